@@ -1,0 +1,31 @@
+"""Gaussian processes over time and space-time, in time linear in the length of the record."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import _runtime
+
+__version__ = "0.1.0"
+__all__ = ["datasets", "fit", "kernels", "models", "sde", "training"]
+
+_runtime.refuse_crashing_versions()
+_runtime.request_single_kernel_loops()
+
+if TYPE_CHECKING:
+    from . import datasets, kernels, models, sde, training
+    from .training import fit
+
+_FUNCTIONS = {"fit": "training"}
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that the command's help does not wait for TensorFlow.
+    if name in _FUNCTIONS:
+        return getattr(importlib.import_module(f".{_FUNCTIONS[name]}", __name__), name)
+    if name in __all__:
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

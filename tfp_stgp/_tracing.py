@@ -1,0 +1,218 @@
+"""Graphs and XLA programs cached by structure, and the one loop that they all use.
+
+A *tree* is nested tuples (named or not) whose leaves are tensors or hashable constants. Functions
+here take every parameter as a tensor, so the next model of the same kind reuses their code.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, TypeVar, cast
+
+import tensorflow as tf
+
+Tree = TypeVar("Tree")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def tensors(tree: Any) -> list[tf.Tensor]:
+    """The tensors of a tree, in order."""
+    return [leaf for leaf in tf.nest.flatten(tree) if tf.is_tensor(leaf)]
+
+
+def refill(tree: Tree, values: Iterable[Any]) -> Tree:
+    """The same tree with its tensors, or their specs, replaced in order."""
+    supply = iter(values)
+    leaves = [
+        next(supply) if tf.is_tensor(leaf) or isinstance(leaf, tf.TensorSpec) else leaf
+        for leaf in tf.nest.flatten(tree)
+    ]
+    return cast(Tree, tf.nest.pack_sequence_as(tree, leaves))
+
+
+def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
+    return refill(tree, map(function, tensors(tree), *map(tensors, others)))
+
+
+def _spec(tensor: tf.Tensor) -> tf.TensorSpec:
+    return tf.TensorSpec(tensor.shape, tensor.dtype)
+
+
+def _any_length(tensor: tf.Tensor) -> tf.TensorSpec:
+    return tf.TensorSpec([None, *tensor.shape[1:]], tensor.dtype)
+
+
+def _key(tree: Any) -> Hashable:
+    # Named tuples compare as plain tuples, so their types have to be spelled out.
+    if isinstance(tree, tuple):
+        return (type(tree), *map(_key, tree))
+    if isinstance(tree, tf.TensorSpec):
+        return (tree.dtype, tuple(tree.shape.as_list()))
+    return cast(Hashable, tree)
+
+
+class _Program:
+    """One trace of a function of trees, called with the flat list of their tensors."""
+
+    def __init__(self, function: Callable[..., Any], specs: tuple[Any, ...], xla: bool) -> None:
+        def flat(*leaves: tf.Tensor) -> list[tf.Tensor]:
+            result = function(*refill(specs, leaves))
+            self.result = map_tensors(_spec, result)
+            return tensors(result)
+
+        flat.__name__ = function.__name__
+        signature = [leaf for leaf in tf.nest.flatten(specs) if isinstance(leaf, tf.TensorSpec)]
+        traceable = tf.function(flat, jit_compile=xla or None, autograph=False)
+        self.call = traceable.get_concrete_function(*signature)
+
+
+def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Function:
+    programs: dict[Hashable, _Program] = {}
+    names = list(inspect.signature(function).parameters)
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any) -> Any:
+        specs = tuple(
+            map_tensors(_any_length if name in growing else _spec, argument)
+            for name, argument in zip(names, arguments, strict=True)
+        )
+        key = _key(specs)
+        if key not in programs:
+            programs[key] = _Program(function, specs, xla)
+        leaves = programs[key].call(*tensors(arguments))
+        return refill(programs[key].result, leaves)
+
+    return cast(Function, wrapper)
+
+
+def traced(*growing: str) -> Callable[[Function], Function]:
+    """Cache a graph of the function, in which the named arguments have any leading length."""
+    return lambda function: _cached(function, xla=False, growing=growing)
+
+
+def pull_back(function: Callable[..., Any], arguments: Any, cotangents: Sequence[Any]) -> Any:
+    """The gradient of <function(*arguments), cotangents>, as a tree like `arguments`."""
+    # Copies keep apart the gradients of a tensor that is passed twice.
+    leaves = [tf.identity(leaf) for leaf in tensors(arguments)]
+    real = [leaf for leaf in leaves if leaf.dtype.is_floating]
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(real)
+        results = tensors(function(*refill(arguments, leaves)))
+    pairs = [(y, dy) for y, dy in zip(results, cotangents, strict=True) if y.dtype.is_floating]
+    found = iter(tape.gradient([y for y, _ in pairs], real, [dy for _, dy in pairs]))
+    gradients = [next(found) if leaf.dtype.is_floating else None for leaf in leaves]
+    return refill(arguments, map(_dense, gradients, leaves))
+
+
+def _dense(gradient: Any, like: tf.Tensor) -> tf.Tensor:
+    if gradient is None:
+        return tf.zeros_like(like)
+    return tf.ensure_shape(tf.convert_to_tensor(gradient), like.shape)
+
+
+def with_gradient(
+    forward: Callable[..., Any], backward: Callable[[Any, list[tf.Tensor]], Any], *arguments: Any
+) -> Any:
+    """`forward(*arguments)`, differentiated by `backward(arguments, flat cotangents)`."""
+    result = None
+
+    @tf.custom_gradient
+    def call(*leaves: tf.Tensor) -> Any:
+        nonlocal result
+        given = refill(arguments, leaves)
+        result = forward(*given)
+        outputs = tensors(result)
+
+        def gradient(*cotangents: Any) -> list[tf.Tensor | None]:
+            found = tensors(backward(given, list(map(_dense, cotangents, outputs))))
+            return [value if value.dtype.is_floating else None for value in found]
+
+        return outputs, gradient
+
+    outputs = call(*tensors(arguments))
+    return refill(result, outputs)
+
+
+def compiled(function: Function) -> Function:
+    """Compile with XLA. The gradient recomputes the function, so only its inputs are kept."""
+    forward = _cached(function, xla=True)
+
+    @functools.cache
+    def backward() -> Callable[..., Any]:
+        def gradient(arguments: Any, cotangents: Any) -> Any:
+            return pull_back(function, arguments, cotangents)
+
+        return compiled(gradient)
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any) -> Any:
+        return with_gradient(forward, lambda given, dy: backward()(given, tuple(dy)), *arguments)
+
+    return cast(Function, wrapper)
+
+
+def loop(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    inputs: Any,
+    *,
+    reverse: bool = False,
+    in_flight: int = 1,
+) -> tuple[Any, Any]:
+    """Run `carry, output = step(carry, input)` along the leading axis, and stack the outputs.
+
+    Outside XLA, up to `in_flight` iterations overlap where they do not wait for the carry.
+    """
+    leaves = tensors(inputs)
+    if leaves[0].shape[0] == 1:
+        carry, output = step(carry, map_tensors(lambda x: x[0], inputs))
+        return carry, map_tensors(lambda x: x[None], output)
+    length = leaves[0].shape[0] or tf.shape(leaves[0])[0]
+    slices = map_tensors(lambda x: tf.TensorSpec(x.shape[1:], x.dtype), inputs)
+    body = _Program(step, (map_tensors(_spec, carry), slices), xla=False)
+    output_specs = [s for s in tf.nest.flatten(body.result[1]) if isinstance(s, tf.TensorSpec)]
+    sources = [tf.TensorArray(x.dtype, length, element_shape=x.shape[1:]).unstack(x) for x in leaves]
+    sinks = [tf.TensorArray(s.dtype, length, element_shape=s.shape) for s in output_specs]
+
+    def advance(count: tf.Tensor, state: list[tf.Tensor], sinks: list[tf.TensorArray]) -> Any:
+        index = length - 1 - count if reverse else count
+        results = body.call(*state, *[source.read(index) for source in sources])
+        kept = [tf.ensure_shape(new, old.shape) for new, old in zip(results, state, strict=False)]
+        outputs = zip(sinks, results[len(state) :], strict=True)
+        return count + 1, kept, [sink.write(index, value) for sink, value in outputs]
+
+    _, state, sinks = tf.while_loop(
+        lambda count, *_: count < length,
+        advance,
+        (0, tensors(carry), sinks),
+        maximum_iterations=length,
+        parallel_iterations=in_flight,
+    )
+    stacked = [
+        tf.ensure_shape(sink.stack(), [leaves[0].shape[0], *spec.shape])
+        for sink, spec in zip(sinks, output_specs, strict=True)
+    ]
+    return refill(carry, state), refill(body.result[1], stacked)
+
+
+def in_pieces(tree: Tree, size: int, spare: int = 0) -> Tree:
+    """Pad the leading axis with zeros, at least `spare` of them, and fold it to [pieces, size]."""
+
+    def fold(x: tf.Tensor) -> tf.Tensor:
+        padding = spare + (-(tf.shape(x)[0] + spare)) % size
+        x = tf.pad(x, [[0, padding]] + [[0, 0]] * (x.shape.rank - 1))
+        shape = tf.concat([[tf.shape(x)[0] // size, size], tf.shape(x)[1:]], 0)
+        return tf.ensure_shape(tf.reshape(x, shape), [None, size, *x.shape[1:]])
+
+    return map_tensors(fold, tree)
+
+
+def joined(tree: Tree) -> Tree:
+    """Merge the two leading axes."""
+
+    def merge(x: tf.Tensor) -> tf.Tensor:
+        shape = tf.shape(x)
+        merged = tf.reshape(x, tf.concat([[shape[0] * shape[1]], shape[2:]], 0))
+        return tf.ensure_shape(merged, [None, *x.shape[2:]])
+
+    return map_tensors(merge, tree)

@@ -1,0 +1,82 @@
+"""Elements of the associative filter (Särkkä and García-Fernández, 2021).
+
+An element stands for any stretch of steps. Given the state x before it, the state after it is
+N(transition x + offset, covariance), and its sites contribute
+exp(log_scale + shift' x - x' precision x / 2). Matrices are dense, `[rows, columns, lanes]`.
+"""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from ..linalg import factor, lanes
+from ..linalg.lanes import matmul
+
+
+class Dense(NamedTuple):
+    """A mean and covariance, or their adjoints, as whole matrices."""
+
+    vector: tf.Tensor
+    matrix: tf.Tensor
+
+
+class Element(NamedTuple):
+    transition: tf.Tensor
+    offset: tf.Tensor
+    covariance: tf.Tensor
+    shift: tf.Tensor
+    precision: tf.Tensor
+    log_scale: tf.Tensor  # [lanes]
+
+    @property
+    def state(self) -> Dense:
+        return Dense(self.offset, self.covariance)
+
+    @property
+    def link(self) -> "Link":
+        return Link(self.transition, Dense(self.shift, self.precision))
+
+
+class Link(NamedTuple):
+    """The affine map that takes an adjoint from the end of a stretch to its start."""
+
+    transition: tf.Tensor
+    own: Dense
+
+    def __call__(self, adjoint: Dense) -> Dense:
+        moved = matmul(self.transition, matmul(adjoint.matrix, self.transition), transpose_a=True)
+        return Dense(
+            self.own.vector + matmul(self.transition, adjoint.vector, transpose_a=True),
+            self.own.matrix + lanes.symmetrise(moved),
+        )
+
+
+def combine(first: Element, second: Element) -> Element:
+    """The element of two stretches in a row. Covariances and precisions may both be singular."""
+    identity = lanes.eye(first.covariance.shape[0], first.covariance.dtype)
+    (transition, offset, covariance), log_determinant = factor.solve(
+        identity + matmul(first.covariance, second.precision),
+        first.transition,
+        first.offset + matmul(first.covariance, second.shift),
+        first.covariance,
+    )
+    slope = second.shift - matmul(second.precision, first.offset)
+    quadratic = tf.reduce_sum(second.shift * first.offset + slope * offset, (0, 1))
+    moved = matmul(matmul(second.transition, covariance), second.transition, transpose_b=True)
+    seen = matmul(transition, matmul(second.precision, first.transition), transpose_a=True)
+    return Element(
+        matmul(second.transition, transition),
+        matmul(second.transition, offset) + second.offset,
+        lanes.symmetrise(moved) + second.covariance,
+        matmul(transition, slope, transpose_a=True) + first.shift,
+        lanes.symmetrise(seen) + first.precision,
+        first.log_scale + second.log_scale + 0.5 * (quadratic - log_determinant),
+    )
+
+
+def run(state: Dense, element: Element) -> Element:
+    """Filter through an element: the result holds the new state, its link and its log normaliser."""
+    mean, covariance = state
+    identity = lanes.spread(lanes.eye(mean.shape[0], mean.dtype), mean)
+    zeros = tf.zeros_like(mean), tf.zeros_like(covariance), tf.zeros_like(mean[0, 0])
+    return combine(Element(identity, mean, covariance, *zeros), element)

@@ -1,0 +1,168 @@
+"""What every engine offers: a chain and sites in; a log normaliser or messages out."""
+
+from typing import Any, NamedTuple, Protocol
+
+import tensorflow as tf
+
+from .._tracing import in_pieces, joined, loop, map_tensors, pull_back, tensors, traced, with_gradient
+from .chain import Chain, Moments, Prior, lower
+from .kalman import Kalman
+from .plans import Plan
+from .sites import Observations, Sites, Steps
+from .step import covariance_gradient
+from .sweeps import Message, Want
+
+# Messages that would take more than this are rebuilt from checkpoints when they are needed.
+STORED_MESSAGE_BYTES = 2**30
+
+
+class Engine(Protocol):
+    def plan(self, prior: Prior, site_size: int, steps: int, noisy: bool) -> Plan:
+        """How to sweep a record. Without `noisy`, a site may pin the state exactly."""
+
+    def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+        """x[i] = matrices[i] x[i - 1] + offsets[i] from zero, for [n, D, D] and [n, D, R]."""
+
+
+_ENGINES: dict[str, Engine] = {"auto": Kalman(), "kalman": Kalman()}
+
+
+def get_engine(name: str) -> Engine:
+    if not isinstance(name, str) or name not in _ENGINES:
+        raise ValueError(f"`engine` must be one of {sorted(_ENGINES)}, but it is {name!r}.")
+    return _ENGINES[name]
+
+
+def _plan(engine: Engine, chain: Chain, sites: Sites, noisy: bool) -> Plan:
+    return engine.plan(chain.prior, sites[0].shape[1], chain.gaps.shape[0] or 0, noisy)
+
+
+def _pieces(plan: Plan, steps: Steps) -> Steps:
+    # The spare step holds the message for all times after the record.
+    return in_pieces(steps, plan.size, spare=1)
+
+
+@traced("pieces")
+def _forward(plan: Plan, prior: Prior, start: Moments, pieces: Steps) -> tuple[tf.Tensor, Any]:
+    def advance(state: Moments, piece: Steps) -> Any:
+        result = plan.forward(prior, piece, state)
+        return result.state, (result.log_normaliser, result.checkpoint)
+
+    _, (parts, checkpoints) = loop(advance, start, pieces, in_flight=plan.in_flight)
+    return tf.reduce_sum(parts), checkpoints
+
+
+@traced("pieces", "checkpoints")
+def _backward(
+    plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any, want: Want
+) -> tuple[Moments, Any, Prior | None]:
+    """The adjoint of the start, the wanted outputs, and the gradient of the prior."""
+
+    def retreat(adjoint: Moments, inputs: Any) -> Any:
+        result = plan.backward(prior, *inputs, adjoint, want)
+        outputs = adjoint if want is Want.BOUNDARIES else result.outputs
+        return result.adjoint, (outputs, result.prior_gradient)
+
+    nothing = map_tensors(tf.zeros_like, start)
+    adjoint, (outputs, gradients) = loop(
+        retreat, nothing, (pieces, checkpoints), reverse=True, in_flight=plan.in_flight
+    )
+    return adjoint, outputs, map_tensors(lambda x: tf.reduce_sum(x, 0), gradients)
+
+
+def _gradients(plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any) -> Any:
+    adjoint, steps, of_prior = _backward(plan, prior, start, pieces, checkpoints, Want.GRADIENTS)
+    # A block below the diagonal stands for its mirror image too.
+    matrix = lower(len(start.vector), lambda a, b: (1 + (a > b)) * covariance_gradient(adjoint, a, b))
+    if isinstance(steps.sites, Observations):
+        steps = steps._replace(sites=steps.sites._replace(observed=tf.zeros_like(steps.sites.values)))
+    return plan, of_prior, Moments(adjoint.vector, matrix), steps
+
+
+def _gradients_from_scratch(*arguments: Any) -> Any:
+    return _gradients(*arguments, _forward(*arguments)[1])  # type: ignore[call-arg]
+
+
+def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> tf.Tensor:
+    """log ∫ prior(x) Π sites(H x) dx. Its gradient is one adjoint sweep, replayed from checkpoints."""
+    checkpoints = None
+
+    def forward(*arguments: Any) -> tf.Tensor:
+        nonlocal checkpoints
+        value, checkpoints = _forward(*arguments)
+        return value
+
+    def backward(arguments: Any, cotangents: list[tf.Tensor]) -> Any:
+        # The checkpoints are constants to a tape, so second derivatives must start again.
+        gradients = with_gradient(
+            lambda *given: _gradients(*given, checkpoints),  # type: ignore[call-arg]
+            lambda given, weights: pull_back(_gradients_from_scratch, given, weights),
+            *arguments,
+        )
+        return map_tensors(lambda gradient: cotangents[0] * gradient, gradients)
+
+    plan = _plan(engine, chain, sites, noisy)
+    start = chain.prior.marginal(chain.times[:1])
+    pieces = _pieces(plan, Steps(chain.gaps, sites))
+    return with_gradient(forward, backward, plan, chain.prior, start, pieces)
+
+
+class Stored(NamedTuple):
+    """The message of every step."""
+
+    messages: Message
+
+    def piece_of(self, steps: tf.Tensor) -> tf.Tensor:
+        return tf.zeros_like(steps)
+
+    def open(self, prior: Prior, piece: tf.Tensor) -> tuple[Message, tf.Tensor]:
+        """A piece's messages, and the step of the first of them."""
+        return self.messages, piece
+
+
+class Replayed(NamedTuple):
+    """What it takes to rebuild the messages of any one piece."""
+
+    plan: Plan
+    pieces: Steps
+    checkpoints: Any
+    ends: Moments
+
+    def piece_of(self, steps: tf.Tensor) -> tf.Tensor:
+        return steps // self.plan.size
+
+    def open(self, prior: Prior, piece: tf.Tensor) -> tuple[Message, tf.Tensor]:
+        _, steps, checkpoint, end = map_tensors(lambda x: tf.gather(x, piece), self)
+        messages = self.plan.backward(prior, steps, checkpoint, end, Want.MESSAGES).outputs
+        return messages, piece * self.plan.size
+
+
+class Record(NamedTuple):
+    """The parts of a posterior that grow with the data."""
+
+    times: tf.Tensor
+    messages: Stored | Replayed
+
+
+class Smoothed(NamedTuple):
+    """The posterior of the state at all times."""
+
+    engine: Engine
+    prior: Prior
+    record: Record
+
+
+def smooth(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> Smoothed:
+    plan = _plan(engine, chain, sites, noisy)
+    start = chain.prior.marginal(chain.times[:1])
+    pieces = _pieces(plan, Steps(chain.gaps, sites))
+    arguments = plan, chain.prior, start, pieces
+    checkpoints = _forward(*arguments)[1]
+    each = 2 * sum(x.shape.num_elements() * x.dtype.size for x in tensors(start))
+    messages: Stored | Replayed
+    if each * (chain.gaps.shape[0] or 0) <= STORED_MESSAGE_BYTES:
+        messages = Stored(joined(_backward(*arguments, checkpoints, Want.MESSAGES)[1]))
+    else:
+        ends = _backward(*arguments, checkpoints, Want.BOUNDARIES)[1]
+        messages = Replayed(plan, pieces, checkpoints, ends)
+    return Smoothed(engine, chain.prior, Record(chain.times, messages))

@@ -1,0 +1,162 @@
+"""One step of the Kalman filter, and its adjoint.
+
+The adjoint (r, N) of a state (m, P) sums up all later data: the posterior is N(m + P r, P - P N P),
+and the gradients of the log normaliser are r and (r r' - N) / 2. No step inverts P or Q.
+"""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from .._tracing import pull_back, tensors
+from ..linalg import lanes
+from ..linalg.lanes import matmul, total, transpose
+from .chain import Blocks, Moments, Prior, inner, lower
+from .sites import Sensitivity, Sites, Steps
+
+
+class Gain(NamedTuple):
+    matrix: Blocks  # P H' W
+    precision: tf.Tensor  # W, the precision of the innovation
+    innovation: tf.Tensor  # W times the innovation
+
+
+class Filtered(NamedTuple):
+    state: Moments
+    gain: Gain
+    log_determinant: tf.Tensor
+    quadratic: tf.Tensor
+
+
+def _times(a: tf.Tensor | None, b: tf.Tensor | None, **transposes: bool) -> tf.Tensor:
+    """A product in which None is the identity."""
+    if a is None or b is None:
+        return b if a is None else a
+    return matmul(a, b, **transposes)
+
+
+def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -> Filtered:
+    """Predict over the step's gap, then condition on its site."""
+    state = prior.predict(state, prior.transitions(step.gaps))
+    cross = prior.cross(state)
+    site = step.sites.condition(prior.observe(state.vector), prior.observe(cross), singular)
+    right = [_times(part, site.basis, transpose_b=True) for part in cross]
+    left = [_times(part, site.core) for part in right]
+    updated = Moments(
+        tuple(m + matmul(part, site.residual) for m, part in zip(state.vector, right, strict=True)),
+        lower(len(left), lambda a, b: state.matrix[a][b] - matmul(left[a], right[b], transpose_b=True)),
+    )
+    gain = Gain(
+        tuple(_times(part, site.basis) for part in left),
+        _times(site.basis, _times(site.core, site.basis), transpose_a=True),
+        _times(site.basis, site.residual, transpose_a=True),
+    )
+    return Filtered(updated, gain, site.log_determinant, site.quadratic)
+
+
+class Absorbed(NamedTuple):
+    adjoint: Moments  # of the predicted state, so this step's site is in it
+    innovation: tf.Tensor  # u
+    precision: tf.Tensor  # D
+    weighted_gain: Blocks  # N K, with the N of the filtered state
+
+
+def absorb(prior: Prior, adjoint: Moments, gain: Gain) -> Absorbed:
+    """Take the adjoint back through a site."""
+    weighted = adjoint.times(gain.matrix)
+    innovation = gain.innovation - inner(gain.matrix, adjoint.vector)
+    precision = gain.precision + inner(gain.matrix, weighted)
+    # N - H'(NK)' - (NK) H + H' D H, written as N - H'Z' - Z H.
+    half = [nk - 0.5 * hd for nk, hd in zip(weighted, prior.spread(precision), strict=True)]
+    shares = [prior.shares(part, axis=1) for part in half]
+
+    def block(a: int, b: int) -> tf.Tensor:
+        from_left = prior.blocks[a].spread(transpose(shares[b][a]))
+        return adjoint.matrix[a][b] - from_left - prior.blocks[b].spread(shares[a][b], axis=1)
+
+    vector = tuple(map(tf.add, adjoint.vector, prior.spread(innovation)))
+    return Absorbed(Moments(vector, lower(len(half), block)), innovation, precision, weighted)
+
+
+def retreat(prior: Prior, adjoint: Moments, gaps: tf.Tensor) -> Moments:
+    """Take the adjoint back over a gap."""
+    return adjoint.transformed([transpose(step.matrix) for step in prior.transitions(gaps)])
+
+
+def covariance_gradient(adjoint: Moments, a: int, b: int) -> tf.Tensor:
+    return 0.5 * (adjoint.vector[a] * transpose(adjoint.vector[b]) - adjoint.matrix[a][b])
+
+
+def _smoothed_mean(state: Moments, adjoint: Moments) -> Blocks:
+    return tuple(map(tf.add, state.vector, state.times(adjoint.vector)))
+
+
+def site_gradient(
+    prior: Prior, sites: Sites, filtered: Moments, later: Moments, absorbed: Absorbed
+) -> Sites:
+    def marginal() -> tuple[tf.Tensor, tf.Tensor]:
+        cross = prior.cross(filtered)
+        mean = prior.observe(filtered.vector) + inner(cross, later.vector)
+        return mean, prior.observe(cross) - inner(cross, later.times(cross))
+
+    return sites.gradient(Sensitivity(absorbed.innovation, absorbed.precision, marginal))
+
+
+def _partial_trace(x: tf.Tensor, y: tf.Tensor, size: int) -> tf.Tensor:
+    """x y', summed over copies to [size, size]."""
+    x, y = (lanes.reshape(z, size, z.shape[0] * z.shape[1] // size) for z in (x, y))
+    return matmul(x, y, transpose_b=True)
+
+
+def _sum_to(gradient: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    return gradient if like.shape[-1] != 1 else tf.reduce_sum(gradient, -1, keepdims=True)
+
+
+def dynamics_gradient(
+    prior: Prior, gaps: tf.Tensor, before: Moments, earlier: Moments, adjoint: Moments
+) -> tuple[Prior, tf.Tensor]:
+    """Gradients of the prior and the gaps through one transition.
+
+    `earlier` is the adjoint of the state `before` it, and `adjoint` that of the state after.
+    """
+    transitions = prior.transitions(gaps)
+    smoothed = _smoothed_mean(before, earlier)
+    cotangents = []
+    for a, (block, step) in enumerate(zip(prior.blocks, transitions, strict=True)):
+        size = step.matrix.shape[0]
+        # dL/dA = r smoothed' - N A P
+        matrix = _partial_trace(adjoint.vector[a], smoothed[a], size) - total(
+            _partial_trace(
+                lanes.apply(transpose(other.matrix), adjoint.block(a, b), axis=1),
+                before.block(a, b),
+                size,
+            )
+            for b, other in enumerate(transitions)
+        )
+        noise = block.across_copies(step.noise)
+        cotangents += [_sum_to(matrix, step.matrix), _sum_to(covariance_gradient(adjoint, a, a), noise)]
+
+    def dynamics(prior: Prior, gaps: tf.Tensor) -> list[tuple[tf.Tensor, tf.Tensor]]:
+        pairs = zip(prior.blocks, prior.transitions(gaps), strict=True)
+        return [(step.matrix, block.across_copies(step.noise)) for block, step in pairs]
+
+    return pull_back(dynamics, (prior, gaps), cotangents)  # type: ignore[no-any-return]
+
+
+def has_trainable_emission(prior: Prior) -> bool:
+    return any(tensors((block.form.emission, block.loading)) for block in prior.blocks)
+
+
+def emission_gradient(
+    prior: Prior, filtered: Moments, later: Moments, gain: Gain, absorbed: Absorbed
+) -> Prior:
+    """The gradient of the prior through H: dL/dH' = smoothed u' - K + P N K."""
+    parts = zip(
+        _smoothed_mean(filtered, later),
+        gain.matrix,
+        filtered.times(absorbed.weighted_gain),
+        strict=True,
+    )
+    slopes = [mean * transpose(absorbed.innovation) - k + pnk for mean, k, pnk in parts]
+    identity = lanes.spread(lanes.eye(gain.precision.shape[0], slopes[0].dtype), slopes[0])
+    return pull_back(lambda prior: prior.observe(slopes), (prior,), [identity])[0]  # type: ignore[no-any-return]

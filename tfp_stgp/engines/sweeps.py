@@ -1,0 +1,121 @@
+"""Compiled sweeps over one piece of the record.
+
+A piece has a fixed number of steps, so one compilation serves records of every length. It may be
+cut into lanes: consecutive slices that advance in lockstep.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._tracing import Tree, compiled, loop, map_tensors
+from ..linalg import lanes
+from . import step as kalman
+from .chain import Moments, Prior, lower
+from .elements import Element
+from .sites import Steps
+
+
+class Want(enum.Enum):
+    BOUNDARIES = enum.auto()
+    MESSAGES = enum.auto()
+    GRADIENTS = enum.auto()
+
+
+class Message(NamedTuple):
+    """All that the data say of the times between a step and the one before it."""
+
+    state: Moments  # filtered, at the step before
+    adjoint: Moments  # at this step, its site included
+
+
+class Reversed(NamedTuple):
+    adjoint: Moments  # of the state at the start of each lane
+    outputs: Any  # for each step: nothing, a Message, or the gradient of its Steps
+    prior_gradient: Prior | None
+
+
+def _into_lanes(tree: Tree, count: int) -> Tree:
+    """[lanes × length, ...] -> [length, ..., lanes]."""
+    return map_tensors(
+        lambda x: lanes.lanes_last(tf.reshape(x, [count, x.shape[0] // count, *x.shape[1:]])), tree
+    )
+
+
+def _out_of_lanes(tree: Tree) -> Tree:
+    return map_tensors(
+        lambda x: tf.reshape(lanes.lanes_first(x), [x.shape[0] * x.shape[-1], *x.shape[1:-1]]), tree
+    )
+
+
+def _filter(prior: Prior, steps: Steps, state: Moments, singular: bool) -> Any:
+    columns, count = state.vector[0].shape[1:]
+
+    def advance(carry: Any, step: Steps) -> Any:
+        state, log_determinant, quadratic = carry
+        new = kalman.advance(prior, state, step, singular)
+        return (new.state, log_determinant + new.log_determinant, quadratic + new.quadratic), ()
+
+    zeros = tf.zeros([columns, columns, count], steps.gaps.dtype)
+    return loop(advance, (state, zeros[0, 0], zeros), _into_lanes(steps, count))[0]
+
+
+@compiled
+def filter_piece(prior: Prior, steps: Steps, state: Moments) -> tuple[Moments, tf.Tensor]:
+    """The state after a piece of one lane, and the piece's log normaliser."""
+    state, log_determinant, quadratic = _filter(prior, steps, state, singular=False)
+    return state.symmetrised(), -0.5 * (log_determinant[0] + quadratic[0, 0, 0])
+
+
+def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
+    """Each lane's element: the filter, run on a mean that is an affine map of the unknown start."""
+    sizes, dtype = prior.sizes, steps.gaps.dtype
+    size = sum(sizes)
+    identity = tf.tile(lanes.constant(np.eye(size, size + 1), dtype), [1, 1, count])
+    start = Moments(
+        tuple(tf.split(identity, sizes)),
+        lower(len(sizes), lambda a, b: tf.zeros([sizes[a], sizes[b], count], dtype)),
+    )
+    state, log_determinant, quadratic = _filter(prior, steps, start, singular=True)
+    mean, covariance = state.dense()
+    quadratic = lanes.symmetrise(quadratic)
+    return Element(
+        mean[:, :size],
+        mean[:, size:],
+        lanes.symmetrise(covariance),
+        -quadratic[:size, size:],
+        quadratic[:size, :size],
+        -0.5 * (log_determinant + quadratic[size, size]),
+    )
+
+
+@compiled
+def reverse_piece(prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want) -> Reversed:
+    """Replay each lane from its state in `starts`, then sweep back from its adjoint in `ends`."""
+    steps = _into_lanes(steps, starts.vector[0].shape[-1])
+
+    def replay(state: Moments, step: Steps) -> Any:
+        new = kalman.advance(prior, state, step)
+        return new.state, (state, new.gain)
+
+    def retreat(carry: Any, inputs: Any) -> Any:
+        (later, filtered, gradient), (step, (before, gain)) = carry, inputs
+        absorbed = kalman.absorb(prior, later, gain)
+        earlier = kalman.retreat(prior, absorbed.adjoint, step.gaps)
+        if want is not Want.GRADIENTS:
+            message = Message(before, absorbed.adjoint) if want is Want.MESSAGES else ()
+            return (earlier, None, None), message
+        own, gaps = kalman.dynamics_gradient(prior, step.gaps, before, earlier, absorbed.adjoint)
+        gradient = map_tensors(tf.add, gradient, own)
+        if kalman.has_trainable_emission(prior):
+            own = kalman.emission_gradient(prior, filtered, later, gain, absorbed)
+            gradient = map_tensors(tf.add, gradient, own)
+        sites = kalman.site_gradient(prior, step.sites, filtered, later, absorbed)
+        return (earlier, before, gradient), Steps(gaps, sites)
+
+    last, history = loop(replay, starts, steps)
+    extra = (last, map_tensors(tf.zeros_like, prior)) if want is Want.GRADIENTS else (None, None)
+    (adjoint, _, gradient), outputs = loop(retreat, (ends, *extra), (steps, history), reverse=True)
+    return Reversed(adjoint.symmetrised(), _out_of_lanes(outputs), gradient)

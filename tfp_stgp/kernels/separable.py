@@ -1,0 +1,29 @@
+"""A kernel over time times a kernel over space."""
+
+import gpflow
+import tensorflow as tf
+
+
+class Separable(gpflow.kernels.Kernel):
+    """`time(t, t') * space(x, x')`, where t is column 0 and x is the other columns.
+
+    The `active_dims` of `space` count from the first column that it sees. Neither kernel is copied
+    or changed, so both can be shared with other models.
+    """
+
+    def __init__(
+        self, time: gpflow.kernels.Kernel, space: gpflow.kernels.Kernel, name: str | None = None
+    ) -> None:
+        for role, kernel in (("time", time), ("space", space)):
+            if not isinstance(kernel, gpflow.kernels.Kernel):
+                raise TypeError(f"`{role}` must be a GPflow kernel object, but it is {kernel!r}.")
+        super().__init__(name=name)
+        self.time = time
+        self.space = space
+
+    def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
+        times, places = (None, None) if X2 is None else (X2[..., :1], X2[..., 1:])
+        return self.time(X[..., :1], times) * self.space(X[..., 1:], places)
+
+    def K_diag(self, X: tf.Tensor) -> tf.Tensor:
+        return self.time(X[..., :1], full_cov=False) * self.space(X[..., 1:], full_cov=False)

@@ -1,0 +1,3 @@
+"""Linear algebra shaped for XLA's CPU backend."""
+
+__all__: list[str] = []

@@ -1,0 +1,129 @@
+"""Factorisations.
+
+XLA's own Cholesky takes fifty times as long as Eigen's on a CPU, and it has no LU, so those that
+run inside compiled loops are eliminations over `[rows, columns, lanes]`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from . import lanes
+from .lanes import matmul
+
+_UNROLL = 3
+_LARGEST_ELIMINATION = 24  # Above this, halves joined by matrix products are faster.
+
+
+class Cholesky(NamedTuple):
+    factor: tf.Tensor
+    inverse: tf.Tensor
+    log_determinant: tf.Tensor  # of the matrix, [lanes]; NaN unless it is positive definite
+
+
+def _each_pivot(size: int, step: Callable[..., Any], *state: tf.Tensor) -> Any:
+    if size <= _UNROLL:
+        for index in range(size):
+            state = step(index, *state)
+        return state
+    return tf.while_loop(
+        lambda index, *_: index < size,
+        lambda index, *state: (index + 1, *step(index, *state)),
+        (0, *state),
+        maximum_iterations=size,
+    )[1:]
+
+
+def _pick(x: tf.Tensor, index: Any, axis: int) -> tf.Tensor:
+    return tf.expand_dims(tf.gather(x, index, axis=axis), axis)
+
+
+def cholesky(matrix: tf.Tensor) -> Cholesky:
+    """The lower Cholesky factor and its inverse."""
+    size = matrix.shape[0]
+    if size > _LARGEST_ELIMINATION:
+        return _cholesky_by_halves(matrix)
+    row, column = np.arange(size, dtype="int32")[:, None, None], np.arange(size, dtype="int32")[:, None]
+    zero = tf.zeros([], matrix.dtype)
+
+    def eliminate(index: Any, work: tf.Tensor) -> tuple[tf.Tensor]:
+        # The upper triangle becomes D L'; the zeros made below it are reused to hold L^-1.
+        pivot_row = _pick(work, index, 0)
+        ratio = lanes.transpose(pivot_row) / _pick(pivot_row, index, 1)
+        reduced = tf.where(tf.equal(column, index), -ratio, work - ratio * pivot_row)
+        return (tf.where(tf.greater(row, index), reduced, work),)
+
+    (work,) = _each_pivot(size, eliminate, matrix)
+    pivots = tf.reduce_sum(tf.where(row == column, work, zero), axis=1, keepdims=True)
+    scale = tf.math.rsqrt(pivots)
+    return Cholesky(
+        lanes.transpose(tf.where(row <= column, work, zero) * scale),
+        tf.where(row > column, work, lanes.eye(size, matrix.dtype)) * scale,
+        tf.reduce_sum(tf.math.log(pivots), axis=(0, 1)),
+    )
+
+
+def _cholesky_by_halves(matrix: tf.Tensor) -> Cholesky:
+    half = matrix.shape[0] // 2
+    top = cholesky(matrix[:half, :half])
+    below = matmul(matrix[half:, :half], top.inverse, transpose_b=True)
+    bottom = cholesky(matrix[half:, half:] - matmul(below, below, transpose_b=True))
+
+    def assemble(first: tf.Tensor, corner: tf.Tensor, last: tf.Tensor) -> tf.Tensor:
+        upper = tf.pad(first, [(0, 0), (0, last.shape[1]), (0, 0)])
+        return tf.concat([upper, tf.concat([corner, last], 1)], 0)
+
+    corner = -matmul(bottom.inverse, matmul(below, top.inverse))
+    return Cholesky(
+        assemble(top.factor, below, bottom.factor),
+        assemble(top.inverse, corner, bottom.inverse),
+        top.log_determinant + bottom.log_determinant,
+    )
+
+
+def solve(matrix: tf.Tensor, *sides: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
+    """matrix^-1 times each side, with row pivoting, and log det (NaN where det is negative)."""
+    size = matrix.shape[0]
+    if size == 1:
+        return [side / matrix for side in sides], tf.math.log(matrix[0, 0])
+    row = np.arange(size, dtype="int32")[:, None, None]
+    zero = tf.zeros([], matrix.dtype)
+
+    def eliminate(index: Any, work: tf.Tensor, pivots: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        height = tf.where(tf.less(row, index), zero - 1, tf.abs(_pick(work, index, 1)))
+        best = tf.reduce_min(tf.where(height < tf.reduce_max(height, 0), size, row), 0)
+        chosen, here = tf.equal(row, best), tf.equal(row, index)
+        pivot_row = tf.reduce_sum(tf.where(chosen, work, zero), 0, keepdims=True)
+        work = tf.where(chosen, _pick(work, index, 0), work)
+        pivot = _pick(pivot_row, index, 1)
+        pivot_row /= pivot
+        return (
+            tf.where(here, pivot_row, work - _pick(work, index, 1) * pivot_row),
+            tf.where(here, tf.where(chosen, pivot, -pivot), pivots),
+        )
+
+    work = tf.concat([matrix, *(lanes.spread(side, matrix) for side in sides)], 1)
+    work, pivots = _each_pivot(size, eliminate, work, tf.ones_like(matrix[:, :1]))
+    sign = tf.stop_gradient(tf.reduce_prod(tf.sign(pivots), (0, 1)))
+    log_determinant = tf.reduce_sum(tf.math.log(tf.abs(pivots)), (0, 1)) + tf.math.log(sign)
+    return tf.split(work, [size, *(side.shape[1] for side in sides)], 1)[1:], log_determinant
+
+
+def rounding(dtype: tf.DType) -> float:
+    return float(np.finfo(dtype.as_numpy_dtype).eps)
+
+
+def semidefinite_cholesky(matrix: tf.Tensor, scale: tf.Tensor | float = 0.0) -> tf.Tensor:
+    """Cholesky factors of [..., n, n] matrices that rounding may have left singular or indefinite.
+
+    The diagonal is raised just enough to clear the rounding error of the largest eigenvalue, or
+    of `scale` if that is larger. A well-conditioned matrix is factored as it is.
+    """
+    eigenvalues = tf.linalg.eigvalsh(tf.stop_gradient(matrix))
+    lowest, highest = eigenvalues[..., 0], tf.stop_gradient(tf.maximum(eigenvalues[..., -1], scale))
+    floor = 16 * rounding(matrix.dtype) * highest + np.finfo(matrix.dtype.as_numpy_dtype).tiny ** 0.5
+    jitter = tf.nn.relu(floor - lowest) + tf.nn.relu(-lowest)
+    raised = tf.linalg.diag_part(matrix) + jitter[..., None]
+    return tf.linalg.cholesky(tf.linalg.set_diag(matrix, raised))

@@ -1,0 +1,118 @@
+"""Matrices stored `[rows, columns, lanes]`.
+
+With the batch last, a product of tiny matrices is a few vector operations. A single large matrix
+is the same thing with one lane, and a lane axis of length one broadcasts.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import tensorflow as tf
+
+# Up to these inner sizes, sums of outer products beat a call to a matrix-product routine.
+_UNROLL_ONE_LANE = 4
+_UNROLL_MANY_LANES = 12
+
+
+def total(terms: Iterable[tf.Tensor]) -> tf.Tensor:
+    return functools.reduce(tf.add, terms)
+
+
+def constant(matrix: np.ndarray | tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+    """[rows, columns] -> [rows, columns, 1]."""
+    if isinstance(matrix, np.ndarray):
+        return tf.constant(matrix[..., None], dtype)
+    return tf.expand_dims(matrix, -1)
+
+
+def eye(size: int, dtype: tf.DType) -> tf.Tensor:
+    return constant(np.eye(size), dtype)
+
+
+def transpose(x: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(x, [1, 0, 2])
+
+
+def symmetrise(x: tf.Tensor) -> tf.Tensor:
+    return 0.5 * (x + transpose(x))
+
+
+def lanes_first(x: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(x, [x.shape.rank - 1, *range(x.shape.rank - 1)])
+
+
+def lanes_last(x: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(x, [*range(1, x.shape.rank), 0])
+
+
+def reshape(x: tf.Tensor, *shape: int) -> tf.Tensor:
+    """Reshape all but the lane axis."""
+    return tf.reshape(x, [*shape, x.shape[-1] or -1])
+
+
+def spread(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    """Broadcast `x` to as many lanes as `like` has."""
+    count = like.shape[-1] or tf.shape(like)[-1]
+    if like.shape[-1] is not None and x.shape[-1] == like.shape[-1]:
+        return x
+    return tf.broadcast_to(x, [*x.shape[:-1], count])
+
+
+def matmul(
+    a: tf.Tensor, b: tf.Tensor, *, transpose_a: bool = False, transpose_b: bool = False
+) -> tf.Tensor:
+    inner = a.shape[0 if transpose_a else 1]
+    one_lane = a.shape[2] == 1 and b.shape[2] == 1
+    if inner <= (_UNROLL_ONE_LANE if one_lane else _UNROLL_MANY_LANES):
+        columns = tf.split(transpose(a) if transpose_a else a, inner, axis=1)
+        rows = tf.split(transpose(b) if transpose_b else b, inner, axis=0)
+        return total(map(tf.multiply, columns, rows))
+    if one_lane:
+        product = tf.matmul(tf.squeeze(a, 2), tf.squeeze(b, 2), transpose_a, transpose_b)
+        return tf.expand_dims(product, 2)
+    return lanes_last(tf.matmul(lanes_first(a), lanes_first(b), transpose_a, transpose_b))
+
+
+def apply(a: tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
+    """(a ⊗ I) x along axis 0, or x (a ⊗ I)' along axis 1, without forming the Kronecker product."""
+    outer, inner = a.shape[:2]
+    copies, other = x.shape[axis] // inner, x.shape[1 - axis]
+    if copies == 1:
+        return matmul(a, x) if axis == 0 else matmul(x, a, transpose_b=True)
+    if axis == 0:
+        return reshape(matmul(a, reshape(x, inner, copies * other)), outer * copies, other)
+    if inner > _UNROLL_ONE_LANE:
+        return transpose(apply(a, transpose(x)))
+    parts = tf.split(reshape(x, other, inner, copies), inner, axis=1)
+    weights = tf.split(reshape(a, 1, outer, inner), inner, axis=2)
+    return reshape(total(map(tf.multiply, parts, weights)), other, outer * copies)
+
+
+def select(a: np.ndarray | tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
+    """`apply` for a plain [rows, columns] matrix. A row of zeros and ones costs only slices."""
+    if isinstance(a, np.ndarray) and len(a) == 1 and a.any() and np.isin(a, (0, 1)).all():
+        parts = tf.split(x, a.shape[1], axis=axis)
+        return total(parts[index] for index in np.flatnonzero(a))
+    return apply(constant(a, x.dtype), x, axis)
+
+
+def kron(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    (i, j), (k, m) = a.shape[:2], b.shape[:2]
+    return reshape(reshape(a, i, 1, j, 1) * reshape(b, 1, k, 1, m), i * k, j * m)
+
+
+def block_diagonal(blocks: Sequence[tf.Tensor]) -> tf.Tensor:
+    ends = np.cumsum([block.shape[:2] for block in blocks], axis=0)
+    return total(
+        tf.pad(block, [*zip(end - block.shape[:2], ends[-1] - end, strict=True), (0, 0)])
+        for block, end in zip(blocks, ends, strict=True)
+    )
+
+
+def polynomial(coefficients: Sequence[tf.Tensor], x: tf.Tensor) -> tf.Tensor:
+    """Σ coefficients[k] x^k for x of shape [lanes]."""
+    value = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = value * x + coefficient
+    return value

@@ -1,0 +1,188 @@
+"""What the Markov models share: the data, the checks, and prediction."""
+
+import abc
+from typing import Any, NamedTuple
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance
+from gpflow.kernels import Kernel
+from gpflow.likelihoods import Gaussian
+
+from ..engines.chain import Chain, Prior
+from ..engines.engine import get_engine, log_normaliser, smooth
+from ..engines.sites import Sites
+from ..linalg.lanes import total
+from ..sde.terms import Decomposition, decompose
+from . import checks
+from .basis import Basis
+from .posterior import Posterior
+from .timeline import Timeline
+
+
+class Setting(NamedTuple):
+    """The kernel's structure, and the data laid out for it."""
+
+    decomposition: Decomposition
+    timeline: Timeline
+
+
+class Problem(NamedTuple):
+    """A model as the engines see it. The objective is `log_scale` plus the log normalisers."""
+
+    prior: Prior
+    sites: list[Sites]  # one for each column of Y
+    log_scale: tf.Tensor | float
+
+
+class Column(NamedTuple):
+    """One column of Y, [N] each, in time order."""
+
+    values: tf.Tensor  # less the mean function; finite where not observed
+    noise: tf.Tensor  # White terms included
+    observed: tf.Tensor
+
+
+def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian:
+    if likelihood is not None:
+        if noise_variance is not None:
+            raise ValueError("Give `noise_variance` or `likelihood`, not both.")
+        if not isinstance(likelihood, Gaussian):
+            raise TypeError(f"`likelihood` must be a gpflow.likelihoods.Gaussian, but it is {likelihood!r}.")
+        return likelihood
+    if noise_variance is None or isinstance(noise_variance, gpflow.functions.Function):
+        return Gaussian(noise_variance)
+    variance = checks.as_array(noise_variance, "`noise_variance`")
+    if not np.all((variance > 0) & np.isfinite(variance)):
+        raise ValueError(f"`noise_variance` must be positive and finite, but it is {noise_variance}.")
+    # GPflow's floor would refuse a variance at or below it.
+    below_floor = variance.min() <= gpflow.config.default_likelihood_positive_minimum()
+    return Gaussian(noise_variance, variance_lower_bound=variance.min() / 10 if below_floor else None)
+
+
+class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
+    """A Gauss-Markov prior and Gaussian sites. Subclasses say how the sites are made."""
+
+    def __init__(self, data: Any, kernel: Kernel, likelihood: Any, mean_function: Any, engine: str) -> None:
+        get_engine(engine)
+        if mean_function is not None and not callable(mean_function):
+            raise TypeError(
+                f"`mean_function` must be callable, but it is {mean_function!r}. "
+                "For a constant, use gpflow.mean_functions.Constant."
+            )
+        super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
+        self.engine = engine
+        self.data = data
+
+    @property
+    def data(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """(X, Y) as given, in float64. Assign a new pair to change them."""
+        return self._inputs, self._targets
+
+    @data.setter
+    def data(self, data: Any) -> None:
+        X, Y = checks.as_data(data)
+        setting = self._lay_out(X, Y, decompose(self.kernel, X.shape[1]))
+        self._inputs, self._targets, self._timeline = tf.constant(X), tf.constant(Y), setting.timeline
+        self.num_latent_gps = Y.shape[1]
+
+    def _lay_out(self, X: np.ndarray, Y: np.ndarray, decomposition: Decomposition) -> Setting:
+        setting = Setting(decomposition, Timeline(X, Y, decomposition.space_columns))
+        self._check(setting)
+        return setting
+
+    def _check(self, setting: Setting) -> None:
+        """Raise now whatever a long computation would raise later."""
+        for term in setting.decomposition.terms:
+            term.state_space()
+        X, outputs = setting.timeline.X[:3], setting.timeline.Y.shape[1]
+        for term in (term for term in setting.decomposition.terms if term.space):
+            try:
+                term.spatial(X)
+            except (tf.errors.InvalidArgumentError, ValueError) as error:
+                raise ValueError(
+                    f"The kernel over space fails on columns {term.columns} of X. Check that it "
+                    f"has one lengthscale for each of them, or one for all. It said: {error}"
+                ) from error
+        shape = tf.convert_to_tensor(self.mean_function(X)).shape
+        if shape not in ([len(X), 1], [len(X), outputs]):
+            raise ValueError(
+                f"The mean function must return shape [N, {outputs}] or [N, 1], "
+                f"but for {len(X)} rows it returned {shape}."
+            )
+
+    def _setting(self) -> Setting:
+        decomposition = decompose(self.kernel, self._inputs.shape[1])
+        if decomposition.space_columns != self._timeline.space_columns:
+            # The kernel was replaced by one that tells places apart differently.
+            with tf.init_scope():
+                X, Y = self._inputs.numpy(), self._targets.numpy()
+                self._timeline = self._lay_out(X, Y, decomposition).timeline
+        return Setting(decomposition, self._timeline)
+
+    def _columns(self, setting: Setting) -> list[Column]:
+        X, Y = setting.timeline.X, setting.timeline.Y
+        noise = self.likelihood.conditional_variance(X, Y)
+        if setting.decomposition.nuggets:
+            noise += setting.decomposition.nugget_variance(X)[:, None]
+        parts = Y - self.mean_function(X), noise, setting.timeline.observed
+        return list(map(Column, *(tf.unstack(part, Y.shape[1], axis=1) for part in parts)))
+
+    @abc.abstractmethod
+    def _bases(self, setting: Setting) -> list[Basis]:
+        """One for each term."""
+
+    @abc.abstractmethod
+    def _problem(self, setting: Setting, bases: list[Basis]) -> Problem:
+        """The model in terms of the bases' independent copies."""
+
+    def _objective(self, timeline: Timeline, problem: Problem) -> tf.Tensor:
+        engine, chain = get_engine(self.engine), Chain(problem.prior, timeline.times, timeline.gaps)
+        value = total(log_normaliser(engine, chain, sites) for sites in problem.sites)
+        return checks.finite(value + problem.log_scale, "The objective")
+
+    def _current_posterior(self) -> Posterior:
+        setting = self._setting()
+        bases = self._bases(setting)
+        problem = self._problem(setting, bases)
+        chain = Chain(problem.prior, setting.timeline.times, setting.timeline.gaps)
+        columns = [smooth(get_engine(self.engine), chain, sites) for sites in problem.sites]
+        parts = self.mean_function, self.likelihood, self._inputs.shape[1]
+        return Posterior(setting.decomposition, bases, columns, *parts)
+
+    def posterior(self) -> Posterior:
+        """A snapshot that predicts without filtering again. Later training does not change it."""
+        return gpflow.utilities.freeze(self)._current_posterior()
+
+    def _ready_for(self, Xnew: Any) -> Posterior:
+        checks.as_queries(Xnew, self._inputs.shape[1])  # A mistake should not wait for the sweep.
+        return self._current_posterior()
+
+    def predict_f(self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False) -> MeanAndVariance:
+        """See `Posterior.predict_f`. Each call sweeps the record; `posterior()` does so once."""
+        return self._ready_for(Xnew).predict_f(Xnew, full_cov, full_output_cov)
+
+    def predict_y(self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False) -> MeanAndVariance:
+        """See `Posterior.predict_y`."""
+        return self._ready_for(Xnew).predict_y(Xnew, full_cov, full_output_cov)
+
+    def predict_log_density(self, data: Any, full_cov: bool = False, full_output_cov: bool = False) -> tf.Tensor:
+        """See `Posterior.predict_log_density`."""
+        return self._ready_for(data[0]).predict_log_density(data, full_cov, full_output_cov)
+
+    def predict_components(self, Xnew: Any) -> list[MeanAndVariance]:
+        """See `Posterior.predict_components`."""
+        return self._ready_for(Xnew).predict_components(Xnew)
+
+    def predict_f_samples(
+        self,
+        Xnew: Any,
+        num_samples: int | None = None,
+        full_cov: bool = True,
+        full_output_cov: bool = False,
+        *,
+        seed: Any = None,
+    ) -> tf.Tensor:
+        """See `Posterior.predict_f_samples`."""
+        return self._ready_for(Xnew).predict_f_samples(Xnew, num_samples, full_cov, full_output_cov, seed=seed)

@@ -1,0 +1,55 @@
+"""Each term of the kernel in terms of its values at a few places.
+
+With L L' the spatial covariance of those places and u = L v, the copies v are independent. The term
+at any x is then (L^-1 k(places, x))' v(t), plus a leftover that is independent of them at all times.
+"""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from ..engines.chain import Block
+from ..linalg.factor import semidefinite_cholesky
+from ..sde import forms
+from ..sde.terms import Term
+
+
+class Basis(NamedTuple):
+    term: Term
+    form: forms.StateSpace
+    places: tf.Tensor | None  # as whole rows of X; None for a term in time alone
+    root: tf.Tensor | None  # L
+
+    @classmethod
+    def at(cls, term: Term, places: tf.Tensor | None, jitter: float = 0.0) -> "Basis":
+        """`jitter` is relative to the mean variance of the places."""
+        if not term.space:
+            return cls(term, term.state_space(), None, None)
+        covariance = term.spatial(places)
+        diagonal = tf.linalg.diag_part(covariance)
+        covariance = tf.linalg.set_diag(covariance, diagonal + jitter * tf.reduce_mean(diagonal))
+        return cls(term, term.state_space(), places, semidefinite_cholesky(covariance))
+
+    @property
+    def block(self) -> Block:
+        return Block(self.form, 1 if self.root is None else self.root.shape[0])
+
+    def weights(self, X: tf.Tensor) -> tf.Tensor:
+        """[N, copies]."""
+        if self.root is None:
+            return tf.ones_like(X[:, :1])
+        return tf.transpose(tf.linalg.triangular_solve(self.root, self.term.spatial(self.places, X)))
+
+    def leftover_variance(self, X: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        """The spatial factor of the leftover's variance, [N]."""
+        if self.root is None:
+            return tf.zeros_like(X[:, 0])
+        return self.term.spatial_variance(X) - tf.reduce_sum(tf.square(weights), 1)
+
+    def leftover_covariance(self, X: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        """The spatial factor of the leftover's covariance, [N, N]."""
+        return self.term.spatial(X) - tf.matmul(weights, weights, transpose_b=True)
+
+    def temporal_variance(self, times: tf.Tensor) -> tf.Tensor:
+        """[times], or [1] if it is constant."""
+        return forms.output_covariance(self.form, times)[0, 0]

@@ -1,0 +1,102 @@
+"""Turning what users pass into arrays, or into errors that say what to change."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """A float64 copy, so that timestamps keep every digit whatever GPflow's default float."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufO":
+            return array.astype(np.float64)
+        cause = f"its type is {array.dtype}"
+    except (TypeError, ValueError) as error:
+        cause = str(error)
+    raise TypeError(
+        f"{name} must be an array of real numbers, but {cause}. Give dates as numbers, such as "
+        "days since the first one, and missing targets as NaN."
+    )
+
+
+def _first_bad_cell(array: np.ndarray, bad: np.ndarray, name: str) -> str:
+    cell = tuple(np.argwhere(bad)[0].tolist())
+    return f"{name}{list(cell)} is {array[cell]} ({np.count_nonzero(bad)} such cell(s) in all)"
+
+
+def require_finite(array: np.ndarray, name: str) -> None:
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"{_first_bad_cell(array, ~np.isfinite(array), name)}. Inputs must be finite: "
+            "drop those rows or fill them in. Only Y may hold NaN, for a missing value."
+        )
+
+
+def require_no_infinite_targets(Y: np.ndarray) -> None:
+    if np.isinf(Y).any():
+        raise ValueError(
+            f"{_first_bad_cell(Y, np.isinf(Y), 'Y')}. Targets cannot be infinite: "
+            "use NaN for a value that was not observed."
+        )
+
+
+def as_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
+    if not isinstance(data, tuple | list) or len(data) != 2:
+        raise TypeError("`data` must be a pair (X, Y) of arrays shaped [N, D] and [N, P].")
+    if any(isinstance(part, tf.Variable) or hasattr(part, "unconstrained_variable") for part in data):
+        raise TypeError(
+            "X and Y are sorted once, so a variable's later values would be missed. Pass arrays, "
+            "and set `model.data = (X, Y)` to change them."
+        )
+    X, Y = as_array(data[0], "X"), as_array(data[1], "Y")
+    for name, array, shape in (("X", X, "[N, D], with time in column 0"), ("Y", Y, "[N, P]")):
+        if array.ndim != 2 or array.shape[1] == 0:
+            hint = f" Use {name}[:, None] for a single column." if array.ndim == 1 else ""
+            raise ValueError(f"{name} must have shape {shape}, but it has shape {array.shape}.{hint}")
+    if len(X) != len(Y):
+        raise ValueError(f"X has {len(X)} rows and Y has {len(Y)}. They need one row each per observation.")
+    require_finite(X, "X")
+    require_no_infinite_targets(Y)
+    if np.isnan(Y).all():
+        raise ValueError("Nothing is observed: Y is empty or all NaN. Give at least one value.")
+    return X, Y
+
+
+def as_tensor(value: Any, name: str) -> tf.Tensor:
+    """A float64 tensor that stays on the tape."""
+    if tf.is_tensor(value) or hasattr(value, "unconstrained_variable"):
+        return tf.cast(tf.convert_to_tensor(value), tf.float64)
+    return tf.constant(as_array(value, name))
+
+
+def as_queries(Xnew: Any, width: int) -> tf.Tensor:
+    """[..., N, width] in float64, and finite."""
+    X = as_tensor(Xnew, "Xnew")
+    if X.shape.rank is None:
+        X = tf.ensure_shape(X, [None, width])
+    if X.shape.rank < 2 or X.shape[-1] not in (width, None):
+        raise ValueError(
+            f"Xnew must have shape [N, {width}], with the columns of the training X, "
+            f"but it has shape {X.shape}."
+        )
+    values = tf.get_static_value(X)
+    if values is not None:
+        require_finite(values, "Xnew")
+        return X
+    X = tf.ensure_shape(X, [*X.shape[:-1], width])
+    return tf.debugging.check_numerics(X, "Xnew must be finite")
+
+
+def finite(value: tf.Tensor, what: str) -> tf.Tensor:
+    """The value, or an `InvalidArgumentError`. XLA drops the check."""
+    message = (
+        f"{what} is not finite. Check that the mean function and the noise are finite at every "
+        "row, and that no parameter is extreme; if so, rescale the data or raise the noise variance"
+    )
+    checked = tf.debugging.check_numerics(tf.stop_gradient(value), message)
+    with tf.control_dependencies([checked]):
+        return tf.identity(value)

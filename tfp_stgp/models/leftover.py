@@ -1,0 +1,53 @@
+"""The joint law of what a basis leaves out: a separable process that the data never touch."""
+
+import tensorflow as tf
+
+from ..engines.engine import Engine
+from ..engines.paths import sample_prior
+from ..linalg import lanes
+from ..linalg.factor import semidefinite_cholesky
+from ..linalg.grouped import grouped_matmul
+from .basis import Basis
+
+_PATH_ENTRIES = 2**24
+
+
+def covariance(basis: Basis, X: tf.Tensor, times: tf.Tensor) -> tf.Tensor:
+    """[N, N]. The temporal factor comes from the state-space form, which is exact at large times."""
+    distinct, index = tf.unique(times)
+
+    def row(time: tf.Tensor) -> tf.Tensor:
+        form = basis.form
+        earlier = form.covariance(tf.minimum(time, distinct))
+        step = form.transition(tf.cast(tf.abs(distinct - time), X.dtype)).matrix
+        cross = lanes.select(form.emission, lanes.matmul(step, earlier))
+        return lanes.spread(lanes.select(form.emission, cross, axis=1), distinct)[0, 0]
+
+    temporal = tf.map_fn(row, distinct, fn_output_signature=X.dtype)
+    temporal = tf.gather(tf.gather(temporal, index), index, axis=1)
+    return temporal * basis.leftover_covariance(X, basis.weights(X))
+
+
+def sample(
+    engine: Engine, basis: Basis, X: tf.Tensor, times: tf.Tensor, count: tf.Tensor, seed: tf.Tensor
+) -> tf.Tensor:
+    """[N, count], in time linear in the distinct times and cubic in the distinct places."""
+    order = tf.argsort(times)
+    distinct, step = tf.unique(tf.gather(times, order))
+    X = tf.gather(X, order)
+    place = tf.raw_ops.UniqueV2(x=tf.stop_gradient(tf.gather(X, basis.term.columns, axis=1)), axis=[0]).idx
+    places = tf.reduce_max(place) + 1
+    examples = tf.gather(X, tf.math.unsorted_segment_min(tf.range(tf.size(place)), place, places))
+    scale = tf.reduce_max(basis.term.spatial_variance(examples))
+    root = semidefinite_cholesky(basis.leftover_covariance(examples, basis.weights(examples)), scale)
+    rows = tf.gather(root, place)
+    share = tf.clip_by_value(_PATH_ENTRIES // tf.size(distinct) // places, 1, count)
+
+    def some(index: tf.Tensor) -> tf.Tensor:
+        own = tf.random.experimental.stateless_fold_in(seed, index)
+        paths = sample_prior(engine, basis.form, distinct, places * share, own)
+        return tf.transpose(grouped_matmul(rows, step, tf.reshape(paths, [-1, places, share])))
+
+    draws = tf.map_fn(some, tf.range(-(-count // share)), fn_output_signature=X.dtype, parallel_iterations=1)
+    draws = tf.transpose(tf.reshape(draws, [-1, tf.size(times)])[:count])
+    return tf.gather(draws, tf.math.invert_permutation(order))

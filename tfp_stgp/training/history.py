@@ -1,0 +1,28 @@
+"""The record of a fit."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class History:
+    """What `stgp.fit` did."""
+
+    loss: list[float] = field(default_factory=list)
+    """The training loss at the start, and after each step."""
+    converged: bool = False
+    message: str = ""
+    """Why it stopped."""
+    backoffs: int = 0
+    """How many trial steps failed numerically and were shortened."""
+    seconds: float = 0.0
+
+    @property
+    def steps(self) -> int:
+        return len(self.loss) - 1
+
+    def __repr__(self) -> str:
+        losses = f"{self.loss[0]:.6g} -> {self.loss[-1]:.6g}" if self.loss else "none"
+        return (
+            f"History(steps={self.steps}, loss={losses}, converged={self.converged}, "
+            f"backoffs={self.backoffs}, seconds={self.seconds:.1f}, message={self.message!r})"
+        )

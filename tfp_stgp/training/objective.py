@@ -1,0 +1,57 @@
+"""A model's training loss as a function of one flat vector."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from gpflow.optimizers import Scipy
+
+
+class Point(NamedTuple):
+    position: np.ndarray
+    loss: float
+    gradient: np.ndarray
+
+
+class NumericalFailure(ArithmeticError):
+    pass
+
+
+class Objective:
+    def __init__(self, model: Any) -> None:
+        self.variables = model.trainable_variables
+
+        @tf.function(autograph=False)
+        def value_and_gradient() -> tuple[tf.Tensor, tf.Tensor]:
+            with tf.GradientTape() as tape:
+                loss = model.training_loss()
+            gradients = tape.gradient(loss, self.variables, unconnected_gradients="zero")
+            return loss, _pack(gradients)
+
+        self._value_and_gradient = value_and_gradient
+
+    @property
+    def position(self) -> np.ndarray:
+        return _pack(self.variables).numpy()  # type: ignore[no-any-return]
+
+    def unpack(self, vector: np.ndarray) -> list[tf.Tensor]:
+        return Scipy.unpack_tensors(self.variables, vector)
+
+    def move_to(self, position: np.ndarray) -> None:
+        Scipy.assign_tensors(self.variables, self.unpack(position))
+
+    def __call__(self, position: np.ndarray) -> Point:
+        """Move the model there and evaluate it, or raise `NumericalFailure`."""
+        self.move_to(position)
+        try:
+            loss, gradient = self._value_and_gradient()
+        except tf.errors.InvalidArgumentError as error:
+            raise NumericalFailure(error.message.strip().splitlines()[-2:][0].strip()) from error
+        point = Point(position.copy(), float(loss), gradient.numpy())
+        if not all(np.isfinite(part).all() for part in point):
+            raise NumericalFailure("The loss or its gradient is not finite.")
+        return point
+
+
+def _pack(parts: Any) -> tf.Tensor:
+    return Scipy.pack_tensors([tf.cast(tf.convert_to_tensor(part), tf.float64) for part in parts])
