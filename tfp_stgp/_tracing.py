@@ -120,7 +120,8 @@ def with_gradient(
     def call(*leaves: tf.Tensor) -> Any:
         nonlocal result
         given = refill(arguments, leaves)
-        result = forward(*given)
+        # Or a tape would prepare its own gradient of `forward`, and keep every intermediate.
+        result = forward(*map_tensors(tf.stop_gradient, given))
         outputs = tensors(result)
 
         def gradient(*cotangents: Any) -> list[tf.Tensor | None]:

@@ -1,1 +1,5 @@
 """Data that ship with the package."""
+
+from .sea import SeaTemperatures, sea_temperatures
+
+__all__ = ["SeaTemperatures", "sea_temperatures"]

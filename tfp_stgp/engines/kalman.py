@@ -43,7 +43,7 @@ class Kalman(NamedTuple):
     def plan(self, prior: Prior, site_size: int, steps: int, noisy: bool) -> Plan:
         size = sum(prior.sizes)
         if noisy and size <= _LANED_STATE and site_size <= _LANED_SITE and steps >= _LANED_RECORD:
-            return Laned(16 if size <= 4 else 8, 1024, InTurn(), in_flight=8)
+            return Laned(16 if size <= 4 else 4, 1024, InTurn(), in_flight=8)
         return Sequential(piece_length(size, steps))
 
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:

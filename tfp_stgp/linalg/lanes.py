@@ -77,16 +77,20 @@ def matmul(
 def apply(a: tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
     """(a ⊗ I) x along axis 0, or x (a ⊗ I)' along axis 1, without forming the Kronecker product."""
     outer, inner = a.shape[:2]
-    copies, other = x.shape[axis] // inner, x.shape[1 - axis]
-    if copies == 1:
+    if x.shape[axis] == inner:
         return matmul(a, x) if axis == 0 else matmul(x, a, transpose_b=True)
-    if axis == 0:
-        return reshape(matmul(a, reshape(x, inner, copies * other)), outer * copies, other)
-    if inner > _UNROLL_ONE_LANE:
+    if max(outer, inner) <= _UNROLL_ONE_LANE:
+        # Slices vectorise, whereas a fused reshape costs an integer division per entry.
+        parts = tf.split(x, inner, axis)
+        return tf.concat([total(map(tf.multiply, row, parts)) for row in _entries(a)], axis)
+    if axis == 1:
         return transpose(apply(a, transpose(x)))
-    parts = tf.split(reshape(x, other, inner, copies), inner, axis=1)
-    weights = tf.split(reshape(a, 1, outer, inner), inner, axis=2)
-    return reshape(total(map(tf.multiply, parts, weights)), other, outer * copies)
+    copies, columns = x.shape[0] // inner, x.shape[1]
+    return reshape(matmul(a, reshape(x, inner, copies * columns)), outer * copies, columns)
+
+
+def _entries(a: tf.Tensor) -> list[list[tf.Tensor]]:
+    return [tf.unstack(row) for row in tf.unstack(a)]
 
 
 def select(a: np.ndarray | tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
@@ -99,6 +103,8 @@ def select(a: np.ndarray | tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
 
 def kron(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     (i, j), (k, m) = a.shape[:2], b.shape[:2]
+    if max(i, j) <= _UNROLL_ONE_LANE < k:
+        return tf.concat([tf.concat([entry * b for entry in row], 1) for row in _entries(a)], 0)
     return reshape(reshape(a, i, 1, j, 1) * reshape(b, 1, k, 1, m), i * k, j * m)
 
 

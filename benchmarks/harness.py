@@ -1,0 +1,118 @@
+"""Timing, peak memory, and peers that run in environments of their own."""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import venv
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from peers.timing import Timing, measure
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+
+HERE = Path(__file__).parent
+ENVIRONMENTS = {
+    "jax": ["celerite2==0.3.3", "tinygp==0.3.1", "jax", "jaxlib"],
+    "bayesnewton": [
+        "bayesnewton==1.3.4",
+        "jax==0.4.13",
+        "jaxlib==0.4.13",
+        "objax==1.7.0",
+        "numba",
+        "matplotlib",
+        "numpy<2",
+        "scipy<1.12",
+        "tensorflow_probability==0.21",
+    ],
+}
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--data-dir", type=Path, default=HERE.parent.parent / "shared" / "data")
+    result.add_argument("--peer-dir", type=Path, default=HERE / ".peers", help="their environments")
+    return result
+
+
+def data_file(directory: Path, name: str) -> Path:
+    if not (directory / name).exists():
+        sys.exit(f"{directory / name} is missing. Give its folder with --data-dir.")
+    return directory / name
+
+
+def run_peer(directory: Path, environment: str, script: str, **arrays: Any) -> dict[str, Timing]:
+    """Run `peers/<script>` on the arrays, installing its environment the first time."""
+    python = directory / environment / "bin" / "python"
+    if not (directory / environment / "ready").exists():
+        venv.create(directory / environment, with_pip=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", *ENVIRONMENTS[environment]], check=True)
+        (directory / environment / "ready").touch()
+    # The peers run as their own users would run them, without the flag that we set.
+    variables = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(f"{folder}/input.npz", **arrays)
+        command = [python, HERE / "peers" / script, f"{folder}/input.npz"]
+        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=variables).stdout
+    return {name: Timing(*row) for name, row in json.loads(output.splitlines()[-1]).items()}
+
+
+def in_new_process(script: str, *arguments: object) -> Any:
+    """The JSON on the last line of a script's output. A new process has its own peak memory."""
+    command = [sys.executable, script, *map(str, arguments)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def time_objective(
+    objective: Callable[[], Any], variables: Any = None, repeats: int = 7
+) -> Timing:
+    """Time an objective under `tf.function`, with its gradient if `variables` are given."""
+    import tensorflow as tf
+
+    @tf.function(autograph=False)
+    def evaluate() -> Any:
+        if variables is None:
+            return objective(), []
+        with tf.GradientTape() as tape:
+            value = objective()
+        return value, tape.gradient(value, variables)
+
+    return measure(lambda: evaluate()[0], repeats)
+
+
+def print_table(header: list[str], rows: list[list[Any]]) -> None:
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def comparison(ours: Timing, theirs: Timing) -> list[str]:
+    return [
+        f"{ours.seconds:.3g}",
+        f"{theirs.seconds:.3g}",
+        f"{theirs.seconds / ours.seconds:.1f}×",
+        f"{ours.first:.1f} / {theirs.first:.1f}",
+        f"{abs(ours.answer / theirs.answer - 1):.0e}",
+    ]
+
+
+COMPARISON = ["ours, s", "peer, s", "speed-up", "first call, ours / peer, s", "answers differ by"]
+
+
+def scores(mean: Any, variance: Any, truth: np.ndarray) -> tuple[float, float, float]:
+    """RMSE, coverage of the 95% interval, and mean negative log predictive density."""
+    errors, variance = np.asarray(mean) - truth, np.asarray(variance)
+    return (
+        float(np.sqrt(np.mean(errors**2))),
+        float(np.mean(np.abs(errors) < 1.959964 * np.sqrt(variance))),
+        float(np.mean(np.log(2 * np.pi * variance) + errors**2 / variance) / 2),
+    )

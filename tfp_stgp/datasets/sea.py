@@ -1,0 +1,29 @@
+"""Monthly temperatures of the equatorial Pacific. CREDIT.md gives the source and the licence."""
+
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+
+CREDIT = "OSTIA sea temperatures © British Crown copyright, Met Office (Open Government Licence)"
+
+
+class SeaTemperatures(NamedTuple):
+    months: np.ndarray  # [T] datetime64[M]
+    latitude: np.ndarray  # degrees north
+    longitude: np.ndarray  # degrees east, from 0 to 360
+    celsius: np.ndarray  # [T, latitudes, longitudes]
+
+    def as_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """X with columns (months since the first, longitude, latitude), and Y [N, 1] in °C."""
+        axes = np.arange(len(self.months)), self.latitude, self.longitude
+        month, latitude, longitude = (x.ravel() for x in np.meshgrid(*axes, indexing="ij"))
+        return np.column_stack([month, longitude, latitude]), self.celsius.reshape(-1, 1)
+
+
+def sea_temperatures() -> SeaTemperatures:
+    """The Met Office's OSTIA monthly means, 2006 to 2010, under the Open Government Licence."""
+    source = resources.files("tfp_stgp.datasets") / "sea_temperatures.npz"
+    with source.open("rb") as file, np.load(file) as data:
+        celsius = data["hundredths_celsius"] / 100
+        return SeaTemperatures(data["months"], data["latitude"], data["longitude"], celsius)
