@@ -52,7 +52,9 @@ def run_peer(directory: Path, environment: str, script: str, **arrays: Any) -> d
     python = directory / environment / "bin" / "python"
     if not (directory / environment / "ready").exists():
         venv.create(directory / environment, with_pip=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", *ENVIRONMENTS[environment]], check=True)
+        subprocess.run(
+            [python, "-m", "pip", "install", "-q", *ENVIRONMENTS[environment]], check=True
+        )
         (directory / environment / "ready").touch()
     # The peers run as their own users would run them, without the flag that we set.
     variables = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
@@ -66,16 +68,16 @@ def run_peer(directory: Path, environment: str, script: str, **arrays: Any) -> d
 def in_new_process(script: str, *arguments: object) -> Any:
     """The JSON on the last line of a script's output. A new process has its own peak memory."""
     command = [sys.executable, script, *map(str, arguments)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+    return json.loads(
+        subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1]
+    )
 
 
 def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def time_objective(
-    objective: Callable[[], Any], variables: Any = None, repeats: int = 7
-) -> Timing:
+def time_objective(objective: Callable[[], Any], variables: Any = None, repeats: int = 7) -> Timing:
     """Time an objective under `tf.function`, with its gradient if `variables` are given."""
     import tensorflow as tf
 

@@ -16,7 +16,9 @@ PSEUDO_POINTS, STEPS = 75, 100
 
 
 def make_kernel(*space_scales: float) -> gpflow.kernels.Kernel:
-    terms = [stgp.kernels.Separable(Matern32(0.5, 500.0), Matern32(1.0, [s, s])) for s in space_scales]
+    terms = [
+        stgp.kernels.Separable(Matern32(0.5, 500.0), Matern32(1.0, [s, s])) for s in space_scales
+    ]
     for term in terms:
         gpflow.set_trainable(term.space.variance, False)
     return gpflow.kernels.Sum(terms)
@@ -24,9 +26,13 @@ def make_kernel(*space_scales: float) -> gpflow.kernels.Kernel:
 
 def main() -> None:
     directory = harness.parser(__doc__).parse_args().data_dir
-    table = pd.read_csv(harness.data_file(directory, "king_county_house_sales.csv.gz"), parse_dates=["date"])
+    table = pd.read_csv(
+        harness.data_file(directory, "king_county_house_sales.csv.gz"), parse_dates=["date"]
+    )
     east, north = (table.lon - table.lon.mean()) * 75.0, (table.lat - table.lat.mean()) * 111.2
-    X = np.column_stack([(table.date - table.date.min()).dt.days, east, north])  # days and kilometres
+    X = np.column_stack(
+        [(table.date - table.date.min()).dt.days, east, north]
+    )  # days and kilometres
     Y = np.log(table[["price_usd"]].to_numpy(float))
     test = np.random.default_rng(0).random(len(table)) < 0.1
     centre, spread = Y[~test].mean(), Y[~test].std()
@@ -43,7 +49,9 @@ def main() -> None:
     for name, scales in (("separable", [4.0]), ("sum-separable", [10.0, 2.0])):
         counts = [PSEUDO_POINTS] * len(scales)
         model = stgp.models.MarkovSGPR(data, make_kernel(*scales), counts, noise_variance=0.4)
-        budget = report(f"{name}, M = {PSEUDO_POINTS} per term", model, stgp.fit(model, max_steps=STEPS))
+        budget = report(
+            f"{name}, M = {PSEUDO_POINTS} per term", model, stgp.fit(model, max_steps=STEPS)
+        )
 
     for count in (150, 500):
         units = np.array([100.0, 1, 1])

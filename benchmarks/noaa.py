@@ -17,23 +17,31 @@ STEPS_ON_EVERYTHING = 20
 
 
 def run(directory: Path, pseudo_points: int) -> list[str]:
-    table = pd.read_csv(harness.data_file(directory, "noaa_daily_temperature.csv.gz"), parse_dates=["date"])
+    table = pd.read_csv(
+        harness.data_file(directory, "noaa_daily_temperature.csv.gz"), parse_dates=["date"]
+    )
     table["day"] = (table.date - table.date.min()).dt.days
     table["held_out"] = np.random.default_rng(0).random(len(table)) < 0.1
     table = table.dropna(subset="tmax_f")
-    X, Y, test = table[["day", "lon", "lat"]].to_numpy(float), table[["tmax_f"]].to_numpy(float), table.held_out.to_numpy()
+    X, Y, test = (
+        table[["day", "lon", "lat"]].to_numpy(float),
+        table[["tmax_f"]].to_numpy(float),
+        table.held_out.to_numpy(),
+    )
     centre, spread = Y[~test].mean(), Y[~test].std()
     Y = (Y - centre) / spread
 
-    kernel = stgp.kernels.Separable(Matern32(1.0, 5.0), Matern32(1.0, [15.0, 15.0])) + stgp.kernels.Separable(
-        Matern32(0.05, 1.0), Matern12(1.0, [3.0, 3.0])
-    )
+    kernel = stgp.kernels.Separable(
+        Matern32(1.0, 5.0), Matern32(1.0, [15.0, 15.0])
+    ) + stgp.kernels.Separable(Matern32(0.05, 1.0), Matern12(1.0, [3.0, 3.0]))
     for term in kernel.kernels:
         gpflow.set_trainable(term.space.variance, False)  # The time factor already has one.
     began = time.perf_counter()
     early = ~test & (X[:, 0] < WARM_UP_DAYS)
     if pseudo_points:
-        model = stgp.models.MarkovSGPR((X[early], Y[early]), kernel, [pseudo_points] * 2, noise_variance=0.02)
+        model = stgp.models.MarkovSGPR(
+            (X[early], Y[early]), kernel, [pseudo_points] * 2, noise_variance=0.02
+        )
     else:
         model = stgp.models.MarkovGPR((X[early], Y[early]), kernel, noise_variance=0.02)
     # Most of the way to the optimum can be walked on a short stretch of the record.
@@ -54,7 +62,9 @@ def run(directory: Path, pseudo_points: int) -> list[str]:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--only", type=int, help="pseudo-points per term, or 0 for exact; prints JSON")
+    parser.add_argument(
+        "--only", type=int, help="pseudo-points per term, or 0 for exact; prints JSON"
+    )
     arguments = parser.parse_args()
     if arguments.only is not None:
         print(json.dumps(run(arguments.data_dir, arguments.only)))
@@ -63,7 +73,9 @@ def main() -> None:
         harness.in_new_process(__file__, "--data-dir", arguments.data_dir, "--only", count)
         for count in (0, 10, 20, 50)
     ]
-    harness.print_table(["model", "RMSE, °F", "95% coverage", "fit, s", "predict, s", "peak memory, GB"], rows)
+    harness.print_table(
+        ["model", "RMSE, °F", "95% coverage", "fit, s", "predict, s", "peak memory, GB"], rows
+    )
 
 
 if __name__ == "__main__":

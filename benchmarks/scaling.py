@@ -18,7 +18,9 @@ def bound(fraction: float) -> Timing:
     X = np.column_stack([np.repeat(np.arange(times) * 0.1, 45), places.ravel()])
     Y = np.sin(X.sum(1, keepdims=True)) + 0.3 * random.normal(size=(len(X), 1))
     kernel = stgp.kernels.Separable(Matern32(), SquaredExponential())
-    model = stgp.models.MarkovSGPR((X, Y), kernel, np.linspace(0, 10, 20)[:, None], noise_variance=0.1)
+    model = stgp.models.MarkovSGPR(
+        (X, Y), kernel, np.linspace(0, 10, 20)[:, None], noise_variance=0.1
+    )
     return harness.time_objective(model.elbo, model.trainable_variables, repeats=3)
 
 
@@ -47,9 +49,12 @@ def main() -> None:
     rows = []
     for case, (_, title) in CASES.items():
         (tenth, _), (whole, memory) = (
-            harness.in_new_process(__file__, "--case", case, "--fraction", part) for part in (0.1, 1)
+            harness.in_new_process(__file__, "--case", case, "--fraction", part)
+            for part in (0.1, 1)
         )
-        rows.append([title, f"{whole:.3g}", f"{tenth:.3g}", f"{whole / tenth:.1f}", f"{memory:.2f}"])
+        rows.append(
+            [title, f"{whole:.3g}", f"{tenth:.3g}", f"{whole / tenth:.1f}", f"{memory:.2f}"]
+        )
     harness.print_table(["work", "whole, s", "a tenth, s", "ratio", "peak memory, GB"], rows)
 
 

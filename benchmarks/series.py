@@ -20,8 +20,12 @@ def make_series(count: int) -> tuple[np.ndarray, np.ndarray]:
     return t[:, None], (np.sin(t) + np.sqrt(NOISE) * random.normal(size=count))[:, None]
 
 
-def make_model(data: tuple[np.ndarray, np.ndarray], name: str, **options: str) -> stgp.models.MarkovGPR:
-    terms = [cls(VARIANCE, scale) for cls, scale in zip(KERNELS[name][0], LENGTHSCALES, strict=False)]
+def make_model(
+    data: tuple[np.ndarray, np.ndarray], name: str, **options: str
+) -> stgp.models.MarkovGPR:
+    terms = [
+        cls(VARIANCE, scale) for cls, scale in zip(KERNELS[name][0], LENGTHSCALES, strict=False)
+    ]
     return stgp.models.MarkovGPR(data, Sum(terms), noise_variance=NOISE, **options)
 
 
@@ -29,11 +33,16 @@ def main() -> None:
     arguments = harness.parser(__doc__).parse_args()
     X, Y = make_series(10**6)
     settings = {"variance": VARIANCE, "noise": NOISE, "lengthscales": LENGTHSCALES}
-    theirs = harness.run_peer(arguments.peer_dir, "jax", "run_series.py", t=X[:, 0], y=Y[:, 0], **settings)
+    theirs = harness.run_peer(
+        arguments.peer_dir, "jax", "run_series.py", t=X[:, 0], y=Y[:, 0], **settings
+    )
     rows = []
     for name, (_, peer) in KERNELS.items():
         model = make_model((X, Y), name)
-        for work, variables in ((name, None), (f"{name}, with gradient", model.trainable_variables)):
+        for work, variables in (
+            (name, None),
+            (f"{name}, with gradient", model.trainable_variables),
+        ):
             ours = harness.time_objective(model.log_marginal_likelihood, variables)
             rows.append([work, peer, *harness.comparison(ours, theirs[work])])
     harness.print_table(["log-likelihood", "peer", *harness.COMPARISON], rows)

@@ -16,11 +16,17 @@ def main() -> None:
     Y = np.sin(times[:, None] / 4 + places.sum(1) / 2) + 0.3 * random.normal(size=(2159, 72))
     X = np.column_stack([np.repeat(times, 72), np.tile(places, (2159, 1))])
     # BayesNewton's kernel over space is a product over the axes.
-    first, second = (Matern32(lengthscales=SETTINGS["space_scale"], active_dims=[i]) for i in (0, 1))
+    first, second = (
+        Matern32(lengthscales=SETTINGS["space_scale"], active_dims=[i]) for i in (0, 1)
+    )
     kernel = stgp.kernels.Separable(Matern32(lengthscales=SETTINGS["time_scale"]), first * second)
-    model = stgp.models.MarkovSGPR((X, Y.reshape(-1, 1)), kernel, 30, noise_variance=SETTINGS["noise"])
+    model = stgp.models.MarkovSGPR(
+        (X, Y.reshape(-1, 1)), kernel, 30, noise_variance=SETTINGS["noise"]
+    )
     arrays = {"times": times, "places": places, "Y": Y, "Z": model.inducing_variable.Z.numpy()}
-    theirs = harness.run_peer(arguments.peer_dir, "bayesnewton", "run_bayesnewton.py", **arrays, **SETTINGS)
+    theirs = harness.run_peer(
+        arguments.peer_dir, "bayesnewton", "run_bayesnewton.py", **arrays, **SETTINGS
+    )
     ours = harness.time_objective(model.elbo, model.trainable_variables)
     row = ["2,159 × 72, M = 30", "BayesNewton", *harness.comparison(ours, theirs["step"])]
     harness.print_table(["bound and gradient", "peer", *harness.COMPARISON], [row])

@@ -39,13 +39,17 @@ def dense_twin(model, origin=0.0):
     X, Y = (part.numpy() for part in model.data)
     X[:, 0] -= origin  # GPflow's distances lose their digits at large times.
     seen = ~np.isnan(Y).any(1)
-    return gpflow.models.GPR((X[seen], Y[seen]), model.kernel, model.mean_function, likelihood=model.likelihood)
+    return gpflow.models.GPR(
+        (X[seen], Y[seen]), model.kernel, model.mean_function, likelihood=model.likelihood
+    )
 
 
 def assert_equals_dense(model, Xnew, origin=0.0):
     dense, shifted = dense_twin(model, origin), np.array(Xnew, float)
     shifted[:, 0] -= origin
-    assert_same_objective(model.log_marginal_likelihood, dense.log_marginal_likelihood, model.trainable_variables)
+    assert_same_objective(
+        model.log_marginal_likelihood, dense.log_marginal_likelihood, model.trainable_variables
+    )
     for actual, expected in zip(model.predict_f(Xnew), dense.predict_f(shifted), strict=True):
         assert_close(actual, expected)
 

@@ -11,8 +11,9 @@ from tfp_stgp import cli
 def test_demo_beats_its_baseline_and_draws(tmp_path):
     command = [sys.executable, "-m", "tfp_stgp", "demo", "--out", "new/folder"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
-    rmse, coverage = map(float, re.search(r"Gaussian process +(\S+) +(\S+)%", result.stdout).groups())
-    assert rmse < 0.5 * float(re.search(r"that month +(\S+)", result.stdout)[1])
+    figures = re.search(r"other cells +\S+ +(\S+) +(\S+)% +(\S+)", result.stdout).groups()
+    rmse, coverage, baseline = map(float, figures)
+    assert rmse < 0.5 * baseline
     assert 88 < coverage < 99
     assert "Met Office" in result.stdout
     assert all(line.startswith("fit") for line in result.stderr.splitlines() if line.strip())

@@ -55,11 +55,17 @@ model = stgp.models.MarkovGPR(({X.tolist()}, {Y.tolist()}), gpflow.kernels.Mater
 print(float(model.log_marginal_likelihood()))
 """
     environ = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    output = subprocess.check_output([sys.executable, "-c", program], env={**environ, _runtime.OPT_OUT: "1"})
-    assert_close(float(output), stgp.models.MarkovGPR((X, Y), Matern32()).log_marginal_likelihood(), 1e-13)
+    output = subprocess.check_output(
+        [sys.executable, "-c", program], env={**environ, _runtime.OPT_OUT: "1"}
+    )
+    assert_close(
+        float(output), stgp.models.MarkovGPR((X, Y), Matern32()).log_marginal_likelihood(), 1e-13
+    )
 
 
 def test_the_crashing_pair_of_versions_is_refused(monkeypatch):
-    monkeypatch.setattr(_runtime.metadata, "version", {"tensorflow": "2.22.0", "numpy": "1.26.4"}.get)
+    monkeypatch.setattr(
+        _runtime.metadata, "version", {"tensorflow": "2.22.0", "numpy": "1.26.4"}.get
+    )
     with pytest.raises(ImportError, match="tensorflow<2.22"):
         _runtime.refuse_crashing_versions()

@@ -4,6 +4,7 @@ A *tree* is nested tuples (named or not) whose leaves are tensors or hashable co
 here take every parameter as a tensor, so the next model of the same kind reuses their code.
 """
 
+import contextvars
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -13,6 +14,9 @@ import tensorflow as tf
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# XLA cannot differentiate a loop whose body is a function call: its constants get stacked.
+_inline_loop_bodies = contextvars.ContextVar("inline_loop_bodies", default=False)
 
 
 def tensors(tree: Any) -> list[tf.Tensor]:
@@ -141,7 +145,11 @@ def compiled(function: Function) -> Function:
     @functools.cache
     def backward() -> Callable[..., Any]:
         def gradient(arguments: Any, cotangents: Any) -> Any:
-            return pull_back(function, arguments, cotangents)
+            token = _inline_loop_bodies.set(True)
+            try:
+                return pull_back(function, arguments, cotangents)
+            finally:
+                _inline_loop_bodies.reset(token)
 
         return compiled(gradient)
 
@@ -172,12 +180,18 @@ def loop(
     slices = map_tensors(lambda x: tf.TensorSpec(x.shape[1:], x.dtype), inputs)
     body = _Program(step, (map_tensors(_spec, carry), slices), xla=False)
     output_specs = [s for s in tf.nest.flatten(body.result[1]) if isinstance(s, tf.TensorSpec)]
-    sources = [tf.TensorArray(x.dtype, length, element_shape=x.shape[1:]).unstack(x) for x in leaves]
+    sources = [
+        tf.TensorArray(x.dtype, length, element_shape=x.shape[1:]).unstack(x) for x in leaves
+    ]
     sinks = [tf.TensorArray(s.dtype, length, element_shape=s.shape) for s in output_specs]
 
     def advance(count: tf.Tensor, state: list[tf.Tensor], sinks: list[tf.TensorArray]) -> Any:
         index = length - 1 - count if reverse else count
-        results = body.call(*state, *[source.read(index) for source in sources])
+        current = [source.read(index) for source in sources]
+        if _inline_loop_bodies.get():
+            results = tensors(step(refill(carry, state), refill(inputs, current)))
+        else:
+            results = body.call(*state, *current)
         kept = [tf.ensure_shape(new, old.shape) for new, old in zip(results, state, strict=False)]
         outputs = zip(sinks, results[len(state) :], strict=True)
         return count + 1, kept, [sink.write(index, value) for sink, value in outputs]

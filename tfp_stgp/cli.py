@@ -20,7 +20,11 @@ def _parser() -> argparse.ArgumentParser:
     summary = "map Pacific sea temperatures from a few points, score the map and draw it"
     demo = commands.add_parser("demo", help=summary, description=summary)
     demo.add_argument(
-        "--out", type=Path, default=Path("demo-output"), metavar="DIR", help="where demo.png goes (default: %(default)s)"
+        "--out",
+        type=Path,
+        default=Path("demo-output"),
+        metavar="DIR",
+        help="where demo.png goes (default: %(default)s)",
     )
     return parser
 
@@ -49,14 +53,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        parser.error(f"cannot write to the folder {folder} ({error.strerror}); choose another with --out")
+        parser.error(
+            f"cannot write to the folder {folder} ({error.strerror}); choose another with --out"
+        )
     try:
         with _without_start_up_noise():
             import tensorflow as tf
 
             from . import demo
 
-            tf.function(tf.square, jit_compile=True, autograph=False)(1.0)  # XLA greets its first use.
+            tf.function(tf.square, jit_compile=True, autograph=False)(
+                1.0
+            )  # XLA greets its first use.
         demo.run(folder / "demo.png")
     except KeyboardInterrupt:
         return 130

@@ -46,11 +46,17 @@ class Problem:
         strength = random.choice([3.0, 0.0, -0.03], (COUNT, 1, 1))
         self.precision = tf.constant(strength * direction * direction.transpose(0, 2, 1))
         self.shift = tf.constant(random.normal(size=(COUNT, 2)))
-        self.variables = [*(v for k in self.kernels for v in k.trainable_variables), self.shift, self.precision]
+        self.variables = [
+            *(v for k in self.kernels for v in k.trainable_variables),
+            self.shift,
+            self.precision,
+        ]
 
     def parts(self):
         prior = Prior(tuple(Block(stgp.sde.state_space(k)) for k in self.kernels), stacked=True)
-        return Chain.at(prior, tf.constant(self.times), tf.float64), Potentials(self.shift, self.precision)
+        return Chain.at(prior, tf.constant(self.times), tf.float64), Potentials(
+            self.shift, self.precision
+        )
 
     def covariance(self, a, b):
         blocks = tf.stack([k(a[:, None], b[:, None]) for k in self.kernels])
@@ -60,7 +66,11 @@ class Problem:
         """The log normaliser, and the mean and covariance of both processes at new times."""
         symmetric = (self.precision + tf.linalg.matrix_transpose(self.precision)) / 2
         J = tf.reshape(tf.einsum("ipq,ij->ipjq", symmetric, np.eye(COUNT)), [2 * COUNT] * 2)
-        K, cross, h = self.covariance(self.times, self.times), self.covariance(new, self.times), tf.reshape(self.shift, [-1, 1])
+        K, cross, h = (
+            self.covariance(self.times, self.times),
+            self.covariance(new, self.times),
+            tf.reshape(self.shift, [-1, 1]),
+        )
         system = np.eye(2 * COUNT) + J @ K
         alpha = tf.linalg.solve(system, h)
         value = 0.5 * (tf.reduce_sum(h * (K @ alpha)) - tf.math.log(tf.linalg.det(system)))
@@ -82,7 +92,10 @@ def test_log_normaliser_and_its_gradient(name):
     )
 
 
-@pytest.mark.parametrize(("name", "stored"), [*((name, True) for name in ENGINES), ("sequential", False), ("lanes", False)])
+@pytest.mark.parametrize(
+    ("name", "stored"),
+    [*((name, True) for name in ENGINES), ("sequential", False), ("lanes", False)],
+)
 def test_marginals_from_stored_and_replayed_messages(name, stored, monkeypatch):
     monkeypatch.setattr(engines, "STORED_MESSAGE_BYTES", np.inf if stored else 0)
     problem = Problem()

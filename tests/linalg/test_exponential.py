@@ -24,7 +24,8 @@ def test_value_and_gradient_equal_scipy(matrix):
 
     assert_close(ours(), np.stack([scipy.linalg.expm(gap * matrix) for gap in GAPS], -1), 1e-11)
     expected = sum(
-        gap * scipy.linalg.expm_frechet(gap * matrix.T, weights[..., i])[1] for i, gap in enumerate(GAPS)
+        gap * scipy.linalg.expm_frechet(gap * matrix.T, weights[..., i])[1]
+        for i, gap in enumerate(GAPS)
     )
     gradient = value_and_gradient(lambda: tf.reduce_sum(ours() * weights), [variable])[1]
     assert_close(gradient, expected.ravel(), 1e-10)

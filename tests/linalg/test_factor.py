@@ -36,7 +36,9 @@ def test_solve_pivots_and_flags_negative_determinants(size):
 
 def test_semidefinite_cholesky_adds_only_what_it_must():
     good = np.array([[2.0, 1], [1, 2]])
-    np.testing.assert_array_equal(factor.semidefinite_cholesky(tf.constant(good)), tf.linalg.cholesky(good))
+    np.testing.assert_array_equal(
+        factor.semidefinite_cholesky(tf.constant(good)), tf.linalg.cholesky(good)
+    )
     for matrix, tolerance in ((np.ones((4, 4)), 1e-13), (np.ones((4, 4)) - 1e-9 * np.eye(4), 3e-9)):
         root = factor.semidefinite_cholesky(tf.constant(matrix)).numpy()
         assert_close(root @ root.T, matrix, tolerance)
@@ -55,7 +57,12 @@ def test_apply_and_kron_are_kronecker_products(outer, inner, copies, count):
 
 @given(st.lists(st.sampled_from([0, 1, 2, 5, 200]), min_size=1, max_size=12).filter(any))
 def test_grouped_matmul_on_uneven_groups_at_most_doubles_the_rows(counts):
-    random, groups = np.random.default_rng(0), np.repeat(np.arange(len(counts)), counts).astype("int32")
+    random, groups = (
+        np.random.default_rng(0),
+        np.repeat(np.arange(len(counts)), counts).astype("int32"),
+    )
     rows, matrices = random.normal(size=(len(groups), 3)), random.normal(size=(len(counts), 3, 2))
-    assert_close(grouped_matmul(rows, groups, matrices), np.einsum("nf,nfr->nr", rows, matrices[groups]))
+    assert_close(
+        grouped_matmul(rows, groups, matrices), np.einsum("nf,nfr->nr", rows, matrices[groups])
+    )
     assert tf.size(tile(groups).rows) <= 2 * len(groups)

@@ -17,7 +17,9 @@ def spoiled(array, value):
     return array
 
 
-@pytest.mark.parametrize("build", [MarkovGPR, lambda *a, **k: MarkovSGPR(*a, 3, **k)], ids=["GPR", "SGPR"])
+@pytest.mark.parametrize(
+    "build", [MarkovGPR, lambda *a, **k: MarkovSGPR(*a, 3, **k)], ids=["GPR", "SGPR"]
+)
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -32,13 +34,22 @@ def spoiled(array, value):
         ({"data": (X.astype("datetime64[D]"), Y)}, "dates as numbers"),
         ({"data": (tf.Variable(X), Y)}, "model.data ="),
         ({"data": (X[:, :1], Y)}, "given only 0 column"),
-        ({"kernel": Separable(RationalQuadratic(), Matern32())}, "RationalQuadratic has no state-space.*Matern52"),
+        (
+            {"kernel": Separable(RationalQuadratic(), Matern32())},
+            "RationalQuadratic has no state-space.*Matern52",
+        ),
         ({"kernel": Matern32()}, "not separable.*Separable"),
         ({"kernel": Matern32}, "kernel object"),
         ({"kernel": Separable(Matern32(), Matern32(active_dims=[2]))}, "active_dims"),
         ({"kernel": Separable(Matern32(lengthscales=[1, 2]), Matern32())}, "must be one number"),
-        ({"kernel": Separable(Matern32(), SquaredExponential(lengthscales=[1, 2, 3]))}, "one lengthscale for each"),
-        ({"kernel": Separable(Matern32(), ChangePoints([White(), Matern32()], [0.0]))}, "Move White out"),
+        (
+            {"kernel": Separable(Matern32(), SquaredExponential(lengthscales=[1, 2, 3]))},
+            "one lengthscale for each",
+        ),
+        (
+            {"kernel": Separable(Matern32(), ChangePoints([White(), Matern32()], [0.0]))},
+            "Move White out",
+        ),
         ({"engine": "fast"}, "`engine` must be one of.*kalman"),
         ({"noise_variance": -1.0}, "must be positive"),
         ({"noise_variance": [1.0, 2.0]}, "noise"),
@@ -78,7 +89,9 @@ def test_a_series_has_no_use_for_pseudo_points():
 
 
 def test_too_many_places_states_a_limit_that_is_true():
-    with pytest.raises(ValueError, match=r"20,000 distinct places.*limit is [\d,]+ places.*MarkovSGPR") as error:
+    with pytest.raises(
+        ValueError, match=r"20,000 distinct places.*limit is [\d,]+ places.*MarkovSGPR"
+    ) as error:
         MarkovGPR(support.scattered(20_000), support.separable())
     limit = int(str(error.value).split("limit is ")[1].split()[0].replace(",", ""))
     MarkovGPR(support.scattered(limit), support.separable())
@@ -95,7 +108,11 @@ def test_refused_data_leave_the_model_as_it_was():
 
 def test_bad_queries():
     model = MarkovGPR((X, Y), support.separable())
-    for Xnew, message in ((X[:, :2], r"shape \[N, 3\]"), (X[0], r"shape \[N, 3\]"), (spoiled(X, np.nan), r"Xnew\[7, 2\]")):
+    for Xnew, message in (
+        (X[:, :2], r"shape \[N, 3\]"),
+        (X[0], r"shape \[N, 3\]"),
+        (spoiled(X, np.nan), r"Xnew\[7, 2\]"),
+    ):
         with pytest.raises(ValueError, match=message):
             model.predict_f(Xnew)
     with pytest.raises(ValueError, match="Y must have shape"):

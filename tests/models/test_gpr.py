@@ -4,14 +4,35 @@ import pytest
 import scipy.linalg
 import support
 import tensorflow as tf
-from gpflow.kernels import Constant, Exponential, Linear, Matern12, Matern32, Matern52, SquaredExponential, White
+from gpflow.kernels import (
+    Constant,
+    Exponential,
+    Linear,
+    Matern12,
+    Matern32,
+    Matern52,
+    SquaredExponential,
+    White,
+)
 from hypothesis import given
 from hypothesis import strategies as st
-from support import Separable, assert_close, assert_equals_dense, assert_same_objective, dense_twin, queries, series, stations
+from support import (
+    Separable,
+    assert_close,
+    assert_equals_dense,
+    assert_same_objective,
+    dense_twin,
+    queries,
+    series,
+    stations,
+)
 
 from tfp_stgp.models import MarkovGPR
 
-LAYOUTS = {"series": (series, lambda: Matern32(0.8, 1.5)), "stations": (stations, support.separable)}
+LAYOUTS = {
+    "series": (series, lambda: Matern32(0.8, 1.5)),
+    "stations": (stations, support.separable),
+}
 
 
 @pytest.mark.parametrize(
@@ -53,6 +74,7 @@ def test_many_stations_and_two_terms_equal_gpflow():
 
 @pytest.mark.parametrize("case", support.AWKWARD)
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.usefixtures("exact_distances")
 def test_awkward_inputs(layout, case):
     make_data, make_kernel = LAYOUTS[layout]
     X, Y, noise, origin = support.awkward(*make_data())[case]
@@ -75,7 +97,9 @@ def test_covariates_reach_the_mean_and_the_noise_but_make_no_places():
     X = np.column_stack([X, np.random.default_rng(2).uniform(size=len(X))])
     kernel = Separable(Matern32(), SquaredExponential(active_dims=[0, 1]))
     mean = gpflow.mean_functions.Linear(np.array([[0.1], [0.0], [0.2], [-0.7]]), [0.3])
-    likelihood = gpflow.likelihoods.Gaussian(scale=gpflow.functions.Linear(np.array([[0.02], [0], [0], [0.3]]), [0.2]))
+    likelihood = gpflow.likelihoods.Gaussian(
+        scale=gpflow.functions.Linear(np.array([[0.02], [0], [0], [0.3]]), [0.2])
+    )
     model = MarkovGPR((X, Y), kernel, mean, likelihood=likelihood)
     assert model._timeline.grid_shape[1] == support.STATIONS
     assert_equals_dense(model, queries(X))
@@ -88,17 +112,24 @@ def test_each_column_has_its_own_gaps_and_noise(layout):
     Y = np.hstack([Y, Y**2, np.nan * Y])
     Y[::3, 0] = Y[:5, 1] = np.nan
     model = MarkovGPR((X, Y), kernel, noise_variance=[0.1, 0.3, 1.0])
-    apart = [dense_twin(MarkovGPR((X, Y[:, [p]]), kernel, noise_variance=v)) for p, v in enumerate([0.1, 0.3])]
+    apart = [
+        dense_twin(MarkovGPR((X, Y[:, [p]]), kernel, noise_variance=v))
+        for p, v in enumerate([0.1, 0.3])
+    ]
     total = lambda: sum(m.log_marginal_likelihood() for m in apart)  # noqa: E731
     assert_same_objective(model.log_marginal_likelihood, total, kernel.trainable_variables)
     Xnew = queries(X)
     prior = np.zeros((len(Xnew), 1)), kernel(Xnew, full_cov=False)[:, None]
-    for ours, *theirs in zip(model.predict_f(Xnew), *(m.predict_f(Xnew) for m in apart), prior, strict=True):
+    for ours, *theirs in zip(
+        model.predict_f(Xnew), *(m.predict_f(Xnew) for m in apart), prior, strict=True
+    ):
         assert_close(ours, np.hstack(theirs))
 
 
 @given(
-    rows=st.lists(st.tuples(st.integers(0, 40), st.floats(-3, 3) | st.just(np.nan)), min_size=1, max_size=30),
+    rows=st.lists(
+        st.tuples(st.integers(0, 40), st.floats(-3, 3) | st.just(np.nan)), min_size=1, max_size=30
+    ),
     lengthscale=st.floats(0.05, 50),
     noise=st.floats(1e-3, 10),
 )
@@ -120,7 +151,9 @@ def test_a_long_series_in_lanes_equals_a_banded_solver():
         diagonal = precision + np.r_[decay**2 * precision[1:], 0] + 1 / noise
         root = scipy.linalg.cholesky_banded([np.r_[0, -decay * precision[1:]], diagonal])
         mean = scipy.linalg.cho_solve_banded((root, False), Y / noise)
-        logs = 2 * np.log(root[1]).sum() - np.log(precision).sum() + count * np.log(2 * np.pi * noise)
+        logs = (
+            2 * np.log(root[1]).sum() - np.log(precision).sum() + count * np.log(2 * np.pi * noise)
+        )
         return -0.5 * (logs + np.sum(Y * (Y - mean)) / noise), mean
 
     model = MarkovGPR((X, Y), Matern12(0.8, 1.5), noise_variance=noise)
@@ -154,7 +187,9 @@ def test_second_derivatives_equal_gpflow():
             loss = model.training_loss()
         return tf.add_n(tape.gradient(loss, model.trainable_variables))
 
-    assert_same_objective(lambda: slope(model), lambda: slope(dense_twin(model)), model.trainable_variables)
+    assert_same_objective(
+        lambda: slope(model), lambda: slope(dense_twin(model)), model.trainable_variables
+    )
 
 
 def test_new_data_and_a_new_kernel_are_picked_up():

@@ -11,7 +11,9 @@ from tfp_stgp.models import MarkovGPR
 
 @pytest.fixture(params=["series", "stations"])
 def model(request):
-    (X, Y), kernel = (series(), Matern32()) if request.param == "series" else (stations(), support.separable())
+    (X, Y), kernel = (
+        (series(), Matern32()) if request.param == "series" else (stations(), support.separable())
+    )
     mean = gpflow.mean_functions.Constant([0.5, -1.0])
     return MarkovGPR((X, np.hstack([Y, Y**2])), kernel + White(0.05), mean, noise_variance=0.1)
 
@@ -24,11 +26,15 @@ def test_every_flag_and_batch_shape_equals_gpflow(model):
     Xnew, dense = points(model), dense_twin(model)
     for X in (Xnew, Xnew.reshape(2, 5, -1)):
         for full_cov in (False, True):
-            for ours, theirs in zip(model.predict_f(X, full_cov), dense.predict_f(X, full_cov), strict=True):
+            for ours, theirs in zip(
+                model.predict_f(X, full_cov), dense.predict_f(X, full_cov), strict=True
+            ):
                 assert_close(ours, theirs)
     variance, covariance = dense.predict_f(Xnew)[1], dense.predict_f(Xnew, True)[1]
     assert_close(model.predict_f(Xnew, False, True)[1], tf.linalg.diag(variance))
-    assert_close(model.predict_f(Xnew, True, True)[1], np.einsum("pij,pq->ipjq", covariance, np.eye(2)))
+    assert_close(
+        model.predict_f(Xnew, True, True)[1], np.einsum("pij,pq->ipjq", covariance, np.eye(2))
+    )
 
 
 def test_observations_and_their_density(model):
@@ -46,7 +52,10 @@ def test_joint_samples_have_the_posterior_law(model):
     draws = model.predict_f_samples(Xnew, count, seed=0).numpy()
     mean, covariance = (x.numpy() for x in dense_twin(model).predict_f(Xnew, full_cov=True))
     white = np.hstack(
-        [np.linalg.solve(np.linalg.cholesky(covariance[p]), (draws - mean)[..., p].T).T for p in range(2)]
+        [
+            np.linalg.solve(np.linalg.cholesky(covariance[p]), (draws - mean)[..., p].T).T
+            for p in range(2)
+        ]
     )
     np.testing.assert_allclose(white.mean(0), 0, atol=4.5 / np.sqrt(count))
     np.testing.assert_allclose(np.cov(white.T), np.eye(2 * len(Xnew)), atol=6 / np.sqrt(count))
@@ -74,10 +83,16 @@ def test_no_queries(model):
 def test_samples_cope_with_singular_steps():
     X, Y = series()
     close = np.array([[2.0], [2.0], [2 + 1e-12], [2 + 1e-6], [X[0, 0]], [X[0, 0] + 1e-13]])
-    draws = MarkovGPR((X, Y), Matern52(), noise_variance=0.1).predict_f_samples(close, 64, seed=0).numpy()
+    draws = (
+        MarkovGPR((X, Y), Matern52(), noise_variance=0.1)
+        .predict_f_samples(close, 64, seed=0)
+        .numpy()
+    )
     assert np.ptp(draws[:, :4], axis=1).max() < 1e-5 and np.ptp(draws[:, 4:], axis=1).max() < 1e-5
     assert draws[:, 0].std() > 0.05
-    level = MarkovGPR((X, Y), Constant(), noise_variance=0.1).predict_f_samples(X, 64, seed=0).numpy()
+    level = (
+        MarkovGPR((X, Y), Constant(), noise_variance=0.1).predict_f_samples(X, 64, seed=0).numpy()
+    )
     assert np.ptp(level, axis=1).max() < 1e-6 < level.std()
 
 
@@ -108,7 +123,11 @@ def test_one_graph_predicts_any_number_of_rows(model):
 
     @tf.function(input_signature=signature)
     def predict(X):
-        return *posterior.predict_y(X), posterior.predict_f(X, True)[1], posterior.predict_f_samples(X, seed=0)
+        return (
+            *posterior.predict_y(X),
+            posterior.predict_f(X, True)[1],
+            posterior.predict_f_samples(X, seed=0),
+        )
 
     for rows in (Xnew, Xnew[:3]):
         for ours, eager in zip(predict(rows), predict.python_function(rows), strict=True):
@@ -119,10 +138,15 @@ def test_one_graph_predicts_any_number_of_rows(model):
 
 def test_predictions_have_gradients_in_the_queries_and_the_parameters():
     X, Y = stations()
-    model, Xnew = MarkovGPR((X, Y), support.separable(), noise_variance=0.1), tf.constant(queries(X))
+    model, Xnew = (
+        MarkovGPR((X, Y), support.separable(), noise_variance=0.1),
+        tf.constant(queries(X)),
+    )
 
     def score(model):
         mean, variance = model.predict_f(Xnew)
         return tf.reduce_sum(tf.sin(mean) + tf.sqrt(variance))
 
-    assert_same_objective(lambda: score(model), lambda: score(dense_twin(model)), [Xnew, *model.trainable_variables])
+    assert_same_objective(
+        lambda: score(model), lambda: score(dense_twin(model)), [Xnew, *model.trainable_variables]
+    )

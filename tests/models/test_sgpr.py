@@ -4,7 +4,15 @@ import pytest
 import support
 import tensorflow as tf
 from gpflow.kernels import Matern32, Matern52, White
-from support import Separable, assert_close, assert_same_objective, dense_twin, queries, scattered, stations
+from support import (
+    Separable,
+    assert_close,
+    assert_same_objective,
+    dense_twin,
+    queries,
+    scattered,
+    stations,
+)
 
 from tfp_stgp.models import MarkovSGPR
 
@@ -34,7 +42,9 @@ class Dense:
     def objective(self):
         (covariance, ratio), power = self.parts(), self.model.power
         penalty = (1 - power) / power * tf.math.log1p(power * ratio) if power else ratio
-        density = gpflow.logdensities.multivariate_normal(self.Y, self.model.mean_function(self.X), tf.linalg.cholesky(covariance))
+        density = gpflow.logdensities.multivariate_normal(
+            self.Y, self.model.mean_function(self.X), tf.linalg.cholesky(covariance)
+        )
         return tf.reduce_sum(density) - 0.5 * tf.reduce_sum(penalty)
 
     def predict(self, Xnew):
@@ -64,7 +74,9 @@ def test_equals_gpflow_with_pseudo_points_at_every_time():
     with gpflow.config.as_context(gpflow.config.Config(jitter=1e-12)):
         assert_same_objective(model.elbo, dense.elbo, shared, 1e-7)
         for full_cov in (False, True):
-            for ours, theirs in zip(model.predict_f(Xnew, full_cov), dense.predict_f(Xnew, full_cov), strict=True):
+            for ours, theirs in zip(
+                model.predict_f(Xnew, full_cov), dense.predict_f(Xnew, full_cov), strict=True
+            ):
                 assert_close(ours, theirs, 1e-7)
 
 
@@ -77,7 +89,9 @@ def test_sum_separable_at_any_power(make_data, power):
         terms[0] + terms[1],
         [Z, 3],
         mean_function=gpflow.mean_functions.Linear(np.array([[0.1], [0.2], [-0.3]])),
-        likelihood=gpflow.likelihoods.Gaussian(gpflow.functions.Linear(np.full((3, 1), 0.02), [0.1])),
+        likelihood=gpflow.likelihoods.Gaussian(
+            gpflow.functions.Linear(np.full((3, 1), 0.02), [0.1])
+        ),
         power=power,
     )
     assert_equals_formulas(model, terms)
@@ -125,7 +139,9 @@ def test_k_means_is_seeded_and_finds_clusters_whatever_the_units():
     random, centres = np.random.default_rng(0), np.array([[0.0, 0], [0, 9000], [9, 0]])
     places = np.repeat(centres, 30, 0) + random.normal(size=(90, 2)) * [0.1, 100]
     data = np.column_stack([np.arange(90), places]), random.normal(size=(90, 1))
-    first, second = (MarkovSGPR(data, support.separable(), 3).inducing_variable.Z.numpy() for _ in range(2))
+    first, second = (
+        MarkovSGPR(data, support.separable(), 3).inducing_variable.Z.numpy() for _ in range(2)
+    )
     np.testing.assert_array_equal(first, second)
     assert np.abs((first[:, None] - centres) / [0.1, 100]).max(-1).min(0).max() < 1
 

@@ -79,7 +79,9 @@ def test_matern_states_are_of_order_one_at_any_lengthscale(lengthscale):
 
 def test_a_registered_kernel_works_in_a_model():
     X, Y = series()
-    assert_equals_dense(stgp.models.MarkovGPR((X, Y), Ringing(0.7, 1.3), noise_variance=0.1), queries(X))
+    assert_equals_dense(
+        stgp.models.MarkovGPR((X, Y), Ringing(0.7, 1.3), noise_variance=0.1), queries(X)
+    )
 
 
 def test_a_subclass_keeps_the_form_only_if_it_keeps_the_covariance():

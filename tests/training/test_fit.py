@@ -18,7 +18,9 @@ class Cliff(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossM
         self.x, self.best, self.edge, self.raises = gpflow.Parameter([0.0, 0.0]), best, edge, raises
 
     def maximum_log_likelihood_objective(self):
-        value = -tf.reduce_sum(tf.sqrt(1e-2 + (self.x - self.best) ** 2)) + 0 * tf.sqrt(self.edge - self.x[0])
+        value = -tf.reduce_sum(tf.sqrt(1e-2 + (self.x - self.best) ** 2)) + 0 * tf.sqrt(
+            self.edge - self.x[0]
+        )
         return tf.debugging.check_numerics(value, "over the edge") if self.raises else value
 
 
@@ -56,7 +58,9 @@ def test_lbfgs_backs_off_and_still_converges(raises):
 @pytest.mark.parametrize("keras", [tf.keras, tf_keras], ids=["Keras 3", "tf_keras"])
 def test_keras_optimisers_back_off(keras):
     model = Cliff(best=0.3, edge=0.4)
-    history = stgp.fit(model, optimizer=keras.optimizers.Adam(0.5, beta_1=0.3), max_steps=30, progress=False)
+    history = stgp.fit(
+        model, optimizer=keras.optimizers.Adam(0.5, beta_1=0.3), max_steps=30, progress=False
+    )
     assert history.backoffs > 0 and history.steps == 30
     assert_close(history.loss[-1], model.training_loss())
     assert history.loss[-1] < history.loss[0]
@@ -78,7 +82,11 @@ def test_a_bad_start_is_an_error():
 
 def test_callbacks_can_stop_and_ctrl_c_keeps_the_last_step():
     model, seen = Cliff(best=3.0, edge=99.0), []
-    history = stgp.fit(model, callbacks=[lambda step, _: step == 1, lambda *step: seen.append(step)], progress=False)
+    history = stgp.fit(
+        model,
+        callbacks=[lambda step, _: step == 1, lambda *step: seen.append(step)],
+        progress=False,
+    )
     assert seen == [(1, history.loss[1])]
 
     def interrupt(step, loss):
@@ -98,7 +106,9 @@ def test_nothing_to_do():
     assert stgp.fit(model).message == "nothing is trainable"
 
 
-@pytest.mark.parametrize("option", [{"optimizer": "adam"}, {"max_steps": -1}, {"batch_size": 8}, {"callbacks": print}])
+@pytest.mark.parametrize(
+    "option", [{"optimizer": "adam"}, {"max_steps": -1}, {"batch_size": 8}, {"callbacks": print}]
+)
 def test_bad_options_are_named(option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):
         stgp.fit(Cliff(best=1.0, edge=2.0), **option)

@@ -106,7 +106,9 @@ class Block(NamedTuple):
 
     def lift(self, weights: tf.Tensor, axis: int = 0) -> tf.Tensor:
         """Weights on the features, as weights on the state."""
-        return lanes.apply(transpose(lanes.constant(self.form.emission, weights.dtype)), weights, axis)
+        return lanes.apply(
+            transpose(lanes.constant(self.form.emission, weights.dtype)), weights, axis
+        )
 
 
 class Prior(NamedTuple):
@@ -129,12 +131,14 @@ class Prior(NamedTuple):
     def shares(self, z: tf.Tensor, axis: int = 0) -> Sequence[tf.Tensor]:
         """The adjoint of `gather`."""
         if self.stacked:
-            return tf.split(z, [block.features for block in self.blocks], axis)  # type: ignore[no-any-return]
+            return tf.split(z, [block.features for block in self.blocks], axis)
         return [z] * len(self.blocks)
 
     def observe(self, x: Sequence[tf.Tensor]) -> tf.Tensor:
         """H x."""
-        return self.gather([block.observe(part) for block, part in zip(self.blocks, x, strict=True)])
+        return self.gather(
+            [block.observe(part) for block, part in zip(self.blocks, x, strict=True)]
+        )
 
     def spread(self, z: tf.Tensor) -> Blocks:
         """H' z."""
@@ -164,7 +168,9 @@ class Prior(NamedTuple):
         rows = zip(self.blocks, transitions, moved.matrix, strict=True)
         return Moments(
             moved.vector,
-            tuple((*row[:-1], row[-1] + block.across_copies(step.noise)) for block, step, row in rows),
+            tuple(
+                (*row[:-1], row[-1] + block.across_copies(step.noise)) for block, step, row in rows
+            ),
         )
 
     def marginal(self, times: tf.Tensor) -> Moments:

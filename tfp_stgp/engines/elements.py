@@ -75,7 +75,7 @@ def combine(first: Element, second: Element) -> Element:
 
 
 def run(state: Dense, element: Element) -> Element:
-    """Filter through an element: the result holds the new state, its link and its log normaliser."""
+    """Filter through an element: the result holds the new state, link and log normaliser."""
     mean, covariance = state
     identity = lanes.spread(lanes.eye(mean.shape[0], mean.dtype), mean)
     zeros = tf.zeros_like(mean), tf.zeros_like(covariance), tf.zeros_like(mean[0, 0])

@@ -4,7 +4,16 @@ from typing import Any, NamedTuple, Protocol
 
 import tensorflow as tf
 
-from .._tracing import in_pieces, joined, loop, map_tensors, pull_back, tensors, traced, with_gradient
+from .._tracing import (
+    in_pieces,
+    joined,
+    loop,
+    map_tensors,
+    pull_back,
+    tensors,
+    traced,
+    with_gradient,
+)
 from .chain import Chain, Moments, Prior, lower
 from .kalman import Kalman
 from .plans import Plan
@@ -59,7 +68,8 @@ def _backward(
     """The adjoint of the start, the wanted outputs, and the gradient of the prior."""
 
     def retreat(adjoint: Moments, inputs: Any) -> Any:
-        result = plan.backward(prior, *inputs, adjoint, want)
+        piece, checkpoint = inputs
+        result = plan.backward(prior, piece, checkpoint, adjoint, want)
         outputs = adjoint if want is Want.BOUNDARIES else result.outputs
         return result.adjoint, (outputs, result.prior_gradient)
 
@@ -73,9 +83,13 @@ def _backward(
 def _gradients(plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any) -> Any:
     adjoint, steps, of_prior = _backward(plan, prior, start, pieces, checkpoints, Want.GRADIENTS)
     # A block below the diagonal stands for its mirror image too.
-    matrix = lower(len(start.vector), lambda a, b: (1 + (a > b)) * covariance_gradient(adjoint, a, b))
+    matrix = lower(
+        len(start.vector), lambda a, b: (1 + (a > b)) * covariance_gradient(adjoint, a, b)
+    )
     if isinstance(steps.sites, Observations):
-        steps = steps._replace(sites=steps.sites._replace(observed=tf.zeros_like(steps.sites.values)))
+        steps = steps._replace(
+            sites=steps.sites._replace(observed=tf.zeros_like(steps.sites.values))
+        )
     return plan, of_prior, Moments(adjoint.vector, matrix), steps
 
 
@@ -84,7 +98,7 @@ def _gradients_from_scratch(*arguments: Any) -> Any:
 
 
 def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> tf.Tensor:
-    """log ∫ prior(x) Π sites(H x) dx. Its gradient is one adjoint sweep, replayed from checkpoints."""
+    """log ∫ prior(x) Π sites(H x) dx. Its gradient is one adjoint sweep from checkpoints."""
     checkpoints = None
 
     def forward(*arguments: Any) -> tf.Tensor:

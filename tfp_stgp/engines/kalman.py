@@ -43,13 +43,17 @@ class Kalman(NamedTuple):
     def plan(self, prior: Prior, site_size: int, steps: int, noisy: bool) -> Plan:
         size = sum(prior.sizes)
         if noisy and size <= _LANED_STATE and site_size <= _LANED_SITE and steps >= _LANED_RECORD:
-            return Laned(16 if size <= 4 else 4, 1024, InTurn(), in_flight=8)
+            # As many lanes as leave the loop small enough to compile as one kernel.
+            count = 32 if size <= 3 else 8 if size <= 6 else 4
+            return Laned(count, 1000 if count > 8 else 2000, InTurn(), in_flight=8)
         return Sequential(piece_length(size, steps))
 
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
         size = matrices.shape[1]
 
-        def advance(state: tf.Tensor, piece: tuple[tf.Tensor, tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+        def advance(
+            state: tf.Tensor, piece: tuple[tf.Tensor, tf.Tensor]
+        ) -> tuple[tf.Tensor, tf.Tensor]:
             states = _recurse_piece(state, piece)
             return states[-1], states
 

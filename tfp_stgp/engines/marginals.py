@@ -121,7 +121,9 @@ def _marginals(prior: Prior, record: Record, times: tf.Tensor, weights: tf.Tenso
     order = tf.argsort(times)
     at = locate(record, tf.gather(times, order), weights.dtype)
     entry, count = tf.range(tf.size(times)), tf.size(times)
-    stops = tf.minimum(entry + width, run_ends(at.times if shared else record.messages.piece_of(at.steps)))
+    stops = tf.minimum(
+        entry + width, run_ends(at.times if shared else record.messages.piece_of(at.steps))
+    )
 
     def visit(results: Any, start: tf.Tensor, stop: tf.Tensor, fetch: Any) -> Any:
         slots = start + tf.range(width)
@@ -139,10 +141,12 @@ def _marginals(prior: Prior, record: Record, times: tf.Tensor, weights: tf.Tenso
     return mean[:count], covariance[:count]
 
 
-def marginals(smoothed: Smoothed, times: tf.Tensor, weights: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def marginals(
+    smoothed: Smoothed, times: tf.Tensor, weights: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
     """The mean [N, V] and covariance [N, V, V] of weights[i] @ features(times[i]).
 
     :param times: [N] float64, in any order.
     :param weights: [N, V, F], over the features of all blocks in turn.
     """
-    return _marginals(smoothed.prior, smoothed.record, times, weights)  # type: ignore[no-any-return]
+    return _marginals(smoothed.prior, smoothed.record, times, weights)

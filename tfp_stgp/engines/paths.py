@@ -32,7 +32,9 @@ class Conditional(NamedTuple):
     def after(self, first: "Conditional") -> "Conditional":
         moved = tf.matmul(self.matrix @ first.covariance, self.matrix, transpose_b=True)
         return Conditional(
-            self.matrix @ first.matrix, self.matrix @ first.offset + self.offset, moved + self.covariance
+            self.matrix @ first.matrix,
+            self.matrix @ first.offset + self.offset,
+            moved + self.covariance,
         )
 
 
@@ -57,7 +59,9 @@ def _given_later(prior: Prior, message: Message, at: Position, gaps: tf.Tensor) 
         lanes.lanes_first, (mean, covariance, cross, *prior.predict(state, transitions).dense())
     )
     diagonal = tf.linalg.diag_part(later_P)
-    diagonal = tf.where(diagonal > 0, diagonal * (1 + 8 * factor.rounding(P.dtype)), tf.ones_like(diagonal))
+    diagonal = tf.where(
+        diagonal > 0, diagonal * (1 + 8 * factor.rounding(P.dtype)), tf.ones_like(diagonal)
+    )
     gain = tf.linalg.matrix_transpose(tf.linalg.solve(tf.linalg.set_diag(later_P, diagonal), cross))
     return Conditional(gain, m - gain @ later_m, P - gain @ cross)
 
@@ -75,7 +79,7 @@ def _compose(steps: Conditional, groups: tf.Tensor) -> Conditional:
         update = lambda x, new: tf.tensor_scatter_nd_update(x, paired, new)  # noqa: E731
         return map_tensors(update, _take(steps, leaders), merged), kept
 
-    return tf.while_loop(  # type: ignore[no-any-return]
+    return tf.while_loop(
         lambda _, groups: tf.reduce_any(groups[1:] == groups[:-1]), halve, (steps, groups)
     )[0]
 
@@ -118,7 +122,9 @@ def _walk(
     order = tf.argsort(times, direction="DESCENDING")
     row_entries = tf.searchsorted(-path, -tf.gather(times, order))
     width = tf.maximum(_WINDOW_ENTRIES // (size * (4 * size + columns)), 1)
-    stops = tf.minimum(tf.range(tf.size(path)) + width, run_ends(record.messages.piece_of(at.steps)))
+    stops = tf.minimum(
+        tf.range(tf.size(path)) + width, run_ends(record.messages.piece_of(at.steps))
+    )
 
     def visit(carry: Any, start: tf.Tensor, stop: tf.Tensor, fetch: Any) -> Any:
         state, results = carry
@@ -152,8 +158,10 @@ def _lift(prior: Prior, weights: tf.Tensor) -> tf.Tensor:
     return tf.transpose(tf.concat(prior.lift(tf.transpose(weights)[:, None]), 0)[:, 0])
 
 
-def _noise(covariance: tf.Tensor, scale: tf.Tensor, columns: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-    """Draws [n, D, columns] from covariances [n, D, D] that are exact to the rounding of `scale`."""
+def _noise(
+    covariance: tf.Tensor, scale: tf.Tensor, columns: tf.Tensor, seed: tf.Tensor
+) -> tf.Tensor:
+    """Draws [n, D, columns] from covariances [n, D, D] exact to the rounding of `scale`."""
     root = factor.semidefinite_cholesky(covariance, scale)
     # A state that cannot move stays exactly where it is.
     root *= tf.cast(tf.linalg.diag_part(covariance) > 0, root.dtype)[..., None]
@@ -173,7 +181,9 @@ def _sample(
 ) -> tf.Tensor:
     def offsets(window: _Window) -> tf.Tensor:
         own = tf.random.experimental.stateless_fold_in(seed, window.start)
-        return window.steps.offset + _noise(window.steps.covariance, tf.zeros([], weights.dtype), count, own)
+        return window.steps.offset + _noise(
+            window.steps.covariance, tf.zeros([], weights.dtype), count, own
+        )
 
     return _walk(Smoothed(engine, prior, record), times, weights, count, offsets)
 
@@ -217,7 +227,9 @@ def sample_prior(
     gaps = gaps_between(times, start.dtype)
     matrices, noise = (lanes.lanes_first(lanes.spread(x, gaps)) for x in form.transition(gaps))
     scale = tf.reduce_max(start)
-    states = _recurse(engine, matrices, _noise(tf.concat([start, noise[1:]], 0), scale, count, seed))
+    states = _recurse(
+        engine, matrices, _noise(tf.concat([start, noise[1:]], 0), scale, count, seed)
+    )
     return tf.einsum("pd,tdc->tpc", tf.cast(form.emission, states.dtype), states)
 
 

@@ -61,7 +61,9 @@ class Observations(NamedTuple):
             precision = seen / spread
             weighted = precision * error
             quadratic = matmul(error, weighted, transpose_a=True)
-            return Conditioning(None, precision, weighted, tf.math.log(spread[0, 0]) + constant, quadratic)
+            return Conditioning(
+                None, precision, weighted, tf.math.log(spread[0, 0]) + constant, quadratic
+            )
         cholesky = factor.cholesky(spread)
         basis = cholesky.inverse * self.observed
         white = matmul(basis, error)
@@ -93,7 +95,9 @@ class Potentials(NamedTuple):
             system = identity + matmul(self.precision, covariance)
             (core, residual), log_determinant = factor.solve(system, self.precision, slope)
             gained = matmul(slope, matmul(covariance, residual), transpose_a=True)
-            return Conditioning(None, lanes.symmetrise(core), residual, log_determinant, -level - gained)
+            return Conditioning(
+                None, lanes.symmetrise(core), residual, log_determinant, -level - gained
+            )
         floor = 4 * factor.rounding(mean.dtype) * tf.reduce_max(identity * covariance, (0, 1))
         root = factor.cholesky(covariance + identity * tf.stop_gradient(floor))
         scaled = matmul(root.factor, matmul(self.precision, root.factor), transpose_a=True)

@@ -44,7 +44,9 @@ def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -
     left = [_times(part, site.core) for part in right]
     updated = Moments(
         tuple(m + matmul(part, site.residual) for m, part in zip(state.vector, right, strict=True)),
-        lower(len(left), lambda a, b: state.matrix[a][b] - matmul(left[a], right[b], transpose_b=True)),
+        lower(
+            len(left), lambda a, b: state.matrix[a][b] - matmul(left[a], right[b], transpose_b=True)
+        ),
     )
     gain = Gain(
         tuple(_times(part, site.basis) for part in left),
@@ -134,13 +136,16 @@ def dynamics_gradient(
             for b, other in enumerate(transitions)
         )
         noise = block.across_copies(step.noise)
-        cotangents += [_sum_to(matrix, step.matrix), _sum_to(covariance_gradient(adjoint, a, a), noise)]
+        cotangents += [
+            _sum_to(matrix, step.matrix),
+            _sum_to(covariance_gradient(adjoint, a, a), noise),
+        ]
 
     def dynamics(prior: Prior, gaps: tf.Tensor) -> list[tuple[tf.Tensor, tf.Tensor]]:
         pairs = zip(prior.blocks, prior.transitions(gaps), strict=True)
         return [(step.matrix, block.across_copies(step.noise)) for block, step in pairs]
 
-    return pull_back(dynamics, (prior, gaps), cotangents)  # type: ignore[no-any-return]
+    return pull_back(dynamics, (prior, gaps), cotangents)
 
 
 def has_trainable_emission(prior: Prior) -> bool:
@@ -159,4 +164,4 @@ def emission_gradient(
     )
     slopes = [mean * transpose(absorbed.innovation) - k + pnk for mean, k, pnk in parts]
     identity = lanes.spread(lanes.eye(gain.precision.shape[0], slopes[0].dtype), slopes[0])
-    return pull_back(lambda prior: prior.observe(slopes), (prior,), [identity])[0]  # type: ignore[no-any-return]
+    return pull_back(lambda prior: prior.observe(slopes), (prior,), [identity])[0]

@@ -92,7 +92,9 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
 
 
 @compiled
-def reverse_piece(prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want) -> Reversed:
+def reverse_piece(
+    prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want
+) -> Reversed:
     """Replay each lane from its state in `starts`, then sweep back from its adjoint in `ends`."""
     steps = _into_lanes(steps, starts.vector[0].shape[-1])
 

@@ -45,7 +45,10 @@ def cholesky(matrix: tf.Tensor) -> Cholesky:
     size = matrix.shape[0]
     if size > _LARGEST_ELIMINATION:
         return _cholesky_by_halves(matrix)
-    row, column = np.arange(size, dtype="int32")[:, None, None], np.arange(size, dtype="int32")[:, None]
+    row, column = (
+        np.arange(size, dtype="int32")[:, None, None],
+        np.arange(size, dtype="int32")[:, None],
+    )
     zero = tf.zeros([], matrix.dtype)
 
     def eliminate(index: Any, work: tf.Tensor) -> tuple[tf.Tensor]:
@@ -123,7 +126,9 @@ def semidefinite_cholesky(matrix: tf.Tensor, scale: tf.Tensor | float = 0.0) -> 
     """
     eigenvalues = tf.linalg.eigvalsh(tf.stop_gradient(matrix))
     lowest, highest = eigenvalues[..., 0], tf.stop_gradient(tf.maximum(eigenvalues[..., -1], scale))
-    floor = 16 * rounding(matrix.dtype) * highest + np.finfo(matrix.dtype.as_numpy_dtype).tiny ** 0.5
+    floor = (
+        16 * rounding(matrix.dtype) * highest + np.finfo(matrix.dtype.as_numpy_dtype).tiny ** 0.5
+    )
     jitter = tf.nn.relu(floor - lowest) + tf.nn.relu(-lowest)
     raised = tf.linalg.diag_part(matrix) + jitter[..., None]
     return tf.linalg.cholesky(tf.linalg.set_diag(matrix, raised))

@@ -49,22 +49,30 @@ def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian:
         if noise_variance is not None:
             raise ValueError("Give `noise_variance` or `likelihood`, not both.")
         if not isinstance(likelihood, Gaussian):
-            raise TypeError(f"`likelihood` must be a gpflow.likelihoods.Gaussian, but it is {likelihood!r}.")
+            raise TypeError(
+                f"`likelihood` must be a gpflow.likelihoods.Gaussian, but it is {likelihood!r}."
+            )
         return likelihood
     if noise_variance is None or isinstance(noise_variance, gpflow.functions.Function):
         return Gaussian(noise_variance)
     variance = checks.as_array(noise_variance, "`noise_variance`")
     if not np.all((variance > 0) & np.isfinite(variance)):
-        raise ValueError(f"`noise_variance` must be positive and finite, but it is {noise_variance}.")
+        raise ValueError(
+            f"`noise_variance` must be positive and finite, but it is {noise_variance}."
+        )
     # GPflow's floor would refuse a variance at or below it.
     below_floor = variance.min() <= gpflow.config.default_likelihood_positive_minimum()
-    return Gaussian(noise_variance, variance_lower_bound=variance.min() / 10 if below_floor else None)
+    return Gaussian(
+        noise_variance, variance_lower_bound=variance.min() / 10 if below_floor else None
+    )
 
 
 class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
     """A Gauss-Markov prior and Gaussian sites. Subclasses say how the sites are made."""
 
-    def __init__(self, data: Any, kernel: Kernel, likelihood: Any, mean_function: Any, engine: str) -> None:
+    def __init__(
+        self, data: Any, kernel: Kernel, likelihood: Any, mean_function: Any, engine: str
+    ) -> None:
         get_engine(engine)
         if mean_function is not None and not callable(mean_function):
             raise TypeError(
@@ -84,7 +92,11 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
     def data(self, data: Any) -> None:
         X, Y = checks.as_data(data)
         setting = self._lay_out(X, Y, decompose(self.kernel, X.shape[1]))
-        self._inputs, self._targets, self._timeline = tf.constant(X), tf.constant(Y), setting.timeline
+        self._inputs, self._targets, self._timeline = (
+            tf.constant(X),
+            tf.constant(Y),
+            setting.timeline,
+        )
         self.num_latent_gps = Y.shape[1]
 
     def _lay_out(self, X: np.ndarray, Y: np.ndarray, decomposition: Decomposition) -> Setting:
@@ -105,6 +117,13 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
                     f"The kernel over space fails on columns {term.columns} of X. Check that it "
                     f"has one lengthscale for each of them, or one for all. It said: {error}"
                 ) from error
+        try:
+            self.likelihood.conditional_variance(X, setting.timeline.Y[:3])
+        except (tf.errors.InvalidArgumentError, ValueError) as error:
+            raise ValueError(
+                f"The noise must be one number, one for each of the {outputs} column(s) of Y, or a "
+                f"function of all {X.shape[1]} column(s) of X. The likelihood said: {error}"
+            ) from error
         shape = tf.convert_to_tensor(self.mean_function(X)).shape
         if shape not in ([len(X), 1], [len(X), outputs]):
             raise ValueError(
@@ -159,15 +178,21 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         checks.as_queries(Xnew, self._inputs.shape[1])  # A mistake should not wait for the sweep.
         return self._current_posterior()
 
-    def predict_f(self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False) -> MeanAndVariance:
+    def predict_f(
+        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
         """See `Posterior.predict_f`. Each call sweeps the record; `posterior()` does so once."""
         return self._ready_for(Xnew).predict_f(Xnew, full_cov, full_output_cov)
 
-    def predict_y(self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False) -> MeanAndVariance:
+    def predict_y(
+        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
         """See `Posterior.predict_y`."""
         return self._ready_for(Xnew).predict_y(Xnew, full_cov, full_output_cov)
 
-    def predict_log_density(self, data: Any, full_cov: bool = False, full_output_cov: bool = False) -> tf.Tensor:
+    def predict_log_density(
+        self, data: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> tf.Tensor:
         """See `Posterior.predict_log_density`."""
         return self._ready_for(data[0]).predict_log_density(data, full_cov, full_output_cov)
 
@@ -185,4 +210,6 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         seed: Any = None,
     ) -> tf.Tensor:
         """See `Posterior.predict_f_samples`."""
-        return self._ready_for(Xnew).predict_f_samples(Xnew, num_samples, full_cov, full_output_cov, seed=seed)
+        return self._ready_for(Xnew).predict_f_samples(
+            Xnew, num_samples, full_cov, full_output_cov, seed=seed
+        )

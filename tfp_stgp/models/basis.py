@@ -1,7 +1,7 @@
 """Each term of the kernel in terms of its values at a few places.
 
 With L L' the spatial covariance of those places and u = L v, the copies v are independent. The term
-at any x is then (L^-1 k(places, x))' v(t), plus a leftover that is independent of them at all times.
+at any x is then (L^-1 k(places, x))' v(t), plus a leftover independent of them at all times.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,9 @@ class Basis(NamedTuple):
         """[N, copies]."""
         if self.root is None:
             return tf.ones_like(X[:, :1])
-        return tf.transpose(tf.linalg.triangular_solve(self.root, self.term.spatial(self.places, X)))
+        return tf.transpose(
+            tf.linalg.triangular_solve(self.root, self.term.spatial(self.places, X))
+        )
 
     def leftover_variance(self, X: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
         """The spatial factor of the leftover's variance, [N]."""

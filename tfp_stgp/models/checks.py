@@ -9,7 +9,7 @@ import tensorflow as tf
 def as_array(value: Any, name: str) -> np.ndarray:
     """A float64 copy, so that timestamps keep every digit whatever GPflow's default float."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(float).filled(np.nan)
+        value = np.ma.filled(value.astype(float), np.nan)
     try:
         array = np.asarray(value)
         if array.dtype.kind in "biufO":
@@ -47,7 +47,9 @@ def require_no_infinite_targets(Y: np.ndarray) -> None:
 def as_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError("`data` must be a pair (X, Y) of arrays shaped [N, D] and [N, P].")
-    if any(isinstance(part, tf.Variable) or hasattr(part, "unconstrained_variable") for part in data):
+    if any(
+        isinstance(part, tf.Variable) or hasattr(part, "unconstrained_variable") for part in data
+    ):
         raise TypeError(
             "X and Y are sorted once, so a variable's later values would be missed. Pass arrays, "
             "and set `model.data = (X, Y)` to change them."
@@ -56,9 +58,13 @@ def as_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
     for name, array, shape in (("X", X, "[N, D], with time in column 0"), ("Y", Y, "[N, P]")):
         if array.ndim != 2 or array.shape[1] == 0:
             hint = f" Use {name}[:, None] for a single column." if array.ndim == 1 else ""
-            raise ValueError(f"{name} must have shape {shape}, but it has shape {array.shape}.{hint}")
+            raise ValueError(
+                f"{name} must have shape {shape}, but it has shape {array.shape}.{hint}"
+            )
     if len(X) != len(Y):
-        raise ValueError(f"X has {len(X)} rows and Y has {len(Y)}. They need one row each per observation.")
+        raise ValueError(
+            f"X has {len(X)} rows and Y has {len(Y)}. They need one row each per observation."
+        )
     require_finite(X, "X")
     require_no_infinite_targets(Y)
     if np.isnan(Y).all():

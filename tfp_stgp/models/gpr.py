@@ -41,7 +41,9 @@ class MarkovGPR(MarkovModel):
         *,
         engine: str = "auto",
     ) -> None:
-        super().__init__(data, kernel, gaussian_likelihood(noise_variance, likelihood), mean_function, engine)
+        super().__init__(
+            data, kernel, gaussian_likelihood(noise_variance, likelihood), mean_function, engine
+        )
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.log_marginal_likelihood()
@@ -63,17 +65,28 @@ class MarkovGPR(MarkovModel):
         return [Basis.at(term, setting.timeline.places) for term in setting.decomposition.terms]
 
     def _problem(self, setting: Setting, bases: list[Basis]) -> Problem:
-        return self._observed_through(setting, [basis.block._replace(loading=basis.root) for basis in bases])
+        return self._observed_through(
+            setting, [basis.block._replace(loading=basis.root) for basis in bases]
+        )
 
     def _observed_through(self, setting: Setting, blocks: Sequence[Block]) -> Problem:
         timeline, columns = setting.timeline, self._columns(setting)
         if not timeline.space_columns:
-            series = [Observations(c.values[:, None], c.observed[:, None], c.noise[:, None]) for c in columns]
+            series = [
+                Observations(c.values[:, None], c.observed[:, None], c.noise[:, None])
+                for c in columns
+            ]
             return Problem(Prior(tuple(blocks)), list(series), 0.0)
         everywhere = tf.ones_like(timeline.places[:, :1])
         pairs = zip(setting.decomposition.terms, blocks, strict=True)
-        prior = Prior(tuple(block if term.space else block._replace(loading=everywhere) for term, block in pairs))
-        sites, lost = zip(*(merge_observations(timeline, *column) for column in columns), strict=True)
+        prior = Prior(
+            tuple(
+                block if term.space else block._replace(loading=everywhere) for term, block in pairs
+            )
+        )
+        sites, lost = zip(
+            *(merge_observations(timeline, *column) for column in columns), strict=True
+        )
         return Problem(prior, list(sites), total(lost))
 
     def _check(self, setting: Setting) -> None:
@@ -88,9 +101,10 @@ class MarkovGPR(MarkovModel):
         if places > 1 and needed(places) > self.memory_limit:
             most = bisect.bisect_right(range(1, places), self.memory_limit, key=needed)
             raise ValueError(
-                f"The data have {places:,} distinct places (columns {setting.timeline.space_columns} "
-                f"of X), for which exact inference needs about {needed(places) / 1e9:,.0f} GB. With "
-                f"this kernel and {times:,} times, the limit is {most:,} places "
-                f"(MarkovGPR.memory_limit is {self.memory_limit / 1e9:g} GB). Use "
-                "MarkovSGPR(data, kernel, inducing_variable=50), which takes data anywhere."
+                f"The data have {places:,} distinct places (columns "
+                f"{setting.timeline.space_columns} of X), for which exact inference needs about "
+                f"{needed(places) / 1e9:,.0f} GB. With this kernel and {times:,} times, the "
+                f"limit is {most:,} places (MarkovGPR.memory_limit is "
+                f"{self.memory_limit / 1e9:g} GB). Use MarkovSGPR(data, kernel, "
+                "inducing_variable=50), which takes data anywhere."
             )

@@ -3,7 +3,7 @@
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.cluster.vq
@@ -16,7 +16,7 @@ from .timeline import distinct_places
 
 _MOST_PLACES_CLUSTERED = 20_000
 
-Inducing = InducingPoints | Sequence[InducingPoints | None]
+Inducing: TypeAlias = InducingPoints | Sequence[InducingPoints | None]
 
 
 def k_means(X: np.ndarray, columns: list[int], count: int) -> np.ndarray:
@@ -30,7 +30,9 @@ def k_means(X: np.ndarray, columns: list[int], count: int) -> np.ndarray:
     centre, spread = places[:, columns].mean(0), places[:, columns].std(0)
     spread[spread == 0] = 1
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")  # It keeps its last centre.
+        warnings.filterwarnings(
+            "ignore", "One of the clusters is empty"
+        )  # It keeps its last centre.
         scaled = (places[:, columns] - centre) / spread
         found = scipy.cluster.vq.kmeans2(scaled, count, iter=20, minit="++", seed=random)[0]
     centres = np.tile(places.mean(0), (count, 1))
@@ -40,7 +42,9 @@ def k_means(X: np.ndarray, columns: list[int], count: int) -> np.ndarray:
 
 def _component_columns(decomposition: Decomposition) -> list[list[int]]:
     return [
-        sorted({c for term in decomposition.terms if term.component == component for c in term.columns})
+        sorted(
+            {c for term in decomposition.terms if term.component == component for c in term.columns}
+        )
         for component in range(decomposition.components)
     ]
 
@@ -64,9 +68,11 @@ def prepare(value: Any, X: np.ndarray, decomposition: Decomposition) -> Inducing
     if len(value) not in (len(columns), spatial):
         raise ValueError(
             f"`inducing_variable` lists {len(value)} entries, but the kernel has {len(columns)} "
-            f"term(s), {spatial} of them over space. Give one entry per term, or a single one for all."
+            f"term(s), {spatial} of them over space. Give one per term, or a single one for all."
         )
-    entries = iter(value if len(value) == spatial else [v for v, c in zip(value, columns, strict=True) if c])
+    entries = iter(
+        value if len(value) == spatial else [v for v, c in zip(value, columns, strict=True) if c]
+    )
     return [_points(next(entries), X, own) if own else None for own in columns]
 
 
@@ -82,8 +88,8 @@ def _points(value: Any, X: np.ndarray, columns: list[int]) -> InducingPoints:
     Z = checks.as_array(value.Z if given else value, "`inducing_variable`")
     if Z.ndim != 2 or Z.shape[1] != X.shape[1] - 1 or not len(Z):
         raise ValueError(
-            f"Pseudo-points are places: they need shape [M, {X.shape[1] - 1}], with the columns of X "
-            f"after time, but `inducing_variable` has shape {Z.shape}."
+            f"Pseudo-points are places: they need shape [M, {X.shape[1] - 1}], with the columns "
+            f"of X after time, but `inducing_variable` has shape {Z.shape}."
         )
     checks.require_finite(Z, "inducing_variable")
     return value if given else InducingPoints(value if isinstance(value, tf.Variable) else Z)

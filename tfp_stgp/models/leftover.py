@@ -13,7 +13,7 @@ _PATH_ENTRIES = 2**24
 
 
 def covariance(basis: Basis, X: tf.Tensor, times: tf.Tensor) -> tf.Tensor:
-    """[N, N]. The temporal factor comes from the state-space form, which is exact at large times."""
+    """[N, N]. The temporal factor is from the state-space form, which is exact at large times."""
     distinct, index = tf.unique(times)
 
     def row(time: tf.Tensor) -> tf.Tensor:
@@ -35,11 +35,15 @@ def sample(
     order = tf.argsort(times)
     distinct, step = tf.unique(tf.gather(times, order))
     X = tf.gather(X, order)
-    place = tf.raw_ops.UniqueV2(x=tf.stop_gradient(tf.gather(X, basis.term.columns, axis=1)), axis=[0]).idx
+    place = tf.raw_ops.UniqueV2(
+        x=tf.stop_gradient(tf.gather(X, basis.term.columns, axis=1)), axis=[0]
+    ).idx
     places = tf.reduce_max(place) + 1
     examples = tf.gather(X, tf.math.unsorted_segment_min(tf.range(tf.size(place)), place, places))
     scale = tf.reduce_max(basis.term.spatial_variance(examples))
-    root = semidefinite_cholesky(basis.leftover_covariance(examples, basis.weights(examples)), scale)
+    root = semidefinite_cholesky(
+        basis.leftover_covariance(examples, basis.weights(examples)), scale
+    )
     rows = tf.gather(root, place)
     share = tf.clip_by_value(_PATH_ENTRIES // tf.size(distinct) // places, 1, count)
 
@@ -48,6 +52,8 @@ def sample(
         paths = sample_prior(engine, basis.form, distinct, places * share, own)
         return tf.transpose(grouped_matmul(rows, step, tf.reshape(paths, [-1, places, share])))
 
-    draws = tf.map_fn(some, tf.range(-(-count // share)), fn_output_signature=X.dtype, parallel_iterations=1)
+    draws = tf.map_fn(
+        some, tf.range(-(-count // share)), fn_output_signature=X.dtype, parallel_iterations=1
+    )
     draws = tf.transpose(tf.reshape(draws, [-1, tf.size(times)])[:count])
     return tf.gather(draws, tf.math.invert_permutation(order))

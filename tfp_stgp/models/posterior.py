@@ -111,16 +111,22 @@ class Posterior:
         self, data: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> tf.Tensor:
         """The log density [N] of each row of Y. NaN cells add nothing."""
-        assert_params_false(self.predict_log_density, full_cov=full_cov, full_output_cov=full_output_cov)
+        assert_params_false(
+            self.predict_log_density, full_cov=full_cov, full_output_cov=full_output_cov
+        )
         X, Y = checks.as_queries(data[0], self._width), checks.as_tensor(data[1], "Y")
         expected = X.shape[:-1].concatenate([len(self._columns)])
         if not Y.shape.is_compatible_with(expected):
-            raise ValueError(f"Y must have shape {expected} to match X and the model, but it has shape {Y.shape}.")
+            raise ValueError(
+                f"Y must have shape {expected} to match X and the model, not {Y.shape}."
+            )
         if (values := tf.get_static_value(Y)) is not None:
             checks.require_no_infinite_targets(values)
         mean, variance = self.predict_y(X)
         missing = tf.math.is_nan(Y)
-        cells = gpflow.logdensities.gaussian(tf.where(missing, mean, tf.cast(Y, mean.dtype)), mean, variance)
+        cells = gpflow.logdensities.gaussian(
+            tf.where(missing, mean, tf.cast(Y, mean.dtype)), mean, variance
+        )
         return tf.reduce_sum(tf.where(missing, tf.zeros_like(cells), cells), -1)
 
     def predict_f_samples(
@@ -167,7 +173,9 @@ class Posterior:
         variances = checks.finite(variances, "The predicted variance")
         results = []
         for index, group in enumerate(groups):
-            rest = total(within(group, leftovers)) + self._decomposition.nugget_variance(rows.X, group)
+            rest = total(within(group, leftovers)) + self._decomposition.nugget_variance(
+                rows.X, group
+            )
             results.append((means[..., index], tf.nn.relu(variances[..., index] + rest[:, None])))
         return results
 
@@ -179,14 +187,24 @@ class Posterior:
         if rows.X.shape[0] == 0:
             return tf.zeros([len(self._columns), 0, 0], rows.X.dtype)
         weights = self._weights(rows.X)
-        explained = [paths.joint_covariance(smoothed, rows.times, weights) for smoothed in self._columns]
+        explained = [
+            paths.joint_covariance(smoothed, rows.times, weights) for smoothed in self._columns
+        ]
         rest = [leftover.covariance(basis, *rows) for basis in self._bases if basis.term.space]
-        return total([tf.stack(explained), tf.linalg.diag(self._decomposition.nugget_variance(rows.X)), *rest])
+        return total(
+            [
+                tf.stack(explained),
+                tf.linalg.diag(self._decomposition.nugget_variance(rows.X)),
+                *rest,
+            ]
+        )
 
     def _joint_samples(self, rows: _Rows, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         """[S, N, P]."""
         weights, columns = self._weights(rows.X), []
-        for smoothed, own in zip(self._columns, tfp.random.split_seed(seed, len(self._columns)), strict=True):
+        for smoothed, own in zip(
+            self._columns, tfp.random.split_seed(seed, len(self._columns)), strict=True
+        ):
             path, white, *seeds = tfp.random.split_seed(own, 2 + len(self._bases))
             draws = paths.sample_posterior(smoothed, rows.times, weights, count, path)
             if self._decomposition.nuggets:

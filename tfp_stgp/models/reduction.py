@@ -13,7 +13,9 @@ _LARGEST_OUTER_TABLE = 2**24
 
 def gaussian_log_scale(errors: tf.Tensor, noise: tf.Tensor, observed: tf.Tensor) -> tf.Tensor:
     """Σ log N(errors; 0, noise) over the observed cells."""
-    return -0.5 * tf.reduce_sum(observed * (_LOG_2PI + tf.math.log(noise) + tf.square(errors) / noise))
+    return -0.5 * tf.reduce_sum(
+        observed * (_LOG_2PI + tf.math.log(noise) + tf.square(errors) / noise)
+    )
 
 
 def merge_observations(
@@ -25,7 +27,9 @@ def merge_observations(
     merged_noise = 1 / (precision + (1 - seen))
     merged = timeline.on_grid(observed / noise * values) * merged_noise
     errors = values - tf.gather(tf.reshape(merged, [-1]), timeline.cell_of_row)
-    lost = gaussian_log_scale(errors, noise, observed) - gaussian_log_scale(0 * merged, merged_noise, seen)
+    lost = gaussian_log_scale(errors, noise, observed) - gaussian_log_scale(
+        0 * merged, merged_noise, seen
+    )
     return Observations(merged, seen, merged_noise), lost
 
 

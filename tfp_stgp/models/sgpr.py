@@ -31,6 +31,9 @@ class MarkovSGPR(MarkovModel):
     :param power: 0 is the collapsed variational bound, 1 is FITC, and between is power EP.
     """
 
+    power: float
+    inducing_variable: inducing.Inducing
+
     def __init__(
         self,
         data: Any,
@@ -44,11 +47,17 @@ class MarkovSGPR(MarkovModel):
         engine: str = "auto",
     ) -> None:
         if not isinstance(power, numbers.Real) or not 0 <= power <= 1:
-            raise ValueError(f"`power` must be from 0 (the bound) to 1 (FITC), but it is {power!r}.")
-        super().__init__(data, kernel, gaussian_likelihood(noise_variance, likelihood), mean_function, engine)
+            raise ValueError(
+                f"`power` must be from 0 (the bound) to 1 (FITC), but it is {power!r}."
+            )
+        super().__init__(
+            data, kernel, gaussian_likelihood(noise_variance, likelihood), mean_function, engine
+        )
         self.power = float(power)
         decomposition, timeline = self._setting()
-        self.inducing_variable = inducing.prepare(inducing_variable, timeline.places.numpy(), decomposition)
+        self.inducing_variable = inducing.prepare(
+            inducing_variable, timeline.places.numpy(), decomposition
+        )
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.elbo()
@@ -84,6 +93,13 @@ class MarkovSGPR(MarkovModel):
                 penalty = (1 - self.power) / self.power * tf.math.log1p(self.power * penalty)
                 noise += self.power * leftover
             precision = observed / noise
-            sites.append(project_potentials(timeline, tf.concat(weights, 1), precision * values, precision))
-            log_scales.append(gaussian_log_scale(values, noise, observed) - 0.5 * tf.reduce_sum(observed * penalty))
-        return Problem(Prior(tuple(basis.block for basis in bases), stacked=True), sites, total(log_scales))
+            sites.append(
+                project_potentials(timeline, tf.concat(weights, 1), precision * values, precision)
+            )
+            log_scales.append(
+                gaussian_log_scale(values, noise, observed)
+                - 0.5 * tf.reduce_sum(observed * penalty)
+            )
+        return Problem(
+            Prior(tuple(basis.block for basis in bases), stacked=True), sites, total(log_scales)
+        )

@@ -137,7 +137,7 @@ def stationary(feedback: Any, covariance: Any, emission: Any) -> StateSpace:
         tf.cast(tf.convert_to_tensor(x, dtype_hint=gpflow.default_float()), gpflow.default_float())
         for x in (feedback, covariance, emission)
     )
-    square = emission.shape[-1:] * 2
+    square = emission.shape[-1:].as_list() * 2
     if emission.shape.rank != 2 or feedback.shape != square or covariance.shape != square:
         raise ValueError(
             "`feedback` and `covariance` must be [d, d] and `emission` [outputs, d], but they are "

@@ -26,8 +26,10 @@ class Factor(NamedTuple):
         return self.kernel(X, X2, full_cov=full_cov)
 
 
-def _multiply(factors: Sequence[Factor], *arguments: object) -> tf.Tensor:
-    return functools.reduce(tf.multiply, [factor(*arguments) for factor in factors])
+def _multiply(
+    factors: Sequence[Factor], X: tf.Tensor, X2: tf.Tensor | None, full_cov: bool
+) -> tf.Tensor:
+    return functools.reduce(tf.multiply, [factor(X, X2, full_cov) for factor in factors])
 
 
 class Term(NamedTuple):
@@ -125,7 +127,9 @@ def _children(factor: Factor) -> list[Factor]:
         columns = _active(factor)
         return [Factor(kernel.time, columns[:1]), Factor(kernel.space, columns[1:])]
     # GPflow's sums and products ignore their own active_dims.
-    return [Factor(child, factor.given) for child in kernel.kernels] if kind in (Sum, Product) else []
+    return (
+        [Factor(child, factor.given) for child in kernel.kernels] if kind in (Sum, Product) else []
+    )
 
 
 def _descendants(factor: Factor) -> Iterator[Factor]:

@@ -24,7 +24,9 @@ _STUCK = "every further step fails numerically"
 class _Run:
     """The last good point, and everyone who is told of a new one."""
 
-    def __init__(self, objective: Objective, start: Point, callbacks: Sequence[Callback], bar: Any) -> None:
+    def __init__(
+        self, objective: Objective, start: Point, callbacks: Sequence[Callback], bar: Any
+    ) -> None:
         self.objective, self.point, self.callbacks, self.bar = objective, start, callbacks, bar
         self.history = History([start.loss])
 
@@ -56,7 +58,7 @@ def fit(
     :param optimizer: None for L-BFGS, or a Keras 3 or `tf_keras` optimiser.
     :param max_steps: 1,000 by default. L-BFGS stops sooner when it converges.
     :param batch_size: must be None, since these models' losses are not sums over rows.
-    :param callbacks: called as `callback(step, loss)` after each step. Returning True stops the fit.
+    :param callbacks: called as `callback(step, loss)` after each step. True stops the fit.
     :param progress: whether to draw a progress bar on standard error.
     """
     steps = _DEFAULT_STEPS if max_steps is None else max_steps
@@ -66,11 +68,15 @@ def fit(
         return History([float(model.training_loss())], True, "nothing is trainable")
 
     began, objective = time.perf_counter(), Objective(model)
-    with tqdm(total=max_steps if quasi_newton else steps, desc="fit", unit="step", disable=not progress) as bar:
+    with tqdm(
+        total=max_steps if quasi_newton else steps, desc="fit", unit="step", disable=not progress
+    ) as bar:
         try:
             run = _Run(objective, objective(objective.position), callbacks, bar)
         except NumericalFailure as failure:
-            raise ValueError(f"The fit cannot start from the model's current parameters. {failure}") from failure
+            raise ValueError(
+                f"The fit cannot start from the model's current parameters. {failure}"
+            ) from failure
         try:
             if quasi_newton:
                 _lbfgs(run, steps)
@@ -83,8 +89,8 @@ def fit(
     history.seconds = time.perf_counter() - began
     if history.message == _STUCK:
         warnings.warn(
-            f"The fit stopped after {history.steps} steps because {_STUCK}. The model holds the last "
-            "good parameters. Rescale the data, or bound the parameter that is running away.",
+            f"The fit stopped after {history.steps} steps because {_STUCK}. The model holds the "
+            "last good parameters. Rescale the data, or bound the parameter that is running away.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -95,8 +101,12 @@ def _check_arguments(
     model: Any, optimizer: Any, quasi_newton: bool, steps: Any, batch_size: Any, callbacks: Any
 ) -> None:
     if not isinstance(model, gpflow.models.InternalDataTrainingLossMixin):
-        raise TypeError(f"`model` must hold its own data, as MarkovGPR does, but it is a {type(model).__name__}.")
-    if not quasi_newton and (isinstance(optimizer, type) or not hasattr(optimizer, "apply_gradients")):
+        raise TypeError(
+            f"`model` must hold its own data, as MarkovGPR does, but it is {type(model)}."
+        )
+    if not quasi_newton and (
+        isinstance(optimizer, type) or not hasattr(optimizer, "apply_gradients")
+    ):
         raise TypeError(
             "`optimizer` must be None, for L-BFGS, or a Keras optimiser such as "
             f"tf.keras.optimizers.Adam(0.05), but it is {optimizer!r}."
@@ -135,13 +145,20 @@ def _lbfgs(run: _Run, steps: int) -> None:
         if np.array_equal(intermediate_result.x, latest.position) and run.accept(latest):
             raise StopIteration
 
-    rounding = max(np.finfo(variable.dtype.as_numpy_dtype).eps for variable in run.objective.variables)
+    rounding = max(
+        np.finfo(variable.dtype.as_numpy_dtype).eps for variable in run.objective.variables
+    )
     tolerance = max(1e-9, 10 * float(rounding))
     while history.steps < steps and not history.message:
         before, failed = run.point.loss, False
         options = {"maxiter": steps - history.steps, "ftol": tolerance, "maxcor": 20}
         result = scipy.optimize.minimize(
-            evaluate, run.point.position, jac=True, method="L-BFGS-B", callback=accept, options=options
+            evaluate,
+            run.point.position,
+            jac=True,
+            method="L-BFGS-B",
+            callback=accept,
+            options=options,
         )
         if history.message or result.status == 1:
             return

@@ -32,7 +32,7 @@ class Objective:
 
     @property
     def position(self) -> np.ndarray:
-        return _pack(self.variables).numpy()  # type: ignore[no-any-return]
+        return _pack(self.variables).numpy()
 
     def unpack(self, vector: np.ndarray) -> list[tf.Tensor]:
         return Scipy.unpack_tensors(self.variables, vector)
