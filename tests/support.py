@@ -2,6 +2,7 @@
 
 import gpflow
 import numpy as np
+import scipy.linalg
 import tensorflow as tf
 from gpflow.kernels import Matern12, Matern32, Matern52, SquaredExponential
 
@@ -87,6 +88,29 @@ def separable():
 
 def sum_separable():
     return separable() + Matern12(0.3, 2.0, active_dims=[0]) * Matern52(active_dims=[1, 2])
+
+
+def random_leg(rank, outputs, seed=0):
+    """N, R, B and Lambda."""
+    random = np.random.default_rng(seed)
+    N, R, B = (random.normal(size=(rows, rank)) for rows in (rank, rank, outputs))
+    return 0.6 * N, R, B, 0.4 * np.eye(outputs) + 0.15 * random.normal(size=(outputs, outputs))
+
+
+def matern_as_leg():
+    """Matérn-3/2 at rank 2, from section 5.2 of Loper et al. (2020). Its generator is defective."""
+    N, R = 3**0.25 * np.array([[1.0, -1], [-1, 1]]), 3**0.5 * np.array([[0.0, 1], [-1, 0]])
+    return N, R, np.full((1, 2), 0.5**0.5)
+
+
+def leg_covariance(times, N, R, B):
+    """[T P, T P] by SciPy's expm."""
+
+    def block(lag):
+        forwards = B @ scipy.linalg.expm(-abs(lag) / 2 * (N @ N.T + R - R.T)) @ B.T
+        return forwards if lag >= 0 else forwards.T
+
+    return np.block([[block(s - t) for t in times] for s in times])
 
 
 def awkward(X, Y):

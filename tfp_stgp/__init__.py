@@ -6,13 +6,23 @@ from typing import TYPE_CHECKING, Any
 from . import _runtime
 
 __version__ = "0.1.0"
-__all__ = ["datasets", "fit", "kernels", "models", "sde", "training"]
+__all__ = [
+    "datasets",
+    "distributions",
+    "fit",
+    "kernels",
+    "likelihoods",
+    "linalg",
+    "models",
+    "sde",
+    "training",
+]
 
 _runtime.refuse_crashing_versions()
 _runtime.request_single_kernel_loops()
 
 if TYPE_CHECKING:
-    from . import datasets, kernels, models, sde, training
+    from . import datasets, distributions, kernels, likelihoods, linalg, models, sde, training
     from .training import fit
 
 _FUNCTIONS = {"fit": "training"}

@@ -12,9 +12,10 @@ import tfp_stgp as stgp
 from tfp_stgp.engines import engine as engines
 from tfp_stgp.engines import paths
 from tfp_stgp.engines.chain import Block, Chain, Prior
-from tfp_stgp.engines.kalman import Kalman
+from tfp_stgp.engines.choices import Kalman
+from tfp_stgp.engines.joins import CyclicReduction, InTurn, Scan
 from tfp_stgp.engines.marginals import marginals
-from tfp_stgp.engines.plans import InTurn, Laned, Sequential
+from tfp_stgp.engines.plans import Laned, Sequential
 from tfp_stgp.engines.sites import Potentials
 
 COUNT = 37
@@ -32,7 +33,12 @@ class Planned(NamedTuple):
         return Kalman().recurse(matrices, offsets)
 
 
-ENGINES = {"sequential": Planned(Sequential(8)), "lanes": Planned(Laned(3, 5, InTurn(), 4))}
+ENGINES = {
+    "sequential": Planned(Sequential(8)),
+    "lanes": Planned(Laned(3, 5, InTurn(), 4)),
+    "scan": Planned(Laned(16, 1, Scan(), 1)),
+    "cyclic reduction": Planned(Laned(16, 1, CyclicReduction(), 1)),
+}
 
 
 class Problem:
@@ -114,7 +120,7 @@ def test_paths_cross_pieces_and_windows(monkeypatch):
     smoothed = engines.smooth(ENGINES["sequential"], *problem.parts())
     _, mean, covariance = problem.dense(NEW)
     assert_close(paths.joint_covariance(smoothed, TIMES, WEIGHTS), covariance)
-    draws = paths.sample_posterior(smoothed, TIMES, WEIGHTS, count, paths.as_seed(0)).numpy()
+    draws = paths.sample_posterior(smoothed, TIMES, WEIGHTS, count, tf.constant([0, 0])).numpy()
     np.testing.assert_allclose(draws.mean(1), mean, atol=5 / np.sqrt(count))
     np.testing.assert_allclose(np.cov(draws), covariance, atol=6 / np.sqrt(count))
 

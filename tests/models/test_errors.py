@@ -36,7 +36,7 @@ def spoiled(array, value):
         ({"data": (X[:, :1], Y)}, "given only 0 column"),
         (
             {"kernel": Separable(RationalQuadratic(), Matern32())},
-            "RationalQuadratic has no state-space.*Matern52",
+            "RationalQuadratic has no state-space.*Matern52.*LEG.approximate",
         ),
         ({"kernel": Matern32()}, "not separable.*Separable"),
         ({"kernel": Matern32}, "kernel object"),

@@ -30,7 +30,7 @@ TREES = st.recursive(
 def test_terms_add_up_to_the_kernel(kernel):
     X = tf.constant(np.random.default_rng(0).normal(size=(4, 3)).round(1)[[0, 1, 2, 3, 3]])
     decomposition = decompose(kernel, 3)
-    total = np.diag(decomposition.nugget_variance(X))
+    total = np.diag(decomposition.nugget_covariance(X)[:, 0, 0])
     lags = np.abs(X[:, :1] - tf.transpose(X[:, :1])).ravel()
     for term in decomposition.terms:
         form = term.state_space()

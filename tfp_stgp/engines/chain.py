@@ -5,6 +5,7 @@ The state is a list of independent blocks. A block is M copies of one process ov
 formed, nor is the upper triangle of blocks. Matrices are `[rows, columns, lanes]`.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,10 +14,13 @@ import tensorflow as tf
 
 from ..linalg import lanes
 from ..linalg.lanes import matmul, total, transpose
-from ..sde import forms
+from ..sde import combinations, forms
 from ..sde.forms import StateSpace, Transition
 
 Blocks = tuple[tf.Tensor, ...]
+
+# The code of a step grows as the square of the number of blocks.
+_MOST_BLOCKS = 4
 
 
 def lower(count: int, block: Callable[[int, int], tf.Tensor]) -> tuple[Blocks, ...]:
@@ -123,6 +127,29 @@ class Prior(NamedTuple):
     @property
     def sizes(self) -> list[int]:
         return [block.size for block in self.blocks]
+
+    def merged(self) -> Block:
+        """Blocks of one copy each, as a single block with the same features."""
+        form = combinations.Sum(tuple(block.form for block in self.blocks), apart=True)
+        if self.stacked:
+            return Block(form)
+        dtype = form.covariance(tf.zeros([1], tf.float64)).dtype
+        loadings = [
+            tf.eye(b.features, dtype=dtype) if b.loading is None else b.loading for b in self.blocks
+        ]
+        return Block(form, loading=tf.concat(loadings, 1))
+
+    def compact(self) -> "Prior":
+        """The same prior in fewer blocks, if it has so many that compiling would be slow."""
+        if len(self.blocks) <= _MOST_BLOCKS:
+            return self
+        blocks: list[Block] = []
+        for single, run in itertools.groupby(
+            self.blocks, lambda b: b.copies == 1 and b.covariance is None
+        ):
+            members = tuple(run)
+            blocks += [self._replace(blocks=members).merged()] if single else members
+        return self._replace(blocks=tuple(blocks))
 
     def gather(self, parts: Sequence[tf.Tensor], axis: int = 0) -> tf.Tensor:
         """z from each block's share."""

@@ -50,6 +50,10 @@ class Link(NamedTuple):
             self.own.matrix + lanes.symmetrise(moved),
         )
 
+    def after(self, earlier: "Link") -> "Link":
+        """The link of an earlier stretch and this one together."""
+        return Link(matmul(self.transition, earlier.transition), earlier(self.own))
+
 
 def combine(first: Element, second: Element) -> Element:
     """The element of two stretches in a row. Covariances and precisions may both be singular."""

@@ -1,6 +1,6 @@
 """What every engine offers: a chain and sites in; a log normaliser or messages out."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -15,7 +15,7 @@ from .._tracing import (
     with_gradient,
 )
 from .chain import Chain, Moments, Prior, lower
-from .kalman import Kalman
+from .choices import Engine, Size
 from .plans import Plan
 from .sites import Observations, Sites, Steps
 from .step import covariance_gradient
@@ -25,25 +25,9 @@ from .sweeps import Message, Want
 STORED_MESSAGE_BYTES = 2**30
 
 
-class Engine(Protocol):
-    def plan(self, prior: Prior, site_size: int, steps: int, noisy: bool) -> Plan:
-        """How to sweep a record. Without `noisy`, a site may pin the state exactly."""
-
-    def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
-        """x[i] = matrices[i] x[i - 1] + offsets[i] from zero, for [n, D, D] and [n, D, R]."""
-
-
-_ENGINES: dict[str, Engine] = {"auto": Kalman(), "kalman": Kalman()}
-
-
-def get_engine(name: str) -> Engine:
-    if not isinstance(name, str) or name not in _ENGINES:
-        raise ValueError(f"`engine` must be one of {sorted(_ENGINES)}, but it is {name!r}.")
-    return _ENGINES[name]
-
-
 def _plan(engine: Engine, chain: Chain, sites: Sites, noisy: bool) -> Plan:
-    return engine.plan(chain.prior, sites[0].shape[1], chain.gaps.shape[0] or 0, noisy)
+    steps = chain.gaps.shape[0] or 0
+    return engine.plan(Size(sum(chain.prior.sizes), sites[0].shape[1], steps, noisy))
 
 
 def _pieces(plan: Plan, steps: Steps) -> Steps:

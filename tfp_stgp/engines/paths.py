@@ -8,18 +8,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorflow as tf
-import tensorflow_probability as tfp
 
 from .._tracing import map_tensors, traced
 from ..linalg import factor, lanes
 from ..linalg.grouped import grouped_matmul
 from ..sde.forms import StateSpace
 from .chain import Prior, gaps_between
-from .engine import Engine, Record, Smoothed
+from .choices import Engine
+from .engine import Record, Smoothed
 from .marginals import Position, locate, meet, run_ends, visit_windows
 from .sweeps import Message
 
 _WINDOW_ENTRIES = 2**23
+# Process noise is a difference of terms of order one, so it is known to one rounding of them.
+_NOISE_FLOOR = 1 / 16
 
 
 class Conditional(NamedTuple):
@@ -158,13 +160,8 @@ def _lift(prior: Prior, weights: tf.Tensor) -> tf.Tensor:
     return tf.transpose(tf.concat(prior.lift(tf.transpose(weights)[:, None]), 0)[:, 0])
 
 
-def _noise(
-    covariance: tf.Tensor, scale: tf.Tensor, columns: tf.Tensor, seed: tf.Tensor
-) -> tf.Tensor:
-    """Draws [n, D, columns] from covariances [n, D, D] exact to the rounding of `scale`."""
-    root = factor.semidefinite_cholesky(covariance, scale)
-    # A state that cannot move stays exactly where it is.
-    root *= tf.cast(tf.linalg.diag_part(covariance) > 0, root.dtype)[..., None]
+def _draw(root: tf.Tensor, columns: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    """[n, D, columns], from the factors [n, D, D] of covariances."""
     shape = [tf.shape(root)[0], root.shape[1], columns]
     return root @ tf.random.stateless_normal(shape, seed, dtype=root.dtype)
 
@@ -181,9 +178,8 @@ def _sample(
 ) -> tf.Tensor:
     def offsets(window: _Window) -> tf.Tensor:
         own = tf.random.experimental.stateless_fold_in(seed, window.start)
-        return window.steps.offset + _noise(
-            window.steps.covariance, tf.zeros([], weights.dtype), count, own
-        )
+        root = factor.semidefinite_cholesky(window.steps.covariance, exact_zeros=True)
+        return window.steps.offset + _draw(root, count, own)
 
     return _walk(Smoothed(engine, prior, record), times, weights, count, offsets)
 
@@ -218,23 +214,26 @@ def joint_covariance(smoothed: Smoothed, times: tf.Tensor, weights: tf.Tensor) -
     return _covariance(*smoothed, times, weights)
 
 
+def prior_steps(form: StateSpace, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Transitions and factors of the process noise, [T, d, d]. The first noise is the prior."""
+    start = lanes.lanes_first(form.covariance(times[:1]))
+    gaps = gaps_between(times, start.dtype)
+    matrices, noise = (lanes.lanes_first(lanes.spread(x, gaps)) for x in form.transition(gaps))
+    noise = tf.ensure_shape(tf.concat([start, noise[1:]], 0), matrices.shape)
+    # Each state is brought to unit scale first, or a large one's rounding would swamp the others.
+    variances = tf.stop_gradient(tf.reduce_max(tf.linalg.diag_part(noise), 0))
+    scale = tf.sqrt(tf.where(variances > 0, variances, tf.ones_like(variances)))[:, None]
+    root = factor.semidefinite_cholesky(
+        noise / (scale * scale[:, 0]), _NOISE_FLOOR, exact_zeros=True
+    )
+    return matrices, scale * root
+
+
 @traced("times")
 def sample_prior(
     engine: Engine, form: StateSpace, times: tf.Tensor, count: tf.Tensor, seed: tf.Tensor
 ) -> tf.Tensor:
     """Independent paths [T, outputs, count] of a process at sorted float64 `times`."""
-    start = lanes.lanes_first(form.covariance(times[:1]))
-    gaps = gaps_between(times, start.dtype)
-    matrices, noise = (lanes.lanes_first(lanes.spread(x, gaps)) for x in form.transition(gaps))
-    scale = tf.reduce_max(start)
-    states = _recurse(
-        engine, matrices, _noise(tf.concat([start, noise[1:]], 0), scale, count, seed)
-    )
+    matrices, roots = prior_steps(form, times)
+    states = _recurse(engine, matrices, _draw(roots, count, seed))
     return tf.einsum("pd,tdc->tpc", tf.cast(form.emission, states.dtype), states)
-
-
-def as_seed(seed: Any) -> tf.Tensor:
-    """A stateless seed. An integer always gives the same one; None follows `tf.random.set_seed`."""
-    if seed is not None and tf.convert_to_tensor(seed).shape.rank == 0:
-        seed = tf.stack([0, tf.cast(seed, tf.int32)])
-    return tfp.random.sanitize_seed(seed)

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, Protocol
 
 import tensorflow as tf
 
-from .._tracing import compiled, loop, map_tensors
-from ..linalg import lanes
-from . import elements, sweeps
+from .._tracing import compiled
+from . import sweeps
 from .chain import Moments, Prior
-from .elements import Dense, Element, Link
+from .elements import Dense
+from .joins import Join
 from .sites import Steps
 from .sweeps import Reversed, Want
 
@@ -50,62 +50,7 @@ class Sequential(NamedTuple):
         return sweeps.reverse_piece(prior, steps, checkpoint, adjoint, want)
 
 
-class Joined(NamedTuple):
-    state: Dense  # after the last lane
-    log_normaliser: tf.Tensor
-    starts: Dense  # before each lane
-    links: Any
-
-
-class Join(Protocol):
-    """How the lanes' elements are put together."""
-
-    def forward(self, state: Dense, parts: Element) -> Joined: ...
-
-    def backward(self, adjoint: Dense, links: Any) -> tuple[Dense, Dense]:
-        """The adjoint before the first lane, and the one after each lane."""
-
-
-class InTurn(NamedTuple):
-    """Join lanes one after another."""
-
-    def forward(self, state: Dense, parts: Element) -> Joined:
-        def advance(state: Dense, element: Element) -> Any:
-            result = elements.run(state, element)
-            return result.state, (result.log_scale, state, result.link)
-
-        state, (log_scales, starts, links) = loop(advance, state, map_tensors(_by_lane, parts))
-        return Joined(state, tf.reduce_sum(log_scales), map_tensors(_side_by_side, starts), links)
-
-    def backward(self, adjoint: Dense, links: Link) -> tuple[Dense, Dense]:
-        adjoint, ends = loop(lambda later, link: (link(later), later), adjoint, links, reverse=True)
-        return adjoint, map_tensors(_side_by_side, ends)
-
-
-def _by_lane(x: tf.Tensor) -> tf.Tensor:
-    return lanes.lanes_first(x)[..., None]
-
-
-def _side_by_side(x: tf.Tensor) -> tf.Tensor:
-    return lanes.lanes_last(x[..., 0])
-
-
 _reduce = compiled(sweeps.reduce_lanes)
-
-
-@compiled
-def _join_forward(join: Join, state: Moments, parts: Element) -> Advanced:
-    sizes = [part.shape[0] for part in state.vector]
-    result = join.forward(Dense(*state.dense()), parts)
-    checkpoint = Moments.split(*result.starts, sizes), result.links
-    return Advanced(Moments.split(*result.state, sizes), result.log_normaliser, checkpoint)
-
-
-@compiled
-def _join_backward(join: Join, adjoint: Moments, links: Any) -> tuple[Moments, Moments]:
-    sizes = [part.shape[0] for part in adjoint.vector]
-    first, ends = join.backward(Dense(*adjoint.dense()), links)
-    return Moments.split(*first, sizes), Moments.split(*ends, sizes)
 
 
 class Laned(NamedTuple):
@@ -124,13 +69,15 @@ class Laned(NamedTuple):
         return self.count * self.length
 
     def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
-        return _join_forward(self.join, state, _reduce(prior, steps, self.count))
+        result = self.join.forward(Dense(*state.dense()), _reduce(prior, steps, self.count))
+        state = Moments.split(*result.state, prior.sizes)
+        return Advanced(state, result.log_normaliser, result.saved)
 
     def backward(
         self, prior: Prior, steps: Steps, checkpoint: Any, adjoint: Moments, want: Want
     ) -> Reversed:
-        starts, links = checkpoint
-        adjoint, ends = _join_backward(self.join, adjoint, links)
+        boundaries = self.join.backward(Dense(*adjoint.dense()), checkpoint)
+        adjoint, starts, ends = (Moments.split(*part, prior.sizes) for part in boundaries)
         if want is Want.BOUNDARIES:
             return Reversed(adjoint, (), None)
         return sweeps.reverse_piece(prior, steps, starts, ends, want)._replace(adjoint=adjoint)

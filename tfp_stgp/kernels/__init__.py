@@ -1,5 +1,22 @@
 """The kernels that GPflow lacks. They work in GPflow's own models too."""
 
+from .approximate import Approximate
+from .kleg import KLEG
+from .leg import LEG
+from .nonstationary import IntegratedWiener, LinearTrend, Wiener
 from .separable import Separable
+from .stationary import CauchySpectralMixture, Celerite, DampedOscillator, Matern72
 
-__all__ = ["Separable"]
+__all__ = [
+    "KLEG",
+    "LEG",
+    "Approximate",
+    "CauchySpectralMixture",
+    "Celerite",
+    "DampedOscillator",
+    "IntegratedWiener",
+    "LinearTrend",
+    "Matern72",
+    "Separable",
+    "Wiener",
+]

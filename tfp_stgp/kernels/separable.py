@@ -23,7 +23,12 @@ class Separable(gpflow.kernels.Kernel):
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
         times, places = (None, None) if X2 is None else (X2[..., :1], X2[..., 1:])
-        return self.time(X[..., :1], times) * self.space(X[..., 1:], places)
+        time = self.time(X[..., :1], times, full_cov=True)
+        space = self.space(X[..., 1:], places, full_cov=True)
+        if time.shape.rank > space.shape.rank:  # Several outputs: [N, P, N2, P].
+            space = tf.expand_dims(space, len(X.shape) - 1)[..., None]
+        return time * space
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
-        return self.time(X[..., :1], full_cov=False) * self.space(X[..., 1:], full_cov=False)
+        time, space = self.time(X[..., :1], full_cov=False), self.space(X[..., 1:], full_cov=False)
+        return time * (space[..., None, None] if time.shape.rank > space.shape.rank else space)

@@ -1,3 +1,5 @@
-"""Linear algebra shaped for XLA's CPU backend."""
+"""Linear algebra for Gauss-Markov models."""
 
-__all__: list[str] = []
+from .tridiagonal import BlockTridiagonal, BlockTridiagonalFactor, cyclic_reduction
+
+__all__ = ["BlockTridiagonal", "BlockTridiagonalFactor", "cyclic_reduction"]

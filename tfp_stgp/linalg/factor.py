@@ -118,11 +118,14 @@ def rounding(dtype: tf.DType) -> float:
     return float(np.finfo(dtype.as_numpy_dtype).eps)
 
 
-def semidefinite_cholesky(matrix: tf.Tensor, scale: tf.Tensor | float = 0.0) -> tf.Tensor:
+def semidefinite_cholesky(
+    matrix: tf.Tensor, scale: tf.Tensor | float = 0.0, exact_zeros: bool = False
+) -> tf.Tensor:
     """Cholesky factors of [..., n, n] matrices that rounding may have left singular or indefinite.
 
     The diagonal is raised just enough to clear the rounding error of the largest eigenvalue, or
-    of `scale` if that is larger. A well-conditioned matrix is factored as it is.
+    of `scale` if that is larger. A well-conditioned matrix is factored as it is. With `exact_zeros`,
+    an entry of zero variance gets a row of zeros, so that its samples do not move at all.
     """
     eigenvalues = tf.linalg.eigvalsh(tf.stop_gradient(matrix))
     lowest, highest = eigenvalues[..., 0], tf.stop_gradient(tf.maximum(eigenvalues[..., -1], scale))
@@ -130,5 +133,8 @@ def semidefinite_cholesky(matrix: tf.Tensor, scale: tf.Tensor | float = 0.0) -> 
         16 * rounding(matrix.dtype) * highest + np.finfo(matrix.dtype.as_numpy_dtype).tiny ** 0.5
     )
     jitter = tf.nn.relu(floor - lowest) + tf.nn.relu(-lowest)
-    raised = tf.linalg.diag_part(matrix) + jitter[..., None]
-    return tf.linalg.cholesky(tf.linalg.set_diag(matrix, raised))
+    identity = tf.eye(tf.shape(matrix)[-1], dtype=matrix.dtype)
+    root = tf.linalg.cholesky(matrix + jitter[..., None, None] * identity)
+    if exact_zeros:
+        root *= tf.cast(tf.linalg.diag_part(matrix) > 0, root.dtype)[..., None]
+    return root

@@ -15,8 +15,8 @@ class Tiles(NamedTuple):
     slots: tf.Tensor  # [rows]: the flat slot of each row
 
     def arrange(self, values: tf.Tensor) -> tf.Tensor:
-        """[rows, F] -> [tiles, size, F], with zeros in the empty slots."""
-        return tf.gather(tf.pad(values, [(0, 1), (0, 0)]), self.rows)
+        """[rows, ...] -> [tiles, size, ...], with zeros in the empty slots."""
+        return tf.gather(tf.pad(values, [(0, 1)] + [(0, 0)] * (values.shape.rank - 1)), self.rows)
 
 
 def tile(groups: tf.Tensor) -> Tiles:
@@ -36,5 +36,7 @@ def tile(groups: tf.Tensor) -> Tiles:
 def grouped_matmul(rows: tf.Tensor, groups: tf.Tensor, matrices: tf.Tensor) -> tf.Tensor:
     """rows[i] @ matrices[groups[i]] as [N, R], for rows [N, F] and matrices [G, F, R]."""
     tiles = tile(groups)
-    products = tiles.arrange(rows) @ tf.gather(matrices, tiles.groups)
+    products = tiles.arrange(tf.ensure_shape(rows, [None, None])) @ tf.gather(
+        matrices, tiles.groups
+    )
     return tf.gather(tf.reshape(products, [-1, tf.shape(matrices)[2]]), tiles.slots)

@@ -101,6 +101,11 @@ def select(a: np.ndarray | tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
     return apply(constant(a, x.dtype), x, axis)
 
 
+def sandwich(a: np.ndarray | tf.Tensor | None, x: tf.Tensor) -> tf.Tensor:
+    """a x a' for a plain matrix a, or x itself for None."""
+    return x if a is None else select(a, select(a, x), axis=1)
+
+
 def kron(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     (i, j), (k, m) = a.shape[:2], b.shape[:2]
     if max(i, j) <= _UNROLL_ONE_LANE < k:

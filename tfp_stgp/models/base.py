@@ -1,6 +1,7 @@
 """What the Markov models share: the data, the checks, and prediction."""
 
 import abc
+import warnings
 from typing import Any, NamedTuple
 
 import gpflow
@@ -10,14 +11,20 @@ from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Gaussian
 
+from .._conversion import as_array
 from ..engines.chain import Chain, Prior
-from ..engines.engine import get_engine, log_normaliser, smooth
+from ..engines.choices import get_engine
+from ..engines.engine import log_normaliser, smooth
 from ..engines.sites import Sites
+from ..likelihoods.multivariate import MultivariateGaussian, noise_covariance
+from ..linalg.factor import rounding
 from ..linalg.lanes import total
+from ..sde import forms
 from ..sde.terms import Decomposition, decompose
 from . import checks
 from .basis import Basis
 from .posterior import Posterior
+from .reduction import Rows
 from .timeline import Timeline
 
 
@@ -32,30 +39,23 @@ class Problem(NamedTuple):
     """A model as the engines see it. The objective is `log_scale` plus the log normalisers."""
 
     prior: Prior
-    sites: list[Sites]  # one for each column of Y
+    sites: list[Sites]  # one for each group of columns of Y that share a chain
     log_scale: tf.Tensor | float
 
 
-class Column(NamedTuple):
-    """One column of Y, [N] each, in time order."""
-
-    values: tf.Tensor  # less the mean function; finite where not observed
-    noise: tf.Tensor  # White terms included
-    observed: tf.Tensor
-
-
-def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian:
+def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | MultivariateGaussian:
     if likelihood is not None:
         if noise_variance is not None:
             raise ValueError("Give `noise_variance` or `likelihood`, not both.")
-        if not isinstance(likelihood, Gaussian):
+        if not isinstance(likelihood, Gaussian | MultivariateGaussian):
             raise TypeError(
-                f"`likelihood` must be a gpflow.likelihoods.Gaussian, but it is {likelihood!r}."
+                "`likelihood` must be a gpflow.likelihoods.Gaussian or a "
+                f"stgp.likelihoods.MultivariateGaussian, but it is {type(likelihood).__name__}."
             )
         return likelihood
     if noise_variance is None or isinstance(noise_variance, gpflow.functions.Function):
         return Gaussian(noise_variance)
-    variance = checks.as_array(noise_variance, "`noise_variance`")
+    variance = as_array(noise_variance, "`noise_variance`")
     if not np.all((variance > 0) & np.isfinite(variance)):
         raise ValueError(
             f"`noise_variance` must be positive and finite, but it is {noise_variance}."
@@ -65,6 +65,22 @@ def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian:
     return Gaussian(
         noise_variance, variance_lower_bound=variance.min() / 10 if below_floor else None
     )
+
+
+def _warn_if_noise_is_lost(setting: Setting, X: tf.Tensor, noise: tf.Tensor) -> None:
+    for term in setting.decomposition.terms:
+        variance = tf.reduce_max(
+            forms.output_covariance(term.state_space(), setting.timeline.times[:1])
+        )
+        variance *= tf.reduce_max(term.spatial_variance(X)) if term.space else 1
+        if variance * rounding(X.dtype) > 0.01 * tf.reduce_min(noise):
+            warnings.warn(
+                f"The kernel's variance at the first time ({variance:.3g}) is so far above the noise "
+                "that rounding error will spoil the results. Lower it or raise the noise. For a "
+                "trend or a Wiener process, set `origin` near the data.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
 
 class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
@@ -91,13 +107,22 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
     @data.setter
     def data(self, data: Any) -> None:
         X, Y = checks.as_data(data)
-        setting = self._lay_out(X, Y, decompose(self.kernel, X.shape[1]))
+        setting = self._lay_out(X, Y, self._decompose(X.shape[1], Y.shape[1]))
         self._inputs, self._targets, self._timeline = (
             tf.constant(X),
             tf.constant(Y),
             setting.timeline,
         )
         self.num_latent_gps = Y.shape[1]
+
+    def _decompose(self, width: int, columns: int) -> Decomposition:
+        together = isinstance(self.likelihood, MultivariateGaussian)
+        if together and self.likelihood.Lambda.shape[0] != columns:
+            raise ValueError(
+                f"`Lambda` must have shape [{columns}, {columns}] to match the columns of Y, "
+                f"but it has shape {self.likelihood.Lambda.shape}."
+            )
+        return decompose(self.kernel, width, columns, together)
 
     def _lay_out(self, X: np.ndarray, Y: np.ndarray, decomposition: Decomposition) -> Setting:
         setting = Setting(decomposition, Timeline(X, Y, decomposition.space_columns))
@@ -106,8 +131,7 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
 
     def _check(self, setting: Setting) -> None:
         """Raise now whatever a long computation would raise later."""
-        for term in setting.decomposition.terms:
-            term.state_space()
+        setting.decomposition.require_defined_at(setting.timeline.times)
         X, outputs = setting.timeline.X[:3], setting.timeline.Y.shape[1]
         for term in (term for term in setting.decomposition.terms if term.space):
             try:
@@ -118,7 +142,7 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
                     f"has one lengthscale for each of them, or one for all. It said: {error}"
                 ) from error
         try:
-            self.likelihood.conditional_variance(X, setting.timeline.Y[:3])
+            noise = self.likelihood.conditional_variance(X, setting.timeline.Y[:3])
         except (tf.errors.InvalidArgumentError, ValueError) as error:
             raise ValueError(
                 f"The noise must be one number, one for each of the {outputs} column(s) of Y, or a "
@@ -131,8 +155,10 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
                 f"but for {len(X)} rows it returned {shape}."
             )
 
+        _warn_if_noise_is_lost(setting, X, noise)
+
     def _setting(self) -> Setting:
-        decomposition = decompose(self.kernel, self._inputs.shape[1])
+        decomposition = self._decompose(self._inputs.shape[1], self._targets.shape[1])
         if decomposition.space_columns != self._timeline.space_columns:
             # The kernel was replaced by one that tells places apart differently.
             with tf.init_scope():
@@ -140,13 +166,21 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
                 self._timeline = self._lay_out(X, Y, decomposition).timeline
         return Setting(decomposition, self._timeline)
 
-    def _columns(self, setting: Setting) -> list[Column]:
-        X, Y = setting.timeline.X, setting.timeline.Y
-        noise = self.likelihood.conditional_variance(X, Y)
-        if setting.decomposition.nuggets:
-            noise += setting.decomposition.nugget_variance(X)[:, None]
-        parts = Y - self.mean_function(X), noise, setting.timeline.observed
-        return list(map(Column, *(tf.unstack(part, Y.shape[1], axis=1) for part in parts)))
+    def _groups(self, setting: Setting) -> list[Rows]:
+        """The columns of Y, grouped by the chain that they share."""
+        decomposition, X, Y = setting.decomposition, setting.timeline.X, setting.timeline.Y
+        correlated = (
+            isinstance(self.likelihood, MultivariateGaussian) or decomposition.correlated_nuggets
+        )
+        if correlated and decomposition.outputs > 1:
+            noise = noise_covariance(self.likelihood, X, Y) + decomposition.nugget_covariance(X)
+        else:
+            noise = self.likelihood.conditional_variance(X, Y)
+            if decomposition.nuggets:
+                noise += tf.linalg.diag_part(decomposition.nugget_covariance(X))
+        parts = Y - self.mean_function(X), setting.timeline.observed, noise
+        count = Y.shape[1] // decomposition.outputs
+        return list(map(Rows, *(tf.split(part, count, axis=1) for part in parts)))
 
     @abc.abstractmethod
     def _bases(self, setting: Setting) -> list[Basis]:
@@ -157,7 +191,10 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         """The model in terms of the bases' independent copies."""
 
     def _objective(self, timeline: Timeline, problem: Problem) -> tf.Tensor:
-        engine, chain = get_engine(self.engine), Chain(problem.prior, timeline.times, timeline.gaps)
+        engine, chain = (
+            get_engine(self.engine),
+            Chain(problem.prior.compact(), timeline.times, timeline.gaps),
+        )
         value = total(log_normaliser(engine, chain, sites) for sites in problem.sites)
         return checks.finite(value + problem.log_scale, "The objective")
 
@@ -165,7 +202,7 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         setting = self._setting()
         bases = self._bases(setting)
         problem = self._problem(setting, bases)
-        chain = Chain(problem.prior, setting.timeline.times, setting.timeline.gaps)
+        chain = Chain(problem.prior.compact(), setting.timeline.times, setting.timeline.gaps)
         columns = [smooth(get_engine(self.engine), chain, sites) for sites in problem.sites]
         parts = self.mean_function, self.likelihood, self._inputs.shape[1]
         return Posterior(setting.decomposition, bases, columns, *parts)

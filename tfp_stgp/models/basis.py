@@ -6,9 +6,11 @@ at any x is then (L^-1 k(places, x))' v(t), plus a leftover independent of them 
 
 from typing import NamedTuple
 
+import gpflow
 import tensorflow as tf
 
 from ..engines.chain import Block
+from ..linalg import lanes
 from ..linalg.factor import semidefinite_cholesky
 from ..sde import forms
 from ..sde.terms import Term
@@ -42,6 +44,18 @@ class Basis(NamedTuple):
             tf.linalg.triangular_solve(self.root, self.term.spatial(self.places, X))
         )
 
+    def on_features(self, weights: tf.Tensor) -> tf.Tensor:
+        """[N, copies] -> [N, outputs, features]."""
+        mixing = self.mixing
+        spread = mixing[:, :, None] * weights[:, None, None]
+        return tf.reshape(spread, [tf.shape(weights)[0], mixing.shape[0], self.block.features])
+
+    @property
+    def mixing(self) -> tf.Tensor:
+        if self.term.mixing is not None:
+            return self.term.mixing
+        return tf.eye(self.form.emission.shape[0], dtype=gpflow.default_float())
+
     def leftover_variance(self, X: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
         """The spatial factor of the leftover's variance, [N]."""
         if self.root is None:
@@ -52,6 +66,8 @@ class Basis(NamedTuple):
         """The spatial factor of the leftover's covariance, [N, N]."""
         return self.term.spatial(X) - tf.matmul(weights, weights, transpose_b=True)
 
-    def temporal_variance(self, times: tf.Tensor) -> tf.Tensor:
-        """[times], or [1] if it is constant."""
-        return forms.output_covariance(self.form, times)[0, 0]
+    def temporal_covariance(self, times: tf.Tensor) -> tf.Tensor:
+        """Between the outputs at each time: [times, outputs, outputs], or [1, ...] if constant."""
+        return lanes.lanes_first(
+            lanes.sandwich(self.term.mixing, forms.output_covariance(self.form, times))
+        )

@@ -1,45 +1,18 @@
-"""Turning what users pass into arrays, or into errors that say what to change."""
+"""Checks on data and queries, with errors that say what to change."""
 
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-
-def as_array(value: Any, name: str) -> np.ndarray:
-    """A float64 copy, so that timestamps keep every digit whatever GPflow's default float."""
-    if isinstance(value, np.ma.MaskedArray):
-        value = np.ma.filled(value.astype(float), np.nan)
-    try:
-        array = np.asarray(value)
-        if array.dtype.kind in "biufO":
-            return array.astype(np.float64)
-        cause = f"its type is {array.dtype}"
-    except (TypeError, ValueError) as error:
-        cause = str(error)
-    raise TypeError(
-        f"{name} must be an array of real numbers, but {cause}. Give dates as numbers, such as "
-        "days since the first one, and missing targets as NaN."
-    )
-
-
-def _first_bad_cell(array: np.ndarray, bad: np.ndarray, name: str) -> str:
-    cell = tuple(np.argwhere(bad)[0].tolist())
-    return f"{name}{list(cell)} is {array[cell]} ({np.count_nonzero(bad)} such cell(s) in all)"
-
-
-def require_finite(array: np.ndarray, name: str) -> None:
-    if not np.isfinite(array).all():
-        raise ValueError(
-            f"{_first_bad_cell(array, ~np.isfinite(array), name)}. Inputs must be finite: "
-            "drop those rows or fill them in. Only Y may hold NaN, for a missing value."
-        )
+from .. import _conversion
+from .._conversion import as_array, as_tensor, first_bad_cell, require_finite
 
 
 def require_no_infinite_targets(Y: np.ndarray) -> None:
     if np.isinf(Y).any():
         raise ValueError(
-            f"{_first_bad_cell(Y, np.isinf(Y), 'Y')}. Targets cannot be infinite: "
+            f"{first_bad_cell(Y, np.isinf(Y), 'Y')}. Targets cannot be infinite: "
             "use NaN for a value that was not observed."
         )
 
@@ -72,13 +45,6 @@ def as_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
     return X, Y
 
 
-def as_tensor(value: Any, name: str) -> tf.Tensor:
-    """A float64 tensor that stays on the tape."""
-    if tf.is_tensor(value) or hasattr(value, "unconstrained_variable"):
-        return tf.cast(tf.convert_to_tensor(value), tf.float64)
-    return tf.constant(as_array(value, name))
-
-
 def as_queries(Xnew: Any, width: int) -> tf.Tensor:
     """[..., N, width] in float64, and finite."""
     X = as_tensor(Xnew, "Xnew")
@@ -98,11 +64,8 @@ def as_queries(Xnew: Any, width: int) -> tf.Tensor:
 
 
 def finite(value: tf.Tensor, what: str) -> tf.Tensor:
-    """The value, or an `InvalidArgumentError`. XLA drops the check."""
-    message = (
+    return _conversion.finite(
+        value,
         f"{what} is not finite. Check that the mean function and the noise are finite at every "
-        "row, and that no parameter is extreme; if so, rescale the data or raise the noise variance"
+        "row, and that no parameter is extreme; if so, rescale the data or raise the noise variance",
     )
-    checked = tf.debugging.check_numerics(tf.stop_gradient(value), message)
-    with tf.control_dependencies([checked]):
-        return tf.identity(value)

@@ -4,18 +4,20 @@ import bisect
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
-from gpflow.likelihoods import Gaussian
+from gpflow.likelihoods import Likelihood
 
 from ..engines.chain import Block, Prior
-from ..engines.kalman import working_bytes
-from ..engines.sites import Observations
-from ..linalg.lanes import total
+from ..engines.choices import Size, working_bytes
+from ..engines.sites import Observations, Sites
+from ..linalg import lanes
 from ..sde import forms
+from ..sde.terms import Term
 from .base import MarkovModel, Problem, Setting, gaussian_likelihood
 from .basis import Basis
-from .reduction import merge_observations
+from .reduction import Rows, merge_observations, natural, project
 
 
 class MarkovGPR(MarkovModel):
@@ -37,7 +39,7 @@ class MarkovGPR(MarkovModel):
         kernel: Kernel,
         mean_function: Any = None,
         noise_variance: Any = None,
-        likelihood: Gaussian | None = None,
+        likelihood: Likelihood | None = None,
         *,
         engine: str = "auto",
     ) -> None:
@@ -70,24 +72,33 @@ class MarkovGPR(MarkovModel):
         )
 
     def _observed_through(self, setting: Setting, blocks: Sequence[Block]) -> Problem:
-        timeline, columns = setting.timeline, self._columns(setting)
-        if not timeline.space_columns:
-            series = [
-                Observations(c.values[:, None], c.observed[:, None], c.noise[:, None])
-                for c in columns
-            ]
-            return Problem(Prior(tuple(blocks)), list(series), 0.0)
-        everywhere = tf.ones_like(timeline.places[:, :1])
-        pairs = zip(setting.decomposition.terms, blocks, strict=True)
-        prior = Prior(
-            tuple(
-                block if term.space else block._replace(loading=everywhere) for term, block in pairs
+        """Blocks whose loadings, if any, are from copies to places. z runs (output, place)."""
+        (decomposition, timeline), groups = setting, self._groups(setting)
+        outputs, places, dtype = decomposition.outputs, timeline.grid_shape[1], timeline.X.dtype
+
+        def loaded(term: Term, block: Block) -> Block:
+            spatial = block.loading if term.space or places == 1 else tf.ones([places, 1], dtype)
+            if spatial is None and term.mixing is None:
+                return block
+            across = np.eye(outputs) if term.mixing is None else term.mixing
+            parts = across, np.eye(places) if spatial is None else spatial
+            return block._replace(
+                loading=lanes.kron(*(lanes.constant(x, dtype) for x in parts))[..., 0]
             )
+
+        def reduced(rows: Rows) -> tuple[Sites, tf.Tensor | float]:
+            if not timeline.space_columns:
+                return Observations(*rows), 0.0
+            if not rows.correlated:
+                return merge_observations(timeline, rows)
+            cells = tf.reshape(tf.eye(outputs * places, dtype=dtype), [outputs, places, -1])
+            sites = natural(rows)
+            return project(timeline, tf.transpose(cells, [1, 0, 2]), sites), sites.log_scale
+
+        sites, log_scales = zip(*map(reduced, groups), strict=True)
+        return Problem(
+            Prior(tuple(map(loaded, decomposition.terms, blocks))), list(sites), sum(log_scales)
         )
-        sites, lost = zip(
-            *(merge_observations(timeline, *column) for column in columns), strict=True
-        )
-        return Problem(prior, list(sites), total(lost))
 
     def _check(self, setting: Setting) -> None:
         super()._check(setting)
@@ -96,7 +107,7 @@ class MarkovGPR(MarkovModel):
 
         def needed(places: int) -> float:
             state = sum(size * (places if spatial else 1) for size, spatial in sizes)
-            return working_bytes(state, places, times)
+            return working_bytes(Size(state, places * setting.decomposition.outputs, times, True))
 
         if places > 1 and needed(places) > self.memory_limit:
             most = bisect.bisect_right(range(1, places), self.memory_limit, key=needed)

@@ -10,8 +10,8 @@ import scipy.cluster.vq
 import tensorflow as tf
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 
+from .._conversion import as_array, require_finite
 from ..sde.terms import Decomposition
-from . import checks
 from .timeline import distinct_places
 
 _MOST_PLACES_CLUSTERED = 20_000
@@ -85,13 +85,13 @@ def _points(value: Any, X: np.ndarray, columns: list[int]) -> InducingPoints:
             "`inducing_variable` must be a positive whole number, an [M, D - 1] array of places, "
             f"InducingPoints, or a list with one of those per term, but it is {value!r}."
         )
-    Z = checks.as_array(value.Z if given else value, "`inducing_variable`")
+    Z = as_array(value.Z if given else value, "`inducing_variable`")
     if Z.ndim != 2 or Z.shape[1] != X.shape[1] - 1 or not len(Z):
         raise ValueError(
             f"Pseudo-points are places: they need shape [M, {X.shape[1] - 1}], with the columns "
             f"of X after time, but `inducing_variable` has shape {Z.shape}."
         )
-    checks.require_finite(Z, "inducing_variable")
+    require_finite(Z, "inducing_variable")
     return value if given else InducingPoints(value if isinstance(value, tf.Variable) else Z)
 
 

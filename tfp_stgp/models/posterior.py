@@ -9,9 +9,12 @@ import tensorflow_probability as tfp
 from gpflow.base import MeanAndVariance
 from gpflow.utilities import assert_params_false
 
+from .._conversion import as_seed, as_tensor
 from ..engines import paths
 from ..engines.engine import Smoothed
 from ..engines.marginals import marginals
+from ..likelihoods.multivariate import noise_covariance, observed_log_density
+from ..linalg.factor import semidefinite_cholesky
 from ..linalg.lanes import total
 from ..sde.terms import Decomposition
 from . import checks, leftover
@@ -57,14 +60,15 @@ class Posterior:
         self,
         decomposition: Decomposition,
         bases: Sequence[Basis],
-        columns: Sequence[Smoothed],
+        chains: Sequence[Smoothed],
         mean_function: Callable[[tf.Tensor], tf.Tensor],
         likelihood: gpflow.likelihoods.Likelihood,
         width: int,
     ) -> None:
         self._decomposition = decomposition
         self._bases = tuple(bases)
-        self._columns = tuple(columns)
+        self._chains = tuple(chains)  # of V outputs each, so P in all
+        self._outputs = len(chains) * decomposition.outputs
         self._mean_function = mean_function
         self._likelihood = likelihood
         self._width = width
@@ -76,58 +80,62 @@ class Posterior:
 
         With `full_output_cov` the variance is [N, P, P], and with both flags [N, P, N, P].
         """
-        queries = checks.as_queries(Xnew, self._width)
+        queries = self._queries(Xnew)
         rows = _Rows.of(queries)
-        [(mean, variance)] = self._marginals(rows, [range(self._decomposition.components)])
-        mean = checks.finite(mean + self._mean_function(rows.X), "The predicted mean")
-        mean, variance = _like_rows(mean, queries), _like_rows(variance, queries)
-        if not full_cov:
-            return mean, tf.linalg.diag(variance) if full_output_cov else variance
-        covariance = _over_batches(lambda X, _: self._covariance(_Rows.of(X)), queries)
-        if full_output_cov:
-            identity = tf.eye(len(self._columns), dtype=covariance.dtype)
-            covariance = tf.einsum("...pij,pq->...ipjq", covariance, identity)
-        return mean, covariance
+        mean, covariance = self._marginals(rows, range(self._decomposition.components))
+        mean = _like_rows(
+            checks.finite(mean + self._mean_function(rows.X), "The predicted mean"), queries
+        )
+        if full_cov:
+            return mean, _over_batches(
+                lambda X, _: self._covariance(_Rows.of(X), full_output_cov), queries
+            )
+        return mean, _like_rows(self._across_outputs(covariance, full_output_cov), queries)
 
     def predict_components(self, Xnew: Any) -> list[MeanAndVariance]:
         """The mean and variance [N, P] of each term of a sum kernel, without the mean function."""
-        queries = checks.as_queries(Xnew, self._width)
-        each = [[component] for component in range(self._decomposition.components)]
+        queries = self._queries(Xnew)
+        moments = (
+            self._marginals(_Rows.of(queries), [index])
+            for index in range(self._decomposition.components)
+        )
         return [
-            (_like_rows(mean, queries), _like_rows(variance, queries))
-            for mean, variance in self._marginals(_Rows.of(queries), each)
+            (
+                _like_rows(mean, queries),
+                _like_rows(self._across_outputs(covariance, False), queries),
+            )
+            for mean, covariance in moments
         ]
 
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean and variance [N, P] of new observations."""
-        assert_params_false(self.predict_y, full_cov=full_cov, full_output_cov=full_output_cov)
-        X = checks.as_queries(Xnew, self._width)
-        mean, variance = self.predict_f(X)
-        return self._likelihood.predict_mean_and_var(tf.cast(X, mean.dtype), mean, variance)
+        """The mean and variance [N, P] of new observations; [N, P, P] with `full_output_cov`."""
+        assert_params_false(self.predict_y, full_cov=full_cov)
+        X = self._queries(Xnew)
+        mean, variance = self.predict_f(X, full_output_cov=full_output_cov)
+        X = tf.cast(X, mean.dtype)
+        if full_output_cov:
+            return mean, variance + noise_covariance(self._likelihood, X, mean)
+        return self._likelihood.predict_mean_and_var(X, mean, variance)
 
     def predict_log_density(
         self, data: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> tf.Tensor:
-        """The log density [N] of each row of Y. NaN cells add nothing."""
-        assert_params_false(
-            self.predict_log_density, full_cov=full_cov, full_output_cov=full_output_cov
-        )
-        X, Y = checks.as_queries(data[0], self._width), checks.as_tensor(data[1], "Y")
-        expected = X.shape[:-1].concatenate([len(self._columns)])
+        """The log density [N] of each row of Y, jointly over its cells that are not NaN."""
+        assert_params_false(self.predict_log_density, full_cov=full_cov)
+        X, Y = self._queries(data[0]), as_tensor(data[1], "Y")
+        expected = X.shape[:-1].concatenate([self._outputs])
         if not Y.shape.is_compatible_with(expected):
             raise ValueError(
                 f"Y must have shape {expected} to match X and the model, not {Y.shape}."
             )
         if (values := tf.get_static_value(Y)) is not None:
             checks.require_no_infinite_targets(values)
-        mean, variance = self.predict_y(X)
-        missing = tf.math.is_nan(Y)
-        cells = gpflow.logdensities.gaussian(
-            tf.where(missing, mean, tf.cast(Y, mean.dtype)), mean, variance
+        mean, covariance = self.predict_y(X, full_output_cov=True)
+        return checks.finite(
+            observed_log_density(tf.cast(Y, mean.dtype) - mean, covariance), "The density"
         )
-        return tf.reduce_sum(tf.where(missing, tf.zeros_like(cells), cells), -1)
 
     def predict_f_samples(
         self,
@@ -138,80 +146,109 @@ class Posterior:
         *,
         seed: Any = None,
     ) -> tf.Tensor:
-        """Draws of f: [S, N, P], or [N, P] without `num_samples`. They are joint if `full_cov`."""
-        queries, seed = checks.as_queries(Xnew, self._width), paths.as_seed(seed)
+        """Draws of f: [S, N, P], or [N, P] without `num_samples`.
+
+        With `full_cov` they are joint over rows and outputs. Without it the rows are independent,
+        and so are the outputs unless `full_output_cov`.
+        """
+        queries, seed = self._queries(Xnew), as_seed(seed)
         count = 1 if num_samples is None else num_samples
         if not tf.is_tensor(count) and (count < 1 or count != int(count)):
             raise ValueError(f"`num_samples` must be a whole number from 1 up, but it is {count}.")
+        count = tf.cast(count, tf.int32)
 
         def draw(X: tf.Tensor, batch: Any) -> tf.Tensor:
             own = tf.random.experimental.stateless_fold_in(seed, batch)
             if full_cov and X.shape[0] != 0:
-                return self._joint_samples(_Rows.of(X), tf.cast(count, tf.int32), own)
-            mean, variance = self.predict_f(X)
-            return tfp.distributions.Normal(mean, tf.sqrt(variance)).sample(int(count), seed=own)
+                return self._joint_samples(_Rows.of(X), count, own)
+            mean, variance = self.predict_f(X, full_output_cov=full_output_cov)
+            return mean + _independent_draws(
+                variance if full_output_cov else tf.linalg.diag(variance), count, own
+            )
 
         draws = checks.finite(_over_batches(draw, queries), "A sample")
         return draws[..., 0, :, :] if num_samples is None else draws
 
-    def _marginals(self, rows: _Rows, groups: Sequence[Sequence[int]]) -> list[MeanAndVariance]:
-        """The moments [N, P] of the sum of each group of components."""
-        weights = [basis.weights(rows.X) for basis in self._bases]
-        leftovers = [
-            basis.temporal_variance(rows.times) * basis.leftover_variance(rows.X, own)
-            for basis, own in zip(self._bases, weights, strict=True)
-        ]
+    def _queries(self, Xnew: Any) -> tf.Tensor:
+        queries = checks.as_queries(Xnew, self._width)
+        self._decomposition.require_defined_at(queries[..., 0])
+        return queries
 
-        def within(group: Sequence[int], parts: Sequence[tf.Tensor]) -> list[tf.Tensor]:
-            pairs = zip(self._bases, parts, strict=True)
-            return [x if basis.term.component in group else tf.zeros_like(x) for basis, x in pairs]
+    def _marginals(self, rows: _Rows, components: Sequence[int]) -> MeanAndVariance:
+        """The mean [N, P] and covariance [N, chains, V, V] of the sum of some components."""
+        weights, rest = [], self._decomposition.nugget_covariance(rows.X, components)
+        for basis in self._bases:
+            own = basis.weights(rows.X)
+            if basis.term.component in components:
+                spatial = basis.leftover_variance(rows.X, own)
+                rest += basis.temporal_covariance(rows.times) * spatial[:, None, None]
+            else:
+                own = tf.zeros_like(own)
+            weights.append(basis.on_features(own))
+        found = [marginals(chain, rows.times, tf.concat(weights, 2)) for chain in self._chains]
+        mean = checks.finite(tf.concat([mean for mean, _ in found], 1), "The predicted mean")
+        covariance = tf.stack([covariance + rest for _, covariance in found], 1)
+        variance = tf.linalg.diag_part(checks.finite(covariance, "The predicted variance"))
+        return mean, tf.linalg.set_diag(covariance, tf.nn.relu(variance))
 
-        stacked = tf.stack([tf.concat(within(group, weights), 1) for group in groups], 1)
-        found = [marginals(smoothed, rows.times, stacked) for smoothed in self._columns]
-        means = checks.finite(tf.stack([mean for mean, _ in found], 1), "The predicted mean")
-        variances = tf.stack([tf.linalg.diag_part(covariance) for _, covariance in found], 1)
-        variances = checks.finite(variances, "The predicted variance")
-        results = []
-        for index, group in enumerate(groups):
-            rest = total(within(group, leftovers)) + self._decomposition.nugget_variance(
-                rows.X, group
-            )
-            results.append((means[..., index], tf.nn.relu(variances[..., index] + rest[:, None])))
-        return results
+    def _across_outputs(self, covariance: tf.Tensor, full: bool) -> tf.Tensor:
+        """[N, chains, V, V] -> [N, P, P] or [N, P]. There is one chain, or else V is 1."""
+        if full and len(self._chains) == 1:
+            return covariance[:, 0]
+        variance = tf.reshape(tf.linalg.diag_part(covariance), [-1, self._outputs])
+        return tf.linalg.diag(variance) if full else variance
 
-    def _weights(self, X: tf.Tensor) -> tf.Tensor:
-        return tf.concat([basis.weights(X) for basis in self._bases], 1)
+    def _cells(self, rows: _Rows) -> tuple[tf.Tensor, tf.Tensor]:
+        """The time [N V] and the weights [N V, features] of each output of each row."""
+        weights = tf.concat([basis.on_features(basis.weights(rows.X)) for basis in self._bases], 2)
+        return tf.repeat(rows.times, weights.shape[1]), tf.reshape(weights, [-1, weights.shape[2]])
 
-    def _covariance(self, rows: _Rows) -> tf.Tensor:
-        """[P, N, N]."""
-        if rows.X.shape[0] == 0:
-            return tf.zeros([len(self._columns), 0, 0], rows.X.dtype)
-        weights = self._weights(rows.X)
-        explained = [
-            paths.joint_covariance(smoothed, rows.times, weights) for smoothed in self._columns
-        ]
-        rest = [leftover.covariance(basis, *rows) for basis in self._bases if basis.term.space]
-        return total(
-            [
-                tf.stack(explained),
-                tf.linalg.diag(self._decomposition.nugget_variance(rows.X)),
-                *rest,
-            ]
+    def _covariance(self, rows: _Rows, full_output_cov: bool) -> tf.Tensor:
+        """[N, P, N, P] or [P, N, N]."""
+        count, outputs, dtype = tf.size(rows.times), self._decomposition.outputs, rows.X.dtype
+        shape = [len(self._chains), count, outputs, count, outputs]
+        covariance = tf.zeros(shape, dtype)
+        if rows.X.shape[0] != 0:
+            cells = self._cells(rows)
+            explained = [paths.joint_covariance(chain, *cells) for chain in self._chains]
+            rest = [leftover.covariance(basis, *rows) for basis in self._bases if basis.term.space]
+            nugget = self._decomposition.nugget_covariance(rows.X)[:, :, None]
+            rest.append(tf.eye(count, dtype=dtype)[:, None, :, None] * nugget)
+            covariance = checks.finite(tf.reshape(explained, shape) + total(rest), "The covariance")
+        if full_output_cov and len(self._chains) == 1:
+            return covariance[0]
+        own = tf.linalg.diag_part(tf.transpose(covariance, [0, 1, 3, 2, 4]))
+        own = tf.reshape(tf.transpose(own, [0, 3, 1, 2]), [self._outputs, count, count])
+        return (
+            tf.einsum("pij,pq->ipjq", own, tf.eye(self._outputs, dtype=dtype))
+            if full_output_cov
+            else own
         )
 
     def _joint_samples(self, rows: _Rows, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         """[S, N, P]."""
-        weights, columns = self._weights(rows.X), []
-        for smoothed, own in zip(
-            self._columns, tfp.random.split_seed(seed, len(self._columns)), strict=True
+        cells, outputs, parts = self._cells(rows), self._decomposition.outputs, []
+        for chain, own in zip(
+            self._chains, tfp.random.split_seed(seed, len(self._chains)), strict=True
         ):
             path, white, *seeds = tfp.random.split_seed(own, 2 + len(self._bases))
-            draws = paths.sample_posterior(smoothed, rows.times, weights, count, path)
+            draws = tf.transpose(paths.sample_posterior(chain, *cells, count, path))
+            draws = tf.reshape(draws, [count, -1, outputs])
             if self._decomposition.nuggets:
-                noise = tf.random.stateless_normal(tf.shape(draws), white, dtype=draws.dtype)
-                draws += tf.sqrt(self._decomposition.nugget_variance(rows.X))[:, None] * noise
+                draws += _independent_draws(
+                    self._decomposition.nugget_covariance(rows.X), count, white
+                )
             for basis, last in zip(self._bases, seeds, strict=True):
                 if basis.term.space:
-                    draws += leftover.sample(smoothed.engine, basis, *rows, count, last)
-            columns.append(tf.transpose(draws))
-        return tf.stack(columns, -1) + self._mean_function(rows.X)
+                    draws += leftover.sample(chain.engine, basis, *rows, count, last)
+            parts.append(draws)
+        return tf.concat(parts, -1) + self._mean_function(rows.X)
+
+
+def _independent_draws(covariance: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    """[S, N, P] from covariances [N, P, P]."""
+    root = semidefinite_cholesky(covariance, exact_zeros=True)
+    white = tf.random.stateless_normal(
+        [count, tf.shape(root)[0], root.shape[1]], seed, dtype=root.dtype
+    )
+    return tf.einsum("npq,snq->snp", root, white)

@@ -5,15 +5,15 @@ from typing import Any
 
 import tensorflow as tf
 from gpflow.kernels import Kernel
-from gpflow.likelihoods import Gaussian
+from gpflow.likelihoods import Likelihood
 
 from ..engines.chain import Prior
-from ..engines.sites import Sites
+from ..linalg import factor, lanes
 from ..linalg.lanes import total
 from . import inducing
 from .base import MarkovModel, Problem, Setting, gaussian_likelihood
 from .basis import Basis
-from .reduction import gaussian_log_scale, project_potentials
+from .reduction import Rows, RowSites, natural, project
 
 # Keeps the gradient of pseudo-points that nearly coincide clear of rounding error.
 _JITTER = 1e-10
@@ -42,7 +42,7 @@ class MarkovSGPR(MarkovModel):
         *,
         mean_function: Any = None,
         noise_variance: Any = None,
-        likelihood: Gaussian | None = None,
+        likelihood: Likelihood | None = None,
         power: float = 0.0,
         engine: str = "auto",
     ) -> None:
@@ -79,27 +79,34 @@ class MarkovSGPR(MarkovModel):
 
         def leftover_of_rows(basis: Basis, weights: tf.Tensor) -> tf.Tensor:
             spatial = tf.nn.relu(basis.leftover_variance(timeline.places, weights))
-            temporal = basis.temporal_variance(timeline.times)
+            temporal = basis.temporal_covariance(timeline.times)
             if temporal.shape[0] != 1:
                 temporal = tf.gather(temporal, timeline.step_of_row)
-            return temporal * tf.gather(spatial, timeline.place_of_row)
+            return temporal * tf.gather(spatial, timeline.place_of_row)[:, None, None]
 
         leftover = total(map(leftover_of_rows, bases, weights))
-        sites: list[Sites] = []
-        log_scales = []
-        for values, noise, observed in self._columns(setting):
-            penalty = leftover / noise
-            if self.power:
-                penalty = (1 - self.power) / self.power * tf.math.log1p(self.power * penalty)
-                noise += self.power * leftover
-            precision = observed / noise
-            sites.append(
-                project_potentials(timeline, tf.concat(weights, 1), precision * values, precision)
-            )
-            log_scales.append(
-                gaussian_log_scale(values, noise, observed)
-                - 0.5 * tf.reduce_sum(observed * penalty)
-            )
+        on_features = tf.concat(list(map(Basis.on_features, bases, weights)), 2)
+        groups = [self._row_sites(rows, leftover) for rows in self._groups(setting)]
         return Problem(
-            Prior(tuple(basis.block for basis in bases), stacked=True), sites, total(log_scales)
+            Prior(tuple(basis.block for basis in bases), stacked=True),
+            [project(timeline, on_features, sites) for sites in groups],
+            total(sites.log_scale for sites in groups),
+        )
+
+    def _row_sites(self, rows: Rows, leftover: tf.Tensor) -> RowSites:
+        """The likelihood, charged for the covariance [N, V, V] that the pseudo-points leave out."""
+        sites, power = natural(rows), self.power
+        if not power:
+            penalty = tf.reduce_sum(sites.precision * leftover)
+            return sites._replace(log_scale=sites.log_scale - 0.5 * penalty)
+        ratio = power * lanes.matmul(lanes.lanes_last(sites.precision), lanes.lanes_last(leftover))
+        size = ratio.shape[0]
+        logs = (
+            tf.math.log1p(ratio)
+            if size == 1
+            else factor.solve(lanes.eye(size, ratio.dtype) + ratio)[1]
+        )
+        sites = natural(rows._replace(noise=rows.noise_covariance + power * leftover))
+        return sites._replace(
+            log_scale=sites.log_scale - 0.5 * (1 - power) / power * tf.reduce_sum(logs)
         )

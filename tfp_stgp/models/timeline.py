@@ -59,10 +59,10 @@ class Timeline:
             return step * self.grid_shape[1] + place
 
     def on_grid(self, values: tf.Tensor) -> tf.Tensor:
-        """Sum values [N] into [times, places]."""
+        """Sum values [N, ...] into [times, places, ...]."""
         times, places = self.grid_shape
         sums = tf.math.unsorted_segment_sum(values, self.cell_of_row, times * places)
-        return tf.reshape(sums, self.grid_shape)
+        return tf.reshape(sums, [times, places, *values.shape[1:]])
 
     @functools.cached_property
     def tiles(self) -> Tiles:

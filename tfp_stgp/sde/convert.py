@@ -6,16 +6,31 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import gpflow
+import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from . import forms
+from .. import kernels
+from ..kernels.generated import feedback
+from ..linalg.exponential import taylor_table
+from . import approximations, combinations, forms
 from .forms import StateSpace
 
 Converter = Callable[[Any], StateSpace]
 
 _COVARIANCE_METHODS = frozenset(
-    ["__call__", "K", "K_diag", "K_r", "K_r2", "K_d", "scale", "scaled_squared_euclid_dist"]
+    [
+        "__call__",
+        "K",
+        "K_diag",
+        "K_r",
+        "K_r2",
+        "K_d",
+        "K_lag",
+        "K_elapsed",
+        "scale",
+        "scaled_squared_euclid_dist",
+    ]
 )
 
 
@@ -57,8 +72,9 @@ class _Registry:
             raise ValueError(
                 f"{name} has no state-space form, so it cannot act on time (column 0). "
                 f"These have one: {known}. Any kernel can act on space, as in "
-                f"Separable(time=Matern32(), space={name}()). To give it a form, "
-                f"use @stgp.sde.state_space.register({name})."
+                f"Separable(time=Matern32(), space={name}()). In time, use "
+                "stgp.kernels.LEG.approximate(kernel, rank) if it is stationary, or give it a "
+                f"form with @stgp.sde.state_space.register({name})."
             )
         return self._converters[base]
 
@@ -86,6 +102,7 @@ for _class, _order, _rate in (
     (gpflow.kernels.Matern12, 1, 1.0),
     (gpflow.kernels.Matern32, 2, math.sqrt(3)),
     (gpflow.kernels.Matern52, 3, math.sqrt(5)),
+    (kernels.Matern72, 4, math.sqrt(7)),
 ):
     state_space.register(_class)(functools.partial(_matern, _order, _rate))
 
@@ -95,9 +112,77 @@ def _constant(kernel: gpflow.kernels.Constant) -> StateSpace:
     return forms.Constant(scalar(kernel, "variance"))
 
 
+@state_space.register(gpflow.kernels.Cosine)
+def _cosine(kernel: gpflow.kernels.Cosine) -> StateSpace:
+    frequency = 2 * math.pi / scalar(kernel, "lengthscales")[None]
+    return forms.Rotations(scalar(kernel, "variance")[None], frequency, tf.zeros_like(frequency))
+
+
+@state_space.register(kernels.CauchySpectralMixture)
+def _mixture(kernel: kernels.CauchySpectralMixture) -> StateSpace:
+    variances = tf.convert_to_tensor(kernel.variances)
+    return forms.Rotations(variances, 2 * math.pi * kernel.frequencies, 1 / kernel.lengthscales)
+
+
+@state_space.register(gpflow.kernels.Periodic)
+def _periodic(
+    kernel: gpflow.kernels.Periodic, order: int = approximations.DEFAULT_ORDER
+) -> StateSpace:
+    scalar(kernel.base_kernel, "lengthscales")
+    return approximations.periodic(kernel, scalar(kernel, "period"), order)
+
+
+@state_space.register(gpflow.kernels.SquaredExponential)
+def _squared_exponential(kernel: Kernel, order: int = approximations.DEFAULT_ORDER) -> StateSpace:
+    return approximations.squared_exponential(
+        scalar(kernel, "variance"), scalar(kernel, "lengthscales"), order
+    )
+
+
+@state_space.register(kernels.Approximate)
+def _approximate(kernel: kernels.Approximate) -> StateSpace:
+    converter: Any = state_space.converter(kernel.kernel)
+    return converter(kernel.kernel, kernel.order)
+
+
+@state_space.register(kernels.Celerite)
+def _celerite(kernel: kernels.Celerite) -> StateSpace:
+    a, b, c, d = (scalar(kernel, name) for name in "abcd")
+    # The second state is scaled by 1 / ratio, which keeps it of order one when d is small.
+    ratio = tf.sqrt(1 + 2 * (c / d) ** 2)
+    matrix = tf.stack([[-c, -d * ratio], [d / ratio, -c]])
+    covariance = tf.stack([[a, -b / ratio], [-b / ratio, a]])
+    return forms.Stationary(*taylor_table(matrix), covariance, None)
+
+
+@state_space.register(kernels.DampedOscillator)
+def _oscillator(kernel: kernels.DampedOscillator) -> StateSpace:
+    return forms.Stationary(*taylor_table(kernel._system()[0]), kernel.variance * np.eye(2), None)
+
+
+@state_space.register(kernels.LEG)
+def _leg(kernel: kernels.LEG) -> StateSpace:
+    return forms.stationary(feedback(kernel.N, kernel.R), np.eye(kernel.N.shape[0]), kernel.B)
+
+
+@state_space.register(kernels.Wiener)
+@state_space.register(kernels.IntegratedWiener)
+def _wiener(kernel: Kernel) -> StateSpace:
+    order = 2 if isinstance(kernel, kernels.IntegratedWiener) else 1
+    return forms.Wiener(order, scalar(kernel, "variance"), tf.constant(kernel.origin, tf.float64))
+
+
+@state_space.register(gpflow.kernels.Linear)
+@state_space.register(kernels.LinearTrend)
+def _trend(kernel: Kernel) -> StateSpace:
+    return forms.Trend(
+        scalar(kernel, "variance"), tf.constant(getattr(kernel, "origin", 0), tf.float64)
+    )
+
+
 @state_space.register(gpflow.kernels.Sum)
 def _sum(kernel: gpflow.kernels.Sum) -> StateSpace:
-    return forms.Sum(tuple(map(state_space, kernel.kernels)))
+    return combinations.Sum(tuple(map(state_space, kernel.kernels)))
 
 
 @state_space.register(gpflow.kernels.Product)
@@ -105,9 +190,17 @@ def _product(kernel: gpflow.kernels.Product) -> StateSpace:
     return product(kernel.kernels)
 
 
-def product(kernels: Iterable[Kernel]) -> StateSpace:
+def product(factors: Iterable[Kernel]) -> StateSpace:
     """The form of a product of kernels over time. An empty product is the constant one."""
-    factors = [state_space(kernel) for kernel in kernels]
-    if not factors:
+    parts = [state_space(kernel) for kernel in factors]
+    if not parts:
         return forms.Constant(tf.ones([], gpflow.default_float()))
-    return functools.reduce(forms.Product, factors)
+    kinds = [
+        {type(leaf) for leaf in combinations.leaves(part)} - {forms.Constant} for part in parts
+    ]
+    if sum(map(bool, kinds)) > 1 and any(kind & {forms.Wiener, forms.Trend} for kind in kinds):
+        raise ValueError(
+            "Wiener, IntegratedWiener and linear trends have no state-space form in a product with "
+            "another kernel over time. Add them to it instead."
+        )
+    return functools.reduce(combinations.Product, parts)

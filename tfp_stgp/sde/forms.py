@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.special
 import tensorflow as tf
 
+from .._conversion import as_tensor, float_type, is_live
 from ..linalg import lanes
 from ..linalg.exponential import exponential, taylor_table
 
@@ -47,7 +48,7 @@ def size(form: StateSpace) -> int:
 
 def output_covariance(form: StateSpace, times: tf.Tensor) -> tf.Tensor:
     """The prior covariance of the outputs: [outputs, outputs, times or 1]."""
-    return lanes.select(form.emission, lanes.select(form.emission, form.covariance(times)), axis=1)
+    return lanes.sandwich(form.emission, form.covariance(times))
 
 
 @functools.cache
@@ -115,7 +116,11 @@ class Stationary(NamedTuple):
     rate: tf.Tensor
     table: tf.Tensor
     stationary_covariance: tf.Tensor
-    emission: tf.Tensor
+    outputs: tf.Tensor | None  # the emission; None takes the first entry of the state
+
+    @property
+    def emission(self) -> np.ndarray | tf.Tensor:
+        return np.eye(1, self.table.shape[1]) if self.outputs is None else self.outputs
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
         return self.stationary_covariance[..., None]
@@ -133,10 +138,11 @@ def stationary(feedback: Any, covariance: Any, emission: Any) -> StateSpace:
     :param covariance: [d, d], the stationary covariance of x.
     :param emission: [outputs, d].
     """
-    feedback, covariance, emission = (
-        tf.cast(tf.convert_to_tensor(x, dtype_hint=gpflow.default_float()), gpflow.default_float())
-        for x in (feedback, covariance, emission)
+    given = {"feedback": feedback, "covariance": covariance, "emission": emission}
+    dtype = (
+        float_type(*given.values()) if any(map(is_live, given.values())) else gpflow.default_float()
     )
+    feedback, covariance, emission = (as_tensor(x, f"`{name}`", dtype) for name, x in given.items())
     square = emission.shape[-1:].as_list() * 2
     if emission.shape.rank != 2 or feedback.shape != square or covariance.shape != square:
         raise ValueError(
@@ -146,48 +152,87 @@ def stationary(feedback: Any, covariance: Any, emission: Any) -> StateSpace:
     return Stationary(*taylor_table(feedback), covariance, emission)
 
 
-def _combine_emissions(parts: list[Any], on_arrays: Any, on_tensors: Any) -> Any:
-    dtypes = [part.dtype for part in parts if tf.is_tensor(part)]
-    if not dtypes:
-        return on_arrays(parts)
-    return on_tensors([lanes.constant(part, dtypes[0]) for part in parts])[..., 0]
+class Rotations(NamedTuple):
+    """Σ variance exp(-decay τ) cos(frequency τ). The state is all the cosine parts, then the sines."""
 
-
-class Sum(NamedTuple):
-    parts: tuple[StateSpace, ...]
+    variances: tf.Tensor  # [n]
+    frequencies: tf.Tensor  # [n], in radians
+    decays: tf.Tensor  # [n], which may be zero
 
     @property
-    def emission(self) -> np.ndarray | tf.Tensor:
-        parts = [part.emission for part in self.parts]
-        return _combine_emissions(parts, np.hstack, lambda x: tf.concat(x, 1))
+    def emission(self) -> np.ndarray:
+        return np.kron([[1.0, 0]], np.ones(self.variances.shape[0]))
+
+    def _spread(self, pattern: Any, values: tf.Tensor) -> tf.Tensor:
+        """pattern ⊗ diag(values), for values [n, lanes]."""
+        matrix = np.kron(pattern, np.eye(values.shape[0]))
+        return lanes.constant(matrix, values.dtype) * tf.concat([values, values], 0)
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        return lanes.block_diagonal([part.covariance(times) for part in self.parts])
+        return self._spread(np.eye(2), self.variances[:, None])
 
     def transition(self, gaps: tf.Tensor) -> Transition:
-        steps = [part.transition(gaps) for part in self.parts]
-        return Transition(*map(lanes.block_diagonal, zip(*steps, strict=True)))
-
-
-class Product(NamedTuple):
-    """The product of two stationary processes."""
-
-    left: StateSpace
-    right: StateSpace
-
-    @property
-    def emission(self) -> np.ndarray | tf.Tensor:
-        parts = [self.left.emission, self.right.emission]
-        return _combine_emissions(parts, lambda x: np.kron(*x), lambda x: lanes.kron(*x))
-
-    def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        return lanes.kron(self.left.covariance(times), self.right.covariance(times))
-
-    def transition(self, gaps: tf.Tensor) -> Transition:
-        left, right = self.left.transition(gaps), self.right.transition(gaps)
-        anytime = tf.zeros([1], tf.float64)
-        # P⊗P' - (P - Q)⊗(P' - Q'), expanded so that nothing cancels over short gaps.
-        noise = lanes.kron(left.noise, self.right.covariance(anytime)) + lanes.kron(
-            self.left.covariance(anytime) - left.noise, right.noise
+        angles, exponents = self.frequencies[:, None] * gaps, -self.decays[:, None] * gaps
+        cosine, sine = tf.exp(exponents) * tf.cos(angles), tf.exp(exponents) * tf.sin(angles)
+        return Transition(
+            self._spread(np.eye(2), cosine) + self._spread([[0, -1], [1, 0]], sine),
+            self._spread(np.eye(2), -self.variances[:, None] * tf.math.expm1(2 * exponents)),
         )
-        return Transition(lanes.kron(left.matrix, right.matrix), noise)
+
+
+def _elapsed(times: tf.Tensor, origin: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+    return tf.cast(times - origin, dtype)
+
+
+def _powers(coefficients: np.ndarray, exponents: np.ndarray, x: tf.Tensor) -> tf.Tensor:
+    """coefficients × x^exponents, entry by entry, as [d, d, lanes]."""
+    terms = [coefficients * (exponents == k) for k in range(max(exponents.max(), 1) + 1)]
+    return lanes.polynomial([lanes.constant(term, x.dtype) for term in terms], x)
+
+
+def _drift(order: int, gaps: tf.Tensor) -> tf.Tensor:
+    """The step of a value and its derivatives, the last of which holds still."""
+    row, column = np.indices((order, order))
+    return _powers(1 / scipy.special.factorial(np.abs(column - row)), column - row, gaps)
+
+
+class Wiener(NamedTuple):
+    """White noise integrated `order` times from `origin`, before which it is not defined."""
+
+    order: int
+    variance: tf.Tensor
+    origin: tf.Tensor  # float64
+
+    @property
+    def emission(self) -> np.ndarray:
+        return np.eye(1, self.order)
+
+    def covariance(self, times: tf.Tensor) -> tf.Tensor:
+        return self.transition(_elapsed(times, self.origin, self.variance.dtype)).noise
+
+    def transition(self, gaps: tf.Tensor) -> Transition:
+        row, column = self.order - 1 - np.indices((self.order, self.order))
+        divisors = (
+            (row + column + 1) * scipy.special.factorial(row) * scipy.special.factorial(column)
+        )
+        return Transition(
+            _drift(self.order, gaps), self.variance * _powers(1 / divisors, row + column + 1, gaps)
+        )
+
+
+class Trend(NamedTuple):
+    """A random slope times the time since `origin`. The state is the value and the slope."""
+
+    variance: tf.Tensor
+    origin: tf.Tensor  # float64
+
+    @property
+    def emission(self) -> np.ndarray:
+        return np.eye(1, 2)
+
+    def covariance(self, times: tf.Tensor) -> tf.Tensor:
+        elapsed = _elapsed(times, self.origin, self.variance.dtype)
+        return self.variance * _powers(np.ones((2, 2)), np.array([[2, 1], [1, 0]]), elapsed)
+
+    def transition(self, gaps: tf.Tensor) -> Transition:
+        return Transition(_drift(2, gaps), tf.zeros([2, 2, 1], gaps.dtype))

@@ -1,29 +1,18 @@
 """Splitting a space-time kernel into a sum of (time kernel) × (space kernel) terms."""
 
 import functools
-import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import gpflow
 import numpy as np
 import tensorflow as tf
-from gpflow.kernels import Constant, Kernel, MultioutputKernel, Product, Sum, White
+from gpflow.kernels import Kernel, LinearCoregionalization, MultioutputKernel, Sum, White
 
-from ..kernels import Separable
+from ..kernels import IntegratedWiener, Wiener
 from . import convert, forms
+from .factors import Factor, expand, kind, outputs
 from .forms import StateSpace
-
-Columns = tuple[int, ...]
-
-
-class Factor(NamedTuple):
-    kernel: Kernel
-    given: Columns  # the columns of X that the kernel is called with, before its `active_dims`
-
-    def __call__(self, X: tf.Tensor, X2: tf.Tensor | None, full_cov: bool) -> tf.Tensor:
-        X, X2 = (None if x is None else tf.gather(x, self.given, axis=-1) for x in (X, X2))
-        return self.kernel(X, X2, full_cov=full_cov)
 
 
 def _multiply(
@@ -36,6 +25,7 @@ class Term(NamedTuple):
     component: int  # which summand of the user's kernel this came from
     time: tuple[Factor, ...]
     space: tuple[Factor, ...]
+    mixing: tf.Tensor | None = None  # [outputs, 1]; None leaves the form's outputs as they are
 
     def state_space(self) -> StateSpace:
         return convert.product(factor.kernel for factor in self.time)
@@ -49,7 +39,14 @@ class Term(NamedTuple):
 
     @property
     def columns(self) -> list[int]:
-        return sorted({column for factor in self.space for column in _reads(factor)})
+        return sorted({column for factor in self.space for column in factor.reads()})
+
+
+class _NoSignal(Term):
+    """Engines need a state, and one of zero variance changes nothing."""
+
+    def state_space(self) -> StateSpace:
+        return forms.Constant(tf.zeros([], gpflow.default_float()))
 
 
 class Nugget(NamedTuple):
@@ -57,122 +54,125 @@ class Nugget(NamedTuple):
 
     component: int
     factors: tuple[Factor, ...]
-
-    def variance(self, X: tf.Tensor) -> tf.Tensor:
-        return _multiply(self.factors, X, None, False)
+    mixing: tf.Tensor  # [outputs, 1]
 
 
 class Decomposition(NamedTuple):
     terms: tuple[Term, ...]
     nuggets: tuple[Nugget, ...]
     components: int
+    outputs: int  # of one chain: 1 where the columns of Y are independent, else all of them
+    correlated_nuggets: bool
+    earliest: float  # the first time at which the process is defined
 
     @property
     def space_columns(self) -> list[int]:
         return sorted({column for term in self.terms for column in term.columns})
 
-    def nugget_variance(self, X: tf.Tensor, components: Sequence[int] | None = None) -> tf.Tensor:
-        """The variance [N] of the White terms, of all components or of the given ones."""
-        chosen = [n for n in self.nuggets if components is None or n.component in components]
-        return sum((nugget.variance(X) for nugget in chosen), tf.zeros(tf.shape(X)[:1], X.dtype))
+    def nugget_covariance(self, X: tf.Tensor, components: Sequence[int] | None = None) -> tf.Tensor:
+        """[N, outputs, outputs]: the White terms, of all components or of the given ones."""
+        result = tf.zeros([tf.shape(X)[0], self.outputs, self.outputs], X.dtype)
+        for component, factors, mixing in self.nuggets:
+            if components is None or component in components:
+                result += _multiply(factors, X, None, False)[:, None, None] * mixing * mixing[:, 0]
+        return result
+
+    def require_defined_at(self, times: tf.Tensor) -> None:
+        if self.earliest == -np.inf:
+            return
+        message = (
+            f"The Wiener process starts at origin={self.earliest:.17g}, and some times are before "
+            "that. Set its `origin` at or before the first time that you fit or predict."
+        )
+        known = tf.get_static_value(times)
+        if known is None:
+            tf.debugging.assert_greater_equal(times, np.float64(self.earliest), message)
+        elif np.any(known < self.earliest):
+            raise ValueError(message)
 
 
-def decompose(kernel: Kernel, width: int) -> Decomposition:
-    """Split a kernel over `width` columns, or raise an error that says why it cannot be split."""
+def _parts(kernel: Kernel, width: int) -> list[Factor]:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"`kernel` must be a GPflow kernel object, but it is {kernel!r}.")
-    summands = kernel.kernels if _kind(kernel) is Sum else [kernel]
-    terms, nuggets = [], []
-    for component, summand in enumerate(summands):
-        for factors in _expand(Factor(summand, tuple(range(width)))):
-            if any(_kind(factor.kernel) is White for factor in factors):
-                nuggets.append(Nugget(component, factors))
-                continue
-            space = tuple(factor for factor in factors if _reads(factor) - {0})
-            time = tuple(factor for factor in factors if not _reads(factor) - {0})
-            terms.append(Term(component, time, space))
-    if not terms:
-        # Engines need a state, and one of zero variance changes nothing.
-        terms.append(_NoSignal(0, (), ()))
-    return Decomposition(tuple(terms), tuple(nuggets), len(summands))
+    return list(Factor(kernel, tuple(range(width))).descendants())
 
 
-class _NoSignal(Term):
-    def state_space(self) -> StateSpace:
-        return forms.Constant(tf.zeros([], gpflow.default_float()))
+def count_outputs(kernel: Kernel, width: int) -> int:
+    return max(outputs(part.kernel) for part in _parts(kernel, width))
 
 
-def _kind(kernel: Kernel) -> type | None:
-    return convert.defining_class(kernel, (Sum, Product, Separable, White, Constant))
+def decompose(
+    kernel: Kernel, width: int, columns: int = 1, together: bool = False
+) -> Decomposition:
+    """Split a kernel, or raise an error that says why it cannot be split.
 
-
-def _active(factor: Factor) -> Columns:
-    kernel, given = factor
-    try:
-        columns = tuple(np.asarray(given, dtype=int)[kernel.active_dims].tolist())
-    except IndexError:
-        columns = ()
-    if not columns:
-        raise ValueError(
-            f"{type(kernel).__name__} has active_dims={kernel.active_dims}, but it is given only "
-            f"{len(given)} column(s) of X. Column 0 of X is time, and in Separable the `space` "
-            "kernel counts its columns from the one after it."
+    :param width: the number of columns of X.
+    :param columns: of Y. A kernel with one output gives each its own independent draw.
+    :param together: puts all columns in one chain even if the kernel does not couple them.
+    """
+    parts = [part.kernel for part in _parts(kernel, width)]
+    for part in parts:
+        declared = outputs(part) > 1 or (isinstance(part, MultioutputKernel) and kind(part))
+        if declared and outputs(part) != columns:
+            raise ValueError(
+                f"{type(part).__name__} has {outputs(part)} output(s), but Y has {columns} column(s)."
+            )
+    summands = kernel.kernels if kind(kernel) is Sum else [kernel]
+    products = [
+        (component, factors)
+        for component, summand in enumerate(summands)
+        for factors in expand(Factor(summand, tuple(range(width))))
+    ]
+    coupled = together or any(_coupling(factors) for _, factors in products)
+    size = columns if coupled else 1
+    terms, nuggets, correlated = [], [], False
+    for component, factors in products:
+        coupling = _coupling(factors)
+        factors = tuple(factor for factor in factors if factor.latent is None)
+        white = any(kind(factor.kernel) is White for factor in factors)
+        space = tuple(factor for factor in factors if factor.reads() - {0})
+        time = tuple(factor for factor in factors if not factor.reads() - {0})
+        for mixing in _mixings(coupling, size, white):
+            if white:
+                nuggets.append(Nugget(component, factors, mixing))
+            else:
+                terms.append(Term(component, time, space, mixing))
+        correlated |= (
+            white and coupling is not None and kind(coupling.kernel) is LinearCoregionalization
         )
-    return columns
-
-
-def _children(factor: Factor) -> list[Factor]:
-    kernel, kind = factor.kernel, _kind(factor.kernel)
-    if kind is Separable:
-        columns = _active(factor)
-        return [Factor(kernel.time, columns[:1]), Factor(kernel.space, columns[1:])]
-    # GPflow's sums and products ignore their own active_dims.
-    return (
-        [Factor(child, factor.given) for child in kernel.kernels] if kind in (Sum, Product) else []
+    terms = terms or [_NoSignal(0, (), (), tf.ones([size, 1], gpflow.default_float()))]
+    origins = [part.origin for part in parts if isinstance(part, Wiener | IntegratedWiener)]
+    return Decomposition(
+        tuple(terms), tuple(nuggets), len(summands), size, correlated, max(origins, default=-np.inf)
     )
 
 
-def _descendants(factor: Factor) -> Iterator[Factor]:
-    yield factor
-    for child in _children(factor):
-        yield from _descendants(child)
-
-
-def _reads(factor: Factor) -> set[int]:
-    """The columns of X on which the covariance depends."""
-    leaves = (part for part in _descendants(factor) if _kind(part.kernel) is None)
-    return {column for leaf in leaves for column in _active(leaf)}
-
-
-def _expand(factor: Factor) -> list[tuple[Factor, ...]]:
-    """A sum of products equal to the factor, multiplied out no further than it has to be."""
-    kind, columns = _kind(factor.kernel), _reads(factor)
-    if kind is None:
-        _check_leaf(factor, columns)
-    kinds = {_kind(part.kernel) for part in _descendants(factor)}
-    expansions = [_expand(child) for child in _children(factor)]
-    unmixed = 0 not in columns or columns == {0}
-    if not expansions or (unmixed and not kinds & {White, Separable}):
-        return [(factor,)]
-    if kind is Sum:
-        return [product for expansion in expansions for product in expansion]
-    return [sum(choice, ()) for choice in itertools.product(*expansions)]
-
-
-def _check_leaf(factor: Factor, columns: set[int]) -> None:
-    kernel, name = factor.kernel, type(factor.kernel).__name__
-    if 0 in columns:
-        convert.state_space.converter(kernel)
-    if 0 in columns and len(_active(factor)) > 1:
+def _coupling(factors: Sequence[Factor]) -> Factor | None:
+    """The factor of a product that tells the outputs apart."""
+    found = [
+        factor for factor in factors if factor.latent is not None or outputs(factor.kernel) > 1
+    ]
+    if len(found) > 1:
+        names = " and ".join(type(factor.kernel).__name__ for factor in found)
         raise ValueError(
-            f"{name} reads time together with other columns ({sorted(columns)}), so it is not "
-            "separable and has no state-space form. Use stgp.kernels.Separable(time=..., "
-            "space=...), or give it active_dims=[0] if the other columns are covariates."
+            f"{names} each have several outputs, so neither can hold or multiply the other."
         )
-    if isinstance(kernel, MultioutputKernel):
-        raise ValueError(f"{name} has several outputs, and a kernel over space must have one.")
-    if any(isinstance(part, White) for part in kernel.submodules):
-        raise ValueError(
-            f"{name} holds a White kernel, which differs from row to row at one place. "
-            "Move White out into a sum or a product."
-        )
+    return found[0] if found else None
+
+
+def _mixings(coupling: Factor | None, size: int, white: bool) -> list[tf.Tensor | None]:
+    """One for each independent copy of a product."""
+    if coupling is None and size == 1 and not white:
+        return [None]
+    units = tf.split(tf.eye(size, dtype=gpflow.default_float()), size, axis=1)
+    if coupling is None:
+        return units
+    if coupling.latent is None:
+        if white:
+            raise ValueError(
+                f"White cannot multiply {type(coupling.kernel).__name__}. Add it instead."
+            )
+        return [None]
+    if isinstance(coupling.kernel, LinearCoregionalization):
+        return [coupling.kernel.W[:, coupling.latent, None]]
+    return [units[coupling.latent]]

@@ -2,5 +2,6 @@
 
 from .fitting import fit
 from .history import History
+from .restarts import fit_best
 
-__all__ = ["History", "fit"]
+__all__ = ["History", "fit", "fit_best"]

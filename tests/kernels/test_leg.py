@@ -1,0 +1,163 @@
+import gpflow
+import numpy as np
+import pytest
+import tensorflow as tf
+from gpflow.kernels import Matern32, RationalQuadratic
+from support import (
+    assert_close,
+    dense_twin,
+    leg_covariance,
+    matern_as_leg,
+    random_leg,
+    series,
+    value_and_gradient,
+)
+
+import tfp_stgp as stgp
+from tfp_stgp.kernels import KLEG, LEG
+
+
+def test_covariance_equals_expm_and_is_not_symmetric_in_the_lag():
+    (N, R, B, _), times = random_leg(3, 2), np.array([0.3, 0.0, 1.7, 0.3])
+    kernel = LEG(N, R, B)
+    covariance = kernel(times[:, None], full_cov=True).numpy()
+    assert_close(covariance.reshape(8, 8), leg_covariance(times, N, R, B), 1e-12)
+    assert np.abs(covariance[0, :, 1] - covariance[1, :, 0]).max() > 0.05
+    assert_close(
+        kernel(times[:, None], full_cov=True, full_output_cov=False),
+        np.einsum("ipjp->pij", covariance),
+    )
+    assert_close(kernel(times[:, None]), np.einsum("ipiq->ipq", covariance))
+
+
+def test_the_defective_matern_form_has_the_right_value_and_gradient():
+    data, (N, R, B) = series(), matern_as_leg()
+    model = stgp.models.MarkovGPR(data, LEG(N, R, B), noise_variance=0.1)
+    variables = [
+        matrix.unconstrained_variable for matrix in (model.kernel.N, model.kernel.R, model.kernel.B)
+    ]
+    value, gradient = value_and_gradient(model.log_marginal_likelihood, variables)
+    assert_close(
+        value, gpflow.models.GPR(data, Matern32(), noise_variance=0.1).log_marginal_likelihood()
+    )
+
+    def dense(flat):
+        rows = flat.reshape(5, 2)
+        covariance = leg_covariance(data[0][:, 0], rows[:2], rows[2:4], rows[4:]) + 0.1 * np.eye(40)
+        return -0.5 * (
+            np.linalg.slogdet(covariance)[1]
+            + data[1][:, 0] @ np.linalg.solve(covariance, data[1][:, 0])
+        )
+
+    flat = np.vstack([N, R, B]).ravel()
+    assert_close(
+        gradient,
+        [(dense(flat + step) - dense(flat - step)) / 2e-5 for step in 1e-5 * np.eye(10)],
+        1e-7,
+    )
+    assert_close(value, dense_twin(model).log_marginal_likelihood())
+
+
+def test_approximation_reports_its_true_largest_error():
+    target = RationalQuadratic(3.0, 40.0, active_dims=[0])
+    kernel = LEG.approximate(target, 4, restarts=2)
+    lags, zero = np.linspace(0, 4000, 20_001)[:, None], np.zeros((1, 1))
+    error = np.abs(kernel(lags, zero) - target(lags, zero)).max() / 3
+    assert error < 0.01
+    assert_close(kernel.approximation_error, error, 0.01)
+    assert list(kernel.active_dims) == [0]
+
+
+def test_learning_finds_a_cycle_that_it_was_not_told_of():
+    random = np.random.default_rng(0)
+    X = random.uniform(0, 2000, (600, 1))
+    Y = 5 * np.sin(X * 2 * np.pi / 37) + random.normal(size=X.shape)
+    np.testing.assert_array_equal(*(LEG.from_data((X, Y), 2, seed=3).R for _ in range(2)))
+    model, history, losses = stgp.training.fit_best(
+        lambda seed: stgp.models.MarkovGPR((X, Y), LEG.from_data((X, Y), 2, seed=seed)),
+        2,
+        max_steps=60,
+        progress=False,
+    )
+    assert history.loss[-1] == min(losses) and losses[0] != losses[1]
+    future = np.linspace(2000, 2100, 50)[:, None]
+    assert np.abs(model.predict_f(future)[0] - 5 * np.sin(future * 2 * np.pi / 37)).max() < 0.7
+
+
+@pytest.mark.parametrize("rank", [1, 2, 5])
+@pytest.mark.parametrize("Y", [[[1.0, np.nan]], [[2.0], [2.0], [2.0]], [[1e6], [np.nan], [-3e6]]])
+def test_any_data_give_a_finite_start(Y, rank):
+    kernel = LEG.from_data((np.arange(len(Y))[:, None] * 1e5, Y), rank)
+    assert kernel.B.shape == (len(Y[0]), rank)
+    assert all(np.isfinite(matrix.numpy()).all() for matrix in kernel.parameters)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: LEG(np.ones((2, 3)), np.eye(3), np.ones((1, 3))), "`N` must have shape"),
+        (lambda: LEG(np.eye(3), np.eye(2), np.ones((1, 3))), r"`R` must have shape \[3, 3\]"),
+        (lambda: LEG(np.eye(3), np.eye(3), np.ones(3)), r"`B` must have shape \[outputs, 3\]"),
+        (lambda: LEG(np.eye(1), [[np.nan]], np.eye(1)), r"R\[0, 0\] is nan"),
+        (lambda: LEG.approximate(Matern32(), 0), "`rank`"),
+        (lambda: LEG.approximate(gpflow.kernels.Linear(), 2), "must be stationary"),
+        (
+            lambda: KLEG(np.ones((1, 2, 2, 2)), np.ones((1, 3, 2, 2)), np.ones((1, 2))),
+            "`R` must have the 1 term",
+        ),
+        (
+            lambda: stgp.likelihoods.MultivariateGaussian(np.ones((2, 3))),
+            "`Lambda` must have shape",
+        ),
+        (
+            lambda: stgp.likelihoods.MultivariateGaussian(np.ones((2, 2))),
+            "`Lambda` must be invertible",
+        ),
+    ],
+)
+def test_bad_arguments_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+GRID = [np.array([0.0, 1.1, 0.4, 2.0]), np.array([0.0, 0.5, 3.0])]
+CELLS = np.stack(np.meshgrid(*GRID, indexing="ij"), -1).reshape(-1, 2)
+
+
+def kleg_and_its_covariance(outputs):
+    parts = [
+        [random_leg(2, outputs, seed=2 * term + axis)[:3] for axis in (0, 1)] for term in (0, 1)
+    ]
+    covariance = sum(
+        leg_covariance(CELLS[:, 0], *first) * leg_covariance(CELLS[:, 1], *second)
+        for first, second in parts
+    )
+    return KLEG(*([[part[k] for part in term] for term in parts] for k in range(3))), covariance
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_kleg_and_its_operator_equal_the_dense_covariance(outputs):
+    kernel, covariance = kleg_and_its_covariance(outputs)
+    assert_close(tf.reshape(kernel(CELLS, full_cov=True), covariance.shape), covariance)
+    operator, x = (
+        kernel.operator(GRID),
+        np.random.default_rng(0).normal(size=(2, len(covariance), 3)),
+    )
+    assert isinstance(operator, tf.linalg.LinearOperator)
+    assert_close(operator.matmul(x), covariance @ x)
+    assert_close(operator.diag_part(), np.diag(covariance))
+
+
+def test_kleg_posterior_mean_fills_the_gaps():
+    (kernel, covariance), Y = (
+        kleg_and_its_covariance(1),
+        np.random.default_rng(0).normal(size=(4, 3)),
+    )
+    Y[1] = Y[0, 2] = np.nan
+    seen = ~np.isnan(Y).ravel()
+    expected = covariance[:, seen] @ np.linalg.solve(
+        covariance[seen][:, seen] + 0.1 * np.eye(8), Y.ravel()[seen]
+    )
+    assert_close(kernel.posterior_mean(GRID, Y, 0.1, tolerance=1e-11), expected.reshape(4, 3))
+    with pytest.raises(ArithmeticError, match="Raise `max_steps`"):
+        kernel.posterior_mean(GRID, Y, 0.1, max_steps=2)

@@ -1,0 +1,96 @@
+"""Turning what users pass into tensors, and refusing results that are not numbers."""
+
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """A float64 copy, so that timestamps keep every digit whatever GPflow's default float."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(float), np.nan)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufO":
+            return array.astype(np.float64)
+        cause = f"its type is {array.dtype}"
+    except (TypeError, ValueError) as error:
+        cause = str(error)
+    raise TypeError(
+        f"{name} must be an array of real numbers, but {cause}. Give dates as numbers, such as "
+        "days since the first one, and missing targets as NaN."
+    )
+
+
+def is_live(value: Any) -> bool:
+    """Whether a value is a tensor, or reads as one that may change or be on a tape."""
+    return tf.is_tensor(value) or isinstance(value, tfp.util.DeferredTensor)
+
+
+def as_tensor(value: Any, name: str, dtype: Any = tf.float64) -> tf.Tensor:
+    """A tensor that stays on the tape."""
+    if is_live(value):
+        return tf.cast(tf.convert_to_tensor(value), dtype)
+    return tf.constant(as_array(value, name), dtype)
+
+
+def float_type(*values: Any) -> tf.DType:
+    """The type of the first value that has a floating one of its own, or GPflow's default."""
+    ranked = sorted(values, key=is_live, reverse=True)
+    own = (tf.as_dtype(v.dtype) for v in ranked if is_live(v) or isinstance(v, np.ndarray))
+    return next((dtype for dtype in own if dtype.is_floating), tf.as_dtype(gpflow.default_float()))
+
+
+def as_floats(**values: Any) -> list[tf.Tensor]:
+    """Tensors of one floating type."""
+    dtype = float_type(*values.values())
+    return [as_tensor(value, f"`{name}`", dtype) for name, value in values.items()]
+
+
+def first_bad_cell(array: np.ndarray, bad: np.ndarray, name: str) -> str:
+    cell = tuple(np.argwhere(bad)[0].tolist())
+    return f"{name}{list(cell)} is {array[cell]} ({np.count_nonzero(bad)} such cell(s) in all)"
+
+
+def require_finite(array: np.ndarray, name: str) -> None:
+    if not np.isfinite(array).all():
+        raise ValueError(
+            f"{first_bad_cell(array, ~np.isfinite(array), name)}. Inputs must be finite: "
+            "drop those rows or fill them in. Only targets may hold NaN, for a missing value."
+        )
+
+
+def parameter(value: Any, name: str) -> gpflow.Parameter:
+    if isinstance(value, gpflow.Parameter):
+        return value
+    array = as_array(value, f"`{name}`")
+    require_finite(np.atleast_1d(array), name)
+    return gpflow.Parameter(array.astype(gpflow.default_float()))
+
+
+def lazily(value: Any, name: str, dtype: tf.DType) -> Any:
+    """Leave variables to be read at each use, so that later gradients reach them."""
+    return value if is_live(value) else as_tensor(value, f"`{name}`", dtype)
+
+
+def known_value(value: Any) -> np.ndarray | None:
+    """The current value, unless it is only known when a graph runs."""
+    return tf.get_static_value(
+        value if isinstance(value, tf.Tensor) else tf.convert_to_tensor(value)
+    )
+
+
+def finite(value: tf.Tensor, message: str) -> tf.Tensor:
+    """The value, or an `InvalidArgumentError` with the message. XLA drops the check."""
+    with tf.control_dependencies([tf.debugging.check_numerics(tf.stop_gradient(value), message)]):
+        return tf.identity(value)
+
+
+def as_seed(seed: Any) -> tf.Tensor:
+    """A stateless seed. An integer always gives the same one; None follows `tf.random.set_seed`."""
+    if seed is not None and tf.convert_to_tensor(seed).shape.rank == 0:
+        seed = tf.stack([0, tf.cast(seed, tf.int32)])
+    return tfp.random.sanitize_seed(seed)

@@ -1,0 +1,319 @@
+"""One distribution over [T, P] for any process with a state-space form."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from .._conversion import as_seed, as_tensor, finite, require_finite
+from .._tracing import loop, map_tensors
+from ..engines.chain import Chain, Prior
+from ..engines.choices import get_engine
+from ..engines.engine import log_normaliser, smooth
+from ..engines.marginals import marginals
+from ..engines.paths import sample_prior
+from ..engines.sites import Observations
+from ..linalg import lanes
+from ..linalg.factor import semidefinite_cholesky
+from ..sde import forms
+from . import lgssm
+
+tfd = tfp.distributions
+
+
+class Process(NamedTuple):
+    """One member of a batch, at the index points in the user's order."""
+
+    prior: Prior
+    mean: tf.Tensor  # [T, P], or [1, P]
+    noise: tf.Tensor  # [T, P, P], or [1, P, P]
+
+
+class Batched(NamedTuple):
+    value: tf.Tensor
+    event_rank: int
+
+    @property
+    def batch_shape(self) -> tf.TensorShape:
+        return self.value.shape[: self.value.shape.rank - self.event_rank]
+
+
+class Marginals(NamedTuple):
+    mean: tf.Tensor  # [..., T, P]
+    covariance: tf.Tensor  # [..., T, P, P]
+
+
+def as_times(index_points: Any) -> tf.Tensor:
+    """[T] in float64."""
+    times = as_tensor(index_points, "`index_points`")
+    if times.shape.rank not in (1, 2) or times.shape[1:] not in ([], [1]) or times.shape[0] == 0:
+        raise ValueError(
+            f"`index_points` must have shape [T] or [T, 1] with T >= 1, not {times.shape}."
+        )
+    if (values := tf.get_static_value(times)) is not None:
+        require_finite(values, "index_points")
+    return times if times.shape.rank == 1 else tf.squeeze(times, 1)
+
+
+class MarkovDistribution(tfd.Distribution):
+    """Subclasses give their parameters, and the process that one member of a batch of them is."""
+
+    def __init__(
+        self,
+        index_points: Any,
+        outputs: int,
+        dtype: tf.DType,
+        engine: str,
+        validate_args: bool,
+        parameters: dict[str, Any],
+        name: str,
+    ) -> None:
+        get_engine(engine)
+        self._index_points = (
+            index_points if isinstance(index_points, tf.Variable) else as_times(index_points)
+        )
+        self._outputs, self._engine = outputs, engine
+        # Sorting once here spares every call a sort, which would cost more than its sweep.
+        known = (
+            tf.get_static_value(self._index_points)
+            if isinstance(self._index_points, tf.Tensor)
+            else None
+        )
+        self._in_order = known is not None and bool(np.all(np.diff(known) >= 0))
+        self._order = (
+            None
+            if known is None or self._in_order
+            else tf.constant(np.argsort(known, kind="stable"), tf.int32)
+        )
+        super().__init__(
+            dtype, tfd.FULLY_REPARAMETERIZED, validate_args, True, parameters=parameters, name=name
+        )
+        self._batch_shape()
+
+    @abc.abstractmethod
+    def _inputs(self) -> dict[str, Batched]:
+        """The parameters that may have a batch shape, by name."""
+
+    @abc.abstractmethod
+    def _process(self, times: tf.Tensor, *member: tf.Tensor) -> Process:
+        """The process for one member's `_inputs`, at float64 `times`."""
+
+    @abc.abstractmethod
+    def _is_noisy(self) -> bool:
+        """False if some output is known to be observed exactly."""
+
+    @property
+    def index_points(self) -> tf.Tensor:
+        """[T], in float64."""
+        return (
+            as_times(self._index_points)
+            if isinstance(self._index_points, tf.Variable)
+            else self._index_points
+        )
+
+    def _batch_shape(self) -> tf.TensorShape:
+        shapes = {name: part.batch_shape for name, part in self._inputs().items()}
+        try:
+            return _broadcast(*shapes.values())
+        except ValueError:
+            listed = ", ".join(f"`{name}` {shape}" for name, shape in shapes.items())
+            raise ValueError(f"The batch shapes do not broadcast: {listed}.") from None
+
+    def _batch_shape_tensor(self) -> tf.Tensor:
+        return _batch_shape_tensor(*self._inputs().values())
+
+    def _event_shape(self) -> tf.TensorShape:
+        return tf.TensorShape([self._index_points.shape[0], self._outputs])
+
+    def _event_shape_tensor(self) -> tf.Tensor:
+        return tf.stack([tf.shape(self._index_points)[0], self._outputs])
+
+    def _default_event_space_bijector(self) -> tfp.bijectors.Bijector:
+        return tfp.bijectors.Identity(validate_args=self.validate_args)
+
+    def _map(self, function: Callable[..., Any], *extra: Batched) -> Any:
+        """Stack `function(member's inputs, *extra)` over the batch that they all broadcast to."""
+        own = tuple(self._inputs().values())
+        parts = (*own, *extra)
+
+        def one(_: Any, values: tuple[tf.Tensor, ...]) -> Any:
+            return (), function(values[: len(own)], *values[len(own) :])
+
+        static = _broadcast(*(part.batch_shape for part in parts))
+        if static.rank == 0:
+            return one((), tuple(part.value for part in parts))[1]
+        shape = _batch_shape_tensor(*parts)
+
+        def flatten(part: Batched) -> tf.Tensor:
+            event = tf.shape(part.value)[part.batch_shape.rank :]
+            full = tf.broadcast_to(part.value, tf.concat([shape, event], 0))
+            flat = tf.reshape(full, tf.concat([[tf.reduce_prod(shape)], event], 0))
+            return tf.ensure_shape(
+                flat, [static.num_elements(), *part.value.shape[part.batch_shape.rank :]]
+            )
+
+        def restore(x: tf.Tensor) -> tf.Tensor:
+            shaped = tf.reshape(x, tf.concat([shape, tf.shape(x)[1:]], 0))
+            return tf.ensure_shape(shaped, static.concatenate(x.shape[1:]))
+
+        return map_tensors(restore, loop(one, (), tuple(map(flatten, parts)))[1])
+
+    def _time_order(self) -> tf.Tensor | None:
+        if self._in_order or self._order is not None:
+            return self._order
+        return tf.argsort(self.index_points)
+
+    def _evidence(self, value: Any, mask: Any) -> tuple[Batched, Batched]:
+        value = as_tensor(value, "`value`", self.dtype)
+        if value.shape.rank < 2 or not value.shape[-2:].is_compatible_with(self.event_shape):
+            raise ValueError(
+                f"`value` must end in the event shape {self.event_shape}, but it has shape {value.shape}."
+            )
+        missing = tf.math.is_nan(value)
+        if mask is not None:
+            mask = tf.cast(tf.convert_to_tensor(mask), tf.bool)
+            mask = mask[:, None] if mask.shape.rank == 1 else mask
+            try:
+                missing |= mask
+            except (ValueError, tf.errors.InvalidArgumentError):
+                raise ValueError(
+                    f"`mask` must broadcast to {value.shape}, but it has shape {mask.shape}."
+                ) from None
+        return Batched(tf.where(missing, tf.zeros([], self.dtype), value), 2), Batched(
+            tf.cast(~missing, self.dtype), 2
+        )
+
+    def _sweep(
+        self, sweep: Callable[..., Any], member: Any, value: tf.Tensor, seen: tf.Tensor
+    ) -> Any:
+        times, order = self.index_points, self._time_order()
+        process = self._process(times, *member)
+        noise = tf.ones_like(value[:, :1, None]) * process.noise
+        parts = (
+            times,
+            Observations(
+                value - process.mean, seen, noise[..., 0] if self._outputs == 1 else noise
+            ),
+        )
+        times, sites = parts if order is None else map_tensors(lambda x: tf.gather(x, order), parts)
+        return sweep(
+            get_engine(self._engine),
+            Chain.at(process.prior, times, self.dtype),
+            sites,
+            self._is_noisy(),
+        )
+
+    def _checked(self, result: Any) -> Any:
+        # In a graph a sampler must be able to see NaN and reject it, as with TFP's own.
+        if not (tf.executing_eagerly() or self.validate_args):
+            return result
+        message = (
+            "The result is not finite. Values and parameters must be finite, and without "
+            "observation noise no value may be fixed by the others, as at a repeated time"
+        )
+        return map_tensors(lambda x: finite(x, message), result)
+
+    def _log_prob(self, value: tf.Tensor, mask: Any = None) -> tf.Tensor:
+        """Cells of `value` are left out where `mask` is True, and where they are NaN."""
+        return self._checked(
+            self._map(lambda *a: self._sweep(log_normaliser, *a), *self._evidence(value, mask))
+        )
+
+    def posterior_marginals(
+        self, value: Any, mask: Any = None, *, index_points: Any = None
+    ) -> Marginals:
+        """The mean [..., T, P] and covariance [..., T, P, P] of the process without its noise.
+
+        :param value: the observations. Cells are left out where they are NaN or `mask` is True.
+        :param index_points: where to predict; by default, the distribution's own.
+        """
+        times = self.index_points if index_points is None else as_times(index_points)
+
+        def one(member: Any, *evidence: tf.Tensor) -> Marginals:
+            process = self._process(times, *member)
+            weights = (
+                tf.ones_like(times, self.dtype)[:, None, None] * process.prior.merged().loading
+            )
+            mean, covariance = marginals(self._sweep(smooth, member, *evidence), times, weights)
+            return Marginals(mean + process.mean, covariance)
+
+        return self._checked(self._map(one, *self._evidence(value, mask)))
+
+    def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
+        times, order, seed = self.index_points, self._time_order(), as_seed(seed)
+
+        def one(member: Any, number: tf.Tensor) -> tf.Tensor:
+            process = self._process(times, *member)
+            block = process.prior.merged()
+            path_seed, noise_seed = tfp.random.split_seed(
+                tf.random.experimental.stateless_fold_in(seed, number)
+            )
+            ordered = times if order is None else tf.gather(times, order)
+            path = sample_prior(
+                get_engine(self._engine), block.form, ordered, tf.convert_to_tensor(n), path_seed
+            )
+            path = tf.einsum("pf,tfn->tpn", block.loading, path)
+            if order is not None:
+                path = tf.gather(path, tf.math.invert_permutation(order))
+            white = tf.random.stateless_normal(tf.shape(path), noise_seed, dtype=self.dtype)
+            return (
+                path
+                + process.mean[..., None]
+                + semidefinite_cholesky(process.noise, exact_zeros=True) @ white
+            )
+
+        shape = self.batch_shape_tensor()
+        numbers = tf.ensure_shape(
+            tf.reshape(tf.range(tf.reduce_prod(shape)), shape), self.batch_shape
+        )
+        return self._checked(
+            tf.experimental.numpy.moveaxis(self._map(one, Batched(numbers, 0)), -1, 0)
+        )
+
+    def _mean(self) -> tf.Tensor:
+        times = self.index_points
+        return self._map(lambda member: self._everywhere(self._process(times, *member).mean))
+
+    def _mode(self) -> tf.Tensor:
+        return self._mean()
+
+    def _variance(self) -> tf.Tensor:
+        def one(member: Any) -> tf.Tensor:
+            process = self._process(self.index_points, *member)
+            block = process.prior.merged()
+            own = forms.output_covariance(block.form, self.index_points)
+            signal = lanes.lanes_first(lanes.sandwich(block.loading, own))
+            return self._everywhere(tf.linalg.diag_part(signal + process.noise))
+
+        return self._map(one)
+
+    def _everywhere(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.ensure_shape(tf.broadcast_to(x, self.event_shape_tensor()), self.event_shape)
+
+    def to_lgssm(self) -> tfd.LinearGaussianStateSpaceModel:
+        """TFP's own state-space model with the same density. The index points must be sorted."""
+        times = self.index_points
+        message = "to_lgssm() needs sorted `index_points`, because its steps are in time order."
+        if self._order is not None:
+            raise ValueError(message)
+        tf.debugging.assert_non_negative(times[1:] - times[:-1], message)
+        return lgssm.build(
+            self._map(lambda member: lgssm.matrices(*self._process(times, *member), times))
+        )
+
+
+def _broadcast(*shapes: tf.TensorShape) -> tf.TensorShape:
+    result = tf.TensorShape([])
+    for shape in shapes:
+        result = tf.broadcast_static_shape(result, shape)
+    return result
+
+
+def _batch_shape_tensor(*parts: Batched) -> tf.Tensor:
+    result = tf.zeros([0], tf.int32)
+    for part in parts:
+        result = tf.broadcast_dynamic_shape(result, tf.shape(part.value)[: part.batch_shape.rank])
+    return result

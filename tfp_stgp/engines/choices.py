@@ -1,0 +1,117 @@
+"""The engines by name. Each is a choice of plan for a record of a given size."""
+
+from typing import NamedTuple, Protocol
+
+import tensorflow as tf
+
+from ..linalg import recursion
+from .joins import CyclicReduction, InTurn, Join, Scan
+from .plans import Laned, Plan, Sequential
+
+# Lanes triple the arithmetic, which pays only while vector instructions and cores make it up.
+_LANED_STATE = 12
+_LANED_SITE = 3
+_LANED_RECORD = 20_000
+# The most entries in one stack of a parallel engine's matrices. It holds about thirty of those.
+_PARALLEL_ENTRIES = 2**24
+_ACCELERATED_STATE = 16
+_ACCELERATED_RECORD = 256
+
+
+class Size(NamedTuple):
+    state: int
+    site: int
+    steps: int
+    noisy: bool  # Without noise a site pins the state, and a step alone has no element.
+
+
+class Engine(Protocol):
+    def plan(self, size: Size) -> Plan: ...
+
+    def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+        """x[i] = matrices[i] x[i - 1] + offsets[i] from zero, for [n, D, D] and [n, D, R]."""
+
+
+def _piece_length(size: Size) -> int:
+    """Balances a piece's history against the checkpoints, in few sizes so that code is reused."""
+    length = 256 if size.state <= 16 else 64 if size.state <= 256 else 16
+    while size.steps > 8 * length**2:
+        length *= 4
+    return length
+
+
+def working_bytes(size: Size) -> float:
+    """Roughly the peak memory of a float64 Kalman sweep with its gradient, on diagonal sites."""
+    length = _piece_length(size)
+    matrices = 3 * (length + size.steps / length) + 16
+    return 8 * (matrices * size.state**2 + 24 * size.steps * size.site)
+
+
+class Kalman(NamedTuple):
+    """The least arithmetic, and memory that grows as the root of the record."""
+
+    def plan(self, size: Size) -> Plan:
+        small = size.state <= _LANED_STATE and size.site <= _LANED_SITE
+        if size.noisy and small and size.steps >= _LANED_RECORD:
+            # As many lanes as leave the loop small enough to compile as one kernel.
+            count = 32 if size.state <= 3 else 8 if size.state <= 6 else 4
+            return Laned(count, 1000 if count > 8 else 2000, InTurn(), in_flight=8)
+        return Sequential(_piece_length(size))
+
+    def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+        return recursion.in_turn(matrices, offsets)
+
+
+class Parallel(NamedTuple):
+    """Every step is a lane of its own, so the depth is that of the join: logarithmic."""
+
+    join: Join
+
+    def plan(self, size: Size) -> Plan:
+        if not size.noisy:
+            raise ValueError(
+                "The 'scan' and 'cyclic_reduction' engines need observation noise. "
+                "Use engine='kalman' for exact observations."
+            )
+        enough = max(1 << size.steps.bit_length(), 64 if size.state <= 16 else 16)
+        fitting = 1 << max((_PARALLEL_ENTRIES // size.state**2).bit_length() - 1, 1)
+        return Laned(min(enough, fitting), 1, self.join, in_flight=1)
+
+    def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+        return recursion.by_doubling(matrices, offsets)
+
+
+class Auto(NamedTuple):
+    """Kalman on a CPU, where it measures fastest at every size.
+
+    An accelerator pays a kernel launch for each sequential step, so a long record of small states
+    goes to cyclic reduction there.
+    """
+
+    accelerated: bool
+
+    def _choose(self, state: int, worthwhile: bool) -> Engine:
+        parallel = self.accelerated and state <= _ACCELERATED_STATE and worthwhile
+        return _ENGINES["cyclic_reduction" if parallel else "kalman"]
+
+    def plan(self, size: Size) -> Plan:
+        return self._choose(size.state, size.noisy and size.steps >= _ACCELERATED_RECORD).plan(size)
+
+    def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+        return self._choose(matrices.shape[1], True).recurse(matrices, offsets)
+
+
+_ENGINES: dict[str, Engine] = {
+    "kalman": Kalman(),
+    "scan": Parallel(Scan()),
+    "cyclic_reduction": Parallel(CyclicReduction()),
+}
+
+
+def get_engine(name: str) -> Engine:
+    names = ["auto", *_ENGINES]
+    if not isinstance(name, str) or name not in names:
+        raise ValueError(f"`engine` must be one of {names}, but it is {name!r}.")
+    if name == "auto":
+        return Auto(any(tf.config.get_visible_devices(kind) for kind in ("GPU", "TPU")))
+    return _ENGINES[name]

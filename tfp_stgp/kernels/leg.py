@@ -1,0 +1,75 @@
+"""Latent exponentially generated kernels (Loper, Blei, Cunningham and Paninski, 2020)."""
+
+import numbers
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from .._conversion import as_array, require_finite
+from . import matching, starting
+from .generated import Generated, feedback
+from .lags import lagged_covariance, lags
+
+
+def _require_count(value: Any, name: str) -> None:
+    if not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"`{name}` must be a whole number from 1 up, but it is {value!r}.")
+
+
+class LEG(Generated):
+    """Cov(f(t + τ), f(t)) = B exp(-τ (N N' + R - R') / 2) B' for τ >= 0.
+
+    Every N, R and B is valid, and a high enough rank comes as close as you like to any stationary
+    kernel, so it can be learned from data.
+
+    :param N: [rank, rank], the diffusion. Larger is less predictable.
+    :param R: [rank, rank], the rotation. Larger oscillates faster.
+    :param B: [outputs, rank].
+    """
+
+    approximation_error: float | None = None
+    """On the result of `approximate`: its largest error then, as a fraction of the variance."""
+
+    def _between(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
+        return lagged_covariance(feedback(self.N, self.R), self.B, lags(self, X, X2))
+
+    @classmethod
+    def from_data(cls, data: Any, rank: int, *, seed: int = 0, **kwargs: Any) -> "LEG":
+        """A starting point for training on (X, Y), with one output for each column of Y.
+
+        It takes its scales from the data, and its frequencies from their periodogram. Each seed
+        gives another. Other keywords go to the constructor.
+        """
+        _require_count(rank, "rank")
+        X, Y = as_array(data[0], "X"), as_array(data[1], "Y")
+        if X.ndim != 2 or Y.ndim != 2 or len(X) != len(Y) or not np.isfinite(Y).any():
+            raise ValueError(
+                "`data` must be (X [N, D], Y [N, P]) with something observed, "
+                f"but the shapes are {X.shape} and {Y.shape}."
+            )
+        require_finite(X, "X")
+        return cls(*starting.from_series(X[:, 0], Y, rank, np.random.default_rng(seed)), **kwargs)
+
+    @classmethod
+    def approximate(
+        cls,
+        kernel: gpflow.kernels.Kernel,
+        rank: int,
+        *,
+        restarts: int = 4,
+        seed: int = 0,
+        max_lag: float | None = None,
+    ) -> "LEG":
+        """The LEG kernel that comes closest to a stationary kernel of one column.
+
+        Its `approximation_error` is the largest error at lags up to `max_lag`, which by default
+        is 1,000 times the lag at which the kernel has halved.
+        """
+        _require_count(rank, "rank")
+        _require_count(restarts, "restarts")
+        match = matching.closest(kernel, rank, restarts, np.random.default_rng(seed), max_lag)
+        result = cls(*match.matrices, active_dims=kernel.active_dims)
+        result.approximation_error = match.error
+        return result

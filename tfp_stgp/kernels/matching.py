@@ -1,0 +1,132 @@
+"""Fitting LEG matrices to the covariance of another kernel."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gpflow
+import numpy as np
+import scipy.optimize
+import tensorflow as tf
+
+from . import starting
+from .generated import feedback
+from .lags import lagged_covariance
+from .starting import Matrices, Mode
+
+_FITTED_LAGS = 384
+_CHECKED_LAGS = 32 * _FITTED_LAGS
+_DEFAULT_REACH = 1000
+# Norms of rising power lead from least squares, which is easy, to the largest error.
+_POWERS = (2.0, 8.0, 32.0)
+
+
+class Match(NamedTuple):
+    matrices: Matrices
+    error: float
+
+
+def _covariance_function(kernel: gpflow.kernels.Kernel) -> Callable[..., np.ndarray]:
+    if not isinstance(kernel, gpflow.kernels.Kernel):
+        raise TypeError(f"`kernel` must be a GPflow kernel object, but it is {kernel!r}.")
+
+    def covariance(lags: np.ndarray, start: float = 0.0) -> np.ndarray:
+        later, earlier = (
+            x.astype(gpflow.default_float())
+            for x in (start + lags[:, None], np.full((1, 1), start))
+        )
+        values = np.asarray(kernel(later, earlier, full_cov=True, presliced=True), float)
+        if values.size != len(lags):
+            raise ValueError(
+                f"`kernel` must have one output, but {type(kernel).__name__} has several."
+            )
+        return values.ravel()
+
+    return covariance
+
+
+def _half_life(kernel: gpflow.kernels.Kernel, covariance: Callable[..., np.ndarray]) -> float:
+    """The lag at which the kernel has come half of the way down, once it is seen to be stationary."""
+    lags = np.concatenate([[0], np.geomspace(1e-15, 1e15, 1201)])
+    values = covariance(lags)
+    unit = float(lags[np.argmax(values <= (values[0] + max(np.nanmin(values), 0)) / 2)]) or 1.0
+    lags = unit * np.linspace(0, 3, 7)
+    shifted = (covariance(lags, start * unit) for start in (-0.7, 2.3))
+    if not values[0] > 0 or any(
+        np.abs(x - covariance(lags)).max() > 1e-3 * values[0] for x in shifted
+    ):
+        raise ValueError(
+            f"`kernel` must be stationary with a positive variance, and {type(kernel).__name__} is not. "
+            "Leave White and trend terms out, and add them to the result."
+        )
+    return unit
+
+
+def _lags(count: int, reach: float) -> np.ndarray:
+    """Evenly spaced at first, then further and further apart."""
+    return 0.5 * np.sinh(np.linspace(0, np.arcsinh(2 * reach), count))
+
+
+def _unpack(flat: Any, rank: int) -> Matrices:
+    rows = tf.reshape(flat, [2 * rank + 1, rank])
+    return Matrices(rows[:rank], rows[rank:-1], rows[-1:])
+
+
+def _errors(flat: Any, rank: int, lags: Any, target: Any) -> tf.Tensor:
+    N, R, B = _unpack(flat, rank)
+    return lagged_covariance(feedback(N, R), B, lags)[:, 0, 0] - target
+
+
+@functools.cache
+def _loss_and_gradient(rank: int) -> Callable[..., Any]:
+    def function(
+        flat: tf.Tensor, lags: tf.Tensor, target: tf.Tensor, power: tf.Tensor
+    ) -> tf.Tensor:
+        with tf.GradientTape() as tape:
+            tape.watch(flat)
+            squares = tf.square(_errors(flat, rank, lags, target)) + 1e-20
+            loss = tf.reduce_logsumexp(power / 2 * tf.math.log(squares)) / power
+        return tf.concat([[loss], tape.gradient(loss, flat)], 0)
+
+    shapes = [(2 * rank + 1) * rank], [_FITTED_LAGS], [_FITTED_LAGS], []
+    traceable = tf.function(function, jit_compile=True, autograph=False)
+    return traceable.get_concrete_function(*(tf.TensorSpec(shape, tf.float64) for shape in shapes))
+
+
+def closest(
+    kernel: gpflow.kernels.Kernel,
+    rank: int,
+    restarts: int,
+    random: np.random.Generator,
+    max_lag: float | None,
+) -> Match:
+    if max_lag is not None and not 0 < max_lag < np.inf:
+        raise ValueError(f"`max_lag` must be positive and finite, but it is {max_lag!r}.")
+    covariance = _covariance_function(kernel)
+    unit, variance = _half_life(kernel, covariance), covariance(np.zeros(1))[0]
+    reach = _DEFAULT_REACH if max_lag is None else max_lag / unit
+    fitted, checked = (
+        (tf.constant(lags), tf.constant(covariance(unit * lags) / variance))
+        for lags in (_lags(_FITTED_LAGS, reach), _lags(_CHECKED_LAGS, reach))
+    )
+
+    def evaluate(flat: np.ndarray, power: tf.Tensor) -> tuple[float, np.ndarray]:
+        result = _loss_and_gradient(rank)(tf.constant(flat), *fitted, power).numpy()
+        return result[0], result[1:]
+
+    def attempt() -> tuple[float, np.ndarray]:
+        modes = [
+            Mode(starting.log_uniform(random, 0.3, 2), random.uniform(0, 2), 1)
+            for _ in range(rank // 2)
+        ]
+        modes += [Mode(starting.log_uniform(random, 0.1, 2), None, 1)] * (rank % 2)
+        flat = np.vstack(starting.assemble(modes, np.ones(1), random)).ravel()
+        for power in tf.constant(_POWERS, tf.float64):
+            flat = scipy.optimize.minimize(
+                evaluate, flat, (power,), "BFGS", True, options={"maxiter": 200}
+            ).x
+        return float(np.nan_to_num(np.abs(_errors(flat, rank, *checked)).max(), nan=np.inf)), flat
+
+    error, flat = min((attempt() for _ in range(restarts)), key=lambda result: result[0])
+    N, R, B = (np.asarray(matrix) for matrix in _unpack(flat, rank))
+    return Match(Matrices(N / np.sqrt(unit), R / unit, B * np.sqrt(variance)), error)

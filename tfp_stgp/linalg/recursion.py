@@ -1,0 +1,46 @@
+"""x[i] = matrices[i] x[i - 1] + offsets[i] from zero, for matrices [n, d, d], offsets [n, d, R]."""
+
+import tensorflow as tf
+
+from .._tracing import compiled, in_pieces, joined, loop
+from .lanes import matmul
+
+Pair = tuple[tf.Tensor, tf.Tensor]
+
+
+@compiled
+def _recurse_piece(state: tf.Tensor, steps: Pair) -> tf.Tensor:
+    def advance(state: tf.Tensor, step: Pair) -> Pair:
+        state = matmul(step[0][..., None], state[..., None])[..., 0] + step[1]
+        return state, state
+
+    return loop(advance, state, steps)[1]
+
+
+def in_turn(matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+    def advance(state: tf.Tensor, piece: Pair) -> Pair:
+        states = _recurse_piece(state, piece)
+        return states[-1], states
+
+    size = min(256 if matrices.shape[1] <= 16 else 4, matrices.shape[0] or 256)
+    states = loop(advance, tf.zeros_like(offsets[0]), in_pieces((matrices, offsets), size))[1]
+    return tf.ensure_shape(joined(states)[: tf.shape(offsets)[0]], offsets.shape)
+
+
+def by_doubling(matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+    """In log2(n) batched stages, each of which doubles how far back every entry reaches."""
+    count = tf.shape(offsets)[0]
+
+    def double(reach: tf.Tensor, matrices: tf.Tensor, offsets: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        earlier = tf.range(count) - reach
+        active = matrices * tf.cast(earlier >= 0, matrices.dtype)[:, None, None]
+        earlier = tf.maximum(earlier, 0)
+        return (
+            2 * reach,
+            active @ tf.gather(matrices, earlier),
+            active @ tf.gather(offsets, earlier) + offsets,
+        )
+
+    return tf.while_loop(
+        lambda reach, *_: reach < count, double, (1, matrices, offsets), maximum_iterations=31
+    )[2]

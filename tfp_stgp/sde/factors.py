@@ -1,0 +1,124 @@
+"""Walking a tree of GPflow kernels, and multiplying it out into a sum of products."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from gpflow.kernels import (
+    Constant,
+    Kernel,
+    LinearCoregionalization,
+    MultioutputKernel,
+    Product,
+    SeparateIndependent,
+    SharedIndependent,
+    Sum,
+    White,
+)
+
+from ..kernels import Separable
+from . import convert
+
+Columns = tuple[int, ...]
+
+_MIXTURES = (SeparateIndependent, LinearCoregionalization)
+_STRUCTURAL = (Sum, Product, Separable, SharedIndependent, *_MIXTURES, White, Constant)
+
+
+def kind(kernel: Kernel) -> type | None:
+    """The class of a kernel that reads no column itself; None for one that does."""
+    return convert.defining_class(kernel, _STRUCTURAL)
+
+
+def outputs(kernel: Kernel) -> int:
+    if isinstance(kernel, LinearCoregionalization):
+        return int(kernel.W.shape[0])
+    return kernel.num_latent_gps if isinstance(kernel, MultioutputKernel) else 1
+
+
+class Factor(NamedTuple):
+    kernel: Kernel
+    given: Columns  # the columns of X that the kernel is called with, before its `active_dims`
+    latent: int | None = None  # If set, the factor only spreads this latent over the outputs.
+
+    def __call__(self, X: tf.Tensor, X2: tf.Tensor | None, full_cov: bool) -> tf.Tensor:
+        X, X2 = (None if x is None else tf.gather(x, self.given, axis=-1) for x in (X, X2))
+        return self.kernel(X, X2, full_cov=full_cov)
+
+    def active(self) -> Columns:
+        kernel, given = self.kernel, self.given
+        try:
+            columns = tuple(np.asarray(given, dtype=int)[kernel.active_dims].tolist())
+        except IndexError:
+            columns = ()
+        if not columns:
+            raise ValueError(
+                f"{type(kernel).__name__} has active_dims={kernel.active_dims}, but it is given "
+                f"only {len(given)} column(s) of X. Column 0 of X is time, and in Separable the "
+                "`space` kernel counts its columns from the one after it."
+            )
+        return columns
+
+    def children(self) -> list["Factor"]:
+        kernel, own = self.kernel, kind(self.kernel)
+        if own in (None, White, Constant) or self.latent is not None:
+            return []
+        if own is Separable:
+            return [Factor(kernel.time, self.active()[:1]), Factor(kernel.space, self.active()[1:])]
+        if own in (Sum, Product):  # These ignore their own active_dims.
+            return [Factor(child, self.given) for child in kernel.kernels]
+        return [Factor(child, self.active()) for child in kernel.latent_kernels]
+
+    def descendants(self) -> Iterator["Factor"]:
+        yield self
+        for child in self.children():
+            yield from child.descendants()
+
+    def reads(self) -> set[int]:
+        """The columns of X on which the covariance depends."""
+        leaves = (part for part in self.descendants() if kind(part.kernel) is None)
+        return {column for leaf in leaves for column in leaf.active()}
+
+
+def expand(factor: Factor) -> list[tuple[Factor, ...]]:
+    """A sum of products equal to the factor, multiplied out no further than it has to be."""
+    own, columns = kind(factor.kernel), factor.reads()
+    if own is None:
+        _check_leaf(factor, columns)
+    expansions = [expand(child) for child in factor.children()]
+    plain = all(
+        kind(part.kernel) in (None, Sum, Product, Constant) and outputs(part.kernel) == 1
+        for part in factor.descendants()
+    )
+    if not expansions or (plain and (0 not in columns or columns == {0})):
+        return [(factor,)]
+    if own in _MIXTURES:
+        return [
+            (factor._replace(latent=latent), *product)
+            for latent, expansion in enumerate(expansions)
+            for product in expansion
+        ]
+    if own is Sum:
+        return [product for expansion in expansions for product in expansion]
+    return [sum(choice, ()) for choice in itertools.product(*expansions)]
+
+
+def _check_leaf(factor: Factor, columns: set[int]) -> None:
+    kernel, name = factor.kernel, type(factor.kernel).__name__
+    if 0 in columns:
+        convert.state_space.converter(kernel)
+    if 0 in columns and len(factor.active()) > 1:
+        raise ValueError(
+            f"{name} reads time together with other columns ({sorted(columns)}), so it is not "
+            "separable and has no state-space form. Use stgp.kernels.Separable(time=..., "
+            "space=...), or give it active_dims=[0] if the other columns are covariates."
+        )
+    if 0 not in columns and outputs(kernel) > 1:
+        raise ValueError(f"{name} has several outputs, and a kernel over space must have one.")
+    if any(isinstance(part, White) for part in kernel.submodules):
+        raise ValueError(
+            f"{name} holds a White kernel, which differs from row to row at one place. "
+            "Move White out into a sum or a product."
+        )

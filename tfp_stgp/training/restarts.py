@@ -1,0 +1,40 @@
+"""Fitting from several starting points."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .fitting import fit
+from .history import History
+
+
+class Best(NamedTuple):
+    model: Any
+    history: History
+    losses: list[float]  # the final loss of every start, by seed
+
+
+def fit_best(build: Callable[[int], Any], restarts: int = 5, **options: Any) -> Best:
+    """Fit `build(seed)` for each seed below `restarts`, and keep the model of lowest loss.
+
+    `build` must make a new kernel and likelihood each time. Other keywords go to `stgp.fit`.
+    """
+    if not isinstance(restarts, numbers.Integral) or restarts < 1:
+        raise ValueError(f"`restarts` must be a whole number from 1 up, but it is {restarts!r}.")
+    if options.get("optimizer") is not None:
+        raise ValueError("fit_best takes no `optimizer`, because one cannot serve several models.")
+    best, losses = None, []
+    for seed in range(restarts):
+        model = build(seed)
+        if best is not None and {v.ref() for v in model.trainable_variables} & {
+            v.ref() for v in best[0].trainable_variables
+        }:
+            raise ValueError(
+                "`build` must make new parameters each time, or a later fit would overwrite the best."
+            )
+        history = fit(model, **options)
+        losses.append(history.loss[-1])
+        if best is None or losses[-1] < best[1].loss[-1]:
+            best = model, history
+    assert best is not None
+    return Best(*best, losses)
