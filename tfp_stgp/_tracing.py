@@ -94,18 +94,26 @@ def traced(*growing: str) -> Callable[[Function], Function]:
     return lambda function: _cached(function, xla=False, growing=growing)
 
 
-def pull_back(function: Callable[..., Any], arguments: Any, cotangents: Sequence[Any]) -> Any:
-    """The gradient of <function(*arguments), cotangents>, as a tree like `arguments`."""
+def linearise(function: Callable[..., Any], arguments: Any) -> tuple[Any, Callable[[Any], Any]]:
+    """The result, and a map from its flat cotangents to a tree of gradients like `arguments`."""
     # Copies keep apart the gradients of a tensor that is passed twice.
     leaves = [tf.identity(leaf) for leaf in tensors(arguments)]
     real = [leaf for leaf in leaves if leaf.dtype.is_floating]
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(real)
-        results = tensors(function(*refill(arguments, leaves)))
-    pairs = [(y, dy) for y, dy in zip(results, cotangents, strict=True) if y.dtype.is_floating]
-    found = iter(tape.gradient([y for y, _ in pairs], real, [dy for _, dy in pairs]))
-    gradients = [next(found) if leaf.dtype.is_floating else None for leaf in leaves]
-    return refill(arguments, map(_dense, gradients, leaves))
+        result = function(*refill(arguments, leaves))
+
+    def backward(cotangents: Sequence[Any]) -> Any:
+        pairs = [p for p in zip(tensors(result), cotangents, strict=True) if p[0].dtype.is_floating]
+        found = iter(tape.gradient([y for y, _ in pairs], real, [dy for _, dy in pairs]))
+        gradients = [next(found) if leaf.dtype.is_floating else None for leaf in leaves]
+        return refill(arguments, map(_dense, gradients, leaves))
+
+    return result, backward
+
+
+def pull_back(function: Callable[..., Any], arguments: Any, cotangents: Sequence[Any]) -> Any:
+    return linearise(function, arguments)[1](cotangents)
 
 
 def _dense(gradient: Any, like: tf.Tensor) -> tf.Tensor:

@@ -173,7 +173,9 @@ def test_the_library_equals_gpflow_in_a_model(make):
 
 
 def test_squared_exponential_trains_as_gpflows_does_up_to_its_error():
-    model = stgp.models.MarkovGPR(series(), SquaredExponential(), noise_variance=0.1)
+    model = stgp.models.MarkovGPR(
+        series(), kernels.Approximate(SquaredExponential(), 12), noise_variance=0.1
+    )
     assert_same_objective(
         model.training_loss, dense_twin(model).training_loss, model.trainable_variables, 1e-3
     )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
+from tensorflow_probability import distributions as tfd
 
 from .._conversion import as_seed, as_tensor, finite, require_finite
 from .._tracing import loop, map_tensors
@@ -20,8 +21,6 @@ from ..linalg import lanes
 from ..linalg.factor import semidefinite_cholesky
 from ..sde import forms
 from . import lgssm
-
-tfd = tfp.distributions
 
 
 class Process(NamedTuple):
@@ -170,7 +169,7 @@ class MarkovDistribution(tfd.Distribution):
         value = as_tensor(value, "`value`", self.dtype)
         if value.shape.rank < 2 or not value.shape[-2:].is_compatible_with(self.event_shape):
             raise ValueError(
-                f"`value` must end in the event shape {self.event_shape}, but it has shape {value.shape}."
+                f"`value` must end in the event shape {self.event_shape}, not {value.shape}."
             )
         missing = tf.math.is_nan(value)
         if mask is not None:

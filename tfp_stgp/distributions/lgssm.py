@@ -3,13 +3,11 @@
 from typing import NamedTuple
 
 import tensorflow as tf
-import tensorflow_probability as tfp
+from tensorflow_probability import distributions as tfd
 
 from ..engines.chain import Prior
 from ..engines.paths import prior_steps
 from ..linalg.factor import semidefinite_cholesky
-
-tfd = tfp.distributions
 
 
 class Matrices(NamedTuple):

@@ -138,6 +138,6 @@ class MarkovGaussianProcess(MarkovDistribution):
             or mean.shape[0] not in (1, None, X.shape[0])
         ):
             raise ValueError(
-                f"`mean_function` must return shape [T, {self._outputs}] or [T], but it returned {mean.shape}."
+                f"`mean_function` must return shape [T, {self._outputs}] or [T], not {mean.shape}."
             )
         return zero + mean

@@ -54,7 +54,9 @@ class Kalman(NamedTuple):
         small = size.state <= _LANED_STATE and size.site <= _LANED_SITE
         if size.noisy and small and size.steps >= _LANED_RECORD:
             # As many lanes as leave the loop small enough to compile as one kernel.
-            count = 32 if size.state <= 3 else 8 if size.state <= 6 else 4
+            count = (
+                32 if size.state <= 2 else 16 if size.state <= 3 else 8 if size.state <= 6 else 4
+            )
             return Laned(count, 1000 if count > 8 else 2000, InTurn(), in_flight=8)
         return Sequential(_piece_length(size))
 
@@ -63,9 +65,10 @@ class Kalman(NamedTuple):
 
 
 class Parallel(NamedTuple):
-    """Every step is a lane of its own, so the depth is that of the join: logarithmic."""
+    """Lanes of `leaf` steps, so the depth is that of the join: logarithmic."""
 
     join: Join
+    leaf: int
 
     def plan(self, size: Size) -> Plan:
         if not size.noisy:
@@ -74,8 +77,8 @@ class Parallel(NamedTuple):
                 "Use engine='kalman' for exact observations."
             )
         enough = max(1 << size.steps.bit_length(), 64 if size.state <= 16 else 16)
-        fitting = 1 << max((_PARALLEL_ENTRIES // size.state**2).bit_length() - 1, 1)
-        return Laned(min(enough, fitting), 1, self.join, in_flight=1)
+        fitting = 1 << max((_PARALLEL_ENTRIES // size.state**2).bit_length() - 1, 3)
+        return Laned(min(enough, fitting) // self.leaf, self.leaf, self.join, in_flight=1)
 
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
         return recursion.by_doubling(matrices, offsets)
@@ -98,13 +101,14 @@ class Auto(NamedTuple):
         return self._choose(size.state, size.noisy and size.steps >= _ACCELERATED_RECORD).plan(size)
 
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
-        return self._choose(matrices.shape[1], True).recurse(matrices, offsets)
+        return self._choose(matrices.shape[1], worthwhile=True).recurse(matrices, offsets)
 
 
 _ENGINES: dict[str, Engine] = {
     "kalman": Kalman(),
-    "scan": Parallel(Scan()),
-    "cyclic_reduction": Parallel(CyclicReduction()),
+    # A scan combines each element twice, so it pays to filter a few steps into each one first.
+    "scan": Parallel(Scan(), leaf=4),
+    "cyclic_reduction": Parallel(CyclicReduction(), leaf=1),
 }
 
 

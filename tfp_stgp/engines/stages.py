@@ -14,7 +14,7 @@ from ..linalg import lanes
 from . import elements
 from .elements import Dense, Element, Link
 
-_TILE_OPERATIONS = 2**15
+_TILE_OPERATIONS = 2**14
 
 
 def pack(tree: Any) -> tf.Tensor:

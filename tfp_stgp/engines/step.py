@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import pull_back, tensors
+from .._tracing import linearise, pull_back, tensors
 from ..linalg import lanes
 from ..linalg.lanes import matmul, total, transpose
+from ..sde.forms import Transition
 from .chain import Blocks, Moments, Prior, inner, lower
 from .sites import Sensitivity, Sites, Steps
 
@@ -114,38 +115,31 @@ def _sum_to(gradient: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
     return gradient if like.shape[-1] != 1 else tf.reduce_sum(gradient, -1, keepdims=True)
 
 
-def dynamics_gradient(
-    prior: Prior, gaps: tf.Tensor, before: Moments, earlier: Moments, adjoint: Moments
-) -> tuple[Prior, tf.Tensor]:
-    """Gradients of the prior and the gaps through one transition.
+def _dynamics(prior: Prior, gaps: tf.Tensor) -> list[Transition]:
+    pairs = zip(prior.blocks, prior.transitions(gaps), strict=True)
+    return [Transition(step.matrix, block.across_copies(step.noise)) for block, step in pairs]
 
-    `earlier` is the adjoint of the state `before` it, and `adjoint` that of the state after.
-    """
-    transitions = prior.transitions(gaps)
+
+def retreat_with_gradient(
+    prior: Prior, adjoint: Moments, gaps: tf.Tensor, before: Moments
+) -> tuple[Moments, Prior, tf.Tensor]:
+    """`retreat` to the state `before`, and the gradients of the prior and the gaps on the way."""
+    transitions, backward = linearise(_dynamics, (prior, gaps))
+    backwards = [transpose(step.matrix) for step in transitions]
+    earlier = adjoint.transformed(backwards)
     smoothed = _smoothed_mean(before, earlier)
     cotangents = []
-    for a, (block, step) in enumerate(zip(prior.blocks, transitions, strict=True)):
+    for a, step in enumerate(transitions):
         size = step.matrix.shape[0]
         # dL/dA = r smoothed' - N A P
         matrix = _partial_trace(adjoint.vector[a], smoothed[a], size) - total(
             _partial_trace(
-                lanes.apply(transpose(other.matrix), adjoint.block(a, b), axis=1),
-                before.block(a, b),
-                size,
+                lanes.apply(other, adjoint.block(a, b), axis=1), before.block(a, b), size
             )
-            for b, other in enumerate(transitions)
+            for b, other in enumerate(backwards)
         )
-        noise = block.across_copies(step.noise)
-        cotangents += [
-            _sum_to(matrix, step.matrix),
-            _sum_to(covariance_gradient(adjoint, a, a), noise),
-        ]
-
-    def dynamics(prior: Prior, gaps: tf.Tensor) -> list[tuple[tf.Tensor, tf.Tensor]]:
-        pairs = zip(prior.blocks, prior.transitions(gaps), strict=True)
-        return [(step.matrix, block.across_copies(step.noise)) for block, step in pairs]
-
-    return pull_back(dynamics, (prior, gaps), cotangents)
+        cotangents += map(_sum_to, (matrix, covariance_gradient(adjoint, a, a)), step)
+    return earlier, *backward(cotangents)
 
 
 def has_trainable_emission(prior: Prior) -> bool:

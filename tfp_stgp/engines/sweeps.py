@@ -105,11 +105,12 @@ def reverse_piece(
     def retreat(carry: Any, inputs: Any) -> Any:
         (later, filtered, gradient), (step, (before, gain)) = carry, inputs
         absorbed = kalman.absorb(prior, later, gain)
-        earlier = kalman.retreat(prior, absorbed.adjoint, step.gaps)
         if want is not Want.GRADIENTS:
             message = Message(before, absorbed.adjoint) if want is Want.MESSAGES else ()
-            return (earlier, None, None), message
-        own, gaps = kalman.dynamics_gradient(prior, step.gaps, before, earlier, absorbed.adjoint)
+            return (kalman.retreat(prior, absorbed.adjoint, step.gaps), None, None), message
+        earlier, own, gaps = kalman.retreat_with_gradient(
+            prior, absorbed.adjoint, step.gaps, before
+        )
         gradient = map_tensors(tf.add, gradient, own)
         if kalman.has_trainable_emission(prior):
             own = kalman.emission_gradient(prior, filtered, later, gain, absorbed)

@@ -19,10 +19,13 @@ class Approximate(gpflow.kernels.Kernel):
         size of a `SquaredExponential`, up to 12.
     """
 
+    kernel: gpflow.kernels.Kernel
+    order: int
+
     def __init__(self, kernel: gpflow.kernels.Kernel, order: int, name: str | None = None) -> None:
         if not isinstance(kernel, Periodic | SquaredExponential):
             raise TypeError(
-                f"`kernel` must be Periodic or SquaredExponential, but it is {type(kernel).__name__}. "
+                f"`kernel` must be Periodic or SquaredExponential, not {type(kernel).__name__}. "
                 "For any other stationary kernel, use stgp.kernels.LEG.approximate(kernel, rank)."
             )
         highest = 128 if isinstance(kernel, Periodic) else HIGHEST_SQUARED_EXPONENTIAL_ORDER

@@ -7,6 +7,7 @@ import gpflow
 import tensorflow as tf
 
 from .._conversion import parameter
+from .common import evaluate
 
 
 def feedback(N: tf.Tensor, R: tf.Tensor) -> tf.Tensor:
@@ -97,7 +98,4 @@ class Generated(gpflow.kernels.MultioutputKernel):
     ) -> tf.Tensor:
         if full_cov is None:
             full_cov = X2 is not None or self._ordinary(full_output_cov)
-        if not full_cov and X2 is not None:
-            raise ValueError("Ambiguous inputs: `not full_cov` and `X2` are not compatible.")
-        X, X2 = (X, X2) if presliced else self.slice(X, X2)
-        return self.K(X, X2, full_output_cov) if full_cov else self.K_diag(X, full_output_cov)
+        return evaluate(self, X, X2, full_cov, presliced, full_output_cov=full_output_cov)

@@ -9,9 +9,9 @@ import tensorflow as tf
 
 from .._conversion import as_array, as_tensor, parameter, require_finite
 from ..linalg import lanes
+from .common import lagged_covariance, lags
 from .generated import Generated, feedback
 from .grids import Axis, GridOperator, Observed
-from .lags import lagged_covariance, lags
 
 
 class KLEG(Generated):
@@ -110,7 +110,7 @@ class KLEG(Generated):
         left = float(tf.norm(result.r) / tf.maximum(tf.norm(values), np.finfo("float32").tiny))
         if not left <= tolerance:
             raise ArithmeticError(
-                f"Conjugate gradients left a relative residual of {left:.2g} after {int(result.i)} steps. "
-                "Raise `max_steps`, `tolerance` or `noise_variance`."
+                f"Conjugate gradients left a relative residual of {left:.2g} after "
+                f"{int(result.i)} steps. Raise `max_steps`, `tolerance` or `noise_variance`."
             )
         return tf.reshape(covariance.matvec(mask * result.x), Y.shape)

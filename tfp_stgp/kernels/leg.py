@@ -9,8 +9,8 @@ import tensorflow as tf
 
 from .._conversion import as_array, require_finite
 from . import matching, starting
+from .common import lagged_covariance, lags
 from .generated import Generated, feedback
-from .lags import lagged_covariance, lags
 
 
 def _require_count(value: Any, name: str) -> None:

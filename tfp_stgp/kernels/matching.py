@@ -10,8 +10,8 @@ import scipy.optimize
 import tensorflow as tf
 
 from . import starting
+from .common import lagged_covariance
 from .generated import feedback
-from .lags import lagged_covariance
 from .starting import Matrices, Mode
 
 _FITTED_LAGS = 384
@@ -46,7 +46,7 @@ def _covariance_function(kernel: gpflow.kernels.Kernel) -> Callable[..., np.ndar
 
 
 def _half_life(kernel: gpflow.kernels.Kernel, covariance: Callable[..., np.ndarray]) -> float:
-    """The lag at which the kernel has come half of the way down, once it is seen to be stationary."""
+    """The lag at which the kernel has come halfway down, once it is seen to be stationary."""
     lags = np.concatenate([[0], np.geomspace(1e-15, 1e15, 1201)])
     values = covariance(lags)
     unit = float(lags[np.argmax(values <= (values[0] + max(np.nanmin(values), 0)) / 2)]) or 1.0
@@ -56,8 +56,8 @@ def _half_life(kernel: gpflow.kernels.Kernel, covariance: Callable[..., np.ndarr
         np.abs(x - covariance(lags)).max() > 1e-3 * values[0] for x in shifted
     ):
         raise ValueError(
-            f"`kernel` must be stationary with a positive variance, and {type(kernel).__name__} is not. "
-            "Leave White and trend terms out, and add them to the result."
+            f"`kernel` must be stationary with a positive variance, and {type(kernel).__name__} "
+            "is not. Leave White and trend terms out, and add them to the result."
         )
     return unit
 
@@ -88,7 +88,7 @@ def _loss_and_gradient(rank: int) -> Callable[..., Any]:
             loss = tf.reduce_logsumexp(power / 2 * tf.math.log(squares)) / power
         return tf.concat([[loss], tape.gradient(loss, flat)], 0)
 
-    shapes = [(2 * rank + 1) * rank], [_FITTED_LAGS], [_FITTED_LAGS], []
+    shapes: Any = [(2 * rank + 1) * rank], [_FITTED_LAGS], [_FITTED_LAGS], []
     traceable = tf.function(function, jit_compile=True, autograph=False)
     return traceable.get_concrete_function(*(tf.TensorSpec(shape, tf.float64) for shape in shapes))
 

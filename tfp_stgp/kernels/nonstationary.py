@@ -7,7 +7,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .lags import column, pairs, positive
+from .common import column, pairs, positive
 
 
 class _FromOrigin(gpflow.kernels.Kernel):

@@ -3,6 +3,8 @@
 import gpflow
 import tensorflow as tf
 
+from .common import evaluate
+
 
 class Separable(gpflow.kernels.Kernel):
     """`time(t, t') * space(x, x')`, where t is column 0 and x is the other columns.
@@ -32,3 +34,14 @@ class Separable(gpflow.kernels.Kernel):
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
         time, space = self.time(X[..., :1], full_cov=False), self.space(X[..., 1:], full_cov=False)
         return time * (space[..., None, None] if time.shape.rank > space.shape.rank else space)
+
+    def __call__(
+        self,
+        X: tf.Tensor,
+        X2: tf.Tensor | None = None,
+        *,
+        full_cov: bool = True,
+        presliced: bool = False,
+    ) -> tf.Tensor:
+        # GPflow's own would refuse the shapes of a time kernel with several outputs.
+        return evaluate(self, X, X2, full_cov, presliced)

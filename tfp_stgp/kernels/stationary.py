@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .lags import column, lagged_covariance, lags, positive
+from .common import column, lagged_covariance, lags, positive
 
 
 class Matern72(gpflow.kernels.IsotropicStationary):

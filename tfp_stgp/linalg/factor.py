@@ -124,8 +124,8 @@ def semidefinite_cholesky(
     """Cholesky factors of [..., n, n] matrices that rounding may have left singular or indefinite.
 
     The diagonal is raised just enough to clear the rounding error of the largest eigenvalue, or
-    of `scale` if that is larger. A well-conditioned matrix is factored as it is. With `exact_zeros`,
-    an entry of zero variance gets a row of zeros, so that its samples do not move at all.
+    of `scale` if that is larger. A well-conditioned matrix is factored as it is. With
+    `exact_zeros`, an entry of zero variance gets a row of zeros, so that its samples do not move.
     """
     eigenvalues = tf.linalg.eigvalsh(tf.stop_gradient(matrix))
     lowest, highest = eigenvalues[..., 0], tf.stop_gradient(tf.maximum(eigenvalues[..., -1], scale))

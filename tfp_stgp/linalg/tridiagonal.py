@@ -118,7 +118,7 @@ def cyclic_reduction(diagonal: Any, lower: Any) -> BlockTridiagonalFactor:
     expected = shape[:-3].concatenate([shape[-3] - 1, *shape[-2:]])
     if not lower.shape.is_compatible_with(expected):
         raise ValueError(
-            f"`lower` must have shape {expected}, one block fewer than `diagonal`, not {lower.shape}."
+            f"`lower` must have shape {expected} to match `diagonal`, not {lower.shape}."
         )
     stages = []
     while diagonal.shape[-3]:

@@ -75,8 +75,8 @@ def _warn_if_noise_is_lost(setting: Setting, X: tf.Tensor, noise: tf.Tensor) -> 
         variance *= tf.reduce_max(term.spatial_variance(X)) if term.space else 1
         if variance * rounding(X.dtype) > 0.01 * tf.reduce_min(noise):
             warnings.warn(
-                f"The kernel's variance at the first time ({variance:.3g}) is so far above the noise "
-                "that rounding error will spoil the results. Lower it or raise the noise. For a "
+                f"The kernel's variance at the first time ({variance:.3g}) is so far above the "
+                "noise that rounding will spoil the results. Lower it or raise the noise. For a "
                 "trend or a Wiener process, set `origin` near the data.",
                 RuntimeWarning,
                 stacklevel=2,

@@ -67,5 +67,5 @@ def finite(value: tf.Tensor, what: str) -> tf.Tensor:
     return _conversion.finite(
         value,
         f"{what} is not finite. Check that the mean function and the noise are finite at every "
-        "row, and that no parameter is extreme; if so, rescale the data or raise the noise variance",
+        "row, and that no parameter is extreme; if so, rescale the data or raise the noise",
     )

@@ -153,7 +153,7 @@ def stationary(feedback: Any, covariance: Any, emission: Any) -> StateSpace:
 
 
 class Rotations(NamedTuple):
-    """Σ variance exp(-decay τ) cos(frequency τ). The state is all the cosine parts, then the sines."""
+    """Σ variance exp(-decay τ) cos(frequency τ). The state is the cosine parts, then the sines."""
 
     variances: tf.Tensor  # [n]
     frequencies: tf.Tensor  # [n], in radians

@@ -115,7 +115,7 @@ def decompose(
         declared = outputs(part) > 1 or (isinstance(part, MultioutputKernel) and kind(part))
         if declared and outputs(part) != columns:
             raise ValueError(
-                f"{type(part).__name__} has {outputs(part)} output(s), but Y has {columns} column(s)."
+                f"{type(part).__name__} has {outputs(part)} output(s), but Y has {columns}."
             )
     summands = kernel.kernels if kind(kernel) is Sum else [kernel]
     products = [

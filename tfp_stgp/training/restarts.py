@@ -30,7 +30,7 @@ def fit_best(build: Callable[[int], Any], restarts: int = 5, **options: Any) -> 
             v.ref() for v in best[0].trainable_variables
         }:
             raise ValueError(
-                "`build` must make new parameters each time, or a later fit would overwrite the best."
+                "`build` must make new parameters each time, or later fits overwrite the best."
             )
         history = fit(model, **options)
         losses.append(history.loss[-1])

@@ -1,4 +1,4 @@
-"""What kernels over one column have in common."""
+"""What our kernels have in common: columns, lags and positive parameters."""
 
 from typing import Any
 
@@ -9,6 +9,21 @@ import tensorflow as tf
 from .._conversion import as_array
 from ..linalg import lanes
 from ..linalg.exponential import exponential, taylor_table
+
+
+def evaluate(
+    kernel: gpflow.kernels.Kernel,
+    X: tf.Tensor,
+    X2: tf.Tensor | None,
+    full_cov: bool,
+    presliced: bool,
+    **options: Any,
+) -> tf.Tensor:
+    """GPflow's `__call__`, without its checks on the shape of the result."""
+    if not full_cov and X2 is not None:
+        raise ValueError("`full_cov=False` gives the variances at X, so it takes no `X2`.")
+    X, X2 = (X, X2) if presliced else kernel.slice(X, X2)
+    return kernel.K(X, X2, **options) if full_cov else kernel.K_diag(X, **options)
 
 
 def column(kernel: gpflow.kernels.Kernel, X: tf.Tensor) -> tf.Tensor:

@@ -1,0 +1,117 @@
+"""Sections 5.2, 5.3 and 4.4 of Loper et al. (2020): matching kernels, Mauna Loa, and grids."""
+
+import time
+from pathlib import Path
+
+import gpflow
+import harness
+import numpy as np
+import pandas as pd
+import tensorflow as tf
+from gpflow.kernels import Matern32, RationalQuadratic, SquaredExponential
+from matplotlib.figure import Figure
+from peers.timing import measure
+
+import tfp_stgp as stgp
+from tfp_stgp.kernels import KLEG, LEG
+
+RANKS = range(2, 7)
+
+
+def matching() -> None:
+    # The second is the paper's 2 / (1 + τ²).
+    kernels = Matern32(), RationalQuadratic(2.0, 0.5**0.5), SquaredExponential()
+    rows = [
+        [
+            type(kernel).__name__,
+            *(f"{100 * LEG.approximate(kernel, rank).approximation_error:.2g}" for rank in RANKS),
+        ]
+        for kernel in kernels
+    ]
+    harness.print_table(
+        ["largest error, % of the variance", *(f"rank {rank}" for rank in RANKS)], rows
+    )
+
+
+def mauna_loa(directory: Path, picture: Path | None) -> None:
+    table = pd.read_csv(harness.data_file(directory, "mauna_loa_co2.csv")).dropna(subset="co2_ppm")
+    X, Y = table[["decimal_year"]].to_numpy(), table[["co2_ppm"]].to_numpy()
+    gap = (X[:, 0] >= 1980) & (X[:, 0] < 2000)
+    data = X[~gap], Y[~gap]
+
+    def build(seed: int) -> stgp.models.MarkovGPR:
+        mean = gpflow.mean_functions.Constant(data[1].mean())
+        return stgp.models.MarkovGPR(data, LEG.from_data(data, 5, seed=seed), mean, 0.1)
+
+    began = time.perf_counter()
+    model, _, losses = stgp.training.fit_best(build, 5, progress=False)
+    seconds = time.perf_counter() - began
+    mean, variance = (x.numpy() for x in model.predict_y(X))
+    rmse, coverage, _ = harness.scores(mean[gap], variance[gap], Y[gap])
+
+    def seasonal(values: np.ndarray) -> np.ndarray:
+        series = pd.Series(values[:, 0])
+        return (series - series.rolling(12, center=True).mean()).to_numpy()[gap]
+
+    years = np.floor(X[gap, 0])
+    each = [
+        np.corrcoef(seasonal(mean)[years == y], seasonal(Y)[years == y])[0, 1]
+        for y in np.unique(years)
+    ]
+    header = [
+        "RMSE, ppm",
+        "95% coverage",
+        "yearly cycles correlated above 0.9",
+        "lowest correlation",
+        "losses of the five starts",
+        "fit, s",
+    ]
+    row = [
+        f"{rmse:.2f}",
+        f"{coverage:.1%}",
+        f"{np.sum(np.array(each) > 0.9)} of {len(each)}",
+        f"{min(each):.3f}",
+    ]
+    harness.print_table(
+        header, [[*row, ", ".join(f"{loss:.0f}" for loss in losses), f"{seconds:.0f}"]]
+    )
+    if picture:
+        figure = Figure(figsize=(9, 4), layout="constrained")
+        axes, width = figure.subplots(), 1.96 * np.sqrt(variance[:, 0])
+        axes.fill_between(
+            X[:, 0], mean[:, 0] - width, mean[:, 0] + width, alpha=0.3, lw=0, label="95% interval"
+        )
+        axes.plot(X, mean, lw=1, label="rank-5 LEG")
+        axes.plot(*data, "k.", ms=2, label="trained on")
+        axes.plot(X[gap], Y[gap], "r.", ms=2, label="held out")
+        axes.set(xlim=(1972, 2008), ylim=(320, 392), xlabel="year", ylabel="CO₂, ppm")
+        axes.legend()
+        figure.savefig(picture, dpi=110)
+
+
+def grids() -> None:
+    random, rows = np.random.default_rng(0), []
+    kernel = KLEG(*random.normal(size=(2, 2, 2, 3, 3)), random.normal(size=(1, 3)))
+    for side in (250, 500, 1000):
+        multiply = tf.function(
+            kernel.operator(random.uniform(0, 50, (2, side))).matvec, autograph=False
+        )
+        x = tf.constant(random.normal(size=side**2))
+        seconds = measure(lambda multiply=multiply, x=x: multiply(x)[0]).seconds
+        rows.append([f"{side} × {side}", f"{seconds:.3g}", f"{1e9 * seconds / side**2:.0f}"])
+    harness.print_table(["KLEG product, two terms of rank 3", "s", "ns per cell"], rows)
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.add_argument("--picture", type=Path, help="where to draw the Mauna Loa fit")
+    arguments = parser.parse_args()
+    mauna_loa(arguments.data_dir, arguments.picture)
+    print()
+    matching()
+    print()
+    grids()
+
+
+if __name__ == "__main__":
+    main()
