@@ -12,7 +12,7 @@ from scipy.cluster.vq import kmeans2
 
 import tfp_stgp as stgp
 
-PSEUDO_POINTS, STEPS = 75, 100
+PSEUDO_POINTS, STEPS = 75, 40
 
 
 def make_kernel(*space_scales: float) -> gpflow.kernels.Kernel:

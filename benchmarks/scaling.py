@@ -21,7 +21,7 @@ def bound(fraction: float) -> Timing:
     model = stgp.models.MarkovSGPR(
         (X, Y), kernel, np.linspace(0, 10, 20)[:, None], noise_variance=0.1
     )
-    return harness.time_objective(model.elbo, model.trainable_variables, repeats=3)
+    return harness.time_objective(model.elbo, model.trainable_variables, repeats=5)
 
 
 def predictions(fraction: float) -> Timing:

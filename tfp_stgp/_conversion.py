@@ -12,8 +12,12 @@ def as_array(value: Any, name: str) -> np.ndarray:
     """A float64 copy, so that timestamps keep every digit whatever GPflow's default float."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
+    if tf.is_symbolic_tensor(value):
+        raise TypeError(f"{name} must have its values now, so build this outside the tf.function.")
     try:
         array = np.asarray(value)
+        if array.dtype == object and hasattr(value, "isna"):  # pandas' nullable columns
+            array = np.where(value.isna(), np.nan, array)
         if array.dtype.kind in "biufO":
             return array.astype(np.float64)
         cause = f"its type is {array.dtype}"

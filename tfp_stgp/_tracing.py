@@ -223,9 +223,9 @@ def in_pieces(tree: Tree, size: int, spare: int = 0) -> Tree:
 
     def fold(x: tf.Tensor) -> tf.Tensor:
         padding = spare + (-(tf.shape(x)[0] + spare)) % size
-        x = tf.pad(x, [[0, padding]] + [[0, 0]] * (x.shape.rank - 1))
-        shape = tf.concat([[tf.shape(x)[0] // size, size], tf.shape(x)[1:]], 0)
-        return tf.ensure_shape(tf.reshape(x, shape), [None, size, *x.shape[1:]])
+        padded = tf.pad(x, [[0, padding]] + [[0, 0]] * (x.shape.rank - 1))
+        shape = tf.concat([[tf.shape(padded)[0] // size, size], tf.shape(x)[1:]], 0)
+        return tf.ensure_shape(tf.reshape(padded, shape), [None, size, *x.shape[1:]])
 
     return map_tensors(fold, tree)
 

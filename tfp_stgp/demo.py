@@ -56,6 +56,7 @@ def run(picture: Path) -> None:
         ours, theirs = (np.sqrt(np.mean(x[rows] ** 2)) for x in (errors, baseline))
         print(f"{name:<24}{rows.sum():9,}{ours:10.3f}{covered[rows].mean():14.1%}{theirs:15.3f}")
     print("The baseline is the latest reading from the nearest station.")
+    print("The last months hold the sudden cooling of 2010, which the forecast underestimates.")
     grids = (x.reshape(sea.celsius.shape) for x in (mean, np.sqrt(variance)))
     _draw(sea, X[train], *grids).savefig(picture, dpi=110)
     print(f"\nSaved {picture}")

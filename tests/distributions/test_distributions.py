@@ -79,6 +79,7 @@ def test_density_moments_and_posterior_equal_the_dense_gaussian(make):
     expected = scipy.stats.multivariate_normal(mean[seen], observed).logpdf(y)
     assert_close(distribution.log_prob(value[0], mask=mask), expected)
     assert_close(distribution.log_prob(np.where(mask, np.nan, value[0])), expected)
+    assert_close(distribution.log_prob(np.ma.array(value[0], mask=mask)), expected)
     gain, posterior = (
         np.linalg.solve(observed, signal[seen]).T,
         distribution.posterior_marginals(value[0], mask),
@@ -202,6 +203,34 @@ def test_nuts_in_a_joint_distribution_matches_quadrature():
     assert 0.8 < np.std(draws) / deviation < 1.2
 
 
+def test_one_graph_serves_any_number_of_index_points():
+    kernel = Matern32()
+
+    @tf.function(input_signature=[tf.TensorSpec([None], tf.float64)])
+    def run(times):
+        distribution = MarkovGaussianProcess(kernel, times, 0.1)
+        value = distribution.sample(seed=(0, 1))
+        return (
+            distribution.log_prob(value),
+            *distribution.posterior_marginals(value),
+            distribution.variance(),
+        )
+
+    for times in (SHUFFLED, TIMES[:1]):
+        for ours, eager in zip(run(times), run.python_function(times), strict=True):
+            assert_close(ours, eager)
+
+
+def test_white_counts_as_noise_for_the_parallel_engines():
+    white = MarkovGaussianProcess(Matern32() + White(0.1), TIMES, engine="scan")
+    value = draws_like(white)
+    assert_close(
+        white.log_prob(value), MarkovGaussianProcess(Matern32(), TIMES, 0.1).log_prob(value)
+    )
+    with pytest.raises(ValueError, match="need observation noise"):
+        MarkovGaussianProcess(Matern32(), TIMES, engine="scan").log_prob(value)
+
+
 def test_bad_arguments_are_named():
     N, R, B, Lambda = random_leg(3, 2)
     for build, message in [
@@ -215,6 +244,7 @@ def test_bad_arguments_are_named():
         (lambda: PEG(TIMES, N, R, engine="fast"), "`engine`"),
         (lambda: PEG(TIMES, N, R).log_prob(np.ones((6, 2))), "`value`"),
         (lambda: PEG(TIMES, N, R).log_prob(np.ones((6, 3)), mask=[True, False]), "`mask`"),
+        (lambda: noiseless(TIMES)[0].log_prob(np.ones((6, 1)), mask=TIMES[None] > 1), "`mask`"),
         (lambda: PEG(SHUFFLED, N, R).to_lgssm(), "sorted"),
         (lambda: MarkovGaussianProcess(Matern32(), TIMES, -1.0), "`observation_noise_variance`"),
         (

@@ -31,7 +31,7 @@ def test_covariance_equals_expm_and_is_not_symmetric_in_the_lag():
 
 
 def test_the_defective_matern_form_has_the_right_value_and_gradient():
-    data, (N, R, B) = series(), matern_as_leg()
+    data, (N, R, B) = series(12), matern_as_leg()
     model = stgp.models.MarkovGPR(data, LEG(N, R, B), noise_variance=0.1)
     variables = [
         matrix.unconstrained_variable for matrix in (model.kernel.N, model.kernel.R, model.kernel.B)
@@ -43,7 +43,7 @@ def test_the_defective_matern_form_has_the_right_value_and_gradient():
 
     def dense(flat):
         rows = flat.reshape(5, 2)
-        covariance = leg_covariance(data[0][:, 0], rows[:2], rows[2:4], rows[4:]) + 0.1 * np.eye(40)
+        covariance = leg_covariance(data[0][:, 0], rows[:2], rows[2:4], rows[4:]) + 0.1 * np.eye(12)
         return -0.5 * (
             np.linalg.slogdet(covariance)[1]
             + data[1][:, 0] @ np.linalg.solve(covariance, data[1][:, 0])
@@ -59,7 +59,7 @@ def test_the_defective_matern_form_has_the_right_value_and_gradient():
 
 
 def test_approximation_reports_its_true_largest_error():
-    target = RationalQuadratic(3.0, 40.0, active_dims=[0])
+    target = RationalQuadratic(2.0, 40.0, active_dims=[0]) + Matern32(1.0, 30.0, active_dims=[0])
     kernel = LEG.approximate(target, 4, restarts=2)
     lags, zero = np.linspace(0, 4000, 20_001)[:, None], np.zeros((1, 1))
     error = np.abs(kernel(lags, zero) - target(lags, zero)).max() / 3
@@ -99,6 +99,12 @@ def test_any_data_give_a_finite_start(Y, rank):
         (lambda: LEG(np.eye(3), np.eye(2), np.ones((1, 3))), r"`R` must have shape \[3, 3\]"),
         (lambda: LEG(np.eye(3), np.eye(3), np.ones(3)), r"`B` must have shape \[outputs, 3\]"),
         (lambda: LEG(np.eye(1), [[np.nan]], np.eye(1)), r"R\[0, 0\] is nan"),
+        (lambda: LEG.approximate(Matern32(lengthscales=[1, 2]), 2), "one column"),
+        (
+            lambda: LEG.approximate(Matern32(active_dims=[0]) * Matern32(active_dims=[1]), 2),
+            "one column",
+        ),
+        (lambda: LEG.approximate(Matern32() + gpflow.kernels.White(), 2), "holds a White"),
         (lambda: LEG.approximate(Matern32(), 0), "`rank`"),
         (lambda: LEG.approximate(gpflow.kernels.Linear(), 2), "must be stationary"),
         (

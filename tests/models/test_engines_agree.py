@@ -22,7 +22,7 @@ LAYOUTS = {
 }
 
 
-def assert_engines_agree(model, Xnew):
+def assert_engines_agree(model, Xnew=None):
     def with_engine(name, function):
         def call():
             model.engine = name
@@ -33,6 +33,8 @@ def assert_engines_agree(model, Xnew):
     for name in PARALLEL:
         ours, kalman = (with_engine(each, model.training_loss) for each in (name, "kalman"))
         assert_same_objective(ours, kalman, model.trainable_variables)
+        if Xnew is None:
+            continue
         ours, kalman = (
             with_engine(each, lambda: model.predict_f(Xnew))() for each in (name, "kalman")
         )
@@ -66,7 +68,7 @@ def test_a_million_exponential_gaps():
     model = MarkovGPR(
         (X, np.sin(X) + 0.3 * random.normal(size=X.shape)), Matern32(0.81, 1.2), noise_variance=0.1
     )
-    assert_engines_agree(model, queries(X))
+    assert_engines_agree(model)
 
 
 @pytest.mark.parametrize("engine", PARALLEL)

@@ -1,5 +1,6 @@
 import gpflow
 import numpy as np
+import pandas as pd
 import pytest
 import support
 import tensorflow as tf
@@ -27,7 +28,7 @@ def spoiled(array, value):
         ({"data": (spoiled(X, np.inf), Y)}, r"X\[7, 2\] is inf"),
         ({"data": (X, spoiled(Y, -np.inf))}, r"Y\[7, 0\] is -inf.*use NaN"),
         ({"data": (X, Y[:-1])}, "60 rows and Y has 59"),
-        ({"data": (X, Y[:, 0])}, r"Use Y\[:, None\]"),
+        ({"data": (X, Y[:, 0])}, r"Use np.asarray\(Y\)\[:, None\]"),
         ({"data": (X, Y * np.nan)}, "Nothing is observed"),
         ({"data": (X[:0], Y[:0])}, "Nothing is observed"),
         ({"data": X}, r"pair \(X, Y\)"),
@@ -133,3 +134,9 @@ def test_masked_arrays_and_noise_below_gpflows_floor_are_taken():
     model = MarkovGPR((X, np.ma.masked_greater(Y, 0)), support.separable(), noise_variance=1e-6)
     np.testing.assert_array_equal(np.isnan(model.data[1]), Y > 0)
     support.assert_close(model.likelihood.variance, 1e-6)
+
+
+def test_nullable_pandas_columns_are_taken():
+    frame = pd.DataFrame({"a": [1.0, None], "b": [2.0, 3.0]}, dtype="Float64")
+    model = MarkovGPR((pd.DataFrame({"t": [0, 1]}), frame), Matern32())
+    np.testing.assert_array_equal(model.data[1], [[1, 2], [np.nan, 3]])

@@ -14,6 +14,7 @@ from support import (
     stations,
 )
 
+from tfp_stgp.kernels import LinearTrend, Wiener
 from tfp_stgp.models import MarkovSGPR
 
 Z = np.random.default_rng(3).uniform(0, 3, (support.STATIONS, 2))
@@ -151,3 +152,14 @@ def test_given_inducing_points_are_used_as_they_are():
     assert MarkovSGPR(scattered(), support.separable(), points).inducing_variable is points
     nested = MarkovSGPR(scattered(), support.separable(), Z.tolist())
     assert_close(nested.inducing_variable.Z, Z)
+
+
+@pytest.mark.parametrize("time", [Wiener(), LinearTrend(origin=2.0)], ids=["Wiener", "trend"])
+def test_a_time_factor_that_is_zero_at_a_data_time(time):
+    X, Y = scattered()
+    X[:, 0] = np.arange(len(X)) % 5
+    model = MarkovSGPR((X, Y), Separable(time, Matern52()), Z, noise_variance=0.1)
+    dense = Dense(model, [model.kernel])
+    assert_same_objective(model.elbo, dense.objective, model.trainable_variables, 1e-7)
+    Xnew = np.abs(queries(X))
+    assert_close(model.predict_f(Xnew)[0], dense.predict(Xnew)[0], 1e-7)

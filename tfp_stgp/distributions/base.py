@@ -175,15 +175,16 @@ class MarkovDistribution(tfd.Distribution):
         if mask is not None:
             mask = tf.cast(tf.convert_to_tensor(mask), tf.bool)
             mask = mask[:, None] if mask.shape.rank == 1 else mask
-            try:
-                missing |= mask
-            except (ValueError, tf.errors.InvalidArgumentError):
+            cells = zip(mask.shape[::-1], self.event_shape[::-1], strict=False)
+            if any(given not in (1, None, size) and size is not None for given, size in cells):
                 raise ValueError(
-                    f"`mask` must broadcast to {value.shape}, but it has shape {mask.shape}."
-                ) from None
-        return Batched(tf.where(missing, tf.zeros([], self.dtype), value), 2), Batched(
-            tf.cast(~missing, self.dtype), 2
-        )
+                    f"`mask` must be [T], or end in a shape that broadcasts to {self.event_shape}, "
+                    f"but it has shape {mask.shape}."
+                )
+            missing |= mask
+        missing = tf.ensure_shape(missing, missing.shape[:-2].concatenate(self.event_shape))
+        value = tf.where(missing, tf.zeros([], self.dtype), value)
+        return Batched(value, 2), Batched(tf.cast(~missing, self.dtype), 2)
 
     def _sweep(
         self, sweep: Callable[..., Any], member: Any, value: tf.Tensor, seen: tf.Tensor
@@ -214,6 +215,13 @@ class MarkovDistribution(tfd.Distribution):
             "observation noise no value may be fixed by the others, as at a repeated time"
         )
         return map_tensors(lambda x: finite(x, message), result)
+
+    def log_prob(self, value: Any, name: str = "log_prob", **kwargs: Any) -> tf.Tensor:
+        # TFP's own conversion would take a masked array's fill values for data.
+        return super().log_prob(as_tensor(value, "`value`", self.dtype), name, **kwargs)
+
+    def prob(self, value: Any, name: str = "prob", **kwargs: Any) -> tf.Tensor:
+        return tf.exp(self.log_prob(value, name, **kwargs))
 
     def _log_prob(self, value: tf.Tensor, mask: Any = None) -> tf.Tensor:
         """Cells of `value` are left out where `mask` is True, and where they are NaN."""

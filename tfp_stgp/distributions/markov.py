@@ -60,8 +60,13 @@ class MarkovGaussianProcess(MarkovDistribution):
         if (known := known_value(self._noise)) is not None and np.any(known < 0):
             raise ValueError(f"`observation_noise_variance` cannot be negative, but it is {known}.")
         super().__init__(index_points, outputs, dtype, engine, validate_args, parameters, name)
+        self._white = False
         if type(kernel) not in _MATERN_ORDERS:
-            decompose(kernel, 1, outputs).require_defined_at(self.index_points)
+            decomposition = decompose(kernel, 1, outputs, together=True)
+            decomposition.require_defined_at(self.index_points)
+            reached = [known_value(nugget.mixing) for nugget in decomposition.nuggets]
+            loadings = [loading for loading in reached if loading is not None]
+            self._white = bool(loadings) and np.linalg.matrix_rank(np.hstack(loadings)) == outputs
 
     @classmethod
     def _parameter_properties(
@@ -94,7 +99,7 @@ class MarkovGaussianProcess(MarkovDistribution):
 
     def _is_noisy(self) -> bool:
         known = known_value(self._noise)
-        return known is None or not np.any(known == 0)
+        return self._white or known is None or not np.any(known == 0)
 
     def _inputs(self) -> dict[str, Batched]:
         values = {"observation_noise_variance": self._noise}

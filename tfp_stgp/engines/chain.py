@@ -128,6 +128,15 @@ class Prior(NamedTuple):
     def sizes(self) -> list[int]:
         return [block.size for block in self.blocks]
 
+    @property
+    def degenerate(self) -> bool:
+        """Whether the covariance of z can be singular, as that of a trend is at its origin."""
+        parts = [leaf for block in self.blocks for leaf in combinations.leaves(block.form)]
+        return not self.stacked or any(
+            isinstance(part, forms.Wiener | forms.Trend) or part.emission.shape[0] > 1
+            for part in parts
+        )
+
     def merged(self) -> Block:
         """Blocks of one copy each, as a single block with the same features."""
         form = combinations.Sum(tuple(block.form for block in self.blocks), apart=True)
@@ -223,6 +232,10 @@ class Chain(NamedTuple):
     prior: Prior
     times: tf.Tensor  # [T] float64, sorted; they may repeat
     gaps: tf.Tensor  # [T], since the step before; the first is zero
+
+    @property
+    def start(self) -> Moments:
+        return self.prior.marginal(tf.gather(self.times, [0]))
 
     @classmethod
     def at(cls, prior: Prior, times: tf.Tensor, dtype: tf.DType) -> "Chain":

@@ -14,6 +14,7 @@ _LANED_SITE = 3
 _LANED_RECORD = 20_000
 # The most entries in one stack of a parallel engine's matrices. It holds about thirty of those.
 _PARALLEL_ENTRIES = 2**24
+_CHECKPOINT_ENTRIES = 2**25
 _ACCELERATED_STATE = 16
 _ACCELERATED_RECORD = 256
 
@@ -33,9 +34,12 @@ class Engine(Protocol):
 
 
 def _piece_length(size: Size) -> int:
-    """Balances a piece's history against the checkpoints, in few sizes so that code is reused."""
+    """Short enough to stay in cache, until the checkpoints outweigh a longer piece's history.
+
+    It takes few values, so that compiled code is reused.
+    """
     length = 256 if size.state <= 16 else 64 if size.state <= 256 else 16
-    while size.steps > 8 * length**2:
+    while size.steps > 8 * length**2 and size.steps / length * size.state**2 > _CHECKPOINT_ENTRIES:
         length *= 4
     return length
 

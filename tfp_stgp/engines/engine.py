@@ -97,10 +97,10 @@ def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = Tru
             lambda given, weights: pull_back(_gradients_from_scratch, given, weights),
             *arguments,
         )
-        return map_tensors(lambda gradient: cotangents[0] * gradient, gradients)
+        return map_tensors(lambda x: tf.cast(cotangents[0], x.dtype) * x, gradients)
 
     plan = _plan(engine, chain, sites, noisy)
-    start = chain.prior.marginal(chain.times[:1])
+    start = chain.start
     pieces = _pieces(plan, Steps(chain.gaps, sites))
     return with_gradient(forward, backward, plan, chain.prior, start, pieces)
 
@@ -152,7 +152,7 @@ class Smoothed(NamedTuple):
 
 def smooth(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> Smoothed:
     plan = _plan(engine, chain, sites, noisy)
-    start = chain.prior.marginal(chain.times[:1])
+    start = chain.start
     pieces = _pieces(plan, Steps(chain.gaps, sites))
     arguments = plan, chain.prior, start, pieces
     checkpoints = _forward(*arguments)[1]

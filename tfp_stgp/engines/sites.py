@@ -85,7 +85,7 @@ class Potentials(NamedTuple):
     precision: tf.Tensor  # [T, K, K]
 
     def condition(self, mean: tf.Tensor, covariance: tf.Tensor, singular: bool) -> Conditioning:
-        """`singular` says that the covariance may be process noise, which must not be factored."""
+        """`singular` says that the covariance may be singular, and so must not be factored."""
         size = mean.shape[0]
         identity = lanes.eye(size, mean.dtype)
         shift = _last_column(self.shift, mean.shape[1])

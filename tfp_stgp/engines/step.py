@@ -40,6 +40,7 @@ def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -
     """Predict over the step's gap, then condition on its site."""
     state = prior.predict(state, prior.transitions(step.gaps))
     cross = prior.cross(state)
+    singular = singular or prior.degenerate
     site = step.sites.condition(prior.observe(state.vector), prior.observe(cross), singular)
     right = [_times(part, site.basis, transpose_b=True) for part in cross]
     left = [_times(part, site.core) for part in right]
@@ -128,7 +129,7 @@ def retreat_with_gradient(
     backwards = [transpose(step.matrix) for step in transitions]
     earlier = adjoint.transformed(backwards)
     smoothed = _smoothed_mean(before, earlier)
-    cotangents = []
+    cotangents: list[tf.Tensor] = []
     for a, step in enumerate(transitions):
         size = step.matrix.shape[0]
         # dL/dA = r smoothed' - N A P
@@ -139,7 +140,8 @@ def retreat_with_gradient(
             for b, other in enumerate(backwards)
         )
         cotangents += map(_sum_to, (matrix, covariance_gradient(adjoint, a, a)), step)
-    return earlier, *backward(cotangents)
+    of_prior, of_gaps = backward(cotangents)
+    return earlier, of_prior, of_gaps
 
 
 def has_trainable_emission(prior: Prior) -> bool:

@@ -69,7 +69,8 @@ class LEG(Generated):
         """
         _require_count(rank, "rank")
         _require_count(restarts, "restarts")
+        column = matching.shared_column(kernel)
         match = matching.closest(kernel, rank, restarts, np.random.default_rng(seed), max_lag)
-        result = cls(*match.matrices, active_dims=kernel.active_dims)
+        result = cls(*match.matrices, active_dims=column)
         result.approximation_error = match.error
         return result

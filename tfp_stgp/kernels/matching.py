@@ -17,6 +17,7 @@ from .starting import Matrices, Mode
 _FITTED_LAGS = 384
 _CHECKED_LAGS = 32 * _FITTED_LAGS
 _DEFAULT_REACH = 1000
+_MOST_COLUMNS = 4096
 # Norms of rising power lead from least squares, which is easy, to the largest error.
 _POWERS = (2.0, 8.0, 32.0)
 
@@ -26,10 +27,34 @@ class Match(NamedTuple):
     error: float
 
 
-def _covariance_function(kernel: gpflow.kernels.Kernel) -> Callable[..., np.ndarray]:
+def shared_column(kernel: gpflow.kernels.Kernel) -> Any:
+    """The `active_dims` of the one column that every part of the kernel reads."""
     if not isinstance(kernel, gpflow.kernels.Kernel):
         raise TypeError(f"`kernel` must be a GPflow kernel object, but it is {kernel!r}.")
+    parts = [
+        part for part in (kernel, *kernel.submodules) if isinstance(part, gpflow.kernels.Kernel)
+    ]
+    if any(isinstance(part, gpflow.kernels.White) for part in parts):
+        raise ValueError("`kernel` holds a White term. Leave it out, and add it to the result.")
+    chosen = [part.active_dims for part in parts if not _reads_everything(part)]
+    columns = {int(column) for dims in chosen for column in np.arange(_MOST_COLUMNS)[dims]}
+    if len(columns) > 1 or any(
+        part.lengthscales.shape.num_elements() > 1
+        for part in parts
+        if isinstance(part, gpflow.kernels.Stationary)
+    ):
+        raise ValueError(
+            "`kernel` must act on one column, with one lengthscale. Approximate its factor over "
+            "time alone, and multiply the result by the rest."
+        )
+    return sorted(columns) or None
 
+
+def _reads_everything(kernel: gpflow.kernels.Kernel) -> bool:
+    return isinstance(kernel.active_dims, slice) and kernel.active_dims == slice(None)
+
+
+def _covariance_function(kernel: gpflow.kernels.Kernel) -> Callable[..., np.ndarray]:
     def covariance(lags: np.ndarray, start: float = 0.0) -> np.ndarray:
         later, earlier = (
             x.astype(gpflow.default_float())
@@ -57,7 +82,7 @@ def _half_life(kernel: gpflow.kernels.Kernel, covariance: Callable[..., np.ndarr
     ):
         raise ValueError(
             f"`kernel` must be stationary with a positive variance, and {type(kernel).__name__} "
-            "is not. Leave White and trend terms out, and add them to the result."
+            "is not. Leave trend terms out, and add them to the result."
         )
     return unit
 

@@ -30,7 +30,7 @@ def as_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
     X, Y = as_array(data[0], "X"), as_array(data[1], "Y")
     for name, array, shape in (("X", X, "[N, D], with time in column 0"), ("Y", Y, "[N, P]")):
         if array.ndim != 2 or array.shape[1] == 0:
-            hint = f" Use {name}[:, None] for a single column." if array.ndim == 1 else ""
+            hint = f" Use np.asarray({name})[:, None] for one column." if array.ndim == 1 else ""
             raise ValueError(
                 f"{name} must have shape {shape}, but it has shape {array.shape}.{hint}"
             )

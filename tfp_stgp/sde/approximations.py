@@ -62,7 +62,11 @@ def _unit_squared_exponential(order: int) -> np.ndarray:
         return -2 * (basis / value).real / np.abs(value) ** 2
 
     found = scipy.optimize.least_squares(
-        errors, np.ones(order + 1), jacobian, method="lm", max_nfev=20_000
+        errors,
+        np.ones(order + 1),
+        jacobian,
+        method="lm",
+        max_nfev=20_000,
     )
     poles = np.roots(taylor * found.x)
     companion = scipy.linalg.companion(np.poly(-np.abs(poles.real) + 1j * poles.imag).real)
