@@ -100,6 +100,13 @@ def test_too_many_places_states_a_limit_that_is_true():
         MarkovGPR(support.scattered(limit + 1), support.separable())
 
 
+def test_the_limit_is_lower_for_an_engine_that_holds_every_step():
+    X = np.column_stack([np.arange(3000), np.arange(3000) % 200, np.zeros(3000)])
+    MarkovGPR((X, X[:, :1]), support.separable())
+    with pytest.raises(ValueError, match="200 distinct places"):
+        MarkovGPR((X, X[:, :1]), support.separable(), engine="scan")
+
+
 def test_refused_data_leave_the_model_as_it_was():
     model = MarkovGPR((X, Y), support.separable())
     with pytest.raises(ValueError, match="finite"):

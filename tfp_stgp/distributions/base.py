@@ -4,13 +4,12 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
-from .._conversion import as_seed, as_tensor, finite, require_finite
-from .._tracing import loop, map_tensors
+from .._conversion import as_seed, as_tensor, finite
+from .._tracing import map_tensors
 from ..engines.chain import Chain, Prior
 from ..engines.choices import get_engine
 from ..engines.engine import log_normaliser, smooth
@@ -21,6 +20,8 @@ from ..linalg import lanes
 from ..linalg.factor import semidefinite_cholesky
 from ..sde import forms
 from . import lgssm
+from .batching import Batched, batch_shape, batch_shape_tensor, map_batch
+from .times import Times, as_times
 
 
 class Process(NamedTuple):
@@ -31,30 +32,9 @@ class Process(NamedTuple):
     noise: tf.Tensor  # [T, P, P], or [1, P, P]
 
 
-class Batched(NamedTuple):
-    value: tf.Tensor
-    event_rank: int
-
-    @property
-    def batch_shape(self) -> tf.TensorShape:
-        return self.value.shape[: self.value.shape.rank - self.event_rank]
-
-
 class Marginals(NamedTuple):
     mean: tf.Tensor  # [..., T, P]
     covariance: tf.Tensor  # [..., T, P, P]
-
-
-def as_times(index_points: Any) -> tf.Tensor:
-    """[T] in float64."""
-    times = as_tensor(index_points, "`index_points`")
-    if times.shape.rank not in (1, 2) or times.shape[1:] not in ([], [1]) or times.shape[0] == 0:
-        raise ValueError(
-            f"`index_points` must have shape [T] or [T, 1] with T >= 1, not {times.shape}."
-        )
-    if (values := tf.get_static_value(times)) is not None:
-        require_finite(values, "index_points")
-    return times if times.shape.rank == 1 else tf.squeeze(times, 1)
 
 
 class MarkovDistribution(tfd.Distribution):
@@ -71,22 +51,7 @@ class MarkovDistribution(tfd.Distribution):
         name: str,
     ) -> None:
         get_engine(engine)
-        self._index_points = (
-            index_points if isinstance(index_points, tf.Variable) else as_times(index_points)
-        )
-        self._outputs, self._engine = outputs, engine
-        # Sorting once here spares every call a sort, which would cost more than its sweep.
-        known = (
-            tf.get_static_value(self._index_points)
-            if isinstance(self._index_points, tf.Tensor)
-            else None
-        )
-        self._in_order = known is not None and bool(np.all(np.diff(known) >= 0))
-        self._order = (
-            None
-            if known is None or self._in_order
-            else tf.constant(np.argsort(known, kind="stable"), tf.int32)
-        )
+        self._times, self._outputs, self._engine = Times(index_points), outputs, engine
         super().__init__(
             dtype, tfd.FULLY_REPARAMETERIZED, validate_args, True, parameters=parameters, name=name
         )
@@ -107,28 +72,24 @@ class MarkovDistribution(tfd.Distribution):
     @property
     def index_points(self) -> tf.Tensor:
         """[T], in float64."""
-        return (
-            as_times(self._index_points)
-            if isinstance(self._index_points, tf.Variable)
-            else self._index_points
-        )
+        return self._times.values
 
     def _batch_shape(self) -> tf.TensorShape:
-        shapes = {name: part.batch_shape for name, part in self._inputs().items()}
+        parts = self._inputs()
         try:
-            return _broadcast(*shapes.values())
+            return batch_shape(parts.values())
         except ValueError:
-            listed = ", ".join(f"`{name}` {shape}" for name, shape in shapes.items())
+            listed = ", ".join(f"`{name}` {batch_shape([part])}" for name, part in parts.items())
             raise ValueError(f"The batch shapes do not broadcast: {listed}.") from None
 
     def _batch_shape_tensor(self) -> tf.Tensor:
-        return _batch_shape_tensor(*self._inputs().values())
+        return batch_shape_tensor(self._inputs().values())
 
     def _event_shape(self) -> tf.TensorShape:
-        return tf.TensorShape([self._index_points.shape[0], self._outputs])
+        return tf.TensorShape([self.index_points.shape[0], self._outputs])
 
     def _event_shape_tensor(self) -> tf.Tensor:
-        return tf.stack([tf.shape(self._index_points)[0], self._outputs])
+        return tf.stack([tf.size(self.index_points), self._outputs])
 
     def _default_event_space_bijector(self) -> tfp.bijectors.Bijector:
         return tfp.bijectors.Identity(validate_args=self.validate_args)
@@ -136,34 +97,7 @@ class MarkovDistribution(tfd.Distribution):
     def _map(self, function: Callable[..., Any], *extra: Batched) -> Any:
         """Stack `function(member's inputs, *extra)` over the batch that they all broadcast to."""
         own = tuple(self._inputs().values())
-        parts = (*own, *extra)
-
-        def one(_: Any, values: tuple[tf.Tensor, ...]) -> Any:
-            return (), function(values[: len(own)], *values[len(own) :])
-
-        static = _broadcast(*(part.batch_shape for part in parts))
-        if static.rank == 0:
-            return one((), tuple(part.value for part in parts))[1]
-        shape = _batch_shape_tensor(*parts)
-
-        def flatten(part: Batched) -> tf.Tensor:
-            event = tf.shape(part.value)[part.batch_shape.rank :]
-            full = tf.broadcast_to(part.value, tf.concat([shape, event], 0))
-            flat = tf.reshape(full, tf.concat([[tf.reduce_prod(shape)], event], 0))
-            return tf.ensure_shape(
-                flat, [static.num_elements(), *part.value.shape[part.batch_shape.rank :]]
-            )
-
-        def restore(x: tf.Tensor) -> tf.Tensor:
-            shaped = tf.reshape(x, tf.concat([shape, tf.shape(x)[1:]], 0))
-            return tf.ensure_shape(shaped, static.concatenate(x.shape[1:]))
-
-        return map_tensors(restore, loop(one, (), tuple(map(flatten, parts)))[1])
-
-    def _time_order(self) -> tf.Tensor | None:
-        if self._in_order or self._order is not None:
-            return self._order
-        return tf.argsort(self.index_points)
+        return map_batch(lambda x: function(x[: len(own)], *x[len(own) :]), (*own, *extra))
 
     def _evidence(self, value: Any, mask: Any) -> tuple[Batched, Batched]:
         value = as_tensor(value, "`value`", self.dtype)
@@ -189,22 +123,16 @@ class MarkovDistribution(tfd.Distribution):
     def _sweep(
         self, sweep: Callable[..., Any], member: Any, value: tf.Tensor, seen: tf.Tensor
     ) -> Any:
-        times, order = self.index_points, self._time_order()
+        times, order = self.index_points, self._times.order()
         process = self._process(times, *member)
         noise = tf.ones_like(value[:, :1, None]) * process.noise
-        parts = (
-            times,
-            Observations(
-                value - process.mean, seen, noise[..., 0] if self._outputs == 1 else noise
-            ),
+        sites = Observations(
+            value - process.mean, seen, noise if self._outputs > 1 else noise[:, 0]
         )
-        times, sites = parts if order is None else map_tensors(lambda x: tf.gather(x, order), parts)
-        return sweep(
-            get_engine(self._engine),
-            Chain.at(process.prior, times, self.dtype),
-            sites,
-            self._is_noisy(),
-        )
+        if order is not None:
+            times, sites = map_tensors(lambda x: tf.gather(x, order), (times, sites))
+        chain = Chain.at(process.prior, times, self.dtype)
+        return sweep(get_engine(self._engine), chain, sites, self._is_noisy())
 
     def _checked(self, result: Any) -> Any:
         # In a graph a sampler must be able to see NaN and reject it, as with TFP's own.
@@ -250,7 +178,7 @@ class MarkovDistribution(tfd.Distribution):
         return self._checked(self._map(one, *self._evidence(value, mask)))
 
     def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
-        times, order, seed = self.index_points, self._time_order(), as_seed(seed)
+        times, order, seed = self.index_points, self._times.order(), as_seed(seed)
 
         def one(member: Any, number: tf.Tensor) -> tf.Tensor:
             process = self._process(times, *member)
@@ -303,24 +231,8 @@ class MarkovDistribution(tfd.Distribution):
     def to_lgssm(self) -> tfd.LinearGaussianStateSpaceModel:
         """TFP's own state-space model with the same density. The index points must be sorted."""
         times = self.index_points
-        message = "to_lgssm() needs sorted `index_points`, because its steps are in time order."
-        if self._order is not None:
-            raise ValueError(message)
-        tf.debugging.assert_non_negative(times[1:] - times[:-1], message)
-        return lgssm.build(
-            self._map(lambda member: lgssm.matrices(*self._process(times, *member), times))
+        self._times.require_sorted(
+            "to_lgssm() needs sorted `index_points`: its steps are in time order."
         )
-
-
-def _broadcast(*shapes: tf.TensorShape) -> tf.TensorShape:
-    result = tf.TensorShape([])
-    for shape in shapes:
-        result = tf.broadcast_static_shape(result, shape)
-    return result
-
-
-def _batch_shape_tensor(*parts: Batched) -> tf.Tensor:
-    result = tf.zeros([0], tf.int32)
-    for part in parts:
-        result = tf.broadcast_dynamic_shape(result, tf.shape(part.value)[: part.batch_shape.rank])
-    return result
+        parts = self._map(lambda member: lgssm.matrices(*self._process(times, *member), times))
+        return lgssm.build(parts)

@@ -10,7 +10,8 @@ from .._conversion import as_floats, float_type, known_value, lazily
 from ..engines.chain import Block, Prior
 from ..kernels.generated import check_shapes, feedback
 from ..sde import stationary
-from .base import Batched, MarkovDistribution, Process
+from .base import MarkovDistribution, Process
+from .batching import Batched
 
 
 class _Generated(MarkovDistribution):

@@ -13,7 +13,8 @@ from .._conversion import as_tensor, float_type, known_value, lazily
 from ..engines.chain import Block, Prior
 from ..sde import forms
 from ..sde.terms import count_outputs, decompose
-from .base import Batched, MarkovDistribution, Process
+from .base import MarkovDistribution, Process
+from .batching import Batched
 
 _psd = tfp.math.psd_kernels
 _MATERN_ORDERS = {_psd.MaternOneHalf: 1, _psd.MaternThreeHalves: 2, _psd.MaternFiveHalves: 3}

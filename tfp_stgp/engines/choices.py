@@ -29,6 +29,9 @@ class Size(NamedTuple):
 class Engine(Protocol):
     def plan(self, size: Size) -> Plan: ...
 
+    def matrices_held(self, size: Size) -> float:
+        """Roughly how many state covariances a sweep with its gradient holds at its peak."""
+
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
         """x[i] = matrices[i] x[i - 1] + offsets[i] from zero, for [n, D, D] and [n, D, R]."""
 
@@ -44,13 +47,6 @@ def _piece_length(size: Size) -> int:
     return length
 
 
-def working_bytes(size: Size) -> float:
-    """Roughly the peak memory of a float64 Kalman sweep with its gradient, on diagonal sites."""
-    length = _piece_length(size)
-    matrices = 3 * (length + size.steps / length) + 16
-    return 8 * (matrices * size.state**2 + 24 * size.steps * size.site)
-
-
 class Kalman(NamedTuple):
     """The least arithmetic, and memory that grows as the root of the record."""
 
@@ -63,6 +59,10 @@ class Kalman(NamedTuple):
             )
             return Laned(count, 1000 if count > 8 else 2000, InTurn(), in_flight=8)
         return Sequential(_piece_length(size))
+
+    def matrices_held(self, size: Size) -> float:
+        length = _piece_length(size)
+        return 3 * (length + size.steps / length) + 16
 
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
         return recursion.in_turn(matrices, offsets)
@@ -84,6 +84,9 @@ class Parallel(NamedTuple):
         fitting = 1 << max((_PARALLEL_ENTRIES // size.state**2).bit_length() - 1, 3)
         return Laned(min(enough, fitting) // self.leaf, self.leaf, self.join, in_flight=1)
 
+    def matrices_held(self, size: Size) -> float:
+        return 12 * size.steps + 18 * self.plan(size).size
+
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
         return recursion.by_doubling(matrices, offsets)
 
@@ -101,8 +104,14 @@ class Auto(NamedTuple):
         parallel = self.accelerated and state <= _ACCELERATED_STATE and worthwhile
         return _ENGINES["cyclic_reduction" if parallel else "kalman"]
 
+    def _for(self, size: Size) -> Engine:
+        return self._choose(size.state, size.noisy and size.steps >= _ACCELERATED_RECORD)
+
     def plan(self, size: Size) -> Plan:
-        return self._choose(size.state, size.noisy and size.steps >= _ACCELERATED_RECORD).plan(size)
+        return self._for(size).plan(size)
+
+    def matrices_held(self, size: Size) -> float:
+        return self._for(size).matrices_held(size)
 
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
         return self._choose(matrices.shape[1], worthwhile=True).recurse(matrices, offsets)

@@ -25,14 +25,14 @@ from .sweeps import Message, Want
 STORED_MESSAGE_BYTES = 2**30
 
 
-def _plan(engine: Engine, chain: Chain, sites: Sites, noisy: bool) -> Plan:
-    steps = chain.gaps.shape[0] or 0
-    return engine.plan(Size(sum(chain.prior.sizes), sites[0].shape[1], steps, noisy))
-
-
-def _pieces(plan: Plan, steps: Steps) -> Steps:
+def _arrange(
+    engine: Engine, chain: Chain, sites: Sites, noisy: bool
+) -> tuple[Plan, Prior, Moments, Steps]:
+    """The arguments of a sweep."""
+    size = Size(sum(chain.prior.sizes), sites[0].shape[1], chain.gaps.shape[0] or 0, noisy)
+    plan = engine.plan(size)
     # The spare step holds the message for all times after the record.
-    return in_pieces(steps, plan.size, spare=1)
+    return plan, chain.prior, chain.start, in_pieces(Steps(chain.gaps, sites), plan.size, spare=1)
 
 
 @traced("pieces")
@@ -99,10 +99,7 @@ def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = Tru
         )
         return map_tensors(lambda x: tf.cast(cotangents[0], x.dtype) * x, gradients)
 
-    plan = _plan(engine, chain, sites, noisy)
-    start = chain.start
-    pieces = _pieces(plan, Steps(chain.gaps, sites))
-    return with_gradient(forward, backward, plan, chain.prior, start, pieces)
+    return with_gradient(forward, backward, *_arrange(engine, chain, sites, noisy))
 
 
 class Stored(NamedTuple):
@@ -151,10 +148,7 @@ class Smoothed(NamedTuple):
 
 
 def smooth(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> Smoothed:
-    plan = _plan(engine, chain, sites, noisy)
-    start = chain.start
-    pieces = _pieces(plan, Steps(chain.gaps, sites))
-    arguments = plan, chain.prior, start, pieces
+    plan, _, start, pieces = arguments = _arrange(engine, chain, sites, noisy)
     checkpoints = _forward(*arguments)[1]
     each = 2 * sum(x.shape.num_elements() * x.dtype.size for x in tensors(start))
     messages: Stored | Replayed

@@ -10,7 +10,7 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
 from ..engines.chain import Block, Prior
-from ..engines.choices import Size, working_bytes
+from ..engines.choices import Size, get_engine
 from ..engines.sites import Observations, Sites
 from ..linalg import lanes
 from ..sde import forms
@@ -18,6 +18,9 @@ from ..sde.terms import Term
 from .base import MarkovModel, Problem, Setting, gaussian_likelihood
 from .basis import Basis
 from .reduction import Rows, merge_observations, natural, project
+
+# How many arrays of [times, places] the sites and their gradients take.
+_GRID_ARRAYS = 24
 
 
 class MarkovGPR(MarkovModel):
@@ -107,15 +110,17 @@ class MarkovGPR(MarkovModel):
 
         def needed(places: int) -> float:
             state = sum(size * (places if spatial else 1) for size, spatial in sizes)
-            return working_bytes(Size(state, places * setting.decomposition.outputs, times, True))
+            size = Size(state, places * setting.decomposition.outputs, times, noisy=True)
+            matrices = get_engine(self.engine).matrices_held(size)
+            return 8 * (matrices * state**2 + _GRID_ARRAYS * times * size.site)
 
         if places > 1 and needed(places) > self.memory_limit:
             most = bisect.bisect_right(range(1, places), self.memory_limit, key=needed)
             raise ValueError(
                 f"The data have {places:,} distinct places (columns "
                 f"{setting.timeline.space_columns} of X), for which exact inference needs about "
-                f"{needed(places) / 1e9:,.0f} GB. With this kernel and {times:,} times, the "
-                f"limit is {most:,} places (MarkovGPR.memory_limit is "
+                f"{needed(places) / 1e9:,.0f} GB. With this kernel, engine and {times:,} "
+                f"times, the limit is {most:,} places (MarkovGPR.memory_limit is "
                 f"{self.memory_limit / 1e9:g} GB). Use MarkovSGPR(data, kernel, "
                 "inducing_variable=50), which takes data anywhere."
             )

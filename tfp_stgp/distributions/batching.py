@@ -1,0 +1,49 @@
+"""Running a function of one member over a batch whose parts broadcast."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from .._tracing import loop, map_tensors
+
+
+class Batched(NamedTuple):
+    value: tf.Tensor
+    event_rank: int
+
+    @property
+    def batch_rank(self) -> int:
+        return int(self.value.shape.rank) - self.event_rank
+
+
+def batch_shape(parts: Iterable[Batched]) -> tf.TensorShape:
+    shapes = (part.value.shape[: part.batch_rank] for part in parts)
+    return functools.reduce(tf.broadcast_static_shape, shapes)
+
+
+def batch_shape_tensor(parts: Iterable[Batched]) -> tf.Tensor:
+    shapes = (tf.shape(part.value)[: part.batch_rank] for part in parts)
+    return functools.reduce(tf.broadcast_dynamic_shape, shapes)
+
+
+def map_batch(function: Callable[[tuple[tf.Tensor, ...]], Any], parts: Sequence[Batched]) -> Any:
+    """`function(each member's values)`, with the batch shape in front of every result."""
+    static = batch_shape(parts)
+    if static.rank == 0:
+        return function(tuple(part.value for part in parts))
+    shape = batch_shape_tensor(parts)
+
+    def flatten(part: Batched) -> tf.Tensor:
+        event = tf.shape(part.value)[part.batch_rank :]
+        full = tf.broadcast_to(part.value, tf.concat([shape, event], 0))
+        flat = tf.reshape(full, tf.concat([[tf.reduce_prod(shape)], event], 0))
+        return tf.ensure_shape(flat, [static.num_elements(), *part.value.shape[part.batch_rank :]])
+
+    def restore(x: tf.Tensor) -> tf.Tensor:
+        shaped = tf.reshape(x, tf.concat([shape, tf.shape(x)[1:]], 0))
+        return tf.ensure_shape(shaped, static.concatenate(x.shape[1:]))
+
+    results = loop(lambda _, values: ((), function(values)), (), tuple(map(flatten, parts)))[1]
+    return map_tensors(restore, results)

@@ -1,0 +1,46 @@
+"""A distribution's index points, and the order in which a sweep takes them."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._conversion import as_tensor, require_finite
+
+
+def as_times(index_points: Any) -> tf.Tensor:
+    """[T] in float64."""
+    times = as_tensor(index_points, "`index_points`")
+    if times.shape.rank not in (1, 2) or times.shape[1:] not in ([], [1]) or times.shape[0] == 0:
+        raise ValueError(
+            f"`index_points` must have shape [T] or [T, 1] with T >= 1, not {times.shape}."
+        )
+    if (values := tf.get_static_value(times)) is not None:
+        require_finite(values, "index_points")
+    return times if times.shape.rank == 1 else tf.squeeze(times, 1)
+
+
+class Times(tf.Module):
+    """Sorts once, since a sort costs more than a sweep. Variables are read at each use."""
+
+    def __init__(self, index_points: Any) -> None:
+        super().__init__()
+        times, self._live = as_times(index_points), isinstance(index_points, tf.Variable)
+        self._source = index_points if self._live else times
+        known = None if self._live else tf.get_static_value(times)
+        self._known, self._order = known is not None, None
+        if known is not None and np.any(np.diff(known) < 0):
+            self._order = tf.constant(np.argsort(known, kind="stable"), tf.int32)
+
+    @property
+    def values(self) -> tf.Tensor:
+        return as_times(self._source) if self._live else self._source
+
+    def order(self) -> tf.Tensor | None:
+        """The permutation that sorts them, or None if they are known to be sorted."""
+        return self._order if self._known else tf.argsort(self.values)
+
+    def require_sorted(self, message: str) -> None:
+        if self._order is not None:
+            raise ValueError(message)
+        tf.debugging.assert_non_negative(self.values[1:] - self.values[:-1], message)
