@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import support
 import tensorflow as tf
-from gpflow.kernels import Matern32, Matern52, White
+from gpflow.kernels import Constant, Matern32, Matern52, White
 from support import (
     Separable,
     assert_close,
@@ -134,6 +134,18 @@ def test_a_term_in_time_alone_is_exact_and_needs_no_pseudo_points():
     for inducing in (99, [None, 99], [99]):
         model = MarkovSGPR(data, kernel, inducing)
         assert_close(model.elbo(), dense_twin(model).log_marginal_likelihood())
+
+
+@pytest.mark.parametrize(
+    "kernel", [Constant(0.7), Separable(Constant(0.7), Matern52())], ids=["everywhere", "in time"]
+)
+def test_constant_kernels_are_exact(kernel):
+    model = MarkovSGPR(stations(), kernel, support.STATIONS)
+    assert_same_objective(
+        model.elbo, dense_twin(model).log_marginal_likelihood, kernel.trainable_variables
+    )
+    Xnew = queries(model.data[0].numpy())
+    assert_close(model.predict_f(Xnew), dense_twin(model).predict_f(Xnew))
 
 
 def test_k_means_is_seeded_and_finds_clusters_whatever_the_units():

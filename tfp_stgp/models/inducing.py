@@ -56,11 +56,13 @@ def _is_per_term(value: Any) -> bool:
 
 def prepare(value: Any, X: np.ndarray, decomposition: Decomposition) -> Inducing:
     """One set of points for all terms, or a list with one for each (None where it has no space)."""
-    if not decomposition.space_columns:
+    if X.shape[1] == 1:
         raise ValueError(
-            "The kernel acts on time alone, so there is no space to put pseudo-points in. "
+            "X holds time alone, so there is no space to put pseudo-points in. "
             "Use MarkovGPR, which is exact and linear in time."
         )
+    if not decomposition.space_columns:
+        return [None] * decomposition.components
     if not _is_per_term(value):
         return _points(value, X, decomposition.space_columns)
     columns = _component_columns(decomposition)
