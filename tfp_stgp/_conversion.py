@@ -1,5 +1,6 @@
 """Turning what users pass into tensors, and refusing results that are not numbers."""
 
+import numbers
 from typing import Any
 
 import gpflow
@@ -67,6 +68,11 @@ def require_finite(array: np.ndarray, name: str) -> None:
         )
 
 
+def require_count(value: Any, name: str, least: int = 1) -> None:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number from {least} up, but it is {value!r}.")
+
+
 def parameter(value: Any, name: str) -> gpflow.Parameter:
     if isinstance(value, gpflow.Parameter):
         return value
@@ -82,9 +88,7 @@ def lazily(value: Any, name: str, dtype: tf.DType) -> Any:
 
 def known_value(value: Any) -> np.ndarray | None:
     """The current value, unless it is only known when a graph runs."""
-    return tf.get_static_value(
-        value if isinstance(value, tf.Tensor) else tf.convert_to_tensor(value)
-    )
+    return tf.get_static_value(tf.convert_to_tensor(value))
 
 
 def finite(value: tf.Tensor, message: str) -> tf.Tensor:

@@ -1,21 +1,15 @@
 """Latent exponentially generated kernels (Loper, Blei, Cunningham and Paninski, 2020)."""
 
-import numbers
 from typing import Any
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, require_finite
+from .._conversion import as_array, require_count, require_finite
 from . import matching, starting
 from .common import lagged_covariance, lags
 from .generated import Generated, feedback
-
-
-def _require_count(value: Any, name: str) -> None:
-    if not isinstance(value, numbers.Integral) or value < 1:
-        raise ValueError(f"`{name}` must be a whole number from 1 up, but it is {value!r}.")
 
 
 class LEG(Generated):
@@ -42,7 +36,7 @@ class LEG(Generated):
         It takes its scales from the data, and its frequencies from their periodogram. Each seed
         gives another. Other keywords go to the constructor.
         """
-        _require_count(rank, "rank")
+        require_count(rank, "rank")
         X, Y = as_array(data[0], "X"), as_array(data[1], "Y")
         if X.ndim != 2 or Y.ndim != 2 or len(X) != len(Y) or not np.isfinite(Y).any():
             raise ValueError(
@@ -67,8 +61,8 @@ class LEG(Generated):
         Its `approximation_error` is the largest error at lags up to `max_lag`, which by default
         is 1,000 times the lag at which the kernel has halved.
         """
-        _require_count(rank, "rank")
-        _require_count(restarts, "restarts")
+        require_count(rank, "rank")
+        require_count(restarts, "restarts")
         column = matching.shared_column(kernel)
         match = matching.closest(kernel, rank, restarts, np.random.default_rng(seed), max_lag)
         result = cls(*match.matrices, active_dims=column)

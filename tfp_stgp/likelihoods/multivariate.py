@@ -11,13 +11,16 @@ from gpflow.base import MeanAndVariance
 from .._conversion import parameter
 
 
+def observed_part(covariance: tf.Tensor, seen: tf.Tensor) -> tf.Tensor:
+    """The covariance [..., P, P], with the identity in place of the cells that are not seen."""
+    return seen[..., None] * covariance * seen[..., None, :] + tf.linalg.diag(1 - seen)
+
+
 def observed_log_density(errors: tf.Tensor, covariance: tf.Tensor) -> tf.Tensor:
     """log N(errors [..., P]; 0, covariance [..., P, P]) over the cells that are not NaN."""
     missing = tf.math.is_nan(errors)
     seen, errors = tf.cast(~missing, errors.dtype), tf.where(missing, tf.zeros_like(errors), errors)
-    root = tf.linalg.cholesky(
-        seen[..., None] * covariance * seen[..., None, :] + tf.linalg.diag(1 - seen)
-    )
+    root = tf.linalg.cholesky(observed_part(covariance, seen))
     white = tf.linalg.triangular_solve(root, errors[..., None])[..., 0]
     logs = tf.math.log(tf.linalg.diag_part(root))
     return -tf.reduce_sum(0.5 * (math.log(2 * math.pi) * seen + tf.square(white)) + logs, -1)
@@ -68,9 +71,7 @@ class MultivariateGaussian(gpflow.likelihoods.Likelihood):
     ) -> tf.Tensor:
         # GPflow passes marginal variances only, which takes the outputs of f as independent.
         seen = tf.cast(~tf.math.is_nan(Y), Fmu.dtype)
-        precision = tf.linalg.inv(
-            seen[..., None] * self.covariance * seen[..., None, :] + tf.linalg.diag(1 - seen)
-        )
+        precision = tf.linalg.inv(observed_part(self.covariance, seen))
         return self._log_prob(X, Fmu, Y) - 0.5 * tf.reduce_sum(
             seen * tf.linalg.diag_part(precision) * Fvar, -1
         )

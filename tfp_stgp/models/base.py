@@ -42,6 +42,9 @@ class Problem(NamedTuple):
     sites: list[Sites]  # one for each group of columns of Y that share a chain
     log_scale: tf.Tensor | float
 
+    def chain(self, timeline: Timeline) -> Chain:
+        return Chain(self.prior.compact(), timeline.times, timeline.gaps)
+
 
 def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | MultivariateGaussian:
     if likelihood is not None:
@@ -191,10 +194,7 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         """The model in terms of the bases' independent copies."""
 
     def _objective(self, timeline: Timeline, problem: Problem) -> tf.Tensor:
-        engine, chain = (
-            get_engine(self.engine),
-            Chain(problem.prior.compact(), timeline.times, timeline.gaps),
-        )
+        engine, chain = get_engine(self.engine), problem.chain(timeline)
         value = total(log_normaliser(engine, chain, sites) for sites in problem.sites)
         return checks.finite(value + problem.log_scale, "The objective")
 
@@ -202,8 +202,8 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         setting = self._setting()
         bases = self._bases(setting)
         problem = self._problem(setting, bases)
-        chain = Chain(problem.prior.compact(), setting.timeline.times, setting.timeline.gaps)
-        columns = [smooth(get_engine(self.engine), chain, sites) for sites in problem.sites]
+        engine, chain = get_engine(self.engine), problem.chain(setting.timeline)
+        columns = [smooth(engine, chain, sites) for sites in problem.sites]
         parts = self.mean_function, self.likelihood, self._inputs.shape[1]
         return Posterior(setting.decomposition, bases, columns, *parts)
 

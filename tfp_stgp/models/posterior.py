@@ -185,7 +185,8 @@ class Posterior:
             else:
                 own = tf.zeros_like(own)
             weights.append(basis.on_features(own))
-        found = [marginals(chain, rows.times, tf.concat(weights, 2)) for chain in self._chains]
+        on_features = tf.concat(weights, 2)
+        found = [marginals(chain, rows.times, on_features) for chain in self._chains]
         mean = checks.finite(tf.concat([mean for mean, _ in found], 1), "The predicted mean")
         covariance = tf.stack([covariance + rest for _, covariance in found], 1)
         variance = tf.linalg.diag_part(checks.finite(covariance, "The predicted variance"))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from ..engines.sites import Observations, Potentials
+from ..likelihoods.multivariate import observed_part
 from ..linalg import factor, lanes
 from .timeline import Timeline
 
@@ -44,7 +45,7 @@ def natural(rows: Rows) -> RowSites:
         log_determinant = seen * tf.math.log(covariance[..., 0])
     else:
         mask = seen[:, :, None] * seen[:, None]
-        root = factor.cholesky(lanes.lanes_last(mask * covariance + tf.linalg.diag(1 - seen)))
+        root = factor.cholesky(lanes.lanes_last(observed_part(covariance, seen)))
         precision = mask * lanes.lanes_first(
             lanes.matmul(root.inverse, root.inverse, transpose_a=True)
         )

@@ -1,6 +1,5 @@
 """`stgp.fit`."""
 
-import numbers
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,6 +10,8 @@ import numpy as np
 import scipy.optimize
 from tqdm.auto import tqdm
 
+from .._conversion import require_count
+from ..linalg.factor import rounding
 from .history import History
 from .objective import NumericalFailure, Objective, Point
 
@@ -111,8 +112,7 @@ def _check_arguments(
             "`optimizer` must be None, for L-BFGS, or a Keras optimiser such as "
             f"tf.keras.optimizers.Adam(0.05), but it is {optimizer!r}."
         )
-    if not isinstance(steps, numbers.Integral) or steps < 0:
-        raise ValueError(f"`max_steps` must be a whole number from 0 up, but it is {steps!r}.")
+    require_count(steps, "max_steps", least=0)
     if batch_size is not None:
         raise ValueError(
             f"{type(model).__name__} cannot train on minibatches, because its loss is not a sum "
@@ -145,10 +145,8 @@ def _lbfgs(run: _Run, steps: int) -> None:
         if np.array_equal(intermediate_result.x, latest.position) and run.accept(latest):
             raise StopIteration
 
-    rounding = max(
-        np.finfo(variable.dtype.as_numpy_dtype).eps for variable in run.objective.variables
-    )
-    tolerance = max(1e-9, 10 * float(rounding))
+    coarsest = max(rounding(variable.dtype) for variable in run.objective.variables)
+    tolerance = max(1e-9, 10 * coarsest)
     while history.steps < steps and not history.message:
         before, failed = run.point.loss, False
         options = {"maxiter": steps - history.steps, "ftol": tolerance, "maxcor": 20}

@@ -1,9 +1,9 @@
 """Fitting from several starting points."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from .._conversion import require_count
 from .fitting import fit
 from .history import History
 
@@ -19,8 +19,7 @@ def fit_best(build: Callable[[int], Any], restarts: int = 5, **options: Any) -> 
 
     `build` must make a new kernel and likelihood each time. Other keywords go to `stgp.fit`.
     """
-    if not isinstance(restarts, numbers.Integral) or restarts < 1:
-        raise ValueError(f"`restarts` must be a whole number from 1 up, but it is {restarts!r}.")
+    require_count(restarts, "restarts")
     if options.get("optimizer") is not None:
         raise ValueError("fit_best takes no `optimizer`, because one cannot serve several models.")
     best, losses = None, []
