@@ -62,6 +62,7 @@ KERNELS = {
     "quasi-periodic": lambda: (
         kernels.Approximate(Periodic(SquaredExponential(0.7, 0.6)), 11) * Matern32()
     ),
+    "SquaredExponential": lambda: SquaredExponential(0.7, 1.3),
     "Celerite": lambda: kernels.Celerite(0.7, 0.1, 0.4, 2.0),
     "Celerite, at the edge": lambda: kernels.Celerite(1.0, -0.2, 0.4, 2.0),
     "Celerite, slow": lambda: kernels.Celerite(1.0, 30.0, 0.4, 0.01),
@@ -79,6 +80,9 @@ KERNELS = {
     "registered": lambda: Ringing(0.7, 1.3),
     "registered, combined": lambda: Ringing(0.7, 1.3) * Matern32() + Matern12(),
 }
+
+
+DOCUMENTED_ERROR = {"SquaredExponential": 3e-5}
 
 
 def step(form, gap):
@@ -103,7 +107,9 @@ def test_form_reproduces_the_dense_covariance_and_expm(name):
         matrix, noise = step(form, lag)
         dense = np.squeeze(kernel(np.array([[start + lag]]), np.array([[start]]), full_cov=True))
         ours = emission @ matrix @ covariance(form, start) @ emission.T
-        np.testing.assert_allclose(ours.squeeze(), dense, rtol=0, atol=1e-11 * variance)
+        np.testing.assert_allclose(
+            ours.squeeze(), dense, rtol=0, atol=DOCUMENTED_ERROR.get(name, 1e-11) * variance
+        )
         assert_close(matrix, scipy.linalg.expm(lag * feedback), 1e-11)
         later = matrix @ covariance(form, start) @ matrix.T + noise
         assert_close(later, covariance(form, start + lag), 1e-12)
