@@ -142,3 +142,33 @@ def awkward(X, Y):
 
 
 AWKWARD = list(awkward(*series()))
+
+
+class PlainGaussian(gpflow.likelihoods.ScalarLikelihood):
+    """Gaussian noise that the rules cannot recognise, so that they take their general path."""
+
+    def __init__(self, variance):
+        super().__init__()
+        self.variance = gpflow.Parameter(variance, transform=gpflow.utilities.positive())
+
+    def _scalar_log_prob(self, X, F, Y):
+        return gpflow.logdensities.gaussian(Y, F, self.variance)
+
+    def _conditional_mean(self, X, F):
+        return F
+
+    def _conditional_variance(self, X, F):
+        return self.variance * tf.ones_like(F)
+
+
+def counts(X, seed=0):
+    return np.random.default_rng(seed).poisson(np.exp(1 + np.sin(X.sum(1, keepdims=True)))) * 1.0
+
+
+def labels(X, seed=0):
+    return 1.0 * (np.sin(X.sum(1, keepdims=True)) > np.random.default_rng(seed).normal(size=(len(X), 1)))
+
+
+def converge(model, steps=300):
+    assert model.update_sites(steps).change < 1e-8
+    return model

@@ -10,6 +10,7 @@ __all__ = [
     "datasets",
     "distributions",
     "fit",
+    "inference",
     "kernels",
     "likelihoods",
     "linalg",
@@ -22,7 +23,17 @@ _runtime.refuse_crashing_versions()
 _runtime.request_single_kernel_loops()
 
 if TYPE_CHECKING:
-    from . import datasets, distributions, kernels, likelihoods, linalg, models, sde, training
+    from . import (
+        datasets,
+        distributions,
+        inference,
+        kernels,
+        likelihoods,
+        linalg,
+        models,
+        sde,
+        training,
+    )
     from .training import fit
 
 _FUNCTIONS = {"fit": "training"}

@@ -24,6 +24,7 @@ class Size(NamedTuple):
     site: int
     steps: int
     noisy: bool  # Without noise a site pins the state, and a step alone has no element.
+    copies: int = 1  # independent chains, which can fill the lanes themselves
 
 
 class Engine(Protocol):
@@ -52,7 +53,7 @@ class Kalman(NamedTuple):
 
     def plan(self, size: Size) -> Plan:
         small = size.state <= _LANED_STATE and size.site <= _LANED_SITE
-        if size.noisy and small and size.steps >= _LANED_RECORD:
+        if size.noisy and small and size.steps >= _LANED_RECORD and size.copies == 1:
             # As many lanes as leave the loop small enough to compile as one kernel.
             count = (
                 32 if size.state <= 2 else 16 if size.state <= 3 else 8 if size.state <= 6 else 4
@@ -62,7 +63,7 @@ class Kalman(NamedTuple):
 
     def matrices_held(self, size: Size) -> float:
         length = _piece_length(size)
-        return 3 * (length + size.steps / length) + 16
+        return 3 * (2 * length + size.steps / length) + 16
 
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
         return recursion.in_turn(matrices, offsets)

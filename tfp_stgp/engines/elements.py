@@ -63,6 +63,7 @@ def combine(first: Element, second: Element) -> Element:
         first.transition,
         first.offset + matmul(first.covariance, second.shift),
         first.covariance,
+        signed=False,
     )
     slope = second.shift - matmul(second.precision, first.offset)
     quadratic = tf.reduce_sum(second.shift * first.offset + slope * offset, (0, 1))

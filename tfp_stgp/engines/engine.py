@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from .._tracing import (
+    Tree,
     in_pieces,
     joined,
     loop,
@@ -16,8 +17,8 @@ from .._tracing import (
 )
 from .chain import Chain, Moments, Prior, lower
 from .choices import Engine, Size
-from .plans import Plan
-from .sites import Observations, Sites, Steps
+from .plans import Plan, Sequential
+from .sites import Marginal, Observations, Potentials, Sites, Steps
 from .step import covariance_gradient
 from .sweeps import Message, Want
 
@@ -64,21 +65,30 @@ def _backward(
     return adjoint, outputs, map_tensors(lambda x: tf.reduce_sum(x, 0), gradients)
 
 
-def _gradients(plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any) -> Any:
+def _reports(plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any) -> Any:
+    """The gradients of a sweep's arguments, and what the sites reported on the way."""
     adjoint, steps, of_prior = _backward(plan, prior, start, pieces, checkpoints, Want.GRADIENTS)
     # A block below the diagonal stands for its mirror image too.
     matrix = lower(
         len(start.vector), lambda a, b: (1 + (a > b)) * covariance_gradient(adjoint, a, b)
     )
-    if isinstance(steps.sites, Observations):
-        steps = steps._replace(
-            sites=steps.sites._replace(observed=tf.zeros_like(steps.sites.values))
-        )
-    return plan, of_prior, Moments(adjoint.vector, matrix), steps
+    if isinstance(report := steps.sites, Observations):
+        of_sites: Sites = report._replace(observed=tf.zeros_like(report.values))
+    else:
+        of_sites = report.gradient
+    return (plan, of_prior, Moments(adjoint.vector, matrix), Steps(steps.gaps, of_sites)), report
+
+
+def _gradients(*arguments: Any) -> Any:
+    return _reports(*arguments)[0]
 
 
 def _gradients_from_scratch(*arguments: Any) -> Any:
-    return _gradients(*arguments, _forward(*arguments)[1])  # type: ignore[call-arg]
+    return _gradients(*arguments, _forward(*arguments)[1])
+
+
+def _scaled(gradients: Any, cotangent: tf.Tensor) -> Any:
+    return map_tensors(lambda x: tf.cast(cotangent, x.dtype) * x, gradients)
 
 
 def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> tf.Tensor:
@@ -93,13 +103,69 @@ def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = Tru
     def backward(arguments: Any, cotangents: list[tf.Tensor]) -> Any:
         # The checkpoints are constants to a tape, so second derivatives must start again.
         gradients = with_gradient(
-            lambda *given: _gradients(*given, checkpoints),  # type: ignore[call-arg]
+            lambda *given: _gradients(*given, checkpoints),
             lambda given, weights: pull_back(_gradients_from_scratch, given, weights),
             *arguments,
         )
-        return map_tensors(lambda x: tf.cast(cotangents[0], x.dtype) * x, gradients)
+        return _scaled(gradients, cotangents[0])
 
     return with_gradient(forward, backward, *_arrange(engine, chain, sites, noisy))
+
+
+def _sweep(arguments: Any, frozen: bool) -> tuple[tf.Tensor, Marginal]:
+    if frozen:
+        constants = map_tensors(tf.stop_gradient, arguments)
+        found, checkpoints = _forward(*constants)
+        gradients, marginal = _reports(*constants, checkpoints)  # type: ignore[call-arg]
+        value = with_gradient(lambda *_: found, lambda _, dy: _scaled(gradients, dy[0]), *arguments)
+    else:
+        value, checkpoints = _forward(*arguments)
+        marginal = _backward(*arguments, checkpoints, Want.MARGINALS)[1]
+    proper = tf.reduce_sum(marginal.turns) < 0.75
+    return value + tf.math.log(tf.cast(proper, value.dtype)), marginal
+
+
+def sweep(
+    engine: Engine, chain: Chain, sites: Potentials, frozen: bool = False
+) -> tuple[tf.Tensor, Marginal]:
+    """The log normaliser, which is not finite if the posterior is improper, and the marginals.
+
+    `frozen` makes the marginals constants to a tape. The sweep that finds them then finds the
+    gradient of the log normaliser too.
+    """
+    value, marginal = _sweep(_arrange(engine, chain, sites, noisy=True), frozen)
+    return value, map_tensors(lambda x: x[: chain.gaps.shape[0]], joined(marginal))
+
+
+def sweep_copies(
+    engine: Engine, chain: Chain, sites: Potentials, frozen: bool = False
+) -> tuple[tf.Tensor, Marginal]:
+    """`sweep` for independent copies of a chain. Sites and marginals are [T, copies, ...]."""
+    steps, copies = sites.shift.shape[:2]
+    plan = engine.plan(Size(sum(chain.prior.sizes), sites.shift.shape[2], steps, True, copies))
+    if not isinstance(plan, Sequential):
+        values, marginal = loop(
+            lambda _, own: ((), sweep(engine, chain, own, frozen)), (), _swapped(sites, 0)
+        )[1]
+        return tf.reduce_sum(values), _swapped(marginal, 0)
+    # Each copy is a lane.
+    length, gaps = plan.size, tf.tile(chain.gaps[:, None], [1, copies])
+    pieces = map_tensors(
+        lambda x: tf.reshape(x, [-1, copies * length, *x.shape[3:]]),
+        _swapped(in_pieces(Steps(gaps, sites), length), 1),
+    )
+    start = map_tensors(lambda x: tf.tile(x, [1, 1, copies]), chain.start)
+    value, marginal = _sweep((plan, chain.prior, start, pieces), frozen)
+    marginal = map_tensors(lambda x: tf.reshape(x, [-1, copies, length, *x.shape[2:]]), marginal)
+    return value, map_tensors(lambda x: x[:steps], joined(_swapped(marginal, 1)))
+
+
+def _swapped(tree: Tree, axis: int) -> Tree:
+    """Exchange an axis with the next."""
+    return map_tensors(
+        lambda x: tf.transpose(x, [*range(axis), axis + 1, axis, *range(axis + 2, x.shape.rank)]),
+        tree,
+    )
 
 
 class Stored(NamedTuple):

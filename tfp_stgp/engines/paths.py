@@ -62,7 +62,7 @@ def _given_later(prior: Prior, message: Message, at: Position, gaps: tf.Tensor) 
     )
     diagonal = tf.linalg.diag_part(later_P)
     diagonal = tf.where(
-        diagonal > 0, diagonal * (1 + 8 * factor.rounding(P.dtype)), tf.ones_like(diagonal)
+        diagonal != 0, diagonal * (1 + 8 * factor.rounding(P.dtype)), tf.ones_like(diagonal)
     )
     gain = tf.linalg.matrix_transpose(tf.linalg.solve(tf.linalg.set_diag(later_P, diagonal), cross))
     return Conditional(gain, m - gain @ later_m, P - gain @ cross)

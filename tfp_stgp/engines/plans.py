@@ -35,22 +35,33 @@ class Plan(Protocol):
     ) -> Reversed: ...
 
 
+_filter = compiled(sweeps.filter_piece)
+_replay = compiled(sweeps.replay_piece)
+_reverse = compiled(sweeps.reverse_piece)
+_reduce = compiled(sweeps.reduce_lanes)
+
+
+@compiled
+def _replay_and_reverse(
+    prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want
+) -> Reversed:
+    history = sweeps.replay_piece(prior, steps, starts)
+    return sweeps.reverse_piece(prior, steps, history, ends, want)
+
+
 class Sequential(NamedTuple):
     """One step after another, keeping only the state at the start of each piece."""
 
     size: int
-    in_flight: int = 1
+    in_flight: int = 2  # One piece replays while the adjoint goes through the piece after it.
 
     def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
-        return Advanced(*sweeps.filter_piece(prior, steps, state), checkpoint=state)
+        return Advanced(*_filter(prior, steps, state), checkpoint=state)
 
     def backward(
         self, prior: Prior, steps: Steps, checkpoint: Moments, adjoint: Moments, want: Want
     ) -> Reversed:
-        return sweeps.reverse_piece(prior, steps, checkpoint, adjoint, want)
-
-
-_reduce = compiled(sweeps.reduce_lanes)
+        return _reverse(prior, steps, _replay(prior, steps, checkpoint), adjoint, want)
 
 
 class Laned(NamedTuple):
@@ -80,4 +91,4 @@ class Laned(NamedTuple):
         adjoint, starts, ends = (Moments.split(*part, prior.sizes) for part in boundaries)
         if want is Want.BOUNDARIES:
             return Reversed(adjoint, (), None)
-        return sweeps.reverse_piece(prior, steps, starts, ends, want)._replace(adjoint=adjoint)
+        return _replay_and_reverse(prior, steps, starts, ends, want)._replace(adjoint=adjoint)

@@ -34,7 +34,23 @@ class Sensitivity(NamedTuple):
 
     innovation: tf.Tensor  # u: the smoothed, weighted innovation
     precision: tf.Tensor  # D: its variance
+    filter_precision: tf.Tensor  # W: the same, before any later data
     marginal: Callable[[], tuple[tf.Tensor, tf.Tensor]]  # posterior mean and covariance
+
+
+class Marginal(NamedTuple):
+    """The posterior of each step's z."""
+
+    mean: tf.Tensor  # [T, K]
+    covariance: tf.Tensor  # [T, K, K]
+    # A negative site on one number may leave the filter improper until later sites make it up.
+    # This is +1 and -1 at those steps, so the posterior is proper if and only if it sums to zero.
+    turns: tf.Tensor  # [T]
+
+    @property
+    def gradient(self) -> "Potentials":
+        outer = self.mean[..., None] * self.mean[..., None, :]
+        return Potentials(self.mean, -0.5 * (self.covariance + outer))
 
 
 def _last_column(vector: tf.Tensor, columns: int) -> tf.Tensor:
@@ -70,7 +86,8 @@ class Observations(NamedTuple):
         quadratic = matmul(white, white, transpose_a=True)
         return Conditioning(basis, None, white, cholesky.log_determinant + constant, quadratic)
 
-    def gradient(self, at: Sensitivity) -> "Observations":
+    def report(self, at: Sensitivity) -> "Observations":
+        """The gradient of the log normaliser."""
         u = at.innovation
         noise = 0.5 * (u * lanes.transpose(u) - at.precision)
         if self.noise.shape.rank == 2:
@@ -93,7 +110,9 @@ class Potentials(NamedTuple):
         level = matmul(mean, slope, transpose_a=True) + matmul(shift, mean, transpose_a=True)
         if singular or size == 1:
             system = identity + matmul(self.precision, covariance)
-            (core, residual), log_determinant = factor.solve(system, self.precision, slope)
+            (core, residual), log_determinant = factor.solve(
+                system, self.precision, slope, signed=size > 1
+            )
             gained = matmul(slope, matmul(covariance, residual), transpose_a=True)
             return Conditioning(
                 None, lanes.symmetrise(core), residual, log_determinant, -level - gained
@@ -111,9 +130,12 @@ class Potentials(NamedTuple):
             -level - matmul(white, white, transpose_a=True),
         )
 
-    def gradient(self, at: Sensitivity) -> "Potentials":
+    def report(self, at: Sensitivity) -> Marginal:
         mean, covariance = at.marginal()
-        return Potentials(mean[:, 0], -0.5 * (covariance + mean * lanes.transpose(mean)))
+        turns = tf.zeros_like(mean[0, 0])
+        if mean.shape[0] == 1:
+            turns = 0.5 * (tf.sign(at.filter_precision) - tf.sign(self.precision))[0, 0]
+        return Marginal(mean[:, 0], covariance, turns)
 
 
 Sites = Observations | Potentials

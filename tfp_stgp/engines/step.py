@@ -4,7 +4,7 @@ The adjoint (r, N) of a state (m, P) sums up all later data: the posterior is N(
 and the gradients of the log normaliser are r and (r r' - N) / 2. No step inverts P or Q.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -95,15 +95,16 @@ def _smoothed_mean(state: Moments, adjoint: Moments) -> Blocks:
     return tuple(map(tf.add, state.vector, state.times(adjoint.vector)))
 
 
-def site_gradient(
-    prior: Prior, sites: Sites, filtered: Moments, later: Moments, absorbed: Absorbed
-) -> Sites:
+def site_report(
+    prior: Prior, sites: Sites, filtered: Moments, later: Moments, gain: Gain, absorbed: Absorbed
+) -> Any:
     def marginal() -> tuple[tf.Tensor, tf.Tensor]:
         cross = prior.cross(filtered)
         mean = prior.observe(filtered.vector) + inner(cross, later.vector)
         return mean, prior.observe(cross) - inner(cross, later.times(cross))
 
-    return sites.gradient(Sensitivity(absorbed.innovation, absorbed.precision, marginal))
+    at = Sensitivity(absorbed.innovation, absorbed.precision, gain.precision, marginal)
+    return sites.report(at)
 
 
 def _partial_trace(x: tf.Tensor, y: tf.Tensor, size: int) -> tf.Tensor:

@@ -1,4 +1,4 @@
-"""Compiled sweeps over one piece of the record.
+"""Sweeps over one piece of the record.
 
 A piece has a fixed number of steps, so one compilation serves records of every length. It may be
 cut into lanes: consecutive slices that advance in lockstep.
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._tracing import Tree, compiled, loop, map_tensors
+from .._tracing import Tree, loop, map_tensors
 from ..linalg import lanes
 from . import step as kalman
 from .chain import Moments, Prior, lower
@@ -21,6 +21,7 @@ from .sites import Steps
 class Want(enum.Enum):
     BOUNDARIES = enum.auto()
     MESSAGES = enum.auto()
+    MARGINALS = enum.auto()
     GRADIENTS = enum.auto()
 
 
@@ -33,7 +34,7 @@ class Message(NamedTuple):
 
 class Reversed(NamedTuple):
     adjoint: Moments  # of the state at the start of each lane
-    outputs: Any  # for each step: nothing, a Message, or the gradient of its Steps
+    outputs: Any  # for each step: nothing, a Message, a Marginal, or the gradient of its Steps
     prior_gradient: Prior | None
 
 
@@ -50,6 +51,14 @@ def _out_of_lanes(tree: Tree) -> Tree:
     )
 
 
+class History(NamedTuple):
+    """What the backward sweep needs of the forward one."""
+
+    befores: Moments  # the state before each step
+    gains: kalman.Gain
+    last: Moments
+
+
 def _filter(prior: Prior, steps: Steps, state: Moments, singular: bool) -> Any:
     columns, count = state.vector[0].shape[1:]
 
@@ -62,11 +71,19 @@ def _filter(prior: Prior, steps: Steps, state: Moments, singular: bool) -> Any:
     return loop(advance, (state, zeros[0, 0], zeros), _into_lanes(steps, count))[0]
 
 
-@compiled
-def filter_piece(prior: Prior, steps: Steps, state: Moments) -> tuple[Moments, tf.Tensor]:
-    """The state after a piece of one lane, and the piece's log normaliser."""
-    state, log_determinant, quadratic = _filter(prior, steps, state, singular=False)
-    return state.symmetrised(), -0.5 * (log_determinant[0] + quadratic[0, 0, 0])
+def filter_piece(prior: Prior, steps: Steps, starts: Moments) -> tuple[Moments, tf.Tensor]:
+    """The state after each lane, and the sum of their log normalisers."""
+    state, log_determinant, quadratic = _filter(prior, steps, starts, singular=False)
+    return state.symmetrised(), -0.5 * tf.reduce_sum(log_determinant + quadratic)
+
+
+def replay_piece(prior: Prior, steps: Steps, starts: Moments) -> History:
+    def advance(state: Moments, step: Steps) -> Any:
+        new = kalman.advance(prior, state, step)
+        return new.state, (state, new.gain)
+
+    last, (befores, gains) = loop(advance, starts, _into_lanes(steps, starts.vector[0].shape[-1]))
+    return History(befores, gains, last)
 
 
 def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
@@ -91,23 +108,21 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
     )
 
 
-@compiled
 def reverse_piece(
-    prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want
+    prior: Prior, steps: Steps, history: History, ends: Moments, want: Want
 ) -> Reversed:
-    """Replay each lane from its state in `starts`, then sweep back from its adjoint in `ends`."""
-    steps = _into_lanes(steps, starts.vector[0].shape[-1])
-
-    def replay(state: Moments, step: Steps) -> Any:
-        new = kalman.advance(prior, state, step)
-        return new.state, (state, new.gain)
+    """Sweep each lane back from its adjoint in `ends`."""
+    steps = _into_lanes(steps, ends.vector[0].shape[-1])
 
     def retreat(carry: Any, inputs: Any) -> Any:
-        (later, filtered, gradient), (step, (before, gain)) = carry, inputs
+        (later, filtered, gradient), (step, before, gain) = carry, inputs
         absorbed = kalman.absorb(prior, later, gain)
-        if want is not Want.GRADIENTS:
+        if want in (Want.BOUNDARIES, Want.MESSAGES):
             message = Message(before, absorbed.adjoint) if want is Want.MESSAGES else ()
             return (kalman.retreat(prior, absorbed.adjoint, step.gaps), None, None), message
+        report = kalman.site_report(prior, step.sites, filtered, later, gain, absorbed)
+        if want is Want.MARGINALS:
+            return (kalman.retreat(prior, absorbed.adjoint, step.gaps), before, None), report
         earlier, own, gaps = kalman.retreat_with_gradient(
             prior, absorbed.adjoint, step.gaps, before
         )
@@ -115,10 +130,12 @@ def reverse_piece(
         if kalman.has_trainable_emission(prior):
             own = kalman.emission_gradient(prior, filtered, later, gain, absorbed)
             gradient = map_tensors(tf.add, gradient, own)
-        sites = kalman.site_gradient(prior, step.sites, filtered, later, absorbed)
-        return (earlier, before, gradient), Steps(gaps, sites)
+        return (earlier, before, gradient), Steps(gaps, report)
 
-    last, history = loop(replay, starts, steps)
-    extra = (last, map_tensors(tf.zeros_like, prior)) if want is Want.GRADIENTS else (None, None)
-    (adjoint, _, gradient), outputs = loop(retreat, (ends, *extra), (steps, history), reverse=True)
+    carry = (
+        ends,
+        history.last if want in (Want.MARGINALS, Want.GRADIENTS) else None,
+        map_tensors(tf.zeros_like, prior) if want is Want.GRADIENTS else None,
+    )
+    (adjoint, _, gradient), outputs = loop(retreat, carry, (steps, *history[:2]), reverse=True)
     return Reversed(adjoint.symmetrised(), _out_of_lanes(outputs), gradient)

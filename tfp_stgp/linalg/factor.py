@@ -86,11 +86,14 @@ def _cholesky_by_halves(matrix: tf.Tensor) -> Cholesky:
     )
 
 
-def solve(matrix: tf.Tensor, *sides: tf.Tensor) -> tuple[list[tf.Tensor], tf.Tensor]:
-    """matrix^-1 times each side, with row pivoting, and log det (NaN where det is negative)."""
+def solve(
+    matrix: tf.Tensor, *sides: tf.Tensor, signed: bool = True
+) -> tuple[list[tf.Tensor], tf.Tensor]:
+    """matrix^-1 times each side, with row pivoting, and log |det| (if `signed`, NaN below zero)."""
     size = matrix.shape[0]
     if size == 1:
-        return [side / matrix for side in sides], tf.math.log(matrix[0, 0])
+        determinant = matrix[0, 0] if signed else tf.abs(matrix[0, 0])
+        return [side / matrix for side in sides], tf.math.log(determinant)
     row = np.arange(size, dtype="int32")[:, None, None]
     zero = tf.zeros([], matrix.dtype)
 
@@ -109,8 +112,9 @@ def solve(matrix: tf.Tensor, *sides: tf.Tensor) -> tuple[list[tf.Tensor], tf.Ten
 
     work = tf.concat([matrix, *(lanes.spread(side, matrix) for side in sides)], 1)
     work, pivots = _each_pivot(size, eliminate, work, tf.ones_like(matrix[:, :1]))
-    sign = tf.stop_gradient(tf.reduce_prod(tf.sign(pivots), (0, 1)))
-    log_determinant = tf.reduce_sum(tf.math.log(tf.abs(pivots)), (0, 1)) + tf.math.log(sign)
+    log_determinant = tf.reduce_sum(tf.math.log(tf.abs(pivots)), (0, 1))
+    if signed:
+        log_determinant += tf.math.log(tf.stop_gradient(tf.reduce_prod(tf.sign(pivots), (0, 1))))
     return tf.split(work, [size, *(side.shape[1] for side in sides)], 1)[1:], log_determinant
 
 

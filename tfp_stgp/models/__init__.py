@@ -3,5 +3,6 @@
 from .gpr import MarkovGPR
 from .posterior import Posterior
 from .sgpr import MarkovSGPR
+from .vgp import MarkovSVGP, MarkovVGP
 
-__all__ = ["MarkovGPR", "MarkovSGPR", "Posterior"]
+__all__ = ["MarkovGPR", "MarkovSGPR", "MarkovSVGP", "MarkovVGP", "Posterior"]

@@ -2,6 +2,7 @@
 
 import abc
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gpflow
@@ -9,22 +10,19 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
-from gpflow.likelihoods import Gaussian
 
-from .._conversion import as_array
-from ..engines.chain import Chain, Prior
 from ..engines.choices import get_engine
-from ..engines.engine import log_normaliser, smooth
-from ..engines.sites import Sites
-from ..likelihoods.multivariate import MultivariateGaussian, noise_covariance
+from ..engines.copies import Copies
+from ..engines.engine import Smoothed
+from ..likelihoods.multivariate import MultivariateGaussian
+from ..likelihoods.pointwise import count_latents, is_gaussian, is_joint
+from ..likelihoods.support import require_in_support
 from ..linalg.factor import rounding
-from ..linalg.lanes import total
 from ..sde import forms
 from ..sde.terms import Decomposition, decompose
 from . import checks
 from .basis import Basis
 from .posterior import Posterior
-from .reduction import Rows
 from .timeline import Timeline
 
 
@@ -33,41 +31,6 @@ class Setting(NamedTuple):
 
     decomposition: Decomposition
     timeline: Timeline
-
-
-class Problem(NamedTuple):
-    """A model as the engines see it. The objective is `log_scale` plus the log normalisers."""
-
-    prior: Prior
-    sites: list[Sites]  # one for each group of columns of Y that share a chain
-    log_scale: tf.Tensor | float
-
-    def chain(self, timeline: Timeline) -> Chain:
-        return Chain(self.prior.compact(), timeline.times, timeline.gaps)
-
-
-def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | MultivariateGaussian:
-    if likelihood is not None:
-        if noise_variance is not None:
-            raise ValueError("Give `noise_variance` or `likelihood`, not both.")
-        if not isinstance(likelihood, Gaussian | MultivariateGaussian):
-            raise TypeError(
-                "`likelihood` must be a gpflow.likelihoods.Gaussian or a "
-                f"stgp.likelihoods.MultivariateGaussian, but it is {type(likelihood).__name__}."
-            )
-        return likelihood
-    if noise_variance is None or isinstance(noise_variance, gpflow.functions.Function):
-        return Gaussian(noise_variance)
-    variance = as_array(noise_variance, "`noise_variance`")
-    if not np.all((variance > 0) & np.isfinite(variance)):
-        raise ValueError(
-            f"`noise_variance` must be positive and finite, but it is {noise_variance}."
-        )
-    # GPflow's floor would refuse a variance at or below it.
-    below_floor = variance.min() <= gpflow.config.default_likelihood_positive_minimum()
-    return Gaussian(
-        noise_variance, variance_lower_bound=variance.min() / 10 if below_floor else None
-    )
 
 
 def _warn_if_noise_is_lost(setting: Setting, X: tf.Tensor, noise: tf.Tensor) -> None:
@@ -110,22 +73,29 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
     @data.setter
     def data(self, data: Any) -> None:
         X, Y = checks.as_data(data)
+        require_in_support(self.likelihood, X, Y)
         setting = self._lay_out(X, Y, self._decompose(X.shape[1], Y.shape[1]))
         self._inputs, self._targets, self._timeline = (
             tf.constant(X),
             tf.constant(Y),
             setting.timeline,
         )
-        self.num_latent_gps = Y.shape[1]
+        self.num_latent_gps = count_latents(self.likelihood, Y.shape[1])
+        self._data_changed()
+
+    def _data_changed(self) -> None:
+        """Drop whatever was learned of the old rows."""
 
     def _decompose(self, width: int, columns: int) -> Decomposition:
-        together = isinstance(self.likelihood, MultivariateGaussian)
-        if together and self.likelihood.Lambda.shape[0] != columns:
+        likelihood = self.likelihood
+        if isinstance(likelihood, MultivariateGaussian) and likelihood.Lambda.shape[0] != columns:
             raise ValueError(
                 f"`Lambda` must have shape [{columns}, {columns}] to match the columns of Y, "
-                f"but it has shape {self.likelihood.Lambda.shape}."
+                f"but it has shape {likelihood.Lambda.shape}."
             )
-        return decompose(self.kernel, width, columns, together)
+        return decompose(
+            self.kernel, width, count_latents(likelihood, columns), is_joint(likelihood)
+        )
 
     def _lay_out(self, X: np.ndarray, Y: np.ndarray, decomposition: Decomposition) -> Setting:
         setting = Setting(decomposition, Timeline(X, Y, decomposition.space_columns))
@@ -135,7 +105,8 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
     def _check(self, setting: Setting) -> None:
         """Raise now whatever a long computation would raise later."""
         setting.decomposition.require_defined_at(setting.timeline.times)
-        X, outputs = setting.timeline.X[:3], setting.timeline.Y.shape[1]
+        X = setting.timeline.X[:3]
+        outputs = count_latents(self.likelihood, setting.timeline.Y.shape[1])
         for term in (term for term in setting.decomposition.terms if term.space):
             try:
                 term.spatial(X)
@@ -144,20 +115,24 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
                     f"The kernel over space fails on columns {term.columns} of X. Check that it "
                     f"has one lengthscale for each of them, or one for all. It said: {error}"
                 ) from error
-        try:
-            noise = self.likelihood.conditional_variance(X, setting.timeline.Y[:3])
-        except (tf.errors.InvalidArgumentError, ValueError) as error:
-            raise ValueError(
-                f"The noise must be one number, one for each of the {outputs} column(s) of Y, or a "
-                f"function of all {X.shape[1]} column(s) of X. The likelihood said: {error}"
-            ) from error
         shape = tf.convert_to_tensor(self.mean_function(X)).shape
         if shape not in ([len(X), 1], [len(X), outputs]):
             raise ValueError(
                 f"The mean function must return shape [N, {outputs}] or [N, 1], "
                 f"but for {len(X)} rows it returned {shape}."
             )
+        if is_gaussian(self.likelihood):
+            self._check_noise(setting, X)
 
+    def _check_noise(self, setting: Setting, X: tf.Tensor) -> None:
+        Y = setting.timeline.Y[:3]
+        try:
+            noise = self.likelihood.conditional_variance(X, Y)
+        except (tf.errors.InvalidArgumentError, ValueError) as error:
+            raise ValueError(
+                f"The noise must be one number, one for each of the {Y.shape[1]} column(s) of Y, or "
+                f"a function of all {X.shape[1]} column(s) of X. The likelihood said: {error}"
+            ) from error
         _warn_if_noise_is_lost(setting, X, noise)
 
     def _setting(self) -> Setting:
@@ -169,43 +144,19 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
                 self._timeline = self._lay_out(X, Y, decomposition).timeline
         return Setting(decomposition, self._timeline)
 
-    def _groups(self, setting: Setting) -> list[Rows]:
-        """The columns of Y, grouped by the chain that they share."""
-        decomposition, X, Y = setting.decomposition, setting.timeline.X, setting.timeline.Y
-        correlated = (
-            isinstance(self.likelihood, MultivariateGaussian) or decomposition.correlated_nuggets
-        )
-        if correlated and decomposition.outputs > 1:
-            noise = noise_covariance(self.likelihood, X, Y) + decomposition.nugget_covariance(X)
-        else:
-            noise = self.likelihood.conditional_variance(X, Y)
-            if decomposition.nuggets:
-                noise += tf.linalg.diag_part(decomposition.nugget_covariance(X))
-        parts = Y - self.mean_function(X), setting.timeline.observed, noise
-        count = Y.shape[1] // decomposition.outputs
-        return list(map(Rows, *(tf.split(part, count, axis=1) for part in parts)))
-
     @abc.abstractmethod
     def _bases(self, setting: Setting) -> list[Basis]:
         """One for each term."""
 
     @abc.abstractmethod
-    def _problem(self, setting: Setting, bases: list[Basis]) -> Problem:
-        """The model in terms of the bases' independent copies."""
-
-    def _objective(self, timeline: Timeline, problem: Problem) -> tf.Tensor:
-        engine, chain = get_engine(self.engine), problem.chain(timeline)
-        value = total(log_normaliser(engine, chain, sites) for sites in problem.sites)
-        return checks.finite(value + problem.log_scale, "The objective")
+    def _chains(self, setting: Setting, bases: list[Basis]) -> Sequence[Smoothed | Copies]:
+        """The posterior of the bases' copies, for each group of latents that share a chain."""
 
     def _current_posterior(self) -> Posterior:
         setting = self._setting()
         bases = self._bases(setting)
-        problem = self._problem(setting, bases)
-        engine, chain = get_engine(self.engine), problem.chain(setting.timeline)
-        columns = [smooth(engine, chain, sites) for sites in problem.sites]
-        parts = self.mean_function, self.likelihood, self._inputs.shape[1]
-        return Posterior(setting.decomposition, bases, columns, *parts)
+        parts = self.mean_function, self.likelihood, *(x.shape[1] for x in self.data)
+        return Posterior(setting.decomposition, bases, self._chains(setting, bases), *parts)
 
     def posterior(self) -> Posterior:
         """A snapshot that predicts without filtering again. Later training does not change it."""

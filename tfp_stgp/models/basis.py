@@ -4,6 +4,7 @@ With L L' the spatial covariance of those places and u = L v, the copies v are i
 at any x is then (L^-1 k(places, x))' v(t), plus a leftover independent of them at all times.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import gpflow
@@ -14,6 +15,7 @@ from ..linalg import lanes
 from ..linalg.factor import semidefinite_cholesky
 from ..sde import forms
 from ..sde.terms import Term
+from .timeline import Timeline
 
 
 class Basis(NamedTuple):
@@ -21,6 +23,7 @@ class Basis(NamedTuple):
     form: forms.StateSpace
     places: tf.Tensor | None  # as whole rows of X; None for a term in time alone
     root: tf.Tensor | None  # L
+    rotation: tf.Tensor | None = None  # orthogonal; the copies are then its transpose times v
 
     @classmethod
     def at(cls, term: Term, places: tf.Tensor | None, jitter: float = 0.0) -> "Basis":
@@ -40,9 +43,11 @@ class Basis(NamedTuple):
         """[N, copies]."""
         if self.root is None:
             return tf.ones_like(X[:, :1])
-        return tf.transpose(
-            tf.linalg.triangular_solve(self.root, self.term.spatial(self.places, X))
-        )
+        white = tf.linalg.triangular_solve(self.root, self.term.spatial(self.places, X))
+        return self.rotated(tf.transpose(white))
+
+    def rotated(self, weights: tf.Tensor) -> tf.Tensor:
+        return weights if self.rotation is None else weights @ self.rotation
 
     def on_features(self, weights: tf.Tensor) -> tf.Tensor:
         """[N, copies] -> [N, outputs, features]."""
@@ -71,3 +76,18 @@ class Basis(NamedTuple):
         return lanes.lanes_first(
             lanes.sandwich(self.term.mixing, forms.output_covariance(self.form, times))
         )
+
+
+def leftover_of_rows(
+    timeline: Timeline, bases: Sequence[Basis], weights: Sequence[tf.Tensor]
+) -> tf.Tensor:
+    """The covariance [N, V, V] that the bases leave out, given their weights at the places."""
+
+    def own(basis: Basis, weights: tf.Tensor) -> tf.Tensor:
+        spatial = tf.nn.relu(basis.leftover_variance(timeline.places, weights))
+        temporal = basis.temporal_covariance(timeline.times)
+        if temporal.shape[0] != 1:
+            temporal = tf.gather(temporal, timeline.step_of_row)
+        return temporal * tf.gather(spatial, timeline.place_of_row)[:, None, None]
+
+    return lanes.total(map(own, bases, weights))

@@ -1,6 +1,5 @@
 """Exact regression."""
 
-import bisect
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,20 +9,17 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
 from ..engines.chain import Block, Prior
-from ..engines.choices import Size, get_engine
 from ..engines.sites import Observations, Sites
 from ..linalg import lanes
-from ..sde import forms
 from ..sde.terms import Term
-from .base import MarkovModel, Problem, Setting, gaussian_likelihood
+from . import stations
+from .base import Setting
 from .basis import Basis
+from .conjugate import ConjugateModel, Problem, gaussian_likelihood
 from .reduction import Rows, merge_observations, natural, project
 
-# How many arrays of [times, places] the sites and their gradients take.
-_GRID_ARRAYS = 24
 
-
-class MarkovGPR(MarkovModel):
+class MarkovGPR(ConjugateModel):
     """Exact regression on a series, or on a fixed set of stations with gaps.
 
     It equals `gpflow.models.GPR`, in time linear in the number of times and cubic in the number
@@ -105,22 +101,4 @@ class MarkovGPR(MarkovModel):
 
     def _check(self, setting: Setting) -> None:
         super()._check(setting)
-        (times, places), terms = setting.timeline.grid_shape, setting.decomposition.terms
-        sizes = [(forms.size(term.state_space()), bool(term.space)) for term in terms]
-
-        def needed(places: int) -> float:
-            state = sum(size * (places if spatial else 1) for size, spatial in sizes)
-            size = Size(state, places * setting.decomposition.outputs, times, noisy=True)
-            matrices = get_engine(self.engine).matrices_held(size)
-            return 8 * (matrices * state**2 + _GRID_ARRAYS * times * size.site)
-
-        if places > 1 and needed(places) > self.memory_limit:
-            most = bisect.bisect_right(range(1, places), self.memory_limit, key=needed)
-            raise ValueError(
-                f"The data have {places:,} distinct places (columns "
-                f"{setting.timeline.space_columns} of X), for which exact inference needs about "
-                f"{needed(places) / 1e9:,.0f} GB. With this kernel, engine and {times:,} "
-                f"times, the limit is {most:,} places (MarkovGPR.memory_limit is "
-                f"{self.memory_limit / 1e9:g} GB). Use MarkovSGPR(data, kernel, "
-                "inducing_variable=50), which takes data anywhere."
-            )
+        stations.require_room(self, setting, "MarkovSGPR(data, kernel,", full_sites=False)

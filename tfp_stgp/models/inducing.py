@@ -12,9 +12,12 @@ from gpflow.inducing_variables import InducingPoints, InducingVariables
 
 from .._conversion import as_array, require_finite
 from ..sde.terms import Decomposition
+from .basis import Basis
 from .timeline import distinct_places
 
 _MOST_PLACES_CLUSTERED = 20_000
+# Keeps the gradient of pseudo-points that nearly coincide clear of rounding error.
+_JITTER = 1e-10
 
 Inducing: TypeAlias = InducingPoints | Sequence[InducingPoints | None]
 
@@ -59,7 +62,7 @@ def prepare(value: Any, X: np.ndarray, decomposition: Decomposition) -> Inducing
     if X.shape[1] == 1:
         raise ValueError(
             "X holds time alone, so there is no space to put pseudo-points in. "
-            "Use MarkovGPR, which is exact and linear in time."
+            "Use MarkovGPR or MarkovVGP, which need none and are linear in time."
         )
     if not decomposition.space_columns:
         return [None] * decomposition.components
@@ -97,7 +100,23 @@ def _points(value: Any, X: np.ndarray, columns: list[int]) -> InducingPoints:
     return value if given else InducingPoints(value if isinstance(value, tf.Variable) else Z)
 
 
-def as_rows(inducing: Inducing, component: int) -> tf.Tensor | None:
+def _of(inducing: Inducing, component: int) -> InducingPoints | None:
+    return inducing[component] if isinstance(inducing, Sequence) else inducing
+
+
+def _as_rows(inducing: Inducing, component: int) -> tf.Tensor | None:
     """A component's pseudo-points as whole rows of X."""
-    points = inducing[component] if isinstance(inducing, Sequence) else inducing
+    points = _of(inducing, component)
     return None if points is None else tf.pad(tf.convert_to_tensor(points.Z), [(0, 0), (1, 0)])
+
+
+def bases(inducing: Inducing, decomposition: Decomposition) -> list[Basis]:
+    return [
+        Basis.at(term, _as_rows(inducing, term.component), _JITTER) for term in decomposition.terms
+    ]
+
+
+def counts(inducing: Inducing, decomposition: Decomposition) -> list[int]:
+    """How many copies each term has."""
+    own = (_of(inducing, term.component) if term.space else None for term in decomposition.terms)
+    return [1 if points is None else points.Z.shape[0] for points in own]

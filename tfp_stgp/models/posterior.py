@@ -10,10 +10,13 @@ from gpflow.base import MeanAndVariance
 from gpflow.utilities import assert_params_false
 
 from .._conversion import as_seed, as_tensor
-from ..engines import paths
+from ..engines import copies
+from ..engines.copies import Copies
 from ..engines.engine import Smoothed
-from ..engines.marginals import marginals
+from ..inference import predictive
 from ..likelihoods.multivariate import noise_covariance, observed_log_density
+from ..likelihoods.pointwise import is_gaussian
+from ..likelihoods.support import require_exposures, require_in_support
 from ..linalg.factor import semidefinite_cholesky
 from ..linalg.lanes import total
 from ..sde.terms import Decomposition
@@ -60,10 +63,11 @@ class Posterior:
         self,
         decomposition: Decomposition,
         bases: Sequence[Basis],
-        chains: Sequence[Smoothed],
+        chains: Sequence[Smoothed | Copies],
         mean_function: Callable[[tf.Tensor], tf.Tensor],
         likelihood: gpflow.likelihoods.Likelihood,
         width: int,
+        columns: int,
     ) -> None:
         self._decomposition = decomposition
         self._bases = tuple(bases)
@@ -71,7 +75,7 @@ class Posterior:
         self._outputs = len(chains) * decomposition.outputs
         self._mean_function = mean_function
         self._likelihood = likelihood
-        self._width = width
+        self._width, self._columns = width, columns  # of X and of Y
 
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
@@ -113,6 +117,13 @@ class Posterior:
         """The mean and variance [N, P] of new observations; [N, P, P] with `full_output_cov`."""
         assert_params_false(self.predict_y, full_cov=full_cov)
         X = self._queries(Xnew)
+        if not is_gaussian(self._likelihood):
+            assert_params_false(self.predict_y, full_output_cov=full_output_cov)
+            if (values := tf.get_static_value(X)) is not None:
+                require_exposures(self._likelihood, values)
+            found = predictive.moments(self._likelihood, *self._latents(X))
+            mean, variance = (_like_rows(checks.finite(x, "A moment of y"), X) for x in found)
+            return mean, variance
         mean, variance = self.predict_f(X, full_output_cov=full_output_cov)
         X = tf.cast(X, mean.dtype)
         if full_output_cov:
@@ -125,13 +136,19 @@ class Posterior:
         """The log density [N] of each row of Y, jointly over its cells that are not NaN."""
         assert_params_false(self.predict_log_density, full_cov=full_cov)
         X, Y = self._queries(data[0]), as_tensor(data[1], "Y")
-        expected = X.shape[:-1].concatenate([self._outputs])
+        expected = X.shape[:-1].concatenate([self._columns])
         if not Y.shape.is_compatible_with(expected):
             raise ValueError(
                 f"Y must have shape {expected} to match X and the model, not {Y.shape}."
             )
         if (values := tf.get_static_value(Y)) is not None:
             checks.require_no_infinite_targets(values)
+            if (inputs := tf.get_static_value(X)) is not None:
+                require_in_support(self._likelihood, inputs, values)
+        if not is_gaussian(self._likelihood):
+            flat = tf.cast(tf.reshape(Y, [-1, self._columns]), gpflow.default_float())
+            found = predictive.log_density(self._likelihood, *self._latents(X), flat)
+            return _like_rows(checks.finite(found, "The density"), X)
         mean, covariance = self.predict_y(X, full_output_cov=True)
         return checks.finite(
             observed_log_density(tf.cast(Y, mean.dtype) - mean, covariance), "The density"
@@ -174,6 +191,11 @@ class Posterior:
         self._decomposition.require_defined_at(queries[..., 0])
         return queries
 
+    def _latents(self, queries: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """The rows [N, D], and the mean [N, P] and covariance [N, P, P] of f."""
+        flat = tf.reshape(queries, [-1, self._width])
+        return _Rows.of(flat).X, *self.predict_f(flat, full_output_cov=True)
+
     def _marginals(self, rows: _Rows, components: Sequence[int]) -> MeanAndVariance:
         """The mean [N, P] and covariance [N, chains, V, V] of the sum of some components."""
         weights, rest = [], self._decomposition.nugget_covariance(rows.X, components)
@@ -186,7 +208,7 @@ class Posterior:
                 own = tf.zeros_like(own)
             weights.append(basis.on_features(own))
         on_features = tf.concat(weights, 2)
-        found = [marginals(chain, rows.times, on_features) for chain in self._chains]
+        found = [copies.marginals(chain, rows.times, on_features) for chain in self._chains]
         mean = checks.finite(tf.concat([mean for mean, _ in found], 1), "The predicted mean")
         covariance = tf.stack([covariance + rest for _, covariance in found], 1)
         variance = tf.linalg.diag_part(checks.finite(covariance, "The predicted variance"))
@@ -211,7 +233,7 @@ class Posterior:
         covariance = tf.zeros(shape, dtype)
         if rows.X.shape[0] != 0:
             cells = self._cells(rows)
-            explained = [paths.joint_covariance(chain, *cells) for chain in self._chains]
+            explained = [copies.joint_covariance(chain, *cells) for chain in self._chains]
             rest = [leftover.covariance(basis, *rows) for basis in self._bases if basis.term.space]
             nugget = self._decomposition.nugget_covariance(rows.X)[:, :, None]
             rest.append(tf.eye(count, dtype=dtype)[:, None, :, None] * nugget)
@@ -233,7 +255,7 @@ class Posterior:
             self._chains, tfp.random.split_seed(seed, len(self._chains)), strict=True
         ):
             path, white, *seeds = tfp.random.split_seed(own, 2 + len(self._bases))
-            draws = tf.transpose(paths.sample_posterior(chain, *cells, count, path))
+            draws = tf.transpose(copies.sample_posterior(chain, *cells, count, path))
             draws = tf.reshape(draws, [count, -1, outputs])
             if self._decomposition.nuggets:
                 draws += _independent_draws(

@@ -75,19 +75,22 @@ def merge_observations(timeline: Timeline, rows: Rows) -> tuple[Observations, tf
     return Observations(*cells), lost
 
 
+def _outer_table(timeline: Timeline, weights: tf.Tensor) -> tf.Tensor | None:
+    """For stations, each place's outer product [places, V², K²], so that one product sums them."""
+    places, outputs, size = weights.shape
+    if not timeline.is_dense or places * (outputs * size) ** 2 > _LARGEST_OUTER_TABLE:
+        return None
+    outer = weights[:, :, None, :, None] * weights[:, None, :, None]
+    return tf.reshape(outer, [places, outputs**2, size**2])
+
+
 def project(timeline: Timeline, weights: tf.Tensor, sites: RowSites) -> Potentials:
     """Sites on z, where each row's f is weights[its place] @ z, for weights [places, V, K]."""
-    (times, places), (outputs, size) = timeline.grid_shape, weights.shape[1:]
-    if (
-        times * places <= 4 * sites.shift.shape[0]
-        and places * (outputs * size) ** 2 <= _LARGEST_OUTER_TABLE
-    ):
-        # Stations: each place's outer product is formed once, and one product sums them all.
-        outer = tf.reshape(weights[:, :, None, :, None] * weights[:, None, :, None], [-1, size**2])
-        shift, precision = (tf.reshape(timeline.on_grid(x), [times, -1]) for x in sites[:2])
+    times, (outputs, size) = timeline.grid_shape[0], weights.shape[1:]
+    if (outer := _outer_table(timeline, weights)) is not None:
+        precision = timeline.onto_steps(outer, tf.reshape(sites.precision, [-1, outputs**2]))
         return Potentials(
-            shift @ tf.reshape(weights, [-1, size]),
-            tf.reshape(precision @ outer, [times, size, size]),
+            timeline.onto_steps(weights, sites.shift), tf.reshape(precision, [times, size, size])
         )
     tiles = timeline.tiles
     rows = tf.gather(weights, tiles.arrange(timeline.place_of_row))
@@ -104,3 +107,20 @@ def project(timeline: Timeline, weights: tf.Tensor, sites: RowSites) -> Potentia
         tf.matmul(rows, weighted, transpose_a=True),
     )
     return Potentials(*(tf.math.unsorted_segment_sum(x, tiles.groups, times) for x in per_tile))
+
+
+def at_rows(
+    timeline: Timeline, weights: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The moments [N, V] and [N, V, V] of each row's f, from those of each step's z."""
+    outputs, size = weights.shape[1:]
+    if (outer := _outer_table(timeline, weights)) is not None:
+        found = timeline.onto_rows(outer, tf.reshape(covariance, [-1, size**2]))
+    else:
+        tiles = timeline.tiles
+        rows = tf.gather(weights, tiles.arrange(timeline.place_of_row))
+        flat = tf.reshape(rows, [tiles.rows.shape[0], -1, size])
+        spread = tf.reshape(flat @ tf.gather(covariance, tiles.groups), rows.shape)
+        found = tf.reduce_sum(spread[:, :, :, None] * rows[:, :, None], -1)
+        found = tf.gather(tf.reshape(found, [-1, outputs**2]), tiles.slots)
+    return timeline.onto_rows(weights, mean), tf.reshape(found, [-1, outputs, outputs])

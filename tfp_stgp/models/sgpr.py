@@ -11,15 +11,13 @@ from ..engines.chain import Prior
 from ..linalg import factor, lanes
 from ..linalg.lanes import total
 from . import inducing
-from .base import MarkovModel, Problem, Setting, gaussian_likelihood
-from .basis import Basis
+from .base import Setting
+from .basis import Basis, leftover_of_rows
+from .conjugate import ConjugateModel, Problem, gaussian_likelihood
 from .reduction import Rows, RowSites, natural, project
 
-# Keeps the gradient of pseudo-points that nearly coincide clear of rounding error.
-_JITTER = 1e-10
 
-
-class MarkovSGPR(MarkovModel):
+class MarkovSGPR(ConjugateModel):
     """Regression on data anywhere in space, through pseudo-points at fixed places and all times.
 
     It takes time linear in the rows and the times, and cubic in the number of pseudo-points.
@@ -68,23 +66,12 @@ class MarkovSGPR(MarkovModel):
         return self._objective(setting.timeline, self._problem(setting, self._bases(setting)))
 
     def _bases(self, setting: Setting) -> list[Basis]:
-        return [
-            Basis.at(term, inducing.as_rows(self.inducing_variable, term.component), _JITTER)
-            for term in setting.decomposition.terms
-        ]
+        return inducing.bases(self.inducing_variable, setting.decomposition)
 
     def _problem(self, setting: Setting, bases: list[Basis]) -> Problem:
         timeline = setting.timeline
         weights = [basis.weights(timeline.places) for basis in bases]
-
-        def leftover_of_rows(basis: Basis, weights: tf.Tensor) -> tf.Tensor:
-            spatial = tf.nn.relu(basis.leftover_variance(timeline.places, weights))
-            temporal = basis.temporal_covariance(timeline.times)
-            if temporal.shape[0] != 1:
-                temporal = tf.gather(temporal, timeline.step_of_row)
-            return temporal * tf.gather(spatial, timeline.place_of_row)[:, None, None]
-
-        leftover = total(map(leftover_of_rows, bases, weights))
+        leftover = leftover_of_rows(timeline, bases, weights)
         on_features = tf.concat(list(map(Basis.on_features, bases, weights)), 2)
         groups = [self._row_sites(rows, leftover) for rows in self._groups(setting)]
         return Problem(

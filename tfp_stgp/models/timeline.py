@@ -7,6 +7,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
+from ..engines.chain import Chain, Prior
 from ..linalg.grouped import Tiles, tile
 
 
@@ -48,6 +49,9 @@ class Timeline:
     def __deepcopy__(self, memo: object) -> "Timeline":
         return self
 
+    def chain(self, prior: Prior) -> Chain:
+        return Chain(prior.compact(), self.times, self.gaps)
+
     @property
     def grid_shape(self) -> tuple[int, int]:
         return self.times.shape[0], self.places.shape[0]
@@ -63,6 +67,29 @@ class Timeline:
         times, places = self.grid_shape
         sums = tf.math.unsorted_segment_sum(values, self.cell_of_row, times * places)
         return tf.reshape(sums, [times, places, *values.shape[1:]])
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the rows fill enough of the grid of times and places to work on all of it."""
+        times, places = self.grid_shape
+        return bool(times * places <= 4 * self.X.shape[0])
+
+    def onto_steps(self, table: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
+        """Sum values[row] @ table[its place] by step: [places, A, B] and [N, A] -> [times, B]."""
+        times = self.grid_shape[0]
+        if self.is_dense:
+            cells = tf.reshape(self.on_grid(values), [times, -1])
+            return cells @ tf.reshape(table, [-1, table.shape[2]])
+        own = tf.reduce_sum(values[..., None] * tf.gather(table, self.place_of_row), 1)
+        return tf.math.unsorted_segment_sum(own, self.step_of_row, times)
+
+    def onto_rows(self, table: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
+        """The transpose of `onto_steps`: [places, A, B] and [times, B] -> [N, A]."""
+        if self.is_dense:
+            cells = tf.matmul(values, tf.reshape(table, [-1, table.shape[2]]), transpose_b=True)
+            return tf.gather(tf.reshape(cells, [-1, table.shape[1]]), self.cell_of_row)
+        own = tf.gather(values, self.step_of_row)[:, None]
+        return tf.reduce_sum(tf.gather(table, self.place_of_row) * own, 2)
 
     @functools.cached_property
     def tiles(self) -> Tiles:

@@ -116,6 +116,9 @@ def decompose(
         if declared and outputs(part) != columns:
             raise ValueError(
                 f"{type(part).__name__} has {outputs(part)} output(s), but Y has {columns}."
+                if not together
+                else f"{type(part).__name__} has {outputs(part)} output(s), but the likelihood "
+                f"takes {columns}."
             )
     summands = kernel.kernels if kind(kernel) is Sum else [kernel]
     products = [

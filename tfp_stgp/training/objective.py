@@ -17,6 +17,11 @@ class NumericalFailure(ArithmeticError):
     pass
 
 
+def cause_of(error: tf.errors.OpError) -> str:
+    """The message, without the traceback that TensorFlow puts in it."""
+    return str(error.message.strip().splitlines()[-2:][0].strip())
+
+
 class Objective:
     def __init__(self, model: Any) -> None:
         self.variables = model.trainable_variables
@@ -46,7 +51,7 @@ class Objective:
         try:
             loss, gradient = self._value_and_gradient()
         except tf.errors.InvalidArgumentError as error:
-            raise NumericalFailure(error.message.strip().splitlines()[-2:][0].strip()) from error
+            raise NumericalFailure(cause_of(error)) from error
         point = Point(position.copy(), float(loss), gradient.numpy())
         if not all(np.isfinite(part).all() for part in point):
             raise NumericalFailure("The loss or its gradient is not finite.")

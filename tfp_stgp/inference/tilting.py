@@ -1,0 +1,88 @@
+"""The normaliser and moments of a Gaussian times a power of the likelihood.
+
+A likelihood much narrower than the Gaussian falls between the Gaussian's own nodes. So the nodes
+start from a guide, and those of any site that they do not resolve move to its tilted density.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._tracing import map_tensors
+from ..linalg import factor, lanes
+from ..linalg.lanes import matmul
+from .cubature import Nodes
+from .gaussians import Gaussian, diagonal, identity_like
+from .targets import Targets, place
+
+_MOST_MOVES = 30
+# Nodes move when the tilted density's centre is further away than this, in their own standard
+# deviations, or its variance differs by more than this factor. Once moving, they aim closer.
+_ROUGH, _CLOSE = (2.0, 4.0), (0.5, 1.7)
+_LEAST_VARIANCE_KEPT = 0.05
+
+
+class Tilted(NamedTuple):
+    log_normaliser: tf.Tensor  # [sites]
+    moments: Gaussian  # in the coordinates in which the base is a standard normal
+
+
+def tilt(targets: Targets, power: float, base: Gaussian, guide: Gaussian, nodes: Nodes) -> Tilted:
+    """Of base(f) p(y | f)^power."""
+    root, dtype = base.root(), base.mean.dtype
+    points, identity = lanes.constant(nodes.points, dtype), identity_like(base.covariance)
+    weights = tf.constant(nodes.weights[:, None], dtype)
+    guided = matmul(root.inverse, guide.mean - base.mean), matmul(root.inverse, guide.root().factor)
+
+    def integrate(frame: Any, centre: tf.Tensor, scale: tf.Tensor) -> Tilted:
+        """With the moments in the coordinates of the nodes."""
+        white = place(nodes, centre, scale)
+        logs = power * targets.log_density(frame[0] + matmul(frame[1], white))
+        logs += 0.5 * tf.reduce_sum(points**2 - white**2, 0)
+        peak = tf.stop_gradient(tf.reduce_max(logs, 0))
+        masses = weights * tf.exp(logs - peak)
+        mass = tf.reduce_sum(masses, 0)
+        mean = tf.matmul(points[..., 0], masses)[:, None] / mass
+        products = tf.reshape(points[:, None, :, 0] * points[..., 0], [-1, len(nodes.weights)])
+        second = tf.reshape(products @ masses, [*identity.shape[:2], -1]) / mass
+        volume = tf.reduce_sum(tf.math.log(diagonal(scale)), (0, 1))
+        moments = Gaussian(mean, second - mean * lanes.transpose(mean))
+        return Tilted(peak + tf.math.log(mass) + volume, moments)
+
+    def composed(outer: Any, inner: Any) -> tuple[tf.Tensor, tf.Tensor]:
+        return outer[0] + matmul(outer[1], inner[0]), matmul(outer[1], inner[1])
+
+    frame = base.mean, root.factor
+    held_frame, held_guide = map_tensors(tf.stop_gradient, (frame, guided))
+
+    def move(correction: Any, moved: tf.Tensor, _: tf.Tensor) -> Any:
+        mean, covariance = integrate(held_frame, *composed(held_guide, correction)).moments
+        distance, ratio = (
+            tf.where(moved, tf.constant(close, dtype), rough)
+            for close, rough in zip(_CLOSE, _ROUGH, strict=True)
+        )
+        spread = diagonal(factor.cholesky(covariance).factor) ** 2
+        resolved = (tf.abs(mean) < distance) & (spread > 1 / ratio) & (spread < ratio)
+        # Mass on the outermost node lies further out still, so the nodes keep their width.
+        travel = 1.5 * mean * lanes.transpose(mean) / np.abs(nodes.points).max() ** 2
+        scale = factor.cholesky(covariance + travel + _LEAST_VARIANCE_KEPT * identity).factor
+        moving = ~tf.reduce_all(resolved, (0, 1)) & tf.reduce_all(tf.math.is_finite(scale), (0, 1))
+        new = map_tensors(
+            lambda new, old: tf.ensure_shape(tf.where(moving, new, old), old.shape),
+            composed(correction, (mean, scale)),
+            correction,
+        )
+        return map_tensors(tf.stop_gradient, new), moved | moving, tf.reduce_any(moving)
+
+    still = tf.zeros_like(guided[0]), tf.zeros_like(guided[1]) + identity
+    correction = tf.while_loop(
+        lambda *state: state[2],
+        move,
+        (still, tf.zeros_like(still[0][0, 0], tf.bool), tf.constant(True)),
+        maximum_iterations=_MOST_MOVES,
+    )[0]
+    centre, scale = composed(guided, map_tensors(tf.stop_gradient, correction))
+    log_normaliser, (mean, covariance) = integrate(frame, centre, scale)
+    covariance = matmul(matmul(scale, covariance), scale, transpose_b=True)
+    return Tilted(log_normaliser, Gaussian(centre + matmul(scale, mean), covariance))

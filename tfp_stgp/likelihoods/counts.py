@@ -1,0 +1,110 @@
+"""Counts with an exposure: the time, area or population over which each was taken."""
+
+import numbers
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.base import MeanAndVariance
+
+from .._conversion import as_array
+
+
+class Counts(gpflow.likelihoods.ScalarLikelihood):
+    """The expected count is exposure × exp(f)."""
+
+    def __init__(self, exposure: float, exposure_column: int | None) -> None:
+        super().__init__()
+        if not isinstance(exposure, numbers.Real) or not 0 < exposure < np.inf:
+            raise ValueError(
+                f"`exposure` must be one positive number, but it is {exposure!r}. For one per row, "
+                "put them in a column of X and give its index as `exposure_column`."
+            )
+        if exposure_column is not None and (
+            not isinstance(exposure_column, numbers.Integral) or exposure_column == 0
+        ):
+            raise ValueError(
+                "`exposure_column` must be the index of a column of X other than time, "
+                f"but it is {exposure_column!r}."
+            )
+        self.exposure = float(exposure)
+        self.exposure_column = None if exposure_column is None else int(exposure_column)
+
+    def exposure_at(self, X: tf.Tensor) -> tf.Tensor:
+        """[..., 1]."""
+        X = tf.convert_to_tensor(X, gpflow.default_float())
+        if self.exposure_column is None:
+            return tf.constant([self.exposure], X.dtype)
+        return self.exposure * X[..., self.exposure_column, None]
+
+    def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
+        return self.exposure_at(X) * tf.exp(F)
+
+    def _excess(self) -> Any:
+        """The variance is mean + excess × mean²."""
+        return 0.0
+
+    def _conditional_variance(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
+        mean = self._conditional_mean(X, F)
+        return mean + self._excess() * tf.square(mean)
+
+    def _predict_mean_and_var(
+        self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor
+    ) -> MeanAndVariance:
+        mean = self._conditional_mean(X, Fmu + Fvar / 2)
+        spread = tf.math.expm1(Fvar) + self._excess() * tf.exp(Fvar)
+        return mean, mean + spread * tf.square(mean)
+
+    def _leading(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
+        """log(mean^y / y!), which is finite for no events in no exposure."""
+        return Y * F + tf.math.xlogy(Y, self.exposure_at(X)) - tf.math.lgamma(Y + 1)
+
+
+class Poisson(Counts):
+    """y ~ Poisson(exposure × exp(f)).
+
+    :param exposure: the same for every row.
+    :param exposure_column: a column of X that multiplies it. Keep the kernel off that column.
+    """
+
+    def __init__(self, *, exposure: float = 1.0, exposure_column: int | None = None) -> None:
+        super().__init__(exposure, exposure_column)
+
+    def _scalar_log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
+        return self._leading(X, F, Y) - self._conditional_mean(X, F)
+
+    def _variational_expectations(
+        self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor, Y: tf.Tensor
+    ) -> tf.Tensor:
+        mean = self._conditional_mean(X, Fmu + Fvar / 2)
+        return tf.reduce_sum(self._leading(X, Fmu, Y) - mean, -1)
+
+
+class NegativeBinomial(Counts):
+    """Counts of mean m = exposure × exp(f) and variance m + dispersion × m².
+
+    :param dispersion: trainable; one number, or one for each column of Y. Near 0 is Poisson.
+    """
+
+    def __init__(
+        self, dispersion: Any = 1.0, *, exposure: float = 1.0, exposure_column: int | None = None
+    ) -> None:
+        super().__init__(exposure, exposure_column)
+        value = as_array(dispersion, "`dispersion`")
+        if not np.all((value > 0) & np.isfinite(value)):
+            raise ValueError(f"`dispersion` must be positive and finite, but it is {dispersion}.")
+        # Below this floor the log-gamma terms cancel to rounding error.
+        floor = min(1e-6, value.min() / 2)
+        self.dispersion = gpflow.Parameter(value, transform=gpflow.utilities.positive(floor))
+
+    def _excess(self) -> Any:
+        return self.dispersion
+
+    def _scalar_log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
+        size = 1 / self.dispersion
+        rising = tf.math.lgamma(Y + size) - tf.math.lgamma(size) - Y * tf.math.log(size)
+        exposure = self.exposure_at(X)
+        log_ratio = F + tf.math.log(tf.where(exposure > 0, exposure, 1) * self.dispersion)
+        tail = tf.where(exposure > 0, tf.nn.softplus(log_ratio), 0)
+        return self._leading(X, F, Y) + rising - (Y + size) * tail

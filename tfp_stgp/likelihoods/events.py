@@ -1,0 +1,93 @@
+"""Binning events into counts, for log-Gaussian Cox processes."""
+
+import functools
+import itertools
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._conversion import as_array, first_bad_cell, require_count, require_finite
+
+_MOST_CELLS = 10**8
+_PROBES = 4  # along each axis of a cell, to measure how much of it is inside
+
+
+class Binned(NamedTuple):
+    X: np.ndarray  # [cells, D], the centres
+    Y: np.ndarray  # [cells, 1], the counts
+    exposure: np.ndarray  # [cells, 1], duration × area
+    edges: list[np.ndarray]
+
+    @property
+    def data(self) -> tuple[np.ndarray, np.ndarray]:
+        """(X, Y) with the exposure as the last column of X, for `exposure_column=-1`."""
+        return np.hstack([self.X, self.exposure]), self.Y
+
+
+def _edges(values: np.ndarray, bins: Any, limits: Any, column: int) -> np.ndarray:
+    if np.ndim(bins) == 0:
+        require_count(bins, "bins")
+        if limits is None and len(np.unique(values)) < 2:
+            raise ValueError(f"The events do not spread along column {column}, so give `limits`.")
+        low, high = (values.min(), values.max()) if limits is None else limits
+        bins = np.linspace(low, high, bins + 1)
+    edges = as_array(bins, "`bins`")
+    if edges.ndim != 1 or len(edges) < 2 or not np.all(np.isfinite(edges[[0, -1]])):
+        raise ValueError(f"Column {column} needs a count of bins, or two or more finite edges.")
+    if not np.all(np.diff(edges) > 0):
+        raise ValueError(f"The edges or limits of column {column} must increase.")
+    return edges
+
+
+def bin_events(
+    events: Any,
+    bins: Any,
+    limits: Any = None,
+    inside: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Binned:
+    """Count events on a grid, empty cells included. No event is ever dropped.
+
+    :param events: times [N], or [N, D] with time in column 0.
+    :param bins: a count or the edges, for each column; one count serves all. A bin holds its lower
+        edge, and the last one its upper edge too.
+    :param limits: (low, high) for each column that has a count. By default, the events' range.
+    :param inside: says which of some points [n, D] were watched. Each cell's exposure is cut to
+        its share of those, and cells with none are left out.
+    """
+    points = as_array(events, "`events`")
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not points.shape[1]:
+        raise ValueError(f"`events` must have shape [N] or [N, D], not {points.shape}.")
+    require_finite(points, "events")
+    width = points.shape[1]
+    if isinstance(bins, numbers.Number) or (width == 1 and len(bins) > 1):
+        bins = [bins] * width
+    if limits is None or (width == 1 and len(limits) == 2):
+        limits = [limits] * width
+    if len(bins) != width or len(limits) != width:
+        raise ValueError(f"`bins` and `limits` need an entry for each of the {width} column(s).")
+    edges = list(map(_edges, points.T, bins, limits, range(width)))
+    if (cells := np.prod([len(edge) - 1.0 for edge in edges])) > _MOST_CELLS:
+        raise ValueError(f"That is {cells:,.0f} cells, which will not fit. Use fewer bins.")
+    outside = (points < [edge[0] for edge in edges]) | (points > [edge[-1] for edge in edges])
+    if outside.any():
+        raise ValueError(
+            f"{first_bad_cell(points, outside, 'events')}, outside the bins. "
+            "Widen them, or drop those events first."
+        )
+
+    def at(shares: Any) -> np.ndarray:
+        axes = [e[:-1] + share * np.diff(e) for e, share in zip(edges, shares, strict=True)]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, width)
+
+    counts = np.histogramdd(points, edges)[0].ravel()
+    exposure = np.ravel(functools.reduce(np.multiply.outer, map(np.diff, edges)))
+    if inside is not None:
+        shares = (np.arange(_PROBES) + 0.5) / _PROBES
+        hits = sum(np.ravel(inside(at(own))) * 1 for own in itertools.product(shares, repeat=width))
+        # A cell that holds an event was watched in part, even if every probe missed that part.
+        exposure = exposure * np.maximum(hits, 0.5 * (counts > 0)) / _PROBES**width
+    kept = exposure > 0
+    return Binned(at([0.5] * width)[kept], counts[kept, None], exposure[kept, None], edges)

@@ -1,0 +1,86 @@
+"""What the models with Gaussian noise share. Their sites follow from the data in closed form."""
+
+import abc
+from typing import Any, NamedTuple
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.likelihoods import Gaussian
+
+from .._conversion import as_array
+from ..engines.chain import Prior
+from ..engines.choices import get_engine
+from ..engines.engine import Smoothed, log_normaliser, smooth
+from ..engines.sites import Sites
+from ..likelihoods.multivariate import MultivariateGaussian, noise_covariance
+from ..linalg.lanes import total
+from . import checks
+from .base import MarkovModel, Setting
+from .basis import Basis
+from .reduction import Rows
+from .timeline import Timeline
+
+
+class Problem(NamedTuple):
+    """A model as the engines see it. The objective is `log_scale` plus the log normalisers."""
+
+    prior: Prior
+    sites: list[Sites]  # one for each group of columns of Y that share a chain
+    log_scale: tf.Tensor | float
+
+
+def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | MultivariateGaussian:
+    if likelihood is not None:
+        if noise_variance is not None:
+            raise ValueError("Give `noise_variance` or `likelihood`, not both.")
+        if not isinstance(likelihood, Gaussian | MultivariateGaussian):
+            raise TypeError(
+                "`likelihood` must be a gpflow.likelihoods.Gaussian or a "
+                f"stgp.likelihoods.MultivariateGaussian, but it is {type(likelihood).__name__}."
+            )
+        return likelihood
+    if noise_variance is None or isinstance(noise_variance, gpflow.functions.Function):
+        return Gaussian(noise_variance)
+    variance = as_array(noise_variance, "`noise_variance`")
+    if not np.all((variance > 0) & np.isfinite(variance)):
+        raise ValueError(
+            f"`noise_variance` must be positive and finite, but it is {noise_variance}."
+        )
+    # GPflow's floor would refuse a variance at or below it.
+    below_floor = variance.min() <= gpflow.config.default_likelihood_positive_minimum()
+    return Gaussian(
+        noise_variance, variance_lower_bound=variance.min() / 10 if below_floor else None
+    )
+
+
+class ConjugateModel(MarkovModel):
+    def _groups(self, setting: Setting) -> list[Rows]:
+        """The columns of Y, grouped by the chain that they share."""
+        decomposition, X, Y = setting.decomposition, setting.timeline.X, setting.timeline.Y
+        correlated = (
+            isinstance(self.likelihood, MultivariateGaussian) or decomposition.correlated_nuggets
+        )
+        if correlated and decomposition.outputs > 1:
+            noise = noise_covariance(self.likelihood, X, Y) + decomposition.nugget_covariance(X)
+        else:
+            noise = self.likelihood.conditional_variance(X, Y)
+            if decomposition.nuggets:
+                noise += tf.linalg.diag_part(decomposition.nugget_covariance(X))
+        parts = Y - self.mean_function(X), setting.timeline.observed, noise
+        count = Y.shape[1] // decomposition.outputs
+        return list(map(Rows, *(tf.split(part, count, axis=1) for part in parts)))
+
+    @abc.abstractmethod
+    def _problem(self, setting: Setting, bases: list[Basis]) -> Problem:
+        """The model in terms of the bases' independent copies."""
+
+    def _objective(self, timeline: Timeline, problem: Problem) -> tf.Tensor:
+        engine, chain = get_engine(self.engine), timeline.chain(problem.prior)
+        value = total(log_normaliser(engine, chain, sites) for sites in problem.sites)
+        return checks.finite(value + problem.log_scale, "The objective")
+
+    def _chains(self, setting: Setting, bases: list[Basis]) -> list[Smoothed]:
+        problem = self._problem(setting, bases)
+        engine, chain = get_engine(self.engine), setting.timeline.chain(problem.prior)
+        return [smooth(engine, chain, sites) for sites in problem.sites]

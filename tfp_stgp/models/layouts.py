@@ -1,0 +1,63 @@
+"""Ways from sites on the rows of one chain to its log normaliser and the rows' marginals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import tensorflow as tf
+
+from ..engines.chain import Prior
+from ..engines.choices import Engine
+from ..engines.copies import Copies
+from ..engines.engine import Smoothed, smooth, sweep
+from ..engines.sites import Potentials
+from .basis import Basis
+from .link import RowMoments
+from .reduction import RowSites, at_rows, project
+from .timeline import Timeline
+
+
+class Layout(Protocol):
+    def sweep(self, sites: RowSites, frozen: bool) -> tuple[tf.Tensor, RowMoments]:
+        """Leaves out the sites' `log_scale`. For `frozen`, see `engines.engine.sweep`."""
+
+    def smooth(self, sites: RowSites) -> Smoothed | Copies: ...
+
+
+class Joint(NamedTuple):
+    """The full state covariance."""
+
+    engine: Engine
+    timeline: Timeline
+    prior: Prior
+    weights: tf.Tensor | None  # [places, V, K]; None for a series, whose z is its f
+
+    @classmethod
+    def of(
+        cls,
+        engine: Engine,
+        timeline: Timeline,
+        bases: Sequence[Basis],
+        weights: Sequence[tf.Tensor],
+    ) -> "Joint":
+        if not timeline.space_columns:
+            blocks = tuple(basis.block._replace(loading=basis.term.mixing) for basis in bases)
+            return cls(engine, timeline, Prior(blocks), None)
+        prior = Prior(tuple(basis.block for basis in bases), stacked=True)
+        return cls(
+            engine, timeline, prior, tf.concat(list(map(Basis.on_features, bases, weights)), 2)
+        )
+
+    def _potentials(self, sites: RowSites) -> Potentials:
+        if self.weights is None:
+            return Potentials(sites.shift, sites.precision)
+        return project(self.timeline, self.weights, sites)
+
+    def sweep(self, sites: RowSites, frozen: bool) -> tuple[tf.Tensor, RowMoments]:
+        chain = self.timeline.chain(self.prior)
+        value, (mean, covariance, _) = sweep(self.engine, chain, self._potentials(sites), frozen)
+        if self.weights is None:
+            return value, (mean, covariance)
+        return value, at_rows(self.timeline, self.weights, mean, covariance)
+
+    def smooth(self, sites: RowSites) -> Smoothed:
+        return smooth(self.engine, self.timeline.chain(self.prior), self._potentials(sites))
