@@ -1,35 +1,85 @@
-"""The bound and its gradient on 2,159 times × 72 stations, beside a BayesNewton training step."""
+"""A training step, which is a site update and an optimiser's step, beside BayesNewton's."""
+
+import json
+import statistics
+import time
 
 import harness
 import numpy as np
-from gpflow.kernels import Matern32
-
-import tfp_stgp as stgp
+from peers.timing import Timing
 
 SETTINGS = {"time_scale": 5.0, "space_scale": 1.5, "noise": 0.1}
+CASES = {
+    "gaussian": ("2,159 × 72, M = 30, Gaussian", 2159, 72, 3),
+    "poisson": ("182 × 447, M = 30, Poisson", 182, 447, 7),
+    "bernoulli": ("10^5 binary points, Matérn-5/2", 100_000, 0, 7),
+}
+
+
+def simulate(name: str) -> dict[str, np.ndarray]:
+    random, (_, count, stations, _) = np.random.default_rng(0), CASES[name]
+    if not stations:
+        times = np.cumsum(random.exponential(0.1, count))
+        return {"times": times, "Y": 1.0 * (np.sin(times / 4) > random.logistic(size=count))}
+    times, places = np.arange(float(count)), random.uniform(0, 5, (stations, 2))
+    F = np.sin(times[:, None] / 4 + places.sum(1) / 2)
+    Y = random.poisson(np.exp(F)) if name == "poisson" else F + 0.3 * random.normal(size=F.shape)
+    return {"times": times, "places": places, "Y": 1.0 * Y}
+
+
+def ours(name: str) -> dict[str, object]:
+    """In a process of its own, so that the first step pays for all of its compilation."""
+    import gpflow
+    import tensorflow as tf
+    from gpflow.kernels import Matern32, Matern52
+
+    import tfp_stgp as stgp
+
+    data, result = simulate(name), {}
+    times, Y = data["times"], data["Y"].reshape(-1, 1)
+    likelihood = {
+        "gaussian": gpflow.likelihoods.Gaussian(SETTINGS["noise"]),
+        "poisson": gpflow.likelihoods.Poisson(),
+        "bernoulli": gpflow.likelihoods.Bernoulli(tf.sigmoid),
+    }[name]
+    if "places" in data:
+        places = data["places"]
+        X = np.column_stack([np.repeat(times, len(places)), np.tile(places, (len(times), 1))])
+        # BayesNewton's kernel over space is a product over the axes.
+        first, second = (Matern32(1.0, SETTINGS["space_scale"], active_dims=[i]) for i in (0, 1))
+        kernel = stgp.kernels.Separable(Matern32(1.0, SETTINGS["time_scale"]), first * second)
+        model = stgp.models.MarkovSVGP((X, Y), kernel, likelihood, 30)
+        result["Z"] = model.inducing_variable.Z.numpy().tolist()
+    else:
+        kernel = Matern52(1.0, SETTINGS["time_scale"])
+        model = stgp.models.MarkovVGP((times[:, None], Y), kernel, likelihood)
+    clock = [time.perf_counter()]
+    history = stgp.fit(
+        model,
+        optimizer=tf.keras.optimizers.Adam(0.0),  # As for the peer, so that the bounds compare.
+        max_steps=10,
+        callbacks=[lambda *_: clock.append(time.perf_counter())],
+        progress=False,
+    )
+    first_step, *later = np.diff(clock)
+    return {"step": [statistics.median(later), first_step, -history.loss[-1]], **result}
 
 
 def main() -> None:
-    arguments = harness.parser(__doc__).parse_args()
-    random = np.random.default_rng(0)
-    times, places = np.arange(2159.0), random.uniform(0, 5, (72, 2))
-    Y = np.sin(times[:, None] / 4 + places.sum(1) / 2) + 0.3 * random.normal(size=(2159, 72))
-    X = np.column_stack([np.repeat(times, 72), np.tile(places, (2159, 1))])
-    # BayesNewton's kernel over space is a product over the axes.
-    first, second = (
-        Matern32(lengthscales=SETTINGS["space_scale"], active_dims=[i]) for i in (0, 1)
-    )
-    kernel = stgp.kernels.Separable(Matern32(lengthscales=SETTINGS["time_scale"]), first * second)
-    model = stgp.models.MarkovSGPR(
-        (X, Y.reshape(-1, 1)), kernel, 30, noise_variance=SETTINGS["noise"]
-    )
-    arrays = {"times": times, "places": places, "Y": Y, "Z": model.inducing_variable.Z.numpy()}
-    theirs = harness.run_peer(
-        arguments.peer_dir, "bayesnewton", "run_bayesnewton.py", **arrays, **SETTINGS
-    )
-    ours = harness.time_objective(model.elbo, model.trainable_variables)
-    row = ["2,159 × 72, M = 30", "BayesNewton", *harness.comparison(ours, theirs["step"])]
-    harness.print_table(["bound and gradient", "peer", *harness.COMPARISON], [row])
+    parser = harness.parser(__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--ours", choices=CASES, help="time our side of one case alone")
+    arguments = parser.parse_args()
+    if arguments.ours:
+        return print(json.dumps(ours(arguments.ours)))
+    rows = []
+    for name in arguments.cases:
+        own, (title, *_, repeats) = harness.in_new_process(__file__, "--ours", name), CASES[name]
+        step = Timing(*own.pop("step"))
+        given = {**simulate(name), **SETTINGS, **own, "likelihood": name, "repeats": repeats}
+        peer = harness.run_peer(arguments.peer_dir, "bayesnewton", "run_bayesnewton.py", **given)
+        rows.append([title, *harness.comparison(step, peer["step"])])
+    harness.print_table(["training step", *harness.COMPARISON], rows)
 
 
 if __name__ == "__main__":

@@ -166,9 +166,29 @@ def counts(X, seed=0):
 
 
 def labels(X, seed=0):
-    return 1.0 * (np.sin(X.sum(1, keepdims=True)) > np.random.default_rng(seed).normal(size=(len(X), 1)))
+    return 1.0 * (
+        np.sin(X.sum(1, keepdims=True)) > np.random.default_rng(seed).normal(size=(len(X), 1))
+    )
 
 
 def converge(model, steps=300):
     assert model.update_sites(steps).change < 1e-8
     return model
+
+
+def frozen_loss(model):
+    """The loss whose gradient `stgp.fit` follows."""
+    converge(model)
+    return lambda: -model._read(model._store().sites, frozen=True).objective
+
+
+def finite_differences(model, loss, step=1e-5):
+    slopes = []
+    for variable in model.trainable_variables:
+        values = []
+        for move in (step, -2 * step):
+            variable.assign_add(move + tf.zeros_like(variable))
+            values.append(loss())
+        variable.assign_add(step + tf.zeros_like(variable))
+        slopes.append((values[0] - values[1]) / (2 * step))
+    return np.array(slopes)

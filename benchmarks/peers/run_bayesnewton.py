@@ -1,4 +1,4 @@
-"""One BayesNewton training step on a grid of stations. Runs in the peer's environment."""
+"""One BayesNewton training step: a site update and an Adam step. Runs in the peer's environment."""
 
 import json
 import sys
@@ -9,24 +9,29 @@ import objax
 from timing import measure
 
 data = np.load(sys.argv[1])
-times, places, Y, Z = data["times"], data["places"], data["Y"], data["Z"]
+times, Y, name = data["times"], data["Y"], str(data["likelihood"])
 Matern32 = bayesnewton.kernels.Matern32
-kernel = bayesnewton.kernels.SpatioTemporalKernel(
-    temporal_kernel=Matern32(variance=1.0, lengthscale=float(data["time_scale"])),
-    spatial_kernel=bayesnewton.kernels.Separable(
-        [Matern32(variance=1.0, lengthscale=float(data["space_scale"])) for _ in range(2)]
-    ),
-    z=Z,
-    sparse=True,
-    opt_z=True,
-    conditional="Full",
-)
+likelihood = {
+    "gaussian": lambda: bayesnewton.likelihoods.Gaussian(variance=float(data["noise"])),
+    "poisson": bayesnewton.likelihoods.Poisson,
+    "bernoulli": lambda: bayesnewton.likelihoods.Bernoulli(link="logit"),
+}[name]()
+if "places" in data:
+    kernel = bayesnewton.kernels.SpatioTemporalKernel(
+        temporal_kernel=Matern32(variance=1.0, lengthscale=float(data["time_scale"])),
+        spatial_kernel=bayesnewton.kernels.Separable(
+            [Matern32(variance=1.0, lengthscale=float(data["space_scale"])) for _ in range(2)]
+        ),
+        z=data["Z"],
+        sparse=True,
+        opt_z=True,
+        conditional="Full",
+    )
+    places = {"R": np.tile(data["places"], (len(times), 1, 1))}
+else:
+    kernel, places = bayesnewton.kernels.Matern52(1.0, float(data["time_scale"])), {}
 model = bayesnewton.models.MarkovVariationalGP(
-    kernel=kernel,
-    likelihood=bayesnewton.likelihoods.Gaussian(variance=float(data["noise"])),
-    X=times[:, None],
-    R=np.tile(places, (len(times), 1, 1)),
-    Y=Y,
+    kernel=kernel, likelihood=likelihood, X=times[:, None], Y=Y, **places
 )
 optimiser = objax.optimizer.Adam(model.vars())
 energy = objax.GradValues(model.energy, model.vars())
@@ -40,4 +45,4 @@ def step():
     return -values[0]
 
 
-print(json.dumps({"step": measure(objax.Jit(step), 3)}))
+print(json.dumps({"step": measure(objax.Jit(step), int(data["repeats"]))}))

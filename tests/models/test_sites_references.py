@@ -14,6 +14,8 @@ from support import (
     assert_same_objective,
     converge,
     counts,
+    finite_differences,
+    frozen_loss,
     labels,
     queries,
     scattered,
@@ -49,17 +51,12 @@ def little_jitter():
 
 
 def natural_gradients(model, loss):
+    optimizer = gpflow.optimizers.NaturalGradient(0.5)
     step = tf.function(
-        lambda: gpflow.optimizers.NaturalGradient(0.5).minimize(loss, [(model.q_mu, model.q_sqrt)]),
-        autograph=False,
+        lambda: optimizer.minimize(loss, [(model.q_mu, model.q_sqrt)]), autograph=False
     )
     for _ in range(150):
         step()
-
-
-def frozen_loss(model):
-    """The loss whose gradient `stgp.fit` follows."""
-    return lambda: -model._read(model._store().sites, frozen=True).objective
 
 
 def assert_same_model(model, dense, loss, new):
@@ -72,7 +69,9 @@ def assert_same_model(model, dense, loss, new):
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
-def test_cvi_is_gpflows_vgp(name):
+def test_cvi_is_gpflows_vgp(name, monkeypatch):
+    erf = tf.math.erf  # It is NaN at infinity, which breaks the reference's Ordinal.
+    monkeypatch.setattr(tf.math, "erf", lambda x: erf(tf.clip_by_value(x, -30, 30)))
     likelihood, Y = LIKELIHOODS[name]()
     parts = Matern32(0.8, 1.5), likelihood, gpflow.mean_functions.Constant(0.2)
     Y = Y * 1.0
@@ -88,7 +87,9 @@ def test_sparse_cvi_is_gpflows_svgp():
     Y, kernel = counts(X), separable()
     model = converge(MarkovSVGP((X, Y), kernel, known.Poisson(), 4))
     gpflow.set_trainable(model.inducing_variable, False)
-    Z = [[time, *place] for time in np.unique(X[:, 0]) for place in model.inducing_variable.Z.numpy()]
+    Z = [
+        [time, *place] for time in np.unique(X[:, 0]) for place in model.inducing_variable.Z.numpy()
+    ]
     dense = gpflow.models.SVGP(kernel, model.likelihood, np.array(Z))
     loss = dense.training_loss_closure((X, Y), compile=False)
     natural_gradients(dense, loss)
@@ -105,19 +106,9 @@ def test_the_tape_gives_the_true_gradient_away_from_the_fixed_point(rule):
     model.update_sites()
     model.kernel.lengthscales.assign(0.7)
     expected = finite_differences(model, model.training_loss)
-    assert_close(value_and_gradient(model.training_loss, model.trainable_variables)[1], expected, 1e-6)
-
-
-def finite_differences(model, loss, step=1e-5):
-    slopes = []
-    for variable in model.trainable_variables:
-        values = []
-        for move in (step, -2 * step):
-            variable.assign_add(move + tf.zeros_like(variable))
-            values.append(loss())
-        variable.assign_add(step + tf.zeros_like(variable))
-        slopes.append((values[0] - values[1]) / (2 * step))
-    return np.array(slopes)
+    assert_close(
+        value_and_gradient(model.training_loss, model.trainable_variables)[1], expected, 1e-6
+    )
 
 
 def dense_posterior(K, shift, precision):
@@ -138,7 +129,9 @@ def dense_ep(K, log_likelihood, power):
             mean, covariance = dense_posterior(K, shift, precision)
             whole = np.array([mean[i], 1]) / covariance[i, i]
             h, j = whole - power * np.array([shift[i], precision[i]])
-            weights = scipy.stats.norm.pdf(grid, h / j, j**-0.5) * np.exp(power * log_likelihood(i, grid))
+            weights = scipy.stats.norm.pdf(grid, h / j, j**-0.5) * np.exp(
+                power * log_likelihood(i, grid)
+            )
             centre = np.average(grid, weights=weights)
             variance = np.average((grid - centre) ** 2, weights=weights)
             shift[i], precision[i] = (centre / variance - h) / power, (1 / variance - j) / power
@@ -148,7 +141,9 @@ def dense_ep(K, log_likelihood, power):
     return normaliser + logs.sum() / power, mean, np.diag(covariance)
 
 
-@pytest.mark.parametrize(("name", "power"), [("bernoulli", 1.0), ("poisson", 1.0), ("poisson", 0.5)])
+@pytest.mark.parametrize(
+    ("name", "power"), [("bernoulli", 1.0), ("poisson", 1.0), ("poisson", 0.5)]
+)
 def test_ep_is_dense_ep(name, power):
     likelihood, Y = LIKELIHOODS[name]()
     model = converge(MarkovVGP((X, Y), Matern32(0.8, 1.5), likelihood, inference=PowerEP(power)))
@@ -241,7 +236,11 @@ def test_the_first_pass_over_stations_is_exact_for_gaussian_noise():
 
 def test_sites_on_two_latents_keep_their_full_covariance():
     """The reference is GPflow's natural gradient on one dense Gaussian over both latents."""
-    Y, kernel, likelihood = SIGNAL + 0.5 * OUTLIERS, Matern32(0.8, 1.5), stgp.likelihoods.Product(1, 0.3)
+    Y, kernel, likelihood = (
+        SIGNAL + 0.5 * OUTLIERS,
+        Matern32(0.8, 1.5),
+        stgp.likelihoods.Product(1, 0.3),
+    )
     model = converge(MarkovVGP((X, Y), kernel, likelihood, inference=CVI(cubature=GaussHermite(9))))
     root, size = np.linalg.cholesky(np.kron(kernel(X), np.eye(2))), 2 * len(X)
     dense = gpflow.models.VGP((np.zeros((size, 1)),) * 2, kernel, known.Gaussian())

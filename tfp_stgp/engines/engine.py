@@ -134,7 +134,7 @@ def sweep(
     gradient of the log normaliser too.
     """
     value, marginal = _sweep(_arrange(engine, chain, sites, noisy=True), frozen)
-    return value, map_tensors(lambda x: x[: chain.gaps.shape[0]], joined(marginal))
+    return value, _first(joined(marginal), chain.gaps.shape[0])
 
 
 def sweep_copies(
@@ -157,7 +157,11 @@ def sweep_copies(
     start = map_tensors(lambda x: tf.tile(x, [1, 1, copies]), chain.start)
     value, marginal = _sweep((plan, chain.prior, start, pieces), frozen)
     marginal = map_tensors(lambda x: tf.reshape(x, [-1, copies, length, *x.shape[2:]]), marginal)
-    return value, map_tensors(lambda x: x[:steps], joined(_swapped(marginal, 1)))
+    return value, _first(joined(_swapped(marginal, 1)), steps)
+
+
+def _first(tree: Tree, count: int) -> Tree:
+    return map_tensors(lambda x: tf.ensure_shape(x[:count], [count, *x.shape[1:]]), tree)
 
 
 def _swapped(tree: Tree, axis: int) -> Tree:

@@ -42,7 +42,8 @@ class GaussHermite:
 class Unscented:
     """Exact up to total degree `order`: 3 with 2d nodes or so, and 5 with 2d² + 1.
 
-    Order 5 is the rule of McNamee and Stenger (1967). Above four dimensions it has negative weights.
+    Order 5 is the rule of McNamee and Stenger (1967). From five dimensions, some weights are
+    negative.
     """
 
     order: int = 5

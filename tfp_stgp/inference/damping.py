@@ -14,6 +14,7 @@ from .targets import Targets
 
 _MOST_ATTEMPTS = 24
 _SLOWEST_PACE = 0.01
+_MISFIT_GROWTH = 4
 
 
 class Reading(NamedTuple):
@@ -26,6 +27,7 @@ class Reading(NamedTuple):
     slope: tf.Tensor
     precision: tf.Tensor
     objective: tf.Tensor  # not finite if the posterior or a cavity is improper
+    misfit: tf.Tensor  # of the conditional moments at the marginal mean, for linearised rules
     extra: Any = ()  # whatever else the caller wants kept with it
 
 
@@ -49,7 +51,8 @@ def read(
     roots = [part.root().log_determinant for part in (marginal, cavity)]
     objective += tf.stop_gradient(0 * tf.reduce_sum(roots))
     precision = lanes.symmetrise(wanted.precision) - own.precision
-    return Reading(sites, marginal, cavity, wanted.slope - own.slope, precision, objective)
+    misfit = targets.misfit(marginal.mean) if rule.linearised else tf.zeros_like(objective)
+    return Reading(sites, marginal, cavity, wanted.slope - own.slope, precision, objective, misfit)
 
 
 class Progress(NamedTuple):
@@ -64,7 +67,7 @@ class Progress(NamedTuple):
     def start(cls, sites: Site, anchor: Gaussian, pace: tf.Tensor, extra: Any) -> "Progress":
         """The first `advance` from here reads the sites, and changes them only if it must."""
         zero = tf.zeros_like(pace)
-        reading = Reading(sites, anchor, anchor, *map(tf.zeros_like, sites), zero, extra)
+        reading = Reading(sites, anchor, anchor, *map(tf.zeros_like, sites), zero, zero, extra)
         return cls(reading, pace, tf.constant(True), zero, tf.constant(0), tf.constant(False))
 
 
@@ -98,7 +101,9 @@ def _overshoots(old: Reading, new: Reading) -> tf.Tensor:
     move = new.marginal.mean - old.marginal.mean
     pushed, pulled = (tf.reduce_sum(move * at.slope) for at in (old, new))
     expected = tf.reduce_sum(tf.abs(dot(move, matmul(new.sites.precision, move))))
-    return -pulled > tf.abs(pushed) + expected + 1
+    # Far out, a regression explains so little that it hardly pulls, so the misfit has to tell.
+    lost = ~(new.misfit < _MISFIT_GROWTH * (old.misfit + _MISFIT_GROWTH))
+    return (-pulled > tf.abs(pushed) + expected + 1) | (lost & ~tf.math.is_nan(new.objective))
 
 
 def _inner(covariance: tf.Tensor, a: tuple[tf.Tensor, ...], b: tuple[tf.Tensor, ...]) -> tf.Tensor:

@@ -2,7 +2,7 @@
 
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
-from gpflow.likelihoods import Likelihood, MultiClass
+from gpflow.likelihoods import Likelihood
 
 from ..likelihoods import pointwise
 from ..linalg import lanes
@@ -22,10 +22,11 @@ def moments(
     likelihood: Likelihood, X: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor
 ) -> MeanAndVariance:
     """For f of mean [N, L] and covariance [N, L, L]. GPflow would drop the cross-covariances."""
-    if not pointwise.is_joint(likelihood) or isinstance(likelihood, MultiClass):
+    if pointwise.has_own_predictive(likelihood, "_predict_mean_and_var"):
         return likelihood.predict_mean_and_var(X, mean, tf.linalg.diag_part(covariance))
     targets = Targets(likelihood, X, mean, mean)
-    belief, nodes = _by_site(targets, mean, covariance), choose(None, mean.shape[1], positive=True)
+    belief = _by_site(targets, mean, covariance)
+    nodes = choose(None, belief.mean.shape[0], positive=True)
     means, variances = targets.moments(place(nodes, belief.mean, belief.root().factor))
     centre = average(nodes, means)
     variance = average(nodes, variances + tf.square(means - centre))
@@ -37,7 +38,7 @@ def log_density(
 ) -> tf.Tensor:
     """[N]. Cells that have a site each are taken one at a time, and NaN cells are left out."""
     targets = Targets.of(likelihood, X, Y, tf.cast(~tf.math.is_nan(Y), Y.dtype))
-    if Y.shape[1] == 1 and pointwise.has_own_predictive(likelihood):
+    if Y.shape[1] == 1 and pointwise.has_own_predictive(likelihood, "_predict_log_density"):
         variance = tf.linalg.diag_part(covariance)
         return targets.seen * likelihood.predict_log_density(X, mean, variance, targets.Y)
     belief = _by_site(targets, mean, covariance)

@@ -101,13 +101,21 @@ class Targets(NamedTuple):
         value = -0.5 * (root.log_determinant + math.log(2 * math.pi) * tf.reduce_sum(seen, (0, 1)))
         return Quadratic(values, value, 0 * values, matmul(white, white, transpose_a=True))
 
+    def _errors(self, mean: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """And the variance kept above zero, since a saturated link has none."""
+        values = self.to_sites(pointwise.encoded(self.likelihood, self.Y)[None])
+        return values - mean, tf.maximum(variance, factor.rounding(variance.dtype) ** 2)
+
+    def misfit(self, point: tf.Tensor) -> tf.Tensor:
+        """The mean squared Pearson residual."""
+        error, variance = self._errors(*self.moments(point))
+        return tf.stop_gradient(tf.reduce_mean(self.seen * dot(error, error / variance)))
+
     def linear(
         self, point: tf.Tensor, mean: tf.Tensor, jacobian: tf.Tensor, variance: tf.Tensor
     ) -> Quadratic:
         """The log density of y ~ N(mean + jacobian (f - point), diag(variance))."""
-        error = self.to_sites(pointwise.encoded(self.likelihood, self.Y)[None]) - mean
-        # A saturated link has neither slope nor variance.
-        variance = tf.maximum(variance, factor.rounding(variance.dtype) ** 4)
+        error, variance = self._errors(mean, variance)
         weighted = jacobian * (self.seen / variance)
         penalty = dot(error, error / variance) + tf.reduce_sum(
             tf.math.log(2 * math.pi * variance), (0, 1)

@@ -42,16 +42,31 @@ def has_own_expectations(likelihood: Likelihood) -> bool:
     return _has_own(likelihood, "_variational_expectations")
 
 
-def has_own_predictive(likelihood: Likelihood) -> bool:
-    if _is_logit(likelihood) or (is_joint(likelihood) and not isinstance(likelihood, _CLASSES)):
-        return False
-    return _has_own(likelihood, "_predict_log_density")
+def has_own_predictive(likelihood: Likelihood, method: str) -> bool:
+    """Whether a closed form serves. Those of joint likelihoods would drop cross-covariances."""
+    if isinstance(likelihood, known.MultiClass):
+        return True
+    return not _is_logit(likelihood) and not is_joint(likelihood) and _has_own(likelihood, method)
 
 
 def _is_logit(likelihood: Likelihood) -> bool:
     """GPflow's log(1 - sigmoid(f)) is infinite from f = 37, which well separated labels reach."""
     plain = _inherits(likelihood, "_scalar_log_prob", known.Bernoulli)
     return plain and likelihood.invlink is tf.sigmoid
+
+
+def _is_ordinal(likelihood: Likelihood) -> bool:
+    """GPflow's outer bins end at infinity, where TensorFlow 2.21's erf is NaN."""
+    return _inherits(likelihood, "_scalar_log_prob", known.Ordinal)
+
+
+def _bin_chances(likelihood: known.Ordinal, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """The bins' labels, and GPflow's probability of each on a new last axis."""
+    edges = tf.cast(likelihood.bin_edges, F.dtype)
+    far = tf.zeros_like(F[..., None]) + 40
+    standard = tf.concat([-far, (edges - F[..., None]) / likelihood.sigma, far], -1)
+    below = known.utils.inv_probit(standard)
+    return tf.range(likelihood.num_bins, dtype=F.dtype), below[..., 1:] - below[..., :-1]
 
 
 def encoded(likelihood: Likelihood, Y: tf.Tensor) -> tf.Tensor:
@@ -65,6 +80,9 @@ def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
     """[K, N, P], or [K, N, 1] for a joint likelihood."""
     if _is_logit(likelihood):
         return tf.math.log_sigmoid((2 * Y - 1) * F)
+    if _is_ordinal(likelihood):
+        bins, chances = _bin_chances(likelihood, F)
+        return tf.math.log(tf.reduce_sum(tf.where(Y[..., None] == bins, chances, 0), -1) + 1e-6)
     if isinstance(likelihood, known.Softmax):  # GPflow's two take no batches.
         logs = F - tf.reduce_logsumexp(F, -1, keepdims=True)
         return tf.reduce_sum(encoded(likelihood, Y) * logs, -1, keepdims=True)
@@ -80,4 +98,8 @@ def moments(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor) -> tuple[tf.Tens
     """The conditional mean and variance of `encoded(Y)`."""
     if _is_logit(likelihood):
         return tf.sigmoid(F), tf.sigmoid(F) * tf.sigmoid(-F)
+    if _is_ordinal(likelihood):
+        bins, chances = _bin_chances(likelihood, F)
+        mean = tf.reduce_sum(chances * bins, -1)
+        return mean, tf.reduce_sum(chances * bins**2, -1) - mean**2
     return likelihood.conditional_mean(X, F), likelihood.conditional_variance(X, F)

@@ -201,7 +201,7 @@ class SiteModel(MarkovModel):
         return self._objective(rule if isinstance(rule, CVI) else CVI())
 
     def _read(self, sites: Site, frozen: bool = False) -> Reading:
-        """With `frozen`, the objective's gradient is the one that it has once the sites converge."""
+        """With `frozen`, the objective's gradient is the one it has once the sites converge."""
         rule, scene = self._rule(), self._scene(aligned_to=sites)
         value, marginal = scene.sweep(sites, frozen)
 
@@ -245,7 +245,7 @@ class SiteModel(MarkovModel):
         )
         self._store().keep(progress)
         change = finite(
-            tf.where(progress.stuck, float("nan"), progress.change),
+            tf.where(~progress.stuck, progress.change, np.nan),
             "Every site update fails numerically, however short. The model holds the last sites "
             "that worked. Check the mean function, and that no variance is extreme",
         )

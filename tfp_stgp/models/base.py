@@ -130,8 +130,8 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
             noise = self.likelihood.conditional_variance(X, Y)
         except (tf.errors.InvalidArgumentError, ValueError) as error:
             raise ValueError(
-                f"The noise must be one number, one for each of the {Y.shape[1]} column(s) of Y, or "
-                f"a function of all {X.shape[1]} column(s) of X. The likelihood said: {error}"
+                f"The noise must be one number, one for each of the {Y.shape[1]} column(s) of Y, "
+                f"or a function of all {X.shape[1]} column(s) of X. The likelihood said: {error}"
             ) from error
         _warn_if_noise_is_lost(setting, X, noise)
 

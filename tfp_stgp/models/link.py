@@ -1,7 +1,7 @@
 """Between the sites, which are on f, and the chains, which know only a part g of it.
 
 f is the mean function, plus g, plus any White terms, plus what the pseudo-points leave out. The
-last is the rules' concern; the others are taken out of the sites here and put back in the marginals.
+last is the rules' concern; the others are taken out of sites here and put back in marginals.
 """
 
 from collections.abc import Sequence

@@ -87,7 +87,7 @@ class _System(NamedTuple):
             direction = residual + kept * direction[0], smoothed + kept * direction[1]
             image = direction[0] + self.coupling(direction[1])
             curvature = tf.reduce_sum(direction[1] * image)
-            length = tf.where(curvature < 0, float("nan"), tf.math.divide_no_nan(new, curvature))
+            length = tf.where(curvature >= 0, tf.math.divide_no_nan(new, curvature), float("nan"))
             found = map_tensors(lambda x, step: x + length * step, found, direction)
             return found, direction, residual - length * image, new, tf.maximum(first, new)
 

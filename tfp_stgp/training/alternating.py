@@ -17,25 +17,44 @@ from .run import CANNOT_START, STUCK, Run
 _WARM, _MOST_WARM_UPS = 0.3, 20
 # The parameters have converged when the loss stays within this many nats, or this share of itself.
 _WINDOW, _NATS, _SHARE = 12, 2e-3, 1e-6
+_LONG_WINDOW = 100
 _SETTLED = 1e-7
 _MOST_RETRIES = 8
+_HELD_BACK = "converged, with the parameters held back from where the linearisation diverges"
 
 
-def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
-    history, variables = run.history, model.trainable_variables
-    if variables and hasattr(optimizer, "build") and not getattr(optimizer, "built", False):
-        optimizer.build(list(variables))  # Its variables cannot be made inside the step's branch.
-    alternation = Alternation(model, optimizer or Rprop(model))
-    compiled = tf.function(alternation.step, autograph=False)
-    coarsest = rounding(tf.as_dtype(gpflow.default_float()))
+def _rounding() -> float:
+    return rounding(tf.as_dtype(gpflow.default_float()))
 
-    def step(reach: float) -> tuple[float, float]:
+
+def _is_level(losses: list[float]) -> bool:
+    tolerance = max(_NATS, max(_SHARE, 30 * _rounding()) * abs(losses[-1]))
+    if len(losses) >= _WINDOW and np.ptp(losses[-_WINDOW:]) < tolerance:
+        return True
+    if len(losses) < 2 * _LONG_WINDOW or len(losses) % _LONG_WINDOW:
+        return False
+    # Or it goes up and down, and nowhere.
+    halves = np.reshape(losses[-_LONG_WINDOW:], (2, -1))
+    return bool(np.ptp(halves.mean(1)) < 0.05 * np.ptp(halves))
+
+
+class _Stepper:
+    """The compiled step, with what a graph cannot do: catch an error, and try again."""
+
+    def __init__(self, run: Run, model: SiteModel, optimizer: Any) -> None:
+        self.history, self.alternation = run.history, Alternation(model, optimizer)
+        self.compiled = tf.function(self.alternation.step, autograph=False).get_concrete_function(
+            tf.TensorSpec([])
+        )
+
+    def __call__(self, reach: float) -> tuple[float, float]:
         """The loss and the sites' change, or NaN for both."""
+        history = self.history
         for _ in range(_MOST_RETRIES if reach else 1):
             try:
-                outcome = compiled(tf.constant(reach))
+                outcome = self.compiled(tf.constant(reach))
             except tf.errors.InvalidArgumentError as error:
-                alternation.undo()
+                self.alternation.undo()
                 if not history.loss:
                     raise ValueError(f"{CANNOT_START} {cause_of(error)}") from error
                 history.backoffs, reach = history.backoffs + 1, reach / 8
@@ -46,36 +65,74 @@ def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
             break
         return np.nan, np.nan
 
+
+class _Guard:
+    """A linearised rule's objective cannot see that a wider prior will break the linearisation.
+
+    When the loss blows up, the parameters go back halfway from their best to where they began.
+    """
+
+    def __init__(self, model: SiteModel, loss: float) -> None:
+        self.parameters, self.sites = model.trainable_variables, model._store().variables
+        self.margin = max(10, model._store().layout[1])  # a nat for each site
+        self.first, self.lowest, self.acted = loss, loss, False
+        self.start, self.first_sites = self._values(self.parameters), self._values(self.sites)
+        self.best = self.start
+
+    @staticmethod
+    def _values(variables: Any) -> list[tf.Tensor]:
+        return [tf.identity(variable) for variable in variables]
+
+    def allows(self, loss: float) -> bool:
+        if loss < self.lowest and not self.acted:
+            self.lowest, self.best = loss, self._values(self.parameters)
+        return loss < self.lowest + self.margin
+
+    def retreat(self) -> None:
+        self.best = [(a + b) / 2 for a, b in zip(self.start, self.best, strict=True)]
+        self.lowest, self.acted = self.first, True
+        values = *self.best, *self.first_sites
+        for variable, value in zip((*self.parameters, *self.sites), values, strict=True):
+            variable.assign(value)
+
+
+def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
+    history, learning = run.history, bool(model.trainable_variables)
+    step = _Stepper(run, model, optimizer or Rprop(model))
     loss, change = step(0.0)
     if np.isnan(loss):
         raise ValueError(
-            f"{CANNOT_START} The loss or its gradient is not finite even under the prior. Check the "
-            "mean function, and lower the kernel's variance if the link is exponential."
+            f"{CANNOT_START} The loss or its gradient is not finite even under the prior. Check "
+            "the mean function, and lower the kernel's variance if the link is exponential."
         )
     run.begin(loss)
-    for _ in range(_MOST_WARM_UPS if steps and variables else 0):
+    for _ in range(_MOST_WARM_UPS if steps and learning else 0):
         if not change > _WARM:
             break
-        change = step(0.0)[1]
+        loss, change = step(0.0)
 
-    learning, changes = bool(variables), []
+    guard = _Guard(model, loss) if learning and model.inference.linearised else None
+    changes: list[float] = []
     while history.steps < steps:
         loss, change = step(float(learning))
+        if guard and not guard.allows(loss):
+            guard.retreat()
+            step.alternation.restart()
+            history.backoffs, learning, changes = history.backoffs + 1, False, []
+            loss, change = step(0.0)
         if np.isnan(loss):
             history.message = STUCK
             return
         if run.accept(loss):
             return
-        recent = history.loss[1:][-_WINDOW:]
-        level = len(recent) == _WINDOW and np.ptp(recent) < max(
-            _NATS, max(_SHARE, 30 * coarsest) * abs(loss)
-        )
+        level = _is_level(history.loss[1:])
         if learning:
             learning = not level
             continue
         changes.append(change)
         # Rounding, or a site that has to stay clipped, may keep the change from vanishing.
         stalled = level and len(changes) > _WINDOW and change > 0.9 * changes[-_WINDOW]
-        if change < max(_SETTLED, 1000 * coarsest) or stalled:
-            history.converged, history.message = True, "converged"
+        if change < max(_SETTLED, 1000 * _rounding()) or stalled:
+            history.converged = True
+            history.message = _HELD_BACK if guard and guard.acted else "converged"
             return

@@ -27,6 +27,12 @@ class Alternation:
 
     def __init__(self, model: SiteModel, optimizer: Any) -> None:
         self.model, self.optimizer, self.variables = model, optimizer, model.trainable_variables
+        if (
+            self.variables
+            and hasattr(optimizer, "build")
+            and not getattr(optimizer, "built", False)
+        ):
+            optimizer.build(list(self.variables))  # It cannot make variables inside a branch.
         self._progress = map_tensors(lambda x: tf.Variable(x, trainable=False), self._start())
         self._position = [tf.Variable(x, trainable=False) for x in self.variables]
 

@@ -29,8 +29,9 @@ def fit(
 ) -> History:
     """Minimise `model.training_loss` over the model's trainable variables.
 
-    For `MarkovVGP` and `MarkovSVGP`, each step also updates the sites. A trial step that fails numerically is shortened. However the fit ends, Ctrl-C included, the
-    model is left at the last step that succeeded.
+    For `MarkovVGP` and `MarkovSVGP`, each step also updates the sites. A trial step that fails
+    numerically is shortened. However the fit ends, Ctrl-C included, the model is left at the last
+    step that succeeded.
 
     :param optimizer: a Keras 3 or `tf_keras` optimiser. None is L-BFGS, or Rprop with sites.
     :param max_steps: 1,000 by default. The fit stops sooner when it converges, except with a Keras

@@ -13,7 +13,7 @@ class History:
     message: str = ""
     """Why it stopped."""
     backoffs: int = 0
-    """How many trial steps failed numerically and were shortened."""
+    """How many trial steps were shortened: they failed numerically, or were improper."""
     seconds: float = 0.0
 
     @property
