@@ -11,7 +11,7 @@ from ..models.approximate import SiteModel
 from .alternation import Alternation
 from .objective import cause_of
 from .rprop import Rprop
-from .run import CANNOT_START, STUCK, Run
+from .run import CANNOT_START, STUCK, UNSETTLED, Run
 
 # The gradient means little until the sites are within this many standard deviations of settling.
 _WARM, _MOST_WARM_UPS = 0.3, 20
@@ -27,15 +27,20 @@ def _rounding() -> float:
     return rounding(tf.as_dtype(gpflow.default_float()))
 
 
+def _tolerance(loss: float) -> float:
+    return max(_NATS, max(_SHARE, 30 * _rounding()) * abs(loss))
+
+
 def _is_level(losses: list[float]) -> bool:
-    tolerance = max(_NATS, max(_SHARE, 30 * _rounding()) * abs(losses[-1]))
-    if len(losses) >= _WINDOW and np.ptp(losses[-_WINDOW:]) < tolerance:
-        return True
+    return len(losses) >= _WINDOW and bool(np.ptp(losses[-_WINDOW:]) < _tolerance(losses[-1]))
+
+
+def _goes_nowhere(losses: list[float]) -> bool:
+    """Whether the loss, however much it goes up and down, has stopped drifting."""
     if len(losses) < 2 * _LONG_WINDOW or len(losses) % _LONG_WINDOW:
         return False
-    # Or it goes up and down, and nowhere.
     halves = np.reshape(losses[-_LONG_WINDOW:], (2, -1))
-    return bool(np.ptp(halves.mean(1)) < 0.05 * np.ptp(halves))
+    return bool(np.ptp(halves.mean(1)) < max(0.05 * np.ptp(halves), 10 * _tolerance(losses[-1])))
 
 
 class _Stepper:
@@ -125,9 +130,9 @@ def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
             return
         if run.accept(loss):
             return
-        level = _is_level(history.loss[1:])
+        level, idle = (test(history.loss[1:]) for test in (_is_level, _goes_nowhere))
         if learning:
-            learning = not level
+            learning = not (level or idle)
             continue
         changes.append(change)
         # Rounding, or a site that has to stay clipped, may keep the change from vanishing.
@@ -135,4 +140,7 @@ def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
         if change < max(_SETTLED, 1000 * _rounding()) or stalled:
             history.converged = True
             history.message = _HELD_BACK if guard and guard.acted else "converged"
+            return
+        if idle and len(changes) >= _LONG_WINDOW:
+            history.message = UNSETTLED
             return

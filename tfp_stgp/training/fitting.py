@@ -13,7 +13,7 @@ from ..models.approximate import SiteModel
 from .alternating import alternate
 from .descent import minimise
 from .history import History
-from .run import STUCK, Callback, Run
+from .run import STUCK, UNSETTLED, Callback, Run
 
 _DEFAULT_STEPS = 1000
 
@@ -60,6 +60,13 @@ def fit(
         warnings.warn(
             f"The fit stopped after {history.steps} steps because {STUCK}. The model holds the "
             "last good parameters. Rescale the data, or bound the parameter that is running away.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    if history.message == UNSETTLED:
+        warnings.warn(
+            f"The fit stopped after {history.steps} steps because {UNSETTLED}, so do not trust "
+            "the posterior. Lower the rule's `power` or `step_size`, or use CVI.",
             RuntimeWarning,
             stacklevel=2,
         )

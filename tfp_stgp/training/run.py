@@ -9,6 +9,7 @@ Callback = Callable[[int, float], bool | None]
 
 CANNOT_START = "The fit cannot start from the model's current parameters."
 STUCK = "every further step fails numerically"
+UNSETTLED = "the sites do not settle"
 
 
 class Run:
