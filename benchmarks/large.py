@@ -32,7 +32,8 @@ def binary(_: Path) -> Task:
     X = random.uniform(0, 70, (10_000, 1))
     signal = 12 * np.sin(4 * np.pi * X) / (0.25 * np.pi * X + 1)
     Y = 1.0 * (signal + 0.25 * random.normal(size=X.shape) > 0)
-    return Task(X, Y, stgp.kernels.Matern72(), gpflow.likelihoods.Bernoulli(tf.sigmoid), CVI(), 250)
+    kernel = stgp.kernels.Matern72(lengthscales=0.25)  # The signal's period is 0.5.
+    return Task(X, Y, kernel, gpflow.likelihoods.Bernoulli(tf.sigmoid), CVI(), 250)
 
 
 def audio(directory: Path) -> Task:
@@ -41,7 +42,7 @@ def audio(directory: Path) -> Task:
     kernel = gpflow.kernels.SeparateIndependent(carriers + [Matern52(0.5, 10.0) for _ in range(3)])
     gpflow.set_trainable([x.variance for x in kernel.submodules if hasattr(x, "variance")], False)
     X, likelihood = np.arange(len(Y))[:, None] / 44.1, stgp.likelihoods.Product(3, 0.3)
-    return Task(X, Y / (0.5 * Y.std()), kernel, likelihood, ExtendedEP(), 250)
+    return Task(X, Y / (0.5 * Y.std()), kernel, likelihood, ExtendedEP(), 120)
 
 
 def airline(directory: Path) -> Task:

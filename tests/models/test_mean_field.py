@@ -73,7 +73,9 @@ def test_counts_give_a_lower_bound_with_true_gradients():
     )
     variables = model.trainable_variables
     gradient = value_and_gradient(model.training_loss, variables)[1]
-    assert_close(value_and_gradient(frozen_loss(model), variables)[1], gradient, 1e-5)
+    assert_close(
+        value_and_gradient(frozen_loss(model), variables)[1], gradient, 1e-3
+    )  # Training solves to 1e-4.
     model.kernel.time.lengthscales.assign(0.8)
     gpflow.set_trainable([model.inducing_variable, model.kernel.space.lengthscales], False)
     gradient = value_and_gradient(model.training_loss, model.trainable_variables)[1]

@@ -24,6 +24,7 @@ from .reduction import RowSites
 from .timeline import Timeline
 
 _MOST_ITERATIONS = 300
+_TRAINING_ERROR = 1e-4  # of the means in a training step, in posterior standard deviations
 
 
 def best_rotation(
@@ -75,9 +76,9 @@ class _System(NamedTuple):
         pairs = zip(self.own, self._split(vector), strict=True)
         return whole - self.join([tf.reduce_sum(own * x[:, :, None], 3) for own, x in pairs])
 
-    def solve(self, shift: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def solve(self, shift: tf.Tensor, error: float = 0.0) -> tuple[tf.Tensor, tf.Tensor]:
         """The b for which S b is the full posterior's mean, and that mean."""
-        tolerance = rounding(shift.dtype) ** 1.1
+        tolerance, enough = rounding(shift.dtype) ** 1.1, error**2 * shift.shape.num_elements()
 
         def iterate(found: Any, direction: Any, residual: tf.Tensor, size: Any, first: Any) -> Any:
             # `found` and `direction` are pairs (b, S b), so that S is never inverted.
@@ -93,7 +94,7 @@ class _System(NamedTuple):
 
         zero, nothing = tf.zeros([], shift.dtype), (tf.zeros_like(shift),) * 2
         return tf.while_loop(  # type: ignore[no-any-return]
-            lambda *state: state[3] > tolerance * state[4],
+            lambda *state: (state[4] < 0) | (state[3] > tolerance * state[4] + enough),
             iterate,
             (nothing, nothing, shift, zero, zero - 1),
             maximum_iterations=_MOST_ITERATIONS,
@@ -144,7 +145,8 @@ class MeanField(NamedTuple):
     @staticmethod
     def _copies_shift(system: _System, shift: tf.Tensor, frozen: bool) -> tf.Tensor:
         held = map_tensors(tf.stop_gradient, system)
-        solved = tf.stop_gradient(held.solve(tf.stop_gradient(shift))[0])
+        error = _TRAINING_ERROR if frozen else 0.0
+        solved = tf.stop_gradient(held.solve(tf.stop_gradient(shift), error)[0])
         if frozen:
             return solved
         # b = shift - coupling(S b), so its gradient is one more solve.
