@@ -112,11 +112,13 @@ def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = Tru
     return with_gradient(forward, backward, *_arrange(engine, chain, sites, noisy))
 
 
-def _sweep(arguments: Any, frozen: bool) -> tuple[tf.Tensor, Marginal]:
+def _sweep(
+    arguments: tuple[Plan, Prior, Moments, Steps], frozen: bool
+) -> tuple[tf.Tensor, Marginal]:
     if frozen:
         constants = map_tensors(tf.stop_gradient, arguments)
         found, checkpoints = _forward(*constants)
-        gradients, marginal = _reports(*constants, checkpoints)  # type: ignore[call-arg]
+        gradients, marginal = _reports(*constants, checkpoints)
         value = with_gradient(lambda *_: found, lambda _, dy: _scaled(gradients, dy[0]), *arguments)
     else:
         value, checkpoints = _forward(*arguments)

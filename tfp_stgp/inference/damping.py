@@ -66,8 +66,8 @@ class Progress(NamedTuple):
     @classmethod
     def start(cls, sites: Site, anchor: Gaussian, pace: tf.Tensor, extra: Any) -> "Progress":
         """The first `advance` from here reads the sites, and changes them only if it must."""
-        zero = tf.zeros_like(pace)
-        reading = Reading(sites, anchor, anchor, *map(tf.zeros_like, sites), zero, zero, extra)
+        zero, slope, precision = map(tf.zeros_like, (pace, *sites))
+        reading = Reading(sites, anchor, anchor, slope, precision, zero, zero, extra)
         return cls(reading, pace, tf.constant(True), zero, tf.constant(0), tf.constant(False))
 
 

@@ -14,6 +14,9 @@ from .._conversion import as_array
 class Counts(gpflow.likelihoods.ScalarLikelihood):
     """The expected count is exposure × exp(f)."""
 
+    exposure: float
+    exposure_column: int | None
+
     def __init__(self, exposure: float, exposure_column: int | None) -> None:
         super().__init__()
         if not isinstance(exposure, numbers.Real) or not 0 < exposure < np.inf:

@@ -20,7 +20,7 @@ from ..inference.rules import CVI, Rule
 from ..inference.targets import Targets
 from ..likelihoods.pointwise import count_latents, is_joint
 from ..linalg.factor import rounding
-from ..linalg.lanes import total
+from ..linalg.lanes import lanes_first, total
 from ..sde.terms import Decomposition
 from . import checks
 from .base import MarkovModel, Setting
@@ -32,8 +32,8 @@ from .mean_field import MeanField, best_rotation
 from .site_store import SiteStore
 
 _IMPROPER = (
-    "The objective is not finite. If the parameters have changed since the sites were updated, "
-    "call update_sites(). Otherwise check the mean function, and that no variance is extreme"
+    "The posterior is improper or not finite. If the parameters have changed since the sites were "
+    "updated, call update_sites(). Otherwise check the mean function and for extreme variances"
 )
 
 
@@ -181,8 +181,18 @@ class SiteModel(MarkovModel):
         return [basis._replace(rotation=rotation) for basis, rotation in pairs]
 
     def _chains(self, setting: Setting, bases: list[Basis]) -> Sequence[Smoothed | Copies]:
-        scene = self._scene()
-        return list(map(scene.layout.smooth, scene.link.row_sites(self._store().sites)))
+        scene, sites = self._scene(), self._store().sites
+
+        def swept() -> tf.Tensor:
+            value, marginal = scene.sweep(map_tensors(tf.stop_gradient, sites), frozen=False)
+            return tf.stop_gradient(value + tf.reduce_sum(marginal.root().log_determinant))
+
+        # Negative sites were proper at the parameters of their update, but those may have changed.
+        lowest = tf.reduce_min(tf.linalg.eigvalsh(lanes_first(sites.precision)))
+        negative = lowest < -1000 * rounding(lowest.dtype) * tf.reduce_max(sites.precision)
+        zero = 0 * finite(tf.cond(negative, swept, lambda: 0 * lowest), _IMPROPER)
+        sites = sites._replace(shift=sites.shift + tf.stop_gradient(zero))
+        return list(map(scene.layout.smooth, scene.link.row_sites(sites)))
 
     def _objective(self, rule: Rule) -> tf.Tensor:
         scene, store = self._scene(), self._store()

@@ -114,6 +114,8 @@ def require_rows_fit(rule: Rule, targets: Targets) -> None:
         raise ValueError(
             f"{type(rule).__name__} needs the {needs} of {name}. Define that, or use {others}."
         ) from error
+    except ZeroDivisionError:
+        found, variance = F, np.inf
     except (tf.errors.InvalidArgumentError, ValueError) as error:
         raise ValueError(
             f"{name} fails on these data. Its parameters must each be one number, one for each of "

@@ -58,7 +58,7 @@ def first_pass(rule: Rule, targets: Targets, link: Link, layout: Joint, size: in
 
     @tf.function(autograph=False, jit_compile=gaps.shape[0] >= _COMPILED_STEPS)
     def run(start: Moments, gaps: tf.Tensor, slots: tf.Tensor) -> Site:
-        return loop(advance, (start,) * (latents // outputs), (gaps, slots))[1]  # type: ignore[no-any-return]
+        return loop(advance, (start,) * (latents // outputs), (gaps, slots))[1]
 
     def by_row(x: tf.Tensor) -> tf.Tensor:
         slots = tf.reshape(tf.transpose(x, [1, 2, 0, 3]), [*x.shape[1:3], -1, latents // size])

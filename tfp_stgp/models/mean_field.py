@@ -93,7 +93,7 @@ class _System(NamedTuple):
             return found, direction, residual - length * image, new, tf.maximum(first, new)
 
         zero, nothing = tf.zeros([], shift.dtype), (tf.zeros_like(shift),) * 2
-        return tf.while_loop(  # type: ignore[no-any-return]
+        return tf.while_loop(
             lambda *state: (state[4] < 0) | (state[3] > tolerance * state[4] + enough),
             iterate,
             (nothing, nothing, shift, zero, zero - 1),
