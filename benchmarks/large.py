@@ -71,10 +71,15 @@ TASKS = {task.__name__: task for task in (binary, audio, airline, rainforest)}
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--stratified", action="store_true", help="a tenth of each value of Y")
     arguments, rows = parser.parse_args(), []
     for name in arguments.tasks:
         X, Y, kernel, likelihood, rule, steps = TASKS[name](arguments.data_dir)
-        test = np.random.default_rng(0).random(len(X)) < 0.1
+        draws = np.random.default_rng(0).random(len(X))
+        test = draws < 0.1
+        if arguments.stratified:
+            test[:] = False
+            test[np.lexsort([draws, Y[:, 0]])[5::10]] = True
         model = stgp.models.MarkovVGP((X[~test], Y[~test]), kernel, likelihood, inference=rule)
         history = stgp.fit(model, max_steps=steps)
         scores = -model.predict_log_density((X[test], Y[test])).numpy()

@@ -9,12 +9,15 @@ __version__ = "0.1.0"
 __all__ = [
     "datasets",
     "distributions",
+    "export",
     "fit",
     "inference",
     "kernels",
     "likelihoods",
     "linalg",
+    "load",
     "models",
+    "save",
     "sde",
     "training",
 ]
@@ -34,9 +37,10 @@ if TYPE_CHECKING:
         sde,
         training,
     )
+    from .persistence import export, load, save
     from .training import fit
 
-_FUNCTIONS = {"fit": "training"}
+_FUNCTIONS = {"fit": "training", **dict.fromkeys(["export", "load", "save"], "persistence")}
 
 
 def __getattr__(name: str) -> Any:

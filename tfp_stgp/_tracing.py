@@ -4,10 +4,11 @@ A *tree* is nested tuples (named or not) whose leaves are tensors or hashable co
 here take every parameter as a tensor, so the next model of the same kind reuses their code.
 """
 
+import contextlib
 import contextvars
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import tensorflow as tf
@@ -17,6 +18,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA cannot differentiate a loop whose body is a function call: its constants get stacked.
 _inline_loop_bodies = contextvars.ContextVar("inline_loop_bodies", default=False)
+_plain = contextvars.ContextVar("plain", default=False)
+
+
+@contextlib.contextmanager
+def without_xla(active: bool = True) -> Iterator[None]:
+    """Trace plain graphs with no gradients of our own, which any TensorFlow runtime can serve."""
+    token = _plain.set(active)
+    try:
+        yield
+    finally:
+        _plain.reset(token)
 
 
 def tensors(tree: Any) -> list[tf.Tensor]:
@@ -80,9 +92,9 @@ def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Funct
             map_tensors(_any_length if name in growing else _spec, argument)
             for name, argument in zip(names, arguments, strict=True)
         )
-        key = _key(specs)
+        key = _key(specs), _plain.get()
         if key not in programs:
-            programs[key] = _Program(function, specs, xla)
+            programs[key] = _Program(function, specs, xla and not _plain.get())
         leaves = programs[key].call(*tensors(arguments))
         return refill(programs[key].result, leaves)
 
@@ -126,6 +138,8 @@ def with_gradient(
     forward: Callable[..., Any], backward: Callable[[Any, list[tf.Tensor]], Any], *arguments: Any
 ) -> Any:
     """`forward(*arguments)`, differentiated by `backward(arguments, flat cotangents)`."""
+    if _plain.get():
+        return forward(*arguments)
     result = None
 
     @tf.custom_gradient

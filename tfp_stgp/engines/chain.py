@@ -231,11 +231,12 @@ class Chain(NamedTuple):
 
     prior: Prior
     times: tf.Tensor  # [T] float64, sorted; they may repeat
-    gaps: tf.Tensor  # [T], since the step before; the first is zero
+    gaps: tf.Tensor  # [T], since the step before; the first is zero unless there is an `initial`
+    initial: Moments | None = None  # the state one gap before the first step, if not the prior
 
     @property
     def start(self) -> Moments:
-        return self.prior.marginal(tf.gather(self.times, [0]))
+        return self.initial or self.prior.marginal(tf.gather(self.times, [0]))
 
     @classmethod
     def at(cls, prior: Prior, times: tf.Tensor, dtype: tf.DType) -> "Chain":

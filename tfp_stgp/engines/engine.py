@@ -37,13 +37,24 @@ def _arrange(
 
 
 @traced("pieces")
-def _forward(plan: Plan, prior: Prior, start: Moments, pieces: Steps) -> tuple[tf.Tensor, Any]:
+def _filter(plan: Plan, prior: Prior, start: Moments, pieces: Steps) -> tuple[Any, ...]:
+    """The log normaliser, the checkpoints, and the last state."""
+
     def advance(state: Moments, piece: Steps) -> Any:
         result = plan.forward(prior, piece, state)
         return result.state, (result.log_normaliser, result.checkpoint)
 
-    _, (parts, checkpoints) = loop(advance, start, pieces, in_flight=plan.in_flight)
-    return tf.reduce_sum(parts), checkpoints
+    last, (parts, checkpoints) = loop(advance, start, pieces, in_flight=plan.in_flight)
+    return tf.reduce_sum(parts), checkpoints, last
+
+
+def _forward(*arguments: Any) -> tuple[Any, ...]:
+    return _filter(*arguments)[:2]
+
+
+def filtered(engine: Engine, chain: Chain, sites: Sites) -> Moments:
+    """The state after the last step."""
+    return _filter(*_arrange(engine, chain, sites, noisy=True))[2]
 
 
 @traced("pieces", "checkpoints")
@@ -230,3 +241,17 @@ def smooth(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> Sm
         ends = _backward(*arguments, checkpoints, Want.BOUNDARIES)[1]
         messages = Replayed(plan, pieces, checkpoints, ends)
     return Smoothed(engine, chain.prior, Record(chain.times, messages))
+
+
+def last_state(smoothed: Smoothed) -> Moments:
+    times, messages = smoothed.record
+    spare = tf.size(times)
+    found, first = messages.open(smoothed.prior, messages.piece_of(spare))
+    return map_tensors(lambda x: x[spare - first, ..., None], found.state)
+
+
+def forecast(engine: Engine, prior: Prior, time: float, state: Moments) -> Smoothed:
+    """The posterior from `time` on, where nothing later has been seen."""
+    twice = map_tensors(lambda x: tf.stack([x[..., 0]] * 2), state)
+    messages = Stored(Message(twice, map_tensors(tf.zeros_like, twice)))
+    return Smoothed(engine, prior, Record(tf.constant([time], tf.float64), messages))

@@ -1,6 +1,7 @@
 """The kernels that GPflow lacks. They work in GPflow's own models too."""
 
 from .approximate import Approximate
+from .features import FeatureMap
 from .kleg import KLEG
 from .leg import LEG
 from .nonstationary import IntegratedWiener, LinearTrend, Wiener
@@ -14,6 +15,7 @@ __all__ = [
     "CauchySpectralMixture",
     "Celerite",
     "DampedOscillator",
+    "FeatureMap",
     "IntegratedWiener",
     "LinearTrend",
     "Matern72",

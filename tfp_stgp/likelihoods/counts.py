@@ -36,7 +36,7 @@ class Counts(gpflow.likelihoods.ScalarLikelihood):
 
     def exposure_at(self, X: tf.Tensor) -> tf.Tensor:
         """[..., 1]."""
-        X = tf.convert_to_tensor(X, gpflow.default_float())
+        X = tf.cast(tf.convert_to_tensor(X, dtype_hint=tf.float64), gpflow.default_float())
         if self.exposure_column is None:
             return tf.constant([self.exposure], X.dtype)
         return self.exposure * X[..., self.exposure_column, None]

@@ -44,7 +44,7 @@ def has_own_expectations(likelihood: Likelihood) -> bool:
 
 def has_own_predictive(likelihood: Likelihood, method: str) -> bool:
     """Whether a closed form serves. Those of joint likelihoods would drop cross-covariances."""
-    if isinstance(likelihood, known.MultiClass):
+    if isinstance(likelihood, known.MultiClass) or is_gaussian(likelihood):
         return True
     return not _is_logit(likelihood) and not is_joint(likelihood) and _has_own(likelihood, method)
 

@@ -1,5 +1,6 @@
 """What the models for any likelihood share: sites that a rule improves, and its objective."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ from gpflow.likelihoods import Likelihood
 
 from .._conversion import finite, require_count
 from .._tracing import map_tensors
+from ..engines.chain import Prior
 from ..engines.choices import get_engine
 from ..engines.copies import Copies
-from ..engines.engine import Smoothed
+from ..engines.sites import Sites
 from ..inference import damping
 from ..inference.damping import Progress, Reading
 from ..inference.gaussians import Gaussian, Site
@@ -29,8 +31,11 @@ from .first_pass import first_pass
 from .layouts import Joint, Layout
 from .link import Link
 from .mean_field import MeanField, best_rotation
+from .reduction import RowSites
 from .site_store import SiteStore
+from .stream import Stream
 
+_MOST_LATER_STEPS, _LATER_TOLERANCE = 50, 1e-6
 _IMPROPER = (
     "The posterior is improper or not finite. If the parameters have changed since the sites were "
     "updated, call update_sites(). Otherwise check the mean function and for extreme variances"
@@ -54,7 +59,10 @@ class _Scene(NamedTuple):
 
     def sweep(self, sites: Site, frozen: bool) -> tuple[tf.Tensor, Gaussian]:
         chains = self.link.row_sites(sites)
-        values, moments = zip(*(self.layout.sweep(own, frozen) for own in chains), strict=True)
+        values, moments = zip(
+            *(self.layout.sweep(own, frozen, index) for index, own in enumerate(chains)),
+            strict=True,
+        )
         marginal = self.link.marginal(moments, sites)
         value = total(values) + total(own.log_scale for own in chains)
         return value, map_tensors(tf.stop_gradient, marginal) if frozen else marginal
@@ -63,6 +71,7 @@ class _Scene(NamedTuple):
 class SiteModel(MarkovModel):
     """A model whose sites are learned. `update_sites` improves them, and `stgp.fit` does too."""
 
+    _OPTIONS: tuple[str, ...] = ("inference",)
     mean_field = False
     inference: Rule
 
@@ -137,11 +146,8 @@ class SiteModel(MarkovModel):
             self.reset_sites()  # The likelihood or the pseudo-points were replaced.
         return self._site_store
 
-    @property
-    def trainable_variables(self) -> tuple[tf.Variable, ...]:
-        # gpflow.set_trainable(model, True) marks every variable, the sites included.
-        sites = {variable.ref() for variable in self._site_store.variables}
-        return tuple(x for x in super().trainable_variables if x.ref() not in sites)
+    def _learned(self) -> dict[str, tf.Variable]:
+        return self._store().named
 
     def _unrotated(self, setting: Setting) -> tuple[list[Basis], list[tf.Tensor], tf.Tensor]:
         """The bases, their weights at the places, and the covariance they leave of each row."""
@@ -180,8 +186,8 @@ class SiteModel(MarkovModel):
         pairs = zip(bases, self._store().frames, strict=True)
         return [basis._replace(rotation=rotation) for basis, rotation in pairs]
 
-    def _chains(self, setting: Setting, bases: list[Basis]) -> Sequence[Smoothed | Copies]:
-        scene, sites = self._scene(), self._store().sites
+    def _proper_sites(self, scene: _Scene) -> list[RowSites]:
+        sites = self._store().sites
 
         def swept() -> tf.Tensor:
             value, marginal = scene.sweep(map_tensors(tf.stop_gradient, sites), frozen=False)
@@ -192,7 +198,27 @@ class SiteModel(MarkovModel):
         negative = lowest < -1000 * rounding(lowest.dtype) * tf.reduce_max(sites.precision)
         zero = 0 * finite(tf.cond(negative, swept, lambda: 0 * lowest), _IMPROPER)
         sites = sites._replace(shift=sites.shift + tf.stop_gradient(zero))
-        return list(map(scene.layout.smooth, scene.link.row_sites(sites)))
+        return scene.link.row_sites(sites)
+
+    def _sites(self, setting: Setting, bases: list[Basis]) -> tuple[Prior, list[Sites]]:
+        scene = self._scene()
+        assert isinstance(scene.layout, Joint)
+        return scene.layout.prior, list(map(scene.layout.potentials, self._proper_sites(scene)))
+
+    def _record(self, setting: Setting, bases: list[Basis]) -> Stream | Sequence[Copies]:
+        if not self._factorised(setting):
+            return super()._record(setting, bases)
+        scene = self._scene()
+        assert isinstance(scene.layout, MeanField)
+        return list(map(scene.layout.smooth, self._proper_sites(scene)))
+
+    def _later_sites(self, setting: Setting, bases: list[Basis]) -> Sequence[Sites]:
+        """The rule runs on the later rows alone, and the earlier sites stay as they are."""
+        later = copy.copy(self)
+        later._timeline = setting.timeline
+        later.reset_sites()
+        later._settle(later._store().start(), _MOST_LATER_STEPS, _LATER_TOLERANCE)
+        return later._sites(setting, bases)[1]
 
     def _objective(self, rule: Rule) -> tf.Tensor:
         scene, store = self._scene(), self._store()
@@ -236,8 +262,9 @@ class SiteModel(MarkovModel):
         moved = 0.5 * (ahead - behind)
         return reading._replace(objective=reading.objective + (moved - tf.stop_gradient(moved)))
 
-    def _settle(self, progress: Progress, steps: Any) -> SiteUpdate:
-        step_size, tolerance = self._rule().step_size, 1000 * rounding(progress.pace.dtype)
+    def _settle(self, progress: Progress, steps: Any, tolerance: float = 0.0) -> SiteUpdate:
+        step_size = self._rule().step_size
+        tolerance = max(tolerance, 1000 * rounding(progress.pace.dtype))
 
         def sweep(sites: Site, _: tf.Tensor) -> Reading:
             return map_tensors(tf.stop_gradient, self._read(sites))

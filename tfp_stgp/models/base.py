@@ -11,9 +11,11 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 
+from .._networks import layers_in, wrapped
+from ..engines.chain import Prior
 from ..engines.choices import get_engine
 from ..engines.copies import Copies
-from ..engines.engine import Smoothed
+from ..engines.sites import Sites
 from ..likelihoods.multivariate import MultivariateGaussian
 from ..likelihoods.pointwise import count_latents, is_gaussian, is_joint
 from ..likelihoods.support import require_in_support
@@ -23,7 +25,8 @@ from ..sde.terms import Decomposition, decompose
 from . import checks
 from .basis import Basis
 from .posterior import Posterior
-from .timeline import Timeline
+from .stream import Stream, Stretch
+from .timeline import Origin, Timeline
 
 
 class Setting(NamedTuple):
@@ -51,6 +54,17 @@ def _warn_if_noise_is_lost(setting: Setting, X: tf.Tensor, noise: tf.Tensor) -> 
 
 class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
     """A Gauss-Markov prior and Gaussian sites. Subclasses say how the sites are made."""
+
+    _OPTIONS: tuple[str, ...] = ()  # a subclass's own arguments, which are attributes too
+    # The attributes that the constructor works out, so a saved model leaves them out.
+    _INTERNAL = (
+        "_inputs",
+        "_targets",
+        "_timeline",
+        "num_latent_gps",
+        "_site_store",
+        "_every_place",
+    )
 
     def __init__(
         self, data: Any, kernel: Kernel, likelihood: Any, mean_function: Any, engine: str
@@ -82,6 +96,32 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         )
         self.num_latent_gps = count_latents(self.likelihood, Y.shape[1])
         self._data_changed()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, wrapped(value) if name == "mean_function" else value)
+
+    @property
+    def trainable_variables(self) -> tuple[tf.Variable, ...]:
+        """GPflow's, and the weights of any Keras 3 network in the model."""
+        found = {x.ref(): x for x in super().trainable_variables}
+        for weight in (x for layer in layers_in(self) for x in layer.variables):
+            if weight.trainable and weight.value.trainable:
+                found.setdefault(weight.value.ref(), weight.value)
+            else:
+                found.pop(weight.value.ref(), None)
+        # gpflow.set_trainable(model, True) marks every variable, the sites included.
+        for site in self._learned().values():
+            found.pop(site.ref(), None)
+        return tuple(found.values())
+
+    def _arguments(self) -> dict[str, Any]:
+        """What builds this model again."""
+        names = "kernel", "likelihood", "mean_function", "engine", *self._OPTIONS
+        return {"data": tuple(x.numpy() for x in self.data), **{x: getattr(self, x) for x in names}}
+
+    def _learned(self) -> dict[str, tf.Variable]:
+        """The variables, by name, that are not parameters."""
+        return {}
 
     def _data_changed(self) -> None:
         """Drop whatever was learned of the old rows."""
@@ -149,14 +189,36 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         """One for each term."""
 
     @abc.abstractmethod
-    def _chains(self, setting: Setting, bases: list[Basis]) -> Sequence[Smoothed | Copies]:
-        """The posterior of the bases' copies, for each group of latents that share a chain."""
+    def _sites(self, setting: Setting, bases: list[Basis]) -> tuple[Prior, Sequence[Sites]]:
+        """The prior of the bases' copies, and sites for each group of latents with one chain."""
+
+    def _has_fixed_places(self) -> bool:
+        return True
+
+    def _later_sites(self, setting: Setting, bases: list[Basis]) -> Sequence[Sites]:
+        """For rows that continue the record."""
+        return self._sites(setting, bases)[1]
+
+    def _record(self, setting: Setting, bases: list[Basis]) -> Stream | Sequence[Copies]:
+        decomposition, timeline = setting
+
+        def read(X: np.ndarray, Y: np.ndarray, origin: Origin) -> tuple[Timeline, Sequence[Sites]]:
+            stations = timeline.places.numpy() if self._has_fixed_places() else None
+            later = Timeline(X, Y, timeline.space_columns, origin, stations)
+            return later, self._later_sites(Setting(decomposition, later), bases)
+
+        prior, sites = self._sites(setting, bases)
+        stream = Stream(
+            get_engine(self.engine), prior, read, Stretch(timeline.times, timeline.gaps, sites)
+        )
+        stream.covering()  # The sweep belongs here, and not to the first prediction.
+        return stream
 
     def _current_posterior(self) -> Posterior:
         setting = self._setting()
         bases = self._bases(setting)
         parts = self.mean_function, self.likelihood, *(x.shape[1] for x in self.data)
-        return Posterior(setting.decomposition, bases, self._chains(setting, bases), *parts)
+        return Posterior(setting.decomposition, bases, self._record(setting, bases), *parts)
 
     def posterior(self) -> Posterior:
         """A snapshot that predicts without filtering again. Later training does not change it."""

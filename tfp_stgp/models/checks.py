@@ -22,7 +22,7 @@ def require_no_infinite_targets(Y: np.ndarray) -> None:
         )
 
 
-def as_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
+def as_data(data: Any, may_be_empty: bool = False) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError("`data` must be a pair (X, Y) of arrays shaped [N, D] and [N, P].")
     if any(
@@ -45,7 +45,7 @@ def as_data(data: Any) -> tuple[np.ndarray, np.ndarray]:
         )
     require_finite(X, "X")
     require_no_infinite_targets(Y)
-    if np.isnan(Y).all():
+    if np.isnan(Y).all() and not may_be_empty:
         raise ValueError("Nothing is observed: Y is empty or all NaN. Give at least one value.")
     return X, Y
 

@@ -11,7 +11,7 @@ from gpflow.likelihoods import Gaussian
 from .._conversion import as_array
 from ..engines.chain import Prior
 from ..engines.choices import get_engine
-from ..engines.engine import Smoothed, log_normaliser, smooth
+from ..engines.engine import log_normaliser
 from ..engines.sites import Sites
 from ..likelihoods.multivariate import MultivariateGaussian, noise_covariance
 from ..linalg.lanes import total
@@ -80,7 +80,6 @@ class ConjugateModel(MarkovModel):
         value = total(log_normaliser(engine, chain, sites) for sites in problem.sites)
         return checks.finite(value + problem.log_scale, "The objective")
 
-    def _chains(self, setting: Setting, bases: list[Basis]) -> list[Smoothed]:
+    def _sites(self, setting: Setting, bases: list[Basis]) -> tuple[Prior, list[Sites]]:
         problem = self._problem(setting, bases)
-        engine, chain = get_engine(self.engine), setting.timeline.chain(problem.prior)
-        return [smooth(engine, chain, sites) for sites in problem.sites]
+        return problem.prior, problem.sites

@@ -7,8 +7,7 @@ import tensorflow as tf
 
 from ..engines.chain import Prior
 from ..engines.choices import Engine
-from ..engines.copies import Copies
-from ..engines.engine import Smoothed, smooth, sweep
+from ..engines.engine import sweep
 from ..engines.sites import Potentials
 from .basis import Basis
 from .link import RowMoments
@@ -17,10 +16,8 @@ from .timeline import Timeline
 
 
 class Layout(Protocol):
-    def sweep(self, sites: RowSites, frozen: bool) -> tuple[tf.Tensor, RowMoments]:
-        """Leaves out the sites' `log_scale`. For `frozen`, see `engines.engine.sweep`."""
-
-    def smooth(self, sites: RowSites) -> Smoothed | Copies: ...
+    def sweep(self, sites: RowSites, frozen: bool, index: int) -> tuple[tf.Tensor, RowMoments]:
+        """Of chain `index`, without the sites' `log_scale`. For `frozen`, see `engine.sweep`."""
 
 
 class Joint(NamedTuple):
@@ -47,17 +44,14 @@ class Joint(NamedTuple):
             engine, timeline, prior, tf.concat(list(map(Basis.on_features, bases, weights)), 2)
         )
 
-    def _potentials(self, sites: RowSites) -> Potentials:
+    def potentials(self, sites: RowSites) -> Potentials:
         if self.weights is None:
             return Potentials(sites.shift, sites.precision)
         return project(self.timeline, self.weights, sites)
 
-    def sweep(self, sites: RowSites, frozen: bool) -> tuple[tf.Tensor, RowMoments]:
-        chain = self.timeline.chain(self.prior)
-        value, (mean, covariance, _) = sweep(self.engine, chain, self._potentials(sites), frozen)
+    def sweep(self, sites: RowSites, frozen: bool, index: int) -> tuple[tf.Tensor, RowMoments]:
+        chain = self.timeline.chain(self.prior, index)
+        value, (mean, covariance, _) = sweep(self.engine, chain, self.potentials(sites), frozen)
         if self.weights is None:
             return value, (mean, covariance)
         return value, at_rows(self.timeline, self.weights, mean, covariance)
-
-    def smooth(self, sites: RowSites) -> Smoothed:
-        return smooth(self.engine, self.timeline.chain(self.prior), self._potentials(sites))

@@ -156,7 +156,7 @@ class MeanField(NamedTuple):
             shift - system.coupling(system.sweep(solved)[1]),
         )
 
-    def sweep(self, sites: RowSites, frozen: bool) -> tuple[tf.Tensor, RowMoments]:
+    def sweep(self, sites: RowSites, frozen: bool, index: int) -> tuple[tf.Tensor, RowMoments]:
         system, shift = self._system(sites)
         solved = self._copies_shift(system, shift, frozen)
         value, mean, covariances = system.sweep(solved, frozen)

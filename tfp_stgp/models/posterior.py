@@ -1,27 +1,31 @@
 """Prediction from a smoothed chain."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import gpflow
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.base import MeanAndVariance
 from gpflow.utilities import assert_params_false
 
 from .._conversion import as_seed, as_tensor
+from .._tracing import map_tensors, without_xla
 from ..engines import copies
 from ..engines.copies import Copies
 from ..engines.engine import Smoothed
 from ..inference import predictive
 from ..likelihoods.multivariate import noise_covariance, observed_log_density
-from ..likelihoods.pointwise import is_gaussian
-from ..likelihoods.support import require_exposures, require_in_support
+from ..likelihoods.pointwise import count_latents, is_gaussian
+from ..likelihoods.support import in_support, require_in_support, with_exposures
 from ..linalg.factor import semidefinite_cholesky
 from ..linalg.lanes import total
 from ..sde.terms import Decomposition
 from . import checks, leftover
 from .basis import Basis
+from .stream import Stream
 
 
 class _Rows(NamedTuple):
@@ -63,7 +67,7 @@ class Posterior:
         self,
         decomposition: Decomposition,
         bases: Sequence[Basis],
-        chains: Sequence[Smoothed | Copies],
+        record: Stream | Sequence[Smoothed | Copies],
         mean_function: Callable[[tf.Tensor], tf.Tensor],
         likelihood: gpflow.likelihoods.Likelihood,
         width: int,
@@ -71,8 +75,9 @@ class Posterior:
     ) -> None:
         self._decomposition = decomposition
         self._bases = tuple(bases)
-        self._chains = tuple(chains)  # of V outputs each, so P in all
-        self._outputs = len(chains) * decomposition.outputs
+        self._record = record
+        self._outputs = count_latents(likelihood, columns)
+        self._chain_count = self._outputs // decomposition.outputs  # each has V outputs
         self._mean_function = mean_function
         self._likelihood = likelihood
         self._width, self._columns = width, columns  # of X and of Y
@@ -119,8 +124,6 @@ class Posterior:
         X = self._queries(Xnew)
         if not is_gaussian(self._likelihood):
             assert_params_false(self.predict_y, full_output_cov=full_output_cov)
-            if (values := tf.get_static_value(X)) is not None:
-                require_exposures(self._likelihood, values)
             found = predictive.moments(self._likelihood, *self._latents(X))
             mean, variance = (_like_rows(checks.finite(x, "A moment of y"), X) for x in found)
             return mean, variance
@@ -143,8 +146,7 @@ class Posterior:
             )
         if (values := tf.get_static_value(Y)) is not None:
             checks.require_no_infinite_targets(values)
-            if (inputs := tf.get_static_value(X)) is not None:
-                require_in_support(self._likelihood, inputs, values)
+        Y = in_support(self._likelihood, X, Y)
         if not is_gaussian(self._likelihood):
             flat = tf.cast(tf.reshape(Y, [-1, self._columns]), gpflow.default_float())
             found = predictive.log_density(self._likelihood, *self._latents(X), flat)
@@ -186,6 +188,55 @@ class Posterior:
         draws = checks.finite(_over_batches(draw, queries), "A sample")
         return draws[..., 0, :, :] if num_samples is None else draws
 
+    def update(self, X: Any, Y: Any) -> "Posterior":
+        """A new posterior that has also seen rows at or after the last time of this one.
+
+        Its cost does not depend on the length of the history. With Gaussian noise it is exact.
+        Otherwise the rule runs on the new rows alone, and the earlier sites are not revised.
+        """
+        if not isinstance(self._record, Stream):
+            raise ValueError(
+                "A mean-field posterior cannot be updated. Use mean_field=False, or add the rows "
+                "to `model.data` and update the sites."
+            )
+        X, Y = checks.as_data((X, Y), may_be_empty=True)
+        if (X.shape[1], Y.shape[1]) != (self._width, self._columns):
+            raise ValueError(
+                f"X and Y must have {self._width} and {self._columns} column(s), as in training, "
+                f"but their shapes are {X.shape} and {Y.shape}."
+            )
+        require_in_support(self._likelihood, X, Y)
+        seen, last = ~np.isnan(Y).all(1), self._record.origin.time
+        if not seen.any():
+            return self
+        if (early := seen & (X[:, 0] < last)).any():
+            raise ValueError(
+                f"Row {early.argmax()} is at time {X[early.argmax(), 0]:.17g}, before the last "
+                f"time seen ({last:.17g}). An update takes only later rows. For earlier ones, set "
+                "`model.data` to all rows and call `model.posterior()` again."
+            )
+        later = copy.copy(self)
+        later._record = self._record.extended(X, Y)
+        return later
+
+    def _chains(self, times: tf.Tensor | None = None) -> Sequence[Smoothed | Copies]:
+        return self._record.covering(times) if isinstance(self._record, Stream) else self._record
+
+    def _in_variables(self) -> "Posterior":
+        """The same posterior, with what grows with the data held in variables."""
+        held = copy.copy(self)
+        with without_xla(False):
+            chains = tuple(self._chains())
+        held._record = map_tensors(lambda x: tf.Variable(x, trainable=False), chains)
+        return held
+
+    def _predict_both(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        """The mean and variance of f, and then of y, from one look at the chains."""
+        rows, mean, covariance = self._latents(self._queries(X))
+        found = predictive.moments(self._likelihood, rows, mean, covariance)
+        of_y = (checks.finite(x, "A moment of y") for x in found)
+        return mean, tf.linalg.diag_part(covariance), *of_y
+
     def _queries(self, Xnew: Any) -> tf.Tensor:
         queries = checks.as_queries(Xnew, self._width)
         self._decomposition.require_defined_at(queries[..., 0])
@@ -193,7 +244,7 @@ class Posterior:
 
     def _latents(self, queries: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """The rows [N, D], and the mean [N, P] and covariance [N, P, P] of f."""
-        flat = tf.reshape(queries, [-1, self._width])
+        flat = with_exposures(self._likelihood, tf.reshape(queries, [-1, self._width]))
         return _Rows.of(flat).X, *self.predict_f(flat, full_output_cov=True)
 
     def _marginals(self, rows: _Rows, components: Sequence[int]) -> MeanAndVariance:
@@ -208,7 +259,9 @@ class Posterior:
                 own = tf.zeros_like(own)
             weights.append(basis.on_features(own))
         on_features = tf.concat(weights, 2)
-        found = [copies.marginals(chain, rows.times, on_features) for chain in self._chains]
+        found = [
+            copies.marginals(chain, rows.times, on_features) for chain in self._chains(rows.times)
+        ]
         mean = checks.finite(tf.concat([mean for mean, _ in found], 1), "The predicted mean")
         covariance = tf.stack([covariance + rest for _, covariance in found], 1)
         variance = tf.linalg.diag_part(checks.finite(covariance, "The predicted variance"))
@@ -216,7 +269,7 @@ class Posterior:
 
     def _across_outputs(self, covariance: tf.Tensor, full: bool) -> tf.Tensor:
         """[N, chains, V, V] -> [N, P, P] or [N, P]. There is one chain, or else V is 1."""
-        if full and len(self._chains) == 1:
+        if full and self._chain_count == 1:
             return covariance[:, 0]
         variance = tf.reshape(tf.linalg.diag_part(covariance), [-1, self._outputs])
         return tf.linalg.diag(variance) if full else variance
@@ -229,16 +282,18 @@ class Posterior:
     def _covariance(self, rows: _Rows, full_output_cov: bool) -> tf.Tensor:
         """[N, P, N, P] or [P, N, N]."""
         count, outputs, dtype = tf.size(rows.times), self._decomposition.outputs, rows.X.dtype
-        shape = [len(self._chains), count, outputs, count, outputs]
+        shape = [self._chain_count, count, outputs, count, outputs]
         covariance = tf.zeros(shape, dtype)
         if rows.X.shape[0] != 0:
             cells = self._cells(rows)
-            explained = [copies.joint_covariance(chain, *cells) for chain in self._chains]
+            explained = [
+                copies.joint_covariance(chain, *cells) for chain in self._chains(rows.times)
+            ]
             rest = [leftover.covariance(basis, *rows) for basis in self._bases if basis.term.space]
             nugget = self._decomposition.nugget_covariance(rows.X)[:, :, None]
             rest.append(tf.eye(count, dtype=dtype)[:, None, :, None] * nugget)
             covariance = checks.finite(tf.reshape(explained, shape) + total(rest), "The covariance")
-        if full_output_cov and len(self._chains) == 1:
+        if full_output_cov and self._chain_count == 1:
             return covariance[0]
         own = tf.linalg.diag_part(tf.transpose(covariance, [0, 1, 3, 2, 4]))
         own = tf.reshape(tf.transpose(own, [0, 3, 1, 2]), [self._outputs, count, count])
@@ -252,7 +307,7 @@ class Posterior:
         """[S, N, P]."""
         cells, outputs, parts = self._cells(rows), self._decomposition.outputs, []
         for chain, own in zip(
-            self._chains, tfp.random.split_seed(seed, len(self._chains)), strict=True
+            self._chains(rows.times), tfp.random.split_seed(seed, self._chain_count), strict=True
         ):
             path, white, *seeds = tfp.random.split_seed(own, 2 + len(self._bases))
             draws = tf.transpose(copies.sample_posterior(chain, *cells, count, path))

@@ -29,6 +29,7 @@ class MarkovSGPR(ConjugateModel):
     :param power: 0 is the collapsed variational bound, 1 is FITC, and between is power EP.
     """
 
+    _OPTIONS = ("inducing_variable", "power")
     power: float
     inducing_variable: inducing.Inducing
 
@@ -64,6 +65,9 @@ class MarkovSGPR(ConjugateModel):
         """The approximation to log p(Y). It is a lower bound when `power` is 0."""
         setting = self._setting()
         return self._objective(setting.timeline, self._problem(setting, self._bases(setting)))
+
+    def _has_fixed_places(self) -> bool:
+        return False
 
     def _bases(self, setting: Setting) -> list[Basis]:
         return inducing.bases(self.inducing_variable, setting.decomposition)

@@ -30,6 +30,12 @@ class SiteStore(tf.Module):
         self.pace = variable(1.0, "site_pace")
         self.rotations = [variable(np.eye(own), "rotation") for own in copies]
 
+    @property
+    def named(self) -> dict[str, tf.Variable]:
+        names = "shift", "precision", "cavity_mean", "cavity_covariance", "pace"
+        rotations = {f"rotation_{index}": x for index, x in enumerate(self.rotations)}
+        return {name: getattr(self, name) for name in names} | rotations
+
     def _read(self, tree: Any) -> Any:
         return map_tensors(tf.stop_gradient, tree)
 
@@ -51,7 +57,6 @@ class SiteStore(tf.Module):
 
     def keep(self, progress: Progress) -> None:
         at = progress.reading
-        variables = self.shift, self.precision, self.cavity_mean, self.cavity_covariance, self.pace
         values = *at.sites, *at.cavity, progress.pace, *at.extra[0]
-        for variable, value in zip((*variables, *self.rotations), values, strict=True):
+        for variable, value in zip(self.named.values(), values, strict=True):
             variable.assign(value)

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..engines.chain import Chain, Prior
+from ..engines.chain import Chain, Moments, Prior
 from ..linalg.grouped import Tiles, tile
 
 
@@ -23,17 +24,54 @@ def distinct_places(X: np.ndarray, columns: Sequence[int]) -> tuple[np.ndarray, 
     return X[examples], places
 
 
+class Origin(NamedTuple):
+    """The end of an earlier record."""
+
+    time: float
+    states: tuple[Moments, ...]  # of each chain
+
+
+def _among(X: np.ndarray, columns: Sequence[int], known: np.ndarray) -> np.ndarray:
+    """The index of each row's place among known ones."""
+    codes = distinct_places(np.vstack([known, X]), columns)[1]
+    index = np.full(codes.max() + 1, -1)
+    index[codes[: len(known)]] = np.arange(len(known))
+    found = index[codes[len(known) :]]
+    if (found < 0).any():
+        raise ValueError(
+            f"The row {X[found.argmin()].tolist()} is at a new place, and this model's state holds "
+            "only the places of its training data. Build the model again with that row, or use "
+            "pseudo-points, which take rows anywhere."
+        )
+    return found
+
+
 class Timeline:
     """Constants of the data. Rows with nothing observed are left out."""
 
-    def __init__(self, X: np.ndarray, Y: np.ndarray, space_columns: Sequence[int]) -> None:
+    def __init__(
+        self,
+        X: np.ndarray,
+        Y: np.ndarray,
+        space_columns: Sequence[int],
+        origin: Origin | None = None,
+        stations: np.ndarray | None = None,
+    ) -> None:
+        """Rows that continue a record give its `origin`, and its `stations` if those are fixed."""
         dtype = gpflow.default_float()
         rows = np.flatnonzero(~np.isnan(Y).all(axis=1))
         rows = rows[np.argsort(X[rows, 0], kind="stable")]
         X, Y = X[rows], Y[rows]
         opens = np.concatenate([[True], X[1:, 0] > X[:-1, 0]])
-        places, place_of_row = distinct_places(X, space_columns)
+        if stations is None:
+            places, place_of_row = distinct_places(X, space_columns)
+        else:
+            places, place_of_row = (
+                stations,
+                _among(X.astype(stations.dtype), space_columns, stations),
+            )
 
+        self.origin = origin
         self.space_columns = list(space_columns)
         self.X = tf.constant(X, dtype)
         self.Y = tf.constant(np.nan_to_num(Y), dtype)
@@ -41,7 +79,9 @@ class Timeline:
         # A series takes one step per row, repeated times too, so it needs no merging.
         opens |= not space_columns
         self.times = tf.constant(X[opens, 0])
-        self.gaps = tf.constant(np.diff(X[opens, 0], prepend=X[0, 0]), dtype)
+        self.gaps = tf.constant(
+            np.diff(X[opens, 0], prepend=origin.time if origin else X[0, 0]), dtype
+        )
         self.step_of_row = tf.constant(np.cumsum(opens) - 1, tf.int32)
         self.places = tf.constant(places, dtype)
         self.place_of_row = tf.constant(place_of_row, tf.int32)
@@ -49,8 +89,9 @@ class Timeline:
     def __deepcopy__(self, memo: object) -> "Timeline":
         return self
 
-    def chain(self, prior: Prior) -> Chain:
-        return Chain(prior.compact(), self.times, self.gaps)
+    def chain(self, prior: Prior, index: int = 0) -> Chain:
+        initial = self.origin.states[index] if self.origin else None
+        return Chain(prior.compact(), self.times, self.gaps, initial)
 
     @property
     def grid_shape(self) -> tuple[int, int]:

@@ -59,6 +59,7 @@ class MarkovSVGP(SiteModel):
 
     memory_limit: float = MarkovVGP.memory_limit
     """As for `MarkovVGP`, when every place is kept."""
+    _OPTIONS = ("inference", "inducing_variable", "mean_field")
     inducing_variable: inducing.Inducing | None
 
     def __init__(
@@ -93,6 +94,9 @@ class MarkovSVGP(SiteModel):
         super()._check(setting)
         if self._every_place:
             stations.require_room(self, setting, _ALTERNATIVE, full_sites=True)
+
+    def _has_fixed_places(self) -> bool:
+        return self.inducing_variable is None
 
     def _copies(self, setting: Setting) -> list[int]:
         if self.inducing_variable is None:

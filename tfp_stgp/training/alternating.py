@@ -8,13 +8,11 @@ import tensorflow as tf
 
 from ..linalg.factor import rounding
 from ..models.approximate import SiteModel
-from .alternation import Alternation
+from .alternation import MOST_WARM_UPS, WARM, Alternation
 from .objective import cause_of
 from .rprop import Rprop
 from .run import CANNOT_START, STUCK, UNSETTLED, Run
 
-# The gradient means little until the sites are within this many standard deviations of settling.
-_WARM, _MOST_WARM_UPS = 0.3, 20
 # The parameters have converged when the loss stays within this many nats, or this share of itself.
 _WINDOW, _NATS, _SHARE = 12, 2e-3, 1e-6
 _LONG_WINDOW = 100
@@ -111,8 +109,8 @@ def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
             "the mean function, and lower the kernel's variance if the link is exponential."
         )
     run.begin(loss)
-    for _ in range(_MOST_WARM_UPS if steps and learning else 0):
-        if not change > _WARM:
+    for _ in range(MOST_WARM_UPS if steps and learning else 0):
+        if not change > WARM:
             break
         loss, change = step(0.0)
 

@@ -10,6 +10,9 @@ from ..inference.damping import Progress, Reading
 from ..inference.gaussians import Site
 from ..models.approximate import SiteModel
 
+# The gradient means little until the sites are within this many standard deviations of settling.
+WARM, MOST_WARM_UPS = 0.3, 20
+
 
 class Outcome(NamedTuple):
     loss: tf.Tensor

@@ -25,6 +25,7 @@ class _Walk:
 
     def accept(self, point: Point) -> bool:
         self.point = point
+        self.objective.move_to(point.position)
         return self.run.accept(point.loss)
 
 

@@ -10,10 +10,11 @@ from tqdm.auto import tqdm
 
 from .._conversion import require_count
 from ..models.approximate import SiteModel
+from ..models.checks import as_data
 from .alternating import alternate
 from .descent import minimise
 from .history import History
-from .run import STUCK, UNSETTLED, Callback, Run
+from .run import STUCK, UNSETTLED, Run, is_keras_callback
 
 _DEFAULT_STEPS = 1000
 
@@ -24,8 +25,9 @@ def fit(
     optimizer: Any = None,
     max_steps: int | None = None,
     batch_size: int | None = None,
-    callbacks: Sequence[Callback] = (),
+    callbacks: Sequence[Any] = (),
     progress: bool = True,
+    validation_data: Any = None,
 ) -> History:
     """Minimise `model.training_loss` over the model's trainable variables.
 
@@ -37,22 +39,27 @@ def fit(
     :param max_steps: 1,000 by default. The fit stops sooner when it converges, except with a Keras
         optimiser on a model without sites.
     :param batch_size: must be None, since these models' losses are not sums over rows.
-    :param callbacks: called as `callback(step, loss)` after each step. True stops the fit.
+    :param callbacks: Keras callbacks, GPflow monitors, or functions `callback(step, loss)` that may
+        return True to stop the fit.
     :param progress: whether to draw a progress bar on standard error.
+    :param validation_data: (X, Y), whose mean negative log density is `val_loss` at each step.
     """
     steps = _DEFAULT_STEPS if max_steps is None else max_steps
     quasi_newton = optimizer is None or isinstance(optimizer, gpflow.optimizers.Scipy)
     _check_arguments(model, optimizer, quasi_newton, steps, batch_size, callbacks)
+    held_out = None if validation_data is None else as_data(validation_data)
     has_sites = isinstance(model, SiteModel)
     if not model.trainable_variables and not has_sites:
         return History([float(model.training_loss())], True, "nothing is trainable")
 
     began, total = time.perf_counter(), max_steps if quasi_newton or has_sites else steps
     with tqdm(total=total, desc="fit", unit="step", disable=not progress) as bar:
-        run = Run(callbacks, bar)
-        (alternate if has_sites else minimise)(
-            run, model, None if quasi_newton else optimizer, steps
-        )
+        optimizer = None if quasi_newton else optimizer
+        run = Run(model, optimizer, steps, callbacks, held_out, bar)
+        try:
+            (alternate if has_sites else minimise)(run, model, optimizer, steps)
+        finally:
+            run.end()
     history = run.history
     history.message = history.message or "reached max_steps"
     history.seconds = time.perf_counter() - began
@@ -93,5 +100,9 @@ def _check_arguments(
             f"{type(model).__name__} cannot train on minibatches, because its loss is not a sum "
             "over rows. Leave `batch_size` out: a full step is already linear in the data."
         )
-    if not isinstance(callbacks, Sequence) or not all(map(callable, callbacks)):
-        raise TypeError("`callbacks` must be a list of functions that take (step, loss).")
+    if not isinstance(callbacks, Sequence) or not all(
+        callable(x) or is_keras_callback(x) for x in callbacks
+    ):
+        raise TypeError(
+            "`callbacks` must be a list of Keras callbacks, or of functions that take (step, loss)."
+        )

@@ -15,6 +15,8 @@ class History:
     backoffs: int = 0
     """How many trial steps were shortened: they failed numerically, or were improper."""
     seconds: float = 0.0
+    val_loss: list[float] = field(default_factory=list)
+    """Beside each loss, the mean negative log density of any validation data."""
 
     @property
     def steps(self) -> int:

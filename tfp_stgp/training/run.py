@@ -1,29 +1,73 @@
 """Telling the history, the progress bar and the callbacks of each step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from .history import History
+import gpflow
+import numpy as np
+import tensorflow as tf
 
-Callback = Callable[[int, float], bool | None]
+from .history import History
 
 CANNOT_START = "The fit cannot start from the model's current parameters."
 STUCK = "every further step fails numerically"
 UNSETTLED = "the sites do not settle"
 
 
+def is_keras_callback(callback: Any) -> bool:
+    return hasattr(callback, "on_epoch_end") and not isinstance(callback, type)
+
+
 class Run:
-    def __init__(self, callbacks: Sequence[Callback], bar: Any) -> None:
-        self.callbacks, self.bar, self.history = callbacks, bar, History()
+    def __init__(
+        self,
+        model: Any,
+        optimizer: Any,
+        steps: int,
+        callbacks: Sequence[Any],
+        held_out: Any,
+        bar: Any,
+    ) -> None:
+        self.steps, self.bar, self.history = steps, bar, History()
+        self.functions = [x for x in callbacks if not is_keras_callback(x)]
+        self.keras, self.score = None, None
+        if len(self.functions) < len(callbacks):
+            from .callbacks import KerasCallbacks  # Keras 3 takes a second to import.
+
+            own = list(filter(is_keras_callback, callbacks))
+            self.keras = KerasCallbacks(own, model, optimizer, steps)
+        if held_out is not None:
+            rows = np.count_nonzero(~np.isnan(held_out[1]).all(1))
+            self.score = tf.function(
+                lambda: -tf.reduce_sum(model.predict_log_density(held_out)) / rows, autograph=False
+            ).get_concrete_function()
 
     def begin(self, loss: float) -> None:
         self.history.loss.append(loss)
+        if self.score:
+            self.history.val_loss.append(float(self.score()))
+        if self.keras:
+            self.keras.begin()
 
     def accept(self, loss: float) -> bool:
         """Record a step, and say whether a callback asks to stop."""
-        self.history.loss.append(loss)
-        self.bar.set_postfix_str(f"loss={loss:.6g}", refresh=False)
+        history, logs = self.history, {"loss": loss}
+        history.loss.append(loss)
+        if self.score:
+            logs["val_loss"] = float(self.score())
+            history.val_loss.append(logs["val_loss"])
+        self.bar.set_postfix_str(", ".join(f"{k}={v:.6g}" for k, v in logs.items()), refresh=False)
         self.bar.update()
-        if any([callback(self.history.steps, loss) for callback in self.callbacks]):  # noqa: C419
-            self.history.message = "a callback asked to stop"
-        return bool(self.history.message)
+        answers = [
+            x(history.steps) if isinstance(x, gpflow.monitor.Monitor) else x(history.steps, loss)
+            for x in self.functions
+        ]
+        if self.keras:
+            answers.append(self.keras.step(history.steps, logs, history.steps == self.steps))
+        if any(answers):
+            history.message = "a callback asked to stop"
+        return bool(history.message)
+
+    def end(self) -> None:
+        if self.keras and self.history.loss:
+            self.keras.end()

@@ -1,0 +1,66 @@
+"""One small model of each kind. `python tests/persistence/examples.py FOLDER` saves them all.
+
+Each folder under `saved/` was written that way for one format version. Never write it again.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import gpflow
+import keras
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+from gpflow.kernels import Matern32, SquaredExponential
+
+import tfp_stgp as stgp
+
+NEW = np.array([[-1.0, 0.5, 0.5], [2.5, 1.0, 2.0], [20.0, 2.0, 0.1]])
+
+
+def separable():
+    return stgp.kernels.Separable(Matern32(0.8, 1.5), SquaredExponential(1.2, [1.0, 1.4]))
+
+
+def build():
+    random = np.random.default_rng(0)
+    X = np.column_stack([random.integers(0, 6, 16), np.tile(random.uniform(0, 3, (4, 2)), (4, 1))])
+    Y, counts = random.normal(size=(16, 1)), random.poisson(3, (16, 1))
+    Y[3] = np.nan
+    kernel = Matern32(0.8, 1.5, active_dims=[0])
+    kernel.lengthscales.prior = tfp.distributions.LogNormal(np.float64(0), np.float64(1))
+    gpflow.set_trainable(kernel.variance, False)
+    keras.utils.set_random_seed(0)
+    layers = [keras.layers.Dense(n, "tanh", dtype="float64") for n in (3, 1)]
+    network = keras.Sequential([keras.Input([3], dtype="float64"), *layers])
+    models = {
+        "gpr": stgp.models.MarkovGPR((X, Y), kernel, network, 0.2),
+        "sgpr": stgp.models.MarkovSGPR(
+            (X, Y), separable(), 4, mean_function=gpflow.mean_functions.Constant(0.5), power=0.5
+        ),
+        "vgp": stgp.models.MarkovVGP(
+            (X, counts > 2),
+            Matern32(active_dims=[0]),
+            gpflow.likelihoods.Bernoulli(tf.sigmoid),
+            inference=stgp.inference.PowerEP(0.7, cubature=stgp.inference.GaussHermite(15)),
+        ),
+        "svgp": stgp.models.MarkovSVGP(
+            (X, counts), separable(), stgp.likelihoods.NegativeBinomial(0.3), 4, mean_field=True
+        ),
+    }
+    models["vgp"].update_sites(2)
+    models["svgp"].update_sites(2)
+    return models
+
+
+def answers(model):
+    return [float(model.training_loss()), *np.ravel(model.predict_y(NEW))]
+
+
+if __name__ == "__main__":
+    folder, models = Path(sys.argv[1]), build()
+    for name, model in models.items():
+        stgp.save(model, folder / name)
+    expected = {name: answers(model) for name, model in models.items()}
+    (folder / "answers.json").write_text(json.dumps(expected, indent=1) + "\n")

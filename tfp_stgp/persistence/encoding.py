@@ -1,0 +1,168 @@
+"""From a model to JSON and arrays. docs/format.md describes the result."""
+
+import dataclasses
+import inspect
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from .._networks import Network, is_layer
+from ..models.base import MarkovModel
+from .names import name_of
+
+Json = Any
+
+_BOOKKEEPING = ("_self_", "_tf_", "_name", "_scope_name")
+_LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
+
+
+def _refusal(path: str, what: str, cure: str) -> TypeError:
+    return TypeError(f"Cannot save {path}, because it is {what}. {cure}")
+
+
+class Encoder:
+    def __init__(self) -> None:
+        self.objects: list[Json] = []
+        self.arrays: dict[str, np.ndarray] = {}
+        self.custom: dict[str, Any] = {}
+        self._seen: dict[int, tuple[int, Any]] = {}  # It holds each object, so no id is reused.
+
+    def _array(self, value: Any, path: str) -> str:
+        array = np.array(value)
+        if array.dtype.kind not in "biufcU":
+            raise _refusal(path, f"an array of {array.dtype}", "Keep numbers in it instead.")
+        key = f"a{len(self.arrays)}"
+        self.arrays[key] = array
+        return key
+
+    def _name(self, value: Any, path: str) -> Json:
+        """Of a class or a function."""
+        if (name := name_of(value)) is not None:
+            return {"known": name}
+        name = value.__name__
+        if name == "<lambda>":
+            cure = "Define it with `def`, and pass it to stgp.load in `custom_objects`."
+            raise _refusal(path, "a lambda", cure)
+        if self.custom.setdefault(name, value) is not value:
+            raise _refusal(path, f"one of two different things named {name}", "Rename one.")
+        return {"custom": name}
+
+    def __call__(self, value: Any, path: str) -> Json:
+        if isinstance(value, np.ndarray | np.generic):
+            return {
+                "array" if isinstance(value, np.ndarray) else "scalar": self._array(value, path)
+            }
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": repr(value)}
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        if isinstance(value, tf.Tensor):
+            return {"tensor": self._array(value, path)}
+        if isinstance(value, tf.DType):
+            return {"dtype": value.name}
+        if isinstance(value, slice):
+            return {"slice": [self(x, path) for x in (value.start, value.stop, value.step)]}
+        if isinstance(value, list | tuple) and not hasattr(value, "_fields"):
+            items = [self(item, f"{path}[{index}]") for index, item in enumerate(value)]
+            return items if isinstance(value, list) else {"tuple": items}
+        if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+            return {"dict": self._fields(value, path)}
+        if isinstance(value, type) or inspect.isfunction(value) or name_of(value):
+            return self._name(value, path)
+        if id(value) not in self._seen:
+            self._seen[id(value)] = len(self.objects), value
+            self.objects.append(None)
+            self.objects[self._seen[id(value)][0]] = self._object(value, path)
+        return {"object": self._seen[id(value)][0]}
+
+    def _fields(self, fields: Mapping[str, Any], path: str) -> Json:
+        return {name: self(value, f"{path}.{name}") for name, value in fields.items()}
+
+    def _state(self, value: Any, path: str, without: Any = ()) -> Json:
+        own = {k: v for k, v in vars(value).items() if not k.startswith(_BOOKKEEPING)}
+        return self._fields({k: v for k, v in own.items() if k not in without}, path)
+
+    def _object(self, value: Any, path: str) -> Json:
+        if isinstance(value, gpflow.Parameter):
+            return {
+                "kind": "parameter",
+                "unconstrained": self._array(value.unconstrained_variable, path),
+                "trainable": value.trainable,
+                "prior_on": value.prior_on.value,
+                **self._fields({"transform": value.transform, "prior": value.prior}, path),
+            }
+        if isinstance(value, tf.Variable):
+            return {
+                "kind": "variable",
+                "value": self._array(value, path),
+                "trainable": value.trainable,
+            }
+        if is_layer(value):
+            return self._layer(value, path)
+        named = {"class": self._name(type(value), path)}
+        if isinstance(value, MarkovModel):
+            return {"kind": "model", **named, **self._model(value, path)}
+        if (arguments := _constructor_arguments(value)) is not None:
+            return {"kind": "call", **named, "arguments": self._fields(arguments, path)}
+        library = type(value).__module__.split(".")[0]
+        if library == "tf_keras":
+            raise _refusal(path, "a tf_keras network", "Build it with Keras 3.")
+        if library in _LIBRARIES or not hasattr(value, "__dict__") or isinstance(value, tuple):
+            cure = "Keep only numbers, arrays, parameters, named functions and plain objects."
+            raise _refusal(path, f"of type {type(value).__name__}", cure)
+        name = {"name": vars(value).get("_name")} if isinstance(value, tf.Module) else {}
+        return {"kind": "state", **named, **name, "attributes": self._state(value, path)}
+
+    def _model(self, model: MarkovModel, path: str) -> Json:
+        arguments, sites = model._arguments(), model._learned()
+        internal = {*arguments, *model._INTERNAL}
+        return {
+            "arguments": self._fields(arguments, path),
+            "sites": {name: self._array(value, path) for name, value in sites.items()},
+            "attributes": self._state(model, path, without=internal),
+        }
+
+    def _layer(self, layer: Any, path: str) -> Json:
+        import keras
+
+        if any(isinstance(x, keras.layers.Lambda) for x in layer._flatten_layers()):
+            raise _refusal(path, "a network with a Lambda layer", "Make that a Layer subclass.")
+        try:
+            config = json.loads(json.dumps(keras.saving.serialize_keras_object(layer)))
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise _refusal(path, "a network without a config", f"Keras said: {error}") from error
+        if '"__lambda__"' in json.dumps(config):
+            raise _refusal(path, "a network that holds a lambda", "Define it with `def`.")
+        for part in layer._flatten_layers():
+            if not type(part).__module__.startswith("keras."):
+                self._name(type(part), path)
+        return {
+            "kind": "keras",
+            "config": config,
+            "weights": [self._array(x.value, path) for x in layer.variables],
+            "trainable": [x.trainable and x.value.trainable for x in layer.variables],
+        }
+
+
+def _constructor_arguments(value: Any) -> Mapping[str, Any] | None:
+    """For objects whose attributes hold caches or closures."""
+    if isinstance(value, tfp.bijectors.Bijector | tfp.distributions.Distribution):
+        return {k: v for k, v in value.parameters.items() if k not in ("self", "parameters")}
+    if isinstance(value, Network):
+        return {"network": value.network}
+    if dataclasses.is_dataclass(value) and name_of(type(value)):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if type(value) is gpflow.likelihoods.HeteroskedasticTFPConditional:
+        closure = inspect.getclosurevars(value.conditional_distribution).nonlocals
+        return {
+            "distribution_class": closure["distribution_class"],
+            "scale_transform": value.scale_transform,
+            "quadrature": value.quadrature,
+        }
+    return None

@@ -1,0 +1,85 @@
+"""`stgp.export`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import tensorflow as tf
+
+from .._tracing import without_xla
+from ..models.base import MarkovModel
+from ..models.posterior import Posterior
+from .folders import draft_beside, is_vacant
+
+_MARKER = Path("assets.extra") / "tfp-stgp"
+
+
+def _checked(rows: tf.Tensor, columns: int, name: str) -> tf.Tensor:
+    """A server passes on any shape, and the signature's own would be taken on trust."""
+    shape = tf.raw_ops.Shape(input=tf.raw_ops.PlaceholderWithDefault(input=rows, shape=None))
+    fits = tf.reduce_all(tf.pad(shape, [(0, 3)])[1:3] == [columns, 0])
+    with tf.control_dependencies(
+        [tf.Assert(fits, [f"{name} must have {columns} column(s)", shape])]
+    ):
+        return tf.identity(rows)
+
+
+def _signatures(posterior: Posterior) -> dict[str, Any]:
+    width, columns = posterior._width, posterior._columns
+
+    def predict(X: tf.Tensor) -> dict[str, tf.Tensor]:
+        moments = posterior._predict_both(_checked(X, width, "X"))
+        return dict(zip(("f_mean", "f_variance", "y_mean", "y_variance"), moments, strict=True))
+
+    def log_density(X: tf.Tensor, Y: tf.Tensor) -> dict[str, tf.Tensor]:
+        X, Y = _checked(X, width, "X"), _checked(Y, columns, "Y")
+        same = tf.Assert(tf.shape(X)[0] == tf.shape(Y)[0], ["X and Y must have as many rows"])
+        with tf.control_dependencies([same]):
+            return {"log_density": posterior.predict_log_density((tf.identity(X), tf.identity(Y)))}
+
+    X, Y = (
+        tf.TensorSpec([None, width], tf.float64, "X"),
+        tf.TensorSpec([None, columns], tf.float64, "Y"),
+    )
+    return {
+        "serving_default": tf.function(predict, [X], autograph=False),
+        "log_density": tf.function(log_density, [X, Y], autograph=False),
+    }
+
+
+def export(model: MarkovModel | Posterior, path: str | os.PathLike[str]) -> None:
+    """Write a SavedModel of the posterior, which needs only TensorFlow to run.
+
+    `serving_default` takes X, and returns `f_mean`, `f_variance`, `y_mean` and `y_variance`.
+    `log_density` takes X and Y. An earlier export at the same path is replaced.
+    """
+    if not isinstance(model, MarkovModel | Posterior):
+        raise TypeError(
+            f"stgp.export takes a Markov model or its posterior, not {type(model).__name__}."
+        )
+    folder = Path(path).resolve()
+    if not is_vacant(folder) and not (folder / _MARKER).is_file():
+        raise FileExistsError(
+            f"Nothing was exported, because {folder} holds something other than an earlier export. "
+            "Choose another path."
+        )
+    posterior = model if isinstance(model, Posterior) else model.posterior()
+    module = tf.Module()
+    # As variables, the messages go in the checkpoint, which has no limit of 2 GB.
+    with without_xla(), draft_beside(folder) as draft:
+        signatures = _signatures(posterior._in_variables())
+        traces = {name: x.get_concrete_function() for name, x in signatures.items()}
+        module.state = list({x.ref(): x for f in traces.values() for x in f.variables}.values())
+        module.predict, module.log_density = signatures.values()
+        options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
+        tf.saved_model.save(module, str(draft / "new"), traces, options)
+        (draft / "new" / _MARKER).parent.mkdir()
+        (draft / "new" / _MARKER).write_text("Exported by tfp-stgp.\n")
+        if folder.exists():
+            folder.rename(draft / "old")
+        try:
+            (draft / "new").rename(folder)
+        except BaseException:
+            if not folder.exists() and (draft / "old").exists():
+                (draft / "old").rename(folder)
+            raise

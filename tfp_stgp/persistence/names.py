@@ -1,0 +1,67 @@
+"""The classes and functions that a saved model may name. Loading imports nothing else."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import gpflow
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from .. import inference, kernels, likelihoods, models
+from .._networks import Network
+
+_FUNCTIONS = ["abs", "erf", "exp", "log_sigmoid", "sigmoid", "softplus", "square", "tanh"]
+
+
+@functools.cache
+def known() -> dict[str, Any]:
+    found = {
+        "tf.identity": tf.identity,
+        **{f"tf.math.{name}": getattr(tf.math, name) for name in _FUNCTIONS},
+        "gpflow.likelihoods.utils.inv_probit": gpflow.likelihoods.utils.inv_probit,
+        "gpflow.quadrature.NDiagGHQuadrature": gpflow.quadrature.NDiagGHQuadrature,
+        "stgp.Network": Network,
+    }
+    for prefix, module, base in (
+        ("gpflow.kernels", gpflow.kernels, tf.Module),
+        ("gpflow.likelihoods", gpflow.likelihoods, tf.Module),
+        ("gpflow.functions", gpflow.functions, tf.Module),
+        ("gpflow.inducing_variables", gpflow.inducing_variables, tf.Module),
+        ("tfp.bijectors", tfp.bijectors, tfp.bijectors.Bijector),
+        ("tfp.distributions", tfp.distributions, tfp.distributions.Distribution),
+        ("stgp.kernels", kernels, tf.Module),
+        ("stgp.likelihoods", likelihoods, tf.Module),
+        ("stgp.inference", inference, object),
+        ("stgp.models", models, tf.Module),
+    ):
+        for name in dir(module):
+            value = getattr(module, name)
+            if name[0] != "_" and isinstance(value, type) and issubclass(value, base):
+                found[f"{prefix}.{name}"] = value
+    return found
+
+
+@functools.cache
+def _by_identity() -> dict[int, str]:
+    names: dict[int, str] = {}
+    for name, value in known().items():
+        # An alias, such as RBF, gives way to the class's own name.
+        if id(value) not in names or name.endswith(f".{value.__name__}"):
+            names[id(value)] = name
+    return names
+
+
+def name_of(value: Any) -> str | None:
+    return _by_identity().get(id(value))
+
+
+def by_name(custom_objects: Iterable[Any] | Mapping[str, Any] | None) -> dict[str, Any]:
+    if isinstance(custom_objects, Mapping):
+        return dict(custom_objects)
+    given: list[Any] = [custom_objects] if callable(custom_objects) else list(custom_objects or ())
+    if not all(hasattr(value, "__name__") for value in given):
+        raise TypeError(
+            "`custom_objects` must be a list of classes and functions, or a dict of them."
+        )
+    return {value.__name__: value for value in given}

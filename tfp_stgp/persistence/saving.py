@@ -1,0 +1,152 @@
+"""`stgp.save` and `stgp.load`."""
+
+import hashlib
+import json
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import gpflow
+import numpy as np
+
+from .. import __version__
+from ..models.base import MarkovModel
+from .decoding import Decoder
+from .encoding import Encoder
+from .folders import draft_beside, flush, is_vacant
+from .names import by_name
+
+FORMAT, VERSION = "tfp-stgp", 1
+_MANIFEST = "model.json"
+_ARRAYS = re.compile(r"arrays-[0-9a-f]{16}\.npz")
+
+
+def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(2**20):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    foreign = f"{folder} is not a model saved by stgp.save"
+    if not folder.exists():
+        raise FileNotFoundError(f"There is no saved model at {folder}: nothing is there.")
+    if (folder / "saved_model.pb").is_file():
+        raise ValueError(f"{foreign}. It is an export, which tf.saved_model.load opens.")
+    if not (folder / _MANIFEST).is_file():
+        raise ValueError(f"{foreign}, which is a folder with {_MANIFEST} in it.")
+    text = (folder / _MANIFEST).read_bytes()
+    try:
+        manifest = json.loads(text)
+    except ValueError as error:
+        if FORMAT.encode() in text[:100] or any(folder.glob("arrays-*.npz")):
+            raise ValueError(
+                f"{folder / _MANIFEST} is truncated or damaged ({error}). Copy or save it again."
+            ) from error
+        manifest = None
+    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
+        raise ValueError(f"{foreign}: its {_MANIFEST} is some other program's.")
+    return manifest
+
+
+def save(model: MarkovModel, path: str | os.PathLike[str]) -> None:
+    """Write a model, with its data and sites, to a folder of JSON and arrays.
+
+    An earlier save at the same path is replaced in one step. Any other content there is refused.
+    """
+    if not isinstance(model, MarkovModel):
+        raise TypeError(f"stgp.save takes a model from stgp.models, not {type(model).__name__}.")
+    folder, encoder = Path(path).resolve(), Encoder()
+    if not is_vacant(folder):
+        try:
+            _manifest(folder)
+        except ValueError as error:
+            raise FileExistsError(f"Nothing was saved. Choose another path: {error}") from error
+    root = encoder(model, "model")
+    with draft_beside(folder) as draft:
+        np.savez(draft / "arrays.npz", **encoder.arrays)  # type: ignore[arg-type, unused-ignore]
+        digest = _digest(draft / "arrays.npz")
+        arrays = (draft / "arrays.npz").rename(draft / f"arrays-{digest[:16]}.npz")
+        manifest = {
+            "format": FORMAT,
+            "version": VERSION,
+            "written_by": __version__,
+            "float": np.dtype(gpflow.default_float()).name,
+            "arrays": {"file": arrays.name, "sha256": digest},
+            "custom": sorted(encoder.custom),
+            "root": root,
+            "objects": encoder.objects,
+        }
+        (draft / _MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
+        for written in (arrays, draft / _MANIFEST):
+            flush(written)
+        if not folder.exists():
+            draft.rename(folder)
+        else:
+            # The manifest names its arrays, so replacing it is the one step that switches models.
+            arrays.replace(folder / arrays.name)
+            flush(folder)
+            (draft / _MANIFEST).replace(folder / _MANIFEST)
+    flush(folder)
+    for stale in folder.iterdir():
+        if _ARRAYS.fullmatch(stale.name) and stale.name != arrays.name:
+            stale.unlink()
+
+
+def load(
+    path: str | os.PathLike[str], custom_objects: Iterable[Any] | Mapping[str, Any] | None = None
+) -> Any:
+    """Open a model that `stgp.save` wrote. No code from the file is run.
+
+    :param custom_objects: the classes and functions of your own that the model holds.
+    """
+    folder, custom = Path(path), by_name(custom_objects)
+    manifest = _manifest(folder)
+    try:
+        version = manifest["version"]
+        if version > VERSION:
+            raise ValueError(
+                f"{folder} has format version {version}, which is newer than this tfp-stgp "
+                f"({__version__}) reads. Upgrade it: pip install -U tfp-stgp"
+            )
+        name, digest = manifest["arrays"]["file"], manifest["arrays"]["sha256"]
+        missing = sorted(set(manifest["custom"]) - custom.keys())
+        dtype, named = manifest["float"], _ARRAYS.fullmatch(name)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{folder / _MANIFEST} is damaged: {error!r}.") from error
+    if not named or not (folder / name).is_file() or _digest(folder / name) != digest:
+        raise ValueError(
+            f"{folder / name} is missing, truncated or damaged. Copy or save the folder again."
+        )
+    if missing:
+        raise ValueError(
+            f"This model holds classes or functions of your own. Pass them: "
+            f"stgp.load(path, custom_objects=[{', '.join(missing)}])"
+        )
+    if dtype != np.dtype(gpflow.default_float()).name:
+        raise ValueError(
+            f"This model is in {dtype}. Call gpflow.config.set_default_float(np.{dtype}) first."
+        )
+    with np.load(folder / name, allow_pickle=False) as file:
+        arrays = dict(file)
+    try:
+        model = Decoder(manifest["objects"], arrays, custom)(manifest["root"])
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        StopIteration,
+        RecursionError,
+    ) as error:
+        raise ValueError(
+            f"{folder / _MANIFEST} describes a model that cannot be built: {error!r}. It was "
+            "edited, or `custom_objects` are not what they were when it was saved."
+        ) from error
+    if not isinstance(model, MarkovModel):
+        raise ValueError(f"{folder / _MANIFEST} is damaged: it does not describe a model.")
+    return model
