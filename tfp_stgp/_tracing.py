@@ -12,35 +12,67 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import tensorflow as tf
+import tensorflow_probability as tfp
+from tensorflow.python.framework import ops
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA cannot differentiate a loop whose body is a function call: its constants get stacked.
 _inline_loop_bodies = contextvars.ContextVar("inline_loop_bodies", default=False)
+_TENSOR_TYPES: dict[type, bool] = {}
 _plain = contextvars.ContextVar("plain", default=False)
+_temporary = contextvars.ContextVar[list[str] | None]("temporary", default=None)
 
 
 @contextlib.contextmanager
-def without_xla(active: bool = True) -> Iterator[None]:
-    """Trace plain graphs with no gradients of our own, which any TensorFlow runtime can serve."""
-    token = _plain.set(active)
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _plain.reset(token)
+        variable.reset(token)
+
+
+def without_xla(active: bool = True) -> contextlib.AbstractContextManager[None]:
+    """Trace plain graphs with no gradients of our own, which any TensorFlow runtime can serve."""
+    return _setting(_plain, active)
+
+
+@contextlib.contextmanager
+def temporary_graphs() -> Iterator[None]:
+    """For traces that nobody will differentiate afterwards.
+
+    TensorFlow registers each custom gradient for good, and TFP caches each parameter's
+    transform. Either would keep the whole graph alive.
+    """
+    names: list[str] = []
+    try:
+        with _setting(_temporary, names):
+            yield
+    finally:
+        for name in names:
+            ops._gradient_registry._registry.pop(name, None)
+        tfp.bijectors.Bijector._cache.clear()
+
+
+def _is_tensor(leaf: Any) -> bool:
+    # TensorFlow's own test takes 20 µs to say no.
+    if type(leaf) not in _TENSOR_TYPES:
+        _TENSOR_TYPES[type(leaf)] = tf.is_tensor(leaf)
+    return _TENSOR_TYPES[type(leaf)]
 
 
 def tensors(tree: Any) -> list[tf.Tensor]:
     """The tensors of a tree, in order."""
-    return [leaf for leaf in tf.nest.flatten(tree) if tf.is_tensor(leaf)]
+    return [leaf for leaf in tf.nest.flatten(tree) if _is_tensor(leaf)]
 
 
 def refill(tree: Tree, values: Iterable[Any]) -> Tree:
     """The same tree with its tensors, or their specs, replaced in order."""
     supply = iter(values)
     leaves = [
-        next(supply) if tf.is_tensor(leaf) or isinstance(leaf, tf.TensorSpec) else leaf
+        next(supply) if _is_tensor(leaf) or isinstance(leaf, tf.TensorSpec) else leaf
         for leaf in tf.nest.flatten(tree)
     ]
     return cast(Tree, tf.nest.pack_sequence_as(tree, leaves))
@@ -94,7 +126,8 @@ def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Funct
         )
         key = _key(specs), _plain.get()
         if key not in programs:
-            programs[key] = _Program(function, specs, xla and not _plain.get())
+            with _setting(_temporary, None):
+                programs[key] = _Program(function, specs, xla and not _plain.get())
         leaves = programs[key].call(*tensors(arguments))
         return refill(programs[key].result, leaves)
 
@@ -157,6 +190,8 @@ def with_gradient(
         return outputs, gradient
 
     outputs = call(*tensors(arguments))
+    if (names := _temporary.get()) is not None and tf.is_symbolic_tensor(outputs[0]):
+        names.append(outputs[0].op.get_attr("_gradient_op_type").decode())
     return refill(result, outputs)
 
 
@@ -167,11 +202,8 @@ def compiled(function: Function) -> Function:
     @functools.cache
     def backward() -> Callable[..., Any]:
         def gradient(arguments: Any, cotangents: Any) -> Any:
-            token = _inline_loop_bodies.set(True)
-            try:
+            with _setting(_inline_loop_bodies, True):
                 return pull_back(function, arguments, cotangents)
-            finally:
-                _inline_loop_bodies.reset(token)
 
         return compiled(gradient)
 

@@ -1,5 +1,7 @@
 """`stgp.fit` on models with sites, and the hard cases that it must pass with default settings."""
 
+import gc
+
 import gpflow
 import numpy as np
 import pytest
@@ -123,3 +125,14 @@ def test_a_start_that_overflows_is_refused():
     model = MarkovVGP(series()[:1] + (counts(series()[0]),), Matern32(1e4), known.Poisson())
     with pytest.raises(ValueError, match="cannot start.*lower the kernel's variance"):
         stgp.fit(model, progress=False)
+
+
+def test_a_finished_fit_leaves_no_graph_behind():
+    def graphs():
+        stgp.fit(
+            MarkovVGP((X, counts(X)), Matern32(), known.Poisson()), max_steps=1, progress=False
+        )
+        gc.collect()
+        return sum(type(x).__name__.endswith("FuncGraph") for x in gc.get_objects())
+
+    assert graphs() >= graphs()

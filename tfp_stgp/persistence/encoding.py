@@ -159,7 +159,7 @@ def _constructor_arguments(value: Any) -> Mapping[str, Any] | None:
     if dataclasses.is_dataclass(value) and name_of(type(value)):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if type(value) is gpflow.likelihoods.HeteroskedasticTFPConditional:
-        closure = inspect.getclosurevars(value.conditional_distribution).nonlocals
+        closure = inspect.getclosurevars(inspect.unwrap(value.conditional_distribution)).nonlocals
         return {
             "distribution_class": closure["distribution_class"],
             "scale_transform": value.scale_transform,

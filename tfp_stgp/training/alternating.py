@@ -6,6 +6,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
+from .._tracing import temporary_graphs
 from ..linalg.factor import rounding
 from ..models.approximate import SiteModel
 from .alternation import MOST_WARM_UPS, WARM, Alternation
@@ -46,9 +47,9 @@ class _Stepper:
 
     def __init__(self, run: Run, model: SiteModel, optimizer: Any) -> None:
         self.history, self.alternation = run.history, Alternation(model, optimizer)
-        self.compiled = tf.function(self.alternation.step, autograph=False).get_concrete_function(
-            tf.TensorSpec([])
-        )
+        step = tf.function(self.alternation.step, autograph=False)
+        with temporary_graphs():
+            self.compiled = step.get_concrete_function(tf.TensorSpec([]))
 
     def __call__(self, reach: float) -> tuple[float, float]:
         """The loss and the sites' change, or NaN for both."""

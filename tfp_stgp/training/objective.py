@@ -6,6 +6,11 @@ import numpy as np
 import tensorflow as tf
 from gpflow.optimizers import Scipy
 
+from .._tracing import temporary_graphs
+
+# The sweeps are compiled anyway. Tracing the rest costs about as much as running it this often.
+_EAGER_EVALUATIONS = 40
+
 
 class Point(NamedTuple):
     position: np.ndarray
@@ -26,14 +31,22 @@ class Objective:
     def __init__(self, model: Any) -> None:
         self.variables = model.trainable_variables
 
-        @tf.function(autograph=False)
         def value_and_gradient() -> tuple[tf.Tensor, tf.Tensor]:
             with tf.GradientTape() as tape:
                 loss = model.training_loss()
             gradients = tape.gradient(loss, self.variables, unconnected_gradients="zero")
             return loss, _pack(gradients)
 
-        self._value_and_gradient = value_and_gradient
+        self._evaluate, self._evaluations = value_and_gradient, 0
+
+    def _value_and_gradient(self) -> tuple[tf.Tensor, tf.Tensor]:
+        if self._evaluations == _EAGER_EVALUATIONS:
+            with temporary_graphs():
+                self._evaluate = tf.function(
+                    self._evaluate, autograph=False
+                ).get_concrete_function()
+        self._evaluations += 1
+        return self._evaluate()
 
     @property
     def position(self) -> np.ndarray:
