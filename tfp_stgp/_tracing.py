@@ -11,8 +11,8 @@ import inspect
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
+import gpflow
 import tensorflow as tf
-import tensorflow_probability as tfp
 from tensorflow.python.framework import ops
 
 Tree = TypeVar("Tree")
@@ -40,8 +40,8 @@ def without_xla(active: bool = True) -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def temporary_graphs() -> Iterator[None]:
-    """For traces that nobody will differentiate afterwards.
+def temporary_graphs(model: tf.Module) -> Iterator[None]:
+    """For traces of a model that nobody will differentiate afterwards.
 
     TensorFlow registers each custom gradient for good, and TFP caches each parameter's
     transform. Either would keep the whole graph alive.
@@ -53,7 +53,7 @@ def temporary_graphs() -> Iterator[None]:
     finally:
         for name in names:
             ops._gradient_registry._registry.pop(name, None)
-        tfp.bijectors.Bijector._cache.clear()
+        gpflow.utilities.reset_cache_bijectors(model)
 
 
 def _is_tensor(leaf: Any) -> bool:

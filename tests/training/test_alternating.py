@@ -130,7 +130,7 @@ def test_a_start_that_overflows_is_refused():
 def test_a_finished_fit_leaves_no_graph_behind():
     def graphs():
         stgp.fit(
-            MarkovVGP((X, counts(X)), Matern32(), known.Poisson()), max_steps=1, progress=False
+            MarkovVGP((X, counts(X)), Matern32(), known.StudentT()), max_steps=1, progress=False
         )
         gc.collect()
         return sum(type(x).__name__.endswith("FuncGraph") for x in gc.get_objects())

@@ -48,7 +48,7 @@ class _Stepper:
     def __init__(self, run: Run, model: SiteModel, optimizer: Any) -> None:
         self.history, self.alternation = run.history, Alternation(model, optimizer)
         step = tf.function(self.alternation.step, autograph=False)
-        with temporary_graphs():
+        with temporary_graphs(model):
             self.compiled = step.get_concrete_function(tf.TensorSpec([]))
 
     def __call__(self, reach: float) -> tuple[float, float]:

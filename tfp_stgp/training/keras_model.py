@@ -169,7 +169,7 @@ class KerasModel(keras.Model):
                 if not alternation.step(0.0).change > WARM:
                     break
         kwargs.update(epochs=epochs, validation_data=validation_data, shuffle=False)
-        with temporary_graphs():
+        with temporary_graphs(model):
             return super().fit(tf.data.Dataset.range(steps_per_epoch or 1), **kwargs)
 
     def evaluate(self, x: Any = None, y: Any = None, batch_size: Any = None, **kwargs: Any) -> Any:

@@ -29,7 +29,7 @@ def cause_of(error: tf.errors.OpError) -> str:
 
 class Objective:
     def __init__(self, model: Any) -> None:
-        self.variables = model.trainable_variables
+        self.model, self.variables = model, model.trainable_variables
 
         def value_and_gradient() -> tuple[tf.Tensor, tf.Tensor]:
             with tf.GradientTape() as tape:
@@ -41,7 +41,7 @@ class Objective:
 
     def _value_and_gradient(self) -> tuple[tf.Tensor, tf.Tensor]:
         if self._evaluations == _EAGER_EVALUATIONS:
-            with temporary_graphs():
+            with temporary_graphs(self.model):
                 self._evaluate = tf.function(
                     self._evaluate, autograph=False
                 ).get_concrete_function()

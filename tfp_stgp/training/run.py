@@ -39,7 +39,7 @@ class Run:
             self.keras = KerasCallbacks(own, model, optimizer, steps)
         if held_out is not None:
             rows = np.count_nonzero(~np.isnan(held_out[1]).all(1))
-            with temporary_graphs():
+            with temporary_graphs(model):
                 self.score = tf.function(
                     lambda: -tf.reduce_sum(model.predict_log_density(held_out)) / rows,
                     autograph=False,
