@@ -11,9 +11,7 @@ import inspect
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
-import gpflow
 import tensorflow as tf
-from tensorflow.python.framework import ops
 
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,7 +20,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _inline_loop_bodies = contextvars.ContextVar("inline_loop_bodies", default=False)
 _TENSOR_TYPES: dict[type, bool] = {}
 _plain = contextvars.ContextVar("plain", default=False)
-_temporary = contextvars.ContextVar[list[str] | None]("temporary", default=None)
 
 
 @contextlib.contextmanager
@@ -37,23 +34,6 @@ def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None
 def without_xla(active: bool = True) -> contextlib.AbstractContextManager[None]:
     """Trace plain graphs with no gradients of our own, which any TensorFlow runtime can serve."""
     return _setting(_plain, active)
-
-
-@contextlib.contextmanager
-def temporary_graphs(model: tf.Module) -> Iterator[None]:
-    """For traces of a model that nobody will differentiate afterwards.
-
-    TensorFlow registers each custom gradient for good, and TFP caches each parameter's
-    transform. Either would keep the whole graph alive.
-    """
-    names: list[str] = []
-    try:
-        with _setting(_temporary, names):
-            yield
-    finally:
-        for name in names:
-            ops._gradient_registry._registry.pop(name, None)
-        gpflow.utilities.reset_cache_bijectors(model)
 
 
 def _is_tensor(leaf: Any) -> bool:
@@ -126,8 +106,7 @@ def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Funct
         )
         key = _key(specs), _plain.get()
         if key not in programs:
-            with _setting(_temporary, None):
-                programs[key] = _Program(function, specs, xla and not _plain.get())
+            programs[key] = _Program(function, specs, xla and not _plain.get())
         leaves = programs[key].call(*tensors(arguments))
         return refill(programs[key].result, leaves)
 
@@ -190,8 +169,6 @@ def with_gradient(
         return outputs, gradient
 
     outputs = call(*tensors(arguments))
-    if (names := _temporary.get()) is not None and tf.is_symbolic_tensor(outputs[0]):
-        names.append(outputs[0].op.get_attr("_gradient_op_type").decode())
     return refill(result, outputs)
 
 

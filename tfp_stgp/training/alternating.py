@@ -6,10 +6,10 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._tracing import temporary_graphs
 from ..linalg.factor import rounding
 from ..models.approximate import SiteModel
 from .alternation import MOST_WARM_UPS, WARM, Alternation
+from .graphs import trace
 from .objective import cause_of
 from .rprop import Rprop
 from .run import CANNOT_START, STUCK, UNSETTLED, Run
@@ -47,9 +47,7 @@ class _Stepper:
 
     def __init__(self, run: Run, model: SiteModel, optimizer: Any) -> None:
         self.history, self.alternation = run.history, Alternation(model, optimizer)
-        step = tf.function(self.alternation.step, autograph=False)
-        with temporary_graphs(model):
-            self.compiled = step.get_concrete_function(tf.TensorSpec([]))
+        self.compiled = trace(model, self.alternation.step, tf.TensorSpec([]))
 
     def __call__(self, reach: float) -> tuple[float, float]:
         """The loss and the sites' change, or NaN for both."""

@@ -9,7 +9,6 @@ import tensorflow as tf
 
 from .._conversion import as_array, finite
 from .._networks import layers_in
-from .._tracing import temporary_graphs
 from ..likelihoods.support import require_in_support
 from ..models import checks
 from ..models.approximate import SiteModel
@@ -169,8 +168,7 @@ class KerasModel(keras.Model):
                 if not alternation.step(0.0).change > WARM:
                     break
         kwargs.update(epochs=epochs, validation_data=validation_data, shuffle=False)
-        with temporary_graphs(model):
-            return super().fit(tf.data.Dataset.range(steps_per_epoch or 1), **kwargs)
+        return super().fit(tf.data.Dataset.range(steps_per_epoch or 1), **kwargs)
 
     def evaluate(self, x: Any = None, y: Any = None, batch_size: Any = None, **kwargs: Any) -> Any:
         """The mean negative log predictive density, and any metrics of the predictive mean."""

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.optimizers import Scipy
 
-from .._tracing import temporary_graphs
+from .graphs import trace
 
 # The sweeps are compiled anyway. Tracing the rest costs about as much as running it this often.
 _EAGER_EVALUATIONS = 40
@@ -41,10 +41,7 @@ class Objective:
 
     def _value_and_gradient(self) -> tuple[tf.Tensor, tf.Tensor]:
         if self._evaluations == _EAGER_EVALUATIONS:
-            with temporary_graphs(self.model):
-                self._evaluate = tf.function(
-                    self._evaluate, autograph=False
-                ).get_concrete_function()
+            self._evaluate = trace(self.model, self._evaluate)
         self._evaluations += 1
         return self._evaluate()
 

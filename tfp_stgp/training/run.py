@@ -7,7 +7,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._tracing import temporary_graphs
+from .graphs import trace
 from .history import History
 
 CANNOT_START = "The fit cannot start from the model's current parameters."
@@ -39,11 +39,9 @@ class Run:
             self.keras = KerasCallbacks(own, model, optimizer, steps)
         if held_out is not None:
             rows = np.count_nonzero(~np.isnan(held_out[1]).all(1))
-            with temporary_graphs(model):
-                self.score = tf.function(
-                    lambda: -tf.reduce_sum(model.predict_log_density(held_out)) / rows,
-                    autograph=False,
-                ).get_concrete_function()
+            self.score = trace(
+                model, lambda: -tf.reduce_sum(model.predict_log_density(held_out)) / rows
+            )
 
     def begin(self, loss: float) -> None:
         self.history.loss.append(loss)
