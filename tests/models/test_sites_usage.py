@@ -61,7 +61,6 @@ def test_own_likelihoods_exposure_and_missing_cells(rule):
         (known.Softmax(2), Laplace()),
         (known.Softmax(2), PowerEP(1)),
     ],
-    ids=repr,
 )
 def test_softmax_over_two_classes_is_logistic_in_their_difference(likelihood, rule):
     data = X, labels(X)

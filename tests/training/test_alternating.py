@@ -61,7 +61,7 @@ def test_all_zeros(rule):
 
 
 @pytest.mark.parametrize(
-    ("rule", "link"), [(CVI(), tf.sigmoid), *((x, known.utils.inv_probit) for x in RULES)], ids=repr
+    ("rule", "link"), [(CVI(), tf.sigmoid), *((x, known.utils.inv_probit) for x in RULES)]
 )
 def test_separated_labels(rule, link):
     model, _ = fitted((X, X > 5), known.Bernoulli(link), rule)
