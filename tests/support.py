@@ -1,7 +1,10 @@
 """Dense references and small data sets. Kernels of one shape share their compiled code."""
 
+from pathlib import Path
+
 import gpflow
 import numpy as np
+import pytest
 import scipy.linalg
 import tensorflow as tf
 from gpflow.kernels import Matern12, Matern32, Matern52, SquaredExponential
@@ -10,6 +13,13 @@ import tfp_stgp as stgp
 
 Separable = stgp.kernels.Separable
 STATIONS = 5
+
+
+def shared_file(name):
+    path = Path(__file__).parents[2] / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is real data that is not in the repository")
+    return path
 
 
 def assert_close(actual, expected, tolerance=1e-8):

@@ -1,35 +1,93 @@
+import io
 import re
 import subprocess
 import sys
 
 import matplotlib.image
+import numpy as np
+import pandas as pd
 import pytest
+import tensorflow as tf
 
+import tfp_stgp as stgp
 from tfp_stgp import cli
 
+FIT = "fit in.csv --time day --target level --max-steps 8 --quiet"
 
-def test_demo_beats_its_baseline_and_draws(tmp_path):
-    command = [sys.executable, "-m", "tfp_stgp", "demo", "--out", "new/folder"]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+
+@pytest.fixture(autouse=True)
+def table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    level = np.sin(np.arange(60) / 5) + np.random.default_rng(0).normal(0, 0.1, 60)
+    table = pd.DataFrame({"day": pd.date_range("2020", periods=60), "level": level.round(3)})
+    table.assign(note="=1+1").to_csv("in.csv", index=False)
+    return table
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
+
+
+def test_demo_beats_its_baseline_and_draws():
+    result = python("-m", "tfp_stgp", "demo", "--out", "new/folder")
     figures = re.search(r"other cells +\S+ +(\S+) +(\S+)% +(\S+)", result.stdout).groups()
     rmse, coverage, baseline = map(float, figures)
     assert rmse < 0.5 * baseline
     assert 88 < coverage < 99
     assert "Met Office" in result.stdout
     assert all(line.startswith("fit") for line in result.stderr.splitlines() if line.strip())
-    assert matplotlib.image.imread(tmp_path / "new/folder/demo.png").std() > 0.1
+    assert matplotlib.image.imread("new/folder/demo.png").std() > 0.1
 
 
-def test_an_unusable_folder_is_refused_at_once(tmp_path, capsys):
-    (tmp_path / "file").write_text("kept")
-    with pytest.raises(SystemExit, match="2"):
-        cli.main(["demo", "--out", str(tmp_path / "file")])
-    assert "choose another with --out" in capsys.readouterr().err
-    assert (tmp_path / "file").read_text() == "kept"
+def test_each_command_is_the_librarys_call(table, tmp_path, capsys):
+    def run(command):
+        assert cli.main(command.split()) == 0
+        return capsys.readouterr().out
+
+    def read(text):
+        return pd.read_csv(io.StringIO(text), parse_dates=["day"])
+
+    model = stgp.fit_table(table, time="day", target="level", max_steps=8, progress=False)
+    assert run(f"{FIT} --out a") == model.summary() + "\n"
+    forecast = run(f"{FIT} --out b --horizon 1w --plot b.png")
+    assert (tmp_path / "a/model.json").read_bytes() == (tmp_path / "b/model.json").read_bytes()
+    assert forecast == run("forecast a --horizon 7d")
+    pd.testing.assert_frame_equal(read(forecast), model.forecast("7d"), check_dtype=False)
+    found = read(run("predict a in.csv"))
+    assert set(found.pop("note")) == {"'=1+1"}
+    pd.testing.assert_frame_equal(found, model.predict(table), check_dtype=False)
+    assert not run("predict a in.csv --out new/out.csv")
+    assert (tmp_path / "new/out.csv").read_text() == run("predict a in.csv")
+    scores = model.evaluate(holdout="future", refit=False)
+    assert run("evaluate a --holdout future --no-refit") == f"{scores}\n"
+    run("plot a --kind kernel --out kernel.png")
+    assert all(matplotlib.image.imread(x).std() > 0.05 for x in ("b.png", "kernel.png"))
+    assert "Unix seconds" in run("export a --out served")
+    served = tf.saved_model.load("served").predict([[table.day[0].timestamp()]])
+    assert served["y_mean"][0, 0] == pytest.approx(found["mean"][0])
+    assert cli.main(["plot", "a", "--kind", "mean", "--out", "map.png"]) == 3
 
 
-def test_help_does_not_import_tensorflow():
-    command = [sys.executable, "-X", "importtime", "-m", "tfp_stgp", "--help"]
-    result = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "demo" in result.stdout
-    assert "tensorflow" not in result.stderr
+@pytest.mark.parametrize(
+    ("command", "code", "words"),
+    [
+        ("--help", 0, "forecast"),
+        ("fit in.csv --time day", 2, "--target"),
+        ("demo --out in.csv", 2, "choose another"),
+        (f"{FIT} --out m --encoding klingon", 2, "no encoding"),
+        (f"{FIT} --out m --space lon", 3, "no column 'lon'"),
+        (f"{FIT} --out m --missing -9.9e30 --period 6m", 3, "with a unit"),
+        ("predict nowhere in.csv", 3, "nothing at nowhere"),
+    ],
+)
+def test_mistakes_are_answered_without_tensorflow(command, code, words):
+    result = python("-X", "importtime", "-m", "tfp_stgp", *command.split())
+    assert result.returncode == code
+    assert words in result.stdout + result.stderr
+    assert "tensorflow" not in result.stderr and "Traceback" not in result.stderr
+
+
+def test_a_folder_of_other_things_is_kept(tmp_path, capsys):
+    assert cli.main(f"{FIT} --out .".split()) == 3
+    assert "Choose another path" in capsys.readouterr().err
+    assert [x.name for x in tmp_path.iterdir()] == ["in.csv"]

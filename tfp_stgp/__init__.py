@@ -11,14 +11,17 @@ __all__ = [
     "distributions",
     "export",
     "fit",
+    "fit_table",
     "inference",
     "kernels",
     "likelihoods",
     "linalg",
     "load",
     "models",
+    "plotting",
     "save",
     "sde",
+    "tables",
     "training",
 ]
 
@@ -34,13 +37,20 @@ if TYPE_CHECKING:
         likelihoods,
         linalg,
         models,
+        plotting,
         sde,
+        tables,
         training,
     )
     from .persistence import export, load, save
+    from .tables import fit_table
     from .training import fit
 
-_FUNCTIONS = {"fit": "training", **dict.fromkeys(["export", "load", "save"], "persistence")}
+_FUNCTIONS = {
+    "fit": "training",
+    "fit_table": "tables",
+    **dict.fromkeys(["export", "load", "save"], "persistence"),
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -31,9 +31,9 @@ def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None
         variable.reset(token)
 
 
-def without_xla(active: bool = True) -> contextlib.AbstractContextManager[None]:
+def without_xla() -> contextlib.AbstractContextManager[None]:
     """Trace plain graphs with no gradients of our own, which any TensorFlow runtime can serve."""
-    return _setting(_plain, active)
+    return _setting(_plain, True)
 
 
 def _is_tensor(leaf: Any) -> bool:

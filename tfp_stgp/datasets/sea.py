@@ -4,6 +4,7 @@ from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 CREDIT = "OSTIA sea temperatures © British Crown copyright, Met Office (Open Government Licence)"
 
@@ -19,6 +20,12 @@ class SeaTemperatures(NamedTuple):
         axes = np.arange(len(self.months)), self.latitude, self.longitude
         month, latitude, longitude = (x.ravel() for x in np.meshgrid(*axes, indexing="ij"))
         return np.column_stack([month, longitude, latitude]), self.celsius.reshape(-1, 1)
+
+    def as_table(self) -> pd.DataFrame:
+        """The same rows, with columns date, lon, lat and temperature."""
+        (month, lon, lat), Y = self.as_rows()[0].T, self.celsius.ravel()
+        dates = self.months[month.astype(int)].astype("M8[us]")
+        return pd.DataFrame({"date": dates, "lon": lon, "lat": lat, "temperature": Y})
 
 
 def sea_temperatures() -> SeaTemperatures:

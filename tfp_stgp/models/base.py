@@ -224,6 +224,9 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         """A snapshot that predicts without filtering again. Later training does not change it."""
         return gpflow.utilities.freeze(self)._current_posterior()
 
+    def _served(self) -> Posterior:
+        return self.posterior()._served()
+
     def _ready_for(self, Xnew: Any) -> Posterior:
         checks.as_queries(Xnew, self._inputs.shape[1])  # A mistake should not wait for the sweep.
         return self._current_posterior()

@@ -22,7 +22,9 @@ _JITTER = 1e-10
 Inducing: TypeAlias = InducingPoints | Sequence[InducingPoints | None]
 
 
-def k_means(X: np.ndarray, columns: list[int], count: int) -> np.ndarray:
+def k_means(
+    X: np.ndarray, columns: list[int], count: int, spread: np.ndarray | None = None
+) -> np.ndarray:
     """[count, D - 1] centres of the distinct places, or those places if there are no more."""
     places = distinct_places(X, columns)[0]
     if count >= len(places):
@@ -30,8 +32,11 @@ def k_means(X: np.ndarray, columns: list[int], count: int) -> np.ndarray:
     random = np.random.default_rng(0)
     places = random.permutation(places)[: max(_MOST_PLACES_CLUSTERED, count)]
     # In standard units, so that metres of height do not drown degrees of latitude.
-    centre, spread = places[:, columns].mean(0), places[:, columns].std(0)
-    spread[spread == 0] = 1
+    centre, spread = (
+        places[:, columns].mean(0),
+        places[:, columns].std(0) if spread is None else spread,
+    )
+    spread = np.where(spread > 0, spread, 1)
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "One of the clusters is empty"

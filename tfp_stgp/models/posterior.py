@@ -12,7 +12,7 @@ from gpflow.base import MeanAndVariance
 from gpflow.utilities import assert_params_false
 
 from .._conversion import as_seed, as_tensor
-from .._tracing import map_tensors, without_xla
+from .._tracing import map_tensors
 from ..engines import copies
 from ..engines.copies import Copies
 from ..engines.engine import Smoothed
@@ -222,12 +222,10 @@ class Posterior:
     def _chains(self, times: tf.Tensor | None = None) -> Sequence[Smoothed | Copies]:
         return self._record.covering(times) if isinstance(self._record, Stream) else self._record
 
-    def _in_variables(self) -> "Posterior":
+    def _served(self) -> "Posterior":
         """The same posterior, with what grows with the data held in variables."""
         held = copy.copy(self)
-        with without_xla(False):
-            chains = tuple(self._chains())
-        held._record = map_tensors(lambda x: tf.Variable(x, trainable=False), chains)
+        held._record = map_tensors(lambda x: tf.Variable(x, trainable=False), tuple(self._chains()))
         return held
 
     def _predict_both(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:

@@ -157,7 +157,10 @@ def _constructor_arguments(value: Any) -> Mapping[str, Any] | None:
     if isinstance(value, Network):
         return {"network": value.network}
     if dataclasses.is_dataclass(value) and name_of(type(value)):
-        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        kept = (x.name for x in dataclasses.fields(value) if x.metadata.get("saved", True))
+        return {name: getattr(value, name) for name in kept}
+    if isinstance(value, tuple) and name_of(type(value)):
+        return dict(zip(value._fields, value, strict=True))  # type: ignore[attr-defined]
     if type(value) is gpflow.likelihoods.HeteroskedasticTFPConditional:
         closure = inspect.getclosurevars(inspect.unwrap(value.conditional_distribution)).nonlocals
         return {

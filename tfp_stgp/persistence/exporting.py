@@ -7,8 +7,6 @@ from typing import Any
 import tensorflow as tf
 
 from .._tracing import without_xla
-from ..models.base import MarkovModel
-from ..models.posterior import Posterior
 from .folders import draft_beside, is_vacant
 
 _MARKER = Path("assets.extra") / "tfp-stgp"
@@ -24,7 +22,7 @@ def _checked(rows: tf.Tensor, columns: int, name: str) -> tf.Tensor:
         return tf.identity(rows)
 
 
-def _signatures(posterior: Posterior) -> dict[str, Any]:
+def _signatures(posterior: Any) -> dict[str, Any]:
     width, columns = posterior._width, posterior._columns
 
     def predict(X: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -47,15 +45,16 @@ def _signatures(posterior: Posterior) -> dict[str, Any]:
     }
 
 
-def export(model: MarkovModel | Posterior, path: str | os.PathLike[str]) -> None:
+def export(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a SavedModel of the posterior, which needs only TensorFlow to run.
 
     `serving_default` takes X, and returns `f_mean`, `f_variance`, `y_mean` and `y_variance`.
     `log_density` takes X and Y. An earlier export at the same path is replaced.
     """
-    if not isinstance(model, MarkovModel | Posterior):
+    if not hasattr(model, "_served"):
         raise TypeError(
-            f"stgp.export takes a Markov model or its posterior, not {type(model).__name__}."
+            "stgp.export takes a model from stgp.models, its posterior, or a TableModel, not "
+            f"{type(model).__name__}."
         )
     folder = Path(path).resolve()
     if not is_vacant(folder) and not (folder / _MARKER).is_file():
@@ -63,11 +62,10 @@ def export(model: MarkovModel | Posterior, path: str | os.PathLike[str]) -> None
             f"Nothing was exported, because {folder} holds something other than an earlier export. "
             "Choose another path."
         )
-    posterior = model if isinstance(model, Posterior) else model.posterior()
-    module = tf.Module()
+    posterior, module = model._served(), tf.Module()
     # As variables, the messages go in the checkpoint, which has no limit of 2 GB.
     with without_xla(), draft_beside(folder) as draft:
-        signatures = _signatures(posterior._in_variables())
+        signatures = _signatures(posterior)
         traces = {name: x.get_concrete_function() for name, x in signatures.items()}
         module.state = list({x.ref(): x for f in traces.values() for x in f.variables}.values())
         module.predict, module.log_density = signatures.values()

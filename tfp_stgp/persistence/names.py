@@ -1,6 +1,7 @@
 """The classes and functions that a saved model may name. Loading imports nothing else."""
 
 import functools
+import importlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,6 +13,15 @@ from .. import inference, kernels, likelihoods, models
 from .._networks import Network
 
 _FUNCTIONS = ["abs", "erf", "exp", "log_sigmoid", "sigmoid", "softplus", "square", "tanh"]
+# These modules import this one, so they are named and not imported. The keys are part of the format.
+_LATER_LAYERS = {
+    "training.History": "training.history",
+    "tables.Columns": "tables.rows",
+    "tables.Rows": "tables.rows",
+    "tables.Regression": "tables.scaling",
+    "tables.Scaling": "tables.scaling",
+    "tables.TableModel": "tables.model",
+}
 
 
 @functools.cache
@@ -39,6 +49,9 @@ def known() -> dict[str, Any]:
             value = getattr(module, name)
             if name[0] != "_" and isinstance(value, type) and issubclass(value, base):
                 found[f"{prefix}.{name}"] = value
+    for name, module_name in _LATER_LAYERS.items():
+        module = importlib.import_module(f"..{module_name}", __package__)
+        found[f"stgp.{name}"] = getattr(module, name.split(".")[-1])
     return found
 
 

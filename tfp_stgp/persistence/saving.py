@@ -16,7 +16,7 @@ from ..models.base import MarkovModel
 from .decoding import Decoder
 from .encoding import Encoder
 from .folders import draft_beside, flush, is_vacant
-from .names import by_name
+from .names import by_name, known
 
 FORMAT, VERSION = "tfp-stgp", 1
 _MANIFEST = "model.json"
@@ -53,19 +53,29 @@ def _manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def save(model: MarkovModel, path: str | os.PathLike[str]) -> None:
+def _is_model(value: Any) -> bool:
+    return isinstance(value, MarkovModel | known()["stgp.tables.TableModel"])
+
+
+def require_replaceable(path: str | os.PathLike[str]) -> None:
+    if not is_vacant(Path(path)):
+        try:
+            _manifest(Path(path))
+        except ValueError as error:
+            raise FileExistsError(f"Nothing was saved. Choose another path: {error}") from error
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a model, with its data and sites, to a folder of JSON and arrays.
 
     An earlier save at the same path is replaced in one step. Any other content there is refused.
     """
-    if not isinstance(model, MarkovModel):
-        raise TypeError(f"stgp.save takes a model from stgp.models, not {type(model).__name__}.")
+    if not _is_model(model):
+        raise TypeError(
+            f"stgp.save takes a model from stgp.models or a TableModel, not {type(model).__name__}."
+        )
     folder, encoder = Path(path).resolve(), Encoder()
-    if not is_vacant(folder):
-        try:
-            _manifest(folder)
-        except ValueError as error:
-            raise FileExistsError(f"Nothing was saved. Choose another path: {error}") from error
+    require_replaceable(folder)
     root = encoder(model, "model")
     with draft_beside(folder) as draft:
         np.savez(draft / "arrays.npz", **encoder.arrays)  # type: ignore[arg-type, unused-ignore]
@@ -111,7 +121,7 @@ def load(
         if version > VERSION:
             raise ValueError(
                 f"{folder} has format version {version}, which is newer than this tfp-stgp "
-                f"({__version__}) reads. Upgrade it: pip install -U tfp-stgp"
+                f"({__version__}) reads. Upgrade tfp-stgp."
             )
         name, digest = manifest["arrays"]["file"], manifest["arrays"]["sha256"]
         missing = sorted(set(manifest["custom"]) - custom.keys())
@@ -147,6 +157,6 @@ def load(
             f"{folder / _MANIFEST} describes a model that cannot be built: {error!r}. It was "
             "edited, or `custom_objects` are not what they were when it was saved."
         ) from error
-    if not isinstance(model, MarkovModel):
+    if not _is_model(model):
         raise ValueError(f"{folder / _MANIFEST} is damaged: it does not describe a model.")
     return model

@@ -14,7 +14,7 @@ class History:
     """Why it stopped."""
     backoffs: int = 0
     """How many trial steps were shortened: they failed numerically, or were improper."""
-    seconds: float = 0.0
+    seconds: float = field(default=0.0, metadata={"saved": False})  # It differs from run to run.
     val_loss: list[float] = field(default_factory=list)
     """Beside each loss, the mean negative log density of any validation data."""
 

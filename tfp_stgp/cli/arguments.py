@@ -1,0 +1,227 @@
+"""The command's arguments. Nothing here is slow to import."""
+
+import argparse
+import re
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .. import __version__
+from ..tables.options import DATE_ORDERS, HOLDOUTS, LIKELIHOODS, Options
+
+PICTURES = (
+    "overview",
+    "series",
+    "components",
+    "mean",
+    "uncertainty",
+    "kernel",
+    "training",
+    "calibration",
+)
+_PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_EPILOG = (
+    "Exit codes: 0 success, 2 a mistake in the arguments, 3 a file or model that cannot be used, "
+    "4 a numerical failure, 130 Ctrl-C."
+)
+
+
+def _checked(convert: Callable[[str], Any], test: Callable[[Any], bool], words: str) -> Any:
+    def read(text: str) -> Any:
+        try:
+            if test(value := convert(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {words}")
+
+    return read
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+_count = _checked(int, lambda x: x >= 0, "a whole number from 0 up")
+_share = _checked(float, lambda x: 0 < x < 1, "a number between 0 and 1, such as 0.9")
+_numbers = _checked(
+    lambda x: list(map(float, _names(x))), bool, "a list of numbers, such as 7.5,51"
+)
+
+
+def _writable(text: str) -> Path:
+    """Checked now, so that a long fit is not wasted."""
+    path = Path(text)
+    try:
+        tempfile.TemporaryFile(dir=next(x for x in path.absolute().parents if x.exists())).close()
+    except (OSError, StopIteration) as error:
+        raise argparse.ArgumentTypeError(f"cannot write to {path}; choose another") from error
+    return path
+
+
+def _folder(text: str) -> Path:
+    return _writable(f"{text}/file").parent
+
+
+def _file(text: str) -> Path:
+    if Path(text).is_dir():
+        raise argparse.ArgumentTypeError(f"{text} is a folder; give the name of a file")
+    return _writable(text)
+
+
+def _picture(text: str) -> Path:
+    if Path(text).suffix.lower() not in _PICTURE_FORMATS:
+        raise argparse.ArgumentTypeError(f"{text} must end in one of {', '.join(_PICTURE_FORMATS)}")
+    return _file(text)
+
+
+def _csv(text: str) -> Path:
+    if Path(text).suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz", ".tsv"):
+        raise argparse.ArgumentTypeError(f"the output is CSV, so {text} would be a wrong name")
+    return _file(text)
+
+
+def _reading_option(name: str) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        try:
+            Options(**{name: text})
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from error
+        return text
+
+    return read
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "reading the file", "needed only where it is unclear"
+    ).add_argument
+    add(
+        "--missing", action="append", metavar="CODE", help="means no value, as -999 may; repeatable"
+    )
+    add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2020")
+    for name, metavar, words in (
+        ("time_format", "FORMAT", "'number', 'unix', or a pattern such as '%%Y-%%j'"),
+        ("timezone", "ZONE", "of times that have none, such as Europe/Berlin"),
+        ("decimal", "MARK", "'.' or ','"),
+        ("separator", "CHAR", "one character, 'tab' or 'space'"),
+        ("encoding", "NAME", "such as cp1251"),
+        ("sheet", "NAME", "of a workbook, by name or number"),
+    ):
+        add(f"--{name.replace('_', '-')}", type=_reading_option(name), metavar=metavar, help=words)
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    add, many = fit.add_argument, {"type": _names, "action": "extend", "default": []}
+    add("file", help="CSV, TSV, xlsx or Parquet, or - for standard input")
+    add(
+        "--time",
+        required=True,
+        metavar="COL",
+        help="dates or numbers; COL is a name, or a position from 1",
+    )
+    add("--target", required=True, metavar="COL", help="what to predict")
+    add(
+        "--out",
+        required=True,
+        type=_folder,
+        metavar="MODEL",
+        help="the folder to save the model in",
+    )
+    add("--space", metavar="COL,COL", help="coordinates, such as lon,lat", **many)
+    add("--covariates", metavar="COL,...", help="on which the mean depends linearly", **many)
+    add("--likelihood", choices=LIKELIHOODS, default="gaussian", help="default: %(default)s")
+    add("--period", metavar="LENGTH", help="of a season, such as 1y or 1d,1w", **many)
+    add("--exposure", metavar="COL", help="multiplies the expected count")
+    add("--units", help="of the target, for the summary and pictures")
+    kind = fit.add_mutually_exclusive_group().add_argument
+    kind(
+        "--geographic",
+        action="store_true",
+        default=None,
+        help="--space is longitude,latitude, whatever the names",
+    )
+    kind("--planar", action="store_false", dest="geographic", help="--space is not degrees")
+    add("--pseudo-points", type=_count, metavar="M", help="0 is exact; by default the size decides")
+    add("--max-steps", type=_count, metavar="N", help="by default, a few minutes' worth at most")
+    add("--horizon", metavar="LENGTH", help="also print a forecast this far, such as 30d")
+    add("--plot", type=_picture, metavar="PICTURE", help="also draw the series and maps")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        # So that -9.9e30 and -81.4,39.3 are values too.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+
+def parser() -> argparse.ArgumentParser:
+    root = _Parser(
+        prog="tfp-stgp",
+        description="Gaussian processes over time and space-time, in linear time.",
+        epilog=_EPILOG,
+    )
+    root.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = root.add_subparsers(dest="command", required=True)
+    fit, predict, forecast, evaluate, plot, export, demo = (
+        commands.add_parser(name, help=words, description=words, epilog=_EPILOG)
+        for name, words in {
+            "fit": "fit a model to a table, save it, and print its summary",
+            "predict": "write a table's rows with mean, std, lower and upper, as CSV",
+            "forecast": "predict past the last time, at every place, as CSV",
+            "evaluate": "score predictions of another table, or of held-out rows",
+            "plot": "draw a model",
+            "export": "write a TensorFlow SavedModel for serving",
+            "demo": "map Pacific sea temperatures from a few points, score the map and draw it",
+        }.items()
+    )
+    _add_fit(fit)
+    for command in (predict, forecast, evaluate, plot, export):
+        command.add_argument("model", type=Path, help="the folder that `fit` wrote")
+    predict.add_argument("file", help="a table with the model's columns, but for the target")
+    forecast.add_argument(
+        "--horizon", required=True, metavar="LENGTH", help="such as 30d, 6mo or 2y"
+    )
+    forecast.add_argument("--step", metavar="LENGTH", help="default: the data's usual gap")
+    forecast.add_argument("--places", metavar="FILE", help="a table of other places")
+    either = evaluate.add_mutually_exclusive_group().add_argument
+    either("file", nargs="?", help="a table that the model has not seen")
+    either("--holdout", choices=HOLDOUTS, help="fit again without some of these (default: rows)")
+    evaluate.add_argument("--fraction", type=_share, default=0.1, help="to hold out (default: 0.1)")
+    evaluate.add_argument(
+        "--seed", type=_count, default=0, help="of the random choice (default: 0)"
+    )
+    evaluate.add_argument(
+        "--no-refit", action="store_false", dest="refit", help="keep the parameters"
+    )
+    plot.add_argument(
+        "--out", required=True, type=_picture, metavar="PICTURE", help="such as map.png"
+    )
+    plot.add_argument("--kind", choices=PICTURES, default="overview", help="default: %(default)s")
+    plot.add_argument("--time", help="of the maps (default: the last)")
+    plot.add_argument(
+        "--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)"
+    )
+    plot.add_argument("--horizon", metavar="LENGTH", help="how far to forecast")
+    export.add_argument(
+        "--out", required=True, type=_folder, metavar="DIR", help="such as served/1"
+    )
+    demo.add_argument(
+        "--out",
+        type=_folder,
+        default="demo-output",
+        metavar="DIR",
+        help="where demo.png goes (default: %(default)s)",
+    )
+    for command in (predict, forecast):
+        command.add_argument("--out", type=_csv, metavar="FILE", help="default: standard output")
+    for command in (predict, forecast, evaluate):
+        command.add_argument(
+            "--level", type=_share, default=0.95, help="of the intervals (default: 0.95)"
+        )
+    for command in (fit, evaluate):
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+    for command in (fit, predict, evaluate):
+        _add_reading(command)
+    return root

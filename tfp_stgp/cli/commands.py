@@ -1,0 +1,161 @@
+"""One function for each subcommand."""
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import tfp_stgp as stgp
+
+from ..tables.durations import duration, future
+from ..tables.options import Options, listed
+from ..tables.reading import Table
+from ..tables.rows import identify, read_rows
+from ..tables.writing import write_csv
+
+
+def _start_tensorflow() -> None:
+    """Its C++ writes to descriptor 2 before it reads any logging setting."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    sys.stderr.flush()
+    original = os.dup(2)
+    try:
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+            import gpflow  # noqa: F401
+            import tensorflow as tf
+
+            tf.get_logger().setLevel("ERROR")
+            greeted = tf.function(tf.square, jit_compile=True, autograph=False)
+            greeted(1.0)  # XLA announces its first use.
+    finally:
+        sys.stderr.flush()
+        os.dup2(original, 2)
+        os.close(original)
+
+
+def _reading(options: Namespace) -> dict[str, Any]:
+    given = {name: getattr(options, name) for name in Options.__annotations__}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _load(options: Namespace) -> Any:
+    for path in (options.model, getattr(options, "file", None)):
+        if path not in (None, "-") and not Path(path).exists():
+            raise FileNotFoundError(f"There is nothing at {path}.")
+    _start_tensorflow()
+    model = stgp.load(options.model)
+    if not isinstance(model, stgp.tables.TableModel):
+        raise ValueError(f"{options.model} was not fitted to a table. Open it with stgp.load.")
+    return model
+
+
+def _replace(path: Path, write: Callable[[Path], object]) -> None:
+    """A failure on the way leaves any earlier file whole."""
+    if path.exists() and not path.is_file():  # A device or a pipe.
+        write(path)
+        return
+    from ..persistence.folders import draft_beside
+
+    with draft_beside(path := path.resolve()) as draft:
+        write(draft / path.name)
+        (draft / path.name).replace(path)
+
+
+def _write(frame: Any, path: Path | None) -> None:
+    def write(target: Path) -> None:
+        with target.open("w", encoding="utf-8", newline="") as file:
+            write_csv(frame, file)
+
+    if path:
+        return _replace(path, write)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8")
+    write_csv(frame, sys.stdout)
+
+
+def fit(options: Namespace) -> None:
+    roles = {x: getattr(options, x) for x in ("time", "target", "space", "covariates", "exposure")}
+    table = Table.of(
+        options.file, [x for role in roles.values() for x in listed(role)], **_reading(options)
+    )
+    # Whatever is wrong with the file or the options is found before the wait for TensorFlow.
+    columns = identify(table, **roles, geographic=options.geographic)
+    rows, whole = read_rows(table, columns, options.likelihood)
+    for period in options.period:
+        duration(period, columns.dated, "period")
+    if options.horizon:
+        future(columns.times(rows.inputs[whole, 0]), options.horizon, None)
+    _start_tensorflow()
+    from ..persistence.saving import require_replaceable
+
+    require_replaceable(options.out)
+    passed = "likelihood", "period", "units", "geographic", "pseudo_points", "max_steps"
+    model = stgp.fit_table(
+        table, **roles, **{x: getattr(options, x) for x in passed}, progress=not options.quiet
+    )
+    stgp.save(model, options.out)
+    print(model.summary(), file=sys.stderr if options.horizon else sys.stdout)
+    if options.plot:
+        _replace(options.plot, stgp.plotting.overview(model, horizon=options.horizon).savefig)
+    if options.horizon:
+        _write(model.forecast(options.horizon), None)
+
+
+def predict(options: Namespace) -> None:
+    _write(
+        _load(options).predict(options.file, level=options.level, **_reading(options)), options.out
+    )
+
+
+def forecast(options: Namespace) -> None:
+    passed = {x: getattr(options, x) for x in ("step", "places", "level")}
+    _write(_load(options).forecast(options.horizon, **passed), options.out)
+
+
+def evaluate(options: Namespace) -> None:
+    passed = {x: getattr(options, x) for x in ("holdout", "fraction", "seed", "refit", "level")}
+    print(
+        _load(options).evaluate(
+            options.file, progress=not options.quiet, **passed, **_reading(options)
+        )
+    )
+
+
+def plot(options: Namespace) -> None:
+    model = _load(options)
+    from matplotlib.figure import Figure
+
+    draw, time, place, horizon = stgp.plotting, options.time, options.place, options.horizon
+    if options.kind == "overview":
+        figure = draw.overview(model, time, place, horizon=horizon)
+    else:
+        figure = Figure(figsize=(8, 4.5), layout="constrained")
+        ax = figure.subplots()
+        {
+            "series": lambda: draw.series(model, place, horizon=horizon, ax=ax),
+            "components": lambda: draw.components(model, place, horizon=horizon, ax=ax),
+            "mean": lambda: draw.mean_map(model, time, horizon=horizon, ax=ax),
+            "uncertainty": lambda: draw.uncertainty_map(model, time, horizon=horizon, ax=ax),
+            "kernel": lambda: draw.kernel(model, ax=ax),
+            "training": lambda: draw.training(model, ax=ax),
+            "calibration": lambda: draw.calibration(model.evaluate(), ax=ax),
+        }[options.kind]()
+    _replace(options.out, figure.savefig)
+
+
+def export(options: Namespace) -> None:
+    model = _load(options)
+    stgp.export(model, options.out)
+    columns = model.scaling.columns
+    print(f"The columns of X are {columns.inputs}." + " Time is in Unix seconds." * columns.dated)
+
+
+def demo(options: Namespace) -> None:
+    _start_tensorflow()
+    from .demo import run
+
+    _replace(options.out / "demo.png", run().savefig)
+    print(f"\nSaved {options.out / 'demo.png'}")

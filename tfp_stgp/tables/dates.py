@@ -1,0 +1,262 @@
+"""Reading dates. One order of day and month has to fit a whole column."""
+
+import contextlib
+import datetime
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .column import Column
+from .options import DATE_ORDERS, TableWarning, option
+from .splitting import flags, matches
+
+DAY = 86400.0
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+# In English, German, French, Spanish, Italian and Dutch. Any start of three letters will do.
+_MONTHS = [
+    "january januar janvier enero gennaio januari",
+    "february februar fevrier febrero febbraio februari",
+    "march marz mrz mars marzo maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio mei",
+    "june juni juin junio giugno",
+    "july juli juillet julio luglio",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre",
+    "october oktober octobre octubre ottobre",
+    "november novembre noviembre",
+    "december dezember decembre diciembre dicembre",
+]
+_FILLER = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(of|de)\b|(?<=\d)(st|nd|rd|th)\b")
+_CLOCK = (
+    r"(?i)^(?P<date>.*?)(?:[T ,_]+(?P<hour>\d\d?):(?P<minute>[0-5]\d)"
+    r"(?::(?P<second>[0-6]\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)? ?"
+    r"(?P<zone>(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?))?$"
+)
+_COMPACT = (
+    r"^((?:1[5-9]|2[0-2])\d\d)(0[1-9]|1[0-2])"
+    r"(?:(0[1-9]|[12]\d|3[01])(?:T?([01]\d|2[0-4])(?:([0-5]\d)([0-5]\d)?)?(Z)?)?)?$"
+)
+
+
+class Times(NamedTuple):
+    values: np.ndarray  # plain numbers, or seconds since 1970; NaN where missing
+    dated: bool
+    zone: str | None = None  # None for dates on a clock that has no zone
+
+    def shown(self) -> Any:
+        """As pandas holds them."""
+        if not self.dated:
+            return self.values
+        known = ~np.isnan(self.values)
+        micros = np.round(np.where(known, self.values, 0) * 1e6).astype("int64")
+        index = pd.DatetimeIndex(np.where(known, micros.view("M8[us]"), np.datetime64("NaT")))
+        return index.tz_localize("UTC").tz_convert(self.zone) if self.zone else index
+
+
+def seconds_of(times: Any) -> np.ndarray:
+    index = pd.DatetimeIndex(times)
+    micros = (index.tz_convert(None) if index.tz else index).as_unit("us").asi8
+    return np.where(index.isna(), np.nan, micros / 1e6)
+
+
+def _month(word: str) -> int | None:
+    found = [i for i, x in enumerate(_MONTHS, 1) if any(y.startswith(word) for y in x.split())]
+    return found[0] if len(found) == 1 and len(word) > 2 else None
+
+
+def _fields(text: str, order: str) -> tuple[str, Any, Any]:
+    """Year, month and day. The order counts only where the text leaves it open."""
+    plain = unicodedata.normalize("NFKD", text.casefold()).encode("ascii", "ignore").decode()
+    if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])", plain):
+        return quarter[1], 3 * int(quarter[2]) - 2, 1
+    if not re.fullmatch(r"[a-z\d][-a-z\d.,/ ]*", plain):
+        raise ValueError(text)
+    plain = _FILLER.sub(" ", plain)
+    words, parts = re.findall("[a-z]+", plain), re.findall(r"\d+", plain)
+    if words:
+        (word,) = words
+        if len(parts) == 1:
+            # Mar-21 may be a day or a year, so it is neither.
+            return parts[0] if len(parts[0]) == 4 else "", _month(word), 1
+        first, last = parts
+        return (first, _month(word), last) if len(first) == 4 else (last, _month(word), first)
+    if len(parts) == 2 and not re.search("[.,]", plain):
+        month, year = sorted(parts, key=len)
+        return year if len(year) == 4 else "", month, 1
+    named = dict(zip("ymd" if len(parts[0]) == 4 else order, parts, strict=True))
+    return named["y"], named["m"], named["d"]
+
+
+def _day(text: str, order: str) -> tuple[float, bool]:
+    """Days since 1970, or NaN, and whether the century is a guess."""
+    with contextlib.suppress(ValueError, TypeError, IndexError, OverflowError):
+        year, month, day = _fields(text, order)
+        if len(year) in (2, 4) and len(str(day)) <= 2:
+            century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+            date = datetime.date(century + int(year), int(month), int(day))
+            return date.toordinal() - _EPOCH, bool(century)
+    return np.nan, False
+
+
+def _days(column: Column, dates: pa.Array, present: np.ndarray) -> np.ndarray:
+    coded = pc.fill_null(dates, "").dictionary_encode()
+    distinct, index = coded.dictionary.to_pylist(), coded.indices.to_numpy()
+    given = column.options.date_order
+    orders = [given] if given else DATE_ORDERS
+    readings = {x: np.reshape([_day(text, x) for text in distinct], (-1, 2))[index] for x in orders}
+    failures = {x: np.isnan(days[:, 0]) & present for x, days in readings.items()}
+    best = min(orders, key=lambda x: np.count_nonzero(failures[x]))
+    days, guessed = readings[best].T
+    if failures[best].any():
+        raise ValueError(
+            f"{column.cell(failures[best])} is not a date like the others. Correct it or remove "
+            f"the line, or give the pattern, as in {option('time_format', '%Y-%j')}."
+        )
+    for other in (x for x in orders if not failures[x].any()):
+        if (differs := present & (readings[other][:, 0] != days)).any():
+            raise ValueError(
+                f"{column.cell(differs)} can be read in the order {best} or {other}, and no row "
+                f"settles it. Give {option('date_order', best)}, or {other}."
+            )
+    if guessed.any():
+        warnings.warn(
+            f"{column.cell(guessed > 0)} has no century. Years from 69 are taken as 19xx, and "
+            "earlier ones as 20xx. Write four digits if that is wrong.",
+            TableWarning,
+            stacklevel=2,
+        )
+    return days
+
+
+def _spelled(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds since 1970, and which of the cells give their zone."""
+    found, present = pc.extract_regex(cells, _CLOCK), flags(cells.is_valid())
+
+    def part(name: str) -> pa.Array:
+        return pc.fill_null(pc.struct_field(found, name), "")
+
+    def number(name: str) -> np.ndarray:
+        text = pc.utf8_lpad(pc.replace_substring(part(name), ",", "."), 1, "0")
+        return np.asarray(pc.cast(text, pa.float64()))
+
+    days, hour, halved = (
+        _days(column, part("date"), present),
+        number("hour"),
+        matches(part("half"), "."),
+    )
+    if (bad := hour > np.where(halved, 12, 24)).any():
+        raise ValueError(f"{column.cell(bad)} has no such hour. Correct it.")
+    hour = np.where(halved, hour % 12 + 12 * matches(part("half"), "[pP]"), hour)
+    offset = (60 * number("hours") + number("minutes")) * (1 - 2 * matches(part("sign"), "-"))
+    seconds = DAY * days + 60 * (60 * hour + number("minute") - offset) + number("second")
+    return seconds, matches(part("zone"), ".")
+
+
+def _in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | None) -> Times:
+    """Put the cells that have no zone into the one that the user gave."""
+    given, bare = column.options.timezone, ~zoned & ~np.isnan(seconds)
+    if not given:
+        if zoned.any() and bare.any():
+            raise ValueError(
+                f"{column.cell(bare)} has no time zone, but other rows have one. Give theirs, as "
+                f"in {option('timezone', 'UTC')}."
+            )
+        return Times(seconds, True, zone if zoned.any() else None)
+    wall = Times(np.where(bare, seconds, np.nan), True).shown()
+    placed = seconds_of(wall.tz_localize(given, ambiguous="NaT", nonexistent="NaT"))
+    if (bad := bare & np.isnan(placed)).any():
+        raise ValueError(
+            f"{column.cell(bad)} comes twice or never in {given}, where the clocks change then. "
+            "Write its offset, such as +01:00, after it."
+        )
+    return Times(np.where(bare, placed, seconds), True, str(given))
+
+
+def _from_timestamps(column: Column, times: Any) -> Times:
+    index = pd.DatetimeIndex(times)
+    zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or "UTC"
+    return _in_zone(column, seconds_of(index), np.full(len(index), bool(index.tz)), zone)
+
+
+def _uncompacted(column: Column, cells: pa.Array, expected: bool | None) -> pa.Array | None:
+    """20200227 and its like in ISO's form, if that is what the column holds."""
+    present, head = flags(cells.is_valid()), cells.drop_null()[:1000]
+    if not len(head) or matches(head, _COMPACT).mean() < 0.9:
+        return None
+    fits, length = matches(cells, _COMPACT), len(head[0].as_py())
+    if (bad := present & ~fits).any():
+        # Counters and Unix times pass for dates now and then, but not in most rows.
+        if not expected and (length != 8 or fits[present].mean() < 0.9):
+            return None
+        raise ValueError(
+            f"{column.cell(bad)} is not a date like the others. Correct it or, if these are "
+            f"plain numbers, give {option('time_format', 'number')}."
+        )
+    for pattern, filled in (
+        (_COMPACT, r"\1-\2-\3 \4:\5:\6\7"),
+        ("- ", "-01 "),
+        (" :", " 00:"),
+        ("::", ":00:"),
+        (":(Z?)$", r":00\1"),
+    ):
+        cells = pc.replace_substring_regex(cells, pattern, filled)
+    return cells
+
+
+def _by_pattern(column: Column, cells: pa.Array, pattern: str) -> Times:
+    zoned = "%z" in pattern.lower()
+    times = pd.to_datetime(cells.to_pandas(), format=pattern, errors="coerce", utc=zoned)
+    if (bad := times.isna().to_numpy() & flags(cells.is_valid())).any():
+        raise ValueError(f"{column.cell(bad)} does not fit the pattern {pattern}. Correct either.")
+    return _from_timestamps(column, times)
+
+
+def read_times(column: Column, numbers: Callable[[], np.ndarray], expected: bool | None) -> Times:
+    """`expected` says whether a model needs dates, and `numbers` reads the column as numbers."""
+    form, typed = column.options.time_format, column.typed
+    if isinstance(column.cells, pd.Series) and isinstance(column.cells.dtype, pd.PeriodDtype):
+        typed = column.cells.dt.to_timestamp()
+    if typed is not None and typed.dtype.kind == "M":
+        return _from_timestamps(column, typed)
+    if typed is not None and typed.dtype.kind == "m":
+        return Times(typed.dt.total_seconds().to_numpy(float) / DAY, False)
+    if form == "unix":
+        return Times(numbers(), True, column.options.timezone or "UTC")
+    if form == "number":
+        return Times(numbers(), False)
+    if typed is None:
+        cells = column.text()
+    else:
+        values = numbers()
+        if not form and not np.all(
+            np.isnan(values) | ((values % 1 == 0) & (values > 1e5) & (values < 1e14))
+        ):
+            return Times(values, False)
+        cells = pc.cast(
+            pc.cast(pa.array(values, from_pandas=True), pa.int64(), safe=False), "large_string"
+        )
+    if form:
+        return _by_pattern(column, cells, form)
+    if expected is not False and (spelled := _uncompacted(column, cells, expected)) is not None:
+        cells = spelled
+    elif typed is not None or _look_like_numbers(cells):
+        return Times(numbers(), False)
+    for zone in (None, "UTC"):
+        with contextlib.suppress(pa.ArrowInvalid):
+            pc.cast(cells[:100], pa.timestamp("us", zone))  # A failure of all would be slow.
+            return _from_timestamps(column, pc.cast(cells, pa.timestamp("us", zone)).to_pandas())
+    return _in_zone(column, *_spelled(column, cells), "UTC")
+
+
+def _look_like_numbers(cells: pa.Array) -> bool:
+    head = cells.drop_null()[:1000]
+    plain = r"^['=\"]*[-+−]?(\d*|\d{1,3}([., ']\d{3})+)([.,]\d*)?([eE][-+]?\d+)?\"?$"
+    return not len(head) or bool(matches(head, plain).mean() > 0.5)

@@ -1,0 +1,126 @@
+"""Finding the separator and the header in the first lines of a file."""
+
+import collections
+import csv
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+HEAD = 2000  # lines
+ALIGNED = " "
+_DELIMITERS = "\t;|,"
+_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
+_VALUE = re.compile(
+    r"[-+−]?[.,]?\d[-+\d.,:/ ]*([eETZQ][-+\d.:Z]*)?( ?[AP]M)?$"  # numbers and numeric dates
+    r"|(\d\d?[-. /]+)?[^\W\d]{3,9}[-., /]+(\d\d?[, ]+)?\d\d(\d\d)?\b"  # dates with month names
+)
+
+
+class Header(NamedTuple):
+    names: list[str] | None
+    line: int | None  # the index of the line that holds them
+    body: int  # the index of the first line of data
+
+
+def folded(name: Any) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def position(name: Any) -> int | None:
+    """Of a column that is asked for by number, from 1."""
+    found = re.fullmatch(r"(?:column_)?([0-9]{1,9})", folded(name))
+    return int(found[1]) if found else None
+
+
+def is_value(cell: str) -> bool:
+    return bool(_VALUE.match(cell))
+
+
+def _split(line: str, separator: str) -> list[str]:
+    line = " ".join(line.split()) if separator == ALIGNED else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error:  # A line too long to be a row.
+        cells = []
+    return [cell.strip() for cell in cells] or [""]
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    return not _COMMENT.match(row[0]) and any(map(is_value, row))
+
+
+def _named(row: Sequence[str], aligned: bool) -> list[str]:
+    """A header may be a comment."""
+    first = row[0].lstrip("#% ")
+    return list(row[1:]) if aligned and not first else [first or row[0], *row[1:]]
+
+
+def by_names(rows: Sequence[Sequence[str]], wanted: Sequence[Any], aligned: bool) -> Header | None:
+    """The last line that holds every wanted name before the data begin."""
+    names, found = {folded(x) for x in wanted if position(x) is None}, None
+    for index, row in enumerate(rows if names else ()):
+        own = _named(row, aligned)
+        if aligned:  # Names may hold spaces.
+            holds = all(f" {name} " in f" {folded(' '.join(own))} " for name in names)
+        else:
+            own = list(row) if folded(row[0]) in names else own
+            holds = names <= set(map(folded, own))
+        if holds:
+            found = Header(own, index, index + 1)
+        elif found and _is_data(row) and sum(map(bool, row)) >= len(names):
+            break
+    return found
+
+
+def _usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
+    """And the share of rows that have it."""
+    widths = [len(row) for row in rows if any(row) and not _COMMENT.match(row[0])]
+    counts = collections.Counter(reversed(widths))
+    width, count = counts.most_common(1)[0] if widths else (1, 0)
+    return width, count / max(len(widths), 1)
+
+
+def by_shape(rows: Sequence[Sequence[str]], aligned: bool) -> Header:
+    """The line of words above the first row of values, if it is as wide as that."""
+    width = _usual_width(rows)[0]
+    filled = [index for index, row in enumerate(rows) if any(row)]
+    least = 1 if width == 1 else 2
+    data = (i for i in filled if _is_data(rows[i]) and sum(map(bool, rows[i])) >= least)
+    body = next((i for i in data if len(rows[i]) >= width), None)
+    if body is None:
+        return Header(list(rows[filled[0]]), filled[0], filled[0] + 1)
+    found = Header(None, None, body)
+    for index in reversed([i for i in filled if i < body]):
+        names, comment = _named(rows[index], aligned), _COMMENT.match(rows[index][0])
+        if _is_data(rows[index]):
+            if found.names:
+                break
+            found = found._replace(body=index)  # A first row with cells left out.
+        elif (len(names) == width or (aligned and not comment and not found.names)) and (
+            sum(map(bool, names)) >= least and not (comment and found.names)
+        ):
+            found = Header(names, index, index + 1)  # Going on past a row of units.
+        elif found.names or aligned:
+            break
+    return found
+
+
+def sniff(lines: Sequence[str], wanted: Sequence[Any], given: str | None) -> tuple[str, Header]:
+    """The separator and the header."""
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
+    lines = ["", *lines[1:]] if declared else lines
+    candidates = given or (declared[1] if declared else _DELIMITERS + ALIGNED)
+    splits = {x: [_split(line, x) for line in lines] for x in candidates}
+    for separator, rows in splits.items():
+        if header := by_names(rows, wanted, separator == ALIGNED):
+            return separator, header
+    shapes = {x: _usual_width(rows) for x, rows in splits.items()}
+    # Commas come last, since they may be decimal ones.
+    usable = [x for x, (width, share) in shapes.items() if width > 1 and share >= 0.5]
+    headers = {x: by_shape(splits[x], x == ALIGNED) for x in usable or candidates[0]}
+    best = next(iter(headers))
+    if best == "," and not headers[best].names and ALIGNED in headers:
+        spaced = [cell for row in splits[ALIGNED][headers[ALIGNED].body :] for cell in row if cell]
+        best = ALIGNED if all(re.fullmatch(r"[^,]+(,\d+)?", x) for x in spaced) else best
+    return best, headers[best]

@@ -1,0 +1,113 @@
+"""Reading numbers, with either decimal mark."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .column import Column
+from .options import TableWarning, option
+from .splitting import TEXT, flags, matches
+
+_SENTINELS = [
+    *(-(10**digits - 1) / 10**places for digits in range(2, 8) for places in range(digits - 1)),
+    *(999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, -32767.0, -32768.0, 32767.0, 65535.0),
+    *(-888.0, -8888.0, -7777.0, 1e20, 1e30, -1e30, 9.96921e36, -9.96921e36),
+]
+_TRUTHS = {"1": ["true", "t", "yes", "y"], "0": ["false", "f", "no", "n"]}
+
+
+def _grammar(decimal: str) -> str:
+    grouping = "[,' \u00a0\u202f’]" if decimal == "." else "[.' \u00a0\u202f’]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({grouping}\d{{3}})+)"
+    return rf"^[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eEdD][-+]?\d+)?$"
+
+
+def decimal_mark(cells: pa.Array) -> str | None:
+    """The mark that most cells need, if any cell needs one."""
+    point, comma = (matches(cells, _grammar(mark)) for mark in ".,")
+    points, commas = np.count_nonzero(point & ~comma), np.count_nonzero(comma & ~point)
+    return None if not points + commas else "." if points >= commas else ","
+
+
+def _floats(cells: pa.Array) -> np.ndarray:
+    return np.array(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
+
+
+def _from_text(column: Column, elsewhere: Callable[[], str | None], suspect: bool) -> np.ndarray:
+    cells, given = column.text(), column.options.decimal
+    if given == "." or not (given or suspect) or (not given and decimal_mark(cells[:1000]) == "."):
+        with contextlib.suppress(pa.ArrowInvalid):
+            return _floats(cells)
+    # A spreadsheet may put an apostrophe, or a formula, around a number to keep it text.
+    cells = pc.replace_substring_regex(cells, r"""^(?:'(.*)|="(.*)")$""", r"\1\2")
+    cells = pc.replace_substring_regex(cells, "^[−–]", "-")
+    for digit, words in _TRUTHS.items():
+        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(words, TEXT)), digit, cells)
+    mark = given or decimal_mark(cells) or elsewhere()
+    if mark is None:
+        unclear = matches(cells, "[.,]" if suspect else ",") & matches(cells, _grammar("."))
+        if unclear.any():
+            raise ValueError(
+                f"{column.cell(unclear)} may hold a decimal mark or a thousands separator. Say "
+                f"which mark is the decimal one: {option('decimal', ',')}, or a point."
+            )
+    mark = mark or "."
+    if (bad := ~matches(cells, _grammar(mark)) & flags(cells.is_valid())).any():
+        sample = cells[int(bad.argmax())].as_py()[:20]
+        raise ValueError(
+            f"{column.cell(bad)} is not a number{' with a decimal comma' * (mark == ',')}. Correct "
+            f"it or, if it means that there is no value, give {option('missing', sample)}."
+        )
+    cells = pc.replace_substring_regex(cells, rf"[^-+\deEdD{mark}]|^\+", "")
+    return _floats(pc.replace_substring_regex(pc.replace_substring(cells, ",", "."), "[dD]", "e"))
+
+
+def _declared_missing(column: Column) -> list[float]:
+    found = []
+    for token in column.options.missing:
+        with contextlib.suppress(ValueError):
+            found.append(float(token.replace(",", ".")))
+    return found
+
+
+def read_numbers(column: Column, elsewhere: Callable[[], str | None], suspect: bool) -> np.ndarray:
+    """Floats, with NaN for what is missing.
+
+    :param elsewhere: finds the decimal mark of the table's other columns.
+    :param suspect: whether the file is of a kind in which 1.234 may be a whole number.
+    """
+    typed = column.typed
+    if typed is None:
+        values = _from_text(column, elsewhere, suspect)
+    elif typed.dtype.kind in "biuf":
+        values = typed.to_numpy(float, na_value=np.nan, copy=True)
+    else:
+        raise ValueError(f"Column {column.name!r} holds {typed.dtype}, where numbers are needed.")
+    for code in _declared_missing(column):
+        # A float32 column holds its codes only to seven digits.
+        values[(values == code) | (values == float(np.float32(code)))] = np.nan
+    if (bad := np.isinf(values)).any():
+        raise ValueError(f"{column.cell(bad)} is infinite. Correct it, or leave the cell empty.")
+    return values
+
+
+def warn_of_sentinels(column: Column, values: np.ndarray) -> None:
+    """A usual code for no value, far from all the other values."""
+    seen = values[~np.isnan(values)]
+    for code in {seen.min(), seen.max()} if len(seen) else ():
+        if not np.isclose(code, _SENTINELS, rtol=1e-6, atol=0).any():
+            continue
+        rest = seen[seen != code]
+        apart = np.abs(rest - code).min() > 0.5 * np.ptp(rest) if len(rest) else abs(code) > 900
+        if apart or (code < 0 < len(rest) and rest.min() >= 0):
+            shown = int(code) if code == int(code) and abs(code) < 1e9 else float(f"{code:.7g}")
+            warnings.warn(
+                f"{column.cell(values == code)} looks like a code for a missing value, but is "
+                f"used as a number. If it is one, give {option('missing', shown)}.",
+                TableWarning,
+                stacklevel=2,
+            )

@@ -1,0 +1,209 @@
+"""A table from a file or a DataFrame, whose columns are read on demand."""
+
+import contextlib
+import difflib
+import functools
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from . import files, header
+from .column import Column
+from .dates import Times, read_times
+from .header import folded
+from .numbers import decimal_mark, read_numbers, warn_of_sentinels
+from .options import Options, TableWarning, listed, option
+from .splitting import Grid, arrange, matches, records_of, split_text
+
+
+class Table:
+    """`wanted` names the columns that will be asked for, which helps to find the header."""
+
+    def __init__(self, source: Any, wanted: Sequence[Any], options: Options) -> None:
+        self.options, self._guessed, self._separator = options, False, None
+        self._read: dict[int, Any] = {}
+        self._frame: pd.DataFrame | None = None
+        self.name = "the table"
+        if isinstance(source, pd.DataFrame | pd.Series | Mapping):
+            self._take_frame(pd.DataFrame(source))
+        elif isinstance(source, str | os.PathLike) or hasattr(source, "read"):
+            if not hasattr(source, "read"):
+                self.name = "standard input" if source == "-" else os.fspath(source)
+            self._take_file(files.contents(source, self.name), wanted)
+        else:
+            raise TypeError(
+                f"A table must be a pandas DataFrame or a file's path, not {type(source).__name__}."
+            )
+
+    @classmethod
+    def of(cls, source: Any, wanted: Sequence[Any], **options: Any) -> "Table":
+        if isinstance(source, Table):
+            return source
+        if unknown := options.keys() - Options.__annotations__.keys():
+            raise TypeError(
+                f"There is no option `{min(unknown)}`. Those for reading a table are: "
+                f"{', '.join(Options.__annotations__)}."
+            )
+        return cls(source, wanted, Options(**options))
+
+    def _take_frame(self, frame: pd.DataFrame) -> None:
+        self._frame, index = frame, frame.index
+        self.names = list(frame.columns)
+        self._cells: list[Any] = [frame.iloc[:, i] for i in range(frame.shape[1])]
+        for level, name in enumerate(index.names):
+            values = index.get_level_values(level)
+            if name is None and isinstance(values, pd.DatetimeIndex | pd.PeriodIndex):
+                name = "index"
+            if name is not None and name not in self.names:
+                self.names.append(name)
+                self._cells.append(pd.Series(values))
+        self._labels, self._unit = index, "row"
+
+    def _take_file(self, data: bytes, wanted: Sequence[Any]) -> None:
+        if data.startswith(b"PAR1"):
+            frame = files.parquet(data, self.name)
+            named = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex)
+            return self._take_frame(frame.reset_index(drop=not named))
+        if data.startswith(b"PK\x03\x04"):
+            grid, self._unit = self._sheet(data, wanted), "row"
+        else:
+            text, self._guessed = files.text(data, self.name, self.options)
+            grid, self._unit = split_text(text, self.name, wanted, self.options), "line"
+        self.names, self._cells, self._labels, self._separator = grid
+
+    def _sheet(self, data: bytes, wanted: Sequence[Any]) -> Grid:
+        found = {}
+        for title, rows in files.sheets(data, self.name, self.options):
+            width = max(map(len, rows), default=0)
+            rows = [row + [""] * (width - len(row)) for row in rows]
+            head = [[cell.strip() for cell in row] for row in rows[: header.HEAD]]
+            if any(map(any, head)):
+                named = header.by_names(head, wanted, aligned=False)
+                found[title] = rows, named or header.by_shape(head, aligned=False), bool(named)
+        fitting = [title for title, entry in found.items() if entry[2]] or list(found)
+        if not fitting:
+            raise ValueError(f"{self.name} is empty.")
+        if len(fitting) > 1:
+            raise ValueError(
+                f"{self.name} has the sheets {fitting}, and the columns do not single one out. "
+                f"Choose it, as in {option('sheet', fitting[0])}."
+            )
+        rows, (names, _, body), _ = found[fitting[0]]
+        records = records_of(rows[body:], range(body + 1, len(rows) + 1))
+        return arrange(names, records, self.name, None)
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def row_name(self, index: int) -> str:
+        return f"{self.name}, {self._unit} {self._labels[index]}"
+
+    def find(self, name: Any) -> int:
+        """By exact name, then by name apart from case and spaces, then by position."""
+        for key in (lambda x: x, str, folded):
+            found = [i for i, own in enumerate(self.names) if key(own) == key(name)]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise ValueError(
+                    f"{self.name} has {len(found)} columns named {name!r}. Rename one, or choose "
+                    f"by position: {' or '.join(str(i + 1) for i in found)}."
+                )
+        if 0 < (number := header.position(name) or 0) <= len(self.names):
+            return number - 1
+        own = {folded(x): x for x in self.names}
+        close = difflib.get_close_matches(folded(name), own, 1)
+        shown = ", ".join(f"{i} {x!r}" for i, x in enumerate(self.names[:60], 1))
+        hint = f" Did you mean {own[close[0]]!r}?" if close else ""
+        if self._guessed and not str(name).isascii():
+            hint += (
+                f" The file was read as cp1252. If it is not, give {option('encoding', 'cp1251')}."
+            )
+        raise ValueError(
+            f"{self.name} has no column {name!r}. Its columns, by position and name, are: "
+            f"{shown[:2000]}.{hint}"
+        )
+
+    def name_of(self, name: Any) -> str:
+        """What finds the column again in another table."""
+        index = self.find(name)
+        own = str(self.names[index])
+        return own if list(map(str, self.names)).count(own) == 1 else f"column_{index + 1}"
+
+    def column(self, name: Any) -> Column:
+        return self._column(self.find(name))
+
+    def _column(self, index: int) -> Column:
+        return Column(str(self.names[index]), self._cells[index], self.row_name, self.options)
+
+    @functools.cached_property
+    def _mark(self) -> str | None:
+        heads = [x[:1000] for x in self._cells if isinstance(x, pa.Array)]
+        return decimal_mark(pa.concat_arrays(heads)) if heads else None
+
+    def _numbers(self, index: int) -> np.ndarray:
+        suspect = self._separator == ";" or self._mark == ","
+        return read_numbers(self._column(index), lambda: self._mark, suspect)
+
+    def numbers(self, name: Any) -> np.ndarray:
+        if isinstance(self._read.get(index := self.find(name)), Times):
+            raise ValueError(f"Column {name!r} is the time, so it cannot have another role too.")
+        if index not in self._read:
+            self._read[index] = self._numbers(index)
+            warn_of_sentinels(self._column(index), self._read[index])
+        return np.asarray(self._read[index])
+
+    def times(self, name: Any, dated: bool | None = None) -> Times:
+        if not isinstance(self._read.get(index := self.find(name)), Times):
+            self._read[index] = read_times(self._column(index), lambda: self._numbers(index), dated)
+        return Times(*self._read[index])
+
+    def frame(self) -> pd.DataFrame:
+        """The caller's rows. Columns of a file that were not read stay as they were written."""
+        if self._frame is not None:
+            return self._frame.copy()
+        columns = [self._shown(index) for index in range(len(self.names))]
+        return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(self.names, axis=1)
+
+    def _shown(self, index: int) -> Any:
+        read, cells = self._read.get(index), self._cells[index]
+        if isinstance(read, Times):
+            return read.shown()
+        # Leading zeros, long runs of digits and words would not survive as numbers.
+        if read is None and not matches(self._column(index).text(), r"^0\d|^\+|\d{16}|^\pL").any():
+            with contextlib.suppress(ValueError):
+                read = self._numbers(index)
+        if read is not None:
+            whole = np.all(read % 1 == 0) and np.abs(read).max(initial=0) < 2**53
+            return read.astype("int64") if whole else read
+        if self._guessed and (foreign := matches(cells, r"[^\x00-\x7f]")).any():
+            warnings.warn(
+                f"{self._column(index).cell(foreign)} was read as cp1252. If it looks wrong, name "
+                f"the file's encoding, as in {option('encoding', 'cp1251')}.",
+                TableWarning,
+                stacklevel=2,
+            )
+        return cells.to_pandas()
+
+
+def read_table(source: Any, *, time: Any = None, numbers: Any = (), **options: Any) -> pd.DataFrame:
+    """Read a CSV, TSV (either may be gzipped), xlsx or Parquet file as `fit_table` would.
+
+    :param time: the column to read as dates or numbers.
+    :param numbers: columns that must hold numbers. Others become numbers where nothing is lost.
+    :param options: `missing`, `date_order`, `time_format`, `timezone`, `decimal`, `separator`,
+        `encoding` and `sheet`, for what the file does not settle itself.
+    """
+    table = Table.of(source, listed(time) + listed(numbers), **options)
+    read = {table.find(name): table.times(name).shown() for name in listed(time)}
+    read |= {table.find(name): table.numbers(name) for name in listed(numbers)}
+    frame = table.frame()
+    for index, values in read.items():
+        if index < frame.shape[1]:
+            frame.isetitem(index, values)
+    return frame

@@ -1,0 +1,215 @@
+"""Cutting the lines below a header into columns of text, each row with its line number."""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .header import ALIGNED, HEAD, Header, folded, is_value, sniff
+from .options import Options, TableWarning, option
+
+TEXT = pa.large_string()
+_WIDEST_ALIGNED = 2000
+
+
+class Records(NamedTuple):
+    cells: pa.Array  # a list of cells for each record
+    lines: np.ndarray  # from 1
+
+
+class Grid(NamedTuple):
+    names: list[str]
+    columns: list[pa.Array]
+    lines: np.ndarray
+    separator: str | None
+
+
+def flags(array: pa.Array) -> np.ndarray:
+    return np.array(pc.fill_null(array, False).to_numpy(zero_copy_only=False))
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return flags(pc.match_substring_regex(cells, pattern))
+
+
+def records_of(rows: Sequence[Sequence[str]], lines: Sequence[int]) -> Records:
+    return Records(pa.array(rows, pa.list_(TEXT)), np.array(lines, int))
+
+
+def _quoted(lines: pa.Array, first: int, separator: str, name: str) -> Records:
+    """The general case, in which quotes may hold separators and line ends."""
+    source = io.StringIO("\n".join(lines.to_pylist()))
+    source_lines = (re.sub(rf'" +(?=[{re.escape(separator)}\n])', '"', x) for x in source)
+    reader = csv.reader(source_lines, delimiter=separator, skipinitialspace=True, strict=True)
+    rows, numbers = [], [first]
+    try:
+        for row in reader:
+            rows.append(row or [""])
+            numbers.append(first + reader.line_num)
+    except csv.Error as error:
+        raise ValueError(
+            f"{name}, line {numbers[-1]}: a quotation mark is not closed, or text follows it "
+            f'({error}). Write a mark inside a quoted cell as "".'
+        ) from error
+    return records_of(rows, numbers[:-1])
+
+
+def _delimited(lines: pa.Array, first: int, separator: str, name: str, quotes: bool) -> Records:
+    cells = pc.split_pattern(lines, separator)
+    if quotes:
+        values = pc.ascii_trim_whitespace(cells.values)
+        marks = pc.count_substring(values, '"').to_numpy()
+        opens, closes = (flags(test(values, '"')) for test in (pc.starts_with, pc.ends_with))
+        if np.any((marks > 0) & ~((marks == 2) & opens & closes)):
+            comments = pc.starts_with(lines, "# ")
+            return _quoted(pc.if_else(comments, "", lines), first, separator, name)
+        cells = pa.ListArray.from_arrays(cells.offsets, pc.ascii_trim(values, '"'))
+    return Records(cells, first + np.arange(len(lines)))
+
+
+def _by_position(header: str, lines: list[str]) -> list[list[str]]:
+    """Cut where every line is blank. A stretch with no name above it joins its nearer neighbour."""
+    used = np.zeros(max(map(len, [header, *lines])) + 1, bool)
+    for line in [header, *lines]:
+        used[: len(line)] |= np.frombuffer(line.encode("utf-32-le"), np.uint32) != ord(" ")
+    spans = np.flatnonzero(np.diff(used, prepend=False)).reshape(-1, 2).tolist()
+
+    def lacks_a_side(start: int, stop: int) -> bool:
+        unnamed = bool(header) and not header[start:stop].strip()
+        return unnamed or not any(line[start:stop].strip() for line in lines)
+
+    index = 0
+    while index < len(spans):
+        left = index > 0 and spans[index][0] - spans[index - 1][1] == 1
+        right = index + 1 < len(spans) and spans[index + 1][0] - spans[index][1] == 1
+        if (left or right) and lacks_a_side(*spans[index]):
+            index -= left
+            spans[index : index + 2] = [[spans[index][0], spans[index + 1][1]]]
+        else:
+            index += 1
+    return [[line[start:stop].strip() for start, stop in spans] for line in [header, *lines]]
+
+
+def _aligned(
+    lines: pa.Array, first: int, header: str, name: str
+) -> tuple[list[str] | None, Records]:
+    """Spaces may also lie within a cell, or stand for an empty one."""
+    trimmed = pc.utf8_trim_whitespace(lines)
+    kept = ~matches(trimmed, r"^([-=+| ]*$|#)")
+    lines, trimmed, numbers = lines.filter(kept), trimmed.filter(kept), first + np.flatnonzero(kept)
+    header = re.sub(r"^\s*[#%]", lambda found: " " * len(found[0]), header)
+    if '"' in header or matches(trimmed, '"').any():
+        squeezed = pc.replace_substring_regex(pa.array([header.strip()], TEXT), r"\s+", " ")
+        body = _quoted(pc.replace_substring_regex(trimmed, r"\s+", " "), 0, " ", name)
+        names = _quoted(squeezed, 0, " ", name).cells.to_pylist()
+        return (names[0] if header else None), Records(body.cells, numbers[body.lines])
+    for gap in (r"\s+", r"\s{2,}|\t"):
+        names = re.split(gap, header.strip()) if header else None
+        single = gap == r"\s+"
+        cells = (
+            pc.utf8_split_whitespace(trimmed) if single else pc.split_pattern_regex(trimmed, gap)
+        )
+        widths = np.diff(cells.offsets.to_numpy())
+        if np.all(widths == (len(names) if names else widths[:1])) and (
+            single or len(names or "") > 1
+        ):
+            return names, Records(cells, numbers)
+    if pc.max(pc.utf8_length(lines)).as_py() <= _WIDEST_ALIGNED:
+        names, *rows = _by_position(
+            header.expandtabs(), [x.expandtabs() for x in lines.to_pylist()]
+        )
+        runs_on = (
+            len(parts := x.split()) > 1 and all(map(_is_number, parts)) for r in rows for x in r
+        )
+        if len(names) > 1 and (all(names) or not header) and not any(runs_on):
+            return (names if header else None), records_of(rows, numbers.tolist())
+    widths = np.diff(pc.utf8_split_whitespace(trimmed).offsets.to_numpy())
+    usual = len(header.split()) or np.bincount(widths).argmax()
+    odd = int(np.argmax(widths != usual))
+    raise ValueError(
+        f"{name}, line {numbers[odd]} has {widths[odd]} values for {usual} columns, and they do not "
+        f"line up. Write NA in each empty cell, or give {option('separator', ',')}."
+    )
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?\d*[.,]?\d+", cell))
+
+
+def _warn(name: str, lines: np.ndarray, what: str) -> None:
+    if len(lines):
+        more = f" (and {len(lines) - 1:,} more)" if len(lines) > 1 else ""
+        warnings.warn(f"{name}, line {lines[0]}{more} {what}.", TableWarning, stacklevel=2)
+
+
+def arrange(names: list[str] | None, records: Records, name: str, separator: str | None) -> Grid:
+    """Leave out empty lines and comments, and check the width of the rest."""
+    offsets, lines = records.cells.offsets.to_numpy(), records.lines
+    values = pc.utf8_trim_whitespace(records.cells.values)
+    starts, widths = offsets[:-1], np.diff(offsets)
+    filled = np.concatenate([[0], np.cumsum(pc.binary_length(values).to_numpy() > 0)])
+    kept, firsts = filled[offsets[1:]] > filled[starts], values.take(starts)
+    width = len(names) if names else np.bincount(widths[kept], minlength=1).argmax()
+    if (marked := flags(pc.starts_with(firsts, "#"))).any():
+        alone = filled[offsets[1:]] - filled[starts] == 1
+        kept &= ~(
+            marked & ((widths != width) | matches(firsts, "^#+( |$)") | (alone & (width > 1)))
+        )
+    if (long := kept & (filled[offsets[1:]] > filled[starts + np.minimum(widths, width)])).any():
+        hint = " A decimal comma needs quotes, or semicolons between cells." * (separator == ",")
+        raise ValueError(
+            f"{name}, line {lines[long][0]} has {widths[long][0]} cells, but the table has {width} "
+            f"columns. Quote any cell that holds the separator, or remove the line.{hint}"
+        )
+
+    def row(index: int) -> list[str]:
+        return list(values[offsets[index] : offsets[index + 1]].to_pylist())
+
+    if names:
+        again = np.flatnonzero(kept & flags(pc.equal(firsts, names[0]))) if names[0] else []
+        again = np.array([i for i in again if row(i) == names], int)
+        _warn(name, lines[again], "repeats the header, and is left out")
+        kept[again] = False
+        for index in itertools.islice(np.flatnonzero(kept), 1):
+            if kept.sum() > 1 and not any(is_value(x) or re.search(r"\d\d", x) for x in row(index)):
+                _warn(name, lines[[index]], "holds no values, and is taken for a row of units")
+                kept[index] = False
+    needed = max((i + 1 for i, x in enumerate(names or []) if x), default=width)
+    _warn(name, lines[kept & (widths < needed)], "is short of cells, so its last ones are missing")
+    starts, widths = starts[kept], widths[kept]
+    columns = [
+        values.take(
+            pa.array(starts + i, mask=widths <= i if widths.min(initial=width) <= i else None)
+        )
+        for i in range(width)
+    ]
+    names = names or [""] * width
+    while len(names) > 1 and not names[-1] and not matches(columns[-1], ".").any():
+        names, columns = names[:-1], columns[:-1]  # Lines that end in a separator.
+    names = [x or f"column_{number}" for number, x in enumerate(names, 1)]
+    return Grid(names, columns, lines[kept], separator)
+
+
+def split_text(text: str, name: str, wanted: Sequence[object], options: Options) -> Grid:
+    if text.isspace() or not text:
+        raise ValueError(f"{name} is empty.")
+    lines = pc.split_pattern(pa.array([text], TEXT), "\n").values
+    head = lines[:HEAD].to_pylist()
+    if not any(map(folded, head)):
+        raise ValueError(f"{name} has no table in its first {HEAD:,} lines.")
+    header: Header
+    separator, header = sniff(head, wanted, options.separator)
+    body, names = lines[header.body :], header.names
+    if separator == ALIGNED:
+        title = "" if header.line is None else head[header.line]
+        names, records = _aligned(body, header.body + 1, title, name)
+    else:
+        records = _delimited(body, header.body + 1, separator, name, '"' in text)
+    return arrange(names, records, name, separator)
