@@ -1,12 +1,27 @@
+import gc
 import os
 
+# The tests spend their time compiling, so they skip the optimisers unless this is set.
+QUICK = not os.environ.get("TFP_STGP_TEST_OPTIMISED")
+
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+if QUICK:
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false",
+    )
 
 import hypothesis
 import pytest
 import tensorflow as tf
 
 import tfp_stgp  # noqa: F401  (sets its XLA flag before anything compiles)
+
+tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": QUICK})
+tf.debugging.disable_traceback_filtering()
+gc.set_threshold(200_000, 50, 100)  # Cached graphs are millions of objects that never die.
 
 hypothesis.settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None

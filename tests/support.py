@@ -202,3 +202,12 @@ def finite_differences(model, loss, step=1e-5):
         variable.assign_add(step + tf.zeros_like(variable))
         slopes.append((values[0] - values[1]) / (2 * step))
     return np.array(slopes)
+
+
+def natural_gradients(model, loss, size=0.5, steps=150):
+    optimizer = gpflow.optimizers.NaturalGradient(size)
+    step = tf.function(
+        lambda: optimizer.minimize(loss, [(model.q_mu, model.q_sqrt)]), autograph=False
+    )
+    for _ in range(steps):
+        step()

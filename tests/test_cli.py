@@ -63,8 +63,10 @@ def test_each_command_is_the_librarys_call(table, tmp_path, capsys):
     run("plot a --kind kernel --out kernel.png")
     assert all(matplotlib.image.imread(x).std() > 0.05 for x in ("b.png", "kernel.png"))
     assert "Unix seconds" in run("export a --out served")
-    served = tf.saved_model.load("served").predict([[table.day[0].timestamp()]])
-    assert served["y_mean"][0, 0] == pytest.approx(found["mean"][0])
+    served = tf.saved_model.load("served")
+    assert served.predict([[table.day[0].timestamp()]])["y_mean"][0, 0] == pytest.approx(
+        found["mean"][0]
+    )
     assert cli.main(["plot", "a", "--kind", "mean", "--out", "map.png"]) == 3
 
 

@@ -21,5 +21,7 @@ def test_examples_run(page):
 
 def test_links_lead_to_files():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        for target in re.findall(
+            r"\]\((?!http)([^)#]+)", re.sub("(?s)```.*?```", "", page.read_text())
+        ):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

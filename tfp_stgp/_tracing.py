@@ -22,6 +22,11 @@ _TENSOR_TYPES: dict[type, bool] = {}
 _plain = contextvars.ContextVar("plain", default=False)
 
 
+def unconverted(function: Function) -> Function:
+    """Keep AutoGraph out. Nothing here needs it, and rewriting the library takes it seconds."""
+    return cast(Function, tf.autograph.experimental.do_not_convert(function))
+
+
 @contextlib.contextmanager
 def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
     token = variable.set(value)

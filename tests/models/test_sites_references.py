@@ -17,6 +17,7 @@ from support import (
     finite_differences,
     frozen_loss,
     labels,
+    natural_gradients,
     queries,
     scattered,
     separable,
@@ -48,15 +49,6 @@ LIKELIHOODS = {
 def little_jitter():
     with gpflow.config.as_context(gpflow.config.Config(jitter=1e-11)):
         yield
-
-
-def natural_gradients(model, loss):
-    optimizer = gpflow.optimizers.NaturalGradient(0.5)
-    step = tf.function(
-        lambda: optimizer.minimize(loss, [(model.q_mu, model.q_sqrt)]), autograph=False
-    )
-    for _ in range(150):
-        step()
 
 
 def assert_same_model(model, dense, loss, new):
@@ -258,7 +250,7 @@ def test_sites_on_two_latents_keep_their_full_covariance():
         fit = tf.reduce_sum(weights[:, None] * likelihood.log_prob(X, F, Y))
         return gpflow.kullback_leiblers.gauss_kl(dense.q_mu, dense.q_sqrt) - fit
 
-    natural_gradients(dense, loss)
+    natural_gradients(dense, loss, size=0.1, steps=1500)  # Longer steps leave the cone.
     assert_close(model.training_loss(), loss(), 1e-7)
     found = model.predict_f(X, full_output_cov=True)
     for pair in zip(found, marginals(), strict=True):

@@ -31,7 +31,7 @@ def run() -> Figure:
         space=["lon", "lat"],
         period="1y",
         units="°C",
-        max_steps=40,
+        max_steps=25,
     )
     print(f"\n{model.summary()}")
 

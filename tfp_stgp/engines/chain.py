@@ -80,7 +80,7 @@ class Block(NamedTuple):
     form: StateSpace
     copies: int = 1
     covariance: tf.Tensor | None = None  # [copies, copies]; None means independent copies
-    loading: tf.Tensor | None = None  # [K, features]; None means the identity
+    loading: tf.Tensor | None = None  # [K, features], or with lanes; None means the identity
 
     @property
     def size(self) -> int:
@@ -100,12 +100,17 @@ class Block(NamedTuple):
     def observe(self, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
         """H x, or x H' along axis 1."""
         x = lanes.select(self.form.emission, x, axis)
-        return x if self.loading is None else lanes.select(self.loading, x, axis)
+        return x if self.loading is None else lanes.apply(self._loading, x, axis)
+
+    @property
+    def _loading(self) -> tf.Tensor:
+        loading: tf.Tensor = self.loading
+        return loading if loading.shape.rank == 3 else loading[..., None]
 
     def spread(self, z: tf.Tensor, axis: int = 0) -> tf.Tensor:
         """H' z, or z H along axis 1."""
         if self.loading is not None:
-            z = lanes.select(tf.transpose(self.loading), z, axis)
+            z = lanes.apply(transpose(self._loading), z, axis)
         return self.lift(z, axis)
 
     def lift(self, weights: tf.Tensor, axis: int = 0) -> tf.Tensor:
@@ -159,6 +164,11 @@ class Prior(NamedTuple):
             members = tuple(run)
             blocks += [self._replace(blocks=members).merged()] if single else members
         return self._replace(blocks=tuple(blocks))
+
+    def weighted(self, weights: tf.Tensor) -> "Prior":
+        """z becomes one sum of a stacked prior's features, for weights [features, lanes]."""
+        pairs = zip(self.blocks, self.shares(weights[None], axis=1), strict=True)
+        return Prior(tuple(block._replace(loading=own) for block, own in pairs))
 
     def gather(self, parts: Sequence[tf.Tensor], axis: int = 0) -> tf.Tensor:
         """z from each block's share."""

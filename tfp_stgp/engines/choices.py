@@ -118,6 +118,21 @@ class Auto(NamedTuple):
         return self._choose(matrices.shape[1], worthwhile=True).recurse(matrices, offsets)
 
 
+class Noiseless(NamedTuple):
+    """An engine that is told that some observations are exact."""
+
+    engine: Engine
+
+    def plan(self, size: Size) -> Plan:
+        return self.engine.plan(size._replace(noisy=False))
+
+    def matrices_held(self, size: Size) -> float:
+        return self.engine.matrices_held(size._replace(noisy=False))
+
+    def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+        return self.engine.recurse(matrices, offsets)
+
+
 _ENGINES: dict[str, Engine] = {
     "kalman": Kalman(),
     # A scan combines each element twice, so it pays to filter a few steps into each one first.

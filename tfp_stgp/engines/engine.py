@@ -18,7 +18,7 @@ from .._tracing import (
 from .chain import Chain, Moments, Prior, lower
 from .choices import Engine, Size
 from .plans import Plan, Sequential
-from .sites import Marginal, Observations, Potentials, Sites, Steps
+from .sites import Marginal, Observations, Potentials, Sites, Steps, Weighted, plain
 from .step import covariance_gradient
 from .sweeps import Message, Want
 
@@ -30,7 +30,7 @@ def _arrange(
     engine: Engine, chain: Chain, sites: Sites, noisy: bool
 ) -> tuple[Plan, Prior, Moments, Steps]:
     """The arguments of a sweep."""
-    size = Size(sum(chain.prior.sizes), sites[0].shape[1], chain.gaps.shape[0] or 0, noisy)
+    size = Size(sum(chain.prior.sizes), plain(sites)[0].shape[1], chain.gaps.shape[0] or 0, noisy)
     plan = engine.plan(size)
     # The spare step holds the message for all times after the record.
     return plan, chain.prior, chain.start, in_pieces(Steps(chain.gaps, sites), plan.size, spare=1)
@@ -83,10 +83,12 @@ def _reports(plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoint
     matrix = lower(
         len(start.vector), lambda a, b: (1 + (a > b)) * covariance_gradient(adjoint, a, b)
     )
-    if isinstance(report := steps.sites, Observations):
+    if isinstance(report := plain(steps.sites), Observations):
         of_sites: Sites = report._replace(observed=tf.zeros_like(report.values))
     else:
         of_sites = report.gradient
+    if isinstance(steps.sites, Weighted):
+        of_sites = steps.sites._replace(sites=plain(of_sites))
     return (plan, of_prior, Moments(adjoint.vector, matrix), Steps(steps.gaps, of_sites)), report
 
 
@@ -139,7 +141,7 @@ def _sweep(
 
 
 def sweep(
-    engine: Engine, chain: Chain, sites: Potentials, frozen: bool = False
+    engine: Engine, chain: Chain, sites: Sites, frozen: bool = False
 ) -> tuple[tf.Tensor, Marginal]:
     """The log normaliser, which is not finite if the posterior is improper, and the marginals.
 

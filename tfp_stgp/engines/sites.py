@@ -6,7 +6,7 @@ All zeros is a site that says nothing, so padding needs no mask.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -138,7 +138,18 @@ class Potentials(NamedTuple):
         return Marginal(mean[:, 0], covariance, turns)
 
 
-Sites = Observations | Potentials
+class Weighted(NamedTuple):
+    """Sites on one number for each step: its own weighted sum of a stacked prior's features."""
+
+    sites: Observations | Potentials
+    weights: tf.Tensor  # [T, features]
+
+
+Sites = Observations | Potentials | Weighted
+
+
+def plain(sites: Any) -> Any:
+    return sites.sites if isinstance(sites, Weighted) else sites
 
 
 class Steps(NamedTuple):

@@ -13,7 +13,7 @@ from ..linalg import lanes
 from ..linalg.lanes import matmul, total, transpose
 from ..sde.forms import Transition
 from .chain import Blocks, Moments, Prior, inner, lower
-from .sites import Sensitivity, Sites, Steps
+from .sites import Sensitivity, Sites, Steps, Weighted, plain
 
 
 class Gain(NamedTuple):
@@ -36,12 +36,18 @@ def _times(a: tf.Tensor | None, b: tf.Tensor | None, **transposes: bool) -> tf.T
     return matmul(a, b, **transposes)
 
 
+def facing(prior: Prior, sites: Sites) -> Prior:
+    """The prior whose z is what one step's site acts on."""
+    return prior.weighted(sites.weights) if isinstance(sites, Weighted) else prior
+
+
 def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -> Filtered:
     """Predict over the step's gap, then condition on its site."""
     state = prior.predict(state, prior.transitions(step.gaps))
+    prior = facing(prior, step.sites)
     cross = prior.cross(state)
     singular = singular or prior.degenerate
-    site = step.sites.condition(prior.observe(state.vector), prior.observe(cross), singular)
+    site = plain(step.sites).condition(prior.observe(state.vector), prior.observe(cross), singular)
     right = [_times(part, site.basis, transpose_b=True) for part in cross]
     left = [_times(part, site.core) for part in right]
     updated = Moments(
@@ -104,7 +110,7 @@ def site_report(
         return mean, prior.observe(cross) - inner(cross, later.times(cross))
 
     at = Sensitivity(absorbed.innovation, absorbed.precision, gain.precision, marginal)
-    return sites.report(at)
+    return plain(sites).report(at)
 
 
 def _partial_trace(x: tf.Tensor, y: tf.Tensor, size: int) -> tf.Tensor:
@@ -150,9 +156,9 @@ def has_trainable_emission(prior: Prior) -> bool:
 
 
 def emission_gradient(
-    prior: Prior, filtered: Moments, later: Moments, gain: Gain, absorbed: Absorbed
-) -> Prior:
-    """The gradient of the prior through H: dL/dH' = smoothed u' - K + P N K."""
+    prior: Prior, sites: Sites, filtered: Moments, later: Moments, gain: Gain, absorbed: Absorbed
+) -> tuple[Prior, Sites]:
+    """The gradients of the prior and any weights through H: dL/dH' = smoothed u' - K + P N K."""
     parts = zip(
         _smoothed_mean(filtered, later),
         gain.matrix,
@@ -161,4 +167,4 @@ def emission_gradient(
     )
     slopes = [mean * transpose(absorbed.innovation) - k + pnk for mean, k, pnk in parts]
     identity = lanes.spread(lanes.eye(gain.precision.shape[0], slopes[0].dtype), slopes[0])
-    return pull_back(lambda prior: prior.observe(slopes), (prior,), [identity])[0]
+    return pull_back(lambda *given: facing(*given).observe(slopes), (prior, sites), [identity])

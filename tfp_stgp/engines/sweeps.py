@@ -15,7 +15,7 @@ from ..linalg import lanes
 from . import step as kalman
 from .chain import Moments, Prior, lower
 from .elements import Element
-from .sites import Steps
+from .sites import Steps, Weighted
 
 
 class Want(enum.Enum):
@@ -116,20 +116,24 @@ def reverse_piece(
 
     def retreat(carry: Any, inputs: Any) -> Any:
         (later, filtered, gradient), (step, before, gain) = carry, inputs
-        absorbed = kalman.absorb(prior, later, gain)
+        facing = kalman.facing(prior, step.sites)
+        absorbed = kalman.absorb(facing, later, gain)
         if want in (Want.BOUNDARIES, Want.MESSAGES):
             message = Message(before, absorbed.adjoint) if want is Want.MESSAGES else ()
             return (kalman.retreat(prior, absorbed.adjoint, step.gaps), None, None), message
-        report = kalman.site_report(prior, step.sites, filtered, later, gain, absorbed)
+        report = kalman.site_report(facing, step.sites, filtered, later, gain, absorbed)
         if want is Want.MARGINALS:
             return (kalman.retreat(prior, absorbed.adjoint, step.gaps), before, None), report
         earlier, own, gaps = kalman.retreat_with_gradient(
             prior, absorbed.adjoint, step.gaps, before
         )
         gradient = map_tensors(tf.add, gradient, own)
-        if kalman.has_trainable_emission(prior):
-            own = kalman.emission_gradient(prior, filtered, later, gain, absorbed)
+        if kalman.has_trainable_emission(facing):
+            own, of_sites = kalman.emission_gradient(
+                prior, step.sites, filtered, later, gain, absorbed
+            )
             gradient = map_tensors(tf.add, gradient, own)
+            report = of_sites._replace(sites=report) if isinstance(of_sites, Weighted) else report
         return (earlier, before, gradient), Steps(gaps, report)
 
     carry = (

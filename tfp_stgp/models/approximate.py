@@ -10,7 +10,7 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
 from .._conversion import finite, require_count
-from .._tracing import map_tensors
+from .._tracing import map_tensors, unconverted
 from ..engines.chain import Prior
 from ..engines.choices import get_engine
 from ..engines.copies import Copies
@@ -89,6 +89,8 @@ class SiteModel(MarkovModel):
         super().__init__(data, kernel, likelihood, mean_function, engine)
 
     def _check(self, setting: Setting) -> None:
+        if self._has_exact_rows:
+            raise ValueError("Sites cannot hold exact observations. Use MarkovGPR, or add noise.")
         super()._check(setting)
         checks.require_rows_fit(self._rule(), self._targets_of(setting))
 
@@ -227,10 +229,12 @@ class SiteModel(MarkovModel):
         reading = damping.read(rule, scene.targets, store.sites, *swept, leftover, store.cavity)
         return finite(reading.objective, _IMPROPER)
 
+    @unconverted
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         """The rule's own approximation to log p(Y), at the present sites."""
         return self._objective(self._rule())
 
+    @unconverted
     def elbo(self) -> tf.Tensor:
         """The lower bound on log p(Y) that the present posterior gives, whatever rule made it."""
         rule = self._rule()
@@ -288,6 +292,7 @@ class SiteModel(MarkovModel):
         )
         return SiteUpdate(change, backoffs)
 
+    @unconverted
     def update_sites(self, steps: int = 1) -> SiteUpdate:
         """Take steps of the rule at fixed parameters, stopping early at a fixed point.
 
@@ -297,6 +302,7 @@ class SiteModel(MarkovModel):
             require_count(steps, "steps", least=0)
         return self._settle(self._store().start(), steps)
 
+    @unconverted
     def forward_pass(self) -> SiteUpdate:
         """Replace the sites by those that the rule, at power 1, makes of the filter's predictions.
 

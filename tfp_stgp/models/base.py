@@ -12,8 +12,9 @@ from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 
 from .._networks import layers_in, wrapped
+from .._tracing import unconverted
 from ..engines.chain import Prior
-from ..engines.choices import get_engine
+from ..engines.choices import Engine, Noiseless, get_engine
 from ..engines.copies import Copies
 from ..engines.sites import Sites
 from ..likelihoods.multivariate import MultivariateGaussian
@@ -173,7 +174,8 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
                 f"The noise must be one number, one for each of the {Y.shape[1]} column(s) of Y, "
                 f"or a function of all {X.shape[1]} column(s) of X. The likelihood said: {error}"
             ) from error
-        _warn_if_noise_is_lost(setting, X, noise)
+        if not self._has_exact_rows:
+            _warn_if_noise_is_lost(setting, X, noise)
 
     def _setting(self) -> Setting:
         decomposition = self._decompose(self._inputs.shape[1], self._targets.shape[1])
@@ -192,6 +194,14 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
     def _sites(self, setting: Setting, bases: list[Basis]) -> tuple[Prior, Sequence[Sites]]:
         """The prior of the bases' copies, and sites for each group of latents with one chain."""
 
+    @property
+    def _has_exact_rows(self) -> bool:
+        return bool(getattr(getattr(self.likelihood, "variance", None), "has_zeros", False))
+
+    def _engine(self) -> Engine:
+        engine = get_engine(self.engine)
+        return Noiseless(engine) if self._has_exact_rows else engine
+
     def _has_fixed_places(self) -> bool:
         return True
 
@@ -208,9 +218,7 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
             return later, self._later_sites(Setting(decomposition, later), bases)
 
         prior, sites = self._sites(setting, bases)
-        stream = Stream(
-            get_engine(self.engine), prior, read, Stretch(timeline.times, timeline.gaps, sites)
-        )
+        stream = Stream(self._engine(), prior, read, Stretch(timeline.times, timeline.gaps, sites))
         stream.covering()  # The sweep belongs here, and not to the first prediction.
         return stream
 
@@ -231,28 +239,33 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
         checks.as_queries(Xnew, self._inputs.shape[1])  # A mistake should not wait for the sweep.
         return self._current_posterior()
 
+    @unconverted
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
         """See `Posterior.predict_f`. Each call sweeps the record; `posterior()` does so once."""
         return self._ready_for(Xnew).predict_f(Xnew, full_cov, full_output_cov)
 
+    @unconverted
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
         """See `Posterior.predict_y`."""
         return self._ready_for(Xnew).predict_y(Xnew, full_cov, full_output_cov)
 
+    @unconverted
     def predict_log_density(
         self, data: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> tf.Tensor:
         """See `Posterior.predict_log_density`."""
         return self._ready_for(data[0]).predict_log_density(data, full_cov, full_output_cov)
 
+    @unconverted
     def predict_components(self, Xnew: Any) -> list[MeanAndVariance]:
         """See `Posterior.predict_components`."""
         return self._ready_for(Xnew).predict_components(Xnew)
 
+    @unconverted
     def predict_f_samples(
         self,
         Xnew: Any,

@@ -40,7 +40,9 @@ class Basis(NamedTuple):
         return Block(self.form, 1 if self.root is None else self.root.shape[0])
 
     def weights(self, X: tf.Tensor) -> tf.Tensor:
-        """[N, copies]."""
+        """[N, copies], or [N, features] for a term with a loading."""
+        if self.term.loading:
+            return self.term.loading.weights(X)
         if self.root is None:
             return tf.ones_like(X[:, :1])
         white = tf.linalg.triangular_solve(self.root, self.term.spatial(self.places, X))
@@ -51,6 +53,8 @@ class Basis(NamedTuple):
 
     def on_features(self, weights: tf.Tensor) -> tf.Tensor:
         """[N, copies] -> [N, outputs, features]."""
+        if self.term.loading:
+            return weights[:, None]
         mixing = self.mixing
         spread = mixing[:, :, None] * weights[:, None, None]
         return tf.reshape(spread, [tf.shape(weights)[0], mixing.shape[0], self.block.features])
@@ -91,3 +95,8 @@ def leftover_of_rows(
         return temporal * tf.gather(spatial, timeline.place_of_row)[:, None, None]
 
     return lanes.total(map(own, bases, weights))
+
+
+def row_weights(bases: Sequence[Basis], X: tf.Tensor) -> tf.Tensor:
+    """[N, outputs, features], for the bases' blocks stacked."""
+    return tf.concat([basis.on_features(basis.weights(X)) for basis in bases], 2)

@@ -10,7 +10,6 @@ from gpflow.likelihoods import Gaussian
 
 from .._conversion import as_array
 from ..engines.chain import Prior
-from ..engines.choices import get_engine
 from ..engines.engine import log_normaliser
 from ..engines.sites import Sites
 from ..likelihoods.multivariate import MultivariateGaussian, noise_covariance
@@ -76,7 +75,7 @@ class ConjugateModel(MarkovModel):
         """The model in terms of the bases' independent copies."""
 
     def _objective(self, timeline: Timeline, problem: Problem) -> tf.Tensor:
-        engine, chain = get_engine(self.engine), timeline.chain(problem.prior)
+        engine, chain = self._engine(), timeline.chain(problem.prior)
         value = total(log_normaliser(engine, chain, sites) for sites in problem.sites)
         return checks.finite(value + problem.log_scale, "The objective")
 

@@ -23,8 +23,10 @@ def first_pass(rule: Rule, targets: Targets, link: Link, layout: Joint, size: in
     timeline, tiles = layout.timeline, layout.timeline.tiles
     chain, count = timeline.chain(layout.prior), timeline.X.shape[0]
     prior, latents, outputs = chain.prior, link.offset.shape[1], link.leftover.shape[1]
-    weights = layout.weights
-    if weights is None:
+    weights, entry_of_row = layout.weights, timeline.place_of_row
+    if layout.loadings is not None:
+        weights, entry_of_row = layout.loadings[:, None], tf.range(count)
+    elif weights is None:
         weights = tf.eye(outputs, batch_shape=[1], dtype=link.offset.dtype)
     opens = tf.concat([[True], tiles.groups[1:] > tiles.groups[:-1]], 0)
     gaps = tf.where(opens, tf.gather(chain.gaps, tiles.groups), 0)
@@ -35,7 +37,7 @@ def first_pass(rule: Rule, targets: Targets, link: Link, layout: Joint, size: in
         own_link, own_targets = map_tensors(lambda x: tf.gather(x, rows), (link, targets))
         filled = tf.cast(slots < count, gap.dtype)[:, None]
         own_targets = own_targets._replace(observed=own_targets.observed * filled)
-        W = tf.gather(weights, tf.gather(timeline.place_of_row, rows))
+        W = tf.gather(weights, tf.gather(entry_of_row, rows))
         states = tuple(prior.predict(state, prior.transitions(gap[None])) for state in states)
 
         def predicted(state: Moments) -> tuple[tf.Tensor, tf.Tensor]:

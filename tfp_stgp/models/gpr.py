@@ -8,13 +8,14 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
+from .._tracing import unconverted
 from ..engines.chain import Block, Prior
-from ..engines.sites import Observations, Sites
+from ..engines.sites import Observations, Sites, Weighted
 from ..linalg import lanes
 from ..sde.terms import Term
 from . import stations
 from .base import Setting
-from .basis import Basis
+from .basis import Basis, row_weights
 from .conjugate import ConjugateModel, Problem, gaussian_likelihood
 from .reduction import Rows, merge_observations, natural, project
 
@@ -49,6 +50,7 @@ class MarkovGPR(ConjugateModel):
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.log_marginal_likelihood()
 
+    @unconverted
     def log_marginal_likelihood(self) -> tf.Tensor:
         """log p(Y), summed over the columns of Y."""
         setting = self._setting()
@@ -74,6 +76,11 @@ class MarkovGPR(ConjugateModel):
         """Blocks whose loadings, if any, are from copies to places. z runs (output, place)."""
         (decomposition, timeline), groups = setting, self._groups(setting)
         outputs, places, dtype = decomposition.outputs, timeline.grid_shape[1], timeline.X.dtype
+
+        if decomposition.loaded:
+            weights = row_weights(self._bases(setting), timeline.X)[:, 0]
+            own: list[Sites] = [Weighted(Observations(*rows), weights) for rows in groups]
+            return Problem(Prior(tuple(blocks), stacked=True), own, 0.0)
 
         def loaded(term: Term, block: Block) -> Block:
             spatial = block.loading if term.space or places == 1 else tf.ones([places, 1], dtype)

@@ -64,9 +64,9 @@ def _is_per_term(value: Any) -> bool:
 
 def prepare(value: Any, X: np.ndarray, decomposition: Decomposition) -> Inducing:
     """One set of points for all terms, or a list with one for each (None where it has no space)."""
-    if X.shape[1] == 1:
+    if X.shape[1] == 1 or decomposition.loaded:
         raise ValueError(
-            "X holds time alone, so there is no space to put pseudo-points in. "
+            "The inputs are times alone, so there is no space to put pseudo-points in. "
             "Use MarkovGPR or MarkovVGP, which need none and are linear in time."
         )
     if not decomposition.space_columns:

@@ -12,7 +12,7 @@ from gpflow.base import MeanAndVariance
 from gpflow.utilities import assert_params_false
 
 from .._conversion import as_seed, as_tensor
-from .._tracing import map_tensors
+from .._tracing import map_tensors, unconverted
 from ..engines import copies
 from ..engines.copies import Copies
 from ..engines.engine import Smoothed
@@ -24,7 +24,7 @@ from ..linalg.factor import semidefinite_cholesky
 from ..linalg.lanes import total
 from ..sde.terms import Decomposition
 from . import checks, leftover
-from .basis import Basis
+from .basis import Basis, row_weights
 from .stream import Stream
 
 
@@ -82,6 +82,7 @@ class Posterior:
         self._likelihood = likelihood
         self._width, self._columns = width, columns  # of X and of Y
 
+    @unconverted
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
@@ -101,6 +102,7 @@ class Posterior:
             )
         return mean, _like_rows(self._across_outputs(covariance, full_output_cov), queries)
 
+    @unconverted
     def predict_components(self, Xnew: Any) -> list[MeanAndVariance]:
         """The mean and variance [N, P] of each term of a sum kernel, without the mean function."""
         queries = self._queries(Xnew)
@@ -116,6 +118,7 @@ class Posterior:
             for mean, covariance in moments
         ]
 
+    @unconverted
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
@@ -133,6 +136,7 @@ class Posterior:
             return mean, variance + noise_covariance(self._likelihood, X, mean)
         return self._likelihood.predict_mean_and_var(X, mean, variance)
 
+    @unconverted
     def predict_log_density(
         self, data: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> tf.Tensor:
@@ -156,6 +160,7 @@ class Posterior:
             observed_log_density(tf.cast(Y, mean.dtype) - mean, covariance), "The density"
         )
 
+    @unconverted
     def predict_f_samples(
         self,
         Xnew: Any,
@@ -274,7 +279,7 @@ class Posterior:
 
     def _cells(self, rows: _Rows) -> tuple[tf.Tensor, tf.Tensor]:
         """The time [N V] and the weights [N V, features] of each output of each row."""
-        weights = tf.concat([basis.on_features(basis.weights(rows.X)) for basis in self._bases], 2)
+        weights = row_weights(self._bases, rows.X)
         return tf.repeat(rows.times, weights.shape[1]), tf.reshape(weights, [-1, weights.shape[2]])
 
     def _covariance(self, rows: _Rows, full_output_cov: bool) -> tf.Tensor:

@@ -7,6 +7,7 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
+from .._tracing import unconverted
 from ..engines.chain import Prior
 from ..linalg import factor, lanes
 from ..linalg.lanes import total
@@ -61,6 +62,7 @@ class MarkovSGPR(ConjugateModel):
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.elbo()
 
+    @unconverted
     def elbo(self) -> tf.Tensor:
         """The approximation to log p(Y). It is a lower bound when `power` is 0."""
         setting = self._setting()

@@ -9,11 +9,15 @@ import gpflow
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .. import inference, kernels, likelihoods, models
+from .. import inference, kernels, likelihoods, models, processes
 from .._networks import Network
+from ..processes import programme, transformations
 
-_FUNCTIONS = ["abs", "erf", "exp", "log_sigmoid", "sigmoid", "softplus", "square", "tanh"]
-# These modules import this one, so they are named and not imported. The keys are part of the format.
+_FUNCTIONS = [
+    *("abs", "cos", "erf", "exp", "log", "log_sigmoid"),
+    *("sigmoid", "sin", "softplus", "sqrt", "square", "tanh"),
+]
+# These modules import this one, so they are only named. The keys are part of the format.
 _LATER_LAYERS = {
     "training.History": "training.history",
     "tables.Columns": "tables.rows",
@@ -42,6 +46,9 @@ def known() -> dict[str, Any]:
         ("tfp.distributions", tfp.distributions, tfp.distributions.Distribution),
         ("stgp.kernels", kernels, tf.Module),
         ("stgp.likelihoods", likelihoods, tf.Module),
+        ("stgp.processes", programme, tf.Module),
+        ("stgp.processes", transformations, tf.Module),
+        ("stgp.processes", processes, tf.Module),
         ("stgp.inference", inference, object),
         ("stgp.models", models, tf.Module),
     ):

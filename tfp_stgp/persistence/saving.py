@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import __version__
 from ..models.base import MarkovModel
+from ..processes import Programme
 from .decoding import Decoder
 from .encoding import Encoder
 from .folders import draft_beside, flush, is_vacant
@@ -54,7 +55,7 @@ def _manifest(folder: Path) -> dict[str, Any]:
 
 
 def _is_model(value: Any) -> bool:
-    return isinstance(value, MarkovModel | known()["stgp.tables.TableModel"])
+    return isinstance(value, MarkovModel | Programme | known()["stgp.tables.TableModel"])
 
 
 def require_replaceable(path: str | os.PathLike[str]) -> None:
@@ -72,7 +73,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     """
     if not _is_model(model):
         raise TypeError(
-            f"stgp.save takes a model from stgp.models or a TableModel, not {type(model).__name__}."
+            f"stgp.save takes a model from stgp.models, a TableModel or a Programme, not "
+            f" {type(model).__name__}."
         )
     folder, encoder = Path(path).resolve(), Encoder()
     require_replaceable(folder)

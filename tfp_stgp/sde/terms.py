@@ -1,8 +1,8 @@
 """Splitting a space-time kernel into a sum of (time kernel) × (space kernel) terms."""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
@@ -16,9 +16,16 @@ from .forms import StateSpace
 
 
 def _multiply(
-    factors: Sequence[Factor], X: tf.Tensor, X2: tf.Tensor | None, full_cov: bool
+    factors: Sequence[Any], X: tf.Tensor, X2: tf.Tensor | None, full_cov: bool
 ) -> tf.Tensor:
     return functools.reduce(tf.multiply, [factor(X, X2, full_cov) for factor in factors])
+
+
+class Loading(NamedTuple):
+    """For a term whose outputs each row weighs in its own way."""
+
+    form: Callable[[], StateSpace]
+    weights: Callable[[tf.Tensor], tf.Tensor]  # X -> [N, outputs of the form]
 
 
 class Term(NamedTuple):
@@ -26,8 +33,11 @@ class Term(NamedTuple):
     time: tuple[Factor, ...]
     space: tuple[Factor, ...]
     mixing: tf.Tensor | None = None  # [outputs, 1]; None leaves the form's outputs as they are
+    loading: Loading | None = None
 
     def state_space(self) -> StateSpace:
+        if self.loading:
+            return self.loading.form()
         return convert.product(factor.kernel for factor in self.time)
 
     def spatial(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
@@ -53,7 +63,7 @@ class Nugget(NamedTuple):
     """A product with White in it: independent from row to row, even at one time and place."""
 
     component: int
-    factors: tuple[Factor, ...]
+    factors: tuple[Any, ...]  # called as a `Factor` is
     mixing: tf.Tensor  # [outputs, 1]
 
 
@@ -68,6 +78,10 @@ class Decomposition(NamedTuple):
     @property
     def space_columns(self) -> list[int]:
         return sorted({column for term in self.terms for column in term.columns})
+
+    @property
+    def loaded(self) -> bool:
+        return any(term.loading for term in self.terms)
 
     def nugget_covariance(self, X: tf.Tensor, components: Sequence[int] | None = None) -> tf.Tensor:
         """[N, outputs, outputs]: the White terms, of all components or of the given ones."""
@@ -124,6 +138,7 @@ def decompose(
     products = [
         (component, factors)
         for component, summand in enumerate(summands)
+        if not hasattr(summand, "_as_chain")
         for factors in expand(Factor(summand, tuple(range(width))))
     ]
     coupled = together or any(_coupling(factors) for _, factors in products)
@@ -143,8 +158,17 @@ def decompose(
         correlated |= (
             white and coupling is not None and kind(coupling.kernel) is LinearCoregionalization
         )
-    terms = terms or [_NoSignal(0, (), (), tf.ones([size, 1], gpflow.default_float()))]
     origins = [part.origin for part in parts if isinstance(part, Wiener | IntegratedWiener)]
+    for component, summand in enumerate(summands):
+        if hasattr(summand, "_as_chain"):  # A programme's kernel splits itself.
+            if size > 1 or any(term.space for term in terms):
+                raise ValueError(
+                    "A programme cannot share a Markov model with coupled outputs or a kernel over "
+                    "space. Use a dense model, such as gpflow.models.GPR."
+                )
+            own, white, origin = summand._as_chain(component, width)
+            terms, nuggets, origins = terms + own, nuggets + white, [*origins, origin]
+    terms = terms or [_NoSignal(0, (), (), tf.ones([size, 1], gpflow.default_float()))]
     return Decomposition(
         tuple(terms), tuple(nuggets), len(summands), size, correlated, max(origins, default=-np.inf)
     )

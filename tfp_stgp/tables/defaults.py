@@ -97,6 +97,14 @@ def kernel(X: np.ndarray, scaling: Scaling, step: float, periods: list[float]) -
     return Sum(terms)
 
 
+def name_by_range(fitted: Kernel) -> None:
+    """Training may swap the roles of the two terms. The long-range one lasts longer."""
+    long, short = terms = fitted.kernels[:2]
+    first, second = (getattr(x, "kernels", [x])[0].lengthscales for x in terms)
+    if first < second:
+        long._name, short._name = short.name, long.name
+
+
 def likelihood(name: str, exposure: bool) -> gpflow.likelihoods.Likelihood:
     column = {"exposure_column": -1} if exposure else {}
     found: Any = {

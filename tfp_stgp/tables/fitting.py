@@ -77,7 +77,7 @@ def fit_table(
 
     scaling = Scaling.of(columns, rows, standardise=named and name in ("gaussian", "student-t"))
     X, Y = scaling.data(rows)
-    if kernel is None:
+    if is_default := kernel is None:
         unit = scaling.spreads[0]
         step = usual_step(columns.times(rows.inputs[:, 0])).length / unit
         periods = [duration(x, columns.dated, "period").length / unit for x in listed(period)]
@@ -99,6 +99,8 @@ def fit_table(
     kind = [[MarkovGPR, MarkovSGPR], [MarkovVGP, MarkovSVGP]][has_sites][bool(count)]
     model = kind((X, Y), kernel, **given)
     history = budget.train(model, size.cost(count), max_steps, progress, callbacks=callbacks)
+    if is_default:
+        defaults.name_by_range(kernel)
     return TableModel(model, scaling, rows, history, units, len(table) - len(X), size.cost(count))
 
 

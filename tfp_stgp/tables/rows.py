@@ -105,7 +105,7 @@ def read_time(table: Table, columns: Columns) -> np.ndarray:
     if times.dated != columns.dated:
         kinds = ["plain numbers", "dates"]
         raise ValueError(
-            f"{name} holds {kinds[times.dated]}, but the model was fitted to {kinds[columns.dated]}."
+            f"{name} holds {kinds[times.dated]}, but the model's times are {kinds[columns.dated]}."
         )
     if times.zone and not columns.zone:
         raise ValueError(

@@ -134,8 +134,8 @@ def _aligned(
     usual = len(header.split()) or np.bincount(widths).argmax()
     odd = int(np.argmax(widths != usual))
     raise ValueError(
-        f"{name}, line {numbers[odd]} has {widths[odd]} values for {usual} columns, and they do not "
-        f"line up. Write NA in each empty cell, or give {option('separator', ',')}."
+        f"{name}, line {numbers[odd]} has {widths[odd]} values for {usual} columns, and they do "
+        f"not line up. Write NA in each empty cell, or give {option('separator', ',')}."
     )
 
 

@@ -83,7 +83,7 @@ def _noise(likelihood: Any, X: np.ndarray, size: Any) -> list[tuple[str, str]]:
         return [
             (
                 "noise",
-                f"scale {size(np.mean(likelihood._scale(X)))}, {likelihood.df:g} degrees of freedom",
+                f"scale {size(np.mean(likelihood._scale(X)))}, df {likelihood.df:g}",
             )
         ]
     return [("dispersion", figure(likelihood.dispersion))] if name == "negative-binomial" else []

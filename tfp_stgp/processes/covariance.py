@@ -1,0 +1,110 @@
+"""Covariances between rows of processes. Each atom's kernel is evaluated once for all of them."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from .._tracing import map_tensors
+from ..linalg.lanes import total
+from .pairs import Side, between
+from .values import Probe, Values
+
+
+class Part(NamedTuple):
+    """The rows of X that belong to one component."""
+
+    rows: tf.Tensor
+    values: Values
+
+
+def _same_rows(left: Probe, right: Probe) -> tf.Tensor:
+    """[N, 1]."""
+    kernel, nodes = left.source.kernel, left.points.shape[1]
+    found = between(
+        kernel, Side(left.points, left.directions), Side(right.points, right.directions)
+    )
+    if not left.directions and not right.directions:  # White noise counts at the same point.
+        own = kernel(tf.reshape(left.points, [-1, left.points.shape[2]]), full_cov=False)
+        same = tf.reduce_all(left.points[:, :, None] == right.points[:, None], -1)
+        found = tf.where(same, tf.reshape(own, [-1, nodes, 1]), found)
+    return tf.reduce_sum(left.weights[:, :, None] * found * right.weights[:, None], (1, 2))[:, None]
+
+
+def variance(values: Values) -> tf.Tensor:
+    """[N, 1]."""
+    probes = values.probes
+    terms = [
+        (2 if j else 1) * _same_rows(left, right)
+        for i, left in enumerate(probes)
+        for j, right in enumerate(probes[i:])
+        if left.source is right.source
+    ]
+    found = total([tf.zeros_like(values.offset), *terms])
+    return tf.where(found < 0, tf.zeros_like(found), found)
+
+
+class _Stack(NamedTuple):
+    """Probes of one atom that have one shape, one after another."""
+
+    rows: tf.Tensor
+    points: tf.Tensor
+    weights: tf.Tensor
+    directions: tuple[tf.Tensor, ...]
+
+
+def _stacks(parts: Sequence[Part]) -> dict[Any, list[_Stack]]:
+    groups, found = collections.defaultdict(list), collections.defaultdict(list)
+    for rows, values in parts:
+        for source, *own in values.probes:
+            groups[source, tuple(own[0].shape[1:]), len(own[2])].append(_Stack(rows, *own))
+    for (source, *_), members in groups.items():
+        found[source].append(map_tensors(lambda *x: tf.concat(x, 0), *members))
+    return found
+
+
+def _block(kernel: Any, left: _Stack, right: _Stack) -> tf.Tensor:
+    """Between the rows of two stacks."""
+    if (width := left.points.shape[2]) != right.points.shape[2]:
+        raise ValueError(
+            f"One {type(kernel).__name__} atom is given inputs of {width} and of "
+            f"{right.points.shape[2]} column(s). Use `select`, or give its GP `dimensions`."
+        )
+    others = map_tensors(
+        lambda x: tf.reshape(x, [1, -1, width]), Side(right.points, right.directions)
+    )
+    nodes = right.weights.shape[1]
+
+    def at(node: Any) -> tf.Tensor:
+        own = map_tensors(lambda x: x[None, :, node], Side(left.points, left.directions))
+        found = between(kernel, own, others)[0] * tf.reshape(right.weights, [-1])
+        if nodes > 1:
+            found = tf.reduce_sum(
+                tf.reshape(found, [tf.size(left.rows), tf.size(right.rows), nodes]), 2
+            )
+        return left.weights[:, node, None] * found
+
+    if left.weights.shape[1] == 1:
+        return at(0)
+    # One node at a time, so that memory does not grow as the square of their number.
+    return tf.foldl(
+        lambda sum_, node: sum_ + at(node), tf.range(1, left.weights.shape[1]), at(0), 1
+    )
+
+
+def covariance(
+    left: Sequence[Part], right: Sequence[Part] | None, shape: Sequence[Any], dtype: tf.DType
+) -> tf.Tensor:
+    """Without `right`, between the rows of `left`, but with no white noise on the diagonal."""
+    ours = _stacks(left)
+    theirs = ours if right is None else _stacks(right)
+    terms = []
+    for source, stacks in ours.items():
+        for i, a in enumerate(stacks):
+            for j, b in enumerate(theirs.get(source, [])[i if right is None else 0 :]):
+                wide = tf.math.unsorted_segment_sum(_block(source.kernel, b, a), b.rows, shape[1])
+                terms.append(tf.math.unsorted_segment_sum(tf.transpose(wide), a.rows, shape[0]))
+                if right is None and j:
+                    terms.append(tf.transpose(terms[-1]))
+    return tf.add_n(terms) if terms else tf.zeros(shape, dtype)

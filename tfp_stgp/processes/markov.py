@@ -1,0 +1,128 @@
+"""A programme as a chain. The state holds each atom, and each row weighs its derivatives."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from ..sde import combinations
+from ..sde.derivatives import Stretched, with_derivatives
+from ..sde.forms import StateSpace
+from ..sde.terms import Decomposition, Loading, Nugget, Term, decompose
+from . import transformations as kinds
+from .covariance import Part
+from .process import GP, Process
+
+_MARKOV = (kinds.Sum, kinds.Offset, kinds.Scaled, kinds.Stretched, kinds.Derivative)
+
+
+def _refusal(cause: str) -> ValueError:
+    return ValueError(
+        f"This programme cannot run in linear time, because {cause}. The Markov models take sums, "
+        "scalings, added functions, stretches and derivatives of processes over time alone. Use a "
+        "dense model with the same kernel: gpflow.models.GPR, SGPR, VGP or SVGP."
+    )
+
+
+class _Use(NamedTuple):
+    stretches: tuple[Any, ...]
+    derivatives: int
+
+    @property
+    def clock(self) -> Any:
+        """Equal for two uses whose stretches are equal, whatever training does."""
+        fixed = [x for x in self.stretches if isinstance(x, np.ndarray)]
+        live = sorted(id(x) for x in self.stretches if not isinstance(x, np.ndarray))
+        return f"{np.prod([np.prod(x) for x in fixed]):.14g}", live
+
+
+def _merge(name: str, groups: Sequence[dict[GP, _Use]]) -> dict[GP, _Use]:
+    merged: dict[GP, _Use] = {}
+    for atom, use in (item for group in groups for item in group.items()):
+        if (other := merged.setdefault(atom, use)).clock != use.clock:
+            raise _refusal(f"`stretch` runs one atom at two speeds, as far as {name!r}")
+        merged[atom] = max(use, other, key=lambda x: x.derivatives)
+    return merged
+
+
+def _uses(name: str, process: Process, memo: dict[Process, Any]) -> dict[GP, _Use]:
+    if isinstance(process, GP):
+        return {process: _Use((), 0)}
+    if type(process) not in _MARKOV:
+        raise _refusal(f"{name!r} uses `{process._LABEL or type(process).__name__}`")
+    if process not in memo:
+        found = _merge(name, [_uses(name, x, memo) for x in process._parents()])
+        stretch = (process.by,) if isinstance(process, kinds.Stretched) else ()
+        deeper = isinstance(process, kinds.Derivative)
+        memo[process] = {x: _Use(a + stretch, b + deeper) for x, (a, b) in found.items()}
+    return dict(memo[process])
+
+
+def _weights(
+    parts: Callable[[tf.Tensor], list[Part]], atom: GP, count: int, X: tf.Tensor
+) -> tf.Tensor:
+    """[N, count], on the atom and its derivatives in its own time."""
+    cells, weights = [tf.zeros([0], tf.int32)], [tf.zeros([0], X.dtype)]
+    for rows, values in parts(X):
+        for probe in (x for x in values.probes if x.source is atom):
+            rates = [direction[:, 0] for direction in probe.directions]
+            cells.append(count * rows + len(rates))
+            weights.append(functools.reduce(tf.multiply, rates, probe.weights)[:, 0])
+    found = tf.math.unsorted_segment_sum(
+        tf.concat(weights, 0), tf.concat(cells, 0), count * tf.shape(X)[0]
+    )
+    return tf.reshape(found, [-1, count])
+
+
+def _form(own: Decomposition, use: _Use) -> StateSpace:
+    parts = tuple(term.state_space() for term in own.terms)
+    form = parts[0] if len(parts) == 1 else combinations.Sum(parts)
+    form = with_derivatives(form, use.derivatives) if use.derivatives else form
+    for factor in use.stretches:
+        form = Stretched(form, tf.reshape(tf.cast(factor, gpflow.default_float()), []))
+    return form
+
+
+def _white(
+    own: Decomposition, weights: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor, *_: Any
+) -> tf.Tensor:
+    return own.nugget_covariance(X[:, :1])[:, 0, 0] * tf.square(weights(X)[:, 0])
+
+
+def as_chain(kernel: Any, component: int, width: int) -> tuple[list[Term], list[Nugget], float]:
+    """The terms and nuggets of a `ProgrammeKernel`, and the first time at which it is defined."""
+    uses: dict[GP, _Use] = {}
+    memo: dict[Process, Any] = {}
+    for name, process in zip(kernel.names, kernel.processes, strict=True):
+        uses = _merge(name, [uses, _uses(name, process, memo)])
+    if width != 2:
+        raise _refusal(f"X has {width} column(s), and not just a time and a component's index")
+    latest: list[Any] = [None, None]
+
+    def parts(X: tf.Tensor) -> list[Part]:
+        # Every atom asks about the same rows in turn.
+        if latest[0] is not X:
+            latest[:] = X, kernel.parts(X)
+        return list(latest[1])
+
+    terms, nuggets, earliest = [], [], -np.inf
+    for atom, use in uses.items():
+        own, count = decompose(atom.kernel, 1), use.derivatives + 1
+        if use.stretches and own.earliest not in (0, -np.inf):
+            raise _refusal("`stretch` moves the origin of a Wiener process")
+        weights, ones = (
+            functools.partial(_weights, parts, atom, count),
+            tf.ones([1, count], gpflow.default_float()),
+        )
+        terms.append(
+            Term(component, (), (), ones, Loading(functools.partial(_form, own, use), weights))
+        )
+        if own.nuggets:
+            nuggets.append(
+                Nugget(component, (functools.partial(_white, own, weights),), ones[:, :1])
+            )
+        earliest = max(earliest, own.earliest)
+    return terms, nuggets, earliest

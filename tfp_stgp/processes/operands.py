@@ -1,0 +1,67 @@
+"""The constants, parameters and functions that act on a process."""
+
+import inspect
+import numbers
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from .._conversion import as_array, require_finite
+from .._networks import wrapped
+
+LIVE = (tf.Variable, tfp.util.DeferredTensor)
+
+
+def operand(value: Any, name: str, functions: bool = False) -> Any:
+    """Something that stays what it is: a constant, a parameter or a function."""
+    if isinstance(value, LIVE) or (functions and callable(value)):
+        return wrapped(value)
+    if tf.is_tensor(value):
+        # TensorFlow's operators would replace a TypeError with one of their own.
+        raise NotImplementedError(
+            f"The {name} is a tensor, which would not follow any parameter that it came from. "
+            "Give the parameter itself, a function of the inputs, or a plain number."
+        )
+    array = as_array(value, f"The {name}")
+    require_finite(np.atleast_1d(array), name)
+    if array.ndim > (not functions):
+        raise ValueError(
+            f"The {name} cannot have shape {array.shape}. Use a function of the inputs."
+        )
+    return array
+
+
+def positive(value: Any, name: str) -> Any:
+    value = operand(value, name)
+    if not np.all(np.asarray(value) > 0):
+        raise ValueError(f"The {name} must be positive, but it is {np.asarray(value)}.")
+    return value
+
+
+def left_operand(value: Any) -> Any:
+    """In `parameter * process`, TensorFlow reads the parameter before it asks the process.
+
+    The parameter is still in the calling frames. If it is not found, the tensor is refused.
+    """
+    frame = inspect.currentframe()
+    frame = frame and frame.f_back and frame.f_back.f_back
+    while tf.is_tensor(value) and frame and frame.f_globals["__name__"].startswith("tensorflow"):
+        first = (
+            frame.f_locals.get(frame.f_code.co_varnames[0]) if frame.f_code.co_argcount else None
+        )
+        value, frame = first if isinstance(first, LIVE) else value, frame.f_back
+    return value
+
+
+def read(value: Any, X: tf.Tensor) -> tf.Tensor:
+    if callable(value) and not isinstance(value, LIVE):
+        found = value(X)
+        if not tf.is_tensor(found) and not isinstance(found, (numbers.Real, *LIVE)):
+            raise TypeError(
+                f"{getattr(value, '__name__', value)} returned {type(found).__name__}. Write a "
+                "process's functions with TensorFlow, such as tf.sin, so that they differentiate."
+            )
+        value = found
+    return tf.cast(tf.convert_to_tensor(value, dtype_hint=X.dtype), X.dtype)

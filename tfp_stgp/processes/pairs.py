@@ -1,0 +1,212 @@
+"""A GPflow kernel between two sets of points, differentiated along directions at each.
+
+GPflow's Matérns clip the distance, so autodiff gives their derivatives no variance. They are
+differentiated here in closed form.
+"""
+
+import collections
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import gpflow.kernels as known
+import numpy as np
+import tensorflow as tf
+
+from .. import kernels
+from .._tracing import map_tensors
+from ..linalg import lanes
+from ..linalg.lanes import total
+from ..sde.convert import defining_class, state_space
+from ..sde.derivatives import with_derivatives
+from .values import tangents
+
+# The rate, and the coefficients in z = rate × distance of the polynomial that multiplies exp(-z).
+_MATERNS = {
+    known.Exponential: (0.5, [1]),
+    known.Matern12: (1.0, [1]),
+    known.Matern32: (math.sqrt(3), [1, 1]),
+    known.Matern52: (math.sqrt(5), [1, 1, 1 / 3]),
+    kernels.Matern72: (math.sqrt(7), [1, 1, 2 / 5, 1 / 15]),
+}
+_ONCE = (kernels.DampedOscillator, kernels.IntegratedWiener)
+_SMOOTH = (
+    known.RationalQuadratic,
+    known.Cosine,
+    known.Linear,
+    known.Polynomial,
+    kernels.LinearTrend,
+)
+_ROUGH = (known.White, kernels.Wiener, kernels.Celerite, kernels.CauchySpectralMixture)
+_OTHERS = (known.SquaredExponential, known.Constant, known.Periodic, known.Sum, known.Product)
+_KINDS = (*_MATERNS, *_ONCE, *_SMOOTH, *_ROUGH, *_OTHERS, kernels.Separable, kernels.Approximate)
+
+
+class NotDifferentiable(ValueError):
+    pass
+
+
+class Side(NamedTuple):
+    points: tf.Tensor  # [batch, P, d]
+    directions: tuple[tf.Tensor, ...]
+
+    def along(self, chosen: Any) -> "Side":
+        return Side(self.points, tuple(self.directions[i] for i in chosen))
+
+
+def between(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
+    """[batch, P, R]. White noise adds nothing, as in GPflow when it is given two sets of points."""
+    kind = defining_class(kernel, _KINDS)
+    if kind is known.Sum:
+        return total(between(part, left, right) for part in kernel.kernels)
+    if kind is known.Product:
+        return _product([functools.partial(between, part) for part in kernel.kernels], left, right)
+    if kind is kernels.Approximate:
+        return between(kernel.kernel, left, right)
+    left, right = map_tensors(lambda x: kernel.slice(x)[0], (left, right))
+    if kind is kernels.Separable:
+        factors = (kernel.time, slice(1)), (kernel.space, slice(1, None))
+        return _product([functools.partial(_on_columns, *x) for x in factors], left, right)
+    left, right = (_within_smoothness(kernel, kind, side) for side in (left, right))
+    if kind in _MATERNS or kind is known.SquaredExponential:
+        return _radial(kernel, kind, left, right)
+    if kind in _ONCE and (left.directions or right.directions):
+        return _through_state(kernel, left, right)
+    return _by_autodiff(kernel, left, right)
+
+
+def _on_columns(kernel: known.Kernel, columns: slice, *sides: Side) -> tf.Tensor:
+    return between(kernel, *map_tensors(lambda x: x[..., columns], sides))
+
+
+def _splits(side: Side) -> Iterator[tuple[Side, Side]]:
+    every = range(len(side.directions))
+    for mask in itertools.product((False, True), repeat=len(every)):
+        yield side.along(i for i in every if mask[i]), side.along(i for i in every if not mask[i])
+
+
+def _product(factors: list[Any], left: Side, right: Side) -> tf.Tensor:
+    """Leibniz's rule."""
+    if len(factors) == 1:
+        return factors[0](left, right)
+    shares = itertools.product(_splits(left), _splits(right))
+    return total(factors[0](a, b) * _product(factors[1:], c, d) for (a, c), (b, d) in shares)
+
+
+def _smoothness(kernel: known.Kernel, kind: Any) -> float | None:
+    """How many derivatives its samples have, if that is known."""
+    if kind in _MATERNS:
+        return len(_MATERNS[kind][1]) - 1
+    if kind is known.Periodic:
+        base = defining_class(kernel.base_kernel, _KINDS)
+        return math.inf if base in (known.SquaredExponential, known.RationalQuadratic) else None
+    if kind is None:
+        return math.inf if getattr(kernel, "differentiable", False) else None
+    return 0 if kind in _ROUGH else 1 if kind in _ONCE else math.inf
+
+
+def _within_smoothness(kernel: known.Kernel, kind: Any, side: Side) -> Side:
+    """A direction may be zero in this kernel's columns, so only its values can tell."""
+    limit, name = _smoothness(kernel, kind), type(kernel).__name__
+    if len(side.directions) <= (limit or 0):
+        return side
+    message = (
+        f"Samples of {name} have {limit or 'no'} derivative{'s' * (limit != 1)}, so one of order "
+        f"{len(side.directions)} does not exist. Use a smoother kernel: Matern32 has one, Matern52 two, SquaredExponential all."
+        if limit is not None
+        else f"The derivatives of {name} are not known. If autodiff is right for its K, even at "
+        "zero distance, set `differentiable = True` on it."
+    )
+    moves = tf.reduce_all([tf.reduce_any(x != 0, -1) for x in side.directions], 0)
+    if tf.executing_eagerly() and tf.reduce_any(moves):
+        raise NotDifferentiable(message)
+    with tf.control_dependencies([tf.Assert(~tf.reduce_any(moves), [message])]):
+        return side._replace(points=tf.identity(side.points))
+
+
+def _pairings(items: tuple[int, ...]) -> Iterator[list[tuple[int, ...]]]:
+    """Every way to part the items into ones and twos."""
+    if not items:
+        yield []
+        return
+    first, rest = items[0], items[1:]
+    yield from ([(first,), *others] for others in _pairings(rest))
+    for i, second in enumerate(rest):
+        yield from ([(first, second), *others] for others in _pairings(rest[:i] + rest[i + 1 :]))
+
+
+def _profile(kind: Any, order: int, square: tf.Tensor) -> tf.Tensor:
+    """That derivative of the correlation with respect to half the squared distance."""
+    if kind is known.SquaredExponential:
+        return (-1) ** order * tf.exp(-0.5 * square)
+    rate, coefficients = _MATERNS[kind]
+    terms = dict(enumerate(coefficients))
+    for _ in range(order):  # Each is rate² / z times the derivative in z.
+        after: dict[int, float] = collections.defaultdict(float)
+        for power, value in terms.items():
+            after[power - 2] += rate**2 * value * power
+            after[power - 1] -= rate**2 * value
+        terms = {power: value for power, value in after.items() if abs(value) > 1e-9}
+    # A negative power always meets a factor that vanishes faster, so zero is its limit.
+    tiny = np.finfo(square.dtype.as_numpy_dtype).eps ** 2
+    z = rate * tf.sqrt(tf.maximum(square, tiny))
+    rising = lanes.polynomial([terms.get(i, 0.0) for i in range(max([0, *terms]) + 1)], z)
+    if min(terms) < 0:
+        falling = lanes.polynomial(
+            [terms.get(i, 0.0) for i in range(-1, min(terms) - 1, -1)], 1 / z
+        )
+        rising += tf.where(square > tiny, falling / z, 0)
+    return rising * tf.exp(-z)
+
+
+def _radial(kernel: known.Kernel, kind: Any, left: Side, right: Side) -> tf.Tensor:
+    """Faà di Bruno's formula. The squared distance has no third derivative."""
+
+    def columns(x: tf.Tensor, axis: int) -> list[tf.Tensor]:
+        return tf.unstack(tf.expand_dims(x / kernel.lengthscales, axis), axis=-1)
+
+    def dot(a: list[tf.Tensor], b: list[tf.Tensor]) -> tf.Tensor:
+        return total(map(tf.multiply, a, b))
+
+    gap = list(map(tf.subtract, columns(left.points, 2), columns(right.points, 1)))
+    moves = [columns(x, 2) for x in left.directions] + [columns(-x, 1) for x in right.directions]
+    square, by_order = dot(gap, gap), collections.defaultdict(list)
+    for parts in _pairings(tuple(range(len(moves)))):
+        factors = [dot(moves[x[0]], moves[x[1]] if x[1:] else gap) for x in parts]
+        by_order[len(parts)].append(functools.reduce(tf.multiply, factors, kernel.variance))
+    return total(total(terms) * _profile(kind, order, square) for order, terms in by_order.items())
+
+
+def _through_state(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
+    """The state holds the derivative."""
+    form, a, b = (
+        with_derivatives(state_space(kernel), 1),
+        *(min(len(x.directions), 1) for x in (left, right)),
+    )
+    lag = left.points - tf.linalg.matrix_transpose(right.points)
+    earlier = tf.reshape(left.points - tf.nn.relu(lag), [-1])
+    step = form.transition(tf.reshape(tf.abs(lag), [-1])).matrix
+    cross = lanes.sandwich(
+        form.emission, lanes.matmul(step, form.covariance(tf.cast(earlier, tf.float64)))
+    )
+    found = tf.where(lag >= 0, *(tf.reshape(x, tf.shape(lag)) for x in (cross[a, b], cross[b, a])))
+    rates = *left.directions, *map(tf.linalg.matrix_transpose, right.directions)
+    return functools.reduce(tf.multiply, rates, found)
+
+
+def _by_autodiff(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
+    for index, side in enumerate((left, right)):
+        if side.directions:
+
+            def moved(points: tf.Tensor, index: int = index, side: Side = side) -> tf.Tensor:
+                own = Side(points, side.directions[1:])
+                return _by_autodiff(kernel, *((left, own) if index else (own, right)))
+
+            value, (slope,) = tangents(moved, tf.identity(side.points), side.directions[0])
+            return tf.zeros_like(value) if slope is None else slope
+    if left.points.shape[0] == 1:
+        return kernel(left.points[0], right.points[0], presliced=True)[None]
+    count = left.points.shape[1]
+    return kernel(tf.concat([left.points, right.points], 1), presliced=True)[:, :count, count:]

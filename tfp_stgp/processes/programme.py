@@ -1,0 +1,212 @@
+"""Named processes as one GP, whose inputs end in the index of a component."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from .._conversion import as_array, as_seed, as_tensor, finite, require_count, require_finite
+from .._tracing import unconverted
+from ..linalg.factor import rounding
+from .covariance import Part, covariance, variance
+from .markov import as_chain
+from .process import Process, width_of
+
+
+def _indices(X: tf.Tensor, count: int) -> tf.Tensor:
+    message = (
+        f"The last column of X must be the index of a component, from 0 to {count - 1}. "
+        "Build X with `programme.inputs`."
+    )
+    known = tf.get_static_value(X)
+    last = X[..., -1] if known is None else known[..., -1]
+    fits = (last >= 0) & (last < count) & (last % 1 == 0)
+    if X.shape[-1] < 2 or (known is not None and not fits.all()):
+        raise ValueError(message)
+    with tf.control_dependencies(
+        [] if known is not None else [tf.Assert(tf.reduce_all(fits), [message])]
+    ):
+        return tf.cast(X[..., -1], tf.int32)
+
+
+def _flat(X: tf.Tensor) -> tf.Tensor:
+    return X if X.shape.rank == 2 else tf.reshape(X, [-1, X.shape[-1]])
+
+
+def _shaped(value: tf.Tensor, *inputs: tf.Tensor) -> tf.Tensor:
+    """With an axis for each leading one of the inputs."""
+    shaped = tf.reshape(value, tf.concat([tf.shape(X)[:-1] for X in inputs], 0))
+    return tf.ensure_shape(shaped, [size for X in inputs for size in X.shape[:-1]])
+
+
+class ProgrammeKernel(gpflow.kernels.Kernel):
+    def __init__(self, names: Iterable[str], processes: Iterable[Process]) -> None:
+        super().__init__()
+        self.names, self.processes = list(names), list(processes)
+        # The columns that each component has been given, or 0. Narrower ones are padded.
+        self.widths = np.zeros(len(self.names), int)
+
+    def index(self, name: str) -> int:
+        if name not in self.names:
+            raise ValueError(f"There is no component {name!r}. There are: {', '.join(self.names)}.")
+        return self.names.index(name)
+
+    def inputs(self, /, **rows: Any) -> np.ndarray:
+        """See `Programme.inputs`."""
+        if not rows:
+            raise ValueError(f"Give the inputs of a component, as in inputs({self.names[0]}=t).")
+        blocks, widths = {}, self.widths.copy()
+        for name, given in rows.items():
+            index, X = self.index(name), np.atleast_1d(as_array(given, f"`{name}`"))
+            require_finite(X, name)
+            blocks[index] = X = X[:, None] if X.ndim == 1 else X
+            least = widths[index] or width_of(self.processes[index]) or 1
+            if X.ndim != 2 or X.shape[1] < least or widths[index] not in (0, X.shape[1]):
+                raise ValueError(f"`{name}` takes inputs of shape [N, {least}], not {X.shape}.")
+            widths[index] = X.shape[1]
+        self.widths = widths
+        width = max(*widths, *(width_of(x) or 1 for x in self.processes))
+        padded = (
+            np.column_stack([X, np.zeros([len(X), width - X.shape[1]]), np.full(len(X), index)])
+            for index, X in blocks.items()
+        )
+        return np.vstack(list(padded))
+
+    def parts(self, X: tf.Tensor) -> list[Part]:
+        """For X [N, D]."""
+        index, found = _indices(X, len(self.names)), []
+        for number, (name, process) in enumerate(zip(self.names, self.processes, strict=True)):
+            rows = tf.cast(tf.where(index == number)[:, 0], tf.int32)
+            width = self.widths[number] or width_of(process) or X.shape[1] - 1
+            if rows.shape[0] == 0:
+                continue
+            if width >= X.shape[1]:
+                raise ValueError(
+                    f"{name!r} takes {width} column(s), but X has {X.shape[1] - 1} before the "
+                    "index. Build X again with `programme.inputs`."
+                )
+            found.append(Part(rows, process._resolve(tf.gather(X[:, :width], rows), {})))
+        return found
+
+    def by_row(
+        self, X: tf.Tensor, function: Callable[[Any], tf.Tensor], parts: Any = None
+    ) -> tf.Tensor:
+        rows = _flat(X := tf.convert_to_tensor(X))
+        parts = self.parts(rows) if parts is None else parts
+        if not parts:
+            return tf.zeros_like(X[..., 0])
+        found = tf.concat([function(part.values)[:, 0] for part in parts], 0)
+        order = tf.concat([part.rows for part in parts], 0)
+        return _shaped(tf.math.unsorted_segment_sum(found, order, tf.shape(rows)[0]), X)
+
+    @unconverted
+    def K_diag(self, X: tf.Tensor) -> tf.Tensor:
+        return self.by_row(X, variance)
+
+    @unconverted
+    def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
+        X = tf.convert_to_tensor(X)
+        if X2 is not None:
+            both = X, tf.convert_to_tensor(X2)
+            left, right = map(_flat, both)
+            shape = tf.shape(left)[0], tf.shape(right)[0]
+            return _shaped(covariance(self.parts(left), self.parts(right), shape, X.dtype), *both)
+        if X.shape.rank > 2:
+            return tf.map_fn(self.K, X)
+        parts = self.parts(X)
+        found = covariance(parts, None, [tf.shape(X)[0]] * 2, X.dtype)
+        return tf.linalg.set_diag(_shaped(found, X, X), self.by_row(X, variance, parts))
+
+    def _as_chain(self, component: int, width: int) -> Any:
+        return as_chain(self, component, width)
+
+
+class ProgrammeMean(gpflow.functions.MeanFunction):
+    def __init__(self, kernel: ProgrammeKernel) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    @unconverted
+    def __call__(self, X: tf.Tensor) -> tf.Tensor:
+        return self.kernel.by_row(X, lambda values: values.offset)[..., None]
+
+
+class ComponentNoise(gpflow.functions.Function):
+    """A variance for each component. Zero stays zero."""
+
+    def __init__(self, names: Sequence[str], variances: Sequence[Any]) -> None:
+        super().__init__()
+        self.variances = dict(zip(names, variances, strict=True))
+        self.names = list(names)
+
+    @property
+    def has_zeros(self) -> bool:
+        return not all(isinstance(x, gpflow.Parameter) for x in self.variances.values())
+
+    @unconverted
+    def __call__(self, X: tf.Tensor) -> tf.Tensor:
+        X = tf.convert_to_tensor(X)
+        variances = tf.stack([tf.cast(self.variances[name], X.dtype) for name in self.names])
+        return tf.gather(variances, _indices(X, len(self.names)))[..., None]
+
+
+class Programme(gpflow.Module):
+    """Processes by name, as one GP for any GPflow model, or for `MarkovGPR` and `MarkovVGP`."""
+
+    def __init__(self, /, **processes: Process) -> None:
+        if not processes:
+            raise ValueError("A programme needs a component, as in Programme(f=GP(kernel)).")
+        for name, process in processes.items():
+            if not isinstance(process, Process):
+                raise TypeError(f"`{name}` must be a process, such as GP(kernel), not {process!r}.")
+        super().__init__()
+        self.kernel = ProgrammeKernel(processes, processes.values())
+        self.mean_function = ProgrammeMean(self.kernel)
+
+    def inputs(self, /, **rows: Any) -> np.ndarray:
+        """X for some components, from [N] or [N, d] for each, stacked in the order given.
+
+        The last column is the component's index. Zeros pad the narrower components.
+        """
+        return self.kernel.inputs(**rows)
+
+    def likelihood(self, /, **variances: Any) -> gpflow.likelihoods.Gaussian:
+        """Gaussian noise with a trainable variance for each component, which starts at 1.
+
+        A variance of 0 is fixed, and makes that component's observations exact.
+        """
+        found: list[Any] = [1.0] * len(self.kernel.names)
+        for name, value in variances.items():
+            if not isinstance(value, gpflow.Parameter) and not (
+                np.ndim(value) == 0 and 0 <= value < np.inf
+            ):
+                raise ValueError(
+                    f"The noise of `{name}` must be a number from 0 up, not {value!r}."
+                )
+            found[self.kernel.index(name)] = value
+
+        def trainable(value: Any) -> Any:
+            if isinstance(value, gpflow.Parameter) or not value:
+                return value if isinstance(value, gpflow.Parameter) else 0.0
+            return gpflow.Parameter(
+                value, transform=gpflow.utilities.positive(min(1e-6, value / 10))
+            )
+
+        noise = ComponentNoise(self.kernel.names, list(map(trainable, found)))
+        return gpflow.likelihoods.Gaussian(noise, variance_lower_bound=0.0)
+
+    def sample(self, X: Any, num_samples: int | None = None, *, seed: Any = None) -> tf.Tensor:
+        """Joint draws from the prior, [S, N, 1] or [N, 1], in time cubic in the rows."""
+        require_count(count := 1 if num_samples is None else num_samples, "num_samples")
+        X = as_tensor(X, "X", gpflow.default_float())
+        # Jitter would break the identities between components, so the null space is kept.
+        matrix = finite(self.kernel(X), "The covariance is not finite")
+        scale = tf.sqrt(tf.linalg.diag_part(matrix))
+        values, vectors = tf.linalg.eigh(tf.math.divide_no_nan(matrix, scale * scale[:, None]))
+        values = tf.where(values > 8 * rounding(X.dtype) * tf.reduce_max(values), values, 0)
+        white = tf.random.stateless_normal([count, tf.shape(X)[0]], as_seed(seed), dtype=X.dtype)
+        draws = scale * tf.matmul(white * tf.sqrt(values), vectors, transpose_b=True)
+        draws = draws[..., None] + self.mean_function(X)
+        return draws[0] if num_samples is None else draws

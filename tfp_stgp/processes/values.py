@@ -1,0 +1,120 @@
+"""A process at some rows, as a weighted sum of independent atoms and their derivatives."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from .._tracing import map_tensors, refill, tensors
+
+
+class Probe(NamedTuple):
+    """Row n is the sum over q of weights[n, q] times the source at points[n, q]."""
+
+    source: Any  # a process
+    points: tf.Tensor  # [N, Q, d], or [N, d] while Q is 1 and the source is not yet resolved
+    weights: tf.Tensor  # [N, Q]
+    directions: tuple[tf.Tensor, ...] = ()  # like the points; a derivative is taken along each
+
+
+def per_row(value: Any, like: tf.Tensor) -> tf.Tensor:
+    """[N, 1], from a number, [N] or [N, 1]."""
+    value = tf.cast(tf.convert_to_tensor(value, dtype_hint=like.dtype), like.dtype)
+    if value.shape.rank > 2 or (value.shape.rank == 2 and value.shape[1] not in (1, None)):
+        raise ValueError(f"A scale or an offset needs one value for each row, not {value.shape}.")
+    return tf.reshape(value, [-1, 1]) + tf.zeros_like(like[:, :1])
+
+
+class Values:
+    """What calling a process returns. They add, subtract, and scale by a value for each row."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, probes: Iterable[Probe], offset: tf.Tensor) -> None:
+        merged: dict[tuple[int, ...], Probe] = {}
+        for probe in probes:
+            key = tuple(map(id, (probe.source, probe.points, *probe.directions)))
+            weights = merged[key].weights + probe.weights if key in merged else probe.weights
+            merged[key] = probe._replace(weights=weights)
+        self.probes, self.offset = list(merged.values()), offset  # [N, 1]
+
+    def __add__(self, other: Any) -> "Values":
+        if isinstance(other, Values):
+            return Values(self.probes + other.probes, self.offset + other.offset)
+        return Values(self.probes, self.offset + per_row(other, self.offset))
+
+    def __mul__(self, other: Any) -> "Values":
+        scale = per_row(other, self.offset)
+        return Values(
+            (x._replace(weights=scale * x.weights) for x in self.probes), scale * self.offset
+        )
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Values":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Values":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Values":
+        return -self + other
+
+    def summed(self, weights: tf.Tensor) -> "Values":
+        """Rows n Q to n Q + Q - 1 become row n, for weights [N, Q]."""
+        count = weights.shape[1]
+
+        def fold(x: tf.Tensor) -> tf.Tensor:
+            return tf.reshape(x, [-1, count * x.shape[1], *x.shape[2:]])
+
+        scaled = self * tf.reshape(weights, [-1])
+        probes = (Probe(x.source, *map_tensors(fold, x[1:])) for x in scaled.probes)
+        return Values(probes, tf.reduce_sum(fold(scaled.offset), 1, keepdims=True))
+
+
+def tangents(
+    function: Callable[[tf.Tensor], Any], x: tf.Tensor, direction: tf.Tensor
+) -> tuple[Any, Sequence[tf.Tensor | None]]:
+    """A tree of tensors, and the derivative of each along a direction. None is zero.
+
+    Two reverse passes stand in for TensorFlow's forward mode, which traces every operation.
+    """
+    with tf.GradientTape(watch_accessed_variables=False) as outer:
+        with tf.GradientTape(watch_accessed_variables=False) as inner:
+            inner.watch(x)
+            result, witness = function(x), tf.identity(x)
+        outputs = tensors(result)
+        seeds = [tf.zeros_like(output) for output in outputs]
+        outer.watch(seeds)
+        pulled = inner.gradient([*outputs, witness], x, [*seeds, tf.zeros_like(x)])
+        if pulled is None:
+            raise RuntimeError("A derivative needs gradient tapes, which tf.init_scope turns off.")
+        pulled = tf.convert_to_tensor(pulled)
+    found = outer.gradient(pulled, seeds, direction)
+    return result, [x if x is None else tf.convert_to_tensor(x) for x in found]
+
+
+def differentiated(resolve: Callable[[tf.Tensor], Values], X: tf.Tensor, axis: int) -> Values:
+    """The chain rule, for values that are resolved down to atoms."""
+    sources = []
+
+    def parts(X: tf.Tensor) -> Any:
+        values = resolve(X)
+        sources.extend(probe.source for probe in values.probes)
+        return values.offset, tuple(probe[1:] for probe in values.probes)
+
+    along = tf.zeros_like(X) + tf.one_hot(axis, X.shape[1], dtype=X.dtype)
+    found, slopes = tangents(parts, tf.identity(X), along)
+    offset, changes = refill(found, slopes)
+    probes = []
+    for source, own, (points, weights, directions) in zip(sources, found[1], changes, strict=True):
+        probe = Probe(source, *own)
+        if weights is not None:
+            probes.append(probe._replace(weights=weights))
+        if points is not None:
+            probes.append(probe._replace(directions=(*probe.directions, points)))
+        for index, turned in enumerate(directions):
+            if turned is not None:
+                others = probe.directions[:index] + probe.directions[index + 1 :]
+                probes.append(probe._replace(directions=(*others, turned)))
+    return Values(probes, tf.zeros_like(found[0]) if offset is None else offset)

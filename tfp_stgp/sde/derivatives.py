@@ -1,0 +1,75 @@
+"""Forms whose outputs are derivatives, or whose clock runs at another speed."""
+
+from typing import Any, NamedTuple
+
+import gpflow
+import numpy as np
+import scipy.special
+import tensorflow as tf
+
+from ..linalg import lanes
+from . import combinations, forms
+from .forms import StateSpace, Transition
+
+
+def _feedback(form: Any, dtype: tf.DType) -> tf.Tensor:
+    """The F of dx = F x dt + noise, as [d, d, 1]."""
+    size = forms.size(form)
+    if isinstance(form, combinations.Sum):
+        return lanes.block_diagonal([_feedback(part, dtype) for part in form.parts])
+    if isinstance(form, combinations.Product):
+        left, right = (_feedback(part, dtype) for part in form)
+        ones = [lanes.eye(x.shape[0], dtype) for x in (left, right)]
+        return lanes.kron(left, ones[1]) + lanes.kron(ones[0], right)
+    if isinstance(form, forms.Matern):
+        companion = np.eye(size, k=1)
+        companion[-1] = -scipy.special.comb(size, np.arange(size))
+        return form.rate * lanes.constant(companion, dtype)
+    if isinstance(form, forms.Stationary):
+        return form.rate * form.table[1, ..., None]
+    if isinstance(form, forms.Rotations):
+        turning = form._spread([[0, -1], [1, 0]], form.frequencies[:, None])
+        return turning - form._spread(np.eye(2), form.decays[:, None])
+    if isinstance(form, forms.Constant | forms.Wiener | forms.Trend):
+        return lanes.constant(np.eye(size, k=1), dtype)
+    raise ValueError(
+        f"The derivatives of the form {type(form).__name__} are not known. Build it with "
+        "stgp.sde.stationary, or use a dense model."
+    )
+
+
+class _Emitting(NamedTuple):
+    form: StateSpace
+    emission: tf.Tensor
+
+    def covariance(self, times: tf.Tensor) -> tf.Tensor:
+        return self.form.covariance(times)
+
+    def transition(self, gaps: tf.Tensor) -> Transition:
+        return self.form.transition(gaps)
+
+
+def with_derivatives(form: StateSpace, highest: int) -> StateSpace:
+    """The outputs are the process and its first derivatives, which the caller knows to exist."""
+    dtype = tf.as_dtype(gpflow.default_float())
+    rows, feedback = [lanes.constant(form.emission, dtype)], _feedback(form, dtype)
+    for _ in range(highest):
+        rows.append(lanes.matmul(rows[-1], feedback))
+    return _Emitting(form, tf.concat(rows, 0)[..., 0])
+
+
+class Stretched(NamedTuple):
+    """The process at time / factor."""
+
+    form: StateSpace
+    factor: tf.Tensor
+
+    @property
+    def emission(self) -> np.ndarray | tf.Tensor:
+        return self.form.emission
+
+    def covariance(self, times: tf.Tensor) -> tf.Tensor:
+        return self.form.covariance(times / tf.cast(self.factor, times.dtype))
+
+    def transition(self, gaps: tf.Tensor) -> Transition:
+        return self.form.transition(gaps / self.factor)
