@@ -20,6 +20,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 HERE = Path(__file__).parent
 ENVIRONMENTS = {
     "jax": ["celerite2==0.3.3", "tinygp==0.3.1", "jax", "jaxlib"],
+    "stheno": ["stheno"],
     "bayesnewton": [
         "bayesnewton==1.3.4",
         "jax==0.4.13",
@@ -39,6 +40,14 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     result.add_argument("--data-dir", type=Path, default=HERE.parent.parent / "shared" / "data")
     result.add_argument("--peer-dir", type=Path, default=HERE / ".peers", help="their environments")
     return result
+
+
+def run_parts(description: str | None, *parts: Callable[[argparse.Namespace], None]) -> None:
+    named, options = {part.__name__: part for part in parts}, parser(description)
+    options.add_argument("--parts", nargs="+", choices=named, default=list(named))
+    arguments = options.parse_args()
+    for name in arguments.parts:
+        named[name](arguments)
 
 
 def data_file(directory: Path, name: str) -> Path:

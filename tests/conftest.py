@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 
@@ -27,6 +28,23 @@ hypothesis.settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", choices=["no", "too", "only"], default="no")
+
+
+def pytest_collection_modifyitems(config, items):
+    """`thorough` tests, or their cases after the first few, run only when they are asked for."""
+    seen, kept, dropped = collections.Counter(), [], []
+    for item in items:
+        seen[item.function] += 1
+        mark = item.get_closest_marker("thorough")
+        extra = mark is not None and seen[item.function] > mark.kwargs.get("after", 0)
+        wanted = config.option.thorough in ("too", "only" if extra else "no")
+        (kept if wanted else dropped).append(item)
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = kept
 
 
 @pytest.fixture

@@ -1,4 +1,5 @@
 import io
+import os
 import re
 import subprocess
 import sys
@@ -25,9 +26,11 @@ def table(tmp_path, monkeypatch):
 
 
 def python(*arguments):
-    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True)
+    environ = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, env=environ)
 
 
+@pytest.mark.thorough
 def test_demo_beats_its_baseline_and_draws():
     result = python("-m", "tfp_stgp", "demo", "--out", "new/folder")
     figures = re.search(r"other cells +\S+ +(\S+) +(\S+)% +(\S+)", result.stdout).groups()
@@ -64,7 +67,7 @@ def test_each_command_is_the_librarys_call(table, tmp_path, capsys):
     assert all(matplotlib.image.imread(x).std() > 0.05 for x in ("b.png", "kernel.png"))
     assert "Unix seconds" in run("export a --out served")
     served = tf.saved_model.load("served")
-    assert served.predict([[table.day[0].timestamp()]])["y_mean"][0, 0] == pytest.approx(
+    assert served.predict([[table.day[0].timestamp()]])["y_mean"].numpy()[0, 0] == pytest.approx(
         found["mean"][0]
     )
     assert cli.main(["plot", "a", "--kind", "mean", "--out", "map.png"]) == 3

@@ -45,6 +45,7 @@ def test_xla_still_honours_the_flag():
     assert "xla_cpu_small_call" in reduce.experimental_get_compiler_ir(ones)(stage="optimized_hlo")
 
 
+@pytest.mark.thorough
 def test_opting_out_leaves_the_flags_and_the_answer_alone():
     X, Y = series()
     program = f"""

@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .models import InfiniteLMM
 from .tables.model import TableModel
 from .tables.predictive import family
 from .tables.scoring import Scores
@@ -25,6 +26,7 @@ __all__ = [
     "components",
     "kernel",
     "mean_map",
+    "modes",
     "overview",
     "series",
     "training",
@@ -322,3 +324,51 @@ def overview(model: Any, time: Any = None, place: Any = None, *, horizon: Any = 
         _map(fitted, grid, what, ax)
     series(fitted, place, horizon=horizon, ax=last)
     return result
+
+
+def modes(
+    model: InfiniteLMM, *, principal: bool = False, dates: Any = None, axes: Any = None
+) -> Any:
+    """Each basis, its standard deviation and its series, in a row of [J, 3] axes.
+
+    :param dates: one for each distinct time of the data, in order, to label the series with.
+    """
+    times, places = (x.numpy() for x in model._keys)
+    if places.shape[1] > 2:
+        raise ValueError("Bases can be drawn over one or two columns of space. Use predict_bases.")
+    bases, series = (
+        model.predict_bases(principal=principal),
+        model.predict_latents(principal=principal),
+    )
+    count, when = len(model.time_kernels), times[:, 0] if dates is None else dates
+    if axes is None:
+        import matplotlib.pyplot
+
+        options = {"figsize": (13, 0.5 + 2 * count), "layout": "constrained", "sharex": "col"}
+        axes = matplotlib.pyplot.subplots(count, 3, squeeze=False, **options)[1]
+    for j, (left, middle, right) in enumerate(np.reshape(axes, (count, 3))):
+        mean, deviation = np.asarray(bases[0][:, j]), np.sqrt(bases[1][:, j])
+        limits = {"cmap": "RdBu_r", "vmin": -np.abs(mean).max(), "vmax": np.abs(mean).max()}
+        for ax, values, name, style in ((left, mean, "", limits), (middle, deviation, ", std", {})):
+            if places.shape[1] == 1:
+                ax.plot(places[:, 0], values)
+            else:
+                dots = ax.scatter(
+                    *places.T,
+                    c=values,
+                    s=np.clip(3e4 / len(places), 1, 40),
+                    marker="s",
+                    lw=0,
+                    **style,
+                )
+                ax.figure.colorbar(dots, ax=ax, pad=0.01)
+            ax.set(
+                title=f"basis {j + 1}{name}",
+                xlabel="x1",
+                ylabel="x2" if places.shape[1] > 1 else "h",
+            )
+        centre, reach = np.asarray(series[0][:, j]), _Z95 * np.sqrt(series[1][:, j])
+        right.fill_between(when, centre - reach, centre + reach, alpha=0.3, lw=0)
+        right.plot(when, centre, lw=1)
+        right.set(title=f"series {j + 1}, with its 95% band", xlabel="time", ylabel="x")
+    return axes

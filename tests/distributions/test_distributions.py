@@ -154,6 +154,7 @@ def test_multi_output_kernels_and_white_noise():
     )
 
 
+@pytest.mark.thorough
 def test_samples_and_densities_have_gradients_under_xla():
     N, R, B, Lambda = random_leg(2, 1)
 
@@ -180,6 +181,7 @@ def test_samples_and_densities_have_gradients_under_xla():
     )
 
 
+@pytest.mark.thorough
 def test_nuts_in_a_joint_distribution_matches_quadrature():
     times = np.linspace(0, 20, 60)
 

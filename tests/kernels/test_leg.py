@@ -68,6 +68,7 @@ def test_approximation_reports_its_true_largest_error():
     assert list(kernel.active_dims) == [0]
 
 
+@pytest.mark.thorough
 def test_learning_finds_a_cycle_that_it_was_not_told_of():
     random = np.random.default_rng(0)
     X = random.uniform(0, 2000, (600, 1))

@@ -51,16 +51,19 @@ def test_awkward_inputs(layout, case):
 
 
 @pytest.mark.parametrize("count", [1, 2, 63, 64])
+@pytest.mark.thorough(after=3)
 def test_any_length(count):
     X, Y = series(count)
     assert_engines_agree(MarkovGPR((X, Y), Matern32()), queries(X))
 
 
+@pytest.mark.thorough
 def test_a_constant_kernel():
     X, Y = series()
     assert_engines_agree(MarkovGPR((X, Y), Constant()), queries(X))
 
 
+@pytest.mark.thorough
 def test_a_million_exponential_gaps():
     random = np.random.default_rng(0)
     X = np.cumsum(random.exponential(0.1, 10**6))[:, None]
@@ -82,6 +85,7 @@ def test_samples_are_the_same_paths(engine):
 
 
 @pytest.mark.parametrize("engine", ["kalman", *PARALLEL])
+@pytest.mark.thorough(after=1)
 def test_float32_under_xla(engine):
     X, Y = series(60)
     exact = MarkovGPR((X, Y), Matern32(), noise_variance=0.1)

@@ -60,6 +60,7 @@ def test_series_equals_gpflow(kernel):
     ],
     ids=["nearly singular space", "low rank and White", "time alone plus space alone"],
 )
+@pytest.mark.thorough(after=2)
 def test_stations_equal_gpflow(kernel):
     X, Y = stations()
     assert_equals_dense(MarkovGPR((X, Y), kernel, noise_variance=0.1), queries(X))
@@ -179,6 +180,7 @@ def test_loss_and_prediction_compile_with_xla():
         assert_close(ours, theirs)
 
 
+@pytest.mark.thorough
 def test_second_derivatives_equal_gpflow():
     model = MarkovGPR(series(), Matern32(), noise_variance=0.1)
 

@@ -61,6 +61,7 @@ def test_it_loses_nothing_on_a_complete_grid():
     assert_close(model.elbo(), gpflow.models.GPR(data, kernel, None, 0.1).log_marginal_likelihood())
 
 
+@pytest.mark.thorough
 def test_counts_give_a_lower_bound_with_true_gradients():
     X = stations()[0]
     parts = (X, counts(X)), separable(), Poisson(), 4
@@ -83,6 +84,7 @@ def test_counts_give_a_lower_bound_with_true_gradients():
     assert_close(gradient, finite_differences(model, loss, 1e-3), 1e-4)
 
 
+@pytest.mark.thorough
 def test_no_sweep_forms_the_full_state(monkeypatch):
     sizes, into_lanes = [], sweeps._into_lanes
 
@@ -102,6 +104,7 @@ def test_no_sweep_forms_the_full_state(monkeypatch):
     assert {size for size, _ in sizes} == {1}
 
 
+@pytest.mark.thorough
 def test_a_parallel_engine_agrees():
     X = stations()[0]
     bounds = []

@@ -124,6 +124,7 @@ def assert_joint_law(posterior, Xnew, mean, covariance):
 
 
 @pytest.mark.parametrize("engine", ["kalman", "cyclic_reduction"])
+@pytest.mark.thorough(after=1)
 def test_leg_with_rotation_and_full_noise(engine):
     model = MarkovGPR(
         with_gaps(*series()),
@@ -165,12 +166,14 @@ def test_gpflows_multi_output_kernels(kernel, likelihood):
 
 
 @pytest.mark.usefixtures("exact_distances")
+@pytest.mark.thorough
 def test_coregionalised_stations():
     kernel = LinearCoregionalization([support.separable(), Separable(Matern12(), Matern52())], W)
     model = MarkovGPR(with_gaps(*stations()), kernel, noise_variance=0.1)
     assert_joint_law(*assert_equals(model, Dense(model)))
 
 
+@pytest.mark.thorough
 def test_leg_times_space_at_stations_with_full_noise():
     kernel = Separable(LEG(*random_leg(2, 2)[:3]), Matern52())
     model = MarkovGPR(with_gaps(*stations(places=3)), kernel, likelihood=correlated_noise())

@@ -47,6 +47,7 @@ def test_observations_and_their_density(model):
     assert_close(sum(parts), both)
 
 
+@pytest.mark.thorough(after=1)
 def test_joint_samples_have_the_posterior_law(model):
     Xnew, count = points(model), 8192
     draws = model.predict_f_samples(Xnew, count, seed=0).numpy()
@@ -136,6 +137,7 @@ def test_one_graph_predicts_any_number_of_rows(model):
         predict(Xnew * np.nan)
 
 
+@pytest.mark.thorough
 def test_predictions_have_gradients_in_the_queries_and_the_parameters():
     X, Y = stations()
     model, Xnew = (

@@ -86,6 +86,7 @@ def test_pseudo_points_give_the_bound_and_fitc(rule):
     assert_same_posterior(model, exact, 1e-4 if isinstance(rule, PowerEP) else 1e-8)
 
 
+@pytest.mark.thorough
 def test_the_gradient_of_fitc():
     data, kernel, likelihood = scattered(), separable(), Gaussian(0.1)
     exact = MarkovSGPR(data, kernel, 4, likelihood=likelihood, power=1)
@@ -99,6 +100,7 @@ def test_the_gradient_of_fitc():
 
 
 @pytest.mark.parametrize("coupled", ["nothing", "kernel", "noise"])
+@pytest.mark.thorough(after=2)
 def test_several_columns_with_missing_cells(coupled):
     X, Y = series()
     Y = np.hstack([Y, np.cos(X)])

@@ -61,6 +61,7 @@ def assert_same_model(model, dense, loss, new):
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
+@pytest.mark.thorough(after=2)
 def test_cvi_is_gpflows_vgp(name, monkeypatch):
     erf = tf.math.erf  # It is NaN at infinity, which breaks the reference's Ordinal.
     monkeypatch.setattr(tf.math, "erf", lambda x: erf(tf.clip_by_value(x, -30, 30)))
@@ -136,6 +137,7 @@ def dense_ep(K, log_likelihood, power):
 @pytest.mark.parametrize(
     ("name", "power"), [("bernoulli", 1.0), ("poisson", 1.0), ("poisson", 0.5)]
 )
+@pytest.mark.thorough(after=1)
 def test_ep_is_dense_ep(name, power):
     likelihood, Y = LIKELIHOODS[name]()
     model = converge(MarkovVGP((X, Y), Matern32(0.8, 1.5), likelihood, inference=PowerEP(power)))

@@ -34,6 +34,7 @@ class MomentsOnly(stgp.likelihoods.FromMoments):
 @pytest.mark.parametrize(
     "rule", [CVI(), PowerEP(), Laplace(), ExtendedEP(), StatisticalEP(1)], ids=repr
 )
+@pytest.mark.thorough(after=1)
 def test_own_likelihoods_exposure_and_missing_cells(rule):
     """An exposure is a known offset of the log rate, and columns of Y are independent."""
     rows, Y = np.hstack([X, 1 + X / 10]), np.hstack([counts(X), counts(X, 1)])
@@ -62,6 +63,7 @@ def test_own_likelihoods_exposure_and_missing_cells(rule):
         (known.Softmax(2), PowerEP(1)),
     ],
 )
+@pytest.mark.thorough(after=1)
 def test_softmax_over_two_classes_is_logistic_in_their_difference(likelihood, rule):
     data = X, labels(X)
     pair = converge(MarkovVGP(data, Matern32(0.5), likelihood, inference=rule))
@@ -71,6 +73,7 @@ def test_softmax_over_two_classes_is_logistic_in_their_difference(likelihood, ru
     assert_close(pair.predict_log_density(data), single.predict_log_density(data), 1e-5)
 
 
+@pytest.mark.thorough
 def test_multiclass_is_gpflows():
     data = X, labels(X)
     model = MarkovVGP(data, Matern32(), known.MultiClass(2))
@@ -85,6 +88,7 @@ def test_multiclass_is_gpflows():
 @pytest.mark.parametrize(
     "likelihood", [stgp.likelihoods.Heteroscedastic(), known.HeteroskedasticTFPConditional()]
 )
+@pytest.mark.thorough(after=1)
 def test_noise_that_changes_is_learned(likelihood):
     times = np.linspace(0, 10, 200)[:, None]
     deviation = np.where(times < 5, 0.1, 1.0)
@@ -116,6 +120,7 @@ def test_a_filter_may_be_improper_on_the_way_to_a_proper_posterior(engine):
     assert not np.isfinite(run(np.array([1.0, 1, 1, -3, -3]))[0])
 
 
+@pytest.mark.thorough
 def test_engines_agree_with_pseudo_points():
     rows, losses = scattered()[0], []
     for engine in ("kalman", "scan", "cyclic_reduction"):

@@ -83,6 +83,7 @@ def test_a_server_that_checks_no_shape_is_still_refused(exported):
             raw(np.hstack([ROWS, ROWS]))
 
 
+@pytest.mark.thorough
 def test_saved_model_cli_runs_it_and_a_second_export_replaces_it(exported):
     path, model = next(iter(exported.items()))
     posterior = model.posterior().update([[9.0, 0, 0]], [[50.0]])

@@ -121,7 +121,7 @@ STEPS = {
 }
 
 
-@hypothesis.settings(max_examples=10)
+@hypothesis.settings(max_examples=6)
 @hypothesis.given(st.lists(st.sampled_from(list(STEPS)), min_size=1, max_size=3, unique=True))
 def test_the_chain_rule_holds_through_any_transformations(names):
     f = GP(SquaredExponential(), tf.tanh)

@@ -37,6 +37,7 @@ def build(engine="auto", **noise):
 
 
 @pytest.mark.parametrize("options", [{}, {"trend": 0}, {"engine": "cyclic_reduction"}], ids=str)
+@pytest.mark.thorough(after=2)
 def test_equals_the_dense_model(options):
     assert_equals_dense(*build(**options))
 

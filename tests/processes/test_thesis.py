@@ -96,6 +96,7 @@ def test_pseudo_points_on_the_axes_of_an_additive_model():
     assert_close(sparse.predict_f(new), conditioned(programme, X, Y, 0.01).predict_f(new), 1e-3)
 
 
+@pytest.mark.thorough
 def test_an_exponential_likelihood():
     """Figure 2.16: VGP, SVGP, CVI and Laplace find nearly one posterior."""
     programme, X = sum_of_two()

@@ -170,6 +170,7 @@ def test_too_few_harmonics_warn():
     ],
     ids=["periodic", "oscillators", "five terms from an origin"],
 )
+@pytest.mark.thorough(after=1)
 def test_the_library_equals_gpflow_in_a_model(make):
     X, Y = series()
     model = stgp.models.MarkovGPR((X, Y), make(), noise_variance=0.1)

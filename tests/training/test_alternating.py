@@ -55,6 +55,7 @@ def test_one_huge_count(rule):
 
 
 @pytest.mark.parametrize("rule", RULES, ids=repr)
+@pytest.mark.thorough(after=2)
 def test_all_zeros(rule):
     model, _ = fitted((X, 0 * X), known.Poisson(), rule)
     assert np.all(np.exp(model.predict_f(X)[0]) < 0.01)
@@ -63,6 +64,7 @@ def test_all_zeros(rule):
 @pytest.mark.parametrize(
     ("rule", "link"), [(CVI(), tf.sigmoid), *((x, known.utils.inv_probit) for x in RULES)]
 )
+@pytest.mark.thorough(after=2)
 def test_separated_labels(rule, link):
     model, _ = fitted((X, X > 5), known.Bernoulli(link), rule)
     errors = np.abs(model.predict_y(X)[0] - (X > 5))
@@ -127,6 +129,7 @@ def test_a_start_that_overflows_is_refused():
         stgp.fit(model, progress=False)
 
 
+@pytest.mark.thorough
 def test_a_finished_fit_leaves_no_graph_behind():
     def graphs():
         stgp.fit(

@@ -57,6 +57,7 @@ def test_a_plain_loop_with_site_updates(optimizers):
 
 
 @pytest.mark.parametrize("build", [regression, poisson])
+@pytest.mark.thorough(after=1)
 def test_fit_evaluate_predict_and_keras_own_callbacks(build, tmp_path):
     model = build()
     before, adapter = values(model), compiled(model, metrics=["mae"])
@@ -125,6 +126,7 @@ def network(outputs, library=keras):
 
 
 @pytest.mark.parametrize("train", ["stgp", "keras"])
+@pytest.mark.thorough(after=1)
 def test_networks_train_with_the_rest(train):
     keras.utils.set_random_seed(0)
     mean, features = network(1), network(2)

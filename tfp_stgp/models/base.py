@@ -11,7 +11,7 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 
-from .._networks import layers_in, wrapped
+from .._networks import wrapped
 from .._tracing import unconverted
 from ..engines.chain import Prior
 from ..engines.choices import Engine, Noiseless, get_engine
@@ -25,6 +25,7 @@ from ..sde import forms
 from ..sde.terms import Decomposition, decompose
 from . import checks
 from .basis import Basis
+from .holder import DataModel
 from .posterior import Posterior
 from .stream import Stream, Stretch
 from .timeline import Origin, Timeline
@@ -53,11 +54,10 @@ def _warn_if_noise_is_lost(setting: Setting, X: tf.Tensor, noise: tf.Tensor) -> 
             )
 
 
-class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossMixin):
+class MarkovModel(DataModel, gpflow.models.GPModel):
     """A Gauss-Markov prior and Gaussian sites. Subclasses say how the sites are made."""
 
     _OPTIONS: tuple[str, ...] = ()  # a subclass's own arguments, which are attributes too
-    # The attributes that the constructor works out, so a saved model leaves them out.
     _INTERNAL = (
         "_inputs",
         "_targets",
@@ -101,28 +101,9 @@ class MarkovModel(gpflow.models.GPModel, gpflow.models.InternalDataTrainingLossM
     def __setattr__(self, name: str, value: Any) -> None:
         super().__setattr__(name, wrapped(value) if name == "mean_function" else value)
 
-    @property
-    def trainable_variables(self) -> tuple[tf.Variable, ...]:
-        """GPflow's, and the weights of any Keras 3 network in the model."""
-        found = {x.ref(): x for x in super().trainable_variables}
-        for weight in (x for layer in layers_in(self) for x in layer.variables):
-            if weight.trainable and weight.value.trainable:
-                found.setdefault(weight.value.ref(), weight.value)
-            else:
-                found.pop(weight.value.ref(), None)
-        # gpflow.set_trainable(model, True) marks every variable, the sites included.
-        for site in self._learned().values():
-            found.pop(site.ref(), None)
-        return tuple(found.values())
-
     def _arguments(self) -> dict[str, Any]:
-        """What builds this model again."""
         names = "kernel", "likelihood", "mean_function", "engine", *self._OPTIONS
         return {"data": tuple(x.numpy() for x in self.data), **{x: getattr(self, x) for x in names}}
-
-    def _learned(self) -> dict[str, tf.Variable]:
-        """The variables, by name, that are not parameters."""
-        return {}
 
     def _data_changed(self) -> None:
         """Drop whatever was learned of the old rows."""

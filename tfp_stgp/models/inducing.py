@@ -86,6 +86,19 @@ def prepare(value: Any, X: np.ndarray, decomposition: Decomposition) -> Inducing
     return [_points(next(entries), X, own) if own else None for own in columns]
 
 
+def for_each(value: Any, X: np.ndarray, count: int) -> Inducing:
+    """For `count` kernels that each read every column after time."""
+    columns = list(range(1, X.shape[1]))
+    if not _is_per_term(value):
+        return _points(value, X, columns)
+    if len(value) != count:
+        raise ValueError(
+            f"`inducing_variable` lists {len(value)} entries for {count} kernel(s). Give one for "
+            "each, or a single one for all."
+        )
+    return [_points(entry, X, columns) for entry in value]
+
+
 def _points(value: Any, X: np.ndarray, columns: list[int]) -> InducingPoints:
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) > 0:
         return InducingPoints(k_means(X, columns, int(value)))

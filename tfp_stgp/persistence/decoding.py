@@ -7,7 +7,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..models.base import MarkovModel
+from ..models.holder import DataModel
 from .encoding import Json
 from .names import known, name_of
 
@@ -87,7 +87,7 @@ class Decoder:
             tf.Module.__init__(value, entry["name"])
         return value
 
-    def _model(self, entry: Json) -> MarkovModel:
+    def _model(self, entry: Json) -> DataModel:
         model = object.__new__(self(entry["class"]))
         # A user's subclass may take other arguments, so our own constructor does the work.
         ours: Any = next(base for base in type(model).__mro__ if name_of(base))

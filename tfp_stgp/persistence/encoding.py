@@ -13,7 +13,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from .._networks import Network, is_layer
-from ..models.base import MarkovModel
+from ..models.holder import DataModel
 from .names import name_of
 
 Json = Any
@@ -106,7 +106,7 @@ class Encoder:
         if is_layer(value):
             return self._layer(value, path)
         named = {"class": self._name(type(value), path)}
-        if isinstance(value, MarkovModel):
+        if isinstance(value, DataModel):
             return {"kind": "model", **named, **self._model(value, path)}
         if (arguments := _constructor_arguments(value)) is not None:
             return {"kind": "call", **named, "arguments": self._fields(arguments, path)}
@@ -119,7 +119,7 @@ class Encoder:
         name = {"name": vars(value).get("_name")} if isinstance(value, tf.Module) else {}
         return {"kind": "state", **named, **name, "attributes": self._state(value, path)}
 
-    def _model(self, model: MarkovModel, path: str) -> Json:
+    def _model(self, model: DataModel, path: str) -> Json:
         arguments, sites = model._arguments(), model._learned()
         internal = {*arguments, *model._INTERNAL}
         return {

@@ -12,7 +12,7 @@ import gpflow
 import numpy as np
 
 from .. import __version__
-from ..models.base import MarkovModel
+from ..models.holder import DataModel
 from ..processes import Programme
 from .decoding import Decoder
 from .encoding import Encoder
@@ -55,7 +55,7 @@ def _manifest(folder: Path) -> dict[str, Any]:
 
 
 def _is_model(value: Any) -> bool:
-    return isinstance(value, MarkovModel | Programme | known()["stgp.tables.TableModel"])
+    return isinstance(value, DataModel | Programme | known()["stgp.tables.TableModel"])
 
 
 def require_replaceable(path: str | os.PathLike[str]) -> None:

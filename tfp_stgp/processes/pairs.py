@@ -114,7 +114,8 @@ def _within_smoothness(kernel: known.Kernel, kind: Any, side: Side) -> Side:
         return side
     message = (
         f"Samples of {name} have {limit or 'no'} derivative{'s' * (limit != 1)}, so one of order "
-        f"{len(side.directions)} does not exist. Use a smoother kernel: Matern32 has one, Matern52 two, SquaredExponential all."
+        f"{len(side.directions)} does not exist. Use a smoother kernel: Matern32 "
+        "has one, Matern52 two, SquaredExponential all."
         if limit is not None
         else f"The derivatives of {name} are not known. If autodiff is right for its K, even at "
         "zero distance, set `differentiable = True` on it."

@@ -30,8 +30,10 @@ def _tolerance(loss: float) -> float:
     return max(_NATS, max(_SHARE, 30 * _rounding()) * abs(loss))
 
 
-def _is_level(losses: list[float]) -> bool:
-    return len(losses) >= _WINDOW and bool(np.ptp(losses[-_WINDOW:]) < _tolerance(losses[-1]))
+def is_level(losses: list[float], nats: float = 0.0) -> bool:
+    if len(losses) < _WINDOW:
+        return False
+    return bool(np.ptp(losses[-_WINDOW:]) < max(nats, _tolerance(losses[-1])))
 
 
 def _goes_nowhere(losses: list[float]) -> bool:
@@ -127,7 +129,7 @@ def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
             return
         if run.accept(loss):
             return
-        level, idle = (test(history.loss[1:]) for test in (_is_level, _goes_nowhere))
+        level, idle = (test(history.loss[1:]) for test in (is_level, _goes_nowhere))
         if learning:
             learning = not (level or idle)
             continue

@@ -21,6 +21,12 @@ class Outcome(NamedTuple):
     stuck: tf.Tensor
 
 
+def build(optimizer: Any, variables: Any) -> None:
+    """An optimiser cannot make its variables inside a branch."""
+    if variables and hasattr(optimizer, "build") and not getattr(optimizer, "built", False):
+        optimizer.build(list(variables))
+
+
 class Alternation:
     """Holds what the last sweep found, which the next step starts from.
 
@@ -30,12 +36,7 @@ class Alternation:
 
     def __init__(self, model: SiteModel, optimizer: Any) -> None:
         self.model, self.optimizer, self.variables = model, optimizer, model.trainable_variables
-        if (
-            self.variables
-            and hasattr(optimizer, "build")
-            and not getattr(optimizer, "built", False)
-        ):
-            optimizer.build(list(self.variables))  # It cannot make variables inside a branch.
+        build(optimizer, self.variables)
         self._progress = map_tensors(lambda x: tf.Variable(x, trainable=False), self._start())
         self._position = [tf.Variable(x, trainable=False) for x in self.variables]
 

@@ -9,11 +9,14 @@ import gpflow
 from tqdm.auto import tqdm
 
 from .._conversion import require_count
+from ..models import InfiniteLMM
 from ..models.approximate import SiteModel
 from ..models.checks import as_data
+from ..models.holder import require_minibatches
 from .alternating import alternate
 from .descent import minimise
 from .history import History
+from .mixing import climb
 from .run import STUCK, UNSETTLED, Run, is_keras_callback
 
 _DEFAULT_STEPS = 1000
@@ -38,7 +41,7 @@ def fit(
     :param optimizer: a Keras 3 or `tf_keras` optimiser. None is L-BFGS, or Rprop with sites.
     :param max_steps: 1,000 by default. The fit stops sooner when it converges, except with a Keras
         optimiser on a model without sites.
-    :param batch_size: must be None, since these models' losses are not sums over rows.
+    :param batch_size: rows to a step, for the models whose loss is a sum over rows.
     :param callbacks: Keras callbacks, GPflow monitors, or functions `callback(step, loss)` that may
         return True to stop the fit.
     :param progress: whether to draw a progress bar on standard error.
@@ -48,7 +51,7 @@ def fit(
     quasi_newton = optimizer is None or isinstance(optimizer, gpflow.optimizers.Scipy)
     _check_arguments(model, optimizer, quasi_newton, steps, batch_size, callbacks)
     held_out = None if validation_data is None else as_data(validation_data)
-    has_sites = isinstance(model, SiteModel)
+    has_sites = isinstance(model, SiteModel | InfiniteLMM)
     if not model.trainable_variables and not has_sites:
         return History([float(model.training_loss())], True, "nothing is trainable")
 
@@ -57,7 +60,10 @@ def fit(
         optimizer = None if quasi_newton else optimizer
         run = Run(model, optimizer, steps, callbacks, held_out, bar)
         try:
-            (alternate if has_sites else minimise)(run, model, optimizer, steps)
+            if isinstance(model, InfiniteLMM):
+                climb(run, model, optimizer, steps, batch_size)
+            else:
+                (alternate if has_sites else minimise)(run, model, optimizer, steps)
         finally:
             run.end()
     history = run.history
@@ -96,10 +102,8 @@ def _check_arguments(
         )
     require_count(steps, "max_steps", least=0)
     if batch_size is not None:
-        raise ValueError(
-            f"{type(model).__name__} cannot train on minibatches, because its loss is not a sum "
-            "over rows. Leave `batch_size` out: a full step is already linear in the data."
-        )
+        require_count(batch_size, "batch_size")
+        require_minibatches(model)
     if not isinstance(callbacks, Sequence) or not all(
         callable(x) or is_keras_callback(x) for x in callbacks
     ):

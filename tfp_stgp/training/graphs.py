@@ -18,7 +18,7 @@ def _forget_gradients(graph: tf.Graph) -> None:
             _forget_gradients(branch)
 
 
-def trace(model: tf.Module, function: Callable[..., Any], *specs: tf.TensorSpec) -> Any:
+def trace(model: tf.Module, function: Callable[..., Any], *specs: Any) -> Any:
     """A graph that is freed with the result, and so cannot be differentiated.
 
     TensorFlow registers each custom gradient for good, and TFP caches each parameter's transform.

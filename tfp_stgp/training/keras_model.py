@@ -13,6 +13,7 @@ from ..likelihoods.support import require_in_support
 from ..models import checks
 from ..models.approximate import SiteModel
 from ..models.base import MarkovModel
+from ..models.holder import DataModel, require_minibatches
 from ..persistence import load, save
 from .alternation import MOST_WARM_UPS, WARM, Alternation
 
@@ -36,8 +37,8 @@ class KerasModel(keras.Model):
     the training loss, and `val_loss` the mean negative log predictive density.
     """
 
-    def __init__(self, model: MarkovModel | None, **kwargs: Any) -> None:
-        if model is not None and not isinstance(model, MarkovModel):
+    def __init__(self, model: DataModel | None, **kwargs: Any) -> None:
+        if model is not None and not isinstance(model, DataModel):
             raise TypeError(
                 f"KerasModel takes a model from stgp.models, not {type(model).__name__}."
             )
@@ -135,16 +136,17 @@ class KerasModel(keras.Model):
         """Keras's `fit`, on the model's own data. Any other `x` and `y` become its data."""
         self._assert_compile_called("fit")
         model = self.model
+        if not isinstance(model, MarkovModel):
+            raise TypeError(
+                f"Train {type(model).__name__} with stgp.fit, which takes Keras callbacks."
+            )
         if any(kwargs.pop(name, None) is not None for name in ("sample_weight", "class_weight")):
             raise ValueError(
                 "Rows cannot be weighted. Give the likelihood a noise for each instead."
             )
         X, Y = (part.numpy() for part in model.data) if x is None else self._pair(x, y)
         if batch_size is not None and batch_size < len(X):
-            raise ValueError(
-                f"{type(model).__name__} cannot train on minibatches, because its loss is not a "
-                "sum over rows. Leave `batch_size` out: a full step is already linear in the data."
-            )
+            require_minibatches(model)
         if validation_split and validation_data is None:
             cut = int(len(X) * (1 - validation_split))
             X, Y, validation_data = X[:cut], Y[:cut], (X[cut:], Y[cut:])

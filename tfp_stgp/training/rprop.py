@@ -7,6 +7,7 @@ it turns. So it needs no learning rate, and tolerates a gradient that lags behin
 from collections.abc import Iterable
 from typing import Any
 
+import gpflow
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
@@ -49,6 +50,13 @@ class Rprop:
             x.ref(): _State(x, transforms.get(x.ref()), x.ref() in places)
             for x in model.trainable_variables
         }
+
+    @classmethod
+    def of(cls, variable: tf.Variable, longest: float) -> "Rprop":
+        """For one variable that is in no model."""
+        found, state = cls(gpflow.Module()), _State(variable, None, False)
+        found._states[variable.ref()], state.longest = state, longest
+        return found
 
     def apply_gradients(self, pairs: Iterable[tuple[tf.Tensor, tf.Variable]]) -> None:
         for gradient, variable in pairs:

@@ -1,0 +1,219 @@
+import gpflow
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+import tensorflow as tf
+from gpflow.kernels import Matern32, RationalQuadratic, SquaredExponential
+from matplotlib.figure import Figure
+from support import assert_close, finite_differences, value_and_gradient
+
+import tfp_stgp as stgp
+from tfp_stgp.models import InfiniteLMM
+from tfp_stgp.models.mixing.bound import APPROXIMATIONS
+from tfp_stgp.models.mixing.factors import Belief
+
+TIMES, GRID = np.arange(15.0)[:, None], np.indices((7, 7)).reshape(2, -1).T / 6
+
+
+def kernels():
+    return (
+        [Matern32(1 / 3, scale) for scale in (10.0, 5.0, 1.0)],
+        [SquaredExponential(1.0, scale) for scale in (0.6, 0.4, 0.25)],
+    )
+
+
+def simulate():
+    """The thesis's miniature set: J = 3, and 100 random places at each of 15 times."""
+    random = np.random.default_rng(0)
+    places, time = random.random((100, 2)), np.repeat(np.arange(15), 100)
+    x, h = (
+        np.column_stack([random.multivariate_normal(np.zeros(len(at)), k(at)) for k in own])
+        for own, at in zip(kernels(), (TIMES, places), strict=True)
+    )
+    F = (x @ h.T).reshape(-1, 1)
+    return (
+        np.column_stack([time, np.tile(places, (15, 1))]),
+        F + random.normal(0, 0.1, F.shape),
+        F,
+        h,
+    )
+
+
+X, Y, F, BASES = simulate()
+
+
+def build(approximation="exact_latents", **options):
+    model = InfiniteLMM(
+        (X, Y), *kernels(), GRID, approximation=approximation, **{"noise_variance": 0.01} | options
+    )
+    gpflow.set_trainable(model, False)
+    return model
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    models = {name: build(name) for name in APPROXIMATIONS}
+    assert all(stgp.fit(x, progress=False).converged for x in models.values())
+    return models
+
+
+@pytest.mark.parametrize("approximation", ["exact_latents", "exact_bases"])
+def test_given_one_factor_the_inner_term_is_the_dense_log_density(approximation):
+    random = np.random.default_rng(1)
+    rows = random.choice(np.flatnonzero(np.arange(1500) % 100 < 6), 70)
+    x, y, bias, noise = X[rows], Y[rows].copy(), random.normal(size=70), random.uniform(0.1, 1, 70)
+    y[0], (time, space) = np.nan, kernels()
+    model = InfiniteLMM(
+        (x, y), time, space, X[:6, 1:], approximation=approximation, bias=bias, noise_variance=noise
+    )
+    scene, (x, y, bias, noise) = model._scene(), (v[1:] for v in (x, y, bias, noise))
+    onto, keys = scene.approximation.inner, scene.links.keys.numpy()
+    fixed = random.normal(size=(1, scene.links.shape[1 - onto], 3))
+    sites = scene.links.sites(onto, Belief.at(tf.constant(fixed)), scene.noise)
+    found = (
+        scene.inner.condition(sites, False)[0]
+        + scene.links.log_scale(scene.noise, 69)
+        + model._log_weight
+    )
+    own, at = (space, x[:, 1:]) if onto else (time, x[:, :1])
+    terms = (
+        np.outer(w, w) * k(at) for w, k in zip(fixed[0, keys[:, 1 - onto]].T, own, strict=True)
+    )
+    assert_close(
+        found, scipy.stats.multivariate_normal(bias, sum(terms) + np.diag(noise)).logpdf(y[:, 0])
+    )
+
+
+@pytest.mark.parametrize("approximation", APPROXIMATIONS)
+@pytest.mark.thorough(after=1)
+def test_the_elbo_is_just_below_the_evidence(approximation):
+    """With one basis at one place, the evidence is an integral over one number."""
+    x, y = np.column_stack([TIMES, 0 * TIMES]), 2 * np.sin(TIMES / 2)
+    kernel, h = Matern32(1.0, 3.0), np.linspace(0.01, 8, 800)
+    model = InfiniteLMM(
+        (x, y),
+        [kernel],
+        [Matern32()],
+        1,
+        approximation=approximation,
+        noise_variance=0.1,
+        num_samples=40,
+    )
+    gpflow.set_trainable(model, False)
+    stgp.fit(model, progress=False)
+    given = [
+        scipy.stats.multivariate_normal(cov=a**2 * kernel(TIMES) + 0.1 * np.eye(15)).logpdf(y[:, 0])
+        for a in h
+    ]
+    one_sign = scipy.special.logsumexp(given + scipy.stats.norm.logpdf(h), b=0.01)
+    assert one_sign - 1.5 < model.elbo() < one_sign
+
+
+def test_the_elbos_fall_in_the_thesiss_order(fitted):
+    elbo = {name: float(model.elbo()) for name, model in fitted.items()}
+    assert elbo["exact_latents"] >= elbo["dpo_latents"] > elbo["mean_field"] + 1
+    assert elbo["exact_bases"] >= elbo["dpo_bases"] > elbo["mean_field"] + 1
+
+
+@pytest.mark.parametrize("approximation", APPROXIMATIONS)
+def test_the_field_and_the_bases_are_recovered(fitted, approximation):
+    mean, variance = (x.numpy() for x in fitted[approximation].predict_f(X))
+    assert np.std(mean - F) < 0.035
+    assert 0.88 < np.mean(np.abs(mean - F) < 1.96 * variance**0.5) < 0.995
+    found = fitted[approximation].predict_bases(X[:100, 1:])[0].numpy()
+    assert np.linalg.lstsq(found, BASES, rcond=None)[1].sum() < 0.02 * np.sum(BASES**2)
+    agreed = fitted["mean_field"].predict_bases(principal=True)[0]
+    assert_close(fitted[approximation].predict_bases(principal=True)[0], agreed, 0.05)
+
+
+def test_the_factors_come_in_order_and_multiply_to_the_field(fitted):
+    model = fitted["mean_field"]
+    for principal in (False, True):
+        x, h = (
+            model.predict_latents(principal=principal)[0],
+            model.predict_bases(X[:100, 1:], principal=principal)[0],
+        )
+        assert_close(np.reshape(x @ tf.transpose(h), (-1, 1)), model.predict_f(X)[0])
+        assert np.all(np.diff(np.mean(x**2, 0) * np.mean(h**2, 0)) < 0) and np.all(
+            np.sum(h**3, 0) > 0
+        )
+    assert_close(tf.transpose(h) @ h / 100, np.eye(3))
+    axes = stgp.plotting.modes(model, axes=Figure().subplots(3, 3))
+    assert_close(axes[1, 2].lines[0].get_ydata(), model.predict_latents()[0][:, 1])
+
+
+@pytest.mark.parametrize("approximation", ["exact_latents", "dpo_bases"])
+@pytest.mark.thorough(after=1)
+def test_samples_have_the_predicted_moments(fitted, approximation):
+    new = np.array([X[0], X[0], [17.0, 0.5, 0.5], [3.5, 1.6, 0.2]])
+    model = fitted[approximation]
+    draws, (mean, variance) = (
+        model.predict_f_samples(new, 600, seed=0).numpy(),
+        model.predict_f(new),
+    )
+    assert_close(draws[:, 0], draws[:, 1])
+    assert np.all(np.abs(draws.mean(0) - mean) < 0.15 * variance**0.5)
+    np.testing.assert_allclose(draws.var(0), variance, rtol=0.25)
+
+
+@pytest.mark.thorough
+def test_learning_reaches_a_point_where_the_true_gradient_vanishes():
+    model = build("mean_field", noise_variance=0.1)
+    gpflow.set_trainable(
+        [model.likelihood, model.time_kernels[2], model.space_kernels[0].lengthscales], True
+    )
+    gradient = value_and_gradient(model.elbo, model.trainable_variables)[1]
+    assert_close(gradient, finite_differences(model, model.elbo), 1e-5)
+    assert stgp.fit(model, progress=False).converged
+    assert model.likelihood.variance.numpy() == pytest.approx(0.01, rel=0.15)
+    assert (
+        np.abs(value_and_gradient(model.elbo, model.trainable_variables)[1] * [0.01, 1, 1, 1]).max()
+        < 0.5
+    )
+
+
+def test_minibatches_reach_the_full_batch(fitted):
+    model = build("mean_field")
+    stgp.fit(model, batch_size=150, max_steps=400, progress=False)
+    assert -10 < model.elbo() - fitted["mean_field"].elbo() < 1
+    with pytest.raises(ValueError, match="'exact_latents' cannot train on minibatches"):
+        stgp.fit(fitted["exact_latents"], batch_size=150)
+
+
+def test_new_data_start_from_the_fitted_bases(fitted):
+    model = gpflow.utilities.deepcopy(fitted["mean_field"])
+    model.data = X[:1200], Y[:1200]
+    assert np.std(model.predict_f(X[:1200])[0] - F[:1200]) < 0.035
+    assert np.mean(model.predict_f(X[1400:])[1]) > 0.1
+
+
+def test_save_and_export(fitted, tmp_path):
+    model, new = fitted["exact_latents"], X[::200] + 0.3
+    stgp.save(model, tmp_path / "saved")
+    loaded = stgp.load(tmp_path / "saved")
+    assert_close(loaded.elbo(), model.elbo(), 1e-12)
+    stgp.export(loaded, tmp_path / "served")
+    served = tf.saved_model.load(tmp_path / "served")
+    assert_close([served.predict(new)[x] for x in ("y_mean", "y_variance")], model.predict_y(new))
+    assert served.predict(new[:0])["f_mean"].shape == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"time_kernels": [Matern32()]}, "1 time kernel.*3 space"),
+        (
+            {"time_kernels": [RationalQuadratic()] * 3},
+            "'exact_bases' .* take any. RationalQuadratic",
+        ),
+        ({"space_kernels": [Matern32(1.0, [1.0] * 3)] * 3}, "column.s. after time"),
+        ({"approximation": "exact"}, "one of"),
+        ({"noise_variance": np.arange(1500.0)}, "0.0 in row 0"),
+        ({"bias": [1, 2]}, "one for each row"),
+    ],
+)
+def test_errors(change, message):
+    given = dict(zip(("time_kernels", "space_kernels"), kernels(), strict=True))
+    with pytest.raises(ValueError, match=message):
+        InfiniteLMM((X, Y), inducing_variable=5, **given | change)

@@ -1,0 +1,227 @@
+"""J independent processes under Gaussian sites: as a chain, or through pseudo-points.
+
+Arrays have a leading axis of S alternatives, which may be 1 and broadcast, and then one of K keys.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+from gpflow.kernels import Kernel
+
+from ..._tracing import map_tensors
+from ...engines import engine as engines
+from ...engines import marginals, paths
+from ...engines.chain import Chain
+from ...engines.choices import Engine
+from ...engines.sites import Potentials
+from ...linalg.factor import semidefinite_cholesky
+
+_JITTER = 1e-10
+
+
+class Belief(NamedTuple):
+    mean: tf.Tensor  # [S, K, J]
+    covariance: tf.Tensor  # [S, K, J, J]
+
+    @classmethod
+    def at(cls, values: tf.Tensor) -> "Belief":
+        return cls(values, tf.zeros_like(values[:1, ..., None] * values[:1, :, None]))
+
+    @property
+    def second(self) -> tf.Tensor:
+        return self.covariance + self.mean[..., None] * self.mean[..., None, :]
+
+    def widened(self, variances: tf.Tensor) -> "Belief":
+        return Belief(self.mean, self.covariance + tf.linalg.diag(variances))
+
+    def pooled(self) -> "Belief":
+        """The moments of the even mixture of the alternatives."""
+        mean = tf.reduce_mean(self.mean, 0, keepdims=True)
+        about = Belief(self.mean - mean, self.covariance)
+        return Belief(mean, tf.reduce_mean(about.second, 0, keepdims=True))
+
+
+class Sites(NamedTuple):
+    shift: tf.Tensor  # [S, K, J]
+    precision: tf.Tensor  # [S, K, J, J]
+
+    def slope(self, at: tf.Tensor) -> tf.Tensor:
+        return self.shift - tf.reduce_sum(self.precision * at[..., None, :], -1)
+
+    def expected(self, belief: Belief) -> tf.Tensor:
+        """Of the log of the sites, summed over the keys and averaged over the alternatives."""
+        linear = tf.reduce_sum(self.shift * belief.mean, (1, 2))
+        return tf.reduce_mean(
+            linear - 0.5 * tf.reduce_sum(self.precision * belief.second, (1, 2, 3))
+        )
+
+    def transformed(self, matrix: tf.Tensor) -> "Sites":
+        """The same sites, on matrix' times the values."""
+        return Sites(
+            self.shift @ tf.transpose(matrix), matrix @ self.precision @ tf.transpose(matrix)
+        )
+
+
+class Whitened(NamedTuple):
+    """A posterior over whitened pseudo-points."""
+
+    mean: tf.Tensor  # [S, size]
+    root: tf.Tensor  # [S, size, size]; the covariance is root' root
+
+
+class Dense(NamedTuple):
+    """Each process as its values at some points, plus a leftover that the sites do not touch."""
+
+    kernels: Sequence[Kernel]
+    points: Sequence[tf.Tensor]
+    roots: Sequence[tf.Tensor]
+    weights: Sequence[tf.Tensor]  # [K, points] each
+    leftover: tf.Tensor  # [K, J]
+
+    @classmethod
+    def of(cls, kernels: Sequence[Kernel], points: Sequence[tf.Tensor], keys: tf.Tensor) -> "Dense":
+        def root(kernel: Kernel, at: tf.Tensor) -> tf.Tensor:
+            diagonal = tf.linalg.diag_part(covariance := kernel(at))
+            raised = diagonal + _JITTER * tf.reduce_mean(diagonal)
+            return semidefinite_cholesky(tf.linalg.set_diag(covariance, raised))
+
+        return cls(
+            tuple(kernels), tuple(points), tuple(map(root, kernels, points)), (), None
+        ).moved(keys)
+
+    def moved(self, keys: tf.Tensor) -> "Dense":
+        weights, leftover = [], []
+        for kernel, points, root in zip(*self[:3], strict=True):
+            white = tf.linalg.triangular_solve(root, kernel(points, keys))
+            weights.append(tf.transpose(white))
+            leftover.append(kernel(keys, full_cov=False) - tf.reduce_sum(tf.square(white), 0))
+        return self._replace(weights=weights, leftover=tf.nn.relu(tf.stack(leftover, 1)))
+
+    @property
+    def sizes(self) -> list[int]:
+        return [x.shape[0] for x in self.points]
+
+    def solve(self, sites: Sites) -> tuple[tf.Tensor, Whitened]:
+        """The mean log normaliser, and the posterior."""
+        W, every = self.weights, range(len(self.weights))
+        shift = tf.concat([sites.shift[..., j] @ W[j] for j in every], 1)
+
+        def lower(precision: tf.Tensor) -> tf.Tensor:
+            def block(i: int, j: int) -> tf.Tensor:
+                if j > i:
+                    return tf.zeros([self.sizes[i], self.sizes[j]], shift.dtype)
+                return tf.matmul(W[i] * precision[:, i, j, None], W[j], transpose_a=True)
+
+            return tf.concat([tf.concat([block(i, j) for j in every], 1) for i in every], 0)
+
+        half = tf.linalg.band_part(tf.stack(list(map(lower, tf.unstack(sites.precision)))), -1, 0)
+        system = tf.linalg.set_diag(
+            half + tf.linalg.matrix_transpose(half), 1 + tf.linalg.diag_part(half)
+        )
+        factor = tf.linalg.cholesky(system)
+        white = tf.linalg.triangular_solve(factor, shift[..., None])
+        value = 0.5 * tf.reduce_sum(tf.square(white), (1, 2))
+        value -= tf.reduce_sum(tf.math.log(tf.linalg.diag_part(factor)), 1)
+        root = tf.linalg.triangular_solve(factor, tf.eye(shift.shape[1], dtype=shift.dtype))
+        return tf.reduce_mean(value), Whitened(
+            tf.matmul(root, white, transpose_a=True)[..., 0], root
+        )
+
+    def values(self, whitened: tf.Tensor) -> tf.Tensor:
+        """[S, size] -> [S, K, J]."""
+        parts = zip(tf.split(whitened, self.sizes, 1), self.weights, strict=True)
+        return tf.stack([tf.matmul(v, w, transpose_b=True) for v, w in parts], 2)
+
+    def belief(self, posterior: Whitened) -> Belief:
+        """At the keys, without the leftover."""
+        W, parts = self.weights, tf.split(posterior.root, self.sizes, 2)
+        lower = [
+            [
+                tf.reduce_sum(W[i] @ tf.matmul(parts[i], parts[j], transpose_a=True) * W[j], 2)
+                for j in range(i + 1)
+            ]
+            for i in range(len(W))
+        ]
+        rows = [[lower[max(i, j)][min(i, j)] for j in range(len(W))] for i in range(len(W))]
+        return Belief(self.values(posterior.mean), tf.stack([tf.stack(x, 2) for x in rows], 2))
+
+    def condition(self, sites: Sites, frozen: bool) -> tuple[tf.Tensor, Belief]:
+        value, posterior = self.solve(sites)
+        belief = self.belief(posterior)
+        return value, map_tensors(tf.stop_gradient, belief) if frozen else belief
+
+    def posterior(self, sites: Sites) -> Whitened:
+        return self.solve(sites)[1]
+
+    def predict(self, posterior: Whitened, keys: tf.Tensor) -> Belief:
+        there = self.moved(keys)
+        return there.belief(posterior).widened(there.leftover)
+
+    def leftover_draws(self, keys: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
+        """[count, K, J], joint over the keys."""
+        there, draws = self.moved(keys), []
+        white = tf.random.stateless_normal(
+            [len(self.sizes), count, tf.shape(keys)[0]], seed, dtype=keys.dtype
+        )
+        for kernel, weights, own in zip(
+            self.kernels, there.weights, tf.unstack(white), strict=True
+        ):
+            whole = kernel(keys)
+            rest = whole - tf.matmul(weights, weights, transpose_b=True)
+            draws.append(
+                tf.matmul(own, semidefinite_cholesky(rest, tf.reduce_max(whole)), transpose_b=True)
+            )
+        return tf.stack(draws, 2)
+
+    def draw(self, posterior: Whitened, keys: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        """[K, J], from one alternative, without the leftover."""
+        white = tf.random.stateless_normal(posterior.mean.shape, seed, dtype=keys.dtype)
+        return self.moved(keys).values(posterior.mean + white @ posterior.root[0])[0]
+
+
+class Markov(NamedTuple):
+    """Processes over time, on an engine. Its keys are times [K, 1]."""
+
+    engine: Engine
+    chain: Chain
+
+    @property
+    def leftover(self) -> tf.Tensor:
+        return tf.zeros([1, self.chain.prior.blocks[0].features], self.chain.gaps.dtype)
+
+    def _potentials(self, sites: Sites) -> Potentials:
+        shift, precision = sites
+        return Potentials(shift, tf.broadcast_to(precision, [*shift.shape, shift.shape[2]]))
+
+    def condition(self, sites: Sites, frozen: bool) -> tuple[tf.Tensor, Belief]:
+        def swapped(tree: Any) -> Any:
+            return map_tensors(lambda x: tf.experimental.numpy.swapaxes(x, 0, 1), tree)
+
+        value, found = engines.sweep_copies(
+            self.engine, self.chain, swapped(self._potentials(sites)), frozen
+        )
+        return value / sites.shift.shape[0], swapped(Belief(*found[:2]))
+
+    def posterior(self, sites: Sites) -> tuple[engines.Smoothed, ...]:
+        each = map(Potentials, *map(tf.unstack, self._potentials(sites)))
+        return tuple(engines.smooth(self.engine, self.chain, own) for own in each)
+
+    def _each_process(self, keys: tf.Tensor) -> tf.Tensor:
+        return tf.eye(
+            self.leftover.shape[1], batch_shape=tf.shape(keys)[:1], dtype=self.leftover.dtype
+        )
+
+    def predict(self, posterior: Sequence[engines.Smoothed], keys: tf.Tensor) -> Belief:
+        found = (marginals.marginals(x, keys[:, 0], self._each_process(keys)) for x in posterior)
+        return Belief(*map(tf.stack, zip(*found, strict=True)))
+
+    def leftover_draws(self, keys: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
+        return self.leftover
+
+    def draw(
+        self, posterior: Sequence[engines.Smoothed], keys: tf.Tensor, seed: tf.Tensor
+    ) -> tf.Tensor:
+        size = self.leftover.shape[1]
+        cells = tf.repeat(keys[:, 0], size), tf.reshape(self._each_process(keys), [-1, size])
+        return tf.reshape(paths.sample_posterior(posterior[0], *cells, 1, seed), [-1, size])

@@ -1,0 +1,71 @@
+"""The rows, as weighted links between a key of each factor."""
+
+from typing import NamedTuple
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from .factors import Belief, Sites
+
+TIME, SPACE = 0, 1
+_DENSE_SHARE = 1 / 32
+
+
+class Links(NamedTuple):
+    keys: tf.Tensor  # [N, 2]: the index of a time and of a place
+    weights: tf.Tensor  # [N]: the precision, in units of the model's one noise variance
+    values: tf.Tensor  # [N], less any bias
+    shape: tuple[int, int]
+    grids: tuple[tf.Tensor, tf.Tensor] | None = None  # sums of weights, and of weighted values
+
+    @classmethod
+    def of(
+        cls, keys: np.ndarray, weights: np.ndarray, values: np.ndarray, shape: tuple[int, int]
+    ) -> "Links":
+        dtype = gpflow.default_float()
+        links = cls(
+            tf.constant(keys, tf.int64),
+            tf.constant(weights, dtype),
+            tf.constant(values, dtype),
+            shape,
+        )
+        if len(keys) < _DENSE_SHARE * np.prod(shape, dtype=float):
+            return links
+        sums = (
+            tf.scatter_nd(links.keys, x, shape)
+            for x in (links.weights, links.weights * links.values)
+        )
+        return links._replace(grids=(next(sums), next(sums)))
+
+    def batch(self, size: int, seed: tf.Tensor) -> "Links":
+        """Rows at random, weighted so that any sum over them is unbiased."""
+        count = self.keys.shape[0]
+        rows = tf.random.stateless_uniform([size], seed, 0, count, tf.int64)
+        keys, weights, values = (tf.gather(x, rows) for x in self[:3])
+        return Links(keys, weights * (count / size), values, self.shape)
+
+    def summed(self, onto: int, table: tf.Tensor, valued: bool = False) -> tf.Tensor:
+        """For each key, the weighted sum of table [S, other keys, ...] over its links."""
+        swapped = tf.experimental.numpy.swapaxes(table, 0, 1)
+        flat = tf.reshape(swapped, [swapped.shape[0], -1])
+        if self.grids is not None:
+            found = tf.matmul(self.grids[valued], flat, transpose_a=onto == SPACE)
+        else:
+            entries = self.weights * self.values if valued else self.weights
+            matrix = tf.SparseTensor(self.keys, entries, self.shape)
+            found = tf.sparse.sparse_dense_matmul(matrix, flat, adjoint_a=onto == SPACE)
+        return tf.experimental.numpy.swapaxes(
+            tf.reshape(found, [self.shape[onto], *swapped.shape[1:]]), 0, 1
+        )
+
+    def sites(self, onto: int, other: Belief, noise: tf.Tensor) -> Sites:
+        """The expected log likelihood of one factor, under a belief about the other."""
+        return Sites(
+            self.summed(onto, other.mean, True) / noise, self.summed(onto, other.second) / noise
+        )
+
+    def log_scale(self, noise: tf.Tensor, count: int) -> tf.Tensor:
+        """The part of the log likelihood that no factor is in, apart from that of the weights."""
+        squares = tf.reduce_sum(self.weights * tf.square(self.values))
+        return -0.5 * (count * tf.math.log(2 * np.pi * noise) + squares / noise)

@@ -1,0 +1,387 @@
+"""`InfiniteLMM`."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+from gpflow.base import MeanAndVariance
+from gpflow.kernels import Kernel, White
+from gpflow.utilities import assert_params_false
+
+from ..._conversion import as_array, as_seed, require_count
+from ..._tracing import tensors, unconverted
+from ...engines.chain import Block, Chain, Prior
+from ...engines.choices import get_engine
+from ...sde import combinations
+from ...sde.factors import outputs
+from ...sde.terms import Decomposition, decompose
+from .. import checks, inducing
+from ..conjugate import gaussian_likelihood
+from ..holder import DataModel
+from ..timeline import distinct_places
+from . import start
+from .bound import APPROXIMATIONS, Scene, State
+from .factors import Dense, Markov, Sites
+from .links import SPACE, TIME, Links
+from .posterior import MixingPosterior, arrangement, distinct, for_factor
+
+_MOST_DENSE = 6000
+
+
+def _kernels(time: Any, space: Any) -> tuple[list[Kernel], list[Kernel]]:
+    for name, given in (("time_kernels", time), ("space_kernels", space)):
+        if (
+            not isinstance(given, Sequence)
+            or not given
+            or not all(isinstance(x, Kernel) and outputs(x) == 1 for x in given)
+        ):
+            raise TypeError(f"`{name}` must be a list of GPflow kernels with one output each.")
+        if any(isinstance(part, White) for x in given for part in (x, *x.submodules)):
+            raise ValueError(f"`{name}` cannot hold White. Give the noise as `noise_variance`.")
+    if len(time) != len(space):
+        raise ValueError(
+            f"There are {len(time)} time kernel(s) and {len(space)} space kernel(s). Each latent "
+            "series has one basis, so the lists must have the same length."
+        )
+    return list(time), list(space)
+
+
+def _per_row(value: Any, name: str, seen: np.ndarray) -> np.ndarray:
+    array = as_array(value, f"`{name}`")
+    if array.shape not in ((), seen.shape, (len(seen), 1)):
+        raise ValueError(f"`{name}` must be a number, or one for each row, not {array.shape}.")
+    array = np.broadcast_to(array.ravel(), seen.shape)
+    good = np.isfinite(array) & ((array > 0) | (name == "bias"))
+    if (bad := seen & ~good).any():
+        raise ValueError(
+            f"`{name}` is {array[bad][0]} in row {bad.argmax()}, which is observed. It must be "
+            f"finite{' and positive' * (name != 'bias')}, or else set that row of Y to NaN."
+        )
+    return array[seen]
+
+
+class InfiniteLMM(DataModel):
+    """f(t, r) = Σ_j h_j(r) x_j(t), with Gaussian processes for the bases h and the series x.
+
+    :param data: (X [N, D], Y [N, 1]). Column 0 of X is time, and NaN in Y means not observed.
+    :param time_kernels: one for each series.
+    :param space_kernels: one for each basis. They see the columns of X after time.
+    :param inducing_variable: the bases' pseudo-points, as for `MarkovSGPR`.
+    :param approximation: "exact_latents", "dpo_latents", "exact_bases", "dpo_bases" or
+        "mean_field".
+    :param bias: known, and subtracted from Y: a number, or one for each row.
+    :param noise_variance: where the trainable one starts, or a known one for each row.
+    :param num_samples: the even number of fixed draws by which the ELBO is estimated.
+    """
+
+    _OPTIONS = (
+        "time_kernels",
+        "space_kernels",
+        "inducing_variable",
+        "approximation",
+        "bias",
+        "num_samples",
+        "engine",
+    )
+    _INTERNAL = (
+        "_data",
+        "_keys",
+        "_links",
+        "_pseudo",
+        "_sites",
+        "_known_noise",
+        "_log_weight",
+        "_approximation",
+    )
+
+    def __init__(
+        self,
+        data: Any,
+        time_kernels: Sequence[Kernel],
+        space_kernels: Sequence[Kernel],
+        inducing_variable: Any,
+        *,
+        approximation: str = "exact_latents",
+        bias: Any = 0.0,
+        noise_variance: Any = None,
+        num_samples: int = 8,
+        engine: str = "auto",
+    ) -> None:
+        super().__init__()
+        if approximation not in APPROXIMATIONS:
+            raise ValueError(
+                f"`approximation` must be one of {list(APPROXIMATIONS)}, not {approximation!r}."
+            )
+        require_count(num_samples, "num_samples", least=2)
+        get_engine(engine)
+        if num_samples % 2:
+            raise ValueError(f"Draws come in pairs, so `num_samples` cannot be {num_samples}.")
+        self.time_kernels, self.space_kernels = _kernels(time_kernels, space_kernels)
+        self._approximation, self.num_samples, self.engine = approximation, num_samples, engine
+        self.bias, known = as_array(bias, "`bias`"), np.ndim(noise_variance) > 0
+        self._known_noise = as_array(noise_variance, "`noise_variance`") if known else None
+        places, noise = self._lay_out(data)
+        if noise_variance is None:
+            noise_variance = 0.1 * np.mean(self._links.values**2) or 1.0
+        self.likelihood = gaussian_likelihood(noise if known else noise_variance, None)
+        gpflow.set_trainable(self.likelihood, not known)
+        self.inducing_variable = inducing.for_each(
+            inducing_variable, places, len(self.space_kernels)
+        )
+        self._check()
+        series = start.leading_series(self._links, self._coarsen(), len(self.time_kernels))
+        times = tf.cast(self._keys[TIME], gpflow.default_float())
+        scales = [tf.sqrt(tf.reduce_mean(x(times, full_cov=False))) for x in self.time_kernels]
+        self._start(TIME, Belief.at(tf.stack(scales) * series[None]))
+
+    @property
+    def data(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """(X, Y). New data start from the present bases, and keep the parameters."""
+        return self._data
+
+    @data.setter
+    def data(self, data: Any) -> None:
+        if self.bias.ndim or self._known_noise is not None:
+            raise ValueError("The bias or the noise is given for each row, so build a new model.")
+        posterior, changed = self._current_posterior(), copy.copy(self)
+        posterior.queries(checks.as_data(data)[0])
+        changed._lay_out(data)
+        changed._check()
+        changed._coarsen()
+        changed._start(SPACE, posterior.factor(SPACE, changed._keys[SPACE]).pooled())
+        for name in self._INTERNAL:
+            setattr(self, name, getattr(changed, name))
+
+    def _lay_out(self, data: Any) -> tuple[np.ndarray, float]:
+        """Returns a row of X for each place, and the mean of any known noise."""
+        X, Y = checks.as_data(data)
+        if X.shape[1] < 2 or Y.shape[1] != 1:
+            raise ValueError(
+                "InfiniteLMM needs X with a time and a place, and one column of Y, but their "
+                f"shapes are {X.shape} and {Y.shape}."
+            )
+        self._data, seen = (tf.constant(X), tf.constant(Y)), ~np.isnan(Y[:, 0])
+        noise = _per_row(
+            1 if self._known_noise is None else self._known_noise, "noise_variance", seen
+        )
+        times, time_of_row = np.unique(X[seen, 0], return_inverse=True)
+        places, place_of_row = distinct_places(X[seen], range(1, X.shape[1]))
+        self._keys = tf.constant(times[:, None]), tf.constant(places[:, 1:])
+        keys, weights = np.column_stack([time_of_row, place_of_row]), noise.mean() / noise
+        values = Y[seen, 0] - _per_row(self.bias, "bias", seen)
+        self._links = Links.of(keys, weights, values, (len(times), len(places)))
+        self._log_weight = 0.5 * float(np.log(weights).sum())
+        return places, noise.mean()
+
+    def _coarsen(self) -> np.ndarray:
+        standing_for = start.representatives(self._keys[SPACE].numpy(), self._points()[0].numpy())
+        coupled = APPROXIMATIONS[self.approximation].coupling == "pseudo"
+        self._pseudo = start.pseudo_observations(self._links, standing_for) if coupled else None
+        return standing_for
+
+    @property
+    def approximation(self) -> str:
+        return self._approximation
+
+    @property
+    def _takes_minibatches(self) -> bool:
+        return APPROXIMATIONS[self.approximation].coupling != "exact"
+
+    def _check(self) -> None:
+        count = len(self.time_kernels) * self._links.shape[TIME]
+        if APPROXIMATIONS[self.approximation].inner == TIME:
+            try:
+                self._over_time().require_defined_at(self._keys[TIME])
+            except ValueError as error:
+                raise ValueError(
+                    f"The approximation {self.approximation!r} cannot use these time kernels, "
+                    f"though 'exact_bases' and 'dpo_bases' take any. {error}"
+                ) from error
+        elif count > _MOST_DENSE:
+            raise ValueError(
+                f"{self.approximation!r} is cubic in times × series, which is {count:,} here and "
+                f"at most {_MOST_DENSE:,}. Use 'exact_latents', which is linear."
+            )
+        try:
+            for kernel in self.space_kernels:
+                kernel(tf.cast(self._keys[SPACE][:3], gpflow.default_float()))
+        except (tf.errors.InvalidArgumentError, ValueError) as error:
+            raise ValueError(
+                f"A space kernel fails on the {self._keys[SPACE].shape[1]} column(s) after time, "
+                f"which are all that it sees. Check its lengthscales and active_dims: {error}"
+            ) from error
+
+    def _over_time(self) -> Decomposition:
+        kernel = gpflow.kernels.SeparateIndependent(self.time_kernels)
+        return decompose(kernel, 1, len(self.time_kernels))
+
+    def _points(self) -> list[tf.Tensor]:
+        sets = self.inducing_variable
+        return [
+            tf.convert_to_tensor(x.Z)
+            for x in (sets if isinstance(sets, Sequence) else [sets] * len(self.space_kernels))
+        ]
+
+    def _scene(self) -> Scene:
+        approximation, dtype = APPROXIMATIONS[self.approximation], gpflow.default_float()
+        times, places = (tf.cast(x, dtype) for x in self._keys)
+        bases, noise = (
+            Dense.of(self.space_kernels, self._points(), places),
+            self.likelihood.variance + 0,
+        )
+        if approximation.inner == SPACE:
+            series = Dense.of(self.time_kernels, [times] * len(self.time_kernels), times)
+            return Scene(approximation, series, bases, self._links, self._pseudo, noise)
+        each = (
+            tuple(x.state_space() for x in decompose(kernel, 1).terms)
+            for kernel in self.time_kernels
+        )
+        form = combinations.Sum(tuple(map(combinations.Sum, each)), apart=True)
+        chain = Chain.at(Prior((Block(form),), stacked=True), self._keys[TIME][:, 0], dtype)
+        return Scene(
+            approximation,
+            bases,
+            Markov(get_engine(self.engine), chain),
+            self._links,
+            self._pseudo,
+            noise,
+        )
+
+    def _start(self, which: int, belief: Belief) -> None:
+        """Sites on both factors, from a belief about one."""
+        scene, sites = self._scene(), {}
+        for onto in (1 - which, which):
+            factor = scene.inner if onto == scene.approximation.inner else scene.outer
+            sites[onto] = self._links.sites(onto, belief, scene.noise)
+            if onto != which:
+                belief = factor.condition(sites[onto], False)[1].widened(factor.leftover)
+        onto = scene.approximation.inner
+        state = State(sites[1 - onto], sites[onto], 0 * scene.noise)
+        self._sites = [tf.Variable(x, trainable=False) for x in tensors(state)]
+
+    def _state(self) -> State:
+        values = list(map(tf.stop_gradient, self._sites))
+        return State(Sites(*values[:2]), Sites(*values[2:4]), values[4])
+
+    def _learned(self) -> dict[str, tf.Variable]:
+        names = "outer_shift", "outer_precision", "inner_shift", "inner_precision", "strength"
+        return dict(zip(names, self._sites, strict=True))
+
+    def _arguments(self) -> dict[str, Any]:
+        data = tuple(x.numpy() for x in self.data)
+        return {
+            "data": data,
+            "noise_variance": self._known_noise,
+            **{x: getattr(self, x) for x in self._OPTIONS},
+        }
+
+    def _white(self, scene: Scene) -> tf.Tensor:
+        shape = self.num_samples // 2, sum(scene.outer.sizes)
+        half = np.random.default_rng(0).normal(size=shape)
+        return tf.constant(np.vstack([half, -half]), scene.noise.dtype)
+
+    @unconverted
+    def elbo(self) -> tf.Tensor:
+        """The lower bound on log p(Y). Its estimate uses the same draws at every call."""
+        scene = self._scene()
+        return checks.finite(
+            scene.read(self._state(), self._white(scene)).elbo + self._log_weight, "The ELBO"
+        )
+
+    def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        return self.elbo()
+
+    def _current_posterior(self) -> MixingPosterior:
+        scene = self._scene()
+        times = self._over_time() if isinstance(scene.inner, Markov) else None
+        return MixingPosterior(
+            scene, self._state(), self._white(scene), self.data[0].shape[1], times
+        )
+
+    def _served(self) -> MixingPosterior:
+        return gpflow.utilities.freeze(self)._current_posterior()._served()
+
+    @unconverted
+    def predict_f(
+        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        """The mean and variance [N, 1]. f is not Gaussian, so draw samples for anything joint."""
+        assert_params_false(self.predict_f, full_cov=full_cov, full_output_cov=full_output_cov)
+        return self._current_posterior().predict_f(Xnew)
+
+    @unconverted
+    def predict_y(
+        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
+    ) -> MeanAndVariance:
+        """Of a new observation with no bias. Known noise variances count by their mean."""
+        mean, variance = self.predict_f(Xnew, full_cov, full_output_cov)
+        return mean, variance + self.likelihood.variance
+
+    @unconverted
+    def predict_log_density(self, data: Any) -> tf.Tensor:
+        """[N], under a Gaussian with the moments of `predict_y`."""
+        return self._current_posterior().predict_log_density(data)
+
+    def predict_f_samples(
+        self, Xnew: Any, num_samples: int | None = None, *, seed: Any = None
+    ) -> tf.Tensor:
+        """Joint draws [S, N, 1], or [N, 1]. Each costs a sweep, and all are cubic in the places."""
+        require_count(count := 1 if num_samples is None else num_samples, "num_samples")
+        keys, scene, state = (
+            distinct(self._current_posterior().queries(Xnew)),
+            self._scene(),
+            self._state(),
+        )
+        factors, onto = (scene.outer, scene.inner), scene.approximation.inner
+        at = [for_factor(x, keys[i][0]) for x, i in zip(factors, (1 - onto, onto), strict=True)]
+        posterior, there = scene.outer.posterior(state.outer), scene.outer.moved(at[0])
+
+        @tf.function(autograph=False)
+        def one(seed: tf.Tensor) -> Any:
+            first, second = tfp.random.split_seed(seed)
+            white = tf.random.stateless_normal(posterior.mean.shape, first, dtype=scene.noise.dtype)
+            draw = posterior.mean + white @ posterior.root[0]
+            given = scene.inner.posterior(scene.conditional(state, posterior, draw))
+            return there.values(draw)[0], scene.inner.draw(given, at[1], second)
+
+        *seeds, of_outer, of_inner = tfp.random.split_seed(as_seed(seed), count + 2)
+        parts = zip(
+            factors, at, zip(*map(one, seeds), strict=True), (of_outer, of_inner), strict=True
+        )
+        outer, inner = (
+            tf.stack(draws) + x.leftover_draws(own, count, key) for x, own, draws, key in parts
+        )
+        products = tf.gather(outer, keys[1 - onto][1], axis=1) * tf.gather(
+            inner, keys[onto][1], axis=1
+        )
+        draws = checks.finite(tf.reduce_sum(products, 2, keepdims=True), "A sample")
+        return draws[0] if num_samples is None else draws
+
+    def _factor(self, which: int, keys: Any, principal: bool) -> MeanAndVariance:
+        posterior, width = self._current_posterior(), self._keys[which].shape[1]
+        keys = as_array(self._keys[which] if keys is None else keys, "The inputs")
+        keys = checks.as_queries(keys[:, None] if keys.ndim == width == 1 else keys, width)
+        if which == TIME and posterior._times:
+            posterior._times.require_defined_at(keys)
+        fitted = (posterior.factor(i, x).pooled().mean[0].numpy() for i, x in enumerate(self._keys))
+        matrix = tf.constant(
+            arrangement(next(fitted), next(fitted), principal)[which], gpflow.default_float()
+        )
+        mean, covariance = posterior.factor(which, keys).pooled()
+        return mean[0] @ matrix, tf.nn.relu(tf.reduce_sum(covariance[0] @ matrix * matrix, 1))
+
+    def predict_latents(self, times: Any = None, *, principal: bool = False) -> MeanAndVariance:
+        """The mean and variance [T, J] of the series, by default at the sorted distinct times.
+
+        They come largest first, by their share of the fitted field. `principal` first mixes them
+        into uncorrelated series with orthonormal bases, like empirical orthogonal functions.
+        """
+        return self._factor(TIME, times, principal)
+
+    def predict_bases(self, places: Any = None, *, principal: bool = False) -> MeanAndVariance:
+        """As `predict_latents`, for places [P, D - 1]. A basis's stronger lobe is positive."""
+        return self._factor(SPACE, places, principal)

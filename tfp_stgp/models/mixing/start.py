@@ -1,0 +1,52 @@
+"""Coarse views of the rows: by the nearest pseudo-point, and as empirical orthogonal functions."""
+
+import numpy as np
+import scipy.linalg
+import scipy.spatial
+
+from .links import Links
+
+_ROUNDS = 15
+_MOST_BINS = 2000
+
+
+def representatives(places: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each place, the index of one that stands for all those nearest to one pseudo-point."""
+    spread = np.where(np.ptp(places, axis=0) > 0, places.std(0), 1)
+    distance, cell = scipy.spatial.KDTree(points / spread).query(places / spread)
+    order = np.lexsort([distance, cell])
+    return np.asarray(order[np.searchsorted(cell[order], cell)])
+
+
+def pseudo_observations(links: Links, standing_for: np.ndarray) -> Links:
+    """One for each time and representative, with the precision of the rows that it stands for."""
+    time, place = links.keys.numpy().T
+    cells, index = np.unique(time * links.shape[1] + standing_for[place], return_inverse=True)
+    keys = np.column_stack(np.divmod(cells, links.shape[1]))
+    return Links.of(keys, np.bincount(index, links.weights), np.zeros(len(cells)), links.shape)
+
+
+def leading_series(links: Links, standing_for: np.ndarray, count: int) -> np.ndarray:
+    """[times, count] principal components of unit size, with gaps filled in by their own fit."""
+    (time, place), times = links.keys.numpy().T, links.shape[0]
+    used, cell = np.unique(standing_for, return_inverse=True)
+    # Times with few rows are taken together.
+    bins = min(times, _MOST_BINS, max(len(time) // (8 * count), 4 * count))
+    bin_of_time, shape = np.arange(times) * bins // times, (bins, len(used))
+    index, weights = (
+        np.ravel_multi_index((bin_of_time[time], cell[place]), shape),
+        links.weights.numpy(),
+    )
+    total, seen = (
+        np.bincount(index, x, np.prod(shape)).reshape(shape)
+        for x in (weights * links.values.numpy(), weights)
+    )
+    means, filled = total / np.where(seen > 0, seen, 1), np.zeros(shape)
+    for _ in range(1 if seen.all() else _ROUNDS):
+        left, sizes, right = scipy.linalg.svd(
+            np.where(seen > 0, means, filled), full_matrices=False
+        )
+        filled = left[:, :count] * sizes[:count] @ right[:count]
+    series = np.random.default_rng(0).normal(size=(bins, count))  # For any beyond the data's rank.
+    series[:, : left[:, :count].shape[1]] = left[:, :count] * np.sqrt(bins)
+    return np.asarray(series[bin_of_time])
