@@ -43,7 +43,7 @@ def whole(arguments: Namespace) -> None:
     lon, lat = X[0, :, 1:].T
     nino = Y[:, (np.abs(lat) <= 5) & (np.abs(lon - 215) <= 25)].mean(1)
     found = [
-        np.corrcoef(nino, model.predict_latents(principal=x)[0][:, 0])[0, 1] for x in (False, True)
+        np.corrcoef(nino, model.predict_latents(principal=x)[0][:, 0])[0, 1] for x in (True, False)
     ]
     row = [
         f"{Y.size:,}",
@@ -53,10 +53,10 @@ def whole(arguments: Namespace) -> None:
         "{:.3f} / {:.3f}".format(*found),
     ]
     harness.print_table(
-        ["rows", "steps", "s", "GB", "Niño 3.4 correlation: as fitted / principal"], [row]
+        ["rows", "steps", "s", "GB", "Niño 3.4 correlation: principal / as fitted"], [row]
     )
     dates = np.datetime64("1970-01") + np.arange(len(Y))
-    stgp.plotting.modes(model, dates=dates)[0, 0].figure.savefig("modes.png")
+    stgp.plotting.modes(model, dates=dates, names=["lon", "lat"])[0, 0].figure.savefig("modes.png")
 
 
 def sparse(arguments: Namespace) -> None:

@@ -3,7 +3,7 @@
 `model` is a `TableModel`, or a Markov model with one output.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gpflow
@@ -169,7 +169,7 @@ def _map(fitted: TableModel, grid: pd.DataFrame, what: str, ax: Axes | None) -> 
     bar = ax.inset_axes((1.015, 0, 0.02, 1))
     ax.figure.colorbar(mesh, cax=bar, label=_label(fitted))
     limits, stations = ax.axis(), fitted._stations()[0][:, fitted._plane()]
-    marks = [
+    marks: list[tuple[np.ndarray, str, dict[str, Any]]] = [
         (
             stations,
             "stations",
@@ -327,11 +327,17 @@ def overview(model: Any, time: Any = None, place: Any = None, *, horizon: Any = 
 
 
 def modes(
-    model: InfiniteLMM, *, principal: bool = False, dates: Any = None, axes: Any = None
+    model: InfiniteLMM,
+    *,
+    principal: bool = True,
+    dates: Any = None,
+    names: Sequence[str] = ("x1", "x2"),
+    axes: Any = None,
 ) -> Any:
     """Each basis, its standard deviation and its series, in a row of [J, 3] axes.
 
     :param dates: one for each distinct time of the data, in order, to label the series with.
+    :param names: of the coordinates.
     """
     times, places = (x.numpy() for x in model._keys)
     if places.shape[1] > 2:
@@ -344,8 +350,8 @@ def modes(
     if axes is None:
         import matplotlib.pyplot
 
-        options = {"figsize": (13, 0.5 + 2 * count), "layout": "constrained", "sharex": "col"}
-        axes = matplotlib.pyplot.subplots(count, 3, squeeze=False, **options)[1]
+        figure = matplotlib.pyplot.figure(figsize=(13, 0.5 + 2 * count), layout="constrained")
+        axes = figure.subplots(count, 3, squeeze=False, sharex="col")
     for j, (left, middle, right) in enumerate(np.reshape(axes, (count, 3))):
         mean, deviation = np.asarray(bases[0][:, j]), np.sqrt(bases[1][:, j])
         limits = {"cmap": "RdBu_r", "vmin": -np.abs(mean).max(), "vmax": np.abs(mean).max()}
@@ -364,11 +370,14 @@ def modes(
                 ax.figure.colorbar(dots, ax=ax, pad=0.01)
             ax.set(
                 title=f"basis {j + 1}{name}",
-                xlabel="x1",
-                ylabel="x2" if places.shape[1] > 1 else "h",
+                xlabel=names[0],
+                ylabel=names[1] if places.shape[1] > 1 else "h",
             )
         centre, reach = np.asarray(series[0][:, j]), _Z95 * np.sqrt(series[1][:, j])
         right.fill_between(when, centre - reach, centre + reach, alpha=0.3, lw=0)
         right.plot(when, centre, lw=1)
+        if dates is not None:
+            right.xaxis.set_major_locator(locator := matplotlib.dates.AutoDateLocator(maxticks=7))
+            right.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
         right.set(title=f"series {j + 1}, with its 95% band", xlabel="time", ylabel="x")
     return axes

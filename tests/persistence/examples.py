@@ -10,11 +10,13 @@ from pathlib import Path
 import gpflow
 import keras
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.kernels import Matern32, SquaredExponential
 
 import tfp_stgp as stgp
+from tfp_stgp.processes import GP, Programme
 
 NEW = np.array([[-1.0, 0.5, 0.5], [2.5, 1.0, 2.0], [20.0, 2.0, 0.1]])
 
@@ -54,12 +56,38 @@ def build():
     return models
 
 
+def build_composites():
+    random = np.random.default_rng(1)
+    X = np.column_stack([np.repeat(np.arange(5), 4), np.tile(random.uniform(0, 3, (4, 2)), (5, 1))])
+    Y = random.normal(size=(20, 1))
+    trend = GP(gpflow.kernels.Matern52(), 0.5).stretch(2.0)
+    programme = Programme(total=1.5 * trend - GP(Matern32()), rate=trend.derivative())
+    rows, noise = programme.inputs(total=X[:12, 1], rate=X[12:, 0]), programme.likelihood(rate=0.2)
+    table = pd.DataFrame({"lon": X[:, 1], "lat": X[:, 2], "count": random.poisson(3, 20)})
+    table["day"] = pd.Timestamp("2020-02-27", tz="Europe/Berlin") + pd.to_timedelta(X[:, 0], "D")
+    return {
+        "programme": stgp.models.MarkovGPR(
+            (rows, Y), programme.kernel, programme.mean_function, likelihood=noise
+        ),
+        "mixing": stgp.models.InfiniteLMM(
+            (X, Y), [Matern32(), Matern32(0.5, 3.0)], [SquaredExponential()] * 2, 3, bias=0.1 * Y**2
+        ),
+        "table": stgp.fit_table(
+            table, time="day", target="count", space=["lon", "lat"], period="3d", max_steps=2
+        ),
+    }
+
+
 def answers(model):
+    if isinstance(model, stgp.tables.TableModel):
+        return list(np.ravel(model.forecast("1d")[["mean", "std", "lower", "upper"]]))
+    if model.data[0].shape[1] == 2:
+        return [float(model.training_loss()), *np.ravel(model.predict_y([[0.3, 0], [9.0, 1]]))]
     return [float(model.training_loss()), *np.ravel(model.predict_y(NEW))]
 
 
 if __name__ == "__main__":
-    folder, models = Path(sys.argv[1]), build()
+    folder, models = Path(sys.argv[1]), build() | build_composites()
     for name, model in models.items():
         stgp.save(model, folder / name)
     expected = {name: answers(model) for name, model in models.items()}

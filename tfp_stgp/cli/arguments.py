@@ -113,7 +113,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 
 
 def _add_fit(fit: argparse.ArgumentParser) -> None:
-    add, many = fit.add_argument, {"type": _names, "action": "extend", "default": []}
+    add = fit.add_argument
+    many: dict[str, Any] = {"type": _names, "action": "extend", "default": []}
     add("file", help="CSV, TSV, xlsx or Parquet, or - for standard input")
     add(
         "--time",

@@ -57,8 +57,9 @@ class _Stack(NamedTuple):
 def _stacks(parts: Sequence[Part]) -> dict[Any, list[_Stack]]:
     groups, found = collections.defaultdict(list), collections.defaultdict(list)
     for rows, values in parts:
-        for source, *own in values.probes:
-            groups[source, tuple(own[0].shape[1:]), len(own[2])].append(_Stack(rows, *own))
+        for source, points, weights, directions in values.probes:
+            stack = _Stack(rows, points, weights, directions)
+            groups[source, tuple(points.shape[1:]), len(directions)].append(stack)
     for (source, *_), members in groups.items():
         found[source].append(map_tensors(lambda *x: tf.concat(x, 0), *members))
     return found

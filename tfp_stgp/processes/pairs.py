@@ -24,7 +24,7 @@ from ..sde.derivatives import with_derivatives
 from .values import tangents
 
 # The rate, and the coefficients in z = rate × distance of the polynomial that multiplies exp(-z).
-_MATERNS = {
+_MATERNS: dict[Any, tuple[float, list[float]]] = {
     known.Exponential: (0.5, [1]),
     known.Matern12: (1.0, [1]),
     known.Matern32: (math.sqrt(3), [1, 1]),

@@ -96,7 +96,7 @@ def tangents(
 
 def differentiated(resolve: Callable[[tf.Tensor], Values], X: tf.Tensor, axis: int) -> Values:
     """The chain rule, for values that are resolved down to atoms."""
-    sources = []
+    sources: list[Any] = []
 
     def parts(X: tf.Tensor) -> Any:
         values = resolve(X)

@@ -246,7 +246,8 @@ class TableModel:
             [given.get(x, mean) for x, mean in zip(names, row, strict=True)], (resolution**2, 1)
         )
         axes = np.meshgrid(
-            np.linspace(west, east, resolution), np.linspace(*south_north, resolution)
+            np.linspace(west, east, resolution),
+            np.linspace(south_north[0], south_north[1], resolution),
         )
         for axis, coordinate in zip((across, up), axes, strict=True):
             inputs[:, np.array(names) == names[axis]] = coordinate.reshape(-1, 1)

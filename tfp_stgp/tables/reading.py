@@ -25,7 +25,8 @@ class Table:
     """`wanted` names the columns that will be asked for, which helps to find the header."""
 
     def __init__(self, source: Any, wanted: Sequence[Any], options: Options) -> None:
-        self.options, self._guessed, self._separator = options, False, None
+        self.options, self._guessed = options, False
+        self._separator: str | None = None
         self._read: dict[int, Any] = {}
         self._frame: pd.DataFrame | None = None
         self.name = "the table"

@@ -173,8 +173,8 @@ def arrange(names: list[str] | None, records: Records, name: str, separator: str
         return list(values[offsets[index] : offsets[index + 1]].to_pylist())
 
     if names:
-        again = np.flatnonzero(kept & flags(pc.equal(firsts, names[0]))) if names[0] else []
-        again = np.array([i for i in again if row(i) == names], int)
+        alike = np.flatnonzero(kept & flags(pc.equal(firsts, names[0])) & bool(names[0]))
+        again = np.array([i for i in alike if row(i) == names], int)
         _warn(name, lines[again], "repeats the header, and is left out")
         kept[again] = False
         for index in itertools.islice(np.flatnonzero(kept), 1):

@@ -25,7 +25,7 @@ from ..holder import DataModel
 from ..timeline import distinct_places
 from . import start
 from .bound import APPROXIMATIONS, Scene, State
-from .factors import Dense, Markov, Sites
+from .factors import Belief, Dense, Markov, Sites
 from .links import SPACE, TIME, Links
 from .posterior import MixingPosterior, arrangement, distinct, for_factor
 
@@ -345,7 +345,7 @@ class InfiniteLMM(DataModel):
             first, second = tfp.random.split_seed(seed)
             white = tf.random.stateless_normal(posterior.mean.shape, first, dtype=scene.noise.dtype)
             draw = posterior.mean + white @ posterior.root[0]
-            given = scene.inner.posterior(scene.conditional(state, posterior, draw))
+            given: Any = scene.inner.posterior(scene.conditional(state, posterior, draw))
             return there.values(draw)[0], scene.inner.draw(given, at[1], second)
 
         *seeds, of_outer, of_inner = tfp.random.split_seed(as_seed(seed), count + 2)
@@ -374,14 +374,15 @@ class InfiniteLMM(DataModel):
         mean, covariance = posterior.factor(which, keys).pooled()
         return mean[0] @ matrix, tf.nn.relu(tf.reduce_sum(covariance[0] @ matrix * matrix, 1))
 
-    def predict_latents(self, times: Any = None, *, principal: bool = False) -> MeanAndVariance:
+    def predict_latents(self, times: Any = None, *, principal: bool = True) -> MeanAndVariance:
         """The mean and variance [T, J] of the series, by default at the sorted distinct times.
 
-        They come largest first, by their share of the fitted field. `principal` first mixes them
-        into uncorrelated series with orthonormal bases, like empirical orthogonal functions.
+        They come largest first, by their share of the fitted field. The data barely settle how they
+        are mixed, so `principal` makes them orthogonal, with orthonormal bases, like empirical
+        orthogonal functions. Without it, each is the series of one of the kernels.
         """
         return self._factor(TIME, times, principal)
 
-    def predict_bases(self, places: Any = None, *, principal: bool = False) -> MeanAndVariance:
+    def predict_bases(self, places: Any = None, *, principal: bool = True) -> MeanAndVariance:
         """As `predict_latents`, for places [P, D - 1]. A basis's stronger lobe is positive."""
         return self._factor(SPACE, places, principal)

@@ -56,11 +56,8 @@ class MixingPosterior:
 
     def factor(self, which: int, keys: tf.Tensor) -> Belief:
         """With an alternative for each draw, if it is the inner factor and follows the draws."""
-        factor, posterior = (
-            (self._inner, self._record[2])
-            if which == self._onto
-            else (self._outer, self._record[0])
-        )
+        factor: Any = self._inner if which == self._onto else self._outer
+        posterior = self._record[2 if which == self._onto else 0]
         return factor.predict(map_tensors(tf.identity, posterior), for_factor(factor, keys))
 
     def predict_f(self, Xnew: Any) -> MeanAndVariance:
