@@ -199,6 +199,13 @@ def test_published_files():
     np.testing.assert_array_equal(found["FM"].fillna(-999), pd.read_csv(path, sep=";").iloc[:, 4])
 
 
+def test_a_spreadsheets_day_numbers():
+    with pytest.warns(TableWarning, match="--time-format excel"):
+        assert read_table(pd.DataFrame({"t": [43888.25]}), time="t").iloc[0, 0] == 43888.25
+    found = read("date\n43888.25\n", numbers=(), time_format="excel")
+    assert found.iloc[0, 0] == pd.Timestamp("2020-02-27 06:00")
+
+
 def test_text_stays_text():
     text = 'id,=name,y\n007,"=HYPERLINK(""x"")",-1\n1234567890123456789,@a,2\n3,-b,3\n'
     write_csv(read(text, None, ()), file := io.StringIO())

@@ -102,7 +102,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     )
     add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2020")
     for name, metavar, words in (
-        ("time_format", "FORMAT", "'number', 'unix', or a pattern such as '%%Y-%%j'"),
+        ("time_format", "FORMAT", "'number', 'unix', 'excel', or a pattern such as '%%Y-%%j'"),
         ("timezone", "ZONE", "of times that have none, such as Europe/Berlin"),
         ("decimal", "MARK", "'.' or ','"),
         ("separator", "CHAR", "one character, 'tab' or 'space'"),

@@ -19,6 +19,8 @@ from .splitting import flags, matches
 
 DAY = 86400.0
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
+_SPREADSHEET_EPOCH = 25569  # 1970, in a spreadsheet's days
+_CODED_DATES = {"excel": ("a spreadsheet's dates", 1e4, 6e4), "unix": ("Unix seconds", 3e8, 3e9)}
 # In English, German, French, Spanish, Italian and Dutch. Any start of three letters will do.
 _MONTHS = [
     "january januar janvier enero gennaio januari",
@@ -219,6 +221,20 @@ def _by_pattern(column: Column, cells: pa.Array, pattern: str) -> Times:
     return _from_timestamps(column, times)
 
 
+def _plain(column: Column, values: np.ndarray, expected: bool | None) -> Times:
+    """Numbers stay numbers, with a warning if they may be dates in a usual code."""
+    known = values[~np.isnan(values)]
+    for form, (words, low, high) in _CODED_DATES.items():
+        if expected is not False and len(known) and low < known.min() <= known.max() < high:
+            warnings.warn(
+                f"Column {column.name!r} is read as plain numbers. If they are {words}, give "
+                f"{option('time_format', form)}. 'number' in its place ends this warning.",
+                TableWarning,
+                stacklevel=2,
+            )
+    return Times(values, False)
+
+
 def read_times(column: Column, numbers: Callable[[], np.ndarray], expected: bool | None) -> Times:
     """`expected` says whether a model needs dates, and `numbers` reads the column as numbers."""
     form, typed = column.options.time_format, column.typed
@@ -230,6 +246,9 @@ def read_times(column: Column, numbers: Callable[[], np.ndarray], expected: bool
         return Times(typed.dt.total_seconds().to_numpy(float) / DAY, False)
     if form == "unix":
         return Times(numbers(), True, column.options.timezone or "UTC")
+    if form == "excel":
+        seconds = np.round((numbers() - _SPREADSHEET_EPOCH) * DAY, 3)
+        return _in_zone(column, seconds, np.zeros(len(seconds), bool), None)
     if form == "number":
         return Times(numbers(), False)
     if typed is None:
@@ -239,7 +258,7 @@ def read_times(column: Column, numbers: Callable[[], np.ndarray], expected: bool
         if not form and not np.all(
             np.isnan(values) | ((values % 1 == 0) & (values > 1e5) & (values < 1e14))
         ):
-            return Times(values, False)
+            return _plain(column, values, expected)
         cells = pc.cast(
             pc.cast(pa.array(values, from_pandas=True), pa.int64(), safe=False), "large_string"
         )
@@ -248,7 +267,7 @@ def read_times(column: Column, numbers: Callable[[], np.ndarray], expected: bool
     if expected is not False and (spelled := _uncompacted(column, cells, expected)) is not None:
         cells = spelled
     elif typed is not None or _look_like_numbers(cells):
-        return Times(numbers(), False)
+        return _plain(column, numbers(), expected)
     for zone in (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):
             pc.cast(cells[:100], pa.timestamp("us", zone))  # A failure of all would be slow.

@@ -8,6 +8,7 @@ from typing import Any
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 LIKELIHOODS = ("gaussian", "student-t", "poisson", "negative-binomial", "bernoulli")
 HOLDOUTS = ("rows", "stations", "future")
+_NUMERIC_TIMES = ("number", "unix", "excel")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -47,9 +48,9 @@ class Options:
         for name, allowed in (("date_order", DATE_ORDERS), ("decimal", (".", ","))):
             if getattr(self, name) not in (None, *allowed):
                 raise ValueError(f"`{name}` must be one of {allowed}, not {getattr(self, name)!r}.")
-        if self.time_format not in (None, "number", "unix") and "%" not in str(self.time_format):
+        if self.time_format not in (None, *_NUMERIC_TIMES) and "%" not in str(self.time_format):
             raise ValueError(
-                "`time_format` must be 'number', 'unix' or a pattern such as '%d.%m.%Y %H:%M', "
+                f"`time_format` must be one of {_NUMERIC_TIMES} or a pattern such as '%d.%m.%Y', "
                 f"not {self.time_format!r}."
             )
         try:
