@@ -9,8 +9,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 
-def as_array(value: Any, name: str) -> np.ndarray:
-    """A float64 copy, so that timestamps keep every digit whatever GPflow's default float."""
+def as_array(value: Any, name: str, copy: bool = True) -> np.ndarray:
+    """In float64, so that timestamps keep every digit whatever GPflow's default float."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     if tf.is_symbolic_tensor(value):
@@ -20,7 +20,7 @@ def as_array(value: Any, name: str) -> np.ndarray:
         if array.dtype == object and hasattr(value, "isna"):  # pandas' nullable columns
             array = np.where(value.isna(), np.nan, array)
         if array.dtype.kind in "biufO":
-            return array.astype(np.float64)
+            return array.astype(np.float64, copy=copy)
         cause = f"its type is {array.dtype}"
     except (TypeError, ValueError) as error:
         cause = str(error)

@@ -28,6 +28,11 @@ class Element(NamedTuple):
     precision: tf.Tensor
     log_scale: tf.Tensor  # [lanes]
 
+    @classmethod
+    def identity(cls, size: int, dtype: tf.DType) -> "Element":
+        vector, matrix = tf.zeros([size, 1, 1], dtype), tf.zeros([size, size, 1], dtype)
+        return cls(lanes.eye(size, dtype), vector, matrix, vector, matrix, vector[0, 0])
+
     @property
     def state(self) -> Dense:
         return Dense(self.offset, self.covariance)

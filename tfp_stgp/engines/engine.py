@@ -17,6 +17,8 @@ from .._tracing import (
 )
 from .chain import Chain, Moments, Prior, lower
 from .choices import Engine, Size
+from .elements import Element
+from .joins import extended
 from .plans import Plan, Sequential
 from .sites import Marginal, Observations, Potentials, Sites, Steps, Weighted, plain
 from .step import covariance_gradient
@@ -59,9 +61,18 @@ def filtered(engine: Engine, chain: Chain, sites: Sites) -> Moments:
 
 @traced("pieces", "checkpoints")
 def _backward(
-    plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any, want: Want
+    plan: Plan,
+    prior: Prior,
+    start: Moments,
+    pieces: Steps,
+    checkpoints: Any,
+    want: Want,
+    end: Moments | None,
 ) -> tuple[Moments, Any, Prior | None]:
-    """The adjoint of the start, the wanted outputs, and the gradient of the prior."""
+    """The adjoint of the start, the wanted outputs, and the gradient of the prior.
+
+    `end` is the adjoint of the last state, if the record goes on after these steps.
+    """
 
     def retreat(adjoint: Moments, inputs: Any) -> Any:
         piece, checkpoint = inputs
@@ -69,16 +80,20 @@ def _backward(
         outputs = adjoint if want is Want.BOUNDARIES else result.outputs
         return result.adjoint, (outputs, result.prior_gradient)
 
-    nothing = map_tensors(tf.zeros_like, start)
+    end = end or map_tensors(tf.zeros_like, start)
     adjoint, (outputs, gradients) = loop(
-        retreat, nothing, (pieces, checkpoints), reverse=True, in_flight=plan.in_flight
+        retreat, end, (pieces, checkpoints), reverse=True, in_flight=plan.in_flight
     )
     return adjoint, outputs, map_tensors(lambda x: tf.reduce_sum(x, 0), gradients)
 
 
-def _reports(plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any) -> Any:
+def _reports(
+    plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any, end: Any = None
+) -> Any:
     """The gradients of a sweep's arguments, and what the sites reported on the way."""
-    adjoint, steps, of_prior = _backward(plan, prior, start, pieces, checkpoints, Want.GRADIENTS)
+    adjoint, steps, of_prior = _backward(
+        plan, prior, start, pieces, checkpoints, Want.GRADIENTS, end
+    )
     # A block below the diagonal stands for its mirror image too.
     matrix = lower(
         len(start.vector), lambda a, b: (1 + (a > b)) * covariance_gradient(adjoint, a, b)
@@ -125,6 +140,31 @@ def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = Tru
     return with_gradient(forward, backward, *_arrange(engine, chain, sites, noisy))
 
 
+def share_of_gradient(engine: Engine, chain: Chain, sites: Sites, end: Moments) -> tf.Tensor:
+    """Zero, with the gradient that a longer record's log normaliser has through these steps."""
+
+    def backward(arguments: Any, cotangents: list[tf.Tensor]) -> Any:
+        return _scaled(_gradients(*arguments, _forward(*arguments)[1], end), cotangents[0])
+
+    zero = tf.zeros([], chain.gaps.dtype)
+    return with_gradient(lambda *_: zero, backward, *_arrange(engine, chain, sites, noisy=True))
+
+
+@traced("pieces")
+def _element(plan: Plan, prior: Prior, pieces: Steps) -> Element:
+    def extend(whole: Element, piece: Steps) -> Any:
+        return extended(whole, plan.elements(prior, piece)), ()
+
+    start = Element.identity(sum(prior.sizes), pieces.gaps.dtype)
+    return loop(extend, start, pieces, in_flight=plan.in_flight)[0]
+
+
+def element(engine: Engine, chain: Chain, sites: Sites) -> Element:
+    """All that the steps do to any state before them, in one lane."""
+    plan, prior, _, pieces = _arrange(engine, chain, sites, noisy=True)
+    return _element(plan, prior, pieces)
+
+
 def _sweep(
     arguments: tuple[Plan, Prior, Moments, Steps], frozen: bool
 ) -> tuple[tf.Tensor, Marginal]:
@@ -135,7 +175,7 @@ def _sweep(
         value = with_gradient(lambda *_: found, lambda _, dy: _scaled(gradients, dy[0]), *arguments)
     else:
         value, checkpoints = _forward(*arguments)
-        marginal = _backward(*arguments, checkpoints, Want.MARGINALS)[1]
+        marginal = _backward(*arguments, checkpoints, Want.MARGINALS, None)[1]
     proper = tf.reduce_sum(marginal.turns) < 0.75
     return value + tf.math.log(tf.cast(proper, value.dtype)), marginal
 
@@ -232,15 +272,17 @@ class Smoothed(NamedTuple):
     record: Record
 
 
-def smooth(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> Smoothed:
+def smooth(
+    engine: Engine, chain: Chain, sites: Sites, noisy: bool = True, end: Moments | None = None
+) -> Smoothed:
     plan, _, start, pieces = arguments = _arrange(engine, chain, sites, noisy)
     checkpoints = _forward(*arguments)[1]
     each = 2 * sum(x.shape.num_elements() * x.dtype.size for x in tensors(start))
     messages: Stored | Replayed
     if each * (chain.gaps.shape[0] or 0) <= STORED_MESSAGE_BYTES:
-        messages = Stored(joined(_backward(*arguments, checkpoints, Want.MESSAGES)[1]))
+        messages = Stored(joined(_backward(*arguments, checkpoints, Want.MESSAGES, end)[1]))
     else:
-        ends = _backward(*arguments, checkpoints, Want.BOUNDARIES)[1]
+        ends = _backward(*arguments, checkpoints, Want.BOUNDARIES, end)[1]
         messages = Replayed(plan, pieces, checkpoints, ends)
     return Smoothed(engine, chain.prior, Record(chain.times, messages))
 

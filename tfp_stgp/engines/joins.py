@@ -39,6 +39,13 @@ def _side_by_side(x: tf.Tensor) -> tf.Tensor:
     return lanes.lanes_last(x[..., 0])
 
 
+@compiled
+def extended(first: Element, later: Element) -> Element:
+    """The element of one lane followed by each of some more."""
+    parts = map_tensors(_by_lane, later)
+    return loop(lambda whole, part: (elements.combine(whole, part), ()), first, parts)[0]
+
+
 class InTurn(NamedTuple):
     @compiled
     def forward(self, state: Dense, parts: Element) -> Joined:

@@ -7,7 +7,7 @@ import tensorflow as tf
 from .._tracing import compiled
 from . import sweeps
 from .chain import Moments, Prior
-from .elements import Dense
+from .elements import Dense, Element
 from .joins import Join
 from .sites import Steps
 from .sweeps import Reversed, Want
@@ -27,6 +27,9 @@ class Plan(Protocol):
     @property
     def in_flight(self) -> int:
         """How many pieces may be worked on at once."""
+
+    def elements(self, prior: Prior, steps: Steps) -> Element:
+        """Of the piece's consecutive slices, one to a lane."""
 
     def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced: ...
 
@@ -55,6 +58,9 @@ class Sequential(NamedTuple):
     size: int
     in_flight: int = 2  # One piece replays while the adjoint goes through the piece after it.
 
+    def elements(self, prior: Prior, steps: Steps) -> Element:
+        return _reduce(prior, steps, 1)
+
     def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
         return Advanced(*_filter(prior, steps, state), checkpoint=state)
 
@@ -79,8 +85,11 @@ class Laned(NamedTuple):
     def size(self) -> int:
         return self.count * self.length
 
+    def elements(self, prior: Prior, steps: Steps) -> Element:
+        return _reduce(prior, steps, self.count)
+
     def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
-        result = self.join.forward(Dense(*state.dense()), _reduce(prior, steps, self.count))
+        result = self.join.forward(Dense(*state.dense()), self.elements(prior, steps))
         state = Moments.split(*result.state, prior.sizes)
         return Advanced(state, result.log_normaliser, result.saved)
 

@@ -71,7 +71,7 @@ class Progress(NamedTuple):
         return cls(reading, pace, tf.constant(True), zero, tf.constant(0), tf.constant(False))
 
 
-def _positive_part(matrix: tf.Tensor) -> tf.Tensor:
+def positive_part(matrix: tf.Tensor) -> tf.Tensor:
     if matrix.shape[0] == 1:
         return tf.nn.relu(matrix)
     values, vectors = tf.linalg.eigh(lanes.lanes_first(matrix))
@@ -86,7 +86,7 @@ def _propose(progress: Progress, size: tf.Tensor, attempt: tf.Tensor, overshot: 
     """
     at = progress.reading
     own, wanted = at.sites.at(at.marginal.mean), at.sites.precision + at.precision
-    wanted = tf.cond(attempt > 0, lambda: _positive_part(wanted), lambda: wanted)
+    wanted = tf.cond(attempt > 0, lambda: positive_part(wanted), lambda: wanted)
     size = tf.where(progress.fresh, tf.ones_like(size), size * 0.5**attempt)
     precision = (1 - size) * own.precision + size * wanted
     slope = own.slope + size * 0.25**overshot * at.slope

@@ -1,9 +1,18 @@
 """Gaussian process models that take time linear in the length of the record."""
 
+from .chunked.model import ChunkedGPR
 from .gpr import MarkovGPR
 from .mixing.model import InfiniteLMM
 from .posterior import Posterior
 from .sgpr import MarkovSGPR
 from .vgp import MarkovSVGP, MarkovVGP
 
-__all__ = ["InfiniteLMM", "MarkovGPR", "MarkovSGPR", "MarkovSVGP", "MarkovVGP", "Posterior"]
+__all__ = [
+    "ChunkedGPR",
+    "InfiniteLMM",
+    "MarkovGPR",
+    "MarkovSGPR",
+    "MarkovSVGP",
+    "MarkovVGP",
+    "Posterior",
+]

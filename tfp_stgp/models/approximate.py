@@ -49,7 +49,7 @@ class SiteUpdate(NamedTuple):
     """How many trial steps were refused and shortened."""
 
 
-class _Scene(NamedTuple):
+class Scene(NamedTuple):
     """The model at its present parameters, apart from the sites."""
 
     targets: Targets
@@ -158,28 +158,30 @@ class SiteModel(MarkovModel):
         weights = [x.weights(timeline.places) if x.root is None else x.root for x in bases]
         return bases, weights, tf.zeros([timeline.X.shape[0], outputs, outputs], timeline.X.dtype)
 
-    def _scene(self, aligned_to: Site | None = None, joint: bool = False) -> _Scene:
-        """With the stored rotations, or the best ones for some sites."""
-        decomposition, timeline = setting = self._setting()
-        bases, weights, leftover = self._unrotated(setting)
-        latents = count_latents(self.likelihood, timeline.Y.shape[1])
-        link = Link(
-            self.mean_function(timeline.X)
-            + tf.zeros([timeline.X.shape[0], latents], leftover.dtype),
+    def _link(self, setting: Setting, X: tf.Tensor, leftover: tf.Tensor) -> Link:
+        latents = count_latents(self.likelihood, setting.timeline.Y.shape[1])
+        return Link(
+            self.mean_function(X) + tf.zeros([X.shape[0], latents], leftover.dtype),
             leftover,
-            decomposition.nugget_covariance(timeline.X) if decomposition.nuggets else None,
+            setting.decomposition.nugget_covariance(X) if setting.decomposition.nuggets else None,
             is_joint(self.likelihood),
         )
+
+    def _scene(self, aligned_to: Site | None = None, joint: bool = False) -> Scene:
+        """With the stored rotations, or the best ones for some sites."""
+        setting = self._setting()
+        bases, weights, leftover = self._unrotated(setting)
+        link, timeline = self._link(setting, setting.timeline.X, leftover), setting.timeline
         engine, targets = get_engine(self.engine), self._targets_of(setting)
         if joint or not self._factorised(setting):
-            return _Scene(targets, link, Joint.of(engine, timeline, bases, weights), ())
+            return Scene(targets, link, Joint.of(engine, timeline, bases, weights), ())
         rotations = self._store().frames
         if aligned_to is not None:
             chains = link.row_sites(aligned_to)
             pairs = zip(bases, weights, strict=True)
             rotations = tuple(best_rotation(timeline, *pair, chains) for pair in pairs)
         weights = list(map(tf.matmul, weights, rotations))
-        return _Scene(targets, link, MeanField.of(engine, timeline, bases, weights), rotations)
+        return Scene(targets, link, MeanField.of(engine, timeline, bases, weights), rotations)
 
     def _bases(self, setting: Setting) -> list[Basis]:
         bases = self._unrotated(setting)[0]
@@ -188,7 +190,7 @@ class SiteModel(MarkovModel):
         pairs = zip(bases, self._store().frames, strict=True)
         return [basis._replace(rotation=rotation) for basis, rotation in pairs]
 
-    def _proper_sites(self, scene: _Scene) -> list[RowSites]:
+    def _proper_sites(self, scene: Scene) -> list[RowSites]:
         sites = self._store().sites
 
         def swept() -> tf.Tensor:

@@ -15,6 +15,7 @@ from ..linalg import lanes
 from ..linalg.factor import semidefinite_cholesky
 from ..sde import forms
 from ..sde.terms import Term
+from .knots import Knots, Paired
 from .timeline import Timeline
 
 
@@ -24,6 +25,7 @@ class Basis(NamedTuple):
     places: tf.Tensor | None  # as whole rows of X; None for a term in time alone
     root: tf.Tensor | None  # L
     rotation: tf.Tensor | None = None  # orthogonal; the copies are then its transpose times v
+    knots: Knots | None = None  # the times at which the copies are kept, if not at all times
 
     @classmethod
     def at(cls, term: Term, places: tf.Tensor | None, jitter: float = 0.0) -> "Basis":
@@ -36,8 +38,12 @@ class Basis(NamedTuple):
         return cls(term, term.state_space(), places, semidefinite_cholesky(covariance))
 
     @property
+    def copies(self) -> int:
+        return 1 if self.root is None else int(self.root.shape[0])
+
+    @property
     def block(self) -> Block:
-        return Block(self.form, 1 if self.root is None else self.root.shape[0])
+        return Block(Paired(self.form) if self.knots else self.form, self.copies)
 
     def weights(self, X: tf.Tensor) -> tf.Tensor:
         """[N, copies], or [N, features] for a term with a loading."""
@@ -57,7 +63,24 @@ class Basis(NamedTuple):
             return weights[:, None]
         mixing = self.mixing
         spread = mixing[:, :, None] * weights[:, None, None]
-        return tf.reshape(spread, [tf.shape(weights)[0], mixing.shape[0], self.block.features])
+        return tf.reshape(
+            spread, [tf.shape(weights)[0], mixing.shape[0], mixing.shape[1] * self.copies]
+        )
+
+    def by_output(self, weights: tf.Tensor) -> tf.Tensor:
+        """[N, copies] -> [N, V, outputs of the form, copies]."""
+        flat = self.on_features(weights)
+        return tf.reshape(flat, [-1, flat.shape[1], self.form.emission.shape[0], self.copies])
+
+    def explain(self, X: tf.Tensor, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Each row's weights [N, V, F] on the block, and the covariance [N, V, V] left over."""
+        own = self.weights(X)
+        spatial = tf.nn.relu(self.leftover_variance(X, own))
+        rest = self.temporal_covariance(times) * spatial[:, None, None]
+        if self.knots is None:
+            return self.on_features(own), rest
+        weights, between = self.knots.explain(self.form, times, self.by_output(own))
+        return weights, rest + between
 
     @property
     def mixing(self) -> tf.Tensor:
@@ -100,3 +123,9 @@ def leftover_of_rows(
 def row_weights(bases: Sequence[Basis], X: tf.Tensor) -> tf.Tensor:
     """[N, outputs, features], for the bases' blocks stacked."""
     return tf.concat([basis.on_features(basis.weights(X)) for basis in bases], 2)
+
+
+def explain(bases: Sequence[Basis], X: tf.Tensor, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """`Basis.explain`, for the bases' blocks stacked."""
+    weights, rests = zip(*(basis.explain(X, times) for basis in bases), strict=True)
+    return tf.concat(weights, 2), lanes.total(rests)

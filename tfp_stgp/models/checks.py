@@ -22,7 +22,9 @@ def require_no_infinite_targets(Y: np.ndarray) -> None:
         )
 
 
-def as_data(data: Any, may_be_empty: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def as_data(
+    data: Any, may_be_empty: bool = False, copy: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError("`data` must be a pair (X, Y) of arrays shaped [N, D] and [N, P].")
     if any(
@@ -32,7 +34,7 @@ def as_data(data: Any, may_be_empty: bool = False) -> tuple[np.ndarray, np.ndarr
             "X and Y are sorted once, so a variable's later values would be missed. Pass arrays, "
             "and set `model.data = (X, Y)` to change them."
         )
-    X, Y = as_array(data[0], "X"), as_array(data[1], "Y")
+    X, Y = as_array(data[0], "X", copy), as_array(data[1], "Y", copy)
     for name, array, shape in (("X", X, "[N, D], with time in column 0"), ("Y", Y, "[N, P]")):
         if array.ndim != 2 or array.shape[1] == 0:
             hint = f" Use np.asarray({name})[:, None] for one column." if array.ndim == 1 else ""
@@ -45,7 +47,7 @@ def as_data(data: Any, may_be_empty: bool = False) -> tuple[np.ndarray, np.ndarr
         )
     require_finite(X, "X")
     require_no_infinite_targets(Y)
-    if np.isnan(Y).all() and not may_be_empty:
+    if not may_be_empty and np.isnan(Y).all():
         raise ValueError("Nothing is observed: Y is empty or all NaN. Give at least one value.")
     return X, Y
 

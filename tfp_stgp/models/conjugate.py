@@ -18,7 +18,6 @@ from . import checks
 from .base import MarkovModel, Setting
 from .basis import Basis
 from .reduction import Rows
-from .timeline import Timeline
 
 
 class Problem(NamedTuple):
@@ -74,8 +73,13 @@ class ConjugateModel(MarkovModel):
     def _problem(self, setting: Setting, bases: list[Basis]) -> Problem:
         """The model in terms of the bases' independent copies."""
 
-    def _objective(self, timeline: Timeline, problem: Problem) -> tf.Tensor:
-        engine, chain = self._engine(), timeline.chain(problem.prior)
+    def _quickest_problem(self, setting: Setting) -> Problem:
+        """In any terms that give the same objective."""
+        return self._problem(setting, self._bases(setting))
+
+    def _objective(self) -> tf.Tensor:
+        problem = self._quickest_problem(setting := self._setting())
+        engine, chain = self._engine(), setting.timeline.chain(problem.prior)
         value = total(log_normaliser(engine, chain, sites) for sites in problem.sites)
         return checks.finite(value + problem.log_scale, "The objective")
 

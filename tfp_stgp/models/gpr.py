@@ -53,7 +53,9 @@ class MarkovGPR(ConjugateModel):
     @unconverted
     def log_marginal_likelihood(self) -> tf.Tensor:
         """log p(Y), summed over the columns of Y."""
-        setting = self._setting()
+        return self._objective()
+
+    def _quickest_problem(self, setting: Setting) -> Problem:
         places = setting.timeline.places
         # The copies stay correlated here: it is faster, and no spatial covariance is factored.
         blocks = [
@@ -62,7 +64,7 @@ class MarkovGPR(ConjugateModel):
             else Block(term.state_space())
             for term in setting.decomposition.terms
         ]
-        return self._objective(setting.timeline, self._observed_through(setting, blocks))
+        return self._observed_through(setting, blocks)
 
     def _bases(self, setting: Setting) -> list[Basis]:
         return [Basis.at(term, setting.timeline.places) for term in setting.decomposition.terms]

@@ -24,7 +24,7 @@ from ..linalg.factor import semidefinite_cholesky
 from ..linalg.lanes import total
 from ..sde.terms import Decomposition
 from . import checks, leftover
-from .basis import Basis, row_weights
+from .basis import Basis, explain
 from .stream import Stream
 
 
@@ -201,8 +201,8 @@ class Posterior:
         """
         if not isinstance(self._record, Stream):
             raise ValueError(
-                "A mean-field posterior cannot be updated. Use mean_field=False, or add the rows "
-                "to `model.data` and update the sites."
+                "A mean-field posterior, or one with inducing times, cannot be updated. Add the "
+                "rows to `model.data` and update the sites."
             )
         X, Y = checks.as_data((X, Y), may_be_empty=True)
         if (X.shape[1], Y.shape[1]) != (self._width, self._columns):
@@ -254,17 +254,12 @@ class Posterior:
         """The mean [N, P] and covariance [N, chains, V, V] of the sum of some components."""
         weights, rest = [], self._decomposition.nugget_covariance(rows.X, components)
         for basis in self._bases:
-            own = basis.weights(rows.X)
-            if basis.term.component in components:
-                spatial = basis.leftover_variance(rows.X, own)
-                rest += basis.temporal_covariance(rows.times) * spatial[:, None, None]
-            else:
-                own = tf.zeros_like(own)
-            weights.append(basis.on_features(own))
-        on_features = tf.concat(weights, 2)
-        found = [
-            copies.marginals(chain, rows.times, on_features) for chain in self._chains(rows.times)
-        ]
+            own, left = basis.explain(*rows)
+            wanted = basis.term.component in components
+            weights.append(own if wanted else tf.zeros_like(own))
+            rest += left if wanted else 0
+        at = self._anchors(rows), tf.concat(weights, 2)
+        found = [copies.marginals(chain, *at) for chain in self._chains(rows.times)]
         mean = checks.finite(tf.concat([mean for mean, _ in found], 1), "The predicted mean")
         covariance = tf.stack([covariance + rest for _, covariance in found], 1)
         variance = tf.linalg.diag_part(checks.finite(covariance, "The predicted variance"))
@@ -279,8 +274,22 @@ class Posterior:
 
     def _cells(self, rows: _Rows) -> tuple[tf.Tensor, tf.Tensor]:
         """The time [N V] and the weights [N V, features] of each output of each row."""
-        weights = row_weights(self._bases, rows.X)
-        return tf.repeat(rows.times, weights.shape[1]), tf.reshape(weights, [-1, weights.shape[2]])
+        weights = explain(self._bases, *rows)[0]
+        times = tf.repeat(self._anchors(rows), weights.shape[1])
+        return times, tf.reshape(weights, [-1, weights.shape[2]])
+
+    def _anchors(self, rows: _Rows) -> tf.Tensor:
+        """The time of the state that each row reads."""
+        knots = self._bases[0].knots
+        return tf.gather(knots.times, knots.steps(rows.times)) if knots else rows.times
+
+    def _between_knots(self, rows: _Rows) -> list[tf.Tensor]:
+        """The covariance [N, V, N, V] that inducing times leave out of each basis."""
+        return [
+            x.knots.covariance(x.form, rows.times, x.by_output(x.weights(rows.X)))
+            for x in self._bases
+            if x.knots
+        ]
 
     def _covariance(self, rows: _Rows, full_output_cov: bool) -> tf.Tensor:
         """[N, P, N, P] or [P, N, N]."""
@@ -293,6 +302,7 @@ class Posterior:
                 copies.joint_covariance(chain, *cells) for chain in self._chains(rows.times)
             ]
             rest = [leftover.covariance(basis, *rows) for basis in self._bases if basis.term.space]
+            rest += self._between_knots(rows)
             nugget = self._decomposition.nugget_covariance(rows.X)[:, :, None]
             rest.append(tf.eye(count, dtype=dtype)[:, None, :, None] * nugget)
             covariance = checks.finite(tf.reshape(explained, shape) + total(rest), "The covariance")
@@ -309,6 +319,7 @@ class Posterior:
     def _joint_samples(self, rows: _Rows, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         """[S, N, P]."""
         cells, outputs, parts = self._cells(rows), self._decomposition.outputs, []
+        between = self._between_knots(rows)
         for chain, own in zip(
             self._chains(rows.times), tfp.random.split_seed(seed, self._chain_count), strict=True
         ):
@@ -322,6 +333,10 @@ class Posterior:
             for basis, last in zip(self._bases, seeds, strict=True):
                 if basis.term.space:
                     draws += leftover.sample(chain.engine, basis, *rows, count, last)
+            if between:
+                flat = tf.reshape(total(between), [1, *[tf.size(cells[0])] * 2])
+                key = tf.random.experimental.stateless_fold_in(white, 1)
+                draws += tf.reshape(_independent_draws(flat, count, key), tf.shape(draws))
             parts.append(draws)
         return tf.concat(parts, -1) + self._mean_function(rows.X)
 
@@ -330,6 +345,6 @@ def _independent_draws(covariance: tf.Tensor, count: tf.Tensor, seed: tf.Tensor)
     """[S, N, P] from covariances [N, P, P]."""
     root = semidefinite_cholesky(covariance, exact_zeros=True)
     white = tf.random.stateless_normal(
-        [count, tf.shape(root)[0], root.shape[1]], seed, dtype=root.dtype
+        [count, tf.shape(root)[0], tf.shape(root)[1]], seed, dtype=root.dtype
     )
     return tf.einsum("npq,snq->snp", root, white)

@@ -8,6 +8,7 @@ import tensorflow as tf
 from ..engines.sites import Observations, Potentials
 from ..likelihoods.multivariate import observed_part
 from ..linalg import factor, lanes
+from ..linalg.grouped import Tiles
 from .timeline import Timeline
 
 _LOG_2PI = math.log(2 * math.pi)
@@ -93,20 +94,30 @@ def project(timeline: Timeline, weights: tf.Tensor, sites: RowSites) -> Potentia
             timeline.onto_steps(weights, sites.shift), tf.reshape(precision, [times, size, size])
         )
     tiles = timeline.tiles
-    rows = tf.gather(weights, tiles.arrange(timeline.place_of_row))
-    weighted = lanes.total(
-        part[..., None] * rows[:, :, output, None]
-        for output, part in enumerate(tf.unstack(tiles.arrange(sites.precision), outputs, axis=-1))
-    )
+    per_tile = tile_sites(tiles, tf.gather(weights, tiles.arrange(timeline.place_of_row)), sites)
+    return Potentials(*(tf.math.unsorted_segment_sum(x, tiles.groups, times) for x in per_tile))
+
+
+def tile_sites(tiles: Tiles, rows: tf.Tensor, sites: RowSites) -> Potentials:
+    """The site on z of each tile, whose rows have weights [tiles, slots, V, K]."""
+    precisions = tf.unstack(tiles.arrange(sites.precision), rows.shape[2], axis=-1)
+    weighted = lanes.total(x[..., None] * rows[:, :, i, None] for i, x in enumerate(precisions))
     rows, weighted, shift = (
-        tf.reshape(x, [tiles.rows.shape[0], -1, x.shape[-1]])
+        tf.reshape(x, [tf.shape(rows)[0], -1, x.shape[-1]])
         for x in (rows, weighted, tiles.arrange(sites.shift)[..., None])
     )
-    per_tile = (
+    return Potentials(
         tf.matmul(rows, shift, transpose_a=True)[..., 0],
         tf.matmul(rows, weighted, transpose_a=True),
     )
-    return Potentials(*(tf.math.unsorted_segment_sum(x, tiles.groups, times) for x in per_tile))
+
+
+def tile_covariances(tiles: Tiles, rows: tf.Tensor, covariance: tf.Tensor) -> tf.Tensor:
+    """Of each row's f, as [N, V²], from that of each step's z."""
+    flat = tf.reshape(rows, [tf.shape(rows)[0], -1, rows.shape[3]])
+    spread = tf.reshape(flat @ tf.gather(covariance, tiles.groups), tf.shape(rows))
+    found = tf.reduce_sum(spread[:, :, :, None] * rows[:, :, None], -1)
+    return tf.gather(tf.reshape(found, [-1, rows.shape[2] ** 2]), tiles.slots)
 
 
 def at_rows(
@@ -119,8 +130,5 @@ def at_rows(
     else:
         tiles = timeline.tiles
         rows = tf.gather(weights, tiles.arrange(timeline.place_of_row))
-        flat = tf.reshape(rows, [tiles.rows.shape[0], -1, size])
-        spread = tf.reshape(flat @ tf.gather(covariance, tiles.groups), rows.shape)
-        found = tf.reduce_sum(spread[:, :, :, None] * rows[:, :, None], -1)
-        found = tf.gather(tf.reshape(found, [-1, outputs**2]), tiles.slots)
+        found = tile_covariances(tiles, rows, covariance)
     return timeline.onto_rows(weights, mean), tf.reshape(found, [-1, outputs, outputs])

@@ -65,8 +65,7 @@ class MarkovSGPR(ConjugateModel):
     @unconverted
     def elbo(self) -> tf.Tensor:
         """The approximation to log p(Y). It is a lower bound when `power` is 0."""
-        setting = self._setting()
-        return self._objective(setting.timeline, self._problem(setting, self._bases(setting)))
+        return self._objective()
 
     def _has_fixed_places(self) -> bool:
         return False

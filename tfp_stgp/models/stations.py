@@ -3,9 +3,12 @@
 import bisect
 from typing import Any
 
+import numpy as np
+
 from ..engines.choices import Size, get_engine
 from ..sde import forms
 from .base import Setting
+from .knots import Paired
 
 # How many arrays of the sites' size the sites and their gradients take.
 _DIAGONAL_ARRAYS, _FULL_ARRAYS = 24, 10
@@ -15,6 +18,9 @@ def require_room(model: Any, setting: Setting, alternative: str, full_sites: boo
     """`alternative` opens the call of the model to use instead."""
     (times, places), terms = setting.timeline.grid_shape, setting.decomposition.terms
     forms_of = [(term.state_space(), bool(term.space)) for term in terms]
+    if (knots := getattr(model, "inducing_times", None)) is not None:
+        times = len(knots) if np.ndim(knots) else min(knots, times)
+        forms_of = [(Paired(form), spatial) for form, spatial in forms_of]
 
     def needed(places: int) -> float:
         counted = [(form, places if spatial else 1) for form, spatial in forms_of]

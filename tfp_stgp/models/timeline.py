@@ -59,32 +59,44 @@ class Timeline:
     ) -> None:
         """Rows that continue a record give its `origin`, and its `stations` if those are fixed."""
         dtype = gpflow.default_float()
-        rows = np.flatnonzero(~np.isnan(Y).all(axis=1))
-        rows = rows[np.argsort(X[rows, 0], kind="stable")]
-        X, Y = X[rows], Y[rows]
-        opens = np.concatenate([[True], X[1:, 0] > X[:-1, 0]])
-        if stations is None:
-            places, place_of_row = distinct_places(X, space_columns)
-        else:
-            places, place_of_row = (
-                stations,
-                _among(X.astype(stations.dtype), space_columns, stations),
-            )
-
-        self.origin = origin
-        self.space_columns = list(space_columns)
+        if (missing := np.isnan(Y)).any():
+            X, Y = (x[~missing.all(axis=1)] for x in (X, Y))
+        if (X[1:, 0] < X[:-1, 0]).any():
+            order = np.argsort(X[:, 0], kind="stable")
+            X, Y = X[order], Y[order]
+        self.origin, self.space_columns = origin, list(space_columns)
         self.X = tf.constant(X, dtype)
-        self.Y = tf.constant(np.nan_to_num(Y), dtype)
-        self.observed = tf.constant(~np.isnan(Y), dtype)
+        self.Y = tf.constant(np.nan_to_num(Y) if missing.any() else Y, dtype)
+        self.observed = tf.constant(~np.isnan(Y), dtype) if missing.any() else tf.ones_like(self.Y)
         # A series takes one step per row, repeated times too, so it needs no merging.
-        opens |= not space_columns
-        self.times = tf.constant(X[opens, 0])
-        self.gaps = tf.constant(
-            np.diff(X[opens, 0], prepend=origin.time if origin else X[0, 0]), dtype
-        )
-        self.step_of_row = tf.constant(np.cumsum(opens) - 1, tf.int32)
-        self.places = tf.constant(places, dtype)
-        self.place_of_row = tf.constant(place_of_row, tf.int32)
+        times, places = X[:, 0], X[-1:]
+        if space_columns:
+            opens = np.concatenate([[True], times[1:] > times[:-1]])
+            if stations is None:
+                places, place_of_row = distinct_places(X, space_columns)
+            else:
+                places = stations
+                place_of_row = _among(X.astype(stations.dtype), space_columns, stations)
+            self.step_of_row = tf.constant(np.cumsum(opens) - 1, tf.int32)
+            self.place_of_row = tf.constant(place_of_row, tf.int32)
+            times = times[opens]
+        gaps = np.empty(len(times))
+        gaps[0] = times[0] - origin.time if origin else 0
+        np.subtract(times[1:], times[:-1], out=gaps[1:])
+        self.gaps, self.places = tf.constant(gaps, dtype), tf.constant(places, dtype)
+        shared = times.size == X.size and self.X.dtype == tf.float64
+        self.times = tf.reshape(self.X, [-1]) if shared else tf.constant(times)
+
+    @functools.cached_property
+    def step_of_row(self) -> tf.Tensor:
+        """A series seldom needs this or the next, so they wait."""
+        with tf.init_scope():
+            return tf.range(self.X.shape[0])
+
+    @functools.cached_property
+    def place_of_row(self) -> tf.Tensor:
+        with tf.init_scope():
+            return tf.zeros(self.X.shape[0], tf.int32)
 
     def __deepcopy__(self, memo: object) -> "Timeline":
         return self

@@ -6,11 +6,14 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
+from ..engines.engine import smooth
+from ..inference.gaussians import Site
 from ..inference.rules import Rule
-from . import inducing, stations
-from .approximate import SiteModel
+from . import inducing, knots, stations
+from .approximate import Scene, SiteModel
 from .base import Setting
 from .basis import Basis, leftover_of_rows
+from .rowwise import Rowwise
 
 _ALTERNATIVE = "MarkovSVGP(data, kernel, likelihood,"
 
@@ -51,7 +54,8 @@ class MarkovSVGP(SiteModel):
 
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param inducing_variable: as for `MarkovSGPR`. None keeps every distinct place.
-    :param inducing_times: must be None. The chain has a step at each distinct time.
+    :param inducing_times: fixed times, or a count to be spread over those of the data. The chain
+        then has a step at each, and a row depends on the two around it. None keeps every time.
     :param mean_field: makes the whitened pseudo-points independent in the posterior, so that no
         sweep forms the full state covariance. The ELBO stays a lower bound.
     :param inference: a rule from `stgp.inference`; `CVI()` by default.
@@ -59,7 +63,7 @@ class MarkovSVGP(SiteModel):
 
     memory_limit: float = MarkovVGP.memory_limit
     """As for `MarkovVGP`, when every place is kept."""
-    _OPTIONS = ("inference", "inducing_variable", "mean_field")
+    _OPTIONS = ("inference", "inducing_variable", "inducing_times", "mean_field")
     inducing_variable: inducing.Inducing | None
 
     def __init__(
@@ -75,11 +79,9 @@ class MarkovSVGP(SiteModel):
         inference: Rule | None = None,
         engine: str = "auto",
     ) -> None:
-        if inducing_times is not None:
-            raise NotImplementedError(
-                "Pseudo-points in time are not available. Leave `inducing_times` out, and round "
-                "the times to the resolution that you need."
-            )
+        if inducing_times is not None and mean_field:
+            raise ValueError("Give `inducing_times` or `mean_field`, but not both.")
+        self.inducing_times = None if inducing_times is None else knots.checked(inducing_times)
         self.mean_field, self._every_place = bool(mean_field), inducing_variable is None
         super().__init__(data, kernel, likelihood, mean_function, inference, engine)
         decomposition, timeline = self._setting()
@@ -88,6 +90,9 @@ class MarkovSVGP(SiteModel):
             if inducing_variable is None
             else inducing.prepare(inducing_variable, timeline.places.numpy(), decomposition)
         )
+        if inducing_times is not None:
+            self.inducing_times = knots.placed(self.inducing_times, timeline.times.numpy())
+            decomposition.require_defined_at(self.inducing_times)
         self.reset_sites()
 
     def _check(self, setting: Setting) -> None:
@@ -109,3 +114,44 @@ class MarkovSVGP(SiteModel):
         bases = inducing.bases(self.inducing_variable, setting.decomposition)
         weights = [basis.weights(setting.timeline.places) for basis in bases]
         return bases, weights, leftover_of_rows(setting.timeline, bases, weights)
+
+    def _bases(self, setting: Setting) -> list[Basis]:
+        return super()._bases(setting) if self.mean_field else self._plain_bases(setting)
+
+    def _plain_bases(self, setting: Setting) -> list[Basis]:
+        decomposition, timeline = setting
+        if self.inducing_variable is None:
+            bases = [Basis.at(term, timeline.places) for term in decomposition.terms]
+        else:
+            bases = inducing.bases(self.inducing_variable, decomposition)
+        if self.inducing_times is None:
+            return bases
+        own = knots.Knots.at(knots.placed(knots.checked(self.inducing_times), timeline.times))
+        return [basis._replace(knots=own) for basis in bases]
+
+    def _rowwise(self) -> Rowwise:
+        def bases() -> list[Basis]:
+            return self._plain_bases(self._setting())
+
+        # A tape may watch a variable that is not trainable.
+        variables = {x.ref(): x for x in (*self.trainable_variables, *self.kernel.variables)}
+        return Rowwise.of(self._engine(), self._timeline, bases, tuple(variables.values()))
+
+    def _scene(self, aligned_to: Site | None = None, joint: bool = False) -> Scene:
+        if self.inducing_times is None:
+            return super()._scene(aligned_to, joint)
+        if joint:
+            raise ValueError("forward_pass needs a step at every time. Use update_sites().")
+        setting, layout = self._setting(), self._rowwise()
+        link = self._link(setting, setting.timeline.X, layout.leftover())
+        return Scene(self._targets_of(setting), link, layout, ())
+
+    def _record(self, setting: Setting, bases: list[Basis]) -> Any:
+        if self.inducing_times is None:
+            return super()._record(setting, bases)
+        layout, sites = self._rowwise(), self._proper_sites(self._scene())
+        return [smooth(layout.engine, layout.chain, layout.potentials(own)) for own in sites]
+
+    @property
+    def _takes_minibatches(self) -> bool:
+        return True

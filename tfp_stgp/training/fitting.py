@@ -9,13 +9,14 @@ import gpflow
 from tqdm.auto import tqdm
 
 from .._conversion import require_count
-from ..models import InfiniteLMM
+from ..models import ChunkedGPR, InfiniteLMM
 from ..models.approximate import SiteModel
 from ..models.checks import as_data
 from ..models.holder import require_minibatches
 from .alternating import alternate
 from .descent import minimise
 from .history import History
+from .minibatches import in_batches
 from .mixing import climb
 from .run import STUCK, UNSETTLED, Run, is_keras_callback
 
@@ -41,7 +42,8 @@ def fit(
     :param optimizer: a Keras 3 or `tf_keras` optimiser. None is L-BFGS, or Rprop with sites.
     :param max_steps: 1,000 by default. The fit stops sooner when it converges, except with a Keras
         optimiser on a model without sites.
-    :param batch_size: rows to a step, for the models whose loss is a sum over rows.
+    :param batch_size: rows to a step, for `MarkovSVGP` and `InfiniteLMM`. The default optimiser is
+        then Adam, and the fit takes all of its steps.
     :param callbacks: Keras callbacks, GPflow monitors, or functions `callback(step, loss)` that may
         return True to stop the fit.
     :param progress: whether to draw a progress bar on standard error.
@@ -62,6 +64,11 @@ def fit(
         try:
             if isinstance(model, InfiniteLMM):
                 climb(run, model, optimizer, steps, batch_size)
+            elif isinstance(model, ChunkedGPR):
+                with model._showing_progress(progress):
+                    minimise(run, model, optimizer, steps)
+            elif batch_size and batch_size < model._timeline.X.shape[0]:
+                in_batches(run, model, optimizer, steps, batch_size)
             else:
                 (alternate if has_sites else minimise)(run, model, optimizer, steps)
         finally:

@@ -7,6 +7,8 @@ import gpflow
 import tensorflow as tf
 from tensorflow.python.framework import ops
 
+from ..models import ChunkedGPR
+
 _BRANCHES = "_cond_graph", "_body_graph", "_true_graph", "_false_graph"
 
 
@@ -24,6 +26,8 @@ def trace(model: tf.Module, function: Callable[..., Any], *specs: Any) -> Any:
     TensorFlow registers each custom gradient for good, and TFP caches each parameter's transform.
     Either would keep megabytes alive for every fit.
     """
+    if isinstance(model, ChunkedGPR):
+        return function  # It reads its data in Python, and its sweeps are compiled already.
     traced = tf.function(function, autograph=False).get_concrete_function(*specs)
     _forget_gradients(traced.graph)
     gpflow.utilities.reset_cache_bijectors(model)

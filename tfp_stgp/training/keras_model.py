@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, finite
+from .._conversion import as_array, finite, require_count
 from .._networks import layers_in
 from ..likelihoods.support import require_in_support
 from ..models import checks
@@ -16,6 +16,7 @@ from ..models.base import MarkovModel
 from ..models.holder import DataModel, require_minibatches
 from ..persistence import load, save
 from .alternation import MOST_WARM_UPS, WARM, Alternation
+from .minibatches import Minibatches
 
 
 def _whole(*parts: Any) -> tf.data.Dataset:
@@ -33,8 +34,9 @@ def _collected(dataset: tf.data.Dataset) -> Any:
 class KerasModel(keras.Model):
     """Trains and evaluates `model`, whose variables it shares.
 
-    An epoch is one step on all of the data, with a site update if the model has sites. `loss` is
-    the training loss, and `val_loss` the mean negative log predictive density.
+    An epoch is one step on all of the data, or as many minibatches as would cover them. A step
+    updates any sites. `loss` is the training loss, and `val_loss` the mean negative log predictive
+    density.
     """
 
     def __init__(self, model: DataModel | None, **kwargs: Any) -> None:
@@ -146,6 +148,7 @@ class KerasModel(keras.Model):
             )
         X, Y = (part.numpy() for part in model.data) if x is None else self._pair(x, y)
         if batch_size is not None and batch_size < len(X):
+            require_count(batch_size, "batch_size")
             require_minibatches(model)
         if validation_split and validation_data is None:
             cut = int(len(X) * (1 - validation_split))
@@ -164,12 +167,19 @@ class KerasModel(keras.Model):
         if not model.trainable_variables and not isinstance(model, SiteModel):
             raise ValueError("Nothing is trainable, so there is nothing to fit.")
         self._adopt()
+        kwargs.update(epochs=epochs, validation_data=validation_data, shuffle=False)
+        if batch_size is not None and batch_size < (rows := model._timeline.X.shape[0]):
+            self._parts()["alternation"] = batches = Minibatches(model, self.optimizer, batch_size)
+            steps = tf.data.Dataset.range(steps_per_epoch or -(-rows // batch_size))
+            # It goes first, so that other callbacks end with the settled sites.
+            finish = keras.callbacks.LambdaCallback(on_train_end=lambda _: batches.finish())
+            callbacks = [finish, *(kwargs.pop("callbacks", None) or ())]
+            return super().fit(steps, callbacks=callbacks, **kwargs)
         if isinstance(model, SiteModel):
             self._parts()["alternation"] = alternation = Alternation(model, self.optimizer)
             for _ in range(1 + MOST_WARM_UPS):
                 if not alternation.step(0.0).change > WARM:
                     break
-        kwargs.update(epochs=epochs, validation_data=validation_data, shuffle=False)
         return super().fit(tf.data.Dataset.range(steps_per_epoch or 1), **kwargs)
 
     def evaluate(self, x: Any = None, y: Any = None, batch_size: Any = None, **kwargs: Any) -> Any:

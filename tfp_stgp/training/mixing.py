@@ -11,6 +11,7 @@ from ..models.mixing.bound import advanced
 from .alternating import is_level
 from .alternation import build
 from .graphs import trace
+from .minibatches import assign, decaying_adam, site_rate
 from .objective import cause_of
 from .rprop import Rprop
 from .run import CANNOT_START, STUCK, Run
@@ -18,12 +19,6 @@ from .run import CANNOT_START, STUCK, Run
 _WARM_UPS, _MOST_HALVINGS = 3, 12
 _NATS, _NATS_PER_ROW = 5e-3, 1e-5
 _MOST_MIXING = 0.05
-_LEARNING_RATE, _STEADY_STEPS = 0.03, 100
-
-
-def _assign(variables: Any, values: Any) -> None:
-    for variable, value in zip(variables, values, strict=True):
-        variable.assign(value)
 
 
 class _Climb:
@@ -31,7 +26,7 @@ class _Climb:
 
     def __init__(self, model: InfiniteLMM, optimizer: Any, batch_size: int | None) -> None:
         self.model, self.batch_size, self.parameters = model, batch_size, model.trainable_variables
-        self.optimizer = optimizer or self._default_optimizer()
+        self.optimizer = optimizer or (decaying_adam() if batch_size else Rprop(model))
         build(self.optimizer, self.parameters)
         self.variables = [*self.parameters, *model._sites]
         self.good = list(map(tf.identity, self.variables))
@@ -42,18 +37,9 @@ class _Climb:
         self.move = trace(model, self._move, step, found)
         self.cause = "The ELBO or its gradient is not finite."
 
-    def _default_optimizer(self) -> Any:
-        if not self.batch_size:
-            return Rprop(self.model)
-        schedules = tf.keras.optimizers.schedules
-        return tf.keras.optimizers.Adam(
-            schedules.InverseTimeDecay(_LEARNING_RATE, _STEADY_STEPS, 1)
-        )
-
     def _rate(self, step: tf.Tensor) -> tf.Tensor:
-        """With minibatches, a site remembers one pass over the rows at first, and then more."""
         step, rows = tf.cast(step, self.mixing.dtype), self.model._links.keys.shape[0]
-        rate = self.batch_size / rows / (1 + step / _STEADY_STEPS) if self.batch_size else 1
+        rate = site_rate(self.batch_size / rows, step) if self.batch_size else 1
         return rate * tf.sign(step)
 
     def _read(self, step: tf.Tensor) -> Any:
@@ -78,7 +64,7 @@ class _Climb:
 
         self.mixing.assign(tf.eye(self.mixing.shape[0], dtype=self.mixing.dtype))
         tf.cond(step > _WARM_UPS, descend, lambda: None)
-        _assign(self.model._sites, tensors(advanced(reading, self._rate(step), self.mixing + 0)))
+        assign(self.model._sites, tensors(advanced(reading, self._rate(step), self.mixing + 0)))
 
     def __call__(self, step: int) -> tuple[float, int]:
         """The loss, or NaN if no shorter step works either, and how many were refused."""
@@ -88,13 +74,13 @@ class _Climb:
             try:
                 if (found := self.read(tf.constant(step)))[2]:
                     self.found: Any = found
-                    _assign(self.model._sites, tensors(found[0].state))
+                    assign(self.model._sites, tensors(found[0].state))
                     self.good = list(map(tf.identity, self.variables))
                     return -float(found[0].elbo), refused
             except tf.errors.InvalidArgumentError as error:
                 self.cause = cause_of(error)
             pairs = zip(self.variables, self.good, strict=True)
-            _assign(
+            assign(
                 self.variables, [tf.where(tf.math.is_finite(a), (a + b) / 2, b) for a, b in pairs]
             )
         return np.nan, _MOST_HALVINGS
@@ -119,4 +105,4 @@ def climb(run: Run, model: InfiniteLMM, optimizer: Any, steps: int, batch_size: 
                 history.converged, history.message = True, "converged"
                 return
     finally:
-        _assign(at.variables, at.good)
+        assign(at.variables, at.good)

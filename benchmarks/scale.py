@@ -1,0 +1,152 @@
+"""Beyond memory and one machine: 10^9 points, two workers, and a timestamp on every row."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import harness
+import numpy as np
+
+CHUNK = 10**6
+
+
+class Record(Sequence):
+    """Uneven points, each chunk from a seed of its own. It counts the time that they take."""
+
+    def __init__(self, chunks: int) -> None:
+        self.chunks, self.seconds = chunks, 0.0
+
+    def __len__(self) -> int:
+        return self.chunks
+
+    def __getitem__(self, number: Any) -> Any:
+        began, random = time.perf_counter(), np.random.default_rng(range(self.chunks)[number])
+        times = np.cumsum(random.exponential(size=CHUNK + 1))
+        X = (0.1 * CHUNK * (number + times[:-1] / times[-1]))[:, None]
+        Y = random.random(X.shape) - 0.5
+        self.seconds += time.perf_counter() - began
+        return X, Y
+
+
+def kernel(name: str) -> Any:
+    import gpflow
+
+    import tfp_stgp as stgp
+
+    if name == "Matérn-3/2":
+        return gpflow.kernels.Matern32(0.81, 1.2)
+    random = np.random.default_rng(0)
+    return stgp.kernels.LEG(*(random.normal(size=(rows, 3)) for rows in (3, 3, 1)))
+
+
+def _long(name: str) -> list[str]:
+    import tensorflow as tf
+
+    import tfp_stgp as stgp
+
+    held = stgp.models.MarkovGPR(Record(1)[0], own := kernel(name), noise_variance=0.1)
+    row = []
+    for chunks, variables in ((1000, None), (50, own.trainable_variables)):
+        usual = harness.time_objective(held.log_marginal_likelihood, variables, repeats=25)
+        for record in (Record(2), Record(chunks)):  # The first compiles.
+            model = stgp.models.ChunkedGPR(record, own, noise_variance=0.1)
+            record.seconds, began = 0, time.perf_counter()
+            with tf.GradientTape() as tape:
+                value = model.log_marginal_likelihood()
+            if variables:
+                tape.gradient(value, variables)
+            seconds = time.perf_counter() - began - record.seconds
+        row += [f"{seconds:.1f}", f"{seconds / chunks / usual.seconds:.2f}"]
+        row += [] if variables else [f"{harness.peak_gigabytes():.2f}"]
+    model.dataset = Record(1)
+    return [name, *row, f"{abs(model.log_marginal_likelihood() / usual.answer - 1):.0e}"]
+
+
+def billion(_: Namespace) -> None:
+    rows = [harness.in_new_process(__file__, "_long", x) for x in ("Matérn-3/2", "rank-3 LEG")]
+    header = ["kernel", "10^9 points, s", "per point, over 10^6 in memory", "peak GB"]
+    harness.print_table(
+        [*header, "gradient of 5 × 10^7, s", "per point", "answers differ by"], rows
+    )
+
+
+def _worker(core: str) -> list[float]:
+    os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[int(core)]])
+    import tensorflow as tf
+
+    strategy = tf.distribute.MultiWorkerMirroredStrategy()
+    import tfp_stgp as stgp
+
+    for record in (Record(2), Record(60)):
+        model = stgp.models.ChunkedGPR(record, kernel("Matérn-3/2"), strategy=strategy)
+        began = time.perf_counter()
+        with tf.GradientTape() as tape:
+            value = model.log_marginal_likelihood()
+        slope = tape.gradient(value, model.kernel.lengthscales.unconstrained_variable)
+    return [time.perf_counter() - began, float(value), float(slope)]
+
+
+def workers(_: Namespace) -> None:
+    def launch(hosts: list[str], index: int) -> Any:
+        config = {"cluster": {"worker": hosts}, "task": {"type": "worker", "index": index}}
+        command = [sys.executable, __file__, "_worker", str(index)]
+        environment = {**os.environ, "TF_CONFIG": json.dumps(config)}
+        return json.loads(subprocess.check_output(command, env=environment, timeout=900))
+
+    with socket.create_server(("127.0.0.1", 0)) as a, socket.create_server(("127.0.0.1", 0)) as b:
+        hosts = [f"127.0.0.1:{x.getsockname()[1]}" for x in (a, b)]
+    one = np.array(launch(hosts[:1], 0))
+    with ThreadPoolExecutor(2) as pool:
+        two = np.max(list(pool.map(launch, [hosts] * 2, range(2))), 0)
+    row = [f"{one[0]:.1f}", f"{two[0]:.1f}", f"{one[0] / two[0]:.2f}×"]
+    header = ["one worker, s", "two workers, s", "speed-up", "answers differ by"]
+    harness.print_table(header, [[*row, f"{np.abs(two / one - 1)[1:].max():.0e}"]])
+
+
+def _timestamps(batch_size: str, steps: str) -> list[str]:
+    import gpflow
+    from gpflow.kernels import Matern32, SquaredExponential
+
+    import tfp_stgp as stgp
+
+    random = np.random.default_rng(0)
+    X = random.uniform(0, [1000, 5, 5], (1_010_000, 3))
+    waves, phases = random.normal(size=(3, 30)) / [[4], [1.5], [1.5]], random.uniform(0, 7, 30)
+    F = sum(np.cos(X @ w + p) for w, p in zip(waves.T, phases, strict=True))[:, None] / 15**0.5
+    Y, new = F + 0.3 * random.normal(size=F.shape), slice(10**6, None)
+    own = stgp.kernels.Separable(Matern32(1.0, 8.0), SquaredExponential(1.0, 1.2))
+    parts = (X[: 10**6], Y[: 10**6]), own, gpflow.likelihoods.Gaussian(0.15), 30
+    model, clock = stgp.models.MarkovSVGP(*parts, inducing_times=1000), []
+    tick = lambda *_: clock.append(time.perf_counter())  # noqa: E731
+    history = stgp.fit(
+        model, batch_size=int(batch_size) or None, max_steps=int(steps), callbacks=[tick]
+    )
+    mean, variance = model.predict_y(X[new])
+    return [
+        f"{int(batch_size) or 10**6:,}",
+        f"{np.median(np.diff(clock)):.1f}",
+        f"{history.steps}, {history.seconds:.0f}",
+        f"{harness.peak_gigabytes():.1f}",
+        f"{harness.scores(mean, variance, F[new])[0]:.4f}",
+        f"{harness.scores(mean, variance, Y[new])[1]:.1%}",
+    ]
+
+
+def timestamps(_: Namespace) -> None:
+    rows = [harness.in_new_process(__file__, "_timestamps", *x) for x in ((0, 8), (20_000, 30))]
+    header = ["rows in a step", "step, s", "steps, whole fit in s", "peak GB", "RMSE of f"]
+    harness.print_table([*header, "95% coverage"], rows)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] and sys.argv[1].startswith("_"):
+        print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
+    else:
+        harness.run_parts(__doc__, billion, workers, timestamps)

@@ -1,0 +1,152 @@
+import gpflow
+import numpy as np
+import pytest
+import tensorflow as tf
+from gpflow.kernels import Matern32
+from hypothesis import given
+from hypothesis import strategies as st
+from support import (
+    assert_close,
+    assert_same_objective,
+    queries,
+    random_leg,
+    scattered,
+    separable,
+    series,
+    stations,
+)
+
+import tfp_stgp as stgp
+from tfp_stgp.models import ChunkedGPR, MarkovGPR, MarkovSGPR
+from tfp_stgp.models.chunked import passes
+
+
+@pytest.fixture(autouse=True, scope="module")
+def every_chunk_is_a_block():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(passes, "LEAST_ROWS", 1)
+        yield
+
+
+def cut(X, Y, cuts):
+    order = np.argsort(X[:, 0], kind="stable")
+    return list(zip(*(np.split(x[order], sorted(cuts)) for x in (X, Y)), strict=True))
+
+
+def as_dataset(chunks):
+    spec = tuple(tf.TensorSpec([None, x.shape[1]], tf.float64) for x in chunks[0])
+    return tf.data.Dataset.from_generator(lambda: iter(chunks), output_signature=spec)
+
+
+def twins(data, kernel, cuts, points=None, **options):
+    model = ChunkedGPR(as_dataset(cut(*data, cuts)), kernel, inducing_variable=points, **options)
+    parts = {"likelihood": model.likelihood, "mean_function": model.mean_function}
+    if points is None:
+        return model, MarkovGPR(data, kernel, **parts)
+    return model, MarkovSGPR(data, kernel, model.inducing_variable, **parts)
+
+
+def assert_alike(model, twin, predicting=True):
+    assert len(model.trainable_variables) == len(twin.trainable_variables)
+    assert_same_objective(model.training_loss, twin.training_loss, twin.trainable_variables, 1e-9)
+    if predicting:
+        X = twin.data[0].numpy()
+        Xnew = np.vstack([queries(X), X[::3]])
+        assert_close(model.predict_y(Xnew), twin.predict_y(Xnew), 1e-9)
+
+
+@given(st.lists(st.integers(0, 40), max_size=4))
+def test_any_cut_of_a_series(cuts):
+    X, Y = series()
+    assert_alike(*twins((X.round(), Y), Matern32(0.8, 1.5), cuts), predicting=False)
+
+
+def test_predictions_with_gaps_a_mean_and_timestamps():
+    X, Y = series()
+    Y[np.argsort(X[:, 0])[5:12]] = np.nan
+    mean = gpflow.mean_functions.Constant(0.3)
+    model, twin = twins((X + 1.6e9, Y), Matern32(), [0, 5, 9, 20, 21], mean_function=mean)
+    assert_alike(model, twin)
+    assert_close(model.predict_log_density(twin.data), twin.predict_log_density(twin.data))
+    assert model.predict_f(np.zeros((0, 1)))[0].shape == (0, 1)
+
+
+def test_stations_whose_times_straddle_chunks():
+    assert_alike(*twins(stations(), separable(), [3, 3, 4, 31]))
+
+
+def test_pseudo_points():
+    model, twin = twins(scattered(), separable(), [7, 33], points=4)
+    assert_alike(model, twin)
+    placed = MarkovSGPR(scattered(), separable(), 4).inducing_variable
+    assert_close(model.inducing_variable.Z, placed.Z)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        lambda: stgp.kernels.LEG(*random_leg(3, 2)[:3]),
+        lambda: stgp.kernels.Wiener(origin=-2.0) + gpflow.kernels.Cosine() + gpflow.kernels.White(),
+    ],
+)
+def test_several_outputs(kernel):
+    X, Y = series()
+    assert_alike(*twins((X, np.hstack([Y, np.where(Y > 0, np.nan, X)])), kernel(), [11, 25]))
+
+
+@pytest.mark.thorough
+def test_long_chunks_go_through_lanes():
+    assert_alike(*twins(series(50_000), Matern32(), [23_000, 49_000]))
+
+
+def test_small_chunks_are_joined(monkeypatch):
+    monkeypatch.setattr(passes, "LEAST_ROWS", 15)
+    model, twin = twins(series(), Matern32(), range(40))
+    assert len(model._first_pass()._blocks[0]) == 3
+    assert_alike(model, twin, predicting=False)
+
+
+def test_fit_save_and_go_on(tmp_path, capsys):
+    model, twin = twins(series(), Matern32(), [15])
+    twin, checkpoint = gpflow.utilities.deepcopy(twin), stgp.training.Checkpoint(tmp_path / "m")
+    stgp.fit(model, max_steps=2, callbacks=[checkpoint], validation_data=series(5, seed=1))
+    assert "chunk" in capsys.readouterr().err
+    loaded = stgp.load(tmp_path / "m")
+    with pytest.raises(ValueError, match="model.dataset"):
+        loaded.training_loss()
+    loaded.dataset = model.dataset
+    assert loaded.training_loss() == model.training_loss()
+    losses = [stgp.fit(x, progress=False).loss[-1] for x in (loaded, twin)]
+    assert_close(*losses, 1e-7)
+
+
+def test_under_a_tf_function():
+    model, twin = twins(series(), Matern32(), [15])
+    assert_same_objective(
+        model.training_loss_closure(compile=True), twin.training_loss, twin.trainable_variables
+    )
+
+
+def test_bad_chunks_are_named():
+    a, b, c = cut(*series(), [10, 20])
+    for chunks, message in (
+        ([a, c, b], "Chunk 2 is out of time order.* chunk 1 ends"),
+        ([a, (b[0] * np.nan, b[1])], r"In chunk 1: X\[0, 0\] is nan"),
+        ([a, (b[0], np.hstack(b))], "Chunk 1 has shapes"),
+        (tf.data.Dataset.from_tensor_slices(a), "dataset.batch"),
+        (as_dataset([a]).repeat(), "never ends|Chunk 1 is out"),
+        ([], "Nothing is observed"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            ChunkedGPR(chunks, Matern32()).log_marginal_likelihood()
+    with pytest.raises(TypeError, match="from_generator"):
+        ChunkedGPR(iter([a]), Matern32())
+
+
+def test_a_dataset_that_changes_is_refused():
+    noisy = as_dataset(cut(*series(), [10])).map(
+        lambda X, Y: (X, Y + tf.numpy_function(np.random.random, [], tf.float64))
+    )
+    with pytest.raises(ValueError, match="other rows on its second pass"):
+        ChunkedGPR(noisy, Matern32()).predict_f([[1.0]])

@@ -1,0 +1,63 @@
+"""Sums over very many rows, whose intermediates exist for only one block of rows at a time."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from ._tracing import map_tensors, tensors, with_gradient
+
+# function(rows, *arguments) gives an index, and for each result the values to add there.
+Scatter = Callable[..., tuple[tf.Tensor, Sequence[tf.Tensor]]]
+
+
+def scatter_in_blocks(
+    function: Scatter,
+    count: int,
+    size: int,
+    shapes: Sequence[Sequence[int]],
+    dtype: tf.DType,
+    variables: Sequence[tf.Variable],
+    *arguments: Any,
+) -> tuple[tf.Tensor, ...]:
+    """The gradient, in the arguments and the variables, works out each block again."""
+    if count <= size:
+        index, values = function(tf.range(count), *arguments)
+        return tuple(
+            tf.ensure_shape(tf.math.unsorted_segment_sum(x, index, shape[0]), shape)
+            for x, shape in zip(values, shapes, strict=True)
+        )
+
+    def fold(add: Callable[..., Any], totals: Any) -> Any:
+        def advance(start: tf.Tensor, totals: Any) -> Any:
+            return start + size, add(tf.range(start, tf.minimum(start + size, count)), totals)
+
+        return tf.while_loop(lambda at, _: at < count, advance, (0, totals), parallel_iterations=1)[
+            1
+        ]
+
+    held = map_tensors(tf.stop_gradient, arguments)
+
+    def add_values(rows: tf.Tensor, totals: Any) -> Any:
+        index, values = function(rows, *held)
+        return tuple(
+            tf.tensor_scatter_nd_add(total, index[:, None], tf.stop_gradient(x))
+            for total, x in zip(totals, values, strict=True)
+        )
+
+    def backward(given: Any, cotangents: list[tf.Tensor]) -> Any:
+        def add_gradients(rows: tf.Tensor, totals: Any) -> Any:
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch(sources := [*variables, *tensors(held)])
+                index, values = function(rows, *held)
+            slopes = tape.gradient(list(values), sources, [tf.gather(x, index) for x in cotangents])
+            return tuple(
+                total if x is None else tf.ensure_shape(total + x, total.shape)
+                for total, x in zip(totals, slopes, strict=True)
+            )
+
+        return fold(add_gradients, tuple(map(tf.zeros_like, tensors(given))))
+
+    found = fold(add_values, tuple(tf.zeros(shape, dtype) for shape in shapes))
+    found = tuple(map(tf.stop_gradient, found))
+    return with_gradient(lambda *_: found, backward, tuple(map(tf.identity, variables)), arguments)
