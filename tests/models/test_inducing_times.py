@@ -90,10 +90,8 @@ def test_save_and_export(tmp_path):
     stgp.save(model, tmp_path / "saved")
     stgp.export(stgp.load(tmp_path / "saved"), tmp_path / "served")
     Xnew = queries(series()[0])
-    assert_close(
-        tf.saved_model.load(tmp_path / "served").predict(Xnew)["y_variance"],
-        model.predict_y(Xnew)[1],
-    )
+    served = tf.saved_model.load(tmp_path / "served")
+    assert_close(served.predict(Xnew)["y_variance"], model.predict_y(Xnew)[1])
     with pytest.raises(ValueError, match="inducing times"):
         model.posterior().update([[20.0]], [[0.0]])
 

@@ -18,7 +18,7 @@ from support import (
 
 import tfp_stgp as stgp
 from tfp_stgp.models import MarkovSVGP
-from tfp_stgp.training.minibatches import Minibatches
+from tfp_stgp.training.minibatches import Minibatches, decaying_adam
 
 
 @pytest.mark.thorough(after=1)
@@ -60,7 +60,7 @@ def test_minibatches_reach_the_full_batchs_elbo():
 def test_through_keras():
     best, model = stgp.fit(build(), progress=False).loss[-1], build()
     trainer = stgp.training.KerasModel(model)
-    trainer.compile(keras.optimizers.Adam(0.03))
+    trainer.compile(decaying_adam())
     trainer.fit(batch_size=150, epochs=100, verbose=0)
     assert trainer.optimizer.iterations == 400
     assert -model.elbo() < best + 1

@@ -21,13 +21,14 @@ from .alternation import MOST_WARM_UPS, WARM, Outcome, build
 from .graphs import trace
 from .run import CANNOT_START, STUCK, Run
 
-_LEARNING_RATE, _STEADY_STEPS = 0.03, 100
+_LEARNING_RATE, _STEADY_STEPS = 0.1, 100
 _MOST_FAILURES, _SETTLED = 24, 1e-3
 
 
 def decaying_adam() -> Any:
-    schedules = tf.keras.optimizers.schedules
-    return tf.keras.optimizers.Adam(schedules.InverseTimeDecay(_LEARNING_RATE, _STEADY_STEPS, 1))
+    """It soon forgets the first, large gradients, which would slow it along a ridge."""
+    rate = tf.keras.optimizers.schedules.InverseTimeDecay(_LEARNING_RATE, _STEADY_STEPS, 1)
+    return tf.keras.optimizers.Adam(rate, beta_2=0.95)
 
 
 def site_rate(share: float, step: tf.Tensor) -> tf.Tensor:

@@ -167,7 +167,8 @@ class ChunkedGPR(DataModel):
     @unconverted
     def log_marginal_likelihood(self) -> tf.Tensor:
         """log p(Y) or, with pseudo-points, the collapsed bound on it."""
-        variables, latest = self.trainable_variables, []
+        variables = self.trainable_variables
+        latest: list[Passes] = []
 
         def value() -> list[tf.Tensor]:
             latest[:] = [self._first_pass()]

@@ -165,8 +165,8 @@ class Passes:
         return _combine(_reduced(chain, self._nothing), opening.element)
 
     def _by_chain(self, moments: Dense) -> tuple[Moments, ...]:
-        parts = (tf.split(x, len(self._nothing), 2) for x in moments)
-        return tuple(Moments.split(*own, self.prior.sizes) for own in zip(*parts, strict=True))
+        pairs = zip(*(tf.split(x, len(self._nothing), 2) for x in moments), strict=True)
+        return tuple(Moments.split(vector, matrix, self.prior.sizes) for vector, matrix in pairs)
 
     def again(
         self, replica: int, times: np.ndarray | None = None

@@ -68,7 +68,7 @@ class Source:
             and dataset.cardinality() == tf.data.INFINITE_CARDINALITY
         ):
             raise ValueError("The dataset never ends. Leave out `repeat`.")
-        self.dataset = dataset
+        self.dataset: Any = dataset
         self._widths: tuple[int, int] | None = None
         self._places: dict[tuple[int, ...], np.ndarray] = {}
         if (first := next(self.chunks(), None)) is None:
