@@ -20,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _inline_loop_bodies = contextvars.ContextVar("inline_loop_bodies", default=False)
 _TENSOR_TYPES: dict[type, bool] = {}
 _plain = contextvars.ContextVar("plain", default=False)
+_off_tape = contextvars.ContextVar("off_tape", default=False)
 
 
 def unconverted(function: Function) -> Function:
@@ -39,6 +40,17 @@ def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None
 def without_xla() -> contextlib.AbstractContextManager[None]:
     """Trace plain graphs with no gradients of our own, which any TensorFlow runtime can serve."""
     return _setting(_plain, True)
+
+
+def off_tape(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call it on constants, so that its loops may read their inputs in place."""
+    with _setting(_off_tape, True):
+        return function(*map_tensors(tf.stop_gradient, arguments))
+
+
+def is_being_differentiated() -> bool:
+    """Whether this trace is for the gradient of a compiled function."""
+    return _inline_loop_bodies.get()
 
 
 def _is_tensor(leaf: Any) -> bool:
@@ -109,9 +121,11 @@ def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Funct
             map_tensors(_any_length if name in growing else _spec, argument)
             for name, argument in zip(names, arguments, strict=True)
         )
-        key = _key(specs), _plain.get()
+        in_place = _off_tape.get() and not xla
+        key = _key(specs), _plain.get(), in_place
         if key not in programs:
-            programs[key] = _Program(function, specs, xla and not _plain.get())
+            with _setting(_off_tape, in_place):
+                programs[key] = _Program(function, specs, xla and not _plain.get())
         leaves = programs[key].call(*tensors(arguments))
         return refill(programs[key].result, leaves)
 
@@ -164,7 +178,7 @@ def with_gradient(
         nonlocal result
         given = refill(arguments, leaves)
         # Or a tape would prepare its own gradient of `forward`, and keep every intermediate.
-        result = forward(*map_tensors(tf.stop_gradient, given))
+        result = off_tape(forward, *given)
         outputs = tensors(result)
 
         def gradient(*cotangents: Any) -> list[tf.Tensor | None]:
@@ -216,14 +230,18 @@ def loop(
     slices = map_tensors(lambda x: tf.TensorSpec(x.shape[1:], x.dtype), inputs)
     body = _Program(step, (map_tensors(_spec, carry), slices), xla=False)
     output_specs = [s for s in tf.nest.flatten(body.result[1]) if isinstance(s, tf.TensorSpec)]
-    sources = [
-        tf.TensorArray(x.dtype, length, element_shape=x.shape[1:]).unstack(x) for x in leaves
+    # A TensorArray copies its source, but the gradient of a slice is as large as all of it.
+    readers = [
+        x.__getitem__
+        if _off_tape.get()
+        else tf.TensorArray(x.dtype, length, element_shape=x.shape[1:]).unstack(x).read
+        for x in leaves
     ]
     sinks = [tf.TensorArray(s.dtype, length, element_shape=s.shape) for s in output_specs]
 
     def advance(count: tf.Tensor, state: list[tf.Tensor], sinks: list[tf.TensorArray]) -> Any:
         index = length - 1 - count if reverse else count
-        current = [source.read(index) for source in sources]
+        current = [read(index) for read in readers]
         if _inline_loop_bodies.get():
             results = tensors(step(refill(carry, state), refill(inputs, current)))
         else:

@@ -55,10 +55,8 @@ class Kalman(NamedTuple):
         small = size.state <= _LANED_STATE and size.site <= _LANED_SITE
         if size.noisy and small and size.steps >= _LANED_RECORD and size.copies == 1:
             # As many lanes as leave the loop small enough to compile as one kernel.
-            count = (
-                32 if size.state <= 2 else 16 if size.state <= 3 else 8 if size.state <= 6 else 4
-            )
-            return Laned(count, 1000 if count > 8 else 2000, InTurn(), in_flight=8)
+            shape = (32, 1000) if size.state <= 3 else (8, 2000) if size.state <= 6 else (4, 4000)
+            return Laned(*shape, InTurn(), in_flight=8)
         return Sequential(_piece_length(size))
 
     def matrices_held(self, size: Size) -> float:

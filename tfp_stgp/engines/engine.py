@@ -10,6 +10,7 @@ from .._tracing import (
     joined,
     loop,
     map_tensors,
+    off_tape,
     pull_back,
     tensors,
     traced,
@@ -162,16 +163,15 @@ def _element(plan: Plan, prior: Prior, pieces: Steps) -> Element:
 def element(engine: Engine, chain: Chain, sites: Sites) -> Element:
     """All that the steps do to any state before them, in one lane."""
     plan, prior, _, pieces = _arrange(engine, chain, sites, noisy=True)
-    return _element(plan, prior, pieces)
+    return off_tape(_element, plan, prior, pieces)
 
 
 def _sweep(
     arguments: tuple[Plan, Prior, Moments, Steps], frozen: bool
 ) -> tuple[tf.Tensor, Marginal]:
     if frozen:
-        constants = map_tensors(tf.stop_gradient, arguments)
-        found, checkpoints = _forward(*constants)
-        gradients, marginal = _reports(*constants, checkpoints)
+        found, checkpoints = off_tape(_forward, *arguments)
+        gradients, marginal = off_tape(_reports, *arguments, checkpoints)
         value = with_gradient(lambda *_: found, lambda _, dy: _scaled(gradients, dy[0]), *arguments)
     else:
         value, checkpoints = _forward(*arguments)

@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._tracing import Tree, loop, map_tensors
+from .._tracing import Tree, is_being_differentiated, loop, map_tensors, refill, tensors
 from ..linalg import lanes
+from ..linalg.factor import rounding
 from . import step as kalman
 from .chain import Moments, Prior, lower
 from .elements import Element
 from .sites import Steps, Weighted
+
+_STRETCH = 50  # steps between looks at whether the lanes have forgotten their starts
 
 
 class Want(enum.Enum):
@@ -59,21 +62,59 @@ class History(NamedTuple):
     last: Moments
 
 
-def _filter(prior: Prior, steps: Steps, state: Moments, singular: bool) -> Any:
-    columns, count = state.vector[0].shape[1:]
+class _Running(NamedTuple):
+    state: Moments
+    log_determinant: tf.Tensor
+    quadratic: tf.Tensor
 
-    def advance(carry: Any, step: Steps) -> Any:
-        state, log_determinant, quadratic = carry
-        new = kalman.advance(prior, state, step, singular)
-        return (new.state, log_determinant + new.log_determinant, quadratic + new.quadratic), ()
+    @classmethod
+    def start(cls, state: Moments) -> "_Running":
+        columns, count = state.vector[0].shape[1:]
+        zeros = tf.zeros([columns, columns, count], state.vector[0].dtype)
+        return cls(state, zeros[0, 0], zeros)
 
-    zeros = tf.zeros([columns, columns, count], steps.gaps.dtype)
-    return loop(advance, (state, zeros[0, 0], zeros), _into_lanes(steps, count))[0]
+
+def _filter(prior: Prior, steps: Steps, at: _Running, singular: bool) -> _Running:
+    """For steps that are in lanes already."""
+
+    def advance(at: _Running, step: Steps) -> Any:
+        new = kalman.advance(prior, at.state, step, singular)
+        return _Running(new.state, *map(tf.add, at[1:], new[2:])), ()
+
+    return loop(advance, at, steps)[0]
+
+
+def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
+    """`_filter` on affine means, which carries only their constants once the start is forgotten."""
+
+    def constants_only(at: _Running, steps: Steps) -> _Running:
+        own = at.state._replace(vector=tuple(x[:, -1:] for x in at.state.vector))
+        found = _filter(prior, steps, _Running.start(own), singular=True)
+        before, none = (at.quadratic.shape[0] - 1, 0), (0, 0)
+        vector = tuple(tf.pad(x, [none, before, none]) for x in found.state.vector)
+        return _Running(
+            found.state._replace(vector=vector),
+            at.log_determinant + found.log_determinant,
+            at.quadratic + tf.pad(found.quadratic, [before, before, none]),
+        )
+
+    def advance(at: _Running, steps: Steps) -> Any:
+        slopes = tf.abs(tf.concat(at.state.vector, 0)[:, :-1])
+        parts = tf.cond(
+            tf.reduce_all(slopes < rounding(slopes.dtype) ** 1.25),
+            lambda: tensors(constants_only(at, steps)),
+            lambda: tensors(_filter(prior, steps, at, singular=True)),
+        )
+        return refill(at, parts), ()
+
+    stretches = map_tensors(lambda x: tf.reshape(x, [-1, _STRETCH, *x.shape[1:]]), steps)
+    return loop(advance, at, stretches)[0]
 
 
 def filter_piece(prior: Prior, steps: Steps, starts: Moments) -> tuple[Moments, tf.Tensor]:
     """The state after each lane, and the sum of their log normalisers."""
-    state, log_determinant, quadratic = _filter(prior, steps, starts, singular=False)
+    steps = _into_lanes(steps, starts.vector[0].shape[-1])
+    state, log_determinant, quadratic = _filter(prior, steps, _Running.start(starts), False)
     return state.symmetrised(), -0.5 * tf.reduce_sum(log_determinant + quadratic)
 
 
@@ -95,7 +136,11 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
         tuple(tf.split(identity, sizes)),
         lower(len(sizes), lambda a, b: tf.zeros([sizes[a], sizes[b], count], dtype)),
     )
-    state, log_determinant, quadratic = _filter(prior, steps, start, singular=True)
+    steps, at = _into_lanes(steps, count), _Running.start(start)
+    long = steps.gaps.shape[0] % _STRETCH == 0 and not is_being_differentiated()
+    state, log_determinant, quadratic = (
+        _filter_forgetting(prior, steps, at) if long else _filter(prior, steps, at, singular=True)
+    )
     mean, covariance = state.dense()
     quadratic = lanes.symmetrise(quadratic)
     return Element(

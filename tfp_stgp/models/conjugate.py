@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import gpflow
 import numpy as np
 import tensorflow as tf
+from gpflow.functions import Zero
 from gpflow.likelihoods import Gaussian
 
 from .._conversion import as_array
@@ -65,7 +66,8 @@ class ConjugateModel(MarkovModel):
             noise = self.likelihood.conditional_variance(X, Y)
             if decomposition.nuggets:
                 noise += tf.linalg.diag_part(decomposition.nugget_covariance(X))
-        parts = Y - self.mean_function(X), setting.timeline.observed, noise
+        values = Y if type(self.mean_function) is Zero else Y - self.mean_function(X)
+        parts = values, setting.timeline.observed, noise
         count = Y.shape[1] // decomposition.outputs
         return list(map(Rows, *(tf.split(part, count, axis=1) for part in parts)))
 

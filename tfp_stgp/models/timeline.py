@@ -1,5 +1,6 @@
 """The rows of the data in time order, and the times and places that they share."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,6 +23,14 @@ def distinct_places(X: np.ndarray, columns: Sequence[int]) -> tuple[np.ndarray, 
     examples = np.empty(places.max() + 1, np.int64)
     examples[places] = np.arange(len(X))
     return X[examples], places
+
+
+def _tensor(array: np.ndarray, dtype: type) -> tf.Tensor:
+    """`tf.constant` copies twice, but an operation takes memory aligned to 64 bytes as it is."""
+    room = np.empty(array.size + 16, dtype)
+    aligned = room[-room.ctypes.data % 64 // room.itemsize :][: array.size].reshape(array.shape)
+    aligned[...] = array
+    return tf.raw_ops.Identity(input=aligned)
 
 
 class Origin(NamedTuple):
@@ -65,8 +74,8 @@ class Timeline:
             order = np.argsort(X[:, 0], kind="stable")
             X, Y = X[order], Y[order]
         self.origin, self.space_columns = origin, list(space_columns)
-        self.X = tf.constant(X, dtype)
-        self.Y = tf.constant(np.nan_to_num(Y) if missing.any() else Y, dtype)
+        self.X = _tensor(X, dtype)
+        self.Y = _tensor(np.nan_to_num(Y) if missing.any() else Y, dtype)
         self.observed = tf.constant(~np.isnan(Y), dtype) if missing.any() else tf.ones_like(self.Y)
         # A series takes one step per row, repeated times too, so it needs no merging.
         times, places = X[:, 0], X[-1:]
@@ -83,7 +92,7 @@ class Timeline:
         gaps = np.empty(len(times))
         gaps[0] = times[0] - origin.time if origin else 0
         np.subtract(times[1:], times[:-1], out=gaps[1:])
-        self.gaps, self.places = tf.constant(gaps, dtype), tf.constant(places, dtype)
+        self.gaps, self.places = _tensor(gaps, dtype), tf.constant(places, dtype)
         shared = times.size == X.size and self.X.dtype == tf.float64
         self.times = tf.reshape(self.X, [-1]) if shared else tf.constant(times)
 
@@ -100,6 +109,16 @@ class Timeline:
 
     def __deepcopy__(self, memo: object) -> "Timeline":
         return self
+
+    @property
+    def rows(self) -> tuple[tf.Tensor, ...]:
+        """All that tells a series from another of its length."""
+        return self.X, self.Y, self.observed, self.times, self.gaps
+
+    def holding(self, *rows: tf.Tensor) -> "Timeline":
+        other = copy.copy(self)
+        other.X, other.Y, other.observed, other.times, other.gaps = rows
+        return other
 
     def chain(self, prior: Prior, index: int = 0) -> Chain:
         initial = self.origin.states[index] if self.origin else None

@@ -5,9 +5,12 @@ the objective, and the state before and the adjoint after every block. With them
 treats each block as a record of its own.
 """
 
+import collections
+import functools
 import itertools
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +33,7 @@ from .team import Team
 ENGINE = Kalman()
 # Smaller chunks are joined up to this many rows, or this many entries of the steps' covariances.
 LEAST_ROWS, LEAST_ENTRIES = 2**19, 2**22
+_EAGER_BLOCKS = 4
 
 _combine, _run = compiled(elements.combine), compiled(elements.run)
 _pull = compiled(elements.Link.__call__)
@@ -46,6 +50,15 @@ class Block(NamedTuple):
 
     setting: Setting
     ends: tuple[Moments, ...]  # for each chain, the adjoint after the last step
+
+
+def _ahead(items: Iterator[Any]) -> Iterator[Any]:
+    """Each item is made while the one before it is used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
 
 
 def _reduced(chain: Chain, sites: Sequence[Sites]) -> Element:
@@ -138,21 +151,48 @@ class Passes:
         decomposition.require_defined_at(np.array(rows.span.first))
         return Setting(decomposition, timeline)
 
+    def _settings(self, replica: int) -> Iterator[tuple[Span, int, Setting]]:
+        origin = None
+        for rows in self._rows(replica):
+            yield rows.span, rows.digest, self._laid_out(rows, origin)
+            origin = Origin(rows.span.last, ())
+
+    def _reduce(self, setting: Setting) -> tuple[Element, Any]:
+        problem, timeline = self.pose(setting), setting.timeline
+        chain = Chain(problem.prior.compact(), timeline.times, timeline.gaps)
+        return _reduced(chain, problem.sites), problem.log_scale
+
+    def _reducer(self) -> Callable[[Setting], tuple[Element, Any]]:
+        """`_reduce`, as a graph once the blocks of a series turn out to have one length."""
+        lengths: collections.Counter[int] = collections.Counter()
+        graphs: dict[int, Any] = {}
+
+        def reduce(setting: Setting) -> tuple[Element, Any]:
+            decomposition, timeline = setting
+            lengths[length := len(timeline.X)] += 1
+            if timeline.space_columns or lengths[length] < _EAGER_BLOCKS:
+                return self._reduce(setting)
+            if length not in graphs:
+                graphs.clear()
+                graphs[length] = tf.function(
+                    lambda *rows: self._reduce(Setting(decomposition, timeline.holding(*rows))),
+                    autograph=False,
+                ).get_concrete_function(*timeline.rows)
+            return graphs[length](*timeline.rows)
+
+        return reduce
+
     def _summarise(self, replica: int) -> list[Any]:
         found = self._blocks[replica] = []
         parameters = b"".join(np.asarray(x).tobytes() for x in self.model.trainable_variables)
-        log_scale = 0.0
-        for rows in self._rows(replica):
-            setting = self._laid_out(rows, Origin(found[-1].span.last, ()) if found else None)
-            problem, timeline = self.pose(setting), setting.timeline
-            chain = Chain(problem.prior.compact(), timeline.times, timeline.gaps)
-            found.append(_Summary(rows.span, _reduced(chain, problem.sites), rows.digest))
-            log_scale += float(problem.log_scale)
+        log_scale, reduce = 0.0, self._reducer()
+        for span, digest, setting in _ahead(self._settings(replica)):
+            own, scale = reduce(setting)
+            found.append(_Summary(span, own, digest))
+            log_scale += float(scale)
         if not found:
             return [zlib.crc32(parameters), 0.0]
-        whole = found[0].element
-        for block in found[1:]:
-            whole = _combine(whole, block.element)
+        whole = functools.reduce(_combine, (block.element for block in found))
         return [zlib.crc32(parameters), log_scale, found[0].span.until(found[-1].span), *whole]
 
     def _bridged(self, replica: int, opening: _Summary) -> Element:
