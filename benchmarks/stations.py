@@ -11,6 +11,7 @@ from peers.timing import Timing
 SETTINGS = {"time_scale": 5.0, "space_scale": 1.5, "noise": 0.1}
 CASES = {
     "gaussian": ("2,159 × 72, M = 30, Gaussian", 2159, 72, 3),
+    "gaps": ("the same, with 5% missing", 2159, 72, 3),
     "poisson": ("182 × 447, M = 30, Poisson", 182, 447, 7),
     "bernoulli": ("10^5 binary points, Matérn-5/2", 100_000, 0, 7),
 }
@@ -24,6 +25,8 @@ def simulate(name: str) -> dict[str, np.ndarray]:
     times, places = np.arange(float(count)), random.uniform(0, 5, (stations, 2))
     F = np.sin(times[:, None] / 4 + places.sum(1) / 2)
     Y = random.poisson(np.exp(F)) if name == "poisson" else F + 0.3 * random.normal(size=F.shape)
+    if name == "gaps":
+        Y[random.random(Y.shape) < 0.05] = np.nan
     return {"times": times, "places": places, "Y": 1.0 * Y}
 
 
@@ -39,6 +42,7 @@ def ours(name: str) -> dict[str, object]:
     times, Y = data["times"], data["Y"].reshape(-1, 1)
     likelihood = {
         "gaussian": gpflow.likelihoods.Gaussian(SETTINGS["noise"]),
+        "gaps": gpflow.likelihoods.Gaussian(SETTINGS["noise"]),
         "poisson": gpflow.likelihoods.Poisson(),
         "bernoulli": gpflow.likelihoods.Bernoulli(tf.sigmoid),
     }[name]

@@ -15,7 +15,7 @@ likelihood = {
     "gaussian": lambda: bayesnewton.likelihoods.Gaussian(variance=float(data["noise"])),
     "poisson": bayesnewton.likelihoods.Poisson,
     "bernoulli": lambda: bayesnewton.likelihoods.Bernoulli(link="logit"),
-}[name]()
+}[name.replace("gaps", "gaussian")]()
 if "places" in data:
     kernel = bayesnewton.kernels.SpatioTemporalKernel(
         temporal_kernel=Matern32(variance=1.0, lengthscale=float(data["time_scale"])),

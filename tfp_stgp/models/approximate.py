@@ -24,7 +24,7 @@ from ..likelihoods.pointwise import count_latents, is_joint
 from ..linalg.factor import rounding
 from ..linalg.lanes import lanes_first, total
 from ..sde.terms import Decomposition
-from . import checks
+from . import checks, grid
 from .base import MarkovModel, Setting
 from .basis import Basis
 from .first_pass import first_pass
@@ -167,12 +167,19 @@ class SiteModel(MarkovModel):
             is_joint(self.likelihood),
         )
 
-    def _scene(self, aligned_to: Site | None = None, joint: bool = False) -> Scene:
-        """With the stored rotations, or the best ones for some sites."""
+    def _scene(
+        self, aligned_to: Site | None = None, joint: bool = False, frozen: bool = False
+    ) -> Scene:
+        """With the stored rotations, or the best ones for some sites.
+
+        `joint` asks for the full state, and `frozen` promises that every sweep will be.
+        """
         setting = self._setting()
         bases, weights, leftover = self._unrotated(setting)
         link, timeline = self._link(setting, setting.timeline.X, leftover), setting.timeline
         engine, targets = get_engine(self.engine), self._targets_of(setting)
+        if frozen and not self.mean_field and grid.applies(self, setting):
+            return Scene(targets, link, grid.Grid(engine, timeline, bases[0], weights[0]), ())
         if joint or not self._factorised(setting):
             return Scene(targets, link, Joint.of(engine, timeline, bases, weights), ())
         rotations = self._store().frames
@@ -244,7 +251,7 @@ class SiteModel(MarkovModel):
 
     def _read(self, sites: Site, frozen: bool = False) -> Reading:
         """With `frozen`, the objective's gradient is the one it has once the sites converge."""
-        rule, scene = self._rule(), self._scene(aligned_to=sites)
+        rule, scene = self._rule(), self._scene(aligned_to=sites, frozen=frozen)
         value, marginal = scene.sweep(sites, frozen)
 
         def read(marginal: Gaussian) -> Reading:

@@ -15,10 +15,10 @@ from ..engines.engine import log_normaliser
 from ..engines.sites import Sites
 from ..likelihoods.multivariate import MultivariateGaussian, noise_covariance
 from ..linalg.lanes import total
-from . import checks
+from . import checks, grid
 from .base import MarkovModel, Setting
 from .basis import Basis
-from .reduction import Rows
+from .reduction import Rows, RowSites
 
 
 class Problem(NamedTuple):
@@ -79,11 +79,23 @@ class ConjugateModel(MarkovModel):
         """In any terms that give the same objective."""
         return self._problem(setting, self._bases(setting))
 
+    @abc.abstractmethod
+    def _on_places(
+        self, setting: Setting, bases: list[Basis]
+    ) -> tuple[list[tf.Tensor], list[RowSites]]:
+        """Each basis's weights at the places, and each group's sites."""
+
     def _objective(self) -> tf.Tensor:
-        problem = self._quickest_problem(setting := self._setting())
-        engine, chain = self._engine(), setting.timeline.chain(problem.prior)
-        value = total(log_normaliser(engine, chain, sites) for sites in problem.sites)
-        return checks.finite(value + problem.log_scale, "The objective")
+        setting, engine = self._setting(), self._engine()
+        if grid.applies(self, setting):
+            (weights,), groups = self._on_places(setting, bases := self._bases(setting))
+            layout = grid.Grid(engine, setting.timeline, bases[0], weights)
+            value = total(layout.log_normaliser(sites) + sites.log_scale for sites in groups)
+        else:
+            prior, chains, log_scale = self._quickest_problem(setting)
+            chain = setting.timeline.chain(prior)
+            value = total(log_normaliser(engine, chain, sites) for sites in chains) + log_scale
+        return checks.finite(value, "The objective")
 
     def _sites(self, setting: Setting, bases: list[Basis]) -> tuple[Prior, list[Sites]]:
         problem = self._problem(setting, bases)

@@ -17,7 +17,7 @@ from . import stations
 from .base import Setting
 from .basis import Basis, row_weights
 from .conjugate import ConjugateModel, Problem, gaussian_likelihood
-from .reduction import Rows, merge_observations, natural, project
+from .reduction import Rows, RowSites, merge_observations, natural, project
 
 
 class MarkovGPR(ConjugateModel):
@@ -68,6 +68,11 @@ class MarkovGPR(ConjugateModel):
 
     def _bases(self, setting: Setting) -> list[Basis]:
         return [Basis.at(term, setting.timeline.places) for term in setting.decomposition.terms]
+
+    def _on_places(
+        self, setting: Setting, bases: list[Basis]
+    ) -> tuple[list[tf.Tensor], list[RowSites]]:
+        return [basis.root for basis in bases], list(map(natural, self._groups(setting)))
 
     def _problem(self, setting: Setting, bases: list[Basis]) -> Problem:
         return self._observed_through(

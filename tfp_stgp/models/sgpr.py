@@ -73,12 +73,16 @@ class MarkovSGPR(ConjugateModel):
     def _bases(self, setting: Setting) -> list[Basis]:
         return inducing.bases(self.inducing_variable, setting.decomposition)
 
+    def _on_places(
+        self, setting: Setting, bases: list[Basis]
+    ) -> tuple[list[tf.Tensor], list[RowSites]]:
+        weights = [basis.weights(setting.timeline.places) for basis in bases]
+        leftover = leftover_of_rows(setting.timeline, bases, weights)
+        return weights, [self._row_sites(rows, leftover) for rows in self._groups(setting)]
+
     def _problem(self, setting: Setting, bases: list[Basis]) -> Problem:
-        timeline = setting.timeline
-        weights = [basis.weights(timeline.places) for basis in bases]
-        leftover = leftover_of_rows(timeline, bases, weights)
+        timeline, (weights, groups) = setting.timeline, self._on_places(setting, bases)
         on_features = tf.concat(list(map(Basis.on_features, bases, weights)), 2)
-        groups = [self._row_sites(rows, leftover) for rows in self._groups(setting)]
         return Problem(
             Prior(tuple(basis.block for basis in bases), stacked=True),
             [project(timeline, on_features, sites) for sites in groups],

@@ -146,6 +146,15 @@ class Timeline:
         times, places = self.grid_shape
         return bool(times * places <= 4 * self.X.shape[0])
 
+    @functools.cached_property
+    def is_complete(self) -> bool:
+        """Whether each place has exactly one row, wholly observed, at each time."""
+        times, places = self.grid_shape
+        if self.X.shape[0] != times * places:
+            return False
+        with tf.init_scope():
+            return bool(np.all(self.on_grid(self.observed) == 1))
+
     def onto_steps(self, table: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
         """Sum values[row] @ table[its place] by step: [places, A, B] and [N, A] -> [times, B]."""
         times = self.grid_shape[0]

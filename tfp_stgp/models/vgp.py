@@ -137,9 +137,11 @@ class MarkovSVGP(SiteModel):
         variables = {x.ref(): x for x in (*self.trainable_variables, *self.kernel.variables)}
         return Rowwise.of(self._engine(), self._timeline, bases, tuple(variables.values()))
 
-    def _scene(self, aligned_to: Site | None = None, joint: bool = False) -> Scene:
+    def _scene(
+        self, aligned_to: Site | None = None, joint: bool = False, frozen: bool = False
+    ) -> Scene:
         if self.inducing_times is None:
-            return super()._scene(aligned_to, joint)
+            return super()._scene(aligned_to, joint, frozen)
         if joint:
             raise ValueError("forward_pass needs a step at every time. Use update_sites().")
         setting, layout = self._setting(), self._rowwise()

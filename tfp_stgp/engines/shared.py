@@ -1,0 +1,72 @@
+"""Copies of one process whose sites have the same precision at every step.
+
+The prior is the same in any rotation of the copies. In that of the precision's eigenvectors they
+stay independent, so a step costs M small updates in place of one that is cubic in M.
+"""
+
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from .._tracing import linearise, map_tensors, pull_back, with_gradient
+from .chain import Block, Chain, Prior
+from .choices import Engine
+from .engine import log_normaliser, sweep_copies
+from .sites import Potentials
+
+
+class Shared(NamedTuple):
+    shift: tf.Tensor  # [T, M]
+    precision: tf.Tensor  # [M, M]
+
+
+class Rotated(NamedTuple):
+    rotation: tf.Tensor  # [M, M]
+    mean: tf.Tensor  # [T, M]
+    variance: tf.Tensor  # [T, M]
+
+
+def sweep_shared(engine: Engine, chain: Chain, sites: Shared) -> tuple[tf.Tensor, Rotated]:
+    """A frozen `sweep`, for the chain of one copy. Only first derivatives are right."""
+    shift, precision = sites
+    known = tf.stop_gradient(precision)
+    rotation = tf.linalg.eigh(tf.where(tf.math.is_finite(known), known, 0))[1]
+    rotated = tf.matmul(rotation, precision @ rotation, transpose_a=True)
+    own = tf.linalg.diag_part(rotated)
+    own += tf.stop_gradient(tf.nn.relu(-own))  # Rounding may leave a zero below zero.
+    apart = Potentials(
+        (shift @ rotation)[..., None], tf.broadcast_to(own, shift.shape)[..., None, None]
+    )
+    value, marginal = sweep_copies(engine, chain, apart, frozen=True)
+    mean, variance = map_tensors(
+        lambda x: tf.stop_gradient(tf.reshape(x, shift.shape)), marginal[:2]
+    )
+    # Zero, but with the gradient that equal eigenvalues would keep from passing through `eigh`.
+    coupling = tf.linalg.set_diag(rotated - tf.stop_gradient(rotated), tf.zeros_like(own))
+    value -= 0.5 * tf.reduce_sum(coupling * tf.matmul(mean, mean, transpose_a=True))
+    return value, Rotated(rotation, mean, variance)
+
+
+def log_normaliser_shared(engine: Engine, chain: Chain, sites: Shared) -> tf.Tensor:
+    """Second derivatives go through the full state."""
+    one = [tf.ones([], sites.shift.dtype)]
+
+    def in_full(chain: Chain, sites: Shared) -> tf.Tensor:
+        steps, copies = sites.shift.shape
+        prior = Prior((Block(chain.prior.blocks[0].form, copies),), stacked=True)
+        whole = Potentials(sites.shift, tf.tile(sites.precision[None], [steps, 1, 1]))
+        return log_normaliser(engine, chain._replace(prior=prior), whole)
+
+    constants = map_tensors(tf.stop_gradient, (chain, sites))
+    value, slopes = linearise(lambda *given: sweep_shared(engine, *given)[0], constants)
+    found = slopes(one)
+
+    def backward(arguments: Any, cotangents: list[tf.Tensor]) -> Any:
+        gradients = with_gradient(
+            lambda *_: found,
+            lambda given, dy: pull_back(lambda *at: pull_back(in_full, at, one), given, dy),
+            *arguments,
+        )
+        return map_tensors(lambda x: tf.cast(cotangents[0], x.dtype) * x, gradients)
+
+    return with_gradient(lambda *_: tf.stop_gradient(value), backward, chain, sites)
