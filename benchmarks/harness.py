@@ -10,7 +10,7 @@ import tempfile
 import venv
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from peers.timing import Timing, measure
@@ -86,11 +86,13 @@ def peak_gigabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
-def time_objective(objective: Callable[[], Any], variables: Any = None, repeats: int = 7) -> Timing:
+def time_objective(
+    objective: Callable[[], Any], variables: Any = None, repeats: int = 7, autograph: bool = False
+) -> Timing:
     """Time an objective under `tf.function`, with its gradient if `variables` are given."""
     import tensorflow as tf
 
-    @tf.function(autograph=False)
+    @tf.function(autograph=autograph)
     def evaluate() -> Any:
         if variables is None:
             return objective(), []
@@ -117,6 +119,17 @@ def comparison(ours: Timing, theirs: Timing) -> list[str]:
 
 
 COMPARISON = ["ours, s", "peer, s", "speed-up", "first call, ours / peer, s", "answers differ by"]
+
+
+class Race(NamedTuple):
+    work: str
+    peer: str
+    ours: Timing
+    theirs: Timing
+
+
+def print_races(title: str, races: list[Race]) -> None:
+    print_table([title, "peer", *COMPARISON], [[*x[:2], *comparison(*x[2:])] for x in races])
 
 
 def scores(mean: Any, variance: Any, truth: np.ndarray) -> tuple[float, float, float]:

@@ -18,21 +18,19 @@ CHUNK = 10**6
 
 
 class Record(Sequence):
-    """Uneven points, each chunk from a seed of its own. It counts the time that they take."""
+    """Uneven points, each chunk from a seed of its own."""
 
     def __init__(self, chunks: int) -> None:
-        self.chunks, self.seconds = chunks, 0.0
+        self.chunks = chunks
 
     def __len__(self) -> int:
         return self.chunks
 
     def __getitem__(self, number: Any) -> Any:
-        began, random = time.perf_counter(), np.random.default_rng(range(self.chunks)[number])
+        random = np.random.default_rng(range(self.chunks)[number])
         times = np.cumsum(random.exponential(size=CHUNK + 1))
         X = (0.1 * CHUNK * (number + times[:-1] / times[-1]))[:, None]
-        Y = random.random(X.shape) - 0.5
-        self.seconds += time.perf_counter() - began
-        return X, Y
+        return X, random.random(X.shape) - 0.5
 
 
 def kernel(name: str) -> Any:
@@ -52,29 +50,31 @@ def _long(name: str) -> list[str]:
     import tfp_stgp as stgp
 
     held = stgp.models.MarkovGPR(Record(1)[0], own := kernel(name), noise_variance=0.1)
-    row = []
-    for chunks, variables in ((1000, None), (50, own.trainable_variables)):
-        usual = harness.time_objective(held.log_marginal_likelihood, variables, repeats=25)
-        for record in (Record(2), Record(chunks)):  # The first compiles.
-            model = stgp.models.ChunkedGPR(record, own, noise_variance=0.1)
-            record.seconds, began = 0, time.perf_counter()
-            with tf.GradientTape() as tape:
-                value = model.log_marginal_likelihood()
-            if variables:
-                tape.gradient(value, variables)
-            seconds = time.perf_counter() - began - record.seconds
-        row += [f"{seconds:.1f}", f"{seconds / chunks / usual.seconds:.2f}"]
-        row += [] if variables else [f"{harness.peak_gigabytes():.2f}"]
-    model.dataset = Record(1)
-    return [name, *row, f"{abs(model.log_marginal_likelihood() / usual.answer - 1):.0e}"]
+
+    def timed(record: Any, variables: Any = None) -> tuple[float, float]:
+        model, began = stgp.models.ChunkedGPR(record, own, noise_variance=0.1), time.perf_counter()
+        with tf.GradientTape() as tape:
+            value = model.log_marginal_likelihood()
+        if variables:
+            tape.gradient(value, variables)
+        return time.perf_counter() - began, float(value)
+
+    timed(Record(2))  # It compiles.
+    row = [name, f"{timed(Record(1000))[0]:.0f}", f"{harness.peak_gigabytes():.2f}"]
+    # Generation overlaps the sweeps, so it is left out by making the chunks beforehand.
+    ready = list(Record(200))
+    timed(ready[:2], own.trainable_variables)
+    for chunks, variables in ((ready, None), (ready[:30], own.trainable_variables)):
+        usual = harness.time_objective(held.log_marginal_likelihood, variables, repeats=40)
+        each = timed(chunks, variables)[0] / len(chunks)
+        row.append(f"{1000 * each:.0f} ns, {each / usual.seconds:.2f}×")
+    return [*row, f"{abs(timed(ready[:1])[1] / usual.answer - 1):.0e}"]
 
 
 def billion(_: Namespace) -> None:
     rows = [harness.in_new_process(__file__, "_long", x) for x in ("Matérn-3/2", "rank-3 LEG")]
-    header = ["kernel", "10^9 points, s", "per point, over 10^6 in memory", "peak GB"]
-    harness.print_table(
-        [*header, "gradient of 5 × 10^7, s", "per point", "answers differ by"], rows
-    )
+    header = ["kernel", "10^9 points, s", "peak GB", "per point", "with gradient"]
+    harness.print_table([*header, "answers differ by"], rows)
 
 
 def _worker(core: str) -> list[float]:
@@ -84,7 +84,7 @@ def _worker(core: str) -> list[float]:
     strategy = tf.distribute.MultiWorkerMirroredStrategy()
     import tfp_stgp as stgp
 
-    for record in (Record(2), Record(60)):
+    for record in (Record(2), Record(40)):
         model = stgp.models.ChunkedGPR(record, kernel("Matérn-3/2"), strategy=strategy)
         began = time.perf_counter()
         with tf.GradientTape() as tape:

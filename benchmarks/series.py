@@ -1,5 +1,7 @@
 """A million irregular points through MarkovGPR, beside celerite2 and tinygp."""
 
+from pathlib import Path
+
 import harness
 import numpy as np
 from gpflow.kernels import Matern32, Matern52, Sum
@@ -29,13 +31,10 @@ def make_model(
     return stgp.models.MarkovGPR(data, Sum(terms), noise_variance=NOISE, **options)
 
 
-def main() -> None:
-    arguments = harness.parser(__doc__).parse_args()
+def races(peer_dir: Path) -> list[harness.Race]:
     X, Y = make_series(10**6)
     settings = {"variance": VARIANCE, "noise": NOISE, "lengthscales": LENGTHSCALES}
-    theirs = harness.run_peer(
-        arguments.peer_dir, "jax", "run_series.py", t=X[:, 0], y=Y[:, 0], **settings
-    )
+    theirs = harness.run_peer(peer_dir, "jax", "run_series.py", t=X[:, 0], y=Y[:, 0], **settings)
     rows = []
     for name, (_, peer) in KERNELS.items():
         model = make_model((X, Y), name)
@@ -43,10 +42,10 @@ def main() -> None:
             (name, None),
             (f"{name}, with gradient", model.trainable_variables),
         ):
-            ours = harness.time_objective(model.log_marginal_likelihood, variables)
-            rows.append([work, peer, *harness.comparison(ours, theirs[work])])
-    harness.print_table(["log-likelihood", "peer", *harness.COMPARISON], rows)
+            ours = harness.time_objective(model.log_marginal_likelihood, variables, 15)
+            rows.append(harness.Race(work, peer, ours, theirs[work]))
+    return rows
 
 
 if __name__ == "__main__":
-    main()
+    harness.print_races("log-likelihood", races(harness.parser(__doc__).parse_args().peer_dir))

@@ -3,6 +3,8 @@
 import json
 import statistics
 import time
+from collections.abc import Iterable
+from pathlib import Path
 
 import harness
 import numpy as np
@@ -11,7 +13,7 @@ from peers.timing import Timing
 SETTINGS = {"time_scale": 5.0, "space_scale": 1.5, "noise": 0.1}
 CASES = {
     "gaussian": ("2,159 × 72, M = 30, Gaussian", 2159, 72, 3),
-    "gaps": ("the same, with 5% missing", 2159, 72, 3),
+    "gaps": ("2,159 × 72, M = 30, Gaussian, 5% missing", 2159, 72, 3),
     "poisson": ("182 × 447, M = 30, Poisson", 182, 447, 7),
     "bernoulli": ("10^5 binary points, Matérn-5/2", 100_000, 0, 7),
 }
@@ -69,22 +71,22 @@ def ours(name: str) -> dict[str, object]:
     return {"step": [statistics.median(later), first_step, -history.loss[-1]], **result}
 
 
-def main() -> None:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--ours", choices=CASES, help="time our side of one case alone")
-    arguments = parser.parse_args()
-    if arguments.ours:
-        return print(json.dumps(ours(arguments.ours)))
+def races(peer_dir: Path, cases: Iterable[str] = CASES) -> list[harness.Race]:
     rows = []
-    for name in arguments.cases:
+    for name in cases:
         own, (title, *_, repeats) = harness.in_new_process(__file__, "--ours", name), CASES[name]
         step = Timing(*own.pop("step"))
         given = {**simulate(name), **SETTINGS, **own, "likelihood": name, "repeats": repeats}
-        peer = harness.run_peer(arguments.peer_dir, "bayesnewton", "run_bayesnewton.py", **given)
-        rows.append([title, *harness.comparison(step, peer["step"])])
-    harness.print_table(["training step", *harness.COMPARISON], rows)
+        peer = harness.run_peer(peer_dir, "bayesnewton", "run_bayesnewton.py", **given)
+        rows.append(harness.Race(title, "BayesNewton", step, peer["step"]))
+    return rows
 
 
 if __name__ == "__main__":
-    main()
+    parser = harness.parser(__doc__)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--ours", choices=CASES, help="time our side of one case alone")
+    if (arguments := parser.parse_args()).ours:
+        print(json.dumps(ours(arguments.ours)))
+    else:
+        harness.print_races("training step", races(arguments.peer_dir, arguments.cases))

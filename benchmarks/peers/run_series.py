@@ -42,8 +42,10 @@ def timed(function, parameters, gradient, repeats):
 
 first = (sigma, float(scales[0]), noise)
 results = {
-    "Matérn-3/2": measure(lambda: with_celerite(celerite2, first, t, y)),
-    "Matérn-3/2, with gradient": timed(lambda *a: with_celerite(celerite2.jax, *a), first, True, 7),
+    "Matérn-3/2": measure(lambda: with_celerite(celerite2, first, t, y), 15),
+    "Matérn-3/2, with gradient": timed(
+        lambda *a: with_celerite(celerite2.jax, *a), first, True, 15
+    ),
 }
 for name, classes in {
     "Matérn-5/2": [quasisep.Matern52],

@@ -129,3 +129,19 @@ def test_an_improper_posterior_is_not_a_number():
     problem = Problem()
     problem.precision = tf.tensor_scatter_nd_update(problem.precision, [[5]], [-50 * np.eye(2)])
     assert np.isnan(engines.log_normaliser(ENGINES["sequential"], *problem.parts()))
+
+
+@pytest.mark.parametrize("scale", [0.5, 300.0], ids=["forgets", "remembers"])
+def test_lanes_that_may_forget_their_start(scale):
+    random, kernel = np.random.default_rng(0), Matern32(0.8, scale)
+    times = tf.constant(np.cumsum(random.exponential(0.1, 1500)))
+    sites = Potentials(*map(tf.constant, (random.normal(size=(1500, 1)), np.ones((1500, 1, 1)))))
+
+    def value(plan):
+        chain = Chain.at(Prior((Block(stgp.sde.state_space(kernel)),)), times, tf.float64)
+        return engines.log_normaliser(Planned(plan), chain, sites)
+
+    laned, plain = Laned(2, 400, InTurn(), 4), Sequential(256)
+    assert_same_objective(
+        lambda: value(laned), lambda: value(plain), kernel.trainable_variables, 1e-11
+    )

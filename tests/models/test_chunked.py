@@ -61,6 +61,13 @@ def test_any_cut_of_a_series(cuts):
     assert_alike(*twins((X.round(), Y), Matern32(0.8, 1.5), cuts), predicting=False)
 
 
+def test_chunks_of_one_length_share_a_graph():
+    X, Y = series()
+    Y[[3, 30]] += 5
+    mean = gpflow.mean_functions.Linear([[0.1]])
+    assert_alike(*twins((X, Y), Matern32(), range(5, 40, 5), mean_function=mean), predicting=False)
+
+
 def test_predictions_with_gaps_a_mean_and_timestamps():
     X, Y = series()
     Y[np.argsort(X[:, 0])[5:12]] = np.nan

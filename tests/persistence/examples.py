@@ -78,7 +78,21 @@ def build_composites():
     }
 
 
+def build_large():
+    times = np.linspace(0, 9, 12)[:, None]
+    X, counts = np.hstack([times, np.cos(times), np.sin(times)]), times.round()
+    knots = stgp.models.MarkovSVGP(
+        (X, counts), Matern32(active_dims=[0]), gpflow.likelihoods.Poisson(), inducing_times=4
+    )
+    knots.update_sites(2)
+    chunked = stgp.models.ChunkedGPR([(X, counts)], separable(), inducing_variable=4)
+    return {"inducing_times": knots, "chunked": chunked}
+
+
 def answers(model):
+    if isinstance(model, stgp.models.ChunkedGPR):
+        model.dataset = [(NEW, NEW[:, 1:2])]
+        return [float(model.training_loss())]
     if isinstance(model, stgp.tables.TableModel):
         return list(np.ravel(model.forecast("1d")[["mean", "std", "lower", "upper"]]))
     if model.data[0].shape[1] == 2:
@@ -87,7 +101,7 @@ def answers(model):
 
 
 if __name__ == "__main__":
-    folder, models = Path(sys.argv[1]), build() | build_composites()
+    folder, models = Path(sys.argv[1]), build() | build_composites() | build_large()
     for name, model in models.items():
         stgp.save(model, folder / name)
     expected = {name: answers(model) for name, model in models.items()}

@@ -1,0 +1,69 @@
+"""The public names, signatures and flags, as `public.txt` records them.
+
+After adding one, run `python tests/test_public.py` to record it. A line may only ever grow.
+"""
+
+import argparse
+import inspect
+from pathlib import Path
+
+import tfp_stgp as stgp
+from tfp_stgp.cli import arguments
+
+ROOT = Path(__file__).parent.parent
+RECORD = Path(__file__).with_name("public.txt")
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [x.replace(annotation=x.empty) for x in found.parameters.values() if x.name != "self"]
+    return str(inspect.Signature(bare))
+
+
+def members(cls):
+    ours = [x for x in cls.__mro__ if x.__module__.startswith("tfp_stgp")]
+    names = {name for x in ours for name in (*vars(x), *inspect.get_annotations(x))}
+    for name in sorted(x for x in names if not x.startswith("_")):
+        value = getattr(cls, name, None)
+        yield f".{name}{signature(value) if inspect.isroutine(value) else ''}"
+
+
+def public(module=stgp, prefix="stgp"):
+    for name in sorted(module.__all__):
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from public(value, f"{prefix}.{name}")
+        else:
+            yield f"{prefix}.{name}", value
+
+
+def lines():
+    for name, value in public():
+        yield name + signature(value)
+        if not inspect.isroutine(value):
+            cls = value if inspect.isclass(value) else type(value)
+            yield from (name + member for member in members(cls))
+    (commands,) = [
+        x for x in arguments.parser()._actions if isinstance(x, argparse._SubParsersAction)
+    ]
+    for name, command in commands.choices.items():
+        for action in command._actions[1:]:
+            choices = f" {list(action.choices)}" if action.choices else ""
+            yield f"tfp-stgp {name} {' '.join(action.option_strings) or action.dest}{choices}"
+
+
+def test_the_public_interface_is_as_recorded():
+    recorded, present = set(RECORD.read_text().splitlines()), set(lines())
+    assert not recorded - present, "Programs rely on these. Keep them working."
+    assert not present - recorded, "Record these with `python tests/test_public.py`."
+
+
+def test_every_public_name_is_in_the_reference():
+    page = (ROOT / "docs" / "api.md").read_text()
+    for name, value in public():
+        assert f"::: tfp_{name}\n" in page
+        assert inspect.getdoc(value), name
+
+
+if __name__ == "__main__":
+    RECORD.write_text("".join(f"{line}\n" for line in lines()))
