@@ -32,7 +32,7 @@ plugins:
         python:
           options:
             docstring_style: sphinx
-            filters: ["!^_"]
+            filters: ["!^_", "!^(around|converter|cost|for_first_pass|match|require_usable|scaling)$"]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true

@@ -14,6 +14,7 @@ if QUICK:
         "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false",
     )
 
+import check_shapes
 import hypothesis
 import pytest
 import tensorflow as tf
@@ -21,6 +22,7 @@ import tensorflow as tf
 import tfp_stgp  # noqa: F401  (sets its XLA flag before anything compiles)
 
 tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": QUICK})
+check_shapes.set_rewrite_docstrings(None)  # It takes seconds as GPflow is imported.
 tf.debugging.disable_traceback_filtering()
 gc.set_threshold(200_000, 50, 100)  # Cached graphs are millions of objects that never die.
 

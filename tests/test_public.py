@@ -12,6 +12,9 @@ from tfp_stgp.cli import arguments
 
 ROOT = Path(__file__).parent.parent
 RECORD = Path(__file__).with_name("public.txt")
+# What the package's own parts ask of one another, and the classes that users only receive.
+INTERNAL = {"around", "converter", "cost", "for_first_pass", "match", "require_usable", "scaling"}
+RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}
 
 
 def signature(function):
@@ -23,7 +26,7 @@ def signature(function):
 def members(cls):
     ours = [x for x in cls.__mro__ if x.__module__.startswith("tfp_stgp")]
     names = {name for x in ours for name in (*vars(x), *inspect.get_annotations(x))}
-    for name in sorted(x for x in names if not x.startswith("_")):
+    for name in sorted(x for x in names - INTERNAL if not x.startswith("_")):
         value = getattr(cls, name, None)
         yield f".{name}{signature(value) if inspect.isroutine(value) else ''}"
 
@@ -39,7 +42,7 @@ def public(module=stgp, prefix="stgp"):
 
 def lines():
     for name, value in public():
-        yield name + signature(value)
+        yield name if name.split(".")[-1] in RECEIVED else name + signature(value)
         if not inspect.isroutine(value):
             cls = value if inspect.isclass(value) else type(value)
             yield from (name + member for member in members(cls))

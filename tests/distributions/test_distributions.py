@@ -205,6 +205,7 @@ def test_nuts_in_a_joint_distribution_matches_quadrature():
     assert 0.8 < np.std(draws) / deviation < 1.2
 
 
+@pytest.mark.thorough
 def test_one_graph_serves_any_number_of_index_points():
     kernel = Matern32()
 

@@ -114,6 +114,7 @@ def test_small_chunks_are_joined(monkeypatch):
     assert_alike(model, twin, predicting=False)
 
 
+@pytest.mark.thorough
 def test_fit_save_and_go_on(tmp_path, capsys):
     model, twin = twins(series(), Matern32(), [15])
     twin, checkpoint = gpflow.utilities.deepcopy(twin), stgp.training.Checkpoint(tmp_path / "m")

@@ -42,6 +42,7 @@ def assert_engines_agree(model, Xnew=None):
             assert_close(moment, expected)
 
 
+@pytest.mark.thorough(after=10)
 @pytest.mark.parametrize("case", support.AWKWARD)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_awkward_inputs(layout, case):
@@ -74,6 +75,7 @@ def test_a_million_exponential_gaps():
     assert_engines_agree(model)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("engine", PARALLEL)
 def test_samples_are_the_same_paths(engine):
     X, Y = series()

@@ -35,6 +35,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.thorough(after=2)
 @pytest.mark.parametrize(
     "kernel",
     [
@@ -51,6 +52,7 @@ def test_series_equals_gpflow(kernel):
     assert_equals_dense(MarkovGPR((X, Y), kernel, noise_variance=0.1), queries(X))
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(
     "kernel",
     [
@@ -60,12 +62,12 @@ def test_series_equals_gpflow(kernel):
     ],
     ids=["nearly singular space", "low rank and White", "time alone plus space alone"],
 )
-@pytest.mark.thorough(after=2)
 def test_stations_equal_gpflow(kernel):
     X, Y = stations()
     assert_equals_dense(MarkovGPR((X, Y), kernel, noise_variance=0.1), queries(X))
 
 
+@pytest.mark.thorough
 def test_many_stations_and_two_terms_equal_gpflow():
     X, Y = stations(300, places=27)
     kernel = support.separable() + Separable(Matern32(0.3, 5.0), Matern52())

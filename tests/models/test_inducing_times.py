@@ -42,7 +42,7 @@ def test_matern12_equals_gpflows_sgpr():
     assert_close(np.cov(draws.T), covariance[0], 0.08)
 
 
-@pytest.mark.thorough(after=1)
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("data", "kernel", "points", "rule"),
     [
@@ -70,6 +70,7 @@ def test_every_time_changes_nothing_and_fewer_lower_the_bound(data, kernel, poin
     assert fewer.elbo() < few.elbo() < plain.elbo()
 
 
+@pytest.mark.thorough
 def test_blocks_of_rows_change_nothing(monkeypatch):
     model = converge(MarkovSVGP(scattered(), separable(), Gaussian(), 3, inducing_times=4))
 

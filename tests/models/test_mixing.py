@@ -85,8 +85,8 @@ def test_given_one_factor_the_inner_term_is_the_dense_log_density(approximation)
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("approximation", APPROXIMATIONS)
-@pytest.mark.thorough(after=1)
 def test_the_elbo_is_just_below_the_evidence(approximation):
     """With one basis at one place, the evidence is an integral over one number."""
     x, y = np.column_stack([TIMES, 0 * TIMES]), 2 * np.sin(TIMES / 2)
@@ -143,8 +143,8 @@ def test_the_factors_come_in_order_and_multiply_to_the_field(fitted):
     assert_close(axes[1, 2].lines[0].get_ydata(), model.predict_latents()[0][:, 1])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("approximation", ["exact_latents", "dpo_bases"])
-@pytest.mark.thorough(after=1)
 def test_samples_have_the_predicted_moments(fitted, approximation):
     new = np.array([X[0], X[0], [17.0, 0.5, 0.5], [3.5, 1.6, 0.2]])
     model = fitted[approximation]
@@ -173,6 +173,7 @@ def test_learning_reaches_a_point_where_the_true_gradient_vanishes():
     )
 
 
+@pytest.mark.thorough
 def test_minibatches_reach_the_full_batch(fitted):
     model = build("mean_field")
     stgp.fit(model, batch_size=150, max_steps=400, progress=False)

@@ -149,6 +149,7 @@ def test_leg_with_rotation_and_full_noise(engine):
     assert_close(posterior.predict_log_density((Xnew, Y)), expected)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.usefixtures("exact_distances")
 @pytest.mark.parametrize(
     ("kernel", "likelihood"),

@@ -166,6 +166,7 @@ def test_given_inducing_points_are_used_as_they_are():
     assert_close(nested.inducing_variable.Z, Z)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("time", [Wiener(), LinearTrend(origin=2.0)], ids=["Wiener", "trend"])
 def test_a_time_factor_that_is_zero_at_a_data_time(time):
     X, Y = scattered()

@@ -63,6 +63,7 @@ def test_a_series(rule, general):
     assert_close(model.elbo(), exact.log_marginal_likelihood())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rule", [CVI(), PowerEP(1.0), StatisticalEP(0.5)], ids=repr)
 def test_stations_with_a_nugget(rule):
     data, kernel = with_holes(*stations()), sum_separable() + White(0.05)
@@ -71,6 +72,7 @@ def test_stations_with_a_nugget(rule):
     assert_same_posterior(model, MarkovGPR(data, kernel, model.mean_function, 0.1))
 
 
+@pytest.mark.thorough(after=2)
 @pytest.mark.parametrize("rule", RULES, ids=repr)
 def test_pseudo_points_give_the_bound_and_fitc(rule):
     data, kernel = with_holes(*scattered()), separable()
@@ -99,8 +101,8 @@ def test_the_gradient_of_fitc():
     assert_same_objective(frozen, exact.training_loss, variables)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("coupled", ["nothing", "kernel", "noise"])
-@pytest.mark.thorough(after=2)
 def test_several_columns_with_missing_cells(coupled):
     X, Y = series()
     Y = np.hstack([Y, np.cos(X)])

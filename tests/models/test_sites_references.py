@@ -60,8 +60,8 @@ def assert_same_model(model, dense, loss, new):
             assert_close(*pair, 1e-6)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("name", LIKELIHOODS)
-@pytest.mark.thorough(after=2)
 def test_cvi_is_gpflows_vgp(name, monkeypatch):
     erf = tf.math.erf  # It is NaN at infinity, which breaks the reference's Ordinal.
     monkeypatch.setattr(tf.math, "erf", lambda x: erf(tf.clip_by_value(x, -30, 30)))
@@ -202,6 +202,7 @@ def test_the_first_pass_is_a_textbook_filter(rule, linearise):
     assert_close(np.ravel(model.predict_f(X[-1:])), [m[0] + 0.5, P[0, 0]])
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("rule", "linearise"), LINEARISED)
 @pytest.mark.parametrize("power", [0.0, 0.5])
 def test_linearised_rules_reach_the_fixed_point_of_the_dense_iteration(rule, linearise, power):
@@ -228,6 +229,7 @@ def test_the_first_pass_over_stations_is_exact_for_gaussian_noise():
     assert_close(model.training_loss(), gpflow.models.GPR(data, kernel, None, 0.1).training_loss())
 
 
+@pytest.mark.thorough
 def test_sites_on_two_latents_keep_their_full_covariance():
     """The reference is GPflow's natural gradient on one dense Gaussian over both latents."""
     Y, kernel, likelihood = (

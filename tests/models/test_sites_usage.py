@@ -31,10 +31,10 @@ class MomentsOnly(stgp.likelihoods.FromMoments):
     _conditional_variance = _conditional_mean
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "rule", [CVI(), PowerEP(), Laplace(), ExtendedEP(), StatisticalEP(1)], ids=repr
 )
-@pytest.mark.thorough(after=1)
 def test_own_likelihoods_exposure_and_missing_cells(rule):
     """An exposure is a known offset of the log rate, and columns of Y are independent."""
     rows, Y = np.hstack([X, 1 + X / 10]), np.hstack([counts(X), counts(X, 1)])
@@ -55,6 +55,7 @@ def test_own_likelihoods_exposure_and_missing_cells(rule):
         assert_close(both.predict_log_density((rows, Y)), sum(parts))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("likelihood", "rule"),
     [
@@ -63,7 +64,6 @@ def test_own_likelihoods_exposure_and_missing_cells(rule):
         (known.Softmax(2), PowerEP(1)),
     ],
 )
-@pytest.mark.thorough(after=1)
 def test_softmax_over_two_classes_is_logistic_in_their_difference(likelihood, rule):
     data = X, labels(X)
     pair = converge(MarkovVGP(data, Matern32(0.5), likelihood, inference=rule))
@@ -85,10 +85,10 @@ def test_multiclass_is_gpflows():
     assert_close(model.predict_y(X)[0], dense.predict_y(X)[0], 0.02)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "likelihood", [stgp.likelihoods.Heteroscedastic(), known.HeteroskedasticTFPConditional()]
 )
-@pytest.mark.thorough(after=1)
 def test_noise_that_changes_is_learned(likelihood):
     times = np.linspace(0, 10, 200)[:, None]
     deviation = np.where(times < 5, 0.1, 1.0)
@@ -100,6 +100,7 @@ def test_noise_that_changes_is_learned(likelihood):
     )
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("engine", ["kalman", "scan", "cyclic_reduction"])
 def test_a_filter_may_be_improper_on_the_way_to_a_proper_posterior(engine):
     kernel, times = Matern32(0.8, 1.5), np.array([0.0, 0.1, 0.3, 9.0, 18.0])
@@ -138,6 +139,7 @@ def test_a_step_size_blends_natural_parameters():
     assert_close(model.predict_f(X), exact.predict_f(X))
 
 
+@pytest.mark.thorough
 def test_new_parameters_that_make_the_sites_improper_are_reported_and_mended():
     Y = 0 * X
     Y[X.argmax()] = 0.7

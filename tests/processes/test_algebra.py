@@ -186,6 +186,7 @@ def test_a_shared_part_is_computed_once():
     assert len(calls) == 1
 
 
+@pytest.mark.thorough
 def test_parameters_train_on_either_side_of_an_operator():
     a, b, c = (gpflow.Parameter(x, transform=gpflow.utilities.positive()) for x in (0.7, 1.2, 2.0))
     d, f = tf.Variable(0.3, dtype="float64"), GP(Matern32())

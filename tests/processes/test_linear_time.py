@@ -55,6 +55,7 @@ def test_derivatives_of_every_kind_of_form():
     assert_close(model.training_loss(), dense_twin(model).training_loss())
 
 
+@pytest.mark.thorough
 def test_joint_predictions_and_samples():
     model, new = build()
     expected = dense_twin(model).predict_f(new, full_cov=True)
@@ -75,6 +76,7 @@ def test_exact_observations_on_a_long_record():
         model.training_loss()
 
 
+@pytest.mark.thorough
 def test_sites_updates_saves_and_exports(tmp_path):
     model, new = build()
     expected, (X, Y) = model.predict_y(new), (x.numpy() for x in model.data)

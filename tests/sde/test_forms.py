@@ -154,6 +154,7 @@ def test_too_few_harmonics_warn():
         stgp.sde.state_space(Periodic(SquaredExponential(1.0, 0.1)))
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("exact_distances")
 @pytest.mark.parametrize(
     "make",
@@ -170,7 +171,6 @@ def test_too_few_harmonics_warn():
     ],
     ids=["periodic", "oscillators", "five terms from an origin"],
 )
-@pytest.mark.thorough(after=1)
 def test_the_library_equals_gpflow_in_a_model(make):
     X, Y = series()
     model = stgp.models.MarkovGPR((X, Y), make(), noise_variance=0.1)
@@ -221,6 +221,7 @@ def test_a_subclass_keeps_the_form_only_if_it_keeps_the_covariance():
         stgp.sde.state_space(Changed())
 
 
+@pytest.mark.thorough
 def test_a_process_from_an_origin_has_gradients_in_float32():
     def gradient():
         model = stgp.models.MarkovGPR(series(), kernels.Wiener())

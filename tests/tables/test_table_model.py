@@ -94,6 +94,7 @@ def test_the_default_is_calibrated_and_finds_the_noise(fitted):
     assert all(words in fitted.summary() for words in (" days", "km east-west", "°C", "5 places"))
 
 
+@pytest.mark.thorough
 def test_a_season_and_a_covariate_carry_into_the_future():
     table = series()
     table["y"] += 0.1 * table.price

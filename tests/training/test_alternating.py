@@ -45,6 +45,7 @@ def test_it_reaches_the_optimum_of_the_bound():
     assert best - 1e-4 < history.loss[-1] < best + 0.01
 
 
+@pytest.mark.thorough(after=2)
 @pytest.mark.parametrize("rule", RULES, ids=repr)
 def test_one_huge_count(rule):
     data = np.arange(4.0)[:, None], np.array([[0], [0], [5000], [0]])
@@ -73,6 +74,7 @@ def test_separated_labels(rule, link):
     assert isinstance(rule, Laplace | ExtendedEP) or np.all(errors[np.abs(X - 5) > 1] < 0.1)
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("rule", [CVI(), PowerEP(1), Laplace()], ids=repr)
 def test_outliers_at_a_hundred_deviations(rule):
     Y = np.sin(X) + 0.1 * np.random.default_rng(0).normal(size=X.shape)
@@ -113,6 +115,7 @@ def test_with_nothing_trainable_it_settles_the_sites():
     assert len(model.trainable_variables) == 2
 
 
+@pytest.mark.thorough
 def test_pseudo_points_are_trained():
     rows = scattered()[0]
     model = MarkovSVGP((rows, counts(rows)), separable(), known.Poisson(), 4)

@@ -57,6 +57,7 @@ def test_utilities_monitor_and_checkpoints(build, tmp_path, capsys):
         assert_close(other.predict_y(X), expected)
 
 
+@pytest.mark.thorough
 def test_hmc_follows_the_dense_models_chain():
     chains = []
     for model in (regression(), dense_twin(regression())):

@@ -37,6 +37,7 @@ def assert_all_moved(model, before):
     assert all(np.any(old != new) for old, new in zip(before, values(model), strict=True))
 
 
+@pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("optimizers", [keras.optimizers, tf_keras.optimizers])
 def test_a_plain_loop_with_site_updates(optimizers):
     model, optimizer = poisson(), optimizers.Adam(0.05)

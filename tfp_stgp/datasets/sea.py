@@ -10,6 +10,8 @@ CREDIT = "OSTIA sea temperatures © British Crown copyright, Met Office (Open Go
 
 
 class SeaTemperatures(NamedTuple):
+    """A grid of monthly means, as arrays."""
+
     months: np.ndarray  # [T] datetime64[M]
     latitude: np.ndarray  # degrees north
     longitude: np.ndarray  # degrees east, from 0 to 360

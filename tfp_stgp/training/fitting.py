@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import gpflow
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._conversion import require_count
 from ..models import ChunkedGPR, InfiniteLMM

@@ -10,7 +10,7 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 from gpflow.utilities import assert_params_false
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..._conversion import as_array
 from ..._networks import wrapped
