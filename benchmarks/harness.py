@@ -130,6 +130,8 @@ class Race(NamedTuple):
 
 def print_races(title: str, races: list[Race]) -> None:
     print_table([title, "peer", *COMPARISON], [[*x[:2], *comparison(*x[2:])] for x in races])
+    if wrong := [x.work for x in races if not abs(x.ours.answer / x.theirs.answer - 1) < 1e-6]:
+        sys.exit(f"The answers differ for {wrong}, so these times mean nothing.")
 
 
 def scores(mean: Any, variance: Any, truth: np.ndarray) -> tuple[float, float, float]:

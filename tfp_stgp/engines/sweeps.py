@@ -5,6 +5,7 @@ cut into lanes: consecutive slices that advance in lockstep.
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from .chain import Moments, Prior, lower
 from .elements import Element
 from .sites import Steps, Weighted
 
-_STRETCH = 50  # steps between looks at whether the lanes have forgotten their starts
+_LONG_LANE = 400  # Shorter ones seldom forget their starts in time to gain from it.
 
 
 class Want(enum.Enum):
@@ -74,41 +75,48 @@ class _Running(NamedTuple):
         return cls(state, zeros[0, 0], zeros)
 
 
+def _advanced(prior: Prior, at: _Running, step: Steps, singular: bool) -> _Running:
+    new = kalman.advance(prior, at.state, step, singular)
+    return _Running(new.state, *map(tf.add, at[1:], new[2:]))
+
+
 def _filter(prior: Prior, steps: Steps, at: _Running, singular: bool) -> _Running:
     """For steps that are in lanes already."""
-
-    def advance(at: _Running, step: Steps) -> Any:
-        new = kalman.advance(prior, at.state, step, singular)
-        return _Running(new.state, *map(tf.add, at[1:], new[2:])), ()
-
-    return loop(advance, at, steps)[0]
+    return loop(lambda at, step: (_advanced(prior, at, step, singular), ()), at, steps)[0]
 
 
 def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
-    """`_filter` on affine means, which carries only their constants once the start is forgotten."""
+    """`_filter` on affine means, which carries only their constants once the start is forgotten.
 
-    def constants_only(at: _Running, steps: Steps) -> _Running:
-        own = at.state._replace(vector=tuple(x[:, -1:] for x in at.state.vector))
-        found = _filter(prior, steps, _Running.start(own), singular=True)
-        before, none = (at.quadratic.shape[0] - 1, 0), (0, 0)
-        vector = tuple(tf.pad(x, [none, before, none]) for x in found.state.vector)
-        return _Running(
-            found.state._replace(vector=vector),
-            at.log_determinant + found.log_determinant,
-            at.quadratic + tf.pad(found.quadratic, [before, before, none]),
+    These are two loops in a row because XLA can miscompile a branch between loops inside a third.
+    """
+
+    def run(index: Any, start: _Running, wanted: Callable[[Moments], Any]) -> Any:
+        def advance(index: tf.Tensor, parts: list[tf.Tensor]) -> Any:
+            step = map_tensors(lambda x: x[index], steps)
+            return index + 1, tensors(_advanced(prior, refill(start, parts), step, singular=True))
+
+        index, parts = tf.while_loop(
+            lambda index, parts: (index < steps.gaps.shape[0]) & wanted(refill(start, parts).state),
+            advance,
+            (index, tensors(start)),
         )
+        return index, refill(start, parts)
 
-    def advance(at: _Running, steps: Steps) -> Any:
-        slopes = tf.abs(tf.concat(at.state.vector, 0)[:, :-1])
-        parts = tf.cond(
-            tf.reduce_all(slopes < rounding(slopes.dtype) ** 1.25),
-            lambda: tensors(constants_only(at, steps)),
-            lambda: tensors(_filter(prior, steps, at, singular=True)),
-        )
-        return refill(at, parts), ()
+    def remembers(state: Moments) -> tf.Tensor:
+        slopes = [tf.reduce_max(tf.abs(x[:, :-1])) for x in state.vector]
+        return lanes.total(slopes) > rounding(slopes[0].dtype) ** 1.25
 
-    stretches = map_tensors(lambda x: tf.reshape(x, [-1, _STRETCH, *x.shape[1:]]), steps)
-    return loop(advance, at, stretches)[0]
+    index, at = run(0, at, remembers)
+    constants = at.state._replace(vector=tuple(x[:, -1:] for x in at.state.vector))
+    rest = run(index, _Running.start(constants), lambda _: True)[1]
+    pairs = zip(at.state.vector, rest.state.vector, strict=True)
+    before = at.quadratic.shape[0] - 1, 0
+    return _Running(
+        rest.state._replace(vector=tuple(tf.concat([x[:, :-1], last], 1) for x, last in pairs)),
+        at.log_determinant + rest.log_determinant,
+        at.quadratic + tf.pad(rest.quadratic, [before, before, (0, 0)]),
+    )
 
 
 def filter_piece(prior: Prior, steps: Steps, starts: Moments) -> tuple[Moments, tf.Tensor]:
@@ -137,7 +145,7 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
         lower(len(sizes), lambda a, b: tf.zeros([sizes[a], sizes[b], count], dtype)),
     )
     steps, at = _into_lanes(steps, count), _Running.start(start)
-    long = steps.gaps.shape[0] % _STRETCH == 0 and not is_being_differentiated()
+    long = steps.gaps.shape[0] >= _LONG_LANE and not is_being_differentiated()
     state, log_determinant, quadratic = (
         _filter_forgetting(prior, steps, at) if long else _filter(prior, steps, at, singular=True)
     )
