@@ -11,6 +11,15 @@ from ._tracing import map_tensors, tensors, with_gradient
 Scatter = Callable[..., tuple[tf.Tensor, Sequence[tf.Tensor]]]
 
 
+def _added(total: tf.Tensor, gradient: Any) -> tf.Tensor:
+    if gradient is None:
+        return total
+    if isinstance(gradient, tf.IndexedSlices):
+        return tf.tensor_scatter_nd_add(total, gradient.indices[:, None], gradient.values)
+    # In a large graph Grappler turns `+` into a temporary variable, which fails in nested loops.
+    return tf.ensure_shape(tf.reduce_sum(tf.stack([total, gradient]), 0), total.shape)
+
+
 def scatter_in_blocks(
     function: Scatter,
     count: int,
@@ -51,10 +60,7 @@ def scatter_in_blocks(
                 tape.watch(sources := [*variables, *tensors(held)])
                 index, values = function(rows, *held)
             slopes = tape.gradient(list(values), sources, [tf.gather(x, index) for x in cotangents])
-            return tuple(
-                total if x is None else tf.ensure_shape(total + x, total.shape)
-                for total, x in zip(totals, slopes, strict=True)
-            )
+            return tuple(map(_added, totals, slopes))
 
         return fold(add_gradients, tuple(map(tf.zeros_like, tensors(given))))
 
