@@ -140,7 +140,7 @@ def _timestamps(batch_size: str, steps: str) -> list[str]:
 
 
 def timestamps(_: Namespace) -> None:
-    rows = [harness.in_new_process(__file__, "_timestamps", *x) for x in ((0, 8), (20_000, 30))]
+    rows = [harness.in_new_process(__file__, "_timestamps", *x) for x in ((0, 6), (20_000, 10))]
     header = ["rows in a step", "step, s", "steps, whole fit in s", "peak GB", "RMSE of f"]
     harness.print_table([*header, "95% coverage"], rows)
 

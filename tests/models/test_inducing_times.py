@@ -101,3 +101,13 @@ def test_save_and_export(tmp_path):
 def test_bad_times(times):
     with pytest.raises(ValueError, match="inducing_times"):
         MarkovSVGP(series(), Matern32(), Gaussian(), inducing_times=times)
+
+
+@pytest.mark.parametrize("noise", [0.1, 1e-5])
+def test_inducing_times_that_nearly_coincide(noise, exact_distances):
+    X = np.cumsum(np.resize([1e-12, 0.4, 1e-7, 1e-4, 0.9], 30))[:, None]
+    model = MarkovSVGP((X, np.sin(X)), Matern52(), Gaussian(noise), inducing_times=X)
+    model.update_sites()
+    dense = gpflow.models.GPR(model.data, model.kernel, likelihood=model.likelihood)
+    assert_close(model.predict_f(queries(X)), dense.predict_f(queries(X)), 1e-7)
+    assert_same_objective(model.training_loss, dense.training_loss, model.trainable_variables, 1e-6)

@@ -140,6 +140,7 @@ class Prior(NamedTuple):
         return not self.stacked or any(
             isinstance(part, forms.Wiener | forms.Trend) or part.emission.shape[0] > 1
             for part in parts
+            if not getattr(part, "definite", False)
         )
 
     def merged(self) -> Block:

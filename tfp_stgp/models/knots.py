@@ -50,12 +50,20 @@ class Paired(NamedTuple):
     def emission(self) -> np.ndarray:
         return np.eye(2 * forms.size(self.form))
 
+    @property
+    def definite(self) -> bool:
+        """Whether jitter keeps the pair's covariance fit for Cholesky, which is far the fastest."""
+        return isinstance(self.form, forms.Matern) and self.form.rate.dtype == tf.float64
+
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        own = self.form.covariance(times)
-        return tf.tile(own, [2, 2, 1])
+        """No row reads the earlier half at the first step, so it may as well be independent."""
+        return lanes.block_diagonal([self.form.covariance(times)] * 2)
 
     def transition(self, gaps: tf.Tensor) -> Transition:
         size, step = forms.size(self.form), self.form.transition(gaps)
+        if self.definite:
+            jitter = _JITTER * factor.rounding(gaps.dtype) * self.form.covariance(gaps)
+            step = step._replace(noise=step.noise + jitter)
         matrix, noise = (tf.pad(x, [(size, 0), (size, 0), (0, 0)]) for x in step)
         shift = lanes.constant(np.eye(2 * size, k=size), gaps.dtype)
         return Transition(
