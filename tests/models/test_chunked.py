@@ -19,6 +19,7 @@ from support import (
 import tfp_stgp as stgp
 from tfp_stgp.models import ChunkedGPR, MarkovGPR, MarkovSGPR
 from tfp_stgp.models.chunked import passes
+from tfp_stgp.models.chunked.model import _threads
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -59,6 +60,12 @@ def assert_alike(model, twin, predicting=True):
 def test_any_cut_of_a_series(cuts):
     X, Y = series()
     assert_alike(*twins((X.round(), Y), Matern32(0.8, 1.5), cuts), predicting=False)
+
+
+def test_a_graph_on_one_thread_is_refused(monkeypatch):
+    monkeypatch.setattr(tf.config.threading, "get_inter_op_parallelism_threads", lambda: 1)
+    with pytest.raises(ValueError, match="Call it eagerly"):
+        tf.function(ChunkedGPR([series()], Matern32()).training_loss, autograph=False)()
 
 
 def test_chunks_of_one_length_share_a_graph():
@@ -129,6 +136,7 @@ def test_fit_save_and_go_on(tmp_path, capsys):
     assert_close(*losses, 1e-7)
 
 
+@pytest.mark.skipif(_threads() < 2, reason="it is refused on one core")
 def test_under_a_tf_function():
     model, twin = twins(series(), Matern32(), [15])
     assert_same_objective(

@@ -1,6 +1,7 @@
 """`ChunkedGPR`."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
@@ -29,10 +30,21 @@ from .source import Rows, Source
 from .team import Team
 
 
+def _threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    chosen = tf.config.threading.get_inter_op_parallelism_threads()
+    return chosen or int(os.environ.get("TF_NUM_INTEROP_THREADS") or 0) or cores or 1
+
+
 def _eagerly(function: Callable[[], Sequence[tf.Tensor]], specs: Sequence[Any]) -> list[tf.Tensor]:
     """Reading a dataset takes Python, even under a `tf.function`."""
     if tf.executing_eagerly():
         return list(function())
+    if _threads() < 2:  # The sweeps would wait for ever for the thread that this holds.
+        raise ValueError(
+            "Under a tf.function, ChunkedGPR needs two inter-op threads, and TensorFlow has one. "
+            "Call it eagerly, which is as fast: use stgp.fit, or Scipy().minimize(compile=False)."
+        )
     found = tf.py_function(function, [], [x.dtype for x in specs])
     return [tf.ensure_shape(x, spec.shape) for x, spec in zip(found, specs, strict=True)]
 
