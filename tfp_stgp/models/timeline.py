@@ -27,7 +27,7 @@ def distinct_places(X: np.ndarray, columns: Sequence[int]) -> tuple[np.ndarray, 
 
 def _tensor(array: np.ndarray, dtype: type) -> tf.Tensor:
     """`tf.constant` copies twice, but an operation takes memory aligned to 64 bytes as it is."""
-    room = np.empty(array.size + 16, dtype)
+    room: np.ndarray = np.empty(array.size + 16, dtype)
     aligned = room[-room.ctypes.data % 64 // room.itemsize :][: array.size].reshape(array.shape)
     aligned[...] = array
     return tf.raw_ops.Identity(input=aligned)
