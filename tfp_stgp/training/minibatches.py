@@ -41,6 +41,12 @@ def assign(variables: Any, values: Any) -> None:
         variable.assign(value)
 
 
+def move_halfway(variables: Any, good: Any) -> None:
+    """Back to the last good values, or all the way where a variable is no longer finite."""
+    pairs = zip(variables, good, strict=True)
+    assign(variables, [tf.where(tf.math.is_finite(a), (a + b) / 2, b) for a, b in pairs])
+
+
 def _expected(sites: Any, moments: RowMoments) -> tf.Tensor:
     mean, covariance = moments
     second = covariance + mean[:, None] * mean[..., None]
@@ -140,8 +146,7 @@ class Minibatches:
         return Outcome(loss, 0 * loss, tf.cast(~fine, tf.int32), failures > _MOST_FAILURES)
 
     def retreat(self) -> None:
-        pairs = zip(self.variables, self.good, strict=True)
-        assign(self.variables, [tf.where(tf.math.is_finite(a), (a + b) / 2, b) for a, b in pairs])
+        move_halfway(self.variables, self.good)
 
     def undo(self) -> None:
         assign(self.variables, self.good)

@@ -11,7 +11,7 @@ from ..models.mixing.bound import advanced
 from .alternating import is_level
 from .alternation import build
 from .graphs import trace
-from .minibatches import assign, decaying_adam, site_rate
+from .minibatches import assign, decaying_adam, move_halfway, site_rate
 from .objective import cause_of
 from .rprop import Rprop
 from .run import CANNOT_START, STUCK, Run
@@ -79,10 +79,7 @@ class _Climb:
                     return -float(found[0].elbo), refused
             except tf.errors.InvalidArgumentError as error:
                 self.cause = cause_of(error)
-            pairs = zip(self.variables, self.good, strict=True)
-            assign(
-                self.variables, [tf.where(tf.math.is_finite(a), (a + b) / 2, b) for a, b in pairs]
-            )
+            move_halfway(self.variables, self.good)
         return np.nan, _MOST_HALVINGS
 
 
