@@ -184,7 +184,11 @@ def parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--horizon", required=True, metavar="LENGTH", help="such as 30d, 6mo or 2y"
     )
-    forecast.add_argument("--step", metavar="LENGTH", help="default: the data's usual gap")
+    forecast.add_argument(
+        "--step",
+        metavar="LENGTH",
+        help="such as 6h, or MS for month starts (default: the usual gap)",
+    )
     forecast.add_argument("--places", metavar="FILE", help="a table of other places")
     either = evaluate.add_mutually_exclusive_group().add_argument
     either("file", nargs="?", help="a table that the model has not seen")

@@ -9,7 +9,7 @@ from typing import Any
 
 import tfp_stgp as stgp
 
-from ..tables.durations import duration, future
+from ..tables.durations import future, period_length
 from ..tables.options import Options, listed
 from ..tables.reading import Table
 from ..tables.rows import identify, read_rows
@@ -85,7 +85,7 @@ def fit(options: Namespace) -> None:
     columns = identify(table, **roles, geographic=options.geographic)
     rows, whole = read_rows(table, columns, options.likelihood)
     for period in options.period:
-        duration(period, columns.dated, "period")
+        period_length(period, columns.dated)
     if options.horizon:
         future(columns.times(rows.inputs[whole, 0]), options.horizon, None)
     _start_tensorflow()

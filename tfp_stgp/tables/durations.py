@@ -1,12 +1,14 @@
-"""Lengths of time such as "1y" and "6 months", and the times of a forecast."""
+"""Lengths of time such as "1y" and "6 months", pandas' frequencies, and the times of a forecast."""
 
 import contextlib
 import datetime
 import re
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
 from .dates import DAY, Times, seconds_of
 
@@ -20,13 +22,33 @@ _UNITS = {
     3600: "h hr hrs hour hours",
     60: "min mins minute minutes",
     1: "s sec secs second seconds",
-    1e-3: "ms",
+}
+_MONTHS_IN = {
+    pd.offsets.MonthBegin: 1,
+    pd.offsets.MonthEnd: 1,
+    pd.offsets.QuarterBegin: 3,
+    pd.offsets.QuarterEnd: 3,
+    pd.offsets.YearBegin: 12,
+    pd.offsets.YearEnd: 12,
+}
+# Units that are ambiguous, or that pandas has dropped.
+_CURES = {
+    "m": "mo for months, ME for month ends, or min for minutes",
+    "ms": "MS for month starts, or ms for milliseconds",
+    "q": "3mo for a quarter, QS for quarter starts, or QE for quarter ends",
+    "a": "y for years, or YE for year ends",
+    "as": "YS for year starts",
+    "t": "min for minutes",
+    "l": "ms for milliseconds",
+    "u": "us for microseconds",
 }
 
 
 class Duration(NamedTuple):
     length: float  # in seconds, or in the units of a plain time column
     months: int = 0  # if it is a whole number of them
+    elapsed: bool = False  # true of 24 hours, which are not a day when the clocks change
+    frequency: Any = None  # pandas' offset, if the calendar says where it ends. `length` is a mean
 
 
 def as_number(value: Any) -> float | None:
@@ -35,29 +57,73 @@ def as_number(value: Any) -> float | None:
     return None
 
 
+def _of_frequency(offset: Any) -> Duration:
+    if isinstance(offset, pd.offsets.Day):
+        return Duration(offset.n * DAY)
+    if isinstance(offset, pd.offsets.Tick):
+        return Duration(offset.nanos / 1e9, elapsed=True)
+    if months := offset.n * _MONTHS_IN.get(type(offset), 0):
+        return Duration(months * MONTH, months, frequency=offset)
+    start = pd.Timestamp("2001-01-01") + offset
+    return Duration((start + 10 * offset - start).total_seconds() / 10, frequency=offset)
+
+
+def _with_unit(value: Any, name: str) -> Duration:
+    """Our own units may be in any case. In pandas' the case matters: MS is not ms."""
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return Duration(pd.Timedelta(value).total_seconds())
+    found = re.fullmatch(r"\s*(\d*\.?\d+)?\s*([a-zA-Z]+)\s*", str(value))
+    count, unit = (float(found[1] or 1), found[2]) if found else (1, "")
+    for seconds, names in _UNITS.items():
+        if unit.lower() in names.split():
+            months = count * seconds / MONTH if seconds >= MONTH else 0
+            whole = round(months) if abs(months - round(months)) < 1e-9 else 0
+            return Duration(count * seconds, whole, elapsed=seconds < DAY)
+    if unit in ("ms", "MS") or unit.lower() not in _CURES:
+        with contextlib.suppress(ValueError, TypeError, OverflowError, Warning):
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")  # An alias that pandas is dropping.
+                offset = to_offset(value)
+            if offset is not None:
+                return _of_frequency(offset)
+    cure = f" Write {_CURES[unit.lower()]}." if unit.lower() in _CURES else ""
+    raise ValueError(
+        f"`{name}` must be a length of time with a unit (y, mo, w, d, h, min, s or ms), such as "
+        f"'1y' or '30d', or a pandas frequency such as 'MS', but it is {value!r}.{cure}"
+    )
+
+
 def duration(value: Any, dated: bool, name: str) -> Duration:
-    length, months = as_number(value), 0.0
-    if not dated and length is None:
+    if dated:
+        found = _with_unit(value, name)
+    elif (length := as_number(value)) is not None:
+        found = Duration(length)
+    else:
         raise ValueError(
             f"The time column holds plain numbers, so `{name}` must be a number in their unit, "
             f"such as 1 for a year of decimal years, but it is {value!r}."
         )
-    if dated:
-        length = None
-        if isinstance(value, datetime.timedelta | np.timedelta64):
-            length = pd.Timedelta(value).total_seconds()
-        elif found := re.fullmatch(r"\s*(\d*\.?\d+)?\s*([a-z]+)\s*", str(value).lower()):
-            for unit in (x for x, names in _UNITS.items() if found[2] in names.split()):
-                length = unit * float(found[1] or 1)
-                months = length / MONTH if unit >= MONTH else 0
-        if length is None:
-            raise ValueError(
-                f"`{name}` must be a length of time with a unit (y, mo, w, d, h, min or s), such "
-                f"as '1y' or '30d', but it is {value!r}."
-            )
-    if not length or not 0 < length < np.inf:
+    if not 0 < found.length < np.inf:
         raise ValueError(f"`{name}` must be positive, but it is {value!r}.")
-    return Duration(length, round(months) if abs(months - round(months)) < 1e-9 else 0)
+    if dated and found.length < 1e-6:
+        raise ValueError(
+            f"Dates are kept to the microsecond, so `{name}` cannot be {value!r}. Lengthen it, or "
+            "give the times as plain numbers."
+        )
+    return found
+
+
+def period_length(value: Any, dated: bool) -> float:
+    """A season has no start, so "YS" and "YE" are both a year."""
+    found = duration(value, dated, "period")
+    if not (
+        found.frequency is None or found.months or isinstance(found.frequency, pd.offsets.Week)
+    ):
+        raise ValueError(
+            f"`period` must have a fixed length, and {value!r} has none. Give one such as '1w' "
+            "for the working week, or '0.5mo'."
+        )
+    return found.length
 
 
 def usual_step(times: Times) -> Duration:
@@ -73,20 +139,59 @@ def usual_step(times: Times) -> Duration:
     return Duration(float(f"{gap:.9g}"))
 
 
+def _wall_clock(last: Times) -> pd.Timestamp:
+    return last.shown()[0].tz_localize(None)
+
+
+def _instants(wall: Any, zone: str | None) -> np.ndarray:
+    early = np.ones(len(wall), bool)
+    index = pd.DatetimeIndex(wall)
+    return seconds_of(index.tz_localize(zone, ambiguous=early, nonexistent="shift_forward"))
+
+
 def _later(last: Times, step: Duration, counts: np.ndarray) -> np.ndarray:
-    if not last.dated or not (step.months or (last.zone and step.length % DAY == 0)):
+    local_days = last.zone and step.length % DAY == 0 and not step.elapsed
+    if not last.dated or not (step.months or local_days):
         return last.values[0] + step.length * counts
     # Months and days go by the calendar and the local clock.
-    start = last.shown()[0].tz_localize(None)
+    start = _wall_clock(last)
     if step.months:
         end = {"day": 31} if start.is_month_end else {}
-        wall = pd.DatetimeIndex(
-            [start + pd.DateOffset(months=step.months * int(i), **end) for i in counts]
-        )
+        wall = [start + pd.DateOffset(months=step.months * int(i), **end) for i in counts]
     else:
         wall = Times(seconds_of([start]) + step.length * counts, True).shown()
-    early = np.ones(len(wall), bool)
-    return seconds_of(wall.tz_localize(last.zone, ambiguous=early, nonexistent="shift_forward"))
+    return _instants(wall, last.zone)
+
+
+def _end(last: Times, reach: Duration) -> float:
+    if reach.frequency is None:
+        return float(_later(last, reach, np.ones(1))[0])
+    return float(_instants([_wall_clock(last) + reach.frequency], last.zone)[0])
+
+
+def _steps_after(last: Times, step: Duration, count: int) -> np.ndarray:
+    if step.frequency is None:
+        return _later(last, step, np.arange(1.0, count + 1))
+    start = _wall_clock(last)
+    wall = pd.date_range(start, periods=count + 1, freq=step.frequency)
+    return _instants(wall[wall > start][:count], last.zone)
+
+
+def _steps_within(last: Times, step: Duration, reach: Duration) -> int:
+    # From a month's start, "MS" is simply a month.
+    anchored = step.frequency is not None and not (
+        step.months and step.frequency.is_on_offset(_wall_clock(last))
+    )
+    if anchored or reach.frequency is not None:
+        end = _end(last, reach)
+        most = int(1.1 * (end - last.values[0]) / step.length) + 24  # Steps differ in length.
+        return int(np.count_nonzero(_steps_after(last, step, most) < end + 5e-7))
+    steps = reach.length / step.length
+    if reach.months and not step.months:
+        steps = round(_end(last, reach) - last.values[0]) / step.length
+    elif step.months and not reach.months:
+        steps += 3 * DAY / step.length  # 365 days hold twelve months.
+    return int(steps * (1 + 1e-6))
 
 
 def future(times: Times, horizon: Any, step: Any) -> np.ndarray:
@@ -95,20 +200,17 @@ def future(times: Times, horizon: Any, step: Any) -> np.ndarray:
     steps = as_number(horizon) if times.dated else None
     if steps is None:
         reach = duration(horizon, times.dated, "horizon")
-        steps = reach.length / gap.length
     elif not (steps >= 1 and steps % 1 == 0):
         raise ValueError(f"`horizon` must be a whole number of steps, or have a unit: {horizon!r}.")
     else:
         reach = Duration(steps * gap.length)
     last = times._replace(values=times.values.max(keepdims=True))
-    if steps > MOST_STEPS or (times.dated and last.values[0] + reach.length > 8000 * 12 * MONTH):
+    past_the_calendar = times.dated and last.values[0] + reach.length > 8000 * 12 * MONTH
+    if reach.length / gap.length > MOST_STEPS or past_the_calendar:
         raise ValueError(f"The horizon {horizon!r} is too far. Shorten it, or lengthen the step.")
-    if reach.months and not gap.months:
-        steps = round(float(_later(last, reach, np.ones(1))[0] - last.values[0])) / gap.length
-    elif gap.months and not reach.months:
-        steps += 3 * DAY / gap.length  # 365 days hold twelve months.
-    if (count := int(steps * (1 + 1e-6))) < 1:
+    count = _steps_within(last, gap, reach) if steps is None else int(steps)
+    if count < 1:
         raise ValueError(
             f"The horizon {horizon!r} is shorter than one step. Give a shorter `step`."
         )
-    return _later(last, gap, np.arange(1.0, count + 1))
+    return _steps_after(last, gap, count)

@@ -14,7 +14,7 @@ from ..models.inducing import k_means
 from ..models.timeline import distinct_places
 from ..sde.terms import decompose
 from . import budget, defaults
-from .durations import duration, usual_step
+from .durations import period_length, usual_step
 from .model import TableModel
 from .options import LIKELIHOODS, listed
 from .predictive import family
@@ -80,7 +80,7 @@ def fit_table(
     if is_default := kernel is None:
         unit = scaling.spreads[0]
         step = usual_step(columns.times(rows.inputs[:, 0])).length / unit
-        periods = [duration(x, columns.dated, "period").length / unit for x in listed(period)]
+        periods = [period_length(x, columns.dated) / unit for x in listed(period)]
         kernel = defaults.kernel(X, scaling, step, periods)
     if mean_function is None:
         mean_function = defaults.mean_function(X, Y, scaling, name)
