@@ -1,5 +1,13 @@
-"""One column of a table, and what it takes to name a cell of it."""
+"""One column of a table, and what it takes to name a cell of it.
 
+A cell holds text or a typed value. Only text is parsed, so decimal marks and date patterns never
+touch a typed value, even where one column holds both.
+"""
+
+import datetime
+import decimal
+import enum
+import numbers
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,24 +28,70 @@ _TOKENS = ["", *_MARKS, *(spell(x) for x in _MISSING for spell in (str, str.uppe
 _TOKENS += ["NaN", "NaT"]
 
 
+class Kind(enum.IntEnum):
+    EMPTY = enum.auto()
+    TEXT = enum.auto()
+    NUMBER = enum.auto()
+    DATE = enum.auto()
+    DURATION = enum.auto()
+    TIME_OF_DAY = enum.auto()
+
+
+def _kind_of(cls: type) -> Kind:
+    if issubclass(cls, datetime.date | np.datetime64 | pd.Period):
+        return Kind.DATE
+    if issubclass(cls, datetime.timedelta | np.timedelta64):  # NumPy's is an integer too.
+        return Kind.DURATION
+    if issubclass(cls, datetime.time):
+        return Kind.TIME_OF_DAY
+    if issubclass(cls, numbers.Real | decimal.Decimal | np.bool_):
+        return Kind.NUMBER
+    return Kind.TEXT
+
+
 class Column(NamedTuple):
     name: str
     cells: pa.Array | pd.Series  # trimmed text, or values of any type
     row_name: Callable[[int], str]
     options: Options
+    from_1904: bool = False  # whether it is from a workbook that counts its days from then
 
     @property
     def typed(self) -> pd.Series | None:
-        """The cells, unless they are text."""
+        """The cells, if one type other than text holds them all."""
         if not isinstance(self.cells, pd.Series):
             return None
         cells = self.cells.infer_objects()
+        if isinstance(cells.dtype, pd.PeriodDtype):
+            return cells.dt.to_timestamp()
         return None if cells.dtype.kind in "OUS" else cells
 
+    def kinds(self) -> np.ndarray:
+        """Each cell's `Kind`. Words for no value count as text."""
+        if not isinstance(self.cells, pd.Series):
+            return np.full(len(self.cells), Kind.TEXT)
+        if isinstance(self.cells.dtype, pd.StringDtype):
+            return np.where(self.cells.isna(), Kind.EMPTY, Kind.TEXT)
+        classes = list(map(type, self.cells))
+        known = {cls: int(_kind_of(cls)) for cls in set(classes)}
+        return np.where(self.cells.isna(), Kind.EMPTY, [known[cls] for cls in classes])
+
+    def values(self, chosen: np.ndarray) -> np.ndarray:
+        """Some of the typed cells, as objects."""
+        return np.asarray(self.cells[chosen].astype(object))
+
+    def only(self, chosen: np.ndarray) -> "Column":
+        """With its other cells emptied."""
+        if chosen.all():
+            return self
+        cells = np.where(chosen, self.cells.astype(object), None)
+        return self._replace(cells=pd.Series(cells, dtype=object))
+
     def text(self) -> pa.Array:
-        """With nulls for what is missing."""
+        """With nulls for what is missing or typed."""
         cells = self.cells
         if isinstance(cells, pd.Series):
+            cells = self.only(np.isin(self.kinds(), (Kind.TEXT, Kind.EMPTY))).cells
             cells = pa.array(cells.astype("string[pyarrow]"))
             cells = pc.utf8_trim_whitespace(pa.table([cells], [""])[0].combine_chunks().cast(TEXT))
         absent = pc.is_in(cells, pa.array(_TOKENS + self.options.missing, TEXT))

@@ -5,7 +5,6 @@ import datetime
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +18,6 @@ from .splitting import flags, matches
 
 DAY = 86400.0
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
-_SPREADSHEET_EPOCH = 25569  # 1970, in a spreadsheet's days
-_CODED_DATES = {"excel": ("a spreadsheet's dates", 1e4, 6e4), "unix": ("Unix seconds", 3e8, 3e9)}
 # In English, German, French, Spanish, Italian and Dutch. Any start of three letters will do.
 _MONTHS = [
     "january januar janvier enero gennaio januari",
@@ -162,7 +159,7 @@ def _spelled(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return seconds, matches(part("zone"), ".")
 
 
-def _in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | None) -> Times:
+def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | None) -> Times:
     """Put the cells that have no zone into the one that the user gave."""
     given, bare = column.options.timezone, ~zoned & ~np.isnan(seconds)
     if not given:
@@ -182,13 +179,13 @@ def _in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str |
     return Times(np.where(bare, placed, seconds), True, str(given))
 
 
-def _from_timestamps(column: Column, times: Any) -> Times:
+def from_timestamps(column: Column, times: Any) -> Times:
     index = pd.DatetimeIndex(times)
     zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or "UTC"
-    return _in_zone(column, seconds_of(index), np.full(len(index), bool(index.tz)), zone)
+    return in_zone(column, seconds_of(index), np.full(len(index), bool(index.tz)), zone)
 
 
-def _uncompacted(column: Column, cells: pa.Array, expected: bool | None) -> pa.Array | None:
+def uncompacted(column: Column, cells: pa.Array, expected: bool | None) -> pa.Array | None:
     """20200227 and its like in ISO's form, if that is what the column holds."""
     present, head = flags(cells.is_valid()), cells.drop_null()[:1000]
     if not len(head) or matches(head, _COMPACT).mean() < 0.9:
@@ -213,69 +210,18 @@ def _uncompacted(column: Column, cells: pa.Array, expected: bool | None) -> pa.A
     return cells
 
 
-def _by_pattern(column: Column, cells: pa.Array, pattern: str) -> Times:
+def by_pattern(column: Column, cells: pa.Array, pattern: str) -> Times:
     zoned = "%z" in pattern.lower()
     times = pd.to_datetime(cells.to_pandas(), format=pattern, errors="coerce", utc=zoned)
     if (bad := times.isna().to_numpy() & flags(cells.is_valid())).any():
         raise ValueError(f"{column.cell(bad)} does not fit the pattern {pattern}. Correct either.")
-    return _from_timestamps(column, times)
+    return from_timestamps(column, times)
 
 
-def _plain(column: Column, values: np.ndarray, expected: bool | None) -> Times:
-    """Numbers stay numbers, with a warning if they may be dates in a usual code."""
-    known = values[~np.isnan(values)]
-    for form, (words, low, high) in _CODED_DATES.items():
-        if expected is not False and len(known) and low < known.min() <= known.max() < high:
-            warnings.warn(
-                f"Column {column.name!r} is read as plain numbers. If they are {words}, give "
-                f"{option('time_format', form)}. 'number' in its place ends this warning.",
-                TableWarning,
-                stacklevel=2,
-            )
-    return Times(values, False)
-
-
-def read_times(column: Column, numbers: Callable[[], np.ndarray], expected: bool | None) -> Times:
-    """`expected` says whether a model needs dates, and `numbers` reads the column as numbers."""
-    form, typed = column.options.time_format, column.typed
-    if isinstance(column.cells, pd.Series) and isinstance(column.cells.dtype, pd.PeriodDtype):
-        typed = column.cells.dt.to_timestamp()
-    if typed is not None and typed.dtype.kind == "M":
-        return _from_timestamps(column, typed)
-    if typed is not None and typed.dtype.kind == "m":
-        return Times(typed.dt.total_seconds().to_numpy(float) / DAY, False)
-    if form == "unix":
-        return Times(numbers(), True, column.options.timezone or "UTC")
-    if form == "excel":
-        seconds = np.round((numbers() - _SPREADSHEET_EPOCH) * DAY, 3)
-        return _in_zone(column, seconds, np.zeros(len(seconds), bool), None)
-    if form == "number":
-        return Times(numbers(), False)
-    if typed is None:
-        cells = column.text()
-    else:
-        values = numbers()
-        if not form and not np.all(
-            np.isnan(values) | ((values % 1 == 0) & (values > 1e5) & (values < 1e14))
-        ):
-            return _plain(column, values, expected)
-        cells = pc.cast(
-            pc.cast(pa.array(values, from_pandas=True), pa.int64(), safe=False), "large_string"
-        )
-    if form:
-        return _by_pattern(column, cells, form)
-    if expected is not False and (spelled := _uncompacted(column, cells, expected)) is not None:
-        cells = spelled
-    elif typed is not None or _look_like_numbers(cells):
-        return _plain(column, numbers(), expected)
+def written_dates(column: Column, cells: pa.Array) -> Times:
+    """In ISO's form, or as people spell them."""
     for zone in (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):
             pc.cast(cells[:100], pa.timestamp("us", zone))  # A failure of all would be slow.
-            return _from_timestamps(column, pc.cast(cells, pa.timestamp("us", zone)).to_pandas())
-    return _in_zone(column, *_spelled(column, cells), "UTC")
-
-
-def _look_like_numbers(cells: pa.Array) -> bool:
-    head = cells.drop_null()[:1000]
-    plain = r"^['=\"]*[-+−]?(\d*|\d{1,3}([., ']\d{3})+)([.,]\d*)?([eE][-+]?\d+)?\"?$"
-    return not len(head) or bool(matches(head, plain).mean() > 0.5)
+            return from_timestamps(column, pc.cast(cells, pa.timestamp("us", zone)).to_pandas())
+    return in_zone(column, *_spelled(column, cells), "UTC")

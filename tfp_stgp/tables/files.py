@@ -1,7 +1,6 @@
 """From a path to text, cells or a DataFrame. The content decides the format, not the name."""
 
 import codecs
-import datetime
 import gzip
 import io
 import sys
@@ -10,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -123,14 +122,14 @@ def parquet(data: bytes, name: str) -> pd.DataFrame:
         raise ValueError(f"{name} is a truncated or damaged Parquet file: {error}") from error
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    return "" if value is None else str(value)
+class Sheet(NamedTuple):
+    title: str
+    rows: list[tuple[Any, ...]]  # typed values, text, and None for an empty cell
+    from_1904: bool  # whether the workbook counts its days from then, and not from 1900
 
 
-def sheets(data: bytes, name: str, options: Options) -> Iterator[tuple[str, list[list[str]]]]:
-    """The title and the cells of each sheet of a workbook, or of the chosen one."""
+def sheets(data: bytes, name: str, options: Options) -> Iterator[Sheet]:
+    """Each visible sheet of a workbook, or the chosen one."""
     import openpyxl
 
     try:
@@ -157,10 +156,10 @@ def sheets(data: bytes, name: str, options: Options) -> Iterator[tuple[str, list
         rows, cells = [], 0
         try:
             for row in sheet.iter_rows(values_only=True):
-                rows.append(list(map(_cell, row)) or [""])
+                rows.append(tuple(row) or (None,))
                 if (cells := cells + len(rows[-1])) > MOST_CELLS:
                     break
         except Exception as error:
             raise ValueError(f"Sheet {sheet.title!r} of {name} is damaged: {error}") from error
         require_small(name, cells=cells)
-        yield sheet.title, rows
+        yield Sheet(sheet.title, rows, book.epoch.year == 1904)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import Column
+from .column import Column, Kind
 from .options import TableWarning, option
 from .splitting import TEXT, flags, matches
 
@@ -66,6 +66,20 @@ def _from_text(column: Column, elsewhere: Callable[[], str | None], suspect: boo
     return _floats(pc.replace_substring_regex(pc.replace_substring(cells, ",", "."), "[dD]", "e"))
 
 
+def _from_cells(column: Column, elsewhere: Callable[[], str | None], suspect: bool) -> np.ndarray:
+    """Text, with any typed numbers among it."""
+    kinds = column.kinds()
+    if (bad := ~np.isin(kinds, (Kind.EMPTY, Kind.TEXT, Kind.NUMBER))).any():
+        raise ValueError(
+            f"{column.cell(bad)} is a date or a time, where a number is needed. Correct it or, in "
+            "a workbook, format the cell as a number."
+        )
+    values = _from_text(column, elsewhere, suspect)
+    if (typed := kinds == Kind.NUMBER).any():
+        values[typed] = column.values(typed).astype(float)
+    return values
+
+
 def _declared_missing(column: Column) -> list[float]:
     found = []
     for token in column.options.missing:
@@ -82,11 +96,14 @@ def read_numbers(column: Column, elsewhere: Callable[[], str | None], suspect: b
     """
     typed = column.typed
     if typed is None:
-        values = _from_text(column, elsewhere, suspect)
+        values = _from_cells(column, elsewhere, suspect)
     elif typed.dtype.kind in "biuf":
         values = typed.to_numpy(float, na_value=np.nan, copy=True)
     else:
-        raise ValueError(f"Column {column.name!r} holds {typed.dtype}, where numbers are needed.")
+        raise ValueError(
+            f"Column {column.name!r} holds {typed.dtype}, where numbers are needed. Convert it or, "
+            "in a workbook, format its cells as numbers."
+        )
     for code in _declared_missing(column):
         # A float32 column holds its codes only to seven digits.
         values[(values == code) | (values == float(np.float32(code)))] = np.nan

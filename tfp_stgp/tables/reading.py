@@ -13,12 +13,14 @@ import pandas as pd
 import pyarrow as pa
 
 from . import files, header
-from .column import Column
-from .dates import Times, read_times
+from .column import Column, Kind
+from .dates import Times
 from .header import folded
 from .numbers import decimal_mark, read_numbers, warn_of_sentinels
 from .options import Options, TableWarning, listed, option
-from .splitting import Grid, arrange, matches, records_of, split_text
+from .splitting import matches, split_text
+from .times import read_times
+from .workbooks import read_workbook
 
 
 class Table:
@@ -26,6 +28,7 @@ class Table:
 
     def __init__(self, source: Any, wanted: Sequence[Any], options: Options) -> None:
         self.options, self._guessed = options, False
+        self._from_1904 = False
         self._separator: str | None = None
         self._read: dict[int, Any] = {}
         self._frame: pd.DataFrame | None = None
@@ -71,32 +74,12 @@ class Table:
             named = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex)
             return self._take_frame(frame.reset_index(drop=not named))
         if data.startswith(b"PK\x03\x04"):
-            grid, self._unit = self._sheet(data, wanted), "row"
+            grid, self._from_1904 = read_workbook(data, self.name, wanted, self.options)
+            self._unit = "row"
         else:
             text, self._guessed = files.text(data, self.name, self.options)
             grid, self._unit = split_text(text, self.name, wanted, self.options), "line"
         self.names, self._cells, self._labels, self._separator = grid
-
-    def _sheet(self, data: bytes, wanted: Sequence[Any]) -> Grid:
-        found = {}
-        for title, rows in files.sheets(data, self.name, self.options):
-            width = max(map(len, rows), default=0)
-            rows = [row + [""] * (width - len(row)) for row in rows]
-            head = [[cell.strip() for cell in row] for row in rows[: header.HEAD]]
-            if any(map(any, head)):
-                named = header.by_names(head, wanted, aligned=False)
-                found[title] = rows, named or header.by_shape(head, aligned=False), bool(named)
-        fitting = [title for title, entry in found.items() if entry[2]] or list(found)
-        if not fitting:
-            raise ValueError(f"{self.name} is empty.")
-        if len(fitting) > 1:
-            raise ValueError(
-                f"{self.name} has the sheets {fitting}, and the columns do not single one out. "
-                f"Choose it, as in {option('sheet', fitting[0])}."
-            )
-        rows, (names, _, body), _ = found[fitting[0]]
-        records = records_of(rows[body:], range(body + 1, len(rows) + 1))
-        return arrange(names, records, self.name, None)
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -140,28 +123,37 @@ class Table:
         return self._column(self.find(name))
 
     def _column(self, index: int) -> Column:
-        return Column(str(self.names[index]), self._cells[index], self.row_name, self.options)
+        name, cells = str(self.names[index]), self._cells[index]
+        return Column(name, cells, self.row_name, self.options, self._from_1904)
 
     @functools.cached_property
     def _mark(self) -> str | None:
-        heads = [x[:1000] for x in self._cells if isinstance(x, pa.Array)]
-        return decimal_mark(pa.concat_arrays(heads)) if heads else None
+        """The decimal mark of a file's text. A DataFrame's columns may come from anywhere."""
+        if self._frame is not None:
+            return None
+        heads = [self._column(i)._replace(cells=x[:1000]) for i, x in enumerate(self._cells)]
+        texts = [x.cells if isinstance(x.cells, pa.Array) else x.text() for x in heads]
+        return decimal_mark(pa.concat_arrays(texts))
 
-    def _numbers(self, index: int) -> np.ndarray:
-        suspect = self._separator == ";" or self._mark == ","
-        return read_numbers(self._column(index), lambda: self._mark, suspect)
+    def _numbers(self, column: Column) -> np.ndarray:
+        def elsewhere() -> str | None:
+            # In a workbook, or between commas, a "1,5" elsewhere is too little to make 1.234 whole.
+            weak = self._mark == "," and self._separator in (",", None)
+            return None if weak and matches(column.text(), r"\.").any() else self._mark
+
+        return read_numbers(column, elsewhere, self._separator == ";" or self._mark == ",")
 
     def numbers(self, name: Any) -> np.ndarray:
         if isinstance(self._read.get(index := self.find(name)), Times):
             raise ValueError(f"Column {name!r} is the time, so it cannot have another role too.")
         if index not in self._read:
-            self._read[index] = self._numbers(index)
+            self._read[index] = self._numbers(self._column(index))
             warn_of_sentinels(self._column(index), self._read[index])
         return np.asarray(self._read[index])
 
     def times(self, name: Any, dated: bool | None = None) -> Times:
         if not isinstance(self._read.get(index := self.find(name)), Times):
-            self._read[index] = read_times(self._column(index), lambda: self._numbers(index), dated)
+            self._read[index] = read_times(self._column(index), self._numbers, dated)
         return Times(*self._read[index])
 
     def frame(self) -> pd.DataFrame:
@@ -172,24 +164,35 @@ class Table:
         return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(self.names, axis=1)
 
     def _shown(self, index: int) -> Any:
-        read, cells = self._read.get(index), self._cells[index]
+        read, column = self._read.get(index), self._column(index)
+        cells = column.cells
         if isinstance(read, Times):
             return read.shown()
-        # Leading zeros, long runs of digits and words would not survive as numbers.
-        if read is None and not matches(self._column(index).text(), r"^0\d|^\+|\d{16}|^\pL").any():
+        if read is None and _survives_as_numbers(column):
             with contextlib.suppress(ValueError):
-                read = self._numbers(index)
+                read = self._numbers(column)
         if read is not None:
             whole = np.all(read % 1 == 0) and np.abs(read).max(initial=0) < 2**53
             return read.astype("int64") if whole else read
+        if isinstance(cells, pd.Series):
+            return cells.infer_objects()
         if self._guessed and (foreign := matches(cells, r"[^\x00-\x7f]")).any():
             warnings.warn(
-                f"{self._column(index).cell(foreign)} was read as cp1252. If it looks wrong, name "
+                f"{column.cell(foreign)} was read as cp1252. If it looks wrong, name "
                 f"the file's encoding, as in {option('encoding', 'cp1251')}.",
                 TableWarning,
                 stacklevel=2,
             )
         return cells.to_pandas()
+
+
+def _survives_as_numbers(column: Column) -> bool:
+    """Leading zeros, long runs of digits, words and truth values would not."""
+    if isinstance(column.cells, pd.Series):
+        typed = column.values(column.kinds() == Kind.NUMBER)
+        if any(isinstance(x, bool) or (isinstance(x, int) and abs(x) >= 2**53) for x in typed):
+            return False
+    return not matches(column.text(), r"^0\d|^\+|\d{16}|^\pL").any()
 
 
 def read_table(source: Any, *, time: Any = None, numbers: Any = (), **options: Any) -> pd.DataFrame:

@@ -104,8 +104,10 @@ def read_time(table: Table, columns: Columns) -> np.ndarray:
         return times.values
     if times.dated != columns.dated:
         kinds = ["plain numbers", "dates"]
+        cure = f" If these are dates, give {option('time_format', 'excel')}, unix or a pattern."
         raise ValueError(
             f"{name} holds {kinds[times.dated]}, but the model's times are {kinds[columns.dated]}."
+            + (cure if columns.dated else "")
         )
     if times.zone and not columns.zone:
         raise ValueError(

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -26,7 +27,7 @@ class Records(NamedTuple):
 
 class Grid(NamedTuple):
     names: list[str]
-    columns: list[pa.Array]
+    columns: list[pa.Array | pd.Series]  # text, or a workbook's cells if some are typed
     lines: np.ndarray
     separator: str | None
 
