@@ -84,7 +84,8 @@ class Column(NamedTuple):
         """With its other cells emptied."""
         if chosen.all():
             return self
-        cells = np.where(chosen, self.cells.astype(object), None)
+        cells = np.array(self.cells.astype(object))
+        cells[~chosen] = None
         return self._replace(cells=pd.Series(cells, dtype=object))
 
     def text(self) -> pa.Array:
