@@ -56,6 +56,8 @@ def test_each_command_is_the_librarys_call(table, tmp_path, capsys):
     assert (tmp_path / "a/model.json").read_bytes() == (tmp_path / "b/model.json").read_bytes()
     assert forecast == run("forecast a --horizon 7d")
     pd.testing.assert_frame_equal(read(forecast), model.forecast("7d"), check_dtype=False)
+    starts = read(run("forecast a --horizon 3mo --step MS"))["day"]
+    assert starts.tolist() == list(pd.date_range("2020-03-01", periods=3, freq="MS"))
     found = read(run("predict a in.csv"))
     assert set(found.pop("note")) == {"'=1+1"}
     pd.testing.assert_frame_equal(found, model.predict(table), check_dtype=False)
@@ -82,6 +84,7 @@ def test_each_command_is_the_librarys_call(table, tmp_path, capsys):
         (f"{FIT} --out m --encoding klingon", 2, "no encoding"),
         (f"{FIT} --out m --space lon", 3, "no column 'lon'"),
         (f"{FIT} --out m --missing -9.9e30 --period 6m", 3, "with a unit"),
+        (f"{FIT} --out m --horizon 2Q", 3, "QS for quarter starts"),
         ("predict nowhere in.csv", 3, "nothing at nowhere"),
     ],
 )
