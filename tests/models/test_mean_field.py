@@ -2,6 +2,7 @@ import gpflow
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.special
 import tensorflow as tf
 from gpflow.kernels import Matern12
 from gpflow.likelihoods import Gaussian, Poisson
@@ -23,24 +24,47 @@ from tfp_stgp.engines import sweeps
 from tfp_stgp.models import MarkovSGPR, MarkovSVGP
 
 
+def dense_parts(model, X):
+    """For the rotated copies at all times: each row's weights, the prior precision, a mask of each
+    copy's own block, and the covariance of the rows that the copies leave over."""
+    kernel, (times, step) = model.kernel, np.unique(X[:, 0], return_inverse=True)
+    Z, rotation = model.inducing_variable.Z.numpy(), model._store().frames[0].numpy()
+    weights = np.linalg.solve(np.linalg.cholesky(kernel.space(Z)), kernel.space(Z, X[:, 1:])).T
+    rotated = weights @ rotation
+    W = (rotated[:, :, None] * np.eye(len(times))[step][:, None]).reshape(len(X), -1)
+    prior = np.kron(np.eye(len(Z)), np.linalg.inv(kernel.time(times[:, None])))
+    own = np.kron(np.eye(len(Z)), np.ones((len(times),) * 2))
+    leftover = kernel.time(X[:, :1]) * (kernel.space(X[:, 1:]) - weights @ weights.T)
+    return W, prior, own, leftover.numpy()
+
+
+def best_poisson_bound(model, X, y):
+    """Newton's steps on the mean, in turn with the fixed point of the factorised covariance."""
+    W, prior, own, leftover = dense_parts(model, X)
+    mean, covariance = np.zeros(len(prior)), np.linalg.inv(prior)
+    for _ in range(200):
+        rate = np.exp(W @ mean + np.diag(W @ covariance @ W.T + leftover) / 2)
+        precision = prior + W.T @ (rate[:, None] * W)
+        mean += np.linalg.solve(precision, W.T @ (y - rate) - prior @ mean) / 2
+        covariance = (covariance + np.linalg.inv(precision * own)) / 2
+    ratio = prior @ covariance
+    divergence = np.trace(ratio) - np.linalg.slogdet(ratio)[1] - len(mean) + mean @ prior @ mean
+    return np.sum(y * (W @ mean) - rate - scipy.special.gammaln(y + 1)) - divergence / 2
+
+
 def test_it_is_the_best_factorised_gaussian():
     """Densely: the same means, and the inverse of each copy's block of the posterior precision."""
     (X, Y), kernel = scattered(), separable()
     model = MarkovSVGP((X, Y), kernel, Gaussian(0.1), 4, mean_field=True)
     assert model.update_sites().change < 1e-6
     full = MarkovSGPR((X, Y), kernel, model.inducing_variable, noise_variance=0.1)
-    times, step = np.unique(X[:, 0], return_inverse=True)
-    Z, rotation = model.inducing_variable.Z.numpy(), model._store().frames[0].numpy()
-    weights = np.linalg.solve(np.linalg.cholesky(kernel.space(Z)), kernel.space(Z, X[:, 1:])).T
-    rotated = weights @ rotation
-    W = (rotated[:, :, None] * np.eye(len(times))[step][:, None]).reshape(len(X), -1)
-    precision = np.kron(np.eye(4), np.linalg.inv(kernel.time(times[:, None]))) + W.T @ W / 0.1
-    blocks = precision * np.kron(np.eye(4), np.ones((len(times),) * 2))
+    W, prior, own, leftover = dense_parts(model, X)
+    precision = prior + W.T @ W / 0.1
+    blocks = precision * own
     lost = 0.5 * (np.linalg.slogdet(blocks)[1] - np.linalg.slogdet(precision)[1])
     assert lost > 0.5
     assert_close(model.elbo(), full.elbo() - lost)
 
-    leftover = kernel.time(X[:, :1]) * (kernel.space(X[:, 1:]) - weights @ weights.T)
     covariance = (W @ scipy.linalg.solve(blocks, W.T) + leftover)[:8, :8]
     posterior = model.posterior()
     mean, variance = posterior.predict_f(X[:8])
@@ -67,21 +91,17 @@ def test_counts_give_a_lower_bound_with_true_gradients():
     parts = (X, counts(X)), separable(), Poisson(), 4
     model = MarkovSVGP(*parts, mean_field=True)
     model.update_sites(60)
-    assert (
-        converge(MarkovSVGP(*parts)).elbo() - 10
-        < model.elbo()
-        < converge(MarkovSVGP(*parts)).elbo()
-    )
+    assert_close(model.elbo(), best_poisson_bound(model, X, counts(X)[:, 0]))
+    assert model.elbo() < converge(MarkovSVGP(*parts)).elbo()
     variables = model.trainable_variables
     gradient = value_and_gradient(model.training_loss, variables)[1]
-    assert_close(
-        value_and_gradient(frozen_loss(model), variables)[1], gradient, 1e-3
-    )  # Training solves to 1e-4.
+    in_training = value_and_gradient(frozen_loss(model), variables)[1]
+    assert_close(in_training, gradient, 5e-5)  # It solves for the means to 1e-4 deviations.
     model.kernel.time.lengthscales.assign(0.8)
     gpflow.set_trainable([model.inducing_variable, model.kernel.space.lengthscales], False)
     gradient = value_and_gradient(model.training_loss, model.trainable_variables)[1]
     loss = tf.function(model.training_loss, autograph=False)
-    assert_close(gradient, finite_differences(model, loss, 1e-3), 1e-4)
+    assert_close(gradient, finite_differences(model, loss, 1e-3), 1e-6)
 
 
 @pytest.mark.thorough

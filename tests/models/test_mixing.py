@@ -1,3 +1,5 @@
+import itertools
+
 import gpflow
 import numpy as np
 import pytest
@@ -123,8 +125,12 @@ def test_the_field_and_the_bases_are_recovered(fitted, approximation):
     assert 0.88 < np.mean(np.abs(mean - F) < 1.96 * variance**0.5) < 0.995
     found = fitted[approximation].predict_bases(X[:100, 1:])[0].numpy()
     assert np.linalg.lstsq(found, BASES, rcond=None)[1].sum() < 0.02 * np.sum(BASES**2)
-    agreed = fitted["mean_field"].predict_bases()[0]
-    assert_close(fitted[approximation].predict_bases()[0], agreed, 0.05)
+
+
+def test_the_approximations_agree_on_the_bases(fitted):
+    bases = [model.predict_bases()[0] for model in fitted.values()]
+    for one, other in itertools.combinations(bases, 2):
+        assert_close(one, other, 0.015)
 
 
 def test_the_factors_come_in_order_and_multiply_to_the_field(fitted):

@@ -21,6 +21,13 @@ def conditioned(programme, X, Y, noise=1e-5):
     return GPR((X, Y), programme.kernel, programme.mean_function, noise)
 
 
+def assert_same_posterior(model, reference, X, means, variances):
+    """Each variance is held to its own size, which may be far below the means'."""
+    (mean, variance), expected = model.predict_f(X), reference.predict_f(X)
+    assert_close(mean, expected[0], means)
+    np.testing.assert_allclose(variance, expected[1], rtol=variances, equal_nan=False)
+
+
 @pytest.mark.parametrize("bias", [Constant(), SquaredExponential(1.0, 8.0)], ids=["2.2", "2.3"])
 def test_a_biased_sensor(bias):
     f, b, noise = smooth(), GP(bias), GP(White(0.01))
@@ -77,7 +84,7 @@ def test_pseudo_points_belong_in_the_parts_of_a_sum():
         )
         for Z in (programme.inputs(f1=places, f2=places), programme.inputs(f3=places))
     )
-    assert_close(parts.predict_f(new), exact.predict_f(new), 0.01)
+    assert_same_posterior(parts, exact, new, means=2e-4, variances=5e-3)
     assert whole.elbo() + 100 < parts.elbo() < exact.log_marginal_likelihood()
     stgp.fit(parts, max_steps=2, progress=False)
     assert parts.inducing_variable.Z[:, 1].numpy().tolist() == [0] * 18 + [1] * 18
@@ -93,7 +100,8 @@ def test_pseudo_points_on_the_axes_of_an_additive_model():
     additive = SquaredExponential(0.25, active_dims=[0]) + SquaredExponential(0.25, active_dims=[1])
     assert_close(programme.kernel(X), additive(X))
     sparse = SGPR((X, Y), programme.kernel, Z, noise_variance=0.01)
-    assert_close(sparse.predict_f(new), conditioned(programme, X, Y, 0.01).predict_f(new), 1e-3)
+    exact = conditioned(programme, X, Y, 0.01)
+    assert_same_posterior(sparse, exact, new, means=1e-5, variances=1e-5)
 
 
 @pytest.mark.thorough
@@ -109,8 +117,11 @@ def test_an_exponential_likelihood():
     ):
         natural_gradients(model, loss, steps=30)
     new = programme.inputs(f2=GRID)
-    assert_close(sparse.predict_f(new), dense.predict_f(new), 1e-4)
-    for rule, tolerance in ((stgp.inference.CVI(), 2e-3), (stgp.inference.Laplace(), 0.15)):
+    assert_same_posterior(sparse, dense, new, means=4e-5, variances=2e-5)
+    for rule, means, variances in (
+        (stgp.inference.CVI(), 1e-4, 2e-4),
+        (stgp.inference.Laplace(), 0.08, 0.04),
+    ):
         model = stgp.models.MarkovVGP((X, Y), *parts, mean, inference=rule)
         model.update_sites(30)
-        assert_close(model.predict_f(new), dense.predict_f(new), tolerance)
+        assert_same_posterior(model, dense, new, means, variances)
