@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import gpflow
@@ -14,13 +14,67 @@ def is_layer(value: Any, package: str = "keras") -> bool:
     return keras is not None and isinstance(value, keras.layers.Layer)
 
 
+def keras_is_on_tensorflow() -> bool:
+    keras = sys.modules.get("keras")
+    return keras is None or keras.backend.backend() == "tensorflow"
+
+
+def require_tensorflow_backend(what: str) -> None:
+    if not keras_is_on_tensorflow():
+        raise ValueError(
+            f"{what} needs Keras on TensorFlow, but its backend is "
+            f"{sys.modules['keras'].backend.backend()!r}. Set KERAS_BACKEND=tensorflow before "
+            "Python starts, or use tf_keras for networks and optimisers."
+        )
+
+
 def layers_in(module: tf.Module) -> Iterator[Any]:
     """The Keras 3 layers that a module or its submodules hold."""
     for part in (module, *module.submodules):
         for name, value in vars(part).items():
             if name not in tf.Module._TF_MODULE_IGNORED_PROPERTIES:
                 members = value if isinstance(value, list | tuple) else [value]
-                yield from filter(is_layer, members)
+                for layer in filter(is_layer, members):
+                    require_tensorflow_backend("A Keras network")
+                    yield layer
+
+
+def variable_of(weight: Any) -> tf.Variable:
+    """The variable behind a Keras 3 weight, with its constraint where optimisers look for one."""
+    if weight.constraint is not None:
+        weight.value._constraint = weight.constraint
+    return weight.value
+
+
+def is_trainable(weight: Any) -> bool:
+    """Keras and GPflow each freeze a weight by a flag of their own."""
+    return bool(weight.trainable and weight.value.trainable)
+
+
+def _tf_keras_layers_in(module: tf.Module) -> list[Any]:
+    return [x for x in (module, *module.submodules) if is_layer(x, "tf_keras")]
+
+
+def weight_penalties(module: tf.Module) -> list[tf.Tensor]:
+    """What the regularisers of a module's networks charge for the weights, each counted once."""
+    weights = {id(x): x for layer in layers_in(module) for x in layer.weights}.values()
+    found = [x.regularizer(x) for x in weights if x.regularizer is not None and is_trainable(x)]
+    found += [loss() for layer in _tf_keras_layers_in(module) for loss in layer._callable_losses]
+    return [x for x in found if x is not None]
+
+
+def networks_in(module: Any) -> list[Any]:
+    """Of Keras 3 and of `tf_keras`. A plain function has none that can be seen."""
+    if not isinstance(module, tf.Module):
+        return []
+    return [*layers_in(module), *_tf_keras_layers_in(module)]
+
+
+def activity_penalties(networks: Iterable[Any]) -> dict[int, tf.Tensor]:
+    """What activity regularisers and `add_loss` charged in each network's last call, by id."""
+    # Keras stores these, whereas it works out the weights' penalties anew at each reading.
+    pairs = (pair for x in networks for pair in zip(x.losses, x.losses, strict=True))
+    return {id(first): first for first, second in pairs if first is second}
 
 
 class Network(gpflow.functions.MeanFunction):
@@ -28,12 +82,15 @@ class Network(gpflow.functions.MeanFunction):
 
     def __init__(self, network: Any) -> None:
         super().__init__()
+        if is_layer(network):
+            require_tensorflow_backend("A Keras network")
         self.network = network
         self._frozen = False
         self._adopt()
 
     def _adopt(self) -> None:
-        self.weights = [x.value for x in self.network.variables] if is_layer(self.network) else []
+        own = self.network.variables if is_layer(self.network) else []
+        self.weights = list(map(variable_of, own))
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         X, network = tf.convert_to_tensor(X), self.network

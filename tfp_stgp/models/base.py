@@ -11,7 +11,7 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 
-from .._networks import wrapped
+from .._networks import activity_penalties, networks_in, wrapped
 from .._tracing import unconverted
 from ..engines.chain import Prior
 from ..engines.choices import Engine, Noiseless, get_engine
@@ -104,6 +104,17 @@ class MarkovModel(DataModel, gpflow.models.GPModel):
     def _arguments(self) -> dict[str, Any]:
         names = "kernel", "likelihood", "mean_function", "engine", *self._OPTIONS
         return {"data": tuple(x.numpy() for x in self.data), **{x: getattr(self, x) for x in names}}
+
+    def _activity_penalties(self, networks: list[Any]) -> list[tf.Tensor]:
+        """Those of the mean function, with all of the observed rows as one batch."""
+        own, X = networks_in(self.mean_function), self._timeline.X
+        super()._activity_penalties([x for x in networks if not any(x is y for y in own)])
+        if own:
+            self.mean_function(X[:3])  # A few rows show whether it charges anything.
+        if not activity_penalties(own):
+            return []
+        self.mean_function(X)
+        return list(activity_penalties(own).values())
 
     def _data_changed(self) -> None:
         """Drop whatever was learned of the old rows."""
