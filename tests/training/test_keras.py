@@ -166,3 +166,72 @@ def test_networks_in_own_classes_and_from_tf_keras(mean):
     assert len(before) > 4
     assert_all_moved(model, before)
     assert_close(snapshot.predict_f(X), expected)
+
+
+@pytest.mark.parametrize("build", [regression, poisson])
+@pytest.mark.thorough(after=1)
+def test_single_batches_use_their_data(build):
+    model, twin = build(), build()
+    adapter, other = compiled(model), (X, model.data[1].numpy()[::-1])
+    adapter.predict_on_batch(X), adapter.test_on_batch(*other)
+    with pytest.warns(UserWarning, match="replaced the model's data"):
+        losses = [adapter.train_on_batch(*other) for _ in range(3)]
+    assert_close(losses, compiled(twin).fit(*other, epochs=3, **QUIET).history["loss"], 1e-6)
+    assert_close(adapter.predict_on_batch(X), twin.predict_y(X))
+    assert_close(adapter.test_on_batch(*other), -np.mean(twin.predict_log_density(other)), 1e-6)
+
+
+def test_what_would_be_ignored_is_refused():
+    adapter, weights = compiled(regression()), np.ones(len(X))
+    for method in (adapter.fit, adapter.evaluate, adapter.train_on_batch, adapter.test_on_batch):
+        with pytest.raises(ValueError, match="cannot be weighted"):
+            method(X, Y, sample_weight=weights)
+        with pytest.raises(ValueError, match="both `x` and `y`"):
+            method(None, Y)
+    with pytest.raises(ValueError, match="cannot be weighted"):
+        adapter.fit(validation_data=(X, Y, weights))
+
+
+def test_a_callback_may_predict():
+    adapter, seen = compiled(regression()), []
+    watch = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda *_: seen.append(adapter.predict(X, **QUIET))
+    )
+    adapter.fit(epochs=2, callbacks=[watch], **QUIET)
+    assert_close(seen[1], adapter.model.predict_y(X))
+
+
+def test_keras_callbacks_on_a_gpflow_model():
+    model, held_out = gpflow.models.GPR((X, Y), Matern32()), (X[:9] + 0.1, Y[:9][::-1])
+    stop = keras.callbacks.EarlyStopping(patience=2, restore_best_weights=True)
+    history = stgp.fit(model, callbacks=[stop], validation_data=held_out, progress=False)
+    assert history.message == "a callback asked to stop"
+    assert_close(-np.mean(model.predict_log_density(held_out)), min(history.val_loss[1:]))
+
+
+def test_a_strategy_that_cannot_work_is_refused(monkeypatch):
+    model, strategy = regression(), tf.distribute.MirroredStrategy(["CPU:0"])
+    with strategy.scope():
+        outside, inside = compiled(model), compiled(regression())
+    with pytest.raises(ValueError, match="outside the strategy's scope"):
+        outside.fit(**QUIET)
+    assert_close(inside.fit(**QUIET).history["loss"], [model.training_loss()], 1e-6)
+    # A second device cannot be made once TensorFlow has started.
+    monkeypatch.setattr(type(strategy), "num_replicas_in_sync", 2)
+    for method in (inside.fit, inside.evaluate, inside.train_on_batch, inside.test_on_batch):
+        with pytest.raises(ValueError, match="outside the strategy's scope"):
+            method(X[:3], Y[:3])
+    with pytest.raises(ValueError, match="outside the strategy's scope"):
+        inside.predict_on_batch(X)
+
+
+def test_another_backend_is_refused(monkeypatch):
+    model, layer, optimizer = regression(), network(1), keras.optimizers.Adam()
+    monkeypatch.setattr(keras.backend, "backend", lambda: "jax")
+    for attempt in (
+        lambda: KerasModel(model),
+        lambda: MarkovGPR((X, Y), Matern32(), layer),
+        lambda: stgp.fit(model, optimizer=optimizer),
+    ):
+        with pytest.raises(ValueError, match="KERAS_BACKEND=tensorflow"):
+            attempt()

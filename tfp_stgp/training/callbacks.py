@@ -5,10 +5,14 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
+import gpflow
 import keras
 import numpy as np
 
+from .._networks import keras_is_on_tensorflow
+from ..models.holder import DataModel
 from ..persistence import save
+from .alternation import build
 from .keras_model import KerasModel
 
 
@@ -34,14 +38,31 @@ class Checkpoint(keras.callbacks.Callback):
             self._save()
 
 
+class _Subject(KerasModel):
+    """What callbacks see as their model. Keras never runs it, so any model and backend will do."""
+
+    def _require_usable(self, model: Any) -> None:
+        pass
+
+
 class KerasCallbacks:
     """Calls those of Keras 3 or `tf_keras` as their own `fit` would."""
 
     def __init__(self, callbacks: Sequence[Any], model: Any, optimizer: Any, steps: int) -> None:
-        self.callbacks, self.logs = callbacks, dict[str, float]()
-        self.adapter = KerasModel(model)
+        if any(isinstance(x, gpflow.keras.tf_keras.callbacks.BackupAndRestore) for x in callbacks):
+            raise TypeError(
+                "tf_keras's BackupAndRestore works only on its own models. Use "
+                "keras.callbacks.BackupAndRestore, or stgp.training.Checkpoint."
+            )
+        self.callbacks, self.logs, self.first_epoch = callbacks, dict[str, float](), 0
+        # A .keras file names its model's class, and must name one that can be loaded.
+        ours = isinstance(model, DataModel) and keras_is_on_tensorflow()
+        self.adapter = KerasModel(model) if ours else _Subject(model)
         self.adapter.stop_training = False
         self.adapter.optimizer = optimizer
+        if optimizer is not None and not hasattr(optimizer, "built"):
+            build(optimizer, model.trainable_variables)
+            optimizer.built = True  # BackupAndRestore asks, and those of tf_keras cannot say.
         for callback in callbacks:
             callback.set_model(self.adapter)
             callback.set_params({"epochs": steps, "steps": 1, "verbose": 0})
@@ -50,22 +71,27 @@ class KerasCallbacks:
         for callback in self.callbacks:
             getattr(callback, hook)(*arguments)
 
-    def begin(self) -> None:
+    def begin(self) -> int:
+        """How many steps were taken before, if a backup is restored."""
         self._tell("on_train_begin", {})
-        self._open(0)
+        self.first_epoch = self.adapter._initial_epoch or 0
+        return self.first_epoch
 
-    def _open(self, epoch: int) -> None:
-        self._tell("on_epoch_begin", epoch, {})
+    def open(self, step: int) -> None:
+        self._tell("on_epoch_begin", self.first_epoch + step, {})
         self._tell("on_train_batch_begin", 0, {})
 
     def step(self, step: int, logs: dict[str, float], last: bool) -> bool:
         """Whether to stop."""
         self.logs = logs
         self._tell("on_train_batch_end", 0, {"loss": np.float64(logs["loss"])})
-        self._tell("on_epoch_end", step - 1, logs)
+        self._tell("on_epoch_end", self.first_epoch + step - 1, logs)
         if not (last or self.adapter.stop_training):
-            self._open(step)
+            self.open(step)
         return bool(self.adapter.stop_training)
 
-    def end(self) -> None:
-        self._tell("on_train_end", self.logs)
+    def end(self, interrupted: bool) -> None:
+        for callback in self.callbacks:
+            # It takes the end for success, and deletes its backup.
+            if not (interrupted and isinstance(callback, keras.callbacks.BackupAndRestore)):
+                callback.on_train_end(self.logs)

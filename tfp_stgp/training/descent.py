@@ -6,6 +6,8 @@ import numpy as np
 import scipy.optimize
 
 from ..linalg.factor import rounding
+from .alternating import is_level
+from .constraints import ConstrainedRprop, lower_bounds
 from .objective import NumericalFailure, Objective, Point
 from .run import CANNOT_START, STUCK, Run
 
@@ -30,18 +32,20 @@ class _Walk:
 
 
 def minimise(run: Run, model: Any, optimizer: Any, steps: int) -> None:
-    """By L-BFGS if there is no optimiser."""
+    """With no optimiser, by L-BFGS, or by Rprop if a constraint is more than a bound."""
     walk = _Walk(run, Objective(model))
     try:
-        if optimizer is None:
-            _lbfgs(walk, steps)
-        else:
+        if optimizer is not None:
             _descend(walk, optimizer, steps)
+        elif (lowest := lower_bounds(walk.objective.variables)) is not None:
+            _lbfgs(walk, steps, lowest)
+        else:
+            _descend(walk, ConstrainedRprop(model), steps, until_level=True)
     finally:
         walk.objective.move_to(walk.point.position)
 
 
-def _lbfgs(walk: _Walk, steps: int) -> None:
+def _lbfgs(walk: _Walk, steps: int, lowest: np.ndarray) -> None:
     history, latest = walk.history, walk.point
     failed = False
 
@@ -74,6 +78,7 @@ def _lbfgs(walk: _Walk, steps: int) -> None:
             walk.point.position,
             jac=True,
             method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(lowest, np.inf),
             callback=accept,
             options=options,
         )
@@ -87,7 +92,7 @@ def _lbfgs(walk: _Walk, steps: int) -> None:
             history.message = STUCK if failed else "converged to rounding error"
 
 
-def _descend(walk: _Walk, optimizer: Any, steps: int) -> None:
+def _descend(walk: _Walk, optimizer: Any, steps: int, until_level: bool = False) -> None:
     objective = walk.objective
     while walk.history.steps < steps:
         gradients = objective.unpack(walk.point.gradient)
@@ -103,4 +108,7 @@ def _descend(walk: _Walk, optimizer: Any, steps: int) -> None:
             walk.history.message = STUCK
             return
         if walk.accept(point):
+            return
+        if until_level and is_level(walk.history.loss):
+            walk.history.converged, walk.history.message = True, "converged"
             return

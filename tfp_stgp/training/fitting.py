@@ -9,11 +9,18 @@ import gpflow
 from tqdm import tqdm
 
 from .._conversion import require_count
+from .._networks import (
+    activity_penalties,
+    networks_in,
+    require_tensorflow_backend,
+    weight_penalties,
+)
 from ..models import ChunkedGPR, InfiniteLMM
 from ..models.approximate import SiteModel
 from ..models.checks import as_data
-from ..models.holder import require_minibatches
+from ..models.holder import DataModel, require_minibatches
 from .alternating import alternate
+from .constraints import ConstrainedRprop, project
 from .descent import minimise
 from .history import History
 from .minibatches import in_batches
@@ -39,7 +46,8 @@ def fit(
     numerically is shortened. However the fit ends, Ctrl-C included, the model is left at the last
     step that succeeded.
 
-    :param optimizer: a Keras 3 or `tf_keras` optimiser. None is L-BFGS, or Rprop with sites.
+    :param optimizer: a Keras 3 or `tf_keras` optimiser. None is L-BFGS, or Rprop with sites or
+        with a Keras constraint other than `NonNeg`.
     :param max_steps: 1,000 by default. The fit stops sooner when it converges, except with a Keras
         optimiser on a model without sites.
     :param batch_size: rows to a step, for `MarkovSVGP` and `InfiniteLMM`. The default optimiser is
@@ -52,6 +60,7 @@ def fit(
     steps = _DEFAULT_STEPS if max_steps is None else max_steps
     quasi_newton = optimizer is None or isinstance(optimizer, gpflow.optimizers.Scipy)
     _check_arguments(model, optimizer, quasi_newton, steps, batch_size, callbacks)
+    _warn_of_lost_penalties(model)
     held_out = None if validation_data is None else as_data(validation_data)
     has_sites = isinstance(model, SiteModel | InfiniteLMM)
     if not model.trainable_variables and not has_sites:
@@ -60,19 +69,9 @@ def fit(
     began, total = time.perf_counter(), max_steps if quasi_newton or has_sites else steps
     with tqdm(total=total, desc="fit", unit="step", disable=not progress) as bar:
         optimizer = None if quasi_newton else optimizer
-        run = Run(model, optimizer, steps, callbacks, held_out, bar)
-        try:
-            if isinstance(model, InfiniteLMM):
-                climb(run, model, optimizer, steps, batch_size)
-            elif isinstance(model, ChunkedGPR):
-                with model._showing_progress(progress):
-                    minimise(run, model, optimizer, steps)
-            elif batch_size and batch_size < model._timeline.X.shape[0]:
-                in_batches(run, model, optimizer, steps, batch_size)
-            else:
-                (alternate if has_sites else minimise)(run, model, optimizer, steps)
-        finally:
-            run.end()
+        with Run(model, optimizer, steps, callbacks, held_out, bar) as run:
+            project(model.trainable_variables)
+            _take_steps(run, model, optimizer, batch_size, progress)
     history = run.history
     history.message = history.message or "reached max_steps"
     history.seconds = time.perf_counter() - began
@@ -93,6 +92,33 @@ def fit(
     return history
 
 
+def _take_steps(
+    run: Run, model: Any, optimizer: Any, batch_size: int | None, progress: bool
+) -> None:
+    if isinstance(model, InfiniteLMM):
+        climb(run, model, optimizer, run.steps, batch_size)
+    elif isinstance(model, ChunkedGPR):
+        with model._showing_progress(progress):
+            minimise(run, model, optimizer, run.steps)
+    elif batch_size and batch_size < model._timeline.X.shape[0]:
+        in_batches(run, model, optimizer, run.steps, batch_size)
+    elif isinstance(model, SiteModel):
+        alternate(run, model, optimizer or ConstrainedRprop(model), run.steps)
+    else:
+        minimise(run, model, optimizer, run.steps)
+
+
+def _warn_of_lost_penalties(model: Any) -> None:
+    if isinstance(model, DataModel):
+        return
+    if weight_penalties(model) or activity_penalties(networks_in(model)):
+        warnings.warn(
+            f"A network has regularisers, which GPflow leaves out of {type(model).__name__}'s "
+            "loss. Unless you have, subtract `sum(network.losses)` in its `log_prior_density`.",
+            stacklevel=3,
+        )
+
+
 def _check_arguments(
     model: Any, optimizer: Any, quasi_newton: bool, steps: Any, batch_size: Any, callbacks: Any
 ) -> None:
@@ -107,6 +133,8 @@ def _check_arguments(
             "`optimizer` must be None, for L-BFGS, or a Keras optimiser such as "
             f"tf.keras.optimizers.Adam(0.05), but it is {optimizer!r}."
         )
+    if any(x.__module__.startswith("keras.") for x in type(optimizer).__mro__):
+        require_tensorflow_backend("A Keras 3 optimiser")
     require_count(steps, "max_steps", least=0)
     if batch_size is not None:
         require_count(batch_size, "batch_size")

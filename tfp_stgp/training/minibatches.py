@@ -6,9 +6,11 @@ scaled up to all of the rows, are an unbiased estimate of what those should be.
 
 from typing import Any
 
+import gpflow
 import numpy as np
 import tensorflow as tf
 
+from .._networks import keras_is_on_tensorflow
 from .._tracing import map_tensors, tensors
 from ..engines.engine import sweep
 from ..engines.sites import Potentials
@@ -27,8 +29,11 @@ _MOST_FAILURES, _SETTLED = 24, 1e-3
 
 def decaying_adam() -> Any:
     """It soon forgets the first, large gradients, which would slow it along a ridge."""
-    rate = tf.keras.optimizers.schedules.InverseTimeDecay(_LEARNING_RATE, _STEADY_STEPS, 1)
-    return tf.keras.optimizers.Adam(rate, beta_2=0.95)
+    optimizers = tf.keras.optimizers
+    if not keras_is_on_tensorflow():
+        optimizers = gpflow.keras.tf_keras.optimizers
+    rate = optimizers.schedules.InverseTimeDecay(_LEARNING_RATE, _STEADY_STEPS, 1)
+    return optimizers.Adam(rate, beta_2=0.95)
 
 
 def site_rate(share: float, step: tf.Tensor) -> tf.Tensor:

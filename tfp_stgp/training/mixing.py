@@ -10,6 +10,7 @@ from ..models import InfiniteLMM
 from ..models.mixing.bound import advanced
 from .alternating import is_level
 from .alternation import build
+from .constraints import ConstrainedRprop
 from .graphs import trace
 from .minibatches import assign, decaying_adam, move_halfway, site_rate
 from .objective import cause_of
@@ -26,7 +27,7 @@ class _Climb:
 
     def __init__(self, model: InfiniteLMM, optimizer: Any, batch_size: int | None) -> None:
         self.model, self.batch_size, self.parameters = model, batch_size, model.trainable_variables
-        self.optimizer = optimizer or (decaying_adam() if batch_size else Rprop(model))
+        self.optimizer = optimizer or (decaying_adam() if batch_size else ConstrainedRprop(model))
         build(self.optimizer, self.parameters)
         self.variables = [*self.parameters, *model._sites]
         self.good = list(map(tf.identity, self.variables))

@@ -20,6 +20,8 @@ def is_keras_callback(callback: Any) -> bool:
 
 
 class Run:
+    """Enter it before reading the model, because a callback may restore weights as a fit begins."""
+
     def __init__(
         self,
         model: Any,
@@ -43,12 +45,23 @@ class Run:
                 model, lambda: -tf.reduce_sum(model.predict_log_density(held_out)) / rows
             )
 
+    def __enter__(self) -> "Run":
+        if self.keras:
+            done = min(self.keras.begin(), self.steps)
+            self.steps -= done
+            self.bar.update(done)
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: Any) -> None:
+        if self.keras:
+            self.keras.end(interrupted=error is not None)
+
     def begin(self, loss: float) -> None:
         self.history.loss.append(loss)
         if self.score:
             self.history.val_loss.append(float(self.score()))
         if self.keras:
-            self.keras.begin()
+            self.keras.open(0)
 
     def accept(self, loss: float) -> bool:
         """Record a step, and say whether a callback asks to stop."""
@@ -68,7 +81,3 @@ class Run:
         if any(answers):
             history.message = "a callback asked to stop"
         return bool(history.message)
-
-    def end(self) -> None:
-        if self.keras and self.history.loss:
-            self.keras.end()

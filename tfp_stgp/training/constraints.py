@@ -1,0 +1,55 @@
+"""Keras constraints under our own optimisers. Those of Keras apply them themselves."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .rprop import Rprop
+
+_PROBE = 1e-3  # short beside a weight, and long beside its rounding in float32
+
+
+def _is_non_negative(constraint: object) -> bool:
+    kind = type(constraint)
+    return kind.__name__ == "NonNeg" and kind.__module__.startswith(("keras.", "tf_keras."))
+
+
+def _allowed(value: tf.Tensor, constraint: Any) -> tf.Tensor:
+    # tf_keras's own NonNeg fails in float64.
+    return tf.maximum(value, 0) if _is_non_negative(constraint) else constraint(value)
+
+
+def project(variables: Iterable[tf.Variable]) -> None:
+    for variable in variables:
+        if variable.constraint is not None:
+            variable.assign(_allowed(variable, variable.constraint))
+
+
+def lower_bounds(variables: Sequence[tf.Variable]) -> np.ndarray | None:
+    """For every entry in turn, or None if bounds cannot express some constraint."""
+    if not all(x.constraint is None or _is_non_negative(x.constraint) for x in variables):
+        return None
+    bounds = [-np.inf if x.constraint is None else 0.0 for x in variables]
+    return np.repeat(bounds, [x.shape.num_elements() for x in variables])
+
+
+def _along_constraint(gradient: tf.Tensor, variable: tf.Variable) -> tf.Tensor:
+    """The part of the gradient that the constraint lets the variable follow."""
+    if variable.constraint is None:
+        return gradient
+    rate = tf.math.divide_no_nan(tf.cast(_PROBE, gradient.dtype), tf.reduce_max(tf.abs(gradient)))
+    trial = variable - rate * gradient
+    allowed = _allowed(trial, variable.constraint)
+    followed = gradient + tf.math.divide_no_nan(trial - allowed, rate)
+    return tf.where((allowed == variable) & (allowed != trial), tf.zeros_like(gradient), followed)
+
+
+class ConstrainedRprop(Rprop):
+    """A gradient that pushed against a constraint would keep its sign, and the step would grow."""
+
+    def apply_gradients(self, pairs: Iterable[tuple[tf.Tensor, tf.Variable]]) -> None:
+        pairs = [(_along_constraint(gradient, x), x) for gradient, x in pairs]
+        super().apply_gradients(pairs)
+        project(x for _, x in pairs)
