@@ -1,15 +1,16 @@
 """From JSON and arrays to a model. Only listed classes, and the caller's own, are built."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import gpflow
 import numpy as np
 import tensorflow as tf
+import tensorflow_probability as tfp
 
 from ..models.holder import DataModel
-from .encoding import Json
-from .names import known, name_of
+from .names import Json, is_bookkeeping, kind_of, known, name_of
 
 
 class Decoder:
@@ -43,6 +44,8 @@ class Decoder:
         return {name: self(value) for name, value in fields.items()}
 
     def _object(self, index: int) -> Any:
+        if type(index) is not int or not 0 <= index < len(self.objects):
+            raise ValueError(f"there is no object {index!r}")
         if index not in self._built:
             entry = self.objects[index]
             build = {
@@ -55,14 +58,38 @@ class Decoder:
             }[entry["kind"]]
             # Attributes come second, so that they may refer back to their owner.
             self._built[index] = value = build(entry)
-            for name, attribute in self._fields(entry.get("attributes", {})).items():
-                if name.startswith("__"):
-                    raise ValueError(f"{name} is not an attribute that a model saves")
-                setattr(value, name, attribute)
+            if entry["kind"] in ("state", "model"):
+                for name, attribute in entry["attributes"].items():
+                    self._restore(value, name, attribute)
         return self._built[index]
+
+    def _class(self, entry: Json) -> Any:
+        """Only a name will do, and only of a class that is saved as this kind of entry."""
+        ((tag, name),) = entry["class"].items()
+        cls = self(entry["class"]) if tag in ("known", "custom") else None
+        if not isinstance(cls, type) or kind_of(cls) != entry["kind"]:
+            raise ValueError(f"{name!r} is not a class that a {entry['kind']!r} entry may name")
+        return cls
+
+    def _restore(self, owner: Any, name: str, saved: Json) -> None:
+        value = self(saved)
+        is_own_function = isinstance(saved, dict) and "custom" in saved
+        if (
+            name.startswith("__")
+            or is_bookkeeping(owner, name)
+            or (isinstance(owner, DataModel) and name in owner._INTERNAL)
+            or (_is_behaviour(type(owner), name) and not is_own_function)
+        ):
+            raise ValueError(f"{name} is not an attribute that a {type(owner).__name__} saves")
+        if isinstance(owner, tf.Module):
+            setattr(owner, name, value)  # So that TensorFlow tracks it.
+        else:
+            vars(owner)[name] = value  # It may be a frozen dataclass.
 
     def _parameter(self, entry: Json) -> gpflow.Parameter:
         transform, raw = self(entry["transform"]), self.arrays[entry["unconstrained"]]
+        if not isinstance(transform, tfp.bijectors.Bijector):
+            raise ValueError("a parameter's transform is not a bijector")
         # The value itself may have rounded to the edge of its range, which GPflow would refuse.
         parameter = gpflow.Parameter(
             tf.identity(transform.forward(np.ones_like(raw))),
@@ -79,58 +106,35 @@ class Decoder:
         return tf.Variable(self.arrays[entry["value"]], trainable=entry["trainable"])
 
     def _call(self, entry: Json) -> Any:
-        return self(entry["class"])(**self._fields(entry["arguments"]))
+        return self._class(entry)(**self._fields(entry["arguments"]))
 
     def _blank(self, entry: Json) -> Any:
-        value = object.__new__(self(entry["class"]))
+        value = object.__new__(self._class(entry))
         if isinstance(value, tf.Module):
             tf.Module.__init__(value, entry["name"])
         return value
 
     def _model(self, entry: Json) -> DataModel:
-        model = object.__new__(self(entry["class"]))
+        model = object.__new__(self._class(entry))
         # A user's subclass may take other arguments, so our own constructor does the work.
-        ours: Any = next(base for base in type(model).__mro__ if name_of(base))
+        ours = _listed_base(type(model))
         ours.__init__(model, **self._fields(entry["arguments"]))
         for name, variable in model._learned().items():
             variable.assign(self.arrays[entry["sites"][name]])
         return model
 
     def _layer(self, entry: Json) -> Any:
-        import keras
+        from .networks import build  # It imports Keras.
 
-        _require_keras_only(entry["config"], self.custom)
-        layer = keras.saving.deserialize_keras_object(entry["config"], dict(self.custom), True)
-        saved = zip(layer.variables, entry["weights"], entry["trainable"], strict=True)
-        for variable, key, trainable in saved:
-            variable.assign(self.arrays[key])
-            variable.trainable = variable.value._trainable = trainable
-        return layer
+        return build(entry, self.arrays, self.custom)
 
 
-def _require_keras_only(config: Json, custom: Mapping[str, Any]) -> None:
-    """Some releases of Keras import any module that a config names, or build any of their own."""
-    if isinstance(config, dict):
-        module, name = config.get("module"), config.get("class_name")
-        if name == "function":
-            name = config.get("config")
-        allowed = module is None or module in _KERAS_MODULES or name in custom
-        allowed |= module == "builtins" and hasattr(tf.keras.activations, str(name))
-        if not allowed or name in ("Lambda", "TFSMLayer", "TorchModuleWrapper", "__lambda__"):
-            raise ValueError(f"a network names {module}.{name}, which is not in `custom_objects`")
-        if name in custom and module is not None:
-            config["module"] = None
-            config["registered_name"] = name
-    for child in config.values() if isinstance(config, dict) else config:
-        if isinstance(child, dict | list):
-            _require_keras_only(child, custom)
+def _listed_base(cls: type) -> Any:
+    return next((base for base in cls.__mro__ if name_of(base)), object)
 
 
-_KERAS_MODULES = {
-    "keras",
-    "keras.src.models.functional",
-    *(
-        f"keras.{x}"
-        for x in ["activations", "constraints", "initializers", "layers", "regularizers"]
-    ),
-}
+def _is_behaviour(cls: type, name: str) -> bool:
+    """Whether this is a method or a property that comes from a listed class."""
+    found = inspect.getattr_static(cls, name, None)
+    inherited = found is inspect.getattr_static(_listed_base(cls), name, None)
+    return inherited and (inspect.isfunction(found) or isinstance(found, property))

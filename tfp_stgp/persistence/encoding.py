@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -14,12 +13,8 @@ import tensorflow_probability as tfp
 
 from .._networks import Network, is_layer
 from ..models.holder import DataModel
-from .names import name_of
-
-Json = Any
-
-_BOOKKEEPING = ("_self_", "_tf_", "_name", "_scope_name")
-_LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
+from .archive import KINDS
+from .names import Json, is_bookkeeping, kind_of, name_of
 
 
 def _refusal(path: str, what: str, cure: str) -> TypeError:
@@ -35,7 +30,7 @@ class Encoder:
 
     def _array(self, value: Any, path: str) -> str:
         array = np.array(value)
-        if array.dtype.kind not in "biufcU":
+        if array.dtype.kind not in KINDS:
             raise _refusal(path, f"an array of {array.dtype}", "Keep numbers in it instead.")
         key = f"a{len(self.arrays)}"
         self.arrays[key] = array
@@ -45,6 +40,9 @@ class Encoder:
         """Of a class or a function."""
         if (name := name_of(value)) is not None:
             return {"known": name}
+        return self._custom(value, path)
+
+    def _custom(self, value: Any, path: str) -> Json:
         name = value.__name__
         if name == "<lambda>":
             cure = "Define it with `def`, and pass it to stgp.load in `custom_objects`."
@@ -85,7 +83,7 @@ class Encoder:
         return {name: self(value, f"{path}.{name}") for name, value in fields.items()}
 
     def _state(self, value: Any, path: str, without: Any = ()) -> Json:
-        own = {k: v for k, v in vars(value).items() if not k.startswith(_BOOKKEEPING)}
+        own = {k: v for k, v in vars(value).items() if not is_bookkeeping(value, k)}
         return self._fields({k: v for k, v in own.items() if k not in without}, path)
 
     def _object(self, value: Any, path: str) -> Json:
@@ -105,15 +103,15 @@ class Encoder:
             }
         if is_layer(value):
             return self._layer(value, path)
-        named = {"class": self._name(type(value), path)}
-        if isinstance(value, DataModel):
-            return {"kind": "model", **named, **self._model(value, path)}
-        if (arguments := _constructor_arguments(value)) is not None:
-            return {"kind": "call", **named, "arguments": self._fields(arguments, path)}
-        library = type(value).__module__.split(".")[0]
-        if library == "tf_keras":
+        kind, named = kind_of(type(value)), {"class": self._name(type(value), path)}
+        if kind == "model":
+            return {"kind": kind, **named, **self._model(value, path)}
+        if kind == "call":
+            arguments = _constructor_arguments(value)
+            return {"kind": kind, **named, "arguments": self._fields(arguments, path)}
+        if type(value).__module__.split(".")[0] == "tf_keras":
             raise _refusal(path, "a tf_keras network", "Build it with Keras 3.")
-        if library in _LIBRARIES or not hasattr(value, "__dict__") or isinstance(value, tuple):
+        if kind is None or not hasattr(value, "__dict__"):
             cure = "Keep only numbers, arrays, parameters, named functions and plain objects."
             raise _refusal(path, f"of type {type(value).__name__}", cure)
         name = {"name": vars(value).get("_name")} if isinstance(value, tf.Module) else {}
@@ -129,43 +127,44 @@ class Encoder:
         }
 
     def _layer(self, layer: Any, path: str) -> Json:
-        import keras
+        from .networks import describe  # It imports Keras.
 
-        if any(isinstance(x, keras.layers.Lambda) for x in layer._flatten_layers()):
-            raise _refusal(path, "a network with a Lambda layer", "Make that a Layer subclass.")
         try:
-            config = json.loads(json.dumps(keras.saving.serialize_keras_object(layer)))
+            description, own = describe(layer)
         except (NotImplementedError, TypeError, ValueError) as error:
-            raise _refusal(path, "a network without a config", f"Keras said: {error}") from error
-        if '"__lambda__"' in json.dumps(config):
-            raise _refusal(path, "a network that holds a lambda", "Define it with `def`.")
-        for part in layer._flatten_layers():
-            if not type(part).__module__.startswith("keras."):
-                self._name(type(part), path)
+            raise _refusal(path, "a network without a usable config", f"Cause: {error}") from error
+        for value in own:
+            self._custom(value, path)
         return {
             "kind": "keras",
-            "config": config,
+            **description,
             "weights": [self._array(x.value, path) for x in layer.variables],
             "trainable": [x.trainable and x.value.trainable for x in layer.variables],
         }
 
 
-def _constructor_arguments(value: Any) -> Mapping[str, Any] | None:
-    """For objects whose attributes hold caches or closures."""
+def _constructor_arguments(value: Any) -> Mapping[str, Any]:
     if isinstance(value, tfp.bijectors.Bijector | tfp.distributions.Distribution):
-        return {k: v for k, v in value.parameters.items() if k not in ("self", "parameters")}
+        declared = inspect.signature(type(value).__init__).parameters
+        # A function that is there by default is the class's own affair.
+        defaults = {k: v.default for k, v in declared.items() if inspect.isfunction(v.default)}
+        return {
+            name: argument
+            for name, argument in value.parameters.items()
+            if name not in ("self", "parameters")
+            and not (name in defaults and argument is defaults[name])
+        }
     if isinstance(value, Network):
         return {"network": value.network}
-    if dataclasses.is_dataclass(value) and name_of(type(value)):
+    if dataclasses.is_dataclass(value):
         kept = (x.name for x in dataclasses.fields(value) if x.metadata.get("saved", True))
         return {name: getattr(value, name) for name in kept}
-    if isinstance(value, tuple) and name_of(type(value)):
+    if isinstance(value, tuple):
         return dict(zip(value._fields, value, strict=True))  # type: ignore[attr-defined]
-    if type(value) is gpflow.likelihoods.HeteroskedasticTFPConditional:
-        closure = inspect.getclosurevars(inspect.unwrap(value.conditional_distribution)).nonlocals
-        return {
-            "distribution_class": closure["distribution_class"],
-            "scale_transform": value.scale_transform,
-            "quadrature": value.quadrature,
-        }
-    return None
+    # What is left is GPflow's HeteroskedasticTFPConditional.
+    closure = inspect.getclosurevars(inspect.unwrap(value.conditional_distribution)).nonlocals
+    return {
+        "distribution_class": closure["distribution_class"],
+        "scale_transform": value.scale_transform,
+        "quadrature": value.quadrature,
+    }

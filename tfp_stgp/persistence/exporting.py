@@ -1,15 +1,12 @@
 """`stgp.export`."""
 
 import os
-from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
 
 from .._tracing import without_xla
-from .folders import draft_beside, is_vacant
-
-_MARKER = Path("assets.extra") / "tfp-stgp"
+from .destinations import destination, replacing
 
 
 def _checked(rows: tf.Tensor, columns: int, name: str) -> tf.Tensor:
@@ -49,35 +46,21 @@ def export(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a SavedModel of the posterior, which needs only TensorFlow to run.
 
     `serving_default` takes X, and returns `f_mean`, `f_variance`, `y_mean` and `y_variance`.
-    `log_density` takes X and Y. An earlier export at the same path is replaced.
+    `log_density` takes X and Y. An earlier export at the same path is replaced. The path may
+    be a URL that `tf.io.gfile` opens, such as `gs://bucket/model/1`.
     """
     if not hasattr(model, "_served"):
         raise TypeError(
             "stgp.export takes a model from stgp.models, its posterior, or a TableModel, not "
             f"{type(model).__name__}."
         )
-    folder = Path(path).resolve()
-    if not is_vacant(folder) and not (folder / _MARKER).is_file():
-        raise FileExistsError(
-            f"Nothing was exported, because {folder} holds something other than an earlier export. "
-            "Choose another path."
-        )
+    folder = destination(path)
     posterior, module = model._served(), tf.Module()
     # As variables, the messages go in the checkpoint, which has no limit of 2 GB.
-    with without_xla(), draft_beside(folder) as draft:
+    with without_xla(), replacing(folder) as draft:
         signatures = _signatures(posterior)
         traces = {name: x.get_concrete_function() for name, x in signatures.items()}
         module.state = list({x.ref(): x for f in traces.values() for x in f.variables}.values())
         module.predict, module.log_density = signatures.values()
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
-        tf.saved_model.save(module, str(draft / "new"), traces, options)
-        (draft / "new" / _MARKER).parent.mkdir()
-        (draft / "new" / _MARKER).write_text("Exported by tfp-stgp.\n")
-        if folder.exists():
-            folder.rename(draft / "old")
-        try:
-            (draft / "new").rename(folder)
-        except BaseException:
-            if not folder.exists() and (draft / "old").exists():
-                (draft / "old").rename(folder)
-            raise
+        tf.saved_model.save(module, draft, traces, options)

@@ -1,7 +1,9 @@
-"""The classes and functions that a saved model may name. Loading imports nothing else."""
+"""What a saved model may name, and how each class is built. Loading reaches nothing else."""
 
+import dataclasses
 import functools
 import importlib
+import inspect
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,12 +13,20 @@ import tensorflow_probability as tfp
 
 from .. import inference, kernels, likelihoods, models, processes
 from .._networks import Network
+from ..models.holder import DataModel
 from ..processes import programme, transformations
+
+Json = Any
 
 _FUNCTIONS = [
     *("abs", "cos", "erf", "exp", "log", "log_sigmoid"),
     *("sigmoid", "sin", "softplus", "sqrt", "square", "tanh"),
 ]
+# They build networks of any size, whose weights are not among their arguments.
+_UNLISTED = ("tfp.bijectors.Glow", "tfp.distributions.PixelCNN")
+# Default arguments of TFP's, which the first release saved as if they were the user's.
+_TFP_DEFAULTS = ("_default_kwargs_split_fn", "quadrature_scheme_lognormal_quantiles")
+_LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
 # These modules import this one, so they are only named. The keys are part of the format.
 _LATER_LAYERS = {
     "training.History": "training.history",
@@ -59,7 +69,71 @@ def known() -> dict[str, Any]:
     for name, module_name in _LATER_LAYERS.items():
         module = importlib.import_module(f"..{module_name}", __package__)
         found[f"stgp.{name}"] = getattr(module, name.split(".")[-1])
+    return {name: value for name, value in found.items() if name not in _UNLISTED}
+
+
+@functools.cache
+def keras_known() -> dict[str, Any]:
+    """What a network may name. Classes go by the module and the name in Keras's configs."""
+    import keras
+
+    found = {name: value for name, value in known().items() if name.startswith("tf.")}
+    found |= {f"keras.ops.{name}": getattr(keras.ops, name) for name in _FUNCTIONS}
+    for name, value in vars(keras.activations).items():
+        if getattr(value, "__module__", None) == "keras.src.activations.activations":
+            found[f"keras.activations.{name}"] = value
+    # The layers that wrap a SavedModel, PyTorch or JAX are defined elsewhere, and so are left out.
+    packages = "layers", "models", "constraints", "initializers", "regularizers", "dtype_policies"
+    homes = tuple(f"keras.src.{name}." for name in packages)
+    for module in (keras, *(getattr(keras, name) for name in packages)):
+        for name, value in vars(module).items():
+            listed = isinstance(value, type) and value.__module__.startswith(homes)
+            if listed and value is not keras.layers.Lambda:
+                found[f"{module.__name__}.{name}"] = value
+    # These have no public name: a functional model, and the operations in one, such as `x + y`.
+    for value in (*keras.Model.__subclasses__(), *keras.Operation.__subclasses__()):
+        if value.__module__.startswith((*homes, "keras.src.ops.", "keras.src.activations.")):
+            found[f"{value.__module__}.{value.__name__}"] = value
     return found
+
+
+@functools.cache
+def tfp_helpers() -> dict[str, Any]:
+    """The functions and classes that TFP puts in a model unasked. They go by their bare names."""
+    found = {}
+    for name, cls in known().items():
+        if name.startswith("tfp."):
+            # A Chain that holds a user's bijector is a _Chain, and so on.
+            if cls.__base__.__name__ == f"_{cls.__name__}":
+                found[f"_{cls.__name__}"] = cls
+            for argument in inspect.signature(cls.__init__).parameters.values():
+                default = argument.default
+                if inspect.isfunction(default) and default.__name__ in _TFP_DEFAULTS:
+                    found[default.__name__] = default
+    return found
+
+
+def kind_of(cls: type) -> str | None:
+    """The one way in which a class is saved and built, if there is any."""
+    if issubclass(cls, DataModel):
+        return "model"
+    # The attributes of these hold caches or closures, so their constructors are called.
+    if (
+        issubclass(cls, tfp.bijectors.Bijector | tfp.distributions.Distribution | Network)
+        or cls is gpflow.likelihoods.HeteroskedasticTFPConditional
+        or (name_of(cls) and (dataclasses.is_dataclass(cls) or issubclass(cls, tuple)))
+    ):
+        return "call"
+    if cls.__module__.split(".")[0] in _LIBRARIES or issubclass(cls, tuple | gpflow.Parameter):
+        return None
+    return "state"
+
+
+def is_bookkeeping(owner: Any, name: str) -> bool:
+    """Whether TensorFlow keeps this attribute for itself."""
+    return isinstance(owner, tf.Module) and (
+        name in ("_name", "_name_scope", "_scope_name") or name.startswith(("_self_", "_tf_"))
+    )
 
 
 @functools.cache
@@ -69,6 +143,9 @@ def _by_identity() -> dict[int, str]:
         # An alias, such as RBF, gives way to the class's own name.
         if id(value) not in names or name.endswith(f".{value.__name__}"):
             names[id(value)] = name
+    for name, value in tfp_helpers().items():
+        if isinstance(value, type) and name == value.__base__.__name__:
+            names[id(value.__base__)] = names[id(value)]
     return names
 
 

@@ -1,9 +1,10 @@
 """`stgp.save` and `stgp.load`."""
 
-import hashlib
 import json
 import os
+import random
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,22 +15,25 @@ import numpy as np
 from .. import __version__
 from ..models.holder import DataModel
 from ..processes import Programme
+from .archive import digest_of, read_arrays
 from .decoding import Decoder
 from .encoding import Encoder
-from .folders import draft_beside, flush, is_vacant
-from .names import by_name, known
+from .folders import contents, draft_for, flush, is_url, local
+from .names import by_name, known, tfp_helpers
 
 FORMAT, VERSION = "tfp-stgp", 1
 _MANIFEST = "model.json"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{16}\.npz")
 
 
-def _digest(path: Path) -> str:
-    digest = hashlib.sha256()
-    with path.open("rb") as file:
-        while block := file.read(2**20):
-            digest.update(block)
-    return digest.hexdigest()
+def _folder(path: str | os.PathLike[str]) -> Path:
+    folder = local(path)
+    if is_url(path) and not folder.exists():
+        raise ValueError(
+            f"{path} is a URL, but a saved model is a folder on a disk. Copy the folder to or from "
+            "there, or mount the bucket. Only stgp.export takes a URL."
+        )
+    return folder
 
 
 def _manifest(folder: Path) -> dict[str, Any]:
@@ -43,7 +47,7 @@ def _manifest(folder: Path) -> dict[str, Any]:
     text = (folder / _MANIFEST).read_bytes()
     try:
         manifest = json.loads(text)
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         if FORMAT.encode() in text[:100] or any(folder.glob("arrays-*.npz")):
             raise ValueError(
                 f"{folder / _MANIFEST} is truncated or damaged ({error}). Copy or save it again."
@@ -59,41 +63,65 @@ def _is_model(value: Any) -> bool:
 
 
 def require_replaceable(path: str | os.PathLike[str]) -> None:
-    if not is_vacant(Path(path)):
-        try:
-            _manifest(Path(path))
-        except ValueError as error:
-            raise FileExistsError(f"Nothing was saved. Choose another path: {error}") from error
+    folder = _folder(path)
+    if not folder.exists():
+        return
+    # Arrays alone are what an interrupted first save leaves.
+    if folder.is_dir() and all(map(_ARRAYS.fullmatch, contents(os.listdir(folder)))):
+        return
+    try:
+        _manifest(folder)
+    except ValueError as error:
+        raise FileExistsError(f"Nothing was saved. Choose another path: {error}") from error
+
+
+def _require_loadable(draft: Path, custom: Mapping[str, Any]) -> None:
+    state = random.getstate()  # Keras draws a seed from it for each layer that it builds.
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The user saw them when the model was built.
+            load(draft, custom)
+    except ValueError as error:
+        cause = error.__cause__ or error
+        raise TypeError(
+            f"Nothing was saved, because this model would not load again: {cause!r}. Change or "
+            "remove the part that this names."
+        ) from cause
+    finally:
+        random.setstate(state)
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a model, with its data and sites, to a folder of JSON and arrays.
 
     An earlier save at the same path is replaced in one step. Any other content there is refused.
+    So is a model that would not load again.
     """
     if not _is_model(model):
         raise TypeError(
             f"stgp.save takes a model from stgp.models, a TableModel or a Programme, not "
-            f" {type(model).__name__}."
+            f"{type(model).__name__}."
         )
-    folder, encoder = Path(path).resolve(), Encoder()
+    folder, encoder = _folder(path), Encoder()
     require_replaceable(folder)
     root = encoder(model, "model")
-    with draft_beside(folder) as draft:
+    with draft_for(folder) as draft:
         np.savez(draft / "arrays.npz", **encoder.arrays)  # type: ignore[arg-type, unused-ignore]
-        digest = _digest(draft / "arrays.npz")
+        digest = digest_of(draft / "arrays.npz")
         arrays = (draft / "arrays.npz").rename(draft / f"arrays-{digest[:16]}.npz")
         manifest = {
             "format": FORMAT,
             "version": VERSION,
             "written_by": __version__,
             "float": np.dtype(gpflow.default_float()).name,
-            "arrays": {"file": arrays.name, "sha256": digest},
+            "arrays": {"file": arrays.name, "sha256": digest, "bytes": arrays.stat().st_size},
             "custom": sorted(encoder.custom),
             "root": root,
             "objects": encoder.objects,
         }
         (draft / _MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
+        encoder.arrays.clear()  # To make room for the copy.
+        _require_loadable(draft, encoder.custom)
         for written in (arrays, draft / _MANIFEST):
             flush(written)
         if not folder.exists():
@@ -116,7 +144,7 @@ def load(
 
     :param custom_objects: the classes and functions of your own that the model holds.
     """
-    folder, custom = Path(path), by_name(custom_objects)
+    folder, custom = _folder(path), tfp_helpers() | by_name(custom_objects)
     manifest = _manifest(folder)
     try:
         version = manifest["version"]
@@ -126,35 +154,30 @@ def load(
                 f"({__version__}) reads. Upgrade tfp-stgp."
             )
         name, digest = manifest["arrays"]["file"], manifest["arrays"]["sha256"]
-        missing = sorted(set(manifest["custom"]) - custom.keys())
+        size = manifest["arrays"].get("bytes")
+        if not isinstance(size, int | None):
+            raise TypeError(f"the arrays' size is {size!r}")
+        missing = ", ".join(sorted(set(manifest["custom"]) - custom.keys()))
         dtype, named = manifest["float"], _ARRAYS.fullmatch(name)
     except (KeyError, TypeError) as error:
         raise ValueError(f"{folder / _MANIFEST} is damaged: {error!r}.") from error
-    if not named or not (folder / name).is_file() or _digest(folder / name) != digest:
+    if not named or not (folder / name).is_file() or digest_of(folder / name) != digest:
         raise ValueError(
             f"{folder / name} is missing, truncated or damaged. Copy or save the folder again."
         )
     if missing:
         raise ValueError(
             f"This model holds classes or functions of your own. Pass them: "
-            f"stgp.load(path, custom_objects=[{', '.join(missing)}])"
+            f"stgp.load(path, custom_objects=[{missing}])"
         )
     if dtype != np.dtype(gpflow.default_float()).name:
         raise ValueError(
             f"This model is in {dtype}. Call gpflow.config.set_default_float(np.{dtype}) first."
         )
-    with np.load(folder / name, allow_pickle=False) as file:
-        arrays = dict(file)
+    arrays = read_arrays(folder / name, size)
     try:
         model = Decoder(manifest["objects"], arrays, custom)(manifest["root"])
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        AttributeError,
-        StopIteration,
-        RecursionError,
-    ) as error:
+    except Exception as error:  # A constructor may raise anything at arguments that were edited.
         raise ValueError(
             f"{folder / _MANIFEST} describes a model that cannot be built: {error!r}. It was "
             "edited, or `custom_objects` are not what they were when it was saved."

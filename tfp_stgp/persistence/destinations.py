@@ -1,0 +1,111 @@
+"""Putting an export in place, on a disk or on any file system that `tf.io.gfile` knows."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+import tensorflow as tf
+
+from .folders import contents, draft_for, draft_name, is_url, local
+
+gfile = tf.io.gfile
+_GRAPH, _EXTRA = "saved_model.pb", "assets.extra"
+_MARKER = f"{_EXTRA}/tfp-stgp"
+
+
+def destination(path: str | os.PathLike[str]) -> str:
+    """Where to export. It must be vacant, or hold an earlier export."""
+    folder = os.fspath(path).removeprefix("file://")
+    if not is_url(folder):
+        folder = str(local(folder))
+    elif "://" in folder:
+        folder = folder.rstrip("/")
+    else:
+        raise ValueError(
+            f"{folder} has lost a slash, as a URL does in a Path. Pass it as a string."
+        )
+    with _as_os_errors(folder):
+        vacant = not gfile.exists(folder) or (gfile.isdir(folder) and not _entries(folder))
+        if not vacant and not gfile.exists(f"{folder}/{_MARKER}"):
+            raise FileExistsError(
+                f"Nothing was exported, because {folder} holds something other than an earlier "
+                "export. Choose another path."
+            )
+    return folder
+
+
+@contextlib.contextmanager
+def replacing(folder: str) -> Iterator[str]:
+    """A path to write a SavedModel to, which then takes the place of what the folder holds."""
+    with _as_os_errors(folder), _draft(folder) as draft:
+        new = f"{draft}/new"
+        yield new
+        gfile.makedirs(f"{new}/{_EXTRA}")
+        with gfile.GFile(f"{new}/{_MARKER}", "w") as file:
+            file.write("Exported by tfp-stgp.\n")
+        if is_url(folder) or gfile.exists(folder):
+            _swap(folder, new, f"{draft}/old")
+        else:
+            os.rename(new, folder)
+
+
+@contextlib.contextmanager
+def _as_os_errors(folder: str) -> Iterator[None]:
+    try:
+        yield
+    except tf.errors.OpError as error:
+        kind = PermissionError if isinstance(error, tf.errors.PermissionDeniedError) else OSError
+        raise kind(f"Cannot export to {folder}: {error.message}") from error
+
+
+@contextlib.contextmanager
+def _draft(folder: str) -> Iterator[str]:
+    if not is_url(folder):
+        with draft_for(local(folder)) as path:
+            yield str(path)
+        return
+    draft = f"{folder}/{draft_name('draft')}"
+    try:
+        yield draft
+    finally:
+        with contextlib.suppress(tf.errors.OpError):
+            gfile.rmtree(draft)
+
+
+def _entries(folder: str) -> list[str]:
+    """The marker comes first and the graph last, so a folder with a graph is a whole export."""
+    names = contents(name.rstrip("/") for name in gfile.listdir(folder))
+    # ram:// also lists what is left of the names of neighbours that start as the folder's does.
+    if is_url(folder):
+        names = [name for name in names if gfile.exists(f"{folder}/{name}")]
+    return sorted(names, key=lambda name: (name == _GRAPH, name != _EXTRA))
+
+
+def _swap(folder: str, new: str, old: str) -> None:
+    """Entry by entry, because a mount point or a bucket cannot be renamed."""
+    gfile.makedirs(old)
+    moves = [(f"{folder}/{name}", f"{old}/{name}") for name in reversed(_entries(folder))]
+    moves += [(f"{new}/{name}", f"{folder}/{name}") for name in _entries(new)]
+    begun = []
+    try:
+        for source, target in moves:
+            begun.append((source, target))
+            _move(source, target)
+    except BaseException:
+        for source, target in reversed(begun):
+            if gfile.exists(target):
+                _move(target, source)
+        raise
+
+
+def _move(source: str, target: str) -> None:
+    if not is_url(source):
+        os.rename(source, target)
+    elif gfile.isdir(source):  # Not every file system moves a folder's files with it.
+        gfile.makedirs(target)
+        for name in _entries(source):
+            _move(f"{source}/{name}", f"{target}/{name}")
+        with contextlib.suppress(tf.errors.OpError):  # An empty folder does no harm.
+            gfile.rmtree(source)
+    else:
+        gfile.rename(source, target, overwrite=True)
