@@ -157,6 +157,23 @@ def test_an_attribute_replaces_no_method_and_no_internals(saved, index, name):
         saved.load()
 
 
+@pytest.mark.parametrize(
+    ("name", "argument"), [("inducing_times", "inducing_times"), ("sgpr", "inducing_variable")]
+)
+def test_a_model_is_not_asked_for_countless_points(name, argument, tmp_path):
+    saved = Saved(name, tmp_path)
+    saved.objects[0]["arguments"][argument] = 10**13
+    with pytest.raises(ValueError, match="is a count"):
+        saved.load()
+
+
+def test_a_count_that_was_assigned_to_a_model_still_loads(tmp_path):
+    model = stgp.load(SAVED / "inducing_times")
+    model.inducing_times = 4
+    stgp.save(model, tmp_path)
+    assert len(stgp.load(tmp_path).inducing_times) == 4
+
+
 def header(shape, descr="<f8"):
     file = io.BytesIO()
     np.lib.format.write_array_header_1_0(

@@ -1,6 +1,7 @@
 """From JSON and arrays to a model. Only listed classes, and the caller's own, are built."""
 
 import inspect
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,8 @@ import tensorflow_probability as tfp
 
 from ..models.holder import DataModel
 from .names import Json, is_bookkeeping, kind_of, known, name_of
+
+_SPARE_POINTS = 1000
 
 
 class Decoder:
@@ -118,7 +121,14 @@ class Decoder:
         model = object.__new__(self._class(entry))
         # A user's subclass may take other arguments, so our own constructor does the work.
         ours = _listed_base(type(model))
-        ours.__init__(model, **self._fields(entry["arguments"]))
+        arguments = self._fields(entry["arguments"])
+        # Given a count, the constructor places that many points.
+        most = sum(x.size for x in self.arrays.values()) + _SPARE_POINTS
+        for name in ("inducing_variable", "inducing_times"):
+            for count in _members(arguments.get(name)):
+                if isinstance(count, numbers.Integral) and int(count) > most:
+                    raise ValueError(f"{name} is a count far beyond the size of the data")
+        ours.__init__(model, **arguments)
         for name, variable in model._learned().items():
             variable.assign(self.arrays[entry["sites"][name]])
         return model
@@ -127,6 +137,10 @@ class Decoder:
         from .networks import build  # It imports Keras.
 
         return build(entry, self.arrays, self.custom)
+
+
+def _members(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _listed_base(cls: type) -> Any:

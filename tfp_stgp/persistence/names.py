@@ -104,7 +104,7 @@ def tfp_helpers() -> dict[str, Any]:
     for name, cls in known().items():
         if name.startswith("tfp."):
             # A Chain that holds a user's bijector is a _Chain, and so on.
-            if cls.__base__.__name__ == f"_{cls.__name__}":
+            if cls.__mro__[1].__name__ == f"_{cls.__name__}":
                 found[f"_{cls.__name__}"] = cls
             for argument in inspect.signature(cls.__init__).parameters.values():
                 default = argument.default
@@ -144,8 +144,8 @@ def _by_identity() -> dict[int, str]:
         if id(value) not in names or name.endswith(f".{value.__name__}"):
             names[id(value)] = name
     for name, value in tfp_helpers().items():
-        if isinstance(value, type) and name == value.__base__.__name__:
-            names[id(value.__base__)] = names[id(value)]
+        if isinstance(value, type) and name == value.__mro__[1].__name__:
+            names[id(value.__mro__[1])] = names[id(value)]
     return names
 
 

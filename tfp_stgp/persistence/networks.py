@@ -25,6 +25,7 @@ _LITERALS = (
     "__slice__",
     "__tensor__",
 )
+_FIELDS = "config", "build_config", "name", "inbound_nodes"
 _LOOKUPS = keras.layers.IntegerLookup, keras.layers.StringLookup, keras.layers.TextVectorization
 _SPARE_WEIGHTS = 10**6  # For variables that are not saved, such as a metric's.
 
@@ -85,9 +86,7 @@ def _resolved(config: Json, custom: Mapping[str, Any]) -> tuple[Json, dict[str, 
         _require_inert(node, found)
         key = f"tfp_stgp.resolved>{len(table)}"
         table[key] = found
-        kept = {
-            x: node[x] for x in ("config", "build_config", "name", "inbound_nodes") if x in node
-        }
+        kept = {field: value for field, value in node.items() if field in _FIELDS}
         node.clear()
         node.update(kept, module=None, registered_name=key)
         if isinstance(found, type):

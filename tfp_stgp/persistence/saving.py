@@ -4,7 +4,6 @@ import json
 import os
 import random
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -75,12 +74,10 @@ def require_replaceable(path: str | os.PathLike[str]) -> None:
         raise FileExistsError(f"Nothing was saved. Choose another path: {error}") from error
 
 
-def _require_loadable(draft: Path, custom: Mapping[str, Any]) -> None:
-    state = random.getstate()  # Keras draws a seed from it for each layer that it builds.
+def _require_loadable(draft: Path, encoder: Encoder) -> None:
+    state = random.getstate()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The user saw them when the model was built.
-            load(draft, custom)
+        load(draft, encoder.custom)
     except ValueError as error:
         cause = error.__cause__ or error
         raise TypeError(
@@ -88,7 +85,9 @@ def _require_loadable(draft: Path, custom: Mapping[str, Any]) -> None:
             "remove the part that this names."
         ) from cause
     finally:
-        random.setstate(state)
+        # Keras draws a seed for each layer that it builds, which would shift the user's draws.
+        if any(entry["kind"] == "keras" for entry in encoder.objects):
+            random.setstate(state)
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
@@ -121,7 +120,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         }
         (draft / _MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
         encoder.arrays.clear()  # To make room for the copy.
-        _require_loadable(draft, encoder.custom)
+        _require_loadable(draft, encoder)
         for written in (arrays, draft / _MANIFEST):
             flush(written)
         if not folder.exists():
