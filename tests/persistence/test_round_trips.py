@@ -104,10 +104,13 @@ def test_regularisers_and_constraints_are_kept(tmp_path):
         Dense(2, bump, kernel_regularizer=total, kernel_constraint=Halve()),
         Dense(1, kernel_regularizer=Cubes()),
     )
-    stgp.save(with_mean(network), tmp_path)
+    model = with_mean(network)
+    stgp.save(model, tmp_path)
     with pytest.raises(ValueError, match=r"custom_objects=\[Halve, bump, total\]"):
         stgp.load(tmp_path)
-    copy = stgp.load(tmp_path, [Halve, bump, total]).mean_function.network
+    loaded = stgp.load(tmp_path, [Halve, bump, total])
+    assert loaded.log_prior_density() == model.log_prior_density() != 0
+    copy = loaded.mean_function.network
     first, second, third = (x.kernel.numpy() for x in network.layers)
     np.testing.assert_allclose(
         copy.losses, [3 * np.sum(first**2), np.sum(second), np.sum(third**3)], atol=1e-5
