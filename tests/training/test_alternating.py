@@ -15,6 +15,7 @@ from support import assert_close, converge, counts, scattered, separable, series
 import tfp_stgp as stgp
 from tfp_stgp.inference import CVI, ExtendedEP, Laplace, PowerEP, StatisticalEP
 from tfp_stgp.models import MarkovSVGP, MarkovVGP
+from tfp_stgp.training.alternating import advice
 
 RULES = [CVI(), PowerEP(), ExtendedEP(), StatisticalEP(), Laplace()]
 X = np.linspace(0, 10, 60)[:, None]
@@ -25,6 +26,23 @@ def fitted(data, likelihood, rule):
     history = stgp.fit(model, progress=False)
     assert history.converged
     return model, history
+
+
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("end", [100, 10])
+def test_a_long_step_converges(end):
+    """Plain steps are still above a loss of 14 after 600, and then never settle."""
+    times = np.linspace(0, end, 2000)[:, None]
+    model, history = fitted((times, times > end / 2), known.Bernoulli(), CVI())
+    assert history.steps < 700 and history.loss[-1] < 14
+    assert_close(history.loss[-1], model.training_loss())
+    np.testing.assert_array_equal(model.predict_y(times)[0] > 0.5, times > end / 2)
+
+
+@pytest.mark.parametrize("rule", [*RULES, PowerEP(0), ExtendedEP(1)], ids=repr)
+def test_the_advice_fits_the_rule(rule):
+    assert ("`power`" in advice(rule)) == (rule.power > 0)
+    assert ("CVI" in advice(rule)) == (rule not in (CVI(), PowerEP(0)))
 
 
 def test_it_reaches_the_optimum_of_the_bound():

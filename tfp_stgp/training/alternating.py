@@ -6,6 +6,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
+from ..inference.rules import Rule
 from ..linalg.factor import rounding
 from ..models.approximate import SiteModel
 from .alternation import MOST_WARM_UPS, WARM, Alternation
@@ -19,6 +20,8 @@ _WINDOW, _NATS, _SHARE = 12, 2e-3, 1e-6
 _LONG_WINDOW = 100
 _SETTLED = 1e-7
 _MOST_RETRIES = 8
+_PLAIN_STEPS, _SLOW_PACE, _MOMENTUM = 100, 0.5, 0.9
+_LOWEST_CEILING, _CEILING_GROWTH = 1e-3, 1.05
 _HELD_BACK = "converged, with the parameters held back from where the linearisation diverges"
 
 
@@ -42,6 +45,22 @@ def _goes_nowhere(losses: list[float]) -> bool:
         return False
     halves = np.reshape(losses[-_LONG_WINDOW:], (2, -1))
     return bool(np.ptp(halves.mean(1)) < max(0.05 * np.ptp(halves), 10 * _tolerance(losses[-1])))
+
+
+def _is_variational(rule: Rule) -> bool:
+    """Whether the sites descend the loss: CVI, and PowerEP at power 0."""
+    return not rule.power and rule.stationary and not rule.linearised
+
+
+def advice(rule: Rule) -> str:
+    """What to try when a rule's sites do not settle."""
+    if _is_variational(rule):
+        return (
+            "Lower the rule's `step_size`, give it a `cubature` with more points, or put a prior "
+            "on the kernel's variance if that has grown very large."
+        )
+    settings = "`power` or `step_size`" if rule.power else "`step_size`"
+    return f"Lower the rule's {settings}, or use CVI."
 
 
 class _Stepper:
@@ -100,6 +119,33 @@ class _Guard:
             variable.assign(value)
 
 
+class _Accelerator:
+    """Momentum for variational sites that creep.
+
+    Well separated labels call for a wide prior. The precisions of the rows far in its tails then
+    oscillate unless the pace is slow, and at that pace the rest take thousands of steps, with the
+    parameters waiting on them.
+    """
+
+    def __init__(self, alternation: Alternation) -> None:
+        self.alternation, self.active = alternation, False
+        self.ceiling = 1.0  # on the pace
+
+    def adapt(self, losses: list[float], learning: bool) -> None:
+        pace = float(self.alternation.pace.numpy())
+        self.active |= len(losses) > _PLAIN_STEPS and pace < _SLOW_PACE
+        if not self.active:
+            return
+        # With the parameters still, only too long a step can raise the loss.
+        overshot = not learning and losses[-1] > losses[-2] + 0.05 * _tolerance(losses[-1])
+        if overshot:
+            self.ceiling = max(min(pace, self.ceiling) / 2, _LOWEST_CEILING)
+        else:
+            self.ceiling = min(self.ceiling * _CEILING_GROWTH, 1.0)
+        self.alternation.momentum.assign(0 if overshot else _MOMENTUM)
+        self.alternation.pace.assign(min(pace, self.ceiling))
+
+
 def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
     history, learning = run.history, bool(model.trainable_variables)
     step = _Stepper(run, model, optimizer or Rprop(model))
@@ -116,6 +162,7 @@ def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
         loss, change = step(0.0)
 
     guard = _Guard(model, loss) if learning and model.inference.linearised else None
+    accelerator = _Accelerator(step.alternation) if _is_variational(model.inference) else None
     changes: list[float] = []
     while history.steps < steps:
         loss, change = step(float(learning))
@@ -129,6 +176,8 @@ def alternate(run: Run, model: SiteModel, optimizer: Any, steps: int) -> None:
             return
         if run.accept(loss):
             return
+        if accelerator:
+            accelerator.adapt(history.loss, learning)
         level, idle = (test(history.loss[1:]) for test in (is_level, _goes_nowhere))
         if learning:
             learning = not (level or idle)

@@ -38,7 +38,17 @@ class Alternation:
         self.model, self.optimizer, self.variables = model, optimizer, model.trainable_variables
         build(optimizer, self.variables)
         self._progress = map_tensors(lambda x: tf.Variable(x, trainable=False), self._start())
+        # Nesterov's: the sites go on by this share of the way between their last two plain steps.
+        self.momentum = tf.Variable(tf.zeros_like(self._progress.pace), trainable=False)
+        self._stepped = map_tensors(
+            lambda x: tf.Variable(x, trainable=False), self._progress.reading.sites
+        )
         self._position = [tf.Variable(x, trainable=False) for x in self.variables]
+
+    @property
+    def pace(self) -> tf.Variable:
+        """See `Progress`."""
+        return self._progress.pace
 
     def _start(self) -> Progress:
         return self.model._store().start(tuple(map(tf.zeros_like, self.variables)))
@@ -46,6 +56,12 @@ class Alternation:
     def _keep(self, progress: Progress) -> None:
         for variable, value in zip(tensors(self._progress), tensors(progress), strict=True):
             variable.assign(value)
+
+    def _keep_plain_step(self, progress: Progress) -> None:
+        """Where the sites would be, had the momentum not pushed them on."""
+        push = tf.where(progress.shrunk == 0, self.momentum, 0)
+        for old, pushed in zip(self._stepped, progress.reading.sites, strict=True):
+            old.assign((pushed + push * old) / (1 + push))
 
     def restart(self) -> None:
         """Start again from the model as it is now, after something else has changed it."""
@@ -76,8 +92,12 @@ class Alternation:
                 own = tf.cast(share * tf.cast(reach, share.dtype), step.dtype)
                 variable.assign(old + tf.math.multiply_no_nan(step, own))
 
+        stepped = map_tensors(tf.identity, self._stepped)
+
         def sweep(sites: Site, share: tf.Tensor) -> Reading:
             move(share)
+            push = tf.where(share == 1, self.momentum, 0)  # A retry goes without.
+            sites = map_tensors(lambda x, old: x + push * (x - old), sites, stepped)
             with tf.GradientTape() as tape:
                 reading = model._read(sites, frozen=True)
                 loss = -(reading.objective + model.log_prior_density())
@@ -87,6 +107,7 @@ class Alternation:
 
         progress = damping.advance(sweep, progress, model._rule().step_size)
         tf.cond(progress.stuck, lambda: move(0 * progress.pace), lambda: None)
+        self._keep_plain_step(progress)
         self._keep(progress)
         model._store().keep(progress)
         return Outcome(-progress.reading.objective, *progress[3:])

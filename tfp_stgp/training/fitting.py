@@ -19,7 +19,7 @@ from ..models import ChunkedGPR, InfiniteLMM
 from ..models.approximate import SiteModel
 from ..models.checks import as_data
 from ..models.holder import DataModel, require_minibatches
-from .alternating import alternate
+from .alternating import advice, alternate
 from .constraints import ConstrainedRprop, project
 from .descent import minimise
 from .history import History
@@ -85,7 +85,7 @@ def fit(
     if history.message == UNSETTLED:
         warnings.warn(
             f"The fit stopped after {history.steps} steps because {UNSETTLED}, so do not trust "
-            "the posterior. Lower the rule's `power` or `step_size`, or use CVI.",
+            f"the posterior. {advice(model.inference)}",
             RuntimeWarning,
             stacklevel=2,
         )
