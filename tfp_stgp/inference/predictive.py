@@ -22,7 +22,7 @@ def moments(
     likelihood: Likelihood, X: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor
 ) -> MeanAndVariance:
     """For f of mean [N, L] and covariance [N, L, L]. GPflow would drop the cross-covariances."""
-    if pointwise.has_own_predictive(likelihood, "_predict_mean_and_var"):
+    if pointwise.has_own_predictive(likelihood, "predict_mean_and_var"):
         return likelihood.predict_mean_and_var(X, mean, tf.linalg.diag_part(covariance))
     targets = Targets(likelihood, X, mean, mean)
     belief = _by_site(targets, mean, covariance)
@@ -38,7 +38,7 @@ def log_density(
 ) -> tf.Tensor:
     """[N]. Cells that have a site each are taken one at a time, and NaN cells are left out."""
     targets = Targets.of(likelihood, X, Y, tf.cast(~tf.math.is_nan(Y), Y.dtype))
-    if Y.shape[1] == 1 and pointwise.has_own_predictive(likelihood, "_predict_log_density"):
+    if Y.shape[1] == 1 and pointwise.has_own_predictive(likelihood, "predict_log_density"):
         variance = tf.linalg.diag_part(covariance)
         return targets.seen * likelihood.predict_log_density(X, mean, variance, targets.Y)
     belief = _by_site(targets, mean, covariance)

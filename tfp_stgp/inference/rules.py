@@ -14,6 +14,7 @@ import tensorflow as tf
 from gpflow.likelihoods import Likelihood, MultiClass
 
 from ..likelihoods import pointwise
+from ..likelihoods.recognition import has_closed_form
 from ..linalg import factor, lanes
 from ..linalg.lanes import matmul
 from .cubature import Cubature, choose
@@ -81,6 +82,15 @@ class Rule(abc.ABC):
             raise ValueError(
                 f"MultiClass has no slope for {type(self).__name__} to follow. "
                 "Use CVI, or the Softmax likelihood."
+            )
+        if (
+            isinstance(likelihood, MultiClass)
+            and not self.power
+            and not has_closed_form(likelihood, "variational_expectations")
+        ):
+            raise ValueError(
+                f"{type(likelihood).__name__} changes the density of MultiClass, whose expectation "
+                "no longer holds. Define `_variational_expectations` too, or use PowerEP."
             )
 
     def for_first_pass(self) -> "Rule":

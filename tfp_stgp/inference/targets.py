@@ -12,6 +12,7 @@ from gpflow.likelihoods import Likelihood, MultiClass
 
 from ..likelihoods import pointwise
 from ..likelihoods.multivariate import noise_covariance, observed_part
+from ..likelihoods.recognition import has_closed_form
 from ..linalg import factor, lanes
 from ..linalg.lanes import matmul
 from .cubature import Cubature, Nodes, choose
@@ -78,8 +79,8 @@ class Targets(NamedTuple):
         if pointwise.is_gaussian(self.likelihood):
             return self.gaussian().expected(under, 0)
         whole = self.Y.shape[1] == 1 and not self.joint
-        closed = whole and cubature is None and pointwise.has_own_expectations(self.likelihood)
-        if closed or isinstance(self.likelihood, MultiClass):
+        wanted = (whole and cubature is None) or isinstance(self.likelihood, MultiClass)
+        if wanted and has_closed_form(self.likelihood, "variational_expectations"):
             mean, variance = (self.to_rows(x)[0] for x in (under.mean, diagonal(under.covariance)))
             values = self.likelihood.variational_expectations(self.X, mean, variance, self.Y)
             return tf.reduce_sum(values * self.seen)

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._conversion import as_array
+from .._subclasses import library_class, overrides
 from ..linalg import lanes
 from ..linalg.exponential import exponential, taylor_table
 
@@ -24,6 +25,11 @@ def evaluate(
         raise ValueError("`full_cov=False` gives the variances at X, so it takes no `X2`.")
     X, X2 = (X, X2) if presliced else kernel.slice(X, X2)
     return kernel.K(X, X2, **options) if full_cov else kernel.K_diag(X, **options)
+
+
+def selects_own_columns(kernel: gpflow.kernels.Kernel) -> bool:
+    """Whether it replaces either of the two methods that see X before `active_dims` applies."""
+    return bool(overrides(kernel, library_class(kernel)) & {"__call__", "slice"})
 
 
 def column(kernel: gpflow.kernels.Kernel, X: tf.Tensor) -> tf.Tensor:

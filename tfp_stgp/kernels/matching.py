@@ -10,7 +10,7 @@ import scipy.optimize
 import tensorflow as tf
 
 from . import starting
-from .common import lagged_covariance
+from .common import lagged_covariance, selects_own_columns
 from .generated import feedback
 from .starting import Matrices, Mode
 
@@ -55,12 +55,17 @@ def _reads_everything(kernel: gpflow.kernels.Kernel) -> bool:
 
 
 def _covariance_function(kernel: gpflow.kernels.Kernel) -> Callable[..., np.ndarray]:
+    parts = (x for x in (kernel, *kernel.submodules) if isinstance(x, gpflow.kernels.Kernel))
+    # Slicing is skipped only where it does nothing but choose the column.
+    presliced = not any(map(selects_own_columns, parts))
+    width = 1 if presliced else 1 + max(shared_column(kernel) or [0])
+
     def covariance(lags: np.ndarray, start: float = 0.0) -> np.ndarray:
         later, earlier = (
-            x.astype(gpflow.default_float())
+            np.tile(x, width).astype(gpflow.default_float())
             for x in (start + lags[:, None], np.full((1, 1), start))
         )
-        values = np.asarray(kernel(later, earlier, full_cov=True, presliced=True), float)
+        values = np.asarray(kernel(later, earlier, full_cov=True, presliced=presliced), float)
         if values.size != len(lags):
             raise ValueError(
                 f"`kernel` must have one output, but {type(kernel).__name__} has several."

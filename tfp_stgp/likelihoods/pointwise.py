@@ -1,18 +1,19 @@
 """One way to evaluate any GPflow likelihood at many points F [K, N, latents] for each row."""
 
+import gpflow
+import numpy as np
 import tensorflow as tf
 from gpflow import likelihoods as known
 from gpflow.likelihoods import Likelihood
 
-from .multivariate import MultivariateGaussian
-
-_CLASSES = (known.Softmax, known.MultiClass)
-
-
-def _inherits(likelihood: Likelihood, name: str, *owners: type) -> bool:
-    """Whether a method is that of one of the classes, and not overridden."""
-    method = getattr(type(likelihood), name, None)
-    return any(isinstance(likelihood, x) and method is getattr(x, name) for x in owners)
+from .recognition import (
+    CLASSES,
+    defines,
+    has_closed_form,
+    is_gaussian,
+    keeps_density,
+    keeps_moments,
+)
 
 
 def is_joint(likelihood: Likelihood) -> bool:
@@ -25,43 +26,30 @@ def count_latents(likelihood: Likelihood, columns: int) -> int:
 
 
 def count_columns(likelihood: Likelihood, given: int) -> int:
-    return 1 if isinstance(likelihood, _CLASSES) else likelihood.observation_dim or given
-
-
-def is_gaussian(likelihood: Likelihood) -> bool:
-    return _inherits(likelihood, "_scalar_log_prob", known.Gaussian) or _inherits(
-        likelihood, "_log_prob", MultivariateGaussian
-    )
-
-
-def _has_own(likelihood: Likelihood, name: str) -> bool:
-    return not _inherits(likelihood, name, known.QuadratureLikelihood, known.MonteCarloLikelihood)
-
-
-def has_own_expectations(likelihood: Likelihood) -> bool:
-    return _has_own(likelihood, "_variational_expectations")
+    return 1 if isinstance(likelihood, CLASSES) else likelihood.observation_dim or given
 
 
 def has_own_predictive(likelihood: Likelihood, method: str) -> bool:
     """Whether a closed form serves. Those of joint likelihoods would drop cross-covariances."""
-    if isinstance(likelihood, known.MultiClass) or is_gaussian(likelihood):
+    if isinstance(likelihood, known.MultiClass):
+        return has_closed_form(likelihood, method)
+    if is_gaussian(likelihood):
         return True
-    return not _is_logit(likelihood) and not is_joint(likelihood) and _has_own(likelihood, method)
+    if _is_logit(likelihood) and not defines(likelihood, method):
+        return False
+    return not is_joint(likelihood) and has_closed_form(likelihood, method)
 
 
 def _is_logit(likelihood: Likelihood) -> bool:
     """GPflow's log(1 - sigmoid(f)) is infinite from f = 37, which well separated labels reach."""
-    plain = _inherits(likelihood, "_scalar_log_prob", known.Bernoulli)
-    return plain and likelihood.invlink is tf.sigmoid
-
-
-def _is_ordinal(likelihood: Likelihood) -> bool:
-    """GPflow's outer bins end at infinity, where TensorFlow 2.21's erf is NaN."""
-    return _inherits(likelihood, "_scalar_log_prob", known.Ordinal)
+    return keeps_density(likelihood, known.Bernoulli) and likelihood.invlink is tf.sigmoid
 
 
 def _bin_chances(likelihood: known.Ordinal, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The bins' labels, and GPflow's probability of each on a new last axis."""
+    """The bins' labels, and GPflow's probability of each on a new last axis.
+
+    GPflow's outer bins end at infinity, where TensorFlow 2.21's erf is NaN.
+    """
     edges = tf.cast(likelihood.bin_edges, F.dtype)
     far = tf.zeros_like(F[..., None]) + 40
     standard = tf.concat([-far, (edges - F[..., None]) / likelihood.sigma, far], -1)
@@ -71,34 +59,60 @@ def _bin_chances(likelihood: known.Ordinal, F: tf.Tensor) -> tuple[tf.Tensor, tf
 
 def encoded(likelihood: Likelihood, Y: tf.Tensor) -> tf.Tensor:
     """Y in the terms of the conditional mean."""
-    if isinstance(likelihood, _CLASSES):
+    if isinstance(likelihood, CLASSES):
         return tf.one_hot(tf.cast(Y[:, 0], tf.int32), likelihood.num_classes, dtype=Y.dtype)
     return Y
+
+
+def _row_by_row(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
+    """The density of classes as GPflow asks for it: with no batch, and with integer labels."""
+    X, Y = (tf.tile(x, [tf.shape(F)[0], 1]) for x in (X, Y))
+    rows = tf.reshape(F, [-1, F.shape[-1]])
+    try:
+        values = likelihood.log_prob(X, rows, tf.cast(Y, gpflow.default_int()))
+    except (TypeError, tf.errors.InvalidArgumentError):  # It was written for labels in floats.
+        values = likelihood.log_prob(X, rows, Y)
+    return tf.ensure_shape(tf.reshape(values, tf.shape(F)[:-1]), F.shape[:-1])[..., None]
 
 
 def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
     """[K, N, P], or [K, N, 1] for a joint likelihood."""
     if _is_logit(likelihood):
         return tf.math.log_sigmoid((2 * Y - 1) * F)
-    if _is_ordinal(likelihood):
+    if keeps_density(likelihood, known.Ordinal):
         bins, chances = _bin_chances(likelihood, F)
         return tf.math.log(tf.reduce_sum(tf.where(Y[..., None] == bins, chances, 0), -1) + 1e-6)
-    if isinstance(likelihood, known.Softmax):  # GPflow's two take no batches.
+    if keeps_density(likelihood, known.Softmax):  # GPflow's two take no batches.
         logs = F - tf.reduce_logsumexp(F, -1, keepdims=True)
         return tf.reduce_sum(encoded(likelihood, Y) * logs, -1, keepdims=True)
-    if isinstance(likelihood, known.MultiClass):
+    if keeps_density(likelihood, known.MultiClass):
         chances = tf.reshape(likelihood.invlink(tf.reshape(F, [-1, F.shape[-1]])), tf.shape(F))
         return tf.math.log(tf.reduce_sum(encoded(likelihood, Y) * chances, -1, keepdims=True))
+    if isinstance(likelihood, CLASSES):
+        return _row_by_row(likelihood, X, F, Y)
     if is_joint(likelihood):
         return likelihood.log_prob(X, F, Y)[..., None]
     return likelihood._scalar_log_prob(X, F, Y)
 
 
+def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> None:
+    """Sites are made cell by cell, so they would miss a change to the density of a whole row."""
+    if is_joint(likelihood) or not defines(likelihood, "log_prob"):
+        return
+    for latents in F:
+        cells = tf.reduce_sum(likelihood._scalar_log_prob(X, latents, Y), -1)
+        if not np.allclose(likelihood.log_prob(X, latents, Y), cells, equal_nan=True):
+            raise ValueError(
+                f"The `log_prob` of {type(likelihood).__name__} is not the sum of its "
+                "`_scalar_log_prob`, which is what inference uses. Override that instead."
+            )
+
+
 def moments(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """The conditional mean and variance of `encoded(Y)`."""
-    if _is_logit(likelihood):
+    if keeps_moments(likelihood, known.Bernoulli) and likelihood.invlink is tf.sigmoid:
         return tf.sigmoid(F), tf.sigmoid(F) * tf.sigmoid(-F)
-    if _is_ordinal(likelihood):
+    if keeps_moments(likelihood, known.Ordinal):
         bins, chances = _bin_chances(likelihood, F)
         mean = tf.reduce_sum(chances * bins, -1)
         return mean, tf.reduce_sum(chances * bins**2, -1) - mean**2

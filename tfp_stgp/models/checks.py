@@ -143,6 +143,7 @@ def require_possible(rule: Rule, likelihood: Any, X: np.ndarray, Y: np.ndarray) 
     targets = Targets.of(likelihood, *(tf.constant(x, dtype) for x in (X, np.nan_to_num(Y), seen)))
     shape = [3, len(X), pointwise.count_latents(likelihood, Y.shape[1])]
     F = tf.broadcast_to(tf.constant([-3, 0.5, 3], dtype)[:, None, None], shape)
+    pointwise.require_one_density(likelihood, targets.X, F, targets.Y)
     possible = np.isfinite(pointwise.log_density(likelihood, targets.X, F, targets.Y)).any(0)
     if (bad := seen & ~possible).any():
         raise ValueError(

@@ -14,6 +14,7 @@ from ..engines.chain import Prior
 from ..engines.engine import log_normaliser
 from ..engines.sites import Sites
 from ..likelihoods.multivariate import MultivariateGaussian, noise_covariance
+from ..likelihoods.recognition import is_gaussian_noise
 from ..linalg.lanes import total
 from . import checks, grid
 from .base import MarkovModel, Setting
@@ -29,6 +30,15 @@ class Problem(NamedTuple):
     log_scale: tf.Tensor | float
 
 
+def _require_gaussian_noise(likelihood: Any) -> None:
+    if not is_gaussian_noise(likelihood):
+        raise TypeError(
+            f"{type(likelihood).__name__} cannot be shown to have the density and the moments of "
+            "Gaussian noise, which this model needs. Use MarkovVGP or MarkovSVGP, which take any "
+            "likelihood. For noise that varies with X, give Gaussian a function as its `variance`."
+        )
+
+
 def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | MultivariateGaussian:
     if likelihood is not None:
         if noise_variance is not None:
@@ -38,6 +48,7 @@ def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | Mult
                 "`likelihood` must be a gpflow.likelihoods.Gaussian or a "
                 f"stgp.likelihoods.MultivariateGaussian, but it is {type(likelihood).__name__}."
             )
+        _require_gaussian_noise(likelihood)
         return likelihood
     if noise_variance is None or isinstance(noise_variance, gpflow.functions.Function):
         return Gaussian(noise_variance)
@@ -56,6 +67,7 @@ def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | Mult
 class ConjugateModel(MarkovModel):
     def _groups(self, setting: Setting) -> list[Rows]:
         """The columns of Y, grouped by the chain that they share."""
+        _require_gaussian_noise(self.likelihood)  # It may have been replaced.
         decomposition, X, Y = setting.decomposition, setting.timeline.X, setting.timeline.Y
         correlated = (
             isinstance(self.likelihood, MultivariateGaussian) or decomposition.correlated_nuggets

@@ -7,6 +7,7 @@ from gpflow.kernels import Static, Stationary
 from gpflow.likelihoods import Gaussian
 
 from .._conversion import is_live
+from .._subclasses import library_class, overrides
 from ..engines.chain import Block, Chain, Prior
 from ..engines.choices import Engine
 from ..engines.shared import Shared, log_normaliser_shared, sweep_shared
@@ -20,6 +21,10 @@ from .timeline import Timeline
 LEAST_PLACES = 8  # Below this, the full state is as fast.
 
 
+def _has_even_variance(kernel: Any) -> bool:
+    return isinstance(kernel, Static | Stationary) and not overrides(kernel, library_class(kernel))
+
+
 def applies(model: Any, setting: Setting) -> bool:
     """Whether every time puts the same precision on the same places."""
     (decomposition, timeline), (term, *others) = setting, setting.decomposition.terms
@@ -31,8 +36,9 @@ def applies(model: Any, setting: Setting) -> bool:
         and timeline.grid_shape[1] >= LEAST_PLACES
         and model.engine in ("auto", "kalman")
         and type(model.likelihood) is Gaussian
+        and not overrides(model.likelihood, Gaussian)
         and any(map(is_live, (model.likelihood.variance, model.likelihood.scale)))
-        and all(isinstance(getattr(x, "kernel", x), Static | Stationary) for x in factors)
+        and all(_has_even_variance(getattr(x, "kernel", x)) for x in factors)
         and timeline.is_complete
         and term.state_space().covariance(tf.zeros([2], tf.float64)).shape[-1] == 1
     )

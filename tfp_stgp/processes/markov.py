@@ -8,6 +8,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
+from .._subclasses import overrides
 from ..sde import combinations
 from ..sde.derivatives import Stretched, with_derivatives
 from ..sde.forms import StateSpace
@@ -51,7 +52,7 @@ def _merge(name: str, groups: Sequence[dict[GP, _Use]]) -> dict[GP, _Use]:
 def _uses(name: str, process: Process, memo: dict[Process, Any]) -> dict[GP, _Use]:
     if isinstance(process, GP):
         return {process: _Use((), 0)}
-    if type(process) not in _MARKOV:
+    if type(process) not in _MARKOV or overrides(process, type(process)):
         raise _refusal(f"{name!r} uses `{process._LABEL or type(process).__name__}`")
     if process not in memo:
         found = _merge(name, [_uses(name, x, memo) for x in process._parents()])

@@ -8,7 +8,7 @@ import collections
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import gpflow.kernels as known
@@ -17,10 +17,12 @@ import tensorflow as tf
 
 from .. import kernels
 from .._tracing import map_tensors
+from ..kernels.common import selects_own_columns
 from ..linalg import lanes
 from ..linalg.lanes import total
-from ..sde.convert import defining_class, state_space
+from ..sde.convert import state_space
 from ..sde.derivatives import with_derivatives
+from ..sde.recognition import defining_class
 from .values import tangents
 
 # The rate, and the coefficients in z = rate × distance of the polynomial that multiplies exp(-z).
@@ -41,6 +43,7 @@ _SMOOTH = (
 )
 _ROUGH = (known.White, kernels.Wiener, kernels.Celerite, kernels.CauchySpectralMixture)
 _OTHERS = (known.SquaredExponential, known.Constant, known.Periodic, known.Sum, known.Product)
+_COMBINATIONS = (known.Sum, known.Product)  # They leave the slicing to their parts.
 _KINDS = (*_MATERNS, *_ONCE, *_SMOOTH, *_ROUGH, *_OTHERS, kernels.Separable, kernels.Approximate)
 
 
@@ -58,7 +61,10 @@ class Side(NamedTuple):
 
 def between(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
     """[batch, P, R]. White noise adds nothing, as in GPflow when it is given two sets of points."""
-    kind = defining_class(kernel, _KINDS)
+    kind = defining_class(kernel, _KINDS, left.points.shape[-1])
+    if kind is None and (selects_own_columns(kernel) or isinstance(kernel, _COMBINATIONS)):
+        left, right = (_within_smoothness(kernel, kind, side) for side in (left, right))
+        return _by_autodiff(kernel, left, right)
     if kind is known.Sum:
         return total(between(part, left, right) for part in kernel.kernels)
     if kind is known.Product:
@@ -74,7 +80,7 @@ def between(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
         return _radial(kernel, kind, left, right)
     if kind in _ONCE and (left.directions or right.directions):
         return _through_state(kernel, left, right)
-    return _by_autodiff(kernel, left, right)
+    return _by_autodiff(functools.partial(kernel, presliced=True), left, right)
 
 
 def _on_columns(kernel: known.Kernel, columns: slice, *sides: Side) -> tf.Tensor:
@@ -197,7 +203,7 @@ def _through_state(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
     return functools.reduce(tf.multiply, rates, found)
 
 
-def _by_autodiff(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
+def _by_autodiff(kernel: Callable[..., tf.Tensor], left: Side, right: Side) -> tf.Tensor:
     for index, side in enumerate((left, right)):
         if side.directions:
 
@@ -208,6 +214,6 @@ def _by_autodiff(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
             value, (slope,) = tangents(moved, tf.identity(side.points), side.directions[0])
             return tf.zeros_like(value) if slope is None else slope
     if left.points.shape[0] == 1:
-        return kernel(left.points[0], right.points[0], presliced=True)[None]
+        return kernel(left.points[0], right.points[0])[None]
     count = left.points.shape[1]
-    return kernel(tf.concat([left.points, right.points], 1), presliced=True)[:, :count, count:]
+    return kernel(tf.concat([left.points, right.points], 1))[:, :count, count:]

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._conversion import require_count
+from .._subclasses import overrides
 from ..sde.factors import outputs
 from .operands import left_operand, operand, read
 from .values import Probe, Values, per_row
@@ -156,6 +157,11 @@ class GP(Process):
         self.mean_function = operand(0 if mean_function is None else mean_function, "mean", True)
 
     def _resolved(self, X: tf.Tensor, memo: Memo) -> Values:
+        if "expand" in overrides(self, GP):
+            raise TypeError(
+                f"{type(self).__name__} defines `expand`, but a GP is an atom, which is not made "
+                "of other processes. Subclass Process instead, and let it hold a GP."
+            )
         probe = Probe(self, X[:, None], tf.ones_like(X[:, :1]))
         return Values([probe], per_row(read(self.mean_function, X), X))
 

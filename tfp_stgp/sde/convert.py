@@ -11,38 +11,14 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 
 from .. import kernels
+from .._subclasses import overrides, parameters_read
 from ..kernels.generated import feedback
 from ..linalg.exponential import taylor_table
 from . import approximations, combinations, forms
 from .forms import StateSpace
+from .recognition import defining_class, nearest_class
 
 Converter = Callable[[Any], StateSpace]
-
-_COVARIANCE_METHODS = frozenset(
-    [
-        "__call__",
-        "K",
-        "K_diag",
-        "K_r",
-        "K_r2",
-        "K_d",
-        "K_lag",
-        "K_elapsed",
-        "scale",
-        "scaled_squared_euclid_dist",
-    ]
-)
-
-
-def defining_class(kernel: Kernel, known: Iterable[type]) -> type | None:
-    """The nearest known base of a kernel, unless a subclass on the way redefines its covariance."""
-    known = set(known)
-    for base in type(kernel).__mro__:
-        if base in known:
-            return base
-        if _COVARIANCE_METHODS & vars(base).keys():
-            break
-    return None
 
 
 class _Registry:
@@ -64,10 +40,10 @@ class _Registry:
     def __call__(self, kernel: Kernel) -> StateSpace:
         return self.converter(kernel)(kernel)
 
-    def converter(self, kernel: Kernel) -> Converter:
-        base = defining_class(kernel, self._converters)
+    def converter(self, kernel: Kernel, width: int | None = None) -> Converter:
+        """For a kernel that is called with `width` columns."""
+        base, name = nearest_class(kernel, self._converters), type(kernel).__name__
         if base is None:
-            name = type(kernel).__name__
             known = ", ".join(sorted({"White", *(cls.__name__ for cls in self._converters)}))
             raise ValueError(
                 f"{name} has no state-space form, so it cannot act on time (column 0). "
@@ -76,7 +52,20 @@ class _Registry:
                 "stgp.kernels.LEG.approximate(kernel, rank) if it is stationary, or give it a "
                 f"form with @stgp.sde.state_space.register({name})."
             )
-        return self._converters[base]
+        converter = self._converters[base]
+        if changed := overrides(kernel, base):
+            # The form follows a property that it reads, whatever a subclass makes of it.
+            free = parameters_read(kernel, base, converter)
+            if not defining_class(kernel, [base], width, free):
+                raise ValueError(
+                    f"{name} has no state-space form, so it cannot act on time (column 0). It "
+                    f"overrides {', '.join(f'`{x}`' for x in sorted(changed))}, and its covariance "
+                    f"cannot be shown to be still that of {base.__name__}. Give it a form with "
+                    f"@stgp.sde.state_space.register({name}), use "
+                    "stgp.kernels.LEG.approximate(kernel, rank) if it is stationary, or use a "
+                    "dense model, such as gpflow.models.GPR."
+                )
+        return converter
 
 
 state_space = _Registry()
@@ -166,18 +155,23 @@ def _leg(kernel: kernels.LEG) -> StateSpace:
 
 
 @state_space.register(kernels.Wiener)
-@state_space.register(kernels.IntegratedWiener)
-def _wiener(kernel: Kernel) -> StateSpace:
-    order = 2 if isinstance(kernel, kernels.IntegratedWiener) else 1
+def _wiener(kernel: Kernel, order: int = 1) -> StateSpace:
     return forms.Wiener(order, scalar(kernel, "variance"), tf.constant(kernel.origin, tf.float64))
 
 
+@state_space.register(kernels.IntegratedWiener)
+def _integrated_wiener(kernel: kernels.IntegratedWiener) -> StateSpace:
+    return _wiener(kernel, order=2)
+
+
 @state_space.register(gpflow.kernels.Linear)
+def _linear(kernel: gpflow.kernels.Linear) -> StateSpace:
+    return forms.Trend(scalar(kernel, "variance"), tf.constant(0, tf.float64))
+
+
 @state_space.register(kernels.LinearTrend)
-def _trend(kernel: Kernel) -> StateSpace:
-    return forms.Trend(
-        scalar(kernel, "variance"), tf.constant(getattr(kernel, "origin", 0), tf.float64)
-    )
+def _trend(kernel: kernels.LinearTrend) -> StateSpace:
+    return forms.Trend(scalar(kernel, "variance"), tf.constant(kernel.origin, tf.float64))
 
 
 @state_space.register(gpflow.kernels.Sum)

@@ -20,16 +20,12 @@ from gpflow.kernels import (
 
 from ..kernels import Separable
 from . import convert
+from .recognition import columns_felt, defining_class
 
 Columns = tuple[int, ...]
 
 _MIXTURES = (SeparateIndependent, LinearCoregionalization)
 _STRUCTURAL = (Sum, Product, Separable, SharedIndependent, *_MIXTURES, White, Constant)
-
-
-def kind(kernel: Kernel) -> type | None:
-    """The class of a kernel that reads no column itself; None for one that does."""
-    return convert.defining_class(kernel, _STRUCTURAL)
 
 
 def outputs(kernel: Kernel) -> int:
@@ -47,6 +43,11 @@ class Factor(NamedTuple):
         X, X2 = (None if x is None else tf.gather(x, self.given, axis=-1) for x in (X, X2))
         return self.kernel(X, X2, full_cov=full_cov)
 
+    @property
+    def kind(self) -> type | None:
+        """The class of a kernel that reads no column itself; None for one that does."""
+        return defining_class(self.kernel, _STRUCTURAL, len(self.given))
+
     def active(self) -> Columns:
         kernel, given = self.kernel, self.given
         try:
@@ -62,14 +63,15 @@ class Factor(NamedTuple):
         return columns
 
     def children(self) -> list["Factor"]:
-        kernel, own = self.kernel, kind(self.kernel)
+        kernel, own = self.kernel, self.kind
         if own in (None, White, Constant) or self.latent is not None:
             return []
         if own is Separable:
             return [Factor(kernel.time, self.active()[:1]), Factor(kernel.space, self.active()[1:])]
         if own in (Sum, Product):  # These ignore their own active_dims.
             return [Factor(child, self.given) for child in kernel.kernels]
-        return [Factor(child, self.active()) for child in kernel.latent_kernels]
+        latents = [kernel.kernel] if own is SharedIndependent else kernel.kernels
+        return [Factor(child, self.active()) for child in latents]
 
     def descendants(self) -> Iterator["Factor"]:
         yield self
@@ -78,18 +80,26 @@ class Factor(NamedTuple):
 
     def reads(self) -> set[int]:
         """The columns of X on which the covariance depends."""
-        leaves = (part for part in self.descendants() if kind(part.kernel) is None)
-        return {column for leaf in leaves for column in leaf.active()}
+        leaves = (part for part in self.descendants() if part.kind is None)
+        return {column for leaf in leaves for column in leaf._own_columns()}
+
+    def _own_columns(self) -> set[int]:
+        """Of a kernel that is not taken apart."""
+        if isinstance(self.kernel, Sum | Product):
+            declared = {x for part in self.kernel.kernels for x in Factor(part, self.given).reads()}
+        else:
+            declared = set(self.active())
+        return declared | {self.given[x] for x in columns_felt(self.kernel, len(self.given))}
 
 
 def expand(factor: Factor) -> list[tuple[Factor, ...]]:
     """A sum of products equal to the factor, multiplied out no further than it has to be."""
-    own, columns = kind(factor.kernel), factor.reads()
+    own, columns = factor.kind, factor.reads()
     if own is None:
         _check_leaf(factor, columns)
     expansions = [expand(child) for child in factor.children()]
     plain = all(
-        kind(part.kernel) in (None, Sum, Product, Constant) and outputs(part.kernel) == 1
+        part.kind in (None, Sum, Product, Constant) and outputs(part.kernel) == 1
         for part in factor.descendants()
     )
     if not expansions or (plain and (0 not in columns or columns == {0})):
@@ -108,8 +118,8 @@ def expand(factor: Factor) -> list[tuple[Factor, ...]]:
 def _check_leaf(factor: Factor, columns: set[int]) -> None:
     kernel, name = factor.kernel, type(factor.kernel).__name__
     if 0 in columns:
-        convert.state_space.converter(kernel)
-    if 0 in columns and len(factor.active()) > 1:
+        convert.state_space.converter(kernel, len(factor.given))
+    if 0 in columns and max(len(columns), len(factor.active())) > 1:
         raise ValueError(
             f"{name} reads time together with other columns ({sorted(columns)}), so it is not "
             "separable and has no state-space form. Use stgp.kernels.Separable(time=..., "

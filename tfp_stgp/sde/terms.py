@@ -11,8 +11,9 @@ from gpflow.kernels import Kernel, LinearCoregionalization, MultioutputKernel, S
 
 from ..kernels import IntegratedWiener, Wiener
 from . import convert, forms
-from .factors import Factor, expand, kind, outputs
+from .factors import Factor, expand, outputs
 from .forms import StateSpace
+from .recognition import remembering
 
 
 def _multiply(
@@ -76,6 +77,7 @@ class Decomposition(NamedTuple):
     earliest: float  # the first time at which the process is defined
 
     @property
+    @remembering()
     def space_columns(self) -> list[int]:
         return sorted({column for term in self.terms for column in term.columns})
 
@@ -115,6 +117,7 @@ def count_outputs(kernel: Kernel, width: int) -> int:
     return max(outputs(part.kernel) for part in _parts(kernel, width))
 
 
+@remembering()
 def decompose(
     kernel: Kernel, width: int, columns: int = 1, together: bool = False
 ) -> Decomposition:
@@ -124,9 +127,10 @@ def decompose(
     :param columns: of Y. A kernel with one output gives each its own independent draw.
     :param together: puts all columns in one chain even if the kernel does not couple them.
     """
-    parts = [part.kernel for part in _parts(kernel, width)]
-    for part in parts:
-        declared = outputs(part) > 1 or (isinstance(part, MultioutputKernel) and kind(part))
+    tree = _parts(kernel, width)
+    parts = [factor.kernel for factor in tree]
+    for part, factor in zip(parts, tree, strict=True):
+        declared = outputs(part) > 1 or (isinstance(part, MultioutputKernel) and factor.kind)
         if declared and outputs(part) != columns:
             raise ValueError(
                 f"{type(part).__name__} has {outputs(part)} output(s), but Y has {columns}."
@@ -134,7 +138,7 @@ def decompose(
                 else f"{type(part).__name__} has {outputs(part)} output(s), but the likelihood "
                 f"takes {columns}."
             )
-    summands = kernel.kernels if kind(kernel) is Sum else [kernel]
+    summands = kernel.kernels if tree[0].kind is Sum else [kernel]
     products = [
         (component, factors)
         for component, summand in enumerate(summands)
@@ -147,7 +151,7 @@ def decompose(
     for component, factors in products:
         coupling = _coupling(factors)
         factors = tuple(factor for factor in factors if factor.latent is None)
-        white = any(kind(factor.kernel) is White for factor in factors)
+        white = any(factor.kind is White for factor in factors)
         space = tuple(factor for factor in factors if factor.reads() - {0})
         time = tuple(factor for factor in factors if not factor.reads() - {0})
         for mixing in _mixings(coupling, size, white):
@@ -155,9 +159,7 @@ def decompose(
                 nuggets.append(Nugget(component, factors, mixing))
             else:
                 terms.append(Term(component, time, space, mixing))
-        correlated |= (
-            white and coupling is not None and kind(coupling.kernel) is LinearCoregionalization
-        )
+        correlated |= white and coupling is not None and coupling.kind is LinearCoregionalization
     origins = [part.origin for part in parts if isinstance(part, Wiener | IntegratedWiener)]
     for component, summand in enumerate(summands):
         if hasattr(summand, "_as_chain"):  # A programme's kernel splits itself.

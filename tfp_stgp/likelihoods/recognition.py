@@ -1,0 +1,116 @@
+"""Whether a likelihood still has the density and the moments of a class that it inherits from."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gpflow
+import tensorflow as tf
+from gpflow import likelihoods as known
+from gpflow.likelihoods import Likelihood
+
+from .._fingerprints import same_computation
+from .._subclasses import behaves_as, library_class, overrides
+from .multivariate import MultivariateGaussian
+
+CLASSES = (known.Softmax, known.MultiClass)
+# The closed forms call these too, so they follow a subclass that overrides them.
+_PARAMETERS = ("_variance", "_shape", "_excess", "covariance", "exposure_at")
+_CLOSED_FORMS = ("variational_expectations", "predict_mean_and_var", "predict_log_density")
+
+
+def _inputs(likelihood: Likelihood) -> list[tf.TensorSpec]:
+    """X, F and Y."""
+    dtype = gpflow.default_float()
+    X, F = tf.TensorSpec([5, None], dtype), tf.TensorSpec([5, likelihood.latent_dim], dtype)
+    if isinstance(likelihood, CLASSES):
+        return [X, F, tf.TensorSpec([5, 1], gpflow.default_int())]
+    return [X, F, tf.TensorSpec([5, likelihood.observation_dim], dtype)]
+
+
+def _keeps(likelihood: Likelihood, base: type, compute: Callable[..., Any]) -> bool:
+    return isinstance(likelihood, base) and behaves_as(
+        likelihood, base, compute, _inputs(likelihood), _PARAMETERS
+    )
+
+
+def keeps_density(likelihood: Likelihood, base: type) -> bool:
+    def density(own: Any, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
+        if issubclass(base, known.ScalarLikelihood):
+            return own.log_prob(X, F, Y), own._scalar_log_prob(X, F, Y)
+        return own.log_prob(X, F, Y)
+
+    return _keeps(likelihood, base, density)
+
+
+def keeps_moments(likelihood: Likelihood, base: type) -> bool:
+    def moments(own: Any, X: tf.Tensor, F: tf.Tensor, _: tf.Tensor) -> Any:
+        return own.conditional_mean(X, F), own.conditional_variance(X, F)
+
+    return _keeps(likelihood, base, moments)
+
+
+def is_gaussian_noise(likelihood: Likelihood) -> bool:
+    """Whether y is f plus Gaussian noise that does not depend on f."""
+    return _keeps_noise(likelihood) or _defines_noise(likelihood)
+
+
+def _defines_noise(likelihood: Likelihood) -> bool:
+    """Whether a Gaussian's own density is the normal one, with its own conditional variance."""
+
+    def stated(X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
+        return likelihood.log_prob(X, F, Y), likelihood.conditional_mean(X, F)
+
+    def normal(X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
+        variance = likelihood.conditional_variance(X, Y)  # At Y, so that it cannot depend on F.
+        return tf.reduce_sum(gpflow.logdensities.gaussian(Y, F, variance), axis=-1), F
+
+    return (
+        isinstance(likelihood, known.Gaussian)
+        and defines(likelihood, "conditional_variance")
+        and same_computation(stated, normal, _inputs(likelihood))
+    )
+
+
+def _keeps_noise(likelihood: Likelihood) -> bool:
+    base = known.Gaussian if isinstance(likelihood, known.Gaussian) else MultivariateGaussian
+    if not keeps_density(likelihood, base) or not keeps_moments(likelihood, base):
+        return False
+    # GPflow's conjugate models take their noise from `variance_at`.
+    return base is MultivariateGaussian or _keeps(
+        likelihood, base, lambda own, X, *_: own.variance_at(X)
+    )
+
+
+def defines(likelihood: Likelihood, method: str) -> bool:
+    """Whether the user wrote a public method, or the hook behind it."""
+    return bool(overrides(likelihood, library_class(likelihood)) & {method, f"_{method}"})
+
+
+def is_gaussian(likelihood: Likelihood) -> bool:
+    """Whether the likelihood is Gaussian noise, with no closed form of the user's to call."""
+    if isinstance(likelihood, known.Gaussian) and not all(
+        _keeps_closed_form(likelihood, method) for method in _CLOSED_FORMS
+    ):
+        return False
+    return _keeps_noise(likelihood)
+
+
+def _keeps_closed_form(likelihood: Likelihood, method: str) -> bool:
+    def closed_form(own: Any, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
+        targets = () if method == "predict_mean_and_var" else (Y,)
+        return getattr(own, method)(X, F, tf.exp(F), *targets)
+
+    return not defines(likelihood, method) or _keeps(likelihood, known.Gaussian, closed_form)
+
+
+def has_closed_form(likelihood: Likelihood, method: str) -> bool:
+    """Whether one of `_CLOSED_FORMS` is the user's own, or is inherited and still holds."""
+    if defines(likelihood, method):
+        return True
+    base = library_class(likelihood)
+    general = (known.Likelihood, known.QuadratureLikelihood, known.MonteCarloLikelihood)
+    if any(getattr(base, f"_{method}") is getattr(x, f"_{method}") for x in general):
+        return False
+    if method == "predict_mean_and_var" and not keeps_moments(likelihood, base):
+        return False
+    return keeps_density(likelihood, base)

@@ -1,0 +1,98 @@
+"""Which known kernel a user's kernel is, and which columns it reads."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, TypeVar
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.kernels import Kernel
+
+from .._subclasses import behaves_as, overrides
+from ..kernels.common import selects_own_columns
+
+_EXTREMES = (np.nan, 1e30, -1e30)
+_ANSWERS: contextvars.ContextVar[dict[Any, Any]] = contextvars.ContextVar("answers")
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def remembering() -> Iterator[None]:
+    """Keep slow answers during one walk of a kernel, and no longer, since it may then change."""
+    token = _ANSWERS.set({})
+    try:
+        yield
+    finally:
+        _ANSWERS.reset(token)
+
+
+def _once(question: Callable[..., T], kernel: Kernel, *arguments: Any) -> T:
+    answers, key = _ANSWERS.get({}), (question, id(kernel), *arguments)
+    if key not in answers:
+        answers[key] = question(kernel, *arguments)
+    return answers[key]
+
+
+def nearest_class(kernel: Kernel, known: Collection[type]) -> type | None:
+    return next((cls for cls in type(kernel).__mro__ if cls in known), None)
+
+
+def defining_class(
+    kernel: Kernel,
+    known: Collection[type],
+    width: int | None = None,
+    free: Collection[str] = (),
+) -> type | None:
+    """The nearest known class of a kernel, if the kernel provably has that class's covariance.
+
+    :param width: the number of columns that it is called with; by default, the fewest possible.
+    :param free: see `behaves_as`.
+    """
+    base = nearest_class(kernel, known)
+    if base is None or not overrides(kernel, base):
+        return base
+    proven = _once(_has_covariance_of, kernel, base, width or _least_width(kernel), frozenset(free))
+    return base if proven else None
+
+
+def _has_covariance_of(kernel: Kernel, base: type, width: int, free: Collection[str]) -> bool:
+    inputs = [tf.TensorSpec([rows, width], gpflow.default_float()) for rows in (5, 7)]
+    return behaves_as(kernel, base, _covariances, inputs, {"active_dims", *free})
+
+
+def _covariances(kernel: Kernel, X: tf.Tensor, X2: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    return kernel(X, full_cov=True), kernel(X, X2, full_cov=True), kernel(X, full_cov=False)
+
+
+def _least_width(kernel: Kernel) -> int:
+    width = 1
+    for part in (kernel, *kernel.submodules):
+        dims = getattr(part, "active_dims", slice(None))
+        for column in [dims.start or 0] if isinstance(dims, slice) else dims:
+            width = max(width, int(column) + 1, -int(column))
+    return width
+
+
+def columns_felt(kernel: Kernel, width: int) -> set[int]:
+    """For a kernel that may ignore its `active_dims`, the columns that change its covariance."""
+    return _once(_try_columns, kernel, width) if selects_own_columns(kernel) else set()
+
+
+def _try_columns(kernel: Kernel, width: int) -> set[int]:
+    X = np.random.default_rng(0).uniform(0.1, 0.9, [3, width]).astype(gpflow.default_float())
+
+    def changes(column: int, value: float) -> bool:
+        moved = X.copy()
+        moved[0, column] = value
+        try:
+            after = kernel(tf.constant(moved), full_cov=True)
+        except tf.errors.InvalidArgumentError:
+            return True
+        return not np.array_equal(before, after, equal_nan=True)
+
+    with tf.init_scope():
+        before = kernel(tf.constant(X), full_cov=True)
+        return {column for column in range(width) if any(changes(column, x) for x in _EXTREMES)}
