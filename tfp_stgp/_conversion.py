@@ -98,7 +98,18 @@ def finite(value: tf.Tensor, message: str) -> tf.Tensor:
 
 
 def as_seed(seed: Any) -> tf.Tensor:
-    """A stateless seed. An integer always gives the same one; None follows `tf.random.set_seed`."""
+    """A stateless seed. An integer always gives the same one; None follows `tf.random.set_seed`.
+
+    A `tfp.util.SeedStream` gives its next one.
+    """
+    seed = seed() if callable(seed) else seed
+    if isinstance(seed, int):
+        seed %= 2**32  # A stream's have 512 bits.
     if seed is not None and tf.convert_to_tensor(seed).shape.rank == 0:
         seed = tf.stack([0, tf.cast(seed, tf.int32)])
     return tfp.random.sanitize_seed(seed)
+
+
+def as_generator(seed: Any) -> np.random.Generator:
+    """NumPy's generator for one of its own seeds, or for the next of a `tfp.util.SeedStream`."""
+    return np.random.default_rng(seed() if callable(seed) else seed)

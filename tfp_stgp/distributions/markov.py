@@ -10,6 +10,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from .._conversion import as_tensor, float_type, known_value, lazily
+from .._subclasses import overrides
 from ..engines.chain import Block, Prior
 from ..sde import forms
 from ..sde.terms import count_outputs, decompose
@@ -48,12 +49,13 @@ class MarkovGaussianProcess(MarkovDistribution):
             key: value for key, value in locals().items() if key not in ("self", "__class__")
         }
         self._kernel, self._mean_function = kernel, mean_function
-        if type(kernel) in _MATERN_ORDERS:
+        if type(kernel) in _MATERN_ORDERS and not overrides(kernel, type(kernel)):
             outputs, dtype = 1, kernel.dtype or float_type(observation_noise_variance, index_points)
         elif isinstance(kernel, _psd.PositiveSemidefiniteKernel):
             raise ValueError(
                 f"Of TFP's kernels only MaternOneHalf, MaternThreeHalves and MaternFiveHalves have "
-                f"a state-space form, and `kernel` is {type(kernel).__name__}. Use a GPflow kernel."
+                f"a state-space form, with no method replaced, and `kernel` is "
+                f"{type(kernel).__name__}. Use a GPflow kernel."
             )
         else:
             outputs, dtype = count_outputs(kernel, 1), gpflow.default_float()
@@ -61,13 +63,8 @@ class MarkovGaussianProcess(MarkovDistribution):
         if (known := known_value(self._noise)) is not None and np.any(known < 0):
             raise ValueError(f"`observation_noise_variance` cannot be negative, but it is {known}.")
         super().__init__(index_points, outputs, dtype, engine, validate_args, parameters, name)
-        self._white = False
         if type(kernel) not in _MATERN_ORDERS:
-            decomposition = decompose(kernel, 1, outputs, together=True)
-            decomposition.require_defined_at(self.index_points)
-            reached = [known_value(nugget.mixing) for nugget in decomposition.nuggets]
-            loadings = [loading for loading in reached if loading is not None]
-            self._white = bool(loadings) and np.linalg.matrix_rank(np.hstack(loadings)) == outputs
+            decompose(kernel, 1, outputs, together=True).require_defined_at(self.index_points)
 
     @classmethod
     def _parameter_properties(
@@ -100,7 +97,15 @@ class MarkovGaussianProcess(MarkovDistribution):
 
     def _is_noisy(self) -> bool:
         known = known_value(self._noise)
-        return self._white or known is None or not np.any(known == 0)
+        return known is None or not np.any(known == 0) or self._has_white_everywhere()
+
+    def _has_white_everywhere(self) -> bool:
+        if type(self.kernel) in _MATERN_ORDERS:
+            return False
+        nuggets = decompose(self.kernel, 1, self._outputs, together=True).nuggets
+        reached = [known_value(nugget.mixing) for nugget in nuggets]
+        loadings = [loading for loading in reached if loading is not None]
+        return bool(loadings) and np.linalg.matrix_rank(np.hstack(loadings)) == self._outputs
 
     def _inputs(self) -> dict[str, Batched]:
         values = {"observation_noise_variance": self._noise}

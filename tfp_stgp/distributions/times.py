@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+import tensorflow_probability as tfp
 
 from .._conversion import as_tensor, require_finite
 
@@ -21,11 +22,12 @@ def as_times(index_points: Any) -> tf.Tensor:
 
 
 class Times(tf.Module):
-    """Sorts once, since a sort costs more than a sweep. Variables are read at each use."""
+    """Sorts once, since a sort costs more than a sweep. What may change is read at each use."""
 
     def __init__(self, index_points: Any) -> None:
         super().__init__()
-        times, self._live = as_times(index_points), isinstance(index_points, tf.Variable)
+        times = as_times(index_points)
+        self._live = isinstance(index_points, tf.Variable | tfp.util.DeferredTensor)
         self._source = index_points if self._live else times
         known = None if self._live else tf.get_static_value(times)
         self._known, self._order = known is not None, None

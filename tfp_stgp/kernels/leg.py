@@ -6,7 +6,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, require_count, require_finite
+from .._conversion import as_array, as_generator, require_count, require_finite
 from . import matching, starting
 from .common import lagged_covariance, lags
 from .generated import Generated, feedback
@@ -30,7 +30,7 @@ class LEG(Generated):
         return lagged_covariance(feedback(self.N, self.R), self.B, lags(self, X, X2))
 
     @classmethod
-    def from_data(cls, data: Any, rank: int, *, seed: int = 0, **kwargs: Any) -> "LEG":
+    def from_data(cls, data: Any, rank: int, *, seed: Any = 0, **kwargs: Any) -> "LEG":
         """A starting point for training on (X, Y), with one output for each column of Y.
 
         It takes its scales from the data, and its frequencies from their periodogram. Each seed
@@ -44,7 +44,7 @@ class LEG(Generated):
                 f"but the shapes are {X.shape} and {Y.shape}."
             )
         require_finite(X, "X")
-        return cls(*starting.from_series(X[:, 0], Y, rank, np.random.default_rng(seed)), **kwargs)
+        return cls(*starting.from_series(X[:, 0], Y, rank, as_generator(seed)), **kwargs)
 
     @classmethod
     def approximate(
@@ -53,7 +53,7 @@ class LEG(Generated):
         rank: int,
         *,
         restarts: int = 4,
-        seed: int = 0,
+        seed: Any = 0,
         max_lag: float | None = None,
     ) -> "LEG":
         """The LEG kernel that comes closest to a stationary kernel of one column.
@@ -64,7 +64,7 @@ class LEG(Generated):
         require_count(rank, "rank")
         require_count(restarts, "restarts")
         column = matching.shared_column(kernel)
-        match = matching.closest(kernel, rank, restarts, np.random.default_rng(seed), max_lag)
+        match = matching.closest(kernel, rank, restarts, as_generator(seed), max_lag)
         result = cls(*match.matrices, active_dims=column)
         result.approximation_error = match.error
         return result
