@@ -17,12 +17,12 @@ _PRIME = 2**127 - 1
 _COPIES = ("Identity", "IdentityN", "EnsureShape", "CheckNumerics")
 # A fingerprint does not change with broadcasting, and these commute with it.
 _CELL_BY_CELL = ("Exp", "Log", "Pow", "Sqrt")
-_BROADCASTS: dict[str, Callable[..., int]] = {
+_BROADCASTS: dict[str, Any] = {
     "BroadcastTo": lambda value, shape: value,
     "Fill": lambda shape, value: value,
     "OnesLike": lambda like: 1,
 }
-_ARITHMETIC: dict[str, Callable[..., int]] = {
+_ARITHMETIC: dict[str, Any] = {
     "Add": lambda a, b: a + b,
     "AddV2": lambda a, b: a + b,
     "AddN": lambda *terms: sum(terms),

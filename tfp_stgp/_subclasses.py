@@ -44,7 +44,7 @@ def _view_class(base: type) -> Any:
             return object.__getattribute__(view, name)
         return getattr(value, name)
 
-    cls = type(base)(base.__name__, (base,), {"__getattribute__": lookup})  # type: ignore[misc]
+    cls: Any = type(base)(base.__name__, (base,), {"__getattribute__": lookup})
     cls.__abstractmethods__ = frozenset()
     return cls
 

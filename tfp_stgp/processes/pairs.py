@@ -16,6 +16,7 @@ import numpy as np
 import tensorflow as tf
 
 from .. import kernels
+from .._subclasses import library_class, overrides
 from .._tracing import map_tensors
 from ..kernels.common import selects_own_columns
 from ..linalg import lanes
@@ -61,6 +62,8 @@ class Side(NamedTuple):
 
 def between(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
     """[batch, P, R]. White noise adds nothing, as in GPflow when it is given two sets of points."""
+    if not (left.directions or right.directions) and overrides(kernel, library_class(kernel)):
+        return _by_autodiff(kernel, left, right)  # Calling it is quicker than recognising it.
     kind = defining_class(kernel, _KINDS, left.points.shape[-1])
     if kind is None and (selects_own_columns(kernel) or isinstance(kernel, _COMBINATIONS)):
         left, right = (_within_smoothness(kernel, kind, side) for side in (left, right))

@@ -154,14 +154,12 @@ def _leg(kernel: kernels.LEG) -> StateSpace:
     return forms.stationary(feedback(kernel.N, kernel.R), np.eye(kernel.N.shape[0]), kernel.B)
 
 
-@state_space.register(kernels.Wiener)
-def _wiener(kernel: Kernel, order: int = 1) -> StateSpace:
+def _wiener(order: int, kernel: Kernel) -> StateSpace:
     return forms.Wiener(order, scalar(kernel, "variance"), tf.constant(kernel.origin, tf.float64))
 
 
-@state_space.register(kernels.IntegratedWiener)
-def _integrated_wiener(kernel: kernels.IntegratedWiener) -> StateSpace:
-    return _wiener(kernel, order=2)
+state_space.register(kernels.Wiener)(functools.partial(_wiener, 1))
+state_space.register(kernels.IntegratedWiener)(functools.partial(_wiener, 2))
 
 
 @state_space.register(gpflow.kernels.Linear)
