@@ -65,12 +65,10 @@ def run_peer(directory: Path, environment: str, script: str, **arrays: Any) -> d
             [python, "-m", "pip", "install", "-q", *ENVIRONMENTS[environment]], check=True
         )
         (directory / environment / "ready").touch()
-    # The peers run as their own users would run them, without the flag that we set.
-    variables = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/input.npz", **arrays)
         command = [python, HERE / "peers" / script, f"{folder}/input.npz"]
-        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=variables).stdout
+        output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
     return {name: Timing(*row) for name, row in json.loads(output.splitlines()[-1]).items()}
 
 

@@ -19,8 +19,6 @@ import hypothesis
 import pytest
 import tensorflow as tf
 
-import tfp_stgp  # noqa: F401  (sets its XLA flag before anything compiles)
-
 tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": QUICK})
 check_shapes.set_rewrite_docstrings(None)  # It takes seconds as GPflow is imported.
 tf.debugging.disable_traceback_filtering()

@@ -27,7 +27,7 @@ __all__ = [
 ]
 
 _runtime.refuse_crashing_versions()
-_runtime.request_single_kernel_loops()
+_runtime.watch_forks()
 
 if TYPE_CHECKING:
     from . import (

@@ -5,7 +5,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from ._tracing import map_tensors, tensors, with_gradient
+from ._gradients import attach_gradient, first_order_only, refuse_forward_mode
+from ._trees import map_tensors, tensors
 
 # function(rows, *arguments) gives an index, and for each result the values to add there.
 Scatter = Callable[..., tuple[tf.Tensor, Sequence[tf.Tensor]]]
@@ -54,7 +55,9 @@ def scatter_in_blocks(
             for total, x in zip(totals, values, strict=True)
         )
 
-    def backward(given: Any, cotangents: list[tf.Tensor]) -> Any:
+    def backward(given: Any, held: Any, cotangents: list[tf.Tensor]) -> Any:
+        refuse_forward_mode()
+
         def add_gradients(rows: tf.Tensor, totals: Any) -> Any:
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch(sources := [*variables, *tensors(held)])
@@ -62,8 +65,8 @@ def scatter_in_blocks(
             slopes = tape.gradient(list(values), sources, [tf.gather(x, index) for x in cotangents])
             return tuple(map(_added, totals, slopes))
 
-        return fold(add_gradients, tuple(map(tf.zeros_like, tensors(given))))
+        gradients = fold(add_gradients, tuple(map(tf.zeros_like, tensors(given))))
+        return first_order_only(gradients, given)
 
     found = fold(add_values, tuple(tf.zeros(shape, dtype) for shape in shapes))
-    found = tuple(map(tf.stop_gradient, found))
-    return with_gradient(lambda *_: found, backward, tuple(map(tf.identity, variables)), arguments)
+    return attach_gradient(found, backward, (tuple(map(tf.identity, variables)), arguments), held)

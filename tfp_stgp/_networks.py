@@ -8,6 +8,8 @@ from typing import Any
 import gpflow
 import tensorflow as tf
 
+from ._tracing import call_users
+
 
 def is_layer(value: Any, package: str = "keras") -> bool:
     keras = sys.modules.get(package)  # If it was never imported, nothing is a layer.
@@ -58,7 +60,11 @@ def _tf_keras_layers_in(module: tf.Module) -> list[Any]:
 def weight_penalties(module: tf.Module) -> list[tf.Tensor]:
     """What the regularisers of a module's networks charge for the weights, each counted once."""
     weights = {id(x): x for layer in layers_in(module) for x in layer.weights}.values()
-    found = [x.regularizer(x) for x in weights if x.regularizer is not None and is_trainable(x)]
+    found = [
+        call_users(x.regularizer, x)
+        for x in weights
+        if x.regularizer is not None and is_trainable(x)
+    ]
     found += [loss() for layer in _tf_keras_layers_in(module) for loss in layer._callable_losses]
     return [x for x in found if x is not None]
 

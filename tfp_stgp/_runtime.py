@@ -1,32 +1,32 @@
-"""Process-wide set-up that has to happen before TensorFlow computes anything."""
+"""Refusing the states of a process in which TensorFlow would crash or hang."""
 
 import os
 import re
-from collections.abc import MutableMapping
+import sys
 from importlib import metadata
 
-OPT_OUT = "TFP_STGP_NO_XLA_FLAGS"
-_FLAG = "--xla_backend_extra_options="
-_OPTION = "xla_cpu_small_while_loop_byte_threshold"
-# Fits the loop body of a small state. Higher, loops with real matrix products lose the fast GEMM.
-_THRESHOLD = 262144
+_forked_from_tensorflow = False
 
 
-def request_single_kernel_loops(environ: MutableMapping[str, str] = os.environ) -> None:
-    """Ask XLA's CPU backend to compile small loops as one kernel, keeping the user's own flags."""
-    flags = environ.get("XLA_FLAGS", "").strip()
-    if environ.get(OPT_OUT, "0") not in ("", "0") or _OPTION in flags:
-        return
-    if flags and not flags.startswith("-"):
-        return  # XLA reads this as the name of a file of flags.
-    option = f"{_OPTION}={_THRESHOLD}"
-    merged, found = re.subn(rf"({_FLAG}[\"']?)([^\s\"']?)", lambda m: _prepend(m, option), flags)
-    environ["XLA_FLAGS"] = merged if found else f"{flags} {_FLAG}{option}".strip()
+def _note_fork() -> None:
+    global _forked_from_tensorflow
+    module = sys.modules.get("tensorflow.python.eager.context")
+    context = module.context_safe() if module else None
+    _forked_from_tensorflow = bool(context and context._initialized)
 
 
-def _prepend(match: re.Match[str], option: str) -> str:
-    flag, first_character = match.groups()
-    return f"{flag}{option},{first_character}" if first_character else f"{flag}{option}"
+def watch_forks() -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_note_fork)
+
+
+def refuse_forked_process() -> None:
+    """A fork has none of TensorFlow's threads, and would wait for them for ever."""
+    if _forked_from_tensorflow:
+        raise RuntimeError(
+            "This process was forked from one in which TensorFlow had started, so it would hang. "
+            'Start workers with "spawn", as in multiprocessing.get_context("spawn").Pool().'
+        )
 
 
 def _release(distribution: str) -> tuple[int, ...] | None:

@@ -1,31 +1,60 @@
 """Graphs and XLA programs cached by structure, and the one loop that they all use.
 
-A *tree* is nested tuples (named or not) whose leaves are tensors or hashable constants. Functions
-here take every parameter as a tensor, so the next model of the same kind reuses their code.
+Functions here take trees that hold every parameter as a tensor, so the next model of the same kind
+reuses their code.
 """
 
 import contextlib
 import contextvars
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import tensorflow as tf
 
-Tree = TypeVar("Tree")
+from . import _xla
+from ._gradients import (
+    attach_gradient,
+    no_second_derivatives,
+    pull_back,
+    refuse_forward_mode,
+    vectorise_in_turn,
+    with_working_tapes,
+)
+from ._runtime import refuse_forked_process
+from ._trees import Tree, map_tensors, refill, tensors
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # XLA cannot differentiate a loop whose body is a function call: its constants get stacked.
 _inline_loop_bodies = contextvars.ContextVar("inline_loop_bodies", default=False)
-_TENSOR_TYPES: dict[type, bool] = {}
+_inside_xla = contextvars.ContextVar("inside_xla", default=False)
 _plain = contextvars.ContextVar("plain", default=False)
 _off_tape = contextvars.ContextVar("off_tape", default=False)
 
 
 def unconverted(function: Function) -> Function:
     """Keep AutoGraph out. Nothing here needs it, and rewriting the library takes it seconds."""
-    return cast(Function, tf.autograph.experimental.do_not_convert(function))
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **options: Any) -> Any:
+        refuse_forked_process()
+        return function(*arguments, **options)
+
+    return cast(Function, tf.autograph.experimental.do_not_convert(checked))
+
+
+def call_users(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call what may be a user's code. If it branches on a tensor, it gets AutoGraph after all."""
+    try:
+        return function(*arguments, **options)
+    except tf.errors.OperatorNotAllowedInGraphError:
+        return tf.autograph.to_graph(_call)(function, arguments, options)
+
+
+def _call(function: Callable[..., Any], arguments: Any, options: Any) -> Any:
+    return function(*arguments, **options)
 
 
 @contextlib.contextmanager
@@ -51,32 +80,6 @@ def off_tape(function: Callable[..., Any], *arguments: Any) -> Any:
 def is_being_differentiated() -> bool:
     """Whether this trace is for the gradient of a compiled function."""
     return _inline_loop_bodies.get()
-
-
-def _is_tensor(leaf: Any) -> bool:
-    # TensorFlow's own test takes 20 µs to say no.
-    if type(leaf) not in _TENSOR_TYPES:
-        _TENSOR_TYPES[type(leaf)] = tf.is_tensor(leaf)
-    return _TENSOR_TYPES[type(leaf)]
-
-
-def tensors(tree: Any) -> list[tf.Tensor]:
-    """The tensors of a tree, in order."""
-    return [leaf for leaf in tf.nest.flatten(tree) if _is_tensor(leaf)]
-
-
-def refill(tree: Tree, values: Iterable[Any]) -> Tree:
-    """The same tree with its tensors, or their specs, replaced in order."""
-    supply = iter(values)
-    leaves = [
-        next(supply) if _is_tensor(leaf) or isinstance(leaf, tf.TensorSpec) else leaf
-        for leaf in tf.nest.flatten(tree)
-    ]
-    return cast(Tree, tf.nest.pack_sequence_as(tree, leaves))
-
-
-def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
-    return refill(tree, map(function, tensors(tree), *map(tensors, others)))
 
 
 def _spec(tensor: tf.Tensor) -> tf.TensorSpec:
@@ -108,7 +111,14 @@ class _Program:
         flat.__name__ = function.__name__
         signature = [leaf for leaf in tf.nest.flatten(specs) if isinstance(leaf, tf.TensorSpec)]
         traceable = tf.function(flat, jit_compile=xla or None, autograph=False)
-        self.call = traceable.get_concrete_function(*signature)
+        with with_working_tapes(), _setting(_inside_xla, xla or _inside_xla.get()):
+            self.graph = traceable.get_concrete_function(*signature)
+        self._executable = _xla.Executable(self.graph, signature) if xla else None
+
+    def call(self, *leaves: tf.Tensor) -> list[tf.Tensor]:
+        if self._executable is None or _inside_xla.get():
+            return self.graph(*leaves)
+        return self._executable(*leaves)
 
 
 def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Function:
@@ -117,6 +127,7 @@ def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Funct
 
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> Any:
+        refuse_forked_process()
         specs = tuple(
             map_tensors(_any_length if name in growing else _spec, argument)
             for name, argument in zip(names, arguments, strict=True)
@@ -126,8 +137,13 @@ def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Funct
         if key not in programs:
             with _setting(_off_tape, in_place):
                 programs[key] = _Program(function, specs, xla and not _plain.get())
-        leaves = programs[key].call(*tensors(arguments))
-        return refill(programs[key].result, leaves)
+        program, leaves = programs[key], tensors(arguments)
+        if leaves and not _off_tape.get():
+            refuse_forward_mode(leaves)
+        results = program.call(*leaves)
+        if _off_tape.get():
+            vectorise_in_turn(program.call, leaves, results)
+        return refill(program.result, results)
 
     return cast(Function, wrapper)
 
@@ -137,63 +153,32 @@ def traced(*growing: str) -> Callable[[Function], Function]:
     return lambda function: _cached(function, xla=False, growing=growing)
 
 
-def linearise(function: Callable[..., Any], arguments: Any) -> tuple[Any, Callable[[Any], Any]]:
-    """The result, and a map from its flat cotangents to a tree of gradients like `arguments`."""
-    # Copies keep apart the gradients of a tensor that is passed twice.
-    leaves = [tf.identity(leaf) for leaf in tensors(arguments)]
-    real = [leaf for leaf in leaves if leaf.dtype.is_floating]
-    with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(real)
-        result = function(*refill(arguments, leaves))
-
-    def backward(cotangents: Sequence[Any]) -> Any:
-        pairs = [p for p in zip(tensors(result), cotangents, strict=True) if p[0].dtype.is_floating]
-        found = iter(tape.gradient([y for y, _ in pairs], real, [dy for _, dy in pairs]))
-        gradients = [next(found) if leaf.dtype.is_floating else None for leaf in leaves]
-        return refill(arguments, map(_dense, gradients, leaves))
-
-    return result, backward
-
-
-def pull_back(function: Callable[..., Any], arguments: Any, cotangents: Sequence[Any]) -> Any:
-    return linearise(function, arguments)[1](cotangents)
-
-
-def _dense(gradient: Any, like: tf.Tensor) -> tf.Tensor:
-    if gradient is None:
-        return tf.zeros_like(like)
-    return tf.ensure_shape(tf.convert_to_tensor(gradient), like.shape)
-
-
 def with_gradient(
     forward: Callable[..., Any], backward: Callable[[Any, list[tf.Tensor]], Any], *arguments: Any
 ) -> Any:
     """`forward(*arguments)`, differentiated by `backward(arguments, flat cotangents)`."""
     if _plain.get():
         return forward(*arguments)
-    result = None
-
-    @tf.custom_gradient
-    def call(*leaves: tf.Tensor) -> Any:
-        nonlocal result
-        given = refill(arguments, leaves)
-        # Or a tape would prepare its own gradient of `forward`, and keep every intermediate.
-        result = off_tape(forward, *given)
-        outputs = tensors(result)
-
-        def gradient(*cotangents: Any) -> list[tf.Tensor | None]:
-            found = tensors(backward(given, list(map(_dense, cotangents, outputs))))
-            return [value if value.dtype.is_floating else None for value in found]
-
-        return outputs, gradient
-
-    outputs = call(*tensors(arguments))
-    return refill(result, outputs)
+    # Off the tape, which would prepare its own gradient of `forward` and keep every intermediate.
+    result = off_tape(forward, *arguments)
+    return attach_gradient(result, lambda given, _, dy: backward(given, dy), arguments)
 
 
 def compiled(function: Function) -> Function:
     """Compile with XLA. The gradient recomputes the function, so only its inputs are kept."""
-    forward = _cached(function, xla=True)
+    return _derivative(function, order=0)
+
+
+def _derivative(function: Function, order: int) -> Function:
+    program = _cached(function, xla=True)
+
+    def forward(*arguments: Any) -> Any:
+        try:
+            return program(*arguments)
+        except tf.errors.InvalidArgumentError:
+            if order < 2:
+                raise
+            return no_second_derivatives(arguments[0])  # XLA cannot differentiate a loop twice.
 
     @functools.cache
     def backward() -> Callable[..., Any]:
@@ -201,7 +186,7 @@ def compiled(function: Function) -> Function:
             with _setting(_inline_loop_bodies, True):
                 return pull_back(function, arguments, cotangents)
 
-        return compiled(gradient)
+        return _derivative(gradient, order + 1)
 
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> Any:

@@ -11,6 +11,7 @@ import tensorflow_probability as tfp
 
 from .._conversion import as_tensor, float_type, known_value, lazily
 from .._subclasses import overrides
+from .._tracing import call_users
 from ..engines.chain import Block, Prior
 from ..sde import forms
 from ..sde.terms import count_outputs, decompose
@@ -141,7 +142,7 @@ class MarkovGaussianProcess(MarkovDistribution):
         zero = tf.zeros([1, self._outputs], self.dtype)
         if self.mean_function is None:
             return zero
-        mean = as_tensor(self.mean_function(X), "The mean", self.dtype)
+        mean = as_tensor(call_users(self.mean_function, X), "The mean", self.dtype)
         mean = tf.reshape(mean, [-1, 1]) if mean.shape.rank < 2 else mean
         if (
             mean.shape.rank != 2

@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import tensorflow as tf
 
+from .._xla import has_accelerator
 from ..linalg import recursion
 from .joins import CyclicReduction, InTurn, Join, Scan
 from .plans import Laned, Plan, Sequential
@@ -144,5 +145,5 @@ def get_engine(name: str) -> Engine:
     if not isinstance(name, str) or name not in names:
         raise ValueError(f"`engine` must be one of {names}, but it is {name!r}.")
     if name == "auto":
-        return Auto(any(tf.config.get_visible_devices(kind) for kind in ("GPU", "TPU")))
+        return Auto(has_accelerator())
     return _ENGINES[name]

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from .._gradients import attach_gradient, pull_back, scaled
 from .._tracing import (
     Tree,
     in_pieces,
@@ -11,10 +12,8 @@ from .._tracing import (
     loop,
     map_tensors,
     off_tape,
-    pull_back,
     tensors,
     traced,
-    with_gradient,
 )
 from .chain import Chain, Moments, Prior, lower
 from .choices import Engine, Size
@@ -116,39 +115,30 @@ def _gradients_from_scratch(*arguments: Any) -> Any:
     return _gradients(*arguments, _forward(*arguments)[1])
 
 
-def _scaled(gradients: Any, cotangent: tf.Tensor) -> Any:
-    return map_tensors(lambda x: tf.cast(cotangent, x.dtype) * x, gradients)
-
-
 def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> tf.Tensor:
     """log ∫ prior(x) Π sites(H x) dx. Its gradient is one adjoint sweep from checkpoints."""
-    checkpoints = None
 
-    def forward(*arguments: Any) -> tf.Tensor:
-        nonlocal checkpoints
-        value, checkpoints = _forward(*arguments)
-        return value
-
-    def backward(arguments: Any, cotangents: list[tf.Tensor]) -> Any:
+    def curvature(arguments: Any, _: Any, weights: list[tf.Tensor]) -> Any:
         # The checkpoints are constants to a tape, so second derivatives must start again.
-        gradients = with_gradient(
-            lambda *given: _gradients(*given, checkpoints),
-            lambda given, weights: pull_back(_gradients_from_scratch, given, weights),
-            *arguments,
-        )
-        return _scaled(gradients, cotangents[0])
+        return pull_back(_gradients_from_scratch, arguments, weights)
 
-    return with_gradient(forward, backward, *_arrange(engine, chain, sites, noisy))
+    def backward(arguments: Any, checkpoints: Any, cotangents: list[tf.Tensor]) -> Any:
+        gradients = off_tape(_gradients, *arguments, checkpoints)
+        return scaled(attach_gradient(gradients, curvature, arguments), cotangents[0])
+
+    arguments = _arrange(engine, chain, sites, noisy)
+    value, checkpoints = off_tape(_forward, *arguments)
+    return attach_gradient(value, backward, arguments, checkpoints)
 
 
 def share_of_gradient(engine: Engine, chain: Chain, sites: Sites, end: Moments) -> tf.Tensor:
     """Zero, with the gradient that a longer record's log normaliser has through these steps."""
 
-    def backward(arguments: Any, cotangents: list[tf.Tensor]) -> Any:
-        return _scaled(_gradients(*arguments, _forward(*arguments)[1], end), cotangents[0])
+    def backward(arguments: Any, end: Moments, cotangents: list[tf.Tensor]) -> Any:
+        return scaled(_gradients(*arguments, _forward(*arguments)[1], end), cotangents[0])
 
     zero = tf.zeros([], chain.gaps.dtype)
-    return with_gradient(lambda *_: zero, backward, *_arrange(engine, chain, sites, noisy=True))
+    return attach_gradient(zero, backward, _arrange(engine, chain, sites, noisy=True), end)
 
 
 @traced("pieces")
@@ -172,7 +162,9 @@ def _sweep(
     if frozen:
         found, checkpoints = off_tape(_forward, *arguments)
         gradients, marginal = off_tape(_reports, *arguments, checkpoints)
-        value = with_gradient(lambda *_: found, lambda _, dy: _scaled(gradients, dy[0]), *arguments)
+        value = attach_gradient(
+            found, lambda _, known, dy: scaled(known, dy[0]), arguments, gradients
+        )
     else:
         value, checkpoints = _forward(*arguments)
         marginal = _backward(*arguments, checkpoints, Want.MARGINALS, None)[1]

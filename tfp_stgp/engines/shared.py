@@ -6,9 +6,11 @@ stay independent, so a step costs M small updates in place of one that is cubic 
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
-from .._tracing import linearise, map_tensors, pull_back, with_gradient
+from .._gradients import attach_gradient, linearise, pull_back, scaled
+from .._trees import map_tensors
 from .chain import Block, Chain, Prior
 from .choices import Engine
 from .engine import log_normaliser, sweep_copies
@@ -49,7 +51,7 @@ def sweep_shared(engine: Engine, chain: Chain, sites: Shared) -> tuple[tf.Tensor
 
 def log_normaliser_shared(engine: Engine, chain: Chain, sites: Shared) -> tf.Tensor:
     """Second derivatives go through the full state."""
-    one = [tf.ones([], sites.shift.dtype)]
+    one = [np.ones([], sites.shift.dtype.name)]
 
     def in_full(chain: Chain, sites: Shared) -> tf.Tensor:
         steps, copies = sites.shift.shape
@@ -57,16 +59,12 @@ def log_normaliser_shared(engine: Engine, chain: Chain, sites: Shared) -> tf.Ten
         whole = Potentials(sites.shift, tf.tile(sites.precision[None], [steps, 1, 1]))
         return log_normaliser(engine, chain._replace(prior=prior), whole)
 
+    def curvature(arguments: Any, _: Any, weights: list[tf.Tensor]) -> Any:
+        return pull_back(lambda *at: pull_back(in_full, at, one), arguments, weights)
+
+    def backward(arguments: Any, gradients: Any, cotangents: list[tf.Tensor]) -> Any:
+        return scaled(attach_gradient(gradients, curvature, arguments), cotangents[0])
+
     constants = map_tensors(tf.stop_gradient, (chain, sites))
     value, slopes = linearise(lambda *given: sweep_shared(engine, *given)[0], constants)
-    found = slopes(one)
-
-    def backward(arguments: Any, cotangents: list[tf.Tensor]) -> Any:
-        gradients = with_gradient(
-            lambda *_: found,
-            lambda given, dy: pull_back(lambda *at: pull_back(in_full, at, one), given, dy),
-            *arguments,
-        )
-        return map_tensors(lambda x: tf.cast(cotangents[0], x.dtype) * x, gradients)
-
-    return with_gradient(lambda *_: tf.stop_gradient(value), backward, chain, sites)
+    return attach_gradient(value, backward, (chain, sites), slopes(one))

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import linearise, pull_back, tensors
+from .._gradients import linearise, pull_back
+from .._trees import tensors
 from ..linalg import lanes
 from ..linalg.lanes import matmul, total, transpose
 from ..sde.forms import Transition

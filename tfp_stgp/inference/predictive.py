@@ -4,6 +4,7 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.likelihoods import Likelihood
 
+from .._tracing import call_users
 from ..likelihoods import pointwise
 from ..linalg import lanes
 from .cubature import choose
@@ -23,7 +24,7 @@ def moments(
 ) -> MeanAndVariance:
     """For f of mean [N, L] and covariance [N, L, L]. GPflow would drop the cross-covariances."""
     if pointwise.has_own_predictive(likelihood, "predict_mean_and_var"):
-        return likelihood.predict_mean_and_var(X, mean, tf.linalg.diag_part(covariance))
+        return call_users(likelihood.predict_mean_and_var, X, mean, tf.linalg.diag_part(covariance))
     targets = Targets(likelihood, X, mean, mean)
     belief = _by_site(targets, mean, covariance)
     nodes = choose(None, belief.mean.shape[0], positive=True)
@@ -40,7 +41,9 @@ def log_density(
     targets = Targets.of(likelihood, X, Y, tf.cast(~tf.math.is_nan(Y), Y.dtype))
     if Y.shape[1] == 1 and pointwise.has_own_predictive(likelihood, "predict_log_density"):
         variance = tf.linalg.diag_part(covariance)
-        return targets.seen * likelihood.predict_log_density(X, mean, variance, targets.Y)
+        return targets.seen * call_users(
+            likelihood.predict_log_density, X, mean, variance, targets.Y
+        )
     belief = _by_site(targets, mean, covariance)
     nodes = choose(None, belief.mean.shape[0], positive=True)
     values = targets.seen * tilt(targets, 1.0, belief, belief, nodes).log_normaliser

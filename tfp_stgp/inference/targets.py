@@ -10,6 +10,7 @@ from typing import NamedTuple
 import tensorflow as tf
 from gpflow.likelihoods import Likelihood, MultiClass
 
+from .._tracing import call_users
 from ..likelihoods import pointwise
 from ..likelihoods.multivariate import noise_covariance, observed_part
 from ..likelihoods.recognition import has_closed_form
@@ -82,7 +83,9 @@ class Targets(NamedTuple):
         wanted = (whole and cubature is None) or isinstance(self.likelihood, MultiClass)
         if wanted and has_closed_form(self.likelihood, "variational_expectations"):
             mean, variance = (self.to_rows(x)[0] for x in (under.mean, diagonal(under.covariance)))
-            values = self.likelihood.variational_expectations(self.X, mean, variance, self.Y)
+            values = call_users(
+                self.likelihood.variational_expectations, self.X, mean, variance, self.Y
+            )
             return tf.reduce_sum(values * self.seen)
         nodes = choose(cubature, under.mean.shape[0])
         F = place(nodes, under.mean, under.root().factor)
@@ -95,7 +98,9 @@ class Targets(NamedTuple):
             noise = noise_covariance(self.likelihood, self.X, self.Y)
             noise = lanes.lanes_last(observed_part(noise, self.observed))
         else:
-            noise = self.to_sites(self.likelihood.conditional_variance(self.X, self.Y)[None])
+            noise = self.to_sites(
+                call_users(self.likelihood.conditional_variance, self.X, self.Y)[None]
+            )
             noise = tf.where(seen > 0, noise, 1)
         root = factor.cholesky(noise)
         white = root.inverse * lanes.transpose(seen)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.optimize
 import tensorflow as tf
 
+from .._xla import Executable
 from . import starting
 from .common import lagged_covariance, selects_own_columns
 from .generated import feedback
@@ -119,8 +120,9 @@ def _loss_and_gradient(rank: int) -> Callable[..., Any]:
         return tf.concat([[loss], tape.gradient(loss, flat)], 0)
 
     shapes: Any = [(2 * rank + 1) * rank], [_FITTED_LAGS], [_FITTED_LAGS], []
+    signature = [tf.TensorSpec(shape, tf.float64) for shape in shapes]
     traceable = tf.function(function, jit_compile=True, autograph=False)
-    return traceable.get_concrete_function(*(tf.TensorSpec(shape, tf.float64) for shape in shapes))
+    return Executable(traceable.get_concrete_function(*signature), signature)
 
 
 def closest(

@@ -9,6 +9,7 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
 from .._conversion import parameter
+from .._tracing import call_users
 
 
 def observed_part(covariance: tf.Tensor, seen: tf.Tensor) -> tf.Tensor:
@@ -83,4 +84,4 @@ def noise_covariance(
     """[..., P, P] for either Gaussian likelihood."""
     if isinstance(likelihood, MultivariateGaussian):
         return tf.ones_like(F[..., :1, None]) * likelihood.covariance
-    return tf.linalg.diag(likelihood.conditional_variance(X, F))
+    return tf.linalg.diag(call_users(likelihood.conditional_variance, X, F))

@@ -6,6 +6,7 @@ import tensorflow as tf
 from gpflow import likelihoods as known
 from gpflow.likelihoods import Likelihood
 
+from .._tracing import call_users
 from .recognition import (
     CLASSES,
     defines,
@@ -69,9 +70,9 @@ def _row_by_row(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
     X, Y = (tf.tile(x, [tf.shape(F)[0], 1]) for x in (X, Y))
     rows = tf.reshape(F, [-1, F.shape[-1]])
     try:
-        values = likelihood.log_prob(X, rows, tf.cast(Y, gpflow.default_int()))
+        values = call_users(likelihood.log_prob, X, rows, tf.cast(Y, gpflow.default_int()))
     except (TypeError, tf.errors.InvalidArgumentError):  # It was written for labels in floats.
-        values = likelihood.log_prob(X, rows, Y)
+        values = call_users(likelihood.log_prob, X, rows, Y)
     return tf.ensure_shape(tf.reshape(values, tf.shape(F)[:-1]), F.shape[:-1])[..., None]
 
 
@@ -86,13 +87,15 @@ def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
         logs = F - tf.reduce_logsumexp(F, -1, keepdims=True)
         return tf.reduce_sum(encoded(likelihood, Y) * logs, -1, keepdims=True)
     if keeps_density(likelihood, known.MultiClass):
-        chances = tf.reshape(likelihood.invlink(tf.reshape(F, [-1, F.shape[-1]])), tf.shape(F))
+        chances = tf.reshape(
+            call_users(likelihood.invlink, tf.reshape(F, [-1, F.shape[-1]])), tf.shape(F)
+        )
         return tf.math.log(tf.reduce_sum(encoded(likelihood, Y) * chances, -1, keepdims=True))
     if isinstance(likelihood, CLASSES):
         return _row_by_row(likelihood, X, F, Y)
     if is_joint(likelihood):
-        return likelihood.log_prob(X, F, Y)[..., None]
-    return likelihood._scalar_log_prob(X, F, Y)
+        return call_users(likelihood.log_prob, X, F, Y)[..., None]
+    return call_users(likelihood._scalar_log_prob, X, F, Y)
 
 
 def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> None:
@@ -100,8 +103,8 @@ def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: t
     if is_joint(likelihood) or not defines(likelihood, "log_prob"):
         return
     for latents in F:
-        cells = tf.reduce_sum(likelihood._scalar_log_prob(X, latents, Y), -1)
-        if not np.allclose(likelihood.log_prob(X, latents, Y), cells, equal_nan=True):
+        cells = tf.reduce_sum(call_users(likelihood._scalar_log_prob, X, latents, Y), -1)
+        if not np.allclose(call_users(likelihood.log_prob, X, latents, Y), cells, equal_nan=True):
             raise ValueError(
                 f"The `log_prob` of {type(likelihood).__name__} is not the sum of its "
                 "`_scalar_log_prob`, which is what inference uses. Override that instead."
@@ -116,4 +119,6 @@ def moments(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor) -> tuple[tf.Tens
         bins, chances = _bin_chances(likelihood, F)
         mean = tf.reduce_sum(chances * bins, -1)
         return mean, tf.reduce_sum(chances * bins**2, -1) - mean**2
-    return likelihood.conditional_mean(X, F), likelihood.conditional_variance(X, F)
+    return call_users(likelihood.conditional_mean, X, F), call_users(
+        likelihood.conditional_variance, X, F
+    )

@@ -10,7 +10,7 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
 from .._conversion import finite, require_count
-from .._tracing import map_tensors, unconverted
+from .._tracing import call_users, map_tensors, unconverted
 from ..engines.chain import Prior
 from ..engines.choices import get_engine
 from ..engines.copies import Copies
@@ -161,7 +161,7 @@ class SiteModel(MarkovModel):
     def _link(self, setting: Setting, X: tf.Tensor, leftover: tf.Tensor) -> Link:
         latents = count_latents(self.likelihood, setting.timeline.Y.shape[1])
         return Link(
-            self.mean_function(X) + tf.zeros([X.shape[0], latents], leftover.dtype),
+            call_users(self.mean_function, X) + tf.zeros([X.shape[0], latents], leftover.dtype),
             leftover,
             setting.decomposition.nugget_covariance(X) if setting.decomposition.nuggets else None,
             is_joint(self.likelihood),

@@ -11,8 +11,9 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 
+from .._bijectors import freeze
 from .._networks import activity_penalties, networks_in, wrapped
-from .._tracing import unconverted
+from .._tracing import call_users, unconverted
 from ..engines.chain import Prior
 from ..engines.choices import Engine, Noiseless, get_engine
 from ..engines.copies import Copies
@@ -110,10 +111,10 @@ class MarkovModel(DataModel, gpflow.models.GPModel):
         own, X = networks_in(self.mean_function), self._timeline.X
         super()._activity_penalties([x for x in networks if not any(x is y for y in own)])
         if own:
-            self.mean_function(X[:3])  # A few rows show whether it charges anything.
+            call_users(self.mean_function, X[:3])  # A few rows show whether it charges anything.
         if not activity_penalties(own):
             return []
-        self.mean_function(X)
+        call_users(self.mean_function, X)
         return list(activity_penalties(own).values())
 
     def _data_changed(self) -> None:
@@ -148,7 +149,7 @@ class MarkovModel(DataModel, gpflow.models.GPModel):
                     f"The kernel over space fails on columns {term.columns} of X. Check that it "
                     f"has one lengthscale for each of them, or one for all. It said: {error}"
                 ) from error
-        shape = tf.convert_to_tensor(self.mean_function(X)).shape
+        shape = tf.convert_to_tensor(call_users(self.mean_function, X)).shape
         if shape not in ([len(X), 1], [len(X), outputs]):
             raise ValueError(
                 f"The mean function must return shape [N, {outputs}] or [N, 1], "
@@ -160,7 +161,7 @@ class MarkovModel(DataModel, gpflow.models.GPModel):
     def _check_noise(self, setting: Setting, X: tf.Tensor) -> None:
         Y = setting.timeline.Y[:3]
         try:
-            noise = self.likelihood.conditional_variance(X, Y)
+            noise = call_users(self.likelihood.conditional_variance, X, Y)
         except (tf.errors.InvalidArgumentError, ValueError) as error:
             raise ValueError(
                 f"The noise must be one number, one for each of the {Y.shape[1]} column(s) of Y, "
@@ -222,7 +223,7 @@ class MarkovModel(DataModel, gpflow.models.GPModel):
 
     def posterior(self) -> Posterior:
         """A snapshot that predicts without filtering again. Later training does not change it."""
-        return gpflow.utilities.freeze(self)._current_posterior()
+        return freeze(self)._current_posterior()
 
     def _served(self) -> Posterior:
         return self.posterior()._served()

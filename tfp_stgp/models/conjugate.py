@@ -10,6 +10,7 @@ from gpflow.functions import Zero
 from gpflow.likelihoods import Gaussian
 
 from .._conversion import as_array
+from .._tracing import call_users
 from ..engines.chain import Prior
 from ..engines.engine import log_normaliser
 from ..engines.sites import Sites
@@ -75,10 +76,10 @@ class ConjugateModel(MarkovModel):
         if correlated and decomposition.outputs > 1:
             noise = noise_covariance(self.likelihood, X, Y) + decomposition.nugget_covariance(X)
         else:
-            noise = self.likelihood.conditional_variance(X, Y)
+            noise = call_users(self.likelihood.conditional_variance, X, Y)
             if decomposition.nuggets:
                 noise += tf.linalg.diag_part(decomposition.nugget_covariance(X))
-        values = Y if type(self.mean_function) is Zero else Y - self.mean_function(X)
+        values = Y if type(self.mean_function) is Zero else Y - call_users(self.mean_function, X)
         parts = values, setting.timeline.observed, noise
         count = Y.shape[1] // decomposition.outputs
         return list(map(Rows, *(tf.split(part, count, axis=1) for part in parts)))

@@ -5,6 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from .._tracing import loop, map_tensors
+from .._xla import single_kernel_loops
 from ..engines import step as kalman
 from ..engines.chain import Moments
 from ..engines.sites import Potentials, Steps
@@ -66,4 +67,6 @@ def first_pass(rule: Rule, targets: Targets, link: Link, layout: Joint, size: in
         slots = tf.reshape(tf.transpose(x, [1, 2, 0, 3]), [*x.shape[1:3], -1, latents // size])
         return tf.reshape(tf.gather(slots, tiles.slots, axis=2), [*x.shape[1:3], -1])
 
-    return map_tensors(by_row, run(chain.start, gaps, tiles.rows))
+    program = run.get_concrete_function(*(arguments := (chain.start, gaps, tiles.rows)))
+    with single_kernel_loops():
+        return map_tensors(by_row, program(*arguments))

@@ -14,7 +14,7 @@ from .._networks import (
     variable_of,
     weight_penalties,
 )
-from .._tracing import unconverted
+from .._tracing import call_users, unconverted
 
 
 class DataModel(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossMixin):
@@ -37,7 +37,7 @@ class DataModel(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingL
 
     def log_prior_density(self) -> tf.Tensor:
         """That of the parameters' priors, less the penalties of any Keras network in the model."""
-        density = super().log_prior_density()
+        density = call_users(super().log_prior_density)
         return density - self._penalty(density.dtype)
 
     @unconverted

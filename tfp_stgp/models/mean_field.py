@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import map_tensors, with_gradient
+from .._gradients import attach_gradient, first_order_only, refuse_forward_mode
+from .._trees import map_tensors
 from ..engines.chain import Block, Chain, Prior
 from ..engines.choices import Engine
 from ..engines.copies import Copies, smooth_copies
@@ -149,12 +150,15 @@ class MeanField(NamedTuple):
         solved = tf.stop_gradient(held.solve(tf.stop_gradient(shift), error)[0])
         if frozen:
             return solved
+
+        def backward(given: tf.Tensor, held: _System, cotangents: list[tf.Tensor]) -> tf.Tensor:
+            refuse_forward_mode()
+            gradient = cotangents[0] - held.solve(held.coupling(cotangents[0]))[1]
+            return first_order_only(gradient, given)
+
         # b = shift - coupling(S b), so its gradient is one more solve.
-        return with_gradient(
-            lambda _: solved,
-            lambda _, dy: (dy[0] - held.solve(held.coupling(dy[0]))[1],),
-            shift - system.coupling(system.sweep(solved)[1]),
-        )
+        again = shift - system.coupling(system.sweep(solved)[1])
+        return attach_gradient(solved, backward, again, held)
 
     def sweep(self, sites: RowSites, frozen: bool, index: int) -> tuple[tf.Tensor, RowMoments]:
         system, shift = self._system(sites)

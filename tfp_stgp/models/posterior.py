@@ -12,7 +12,7 @@ from gpflow.base import MeanAndVariance
 from gpflow.utilities import assert_params_false
 
 from .._conversion import as_seed, as_tensor
-from .._tracing import map_tensors, unconverted
+from .._tracing import call_users, map_tensors, unconverted
 from ..engines import copies
 from ..engines.copies import Copies
 from ..engines.engine import Smoothed
@@ -94,7 +94,8 @@ class Posterior:
         rows = _Rows.of(queries)
         mean, covariance = self._marginals(rows, range(self._decomposition.components))
         mean = _like_rows(
-            checks.finite(mean + self._mean_function(rows.X), "The predicted mean"), queries
+            checks.finite(mean + call_users(self._mean_function, rows.X), "The predicted mean"),
+            queries,
         )
         if full_cov:
             return mean, _over_batches(
@@ -134,7 +135,7 @@ class Posterior:
         X = tf.cast(X, mean.dtype)
         if full_output_cov:
             return mean, variance + noise_covariance(self._likelihood, X, mean)
-        return self._likelihood.predict_mean_and_var(X, mean, variance)
+        return call_users(self._likelihood.predict_mean_and_var, X, mean, variance)
 
     @unconverted
     def predict_log_density(
@@ -338,7 +339,7 @@ class Posterior:
                 key = tf.random.experimental.stateless_fold_in(white, 1)
                 draws += tf.reshape(_independent_draws(flat, count, key), tf.shape(draws))
             parts.append(draws)
-        return tf.concat(parts, -1) + self._mean_function(rows.X)
+        return tf.concat(parts, -1) + call_users(self._mean_function, rows.X)
 
 
 def _independent_draws(covariance: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._conversion import as_array, as_seed, as_tensor, finite, require_count, require_finite
-from .._tracing import unconverted
+from .._tracing import call_users, unconverted
 from ..linalg.factor import rounding
 from .covariance import Part, covariance, variance
 from .markov import as_chain
@@ -202,11 +202,11 @@ class Programme(gpflow.Module):
         require_count(count := 1 if num_samples is None else num_samples, "num_samples")
         X = as_tensor(X, "X", gpflow.default_float())
         # Jitter would break the identities between components, so the null space is kept.
-        matrix = finite(self.kernel(X), "The covariance is not finite")
+        matrix = finite(call_users(self.kernel, X), "The covariance is not finite")
         scale = tf.sqrt(tf.linalg.diag_part(matrix))
         values, vectors = tf.linalg.eigh(tf.math.divide_no_nan(matrix, scale * scale[:, None]))
         values = tf.where(values > 8 * rounding(X.dtype) * tf.reduce_max(values), values, 0)
         white = tf.random.stateless_normal([count, tf.shape(X)[0]], as_seed(seed), dtype=X.dtype)
         draws = scale * tf.matmul(white * tf.sqrt(values), vectors, transpose_b=True)
-        draws = draws[..., None] + self.mean_function(X)
+        draws = draws[..., None] + call_users(self.mean_function, X)
         return draws[0] if num_samples is None else draws

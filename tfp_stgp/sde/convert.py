@@ -12,6 +12,7 @@ from gpflow.kernels import Kernel
 
 from .. import kernels
 from .._subclasses import overrides, parameters_read
+from .._tracing import call_users
 from ..kernels.generated import feedback
 from ..linalg.exponential import taylor_table
 from . import approximations, combinations, forms
@@ -38,7 +39,7 @@ class _Registry:
         return add
 
     def __call__(self, kernel: Kernel) -> StateSpace:
-        return self.converter(kernel)(kernel)
+        return call_users(self.converter(kernel), kernel)
 
     def converter(self, kernel: Kernel, width: int | None = None) -> Converter:
         """For a kernel that is called with `width` columns."""

@@ -18,6 +18,7 @@ from gpflow.kernels import (
     White,
 )
 
+from .._tracing import call_users
 from ..kernels import Separable
 from . import convert
 from .recognition import columns_felt, defining_class
@@ -41,7 +42,7 @@ class Factor(NamedTuple):
 
     def __call__(self, X: tf.Tensor, X2: tf.Tensor | None, full_cov: bool) -> tf.Tensor:
         X, X2 = (None if x is None else tf.gather(x, self.given, axis=-1) for x in (X, X2))
-        return self.kernel(X, X2, full_cov=full_cov)
+        return call_users(self.kernel, X, X2, full_cov=full_cov)
 
     @property
     def kind(self) -> type | None:

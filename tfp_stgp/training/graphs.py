@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import gpflow
 import tensorflow as tf
 from tensorflow.python.framework import ops
 
+from .._bijectors import forget_transforms
 from ..models import ChunkedGPR
 
 _BRANCHES = "_cond_graph", "_body_graph", "_true_graph", "_false_graph"
@@ -30,5 +30,5 @@ def trace(model: tf.Module, function: Callable[..., Any], *specs: Any) -> Any:
         return function  # It reads its data in Python, and its sweeps are compiled already.
     traced = tf.function(function, autograph=False).get_concrete_function(*specs)
     _forget_gradients(traced.graph)
-    gpflow.utilities.reset_cache_bijectors(model)
+    forget_transforms(traced.graph)
     return traced

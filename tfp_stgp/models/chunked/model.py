@@ -14,8 +14,9 @@ from gpflow.utilities import assert_params_false
 from tqdm import tqdm
 
 from ..._conversion import as_array
+from ..._gradients import attach_gradient, first_order_only, scaled
 from ..._networks import wrapped
-from ..._tracing import map_tensors, unconverted, with_gradient
+from ..._tracing import map_tensors, unconverted
 from ...engines.engine import Smoothed, share_of_gradient, smooth
 from ...linalg.lanes import total
 from ...sde.terms import decompose
@@ -186,13 +187,12 @@ class ChunkedGPR(DataModel):
             latest[:] = [self._first_pass()]
             return [latest[0].value]
 
-        def backward(given: Any, cotangents: list[tf.Tensor]) -> Any:
+        def backward(given: Any, _: Any, cotangents: list[tf.Tensor]) -> Any:
             found = _eagerly(lambda: _gradient(latest[0], variables), variables)
-            return [tf.cast(cotangents[0], x.dtype) * x for x in found]
+            return scaled(first_order_only(found, given), cotangents[0])
 
         (found,) = _eagerly(value, [tf.TensorSpec([], gpflow.default_float())])
-        found = tf.stop_gradient(found)
-        return with_gradient(lambda *_: found, backward, *map(tf.identity, variables))
+        return attach_gradient(found, backward, tuple(map(tf.identity, variables)))
 
     def _predict(self, Xnew: Any, ask: Callable[[Posterior, Any, Any], Any]) -> list[tf.Tensor]:
         """`ask(posterior, X, rows)` gives a list of arrays for those of the rows."""

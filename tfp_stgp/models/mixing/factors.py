@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from ..._tracing import map_tensors
+from ..._tracing import call_users, map_tensors
 from ...engines import engine as engines
 from ...engines import marginals, paths
 from ...engines.chain import Chain
@@ -82,7 +82,7 @@ class Dense(NamedTuple):
     @classmethod
     def of(cls, kernels: Sequence[Kernel], points: Sequence[tf.Tensor], keys: tf.Tensor) -> "Dense":
         def root(kernel: Kernel, at: tf.Tensor) -> tf.Tensor:
-            diagonal = tf.linalg.diag_part(covariance := kernel(at))
+            diagonal = tf.linalg.diag_part(covariance := call_users(kernel, at))
             raised = diagonal + _JITTER * tf.reduce_mean(diagonal)
             return semidefinite_cholesky(tf.linalg.set_diag(covariance, raised))
 
@@ -93,9 +93,11 @@ class Dense(NamedTuple):
     def moved(self, keys: tf.Tensor) -> "Dense":
         weights, leftover = [], []
         for kernel, points, root in zip(*self[:3], strict=True):
-            white = tf.linalg.triangular_solve(root, kernel(points, keys))
+            white = tf.linalg.triangular_solve(root, call_users(kernel, points, keys))
             weights.append(tf.transpose(white))
-            leftover.append(kernel(keys, full_cov=False) - tf.reduce_sum(tf.square(white), 0))
+            leftover.append(
+                call_users(kernel, keys, full_cov=False) - tf.reduce_sum(tf.square(white), 0)
+            )
         return self._replace(weights=weights, leftover=tf.nn.relu(tf.stack(leftover, 1)))
 
     @property
@@ -167,7 +169,7 @@ class Dense(NamedTuple):
         for kernel, weights, own in zip(
             self.kernels, there.weights, tf.unstack(white), strict=True
         ):
-            whole = kernel(keys)
+            whole = call_users(kernel, keys)
             rest = whole - tf.matmul(weights, weights, transpose_b=True)
             draws.append(
                 tf.matmul(own, semidefinite_cholesky(rest, tf.reduce_max(whole)), transpose_b=True)

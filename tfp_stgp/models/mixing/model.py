@@ -12,6 +12,7 @@ from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel, White
 from gpflow.utilities import assert_params_false
 
+from ..._bijectors import freeze
 from ..._conversion import as_array, as_seed, require_count
 from ..._tracing import tensors, unconverted
 from ...engines.chain import Block, Chain, Prior
@@ -303,7 +304,7 @@ class InfiniteLMM(DataModel):
         )
 
     def _served(self) -> MixingPosterior:
-        return gpflow.utilities.freeze(self)._current_posterior()._served()
+        return freeze(self)._current_posterior()._served()
 
     @unconverted
     def predict_f(

@@ -1,0 +1,35 @@
+"""Doing without GPflow's reset of TFP's bijector cache, which every thread shares.
+
+That reset clears all entries, including those that another thread is about to read.
+"""
+
+import copy
+from typing import TypeVar
+
+import gpflow
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+Module = TypeVar("Module", bound=tf.Module)
+
+
+def freeze(module: Module) -> Module:
+    """A copy with constants in place of its parameters and variables."""
+    leaves = gpflow.utilities.leaf_components(module).values()
+    return copy.deepcopy(module, {id(x): tf.convert_to_tensor(x) for x in leaves})
+
+
+def forget_transforms(graph: tf.Graph) -> None:
+    """Drop the cached tensors of one graph, which would keep it alive for good."""
+    storage = tfp.bijectors.Identity()._cache.storage
+    for key in list(storage):
+        if any(_belongs(x, graph) for x in tf.nest.flatten(key())):
+            key.cancel()
+            storage.pop(key, None)
+
+
+def _belongs(value: object, graph: tf.Graph) -> bool:
+    owner = getattr(value, "graph", None)
+    while owner is not None and owner is not graph:
+        owner = getattr(owner, "outer_graph", None)
+    return owner is graph
