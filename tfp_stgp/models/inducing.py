@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.cluster.vq
 import tensorflow as tf
+from gpflow import Parameter
 from gpflow.inducing_variables import InducingPoints, InducingVariables
 
 from .._conversion import as_array, require_finite
@@ -115,7 +116,11 @@ def _points(value: Any, X: np.ndarray, columns: list[int]) -> InducingPoints:
             f"of X after time, but `inducing_variable` has shape {Z.shape}."
         )
     require_finite(Z, "inducing_variable")
-    return value if given else InducingPoints(value if isinstance(value, tf.Variable) else Z)
+    return (
+        value
+        if given
+        else InducingPoints(value if isinstance(value, tf.Variable | Parameter) else Z)
+    )
 
 
 def _of(inducing: Inducing, component: int) -> InducingPoints | None:
