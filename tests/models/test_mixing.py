@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from support import assert_close, finite_differences, value_and_gradient
 
 import tfp_stgp as stgp
+from tfp_stgp.mixing.bound import APPROXIMATIONS
+from tfp_stgp.mixing.factors import FactorMoments
 from tfp_stgp.models import InfiniteLMM
-from tfp_stgp.models.mixing.bound import APPROXIMATIONS
-from tfp_stgp.models.mixing.factors import Belief
 
 TIMES, GRID = np.arange(15.0)[:, None], np.indices((7, 7)).reshape(2, -1).T / 6
 
@@ -69,14 +69,14 @@ def test_given_one_factor_the_inner_term_is_the_dense_log_density(approximation)
     model = InfiniteLMM(
         (x, y), time, space, X[:6, 1:], approximation=approximation, bias=bias, noise_variance=noise
     )
-    scene, (x, y, bias, noise) = model._scene(), (v[1:] for v in (x, y, bias, noise))
-    onto, keys = scene.approximation.inner, scene.links.keys.numpy()
-    fixed = random.normal(size=(1, scene.links.shape[1 - onto], 3))
-    sites = scene.links.sites(onto, Belief.at(tf.constant(fixed)), scene.noise)
+    problem, (x, y, bias, noise) = model.as_problem(), (v[1:] for v in (x, y, bias, noise))
+    onto, keys = problem.approximation.inner, problem.rows.keys.numpy()
+    fixed = random.normal(size=(1, problem.rows.shape[1 - onto], 3))
+    sites = problem.rows.sites(onto, FactorMoments.at(tf.constant(fixed)), problem.noise)
     found = (
-        scene.inner.condition(sites, False)[0]
-        + scene.links.log_scale(scene.noise, 69)
-        + model._log_weight
+        problem.inner.condition(sites, False)[0]
+        + problem.rows.log_scale(problem.noise, 69)
+        + problem.log_weight
     )
     own, at = (space, x[:, 1:]) if onto else (time, x[:, :1])
     terms = (

@@ -2,7 +2,7 @@
 
 from .chunked.model import ChunkedGPR
 from .gpr import MarkovGPR
-from .mixing.model import InfiniteLMM
+from .lmm import InfiniteLMM
 from .posterior import Posterior
 from .sgpr import MarkovSGPR
 from .vgp import MarkovSVGP, MarkovVGP

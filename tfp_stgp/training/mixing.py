@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._tracing import map_tensors, tensors
+from .._trees import map_tensors, tensors
+from ..mixing.bound import advanced
 from ..models import InfiniteLMM
-from ..models.mixing.bound import advanced
 from .alternating import is_level
 from .alternation import build
 from .constraints import ConstrainedRprop
@@ -39,17 +39,17 @@ class _Climb:
         self.cause = "The ELBO or its gradient is not finite."
 
     def _rate(self, step: tf.Tensor) -> tf.Tensor:
-        step, rows = tf.cast(step, self.mixing.dtype), self.model._links.keys.shape[0]
+        step, rows = tf.cast(step, self.mixing.dtype), self.model._rows.keys.shape[0]
         rate = site_rate(self.batch_size / rows, step) if self.batch_size else 1
         return rate * tf.sign(step)
 
     def _read(self, step: tf.Tensor) -> Any:
         model, size = self.model, self.batch_size
-        batches = size and [model._links.batch(size, tf.stack([step, i])) for i in range(2)]
+        batches = size and [model._rows.batch(size, tf.stack([step, i])) for i in range(2)]
         with tf.GradientTape() as tape:
-            scene = model._scene()
-            reading = scene.read(model._state(), model._white(scene), batches, self._rate(step))
-            loss = -(reading.elbo + model._log_weight + model.log_prior_density())
+            problem = model.as_problem()
+            reading = problem.read(model._state(), batches, self._rate(step))
+            loss = -(reading.elbo + model.log_prior_density())
         gradients = tape.gradient(loss, self.parameters, unconnected_gradients="zero")
         found = reading._replace(elbo=-loss), tuple(map(tf.convert_to_tensor, gradients))
         finite = tf.reduce_all([tf.reduce_all(tf.math.is_finite(x)) for x in tensors(found)])
@@ -85,7 +85,7 @@ class _Climb:
 
 
 def climb(run: Run, model: InfiniteLMM, optimizer: Any, steps: int, batch_size: int | None) -> None:
-    rows, history = model._links.keys.shape[0], run.history
+    rows, history = model._rows.keys.shape[0], run.history
     batch_size = batch_size if batch_size and batch_size < rows else None
     at = _Climb(model, optimizer, batch_size)
     try:

@@ -1,4 +1,4 @@
-"""The rows, as weighted links between a key of each factor."""
+"""The observed rows. Each joins a time to a place, with a weight."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,13 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .factors import Belief, Sites
+from .factors import FactorMoments, FactorSites
 
 TIME, SPACE = 0, 1
 _DENSE_SHARE = 1 / 32
 
 
-class Links(NamedTuple):
+class KeyedRows(NamedTuple):
     keys: tf.Tensor  # [N, 2]: the index of a time and of a place
     weights: tf.Tensor  # [N]: the precision, in units of the model's one noise variance
     values: tf.Tensor  # [N], less any bias
@@ -22,46 +22,49 @@ class Links(NamedTuple):
     @classmethod
     def of(
         cls, keys: np.ndarray, weights: np.ndarray, values: np.ndarray, shape: tuple[int, int]
-    ) -> "Links":
+    ) -> "KeyedRows":
         dtype = gpflow.default_float()
-        links = cls(
+        rows = cls(
             tf.constant(keys, tf.int64),
             tf.constant(weights, dtype),
             tf.constant(values, dtype),
             shape,
         )
         if len(keys) < _DENSE_SHARE * np.prod(shape, dtype=float):
-            return links
-        sums = (
-            tf.scatter_nd(links.keys, x, shape)
-            for x in (links.weights, links.weights * links.values)
-        )
-        return links._replace(grids=(next(sums), next(sums)))
+            return rows
+        weight_grid = tf.scatter_nd(rows.keys, rows.weights, shape)
+        value_grid = tf.scatter_nd(rows.keys, rows.weights * rows.values, shape)
+        return rows._replace(grids=(weight_grid, value_grid))
 
-    def batch(self, size: int, seed: tf.Tensor) -> "Links":
+    @property
+    def size(self) -> int:
+        return int(self.keys.shape[0])
+
+    def batch(self, size: int, seed: tf.Tensor) -> "KeyedRows":
         """Rows at random, weighted so that any sum over them is unbiased."""
-        count = self.keys.shape[0]
-        rows = tf.random.stateless_uniform([size], seed, 0, count, tf.int64)
-        keys, weights, values = (tf.gather(x, rows) for x in self[:3])
-        return Links(keys, weights * (count / size), values, self.shape)
+        chosen = tf.random.stateless_uniform([size], seed, 0, self.size, tf.int64)
+        keys, weights, values = (
+            tf.gather(x, chosen) for x in (self.keys, self.weights, self.values)
+        )
+        return KeyedRows(keys, weights * (self.size / size), values, self.shape)
 
     def summed(self, onto: int, table: tf.Tensor, valued: bool = False) -> tf.Tensor:
-        """For each key, the weighted sum of table [S, other keys, ...] over its links."""
+        """For each key, the weighted sum of table [S, other keys, ...] over its rows."""
         swapped = tf.experimental.numpy.swapaxes(table, 0, 1)
         flat = tf.reshape(swapped, [swapped.shape[0], -1])
         if self.grids is not None:
-            found = tf.matmul(self.grids[valued], flat, transpose_a=onto == SPACE)
+            sums = tf.matmul(self.grids[valued], flat, transpose_a=onto == SPACE)
         else:
             entries = self.weights * self.values if valued else self.weights
             matrix = tf.SparseTensor(self.keys, entries, self.shape)
-            found = tf.sparse.sparse_dense_matmul(matrix, flat, adjoint_a=onto == SPACE)
+            sums = tf.sparse.sparse_dense_matmul(matrix, flat, adjoint_a=onto == SPACE)
         return tf.experimental.numpy.swapaxes(
-            tf.reshape(found, [self.shape[onto], *swapped.shape[1:]]), 0, 1
+            tf.reshape(sums, [self.shape[onto], *swapped.shape[1:]]), 0, 1
         )
 
-    def sites(self, onto: int, other: Belief, noise: tf.Tensor) -> Sites:
-        """The expected log likelihood of one factor, under a belief about the other."""
-        return Sites(
+    def sites(self, onto: int, other: FactorMoments, noise: tf.Tensor) -> FactorSites:
+        """The expected log likelihood of one factor, given the moments of the other."""
+        return FactorSites(
             self.summed(onto, other.mean, True) / noise, self.summed(onto, other.second) / noise
         )
 

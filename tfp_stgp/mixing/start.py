@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 import scipy.spatial
 
-from .links import Links
+from .rows import KeyedRows
 
 _ROUNDS = 15
 _MOST_BINS = 2000
@@ -18,28 +18,28 @@ def representatives(places: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.asarray(order[np.searchsorted(cell[order], cell)])
 
 
-def pseudo_observations(links: Links, standing_for: np.ndarray) -> Links:
+def pseudo_observations(rows: KeyedRows, standing_for: np.ndarray) -> KeyedRows:
     """One for each time and representative, with the precision of the rows that it stands for."""
-    time, place = links.keys.numpy().T
-    cells, index = np.unique(time * links.shape[1] + standing_for[place], return_inverse=True)
-    keys = np.column_stack(np.divmod(cells, links.shape[1]))
-    return Links.of(keys, np.bincount(index, links.weights), np.zeros(len(cells)), links.shape)
+    time, place = rows.keys.numpy().T
+    cells, index = np.unique(time * rows.shape[1] + standing_for[place], return_inverse=True)
+    keys = np.column_stack(np.divmod(cells, rows.shape[1]))
+    return KeyedRows.of(keys, np.bincount(index, rows.weights), np.zeros(len(cells)), rows.shape)
 
 
-def leading_series(links: Links, standing_for: np.ndarray, count: int) -> np.ndarray:
+def leading_series(rows: KeyedRows, standing_for: np.ndarray, count: int) -> np.ndarray:
     """[times, count] principal components of unit size, with gaps filled in by their own fit."""
-    (time, place), times = links.keys.numpy().T, links.shape[0]
+    (time, place), times = rows.keys.numpy().T, rows.shape[0]
     used, cell = np.unique(standing_for, return_inverse=True)
     # Times with few rows are taken together.
     bins = min(times, _MOST_BINS, max(len(time) // (8 * count), 4 * count))
     bin_of_time, shape = np.arange(times) * bins // times, (bins, len(used))
     index, weights = (
         np.ravel_multi_index((bin_of_time[time], cell[place]), shape),
-        links.weights.numpy(),
+        rows.weights.numpy(),
     )
     total, seen = (
         np.bincount(index, x, np.prod(shape)).reshape(shape)
-        for x in (weights * links.values.numpy(), weights)
+        for x in (weights * rows.values.numpy(), weights)
     )
     means, filled = total / np.where(seen > 0, seen, 1), np.zeros(shape)
     for _ in range(1 if seen.all() else _ROUNDS):

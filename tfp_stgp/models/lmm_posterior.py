@@ -8,12 +8,12 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from ..._conversion import as_tensor
-from ..._tracing import map_tensors
-from ...sde.terms import Decomposition
-from .. import checks
-from .bound import Scene, State
-from .factors import Belief, Markov
+from .._conversion import as_tensor
+from .._trees import map_tensors
+from ..mixing.bound import MixingProblem, MixingSites
+from ..mixing.factors import FactorMoments, MarkovFactor
+from ..sde.terms import Decomposition
+from . import checks
 
 
 def distinct(X: tf.Tensor) -> list[tuple[tf.Tensor, tf.Tensor]]:
@@ -27,19 +27,28 @@ def distinct(X: tf.Tensor) -> list[tuple[tf.Tensor, tf.Tensor]]:
 
 def for_factor(factor: Any, keys: tf.Tensor) -> tf.Tensor:
     """A chain takes its times in float64."""
-    return keys if isinstance(factor, Markov) else tf.cast(keys, gpflow.default_float())
+    return keys if isinstance(factor, MarkovFactor) else tf.cast(keys, gpflow.default_float())
 
 
 class MixingPosterior:
     def __init__(
-        self, scene: Scene, state: State, white: tf.Tensor, width: int, times: Decomposition | None
+        self,
+        problem: MixingProblem,
+        state: MixingSites,
+        white: tf.Tensor,
+        width: int,
+        times: Decomposition | None,
     ) -> None:
-        self._outer, self._inner, self._noise = scene.outer, scene.inner, scene.noise
-        self._onto, self._times = scene.approximation.inner, times
+        self._outer, self._inner, self._noise = problem.outer, problem.inner, problem.noise
+        self._onto, self._times = problem.approximation.inner, times
         self._width, self._columns = width, 1
-        outer = scene.outer.posterior(state.outer)
+        outer = problem.outer.posterior(state.outer)
         draws = outer.mean + white @ outer.root[0]
-        self._record = outer, draws, scene.inner.posterior(scene.conditional(state, outer, draws))
+        self._record = (
+            outer,
+            draws,
+            problem.inner.posterior(problem.conditional(state, outer, draws)),
+        )
 
     def _served(self) -> "MixingPosterior":
         held = copy.copy(self)
@@ -54,7 +63,7 @@ class MixingPosterior:
             self._times.require_defined_at(X[:, 0])
         return X
 
-    def factor(self, which: int, keys: tf.Tensor) -> Belief:
+    def factor(self, which: int, keys: tf.Tensor) -> FactorMoments:
         """With an alternative for each draw, if it is the inner factor and follows the draws."""
         factor: Any = self._inner if which == self._onto else self._outer
         posterior = self._record[2 if which == self._onto else 0]
@@ -66,8 +75,8 @@ class MixingPosterior:
         inner, outer = self.factor(self._onto, inner_keys), self.factor(1 - self._onto, outer_keys)
         own = inner._replace(mean=tf.reduce_mean(inner.mean, 0, keepdims=True)).pooled()
         a, b = (
-            map_tensors(lambda x, rows=rows: tf.gather(x[0], rows), belief)
-            for belief, rows in ((outer, outer_rows), (own, inner_rows))
+            map_tensors(lambda x, rows=rows: tf.gather(x[0], rows), moments)
+            for moments, rows in ((outer, outer_rows), (own, inner_rows))
         )
         # Exact if the factors are independent. The draws then correct for how they are not.
         mean = tf.reduce_sum(a.mean * b.mean, 1)

@@ -6,59 +6,63 @@ Arrays have a leading axis of S alternatives, which may be 1 and broadcast, and 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import gpflow
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from ..._tracing import call_users, map_tensors
-from ...engines import engine as engines
-from ...engines import marginals, paths
-from ...engines.chain import Chain
-from ...engines.choices import Engine
-from ...engines.sites import Potentials
-from ...linalg.factor import semidefinite_cholesky
+from .._tracing import call_users
+from .._trees import map_tensors
+from ..engines import engine as engines
+from ..engines import marginals, paths
+from ..engines.chain import Block, Chain, Prior
+from ..engines.choices import Engine
+from ..engines.sites import Potentials
+from ..linalg.factor import semidefinite_cholesky
+from ..sde.combinations import Sum
+from ..sde.terms import decompose
 
 _JITTER = 1e-10
 
 
-class Belief(NamedTuple):
+class FactorMoments(NamedTuple):
     mean: tf.Tensor  # [S, K, J]
     covariance: tf.Tensor  # [S, K, J, J]
 
     @classmethod
-    def at(cls, values: tf.Tensor) -> "Belief":
+    def at(cls, values: tf.Tensor) -> "FactorMoments":
         return cls(values, tf.zeros_like(values[:1, ..., None] * values[:1, :, None]))
 
     @property
     def second(self) -> tf.Tensor:
         return self.covariance + self.mean[..., None] * self.mean[..., None, :]
 
-    def widened(self, variances: tf.Tensor) -> "Belief":
-        return Belief(self.mean, self.covariance + tf.linalg.diag(variances))
+    def widened(self, variances: tf.Tensor) -> "FactorMoments":
+        return FactorMoments(self.mean, self.covariance + tf.linalg.diag(variances))
 
-    def pooled(self) -> "Belief":
+    def pooled(self) -> "FactorMoments":
         """The moments of the even mixture of the alternatives."""
         mean = tf.reduce_mean(self.mean, 0, keepdims=True)
-        about = Belief(self.mean - mean, self.covariance)
-        return Belief(mean, tf.reduce_mean(about.second, 0, keepdims=True))
+        about = FactorMoments(self.mean - mean, self.covariance)
+        return FactorMoments(mean, tf.reduce_mean(about.second, 0, keepdims=True))
 
 
-class Sites(NamedTuple):
+class FactorSites(NamedTuple):
     shift: tf.Tensor  # [S, K, J]
     precision: tf.Tensor  # [S, K, J, J]
 
     def slope(self, at: tf.Tensor) -> tf.Tensor:
         return self.shift - tf.reduce_sum(self.precision * at[..., None, :], -1)
 
-    def expected(self, belief: Belief) -> tf.Tensor:
+    def expected(self, moments: FactorMoments) -> tf.Tensor:
         """Of the log of the sites, summed over the keys and averaged over the alternatives."""
-        linear = tf.reduce_sum(self.shift * belief.mean, (1, 2))
+        linear = tf.reduce_sum(self.shift * moments.mean, (1, 2))
         return tf.reduce_mean(
-            linear - 0.5 * tf.reduce_sum(self.precision * belief.second, (1, 2, 3))
+            linear - 0.5 * tf.reduce_sum(self.precision * moments.second, (1, 2, 3))
         )
 
-    def transformed(self, matrix: tf.Tensor) -> "Sites":
+    def transformed(self, matrix: tf.Tensor) -> "FactorSites":
         """The same sites, on matrix' times the values."""
-        return Sites(
+        return FactorSites(
             self.shift @ tf.transpose(matrix), matrix @ self.precision @ tf.transpose(matrix)
         )
 
@@ -70,17 +74,19 @@ class Whitened(NamedTuple):
     root: tf.Tensor  # [S, size, size]; the covariance is root' root
 
 
-class Dense(NamedTuple):
-    """Each process as its values at some points, plus a leftover that the sites do not touch."""
+class DenseFactor(NamedTuple):
+    """Each process as its values at some points, plus a residual that the sites do not touch."""
 
     kernels: Sequence[Kernel]
     points: Sequence[tf.Tensor]
     roots: Sequence[tf.Tensor]
     weights: Sequence[tf.Tensor]  # [K, points] each
-    leftover: tf.Tensor  # [K, J]
+    residual: tf.Tensor  # [K, J]
 
     @classmethod
-    def of(cls, kernels: Sequence[Kernel], points: Sequence[tf.Tensor], keys: tf.Tensor) -> "Dense":
+    def of(
+        cls, kernels: Sequence[Kernel], points: Sequence[tf.Tensor], keys: tf.Tensor
+    ) -> "DenseFactor":
         def root(kernel: Kernel, at: tf.Tensor) -> tf.Tensor:
             diagonal = tf.linalg.diag_part(covariance := call_users(kernel, at))
             raised = diagonal + _JITTER * tf.reduce_mean(diagonal)
@@ -90,21 +96,21 @@ class Dense(NamedTuple):
             tuple(kernels), tuple(points), tuple(map(root, kernels, points)), (), None
         ).moved(keys)
 
-    def moved(self, keys: tf.Tensor) -> "Dense":
-        weights, leftover = [], []
-        for kernel, points, root in zip(*self[:3], strict=True):
+    def moved(self, keys: tf.Tensor) -> "DenseFactor":
+        weights, residual = [], []
+        for kernel, points, root in zip(self.kernels, self.points, self.roots, strict=True):
             white = tf.linalg.triangular_solve(root, call_users(kernel, points, keys))
             weights.append(tf.transpose(white))
-            leftover.append(
+            residual.append(
                 call_users(kernel, keys, full_cov=False) - tf.reduce_sum(tf.square(white), 0)
             )
-        return self._replace(weights=weights, leftover=tf.nn.relu(tf.stack(leftover, 1)))
+        return self._replace(weights=weights, residual=tf.nn.relu(tf.stack(residual, 1)))
 
     @property
     def sizes(self) -> list[int]:
         return [x.shape[0] for x in self.points]
 
-    def solve(self, sites: Sites) -> tuple[tf.Tensor, Whitened]:
+    def solve(self, sites: FactorSites) -> tuple[tf.Tensor, Whitened]:
         """The mean log normaliser, and the posterior."""
         W, every = self.weights, range(len(self.weights))
         shift = tf.concat([sites.shift[..., j] @ W[j] for j in every], 1)
@@ -135,8 +141,8 @@ class Dense(NamedTuple):
         parts = zip(tf.split(whitened, self.sizes, 1), self.weights, strict=True)
         return tf.stack([tf.matmul(v, w, transpose_b=True) for v, w in parts], 2)
 
-    def belief(self, posterior: Whitened) -> Belief:
-        """At the keys, without the leftover."""
+    def moments(self, posterior: Whitened) -> FactorMoments:
+        """At the keys, without the residual."""
         W, parts = self.weights, tf.split(posterior.root, self.sizes, 2)
         lower = [
             [
@@ -146,84 +152,97 @@ class Dense(NamedTuple):
             for i in range(len(W))
         ]
         rows = [[lower[max(i, j)][min(i, j)] for j in range(len(W))] for i in range(len(W))]
-        return Belief(self.values(posterior.mean), tf.stack([tf.stack(x, 2) for x in rows], 2))
+        return FactorMoments(
+            self.values(posterior.mean), tf.stack([tf.stack(x, 2) for x in rows], 2)
+        )
 
-    def condition(self, sites: Sites, frozen: bool) -> tuple[tf.Tensor, Belief]:
+    def condition(self, sites: FactorSites, constant: bool) -> tuple[tf.Tensor, FactorMoments]:
         value, posterior = self.solve(sites)
-        belief = self.belief(posterior)
-        return value, map_tensors(tf.stop_gradient, belief) if frozen else belief
+        moments = self.moments(posterior)
+        return value, map_tensors(tf.stop_gradient, moments) if constant else moments
 
-    def posterior(self, sites: Sites) -> Whitened:
+    def posterior(self, sites: FactorSites) -> Whitened:
         return self.solve(sites)[1]
 
-    def predict(self, posterior: Whitened, keys: tf.Tensor) -> Belief:
+    def predict(self, posterior: Whitened, keys: tf.Tensor) -> FactorMoments:
         there = self.moved(keys)
-        return there.belief(posterior).widened(there.leftover)
+        return there.moments(posterior).widened(there.residual)
 
-    def leftover_draws(self, keys: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
+    def residual_draws(self, keys: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
         """[count, K, J], joint over the keys."""
         there, draws = self.moved(keys), []
         white = tf.random.stateless_normal(
             [len(self.sizes), count, tf.shape(keys)[0]], seed, dtype=keys.dtype
         )
-        for kernel, weights, own in zip(
+        for kernel, weights, noise in zip(
             self.kernels, there.weights, tf.unstack(white), strict=True
         ):
             whole = call_users(kernel, keys)
             rest = whole - tf.matmul(weights, weights, transpose_b=True)
             draws.append(
-                tf.matmul(own, semidefinite_cholesky(rest, tf.reduce_max(whole)), transpose_b=True)
+                tf.matmul(
+                    noise, semidefinite_cholesky(rest, tf.reduce_max(whole)), transpose_b=True
+                )
             )
         return tf.stack(draws, 2)
 
     def draw(self, posterior: Whitened, keys: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        """[K, J], from one alternative, without the leftover."""
+        """[K, J], from one alternative, without the residual."""
         white = tf.random.stateless_normal(posterior.mean.shape, seed, dtype=keys.dtype)
         return self.moved(keys).values(posterior.mean + white @ posterior.root[0])[0]
 
 
-class Markov(NamedTuple):
+class MarkovFactor(NamedTuple):
     """Processes over time, on an engine. Its keys are times [K, 1]."""
 
     engine: Engine
     chain: Chain
 
+    @classmethod
+    def of(cls, engine: Engine, kernels: Sequence[Kernel], keys: tf.Tensor) -> "MarkovFactor":
+        def form_of(kernel: Kernel) -> Sum:
+            return Sum(tuple(term.state_space() for term in decompose(kernel, 1).terms))
+
+        form = Sum(tuple(map(form_of, kernels)), apart=True)
+        prior = Prior((Block(form),), stacked=True)
+        return cls(engine, Chain.at(prior, keys[:, 0], gpflow.default_float()))
+
     @property
-    def leftover(self) -> tf.Tensor:
+    def residual(self) -> tf.Tensor:
         return tf.zeros([1, self.chain.prior.blocks[0].features], self.chain.gaps.dtype)
 
-    def _potentials(self, sites: Sites) -> Potentials:
+    def _potentials(self, sites: FactorSites) -> Potentials:
         shift, precision = sites
         return Potentials(shift, tf.broadcast_to(precision, [*shift.shape, shift.shape[2]]))
 
-    def condition(self, sites: Sites, frozen: bool) -> tuple[tf.Tensor, Belief]:
+    def condition(self, sites: FactorSites, constant: bool) -> tuple[tf.Tensor, FactorMoments]:
         def swapped(tree: Any) -> Any:
             return map_tensors(lambda x: tf.experimental.numpy.swapaxes(x, 0, 1), tree)
 
-        value, found = engines.sweep_copies(
-            self.engine, self.chain, swapped(self._potentials(sites)), frozen
+        value, at_keys = engines.sweep_copies(
+            self.engine, self.chain, swapped(self._potentials(sites)), constant
         )
-        return value / sites.shift.shape[0], swapped(Belief(*found[:2]))
+        return value / sites.shift.shape[0], swapped(FactorMoments(*at_keys[:2]))
 
-    def posterior(self, sites: Sites) -> tuple[engines.Smoothed, ...]:
+    def posterior(self, sites: FactorSites) -> tuple[engines.Smoothed, ...]:
         each = map(Potentials, *map(tf.unstack, self._potentials(sites)))
-        return tuple(engines.smooth(self.engine, self.chain, own) for own in each)
+        return tuple(engines.smooth(self.engine, self.chain, x) for x in each)
 
     def _each_process(self, keys: tf.Tensor) -> tf.Tensor:
         return tf.eye(
-            self.leftover.shape[1], batch_shape=tf.shape(keys)[:1], dtype=self.leftover.dtype
+            self.residual.shape[1], batch_shape=tf.shape(keys)[:1], dtype=self.residual.dtype
         )
 
-    def predict(self, posterior: Sequence[engines.Smoothed], keys: tf.Tensor) -> Belief:
-        found = (marginals.marginals(x, keys[:, 0], self._each_process(keys)) for x in posterior)
-        return Belief(*map(tf.stack, zip(*found, strict=True)))
+    def predict(self, posterior: Sequence[engines.Smoothed], keys: tf.Tensor) -> FactorMoments:
+        each = (marginals.marginals(x, keys[:, 0], self._each_process(keys)) for x in posterior)
+        return FactorMoments(*map(tf.stack, zip(*each, strict=True)))
 
-    def leftover_draws(self, keys: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
-        return self.leftover
+    def residual_draws(self, keys: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
+        return self.residual
 
     def draw(
         self, posterior: Sequence[engines.Smoothed], keys: tf.Tensor, seed: tf.Tensor
     ) -> tf.Tensor:
-        size = self.leftover.shape[1]
+        size = self.residual.shape[1]
         cells = tf.repeat(keys[:, 0], size), tf.reshape(self._each_process(keys), [-1, size])
         return tf.reshape(paths.sample_posterior(posterior[0], *cells, 1, seed), [-1, size])

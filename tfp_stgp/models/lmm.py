@@ -1,6 +1,5 @@
 """`InfiniteLMM`."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,23 +11,22 @@ from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel, White
 from gpflow.utilities import assert_params_false
 
-from ..._bijectors import freeze
-from ..._conversion import as_array, as_seed, require_count
-from ..._tracing import tensors, unconverted
-from ...engines.chain import Block, Chain, Prior
-from ...engines.choices import get_engine
-from ...sde import combinations
-from ...sde.factors import outputs
-from ...sde.terms import Decomposition, decompose
-from .. import checks, inducing
-from ..conjugate import gaussian_likelihood
-from ..holder import DataModel
-from ..timeline import distinct_places
-from . import start
-from .bound import APPROXIMATIONS, Scene, State
-from .factors import Belief, Dense, Markov, Sites
-from .links import SPACE, TIME, Links
-from .posterior import MixingPosterior, arrangement, distinct, for_factor
+from .._bijectors import freeze
+from .._conversion import as_array, as_seed, require_count
+from .._tracing import unconverted
+from .._trees import tensors
+from ..engines.choices import get_engine
+from ..mixing import start
+from ..mixing.bound import APPROXIMATIONS, MixingProblem, MixingSites
+from ..mixing.factors import DenseFactor, FactorMoments, MarkovFactor
+from ..mixing.rows import SPACE, TIME, KeyedRows
+from ..sde.factors import outputs
+from ..sde.terms import Decomposition, decompose
+from . import checks, inducing
+from .conjugate import gaussian_likelihood
+from .holder import DataModel
+from .lmm_posterior import MixingPosterior, arrangement, distinct, for_factor
+from .timeline import distinct_places
 
 _MOST_DENSE = 6000
 
@@ -58,9 +56,10 @@ def _per_row(value: Any, name: str, seen: np.ndarray) -> np.ndarray:
     array = np.broadcast_to(array.ravel(), seen.shape)
     good = np.isfinite(array) & ((array > 0) | (name == "bias"))
     if (bad := seen & ~good).any():
+        wanted = "finite" if name == "bias" else "finite and positive"
         raise ValueError(
             f"`{name}` is {array[bad][0]} in row {bad.argmax()}, which is observed. It must be "
-            f"finite{' and positive' * (name != 'bias')}, or else set that row of Y to NaN."
+            f"{wanted}, or else set that row of Y to NaN."
         )
     return array[seen]
 
@@ -91,7 +90,7 @@ class InfiniteLMM(DataModel):
     _INTERNAL = (
         "_data",
         "_keys",
-        "_links",
+        "_rows",
         "_pseudo",
         "_sites",
         "_known_noise",
@@ -127,17 +126,17 @@ class InfiniteLMM(DataModel):
         self._known_noise = as_array(noise_variance, "`noise_variance`") if known else None
         places, noise = self._lay_out(data)
         if noise_variance is None:
-            noise_variance = 0.1 * np.mean(self._links.values**2) or 1.0
+            noise_variance = 0.1 * np.mean(self._rows.values**2) or 1.0
         self.likelihood = gaussian_likelihood(noise if known else noise_variance, None)
         gpflow.set_trainable(self.likelihood, not known)
         self.inducing_variable = inducing.for_each(
             inducing_variable, places, len(self.space_kernels)
         )
         self._check()
-        series = start.leading_series(self._links, self._coarsen(), len(self.time_kernels))
+        series = start.leading_series(self._rows, self._coarsen(), len(self.time_kernels))
         times = tf.cast(self._keys[TIME], gpflow.default_float())
         scales = [tf.sqrt(tf.reduce_mean(x(times, full_cov=False))) for x in self.time_kernels]
-        self._start(TIME, Belief.at(tf.stack(scales) * series[None]))
+        self._start(TIME, FactorMoments.at(tf.stack(scales) * series[None]))
 
     @property
     def data(self) -> tuple[tf.Tensor, tf.Tensor]:
@@ -148,14 +147,23 @@ class InfiniteLMM(DataModel):
     def data(self, data: Any) -> None:
         if self.bias.ndim or self._known_noise is not None:
             raise ValueError("The bias or the noise is given for each row, so build a new model.")
-        posterior, changed = self._current_posterior(), copy.copy(self)
+        posterior = self._current_posterior()
         posterior.queries(checks.as_data(data)[0])
-        changed._lay_out(data)
-        changed._check()
-        changed._coarsen()
-        changed._start(SPACE, posterior.factor(SPACE, changed._keys[SPACE]).pooled())
-        for name in self._INTERNAL:
-            setattr(self, name, getattr(changed, name))
+        before = {name: getattr(self, name) for name in self._INTERNAL}
+        try:
+            self._lay_out(data)
+            self._check()
+            self._coarsen()
+            self._start(SPACE, posterior.factor(SPACE, self._keys[SPACE]).pooled())
+        except BaseException:
+            for name, value in before.items():
+                setattr(self, name, value)
+            raise
+
+    @property
+    def row_count(self) -> int:
+        """How many rows are observed."""
+        return self._rows.size
 
     def _lay_out(self, data: Any) -> tuple[np.ndarray, float]:
         """Returns a row of X for each place, and the mean of any known noise."""
@@ -174,14 +182,14 @@ class InfiniteLMM(DataModel):
         self._keys = tf.constant(times[:, None]), tf.constant(places[:, 1:])
         keys, weights = np.column_stack([time_of_row, place_of_row]), noise.mean() / noise
         values = Y[seen, 0] - _per_row(self.bias, "bias", seen)
-        self._links = Links.of(keys, weights, values, (len(times), len(places)))
+        self._rows = KeyedRows.of(keys, weights, values, (len(times), len(places)))
         self._log_weight = 0.5 * float(np.log(weights).sum())
         return places, noise.mean()
 
     def _coarsen(self) -> np.ndarray:
         standing_for = start.representatives(self._keys[SPACE].numpy(), self._points()[0].numpy())
         coupled = APPROXIMATIONS[self.approximation].coupling == "pseudo"
-        self._pseudo = start.pseudo_observations(self._links, standing_for) if coupled else None
+        self._pseudo = start.pseudo_observations(self._rows, standing_for) if coupled else None
         return standing_for
 
     @property
@@ -193,7 +201,7 @@ class InfiniteLMM(DataModel):
         return APPROXIMATIONS[self.approximation].coupling != "exact"
 
     def _check(self) -> None:
-        count = len(self.time_kernels) * self._links.shape[TIME]
+        count = len(self.time_kernels) * self._rows.shape[TIME]
         if APPROXIMATIONS[self.approximation].inner == TIME:
             try:
                 self._over_time().require_defined_at(self._keys[TIME])
@@ -227,46 +235,36 @@ class InfiniteLMM(DataModel):
             for x in (sets if isinstance(sets, Sequence) else [sets] * len(self.space_kernels))
         ]
 
-    def _scene(self) -> Scene:
-        approximation, dtype = APPROXIMATIONS[self.approximation], gpflow.default_float()
-        times, places = (tf.cast(x, dtype) for x in self._keys)
-        bases, noise = (
-            Dense.of(self.space_kernels, self._points(), places),
-            self.likelihood.variance + 0,
-        )
+    def as_problem(self) -> MixingProblem:
+        """The model at its present parameters."""
+        approximation = APPROXIMATIONS[self.approximation]
+        times, places = (tf.cast(x, gpflow.default_float()) for x in self._keys)
+        bases = DenseFactor.of(self.space_kernels, self._points(), places)
+        inner: DenseFactor | MarkovFactor
         if approximation.inner == SPACE:
-            series = Dense.of(self.time_kernels, [times] * len(self.time_kernels), times)
-            return Scene(approximation, series, bases, self._links, self._pseudo, noise)
-        each = (
-            tuple(x.state_space() for x in decompose(kernel, 1).terms)
-            for kernel in self.time_kernels
-        )
-        form = combinations.Sum(tuple(map(combinations.Sum, each)), apart=True)
-        chain = Chain.at(Prior((Block(form),), stacked=True), self._keys[TIME][:, 0], dtype)
-        return Scene(
+            outer = DenseFactor.of(self.time_kernels, [times] * len(self.time_kernels), times)
+            inner = bases
+        else:
+            outer = bases
+            inner = MarkovFactor.of(get_engine(self.engine), self.time_kernels, self._keys[TIME])
+        noise = tf.convert_to_tensor(self.likelihood.variance)
+        return MixingProblem(
             approximation,
-            bases,
-            Markov(get_engine(self.engine), chain),
-            self._links,
+            outer,
+            inner,
+            self._rows,
             self._pseudo,
             noise,
+            self._log_weight,
+            self.num_samples,
         )
 
-    def _start(self, which: int, belief: Belief) -> None:
-        """Sites on both factors, from a belief about one."""
-        scene, sites = self._scene(), {}
-        for onto in (1 - which, which):
-            factor = scene.inner if onto == scene.approximation.inner else scene.outer
-            sites[onto] = self._links.sites(onto, belief, scene.noise)
-            if onto != which:
-                belief = factor.condition(sites[onto], False)[1].widened(factor.leftover)
-        onto = scene.approximation.inner
-        state = State(sites[1 - onto], sites[onto], 0 * scene.noise)
-        self._sites = [tf.Variable(x, trainable=False) for x in tensors(state)]
+    def _start(self, known: int, moments: FactorMoments) -> None:
+        sites = self.as_problem().first_sites(known, moments)
+        self._sites = [tf.Variable(x, trainable=False) for x in tensors(sites)]
 
-    def _state(self) -> State:
-        values = list(map(tf.stop_gradient, self._sites))
-        return State(Sites(*values[:2]), Sites(*values[2:4]), values[4])
+    def _state(self) -> MixingSites:
+        return MixingSites.held_in(self._sites)
 
     def _learned(self) -> dict[str, tf.Variable]:
         names = "outer_shift", "outer_precision", "inner_shift", "inner_precision", "strength"
@@ -280,27 +278,19 @@ class InfiniteLMM(DataModel):
             **{x: getattr(self, x) for x in self._OPTIONS},
         }
 
-    def _white(self, scene: Scene) -> tf.Tensor:
-        shape = self.num_samples // 2, sum(scene.outer.sizes)
-        half = np.random.default_rng(0).normal(size=shape)
-        return tf.constant(np.vstack([half, -half]), scene.noise.dtype)
-
     @unconverted
     def elbo(self) -> tf.Tensor:
         """The lower bound on log p(Y). Its estimate uses the same draws at every call."""
-        scene = self._scene()
-        return checks.finite(
-            scene.read(self._state(), self._white(scene)).elbo + self._log_weight, "The ELBO"
-        )
+        return checks.finite(self.as_problem().read(self._state()).elbo, "The ELBO")
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.elbo()
 
     def _current_posterior(self) -> MixingPosterior:
-        scene = self._scene()
-        times = self._over_time() if isinstance(scene.inner, Markov) else None
+        problem = self.as_problem()
+        times = self._over_time() if isinstance(problem.inner, MarkovFactor) else None
         return MixingPosterior(
-            scene, self._state(), self._white(scene), self.data[0].shape[1], times
+            problem, self._state(), problem.white_noise(), self.data[0].shape[1], times
         )
 
     def _served(self) -> MixingPosterior:
@@ -332,29 +322,31 @@ class InfiniteLMM(DataModel):
     ) -> tf.Tensor:
         """Joint draws [S, N, 1], or [N, 1]. Each costs a sweep, and all are cubic in the places."""
         require_count(count := 1 if num_samples is None else num_samples, "num_samples")
-        keys, scene, state = (
+        keys, problem, state = (
             distinct(self._current_posterior().queries(Xnew)),
-            self._scene(),
+            self.as_problem(),
             self._state(),
         )
-        factors, onto = (scene.outer, scene.inner), scene.approximation.inner
+        factors, onto = (problem.outer, problem.inner), problem.approximation.inner
         at = [for_factor(x, keys[i][0]) for x, i in zip(factors, (1 - onto, onto), strict=True)]
-        posterior, there = scene.outer.posterior(state.outer), scene.outer.moved(at[0])
+        posterior, there = problem.outer.posterior(state.outer), problem.outer.moved(at[0])
 
         @tf.function(autograph=False)
         def one(seed: tf.Tensor) -> Any:
             first, second = tfp.random.split_seed(seed)
-            white = tf.random.stateless_normal(posterior.mean.shape, first, dtype=scene.noise.dtype)
+            white = tf.random.stateless_normal(
+                posterior.mean.shape, first, dtype=problem.noise.dtype
+            )
             draw = posterior.mean + white @ posterior.root[0]
-            given: Any = scene.inner.posterior(scene.conditional(state, posterior, draw))
-            return there.values(draw)[0], scene.inner.draw(given, at[1], second)
+            given: Any = problem.inner.posterior(problem.conditional(state, posterior, draw))
+            return there.values(draw)[0], problem.inner.draw(given, at[1], second)
 
         *seeds, of_outer, of_inner = tfp.random.split_seed(as_seed(seed), count + 2)
         parts = zip(
             factors, at, zip(*map(one, seeds), strict=True), (of_outer, of_inner), strict=True
         )
         outer, inner = (
-            tf.stack(draws) + x.leftover_draws(own, count, key) for x, own, draws, key in parts
+            tf.stack(draws) + x.residual_draws(own, count, key) for x, own, draws, key in parts
         )
         products = tf.gather(outer, keys[1 - onto][1], axis=1) * tf.gather(
             inner, keys[onto][1], axis=1

@@ -1,0 +1,179 @@
+"""The ELBO of every approximation, and the sites that improve it."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._trees import map_tensors
+from .factors import DenseFactor, FactorMoments, FactorSites, MarkovFactor, Whitened
+from .rows import SPACE, TIME, KeyedRows
+
+
+class Approximation(NamedTuple):
+    inner: int
+    coupling: str  # how the inner factor follows the outer: "exact", "pseudo" or "none"
+
+
+APPROXIMATIONS = {
+    "exact_latents": Approximation(TIME, "exact"),
+    "dpo_latents": Approximation(TIME, "pseudo"),
+    "exact_bases": Approximation(SPACE, "exact"),
+    "dpo_bases": Approximation(SPACE, "pseudo"),
+    "mean_field": Approximation(TIME, "none"),
+}
+
+
+class MixingSites(NamedTuple):
+    outer: FactorSites
+    inner: FactorSites  # at the outer factor's average; an exact conditional does not use them
+    strength: tf.Tensor  # of the pseudo-observations, as a share of the rows' own precision
+
+    @classmethod
+    def held_in(cls, variables: Iterable[tf.Variable]) -> "MixingSites":
+        """The present values of one variable for each tensor, in order."""
+        values = list(map(tf.stop_gradient, variables))
+        return cls(FactorSites(*values[:2]), FactorSites(*values[2:4]), values[4])
+
+
+class ElboEstimate(NamedTuple):
+    elbo: tf.Tensor
+    state: MixingSites  # that gave it
+    target: MixingSites  # where a full step leads
+    drift: tf.Tensor  # [J, J]: the gain from adding outer process k to outer process j
+
+
+def _mixed(old: Any, new: Any, rate: Any) -> Any:
+    return map_tensors(lambda a, b: a + rate * (tf.stop_gradient(b) - a), old, new)
+
+
+def _pull(new: FactorSites, old: FactorSites, moments: FactorMoments) -> tf.Tensor:
+    """What new sites gain over old ones as process k is added to process j."""
+    shift, precision = map_tensors(tf.subtract, new, old)
+    gains = shift[..., None] * moments.mean[..., None, :] - precision @ moments.second
+    return tf.reduce_sum(gains, (0, 1))
+
+
+class MixingProblem(NamedTuple):
+    """The model at its present parameters."""
+
+    approximation: Approximation
+    outer: DenseFactor
+    inner: DenseFactor | MarkovFactor
+    rows: KeyedRows
+    pseudo: KeyedRows | None
+    noise: tf.Tensor
+    log_weight: float  # what the rows' known weights add to the log likelihood
+    num_samples: int
+
+    def white_noise(self) -> tf.Tensor:
+        """[S, size] in antithetic pairs, and the same at every call."""
+        shape = self.num_samples // 2, sum(self.outer.sizes)
+        half = np.random.default_rng(0).normal(size=shape)
+        return tf.constant(np.vstack([half, -half]), self.noise.dtype)
+
+    def first_sites(self, known: int, moments: FactorMoments) -> MixingSites:
+        """Sites on both factors, from the moments of one."""
+        other, inner = 1 - known, self.approximation.inner
+        sites = {other: self.rows.sites(other, moments, self.noise)}
+        factor = self.inner if other == inner else self.outer
+        implied = factor.condition(sites[other], False)[1].widened(factor.residual)
+        sites[known] = self.rows.sites(known, implied, self.noise)
+        return MixingSites(sites[1 - inner], sites[inner], tf.zeros_like(self.noise))
+
+    def given(self, moments: FactorMoments, rows: KeyedRows) -> FactorSites:
+        """The sites that rows put on the inner factor."""
+        return rows.sites(
+            self.approximation.inner, moments.widened(self.outer.residual), self.noise
+        )
+
+    def nudges(self, centre: tf.Tensor, moves: tf.Tensor, fit: tf.Tensor) -> tf.Tensor:
+        """How the inner shifts change as the outer factor moves, if the fit is to stay as it is.
+
+        That is the first-order effect of pseudo-observations of f, whose values are the fit's own.
+        """
+        assert self.pseudo is not None
+        cross = self.pseudo.summed(
+            self.approximation.inner, centre[..., None] * moves[..., None, :]
+        )
+        return -tf.reduce_sum(cross * fit[..., None, :], -1) / self.noise
+
+    def conditional(self, state: MixingSites, posterior: Whitened, draws: tf.Tensor) -> FactorSites:
+        """The inner sites, for draws [S, size] of the whitened outer factor."""
+        values = self.outer.values(draws)
+        if self.approximation.coupling == "exact":
+            return self.given(FactorMoments.at(values), self.rows)
+        if self.approximation.coupling == "none":
+            return state.inner
+        centre, fit = self.outer.values(posterior.mean), self.inner.condition(state.inner, False)[1]
+        nudges = self.nudges(centre, values - centre, fit.mean)
+        return state.inner._replace(shift=state.inner.shift + state.strength * nudges)
+
+    def read(self, state: MixingSites, batches: Any = None, rate: Any = None) -> ElboEstimate:
+        """The ELBO, by draws of the outer factor made from `white_noise`.
+
+        With a `rate`, the inner sites first move that far to their best, and the gradient is the
+        ELBO's once all sites have settled. The first of two `batches` is for that move alone.
+        """
+        onto, coupling = self.approximation
+        constant, white = rate is not None, self.white_noise()
+        first, rows = batches or (self.rows, self.rows)
+
+        def held(tree: Any) -> Any:
+            return map_tensors(tf.stop_gradient, tree) if constant else tree
+
+        value, posterior = self.outer.solve(state.outer)
+        outer = average = held(self.outer.moments(posterior))
+        if coupling != "none":
+            outer = FactorMoments.at(
+                average.mean + held(self.outer.values(white @ posterior.root[0]))
+            )
+        data = self.given(outer, rows)
+        if constant and coupling != "exact":
+            state = state._replace(inner=_mixed(state.inner, self.given(average, first), rate))
+        sites = held(data) if coupling == "exact" else state.inner
+        log_normaliser, inner = self.inner.condition(sites, constant)
+        # Taking the outer sites at the same draws cancels nearly all of the draws' noise.
+        value += log_normaliser - state.outer.expected(outer)
+        strength, centred = state.strength, inner
+        if constant or coupling != "exact":
+            value -= sites.expected(inner)
+            if coupling == "pseudo":
+                nudges = held(self.nudges(average.mean, outer.mean - average.mean, inner.mean))
+                moves = held(
+                    self.inner.condition(FactorSites(nudges, sites.precision), constant)[1].mean
+                )
+                by_prior = tf.reduce_sum(moves * FactorSites(nudges, sites.precision).slope(moves))
+                by_data = -tf.reduce_sum(
+                    moves * FactorSites(tf.zeros_like(moves), data.precision).slope(moves)
+                )
+                gain = tf.reduce_sum(moves * data.slope(inner.mean))
+                strength = tf.math.divide_no_nan(gain, by_prior + by_data)  # The ELBO is quadratic.
+                value -= 0.5 * state.strength**2 * by_prior / white.shape[0]
+                inner = inner._replace(mean=inner.mean + state.strength * moves)
+            value += data.expected(inner)
+        unseen = tf.reduce_sum(tf.linalg.diag_part(data.precision) * self.inner.residual, (1, 2))
+        value += rows.log_scale(self.noise, self.rows.size) - 0.5 * tf.reduce_mean(unseen)
+
+        back = rows.sites(1 - onto, inner.widened(self.inner.residual), self.noise)
+        precision = tf.reduce_mean(back.precision, 0, keepdims=True)
+        slope = tf.reduce_mean(back.slope(outer.mean), 0, keepdims=True)
+        target = FactorSites(FactorSites(slope, -precision).slope(average.mean), precision)
+        drift = _pull(target, state.outer, average)
+        if batches:  # A batch pulls both factors alike, so its noise cancels.
+            drift -= tf.transpose(_pull(self.given(average, rows), sites, centred))
+        return ElboEstimate(
+            value + self.log_weight, state, MixingSites(target, state.inner, strength), drift
+        )
+
+
+def advanced(estimate: ElboEstimate, rate: Any, mixing: tf.Tensor) -> MixingSites:
+    """A step to the target. Then a matrix mixes the outer factor, and its inverse the inner.
+
+    The likelihood is blind to that, so plain steps would follow it only at the prior's slow pace.
+    """
+    outer, inner, strength = _mixed(estimate.state, estimate.target, rate)
+    return MixingSites(
+        outer.transformed(tf.transpose(tf.linalg.inv(mixing))), inner.transformed(mixing), strength
+    )
