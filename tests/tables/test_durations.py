@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 from pandas.tseries.frequencies import to_offset
 
-from tfp_stgp.tables.dates import DAY
+from tfp_stgp.reading.dates import DAY
+from tfp_stgp.reading.table import Table
 from tfp_stgp.tables.durations import duration, future, period_length
-from tfp_stgp.tables.reading import Table
 
 CALENDAR = [
     "MS",
@@ -102,3 +102,21 @@ def test_what_is_unclear_is_refused_with_the_cure(value, cure):
 def test_working_days_are_no_period():
     with pytest.raises(ValueError, match="fixed length.*'1w'"):
         period_length("5B", True)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "zone", "horizon", "count"),
+    [
+        ("MS", None, "1y", 12),
+        ("ME", None, "365d", 12),
+        ("QS", None, 3, 3),
+        ("YS", None, "2 years", 2),
+        ("28D", None, "8w", 2),
+        ("D", "Europe/Berlin", "90d", 90),
+        ("h", "Europe/Berlin", pd.Timedelta(days=90), 2160),
+    ],
+)
+def test_forecast_times_follow_the_calendar(frequency, zone, horizon, count):
+    every = pd.date_range("2019-12-01", periods=30 + count, freq=frequency, tz=zone)
+    times = Table.of(pd.DataFrame({"t": every[:30]}), []).times("t")
+    assert times._replace(values=future(times, horizon, None)).shown().tolist() == list(every[30:])

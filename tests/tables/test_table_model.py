@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.tables.options import TableWarning
+from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.tables.predictive import predictive_of
 
 RESULTS = ["mean", "std", "lower", "upper"]

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..tables.options import DATE_ORDERS, HOLDOUTS, LIKELIHOODS, Options
+from ..reading.options import DATE_ORDERS, Options
+from ..tables.options import HOLDOUTS, LIKELIHOODS
 
 PICTURES = (
     "overview",

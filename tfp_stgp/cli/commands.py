@@ -9,11 +9,11 @@ from typing import Any
 
 import tfp_stgp as stgp
 
+from ..reading.options import Options, listed
+from ..reading.table import Table
 from ..tables.durations import future, period_length
-from ..tables.options import Options, listed
-from ..tables.reading import Table
 from ..tables.rows import identify, read_rows
-from ..tables.writing import write_csv
+from .output import write_csv
 
 
 def _start_tensorflow() -> None:
@@ -83,11 +83,11 @@ def fit(options: Namespace) -> None:
     )
     # Whatever is wrong with the file or the options is found before the wait for TensorFlow.
     columns = identify(table, **roles, geographic=options.geographic)
-    rows, whole = read_rows(table, columns, options.likelihood)
+    rows = read_rows(table, columns, options.likelihood)
     for period in options.period:
         period_length(period, columns.dated)
     if options.horizon:
-        future(columns.times(rows.inputs[whole, 0]), options.horizon, None)
+        future(columns.times(rows.inputs[:, 0]), options.horizon, None)
     _start_tensorflow()
     from ..persistence.saving import require_replaceable
 

@@ -4,23 +4,23 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ..reading.table import read_table
     from .fitting import fit_table
     from .model import TableModel
-    from .reading import read_table
     from .scoring import Scores
 
 __all__ = ["Scores", "TableModel", "fit_table", "read_table"]
 
 _MODULES = {
-    "Scores": "scoring",
-    "TableModel": "model",
-    "fit_table": "fitting",
-    "read_table": "reading",
+    "Scores": ".scoring",
+    "TableModel": ".model",
+    "fit_table": ".fitting",
+    "read_table": "..reading.table",
 }
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that a mistake in a file does not wait for TensorFlow.
     if name in _MODULES:
-        return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+        return getattr(importlib.import_module(_MODULES[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from .dates import DAY, Times, seconds_of
+from ..reading.dates import DAY, TimeValues, seconds_of
 
 MONTH = 365.2425 * DAY / 12
 MOST_STEPS = 10**7
@@ -72,8 +72,8 @@ def _with_unit(value: Any, name: str) -> Duration:
     """Our own units may be in any case. In pandas' the case matters: MS is not ms."""
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return Duration(pd.Timedelta(value).total_seconds())
-    found = re.fullmatch(r"\s*(\d*\.?\d+)?\s*([a-zA-Z]+)\s*", str(value))
-    count, unit = (float(found[1] or 1), found[2]) if found else (1, "")
+    match = re.fullmatch(r"\s*(\d*\.?\d+)?\s*([a-zA-Z]+)\s*", str(value))
+    count, unit = (float(match[1] or 1), match[2]) if match else (1, "")
     for seconds, names in _UNITS.items():
         if unit.lower() in names.split():
             months = count * seconds / MONTH if seconds >= MONTH else 0
@@ -95,38 +95,37 @@ def _with_unit(value: Any, name: str) -> Duration:
 
 def duration(value: Any, dated: bool, name: str) -> Duration:
     if dated:
-        found = _with_unit(value, name)
+        span = _with_unit(value, name)
     elif (length := as_number(value)) is not None:
-        found = Duration(length)
+        span = Duration(length)
     else:
         raise ValueError(
             f"The time column holds plain numbers, so `{name}` must be a number in their unit, "
             f"such as 1 for a year of decimal years, but it is {value!r}."
         )
-    if not 0 < found.length < np.inf:
+    if not 0 < span.length < np.inf:
         raise ValueError(f"`{name}` must be positive, but it is {value!r}.")
-    if dated and found.length < 1e-6:
+    if dated and span.length < 1e-6:
         raise ValueError(
             f"Dates are kept to the microsecond, so `{name}` cannot be {value!r}. Lengthen it, or "
             "give the times as plain numbers."
         )
-    return found
+    return span
 
 
 def period_length(value: Any, dated: bool) -> float:
     """A season has no start, so "YS" and "YE" are both a year."""
-    found = duration(value, dated, "period")
-    if not (
-        found.frequency is None or found.months or isinstance(found.frequency, pd.offsets.Week)
-    ):
+    period = duration(value, dated, "period")
+    weekly = isinstance(period.frequency, pd.offsets.Week)
+    if period.frequency is not None and not (period.months or weekly):
         raise ValueError(
             f"`period` must have a fixed length, and {value!r} has none. Give one such as '1w' "
             "for the working week, or '0.5mo'."
         )
-    return found.length
+    return period.length
 
 
-def usual_step(times: Times) -> Duration:
+def usual_step(times: TimeValues) -> Duration:
     distinct = np.unique(times.values)
     if len(distinct) < 2:
         return Duration(DAY if times.dated else 1.0)
@@ -139,7 +138,7 @@ def usual_step(times: Times) -> Duration:
     return Duration(float(f"{gap:.9g}"))
 
 
-def _wall_clock(last: Times) -> pd.Timestamp:
+def _wall_clock(last: TimeValues) -> pd.Timestamp:
     return last.shown()[0].tz_localize(None)
 
 
@@ -149,7 +148,7 @@ def _instants(wall: Any, zone: str | None) -> np.ndarray:
     return seconds_of(index.tz_localize(zone, ambiguous=early, nonexistent="shift_forward"))
 
 
-def _later(last: Times, step: Duration, counts: np.ndarray) -> np.ndarray:
+def _later(last: TimeValues, step: Duration, counts: np.ndarray) -> np.ndarray:
     local_days = last.zone and step.length % DAY == 0 and not step.elapsed
     if not last.dated or not (step.months or local_days):
         return last.values[0] + step.length * counts
@@ -159,17 +158,17 @@ def _later(last: Times, step: Duration, counts: np.ndarray) -> np.ndarray:
         end = {"day": 31} if start.is_month_end else {}
         wall = [start + pd.DateOffset(months=step.months * int(i), **end) for i in counts]
     else:
-        wall = Times(seconds_of([start]) + step.length * counts, True).shown()
+        wall = TimeValues(seconds_of([start]) + step.length * counts, True).shown()
     return _instants(wall, last.zone)
 
 
-def _end(last: Times, reach: Duration) -> float:
+def _end(last: TimeValues, reach: Duration) -> float:
     if reach.frequency is None:
         return float(_later(last, reach, np.ones(1))[0])
     return float(_instants([_wall_clock(last) + reach.frequency], last.zone)[0])
 
 
-def _steps_after(last: Times, step: Duration, count: int) -> np.ndarray:
+def _steps_after(last: TimeValues, step: Duration, count: int) -> np.ndarray:
     if step.frequency is None:
         return _later(last, step, np.arange(1.0, count + 1))
     start = _wall_clock(last)
@@ -177,7 +176,7 @@ def _steps_after(last: Times, step: Duration, count: int) -> np.ndarray:
     return _instants(wall[wall > start][:count], last.zone)
 
 
-def _steps_within(last: Times, step: Duration, reach: Duration) -> int:
+def _steps_within(last: TimeValues, step: Duration, reach: Duration) -> int:
     # From a month's start, "MS" is simply a month.
     anchored = step.frequency is not None and not (
         step.months and step.frequency.is_on_offset(_wall_clock(last))
@@ -194,7 +193,7 @@ def _steps_within(last: Times, step: Duration, reach: Duration) -> int:
     return int(steps * (1 + 1e-6))
 
 
-def future(times: Times, horizon: Any, step: Any) -> np.ndarray:
+def future(times: TimeValues, horizon: Any, step: Any) -> np.ndarray:
     """The times after the last one, up to the horizon. With dates, a bare number counts steps."""
     gap = usual_step(times) if step is None else duration(step, times.dated, "step")
     steps = as_number(horizon) if times.dated else None

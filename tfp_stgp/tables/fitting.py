@@ -12,13 +12,14 @@ from ..likelihoods.pointwise import count_latents, is_gaussian
 from ..models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP, checks
 from ..models.inducing import k_means
 from ..models.timeline import distinct_places
+from ..reading.options import listed
+from ..reading.table import Table
 from ..sde.terms import decompose
 from . import budget, defaults
 from .durations import period_length, usual_step
 from .model import TableModel
-from .options import LIKELIHOODS, listed
+from .options import COUNTS, LIKELIHOODS
 from .predictive import family
-from .reading import Table
 from .rows import identify, read_rows
 from .scaling import Scaling
 
@@ -62,22 +63,25 @@ def fit_table(
     :param reading: the options of `read_table`.
     """
     named = isinstance(likelihood, str)
-    if named and (likelihood := likelihood.lower().replace("_", "-")) not in LIKELIHOODS:
-        raise ValueError(f"`likelihood` must be one of {LIKELIHOODS}, but it is {likelihood!r}.")
     if named:
-        if exposure is not None and likelihood not in ("poisson", "negative-binomial"):
+        likelihood = likelihood.lower().replace("_", "-")
+        if likelihood not in LIKELIHOODS:
+            raise ValueError(
+                f"`likelihood` must be one of {LIKELIHOODS}, but it is {likelihood!r}."
+            )
+        if exposure is not None and likelihood not in COUNTS:
             raise ValueError("An exposure needs the likelihood poisson or negative-binomial.")
         likelihood = defaults.likelihood(likelihood, exposure is not None)
     _check_arguments(likelihood, exposure, kernel, period, pseudo_points, max_steps)
     roles, name = (time, target, space, covariates, exposure), family(likelihood)
     table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
     columns = identify(table, *roles, geographic)
-    rows, whole = read_rows(table, columns, name)
-    rows = rows.where(whole)
+    rows = read_rows(table, columns, name)
 
     scaling = Scaling.of(columns, rows, standardise=named and name in ("gaussian", "student-t"))
     X, Y = scaling.data(rows)
-    if is_default := kernel is None:
+    is_default = kernel is None
+    if is_default:
         unit = scaling.spreads[0]
         step = usual_step(columns.times(rows.inputs[:, 0])).length / unit
         periods = [period_length(x, columns.dated) / unit for x in listed(period)]
@@ -91,12 +95,16 @@ def fit_table(
     size = budget.Size(decomposition, len(X), len(np.unique(X[:, 0])), len(places), has_sites)
     count = size.pseudo_points() if pseudo_points is None else pseudo_points
     given = {"likelihood": likelihood, "mean_function": mean_function, "engine": engine}
-    given |= {"inference": inference} if has_sites else {}
-    if count := count * (count < len(places)):
-        given["inducing_variable"] = _pseudo_points(
-            places, decomposition.space_columns, count, scaling
-        )
-    kind = [[MarkovGPR, MarkovSGPR], [MarkovVGP, MarkovSVGP]][has_sites][bool(count)]
+    if count >= len(places):
+        count = 0  # As many pseudo-points as places are no cheaper than exact inference.
+    if count:
+        space_columns = decomposition.space_columns
+        given["inducing_variable"] = _pseudo_points(places, space_columns, count, scaling)
+    if has_sites:
+        given["inference"] = inference
+        kind: Any = MarkovSVGP if count else MarkovVGP
+    else:
+        kind = MarkovSGPR if count else MarkovGPR
     model = kind((X, Y), kernel, **given)
     history = budget.train(model, size.cost(count), max_steps, progress, callbacks=callbacks)
     if is_default:

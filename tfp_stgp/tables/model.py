@@ -1,23 +1,23 @@
 """A fitted model that takes and returns tables."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import gpflow
 import numpy as np
 import pandas as pd
 
 from .._conversion import require_count
 from ..models.base import MarkovModel
 from ..models.timeline import distinct_places
+from ..reading.options import TableWarning
+from ..reading.table import Table
 from ..training import History, fit
 from . import budget
 from .durations import MOST_STEPS, future
-from .options import TableWarning
 from .predictive import Predictive, family, predictive_of
-from .reading import Table
 from .rows import Columns, Rows, complete, read_inputs, read_rows, read_time
 from .scaling import Scaling, Served
 from .scoring import Scores, held_out
@@ -277,11 +277,11 @@ class TableModel:
             if holdout is not None:
                 raise ValueError("Give a table to score, or a `holdout`, but not both.")
             table = self._columns.open(table, target=True, **reading)
-            rows, whole = read_rows(table, self._columns, family(self.model.likelihood))
-            return self._score(rows.where(whole), level)
+            rows = read_rows(table, self._columns, family(self.model.likelihood))
+            return self._score(rows, level)
         test = held_out(self.rows.inputs, self._columns, holdout or "rows", fraction, seed)
         rest = dataclasses.replace(
-            self, model=gpflow.utilities.deepcopy(self.model), rows=self.rows.where(~test)
+            self, model=copy.deepcopy(self.model), rows=self.rows.where(~test)
         )
         rest.model.data = self.scaling.data(rest.rows)
         steps = budget.steps(rest.model, self.cost)

@@ -1,16 +1,17 @@
 """The role of each column, and a table's rows as numbers in its own units."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from .dates import Times
-from .header import folded
-from .options import TableWarning, listed, option
-from .reading import Table
+from ..reading.dates import TimeValues
+from ..reading.header import folded
+from ..reading.options import listed, option
+from ..reading.table import Table
+from .options import COUNTS
 
 _LONGITUDE = re.compile(r"(^|[^a-z]|geo|decimal)(lon|long|lng|longitude|laenge)($|[^a-z])")
 _LATITUDE = re.compile(r"(^|[^a-z]|geo|decimal)(lat|latitude|breite)($|[^a-z])")
@@ -37,13 +38,26 @@ class Columns:
     def places(self) -> slice:
         return slice(1, 1 + len(self.space))
 
-    def times(self, values: Any) -> Times:
-        return Times(np.atleast_1d(np.asarray(values, float)), self.dated, self.zone)
+    @property
+    def plane(self) -> tuple[int, int]:
+        """The inputs that are a map's axes: longitude and latitude, if there are any."""
+        if len(self.space) < 2:
+            raise ValueError("A map needs two columns of places. Give them as `space` in the fit.")
+        across, up = self.degrees or (0, 1)
+        return 1 + across, 1 + up
+
+    def times(self, values: Any) -> TimeValues:
+        return TimeValues(np.atleast_1d(np.asarray(values, float)), self.dated, self.zone)
+
+    def frame(self, inputs: np.ndarray) -> pd.DataFrame:
+        values = self.times(inputs[:, 0]).shown(), *inputs.T[1:]
+        return pd.DataFrame(dict(zip(self.inputs, values, strict=True)))
 
     def open(self, source: Any, target: bool = False, **options: Any) -> Table:
         """Another table, with the codes and the zone that the first was given."""
-        own = {"missing": self.missing, "timezone": self.zone if self.zone_is_given else None}
-        return Table.of(source, self.inputs + [self.target] * target, **(own | options))
+        first = {"missing": self.missing, "timezone": self.zone if self.zone_is_given else None}
+        wanted = [*self.inputs, self.target] if target else self.inputs
+        return Table.of(source, wanted, **(first | options))
 
 
 class Rows(NamedTuple):
@@ -55,10 +69,8 @@ class Rows(NamedTuple):
 
 
 def _degrees(space: tuple[str, ...], geographic: bool | None) -> tuple[int, int] | None:
-    east, north = (
-        [i for i, x in enumerate(space) if kind.search(folded(x))]
-        for kind in (_LONGITUDE, _LATITUDE)
-    )
+    east = [i for i, name in enumerate(space) if _LONGITUDE.search(folded(name))]
+    north = [i for i, name in enumerate(space) if _LATITUDE.search(folded(name))]
     if geographic is not False and len(east) == len(north) == 1 and east != north:
         return east[0], north[0]
     if geographic and len(space) < 2:
@@ -78,16 +90,17 @@ def identify(
     for role, name in (("time", time), ("target", target)):
         if len(listed(name)) != 1:
             raise ValueError(f"`{role}` must name one column, but it is {name!r}.")
-    (when,), (what,), where, extra, scale = (
+    (time,), (target,), space, covariates, exposure = (
         tuple(map(table.name_of, listed(x))) for x in (time, target, space, covariates, exposure)
     )
-    for names in ((when, what, *where, *scale), (when, what, *extra)):
+    # A coordinate or the exposure may be a covariate too.
+    for names in ((time, target, *space, *exposure), (time, target, *covariates)):
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"Column {twice[0]!r} is given twice. Each column has one role.")
-    _, dated, zone = table.times(when)
+    _, dated, zone = table.times(time)
     return Columns(
-        *(when, what, where, extra, scale[0] if scale else None),
-        degrees=_degrees(where, geographic),
+        *(time, target, space, covariates, exposure[0] if exposure else None),
+        degrees=_degrees(space, geographic),
         dated=dated,
         zone=zone,
         zone_is_given=bool(table.options.timezone),
@@ -96,18 +109,16 @@ def identify(
 
 
 def read_time(table: Table, columns: Columns) -> np.ndarray:
-    times, name = (
-        table.times(columns.time, columns.dated),
-        f"Column {columns.time!r} of {table.name}",
-    )
+    times = table.times(columns.time, columns.dated)
+    name = f"Column {columns.time!r} of {table.name}"
     if np.isnan(times.values).all():
         return times.values
-    if times.dated != columns.dated:
-        kinds = ["plain numbers", "dates"]
-        cure = f" If these are dates, give {option('time_format', 'excel')}, unix or a pattern."
+    if times.dated and not columns.dated:
+        raise ValueError(f"{name} holds dates, but the model's times are plain numbers.")
+    if columns.dated and not times.dated:
         raise ValueError(
-            f"{name} holds {kinds[times.dated]}, but the model's times are {kinds[columns.dated]}."
-            + (cure if columns.dated else "")
+            f"{name} holds plain numbers, but the model's times are dates. If these are dates, "
+            f"give {option('time_format', 'excel')}, unix or a pattern."
         )
     if times.zone and not columns.zone:
         raise ValueError(
@@ -122,27 +133,19 @@ def read_time(table: Table, columns: Columns) -> np.ndarray:
     return times.values
 
 
-def refuse(table: Table, name: str, bad: np.ndarray, why: str) -> None:
-    if bad.any():
-        raise ValueError(f"{table.column(name).cell(bad)} {why}")
-
-
 def read_inputs(table: Table, columns: Columns, times: np.ndarray | None = None) -> np.ndarray:
     """With NaN in the cells that are missing. `times` stand in for the table's own."""
     times = read_time(table, columns) if times is None else times
     inputs = np.column_stack([times, *map(table.numbers, columns.inputs[1:])])
-    for index, limit, what in zip(
-        columns.degrees or (), (360, 90), ("longitude", "latitude"), strict=False
-    ):
-        refuse(
-            table,
-            columns.space[index],
-            np.abs(inputs[:, 1 + index]) > limit,
-            f"is not a {what} in degrees. If the places are on a plane, give --planar (in Python, "
-            "geographic=False).",
-        )
+    if columns.degrees:
+        cure = "If the places are on a plane, give --planar (in Python, geographic=False)."
+        east, north = columns.plane
+        for axis, limit, what in ((east, 360, "longitude"), (north, 90, "latitude")):
+            beyond = np.abs(inputs[:, axis]) > limit
+            table.column(columns.inputs[axis]).refuse(beyond, f"is not a {what} in degrees. {cure}")
     if columns.exposure:
-        refuse(table, columns.exposure, inputs[:, -1] < 0, "is a negative exposure. Correct it.")
+        why = "is a negative exposure. Correct it."
+        table.column(columns.exposure).refuse(inputs[:, -1] < 0, why)
     return inputs
 
 
@@ -151,33 +154,28 @@ def complete(
 ) -> np.ndarray:
     """Which of some rows have every input. The others get a warning."""
     for name, absent in zip(columns.inputs, np.isnan(inputs).T & among, strict=True):
-        if absent.any():
-            warnings.warn(
-                f"{table.column(name).cell(absent)} is missing, so {fate}.",
-                TableWarning,
-                stacklevel=3,
-            )
+        table.column(name).warn(absent, f"is missing, so {fate}.")
     return np.asarray(among & ~np.isnan(inputs).any(1))
 
 
-def read_rows(table: Table, columns: Columns, likelihood: str) -> tuple[Rows, np.ndarray]:
-    """All rows, and which of them are whole."""
+def read_rows(table: Table, columns: Columns, likelihood: str) -> Rows:
+    """The rows that have every input and the target."""
     rows = Rows(read_inputs(table, columns), table.numbers(columns.target))
     values = np.nan_to_num(rows.values)
-    if likelihood in ("poisson", "negative-binomial"):
+    target = table.column(columns.target)
+    if likelihood in COUNTS:
         why = (
             "is not a count: a whole number from 0 up. For a rate, give the count and an exposure."
         )
-        refuse(table, columns.target, (values < 0) | (values % 1 != 0), why)
+        target.refuse((values < 0) | (values % 1 != 0), why)
     if likelihood == "bernoulli":
-        why = "is not 0, 1, true, false, yes or no. Recode it."
-        refuse(table, columns.target, (values != 0) & (values != 1), why)
+        target.refuse(~np.isin(values, (0, 1)), "is not 0, 1, true, false, yes or no. Recode it.")
     if columns.exposure:
         why = "is zero, but the row has events. Correct the exposure."
-        refuse(table, columns.exposure, (rows.inputs[:, -1] == 0) & (values > 0), why)
+        table.column(columns.exposure).refuse((rows.inputs[:, -1] == 0) & (values > 0), why)
     whole = complete(table, columns, rows.inputs, ~np.isnan(rows.values), "the row is left out")
     if not whole.any():
         raise ValueError(
             f"{table.name} has no row with a value in each of {[*columns.inputs, columns.target]}."
         )
-    return rows, whole
+    return rows.where(whole)

@@ -7,7 +7,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .dates import DAY
+from ..reading.dates import DAY
 from .rows import Columns, Rows
 
 EARTH_KM = 6371.0088

@@ -1,18 +1,17 @@
 """Reading numbers, with either decimal mark."""
 
 import contextlib
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import Column, Kind
-from .options import TableWarning, option
-from .splitting import TEXT, flags, matches
+from .column import TEXT, Column, Kind, flags, matches
+from .options import option
 
 _SENTINELS = [
+    # Two to seven nines, with the point anywhere after the second: -99, -99.9, -999 and so on.
     *(-(10**digits - 1) / 10**places for digits in range(2, 8) for places in range(digits - 1)),
     *(999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, -32767.0, -32768.0, 32767.0, 65535.0),
     *(-888.0, -8888.0, -7777.0, 1e20, 1e30, -1e30, 9.96921e36, -9.96921e36),
@@ -39,7 +38,8 @@ def _floats(cells: pa.Array) -> np.ndarray:
 
 def _from_text(column: Column, elsewhere: Callable[[], str | None], suspect: bool) -> np.ndarray:
     cells, given = column.text(), column.options.decimal
-    if given == "." or not (given or suspect) or (not given and decimal_mark(cells[:1000]) == "."):
+    likely = given or (decimal_mark(cells[:1000]) if suspect else ".")
+    if likely == ".":
         with contextlib.suppress(pa.ArrowInvalid):
             return _floats(cells)
     # A spreadsheet may put an apostrophe, or a formula, around a number to keep it text.
@@ -49,19 +49,18 @@ def _from_text(column: Column, elsewhere: Callable[[], str | None], suspect: boo
         cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(words, TEXT)), digit, cells)
     mark = given or decimal_mark(cells) or elsewhere()
     if mark is None:
-        unclear = matches(cells, "[.,]" if suspect else ",") & matches(cells, _grammar("."))
-        if unclear.any():
-            raise ValueError(
-                f"{column.cell(unclear)} may hold a decimal mark or a thousands separator. Say "
-                f"which mark is the decimal one: {option('decimal', ',')}, or a point."
-            )
-    mark = mark or "."
-    if (bad := ~matches(cells, _grammar(mark)) & flags(cells.is_valid())).any():
-        sample = cells[int(bad.argmax())].as_py()[:20]
-        raise ValueError(
-            f"{column.cell(bad)} is not a number{' with a decimal comma' * (mark == ',')}. Correct "
-            f"it or, if it means that there is no value, give {option('missing', sample)}."
+        column.refuse(
+            matches(cells, "[.,]" if suspect else ",") & matches(cells, _grammar(".")),
+            "may hold a decimal mark or a thousands separator. Say which mark is the decimal one: "
+            f"{option('decimal', ',')}, or a point.",
         )
+    mark = mark or "."
+    bad = ~matches(cells, _grammar(mark)) & flags(cells.is_valid())
+    if bad.any():
+        wanted = "a number with a decimal comma" if mark == "," else "a number"
+        cure = option("missing", cells[int(bad.argmax())].as_py()[:20])
+        why = f"is not {wanted}. Correct it or, if it means that there is no value, give {cure}."
+        column.refuse(bad, why)
     cells = pc.replace_substring_regex(cells, rf"[^-+\deEdD{mark}]|^\+", "")
     return _floats(pc.replace_substring_regex(pc.replace_substring(cells, ",", "."), "[dD]", "e"))
 
@@ -69,23 +68,15 @@ def _from_text(column: Column, elsewhere: Callable[[], str | None], suspect: boo
 def _from_cells(column: Column, elsewhere: Callable[[], str | None], suspect: bool) -> np.ndarray:
     """Text, with any typed numbers among it."""
     kinds = column.kinds()
-    if (bad := ~np.isin(kinds, (Kind.EMPTY, Kind.TEXT, Kind.NUMBER))).any():
-        raise ValueError(
-            f"{column.cell(bad)} is a date or a time, where a number is needed. Correct it or, in "
-            "a workbook, format the cell as a number."
-        )
+    column.refuse(
+        ~np.isin(kinds, (Kind.EMPTY, Kind.TEXT, Kind.NUMBER)),
+        "is a date or a time, where a number is needed. Correct it or, in "
+        "a workbook, format the cell as a number.",
+    )
     values = _from_text(column, elsewhere, suspect)
     if (typed := kinds == Kind.NUMBER).any():
         values[typed] = column.values(typed).astype(float)
     return values
-
-
-def _declared_missing(column: Column) -> list[float]:
-    found = []
-    for token in column.options.missing:
-        with contextlib.suppress(ValueError):
-            found.append(float(token.replace(",", ".")))
-    return found
 
 
 def read_numbers(column: Column, elsewhere: Callable[[], str | None], suspect: bool) -> np.ndarray:
@@ -104,11 +95,12 @@ def read_numbers(column: Column, elsewhere: Callable[[], str | None], suspect: b
             f"Column {column.name!r} holds {typed.dtype}, where numbers are needed. Convert it or, "
             "in a workbook, format its cells as numbers."
         )
-    for code in _declared_missing(column):
-        # A float32 column holds its codes only to seven digits.
-        values[(values == code) | (values == float(np.float32(code)))] = np.nan
-    if (bad := np.isinf(values)).any():
-        raise ValueError(f"{column.cell(bad)} is infinite. Correct it, or leave the cell empty.")
+    for token in column.options.missing:
+        with contextlib.suppress(ValueError):  # It may be a word.
+            code = float(token.replace(",", "."))
+            # A float32 column holds its codes only to seven digits.
+            values[(values == code) | (values == float(np.float32(code)))] = np.nan
+    column.refuse(np.isinf(values), "is infinite. Correct it, or leave the cell empty.")
     return values
 
 
@@ -119,12 +111,13 @@ def warn_of_sentinels(column: Column, values: np.ndarray) -> None:
         if not np.isclose(code, _SENTINELS, rtol=1e-6, atol=0).any():
             continue
         rest = seen[seen != code]
-        apart = np.abs(rest - code).min() > 0.5 * np.ptp(rest) if len(rest) else abs(code) > 900
-        if apart or (code < 0 < len(rest) and rest.min() >= 0):
-            shown = int(code) if code == int(code) and abs(code) < 1e9 else float(f"{code:.7g}")
-            warnings.warn(
-                f"{column.cell(values == code)} looks like a code for a missing value, but is "
-                f"used as a number. If it is one, give {option('missing', shown)}.",
-                TableWarning,
-                stacklevel=2,
-            )
+        if len(rest):
+            apart = np.abs(rest - code).min() > 0.5 * np.ptp(rest) or code < 0 <= rest.min()
+        else:
+            apart = abs(code) > 900
+        shown = int(code) if code == int(code) and abs(code) < 1e9 else float(f"{code:.7g}")
+        column.warn(
+            apart & (values == code),
+            "looks like a code for a missing value, but is used as a number. If it is one, give "
+            f"{option('missing', shown)}.",
+        )

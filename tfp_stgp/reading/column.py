@@ -16,16 +16,25 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .options import Options
-from .splitting import TEXT
+from .options import Options, warn
 
+TEXT = pa.large_string()
 _MISSING = [
     *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing", "nd"),
     *("n.d.", "<na>", "#n/a", "#na", "#nv", "\\n", "(null)", "no data", "nodata", "k.a."),
 ]
 _MARKS = [mark * count for mark in "-–—.?*" for count in range(1, 9)]
-_TOKENS = ["", *_MARKS, *(spell(x) for x in _MISSING for spell in (str, str.upper, str.title))]
-_TOKENS += ["NaN", "NaT"]
+_NO_VALUE = ["", "NaN", "NaT", *_MARKS, *_MISSING]
+_NO_VALUE += [*map(str.upper, _MISSING), *map(str.title, _MISSING)]
+
+
+def flags(array: pa.Array) -> np.ndarray:
+    """Arrow's truth values as NumPy's, with null as false."""
+    return np.array(pc.fill_null(array, False).to_numpy(zero_copy_only=False))
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    return flags(pc.match_substring_regex(cells, pattern))
 
 
 class Kind(enum.IntEnum):
@@ -94,11 +103,12 @@ class Column(NamedTuple):
         if isinstance(cells, pd.Series):
             cells = self.only(np.isin(self.kinds(), (Kind.TEXT, Kind.EMPTY))).cells
             cells = pa.array(cells.astype("string[pyarrow]"))
-            cells = pc.utf8_trim_whitespace(pa.table([cells], [""])[0].combine_chunks().cast(TEXT))
-        absent = pc.is_in(cells, pa.array(_TOKENS + self.options.missing, TEXT))
+            cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+            cells = pc.utf8_trim_whitespace(cells.cast(TEXT))
+        absent = pc.is_in(cells, pa.array(_NO_VALUE + self.options.missing, TEXT))
         return pc.if_else(absent, None, cells) if pc.any(absent).as_py() else cells
 
-    def cell(self, bad: np.ndarray) -> str:
+    def _describe(self, bad: np.ndarray) -> str:
         """The first bad cell, as the subject of a sentence."""
         index, count = int(np.argmax(bad)), np.count_nonzero(bad)
         typed = isinstance(self.cells, pd.Series)
@@ -106,3 +116,12 @@ class Column(NamedTuple):
         more = f" (and {count - 1:,} more like it)" if count > 1 else ""
         shown = value if len(value) <= 40 else f"{value[:37]}..."
         return f"{self.row_name(index)}, column {self.name!r}: {shown!r}{more}"
+
+    def refuse(self, bad: np.ndarray, why: str) -> None:
+        """Raise an error that names the first bad cell, if there is one."""
+        if bad.any():
+            raise ValueError(f"{self._describe(bad)} {why}")
+
+    def warn(self, odd: np.ndarray, why: str) -> None:
+        if odd.any():
+            warn(f"{self._describe(odd)} {why}")

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-HEAD = 2000  # lines
+HEAD_LINES = 2000
 ALIGNED = " "
 _DELIMITERS = "\t;|,"
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
@@ -29,8 +29,8 @@ def folded(name: Any) -> str:
 
 def position(name: Any) -> int | None:
     """Of a column that is asked for by number, from 1."""
-    found = re.fullmatch(r"(?:column_)?([0-9]{1,9})", folded(name))
-    return int(found[1]) if found else None
+    match = re.fullmatch(r"(?:column_)?([0-9]{1,9})", folded(name))
+    return int(match[1]) if match else None
 
 
 def is_value(cell: str) -> bool:
@@ -50,7 +50,11 @@ def _is_data(row: Sequence[str]) -> bool:
     return not _COMMENT.match(row[0]) and any(map(is_value, row))
 
 
-def _named(row: Sequence[str], aligned: bool) -> list[str]:
+def _count_filled(row: Sequence[str]) -> int:
+    return sum(map(bool, row))
+
+
+def _uncommented(row: Sequence[str], aligned: bool) -> list[str]:
     """A header may be a comment."""
     first = row[0].lstrip("#% ")
     return list(row[1:]) if aligned and not first else [first or row[0], *row[1:]]
@@ -58,19 +62,20 @@ def _named(row: Sequence[str], aligned: bool) -> list[str]:
 
 def by_names(rows: Sequence[Sequence[str]], wanted: Sequence[Any], aligned: bool) -> Header | None:
     """The last line that holds every wanted name before the data begin."""
-    names, found = {folded(x) for x in wanted if position(x) is None}, None
+    names = {folded(x) for x in wanted if position(x) is None}
+    header = None
     for index, row in enumerate(rows if names else ()):
-        own = _named(row, aligned)
+        cells = _uncommented(row, aligned)
         if aligned:  # Names may hold spaces.
-            holds = all(f" {name} " in f" {folded(' '.join(own))} " for name in names)
+            holds = all(f" {name} " in f" {folded(' '.join(cells))} " for name in names)
         else:
-            own = list(row) if folded(row[0]) in names else own
-            holds = names <= set(map(folded, own))
+            cells = list(row) if folded(row[0]) in names else cells
+            holds = names <= set(map(folded, cells))
         if holds:
-            found = Header(own, index, index + 1)
-        elif found and _is_data(row) and sum(map(bool, row)) >= len(names):
+            header = Header(cells, index, index + 1)
+        elif header and _is_data(row) and _count_filled(row) >= len(names):
             break
-    return found
+    return header
 
 
 def _usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
@@ -86,24 +91,24 @@ def by_shape(rows: Sequence[Sequence[str]], aligned: bool) -> Header:
     width = _usual_width(rows)[0]
     filled = [index for index, row in enumerate(rows) if any(row)]
     least = 1 if width == 1 else 2
-    data = (i for i in filled if _is_data(rows[i]) and sum(map(bool, rows[i])) >= least)
+    data = (i for i in filled if _is_data(rows[i]) and _count_filled(rows[i]) >= least)
     body = next((i for i in data if len(rows[i]) >= width), None)
     if body is None:
         return Header(list(rows[filled[0]]), filled[0], filled[0] + 1)
-    found = Header(None, None, body)
+    header = Header(None, None, body)
     for index in reversed([i for i in filled if i < body]):
-        names, comment = _named(rows[index], aligned), _COMMENT.match(rows[index][0])
+        names, comment = _uncommented(rows[index], aligned), _COMMENT.match(rows[index][0])
+        # Aligned names may hold spaces, so their count says nothing.
+        fits = len(names) == width or (aligned and not comment and not header.names)
         if _is_data(rows[index]):
-            if found.names:
+            if header.names:
                 break
-            found = found._replace(body=index)  # A first row with cells left out.
-        elif (len(names) == width or (aligned and not comment and not found.names)) and (
-            sum(map(bool, names)) >= least and not (comment and found.names)
-        ):
-            found = Header(names, index, index + 1)  # Going on past a row of units.
-        elif found.names or aligned:
+            header = header._replace(body=index)  # A first row with cells left out.
+        elif fits and _count_filled(names) >= least and not (comment and header.names):
+            header = Header(names, index, index + 1)  # Going on past a row of units.
+        elif header.names or aligned:
             break
-    return found
+    return header
 
 
 def sniff(lines: Sequence[str], wanted: Sequence[Any], given: str | None) -> tuple[str, Header]:

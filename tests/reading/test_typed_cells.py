@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, to_excel
 
+from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.reading.table import Table
 from tfp_stgp.tables import read_table
-from tfp_stgp.tables.options import TableWarning
-from tfp_stgp.tables.reading import Table
 from tfp_stgp.tables.rows import identify, read_time
 
 pytestmark = pytest.mark.filterwarnings("error::tfp_stgp.tables.options.TableWarning")

@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -10,10 +9,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import Column, Kind
-from .dates import DAY, Times, by_pattern, from_timestamps, in_zone, uncompacted, written_dates
-from .options import TableWarning, option
-from .splitting import TEXT, flags, matches
+from .column import TEXT, Column, Kind, flags, matches
+from .dates import (
+    DAY,
+    TimeValues,
+    by_pattern,
+    compact_to_iso,
+    from_timestamps,
+    in_zone,
+    written_dates,
+)
+from .options import NUMERIC_TIMES, option, warn
 
 # 1970, in the days of a spreadsheet that counts from 1900, and of one that counts from 1904.
 _SINCE_1900, _SINCE_1904 = 25569, 24107
@@ -22,7 +28,7 @@ _CODED_DATES = {"excel": ("a spreadsheet's dates", 1e4, 6e4), "unix": ("Unix sec
 Numbers = Callable[[Column], np.ndarray]
 
 
-def read_times(column: Column, numbers: Numbers, expected: bool | None) -> Times:
+def read_times(column: Column, numbers: Numbers, expected: bool | None) -> TimeValues:
     """`expected` says whether a model needs dates, and `numbers` reads a column as numbers."""
     typed = column.typed
     if typed is None:
@@ -30,19 +36,17 @@ def read_times(column: Column, numbers: Numbers, expected: bool | None) -> Times
     if typed.dtype.kind == "M":
         return _from_dates(column, typed)
     if typed.dtype.kind == "m":
-        return Times(typed.dt.total_seconds().to_numpy(float) / DAY, False)
+        return TimeValues(typed.dt.total_seconds().to_numpy(float) / DAY, False)
     return _from_numbers(column, numbers(column), expected)
 
 
-def _from_cells(column: Column, numbers: Numbers, expected: bool | None) -> Times:
+def _from_cells(column: Column, numbers: Numbers, expected: bool | None) -> TimeValues:
     """Each kind of cell is read in its own way, and the parts must agree."""
     kinds, text = column.kinds(), column.text()
     written, numeric, dated = flags(text.is_valid()), kinds == Kind.NUMBER, kinds == Kind.DATE
-    if (bad := kinds == Kind.TIME_OF_DAY).any():
-        raise ValueError(f"{column.cell(bad)} is a time of day with no date. Add the date to it.")
+    column.refuse(kinds == Kind.TIME_OF_DAY, "is a time of day with no date. Add the date to it.")
     if (lengths := kinds == Kind.DURATION).any():
-        if (bad := written | numeric | dated).any():
-            raise ValueError(f"{column.cell(bad)} is not a duration like the others. Correct it.")
+        column.refuse(written | numeric | dated, "is not a duration like the others. Correct it.")
         return read_times(column.only(lengths), numbers, expected)
     if not (numeric.any() or dated.any()):
         return _from_text(column, text, numbers, expected)
@@ -63,22 +67,23 @@ def _from_cells(column: Column, numbers: Numbers, expected: bool | None) -> Time
     return times
 
 
-def _joined(column: Column, parts: list[Times]) -> Times:
+def _joined(column: Column, parts: list[TimeValues]) -> TimeValues:
     """Each part has NaN in the others' rows."""
     seconds, zoned = np.full(len(column.cells), np.nan), np.zeros(len(column.cells), bool)
     for part in parts:
-        own = ~np.isnan(part.values)
-        if own.any() and not part.dated:
-            raise ValueError(
-                f"{column.cell(own)} is a number among dates. Correct it or, if it is a "
-                f"spreadsheet's day number, give {option('time_format', 'excel')}."
+        present = ~np.isnan(part.values)
+        if not part.dated:
+            column.refuse(
+                present,
+                "is a number among dates. Correct it or, if it is a spreadsheet's day number, give "
+                f"{option('time_format', 'excel')}.",
             )
-        seconds[own], zoned[own] = part.values[own], part.zone is not None
+        seconds[present], zoned[present] = part.values[present], part.zone is not None
     zones = {part.zone for part in parts if part.zone}
     return in_zone(column, seconds, zoned, zones.pop() if len(zones) == 1 else "UTC")
 
 
-def _from_dates(column: Column, dates: pd.Series) -> Times:
+def _from_dates(column: Column, dates: pd.Series) -> TimeValues:
     index = pd.DatetimeIndex(dates)
     for code in column.options.missing:
         with contextlib.suppress(ValueError):
@@ -86,7 +91,7 @@ def _from_dates(column: Column, dates: pd.Series) -> Times:
     return from_timestamps(column, index)
 
 
-def _from_date_objects(column: Column, dated: np.ndarray) -> list[Times]:
+def _from_date_objects(column: Column, dated: np.ndarray) -> list[TimeValues]:
     """The dates with no zone, and those with one, which pandas cannot hold together."""
     stamps = [
         x.to_timestamp() if isinstance(x, pd.Period) else pd.Timestamp(x)
@@ -105,49 +110,50 @@ def _from_date_objects(column: Column, dated: np.ndarray) -> list[Times]:
 
 def _warn_of_swaps(column: Column, dated: np.ndarray, text: pa.Array) -> None:
     """A spreadsheet that expects the other order turns 01/02 into a date, and 13/02 into text."""
-    left = matches(text, r"^((1[3-9]|[23]\d)[-./]\d\d?|\d\d?[-./](1[3-9]|[23]\d))[-./]\d\d")
+    past_12th = matches(text, r"^((1[3-9]|[23]\d)[-./]\d\d?|\d\d?[-./](1[3-9]|[23]\d))[-./]\d\d")
     days = [pd.Timestamp(x).day for x in column.values(dated) if not isinstance(x, pd.Period)]
-    if np.array_equal(left, flags(text.is_valid())) and max(days, default=31) <= 12:
-        warnings.warn(
-            f"{column.cell(left)} is text among typed dates, none of which is after the 12th. A "
-            "spreadsheet may have swapped their day and month. If so, use the file that it read.",
-            TableWarning,
-            stacklevel=2,
+    if np.array_equal(past_12th, flags(text.is_valid())) and max(days, default=31) <= 12:
+        column.warn(
+            past_12th,
+            "is text among typed dates, none of which is after the 12th. A spreadsheet may have "
+            "swapped their day and month. If so, use the file that it read.",
         )
 
 
-def _from_text(column: Column, cells: pa.Array, numbers: Numbers, expected: bool | None) -> Times:
+def _from_text(
+    column: Column, cells: pa.Array, numbers: Numbers, expected: bool | None
+) -> TimeValues:
     form = column.options.time_format
-    if form in ("unix", "excel", "number"):
+    if form in NUMERIC_TIMES:
         return _from_numbers(column, numbers(column), expected)
     if form:
         return by_pattern(column, cells, form)
-    if expected is not False and (spelled := uncompacted(column, cells, expected)) is not None:
+    if expected is not False and (spelled := compact_to_iso(column, cells, expected)) is not None:
         return written_dates(column, spelled)
     if _look_like_numbers(cells):
         return _plain(column, numbers(column), expected)
     return written_dates(column, cells)
 
 
-def _from_numbers(column: Column, values: np.ndarray, expected: bool | None) -> Times:
+def _from_numbers(column: Column, values: np.ndarray, expected: bool | None) -> TimeValues:
     form = column.options.time_format
     if form == "unix":
-        return Times(values, True, column.options.timezone or "UTC")
+        return TimeValues(values, True, column.options.timezone or "UTC")
     if form == "excel":
         return _from_day_numbers(column, values)
     if form == "number":
-        return Times(values, False)
+        return TimeValues(values, False)
     if form:
         return by_pattern(column, _digits(column, values, form), form)
     known = values[~np.isnan(values)]
     if expected is not False and np.all((known % 1 == 0) & (known > 1e5) & (known < 1e14)):
         digits = pc.cast(pc.cast(pa.array(values, from_pandas=True), pa.int64()), TEXT)
-        if (spelled := uncompacted(column, digits, expected)) is not None:
+        if (spelled := compact_to_iso(column, digits, expected)) is not None:
             return written_dates(column, spelled)
     return _plain(column, values, expected)
 
 
-def _from_day_numbers(column: Column, days: np.ndarray) -> Times:
+def _from_day_numbers(column: Column, days: np.ndarray) -> TimeValues:
     # Excel counts a 29 February 1900, as day 60, and has no day before 1. Other spreadsheets
     # agree with it from day 61, and use those numbers for real days.
     if not column.from_1904 and not np.any((days < 1) | (np.floor(days) == 60)):
@@ -161,23 +167,23 @@ def _digits(column: Column, values: np.ndarray, pattern: str) -> pa.Array:
     sample = datetime.datetime(2000, 1, 1).strftime(pattern)
     width = 0 if pattern.startswith("%Y") else len(sample)
     places = len(sample.partition(".")[2])
-    if (bad := np.abs(values - np.round(values, places)) > 0).any():
-        raise ValueError(f"{column.cell(bad)} does not fit the pattern {pattern}. Correct either.")
+    column.refuse(
+        np.abs(values - np.round(values, places)) > 0,
+        f"does not fit the pattern {pattern}. Correct either.",
+    )
     return pa.array([None if np.isnan(x) else f"{x:0{width}.{places}f}" for x in values], TEXT)
 
 
-def _plain(column: Column, values: np.ndarray, expected: bool | None) -> Times:
+def _plain(column: Column, values: np.ndarray, expected: bool | None) -> TimeValues:
     """Numbers stay numbers, with a warning if they may be dates in a usual code."""
     known = values[~np.isnan(values)]
     for form, (words, low, high) in _CODED_DATES.items():
         if expected is None and len(known) and low < known.min() <= known.max() < high:
-            warnings.warn(
+            warn(
                 f"Column {column.name!r} is read as plain numbers. If they are {words}, give "
-                f"{option('time_format', form)}. 'number' in its place ends this warning.",
-                TableWarning,
-                stacklevel=2,
+                f"{option('time_format', form)}. 'number' in its place ends this warning."
             )
-    return Times(values, False)
+    return TimeValues(values, False)
 
 
 def _look_like_numbers(cells: pa.Array) -> bool:

@@ -1,5 +1,7 @@
 import gzip
 import io
+import subprocess
+import sys
 import warnings
 
 import hypothesis
@@ -10,11 +12,10 @@ import pandas as pd
 import pytest
 from support import shared_file
 
-from tfp_stgp.tables import files, read_table
-from tfp_stgp.tables.durations import future
-from tfp_stgp.tables.options import TableWarning
-from tfp_stgp.tables.reading import Table
-from tfp_stgp.tables.writing import write_csv
+from tfp_stgp.cli.output import write_csv
+from tfp_stgp.reading import files
+from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.tables import read_table
 
 DATES = pd.to_datetime(["2020-02-27", "2020-03-01", "2020-12-02"])
 VALUES = [1234.5, np.nan, -0.25]
@@ -212,19 +213,25 @@ def test_text_stays_text():
     assert file.getvalue() == text.replace("=", "'=").replace("@", "'@").replace("-b", "'-b")
 
 
-@pytest.mark.parametrize(
-    ("frequency", "zone", "horizon", "count"),
-    [
-        ("MS", None, "1y", 12),
-        ("ME", None, "365d", 12),
-        ("QS", None, 3, 3),
-        ("YS", None, "2 years", 2),
-        ("28D", None, "8w", 2),
-        ("D", "Europe/Berlin", "90d", 90),
-        ("h", "Europe/Berlin", pd.Timedelta(days=90), 2160),
-    ],
-)
-def test_forecast_times_follow_the_calendar(frequency, zone, horizon, count):
-    every = pd.date_range("2019-12-01", periods=30 + count, freq=frequency, tz=zone)
-    times = Table.of(pd.DataFrame({"t": every[:30]}), []).times("t")
-    assert times._replace(values=future(times, horizon, None)).shown().tolist() == list(every[30:])
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(TableWarning) as caught:
+        read_table(io.StringIO(CLEAN + CLEAN))
+    assert [x.filename for x in caught] == [__file__]
+
+
+def test_reading_imports_no_tensorflow(tmp_path):
+    samples = {
+        "a.csv": CLEAN.encode(),
+        "a.xlsx": workbook(data=CELLS),
+        "a.parquet": SAME["parquet"],
+    }
+    for name, content in samples.items():
+        (tmp_path / name).write_bytes(content)
+    program = """
+import sys
+import tfp_stgp as stgp
+print([stgp.tables.read_table(path, time="date").shape for path in sys.argv[1:]])
+print([name for name in sys.modules if name.startswith(("tensorflow", "gpflow", "keras"))])
+"""
+    command = [sys.executable, "-c", program, *(tmp_path / name for name in samples)]
+    assert subprocess.check_output(command, text=True) == "[(3, 3), (3, 3), (3, 3)]\n[]\n"

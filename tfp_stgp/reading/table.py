@@ -4,7 +4,6 @@ import contextlib
 import difflib
 import functools
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,12 +12,12 @@ import pandas as pd
 import pyarrow as pa
 
 from . import files, header
-from .column import Column, Kind
-from .dates import Times
+from .column import Column, Kind, matches
+from .dates import TimeValues
 from .header import folded
 from .numbers import decimal_mark, read_numbers, warn_of_sentinels
-from .options import Options, TableWarning, listed, option
-from .splitting import matches, split_text
+from .options import Options, listed, option
+from .splitting import split_text
 from .times import read_times
 from .workbooks import read_workbook
 
@@ -27,10 +26,10 @@ class Table:
     """`wanted` names the columns that will be asked for, which helps to find the header."""
 
     def __init__(self, source: Any, wanted: Sequence[Any], options: Options) -> None:
-        self.options, self._guessed = options, False
-        self._from_1904 = False
+        self.options = options
+        self._encoding_is_guess = self._from_1904 = False
         self._separator: str | None = None
-        self._read: dict[int, Any] = {}
+        self._parsed: dict[int, Any] = {}
         self._frame: pd.DataFrame | None = None
         self.name = "the table"
         if isinstance(source, pd.DataFrame | pd.Series | Mapping):
@@ -66,7 +65,7 @@ class Table:
             if name is not None and name not in self.names:
                 self.names.append(name)
                 self._cells.append(pd.Series(values))
-        self._labels, self._unit = index, "row"
+        self._labels, self._row_word = index, "row"
 
     def _take_file(self, data: bytes, wanted: Sequence[Any]) -> None:
         if data.startswith(b"PAR1"):
@@ -74,37 +73,37 @@ class Table:
             named = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex)
             return self._take_frame(frame.reset_index(drop=not named))
         if data.startswith(b"PK\x03\x04"):
-            grid, self._from_1904 = read_workbook(data, self.name, wanted, self.options)
-            self._unit = "row"
+            cells, self._row_word = read_workbook(data, self.name, wanted, self.options), "row"
         else:
-            text, self._guessed = files.text(data, self.name, self.options)
-            grid, self._unit = split_text(text, self.name, wanted, self.options), "line"
-        self.names, self._cells, self._labels, self._separator = grid
+            text, self._encoding_is_guess = files.text(data, self.name, self.options)
+            cells, self._row_word = split_text(text, self.name, wanted, self.options), "line"
+        self.names, self._cells, self._labels, self._separator, self._from_1904 = cells
 
     def __len__(self) -> int:
         return len(self._labels)
 
     def row_name(self, index: int) -> str:
-        return f"{self.name}, {self._unit} {self._labels[index]}"
+        return f"{self.name}, {self._row_word} {self._labels[index]}"
 
     def find(self, name: Any) -> int:
         """By exact name, then by name apart from case and spaces, then by position."""
         for key in (lambda x: x, str, folded):
-            found = [i for i, own in enumerate(self.names) if key(own) == key(name)]
-            if len(found) == 1:
-                return found[0]
-            if found:
+            indices = [i for i, x in enumerate(self.names) if key(x) == key(name)]
+            if len(indices) == 1:
+                return indices[0]
+            if indices:
                 raise ValueError(
-                    f"{self.name} has {len(found)} columns named {name!r}. Rename one, or choose "
-                    f"by position: {' or '.join(str(i + 1) for i in found)}."
+                    f"{self.name} has {len(indices)} columns named {name!r}. Rename one, or choose "
+                    f"by position: {' or '.join(str(i + 1) for i in indices)}."
                 )
-        if 0 < (number := header.position(name) or 0) <= len(self.names):
+        number = header.position(name)
+        if number and number <= len(self.names):
             return number - 1
-        own = {folded(x): x for x in self.names}
-        close = difflib.get_close_matches(folded(name), own, 1)
+        spellings = {folded(x): x for x in self.names}
+        close = difflib.get_close_matches(folded(name), spellings, 1)
         shown = ", ".join(f"{i} {x!r}" for i, x in enumerate(self.names[:60], 1))
-        hint = f" Did you mean {own[close[0]]!r}?" if close else ""
-        if self._guessed and not str(name).isascii():
+        hint = f" Did you mean {spellings[close[0]]!r}?" if close else ""
+        if self._encoding_is_guess and not str(name).isascii():
             hint += (
                 f" The file was read as cp1252. If it is not, give {option('encoding', 'cp1251')}."
             )
@@ -116,8 +115,9 @@ class Table:
     def name_of(self, name: Any) -> str:
         """What finds the column again in another table."""
         index = self.find(name)
-        own = str(self.names[index])
-        return own if list(map(str, self.names)).count(own) == 1 else f"column_{index + 1}"
+        spelling = str(self.names[index])
+        unique = list(map(str, self.names)).count(spelling) == 1
+        return spelling if unique else f"column_{index + 1}"
 
     def column(self, name: Any) -> Column:
         return self._column(self.find(name))
@@ -144,17 +144,19 @@ class Table:
         return read_numbers(column, elsewhere, self._separator == ";" or self._mark == ",")
 
     def numbers(self, name: Any) -> np.ndarray:
-        if isinstance(self._read.get(index := self.find(name)), Times):
+        index = self.find(name)
+        if isinstance(self._parsed.get(index), TimeValues):
             raise ValueError(f"Column {name!r} is the time, so it cannot have another role too.")
-        if index not in self._read:
-            self._read[index] = self._numbers(self._column(index))
-            warn_of_sentinels(self._column(index), self._read[index])
-        return np.asarray(self._read[index])
+        if index not in self._parsed:
+            self._parsed[index] = self._numbers(self._column(index))
+            warn_of_sentinels(self._column(index), self._parsed[index])
+        return np.asarray(self._parsed[index])
 
-    def times(self, name: Any, dated: bool | None = None) -> Times:
-        if not isinstance(self._read.get(index := self.find(name)), Times):
-            self._read[index] = read_times(self._column(index), self._numbers, dated)
-        return Times(*self._read[index])
+    def times(self, name: Any, dated: bool | None = None) -> TimeValues:
+        index = self.find(name)
+        if not isinstance(self._parsed.get(index), TimeValues):
+            self._parsed[index] = read_times(self._column(index), self._numbers, dated)
+        return TimeValues(*self._parsed[index])
 
     def frame(self) -> pd.DataFrame:
         """The caller's rows. Columns of a file that were not read stay as they were written."""
@@ -164,9 +166,9 @@ class Table:
         return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(self.names, axis=1)
 
     def _shown(self, index: int) -> Any:
-        read, column = self._read.get(index), self._column(index)
+        read, column = self._parsed.get(index), self._column(index)
         cells = column.cells
-        if isinstance(read, Times):
+        if isinstance(read, TimeValues):
             return read.shown()
         if read is None and _survives_as_numbers(column):
             with contextlib.suppress(ValueError):
@@ -176,12 +178,10 @@ class Table:
             return read.astype("int64") if whole else read
         if isinstance(cells, pd.Series):
             return cells.infer_objects()
-        if self._guessed and (foreign := matches(cells, r"[^\x00-\x7f]")).any():
-            warnings.warn(
-                f"{column.cell(foreign)} was read as cp1252. If it looks wrong, name "
-                f"the file's encoding, as in {option('encoding', 'cp1251')}.",
-                TableWarning,
-                stacklevel=2,
+        if self._encoding_is_guess:
+            cure = f"name the file's encoding, as in {option('encoding', 'cp1251')}."
+            column.warn(
+                matches(cells, r"[^\x00-\x7f]"), f"was read as cp1252. If it looks wrong, {cure}"
             )
         return cells.to_pandas()
 

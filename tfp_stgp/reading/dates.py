@@ -4,7 +4,6 @@ import contextlib
 import datetime
 import re
 import unicodedata
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import Column
-from .options import DATE_ORDERS, TableWarning, option
-from .splitting import flags, matches
+from .column import Column, flags, matches
+from .options import DATE_ORDERS, listed, option
 
 DAY = 86400.0
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -45,7 +43,7 @@ _COMPACT = (
 )
 
 
-class Times(NamedTuple):
+class TimeValues(NamedTuple):
     values: np.ndarray  # plain numbers, or seconds since 1970; NaN where missing
     dated: bool
     zone: str | None = None  # None for dates on a clock that has no zone
@@ -54,21 +52,18 @@ class Times(NamedTuple):
         """As pandas holds them."""
         if not self.dated:
             return self.values
-        known = ~np.isnan(self.values)
-        micros = np.round(np.where(known, self.values, 0) * 1e6).astype("int64")
-        index = pd.DatetimeIndex(np.where(known, micros.view("M8[us]"), np.datetime64("NaT")))
+        index = pd.DatetimeIndex(np.round(self.values * 1e6).astype("M8[us]"))
         return index.tz_localize("UTC").tz_convert(self.zone) if self.zone else index
 
 
 def seconds_of(times: Any) -> np.ndarray:
     index = pd.DatetimeIndex(times)
-    micros = (index.tz_convert(None) if index.tz else index).as_unit("us").asi8
-    return np.where(index.isna(), np.nan, micros / 1e6)
+    return np.where(index.isna(), np.nan, index.as_unit("us").asi8 / 1e6)
 
 
 def _month(word: str) -> int | None:
-    found = [i for i, x in enumerate(_MONTHS, 1) if any(y.startswith(word) for y in x.split())]
-    return found[0] if len(found) == 1 and len(word) > 2 else None
+    months = [number for number, names in enumerate(_MONTHS, 1) if f" {word}" in f" {names}"]
+    return months[0] if len(months) == 1 and len(word) > 2 else None
 
 
 def _fields(text: str, order: str) -> tuple[str, Any, Any]:
@@ -98,107 +93,104 @@ def _day(text: str, order: str) -> tuple[float, bool]:
     """Days since 1970, or NaN, and whether the century is a guess."""
     with contextlib.suppress(ValueError, TypeError, IndexError, OverflowError):
         year, month, day = _fields(text, order)
-        if len(year) in (2, 4) and len(str(day)) <= 2:
-            century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
-            date = datetime.date(century + int(year), int(month), int(day))
-            return date.toordinal() - _EPOCH, bool(century)
+        if guessed := len(year) == 2:
+            year = ("19" if int(year) >= 69 else "20") + year
+        if len(year) == 4 and len(str(day)) <= 2:
+            return datetime.date(int(year), int(month), int(day)).toordinal() - _EPOCH, guessed
     return np.nan, False
 
 
 def _days(column: Column, dates: pa.Array, present: np.ndarray) -> np.ndarray:
+    """Days since 1970, in the one order that fits every cell."""
     coded = pc.fill_null(dates, "").dictionary_encode()
     distinct, index = coded.dictionary.to_pylist(), coded.indices.to_numpy()
-    given = column.options.date_order
-    orders = [given] if given else DATE_ORDERS
-    readings = {x: np.reshape([_day(text, x) for text in distinct], (-1, 2))[index] for x in orders}
-    failures = {x: np.isnan(days[:, 0]) & present for x, days in readings.items()}
-    best = min(orders, key=lambda x: np.count_nonzero(failures[x]))
-    days, guessed = readings[best].T
-    if failures[best].any():
-        raise ValueError(
-            f"{column.cell(failures[best])} is not a date like the others. Correct it or remove "
-            f"the line, or give the pattern, as in {option('time_format', '%Y-%j')}."
-        )
-    for other in (x for x in orders if not failures[x].any()):
-        if (differs := present & (readings[other][:, 0] != days)).any():
-            raise ValueError(
-                f"{column.cell(differs)} can be read in the order {best} or {other}, and no row "
-                f"settles it. Give {option('date_order', best)}, or {other}."
+    orders = listed(column.options.date_order or DATE_ORDERS)
+    days, guessed, failed = {}, {}, {}
+    for order in orders:
+        parsed = np.reshape([_day(text, order) for text in distinct], (-1, 2))
+        days[order], guessed[order] = parsed[index].T
+        failed[order] = present & np.isnan(days[order])
+    best = min(orders, key=lambda order: np.count_nonzero(failed[order]))
+    column.refuse(
+        failed[best],
+        "is not a date like the others. Correct it or remove the line, or give the pattern, as in "
+        f"{option('time_format', '%Y-%j')}.",
+    )
+    for other in orders:
+        if not failed[other].any():
+            column.refuse(
+                present & (days[other] != days[best]),
+                f"can be read in the order {best} or {other}, and no row settles it. Give "
+                f"{option('date_order', best)}, or {other}.",
             )
-    if guessed.any():
-        warnings.warn(
-            f"{column.cell(guessed > 0)} has no century. Years from 69 are taken as 19xx, and "
-            "earlier ones as 20xx. Write four digits if that is wrong.",
-            TableWarning,
-            stacklevel=2,
-        )
-    return days
+    column.warn(
+        guessed[best] > 0,
+        "has no century. Years from 69 are taken as 19xx, and earlier ones as 20xx. Write four "
+        "digits if that is wrong.",
+    )
+    return days[best]
 
 
 def _spelled(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Seconds since 1970, and which of the cells give their zone."""
-    found, present = pc.extract_regex(cells, _CLOCK), flags(cells.is_valid())
+    groups = pc.extract_regex(cells, _CLOCK)
 
     def part(name: str) -> pa.Array:
-        return pc.fill_null(pc.struct_field(found, name), "")
+        return pc.fill_null(pc.struct_field(groups, name), "")
 
     def number(name: str) -> np.ndarray:
         text = pc.utf8_lpad(pc.replace_substring(part(name), ",", "."), 1, "0")
         return np.asarray(pc.cast(text, pa.float64()))
 
-    days, hour, halved = (
-        _days(column, part("date"), present),
-        number("hour"),
-        matches(part("half"), "."),
-    )
-    if (bad := hour > np.where(halved, 12, 24)).any():
-        raise ValueError(f"{column.cell(bad)} has no such hour. Correct it.")
-    hour = np.where(halved, hour % 12 + 12 * matches(part("half"), "[pP]"), hour)
-    offset = (60 * number("hours") + number("minutes")) * (1 - 2 * matches(part("sign"), "-"))
+    days = _days(column, part("date"), flags(cells.is_valid()))
+    hour, twelve_hour = number("hour"), matches(part("half"), ".")
+    column.refuse(hour > np.where(twelve_hour, 12, 24), "has no such hour. Correct it.")
+    hour = np.where(twelve_hour, hour % 12, hour) + np.where(matches(part("half"), "[pP]"), 12, 0)
+    offset = 60 * number("hours") + number("minutes")
+    offset = np.where(matches(part("sign"), "-"), -offset, offset)
     seconds = DAY * days + 60 * (60 * hour + number("minute") - offset) + number("second")
     return seconds, matches(part("zone"), ".")
 
 
-def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | None) -> Times:
+def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | None) -> TimeValues:
     """Put the cells that have no zone into the one that the user gave."""
     given, bare = column.options.timezone, ~zoned & ~np.isnan(seconds)
     if not given:
-        if zoned.any() and bare.any():
-            raise ValueError(
-                f"{column.cell(bare)} has no time zone, but other rows have one. Give theirs, as "
-                f"in {option('timezone', 'UTC')}."
-            )
-        return Times(seconds, True, zone if zoned.any() else None)
-    wall = Times(np.where(bare, seconds, np.nan), True).shown()
+        if zoned.any():
+            cure = f"Give theirs, as in {option('timezone', 'UTC')}."
+            column.refuse(bare, f"has no time zone, but other rows have one. {cure}")
+        return TimeValues(seconds, True, zone if zoned.any() else None)
+    wall = TimeValues(np.where(bare, seconds, np.nan), True).shown()
     placed = seconds_of(wall.tz_localize(given, ambiguous="NaT", nonexistent="NaT"))
-    if (bad := bare & np.isnan(placed)).any():
-        raise ValueError(
-            f"{column.cell(bad)} comes twice or never in {given}, where the clocks change then. "
-            "Write its offset, such as +01:00, after it."
-        )
-    return Times(np.where(bare, placed, seconds), True, str(given))
+    column.refuse(
+        bare & np.isnan(placed),
+        f"comes twice or never in {given}, where the clocks change then. "
+        "Write its offset, such as +01:00, after it.",
+    )
+    return TimeValues(np.where(bare, placed, seconds), True, str(given))
 
 
-def from_timestamps(column: Column, times: Any) -> Times:
+def from_timestamps(column: Column, times: Any) -> TimeValues:
     index = pd.DatetimeIndex(times)
     zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or "UTC"
     return in_zone(column, seconds_of(index), np.full(len(index), bool(index.tz)), zone)
 
 
-def uncompacted(column: Column, cells: pa.Array, expected: bool | None) -> pa.Array | None:
+def compact_to_iso(column: Column, cells: pa.Array, expected: bool | None) -> pa.Array | None:
     """20200227 and its like in ISO's form, if that is what the column holds."""
     present, head = flags(cells.is_valid()), cells.drop_null()[:1000]
     if not len(head) or matches(head, _COMPACT).mean() < 0.9:
         return None
     fits, length = matches(cells, _COMPACT), len(head[0].as_py())
-    if (bad := present & ~fits).any():
-        # Counters and Unix times pass for dates now and then, but not in most rows.
-        if not expected and (length != 8 or fits[present].mean() < 0.9):
-            return None
-        raise ValueError(
-            f"{column.cell(bad)} is not a date like the others. Correct it or, if these are "
-            f"plain numbers, give {option('time_format', 'number')}."
-        )
+    # Counters and Unix times pass for dates now and then, but not in most rows.
+    if not fits[present].all() and not expected and (length != 8 or fits[present].mean() < 0.9):
+        return None
+    column.refuse(
+        present & ~fits,
+        "is not a date like the others. Correct it or, if these are plain numbers, give "
+        f"{option('time_format', 'number')}.",
+    )
+    # Put in the separators, then a day, an hour, a minute and a second where there are none.
     for pattern, filled in (
         (_COMPACT, r"\1-\2-\3 \4:\5:\6\7"),
         ("- ", "-01 "),
@@ -210,15 +202,17 @@ def uncompacted(column: Column, cells: pa.Array, expected: bool | None) -> pa.Ar
     return cells
 
 
-def by_pattern(column: Column, cells: pa.Array, pattern: str) -> Times:
+def by_pattern(column: Column, cells: pa.Array, pattern: str) -> TimeValues:
     zoned = "%z" in pattern.lower()
     times = pd.to_datetime(cells.to_pandas(), format=pattern, errors="coerce", utc=zoned)
-    if (bad := times.isna().to_numpy() & flags(cells.is_valid())).any():
-        raise ValueError(f"{column.cell(bad)} does not fit the pattern {pattern}. Correct either.")
+    column.refuse(
+        times.isna().to_numpy() & flags(cells.is_valid()),
+        f"does not fit the pattern {pattern}. Correct either.",
+    )
     return from_timestamps(column, times)
 
 
-def written_dates(column: Column, cells: pa.Array) -> Times:
+def written_dates(column: Column, cells: pa.Array) -> TimeValues:
     """In ISO's form, or as people spell them."""
     for zone in (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):

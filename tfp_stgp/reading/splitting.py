@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,11 +12,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .header import ALIGNED, HEAD, Header, folded, is_value, sniff
-from .options import Options, TableWarning, option
+from .column import TEXT, flags, matches
+from .header import ALIGNED, HEAD_LINES, folded, is_value, sniff
+from .options import Options, option, warn
 
-TEXT = pa.large_string()
 _WIDEST_ALIGNED = 2000
+_WIDE_GAP = r"\s{2,}|\t"
 
 
 class Records(NamedTuple):
@@ -25,19 +25,12 @@ class Records(NamedTuple):
     lines: np.ndarray  # from 1
 
 
-class Grid(NamedTuple):
+class Cells(NamedTuple):
     names: list[str]
     columns: list[pa.Array | pd.Series]  # text, or a workbook's cells if some are typed
     lines: np.ndarray
     separator: str | None
-
-
-def flags(array: pa.Array) -> np.ndarray:
-    return np.array(pc.fill_null(array, False).to_numpy(zero_copy_only=False))
-
-
-def matches(cells: pa.Array, pattern: str) -> np.ndarray:
-    return flags(pc.match_substring_regex(cells, pattern))
+    from_1904: bool = False  # as for `Column`
 
 
 def records_of(rows: Sequence[Sequence[str]], lines: Sequence[int]) -> Records:
@@ -91,7 +84,7 @@ def _by_position(header: str, lines: list[str]) -> list[list[str]]:
         left = index > 0 and spans[index][0] - spans[index - 1][1] == 1
         right = index + 1 < len(spans) and spans[index + 1][0] - spans[index][1] == 1
         if (left or right) and lacks_a_side(*spans[index]):
-            index -= left
+            index = index - 1 if left else index
             spans[index : index + 2] = [[spans[index][0], spans[index + 1][1]]]
         else:
             index += 1
@@ -105,33 +98,29 @@ def _aligned(
     trimmed = pc.utf8_trim_whitespace(lines)
     kept = ~matches(trimmed, r"^([-=+| ]*$|#)")
     lines, trimmed, numbers = lines.filter(kept), trimmed.filter(kept), first + np.flatnonzero(kept)
-    header = re.sub(r"^\s*[#%]", lambda found: " " * len(found[0]), header)
+    header = re.sub(r"^\s*[#%]", lambda mark: " " * len(mark[0]), header)
     if '"' in header or matches(trimmed, '"').any():
         squeezed = pc.replace_substring_regex(pa.array([header.strip()], TEXT), r"\s+", " ")
         body = _quoted(pc.replace_substring_regex(trimmed, r"\s+", " "), 0, " ", name)
         names = _quoted(squeezed, 0, " ", name).cells.to_pylist()
         return (names[0] if header else None), Records(body.cells, numbers[body.lines])
-    for gap in (r"\s+", r"\s{2,}|\t"):
-        names = re.split(gap, header.strip()) if header else None
-        single = gap == r"\s+"
-        cells = (
-            pc.utf8_split_whitespace(trimmed) if single else pc.split_pattern_regex(trimmed, gap)
-        )
-        widths = np.diff(cells.offsets.to_numpy())
-        if np.all(widths == (len(names) if names else widths[:1])) and (
-            single or len(names or "") > 1
-        ):
+    # Try any spaces as the separator, then only wide gaps, and then the characters' positions.
+    words = pc.utf8_split_whitespace(trimmed)
+    names = re.split(r"\s+", header.strip()) if header else None
+    widths = _widths(words)
+    if np.all(widths == (len(names) if names else widths[:1])):
+        return names, Records(words, numbers)
+    names = re.split(_WIDE_GAP, header.strip())
+    if len(names) > 1:
+        cells = pc.split_pattern_regex(trimmed, _WIDE_GAP)
+        if np.all(_widths(cells) == len(names)):
             return names, Records(cells, numbers)
     if pc.max(pc.utf8_length(lines)).as_py() <= _WIDEST_ALIGNED:
-        names, *rows = _by_position(
-            header.expandtabs(), [x.expandtabs() for x in lines.to_pylist()]
-        )
-        runs_on = (
-            len(parts := x.split()) > 1 and all(map(_is_number, parts)) for r in rows for x in r
-        )
-        if len(names) > 1 and (all(names) or not header) and not any(runs_on):
+        expanded = [line.expandtabs() for line in lines.to_pylist()]
+        names, *rows = _by_position(header.expandtabs(), expanded)
+        merged = any(map(_holds_several_numbers, itertools.chain(*rows)))
+        if len(names) > 1 and (all(names) or not header) and not merged:
             return (names if header else None), records_of(rows, numbers.tolist())
-    widths = np.diff(pc.utf8_split_whitespace(trimmed).offsets.to_numpy())
     usual = len(header.split()) or np.bincount(widths).argmax()
     odd = int(np.argmax(widths != usual))
     raise ValueError(
@@ -140,34 +129,41 @@ def _aligned(
     )
 
 
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[-+]?\d*[.,]?\d+", cell))
+def _widths(cells: pa.Array) -> np.ndarray:
+    return np.diff(cells.offsets.to_numpy())
+
+
+def _holds_several_numbers(cell: str) -> bool:
+    words = cell.split()
+    return len(words) > 1 and all(re.fullmatch(r"[-+]?\d*[.,]?\d+", word) for word in words)
 
 
 def _warn(name: str, lines: np.ndarray, what: str) -> None:
     if len(lines):
         more = f" (and {len(lines) - 1:,} more)" if len(lines) > 1 else ""
-        warnings.warn(f"{name}, line {lines[0]}{more} {what}.", TableWarning, stacklevel=2)
+        warn(f"{name}, line {lines[0]}{more} {what}.")
 
 
-def arrange(names: list[str] | None, records: Records, name: str, separator: str | None) -> Grid:
+def arrange(names: list[str] | None, records: Records, name: str, separator: str | None) -> Cells:
     """Leave out empty lines and comments, and check the width of the rest."""
     offsets, lines = records.cells.offsets.to_numpy(), records.lines
     values = pc.utf8_trim_whitespace(records.cells.values)
     starts, widths = offsets[:-1], np.diff(offsets)
-    filled = np.concatenate([[0], np.cumsum(pc.binary_length(values).to_numpy() > 0)])
-    kept, firsts = filled[offsets[1:]] > filled[starts], values.take(starts)
+    filled_before = np.concatenate([[0], np.cumsum(pc.binary_length(values).to_numpy() > 0)])
+    filled = np.diff(filled_before[offsets])  # How many cells of each record are not empty.
+    kept, firsts = filled > 0, values.take(starts)
     width = len(names) if names else np.bincount(widths[kept], minlength=1).argmax()
     if (marked := flags(pc.starts_with(firsts, "#"))).any():
-        alone = filled[offsets[1:]] - filled[starts] == 1
-        kept &= ~(
-            marked & ((widths != width) | matches(firsts, "^#+( |$)") | (alone & (width > 1)))
-        )
-    if (long := kept & (filled[offsets[1:]] > filled[starts + np.minimum(widths, width)])).any():
-        hint = " A decimal comma needs quotes, or semicolons between cells." * (separator == ",")
+        alone = (filled == 1) & (width > 1)
+        comments = marked & ((widths != width) | matches(firsts, "^#+( |$)") | alone)
+        kept &= ~comments
+    filled_within = filled_before[starts + np.minimum(widths, width)] - filled_before[starts]
+    if (long := kept & (filled > filled_within)).any():
+        hint = " A decimal comma needs quotes, or semicolons between cells."
         raise ValueError(
             f"{name}, line {lines[long][0]} has {widths[long][0]} cells, but the table has {width} "
-            f"columns. Quote any cell that holds the separator, or remove the line.{hint}"
+            f"columns. Quote any cell that holds the separator, or remove the line."
+            + (hint if separator == "," else "")
         )
 
     def row(index: int) -> list[str]:
@@ -178,34 +174,31 @@ def arrange(names: list[str] | None, records: Records, name: str, separator: str
         again = np.array([i for i in alike if row(i) == names], int)
         _warn(name, lines[again], "repeats the header, and is left out")
         kept[again] = False
-        for index in itertools.islice(np.flatnonzero(kept), 1):
-            if kept.sum() > 1 and not any(is_value(x) or re.search(r"\d\d", x) for x in row(index)):
-                _warn(name, lines[[index]], "holds no values, and is taken for a row of units")
-                kept[index] = False
+        if kept.sum() > 1:
+            top = int(kept.argmax())
+            if not any(is_value(cell) or re.search(r"\d\d", cell) for cell in row(top)):
+                _warn(name, lines[[top]], "holds no values, and is taken for a row of units")
+                kept[top] = False
     needed = max((i + 1 for i, x in enumerate(names or []) if x), default=width)
     _warn(name, lines[kept & (widths < needed)], "is short of cells, so its last ones are missing")
     starts, widths = starts[kept], widths[kept]
-    columns = [
-        values.take(
-            pa.array(starts + i, mask=widths <= i if widths.min(initial=width) <= i else None)
-        )
-        for i in range(width)
-    ]
+    ragged = widths.min(initial=width) < width
+    positions = (pa.array(starts + i, mask=widths <= i if ragged else None) for i in range(width))
+    columns = [values.take(x) for x in positions]
     names = names or [""] * width
     while len(names) > 1 and not names[-1] and not matches(columns[-1], ".").any():
         names, columns = names[:-1], columns[:-1]  # Lines that end in a separator.
     names = [x or f"column_{number}" for number, x in enumerate(names, 1)]
-    return Grid(names, columns, lines[kept], separator)
+    return Cells(names, columns, lines[kept], separator)
 
 
-def split_text(text: str, name: str, wanted: Sequence[object], options: Options) -> Grid:
+def split_text(text: str, name: str, wanted: Sequence[object], options: Options) -> Cells:
     if text.isspace() or not text:
         raise ValueError(f"{name} is empty.")
     lines = pc.split_pattern(pa.array([text], TEXT), "\n").values
-    head = lines[:HEAD].to_pylist()
+    head = lines[:HEAD_LINES].to_pylist()
     if not any(map(folded, head)):
-        raise ValueError(f"{name} has no table in its first {HEAD:,} lines.")
-    header: Header
+        raise ValueError(f"{name} has no table in its first {HEAD_LINES:,} lines.")
     separator, header = sniff(head, wanted, options.separator)
     body, names = lines[header.body :], header.names
     if separator == ALIGNED:

@@ -1,15 +1,12 @@
-"""From a path to text, cells or a DataFrame. The content decides the format, not the name."""
+"""From a path to bytes, text or a DataFrame. The content decides the format, not the name."""
 
 import codecs
 import gzip
 import io
 import sys
-import warnings
-import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -19,7 +16,7 @@ from .options import Options, option
 MOST_BYTES = 2**31 - 2**24
 MOST_CELLS = 2**28
 _BLOCK = 2**24
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -35,7 +32,7 @@ _FOREIGN = {
     b"BZh9": "compressed with bzip2",
     b"\xfd7zX": "compressed with xz",
 }
-_FORMATS = "Save it as CSV, TSV (either may be gzipped), xlsx or Parquet."
+FORMATS = "Save it as CSV, TSV (either may be gzipped), xlsx or Parquet."
 
 
 def require_small(name: str, size: int = 0, cells: int = 0) -> None:
@@ -46,7 +43,7 @@ def require_small(name: str, size: int = 0, cells: int = 0) -> None:
         )
 
 
-def _drain(file: Any, name: str) -> bytes:
+def _read_within_limit(file: Any, name: str) -> bytes:
     blocks: list[bytes] = []
     while block := file.read(_BLOCK):
         blocks.append(block.encode() if isinstance(block, str) else block)
@@ -57,7 +54,7 @@ def _drain(file: Any, name: str) -> bytes:
 def contents(source: Any, name: str) -> bytes:
     """Of a path, an open file, or standard input for "-", unpacked if it is gzipped."""
     if hasattr(source, "read") or str(source) == "-":
-        data = _drain(source if hasattr(source, "read") else sys.stdin.buffer, name)
+        data = _read_within_limit(source if hasattr(source, "read") else sys.stdin.buffer, name)
     else:
         path = Path(source).expanduser()
         if not path.exists():
@@ -66,21 +63,22 @@ def contents(source: Any, name: str) -> bytes:
             raise IsADirectoryError(f"{name} is a folder. Give the file that holds the table.")
         require_small(name, path.stat().st_size)
         with path.open("rb") as file:
-            data = _drain(file, name)
+            data = _read_within_limit(file, name)
     if not data.startswith(b"\x1f\x8b"):
         return data
     try:
-        return _drain(gzip.GzipFile(fileobj=io.BytesIO(data)), name)
+        return _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(data)), name)
     except (EOFError, OSError, zlib.error) as error:
         raise ValueError(f"{name} is a truncated or damaged gzip file. Copy it again.") from error
 
 
 def _encoding_of(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
     head = data[:4096]
     even, odd = head[::2].count(0), head[1::2].count(0)
+    # In UTF-16, every other byte of a Latin text is zero.
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
@@ -89,7 +87,7 @@ def _encoding_of(data: bytes) -> str:
 def text(data: bytes, name: str, options: Options) -> tuple[str, bool]:
     """The text with plain line ends, and whether its code page is a guess."""
     if what := _FOREIGN.get(data[:4]):
-        raise ValueError(f"{name} is {what}. {_FORMATS}")
+        raise ValueError(f"{name} is {what}. {FORMATS}")
     encoding, guessed = options.encoding or _encoding_of(data), False
     try:
         decoded = data.decode(encoding)
@@ -103,7 +101,7 @@ def text(data: bytes, name: str, options: Options) -> tuple[str, bool]:
         decoded, guessed = data.decode("cp1252", "replace"), True
     decoded = decoded.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in decoded:
-        raise ValueError(f"{name} is not text. {_FORMATS}")
+        raise ValueError(f"{name} is not text. {FORMATS}")
     if "\r" in decoded:
         decoded = decoded.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return decoded, guessed
@@ -120,46 +118,3 @@ def parquet(data: bytes, name: str) -> pd.DataFrame:
         return file.read().to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"{name} is a truncated or damaged Parquet file: {error}") from error
-
-
-class Sheet(NamedTuple):
-    title: str
-    rows: list[tuple[Any, ...]]  # typed values, text, and None for an empty cell
-    from_1904: bool  # whether the workbook counts its days from then, and not from 1900
-
-
-def sheets(data: bytes, name: str, options: Options) -> Iterator[Sheet]:
-    """Each visible sheet of a workbook, or the chosen one."""
-    import openpyxl
-
-    try:
-        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    except zipfile.BadZipFile as error:
-        raise ValueError(f"{name} is a truncated or damaged workbook. Copy it again.") from error
-    require_small(name, size)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions that it skips.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except Exception as error:  # openpyxl passes on whatever its parsers raise.
-        raise ValueError(f"{name} is an archive, but not an xlsx workbook. {_FORMATS}") from error
-    chosen = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    if options.sheet is not None:
-        wanted = str(options.sheet).casefold()
-        chosen = [x for x in book.worksheets if x.title.casefold() == wanted] or [
-            x for number, x in enumerate(book.worksheets, 1) if str(number) == wanted
-        ]
-        if not chosen:
-            raise ValueError(f"{name} has no sheet {options.sheet!r}. It has {book.sheetnames}.")
-    for sheet in chosen:
-        sheet.reset_dimensions()  # Some programs record the wrong ones.
-        rows, cells = [], 0
-        try:
-            for row in sheet.iter_rows(values_only=True):
-                rows.append(tuple(row) or (None,))
-                if (cells := cells + len(rows[-1])) > MOST_CELLS:
-                    break
-        except Exception as error:
-            raise ValueError(f"Sheet {sheet.title!r} of {name} is damaged: {error}") from error
-        require_small(name, cells=cells)
-        yield Sheet(sheet.title, rows, book.epoch.year == 1904)

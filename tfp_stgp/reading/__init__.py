@@ -1,0 +1,1 @@
+"""From files to DataFrames. Nothing here imports TensorFlow or knows of a model."""
