@@ -28,21 +28,20 @@ def fit_and_predict(
         ):
             output = subprocess.check_output(command + words.split(), cwd=folder, text=True)
             clock.append(time.perf_counter())
-            print(output * words.startswith("fit"), file=sys.stderr)
-    found = pd.read_csv(io.StringIO(output))
-    rmse, covered = (
-        np.sqrt(np.mean((found["mean"] - found[target]) ** 2)),
-        found[target].between(found["lower"], found["upper"]),
-    )
+            if words.startswith("fit"):
+                print(output, file=sys.stderr)
+    predicted = pd.read_csv(io.StringIO(output))
+    rmse = np.sqrt(np.mean((predicted["mean"] - predicted[target]) ** 2))
+    covered = predicted[target].between(predicted["lower"], predicted["upper"])
     return [f"{rmse:.2f}", f"{covered.mean():.1%}", "{:.0f} / {:.0f}".format(*np.diff(clock))]
 
 
 def noaa(arguments: Namespace) -> None:
     table = pd.read_csv(harness.data_file(arguments.data_dir, "noaa_daily_temperature.csv.gz"))
     test = np.random.default_rng(0).random(len(table)) < 0.1
-    found = fit_and_predict(table[~test], table[test], "tmax_f", "--space lon,lat")
+    figures = fit_and_predict(table[~test], table[test], "tmax_f", "--space lon,lat")
     harness.print_table(
-        ["NOAA", "RMSE", "95% coverage", "fit / predict, s"], [["defaults", *found]]
+        ["NOAA", "RMSE", "95% coverage", "fit / predict, s"], [["defaults", *figures]]
     )
 
 

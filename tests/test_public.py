@@ -15,6 +15,7 @@ RECORD = Path(__file__).with_name("public.txt")
 # What the package's own parts ask of one another, and the classes that users only receive.
 INTERNAL = {"around", "converter", "cost", "for_first_pass", "match", "require_usable", "scaling"}
 INTERNAL |= {"as_problem", "row_count"}
+INTERNAL |= {"predict_at_inputs", "sampling_design"}
 RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}
 
 

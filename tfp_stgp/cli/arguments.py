@@ -11,16 +11,7 @@ from .. import __version__
 from ..reading.options import DATE_ORDERS, Options
 from ..tables.options import HOLDOUTS, LIKELIHOODS
 
-PICTURES = (
-    "overview",
-    "series",
-    "components",
-    "mean",
-    "uncertainty",
-    "kernel",
-    "training",
-    "calibration",
-)
+_PICTURES = "overview series components mean uncertainty kernel training calibration"
 _PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _EPILOG = (
     "Exit codes: 0 success, 2 a mistake in the arguments, 3 a file or model that cannot be used, "
@@ -95,12 +86,9 @@ def _reading_option(name: str) -> Callable[[str], str]:
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
-    add = command.add_argument_group(
-        "reading the file", "needed only where it is unclear"
-    ).add_argument
-    add(
-        "--missing", action="append", metavar="CODE", help="means no value, as -999 may; repeatable"
-    )
+    group = command.add_argument_group("reading the file", "needed only where it is unclear")
+    add, words = group.add_argument, "means no value, as -999 may; repeatable"
+    add("--missing", action="append", metavar="CODE", help=words)
     add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2020")
     for name, metavar, words in (
         ("time_format", "FORMAT", "'number', 'unix', 'excel', or a pattern such as '%%Y-%%j'"),
@@ -182,50 +170,37 @@ def parser() -> argparse.ArgumentParser:
     for command in (predict, forecast, evaluate, plot, export):
         command.add_argument("model", type=Path, help="the folder that `fit` wrote")
     predict.add_argument("file", help="a table with the model's columns, but for the target")
-    forecast.add_argument(
-        "--horizon", required=True, metavar="LENGTH", help="such as 30d, 6mo or 2y"
-    )
-    forecast.add_argument(
-        "--step",
-        metavar="LENGTH",
-        help="such as 6h, or MS for month starts (default: the usual gap)",
-    )
-    forecast.add_argument("--places", metavar="FILE", help="a table of other places")
-    either = evaluate.add_mutually_exclusive_group().add_argument
+
+    add = forecast.add_argument
+    add("--horizon", required=True, metavar="LENGTH", help="such as 30d, 6mo or 2y")
+    words = "such as 6h, or MS for month starts (default: the usual gap)"
+    add("--step", metavar="LENGTH", help=words)
+    add("--places", metavar="FILE", help="a table of other places")
+
+    add, either = evaluate.add_argument, evaluate.add_mutually_exclusive_group().add_argument
     either("file", nargs="?", help="a table that the model has not seen")
     either("--holdout", choices=HOLDOUTS, help="fit again without some of these (default: rows)")
-    evaluate.add_argument("--fraction", type=_share, default=0.1, help="to hold out (default: 0.1)")
-    evaluate.add_argument(
-        "--seed", type=_count, default=0, help="of the random choice (default: 0)"
-    )
-    evaluate.add_argument(
-        "--no-refit", action="store_false", dest="refit", help="keep the parameters"
-    )
-    plot.add_argument(
-        "--out", required=True, type=_picture, metavar="PICTURE", help="such as map.png"
-    )
-    plot.add_argument("--kind", choices=PICTURES, default="overview", help="default: %(default)s")
-    plot.add_argument("--time", help="of the maps (default: the last)")
-    plot.add_argument(
-        "--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)"
-    )
-    plot.add_argument("--horizon", metavar="LENGTH", help="how far to forecast")
+    add("--fraction", type=_share, default=0.1, help="to hold out (default: 0.1)")
+    add("--seed", type=_count, default=0, help="of the random choice (default: 0)")
+    add("--no-refit", action="store_false", dest="refit", help="keep the parameters")
+
+    add = plot.add_argument
+    add("--out", required=True, type=_picture, metavar="PICTURE", help="such as map.png")
+    add("--kind", choices=_PICTURES.split(), default="overview", help="default: %(default)s")
+    add("--time", help="of the maps (default: the last)")
+    add("--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)")
+    add("--horizon", metavar="LENGTH", help="how far to forecast")
+
     export.add_argument(
         "--out", required=True, type=_folder, metavar="DIR", help="such as served/1"
     )
-    demo.add_argument(
-        "--out",
-        type=_folder,
-        default="demo-output",
-        metavar="DIR",
-        help="where demo.png goes (default: %(default)s)",
-    )
+    words = "where demo.png goes (default: %(default)s)"
+    demo.add_argument("--out", type=_folder, default="demo-output", metavar="DIR", help=words)
     for command in (predict, forecast):
         command.add_argument("--out", type=_csv, metavar="FILE", help="default: standard output")
     for command in (predict, forecast, evaluate):
-        command.add_argument(
-            "--level", type=_share, default=0.95, help="of the intervals (default: 0.95)"
-        )
+        words = "of the intervals (default: 0.95)"
+        command.add_argument("--level", type=_share, default=0.95, help=words)
     for command in (fit, evaluate):
         command.add_argument("--quiet", action="store_true", help="show no progress")
     for command in (fit, predict, evaluate):

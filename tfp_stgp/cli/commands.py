@@ -3,7 +3,6 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from ..reading.options import Options, listed
 from ..reading.table import Table
 from ..tables.durations import future, period_length
 from ..tables.rows import identify, read_rows
-from .output import write_csv
+from .output import replace_file, write_table
 
 
 def _start_tensorflow() -> None:
@@ -28,16 +27,20 @@ def _start_tensorflow() -> None:
             import tensorflow as tf
 
             tf.get_logger().setLevel("ERROR")
-            greeted = tf.function(tf.square, jit_compile=True, autograph=False)
-            greeted(1.0)  # XLA announces its first use.
+            # XLA announces its first use.
+            tf.function(tf.square, jit_compile=True, autograph=False)(1.0)
     finally:
         sys.stderr.flush()
         os.dup2(original, 2)
         os.close(original)
 
 
+def _pick(options: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names}
+
+
 def _reading(options: Namespace) -> dict[str, Any]:
-    given = {name: getattr(options, name) for name in Options.__annotations__}
+    given = _pick(options, *Options.__annotations__)
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -52,35 +55,10 @@ def _load(options: Namespace) -> Any:
     return model
 
 
-def _replace(path: Path, write: Callable[[Path], object]) -> None:
-    """A failure on the way leaves any earlier file whole."""
-    if path.exists() and not path.is_file():  # A device or a pipe.
-        write(path)
-        return
-    from ..persistence.folders import draft_beside
-
-    with draft_beside(path := path.resolve()) as draft:
-        write(draft / path.name)
-        (draft / path.name).replace(path)
-
-
-def _write(frame: Any, path: Path | None) -> None:
-    def write(target: Path) -> None:
-        with target.open("w", encoding="utf-8", newline="") as file:
-            write_csv(frame, file)
-
-    if path:
-        return _replace(path, write)
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(encoding="utf-8")
-    write_csv(frame, sys.stdout)
-
-
 def fit(options: Namespace) -> None:
-    roles = {x: getattr(options, x) for x in ("time", "target", "space", "covariates", "exposure")}
-    table = Table.of(
-        options.file, [x for role in roles.values() for x in listed(role)], **_reading(options)
-    )
+    roles = _pick(options, "time", "target", "space", "covariates", "exposure")
+    wanted = [column for role in roles.values() for column in listed(role)]
+    table = Table.of(options.file, wanted, **_reading(options))
     # Whatever is wrong with the file or the options is found before the wait for TensorFlow.
     columns = identify(table, **roles, geographic=options.geographic)
     rows = read_rows(table, columns, options.likelihood)
@@ -93,35 +71,28 @@ def fit(options: Namespace) -> None:
 
     require_replaceable(options.out)
     passed = "likelihood", "period", "units", "geographic", "pseudo_points", "max_steps"
-    model = stgp.fit_table(
-        table, **roles, **{x: getattr(options, x) for x in passed}, progress=not options.quiet
-    )
+    model = stgp.fit_table(table, **roles, **_pick(options, *passed), progress=not options.quiet)
     stgp.save(model, options.out)
     print(model.summary(), file=sys.stderr if options.horizon else sys.stdout)
     if options.plot:
-        _replace(options.plot, stgp.plotting.overview(model, horizon=options.horizon).savefig)
+        replace_file(options.plot, stgp.plotting.overview(model, horizon=options.horizon).savefig)
     if options.horizon:
-        _write(model.forecast(options.horizon), None)
+        write_table(model.forecast(options.horizon), None)
 
 
 def predict(options: Namespace) -> None:
-    _write(
-        _load(options).predict(options.file, level=options.level, **_reading(options)), options.out
-    )
+    predictions = _load(options).predict(options.file, level=options.level, **_reading(options))
+    write_table(predictions, options.out)
 
 
 def forecast(options: Namespace) -> None:
-    passed = {x: getattr(options, x) for x in ("step", "places", "level")}
-    _write(_load(options).forecast(options.horizon, **passed), options.out)
+    passed = _pick(options, "horizon", "step", "places", "level")
+    write_table(_load(options).forecast(**passed), options.out)
 
 
 def evaluate(options: Namespace) -> None:
-    passed = {x: getattr(options, x) for x in ("holdout", "fraction", "seed", "refit", "level")}
-    print(
-        _load(options).evaluate(
-            options.file, progress=not options.quiet, **passed, **_reading(options)
-        )
-    )
+    passed = _pick(options, "holdout", "fraction", "seed", "refit", "level") | _reading(options)
+    print(_load(options).evaluate(options.file, progress=not options.quiet, **passed))
 
 
 def plot(options: Namespace) -> None:
@@ -143,19 +114,20 @@ def plot(options: Namespace) -> None:
             "training": lambda: draw.training(model, ax=ax),
             "calibration": lambda: draw.calibration(model.evaluate(), ax=ax),
         }[options.kind]()
-    _replace(options.out, figure.savefig)
+    replace_file(options.out, figure.savefig)
 
 
 def export(options: Namespace) -> None:
     model = _load(options)
     stgp.export(model, options.out)
     columns = model.scaling.columns
-    print(f"The columns of X are {columns.inputs}." + " Time is in Unix seconds." * columns.dated)
+    unit = " Time is in Unix seconds." if columns.dated else ""
+    print(f"The columns of X are {columns.inputs}.{unit}")
 
 
 def demo(options: Namespace) -> None:
     _start_tensorflow()
     from .demo import run
 
-    _replace(options.out / "demo.png", run().savefig)
+    replace_file(options.out / "demo.png", run().savefig)
     print(f"\nSaved {options.out / 'demo.png'}")

@@ -32,7 +32,7 @@ _LATER_LAYERS = {
     "training.History": "training.history",
     "tables.Columns": "tables.rows",
     "tables.Rows": "tables.rows",
-    "tables.Regression": "tables.scaling",
+    "tables.Regression": "tables.defaults",
     "tables.Scaling": "tables.scaling",
     "tables.TableModel": "tables.model",
 }

@@ -1,5 +1,6 @@
 """The kernel, likelihood and mean function that a table gets, started from its data."""
 
+import math
 from typing import Any
 
 import gpflow
@@ -13,7 +14,8 @@ from gpflow.kernels import Kernel, Matern12, Matern32, Product, Sum
 from .. import likelihoods
 from ..kernels import CauchySpectralMixture
 from ..models.timeline import distinct_places
-from .scaling import Regression, Scaling
+from .options import COUNTS
+from .scaling import Scaling
 
 _MOST_HARMONICS = 6
 _PRIOR_WIDTH = 3.0  # in log units, so it only stops a runaway
@@ -21,10 +23,12 @@ _NOISE_FLOOR = 1e-6
 _STUDENT_FREEDOM = 4.0
 
 
-def _scale(value: Any, floor: float = 0.0, repeat_first: bool = False) -> gpflow.Parameter:
+def _positive(value: Any, floor: float = 0.0, repeat_first: bool = False) -> gpflow.Parameter:
     """Trained by its logarithm, so that its unit makes no difference."""
     value = np.asarray(value, gpflow.default_float())
-    steps = [tfp.bijectors.Shift(value.dtype.type(floor))] * bool(floor) + [tfp.bijectors.Exp()]
+    steps = [tfp.bijectors.Exp()]
+    if floor:
+        steps.insert(0, tfp.bijectors.Shift(value.dtype.type(floor)))
     # GPflow adds the Jacobian, which moves the mode down by the variance.
     prior = tfp.distributions.Normal(np.log(value) + _PRIOR_WIDTH**2, _PRIOR_WIDTH)
     if repeat_first:
@@ -36,14 +40,15 @@ def _scale(value: Any, floor: float = 0.0, repeat_first: bool = False) -> gpflow
 
 def _over_time(variance: float, lengthscale: float, name: str | None = None) -> Kernel:
     kernel = Matern32(active_dims=[0], name=name)
-    kernel.variance, kernel.lengthscales = _scale(variance), _scale(lengthscale)
+    kernel.variance, kernel.lengthscales = _positive(variance), _positive(lengthscale)
     return kernel
 
 
 def _over_space(kind: type, lengthscales: np.ndarray, scaling: Scaling) -> Kernel:
     kernel, on_globe = kind(active_dims=scaling.space), bool(scaling.columns.degrees)
     # Up shares the lengthscale of east, so that circles of latitude stay circles.
-    kernel.lengthscales = _scale(lengthscales[on_globe:], repeat_first=on_globe)
+    free = lengthscales[1:] if on_globe else lengthscales
+    kernel.lengthscales = _positive(free, repeat_first=on_globe)
     gpflow.set_trainable(kernel.variance, False)  # The time factor already has one.
     return kernel
 
@@ -52,8 +57,8 @@ def _season(period: float, step: float, span: float, variance: float) -> Kernel:
     harmonics = np.arange(1.0, 1 + np.clip(np.ceil(period / step / 2) - 1, 1, _MOST_HARMONICS))
     ones = np.ones_like(harmonics)
     kernel = CauchySpectralMixture(ones, harmonics / period, ones, active_dims=[0], name="season")
-    kernel.variances = _scale(variance / harmonics**3)
-    kernel.lengthscales = _scale(ones * max(20 * period, 2 * span))
+    kernel.variances = _positive(variance / harmonics**3)
+    kernel.lengthscales = _positive(ones * max(20 * period, 2 * span))
     gpflow.set_trainable(kernel.frequencies, False)
     return kernel
 
@@ -64,7 +69,7 @@ def _place_scales(places: np.ndarray, on_globe: bool) -> tuple[np.ndarray, np.nd
     if on_globe:
         reach[:3] = np.linalg.norm(reach[:3]) / 2**0.5
     reach[reach == 0] = 1
-    sample = places[:: -(-len(places) // 5000)] / reach
+    sample = places[:: math.ceil(len(places) / 5000)] / reach
     nearest = np.median(scipy.spatial.KDTree(sample).query(sample, 2)[0][:, 1])
     return 2 * reach, float(np.clip(3 * nearest, 0.1, 1)) * reach
 
@@ -76,17 +81,12 @@ def kernel(X: np.ndarray, scaling: Scaling, step: float, periods: list[float]) -
     if len(places) > 1:
         far, near = _place_scales(places, bool(scaling.columns.degrees))
         slow = max(np.sqrt(span * step), 8 * step) / 2
-        terms = [
-            Product([_over_time(1.0, slow), _over_space(Matern32, far, scaling)], "long_range"),
-            Product(
-                [_over_time(0.1, 2 * step), _over_space(Matern12, near, scaling)], "short_range"
-            ),
-        ]
+        long = [_over_time(1.0, slow), _over_space(Matern32, far, scaling)]
+        short = [_over_time(0.1, 2 * step), _over_space(Matern12, near, scaling)]
+        terms = [Product(long, "long_range"), Product(short, "short_range")]
     else:
-        terms = [
-            _over_time(1.0, max(span / 5, 8 * step), "long_range"),
-            _over_time(0.1, 4 * step, "short_range"),
-        ]
+        slow = max(span / 5, 8 * step)
+        terms = [_over_time(1.0, slow, "long_range"), _over_time(0.1, 4 * step, "short_range")]
     for period in periods:
         if period < 2 * step:
             raise ValueError(
@@ -107,20 +107,33 @@ def name_by_range(fitted: Kernel) -> None:
 
 def likelihood(name: str, exposure: bool) -> gpflow.likelihoods.Likelihood:
     column = {"exposure_column": -1} if exposure else {}
-    found: Any = {
-        "gaussian": gpflow.likelihoods.Gaussian,
-        "student-t": lambda: gpflow.likelihoods.StudentT(df=_STUDENT_FREEDOM),
-        "poisson": lambda: likelihoods.Poisson(**column),
-        "negative-binomial": lambda: likelihoods.NegativeBinomial(**column),
-        "bernoulli": lambda: gpflow.likelihoods.Bernoulli(tf.sigmoid),
-    }[name]()
+    if name == "poisson":
+        return likelihoods.Poisson(**column)
+    if name == "bernoulli":
+        return gpflow.likelihoods.Bernoulli(tf.sigmoid)
     if name == "gaussian":
-        found.variance = _scale(0.05, _NOISE_FLOOR)
-    if name == "student-t":
-        found.scale = _scale(0.2, _NOISE_FLOOR**0.5)
-    if name == "negative-binomial":
-        found.dispersion = _scale(0.3, _NOISE_FLOOR)
-    return found
+        noise = gpflow.likelihoods.Gaussian()
+        noise.variance = _positive(0.05, _NOISE_FLOOR)
+    elif name == "student-t":
+        noise = gpflow.likelihoods.StudentT(df=_STUDENT_FREEDOM)
+        noise.scale = _positive(0.2, _NOISE_FLOOR**0.5)
+    else:
+        noise = likelihoods.NegativeBinomial(**column)
+        noise.dispersion = _positive(0.3, _NOISE_FLOOR)
+    return noise
+
+
+class Regression(gpflow.functions.MeanFunction):
+    """An intercept, plus a weight times each of some columns of X."""
+
+    def __init__(self, intercept: float, weights: np.ndarray, columns: list[int]) -> None:
+        super().__init__()
+        self.coefficients = gpflow.Parameter(np.append(intercept, weights))
+        self.columns = np.array(columns, "int32")
+
+    def __call__(self, X: tf.Tensor) -> tf.Tensor:
+        terms = self.coefficients[1:] * tf.gather(X, self.columns, axis=-1)
+        return self.coefficients[0] + tf.reduce_sum(terms, -1, keepdims=True)
 
 
 def mean_function(X: np.ndarray, Y: np.ndarray, scaling: Scaling, name: str) -> Regression:
@@ -128,7 +141,7 @@ def mean_function(X: np.ndarray, Y: np.ndarray, scaling: Scaling, name: str) -> 
     intercept = 0.0
     if name == "gaussian" and columns:
         weights = np.linalg.lstsq(X[:, columns], Y[:, 0], rcond=1e-8)[0]
-    if name in ("poisson", "negative-binomial"):
+    if name in COUNTS:
         exposure = X[:, -1].sum() if scaling.columns.exposure else len(X)
         intercept = np.log((Y.sum() + 0.5) / (exposure or 1))
     if name == "bernoulli":

@@ -6,14 +6,15 @@ from typing import Any
 
 import gpflow
 import numpy as np
-import scipy.special
 import scipy.stats
 import tensorflow as tf
-from scipy.special import ndtr, ndtri
+from gpflow.utilities.parameter_or_function import evaluate_parameter_or_function
+from scipy.special import ndtr, ndtri, polygamma
 
 from ..inference import predictive
 from ..likelihoods import NegativeBinomial, Poisson
 from ..likelihoods.pointwise import is_gaussian
+from .scaling import Scaling
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -33,6 +34,11 @@ def family(likelihood: Any) -> str:
         NegativeBinomial: "negative-binomial",
     }
     return "gaussian" if is_gaussian(likelihood) else names.get(kind, kind.__name__)
+
+
+def student_scale(likelihood: Any, X: Any) -> np.ndarray:
+    floor = likelihood.scale_lower_bound
+    return np.asarray(evaluate_parameter_or_function(likelihood.scale, X, lower_bound=floor))
 
 
 def _bisect(below: Callable[[Any], Any], low: Any, high: Any) -> np.ndarray:
@@ -74,6 +80,12 @@ class Predictive:
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
+    def results(self, scaling: Scaling, level: float) -> dict[str, np.ndarray]:
+        """The columns of a prediction, in the table's units."""
+        centre, spread = scaling.centre, scaling.spread
+        mean, lower, upper = (centre + spread * x for x in (self.mean, *self.interval(level)))
+        return {"mean": mean, "std": spread * self.std, "lower": lower, "upper": upper}
+
     def rank(self, y: np.ndarray) -> np.ndarray:
         """Where each value falls in its distribution: uniform if the model is calibrated."""
         return self.cdf(y)
@@ -84,7 +96,7 @@ class _Student(Predictive):
         # Given a Gamma precision, the noise is Gaussian too.
         half = float(self._likelihood.df) / 2
         precisions = scipy.stats.gamma.isf(ndtr(_NODES), half) / half
-        scale = np.asarray(self._likelihood._scale(self._X)).reshape(-1, 1)
+        scale = student_scale(self._likelihood, self._X).reshape(-1, 1)
         spread = np.sqrt(self._f_std[:, None] ** 2 + scale**2 / precisions)
         return np.asarray(ndtr((y - self._f)[:, None] / spread) @ _WEIGHTS)
 
@@ -104,7 +116,7 @@ class _Labels(_Discrete):
         return np.where(y < 0, 0, np.where(y < 1, 1 - self.mean, 1))
 
     def quantile(self, share: float) -> np.ndarray:
-        return np.asarray(1.0 * (1 - self.mean < share))
+        return np.where(1 - self.mean < share, 1.0, 0.0)
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Of the probability, since that of the label is nearly always 0 to 1."""
@@ -128,18 +140,17 @@ class _Counts(_Discrete):
         return scipy.stats.betaprime(k[:, None] + 1, self._size, scale=self._size)
 
     def _cdf(self, k: np.ndarray, rows: Any) -> np.ndarray:
-        centre, width, found = self._log_rate[rows, None], self._f_std[rows, None], np.empty(len(k))
-        variance = scipy.special.polygamma(1, k + 1) + scipy.special.polygamma(
-            1, self._size or np.inf
-        )
+        centre, width = self._log_rate[rows, None], self._f_std[rows, None]
+        variance = polygamma(1, k + 1) + polygamma(1, self._size or np.inf)  # of the threshold
+        chances = np.empty(len(k))
         # Quadrature needs a smooth integrand, so it runs over the narrower of the two.
         over_f = width[:, 0] ** 2 < variance
         rates = np.exp(centre[over_f] + width[over_f] * _NODES)
-        found[over_f] = self._threshold(k[over_f]).sf(rates) @ _WEIGHTS
+        chances[over_f] = self._threshold(k[over_f]).sf(rates) @ _WEIGHTS
         distinct, index = np.unique(k[~over_f], return_inverse=True)
         thresholds = np.log(self._threshold(distinct).ppf(ndtr(_NODES)))[index]
-        found[~over_f] = ndtr((thresholds - centre[~over_f]) / width[~over_f]) @ _WEIGHTS
-        return found
+        chances[~over_f] = ndtr((thresholds - centre[~over_f]) / width[~over_f]) @ _WEIGHTS
+        return chances
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
         return np.where(y < 0, 0, self._cdf(y.clip(0), slice(None)))
@@ -163,7 +174,8 @@ def predictive_of(likelihood: Any, *belief: tf.Tensor) -> Predictive:
         "poisson": _Counts,
         "negative-binomial": _Counts,
     }
-    if (name := family(likelihood)) not in kinds:
+    name = family(likelihood)
+    if name not in kinds:
         warnings.warn(
             f"The quantiles of {name} are not known, so the intervals are those of a Gaussian "
             "with the same mean and variance.",

@@ -1,6 +1,7 @@
 """The role of each column, and a table's rows as numbers in its own units."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from ..reading.dates import TimeValues
 from ..reading.header import folded
-from ..reading.options import listed, option
+from ..reading.options import listed, option, warn
 from ..reading.table import Table
 from .options import COUNTS
 
@@ -49,9 +50,10 @@ class Columns:
     def times(self, values: Any) -> TimeValues:
         return TimeValues(np.atleast_1d(np.asarray(values, float)), self.dated, self.zone)
 
-    def frame(self, inputs: np.ndarray) -> pd.DataFrame:
-        values = self.times(inputs[:, 0]).shown(), *inputs.T[1:]
-        return pd.DataFrame(dict(zip(self.inputs, values, strict=True)))
+    def frame(self, inputs: np.ndarray, values: np.ndarray | None = None) -> pd.DataFrame:
+        columns = self.times(inputs[:, 0]).shown(), *inputs.T[1:]
+        frame = pd.DataFrame(dict(zip(self.inputs, columns, strict=True)))
+        return frame if values is None else frame.assign(**{self.target: values})
 
     def open(self, source: Any, target: bool = False, **options: Any) -> Table:
         """Another table, with the codes and the zone that the first was given."""
@@ -150,7 +152,7 @@ def read_inputs(table: Table, columns: Columns, times: np.ndarray | None = None)
 
 
 def complete(
-    table: Table, columns: Columns, inputs: np.ndarray, among: Any, fate: str
+    table: Table, columns: Columns, inputs: np.ndarray, fate: str, among: Any = True
 ) -> np.ndarray:
     """Which of some rows have every input. The others get a warning."""
     for name, absent in zip(columns.inputs, np.isnan(inputs).T & among, strict=True):
@@ -173,9 +175,21 @@ def read_rows(table: Table, columns: Columns, likelihood: str) -> Rows:
     if columns.exposure:
         why = "is zero, but the row has events. Correct the exposure."
         table.column(columns.exposure).refuse((rows.inputs[:, -1] == 0) & (values > 0), why)
-    whole = complete(table, columns, rows.inputs, ~np.isnan(rows.values), "the row is left out")
+    whole = complete(table, columns, rows.inputs, "the row is left out", ~np.isnan(rows.values))
     if not whole.any():
         raise ValueError(
             f"{table.name} has no row with a value in each of {[*columns.inputs, columns.target]}."
         )
     return rows.where(whole)
+
+
+def beside(frame: pd.DataFrame, results: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """The frame with more columns. Any of its own with those names are renamed."""
+    for name in results:
+        kept = name
+        while kept in frame.columns:
+            kept += "_input"
+        if kept != name:
+            warn(f"The table's own column {name!r} is renamed {kept!r}.")
+            frame = frame.rename(columns={name: kept})
+    return frame.assign(**results)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import gpflow
 import numpy as np
 import tensorflow as tf
 
@@ -53,9 +52,10 @@ class Scaling:
         if columns.exposure:
             offsets[-1], spreads[-1] = 0, 1
         if columns.degrees:
-            axes = _local_axes(*(inputs[:, 1 + i] for i in columns.degrees))
-        target = (float(values.mean()), float(_spread(values))) if standardise else ()
-        return cls(columns, offsets, spreads, axes, *target)
+            axes = _local_axes(*(inputs[:, i] for i in columns.plane))
+        if not standardise:
+            return cls(columns, offsets, spreads, axes)
+        return cls(columns, offsets, spreads, axes, float(values.mean()), float(_spread(values)))
 
     @property
     def space(self) -> list[int]:
@@ -69,7 +69,8 @@ class Scaling:
     @property
     def _plain(self) -> list[int]:
         """The inputs that are only shifted and scaled."""
-        return [i for i in range(len(self.offsets)) if i - 1 not in (self.columns.degrees or ())]
+        angles = self.columns.plane if self.columns.degrees else ()
+        return [i for i in range(len(self.offsets)) if i not in angles]
 
     def inputs(self, raw: Any) -> tf.Tensor:
         """X, from the columns of `Columns.inputs`."""
@@ -77,7 +78,7 @@ class Scaling:
         X = tf.gather((raw - self.offsets) / self.spreads, self._plain, axis=1)
         if not self.columns.degrees:
             return X
-        longitude, latitude = (raw[:, 1 + i] for i in self.columns.degrees)
+        longitude, latitude = (raw[:, i] for i in self.columns.plane)
         # Or one place, written as -180 and 180, would be two that nearly coincide.
         longitude = tf.where(tf.abs(latitude) < 90, longitude % 360, 0)
         local = tf.reduce_sum(_on_sphere(longitude, latitude)[:, :, None] * self.axes, 1)
@@ -94,55 +95,9 @@ class Scaling:
         if degrees and self.axes is not None:
             x, y, z = self.axes @ (Z[:, :3] / EARTH_KM + np.eye(3)[0]).T
             angles = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
-            raw[:, 1 + np.array(degrees)] = np.degrees(angles).T
+            raw[:, self.columns.plane] = np.degrees(angles).T
         return raw[:, self.columns.places]
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
     return np.where(np.ptp(values, axis=0) > 0, values.std(0), 1.0)
-
-
-class Regression(gpflow.functions.MeanFunction):
-    """An intercept, plus a weight times each of some columns of X."""
-
-    def __init__(self, intercept: float, weights: np.ndarray, columns: list[int]) -> None:
-        super().__init__()
-        self.coefficients = gpflow.Parameter(np.append(intercept, weights))
-        self.columns = np.array(columns, "int32")
-
-    def __call__(self, X: tf.Tensor) -> tf.Tensor:
-        terms = self.coefficients[1:] * tf.gather(X, self.columns, axis=-1)
-        return self.coefficients[0] + tf.reduce_sum(terms, -1, keepdims=True)
-
-
-class Served:
-    """A posterior in the table's units, for `stgp.export`."""
-
-    def __init__(self, posterior: Any, scaling: Scaling) -> None:
-        self._posterior, self._scaling = posterior, scaling
-        self._width, self._columns = len(scaling.offsets), 1
-
-    def _inputs(self, raw: tf.Tensor) -> tf.Tensor:
-        raw, degrees = (
-            tf.debugging.check_numerics(raw, "X must be finite"),
-            self._scaling.columns.degrees,
-        )
-        if degrees:
-            fits = tf.reduce_all(tf.abs(raw[:, 1 + degrees[1]]) <= 90)
-            message = f"Column {1 + degrees[1]} of X must be a latitude, from -90 to 90"
-            with tf.control_dependencies([tf.Assert(fits, [message])]):
-                raw = tf.identity(raw)
-        return self._scaling.inputs(raw)
-
-    def _predict_both(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        centre, spread = self._scaling.centre, self._scaling.spread
-        f_mean, f_variance, y_mean, y_variance = self._posterior._predict_both(self._inputs(X))
-        return (
-            *(centre + spread * f_mean, spread**2 * f_variance),
-            *(centre + spread * y_mean, spread**2 * y_variance),
-        )
-
-    def predict_log_density(self, data: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
-        (X, Y), centre, spread = data, self._scaling.centre, self._scaling.spread
-        found = self._posterior.predict_log_density((self._inputs(X), (Y - centre) / spread))
-        return found - np.log(spread) * tf.cast(~tf.math.is_nan(Y[:, 0]), found.dtype)

@@ -1,13 +1,16 @@
 """Choosing rows to hold out, and the scores of predictions for them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..models.timeline import distinct_places
 from .options import HOLDOUTS
-from .rows import Columns
+from .predictive import predictive_of
+from .rows import Columns, Rows, beside
+from .scaling import Scaling
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +53,31 @@ def held_out(
     if holdout != "rows":
         told_by = [0] if holdout == "future" else range(1, 1 + len(columns.space))
         groups = distinct_places(inputs, told_by)[1]
-    if (count := groups.max() + 1) < 2:
-        what = {"rows": "row", "stations": "place", "future": "time"}[holdout]
+    count = groups.max() + 1
+    if count < 2:
+        one = {"rows": "row", "stations": "place", "future": "time"}[holdout]
         raise ValueError(
-            f"The data have one {what}, so none can be held out. Choose another holdout."
+            f"The data have one {one}, so none can be held out. Choose another holdout."
         )
-    order = (
-        np.arange(count) if holdout == "future" else np.random.default_rng(seed).permutation(count)
+    if holdout != "future":
+        groups = np.random.default_rng(seed).permutation(count)[groups]
+    return np.asarray(groups >= count - np.clip(round(fraction * count), 1, count - 1))
+
+
+def score(model: Any, scaling: Scaling, train: Rows, test: Rows, level: float) -> Scores:
+    """Of a model that has seen `train`."""
+    X, Y = scaling.data(test)
+    predictive, y = predictive_of(model.likelihood, X, *model.predict_f(X)), Y[:, 0]
+    results = predictive.results(scaling, level) | {"rank": predictive.rank(y)}
+    errors = results["mean"] - test.values
+    low, high = predictive.quantile((1 - level) / 2), predictive.quantile((1 + level) / 2)
+    return Scores(
+        rows=len(y),
+        rmse=float(np.sqrt(np.mean(errors**2))),
+        mae=float(np.mean(np.abs(errors))),
+        nlpd=float(np.log(scaling.spread) - predictive.log_density(y).mean()),
+        level=level,
+        coverage=float(np.mean((low <= y) & (y <= high))),
+        baseline_rmse=float(np.sqrt(np.mean((test.values - train.values.mean()) ** 2))),
+        predictions=beside(scaling.columns.frame(*test), results),
     )
-    return np.asarray(order[groups] >= count - np.clip(round(fraction * count), 1, count - 1))

@@ -1,0 +1,132 @@
+"""Where and when the data were taken, and from that, where to predict."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._conversion import require_count
+from ..models.timeline import distinct_places
+from ..reading.options import warn
+from ..reading.table import Table
+from .durations import MOST_STEPS, future
+from .rows import Columns, complete, read_inputs, read_time
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The fitted rows' inputs. The methods make others like them, in the table's own units."""
+
+    columns: Columns
+    inputs: np.ndarray
+
+    @functools.cached_property
+    def stations(self) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each place, and each fitted row's place."""
+        return distinct_places(self.inputs, range(1, 1 + len(self.columns.space)))
+
+    def varying(self) -> list[str]:
+        """The inputs besides time that change at one place."""
+        stations, index = self.stations
+        changes = np.any(stations[index] != self.inputs, 0)
+        return [name for name, x in zip(self.columns.inputs[1:], changes[1:], strict=True) if x]
+
+    def future(self, horizon: Any, step: Any = None) -> np.ndarray:
+        return future(self.columns.times(self.inputs[:, 0]), horizon, step)
+
+    def end(self, horizon: Any) -> float:
+        """The last time of the forecast or, without one, of the data."""
+        return float(self.inputs[:, 0].max() if horizon is None else self.future(horizon)[-1])
+
+    def station(self, place: Any) -> np.ndarray:
+        """A row at a place, with the nearest station's other inputs. By default, the busiest."""
+        stations, index = self.stations
+        names, places = list(self.columns.space), self.columns.places
+        if place is None:
+            return np.array(stations[np.bincount(index).argmax()])
+        if isinstance(place, Mapping):
+            place = [place.get(name) for name in names]
+        if np.size(place) != len(names) or not np.isfinite(np.array(place, float)).all():
+            raise ValueError(f"`place` must give one number for each of {names}.")
+        offsets = (stations[:, places] - place) / (np.ptp(stations[:, places], axis=0) + 1e-300)
+        row = np.array(stations[np.argmin(np.sum(offsets**2, 1))])
+        row[places] = place
+        return row
+
+    def forecast(self, horizon: Any, step: Any, places: Any) -> np.ndarray:
+        columns, times = self.columns, self.future(horizon, step)
+        if places is not None:
+            table = Table.of(places, columns.inputs[1:], missing=columns.missing)
+            stations = read_inputs(table, columns, np.zeros(len(table)))
+            stations = stations[complete(table, columns, stations, "the place is left out")]
+        elif varying := self.varying():
+            raise ValueError(
+                f"The future values of {varying} are not known. Put them in a table, with the "
+                "times, and predict that."
+            )
+        else:
+            stations = self.stations[0]
+        count = len(times) * len(stations)
+        if not 0 < count <= MOST_STEPS:
+            raise ValueError(
+                f"The forecast would have {count:,} rows, and it takes 1 to {MOST_STEPS:,}. Change "
+                "the horizon, the step or the places."
+            )
+        inputs = np.tile(stations, (len(times), 1))
+        inputs[:, 0] = np.repeat(times, len(stations))
+        return inputs
+
+    def grid(
+        self, time: Any, horizon: Any, resolution: int, bounds: Any, values: Mapping[str, float]
+    ) -> np.ndarray:
+        require_count(resolution, "resolution", least=2)
+        columns, names = self.columns, np.array(self.columns.inputs)
+        across, up = names[list(columns.plane)]
+        bounds = self._bounds() if bounds is None else bounds
+        if np.size(bounds) != 4 or not np.isfinite(bounds).all() or resolution**2 > MOST_STEPS:
+            raise ValueError(
+                "`bounds` must be (west, east, south, north), and `resolution` at most "
+                f"{int(MOST_STEPS**0.5):,}, but they are {bounds!r} and {resolution}."
+            )
+        west, east, south, north = np.array(bounds, float).ravel()
+        if columns.degrees:
+            east = east + 360 if east < west else east
+            south, north = np.clip([south, north], -90, 90)
+        others = [name for name in columns.inputs[1:] if name not in (across, up)]
+        if unknown := sorted(values.keys() - others):
+            raise ValueError(f"`values` names {unknown}, but the other inputs are {others}.")
+        if guessed := [name for name in others if name not in values]:
+            warn(f"The map holds {guessed} at their means. Set them with `values`.")
+        x, y = np.meshgrid(
+            np.linspace(west, east, resolution), np.linspace(south, north, resolution)
+        )
+        inputs = np.tile(self.inputs.mean(0), (resolution**2, 1))
+        for name, value in {**values, across: x, up: y}.items():
+            inputs[:, names == name] = np.reshape(value, (-1, 1))  # It may have two roles.
+        inputs[:, 0] = self.end(horizon) if time is None else self._read_time(time)
+        return inputs
+
+    def _bounds(self) -> list[float]:
+        """West, east, south and north, just round the places."""
+        across, up = (self.inputs[:, axis] for axis in self.columns.plane)
+        bounds = []
+        for side in (_unwrapped(across) if self.columns.degrees else across, up):
+            margin = 0.03 * np.ptp(side) or 0.5
+            bounds += [side.min() - margin, side.max() + margin]
+        return bounds
+
+    def _read_time(self, time: Any) -> float:
+        table = Table.of({self.columns.time: [time]}, [], timezone=self.columns.zone)
+        table.name = "the given time"
+        return float(read_time(table, self.columns)[0])
+
+
+def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """Made continuous by cutting the circle in their widest gap, so they may pass 180."""
+    distinct = np.unique(longitudes)
+    distinct = distinct[np.argsort(distinct % 360)]
+    gaps = np.diff(distinct % 360, append=distinct[0] % 360 + 360)
+    cut = distinct[(gaps.argmax() + 1) % len(distinct)] - gaps.max() / 2
+    return np.asarray(longitudes - 360 * np.floor((longitudes - cut) / 360))
