@@ -105,20 +105,10 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     many: dict[str, Any] = {"type": _names, "action": "extend", "default": []}
     add("file", help="CSV, TSV, xlsx or Parquet, or - for standard input")
-    add(
-        "--time",
-        required=True,
-        metavar="COL",
-        help="dates or numbers; COL is a name, or a position from 1",
-    )
+    words = "dates or numbers; COL is a name, or a position from 1"
+    add("--time", required=True, metavar="COL", help=words)
     add("--target", required=True, metavar="COL", help="what to predict")
-    add(
-        "--out",
-        required=True,
-        type=_folder,
-        metavar="MODEL",
-        help="the folder to save the model in",
-    )
+    add("--out", required=True, type=_folder, metavar="MODEL", help="the folder to save it in")
     add("--space", metavar="COL,COL", help="coordinates, such as lon,lat", **many)
     add("--covariates", metavar="COL,...", help="on which the mean depends linearly", **many)
     add("--likelihood", choices=LIKELIHOODS, default="gaussian", help="default: %(default)s")
@@ -126,12 +116,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--exposure", metavar="COL", help="multiplies the expected count")
     add("--units", help="of the target, for the summary and pictures")
     kind = fit.add_mutually_exclusive_group().add_argument
-    kind(
-        "--geographic",
-        action="store_true",
-        default=None,
-        help="--space is longitude,latitude, whatever the names",
-    )
+    words = "--space is longitude,latitude, whatever the names"
+    kind("--geographic", action="store_true", default=None, help=words)
     kind("--planar", action="store_false", dest="geographic", help="--space is not degrees")
     add("--pseudo-points", type=_count, metavar="M", help="0 is exact; by default the size decides")
     add("--max-steps", type=_count, metavar="N", help="by default, a few minutes' worth at most")
@@ -191,9 +177,8 @@ def parser() -> argparse.ArgumentParser:
     add("--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)")
     add("--horizon", metavar="LENGTH", help="how far to forecast")
 
-    export.add_argument(
-        "--out", required=True, type=_folder, metavar="DIR", help="such as served/1"
-    )
+    add = export.add_argument
+    add("--out", required=True, type=_folder, metavar="DIR", help="such as served/1")
     words = "where demo.png goes (default: %(default)s)"
     demo.add_argument("--out", type=_folder, default="demo-output", metavar="DIR", help=words)
     for command in (predict, forecast):

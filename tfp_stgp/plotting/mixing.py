@@ -40,8 +40,8 @@ def modes(
         if places.shape[1] == 1:
             ax.plot(places[:, 0], values)
         else:
-            size = np.clip(3e4 / len(places), 1, 40)
-            dots = ax.scatter(*places.T, c=values, s=size, marker="s", lw=0, **style)
+            (x, y), size = places.T, np.clip(3e4 / len(places), 1, 40)
+            dots = ax.scatter(x, y, c=values, s=size, marker="s", lw=0, **style)
             ax.figure.colorbar(dots, ax=ax, pad=0.01)
         ax.set(title=title, xlabel=names[0], ylabel=names[1] if places.shape[1] > 1 else "h")
 

@@ -64,6 +64,8 @@ class Column(NamedTuple):
     row_name: Callable[[int], str]
     options: Options
     from_1904: bool = False  # whether it is from a workbook that counts its days from then
+    separator: str | None = None  # of its file's cells
+    table_mark: str | None = None  # the decimal mark that most of its file's cells need
 
     @property
     def typed(self) -> pd.Series | None:

@@ -170,7 +170,7 @@ def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | 
     return TimeValues(np.where(bare, placed, seconds), True, str(given))
 
 
-def from_timestamps(column: Column, times: Any) -> TimeValues:
+def from_stamps(column: Column, times: Any) -> TimeValues:
     index = pd.DatetimeIndex(times)
     zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or "UTC"
     return in_zone(column, seconds_of(index), np.full(len(index), bool(index.tz)), zone)
@@ -209,7 +209,7 @@ def by_pattern(column: Column, cells: pa.Array, pattern: str) -> TimeValues:
         times.isna().to_numpy() & flags(cells.is_valid()),
         f"does not fit the pattern {pattern}. Correct either.",
     )
-    return from_timestamps(column, times)
+    return from_stamps(column, times)
 
 
 def written_dates(column: Column, cells: pa.Array) -> TimeValues:
@@ -217,5 +217,5 @@ def written_dates(column: Column, cells: pa.Array) -> TimeValues:
     for zone in (None, "UTC"):
         with contextlib.suppress(pa.ArrowInvalid):
             pc.cast(cells[:100], pa.timestamp("us", zone))  # A failure of all would be slow.
-            return from_timestamps(column, pc.cast(cells, pa.timestamp("us", zone)).to_pandas())
+            return from_stamps(column, pc.cast(cells, pa.timestamp("us", zone)).to_pandas())
     return in_zone(column, *_spelled(column, cells), "UTC")

@@ -1,7 +1,6 @@
 """Reading numbers, with either decimal mark."""
 
 import contextlib
-from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -36,8 +35,9 @@ def _floats(cells: pa.Array) -> np.ndarray:
     return np.array(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
 
 
-def _from_text(column: Column, elsewhere: Callable[[], str | None], suspect: bool) -> np.ndarray:
+def _from_text(column: Column) -> np.ndarray:
     cells, given = column.text(), column.options.decimal
+    suspect = column.separator == ";" or column.table_mark == ","  # 1.234 may be a whole number.
     likely = given or (decimal_mark(cells[:1000]) if suspect else ".")
     if likely == ".":
         with contextlib.suppress(pa.ArrowInvalid):
@@ -47,7 +47,11 @@ def _from_text(column: Column, elsewhere: Callable[[], str | None], suspect: boo
     cells = pc.replace_substring_regex(cells, "^[−–]", "-")
     for digit, words in _TRUTHS.items():
         cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(words, TEXT)), digit, cells)
-    mark = given or decimal_mark(cells) or elsewhere()
+    mark = given or decimal_mark(cells)
+    # In a workbook, or between commas, a "1,5" elsewhere is too little to make 1.234 whole.
+    weak = column.table_mark == "," and column.separator in (",", None)
+    if mark is None and not (weak and matches(cells, r"\.").any()):
+        mark = column.table_mark
     if mark is None:
         column.refuse(
             matches(cells, "[.,]" if suspect else ",") & matches(cells, _grammar(".")),
@@ -65,7 +69,7 @@ def _from_text(column: Column, elsewhere: Callable[[], str | None], suspect: boo
     return _floats(pc.replace_substring_regex(pc.replace_substring(cells, ",", "."), "[dD]", "e"))
 
 
-def _from_cells(column: Column, elsewhere: Callable[[], str | None], suspect: bool) -> np.ndarray:
+def _from_cells(column: Column) -> np.ndarray:
     """Text, with any typed numbers among it."""
     kinds = column.kinds()
     column.refuse(
@@ -73,21 +77,17 @@ def _from_cells(column: Column, elsewhere: Callable[[], str | None], suspect: bo
         "is a date or a time, where a number is needed. Correct it or, in "
         "a workbook, format the cell as a number.",
     )
-    values = _from_text(column, elsewhere, suspect)
+    values = _from_text(column)
     if (typed := kinds == Kind.NUMBER).any():
         values[typed] = column.values(typed).astype(float)
     return values
 
 
-def read_numbers(column: Column, elsewhere: Callable[[], str | None], suspect: bool) -> np.ndarray:
-    """Floats, with NaN for what is missing.
-
-    :param elsewhere: finds the decimal mark of the table's other columns.
-    :param suspect: whether the file is of a kind in which 1.234 may be a whole number.
-    """
+def read_numbers(column: Column) -> np.ndarray:
+    """Floats, with NaN for what is missing."""
     typed = column.typed
     if typed is None:
-        values = _from_cells(column, elsewhere, suspect)
+        values = _from_cells(column)
     elif typed.dtype.kind in "biuf":
         values = typed.to_numpy(float, na_value=np.nan, copy=True)
     else:

@@ -124,38 +124,31 @@ class Table:
 
     def _column(self, index: int) -> Column:
         name, cells = str(self.names[index]), self._cells[index]
-        return Column(name, cells, self.row_name, self.options, self._from_1904)
+        origin = self._from_1904, self._separator, self._mark
+        return Column(name, cells, self.row_name, self.options, *origin)
 
     @functools.cached_property
     def _mark(self) -> str | None:
         """The decimal mark of a file's text. A DataFrame's columns may come from anywhere."""
         if self._frame is not None:
             return None
-        heads = [self._column(i)._replace(cells=x[:1000]) for i, x in enumerate(self._cells)]
+        heads = [Column("", x[:1000], self.row_name, self.options) for x in self._cells]
         texts = [x.cells if isinstance(x.cells, pa.Array) else x.text() for x in heads]
         return decimal_mark(pa.concat_arrays(texts))
-
-    def _numbers(self, column: Column) -> np.ndarray:
-        def elsewhere() -> str | None:
-            # In a workbook, or between commas, a "1,5" elsewhere is too little to make 1.234 whole.
-            weak = self._mark == "," and self._separator in (",", None)
-            return None if weak and matches(column.text(), r"\.").any() else self._mark
-
-        return read_numbers(column, elsewhere, self._separator == ";" or self._mark == ",")
 
     def numbers(self, name: Any) -> np.ndarray:
         index = self.find(name)
         if isinstance(self._parsed.get(index), TimeValues):
             raise ValueError(f"Column {name!r} is the time, so it cannot have another role too.")
         if index not in self._parsed:
-            self._parsed[index] = self._numbers(self._column(index))
+            self._parsed[index] = read_numbers(self._column(index))
             warn_of_sentinels(self._column(index), self._parsed[index])
         return np.asarray(self._parsed[index])
 
     def times(self, name: Any, dated: bool | None = None) -> TimeValues:
         index = self.find(name)
         if not isinstance(self._parsed.get(index), TimeValues):
-            self._parsed[index] = read_times(self._column(index), self._numbers, dated)
+            self._parsed[index] = read_times(self._column(index), dated)
         return TimeValues(*self._parsed[index])
 
     def frame(self) -> pd.DataFrame:
@@ -172,7 +165,7 @@ class Table:
             return read.shown()
         if read is None and _survives_as_numbers(column):
             with contextlib.suppress(ValueError):
-                read = self._numbers(column)
+                read = read_numbers(column)
         if read is not None:
             whole = np.all(read % 1 == 0) and np.abs(read).max(initial=0) < 2**53
             return read.astype("int64") if whole else read

@@ -1,8 +1,7 @@
-"""Reading a time column, whose cells may be text, numbers, typed dates, or some of each."""
+"""Reading a time column, whose cells may be text, typed dates, or some of each."""
 
 import contextlib
 import datetime
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -10,57 +9,48 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .column import TEXT, Column, Kind, flags, matches
-from .dates import (
-    DAY,
-    TimeValues,
-    by_pattern,
-    compact_to_iso,
-    from_timestamps,
-    in_zone,
-    written_dates,
-)
+from .dates import DAY, TimeValues, by_pattern, compact_to_iso, from_stamps, in_zone, written_dates
+from .numbers import read_numbers
 from .options import NUMERIC_TIMES, option, warn
 
 # 1970, in the days of a spreadsheet that counts from 1900, and of one that counts from 1904.
 _SINCE_1900, _SINCE_1904 = 25569, 24107
 _CODED_DATES = {"excel": ("a spreadsheet's dates", 1e4, 6e4), "unix": ("Unix seconds", 3e8, 3e9)}
 
-Numbers = Callable[[Column], np.ndarray]
 
-
-def read_times(column: Column, numbers: Numbers, expected: bool | None) -> TimeValues:
-    """`expected` says whether a model needs dates, and `numbers` reads a column as numbers."""
+def read_times(column: Column, expected: bool | None) -> TimeValues:
+    """`expected` says whether a model needs dates. It is None if there is no model yet."""
     typed = column.typed
     if typed is None:
-        return _from_cells(column, numbers, expected)
+        return _from_cells(column, expected)
     if typed.dtype.kind == "M":
         return _from_dates(column, typed)
     if typed.dtype.kind == "m":
         return TimeValues(typed.dt.total_seconds().to_numpy(float) / DAY, False)
-    return _from_numbers(column, numbers(column), expected)
+    return _from_numbers(column, read_numbers(column), expected)
 
 
-def _from_cells(column: Column, numbers: Numbers, expected: bool | None) -> TimeValues:
+def _from_cells(column: Column, expected: bool | None) -> TimeValues:
     """Each kind of cell is read in its own way, and the parts must agree."""
     kinds, text = column.kinds(), column.text()
     written, numeric, dated = flags(text.is_valid()), kinds == Kind.NUMBER, kinds == Kind.DATE
     column.refuse(kinds == Kind.TIME_OF_DAY, "is a time of day with no date. Add the date to it.")
     if (lengths := kinds == Kind.DURATION).any():
         column.refuse(written | numeric | dated, "is not a duration like the others. Correct it.")
-        return read_times(column.only(lengths), numbers, expected)
+        return read_times(column.only(lengths), expected)
     if not (numeric.any() or dated.any()):
-        return _from_text(column, text, numbers, expected)
+        return _from_text(column, text, expected)
     if numeric.any() and _look_like_numbers(text):
         numeric, written = numeric | written, np.zeros_like(written)
     if not (dated.any() or written.any()):
-        return _from_numbers(column, numbers(column), expected)
+        return _from_numbers(column, read_numbers(column), expected)
     parts = []
     if dated.any():
         parts += _from_date_objects(column, dated)
     if numeric.any():
-        parts.append(_from_numbers(column, numbers(column.only(numeric)), True))
+        parts.append(_from_numbers(column, read_numbers(column.only(numeric)), True))
     if written.any():
-        parts.append(_from_text(column.only(written), text, numbers, True))
+        parts.append(_from_text(column.only(written), text, True))
     times = _joined(column, parts)
     if dated.any() and written.any():
         _warn_of_swaps(column, dated, text)
@@ -88,7 +78,7 @@ def _from_dates(column: Column, dates: pd.Series) -> TimeValues:
     for code in column.options.missing:
         with contextlib.suppress(ValueError):
             index = index.where(index.tz_localize(None) != datetime.datetime.fromisoformat(code))
-    return from_timestamps(column, index)
+    return from_stamps(column, index)
 
 
 def _from_date_objects(column: Column, dated: np.ndarray) -> list[TimeValues]:
@@ -120,18 +110,16 @@ def _warn_of_swaps(column: Column, dated: np.ndarray, text: pa.Array) -> None:
         )
 
 
-def _from_text(
-    column: Column, cells: pa.Array, numbers: Numbers, expected: bool | None
-) -> TimeValues:
+def _from_text(column: Column, cells: pa.Array, expected: bool | None) -> TimeValues:
     form = column.options.time_format
     if form in NUMERIC_TIMES:
-        return _from_numbers(column, numbers(column), expected)
+        return _from_numbers(column, read_numbers(column), expected)
     if form:
         return by_pattern(column, cells, form)
     if expected is not False and (spelled := compact_to_iso(column, cells, expected)) is not None:
         return written_dates(column, spelled)
     if _look_like_numbers(cells):
-        return _plain(column, numbers(column), expected)
+        return _plain(column, read_numbers(column), expected)
     return written_dates(column, cells)
 
 

@@ -14,7 +14,7 @@ from gpflow.kernels import Kernel, Matern12, Matern32, Product, Sum
 from .. import likelihoods
 from ..kernels import CauchySpectralMixture
 from ..models.timeline import distinct_places
-from .options import COUNTS
+from .options import COUNTS, LIKELIHOODS
 from .scaling import Scaling
 
 _MOST_HARMONICS = 6
@@ -102,10 +102,14 @@ def name_by_range(fitted: Kernel) -> None:
     long, short = terms = fitted.kernels[:2]
     first, second = (getattr(x, "kernels", [x])[0].lengthscales for x in terms)
     if first < second:
-        long._name, short._name = short.name, long.name
+        long._name, short._name = short.name, long.name  # tf.Module has no setter.
 
 
 def likelihood(name: str, exposure: bool) -> gpflow.likelihoods.Likelihood:
+    if name not in LIKELIHOODS:
+        raise ValueError(f"`likelihood` must be one of {LIKELIHOODS}, but it is {name!r}.")
+    if exposure and name not in COUNTS:
+        raise ValueError("An exposure needs the likelihood poisson or negative-binomial.")
     column = {"exposure_column": -1} if exposure else {}
     if name == "poisson":
         return likelihoods.Poisson(**column)

@@ -103,7 +103,8 @@ class Design:
             np.linspace(west, east, resolution), np.linspace(south, north, resolution)
         )
         inputs = np.tile(self.inputs.mean(0), (resolution**2, 1))
-        for name, value in {**values, across: x, up: y}.items():
+        given: dict[str, Any] = {**values, across: x, up: y}
+        for name, value in given.items():
             inputs[:, names == name] = np.reshape(value, (-1, 1))  # It may have two roles.
         inputs[:, 0] = self.end(horizon) if time is None else self._read_time(time)
         return inputs

@@ -178,9 +178,9 @@ def _steps_after(last: TimeValues, step: Duration, count: int) -> np.ndarray:
 
 def _steps_within(last: TimeValues, step: Duration, reach: Duration) -> int:
     # From a month's start, "MS" is simply a month.
-    anchored = step.frequency is not None and not (
-        step.months and step.frequency.is_on_offset(_wall_clock(last))
-    )
+    anchored = step.frequency is not None
+    if anchored and step.months and step.frequency.is_on_offset(_wall_clock(last)):
+        anchored = False
     if anchored or reach.frequency is not None:
         end = _end(last, reach)
         most = int(1.1 * (end - last.values[0]) / step.length) + 24  # Steps differ in length.

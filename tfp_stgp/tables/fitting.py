@@ -18,7 +18,6 @@ from ..sde.terms import decompose
 from . import budget, defaults
 from .durations import period_length, usual_step
 from .model import TableModel
-from .options import COUNTS, LIKELIHOODS
 from .predictive import family
 from .rows import identify, read_rows
 from .scaling import Scaling
@@ -64,14 +63,7 @@ def fit_table(
     """
     named = isinstance(likelihood, str)
     if named:
-        likelihood = likelihood.lower().replace("_", "-")
-        if likelihood not in LIKELIHOODS:
-            raise ValueError(
-                f"`likelihood` must be one of {LIKELIHOODS}, but it is {likelihood!r}."
-            )
-        if exposure is not None and likelihood not in COUNTS:
-            raise ValueError("An exposure needs the likelihood poisson or negative-binomial.")
-        likelihood = defaults.likelihood(likelihood, exposure is not None)
+        likelihood = defaults.likelihood(likelihood.lower().replace("_", "-"), exposure is not None)
     _check_arguments(likelihood, exposure, kernel, period, pseudo_points, max_steps)
     roles, name = (time, target, space, covariates, exposure), family(likelihood)
     table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
