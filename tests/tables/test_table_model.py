@@ -161,6 +161,13 @@ def test_quantiles_against_simulation(likelihood, draw):
         np.testing.assert_allclose(found.cdf(quantile), (draws <= quantile).mean(0), atol=0.003)
 
 
+def test_a_forecast_at_other_places_needs_no_time_column(fitted):
+    places = pd.DataFrame({"lon": [11.0, 12.0], "lat": [51.0, np.nan]})
+    with pytest.warns(TableWarning, match="row 1, column 'lat'.*the place is left out"):
+        forecast = fitted.forecast("1d", places=places)
+    assert_close(forecast[RESULTS], fitted.predict(places[:1].assign(date="2021-02-20"))[RESULTS])
+
+
 def test_zones_name_instants():
     table = network().assign(date=lambda x: x.date.dt.tz_localize("Asia/Tokyo"))
     model = stgp.fit_table(table, **ROLES, max_steps=0)

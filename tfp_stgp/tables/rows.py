@@ -156,7 +156,8 @@ def complete(
 ) -> np.ndarray:
     """Which of some rows have every input. The others get a warning."""
     for name, absent in zip(columns.inputs, np.isnan(inputs).T & among, strict=True):
-        table.column(name).warn(absent, f"is missing, so {fate}.")
+        if absent.any():  # A table of places has no time column.
+            table.column(name).warn(absent, f"is missing, so {fate}.")
     return np.asarray(among & ~np.isnan(inputs).any(1))
 
 
