@@ -16,6 +16,7 @@ RECORD = Path(__file__).with_name("public.txt")
 INTERNAL = {"around", "converter", "cost", "for_first_pass", "match", "require_usable", "scaling"}
 INTERNAL |= {"as_problem", "row_count"}
 INTERNAL |= {"predict_at_inputs", "sampling_design"}
+INTERNAL |= {"feedback_and_emission", "implied_width", "in_terms_of_atoms"}
 RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}
 
 

@@ -138,7 +138,7 @@ class Prior(NamedTuple):
         """Whether the covariance of z can be singular, as that of a trend is at its origin."""
         parts = [leaf for block in self.blocks for leaf in combinations.leaves(block.form)]
         return not self.stacked or any(
-            isinstance(part, forms.Wiener | forms.Trend) or part.emission.shape[0] > 1
+            isinstance(part, forms.IntegratedNoise | forms.Trend) or part.emission.shape[0] > 1
             for part in parts
             if not getattr(part, "definite", False)
         )
@@ -169,7 +169,7 @@ class Prior(NamedTuple):
     def weighted(self, weights: tf.Tensor) -> "Prior":
         """z becomes one sum of a stacked prior's features, for weights [features, lanes]."""
         pairs = zip(self.blocks, self.shares(weights[None], axis=1), strict=True)
-        return Prior(tuple(block._replace(loading=own) for block, own in pairs))
+        return Prior(tuple(block._replace(loading=share) for block, share in pairs))
 
     def gather(self, parts: Sequence[tf.Tensor], axis: int = 0) -> tf.Tensor:
         """z from each block's share."""

@@ -39,6 +39,12 @@ def check_shapes(leading: str, N: Any, R: Any, B: Any = None, Lambda: Any = None
             require("Lambda", Lambda.shape, (outputs, outputs), f"{outputs}, {outputs}")
 
 
+def systems(N: Any, R: Any, B: Any) -> list[list[tuple[tf.Tensor, tf.Tensor]]]:
+    """The feedback and the emission of each term and dimension of a KLEG."""
+    terms = zip(tf.unstack(feedback(N, R)), tf.unstack(B), strict=True)
+    return [list(zip(tf.unstack(F), tf.unstack(H), strict=True)) for F, H in terms]
+
+
 class Generated(gpflow.kernels.MultioutputKernel):
     """A kernel with as many outputs as B has rows.
 

@@ -9,6 +9,7 @@ import tensorflow as tf
 from .._conversion import as_array, require_finite
 from ..linalg import lanes, recursion
 from ..linalg.exponential import exponential, taylor_table
+from .generated import systems
 
 
 class Axis:
@@ -24,18 +25,19 @@ class Axis:
         self, system: tuple[tf.Tensor, tf.Tensor], p: int, q: int, x: tf.Tensor
     ) -> tf.Tensor:
         """The covariance of outputs p and q along this axis, times x [n, columns]."""
-        (rate, table), (own, other) = taylor_table(system[0]), (system[1][p], system[1][q])
+        feedback, emission = system
+        rate, table = taylor_table(feedback)
+        left, right = emission[p], emission[q]
         steps = lanes.lanes_first(exponential(table, rate * tf.constant(self.gaps, x.dtype)))
         x = tf.gather(x, self.order)
-        inputs = other[:, None] * x[:, None]
+        inputs = right[:, None] * x[:, None]
         earlier = recursion.in_turn(steps, inputs)
         later = recursion.in_turn(
             tf.linalg.matrix_transpose(tf.roll(steps[::-1], 1, 0)), inputs[::-1]
         )[::-1]
         # Both sweeps include the point itself.
-        return tf.gather(
-            tf.reduce_sum(own[:, None] * (earlier + later - inputs), 1), np.argsort(self.order)
-        )
+        product = tf.reduce_sum(left[:, None] * (earlier + later - inputs), 1)
+        return tf.gather(product, np.argsort(self.order))
 
 
 class _Symmetric(tf.linalg.LinearOperator):
@@ -67,7 +69,7 @@ class GridOperator(_Symmetric):
     def _times(self, x: tf.Tensor) -> tf.Tensor:
         outputs = self._kernel.num_latent_gps
         columns = tf.unstack(tf.reshape(x, [self._cells, outputs, -1]), axis=1)
-        terms = self._kernel._systems()
+        terms = systems(self._kernel.N, self._kernel.R, self._kernel.B)
 
         def kronecker(term: list[Any], p: int, q: int) -> tf.Tensor:
             part = columns[q]

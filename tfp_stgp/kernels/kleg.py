@@ -10,7 +10,7 @@ import tensorflow as tf
 from .._conversion import as_array, as_tensor, parameter, require_finite
 from ..linalg import lanes
 from .common import lagged_covariance, lags
-from .generated import Generated, feedback
+from .generated import Generated, systems
 from .grids import Axis, GridOperator, Observed
 
 
@@ -40,11 +40,6 @@ class KLEG(Generated):
                     f"of N, but it has shape {matrix.shape}."
                 )
 
-    def _systems(self) -> list[list[tuple[tf.Tensor, tf.Tensor]]]:
-        """The feedback and the emission of each term and dimension."""
-        terms = zip(tf.unstack(feedback(self.N, self.R)), tf.unstack(self.B), strict=True)
-        return [list(zip(tf.unstack(F), tf.unstack(B), strict=True)) for F, B in terms]
-
     def _require_dimensions(self, count: int, what: str) -> None:
         if count != self.N.shape[1]:
             raise ValueError(
@@ -61,7 +56,7 @@ class KLEG(Generated):
             math.prod(
                 lagged_covariance(*system, lag) for system, lag in zip(term, each, strict=True)
             )
-            for term in self._systems()
+            for term in systems(self.N, self.R, self.B)
         )
 
     def operator(self, grid: Sequence[Any]) -> tf.linalg.LinearOperator:

@@ -23,7 +23,7 @@ _MOST_COLUMNS = 4096
 _POWERS = (2.0, 8.0, 32.0)
 
 
-class Match(NamedTuple):
+class FittedLEG(NamedTuple):
     matrices: Matrices
     error: float
 
@@ -131,7 +131,7 @@ def closest(
     restarts: int,
     random: np.random.Generator,
     max_lag: float | None,
-) -> Match:
+) -> FittedLEG:
     if max_lag is not None and not 0 < max_lag < np.inf:
         raise ValueError(f"`max_lag` must be positive and finite, but it is {max_lag!r}.")
     covariance = _covariance_function(kernel)
@@ -161,4 +161,4 @@ def closest(
 
     error, flat = min((attempt() for _ in range(restarts)), key=lambda result: result[0])
     N, R, B = (np.asarray(matrix) for matrix in _unpack(flat, rank))
-    return Match(Matrices(N / np.sqrt(unit), R / unit, B * np.sqrt(variance)), error)
+    return FittedLEG(Matrices(N / np.sqrt(unit), R / unit, B * np.sqrt(variance)), error)

@@ -62,11 +62,12 @@ def from_series(
     deviations = np.sqrt((values**2).sum(0) / counts)
     deviations[deviations == 0] = 1
 
-    # One state is kept for whatever does not oscillate.
+    # One state is kept for whatever does not oscillate, unless that would leave no oscillator.
+    oscillators = 1 if rank == 2 else (rank - 1) // 2
     peaks, typical = _peaks(times - times.min(), values / deviations, seen, gap)
     modes = [
         mode._replace(decay=mode.decay * log_uniform(random, 0.3, 3))
-        for mode in peaks[: max((rank - 1) // 2, rank == 2)]
+        for mode in peaks[:oscillators]
     ]
     left = rank - 2 * len(modes)
     share = max(1 - sum(mode.share for mode in modes), 0.05) / max((left + 1) // 2, 1)
@@ -88,7 +89,8 @@ def _peaks(
     power = np.zeros(2 * size + 1)
     for column, mask in zip(values.T, seen.T, strict=True):
         counts = np.bincount(bins, mask, size)
-        if (filled := np.flatnonzero(counts)).size:
+        filled = np.flatnonzero(counts)
+        if filled.size:
             # Bridged, because the edges of a hole would spread the slow power everywhere.
             means = np.bincount(bins, column, size)[filled] / counts[filled]
             series = np.interp(np.arange(size), filled, means)
@@ -103,9 +105,9 @@ def _peaks(
     reach = np.maximum(index // 50, 4)
     low, high = np.maximum(index - reach, 0), np.minimum(index + reach + 1, len(power))
     smooth = np.log((total[high] - total[low]) / (high - low) + 1e-12 * power.max())
-    found, shape = scipy.signal.find_peaks(smooth, prominence=2.5)
+    peaks, shape = scipy.signal.find_peaks(smooth, prominence=2.5)
     modes = []
-    for peak in found[np.argsort(-shape["prominences"])]:
+    for peak in peaks[np.argsort(-shape["prominences"])]:
         window = slice(low[peak], high[peak])
         centre = np.average(frequencies[window], weights=power[window])
         share = max(power[window].sum() / power.sum(), 1e-4)

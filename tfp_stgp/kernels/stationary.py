@@ -79,14 +79,14 @@ class DampedOscillator(_OfLag):
         self.period = positive(period, "period")
         self.quality = positive(quality, "quality")
 
-    def _system(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """The feedback and the emission of a state with unit covariance."""
+    def feedback_and_emission(self) -> tuple[tf.Tensor, tf.Tensor]:
+        # Of a state with unit covariance.
         spring, damper = np.array([[0.0, 1], [-1, 0]]), np.array([[0.0, 0], [0, -1]])
         feedback = 2 * math.pi / self.period * (1 / self.quality * damper + spring)
         return feedback, tf.sqrt(self.variance) * np.eye(1, 2)
 
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
-        return lagged_covariance(*self._system(), lag)[..., 0, 0]
+        return lagged_covariance(*self.feedback_and_emission(), lag)[..., 0, 0]
 
 
 class CauchySpectralMixture(_OfLag):

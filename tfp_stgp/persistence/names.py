@@ -14,7 +14,7 @@ import tensorflow_probability as tfp
 from .. import inference, kernels, likelihoods, models, processes
 from .._networks import Network
 from ..models.holder import DataModel
-from ..processes import programme, transformations
+from ..processes import process, programme
 
 Json = Any
 
@@ -57,7 +57,7 @@ def known() -> dict[str, Any]:
         ("stgp.kernels", kernels, tf.Module),
         ("stgp.likelihoods", likelihoods, tf.Module),
         ("stgp.processes", programme, tf.Module),
-        ("stgp.processes", transformations, tf.Module),
+        ("stgp.processes", process, tf.Module),
         ("stgp.processes", processes, tf.Module),
         ("stgp.inference", inference, object),
         ("stgp.models", models, tf.Module),

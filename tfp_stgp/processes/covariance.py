@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import map_tensors
+from .._trees import map_tensors
 from ..linalg.lanes import total
 from .pairs import Side, between
 from .values import Probe, Values
@@ -22,27 +22,25 @@ class Part(NamedTuple):
 def _same_rows(left: Probe, right: Probe) -> tf.Tensor:
     """[N, 1]."""
     kernel, nodes = left.source.kernel, left.points.shape[1]
-    found = between(
+    pairs = between(
         kernel, Side(left.points, left.directions), Side(right.points, right.directions)
     )
     if not left.directions and not right.directions:  # White noise counts at the same point.
-        own = kernel(tf.reshape(left.points, [-1, left.points.shape[2]]), full_cov=False)
+        diagonal = kernel(tf.reshape(left.points, [-1, left.points.shape[2]]), full_cov=False)
         same = tf.reduce_all(left.points[:, :, None] == right.points[:, None], -1)
-        found = tf.where(same, tf.reshape(own, [-1, nodes, 1]), found)
-    return tf.reduce_sum(left.weights[:, :, None] * found * right.weights[:, None], (1, 2))[:, None]
+        pairs = tf.where(same, tf.reshape(diagonal, [-1, nodes, 1]), pairs)
+    return tf.reduce_sum(left.weights[:, :, None] * pairs * right.weights[:, None], (1, 2))[:, None]
 
 
 def variance(values: Values) -> tf.Tensor:
     """[N, 1]."""
-    probes = values.probes
-    terms = [
-        (2 if j else 1) * _same_rows(left, right)
-        for i, left in enumerate(probes)
-        for j, right in enumerate(probes[i:])
-        if left.source is right.source
-    ]
-    found = total([tf.zeros_like(values.offset), *terms])
-    return tf.where(found < 0, tf.zeros_like(found), found)
+    terms = []
+    for i, left in enumerate(values.probes):
+        for j, right in enumerate(values.probes[i:], i):
+            if left.source is right.source:
+                terms.append((1 if i == j else 2) * _same_rows(left, right))
+    summed = total([tf.zeros_like(values.offset), *terms])
+    return tf.where(summed < 0, tf.zeros_like(summed), summed)
 
 
 class _Stack(NamedTuple):
@@ -55,19 +53,20 @@ class _Stack(NamedTuple):
 
 
 def _stacks(parts: Sequence[Part]) -> dict[Any, list[_Stack]]:
-    groups, found = collections.defaultdict(list), collections.defaultdict(list)
+    groups, by_atom = collections.defaultdict(list), collections.defaultdict(list)
     for rows, values in parts:
         for source, points, weights, directions in values.probes:
             stack = _Stack(rows, points, weights, directions)
             groups[source, tuple(points.shape[1:]), len(directions)].append(stack)
     for (source, *_), members in groups.items():
-        found[source].append(map_tensors(lambda *x: tf.concat(x, 0), *members))
-    return found
+        by_atom[source].append(map_tensors(lambda *x: tf.concat(x, 0), *members))
+    return by_atom
 
 
 def _block(kernel: Any, left: _Stack, right: _Stack) -> tf.Tensor:
     """Between the rows of two stacks."""
-    if (width := left.points.shape[2]) != right.points.shape[2]:
+    width = left.points.shape[2]
+    if width != right.points.shape[2]:
         raise ValueError(
             f"One {type(kernel).__name__} atom is given inputs of {width} and of "
             f"{right.points.shape[2]} column(s). Use `select`, or give its GP `dimensions`."
@@ -78,13 +77,13 @@ def _block(kernel: Any, left: _Stack, right: _Stack) -> tf.Tensor:
     nodes = right.weights.shape[1]
 
     def at(node: Any) -> tf.Tensor:
-        own = map_tensors(lambda x: x[None, :, node], Side(left.points, left.directions))
-        found = between(kernel, own, others)[0] * tf.reshape(right.weights, [-1])
+        side = map_tensors(lambda x: x[None, :, node], Side(left.points, left.directions))
+        block = between(kernel, side, others)[0] * tf.reshape(right.weights, [-1])
         if nodes > 1:
-            found = tf.reduce_sum(
-                tf.reshape(found, [tf.size(left.rows), tf.size(right.rows), nodes]), 2
+            block = tf.reduce_sum(
+                tf.reshape(block, [tf.size(left.rows), tf.size(right.rows), nodes]), 2
             )
-        return left.weights[:, node, None] * found
+        return left.weights[:, node, None] * block
 
     if left.weights.shape[1] == 1:
         return at(0)
@@ -98,14 +97,17 @@ def covariance(
     left: Sequence[Part], right: Sequence[Part] | None, shape: Sequence[Any], dtype: tf.DType
 ) -> tf.Tensor:
     """Without `right`, between the rows of `left`, but with no white noise on the diagonal."""
+    symmetric = right is None
     ours = _stacks(left)
     theirs = ours if right is None else _stacks(right)
     terms = []
     for source, stacks in ours.items():
         for i, a in enumerate(stacks):
-            for j, b in enumerate(theirs.get(source, [])[i if right is None else 0 :]):
+            for j, b in enumerate(theirs.get(source, [])):
+                if symmetric and j < i:
+                    continue
                 wide = tf.math.unsorted_segment_sum(_block(source.kernel, b, a), b.rows, shape[1])
                 terms.append(tf.math.unsorted_segment_sum(tf.transpose(wide), a.rows, shape[0]))
-                if right is None and j:
+                if symmetric and j > i:
                     terms.append(tf.transpose(terms[-1]))
     return tf.add_n(terms) if terms else tf.zeros(shape, dtype)

@@ -10,14 +10,14 @@ import tensorflow as tf
 
 from .._subclasses import overrides
 from ..sde import combinations
-from ..sde.derivatives import Stretched, with_derivatives
+from ..sde.derivatives import TimeScaled, with_derivatives
 from ..sde.forms import StateSpace
 from ..sde.terms import Decomposition, Loading, Nugget, Term, decompose
-from . import transformations as kinds
+from .atoms import GP
 from .covariance import Part
-from .process import GP, Process
+from .process import Derivative, Offset, Process, Scaled, Stretched, Sum, Transformed, parents_of
 
-_MARKOV = (kinds.Sum, kinds.Offset, kinds.Scaled, kinds.Stretched, kinds.Derivative)
+_MARKOV = (Sum, Offset, Scaled, Stretched, Derivative)
 
 
 def _refusal(cause: str) -> ValueError:
@@ -29,6 +29,8 @@ def _refusal(cause: str) -> ValueError:
 
 
 class _Use(NamedTuple):
+    """What a programme does to an atom."""
+
     stretches: tuple[Any, ...]
     derivatives: int
 
@@ -42,10 +44,12 @@ class _Use(NamedTuple):
 
 def _merge(name: str, groups: Sequence[dict[GP, _Use]]) -> dict[GP, _Use]:
     merged: dict[GP, _Use] = {}
-    for atom, use in (item for group in groups for item in group.items()):
-        if (other := merged.setdefault(atom, use)).clock != use.clock:
-            raise _refusal(f"`stretch` runs one atom at two speeds, as far as {name!r}")
-        merged[atom] = max(use, other, key=lambda x: x.derivatives)
+    for group in groups:
+        for atom, use in group.items():
+            other = merged.setdefault(atom, use)
+            if other.clock != use.clock:
+                raise _refusal(f"`stretch` runs one atom at two speeds, as far as {name!r}")
+            merged[atom] = max(use, other, key=lambda x: x.derivatives)
     return merged
 
 
@@ -53,12 +57,16 @@ def _uses(name: str, process: Process, memo: dict[Process, Any]) -> dict[GP, _Us
     if isinstance(process, GP):
         return {process: _Use((), 0)}
     if type(process) not in _MARKOV or overrides(process, type(process)):
-        raise _refusal(f"{name!r} uses `{process._LABEL or type(process).__name__}`")
+        method = process.method if isinstance(process, Transformed) else ""
+        raise _refusal(f"{name!r} uses `{method or type(process).__name__}`")
     if process not in memo:
-        found = _merge(name, [_uses(name, x, memo) for x in process._parents()])
-        stretch = (process.by,) if isinstance(process, kinds.Stretched) else ()
-        deeper = isinstance(process, kinds.Derivative)
-        memo[process] = {x: _Use(a + stretch, b + deeper) for x, (a, b) in found.items()}
+        inherited = _merge(name, [_uses(name, x, memo) for x in parents_of(process)])
+        stretches = (process.by,) if isinstance(process, Stretched) else ()
+        derivatives = 1 if isinstance(process, Derivative) else 0
+        memo[process] = {
+            atom: _Use(use.stretches + stretches, use.derivatives + derivatives)
+            for atom, use in inherited.items()
+        }
     return dict(memo[process])
 
 
@@ -72,28 +80,28 @@ def _weights(
             rates = [direction[:, 0] for direction in probe.directions]
             cells.append(count * rows + len(rates))
             weights.append(functools.reduce(tf.multiply, rates, probe.weights)[:, 0])
-    found = tf.math.unsorted_segment_sum(
+    summed = tf.math.unsorted_segment_sum(
         tf.concat(weights, 0), tf.concat(cells, 0), count * tf.shape(X)[0]
     )
-    return tf.reshape(found, [-1, count])
+    return tf.reshape(summed, [-1, count])
 
 
-def _form(own: Decomposition, use: _Use) -> StateSpace:
-    parts = tuple(term.state_space() for term in own.terms)
+def _form(decomposition: Decomposition, use: _Use) -> StateSpace:
+    parts = tuple(term.state_space() for term in decomposition.terms)
     form = parts[0] if len(parts) == 1 else combinations.Sum(parts)
     form = with_derivatives(form, use.derivatives) if use.derivatives else form
     for factor in use.stretches:
-        form = Stretched(form, tf.reshape(tf.cast(factor, gpflow.default_float()), []))
+        form = TimeScaled(form, tf.reshape(tf.cast(factor, gpflow.default_float()), []))
     return form
 
 
 def _white(
-    own: Decomposition, weights: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor, *_: Any
+    decomposition: Decomposition, weights: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor, *_: Any
 ) -> tf.Tensor:
-    return own.nugget_covariance(X[:, :1])[:, 0, 0] * tf.square(weights(X)[:, 0])
+    return decomposition.nugget_covariance(X[:, :1])[:, 0, 0] * tf.square(weights(X)[:, 0])
 
 
-def as_chain(kernel: Any, component: int, width: int) -> tuple[list[Term], list[Nugget], float]:
+def markov_terms(kernel: Any, component: int, width: int) -> tuple[list[Term], list[Nugget], float]:
     """The terms and nuggets of a `ProgrammeKernel`, and the first time at which it is defined."""
     uses: dict[GP, _Use] = {}
     memo: dict[Process, Any] = {}
@@ -111,19 +119,15 @@ def as_chain(kernel: Any, component: int, width: int) -> tuple[list[Term], list[
 
     terms, nuggets, earliest = [], [], -np.inf
     for atom, use in uses.items():
-        own, count = decompose(atom.kernel, 1), use.derivatives + 1
-        if use.stretches and own.earliest not in (0, -np.inf):
+        decomposition, count = decompose(atom.kernel, 1), use.derivatives + 1
+        if use.stretches and decomposition.earliest not in (0, -np.inf):
             raise _refusal("`stretch` moves the origin of a Wiener process")
-        weights, ones = (
-            functools.partial(_weights, parts, atom, count),
-            tf.ones([1, count], gpflow.default_float()),
-        )
-        terms.append(
-            Term(component, (), (), ones, Loading(functools.partial(_form, own, use), weights))
-        )
-        if own.nuggets:
-            nuggets.append(
-                Nugget(component, (functools.partial(_white, own, weights),), ones[:, :1])
-            )
-        earliest = max(earliest, own.earliest)
+        form = functools.partial(_form, decomposition, use)
+        weights = functools.partial(_weights, parts, atom, count)
+        ones = tf.ones([1, count], gpflow.default_float())
+        terms.append(Term(component, (), (), ones, Loading(form, weights)))
+        if decomposition.nuggets:
+            white = functools.partial(_white, decomposition, weights)
+            nuggets.append(Nugget(component, (white,), ones[:, :1]))
+        earliest = max(earliest, decomposition.earliest)
     return terms, nuggets, earliest

@@ -26,7 +26,7 @@ def operand(value: Any, name: str, functions: bool = False) -> Any:
         )
     array = as_array(value, f"The {name}")
     require_finite(np.atleast_1d(array), name)
-    if array.ndim > (not functions):
+    if array.ndim > (0 if functions else 1):
         raise ValueError(
             f"The {name} cannot have shape {array.shape}. Use a function of the inputs."
         )
@@ -48,20 +48,21 @@ def left_operand(value: Any) -> Any:
     frame = inspect.currentframe()
     frame = frame and frame.f_back and frame.f_back.f_back
     while tf.is_tensor(value) and frame and frame.f_globals["__name__"].startswith("tensorflow"):
-        first = (
-            frame.f_locals.get(frame.f_code.co_varnames[0]) if frame.f_code.co_argcount else None
-        )
-        value, frame = first if isinstance(first, LIVE) else value, frame.f_back
+        code = frame.f_code
+        first = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
+        if isinstance(first, LIVE):
+            value = first
+        frame = frame.f_back
     return value
 
 
 def read(value: Any, X: tf.Tensor) -> tf.Tensor:
     if callable(value) and not isinstance(value, LIVE):
-        found = value(X)
-        if not tf.is_tensor(found) and not isinstance(found, (numbers.Real, *LIVE)):
+        result = value(X)
+        if not tf.is_tensor(result) and not isinstance(result, (numbers.Real, *LIVE)):
             raise TypeError(
-                f"{getattr(value, '__name__', value)} returned {type(found).__name__}. Write a "
+                f"{getattr(value, '__name__', value)} returned {type(result).__name__}. Write a "
                 "process's functions with TensorFlow, such as tf.sin, so that they differentiate."
             )
-        value = found
+        value = result
     return tf.cast(tf.convert_to_tensor(value, dtype_hint=X.dtype), X.dtype)

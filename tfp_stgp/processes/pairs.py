@@ -17,7 +17,7 @@ import tensorflow as tf
 
 from .. import kernels
 from .._subclasses import library_class, overrides
-from .._tracing import map_tensors
+from .._trees import map_tensors
 from ..kernels.common import selects_own_columns
 from ..linalg import lanes
 from ..linalg.lanes import total
@@ -113,7 +113,9 @@ def _smoothness(kernel: known.Kernel, kind: Any) -> float | None:
         return math.inf if base in (known.SquaredExponential, known.RationalQuadratic) else None
     if kind is None:
         return math.inf if getattr(kernel, "differentiable", False) else None
-    return 0 if kind in _ROUGH else 1 if kind in _ONCE else math.inf
+    if kind in _ROUGH:
+        return 0
+    return 1 if kind in _ONCE else math.inf
 
 
 def _within_smoothness(kernel: known.Kernel, kind: Any, side: Side) -> Side:
@@ -121,8 +123,9 @@ def _within_smoothness(kernel: known.Kernel, kind: Any, side: Side) -> Side:
     limit, name = _smoothness(kernel, kind), type(kernel).__name__
     if len(side.directions) <= (limit or 0):
         return side
+    noun = "derivative" if limit == 1 else "derivatives"
     message = (
-        f"Samples of {name} have {limit or 'no'} derivative{'s' * (limit != 1)}, so one of order "
+        f"Samples of {name} have {limit or 'no'} {noun}, so one of order "
         f"{len(side.directions)} does not exist. Use a smoother kernel: Matern32 "
         "has one, Matern52 two, SquaredExponential all."
         if limit is not None
@@ -191,31 +194,34 @@ def _radial(kernel: known.Kernel, kind: Any, left: Side, right: Side) -> tf.Tens
 
 def _through_state(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
     """The state holds the derivative."""
-    form, a, b = (
-        with_derivatives(state_space(kernel), 1),
-        *(min(len(x.directions), 1) for x in (left, right)),
-    )
+    form = with_derivatives(state_space(kernel), 1)
+    a, b = min(len(left.directions), 1), min(len(right.directions), 1)
     lag = left.points - tf.linalg.matrix_transpose(right.points)
     earlier = tf.reshape(left.points - tf.nn.relu(lag), [-1])
     step = form.transition(tf.reshape(tf.abs(lag), [-1])).matrix
     cross = lanes.sandwich(
         form.emission, lanes.matmul(step, form.covariance(tf.cast(earlier, tf.float64)))
     )
-    found = tf.where(lag >= 0, *(tf.reshape(x, tf.shape(lag)) for x in (cross[a, b], cross[b, a])))
+    forwards, backwards = cross[a, b], cross[b, a]
+    covariance = tf.where(
+        lag >= 0, tf.reshape(forwards, tf.shape(lag)), tf.reshape(backwards, tf.shape(lag))
+    )
     rates = *left.directions, *map(tf.linalg.matrix_transpose, right.directions)
-    return functools.reduce(tf.multiply, rates, found)
+    return functools.reduce(tf.multiply, rates, covariance)
+
+
+def _slope(function: Callable[[Side], tf.Tensor], side: Side) -> tf.Tensor:
+    """Along the side's first direction. The function is left with the others."""
+    first, others = side.directions[0], side.directions[1:]
+    value, (slope,) = tangents(lambda x: function(Side(x, others)), tf.identity(side.points), first)
+    return tf.zeros_like(value) if slope is None else slope
 
 
 def _by_autodiff(kernel: Callable[..., tf.Tensor], left: Side, right: Side) -> tf.Tensor:
-    for index, side in enumerate((left, right)):
-        if side.directions:
-
-            def moved(points: tf.Tensor, index: int = index, side: Side = side) -> tf.Tensor:
-                own = Side(points, side.directions[1:])
-                return _by_autodiff(kernel, *((left, own) if index else (own, right)))
-
-            value, (slope,) = tangents(moved, tf.identity(side.points), side.directions[0])
-            return tf.zeros_like(value) if slope is None else slope
+    if left.directions:
+        return _slope(lambda moved: _by_autodiff(kernel, moved, right), left)
+    if right.directions:
+        return _slope(lambda moved: _by_autodiff(kernel, left, moved), right)
     if left.points.shape[0] == 1:
         return kernel(left.points[0], right.points[0])[None]
     count = left.points.shape[1]

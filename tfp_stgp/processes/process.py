@@ -1,6 +1,9 @@
-"""Processes, and their operators."""
+"""Processes, and the transformations behind their operators and methods.
 
-from collections.abc import Callable, Iterator
+They share a file because each needs the other: a transformation is a process.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import gpflow
@@ -8,25 +11,19 @@ import numpy as np
 import tensorflow as tf
 
 from .._conversion import require_count
-from .._subclasses import overrides
-from ..sde.factors import outputs
-from .operands import left_operand, operand, read
-from .values import Probe, Values, per_row
+from .._networks import wrapped
+from .covariance import variance
+from .operands import LIVE, left_operand, operand, positive, read
+from .pairs import NotDifferentiable
+from .values import Probe, Values, differentiated, per_row
 
 Memo = dict[tuple[int, int], tuple[tf.Tensor, Values]]
-
-
-def _transformations() -> Any:
-    from . import transformations  # They subclass `Process`.
-
-    return transformations
 
 
 class Process(gpflow.Module):
     """A Gaussian process. For a transformation of your own, subclass it and define `expand`."""
 
     __array_ufunc__ = None
-    _LABEL = ""
 
     def expand(self, X: tf.Tensor) -> Values:
         """The process at rows X [N, d], as sums and multiples of calls of other processes."""
@@ -39,43 +36,28 @@ class Process(gpflow.Module):
         zeros = tf.zeros_like(X[..., 0] if X.shape.rank == 3 else X[:, :1])
         return Values([Probe(self, X, zeros + (1 if weights is None else weights))], zeros[:, :1])
 
-    def _resolve(self, X: tf.Tensor, memo: Memo) -> Values:
-        """Down to atoms. A part that is met twice at the same rows is worked out once."""
-        if (id(self), id(X)) not in memo:
-            memo[id(self), id(X)] = X, self._resolved(X, memo)
-        return memo[id(self), id(X)][1]
-
-    def _resolved(self, X: tf.Tensor, memo: Memo) -> Values:
-        own = self.expand(X)
-        found = Values([], own.offset)
-        for source, points, weights, _ in own.probes:
+    def in_terms_of_atoms(self, X: tf.Tensor, memo: Memo) -> Values:
+        expansion = self.expand(X)
+        values = Values([], expansion.offset)
+        for source, points, weights, _ in expansion.probes:
             if points.shape.rank == 2:
-                found += source._resolve(points, memo) * weights
+                values += resolve(source, points, memo) * weights
             else:
                 flat = tf.reshape(points, [-1, points.shape[2]])
-                found += source._resolve(flat, memo).summed(weights)
-        return found
+                values += resolve(source, flat, memo).summed(weights)
+        return values
 
-    def _parents(self) -> Iterator["Process"]:
-        own = (x for name, x in vars(self).items() if not name.startswith("_self_"))
-        return (x for x in tf.nest.flatten(list(own)) if isinstance(x, Process))
-
-    def _own_width(self, inherited: int | None) -> int | None:
-        """How many columns it needs, if its structure says."""
+    def implied_width(self, inherited: int | None) -> int | None:
         return inherited
 
     def __add__(self, other: Any) -> "Process":
-        return (
-            _transformations().Sum(self, other)
-            if isinstance(other, Process)
-            else _transformations().Offset(self, other)
-        )
+        return Sum(self, other) if isinstance(other, Process) else Offset(self, other)
 
     def __radd__(self, other: Any) -> "Process":
         return self + left_operand(other)
 
     def __mul__(self, other: Any) -> "Process":
-        return _transformations().Scaled(self, other)
+        return Scaled(self, other)
 
     def __rmul__(self, other: Any) -> "Process":
         return self * left_operand(other)
@@ -90,31 +72,31 @@ class Process(gpflow.Module):
         return -self + left_operand(other)
 
     def __truediv__(self, other: Any) -> "Process":
-        return _transformations().Scaled(self, other, divide=True)
+        return Scaled(self, other, divide=True)
 
     def stretch(self, factor: Any) -> "Process":
         """f(x / factor), for a positive number or parameter, or one for each column."""
-        return _transformations().Stretched(self, factor)
+        return Stretched(self, factor)
 
     def shift(self, amount: Any) -> "Process":
         """f(x - amount)."""
-        return _transformations().Shifted(self, amount)
+        return Shifted(self, amount)
 
     def select(self, *columns: int) -> "Process":
         """f of some columns of a wider input."""
-        return _transformations().Selected(self, columns)
+        return Selected(self, columns)
 
     def periodic(self, period: Any) -> "Process":
         """f(sin θ, cos θ) for θ = 2π x / period, so f sees twice as many columns."""
-        return _transformations().Periodic(self, period)
+        return Periodic(self, period)
 
     def transform(self, function: Callable[[tf.Tensor], tf.Tensor]) -> "Process":
         """f(function(x)). The function takes and returns rows, and treats each on its own."""
-        return _transformations().Mapped(self, function)
+        return Mapped(self, function)
 
     def derivative(self, axis: int = 0) -> "Process":
         """With respect to one column of the input."""
-        return _transformations().Derivative(self, axis)
+        return Derivative(self, axis)
 
     def convolve(
         self, filter: Any = 1.0, support: Any = None, *, nodes: int = 24, axis: int = 0
@@ -124,7 +106,7 @@ class Process(gpflow.Module):
         :param filter: the standard deviation of a Gaussian of unit area, or a function of y.
         :param support: (low, high), outside which such a function is zero.
         """
-        return _transformations().Convolved(self, filter, support, nodes, axis)
+        return Convolved(self, filter, support, nodes, axis)
 
     def average(self, width: Any = None, *, nodes: int = 16, axis: int = 0) -> "Process":
         """The mean of f over an interval of one column, by quadrature.
@@ -132,50 +114,227 @@ class Process(gpflow.Module):
         :param width: of the interval, which is centred on x. Without it, each row gives its own
             start and end, in two columns where f has one.
         """
-        return _transformations().Averaged(self, width, nodes, axis)
+        return Averaged(self, width, nodes, axis)
 
 
-class GP(Process):
-    """An atom: a process that is independent of every other atom.
+def resolve(process: Process, X: tf.Tensor, memo: Memo) -> Values:
+    """Down to atoms. A part that is met twice at the same rows is worked out once."""
+    key = id(process), id(X)
+    if key not in memo:
+        memo[key] = X, process.in_terms_of_atoms(X, memo)  # Holding X keeps its id from reuse.
+    return memo[key][1]
 
-    :param mean_function: a number, a parameter, or a function of the inputs.
-    :param dimensions: the number of input columns, where a programme could not tell.
-    """
 
-    def __init__(
-        self,
-        kernel: gpflow.kernels.Kernel,
-        mean_function: Any = None,
-        *,
-        dimensions: int | None = None,
-    ) -> None:
-        if not isinstance(kernel, gpflow.kernels.Kernel) or outputs(kernel) > 1:
-            raise TypeError(f"`kernel` must be a GPflow kernel with one output, not {kernel!r}.")
-        require_count(1 if dimensions is None else dimensions, "dimensions")
-        super().__init__()
-        self.kernel, self.dimensions = kernel, dimensions
-        self.mean_function = operand(0 if mean_function is None else mean_function, "mean", True)
-
-    def _resolved(self, X: tf.Tensor, memo: Memo) -> Values:
-        if "expand" in overrides(self, GP):
-            raise TypeError(
-                f"{type(self).__name__} defines `expand`, but a GP is an atom, which is not made "
-                "of other processes. Subclass Process instead, and let it hold a GP."
-            )
-        probe = Probe(self, X[:, None], tf.ones_like(X[:, :1]))
-        return Values([probe], per_row(read(self.mean_function, X), X))
-
-    def _own_width(self, inherited: int | None) -> int | None:
-        scales = getattr(self.kernel, "lengthscales", np.ones(()))
-        whole = isinstance(self.kernel.active_dims, slice) and self.kernel.active_dims == slice(
-            None
-        )
-        return self.dimensions or (scales.shape[0] if whole and len(scales.shape) else None)
+def parents_of(process: Process) -> list[Process]:
+    attributes = [x for name, x in vars(process).items() if not name.startswith("_self_")]
+    return [x for x in tf.nest.flatten(attributes) if isinstance(x, Process)]
 
 
 def width_of(process: Process, memo: dict[int, int | None] | None = None) -> int | None:
+    """How many columns it needs, if its structure says."""
     memo = {} if memo is None else memo
     if id(process) not in memo:
-        inherited = filter(None, (width_of(x, memo) for x in process._parents()))
-        memo[id(process)] = process._own_width(max(inherited, default=None))
+        widths = [width_of(parent, memo) for parent in parents_of(process)]
+        memo[id(process)] = process.implied_width(max(filter(None, widths), default=None))
     return memo[id(process)]
+
+
+class Sum(Process):
+    def __init__(self, *parts: Process) -> None:
+        super().__init__()
+        self.parts = list(parts)
+
+    def expand(self, X: tf.Tensor) -> Values:
+        return sum((part(X) for part in self.parts[1:]), self.parts[0](X))
+
+
+class Transformed(Process):
+    """One process, and one thing that is done to it."""
+
+    method = ""  # the method of `Process` that makes it, for messages
+
+    def __init__(self, process: Process, by: Any) -> None:
+        if isinstance(by, Process):
+            raise TypeError(
+                "A product of processes is not Gaussian. Multiply their kernels instead."
+            )
+        super().__init__()
+        self.process, self.by = process, by
+
+
+class Offset(Transformed):
+    def __init__(self, process: Process, by: Any) -> None:
+        super().__init__(process, operand(by, "offset", functions=True))
+
+    def expand(self, X: tf.Tensor) -> Values:
+        return self.process(X) + read(self.by, X)
+
+
+class Scaled(Transformed):
+    def __init__(self, process: Process, by: Any, divide: bool = False) -> None:
+        super().__init__(process, operand(by, "scale", functions=True))
+        if divide and isinstance(self.by, np.ndarray) and not self.by:
+            raise ZeroDivisionError("A process cannot be divided by zero.")
+        self.divide = divide
+
+    def expand(self, X: tf.Tensor) -> Values:
+        scale = read(self.by, X)
+        return self.process(X) * (1 / scale if self.divide else scale)
+
+
+class Mapped(Transformed):
+    method = "transform"
+
+    def __init__(self, process: Process, by: Any) -> None:
+        if not callable(by):
+            raise TypeError(f"`transform` takes a function of the inputs, not {by!r}.")
+        super().__init__(process, wrapped(by))
+
+    def expand(self, X: tf.Tensor) -> Values:
+        inputs = read(self.by, X)
+        return self.process(inputs[:, None] if inputs.shape.rank == 1 else inputs)
+
+    def implied_width(self, inherited: int | None) -> int | None:
+        return None
+
+
+class Stretched(Transformed):
+    method = "stretch"
+
+    def __init__(self, process: Process, by: Any) -> None:
+        super().__init__(process, positive(by, "stretch"))
+
+    def expand(self, X: tf.Tensor) -> Values:
+        return self.process(X / read(self.by, X))
+
+
+class Shifted(Transformed):
+    method = "shift"
+
+    def __init__(self, process: Process, by: Any) -> None:
+        super().__init__(process, operand(by, "shift"))
+
+    def expand(self, X: tf.Tensor) -> Values:
+        return self.process(X - read(self.by, X))
+
+
+class Selected(Transformed):
+    method = "select"
+
+    def __init__(self, process: Process, by: Any) -> None:
+        columns = np.ravel(by).tolist()
+        for column in columns or [None]:
+            require_count(column, "columns", least=0)
+        super().__init__(process, np.array(columns, "int32"))
+
+    def expand(self, X: tf.Tensor) -> Values:
+        return self.process(tf.gather(X, _within(self.by, X, "select"), axis=1))
+
+    def implied_width(self, inherited: int | None) -> int | None:
+        return 1 + int(self.by.max())
+
+
+class Periodic(Transformed):
+    method = "periodic"
+
+    def __init__(self, process: Process, by: Any) -> None:
+        super().__init__(process, positive(by, "period"))
+
+    def expand(self, X: tf.Tensor) -> Values:
+        angles = 2 * np.pi * X / read(self.by, X)
+        return self.process(tf.concat([tf.sin(angles), tf.cos(angles)], 1))
+
+    def implied_width(self, inherited: int | None) -> int | None:
+        return inherited and inherited // 2
+
+
+def _within(columns: Any, X: tf.Tensor, what: str) -> Any:
+    if np.max(columns) >= X.shape[1]:
+        raise ValueError(
+            f"`{what}` needs column {np.max(columns)}, but the inputs have {X.shape[1]}."
+        )
+    return columns
+
+
+class Derivative(Transformed):
+    method = "derivative"
+
+    def __init__(self, process: Process, by: int) -> None:
+        require_count(by, "axis", least=0)
+        super().__init__(process, int(by))
+        try:
+            row = np.full([1, width_of(self) or by + 1], 0.37, gpflow.default_float())
+            variance(resolve(self, tf.constant(row), {}))
+        except NotDifferentiable:
+            raise
+        except (ValueError, tf.errors.InvalidArgumentError):
+            pass  # The row's width was a guess. Real inputs will raise this again if it is real.
+
+    def in_terms_of_atoms(self, X: tf.Tensor, memo: Memo) -> Values:
+        axis = _within(self.by, X, "derivative")
+        return differentiated(lambda rows: resolve(self.process, rows, {}), X, axis)
+
+
+class _Integral(Transformed):
+    def __init__(self, process: Process, by: Any, nodes: int, axis: int) -> None:
+        require_count(nodes, "nodes")
+        require_count(axis, "axis", least=0)
+        super().__init__(process, by)
+        self.nodes, self.axis = int(nodes), int(axis)
+
+    def _sum(self, X: tf.Tensor, steps: Any, weights: Any) -> Values:
+        """Over X moved by steps [N or 1, Q] along the axis."""
+        along = tf.one_hot(_within(self.axis, X, self.method), X.shape[1], dtype=X.dtype)
+        return self.process(X[:, None] + steps[..., None] * along, tf.cast(weights, X.dtype))
+
+    def _legendre(self, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
+        """On the interval from 0 to 1."""
+        nodes, weights = np.polynomial.legendre.leggauss(self.nodes)
+        return tf.constant((nodes + 1) / 2, dtype), tf.constant(weights / 2, dtype)
+
+
+class Convolved(_Integral):
+    method = "convolve"
+
+    def __init__(self, process: Process, by: Any, support: Any, nodes: int, axis: int) -> None:
+        is_function = callable(by) and not isinstance(by, LIVE)
+        ordered = np.shape(support) == (2,) and 0 < support[1] - support[0] < np.inf
+        if not (ordered if is_function else support is None):
+            raise ValueError(
+                "`convolve` takes a Gaussian's standard deviation alone, or a function with its "
+                f"`support` as (low, high), but the support is {support!r}."
+            )
+        super().__init__(
+            process, wrapped(by) if is_function else positive(by, "filter's width"), nodes, axis
+        )
+        self.support = None if support is None else np.array(support, float)
+
+    def expand(self, X: tf.Tensor) -> Values:
+        if self.support is None:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
+            return self._sum(X, read(self.by, X) * nodes[None], weights / weights.sum())
+        nodes, weights = self._legendre(X.dtype)
+        length = np.ptp(self.support)
+        lags = self.support[0] + length * nodes[:, None]
+        heights = per_row(read(self.by, lags), lags)[:, 0]
+        return self._sum(X, -tf.transpose(lags), length * weights * heights)
+
+
+class Averaged(_Integral):
+    method = "average"
+
+    def __init__(self, process: Process, by: Any, nodes: int, axis: int) -> None:
+        super().__init__(process, by if by is None else positive(by, "width"), nodes, axis)
+
+    def expand(self, X: tf.Tensor) -> Values:
+        nodes, weights = self._legendre(X.dtype)
+        if self.by is not None:
+            return self._sum(X, read(self.by, X) * (nodes[None] - 0.5), weights)
+        end = _within(self.axis + 1, X, "average")
+        starts = tf.concat([X[:, :end], X[:, end + 1 :]], 1)
+        return self._sum(starts, (X[:, end, None] - X[:, end - 1, None]) * nodes, weights)
+
+    def implied_width(self, inherited: int | None) -> int | None:
+        if self.by is not None:
+            return inherited
+        return (inherited or self.axis + 1) + 1  # The interval's end takes one more column.

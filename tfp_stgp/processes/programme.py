@@ -11,8 +11,8 @@ from .._conversion import as_array, as_seed, as_tensor, finite, require_count, r
 from .._tracing import call_users, unconverted
 from ..linalg.factor import rounding
 from .covariance import Part, covariance, variance
-from .markov import as_chain
-from .process import Process, width_of
+from .markov import markov_terms
+from .process import Process, resolve, width_of
 
 
 def _indices(X: tf.Tensor, count: int) -> tf.Tensor:
@@ -76,7 +76,7 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
 
     def parts(self, X: tf.Tensor) -> list[Part]:
         """For X [N, D]."""
-        index, found = _indices(X, len(self.names)), []
+        index, parts = _indices(X, len(self.names)), []
         for number, (name, process) in enumerate(zip(self.names, self.processes, strict=True)):
             rows = tf.cast(tf.where(index == number)[:, 0], tf.int32)
             width = self.widths[number] or width_of(process) or X.shape[1] - 1
@@ -87,19 +87,20 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
                     f"{name!r} takes {width} column(s), but X has {X.shape[1] - 1} before the "
                     "index. Build X again with `programme.inputs`."
                 )
-            found.append(Part(rows, process._resolve(tf.gather(X[:, :width], rows), {})))
-        return found
+            parts.append(Part(rows, resolve(process, tf.gather(X[:, :width], rows), {})))
+        return parts
 
     def by_row(
         self, X: tf.Tensor, function: Callable[[Any], tf.Tensor], parts: Any = None
     ) -> tf.Tensor:
-        rows = _flat(X := tf.convert_to_tensor(X))
+        X = tf.convert_to_tensor(X)
+        rows = _flat(X)
         parts = self.parts(rows) if parts is None else parts
         if not parts:
             return tf.zeros_like(X[..., 0])
-        found = tf.concat([function(part.values)[:, 0] for part in parts], 0)
+        values = tf.concat([function(part.values)[:, 0] for part in parts], 0)
         order = tf.concat([part.rows for part in parts], 0)
-        return _shaped(tf.math.unsorted_segment_sum(found, order, tf.shape(rows)[0]), X)
+        return _shaped(tf.math.unsorted_segment_sum(values, order, tf.shape(rows)[0]), X)
 
     @unconverted
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
@@ -116,11 +117,11 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
         if X.shape.rank > 2:
             return tf.map_fn(self.K, X)
         parts = self.parts(X)
-        found = covariance(parts, None, [tf.shape(X)[0]] * 2, X.dtype)
-        return tf.linalg.set_diag(_shaped(found, X, X), self.by_row(X, variance, parts))
+        matrix = covariance(parts, None, [tf.shape(X)[0]] * 2, X.dtype)
+        return tf.linalg.set_diag(_shaped(matrix, X, X), self.by_row(X, variance, parts))
 
-    def _as_chain(self, component: int, width: int) -> Any:
-        return as_chain(self, component, width)
+    def as_markov_terms(self, component: int, width: int) -> Any:
+        return markov_terms(self, component, width)
 
 
 class ProgrammeMean(gpflow.functions.MeanFunction):
@@ -177,7 +178,7 @@ class Programme(gpflow.Module):
 
         A variance of 0 is fixed, and makes that component's observations exact.
         """
-        found: list[Any] = [1.0] * len(self.kernel.names)
+        initial: list[Any] = [1.0] * len(self.kernel.names)
         for name, value in variances.items():
             if not isinstance(value, gpflow.Parameter) and not (
                 np.ndim(value) == 0 and 0 <= value < np.inf
@@ -185,21 +186,23 @@ class Programme(gpflow.Module):
                 raise ValueError(
                     f"The noise of `{name}` must be a number from 0 up, not {value!r}."
                 )
-            found[self.kernel.index(name)] = value
+            initial[self.kernel.index(name)] = value
 
         def trainable(value: Any) -> Any:
-            if isinstance(value, gpflow.Parameter) or not value:
-                return value if isinstance(value, gpflow.Parameter) else 0.0
-            return gpflow.Parameter(
-                value, transform=gpflow.utilities.positive(min(1e-6, value / 10))
-            )
+            if isinstance(value, gpflow.Parameter):
+                return value
+            if not value:
+                return 0.0
+            floor = min(1e-6, value / 10)
+            return gpflow.Parameter(value, transform=gpflow.utilities.positive(floor))
 
-        noise = ComponentNoise(self.kernel.names, list(map(trainable, found)))
+        noise = ComponentNoise(self.kernel.names, list(map(trainable, initial)))
         return gpflow.likelihoods.Gaussian(noise, variance_lower_bound=0.0)
 
     def sample(self, X: Any, num_samples: int | None = None, *, seed: Any = None) -> tf.Tensor:
         """Joint draws from the prior, [S, N, 1] or [N, 1], in time cubic in the rows."""
-        require_count(count := 1 if num_samples is None else num_samples, "num_samples")
+        count = 1 if num_samples is None else num_samples
+        require_count(count, "num_samples")
         X = as_tensor(X, "X", gpflow.default_float())
         # Jitter would break the identities between components, so the null space is kept.
         matrix = finite(call_users(self.kernel, X), "The covariance is not finite")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import map_tensors, refill, tensors
+from .._trees import map_tensors, refill, tensors
 
 
 class Probe(NamedTuple):
@@ -90,8 +90,8 @@ def tangents(
         if pulled is None:
             raise RuntimeError("A derivative needs gradient tapes, which tf.init_scope turns off.")
         pulled = tf.convert_to_tensor(pulled)
-    found = outer.gradient(pulled, seeds, direction)
-    return result, [x if x is None else tf.convert_to_tensor(x) for x in found]
+    slopes = outer.gradient(pulled, seeds, direction)
+    return result, [x if x is None else tf.convert_to_tensor(x) for x in slopes]
 
 
 def differentiated(resolve: Callable[[tf.Tensor], Values], X: tf.Tensor, axis: int) -> Values:
@@ -104,11 +104,13 @@ def differentiated(resolve: Callable[[tf.Tensor], Values], X: tf.Tensor, axis: i
         return values.offset, tuple(probe[1:] for probe in values.probes)
 
     along = tf.zeros_like(X) + tf.one_hot(axis, X.shape[1], dtype=X.dtype)
-    found, slopes = tangents(parts, tf.identity(X), along)
-    offset, changes = refill(found, slopes)
+    primal, slopes = tangents(parts, tf.identity(X), along)
+    offset, probe_fields = primal
+    offset_slope, probe_slopes = refill(primal, slopes)
     probes = []
-    for source, own, (points, weights, directions) in zip(sources, found[1], changes, strict=True):
-        probe = Probe(source, *own)
+    for source, fields, changes in zip(sources, probe_fields, probe_slopes, strict=True):
+        probe = Probe(source, *fields)
+        points, weights, directions = changes
         if weights is not None:
             probes.append(probe._replace(weights=weights))
         if points is not None:
@@ -117,4 +119,4 @@ def differentiated(resolve: Callable[[tf.Tensor], Values], X: tf.Tensor, axis: i
             if turned is not None:
                 others = probe.directions[:index] + probe.directions[index + 1 :]
                 probes.append(probe._replace(directions=(*others, turned)))
-    return Values(probes, tf.zeros_like(found[0]) if offset is None else offset)
+    return Values(probes, tf.zeros_like(offset) if offset_slope is None else offset_slope)

@@ -28,10 +28,8 @@ def periodic(kernel: gpflow.kernels.Periodic, period: tf.Tensor, order: int) -> 
     values = kernel.K(period * phases[:, None], tf.zeros([1, 1], period.dtype))
     transform = np.cos(2 * np.pi * np.outer(harmonics, phases)) * np.where(harmonics, 2, 1)[:, None]
     variances = tf.nn.relu(tf.constant(transform / _PERIOD_POINTS, period.dtype) @ values)[:, 0]
-    if (
-        tf.executing_eagerly()
-        and (lost := 1 - float(tf.reduce_sum(variances) / values[0, 0])) > _TOLERABLE_LOSS
-    ):
+    lost = 1 - float(tf.reduce_sum(variances) / values[0, 0]) if tf.executing_eagerly() else 0
+    if lost > _TOLERABLE_LOSS:
         warnings.warn(
             f"{order} harmonics leave out {lost:.0%} of this Periodic kernel's variance. "
             "Raise the order with stgp.kernels.Approximate(kernel, order).",
@@ -61,14 +59,14 @@ def _unit_squared_exponential(order: int) -> np.ndarray:
         value = (basis @ scales)[:, None]
         return -2 * (basis / value).real / np.abs(value) ** 2
 
-    found = scipy.optimize.least_squares(
+    fit = scipy.optimize.least_squares(
         errors,
         np.ones(order + 1),
         jacobian,
         method="lm",
         max_nfev=20_000,
     )
-    poles = np.roots(taylor * found.x)
+    poles = np.roots(taylor * fit.x)
     companion = scipy.linalg.companion(np.poly(-np.abs(poles.real) + 1j * poles.imag).real)
     feedback = scipy.linalg.matrix_balance(companion[::-1, ::-1], permute=False)[0]
     forcing = np.diag(np.eye(order)[-1])

@@ -41,7 +41,7 @@ class Sum(NamedTuple):
         return Transition(*map(lanes.block_diagonal, zip(*steps, strict=True)))
 
 
-class Product(NamedTuple):
+class KroneckerProduct(NamedTuple):
     """The product of two stationary processes, or of any process and a constant."""
 
     left: StateSpace
@@ -66,7 +66,7 @@ class Product(NamedTuple):
 
 
 def leaves(form: StateSpace) -> Iterator[StateSpace]:
-    if isinstance(form, Sum | Product):
+    if isinstance(form, Sum | KroneckerProduct):
         for part in form.parts if isinstance(form, Sum) else form:
             yield from leaves(part)
     else:

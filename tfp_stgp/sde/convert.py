@@ -54,7 +54,8 @@ class _Registry:
                 f"form with @stgp.sde.state_space.register({name})."
             )
         converter = self._converters[base]
-        if changed := overrides(kernel, base):
+        changed = overrides(kernel, base)
+        if changed:
             # The form follows a property that it reads, whatever a subclass makes of it.
             free = parameters_read(kernel, base, converter)
             if not defining_class(kernel, [base], width, free):
@@ -147,7 +148,8 @@ def _celerite(kernel: kernels.Celerite) -> StateSpace:
 
 @state_space.register(kernels.DampedOscillator)
 def _oscillator(kernel: kernels.DampedOscillator) -> StateSpace:
-    return forms.Stationary(*taylor_table(kernel._system()[0]), kernel.variance * np.eye(2), None)
+    matrix, _ = kernel.feedback_and_emission()
+    return forms.Stationary(*taylor_table(matrix), kernel.variance * np.eye(2), None)
 
 
 @state_space.register(kernels.LEG)
@@ -156,7 +158,9 @@ def _leg(kernel: kernels.LEG) -> StateSpace:
 
 
 def _wiener(order: int, kernel: Kernel) -> StateSpace:
-    return forms.Wiener(order, scalar(kernel, "variance"), tf.constant(kernel.origin, tf.float64))
+    return forms.IntegratedNoise(
+        order, scalar(kernel, "variance"), tf.constant(kernel.origin, tf.float64)
+    )
 
 
 state_space.register(kernels.Wiener)(functools.partial(_wiener, 1))
@@ -191,9 +195,11 @@ def product(factors: Iterable[Kernel]) -> StateSpace:
     kinds = [
         {type(leaf) for leaf in combinations.leaves(part)} - {forms.Constant} for part in parts
     ]
-    if sum(map(bool, kinds)) > 1 and any(kind & {forms.Wiener, forms.Trend} for kind in kinds):
+    if sum(map(bool, kinds)) > 1 and any(
+        kind & {forms.IntegratedNoise, forms.Trend} for kind in kinds
+    ):
         raise ValueError(
             "Wiener, IntegratedWiener and linear trends have no state-space form in a product with "
             "another kernel over time. Add them to it instead."
         )
-    return functools.reduce(combinations.Product, parts)
+    return functools.reduce(combinations.KroneckerProduct, parts)

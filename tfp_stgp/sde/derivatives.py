@@ -17,7 +17,7 @@ def _feedback(form: Any, dtype: tf.DType) -> tf.Tensor:
     size = forms.size(form)
     if isinstance(form, combinations.Sum):
         return lanes.block_diagonal([_feedback(part, dtype) for part in form.parts])
-    if isinstance(form, combinations.Product):
+    if isinstance(form, combinations.KroneckerProduct):
         left, right = (_feedback(part, dtype) for part in form)
         ones = [lanes.eye(x.shape[0], dtype) for x in (left, right)]
         return lanes.kron(left, ones[1]) + lanes.kron(ones[0], right)
@@ -28,9 +28,9 @@ def _feedback(form: Any, dtype: tf.DType) -> tf.Tensor:
     if isinstance(form, forms.Stationary):
         return form.rate * form.table[1, ..., None]
     if isinstance(form, forms.Rotations):
-        turning = form._spread([[0, -1], [1, 0]], form.frequencies[:, None])
-        return turning - form._spread(np.eye(2), form.decays[:, None])
-    if isinstance(form, forms.Constant | forms.Wiener | forms.Trend):
+        turning = forms.kron_diagonal([[0, -1], [1, 0]], form.frequencies[:, None])
+        return turning - forms.kron_diagonal(np.eye(2), form.decays[:, None])
+    if isinstance(form, forms.Constant | forms.IntegratedNoise | forms.Trend):
         return lanes.constant(np.eye(size, k=1), dtype)
     raise ValueError(
         f"The derivatives of the form {type(form).__name__} are not known. Build it with "
@@ -58,7 +58,7 @@ def with_derivatives(form: StateSpace, highest: int) -> StateSpace:
     return _Emitting(form, tf.concat(rows, 0)[..., 0])
 
 
-class Stretched(NamedTuple):
+class TimeScaled(NamedTuple):
     """The process at time / factor."""
 
     form: StateSpace

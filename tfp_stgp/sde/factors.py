@@ -64,14 +64,14 @@ class Factor(NamedTuple):
         return columns
 
     def children(self) -> list["Factor"]:
-        kernel, own = self.kernel, self.kind
-        if own in (None, White, Constant) or self.latent is not None:
+        kernel, kind = self.kernel, self.kind
+        if kind in (None, White, Constant) or self.latent is not None:
             return []
-        if own is Separable:
+        if kind is Separable:
             return [Factor(kernel.time, self.active()[:1]), Factor(kernel.space, self.active()[1:])]
-        if own in (Sum, Product):  # These ignore their own active_dims.
+        if kind in (Sum, Product):  # These ignore their own active_dims.
             return [Factor(child, self.given) for child in kernel.kernels]
-        latents = [kernel.kernel] if own is SharedIndependent else kernel.kernels
+        latents = [kernel.kernel] if kind is SharedIndependent else kernel.kernels
         return [Factor(child, self.active()) for child in latents]
 
     def descendants(self) -> Iterator["Factor"]:
@@ -82,9 +82,9 @@ class Factor(NamedTuple):
     def reads(self) -> set[int]:
         """The columns of X on which the covariance depends."""
         leaves = (part for part in self.descendants() if part.kind is None)
-        return {column for leaf in leaves for column in leaf._own_columns()}
+        return {column for leaf in leaves for column in leaf.leaf_columns()}
 
-    def _own_columns(self) -> set[int]:
+    def leaf_columns(self) -> set[int]:
         """Of a kernel that is not taken apart."""
         if isinstance(self.kernel, Sum | Product):
             declared = {x for part in self.kernel.kernels for x in Factor(part, self.given).reads()}
@@ -95,8 +95,8 @@ class Factor(NamedTuple):
 
 def expand(factor: Factor) -> list[tuple[Factor, ...]]:
     """A sum of products equal to the factor, multiplied out no further than it has to be."""
-    own, columns = factor.kind, factor.reads()
-    if own is None:
+    kind, columns = factor.kind, factor.reads()
+    if kind is None:
         _check_leaf(factor, columns)
     expansions = [expand(child) for child in factor.children()]
     plain = all(
@@ -105,13 +105,13 @@ def expand(factor: Factor) -> list[tuple[Factor, ...]]:
     )
     if not expansions or (plain and (0 not in columns or columns == {0})):
         return [(factor,)]
-    if own in _MIXTURES:
+    if kind in _MIXTURES:
         return [
             (factor._replace(latent=latent), *product)
             for latent, expansion in enumerate(expansions)
             for product in expansion
         ]
-    if own is Sum:
+    if kind is Sum:
         return [product for expansion in expansions for product in expansion]
     return [sum(choice, ()) for choice in itertools.product(*expansions)]
 

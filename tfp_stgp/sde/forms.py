@@ -152,6 +152,12 @@ def stationary(feedback: Any, covariance: Any, emission: Any) -> StateSpace:
     return Stationary(*taylor_table(feedback), covariance, emission)
 
 
+def kron_diagonal(pattern: Any, values: tf.Tensor) -> tf.Tensor:
+    """pattern ⊗ diag(values), for a pattern [2, 2] and values [n, lanes]."""
+    matrix = np.kron(pattern, np.eye(values.shape[0]))
+    return lanes.constant(matrix, values.dtype) * tf.concat([values, values], 0)
+
+
 class Rotations(NamedTuple):
     """Σ variance exp(-decay τ) cos(frequency τ). The state is the cosine parts, then the sines."""
 
@@ -163,20 +169,15 @@ class Rotations(NamedTuple):
     def emission(self) -> np.ndarray:
         return np.kron([[1.0, 0]], np.ones(self.variances.shape[0]))
 
-    def _spread(self, pattern: Any, values: tf.Tensor) -> tf.Tensor:
-        """pattern ⊗ diag(values), for values [n, lanes]."""
-        matrix = np.kron(pattern, np.eye(values.shape[0]))
-        return lanes.constant(matrix, values.dtype) * tf.concat([values, values], 0)
-
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        return self._spread(np.eye(2), self.variances[:, None])
+        return kron_diagonal(np.eye(2), self.variances[:, None])
 
     def transition(self, gaps: tf.Tensor) -> Transition:
         angles, exponents = self.frequencies[:, None] * gaps, -self.decays[:, None] * gaps
         cosine, sine = tf.exp(exponents) * tf.cos(angles), tf.exp(exponents) * tf.sin(angles)
         return Transition(
-            self._spread(np.eye(2), cosine) + self._spread([[0, -1], [1, 0]], sine),
-            self._spread(np.eye(2), -self.variances[:, None] * tf.math.expm1(2 * exponents)),
+            kron_diagonal(np.eye(2), cosine) + kron_diagonal([[0, -1], [1, 0]], sine),
+            kron_diagonal(np.eye(2), -self.variances[:, None] * tf.math.expm1(2 * exponents)),
         )
 
 
@@ -196,7 +197,7 @@ def _drift(order: int, gaps: tf.Tensor) -> tf.Tensor:
     return _powers(1 / scipy.special.factorial(np.abs(column - row)), column - row, gaps)
 
 
-class Wiener(NamedTuple):
+class IntegratedNoise(NamedTuple):
     """White noise integrated `order` times from `origin`, before which it is not defined."""
 
     order: int

@@ -132,17 +132,13 @@ def decompose(
     for part, factor in zip(parts, tree, strict=True):
         declared = outputs(part) > 1 or (isinstance(part, MultioutputKernel) and factor.kind)
         if declared and outputs(part) != columns:
-            raise ValueError(
-                f"{type(part).__name__} has {outputs(part)} output(s), but Y has {columns}."
-                if not together
-                else f"{type(part).__name__} has {outputs(part)} output(s), but the likelihood "
-                f"takes {columns}."
-            )
+            wanted = f"the likelihood takes {columns}" if together else f"Y has {columns}"
+            raise ValueError(f"{type(part).__name__} has {outputs(part)} output(s), but {wanted}.")
     summands = kernel.kernels if tree[0].kind is Sum else [kernel]
     products = [
         (component, factors)
         for component, summand in enumerate(summands)
-        if not hasattr(summand, "_as_chain")
+        if not hasattr(summand, "as_markov_terms")
         for factors in expand(Factor(summand, tuple(range(width))))
     ]
     coupled = together or any(_coupling(factors) for _, factors in products)
@@ -162,14 +158,16 @@ def decompose(
         correlated |= white and coupling is not None and coupling.kind is LinearCoregionalization
     origins = [part.origin for part in parts if isinstance(part, Wiener | IntegratedWiener)]
     for component, summand in enumerate(summands):
-        if hasattr(summand, "_as_chain"):  # A programme's kernel splits itself.
+        if hasattr(summand, "as_markov_terms"):  # A programme's kernel splits itself.
             if size > 1 or any(term.space for term in terms):
                 raise ValueError(
                     "A programme cannot share a Markov model with coupled outputs or a kernel over "
                     "space. Use a dense model, such as gpflow.models.GPR."
                 )
-            own, white, origin = summand._as_chain(component, width)
-            terms, nuggets, origins = terms + own, nuggets + white, [*origins, origin]
+            its_terms, its_nuggets, origin = summand.as_markov_terms(component, width)
+            terms += its_terms
+            nuggets += its_nuggets
+            origins.append(origin)
     terms = terms or [_NoSignal(0, (), (), tf.ones([size, 1], gpflow.default_float()))]
     return Decomposition(
         tuple(terms), tuple(nuggets), len(summands), size, correlated, max(origins, default=-np.inf)
@@ -178,15 +176,15 @@ def decompose(
 
 def _coupling(factors: Sequence[Factor]) -> Factor | None:
     """The factor of a product that tells the outputs apart."""
-    found = [
+    couplings = [
         factor for factor in factors if factor.latent is not None or outputs(factor.kernel) > 1
     ]
-    if len(found) > 1:
-        names = " and ".join(type(factor.kernel).__name__ for factor in found)
+    if len(couplings) > 1:
+        names = " and ".join(type(factor.kernel).__name__ for factor in couplings)
         raise ValueError(
             f"{names} each have several outputs, so neither can hold or multiply the other."
         )
-    return found[0] if found else None
+    return couplings[0] if couplings else None
 
 
 def _mixings(coupling: Factor | None, size: int, white: bool) -> list[tf.Tensor | None]:
