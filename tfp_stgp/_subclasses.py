@@ -79,14 +79,14 @@ def behaves_as(
 
 def parameters_read(value: Any, base: type, reader: Callable[[Any], Any]) -> set[str]:
     """The properties of `base`, and its methods without arguments, that `reader(value)` uses."""
-    found = set()
+    names = set()
 
     def keeps(name: str) -> bool:
         member = inspect.getattr_static(base, name)
         if inspect.isfunction(member) and len(inspect.signature(member).parameters) > 1:
             return False
-        found.add(name)
+        names.add(name)
         return True
 
     reader(_view(value, base, keeps))
-    return found
+    return names

@@ -9,7 +9,7 @@ import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
 from .._conversion import as_seed, as_tensor, finite
-from .._tracing import map_tensors
+from .._trees import map_tensors
 from ..engines.chain import Chain, Prior
 from ..engines.choices import get_engine
 from ..engines.engine import log_normaliser, smooth
@@ -21,10 +21,10 @@ from ..linalg.factor import semidefinite_cholesky
 from ..sde import forms
 from . import lgssm
 from .batching import Batched, batch_shape, batch_shape_tensor, map_batch
-from .times import Times, as_times
+from .times import IndexPoints, as_times
 
 
-class Process(NamedTuple):
+class NoisyProcess(NamedTuple):
     """One member of a batch, at the index points in the user's order."""
 
     prior: Prior
@@ -51,7 +51,7 @@ class MarkovDistribution(tfd.Distribution):
         name: str,
     ) -> None:
         get_engine(engine)
-        self._times, self._outputs, self._engine = Times(index_points), outputs, engine
+        self._times, self._outputs, self._engine = IndexPoints(index_points), outputs, engine
         super().__init__(
             dtype, tfd.FULLY_REPARAMETERIZED, validate_args, True, parameters=parameters, name=name
         )
@@ -62,7 +62,7 @@ class MarkovDistribution(tfd.Distribution):
         """The parameters that may have a batch shape, by name."""
 
     @abc.abstractmethod
-    def _process(self, times: tf.Tensor, *member: tf.Tensor) -> Process:
+    def _process(self, times: tf.Tensor, *member: tf.Tensor) -> NoisyProcess:
         """The process for one member's `_inputs`, at float64 `times`."""
 
     @abc.abstractmethod
@@ -96,8 +96,9 @@ class MarkovDistribution(tfd.Distribution):
 
     def _map(self, function: Callable[..., Any], *extra: Batched) -> Any:
         """Stack `function(member's inputs, *extra)` over the batch that they all broadcast to."""
-        own = tuple(self._inputs().values())
-        return map_batch(lambda x: function(x[: len(own)], *x[len(own) :]), (*own, *extra))
+        inputs = tuple(self._inputs().values())
+        count = len(inputs)
+        return map_batch(lambda x: function(x[:count], *x[count:]), (*inputs, *extra))
 
     def _evidence(self, value: Any, mask: Any) -> tuple[Batched, Batched]:
         value = as_tensor(value, "`value`", self.dtype)
@@ -219,8 +220,8 @@ class MarkovDistribution(tfd.Distribution):
         def one(member: Any) -> tf.Tensor:
             process = self._process(self.index_points, *member)
             block = process.prior.merged()
-            own = forms.output_covariance(block.form, self.index_points)
-            signal = lanes.lanes_first(lanes.sandwich(block.loading, own))
+            covariance = forms.output_covariance(block.form, self.index_points)
+            signal = lanes.lanes_first(lanes.sandwich(block.loading, covariance))
             return self._everywhere(tf.linalg.diag_part(signal + process.noise))
 
         return self._map(one)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import loop, map_tensors
+from .._tracing import loop
+from .._trees import map_tensors
 
 
 class Batched(NamedTuple):

@@ -10,7 +10,7 @@ from .._conversion import as_floats, float_type, known_value, lazily
 from ..engines.chain import Block, Prior
 from ..kernels.generated import check_shapes, feedback
 from ..sde import stationary
-from .base import MarkovDistribution, Process
+from .base import MarkovDistribution, NoisyProcess
 from .batching import Batched
 
 
@@ -49,12 +49,12 @@ class _Generated(MarkovDistribution):
         values = as_floats(**dict(zip(self._names, self._matrices, strict=True)))
         return {name: Batched(value, 2) for name, value in zip(self._names, values, strict=True)}
 
-    def _process(self, times: tf.Tensor, *member: tf.Tensor) -> Process:
+    def _process(self, times: tf.Tensor, *member: tf.Tensor) -> NoisyProcess:
         N, R, *observation = member
         identity = tf.eye(N.shape[0], dtype=self.dtype)
         B, Lambda = observation or (identity, 0 * identity)
         prior = Prior((Block(stationary(feedback(N, R), identity, B)),))
-        return Process(
+        return NoisyProcess(
             prior, tf.zeros_like(Lambda[:1]), tf.matmul(Lambda, Lambda, transpose_b=True)[None]
         )
 

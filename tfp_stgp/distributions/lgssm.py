@@ -10,7 +10,7 @@ from ..engines.paths import prior_steps
 from ..linalg.factor import semidefinite_cholesky
 
 
-class Matrices(NamedTuple):
+class StepMatrices(NamedTuple):
     """Step i leads into time i, and step 0 is the prior. Batch axes, if any, come first."""
 
     transition: tf.Tensor  # [T, D, D]
@@ -20,9 +20,9 @@ class Matrices(NamedTuple):
     noise_scale: tf.Tensor  # [T, P, P]
 
 
-def matrices(prior: Prior, mean: tf.Tensor, noise: tf.Tensor, times: tf.Tensor) -> Matrices:
+def matrices(prior: Prior, mean: tf.Tensor, noise: tf.Tensor, times: tf.Tensor) -> StepMatrices:
     block, each = prior.merged(), tf.ones_like(times, mean.dtype)[:, None, None]
-    return Matrices(
+    return StepMatrices(
         *prior_steps(block.form, times),
         block.loading @ tf.cast(block.form.emission, mean.dtype),
         each * mean[..., None],
@@ -30,7 +30,7 @@ def matrices(prior: Prior, mean: tf.Tensor, noise: tf.Tensor, times: tf.Tensor) 
     )
 
 
-def build(parts: Matrices) -> tfd.LinearGaussianStateSpaceModel:
+def build(parts: StepMatrices) -> tfd.LinearGaussianStateSpaceModel:
     count = parts.transition.shape[-3] or tf.shape(parts.transition)[-3]
 
     def at(x: tf.Tensor, step: tf.Tensor | int) -> tf.Tensor:

@@ -15,7 +15,7 @@ from .._tracing import call_users
 from ..engines.chain import Block, Prior
 from ..sde import forms
 from ..sde.terms import count_outputs, decompose
-from .base import MarkovDistribution, Process
+from .base import MarkovDistribution, NoisyProcess
 from .batching import Batched
 
 _psd = tfp.math.psd_kernels
@@ -118,7 +118,7 @@ class MarkovGaussianProcess(MarkovDistribution):
             if x is not None
         }
 
-    def _process(self, times: tf.Tensor, *member: tf.Tensor) -> Process:
+    def _process(self, times: tf.Tensor, *member: tf.Tensor) -> NoisyProcess:
         X = tf.cast(times[:, None], self.dtype)
         noise = member[0] * tf.eye(self._outputs, batch_shape=[1], dtype=self.dtype)
         if order := _MATERN_ORDERS.get(type(self.kernel)):
@@ -136,7 +136,7 @@ class MarkovGaussianProcess(MarkovDistribution):
             ]
             if decomposition.nuggets:
                 noise += decomposition.nugget_covariance(X)
-        return Process(Prior(tuple(blocks)).compact(), self._mean_at(X), noise)
+        return NoisyProcess(Prior(tuple(blocks)).compact(), self._mean_at(X), noise)
 
     def _mean_at(self, X: tf.Tensor) -> tf.Tensor:
         zero = tf.zeros([1, self._outputs], self.dtype)

@@ -21,7 +21,7 @@ def as_times(index_points: Any) -> tf.Tensor:
     return times if times.shape.rank == 1 else tf.squeeze(times, 1)
 
 
-class Times(tf.Module):
+class IndexPoints(tf.Module):
     """Sorts once, since a sort costs more than a sweep. What may change is read at each use."""
 
     def __init__(self, index_points: Any) -> None:

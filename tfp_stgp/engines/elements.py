@@ -46,18 +46,18 @@ class Link(NamedTuple):
     """The affine map that takes an adjoint from the end of a stretch to its start."""
 
     transition: tf.Tensor
-    own: Dense
+    offset: Dense  # what the stretch's sites add
 
     def __call__(self, adjoint: Dense) -> Dense:
         moved = matmul(self.transition, matmul(adjoint.matrix, self.transition), transpose_a=True)
         return Dense(
-            self.own.vector + matmul(self.transition, adjoint.vector, transpose_a=True),
-            self.own.matrix + lanes.symmetrise(moved),
+            self.offset.vector + matmul(self.transition, adjoint.vector, transpose_a=True),
+            self.offset.matrix + lanes.symmetrise(moved),
         )
 
     def after(self, earlier: "Link") -> "Link":
         """The link of an earlier stretch and this one together."""
-        return Link(matmul(self.transition, earlier.transition), earlier(self.own))
+        return Link(matmul(self.transition, earlier.transition), earlier(self.offset))
 
 
 def combine(first: Element, second: Element) -> Element:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._tracing import compiled, loop, map_tensors
+from .._tracing import compiled, loop
+from .._trees import map_tensors
 from ..linalg import lanes
 from . import elements
 from .elements import Dense, Element, Link
@@ -79,7 +80,7 @@ class Scan(NamedTuple):
         last = pack(Link(tf.zeros_like(adjoint.matrix), adjoint))
         links = stages.link_of(stages.run(starts, rows))
         chained = _scan(stages.chain, tf.concat([last, tf.reverse(links, [0])], 0))
-        befores = tf.reverse(stages.own_of(chained), [0])
+        befores = tf.reverse(stages.offset_of(chained), [0])
         return Boundaries(*(stages.unpack(Dense, x) for x in (befores[:1], starts, befores[1:])))
 
 

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import map_tensors, traced
+from .._tracing import traced
+from .._trees import map_tensors
 from ..linalg import factor, lanes
 from ..linalg.grouped import grouped_matmul
 from ..sde.forms import StateSpace
@@ -78,7 +79,10 @@ def _compose(steps: Conditional, groups: tf.Tensor) -> Conditional:
         paired = tf.where(leaders + 1 < tf.searchsorted(groups, kept, side="right"))
         firsts = tf.gather_nd(leaders, paired)
         merged = _take(steps, firsts + 1).after(_take(steps, firsts))
-        update = lambda x, new: tf.tensor_scatter_nd_update(x, paired, new)  # noqa: E731
+
+        def update(x: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
+            return tf.tensor_scatter_nd_update(x, paired, new)
+
         return map_tensors(update, _take(steps, leaders), merged), kept
 
     return tf.while_loop(
@@ -148,8 +152,8 @@ def _walk(
         matrices = window.steps.matrix
         inputs = tf.tensor_scatter_nd_add(offsets(window), [[0]], matrices[:1] @ state)
         states = _recurse(engine, matrices, tf.ensure_shape(inputs, [None, size, None]))
-        found = grouped_matmul(window.weights, window.row_steps, states)
-        return states[-1], tf.tensor_scatter_nd_add(results, rows[:, None], found)
+        values = grouped_matmul(window.weights, window.row_steps, states)
+        return states[-1], tf.tensor_scatter_nd_add(results, rows[:, None], values)
 
     empty = tf.zeros([size, columns], dtype), tf.zeros([tf.size(times), columns], dtype)
     return visit_windows(prior, record, at.steps, stops, visit, empty)[1]
@@ -177,9 +181,9 @@ def _sample(
     seed: tf.Tensor,
 ) -> tf.Tensor:
     def offsets(window: _Window) -> tf.Tensor:
-        own = tf.random.experimental.stateless_fold_in(seed, window.start)
+        window_seed = tf.random.experimental.stateless_fold_in(seed, window.start)
         root = factor.semidefinite_cholesky(window.steps.covariance, exact_zeros=True)
-        return window.steps.offset + _draw(root, count, own)
+        return window.steps.offset + _draw(root, count, window_seed)
 
     return _walk(Smoothed(engine, prior, record), times, weights, count, offsets)
 
@@ -199,9 +203,9 @@ def _covariance(
 
     def offsets(window: _Window) -> tf.Tensor:
         # Column j starts as Cov(x, row j) at the time of row j, and is carried back from there.
-        own = grouped_matmul(window.weights, window.row_steps, window.marginal().covariance)
+        cross = grouped_matmul(window.weights, window.row_steps, window.marginal().covariance)
         shape = [tf.shape(window.steps.matrix)[0], count, size]
-        placed = tf.scatter_nd(tf.stack([window.row_steps, window.rows], 1), own, shape)
+        placed = tf.scatter_nd(tf.stack([window.row_steps, window.rows], 1), cross, shape)
         return tf.linalg.matrix_transpose(placed)
 
     half = _walk(Smoothed(engine, prior, record), times, weights, count, offsets)

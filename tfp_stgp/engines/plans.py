@@ -48,8 +48,8 @@ _reduce = compiled(sweeps.reduce_lanes)
 def _replay_and_reverse(
     prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want
 ) -> Reversed:
-    history = sweeps.replay_piece(prior, steps, starts)
-    return sweeps.reverse_piece(prior, steps, history, ends, want)
+    forward = sweeps.replay_piece(prior, steps, starts)
+    return sweeps.reverse_piece(prior, steps, forward, ends, want)
 
 
 class Sequential(NamedTuple):

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import compiled, in_pieces, joined, loop, tensors, traced
+from .._tracing import compiled, in_pieces, joined, loop, traced
+from .._trees import tensors
 from ..linalg import lanes
 from . import elements
 from .elements import Dense, Element, Link
@@ -38,15 +39,19 @@ class Stages(NamedTuple):
         parts = [lanes.reshape(x, *shape) for x, shape in zip(columns, shapes, strict=True)]
         return Link(parts[0], Dense(*parts[1:])) if kind is Link else kind(*parts)
 
+    @property
+    def _state_columns(self) -> slice:
+        """A packed element is its transition, state, shift and precision, and log scale."""
+        return slice(self.size**2, 2 * self.size**2 + self.size)
+
     def state_of(self, element: tf.Tensor) -> tf.Tensor:
-        return element[:, self.size**2 : self.size * (2 * self.size + 1)]
+        return element[:, self._state_columns]
 
     def link_of(self, element: tf.Tensor) -> tf.Tensor:
-        return tf.concat(
-            [element[:, : self.size**2], element[:, self.size * (2 * self.size + 1) : -1]], 1
-        )
+        state = self._state_columns
+        return tf.concat([element[:, : state.start], element[:, state.stop : -1]], 1)
 
-    def own_of(self, link: tf.Tensor) -> tf.Tensor:
+    def offset_of(self, link: tf.Tensor) -> tf.Tensor:
         return link[:, self.size**2 :]
 
     def combine(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:

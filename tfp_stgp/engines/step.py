@@ -37,7 +37,7 @@ def _times(a: tf.Tensor | None, b: tf.Tensor | None, **transposes: bool) -> tf.T
     return matmul(a, b, **transposes)
 
 
-def facing(prior: Prior, sites: Sites) -> Prior:
+def prior_at_site(prior: Prior, sites: Sites) -> Prior:
     """The prior whose z is what one step's site acts on."""
     return prior.weighted(sites.weights) if isinstance(sites, Weighted) else prior
 
@@ -45,7 +45,7 @@ def facing(prior: Prior, sites: Sites) -> Prior:
 def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -> Filtered:
     """Predict over the step's gap, then condition on its site."""
     state = prior.predict(state, prior.transitions(step.gaps))
-    prior = facing(prior, step.sites)
+    prior = prior_at_site(prior, step.sites)
     cross = prior.cross(state)
     singular = singular or prior.degenerate
     site = plain(step.sites).condition(prior.observe(state.vector), prior.observe(cross), singular)
@@ -168,4 +168,6 @@ def emission_gradient(
     )
     slopes = [mean * transpose(absorbed.innovation) - k + pnk for mean, k, pnk in parts]
     identity = lanes.spread(lanes.eye(gain.precision.shape[0], slopes[0].dtype), slopes[0])
-    return pull_back(lambda *given: facing(*given).observe(slopes), (prior, sites), [identity])
+    return pull_back(
+        lambda *given: prior_at_site(*given).observe(slopes), (prior, sites), [identity]
+    )

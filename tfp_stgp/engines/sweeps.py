@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._tracing import Tree, is_being_differentiated, loop, map_tensors, refill, tensors
+from .._tracing import is_being_differentiated, loop
+from .._trees import Tree, map_tensors, refill, tensors
 from ..linalg import lanes
 from ..linalg.factor import rounding
 from . import step as kalman
@@ -55,7 +56,7 @@ def _out_of_lanes(tree: Tree) -> Tree:
     )
 
 
-class History(NamedTuple):
+class ForwardPass(NamedTuple):
     """What the backward sweep needs of the forward one."""
 
     befores: Moments  # the state before each step
@@ -77,7 +78,8 @@ class _Running(NamedTuple):
 
 def _advanced(prior: Prior, at: _Running, step: Steps, singular: bool) -> _Running:
     new = kalman.advance(prior, at.state, step, singular)
-    return _Running(new.state, *map(tf.add, at[1:], new[2:]))
+    log_determinant = tf.add(at.log_determinant, new.log_determinant)
+    return _Running(new.state, log_determinant, tf.add(at.quadratic, new.quadratic))
 
 
 def _filter(prior: Prior, steps: Steps, at: _Running, singular: bool) -> _Running:
@@ -109,13 +111,13 @@ def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
 
     index, at = run(0, at, remembers)
     constants = at.state._replace(vector=tuple(x[:, -1:] for x in at.state.vector))
-    rest = run(index, _Running.start(constants), lambda _: True)[1]
+    _, rest = run(index, _Running.start(constants), lambda _: True)
     pairs = zip(at.state.vector, rest.state.vector, strict=True)
-    before = at.quadratic.shape[0] - 1, 0
+    padding = at.quadratic.shape[0] - 1, 0
     return _Running(
         rest.state._replace(vector=tuple(tf.concat([x[:, :-1], last], 1) for x, last in pairs)),
         at.log_determinant + rest.log_determinant,
-        at.quadratic + tf.pad(rest.quadratic, [before, before, (0, 0)]),
+        at.quadratic + tf.pad(rest.quadratic, [padding, padding, (0, 0)]),
     )
 
 
@@ -126,13 +128,13 @@ def filter_piece(prior: Prior, steps: Steps, starts: Moments) -> tuple[Moments, 
     return state.symmetrised(), -0.5 * tf.reduce_sum(log_determinant + quadratic)
 
 
-def replay_piece(prior: Prior, steps: Steps, starts: Moments) -> History:
+def replay_piece(prior: Prior, steps: Steps, starts: Moments) -> ForwardPass:
     def advance(state: Moments, step: Steps) -> Any:
         new = kalman.advance(prior, state, step)
         return new.state, (state, new.gain)
 
     last, (befores, gains) = loop(advance, starts, _into_lanes(steps, starts.vector[0].shape[-1]))
-    return History(befores, gains, last)
+    return ForwardPass(befores, gains, last)
 
 
 def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
@@ -162,37 +164,38 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
 
 
 def reverse_piece(
-    prior: Prior, steps: Steps, history: History, ends: Moments, want: Want
+    prior: Prior, steps: Steps, forward: ForwardPass, ends: Moments, want: Want
 ) -> Reversed:
     """Sweep each lane back from its adjoint in `ends`."""
     steps = _into_lanes(steps, ends.vector[0].shape[-1])
 
     def retreat(carry: Any, inputs: Any) -> Any:
         (later, filtered, gradient), (step, before, gain) = carry, inputs
-        facing = kalman.facing(prior, step.sites)
-        absorbed = kalman.absorb(facing, later, gain)
+        at_site = kalman.prior_at_site(prior, step.sites)
+        absorbed = kalman.absorb(at_site, later, gain)
         if want in (Want.BOUNDARIES, Want.MESSAGES):
             message = Message(before, absorbed.adjoint) if want is Want.MESSAGES else ()
             return (kalman.retreat(prior, absorbed.adjoint, step.gaps), None, None), message
-        report = kalman.site_report(facing, step.sites, filtered, later, gain, absorbed)
+        report = kalman.site_report(at_site, step.sites, filtered, later, gain, absorbed)
         if want is Want.MARGINALS:
             return (kalman.retreat(prior, absorbed.adjoint, step.gaps), before, None), report
-        earlier, own, gaps = kalman.retreat_with_gradient(
+        earlier, of_dynamics, gaps = kalman.retreat_with_gradient(
             prior, absorbed.adjoint, step.gaps, before
         )
-        gradient = map_tensors(tf.add, gradient, own)
-        if kalman.has_trainable_emission(facing):
-            own, of_sites = kalman.emission_gradient(
+        gradient = map_tensors(tf.add, gradient, of_dynamics)
+        if kalman.has_trainable_emission(at_site):
+            of_emission, of_sites = kalman.emission_gradient(
                 prior, step.sites, filtered, later, gain, absorbed
             )
-            gradient = map_tensors(tf.add, gradient, own)
+            gradient = map_tensors(tf.add, gradient, of_emission)
             report = of_sites._replace(sites=report) if isinstance(of_sites, Weighted) else report
         return (earlier, before, gradient), Steps(gaps, report)
 
     carry = (
         ends,
-        history.last if want in (Want.MARGINALS, Want.GRADIENTS) else None,
+        forward.last if want in (Want.MARGINALS, Want.GRADIENTS) else None,
         map_tensors(tf.zeros_like, prior) if want is Want.GRADIENTS else None,
     )
-    (adjoint, _, gradient), outputs = loop(retreat, carry, (steps, *history[:2]), reverse=True)
+    inputs = steps, forward.befores, forward.gains
+    (adjoint, _, gradient), outputs = loop(retreat, carry, inputs, reverse=True)
     return Reversed(adjoint.symmetrised(), _out_of_lanes(outputs), gradient)

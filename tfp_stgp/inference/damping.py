@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import map_tensors
+from .._trees import map_tensors
 from ..linalg import lanes
 from ..linalg.lanes import matmul
 from .gaussians import Gaussian, Quadratic, Site, dot
@@ -31,13 +31,19 @@ class Reading(NamedTuple):
     extra: Any = ()  # whatever else the caller wants kept with it
 
 
+def _nan_unless_proper(*gaussians: Gaussian) -> tf.Tensor:
+    """Zero if every covariance is positive definite."""
+    log_determinants = [gaussian.root().log_determinant for gaussian in gaussians]
+    return tf.stop_gradient(0 * tf.reduce_sum(log_determinants))
+
+
 def read(
     rule: Rule,
     targets: Targets,
     sites: Site,
     log_normaliser: tf.Tensor,
     marginal: Gaussian,
-    leftover: tf.Tensor,
+    residual: tf.Tensor,
     anchor: Gaussian | None = None,
 ) -> Reading:
     cavity = marginal.without(sites, rule.power)
@@ -45,14 +51,15 @@ def read(
         # Zeros stand for sites that were never updated.
         known = tf.reduce_any(anchor.covariance != 0)
         anchor = map_tensors(lambda old, new: tf.where(known, old, new), anchor, cavity)
-    match = rule.match(targets, Belief(marginal, cavity, anchor or cavity, leftover))
-    own, wanted = sites.at(marginal.mean), match.site.at(marginal.mean)
-    objective = log_normaliser + match.value - own.expected(cavity, rule.power)
-    roots = [part.root().log_determinant for part in (marginal, cavity)]
-    objective += tf.stop_gradient(0 * tf.reduce_sum(roots))
-    precision = lanes.symmetrise(wanted.precision) - own.precision
+    match = rule.match(targets, Belief(marginal, cavity, anchor or cavity, residual))
+    current, wanted = sites.at(marginal.mean), match.site.at(marginal.mean)
+    objective = log_normaliser + match.value - current.expected(cavity, rule.power)
+    objective += _nan_unless_proper(marginal, cavity)
+    precision = lanes.symmetrise(wanted.precision) - current.precision
     misfit = targets.misfit(marginal.mean) if rule.linearised else tf.zeros_like(objective)
-    return Reading(sites, marginal, cavity, wanted.slope - own.slope, precision, objective, misfit)
+    return Reading(
+        sites, marginal, cavity, wanted.slope - current.slope, precision, objective, misfit
+    )
 
 
 class Progress(NamedTuple):
@@ -85,12 +92,12 @@ def _propose(progress: Progress, size: tf.Tensor, attempt: tf.Tensor, overshot: 
     The slope at the mean is kept apart from the precision, so that it still pulls the right way.
     """
     at = progress.reading
-    own, wanted = at.sites.at(at.marginal.mean), at.sites.precision + at.precision
+    current, wanted = at.sites.at(at.marginal.mean), at.sites.precision + at.precision
     wanted = tf.cond(attempt > 0, lambda: positive_part(wanted), lambda: wanted)
     size = tf.where(progress.fresh, tf.ones_like(size), size * 0.5**attempt)
-    precision = (1 - size) * own.precision + size * wanted
-    slope = own.slope + size * 0.25**overshot * at.slope
-    sites = Quadratic(own.point, own.value, slope, precision).site
+    precision = (1 - size) * current.precision + size * wanted
+    slope = current.slope + size * 0.25**overshot * at.slope
+    sites = Quadratic(current.point, current.value, slope, precision).site
     # Sites that fail as they stand have no better place to go back to than the prior.
     kept = tf.where(progress.fresh, 0.125 ** tf.nn.relu(attempt - 1), 1)
     return map_tensors(lambda x, like: tf.ensure_shape(kept * x, like.shape), sites, at.sites)
@@ -108,8 +115,9 @@ def _overshoots(old: Reading, new: Reading) -> tf.Tensor:
 
 def _inner(covariance: tf.Tensor, a: tuple[tf.Tensor, ...], b: tuple[tf.Tensor, ...]) -> tf.Tensor:
     """Of two changes of (slope, precision), in Fisher's metric, averaged over the sites."""
-    spread = dot(matmul(covariance, a[1]), matmul(b[1], covariance))
-    return tf.reduce_mean(dot(a[0], matmul(covariance, b[0])) + 0.5 * spread)
+    (slope_a, precision_a), (slope_b, precision_b) = a, b
+    spread = dot(matmul(covariance, precision_a), matmul(precision_b, covariance))
+    return tf.reduce_mean(dot(slope_a, matmul(covariance, slope_b)) + 0.5 * spread)
 
 
 def advance(
@@ -124,9 +132,8 @@ def advance(
     def trial(attempt: tf.Tensor, overshot: tf.Tensor, *_: Any) -> Any:
         new = sweep(_propose(progress, size, attempt, overshot), 0.5**attempt)
         new = map_tensors(lambda x, like: tf.ensure_shape(x, like.shape), new, old)
-        finite = tf.reduce_all(
-            [tf.reduce_all(tf.math.is_finite(x)) for x in tf.nest.flatten(new[3:])]
-        )
+        checked = tf.nest.flatten((new.slope, new.precision, new.objective, new.misfit, new.extra))
+        finite = tf.reduce_all([tf.reduce_all(tf.math.is_finite(x)) for x in checked])
         too_far = _overshoots(old, new) & ~progress.fresh
         too_far |= tf.reduce_any(tf.math.is_inf(new.slope))
         return attempt + 1, overshot + tf.cast(too_far, size.dtype), new, finite & ~too_far
@@ -139,7 +146,8 @@ def advance(
         parallel_iterations=1,
     )
     new = map_tensors(lambda a, b: tf.where(accepted, a, b), new, old)
-    covariance, before, after = new.marginal.covariance, old[3:5], new[3:5]
+    covariance = new.marginal.covariance
+    before, after = (old.slope, old.precision), (new.slope, new.precision)
     # What is left to do has turned against the last step by this ratio, so that was too long.
     reversal = -tf.math.divide_no_nan(
         _inner(covariance, before, after), _inner(covariance, before, before)

@@ -71,7 +71,8 @@ class Rule(abc.ABC):
             )
         if not isinstance(self.power, numbers.Real) or not 0 <= float(self.power) <= 1:
             raise ValueError(f"`power` must be from 0 to 1, but it is {self.power!r}.")
-        if not isinstance(cubature := getattr(self, "cubature", None), Cubature | None):
+        cubature = getattr(self, "cubature", None)
+        if not isinstance(cubature, Cubature | None):
             raise TypeError(
                 "`cubature` must be stgp.inference.GaussHermite(n) or Unscented(order), "
                 f"but it is {cubature!r}."

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._tracing import map_tensors
+from .._trees import map_tensors
 from ..linalg import factor, lanes
 from ..linalg.lanes import matmul
 from .cubature import Nodes

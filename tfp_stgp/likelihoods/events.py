@@ -69,7 +69,8 @@ def bin_events(
     if len(bins) != width or len(limits) != width:
         raise ValueError(f"`bins` and `limits` need an entry for each of the {width} column(s).")
     edges = list(map(_edges, points.T, bins, limits, range(width)))
-    if (cells := np.prod([len(edge) - 1.0 for edge in edges])) > _MOST_CELLS:
+    cells = np.prod([len(edge) - 1.0 for edge in edges])
+    if cells > _MOST_CELLS:
         raise ValueError(f"That is {cells:,.0f} cells, which will not fit. Use fewer bins.")
     outside = (points < [edge[0] for edge in edges]) | (points > [edge[-1] for edge in edges])
     if outside.any():
@@ -86,7 +87,8 @@ def bin_events(
     exposure = np.ravel(functools.reduce(np.multiply.outer, map(np.diff, edges)))
     if inside is not None:
         shares = (np.arange(_PROBES) + 0.5) / _PROBES
-        hits = sum(np.ravel(inside(at(own))) * 1 for own in itertools.product(shares, repeat=width))
+        probes = itertools.product(shares, repeat=width)
+        hits = sum(np.ravel(inside(at(probe))) for probe in probes)
         # A cell that holds an event was watched in part, even if every probe missed that part.
         exposure = exposure * np.maximum(hits, 0.5 * (counts > 0)) / _PROBES**width
     kept = exposure > 0

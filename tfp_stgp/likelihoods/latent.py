@@ -1,7 +1,6 @@
 """Gaussian observations whose mean and variance are any functions of the latent values."""
 
 import abc
-from typing import Any
 
 import gpflow
 import numpy as np
@@ -11,11 +10,6 @@ from gpflow.likelihoods import MultiLatentLikelihood, ScalarLikelihood
 from .._conversion import as_array, require_count
 
 _GPFLOW_NODES = 4096
-
-
-def _log_normal(likelihood: Any, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
-    mean, variance = likelihood._conditional_mean(X, F), likelihood._conditional_variance(X, F)
-    return gpflow.logdensities.gaussian(Y, mean, variance)
 
 
 class FromMoments(ScalarLikelihood):
@@ -31,7 +25,8 @@ class FromMoments(ScalarLikelihood):
     def _conditional_variance(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor: ...
 
     def _scalar_log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
-        return _log_normal(self, X, F, Y)
+        mean, variance = self._conditional_mean(X, F), self._conditional_variance(X, F)
+        return gpflow.logdensities.gaussian(Y, mean, variance)
 
 
 class _OfSeveral(MultiLatentLikelihood):
@@ -43,7 +38,8 @@ class _OfSeveral(MultiLatentLikelihood):
         super().__init__(latent_dim, quadrature=quadrature)
 
     def _log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
-        return _log_normal(self, X, F, Y)[..., 0]
+        mean, variance = self._conditional_mean(X, F), self._conditional_variance(X, F)
+        return gpflow.logdensities.gaussian(Y, mean, variance)[..., 0]
 
 
 class Heteroscedastic(_OfSeveral):

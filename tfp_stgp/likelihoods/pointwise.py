@@ -9,6 +9,7 @@ from gpflow.likelihoods import Likelihood
 from .._tracing import call_users
 from .recognition import (
     CLASSES,
+    cell_log_prob,
     defines,
     has_closed_form,
     is_gaussian,
@@ -95,7 +96,7 @@ def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
         return _row_by_row(likelihood, X, F, Y)
     if is_joint(likelihood):
         return call_users(likelihood.log_prob, X, F, Y)[..., None]
-    return call_users(likelihood._scalar_log_prob, X, F, Y)
+    return call_users(cell_log_prob(likelihood), X, F, Y)
 
 
 def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> None:
@@ -103,7 +104,7 @@ def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: t
     if is_joint(likelihood) or not defines(likelihood, "log_prob"):
         return
     for latents in F:
-        cells = tf.reduce_sum(call_users(likelihood._scalar_log_prob, X, latents, Y), -1)
+        cells = tf.reduce_sum(call_users(cell_log_prob(likelihood), X, latents, Y), -1)
         if not np.allclose(call_users(likelihood.log_prob, X, latents, Y), cells, equal_nan=True):
             raise ValueError(
                 f"The `log_prob` of {type(likelihood).__name__} is not the sum of its "
@@ -119,6 +120,5 @@ def moments(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor) -> tuple[tf.Tens
         bins, chances = _bin_chances(likelihood, F)
         mean = tf.reduce_sum(chances * bins, -1)
         return mean, tf.reduce_sum(chances * bins**2, -1) - mean**2
-    return call_users(likelihood.conditional_mean, X, F), call_users(
-        likelihood.conditional_variance, X, F
-    )
+    mean = call_users(likelihood.conditional_mean, X, F)
+    return mean, call_users(likelihood.conditional_variance, X, F)

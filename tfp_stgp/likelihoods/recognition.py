@@ -18,6 +18,11 @@ _PARAMETERS = ("_variance", "_shape", "_excess", "covariance", "exposure_at")
 _CLOSED_FORMS = ("variational_expectations", "predict_mean_and_var", "predict_log_density")
 
 
+def cell_log_prob(likelihood: Likelihood) -> Callable[..., tf.Tensor]:
+    """The density of each cell of Y, which GPflow's public `log_prob` sums over a row."""
+    return likelihood._scalar_log_prob  # noqa: SLF001, RUF100
+
+
 def _inputs(likelihood: Likelihood) -> list[tf.TensorSpec]:
     """X, F and Y."""
     dtype = gpflow.default_float()
@@ -34,17 +39,17 @@ def _keeps(likelihood: Likelihood, base: type, compute: Callable[..., Any]) -> b
 
 
 def keeps_density(likelihood: Likelihood, base: type) -> bool:
-    def density(own: Any, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
+    def density(candidate: Any, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
         if issubclass(base, known.ScalarLikelihood):
-            return own.log_prob(X, F, Y), own._scalar_log_prob(X, F, Y)
-        return own.log_prob(X, F, Y)
+            return candidate.log_prob(X, F, Y), cell_log_prob(candidate)(X, F, Y)
+        return candidate.log_prob(X, F, Y)
 
     return _keeps(likelihood, base, density)
 
 
 def keeps_moments(likelihood: Likelihood, base: type) -> bool:
-    def moments(own: Any, X: tf.Tensor, F: tf.Tensor, _: tf.Tensor) -> Any:
-        return own.conditional_mean(X, F), own.conditional_variance(X, F)
+    def moments(candidate: Any, X: tf.Tensor, F: tf.Tensor, _: tf.Tensor) -> Any:
+        return candidate.conditional_mean(X, F), candidate.conditional_variance(X, F)
 
     return _keeps(likelihood, base, moments)
 
@@ -77,7 +82,7 @@ def _keeps_noise(likelihood: Likelihood) -> bool:
         return False
     # GPflow's conjugate models take their noise from `variance_at`.
     return base is MultivariateGaussian or _keeps(
-        likelihood, base, lambda own, X, *_: own.variance_at(X)
+        likelihood, base, lambda candidate, X, *_: candidate.variance_at(X)
     )
 
 
@@ -96,9 +101,9 @@ def is_gaussian(likelihood: Likelihood) -> bool:
 
 
 def _keeps_closed_form(likelihood: Likelihood, method: str) -> bool:
-    def closed_form(own: Any, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
+    def closed_form(candidate: Any, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
         targets = () if method == "predict_mean_and_var" else (Y,)
-        return getattr(own, method)(X, F, tf.exp(F), *targets)
+        return getattr(candidate, method)(X, F, tf.exp(F), *targets)
 
     return not defines(likelihood, method) or _keeps(likelihood, known.Gaussian, closed_form)
 

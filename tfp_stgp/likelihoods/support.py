@@ -31,8 +31,9 @@ def _support(likelihood: Likelihood, Y: Any) -> tuple[Any, str]:
 
 
 def _require_exposures(likelihood: Likelihood, X: np.ndarray) -> None:
-    if not isinstance(likelihood, Counts) or (column := likelihood.exposure_column) is None:
+    if not isinstance(likelihood, Counts) or likelihood.exposure_column is None:
         return
+    column = likelihood.exposure_column
     if not -X.shape[-1] < column < X.shape[-1]:
         raise ValueError(
             f"`exposure_column` is {column}, but X has only {X.shape[-1] - 1} column(s) after time."
@@ -44,16 +45,17 @@ def _require_exposures(likelihood: Likelihood, X: np.ndarray) -> None:
 
 def require_in_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray) -> None:
     allowed, words = _support(likelihood, np.nan_to_num(Y))
-    if (bad := ~allowed & ~np.isnan(Y)).any():
+    bad = ~allowed & ~np.isnan(Y)
+    if bad.any():
         raise ValueError(
             f"{first_bad_cell(Y, bad, 'Y')}, so row {np.argwhere(bad)[0, -2]} is impossible. "
             f"{type(likelihood).__name__} takes {words}. Use NaN for a value that was not observed."
         )
     _require_exposures(likelihood, X)
-    if (
-        isinstance(likelihood, Counts)
-        and (bad := (Y > 0) & (likelihood.exposure_at(X) == 0).numpy()).any()
-    ):
+    if not isinstance(likelihood, Counts):
+        return
+    bad = (Y > 0) & (likelihood.exposure_at(X) == 0).numpy()
+    if bad.any():
         raise ValueError(
             f"{first_bad_cell(Y, bad, 'Y')}, but the exposure of row {np.argwhere(bad)[0, -2]} is "
             "zero. Correct the exposure, or set the count to NaN."
