@@ -80,6 +80,7 @@ class Parallel(NamedTuple):
                 "The 'scan' and 'cyclic_reduction' engines need observation noise. "
                 "Use engine='kalman' for exact observations."
             )
+        # Powers of two: the first above the number of steps, and the last that fits in memory.
         enough = max(1 << size.steps.bit_length(), 64 if size.state <= 16 else 16)
         fitting = 1 << max((_PARALLEL_ENTRIES // size.state**2).bit_length() - 1, 3)
         return Laned(min(enough, fitting) // self.leaf, self.leaf, self.join, in_flight=1)

@@ -28,17 +28,32 @@ class Tilted(NamedTuple):
     moments: Gaussian  # in the coordinates in which the base is a standard normal
 
 
+class _Affine(NamedTuple):
+    """x -> centre + scale x, for each site."""
+
+    centre: tf.Tensor
+    scale: tf.Tensor
+
+    def __call__(self, x: tf.Tensor) -> tf.Tensor:
+        return self.centre + matmul(self.scale, x)
+
+    def after(self, inner: "_Affine") -> "_Affine":
+        return _Affine(self(inner.centre), matmul(self.scale, inner.scale))
+
+
 def tilt(targets: Targets, power: float, base: Gaussian, guide: Gaussian, nodes: Nodes) -> Tilted:
     """Of base(f) p(y | f)^power."""
     root, dtype = base.root(), base.mean.dtype
     points, identity = lanes.constant(nodes.points, dtype), identity_like(base.covariance)
     weights = tf.constant(nodes.weights[:, None], dtype)
-    guided = matmul(root.inverse, guide.mean - base.mean), matmul(root.inverse, guide.root().factor)
+    guided = _Affine(
+        matmul(root.inverse, guide.mean - base.mean), matmul(root.inverse, guide.root().factor)
+    )
 
-    def integrate(frame: Any, centre: tf.Tensor, scale: tf.Tensor) -> Tilted:
+    def integrate(frame: _Affine, centre: tf.Tensor, scale: tf.Tensor) -> Tilted:
         """With the moments in the coordinates of the nodes."""
         white = place(nodes, centre, scale)
-        logs = power * targets.log_density(frame[0] + matmul(frame[1], white))
+        logs = power * targets.log_density(frame(white))
         logs += 0.5 * tf.reduce_sum(points**2 - white**2, 0)
         peak = tf.stop_gradient(tf.reduce_max(logs, 0))
         masses = weights * tf.exp(logs - peak)
@@ -50,14 +65,11 @@ def tilt(targets: Targets, power: float, base: Gaussian, guide: Gaussian, nodes:
         moments = Gaussian(mean, second - mean * lanes.transpose(mean))
         return Tilted(peak + tf.math.log(mass) + volume, moments)
 
-    def composed(outer: Any, inner: Any) -> tuple[tf.Tensor, tf.Tensor]:
-        return outer[0] + matmul(outer[1], inner[0]), matmul(outer[1], inner[1])
-
-    frame = base.mean, root.factor
+    frame = _Affine(base.mean, root.factor)
     held_frame, held_guide = map_tensors(tf.stop_gradient, (frame, guided))
 
-    def move(correction: Any, moved: tf.Tensor, _: tf.Tensor) -> Any:
-        mean, covariance = integrate(held_frame, *composed(held_guide, correction)).moments
+    def move(correction: _Affine, moved: tf.Tensor, _: tf.Tensor) -> Any:
+        mean, covariance = integrate(held_frame, *held_guide.after(correction)).moments
         distance, ratio = (
             tf.where(moved, tf.constant(close, dtype), rough)
             for close, rough in zip(_CLOSE, _ROUGH, strict=True)
@@ -70,19 +82,19 @@ def tilt(targets: Targets, power: float, base: Gaussian, guide: Gaussian, nodes:
         moving = ~tf.reduce_all(resolved, (0, 1)) & tf.reduce_all(tf.math.is_finite(scale), (0, 1))
         new = map_tensors(
             lambda new, old: tf.ensure_shape(tf.where(moving, new, old), old.shape),
-            composed(correction, (mean, scale)),
+            correction.after(_Affine(mean, scale)),
             correction,
         )
         return map_tensors(tf.stop_gradient, new), moved | moving, tf.reduce_any(moving)
 
-    still = tf.zeros_like(guided[0]), tf.zeros_like(guided[1]) + identity
-    correction = tf.while_loop(
-        lambda *state: state[2],
+    still = _Affine(tf.zeros_like(guided.centre), tf.zeros_like(guided.scale) + identity)
+    correction, _, _ = tf.while_loop(
+        lambda correction, moved, any_moving: any_moving,
         move,
-        (still, tf.zeros_like(still[0][0, 0], tf.bool), tf.constant(True)),
+        (still, tf.zeros_like(still.centre[0, 0], tf.bool), tf.constant(True)),
         maximum_iterations=_MOST_MOVES,
-    )[0]
-    centre, scale = composed(guided, map_tensors(tf.stop_gradient, correction))
+    )
+    centre, scale = guided.after(map_tensors(tf.stop_gradient, correction))
     log_normaliser, (mean, covariance) = integrate(frame, centre, scale)
     covariance = matmul(matmul(scale, covariance), scale, transpose_b=True)
     return Tilted(log_normaliser, Gaussian(centre + matmul(scale, mean), covariance))

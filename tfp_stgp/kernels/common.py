@@ -27,6 +27,11 @@ def evaluate(
     return kernel.K(X, X2, **options) if full_cov else kernel.K_diag(X, **options)
 
 
+def reads_every_column(kernel: gpflow.kernels.Kernel) -> bool:
+    """Whether its `active_dims` is the default."""
+    return isinstance(kernel.active_dims, slice) and kernel.active_dims == slice(None)
+
+
 def selects_own_columns(kernel: gpflow.kernels.Kernel) -> bool:
     """Whether it replaces either of the two methods that see X before `active_dims` applies."""
     return bool(overrides(kernel, library_class(kernel)) & {"__call__", "slice"})

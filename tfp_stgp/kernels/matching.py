@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from .._xla import Executable
 from . import starting
-from .common import lagged_covariance, selects_own_columns
+from .common import lagged_covariance, reads_every_column, selects_own_columns
 from .generated import feedback
 from .starting import Matrices, Mode
 
@@ -28,16 +28,18 @@ class FittedLEG(NamedTuple):
     error: float
 
 
+def _parts(kernel: gpflow.kernels.Kernel) -> list[gpflow.kernels.Kernel]:
+    return [x for x in (kernel, *kernel.submodules) if isinstance(x, gpflow.kernels.Kernel)]
+
+
 def shared_column(kernel: gpflow.kernels.Kernel) -> Any:
     """The `active_dims` of the one column that every part of the kernel reads."""
     if not isinstance(kernel, gpflow.kernels.Kernel):
         raise TypeError(f"`kernel` must be a GPflow kernel object, but it is {kernel!r}.")
-    parts = [
-        part for part in (kernel, *kernel.submodules) if isinstance(part, gpflow.kernels.Kernel)
-    ]
+    parts = _parts(kernel)
     if any(isinstance(part, gpflow.kernels.White) for part in parts):
         raise ValueError("`kernel` holds a White term. Leave it out, and add it to the result.")
-    chosen = [part.active_dims for part in parts if not _reads_everything(part)]
+    chosen = [part.active_dims for part in parts if not reads_every_column(part)]
     columns = {int(column) for dims in chosen for column in np.arange(_MOST_COLUMNS)[dims]}
     if len(columns) > 1 or any(
         part.lengthscales.shape.num_elements() > 1
@@ -51,14 +53,9 @@ def shared_column(kernel: gpflow.kernels.Kernel) -> Any:
     return sorted(columns) or None
 
 
-def _reads_everything(kernel: gpflow.kernels.Kernel) -> bool:
-    return isinstance(kernel.active_dims, slice) and kernel.active_dims == slice(None)
-
-
 def _covariance_function(kernel: gpflow.kernels.Kernel) -> Callable[..., np.ndarray]:
-    parts = (x for x in (kernel, *kernel.submodules) if isinstance(x, gpflow.kernels.Kernel))
     # Slicing is skipped only where it does nothing but choose the column.
-    presliced = not any(map(selects_own_columns, parts))
+    presliced = not any(map(selects_own_columns, _parts(kernel)))
     width = 1 if presliced else 1 + max(shared_column(kernel) or [0])
 
     def covariance(lags: np.ndarray, start: float = 0.0) -> np.ndarray:
@@ -80,7 +77,8 @@ def _half_life(kernel: gpflow.kernels.Kernel, covariance: Callable[..., np.ndarr
     """The lag at which the kernel has come halfway down, once it is seen to be stationary."""
     lags = np.concatenate([[0], np.geomspace(1e-15, 1e15, 1201)])
     values = covariance(lags)
-    unit = float(lags[np.argmax(values <= (values[0] + max(np.nanmin(values), 0)) / 2)]) or 1.0
+    halfway = (values[0] + max(np.nanmin(values), 0)) / 2
+    unit = float(lags[np.argmax(values <= halfway)]) or 1.0
     lags = unit * np.linspace(0, 3, 7)
     shifted = (covariance(lags, start * unit) for start in (-0.7, 2.3))
     if not values[0] > 0 or any(
@@ -151,13 +149,16 @@ def closest(
             Mode(starting.log_uniform(random, 0.3, 2), random.uniform(0, 2), 1)
             for _ in range(rank // 2)
         ]
-        modes += [Mode(starting.log_uniform(random, 0.1, 2), None, 1)] * (rank % 2)
+        decay = starting.log_uniform(random, 0.1, 2)
+        if rank % 2:
+            modes.append(Mode(decay, None, 1))
         flat = np.vstack(starting.assemble(modes, np.ones(1), random)).ravel()
         for power in tf.constant(_POWERS, tf.float64):
             flat = scipy.optimize.minimize(
-                evaluate, flat, (power,), "BFGS", True, options={"maxiter": 200}
+                evaluate, flat, args=(power,), method="BFGS", jac=True, options={"maxiter": 200}
             ).x
-        return float(np.nan_to_num(np.abs(_errors(flat, rank, *checked)).max(), nan=np.inf)), flat
+        largest = np.abs(_errors(flat, rank, *checked)).max()
+        return float(np.nan_to_num(largest, nan=np.inf)), flat
 
     error, flat = min((attempt() for _ in range(restarts)), key=lambda result: result[0])
     N, R, B = (np.asarray(matrix) for matrix in _unpack(flat, rank))

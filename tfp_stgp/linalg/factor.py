@@ -45,10 +45,8 @@ def cholesky(matrix: tf.Tensor) -> Cholesky:
     size = matrix.shape[0]
     if size > _LARGEST_ELIMINATION:
         return _cholesky_by_halves(matrix)
-    row, column = (
-        np.arange(size, dtype="int32")[:, None, None],
-        np.arange(size, dtype="int32")[:, None],
-    )
+    row = np.arange(size, dtype="int32")[:, None, None]
+    column = np.arange(size, dtype="int32")[:, None]
     zero = tf.zeros([], matrix.dtype)
 
     def eliminate(index: Any, work: tf.Tensor) -> tuple[tf.Tensor]:

@@ -25,7 +25,7 @@ def tile(groups: tf.Tensor) -> Tiles:
     row = tf.range(count)
     position = row - tf.searchsorted(groups, groups)
     distinct = tf.reduce_sum(tf.cast(position == 0, tf.int32))
-    size = tf.maximum(-(-count // tf.maximum(distinct, 1)), 1)
+    size = tf.maximum(-(-count // tf.maximum(distinct, 1)), 1)  # the mean, rounded up
     opens = position % size == 0
     slots = (tf.cumsum(tf.cast(opens, tf.int32)) - 1) * size + position % size
     owners = tf.boolean_mask(groups, opens)
@@ -36,7 +36,6 @@ def tile(groups: tf.Tensor) -> Tiles:
 def grouped_matmul(rows: tf.Tensor, groups: tf.Tensor, matrices: tf.Tensor) -> tf.Tensor:
     """rows[i] @ matrices[groups[i]] as [N, R], for rows [N, F] and matrices [G, F, R]."""
     tiles = tile(groups)
-    products = tiles.arrange(tf.ensure_shape(rows, [None, None])) @ tf.gather(
-        matrices, tiles.groups
-    )
+    arranged = tiles.arrange(tf.ensure_shape(rows, [None, None]))
+    products = arranged @ tf.gather(matrices, tiles.groups)
     return tf.gather(tf.reshape(products, [-1, tf.shape(matrices)[2]]), tiles.slots)

@@ -11,7 +11,8 @@ Pair = tuple[tf.Tensor, tf.Tensor]
 @compiled
 def _recurse_piece(state: tf.Tensor, steps: Pair) -> tf.Tensor:
     def advance(state: tf.Tensor, step: Pair) -> Pair:
-        state = matmul(step[0][..., None], state[..., None])[..., 0] + step[1]
+        matrix, offset = step
+        state = matmul(matrix[..., None], state[..., None])[..., 0] + offset
         return state, state
 
     return loop(advance, state, steps)[1]

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from .._conversion import require_count
 from .._subclasses import overrides
+from ..kernels.common import reads_every_column
 from ..sde.factors import outputs
 from .operands import operand, read
 from .process import Memo, Process
@@ -48,6 +49,5 @@ class GP(Process):
 
     def implied_width(self, inherited: int | None) -> int | None:
         scales = getattr(self.kernel, "lengthscales", np.ones(()))
-        active = self.kernel.active_dims
-        whole = isinstance(active, slice) and active == slice(None)
-        return self.dimensions or (scales.shape[0] if whole and len(scales.shape) else None)
+        per_column = reads_every_column(self.kernel) and len(scales.shape) > 0
+        return self.dimensions or (scales.shape[0] if per_column else None)
