@@ -83,6 +83,14 @@ def scattered(count=60, seed=0):
     return stations(count, seed, places=count)
 
 
+def lattice():
+    """A square, whose spatial covariance has equal eigenvalues."""
+    random = np.random.default_rng(0)
+    axes = np.cumsum(random.uniform(0.2, 1, 7)), np.arange(3.0), np.arange(3.0)
+    X = random.permutation(np.stack(np.meshgrid(*axes), -1).reshape(-1, 3))
+    return X, np.sin(X.sum(1, keepdims=True)) + 0.3 * random.normal(size=(len(X), 1))
+
+
 def queries(X, seed=1):
     """Before, between, at and after the data, at old and new places, unsorted and with a repeat."""
     random, low, high = np.random.default_rng(seed), X.min(0) - 1.0, X.max(0) + 1.0
@@ -189,7 +197,7 @@ def converge(model, steps=300):
 def frozen_loss(model):
     """The loss whose gradient `stgp.fit` follows."""
     converge(model)
-    return lambda: -model._read(model._store().sites, frozen=True).objective
+    return lambda: -model.as_problem().training_reading(model.site_store.read().sites).objective
 
 
 def finite_differences(model, loss, step=1e-5):

@@ -72,11 +72,10 @@ def test_imports_point_one_way():
             assert part.startswith("_") or part in order, f"add {part} to docs/architecture.md"
             edges |= {(part, other) for other in imported(path)}
     rank = {name: index for index, name in enumerate(order)}
-    assert ("models", "engines") in edges
+    assert ("solvers", "engines") in edges
     assert not [(a, b) for a, b in edges if rank.get(b, -1) > rank.get(a, -1)]
 
 
-@pytest.mark.xfail(strict=False, reason="Some folders still have circles.")
 def test_no_files_import_each_other_in_a_circle():
     graph = {path: files_needed(path) for path in SOURCES}
     engines = ROOT / "tfp_stgp" / "engines"
@@ -88,7 +87,6 @@ def test_no_files_import_each_other_in_a_circle():
         pytest.fail(" imports ".join(circle), pytrace=False)
 
 
-@pytest.mark.xfail(strict=False, reason="Some names are still used twice.")
 def test_no_class_name_is_defined_twice():
     homes = collections.defaultdict(list)
     for path in SOURCES:
@@ -103,4 +101,4 @@ def test_no_class_name_is_defined_twice():
 
 def test_only_reading_chunks_goes_through_python():
     users = [x for x in SOURCES if re.search(r"\b(py|numpy)_function\b", x.read_text())]
-    assert users == [ROOT / "tfp_stgp" / "models" / "chunked" / "model.py"]
+    assert users == [ROOT / "tfp_stgp" / "models" / "chunked.py"]

@@ -15,6 +15,9 @@ RECORD = Path(__file__).with_name("public.txt")
 # What the package's own parts ask of one another, and the classes that users only receive.
 INTERNAL = {"around", "converter", "cost", "for_first_pass", "match", "require_usable", "scaling"}
 INTERNAL |= {"as_problem", "row_count"}
+INTERNAL |= {"current_posterior", "for_export", "learned_variables", "prepare_sites", "site_store"}
+INTERNAL |= {"reads_in_python", "saved_arguments", "saved_sites", "saves_attribute", "settle_sites"}
+INTERNAL |= {"predict_f_and_y", "showing_progress"}
 INTERNAL |= {"predict_at_inputs", "sampling_design"}
 INTERNAL |= {"feedback_and_emission", "implied_width", "in_terms_of_atoms"}
 RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}

@@ -91,6 +91,15 @@ def known_value(value: Any) -> np.ndarray | None:
     return tf.get_static_value(tf.convert_to_tensor(value))
 
 
+def require_at_least(values: tf.Tensor, least: float, message: str) -> None:
+    """Raise now if the values are known, and otherwise when the graph runs."""
+    known = tf.get_static_value(values)
+    if known is None:
+        tf.debugging.assert_greater_equal(values, np.float64(least), message)
+    elif np.any(known < least):
+        raise ValueError(message)
+
+
 def finite(value: tf.Tensor, message: str) -> tf.Tensor:
     """The value, or an `InvalidArgumentError` with the message. XLA drops the check."""
     with tf.control_dependencies([tf.debugging.check_numerics(tf.stop_gradient(value), message)]):

@@ -146,6 +146,16 @@ def scaled(gradients: Tree, cotangent: tf.Tensor) -> Tree:
     return map_tensors(lambda x: tf.cast(cotangent, x.dtype) * x, gradients)
 
 
+def known_gradient(_: Any, gradients: Tree, cotangents: list[tf.Tensor]) -> Tree:
+    """The `backward` of one number whose gradients were kept."""
+    return scaled(gradients, cotangents[0])
+
+
+def may_be_differentiated() -> bool:
+    """False if nothing can take a derivative of what is computed now."""
+    return not tf.executing_eagerly() or record.could_possibly_record()
+
+
 def no_second_derivatives(like: Tree) -> Tree:
     """Tensors that raise when they run. TensorFlow builds derivatives that nobody will ask for."""
     message = (

@@ -34,3 +34,7 @@ def refill(tree: Tree, values: Iterable[Any]) -> Tree:
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     return refill(tree, map(function, tensors(tree), *map(tensors, others)))
+
+
+def as_variables(tree: Tree) -> Tree:
+    return map_tensors(lambda x: tf.Variable(x, trainable=False), tree)

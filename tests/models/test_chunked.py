@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from support import (
     assert_close,
     assert_same_objective,
+    lattice,
     queries,
     random_leg,
     scattered,
@@ -18,14 +19,14 @@ from support import (
 
 import tfp_stgp as stgp
 from tfp_stgp.models import ChunkedGPR, MarkovGPR, MarkovSGPR
-from tfp_stgp.models.chunked import passes
-from tfp_stgp.models.chunked.model import _threads
+from tfp_stgp.models.chunked import _threads
+from tfp_stgp.problems import chunked
 
 
 @pytest.fixture(autouse=True, scope="module")
 def every_chunk_is_a_block():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(passes, "LEAST_ROWS", 1)
+        patch.setattr(chunked, "LEAST_ROWS", 1)
         yield
 
 
@@ -89,6 +90,59 @@ def test_stations_whose_times_straddle_chunks():
     assert_alike(*twins(stations(), separable(), [3, 3, 4, 31]))
 
 
+@pytest.mark.parametrize("points", [None, 4])
+@pytest.mark.parametrize("cuts", [[18, 45], [4, 5, 22, 40]], ids=["at times", "within times"])
+def test_a_complete_grid_takes_the_shortcut(points, cuts):
+    model, twin = twins(lattice(), separable(), cuts, points, noise_variance=0.1)
+    assert model.as_problem().first_pass().example.lanes == (points or 9)
+    assert_alike(model, twin)
+    since = np.median(lattice()[0][:, 0])
+    Xnew = queries(lattice()[0]).clip([since, -9, -9])
+    assert_close(model.posterior(since).predict_f(Xnew), twin.predict_f(Xnew))
+
+
+@pytest.mark.parametrize("points", [None, 4])
+def test_a_grid_that_breaks_late_keeps_the_full_state(points):
+    X, Y = lattice()
+    X[X[:, 0] == X[:, 0].max(), 1] += 0.3 * bool(points)  # The same count, at other places.
+    Y[X[:, 0].argmax()] += 0 if points else np.nan
+    model, twin = twins((X, Y), separable(), [18, 54], points)
+    assert_alike(model, twin, predicting=False)
+    assert model.as_problem().first_pass().example.lanes == 1
+
+
+@pytest.mark.parametrize("since", [None, -np.inf, 0.0, 4.2, 50.0])
+def test_a_posterior_since_some_time_has_seen_the_whole_record(since):
+    X, Y = series()
+    model, twin = twins((X, Y), Matern32(), [9, 20, 33], noise_variance=0.1)
+    posterior, whole = model.posterior(since), twin.posterior()
+    start = np.sort(X[:, 0])[33] if since is None else max(since, -3)
+    Xnew, later = start + np.array([[0.0], [0.01], [2.0], [0.7], [30.0]]), ([[60.0]], [[1.0]])
+    assert_close(posterior.predict_y(Xnew), whole.predict_y(Xnew))
+    assert_close(posterior.predict_f(Xnew, True)[1], whole.predict_f(Xnew, True)[1])
+    assert_close(model.predict_f(Xnew, True)[1], whole.predict_f(Xnew, True)[1])
+    assert_close(posterior.update(*later).predict_f(Xnew), whole.update(*later).predict_f(Xnew))
+    model.kernel.variance.assign(3.0)
+    assert_close(posterior.predict_y(Xnew), whole.predict_y(Xnew))
+    if start > X.min():
+        with pytest.raises(ValueError, match="an earlier `since`"):
+            posterior.update(*later).predict_f(Xnew - 1e-6)
+
+
+def test_the_last_chunk_is_exported_and_sampled(tmp_path):
+    model, twin = twins(stations(), separable(), [20, 45])
+    Xnew = stations()[0][:4] + [30, 0, 0] * np.arange(1, 5)[:, None] / 3
+    stgp.export(model, tmp_path / "served")
+    served = tf.saved_model.load(tmp_path / "served")
+    assert_close(served.predict(Xnew)["y_variance"], twin.predict_y(Xnew)[1])
+    with pytest.raises(tf.errors.InvalidArgumentError, match="an earlier `since`"):
+        served.predict(0 * Xnew)
+    draws = model.posterior().predict_f_samples(Xnew, 4000, seed=0)
+    assert_close(np.var(draws, 0), twin.predict_f(Xnew)[1], 0.1)
+    with pytest.raises(ValueError, match="`since` must be one time"):
+        model.posterior(np.nan)
+
+
 def test_pseudo_points():
     model, twin = twins(scattered(), separable(), [7, 33], points=4)
     assert_alike(model, twin)
@@ -115,9 +169,9 @@ def test_long_chunks_go_through_lanes():
 
 
 def test_small_chunks_are_joined(monkeypatch):
-    monkeypatch.setattr(passes, "LEAST_ROWS", 15)
+    monkeypatch.setattr(chunked, "LEAST_ROWS", 15)
     model, twin = twins(series(), Matern32(), range(40))
-    assert len(model._first_pass()._blocks[0]) == 3
+    assert len(model.as_problem().first_pass().summaries[0]) == 3
     assert_alike(model, twin, predicting=False)
 
 

@@ -104,7 +104,7 @@ def test_covariates_reach_the_mean_and_the_noise_but_make_no_places():
         scale=gpflow.functions.Linear(np.array([[0.02], [0], [0], [0.3]]), [0.2])
     )
     model = MarkovGPR((X, Y), kernel, mean, likelihood=likelihood)
-    assert model._timeline.grid_shape[1] == support.STATIONS
+    assert model.as_problem().timeline.grid_shape[1] == support.STATIONS
     assert_equals_dense(model, queries(X))
     assert_close(model.predict_y(X)[1], dense_twin(model).predict_y(X)[1])
 

@@ -10,24 +10,19 @@ from support import (
     assert_same_objective,
     dense_twin,
     frozen_loss,
+    lattice,
+    queries,
     separable,
     value_and_gradient,
 )
 
 import tfp_stgp as stgp
-from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP, grid
-
-
-def lattice():
-    """A square, whose spatial covariance has equal eigenvalues."""
-    random = np.random.default_rng(0)
-    axes = np.cumsum(random.uniform(0.2, 1, 7)), np.arange(3.0), np.arange(3.0)
-    X = random.permutation(np.stack(np.meshgrid(*axes), -1).reshape(-1, 3))
-    return X, np.sin(X.sum(1, keepdims=True)) + 0.3 * random.normal(size=(len(X), 1))
+from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP
+from tfp_stgp.solvers import choice, grid
 
 
 def takes_shortcut(model):
-    return grid.applies(model, model._setting())
+    return isinstance(model.as_problem().solver, grid.Grid)
 
 
 @pytest.mark.parametrize(("scale", "noise"), [(1.0, 0.1), (300.0, 0.1), (3.0, 1e-4)])
@@ -60,7 +55,7 @@ def test_pseudo_points_agree_with_the_full_state(monkeypatch):
     assert takes_shortcut(sparse) and takes_shortcut(sites)
     variables = sparse.trainable_variables
     found = [value_and_gradient(x, variables) for x in (sparse.training_loss, frozen_loss(sites))]
-    monkeypatch.setattr(grid, "LEAST_PLACES", 100)
+    monkeypatch.setattr(choice, "LEAST_GRID_PLACES", 100)
     expected = value_and_gradient(sparse.training_loss, variables)
     for value, gradient in found:
         assert_close(value, expected[0])
@@ -75,6 +70,37 @@ def test_sites_left_by_another_likelihood():
     model.likelihood = Gaussian(0.2)
     history = stgp.fit(model, max_steps=3, progress=False)
     assert_close(history.loss[-1], -model.elbo())
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+def test_predictions_take_the_shortcut_and_equal_dense(columns, exact_distances):
+    X, Y = lattice()
+    Y, Xnew = np.hstack([Y, Y**2])[:, :columns], queries(X)
+    model = MarkovGPR((X, Y), separable(), gpflow.functions.Constant(0.2), 0.1)
+    assert isinstance(model.as_problem().condition(), grid.SmoothedGrid)
+    dense, posterior = dense_twin(model), model.posterior()
+    assert_close(posterior.predict_f(Xnew), dense.predict_f(Xnew))
+    covariance = dense.predict_f(Xnew, full_cov=True)[1]
+    assert_close(posterior.predict_f(Xnew, full_cov=True)[1], covariance)
+    draws = posterior.predict_f_samples(Xnew, 4000, seed=0)[..., 0]
+    assert_close(np.cov(np.transpose(draws)), covariance[0], 0.1)
+    assert posterior.predict_f(Xnew[:0])[0].shape == (0, columns)
+
+
+def test_a_prediction_on_a_tape_has_the_whole_gradient(exact_distances):
+    model = MarkovGPR(lattice(), separable(), noise_variance=0.1)
+    Xnew, dense = queries(lattice()[0]), dense_twin(model)
+    totals = (lambda at=at: tf.reduce_sum(at.predict_f(Xnew)) for at in (model, dense))
+    assert_same_objective(*totals, model.trainable_variables)
+
+
+def test_later_rows_need_not_fill_the_grid(exact_distances):
+    X, Y = lattice()
+    later = X[:4] + [20, 0, 0], Y[:4]
+    updated = MarkovGPR((X, Y), separable(), noise_variance=0.1).posterior().update(*later)
+    whole = MarkovGPR((np.vstack([X, later[0]]), np.vstack([Y, later[1]])), separable(), None, 0.1)
+    for Xnew in (later[0] + [9, 0.5, 0], queries(X)):
+        assert_close(updated.predict_f(Xnew), dense_twin(whole).predict_f(Xnew))
 
 
 def test_what_keeps_the_full_state():

@@ -20,7 +20,8 @@ from support import (
 
 import tfp_stgp as stgp
 from tfp_stgp.inference import CVI, PowerEP
-from tfp_stgp.models import MarkovSVGP, rowwise
+from tfp_stgp.models import MarkovSVGP
+from tfp_stgp.solvers import inducing_times
 
 KNOTS = np.array([1.0, 2.5, 3.0, 6.0, 8.5])
 
@@ -79,7 +80,7 @@ def test_blocks_of_rows_change_nothing(monkeypatch):
 
     frozen = frozen_loss(model)
     expected = found()
-    monkeypatch.setattr(rowwise, "BLOCK_ENTRIES", 300)
+    monkeypatch.setattr(inducing_times, "BLOCK_ENTRIES", 300)
     for actual, wanted in zip(found(), expected, strict=True):
         assert_close(actual, wanted)
     history = stgp.fit(model, max_steps=3, progress=False)

@@ -28,7 +28,7 @@ def dense_parts(model, X):
     """For the rotated copies at all times: each row's weights, the prior precision, a mask of each
     copy's own block, and the covariance of the rows that the copies leave over."""
     kernel, (times, step) = model.kernel, np.unique(X[:, 0], return_inverse=True)
-    Z, rotation = model.inducing_variable.Z.numpy(), model._store().frames[0].numpy()
+    Z, rotation = model.inducing_variable.Z.numpy(), model.site_store.rotations[0].numpy()
     weights = np.linalg.solve(np.linalg.cholesky(kernel.space(Z)), kernel.space(Z, X[:, 1:])).T
     rotated = weights @ rotation
     W = (rotated[:, :, None] * np.eye(len(times))[step][:, None]).reshape(len(X), -1)
@@ -132,8 +132,8 @@ def test_a_parallel_engine_agrees():
         model = MarkovSVGP(
             (X, counts(X)), separable(), Poisson(), 4, mean_field=True, engine=engine
         )
-        model._store().shift.assign(tf.ones_like(model._store().shift))
-        model._store().precision.assign(tf.ones_like(model._store().precision))
+        model.site_store.shift.assign(tf.ones_like(model.site_store.shift))
+        model.site_store.precision.assign(tf.ones_like(model.site_store.precision))
         bounds.append(tf.function(model.elbo, autograph=False)())
     assert_close(*bounds)
 

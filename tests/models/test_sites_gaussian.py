@@ -97,7 +97,7 @@ def test_the_gradient_of_fitc():
     variables = model.trainable_variables
     assert len(variables) == 6
     assert_same_objective(model.training_loss, exact.training_loss, variables)
-    frozen = lambda: -model._read(model._store().sites, frozen=True).objective  # noqa: E731
+    frozen = lambda: -model.as_problem().training_reading(model.site_store.read().sites).objective  # noqa: E731
     assert_same_objective(frozen, exact.training_loss, variables)
 
 

@@ -155,6 +155,19 @@ def test_new_parameters_that_make_the_sites_improper_are_reported_and_mended():
     assert np.isfinite(model.training_loss())
 
 
+def test_looking_at_a_model_changes_nothing(tmp_path):
+    rows = scattered()[0]
+    model = converge(MarkovVGP((rows, labels(rows)), Matern32(active_dims=[0]), known.Bernoulli()))
+    likelihood, expected = model.likelihood, model.predict_f(rows)
+    model.likelihood = known.Softmax(2)  # The sites do not fit it, so it has the prior.
+    assert_close(model.predict_f(rows)[1], np.ones((len(rows), 2)))
+    assert model.trainable_variables
+    stgp.save(model, tmp_path / "model")
+    assert_close(stgp.load(tmp_path / "model").elbo(), model.elbo())
+    model.likelihood = likelihood
+    assert_close(model.predict_f(rows), expected)
+
+
 def test_new_data_start_from_the_prior():
     model = converge(MarkovVGP((X, counts(X)), Matern32(), known.Poisson()))
     snapshot, expected = model.posterior(), model.predict_f(X)

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 import tfp_stgp as stgp
-from tfp_stgp.models.holder import DataModel
+from tfp_stgp.models.base import Model
 
 SAVED = Path(__file__).parent / "saved" / "1"
 CALLS = []
@@ -149,7 +149,7 @@ def test_a_class_is_built_only_as_it_is_saved(saved, kind, named):
 
 @pytest.mark.parametrize(
     ("index", "name"),
-    [(1, "__class__"), (1, "K"), (1, "_self_setattr_tracking"), (0, "data"), (0, "_timeline")],
+    [(1, "__class__"), (1, "K"), (1, "_self_setattr_tracking"), (0, "data"), (0, "_training_rows")],
 )
 def test_an_attribute_replaces_no_method_and_no_internals(saved, index, name):
     saved.objects[index]["attributes"][name] = {"known": "tf.identity"}
@@ -254,7 +254,7 @@ def test_a_mutated_manifest_gives_a_model_or_our_own_error(name, tmp_path):
             assert str(saved.folder) in str(error) or str(error).startswith("This model ")
             outcomes.add("refused")
         else:
-            assert isinstance(model, DataModel | stgp.tables.TableModel)
+            assert isinstance(model, Model | stgp.tables.TableModel)
             outcomes.add("loaded")
     assert outcomes == {"loaded", "refused"}
     assert gpflow.config.config() is settings

@@ -99,7 +99,7 @@ def test_outliers_at_a_hundred_deviations(rule):
     Y[[5, 20, 21, 45], 0] += [10, -10, 10, 10]
     model, history = fitted((X, Y), known.StudentT(0.1), rule)
     assert np.abs(model.predict_f(X)[0] - np.sin(X)).max() < 0.2
-    assert np.min(model._store().precision) < 0
+    assert np.min(model.site_store.precision) < 0
     assert history.backoffs > 0 or isinstance(rule, PowerEP)
 
 

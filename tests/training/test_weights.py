@@ -62,7 +62,7 @@ def test_old_files_load(name, frozen, build):
         KerasModel(model).load_weights(OLD / f"{name}.weights.h5")
     assert_restored(model)
     if name == "sites":
-        assert_close(model._store().shift[0, 0], np.arange(6.0))
+        assert_close(model.site_store.shift[0, 0], np.arange(6.0))
 
 
 @pytest.mark.parametrize("build", [MarkovGPR, MarkovVGP])

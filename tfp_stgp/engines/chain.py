@@ -145,7 +145,7 @@ class Prior(NamedTuple):
 
     def merged(self) -> Block:
         """Blocks of one copy each, as a single block with the same features."""
-        form = combinations.Sum(tuple(block.form for block in self.blocks), apart=True)
+        form = combinations.DirectSum(tuple(block.form for block in self.blocks), apart=True)
         if self.stacked:
             return Block(form)
         dtype = form.covariance(tf.zeros([1], tf.float64)).dtype

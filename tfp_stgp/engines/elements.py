@@ -38,11 +38,11 @@ class Element(NamedTuple):
         return Dense(self.offset, self.covariance)
 
     @property
-    def link(self) -> "Link":
-        return Link(self.transition, Dense(self.shift, self.precision))
+    def adjoint_map(self) -> "AdjointMap":
+        return AdjointMap(self.transition, Dense(self.shift, self.precision))
 
 
-class Link(NamedTuple):
+class AdjointMap(NamedTuple):
     """The affine map that takes an adjoint from the end of a stretch to its start."""
 
     transition: tf.Tensor
@@ -55,9 +55,9 @@ class Link(NamedTuple):
             self.offset.matrix + lanes.symmetrise(moved),
         )
 
-    def after(self, earlier: "Link") -> "Link":
-        """The link of an earlier stretch and this one together."""
-        return Link(matmul(self.transition, earlier.transition), earlier(self.offset))
+    def after(self, earlier: "AdjointMap") -> "AdjointMap":
+        """The adjoint_map of an earlier stretch and this one together."""
+        return AdjointMap(matmul(self.transition, earlier.transition), earlier(self.offset))
 
 
 def combine(first: Element, second: Element) -> Element:
@@ -85,7 +85,7 @@ def combine(first: Element, second: Element) -> Element:
 
 
 def run(state: Dense, element: Element) -> Element:
-    """Filter through an element: the result holds the new state, link and log normaliser."""
+    """Filter through an element: the result holds the new state, adjoint_map and log normaliser."""
     mean, covariance = state
     identity = lanes.spread(lanes.eye(mean.shape[0], mean.dtype), mean)
     zeros = tf.zeros_like(mean), tf.zeros_like(covariance), tf.zeros_like(mean[0, 0])

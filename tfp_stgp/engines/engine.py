@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._gradients import attach_gradient, pull_back, scaled
+from .._gradients import attach_gradient, known_gradient, pull_back, scaled
 from .._tracing import (
     Tree,
     in_pieces,
@@ -19,8 +19,8 @@ from .chain import Chain, Moments, Prior, lower
 from .choices import Engine, Size
 from .elements import Element
 from .joins import extended
-from .plans import Plan, Sequential
-from .sites import Marginal, Observations, Potentials, Sites, Steps, Weighted, plain
+from .plans import Plan
+from .sites import Marginal, Observations, Sites, Steps, Weighted, plain
 from .step import covariance_gradient
 from .sweeps import Message, Want
 
@@ -156,67 +156,38 @@ def element(engine: Engine, chain: Chain, sites: Sites) -> Element:
     return off_tape(_element, plan, prior, pieces)
 
 
-def _sweep(
-    arguments: tuple[Plan, Prior, Moments, Steps], frozen: bool
+def sweep_pieces(
+    arguments: tuple[Plan, Prior, Moments, Steps], constant: bool, end: Moments | None = None
 ) -> tuple[tf.Tensor, Marginal]:
-    if frozen:
-        found, checkpoints = off_tape(_forward, *arguments)
-        gradients, marginal = off_tape(_reports, *arguments, checkpoints)
-        value = attach_gradient(
-            found, lambda _, known, dy: scaled(known, dy[0]), arguments, gradients
-        )
+    if constant:
+        value, checkpoints = off_tape(_forward, *arguments)
+        gradients, marginal = off_tape(_reports, *arguments, checkpoints, end)
+        value = attach_gradient(value, known_gradient, arguments, gradients)
     else:
         value, checkpoints = _forward(*arguments)
-        marginal = _backward(*arguments, checkpoints, Want.MARGINALS, None)[1]
+        marginal = _backward(*arguments, checkpoints, Want.MARGINALS, end)[1]
     proper = tf.reduce_sum(marginal.turns) < 0.75
-    return value + tf.math.log(tf.cast(proper, value.dtype)), marginal
+    return minus_infinity_unless(proper, value), marginal
 
 
 def sweep(
-    engine: Engine, chain: Chain, sites: Sites, frozen: bool = False
+    engine: Engine, chain: Chain, sites: Sites, constant: bool = False
 ) -> tuple[tf.Tensor, Marginal]:
     """The log normaliser, which is not finite if the posterior is improper, and the marginals.
 
-    `frozen` makes the marginals constants to a tape. The sweep that finds them then finds the
+    `constant` makes the marginals constants to a tape. The sweep that finds them then finds the
     gradient of the log normaliser too.
     """
-    value, marginal = _sweep(_arrange(engine, chain, sites, noisy=True), frozen)
-    return value, _first(joined(marginal), chain.gaps.shape[0])
+    value, marginal = sweep_pieces(_arrange(engine, chain, sites, noisy=True), constant)
+    return value, first_steps(joined(marginal), chain.gaps.shape[0])
 
 
-def sweep_copies(
-    engine: Engine, chain: Chain, sites: Potentials, frozen: bool = False
-) -> tuple[tf.Tensor, Marginal]:
-    """`sweep` for independent copies of a chain. Sites and marginals are [T, copies, ...]."""
-    steps, copies = sites.shift.shape[:2]
-    plan = engine.plan(Size(sum(chain.prior.sizes), sites.shift.shape[2], steps, True, copies))
-    if not isinstance(plan, Sequential):
-        values, marginal = loop(
-            lambda _, own: ((), sweep(engine, chain, own, frozen)), (), _swapped(sites, 0)
-        )[1]
-        return tf.reduce_sum(values), _swapped(marginal, 0)
-    # Each copy is a lane.
-    length, gaps = plan.size, tf.tile(chain.gaps[:, None], [1, copies])
-    pieces = map_tensors(
-        lambda x: tf.reshape(x, [-1, copies * length, *x.shape[3:]]),
-        _swapped(in_pieces(Steps(gaps, sites), length), 1),
-    )
-    start = map_tensors(lambda x: tf.tile(x, [1, 1, copies]), chain.start)
-    value, marginal = _sweep((plan, chain.prior, start, pieces), frozen)
-    marginal = map_tensors(lambda x: tf.reshape(x, [-1, copies, length, *x.shape[2:]]), marginal)
-    return value, _first(joined(_swapped(marginal, 1)), steps)
+def minus_infinity_unless(condition: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
+    return value + tf.math.log(tf.cast(condition, value.dtype))
 
 
-def _first(tree: Tree, count: int) -> Tree:
+def first_steps(tree: Tree, count: int) -> Tree:
     return map_tensors(lambda x: tf.ensure_shape(x[:count], [count, *x.shape[1:]]), tree)
-
-
-def _swapped(tree: Tree, axis: int) -> Tree:
-    """Exchange an axis with the next."""
-    return map_tensors(
-        lambda x: tf.transpose(x, [*range(axis), axis + 1, axis, *range(axis + 2, x.shape.rank)]),
-        tree,
-    )
 
 
 class Stored(NamedTuple):
@@ -282,8 +253,8 @@ def smooth(
 def last_state(smoothed: Smoothed) -> Moments:
     times, messages = smoothed.record
     spare = tf.size(times)
-    found, first = messages.open(smoothed.prior, messages.piece_of(spare))
-    return map_tensors(lambda x: x[spare - first, ..., None], found.state)
+    opened, first = messages.open(smoothed.prior, messages.piece_of(spare))
+    return map_tensors(lambda x: x[spare - first, ..., None], opened.state)
 
 
 def forecast(engine: Engine, prior: Prior, time: float, state: Moments) -> Smoothed:

@@ -10,7 +10,7 @@ from .._tracing import compiled, loop
 from .._trees import map_tensors
 from ..linalg import lanes
 from . import elements
-from .elements import Dense, Element, Link
+from .elements import AdjointMap, Dense, Element
 from .stages import Stages, pack
 
 
@@ -52,15 +52,24 @@ class InTurn(NamedTuple):
     def forward(self, state: Dense, parts: Element) -> Joined:
         def advance(state: Dense, element: Element) -> Any:
             result = elements.run(state, element)
-            return result.state, (result.log_scale, state, result.link)
+            return result.state, (result.log_scale, state, result.adjoint_map)
 
-        state, (log_scales, starts, links) = loop(advance, state, map_tensors(_by_lane, parts))
-        return Joined(state, tf.reduce_sum(log_scales), (map_tensors(_side_by_side, starts), links))
+        state, (log_scales, starts, adjoint_maps) = loop(
+            advance, state, map_tensors(_by_lane, parts)
+        )
+        return Joined(
+            state, tf.reduce_sum(log_scales), (map_tensors(_side_by_side, starts), adjoint_maps)
+        )
 
     @compiled
-    def backward(self, adjoint: Dense, saved: tuple[Dense, Link]) -> Boundaries:
-        starts, links = saved
-        adjoint, ends = loop(lambda later, link: (link(later), later), adjoint, links, reverse=True)
+    def backward(self, adjoint: Dense, saved: tuple[Dense, AdjointMap]) -> Boundaries:
+        starts, adjoint_maps = saved
+        adjoint, ends = loop(
+            lambda later, adjoint_map: (adjoint_map(later), later),
+            adjoint,
+            adjoint_maps,
+            reverse=True,
+        )
         return Boundaries(adjoint, starts, map_tensors(_side_by_side, ends))
 
 
@@ -77,9 +86,9 @@ class Scan(NamedTuple):
 
     def backward(self, adjoint: Dense, saved: tuple[tf.Tensor, tf.Tensor]) -> Boundaries:
         stages, (starts, rows) = Stages(adjoint.vector.shape[0]), saved
-        last = pack(Link(tf.zeros_like(adjoint.matrix), adjoint))
-        links = stages.link_of(stages.run(starts, rows))
-        chained = _scan(stages.chain, tf.concat([last, tf.reverse(links, [0])], 0))
+        last = pack(AdjointMap(tf.zeros_like(adjoint.matrix), adjoint))
+        adjoint_maps = stages.adjoint_map_of(stages.run(starts, rows))
+        chained = _scan(stages.chain, tf.concat([last, tf.reverse(adjoint_maps, [0])], 0))
         befores = tf.reverse(stages.offset_of(chained), [0])
         return Boundaries(*(stages.unpack(Dense, x) for x in (befores[:1], starts, befores[1:])))
 
@@ -105,13 +114,17 @@ class CyclicReduction(NamedTuple):
             pairs.append(tuple(tf.unstack(tf.reshape(rows, [-1, 2, rows.shape[1]]), axis=1)))
             rows = stages.combine(*pairs[-1])
         whole = stages.unpack(Element, stages.run(pack(state), rows))
-        return Joined(whole.state, whole.log_scale[0], (state, whole.link, tuple(pairs)))
+        return Joined(whole.state, whole.log_scale[0], (state, whole.adjoint_map, tuple(pairs)))
 
     def backward(self, adjoint: Dense, saved: Any) -> Boundaries:
-        stages, (state, link, pairs) = Stages(adjoint.vector.shape[0]), saved
+        stages, (state, adjoint_map, pairs) = Stages(adjoint.vector.shape[0]), saved
         starts, ends = pack(state), pack(adjoint)
         for first, second in reversed(pairs):
             middle = stages.state_of(stages.run(starts, first))
-            ends = _interleave(stages.pull(stages.link_of(stages.run(middle, second)), ends), ends)
+            ends = _interleave(
+                stages.pull(stages.adjoint_map_of(stages.run(middle, second)), ends), ends
+            )
             starts = _interleave(starts, middle)
-        return Boundaries(link(adjoint), stages.unpack(Dense, starts), stages.unpack(Dense, ends))
+        return Boundaries(
+            adjoint_map(adjoint), stages.unpack(Dense, starts), stages.unpack(Dense, ends)
+        )

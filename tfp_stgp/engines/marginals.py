@@ -91,8 +91,7 @@ def visit_windows(
     return repeat(lambda start, _: start < count, through_piece, 0, carry)[1]
 
 
-@compiled
-def _window(prior: Prior, message: Message, at: Position, weights: tf.Tensor) -> Any:
+def moments_at(prior: Prior, message: Message, at: Position, weights: tf.Tensor) -> Any:
     """Weights are [rows, V, features]. The rows all share one position, or have one each."""
     rows, outputs, features = weights.shape
     count = at.times.shape[0]
@@ -113,28 +112,33 @@ def _window(prior: Prior, message: Message, at: Position, weights: tf.Tensor) ->
     )
 
 
+_window = compiled(moments_at)
+
+
 @traced("record", "times", "weights")
 def _marginals(prior: Prior, record: Record, times: tf.Tensor, weights: tf.Tensor) -> Any:
     size, outputs = sum(prior.sizes), weights.shape[1]
-    shared = size > _SHARED_STATE
-    width = _ROWS_AT_ONE_TIME if shared else min(1024, _ENTRIES_AT_MANY_TIMES // size**2)
+    one_time = size > _SHARED_STATE
+    width = _ROWS_AT_ONE_TIME if one_time else min(1024, _ENTRIES_AT_MANY_TIMES // size**2)
     order = tf.argsort(times)
     at = locate(record, tf.gather(times, order), weights.dtype)
     entry, count = tf.range(tf.size(times)), tf.size(times)
     stops = tf.minimum(
-        entry + width, run_ends(at.times if shared else record.messages.piece_of(at.steps))
+        entry + width, run_ends(at.times if one_time else record.messages.piece_of(at.steps))
     )
 
     def visit(results: Any, start: tf.Tensor, stop: tf.Tensor, fetch: Any) -> Any:
         slots = start + tf.range(width)
         entries = tf.minimum(slots, stop - 1)
         rows = tf.gather(order, entries)
-        where = entries[:1] if shared else entries
+        where = entries[:1] if one_time else entries
         position = map_tensors(lambda x: tf.gather(x, where), at)
-        found = _window(prior, fetch(where), position, tf.gather(weights, rows))
+        moments = _window(prior, fetch(where), position, tf.gather(weights, rows))
         # Slots past the window's end go to a spare row.
         targets = tf.where(slots < stop, rows, count)[:, None]
-        return map_tensors(lambda x, new: tf.tensor_scatter_nd_add(x, targets, new), results, found)
+        return map_tensors(
+            lambda x, new: tf.tensor_scatter_nd_add(x, targets, new), results, moments
+        )
 
     empty = tuple(tf.zeros([count + 1, *[outputs] * rank], weights.dtype) for rank in (1, 2))
     mean, covariance = visit_windows(prior, record, at.steps, stops, visit, empty)

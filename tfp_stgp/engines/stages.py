@@ -13,7 +13,7 @@ from .._tracing import compiled, in_pieces, joined, loop, traced
 from .._trees import tensors
 from ..linalg import lanes
 from . import elements
-from .elements import Dense, Element, Link
+from .elements import AdjointMap, Dense, Element
 
 _TILE_OPERATIONS = 2**14
 
@@ -30,14 +30,14 @@ class Stages(NamedTuple):
         matrix, vector = (self.size, self.size), (self.size, 1)
         shapes: Any = {
             Dense: [vector, matrix],
-            Link: [matrix, vector, matrix],
+            AdjointMap: [matrix, vector, matrix],
             Element: [matrix, vector, matrix, vector, matrix, ()],
         }[kind]
         columns = tf.split(
             tf.transpose(rows), [tf.TensorShape(shape).num_elements() for shape in shapes]
         )
         parts = [lanes.reshape(x, *shape) for x, shape in zip(columns, shapes, strict=True)]
-        return Link(parts[0], Dense(*parts[1:])) if kind is Link else kind(*parts)
+        return AdjointMap(parts[0], Dense(*parts[1:])) if kind is AdjointMap else kind(*parts)
 
     @property
     def _state_columns(self) -> slice:
@@ -47,12 +47,12 @@ class Stages(NamedTuple):
     def state_of(self, element: tf.Tensor) -> tf.Tensor:
         return element[:, self._state_columns]
 
-    def link_of(self, element: tf.Tensor) -> tf.Tensor:
+    def adjoint_map_of(self, element: tf.Tensor) -> tf.Tensor:
         state = self._state_columns
         return tf.concat([element[:, : state.start], element[:, state.stop : -1]], 1)
 
-    def offset_of(self, link: tf.Tensor) -> tf.Tensor:
-        return link[:, self.size**2 :]
+    def offset_of(self, adjoint_map: tf.Tensor) -> tf.Tensor:
+        return adjoint_map[:, self.size**2 :]
 
     def combine(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
         return self._apply(elements.combine, (Element, Element), first, second)
@@ -60,11 +60,11 @@ class Stages(NamedTuple):
     def run(self, state: tf.Tensor, element: tf.Tensor) -> tf.Tensor:
         return self._apply(elements.run, (Dense, Element), state, element)
 
-    def pull(self, link: tf.Tensor, adjoint: tf.Tensor) -> tf.Tensor:
-        return self._apply(Link.__call__, (Link, Dense), link, adjoint)
+    def pull(self, adjoint_map: tf.Tensor, adjoint: tf.Tensor) -> tf.Tensor:
+        return self._apply(AdjointMap.__call__, (AdjointMap, Dense), adjoint_map, adjoint)
 
     def chain(self, later: tf.Tensor, earlier: tf.Tensor) -> tf.Tensor:
-        return self._apply(Link.after, (Link, Link), later, earlier)
+        return self._apply(AdjointMap.after, (AdjointMap, AdjointMap), later, earlier)
 
     def _apply(
         self, operation: Callable[..., Any], kinds: tuple[type, type], *rows: tf.Tensor

@@ -29,7 +29,7 @@ class Belief(NamedTuple):
     marginal: Gaussian
     cavity: Gaussian  # the marginal without the rule's power of the site
     anchor: Gaussian  # where a linearised rule linearises: the cavity, as of the last update
-    leftover: tf.Tensor  # the covariance that pseudo-points leave out, which no site can change
+    residual: tf.Tensor  # the covariance that pseudo-points leave out, which no site can change
 
 
 class Match(NamedTuple):
@@ -50,7 +50,7 @@ def _jacobian(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> tuple
 def _variational(targets: Targets, belief: Belief, cubature: Cubature | None) -> Match:
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(belief.marginal)
-        value = targets.expectation(belief.marginal.widened(belief.leftover), cubature)
+        value = targets.expectation(belief.marginal.widened(belief.residual), cubature)
     slope, spread = tape.gradient(value, belief.marginal, unconnected_gradients="zero")
     return Match(value, Quadratic(belief.marginal.mean, value, slope, -2 * spread))
 
@@ -104,7 +104,7 @@ class Rule(abc.ABC):
         return self._match(targets, belief)
 
     def _exactly(self, log_density: Quadratic, belief: Belief) -> Match:
-        site = log_density.blurred(belief.leftover, self.power)
+        site = log_density.blurred(belief.residual, self.power)
         return Match(site.expected(belief.cavity, self.power), site)
 
     @abc.abstractmethod
@@ -134,8 +134,8 @@ class PowerEP(Rule):
     def _match(self, targets: Targets, belief: Belief) -> Match:
         if not self.power:
             return _variational(targets, belief, self.cubature)
-        cavity, identity = belief.cavity, identity_like(belief.leftover)
-        base, guide = (part.widened(belief.leftover) for part in (cavity, belief.marginal))
+        cavity, identity = belief.cavity, identity_like(belief.residual)
+        base, guide = (part.widened(belief.residual) for part in (cavity, belief.marginal))
         nodes = choose(self.cubature, identity.shape[0], positive=True)
         log_normaliser, (mean, covariance) = tilt(targets, self.power, base, guide, nodes)
         # The derivatives of the log normaliser in the cavity's mean.
@@ -181,7 +181,7 @@ class StatisticalEP(Rule):
     linearised = True
 
     def _match(self, targets: Targets, belief: Belief) -> Match:
-        point, root = belief.anchor.mean, belief.anchor.widened(belief.leftover).root()
+        point, root = belief.anchor.mean, belief.anchor.widened(belief.residual).root()
         nodes = choose(self.cubature, point.shape[0])
         means, variances = targets.moments(place(nodes, point, root.factor))
         mean, points = average(nodes, means), lanes.constant(nodes.points, point.dtype)

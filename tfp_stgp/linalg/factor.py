@@ -140,3 +140,12 @@ def semidefinite_cholesky(
     if exact_zeros:
         root *= tf.cast(tf.linalg.diag_part(matrix) > 0, root.dtype)[..., None]
     return root
+
+
+def normal_draws(covariance: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    """[count, N, P], with zero mean and independent rows, from covariances [N, P, P]."""
+    root = semidefinite_cholesky(covariance, exact_zeros=True)
+    shape = [count, tf.shape(root)[0], tf.shape(root)[1]]
+    return tf.einsum(
+        "npq,snq->snp", root, tf.random.stateless_normal(shape, seed, dtype=root.dtype)
+    )

@@ -18,7 +18,7 @@ from ..engines.chain import Block, Chain, Prior
 from ..engines.choices import Engine
 from ..engines.sites import Potentials
 from ..linalg.factor import semidefinite_cholesky
-from ..sde.combinations import Sum
+from ..sde.combinations import DirectSum
 from ..sde.terms import decompose
 
 _JITTER = 1e-10
@@ -200,10 +200,10 @@ class MarkovFactor(NamedTuple):
 
     @classmethod
     def of(cls, engine: Engine, kernels: Sequence[Kernel], keys: tf.Tensor) -> "MarkovFactor":
-        def form_of(kernel: Kernel) -> Sum:
-            return Sum(tuple(term.state_space() for term in decompose(kernel, 1).terms))
+        def form_of(kernel: Kernel) -> DirectSum:
+            return DirectSum(tuple(term.state_space() for term in decompose(kernel, 1).terms))
 
-        form = Sum(tuple(map(form_of, kernels)), apart=True)
+        form = DirectSum(tuple(map(form_of, kernels)), apart=True)
         prior = Prior((Block(form),), stacked=True)
         return cls(engine, Chain.at(prior, keys[:, 0], gpflow.default_float()))
 

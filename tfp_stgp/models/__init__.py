@@ -1,9 +1,9 @@
 """Gaussian process models that take time linear in the length of the record."""
 
-from .chunked.model import ChunkedGPR
+from ..posterior.posterior import Posterior
+from .chunked import ChunkedGPR
 from .gpr import MarkovGPR
 from .lmm import InfiniteLMM
-from .posterior import Posterior
 from .sgpr import MarkovSGPR
 from .vgp import MarkovSVGP, MarkovVGP
 

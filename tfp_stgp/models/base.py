@@ -1,274 +1,108 @@
-"""What the Markov models share: the data, the checks, and prediction."""
+"""What `fit`, `save`, `load` and `export` ask of any of our models."""
 
 import abc
-import warnings
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import gpflow
-import numpy as np
 import tensorflow as tf
-from gpflow.base import MeanAndVariance
-from gpflow.kernels import Kernel
 
 from .._bijectors import freeze
-from .._networks import activity_penalties, networks_in, wrapped
+from .._networks import (
+    activity_penalties,
+    is_trainable,
+    layers_in,
+    networks_in,
+    variable_of,
+    weight_penalties,
+)
 from .._tracing import call_users, unconverted
-from ..engines.chain import Prior
-from ..engines.choices import Engine, Noiseless, get_engine
-from ..engines.copies import Copies
-from ..engines.sites import Sites
-from ..likelihoods.multivariate import MultivariateGaussian
-from ..likelihoods.pointwise import count_latents, is_gaussian, is_joint
-from ..likelihoods.support import require_in_support
-from ..linalg.factor import rounding
-from ..sde import forms
-from ..sde.terms import Decomposition, decompose
-from . import checks
-from .basis import Basis
-from .holder import DataModel
-from .posterior import Posterior
-from .stream import Stream, Stretch
-from .timeline import Origin, Timeline
+from ..posterior.posterior import Posterior
 
 
-class Setting(NamedTuple):
-    """The kernel's structure, and the data laid out for it."""
+def _noting_attributes(constructor: Callable[..., None]) -> Callable[..., None]:
+    @functools.wraps(constructor)
+    def construct(self: Any, *arguments: Any, **options: Any) -> None:
+        given = set(vars(self))
+        constructor(self, *arguments, **options)
+        self._constructed = frozenset({"_constructed", *vars(self)} - given)
 
-    decomposition: Decomposition
-    timeline: Timeline
-
-
-def _warn_if_noise_is_lost(setting: Setting, X: tf.Tensor, noise: tf.Tensor) -> None:
-    for term in setting.decomposition.terms:
-        variance = tf.reduce_max(
-            forms.output_covariance(term.state_space(), setting.timeline.times[:1])
-        )
-        variance *= tf.reduce_max(term.spatial_variance(X)) if term.space else 1
-        if variance * rounding(X.dtype) > 0.01 * tf.reduce_min(noise):
-            warnings.warn(
-                f"The kernel's variance at the first time ({variance:.3g}) is so far above the "
-                "noise that rounding will spoil the results. Lower it or raise the noise. For a "
-                "trend or a Wiener process, set `origin` near the data.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+    return construct
 
 
-class MarkovModel(DataModel, gpflow.models.GPModel):
-    """A Gauss-Markov prior and Gaussian sites. Subclasses say how the sites are made."""
+class Model(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossMixin):
+    """A saved model holds its constructor's arguments, its sites, and `_SAVED_ATTRIBUTES`.
 
-    _OPTIONS: tuple[str, ...] = ()  # a subclass's own arguments, which are attributes too
-    _INTERNAL = (
-        "_inputs",
-        "_targets",
-        "_timeline",
-        "num_latent_gps",
-        "_site_store",
-        "_every_place",
-    )
+    Whatever else one of our constructors sets is worked out again when the model is loaded.
+    """
 
-    def __init__(
-        self, data: Any, kernel: Kernel, likelihood: Any, mean_function: Any, engine: str
-    ) -> None:
-        get_engine(engine)
-        if mean_function is not None and not callable(mean_function):
-            raise TypeError(
-                f"`mean_function` must be callable, but it is {mean_function!r}. "
-                "For a constant, use gpflow.mean_functions.Constant."
-            )
-        super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
-        self.engine = engine
-        self.data = data
+    _SAVED_ATTRIBUTES: tuple[str, ...] = ()
+    _constructed: frozenset[str] = frozenset()
+    reads_in_python = False  # If it does, a graph around it gains nothing.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith(f"{__package__}.") and "__init__" in vars(cls):
+            cls.__init__ = _noting_attributes(cls.__init__)  # type: ignore[method-assign]
 
     @property
-    def data(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """(X, Y) as given, in float64. Assign a new pair to change them."""
-        return self._inputs, self._targets
+    def trainable_variables(self) -> tuple[tf.Variable, ...]:
+        """GPflow's, and the weights of any Keras 3 network in the model."""
+        variables = {x.ref(): x for x in super().trainable_variables}
+        for weight in (x for layer in layers_in(self) for x in layer.variables):
+            if is_trainable(weight):
+                variables.setdefault(weight.value.ref(), variable_of(weight))
+            else:
+                variables.pop(weight.value.ref(), None)
+        # gpflow.set_trainable(model, True) marks every variable, the sites included.
+        for site in self.learned_variables().values():
+            variables.pop(site.ref(), None)
+        return tuple(variables.values())
 
-    @data.setter
-    def data(self, data: Any) -> None:
-        X, Y = checks.as_data(data)
-        require_in_support(self.likelihood, X, Y)
-        setting = self._lay_out(X, Y, self._decompose(X.shape[1], Y.shape[1]))
-        self._inputs, self._targets, self._timeline = (
-            tf.constant(X),
-            tf.constant(Y),
-            setting.timeline,
-        )
-        self.num_latent_gps = count_latents(self.likelihood, Y.shape[1])
-        self._data_changed()
+    def log_prior_density(self) -> tf.Tensor:
+        """That of the parameters' priors, less the penalties of any Keras network in the model."""
+        density = call_users(super().log_prior_density)
+        return density - self._penalty(density.dtype)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, wrapped(value) if name == "mean_function" else value)
-
-    def _arguments(self) -> dict[str, Any]:
-        names = "kernel", "likelihood", "mean_function", "engine", *self._OPTIONS
-        return {"data": tuple(x.numpy() for x in self.data), **{x: getattr(self, x) for x in names}}
+    @unconverted
+    def _penalty(self, dtype: tf.DType) -> tf.Tensor | float:
+        if not (networks := networks_in(self)):
+            return 0.0
+        penalties = *weight_penalties(self), *self._activity_penalties(networks)
+        return sum(tf.reduce_sum(tf.cast(x, dtype)) for x in penalties)
 
     def _activity_penalties(self, networks: list[Any]) -> list[tf.Tensor]:
-        """Those of the mean function, with all of the observed rows as one batch."""
-        own, X = networks_in(self.mean_function), self._timeline.X
-        super()._activity_penalties([x for x in networks if not any(x is y for y in own)])
-        if own:
-            call_users(self.mean_function, X[:3])  # A few rows show whether it charges anything.
-        if not activity_penalties(own):
-            return []
-        call_users(self.mean_function, X)
-        return list(activity_penalties(own).values())
-
-    def _data_changed(self) -> None:
-        """Drop whatever was learned of the old rows."""
-
-    def _decompose(self, width: int, columns: int) -> Decomposition:
-        likelihood = self.likelihood
-        if isinstance(likelihood, MultivariateGaussian) and likelihood.Lambda.shape[0] != columns:
+        """A penalty on a network's outputs needs rows, so here there must be none."""
+        if activity_penalties(networks):
             raise ValueError(
-                f"`Lambda` must have shape [{columns}, {columns}] to match the columns of Y, "
-                f"but it has shape {likelihood.Lambda.shape}."
+                "A network has an activity regulariser or calls `add_loss`, but there is no one "
+                "set of rows to charge it on. That works only in the mean function of a model "
+                "that holds its rows. Use a `kernel_regularizer` instead."
             )
-        return decompose(
-            self.kernel, width, count_latents(likelihood, columns), is_joint(likelihood)
-        )
-
-    def _lay_out(self, X: np.ndarray, Y: np.ndarray, decomposition: Decomposition) -> Setting:
-        setting = Setting(decomposition, Timeline(X, Y, decomposition.space_columns))
-        self._check(setting)
-        return setting
-
-    def _check(self, setting: Setting) -> None:
-        """Raise now whatever a long computation would raise later."""
-        setting.decomposition.require_defined_at(setting.timeline.times)
-        X = setting.timeline.X[:3]
-        outputs = count_latents(self.likelihood, setting.timeline.Y.shape[1])
-        for term in (term for term in setting.decomposition.terms if term.space):
-            try:
-                term.spatial(X)
-            except (tf.errors.InvalidArgumentError, ValueError) as error:
-                raise ValueError(
-                    f"The kernel over space fails on columns {term.columns} of X. Check that it "
-                    f"has one lengthscale for each of them, or one for all. It said: {error}"
-                ) from error
-        shape = tf.convert_to_tensor(call_users(self.mean_function, X)).shape
-        if shape not in ([len(X), 1], [len(X), outputs]):
-            raise ValueError(
-                f"The mean function must return shape [N, {outputs}] or [N, 1], "
-                f"but for {len(X)} rows it returned {shape}."
-            )
-        if is_gaussian(self.likelihood):
-            self._check_noise(setting, X)
-
-    def _check_noise(self, setting: Setting, X: tf.Tensor) -> None:
-        Y = setting.timeline.Y[:3]
-        try:
-            noise = call_users(self.likelihood.conditional_variance, X, Y)
-        except (tf.errors.InvalidArgumentError, ValueError) as error:
-            raise ValueError(
-                f"The noise must be one number, one for each of the {Y.shape[1]} column(s) of Y, "
-                f"or a function of all {X.shape[1]} column(s) of X. The likelihood said: {error}"
-            ) from error
-        if not self._has_exact_rows:
-            _warn_if_noise_is_lost(setting, X, noise)
-
-    def _setting(self) -> Setting:
-        decomposition = self._decompose(self._inputs.shape[1], self._targets.shape[1])
-        if decomposition.space_columns != self._timeline.space_columns:
-            # The kernel was replaced by one that tells places apart differently.
-            with tf.init_scope():
-                X, Y = self._inputs.numpy(), self._targets.numpy()
-                self._timeline = self._lay_out(X, Y, decomposition).timeline
-        return Setting(decomposition, self._timeline)
+        return []
 
     @abc.abstractmethod
-    def _bases(self, setting: Setting) -> list[Basis]:
-        """One for each term."""
+    def saved_arguments(self) -> dict[str, Any]:
+        """What builds this model again."""
+
+    def saves_attribute(self, name: str) -> bool:
+        """True of those that are declared, and of any that the user has added."""
+        return name in self._SAVED_ATTRIBUTES or name not in self._constructed
+
+    def learned_variables(self) -> dict[str, tf.Variable]:
+        """The variables, by name, that are not parameters."""
+        return {}
+
+    def saved_sites(self) -> dict[str, tf.Variable]:
+        return self.learned_variables()
+
+    def prepare_sites(self) -> None:
+        """Before training, make the variables fit any parts that have been replaced."""
 
     @abc.abstractmethod
-    def _sites(self, setting: Setting, bases: list[Basis]) -> tuple[Prior, Sequence[Sites]]:
-        """The prior of the bases' copies, and sites for each group of latents with one chain."""
+    def current_posterior(self) -> Posterior:
+        """One that follows the parameters, so that gradients reach them."""
 
-    @property
-    def _has_exact_rows(self) -> bool:
-        return bool(getattr(getattr(self.likelihood, "variance", None), "has_zeros", False))
-
-    def _engine(self) -> Engine:
-        engine = get_engine(self.engine)
-        return Noiseless(engine) if self._has_exact_rows else engine
-
-    def _has_fixed_places(self) -> bool:
-        return True
-
-    def _later_sites(self, setting: Setting, bases: list[Basis]) -> Sequence[Sites]:
-        """For rows that continue the record."""
-        return self._sites(setting, bases)[1]
-
-    def _record(self, setting: Setting, bases: list[Basis]) -> Stream | Sequence[Copies]:
-        decomposition, timeline = setting
-
-        def read(X: np.ndarray, Y: np.ndarray, origin: Origin) -> tuple[Timeline, Sequence[Sites]]:
-            stations = timeline.places.numpy() if self._has_fixed_places() else None
-            later = Timeline(X, Y, timeline.space_columns, origin, stations)
-            return later, self._later_sites(Setting(decomposition, later), bases)
-
-        prior, sites = self._sites(setting, bases)
-        stream = Stream(self._engine(), prior, read, Stretch(timeline.times, timeline.gaps, sites))
-        stream.covering()  # The sweep belongs here, and not to the first prediction.
-        return stream
-
-    def _current_posterior(self) -> Posterior:
-        setting = self._setting()
-        bases = self._bases(setting)
-        parts = self.mean_function, self.likelihood, *(x.shape[1] for x in self.data)
-        return Posterior(setting.decomposition, bases, self._record(setting, bases), *parts)
-
-    def posterior(self) -> Posterior:
-        """A snapshot that predicts without filtering again. Later training does not change it."""
-        return freeze(self)._current_posterior()
-
-    def _served(self) -> Posterior:
-        return self.posterior()._served()
-
-    def _ready_for(self, Xnew: Any) -> Posterior:
-        checks.as_queries(Xnew, self._inputs.shape[1])  # A mistake should not wait for the sweep.
-        return self._current_posterior()
-
-    @unconverted
-    def predict_f(
-        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
-    ) -> MeanAndVariance:
-        """See `Posterior.predict_f`. Each call sweeps the record; `posterior()` does so once."""
-        return self._ready_for(Xnew).predict_f(Xnew, full_cov, full_output_cov)
-
-    @unconverted
-    def predict_y(
-        self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
-    ) -> MeanAndVariance:
-        """See `Posterior.predict_y`."""
-        return self._ready_for(Xnew).predict_y(Xnew, full_cov, full_output_cov)
-
-    @unconverted
-    def predict_log_density(
-        self, data: Any, full_cov: bool = False, full_output_cov: bool = False
-    ) -> tf.Tensor:
-        """See `Posterior.predict_log_density`."""
-        return self._ready_for(data[0]).predict_log_density(data, full_cov, full_output_cov)
-
-    @unconverted
-    def predict_components(self, Xnew: Any) -> list[MeanAndVariance]:
-        """See `Posterior.predict_components`."""
-        return self._ready_for(Xnew).predict_components(Xnew)
-
-    @unconverted
-    def predict_f_samples(
-        self,
-        Xnew: Any,
-        num_samples: int | None = None,
-        full_cov: bool = True,
-        full_output_cov: bool = False,
-        *,
-        seed: Any = None,
-    ) -> tf.Tensor:
-        """See `Posterior.predict_f_samples`."""
-        return self._ready_for(Xnew).predict_f_samples(
-            Xnew, num_samples, full_cov, full_output_cov, seed=seed
-        )
+    def for_export(self) -> Posterior:
+        return freeze(self).current_posterior().for_export()

@@ -1,152 +1,81 @@
-"""Checks on data and queries, with errors that say what to change."""
+"""Raising, as a model is built, whatever a long computation would raise later."""
 
+import warnings
 from typing import Any
 
-import gpflow
-import numpy as np
 import tensorflow as tf
 
-from .. import _conversion
-from .._conversion import as_array, as_tensor, first_bad_cell, require_finite
-from .._tracing import map_tensors
-from ..inference.rules import Rule
-from ..inference.targets import Targets
-from ..likelihoods import pointwise
+from .._tracing import call_users
+from ..data.timeline import Timeline
+from ..likelihoods.multivariate import MultivariateGaussian
+from ..likelihoods.pointwise import count_latents, is_gaussian
+from ..linalg.factor import rounding
+from ..sde import forms
+from ..sde.terms import Decomposition
+from ..sites.gaussian import has_exact_rows
 
 
-def require_no_infinite_targets(Y: np.ndarray) -> None:
-    if np.isinf(Y).any():
-        raise ValueError(
-            f"{first_bad_cell(Y, np.isinf(Y), 'Y')}. Targets cannot be infinite: "
-            "use NaN for a value that was not observed."
-        )
-
-
-def as_data(
-    data: Any, may_be_empty: bool = False, copy: bool = True
-) -> tuple[np.ndarray, np.ndarray]:
-    if not isinstance(data, tuple | list) or len(data) != 2:
-        raise TypeError("`data` must be a pair (X, Y) of arrays shaped [N, D] and [N, P].")
-    if any(
-        isinstance(part, tf.Variable) or hasattr(part, "unconstrained_variable") for part in data
-    ):
+def require_callable(mean_function: Any) -> None:
+    if mean_function is not None and not callable(mean_function):
         raise TypeError(
-            "X and Y are sorted once, so a variable's later values would be missed. Pass arrays, "
-            "and set `model.data = (X, Y)` to change them."
+            f"`mean_function` must be callable, but it is {mean_function!r}. "
+            "For a constant, use gpflow.mean_functions.Constant."
         )
-    X, Y = as_array(data[0], "X", copy), as_array(data[1], "Y", copy)
-    for name, array, shape in (("X", X, "[N, D], with time in column 0"), ("Y", Y, "[N, P]")):
-        if array.ndim != 2 or array.shape[1] == 0:
-            hint = f" Use np.asarray({name})[:, None] for one column." if array.ndim == 1 else ""
+
+
+def require_noise_for_columns(likelihood: Any, columns: int) -> None:
+    if isinstance(likelihood, MultivariateGaussian) and likelihood.Lambda.shape[0] != columns:
+        raise ValueError(
+            f"`Lambda` must have shape [{columns}, {columns}] to match the columns of Y, "
+            f"but it has shape {likelihood.Lambda.shape}."
+        )
+
+
+def require_kernel_fits(decomposition: Decomposition, timeline: Timeline) -> None:
+    decomposition.require_defined_at(timeline.times)
+    for term in (term for term in decomposition.terms if term.space):
+        try:
+            term.spatial(timeline.X[:3])
+        except (tf.errors.InvalidArgumentError, ValueError) as error:
             raise ValueError(
-                f"{name} must have shape {shape}, but it has shape {array.shape}.{hint}"
-            )
-    if len(X) != len(Y):
+                f"The kernel over space fails on columns {term.columns} of X. Check that it "
+                f"has one lengthscale for each of them, or one for all. It said: {error}"
+            ) from error
+
+
+def require_mean_fits(mean_function: Any, likelihood: Any, X: tf.Tensor, Y: tf.Tensor) -> None:
+    outputs = count_latents(likelihood, Y.shape[1])
+    shape = tf.convert_to_tensor(call_users(mean_function, X)).shape
+    if shape not in ([len(X), 1], [len(X), outputs]):
         raise ValueError(
-            f"X has {len(X)} rows and Y has {len(Y)}. They need one row each per observation."
-        )
-    require_finite(X, "X")
-    require_no_infinite_targets(Y)
-    if not may_be_empty and np.isnan(Y).all():
-        raise ValueError("Nothing is observed: Y is empty or all NaN. Give at least one value.")
-    return X, Y
-
-
-def as_queries(Xnew: Any, width: int) -> tf.Tensor:
-    """[..., N, width] in float64, and finite."""
-    X = as_tensor(Xnew, "Xnew")
-    if X.shape.rank is None:
-        X = tf.ensure_shape(X, [None, width])
-    if X.shape.rank < 2 or X.shape[-1] not in (width, None):
-        raise ValueError(
-            f"Xnew must have shape [N, {width}], with the columns of the training X, "
-            f"but it has shape {X.shape}."
-        )
-    values = tf.get_static_value(X)
-    if values is not None:
-        require_finite(values, "Xnew")
-        return X
-    X = tf.ensure_shape(X, [*X.shape[:-1], width])
-    return tf.debugging.check_numerics(X, "Xnew must be finite")
-
-
-def finite(value: tf.Tensor, what: str) -> tf.Tensor:
-    return _conversion.finite(
-        value,
-        f"{what} is not finite. Check that the mean function and the noise are finite at every "
-        "row, and that no parameter is extreme; if so, rescale the data or raise the noise",
-    )
-
-
-def require_likelihood(likelihood: Any) -> None:
-    if not isinstance(likelihood, gpflow.likelihoods.Likelihood):
-        raise TypeError(
-            "`likelihood` must be a GPflow likelihood object, such as "
-            f"gpflow.likelihoods.Poisson(), but it is {likelihood!r}."
-        )
-    if isinstance(likelihood, gpflow.likelihoods.SwitchedLikelihood):
-        raise TypeError(
-            "SwitchedLikelihood is not supported. Put the index in a column of X, and choose by it "
-            "in the `_scalar_log_prob` of your own gpflow.likelihoods.ScalarLikelihood."
+            f"The mean function must return shape [N, {outputs}] or [N, 1], "
+            f"but for {len(X)} rows it returned {shape}."
         )
 
 
-def require_rows_fit(rule: Rule, targets: Targets) -> None:
-    """Try on one row what the rule will ask of the likelihood."""
-    likelihood, columns = targets.likelihood, targets.Y.shape[1]
-    if pointwise.is_gaussian(likelihood):
-        return
-    name, latents = type(likelihood).__name__, pointwise.count_latents(likelihood, columns)
-    if targets.joint and columns != (wanted := pointwise.count_columns(likelihood, columns)):
-        raise ValueError(f"{name} takes {wanted} column(s) of Y, but Y has {columns}.")
-    if targets.joint and not np.all(targets.observed):
-        raise ValueError(
-            f"{name} takes a row of Y as a whole, so a row must be all NaN or have no NaN."
-        )
-    _, X, Y, _ = map_tensors(lambda x: x[:1], targets)
-    F = tf.zeros([2, 1, latents], X.dtype)
+def checked_noise(likelihood: Any, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
     try:
-        if rule.linearised:
-            found, variance = pointwise.moments(likelihood, X, F)
-        else:
-            found, variance = pointwise.log_density(likelihood, X, F, Y), 1.0
-    except NotImplementedError as error:
-        needs = "_conditional_mean and _conditional_variance" if rule.linearised else "log density"
-        others = "CVI, PowerEP or Laplace" if rule.linearised else "ExtendedEP or StatisticalEP"
-        raise ValueError(
-            f"{type(rule).__name__} needs the {needs} of {name}. Define that, or use {others}."
-        ) from error
-    except ZeroDivisionError:
-        found, variance = F, np.inf
+        return call_users(likelihood.conditional_variance, X, Y)
     except (tf.errors.InvalidArgumentError, ValueError) as error:
         raise ValueError(
-            f"{name} fails on these data. Its parameters must each be one number, one for each of "
-            f"the {columns} column(s) of Y, or a function of X. It said: {error}"
+            f"The noise must be one number, one for each of the {Y.shape[1]} column(s) of Y, "
+            f"or a function of all {X.shape[1]} column(s) of X. The likelihood said: {error}"
         ) from error
-    if found.shape[:2] != [2, 1] or (not targets.joint and found.shape[2] != columns):
-        raise ValueError(
-            f"{name} holds a value for each row, or for columns that Y lacks. Rows are sorted by "
-            "time, so put such values in a column of X. For counts, use "
-            "stgp.likelihoods.Poisson(exposure_column=...)."
-        )
-    if not np.all(np.isfinite(variance) & (np.asarray(variance) >= 0)):
-        raise ValueError(
-            f"{name} has no finite variance, which {type(rule).__name__} needs. Use CVI instead."
-        )
 
 
-def require_possible(rule: Rule, likelihood: Any, X: np.ndarray, Y: np.ndarray) -> None:
-    """For likelihoods whose support is not known: a target that no f from -3 to 3 allows."""
-    if rule.linearised or pointwise.is_gaussian(likelihood):
+def check_noise(likelihood: Any, decomposition: Decomposition, timeline: Timeline) -> None:
+    if not is_gaussian(likelihood):
         return
-    dtype, seen = gpflow.default_float(), ~np.isnan(Y)
-    targets = Targets.of(likelihood, *(tf.constant(x, dtype) for x in (X, np.nan_to_num(Y), seen)))
-    shape = [3, len(X), pointwise.count_latents(likelihood, Y.shape[1])]
-    F = tf.broadcast_to(tf.constant([-3, 0.5, 3], dtype)[:, None, None], shape)
-    pointwise.require_one_density(likelihood, targets.X, F, targets.Y)
-    possible = np.isfinite(pointwise.log_density(likelihood, targets.X, F, targets.Y)).any(0)
-    if (bad := seen & ~possible).any():
-        raise ValueError(
-            f"{first_bad_cell(Y, bad, 'Y')}, so row {np.argwhere(bad)[0, 0]} is impossible: its "
-            f"log density under {type(likelihood).__name__} is not finite. Correct it, or use NaN."
-        )
+    X = timeline.X[:3]
+    noise = checked_noise(likelihood, X, timeline.Y[:3])
+    for term in () if has_exact_rows(likelihood) else decomposition.terms:
+        variance = tf.reduce_max(forms.output_covariance(term.state_space(), timeline.times[:1]))
+        variance *= tf.reduce_max(term.spatial_variance(X)) if term.space else 1
+        if variance * rounding(X.dtype) > 0.01 * tf.reduce_min(noise):
+            warnings.warn(
+                f"The kernel's variance at the first time ({variance:.3g}) is so far above the "
+                "noise that rounding will spoil the results. Lower it or raise the noise. For a "
+                "trend or a Wiener process, set `origin` near the data.",
+                RuntimeWarning,
+                stacklevel=2,
+            )

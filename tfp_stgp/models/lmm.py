@@ -6,29 +6,30 @@ from typing import Any
 import gpflow
 import numpy as np
 import tensorflow as tf
-import tensorflow_probability as tfp
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel, White
 from gpflow.utilities import assert_params_false
 
-from .._bijectors import freeze
-from .._conversion import as_array, as_seed, require_count
+from .._conversion import as_array, require_count
 from .._tracing import unconverted
 from .._trees import tensors
+from ..data import checks
+from ..data.timeline import distinct_places
 from ..engines.choices import get_engine
 from ..mixing import start
 from ..mixing.bound import APPROXIMATIONS, MixingProblem, MixingSites
+from ..mixing.conditioned import MixingConditioned, arrangement
 from ..mixing.factors import DenseFactor, FactorMoments, MarkovFactor
 from ..mixing.rows import SPACE, TIME, KeyedRows
+from ..posterior.posterior import Posterior
 from ..sde.factors import outputs
 from ..sde.terms import Decomposition, decompose
-from . import checks, inducing
-from .conjugate import gaussian_likelihood
-from .holder import DataModel
-from .lmm_posterior import MixingPosterior, arrangement, distinct, for_factor
-from .timeline import distinct_places
+from ..sites.gaussian import gaussian_likelihood
+from ..spaces import pseudo_points
+from .base import Model
 
 _MOST_DENSE = 6000
+_FROM_DATA = "_data", "_keys", "_rows", "_pseudo", "_sites", "_log_weight"
 
 
 def _kernels(time: Any, space: Any) -> tuple[list[Kernel], list[Kernel]]:
@@ -64,7 +65,7 @@ def _per_row(value: Any, name: str, seen: np.ndarray) -> np.ndarray:
     return array[seen]
 
 
-class InfiniteLMM(DataModel):
+class InfiniteLMM(Model):
     """f(t, r) = Σ_j h_j(r) x_j(t), with Gaussian processes for the bases h and the series x.
 
     :param data: (X [N, D], Y [N, 1]). Column 0 of X is time, and NaN in Y means not observed.
@@ -87,16 +88,7 @@ class InfiniteLMM(DataModel):
         "num_samples",
         "engine",
     )
-    _INTERNAL = (
-        "_data",
-        "_keys",
-        "_rows",
-        "_pseudo",
-        "_sites",
-        "_known_noise",
-        "_log_weight",
-        "_approximation",
-    )
+    _SAVED_ATTRIBUTES = ("likelihood",)
 
     def __init__(
         self,
@@ -129,7 +121,7 @@ class InfiniteLMM(DataModel):
             noise_variance = 0.1 * np.mean(self._rows.values**2) or 1.0
         self.likelihood = gaussian_likelihood(noise if known else noise_variance, None)
         gpflow.set_trainable(self.likelihood, not known)
-        self.inducing_variable = inducing.for_each(
+        self.inducing_variable = pseudo_points.for_each(
             inducing_variable, places, len(self.space_kernels)
         )
         self._check()
@@ -147,9 +139,10 @@ class InfiniteLMM(DataModel):
     def data(self, data: Any) -> None:
         if self.bias.ndim or self._known_noise is not None:
             raise ValueError("The bias or the noise is given for each row, so build a new model.")
-        posterior = self._current_posterior()
-        posterior.queries(checks.as_data(data)[0])
-        before = {name: getattr(self, name) for name in self._INTERNAL}
+        posterior = self._condition()
+        X = checks.as_queries(checks.as_data(data)[0], self.data[0].shape[1])
+        posterior.require_defined_at(X[:, 0])
+        before = {name: getattr(self, name) for name in _FROM_DATA}
         try:
             self._lay_out(data)
             self._check()
@@ -266,11 +259,11 @@ class InfiniteLMM(DataModel):
     def _state(self) -> MixingSites:
         return MixingSites.held_in(self._sites)
 
-    def _learned(self) -> dict[str, tf.Variable]:
+    def learned_variables(self) -> dict[str, tf.Variable]:
         names = "outer_shift", "outer_precision", "inner_shift", "inner_precision", "strength"
         return dict(zip(names, self._sites, strict=True))
 
-    def _arguments(self) -> dict[str, Any]:
+    def saved_arguments(self) -> dict[str, Any]:
         data = tuple(x.numpy() for x in self.data)
         return {
             "data": data,
@@ -286,15 +279,14 @@ class InfiniteLMM(DataModel):
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         return self.elbo()
 
-    def _current_posterior(self) -> MixingPosterior:
+    def _condition(self) -> MixingConditioned:
         problem = self.as_problem()
-        times = self._over_time() if isinstance(problem.inner, MarkovFactor) else None
-        return MixingPosterior(
-            problem, self._state(), problem.white_noise(), self.data[0].shape[1], times
-        )
+        over_time = self._over_time() if isinstance(problem.inner, MarkovFactor) else None
+        return MixingConditioned(problem, self._state(), over_time)
 
-    def _served(self) -> MixingPosterior:
-        return freeze(self)._current_posterior()._served()
+    def current_posterior(self) -> Posterior:
+        widths = self.data[0].shape[1], 1
+        return Posterior(self._condition(), gpflow.functions.Zero(), self.likelihood, widths)
 
     @unconverted
     def predict_f(
@@ -302,7 +294,7 @@ class InfiniteLMM(DataModel):
     ) -> MeanAndVariance:
         """The mean and variance [N, 1]. f is not Gaussian, so draw samples for anything joint."""
         assert_params_false(self.predict_f, full_cov=full_cov, full_output_cov=full_output_cov)
-        return self._current_posterior().predict_f(Xnew)
+        return self.current_posterior().predict_f(Xnew)
 
     @unconverted
     def predict_y(
@@ -315,51 +307,21 @@ class InfiniteLMM(DataModel):
     @unconverted
     def predict_log_density(self, data: Any) -> tf.Tensor:
         """[N], under a Gaussian with the moments of `predict_y`."""
-        return self._current_posterior().predict_log_density(data)
+        return self.current_posterior().predict_log_density(data)
 
     def predict_f_samples(
         self, Xnew: Any, num_samples: int | None = None, *, seed: Any = None
     ) -> tf.Tensor:
         """Joint draws [S, N, 1], or [N, 1]. Each costs a sweep, and all are cubic in the places."""
-        require_count(count := 1 if num_samples is None else num_samples, "num_samples")
-        keys, problem, state = (
-            distinct(self._current_posterior().queries(Xnew)),
-            self.as_problem(),
-            self._state(),
-        )
-        factors, onto = (problem.outer, problem.inner), problem.approximation.inner
-        at = [for_factor(x, keys[i][0]) for x, i in zip(factors, (1 - onto, onto), strict=True)]
-        posterior, there = problem.outer.posterior(state.outer), problem.outer.moved(at[0])
-
-        @tf.function(autograph=False)
-        def one(seed: tf.Tensor) -> Any:
-            first, second = tfp.random.split_seed(seed)
-            white = tf.random.stateless_normal(
-                posterior.mean.shape, first, dtype=problem.noise.dtype
-            )
-            draw = posterior.mean + white @ posterior.root[0]
-            given: Any = problem.inner.posterior(problem.conditional(state, posterior, draw))
-            return there.values(draw)[0], problem.inner.draw(given, at[1], second)
-
-        *seeds, of_outer, of_inner = tfp.random.split_seed(as_seed(seed), count + 2)
-        parts = zip(
-            factors, at, zip(*map(one, seeds), strict=True), (of_outer, of_inner), strict=True
-        )
-        outer, inner = (
-            tf.stack(draws) + x.residual_draws(own, count, key) for x, own, draws, key in parts
-        )
-        products = tf.gather(outer, keys[1 - onto][1], axis=1) * tf.gather(
-            inner, keys[onto][1], axis=1
-        )
-        draws = checks.finite(tf.reduce_sum(products, 2, keepdims=True), "A sample")
-        return draws[0] if num_samples is None else draws
+        require_count(1 if num_samples is None else num_samples, "num_samples")
+        return self.current_posterior().predict_f_samples(Xnew, num_samples, seed=seed)
 
     def _factor(self, which: int, keys: Any, principal: bool) -> MeanAndVariance:
-        posterior, width = self._current_posterior(), self._keys[which].shape[1]
+        posterior, width = self._condition(), self._keys[which].shape[1]
         keys = as_array(self._keys[which] if keys is None else keys, "The inputs")
         keys = checks.as_queries(keys[:, None] if keys.ndim == width == 1 else keys, width)
-        if which == TIME and posterior._times:
-            posterior._times.require_defined_at(keys)
+        if which == TIME:
+            posterior.require_defined_at(keys)
         fitted = (posterior.factor(i, x).pooled().mean[0].numpy() for i, x in enumerate(self._keys))
         matrix = tf.constant(
             arrangement(next(fitted), next(fitted), principal)[which], gpflow.default_float()

@@ -8,17 +8,17 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
 from .._tracing import unconverted
-from ..engines.chain import Prior
-from ..linalg import factor, lanes
-from ..linalg.lanes import total
-from . import inducing
-from .base import Setting
-from .basis import Basis, leftover_of_rows
-from .conjugate import ConjugateModel, Problem, gaussian_likelihood
-from .reduction import Rows, RowSites, natural, project
+from ..data.timeline import Timeline
+from ..problems.gaussian import GaussianProblem
+from ..sde.terms import Decomposition
+from ..sites.gaussian import gaussian_likelihood
+from ..solvers.choice import Method
+from ..spaces import pseudo_points
+from ..spaces.placement import Placement
+from .markov import MarkovModel
 
 
-class MarkovSGPR(ConjugateModel):
+class MarkovSGPR(MarkovModel):
     """Regression on data anywhere in space, through pseudo-points at fixed places and all times.
 
     It takes time linear in the rows and the times, and cubic in the number of pseudo-points.
@@ -32,7 +32,7 @@ class MarkovSGPR(ConjugateModel):
 
     _OPTIONS = ("inducing_variable", "power")
     power: float
-    inducing_variable: inducing.Inducing
+    inducing_variable: pseudo_points.PseudoPoints
 
     def __init__(
         self,
@@ -50,13 +50,9 @@ class MarkovSGPR(ConjugateModel):
             raise ValueError(
                 f"`power` must be from 0 (the bound) to 1 (FITC), but it is {power!r}."
             )
+        self.power, self.inducing_variable = float(power), inducing_variable
         super().__init__(
             data, kernel, gaussian_likelihood(noise_variance, likelihood), mean_function, engine
-        )
-        self.power = float(power)
-        decomposition, timeline = self._setting()
-        self.inducing_variable = inducing.prepare(
-            inducing_variable, timeline.places.numpy(), decomposition
         )
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
@@ -65,44 +61,21 @@ class MarkovSGPR(ConjugateModel):
     @unconverted
     def elbo(self) -> tf.Tensor:
         """The approximation to log p(Y). It is a lower bound when `power` is 0."""
-        return self._objective()
+        return self.as_problem().objective()
 
-    def _has_fixed_places(self) -> bool:
-        return False
-
-    def _bases(self, setting: Setting) -> list[Basis]:
-        return inducing.bases(self.inducing_variable, setting.decomposition)
-
-    def _on_places(
-        self, setting: Setting, bases: list[Basis]
-    ) -> tuple[list[tf.Tensor], list[RowSites]]:
-        weights = [basis.weights(setting.timeline.places) for basis in bases]
-        leftover = leftover_of_rows(setting.timeline, bases, weights)
-        return weights, [self._row_sites(rows, leftover) for rows in self._groups(setting)]
-
-    def _problem(self, setting: Setting, bases: list[Basis]) -> Problem:
-        timeline, (weights, groups) = setting.timeline, self._on_places(setting, bases)
-        on_features = tf.concat(list(map(Basis.on_features, bases, weights)), 2)
-        return Problem(
-            Prior(tuple(basis.block for basis in bases), stacked=True),
-            [project(timeline, on_features, sites) for sites in groups],
-            total(sites.log_scale for sites in groups),
+    def _place(self, timeline: Timeline, decomposition: Decomposition) -> None:
+        places = timeline.places.numpy()
+        self.inducing_variable = pseudo_points.prepare(
+            self.inducing_variable, places, decomposition
         )
 
-    def _row_sites(self, rows: Rows, leftover: tf.Tensor) -> RowSites:
-        """The likelihood, charged for the covariance [N, V, V] that the pseudo-points leave out."""
-        sites, power = natural(rows), self.power
-        if not power:
-            penalty = tf.reduce_sum(sites.precision * leftover)
-            return sites._replace(log_scale=sites.log_scale - 0.5 * penalty)
-        ratio = power * lanes.matmul(lanes.lanes_last(sites.precision), lanes.lanes_last(leftover))
-        size = ratio.shape[0]
-        logs = (
-            tf.math.log1p(ratio)
-            if size == 1
-            else factor.solve(lanes.eye(size, ratio.dtype) + ratio)[1]
-        )
-        sites = natural(rows._replace(noise=rows.noise_covariance + power * leftover))
-        return sites._replace(
-            log_scale=sites.log_scale - 0.5 * (1 - power) / power * tf.reduce_sum(logs)
+    def _pose(self, timeline: Timeline, decomposition: Decomposition) -> GaussianProblem:
+        placement = Placement(decomposition, timeline.places, self.inducing_variable)
+        return GaussianProblem(
+            timeline,
+            placement,
+            self.mean_function,
+            self.likelihood,
+            Method(self.engine),
+            self.power,
         )

@@ -2,20 +2,16 @@
 
 from typing import Any
 
-import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
-from ..engines.engine import smooth
-from ..inference.gaussians import Site
+from ..data.timeline import Timeline
 from ..inference.rules import Rule
-from . import inducing, knots, stations
-from .approximate import Scene, SiteModel
-from .base import Setting
-from .basis import Basis, leftover_of_rows
-from .rowwise import Rowwise
-
-_ALTERNATIVE = "MarkovSVGP(data, kernel, likelihood,"
+from ..sde.terms import Decomposition
+from ..spaces import pseudo_points
+from ..spaces.inducing_times import InducingTimes, checked, placed
+from ..spaces.placement import Placement
+from .learned import SiteModel
 
 
 class MarkovVGP(SiteModel):
@@ -28,9 +24,6 @@ class MarkovVGP(SiteModel):
     :param inference: a rule from `stgp.inference`; `CVI()` by default.
     """
 
-    memory_limit: float = 8e9
-    """Data whose sweep would need more bytes than this are refused. Set it on the class."""
-
     def __init__(
         self,
         data: Any,
@@ -42,11 +35,6 @@ class MarkovVGP(SiteModel):
         engine: str = "auto",
     ) -> None:
         super().__init__(data, kernel, likelihood, mean_function, inference, engine)
-        self.reset_sites()
-
-    def _check(self, setting: Setting) -> None:
-        super()._check(setting)
-        stations.require_room(self, setting, _ALTERNATIVE, full_sites=True)
 
 
 class MarkovSVGP(SiteModel):
@@ -61,10 +49,8 @@ class MarkovSVGP(SiteModel):
     :param inference: a rule from `stgp.inference`; `CVI()` by default.
     """
 
-    memory_limit: float = MarkovVGP.memory_limit
-    """As for `MarkovVGP`, when every place is kept."""
     _OPTIONS = ("inference", "inducing_variable", "inducing_times", "mean_field")
-    inducing_variable: inducing.Inducing | None
+    inducing_variable: pseudo_points.PseudoPoints | None
 
     def __init__(
         self,
@@ -79,81 +65,20 @@ class MarkovSVGP(SiteModel):
         inference: Rule | None = None,
         engine: str = "auto",
     ) -> None:
-        if inducing_times is not None and mean_field:
-            raise ValueError("Give `inducing_times` or `mean_field`, but not both.")
-        self.inducing_times = None if inducing_times is None else knots.checked(inducing_times)
-        self.mean_field, self._every_place = bool(mean_field), inducing_variable is None
+        self.inducing_times = None if inducing_times is None else checked(inducing_times)
+        self.inducing_variable, self.mean_field = inducing_variable, bool(mean_field)
         super().__init__(data, kernel, likelihood, mean_function, inference, engine)
-        decomposition, timeline = self._setting()
-        self.inducing_variable = (
-            None
-            if inducing_variable is None
-            else inducing.prepare(inducing_variable, timeline.places.numpy(), decomposition)
-        )
-        if inducing_times is not None:
-            self.inducing_times = knots.placed(self.inducing_times, timeline.times.numpy())
+
+    def _place(self, timeline: Timeline, decomposition: Decomposition) -> None:
+        if (points := self.inducing_variable) is not None:
+            places = timeline.places.numpy()
+            self.inducing_variable = pseudo_points.prepare(points, places, decomposition)
+        if self.inducing_times is not None:
+            self.inducing_times = placed(self.inducing_times, timeline.times.numpy())
             decomposition.require_defined_at(self.inducing_times)
-        self.reset_sites()
 
-    def _check(self, setting: Setting) -> None:
-        super()._check(setting)
-        if self._every_place:
-            stations.require_room(self, setting, _ALTERNATIVE, full_sites=True)
-
-    def _has_fixed_places(self) -> bool:
-        return self.inducing_variable is None
-
-    def _copies(self, setting: Setting) -> list[int]:
-        if self.inducing_variable is None:
-            return super()._copies(setting)
-        return inducing.counts(self.inducing_variable, setting.decomposition)
-
-    def _unrotated(self, setting: Setting) -> tuple[list[Basis], list[tf.Tensor], tf.Tensor]:
-        if self.inducing_variable is None:
-            return super()._unrotated(setting)
-        bases = inducing.bases(self.inducing_variable, setting.decomposition)
-        weights = [basis.weights(setting.timeline.places) for basis in bases]
-        return bases, weights, leftover_of_rows(setting.timeline, bases, weights)
-
-    def _bases(self, setting: Setting) -> list[Basis]:
-        return super()._bases(setting) if self.mean_field else self._plain_bases(setting)
-
-    def _plain_bases(self, setting: Setting) -> list[Basis]:
-        decomposition, timeline = setting
-        if self.inducing_variable is None:
-            bases = [Basis.at(term, timeline.places) for term in decomposition.terms]
-        else:
-            bases = inducing.bases(self.inducing_variable, decomposition)
-        if self.inducing_times is None:
-            return bases
-        own = knots.Knots.at(knots.placed(knots.checked(self.inducing_times), timeline.times))
-        return [basis._replace(knots=own) for basis in bases]
-
-    def _rowwise(self) -> Rowwise:
-        def bases() -> list[Basis]:
-            return self._plain_bases(self._setting())
-
-        # A tape may watch a variable that is not trainable.
-        variables = {x.ref(): x for x in (*self.trainable_variables, *self.kernel.variables)}
-        return Rowwise.of(self._engine(), self._timeline, bases, tuple(variables.values()))
-
-    def _scene(
-        self, aligned_to: Site | None = None, joint: bool = False, frozen: bool = False
-    ) -> Scene:
-        if self.inducing_times is None:
-            return super()._scene(aligned_to, joint, frozen)
-        if joint:
-            raise ValueError("forward_pass needs a step at every time. Use update_sites().")
-        setting, layout = self._setting(), self._rowwise()
-        link = self._link(setting, setting.timeline.X, layout.leftover())
-        return Scene(self._targets_of(setting), link, layout, ())
-
-    def _record(self, setting: Setting, bases: list[Basis]) -> Any:
-        if self.inducing_times is None:
-            return super()._record(setting, bases)
-        layout, sites = self._rowwise(), self._proper_sites(self._scene())
-        return [smooth(layout.engine, layout.chain, layout.potentials(own)) for own in sites]
-
-    @property
-    def _takes_minibatches(self) -> bool:
-        return True
+    def _placement(self, timeline: Timeline, decomposition: Decomposition) -> Placement:
+        times = self.inducing_times
+        if times is not None:
+            times = InducingTimes.at(placed(checked(times), timeline.times))
+        return Placement(decomposition, timeline.places, self.inducing_variable, times)

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from ..models.holder import DataModel
+from ..models.base import Model
 from .names import Json, is_bookkeeping, kind_of, known, name_of
 
 _SPARE_POINTS = 1000
@@ -80,7 +80,7 @@ class Decoder:
         if (
             name.startswith("__")
             or is_bookkeeping(owner, name)
-            or (isinstance(owner, DataModel) and name in owner._INTERNAL)
+            or (isinstance(owner, Model) and not owner.saves_attribute(name))
             or (_is_behaviour(type(owner), name) and not is_own_function)
         ):
             raise ValueError(f"{name} is not an attribute that a {type(owner).__name__} saves")
@@ -117,7 +117,7 @@ class Decoder:
             tf.Module.__init__(value, entry["name"])
         return value
 
-    def _model(self, entry: Json) -> DataModel:
+    def _model(self, entry: Json) -> Model:
         model = object.__new__(self._class(entry))
         # A user's subclass may take other arguments, so our own constructor does the work.
         ours = _listed_base(type(model))
@@ -129,7 +129,7 @@ class Decoder:
                 if isinstance(count, numbers.Integral) and int(count) > most:
                     raise ValueError(f"{name} is a count far beyond the size of the data")
         ours.__init__(model, **arguments)
-        for name, variable in model._learned().items():
+        for name, variable in model.learned_variables().items():
             variable.assign(self.arrays[entry["sites"][name]])
         return model
 

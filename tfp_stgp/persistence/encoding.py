@@ -12,7 +12,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from .._networks import Network, is_layer
-from ..models.holder import DataModel
+from ..models.base import Model
 from .archive import KINDS
 from .names import Json, is_bookkeeping, kind_of, name_of
 
@@ -83,8 +83,8 @@ class Encoder:
         return {name: self(value, f"{path}.{name}") for name, value in fields.items()}
 
     def _state(self, value: Any, path: str, without: Any = ()) -> Json:
-        own = {k: v for k, v in vars(value).items() if not is_bookkeeping(value, k)}
-        return self._fields({k: v for k, v in own.items() if k not in without}, path)
+        state = {k: v for k, v in vars(value).items() if not is_bookkeeping(value, k)}
+        return self._fields({k: v for k, v in state.items() if k not in without}, path)
 
     def _object(self, value: Any, path: str) -> Json:
         if isinstance(value, gpflow.Parameter):
@@ -117,13 +117,13 @@ class Encoder:
         name = {"name": vars(value).get("_name")} if isinstance(value, tf.Module) else {}
         return {"kind": "state", **named, **name, "attributes": self._state(value, path)}
 
-    def _model(self, model: DataModel, path: str) -> Json:
-        arguments, sites = model._arguments(), model._learned()
-        internal = {*arguments, *model._INTERNAL}
+    def _model(self, model: Model, path: str) -> Json:
+        arguments, sites = model.saved_arguments(), model.saved_sites()
+        unsaved = [name for name in vars(model) if not model.saves_attribute(name)]
         return {
             "arguments": self._fields(arguments, path),
             "sites": {name: self._array(value, path) for name, value in sites.items()},
-            "attributes": self._state(model, path, without=internal),
+            "attributes": self._state(model, path, without=unsaved),
         }
 
     def _layer(self, layer: Any, path: str) -> Json:

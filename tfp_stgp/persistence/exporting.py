@@ -20,10 +20,10 @@ def _checked(rows: tf.Tensor, columns: int, name: str) -> tf.Tensor:
 
 
 def _signatures(posterior: Any) -> dict[str, Any]:
-    width, columns = posterior._width, posterior._columns
+    width, columns = posterior.input_width, posterior.target_width
 
     def predict(X: tf.Tensor) -> dict[str, tf.Tensor]:
-        moments = posterior._predict_both(_checked(X, width, "X"))
+        moments = posterior.predict_f_and_y(_checked(X, width, "X"))
         return dict(zip(("f_mean", "f_variance", "y_mean", "y_variance"), moments, strict=True))
 
     def log_density(X: tf.Tensor, Y: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -49,13 +49,13 @@ def export(model: Any, path: str | os.PathLike[str]) -> None:
     `log_density` takes X and Y. An earlier export at the same path is replaced. The path may
     be a URL that `tf.io.gfile` opens, such as `gs://bucket/model/1`.
     """
-    if not hasattr(model, "_served"):
+    if not hasattr(model, "for_export"):
         raise TypeError(
             "stgp.export takes a model from stgp.models, its posterior, or a TableModel, not "
             f"{type(model).__name__}."
         )
     folder = destination(path)
-    posterior, module = model._served(), tf.Module()
+    posterior, module = model.for_export(), tf.Module()
     # As variables, the messages go in the checkpoint, which has no limit of 2 GB.
     with without_xla(), replacing(folder) as draft:
         signatures = _signatures(posterior)

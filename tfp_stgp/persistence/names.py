@@ -13,7 +13,7 @@ import tensorflow_probability as tfp
 
 from .. import inference, kernels, likelihoods, models, processes
 from .._networks import Network
-from ..models.holder import DataModel
+from ..models.base import Model
 from ..processes import process, programme
 
 Json = Any
@@ -115,7 +115,7 @@ def tfp_helpers() -> dict[str, Any]:
 
 def kind_of(cls: type) -> str | None:
     """The one way in which a class is saved and built, if there is any."""
-    if issubclass(cls, DataModel):
+    if issubclass(cls, Model):
         return "model"
     # The attributes of these hold caches or closures, so their constructors are called.
     if (

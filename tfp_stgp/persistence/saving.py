@@ -12,7 +12,7 @@ import gpflow
 import numpy as np
 
 from .. import __version__
-from ..models.holder import DataModel
+from ..models.base import Model
 from ..processes import Programme
 from .archive import digest_of, read_arrays
 from .decoding import Decoder
@@ -58,7 +58,7 @@ def _manifest(folder: Path) -> dict[str, Any]:
 
 
 def _is_model(value: Any) -> bool:
-    return isinstance(value, DataModel | Programme | known()["stgp.tables.TableModel"])
+    return isinstance(value, Model | Programme | known()["stgp.tables.TableModel"])
 
 
 def require_replaceable(path: str | os.PathLike[str]) -> None:

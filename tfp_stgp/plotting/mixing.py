@@ -7,6 +7,7 @@ import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..data.timeline import distinct_places
 from ..models import InfiniteLMM
 from .axes import draw_band
 
@@ -24,7 +25,9 @@ def modes(
     :param dates: one for each distinct time of the data, in order, to label the series with.
     :param names: of the coordinates.
     """
-    times, places = (x.numpy() for x in model._keys)
+    X, Y = (x.numpy() for x in model.data)
+    X = X[~np.isnan(Y[:, 0])]
+    times, places = np.unique(X[:, :1], axis=0), distinct_places(X, range(1, X.shape[1]))[0][:, 1:]
     if places.shape[1] > 2:
         raise ValueError("Bases can be drawn over one or two columns of space. Use predict_bases.")
     bases, basis_variances = map(np.transpose, model.predict_bases(principal=principal))

@@ -88,7 +88,7 @@ def _weights(
 
 def _form(decomposition: Decomposition, use: _Use) -> StateSpace:
     parts = tuple(term.state_space() for term in decomposition.terms)
-    form = parts[0] if len(parts) == 1 else combinations.Sum(parts)
+    form = parts[0] if len(parts) == 1 else combinations.DirectSum(parts)
     form = with_derivatives(form, use.derivatives) if use.derivatives else form
     for factor in use.stretches:
         form = TimeScaled(form, tf.reshape(tf.cast(factor, gpflow.default_float()), []))

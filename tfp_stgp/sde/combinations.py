@@ -18,7 +18,7 @@ def _combine_emissions(parts: list[Any], on_arrays: Any, on_tensors: Any) -> Any
     return on_tensors([lanes.constant(part, dtypes[0]) for part in parts])[..., 0]
 
 
-class Sum(NamedTuple):
+class DirectSum(NamedTuple):
     """Independent processes. Their outputs are added or, if `apart`, listed one after another."""
 
     parts: tuple[StateSpace, ...]
@@ -66,8 +66,8 @@ class KroneckerProduct(NamedTuple):
 
 
 def leaves(form: StateSpace) -> Iterator[StateSpace]:
-    if isinstance(form, Sum | KroneckerProduct):
-        for part in form.parts if isinstance(form, Sum) else form:
+    if isinstance(form, DirectSum | KroneckerProduct):
+        for part in form.parts if isinstance(form, DirectSum) else form:
             yield from leaves(part)
     else:
         yield form

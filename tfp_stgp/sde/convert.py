@@ -179,7 +179,7 @@ def _trend(kernel: kernels.LinearTrend) -> StateSpace:
 
 @state_space.register(gpflow.kernels.Sum)
 def _sum(kernel: gpflow.kernels.Sum) -> StateSpace:
-    return combinations.Sum(tuple(map(state_space, kernel.kernels)))
+    return combinations.DirectSum(tuple(map(state_space, kernel.kernels)))
 
 
 @state_space.register(gpflow.kernels.Product)

@@ -15,7 +15,7 @@ from .forms import StateSpace, Transition
 def _feedback(form: Any, dtype: tf.DType) -> tf.Tensor:
     """The F of dx = F x dt + noise, as [d, d, 1]."""
     size = forms.size(form)
-    if isinstance(form, combinations.Sum):
+    if isinstance(form, combinations.DirectSum):
         return lanes.block_diagonal([_feedback(part, dtype) for part in form.parts])
     if isinstance(form, combinations.KroneckerProduct):
         left, right = (_feedback(part, dtype) for part in form)

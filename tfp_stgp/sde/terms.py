@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel, LinearCoregionalization, MultioutputKernel, Sum, White
 
+from .._conversion import require_at_least
 from ..kernels import IntegratedWiener, Wiener
 from . import convert, forms
 from .factors import Factor, expand, outputs
@@ -100,11 +101,7 @@ class Decomposition(NamedTuple):
             f"The Wiener process starts at origin={self.earliest:.17g}, and some times are before "
             "that. Set its `origin` at or before the first time that you fit or predict."
         )
-        known = tf.get_static_value(times)
-        if known is None:
-            tf.debugging.assert_greater_equal(times, np.float64(self.earliest), message)
-        elif np.any(known < self.earliest):
-            raise ValueError(message)
+        require_at_least(times, self.earliest, message)
 
 
 def _parts(kernel: Kernel, width: int) -> list[Factor]:

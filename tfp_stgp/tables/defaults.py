@@ -12,8 +12,8 @@ import tensorflow_probability as tfp
 from gpflow.kernels import Kernel, Matern12, Matern32, Product, Sum
 
 from .. import likelihoods
+from ..data.timeline import distinct_places
 from ..kernels import CauchySpectralMixture
-from ..models.timeline import distinct_places
 from .options import COUNTS, LIKELIHOODS
 from .scaling import Scaling
 

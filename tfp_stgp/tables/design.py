@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._conversion import require_count
-from ..models.timeline import distinct_places
+from ..data.timeline import distinct_places
 from ..reading.options import warn
 from ..reading.table import Table
 from .durations import MOST_STEPS, future

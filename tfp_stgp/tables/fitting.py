@@ -7,14 +7,15 @@ import gpflow
 import numpy as np
 
 from .._conversion import require_count
+from ..data.timeline import distinct_places
 from ..inference.rules import Rule
 from ..likelihoods.pointwise import count_latents, is_gaussian
 from ..models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP, checks
-from ..models.inducing import k_means
-from ..models.timeline import distinct_places
 from ..reading.options import listed
 from ..reading.table import Table
 from ..sde.terms import decompose
+from ..solvers.cost import Workload
+from ..spaces.pseudo_points import k_means
 from . import budget, defaults
 from .durations import period_length, usual_step
 from .model import TableModel
@@ -84,8 +85,8 @@ def fit_table(
     decomposition = decompose(kernel, X.shape[1])
     places = distinct_places(X, decomposition.space_columns)[0]
     has_sites = inference is not None or not is_gaussian(likelihood)
-    size = budget.Size(decomposition, len(X), len(np.unique(X[:, 0])), len(places), has_sites)
-    count = size.pseudo_points() if pseudo_points is None else pseudo_points
+    exact = Workload(decomposition, len(X), len(np.unique(X[:, 0])), len(places), has_sites)
+    count = budget.pseudo_points(exact) if pseudo_points is None else pseudo_points
     given = {"likelihood": likelihood, "mean_function": mean_function, "engine": engine}
     if count >= len(places):
         count = 0  # As many pseudo-points as places are no cheaper than exact inference.
@@ -98,10 +99,11 @@ def fit_table(
     else:
         kind = MarkovSGPR if count else MarkovGPR
     model = kind((X, Y), kernel, **given)
-    history = budget.train(model, size.cost(count), max_steps, progress, callbacks=callbacks)
+    cost = exact._replace(pseudo_points=count).seconds()
+    history = budget.train(model, cost, max_steps, progress, callbacks=callbacks)
     if is_default:
         defaults.name_by_range(kernel)
-    return TableModel(model, scaling, rows, history, units, len(table) - len(X), size.cost(count))
+    return TableModel(model, scaling, rows, history, units, len(table) - len(X), cost)
 
 
 def _check_arguments(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.base import MarkovModel
+from ..models.markov import MarkovModel
 from ..training import History, fit
 from . import budget
 from .design import Design
@@ -46,7 +46,7 @@ class TableModel:
         if not isinstance(model, MarkovModel) or model.num_latent_gps != 1:
             raise TypeError("This takes a TableModel, or a Markov model with one output.")
         X, Y = (x.numpy() for x in model.data)
-        width = 1 + max(model._setting().decomposition.space_columns, default=0)
+        width = 1 + max(model.as_problem().timeline.space_columns, default=0)
         names = tuple(f"x{i}" for i in range(X.shape[1]))
         columns = Columns("time", "y", names[1:width], names[width:])
         scaling = Scaling(columns, np.zeros(X.shape[1]), np.ones(X.shape[1]))
@@ -180,5 +180,5 @@ class TableModel:
             budget.settle(model)
         return score(model, self.scaling, train, test, level)
 
-    def _served(self) -> Served:
-        return Served(self.model._served(), self.scaling)
+    def for_export(self) -> Served:
+        return Served(self.model.for_export(), self.scaling)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.timeline import distinct_places
+from .._conversion import as_generator
+from ..data.timeline import distinct_places
 from .options import HOLDOUTS
 from .predictive import predictive_of
 from .rows import Columns, Rows, beside
@@ -60,7 +61,7 @@ def held_out(
             f"The data have one {one}, so none can be held out. Choose another holdout."
         )
     if holdout != "future":
-        groups = np.random.default_rng(seed).permutation(count)[groups]
+        groups = as_generator(seed).permutation(count)[groups]
     return np.asarray(groups >= count - np.clip(round(fraction * count), 1, count - 1))
 
 

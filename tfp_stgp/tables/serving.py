@@ -13,7 +13,7 @@ class Served:
 
     def __init__(self, posterior: Any, scaling: Scaling) -> None:
         self._posterior, self._scaling = posterior, scaling
-        self._width, self._columns = len(scaling.offsets), 1
+        self.input_width, self.target_width = len(scaling.offsets), 1
 
     def _inputs(self, raw: tf.Tensor) -> tf.Tensor:
         raw = tf.debugging.check_numerics(raw, "X must be finite")
@@ -25,9 +25,9 @@ class Served:
                 raw = tf.identity(raw)
         return self._scaling.inputs(raw)
 
-    def _predict_both(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def predict_f_and_y(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
         centre, spread = self._scaling.centre, self._scaling.spread
-        f_mean, f_variance, y_mean, y_variance = self._posterior._predict_both(self._inputs(X))
+        f_mean, f_variance, y_mean, y_variance = self._posterior.predict_f_and_y(self._inputs(X))
         return (
             *(centre + spread * f_mean, spread**2 * f_variance),
             *(centre + spread * y_mean, spread**2 * y_variance),

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from ..inference.rules import Rule
 from ..linalg.factor import rounding
-from ..models.approximate import SiteModel
+from ..models.learned import SiteModel
 from .alternation import MOST_WARM_UPS, WARM, Alternation
 from .graphs import trace
 from .objective import cause_of
@@ -96,8 +96,8 @@ class _Guard:
     """
 
     def __init__(self, model: SiteModel, loss: float) -> None:
-        self.parameters, self.sites = model.trainable_variables, model._store().variables
-        self.margin = max(10, model._store().layout[1])  # a nat for each site
+        self.parameters, self.sites = model.trainable_variables, model.site_store.variables
+        self.margin = max(10, model.site_store.shape.sites)  # a nat for each site
         self.first, self.lowest, self.acted = loss, loss, False
         self.start, self.first_sites = self._values(self.parameters), self._values(self.sites)
         self.best = self.start

@@ -8,7 +8,7 @@ from .._tracing import map_tensors, tensors
 from ..inference import damping
 from ..inference.damping import Progress, Reading
 from ..inference.gaussians import Site
-from ..models.approximate import SiteModel
+from ..models.learned import SiteModel
 
 # The gradient means little until the sites are within this many standard deviations of settling.
 WARM, MOST_WARM_UPS = 0.3, 20
@@ -51,7 +51,7 @@ class Alternation:
         return self._progress.pace
 
     def _start(self) -> Progress:
-        return self.model._store().start(tuple(map(tf.zeros_like, self.variables)))
+        return self.model.site_store.start(tuple(map(tf.zeros_like, self.variables)))
 
     def _keep(self, progress: Progress) -> None:
         for variable, value in zip(tensors(self._progress), tensors(progress), strict=True):
@@ -99,15 +99,15 @@ class Alternation:
             push = tf.where(share == 1, self.momentum, 0)  # A retry goes without.
             sites = map_tensors(lambda x, old: x + push * (x - old), sites, stepped)
             with tf.GradientTape() as tape:
-                reading = model._read(sites, frozen=True)
+                reading = model.as_problem().training_reading(sites)
                 loss = -(reading.objective + model.log_prior_density())
             gradients = tape.gradient(loss, self.variables, unconnected_gradients="zero")
             gradients = tuple(map(tf.convert_to_tensor, gradients))
             return reading._replace(objective=-loss, extra=(*reading.extra, gradients))
 
-        progress = damping.advance(sweep, progress, model._rule().step_size)
+        progress = damping.advance(sweep, progress, model.inference.step_size)
         tf.cond(progress.stuck, lambda: move(0 * progress.pace), lambda: None)
         self._keep_plain_step(progress)
         self._keep(progress)
-        model._store().keep(progress)
+        model.site_store.keep(progress)
         return Outcome(-progress.reading.objective, *progress[3:])

@@ -10,7 +10,7 @@ import keras
 import numpy as np
 
 from .._networks import keras_is_on_tensorflow
-from ..models.holder import DataModel
+from ..models.base import Model
 from ..persistence import save
 from .alternation import build
 from .keras_model import KerasModel
@@ -56,7 +56,7 @@ class KerasCallbacks:
             )
         self.callbacks, self.logs, self.first_epoch = callbacks, dict[str, float](), 0
         # A .keras file names its model's class, and must name one that can be loaded.
-        ours = isinstance(model, DataModel) and keras_is_on_tensorflow()
+        ours = isinstance(model, Model) and keras_is_on_tensorflow()
         self.adapter = KerasModel(model) if ours else _Subject(model)
         self.adapter.stop_training = False
         self.adapter.optimizer = optimizer

@@ -15,10 +15,11 @@ from .._networks import (
     require_tensorflow_backend,
     weight_penalties,
 )
+from ..data.checks import as_data
 from ..models import ChunkedGPR, InfiniteLMM
-from ..models.approximate import SiteModel
-from ..models.checks import as_data
-from ..models.holder import DataModel, require_minibatches
+from ..models.base import Model
+from ..models.learned import SiteModel
+from ..solvers.choice import Use
 from .alternating import advice, alternate
 from .constraints import ConstrainedRprop, project
 from .descent import minimise
@@ -98,9 +99,9 @@ def _take_steps(
     if isinstance(model, InfiniteLMM):
         climb(run, model, optimizer, run.steps, batch_size)
     elif isinstance(model, ChunkedGPR):
-        with model._showing_progress(progress):
+        with model.showing_progress(progress):
             minimise(run, model, optimizer, run.steps)
-    elif batch_size and batch_size < model._timeline.X.shape[0]:
+    elif batch_size and batch_size < model.row_count:
         in_batches(run, model, optimizer, run.steps, batch_size)
     elif isinstance(model, SiteModel):
         alternate(run, model, optimizer or ConstrainedRprop(model), run.steps)
@@ -109,7 +110,7 @@ def _take_steps(
 
 
 def _warn_of_lost_penalties(model: Any) -> None:
-    if isinstance(model, DataModel):
+    if isinstance(model, Model):
         return
     if weight_penalties(model) or activity_penalties(networks_in(model)):
         warnings.warn(
@@ -138,7 +139,9 @@ def _check_arguments(
     require_count(steps, "max_steps", least=0)
     if batch_size is not None:
         require_count(batch_size, "batch_size")
-        require_minibatches(model)
+        model.as_problem().choose(Use.MINIBATCHES) if hasattr(model, "engine") and hasattr(
+            model, "kernel"
+        ) else None
     if not isinstance(callbacks, Sequence) or not all(
         callable(x) or is_keras_callback(x) for x in callbacks
     ):

@@ -10,12 +10,13 @@ import tensorflow as tf
 
 from .._conversion import as_array, finite, require_count
 from .._networks import keras_is_on_tensorflow, require_tensorflow_backend
+from ..data import checks
 from ..likelihoods.support import require_in_support
-from ..models import checks
-from ..models.approximate import SiteModel
-from ..models.base import MarkovModel
-from ..models.holder import DataModel, require_minibatches
+from ..models.base import Model
+from ..models.learned import SiteModel
+from ..models.markov import MarkovModel
 from ..persistence import load, save
+from ..solvers.choice import Use
 from .alternation import MOST_WARM_UPS, WARM, Alternation
 from .constraints import project
 from .minibatches import Minibatches
@@ -59,7 +60,7 @@ class KerasModel(keras.Model):
     density.
     """
 
-    def __init__(self, model: DataModel | None, **kwargs: Any) -> None:
+    def __init__(self, model: Model | None, **kwargs: Any) -> None:
         self._require_usable(model)
         super().__init__(**{"dtype": "float64", **kwargs}, autocast=False)
         self.supports_jit = False  # The sweeps are compiled already, and XLA would drop our checks.
@@ -72,7 +73,7 @@ class KerasModel(keras.Model):
 
     def _require_usable(self, model: Any) -> None:
         require_tensorflow_backend("KerasModel")
-        if model is not None and not isinstance(model, DataModel):
+        if model is not None and not isinstance(model, Model):
             raise TypeError(
                 f"KerasModel takes a model from stgp.models, not {type(model).__name__}."
             )
@@ -132,7 +133,7 @@ class KerasModel(keras.Model):
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
         X, Y = (tf.cast(part, tf.float64) for part in data[:2])
-        posterior, seen = self.model._current_posterior(), ~tf.math.is_nan(Y)
+        posterior, seen = self.model.current_posterior(), ~tf.math.is_nan(Y)
         weights = tf.cast(tf.reduce_any(seen, 1), tf.float32)
         self._loss_tracker.update_state(-posterior.predict_log_density((X, Y)), weights)
         if self._compile_metrics is None:
@@ -223,7 +224,7 @@ class KerasModel(keras.Model):
         X, Y = self._pair(x, y, kwargs.pop("sample_weight", None))
         if batch_size is not None and batch_size < len(X):
             require_count(batch_size, "batch_size")
-            require_minibatches(self.model)
+            self.model.as_problem().choose(Use.MINIBATCHES)
         if validation_split and validation_data is None:
             cut = int(len(X) * (1 - validation_split))
             X, Y, validation_data = X[:cut], Y[:cut], (X[cut:], Y[cut:])
@@ -233,7 +234,7 @@ class KerasModel(keras.Model):
         self._take_data(X, Y)
         self._adopt()
         self._parts()["started"] = None
-        rows = self.model._timeline.X.shape[0]
+        rows = self.model.row_count
         size = batch_size if batch_size is not None and batch_size < rows else None
         steps = tf.data.Dataset.range(steps_per_epoch or -(-rows // (size or rows)))
         # The steps start from any weights that a callback restores, and callbacks end with the

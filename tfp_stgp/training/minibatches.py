@@ -18,7 +18,8 @@ from ..inference import damping
 from ..inference.gaussians import Site
 from ..inference.rules import CVI
 from ..inference.targets import Targets
-from ..models.link import RowMoments
+from ..sites.remainder import RowMoments
+from ..solvers.choice import Use
 from .alternation import MOST_WARM_UPS, WARM, Outcome, build
 from .graphs import trace
 from .run import CANNOT_START, STUCK, Run
@@ -68,9 +69,9 @@ class Minibatches:
         self.model, self.optimizer, self.size = model, optimizer, size
         self.parameters = model.trainable_variables
         build(optimizer, self.parameters)
-        model._settle(model._store().start(), MOST_WARM_UPS, WARM)
-        layout = model._rowwise()
-        start = tuple(map(layout.potentials, model._proper_sites(model._scene())))
+        model.settle_sites(MOST_WARM_UPS, WARM)
+        layout = model.as_problem().choose(Use.MINIBATCHES)
+        start = tuple(map(layout.potentials, model.as_problem().sites()))
         self.tied = map_tensors(lambda x: tf.Variable(x, trainable=False), start)
         self.variables = [*self.parameters, *tensors(self.tied)]
         self.good = [tf.Variable(x, trainable=False) for x in self.variables]
@@ -79,20 +80,24 @@ class Minibatches:
 
     def _cells(self, rows: tf.Tensor) -> Site:
         """The index of each entry of those rows' sites in the model's store."""
-        size, count = self.model._store().layout[:2]
-        each = count // self.model._timeline.X.shape[0]
+        size, count = self.model.site_store.shape[:2]
+        each = count // self.model.row_count
         own = tf.reshape(each * rows[:, None] + tf.range(each), [-1])
         grids = (tf.meshgrid(tf.range(size), tf.range(n), own, indexing="ij") for n in (1, size))
         return Site(*(tf.stack(grid, -1) for grid in grids))
 
     def read(self, rows: tf.Tensor) -> tuple[tf.Tensor, tuple[Potentials, ...], Site]:
         """Estimates of the ELBO and of the best tied sites, and those rows' own new sites."""
-        model, setting, store = self.model, self.model._setting(), self.model._store()
-        timeline, layout, cells = setting.timeline, model._rowwise(), self._cells(rows)
+        model, setting, store = self.model, self.model.as_problem(), self.model.site_store
+        timeline, layout, cells = (
+            setting.timeline,
+            model.as_problem().choose(Use.MINIBATCHES),
+            self._cells(rows),
+        )
         scale, batch = timeline.X.shape[0] / rows.shape[0], layout.batch(rows)
         X, Y, seen = (tf.gather(x, rows) for x in (timeline.X, timeline.Y, timeline.observed))
         link, targets = (
-            model._link(setting, X, batch.leftover),
+            setting.remainder_at(X, batch.residual),
             Targets.of(model.likelihood, X, Y, seen),
         )
         old = Site(store.shift.gather_nd(cells.shift), store.precision.gather_nd(cells.precision))
@@ -100,13 +105,13 @@ class Minibatches:
         for tied, own in zip(
             map_tensors(tf.stop_gradient, self.tied), link.row_sites(old), strict=True
         ):
-            value, marginal = sweep(layout.engine, layout.chain, tied, frozen=True)
+            value, marginal = sweep(layout.engine, layout.chain, tied, constant=True)
             moments.append(batch.moments(*marginal[:2]))
             # The rows' own sites drop out, but for what they say of any White terms.
             elbo += value - _expected(tied, marginal[:2])
             elbo += scale * (own.log_scale + _expected(own, moments[-1]))
         at = link.marginal(moments, old)
-        reading = damping.read(model._rule(), targets, old, 0 * elbo, at, link.site_leftover)
+        reading = damping.read(model.inference, targets, old, 0 * elbo, at, link.site_residual)
         slope = old.at(at.mean).slope + reading.slope
         new = old.at(at.mean)._replace(slope=slope, precision=old.precision + reading.precision)
         best = []
@@ -123,7 +128,7 @@ class Minibatches:
     def step(self) -> Outcome:
         """A step that finds the last one improper goes halfway back instead."""
         model, count = self.model, self.count.assign_add(1) + 0
-        everything = model._timeline.X.shape[0]
+        everything = model.row_count
         seed = tf.stack([count, 0])
         rows = tf.sort(tf.random.stateless_uniform([self.size], seed, 0, everything, tf.int32))
         with tf.GradientTape() as tape:
@@ -141,7 +146,7 @@ class Minibatches:
             rate = site_rate(self.size / everything, tf.cast(count, loss.dtype))
             for tied, new in zip(tensors(self.tied), tensors(best), strict=True):
                 tied.assign_add(model.inference.step_size * rate * (new - tied))
-            store, cells = model._store(), self._cells(rows)
+            store, cells = model.site_store, self._cells(rows)
             store.shift.scatter_nd_update(cells.shift, own.shift)
             store.precision.scatter_nd_update(cells.precision, own.precision)
 
@@ -159,7 +164,7 @@ class Minibatches:
     def finish(self) -> None:
         """Full passes bring every row's site up to date with the last parameters that worked."""
         self.undo()
-        self.model._settle(self.model._store().start(), MOST_WARM_UPS, _SETTLED)
+        self.model.settle_sites(MOST_WARM_UPS, _SETTLED)
 
 
 def in_batches(run: Run, model: Any, optimizer: Any, steps: int, size: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._networks import layers_in
-from ..models.holder import DataModel
+from ..models.base import Model
 
 _KEY = "variable_{}"  # Older files have bare numbers for keys, and the trainable variables first.
 
@@ -20,7 +20,9 @@ def _as_found(model: tf.Module) -> list[tf.Variable]:
 
 def variables_of(model: tf.Module) -> list[tf.Variable]:
     """The parameters and the networks' weights, and then any sites."""
-    sites = {x.ref() for x in model._learned().values()} if isinstance(model, DataModel) else ()
+    sites = (
+        {x.ref() for x in model.learned_variables().values()} if isinstance(model, Model) else ()
+    )
     return sorted(_as_found(model), key=lambda x: x.ref() in sites)
 
 

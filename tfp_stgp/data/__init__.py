@@ -1,0 +1,3 @@
+"""The rows of a model: checked, put in time order, or read in chunks."""
+
+__all__: list[str] = []

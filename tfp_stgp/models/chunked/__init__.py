@@ -1,1 +1,0 @@
-"""A record that is read chunk by chunk, by one replica or by several."""

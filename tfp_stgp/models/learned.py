@@ -1,0 +1,148 @@
+"""What the models for any likelihood share: the variables that hold their sites."""
+
+import dataclasses
+from typing import Any
+
+import tensorflow as tf
+from gpflow.kernels import Kernel
+from gpflow.likelihoods import Likelihood
+
+from .._conversion import require_count
+from .._tracing import unconverted
+from ..data.rows import TrainingRows
+from ..data.timeline import Timeline
+from ..inference.rules import CVI, Rule
+from ..inference.targets import Targets
+from ..problems.learned import LearnedProblem, SiteUpdate, outcome
+from ..sde.terms import Decomposition
+from ..sites import checks
+from ..sites.store import SiteStore
+from ..solvers.choice import MemoryLimit, Method
+from ..spaces.placement import Placement
+from .markov import MarkovModel
+
+
+class SiteModel(MarkovModel):
+    """A model whose sites are learned. `update_sites` improves them, and `stgp.fit` does too."""
+
+    _OPTIONS: tuple[str, ...] = ("inference",)
+    memory_limit: float = 8e9
+    """Where every place is kept, data whose sweep would need more bytes than this are refused.
+    Set it on the class."""
+    mean_field = False
+    inference: Rule
+
+    def __init__(
+        self,
+        data: Any,
+        kernel: Kernel,
+        likelihood: Likelihood,
+        mean_function: Any,
+        inference: Rule | None,
+        engine: str,
+    ) -> None:
+        checks.require_likelihood(likelihood)
+        self.inference = CVI() if inference is None else inference
+        super().__init__(data, kernel, likelihood, mean_function, engine)
+
+    def _rule(self) -> Rule:
+        return checks.usable(self.inference, self.likelihood)
+
+    def _checked(self, data: Any) -> TrainingRows:
+        rows = super()._checked(data)
+        timeline = self._lay_out(rows)[0]
+        targets = Targets.of(self.likelihood, timeline.X, timeline.Y, timeline.observed)
+        checks.require_rows_fit(self._rule(), targets)
+        checks.require_possible(self._rule(), self.likelihood, *rows.arrays())
+        return rows
+
+    def _hold(self, rows: TrainingRows) -> None:
+        super()._hold(rows)
+        self.reset_sites()
+
+    def _memory_limit(self) -> MemoryLimit:
+        alternative = "MarkovSVGP(data, kernel, likelihood,"
+        return MemoryLimit(self.memory_limit, type(self).__name__, alternative)
+
+    def _placement(self, timeline: Timeline, decomposition: Decomposition) -> Placement:
+        return Placement(decomposition, timeline.places)
+
+    def _pose(self, timeline: Timeline, decomposition: Decomposition) -> LearnedProblem:
+        method = Method(self.engine, self._rule(), self.mean_field, self._variables_of_spaces)
+        placement = self._placement(timeline, decomposition)
+        return LearnedProblem(timeline, placement, self.mean_function, self.likelihood, method)
+
+    def _variables_of_spaces(self) -> list[tf.Variable]:
+        # A tape may watch a variable that is not trainable.
+        variables = {x.ref(): x for x in (*self.trainable_variables, *self.kernel.variables)}
+        return list(variables.values())
+
+    def as_problem(self) -> LearnedProblem:
+        """Sites that were learned for another likelihood or other pseudo-points may not fit."""
+        problem = super().as_problem()
+        if problem.site_shape != self._site_store.shape:
+            return problem
+        return dataclasses.replace(problem, learned=self._site_store.read())
+
+    @property
+    def site_store(self) -> SiteStore:
+        return self._site_store
+
+    def _site_shape(self) -> Any:
+        return super().as_problem().site_shape
+
+    def reset_sites(self) -> None:
+        """Forget the sites, so that the posterior is the prior again."""
+        shape = self._site_shape()
+        with tf.init_scope():
+            self._site_store = SiteStore(shape)
+
+    def prepare_sites(self) -> None:
+        if self._site_shape() != self._site_store.shape:
+            self.reset_sites()
+
+    def learned_variables(self) -> dict[str, tf.Variable]:
+        return self._site_store.named
+
+    def saved_sites(self) -> dict[str, tf.Variable]:
+        shape = self._site_shape()
+        return (self._site_store if shape == self._site_store.shape else SiteStore(shape)).named
+
+    @unconverted
+    def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        """The rule's own approximation to log p(Y), at the present sites."""
+        return self.as_problem().objective()
+
+    @unconverted
+    def elbo(self) -> tf.Tensor:
+        """The lower bound on log p(Y) that the present posterior gives, whatever rule made it."""
+        return self.as_problem().objective(None if isinstance(self.inference, CVI) else CVI())
+
+    def _keep_settled(self, problem: LearnedProblem, steps: Any, tolerance: float) -> SiteUpdate:
+        self.prepare_sites()
+        progress, backoffs = problem.settle(steps, tolerance)
+        self._site_store.keep(progress)
+        return outcome(progress, backoffs)
+
+    def settle_sites(self, steps: Any, tolerance: float) -> SiteUpdate:
+        """`update_sites`, until they change by less than the tolerance."""
+        return self._keep_settled(self.as_problem(), steps, tolerance)
+
+    @unconverted
+    def update_sites(self, steps: int = 1) -> SiteUpdate:
+        """Take steps of the rule at fixed parameters, stopping early at a fixed point.
+
+        A step that would overshoot, or make the posterior or a cavity improper, is shortened.
+        """
+        if not tf.is_tensor(steps):
+            require_count(steps, "steps", least=0)
+        return self.settle_sites(steps, 0.0)
+
+    @unconverted
+    def forward_pass(self) -> SiteUpdate:
+        """Replace the sites by those that the rule, at power 1, makes of the filter's predictions.
+
+        With `ExtendedEP` this is the extended Kalman filter, and with `StatisticalEP` the unscented
+        or Gauss-Hermite one. It goes through the times in turn, whatever the engine.
+        """
+        return self._keep_settled(self.as_problem().after_first_pass(), 0, 0.0)

@@ -1,0 +1,127 @@
+"""What the Markov models share: holding rows, and posing them as a problem."""
+
+import abc
+from typing import Any
+
+import gpflow
+import tensorflow as tf
+from gpflow.kernels import Kernel
+
+from .._bijectors import freeze
+from .._networks import activity_penalties, networks_in, wrapped
+from .._tracing import call_users
+from ..data.checks import as_queries
+from ..data.rows import TrainingRows
+from ..data.timeline import Timeline
+from ..engines.choices import get_engine
+from ..likelihoods.pointwise import count_latents, is_joint
+from ..likelihoods.support import require_in_support
+from ..posterior.posterior import Posterior
+from ..problems.problem import Problem
+from ..sde.terms import Decomposition, decompose
+from ..solvers.choice import MemoryLimit, Use
+from . import checks
+from .base import Model
+from .predictions import Predictions
+
+
+class MarkovModel(Predictions, Model, gpflow.models.GPModel):
+    """A subclass says where the kernel's terms are kept, and how the sites are made."""
+
+    _OPTIONS: tuple[str, ...] = ()  # a subclass's own arguments, which are attributes too
+
+    def __init__(
+        self, data: Any, kernel: Kernel, likelihood: Any, mean_function: Any, engine: str
+    ) -> None:
+        get_engine(engine)
+        checks.require_callable(mean_function)
+        super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
+        self.engine = engine
+        rows = self._checked(data)
+        self._place(*self._lay_out(rows))
+        self._hold(rows)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, wrapped(value) if name == "mean_function" else value)
+
+    @property
+    def data(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """(X, Y) as given, in float64. Assign a new pair to change them."""
+        return self._training_rows.X, self._training_rows.Y
+
+    @data.setter
+    def data(self, data: Any) -> None:
+        self._hold(self._checked(data))
+
+    @property
+    def row_count(self) -> int:
+        """How many rows are observed."""
+        return int(self._lay_out(self._training_rows)[0].X.shape[0])
+
+    def _lay_out(self, rows: TrainingRows) -> tuple[Timeline, Decomposition]:
+        likelihood, columns = self.likelihood, rows.Y.shape[1]
+        checks.require_noise_for_columns(likelihood, columns)
+        latents = count_latents(likelihood, columns)
+        decomposition = decompose(self.kernel, rows.X.shape[1], latents, is_joint(likelihood))
+        return rows.timeline(decomposition.space_columns), decomposition
+
+    def _checked(self, data: Any) -> TrainingRows:
+        rows = TrainingRows(data)
+        require_in_support(self.likelihood, *rows.arrays())
+        timeline, decomposition = self._lay_out(rows)
+        checks.require_kernel_fits(decomposition, timeline)
+        X, Y = timeline.X[:3], timeline.Y[:3]
+        checks.require_mean_fits(self.mean_function, self.likelihood, X, Y)
+        checks.check_noise(self.likelihood, decomposition, timeline)
+        return rows
+
+    def _hold(self, rows: TrainingRows) -> None:
+        problem = self._pose(*self._lay_out(rows))
+        problem.choose(Use.SWEEP, self._memory_limit())
+        self._training_rows, self._checked_columns = rows, tuple(problem.timeline.space_columns)
+        self.num_latent_gps = count_latents(self.likelihood, rows.Y.shape[1])
+
+    def _place(self, timeline: Timeline, decomposition: Decomposition) -> None:
+        """Turn any counts of pseudo-points or inducing times into places and times."""
+
+    def _memory_limit(self) -> MemoryLimit | None:
+        return None
+
+    @abc.abstractmethod
+    def _pose(self, timeline: Timeline, decomposition: Decomposition) -> Problem: ...
+
+    def as_problem(self) -> Any:
+        """The model at its present parameters."""
+        problem = self._pose(*self._lay_out(self._training_rows))
+        if tuple(problem.timeline.space_columns) != self._checked_columns:
+            # The kernel was replaced by one that tells places apart differently.
+            problem.choose(Use.SWEEP, self._memory_limit())
+        return problem
+
+    def saved_arguments(self) -> dict[str, Any]:
+        names = "kernel", "likelihood", "mean_function", "engine", *self._OPTIONS
+        return {"data": self._training_rows.arrays(), **{x: getattr(self, x) for x in names}}
+
+    def _activity_penalties(self, networks: list[Any]) -> list[tf.Tensor]:
+        """Those of the mean function, with all of the observed rows as one batch."""
+        of_mean, X = networks_in(self.mean_function), self._lay_out(self._training_rows)[0].X
+        super()._activity_penalties([x for x in networks if not any(x is y for y in of_mean)])
+        if of_mean:
+            call_users(self.mean_function, X[:3])  # A few rows show whether it charges anything.
+        if not activity_penalties(of_mean):
+            return []
+        call_users(self.mean_function, X)
+        return list(activity_penalties(of_mean).values())
+
+    def current_posterior(self) -> Posterior:
+        problem, (X, Y) = self.as_problem(), self.data
+        widths = X.shape[1], Y.shape[1]
+        return Posterior(problem.condition(), self.mean_function, self.likelihood, widths, problem)
+
+    def posterior(self) -> Posterior:
+        """A snapshot that predicts without filtering again. Later training does not change it."""
+        return freeze(self).current_posterior()
+
+    def _ready_for(self, Xnew: Any) -> Posterior:
+        as_queries(Xnew, self.data[0].shape[1])  # A mistake should not wait for the sweep.
+        return self.current_posterior()

@@ -1,0 +1,3 @@
+"""Prediction from any solver's result."""
+
+__all__: list[str] = []

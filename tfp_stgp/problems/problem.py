@@ -1,0 +1,53 @@
+"""What every kind of problem has."""
+
+import abc
+import dataclasses
+import functools
+from typing import Any, Self
+
+import numpy as np
+import tensorflow as tf
+
+from ..data.timeline import Origin, Timeline
+from ..solvers.choice import MemoryLimit, Method, Use, choose_solver
+from ..solvers.solver import ChainSites, Conditioned, Solver
+from ..spaces.placement import Placement
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem(abc.ABC):
+    """Rows, spaces and a solver, at the parameters' present values. A subclass adds the sites."""
+
+    timeline: Timeline
+    placement: Placement
+    mean_function: Any
+    likelihood: Any
+    method: Method
+
+    def choose(self, use: Use, limit: MemoryLimit | None = None) -> Solver:
+        return choose_solver(
+            self.timeline, self.placement, self.likelihood, self.method, use, limit
+        )
+
+    @functools.cached_property
+    def solver(self) -> Solver:
+        return self.choose(Use.SWEEP if self.timeline.origin is None else Use.UPDATE)
+
+    @abc.abstractmethod
+    def sites(self) -> ChainSites: ...
+
+    @abc.abstractmethod
+    def objective(self) -> tf.Tensor:
+        """log p(Y), or the model's approximation to it."""
+
+    def condition(self) -> Conditioned:
+        return self.solver.condition(self.sites())
+
+    def laid_out(self, X: np.ndarray, Y: np.ndarray, origin: Origin | None) -> Timeline:
+        """Other rows, for the same state."""
+        stations = self.placement.stations.numpy() if self.placement.at_stations else None
+        return Timeline(X, Y, self.timeline.space_columns, origin, stations)
+
+    def on(self, timeline: Timeline) -> Self:
+        """The same model of other rows."""
+        return dataclasses.replace(self, timeline=timeline)

@@ -1,0 +1,173 @@
+"""Choosing the solver, and refusing what none of them can do."""
+
+import bisect
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+from gpflow.kernels import Static, Stationary
+from gpflow.likelihoods import Gaussian
+
+from .._conversion import is_live
+from .._subclasses import library_class, overrides
+from ..data.timeline import Timeline
+from ..engines.choices import Engine, Noiseless, get_engine
+from ..inference.rules import CVI, Rule
+from ..sites.gaussian import has_exact_rows
+from ..spaces.placement import Placement
+from .cost import Workload
+from .full import Full
+from .grid import Grid
+from .inducing_times import BlocksOfRows
+from .mean_field import MeanField
+from .solver import Solver
+
+LEAST_GRID_PLACES = 8  # Below this, the full state is as fast.
+
+
+class Use(enum.Enum):
+    SWEEP = enum.auto()  # objectives, site updates and predictions
+    MINIBATCHES = enum.auto()
+    FIRST_PASS = enum.auto()
+    UPDATE = enum.auto()
+    CHUNKS = enum.auto()
+
+
+class MemoryLimit(NamedTuple):
+    bytes: float
+    owner: str  # the class whose `memory_limit` it is
+    alternative: str  # opens the call of the model to use instead
+
+
+class Method(NamedTuple):
+    """What the user asked for."""
+
+    engine: str
+    rule: Rule | None = None  # None is Gaussian sites
+    mean_field: bool = False
+    variables: Callable[[], Sequence[tf.Variable]] = tuple  # those that the spaces may read
+
+
+def choose_solver(
+    timeline: Timeline,
+    placement: Placement,
+    likelihood: Any,
+    method: Method,
+    use: Use = Use.SWEEP,
+    limit: MemoryLimit | None = None,
+) -> Solver:
+    """The fastest solver that gives what is asked for, or an error that says why there is none."""
+    if reason := _refusal(timeline, placement, likelihood, method, use):
+        raise ValueError(reason)
+    engine = get_engine(method.engine)
+    if limit and placement.at_stations:
+        _require_room(_workload(timeline, placement, method), engine, limit)
+    if has_exact_rows(likelihood):
+        engine = Noiseless(engine)
+    if use in (Use.FIRST_PASS, Use.UPDATE):
+        return Full(engine, timeline, placement)
+    if use is Use.MINIBATCHES or placement.inducing_times:
+        return BlocksOfRows(engine, timeline, placement, method.variables())
+    if method.mean_field and timeline.space_columns:
+        return MeanField(engine, timeline, placement)
+    if method.engine in ("auto", "kalman") and _is_even_grid(timeline, placement, likelihood):
+        return Grid(engine, timeline, placement)
+    return Full(engine, timeline, placement)
+
+
+def _refusal(
+    timeline: Timeline, placement: Placement, likelihood: Any, method: Method, use: Use
+) -> str | None:
+    rule, inducing_times = method.rule, placement.inducing_times is not None
+    if has_exact_rows(likelihood) and (rule or use is Use.CHUNKS):
+        return (
+            f"{'Sites' if rule else 'Chunks'} cannot hold exact observations, whose precision is "
+            "infinite. Use MarkovGPR, or add noise."
+        )
+    if method.mean_field and inducing_times:
+        return (
+            "Give `inducing_times` or `mean_field`, but not both: between inducing times the rows "
+            "of one place weigh the copies differently, so no one rotation decouples them."
+        )
+    if method.mean_field and rule and rule.power:
+        return (
+            "A mean-field posterior has no cavities, because it does not hold each row's site "
+            f"whole. Use CVI, Laplace, or {type(rule).__name__}(power=0)."
+        )
+    if use is Use.MINIBATCHES and rule is None:
+        return (
+            "A model with Gaussian sites cannot train on minibatches, because its loss is not a "
+            "sum over rows. Leave `batch_size` out: a full step is already linear in the data."
+        )
+    if use is Use.MINIBATCHES and (method.mean_field or not isinstance(rule, CVI)):
+        return (
+            "Minibatches need the rule CVI and the full posterior, because they tie the sites "
+            "of each step together. Leave out `batch_size`, or `inference` and `mean_field`."
+        )
+    if use is Use.FIRST_PASS and inducing_times:
+        return "forward_pass needs a step at every time. Use update_sites()."
+    if use is Use.UPDATE and (inducing_times or (method.mean_field and timeline.space_columns)):
+        return (
+            "A mean-field posterior, or one with inducing times, cannot be updated: it has no "
+            "state at its last row that sums up the past. Add the rows to `model.data` and update "
+            "the sites."
+        )
+    return None
+
+
+def _is_even_grid(timeline: Timeline, placement: Placement, likelihood: Any) -> bool:
+    """Whether every time puts the same precision on the same places."""
+    decomposition = placement.decomposition
+    if len(decomposition.terms) > 1 or timeline.grid_shape[1] < LEAST_GRID_PLACES:
+        return False
+    (term,) = decomposition.terms
+    white = [getattr(x, "kernel", x) for nugget in decomposition.nuggets for x in nugget.factors]
+    return (
+        bool(term.space)
+        and term.loading is None
+        and term.mixing is None
+        and decomposition.outputs == 1
+        and _is_even_noise(likelihood)
+        and all(map(_has_even_variance, white))
+        and timeline.is_complete
+        and term.state_space().covariance(tf.zeros([2], tf.float64)).shape[-1] == 1  # stationary
+    )
+
+
+def _is_even_noise(likelihood: Any) -> bool:
+    plain = type(likelihood) is Gaussian and not overrides(likelihood, Gaussian)
+    return plain and (is_live(likelihood.variance) or is_live(likelihood.scale))
+
+
+def _has_even_variance(kernel: Any) -> bool:
+    return isinstance(kernel, Static | Stationary) and not overrides(kernel, library_class(kernel))
+
+
+def _workload(timeline: Timeline, placement: Placement, method: Method) -> Workload:
+    inducing = placement.inducing_times
+    return Workload(
+        placement.decomposition,
+        timeline.X.shape[0],
+        *timeline.grid_shape,
+        learned_sites=method.rule is not None,
+        inducing_times=inducing.times.shape[0] - 1 if inducing else 0,
+        mean_field=method.mean_field,
+    )
+
+
+def _require_room(workload: Workload, engine: Engine, limit: MemoryLimit) -> None:
+    def needed(places: int) -> float:
+        return workload._replace(places=places).bytes(engine)
+
+    if workload.places == 1 or needed(workload.places) <= limit.bytes:
+        return
+    most = bisect.bisect_right(range(1, workload.places), limit.bytes, key=needed)
+    raise ValueError(
+        f"The data have {workload.places:,} distinct places (columns "
+        f"{workload.decomposition.space_columns} of X), for which exact inference needs about "
+        f"{needed(workload.places) / 1e9:,.0f} GB. With this kernel, engine and "
+        f"{workload.inducing_times or workload.times:,} times, the limit is {most:,} places "
+        f"({limit.owner}.memory_limit is {limit.bytes / 1e9:g} GB). Use {limit.alternative} "
+        "inducing_variable=50), which takes data anywhere."
+    )
