@@ -20,6 +20,7 @@ from ..engines.sites import Potentials
 from ..linalg.factor import semidefinite_cholesky
 from ..sde.combinations import DirectSum
 from ..sde.terms import decompose
+from ..solvers.copies import sweep_copies
 
 _JITTER = 1e-10
 
@@ -219,7 +220,7 @@ class MarkovFactor(NamedTuple):
         def swapped(tree: Any) -> Any:
             return map_tensors(lambda x: tf.experimental.numpy.swapaxes(x, 0, 1), tree)
 
-        value, at_keys = engines.sweep_copies(
+        value, at_keys = sweep_copies(
             self.engine, self.chain, swapped(self._potentials(sites)), constant
         )
         return value / sites.shift.shape[0], swapped(FactorMoments(*at_keys[:2]))

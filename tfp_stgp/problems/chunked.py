@@ -40,9 +40,9 @@ class ChunkedProblem:
         """`whitened` is for predictions. A grid is taken as complete until a block is not."""
         checksum = zlib.crc32(b"".join(np.asarray(x).tobytes() for x in self.variables))
         if isinstance(self.example.choose(Use.CHUNKS), Grid) and self.reader.may_be_grid:
-            source = _GridBlocks(self)
+            grid = _GridBlocks(self)
             try:
-                return Passes(source, source.example, self.replicas, checksum)
+                return Passes(grid, grid.example, self.replicas, checksum)
             except NotAGrid:
                 self.reader.may_be_grid = False
         source = _Blocks(self, whitened)

@@ -83,8 +83,8 @@ class Chains(NamedTuple):
         return self._replace(times=times, gaps=gaps, sites=sites)
 
     def smooth(self, ends: Sequence[Moments] | None = None) -> list[Smoothed]:
-        pairs = zip(self.from_origin().each(), ends or [None] * len(self.sites), strict=True)
-        return [engines.smooth(*one, end=end) for one, end in pairs]
+        each = enumerate(self.from_origin().each())
+        return [engines.smooth(*one, end=ends[index] if ends else None) for index, one in each]
 
 
 def side_by_side(parts: Sequence[Tree]) -> Tree:

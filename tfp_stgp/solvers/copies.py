@@ -178,7 +178,9 @@ def _window(prior: Prior, messages: Any, at: pointwise.Position, weights: tf.Ten
 
 
 @traced("record", "times", "weights")
-def _marginals(prior: Prior, record: Record, times: tf.Tensor, weights: tf.Tensor) -> Any:
+def _marginals(prior: Prior, record: Any, times: tf.Tensor, weights: tf.Tensor) -> Any:
+    """For a record whose messages are `Stored`."""
+
     def visit(_: Any, window: Any) -> Any:
         at, weights = window
         messages = map_tensors(lambda x: tf.gather(x, at.steps), record.messages.messages)

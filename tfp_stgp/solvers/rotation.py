@@ -87,12 +87,14 @@ class RotatedChains(Chains):
     def lanes(self) -> int:
         return int(self.sites[0].shift.shape[1])
 
+    def _of_copies(self) -> Chains:
+        return self._replace(sites=tuple(sites.of_copies() for sites in self.sites))
+
     def log_z(self) -> tf.Tensor:
         return total(_log_normaliser(*one) for one in self.each()) + self.log_scale
 
     def element(self) -> Element:
-        each = self.each()
-        return side_by_side([element_of_copies(*on, sites.of_copies()) for *on, sites in each])
+        return side_by_side([element_of_copies(*one) for one in self._of_copies().each()])
 
     def share_of_log_z(self, ends: Sequence[Moments]) -> tf.Tensor:
         pairs = zip(self.each(), ends, strict=True)
@@ -103,9 +105,8 @@ class RotatedChains(Chains):
         return origin._replace(states=tuple(map(unrotated, origin.states, rotations)))
 
     def smooth(self, ends: Sequence[Moments] | None = None) -> list[Any]:
-        apart = self._replace(sites=tuple(sites.of_copies() for sites in self.sites)).from_origin()
         result = []
-        for index, one in enumerate(apart.each()):
+        for index, one in enumerate(self._of_copies().from_origin().each()):
             smoothed = smooth_copies(*one, ends[index] if ends else None)
             block = CopiesOfBlock(smoothed, self.sites[index].rotation)
             result.append(Copies(self.engine, (block,)))

@@ -10,10 +10,11 @@ from .._conversion import require_count
 from ..data.timeline import distinct_places
 from ..inference.rules import Rule
 from ..likelihoods.pointwise import count_latents, is_gaussian
-from ..models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP, checks
+from ..models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP
 from ..reading.options import listed
 from ..reading.table import Table
 from ..sde.terms import decompose
+from ..sites.checks import require_likelihood
 from ..solvers.cost import Workload
 from ..spaces.pseudo_points import k_means
 from . import budget, defaults
@@ -109,7 +110,7 @@ def fit_table(
 def _check_arguments(
     likelihood: Any, exposure: Any, kernel: Any, period: Any, pseudo_points: Any, max_steps: Any
 ) -> None:
-    checks.require_likelihood(likelihood)
+    require_likelihood(likelihood)
     if count_latents(likelihood, 1) != 1:
         raise ValueError("A table's likelihood must have one latent value. Use MarkovVGP for more.")
     if exposure is not None and getattr(likelihood, "exposure_column", None) != -1:
