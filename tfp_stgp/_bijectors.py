@@ -21,7 +21,7 @@ def freeze(module: Module) -> Module:
 
 def forget_transforms(graph: tf.Graph) -> None:
     """Drop the cached tensors of one graph, which would keep it alive for good."""
-    storage = tfp.bijectors.Identity()._cache.storage
+    storage = tfp.bijectors.Identity()._cache.storage  # noqa: SLF001
     for key in list(storage):
         if any(_belongs(x, graph) for x in tf.nest.flatten(key())):
             key.cancel()

@@ -12,7 +12,7 @@ def _note_fork() -> None:
     global _forked_from_tensorflow
     module = sys.modules.get("tensorflow.python.eager.context")
     context = module.context_safe() if module else None
-    _forked_from_tensorflow = bool(context and context._initialized)
+    _forked_from_tensorflow = bool(context and context._initialized)  # noqa: SLF001
 
 
 def watch_forks() -> None:

@@ -20,7 +20,7 @@ _CLOSED_FORMS = ("variational_expectations", "predict_mean_and_var", "predict_lo
 
 def cell_log_prob(likelihood: Likelihood) -> Callable[..., tf.Tensor]:
     """The density of each cell of Y, which GPflow's public `log_prob` sums over a row."""
-    return likelihood._scalar_log_prob  # noqa: SLF001, RUF100
+    return likelihood._scalar_log_prob  # noqa: SLF001
 
 
 def _inputs(likelihood: Likelihood) -> list[tf.TensorSpec]:

@@ -16,7 +16,7 @@ from ..inference.targets import Targets
 from ..problems.learned import LearnedProblem, SiteUpdate, outcome
 from ..sde.terms import Decomposition
 from ..sites import checks
-from ..sites.store import SiteStore
+from ..sites.store import SiteShape, SiteStore
 from ..solvers.choice import MemoryLimit, Method
 from ..spaces.placement import Placement
 from .markov import MarkovModel
@@ -43,6 +43,7 @@ class SiteModel(MarkovModel):
     ) -> None:
         checks.require_likelihood(likelihood)
         self.inference = CVI() if inference is None else inference
+        self._site_store = SiteStore(SiteShape(1, 0, ()))  # until the rows are laid out
         super().__init__(data, kernel, likelihood, mean_function, engine)
 
     def _rule(self) -> Rule:
@@ -88,7 +89,7 @@ class SiteModel(MarkovModel):
     def site_store(self) -> SiteStore:
         return self._site_store
 
-    def _site_shape(self) -> Any:
+    def _site_shape(self) -> SiteShape:
         return super().as_problem().site_shape
 
     def reset_sites(self) -> None:

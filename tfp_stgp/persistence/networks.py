@@ -147,7 +147,7 @@ def build(entry: Json, arrays: Mapping[str, np.ndarray], custom: Mapping[str, An
     saved = zip(layer.variables, entry["weights"], entry["trainable"], strict=True)
     for variable, key, trainable in saved:
         variable.assign(arrays[key])
-        variable.trainable = variable.value._trainable = bool(trainable)
+        variable.trainable = variable.value._trainable = bool(trainable)  # noqa: SLF001
     if "policies" in entry:
         for model, policy in zip(_models(layer), entry["policies"], strict=True):
             model.dtype_policy = keras.DTypePolicy(policy)
@@ -155,7 +155,7 @@ def build(entry: Json, arrays: Mapping[str, np.ndarray], custom: Mapping[str, An
 
 
 def _models(layer: Any) -> list[Any]:
-    return [x for x in layer._flatten_layers() if isinstance(x, keras.Model)]
+    return [x for x in layer._flatten_layers() if isinstance(x, keras.Model)]  # noqa: SLF001
 
 
 def _held(value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
@@ -189,7 +189,7 @@ def _require_no_namesake(activation: Any) -> None:
 
 def describe(layer: Any) -> tuple[dict[str, Json], list[Any]]:
     """A network's entry without its weights, and the user's classes and functions that it names."""
-    parts = layer._flatten_layers()
+    parts = layer._flatten_layers()  # noqa: SLF001
     if any(isinstance(x, keras.layers.Lambda) for x in parts):
         raise ValueError("it has a Lambda layer. Make that a Layer subclass")
     config = _uncompiled(keras.saving.serialize_keras_object(layer))

@@ -102,7 +102,7 @@ def name_by_range(fitted: Kernel) -> None:
     long, short = terms = fitted.kernels[:2]
     first, second = (getattr(x, "kernels", [x])[0].lengthscales for x in terms)
     if first < second:
-        long._name, short._name = short.name, long.name  # tf.Module has no setter.
+        long._name, short._name = short.name, long.name  # tf.Module has no setter.  # noqa: SLF001
 
 
 def likelihood(name: str, exposure: bool) -> gpflow.likelihoods.Likelihood:
