@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import gpflow
@@ -30,21 +30,34 @@ def require_tensorflow_backend(what: str) -> None:
         )
 
 
-def layers_in(module: tf.Module) -> Iterator[Any]:
-    """The Keras 3 layers that a module or its submodules hold."""
+def layers_in(module: tf.Module, nested: bool = True) -> list[Any]:
+    """The Keras 3 layers that a module or its submodules hold.
+
+    Those in a dict or a nested list come last, because weight files rest on the order of the rest.
+    """
+    if "keras" not in sys.modules:
+        return []
+    direct: list[Any] = []
+    deeper: list[Any] = []
     for part in (module, *module.submodules):
+        ignored = part._TF_MODULE_IGNORED_PROPERTIES  # noqa: SLF001
         for name, value in vars(part).items():
-            if name not in tf.Module._TF_MODULE_IGNORED_PROPERTIES:
-                members = value if isinstance(value, list | tuple) else [value]
-                for layer in filter(is_layer, members):
-                    require_tensorflow_backend("A Keras network")
-                    yield layer
+            if name in ignored:
+                continue
+            for member in value if isinstance(value, list | tuple) else [value]:
+                if is_layer(member):
+                    direct.append(member)
+                elif nested and isinstance(member, list | tuple | Mapping):
+                    deeper += filter(is_layer, tf.nest.flatten(member))
+    if direct or deeper:
+        require_tensorflow_backend("A Keras network")
+    return direct + deeper
 
 
 def variable_of(weight: Any) -> tf.Variable:
     """The variable behind a Keras 3 weight, with its constraint where optimisers look for one."""
     if weight.constraint is not None:
-        weight.value._constraint = weight.constraint
+        weight.value._constraint = weight.constraint  # noqa: SLF001
     return weight.value
 
 
@@ -60,13 +73,14 @@ def _tf_keras_layers_in(module: tf.Module) -> list[Any]:
 def weight_penalties(module: tf.Module) -> list[tf.Tensor]:
     """What the regularisers of a module's networks charge for the weights, each counted once."""
     weights = {id(x): x for layer in layers_in(module) for x in layer.weights}.values()
-    found = [
+    penalties = [
         call_users(x.regularizer, x)
         for x in weights
         if x.regularizer is not None and is_trainable(x)
     ]
-    found += [loss() for layer in _tf_keras_layers_in(module) for loss in layer._callable_losses]
-    return [x for x in found if x is not None]
+    for layer in _tf_keras_layers_in(module):
+        penalties += [loss() for loss in layer._callable_losses]  # noqa: SLF001
+    return [x for x in penalties if x is not None]
 
 
 def networks_in(module: Any) -> list[Any]:
@@ -91,35 +105,35 @@ class Network(gpflow.functions.MeanFunction):
         if is_layer(network):
             require_tensorflow_backend("A Keras network")
         self.network = network
-        self._frozen = False
+        self.is_frozen = False
         self._adopt()
 
     def _adopt(self) -> None:
-        own = self.network.variables if is_layer(self.network) else []
-        self.weights = list(map(variable_of, own))
+        variables = self.network.variables if is_layer(self.network) else []
+        self.weights = list(map(variable_of, variables))
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         X, network = tf.convert_to_tensor(X), self.network
         rows = tf.cast(tf.reshape(X, [-1, X.shape[-1]]), network.dtype)
-        if self._frozen:
+        if self.is_frozen:
             values = {
                 id(x): value for x, value in zip(network.variables, self.weights, strict=True)
             }
             groups = network.trainable_variables, network.non_trainable_variables
-            found = network.stateless_call(*([values[id(x)] for x in g] for g in groups), rows)[0]
+            outputs = network.stateless_call(*([values[id(x)] for x in g] for g in groups), rows)[0]
         else:
-            found = network(rows)
+            outputs = network(rows)
             if not self.weights:
                 self._adopt()  # The first call has built it.
-        found = tf.reshape(found, tf.concat([tf.shape(X)[:-1], [found.shape[-1]]], 0))
-        return tf.cast(tf.ensure_shape(found, [*X.shape[:-1], None]), X.dtype)
+        outputs = tf.reshape(outputs, tf.concat([tf.shape(X)[:-1], [outputs.shape[-1]]], 0))
+        return tf.cast(tf.ensure_shape(outputs, [*X.shape[:-1], None]), X.dtype)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Network":
         if not any(id(x) in memo for x in self.weights):
             return Network(copy.deepcopy(self.network, memo))
         # GPflow's `freeze` has constants ready for the weights, so the layers can be shared.
         frozen = Network(self.network)
-        frozen.weights, frozen._frozen = [memo.get(id(x), x) for x in self.weights], True
+        frozen.weights, frozen.is_frozen = [memo.get(id(x), x) for x in self.weights], True
         return frozen
 
 
