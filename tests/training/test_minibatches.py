@@ -17,8 +17,9 @@ from support import (
 )
 
 import tfp_stgp as stgp
-from tfp_stgp.models import MarkovSVGP
-from tfp_stgp.training.minibatches import Minibatches, decaying_adam
+from tfp_stgp.models import MarkovSVGP, MarkovVGP
+from tfp_stgp.training.minibatches import MinibatchStepper
+from tfp_stgp.training.optimizers import decaying_adam
 
 
 @pytest.mark.thorough(after=1)
@@ -33,7 +34,7 @@ def test_batches_average_to_the_whole(columns, white, times):
     model = MarkovSVGP((X, Y), kernel, Poisson(), 3, inducing_times=times, mean_function=mean)
     variables = model.trainable_variables
     expected = value_and_gradient(frozen_loss(model), variables)
-    batches = Minibatches(converge(model), keras.optimizers.SGD(), 20)
+    batches = MinibatchStepper(converge(model), keras.optimizers.SGD(), 20)
     thirds = [tf.range(start, 60, 3) for start in range(3)]
     found = value_and_gradient(lambda: -sum(batches.read(x)[0] for x in thirds) / 3, variables)
     for actual, wanted in zip(found, expected, strict=True):
@@ -70,3 +71,11 @@ def test_what_cannot_take_minibatches():
     model = MarkovSVGP(series(), Matern32(), Gaussian(), inference=stgp.inference.PowerEP())
     with pytest.raises(ValueError, match="need the rule CVI"):
         stgp.fit(model, batch_size=5, progress=False)
+
+
+def test_a_model_without_pseudo_points_takes_minibatches():
+    X = series(200)[0]
+    model, twin = (MarkovVGP((X, counts(X)), Matern12(), Poisson()) for _ in range(2))
+    best = stgp.fit(twin, progress=False).loss[-1]
+    history = stgp.fit(model, batch_size=100, max_steps=400, progress=False)
+    assert history.loss[0] > best and -model.elbo() < best + 0.5

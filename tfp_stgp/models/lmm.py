@@ -65,6 +65,11 @@ def _per_row(value: Any, name: str, seen: np.ndarray) -> np.ndarray:
     return array[seen]
 
 
+def _zero_mean(X: tf.Tensor) -> tf.Tensor:
+    # GPflow's `Zero` makes a variable as it is built, which a graph cannot do.
+    return tf.zeros_like(X[..., :1])
+
+
 class InfiniteLMM(Model):
     """f(t, r) = Σ_j h_j(r) x_j(t), with Gaussian processes for the bases h and the series x.
 
@@ -189,10 +194,6 @@ class InfiniteLMM(Model):
     def approximation(self) -> str:
         return self._approximation
 
-    @property
-    def _takes_minibatches(self) -> bool:
-        return APPROXIMATIONS[self.approximation].coupling != "exact"
-
     def _check(self) -> None:
         count = len(self.time_kernels) * self._rows.shape[TIME]
         if APPROXIMATIONS[self.approximation].inner == TIME:
@@ -286,7 +287,7 @@ class InfiniteLMM(Model):
 
     def current_posterior(self) -> Posterior:
         widths = self.data[0].shape[1], 1
-        return Posterior(self._condition(), gpflow.functions.Zero(), self.likelihood, widths)
+        return Posterior(self._condition(), _zero_mean, self.likelihood, widths)
 
     @unconverted
     def predict_f(

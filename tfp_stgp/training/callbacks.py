@@ -12,8 +12,8 @@ import numpy as np
 from .._networks import keras_is_on_tensorflow
 from ..models.base import Model
 from ..persistence import save
-from .alternation import build
 from .keras_model import KerasModel
+from .optimizers import build
 
 
 class Checkpoint(keras.callbacks.Callback):
@@ -38,7 +38,7 @@ class Checkpoint(keras.callbacks.Callback):
             self._save()
 
 
-class _Subject(KerasModel):
+class _CallbackModel(KerasModel):
     """What callbacks see as their model. Keras never runs it, so any model and backend will do."""
 
     def _require_usable(self, model: Any) -> None:
@@ -57,7 +57,7 @@ class KerasCallbacks:
         self.callbacks, self.logs, self.first_epoch = callbacks, dict[str, float](), 0
         # A .keras file names its model's class, and must name one that can be loaded.
         ours = isinstance(model, Model) and keras_is_on_tensorflow()
-        self.adapter = KerasModel(model) if ours else _Subject(model)
+        self.adapter = KerasModel(model) if ours else _CallbackModel(model)
         self.adapter.stop_training = False
         self.adapter.optimizer = optimizer
         if optimizer is not None and not hasattr(optimizer, "built"):
@@ -74,7 +74,7 @@ class KerasCallbacks:
     def begin(self) -> int:
         """How many steps were taken before, if a backup is restored."""
         self._tell("on_train_begin", {})
-        self.first_epoch = self.adapter._initial_epoch or 0
+        self.first_epoch = self.adapter._initial_epoch or 0  # noqa: SLF001
         return self.first_epoch
 
     def open(self, step: int) -> None:

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .rprop import Rprop
-
 _PROBE = 1e-3  # short beside a weight, and long beside its rounding in float32
 
 
@@ -27,15 +25,18 @@ def project(variables: Iterable[tf.Variable]) -> None:
             variable.assign(_allowed(variable, variable.constraint))
 
 
-def lower_bounds(variables: Sequence[tf.Variable]) -> np.ndarray | None:
-    """For every entry in turn, or None if bounds cannot express some constraint."""
-    if not all(x.constraint is None or _is_non_negative(x.constraint) for x in variables):
-        return None
+def are_bounds(variables: Iterable[tf.Variable]) -> bool:
+    """Whether lower bounds can express every constraint."""
+    return all(x.constraint is None or _is_non_negative(x.constraint) for x in variables)
+
+
+def lower_bounds(variables: Sequence[tf.Variable]) -> np.ndarray:
+    """For every entry in turn, where the constraints `are_bounds`."""
     bounds = [-np.inf if x.constraint is None else 0.0 for x in variables]
     return np.repeat(bounds, [x.shape.num_elements() for x in variables])
 
 
-def _along_constraint(gradient: tf.Tensor, variable: tf.Variable) -> tf.Tensor:
+def along_constraint(gradient: tf.Tensor, variable: tf.Variable) -> tf.Tensor:
     """The part of the gradient that the constraint lets the variable follow."""
     if variable.constraint is None:
         return gradient
@@ -44,12 +45,3 @@ def _along_constraint(gradient: tf.Tensor, variable: tf.Variable) -> tf.Tensor:
     allowed = _allowed(trial, variable.constraint)
     followed = gradient + tf.math.divide_no_nan(trial - allowed, rate)
     return tf.where((allowed == variable) & (allowed != trial), tf.zeros_like(gradient), followed)
-
-
-class ConstrainedRprop(Rprop):
-    """A gradient that pushed against a constraint would keep its sign, and the step would grow."""
-
-    def apply_gradients(self, pairs: Iterable[tuple[tf.Tensor, tf.Variable]]) -> None:
-        pairs = [(_along_constraint(gradient, x), x) for gradient, x in pairs]
-        super().apply_gradients(pairs)
-        project(x for _, x in pairs)

@@ -1,5 +1,6 @@
 """`stgp.fit`."""
 
+import contextlib
 import time
 import warnings
 from collections.abc import Sequence
@@ -16,17 +17,15 @@ from .._networks import (
     weight_penalties,
 )
 from ..data.checks import as_data
-from ..models import ChunkedGPR, InfiniteLMM
 from ..models.base import Model
-from ..models.learned import SiteModel
-from ..solvers.choice import Use
-from .alternating import advice, alternate
-from .constraints import ConstrainedRprop, project
-from .descent import minimise
-from .history import History
-from .minibatches import in_batches
-from .mixing import climb
-from .run import STUCK, UNSETTLED, Run, is_keras_callback
+from . import lbfgs
+from .choice import choose_stepper, learns_sites, require_batch_size, suits_lbfgs
+from .constraints import project
+from .history import STUCK, UNSETTLED, History
+from .objective import NumericalFailure, Objective
+from .run import Run, is_keras_callback
+from .site_schedule import advice
+from .stepper import Stepper, Stuck
 
 _DEFAULT_STEPS = 1000
 
@@ -51,8 +50,8 @@ def fit(
         with a Keras constraint other than `NonNeg`.
     :param max_steps: 1,000 by default. The fit stops sooner when it converges, except with a Keras
         optimiser on a model without sites.
-    :param batch_size: rows to a step, for `MarkovSVGP` and `InfiniteLMM`. The default optimiser is
-        then Adam, and the fit takes all of its steps.
+    :param batch_size: rows to a step, for `MarkovVGP`, `MarkovSVGP` and `InfiniteLMM`. The default
+        optimiser is then Adam, and the fit takes all of its steps.
     :param callbacks: Keras callbacks, GPflow monitors, or functions `callback(step, loss)` that may
         return True to stop the fit.
     :param progress: whether to draw a progress bar on standard error.
@@ -63,16 +62,18 @@ def fit(
     _check_arguments(model, optimizer, quasi_newton, steps, batch_size, callbacks)
     _warn_of_lost_penalties(model)
     held_out = None if validation_data is None else as_data(validation_data)
-    has_sites = isinstance(model, SiteModel | InfiniteLMM)
+    if isinstance(model, Model):
+        model.prepare_sites()
+    has_sites = learns_sites(model)
     if not model.trainable_variables and not has_sites:
         return History([float(model.training_loss())], True, "nothing is trainable")
 
     began, total = time.perf_counter(), max_steps if quasi_newton or has_sites else steps
     with tqdm(total=total, desc="fit", unit="step", disable=not progress) as bar:
         optimizer = None if quasi_newton else optimizer
-        with Run(model, optimizer, steps, callbacks, held_out, bar) as run:
-            project(model.trainable_variables)
-            _take_steps(run, model, optimizer, batch_size, progress)
+        run = Run(model, optimizer, steps, callbacks, held_out, bar)
+        with run, _showing_passes(model, progress):
+            _train(run, model, optimizer, batch_size)
     history = run.history
     history.message = history.message or "reached max_steps"
     history.seconds = time.perf_counter() - began
@@ -93,20 +94,43 @@ def fit(
     return history
 
 
-def _take_steps(
-    run: Run, model: Any, optimizer: Any, batch_size: int | None, progress: bool
-) -> None:
-    if isinstance(model, InfiniteLMM):
-        climb(run, model, optimizer, run.steps, batch_size)
-    elif isinstance(model, ChunkedGPR):
-        with model.showing_progress(progress):
-            minimise(run, model, optimizer, run.steps)
-    elif batch_size and batch_size < model.row_count:
-        in_batches(run, model, optimizer, run.steps, batch_size)
-    elif isinstance(model, SiteModel):
-        alternate(run, model, optimizer or ConstrainedRprop(model), run.steps)
-    else:
-        minimise(run, model, optimizer, run.steps)
+def _train(run: Run, model: Any, optimizer: Any, batch_size: int | None) -> None:
+    project(model.trainable_variables)
+    try:
+        if suits_lbfgs(model, optimizer):
+            lbfgs.minimise(run, Objective(model))
+        else:
+            _take_steps(run, choose_stepper(model, optimizer, batch_size, under_keras=False))
+    except NumericalFailure as failure:  # After the first evaluation, both back off instead.
+        raise ValueError(
+            f"The fit cannot start from the model's current parameters. {failure}"
+        ) from failure
+
+
+def _take_steps(run: Run, stepper: Stepper) -> None:
+    history = run.history
+    try:
+        run.begin(stepper.start())
+        while run.goes_on:
+            try:
+                run.accept(stepper.step())
+            except Stuck:
+                stepper.undo()
+                history.message = STUCK
+            if not history.message:
+                stepper.review(history)
+    except BaseException:
+        stepper.undo()
+        raise
+    history.backoffs = stepper.backoffs
+    stepper.finish()
+
+
+def _showing_passes(model: Any, shown: bool) -> contextlib.AbstractContextManager[None]:
+    """A model that reads chunks draws a bar for each pass over them."""
+    if getattr(model, "reads_in_python", False):
+        return model.showing_progress(shown)
+    return contextlib.nullcontext()
 
 
 def _warn_of_lost_penalties(model: Any) -> None:
@@ -138,10 +162,7 @@ def _check_arguments(
         require_tensorflow_backend("A Keras 3 optimiser")
     require_count(steps, "max_steps", least=0)
     if batch_size is not None:
-        require_count(batch_size, "batch_size")
-        model.as_problem().choose(Use.MINIBATCHES) if hasattr(model, "engine") and hasattr(
-            model, "kernel"
-        ) else None
+        require_batch_size(model, batch_size)
     if not isinstance(callbacks, Sequence) or not all(
         callable(x) or is_keras_callback(x) for x in callbacks
     ):

@@ -1,34 +1,58 @@
 """Graphs that last as long as a fit."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.framework import ops
 
 from .._bijectors import forget_transforms
-from ..models import ChunkedGPR
 
+_EAGER = contextvars.ContextVar("eager", default=False)
 _BRANCHES = "_cond_graph", "_body_graph", "_true_graph", "_false_graph"
 
 
 def _forget_gradients(graph: tf.Graph) -> None:
     for op in graph.get_operations():
         if op.type == "IdentityN" and "_gradient_op_type" in op.node_def.attr:
-            ops._gradient_registry._registry.pop(op.get_attr("_gradient_op_type").decode(), None)
+            registry = ops._gradient_registry._registry  # noqa: SLF001
+            registry.pop(op.get_attr("_gradient_op_type").decode(), None)
         for branch in filter(None, (getattr(op, name, None) for name in _BRANCHES)):
             _forget_gradients(branch)
 
 
-def trace(model: tf.Module, function: Callable[..., Any], *specs: Any) -> Any:
-    """A graph that is freed with the result, and so cannot be differentiated.
+@contextlib.contextmanager
+def eagerly(wanted: bool) -> Iterator[None]:
+    """If `wanted`, no `FitGraph` is traced in here."""
+    token = _EAGER.set(wanted)
+    try:
+        yield
+    finally:
+        _EAGER.reset(token)
+
+
+class FitGraph:
+    """A function of a model, traced after `eager_calls` calls. It cannot be differentiated.
 
     TensorFlow registers each custom gradient for good, and TFP caches each parameter's transform.
-    Either would keep megabytes alive for every fit.
+    Either would keep megabytes alive for every fit, whereas this graph is freed with its owner.
     """
-    if isinstance(model, ChunkedGPR):
-        return function  # It reads its data in Python, and its sweeps are compiled already.
-    traced = tf.function(function, autograph=False).get_concrete_function(*specs)
-    _forget_gradients(traced.graph)
-    forget_transforms(traced.graph)
-    return traced
+
+    def __init__(self, model: Any, function: Callable[..., Any], eager_calls: int = 0) -> None:
+        self._function, self._eager_calls_left = function, eager_calls
+        # Such a model's sweeps are compiled already.
+        self._stays_eager = getattr(model, "reads_in_python", False)
+        self._traced: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._traced is None:
+            if self._stays_eager or self._eager_calls_left > 0 or _EAGER.get():
+                self._eager_calls_left -= 1
+                return self._function(*arguments)
+            function = tf.function(self._function, autograph=False)
+            self._traced = function.get_concrete_function(*arguments)
+            _forget_gradients(self._traced.graph)
+            forget_transforms(self._traced.graph)
+        return self._traced(*arguments)

@@ -2,6 +2,11 @@
 
 from dataclasses import dataclass, field
 
+# Why a fit stopped.
+CONVERGED = "converged"
+STUCK = "every further step fails numerically"
+UNSETTLED = "the sites do not settle"
+
 
 @dataclass
 class History:

@@ -1,6 +1,9 @@
-"""A Markov model behind Keras 3's `compile`, `fit`, `evaluate` and `predict`."""
+"""A model behind Keras 3's `compile`, `fit`, `evaluate` and `predict`."""
 
+import dataclasses
+import math
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -8,19 +11,18 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, finite, require_count
+from .._conversion import as_array
 from .._networks import keras_is_on_tensorflow, require_tensorflow_backend
 from ..data import checks
 from ..likelihoods.support import require_in_support
 from ..models.base import Model
-from ..models.learned import SiteModel
-from ..models.markov import MarkovModel
 from ..persistence import load, save
-from ..solvers.choice import Use
-from .alternation import MOST_WARM_UPS, WARM, Alternation
+from .choice import choose_stepper, learns_sites, require_batch_size
 from .constraints import project
-from .minibatches import Minibatches
-from .weights import assign_all, read_weights, variables_of, write_weights
+from .graphs import eagerly
+from .objective import NumericalFailure
+from .stepper import Stepper
+from .weights import assign_all, parameters_of, read_weights, variables_of, write_weights
 
 _NO_STRATEGY = (
     "KerasModel cannot run under this tf.distribute strategy, because a sweep needs all of the "
@@ -52,6 +54,46 @@ def _fingerprint(model: Any) -> list[Any]:
     return [[x.ref() for x in group if tf.is_tensor(x)] for group in groups]
 
 
+class _KerasSteps:
+    """A stepper under Keras, whose users may change a parameter between any two steps."""
+
+    def __init__(self, model: Any, optimizer: Any, batch_size: int | None) -> None:
+        project(model.trainable_variables)
+        self.stepper: Stepper = choose_stepper(model, optimizer, batch_size, under_keras=True)
+        self.parameters = parameters_of(model)
+        self.left_at: list[bytes] | None = None
+
+    def _position(self) -> list[bytes]:
+        return [x.numpy().tobytes() for x in self.parameters]
+
+    def step(self) -> float:
+        """The loss before the update, as Keras has it, or with sites the one after."""
+        stepper = self.stepper
+        try:
+            before = stepper.loss if self._position() == self.left_at else stepper.start()
+            try:
+                after = stepper.step()
+            except BaseException:
+                stepper.undo()
+                raise
+        except NumericalFailure as failure:
+            message = "Every step fails numerically. The model holds the last one that worked."
+            raise tf.errors.InvalidArgumentError(None, None, f"{message} {failure}") from failure
+        self.left_at = self._position()
+        return after if stepper.learns_sites else before
+
+
+@dataclasses.dataclass
+class _Wrapped:
+    """The model, and what has been prepared for it."""
+
+    model: Any
+    fingerprint: list[Any] | None = None  # when Keras was last shown its variables
+    trainable: Collection[Any] = ()  # references to those that were trainable then
+    steps: _KerasSteps | None = None
+    batch_size: int | None = None  # while a `fit` has one
+
+
 class KerasModel(keras.Model):
     """Trains and evaluates `model`, whose variables it shares.
 
@@ -65,8 +107,8 @@ class KerasModel(keras.Model):
         super().__init__(**{"dtype": "float64", **kwargs}, autocast=False)
         self.supports_jit = False  # The sweeps are compiled already, and XLA would drop our checks.
         # Keras saves any attribute that it can walk, so these stay out of its sight.
-        parts: dict[str, Any] = {"model": model, "alternation": None, "started": None}
-        self._parts = lambda: parts
+        wrapped = _Wrapped(model)
+        self._wrapped = lambda: wrapped
         self.built = True
         if model is not None:
             self._adopt()
@@ -80,12 +122,20 @@ class KerasModel(keras.Model):
 
     @property
     def model(self) -> Any:
-        return self._parts()["model"]
+        return self._wrapped().model
+
+    @property
+    def _reads_in_python(self) -> bool:
+        return getattr(self.model, "reads_in_python", False)
 
     def _adopt(self) -> None:
         """Show Keras the model's variables as they are now, sites included."""
-        trainable = {x.ref() for x in self.model.trainable_variables}
-        self._parts().update(adopted=_fingerprint(self.model), trainable=trainable)
+        wrapped, trainable = self._wrapped(), {x.ref() for x in self.model.trainable_variables}
+        if wrapped.fingerprint != _fingerprint(self.model):
+            wrapped.steps = None
+        wrapped.fingerprint, wrapped.trainable = _fingerprint(self.model), trainable
+        if self._reads_in_python:
+            self.run_eagerly = True
         self.test_function = self.predict_function = None
         if not keras_is_on_tensorflow():
             return  # Another backend would copy them.
@@ -98,42 +148,39 @@ class KerasModel(keras.Model):
             )
 
     def _adopt_changes(self) -> None:
-        if self._parts()["adopted"] != _fingerprint(self.model):
+        if self._wrapped().fingerprint != _fingerprint(self.model):
             self._adopt()
 
     def compile(self, optimizer: Any = "adam", loss: Any = None, **kwargs: Any) -> None:
         if loss is not None:
             raise ValueError("The loss is the model's own objective, so leave `loss` out.")
+        if self._reads_in_python:
+            kwargs["run_eagerly"] = True
         super().compile(optimizer, **kwargs)
-        self._parts()["started"] = None
+        self._start_afresh()
 
     def call(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The mean and variance of y."""
         return tuple(self.model.predict_y(X))
 
+    def make_train_function(self, force: bool = False) -> None:
+        """It runs in Python, which can catch a failure and back off. Steppers compile their own."""
+        asked, self.run_eagerly = self.run_eagerly, True
+        try:
+            super().make_train_function(force)
+        finally:
+            self.run_eagerly = asked
+
     def train_step(self, _: Any) -> dict[str, tf.Tensor]:
-        if (alternation := self._parts()["alternation"]) is not None:
-            outcome = alternation.step()
-            loss = finite(
-                tf.where(~outcome.stuck, outcome.loss, np.nan),
-                "Every step fails numerically. The model holds the last one that worked",
-            )
-        else:
-            variables = self.model.trainable_variables
-            with tf.GradientTape() as tape:
-                loss = self.model.training_loss()
-            gradients = tape.gradient(loss, variables, unconnected_gradients="zero")
-            gradients = [
-                finite(tf.convert_to_tensor(x), "A gradient is not finite") for x in gradients
-            ]
-            with tf.control_dependencies([loss, *gradients]):
-                self.optimizer.apply_gradients(list(zip(gradients, variables, strict=True)))
+        with eagerly(self.run_eagerly):
+            loss = self._steps().step()
         self._loss_tracker.update_state(loss)
         return {"loss": self._loss_tracker.result()}
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
         X, Y = (tf.cast(part, tf.float64) for part in data[:2])
-        posterior, seen = self.model.current_posterior(), ~tf.math.is_nan(Y)
+        posterior = self.model.current_posterior()
+        seen = ~tf.math.is_nan(Y)
         weights = tf.cast(tf.reduce_any(seen, 1), tf.float32)
         self._loss_tracker.update_state(-posterior.predict_log_density((X, Y)), weights)
         if self._compile_metrics is None:
@@ -152,11 +199,13 @@ class KerasModel(keras.Model):
         if isinstance(x, tf.data.Dataset):
             if y is not None:
                 raise ValueError("A dataset holds both X and Y, so leave `y` out.")
-            x, y, found = keras.utils.unpack_x_y_sample_weight(_collected(x))
-            _refuse_weights(found)
+            x, y, weights = keras.utils.unpack_x_y_sample_weight(_collected(x))
+            _refuse_weights(weights)
         _refuse_weights(sample_weight)
         if (x is None) != (y is None):
             raise ValueError("Give both `x` and `y`, or neither for the model's own data.")
+        if x is None and self._reads_in_python:
+            raise ValueError("A ChunkedGPR never holds its rows whole, so give `x` and `y`.")
         X, Y = checks.as_data(self.model.data if x is None else (x, y))
         require_in_support(self.model.likelihood, X, Y)
         return X, Y
@@ -164,16 +213,12 @@ class KerasModel(keras.Model):
     def _require_trainable(self, method: str) -> None:
         self._assert_compile_called(method)
         model, strategy = self.model, self.distribute_strategy
-        if not isinstance(model, MarkovModel):
-            raise TypeError(
-                f"Train {type(model).__name__} with stgp.fit, which takes Keras callbacks."
-            )
-        if not model.trainable_variables and not isinstance(model, SiteModel):
+        if not model.trainable_variables and not learns_sites(model):
             raise ValueError("Nothing is trainable, so there is nothing to fit.")
         self._require_one_replica()
         in_scope = all(map(strategy.extended.variable_created_in_scope, model.variables))
         mirrored = isinstance(strategy, tf.distribute.MirroredStrategy)
-        if mirrored and (isinstance(model, SiteModel) or not in_scope):
+        if mirrored and (learns_sites(model) or not in_scope):
             raise ValueError(_NO_STRATEGY)
 
     def _require_one_replica(self) -> None:
@@ -183,28 +228,32 @@ class KerasModel(keras.Model):
     def _take_data(self, X: np.ndarray, Y: np.ndarray) -> bool:
         """Whether they are new. The same rows again keep their sites."""
         pairs = zip((X, Y), self.model.data, strict=True)
-        if new := not all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
-            self.model.data = X, Y
-        return new
+        if all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
+            return False
+        self.model.data = X, Y
+        return True
 
-    def _start(self, batch_size: int | None = None) -> None:
-        """Get ready to take steps from the model as it is now."""
-        model = self.model
-        stepper: Any = None
-        project(model.trainable_variables)
-        if batch_size is not None:
-            stepper = Minibatches(model, self.optimizer, batch_size)
-        elif isinstance(model, SiteModel):
-            stepper = Alternation(model, self.optimizer)
-            for _ in range(1 + MOST_WARM_UPS):
-                if not stepper.step(0.0).change > WARM:
-                    break
-        self._parts()["alternation"] = stepper
-        self.make_train_function(force=True)
+    def _steps(self) -> _KerasSteps:
+        """Made at the first step, so that they start from any weights that a callback restores."""
+        wrapped = self._wrapped()
+        if wrapped.steps is None:
+            wrapped.steps = _KerasSteps(self.model, self.optimizer, wrapped.batch_size)
+        return wrapped.steps
+
+    def _start_afresh(self) -> None:
+        self._wrapped().steps = None
 
     def _finish(self, _: Any) -> None:
-        if isinstance(stepper := self._parts()["alternation"], Minibatches):
-            stepper.finish()
+        if (steps := self._wrapped().steps) is not None:
+            steps.stepper.finish()
+
+    def _require_no_rows(self, *given: Any) -> None:
+        if any(x is not None for x in given):
+            raise ValueError(
+                "A ChunkedGPR trains on its `dataset`, which it never holds whole, so rows cannot "
+                "be given or split off. Call fit() without them, and assign `model.dataset` to "
+                "change them. `validation_data` works."
+            )
 
     def fit(
         self,
@@ -221,32 +270,45 @@ class KerasModel(keras.Model):
         """Keras's `fit`, on the model's own data. Any other `x` and `y` become its data."""
         self._require_trainable("fit")
         _refuse_weights(kwargs.pop("class_weight", None))
-        X, Y = self._pair(x, y, kwargs.pop("sample_weight", None))
-        if batch_size is not None and batch_size < len(X):
-            require_count(batch_size, "batch_size")
-            self.model.as_problem().choose(Use.MINIBATCHES)
-        if validation_split and validation_data is None:
-            cut = int(len(X) * (1 - validation_split))
-            X, Y, validation_data = X[:cut], Y[:cut], (X[cut:], Y[cut:])
+        _refuse_weights(kwargs.pop("sample_weight", None))
         if validation_data is not None:
-            given = keras.utils.unpack_x_y_sample_weight(validation_data)
-            validation_data = _whole(*self._pair(*given))
-        self._take_data(X, Y)
+            validation_data = self._pair(*keras.utils.unpack_x_y_sample_weight(validation_data))
+            validation_split = 0.0
+        if self._reads_in_python:
+            self._require_no_rows(x, y, validation_split or None)
+            if batch_size is not None:
+                require_batch_size(self.model, batch_size)
+        else:
+            X, Y = self._pair(x, y)
+            if batch_size is not None and batch_size >= len(X):
+                batch_size = None
+            if batch_size is not None:
+                require_batch_size(self.model, batch_size)
+            if validation_split:
+                cut = int(len(X) * (1 - validation_split))
+                X, Y, validation_data = X[:cut], Y[:cut], self._pair(X[cut:], Y[cut:])
+            self._take_data(X, Y)
         self._adopt()
-        self._parts()["started"] = None
-        rows = self.model.row_count
-        size = batch_size if batch_size is not None and batch_size < rows else None
-        steps = tf.data.Dataset.range(steps_per_epoch or -(-rows // (size or rows)))
-        # The steps start from any weights that a callback restores, and callbacks end with the
-        # settled sites.
-        finish = keras.callbacks.LambdaCallback(on_train_end=self._finish)
-        start = keras.callbacks.LambdaCallback(on_train_begin=lambda _: self._start(size))
+        batches = 1 if batch_size is None else math.ceil(self.model.row_count / batch_size)
         callbacks = kwargs.pop("callbacks", None)
         if isinstance(callbacks, keras.callbacks.CallbackList):
             callbacks.set_model(self)
             callbacks = callbacks.callbacks
-        kwargs.update(epochs=epochs, validation_data=validation_data, shuffle=False)
-        return super().fit(steps, callbacks=[finish, callbacks or [], start], **kwargs)
+        # First, so that the other callbacks end with the settled sites.
+        finish = keras.callbacks.LambdaCallback(on_train_end=self._finish)
+        self._start_afresh()
+        self._wrapped().batch_size = batch_size
+        try:
+            return super().fit(
+                tf.data.Dataset.range(steps_per_epoch or batches),
+                epochs=epochs,
+                validation_data=validation_data and _whole(*validation_data),
+                callbacks=[finish, callbacks or []],
+                **kwargs | {"shuffle": False},
+            )
+        finally:
+            self._start_afresh()
+            self._wrapped().batch_size = None
 
     def train_on_batch(
         self,
@@ -259,16 +321,15 @@ class KerasModel(keras.Model):
         """One step of `fit`. As there, any other `x` and `y` become the model's data."""
         self._require_trainable("train_on_batch")
         _refuse_weights(class_weight)
+        if self._reads_in_python:
+            self._require_no_rows(x, y)
         if self._take_data(*self._pair(x, y, sample_weight)):
             warnings.warn(
                 "The batch has replaced the model's data, so predictions now rest on it alone. "
-                "For minibatches of one record, use MarkovSVGP and fit(batch_size=...).",
+                "For minibatches of one record, use a model with sites and fit(batch_size=...).",
                 stacklevel=2,
             )
         self._adopt_changes()
-        if self._parts()["started"] != self._parts()["adopted"]:
-            self._start()
-            self._parts()["started"] = self._parts()["adopted"]
         return super().train_on_batch(np.zeros(1), return_dict=return_dict)
 
     def evaluate(self, x: Any = None, y: Any = None, batch_size: Any = None, **kwargs: Any) -> Any:
@@ -296,7 +357,9 @@ class KerasModel(keras.Model):
         self._adopt()
         if isinstance(x, tf.data.Dataset):
             x = keras.utils.unpack_x_y_sample_weight(_collected(x))[0]
-        X = checks.as_queries(as_array(x, "X"), self.model.data[0].shape[1])
+        X = as_array(x, "X")
+        if not self._reads_in_python:  # A graph would bury the error in a traceback.
+            X = checks.as_queries(X, self.model.data[0].shape[1])
         return super().predict(_whole(X), **kwargs)
 
     def predict_on_batch(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -312,7 +375,7 @@ class KerasModel(keras.Model):
     def set_weights(self, weights: Any) -> None:
         """What `get_weights` gave."""
         assign_all(variables_of(self.model), weights)
-        self._parts()["started"] = None
+        self._start_afresh()
 
     def get_config(self) -> dict[str, Any]:
         return {"model": None, "name": self.name}  # A .keras file holds the model as its assets.
@@ -325,13 +388,13 @@ class KerasModel(keras.Model):
 
     def load_own_variables(self, store: Any) -> None:
         if self.model is not None:
-            read_weights(self.model, store, self._parts()["trainable"])
-            self._parts()["started"] = None
+            read_weights(self.model, store, self._wrapped().trainable)
+            self._start_afresh()
 
     def load_assets(self, folder: str) -> None:
         if self.model is None:
             registered = keras.saving.get_custom_objects().values()
-            self._parts()["model"] = load(Path(folder) / "model", registered)
+            self._wrapped().model = load(Path(folder) / "model", registered)
             self._adopt()
 
 

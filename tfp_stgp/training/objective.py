@@ -1,21 +1,20 @@
-"""A model's training loss as a function of one flat vector."""
+"""A model's training loss and its gradient, or the reason that there are none."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from gpflow.optimizers import Scipy
 
-from .graphs import trace
+from .._subclasses import behaves_as, library_class, overrides
+from .._trees import tensors
+from .graphs import FitGraph
 
 # The sweeps are compiled anyway. Tracing the rest costs about as much as running it this often.
 _EAGER_EVALUATIONS = 40
+_LOSS_METHODS = {"training_loss", "_training_loss", "maximum_log_likelihood_objective"}
 
-
-class Point(NamedTuple):
-    position: np.ndarray
-    loss: float
-    gradient: np.ndarray
+Gradients = tuple[tf.Tensor, ...]
 
 
 class NumericalFailure(ArithmeticError):
@@ -27,46 +26,53 @@ def cause_of(error: tf.errors.OpError) -> str:
     return str(error.message.strip().splitlines()[-2:][0].strip())
 
 
-class Objective:
-    def __init__(self, model: Any) -> None:
-        self.model, self.variables = model, model.trainable_variables
+def gradients_of(
+    tape: tf.GradientTape, loss: tf.Tensor, variables: Sequence[tf.Variable]
+) -> Gradients:
+    """Dense, and zero where the loss does not depend on a variable."""
+    gradients = tape.gradient(loss, variables, unconnected_gradients="zero")
+    return tuple(map(tf.convert_to_tensor, gradients))
 
-        def value_and_gradient() -> tuple[tf.Tensor, tf.Tensor]:
+
+def all_finite(tree: Any) -> tf.Tensor:
+    return tf.reduce_all([tf.reduce_all(tf.math.is_finite(x)) for x in tensors(tree)])
+
+
+def require_standard_loss(model: Any, *methods: str) -> None:
+    """For a stepper that works the loss out itself. `methods` are any others that it bypasses."""
+    base = library_class(model)
+    replaced = overrides(model, base)
+    bypassed = replaced & _LOSS_METHODS.union(methods)
+    if not behaves_as(model, base, lambda x: x.training_loss(), [], free=replaced - bypassed):
+        raise TypeError(
+            f"{type(model).__name__} overrides `{min(bypassed)}`, which this fit would ignore: "
+            f"its steps move the sites towards the optimum of {base.__name__}'s own objective. "
+            "To add a term in the parameters, override `log_prior_density` instead. For any other "
+            "loss, write your own training loop."
+        )
+
+
+class Objective:
+    """`model.training_loss`, as a function of the trainable variables alone."""
+
+    def __init__(self, model: Any, trace_at_once: bool = False) -> None:
+        self.variables = variables = model.trainable_variables
+
+        def loss_and_gradients() -> tuple[tf.Tensor, Gradients]:
             with tf.GradientTape() as tape:
                 loss = model.training_loss()
-            gradients = tape.gradient(loss, self.variables, unconnected_gradients="zero")
-            return loss, _pack(gradients)
+            return loss, gradients_of(tape, loss, variables)
 
-        self._evaluate, self._evaluations = value_and_gradient, 0
+        eager_calls = 0 if trace_at_once else _EAGER_EVALUATIONS
+        self._evaluate = FitGraph(model, loss_and_gradients, eager_calls)
 
-    def _value_and_gradient(self) -> tuple[tf.Tensor, tf.Tensor]:
-        if self._evaluations == _EAGER_EVALUATIONS:
-            self._evaluate = trace(self.model, self._evaluate)
-        self._evaluations += 1
-        return self._evaluate()
-
-    @property
-    def position(self) -> np.ndarray:
-        return _pack(self.variables).numpy()
-
-    def unpack(self, vector: np.ndarray) -> list[tf.Tensor]:
-        return Scipy.unpack_tensors(self.variables, vector)
-
-    def move_to(self, position: np.ndarray) -> None:
-        Scipy.assign_tensors(self.variables, self.unpack(position))
-
-    def __call__(self, position: np.ndarray) -> Point:
-        """Move the model there and evaluate it, or raise `NumericalFailure`."""
-        self.move_to(position)
+    def __call__(self) -> tuple[float, Gradients]:
+        """Where the variables are now. It raises `NumericalFailure` unless all is finite."""
         try:
-            loss, gradient = self._value_and_gradient()
+            loss, gradients = self._evaluate()
         except tf.errors.InvalidArgumentError as error:
             raise NumericalFailure(cause_of(error)) from error
-        point = Point(position.copy(), float(loss), gradient.numpy())
-        if not all(np.isfinite(part).all() for part in point):
+        parts = float(loss), *(x.numpy() for x in (*gradients, *self.variables))
+        if not all(np.isfinite(part).all() for part in parts):
             raise NumericalFailure("The loss or its gradient is not finite.")
-        return point
-
-
-def _pack(parts: Any) -> tf.Tensor:
-    return Scipy.pack_tensors([tf.cast(tf.convert_to_tensor(part), tf.float64) for part in parts])
+        return float(loss), gradients

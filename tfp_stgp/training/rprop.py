@@ -7,11 +7,12 @@ it turns. So it needs no learning rate, and tolerates a gradient that lags behin
 from collections.abc import Iterable
 from typing import Any
 
-import gpflow
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.inducing_variables import InducingPoints
+
+from .constraints import along_constraint, project
 
 _FIRST_STEP, _GROWTH = 0.02, 1.3
 _LONGEST_TRANSFORMED, _LONGEST_PLACE = 0.4, 0.05
@@ -24,16 +25,41 @@ def _is_softplus(transform: Any) -> bool:
     )
 
 
-class _State:
-    def __init__(self, variable: tf.Variable, transform: Any, places: bool) -> None:
-        self.relative, self.unit, self.longest = _is_softplus(transform), np.ones(()), np.inf
-        if places:
-            spread = np.std(variable.numpy(), 0)
-            self.unit, self.longest = np.where(spread > 0, spread, 1.0), _LONGEST_PLACE
-        elif transform is not None and not isinstance(transform, tfp.bijectors.Identity):
-            self.longest = _LONGEST_TRANSFORMED
+class RpropVariable:
+    """The steps of one variable, in multiples of `unit` or, if `relative`, of the variable."""
+
+    def __init__(
+        self, variable: tf.Variable, longest: float, unit: Any = 1.0, relative: bool = False
+    ) -> None:
+        self.variable, self.longest, self.unit, self.relative = variable, longest, unit, relative
         self.step = tf.Variable(tf.zeros_like(variable) + _FIRST_STEP, trainable=False)
         self.sign = tf.Variable(tf.zeros_like(variable), trainable=False)
+
+    def descend(self, gradient: tf.Tensor) -> None:
+        variable = self.variable
+        # A gradient that pushed against a constraint would keep its sign, and the step would grow.
+        gradient = along_constraint(gradient, variable)
+        unit = tf.maximum(variable, 1) if self.relative else tf.constant(self.unit, variable.dtype)
+        sign = tf.where(tf.abs(gradient * unit) > _LEAST_SLOPE, tf.sign(gradient), 0)
+        kept, turned = sign * self.sign > 0, sign * self.sign < 0
+        step = tf.where(kept, self.step * _GROWTH, tf.where(turned, self.step / 2, self.step))
+        step = tf.clip_by_value(step, 1e-9, self.longest)
+        sign = tf.where(turned, tf.zeros_like(sign), sign)
+        variable.assign_sub(sign * step * unit)
+        project([variable])
+        self.step.assign(step)
+        self.sign.assign(sign)
+
+
+def _steps_for(variable: tf.Variable, transform: Any, holds_places: bool) -> RpropVariable:
+    # Softplus is linear above one, where steps have to be relative to cross many decades.
+    relative = _is_softplus(transform)
+    if holds_places:
+        spread = np.std(variable.numpy(), 0)
+        return RpropVariable(variable, _LONGEST_PLACE, np.where(spread > 0, spread, 1.0), relative)
+    if transform is None or isinstance(transform, tfp.bijectors.Identity):
+        return RpropVariable(variable, np.inf)
+    return RpropVariable(variable, _LONGEST_TRANSFORMED, relative=relative)
 
 
 class Rprop:
@@ -46,36 +72,11 @@ class Rprop:
             for part in model.submodules
             if isinstance(part, InducingPoints)
         }
-        self._states = {
-            x.ref(): _State(x, transforms.get(x.ref()), x.ref() in places)
+        self._steps = {
+            x.ref(): _steps_for(x, transforms.get(x.ref()), x.ref() in places)
             for x in model.trainable_variables
         }
 
-    @classmethod
-    def of(cls, variable: tf.Variable, longest: float) -> "Rprop":
-        """For one variable that is in no model."""
-        found, state = cls(gpflow.Module()), _State(variable, None, False)
-        found._states[variable.ref()], state.longest = state, longest
-        return found
-
     def apply_gradients(self, pairs: Iterable[tuple[tf.Tensor, tf.Variable]]) -> None:
         for gradient, variable in pairs:
-            state = self._states[variable.ref()]
-            # Softplus is linear above one, where steps have to be relative to cross many decades.
-            unit = (
-                tf.maximum(variable, 1)
-                if state.relative
-                else tf.constant(state.unit, variable.dtype)
-            )
-            sign = tf.where(tf.abs(gradient * unit) > _LEAST_SLOPE, tf.sign(gradient), 0)
-            turn = sign * state.sign
-            step = tf.where(
-                turn > 0, state.step * _GROWTH, tf.where(turn < 0, state.step / 2, state.step)
-            )
-            step, sign = (
-                tf.clip_by_value(step, 1e-9, state.longest),
-                tf.where(turn < 0, tf.zeros_like(sign), sign),
-            )
-            variable.assign_sub(sign * step * unit)
-            state.step.assign(step)
-            state.sign.assign(sign)
+            self._steps[variable.ref()].descend(gradient)

@@ -7,12 +7,8 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .graphs import trace
+from .graphs import FitGraph
 from .history import History
-
-CANNOT_START = "The fit cannot start from the model's current parameters."
-STUCK = "every further step fails numerically"
-UNSETTLED = "the sites do not settle"
 
 
 def is_keras_callback(callback: Any) -> bool:
@@ -37,11 +33,11 @@ class Run:
         if len(self.functions) < len(callbacks):
             from .callbacks import KerasCallbacks  # Keras 3 takes a second to import.
 
-            own = list(filter(is_keras_callback, callbacks))
-            self.keras = KerasCallbacks(own, model, optimizer, steps)
+            of_keras = list(filter(is_keras_callback, callbacks))
+            self.keras = KerasCallbacks(of_keras, model, optimizer, steps)
         if held_out is not None:
             rows = np.count_nonzero(~np.isnan(held_out[1]).all(1))
-            self.score = trace(
+            self.score = FitGraph(
                 model, lambda: -tf.reduce_sum(model.predict_log_density(held_out)) / rows
             )
 
@@ -56,6 +52,10 @@ class Run:
         if self.keras:
             self.keras.end(interrupted=error is not None)
 
+    @property
+    def goes_on(self) -> bool:
+        return self.history.steps < self.steps and not self.history.message
+
     def begin(self, loss: float) -> None:
         self.history.loss.append(loss)
         if self.score:
@@ -63,8 +63,8 @@ class Run:
         if self.keras:
             self.keras.open(0)
 
-    def accept(self, loss: float) -> bool:
-        """Record a step, and say whether a callback asks to stop."""
+    def accept(self, loss: float) -> None:
+        """Record a step, and whether a callback asks to stop."""
         history, logs = self.history, {"loss": loss}
         history.loss.append(loss)
         if self.score:
@@ -80,4 +80,3 @@ class Run:
             answers.append(self.keras.step(history.steps, logs, history.steps == self.steps))
         if any(answers):
             history.message = "a callback asked to stop"
-        return bool(history.message)

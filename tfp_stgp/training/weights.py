@@ -13,17 +13,27 @@ from ..models.base import Model
 _KEY = "variable_{}"  # Older files have bare numbers for keys, and the trainable variables first.
 
 
-def _as_found(model: tf.Module) -> list[tf.Variable]:
-    weights = (x.value for layer in layers_in(model) for x in layer.variables)
+def _prepared_variables(model: tf.Module, nested: bool = True) -> list[tf.Variable]:
+    if isinstance(model, Model):
+        model.prepare_sites()  # Keras holds on to the variables that it is given.
+    weights = (x.value for layer in layers_in(model, nested) for x in layer.variables)
     return list({x.ref(): x for x in (*model.variables, *weights)}.values())
+
+
+def _sites_of(model: tf.Module) -> Collection[Any]:
+    return {x.ref() for x in model.learned_variables().values()} if isinstance(model, Model) else ()
+
+
+def parameters_of(model: tf.Module) -> list[tf.Variable]:
+    """Frozen or not, with the networks' weights and without any sites."""
+    variables, sites = _prepared_variables(model), _sites_of(model)
+    return [x for x in variables if x.ref() not in sites]
 
 
 def variables_of(model: tf.Module) -> list[tf.Variable]:
     """The parameters and the networks' weights, and then any sites."""
-    sites = (
-        {x.ref() for x in model.learned_variables().values()} if isinstance(model, Model) else ()
-    )
-    return sorted(_as_found(model), key=lambda x: x.ref() in sites)
+    variables, sites = _prepared_variables(model), _sites_of(model)
+    return sorted(variables, key=lambda x: x.ref() in sites)
 
 
 def assign_all(variables: Sequence[tf.Variable], values: Sequence[Any], cure: str = "") -> None:
@@ -49,9 +59,17 @@ def read_weights(model: tf.Module, store: Any, trainable: Collection[Any]) -> No
     if "0" not in keys:
         assign_all(variables_of(model), [store[_KEY.format(i)] for i in range(len(keys))])
         return
-    variables = sorted(_as_found(model), key=lambda x: x.ref() not in trainable)
+    variables = sorted(
+        _prepared_variables(model, nested=False), key=lambda x: x.ref() not in trainable
+    )
     values = [store[str(i)] for i in range(len(keys))]
     assign_all(variables, values, ", with the same parameters frozen")
+    if len(variables) < len(_prepared_variables(model)):
+        warnings.warn(
+            "This weight file is in an older format, which left out layers that are held in a "
+            "dict or a nested list. Those keep the weights that they have now.",
+            stacklevel=2,
+        )
     if len({x.shape for x in values}) < len(values):
         warnings.warn(
             "This weight file is in an older format, which does not say which parameters were "

@@ -15,7 +15,7 @@ from support import assert_close, converge, counts, scattered, separable, series
 import tfp_stgp as stgp
 from tfp_stgp.inference import CVI, ExtendedEP, Laplace, PowerEP, StatisticalEP
 from tfp_stgp.models import MarkovSVGP, MarkovVGP
-from tfp_stgp.training.alternating import advice
+from tfp_stgp.training.site_schedule import advice
 
 RULES = [CVI(), PowerEP(), ExtendedEP(), StatisticalEP(), Laplace()]
 X = np.linspace(0, 10, 60)[:, None]

@@ -1,0 +1,65 @@
+"""The one place that says how a model is trained."""
+
+from typing import Any
+
+from .._conversion import require_count
+from ..mixing.bound import APPROXIMATIONS
+from ..models import InfiniteLMM
+from ..models.learned import SiteModel
+from ..models.markov import MarkovModel
+from ..solvers.choice import Use
+from .constraints import are_bounds
+from .descent import DescentStepper
+from .learned_sites import SiteStepper
+from .minibatches import MinibatchStepper
+from .mixing import MixingStepper
+from .site_schedule import ScheduledSiteStepper
+from .stepper import Stepper
+
+
+def learns_sites(model: Any) -> bool:
+    """Whether there is something to fit even when no parameter is trainable."""
+    return isinstance(model, SiteModel | InfiniteLMM)
+
+
+def require_batch_size(model: Any, batch_size: Any) -> None:
+    """Refuse a model that cannot train on batches of that size."""
+    require_count(batch_size, "batch_size")
+    if isinstance(model, SiteModel) and batch_size >= model.row_count:
+        return
+    if isinstance(model, MarkovModel):
+        model.as_problem().choose(Use.MINIBATCHES)
+        return
+    name = type(model).__name__
+    if isinstance(model, InfiniteLMM):
+        if APPROXIMATIONS[model.approximation].coupling != "exact":
+            return
+        name += f" with {model.approximation!r}"
+    raise ValueError(
+        f"{name} cannot train on minibatches, because its loss is not a sum over rows. Leave "
+        "`batch_size` out: a full step is already linear in the data."
+    )
+
+
+def suits_lbfgs(model: Any, optimizer: Any) -> bool:
+    return optimizer is None and not learns_sites(model) and are_bounds(model.trainable_variables)
+
+
+def choose_stepper(
+    model: Any, optimizer: Any, batch_size: int | None, under_keras: bool
+) -> Stepper:
+    """With no optimiser, each stepper has a default.
+
+    :param under_keras: Keras compiles every step, and never asks a stepper to `review` the fit.
+    """
+    if batch_size is not None and batch_size >= model.row_count:
+        batch_size = None
+    if isinstance(model, InfiniteLMM):
+        return MixingStepper(model, optimizer, batch_size)
+    if batch_size is not None:
+        return MinibatchStepper(model, optimizer, batch_size)
+    if isinstance(model, SiteModel) and under_keras:
+        return SiteStepper(model, optimizer)
+    if isinstance(model, SiteModel):
+        return ScheduledSiteStepper(model, optimizer)
+    return DescentStepper(model, optimizer, compiled=under_keras)

@@ -1,0 +1,118 @@
+"""One step of an optimiser and one of the sites, from a single sweep."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from .._trees import map_tensors, tensors
+from ..inference import damping
+from ..inference.damping import Progress, Reading
+from ..inference.gaussians import Site
+from ..models.learned import SiteModel
+from .graphs import FitGraph
+from .objective import gradients_of, require_standard_loss
+from .optimizers import build, descend
+from .rprop import Rprop
+from .stepper import Stepper, Stuck, assign, values_of
+
+# The gradient means little until the sites are within this many standard deviations of settling.
+WARM, MOST_WARM_UPS = 0.3, 20
+
+_NO_PROPER_SITES = (
+    "The loss or its gradient is not finite even under the prior. Check the mean function, and "
+    "lower the kernel's variance if the link is exponential."
+)
+
+
+def _as_variables(tree: Any) -> Any:
+    return map_tensors(lambda x: tf.Variable(x, trainable=False), tree)
+
+
+class SiteStepper(Stepper):
+    """The optimiser proposes parameters, and the evaluation moves the sites as it sweeps.
+
+    The gradient is the one that the loss has at a fixed point of the sites. There the smoother's
+    own derivative drops out.
+    """
+
+    def __init__(self, model: SiteModel, optimizer: Any) -> None:
+        require_standard_loss(model)
+        self.model, self.store = model, model.site_store
+        self.parameters, self.optimizer = model.trainable_variables, optimizer or Rprop(model)
+        super().__init__([*self.parameters, *self.store.variables])
+        build(self.optimizer, self.parameters)
+        self.moves_parameters, self.warm_ups_left = bool(self.parameters), MOST_WARM_UPS
+        self.change = float("inf")  # see `Progress`
+        # What the last sweep found, which the next step starts from.
+        self.progress: Progress = _as_variables(self._fresh_progress())
+        # Nesterov's: the sites go on by this share of the way between their last two plain steps.
+        self.momentum = tf.Variable(tf.zeros_like(self.progress.pace), trainable=False)
+        self._plain_sites = _as_variables(self.progress.reading.sites)
+        self._compiled_descent = FitGraph(model, self._descend)
+        self._compiled_update = FitGraph(model, self._update)
+
+    def _good_parameters(self) -> tuple[tf.Tensor, ...]:
+        return tuple(self.good[: len(self.parameters)])
+
+    def _fresh_progress(self) -> Progress:
+        return self.store.start(tuple(map(tf.zeros_like, self.parameters)))
+
+    def restart(self) -> float:
+        """Start again from the model as it is now, after something else has changed its sites."""
+        assign(tensors(self.progress), tensors(self._fresh_progress()))
+        self.good = values_of(self.variables)
+        return self._back_off_until_good()
+
+    def warm_up(self) -> None:
+        """Before the first step, update the sites alone until the gradient means something."""
+        while self.warm_ups_left and self.change > WARM:
+            self.warm_ups_left -= 1
+            self._back_off_until_good()
+        self.warm_ups_left = 0
+
+    def propose(self) -> None:
+        self.warm_up()
+        if self.moves_parameters:
+            self._compiled_descent()
+
+    def evaluate(self) -> float:
+        loss, change, shrunk, stuck = self._compiled_update(self._good_parameters())
+        self.backoffs += int(shrunk)
+        if stuck:
+            raise Stuck(_NO_PROPER_SITES)
+        self.change = float(change)
+        return float(loss)
+
+    def _descend(self) -> None:
+        _, gradients = self.progress.reading.extra
+        descend(self.optimizer, values_of(gradients), self.parameters)
+
+    def _update(self, origins: Sequence[tf.Tensor]) -> tuple[tf.Tensor, ...]:
+        """A damped step of the sites. Each time that it shrinks, so does the parameters' move."""
+        model, progress = self.model, map_tensors(tf.identity, self.progress)
+        moves = [x - origin for x, origin in zip(self.parameters, origins, strict=True)]
+        plain_sites = map_tensors(tf.identity, self._plain_sites)
+
+        def sweep(sites: Site, share: tf.Tensor) -> Reading:
+            for variable, origin, move in zip(self.parameters, origins, moves, strict=True):
+                variable.assign(origin + move * tf.cast(share, move.dtype))
+            push = tf.where(share == 1, self.momentum, 0)  # A retry goes without.
+            sites = map_tensors(lambda x, old: x + push * (x - old), sites, plain_sites)
+            with tf.GradientTape() as tape:
+                reading = model.as_problem().training_reading(sites)
+                loss = -(reading.objective + model.log_prior_density())
+            gradients = gradients_of(tape, loss, self.parameters)
+            return reading._replace(objective=-loss, extra=(*reading.extra, gradients))
+
+        progress = damping.advance(sweep, progress, model.inference.step_size)
+        self._keep_plain_sites(progress)
+        assign(tensors(self.progress), tensors(progress))
+        self.store.keep(progress)
+        return -progress.reading.objective, progress.change, progress.shrunk, progress.stuck
+
+    def _keep_plain_sites(self, progress: Progress) -> None:
+        """Where the sites would be, had the momentum not pushed them on."""
+        push = tf.where(progress.shrunk == 0, self.momentum, 0)
+        for old, pushed in zip(self._plain_sites, progress.reading.sites, strict=True):
+            old.assign((pushed + push * old) / (1 + push))

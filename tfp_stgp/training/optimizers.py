@@ -1,0 +1,39 @@
+"""Keras optimisers inside our own graphs, and the default schedule for minibatches."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gpflow
+import tensorflow as tf
+
+from .._networks import keras_is_on_tensorflow
+
+_LEARNING_RATE, _STEADY_STEPS = 0.1, 100
+
+
+def build(optimizer: Any, variables: Sequence[tf.Variable]) -> None:
+    """Have an optimiser make its variables now, and not while a graph is being traced."""
+    if variables and hasattr(optimizer, "build") and not getattr(optimizer, "built", False):
+        optimizer.build(list(variables))
+
+
+def descend(
+    optimizer: Any, gradients: Sequence[tf.Tensor], variables: Sequence[tf.Variable]
+) -> None:
+    """One step of the optimiser, if anything is trainable."""
+    if variables:
+        optimizer.apply_gradients(list(zip(gradients, variables, strict=True)))
+
+
+def decaying_adam() -> Any:
+    """It soon forgets the first, large gradients, which would slow it along a ridge."""
+    optimizers = tf.keras.optimizers
+    if not keras_is_on_tensorflow():
+        optimizers = gpflow.keras.tf_keras.optimizers
+    rate = optimizers.schedules.InverseTimeDecay(_LEARNING_RATE, _STEADY_STEPS, 1)
+    return optimizers.Adam(rate, beta_2=0.95)
+
+
+def site_rate(share: float, step: tf.Tensor) -> tf.Tensor:
+    """For batches of that share of the rows. A site remembers one pass at first, and then more."""
+    return share / (1 + step / _STEADY_STEPS)

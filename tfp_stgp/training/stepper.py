@@ -1,0 +1,87 @@
+"""What `stgp.fit` and `KerasModel` repeat, and the one way in which a step backs off."""
+
+import abc
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from .history import History
+from .objective import NumericalFailure, cause_of
+
+_MOST_HALVINGS = 24
+
+
+class Stuck(NumericalFailure):
+    """No shorter step works either."""
+
+
+def values_of(variables: Iterable[tf.Variable]) -> list[tf.Tensor]:
+    return [variable.value() for variable in variables]
+
+
+def assign(variables: Iterable[tf.Variable], values: Iterable[Any]) -> None:
+    for variable, value in zip(variables, values, strict=True):
+        variable.assign(value)
+
+
+class Stepper(abc.ABC):
+    """Moves some variables, and remembers the last point at which they worked.
+
+    A subclass says how to `propose` a point and how to `evaluate` it. A loop calls `start`, then
+    `step` as often as it likes, and then `finish`.
+    """
+
+    learns_sites = True
+
+    def __init__(self, variables: Sequence[tf.Variable]) -> None:
+        self.variables = list(variables)
+        self.good = values_of(variables)
+        self.loss = float("nan")  # at the good point
+        self.backoffs = 0
+
+    @abc.abstractmethod
+    def propose(self) -> None:
+        """Move the variables, by what the last evaluation found."""
+
+    @abc.abstractmethod
+    def evaluate(self) -> float:
+        """The loss where the variables are now. It raises `NumericalFailure` if there is none."""
+
+    def start(self) -> float:
+        """Take the present point as the good one, and return its loss."""
+        try:
+            loss = self.evaluate()
+        except tf.errors.InvalidArgumentError as error:
+            raise NumericalFailure(cause_of(error)) from error
+        self.good, self.loss = values_of(self.variables), loss
+        return loss
+
+    def step(self) -> float:
+        """The loss after one step. If it raises anything, `Stuck` included, call `undo`."""
+        self.propose()
+        return self._back_off_until_good()
+
+    def _back_off_until_good(self) -> float:
+        for _ in range(_MOST_HALVINGS):
+            try:
+                return self.start()
+            except Stuck:
+                raise
+            except NumericalFailure as failure:
+                cause = str(failure)
+            self.backoffs += 1
+            for variable, good in zip(self.variables, self.good, strict=True):
+                halfway = (variable + good) / 2
+                variable.assign(tf.where(tf.math.is_finite(halfway), halfway, good))
+        raise Stuck(cause)
+
+    def undo(self) -> None:
+        """Go back to the good point."""
+        assign(self.variables, self.good)
+
+    def review(self, history: History) -> None:  # noqa: B027
+        """After each step of `stgp.fit`. To end the fit, give the history a message."""
+
+    def finish(self) -> None:  # noqa: B027
+        """Leave the model ready to predict."""
