@@ -71,6 +71,12 @@ def has_accelerator() -> bool:
     return any(tf.config.get_visible_devices(kind) for kind in ("GPU", "TPU"))
 
 
+def _local_cpus() -> int:
+    """Each compiles apart. `list_logical_devices` would count those of other workers too."""
+    cpu, *_ = tf.config.list_physical_devices("CPU")
+    return len(tf.config.get_logical_device_configuration(cpu) or [cpu])
+
+
 def _warn_of_short_products(signature: Sequence[tf.TensorSpec]) -> None:
     single = any(spec.dtype == tf.float32 for spec in signature)
     if single and tf.config.experimental.tensor_float_32_execution_enabled():
@@ -107,7 +113,7 @@ class Executable:
         if has_accelerator():
             _warn_of_short_products(self._signature)
         elif all(spec.shape.is_fully_defined() for spec in self._signature):
-            for device in tf.config.list_logical_devices("CPU"):
-                with tf.device(device.name), single_kernel_loops():
+            for number in range(_local_cpus()):
+                with tf.device(f"CPU:{number}"), single_kernel_loops():
                     in_graph(*(tf.zeros(spec.shape, spec.dtype) for spec in self._signature))
         return in_graph
