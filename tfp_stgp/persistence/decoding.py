@@ -149,6 +149,6 @@ def _listed_base(cls: type) -> Any:
 
 def _is_behaviour(cls: type, name: str) -> bool:
     """Whether this is a method or a property that comes from a listed class."""
-    found = inspect.getattr_static(cls, name, None)
-    inherited = found is inspect.getattr_static(_listed_base(cls), name, None)
-    return inherited and (inspect.isfunction(found) or isinstance(found, property))
+    member = inspect.getattr_static(cls, name, None)
+    inherited = member is inspect.getattr_static(_listed_base(cls), name, None)
+    return inherited and (inspect.isfunction(member) or isinstance(member, property))

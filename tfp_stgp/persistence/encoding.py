@@ -130,10 +130,10 @@ class Encoder:
         from .networks import describe  # It imports Keras.
 
         try:
-            description, own = describe(layer)
+            description, custom = describe(layer)
         except (NotImplementedError, TypeError, ValueError) as error:
             raise _refusal(path, "a network without a usable config", f"Cause: {error}") from error
-        for value in own:
+        for value in custom:
             self._custom(value, path)
         return {
             "kind": "keras",

@@ -40,7 +40,7 @@ _LATER_LAYERS = {
 
 @functools.cache
 def known() -> dict[str, Any]:
-    found = {
+    by_key = {
         "tf.identity": tf.identity,
         **{f"tf.math.{name}": getattr(tf.math, name) for name in _FUNCTIONS},
         "gpflow.likelihoods.utils.inv_probit": gpflow.likelihoods.utils.inv_probit,
@@ -65,11 +65,11 @@ def known() -> dict[str, Any]:
         for name in dir(module):
             value = getattr(module, name)
             if name[0] != "_" and isinstance(value, type) and issubclass(value, base):
-                found[f"{prefix}.{name}"] = value
+                by_key[f"{prefix}.{name}"] = value
     for name, module_name in _LATER_LAYERS.items():
         module = importlib.import_module(f"..{module_name}", __package__)
-        found[f"stgp.{name}"] = getattr(module, name.split(".")[-1])
-    return {name: value for name, value in found.items() if name not in _UNLISTED}
+        by_key[f"stgp.{name}"] = getattr(module, name.split(".")[-1])
+    return {name: value for name, value in by_key.items() if name not in _UNLISTED}
 
 
 @functools.cache
@@ -77,11 +77,11 @@ def keras_known() -> dict[str, Any]:
     """What a network may name. Classes go by the module and the name in Keras's configs."""
     import keras
 
-    found = {name: value for name, value in known().items() if name.startswith("tf.")}
-    found |= {f"keras.ops.{name}": getattr(keras.ops, name) for name in _FUNCTIONS}
+    by_key = {name: value for name, value in known().items() if name.startswith("tf.")}
+    by_key |= {f"keras.ops.{name}": getattr(keras.ops, name) for name in _FUNCTIONS}
     for name, value in vars(keras.activations).items():
         if getattr(value, "__module__", None) == "keras.src.activations.activations":
-            found[f"keras.activations.{name}"] = value
+            by_key[f"keras.activations.{name}"] = value
     # The layers that wrap a SavedModel, PyTorch or JAX are defined elsewhere, and so are left out.
     packages = "layers", "models", "constraints", "initializers", "regularizers", "dtype_policies"
     homes = tuple(f"keras.src.{name}." for name in packages)
@@ -89,28 +89,28 @@ def keras_known() -> dict[str, Any]:
         for name, value in vars(module).items():
             listed = isinstance(value, type) and value.__module__.startswith(homes)
             if listed and value is not keras.layers.Lambda:
-                found[f"{module.__name__}.{name}"] = value
+                by_key[f"{module.__name__}.{name}"] = value
     # These have no public name: a functional model, and the operations in one, such as `x + y`.
     for value in (*keras.Model.__subclasses__(), *keras.Operation.__subclasses__()):
         if value.__module__.startswith((*homes, "keras.src.ops.", "keras.src.activations.")):
-            found[f"{value.__module__}.{value.__name__}"] = value
-    return found
+            by_key[f"{value.__module__}.{value.__name__}"] = value
+    return by_key
 
 
 @functools.cache
 def tfp_helpers() -> dict[str, Any]:
     """The functions and classes that TFP puts in a model unasked. They go by their bare names."""
-    found = {}
+    by_key = {}
     for name, cls in known().items():
         if name.startswith("tfp."):
             # A Chain that holds a user's bijector is a _Chain, and so on.
             if cls.__mro__[1].__name__ == f"_{cls.__name__}":
-                found[f"_{cls.__name__}"] = cls
+                by_key[f"_{cls.__name__}"] = cls
             for argument in inspect.signature(cls.__init__).parameters.values():
                 default = argument.default
                 if inspect.isfunction(default) and default.__name__ in _TFP_DEFAULTS:
-                    found[default.__name__] = default
-    return found
+                    by_key[default.__name__] = default
+    return by_key
 
 
 def kind_of(cls: type) -> str | None:

@@ -78,29 +78,29 @@ def _resolved(config: Json, custom: Mapping[str, Any]) -> tuple[Json, dict[str, 
             if name == "__numpy__":  # NumPy also has types of any width.
                 keras.backend.standardize_dtype(node["config"]["dtype"])
             continue
-        found = _resolve(node, custom)
-        if found is None:
+        resolved = _resolve(node, custom)
+        if resolved is None:
             raise ValueError(
                 f"a network names {node.get('module')}.{name}, which is not in `custom_objects`"
             )
-        _require_inert(node, found)
+        _require_inert(node, resolved)
         key = f"tfp_stgp.resolved>{len(table)}"
-        table[key] = found
+        table[key] = resolved
         kept = {field: value for field, value in node.items() if field in _FIELDS}
         node.clear()
         node.update(kept, module=None, registered_name=key)
-        if isinstance(found, type):
-            node.update(class_name=found.__name__)
+        if isinstance(resolved, type):
+            node.update(class_name=resolved.__name__)
         else:
             node.update(class_name="function", config=key)
     return config, table
 
 
-def _require_inert(node: dict[str, Json], found: Any) -> None:
+def _require_inert(node: dict[str, Json], resolved: Any) -> None:
     """Building a layer must open no file, and compute nothing."""
-    is_lookup = isinstance(found, type) and issubclass(found, _LOOKUPS)
+    is_lookup = isinstance(resolved, type) and issubclass(resolved, _LOOKUPS)
     if is_lookup and isinstance(node["config"].get("vocabulary"), str):
-        raise ValueError(f"a {found.__name__} reads its vocabulary from a file, not from a list")
+        raise ValueError(f"a {resolved.__name__} reads its vocabulary from a file, not from a list")
     for call in node.get("inbound_nodes", ()):
         # Keras runs an operation at once if none of its inputs is symbolic.
         if not any(x["class_name"] == "__keras_tensor__" for x in _nodes(call)):
@@ -203,19 +203,22 @@ def describe(layer: Any) -> tuple[dict[str, Json], list[Any]]:
         if named not in held.setdefault(named.__name__, []):
             held[named.__name__].append(named)
 
-    own = [type(x) for x in parts if not type(x).__module__.startswith("keras.")]
+    custom_classes = [type(x) for x in parts if not type(x).__module__.startswith("keras.")]
     listed = {id(value): name for name, value in keras_known().items()}
     for node in _nodes(config):
         if node["class_name"] == "__lambda__":
             raise ValueError("it holds a lambda. Define that with `def`")
         if node["class_name"] == "function":
-            found = [x for x in held.get(node["config"], ()) if not isinstance(x, type)]
-            if len(found) == 1 and id(found[0]) in listed:
-                node["config"] = listed[id(found[0])]
+            matches = [x for x in held.get(node["config"], ()) if not isinstance(x, type)]
+            if len(matches) == 1 and id(matches[0]) in listed:
+                node["config"] = listed[id(matches[0])]
             elif keras.saving.get_registered_object(node["config"]) is None:
-                own += found
+                custom_classes += matches
         elif node["class_name"] not in _LITERALS and _resolve(node, {}) is None:
-            found = held.get(node["class_name"], [])
-            own += [x for x in found if not x.__module__.startswith("keras.")]
+            matches = held.get(node["class_name"], [])
+            custom_classes += [x for x in matches if not x.__module__.startswith("keras.")]
     # A model's config omits its float type, which would then be that of the process that loads it.
-    return {"config": config, "policies": [x.dtype_policy.name for x in _models(layer)]}, own
+    return {
+        "config": config,
+        "policies": [x.dtype_policy.name for x in _models(layer)],
+    }, custom_classes

@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._trees import map_tensors, tensors
+from .._trees import as_variables, map_tensors, tensors
 from ..inference import damping
 from ..inference.damping import Progress, Reading
 from ..inference.gaussians import Site
@@ -25,10 +25,6 @@ _NO_PROPER_SITES = (
 )
 
 
-def _as_variables(tree: Any) -> Any:
-    return map_tensors(lambda x: tf.Variable(x, trainable=False), tree)
-
-
 class SiteStepper(Stepper):
     """The optimiser proposes parameters, and the evaluation moves the sites as it sweeps.
 
@@ -45,10 +41,10 @@ class SiteStepper(Stepper):
         self.moves_parameters, self.warm_ups_left = bool(self.parameters), MOST_WARM_UPS
         self.change = float("inf")  # see `Progress`
         # What the last sweep found, which the next step starts from.
-        self.progress: Progress = _as_variables(self._fresh_progress())
+        self.progress: Progress = as_variables(self._fresh_progress())
         # Nesterov's: the sites go on by this share of the way between their last two plain steps.
         self.momentum = tf.Variable(tf.zeros_like(self.progress.pace), trainable=False)
-        self._plain_sites = _as_variables(self.progress.reading.sites)
+        self._plain_sites = as_variables(self.progress.reading.sites)
         self._compiled_descent = FitGraph(model, self._descend)
         self._compiled_update = FitGraph(model, self._update)
 
