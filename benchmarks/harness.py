@@ -21,6 +21,7 @@ HERE = Path(__file__).parent
 ENVIRONMENTS = {
     "jax": ["celerite2==0.3.3", "tinygp==0.3.1", "jax", "jaxlib"],
     "stheno": ["stheno"],
+    "gpboost": ["gpboost==1.8.0"],
     "bayesnewton": [
         "bayesnewton==1.3.4",
         "jax==0.4.13",

@@ -1,6 +1,7 @@
 """New York vehicle thefts, a tenth held out, beside GPflow's SVGP given the same time."""
 
 import time
+from pathlib import Path
 from typing import Any
 
 import gpflow
@@ -46,18 +47,22 @@ def svgp(X: np.ndarray, Y: np.ndarray, count: int, seconds: float) -> tuple[Any,
     return model, steps
 
 
-def main() -> None:
-    directory = harness.parser(__doc__).parse_args().data_dir
+def split(directory: Path) -> tuple[Any, Any]:
+    """The training and the test rows."""
     table = pd.read_csv(harness.data_file(directory, "nyc_vehicle_theft_counts.csv"))
     dates = pd.to_datetime(table["date"])
     # Months, and kilometres east and north.
     X = np.column_stack([12 * dates.dt.year + dates.dt.month, 84.3 * table.lon, 111.1 * table.lat])
     X, Y = X - X.mean(0), table[["count"]].to_numpy(float)
     test = np.random.default_rng(0).random(len(X)) < 0.1
-    train, rows = (X[~test], Y[~test]), []
+    return (X[~test], Y[~test]), (X[test], Y[test])
+
+
+def main() -> None:
+    (train, test), rows = split(harness.parser(__doc__).parse_args().data_dir), []
 
     def report(name: str, model: Any, steps: int, seconds: float) -> None:
-        score = -np.mean(model.predict_log_density((X[test], Y[test])))
+        score = -np.mean(model.predict_log_density(test))
         rows.append([name, steps, f"{seconds:.0f}", f"{score:.3f}"])
 
     model = stgp.models.MarkovSVGP(train, **parts(train[1]), mean_field=True)

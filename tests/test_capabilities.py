@@ -38,6 +38,8 @@ MODELS = {
     "MarkovVGP": lambda: models.MarkovVGP((X, Y), separable(), Gaussian()),
     "MarkovSGPR": lambda: models.MarkovSGPR((X, Y), separable(), 5),
     "ChunkedGPR": lambda: models.ChunkedGPR([(X, Y)], separable()),
+    "VecchiaGPR": lambda: models.VecchiaGPR((X, Y), separable(), neighbours=8),
+    "VecchiaVGP": lambda: models.VecchiaVGP((X, Y), separable(), Gaussian(), neighbours=8),
     "MarkovSVGP": sparse,
     "MarkovSVGP, a rule other than CVI": lambda: sparse(inference=stgp.inference.Laplace()),
     "MarkovSVGP, mean-field": lambda: sparse(mean_field=True),

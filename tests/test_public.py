@@ -13,13 +13,15 @@ from tfp_stgp.cli import arguments
 ROOT = Path(__file__).parent.parent
 RECORD = Path(__file__).with_name("public.txt")
 # What the package's own parts ask of one another, and the classes that users only receive.
-INTERNAL = {"around", "converter", "cost", "for_first_pass", "match", "require_usable", "scaling"}
-INTERNAL |= {"as_problem", "row_count"}
-INTERNAL |= {"current_posterior", "for_export", "learned_variables", "prepare_sites", "site_store"}
-INTERNAL |= {"reads_in_python", "saved_arguments", "saved_sites", "saves_attribute", "settle_sites"}
-INTERNAL |= {"predict_f_and_y", "showing_progress"}
-INTERNAL |= {"predict_at_inputs", "sampling_design"}
-INTERNAL |= {"feedback_and_emission", "implied_width", "in_terms_of_atoms"}
+INTERNAL = set(
+    """
+    around as_problem converter cost current_posterior drift feedback_and_emission for_export
+    for_first_pass implied_width in_terms_of_atoms learned_variables match predict_at_inputs
+    predict_f_and_y prepare_sites reads_in_python require_usable row_count sampling_design
+    saved_arguments saved_sites saves_attribute scaling settle_sites shape_parameters
+    showing_progress site_store
+    """.split()  # noqa: SIM905
+)
 RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}
 
 
@@ -65,6 +67,10 @@ def test_the_public_interface_is_as_recorded():
     recorded, present = set(RECORD.read_text().splitlines()), set(lines())
     assert not recorded - present, "Programs rely on these. Keep them working."
     assert not present - recorded, "Record these with `python tests/test_public.py`."
+
+
+def test_the_reference_leaves_out_what_is_internal():
+    assert f"!^({'|'.join(sorted(INTERNAL))})$" in (ROOT / "mkdocs.yml").read_text()
 
 
 def test_every_public_name_is_in_the_reference():

@@ -42,11 +42,21 @@ def as_tensor(value: Any, name: str, dtype: Any = tf.float64) -> tf.Tensor:
     return tf.constant(as_array(value, name), dtype)
 
 
+def aligned_tensor(array: np.ndarray, dtype: type) -> tf.Tensor:
+    """`tf.constant` copies twice, but an operation takes memory aligned to 64 bytes as it is."""
+    room: np.ndarray = np.empty(array.size + 16, dtype)
+    aligned = room[-room.ctypes.data % 64 // room.itemsize :][: array.size].reshape(array.shape)
+    aligned[...] = array
+    return tf.raw_ops.Identity(input=aligned)
+
+
 def float_type(*values: Any) -> tf.DType:
     """The type of the first value that has a floating one of its own, or GPflow's default."""
     ranked = sorted(values, key=is_live, reverse=True)
-    own = (tf.as_dtype(v.dtype) for v in ranked if is_live(v) or isinstance(v, np.ndarray))
-    return next((dtype for dtype in own if dtype.is_floating), tf.as_dtype(gpflow.default_float()))
+    dtypes = (tf.as_dtype(v.dtype) for v in ranked if is_live(v) or isinstance(v, np.ndarray))
+    return next(
+        (dtype for dtype in dtypes if dtype.is_floating), tf.as_dtype(gpflow.default_float())
+    )
 
 
 def as_floats(**values: Any) -> list[tf.Tensor]:

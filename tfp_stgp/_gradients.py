@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 from tensorflow.python.eager import forwardprop_util, record
+from tensorflow.python.ops.parallel_for import pfor
 
 from ._trees import Tree, map_tensors, refill, tensors
 
@@ -58,8 +59,8 @@ def linearise(function: Callable[..., Any], arguments: Any) -> tuple[Any, Callab
 
     def backward(cotangents: Sequence[Any]) -> Any:
         pairs = [p for p in zip(tensors(result), cotangents, strict=True) if p[0].dtype.is_floating]
-        found = iter(tape.gradient([y for y, _ in pairs], real, [dy for _, dy in pairs]))
-        gradients = [next(found) if leaf.dtype.is_floating else None for leaf in leaves]
+        slopes = iter(tape.gradient([y for y, _ in pairs], real, [dy for _, dy in pairs]))
+        gradients = [next(slopes) if leaf.dtype.is_floating else None for leaf in leaves]
         return refill(arguments, map(_dense, gradients, leaves))
 
     return result, backward
@@ -83,8 +84,10 @@ def attach_gradient(result: Tree, backward: Backward, arguments: Any, kept: Any 
     leaves, constants = tensors((arguments, kept)), [None] * len(tensors(kept))
 
     def gradient(*cotangents: Any) -> list[tf.Tensor | None]:
-        found = tensors(backward(arguments, kept, list(map(_dense, cotangents, tensors(result)))))
-        return [x if x.dtype.is_floating else None for x in found] + constants
+        gradients = tensors(
+            backward(arguments, kept, list(map(_dense, cotangents, tensors(result))))
+        )
+        return [x if x.dtype.is_floating else None for x in gradients] + constants
 
     # Left to record itself in a graph, `tf.custom_gradient` gives forward derivatives of zero.
     with record.stop_recording():
@@ -122,10 +125,17 @@ def vectorise_in_turn(function: Callable[..., Any], arguments: Any, result: Any)
         return
 
     def convert(operation: Any) -> list[Any]:
-        operation.stack_inputs()
-        batches = [x.t for x in operation.inputs]
-        values = _in_turn(function, arguments, outputs, batches)
-        return [operation.inputs[0]._replace(t=value) for value in values]
+        stacked = [x for x in operation.inputs if x.is_stacked]
+        if not stacked or len(call.outputs) != len(outputs):  # A gradient has added outputs since.
+            return pfor._pfor_converter_registry[call.type](operation)  # noqa: SLF001
+
+        def of_member(*members: tf.Tensor) -> Any:
+            supply = iter(members)
+            return function(*(next(supply) if x.is_stacked else x.t for x in operation.inputs))
+
+        like = [x for x, given in zip(arguments, operation.inputs, strict=True) if given.is_stacked]
+        values = _in_turn(of_member, like, outputs, [x.t for x in stacked])
+        return [stacked[0]._replace(t=value) for value in values]
 
     call.pfor_converter = convert
 
@@ -151,9 +161,14 @@ def known_gradient(_: Any, gradients: Tree, cotangents: list[tf.Tensor]) -> Tree
     return scaled(gradients, cotangents[0])
 
 
+def is_recording() -> bool:
+    """Whether a tape or an accumulator is at work."""
+    return bool(record.could_possibly_record())
+
+
 def may_be_differentiated() -> bool:
     """False if nothing can take a derivative of what is computed now."""
-    return not tf.executing_eagerly() or record.could_possibly_record()
+    return not tf.executing_eagerly() or is_recording()
 
 
 def no_second_derivatives(like: Tree) -> Tree:

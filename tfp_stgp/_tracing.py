@@ -141,8 +141,7 @@ def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Funct
         if leaves and not _off_tape.get():
             refuse_forward_mode(leaves)
         results = program.call(*leaves)
-        if _off_tape.get():
-            vectorise_in_turn(program.call, leaves, results)
+        vectorise_in_turn(program.call, leaves, results)
         return refill(program.result, results)
 
     return cast(Function, wrapper)

@@ -18,7 +18,7 @@ TIMEOUT = 20
 def alike(strategy):
     """The chunks that this process read, apart from the first."""
     from gpflow.kernels import Matern32
-    from support import series
+    from support import assert_same_objective, series
     from test_chunked import assert_alike, cut
 
     import tfp_stgp as stgp
@@ -42,6 +42,14 @@ def alike(strategy):
         other = stgp.models.ChunkedGPR([chunks[i] for i in bad], Matern32(), strategy=strategy)
         with pytest.raises(ValueError, match=message):
             other.log_marginal_likelihood()
+    whole, shared = (
+        stgp.models.VecchiaGPR((X, Y), model.kernel, neighbours=5, strategy=x)
+        for x in (None, strategy)
+    )
+    assert_same_objective(
+        shared.training_loss, whole.training_loss, model.kernel.trainable_variables
+    )
+    assert ("earlier", 0, 40) not in shared.as_problem().placement.search()._answers
     return model, sorted(read)
 
 

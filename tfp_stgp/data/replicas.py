@@ -65,6 +65,14 @@ class Replicas:
         replicas = map(int, self.strategy.experimental_local_results(self._each(tf.constant)))
         return dict(zip(replicas, self.strategy.extended.worker_devices, strict=True))
 
+    @staticmethod
+    def require_agreement(checksums: Sequence[Any]) -> None:
+        if len(set(map(int, checksums))) > 1:
+            raise ValueError(
+                "The workers' parameters differ. Build the same model on each, with the same "
+                "seeds, or load the same checkpoint."
+            )
+
     def gather(self, work: Work) -> list[list[np.ndarray]]:
         """The arrays that `work(replica)` gives on each replica, in order."""
 

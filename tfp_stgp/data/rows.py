@@ -37,9 +37,10 @@ class TrainingRows:
 class Queries(NamedTuple):
     X: tf.Tensor  # [N, D] in GPflow's default float
     times: tf.Tensor  # [N] float64
+    exact: tf.Tensor  # X in float64
 
     @classmethod
     def of(cls, rows: tf.Tensor) -> "Queries":
         """From [batch..., N, D] in float64."""
         flat = tf.reshape(rows, [-1, rows.shape[-1]])
-        return cls(tf.cast(flat, gpflow.default_float()), flat[:, 0])
+        return cls(tf.cast(flat, gpflow.default_float()), flat[:, 0], flat)

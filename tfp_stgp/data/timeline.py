@@ -3,13 +3,13 @@
 import copy
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..engines.chain import Moments
+from .._conversion import aligned_tensor
 from ..linalg.grouped import Tiles, tile
 
 
@@ -25,19 +25,11 @@ def distinct_places(X: np.ndarray, columns: Sequence[int]) -> tuple[np.ndarray, 
     return X[examples], places
 
 
-def _tensor(array: np.ndarray, dtype: type) -> tf.Tensor:
-    """`tf.constant` copies twice, but an operation takes memory aligned to 64 bytes as it is."""
-    room: np.ndarray = np.empty(array.size + 16, dtype)
-    aligned = room[-room.ctypes.data % 64 // room.itemsize :][: array.size].reshape(array.shape)
-    aligned[...] = array
-    return tf.raw_ops.Identity(input=aligned)
-
-
 class Origin(NamedTuple):
     """The end of an earlier record."""
 
     time: float
-    states: tuple[Moments, ...]  # of each chain; empty while they are not yet known
+    states: tuple[Any, ...]  # of each chain, once known; or the one posterior of a Vecchia model
 
 
 def _among(X: np.ndarray, columns: Sequence[int], known: np.ndarray) -> np.ndarray:
@@ -74,8 +66,10 @@ class Timeline:
             order = np.argsort(X[:, 0], kind="stable")
             X, Y = X[order], Y[order]
         self.origin, self.space_columns = origin, list(space_columns)
-        self.X = _tensor(X, dtype)
-        self.Y = _tensor(np.nan_to_num(Y) if missing.any() else Y, dtype)
+        self.X = aligned_tensor(X, dtype)
+        # Neighbours take lags in every column, so they need all the digits that there are.
+        self.exact_rows = self.X if self.X.dtype == tf.float64 else tf.constant(X, tf.float64)
+        self.Y = aligned_tensor(np.nan_to_num(Y) if missing.any() else Y, dtype)
         self.observed = tf.constant(~np.isnan(Y), dtype) if missing.any() else tf.ones_like(self.Y)
         # A series takes one step per row, repeated times too, so it needs no merging.
         times, places = X[:, 0], X[-1:]
@@ -92,7 +86,7 @@ class Timeline:
         gaps = np.empty(len(times))
         gaps[0] = times[0] - origin.time if origin else 0
         np.subtract(times[1:], times[:-1], out=gaps[1:])
-        self.gaps, self.places = _tensor(gaps, dtype), tf.constant(places, dtype)
+        self.gaps, self.places = aligned_tensor(gaps, dtype), tf.constant(places, dtype)
         only_times = times.size == X.size and self.X.dtype == tf.float64
         self.times = tf.reshape(self.X, [-1]) if only_times else tf.constant(times)
 
@@ -119,6 +113,13 @@ class Timeline:
         other = copy.copy(self)
         other.X, other.Y, other.observed, other.times, other.gaps = rows
         return other
+
+    def of_rows(self, rows: np.ndarray) -> "Timeline":
+        """For some rows of a series, in order."""
+        X, Y, observed = (
+            tf.gather(x, rows).numpy() for x in (self.exact_rows, self.Y, self.observed)
+        )
+        return Timeline(X, np.where(observed > 0, Y, np.nan), ())
 
     @property
     def grid_shape(self) -> tuple[int, int]:

@@ -5,16 +5,8 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from .._gradients import attach_gradient, known_gradient, pull_back, scaled
-from .._tracing import (
-    Tree,
-    in_pieces,
-    joined,
-    loop,
-    map_tensors,
-    off_tape,
-    tensors,
-    traced,
-)
+from .._tracing import in_pieces, joined, loop, off_tape, traced
+from .._trees import Tree, map_tensors, tensors
 from .chain import Chain, Moments, Prior, lower
 from .choices import Engine, Size
 from .elements import Element

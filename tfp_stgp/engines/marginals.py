@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import compiled, map_tensors, traced
+from .._tracing import compiled, traced
+from .._trees import map_tensors
 from ..linalg import lanes
 from . import step as kalman
 from .chain import Moments, Prior

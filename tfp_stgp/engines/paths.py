@@ -90,12 +90,21 @@ def _compose(steps: Conditional, groups: tf.Tensor) -> Conditional:
     )[0]
 
 
-def _recurse(engine: Engine, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+def _padded(count: Any) -> int | None:
+    """The next power of two, if it is known. Only code of a known shape gets our XLA option."""
+    known = tf.get_static_value(count)
+    return None if known is None else 1 << (int(known) - 1).bit_length()
+
+
+def _recurse(
+    engine: Engine, matrices: tf.Tensor, offsets: tf.Tensor, known: int | None
+) -> tf.Tensor:
     """`engine.recurse`, with the columns padded to a power of two so that its code is reused."""
     columns = tf.shape(offsets)[2]
     powers = 2 ** tf.range(31)
     padded = tf.gather(powers, tf.reduce_sum(tf.cast(powers < columns, tf.int32)))
     offsets = tf.pad(offsets, [(0, 0), (0, 0), (0, padded - columns)])
+    offsets = tf.ensure_shape(offsets, [None, None, known])
     return engine.recurse(matrices, offsets)[:, :, :columns]
 
 
@@ -116,6 +125,7 @@ def _walk(
     weights: tf.Tensor,
     columns: tf.Tensor,
     offsets: Callable[[_Window], tf.Tensor],
+    padded: int | None = None,
 ) -> tf.Tensor:
     """Run x <- matrix x + offsets back through the query times, and read off [N, columns]."""
     engine, prior, record = smoothed
@@ -151,7 +161,7 @@ def _walk(
         )
         matrices = window.steps.matrix
         inputs = tf.tensor_scatter_nd_add(offsets(window), [[0]], matrices[:1] @ state)
-        states = _recurse(engine, matrices, tf.ensure_shape(inputs, [None, size, None]))
+        states = _recurse(engine, matrices, tf.ensure_shape(inputs, [None, size, None]), padded)
         values = grouped_matmul(window.weights, window.row_steps, states)
         return states[-1], tf.tensor_scatter_nd_add(results, rows[:, None], values)
 
@@ -179,20 +189,21 @@ def _sample(
     weights: tf.Tensor,
     count: tf.Tensor,
     seed: tf.Tensor,
+    padded: int | None,
 ) -> tf.Tensor:
     def offsets(window: _Window) -> tf.Tensor:
         window_seed = tf.random.experimental.stateless_fold_in(seed, window.start)
         root = factor.semidefinite_cholesky(window.steps.covariance, exact_zeros=True)
         return window.steps.offset + _draw(root, count, window_seed)
 
-    return _walk(Smoothed(engine, prior, record), times, weights, count, offsets)
+    return _walk(Smoothed(engine, prior, record), times, weights, count, offsets, padded)
 
 
 def sample_posterior(
     smoothed: Smoothed, times: tf.Tensor, weights: tf.Tensor, count: tf.Tensor, seed: tf.Tensor
 ) -> tf.Tensor:
     """Joint draws [N, count] of weights[i] @ features(times[i]), for weights [N, F]."""
-    return _sample(*smoothed, times, weights, tf.convert_to_tensor(count), seed)
+    return _sample(*smoothed, times, weights, tf.convert_to_tensor(count), seed, _padded(count))
 
 
 @traced("record", "times", "weights")
@@ -233,11 +244,22 @@ def prior_steps(form: StateSpace, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tenso
     return matrices, scale * root
 
 
-@traced("times")
 def sample_prior(
     engine: Engine, form: StateSpace, times: tf.Tensor, count: tf.Tensor, seed: tf.Tensor
 ) -> tf.Tensor:
     """Independent paths [T, outputs, count] of a process at sorted float64 `times`."""
+    return _sample_prior(engine, form, times, count, seed, _padded(count))
+
+
+@traced("times")
+def _sample_prior(
+    engine: Engine,
+    form: StateSpace,
+    times: tf.Tensor,
+    count: tf.Tensor,
+    seed: tf.Tensor,
+    padded: int | None,
+) -> tf.Tensor:
     matrices, roots = prior_steps(form, times)
-    states = _recurse(engine, matrices, _draw(roots, count, seed))
+    states = _recurse(engine, matrices, _draw(roots, count, seed), padded)
     return tf.einsum("pd,tdc->tpc", tf.cast(form.emission, states.dtype), states)

@@ -4,6 +4,7 @@ from .approximate import Approximate
 from .features import FeatureMap
 from .kleg import KLEG
 from .leg import LEG
+from .nonseparable import Advected, Gneiting
 from .nonstationary import IntegratedWiener, LinearTrend, Wiener
 from .separable import Separable
 from .stationary import CauchySpectralMixture, Celerite, DampedOscillator, Matern72
@@ -11,11 +12,13 @@ from .stationary import CauchySpectralMixture, Celerite, DampedOscillator, Mater
 __all__ = [
     "KLEG",
     "LEG",
+    "Advected",
     "Approximate",
     "CauchySpectralMixture",
     "Celerite",
     "DampedOscillator",
     "FeatureMap",
+    "Gneiting",
     "IntegratedWiener",
     "LinearTrend",
     "Matern72",

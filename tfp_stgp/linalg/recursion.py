@@ -5,6 +5,8 @@ import tensorflow as tf
 from .._tracing import compiled, in_pieces, joined, loop
 from .lanes import matmul
 
+_FEW_COLUMNS = 2**12
+
 Pair = tuple[tf.Tensor, tf.Tensor]
 
 
@@ -23,7 +25,9 @@ def in_turn(matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
         states = _recurse_piece(state, piece)
         return states[-1], states
 
-    size = min(256 if matrices.shape[1] <= 16 else 4, matrices.shape[0] or 256)
+    # With a large state or very many columns, the padding of a long piece would take gigabytes.
+    small = matrices.shape[1] <= 16 and (offsets.shape[-1] or 1) <= _FEW_COLUMNS
+    size = min(256 if small else 4, matrices.shape[0] or 256)
     states = loop(advance, tf.zeros_like(offsets[0]), in_pieces((matrices, offsets), size))[1]
     return tf.ensure_shape(joined(states)[: tf.shape(offsets)[0]], offsets.shape)
 

@@ -5,6 +5,7 @@ from .chunked import ChunkedGPR
 from .gpr import MarkovGPR
 from .lmm import InfiniteLMM
 from .sgpr import MarkovSGPR
+from .vecchia import VecchiaGPR, VecchiaVGP
 from .vgp import MarkovSVGP, MarkovVGP
 
 __all__ = [
@@ -15,4 +16,6 @@ __all__ = [
     "MarkovSVGP",
     "MarkovVGP",
     "Posterior",
+    "VecchiaGPR",
+    "VecchiaVGP",
 ]

@@ -13,10 +13,10 @@ from ..sde.terms import Decomposition
 from ..sites.gaussian import gaussian_likelihood
 from ..solvers.choice import MemoryLimit, Method
 from ..spaces.placement import Placement
-from .markov import MarkovModel
+from .in_memory import InMemoryModel
 
 
-class MarkovGPR(MarkovModel):
+class MarkovGPR(InMemoryModel):
     """Exact regression on a series, or on a fixed set of stations with gaps.
 
     It equals `gpflow.models.GPR`, in time linear in the number of times and cubic in the number

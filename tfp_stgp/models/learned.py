@@ -19,10 +19,10 @@ from ..sites import checks
 from ..sites.store import SiteShape, SiteStore
 from ..solvers.choice import MemoryLimit, Method
 from ..spaces.placement import Placement
-from .markov import MarkovModel
+from .in_memory import InMemoryModel
 
 
-class SiteModel(MarkovModel):
+class SiteModel(InMemoryModel):
     """A model whose sites are learned. `update_sites` improves them, and `stgp.fit` does too."""
 
     _OPTIONS: tuple[str, ...] = ("inference",)
@@ -69,14 +69,9 @@ class SiteModel(MarkovModel):
         return Placement(decomposition, timeline.places)
 
     def _pose(self, timeline: Timeline, decomposition: Decomposition) -> LearnedProblem:
-        method = Method(self.engine, self._rule(), self.mean_field, self._variables_of_spaces)
+        method = Method(self.engine, self._rule(), self.mean_field, self._kernel_variables)
         placement = self._placement(timeline, decomposition)
         return LearnedProblem(timeline, placement, self.mean_function, self.likelihood, method)
-
-    def _variables_of_spaces(self) -> list[tf.Variable]:
-        # A tape may watch a variable that is not trainable.
-        variables = {x.ref(): x for x in (*self.trainable_variables, *self.kernel.variables)}
-        return list(variables.values())
 
     def as_problem(self) -> LearnedProblem:
         """Sites that were learned for another likelihood or other pseudo-points may not fit."""

@@ -15,10 +15,10 @@ from ..sites.gaussian import gaussian_likelihood
 from ..solvers.choice import Method
 from ..spaces import pseudo_points
 from ..spaces.placement import Placement
-from .markov import MarkovModel
+from .in_memory import InMemoryModel
 
 
-class MarkovSGPR(MarkovModel):
+class MarkovSGPR(InMemoryModel):
     """Regression on data anywhere in space, through pseudo-points at fixed places and all times.
 
     It takes time linear in the rows and the times, and cubic in the number of pseudo-points.

@@ -4,7 +4,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._tracing import loop, map_tensors
+from .._tracing import loop
+from .._trees import map_tensors
 from .._xla import single_kernel_loops
 from ..engines import step as kalman
 from ..engines.chain import Moments

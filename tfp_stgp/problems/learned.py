@@ -101,6 +101,8 @@ class LearnedProblem(Problem):
     def sites(self) -> list[RowSites]:
         """Negative ones were proper at the parameters of their update, so they are checked."""
         remainder, sites = self.remainder(), self.values.sites
+        if not self.solver.takes_negative_sites:
+            return remainder.row_sites(sites)
 
         def not_finite_if_improper() -> tf.Tensor:
             log_z, marginal = self._sweep(remainder, sites)
@@ -129,6 +131,9 @@ class LearnedProblem(Problem):
         self, solver: Solver, remainder: Remainder, sites: Site, log_z: tf.Tensor, at: Gaussian
     ) -> Reading:
         reading = damping.read(self.rule, self.targets, sites, log_z, at, remainder.site_residual)
+        if not solver.takes_negative_sites:
+            wanted = damping.positive_part(sites.precision + reading.precision)
+            reading = reading._replace(precision=wanted - sites.precision)
         return reading._replace(extra=(solver.rotations,))
 
     def training_reading(self, sites: Site) -> Reading:
@@ -154,22 +159,23 @@ class LearnedProblem(Problem):
         moved = 0.5 * (log_z_at(shift + pull) - log_z_at(shift - pull))
         return reading._replace(objective=reading.objective + (moved - tf.stop_gradient(moved)))
 
+    def site_reading(self, remainder: Remainder, sites: Site) -> Reading:
+        """Constants, for a step of the sites. Its objective says only whether they are proper."""
+        row_sites = remainder.row_sites(sites)
+        solver = self._best_solver(row_sites)
+        log_z, moments = solver.marginals_alone(row_sites)
+        reading = self._read(solver, remainder, sites, log_z, remainder.marginal(moments, sites))
+        return map_tensors(tf.stop_gradient, reading)
+
     def settle(self, steps: Any, tolerance: float = 0.0) -> tuple[Progress, tf.Tensor]:
         """Steps of the rule, until the sites change less than the tolerance; and the back-offs."""
         remainder, start = self.remainder(), self.values.start()
         tolerance = max(tolerance, 1000 * rounding(start.pace.dtype))
 
-        def read(sites: Site, _: tf.Tensor) -> Reading:
-            row_sites = remainder.row_sites(sites)
-            solver = self._best_solver(row_sites)
-            log_z, moments = solver.marginals(row_sites)
-            reading = self._read(
-                solver, remainder, sites, log_z, remainder.marginal(moments, sites)
-            )
-            return map_tensors(tf.stop_gradient, reading)
-
         def advance(progress: Progress, backoffs: tf.Tensor) -> tuple[Progress, tf.Tensor]:
-            progress = damping.advance(read, progress, self.rule.step_size)
+            progress = damping.advance(
+                lambda sites, _: self.site_reading(remainder, sites), progress, self.rule.step_size
+            )
             return progress, backoffs + progress.shrunk
 
         progress, backoffs = tf.while_loop(

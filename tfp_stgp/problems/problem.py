@@ -45,7 +45,8 @@ class Problem(abc.ABC):
 
     def laid_out(self, X: np.ndarray, Y: np.ndarray, origin: Origin | None) -> Timeline:
         """Other rows, for the same state."""
-        stations = self.placement.stations.numpy() if self.placement.at_stations else None
+        fixed = self.placement.at_stations and self.timeline.space_columns
+        stations = self.placement.stations.numpy() if fixed else None
         return Timeline(X, Y, self.timeline.space_columns, origin, stations)
 
     def on(self, timeline: Timeline) -> Self:

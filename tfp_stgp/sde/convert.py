@@ -51,7 +51,8 @@ class _Registry:
                 f"These have one: {known}. Any kernel can act on space, as in "
                 f"Separable(time=Matern32(), space={name}()). In time, use "
                 "stgp.kernels.LEG.approximate(kernel, rank) if it is stationary, or give it a "
-                f"form with @stgp.sde.state_space.register({name})."
+                f"form with @stgp.sde.state_space.register({name}). VecchiaGPR and VecchiaVGP take "
+                "it as it is."
             )
         converter = self._converters[base]
         changed = overrides(kernel, base)

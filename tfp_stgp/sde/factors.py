@@ -124,7 +124,8 @@ def _check_leaf(factor: Factor, columns: set[int]) -> None:
         raise ValueError(
             f"{name} reads time together with other columns ({sorted(columns)}), so it is not "
             "separable and has no state-space form. Use stgp.kernels.Separable(time=..., "
-            "space=...), or give it active_dims=[0] if the other columns are covariates."
+            "space=...), or give it active_dims=[0] if the other columns are covariates. "
+            "VecchiaGPR and VecchiaVGP take it as it is."
         )
     if 0 not in columns and outputs(kernel) > 1:
         raise ValueError(f"{name} has several outputs, and a kernel over space must have one.")

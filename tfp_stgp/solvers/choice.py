@@ -15,6 +15,7 @@ from ..data.timeline import Timeline
 from ..engines.choices import Engine, Noiseless, get_engine
 from ..inference.rules import CVI, Rule
 from ..sites.gaussian import has_exact_rows
+from ..spaces.neighbourhoods import Neighbourhoods
 from ..spaces.placement import Placement
 from .cost import Workload
 from .full import Full
@@ -22,6 +23,7 @@ from .grid import Grid
 from .inducing_times import BlocksOfRows
 from .mean_field import MeanField
 from .solver import Solver
+from .vecchia import Vecchia
 
 LEAST_GRID_PLACES = 8  # Below this, the full state is as fast.
 
@@ -51,7 +53,7 @@ class Method(NamedTuple):
 
 def choose_solver(
     timeline: Timeline,
-    placement: Placement,
+    placement: Placement | Neighbourhoods,
     likelihood: Any,
     method: Method,
     use: Use = Use.SWEEP,
@@ -60,6 +62,8 @@ def choose_solver(
     """The fastest solver that gives what is asked for, or an error that says why there is none."""
     if reason := _refusal(timeline, placement, likelihood, method, use):
         raise ValueError(reason)
+    if isinstance(placement, Neighbourhoods):
+        return Vecchia(timeline, placement)
     engine = get_engine(method.engine)
     if limit and placement.at_stations:
         _require_room(_workload(timeline, placement, method), engine, limit)
@@ -77,7 +81,7 @@ def choose_solver(
 
 
 def _refusal(
-    timeline: Timeline, placement: Placement, likelihood: Any, method: Method, use: Use
+    timeline: Timeline, placement: Any, likelihood: Any, method: Method, use: Use
 ) -> str | None:
     rule, inducing_times = method.rule, placement.inducing_times is not None
     if has_exact_rows(likelihood) and (rule or use is Use.CHUNKS):
@@ -105,8 +109,8 @@ def _refusal(
             "Minibatches need the rule CVI and the full posterior, because they tie the sites "
             "of each step together. Leave out `batch_size`, or `inference` and `mean_field`."
         )
-    if use is Use.FIRST_PASS and inducing_times:
-        return "forward_pass needs a step at every time. Use update_sites()."
+    if use is Use.FIRST_PASS and (inducing_times or isinstance(placement, Neighbourhoods)):
+        return "forward_pass needs a filter with a step at every time. Use update_sites()."
     if use is Use.UPDATE and (inducing_times or (method.mean_field and timeline.space_columns)):
         return (
             "A mean-field posterior, or one with inducing times, cannot be updated: it has no "

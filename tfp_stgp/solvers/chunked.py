@@ -110,11 +110,7 @@ class Passes:
         self.summaries: dict[int, list[_Summary]] = {}  # of the blocks of each local replica
         reports = replicas.gather(lambda replica: [checksum, *self._summarise(replica)])
         checksums, on_grid, log_scales = zip(*(report[:3] for report in reports), strict=True)
-        if len(set(map(int, checksums))) > 1:
-            raise ValueError(
-                "The workers' parameters differ. Build the same model on each, with the same "
-                "seeds, or load the same checkpoint."
-            )
+        replicas.require_agreement(checksums)
         if not all(on_grid):
             raise NotAGrid
         self._shares = {

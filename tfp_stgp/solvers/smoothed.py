@@ -48,7 +48,7 @@ class SmoothedChains(Conditioned):
     def marginals(self, rows: Queries, components: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:
         weights, rest = [], self.decomposition.nugget_covariance(rows.X, components)
         for space in self.spaces:
-            on_block, left_out = space.explain(*rows)
+            on_block, left_out = space.explain(rows.X, rows.times)
             wanted = space.term.component in components
             weights.append(on_block if wanted else tf.zeros_like(on_block))
             rest += left_out if wanted else 0
@@ -62,7 +62,11 @@ class SmoothedChains(Conditioned):
         cells = self._cells(rows)
         explained = [copies.joint_covariance(chain, *cells) for chain in self.covering(rows.times)]
         nugget = self.decomposition.nugget_covariance(rows.X)[:, :, None]
-        rest = [residual.covariance(space, *rows) for space in self.spaces if space.term.space]
+        rest = [
+            residual.covariance(space, rows.X, rows.times)
+            for space in self.spaces
+            if space.term.space
+        ]
         rest += self._between_inducing_times(rows)
         rest.append(tf.eye(count, dtype=rows.X.dtype)[:, None, :, None] * nugget)
         shape = [count, outputs, count, outputs]
@@ -80,7 +84,9 @@ class SmoothedChains(Conditioned):
                 draws += normal_draws(nugget, count, white_seed)
             for space, space_seed in zip(self.spaces, seeds, strict=True):
                 if space.term.space:
-                    draws += residual.sample(chain.engine, space, *rows, count, space_seed)
+                    draws += residual.sample(
+                        chain.engine, space, rows.X, rows.times, count, space_seed
+                    )
             if between:
                 size = tf.size(cells[0])
                 key = tf.random.experimental.stateless_fold_in(white_seed, 1)
@@ -91,7 +97,7 @@ class SmoothedChains(Conditioned):
 
     def _cells(self, rows: Queries) -> tuple[tf.Tensor, tf.Tensor]:
         """The time [N V] and the weights [N V, features] of each output of each row."""
-        weights = explain(self.spaces, *rows)[0]
+        weights = explain(self.spaces, rows.X, rows.times)[0]
         times = tf.repeat(self._state_times(rows), weights.shape[1])
         return times, tf.reshape(weights, [-1, weights.shape[2]])
 

@@ -54,6 +54,8 @@ class Conditioned(abc.ABC):
 
 
 class Solver(abc.ABC):
+    takes_negative_sites = True
+
     def __init__(self, engine: Engine, timeline: Timeline, placement: Placement) -> None:
         self.engine, self.timeline, self.placement = engine, timeline, placement
 
@@ -77,6 +79,10 @@ class Solver(abc.ABC):
     def constant_marginals(self, sites: Any) -> tuple[tf.Tensor, list[RowMoments]]:
         """The same from fewer sweeps, where only the first derivative of log Z is wanted."""
         return self._over_chains(sites, constant=True)
+
+    def marginals_alone(self, sites: Any) -> tuple[tf.Tensor, list[RowMoments]]:
+        """The same, where all that matters of log Z is whether it is finite."""
+        return self.marginals(sites)
 
     def _over_chains(self, sites: Any, constant: bool) -> tuple[tf.Tensor, list[RowMoments]]:
         swept = [self._sweep(chain, index, constant) for index, chain in enumerate(sites)]

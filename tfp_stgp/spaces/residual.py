@@ -1,7 +1,8 @@
 """The residual, which a space leaves out: a separable process that the data never touch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import numpy as np
 import tensorflow as tf
 
 from ..data.timeline import Timeline
@@ -10,9 +11,19 @@ from ..engines.paths import sample_prior
 from ..linalg import lanes
 from ..linalg.factor import semidefinite_cholesky
 from ..linalg.grouped import grouped_matmul
+from ..neighbours.choosing import voters
+from ..neighbours.conditionals import RowBlocks, covariances, lag_parts
+from ..neighbours.search import Search
+from ..neighbours.sequential import substitute
+from ..neighbours.summands import multiplied_out, product_of
 from .space import Space
 
-_PATH_ENTRIES = 2**24
+_PATH_ENTRIES = 2**22
+MOST_EXACT_PLACES = 1000
+_NEIGHBOURS, _NUGGET, _PLACES_IN_A_TILE = 60, 1e-6, 500
+
+# From paths [times, places, S] that are independent across places, to each row's value [N, S].
+Mixer = Callable[[tf.Tensor], tf.Tensor]
 
 
 def of_rows(timeline: Timeline, spaces: Sequence[Space], weights: Sequence[tf.Tensor]) -> tf.Tensor:
@@ -47,7 +58,7 @@ def covariance(space: Space, X: tf.Tensor, times: tf.Tensor) -> tf.Tensor:
 def sample(
     engine: Engine, space: Space, X: tf.Tensor, times: tf.Tensor, count: tf.Tensor, seed: tf.Tensor
 ) -> tf.Tensor:
-    """[count, N, V], in time linear in the distinct times and cubic in the distinct places."""
+    """[count, N, V]: paths over time that are independent at each place, then mixed over space."""
     order = tf.argsort(times)
     distinct, step = tf.unique(tf.gather(times, order))
     X = tf.gather(X, order)
@@ -56,23 +67,60 @@ def sample(
     ).idx
     places = tf.reduce_max(place) + 1
     examples = tf.gather(X, tf.math.unsorted_segment_min(tf.range(tf.size(place)), place, places))
-    scale = tf.reduce_max(space.term.spatial_variance(examples))
-    root = semidefinite_cholesky(
-        space.residual_covariance(examples, space.weights(examples)), scale
-    )
-    rows = tf.gather(root, place)
+    # A search for neighbours needs the places' values, which a graph does not have.
+    by_neighbours = tf.executing_eagerly() and places > MOST_EXACT_PLACES
+    mix = (_mixer_by_neighbours if by_neighbours else _exact_mixer)(space, examples, place, step)
     batch = tf.clip_by_value(_PATH_ENTRIES // tf.size(distinct) // places, 1, count)
+    outputs, form_outputs = space.mixing.shape
 
     def some(index: tf.Tensor) -> tf.Tensor:
         key = tf.random.experimental.stateless_fold_in(seed, index)
         paths = sample_prior(engine, space.form, distinct, places * batch, key)
         paths = tf.reshape(paths, [-1, form_outputs, places, batch])
         paths = tf.reshape(tf.transpose(paths, [0, 2, 3, 1]), [-1, places, batch * form_outputs])
-        drawn = tf.reshape(grouped_matmul(rows, step, paths), [-1, batch, form_outputs])
+        drawn = tf.reshape(mix(paths), [-1, batch, form_outputs])
         return tf.einsum("nsp,vp->snv", drawn, space.mixing)
 
-    outputs, form_outputs = space.mixing.shape
     batches = tf.range(-(-count // batch))
     draws = tf.map_fn(some, batches, fn_output_signature=X.dtype, parallel_iterations=1)
     draws = tf.reshape(draws, [-1, tf.size(times), outputs])[:count]
     return tf.gather(draws, tf.math.invert_permutation(order), axis=1)
+
+
+def _exact_mixer(space: Space, places: tf.Tensor, place: tf.Tensor, step: tf.Tensor) -> Mixer:
+    """It is cubic in the places."""
+    scale = tf.reduce_max(space.term.spatial_variance(places))
+    root = semidefinite_cholesky(space.residual_covariance(places, space.weights(places)), scale)
+    of_rows = tf.gather(root, place)
+    return lambda paths: grouped_matmul(of_rows, step, paths)
+
+
+def _mixer_by_neighbours(
+    space: Space, places: tf.Tensor, place: tf.Tensor, step: tf.Tensor
+) -> Mixer:
+    """Each place is drawn given its nearest earlier ones, which is linear in the places."""
+    summands = product_of([multiplied_out(factor) for factor in space.term.space])
+    X, weights = tf.cast(places, tf.float64), space.weights(places)
+    search = Search(voters(summands, X), X, _NEIGHBOURS, seed=0)
+    index, scale = search.earlier(np.arange(len(X))), space.term.spatial_variance(places)
+    # Without noise, a smooth field's weights would be huge, and would magnify the method's error.
+    nugget = _NUGGET * tf.nn.relu(space.residual_variance(places, weights))
+    laws = []
+    for tile in np.array_split(index, -(-len(index) // _PLACES_IN_A_TILE)):
+        present, tile = tf.cast(tile >= 0, places.dtype), np.where(tile >= 0, tile, tile[:, -1:])
+        blocks = RowBlocks.of(summands, tf.gather(X, tile), present, tf.gather(nugget, tile))
+        explained = tf.gather(weights, tile) * present[..., None]
+        left = covariances(lag_parts(summands), blocks)
+        left -= tf.matmul(explained, explained, transpose_b=True)
+        root = semidefinite_cholesky(left, tf.reduce_max(scale))
+        pulls = tf.linalg.triangular_solve(root[:, :-1, :-1], root[:, -1, :-1, None], adjoint=True)
+        laws.append((pulls[..., 0], root[:, -1, -1:]))
+    pulls, deviations = (tf.concat(parts, 0) for parts in zip(*laws, strict=True))
+
+    def mix(paths: tf.Tensor) -> tf.Tensor:
+        by_place = tf.transpose(paths, [1, 0, 2])
+        innovations = deviations * tf.reshape(by_place, [len(X), -1])
+        mixed = substitute(search.order(), index[:, :-1], pulls, innovations)
+        return tf.gather_nd(tf.reshape(mixed, by_place.shape), tf.stack([place, step], 1))
+
+    return mix

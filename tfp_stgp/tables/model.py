@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.markov import MarkovModel
+from ..models.in_memory import InMemoryModel
+from ..models.vecchia import VecchiaModel
+from ..sde.factors import Factor
 from ..training import History, fit
 from . import budget
 from .design import Design
@@ -43,10 +45,16 @@ class TableModel:
         """A model of one column of Y, with X's columns named time, x1, x2 and so on."""
         if isinstance(model, TableModel):
             return model
-        if not isinstance(model, MarkovModel) or model.num_latent_gps != 1:
-            raise TypeError("This takes a TableModel, or a Markov model with one output.")
+        if not isinstance(model, InMemoryModel) or model.num_latent_gps != 1:
+            raise TypeError(
+                "This takes a TableModel, or a Markov or Vecchia model with one output."
+            )
         X, Y = (x.numpy() for x in model.data)
-        width = 1 + max(model.as_problem().timeline.space_columns, default=0)
+        if isinstance(model, VecchiaModel):
+            read = Factor(model.kernel, tuple(range(X.shape[1]))).reads()
+        else:
+            read = model.as_problem().timeline.space_columns
+        width = 1 + max(read, default=0)
         names = tuple(f"x{i}" for i in range(X.shape[1]))
         columns = Columns("time", "y", names[1:width], names[width:])
         scaling = Scaling(columns, np.zeros(X.shape[1]), np.ones(X.shape[1]))

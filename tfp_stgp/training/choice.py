@@ -5,8 +5,9 @@ from typing import Any
 from .._conversion import require_count
 from ..mixing.bound import APPROXIMATIONS
 from ..models import InfiniteLMM
+from ..models.in_memory import InMemoryModel
 from ..models.learned import SiteModel
-from ..models.markov import MarkovModel
+from ..models.vecchia import VecchiaModel
 from ..solvers.choice import Use
 from .constraints import are_bounds
 from .descent import DescentStepper
@@ -15,6 +16,7 @@ from .minibatches import MinibatchStepper
 from .mixing import MixingStepper
 from .site_schedule import ScheduledSiteStepper
 from .stepper import Stepper
+from .vecchia import VecchiaStepper
 
 
 def learns_sites(model: Any) -> bool:
@@ -25,9 +27,11 @@ def learns_sites(model: Any) -> bool:
 def require_batch_size(model: Any, batch_size: Any) -> None:
     """Refuse a model that cannot train on batches of that size."""
     require_count(batch_size, "batch_size")
+    if isinstance(model, VecchiaModel):
+        return
     if isinstance(model, SiteModel) and batch_size >= model.row_count:
         return
-    if isinstance(model, MarkovModel):
+    if isinstance(model, InMemoryModel):
         model.as_problem().choose(Use.MINIBATCHES)
         return
     name = type(model).__name__
@@ -42,7 +46,10 @@ def require_batch_size(model: Any, batch_size: Any) -> None:
 
 
 def suits_lbfgs(model: Any, optimizer: Any) -> bool:
-    return optimizer is None and not learns_sites(model) and are_bounds(model.trainable_variables)
+    smooth = isinstance(model, VecchiaModel) or not learns_sites(
+        model
+    )  # Its rounds hold the sites.
+    return optimizer is None and smooth and are_bounds(model.trainable_variables)
 
 
 def choose_stepper(
@@ -52,6 +59,8 @@ def choose_stepper(
 
     :param under_keras: Keras compiles every step, and never asks a stepper to `review` the fit.
     """
+    if isinstance(model, VecchiaModel):
+        return VecchiaStepper(model, optimizer, batch_size)
     if batch_size is not None and batch_size >= model.row_count:
         batch_size = None
     if isinstance(model, InfiniteLMM):

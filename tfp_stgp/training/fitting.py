@@ -18,7 +18,8 @@ from .._networks import (
 )
 from ..data.checks import as_data
 from ..models.base import Model
-from . import lbfgs
+from ..models.vecchia import VecchiaModel
+from . import lbfgs, vecchia
 from .choice import choose_stepper, learns_sites, require_batch_size, suits_lbfgs
 from .constraints import project
 from .history import STUCK, UNSETTLED, History
@@ -51,7 +52,8 @@ def fit(
     :param max_steps: 1,000 by default. The fit stops sooner when it converges, except with a Keras
         optimiser on a model without sites.
     :param batch_size: rows to a step, for `MarkovVGP`, `MarkovSVGP` and `InfiniteLMM`. The default
-        optimiser is then Adam, and the fit takes all of its steps.
+        optimiser is then Adam, and the fit takes all of its steps. For a Vecchia model, it is the
+        size of the fixed sample of conditionals, 8,192 by default.
     :param callbacks: Keras callbacks, GPflow monitors, or functions `callback(step, loss)` that may
         return True to stop the fit.
     :param progress: whether to draw a progress bar on standard error.
@@ -91,13 +93,17 @@ def fit(
             RuntimeWarning,
             stacklevel=2,
         )
+    if isinstance(model, VecchiaModel):
+        vecchia.report(history, model, batch_size)
     return history
 
 
 def _train(run: Run, model: Any, optimizer: Any, batch_size: int | None) -> None:
     project(model.trainable_variables)
     try:
-        if suits_lbfgs(model, optimizer):
+        if suits_lbfgs(model, optimizer) and isinstance(model, VecchiaModel):
+            vecchia.minimise(run, model, batch_size)
+        elif suits_lbfgs(model, optimizer):
             lbfgs.minimise(run, Objective(model))
         else:
             _take_steps(run, choose_stepper(model, optimizer, batch_size, under_keras=False))

@@ -23,6 +23,9 @@ class History:
     val_loss: list[float] = field(default_factory=list)
     """Beside each loss, the mean negative log density of any validation data."""
 
+    batch_size: int | None = field(default=None, init=False, metadata={"saved": False})
+    """For a Vecchia model, how many rows' conditionals the losses are estimated from."""
+
     @property
     def steps(self) -> int:
         return len(self.loss) - 1

@@ -12,6 +12,8 @@ from .history import CONVERGED, STUCK
 from .objective import NumericalFailure, Objective
 from .run import Run
 
+_WINDOW = 4
+
 
 class _EvaluatedPoint(NamedTuple):
     position: np.ndarray
@@ -26,10 +28,10 @@ def _flat(parts: Any) -> np.ndarray:
 class _Search:
     """What SciPy calls. It holds the last point that was accepted, and the last that was tried."""
 
-    def __init__(self, run: Run, objective: Objective) -> None:
-        self.run, self.objective = run, objective
+    def __init__(self, run: Run, objective: Objective, nats: float) -> None:
+        self.run, self.objective, self.nats = run, objective, nats
         self.good = self.tried = self._at(_flat(objective.variables))
-        self.failed = False
+        self.failed, self.losses = False, [self.good.loss]
 
     def move_to(self, position: np.ndarray) -> None:
         variables = self.objective.variables
@@ -57,18 +59,32 @@ class _Search:
             self.good = self.tried
             self.move_to(self.good.position)
             self.run.accept(self.good.loss)
-            if self.run.history.message:
+            self.losses.append(self.good.loss)
+            history, recent = self.run.history, self.losses[-_WINDOW:]
+            if (
+                len(recent) == _WINDOW
+                and recent[0] - recent[-1] < self.nats
+                and not history.message
+            ):
+                history.converged, history.message = True, CONVERGED
+            if history.message:
                 raise StopIteration
 
 
-def minimise(run: Run, objective: Objective) -> None:
-    """It raises `NumericalFailure` only if it cannot start."""
-    search, history = _Search(run, objective), run.history
-    run.begin(search.good.loss)
+def minimise(run: Run, objective: Objective, steps: int | None = None, nats: float = 0.0) -> float:
+    """How far the loss fell. It raises `NumericalFailure` only if it cannot start.
+
+    :param steps: the most to take, if fewer than the run has left.
+    :param nats: it has converged once a few steps in a row gain less than this together.
+    """
+    search, history = _Search(run, objective, nats), run.history
+    if not history.loss:
+        run.begin(search.good.loss)
+    start, last_step = search.good.loss, min(run.steps, history.steps + (steps or run.steps))
     bounds = scipy.optimize.Bounds(lower_bounds(objective.variables), np.inf)
     tolerance = max(1e-9, 10 * max(rounding(x.dtype) for x in objective.variables))
     try:
-        while run.goes_on:
+        while run.goes_on and history.steps < last_step:
             before, search.failed = search.good.loss, False
             result = scipy.optimize.minimize(
                 search.evaluate,
@@ -77,11 +93,11 @@ def minimise(run: Run, objective: Objective) -> None:
                 method="L-BFGS-B",
                 bounds=bounds,
                 callback=search.accept,
-                options={"maxiter": run.steps - history.steps, "ftol": tolerance, "maxcor": 20},
+                options={"maxiter": last_step - history.steps, "ftol": tolerance, "maxcor": 20},
             )
             out_of_steps = result.status == 1
             if history.message or out_of_steps:
-                return
+                break
             if result.success and not search.failed:
                 history.converged, history.message = True, CONVERGED
             elif before - search.good.loss <= tolerance * max(abs(before), 1):
@@ -90,3 +106,4 @@ def minimise(run: Run, objective: Objective) -> None:
                 history.message = STUCK if search.failed else "converged to rounding error"
     finally:
         search.move_to(search.good.position)
+    return start - search.good.loss

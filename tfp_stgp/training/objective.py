@@ -1,6 +1,6 @@
 """A model's training loss and its gradient, or the reason that there are none."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,13 +55,17 @@ def require_standard_loss(model: Any, *methods: str) -> None:
 class Objective:
     """`model.training_loss`, as a function of the trainable variables alone."""
 
-    def __init__(self, model: Any, trace_at_once: bool = False) -> None:
+    def __init__(
+        self, model: Any, trace_at_once: bool = False, loss: Callable[[], tf.Tensor] | None = None
+    ) -> None:
+        """Another `loss` stands in for the model's."""
+        function = loss or model.training_loss
         self.variables = variables = model.trainable_variables
 
         def loss_and_gradients() -> tuple[tf.Tensor, Gradients]:
             with tf.GradientTape() as tape:
-                loss = model.training_loss()
-            return loss, gradients_of(tape, loss, variables)
+                value = function()
+            return value, gradients_of(tape, value, variables)
 
         eager_calls = 0 if trace_at_once else _EAGER_EVALUATIONS
         self._evaluate = FitGraph(model, loss_and_gradients, eager_calls)

@@ -1,4 +1,4 @@
-"""What the Markov models share: holding rows, and posing them as a problem."""
+"""What the models that hold their rows share: checking them, and posing a problem."""
 
 import abc
 from typing import Any
@@ -25,7 +25,7 @@ from .base import Model
 from .predictions import Predictions
 
 
-class MarkovModel(Predictions, Model, gpflow.models.GPModel):
+class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
     """A subclass says where the kernel's terms are kept, and how the sites are made."""
 
     _OPTIONS: tuple[str, ...] = ()  # a subclass's own arguments, which are attributes too
@@ -89,6 +89,11 @@ class MarkovModel(Predictions, Model, gpflow.models.GPModel):
 
     @abc.abstractmethod
     def _pose(self, timeline: Timeline, decomposition: Decomposition) -> Problem: ...
+
+    def _kernel_variables(self) -> list[tf.Variable]:
+        """All that it may read. A tape may watch one that is not trainable."""
+        variables = {x.ref(): x for x in (*self.trainable_variables, *self.kernel.variables)}
+        return list(variables.values())
 
     def as_problem(self) -> Any:
         """The model at its present parameters."""

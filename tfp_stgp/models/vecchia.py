@@ -1,0 +1,219 @@
+"""Models in which each row is conditioned on its nearest earlier rows in space and time."""
+
+import abc
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+from gpflow.kernels import Kernel
+from gpflow.likelihoods import Likelihood
+
+from .._conversion import require_count
+from .._tracing import call_users, unconverted
+from ..data.replicas import Replicas
+from ..data.rows import TrainingRows
+from ..data.timeline import Timeline
+from ..inference.rules import Rule
+from ..likelihoods.pointwise import is_joint
+from ..neighbours.choosing import voters
+from ..neighbours.memo import SearchMemo, kernel_values
+from ..neighbours.search import Search
+from ..neighbours.summands import split
+from ..problems.gaussian import GaussianProblem
+from ..sde.terms import Decomposition
+from ..sites.gaussian import gaussian_likelihood
+from ..solvers.choice import Method
+from ..spaces.neighbourhoods import Neighbourhoods
+from .in_memory import InMemoryModel
+from .learned import SiteModel
+
+
+class VecchiaModel(InMemoryModel):
+    """The rows' neighbours are those of the kernel as it was when they were last chosen."""
+
+    neighbours: int
+    prediction_neighbours: int | None
+    seed: int
+    _chosen_at: tf.Variable
+
+    def _set_options(
+        self, neighbours: int, prediction_neighbours: int | None, seed: int, strategy: Any
+    ) -> None:
+        self.neighbours, self.prediction_neighbours = neighbours, prediction_neighbours
+        self.seed, self.strategy, self._searches = seed, strategy, SearchMemo()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("neighbours", "seed") or (
+            name == "prediction_neighbours" and value is not None
+        ):
+            if isinstance(value, bool):
+                raise ValueError(f"`{name}` must be a whole number, but it is {value!r}.")
+            require_count(value, name, least=0 if name == "seed" else 1)
+        super().__setattr__(name, value)
+        if name == "kernel" and hasattr(self, "_chosen_at"):
+            self.choose_neighbours()
+
+    @property
+    def strategy(self) -> tf.distribute.Strategy | None:
+        """Its replicas share the blocks of the objective. A saved model does not hold it."""
+        return self._replicas.strategy
+
+    @strategy.setter
+    def strategy(self, strategy: tf.distribute.Strategy | None) -> None:
+        self._replicas = Replicas(strategy)
+
+    def choose_neighbours(self) -> None:
+        """Choose them again, in the kernel's present lengthscales. `stgp.fit` does so by itself.
+
+        A `tf.function` that was traced before then keeps the old ones.
+        """
+        with tf.init_scope():
+            values = np.append(kernel_values(self.kernel), self._typical_noise())
+            if hasattr(self, "_chosen_at") and self._chosen_at.shape == values.shape:
+                self._chosen_at.assign(values)
+            else:
+                self._chosen_at = tf.Variable(values, trainable=False, name="neighbours_chosen_at")
+            self._searches = SearchMemo()
+
+    @abc.abstractmethod
+    def _typical_noise(self) -> float:
+        """Of a row, as a variance. Noisy neighbours repeat one another less."""
+
+    def _values_when_chosen(self) -> np.ndarray:
+        """The present ones, if a part of the kernel has been replaced by one of another size."""
+        present, chosen = kernel_values(self.kernel), np.asarray(self._chosen_at)
+        return chosen if len(chosen) == len(present) + 1 else np.append(present, chosen[-1])
+
+    def _search(self, timeline: Timeline) -> Search:
+        with tf.init_scope():
+            values, X = self._values_when_chosen(), timeline.exact_rows
+            return self._searches.get(self.kernel, values, X, self.neighbours, self.seed)
+
+    def _lay_out(self, rows: TrainingRows) -> tuple[Timeline, Decomposition]:
+        if is_joint(self.likelihood):
+            raise ValueError(
+                f"A Vecchia model takes a likelihood with one latent value for each cell of Y, and "
+                f"{type(self.likelihood).__name__} joins several. Use a Markov model."
+            )
+        return rows.timeline(()), split(self.kernel, rows.X.shape[1])[1]
+
+    def _checked(self, data: Any) -> TrainingRows:
+        rows = super()._checked(data)
+        X = self._lay_out(rows)[0].X[:3]
+        try:
+            shape = call_users(self.kernel, X).shape
+        except (tf.errors.InvalidArgumentError, ValueError) as error:
+            raise ValueError(
+                f"The kernel fails on the {X.shape[1]} column(s) of X. Check that it has one "
+                f"lengthscale for each column that it reads, or one for all. It said: {error}"
+            ) from error
+        if shape != [len(X), len(X)]:
+            raise ValueError(f"The kernel must give [N, N], but for {len(X)} rows it gave {shape}.")
+        return rows
+
+    def _hold(self, rows: TrainingRows) -> None:
+        super()._hold(rows)
+        self.choose_neighbours()
+
+    def _placement(self, timeline: Timeline, decomposition: Decomposition) -> Any:
+        return Neighbourhoods(
+            split(self.kernel, timeline.X.shape[1])[0],
+            decomposition,
+            lambda: self._search(timeline),
+            lambda: voters(split(self.kernel, timeline.X.shape[1])[0], timeline.exact_rows),
+            self.neighbours,
+            self.prediction_neighbours or 3 * self.neighbours,
+            self._kernel_variables,
+            self._replicas,
+        )
+
+    def saved_arguments(self) -> dict[str, Any]:
+        arguments = super().saved_arguments()
+        del arguments["engine"]
+        names = "neighbours", "prediction_neighbours", "seed"
+        return arguments | {name: getattr(self, name) for name in names}
+
+    def learned_variables(self) -> dict[str, tf.Variable]:
+        chosen = {"neighbours_chosen_at": self._chosen_at} if hasattr(self, "_chosen_at") else {}
+        return super().learned_variables() | chosen
+
+    def saved_sites(self) -> dict[str, Any]:
+        return super().saved_sites() | {"neighbours_chosen_at": self._values_when_chosen()}
+
+
+class VecchiaGPR(VecchiaModel):
+    """Regression with any kernel, at any number of places, in time linear in the rows.
+
+    With as many neighbours as rows it equals `gpflow.models.GPR`.
+
+    :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
+    :param kernel: any GPflow kernel with one output.
+    :param neighbours: how many earlier rows each row is conditioned on.
+    :param prediction_neighbours: how many rows each query is; by default, three times as many.
+    :param seed: of the order of the rows, and of the sample that `stgp.fit` takes.
+    :param strategy: a `tf.distribute` strategy. Every worker must make the same calls.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        kernel: Kernel,
+        mean_function: Any = None,
+        noise_variance: Any = None,
+        likelihood: Likelihood | None = None,
+        *,
+        neighbours: int = 30,
+        prediction_neighbours: int | None = None,
+        seed: int = 0,
+        strategy: tf.distribute.Strategy | None = None,
+    ) -> None:
+        self._set_options(neighbours, prediction_neighbours, seed, strategy)
+        likelihood = gaussian_likelihood(noise_variance, likelihood)
+        super().__init__(data, kernel, likelihood, mean_function, "auto")
+
+    def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        return self.log_marginal_likelihood()
+
+    @unconverted
+    def log_marginal_likelihood(self) -> tf.Tensor:
+        """The sum over every row of its log density given its neighbours."""
+        return self.as_problem().objective()
+
+    def _typical_noise(self) -> float:
+        X, Y = (tf.cast(x[:: len(x) // 1000 + 1], gpflow.default_float()) for x in self.data)
+        return float(np.median(call_users(self.likelihood.conditional_variance, X, Y)))
+
+    def _pose(self, timeline: Timeline, decomposition: Decomposition) -> GaussianProblem:
+        placement, method = self._placement(timeline, decomposition), Method(self.engine)
+        return GaussianProblem(timeline, placement, self.mean_function, self.likelihood, method)
+
+
+class VecchiaVGP(VecchiaModel, SiteModel):
+    """`VecchiaGPR` for any likelihood with one latent value, through learned sites.
+
+    With as many neighbours as rows and a log-concave likelihood, it equals `MarkovVGP`. A site is
+    never given a negative precision. The other arguments are those of `VecchiaGPR`.
+
+    :param inference: a rule from `stgp.inference`; `CVI()` by default.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        kernel: Kernel,
+        likelihood: Likelihood,
+        mean_function: Any = None,
+        *,
+        neighbours: int = 30,
+        prediction_neighbours: int | None = None,
+        inference: Rule | None = None,
+        seed: int = 0,
+        strategy: tf.distribute.Strategy | None = None,
+    ) -> None:
+        self._set_options(neighbours, prediction_neighbours, seed, strategy)
+        SiteModel.__init__(self, data, kernel, likelihood, mean_function, inference, "auto")
+
+    def _typical_noise(self) -> float:
+        precision = float(np.mean(self.site_store.precision))
+        return 1 / precision if precision > 0 else 1.0

@@ -1,0 +1,110 @@
+"""Which rows are near: each summand has its own sense of distance, and they take turns.
+
+So a row gets its own station's history from a summand that is long in time, and other stations
+from one that is wide in space. -1 stands for no row.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .lags import LagForm, Radial
+from .summands import Summand
+
+_CANDIDATES = 3  # for each neighbour that is chosen by correlation
+
+
+class Metric(NamedTuple):
+    forms: tuple[LagForm, ...]
+
+    def coordinates(self, X: tf.Tensor) -> tf.Tensor:
+        """[N, d], in which distance is Euclidean."""
+        return tf.stack([column for form in self.forms for column in form.coordinates(X)], -1)
+
+
+class Voter(NamedTuple):
+    """Names neighbours by one metric, or ranks the candidates of several by correlation."""
+
+    metrics: tuple[Metric, ...]
+    ranked_by: Summand | None = None
+
+
+def _plain_metrics(X: np.ndarray, columns: Sequence[int]) -> tuple[Metric, ...]:
+    """In standard units, and with time stretched and shrunk."""
+    sample = X[:: len(X) // 10_000 + 1]
+    spreads = np.array([np.std(sample[:, column]) or 1.0 for column in columns])
+    stretch = math.sqrt(len(np.unique(sample[:, 0])))
+    stretches = (1, stretch, 1 / stretch) if 0 in columns and len(columns) > 1 else (1,)
+    lengths = (spreads * np.where(np.array(columns) == 0, x, 1) for x in stretches)
+    return tuple(Metric((Radial(tuple(columns), tf.constant(x)),)) for x in lengths)
+
+
+def voters(summands: Sequence[Summand], X: tf.Tensor) -> tuple[Voter, ...]:
+    """For summands whose parameters, like the rows X, have their values now."""
+    result = []
+    for summand in summands:
+        read = [factor.lengthscales() for factor in summand.called]
+        forms = (*summand.forms, *filter(None, read))
+        if all(read) and any(form.coordinates(X[:1]) for form in forms):
+            result.append(Voter((Metric(forms),)))
+        elif summand.called and not summand.forms:
+            columns = sorted({column for x in summand.called for column in x.factor.reads()})
+            result.append(Voter(_plain_metrics(np.asarray(X), columns or [0]), summand))
+        elif forms:
+            result.append(Voter(_plain_metrics(np.asarray(X), range(X.shape[1])), summand))
+    # Under a constant kernel, any rows will do.
+    return tuple(result) or (Voter(_plain_metrics(np.asarray(X), range(X.shape[1]))[:1]),)
+
+
+def take_turns(lists: Sequence[tf.Tensor], count: int) -> tf.Tensor:
+    """[B, count] from lists [B, k], best first: each names its next row, unless another has."""
+    named = tf.reshape(tf.stack(lists, -1), [-1, lists[0].shape[1] * len(lists)])
+    if len(lists) == 1 and named.shape[1] >= count:
+        return named[:, :count]
+    named = tf.pad(named, [(0, 0), (0, max(count - named.shape[1], 0) + 1)], constant_values=-1)
+    rows, turns = tf.math.top_k(named, named.shape[1])  # Equal rows come earliest turn first.
+    repeated = tf.pad(rows[:, 1:] == rows[:, :-1], [(0, 0), (1, 0)])
+    turns = tf.where(repeated | (rows < 0), named.shape[1] - 1, turns)
+    return tf.gather(named, -tf.math.top_k(-turns, count).values, batch_dims=1)
+
+
+def _most_correlated(
+    summand: Summand, targets: tf.Tensor, X: tf.Tensor, candidates: tf.Tensor, count: int
+) -> tf.Tensor:
+    rows = tf.gather(X, tf.maximum(candidates, 0))
+    variances = tf.reshape(
+        summand.variances(tf.reshape(rows, [-1, X.shape[1]])), tf.shape(candidates)
+    )
+    explained = tf.math.divide_no_nan(tf.square(summand.across(targets, rows)), variances)
+    best = tf.math.top_k(tf.where(candidates >= 0, tf.stop_gradient(explained), -1), count)
+    return tf.gather(candidates, best.indices, batch_dims=1)
+
+
+def choose(
+    voters: Sequence[Voter],
+    nearest: Callable[[int, int], tf.Tensor],
+    targets: tf.Tensor,
+    X: tf.Tensor,
+    count: int,
+) -> tf.Tensor:
+    """The neighbours [B, count] of targets [B, D] among the rows X.
+
+    :param nearest: from the number of a metric, counted over all voters, and k, to rows [B, k].
+    """
+    each, lists, number = min(count, math.ceil(2 * count / len(voters))), [], 0
+    for metrics, ranked_by in voters:
+        numbers, number = range(number, number + len(metrics)), number + len(metrics)
+        if ranked_by is None:
+            lists.append(nearest(numbers[0], each))
+            continue
+        wanted = _CANDIDATES * each
+        candidates = take_turns([nearest(x, wanted // len(metrics)) for x in numbers], wanted)
+        lists.append(_most_correlated(ranked_by, targets, X, candidates, each))
+    return take_turns(lists, count)
+
+
+def all_metrics(voters: Sequence[Voter]) -> list[Metric]:
+    return [metric for voter in voters for metric in voter.metrics]

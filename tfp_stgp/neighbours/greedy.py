@@ -1,0 +1,63 @@
+"""Keeping the candidates that tell the most, each given those that are kept already.
+
+Under a sum or a product of kernels, the nearest rows repeat one another, while a row further off
+may say what they cannot. This leaves about a quarter of the error of taking the nearest.
+"""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import tensorflow as tf
+
+from .conditionals import RowBlocks, covariances, lag_parts
+from .summands import Summand
+
+CANDIDATES = 3  # for each neighbour
+_TILE, _MOST_THREADS = 64, 4
+
+
+def _most_telling(covariance: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
+    """Positions [B, count], by a Cholesky whose pivots are those that explain the last row."""
+    every, size = np.arange(len(covariance)), covariance.shape[1]
+    variance, cross = np.einsum("bii->bi", covariance).copy(), covariance[:, -1].copy()
+    root, chosen = np.zeros([len(every), count, size]), np.empty([len(every), count], int)
+    floor = 1e-12 * variance + 1e-300
+    for step in range(count):
+        gains = np.where(usable, cross**2 / np.maximum(variance, floor), -1)
+        best = gains.argmax(1)
+        chosen[:, step] = np.where(usable[every, best], best, -1)
+        usable[every, best] = False
+        explained = (root[every, None, :step, best] @ root[:, :step])[:, 0]
+        pivot = np.sqrt(np.maximum(variance, floor)[every, best, None])
+        root[:, step] = column = (covariance[every, best] - explained) / pivot
+        variance -= column**2
+        cross -= column * column[:, -1:]
+    return chosen
+
+
+def narrowed(
+    summands: Sequence[Summand],
+    noise: float,
+    X: tf.Tensor,
+    targets: np.ndarray,
+    candidates: np.ndarray,
+    count: int,
+) -> np.ndarray:
+    """[R, count] of the candidates [R, C] of some target rows. -1 stands for no row."""
+    members = np.column_stack([candidates, targets])
+
+    def of_tile(start: int) -> np.ndarray:
+        tile = np.resize(members[start : start + _TILE], [_TILE, members.shape[1]])
+        present = tf.constant(tile >= 0, summands[0].variance.dtype)
+        rows = tf.gather(X, np.where(tile >= 0, tile, tile[:, -1:]))
+        blocks = RowBlocks.of(summands, rows, present, noise * present)
+        covariance = np.asarray(covariances(lag_parts(summands), blocks), np.float64)
+        tile[:, -1] = -1  # The target is no candidate, and position -1 now gives no row.
+        return np.take_along_axis(tile, _most_telling(covariance, tile >= 0, count), 1)
+
+    kept = [of_tile(0)]  # It compiles.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        kept += pool.map(of_tile, range(_TILE, len(members), _TILE))
+    return np.concatenate(kept)[: len(members)]

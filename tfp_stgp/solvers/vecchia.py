@@ -1,0 +1,203 @@
+"""The solver that conditions each row on a few near ones (Vecchia, 1988).
+
+The rows are put in a random order, and log Z is the sum of each one's log density given its nearest
+earlier rows. A learned site counts as a noisy observation, and a row's cavity is its prediction
+from the sites of its nearest rows, earlier or not.
+"""
+
+import functools
+import zlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from .._blocks import scatter_in_blocks, sum_in_blocks, value_and_gradients
+from .._gradients import attach_gradient, first_order_only, scaled
+from .._trees import map_tensors, tensors
+from ..data.timeline import Timeline
+from ..linalg.lanes import total
+from ..neighbours.conditionals import conditionals
+from ..neighbours.search import itself_last
+from ..neighbours.summands import Summand, prior_variances
+from ..sites.gaussian import LOG_2PI, NoisyValues, RowSites
+from ..sites.remainder import RowMoments
+from ..spaces.neighbourhoods import Neighbourhoods
+from .neighboured import NeighbouredPosterior
+from .solver import ChainSites, Conditioned, Solver
+
+BLOCK_ENTRIES = 2**21  # rows × neighbours
+
+
+class Vecchia(Solver):
+    placement: Any
+    takes_negative_sites = False  # A few rows may hold one without those that make up for it.
+
+    def __init__(self, timeline: Timeline, placement: Neighbourhoods) -> None:
+        self.timeline, self.placement = timeline, placement
+        self.X = timeline.exact_rows
+        self._later_members: np.ndarray | None = None  # of an update's rows, once they are found
+
+    def residual(self) -> tf.Tensor:
+        return tf.zeros([self.X.shape[0], 1, 1], self.timeline.X.dtype)
+
+    def as_values(self, sites: RowSites | NoisyValues) -> tuple[NoisyValues, tf.Tensor]:
+        """Noisy values [N], and for each row the log of its site over the density of its value."""
+        if isinstance(sites, NoisyValues):
+            values = map_tensors(lambda x: x[:, 0], sites)
+            return values, tf.zeros_like(values.values)
+        shift, precision = sites.shift[:, 0], sites.precision[:, 0, 0]
+        # A site with a slope and no precision would be an infinite value with infinite noise.
+        variances = prior_variances(self.placement.summands, self.X)
+        root_of_rounding = np.sqrt(np.finfo(shift.dtype.name).eps)
+        floor = root_of_rounding * tf.minimum(tf.square(shift), 100 / variances)
+        precision = tf.maximum(precision, tf.stop_gradient(floor))
+        seen = precision > np.sqrt(np.finfo(shift.dtype.name).tiny)
+        noise, observed = 1 / tf.where(seen, precision, 1), tf.cast(seen, shift.dtype)
+        ratio = 0.5 * observed * (LOG_2PI + tf.math.log(noise) + tf.square(shift) * noise)
+        return NoisyValues(shift * noise * observed, observed, noise), ratio
+
+    def log_z(self, sites: ChainSites) -> tf.Tensor:
+        """From a sample of the conditionals, it leaves out the `log_scale` of any `RowSites`."""
+        sample, summands, parts = self.placement.sample, self.placement.summands, []
+        for chain in sites:
+            rows, ratio = self.as_values(chain)
+            if sample is None:
+                parts.append(self._shared_out(rows, ratio) + getattr(chain, "log_scale", 0))
+            else:
+                parts.append(sample.weight * self._log_density(sample.index, summands, rows, ratio))
+        return total(parts)
+
+    def _log_density(
+        self, index: tf.Tensor, summands: Any, rows: NoisyValues, ratio: tf.Tensor
+    ) -> tf.Tensor:
+        def of_block(block: tf.Tensor, summands: Any, *arrays: tf.Tensor) -> tf.Tensor:
+            values, noise, ratio = arrays
+            members = tf.gather(index, block)
+            known = rows._replace(values=values, noise=noise)
+            error, variance = _given_neighbours(summands, self.X, known, members, cavity=False)
+            penalty = tf.math.log(variance) + tf.square(error) / variance
+            penalty += LOG_2PI * tf.gather(rows.observed, members[:, -1])
+            return tf.reduce_sum(tf.gather(ratio, members[:, -1]) - 0.5 * penalty)
+
+        arguments = summands, rows.values, rows.noise, ratio
+        size = BLOCK_ENTRIES // index.shape[1]
+        return sum_in_blocks(of_block, index.shape[0], size, self._variables(), *arguments)
+
+    def _variables(self) -> Sequence[tf.Variable]:
+        """Only called factors read any. The others have their parameters as tensors."""
+        return self.placement.variables() if any(x.called for x in self.placement.summands) else ()
+
+    def _shared_out(self, rows: NoisyValues, ratio: tf.Tensor) -> tf.Tensor:
+        """Over the replicas of any strategy. In a graph, each worker does all of it."""
+        search, replicas, count = self.placement.search(), self.placement.replicas, len(self.X)
+        variables, arguments = self._variables(), (self.placement.summands, rows, ratio)
+        if replicas.size == 1 or not tf.executing_eagerly():
+            return self._log_density(search.kept("earlier", 0, count), *arguments)
+        checksum = zlib.crc32(b"".join(np.asarray(x).tobytes() for x in tensors(arguments)))
+
+        def share(replica: int) -> Callable[..., tf.Tensor]:
+            start, stop = (count * (replica + i) // replicas.size for i in (0, 1))
+            index = search.kept("earlier", start, stop)
+            return functools.partial(self._log_density, index)
+
+        def value(replica: int) -> list[Any]:
+            return [checksum, share(replica)(*arguments)]
+
+        def gradients(replica: int) -> list[tf.Tensor]:
+            return tensors(value_and_gradients(share(replica), variables, arguments)[1])
+
+        def backward(given: Any, _: Any, cotangents: list[tf.Tensor]) -> Any:
+            sums = [tf.constant(sum(x)) for x in zip(*replicas.gather(gradients), strict=True)]
+            return scaled(first_order_only(sums, given), cotangents[0])
+
+        checksums, values = zip(*replicas.gather(value), strict=True)
+        replicas.require_agreement(checksums)
+        sources = tuple(map(tf.identity, variables)), arguments
+        return attach_gradient(tf.constant(sum(values)), backward, sources)
+
+    def marginals_alone(self, sites: Any) -> tuple[tf.Tensor, list[RowMoments]]:
+        moments = [self._moments(chain, index, constant=True) for index, chain in enumerate(sites)]
+        return tf.zeros([], self.timeline.X.dtype), moments
+
+    def _sweep(self, sites: RowSites, index: int, constant: bool) -> tuple[tf.Tensor, RowMoments]:
+        return self._shared_out(*self.as_values(sites)), self._moments(sites, index, constant)
+
+    def _moments(self, sites: RowSites, index: int, constant: bool) -> RowMoments:
+        """Each row's cavity, times its own site."""
+        X, rows = self.X, self.as_values(sites)[0]
+        if self.timeline.origin is None:
+            members = self.placement.search().kept("around", 0, X.shape[0])
+        else:
+            X, members, rows = self._with_earlier_rows(rows, index)
+        mean, variance = self._cavities(X, rows, members, constant)
+        shift, precision = sites.shift[:, 0], sites.precision[:, 0, 0]
+        shrinkage = 1 / (1 + precision * variance)
+        mean, variance = shrinkage * (mean + variance * shift), shrinkage * variance
+        return mean[:, None], variance[:, None, None]
+
+    def _cavities(
+        self, X: tf.Tensor, rows: NoisyValues, members: tf.Tensor, constant: bool
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        def of_block(block: tf.Tensor, summands: Any, values: tf.Tensor, noise: tf.Tensor) -> Any:
+            known = rows._replace(values=values, noise=noise)
+            error, variance = _given_neighbours(summands, X, known, tf.gather(members, block), True)
+            return block, (-error, variance)
+
+        arguments: Any = self.placement.summands, rows.values, rows.noise
+        if constant:
+            arguments = map_tensors(tf.stop_gradient, arguments)
+        (count, size), dtype = members.shape, rows.values.dtype
+        mean, variance = scatter_in_blocks(
+            of_block,
+            count,
+            BLOCK_ENTRIES // size,
+            [[count]] * 2,
+            dtype,
+            self._variables(),
+            *arguments,
+        )
+        return mean, variance
+
+    def _with_earlier_rows(self, rows: NoisyValues, chain: int) -> tuple[Any, Any, NoisyValues]:
+        """The rows of an update, after those of the posterior that are their neighbours."""
+        (earlier,) = self.timeline.origin.states  # type: ignore[union-attr]
+        first, count = len(earlier.X), self.placement.neighbours
+        if self._later_members is None:
+            nearest = earlier.with_rows(self.X).nearest(self.X, count + 1).numpy()
+            targets = np.arange(first, first + len(self.X))
+            self._later_members = itself_last(nearest, targets, min(count, nearest.shape[1]))
+        members = self._later_members
+        used = np.unique(members[(members >= 0) & (members < first)])
+        renumbered = np.where(
+            members < first, np.searchsorted(used, members), members - first + len(used)
+        )
+        X, rows = map_tensors(
+            lambda old, new: tf.concat([tf.gather(old, used), new], 0),
+            (earlier.X, earlier.rows[chain]),
+            (self.X, rows),
+        )
+        return X, tf.constant(np.where(members < 0, -1, renumbered), tf.int32), rows
+
+    def condition(self, sites: ChainSites) -> Conditioned:
+        rows = tuple(self.as_values(chain)[0] for chain in sites)
+        return NeighbouredPosterior.of(self.placement, self.X, rows)
+
+
+def _given_neighbours(
+    summands: Sequence[Summand], X: tf.Tensor, rows: NoisyValues, members: tf.Tensor, cavity: bool
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The error and variance of each last member's value or, for a `cavity`, of its f at zero."""
+    present = tf.cast(members >= 0, rows.values.dtype)
+    index = tf.where(members >= 0, members, members[:, -1:])
+    values, observed, noise = (tf.gather(x, index) for x in rows)
+    observed *= present
+    if cavity:
+        last = tf.one_hot(members.shape[1] - 1, members.shape[1], dtype=values.dtype)
+        values, observed, noise = (
+            values * (1 - last),
+            tf.maximum(observed, last),
+            noise * (1 - last),
+        )
+    return conditionals(summands, tf.gather(X, index), observed, noise, values)
