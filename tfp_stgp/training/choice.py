@@ -14,9 +14,9 @@ from .descent import DescentStepper
 from .learned_sites import SiteStepper
 from .minibatches import MinibatchStepper
 from .mixing import MixingStepper
+from .rounds import VecchiaStepper
 from .site_schedule import ScheduledSiteStepper
 from .stepper import Stepper
-from .vecchia import VecchiaStepper
 
 
 def learns_sites(model: Any) -> bool:
