@@ -43,15 +43,24 @@ def likelihood() -> dict[str, Timing]:
 
 
 def fit() -> dict[str, Timing]:
-    """The seconds, and then the RMSE and the NLPD on held-out rows."""
-    began, peer = time.perf_counter(), model("matern_space_time")
+    """The figures of `real_tables.Result`, each as an answer."""
+    began = time.perf_counter(), time.process_time()
+    peer = model("matern_space_time")
     peer.fit(y, X=given["design"])
     predicted = peer.predict(
         gp_coords_pred=given["X_test"], X_pred=given["design_test"], predict_var=True
     )
-    seconds, errors = time.perf_counter() - began, predicted["mu"] - given["Y_test"][:, 0]
-    nlpd = np.mean(np.log(2 * np.pi * predicted["var"]) + errors**2 / predicted["var"]) / 2
-    return {"rmse": Timing(seconds, 0, np.sqrt(np.mean(errors**2))), "nlpd": Timing(0, 0, nlpd)}
+    squares, variance = (predicted["mu"] - given["Y_test"][:, 0]) ** 2, predicted["var"]
+    new = given["new_place"]
+    figures = {
+        "seconds": time.perf_counter() - began[0],
+        "cpu_seconds": time.process_time() - began[1],
+        "rmse_rows": np.sqrt(squares[~new].mean()),
+        "rmse_places": np.sqrt(squares[new].mean()) if new.any() else np.nan,
+        "nlpd": np.mean(np.log(2 * np.pi * variance) + squares / variance) / 2,
+        "coverage": np.mean(squares < 1.959964**2 * variance),
+    }
+    return {name: Timing(0, 0, value) for name, value in figures.items()}
 
 
 print(json.dumps(fit() if "X_test" in given else likelihood()))
