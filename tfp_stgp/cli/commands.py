@@ -1,6 +1,5 @@
 """One function for each subcommand."""
 
-import os
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -13,26 +12,7 @@ from ..reading.table import Table
 from ..tables.durations import future, period_length
 from ..tables.rows import identify, read_rows
 from .output import replace_file, write_table
-
-
-def _start_tensorflow() -> None:
-    """Its C++ writes to descriptor 2 before it reads any logging setting."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    sys.stderr.flush()
-    original = os.dup(2)
-    try:
-        with open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), 2)
-            import gpflow  # noqa: F401
-            import tensorflow as tf
-
-            tf.get_logger().setLevel("ERROR")
-            # XLA announces its first use.
-            tf.function(tf.square, jit_compile=True, autograph=False)(1.0)
-    finally:
-        sys.stderr.flush()
-        os.dup2(original, 2)
-        os.close(original)
+from .start import start_tensorflow
 
 
 def _pick(options: Namespace, *names: str) -> dict[str, Any]:
@@ -48,7 +28,7 @@ def _load(options: Namespace) -> Any:
     for path in (options.model, getattr(options, "file", None)):
         if path not in (None, "-") and not Path(path).exists():
             raise FileNotFoundError(f"There is nothing at {path}.")
-    _start_tensorflow()
+    start_tensorflow()
     model = stgp.load(options.model)
     if not isinstance(model, stgp.tables.TableModel):
         raise ValueError(f"{options.model} was not fitted to a table. Open it with stgp.load.")
@@ -66,7 +46,7 @@ def fit(options: Namespace) -> None:
         period_length(period, columns.dated)
     if options.horizon:
         future(columns.times(rows.inputs[:, 0]), options.horizon, None)
-    _start_tensorflow()
+    start_tensorflow()
     from ..persistence.saving import require_replaceable
 
     require_replaceable(options.out)
@@ -126,7 +106,7 @@ def export(options: Namespace) -> None:
 
 
 def demo(options: Namespace) -> None:
-    _start_tensorflow()
+    start_tensorflow()
     from .demo import run
 
     replace_file(options.out / "demo.png", run().savefig)
