@@ -48,11 +48,15 @@ def _plan(engine: Engine, chain: Chain, sites: Potentials) -> Plan:
     return engine.plan(Size(sum(chain.prior.sizes), size, steps, True, copies))
 
 
+def pieces_by_copy(gaps: tf.Tensor, sites: Potentials, length: int, spare: int = 0) -> Steps:
+    """[pieces, copies, length, ...]."""
+    steps = Steps(tf.tile(gaps[:, None], [1, sites.shift.shape[1]]), sites)
+    return _swapped(in_pieces(steps, length, spare), 1)
+
+
 def _pieces(chain: Chain, sites: Potentials, length: int) -> Steps:
     """[pieces, copies × length, ...], so that each copy is a lane."""
-    copies = sites.shift.shape[1]
-    steps = Steps(tf.tile(chain.gaps[:, None], [1, copies]), sites)
-    pieces = _swapped(in_pieces(steps, length), 1)
+    copies, pieces = sites.shift.shape[1], pieces_by_copy(chain.gaps, sites, length)
     return map_tensors(lambda x: tf.reshape(x, [-1, copies * length, *x.shape[3:]]), pieces)
 
 
@@ -111,6 +115,10 @@ def smooth_copies(
 
 def _one_copy(smoothed: Smoothed, messages: Any) -> Smoothed:
     return smoothed._replace(record=Record(smoothed.record.times, messages))
+
+
+def copy_of(smoothed: Smoothed, index: int) -> Smoothed:
+    return _one_copy(smoothed, map_tensors(lambda x: x[:, index], smoothed.record.messages))
 
 
 def last_state(block: CopiesOfBlock) -> Moments:

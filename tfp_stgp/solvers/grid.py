@@ -47,8 +47,15 @@ class Grid(Full):
         # The rotation is a constant, which would lose part of a prediction's gradient.
         if may_be_differentiated() or not self._are_even(sites):
             return super().condition(sites)
-        smoothed = self.rotated_chains(sites).smooth()
-        return SmoothedGrid(self.placement, smoothed, functools.partial(self.chains, sites))
+        in_full = functools.partial(self.chains, sites)
+        return SmoothedGrid(self.placement, self.rotated_chains(sites), in_full)
+
+    def can_rotate(self, sites: ChainSites, rotations: Any) -> bool:
+        """Whether `rotated_chains` holds for these sites, and takes rotations of this shape."""
+        weights = self._weights[0]
+        shape = len(sites), weights.shape[1], weights.shape[1]
+        fits = rotations.shape == shape and rotations.dtype == weights.dtype.as_numpy_dtype
+        return fits and bool(self._are_even(sites))
 
     def rotated_chains(
         self, sites: ChainSites, rotations: Sequence[tf.Tensor] = ()
@@ -89,10 +96,12 @@ class SmoothedGrid(SmoothedChains):
     """Later rows need not fill the grid, so they go on in the full state."""
 
     def __init__(
-        self, placement: Placement, chains: Sequence[Any], in_full: Callable[[], Chains]
+        self, placement: Placement, chains: RotatedChains, in_full: Callable[[], Chains]
     ) -> None:
-        super().__init__(placement, chains)
-        self._blocks, self._past = [chain.blocks[0] for chain in chains], Past(in_full)
+        smoothed = chains.smooth()
+        super().__init__(placement, smoothed)
+        self.chains, self._past = chains, Past(in_full)
+        self._blocks = [chain.blocks[0] for chain in smoothed]
 
     @functools.cached_property
     def origin(self) -> Origin:

@@ -52,18 +52,23 @@ class Stream(SmoothedChains):
         last = float(self._past.stretch().times[-1])
         return Origin(last, tuple(map(last_state, self._smoothed)))
 
-    @functools.cached_property
-    def _smoothed(self) -> list[Smoothed]:
+    @property
+    def chains(self) -> Chains:
+        """All the stretches as one."""
         stretches, past = [], self._past
         while past is not None:
             stretches.append(past.stretch())
             past = past.earlier
         stretches.reverse()
         if len(stretches) == 1:
-            return stretches[0].smooth()
+            return stretches[0]
         steps = [(x.times, x.gaps, x.sites) for x in stretches]
         times, gaps, sites = map_tensors(lambda *parts: tf.concat(parts, 0), *steps)
-        return stretches[0]._replace(times=times, gaps=gaps, sites=sites).smooth()
+        return stretches[0]._replace(times=times, gaps=gaps, sites=sites)
+
+    @functools.cached_property
+    def _smoothed(self) -> list[Smoothed]:
+        return self.chains.smooth()
 
     def covering(self, times: tf.Tensor | None = None) -> Sequence[Smoothed]:
         if self._origin is None:
