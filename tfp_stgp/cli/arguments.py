@@ -190,4 +190,7 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("--quiet", action="store_true", help="show no progress")
     for command in (fit, predict, evaluate):
         _add_reading(command)
+    for command in commands.choices.values():
+        words = "neither read nor write compiled code in your cache folder"
+        command.add_argument("--no-cache", action="store_false", dest="cache", help=words)
     return root
