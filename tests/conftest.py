@@ -1,11 +1,15 @@
 import collections
+import functools
 import gc
 import os
+import sys
+import typing
 
 # The tests spend their time compiling, so they skip the optimisers unless this is set.
 QUICK = not os.environ.get("TFP_STGP_TEST_OPTIMISED")
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+os.environ["TFP_STGP_NO_CACHE"] = "1"  # The command must leave the user's own cache alone.
 if QUICK:
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
     os.environ.setdefault(
@@ -14,15 +18,22 @@ if QUICK:
         "--xla_cpu_parallel_codegen_split_count=1 --xla_cpu_use_fusion_emitters=false",
     )
 
+gc.set_threshold(200_000, 50, 100)  # Modules and cached graphs are objects that never die.
+
 import check_shapes
 import hypothesis
 import pytest
 import tensorflow as tf
+from tensorflow.python.util import tf_stack
 
 tf.config.optimizer.set_experimental_options({"disable_meta_optimizer": QUICK})
 check_shapes.set_rewrite_docstrings(None)  # It takes seconds as GPflow is imported.
 tf.debugging.disable_traceback_filtering()
-gc.set_threshold(200_000, 50, 100)  # Cached graphs are millions of objects that never die.
+
+# Each traced operation would record pytest's deep stack, only to quote it in a graph's errors.
+tf_stack.extract_stack = functools.cache(tf_stack.extract_stack)
+if sys.version_info < (3, 12):  # It lists a protocol's members again at every `isinstance`.
+    typing._get_protocol_attrs = functools.cache(typing._get_protocol_attrs)
 
 hypothesis.settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None
@@ -45,6 +56,10 @@ def pytest_collection_modifyitems(config, items):
         (kept if wanted else dropped).append(item)
     config.hook.pytest_deselected(items=dropped)
     items[:] = kept
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Hypothesis and pytest both ask for full collections.
 
 
 @pytest.fixture

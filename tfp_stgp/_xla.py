@@ -67,6 +67,14 @@ def single_kernel_loops() -> Iterator[None]:
             _set_threshold(read, _DEFAULT_THRESHOLD)
 
 
+def describe_compiler() -> str:
+    """All that decides the machine code of a program, but for the processor."""
+    threshold = _OUR_THRESHOLD if _flag_reader() else None
+    variables = [os.environ.get(name) for name in ("XLA_FLAGS", "TF_ENABLE_ONEDNN_OPTS")]
+    build = tf.__version__, tf.__git_version__, sorted(tf.sysconfig.get_build_info().items())
+    return repr((build, threshold, variables))
+
+
 def has_accelerator() -> bool:
     return any(tf.config.get_visible_devices(kind) for kind in ("GPU", "TPU"))
 

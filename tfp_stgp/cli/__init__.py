@@ -1,12 +1,16 @@
 """The `tfp-stgp` command. It imports TensorFlow only once the arguments are known to be good."""
 
 import os
+import subprocess
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
 from .arguments import parser
+from .cache import OPT_OUT
+from .start import keeping_compiled_code, may_come_from_cache
 
 BAD_INPUT, NUMERICAL, INTERRUPTED, CLOSED_PIPE = 3, 4, 130, 141
 
@@ -15,11 +19,25 @@ def _say(kind: str, message: Any) -> None:
     print(f"tfp-stgp: {kind}: {message}", file=sys.stderr, flush=True)
 
 
+def _again_without_cache(
+    options: Namespace, arguments: Sequence[str], environ: dict[str, str]
+) -> int:
+    """In a new process, because TensorFlow reads its flags only once."""
+    inputs = [getattr(options, name, None) for name in ("file", "places", "stations")]
+    if any(x == "-" or not (os.path.isfile(x) or os.path.isdir(x)) for x in inputs if x):
+        _say("error", "The cache of compiled code failed. Run this again with --no-cache.")
+        return BAD_INPUT
+    _say("warning", "The cache of compiled code failed, so this starts again without it.")
+    command = [sys.executable, "-m", "tfp_stgp", *arguments]
+    return subprocess.call(command, env=environ | {OPT_OUT: "1"})
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns the exit code. A mistake in the arguments exits with 2."""
-    options = parser().parse_args(arguments)
+    arguments = sys.argv[1:] if arguments is None else arguments
+    options, environ = parser().parse_args(arguments), dict(os.environ)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), keeping_compiled_code(options.cache):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             from . import commands
 
@@ -39,6 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if not type(error).__module__.startswith("tensorflow."):
             raise
+        if may_come_from_cache(error):
+            return _again_without_cache(options, arguments, environ)
         from ..training.objective import cause_of
 
         _say("error", cause_of(error))
