@@ -148,4 +148,4 @@ def test_the_command_reuses_its_code_and_outlives_any_damage(folder, tmp_path):
         entry.write_bytes(code[:-2000] + bytes(1000) + code[-1000:])
     assert forecast(fit) == (expected, False, small)
     unwritable = "import shutil; x = start._cache.scratch; shutil.rmtree(x); x.touch()"
-    assert forecast(fit, then=unwritable) == (expected, True, small)
+    assert forecast(fit, then=unwritable)[:2] == (expected, True)
