@@ -10,6 +10,7 @@ import tensorflow as tf
 from tensorflow.python.eager import forwardprop_util, record
 from tensorflow.python.ops.parallel_for import pfor
 
+from ._context import setting
 from ._trees import Tree, map_tensors, refill, tensors
 
 # backward(arguments, kept, flat cotangents) gives gradients shaped like the arguments. It may
@@ -25,18 +26,9 @@ _NO_FORWARD_MODE = (
 
 
 @contextlib.contextmanager
-def _setting_forward_mode(value: bool) -> Iterator[None]:
-    token = _forward_mode.set(value)
-    try:
-        yield
-    finally:
-        _forward_mode.reset(token)
-
-
-@contextlib.contextmanager
 def with_working_tapes() -> Iterator[None]:
     """For tracing a graph that is kept, whatever derivative is being taken at the time."""
-    with forwardprop_util.push_forwardprop_state(), _setting_forward_mode(False):
+    with forwardprop_util.push_forwardprop_state(), setting(_forward_mode, False):
         yield
 
 
@@ -96,7 +88,7 @@ def attach_gradient(result: Tree, backward: Backward, arguments: Any, kept: Any 
             outputs = tf.custom_gradient(lambda *_: (outputs, gradient))(*leaves)
             # TensorFlow's own conversion of this operation drops the gradient.
             outputs[0].op.pfor_converter = _vectoriser(backward, (result, arguments, kept))
-    with _setting_forward_mode(True):  # An accumulator calls `gradient` here and now.
+    with setting(_forward_mode, True):  # An accumulator calls `gradient` here and now.
         record.record_operation("attach_gradient", outputs, leaves, gradient)
     return refill(result, outputs)
 

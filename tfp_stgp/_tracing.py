@@ -8,12 +8,13 @@ import contextlib
 import contextvars
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar, cast
 
 import tensorflow as tf
 
 from . import _xla
+from ._context import setting
 from ._gradients import (
     attach_gradient,
     no_second_derivatives,
@@ -57,23 +58,14 @@ def _call(function: Callable[..., Any], arguments: Any, options: Any) -> Any:
     return function(*arguments, **options)
 
 
-@contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(token)
-
-
 def without_xla() -> contextlib.AbstractContextManager[None]:
     """Trace plain graphs with no gradients of our own, which any TensorFlow runtime can serve."""
-    return _setting(_plain, True)
+    return setting(_plain, True)
 
 
 def off_tape(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call it on constants, so that its loops may read their inputs in place."""
-    with _setting(_off_tape, True):
+    with setting(_off_tape, True):
         return function(*map_tensors(tf.stop_gradient, arguments))
 
 
@@ -111,7 +103,7 @@ class _Program:
         flat.__name__ = function.__name__
         signature = [leaf for leaf in tf.nest.flatten(specs) if isinstance(leaf, tf.TensorSpec)]
         traceable = tf.function(flat, jit_compile=xla or None, autograph=False)
-        with with_working_tapes(), _setting(_inside_xla, xla or _inside_xla.get()):
+        with with_working_tapes(), setting(_inside_xla, xla or _inside_xla.get()):
             self.graph = traceable.get_concrete_function(*signature)
         self._executable = _xla.Executable(self.graph, signature) if xla else None
 
@@ -135,7 +127,7 @@ def _cached(function: Function, xla: bool, growing: Sequence[str] = ()) -> Funct
         in_place = _off_tape.get() and not xla
         key = _key(specs), _plain.get(), in_place
         if key not in programs:
-            with _setting(_off_tape, in_place):
+            with setting(_off_tape, in_place):
                 programs[key] = _Program(function, specs, xla and not _plain.get())
         program, leaves = programs[key], tensors(arguments)
         if leaves and not _off_tape.get():
@@ -182,7 +174,7 @@ def _derivative(function: Function, order: int) -> Function:
     @functools.cache
     def backward() -> Callable[..., Any]:
         def gradient(arguments: Any, cotangents: Any) -> Any:
-            with _setting(_inline_loop_bodies, True):
+            with setting(_inline_loop_bodies, True):
                 return pull_back(function, arguments, cotangents)
 
         return _derivative(gradient, order + 1)

@@ -75,8 +75,7 @@ class LearnedProblem(Problem):
 
     @functools.cached_property
     def solver(self) -> Solver:
-        solver = self.choose(Use.SWEEP if self.timeline.origin is None else Use.UPDATE)
-        return solver.rotated(self.values.rotations)
+        return self.choose(self.use).rotated(self.values.rotations)
 
     @property
     def targets(self) -> Targets:

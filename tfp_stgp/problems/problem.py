@@ -29,9 +29,14 @@ class Problem(abc.ABC):
             self.timeline, self.placement, self.likelihood, self.method, use, limit
         )
 
+    @property
+    def use(self) -> Use:
+        """Whether the rows are swept from the start, or carry on from an earlier state."""
+        return Use.SWEEP if self.timeline.origin is None else Use.UPDATE
+
     @functools.cached_property
     def solver(self) -> Solver:
-        return self.choose(Use.SWEEP if self.timeline.origin is None else Use.UPDATE)
+        return self.choose(self.use)
 
     @abc.abstractmethod
     def sites(self) -> ChainSites: ...

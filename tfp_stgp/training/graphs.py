@@ -2,13 +2,14 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 from tensorflow.python.framework import ops
 
 from .._bijectors import forget_transforms
+from .._context import setting
 
 _EAGER = contextvars.ContextVar("eager", default=False)
 _BRANCHES = "_cond_graph", "_body_graph", "_true_graph", "_false_graph"
@@ -23,14 +24,9 @@ def _forget_gradients(graph: tf.Graph) -> None:
             _forget_gradients(branch)
 
 
-@contextlib.contextmanager
-def eagerly(wanted: bool) -> Iterator[None]:
+def eagerly(wanted: bool) -> contextlib.AbstractContextManager[None]:
     """If `wanted`, no `FitGraph` is traced in here."""
-    token = _EAGER.set(wanted)
-    try:
-        yield
-    finally:
-        _EAGER.reset(token)
+    return setting(_EAGER, wanted)
 
 
 class FitGraph:

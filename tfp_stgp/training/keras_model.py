@@ -14,15 +14,13 @@ import tensorflow as tf
 from .._conversion import as_array
 from .._networks import keras_is_on_tensorflow, require_tensorflow_backend
 from ..data import checks
-from ..likelihoods.support import require_in_support
 from ..models.base import Model
 from ..persistence import load, save
-from .choice import choose_stepper, learns_sites, require_batch_size
-from .constraints import project
+from .choice import learns_sites, require_batch_size
 from .graphs import eagerly
-from .objective import NumericalFailure
-from .stepper import Stepper
-from .weights import assign_all, parameters_of, read_weights, variables_of, write_weights
+from .keras_rows import as_pair, collected, one_batch, refuse_weights, require_no_rows
+from .keras_steps import KerasSteps
+from .weights import assign_all, read_weights, variables_of, write_weights
 
 _NO_STRATEGY = (
     "KerasModel cannot run under this tf.distribute strategy, because a sweep needs all of the "
@@ -31,56 +29,10 @@ _NO_STRATEGY = (
 )
 
 
-def _whole(*parts: Any) -> tf.data.Dataset:
-    """One batch. Keras would round arrays to float32, which timestamps do not survive."""
-    return tf.data.Dataset.from_tensors(parts if len(parts) > 1 else parts[0])
-
-
-def _collected(dataset: tf.data.Dataset) -> Any:
-    batches = list(dataset.as_numpy_iterator())
-    if not batches:
-        raise ValueError("The dataset is empty.")
-    return tf.nest.map_structure(lambda *parts: np.concatenate(parts), *batches)
-
-
-def _refuse_weights(*weights: Any) -> None:
-    if any(x is not None for x in weights):
-        raise ValueError("Rows cannot be weighted. Give the likelihood a noise for each instead.")
-
-
 def _fingerprint(model: Any) -> list[Any]:
     """What a traced step holds on to. When it changes, the step must be traced again."""
     groups = getattr(model, "data", ()), variables_of(model), model.trainable_variables
     return [[x.ref() for x in group if tf.is_tensor(x)] for group in groups]
-
-
-class _KerasSteps:
-    """A stepper under Keras, whose users may change a parameter between any two steps."""
-
-    def __init__(self, model: Any, optimizer: Any, batch_size: int | None) -> None:
-        project(model.trainable_variables)
-        self.stepper: Stepper = choose_stepper(model, optimizer, batch_size, under_keras=True)
-        self.parameters = parameters_of(model)
-        self.left_at: list[bytes] | None = None
-
-    def _position(self) -> list[bytes]:
-        return [x.numpy().tobytes() for x in self.parameters]
-
-    def step(self) -> float:
-        """The loss before the update, as Keras has it, or with sites the one after."""
-        stepper = self.stepper
-        try:
-            before = stepper.loss if self._position() == self.left_at else stepper.start()
-            try:
-                after = stepper.step()
-            except BaseException:
-                stepper.undo()
-                raise
-        except NumericalFailure as failure:
-            message = "Every step fails numerically. The model holds the last one that worked."
-            raise tf.errors.InvalidArgumentError(None, None, f"{message} {failure}") from failure
-        self.left_at = self._position()
-        return after if stepper.learns_sites else before
 
 
 @dataclasses.dataclass
@@ -90,7 +42,7 @@ class _Wrapped:
     model: Any
     fingerprint: list[Any] | None = None  # when Keras was last shown its variables
     trainable: Collection[Any] = ()  # references to those that were trainable then
-    steps: _KerasSteps | None = None
+    steps: KerasSteps | None = None
     batch_size: int | None = None  # while a `fit` has one
 
 
@@ -194,22 +146,6 @@ class KerasModel(keras.Model):
             return {"loss": self._loss_tracker.result()}
         return dict(super().get_metrics_result())
 
-    def _pair(self, x: Any, y: Any, sample_weight: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """The given rows, or else the model's own."""
-        if isinstance(x, tf.data.Dataset):
-            if y is not None:
-                raise ValueError("A dataset holds both X and Y, so leave `y` out.")
-            x, y, weights = keras.utils.unpack_x_y_sample_weight(_collected(x))
-            _refuse_weights(weights)
-        _refuse_weights(sample_weight)
-        if (x is None) != (y is None):
-            raise ValueError("Give both `x` and `y`, or neither for the model's own data.")
-        if x is None and self._reads_in_python:
-            raise ValueError("A ChunkedGPR never holds its rows whole, so give `x` and `y`.")
-        X, Y = checks.as_data(self.model.data if x is None else (x, y))
-        require_in_support(self.model.likelihood, X, Y)
-        return X, Y
-
     def _require_trainable(self, method: str) -> None:
         self._assert_compile_called(method)
         model, strategy = self.model, self.distribute_strategy
@@ -233,11 +169,11 @@ class KerasModel(keras.Model):
         self.model.data = X, Y
         return True
 
-    def _steps(self) -> _KerasSteps:
+    def _steps(self) -> KerasSteps:
         """Made at the first step, so that they start from any weights that a callback restores."""
         wrapped = self._wrapped()
         if wrapped.steps is None:
-            wrapped.steps = _KerasSteps(self.model, self.optimizer, wrapped.batch_size)
+            wrapped.steps = KerasSteps(self.model, self.optimizer, wrapped.batch_size)
         return wrapped.steps
 
     def _start_afresh(self) -> None:
@@ -246,14 +182,6 @@ class KerasModel(keras.Model):
     def _finish(self, _: Any) -> None:
         if (steps := self._wrapped().steps) is not None:
             steps.stepper.finish()
-
-    def _require_no_rows(self, *given: Any) -> None:
-        if any(x is not None for x in given):
-            raise ValueError(
-                "A ChunkedGPR trains on its `dataset`, which it never holds whole, so rows cannot "
-                "be given or split off. Call fit() without them, and assign `model.dataset` to "
-                "change them. `validation_data` works."
-            )
 
     def fit(
         self,
@@ -269,24 +197,26 @@ class KerasModel(keras.Model):
     ) -> keras.callbacks.History:
         """Keras's `fit`, on the model's own data. Any other `x` and `y` become its data."""
         self._require_trainable("fit")
-        _refuse_weights(kwargs.pop("class_weight", None))
-        _refuse_weights(kwargs.pop("sample_weight", None))
+        refuse_weights(kwargs.pop("class_weight", None))
+        refuse_weights(kwargs.pop("sample_weight", None))
         if validation_data is not None:
-            validation_data = self._pair(*keras.utils.unpack_x_y_sample_weight(validation_data))
+            validation_data = as_pair(
+                self.model, *keras.utils.unpack_x_y_sample_weight(validation_data)
+            )
             validation_split = 0.0
         if self._reads_in_python:
-            self._require_no_rows(x, y, validation_split or None)
+            require_no_rows(x, y, validation_split or None)
             if batch_size is not None:
                 require_batch_size(self.model, batch_size)
         else:
-            X, Y = self._pair(x, y)
+            X, Y = as_pair(self.model, x, y)
             if batch_size is not None and batch_size >= len(X):
                 batch_size = None
             if batch_size is not None:
                 require_batch_size(self.model, batch_size)
             if validation_split:
                 cut = int(len(X) * (1 - validation_split))
-                X, Y, validation_data = X[:cut], Y[:cut], self._pair(X[cut:], Y[cut:])
+                X, Y, validation_data = X[:cut], Y[:cut], as_pair(self.model, X[cut:], Y[cut:])
             self._take_data(X, Y)
         self._adopt()
         batches = 1 if batch_size is None else math.ceil(self.model.row_count / batch_size)
@@ -302,7 +232,7 @@ class KerasModel(keras.Model):
             return super().fit(
                 tf.data.Dataset.range(steps_per_epoch or batches),
                 epochs=epochs,
-                validation_data=validation_data and _whole(*validation_data),
+                validation_data=validation_data and one_batch(*validation_data),
                 callbacks=[finish, callbacks or []],
                 **kwargs | {"shuffle": False},
             )
@@ -320,10 +250,10 @@ class KerasModel(keras.Model):
     ) -> Any:
         """One step of `fit`. As there, any other `x` and `y` become the model's data."""
         self._require_trainable("train_on_batch")
-        _refuse_weights(class_weight)
+        refuse_weights(class_weight)
         if self._reads_in_python:
-            self._require_no_rows(x, y)
-        if self._take_data(*self._pair(x, y, sample_weight)):
+            require_no_rows(x, y)
+        if self._take_data(*as_pair(self.model, x, y, sample_weight)):
             warnings.warn(
                 "The batch has replaced the model's data, so predictions now rest on it alone. "
                 "For minibatches of one record, use a model with sites and fit(batch_size=...).",
@@ -336,10 +266,10 @@ class KerasModel(keras.Model):
         """The mean negative log predictive density, and any metrics of the predictive mean."""
         if not kwargs.get("_use_cached_eval_dataset"):
             self._adopt()
-            X, Y = self._pair(x, y, kwargs.pop("sample_weight", None))
+            X, Y = as_pair(self.model, x, y, kwargs.pop("sample_weight", None))
             if len(X) % self.distribute_strategy.num_replicas_in_sync:
                 raise ValueError(_NO_STRATEGY)  # Keras can share rows out only evenly.
-            x = _whole(X, Y)
+            x = one_batch(X, Y)
         return super().evaluate(x, **kwargs)
 
     def test_on_batch(
@@ -348,7 +278,9 @@ class KerasModel(keras.Model):
         """As `evaluate`."""
         self._require_one_replica()
         self._adopt_changes()
-        return super().test_on_batch(*self._pair(x, y, sample_weight), return_dict=return_dict)
+        return super().test_on_batch(
+            *as_pair(self.model, x, y, sample_weight), return_dict=return_dict
+        )
 
     def predict(
         self, x: Any, batch_size: Any = None, **kwargs: Any
@@ -356,11 +288,11 @@ class KerasModel(keras.Model):
         """The mean and variance of y. All rows go as one batch, since each batch costs a sweep."""
         self._adopt()
         if isinstance(x, tf.data.Dataset):
-            x = keras.utils.unpack_x_y_sample_weight(_collected(x))[0]
+            x = keras.utils.unpack_x_y_sample_weight(collected(x))[0]
         X = as_array(x, "X")
         if not self._reads_in_python:  # A graph would bury the error in a traceback.
             X = checks.as_queries(X, self.model.data[0].shape[1])
-        return super().predict(_whole(X), **kwargs)
+        return super().predict(one_batch(X), **kwargs)
 
     def predict_on_batch(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
         """As `predict`."""

@@ -1,0 +1,53 @@
+"""Rows in the forms that Keras's methods take, and in the one that a sweep needs."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from ..data import checks
+from ..likelihoods.support import require_in_support
+
+
+def one_batch(*parts: Any) -> tf.data.Dataset:
+    """One batch. Keras would round arrays to float32, which timestamps do not survive."""
+    return tf.data.Dataset.from_tensors(parts if len(parts) > 1 else parts[0])
+
+
+def collected(dataset: tf.data.Dataset) -> Any:
+    batches = list(dataset.as_numpy_iterator())
+    if not batches:
+        raise ValueError("The dataset is empty.")
+    return tf.nest.map_structure(lambda *parts: np.concatenate(parts), *batches)
+
+
+def refuse_weights(*weights: Any) -> None:
+    if any(x is not None for x in weights):
+        raise ValueError("Rows cannot be weighted. Give the likelihood a noise for each instead.")
+
+
+def as_pair(model: Any, x: Any, y: Any, sample_weight: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    """The given rows, or else the model's own."""
+    if isinstance(x, tf.data.Dataset):
+        if y is not None:
+            raise ValueError("A dataset holds both X and Y, so leave `y` out.")
+        x, y, weights = keras.utils.unpack_x_y_sample_weight(collected(x))
+        refuse_weights(weights)
+    refuse_weights(sample_weight)
+    if (x is None) != (y is None):
+        raise ValueError("Give both `x` and `y`, or neither for the model's own data.")
+    if x is None and getattr(model, "reads_in_python", False):
+        raise ValueError("A ChunkedGPR never holds its rows whole, so give `x` and `y`.")
+    X, Y = checks.as_data(model.data if x is None else (x, y))
+    require_in_support(model.likelihood, X, Y)
+    return X, Y
+
+
+def require_no_rows(*given: Any) -> None:
+    if any(x is not None for x in given):
+        raise ValueError(
+            "A ChunkedGPR trains on its `dataset`, which it never holds whole, so rows cannot "
+            "be given or split off. Call fit() without them, and assign `model.dataset` to "
+            "change them. `validation_data` works."
+        )

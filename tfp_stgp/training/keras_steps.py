@@ -1,0 +1,40 @@
+"""Training steps as Keras takes them."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from .choice import choose_stepper
+from .constraints import project
+from .objective import NumericalFailure
+from .stepper import Stepper
+from .weights import parameters_of
+
+
+class KerasSteps:
+    """A stepper under Keras, whose users may change a parameter between any two steps."""
+
+    def __init__(self, model: Any, optimizer: Any, batch_size: int | None) -> None:
+        project(model.trainable_variables)
+        self.stepper: Stepper = choose_stepper(model, optimizer, batch_size, under_keras=True)
+        self.parameters = parameters_of(model)
+        self.left_at: list[bytes] | None = None
+
+    def _position(self) -> list[bytes]:
+        return [x.numpy().tobytes() for x in self.parameters]
+
+    def step(self) -> float:
+        """The loss before the update, as Keras has it, or with sites the one after."""
+        stepper = self.stepper
+        try:
+            before = stepper.loss if self._position() == self.left_at else stepper.start()
+            try:
+                after = stepper.step()
+            except BaseException:
+                stepper.undo()
+                raise
+        except NumericalFailure as failure:
+            message = "Every step fails numerically. The model holds the last one that worked."
+            raise tf.errors.InvalidArgumentError(None, None, f"{message} {failure}") from failure
+        self.left_at = self._position()
+        return after if stepper.learns_sites else before
