@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from .._conversion import as_array
+from .arguments import column_index, positive_parameter, times_column
 
 
 class Counts(gpflow.likelihoods.ScalarLikelihood):
@@ -24,22 +24,12 @@ class Counts(gpflow.likelihoods.ScalarLikelihood):
                 f"`exposure` must be one positive number, but it is {exposure!r}. For one per row, "
                 "put them in a column of X and give its index as `exposure_column`."
             )
-        if exposure_column is not None and (
-            not isinstance(exposure_column, numbers.Integral) or exposure_column == 0
-        ):
-            raise ValueError(
-                "`exposure_column` must be the index of a column of X other than time, "
-                f"but it is {exposure_column!r}."
-            )
         self.exposure = float(exposure)
-        self.exposure_column = None if exposure_column is None else int(exposure_column)
+        self.exposure_column = column_index(exposure_column, "exposure_column")
 
     def exposure_at(self, X: tf.Tensor) -> tf.Tensor:
         """[..., 1]."""
-        X = tf.cast(tf.convert_to_tensor(X, dtype_hint=tf.float64), gpflow.default_float())
-        if self.exposure_column is None:
-            return tf.constant([self.exposure], X.dtype)
-        return self.exposure * X[..., self.exposure_column, None]
+        return times_column(self.exposure, X, self.exposure_column)
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
         return self.exposure_at(X) * tf.exp(F)
@@ -94,12 +84,7 @@ class NegativeBinomial(Counts):
         self, dispersion: Any = 1.0, *, exposure: float = 1.0, exposure_column: int | None = None
     ) -> None:
         super().__init__(exposure, exposure_column)
-        value = as_array(dispersion, "`dispersion`")
-        if not np.all((value > 0) & np.isfinite(value)):
-            raise ValueError(f"`dispersion` must be positive and finite, but it is {dispersion}.")
-        # Below this floor the log-gamma terms cancel to rounding error.
-        floor = min(1e-6, value.min() / 2)
-        self.dispersion = gpflow.Parameter(value, transform=gpflow.utilities.positive(floor))
+        self.dispersion = positive_parameter(dispersion, "dispersion")
 
     def _excess(self) -> Any:
         return self.dispersion

@@ -14,7 +14,7 @@ from .multivariate import MultivariateGaussian
 
 CLASSES = (known.Softmax, known.MultiClass)
 # The closed forms call these too, so they follow a subclass that overrides them.
-_PARAMETERS = ("_variance", "_shape", "_excess", "covariance", "exposure_at")
+_PARAMETERS = ("_variance", "_shape", "_excess", "covariance", "exposure_at", "trials_at")
 _CLOSED_FORMS = ("variational_expectations", "predict_mean_and_var", "predict_log_density")
 
 

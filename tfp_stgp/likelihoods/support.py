@@ -1,6 +1,7 @@
 """Refusing targets that a likelihood gives no probability."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -8,39 +9,68 @@ from gpflow import likelihoods as known
 from gpflow.likelihoods import Likelihood
 
 from .._conversion import first_bad_cell
+from .binomial import Binomial
 from .counts import Counts
+from .lognormal import LogNormal
+from .tweedie import Tweedie
 
 
 def _support(likelihood: Likelihood, Y: Any) -> tuple[Any, str]:
     """Which cells are allowed, and those in words. Y is an array or a tensor."""
-    whole = (Y >= 0) & (Y // 1 == Y)
+    whole = _is_count(Y)
     if isinstance(likelihood, known.Poisson | Counts):
         return whole, "counts: whole numbers from 0 up. For a rate, give the count and an exposure"
+    if isinstance(likelihood, Binomial):
+        return whole, "successes: whole numbers from 0 up. For a share, multiply it by the trials"
     if isinstance(likelihood, known.Bernoulli):
         return whole & (Y <= 1), "labels 0 and 1. Recode them, for example as Y > 0"
     if isinstance(likelihood, known.Ordinal | known.Softmax | known.MultiClass):
         count = getattr(likelihood, "num_bins", None) or likelihood.num_classes
         return whole & (count > Y), f"whole labels from 0 to {count - 1}"
-    if isinstance(likelihood, known.Exponential):
+    if isinstance(likelihood, known.Exponential | Tweedie):
         return Y >= 0, "values from 0 up"
-    if isinstance(likelihood, known.Gamma):
-        return Y > 0, "values above 0"
+    if isinstance(likelihood, known.Gamma | LogNormal):
+        return Y > 0, "values above 0. If there are zeros, use stgp.likelihoods.Tweedie"
     if isinstance(likelihood, known.Beta):
         return (Y >= 0) & (Y <= 1), "proportions from 0 to 1"
     return abs(Y) < np.inf, "finite values"
 
 
-def _require_exposures(likelihood: Likelihood, X: np.ndarray) -> None:
-    if not isinstance(likelihood, Counts) or likelihood.exposure_column is None:
+class _SizeColumn(NamedTuple):
+    """The column of X that holds each row's exposure or trials."""
+
+    argument: str
+    position: int
+    allows: Callable[[Any], Any]  # of an array or a tensor
+    rule: str
+
+
+def _is_count(values: Any) -> Any:
+    return (values >= 0) & (values // 1 == values)
+
+
+def _size_column(likelihood: Likelihood) -> _SizeColumn | None:
+    if isinstance(likelihood, Counts) and likelihood.exposure_column is not None:
+        rule = "An exposure cannot be negative"
+        return _SizeColumn("exposure_column", likelihood.exposure_column, lambda x: x >= 0, rule)
+    if isinstance(likelihood, Binomial) and likelihood.trials_column is not None:
+        rule = "Trials must be whole numbers from 0 up"
+        return _SizeColumn("trials_column", likelihood.trials_column, _is_count, rule)
+    return None
+
+
+def _require_sizes(likelihood: Likelihood, X: np.ndarray) -> None:
+    if (column := _size_column(likelihood)) is None:
         return
-    column = likelihood.exposure_column
-    if not -X.shape[-1] < column < X.shape[-1]:
+    width = X.shape[-1]
+    if not -width < column.position < width:
         raise ValueError(
-            f"`exposure_column` is {column}, but X has only {X.shape[-1] - 1} column(s) after time."
+            f"`{column.argument}` is {column.position}, but X has only {width - 1} column(s) "
+            "after time."
         )
-    negative = (X < 0) & (np.arange(X.shape[-1]) == column % X.shape[-1])
-    if negative.any():
-        raise ValueError(f"{first_bad_cell(X, negative, 'X')}. An exposure cannot be negative.")
+    bad = ~column.allows(np.nan_to_num(X)) & (np.arange(width) == column.position % width)
+    if bad.any():
+        raise ValueError(f"{first_bad_cell(X, bad, 'X')}. {column.rule}.")
 
 
 def require_in_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray) -> None:
@@ -51,15 +81,24 @@ def require_in_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray) -> 
             f"{first_bad_cell(Y, bad, 'Y')}, so row {np.argwhere(bad)[0, -2]} is impossible. "
             f"{type(likelihood).__name__} takes {words}. Use NaN for a value that was not observed."
         )
-    _require_exposures(likelihood, X)
-    if not isinstance(likelihood, Counts):
-        return
-    bad = (Y > 0) & (likelihood.exposure_at(X) == 0).numpy()
-    if bad.any():
-        raise ValueError(
-            f"{first_bad_cell(Y, bad, 'Y')}, but the exposure of row {np.argwhere(bad)[0, -2]} is "
-            "zero. Correct the exposure, or set the count to NaN."
-        )
+    _require_sizes(likelihood, X)
+    if isinstance(likelihood, Counts):
+        with tf.init_scope():  # A graph may be being traced around these known values.
+            bad = (Y > 0) & (likelihood.exposure_at(X) == 0).numpy()
+        if bad.any():
+            raise ValueError(
+                f"{first_bad_cell(Y, bad, 'Y')}, but the exposure of row {np.argwhere(bad)[0, -2]} "
+                "is zero. Correct the exposure, or set the count to NaN."
+            )
+    if isinstance(likelihood, Binomial):
+        with tf.init_scope():
+            bad = likelihood.trials_at(X).numpy() < Y
+        if bad.any():
+            raise ValueError(
+                f"{first_bad_cell(Y, bad, 'Y')}, which is more successes than row "
+                f"{np.argwhere(bad)[0, -2]} has trials. Give them as `trials` or `trials_column`, "
+                "or set the successes to NaN."
+            )
 
 
 def _after(condition: tf.Tensor, message: str, value: tf.Tensor) -> tf.Tensor:
@@ -73,14 +112,17 @@ def in_support(likelihood: Likelihood, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
     if inputs is not None and targets is not None:
         require_in_support(likelihood, inputs, targets)
         return Y
+    if isinstance(likelihood, Binomial):
+        trials = tf.cast(likelihood.trials_at(X), Y.dtype)
+        Y = _after(~(trials < Y), "Y cannot hold more successes than there are trials", Y)
     allowed, words = _support(likelihood, Y)
     return _after(allowed | tf.math.is_nan(Y), f"Y must hold NaN or {words}", Y)
 
 
 def with_exposures(likelihood: Likelihood, X: tf.Tensor) -> tf.Tensor:
-    """X, checked in the same way."""
+    """X, with its exposures or trials checked in the same way."""
     if (inputs := tf.get_static_value(X)) is not None:
-        _require_exposures(likelihood, inputs)
-    elif isinstance(likelihood, Counts) and likelihood.exposure_column is not None:
-        return _after(X[..., likelihood.exposure_column] >= 0, "An exposure cannot be negative", X)
+        _require_sizes(likelihood, inputs)
+    elif (column := _size_column(likelihood)) is not None:
+        return _after(column.allows(X[..., column.position]), column.rule, X)
     return X
