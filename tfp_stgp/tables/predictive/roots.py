@@ -1,0 +1,29 @@
+"""Inverting a distribution function for many rows at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import elementwise
+
+_FIRST_REACH = 0.5
+_TOLERANCES = {"xatol": 1e-9, "fatol": 1e-9}
+_FARTHEST_SCORE = 8.0  # Beyond it, a chance cannot be told from 1.
+
+
+def increasing_root(
+    score: Callable[[np.ndarray, np.ndarray], np.ndarray], target: float, rows: np.ndarray
+) -> np.ndarray:
+    """For each row, the x at which `score(x, rows)` is the target. It should be roughly x."""
+    target = np.clip(target, -_FARTHEST_SCORE, _FARTHEST_SCORE)
+
+    def excess(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return score(x, rows) - target
+
+    start = np.full(len(rows), target)
+    ends = elementwise.bracket_root(
+        excess, start - _FIRST_REACH, start + _FIRST_REACH, args=(rows,)
+    )
+    root = elementwise.find_root(excess, ends.bracket, args=(rows,), tolerances=_TOLERANCES)
+    if not root.success.all():
+        raise FloatingPointError("A quantile is too far in the tail to find. Lower the level.")
+    return np.asarray(root.x)
