@@ -11,6 +11,7 @@ nav:
   - neighbours.md
   - gpflow.md
   - tables.md
+  - files.md
   - kernels.md
   - leg.md
   - likelihoods.md

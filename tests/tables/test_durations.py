@@ -1,12 +1,16 @@
 """Steps, horizons and periods, against pandas' own calendar."""
 
+import io
+
+import numpy as np
 import pandas as pd
 import pytest
 from pandas.tseries.frequencies import to_offset
 
 from tfp_stgp.reading.dates import DAY
 from tfp_stgp.reading.table import Table
-from tfp_stgp.tables.durations import duration, future, period_length
+from tfp_stgp.tables.durations import duration, future, period_length, usual_step
+from tfp_stgp.tables.rows import identify, read_time
 
 CALENDAR = [
     "MS",
@@ -120,3 +124,81 @@ def test_forecast_times_follow_the_calendar(frequency, zone, horizon, count):
     every = pd.date_range("2019-12-01", periods=30 + count, freq=frequency, tz=zone)
     times = Table.of(pd.DataFrame({"t": every[:30]}), []).times("t")
     assert times._replace(values=future(times, horizon, None)).shown().tolist() == list(every[30:])
+
+
+def continued(past, horizon, step=None):
+    times = Table.of(pd.DataFrame({"t": past}), []).times("t")
+    return times._replace(values=future(times, horizon, step)).as_given().tolist()
+
+
+def monthly(*days):
+    starts = pd.date_range("2018", periods=80, freq="MS")
+    return pd.DatetimeIndex([x + pd.DateOffset(day=day) for x in starts for day in days])
+
+
+def every(frequency, **options):
+    return pd.date_range("2018", periods=120, freq=frequency, **options)
+
+
+RECORDS = {
+    **{f"day {x}": monthly(x) for x in (28, 29, 30, 31)},
+    **{x: every(x) for x in [*CALENDAR, "WOM-2TUE", "LWOM-FRI", "SMS-16", "28D", "3D"]},
+    "thirds of months": monthly(1, 11, 21),
+    "pay days": monthly(25).map(pd.offsets.BDay().rollback),
+    "quarterly on the 30th": every("QS-FEB").map(lambda x: x + pd.DateOffset(day=30)),
+    "Sunday to Thursday": every(pd.offsets.CDay(weekmask="Sun Mon Tue Wed Thu")),
+    "closing prices": (every("B") + pd.Timedelta("16h")).tz_localize("America/New_York"),
+    "business hours": pd.date_range("2018", periods=200, freq="bh")[40:],
+    "three readings a day": pd.DatetimeIndex(
+        [x + pd.Timedelta(hours=hour) for x in every("D")[:40] for hour in (7, 14, 21)]
+    ),
+}
+
+
+@pytest.mark.parametrize("holes", [0, 3])
+@pytest.mark.parametrize("name", RECORDS)
+def test_a_forecast_keeps_the_datas_calendar(name, holes):
+    record, random = RECORDS[name], np.random.default_rng(0)
+    for end in range(50, 54, 1 if name.startswith("day") else 3):
+        past = record[:end].delete(random.choice(end - 1, holes, replace=False))
+        assert continued(past, 14) == list(record[end : end + 14])
+
+
+def test_horizons_and_steps_on_a_calendar():
+    assert continued(every("B")[:10], "1w") == list(every("B")[10:15])
+    assert continued(every("SMS")[:10], "2mo") == list(every("SMS")[10:14])
+    assert continued(every("SMS")[:10], "20d") == [every("SMS")[10]]
+    assert continued(every("BME")[:9], "1mo") == [every("BME")[9]]
+    assert continued(monthly(28)[:14], "1y", "3mo") == list(monthly(28)[16:26:3])
+    assert continued(every("B")[:10], 2, "1d") == list(pd.date_range("2018-01-13", periods=2))
+
+
+def test_holidays_do_not_hide_a_calendar():
+    record = every("BME")
+    past = record[:30].delete(2).insert(2, pd.Timestamp("2018-03-29"))  # Good Friday was the 30th.
+    assert continued(past, 6) == list(record[30:36])
+
+
+@pytest.mark.parametrize("frequency", ["h", "D", "7D"])
+def test_chance_gaps_make_no_calendar(frequency):
+    random = np.random.default_rng(0)
+    for _ in range(12):
+        record = every(frequency)[: random.integers(30, 120)]
+        past = record[random.random(len(record)) > 0.15]
+        assert continued(past, 30) == after(past[-1], periods=31, freq=frequency)
+
+
+def test_durations_take_units_and_come_back_as_durations():
+    hours = pd.timedelta_range(0, periods=200, freq="h")
+    for horizon in ("2d", "48h", pd.Timedelta(days=2), 2):
+        assert continued(hours[:100], horizon) == list(hours[100:148])
+    assert continued(hours[:100], "1d", "6h") == list(hours[105:124:6])
+    assert period_length("12h", False, True) == period_length(0.5, False, True) == 0.5
+    with pytest.raises(ValueError, match="no calendar"):
+        continued(hours, "MS")
+    table = Table.of(pd.DataFrame({"t": hours, "y": 1.0}), [])
+    columns = identify(table, "t", "y", (), (), None, None)
+    assert usual_step(table.times("t")).length == 1 / 24
+    written = columns.frame(table.times("t").values[:, None]).to_csv(index=False)
+    found = read_time(columns.open(io.StringIO(written)), columns)
+    assert columns.times(found).as_given().tolist() == list(hours)

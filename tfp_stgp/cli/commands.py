@@ -43,7 +43,7 @@ def fit(options: Namespace) -> None:
     columns = identify(table, **roles, geographic=options.geographic)
     rows = read_rows(table, columns, options.likelihood)
     for period in options.period:
-        period_length(period, columns.dated)
+        period_length(period, columns.dated, columns.durations)
     if options.horizon:
         future(columns.times(rows.inputs[:, 0]), options.horizon, None)
     start_tensorflow()

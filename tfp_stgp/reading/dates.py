@@ -47,6 +47,7 @@ class TimeValues(NamedTuple):
     values: np.ndarray  # plain numbers, or seconds since 1970; NaN where missing
     dated: bool
     zone: str | None = None  # None for dates on a clock that has no zone
+    durations: bool = False  # whether the numbers were lengths of time, and are now days
 
     def shown(self) -> Any:
         """As pandas holds them."""
@@ -54,6 +55,12 @@ class TimeValues(NamedTuple):
             return self.values
         index = pd.DatetimeIndex(np.round(self.values * 1e6).astype("M8[us]"))
         return index.tz_localize("UTC").tz_convert(self.zone) if self.zone else index
+
+    def as_given(self) -> Any:
+        """The same, but with durations as durations."""
+        if not self.durations:
+            return self.shown()
+        return pd.TimedeltaIndex(np.round(self.values * DAY * 1e6).astype("m8[us]"))
 
 
 def seconds_of(times: Any) -> np.ndarray:

@@ -162,7 +162,7 @@ class Table:
         read, column = self._parsed.get(index), self._column(index)
         cells = column.cells
         if isinstance(read, TimeValues):
-            return read.shown()
+            return read.as_given()
         if read is None and _survives_as_numbers(column):
             with contextlib.suppress(ValueError):
                 read = read_numbers(column)

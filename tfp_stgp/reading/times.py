@@ -15,6 +15,7 @@ from .options import NUMERIC_TIMES, option, warn
 
 # 1970, in the days of a spreadsheet that counts from 1900, and of one that counts from 1904.
 _SINCE_1900, _SINCE_1904 = 25569, 24107
+_DURATION = r"^-?\d{1,5} days?(,? \+?\d\d?:\d\d:\d\d(\.\d+)?)?$"  # as pandas writes one
 _CODED_DATES = {"excel": ("a spreadsheet's dates", 1e4, 6e4), "unix": ("Unix seconds", 3e8, 3e9)}
 
 
@@ -26,8 +27,12 @@ def read_times(column: Column, expected: bool | None) -> TimeValues:
     if typed.dtype.kind == "M":
         return _from_dates(column, typed)
     if typed.dtype.kind == "m":
-        return TimeValues(typed.dt.total_seconds().to_numpy(float) / DAY, False)
+        return _from_durations(typed)
     return _from_numbers(column, read_numbers(column), expected)
+
+
+def _from_durations(lengths: pd.Series) -> TimeValues:
+    return TimeValues(lengths.dt.total_seconds().to_numpy(float) / DAY, False, durations=True)
 
 
 def _from_cells(column: Column, expected: bool | None) -> TimeValues:
@@ -120,6 +125,11 @@ def _from_text(column: Column, cells: pa.Array, expected: bool | None) -> TimeVa
         return written_dates(column, spelled)
     if _look_like_numbers(cells):
         return _plain(column, read_numbers(column), expected)
+    if matches(cells.drop_null()[:1], _DURATION).any():
+        lengths = pd.to_timedelta(cells.to_pandas(), errors="coerce")
+        bad = flags(cells.is_valid()) & (lengths.isna().to_numpy() | ~matches(cells, _DURATION))
+        column.refuse(bad, "is not a duration like the others. Correct it.")
+        return _from_durations(lengths)
     return written_dates(column, cells)
 
 

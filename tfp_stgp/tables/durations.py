@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 from ..reading.dates import DAY, TimeValues, seconds_of
+from .calendars import Calendar, calendar_of
 
 MONTH = 365.2425 * DAY / 12
 MOST_STEPS = 10**7
@@ -49,6 +50,7 @@ class Duration(NamedTuple):
     months: int = 0  # if it is a whole number of them
     elapsed: bool = False  # true of 24 hours, which are not a day when the clocks change
     frequency: Any = None  # pandas' offset, if the calendar says where it ends. `length` is a mean
+    calendar: Calendar | None = None  # that the data keep, which then says where steps fall
 
 
 def as_number(value: Any) -> float | None:
@@ -93,11 +95,20 @@ def _with_unit(value: Any, name: str) -> Duration:
     )
 
 
-def duration(value: Any, dated: bool, name: str) -> Duration:
+def duration(value: Any, dated: bool, name: str, durations: bool = False) -> Duration:
+    """`durations` says that the times are lengths of time, which are held as days."""
     if dated:
         span = _with_unit(value, name)
     elif (length := as_number(value)) is not None:
         span = Duration(length)
+    elif durations:
+        span = _with_unit(value, name)
+        if span.frequency is not None:
+            raise ValueError(
+                f"The time column holds durations, which have no calendar, so `{name}` must be a "
+                f"length such as '2d' or '6h', but it is {value!r}."
+            )
+        span = Duration(span.length / DAY)
     else:
         raise ValueError(
             f"The time column holds plain numbers, so `{name}` must be a number in their unit, "
@@ -113,9 +124,9 @@ def duration(value: Any, dated: bool, name: str) -> Duration:
     return span
 
 
-def period_length(value: Any, dated: bool) -> float:
+def period_length(value: Any, dated: bool, durations: bool = False) -> float:
     """A season has no start, so "YS" and "YE" are both a year."""
-    period = duration(value, dated, "period")
+    period = duration(value, dated, "period", durations)
     weekly = isinstance(period.frequency, pd.offsets.Week)
     if period.frequency is not None and not (period.months or weekly):
         raise ValueError(
@@ -125,17 +136,42 @@ def period_length(value: Any, dated: bool) -> float:
     return period.length
 
 
+def _calendar_step(times: TimeValues, gap: float) -> Duration | None:
+    wall = times.shown().tz_localize(None).to_numpy("M8[us]")
+    instants = times._replace(zone=None).shown().to_numpy("M8[us]")
+    calendar = calendar_of(wall, instants, np.timedelta64(max(round(gap * 1e6), 1), "us"))
+    if calendar is None:
+        return None
+    if not calendar.months:
+        return Duration(min(gap, 7 * DAY / calendar.per_cycle), calendar=calendar)
+    months = calendar.months if calendar.per_cycle == 1 else 0
+    return Duration(calendar.months * MONTH / calendar.per_cycle, months, calendar=calendar)
+
+
 def usual_step(times: TimeValues) -> Duration:
-    distinct = np.unique(times.values)
-    if len(distinct) < 2:
+    distinct = times._replace(values=np.unique(times.values))
+    if len(distinct.values) < 2:
         return Duration(DAY if times.dated else 1.0)
-    gap = float(np.quantile(np.diff(distinct), 0.5, method="lower"))
+    gap = float(np.quantile(np.diff(distinct.values), 0.5, method="lower"))
+    if times.durations:  # Nine digits of a day would not add up to whole hours.
+        return Duration(float(f"{gap * DAY:.9g}") / DAY)
+    if times.dated and (step := _calendar_step(distinct, gap)):
+        return step
     months = round(gap / MONTH)
-    if times.dated and months and abs(gap - months * MONTH) < 3 * DAY:
-        days = times._replace(values=distinct).shown().day
-        if np.ptp(days) <= 3:  # Four weeks are not a month.
-            return Duration(months * MONTH, months)
+    near_months = times.dated and months and abs(gap - months * MONTH) < 3 * DAY
+    if near_months and np.ptp(distinct.shown().day) <= 3:  # Four weeks are not a month.
+        return Duration(months * MONTH, months)
     return Duration(float(f"{gap:.9g}"))
+
+
+def _given_step(times: TimeValues, value: Any) -> Duration:
+    """Steps of whole months keep the data's day of the month."""
+    step = duration(value, times.dated, "step", times.durations)
+    if step.months and step.frequency is None:
+        usual = usual_step(times)
+        if usual.months and usual.calendar:
+            return step._replace(calendar=usual.calendar._replace(months=step.months))
+    return step
 
 
 def _wall_clock(last: TimeValues) -> pd.Timestamp:
@@ -169,6 +205,8 @@ def _end(last: TimeValues, reach: Duration) -> float:
 
 
 def _steps_after(last: TimeValues, step: Duration, count: int) -> np.ndarray:
+    if step.calendar:
+        return _instants(step.calendar.after(_wall_clock(last).to_datetime64(), count), last.zone)
     if step.frequency is None:
         return _later(last, step, np.arange(1.0, count + 1))
     start = _wall_clock(last)
@@ -181,9 +219,14 @@ def _steps_within(last: TimeValues, step: Duration, reach: Duration) -> int:
     anchored = step.frequency is not None
     if anchored and step.months and step.frequency.is_on_offset(_wall_clock(last)):
         anchored = False
+    if step.calendar and not step.months:
+        if step.calendar.months and reach.months and reach.frequency is None:
+            return reach.months * step.calendar.per_cycle // step.calendar.months
+        anchored = True
     if anchored or reach.frequency is not None:
         end = _end(last, reach)
-        most = int(1.1 * (end - last.values[0]) / step.length) + 24  # Steps differ in length.
+        spare = step.calendar.per_cycle if step.calendar else 24  # Steps differ in length.
+        most = int(1.1 * (end - last.values[0]) / step.length) + spare
         return int(np.count_nonzero(_steps_after(last, step, most) < end + 5e-7))
     steps = reach.length / step.length
     if reach.months and not step.months:
@@ -195,10 +238,10 @@ def _steps_within(last: TimeValues, step: Duration, reach: Duration) -> int:
 
 def future(times: TimeValues, horizon: Any, step: Any) -> np.ndarray:
     """The times after the last one, up to the horizon. With dates, a bare number counts steps."""
-    gap = usual_step(times) if step is None else duration(step, times.dated, "step")
+    gap = usual_step(times) if step is None else _given_step(times, step)
     steps = as_number(horizon) if times.dated else None
     if steps is None:
-        reach = duration(horizon, times.dated, "horizon")
+        reach = duration(horizon, times.dated, "horizon", times.durations)
     elif not (steps >= 1 and steps % 1 == 0):
         raise ValueError(f"`horizon` must be a whole number of steps, or have a unit: {horizon!r}.")
     else:

@@ -30,6 +30,7 @@ class Columns:
     zone: str | None = None
     zone_is_given: bool = False
     missing: tuple[str, ...] = ()
+    durations: bool = False  # whether the times are lengths of time, which are held as days
 
     @property
     def inputs(self) -> list[str]:
@@ -48,10 +49,11 @@ class Columns:
         return 1 + across, 1 + up
 
     def times(self, values: Any) -> TimeValues:
-        return TimeValues(np.atleast_1d(np.asarray(values, float)), self.dated, self.zone)
+        values = np.atleast_1d(np.asarray(values, float))
+        return TimeValues(values, self.dated, self.zone, self.durations)
 
     def frame(self, inputs: np.ndarray, values: np.ndarray | None = None) -> pd.DataFrame:
-        columns = self.times(inputs[:, 0]).shown(), *inputs.T[1:]
+        columns = self.times(inputs[:, 0]).as_given(), *inputs.T[1:]
         frame = pd.DataFrame(dict(zip(self.inputs, columns, strict=True)))
         return frame if values is None else frame.assign(**{self.target: values})
 
@@ -99,12 +101,13 @@ def identify(
     for names in ((time, target, *space, *exposure), (time, target, *covariates)):
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"Column {twice[0]!r} is given twice. Each column has one role.")
-    _, dated, zone = table.times(time)
+    _, dated, zone, durations = table.times(time)
     return Columns(
         *(time, target, space, covariates, exposure[0] if exposure else None),
         degrees=_degrees(space, geographic),
         dated=dated,
         zone=zone,
+        durations=durations,
         zone_is_given=bool(table.options.timezone),
         missing=tuple(table.options.missing),
     )
