@@ -78,7 +78,9 @@ def fit_table(
     if is_default:
         unit = scaling.spreads[0]
         step = usual_step(columns.times(rows.inputs[:, 0])).length / unit
-        periods = [period_length(x, columns.dated) / unit for x in listed(period)]
+        periods = [
+            period_length(x, columns.dated, columns.durations) / unit for x in listed(period)
+        ]
         kernel = defaults.kernel(X, scaling, step, periods)
     if mean_function is None:
         mean_function = defaults.mean_function(X, Y, scaling, name)
