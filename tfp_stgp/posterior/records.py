@@ -51,7 +51,7 @@ def restored(model: Any, arrays: Mapping[str, np.ndarray] | None) -> Posterior:
     """`model.posterior()`, with no sweep if the arrays are a `record` of it."""
     arrays = dict(arrays or {})
     checksum = arrays.pop("checksum", None)
-    if np.array_equal(checksum, _checksum(arrays)):
+    if checksum is not None and np.array_equal(checksum, _checksum(arrays)):
         frozen = freeze(model)
         problem = frozen.as_problem()
         if (conditioned := _conditioned(problem, arrays)) is not None:
