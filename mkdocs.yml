@@ -34,7 +34,7 @@ plugins:
         python:
           options:
             docstring_style: sphinx
-            filters: ["!^_", "!^(around|as_problem|converter|cost|current_posterior|drift|feedback_and_emission|for_export|for_first_pass|implied_width|in_terms_of_atoms|learned_variables|match|predict_at_inputs|predict_f_and_y|prepare_sites|reads_in_python|require_usable|row_count|sampling_design|saved_arguments|saved_sites|saves_attribute|scaling|settle_sites|shape_parameters|showing_progress|site_store)$"]
+            filters: ["!^_", "!^(around|as_problem|beliefs|converter|cost|current_posterior|drift|feedback_and_emission|for_export|for_first_pass|implied_width|in_terms_of_atoms|learned_variables|left_out|match|predict_at_inputs|predict_f_and_y|predictive|prepare_sites|reads_in_python|report|require_usable|row_count|sampling_design|saved_arguments|saved_sites|saves_attribute|scaling|settle_sites|shape_parameters|showing_progress|site_store|sweep)$"]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true

@@ -19,7 +19,7 @@ INTERNAL = set(
     for_first_pass implied_width in_terms_of_atoms learned_variables match predict_at_inputs
     predict_f_and_y prepare_sites reads_in_python require_usable row_count sampling_design
     saved_arguments saved_sites saves_attribute scaling settle_sites shape_parameters
-    showing_progress site_store
+    showing_progress site_store beliefs left_out predictive report sweep
     """.split()  # noqa: SIM905
 )
 RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}

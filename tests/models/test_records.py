@@ -13,8 +13,10 @@ from hypothesis import strategies as st
 from support import assert_close, dense_twin, lattice, queries, separable, series, stations
 
 import tfp_stgp as stgp
+from tfp_stgp._bijectors import freeze
 from tfp_stgp.engines import engine
-from tfp_stgp.posterior.records import record, restored
+from tfp_stgp.posterior import records
+from tfp_stgp.posterior.posterior import Posterior
 from tfp_stgp.solvers import restored as thinning
 from tfp_stgp.solvers.choice import Use
 from tfp_stgp.solvers.grid import Grid
@@ -31,6 +33,17 @@ def no_sweep():
         for name in ("_filter", "_backward"):
             patch.setattr(f"tfp_stgp.engines.engine.{name}", refuse)
         yield
+
+
+def record(posterior):
+    return records.record(posterior._conditioned)
+
+
+def restored(model, arrays):
+    frozen = freeze(model)
+    problem, widths = frozen.as_problem(), [x.shape[1] for x in frozen.data]
+    parts = frozen.mean_function, frozen.likelihood, widths, problem
+    return Posterior(records.restored(problem, arrays), *parts)
 
 
 def saved(posterior, stride=None):

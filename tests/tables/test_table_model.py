@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import tensorflow as tf
+from dense_tables import dense_belief
 from matplotlib.figure import Figure
 from support import assert_close
 
@@ -50,10 +51,17 @@ def test_predictions_are_the_dense_models_in_the_tables_units(fitted):
     dense = gpflow.models.GPR(model.data, model.kernel, model.mean_function, None, model.likelihood)
     mean, variance = (np.ravel(x) for x in dense.predict_y(fitted.inputs(new)))
     centre, spread = table.y.mean(), table.y.std(ddof=0)
-    expected = scipy.stats.norm(centre + spread * mean, spread * np.sqrt(variance))
     found = fitted.predict(new, level=0.8)
     pd.testing.assert_frame_equal(found.drop(columns=RESULTS), new)
-    assert_close(found[RESULTS].T, [expected.mean(), expected.std(), *expected.interval(0.8)], 1e-6)
+    assert_close(found["mean"], centre + spread * mean, 1e-6)
+    # What the mean's coefficients add comes through neighbours, and so is not exact.
+    with_mean = np.diag(dense_belief(model, *model.data, fitted.inputs(new))[1])
+    np.testing.assert_allclose(
+        found["std"], spread * np.sqrt(with_mean + model.likelihood.variance), 0.01
+    )
+    assert np.all(found["std"] > spread * np.sqrt(variance))
+    expected = scipy.stats.norm(found["mean"], found["std"])
+    assert_close(found[["lower", "upper"]].T, expected.interval(0.8), 1e-6)
     scores = fitted.evaluate(new.assign(y=21.0))
     assert_close(scores.nlpd, -expected.logpdf(21).mean(), 1e-5)
     assert_close(scores.predictions["rank"], expected.cdf(21), 1e-5)
@@ -81,10 +89,9 @@ def test_held_out_rows_are_not_seen(fitted, holdout):
     assert holdout != "future" or rest.date.max() < found.date.min()
     model, (centre, spread) = fitted.model, (fitted.scaling.centre, fitted.scaling.spread)
     data = fitted.inputs(rest), (rest[["y"]].to_numpy() - centre) / spread
-    dense = gpflow.models.GPR(data, model.kernel, model.mean_function, None, model.likelihood)
-    assert_close(
-        found["mean"], centre + spread * dense.predict_f(fitted.inputs(found))[0][:, 0], 1e-6
-    )
+    # The stations' levels are estimated again, through neighbours, from the rows that are left.
+    expected = centre + spread * dense_belief(model, *data, fitted.inputs(found))[0]
+    assert np.abs((found["mean"] - expected) / found["std"]).max() < 0.05
     assert fitted.summary() == before
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import __version__
 from ..reading.options import DATE_ORDERS, Options
-from ..tables.options import HOLDOUTS, LIKELIHOODS
+from ..tables.options import CLOCKS, HOLDOUTS, LIKELIHOODS, METHODS
 
 _PICTURES = "overview series components mean uncertainty kernel training calibration"
 _PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -119,8 +119,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     words = "--space is longitude,latitude, whatever the names"
     kind("--geographic", action="store_true", default=None, help=words)
     kind("--planar", action="store_false", dest="geographic", help="--space is not degrees")
-    add("--pseudo-points", type=_count, metavar="M", help="0 is exact; by default the size decides")
-    add("--max-steps", type=_count, metavar="N", help="by default, a few minutes' worth at most")
+    add("--clock", choices=CLOCKS, default="auto", help="that a daily season follows")
+    add("--method", choices=METHODS, default="auto", help="by default the size decides")
+    add("--pseudo-points", type=_count, metavar="M", help="how many; 0 is exact")
+    add("--neighbours", type=_count, metavar="M", help="how many (default: 30)")
+    add("--max-steps", type=_count, metavar="N", help="of each fit; by default, until it converges")
     add("--horizon", metavar="LENGTH", help="also print a forecast this far, such as 30d")
     add("--plot", type=_picture, metavar="PICTURE", help="also draw the series and maps")
 

@@ -50,7 +50,8 @@ def fit(options: Namespace) -> None:
     from ..persistence.saving import require_replaceable
 
     require_replaceable(options.out)
-    passed = "likelihood", "period", "units", "geographic", "pseudo_points", "max_steps"
+    passed: tuple[str, ...] = "likelihood", "period", "units", "geographic", "clock", "max_steps"
+    passed += "method", "pseudo_points", "neighbours"
     model = stgp.fit_table(table, **roles, **_pick(options, *passed), progress=not options.quiet)
     stgp.save(model, options.out)
     print(model.summary(), file=sys.stderr if options.horizon else sys.stdout)

@@ -56,7 +56,22 @@ def voters(summands: Sequence[Summand], X: tf.Tensor) -> tuple[Voter, ...]:
         elif forms:
             result.append(Voter(_plain_metrics(np.asarray(X), range(X.shape[1])), summand))
     # Under a constant kernel, any rows will do.
-    return tuple(result) or (Voter(_plain_metrics(np.asarray(X), range(X.shape[1]))[:1]),)
+    if not result:
+        return (Voter(_plain_metrics(np.asarray(X), range(X.shape[1]))[:1]),)
+    return distinct_voters(result)
+
+
+def distinct_voters(voters: Sequence[Voter]) -> tuple[Voter, ...]:
+    """Those that measure time alone would all name the same rows, so the first speaks for them."""
+
+    def by_time(voter: Voter) -> bool:
+        forms = [form for metric in voter.metrics for form in metric.forms]
+        return not voter.ranked_by and all(
+            isinstance(form, Radial) and form.columns == (0,) for form in forms
+        )
+
+    first = next(filter(by_time, voters), None)
+    return tuple(voter for voter in voters if voter is first or not by_time(voter))
 
 
 def take_turns(lists: Sequence[tf.Tensor], count: int) -> tf.Tensor:

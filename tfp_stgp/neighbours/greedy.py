@@ -4,18 +4,17 @@ Under a sum or a product of kernels, the nearest rows repeat one another, while 
 may say what they cannot. This leaves about a quarter of the error of taking the nearest.
 """
 
-import os
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import tensorflow as tf
 
 from .conditionals import RowBlocks, covariances, lag_parts
 from .summands import Summand
+from .threads import in_threads
 
 CANDIDATES = 3  # for each neighbour
-_TILE, _MOST_THREADS = 64, 4
+_TILE = 64
 
 
 def _most_telling(covariance: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
@@ -58,6 +57,5 @@ def narrowed(
         return np.take_along_axis(tile, _most_telling(covariance, tile >= 0, count), 1)
 
     kept = [of_tile(0)]  # It compiles.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        kept += pool.map(of_tile, range(_TILE, len(members), _TILE))
+    kept += in_threads(of_tile, range(_TILE, len(members), _TILE))
     return np.concatenate(kept)[: len(members)]

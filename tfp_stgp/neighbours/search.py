@@ -62,6 +62,15 @@ class Search:
         """The rows, from the first to be conditioned on to the last."""
         return np.random.default_rng(self._seed).permutation(len(self.X)).astype(np.int32)
 
+    def sample(self, size: int) -> np.ndarray:
+        """Some rows. The earliest are all there, since only they see neighbours far away."""
+        order = self.order()
+        if size >= len(order):
+            return np.sort(order)
+        early = size // 5
+        later = np.random.default_rng(self._seed).choice(order[early:], size - early, replace=False)
+        return np.sort(np.append(order[:early], later))
+
     def _coordinates(self, rows: np.ndarray) -> list[np.ndarray]:
         X = tf.gather(self.X, rows)
         return [np.asarray(metric.coordinates(X)) for metric in all_metrics(self.voters)]

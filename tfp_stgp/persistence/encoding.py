@@ -156,6 +156,8 @@ def _constructor_arguments(value: Any) -> Mapping[str, Any]:
         }
     if isinstance(value, Network):
         return {"network": value.network}
+    if hasattr(value, "saved_arguments"):
+        return dict(value.saved_arguments())
     if dataclasses.is_dataclass(value):
         kept = (x.name for x in dataclasses.fields(value) if x.metadata.get("saved", True))
         return {name: getattr(value, name) for name in kept}

@@ -29,10 +29,14 @@ _TFP_DEFAULTS = ("_default_kwargs_split_fn", "quadrature_scheme_lognormal_quanti
 _LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
 # These modules import this one, so they are only named. The keys are part of the format.
 _LATER_LAYERS = {
+    "effects.Effect": "effects.regression",
+    **{f"effects.{name}": "effects.bases" for name in ("Harmonics", "Plane", "Slope")},
+    "effects.Stations": "effects.levels",
     "training.History": "training.history",
     "tables.Columns": "tables.rows",
     "tables.Rows": "tables.rows",
-    "tables.Regression": "tables.defaults",
+    "tables.Regression": "effects.regression",
+    "tables.Report": "tables.report",
     "tables.Scaling": "tables.scaling",
     "tables.TableModel": "tables.model",
 }

@@ -20,7 +20,7 @@ from .encoding import Encoder
 from .folders import contents, draft_for, flush, is_url, local
 from .names import by_name, known, tfp_helpers
 
-FORMAT, VERSION = "tfp-stgp", 1
+FORMAT, VERSION = "tfp-stgp", 2
 _MANIFEST = "model.json"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{16}\.npz")
 

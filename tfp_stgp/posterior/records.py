@@ -12,25 +12,24 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._bijectors import freeze
 from .._trees import refill, tensors
 from ..engines.sweeps import Message
 from ..problems.learned import LearnedProblem
+from ..problems.problem import Problem
 from ..solvers.chains import Chains
 from ..solvers.full import Full
 from ..solvers.grid import Grid, SmoothedGrid
 from ..solvers.restored import Kept, Restored, kept
 from ..solvers.rotation import RotatedChains
+from ..solvers.solver import Conditioned
 from ..solvers.stream import Stream
-from .posterior import Posterior
 
 # Raise it when the messages change their meaning or their order.
 _FORMAT = 1
 
 
-def record(posterior: Posterior) -> dict[str, np.ndarray] | None:
+def record(conditioned: Conditioned) -> dict[str, np.ndarray] | None:
     """Arrays for `restored`, or None if this kind of posterior has none worth keeping."""
-    conditioned = posterior._conditioned  # noqa: SLF001
     if not isinstance(conditioned, Stream | SmoothedGrid | Restored):
         return None
     chains = conditioned.chains
@@ -47,17 +46,12 @@ def record(posterior: Posterior) -> dict[str, np.ndarray] | None:
     return arrays | {"checksum": _checksum(arrays)}
 
 
-def restored(model: Any, arrays: Mapping[str, np.ndarray] | None) -> Posterior:
-    """`model.posterior()`, with no sweep if the arrays are a `record` of it."""
+def restored(problem: Problem, arrays: Mapping[str, np.ndarray] | None) -> Conditioned:
+    """`problem.condition()`, with no sweep if the arrays are a `record` of it."""
     arrays = dict(arrays or {})
     checksum = arrays.pop("checksum", None)
-    if checksum is not None and np.array_equal(checksum, _checksum(arrays)):
-        frozen = freeze(model)
-        problem = frozen.as_problem()
-        if (conditioned := _conditioned(problem, arrays)) is not None:
-            widths = frozen.data[0].shape[1], frozen.data[1].shape[1]
-            return Posterior(conditioned, frozen.mean_function, frozen.likelihood, widths, problem)
-    return model.posterior()
+    intact = checksum is not None and np.array_equal(checksum, _checksum(arrays))
+    return (_conditioned(problem, arrays) if intact else None) or problem.condition()
 
 
 def _conditioned(problem: Any, arrays: dict[str, np.ndarray]) -> Restored | None:

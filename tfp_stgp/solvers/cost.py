@@ -48,6 +48,11 @@ class Workload(NamedTuple):
             seconds += self.rows * size.site**2 / _PROJECTING
         return float(seconds + (1e-6 * self.rows if self.learned_sites else 0))
 
+    def posterior_seconds(self) -> float:
+        """Of one sweep that also smooths the state's covariance."""
+        size = self._size()
+        return self.seconds() + size.steps * size.state**3 / _CONDITIONING
+
     def bytes(self, engine: Engine) -> float:
         """At the peak of one gradient."""
         size = self._size()

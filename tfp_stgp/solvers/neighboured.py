@@ -13,17 +13,19 @@ import tensorflow_probability as tfp
 
 from .._tracing import in_pieces, joined, loop, traced
 from .._trees import as_variables, map_tensors
+from ..data.replicas import Replicas
 from ..data.rows import Queries
 from ..data.timeline import Origin
 from ..linalg.factor import normal_draws, rounding
 from ..neighbours import boxes
 from ..neighbours.boxes import BoxTree
-from ..neighbours.choosing import Voter, all_metrics, choose
+from ..neighbours.choosing import Voter, all_metrics, choose, voters
 from ..neighbours.conditionals import tile_length
 from ..neighbours.kriging import krige
 from ..neighbours.search import Search
 from ..neighbours.sequential import substitute
 from ..neighbours.summands import Summand, prior_variances
+from ..sde.terms import Decomposition
 from ..sites.gaussian import NoisyValues
 from ..spaces.neighbourhoods import Neighbourhoods
 from .solver import ChainSites, Conditioned
@@ -92,6 +94,23 @@ def _marginals(
     return _in_tiles(of_tile, count, targets)
 
 
+class Weighed(NamedTuple):
+    """Each query's neighbours in the first chain."""
+
+    index: tf.Tensor  # [N, n], and -1 for none
+    weights: tf.Tensor  # [N, n], of their values in the mean
+    variance: tf.Tensor  # [N]
+
+
+def _weighed(summands: Any, voters: Any, known: Known, targets: tf.Tensor, count: int) -> Weighed:
+    def of_tile(targets: tf.Tensor) -> Weighed:
+        index = _nearest(voters, known, targets, count)
+        X, (rows, *_) = _at(known, index, targets)
+        return Weighed(index, *krige(summands, summands, targets, X, rows.observed, rows.noise))
+
+    return Weighed(*_in_tiles(of_tile, count, targets))
+
+
 def _sequential_laws(
     summands: Any, voters: Any, known: Known, targets: tf.Tensor, earlier: tf.Tensor, count: int
 ) -> Any:
@@ -117,7 +136,7 @@ def _sequential_laws(
 
 _CACHED = {
     function: traced("known", "targets", "earlier")(function)
-    for function in (_all_nearest, _marginals, _sequential_laws)
+    for function in (_all_nearest, _marginals, _weighed, _sequential_laws)
 }
 
 
@@ -191,6 +210,19 @@ class NeighbouredPosterior(Conditioned):
         nugget = self.placement.decomposition.nugget_covariance(rows.X, components)
         return mean, variance[..., None, None] + nugget[:, None]
 
+    def weighed(self, rows: Queries) -> Weighed:
+        known, count = self._searched(self.placement.prediction_neighbours)
+        return Weighed(
+            *self._run(_weighed, self.placement.summands, self.voters, known, rows.exact, count)
+        )
+
+    def marginals_from(self, rows: Queries, weighed: Weighed) -> tuple[tf.Tensor, tf.Tensor]:
+        """`marginals` of one chain and every component, without a second search."""
+        values = tf.gather(self.rows[0].values, tf.maximum(weighed.index, 0))
+        nugget = self.placement.decomposition.nugget_covariance(rows.X)
+        mean = tf.reduce_sum(weighed.weights * values, 1, keepdims=True)
+        return mean, weighed.variance[:, None, None, None] + nugget[:, None]
+
     def _moments(self, wanted: Sequence[Summand], rows: Queries) -> tuple[tf.Tensor, tf.Tensor]:
         known, count = self._searched(self.placement.prediction_neighbours)
         summands = self.placement.summands
@@ -242,7 +274,7 @@ class NeighbouredPosterior(Conditioned):
             draws = [path + normal_draws(nugget, count, key) for path, key in pairs]
         return tf.concat(draws, 2) + self._moments(self.placement.summands, rows)[0]
 
-    def for_export(self) -> Conditioned:
+    def for_export(self) -> "NeighbouredPosterior":
         held = copy.copy(self)
         held.known = as_variables(self.known)
         return held
@@ -254,3 +286,18 @@ class NeighbouredPosterior(Conditioned):
 
     def extend(self, solver: Any, sites: ChainSites) -> Conditioned:
         return self.with_rows(solver.X, tuple(solver.as_values(chain)[0] for chain in sites))
+
+
+def local_posterior(
+    summands: tuple[Summand, ...], X: tf.Tensor, rows: NoisyValues, neighbours: int
+) -> NeighbouredPosterior:
+    """For rows that belong to no Vecchia model."""
+    chosen = voters(summands, X)
+    placement = Neighbourhoods(
+        summands,
+        Decomposition((), (), 1, 1, False, -np.inf),
+        lambda: Search(chosen, X, neighbours, seed=0),
+        lambda: chosen,
+        *(neighbours, neighbours, tuple, Replicas(None)),
+    )
+    return NeighbouredPosterior.of(placement, X, (rows,))

@@ -1,59 +1,68 @@
-"""How much model, and how many steps, a table's size allows at the costs of a `Workload`."""
+"""Training a table's model with `stgp.fit`, in as many steps as the cost of one allows."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from ..models import MarkovGPR, VecchiaGPR
 from ..models.learned import SiteModel
-from ..solvers.cost import Workload
+from ..models.vecchia import VecchiaModel
 from ..training import History, fit
+from .noisy_rows import estimate_mean, has_coefficients
 
-_PSEUDO_POINTS = (200, 150, 100, 75, 50, 40, 30, 20)
-_MOST_STATIONS = 400
-# For one step and for a whole fit. A fit with sites takes many short steps.
-_STEP, _STEP_WITH_SITES, _FIT = 15.0, 3.0, 150.0
+_FIT = 150.0  # seconds, as `Workload` counts them
+_DEAR_STEP = 0.5  # Above this, sampled conditionals give the parameters sooner than sweeps do.
 _WARM_UP_STEP, _WARM_UP_STEPS, _WARM_UP_TIMES = 0.8, 40, 50
 _MOST_SITE_STEPS, _SITE_TOLERANCE = 50, 1e-2
+_NEWTON_STEPS = 2
 
 
-def pseudo_points(exact: Workload) -> int:
-    """As many as can be afforded, or none if exact inference can be."""
-
-    def seconds(count: int) -> float:
-        return exact._replace(pseudo_points=count).seconds()
-
-    limit = _STEP_WITH_SITES if exact.learned_sites else _STEP
-    if exact.places <= _MOST_STATIONS and exact.seconds() <= limit:
-        return 0
-    count = next((x for x in _PSEUDO_POINTS if seconds(x) <= limit / 2), _PSEUDO_POINTS[-1])
-    return 0 if exact.seconds() <= seconds(count) or exact.places <= count else count
-
-
-def steps(model: Any, cost: float) -> int:
+def _steps(model: Any, cost: float) -> int:
+    if isinstance(model, VecchiaModel):
+        return 100
     return int(np.clip(_FIT / max(cost, 1e-3), 40 if isinstance(model, SiteModel) else 12, 500))
 
 
 def settle(model: Any) -> None:
-    """Sites lag behind the parameters of a fit that was cut short."""
     if isinstance(model, SiteModel):
         model.settle_sites(_MOST_SITE_STEPS, _SITE_TOLERANCE)
+
+
+def settle_with_mean(model: Any, retune: bool = False) -> None:
+    """The sites and the mean's coefficients, at the kernel's present parameters."""
+    settle(model)
+    for _ in range(_NEWTON_STEPS if isinstance(model, SiteModel) else 1):
+        estimate_mean(model, retune)
+        settle(model)
+
+
+def _warm_up(model: Any, cost: float, steps: int, progress: bool) -> None:
+    """Most of the way to the optimum can be walked on the last stretch of a long record."""
+    X, Y = (x.numpy() for x in model.data)
+    times = np.unique(X[:, 0])
+    kept = max(int(len(times) * _WARM_UP_STEP / max(cost, 1e-9)), _WARM_UP_TIMES)
+    if 3 * kept < len(times):
+        late = X[:, 0] >= times[-kept]
+        model.data = X[late], Y[late]
+        fit(model, max_steps=min(_WARM_UP_STEPS, 3 * steps), progress=progress)
+        model.data = X, Y
 
 
 def train(
     model: Any, cost: float, max_steps: int | None, progress: bool, callbacks: Sequence[Any]
 ) -> History:
-    """Most of the way to the optimum can be walked on the last stretch of a long record."""
-    count = steps(model, cost) if max_steps is None else max_steps
-    X, Y = (x.numpy() for x in model.data)
-    times = np.unique(X[:, 0])
-    kept = max(int(len(times) * _WARM_UP_STEP / cost), _WARM_UP_TIMES)
-    if count and 3 * kept < len(times):
-        late = X[:, 0] >= times[-kept]
-        model.data = X[late], Y[late]
-        fit(model, max_steps=min(_WARM_UP_STEPS, 3 * count), progress=progress)
-        model.data = X, Y
-    history = fit(model, max_steps=count, callbacks=callbacks, progress=progress)
+    """:param cost: the seconds of a Markov model's step."""
+    steps = _steps(model, cost) if max_steps is None else max_steps
+    if steps and type(model) is MarkovGPR and cost > _DEAR_STEP and has_coefficients(model):
+        parts = {"mean_function": model.mean_function, "likelihood": model.likelihood}
+        twin = VecchiaGPR(model.data, model.kernel, **parts)  # It shares their parameters.
+        history = fit(twin, max_steps=max_steps, progress=progress)
+        if not callbacks:  # Those are to see the model itself.
+            return history
+    elif steps:
+        _warm_up(model, cost, steps, progress)
+    history = fit(model, max_steps=steps, callbacks=callbacks, progress=progress)
     if not history.converged:
-        settle(model)
+        settle(model)  # Sites lag behind the parameters of a fit that was cut short.
     return history

@@ -1,26 +1,30 @@
 """The kernel, likelihood and mean function that a table gets, started from its data."""
 
-import math
 from typing import Any
 
 import gpflow
 import numpy as np
-import scipy.spatial
 import scipy.special
 import tensorflow as tf
 import tensorflow_probability as tfp
-from gpflow.kernels import Kernel, Matern12, Matern32, Product, Sum
+from gpflow.kernels import Kernel, Periodic, Product, SquaredExponential, Sum
 
 from .. import likelihoods
-from ..data.timeline import distinct_places
-from ..kernels import CauchySpectralMixture
+from ..effects.regression import Regression
+from ..selection.geometry import Geometry, columns_of
+from ..selection.terms import LEAST_WIDTH, TIME, VARIANCE, Candidate, MaternTerm
 from .options import COUNTS, LIKELIHOODS
 from .scaling import Scaling
 
-_MOST_HARMONICS = 6
+_MATERNS = {
+    0.5: gpflow.kernels.Matern12,
+    1.5: gpflow.kernels.Matern32,
+    2.5: gpflow.kernels.Matern52,
+}
 _PRIOR_WIDTH = 3.0  # in log units, so it only stops a runaway
 _NOISE_FLOOR = 1e-6
 _STUDENT_FREEDOM = 4.0
+_OUTLIER = 6.0  # robust standard deviations
 
 
 def _positive(value: Any, floor: float = 0.0, repeat_first: bool = False) -> gpflow.Parameter:
@@ -38,71 +42,89 @@ def _positive(value: Any, floor: float = 0.0, repeat_first: bool = False) -> gpf
     return gpflow.Parameter(value, transform=transform, prior=prior, prior_on="unconstrained")
 
 
-def _over_time(variance: float, lengthscale: float, name: str | None = None) -> Kernel:
-    kernel = Matern32(active_dims=[0], name=name)
-    kernel.variance, kernel.lengthscales = _positive(variance), _positive(lengthscale)
-    return kernel
+def _factors(term: MaternTerm, geometry: Geometry) -> list[Kernel]:
+    values = np.exp(term.logs)
+    over_time = _MATERNS[term.time_smoothness](active_dims=[0])
+    over_time.variance, over_time.lengthscales = (
+        _positive(values[VARIANCE]),
+        _positive(values[TIME]),
+    )
+    others = []
+    if term.varies_in_space:
+        others.append(_MATERNS[term.space_smoothness](active_dims=columns_of(geometry.axes)))
+        # On the globe, up shares the lengthscale of east, so that circles of latitude stay circles.
+        on_globe = len(geometry.axes[0]) > 1
+        others[0].lengthscales = _positive(values[term.space], repeat_first=on_globe)
+    if term.period:
+        others.append(SquaredExponential(active_dims=[0]))
+        others[-1].lengthscales = _positive(values[-1], 0.99 * LEAST_WIDTH)
+    for factor in others:
+        gpflow.set_trainable(factor.variance, False)  # The time factor already has one.
+    if term.period:
+        others[-1] = Periodic(others[-1], term.period)
+        gpflow.set_trainable(others[-1].period, False)
+    gpflow.set_trainable(over_time.lengthscales, not term.drifts)
+    return [over_time, *others]
 
 
-def _over_space(kind: type, lengthscales: np.ndarray, scaling: Scaling) -> Kernel:
-    kernel, on_globe = kind(active_dims=scaling.space), bool(scaling.columns.degrees)
-    # Up shares the lengthscale of east, so that circles of latitude stay circles.
-    free = lengthscales[1:] if on_globe else lengthscales
-    kernel.lengthscales = _positive(free, repeat_first=on_globe)
-    gpflow.set_trainable(kernel.variance, False)  # The time factor already has one.
-    return kernel
+def _reach(term: MaternTerm) -> float:
+    """What orders the terms: how long a series' last, or else how far they reach."""
+    return float(term.logs[term.space].mean() if term.varies_in_space else term.logs[TIME])
 
 
-def _season(period: float, step: float, span: float, variance: float) -> Kernel:
-    harmonics = np.arange(1.0, 1 + np.clip(np.ceil(period / step / 2) - 1, 1, _MOST_HARMONICS))
-    ones = np.ones_like(harmonics)
-    kernel = CauchySpectralMixture(ones, harmonics / period, ones, active_dims=[0], name="season")
-    kernel.variances = _positive(variance / harmonics**3)
-    kernel.lengthscales = _positive(ones * max(20 * period, 2 * span))
-    gpflow.set_trainable(kernel.frequencies, False)
-    return kernel
+def term_names(candidate: Candidate, geometry: Geometry) -> list[str]:
+    """By what each has become, since a fit may swap their roles."""
+    plain = sorted((x for x in candidate.terms if not (x.period or x.drifts)), key=_reach)
+    names: list[str] = []
+    for term in candidate.terms:
+        rank = sum(_reach(other) < _reach(term) for other in plain)
+        name = "long_range" if rank == len(plain) - 1 else "medium_range" if rank else "short_range"
+        name = "changing_season" if term.period else "drift" if term.drifts else name
+        repeats = sum(x.startswith(name) for x in names)
+        names.append(f"{name}_{repeats + 1}" if repeats else name)
+    return names
 
 
-def _place_scales(places: np.ndarray, on_globe: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A long lengthscale for each coordinate, and a short one from the distance to a neighbour."""
-    reach = places.std(0)
-    if on_globe:
-        reach[:3] = np.linalg.norm(reach[:3]) / 2**0.5
-    reach[reach == 0] = 1
-    sample = places[:: math.ceil(len(places) / 5000)] / reach
-    nearest = np.median(scipy.spatial.KDTree(sample).query(sample, 2)[0][:, 1])
-    return 2 * reach, float(np.clip(3 * nearest, 0.1, 1)) * reach
+def kernel(candidate: Candidate, geometry: Geometry) -> Kernel:
+    pairs = zip(candidate.terms, term_names(candidate, geometry), strict=True)
+    return Sum([Product(_factors(term, geometry), name) for term, name in pairs])
 
 
-def kernel(X: np.ndarray, scaling: Scaling, step: float, periods: list[float]) -> Kernel:
-    """A long-range term, a short-range one, and a season for each period."""
-    span = max(np.ptp(X[:, 0]), step)
-    places = distinct_places(X, scaling.space)[0][:, scaling.space]
-    if len(places) > 1:
-        far, near = _place_scales(places, bool(scaling.columns.degrees))
-        slow = max(np.sqrt(span * step), 8 * step) / 2
-        long = [_over_time(1.0, slow), _over_space(Matern32, far, scaling)]
-        short = [_over_time(0.1, 2 * step), _over_space(Matern12, near, scaling)]
-        terms = [Product(long, "long_range"), Product(short, "short_range")]
-    else:
-        slow = max(span / 5, 8 * step)
-        terms = [_over_time(1.0, slow, "long_range"), _over_time(0.1, 4 * step, "short_range")]
-    for period in periods:
-        if period < 2 * step:
-            raise ValueError(
-                f"The period is {period / step:.2g} times the usual gap between rows, so the data "
-                "cannot show it. Give one of at least two gaps."
-            )
-        terms.append(_season(period, step, span, 0.3))
-    return Sum(terms)
+def values_of(fitted: Kernel, candidate: Candidate) -> Candidate:
+    """The candidate from which a kernel was made, at the values that the kernel has now."""
+    terms = []
+    for term, product in zip(candidate.terms, fitted.kernels, strict=True):
+        over_time, *others = product.kernels
+        values = [over_time.variance, over_time.lengthscales]
+        if axes := len(term.logs[term.space]):
+            values.append(others[0].lengthscales[-axes:])
+        if term.period:
+            values.append(others[-1].base_kernel.lengthscales)
+        terms.append(term._replace(logs=np.log(np.hstack([x.numpy() for x in values]))))
+    return candidate._replace(terms=tuple(terms))
 
 
-def name_by_range(fitted: Kernel) -> None:
-    """Training may swap the roles of the two terms. The long-range one lasts longer."""
-    long, short = terms = fitted.kernels[:2]
-    first, second = (getattr(x, "kernels", [x])[0].lengthscales for x in terms)
-    if first < second:
-        long._name, short._name = short.name, long.name  # tf.Module has no setter.  # noqa: SLF001
+def start_noise(noise: gpflow.likelihoods.Likelihood, variance: float) -> None:
+    """Of one of our own likelihoods, from a Gaussian fit."""
+    if isinstance(noise, gpflow.likelihoods.Gaussian):
+        noise.variance = _positive(variance, min(variance / 2, _NOISE_FLOOR))
+    elif isinstance(noise, gpflow.likelihoods.StudentT):
+        # A scale near zero would make outliers of all rows, before the fit had begun.
+        noise.scale = _positive(max(variance / 2, 1e-3) ** 0.5, _NOISE_FLOOR**0.5)
+
+
+def working_values(X: np.ndarray, y: np.ndarray, scaling: Scaling, name: str) -> np.ndarray:
+    """Values about as large as f, and about Gaussian, from which the default kernel is chosen."""
+    if name in COUNTS:
+        exposure = X[:, -1] if scaling.columns.exposure else np.ones(len(X))
+        rate = (y.sum() + 0.5) / (exposure.sum() or 1)
+        # One more event gives a zero a logarithm. The stretch undoes its pull towards the mean.
+        stretch = 1 + 1 / (y.mean() + 0.01)
+        return np.asarray(np.log(rate) + stretch * np.log((y + 1) / (rate * exposure + 1)))
+    if name == "bernoulli":
+        share = (y.sum() + 0.5) / (len(y) + 1)
+        return np.asarray(scipy.special.logit(share) + (y - share) / (share * (1 - share)))
+    return y.clip(-_OUTLIER, _OUTLIER) if name == "student-t" else y
 
 
 def likelihood(name: str, exposure: bool) -> gpflow.likelihoods.Likelihood:
@@ -127,19 +149,6 @@ def likelihood(name: str, exposure: bool) -> gpflow.likelihoods.Likelihood:
     return noise
 
 
-class Regression(gpflow.functions.MeanFunction):
-    """An intercept, plus a weight times each of some columns of X."""
-
-    def __init__(self, intercept: float, weights: np.ndarray, columns: list[int]) -> None:
-        super().__init__()
-        self.coefficients = gpflow.Parameter(np.append(intercept, weights))
-        self.columns = np.array(columns, "int32")
-
-    def __call__(self, X: tf.Tensor) -> tf.Tensor:
-        terms = self.coefficients[1:] * tf.gather(X, self.columns, axis=-1)
-        return self.coefficients[0] + tf.reduce_sum(terms, -1, keepdims=True)
-
-
 def mean_function(X: np.ndarray, Y: np.ndarray, scaling: Scaling, name: str) -> Regression:
     columns, weights = scaling.covariates, np.zeros(len(scaling.covariates))
     intercept = 0.0
@@ -150,4 +159,7 @@ def mean_function(X: np.ndarray, Y: np.ndarray, scaling: Scaling, name: str) -> 
         intercept = np.log((Y.sum() + 0.5) / (exposure or 1))
     if name == "bernoulli":
         intercept = scipy.special.logit((Y.sum() + 0.5) / (len(Y) + 1))
-    return Regression(intercept, weights, columns)
+    mean = Regression(intercept, weights, columns)
+    if name in ("gaussian", "student-t") or name not in LIKELIHOODS:
+        mean.unit = max(float(np.sqrt(np.mean(working_values(X, Y, scaling, name) ** 2))), 1.0)
+    return mean

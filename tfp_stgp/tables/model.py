@@ -11,10 +11,13 @@ import pandas as pd
 from ..models.in_memory import InMemoryModel
 from ..models.vecchia import VecchiaModel
 from ..sde.factors import Factor
-from ..training import History, fit
+from ..training import History
 from . import budget
+from .beliefs import Beliefs, fingerprint
 from .design import Design
-from .predictive import family, predictive_of
+from .noisy_rows import has_levels
+from .predictive import Predictive, family, predictive_of
+from .report import Report
 from .rows import Columns, Rows, beside, complete, read_inputs, read_rows
 from .scaling import Scaling
 from .scoring import Scores, held_out, score
@@ -32,13 +35,42 @@ class TableModel:
     """What `stgp.fit_table` returns. Methods that read a table take `read_table`'s options."""
 
     model: Any
-    """The underlying Markov model, whose X is `inputs(table)`."""
+    """The underlying model, whose X is `inputs(table)`. It takes its mean function as known."""
     scaling: Scaling
     rows: Rows
     history: History | None = None
     units: str | None = None
     unused: int = 0
     cost: float = 0.0
+    report: Report = dataclasses.field(default_factory=Report)
+    sweep: Mapping[str, np.ndarray] | None = None  # what a saved model keeps of its posterior
+
+    def __post_init__(self) -> None:
+        self._snapshot: tuple[Any, Beliefs] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_snapshot": None}
+
+    @property
+    def beliefs(self) -> Beliefs:
+        """They are worked out once, and again only if the model has changed."""
+        key = fingerprint(self.model)
+        if self._snapshot is None or self._snapshot[0] != key:
+            self._snapshot = key, Beliefs(self.model, self.sweep)
+        return self._snapshot[1]
+
+    def saved_arguments(self) -> dict[str, Any]:
+        arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        sweep = None if isinstance(self.model, VecchiaModel) else self.beliefs.record()
+        return arguments | {"sweep": sweep}
+
+    def predictive(self, X: Any) -> Predictive:
+        return predictive_of(self.model.likelihood, X, *self.beliefs.posterior.predict_f(X))
+
+    def left_out(self, chosen: np.ndarray) -> Predictive:
+        """Of some fitted rows, each from all the others."""
+        X = self.scaling.inputs(self.rows.inputs[chosen])
+        return predictive_of(self.model.likelihood, X, *self.beliefs.left_out(chosen))
 
     @classmethod
     def around(cls, model: Any) -> "TableModel":
@@ -86,8 +118,8 @@ class TableModel:
         """What was fitted, in days, kilometres and the target's units."""
         lines = [
             *describe_data(self.sampling_design, self.unused),
-            *describe_fit(self.model, len(self.pseudo_points), self.history),
-            *describe_parameters(self.model, self.scaling, self.units),
+            *describe_fit(self.model, len(self.pseudo_points), self.history, self.report),
+            *describe_parameters(self.model, self.scaling, self.units, self.report),
         ]
         width = max(len(label) for label, _ in lines) + 2
         return "\n  ".join([self._columns.target, *(f"{x:<{width}}{text}" for x, text in lines)])
@@ -102,9 +134,7 @@ class TableModel:
     def predict_at_inputs(self, inputs: np.ndarray, level: float) -> dict[str, np.ndarray]:
         """The columns that `predict` adds, for an array of `Columns.inputs`."""
         _require_level(level)
-        X = self.scaling.inputs(inputs)
-        predictive = predictive_of(self.model.likelihood, X, *self.model.predict_f(X))
-        return predictive.results(self.scaling, level)
+        return self.predictive(self.scaling.inputs(inputs)).results(self.scaling, level)
 
     def predict(self, table: Any, *, level: float = 0.95, **reading: Any) -> pd.DataFrame:
         """The table's rows, with the `mean`, `std`, `lower` and `upper` of a new observation.
@@ -178,15 +208,22 @@ class TableModel:
                 raise ValueError("Give a table to score, or a `holdout`, but not both.")
             table = self._columns.open(table, target=True, **reading)
             rows = read_rows(table, self._columns, family(self.model.likelihood))
-            return score(self.model, self.scaling, self.rows, rows, level)
+            return score(self.predictive, self.scaling, self.rows, rows, level)
         is_test = held_out(self.rows.inputs, self._columns, holdout or "rows", fraction, seed)
         train, test = self.rows.where(~is_test), self.rows.where(is_test)
+        return score(self._on(train, refit, progress).predictive, self.scaling, train, test, level)
+
+    def _on(self, rows: Rows, refit: bool, progress: bool) -> "TableModel":
+        """The same model of other rows. Stations' levels are always theirs alone."""
         model = copy.deepcopy(self.model)
-        model.data = self.scaling.data(train)
-        steps = budget.steps(model, self.cost)
-        if not (refit and fit(model, max_steps=steps, progress=progress).converged):
-            budget.settle(model)
-        return score(model, self.scaling, train, test, level)
+        model.data = self.scaling.data(rows)
+        honest = getattr(model.mean_function, "root", None) is not None
+        if has_levels(model):
+            budget.settle_with_mean(model)
+        if refit:
+            budget.train(model, self.cost, None, progress, ())
+        (budget.settle_with_mean if refit and honest else budget.settle)(model)
+        return dataclasses.replace(self, model=model, rows=rows, sweep=None)
 
     def for_export(self) -> Served:
-        return Served(self.model.for_export(), self.scaling)
+        return Served(self.beliefs.posterior.for_export(), self.scaling)

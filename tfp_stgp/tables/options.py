@@ -4,4 +4,6 @@ from ..reading.options import TableWarning as TableWarning  # Warning filters na
 
 COUNTS = ("poisson", "negative-binomial")
 LIKELIHOODS = ("gaussian", "student-t", *COUNTS, "bernoulli")
+METHODS = ("auto", "exact", "pseudo-points", "neighbours")
+CLOCKS = ("auto", "local", "sun")
 HOLDOUTS = ("rows", "stations", "future")

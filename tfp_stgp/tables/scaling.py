@@ -10,6 +10,7 @@ from ..reading.dates import DAY
 from .rows import Columns, Rows
 
 EARTH_KM = 6371.0088
+_NORMAL_MADS = 1.4826  # median absolute deviations to a standard deviation
 
 
 def _on_sphere(longitude: Any, latitude: Any) -> tf.Tensor:
@@ -42,9 +43,12 @@ class Scaling:
     axes: np.ndarray | None = None
     centre: float = 0.0  # of the target
     spread: float = 1.0
+    # If time is the local clock's: [2, changes], when each offset from UTC begins, and that offset.
+    clock: np.ndarray | None = None
 
     @classmethod
-    def of(cls, columns: Columns, rows: Rows, standardise: bool) -> "Scaling":
+    def of(cls, columns: Columns, rows: Rows, standardise: bool, robust: bool = False) -> "Scaling":
+        """A `robust` scaling of the target is not moved by a few wild values."""
         inputs, values = rows
         offsets, spreads, axes = inputs.mean(0), _spread(inputs), None
         offsets[0], spreads[0] = inputs[:, 0].min(), DAY if columns.dated else 1
@@ -55,12 +59,27 @@ class Scaling:
             axes = _local_axes(*(inputs[:, i] for i in columns.plane))
         if not standardise:
             return cls(columns, offsets, spreads, axes)
-        return cls(columns, offsets, spreads, axes, float(values.mean()), float(_spread(values)))
+        centre, spread = values.mean(), _spread(values)
+        if robust:
+            centre = np.median(values)
+            deviations = np.abs(values - centre)
+            if deviations.any():  # Most values may be the same.
+                spread = _NORMAL_MADS * (
+                    np.median(deviations) or np.median(deviations[deviations > 0])
+                )
+        return cls(columns, offsets, spreads, axes, float(centre), float(spread))
 
     @property
     def space(self) -> list[int]:
         """The columns of X that hold places."""
         return list(range(1, 1 + len(self.columns.space) + bool(self.columns.degrees)))
+
+    @property
+    def space_axes(self) -> tuple[tuple[int, ...], ...]:
+        """The same, grouped by lengthscale. On the globe, up goes with east."""
+        if self.columns.degrees:
+            return ((1, 2), *((column,) for column in self.space[2:]))
+        return tuple((column,) for column in self.space)
 
     @property
     def covariates(self) -> list[int]:
@@ -75,6 +94,11 @@ class Scaling:
     def inputs(self, raw: Any) -> tf.Tensor:
         """X, from the columns of `Columns.inputs`."""
         raw = tf.convert_to_tensor(raw, tf.float64)
+        if self.clock is not None:
+            changes = tf.searchsorted(self.clock[0, 1:], raw[:, 0], side="right")
+            raw = tf.concat(
+                [raw[:, :1] + tf.gather(self.clock[1], changes)[:, None], raw[:, 1:]], 1
+            )
         X = tf.gather((raw - self.offsets) / self.spreads, self._plain, axis=1)
         if not self.columns.degrees:
             return X
@@ -100,4 +124,6 @@ class Scaling:
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
-    return np.where(np.ptp(values, axis=0) > 0, values.std(0), 1.0)
+    """Values that differ by rounding alone are a constant, whose own size is its only scale."""
+    size = np.abs(values).max(0)
+    return np.where(np.ptp(values, axis=0) > 1e-12 * size, values.std(0), np.where(size, size, 1.0))

@@ -1,5 +1,6 @@
 """Choosing rows to hold out, and the scores of predictions for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from .._conversion import as_generator
 from ..data.timeline import distinct_places
 from .options import HOLDOUTS
-from .predictive import predictive_of
+from .predictive import Predictive
 from .rows import Columns, Rows, beside
 from .scaling import Scaling
 
@@ -65,10 +66,12 @@ def held_out(
     return np.asarray(groups >= count - np.clip(round(fraction * count), 1, count - 1))
 
 
-def score(model: Any, scaling: Scaling, train: Rows, test: Rows, level: float) -> Scores:
+def score(
+    predict: Callable[[Any], Predictive], scaling: Scaling, train: Rows, test: Rows, level: float
+) -> Scores:
     """Of a model that has seen `train`."""
     X, Y = scaling.data(test)
-    predictive, y = predictive_of(model.likelihood, X, *model.predict_f(X)), Y[:, 0]
+    predictive, y = predict(X), Y[:, 0]
     results = predictive.results(scaling, level) | {"rank": predictive.rank(y)}
     errors = results["mean"] - test.values
     low, high = predictive.quantile((1 - level) / 2), predictive.quantile((1 + level) / 2)

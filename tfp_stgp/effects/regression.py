@@ -1,0 +1,79 @@
+"""The mean function: an intercept, linear covariates, and any other effects."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from .bases import Basis, Plane
+from .levels import Levels
+
+# Covariates have a spread of 1, so these priors matter only where the data say nothing.
+_INTERCEPT_VARIANCE, _WEIGHT_VARIANCE = 1e6, 1e2
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Effect:
+    """Σ basis function × coefficient, where the coefficients have a Gaussian prior about zero."""
+
+    name: str
+    basis: Basis
+    variances: np.ndarray  # [k], of the prior
+    levels: Levels | None = None  # None is one level, the same for every row
+    shrunk: bool = True  # whether the data set the variances
+    coefficients: np.ndarray | None = None  # [levels, k], once they are estimated
+
+    @property
+    def level_count(self) -> int:
+        return 1 if self.levels is None else len(self.levels.root)
+
+    def only(self, kept: np.ndarray) -> "Effect":
+        """With some of its functions, which are yet to be estimated."""
+        return Effect(
+            self.name, self.basis.only(kept), self.variances[kept], self.levels, self.shrunk
+        )
+
+    def __call__(self, X: tf.Tensor) -> tf.Tensor:
+        """[N, D] -> [N], in float64."""
+        assert self.coefficients is not None
+        if self.levels is None:
+            return tf.linalg.matvec(self.basis(X), self.coefficients[0])
+        return tf.reduce_sum(self.basis(X) * self.levels.spread(X, self.coefficients), 1)
+
+
+class Regression(gpflow.functions.MeanFunction):
+    """An intercept, plus a weight times each of some columns of X, plus effects.
+
+    The first two are parameters. `root` is that of the covariance of all coefficients, if known.
+    """
+
+    effects: Sequence[Effect] = ()
+    root: np.ndarray | None = None
+    unit: float = 1.0  # the spread of the target, in which the priors are
+
+    def __init__(self, intercept: float, weights: np.ndarray, columns: list[int]) -> None:
+        super().__init__()
+        self.coefficients = gpflow.Parameter(np.append(intercept, weights))
+        self.columns = np.array(columns, "int32")
+
+    def __call__(self, X: tf.Tensor) -> tf.Tensor:
+        terms = self.coefficients[1:] * tf.gather(X, self.columns, axis=-1)
+        mean = self.coefficients[0] + tf.reduce_sum(terms, -1, keepdims=True)
+        rows = tf.reshape(tf.cast(X, tf.float64), [-1, X.shape[-1]])
+        for effect in self.effects:
+            mean += tf.reshape(tf.cast(effect(rows), mean.dtype), tf.shape(mean))
+        return mean
+
+    def all_effects(self) -> list[Effect]:
+        """In the order of `root`, with the parameters as the first."""
+        variances = np.array([_INTERCEPT_VARIANCE, *[_WEIGHT_VARIANCE] * len(self.columns)])
+        plane, values = Plane(tuple(map(int, self.columns))), np.array([self.coefficients], float)
+        return [Effect("mean", plane, self.unit**2 * variances, None, False, values), *self.effects]
+
+    def hold(self, effects: Sequence[Effect], root: np.ndarray | None) -> None:
+        """Take estimates of `all_effects`."""
+        assert effects[0].coefficients is not None
+        self.coefficients.assign(effects[0].coefficients[0].astype(self.coefficients.dtype.name))
+        self.effects, self.root = tuple(effects[1:]), root
