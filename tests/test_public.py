@@ -1,11 +1,15 @@
 """The public names, signatures and flags, as `public.txt` records them.
 
-After adding one, run `python tests/test_public.py` to record it. A line may only ever grow.
+After adding one, run `python tests/test_public.py` to record it. No line is ever taken out.
 """
 
 import argparse
+import ast
 import inspect
+import re
 from pathlib import Path
+
+import pytest
 
 import tfp_stgp as stgp
 from tfp_stgp.cli import arguments
@@ -63,10 +67,49 @@ def lines():
             yield f"tfp-stgp {name} {' '.join(action.option_strings) or action.dest}{choices}"
 
 
+def offers(line):
+    """A line's name, what a call gives by position, and its keywords or choices."""
+    if line.startswith("tfp-stgp"):
+        name, bracket, choices = line.partition(" [")
+        return name, [], set(ast.literal_eval(bracket + choices)) if bracket else set()
+    name, _, arguments = line.removesuffix(")").partition("(")
+    arguments = re.split(r", (?![^(]*\))", arguments)
+    starred = [i for i, x in enumerate(arguments) if x.startswith("*")]
+    cut = min(starred, default=len(arguments))
+    return name, [x for x in arguments[:cut] if x], set(arguments[cut:]) - {"*"}
+
+
+def still_works(old, new):
+    (name, positions, keywords), (new_name, new_positions, new_keywords) = offers(old), offers(new)
+    added = [*new_positions[len(positions) :], *(new_keywords - keywords)]
+    return (
+        name == new_name
+        and positions == new_positions[: len(positions)]
+        and keywords <= new_keywords
+        and (name.startswith("tfp-stgp") or all("=" in x or x.startswith("*") for x in added))
+    )
+
+
 def test_the_public_interface_is_as_recorded():
     recorded, present = set(RECORD.read_text().splitlines()), set(lines())
-    assert not recorded - present, "Programs rely on these. Keep them working."
+    broken = [old for old in recorded - present if not any(still_works(old, x) for x in present)]
+    assert not broken, "Programs rely on these. Keep them working."
     assert not present - recorded, "Record these with `python tests/test_public.py`."
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "works"),
+    [
+        ("f(a, *, b=1)", "f(a, c=(1, 2), *, d=0, b=1)", True),
+        ("f(a, b=1)", "f(a, c=2, b=1)", False),
+        ("f(a, *, b=1)", "f(a, *, b=2)", False),
+        ("f(a)", "f(a, *, b)", False),
+        ("tfp-stgp fit --kind ['a']", "tfp-stgp fit --kind ['b', 'a']", True),
+        ("tfp-stgp fit --kind ['a', 'b']", "tfp-stgp fit --kind ['a']", False),
+    ],
+)
+def test_only_optional_additions_keep_a_line_working(old, new, works):
+    assert still_works(old, new) == works
 
 
 def test_the_reference_leaves_out_what_is_internal():
@@ -81,4 +124,5 @@ def test_every_public_name_is_in_the_reference():
 
 
 if __name__ == "__main__":
-    RECORD.write_text("".join(f"{line}\n" for line in lines()))
+    everything = sorted({*RECORD.read_text().splitlines(), *lines()})
+    RECORD.write_text("".join(f"{line}\n" for line in everything))

@@ -50,7 +50,7 @@ class _Turns:
         self.readings, self.chooser, self.rows = readings, chooser, stretches(readings.X[:, 0])
         self.effects: list[Effect] = []
         self.found = Estimate([], np.zeros([0, 0]), 1.0)
-        geometry, X, y, _, periods = record
+        geometry, X, y, _, periods = readings
         variance = max(float(y.var()), _LEAST_UNIT**2)
         if mean is not None:
             effects = [
