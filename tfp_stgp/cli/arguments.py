@@ -68,9 +68,19 @@ def _picture(text: str) -> Path:
     return _file(text)
 
 
+def _picture_or_maps(text: str) -> Path:
+    return _file(text) if is_netcdf(Path(text)) else _picture(text)
+
+
+def is_netcdf(path: Path | None) -> bool:
+    return path is not None and path.suffix.lower() in (".nc", ".nc4")
+
+
 def _csv(text: str) -> Path:
     if Path(text).suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz", ".tsv"):
-        raise argparse.ArgumentTypeError(f"the output is CSV, so {text} would be a wrong name")
+        raise argparse.ArgumentTypeError(
+            f"the output is CSV or NetCDF, so {text} would be a wrong name"
+        )
     return _file(text)
 
 
@@ -85,18 +95,32 @@ def _reading_option(name: str) -> Callable[[str], str]:
     return read
 
 
+class _Where(argparse.Action):
+    def __call__(self, _: Any, options: Any, text: Any, flag: Any = None) -> None:
+        column, equals, value = text.partition("=")
+        if not (column and equals):
+            raise argparse.ArgumentError(self, f"{text!r} is not COLUMN=VALUE")
+        options.where = options.where or {}
+        options.where.setdefault(column.strip(), []).append(value.strip())
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reshaping the table").add_argument
+    words = "columns to stack into one called value, such as Jan:Dec or A,B,C"
+    add("--wide", type=_names, action="extend", metavar="COL:COL", help=words)
+    add("--where", action=_Where, metavar="COL=VALUE", help="keep only these rows; repeatable")
+    add("--stations", metavar="FILE", help="a table of the stations' coordinates")
     group = command.add_argument_group("reading the file", "needed only where it is unclear")
     add, words = group.add_argument, "means no value, as -999 may; repeatable"
     add("--missing", action="append", metavar="CODE", help=words)
     add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2020")
     for name, metavar, words in (
         ("time_format", "FORMAT", "'number', 'unix', 'excel', or a pattern such as '%%Y-%%j'"),
-        ("timezone", "ZONE", "of times that have none, such as Europe/Berlin"),
+        ("timezone", "ZONE", "of times that have none, such as Europe/Berlin or -04:00"),
         ("decimal", "MARK", "'.' or ','"),
         ("separator", "CHAR", "one character, 'tab' or 'space'"),
         ("encoding", "NAME", "such as cp1251"),
-        ("sheet", "NAME", "of a workbook, by name or number"),
+        ("sheet", "NAME", "of a workbook, by name or number; or a file in a zip"),
     ):
         add(f"--{name.replace('_', '-')}", type=_reading_option(name), metavar=metavar, help=words)
 
@@ -104,8 +128,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     many: dict[str, Any] = {"type": _names, "action": "extend", "default": []}
-    add("file", help="CSV, TSV, xlsx or Parquet, or - for standard input")
-    words = "dates or numbers; COL is a name, or a position from 1"
+    add("file", help="CSV, TSV, xlsx, Parquet, NetCDF or zip, or - for standard input")
+    words = "dates or numbers, or their parts, as in date,hour; COL is a name, or a position from 1"
     add("--time", required=True, metavar="COL", help=words)
     add("--target", required=True, metavar="COL", help="what to predict")
     add("--out", required=True, type=_folder, metavar="MODEL", help="the folder to save it in")
@@ -174,7 +198,7 @@ def parser() -> argparse.ArgumentParser:
     add("--no-refit", action="store_false", dest="refit", help="keep the parameters")
 
     add = plot.add_argument
-    add("--out", required=True, type=_picture, metavar="PICTURE", help="such as map.png")
+    add("--out", required=True, type=_picture_or_maps, metavar="FILE", help="map.png, or maps.nc")
     add("--kind", choices=_PICTURES.split(), default="overview", help="default: %(default)s")
     add("--time", help="of the maps (default: the last)")
     add("--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)")
@@ -185,13 +209,17 @@ def parser() -> argparse.ArgumentParser:
     words = "where demo.png goes (default: %(default)s)"
     demo.add_argument("--out", type=_folder, default="demo-output", metavar="DIR", help=words)
     for command in (predict, forecast):
-        command.add_argument("--out", type=_csv, metavar="FILE", help="default: standard output")
+        words = "CSV, or NetCDF if it ends in .nc (default: standard output)"
+        command.add_argument("--out", type=_csv, metavar="FILE", help=words)
+    for command in (forecast, plot):
+        words = "points on each side of the maps in a .nc file (default: 50)"
+        command.add_argument("--resolution", type=_count, default=50, metavar="N", help=words)
     for command in (predict, forecast, evaluate):
         words = "of the intervals (default: 0.95)"
         command.add_argument("--level", type=_share, default=0.95, help=words)
     for command in (fit, evaluate):
         command.add_argument("--quiet", action="store_true", help="show no progress")
-    for command in (fit, predict, evaluate):
+    for command in (fit, predict, forecast, evaluate):
         _add_reading(command)
     for command in commands.choices.values():
         words = "neither read nor write compiled code in your cache folder"

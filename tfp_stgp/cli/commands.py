@@ -10,8 +10,10 @@ import tfp_stgp as stgp
 from ..reading.options import Options, listed
 from ..reading.table import Table
 from ..tables.durations import future, period_length
+from ..tables.maps import rows_to_xarray, to_xarray
 from ..tables.rows import identify, read_rows
-from .output import replace_file, write_table
+from .arguments import is_netcdf
+from .output import replace_file, write_netcdf, write_table
 from .start import start_tensorflow
 
 
@@ -20,7 +22,7 @@ def _pick(options: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _reading(options: Namespace) -> dict[str, Any]:
-    given = _pick(options, *Options.__annotations__)
+    given = _pick(options, *Options.names())
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -35,10 +37,19 @@ def _load(options: Namespace) -> Any:
     return model
 
 
-def fit(options: Namespace) -> None:
+def open_table(options: Namespace) -> tuple[Table, dict[str, Any]]:
+    """The table to fit, and its columns' roles."""
     roles = _pick(options, "time", "target", "space", "covariates", "exposure")
     wanted = [column for role in roles.values() for column in listed(role)]
-    table = Table.of(options.file, wanted, **_reading(options))
+    parts = [name.strip() for name in options.time.split(",") if name.strip()]
+    table = Table.of(options.file, wanted + parts, **_reading(options))
+    if not table.has(options.time):  # One column's name may hold a comma.
+        roles["time"] = parts
+    return table, roles
+
+
+def fit(options: Namespace) -> None:
+    table, roles = open_table(options)
     # Whatever is wrong with the file or the options is found before the wait for TensorFlow.
     columns = identify(table, **roles, geographic=options.geographic)
     rows = read_rows(table, columns, options.likelihood)
@@ -61,14 +72,31 @@ def fit(options: Namespace) -> None:
         write_table(model.forecast(options.horizon), None)
 
 
+def _write_rows(model: Any, rows: Any, options: Namespace) -> None:
+    if is_netcdf(options.out):
+        write_netcdf(rows_to_xarray(model, rows, options.level), options.out)
+    else:
+        write_table(rows, options.out)
+
+
 def predict(options: Namespace) -> None:
-    predictions = _load(options).predict(options.file, level=options.level, **_reading(options))
-    write_table(predictions, options.out)
+    model = _load(options)
+    _write_rows(
+        model, model.predict(options.file, level=options.level, **_reading(options)), options
+    )
 
 
 def forecast(options: Namespace) -> None:
-    passed = _pick(options, "horizon", "step", "places", "level")
-    write_table(_load(options).forecast(**passed), options.out)
+    model = _load(options)
+    columns, places = model.scaling.columns, options.places
+    if is_netcdf(options.out) and places is None and len(columns.space) > 1:
+        times = columns.times(model.sampling_design.future(options.horizon, options.step)).shown()
+        return write_netcdf(to_xarray(model, times, options.resolution, options.level), options.out)
+    if places is not None:
+        reading = {"missing": columns.missing} | _reading(options)
+        places = Table.of(places, columns.inputs[1:], **reading)
+    passed = _pick(options, "horizon", "step", "level")
+    _write_rows(model, model.forecast(places=places, **passed), options)
 
 
 def evaluate(options: Namespace) -> None:
@@ -78,6 +106,9 @@ def evaluate(options: Namespace) -> None:
 
 def plot(options: Namespace) -> None:
     model = _load(options)
+    if is_netcdf(options.out):
+        end = model.scaling.columns.times(model.sampling_design.end(options.horizon)).shown()
+        return write_netcdf(to_xarray(model, options.time or end, options.resolution), options.out)
     from matplotlib.figure import Figure
 
     draw, time, place, horizon = stgp.plotting, options.time, options.place, options.horizon

@@ -39,6 +39,10 @@ def replace_file(path: Path, write: Callable[[Path], object]) -> None:
         (draft / path.name).replace(path)
 
 
+def write_netcdf(dataset: Any, path: Path) -> None:
+    replace_file(path, lambda target: dataset.to_netcdf(target, engine="netcdf4"))
+
+
 def write_table(frame: pd.DataFrame, path: Path | None) -> None:
     """As CSV, to a file or to standard output."""
 

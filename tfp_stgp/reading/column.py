@@ -8,6 +8,7 @@ import datetime
 import decimal
 import enum
 import numbers
+import re
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,7 +26,17 @@ _MISSING = [
 ]
 _MARKS = [mark * count for mark in "-–—.?*" for count in range(1, 9)]
 _NO_VALUE = ["", "NaN", "NaT", *_MARKS, *_MISSING]
-_NO_VALUE += [*map(str.upper, _MISSING), *map(str.title, _MISSING)]
+_NO_VALUE += [
+    *map(str.upper, _MISSING),
+    *map(str.title, _MISSING),
+    *map(str.capitalize, _MISSING),
+    "MM",
+]
+
+
+def is_word(cell: str) -> bool:
+    """Text that neither starts like a number nor means that there is no value."""
+    return cell not in _NO_VALUE and not re.match(r"""[-+−'=".,]*\d""", cell)
 
 
 def flags(array: pa.Array) -> np.ndarray:
@@ -44,6 +55,14 @@ class Kind(enum.IntEnum):
     DATE = enum.auto()
     DURATION = enum.auto()
     TIME_OF_DAY = enum.auto()
+
+
+_KINDS = {**dict.fromkeys("biuf", Kind.NUMBER), "M": Kind.DATE, "m": Kind.DURATION}
+
+
+def _label(value: object) -> str:
+    whole = isinstance(value, float | np.floating) and value % 1 == 0 and abs(value) < 1e15
+    return str(int(value)) if whole else str(value).strip()  # type: ignore[call-overload]
 
 
 def _kind_of(cls: type) -> Kind:
@@ -83,6 +102,8 @@ class Column(NamedTuple):
             return np.full(len(self.cells), Kind.TEXT)
         if isinstance(self.cells.dtype, pd.StringDtype):
             return np.where(self.cells.isna(), Kind.EMPTY, Kind.TEXT)
+        if kind := _KINDS.get(self.cells.dtype.kind):
+            return np.where(self.cells.isna(), Kind.EMPTY, kind)
         classes = list(map(type, self.cells))
         known = {cls: int(_kind_of(cls)) for cls in set(classes)}
         return np.where(self.cells.isna(), Kind.EMPTY, [known[cls] for cls in classes])
@@ -109,6 +130,17 @@ class Column(NamedTuple):
             cells = pc.utf8_trim_whitespace(cells.cast(TEXT))
         absent = pc.is_in(cells, pa.array(_NO_VALUE + self.options.missing, TEXT))
         return pc.if_else(absent, None, cells) if pc.any(absent).as_py() else cells
+
+    def labels(self, as_written: bool = False) -> pa.Array:
+        """Every cell as text. `as_written` keeps words for no value: NA may be a station."""
+        cells = self.cells
+        if isinstance(cells, pd.Series):
+            codes, distinct = pd.factorize(cells.array)
+            cells = pa.array([*(_label(distinct[i]) for i in range(len(distinct))), None], TEXT)
+            cells = cells.take(np.where(codes < 0, len(distinct), codes))
+        words = [x for x in self.options.missing if is_word(x)]
+        absent = [""] if as_written else _NO_VALUE + words
+        return pc.if_else(pc.is_in(cells, pa.array(absent, TEXT)), None, cells)
 
     def _describe(self, bad: np.ndarray) -> str:
         """The first bad cell, as the subject of a sentence."""

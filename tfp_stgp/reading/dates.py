@@ -32,11 +32,19 @@ _MONTHS = [
     "december dezember decembre diciembre dicembre",
 ]
 _FILLER = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(of|de)\b|(?<=\d)(st|nd|rd|th)\b")
-_CLOCK = (
-    r"(?i)^(?P<date>.*?)(?:[T ,_]+(?P<hour>\d\d?):(?P<minute>[0-5]\d)"
+CLOCK = (
+    r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-6]\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)? ?"
-    r"(?P<zone>(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?))?$"
+    r"(?P<zone>(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)"
 )
+_STAMP = rf"(?i)^(?P<date>.*?)(?:[T ,_]+{CLOCK})?$"
+_DOTTED_CLOCK = r"(\d[-/.]\d+[-/.]\d\d+[T ]+\d\d?)\.(\d\d)"
+# Rare forms, which an error offers if one of them fits.
+_PATTERNS = [
+    *("%Y-%j", "%Y/%j", "%b-%y", "%b %y", "%YM%m", "%Y-%m-%d-%H", "%Y-%m-%d %H", "%Y-%m-%dT%H"),
+    *("%Y%m%d%H:%M", "%Y%m%d:%H%M", "%Y%m%d %H:%M", "%Y%m%d %H%M", "%Y:%m:%d %H:%M:%S"),
+    *("%d%b%Y:%H:%M:%S", "%a %b %d %H:%M:%S %Y", "%H:%M %d/%m/%Y", "%Y-%j %H:%M:%S"),
+]
 _COMPACT = (
     r"^((?:1[5-9]|2[0-2])\d\d)(0[1-9]|1[0-2])"
     r"(?:(0[1-9]|[12]\d|3[01])(?:T?([01]\d|2[0-4])(?:([0-5]\d)([0-5]\d)?)?(Z)?)?)?$"
@@ -73,6 +81,31 @@ def _month(word: str) -> int | None:
     return months[0] if len(months) == 1 and len(word) > 2 else None
 
 
+def month_number(name: str) -> int | None:
+    """Of a month's name, whole or cut short."""
+    plain = unicodedata.normalize("NFKD", name.casefold()).encode("ascii", "ignore").decode()
+    plain = plain.strip(". ")
+    return _month(plain) if plain.isalpha() else None
+
+
+def first_year(years: np.ndarray, middle: int | None) -> int:
+    """Of the hundred in which two-digit years fall. They run on without a break if they can."""
+    if middle is not None:
+        return middle - 50
+    years = np.unique(years).astype(int)
+    gaps = np.diff(years, append=years[0] + 100)
+    at_pivot = gaps[np.searchsorted(years, 69) - 1]
+    return 1969 if at_pivot == gaps.max() else 1900 + int(years[(gaps.argmax() + 1) % len(years)])
+
+
+def warn_of_centuries(column: Column, short: np.ndarray, first: int) -> None:
+    column.warn(
+        short,
+        f"has no century, and is taken to lie from {first} to {first + 99}. Write four digits if "
+        "that is wrong.",
+    )
+
+
 def _fields(text: str, order: str) -> tuple[str, Any, Any]:
     """Year, month and day. The order counts only where the text leaves it open."""
     plain = unicodedata.normalize("NFKD", text.casefold()).encode("ascii", "ignore").decode()
@@ -96,67 +129,94 @@ def _fields(text: str, order: str) -> tuple[str, Any, Any]:
     return named["y"], named["m"], named["d"]
 
 
-def _day(text: str, order: str) -> tuple[float, bool]:
-    """Days since 1970, or NaN, and whether the century is a guess."""
+def _day(text: str, order: str, first: int) -> tuple[float, float]:
+    """Days since 1970, and the year if it has only two digits. Either may be NaN."""
     with contextlib.suppress(ValueError, TypeError, IndexError, OverflowError):
-        year, month, day = _fields(text, order)
-        if guessed := len(year) == 2:
-            year = ("19" if int(year) >= 69 else "20") + year
-        if len(year) == 4 and len(str(day)) <= 2:
-            return datetime.date(int(year), int(month), int(day)).toordinal() - _EPOCH, guessed
-    return np.nan, False
+        year, month, day = _fields(text[:100], order)
+        short = int(year) if len(year) == 2 else np.nan
+        if len(year) in (2, 4) and len(str(day)) <= 2 and len(text) <= 100:
+            full = int(year) if len(year) == 4 else first + (int(year) - first) % 100
+            return datetime.date(full, int(month), int(day)).toordinal() - _EPOCH, short
+    return np.nan, np.nan
+
+
+def _cure_for_dates(column: Column, failed: np.ndarray) -> str:
+    """Only what would work is offered."""
+    cells = column.text()
+    for pattern in _PATTERNS:
+        with contextlib.suppress(ValueError):
+            pd.to_datetime(cells.drop_null()[:1000].to_pandas(), format=pattern)
+            return f"If all have that form, give {option('time_format', pattern)}."
+    words = pc.unique(cells.filter(failed))[:4].to_pylist()
+    short = len(words) < 4 and all(x and len(x) <= 40 and x.isprintable() for x in words)
+    if short and np.count_nonzero(failed) < len(cells) - cells.null_count:
+        return f"Correct it or, to leave the row out, give {column.options.also_missing(words)}."
+    return "Correct it or remove the line, or give the dates' pattern as the time format."
 
 
 def _days(column: Column, dates: pa.Array, present: np.ndarray) -> np.ndarray:
     """Days since 1970, in the one order that fits every cell."""
     coded = pc.fill_null(dates, "").dictionary_encode()
     distinct, index = coded.dictionary.to_pylist(), coded.indices.to_numpy()
-    orders = listed(column.options.date_order or DATE_ORDERS)
-    days, guessed, failed = {}, {}, {}
+
+    def parsed(order: str, first: int = 1969) -> np.ndarray:
+        return np.reshape([_day(text, order, first) for text in distinct], (-1, 2))[index].T
+
+    habits, orders = column.options.habits, listed(column.options.date_order or DATE_ORDERS)
+    orders.sort(key=lambda order: order != habits.date_order)
+    days, short, failed = {}, {}, {}
     for order in orders:
-        parsed = np.reshape([_day(text, order) for text in distinct], (-1, 2))
-        days[order], guessed[order] = parsed[index].T
+        days[order], short[order] = parsed(order)
         failed[order] = present & np.isnan(days[order])
     best = min(orders, key=lambda order: np.count_nonzero(failed[order]))
-    column.refuse(
-        failed[best],
-        "is not a date like the others. Correct it or remove the line, or give the pattern, as in "
-        f"{option('time_format', '%Y-%j')}.",
-    )
+    if failed[best].any():
+        cure = _cure_for_dates(column, failed[best])
+        column.refuse(failed[best], f"is not a date like the others. {cure}")
     for other in orders:
-        if not failed[other].any():
+        if not failed[other].any() and best != habits.date_order:
             column.refuse(
                 present & (days[other] != days[best]),
                 f"can be read in the order {best} or {other}, and no row settles it. Give "
                 f"{option('date_order', best)}, or {other}.",
             )
-    column.warn(
-        guessed[best] > 0,
-        "has no century. Years from 69 are taken as 19xx, and earlier ones as 20xx. Write four "
-        "digits if that is wrong.",
-    )
-    return days[best]
+    guessed = ~np.isnan(short[best])
+    if not guessed.any():
+        return days[best]
+    first = first_year(short[best][guessed], habits.year)
+    warn_of_centuries(column, guessed, first)
+    return np.asarray(parsed(best, first)[0])
+
+
+def _group(groups: pa.Array, name: str) -> pa.Array:
+    return pc.fill_null(pc.struct_field(groups, name), "")
+
+
+def clock_seconds(column: Column, groups: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Seconds since midnight, from the groups of `CLOCK`, and which of the cells give a zone."""
+
+    def number(name: str) -> np.ndarray:
+        text = pc.utf8_lpad(pc.replace_substring(_group(groups, name), ",", "."), 1, "0")
+        return np.asarray(pc.cast(text, pa.float64()))
+
+    hour, half = number("hour"), _group(groups, "half")
+    twelve_hour = matches(half, ".")
+    column.refuse(hour > np.where(twelve_hour, 12, 24), "has no such hour. Correct it.")
+    hour = np.where(twelve_hour, hour % 12, hour) + np.where(matches(half, "[pP]"), 12, 0)
+    offset = 60 * number("hours") + number("minutes")
+    offset = np.where(matches(_group(groups, "sign"), "-"), -offset, offset)
+    seconds = 60 * (60 * hour + number("minute") - offset) + number("second")
+    return seconds, matches(_group(groups, "zone"), ".")
 
 
 def _spelled(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Seconds since 1970, and which of the cells give their zone."""
-    groups = pc.extract_regex(cells, _CLOCK)
-
-    def part(name: str) -> pa.Array:
-        return pc.fill_null(pc.struct_field(groups, name), "")
-
-    def number(name: str) -> np.ndarray:
-        text = pc.utf8_lpad(pc.replace_substring(part(name), ",", "."), 1, "0")
-        return np.asarray(pc.cast(text, pa.float64()))
-
-    days = _days(column, part("date"), flags(cells.is_valid()))
-    hour, twelve_hour = number("hour"), matches(part("half"), ".")
-    column.refuse(hour > np.where(twelve_hour, 12, 24), "has no such hour. Correct it.")
-    hour = np.where(twelve_hour, hour % 12, hour) + np.where(matches(part("half"), "[pP]"), 12, 0)
-    offset = 60 * number("hours") + number("minutes")
-    offset = np.where(matches(part("sign"), "-"), -offset, offset)
-    seconds = DAY * days + 60 * (60 * hour + number("minute") - offset) + number("second")
-    return seconds, matches(part("zone"), ".")
+    if matches(cells.drop_null()[:1000], _DOTTED_CLOCK).any():
+        cells = pc.replace_substring_regex(cells, _DOTTED_CLOCK + r"\.(\d\d)$", r"\1:\2:\3")
+        cells = pc.replace_substring_regex(cells, _DOTTED_CLOCK + "$", r"\1:\2")
+    groups = pc.extract_regex(cells, _STAMP)
+    days = _days(column, _group(groups, "date"), flags(cells.is_valid()))
+    seconds, zoned = clock_seconds(column, groups)
+    return DAY * days + seconds, zoned
 
 
 def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | None) -> TimeValues:
@@ -172,7 +232,8 @@ def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | 
     column.refuse(
         bare & np.isnan(placed),
         f"comes twice or never in {given}, where the clocks change then. "
-        "Write its offset, such as +01:00, after it.",
+        "Write its offset, such as +01:00, after it or, if the clock was never changed, give the "
+        "zone as an offset.",
     )
     return TimeValues(np.where(bare, placed, seconds), True, str(given))
 

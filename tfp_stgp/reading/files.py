@@ -1,10 +1,12 @@
 """From a path to bytes, text or a DataFrame. The content decides the format, not the name."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import sys
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,8 @@ from .options import Options, option
 
 MOST_BYTES = 2**31 - 2**24
 MOST_CELLS = 2**28
+MOST_COLUMNS = 2**15
+LONGEST_LINE = 2**22
 _BLOCK = 2**24
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,14 +29,12 @@ _BYTE_ORDER_MARKS = (
 )
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
-    b"\x89HDF": "an HDF5 or NetCDF file",
-    b"CDF\x01": "a NetCDF file",
-    b"CDF\x02": "a NetCDF file",
     b"%PDF": "a PDF",
     b"BZh9": "compressed with bzip2",
     b"\xfd7zX": "compressed with xz",
 }
-FORMATS = "Save it as CSV, TSV (either may be gzipped), xlsx or Parquet."
+FORMATS = "Save it as CSV or TSV (which may be gzipped or zipped), xlsx, Parquet or NetCDF."
+_CODE_PAGES = ("cp1251", "cp1250", "shift_jis", "gb18030", "euc_kr", "cp850", "latin-1")
 
 
 def require_small(name: str, size: int = 0, cells: int = 0) -> None:
@@ -41,6 +43,20 @@ def require_small(name: str, size: int = 0, cells: int = 0) -> None:
             f"{name} is past the limit for a table, which is {MOST_BYTES / 2**30:.2g} GiB unpacked "
             f"and {MOST_CELLS:,} cells. Keep only the rows and columns that you need."
         )
+
+
+def require_narrow(place: str, columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise ValueError(
+            f"{place} is past the limit of {MOST_COLUMNS:,} columns. Give each observation a row."
+        )
+
+
+def code_pages(data: bytes) -> Iterator[tuple[str, str]]:
+    """The usual ones that can decode a file, each with the start of its text."""
+    for encoding in _CODE_PAGES:
+        with contextlib.suppress(UnicodeError):
+            yield encoding, data.decode(encoding)[:100_000]
 
 
 def _read_within_limit(file: Any, name: str) -> bytes:
@@ -64,6 +80,10 @@ def contents(source: Any, name: str) -> bytes:
         require_small(name, path.stat().st_size)
         with path.open("rb") as file:
             data = _read_within_limit(file, name)
+    return gunzipped(data, name)
+
+
+def gunzipped(data: bytes, name: str) -> bytes:
     if not data.startswith(b"\x1f\x8b"):
         return data
     try:
@@ -93,17 +113,23 @@ def text(data: bytes, name: str, options: Options) -> tuple[str, bool]:
         decoded = data.decode(encoding)
     except UnicodeError as error:
         if options.encoding or encoding != "utf-8":
+            cure = "Copy it again."
+            if options.encoding:
+                cure = "Name another encoding or, to have it worked out, none."
             raise ValueError(
-                f"{name} is not in {encoding}, or is truncated ({error}). Name its encoding, as "
-                f"in {option('encoding', 'cp1252')}."
+                f"{name} is not in {encoding}, or is truncated ({error}). {cure}"
             ) from error
         # Digits and separators are the same in every legacy code page.
         decoded, guessed = data.decode("cp1252", "replace"), True
     decoded = decoded.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in decoded:
-        raise ValueError(f"{name} is not text. {FORMATS}")
     if "\r" in decoded:
         decoded = decoded.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if (nul := decoded.find("\x00")) >= 0:
+        line = decoded.count("\n", 0, nul) + 1
+        raise ValueError(
+            f"{name}, line {line} holds a NUL character, so the file is damaged or is not text. "
+            f"Remove the character. If the file is of another kind: {FORMATS[0].lower()}{FORMATS[1:]}"
+        )
     return decoded, guessed
 
 

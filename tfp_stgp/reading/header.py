@@ -1,19 +1,28 @@
 """Finding the separator and the header in the first lines of a file."""
 
 import collections
+import contextlib
 import csv
 import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from .column import is_word
+from .files import MOST_COLUMNS
+
 HEAD_LINES = 2000
 ALIGNED = " "
+LONGITUDE = re.compile(r"(^|[^a-z]|geo|decimal)(lon|long|lng|longitude|laenge)($|[^a-z])")
+LATITUDE = re.compile(r"(^|[^a-z]|geo|decimal)(lat|latitude|breite)($|[^a-z])")
 _DELIMITERS = "\t;|,"
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
 _VALUE = re.compile(
     r"[-+−]?[.,]?\d[-+\d.,:/ ]*([eETZQ][-+\d.:Z]*)?( ?[AP]M)?$"  # numbers and numeric dates
     r"|(\d\d?[-. /]+)?[^\W\d]{3,9}[-., /]+(\d\d?[, ]+)?\d\d(\d\d)?\b"  # dates with month names
+)
+_UNIT = re.compile(
+    r"(?i)(deg.*|°.*|.+/.+|%|yr|mo|dy|hr|mn|[ckm]?m|ft|s|sec|[hk]?pa|mb|pp[mb]|utc)$"
 )
 
 
@@ -27,22 +36,42 @@ def folded(name: Any) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+def bare(name: Any) -> str:
+    """Without the mark of a comment, too."""
+    return folded(name).lstrip("#% ") or folded(name)
+
+
 def position(name: Any) -> int | None:
     """Of a column that is asked for by number, from 1."""
     match = re.fullmatch(r"(?:column_)?([0-9]{1,9})", folded(name))
     return int(match[1]) if match else None
 
 
+def is_coordinate(name: Any) -> bool:
+    return bool(LONGITUDE.search(folded(name)) or LATITUDE.search(folded(name)))
+
+
 def is_value(cell: str) -> bool:
-    return bool(_VALUE.match(cell))
+    return bool(_VALUE.match(cell[:100].rstrip("*#")))
+
+
+def value_columns(rows: Sequence[Sequence[str]]) -> list[int]:
+    """Those that hold numbers or dates in many of these rows, and more often than words."""
+    values: collections.Counter[int] = collections.Counter()
+    words: collections.Counter[int] = collections.Counter()
+    for row in rows:
+        for index, cell in enumerate(row[:100]):
+            values[index] += is_value(cell)
+            words[index] += is_word(cell) and not is_value(cell)
+    return [i for i, count in values.items() if 4 * count >= len(rows) and 2 * count >= words[i]]
 
 
 def _split(line: str, separator: str) -> list[str]:
     line = " ".join(line.split()) if separator == ALIGNED else line
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error:  # A line too long to be a row.
-        cells = []
+    cells = line.split(separator, MOST_COLUMNS)
+    if '"' in line and len(cells) <= MOST_COLUMNS:
+        with contextlib.suppress(csv.Error):  # A cell too long to be a name.
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return [cell.strip() for cell in cells] or [""]
 
 
@@ -60,17 +89,21 @@ def _uncommented(row: Sequence[str], aligned: bool) -> list[str]:
     return list(row[1:]) if aligned and not first else [first or row[0], *row[1:]]
 
 
+def _names(wanted: Sequence[Any]) -> set[str]:
+    return {bare(x) for x in wanted if position(x) is None}
+
+
 def by_names(rows: Sequence[Sequence[str]], wanted: Sequence[Any], aligned: bool) -> Header | None:
     """The last line that holds every wanted name before the data begin."""
-    names = {folded(x) for x in wanted if position(x) is None}
+    names = _names(wanted)
     header = None
     for index, row in enumerate(rows if names else ()):
         cells = _uncommented(row, aligned)
         if aligned:  # Names may hold spaces.
             holds = all(f" {name} " in f" {folded(' '.join(cells))} " for name in names)
         else:
-            cells = list(row) if folded(row[0]) in names else cells
-            holds = names <= set(map(folded, cells))
+            cells = list(row) if folded(row[0]) in map(folded, wanted) else cells
+            holds = names <= set(map(bare, cells))
         if holds:
             header = Header(cells, index, index + 1)
         elif header and _is_data(row) and _count_filled(row) >= len(names):
@@ -86,13 +119,39 @@ def _usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
     return width, count / max(len(widths), 1)
 
 
+def by_most_names(
+    rows: Sequence[Sequence[str]], wanted: Sequence[Any], aligned: bool
+) -> Header | None:
+    """For when some of the names are of columns that are yet to be made, or are misspelt."""
+    names, (width, share) = _names(wanted), _usual_width(rows)
+    if not names or width < 2 or share < 0.5:
+        return None
+    fitting = [row if len(_uncommented(row, aligned)) == width else [""] for row in rows]
+    held = max((names & set(map(bare, row)) for row in fitting[:200]), key=len)
+    return by_names(fitting, list(held), aligned) if len(held) > 1 else None
+
+
+def _looks_like_units(row: Sequence[str]) -> bool:
+    return 2 * sum(bool(_UNIT.match(cell[:40])) for cell in row) > len(row)
+
+
 def by_shape(rows: Sequence[Sequence[str]], aligned: bool) -> Header:
     """The line of words above the first row of values, if it is as wide as that."""
     width = _usual_width(rows)[0]
     filled = [index for index, row in enumerate(rows) if any(row)]
     least = 1 if width == 1 else 2
-    data = (i for i in filled if _is_data(rows[i]) and _count_filled(rows[i]) >= least)
+    full = [row for row in rows if len(row) == width and _is_data(row)]
+    first = value_columns(full[len(full) // 2 :][:50])[:1]
+
+    def is_data(row: Sequence[str]) -> bool:
+        """A line such as "Latitude,,54.25" has a word where the rows have their first value."""
+        cells = [row[i] for i in first if i < len(row)]
+        return _is_data(row) and not any(is_word(x) and not is_value(x) for x in cells)
+
+    data = (i for i in filled if is_data(rows[i]) and _count_filled(rows[i]) >= least)
     body = next((i for i in data if len(rows[i]) >= width), None)
+    if not filled:
+        return Header(None, None, 0)
     if body is None:
         return Header(list(rows[filled[0]]), filled[0], filled[0] + 1)
     header = Header(None, None, body)
@@ -100,11 +159,12 @@ def by_shape(rows: Sequence[Sequence[str]], aligned: bool) -> Header:
         names, comment = _uncommented(rows[index], aligned), _COMMENT.match(rows[index][0])
         # Aligned names may hold spaces, so their count says nothing.
         fits = len(names) == width or (aligned and not comment and not header.names)
-        if _is_data(rows[index]):
-            if header.names:
-                break
+        if header.names and (_is_data(rows[index]) or rows[index][-1].endswith(".")):
+            break
+        above_names = comment and header.names and not _looks_like_units(header.names)
+        if is_data(rows[index]):
             header = header._replace(body=index)  # A first row with cells left out.
-        elif fits and _count_filled(names) >= least and not (comment and header.names):
+        elif fits and _count_filled(names) >= least and not above_names:
             header = Header(names, index, index + 1)  # Going on past a row of units.
         elif header.names or aligned:
             break
@@ -117,9 +177,10 @@ def sniff(lines: Sequence[str], wanted: Sequence[Any], given: str | None) -> tup
     lines = ["", *lines[1:]] if declared else lines
     candidates = given or (declared[1] if declared else _DELIMITERS + ALIGNED)
     splits = {x: [_split(line, x) for line in lines] for x in candidates}
-    for separator, rows in splits.items():
-        if header := by_names(rows, wanted, separator == ALIGNED):
-            return separator, header
+    for search in (by_names, by_most_names):
+        for separator, rows in splits.items():
+            if header := search(rows, wanted, separator == ALIGNED):
+                return separator, header
     shapes = {x: _usual_width(rows) for x, rows in splits.items()}
     # Commas come last, since they may be decimal ones.
     usable = [x for x, (width, share) in shapes.items() if width > 1 and share >= 0.5]

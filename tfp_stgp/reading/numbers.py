@@ -7,14 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .column import TEXT, Column, Kind, flags, matches
-from .options import option
+from .options import option, some
 
-_SENTINELS = [
-    # Two to seven nines, with the point anywhere after the second: -99, -99.9, -999 and so on.
-    *(-(10**digits - 1) / 10**places for digits in range(2, 8) for places in range(digits - 1)),
-    *(999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, -32767.0, -32768.0, 32767.0, 65535.0),
-    *(-888.0, -8888.0, -7777.0, 1e20, 1e30, -1e30, 9.96921e36, -9.96921e36),
-]
+_MOST_WORDS = 8
 _TRUTHS = {"1": ["true", "t", "yes", "y"], "0": ["false", "f", "no", "n"]}
 
 
@@ -35,6 +30,33 @@ def _floats(cells: pa.Array) -> np.ndarray:
     return np.array(pc.cast(cells, pa.float64()).to_numpy(zero_copy_only=False))
 
 
+def _with_truths(cells: pa.Array) -> pa.Array:
+    """Only in a column of labels. Among amounts of rain, T is a trace."""
+    lower = pc.utf8_lower(cells)
+    if matches(cells, r"^[-+]?[\d.,]*([2-9]|[.,]\d*1|1\d)").any():
+        return cells
+    for digit, words in _TRUTHS.items():
+        cells = pc.if_else(pc.is_in(lower, pa.array(words, TEXT)), digit, cells)
+    return cells
+
+
+def _refuse_words(column: Column, bad: np.ndarray, mark: str) -> None:
+    text = column.text()
+    words = pc.unique(text.filter(bad))[: _MOST_WORDS + 1].to_pylist()
+    typed = np.count_nonzero(column.kinds() == Kind.NUMBER)
+    numbers = len(text) - text.null_count - np.count_nonzero(bad) + typed
+    if not numbers and not any(x[0].isdigit() for x in words):
+        why = f"is not a number, and nor is any other cell: the column holds {some(words, 3)}."
+        column.refuse(bad, f"{why} Choose another column, or recode this one as numbers.")
+    wanted = "a number with a decimal comma" if mark == "," else "a number"
+    cure = "Correct it."
+    if numbers and len(words) <= _MOST_WORDS and all(x[:41].isprintable() for x in words):
+        declared = column.options.also_missing(words)
+        if max(map(len, words)) <= 40:
+            cure = f"Correct it or, if it means that there is no value, give {declared}."
+    column.refuse(bad, f"is not {wanted}. {cure}")
+
+
 def _from_text(column: Column) -> np.ndarray:
     cells, given = column.text(), column.options.decimal
     suspect = column.separator == ";" or column.table_mark == ","  # 1.234 may be a whole number.
@@ -45,8 +67,8 @@ def _from_text(column: Column) -> np.ndarray:
     # A spreadsheet may put an apostrophe, or a formula, around a number to keep it text.
     cells = pc.replace_substring_regex(cells, r"""^(?:'(.*)|="(.*)")$""", r"\1\2")
     cells = pc.replace_substring_regex(cells, "^[−–]", "-")
-    for digit, words in _TRUTHS.items():
-        cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(words, TEXT)), digit, cells)
+    cells = pc.replace_substring_regex(cells, r"(\d) ?[*#†‡]{1,3}$", r"\1")  # Footnote marks.
+    cells = _with_truths(cells)
     mark = given or decimal_mark(cells)
     # In a workbook, or between commas, a "1,5" elsewhere is too little to make 1.234 whole.
     weak = column.table_mark == "," and column.separator in (",", None)
@@ -61,10 +83,7 @@ def _from_text(column: Column) -> np.ndarray:
     mark = mark or "."
     bad = ~matches(cells, _grammar(mark)) & flags(cells.is_valid())
     if bad.any():
-        wanted = "a number with a decimal comma" if mark == "," else "a number"
-        cure = option("missing", cells[int(bad.argmax())].as_py()[:20])
-        why = f"is not {wanted}. Correct it or, if it means that there is no value, give {cure}."
-        column.refuse(bad, why)
+        _refuse_words(column, bad, mark)
     cells = pc.replace_substring_regex(cells, rf"[^-+\deEdD{mark}]|^\+", "")
     return _floats(pc.replace_substring_regex(pc.replace_substring(cells, ",", "."), "[dD]", "e"))
 
@@ -96,28 +115,9 @@ def read_numbers(column: Column) -> np.ndarray:
             "in a workbook, format its cells as numbers."
         )
     for token in column.options.missing:
-        with contextlib.suppress(ValueError):  # It may be a word.
+        with contextlib.suppress(ValueError), np.errstate(over="ignore"):  # It may be a word.
             code = float(token.replace(",", "."))
             # A float32 column holds its codes only to seven digits.
             values[(values == code) | (values == float(np.float32(code)))] = np.nan
     column.refuse(np.isinf(values), "is infinite. Correct it, or leave the cell empty.")
     return values
-
-
-def warn_of_sentinels(column: Column, values: np.ndarray) -> None:
-    """A usual code for no value, far from all the other values."""
-    seen = values[~np.isnan(values)]
-    for code in {seen.min(), seen.max()} if len(seen) else ():
-        if not np.isclose(code, _SENTINELS, rtol=1e-6, atol=0).any():
-            continue
-        rest = seen[seen != code]
-        if len(rest):
-            apart = np.abs(rest - code).min() > 0.5 * np.ptp(rest) or code < 0 <= rest.min()
-        else:
-            apart = abs(code) > 900
-        shown = int(code) if code == int(code) and abs(code) < 1e9 else float(f"{code:.7g}")
-        column.warn(
-            apart & (values == code),
-            "looks like a code for a missing value, but is used as a number. If it is one, give "
-            f"{option('missing', shown)}.",
-        )

@@ -2,10 +2,13 @@
 
 import codecs
 import inspect
+import re
+import shlex
 import warnings
 import zoneinfo
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 NUMERIC_TIMES = ("number", "unix", "excel")
@@ -24,15 +27,53 @@ def warn(message: str) -> None:
     warnings.warn(message, TableWarning, stacklevel=level)
 
 
-def option(name: str, value: object) -> str:
-    """An option as the command and as Python spell it."""
-    return f"--{name.replace('_', '-')} {value} (in Python, {name}={value!r})"
+def option(name: str, value: Any) -> str:
+    """An option as the command and as Python spell it, ready to paste."""
+    if isinstance(value, dict):
+        words = [f"{key}={x}" for key, x in value.items()]
+    else:
+        words = list(map(str, listed(value)))
+    flag, given = f"--{name.replace('_', '-')}", []
+    for word in [",".join(words)] if name in ("time", "space") else words:
+        like_a_flag = word.startswith("-") and not re.match(r"-\.?\d", word)
+        given.append(f"{flag}{'=' if like_a_flag else ' '}{shlex.quote(word)}")
+    return f"{' '.join(given)} (in Python, {name}={value!r})"
+
+
+def some(values: Any, most: int = 12) -> str:
+    """The first few, for a message."""
+    shown = ", ".join(repr(str(x)[:60]) for x in values[:most]) or "nothing"
+    return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
 def listed(value: Any) -> list[Any]:
     if value is None:
         return []
     return [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
+
+
+def _zone(name: Any) -> str:
+    """Its name, or its offset as pandas writes one."""
+    name = str(name)
+    if offset := re.fullmatch(r"(?:UTC|GMT)?([-+−])(0?\d|1[0-4])(?::?([0-5]\d))?", name):
+        return f"{'+' if offset[1] == '+' else '-'}{int(offset[2]):02}:{offset[3] or '00'}"
+    if name.upper() in ("Z", "UTC"):
+        return "UTC"
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(
+            f"There is no time zone {name!r}. Give a name such as Europe/Berlin, or an offset "
+            "such as -04:00."
+        ) from None
+    return name
+
+
+class Habits(NamedTuple):
+    """Of the table that a model was fitted to. They settle only what a later one leaves open."""
+
+    date_order: str | None = None
+    year: int | None = None  # in the middle of the record
 
 
 @dataclass
@@ -45,9 +86,26 @@ class Options:
     separator: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    wide: Any = None
+    stations: Any = None
+    where: Any = None
+    habits: Habits = field(default=Habits(), metadata={"private": True})
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [x.name for x in fields(cls) if not x.metadata]
+
+    def also_missing(self, codes: Sequence[Any]) -> str:
+        """The option that declares these codes as well."""
+        codes = [*self.missing, *codes]
+        return option("missing", codes if len(codes) > 1 else codes[0])
 
     def __post_init__(self) -> None:
         self.missing = [str(value).strip() for value in listed(self.missing)]
+        if not isinstance(self.where, Mapping | None):
+            raise ValueError(f"`where` must be like {{'site': 'A'}}, but it is {self.where!r}.")
+        self.where = dict(self.where or {})
+        self.timezone = None if self.timezone is None else _zone(self.timezone)
         self.separator = _SEPARATORS.get(self.separator or "", self.separator)
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
             raise ValueError(
@@ -66,11 +124,4 @@ class Options:
         except LookupError:
             raise ValueError(
                 f"There is no encoding {self.encoding!r}. Try utf-8, cp1252 or shift_jis."
-            ) from None
-        try:
-            if self.timezone not in (None, "UTC"):
-                zoneinfo.ZoneInfo(str(self.timezone))
-        except (KeyError, ValueError, OSError):
-            raise ValueError(
-                f"There is no time zone {self.timezone!r}. Give a name such as Europe/Berlin."
             ) from None

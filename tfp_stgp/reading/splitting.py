@@ -12,12 +12,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import TEXT, flags, matches
+from . import files
+from .column import TEXT, flags, is_word, matches
 from .header import ALIGNED, HEAD_LINES, folded, is_value, sniff
-from .options import Options, option, warn
+from .margins import warn_of_lines, without_margins
+from .options import Options
 
 _WIDEST_ALIGNED = 2000
 _WIDE_GAP = r"\s{2,}|\t"
+_HEAD_CHARACTERS = 2**20
 
 
 class Records(NamedTuple):
@@ -48,6 +51,11 @@ def _quoted(lines: pa.Array, first: int, separator: str, name: str) -> Records:
             rows.append(row or [""])
             numbers.append(first + reader.line_num)
     except csv.Error as error:
+        if "field limit" in str(error):
+            raise ValueError(
+                f"{name}, line {numbers[-1]}: a quotation mark is not closed, or a cell is past the "
+                f"limit of {csv.field_size_limit():,} characters. Close it, or shorten the cell."
+            ) from error
         raise ValueError(
             f"{name}, line {numbers[-1]}: a quotation mark is not closed, or text follows it "
             f'({error}). Write a mark inside a quoted cell as "".'
@@ -91,6 +99,19 @@ def _by_position(header: str, lines: list[str]) -> list[list[str]]:
     return [[line[start:stop].strip() for start, stop in spans] for line in [header, *lines]]
 
 
+def _with_remarks(words: pa.Array, count: int) -> pa.Array | None:
+    """One more column for the words after some rows' last number, if that explains the widths."""
+    widths = _widths(words)
+    if widths.min() < count:
+        return None
+    longer = words.filter(widths > count)
+    last, after = (pc.unique(pc.list_element(longer, i)).to_pylist() for i in (count - 1, count))
+    if any(map(is_word, last)) or not all(is_word(x) and not is_value(x) for x in after):
+        return None
+    rows = [[*row[:count], " ".join(row[count:])] for row in words.to_pylist()]
+    return pa.array(rows, pa.list_(TEXT))
+
+
 def _aligned(
     lines: pa.Array, first: int, header: str, name: str
 ) -> tuple[list[str] | None, Records]:
@@ -106,7 +127,13 @@ def _aligned(
         return (names[0] if header else None), Records(body.cells, numbers[body.lines])
     # Try any spaces as the separator, then only wide gaps, and then the characters' positions.
     words = pc.utf8_split_whitespace(trimmed)
-    names = re.split(r"\s+", header.strip()) if header else None
+    files.require_narrow(name, _widths(words).max(initial=0))
+    every = np.ones(len(words), bool)
+    kept = without_margins(every, lambda i: words[i].as_py(), numbers, name, bool(header))
+    if not kept.all():
+        lines, trimmed, words = (x.filter(kept) for x in (lines, trimmed, words))
+        numbers = numbers[kept]
+    names = header.split() or None
     widths = _widths(words)
     if np.all(widths == (len(names) if names else widths[:1])):
         return names, Records(words, numbers)
@@ -115,17 +142,20 @@ def _aligned(
         cells = pc.split_pattern_regex(trimmed, _WIDE_GAP)
         if np.all(_widths(cells) == len(names)):
             return names, Records(cells, numbers)
-    if pc.max(pc.utf8_length(lines)).as_py() <= _WIDEST_ALIGNED:
+    usual = len(header.split()) or int(np.bincount(widths).argmax())
+    if (cells := _with_remarks(words, usual)) is not None:
+        return ([*header.split(), ""] if header else None), Records(cells, numbers)
+    if max(len(header), pc.max(pc.utf8_length(lines)).as_py()) <= _WIDEST_ALIGNED:
         expanded = [line.expandtabs() for line in lines.to_pylist()]
         names, *rows = _by_position(header.expandtabs(), expanded)
         merged = any(map(_holds_several_numbers, itertools.chain(*rows)))
         if len(names) > 1 and (all(names) or not header) and not merged:
             return (names if header else None), records_of(rows, numbers.tolist())
-    usual = len(header.split()) or np.bincount(widths).argmax()
     odd = int(np.argmax(widths != usual))
     raise ValueError(
         f"{name}, line {numbers[odd]} has {widths[odd]} values for {usual} columns, and they do "
-        f"not line up. Write NA in each empty cell, or give {option('separator', ',')}."
+        "not line up. Write NA in each empty cell and quote any that holds a space, or remove "
+        "the line."
     )
 
 
@@ -138,12 +168,6 @@ def _holds_several_numbers(cell: str) -> bool:
     return len(words) > 1 and all(re.fullmatch(r"[-+]?\d*[.,]?\d+", word) for word in words)
 
 
-def _warn(name: str, lines: np.ndarray, what: str) -> None:
-    if len(lines):
-        more = f" (and {len(lines) - 1:,} more)" if len(lines) > 1 else ""
-        warn(f"{name}, line {lines[0]}{more} {what}.")
-
-
 def arrange(names: list[str] | None, records: Records, name: str, separator: str | None) -> Cells:
     """Leave out empty lines and comments, and check the width of the rest."""
     offsets, lines = records.cells.offsets.to_numpy(), records.lines
@@ -151,12 +175,24 @@ def arrange(names: list[str] | None, records: Records, name: str, separator: str
     starts, widths = offsets[:-1], np.diff(offsets)
     filled_before = np.concatenate([[0], np.cumsum(pc.binary_length(values).to_numpy() > 0)])
     filled = np.diff(filled_before[offsets])  # How many cells of each record are not empty.
+    files.require_narrow(name, max(widths.max(initial=0), len(names or ())))
     kept, firsts = filled > 0, values.take(starts)
     width = len(names) if names else np.bincount(widths[kept], minlength=1).argmax()
     if (marked := flags(pc.starts_with(firsts, "#"))).any():
         alone = (filled == 1) & (width > 1)
         comments = marked & ((widths != width) | matches(firsts, "^#+( |$)") | alone)
         kept &= ~comments
+    files.require_small(name, cells=int(width) * len(starts))
+
+    def row(index: int) -> list[str]:
+        return list(values[offsets[index] : offsets[index + 1]].to_pylist())
+
+    if names:
+        alike = np.flatnonzero(kept & flags(pc.equal(firsts, names[0])) & bool(names[0]))
+        again = np.array([i for i in alike if row(i)[: len(names)] == names], int)
+        warn_of_lines(name, lines[again], "repeats the header, and is left out")
+        kept[again] = False
+    kept = without_margins(kept, row, lines, name, bool(names))
     filled_within = filled_before[starts + np.minimum(widths, width)] - filled_before[starts]
     if (long := kept & (filled > filled_within)).any():
         hint = " A decimal comma needs quotes, or semicolons between cells."
@@ -165,22 +201,10 @@ def arrange(names: list[str] | None, records: Records, name: str, separator: str
             f"columns. Quote any cell that holds the separator, or remove the line."
             + (hint if separator == "," else "")
         )
-
-    def row(index: int) -> list[str]:
-        return list(values[offsets[index] : offsets[index + 1]].to_pylist())
-
-    if names:
-        alike = np.flatnonzero(kept & flags(pc.equal(firsts, names[0])) & bool(names[0]))
-        again = np.array([i for i in alike if row(i) == names], int)
-        _warn(name, lines[again], "repeats the header, and is left out")
-        kept[again] = False
-        if kept.sum() > 1:
-            top = int(kept.argmax())
-            if not any(is_value(cell) or re.search(r"\d\d", cell) for cell in row(top)):
-                _warn(name, lines[[top]], "holds no values, and is taken for a row of units")
-                kept[top] = False
     needed = max((i + 1 for i, x in enumerate(names or []) if x), default=width)
-    _warn(name, lines[kept & (widths < needed)], "is short of cells, so its last ones are missing")
+    warn_of_lines(
+        name, lines[kept & (widths < needed)], "is short of cells, so its last ones are missing"
+    )
     starts, widths = starts[kept], widths[kept]
     ragged = widths.min(initial=width) < width
     positions = (pa.array(starts + i, mask=widths <= i if ragged else None) for i in range(width))
@@ -196,10 +220,19 @@ def split_text(text: str, name: str, wanted: Sequence[object], options: Options)
     if text.isspace() or not text:
         raise ValueError(f"{name} is empty.")
     lines = pc.split_pattern(pa.array([text], TEXT), "\n").values
-    head = lines[:HEAD_LINES].to_pylist()
+    lengths = pc.binary_length(lines).to_numpy()
+    if lengths.max() > files.LONGEST_LINE:
+        raise ValueError(
+            f"{name}, line {np.argmax(lengths > files.LONGEST_LINE) + 1} is past the limit for a "
+            f"line, which is {files.LONGEST_LINE // 2**20} MiB. Give each observation a line."
+        )
+    fitting = int(np.searchsorted(np.cumsum(lengths[:HEAD_LINES]), _HEAD_CHARACTERS))
+    head = lines[: max(fitting, 5)].to_pylist()
     if not any(map(folded, head)):
         raise ValueError(f"{name} has no table in its first {HEAD_LINES:,} lines.")
     separator, header = sniff(head, wanted, options.separator)
+    if len(text) > files.MOST_CELLS and separator != ALIGNED:
+        files.require_small(name, cells=text.count(separator))
     body, names = lines[header.body :], header.names
     if separator == ALIGNED:
         title = "" if header.line is None else head[header.line]

@@ -74,14 +74,16 @@ def _labels(sheet: Sheet, rows: slice) -> list[list[str]]:
 def _choose(
     data: bytes, name: str, wanted: Sequence[Any], options: Options
 ) -> tuple[Sheet, header.Header]:
-    with_names, others = [], []
+    with_names, with_some, others = [], [], []
     for sheet in _sheets(data, name, options):
         head = _labels(sheet, slice(header.HEAD_LINES))
         if named := header.by_names(head, wanted, aligned=False):
             with_names.append((sheet, named))
+        elif named := header.by_most_names(head, wanted, aligned=False):
+            with_some.append((sheet, named))
         elif any(map(any, head)):
             others.append((sheet, header.by_shape(head, aligned=False)))
-    fitting = with_names or others
+    fitting = with_names or with_some or others
     if not fitting:
         raise ValueError(f"{name} is empty.")
     if len(fitting) > 1:

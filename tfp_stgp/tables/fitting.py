@@ -38,8 +38,8 @@ _RARE = 0.3  # events to a row
 def fit_table(
     table: Any,
     *,
-    time: Any,
-    target: Any,
+    time: Any = None,
+    target: Any = None,
     space: Any = (),
     covariates: Any = (),
     likelihood: Any = "gaussian",
@@ -62,7 +62,8 @@ def fit_table(
 ) -> TableModel:
     """Fit a model to a DataFrame or a file. Columns go by name, or by position from 1.
 
-    :param time: a column of dates, timestamps or numbers.
+    :param time: a column of dates, timestamps or numbers, or a list of columns that are joined.
+        For NetCDF and xarray, it, `target`, `space` and `units` default to the source's own.
     :param space: columns of coordinates.
     :param covariates: columns on which the mean depends linearly.
     :param likelihood: "gaussian", "student-t", "poisson", "negative-binomial", "bernoulli", or a
@@ -89,6 +90,7 @@ def fit_table(
     table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
     columns = identify(table, *roles, geographic)
     rows = read_rows(table, columns, name)
+    units = units or table.labels.units.get(columns.target)
 
     standardise = named and name in ("gaussian", "student-t")
     scaling = Scaling.of(columns, rows, standardise, robust=name == "student-t")

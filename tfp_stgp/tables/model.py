@@ -15,6 +15,7 @@ from ..training import History
 from . import budget
 from .beliefs import Beliefs, fingerprint
 from .design import Design
+from .maps import to_xarray
 from .noisy_rows import has_levels
 from .predictive import Predictive, family, predictive_of
 from .report import Report
@@ -183,6 +184,10 @@ class TableModel:
         """
         inputs = self.sampling_design.grid(time, horizon, resolution, bounds, dict(values or {}))
         return beside(self._columns.frame(inputs), self.predict_at_inputs(inputs, level))
+
+    def to_xarray(self, times: Any = None, resolution: int = 50) -> Any:
+        """Maps as an `xarray.Dataset`, at one time or several. By default, at the last."""
+        return to_xarray(self, times, resolution)
 
     def evaluate(
         self,

@@ -1,6 +1,5 @@
 """The role of each column, and a table's rows as numbers in its own units."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..reading.dates import TimeValues
-from ..reading.header import folded
-from ..reading.options import listed, option, warn
-from ..reading.table import Table
+from ..reading.column import matches
+from ..reading.dates import DAY, TimeValues
+from ..reading.header import LATITUDE, LONGITUDE, folded
+from ..reading.options import Habits, listed, option, some, warn
+from ..reading.points import refuse_other_shapes
+from ..reading.table import Table, joined_name
 from .options import COUNTS
 
-_LONGITUDE = re.compile(r"(^|[^a-z]|geo|decimal)(lon|long|lng|longitude|laenge)($|[^a-z])")
-_LATITUDE = re.compile(r"(^|[^a-z]|geo|decimal)(lat|latitude|breite)($|[^a-z])")
+_WHOLE_TIME = r"^(19[1-9]|2\d\d)\d-\d\d-\d\d[T ]\d\d:"  # A workbook puts times of day in 1900.
+_FARTHEST_LONGITUDE = 720  # Some grids start at a coast, and run from 20 to 380.
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,14 @@ class Columns:
     zone_is_given: bool = False
     missing: tuple[str, ...] = ()
     durations: bool = False  # whether the times are lengths of time, which are held as days
+    space_units: tuple[tuple[str, str], ...] = ()  # of the columns of `space` that stated theirs
+    # The form of the first table, which later ones may have too.
+    time_parts: tuple[str, ...] = ()  # the columns that were joined into `time`
+    date_order: str | None = None
+    year: int | None = None
+    wide: tuple[str, ...] = ()
+    where: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    stations: tuple[tuple[str, tuple[Any, ...]], ...] = ()  # columns: the codes, then the inputs
 
     @property
     def inputs(self) -> list[str]:
@@ -58,10 +67,36 @@ class Columns:
         return frame if values is None else frame.assign(**{self.target: values})
 
     def open(self, source: Any, target: bool = False, **options: Any) -> Table:
-        """Another table, with the codes and the zone that the first was given."""
+        """Another table, with the codes and the zone that the first was given.
+
+        It is reshaped as the first was, in so far as it has the same form.
+        """
+        if isinstance(source, Table):
+            return source
         first = {"missing": self.missing, "timezone": self.zone if self.zone_is_given else None}
-        wanted = [*self.inputs, self.target] if target else self.inputs
-        return Table.of(source, wanted, **(first | options))
+        if listed(options.get("missing")):
+            options["missing"] = list(dict.fromkeys([*self.missing, *listed(options["missing"])]))
+        wanted = [*(self.time_parts or [self.time]), *self.inputs[1:], *[self.target] * target]
+        wanted += [*self.wide[:2], *dict(self.stations[:1])]
+        habits = Habits(self.date_order, self.year)
+        table = Table.of(source, wanted, **(first | options), habits=habits)
+        where = {} if "where" in options else dict(self.where)
+        _keep_as_before(table, where)
+        if not table.stacked:
+            table.reshape({}, list(filter(table.has, self.wide)), None)
+        names = list(dict(self.stations))
+        if names and table.has(names[0]) and not any(map(table.has, names[1:])):
+            table.reshape({}, None, pd.DataFrame(dict(self.stations)))
+        _keep_as_before(table, where)
+        return table
+
+
+def _keep_as_before(table: Table, where: Mapping[str, tuple[str, ...]]) -> None:
+    """A table that has none of the values is meant as it is."""
+    for name in filter(table.has, where):
+        held = table.column(name).labels(as_written=True).drop_null().unique().to_pylist()
+        if kept := [x for x in where[name] if folded(x) in map(folded, held)]:
+            table.reshape({name: kept}, None, None)
 
 
 class Rows(NamedTuple):
@@ -73,13 +108,61 @@ class Rows(NamedTuple):
 
 
 def _degrees(space: tuple[str, ...], geographic: bool | None) -> tuple[int, int] | None:
-    east = [i for i, name in enumerate(space) if _LONGITUDE.search(folded(name))]
-    north = [i for i, name in enumerate(space) if _LATITUDE.search(folded(name))]
+    east = [i for i, name in enumerate(space) if LONGITUDE.search(folded(name))]
+    north = [i for i, name in enumerate(space) if LATITUDE.search(folded(name))]
     if geographic is not False and len(east) == len(north) == 1 and east != north:
         return east[0], north[0]
     if geographic and len(space) < 2:
         raise ValueError("Geographic places need two columns in `space`: longitude, then latitude.")
     return (0, 1) if geographic else None
+
+
+def _space(table: Table, space: Any) -> list[Any]:
+    """By default, the coordinates that NetCDF or a GeoDataFrame names."""
+    names, own = [], list(table.labels.space)
+    for name in listed(space):
+        is_geometry = table.geometry is not None and name == table.geometry
+        if is_geometry:
+            refuse_other_shapes(table.column(name))
+        names += own if is_geometry else [name]
+    varies = any(len(table.column(x).labels().unique()) > 1 for x in own if table.geometry)
+    return names or (own if varies or not table.geometry else [])
+
+
+def _warn_of_pooling(table: Table, columns: Columns) -> None:
+    """Of rows that differ only in something that the model is not told."""
+    used = [*columns.inputs[1:], columns.target]
+    table.warn_of_unused_time(list(columns.time_parts or [columns.time]), used)
+    if table.stacked == "station" and len(columns.inputs) == 1:
+        codes = table.column("station").labels(as_written=True).unique()
+        if len(codes) > 1:
+            table.warn_once(
+                f"The {len(codes):,} stations have no coordinates, so they are fitted as one "
+                "series. Give a table of `stations` and name its coordinates as `space`, or keep "
+                f"one station, as in {option('where', {'station': codes[0].as_py()})}."
+            )
+    dimensions = table.labels.dimensions
+    told = {x for name in (*columns.inputs, *columns.time_parts) for x in dimensions.get(name, ())}
+    for name in dimensions.get(columns.target, ()):
+        if name not in told and table.has(name):
+            first = {name: table.column(name).labels(as_written=True)[0].as_py()}
+            table.warn_once(
+                f"{columns.target!r} also varies along {name!r}, whose values are pooled. Add it "
+                f"to `space`, or keep one, as in {option('where', first)}."
+            )
+
+
+def _stations(table: Table, inputs: list[str]) -> tuple[tuple[str, tuple[Any, ...]], ...]:
+    """What a model needs of the table of stations, to place their later rows."""
+    names = [x for x in dict.fromkeys(inputs) if x in table.station_names]
+    if table.station_key is None or not names:
+        return ()
+    codes = table.column(table.station_key).labels(as_written=True).to_pandas()
+    rows = np.flatnonzero(~codes.duplicated() & codes.notna())
+    columns = {table.station_key: codes.iloc[rows].tolist()}
+    for name in names:
+        columns[name] = pd.Series(table.shown(name)).iloc[rows].tolist()
+    return tuple((x, tuple(None if pd.isna(z) else z for z in y)) for x, y in columns.items())
 
 
 def identify(
@@ -91,30 +174,63 @@ def identify(
     exposure: Any,
     geographic: bool | None,
 ) -> Columns:
+    """`time` may be several columns. Left as None, it and `target` are the source's own."""
+    time = table.labels.time if time is None else time
+    target = ("value" if table.stacked else table.labels.target) if target is None else target
     for role, name in (("time", time), ("target", target)):
-        if len(listed(name)) != 1:
-            raise ValueError(f"`{role}` must name one column, but it is {name!r}.")
-    (time,), (target,), space, covariates, exposure = (
-        tuple(map(table.name_of, listed(x))) for x in (time, target, space, covariates, exposure)
+        if not listed(name) or (role == "target" and len(listed(name)) > 1):
+            raise ValueError(
+                f"`{role}` must name one column, but it is {name!r}. {table.name} has "
+                f"{some(table.names, 30)}."
+            )
+    parts = table.time_parts(time)
+    (target,), space, covariates, exposure = (
+        tuple(map(table.name_of, listed(x)))
+        for x in (target, _space(table, space), covariates, exposure)
     )
-    # A coordinate or the exposure may be a covariate too.
-    for names in ((time, target, *space, *exposure), (time, target, *covariates)):
+    time = parts[0] if len(parts) == 1 else joined_name([target, *space, *covariates, *exposure])
+    # A coordinate, the exposure or a part of the time may be a covariate too.
+    for names in ((*parts, target, *space, *exposure), (time, target, *covariates)):
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"Column {twice[0]!r} is given twice. Each column has one role.")
-    _, dated, zone, durations = table.times(time)
-    return Columns(
+    if geographic is None and table.labels.degrees and space[:2] == table.labels.space:
+        geographic = True
+    values, dated, zone, durations = table.times(parts)
+    known, options = values[~np.isnan(values)], table.options
+    seconds = (known.min() + known.max()) / 2 if dated and len(known) else None
+    columns = Columns(
         *(time, target, space, covariates, exposure[0] if exposure else None),
         degrees=_degrees(space, geographic),
         dated=dated,
         zone=zone,
         durations=durations,
-        zone_is_given=bool(table.options.timezone),
-        missing=tuple(table.options.missing),
+        zone_is_given=bool(options.timezone),
+        missing=tuple(options.missing),
+        space_units=tuple((x, y) for x, y in table.labels.units.items() if x in space),
+        time_parts=tuple(parts) if len(parts) > 1 else (),
+        date_order=options.date_order,
+        year=None if seconds is None else 1970 + int(seconds // (365.2425 * DAY)),
+        wide=tuple(table.wide_names),
+        where=tuple((str(x), tuple(map(str, listed(y)))) for x, y in options.where.items()),
+        stations=_stations(table, [*space, *covariates, *exposure]),
     )
+    _warn_of_pooling(table, columns)
+    return columns
+
+
+def _time_names(table: Table, columns: Columns) -> list[str]:
+    """The parts of the time if the table has them, and otherwise the one joined column."""
+    parts = list(columns.time_parts)
+    if not parts or not table.has(columns.time):
+        return parts or [columns.time]
+    # A column called time may be one of the parts, or all of them.
+    head = table.column(columns.time)
+    is_whole = matches(head._replace(cells=head.cells[:100]).labels(), _WHOLE_TIME).any()
+    return parts if all(map(table.has, parts)) and not is_whole else [columns.time]
 
 
 def read_time(table: Table, columns: Columns) -> np.ndarray:
-    times = table.times(columns.time, columns.dated)
+    times = table.times(_time_names(table, columns), columns.dated)
     name = f"Column {columns.time!r} of {table.name}"
     if np.isnan(times.values).all():
         return times.values
@@ -141,11 +257,23 @@ def read_time(table: Table, columns: Columns) -> np.ndarray:
 def read_inputs(table: Table, columns: Columns, times: np.ndarray | None = None) -> np.ndarray:
     """With NaN in the cells that are missing. `times` stand in for the table's own."""
     times = read_time(table, columns) if times is None else times
-    inputs = np.column_stack([times, *map(table.numbers, columns.inputs[1:])])
+    others = [table.numbers(x, is_place=x in columns.space) for x in columns.inputs[1:]]
+    inputs = np.column_stack([times, *others])
+    for name, values in zip(columns.space, others, strict=False):
+        if table.station_key and name in table.station_names:
+            codes = table.column(table.station_key).labels(as_written=True)
+            if unplaced := codes.filter(np.isnan(values)).drop_null().unique().to_pylist():
+                raise ValueError(
+                    f"The table of stations has no {name!r} for {some(unplaced)}. Add it there, "
+                    "or leave such stations out."
+                )
     if columns.degrees:
         cure = "If the places are on a plane, give --planar (in Python, geographic=False)."
         east, north = columns.plane
-        for axis, limit, what in ((east, 360, "longitude"), (north, 90, "latitude")):
+        for axis, limit, what in (
+            (east, _FARTHEST_LONGITUDE, "longitude"),
+            (north, 90, "latitude"),
+        ):
             beyond = np.abs(inputs[:, axis]) > limit
             table.column(columns.inputs[axis]).refuse(beyond, f"is not a {what} in degrees. {cure}")
     if columns.exposure:
@@ -160,6 +288,9 @@ def complete(
     """Which of some rows have every input. The others get a warning."""
     for name, absent in zip(columns.inputs, np.isnan(inputs).T & among, strict=True):
         if absent.any():  # A table of places has no time column.
+            if name == columns.time:
+                row, parts = int(absent.argmax()), _time_names(table, columns)
+                name = min(parts, key=lambda x: table.column(x).labels()[row].is_valid)
             table.column(name).warn(absent, f"is missing, so {fate}.")
     return np.asarray(among & ~np.isnan(inputs).any(1))
 

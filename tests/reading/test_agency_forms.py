@@ -1,0 +1,277 @@
+"""Tables in the forms that agencies and loggers write. The values are invented."""
+
+import datetime
+import io
+import zipfile
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import check, opened, rows, source
+from support import shared_file
+
+from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.tables import read_table
+from tfp_stgp.tables.rows import read_inputs, read_rows
+
+NAN = np.nan
+NIGHT = ["2019-12-31 23:00", "2020-01-01 00:00", "2020-01-01 01:30"]
+PARTS = {
+    "date,time": ["2019-12-31,23:00", "2019-12-31,24:00:00", "2020-01-01,1:30"],
+    "Datum,Zeit": ["31.12.2019,23.00.00", "01.01.2020,00.00.00", "01.01.2020,01.30.00"],
+    "a,b": ["31/12/2019,23.00", "01/01/2020,0.00", "01/01/2020,1.30"],
+    "time,date": ["11 PM,31 Dec 2019", "12:00 am,1 Jan 2020", "1:30 AM,1 Jan 2020"],
+    "day,hour": ["20191231,23", "20191231,24", "20200101,1.5"],
+    "DATE,HrMn": ["20191231,2300", "20200101,0000", "20200101,0130"],
+    "Year,DOY,hhmm": ["2019,365,2300", "2019,365,2400", "2020,1,130"],
+    "year,day": ["2019,365.95833333333", "2020,1", "2020,1.0625"],
+    "YY,MM,DD,hh,mm": ["19,12,31,23,00", "20,01,01,00,00", "20,01,01,01,30"],
+    "min,hr,dy,mo,yr": ["0,23,31,Dec,2019", "0,0,1,Jan,2020", "30,1,1,January,2020"],
+    "p,q,r,s,t,u": ["2019,12,31,23,0,0", "2020,1,1,0,0,0", "2020,1,1,1,30,0"],
+    "stamp": ["31/12/2019 23.00.00", "31/12/2019 24.00.00", "01/01/2020 01.30.00"],
+}
+
+
+@pytest.mark.parametrize("header", PARTS)
+def test_a_time_in_several_columns(header):
+    text = f"{header},v\n" + "".join(f"{x},{i}\n" for i, x in enumerate(PARTS[header]))
+    for table in (text, pd.read_csv(io.StringIO(text))):
+        check(rows(table, header.split(","), "v", allow="no century"), NIGHT, [0, 1, 2])
+
+
+def test_typed_parts_and_zones():
+    stamps = pd.DatetimeIndex(NIGHT)
+    for clock in (stamps.time, stamps - stamps.normalize()):
+        table = pd.DataFrame({"d": stamps.date, "t": clock, "v": 1})
+        check(rows(table, ["d", "t"], "v"), NIGHT, 1)
+    for zone in ("-04:00", "UTC-4", "-0400", datetime.timezone(datetime.timedelta(hours=-4))):
+        check(rows(table, ["d", "t"], "v", timezone=zone), [f"{x}-04:00" for x in NIGHT], 1)
+    text = "datetime,tz_cd,v\n2020-11-01 01:30,EDT,1\n2020-11-01 01:30,EST,2\n"
+    found = rows(text, ["datetime", "tz_cd"], "v")
+    check(found, ["2020-11-01 05:30Z", "2020-11-01 06:30Z"], [1, 2])
+
+
+def test_two_digit_years_run_on_and_a_model_keeps_their_century():
+    text = "yr,mo,v\n" + "".join(f"{x},1,{x}\n" for x in range(61, 79))
+    with pytest.warns(TableWarning, match="from 1961"):
+        _, columns = opened(text, ["yr", "mo"], "v")
+    with pytest.warns(TableWarning, match="no century"):
+        later = read_inputs(columns.open(source("yr,mo\n62,3\n")), columns)
+    assert columns.frame(later)["time"].tolist() == [pd.Timestamp("1962-03")]
+    found = rows("yr,mo,v\n99,1,99\n0,1,2\n", ["yr", "mo"], "v", missing=99, allow="century")
+    check(found, ["1999", "2000"], [NAN, 2])
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("2021,2,29,0", "line 3, column 'day': '29' is past the end of its month"),
+        ("2021,13,1,0", "line 3, column 'month': '13' is not a month"),
+        ("2021,1,1,25", "line 3, column 'hour': '25' is not an hour"),
+    ],
+)
+def test_an_impossible_part_is_named(row, message):
+    with pytest.raises(ValueError, match=message):
+        rows(f"year,month,day,hour,v\n2021,1,1,0,1\n{row},2\n", [1, 2, 3, 4], "v")
+
+
+def test_read_table_joins_only_a_list_within_its_list():
+    text = "year,month,v\n2020,3,1\n"
+    assert read_table(source(text), time=["year", "month"]).values.tolist() == [[2020, 3, 1]]
+    found = read_table(source(text), time=[["year", "month"]])
+    assert found.values.tolist() == [[pd.Timestamp("2020-03"), 2020, 3, 1]]
+
+
+MARGINS = {
+    "names behind a hash": "#YYYY MM DD v w\n#yr mo dy m/s degC\n2020 1 1 1.5 3\n2020 1 2 MM 4\n"
+    "2020 1 3 2.5 5\n",
+    "widths": "# gauge\nsite\tYYYY\tMM\tDD\tv\n15s\t4n\t2n\t2n\t14n\n"
+    "007\t2020\t1\t1\t1.5\n007\t2020\t1\t2\t\n007\t2020\t1\t3\t2.5\n",
+    "logger": '"TOA5","x","CR6","12"\n"YYYY","MM","DD","v"\n"TS","RN","d","W/m^2"\n"","","","Avg"\n'
+    '2020,1,1,1.5\n2020,1,2,"NAN"\n2020,1,3,2.5\n',
+    "site lines and End": "Site,,Lane,\nLatitude,,54.2,\nYYYY,MM,DD,v\n2020,1,1,1.5\n"
+    "2020,1,2,No data\n2020,1,3,2.5\n\nEnd\n",
+    "prose, flags and remarks": "Far Moor\nLat 50.5 Lon -3.2, 12 metres\nA star marks guesses.\n"
+    "  YYYY  MM  DD     v   sun\n                degC hours\n  2020   1   1   1.5*  ---\n"
+    "  2020   1   2   ---  3.0#\n  2020   1   3   2.5   4.0  Provisional, from Whitby\nSite closed\n",
+    "footnotes": "YYYY,MM,DD,v\n2020,1,1,1.5\n2020,1,2,***\n2020,1,3,2.5\n"
+    "Source: our office, 3 May, page 2, table a, revised\n",
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*(row of units|footnote)")
+@pytest.mark.parametrize("name", MARGINS)
+def test_headers_and_trailers(name):
+    allow = "row of units|footnote"
+    found = rows(MARGINS[name], ["YYYY", "MM", "DD"], "v", allow=allow)
+    check(found, pd.date_range("2020", periods=3), [1.5, NAN, 2.5])
+    unnamed = read_table(source(MARGINS[name]))  # With no names to find the header by.
+    np.testing.assert_array_equal(pd.to_numeric(unnamed["DD"]), [1, 2, 3])
+
+
+def test_a_trace_of_rain_is_not_true():
+    with pytest.raises(ValueError, match="'T' is not a number"):
+        rows("t,rain\n1,0.25\n2,T\n", "t", "rain")
+
+
+RANDOM = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    ("values", "codes", "share"),
+    [
+        (RANDOM.gamma(4, 0.4, 500).round(2), [99], 0.83),
+        (RANDOM.gamma(2, 120, 500).round(), [-200], 0.1),
+        (RANDOM.normal(10, 8, 50_000).round(3), [-200], 0.001),
+        (RANDOM.normal(10, 3, 500).round(1), [-444, 777], 0.1),
+        (RANDOM.normal(10, 3, 500).round(1), [9998, 9999], 0.1),
+        (RANDOM.normal(1013, 8, 500).round(1), [0], 0.05),
+    ],
+)
+def test_codes_for_no_value_get_a_warning(values, codes, share):
+    random = np.random.default_rng(1)
+    values = np.where(random.random(len(values)) < share, random.choice(codes, len(values)), values)
+    with pytest.warns(TableWarning, match=" ".join(f"--missing {x}" for x in codes) + r" \("):
+        read_table({"v": values}, numbers="v")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [12, 100, 3000])
+def test_real_values_get_none(count):
+    for random in map(np.random.default_rng, range(15)):
+        table = {
+            "rain": (random.random(count) < 0.3) * (1 + random.gamma(0.7, 8, count)).round(1),
+            "counts": random.negative_binomial(1, 0.3, count),
+            "labels": random.integers(0, 2, count),
+            "humidity": np.minimum(random.normal(90, 10, count), 99).round(),
+            "frost": random.normal(3, 2, count).round(),
+            "lon": random.choice([4, 4.1, 4.3, 4.4, 4.7, 4.8, 120], count),
+        }
+        read_table(table, numbers=list(table))
+
+
+WIDE = "date,007,010,NA\n2020-01-01,1,2,3\n2020-01-02,4,,6\n"
+STATIONS = "Station,lon,lat\n010,2,20\nNA,380,30\n007,1,10\n7,9,9\n"
+PLACED = {"wide": "007:NA", "space": ["lon", "lat"]}
+
+
+def test_a_column_for_each_station():
+    found = rows(WIDE, "date", "value", stations=source(STATIONS), **PLACED)
+    check(found, np.repeat(["2020-01-01", "2020-01-02"], 3).tolist(), [1, 2, 3, 4, NAN, 6])
+    assert found["lon"].tolist() == [1, 2, 380] * 2
+    assert read_table(source(WIDE), time="date", wide=["010"])["station"].tolist() == ["010"] * 2
+    numbered = pd.DataFrame({"station": [10, 7], "lon": [2, 1], "lat": [0, 0]})
+    found = rows(WIDE, "date", "value", stations=numbered, where={"station": "007"}, **PLACED)
+    assert found["lon"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("stations", "message"),
+    [
+        (STATIONS.replace("010,", "011,"), "no row for the station '010'"),
+        (STATIONS.replace("2,20", "2,"), "no 'lat' for '010'"),
+        (STATIONS + "007,5,5\n", "line 6.*earlier row"),
+        (STATIONS.replace("Station", "code"), "must share one column"),
+    ],
+)
+def test_a_station_with_no_place_is_named(stations, message):
+    with pytest.raises(ValueError, match=message):
+        rows(WIDE, "date", "value", stations=source(stations), **PLACED)
+
+
+MONTHS = "A title\nKIND,Year,Jan,Feb,Ann\nP,2020,9,9,9\nT,2020,1,2,9\nT,2021,3,***,***\n"
+
+
+def test_a_column_for_each_month():
+    found = rows(MONTHS, "Year", "value", wide="Jan:Feb", where={"KIND": "T"})
+    check(found, ["2020-01", "2020-02", "2021-01", "2021-02"], [1, 2, 3, NAN])
+    with pytest.raises(ValueError, match="no row whose 'KIND' is 'Q'.*'P', 'T'"):
+        rows(MONTHS, "Year", "value", wide="Jan:Feb", where={"KIND": "Q"})
+    with pytest.raises(ValueError, match=r"line 4 \(Feb\)"):
+        rows(MONTHS.replace(",2,", ",2x,"), "Year", "value", wide="Jan:Feb")
+    days = "Year Day Jan Feb Year\n2021 28 1 2 2021\n2021 30 3 --- 2021\n"
+    found = rows(days, ["Year", "Day"], "value", wide="Jan:Feb").dropna()
+    check(found, ["2021-01-28", "2021-02-28", "2021-01-30"], [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("text", "time", "target", "options"),
+    [
+        ("date,time,v\n2020-01-01,23:00,1\n2020-01-01,24:00,2\n", ["date", "time"], "v", {}),
+        ("2020 1 5\n2020 2 6\n", [1, 2], 3, {}),
+        (MONTHS, "Year", "value", {"wide": "Jan:Feb", "where": {"KIND": "T"}}),
+        (
+            WIDE,
+            "date",
+            "value",
+            {"stations": pd.read_csv(source(STATIONS), na_filter=False), **PLACED},
+        ),
+    ],
+)
+def test_later_tables_may_have_the_first_form_or_the_forecasts(text, time, target, options):
+    table, columns = opened(text, time, target, **options)
+    first = read_rows(table, columns, "gaussian")
+    for later in (text, columns.frame(*first).to_csv(index=False)):
+        found = read_rows(columns.open(source(later), target=True), columns, "gaussian")
+        np.testing.assert_array_equal(np.c_[found], np.c_[first])
+
+
+def zipped(files, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", method) as archive:
+        for name, text in files.items():
+            archive.writestr(name, text)
+    return data.getvalue()
+
+
+def test_a_zip_of_one_table():
+    files = {"d/a.csv": "t,v\n2020-01-01,1\n", "__MACOSX/d/._a.csv": "x", "README.txt": "x"}
+    check(rows(zipped(files), "t", "v"), ["2020"], [1])
+    with pytest.raises(ValueError, match="rare way"):
+        rows(zipped(files, zipfile.ZIP_BZIP2), "t", "v")
+
+
+class GeoFrame(pd.DataFrame):
+    crs = SimpleNamespace(is_geographic=True)
+
+
+def test_a_frame_of_points():
+    shapes = [SimpleNamespace(geom_type="Point", x=x, y=50.0) for x in (4.0, 5.0)]
+    table = GeoFrame({"t": [1, 2], "v": [3, 4], "geometry": shapes})
+    for space in ((), "geometry", ["lon", "lat"]):
+        assert rows(table, "t", "v", space).values.tolist() == [[1, 4, 50, 3], [2, 5, 50, 4]]
+    assert opened(pd.DataFrame(table), "t", "v")[1].space == ("x", "y")
+    table.loc[1, "geometry"] = SimpleNamespace(geom_type="Polygon")
+    with pytest.raises(ValueError, match="row 1.*is not a point"):
+        rows(table, "t", "v", "geometry")
+
+
+FORMS = {
+    "buoy_parts.txt": (["YY", "MM", "DD", "hh", "mm"], "WVHT", {"missing": 99}),
+    "date_time_dots.csv": (["Date", "Time"], "Gas(ref)", {"missing": -200}),
+    "hour_ending.csv": (["Date", "Time"], "Ozone", {}),
+    "station_monthly.txt": (["yyyy", "mm"], "tmax", {}),
+    "ymdh_columns.csv": (["year", "month", "day", "hour"], "dust", {}),
+    "wide_stations.txt": (["Yr", "Mo", "Dy"], "value", {"wide": "AAA:CCC"}),
+    "year_by_month.csv": ("Year", "value", {"wide": "Jan:Dec"}),
+    "parameter_year_month.csv": (
+        "YEAR",
+        "value",
+        {"wide": "JAN:DEC", "where": {"PARAMETER": "T2M"}},
+    ),
+    "rdb_widths.txt": ("datetime", "07_00060_00003", {}),
+    "logger_four_headers.dat": ("TIMESTAMP", "AirT_Avg", {}),
+    "one_csv.zip": ("date", "tmax", {}),
+    "stations.nc": ("time", "tmax", {}),
+}
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_the_shared_forms(name):
+    path, (time, target, options) = shared_file(f"forms/{name}"), FORMS[name]
+    expected = pd.read_csv(path.with_suffix(".expected.csv"))
+    found = rows(path, time, target, allow="row of units|century|no coordinates", **options)
+    check(found, expected["time"], expected["value"])
+    if "missing" in options:
+        with pytest.raises(TableWarning, match=f"--missing {options['missing']} "):
+            rows(path, time, target)

@@ -1,0 +1,76 @@
+"""What a message tells the user to give is pasted, into the command and into Python."""
+
+import re
+import shlex
+
+import pytest
+from samples import rows
+from test_agency_forms import WIDE, zipped
+
+from tfp_stgp.cli.arguments import parser
+from tfp_stgp.cli.commands import open_table
+from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.tables.rows import identify, read_rows
+
+GOOD = "t,v\n2020-01-01,1.5\n2020-01-02,2.5\n2020-01-03,2\n"
+CASES = {
+    **{
+        x: (GOOD + f"2020-01-04,{x}\n", {})
+        for x in ("not sampled", "-x", "it's $5", "<0.5", "-999")
+    },
+    "two words": (GOOD + "2020-01-04,Ice\n2020-01-05,Eqp\n", {}),
+    "a second code": (GOOD + "2020-01-04,Ice\n2020-01-05,-9.9e30\n", {"missing": "-9.9e30"}),
+    "a bad date": (GOOD + "unknown day,3\n", {}),
+    "date order": ("t,v\n01/02/2020,1\n", {}),
+    "decimal": ("t;v\n1;1.234\n2;7\n", {}),
+    "day of year": ("t,v\n2020-058,1\n", {}),
+    "pattern with a space": ("t,v\n2020:02:27 10:00:00,1\n", {}),
+    "day numbers": ("t,v\n43888,1\n", {}),
+    "some zones": (GOOD + "2020-01-04T00:00Z,3\n", {}),
+    "an unused clock": ("t,Time (UTC),v\n2020-01-01,01:00,1\n2020-01-01,02:00,2\n", {}),
+    "unused parts": ("t,month,day,v\n2020,1,1,1\n2020,1,2,2\n2020,2,1,2\n", {}),
+    "code page": ("t,день\n1,2\n".encode("cp1251"), {"target": "день"}),
+    "two tables": (zipped({"my a.csv": GOOD, "b.csv": GOOD}), {}),
+    "pooled stations": (WIDE, {"time": "date", "target": "value", "wide": "007:NA"}),
+    "a plane": ("t,lon,lat,v\n1,5000,7000,1\n", {"space": ["lon", "lat"]}),
+}
+
+
+@pytest.mark.filterwarnings("error::tfp_stgp.reading.options.TableWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_a_cure_works_when_pasted(name, tmp_path):
+    content, given = CASES[name]
+    given = {"time": "t", "target": "v"} | given
+    (path := tmp_path / "a").write_bytes(content.encode() if isinstance(content, str) else content)
+    with pytest.raises((ValueError, TableWarning)) as caught:
+        rows(path, **given)
+    flags, keywords = re.search(r" (--.*?) \(in Python, (.*?)\)[.,]", str(caught.value)).groups()
+    cured = rows(path, **(given | eval(f"dict({keywords})")))
+
+    words = ["fit", str(path), "--out", str(tmp_path / "model")]
+    for key, value in given.items():
+        words += [f"--{key}", value if isinstance(value, str) else ",".join(value)]
+    options = parser().parse_args(words + shlex.split(flags))
+    table, roles = open_table(options)
+    columns = identify(table, **roles, geographic=options.geographic)
+    if name != "a bad date":  # That row is then left out, with a warning.
+        assert len(read_rows(table, columns, "gaussian").values) == len(cured.dropna()) > 0
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("t,v\n1,NE\n2,SW\n", "'NE', 'SW'. Choose another column"),
+        ("t v x\n1 2 3\n22222222 3333333333333333\n", "line 3 has 2 values"),
+        (GOOD + "2020-01-04,1\x002\n", "line 5 holds a NUL"),
+        ("x" * 131_073, "no column 't'"),
+        ('t,v\n1,"' + "x," * 70_000 + '"\n', "line 2.*past the limit of 131,072"),
+        ("1.5," * 40_000, "limit of 32,768 columns"),
+        ("t,v\n" + "1.5," * 2_000_000, "line 2 is past the limit for a line"),
+    ],
+    ids=range(7),
+)
+def test_no_option_is_offered_where_none_helps(text, message):
+    with pytest.raises(ValueError, match=message) as caught:
+        rows(text, "t", "v")
+    assert " --" not in str(caught.value)

@@ -1,0 +1,76 @@
+"""Rows at the edges of a table that are not data: units and widths above, notes below."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .column import is_word
+from .header import is_value, value_columns
+from .options import warn
+
+_MOST_ABOVE, _MOST_BELOW, _SAMPLE = 5, 200, 50
+_WIDTH = re.compile(r"\d*[sdnSDN]")  # as in the second line of an RDB file
+_CLOSING = re.compile(r"\W*(end( of \w+)?|eof|eod|ende|fin)\W*", re.IGNORECASE)
+
+
+def warn_of_lines(name: str, lines: np.ndarray, what: str) -> None:
+    if len(lines):
+        more = f" (and {len(lines) - 1:,} more)" if len(lines) > 1 else ""
+        warn(f"{name}, line {lines[0]}{more} {what}.")
+
+
+def _cells(row: Sequence[str], columns: Sequence[int]) -> list[str]:
+    return [row[i] if i < len(row) else "" for i in columns]
+
+
+def _starts_with_word_and_lacks_values(row: Sequence[str], columns: Sequence[int]) -> bool:
+    cells = _cells(row, columns)
+    return is_word(cells[0]) and 2 * sum(map(is_value, cells)) < len(cells)
+
+
+def _is_widths(row: Sequence[str]) -> bool:
+    return all(_WIDTH.fullmatch(cell) for cell in row if cell)
+
+
+def _is_units(row: Sequence[str], columns: Sequence[int]) -> bool:
+    if not any(is_value(cell) or re.search(r"\d\d", cell) for cell in row):
+        return any(map(is_word, _cells(row, columns)))
+    return len(columns) > 2 and _starts_with_word_and_lacks_values(row, columns)
+
+
+def _is_note(row: Sequence[str], columns: Sequence[int], width: int) -> bool:
+    if _CLOSING.fullmatch("".join(row)[:100]):
+        return True
+    if columns[0] == 0:
+        return width > 1 and _starts_with_word_and_lacks_values(row, columns)
+    return len(row) != width and not any(map(is_value, _cells(row, columns)))
+
+
+def without_margins(
+    kept: np.ndarray, row: Callable[[int], list[str]], lines: np.ndarray, name: str, named: bool
+) -> np.ndarray:
+    """Which of the kept rows are data. `named` says whether a header stands above them."""
+    indices = np.flatnonzero(kept).tolist()
+    sample = [row(i) for i in indices[len(indices) // 2 :][:_SAMPLE]]
+    early = [row(i) for i in indices[: min(len(indices) // 2, _SAMPLE)]]
+    columns = value_columns(early + sample)
+    if not columns:
+        return kept
+    width = int(np.bincount([len(x) for x in early + sample]).argmax())
+    kept, units, notes = kept.copy(), [], []
+    for index in indices[:-1][: _MOST_ABOVE if named else 0]:
+        if not _is_widths(row(index)):
+            if not _is_units(row(index), columns):
+                break
+            units.append(index)
+        kept[index] = False
+    for index in reversed(np.flatnonzero(kept)[1:][-_MOST_BELOW:].tolist()):
+        if not _is_note(row(index), columns, width):
+            break
+        if not _CLOSING.fullmatch("".join(row(index))[:100]):
+            notes.insert(0, index)
+        kept[index] = False
+    warn_of_lines(name, lines[units], "holds no values, and is taken for a row of units")
+    warn_of_lines(name, lines[notes], "is not like the rows above, and is taken for a footnote")
+    return kept
