@@ -94,7 +94,8 @@ MARGINS = {
     "2020,1,2,No data\n2020,1,3,2.5\n\nEnd\n",
     "prose, flags and remarks": "Far Moor\nLat 50.5 Lon -3.2, 12 metres\nA star marks guesses.\n"
     "  YYYY  MM  DD     v   sun\n                degC hours\n  2020   1   1   1.5*  ---\n"
-    "  2020   1   2   ---  3.0#\n  2020   1   3   2.5   4.0  Provisional, from Whitby\nSite closed\n",
+    "  2020   1   2   ---  3.0#\n  2020   1   3   2.5   4.0  Provisional, from Whitby\n"
+    "Site closed\n",
     "footnotes": "YYYY,MM,DD,v\n2020,1,1,1.5\n2020,1,2,***\n2020,1,3,2.5\n"
     "Source: our office, 3 May, page 2, table a, revised\n",
 }

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from .options import Options, option
+from .options import Options
 
 MOST_BYTES = 2**31 - 2**24
 MOST_CELLS = 2**28
@@ -128,7 +128,7 @@ def text(data: bytes, name: str, options: Options) -> tuple[str, bool]:
         line = decoded.count("\n", 0, nul) + 1
         raise ValueError(
             f"{name}, line {line} holds a NUL character, so the file is damaged or is not text. "
-            f"Remove the character. If the file is of another kind: {FORMATS[0].lower()}{FORMATS[1:]}"
+            f"Remove the character. Is the file of another kind? {FORMATS}"
         )
     return decoded, guessed
 

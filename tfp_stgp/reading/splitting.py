@@ -53,8 +53,8 @@ def _quoted(lines: pa.Array, first: int, separator: str, name: str) -> Records:
     except csv.Error as error:
         if "field limit" in str(error):
             raise ValueError(
-                f"{name}, line {numbers[-1]}: a quotation mark is not closed, or a cell is past the "
-                f"limit of {csv.field_size_limit():,} characters. Close it, or shorten the cell."
+                f"{name}, line {numbers[-1]}: a quotation mark is not closed, or a cell is past "
+                f"the limit of {csv.field_size_limit():,} characters. Close it, or shorten it."
             ) from error
         raise ValueError(
             f"{name}, line {numbers[-1]}: a quotation mark is not closed, or text follows it "
