@@ -13,6 +13,7 @@ from ..models.vecchia import VecchiaModel
 from ..sde.factors import Factor
 from ..training import History
 from . import budget
+from .aggregation import aggregate
 from .beliefs import Beliefs, fingerprint
 from .design import Design
 from .maps import to_xarray
@@ -151,6 +152,33 @@ class TableModel:
             for name, values in self.predict_at_inputs(inputs[whole], level).items():
                 results[name][whole] = values
         return beside(table.frame(), results)
+
+    def aggregate(
+        self,
+        table: Any,
+        *,
+        by: Any = None,
+        weights: Any = None,
+        how: str = "sum",
+        level: float = 0.95,
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """Totals or means of the expected values of a table's rows, from the joint posterior.
+
+        The noise of new observations is not in them. Up to 1,000 rows in a group, every pair's
+        covariance is used. Above that, their sum is estimated from a fixed sample of the rows.
+
+        :param table: the cells, with the model's columns but for the target.
+        :param by: a column or a list of them. By default, all the rows are one group.
+        :param weights: a column's name, one number such as a cell's area, or one for each row.
+        :param how: "sum", or "mean", which divides by the sum of the group's weights.
+        :param level: of the central interval.
+        :returns: a row for each group, with its `by`, `mean`, `std`, `lower` and `upper`.
+        :raises ValueError: if a column or a weight is missing, or no row has every input.
+        """
+        _require_level(level)
+        table = self._columns.open(table, **reading)
+        return aggregate(self.beliefs, self.scaling, table, by, weights, how, level)
 
     def forecast(
         self, horizon: Any, *, step: Any = None, places: Any = None, level: float = 0.95
