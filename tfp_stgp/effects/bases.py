@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import scipy.linalg
 import tensorflow as tf
+
+_MOST_KNOTS = 20
 
 
 class Basis(Protocol):
@@ -70,3 +73,47 @@ class Harmonics:
 
     def only(self, kept: np.ndarray) -> "Harmonics":
         return Harmonics(self.period, self.multiples[kept[: len(self.multiples)]])
+
+
+def _cubics(x: tf.Tensor, knots: np.ndarray) -> tf.Tensor:
+    """[..., 1] -> 1, x and |x - knot|³."""
+    distances = tf.abs(x - knots)
+    return tf.concat([tf.ones_like(x), x, distances * distances * distances], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """Natural cubic splines of one column, which go on straight past the outer knots.
+
+    Equal variances penalise the integral of the squared second derivative. On the rows that they
+    were made for, they have no level and no slope, and their squares add up to 1 on average.
+    """
+
+    column: int
+    knots: np.ndarray
+    weights: np.ndarray  # [2 + knots, size], of `_cubics`
+
+    @classmethod
+    def through(cls, values: np.ndarray, column: int) -> "Spline":
+        """With knots at quantiles of the distinct values, of which there are three or more."""
+        distinct = np.unique(values)
+        knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MOST_KNOTS)))
+        natural = scipy.linalg.null_space([np.ones_like(knots), knots])
+        roughness, shapes = np.linalg.eigh(natural.T @ abs(knots - knots[:, None]) ** 3 @ natural)
+        kept = roughness > 1e-12 * roughness.max()  # The rest are rounding error.
+        bends = natural @ shapes[:, kept] / np.sqrt(roughness[kept])
+        some = np.append(values[:: len(values) // 100_000 + 1], knots[[0, -1]])
+        cubics = _cubics(tf.constant(some[:, None]), knots).numpy()
+        lines = np.linalg.lstsq(cubics[:, :2], cubics[:, 2:] @ bends, rcond=None)[0]
+        weights = np.vstack([-lines, bends])
+        return cls(column, knots, weights * np.sqrt(len(some)) / np.linalg.norm(cubics @ weights))
+
+    @property
+    def bands(self) -> np.ndarray:
+        return np.zeros(self.weights.shape[1], int)
+
+    def __call__(self, X: tf.Tensor) -> tf.Tensor:
+        return _cubics(X[..., self.column, None], self.knots) @ self.weights
+
+    def only(self, kept: np.ndarray) -> "Spline":
+        return self

@@ -1,4 +1,4 @@
-"""What an effect's coefficients vary with: nothing, or the station. Their prior variance is 1."""
+"""What an effect's coefficients vary with: the station or the group. Their prior variance is 1."""
 
 import dataclasses
 import functools
@@ -119,3 +119,51 @@ class Stations:
         draws = given.sample(Queries(places, places[:, 0], places), count * sizes.shape[1], seed)
         copies = tf.split(tf.transpose(draws[..., 0]), sizes.shape[1], 1)
         return total(tf.gather(x, index) * sizes[:, i, None] for i, x in enumerate(copies))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Groups:
+    """Each group has its own coefficients. They add up to zero, so the intercept is the average."""
+
+    column: int  # of X, which holds each row's code
+    codes: np.ndarray  # [S], sorted
+    unseen: float = 1.0  # the variance of a group with any other code
+
+    @functools.cached_property
+    def root(self) -> np.ndarray:
+        return np.eye(len(self.codes)) - 1 / len(self.codes)
+
+    def seen_in(self, X: np.ndarray) -> "Groups":
+        codes = np.unique(X[:, self.column])
+        return self if np.array_equal(codes, self.codes) else dataclasses.replace(self, codes=codes)
+
+    def index(self, X: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.codes, X[:, self.column])
+
+    def _find(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Each row's level, and 1 if it has one or else 0."""
+        index = tf.searchsorted(self.codes, X[:, self.column])
+        index = tf.minimum(index, len(self.codes) - 1)
+        return index, tf.cast(tf.gather(self.codes, index) == X[:, self.column], tf.float64)
+
+    def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
+        index, seen = self._find(X)
+        return tf.gather(values, index) * seen[:, None]
+
+    def explain(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        index, seen = self._find(X)
+        weights = tf.one_hot(index, len(self.codes), dtype=tf.float64) * seen[:, None]
+        return weights, self.unseen * (1 - seen)
+
+    def unexplained_covariance(self, X: tf.Tensor) -> tf.Tensor:
+        same = tf.cast(X[:, self.column, None] == X[:, self.column], tf.float64)
+        return self.unseen * (1 - self._find(X)[1]) * same
+
+    def unexplained_draws(
+        self, X: tf.Tensor, sizes: tf.Tensor, count: int, seed: tf.Tensor
+    ) -> tf.Tensor:
+        codes, index = tf.unique(X[:, self.column])
+        shape = [tf.size(codes), sizes.shape[1], count]
+        draws = tf.gather(tf.random.stateless_normal(shape, seed, dtype=tf.float64), index)
+        left = tf.sqrt(self.unseen * (1 - self._find(X)[1]))
+        return left[:, None] * tf.reduce_sum(sizes[..., None] * draws, 1)

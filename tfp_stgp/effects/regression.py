@@ -1,14 +1,15 @@
 """The mean function: an intercept, linear covariates, and any other effects."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 
 import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .bases import Basis, Plane
-from .levels import Levels
+from .bases import Basis, Plane, Spline
+from .levels import Groups, Levels
 
 # Covariates have a spread of 1, so these priors matter only where the data say nothing.
 _INTERCEPT_VARIANCE, _WEIGHT_VARIANCE = 1e6, 1e2
@@ -29,6 +30,13 @@ class Effect:
     def level_count(self) -> int:
         return 1 if self.levels is None else len(self.levels.root)
 
+    @property
+    def column(self) -> int | None:
+        """Of X, if this is the curve or the groups of a covariate."""
+        if isinstance(self.levels, Groups):
+            return self.levels.column
+        return self.basis.column if isinstance(self.basis, Spline) else None
+
     def only(self, kept: np.ndarray) -> "Effect":
         """With some of its functions, which are yet to be estimated."""
         return Effect(
@@ -41,6 +49,12 @@ class Effect:
         if self.levels is None:
             return tf.linalg.matvec(self.basis(X), self.coefficients[0])
         return tf.reduce_sum(self.basis(X) * self.levels.spread(X, self.coefficients), 1)
+
+
+def spans(effects: Sequence[Effect]) -> list[slice]:
+    """Where the coefficients of each are among them all, as in the rows of `Regression.root`."""
+    ends = np.cumsum([0, *(x.level_count * len(x.variances) for x in effects)])
+    return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
 class Regression(gpflow.functions.MeanFunction):

@@ -11,6 +11,7 @@ from gpflow.likelihoods import Likelihood
 from .._conversion import first_bad_cell
 from .binomial import Binomial
 from .counts import Counts
+from .gamma import GammaByMean
 from .lognormal import LogNormal
 from .tweedie import Tweedie
 
@@ -29,7 +30,7 @@ def _support(likelihood: Likelihood, Y: Any) -> tuple[Any, str]:
         return whole & (count > Y), f"whole labels from 0 to {count - 1}"
     if isinstance(likelihood, known.Exponential | Tweedie):
         return Y >= 0, "values from 0 up"
-    if isinstance(likelihood, known.Gamma | LogNormal):
+    if isinstance(likelihood, known.Gamma | GammaByMean | LogNormal):
         return Y > 0, "values above 0. If there are zeros, use stgp.likelihoods.Tweedie"
     if isinstance(likelihood, known.Beta):
         return (Y >= 0) & (Y <= 1), "proportions from 0 to 1"

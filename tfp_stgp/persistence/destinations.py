@@ -10,7 +10,7 @@ from .folders import contents, draft_for, draft_name, is_url, local
 
 gfile = tf.io.gfile
 _GRAPH, _EXTRA = "saved_model.pb", "assets.extra"
-_MARKER = f"{_EXTRA}/tfp-stgp"
+_MARKER = "tfp-stgp"
 
 
 def destination(path: str | os.PathLike[str]) -> str:
@@ -26,12 +26,19 @@ def destination(path: str | os.PathLike[str]) -> str:
         )
     with _as_os_errors(folder):
         vacant = not gfile.exists(folder) or (gfile.isdir(folder) and not _entries(folder))
-        if not vacant and not gfile.exists(f"{folder}/{_MARKER}"):
+        if not vacant and not gfile.exists(f"{folder}/{_EXTRA}/{_MARKER}"):
             raise FileExistsError(
                 f"Nothing was exported, because {folder} holds something other than an earlier "
                 "export. Choose another path."
             )
     return folder
+
+
+def write_extra(export: str, name: str, text: str) -> None:
+    """A file that goes with a SavedModel, and that TensorFlow does not read."""
+    gfile.makedirs(f"{export}/{_EXTRA}")
+    with gfile.GFile(f"{export}/{_EXTRA}/{name}", "w") as file:
+        file.write(f"{text}\n")
 
 
 @contextlib.contextmanager
@@ -40,9 +47,7 @@ def replacing(folder: str) -> Iterator[str]:
     with _as_os_errors(folder), _draft(folder) as draft:
         new = f"{draft}/new"
         yield new
-        gfile.makedirs(f"{new}/{_EXTRA}")
-        with gfile.GFile(f"{new}/{_MARKER}", "w") as file:
-            file.write("Exported by tfp-stgp.\n")
+        write_extra(new, _MARKER, "Exported by tfp-stgp.")
         if is_url(folder) or gfile.exists(folder):
             _swap(folder, new, f"{draft}/old")
         else:

@@ -1,12 +1,13 @@
 """`stgp.export`."""
 
+import json
 import os
 from typing import Any
 
 import tensorflow as tf
 
 from .._tracing import without_xla
-from .destinations import destination, replacing
+from .destinations import destination, replacing, write_extra
 
 
 def _checked(rows: tf.Tensor, columns: int, name: str) -> tf.Tensor:
@@ -48,6 +49,8 @@ def export(model: Any, path: str | os.PathLike[str]) -> None:
     `serving_default` takes X, and returns `f_mean`, `f_variance`, `y_mean` and `y_variance`.
     `log_density` takes X and Y. An earlier export at the same path is replaced. The path may
     be a URL that `tf.io.gfile` opens, such as `gs://bucket/model/1`.
+
+    For a `TableModel`, `assets.extra/inputs.json` lists the columns of X and the groups' codes.
     """
     if not hasattr(model, "for_export"):
         raise TypeError(
@@ -64,3 +67,5 @@ def export(model: Any, path: str | os.PathLike[str]) -> None:
         module.predict, module.log_density = signatures.values()
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
         tf.saved_model.save(module, draft, traces, options)
+        if hasattr(posterior, "described_inputs"):
+            write_extra(draft, "inputs.json", json.dumps(posterior.described_inputs(), indent=1))

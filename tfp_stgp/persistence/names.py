@@ -27,11 +27,14 @@ _UNLISTED = ("tfp.bijectors.Glow", "tfp.distributions.PixelCNN")
 # Default arguments of TFP's, which the first release saved as if they were the user's.
 _TFP_DEFAULTS = ("_default_kwargs_split_fn", "quadrature_scheme_lognormal_quantiles")
 _LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
-# These modules import this one, so they are only named. The keys are part of the format.
+# These are private, or import this module, so they are only named. The keys are part of the format.
 _LATER_LAYERS = {
     "effects.Effect": "effects.regression",
-    **{f"effects.{name}": "effects.bases" for name in ("Harmonics", "Plane", "Slope")},
+    **{f"effects.{name}": "effects.bases" for name in ("Harmonics", "Plane", "Slope", "Spline")},
+    "effects.Groups": "effects.levels",
     "effects.Stations": "effects.levels",
+    "likelihoods.GammaByMean": "likelihoods.gamma",
+    "likelihoods.KnownNoise": "likelihoods.known_noise",
     "training.History": "training.history",
     "tables.Columns": "tables.rows",
     "tables.Rows": "tables.rows",

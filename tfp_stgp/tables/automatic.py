@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from ..effects.bases import Slope
+from ..effects.covariates import estimate_all
 from ..effects.estimation import Estimate, conditionals_for, estimate
 from ..effects.regression import Effect, Regression
 from ..neighbours.whitening import Whitening
@@ -68,7 +70,7 @@ class _Turns:
     def residuals(self) -> Residuals:
         """Any trend stays in, because the chooser estimates that itself."""
         geometry, X, y, known, _ = self.readings
-        effects = [effect for effect in self.found.effects if effect.name != "trend"]
+        effects = [effect for effect in self.found.effects if not isinstance(effect.basis, Slope)]
         left = _left_by(effects, X[self.rows], y[self.rows])
         return Residuals(geometry, X[self.rows], left / self.unit, known[self.rows] / self.unit**2)
 
@@ -79,7 +81,7 @@ class _Turns:
         members = residuals.neighbours(candidate, *conditionals_for(effects, len(y)))
         weights = whitening(residuals, candidate, members).weights / self.unit
         white = Whitening(members, weights)
-        self.found = estimate(
+        self.found = estimate_all(
             effects, X, y, white, retune=True, rescale=rescale and not known.any()
         )
         scaled = candidate.scaled(self.found.scale)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..reading.options import option, warn
-from .options import COUNTS
+from .options import LINKS
 from .predictive import Predictive
 from .rows import Columns, Rows
 
@@ -50,7 +50,7 @@ def check_residuals(
     worst = np.argsort(-squares)[:_FEW]
     worst = worst[squares[worst] > _FAR**2]
     others = np.delete(squares, worst)[: len(sample) - _FEW].mean() * len(y)
-    if name not in ("student-t", *COUNTS) and squares[worst].sum() > others * _THEIR_SHARE / (
+    if name not in ("student-t", *LINKS) and squares[worst].sum() > others * _THEIR_SHARE / (
         1 - _THEIR_SHARE
     ):
         row = chosen[worst[0]]

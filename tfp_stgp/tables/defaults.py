@@ -4,17 +4,20 @@ from typing import Any
 
 import gpflow
 import numpy as np
-import scipy.special
 import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.kernels import Kernel, Periodic, Product, SquaredExponential, Sum
 
 from .. import likelihoods
+from ..effects import covariates
 from ..effects.regression import Regression
+from ..likelihoods.gamma import GammaByMean
+from ..likelihoods.known_noise import KnownNoise
 from ..selection.geometry import Geometry, columns_of
 from ..selection.terms import LEAST_WIDTH, TIME, VARIANCE, Candidate, MaternTerm
-from .options import COUNTS, LIKELIHOODS
+from .options import LINKS
 from .scaling import Scaling
+from .working import events_in_a_row, usual_level, working_values
 
 _MATERNS = {
     0.5: gpflow.kernels.Matern12,
@@ -24,7 +27,6 @@ _MATERNS = {
 _PRIOR_WIDTH = 3.0  # in log units, so it only stops a runaway
 _NOISE_FLOOR = 1e-6
 _STUDENT_FREEDOM = 4.0
-_OUTLIER = 6.0  # robust standard deviations
 
 
 def _positive(value: Any, floor: float = 0.0, repeat_first: bool = False) -> gpflow.Parameter:
@@ -104,62 +106,63 @@ def values_of(fitted: Kernel, candidate: Candidate) -> Candidate:
     return candidate._replace(terms=tuple(terms))
 
 
-def start_noise(noise: gpflow.likelihoods.Likelihood, variance: float) -> None:
-    """Of one of our own likelihoods, from a Gaussian fit."""
-    if isinstance(noise, gpflow.likelihoods.Gaussian):
-        noise.variance = _positive(variance, min(variance / 2, _NOISE_FLOOR))
-    elif isinstance(noise, gpflow.likelihoods.StudentT):
-        # A scale near zero would make outliers of all rows, before the fit had begun.
-        noise.scale = _positive(max(variance / 2, 1e-3) ** 0.5, _NOISE_FLOOR**0.5)
-
-
-def working_values(X: np.ndarray, y: np.ndarray, scaling: Scaling, name: str) -> np.ndarray:
-    """Values about as large as f, and about Gaussian, from which the default kernel is chosen."""
-    if name in COUNTS:
-        exposure = X[:, -1] if scaling.columns.exposure else np.ones(len(X))
-        rate = (y.sum() + 0.5) / (exposure.sum() or 1)
-        # One more event gives a zero a logarithm. The stretch undoes its pull towards the mean.
-        stretch = 1 + 1 / (y.mean() + 0.01)
-        return np.asarray(np.log(rate) + stretch * np.log((y + 1) / (rate * exposure + 1)))
-    if name == "bernoulli":
-        share = (y.sum() + 0.5) / (len(y) + 1)
-        return np.asarray(scipy.special.logit(share) + (y - share) / (share * (1 - share)))
-    return y.clip(-_OUTLIER, _OUTLIER) if name == "student-t" else y
-
-
-def likelihood(name: str, exposure: bool) -> gpflow.likelihoods.Likelihood:
-    if name not in LIKELIHOODS:
-        raise ValueError(f"`likelihood` must be one of {LIKELIHOODS}, but it is {name!r}.")
-    if exposure and name not in COUNTS:
-        raise ValueError("An exposure needs the likelihood poisson or negative-binomial.")
+def likelihood(name: str, exposure: bool, noise: bool) -> gpflow.likelihoods.Likelihood:
+    """Any exposure, trials or known noise are the last column of X."""
     column = {"exposure_column": -1} if exposure else {}
-    if name == "poisson":
-        return likelihoods.Poisson(**column)
-    if name == "bernoulli":
-        return gpflow.likelihoods.Bernoulli(tf.sigmoid)
-    if name == "gaussian":
-        noise = gpflow.likelihoods.Gaussian()
-        noise.variance = _positive(0.05, _NOISE_FLOOR)
-    elif name == "student-t":
-        noise = gpflow.likelihoods.StudentT(df=_STUDENT_FREEDOM)
-        noise.scale = _positive(0.2, _NOISE_FLOOR**0.5)
-    else:
-        noise = likelihoods.NegativeBinomial(**column)
-        noise.dispersion = _positive(0.3, _NOISE_FLOOR)
-    return noise
+    if name == "gaussian" and noise:
+        variance = KnownNoise(_positive(0.05, _NOISE_FLOOR))
+        return gpflow.likelihoods.Gaussian(variance, variance_lower_bound=_NOISE_FLOOR**2)
+    makers = {
+        "gaussian": gpflow.likelihoods.Gaussian,
+        "student-t": lambda: gpflow.likelihoods.StudentT(df=_STUDENT_FREEDOM),
+        "poisson": lambda: likelihoods.Poisson(**column),
+        "negative-binomial": lambda: likelihoods.NegativeBinomial(**column),
+        "bernoulli": lambda: gpflow.likelihoods.Bernoulli(tf.sigmoid),
+        "binomial": lambda: likelihoods.Binomial(trials_column=-1),
+        "lognormal": likelihoods.LogNormal,
+        "gamma": GammaByMean,
+        "tweedie": likelihoods.Tweedie,
+    }
+    return makers[name]()
 
 
-def mean_function(X: np.ndarray, Y: np.ndarray, scaling: Scaling, name: str) -> Regression:
-    columns, weights = scaling.covariates, np.zeros(len(scaling.covariates))
-    intercept = 0.0
-    if name == "gaussian" and columns:
-        weights = np.linalg.lstsq(X[:, columns], Y[:, 0], rcond=1e-8)[0]
-    if name in COUNTS:
-        exposure = X[:, -1].sum() if scaling.columns.exposure else len(X)
-        intercept = np.log((Y.sum() + 0.5) / (exposure or 1))
-    if name == "bernoulli":
-        intercept = scipy.special.logit((Y.sum() + 0.5) / (len(Y) + 1))
-    mean = Regression(intercept, weights, columns)
-    if name in ("gaussian", "student-t") or name not in LIKELIHOODS:
-        mean.unit = max(float(np.sqrt(np.mean(working_values(X, Y, scaling, name) ** 2))), 1.0)
+def start_likelihood(likelihood: Any, name: str, y: np.ndarray, variance: float) -> None:
+    """One of our own, from the variance of the noise in its working values."""
+    if name in ("gaussian", "lognormal"):
+        owner = likelihood.variance if isinstance(likelihood.variance, KnownNoise) else likelihood
+        owner.variance = _positive(variance, min(variance / 2, _NOISE_FLOOR))
+    # Noise near zero would make outliers of all rows, before the fit had begun.
+    variance = max(variance, 2e-3)
+    if name == "student-t":
+        likelihood.scale = _positive((variance / 2) ** 0.5, _NOISE_FLOOR**0.5)
+    if name == "negative-binomial":
+        likelihood.dispersion = _positive(0.3, _NOISE_FLOOR)
+    if name == "gamma":  # The variance of its log is about 1 / shape + 1 / 2 shape².
+        likelihood.shape = _positive((1 + np.sqrt(1 + 2 * variance)) / (2 * variance))
+    if name == "tweedie":  # At a power of 1.5, this is also 2 / the number of events.
+        relative_variance = variance if y.all() else 2 / events_in_a_row(y)
+        likelihood.dispersion = _positive(relative_variance * np.sqrt(y.mean()))
+
+
+def mean_function(X: np.ndarray, y: np.ndarray, scaling: Scaling, name: str) -> Regression:
+    """With the covariates' curves and groups, which are yet to be estimated."""
+    columns, slopes = scaling.columns, scaling.covariates
+    weights = np.zeros(len(slopes))
+    if name == "gaussian" and slopes:
+        weights = np.linalg.lstsq(X[:, slopes], y, rcond=1e-8)[0]
+    mean = Regression(usual_level(X, y, columns, name), weights, slopes)
+    if name not in LINKS:
+        mean.unit = max(float(np.sqrt(np.mean(working_values(X, y, columns, name) ** 2))), 1.0)
+    effects = []
+    for covariate in columns.smooth:
+        column = slopes[columns.covariates.index(covariate)]
+        if len(np.unique(X[:, column])) < 3:
+            raise ValueError(
+                f"A curve needs three different values, and {covariate!r} has fewer. Give it in "
+                "`covariates`, and not in `smooth`."
+            )
+        effects.append(covariates.curve(covariate, X, column, mean.unit**2))
+    for (covariate, _), column in zip(columns.groups, scaling.groups, strict=True):
+        effects.append(covariates.groups(covariate, X, column, mean.unit**2))
+    mean.effects = tuple(effects)
     return mean

@@ -12,7 +12,9 @@ from ..data.timeline import distinct_places
 from ..reading.options import warn
 from ..reading.table import Table
 from .durations import MOST_STEPS, future
+from .groups import read_codes
 from .rows import Columns, complete, read_inputs, read_time
+from .targets import require_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +26,17 @@ class Design:
 
     @functools.cached_property
     def stations(self) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each place, and each fitted row's place."""
-        return distinct_places(self.inputs, range(1, 1 + len(self.columns.space)))
+        """A row for each place, with no known noise, and each fitted row's place."""
+        stations, index = distinct_places(self.inputs, range(1, 1 + len(self.columns.space)))
+        if self.columns.noise:
+            stations = np.column_stack([stations[:, :-1], np.zeros(len(stations))])
+        return stations, index
 
     def varying(self) -> list[str]:
         """The inputs besides time that change at one place."""
         stations, index = self.stations
         changes = np.any(stations[index] != self.inputs, 0)
+        changes[-1] &= not self.columns.noise
         return [name for name, x in zip(self.columns.inputs[1:], changes[1:], strict=True) if x]
 
     def future(self, horizon: Any, step: Any = None) -> np.ndarray:
@@ -79,7 +85,7 @@ class Design:
         return inputs
 
     def grid(
-        self, time: Any, horizon: Any, resolution: int, bounds: Any, values: Mapping[str, float]
+        self, time: Any, horizon: Any, resolution: int, bounds: Any, values: Mapping[str, Any]
     ) -> np.ndarray:
         require_count(resolution, "resolution", least=2)
         columns, names = self.columns, np.array(self.columns.inputs)
@@ -97,17 +103,37 @@ class Design:
         others = [name for name in columns.inputs[1:] if name not in (across, up)]
         if unknown := sorted(values.keys() - others):
             raise ValueError(f"`values` names {unknown}, but the other inputs are {others}.")
-        if guessed := [name for name in others if name not in values]:
-            warn(f"The map holds {guessed} at their means. Set them with `values`.")
+        if guessed := [name for name in others if name not in (*values, columns.noise)]:
+            usual = "means or commonest groups" if columns.groups else "means"
+            warn(f"The map holds {guessed} at their {usual}. Set them with `values`.")
         x, y = np.meshgrid(
             np.linspace(west, east, resolution), np.linspace(south, north, resolution)
         )
-        inputs = np.tile(self.inputs.mean(0), (resolution**2, 1))
-        given: dict[str, Any] = {**values, across: x, up: y}
+        inputs = np.tile(self._usual_row(), (resolution**2, 1))
+        given: dict[str, Any] = {name: self._coded(name, values[name]) for name in values}
+        given |= {across: x, up: y}
         for name, value in given.items():
             inputs[:, names == name] = np.reshape(value, (-1, 1))  # It may have two roles.
         inputs[:, 0] = self.end(horizon) if time is None else self._read_time(time)
         return inputs
+
+    def _usual_row(self) -> np.ndarray:
+        columns, row = self.columns, self.inputs.mean(0)
+        for index in (columns.inputs.index(name) for name, _ in columns.groups):
+            row[index] = np.bincount(self.inputs[:, index].astype(int)).argmax()
+        if columns.trials or columns.noise:
+            row[-1] = max(round(row[-1]), 1) if columns.trials else 0
+        return row
+
+    def _coded(self, name: str, value: Any) -> Any:
+        """An input's value or values on a map, checked as a table's would be."""
+        table = Table.of({name: np.ravel(value)}, [])
+        table.name = "`values`"
+        if name in (groups := dict(self.columns.groups)):
+            return read_codes(table.column(name), groups[name])
+        if name == self.columns.size:
+            require_sizes(table, self.columns, table.numbers(name))
+        return value
 
     def _bounds(self) -> list[float]:
         """West, east, south and north, just round the places."""

@@ -7,7 +7,8 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..effects.estimation import conditionals_for, estimate
+from ..effects.covariates import estimate_all
+from ..effects.estimation import conditionals_for
 from ..effects.regression import Regression
 from ..models.learned import SiteModel
 from ..neighbours.choosing import voters
@@ -53,6 +54,10 @@ def has_coefficients(model: Any) -> bool:
     return isinstance(model.mean_function, Regression) and one_output
 
 
+def has_effects(model: Any) -> bool:
+    return has_coefficients(model) and bool(model.mean_function.effects)
+
+
 def has_levels(model: Any) -> bool:
     return has_coefficients(model) and any(x.levels for x in model.mean_function.effects)
 
@@ -80,4 +85,4 @@ def estimate_mean(model: Any, retune: bool = False) -> None:
             "The covariance of some near rows is singular to rounding error. Use float64, or a "
             "likelihood with more noise."
         )
-    mean.hold(*estimate(effects, X, values, white, retune=retune)[:2])
+    mean.hold(*estimate_all(effects, X, values, white, retune=retune)[:2])

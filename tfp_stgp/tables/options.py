@@ -3,7 +3,9 @@
 from ..reading.options import TableWarning as TableWarning  # Warning filters name this path.
 
 COUNTS = ("poisson", "negative-binomial")
-LIKELIHOODS = ("gaussian", "student-t", *COUNTS, "bernoulli")
+AMOUNTS = ("lognormal", "gamma", "tweedie")
+LIKELIHOODS = ("gaussian", "student-t", *COUNTS, "bernoulli", "binomial", *AMOUNTS)
+LINKS = dict.fromkeys((*COUNTS, *AMOUNTS), "log") | {"bernoulli": "logit", "binomial": "logit"}
 METHODS = ("auto", "exact", "pseudo-points", "neighbours")
 CLOCKS = ("auto", "local", "sun")
 HOLDOUTS = ("rows", "stations", "future")

@@ -1,7 +1,7 @@
 """The role of each column, and a table's rows as numbers in its own units."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from ..reading.header import LATITUDE, LONGITUDE, folded
 from ..reading.options import Habits, listed, option, some, warn
 from ..reading.points import refuse_other_shapes
 from ..reading.table import Table, joined_name
-from .options import COUNTS
+from .groups import Labels, holds_groups, labels_of, named, read_codes, require_few
+from .targets import require_possible, require_sizes
 
 _WHOLE_TIME = r"^(19[1-9]|2\d\d)\d-\d\d-\d\d[T ]\d\d:"  # A workbook puts times of day in 1900.
 _FARTHEST_LONGITUDE = 720  # Some grids start at a coast, and run from 20 to 380.
@@ -24,7 +25,7 @@ class Columns:
     time: str
     target: str
     space: tuple[str, ...] = ()
-    covariates: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()  # of numbers, each with a slope
     exposure: str | None = None
     degrees: tuple[int, int] | None = None  # where longitude and latitude are in `space`
     dated: bool = False
@@ -40,10 +41,19 @@ class Columns:
     wide: tuple[str, ...] = ()
     where: tuple[tuple[str, tuple[str, ...]], ...] = ()
     stations: tuple[tuple[str, tuple[Any, ...]], ...] = ()  # columns: the codes, then the inputs
+    smooth: tuple[str, ...] = ()  # those of `covariates` that have a curve too
+    groups: tuple[tuple[str, Labels], ...] = ()  # the other covariates, with their labels
+    trials: str | None = None
+    noise: str | None = None
+
+    @property
+    def size(self) -> str | None:
+        """The column that the likelihood reads, which is the last input."""
+        return self.exposure or self.trials or self.noise
 
     @property
     def inputs(self) -> list[str]:
-        return [self.time, *self.space, *self.covariates, *listed(self.exposure)]
+        return [self.time, *self.space, *self.covariates, *dict(self.groups), *listed(self.size)]
 
     @property
     def places(self) -> slice:
@@ -64,7 +74,14 @@ class Columns:
     def frame(self, inputs: np.ndarray, values: np.ndarray | None = None) -> pd.DataFrame:
         columns = self.times(inputs[:, 0]).as_given(), *inputs.T[1:]
         frame = pd.DataFrame(dict(zip(self.inputs, columns, strict=True)))
+        for name, labels in self.groups:
+            frame[name] = named(frame[name].to_numpy(), labels)
         return frame if values is None else frame.assign(**{self.target: values})
+
+    def with_groups_of(self, table: Table) -> "Columns":
+        """With codes for the table's new groups too. The others keep theirs."""
+        groups = {name: labels_of(table.column(name), known) for name, known in self.groups}
+        return replace(self, groups=tuple(groups.items()))
 
     def open(self, source: Any, target: bool = False, **options: Any) -> Table:
         """Another table, with the codes and the zone that the first was given.
@@ -165,6 +182,23 @@ def _stations(table: Table, inputs: list[str]) -> tuple[tuple[str, tuple[Any, ..
     return tuple((x, tuple(None if pd.isna(z) else z for z in y)) for x, y in columns.items())
 
 
+def _size(table: Table, **roles: Any) -> dict[str, str]:
+    """The one of these roles that has a column, if any has."""
+    given = [(role, name) for role, names in roles.items() for name in listed(names)]
+    if len(given) > 1:
+        raise ValueError(
+            "A model takes one column of exposures, trials or noise, but it is given "
+            f"{' and '.join(f'{role}={name!r}' for role, name in given)}."
+        )
+    return {role: table.name_of(name) for role, name in given}
+
+
+def _groups(table: Table, names: list[str]) -> dict[str, Labels]:
+    groups = {x: labels_of(table.column(x)) for x in names if holds_groups(table.column(x))}
+    require_few(groups)
+    return groups
+
+
 def identify(
     table: Table,
     time: Any,
@@ -173,6 +207,10 @@ def identify(
     covariates: Any,
     exposure: Any,
     geographic: bool | None,
+    *,
+    smooth: Any = (),
+    trials: Any = None,
+    noise: Any = None,
 ) -> Columns:
     """`time` may be several columns. Left as None, it and `target` are the source's own."""
     time = table.labels.time if time is None else time
@@ -184,22 +222,31 @@ def identify(
                 f"{some(table.names, 30)}."
             )
     parts = table.time_parts(time)
-    (target,), space, covariates, exposure = (
+    (target,), space, covariates, smooth = (
         tuple(map(table.name_of, listed(x)))
-        for x in (target, _space(table, space), covariates, exposure)
+        for x in (target, _space(table, space), covariates, smooth)
     )
-    time = parts[0] if len(parts) == 1 else joined_name([target, *space, *covariates, *exposure])
-    # A coordinate, the exposure or a part of the time may be a covariate too.
-    for names in ((*parts, target, *space, *exposure), (time, target, *covariates)):
+    covariates += tuple(x for x in smooth if x not in covariates)
+    size = _size(table, exposure=exposure, trials=trials, noise=noise)
+    sizes = tuple(size.values())
+    time = parts[0] if len(parts) == 1 else joined_name([target, *space, *covariates, *sizes])
+    # A coordinate, the size or a part of the time may be a covariate too.
+    for names in ((*parts, target, *space, *sizes), (time, target, *covariates), smooth):
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"Column {twice[0]!r} is given twice. Each column has one role.")
     if geographic is None and table.labels.degrees and space[:2] == table.labels.space:
         geographic = True
+    groups = _groups(table, [x for x in covariates if x not in (*space, *smooth, *sizes)])
     values, dated, zone, durations = table.times(parts)
     known, options = values[~np.isnan(values)], table.options
     seconds = (known.min() + known.max()) / 2 if dated and len(known) else None
     columns = Columns(
-        *(time, target, space, covariates, exposure[0] if exposure else None),
+        *(time, target, space, tuple(x for x in covariates if x not in groups)),
+        exposure=size.get("exposure"),
+        trials=size.get("trials"),
+        noise=size.get("noise"),
+        smooth=smooth,
+        groups=tuple(groups.items()),
         degrees=_degrees(space, geographic),
         dated=dated,
         zone=zone,
@@ -212,7 +259,7 @@ def identify(
         year=None if seconds is None else 1970 + int(seconds // (365.2425 * DAY)),
         wide=tuple(table.wide_names),
         where=tuple((str(x), tuple(map(str, listed(y)))) for x, y in options.where.items()),
-        stations=_stations(table, [*space, *covariates, *exposure]),
+        stations=_stations(table, [*space, *covariates, *sizes]),
     )
     _warn_of_pooling(table, columns)
     return columns
@@ -254,10 +301,19 @@ def read_time(table: Table, columns: Columns) -> np.ndarray:
     return times.values
 
 
+def _read_input(table: Table, columns: Columns, name: str) -> np.ndarray:
+    if name in (groups := dict(columns.groups)):
+        return read_codes(table.column(name), groups[name])
+    if name == columns.noise and name not in columns.covariates:
+        # Without a known error, what is predicted is a reading that has none.
+        return np.nan_to_num(table.numbers(name)) if table.has(name) else np.zeros(len(table))
+    return table.numbers(name, is_place=name in columns.space)
+
+
 def read_inputs(table: Table, columns: Columns, times: np.ndarray | None = None) -> np.ndarray:
     """With NaN in the cells that are missing. `times` stand in for the table's own."""
     times = read_time(table, columns) if times is None else times
-    others = [table.numbers(x, is_place=x in columns.space) for x in columns.inputs[1:]]
+    others = [_read_input(table, columns, name) for name in columns.inputs[1:]]
     inputs = np.column_stack([times, *others])
     for name, values in zip(columns.space, others, strict=False):
         if table.station_key and name in table.station_names:
@@ -276,9 +332,7 @@ def read_inputs(table: Table, columns: Columns, times: np.ndarray | None = None)
         ):
             beyond = np.abs(inputs[:, axis]) > limit
             table.column(columns.inputs[axis]).refuse(beyond, f"is not a {what} in degrees. {cure}")
-    if columns.exposure:
-        why = "is a negative exposure. Correct it."
-        table.column(columns.exposure).refuse(inputs[:, -1] < 0, why)
+    require_sizes(table, columns, inputs[:, -1])
     return inputs
 
 
@@ -298,18 +352,7 @@ def complete(
 def read_rows(table: Table, columns: Columns, likelihood: str) -> Rows:
     """The rows that have every input and the target."""
     rows = Rows(read_inputs(table, columns), table.numbers(columns.target))
-    values = np.nan_to_num(rows.values)
-    target = table.column(columns.target)
-    if likelihood in COUNTS:
-        why = (
-            "is not a count: a whole number from 0 up. For a rate, give the count and an exposure."
-        )
-        target.refuse((values < 0) | (values % 1 != 0), why)
-    if likelihood == "bernoulli":
-        target.refuse(~np.isin(values, (0, 1)), "is not 0, 1, true, false, yes or no. Recode it.")
-    if columns.exposure:
-        why = "is zero, but the row has events. Correct the exposure."
-        table.column(columns.exposure).refuse((rows.inputs[:, -1] == 0) & (values > 0), why)
+    require_possible(table, columns, likelihood, rows.values, rows.inputs[:, -1])
     whole = complete(table, columns, rows.inputs, "the row is left out", ~np.isnan(rows.values))
     if not whole.any():
         raise ValueError(

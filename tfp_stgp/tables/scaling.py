@@ -1,12 +1,13 @@
 """Between a table's units and the model's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from ..reading.dates import DAY
+from ..reading.table import Table
 from .rows import Columns, Rows
 
 EARTH_KM = 6371.0088
@@ -31,7 +32,7 @@ def _local_axes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """X is time, space, covariates and exposure.
+    """X is time, space, covariates, the codes of groups, and the exposure, trials or noise.
 
     Dates become days since the first. Longitude and latitude become three coordinates in
     kilometres, so distances are chords of the globe, and any other columns of space follow them.
@@ -53,8 +54,8 @@ class Scaling:
         offsets, spreads, axes = inputs.mean(0), _spread(inputs), None
         offsets[0], spreads[0] = inputs[:, 0].min(), DAY if columns.dated else 1
         spreads[columns.places] = 1
-        if columns.exposure:
-            offsets[-1], spreads[-1] = 0, 1
+        unscaled = slice(columns.places.stop + len(columns.covariates), None)
+        offsets[unscaled], spreads[unscaled] = 0, 1
         if columns.degrees:
             axes = _local_axes(*(inputs[:, i] for i in columns.plane))
         if not standardise:
@@ -67,7 +68,13 @@ class Scaling:
                 spread = _NORMAL_MADS * (
                     np.median(deviations) or np.median(deviations[deviations > 0])
                 )
+        if columns.noise:
+            spreads[-1] = spread
         return cls(columns, offsets, spreads, axes, float(centre), float(spread))
+
+    def with_groups_of(self, table: Table) -> "Scaling":
+        """With codes for the table's new groups too. The X of every other row stays as it is."""
+        return replace(self, columns=self.columns.with_groups_of(table))
 
     @property
     def space(self) -> list[int]:
@@ -84,6 +91,11 @@ class Scaling:
     @property
     def covariates(self) -> list[int]:
         return [1 + len(self.space) + i for i in range(len(self.columns.covariates))]
+
+    @property
+    def groups(self) -> list[int]:
+        first = 1 + len(self.space) + len(self.covariates)
+        return list(range(first, first + len(self.columns.groups)))
 
     @property
     def _plain(self) -> list[int]:

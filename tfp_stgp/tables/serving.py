@@ -8,6 +8,12 @@ import tensorflow as tf
 from .scaling import Scaling
 
 
+def _required(raw: tf.Tensor, column: int, fits: tf.Tensor, what: str) -> tf.Tensor:
+    check = tf.Assert(tf.reduce_all(fits), [f"Column {column} of X must be {what}"])
+    with tf.control_dependencies([check]):
+        return tf.identity(raw)
+
+
 class Served:
     """A posterior in the table's units."""
 
@@ -17,13 +23,32 @@ class Served:
 
     def _inputs(self, raw: tf.Tensor) -> tf.Tensor:
         raw = tf.debugging.check_numerics(raw, "X must be finite")
-        if self._scaling.columns.degrees:
-            latitude = self._scaling.columns.plane[1]
-            fits = tf.reduce_all(tf.abs(raw[:, latitude]) <= 90)
-            message = f"Column {latitude} of X must be a latitude, from -90 to 90"
-            with tf.control_dependencies([tf.Assert(fits, [message])]):
-                raw = tf.identity(raw)
+        columns, last = self._scaling.columns, self.input_width - 1
+        if columns.degrees:
+            index = columns.plane[1]
+            raw = _required(raw, index, tf.abs(raw[:, index]) <= 90, "a latitude, from -90 to 90")
+        for index in (columns.inputs.index(name) for name, _ in columns.groups):
+            raw = _required(raw, index, raw[:, index] % 1 == 0, "a group's code, a whole number")
+        if columns.noise:
+            raw = _required(raw, last, raw[:, last] >= 0, "a standard deviation, from 0 up")
         return self._scaling.inputs(raw)
+
+    def described_inputs(self) -> list[dict[str, Any]]:
+        """What each column of X holds."""
+        columns = self._scaling.columns
+        time = {"unit": "Unix seconds"} if columns.dated else {}
+        time = {"unit": "days"} if columns.durations else time
+        sizes = {"exposure": columns.exposure, "trials": columns.trials, "noise": columns.noise}
+        return [
+            {"name": columns.time, "role": "time", **time},
+            *({"name": name, "role": "space"} for name in columns.space),
+            *({"name": name, "role": "covariate"} for name in columns.covariates),
+            *(
+                {"name": name, "role": "group", "codes": {x: i for i, x in enumerate(labels)}}
+                for name, labels in columns.groups
+            ),
+            *({"name": name, "role": role} for role, name in sizes.items() if name),
+        ]
 
     def predict_f_and_y(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
         centre, spread = self._scaling.centre, self._scaling.spread

@@ -81,21 +81,28 @@ class _Amounts(Thresholded):
 
 
 class GammaPredictive(_Amounts):
-    """y = exp(f) × a Gamma(shape) variable."""
+    """y = exp(f + `_log_scale`) × a Gamma(shape) variable."""
 
     @functools.cached_property
     def _shape(self) -> np.ndarray:
-        given, floor = self._likelihood.shape, self._likelihood.shape_lower_bound
-        shape = evaluate_parameter_or_function(given, self._X, lower_bound=floor)
+        floor = getattr(self._likelihood, "shape_lower_bound", None)
+        shape = evaluate_parameter_or_function(self._likelihood.shape, self._X, lower_bound=floor)
         return self._each_row(np.ravel(shape))
 
+    @functools.cached_property
+    def _log_scale(self) -> np.ndarray:
+        """Where f is zero."""
+        mean = self._likelihood.conditional_mean(self._X, 0 * self._X[:, :1])
+        return np.asarray(np.log(np.ravel(mean) / self._shape))
+
     def _cdf_given(self, y: np.ndarray, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(special.gammainc(self._shape[rows, None], np.exp(np.log(y)[:, None] - f)))
+        logs = (np.log(y) - self._log_scale[rows])[:, None]
+        return np.asarray(special.gammainc(self._shape[rows, None], np.exp(logs - f)))
 
     def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         shapes, index = np.unique(self._shape[rows], return_inverse=True)
         quantiles = special.gammaincinv(shapes[:, None], special.ndtr(NODES)).clip(_LEAST)
-        return np.asarray(np.log(y)[:, None] - np.log(quantiles)[index])
+        return np.asarray((np.log(y) - self._log_scale[rows])[:, None] - np.log(quantiles)[index])
 
     def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.asarray(self._log_variance[rows])

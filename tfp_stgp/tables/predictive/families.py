@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from ... import likelihoods
 from ...likelihoods import pointwise
+from ...likelihoods.gamma import GammaByMean
 from .amounts import GammaPredictive, LogNormalPredictive, TweediePredictive
 from .base import Predictive, require_no_overflow
 from .discrete import (
@@ -26,6 +27,7 @@ _NAMES = {
     likelihoods.Poisson: "poisson",
     likelihoods.NegativeBinomial: "negative-binomial",
     likelihoods.LogNormal: "lognormal",
+    GammaByMean: "gamma",
     likelihoods.Tweedie: "tweedie",
 }
 _NAMES_WITH_LOG_LINK = {gpflow.likelihoods.Poisson: "poisson", gpflow.likelihoods.Gamma: "gamma"}

@@ -1,0 +1,15 @@
+"""The variance of Gaussian noise, when each row comes with its own error."""
+
+import gpflow
+import tensorflow as tf
+
+
+class KnownNoise(gpflow.functions.Function):
+    """The square of X's last column, plus a `variance` that all rows share."""
+
+    def __init__(self, variance: gpflow.Parameter) -> None:
+        super().__init__()
+        self.variance = variance
+
+    def __call__(self, X: tf.Tensor) -> tf.Tensor:
+        return self.variance + tf.square(tf.cast(X[..., -1:], self.variance.dtype))
