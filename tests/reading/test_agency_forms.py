@@ -11,6 +11,7 @@ import pytest
 from samples import check, opened, rows, source
 from support import shared_file
 
+from tfp_stgp.reading import files
 from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.tables import read_table
 from tfp_stgp.tables.rows import read_inputs, read_rows
@@ -29,6 +30,15 @@ PARTS = {
     "YY,MM,DD,hh,mm": ["19,12,31,23,00", "20,01,01,00,00", "20,01,01,01,30"],
     "min,hr,dy,mo,yr": ["0,23,31,Dec,2019", "0,0,1,Jan,2020", "30,1,1,January,2020"],
     "p,q,r,s,t,u": ["2019,12,31,23,0,0", "2020,1,1,0,0,0", "2020,1,1,1,30,0"],
+    "Tag,Uhr": ["31.12.19,23.00.00", "01.01.20,00.00.00", "01.01.20,01.30.00"],
+    "ObsYear,ObsDay,ObsMonth,hhmm": ["2019,31,12,2300", "2020,1,1,0", "2020,1,1,130"],
+    "y,m,d,hrmn": [
+        "2.019e+03,1.2e+01,3.1e+01,2.3e+03",
+        "2.02e+03,1e+00,1e+00,0e+00",
+        "2020,1,1,130",
+    ],
+    "date,span": ["2019-12-31,23:00-24:00", "2020-01-01,00:00-01:00", "2020-01-01,01:30-02:30"],
+    "span": ["2019-12-31 23:00-00:00", "2020-01-01 00:00-01:00", "2020-01-01 01:30-02:30"],
     "stamp": ["31/12/2019 23.00.00", "31/12/2019 24.00.00", "01/01/2020 01.30.00"],
 }
 
@@ -36,8 +46,48 @@ PARTS = {
 @pytest.mark.parametrize("header", PARTS)
 def test_a_time_in_several_columns(header):
     text = f"{header},v\n" + "".join(f"{x},{i}\n" for i, x in enumerate(PARTS[header]))
+    order = "dmy" if header == "Tag,Uhr" else None
     for table in (text, pd.read_csv(io.StringIO(text))):
-        check(rows(table, header.split(","), "v", allow="no century"), NIGHT, [0, 1, 2])
+        found = rows(table, header.split(","), "v", allow="no century", date_order=order)
+        check(found, NIGHT, [0, 1, 2])
+
+
+def test_an_offset_is_not_the_end_of_a_span():
+    times = [f"2020-11-01T0{x}" for x in ("0:30-04:00", "1:30-04:00", "1:30-05:00", "2:30-05:00")]
+    check(rows("t,v\n" + "".join(f"{x},1\n" for x in times), "t", "v"), times, 1)
+
+
+def test_weeks_and_quarters():
+    weeks = [(2020, 1), (2020, 53), (2021, 1), (2024, 30)]
+    text = "year,week,v\n" + "".join(f"{year},{week},1\n" for year, week in weeks)
+    mondays = [datetime.date.fromisocalendar(*x, 1) for x in weeks]
+    check(rows(text, ["year", "week"], "v"), mondays, 1)
+    for last in ("4", "Q4"):
+        check(rows(f"year,qtr,v\n2020,{last},1\n", ["year", "qtr"], "v"), ["2020-10"], 1)
+    with pytest.raises(TableWarning, match="'season' is taken for the month"):
+        rows("year,season,v\n2020,4,1\n", ["year", "season"], "v")
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "message"),
+    [
+        ("start,end", "2020-01-01,2020-01-05", "both look like the date"),
+        ("date,month", "2020-01-01,3", "overlap"),
+        ("year,hour", "2020,3", "hold no day"),
+        ("year,week", "2021,53", "past the last ISO week"),
+    ],
+)
+def test_parts_that_make_no_time(names, cells, message):
+    with pytest.raises(ValueError, match=message):
+        rows(f"{names},v\n{cells},1\n", names.split(","), "v")
+
+
+def test_a_minimum_is_not_an_unused_minute():
+    text = "date,min,mm,v\n2020-01-02,3,0,9\n2020-01-02,4,7,8\n"
+    check(rows(text, "date", "v"), ["2020-01-02"] * 2, [9, 8])
+    text = "date,hh,mm,v\n2020-01-02,3,0,9\n2020-01-02,3,7,8\n"
+    with pytest.raises(TableWarning, match="--time date,hh,mm "):
+        rows(text, "date", "v")
 
 
 def test_typed_parts_and_zones():
@@ -79,6 +129,8 @@ def test_an_impossible_part_is_named(row, message):
 def test_read_table_joins_only_a_list_within_its_list():
     text = "year,month,v\n2020,3,1\n"
     assert read_table(source(text), time=["year", "month"]).values.tolist() == [[2020, 3, 1]]
+    found = read_table(source("a,b\n2020-01-02,2020-03-04\n"), time=["a", "b"])
+    assert found.values.tolist() == [[pd.Timestamp("2020-01-02"), pd.Timestamp("2020-03-04")]]
     found = read_table(source(text), time=[["year", "month"]])
     assert found.values.tolist() == [[pd.Timestamp("2020-03"), 2020, 3, 1]]
 
@@ -96,6 +148,10 @@ MARGINS = {
     "  YYYY  MM  DD     v   sun\n                degC hours\n  2020   1   1   1.5*  ---\n"
     "  2020   1   2   ---  3.0#\n  2020   1   3   2.5   4.0  Provisional, from Whitby\n"
     "Site closed\n",
+    "a remark and a total": "YYYY,MM,DD,v\n,-,-,-\n2020,1,1,1.5\n2020,1,2,\n"
+    "2020,1,3,2.5,Provisional\nTotal,3,6,4\n",
+    "digits among units": "YYYY,MM,DD,v\n,,,ug/m3 at 20C\n2020,1,1,１．５\n"
+    "2020,1,2,\n2020,1,3,2.5\n",
     "footnotes": "YYYY,MM,DD,v\n2020,1,1,1.5\n2020,1,2,***\n2020,1,3,2.5\n"
     "Source: our office, 3 May, page 2, table a, revised\n",
 }
@@ -114,6 +170,12 @@ def test_headers_and_trailers(name):
 def test_a_trace_of_rain_is_not_true():
     with pytest.raises(ValueError, match="'T' is not a number"):
         rows("t,rain\n1,0.25\n2,T\n", "t", "rain")
+
+
+def test_mm_is_a_gap_only_among_numbers():
+    found = read_table(source("unit,v\nMM,MM\nMM,2\n"))
+    assert found["unit"].tolist() == ["MM", "MM"]
+    np.testing.assert_array_equal(found["v"], [NAN, 2])
 
 
 RANDOM = np.random.default_rng(0)
@@ -165,6 +227,16 @@ def test_a_column_for_each_station():
     numbered = pd.DataFrame({"station": [10, 7], "lon": [2, 1], "lat": [0, 0]})
     found = rows(WIDE, "date", "value", stations=numbered, where={"station": "007"}, **PLACED)
     assert found["lon"].tolist() == [1, 1]
+    found = rows(WIDE.replace("NA", "Na"), "date", "value", stations=source(STATIONS), **PLACED)
+    assert found["lon"].tolist() == [1, 2, 380] * 2
+
+
+def test_columns_that_have_numbers_for_names():
+    text = "Country,1990,1991,1992\nA,1,2,3\nB,4,5,6\n"
+    found = read_table(source(text), wide="1990,1992", where={"Country": "B"})
+    assert found[["station", "value"]].values.tolist() == [["1990", 4], ["1992", 6]]
+    with pytest.raises(ValueError, match="no column '3'"):  # It is not the third column.
+        read_table(source(WIDE), time="date", wide=["007", "3"])
 
 
 @pytest.mark.parametrize(
@@ -218,18 +290,33 @@ def test_later_tables_may_have_the_first_form_or_the_forecasts(text, time, targe
         np.testing.assert_array_equal(np.c_[found], np.c_[first])
 
 
-def zipped(files, method=zipfile.ZIP_DEFLATED):
+def zipped(members, method=zipfile.ZIP_DEFLATED):
     with zipfile.ZipFile(data := io.BytesIO(), "w", method) as archive:
-        for name, text in files.items():
+        for name, text in members.items():
             archive.writestr(name, text)
     return data.getvalue()
 
 
 def test_a_zip_of_one_table():
-    files = {"d/a.csv": "t,v\n2020-01-01,1\n", "__MACOSX/d/._a.csv": "x", "README.txt": "x"}
-    check(rows(zipped(files), "t", "v"), ["2020"], [1])
+    members = {"d/a.csv": "t,v\n2020-01-01,1\n", "__MACOSX/d/._a.csv": "x", "README.txt": "x"}
+    check(rows(zipped(members), "t", "v"), ["2020"], [1])
+    with pytest.raises(ValueError, match="no file 'b.csv'"):
+        rows(zipped(members), "t", "v", sheet="b.csv")
     with pytest.raises(ValueError, match="rare way"):
-        rows(zipped(files, zipfile.ZIP_BZIP2), "t", "v")
+        rows(zipped(members, zipfile.ZIP_BZIP2), "t", "v")
+
+
+def test_a_zip_is_held_to_the_limits(monkeypatch):
+    monkeypatch.setattr(files, "MOST_BYTES", 10_000)
+    monkeypatch.setattr(files, "MOST_CELLS", 1000)
+    for text in ("1,2\n" * 3000, "1\n" * 1001, "1 2 3 4\n" * 300, "1,2,3,4\n" * 300):
+        with pytest.raises(ValueError, match="past the limit"):
+            read_table(source(zipped({"a.csv": text})))
+    understated = bytearray(zipped({"a.csv": "1,2\n" * 3000}))
+    size = understated.index(b"PK\x01\x02") + 24
+    understated[size : size + 4] = (8).to_bytes(4, "little")
+    with pytest.raises(ValueError, match="damaged"):
+        read_table(source(bytes(understated)))
 
 
 class GeoFrame(pd.DataFrame):
@@ -273,6 +360,11 @@ def test_the_shared_forms(name):
     expected = pd.read_csv(path.with_suffix(".expected.csv"))
     found = rows(path, time, target, allow="row of units|century|no coordinates", **options)
     check(found, expected["time"], expected["value"])
+    if name in ("one_csv.zip", "stations.nc"):
+        placed = rows(path, time, target, ["lon", "lat"])
+        np.testing.assert_array_equal(placed[["lon", "lat"]], expected[["lon", "lat"]])
+    if "station" in expected:
+        assert read_table(path, **options)["station"].tolist() == expected["station"].tolist()
     if "missing" in options:
         with pytest.raises(TableWarning, match=f"--missing {options['missing']} "):
             rows(path, time, target)

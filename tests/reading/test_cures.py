@@ -4,7 +4,7 @@ import re
 import shlex
 
 import pytest
-from samples import rows
+from samples import rows, source
 from test_agency_forms import WIDE, zipped
 
 from tfp_stgp.cli.arguments import parser
@@ -19,6 +19,11 @@ CASES = {
         for x in ("not sampled", "-x", "it's $5", "<0.5", "-999")
     },
     "two words": (GOOD + "2020-01-04,Ice\n2020-01-05,Eqp\n", {}),
+    "a clock alone": ("day,t,v\n2020-01-01,01:00,1\n", {}),
+    "day numbers and a clock": ("d,t,v\n43888,01:00,1\n", {"time": ["d", "t"]}),
+    "a pattern and a clock": ("d,t,v\nMar 20,01:00,1\n", {"time": ["d", "t"]}),
+    "a zip's other file": (zipped({"a.csv": GOOD}), {"sheet": "b.csv"}),
+    "digits that are no date": ("t,v\n" + "20200101,1\n" * 20 + "20200199,1\n", {}),
     "a second code": (GOOD + "2020-01-04,Ice\n2020-01-05,-9.9e30\n", {"missing": "-9.9e30"}),
     "a bad date": (GOOD + "unknown day,3\n", {}),
     "date order": ("t,v\n01/02/2020,1\n", {}),
@@ -64,13 +69,26 @@ def test_a_cure_works_when_pasted(name, tmp_path):
         ("t v x\n1 2 3\n22222222 3333333333333333\n", "line 3 has 2 values"),
         (GOOD + "2020-01-04,1\x002\n", "line 5 holds a NUL"),
         ("x" * 131_073, "no column 't'"),
-        ('t,v\n1,"' + "x," * 70_000 + '"\n', "line 2.*past the limit of 131,072"),
+        ("t,v\n1,N\n2,S\n3,N\n", "'N', 'S'. Choose another column"),
+        ("t,v\n1,yes\n2,no\n3,maybe\n", "Choose another column"),
+        ("t,v\n1,A\n2,B\n3,C\n4,1\n", "is not a number. Correct it.$"),
         ("1.5," * 40_000, "limit of 32,768 columns"),
         ("t,v\n" + "1.5," * 2_000_000, "line 2 is past the limit for a line"),
     ],
-    ids=range(7),
+    ids=range(9),
 )
 def test_no_option_is_offered_where_none_helps(text, message):
     with pytest.raises(ValueError, match=message) as caught:
         rows(text, "t", "v")
     assert " --" not in str(caught.value)
+
+
+def test_a_long_quoted_cell_is_within_the_limits():
+    text = 't,shape,v\n1,"' + "1.5 2.5," * 70_000 + '",3\n'
+    assert rows(text, "t", "v").values.tolist() == [[1, 3]]
+
+
+def test_the_stations_get_no_option_that_is_for_the_first_table():
+    stations = source(zipped({"a.csv": GOOD, "b.csv": GOOD}))
+    with pytest.raises(ValueError, match="several tables. Save theirs as a file of its own.$"):
+        rows(GOOD, "t", "v", stations=stations)

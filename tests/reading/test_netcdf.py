@@ -89,3 +89,32 @@ def test_a_huge_variable_is_refused_before_it_is_loaded(tmp_path):
     for options in ({}, {"where": {"time": 0}}):
         with pytest.raises(ValueError, match="past the limit"):
             rows(path, "time", "v", **options)
+
+
+def test_cells_that_were_never_written(tmp_path):
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as file:
+        file.createDimension("time", 3)
+        file.createVariable("time", "f8", ["time"])[:] = [20, 44, 68]
+        file["time"].units = "hours since 2020-02-27 00:00 -04:00"
+        file.createVariable("packed", "i2", ["time"]).scale_factor = 0.5
+        file.createVariable("plain", "f4", ["time"])
+        file["packed"][:2] = file["plain"][:2] = [1.5, 2]
+    for name in ("packed", "plain"):
+        check(rows(path, "time", name), DAYS, [1.5, 2, np.nan])
+
+
+def test_groups(tmp_path):
+    days = xr.Dataset(coords={"time": DAYS})
+    for group, name, value in (("north", "v", 1), ("south", "v", 2), ("sea", "w", 3)):
+        dataset = days.assign({name: ("time", [value] * 3)})
+        dataset.to_netcdf(path := tmp_path / "a.nc", group=group, mode="w" if value == 1 else "a")
+    check(rows(path, "time", "w"), DAYS, 3)
+    with pytest.raises(ValueError, match="--sheet /north"):
+        rows(path, "time", "v")
+    check(rows(path, "time", "v", sheet="/north"), DAYS, 1)
+    check(rows(path, "time", "v", sheet="south"), DAYS, 2)
+
+
+def test_times_that_have_a_zone():
+    days = DAYS.tz_localize("Europe/Berlin")
+    check(rows(xr.DataArray([1, 2, 3], {"time": days})), days, [1, 2, 3])

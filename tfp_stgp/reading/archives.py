@@ -8,6 +8,7 @@ import zlib
 from . import files
 from .options import Options, option, some
 
+SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
 _CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.|Thumbs\.db$)|/$")
 _ABOUT = re.compile(r"(?i)(^|/)(read_?me|licen[cs]e|metadat|citation)|\.(html?|pdf|xml|md|json)$")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, ValueError)
@@ -23,6 +24,11 @@ def _choose(members: list[zipfile.ZipInfo], name: str, options: Options) -> zipf
         raise ValueError(
             f"{name} holds the files {some([x.filename for x in chosen])}. Choose one, as in "
             f"{option('sheet', chosen[0].filename)}."
+        )
+    has_sheets = re.search(r"(?i)\.(xls[xm]|nc4?)$", chosen[0].filename)
+    if options.sheet not in (None, chosen[0].filename) and not has_sheets:
+        raise ValueError(
+            f"{name} has no file {options.sheet!r}. Give {option('sheet', chosen[0].filename)}."
         )
     return chosen[0]
 

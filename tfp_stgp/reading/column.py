@@ -30,13 +30,13 @@ _NO_VALUE += [
     *map(str.upper, _MISSING),
     *map(str.title, _MISSING),
     *map(str.capitalize, _MISSING),
-    "MM",
 ]
+_NO_NUMBER = [*_NO_VALUE, "MM"]  # That is a buoy's gap, but as a label it is a unit or a country.
 
 
 def is_word(cell: str) -> bool:
     """Text that neither starts like a number nor means that there is no value."""
-    return cell not in _NO_VALUE and not re.match(r"""[-+−'=".,]*\d""", cell)
+    return cell not in _NO_NUMBER and not re.match(r"""[-+−'=".,]*\d""", cell)
 
 
 def flags(array: pa.Array) -> np.ndarray:
@@ -61,8 +61,9 @@ _KINDS = {**dict.fromkeys("biuf", Kind.NUMBER), "M": Kind.DATE, "m": Kind.DURATI
 
 
 def _label(value: object) -> str:
-    whole = isinstance(value, float | np.floating) and value % 1 == 0 and abs(value) < 1e15
-    return str(int(value)) if whole else str(value).strip()  # type: ignore[call-overload]
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value)) if abs(float(value)) < 1e15 else str(value)
+    return str(value).strip()
 
 
 def _kind_of(cls: type) -> Kind:
@@ -96,6 +97,10 @@ class Column(NamedTuple):
             return cells.dt.to_timestamp()
         return None if cells.dtype.kind in "OUS" else cells
 
+    def head(self, count: int = 1000) -> "Column":
+        cells = self.cells.iloc if isinstance(self.cells, pd.Series) else self.cells
+        return self._replace(cells=cells[:count])
+
     def kinds(self) -> np.ndarray:
         """Each cell's `Kind`. Words for no value count as text."""
         if not isinstance(self.cells, pd.Series):
@@ -128,7 +133,7 @@ class Column(NamedTuple):
             cells = pa.array(cells.astype("string[pyarrow]"))
             cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
             cells = pc.utf8_trim_whitespace(cells.cast(TEXT))
-        absent = pc.is_in(cells, pa.array(_NO_VALUE + self.options.missing, TEXT))
+        absent = pc.is_in(cells, pa.array(_NO_NUMBER + self.options.missing, TEXT))
         return pc.if_else(absent, None, cells) if pc.any(absent).as_py() else cells
 
     def labels(self, as_written: bool = False) -> pa.Array:

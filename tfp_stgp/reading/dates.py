@@ -35,7 +35,7 @@ _FILLER = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(of|de)\b|(?<=\d)
 CLOCK = (
     r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)"
     r"(?::(?P<second>[0-6]\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?)? ?"
-    r"(?P<zone>(?:Z|UTC|GMT)?(?:(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)"
+    r"(?P<zone>(?:Z|UTC|GMT)?(?:(?P<sign>[-+] ?)(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)"
 )
 _STAMP = rf"(?i)^(?P<date>.*?)(?:[T ,_]+{CLOCK})?$"
 _DOTTED_CLOCK = r"(\d[-/.]\d+[-/.]\d\d+[T ]+\d\d?)\.(\d\d)"
@@ -191,6 +191,13 @@ def _group(groups: pa.Array, name: str) -> pa.Array:
     return pc.fill_null(pc.struct_field(groups, name), "")
 
 
+def _are_spans(starts: np.ndarray, ends: np.ndarray) -> bool:
+    """Whether cells such as 03:00-04:00 are spans of the day, and not times with their offsets."""
+    if ends.max(initial=0) > 12 * 60:  # No zone lies so far west.
+        return True
+    return len(np.unique(ends)) > 2 and np.ptp((ends - starts) % 1440) == 0
+
+
 def clock_seconds(column: Column, groups: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """Seconds since midnight, from the groups of `CLOCK`, and which of the cells give a zone."""
 
@@ -203,9 +210,11 @@ def clock_seconds(column: Column, groups: pa.Array) -> tuple[np.ndarray, np.ndar
     column.refuse(hour > np.where(twelve_hour, 12, 24), "has no such hour. Correct it.")
     hour = np.where(twelve_hour, hour % 12, hour) + np.where(matches(half, "[pP]"), 12, 0)
     offset = 60 * number("hours") + number("minutes")
-    offset = np.where(matches(_group(groups, "sign"), "-"), -offset, offset)
-    seconds = 60 * (60 * hour + number("minute") - offset) + number("second")
-    return seconds, matches(_group(groups, "zone"), ".")
+    minutes, zoned = 60 * hour + number("minute"), matches(_group(groups, "zone"), ".")
+    dashed = matches(_group(groups, "sign"), "-")
+    if matches(_group(groups, "sign"), "- ").any() or _are_spans(minutes[dashed], offset[dashed]):
+        offset, zoned = np.where(dashed, 0, offset), zoned & ~dashed
+    return 60 * (minutes - np.where(dashed, -offset, offset)) + number("second"), zoned
 
 
 def _spelled(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
@@ -272,7 +281,10 @@ def compact_to_iso(column: Column, cells: pa.Array, expected: bool | None) -> pa
 
 def by_pattern(column: Column, cells: pa.Array, pattern: str) -> TimeValues:
     zoned = "%z" in pattern.lower()
-    times = pd.to_datetime(cells.to_pandas(), format=pattern, errors="coerce", utc=zoned)
+    try:
+        times = pd.to_datetime(cells.to_pandas(), format=pattern, errors="coerce", utc=zoned)
+    except (ValueError, re.error) as error:
+        raise ValueError(f"The time format {pattern!r} is not a valid pattern: {error}") from error
     column.refuse(
         times.isna().to_numpy() & flags(cells.is_valid()),
         f"does not fit the pattern {pattern}. Correct either.",
@@ -282,7 +294,8 @@ def by_pattern(column: Column, cells: pa.Array, pattern: str) -> TimeValues:
 
 def written_dates(column: Column, cells: pa.Array) -> TimeValues:
     """In ISO's form, or as people spell them."""
-    for zone in (None, "UTC"):
+    # Arrow would take the end of a span, as in 03:00-04:00, for an offset.
+    for zone in [None] if matches(cells[:100], r"[T ]\d\d:\d\d-\d\d:").any() else [None, "UTC"]:
         with contextlib.suppress(pa.ArrowInvalid):
             pc.cast(cells[:100], pa.timestamp("us", zone))  # A failure of all would be slow.
             return from_stamps(column, pc.cast(cells, pa.timestamp("us", zone)).to_pandas())

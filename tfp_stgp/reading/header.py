@@ -15,6 +15,7 @@ HEAD_LINES = 2000
 ALIGNED = " "
 LONGITUDE = re.compile(r"(^|[^a-z]|geo|decimal)(lon|long|lng|longitude|laenge)($|[^a-z])")
 LATITUDE = re.compile(r"(^|[^a-z]|geo|decimal)(lat|latitude|breite)($|[^a-z])")
+_LONGEST_NAME = 10_000
 _DELIMITERS = "\t;|,"
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
 _VALUE = re.compile(
@@ -72,7 +73,7 @@ def _split(line: str, separator: str) -> list[str]:
     if '"' in line and len(cells) <= MOST_COLUMNS:
         with contextlib.suppress(csv.Error):  # A cell too long to be a name.
             cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    return [cell.strip() for cell in cells] or [""]
+    return [cell.strip()[:_LONGEST_NAME] for cell in cells] or [""]
 
 
 def _is_data(row: Sequence[str]) -> bool:
@@ -90,7 +91,8 @@ def _uncommented(row: Sequence[str], aligned: bool) -> list[str]:
 
 
 def _names(wanted: Sequence[Any]) -> set[str]:
-    return {bare(x) for x in wanted if position(x) is None}
+    """A year, or a station's code such as 007, is no column's position."""
+    return {bare(x) for x in wanted if position(x) is None or re.match(r"0|\d{4}", folded(x))}
 
 
 def by_names(rows: Sequence[Sequence[str]], wanted: Sequence[Any], aligned: bool) -> Header | None:
@@ -135,9 +137,9 @@ def _looks_like_units(row: Sequence[str]) -> bool:
     return 2 * sum(bool(_UNIT.match(cell[:40])) for cell in row) > len(row)
 
 
-def by_shape(rows: Sequence[Sequence[str]], aligned: bool) -> Header:
+def by_shape(rows: Sequence[Sequence[str]], aligned: bool, width: int | None = None) -> Header:
     """The line of words above the first row of values, if it is as wide as that."""
-    width = _usual_width(rows)[0]
+    width = width or _usual_width(rows)[0]
     filled = [index for index, row in enumerate(rows) if any(row)]
     least = 1 if width == 1 else 2
     full = [row for row in rows if len(row) == width and _is_data(row)]
@@ -171,6 +173,14 @@ def by_shape(rows: Sequence[Sequence[str]], aligned: bool) -> Header:
     return header
 
 
+def _width_of_values(rows: Sequence[Sequence[str]]) -> int | None:
+    """The usual one among rows that hold mainly numbers and dates, if there are a few such."""
+    numeric = [row for row in rows if sum(map(is_value, row[:20])) > 1]
+    numeric = [row for row in numeric if 2 * sum(map(is_word, row[:20])) <= len(row[:20])]
+    width, share = _usual_width(numeric)
+    return width if share >= 0.5 and share * len(numeric) > 1.5 else None
+
+
 def sniff(lines: Sequence[str], wanted: Sequence[Any], given: str | None) -> tuple[str, Header]:
     """The separator and the header."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
@@ -184,6 +194,10 @@ def sniff(lines: Sequence[str], wanted: Sequence[Any], given: str | None) -> tup
     shapes = {x: _usual_width(rows) for x, rows in splits.items()}
     # Commas come last, since they may be decimal ones.
     usable = [x for x, (width, share) in shapes.items() if width > 1 and share >= 0.5]
+    if not usable:  # There may be more prose than table.
+        for separator, rows in splits.items():
+            if width := _width_of_values(rows):
+                return separator, by_shape(rows, separator == ALIGNED, width)
     headers = {x: by_shape(splits[x], x == ALIGNED) for x in usable or candidates[0]}
     best = next(iter(headers))
     if best == "," and not headers[best].names and ALIGNED in headers:

@@ -12,6 +12,7 @@ from .options import warn
 _MOST_ABOVE, _MOST_BELOW, _SAMPLE = 5, 200, 50
 _WIDTH = re.compile(r"\d*[sdnSDN]")  # as in the second line of an RDB file
 _CLOSING = re.compile(r"\W*(end( of \w+)?|eof|eod|ende|fin)\W*", re.IGNORECASE)
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|avg|m(ax|in)(imum)?):?", re.IGNORECASE)
 
 
 def warn_of_lines(name: str, lines: np.ndarray, what: str) -> None:
@@ -34,7 +35,9 @@ def _is_widths(row: Sequence[str]) -> bool:
 
 
 def _is_units(row: Sequence[str], columns: Sequence[int]) -> bool:
-    if not any(is_value(cell) or re.search(r"\d\d", cell) for cell in row):
+    if len(row) > 1 and set("".join(row)) == {"-"}:
+        return True
+    if not any(map(is_value, row)):
         return any(map(is_word, _cells(row, columns)))
     return len(columns) > 2 and _starts_with_word_and_lacks_values(row, columns)
 
@@ -43,7 +46,8 @@ def _is_note(row: Sequence[str], columns: Sequence[int], width: int) -> bool:
     if _CLOSING.fullmatch("".join(row)[:100]):
         return True
     if columns[0] == 0:
-        return width > 1 and _starts_with_word_and_lacks_values(row, columns)
+        is_summary = bool(_SUMMARY.fullmatch(row[0]))
+        return width > 1 and (is_summary or _starts_with_word_and_lacks_values(row, columns))
     return len(row) != width and not any(map(is_value, _cells(row, columns)))
 
 
@@ -58,7 +62,8 @@ def without_margins(
     if not columns:
         return kept
     width = int(np.bincount([len(x) for x in early + sample]).argmax())
-    kept, units, notes = kept.copy(), [], []
+    kept, units = kept.copy(), []
+    notes: list[int] = []
     for index in indices[:-1][: _MOST_ABOVE if named else 0]:
         if not _is_widths(row(index)):
             if not _is_units(row(index), columns):

@@ -15,13 +15,20 @@ import pandas as pd
 from . import files
 from .column import Column
 from .header import folded
+from .matching import rows_where
 from .model_calendars import counted_months, real_dates
-from .options import Options, warn
-from .reshaping import rows_where
+from .options import Options, option, some, warn
 
 SIGNATURES = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
-_DEFAULT_FILL = 9.969209968386869e36  # what a float holds if it was never written
+# What a cell holds if it was never written, unless its variable says otherwise.
+_FLOAT_FILL = 9.969209968386869e36
+_INTEGER_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _SPARE_CELLS = 2**24  # up to which variables that nobody asked for come too
+# `open_groups` overlooks `decode_cf=False`, so each step is turned off by name.
+_STEPS = "mask_and_scale decode_times decode_timedelta decode_coords concat_characters"
+_AS_STORED: dict[str, Any] = dict.fromkeys(
+    [*_STEPS.split(), "create_default_indexes", "cache"], False
+)
 _AXES = {
     "longitude": ("lon", "longitude", "degrees_east", "degree_east", "degrees_e", "degree_e"),
     "latitude": ("lat", "latitude", "degrees_north", "degree_north", "degrees_n", "degree_n"),
@@ -67,8 +74,27 @@ def _reporting_damage(name: str) -> Iterator[None]:
         ) from error
 
 
+def _group(groups: Mapping[str, Any], name: str, wanted: Sequence[Any], options: Options) -> Any:
+    """The one that `sheet` names, or else the one that has most of the wanted variables."""
+    if options.sheet is not None and len(groups) > 1:
+        if (path := "/" + str(options.sheet).strip("/")) not in groups:
+            raise ValueError(f"{name} has no group {options.sheet!r}. It has {some(list(groups))}.")
+        return groups[path]
+    held = {
+        path: sum(_key(group, x) is not None for x in wanted)
+        for path, group in groups.items()
+        if any(x.ndim for x in group.data_vars.values())
+    }
+    best = [path for path in held if held[path] == max(held.values())]
+    if len(best) > 1 and "/" not in best:
+        raise ValueError(
+            f"{name} has the groups {some(best)}. Choose one, as in {option('sheet', best[0])}."
+        )
+    return groups[best[0] if best else "/"]
+
+
 @contextlib.contextmanager
-def opened(source: Any, name: str) -> Iterator[Any]:
+def opened(source: Any, name: str, wanted: Sequence[Any], options: Options) -> Iterator[Any]:
     """The dataset of a path or of bytes, with nothing loaded or decoded."""
     import xarray
 
@@ -83,22 +109,27 @@ def opened(source: Any, name: str) -> Iterator[Any]:
     with _reporting_damage(name):
         if isinstance(source, bytes):
             source = io.BytesIO(source) if engine == "scipy" else memoryview(source)
-        dataset = xarray.open_dataset(
-            source, engine=engine, decode_cf=False, create_default_indexes=False, cache=False
-        )
+        if engine == "scipy":
+            groups = {"/": xarray.open_dataset(source, engine=engine, **_AS_STORED)}
+        else:
+            groups = xarray.open_groups(source, engine=engine, **_AS_STORED)
     try:
-        yield dataset
+        yield _group(groups, name, wanted, options)
     finally:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # SciPy's, about its memory map.
-            dataset.close()
+            for group in groups.values():
+                group.close()
 
 
 def _invalid(raw: Any, values: np.ndarray) -> np.ndarray:
     """xarray leaves the valid range and the default fill value to its caller."""
     low, high = np.resize(raw.attrs.get("valid_range", [-np.inf, np.inf]), 2)
     low, high = raw.attrs.get("valid_min", low), raw.attrs.get("valid_max", high)
-    invalid = np.isclose(values, _DEFAULT_FILL, rtol=1e-6)
+    invalid = np.isclose(values, _FLOAT_FILL, rtol=1e-6)
+    fill = _INTEGER_FILLS.get(raw.dtype.str[1:])
+    if fill and not {"_FillValue", "missing_value", "_Unsigned"} & {*raw.attrs, *raw.encoding}:
+        invalid |= raw.values == fill
     limits = [np.asarray(x) for x in (low, high)]
     unknowable = "scale_factor" in raw.encoding or "_Unsigned" in raw.attrs
     if unknowable or any(x.dtype.kind not in "iuf" for x in limits):
@@ -119,6 +150,8 @@ def _decoded(raw: Any, key: str, name: str) -> Any:
         found = xarray.decode_cf(alone, decode_coords=False, decode_timedelta=lengths, **options)
         return found["variable"].variable.load()
 
+    if not isinstance(raw.dtype, np.dtype):  # One of pandas's, such as dates with a zone.
+        return xarray.Variable(raw.dims, np.asarray(raw.to_index().astype(object)), fastpath=True)
     files.require_small(name, raw.size * raw.dtype.itemsize, raw.size)
     with _reporting_damage(name):
         raw = raw.to_base_variable().compute()
@@ -134,11 +167,9 @@ def _decoded(raw: Any, key: str, name: str) -> Any:
         raw = xarray.Variable(variable.dims, np.where(absent, 0, values), about)
         try:
             with _reporting_damage(name):
-                values = (
-                    np.where(absent, None, x)
-                    if (x := decode().values).dtype == object
-                    else (np.where(absent, np.datetime64("NaT"), x))
-                )
+                dates = decode().values
+            values = dates.copy()
+            values[absent] = None if dates.dtype == object else np.datetime64("NaT")
         except ValueError:
             warn(f"{name}: {key!r} is read as plain numbers, since its units are {units!r}.")
         if values.dtype.kind == "M" and units.lower().startswith(("day", "hour")):
@@ -208,7 +239,7 @@ def _is_time(variable: Any) -> bool:
 def _labels(dataset: Any, dims: Mapping[Any, tuple[Any, ...]], fields: list[Any]) -> Labels:
     variables = {x: dataset.variables[x] for x in dims if x in dataset.variables}
     varying = {x: tuple(str(d) for d in dims[x] if dataset.sizes[d] > 1) for x in dims}
-    axes = {}
+    axes: dict[str, Any] = {}
     for axis, signs in _AXES.items():
         for key, variable in variables.items():
             said = (key, *(variable.attrs.get(x) for x in ("standard_name", "units")))

@@ -1,6 +1,8 @@
 """Reading numbers, with either decimal mark."""
 
 import contextlib
+import dataclasses
+import re
 
 import numpy as np
 import pyarrow as pa
@@ -31,29 +33,29 @@ def _floats(cells: pa.Array) -> np.ndarray:
 
 
 def _with_truths(cells: pa.Array) -> pa.Array:
-    """Only in a column of labels. Among amounts of rain, T is a trace."""
+    """Only in a column that holds nothing else. T is also a trace of rain, and N is north."""
     lower = pc.utf8_lower(cells)
-    if matches(cells, r"^[-+]?[\d.,]*([2-9]|[.,]\d*1|1\d)").any():
-        return cells
     for digit, words in _TRUTHS.items():
-        cells = pc.if_else(pc.is_in(lower, pa.array(words, TEXT)), digit, cells)
-    return cells
+        lower = pc.if_else(pc.is_in(lower, pa.array(words, TEXT)), digit, lower)
+    return lower if matches(lower.drop_null(), r"^[01]([.,]0*)?$").all() else cells
 
 
 def _refuse_words(column: Column, bad: np.ndarray, mark: str) -> None:
+    """A few words among many numbers may stand for no value. Otherwise they are categories."""
     text = column.text()
     words = pc.unique(text.filter(bad))[: _MOST_WORDS + 1].to_pylist()
-    typed = np.count_nonzero(column.kinds() == Kind.NUMBER)
-    numbers = len(text) - text.null_count - np.count_nonzero(bad) + typed
+    is_number = (flags(text.is_valid()) & ~bad) | (column.kinds() == Kind.NUMBER)
+    numbers = len(pc.unique(column.labels().filter(is_number)))
     if not numbers and not any(x[0].isdigit() for x in words):
         why = f"is not a number, and nor is any other cell: the column holds {some(words, 3)}."
         column.refuse(bad, f"{why} Choose another column, or recode this one as numbers.")
     wanted = "a number with a decimal comma" if mark == "," else "a number"
     cure = "Correct it."
-    if numbers and len(words) <= _MOST_WORDS and all(x[:41].isprintable() for x in words):
+    are_few = len(words) <= min(_MOST_WORDS, numbers) or bad.sum() < is_number.sum() / 4
+    can_paste = len(words) <= _MOST_WORDS and all(len(x) <= 40 and x.isprintable() for x in words)
+    if are_few and can_paste:
         declared = column.options.also_missing(words)
-        if max(map(len, words)) <= 40:
-            cure = f"Correct it or, if it means that there is no value, give {declared}."
+        cure = f"Correct it or, if it means that there is no value, give {declared}."
     column.refuse(bad, f"is not {wanted}. {cure}")
 
 
@@ -66,6 +68,8 @@ def _from_text(column: Column) -> np.ndarray:
             return _floats(cells)
     # A spreadsheet may put an apostrophe, or a formula, around a number to keep it text.
     cells = pc.replace_substring_regex(cells, r"""^(?:'(.*)|="(.*)")$""", r"\1\2")
+    if (full_width := matches(cells, "^[０-９．，＋－]+$")).any():
+        cells = pc.if_else(full_width, pc.utf8_normalize(cells, "NFKC"), cells)
     cells = pc.replace_substring_regex(cells, "^[−–]", "-")
     cells = pc.replace_substring_regex(cells, r"(\d) ?[*#†‡]{1,3}$", r"\1")  # Footnote marks.
     cells = _with_truths(cells)
@@ -120,4 +124,22 @@ def read_numbers(column: Column) -> np.ndarray:
             # A float32 column holds its codes only to seven digits.
             values[(values == code) | (values == float(np.float32(code)))] = np.nan
     column.refuse(np.isinf(values), "is infinite. Correct it, or leave the cell empty.")
+    return values
+
+
+def read_part(column: Column) -> np.ndarray:
+    """Of a part of a time, in which a code for no value, such as 99, may be a real year."""
+    words = [x for x in column.options.missing if not re.fullmatch(r"\d{1,3}(\.0*)?", x)]
+    options = dataclasses.replace(column.options, missing=words)
+    return read_numbers(column._replace(options=options))
+
+
+def read_counter(
+    column: Column, what: str, least: int, most: int, whole: bool = True
+) -> np.ndarray:
+    values = read_part(column)
+    bad = (values < least) | (values > most) | (whole & (values % 1 > 0))
+    if bad.any():
+        values[bad & np.isnan(read_numbers(column))] = np.nan
+    column.refuse(bad & ~np.isnan(values), f"is not {what}, from {least} to {most}. Correct it.")
     return values

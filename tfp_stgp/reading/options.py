@@ -1,6 +1,5 @@
 """What a reader cannot tell from a file itself, and how it says so."""
 
-import codecs
 import inspect
 import re
 import shlex
@@ -120,7 +119,7 @@ class Options:
                 f"not {self.time_format!r}."
             )
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "a".encode(self.encoding or "utf-8")
         except LookupError:
             raise ValueError(
                 f"There is no encoding {self.encoding!r}. Try utf-8, cp1252 or shift_jis."

@@ -1,10 +1,11 @@
 """Cutting the lines below a header into columns of text, each row with its line number."""
 
+import contextlib
 import csv
 import io
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,16 @@ def records_of(rows: Sequence[Sequence[str]], lines: Sequence[int]) -> Records:
     return Records(pa.array(rows, pa.list_(TEXT)), np.array(lines, int))
 
 
+@contextlib.contextmanager
+def _long_cells() -> Iterator[None]:
+    """The csv module's own limit is below ours, and a polygon in a cell can pass it."""
+    before = csv.field_size_limit(max(files.LONGEST_LINE, csv.field_size_limit()))
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
+
+
 def _quoted(lines: pa.Array, first: int, separator: str, name: str) -> Records:
     """The general case, in which quotes may hold separators and line ends."""
     source = io.StringIO("\n".join(lines.to_pylist()))
@@ -47,15 +58,11 @@ def _quoted(lines: pa.Array, first: int, separator: str, name: str) -> Records:
     reader = csv.reader(source_lines, delimiter=separator, skipinitialspace=True, strict=True)
     rows, numbers = [], [first]
     try:
-        for row in reader:
-            rows.append(row or [""])
-            numbers.append(first + reader.line_num)
+        with _long_cells():
+            for row in reader:
+                rows.append(row or [""])
+                numbers.append(first + reader.line_num)
     except csv.Error as error:
-        if "field limit" in str(error):
-            raise ValueError(
-                f"{name}, line {numbers[-1]}: a quotation mark is not closed, or a cell is past "
-                f"the limit of {csv.field_size_limit():,} characters. Close it, or shorten it."
-            ) from error
         raise ValueError(
             f"{name}, line {numbers[-1]}: a quotation mark is not closed, or text follows it "
             f'({error}). Write a mark inside a quoted cell as "".'
@@ -99,14 +106,21 @@ def _by_position(header: str, lines: list[str]) -> list[list[str]]:
     return [[line[start:stop].strip() for start, stop in spans] for line in [header, *lines]]
 
 
+def _end_in_remarks(rows: Iterable[Sequence[str]], width: int) -> bool:
+    """Whether rows that are too long have words after a last number, and no cell cut in two."""
+    for row in rows:
+        remark = next(filter(None, row[width:]))
+        if not is_word(remark) or is_value(remark) or is_word(row[width - 1]):
+            return False
+    return True
+
+
 def _with_remarks(words: pa.Array, count: int) -> pa.Array | None:
     """One more column for the words after some rows' last number, if that explains the widths."""
     widths = _widths(words)
     if widths.min() < count:
         return None
-    longer = words.filter(widths > count)
-    last, after = (pc.unique(pc.list_element(longer, i)).to_pylist() for i in (count - 1, count))
-    if any(map(is_word, last)) or not all(is_word(x) and not is_value(x) for x in after):
+    if not _end_in_remarks(words.filter(widths > count).to_pylist(), count):
         return None
     rows = [[*row[:count], " ".join(row[count:])] for row in words.to_pylist()]
     return pa.array(rows, pa.list_(TEXT))
@@ -177,12 +191,12 @@ def arrange(names: list[str] | None, records: Records, name: str, separator: str
     filled = np.diff(filled_before[offsets])  # How many cells of each record are not empty.
     files.require_narrow(name, max(widths.max(initial=0), len(names or ())))
     kept, firsts = filled > 0, values.take(starts)
-    width = len(names) if names else np.bincount(widths[kept], minlength=1).argmax()
+    width = len(names) if names else int(np.bincount(widths[kept], minlength=1).argmax())
     if (marked := flags(pc.starts_with(firsts, "#"))).any():
         alone = (filled == 1) & (width > 1)
         comments = marked & ((widths != width) | matches(firsts, "^#+( |$)") | alone)
         kept &= ~comments
-    files.require_small(name, cells=int(width) * len(starts))
+    files.require_small(name, cells=width * len(starts))
 
     def row(index: int) -> list[str]:
         return list(values[offsets[index] : offsets[index + 1]].to_pylist())
@@ -194,14 +208,19 @@ def arrange(names: list[str] | None, records: Records, name: str, separator: str
         kept[again] = False
     kept = without_margins(kept, row, lines, name, bool(names))
     filled_within = filled_before[starts + np.minimum(widths, width)] - filled_before[starts]
-    if (long := kept & (filled > filled_within)).any():
+    needed = max((i + 1 for i, x in enumerate(names or []) if x), default=width)
+    long = kept & (filled > filled_within)
+    if long.any() and _end_in_remarks(map(row, np.flatnonzero(long)), width):
+        names = (names or [""] * width) + [""] * (widths[long].max() - width)
+        width = len(names)
+        files.require_small(name, cells=width * len(starts))
+    elif long.any():
         hint = " A decimal comma needs quotes, or semicolons between cells."
         raise ValueError(
             f"{name}, line {lines[long][0]} has {widths[long][0]} cells, but the table has {width} "
             f"columns. Quote any cell that holds the separator, or remove the line."
             + (hint if separator == "," else "")
         )
-    needed = max((i + 1 for i, x in enumerate(names or []) if x), default=width)
     warn_of_lines(
         name, lines[kept & (widths < needed)], "is short of cells, so its last ones are missing"
     )
@@ -216,9 +235,26 @@ def arrange(names: list[str] | None, records: Records, name: str, separator: str
     return Cells(names, columns, lines[kept], separator)
 
 
+def _require_few_cells(lines: pa.Array, separator: str, name: str) -> None:
+    """Before the cells are made, which is what takes the time and the memory."""
+    lengths = pc.binary_length(lines).to_numpy()
+    for index in np.flatnonzero(lengths > files.MOST_COLUMNS):
+        line = re.sub(r'"[^"]*"', "x", lines[index].as_py())
+        cells = line.split(None if separator == ALIGNED else separator, files.MOST_COLUMNS)
+        files.require_narrow(f"{name}, line {index + 1}", len(cells))
+    if lengths.sum() + len(lines) > files.MOST_CELLS:
+        if separator == ALIGNED:
+            counts = pc.count_substring_regex(lines, r"\S+")
+        else:
+            counts = pc.add(pc.count_substring(lines, separator), 1)
+        files.require_small(name, cells=pc.sum(counts).as_py())
+
+
 def split_text(text: str, name: str, wanted: Sequence[object], options: Options) -> Cells:
     if text.isspace() or not text:
         raise ValueError(f"{name} is empty.")
+    if len(text) > files.MOST_CELLS:
+        files.require_small(name, cells=text.count("\n"))
     lines = pc.split_pattern(pa.array([text], TEXT), "\n").values
     lengths = pc.binary_length(lines).to_numpy()
     if lengths.max() > files.LONGEST_LINE:
@@ -231,8 +267,7 @@ def split_text(text: str, name: str, wanted: Sequence[object], options: Options)
     if not any(map(folded, head)):
         raise ValueError(f"{name} has no table in its first {HEAD_LINES:,} lines.")
     separator, header = sniff(head, wanted, options.separator)
-    if len(text) > files.MOST_CELLS and separator != ALIGNED:
-        files.require_small(name, cells=text.count(separator))
+    _require_few_cells(lines, separator, name)
     body, names = lines[header.body :], header.names
     if separator == ALIGNED:
         title = "" if header.line is None else head[header.line]

@@ -17,6 +17,7 @@ from .options import NUMERIC_TIMES, option, warn
 _SINCE_1900, _SINCE_1904 = 25569, 24107
 _DURATION = r"^-?\d{1,5} days?(,? \+?\d\d?:\d\d:\d\d(\.\d+)?)?$"  # as pandas writes one
 _CODED_DATES = {"excel": ("a spreadsheet's dates", 1e4, 6e4), "unix": ("Unix seconds", 3e8, 3e9)}
+_LARGEST = {"excel": 2958466, "unix": 253402300800}  # the end of the year 9999
 
 
 def read_times(column: Column, expected: bool | None) -> TimeValues:
@@ -135,6 +136,9 @@ def _from_text(column: Column, cells: pa.Array, expected: bool | None) -> TimeVa
 
 def _from_numbers(column: Column, values: np.ndarray, expected: bool | None) -> TimeValues:
     form = column.options.time_format
+    if form in _LARGEST:
+        why = f"is too large for {_CODED_DATES[form][0]}. Correct it, or convert the column."
+        column.refuse(np.abs(values) > _LARGEST[form], why)
     if form == "unix":
         return TimeValues(values, True, column.options.timezone or "UTC")
     if form == "excel":

@@ -1,0 +1,163 @@
+"""A table's columns as they were written, and finding one by its name or position."""
+
+import contextlib
+import dataclasses
+import difflib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from . import files
+from .column import Column, Kind, matches
+from .header import bare, folded, position
+from .numbers import decimal_mark, read_numbers
+from .options import Options, option
+from .sources import Contents
+
+_SPELLINGS: list[Callable[[Any], Any]] = [lambda x: x, str, folded, bare]  # the strictest first
+
+
+def taken(cells: Any, rows: np.ndarray) -> Any:
+    if isinstance(cells, pd.Series):
+        return cells.iloc[rows].reset_index(drop=True)
+    return cells.take(rows)
+
+
+class RawTable:
+    def __init__(self, contents: Contents, options: Options) -> None:
+        self.options, self._origin = options, contents._replace(cells=[])
+        self.name, self.labels, self.geometry = contents.name, contents.labels, contents.geometry
+        self.stacked: str | None = None  # "month" or "station", if the table was wide
+        self.wide_names: list[str] = []
+        self.station_key: str | None = None
+        self.station_names: list[Any] = []  # of the columns that came from `stations`
+        self._rows = contents.rows
+        self.set_columns(contents.names, contents.cells)
+        self._frame = contents.frame  # the caller's own, until its columns change
+
+    def set_columns(self, names: Sequence[Any], cells: Sequence[Any], rows: Any = None) -> None:
+        """`rows` says which of the present rows each new one comes from."""
+        self.names, self.cells, self._frame = list(names), list(cells), None
+        self._rows = self._rows if rows is None else self._rows[rows]
+        self._indices: list[dict[Any, list[int]]] = [{} for _ in _SPELLINGS]
+        for spell, indices in zip(_SPELLINGS, self._indices, strict=True):
+            for index, name in enumerate(self.names):
+                indices.setdefault(spell(name), []).append(index)
+
+    def keep(self, rows: np.ndarray) -> None:
+        self.cells, self._rows = [taken(x, rows) for x in self.cells], self._rows[rows]
+        self._frame = None if self._frame is None else self._frame.iloc[rows]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def row_name(self, index: int) -> str:
+        name = f"{self.name}, {self._origin.row_word} {self._rows[index]}"
+        return f"{name} ({self.cells[self.find(self.stacked)][index]})" if self.stacked else name
+
+    def has(self, name: Any) -> bool:
+        """Whether a column has that name. A position does not count."""
+        return bare(name) in self._indices[-1]
+
+    def find(self, name: Any, by_position: bool = True) -> int:
+        """By exact name, then by name apart from case and spaces, then by position."""
+        for spell, known in zip(_SPELLINGS, self._indices, strict=True):
+            indices = [] if isinstance(name, list) else known.get(spell(name), [])
+            # A wide row may give its year at both ends.
+            if indices and all(_same(self.cells[i], self.cells[indices[0]]) for i in indices[1:]):
+                return indices[0]
+            if indices:
+                raise ValueError(
+                    f"{self.name} has {len(indices)} columns named {name!r}. Rename one, or choose "
+                    f"by position: {' or '.join(str(i + 1) for i in indices)}."
+                )
+        number = position(name)
+        if by_position and number and number <= len(self.names):
+            return number - 1
+        shown = ", ".join(f"{i} {x!r:.200}" for i, x in enumerate(self.names[:60], 1))
+        raise ValueError(
+            f"{self.name} has no column {name!r}. Its columns, by position and name, are: "
+            f"{shown[:2000]}.{self._hint(name)}"
+        )
+
+    def _hint(self, name: Any) -> str:
+        if self._origin.guessed_bytes and not str(name).isascii():
+            for encoding, text in files.code_pages(self._origin.guessed_bytes):
+                if folded(name) in folded(text):
+                    return f" The file was read as cp1252. Give {option('encoding', encoding)}."
+        spellings = {folded(x)[:200]: x for x in self.names}
+        close = difflib.get_close_matches(folded(name), spellings, 1)
+        return f" Did you mean {spellings[close[0]]!r}?" if close else ""
+
+    def name_of(self, name: Any) -> str:
+        """What finds the column again in another table."""
+        index = self.find(name)
+        spelling = str(self.names[index])
+        return spelling if len(self._indices[1][spelling]) == 1 else f"column_{index + 1}"
+
+    def column(self, name: Any) -> Column:
+        return self.column_at(self.find(name))
+
+    def column_at(self, index: int) -> Column:
+        name, cells = str(self.names[index]), self.cells[index]
+        origin = self._origin.from_1904, self._origin.separator, self._mark
+        return Column(name, cells, self.row_name, self.options, *origin)
+
+    @functools.cached_property
+    def _mark(self) -> str | None:
+        """The decimal mark of a file's text. A DataFrame's columns may come from anywhere."""
+        if self._origin.frame is not None:
+            return None
+        heads = [Column("", x[:1000], self.row_name, self.options) for x in self.cells[:200]]
+        texts = [x.cells if isinstance(x.cells, pa.Array) else x.text() for x in heads]
+        return decimal_mark(pa.concat_arrays(texts))
+
+    def is_typed(self, index: int) -> bool:
+        """Whether the source gave the column a type, which it should keep."""
+        return self._origin.frame is not None and isinstance(self.cells[index], pd.Series)
+
+    def as_written(self, index: int, codes: bool = True) -> Any:
+        """A column that nobody asked to have read: numbers if nothing is lost, or else text.
+
+        Without `codes`, those that were declared missing are kept as numbers.
+        """
+        column = self.column_at(index)
+        if self.is_typed(index):
+            return column.cells.reset_index(drop=True)
+        if column.name not in (self.stacked, self.station_key) and _survives_as_numbers(column):
+            options = self.options if codes else dataclasses.replace(self.options, missing=())
+            with contextlib.suppress(ValueError):
+                return integers_if_whole(read_numbers(column._replace(options=options)))
+        if isinstance(column.cells, pd.Series):
+            return column.cells.infer_objects()
+        data = self._origin.guessed_bytes
+        if data and (foreign := matches(column.cells, r"[^\x00-\x7f]")).any():
+            other = option("encoding", next(files.code_pages(data))[0])
+            why = f"was read as cp1252. If it looks wrong, name the file's encoding, as in {other}."
+            column.warn(foreign, why)
+        return column.cells.to_pandas()
+
+
+def integers_if_whole(values: np.ndarray) -> np.ndarray:
+    whole = np.all(values[:100] % 1 == 0) and np.all(values % 1 == 0)
+    return values.astype("int64") if whole and np.abs(values).max(initial=0) < 2**53 else values
+
+
+def _same(cells: Any, others: Any) -> bool:
+    return type(cells) is type(others) and bool(cells.equals(others))
+
+
+def _survives_as_numbers(column: Column) -> bool:
+    """Leading zeros, long runs of digits, flags, words and truth values would not."""
+    if isinstance(column.cells, pd.Series):
+        typed = column.values(column.kinds() == Kind.NUMBER)
+        if any(isinstance(x, bool) or (isinstance(x, int) and abs(x) >= 2**53) for x in typed):
+            return False
+    text = column.text()
+    if text.null_count == len(text) and matches(column.labels(), "^MM$").any():
+        return False  # With no number beside it, this may be a unit or a country.
+    return not matches(text, r"^0\d|^\+|\d{16}|^[A-Za-z]|\d ?[*#†‡]+$").any()

@@ -1,0 +1,174 @@
+"""Which part of a time each column holds. Cells and names say so, or else the columns' order."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .column import Column, Kind, matches
+from .dates import month_number
+from .header import folded, position
+from .numbers import read_part
+from .options import warn
+
+_NAMES = {
+    "year": "year years yr yy yyyy jahr annee année an año ano anno jaar",
+    "month": "month mo mon mm mnth mth monat mois mes mese maand",
+    "quarter": "quarter qtr quartal trimestre",
+    "week": "week wk isoweek woche kw semaine semana",
+    "day": "day dd dy da tag jour dia día giorno dag",
+    "day of year": "doy ddd jday yday jd julian julianday dayofyear",
+    "hour": "hour hours hr hh stunde heure hora ora uur hourending",
+    "minute": "minute minutes min mn mi",
+    "second": "second seconds sec ss",
+    "clock": "time hhmm hrmn hhmmss uhrzeit zeit tijd",
+    "zone": "tz tzcd zone timezone",
+}
+_ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
+_IN_ORDER = ["year", "month", "day", "hour", "minute", "second"]
+# How fine each is. An unnamed column is the next after the finest before it.
+RANKS = {role: rank for rank, role in enumerate(_IN_ORDER)}
+RANKS |= {"quarter": 1, "week": 2, "day of year": 2, "date": 2, "clock": 3}
+_WITHIN_YEAR = ("month", "quarter", "week", "day of year")
+_WRITTEN_CLOCK = r"(?i)^\d\d?(:\d\d|\.\d\d\.\d\d$|h\d\d$| ?[ap]m$)"
+OFFSET = r"^(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?$"
+ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "HST": -10, "AKST": -9, "AKDT": -8}
+ZONES |= {"PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CST": -6, "CDT": -5, "EST": -5, "EDT": -4}
+
+
+def named_role(name: str) -> str | None:
+    """Of "YY", "Day of year", "Time (UTC)" or "obs_hour"."""
+    words = re.findall(r"[^\W\d_]+", re.sub(r"[(\[].*", "", folded(name)))
+    words = [x for x in words if x not in ("utc", "gmt", "lst", "local", "obs")]
+    return _ROLES.get("".join(words))
+
+
+def _hinted_role(name: str) -> str | None:
+    """Of "SampleYear" or "start_month". Only a column given as part of a time is so judged."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
+    roles = [_ROLES.get(x) for x in re.findall(r"[^\W\d_]+", spaced.casefold())]
+    found = [x for x in dict.fromkeys(roles) if x]
+    if set(found) == {"day", "year"}:
+        return "day of year"
+    return found[0] if len(found) == 1 or "of" in spaced.casefold() and found else None
+
+
+def mostly(cells: pa.Array, pattern: str) -> bool:
+    cells = cells.drop_null()
+    return len(cells) > 0 and bool(matches(cells, pattern).mean() > 0.5)
+
+
+def is_clock(column: Column) -> bool:
+    """Whether it holds times of day, and could hold nothing else."""
+    head = column.head()
+    return bool(np.any(head.kinds() == Kind.TIME_OF_DAY)) or mostly(head.text(), _WRITTEN_CLOCK)
+
+
+def role_by_content(column: Column) -> str | None:
+    head = column.head()
+    kinds, labels = head.kinds(), head.labels()
+    if is_clock(column) or np.any(kinds == Kind.DURATION):
+        return "clock"
+    if np.any(kinds == Kind.DATE):
+        return "date"
+    words = pc.unique(labels.drop_null()).to_pylist()
+    if 2 * sum(month_number(x) is not None for x in words) > len(words):
+        return "month"
+    if mostly(labels, r"^[Qq][1-4]$"):
+        return "quarter"
+    if words and all(x in ZONES or re.match(OFFSET, x) and ":" in x for x in words):
+        return "zone"
+    if mostly(labels, r"^[\d.]+[eE][-+]?\d+$"):  # As `numpy.savetxt` writes a year.
+        return None
+    if mostly(labels, r"\d.*[-/ ].*\w|\pL.*\d|\d\pL{3}|\d\.\d+\.\d|^(19|20)\d{6}$"):
+        return "date"
+    return None
+
+
+def _evident_roles(columns: Sequence[Column]) -> list[str | None]:
+    roles = [role_by_content(x) or named_role(x.name) or _hinted_role(x.name) for x in columns]
+    if not {"year", "date"} & set(roles):
+        for index, column in enumerate(columns):  # 13.03.20 could be a date or a time of day.
+            is_named = named_role(column.name) in ("clock", "hour")
+            if not is_named and mostly(column.head().text(), r"^\d\d?\.\d\d\.\d\d$"):
+                roles[index] = "date"
+                break
+    return roles
+
+
+def _is_on_one_day(column: Column) -> bool:
+    """A spreadsheet gives a time of day some date."""
+    labels = column.head().labels().drop_null()
+    days = pc.replace_substring_regex(labels, r"[T ]\d\d?:\d\d.*", "")
+    return mostly(labels, ":") and (len(pc.unique(days)) == 1 or mostly(days, "^(1899|190[04])-"))
+
+
+def _role_by_order(column: Column, before: Sequence[str], evident: Sequence[str | None]) -> str:
+    if not before and not {"year", "date"} & set(evident):
+        packed = mostly(column.head().labels(), r"^\d{5,}")
+        return "date" if packed or column.options.time_format else "year"
+    after = max((RANKS.get(x, 0) for x in before), default=-1) + 1
+    role = next((x for x in _IN_ORDER[after:] if x not in evident), "second")
+    if role == "month" and "day" not in evident and np.mean(read_part(column) > 12) > 0.25:
+        return "day of year"
+    return role
+
+
+def _warn_of_guess(column: Column, role: str) -> None:
+    """A count within the year could as well be of seasons, dekads or weeks."""
+    most = np.nanmax(read_part(column), initial=0)
+    if position(column.name) is None and most < (12 if role == "month" else 74):
+        warn(
+            f"Column {column.name!r} is taken for the {role}. To be sure, rename it month, "
+            "quarter, week or doy."
+        )
+
+
+def _require_one_time(roles: dict[str, Column]) -> None:
+    names = [x.name for x in roles.values()]
+    if not {"year", "date"} & roles.keys():
+        raise ValueError(
+            f"None of the time columns {names} holds a year or a date. Add the one that does."
+        )
+    clashes = [("hour", "clock"), ("date", "year"), ("week", "day")]
+    clashes += [("date", x) for x in _WITHIN_YEAR] + [("week", "month"), ("week", "day of year")]
+    clashes += [("quarter", x) for x in ("month", "week", "day", "day of year")]
+    for first, second in clashes:
+        if first in roles and second in roles:
+            raise ValueError(
+                f"Columns {roles[first].name!r} and {roles[second].name!r} look like the {first} "
+                f"and the {second} of the time, which overlap. Give only one of them."
+            )
+    within_day = any(RANKS.get(x, 0) > 2 for x in roles)
+    if within_day and not {"date", "day", "day of year"} & roles.keys():
+        raise ValueError(f"The time columns {names} hold no day. Add the one that does.")
+
+
+def roles_of(columns: Sequence[Column]) -> dict[str, Column]:
+    evident, guessed = _evident_roles(columns), set()
+    roles: dict[str, Column] = {}
+    for column, role in zip(columns, evident, strict=True):
+        if role == "month" and folded(column.name) == "mm":
+            is_minute = "month" in roles or "date" in evident or list(roles)[-1:] == ["hour"]
+            role = "minute" if is_minute and "minute" not in roles else role
+        if role == "date" and "date" in roles and _is_on_one_day(column):
+            role = "clock"
+        if role is None:
+            role = _role_by_order(column, list(roles), evident)
+            guessed.add(role)
+        if role in roles:
+            raise ValueError(
+                f"Columns {roles[role].name!r} and {column.name!r} both look like the {role} of "
+                "the time. Give only one of them."
+            )
+        roles[role] = column
+    if "day" in roles and not {"date", *_WITHIN_YEAR} & roles.keys():
+        roles["day of year"] = roles.pop("day")
+    _require_one_time(roles)
+    if len(roles) == 2:
+        for role in guessed & set(_WITHIN_YEAR):
+            _warn_of_guess(roles[role], role)
+    return roles
