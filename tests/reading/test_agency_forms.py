@@ -172,6 +172,11 @@ def test_a_trace_of_rain_is_not_true():
         rows("t,rain\n1,0.25\n2,T\n", "t", "rain")
 
 
+def test_yes_and_no_beside_a_code():
+    found = rows("t,v\n1,yes\n2,No\n3,-999.0\n", "t", "v", missing=-999)
+    np.testing.assert_array_equal(found["v"], [1, 0, NAN])
+
+
 def test_mm_is_a_gap_only_among_numbers():
     found = read_table(source("unit,v\nMM,MM\nMM,2\n"))
     assert found["unit"].tolist() == ["MM", "MM"]

@@ -33,11 +33,14 @@ def _floats(cells: pa.Array) -> np.ndarray:
 
 
 def _with_truths(cells: pa.Array) -> pa.Array:
-    """Only in a column that holds nothing else. T is also a trace of rain, and N is north."""
-    lower = pc.utf8_lower(cells)
+    """Only in a column of labels. T is also a trace of rain, and N is north."""
+    lower, kinds = pc.utf8_lower(cells), 0
     for digit, words in _TRUTHS.items():
-        lower = pc.if_else(pc.is_in(lower, pa.array(words, TEXT)), digit, lower)
-    return lower if matches(lower.drop_null(), r"^[01]([.,]0*)?$").all() else cells
+        is_truth = pc.is_in(lower, pa.array(words, TEXT))
+        lower, kinds = pc.if_else(is_truth, digit, lower), kinds + bool(pc.any(is_truth).as_py())
+    # Beside both yes and no, another number is probably a code for no value.
+    allowed = r"^[-+]?[\d.,]+$" if kinds == 2 else r"^[01]([.,]0*)?$"
+    return lower if kinds and matches(lower.drop_null(), allowed).all() else cells
 
 
 def _refuse_words(column: Column, bad: np.ndarray, mark: str) -> None:
