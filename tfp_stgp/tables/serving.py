@@ -28,7 +28,9 @@ class Served:
             index = columns.plane[1]
             raw = _required(raw, index, tf.abs(raw[:, index]) <= 90, "a latitude, from -90 to 90")
         for index in (columns.inputs.index(name) for name, _ in columns.groups):
-            raw = _required(raw, index, raw[:, index] % 1 == 0, "a group's code, a whole number")
+            raw = _required(
+                raw, index, raw[:, index] % 1 == 0, "the code of a group, a whole number"
+            )
         if columns.noise:
             raw = _required(raw, last, raw[:, last] >= 0, "a standard deviation, from 0 up")
         return self._scaling.inputs(raw)

@@ -1,0 +1,81 @@
+"""What each covariate does to the target."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..reading.options import listed
+from ..tables.covariates import CovariateEffect, covariate_effect
+from ..tables.model import TableModel
+from .axes import POINTS, Z95, draw_band, escaped, target_label
+
+_MOST_LABELS, _MOST_TICKS, _PANELS_IN_A_ROW = 25, 500, 3
+
+
+def _draw_curve(ax: Axes, effect: CovariateEffect, fitted_values: np.ndarray) -> None:
+    draw_band(ax, effect.values, effect.estimate, effect.std**2, alpha=0.3)
+    ax.plot(effect.values, effect.estimate)
+    ticks = np.quantile(fitted_values, np.linspace(0, 1, min(len(fitted_values), _MOST_TICKS)))
+    style = {"color": "k", "alpha": 0.2, "transform": ax.get_xaxis_transform()}
+    ax.plot(ticks, np.full(len(ticks), 0.02), "|", **style)
+
+
+def _draw_groups(ax: Axes, effect: CovariateEffect) -> None:
+    """Too many to name are ranked."""
+    count = len(effect.values)
+    few = count <= _MOST_LABELS
+    labels, estimate, std = (x if few else x[np.argsort(effect.estimate)] for x in effect)
+    style: dict[str, Any] = {"ms": 5} if few else {"ms": 2, "elinewidth": 0.4}
+    ax.errorbar(1 + np.arange(count), estimate, Z95 * std, fmt="o", **style)
+    ax.set_xlim(0.4, count + 0.6)
+    if few:
+        upright = sum(map(len, labels)) > 30
+        ax.set_xticks(1 + np.arange(count), list(map(escaped, labels)), rotation=90 * upright)
+    else:
+        ax.set_xlabel(f"{ax.get_xlabel()}, ranked")
+
+
+def effects(model: Any, covariates: Any = None, *, axes: Any = None) -> np.ndarray:
+    """The effect of each covariate with its 95% band, against that of an average row or group.
+
+    :param model: a `TableModel`. Effects are in its target's units, or on the scale of its link.
+    :param covariates: the names of those to draw. By default, all of them.
+    :param axes: one for each covariate. By default, those of a new figure.
+    :returns: the axes, as a flat array.
+    :raises ValueError: if the model has estimated no such effect, or the axes do not match.
+    """
+    fitted = TableModel.around(model)
+    columns, mean = fitted.scaling.columns, fitted.model.mean_function
+    known = [*columns.covariates, *dict(columns.groups)]
+    if not known or getattr(mean, "root", None) is None:
+        raise ValueError(
+            "The model has no effects with errors to draw. Fit it with `covariates` or `smooth`, "
+            "and with the default mean."
+        )
+    names = listed(covariates) or known
+    if unknown := [name for name in names if name not in known]:
+        raise ValueError(f"The model has no covariate {unknown[0]!r}. It has {known}.")
+    axes = _new_axes(len(names)) if axes is None else np.ravel(axes)
+    if len(axes) != len(names):
+        raise ValueError(f"`axes` must hold one for each of {names}, but it holds {len(axes)}.")
+
+    X, data = fitted.model.data[0].numpy(), fitted.data
+    for ax, name in zip(axes, names, strict=True):
+        effect = covariate_effect(mean, fitted.scaling, X, name, POINTS)
+        ax.set(xlabel=escaped(name), ylabel=f"effect on {target_label(fitted, latent=True)}")
+        if name in columns.covariates:
+            _draw_curve(ax, effect, data[name].to_numpy())
+        else:
+            _draw_groups(ax, effect)
+        ax.axhline(0, color="0.6", lw=0.7, zorder=0)
+    return np.asarray(axes)
+
+
+def _new_axes(count: int) -> np.ndarray:
+    from matplotlib import pyplot
+
+    across, down = min(count, _PANELS_IN_A_ROW), math.ceil(count / _PANELS_IN_A_ROW)
+    figure = pyplot.figure(figsize=(4.2 * across, 3.4 * down), layout="constrained")
+    return np.array([figure.add_subplot(down, across, 1 + i) for i in range(count)])
