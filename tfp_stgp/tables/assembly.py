@@ -16,10 +16,10 @@ from ..selection.geometry import Geometry
 from ..selection.sample import Residuals
 from ..selection.scoring import Fitted
 from ..training.history import CONVERGED, History
-from . import automatic, budget, defaults, long_memory, methods
+from . import alternation, automatic, budget, defaults, long_memory, methods
 from .clock import choose_clock
 from .durations import period_length, usual_step
-from .noisy_rows import has_effects, noisy_rows
+from .noisy_rows import has_effects, set_lognormal_sites
 from .options import COUNTS, LINKS
 from .predictive import family
 from .rows import Columns, Rows
@@ -111,22 +111,19 @@ def fit_rows(data: Prepared, parts: Parts, request: methods.Request, schedule: S
         )
     model, decision = _build(data, parts, request, chosen is not None)
 
-    if chosen and _choice_is_fit(parts, decision) and not (own_mean or schedule.callbacks):
-        budget.settle(model)
-        message = CONVERGED if chosen.converged else "reached max_steps"
-        history = History(chosen.losses, chosen.converged, message)
-        errors = chosen.errors
+    ours = parts.named and parts.inference is None and not (own_mean or schedule.callbacks)
+    refined = _refine(model, chosen, data, parts, decision, schedule) if chosen and ours else None
+    if refined:
+        message = CONVERGED if refined.converged else "reached max_steps"
+        history, errors = History(refined.losses, refined.converged, message), refined.errors
     else:
-        if has_effects(model) if chosen is None else parts.has_sites:
-            budget.settle_with_mean(model, retune=True)
-        max_steps, callbacks, progress = schedule
-        history = budget.train(model, decision.seconds, max_steps, progress, callbacks)
-        budget.settle_with_mean(model, retune=True)
+        history = _train(
+            model, decision, schedule, has_effects(model) if chosen is None else parts.has_sites
+        )
         errors = _errors(model, chosen, data.geometry()) if chosen else np.zeros(0)
     history.seconds = time.perf_counter() - began
-    return Outcome(
-        model, history, decision, tuple(chosen.candidate.by_term(errors)) if chosen else ()
-    )
+    by_term = tuple(chosen.candidate.by_term(errors)) if chosen else ()
+    return Outcome(model, history, decision, by_term)
 
 
 def _choose(data: Prepared, parts: Parts, own_mean: bool, schedule: Schedule) -> Fitted:
@@ -166,31 +163,62 @@ def _build(
     return methods.build(decision, rows, kernel, data.scaling, has_sites, **given), decision
 
 
-def _needs_markov(data: Prepared, parts: Parts) -> str:
-    if parts.engine != "auto":
-        return "an engine is given"
+def _says_little(data: Prepared, parts: Parts) -> bool:
+    """Whether a row is a label, or has few events."""
     events = data.y.mean()
     if data.scaling.columns.trials:  # A failure says as much as a success.
         events *= 1 - events / (data.X[:, -1].mean() or 1)
-    if parts.family == "bernoulli" or (parts.family in (*COUNTS, "binomial") and events < _RARE):
-        return "a few neighbours say little of labels or rare events"
-    return ""
+    return parts.family == "bernoulli" or (parts.family in (*COUNTS, "binomial") and events < _RARE)
 
 
-def _choice_is_fit(parts: Parts, decision: methods.Decision) -> bool:
-    """Whether the choice of the kernel has fitted the very model, so that no training is left."""
-    if not parts.named or parts.inference is not None:
-        return False
-    if parts.family == "lognormal":  # Learned sites do not take what is missed as noise.
-        return decision.method != "pseudo-points"
-    return parts.family == "gaussian"
+def _needs_markov(data: Prepared, parts: Parts) -> str:
+    if parts.engine != "auto":
+        return "an engine is given"
+    return (
+        "a few neighbours say little of labels or rare events" if _says_little(data, parts) else ""
+    )
+
+
+def _refine(
+    model: Any,
+    chosen: Fitted,
+    data: Prepared,
+    parts: Parts,
+    decision: methods.Decision,
+    schedule: Schedule,
+) -> Fitted | None:
+    """A fit of the default model that is quicker than `stgp.fit`, if there is one."""
+    if parts.family == "gaussian":
+        return chosen  # The choice has fitted this very model.
+    # Neighbours know nothing of what pseudo-points miss, nor of Student's negative sites.
+    if (
+        decision.method == "pseudo-points"
+        or parts.family == "student-t"
+        or _says_little(data, parts)
+    ):
+        return None
+    if parts.family == "lognormal":  # The choice has fitted it too, to the logs.
+        set_lognormal_sites(model)
+        return chosen
+    rounds = alternation.MOST_ROUNDS if schedule.max_steps is None else schedule.max_steps
+    if not rounds:
+        return None
+    with tqdm(desc="fit", unit=" rounds", disable=not schedule.progress) as bar:
+        return alternation.alternate(model, chosen, data.geometry(), rounds, bar.update)
+
+
+def _train(model: Any, decision: methods.Decision, schedule: Schedule, mean_first: bool) -> History:
+    if mean_first:
+        budget.settle_with_mean(model, retune=True)
+    max_steps, callbacks, progress = schedule
+    history = budget.train(model, decision.seconds, max_steps, progress, callbacks)
+    budget.settle_with_mean(model, retune=True)
+    return history
 
 
 def _errors(model: Any, chosen: Fitted, geometry: Geometry) -> np.ndarray:
-    """At the parameters that training reached. Learned sites are taken as noisy values."""
-    X, values, noise = noisy_rows(model)
-    X, values, noise = (x[automatic.stretches(X[:, 0])] for x in (X, values, noise))
-    values = values - np.ravel(model.mean_function(X.astype(gpflow.default_float())))
+    """At the parameters that training reached."""
+    _, X, values, noise = automatic.residuals_of(model, geometry)
     candidate, unit = defaults.values_of(model.kernel, chosen.candidate), values.std() or 1.0
     shared = noise.min() if is_gaussian(model.likelihood) else 1e-6 * unit**2
     candidate = candidate._replace(log_noise=np.log(shared)).scaled(unit**-2)

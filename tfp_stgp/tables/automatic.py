@@ -1,8 +1,9 @@
 """The default model: its kernel is chosen, and its mean estimated, in turn."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import gpflow
 import numpy as np
 import tensorflow as tf
 
@@ -17,6 +18,7 @@ from ..selection.geometry import Geometry
 from ..selection.sample import Residuals, whitening
 from ..selection.scoring import Fitted
 from . import long_memory
+from .noisy_rows import noisy_rows
 
 _LEAST_UNIT = 1e-4
 _MOST_ROWS, _STRETCHES, _SCATTERED_ROWS = 200_000, 8, 10_000
@@ -39,6 +41,14 @@ def stretches(times: np.ndarray) -> np.ndarray:
     ranks = starts[:, None] + np.arange(_MOST_ROWS // _STRETCHES)
     scattered = np.random.default_rng(0).choice(len(times), _SCATTERED_ROWS)
     return np.argsort(times, kind="stable")[np.union1d(ranks, scattered)]
+
+
+def residuals_of(model: Any, geometry: Geometry, unit: float = 1.0) -> Residuals:
+    """What a model's mean leaves of those rows. Learned sites are taken as noisy values."""
+    X, values, noise = noisy_rows(model)
+    X, values, noise = (x[stretches(X[:, 0])] for x in (X, values, noise))
+    values = values - np.ravel(model.mean_function(X.astype(gpflow.default_float())))
+    return Residuals(geometry, X, values / unit, noise / unit**2)
 
 
 def _left_by(effects: Sequence[Effect], X: np.ndarray, y: np.ndarray) -> np.ndarray:

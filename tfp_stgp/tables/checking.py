@@ -46,7 +46,8 @@ def check_residuals(
     chosen = np.append(sample, extreme)
     predictive = left_out(chosen)
     ranks = predictive.rank(y[chosen])[: len(sample)]
-    squares = ((y[chosen] - predictive.mean) / predictive.std) ** 2
+    std = np.where(predictive.std > 0, predictive.std, np.inf)  # With no trials, y is certain.
+    squares = ((y[chosen] - predictive.mean) / std) ** 2
     worst = np.argsort(-squares)[:_FEW]
     worst = worst[squares[worst] > _FAR**2]
     others = np.delete(squares, worst)[: len(sample) - _FEW].mean() * len(y)

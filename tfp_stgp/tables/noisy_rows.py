@@ -11,6 +11,7 @@ from ..effects.covariates import estimate_all
 from ..effects.estimation import conditionals_for
 from ..effects.regression import Regression
 from ..models.learned import SiteModel
+from ..models.vecchia import VecchiaModel
 from ..neighbours.choosing import voters
 from ..neighbours.search import Search
 from ..neighbours.summands import prior_variances, split
@@ -19,6 +20,7 @@ from ..sites.gaussian import noisy_values
 
 _LEAST_PRECISION = 1e-3  # of a learned site, as a share of the mean
 _LEAST_NOISE = 1e-10  # as a share of the prior's variance
+_ROUGH_NEIGHBOURS = 20
 
 
 class NoisyRows(NamedTuple):
@@ -48,6 +50,15 @@ def noisy_rows(model: Any) -> NoisyRows:
     return NoisyRows(X, shift / usable, 1 / usable + nugget)
 
 
+def set_lognormal_sites(model: SiteModel) -> None:
+    """The logs are the noisy values, so no sweep is needed to learn them."""
+    store, logs = model.site_store, tf.math.log(model.as_problem().timeline.Y)
+    store.shift.assign(tf.reshape(logs / model.likelihood.variance, store.shift.shape))
+    store.precision.assign(tf.ones_like(store.precision) / model.likelihood.variance)
+    if isinstance(model, VecchiaModel):
+        model.choose_neighbours()  # They depend on the noise.
+
+
 def has_coefficients(model: Any) -> bool:
     """Whether its mean is ours, and its kernel one that neighbours take."""
     one_output = not isinstance(model.kernel, gpflow.kernels.MultioutputKernel)
@@ -62,10 +73,10 @@ def has_levels(model: Any) -> bool:
     return has_coefficients(model) and any(x.levels for x in model.mean_function.effects)
 
 
-def estimate_mean(model: Any, retune: bool = False) -> None:
+def estimate_mean(model: Any, retune: bool = False, rough: bool = False) -> None:
     """Set the coefficients of the model's mean from its rows, with the levels that those have.
 
-    With learned sites, this is one step of Newton's method.
+    With learned sites, this is one step of Newton's method. A `rough` one has few neighbours.
     """
     if not has_coefficients(model):
         return
@@ -76,6 +87,7 @@ def estimate_mean(model: Any, retune: bool = False) -> None:
     ]
     rows, summands = tf.constant(X), split(model.kernel, X.shape[1])[0]
     size, neighbours = conditionals_for(effects, len(X))
+    neighbours = min(neighbours, _ROUGH_NEIGHBOURS) if rough else neighbours
     search = Search(voters(summands, rows), rows, neighbours, seed=0)
     members = search.earlier(search.sample(size))
     noise = np.maximum(noise, _LEAST_NOISE * prior_variances(summands, rows).numpy())
