@@ -14,12 +14,14 @@ import scipy.sparse
 import tensorflow as tf
 
 from ..neighbours.whitening import Whitening
+from .bases import Basis, Harmonics
 from .regression import Effect
 
 _ROWS_AT_ONCE = 8192
 _FOR_LEVELS, _FOR_THE_REST = 500_000, 30_000
 _FEW_ROWS = 3000
 _LEAST_FREEDOM = 0.2  # A band that fits fewer numbers than this is dropped.
+_LEAST_SIGNAL = 0.3  # So is one of shared harmonics whose estimates are mostly noise.
 _MOST_IN_FLOAT64 = 256  # A larger root is kept in float32, which predicts five times as fast.
 
 
@@ -29,8 +31,16 @@ class Estimate(NamedTuple):
     scale: float  # by which the variances that whitened the rows should be multiplied
 
 
+def at_fitted_rows(basis: Basis, X: tf.Tensor) -> tf.Tensor:
+    """`basis(X)`, with no gradient. Rows share their times, so harmonics are worked out once."""
+    if not isinstance(basis, Harmonics):
+        return basis(X)
+    times, index = tf.unique(tf.reshape(X[..., 0], [-1]))
+    return tf.gather(basis(times[:, None]), tf.reshape(index, tf.shape(X)[:-1]))
+
+
 def _design(effect: Effect, X: np.ndarray) -> Any:
-    basis = effect.basis(tf.constant(X)).numpy()
+    basis = at_fitted_rows(effect.basis, tf.constant(X)).numpy()
     if effect.levels is None:
         return basis
     count, size = basis.shape
@@ -106,7 +116,10 @@ def _retuned(effect: Effect, mean: np.ndarray, freedom: np.ndarray) -> tuple[Eff
     bands = np.unique(effect.basis.bands, return_inverse=True)[1]
     squares, freedoms = (np.bincount(bands, x.sum(0))[bands] for x in (mean**2, freedom))
     variances = squares / np.maximum(freedoms, 1e-9)
-    useful = (freedoms > _LEAST_FREEDOM) | (variances > effect.variances)
+    least = _LEAST_FREEDOM
+    if effect.levels is None and isinstance(effect.basis, Harmonics):
+        least = _LEAST_SIGNAL * np.bincount(bands)[bands]
+    useful = (freedoms > least) | (variances > effect.variances)
     useful[bands == 0] = useful.any() or effect.levels is None
     variances = np.maximum(variances, effect.variances / 100)
     return dataclasses.replace(effect, variances=variances), useful

@@ -14,6 +14,7 @@ from .._trees import as_variables, map_tensors
 from ..data.rows import Queries
 from ..solvers.neighboured import NeighbouredPosterior, Weighed
 from ..solvers.solver import Conditioned
+from .estimation import at_fitted_rows
 from .regression import Effect
 
 _QUERIES_AT_ONCE = 1024
@@ -49,7 +50,8 @@ class WithUncertainMean(Conditioned):
         neighbours, weights = tf.gather(self.local.X, index), tf.cast(weights, tf.float64)
         parts, unexplained = [], tf.zeros_like(X[:, 0])
         for effect, levels in zip(self.effects, self.levels, strict=True):
-            own, theirs = effect.basis(X), weights[..., None] * effect.basis(neighbours)
+            own = effect.basis(X)
+            theirs = weights[..., None] * at_fitted_rows(effect.basis, neighbours)
             if effect.levels is None:
                 parts.append(own - tf.reduce_sum(theirs, 1))
                 continue

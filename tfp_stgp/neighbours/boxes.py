@@ -90,8 +90,9 @@ def _best(nearness: tf.Tensor, labels: tf.Tensor, count: int) -> tuple[tf.Tensor
 
 
 def _search(tree: BoxTree, points: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
-    boxes, beam = tf.zeros_like(points[:, :1], tf.int32), max(16, count // 3)
-    for low, high in tree.levels:
+    boxes = tf.zeros_like(points[:, :1], tf.int32)
+    beams = [max(12, count // 7)] * (len(tree.levels) - 1) + [max(16, count // 3)]
+    for (low, high), beam in zip(tree.levels, beams, strict=True):
         # An empty box is only chosen for want of others, and leads to the spare group.
         boxes = tf.minimum(boxes, tf.shape(low)[0] - 1)
         nearness = _nearness(tf.gather(low, boxes), tf.gather(high, boxes), points)

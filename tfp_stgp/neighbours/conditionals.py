@@ -84,8 +84,11 @@ def covariances(summands: Sequence[Summand], blocks: RowBlocks) -> tf.Tensor:
     size, seen = blocks.X.shape[1], blocks.observed
     pair = np.zeros([size, size], np.int32)
     pair[np.tril_indices(size)] = np.arange(size * (size + 1) // 2)
-    packed = _kernel_at_pairs(summands, blocks.called, _lags(blocks.X, seen.dtype))
-    kernel = tf.gather(packed, np.maximum(pair, pair.T), axis=1) * seen[:, None] * seen[..., None]
+    pair = np.maximum(pair, pair.T)
+    called = [x if x is None else tf.gather(x, pair, axis=1) for x in blocks.called]
+    # Both triangles take less time than one, because XLA vectorises this and not a gather.
+    lags = [tf.cast(x[..., None] - x[:, None], seen.dtype) for x in tf.unstack(blocks.X, axis=2)]
+    kernel = _kernel_at_pairs(summands, called, lags) * seen[:, None] * seen[..., None]
     diagonal = tf.where(seen > 0, blocks.noise, 1)
     return kernel + tf.eye(size, dtype=seen.dtype) * diagonal[:, None]
 

@@ -118,7 +118,9 @@ def drifting(candidate: Candidate, geometry: Geometry) -> list[Change]:
     """
     terms, longest = candidate.terms, math.log(DRIFT_SPANS * geometry.span)
     lasting = [x for x in terms if not x.period and x.logs[TIME] > math.log(geometry.step)]
-    long = [x for x in lasting if x.logs[TIME] > math.log(geometry.span / 30)]
+    # A term that fades within a few steps, or has returned many times, is no change of level.
+    shortest = np.clip(10 * geometry.step, geometry.span / 30, geometry.span / 5)
+    long = [x for x in lasting if x.logs[TIME] > math.log(shortest)]
     if not long or geometry.span == geometry.step:
         return []
 

@@ -11,10 +11,10 @@ from .scoring import Fitted, fit
 from .terms import VARIANCE, Candidate
 
 # Conditionals and neighbours, to compare candidates and to refine the best.
-_TO_COMPARE, _TO_REFINE = (2500, 20), (8000, 30)
+_TO_COMPARE, _TO_REFINE = (2500, 20), (6000, 30)
 _TRIAL_STEPS = 8
 _NEGLIGIBLE = 0.02  # A term this weak is put to the test early, so that the rest go faster.
-_ROUGH, _FINE = 0.5, 0.1  # nats
+_ROUGH, _FINE = 0.5, 0.25  # nats
 
 
 class Chooser:

@@ -7,9 +7,10 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..effects.bases import Slope
+from ..effects.bases import Harmonics, Slope
 from ..effects.covariates import estimate_all
 from ..effects.estimation import Estimate, conditionals_for, estimate
+from ..effects.levels import Stations
 from ..effects.regression import Effect, Regression
 from ..neighbours.whitening import Whitening
 from ..selection import candidates
@@ -84,17 +85,33 @@ class _Turns:
         left = _left_by(effects, X[self.rows], y[self.rows])
         return Residuals(geometry, X[self.rows], left / self.unit, known[self.rows] / self.unit**2)
 
-    def estimate_effects(self, rescale: bool) -> None:
-        (geometry, X, y, known, _), candidate = self.readings, self.chooser.candidate
-        effects = self.effects + [long_memory.trend(X, y.var())] * candidate.trend
+    def _estimate(self, effects: list[Effect], y: np.ndarray, rescale: bool) -> Estimate:
+        (geometry, X, _, known, _), candidate = self.readings, self.chooser.candidate
         residuals = Residuals(geometry, X, y, known / self.unit**2)
         members = residuals.neighbours(candidate, *conditionals_for(effects, len(y)))
-        weights = whitening(residuals, candidate, members).weights / self.unit
-        white = Whitening(members, weights)
-        self.found = estimate_all(
-            effects, X, y, white, retune=True, rescale=rescale and not known.any()
-        )
-        scaled = candidate.scaled(self.found.scale)
+        white = Whitening(members, whitening(residuals, candidate, members).weights / self.unit)
+        return estimate_all(effects, X, y, white, retune=True, rescale=rescale and not known.any())
+
+    def estimate_effects(self, rescale: bool, last: bool = False) -> None:
+        """Stations' own effects need every row, so in a long record they wait for the `last` turn.
+
+        The other effects need only a sample, which also shows what harmonics can be left out.
+        """
+        _, X, y, _, _ = self.readings
+        effects = self.effects + [long_memory.trend(X, y.var())] * self.chooser.candidate.trend
+        of_stations = [x for x in effects if isinstance(x.levels, Stations)]
+        if of_stations and len(y) > _FEW_ROWS:
+            held = [x for x in self.found.effects if isinstance(x.levels, Stations)]
+            others = [x for x in effects if x not in of_stations]
+            found = self._estimate(others, _left_by(held, X, y), rescale=False)
+            if not last:
+                self.found = found._replace(effects=[*found.effects, *held])
+                return
+            seasons = [x for x in found.effects if isinstance(x.basis, Harmonics)]
+            effects = [x for x in others if not isinstance(x.basis, Harmonics)]
+            effects += [*seasons, *of_stations]
+        self.found = self._estimate(effects, y, rescale)
+        scaled = self.chooser.candidate.scaled(self.found.scale)
         self.chooser.best = self.chooser.best._replace(candidate=scaled)
 
 
@@ -123,6 +140,6 @@ def choose(
     if exact:
         chooser.refine(turns.residuals())
     if mean is not None:
-        turns.estimate_effects(rescale=bool(steps) and not plain)
+        turns.estimate_effects(rescale=bool(steps) and not plain, last=True)
         mean.hold(turns.found.effects, turns.found.root)
     return chooser.best._replace(candidate=chooser.candidate.scaled(turns.unit**2))

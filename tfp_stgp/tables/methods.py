@@ -18,7 +18,7 @@ from .options import METHODS
 from .scaling import Scaling
 
 _PSEUDO_POINTS = (200, 150, 100, 75, 50, 40, 30, 20)
-_MOST_STATIONS = 400
+_MOST_STATIONS = 50  # With more, an exact sweep takes longer to compile than neighbours to run.
 # Gaussian noise takes one sweep, for the posterior. Learned sites take a hundred.
 _SECONDS, _SECONDS_WITH_SITES = 5.0, 1.0
 _PSEUDO_POINT_SECONDS, _PSEUDO_POINT_SECONDS_WITH_SITES = 7.5, 1.5
@@ -132,7 +132,8 @@ def build(
         if given.pop("engine") != "auto":
             raise ValueError("Neighbours use no `engine`. Leave it out, or give another `method`.")
         kind: Any = VecchiaVGP if has_sites else VecchiaGPR
-        given["neighbours"] = decision.size
+        # The effects hold the long memory, so three times as many would add little but time.
+        given |= {"neighbours": decision.size, "prediction_neighbours": 2 * decision.size}
     elif decision.method == "exact":
         kind = MarkovVGP if has_sites else MarkovGPR
     else:
