@@ -1,4 +1,4 @@
-"""The Vecchia models: against GPBoost, on real tables, and as the record grows."""
+"""The Vecchia models: against GPBoost and the dense likelihood, and as the record grows."""
 
 import argparse
 import itertools
@@ -12,8 +12,7 @@ from typing import Any
 import gpflow
 import harness
 import numpy as np
-import pandas as pd
-import scipy.spatial
+import real_tables
 import tensorflow as tf
 import thefts as theft_data
 from gpflow.kernels import Matern12, Matern32, SquaredExponential
@@ -22,16 +21,6 @@ import tfp_stgp as stgp
 from tfp_stgp.kernels import Separable
 from tfp_stgp.models import VecchiaGPR
 
-EARTH_KM = 6371.0
-TABLES = {
-    "ozone": ("midwest_ozone", "ozone_ppb", False),
-    "precipitation": ("colorado_precipitation", "precipitation", True),
-    "NOAA": ("noaa_daily_temperature", "tmax_f", True),
-    "house prices": ("king_county_house_sales", "price_usd", False),
-    "wind": ("jason3_wind", "wind_m_s", False),
-    "Pacific": ("pacific_sst_anomaly", "sst_anomaly_c", False),
-}
-
 
 def simulated(count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Scattered over a square, at a thousand rows to a unit of time."""
@@ -39,30 +28,6 @@ def simulated(count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
     X = random.uniform(0, [count / 1000, 10, 10], (count, 3))
     X = X[np.argsort(X[:, 0])]
     return X, np.sin(X @ [[1], [0.7], [1.3]]) + 0.3 * random.normal(size=(count, 1))
-
-
-def read(directory: Path, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Days and kilometres, the target, the mean's design, and which rows are held out.
-
-    A tenth of the rows are, and so are a tenth of the places if they repeat.
-    """
-    file, target, seasonal = TABLES[name]
-    table = pd.read_csv(harness.data_file(directory, f"{file}.csv.gz")).dropna(subset=[target])
-    dates = pd.to_datetime(table["date"])
-    days = ((dates - dates.min()) / pd.Timedelta("1D")).to_numpy()
-    lon, lat = np.radians(table[["lon", "lat"]].to_numpy()).T
-    points = EARTH_KM * np.array(
-        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    )
-    Y = table[[target]].to_numpy(float)
-    angles = np.outer(2 * np.pi * days / 365.25, np.arange(1, 4 if seasonal else 1))
-    design = np.column_stack([np.ones(len(Y)), np.cos(angles), np.sin(angles)])
-    random = np.random.default_rng(0)
-    test = random.random(len(Y)) < 0.1
-    place = table.groupby(["lon", "lat"]).ngroup().to_numpy()
-    if len(Y) >= 5 * (count := place.max() + 1):
-        test |= np.isin(place, random.permutation(count)[: count // 10])
-    return np.column_stack([days, *points]), np.log(Y) if "usd" in target else Y, design, test
 
 
 def three_terms(X: np.ndarray) -> gpflow.kernels.Kernel:
@@ -82,67 +47,6 @@ def three_terms(X: np.ndarray) -> gpflow.kernels.Kernel:
                 value, transform=gpflow.utilities.positive(base="exp")
             )
     return kernel
-
-
-def fit_and_score(directory: str, name: str) -> list[float]:
-    """Seconds with compilation, RMSE, coverage, NLPD and peak memory."""
-    X, Y, design, test = read(Path(directory), name)
-    began = time.perf_counter()
-    trend = design @ np.linalg.lstsq(design[~test], Y[~test], rcond=None)[0]
-    scale = np.std((Y - trend)[~test])
-    data = X[~test], (Y - trend)[~test] / scale
-    model = VecchiaGPR(data, three_terms(data[0]), noise_variance=0.1)
-    print(stgp.fit(model, progress=False), file=sys.stderr)
-    mean, variance = model.predict_y(X[test])
-    scores = harness.scores(trend[test] + scale * mean, scale**2 * variance, Y[test])
-    return [time.perf_counter() - began, *scores, harness.peak_gigabytes()]
-
-
-def nearest_row(X: np.ndarray, Y: np.ndarray, test: np.ndarray) -> float:
-    """The RMSE of the mean of the five nearest rows, in standard units with time stretched."""
-    errors = []
-    for stretch in (0.01, 1, 100):
-        scaled = X / [X[:, 0].std() / stretch, *[np.linalg.norm(X[:, 1:].std(0))] * 3]
-        rows = scipy.spatial.KDTree(scaled[~test]).query(scaled[test], 5, workers=-1)[1]
-        errors.append(np.sqrt(np.mean((Y[~test][rows].mean(1) - Y[test]) ** 2)))
-    return min(errors)
-
-
-def tables(options: argparse.Namespace) -> None:
-    rows = []
-    for name in TABLES:
-        X, Y, _, test = read(options.data_dir, name)
-        seconds, *scores, memory = harness.in_new_process(__file__, "fit", options.data_dir, name)
-        baseline = nearest_row(X, Y, test)
-        figures = [f"{x:.3g}" for x in (*scores, baseline)]
-        rows.append([name, f"{np.sum(~test):,}", f"{seconds:.0f}", f"{memory:.1f}", *figures])
-    header = ["table", "rows", "s", "GB", "RMSE", "coverage", "NLPD", "RMSE of five nearest"]
-    harness.print_table(header, rows)
-
-
-def against_gpboost(options: argparse.Namespace, name: str) -> None:
-    X, Y, design, test = read(options.data_dir, name)
-    seconds, rmse, _, nlpd, _ = harness.in_new_process(__file__, "fit", options.data_dir, name)
-    arrays = {"X": X[~test], "Y": Y[~test], "design": design[~test], "neighbours": 20}
-    arrays |= {"X_test": X[test], "Y_test": Y[test], "design_test": design[test]}
-    harness.print_table([name, "s", "RMSE", "NLPD"], [["ours", f"{seconds:.0f}", rmse, nlpd]])
-    for smoothness in (0.5, 1.5):
-        peer = harness.run_peer(
-            options.peer_dir, "gpboost", "run_gpboost.py", smoothness=smoothness, **arrays
-        )
-        seconds, _, rmse = peer["rmse"]
-        print(
-            f"| GPBoost, {smoothness} | {seconds:.0f} | {rmse} | {peer['nlpd'].answer} |",
-            flush=True,
-        )
-
-
-def precipitation(options: argparse.Namespace) -> None:
-    against_gpboost(options, "precipitation")
-
-
-def noaa(options: argparse.Namespace) -> None:
-    against_gpboost(options, "NOAA")
 
 
 def likelihood(options: argparse.Namespace) -> None:
@@ -171,8 +75,8 @@ def error(options: argparse.Namespace) -> None:
             gaps.append(f"{(model.training_loss() - exact) / 2000:.4f}")
         rows.append([name, *gaps])
 
-    for name in TABLES:
-        X, Y, *_ = read(options.data_dir, name)
+    for name in real_tables.TABLES:
+        X, Y, _ = real_tables.arrays(real_tables.read(options.data_dir, name), name)
         X, Y = (x[np.argsort(X[:, 0], kind="stable")[:2000]] for x in (X, Y))
         if name != "Pacific":  # Its first rows are all at one time.
             model = VecchiaGPR((X, (Y - Y.mean()) / Y.std()), three_terms(X), noise_variance=0.1)
@@ -280,9 +184,9 @@ def latency(_: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    alone = {"fit": fit_and_score, "grow": grow, "draw": draw, "thefts": count_thefts}
+    alone = {"grow": grow, "draw": draw, "thefts": count_thefts}
     if len(sys.argv) > 1 and sys.argv[1] in alone:
         print(json.dumps(list(map(float, alone[sys.argv[1]](*sys.argv[2:])))))
     else:
-        parts = likelihood, tables, precipitation, noaa, error, growth, thefts, draws, latency
+        parts = likelihood, error, growth, thefts, draws, latency
         harness.run_parts(__doc__, *parts)

@@ -1,6 +1,5 @@
-"""The command with its default settings on real tables, and the speed of reading."""
+"""How soon the command answers from a saved model, and the speed of reading."""
 
-import io
 import subprocess
 import sys
 import tempfile
@@ -15,52 +14,26 @@ from peers.timing import measure
 from tfp_stgp.tables import read_table
 
 
-def fit_and_predict(
-    train: pd.DataFrame, test: pd.DataFrame, target: str, options: str
-) -> list[str]:
+def _seconds(*words: str, folder: str) -> float:
+    began = time.perf_counter()
+    subprocess.run([sys.executable, *words], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - began
+
+
+def saved_model(options: Namespace) -> None:
+    """`tfp-stgp predict` on 1,000 rows, beside importing GPflow. Each is the best of three."""
+    table = pd.read_csv(harness.data_file(options.data_dir, "noaa_daily_temperature.csv.gz"))
+    test = np.isin(np.arange(len(table)), np.random.default_rng(0).permutation(len(table))[:1000])
     with tempfile.TemporaryDirectory() as folder:
-        train.to_csv(f"{folder}/train.csv", index=False)
-        test.dropna(subset=target).to_csv(f"{folder}/test.csv", index=False)
-        clock, command = [time.perf_counter()], [sys.executable, "-m", "tfp_stgp"]
-        for words in (
-            f"fit train.csv --time date --target {target} --out model {options}",
-            "predict model test.csv",
-        ):
-            output = subprocess.check_output(command + words.split(), cwd=folder, text=True)
-            clock.append(time.perf_counter())
-            if words.startswith("fit"):
-                print(output, file=sys.stderr)
-    predicted = pd.read_csv(io.StringIO(output))
-    rmse = np.sqrt(np.mean((predicted["mean"] - predicted[target]) ** 2))
-    covered = predicted[target].between(predicted["lower"], predicted["upper"])
-    return [f"{rmse:.2f}", f"{covered.mean():.1%}", "{:.0f} / {:.0f}".format(*np.diff(clock))]
-
-
-def noaa(arguments: Namespace) -> None:
-    table = pd.read_csv(harness.data_file(arguments.data_dir, "noaa_daily_temperature.csv.gz"))
-    test = np.random.default_rng(0).random(len(table)) < 0.1
-    figures = fit_and_predict(table[~test], table[test], "tmax_f", "--space lon,lat")
-    harness.print_table(
-        ["NOAA", "RMSE", "95% coverage", "fit / predict, s"], [["defaults", *figures]]
-    )
-
-
-def mauna_loa(arguments: Namespace) -> None:
-    table = pd.read_csv(harness.data_file(arguments.data_dir, "mauna_loa_co2.csv"))
-    rows = [["--period 1y", *fit_and_predict(table[:-60], table[-60:], "co2_ppm", "--period 1y")]]
-    past, truth = np.split(table["co2_filled_ppm"].to_numpy(), [-60])
-    for years in (1, 5, 10):
-        trend = (past[-12:].mean() - past[-12 * years - 12 : -12 * years].mean()) / years
-        naive = np.ravel(past[-12:] + trend * np.arange(1, 6)[:, None])
-        rows.append(
-            [
-                f"last year plus the trend of {years} year(s)",
-                f"{np.sqrt(np.mean((naive - truth) ** 2)):.2f}",
-                "",
-                "",
-            ]
-        )
-    harness.print_table(["Mauna Loa", "RMSE", "95% coverage", "fit / predict, s"], rows)
+        table[~test].to_csv(f"{folder}/train.csv", index=False)
+        table[test].to_csv(f"{folder}/test.csv", index=False)
+        fit = "fit train.csv --time date --target tmax_f --space lon,lat --period 1y --out model"
+        _seconds("-m", "tfp_stgp", *fit.split(), folder=folder)
+        commands = ["-m", "tfp_stgp", "predict", "model", "test.csv"], ["-c", "import gpflow"]
+        runs = [[_seconds(*x, folder=folder) for x in commands] for _ in range(4)]
+    ours, importing = np.min(runs[1:], 0)
+    row = [f"{runs[0][0]:.1f}", f"{ours:.1f}", f"{importing:.1f}", f"{ours / importing:.2f}"]
+    harness.print_table(["first predict, s", "later, s", "import gpflow, s", "ratio"], [row])
 
 
 def reading(_: Namespace) -> None:
@@ -91,4 +64,4 @@ def reading(_: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, noaa, mauna_loa, reading)
+    harness.run_parts(__doc__, saved_model, reading)
