@@ -9,7 +9,7 @@ import pandas as pd
 
 from . import archives, files, netcdf, points
 from .options import Options
-from .splitting import Cells, split_text
+from .splitting import SplitTable, split_text
 from .workbooks import read_workbook
 
 UNNAMED = "the table"
@@ -89,7 +89,7 @@ def _of_netcdf(source: Any, name: str, wanted: Sequence[Any], options: Options) 
         return _of_dataset(dataset, name, wanted, options)
 
 
-def _of_cells(cells: Cells, name: str, row_word: str) -> Contents:
+def _of_cells(cells: SplitTable, name: str, row_word: str) -> Contents:
     contents = Contents(name, cells.names, cells.columns, cells.lines, row_word)
     return contents._replace(separator=cells.separator, from_1904=cells.from_1904)
 

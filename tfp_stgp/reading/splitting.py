@@ -29,7 +29,7 @@ class Records(NamedTuple):
     lines: np.ndarray  # from 1
 
 
-class Cells(NamedTuple):
+class SplitTable(NamedTuple):
     names: list[str]
     columns: list[pa.Array | pd.Series]  # text, or a workbook's cells if some are typed
     lines: np.ndarray
@@ -182,7 +182,9 @@ def _holds_several_numbers(cell: str) -> bool:
     return len(words) > 1 and all(re.fullmatch(r"[-+]?\d*[.,]?\d+", word) for word in words)
 
 
-def arrange(names: list[str] | None, records: Records, name: str, separator: str | None) -> Cells:
+def arrange(
+    names: list[str] | None, records: Records, name: str, separator: str | None
+) -> SplitTable:
     """Leave out empty lines and comments, and check the width of the rest."""
     offsets, lines = records.cells.offsets.to_numpy(), records.lines
     values = pc.utf8_trim_whitespace(records.cells.values)
@@ -232,7 +234,7 @@ def arrange(names: list[str] | None, records: Records, name: str, separator: str
     while len(names) > 1 and not names[-1] and not matches(columns[-1], ".").any():
         names, columns = names[:-1], columns[:-1]  # Lines that end in a separator.
     names = [x or f"column_{number}" for number, x in enumerate(names, 1)]
-    return Cells(names, columns, lines[kept], separator)
+    return SplitTable(names, columns, lines[kept], separator)
 
 
 def _require_few_cells(lines: pa.Array, separator: str, name: str) -> None:
@@ -250,7 +252,7 @@ def _require_few_cells(lines: pa.Array, separator: str, name: str) -> None:
         files.require_small(name, cells=pc.sum(counts).as_py())
 
 
-def split_text(text: str, name: str, wanted: Sequence[object], options: Options) -> Cells:
+def split_text(text: str, name: str, wanted: Sequence[object], options: Options) -> SplitTable:
     if text.isspace() or not text:
         raise ValueError(f"{name} is empty.")
     if len(text) > files.MOST_CELLS:

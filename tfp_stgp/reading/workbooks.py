@@ -11,7 +11,7 @@ import pandas as pd
 
 from . import files, header
 from .options import Options, option
-from .splitting import Cells, arrange, records_of
+from .splitting import SplitTable, arrange, records_of
 
 
 class Sheet(NamedTuple):
@@ -95,7 +95,7 @@ def _choose(
     return fitting[0]
 
 
-def read_workbook(data: bytes, name: str, wanted: Sequence[Any], options: Options) -> Cells:
+def read_workbook(data: bytes, name: str, wanted: Sequence[Any], options: Options) -> SplitTable:
     sheet, (names, _, body) = _choose(data, name, wanted, options)
     labels = _labels(sheet, slice(body, None))
     table = arrange(names, records_of(labels, range(body + 1, len(sheet.rows) + 1)), name, None)
