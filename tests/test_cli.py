@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow as tf
+from small_tables import network
 
 import tfp_stgp as stgp
 from tfp_stgp import cli
@@ -73,6 +74,41 @@ def test_each_command_is_the_librarys_call(table, tmp_path, capsys):
         found["mean"][0]
     )
     assert cli.main(["plot", "a", "--kind", "mean", "--out", "map.png"]) == 3
+
+
+def test_each_analysis_is_the_librarys_call(tmp_path, capsys):
+    def run(command):
+        assert cli.main(command.split()) == 0
+        return capsys.readouterr().out
+
+    def check(command, expected):
+        found = pd.read_csv(io.StringIO(run(command)), keep_default_na=False)
+        pd.testing.assert_frame_equal(found, expected, check_dtype=False, check_categorical=False)
+
+    rows = network(22).assign(kind=lambda x: np.where(x.t % 2, "odd", "even"), error=1.0)
+    rows[:60].to_csv("old.csv", index=False)
+    rows[60:].to_csv("new.csv", index=False)
+    roles = "--time t --target y --space a,b --smooth x --covariates kind --noise error"
+    summary = run(f"fit old.csv {roles} --method neighbours --max-steps 4 --quiet --out m")
+    assert all(words in summary for words in ("x curve", "odd", "on top of error"))
+    model, new = stgp.load("m"), pd.read_csv("new.csv")
+    check("predict m new.csv --above 55", model.predict(new, above=55))
+    totals = model.aggregate(new, by="t", weights=2, how="mean", level=0.5)
+    check("aggregate m new.csv --by t --weights 2 --how mean --level 0.5", totals)
+    draws = model.sample(new, 2, seed=3)
+    check(
+        "sample m new.csv --num-samples 2 --seed 3",
+        new.assign(sample_1=draws[0], sample_2=draws[1]),
+    )
+    check("parameters m --level 0.9", model.parameters(0.9).reset_index())
+    check("residuals m", model.residuals())
+    assert run("evaluate m --folds 2 --no-refit") == f"{model.evaluate(folds=2, refit=False)}\n"
+    for kind in ("effects", "residuals"):
+        run(f"plot m --kind {kind} --out {kind}.png")
+        assert matplotlib.image.imread(f"{kind}.png").std() > 0.05
+    assert "Added 6 rows" in run("update m new.csv")
+    check("predict m new.csv", model.update(new).predict(new))
+    assert "Added 0 rows" in run("update m new.csv --out again")
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from tfp_stgp.effects.bases import Spline
 from tfp_stgp.effects.covariates import curve, estimate_all, groups
 from tfp_stgp.effects.regression import Regression
 from tfp_stgp.neighbours.whitening import Whitening
-from tfp_stgp.plotting.effects import effects
+from tfp_stgp.plotting import effects
 from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.reading.table import Table
 from tfp_stgp.tables.covariates import covariate_effect

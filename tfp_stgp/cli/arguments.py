@@ -1,9 +1,10 @@
 """The command's arguments. Nothing here is slow to import."""
 
 import argparse
+import math
 import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,22 @@ from ..reading.options import DATE_ORDERS, Options
 from ..tables.options import CLOCKS, HOLDOUTS, LIKELIHOODS, METHODS
 
 _PICTURES = "overview series components mean uncertainty kernel training calibration"
+_PICTURES += " effects residuals"
 _PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_COMMANDS = {
+    "fit": "fit a model to a table, save it, and print its summary",
+    "predict": "write a table's rows with mean, std, lower and upper, as CSV",
+    "forecast": "predict past the last time, at every place, as CSV",
+    "aggregate": "total or average a table's cells, with an interval, as CSV",
+    "sample": "write a table's rows with joint draws of their expected values, as CSV",
+    "parameters": "write the coefficients and parameters with their intervals, as CSV",
+    "residuals": "write the fitted rows, each predicted from all the others, as CSV",
+    "evaluate": "score predictions of another table, or of held-out rows",
+    "update": "add rows to a model, without fitting it again",
+    "plot": "draw a model",
+    "export": "write a TensorFlow SavedModel for serving",
+    "demo": "map Pacific sea temperatures from a few points, score the map and draw it",
+}
 _EPILOG = (
     "Exit codes: 0 success, 2 a mistake in the arguments, 3 a file or model that cannot be used, "
     "4 a numerical failure, 130 Ctrl-C."
@@ -37,6 +53,8 @@ def _names(text: str) -> list[str]:
 
 _count = _checked(int, lambda x: x >= 0, "a whole number from 0 up")
 _share = _checked(float, lambda x: 0 < x < 1, "a number between 0 and 1, such as 0.9")
+_positive = _checked(int, lambda x: x > 0, "a whole number from 1 up")
+_number = _checked(float, math.isfinite, "a number")
 _numbers = _checked(
     lambda x: list(map(float, _names(x))), bool, "a list of numbers, such as 7.5,51"
 )
@@ -84,10 +102,17 @@ def _csv(text: str) -> Path:
     return _file(text)
 
 
+def _plain_csv(text: str) -> Path:
+    if is_netcdf(Path(text)):
+        raise argparse.ArgumentTypeError(f"the output is CSV, so {text} would be a wrong name")
+    return _csv(text)
+
+
 def _reading_option(name: str) -> Callable[[str], str]:
     def read(text: str) -> str:
         try:
-            Options(**{name: text})
+            given: dict[str, Any] = {name: text}
+            Options(**given)
         except ValueError as error:
             raise argparse.ArgumentTypeError(str(error)) from error
         return text
@@ -134,10 +159,13 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--target", required=True, metavar="COL", help="what to predict")
     add("--out", required=True, type=_folder, metavar="MODEL", help="the folder to save it in")
     add("--space", metavar="COL,COL", help="coordinates, such as lon,lat", **many)
-    add("--covariates", metavar="COL,...", help="on which the mean depends linearly", **many)
+    add("--covariates", metavar="COL,...", help="numbers get a slope, and text gets groups", **many)
+    add("--smooth", metavar="COL,...", help="covariates whose effect is a curve", **many)
     add("--likelihood", choices=LIKELIHOODS, default="gaussian", help="default: %(default)s")
     add("--period", metavar="LENGTH", help="of a season, such as 1y or 1d,1w", **many)
     add("--exposure", metavar="COL", help="multiplies the expected count")
+    add("--trials", metavar="COL", help="of a binomial, whose successes are the target")
+    add("--noise", metavar="COL", help="each row's known standard deviation")
     add("--units", help="of the target, for the summary and pictures")
     kind = fit.add_mutually_exclusive_group().add_argument
     words = "--space is longitude,latitude, whatever the names"
@@ -150,6 +178,25 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--max-steps", type=_count, metavar="N", help="of each fit; by default, until it converges")
     add("--horizon", metavar="LENGTH", help="also print a forecast this far, such as 30d")
     add("--plot", type=_picture, metavar="PICTURE", help="also draw the series and maps")
+
+
+def _add_analyses(commands: Mapping[str, argparse.ArgumentParser]) -> None:
+    for name in ("aggregate", "sample"):
+        commands[name].add_argument("file", help="cells, with the model's columns but the target")
+    add = commands["aggregate"].add_argument
+    words = "a row for each group of these, such as year"
+    add("--by", type=_names, action="extend", metavar="COL,...", help=words)
+    add("--weights", metavar="COL", help="a column, or one number such as a cell's area")
+    add("--how", choices=("sum", "mean"), default="sum", help="default: %(default)s")
+    add = commands["sample"].add_argument
+    add("--num-samples", type=_positive, default=100, metavar="N", help="default: %(default)s")
+    add("--seed", type=_count, default=0, help="default: %(default)s")
+    add = commands["update"].add_argument
+    add("file", help="more rows, with their target")
+    add("--out", type=_folder, metavar="MODEL", help="default: the same folder")
+    for name in ("aggregate", "sample", "residuals", "parameters"):
+        words = "default: standard output"
+        commands[name].add_argument("--out", type=_plain_csv, metavar="FILE", help=words)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -166,22 +213,23 @@ def parser() -> argparse.ArgumentParser:
         epilog=_EPILOG,
     )
     root.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = root.add_subparsers(dest="command", required=True)
-    fit, predict, forecast, evaluate, plot, export, demo = (
-        commands.add_parser(name, help=words, description=words, epilog=_EPILOG)
-        for name, words in {
-            "fit": "fit a model to a table, save it, and print its summary",
-            "predict": "write a table's rows with mean, std, lower and upper, as CSV",
-            "forecast": "predict past the last time, at every place, as CSV",
-            "evaluate": "score predictions of another table, or of held-out rows",
-            "plot": "draw a model",
-            "export": "write a TensorFlow SavedModel for serving",
-            "demo": "map Pacific sea temperatures from a few points, score the map and draw it",
-        }.items()
+    subparsers = root.add_subparsers(dest="command", required=True)
+    commands = {
+        name: subparsers.add_parser(name, help=words, description=words, epilog=_EPILOG)
+        for name, words in _COMMANDS.items()
+    }
+
+    def named(names: str) -> list[Any]:
+        return [commands[name] for name in names.split()]
+
+    fit, predict, forecast, evaluate, plot, export, demo = named(
+        "fit predict forecast evaluate plot export demo"
     )
+    for command in commands.values():
+        if command not in (fit, demo):
+            command.add_argument("model", type=Path, help="the folder that `fit` wrote")
     _add_fit(fit)
-    for command in (predict, forecast, evaluate, plot, export):
-        command.add_argument("model", type=Path, help="the folder that `fit` wrote")
+    _add_analyses(commands)
     predict.add_argument("file", help="a table with the model's columns, but for the target")
 
     add = forecast.add_argument
@@ -194,6 +242,7 @@ def parser() -> argparse.ArgumentParser:
     either("file", nargs="?", help="a table that the model has not seen")
     either("--holdout", choices=HOLDOUTS, help="fit again without some of these (default: rows)")
     add("--fraction", type=_share, default=0.1, help="to hold out (default: 0.1)")
+    add("--folds", type=_count, metavar="K", help="cross-validate, or roll K origins forward")
     add("--seed", type=_count, default=0, help="of the random choice (default: 0)")
     add("--no-refit", action="store_false", dest="refit", help="keep the parameters")
 
@@ -211,17 +260,19 @@ def parser() -> argparse.ArgumentParser:
     for command in (predict, forecast):
         words = "CSV, or NetCDF if it ends in .nc (default: standard output)"
         command.add_argument("--out", type=_csv, metavar="FILE", help=words)
+        words = "also write p_above, the chance that a new observation exceeds this"
+        command.add_argument("--above", type=_number, metavar="LIMIT", help=words)
     for command in (forecast, plot):
         words = "points on each side of the maps in a .nc file (default: 50)"
         command.add_argument("--resolution", type=_count, default=50, metavar="N", help=words)
-    for command in (predict, forecast, evaluate):
+    for command in named("predict forecast evaluate aggregate parameters"):
         words = "of the intervals (default: 0.95)"
         command.add_argument("--level", type=_share, default=0.95, help=words)
     for command in (fit, evaluate):
         command.add_argument("--quiet", action="store_true", help="show no progress")
-    for command in (fit, predict, forecast, evaluate):
+    for command in named("fit predict forecast evaluate aggregate sample update"):
         _add_reading(command)
-    for command in commands.choices.values():
+    for command in commands.values():
         words = "neither read nor write compiled code in your cache folder"
         command.add_argument("--no-cache", action="store_false", dest="cache", help=words)
     return root

@@ -11,7 +11,7 @@ from ..reading.options import Options, listed
 from ..reading.table import Table
 from ..tables.durations import future, period_length
 from ..tables.maps import rows_to_xarray, to_xarray
-from ..tables.rows import identify, read_rows
+from ..tables.rows import beside, identify, read_rows
 from .arguments import is_netcdf
 from .output import replace_file, write_netcdf, write_table
 from .start import start_tensorflow
@@ -39,7 +39,8 @@ def _load(options: Namespace) -> Any:
 
 def open_table(options: Namespace) -> tuple[Table, dict[str, Any]]:
     """The table to fit, and its columns' roles."""
-    roles = _pick(options, "time", "target", "space", "covariates", "exposure")
+    roles = _pick(options, "time", "target", "space", "covariates", "smooth")
+    roles |= _pick(options, "exposure", "trials", "noise")
     wanted = [column for role in roles.values() for column in listed(role)]
     parts = [name.strip() for name in options.time.split(",") if name.strip()]
     table = Table.of(options.file, wanted + parts, **_reading(options))
@@ -81,9 +82,8 @@ def _write_rows(model: Any, rows: Any, options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     model = _load(options)
-    _write_rows(
-        model, model.predict(options.file, level=options.level, **_reading(options)), options
-    )
+    passed = _pick(options, "level", "above") | _reading(options)
+    _write_rows(model, model.predict(options.file, **passed), options)
 
 
 def forecast(options: Namespace) -> None:
@@ -91,16 +91,47 @@ def forecast(options: Namespace) -> None:
     columns, places = model.scaling.columns, options.places
     if is_netcdf(options.out) and places is None and len(columns.space) > 1:
         times = columns.times(model.sampling_design.future(options.horizon, options.step)).shown()
-        return write_netcdf(to_xarray(model, times, options.resolution, options.level), options.out)
+        maps = to_xarray(model, times, options.resolution, options.level, options.above)
+        return write_netcdf(maps, options.out)
     if places is not None:
         reading = {"missing": columns.missing} | _reading(options)
         places = Table.of(places, columns.inputs[1:], **reading)
-    passed = _pick(options, "horizon", "step", "level")
+    passed = _pick(options, "horizon", "step", "level", "above")
     _write_rows(model, model.forecast(places=places, **passed), options)
 
 
+def aggregate(options: Namespace) -> None:
+    passed = _pick(options, "by", "weights", "how", "level") | _reading(options)
+    write_table(_load(options).aggregate(options.file, **passed), options.out)
+
+
+def sample(options: Namespace) -> None:
+    model = _load(options)
+    table = model.scaling.columns.open(options.file, **_reading(options))
+    draws = model.sample(table, options.num_samples, seed=options.seed)
+    columns = {f"sample_{1 + i}": values for i, values in enumerate(draws)}
+    write_table(beside(table.frame(), columns), options.out)
+
+
+def parameters(options: Namespace) -> None:
+    write_table(_load(options).parameters(options.level).reset_index(), options.out)
+
+
+def residuals(options: Namespace) -> None:
+    write_table(_load(options).residuals(), options.out)
+
+
+def update(options: Namespace) -> None:
+    model, folder = _load(options), options.out or options.model
+    updated = model.update(options.file, **_reading(options))
+    stgp.save(updated, folder)
+    before, after = len(model.rows.values), len(updated.rows.values)
+    print(f"Added {after - before:,} rows. The model in {folder} has {after:,}.")
+
+
 def evaluate(options: Namespace) -> None:
-    passed = _pick(options, "holdout", "fraction", "seed", "refit", "level") | _reading(options)
+    passed = _pick(options, "holdout", "fraction", "folds", "seed", "refit", "level")
+    passed |= _reading(options)
     print(_load(options).evaluate(options.file, progress=not options.quiet, **passed))
 
 
@@ -114,6 +145,8 @@ def plot(options: Namespace) -> None:
     draw, time, place, horizon = stgp.plotting, options.time, options.place, options.horizon
     if options.kind == "overview":
         figure = draw.overview(model, time, place, horizon=horizon)
+    elif options.kind in ("effects", "residuals"):
+        getattr(draw, options.kind)(model, axes=(figure := Figure()))
     else:
         figure = Figure(figsize=(8, 4.5), layout="constrained")
         ax = figure.subplots()

@@ -35,7 +35,7 @@ def _with_unseen(effect: Effect, root: np.ndarray) -> Effect:
     count = effect.level_count
     if not isinstance(effect.levels, Groups) or count < 2:
         return effect
-    squares = np.sum(np.square(effect.coefficients)) + np.sum(np.square(root))
+    squares = np.sum(np.asarray(effect.coefficients) ** 2) + np.sum(np.square(root))
     variance = squares / (count - 1) * (1 + 1 / count)
     levels = dataclasses.replace(effect.levels, unseen=float(variance / effect.variances[0]))
     return dataclasses.replace(effect, levels=levels)

@@ -116,7 +116,7 @@ def _retuned(effect: Effect, mean: np.ndarray, freedom: np.ndarray) -> tuple[Eff
     bands = np.unique(effect.basis.bands, return_inverse=True)[1]
     squares, freedoms = (np.bincount(bands, x.sum(0))[bands] for x in (mean**2, freedom))
     variances = squares / np.maximum(freedoms, 1e-9)
-    least = _LEAST_FREEDOM
+    least: Any = _LEAST_FREEDOM
     if effect.levels is None and isinstance(effect.basis, Harmonics):
         least = _LEAST_SIGNAL * np.bincount(bands)[bands]
     useful = (freedoms > least) | (variances > effect.variances)

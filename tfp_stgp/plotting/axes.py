@@ -1,16 +1,21 @@
 """What the pictures share: axes, labels and bands."""
 
+import math
 from typing import Any
 
+import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..tables.model import TableModel
+from ..tables.options import LINKS
 from ..tables.predictive import family
-from ..tables.summary import LINKS
+from ..tables.rows import Columns
 
 POINTS = 600  # on a smooth curve
 Z95 = 1.959964
+_PANELS_IN_A_ROW = 3
 
 
 def given_or_new(ax: Axes | None) -> Axes:
@@ -19,6 +24,24 @@ def given_or_new(ax: Axes | None) -> Axes:
     import matplotlib.pyplot  # It chooses a backend, which a caller with axes does not need.
 
     return matplotlib.pyplot.subplots(layout="constrained")[1]
+
+
+def panels(given: Any, names: list[str]) -> np.ndarray:
+    """Axes for each name: those given, or those added to a given figure or to a new one."""
+    if given is None:
+        import matplotlib.pyplot
+
+        given = matplotlib.pyplot.figure()
+    if isinstance(given, Figure):
+        count = len(names)
+        across, down = min(count, _PANELS_IN_A_ROW), math.ceil(count / _PANELS_IN_A_ROW)
+        given.set(size_inches=(4.4 * across, 3.6 * down), layout_engine="constrained")
+        return np.array([given.add_subplot(down, across, 1 + i) for i in range(count)])
+    if np.size(given) != len(names):
+        raise ValueError(
+            f"`axes` must hold one for each of {names}, but it holds {np.size(given)}."
+        )
+    return np.ravel(given)
 
 
 def escaped(text: str) -> str:
@@ -36,3 +59,23 @@ def draw_band(ax: Axes, x: Any, mean: Any, variance: Any, **style: Any) -> None:
     """The central 95% of a Gaussian."""
     mean, reach = np.ravel(mean), Z95 * np.sqrt(np.ravel(variance))
     ax.fill_between(x, mean - reach, mean + reach, lw=0, **style)
+
+
+def label_time(ax: Axes, columns: Columns) -> None:
+    ax.set_xlabel(escaped(columns.time + (f", {columns.zone}" if columns.zone else "")))
+    if columns.dated:
+        locator = matplotlib.dates.AutoDateLocator(tz=columns.zone)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, columns.zone))
+
+
+def label_map(ax: Axes, columns: Columns, x: np.ndarray, y: np.ndarray) -> None:
+    """For one of the places x and y."""
+    across, up = (escaped(columns.inputs[axis]) for axis in columns.plane)
+    ax.set(xlabel=across, ylabel=up)
+    if columns.degrees:
+        ax.set(xlabel="longitude, °E", ylabel="latitude, °N")
+        ax.xaxis.set_major_formatter(lambda x, _: f"{(x + 180) % 360 - 180:.6g}".replace("-", "−"))
+        aspect = 1 / max(np.cos(np.radians(y.mean())), 0.2)
+        if np.ptp(x) / 4 < aspect * np.ptp(y) < 4 * np.ptp(x):  # A thin strip is better stretched.
+            ax.set_aspect(aspect)

@@ -8,9 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..tables.model import TableModel
+from ..tables.options import LINKS
 from ..tables.predictive import family
+from ..tables.quantities import term_name, terms_of
 from ..tables.scoring import Scores
-from ..tables.summary import LINKS, rounded, term_name, terms_of
+from ..tables.summary import rounded
 from ..training import History
 from .axes import POINTS, draw_band, escaped, given_or_new, target_label
 

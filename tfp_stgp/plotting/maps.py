@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..tables.model import TableModel
-from .axes import escaped, given_or_new, target_label
+from .axes import given_or_new, label_map, target_label
 from .over_time import components, series
 
 _TITLES = {"mean": "Mean", "std": "Standard deviation"}
@@ -37,13 +37,7 @@ def _draw_map(fitted: TableModel, grid: pd.DataFrame, what: str, ax: Axes | None
     ax.legend(ncols=2, fontsize="small", frameon=False, **above)
     when = grid[columns.time][:1].astype(str).iloc[0]
     ax.set_title(f"{_TITLES[what]}, {when}", loc="left")
-    ax.set(xlabel=escaped(names[0]), ylabel=escaped(names[1]))
-    if columns.degrees:
-        ax.set(xlabel="longitude, °E", ylabel="latitude, °N")
-        ax.xaxis.set_major_formatter(lambda x, _: f"{(x + 180) % 360 - 180:.6g}".replace("-", "−"))
-        aspect = 1 / max(np.cos(np.radians(y.mean())), 0.2)
-        if 0.25 < aspect * np.ptp(y) / np.ptp(x) < 4:  # A thin strip is better stretched.
-            ax.set_aspect(aspect)
+    label_map(ax, columns, x, y)
     return ax
 
 

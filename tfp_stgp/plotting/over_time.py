@@ -3,14 +3,13 @@
 import math
 from typing import Any
 
-import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 
 from ..tables.design import Design
 from ..tables.model import TableModel
-from ..tables.summary import term_name, terms_of
-from .axes import POINTS, draw_band, escaped, given_or_new, target_label
+from ..tables.quantities import term_name, terms_of
+from .axes import POINTS, draw_band, escaped, given_or_new, label_time, target_label
 
 _MOST_MARKS = 20_000
 
@@ -42,12 +41,8 @@ def _annotate(ax: Axes, design: Design, line: np.ndarray, label: str) -> Axes:
         ax.axvspan(start, stop, color="0.93", zorder=0, label="forecast")
     place = zip(columns.space, line[0, columns.places], strict=True)
     ax.set_title(escaped(", ".join(f"{name} {value:.6g}" for name, value in place)), loc="left")
-    zone = f", {columns.zone}" if columns.zone else ""
-    ax.set(xlabel=escaped(columns.time + zone), ylabel=label)
-    if columns.dated:
-        locator = matplotlib.dates.AutoDateLocator(tz=columns.zone)
-        ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, columns.zone))
+    label_time(ax, columns)
+    ax.set_ylabel(label)
     ax.margins(x=0.01)
     ax.legend(ncols=5, fontsize="small", loc="upper left")
     low, high = ax.get_ylim()

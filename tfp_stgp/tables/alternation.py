@@ -95,4 +95,5 @@ def alternate(
             break
     estimate_mean(model, retune=True)
     budget.settle(model)
+    assert fitted is not None
     return fitted._replace(candidate=candidate.scaled(variance), losses=losses, converged=converged)

@@ -18,7 +18,8 @@ from ..posterior import records
 from ..posterior.posterior import Posterior
 from ..sites.gaussian import NoisyValues, natural
 from ..solvers.neighboured import NeighbouredPosterior, local_posterior
-from .noisy_rows import has_coefficients, noisy_rows
+from .coefficients import has_root
+from .noisy_rows import noisy_rows
 
 _NEIGHBOURS = 24  # whose weights stand for those of a Markov solver
 _LEAST_SHARE = 1e-12
@@ -50,7 +51,7 @@ class Beliefs:
     @functools.cached_property
     def _conditioned(self) -> Any:
         model, base = self._model, self._base
-        if not has_coefficients(model) or model.mean_function.root is None:
+        if not has_root(model):
             return base
         if isinstance(base, NeighbouredPosterior):
             local = base
@@ -112,8 +113,11 @@ class Beliefs:
         added = np.ravel(added) / np.maximum(1 - own_weight, _LEAST_SHARE) ** 2
         return np.ravel(mean), np.ravel(variance), counted, added
 
-    def left_out(self, chosen: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
-        """The mean and variance [R, 1] of f at some of the rows, each without its own site."""
+    def left_out(self, chosen: np.ndarray, in_mean: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+        """The mean and variance [R, 1] of f at some of the rows, each without its own site.
+
+        :param in_mean: whether each was among those that set the mean's coefficients.
+        """
         X, ranks = (x[chosen] for x in self._rows)
         rows = Queries.of(tf.constant(X))
         mean, variance, counted, added = self._at_own_rows(rows, ranks)
@@ -123,7 +127,7 @@ class Beliefs:
         share = np.maximum(1 - counted * held * precision, _LEAST_SHARE)
         mean, held = (mean - counted * held * shift) / share, held / share
         # The row also pulled on those coefficients, by its leverage, as in least squares.
-        pull = added / np.maximum(1 + held * precision, _LEAST_SHARE)
+        pull = in_mean * added / np.maximum(1 + held * precision, _LEAST_SHARE)
         freed = 1 / (1 - np.minimum(pull * precision, _MOST_LEVERAGE))
         mean -= freed * pull * (shift - precision * mean)
         moments = mean + np.ravel(self._model.mean_function(rows.X)), held + unseen + freed * added

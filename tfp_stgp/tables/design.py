@@ -139,7 +139,7 @@ class Design:
         """West, east, south and north, just round the places."""
         across, up = (self.inputs[:, axis] for axis in self.columns.plane)
         bounds = []
-        for side in (_unwrapped(across) if self.columns.degrees else across, up):
+        for side in (unwrapped(across) if self.columns.degrees else across, up):
             margin = 0.03 * np.ptp(side) or 0.5
             bounds += [side.min() - margin, side.max() + margin]
         return bounds
@@ -150,7 +150,7 @@ class Design:
         return float(read_time(table, self.columns)[0])
 
 
-def _unwrapped(longitudes: np.ndarray) -> np.ndarray:
+def unwrapped(longitudes: np.ndarray) -> np.ndarray:
     """Made continuous by cutting the circle in their widest gap, so they may pass 180."""
     distinct = np.unique(longitudes)
     distinct = distinct[np.argsort(distinct % 360)]

@@ -79,7 +79,7 @@ def fit_table(
         saving, or the "sun". By default the data decide, and failing that it is local.
     :param method: "exact", "pseudo-points" or "neighbours". By default, the size decides.
     :param pseudo_points: how many, which implies that method, or 0 for exact inference.
-    :param neighbours: how many, which implies that method. Predictions use three times as many.
+    :param neighbours: how many, which implies that method. Predictions use twice as many.
     :param kernel: replaces the default. It sees the columns of `TableModel.inputs`.
     :param mean_function: replaces the intercept and every effect. It sees the same columns.
     :param inference: the rule for learned sites, from `stgp.inference`. By default, `CVI()`.

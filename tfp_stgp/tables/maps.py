@@ -13,6 +13,7 @@ _RESULTS = {
     "std": "standard deviation of a new observation of {target}",
     "lower": "lower end of the {level:g}% interval of {target}",
     "upper": "upper end of the {level:g}% interval of {target}",
+    "p_above": "chance that a new observation of {target} exceeds the limit",
 }
 
 
@@ -41,14 +42,20 @@ def _described(dataset: Any, fitted: Any, level: float) -> Any:
         about[north] = {"standard_name": "latitude", "units": "degrees_north"}
     for name, words in _RESULTS.items():
         about[name] = {"long_name": words.format(target=columns.target, level=100 * level)}
-        about[name] |= {"units": fitted.units} if fitted.units else {}
+        about[name] |= {"units": fitted.units} if fitted.units and name != "p_above" else {}
     for name, attributes in about.items():
         if _name(name) in dataset.variables:
             dataset[_name(name)].attrs.update(attributes)
     return dataset.assign_attrs(Conventions="CF-1.8", source="tfp-stgp")
 
 
-def to_xarray(fitted: Any, times: Any = None, resolution: int = 50, level: float = 0.95) -> Any:
+def to_xarray(
+    fitted: Any,
+    times: Any = None,
+    resolution: int = 50,
+    level: float = 0.95,
+    above: float | None = None,
+) -> Any:
     """`mean`, `std`, `lower` and `upper` over time, north and east. By default, the last time."""
     import xarray
 
@@ -62,7 +69,9 @@ def to_xarray(fitted: Any, times: Any = None, resolution: int = 50, level: float
             f"The maps would have {len(times) * resolution**2:,} cells, and they take 1 to "
             f"{MOST_STEPS:,}. Change the times or the resolution."
         )
-    frame = pd.concat([fitted.grid(x, resolution=resolution, level=level) for x in times])
+    frame = pd.concat(
+        [fitted.grid(x, resolution=resolution, level=level, above=above) for x in times]
+    )
     shape = len(times), resolution, resolution
 
     def cube(column: str) -> np.ndarray:
@@ -74,7 +83,7 @@ def to_xarray(fitted: Any, times: Any = None, resolution: int = 50, level: float
         _name(across): cube(across)[0, 0, :],
     }
     held = {_name(x): frame[x].iloc[0] for x in columns.inputs if _name(x) not in axes}
-    results = {name: (list(axes), cube(name)) for name in _RESULTS}
+    results = {name: (list(axes), cube(name)) for name in _RESULTS if name in frame}
     return _described(xarray.Dataset(results, axes | held), fitted, level)
 
 

@@ -1,35 +1,53 @@
 """A fitted model that takes and returns tables."""
 
-import copy
 import dataclasses
-from collections.abc import Mapping
+import math
+import numbers
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
+from .._conversion import require_count
 from ..models.in_memory import InMemoryModel
 from ..models.vecchia import VecchiaModel
 from ..sde.factors import Factor
 from ..training import History
-from . import budget
+from . import budget, updating
 from .aggregation import aggregate
+from .baselines import longest_period
 from .beliefs import Beliefs, fingerprint
 from .design import Design
+from .holdouts import split_rows
 from .maps import to_xarray
-from .noisy_rows import has_levels
-from .predictive import Predictive, family, predictive_of
+from .parameters import as_frame, estimated
+from .predictive import Predictive, expected_value, family, predictive_of
+from .quantities import Quantity, Units
 from .report import Report
 from .rows import Columns, Rows, beside, complete, read_inputs, read_rows
 from .scaling import Scaling
-from .scoring import Scores, held_out, score
+from .scoring import Scored, Scores, pooled, score_rows
 from .serving import Served
 from .summary import describe_data, describe_fit, describe_parameters
+
+_RESULTS = ("mean", "std", "lower", "upper")
 
 
 def _require_level(level: float) -> None:
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise ValueError(f"`level` must be between 0 and 1, such as 0.95, but it is {level!r}.")
+
+
+def _require_limit(above: Any) -> None:
+    if above is not None and not (isinstance(above, numbers.Real) and math.isfinite(above)):
+        raise ValueError(f"`above` must be one number in the target's units, but it is {above!r}.")
+
+
+def _scored(fitted: "TableModel", test: Rows, level: float) -> Scored:
+    period = longest_period(fitted.model, fitted.scaling)
+    return score_rows(fitted.predictive, fitted.scaling, fitted.rows, test, level, period)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -48,18 +66,21 @@ class TableModel:
     sweep: Mapping[str, np.ndarray] | None = None  # what a saved model keeps of its posterior
 
     def __post_init__(self) -> None:
-        self._snapshot: tuple[Any, Beliefs] | None = None
+        self._kept: dict[str, tuple[Any, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_snapshot": None}
+        return vars(self) | {"_kept": {}}
+
+    def _once(self, name: str, work: Callable[[], Any]) -> Any:
+        """It is worked out again only if the model has changed."""
+        key = fingerprint(self.model)
+        if name not in self._kept or self._kept[name][0] != key:
+            self._kept[name] = key, work()
+        return self._kept[name][1]
 
     @property
     def beliefs(self) -> Beliefs:
-        """They are worked out once, and again only if the model has changed."""
-        key = fingerprint(self.model)
-        if self._snapshot is None or self._snapshot[0] != key:
-            self._snapshot = key, Beliefs(self.model, self.sweep)
-        return self._snapshot[1]
+        return self._once("beliefs", lambda: Beliefs(self.model, self.sweep))
 
     def saved_arguments(self) -> dict[str, Any]:
         arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -72,7 +93,8 @@ class TableModel:
     def left_out(self, chosen: np.ndarray) -> Predictive:
         """Of some fitted rows, each from all the others."""
         X = self.scaling.inputs(self.rows.inputs[chosen])
-        return predictive_of(self.model.likelihood, X, *self.beliefs.left_out(chosen))
+        in_mean = chosen < len(self.rows.values) - self.report.after_mean
+        return predictive_of(self.model.likelihood, X, *self.beliefs.left_out(chosen, in_mean))
 
     @classmethod
     def around(cls, model: Any) -> "TableModel":
@@ -116,12 +138,31 @@ class TableModel:
         places = self.scaling.places(np.vstack(Z)) if Z else None
         return pd.DataFrame(places, columns=list(self._columns.space), dtype=float)
 
+    def _quantities(self) -> tuple[list[Quantity], Units]:
+        units = Units.of(self.model, self.scaling, self.units)
+        rows = len(self.rows.values) - self.report.added
+        return self._once(
+            "parameters", lambda: estimated(self.model, units, self.report, rows)
+        ), units
+
+    def parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The coefficients, and the parameters of the kernel and the likelihood, with intervals.
+
+        Under a link, the terms and effects are on its scale. The intervals of a kernel's
+        parameters come from Fisher's information, and so hold only with plenty of rows.
+
+        :param level: of the central intervals.
+        :returns: a row for each, by name, with its `estimate`, `lower`, `upper` and `unit`.
+        """
+        _require_level(level)
+        return as_frame(self._quantities()[0], level)
+
     def summary(self) -> str:
         """What was fitted, in days, kilometres and the target's units."""
         lines = [
-            *describe_data(self.sampling_design, self.unused),
+            *describe_data(self.sampling_design, self.unused, self.report.added),
             *describe_fit(self.model, len(self.pseudo_points), self.history, self.report),
-            *describe_parameters(self.model, self.scaling, self.units, self.report),
+            *describe_parameters(self.model, *self._quantities()),
         ]
         width = max(len(label) for label, _ in lines) + 2
         return "\n  ".join([self._columns.target, *(f"{x:<{width}}{text}" for x, text in lines)])
@@ -133,25 +174,79 @@ class TableModel:
         raw = read_inputs(self._columns.open(table, **reading), self._columns)
         return np.asarray(self.scaling.inputs(raw))
 
-    def predict_at_inputs(self, inputs: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    def predict_at_inputs(
+        self, inputs: np.ndarray, level: float, above: float | None = None
+    ) -> dict[str, np.ndarray]:
         """The columns that `predict` adds, for an array of `Columns.inputs`."""
         _require_level(level)
-        return self.predictive(self.scaling.inputs(inputs)).results(self.scaling, level)
+        _require_limit(above)
+        scaling = self.scaling
+        predictive = self.predictive(scaling.inputs(inputs))
+        results = predictive.results(scaling, level)
+        if above is not None:
+            results["p_above"] = predictive.above((above - scaling.centre) / scaling.spread)
+        return results
 
-    def predict(self, table: Any, *, level: float = 0.95, **reading: Any) -> pd.DataFrame:
+    def predict(
+        self, table: Any, *, level: float = 0.95, above: float | None = None, **reading: Any
+    ) -> pd.DataFrame:
         """The table's rows, with the `mean`, `std`, `lower` and `upper` of a new observation.
 
         For labels, `mean` is the probability of 1, and the interval is that probability's.
+
+        :param table: with the model's columns, but for the target. A row that lacks one of them
+            gets a warning and empty results.
+        :param level: of the central interval.
+        :param above: a limit. It adds `p_above`, the chance that a new observation exceeds it.
         """
         _require_level(level)
+        _require_limit(above)
         table = self._columns.open(table, **reading)
         inputs = read_inputs(table, self._columns)
         whole = complete(table, self._columns, inputs, "the row has no prediction")
-        results = {name: np.full(len(whole), np.nan) for name in ("mean", "std", "lower", "upper")}
+        names = _RESULTS if above is None else (*_RESULTS, "p_above")
+        results = {name: np.full(len(whole), np.nan) for name in names}
         if whole.any():
-            for name, values in self.predict_at_inputs(inputs[whole], level).items():
+            for name, values in self.predict_at_inputs(inputs[whole], level, above).items():
                 results[name][whole] = values
         return beside(table.frame(), results)
+
+    def sample(
+        self, table: Any, num_samples: int, *, seed: Any = None, **reading: Any
+    ) -> np.ndarray:
+        """Joint draws of the expected value of each row, without a new observation's noise.
+
+        :param table: as for `predict`.
+        :param num_samples: how many draws.
+        :param seed: an integer, which always gives the same draws.
+        :returns: [num_samples, rows], in the target's units.
+        """
+        require_count(num_samples, "num_samples", least=1)
+        table = self._columns.open(table, **reading)
+        inputs = read_inputs(table, self._columns)
+        whole = complete(table, self._columns, inputs, "the row has no draws")
+        draws = np.full([num_samples, len(whole)], np.nan)
+        if whole.any():
+            X = self.scaling.inputs(inputs[whole])
+            f = self.beliefs.posterior.predict_f_samples(X, num_samples, seed=seed)[..., 0]
+            values = expected_value(self.model.likelihood, X, f)
+            draws[:, whole] = self.scaling.centre + self.scaling.spread * values
+        return draws
+
+    def residuals(self) -> pd.DataFrame:
+        """Each fitted row against its prediction from all the others, with no refit.
+
+        :returns: the rows, with the `mean` and `std` of that prediction, and `z`, which is
+            standard normal if the model is right. A count's `z` is a seeded, random place within
+            the chance of that count.
+        """
+        predictive, scaling = self.left_out(np.arange(len(self.rows.values))), self.scaling
+        results = {
+            "mean": scaling.centre + scaling.spread * predictive.mean,
+            "std": scaling.spread * predictive.std,
+            "z": predictive.z((self.rows.values - scaling.centre) / scaling.spread),
+        }
+        return beside(self.data, results)
 
     def aggregate(
         self,
@@ -181,7 +276,13 @@ class TableModel:
         return aggregate(self.beliefs, self.scaling, table, by, weights, how, level)
 
     def forecast(
-        self, horizon: Any, *, step: Any = None, places: Any = None, level: float = 0.95
+        self,
+        horizon: Any,
+        *,
+        step: Any = None,
+        places: Any = None,
+        level: float = 0.95,
+        above: float | None = None,
     ) -> pd.DataFrame:
         """Predict past the last time, at every fitted place.
 
@@ -189,9 +290,11 @@ class TableModel:
             otherwise in time's own unit.
         :param step: the data's usual gap by default.
         :param places: a table of other places, with any covariates, which are held fixed.
+        :param level: as for `predict`.
+        :param above: as for `predict`.
         """
         inputs = self.sampling_design.forecast(horizon, step, places)
-        return beside(self._columns.frame(inputs), self.predict_at_inputs(inputs, level))
+        return beside(self._columns.frame(inputs), self.predict_at_inputs(inputs, level, above))
 
     def grid(
         self,
@@ -200,8 +303,9 @@ class TableModel:
         horizon: Any = None,
         resolution: int = 50,
         bounds: Any = None,
-        values: Mapping[str, float] | None = None,
+        values: Mapping[str, Any] | None = None,
         level: float = 0.95,
+        above: float | None = None,
     ) -> pd.DataFrame:
         """Predict on a map at one time, by default the last. The first axis changes fastest.
 
@@ -209,9 +313,11 @@ class TableModel:
         :param resolution: the number of points on each side.
         :param bounds: (west, east, south, north). By default, just round the fitted places.
         :param values: of any other inputs. By default, their means.
+        :param level: as for `predict`.
+        :param above: as for `predict`.
         """
         inputs = self.sampling_design.grid(time, horizon, resolution, bounds, dict(values or {}))
-        return beside(self._columns.frame(inputs), self.predict_at_inputs(inputs, level))
+        return beside(self._columns.frame(inputs), self.predict_at_inputs(inputs, level, above))
 
     def to_xarray(self, times: Any = None, resolution: int = 50) -> Any:
         """Maps as an `xarray.Dataset`, at one time or several. By default, at the last."""
@@ -223,6 +329,7 @@ class TableModel:
         *,
         holdout: str | None = None,
         fraction: float = 0.1,
+        folds: int | None = None,
         seed: int = 0,
         refit: bool = True,
         level: float = 0.95,
@@ -231,32 +338,70 @@ class TableModel:
     ) -> Scores:
         """Score predictions of another table or, without one, of a part of the fitted rows.
 
+        :param table: rows that the model has not seen, with their target.
         :param holdout: "rows" at random (the default), whole "stations", or the "future".
         :param fraction: of the rows, places or times.
-        :param refit: whether a copy's parameters are fitted again without the held-out rows.
+        :param folds: cross-validate, so that each row or station is held out once. For the future,
+            this many origins roll forward, and each forecasts that `fraction` of the times.
+        :param seed: of the random choice.
+        :param refit: whether a copy's parameters are fitted again without the held-out rows. The
+            mean's coefficients always are.
+        :param level: of the intervals that are scored.
+        :param progress: whether to draw progress bars on standard error.
+        :returns: the model's scores, and those of plain baselines.
         """
         _require_level(level)
         if table is not None:
-            if holdout is not None:
-                raise ValueError("Give a table to score, or a `holdout`, but not both.")
+            if holdout is not None or folds is not None:
+                raise ValueError("Give a table to score, or a `holdout` and `folds`, but not both.")
             table = self._columns.open(table, target=True, **reading)
             rows = read_rows(table, self._columns, family(self.model.likelihood))
-            return score(self.predictive, self.scaling, self.rows, rows, level)
-        is_test = held_out(self.rows.inputs, self._columns, holdout or "rows", fraction, seed)
-        train, test = self.rows.where(~is_test), self.rows.where(is_test)
-        return score(self._on(train, refit, progress).predictive, self.scaling, train, test, level)
+            return pooled([_scored(self, rows, level)], self.scaling, level)
+        splits = split_rows(
+            self.rows.inputs, self._columns, holdout or "rows", fraction, folds, seed
+        )
+        scored = []
+        for train, test in tqdm(splits, "folds", disable=not (progress and folds)):
+            other = self._without(~train, refit, progress and not folds)
+            scored.append(_scored(other, self.rows.where(test), level))
+        return pooled(scored, self.scaling, level)
 
-    def _on(self, rows: Rows, refit: bool, progress: bool) -> "TableModel":
-        """The same model of other rows. Stations' levels are always theirs alone."""
-        model = copy.deepcopy(self.model)
-        model.data = self.scaling.data(rows)
-        honest = getattr(model.mean_function, "root", None) is not None
-        if has_levels(model):
-            budget.settle_with_mean(model)
+    def _without(self, hidden: np.ndarray, refit: bool, progress: bool) -> "TableModel":
+        rows = self.rows.where(~hidden)
+        model = updating.on_rows(self.model, self.scaling.data(rows), np.flatnonzero(~hidden))
+        updating.settle(model)
         if refit:
             budget.train(model, self.cost, None, progress, ())
-        (budget.settle_with_mean if refit and honest else budget.settle)(model)
+            updating.settle(model)
         return dataclasses.replace(self, model=model, rows=rows, sweep=None)
+
+    def update(self, table: Any, **reading: Any) -> "TableModel":
+        """A new model that has also seen these rows, with the same parameters. This one is kept.
+
+        Only if the rows bring a new station or group, which needs a level, are the mean's
+        coefficients estimated again. Rows that the model already has are left out with a warning.
+
+        :param table: rows at any time and place, with their target.
+        """
+        table = self._columns.open(table, target=True, **reading)
+        scaling = self.scaling.with_groups_of(table)
+        read = read_rows(table, scaling.columns, family(self.model.likelihood))
+        new = updating.unseen(self.rows, read, table.name)
+        rows = Rows(*map(np.concatenate, zip(self.rows, new, strict=True)))
+        count = len(new.values)
+        origins = np.append(np.arange(len(self.rows.values)), np.full(count, -1))
+        model = updating.on_rows(self.model, scaling.data(rows), origins)
+        if updating.has_new_levels(model):
+            budget.settle_with_mean(model)
+            after_mean = 0
+        else:
+            budget.settle(model)
+            after_mean = self.report.after_mean + count
+        report = dataclasses.replace(
+            self.report, added=self.report.added + count, after_mean=after_mean
+        )
+        unused = self.unused + len(table) - len(read.values)
+        return TableModel(model, scaling, rows, self.history, self.units, unused, self.cost, report)
 
     def for_export(self) -> Served:
         return Served(self.beliefs.posterior.for_export(), self.scaling)

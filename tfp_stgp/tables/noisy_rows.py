@@ -69,10 +69,6 @@ def has_effects(model: Any) -> bool:
     return has_coefficients(model) and bool(model.mean_function.effects)
 
 
-def has_levels(model: Any) -> bool:
-    return has_coefficients(model) and any(x.levels for x in model.mean_function.effects)
-
-
 def estimate_mean(model: Any, retune: bool = False, rough: bool = False) -> None:
     """Set the coefficients of the model's mean from its rows, with the levels that those have.
 

@@ -136,7 +136,8 @@ def _degrees(space: tuple[str, ...], geographic: bool | None) -> tuple[int, int]
 
 def _space(table: Table, space: Any) -> list[Any]:
     """By default, the coordinates that NetCDF or a GeoDataFrame names."""
-    names, own = [], list(table.labels.space)
+    names: list[Any] = []
+    own = list(table.labels.space)
     for name in listed(space):
         is_geometry = table.geometry is not None and name == table.geometry
         if is_geometry:
@@ -150,7 +151,7 @@ def _warn_of_pooling(table: Table, columns: Columns) -> None:
     """Of rows that differ only in something that the model is not told."""
     used = [*columns.inputs[1:], columns.target]
     table.warn_of_unused_time(list(columns.time_parts or [columns.time]), used)
-    if table.stacked == "station" and len(columns.inputs) == 1:
+    if table.stacked == "station" and len(columns.inputs) == 1 and columns.time != "station":
         codes = table.column("station").labels(as_written=True).unique()
         if len(codes) > 1:
             table.warn_once(
@@ -370,4 +371,4 @@ def beside(frame: pd.DataFrame, results: Mapping[str, np.ndarray]) -> pd.DataFra
         if kept != name:
             warn(f"The table's own column {name!r} is renamed {kept!r}.")
             frame = frame.rename(columns={name: kept})
-    return frame.assign(**results)
+    return pd.concat([frame, pd.DataFrame(dict(results), frame.index)], axis=1)

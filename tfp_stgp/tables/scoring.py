@@ -1,23 +1,24 @@
-"""Choosing rows to hold out, and the scores of predictions for them."""
+"""The scores of predictions for rows that a model has not seen."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._conversion import as_generator
-from ..data.timeline import distinct_places
-from .options import HOLDOUTS
+from .baselines import predict_baselines
 from .predictive import Predictive
-from .rows import Columns, Rows, beside
+from .rows import Rows, beside
 from .scaling import Scaling
+
+_HEADINGS = {"rmse": "RMSE", "mae": "MAE", "crps": "CRPS", "interval_score": "interval score"}
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """In the target's units."""
+    """In the target's units, and over all the scored rows. Lower is better, but for `coverage`."""
 
     rows: int
     rmse: float
@@ -30,58 +31,91 @@ class Scores:
     baseline_rmse: float
     """Of the mean of the rows that the model saw."""
     predictions: pd.DataFrame
-    """The scored rows. `rank` is uniform from 0 to 1 if the model is calibrated."""
+    """The scored rows, with any `fold`. If the model is calibrated, `rank` is uniform."""
+    crps: float = math.nan
+    """The continuous ranked probability score: the MAE's counterpart for a whole distribution."""
+    interval_score: float = math.nan
+    """The interval's width, plus 2 / (1 - level) times the distance of a value outside it."""
+    baselines: pd.DataFrame | None = None
+    """The `rmse`, `mae`, `crps` and `interval_score` of each plain prediction that applies."""
 
     def __repr__(self) -> str:
         figures = {
             "rows": f"{self.rows:,}",
-            "RMSE": f"{self.rmse:.4g}",
-            "RMSE of the mean": f"{self.baseline_rmse:.4g}",
-            "MAE": f"{self.mae:.4g}",
             "NLPD": f"{self.nlpd:.4g}",
             f"{100 * self.level:g}% coverage": f"{self.coverage:.1%}",
         }
-        return "\n".join(f"{name:<18}{value}" for name, value in figures.items())
+        own = pd.DataFrame({name: getattr(self, name) for name in _HEADINGS}, index=["model"])
+        table = pd.concat([own, self.baselines]).rename(columns=_HEADINGS)
+        lines = [f"{name:<17}{value}" for name, value in figures.items()]
+        return "\n".join([*lines, "", table.to_string(float_format="{:.4g}".format, col_space=7)])
 
 
-def held_out(
-    inputs: np.ndarray, columns: Columns, holdout: str, fraction: float, seed: int
-) -> np.ndarray:
-    if holdout not in HOLDOUTS:
-        raise ValueError(f"`holdout` must be one of {HOLDOUTS}, but it is {holdout!r}.")
-    if not 0 < fraction < 1:
-        raise ValueError(f"`fraction` must be between 0 and 1, but it is {fraction!r}.")
-    groups = np.arange(len(inputs))
-    if holdout != "rows":
-        told_by = [0] if holdout == "future" else range(1, 1 + len(columns.space))
-        groups = distinct_places(inputs, told_by)[1]
-    count = groups.max() + 1
-    if count < 2:
-        one = {"rows": "row", "stations": "place", "future": "time"}[holdout]
-        raise ValueError(
-            f"The data have one {one}, so none can be held out. Choose another holdout."
-        )
-    if holdout != "future":
-        groups = as_generator(seed).permutation(count)[groups]
-    return np.asarray(groups >= count - np.clip(round(fraction * count), 1, count - 1))
+class Scored(NamedTuple):
+    """One fold's rows, in the table's units."""
+
+    rows: Rows
+    results: pd.DataFrame  # the columns that `Scores.predictions` adds
+    terms: pd.DataFrame  # of the scores that are means over the rows
+    baselines: pd.DataFrame
 
 
-def score(
-    predict: Callable[[Any], Predictive], scaling: Scaling, train: Rows, test: Rows, level: float
-) -> Scores:
-    """Of a model that has seen `train`."""
+def _interval_scores(low: Any, high: Any, y: np.ndarray, level: float) -> np.ndarray:
+    return np.asarray(high - low + 2 / (1 - level) * np.abs(y - np.clip(y, low, high)))
+
+
+def score_rows(
+    predict: Callable[[Any], Predictive],
+    scaling: Scaling,
+    train: Rows,
+    test: Rows,
+    level: float,
+    period: float | None,
+) -> Scored:
+    """Of a model that has seen `train`. `period` is for the seasonal mean."""
     X, Y = scaling.data(test)
-    predictive, y = predict(X), Y[:, 0]
+    predictive, y, spread = predict(X), Y[:, 0], scaling.spread
     results = predictive.results(scaling, level) | {"rank": predictive.rank(y)}
-    errors = results["mean"] - test.values
     low, high = predictive.quantile((1 - level) / 2), predictive.quantile((1 + level) / 2)
+    terms = {
+        "nlpd": np.log(spread) - predictive.log_density(y),
+        "coverage": (low <= y) & (y <= high),
+        "crps": spread * predictive.crps(y),
+        "interval_score": spread * _interval_scores(low, high, y, level),
+        "baseline_error": test.values - train.values.mean(),
+    }
+    baselines = predict_baselines(scaling, train, test, period)
+    return Scored(test, pd.DataFrame(results), pd.DataFrame(terms), baselines)
+
+
+def _point_scores(errors: np.ndarray) -> dict[str, float]:
+    return {"rmse": float(np.sqrt(np.mean(errors**2))), "mae": float(np.mean(np.abs(errors)))}
+
+
+def _baseline_scores(errors: np.ndarray, level: float) -> dict[str, float]:
+    """A baseline has no spread, so it is lent that of its own errors, of either sign."""
+    both, reach = np.sort(np.append(errors, -errors)), np.quantile(np.abs(errors), level)
+    # The CRPS of a distribution on its own values is half the mean distance between two of them.
+    crps = float(np.mean(both * (2 * np.arange(len(both)) + 1 - len(both))) / len(both))
+    interval_score = float(_interval_scores(-reach, reach, errors, level).mean())
+    return _point_scores(errors) | {"crps": crps, "interval_score": interval_score}
+
+
+def pooled(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
+    rows = Rows(*map(np.concatenate, zip(*(x.rows for x in folds), strict=True)))
+    results, terms = pd.concat(x.results for x in folds), pd.concat(x.terms for x in folds)
+    if len(folds) > 1:
+        results["fold"] = np.repeat(np.arange(len(folds)), [len(x.results) for x in folds])
+    plain = pd.concat(x.baselines for x in folds)
+    plain = plain.apply(lambda x: x.where(x.notna(), plain["overall mean"].to_numpy()))
+    baselines = {x: _baseline_scores(plain[x].to_numpy() - rows.values, level) for x in plain}
+    means, added = terms.mean(skipna=False), {x: results[x].to_numpy() for x in results}
     return Scores(
-        rows=len(y),
-        rmse=float(np.sqrt(np.mean(errors**2))),
-        mae=float(np.mean(np.abs(errors))),
-        nlpd=float(np.log(scaling.spread) - predictive.log_density(y).mean()),
+        rows=len(rows.values),
         level=level,
-        coverage=float(np.mean((low <= y) & (y <= high))),
-        baseline_rmse=float(np.sqrt(np.mean((test.values - train.values.mean()) ** 2))),
-        predictions=beside(scaling.columns.frame(*test), results),
+        **_point_scores(added["mean"] - rows.values),
+        **{x: float(means[x]) for x in ("nlpd", "coverage", "crps", "interval_score")},
+        baseline_rmse=_point_scores(terms["baseline_error"].to_numpy())["rmse"],
+        baselines=pd.DataFrame(baselines).T,
+        predictions=beside(scaling.columns.frame(*rows), added),
     )

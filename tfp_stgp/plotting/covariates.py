@@ -1,6 +1,5 @@
 """What each covariate does to the target."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,16 +8,16 @@ from matplotlib.axes import Axes
 from ..reading.options import listed
 from ..tables.covariates import CovariateEffect, covariate_effect
 from ..tables.model import TableModel
-from .axes import POINTS, Z95, draw_band, escaped, target_label
+from .axes import POINTS, Z95, draw_band, escaped, panels, target_label
 
-_MOST_LABELS, _MOST_TICKS, _PANELS_IN_A_ROW = 25, 500, 3
+_MOST_LABELS, _MOST_TICKS = 25, 500
 
 
 def _draw_curve(ax: Axes, effect: CovariateEffect, fitted_values: np.ndarray) -> None:
     draw_band(ax, effect.values, effect.estimate, effect.std**2, alpha=0.3)
     ax.plot(effect.values, effect.estimate)
     ticks = np.quantile(fitted_values, np.linspace(0, 1, min(len(fitted_values), _MOST_TICKS)))
-    style = {"color": "k", "alpha": 0.2, "transform": ax.get_xaxis_transform()}
+    style: dict[str, Any] = {"color": "k", "alpha": 0.2, "transform": ax.get_xaxis_transform()}
     ax.plot(ticks, np.full(len(ticks), 0.02), "|", **style)
 
 
@@ -42,7 +41,7 @@ def effects(model: Any, covariates: Any = None, *, axes: Any = None) -> np.ndarr
 
     :param model: a `TableModel`. Effects are in its target's units, or on the scale of its link.
     :param covariates: the names of those to draw. By default, all of them.
-    :param axes: one for each covariate. By default, those of a new figure.
+    :param axes: one for each covariate, or an empty figure. By default, a new figure.
     :returns: the axes, as a flat array.
     :raises ValueError: if the model has estimated no such effect, or the axes do not match.
     """
@@ -57,9 +56,7 @@ def effects(model: Any, covariates: Any = None, *, axes: Any = None) -> np.ndarr
     names = listed(covariates) or known
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"The model has no covariate {unknown[0]!r}. It has {known}.")
-    axes = _new_axes(len(names)) if axes is None else np.ravel(axes)
-    if len(axes) != len(names):
-        raise ValueError(f"`axes` must hold one for each of {names}, but it holds {len(axes)}.")
+    axes = panels(axes, names)
 
     X, data = fitted.model.data[0].numpy(), fitted.data
     for ax, name in zip(axes, names, strict=True):
@@ -71,11 +68,3 @@ def effects(model: Any, covariates: Any = None, *, axes: Any = None) -> np.ndarr
             _draw_groups(ax, effect)
         ax.axhline(0, color="0.6", lw=0.7, zorder=0)
     return np.asarray(axes)
-
-
-def _new_axes(count: int) -> np.ndarray:
-    from matplotlib import pyplot
-
-    across, down = min(count, _PANELS_IN_A_ROW), math.ceil(count / _PANELS_IN_A_ROW)
-    figure = pyplot.figure(figsize=(4.2 * across, 3.4 * down), layout="constrained")
-    return np.array([figure.add_subplot(down, across, 1 + i) for i in range(count)])
