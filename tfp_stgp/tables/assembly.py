@@ -19,7 +19,8 @@ from ..training.history import CONVERGED, History
 from . import alternation, automatic, budget, defaults, long_memory, methods
 from .clock import choose_clock
 from .durations import period_length, usual_step
-from .noisy_rows import has_effects, set_lognormal_sites
+from .first_sites import start_sites
+from .noisy_rows import has_effects
 from .options import COUNTS, LINKS
 from .predictive import family
 from .rows import Columns, Rows
@@ -110,6 +111,8 @@ def fit_rows(data: Prepared, parts: Parts, request: methods.Request, schedule: S
             parts.likelihood, parts.family, data.y, _noise(data, parts, chosen)
         )
     model, decision = _build(data, parts, request, chosen is not None)
+    if parts.named and LINKS.get(parts.family) == "log":
+        _start_sites(model, data, parts.family)
 
     ours = parts.named and parts.inference is None and not (own_mean or schedule.callbacks)
     refined = _refine(model, chosen, data, parts, decision, schedule) if chosen and ours else None
@@ -163,6 +166,14 @@ def _build(
     return methods.build(decision, rows, kernel, data.scaling, has_sites, **given), decision
 
 
+def _start_sites(model: Any, data: Prepared, name: str) -> None:
+    values = data.working_values(name)
+    if name == "lognormal":  # The logs are the noisy values, so these sites are final.
+        start_sites(model, values, float(model.likelihood.variance.numpy()))
+    else:
+        start_sites(model, values, float(values.var() / 2) or _FIRST_NOISE)
+
+
 def _says_little(data: Prepared, parts: Parts) -> bool:
     """Whether a row is a label, or has few events."""
     events = data.y.mean()
@@ -198,7 +209,6 @@ def _refine(
     ):
         return None
     if parts.family == "lognormal":  # The choice has fitted it too, to the logs.
-        set_lognormal_sites(model)
         return chosen
     rounds = alternation.MOST_ROUNDS if schedule.max_steps is None else schedule.max_steps
     if not rounds:

@@ -9,6 +9,7 @@ from ..models import MarkovGPR, VecchiaGPR
 from ..models.learned import SiteModel
 from ..models.vecchia import VecchiaModel
 from ..training import History, fit
+from .first_sites import change_rows
 from .noisy_rows import estimate_mean, has_coefficients
 
 _FIT = 150.0  # seconds, as `Workload` counts them
@@ -44,9 +45,9 @@ def _warm_up(model: Any, cost: float, steps: int, progress: bool) -> None:
     kept = max(int(len(times) * _WARM_UP_STEP / max(cost, 1e-9)), _WARM_UP_TIMES)
     if 3 * kept < len(times):
         late = X[:, 0] >= times[-kept]
-        model.data = X[late], Y[late]
+        change_rows(model, (X[late], Y[late]), np.flatnonzero(late))
         fit(model, max_steps=min(_WARM_UP_STEPS, 3 * steps), progress=progress)
-        model.data = X, Y
+        change_rows(model, (X, Y), np.where(late, np.cumsum(late) - 1, -1))
 
 
 def train(

@@ -11,7 +11,6 @@ from ..effects.covariates import estimate_all
 from ..effects.estimation import conditionals_for
 from ..effects.regression import Regression
 from ..models.learned import SiteModel
-from ..models.vecchia import VecchiaModel
 from ..neighbours.choosing import voters
 from ..neighbours.search import Search
 from ..neighbours.summands import prior_variances, split
@@ -48,15 +47,6 @@ def noisy_rows(model: Any) -> NoisyRows:
         shift += (usable - precision) * mean
     nugget = np.ravel(decomposition.nugget_covariance(timeline.X))
     return NoisyRows(X, shift / usable, 1 / usable + nugget)
-
-
-def set_lognormal_sites(model: SiteModel) -> None:
-    """The logs are the noisy values, so no sweep is needed to learn them."""
-    store, logs = model.site_store, tf.math.log(model.as_problem().timeline.Y)
-    store.shift.assign(tf.reshape(logs / model.likelihood.variance, store.shift.shape))
-    store.precision.assign(tf.ones_like(store.precision) / model.likelihood.variance)
-    if isinstance(model, VecchiaModel):
-        model.choose_neighbours()  # They depend on the noise.
 
 
 def has_coefficients(model: Any) -> bool:

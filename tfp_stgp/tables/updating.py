@@ -7,33 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..effects.levels import Stations
-from ..models.learned import SiteModel
-from ..models.vecchia import VecchiaModel
 from ..reading.options import warn
 from . import budget
 from .coefficients import has_root
+from .first_sites import change_rows
 from .rows import Rows
 
 _MOST_LEVELS = 1000
-
-
-def _ranks(X: Any) -> np.ndarray:
-    """Where each row's site is."""
-    return np.argsort(np.argsort(np.asarray(X)[:, 0], kind="stable"))
-
-
-def _carry_sites(old: SiteModel, new: SiteModel, origins: np.ndarray) -> None:
-    """From the prior, sites take many more steps, and under a wide one they may overflow."""
-    X, Y = (x.numpy() for x in old.data)
-    is_old = origins >= 0
-    sources, targets = _ranks(X[~np.isnan(Y[:, 0])])[origins[is_old]], _ranks(new.data[0])[is_old]
-    for name in ("shift", "precision"):
-        variable = new.site_store.named[name]
-        values = np.zeros(variable.shape, variable.dtype.name)
-        values[..., targets] = old.site_store.named[name].numpy()[..., sources]
-        variable.assign(values)
-    if isinstance(new, VecchiaModel):
-        new.choose_neighbours()  # They depend on how noisy the sites are.
 
 
 def settle(model: Any) -> None:
@@ -44,9 +24,7 @@ def settle(model: Any) -> None:
 def on_rows(model: Any, data: tuple[np.ndarray, np.ndarray], origins: np.ndarray) -> Any:
     """A copy, yet to be settled. `origins` say which of the model's rows each is, or are -1."""
     other = copy.deepcopy(model)
-    other.data = data
-    if isinstance(model, SiteModel):
-        _carry_sites(model, other, origins)
+    change_rows(other, data, origins)
     return other
 
 
