@@ -25,7 +25,7 @@ TRUTHS = {  # of the likelihood's parameters
 }
 
 
-def record(name, count=400, seed=0):
+def record(name, count=800, seed=0):
     random, t = np.random.default_rng(seed), np.arange(count) * 400 / count
     wet, n = random.random(count) < 0.5, random.integers(0, 30, count)
     f = np.sin(t / 25) + 0.8 * wet
