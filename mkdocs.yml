@@ -11,6 +11,11 @@ nav:
   - neighbours.md
   - gpflow.md
   - tables.md
+  - covariates.md
+  - analysis.md
+  - command.md
+  - defaults.md
+  - glossary.md
   - files.md
   - kernels.md
   - leg.md

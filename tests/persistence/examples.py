@@ -89,12 +89,35 @@ def build_large():
     return {"inducing_times": knots, "chunked": chunked}
 
 
+def build_neighbours():
+    random = np.random.default_rng(2)
+    X, counts = random.uniform(0, 3, (30, 3)), random.poisson(3, (30, 1))
+    drifting = stgp.kernels.Advected(separable(), [0.3, -0.1])
+    sites = stgp.models.VecchiaVGP(
+        (X, counts), stgp.kernels.Gneiting(), stgp.likelihoods.Tweedie(), neighbours=5
+    )
+    sites.update_sites(2)
+    month, station = (x.ravel() for x in np.indices((25, 3)))
+    table = pd.DataFrame({"month": month, "east": station**2, "north": station % 2})
+    table = table.assign(height=10.0 * station, kind=np.array(["a", "b", "a"])[station])
+    table["y"] = np.exp(station + np.sin(month * np.pi / 2 + station) + random.normal(0, 0.1, 75))
+    roles = {"time": "month", "target": "y", "space": ["east", "north"], "period": 4}
+    roles |= {"covariates": "kind", "smooth": "height", "max_steps": 3}
+    amounts = stgp.fit_table(table[:-3], **roles, likelihood="gamma", method="neighbours")
+    return {
+        "vecchia_gpr": stgp.models.VecchiaGPR((X, counts), drifting, neighbours=5),
+        "vecchia_vgp": sites,
+        "table_of_amounts": amounts.update(table[-3:]),
+    }
+
+
 def answers(model):
     if isinstance(model, stgp.models.ChunkedGPR):
         model.dataset = [(NEW, NEW[:, 1:2])]
         return [float(model.training_loss())]
     if isinstance(model, stgp.tables.TableModel):
-        return list(np.ravel(model.forecast("1d")[["mean", "std", "lower", "upper"]]))
+        horizon = "1d" if model.scaling.columns.dated else 1
+        return list(np.ravel(model.forecast(horizon)[["mean", "std", "lower", "upper"]]))
     if model.data[0].shape[1] == 2:
         return [float(model.training_loss()), *np.ravel(model.predict_y([[0.3, 0], [9.0, 1]]))]
     return [float(model.training_loss()), *np.ravel(model.predict_y(NEW))]
@@ -102,6 +125,7 @@ def answers(model):
 
 if __name__ == "__main__":
     folder, models = Path(sys.argv[1]), build() | build_composites() | build_large()
+    models |= build_neighbours()
     for name, model in models.items():
         stgp.save(model, folder / name)
     expected = {name: answers(model) for name, model in models.items()}
