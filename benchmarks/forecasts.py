@@ -42,7 +42,8 @@ def _climatology(past: pd.DataFrame, dates: pd.DatetimeIndex) -> pd.DataFrame:
 
     def of_station(values: pd.Series) -> pd.Series:
         values = values.dropna()
-        return pd.Series(design(dates) @ np.linalg.lstsq(design(values.index), values)[0], dates)
+        coefficients = np.linalg.lstsq(design(values.index), values, rcond=None)[0]
+        return pd.Series(design(dates) @ coefficients, dates)
 
     return past.apply(of_station)
 

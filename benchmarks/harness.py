@@ -18,6 +18,7 @@ from peers.timing import Timing, measure
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 
 HERE = Path(__file__).parent
+OUR_XLA_OPTION = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=262144"
 ENVIRONMENTS = {
     "jax": ["celerite2==0.3.3", "tinygp==0.3.1", "jax", "jaxlib"],
     "stheno": ["stheno"],
@@ -57,8 +58,14 @@ def data_file(directory: Path, name: str) -> Path:
     return directory / name
 
 
-def run_peer(directory: Path, environment: str, script: str, **arrays: Any) -> dict[str, Timing]:
-    """Run `peers/<script>` on the arrays, installing its environment the first time."""
+def run_peer(
+    directory: Path, environment: str, script: str, tuned: bool = False, **arrays: Any
+) -> dict[str, Timing]:
+    """Run `peers/<script>` on the arrays, installing its environment the first time.
+
+    :param tuned: gives it the XLA option with which our own programs compile.
+    """
+    variables = {**os.environ, "XLA_FLAGS": OUR_XLA_OPTION} if tuned else None
     python = directory / environment / "bin" / "python"
     if not (directory / environment / "ready").exists():
         venv.create(directory / environment, with_pip=True)
@@ -69,7 +76,7 @@ def run_peer(directory: Path, environment: str, script: str, **arrays: Any) -> d
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/input.npz", **arrays)
         command = [python, HERE / "peers" / script, f"{folder}/input.npz"]
-        output = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+        output = subprocess.check_output(command, env=variables)
     return {name: Timing(*row) for name, row in json.loads(output.splitlines()[-1]).items()}
 
 
@@ -97,9 +104,10 @@ def time_objective(
             return objective(), []
         with tf.GradientTape() as tape:
             value = objective()
-        return value, tape.gradient(value, variables)
+        return value, list(map(tf.convert_to_tensor, tape.gradient(value, variables)))
 
-    return measure(lambda: evaluate()[0], repeats)
+    timing = measure(lambda: evaluate()[0], repeats)
+    return timing._replace(gradient=[x for part in evaluate()[1] for x in np.ravel(part).tolist()])
 
 
 def print_table(header: list[str], rows: list[list[Any]]) -> None:
@@ -127,9 +135,22 @@ class Race(NamedTuple):
     theirs: Timing
 
 
+def gradients_differ(ours: Timing, theirs: Timing) -> float:
+    """Relative to the largest entry, or 0 if either has no gradient."""
+    if not (ours.gradient and theirs.gradient):
+        return 0.0
+    return np.abs(np.subtract(ours.gradient, theirs.gradient)).max() / np.abs(theirs.gradient).max()
+
+
 def print_races(title: str, races: list[Race]) -> None:
-    print_table([title, "peer", *COMPARISON], [[*x[:2], *comparison(*x[2:])] for x in races])
-    if wrong := [x.work for x in races if not abs(x.ours.answer / x.theirs.answer - 1) < 1e-6]:
+    rows, wrong = [], []
+    for work, peer, ours, theirs in races:
+        slopes = gradients_differ(ours, theirs)
+        rows.append([work, peer, *comparison(ours, theirs), f"{slopes:.0e}" if slopes else ""])
+        if not (abs(ours.answer / theirs.answer - 1) < 1e-6 and slopes < 1e-4):
+            wrong.append(work)
+    print_table([title, "peer", *COMPARISON, "gradients differ by"], rows)
+    if wrong:
         sys.exit(f"The answers differ for {wrong}, so these times mean nothing.")
 
 

@@ -10,12 +10,12 @@ import harness
 import numpy as np
 from peers.timing import Timing
 
-SETTINGS = {"time_scale": 5.0, "space_scale": 1.5, "noise": 0.1}
-CASES = {
-    "gaussian": ("2,159 × 72, M = 30, Gaussian", 2159, 72, 3),
-    "gaps": ("2,159 × 72, M = 30, Gaussian, 5% missing", 2159, 72, 3),
-    "poisson": ("182 × 447, M = 30, Poisson", 182, 447, 7),
-    "bernoulli": ("10^5 binary points, Matérn-5/2", 100_000, 0, 7),
+SETTINGS = {"time_scale": 5.0, "space_scale": 1.5, "noise": 0.1, "rate": 0.01}
+CASES = {  # title, times, stations, and the steps in which the sites settle
+    "gaussian": ("2,159 × 72, M = 30, Gaussian", 2159, 72, 1),
+    "gaps": ("2,159 × 72, M = 30, Gaussian, 5% missing", 2159, 72, 1),
+    "poisson": ("182 × 447, M = 30, Poisson", 182, 447, 8),
+    "bernoulli": ("10^5 binary points, Matérn-5/2", 100_000, 0, 12),
 }
 
 
@@ -59,24 +59,33 @@ def ours(name: str) -> dict[str, object]:
     else:
         kernel = Matern52(1.0, SETTINGS["time_scale"])
         model = stgp.models.MarkovVGP((times[:, None], Y), kernel, likelihood)
-    clock = [time.perf_counter()]
-    history = stgp.fit(
+    start, clock = gpflow.utilities.read_values(model), [time.perf_counter()]
+    stgp.fit(
         model,
-        optimizer=tf.keras.optimizers.Adam(0.0),  # As for the peer, so that the bounds compare.
+        optimizer=tf.keras.optimizers.Adam(SETTINGS["rate"]),
         max_steps=10,
         callbacks=[lambda *_: clock.append(time.perf_counter())],
         progress=False,
     )
     first_step, *later = np.diff(clock)
-    return {"step": [statistics.median(later), first_step, -history.loss[-1]], **result}
+    lengthscale = getattr(kernel, "time", kernel).lengthscales
+    assert lengthscale.numpy() != SETTINGS["time_scale"]
+
+    # The answers are compared at the starting parameters, with the sites settled.
+    gpflow.utilities.multiple_assign(model, start)
+    model.update_sites(30)
+    with tf.GradientTape() as tape:
+        bound = model.as_problem().training_reading(model.site_store.read().sites).objective
+    slope = float(tape.gradient(bound, lengthscale.unconstrained_variable))
+    return {"step": [statistics.median(later), first_step, float(bound), [slope]], **result}
 
 
 def races(peer_dir: Path, cases: Iterable[str] = CASES) -> list[harness.Race]:
     rows = []
     for name in cases:
-        own, (title, *_, repeats) = harness.in_new_process(__file__, "--ours", name), CASES[name]
+        own, (title, *_, settling) = harness.in_new_process(__file__, "--ours", name), CASES[name]
         step = Timing(*own.pop("step"))
-        given = {**simulate(name), **SETTINGS, **own, "likelihood": name, "repeats": repeats}
+        given = {**simulate(name), **SETTINGS, **own, "likelihood": name, "settling": settling}
         peer = harness.run_peer(peer_dir, "bayesnewton", "run_bayesnewton.py", **given)
         rows.append(harness.Race(title, "BayesNewton", step, peer["step"]))
     return rows

@@ -24,6 +24,7 @@ INTERNAL = set(
     predict_f_and_y prepare_sites reads_in_python require_usable row_count sampling_design
     saved_arguments saved_sites saves_attribute scaling settle_sites shape_parameters
     showing_progress site_store beliefs left_out predictive report sweep
+    begin_training judged_by migrate
     """.split()  # noqa: SIM905
 )
 RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}
@@ -81,6 +82,7 @@ def offers(line):
 
 def still_works(old, new):
     (name, positions, keywords), (new_name, new_positions, new_keywords) = offers(old), offers(new)
+    keywords = {x for x in keywords if not any(y.startswith(f"{x}=") for y in new_keywords)}
     added = [*new_positions[len(positions) :], *(new_keywords - keywords)]
     return (
         name == new_name
@@ -104,6 +106,8 @@ def test_the_public_interface_is_as_recorded():
         ("f(a, b=1)", "f(a, c=2, b=1)", False),
         ("f(a, *, b=1)", "f(a, *, b=2)", False),
         ("f(a)", "f(a, *, b)", False),
+        ("f(*, b)", "f(*, b=None)", True),
+        ("f(*, b=None)", "f(*, b)", False),
         ("tfp-stgp fit --kind ['a']", "tfp-stgp fit --kind ['b', 'a']", True),
         ("tfp-stgp fit --kind ['a', 'b']", "tfp-stgp fit --kind ['a']", False),
     ],

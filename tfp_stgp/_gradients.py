@@ -153,6 +153,24 @@ def known_gradient(_: Any, gradients: Tree, cotangents: list[tf.Tensor]) -> Tree
     return scaled(gradients, cotangents[0])
 
 
+def with_curvature_of(
+    exact: Callable[..., tf.Tensor], fast: Callable[..., tf.Tensor], arguments: Any
+) -> tf.Tensor:
+    """A number and its gradient from `fast`, and any second derivatives from `exact`."""
+    if not may_be_differentiated():
+        return fast(*arguments)
+    value, slopes = linearise(fast, map_tensors(tf.stop_gradient, arguments))
+    one = [np.ones([], value.dtype.name)]
+
+    def curvature(arguments: Any, _: Any, weights: list[tf.Tensor]) -> Any:
+        return pull_back(lambda *at: pull_back(exact, at, one), arguments, weights)
+
+    def backward(arguments: Any, gradients: Any, cotangents: list[tf.Tensor]) -> Any:
+        return scaled(attach_gradient(gradients, curvature, arguments), cotangents[0])
+
+    return attach_gradient(value, backward, arguments, slopes(one))
+
+
 def is_recording() -> bool:
     """Whether a tape or an accumulator is at work."""
     return bool(record.could_possibly_record())

@@ -2,11 +2,12 @@
 
 import json
 import sys
+import time
 
 import bayesnewton
 import numpy as np
 import objax
-from timing import measure
+from timing import Timing, measure
 
 data = np.load(sys.argv[1])
 times, Y, name = data["times"], data["Y"], str(data["likelihood"])
@@ -38,11 +39,26 @@ energy = objax.GradValues(model.energy, model.vars())
 
 
 @objax.Function.with_vars(model.vars() + optimiser.vars())
-def step():
+def step(rate):
     model.inference(lr=1.0)
     gradients, values = energy()
-    optimiser(0.0, gradients)  # A step of length zero keeps the bound comparable with ours.
-    return -values[0]
+    optimiser(rate, gradients)
+    return -values[0], gradients
 
 
-print(json.dumps({"step": measure(objax.Jit(step), int(data["repeats"]))}))
+compiled = objax.Jit(step)
+# The sites first settle at the starting parameters, where the two libraries can be compared.
+began = time.perf_counter()
+bound, gradients = compiled(0.0)
+bound, first = float(bound), time.perf_counter() - began
+for _ in range(int(data["settling"]) - 1):
+    bound, gradients = compiled(0.0)
+names = model.vars().subset(objax.TrainVar)
+(slope,) = [
+    -float(x)
+    for key, x in zip(names, gradients, strict=True)
+    if key.endswith("transformed_lengthscale") and "spatial" not in key
+]
+moving = measure(lambda: compiled(float(data["rate"]))[0])
+assert moving.answer != bound
+print(json.dumps({"step": Timing(moving.seconds, first, float(bound), [slope])}))

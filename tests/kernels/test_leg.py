@@ -155,6 +155,50 @@ def test_kleg_and_its_operator_equal_the_dense_covariance(outputs):
     assert_close(operator.diag_part(), np.diag(covariance))
 
 
+def gappy_grid(outputs):
+    """A kernel, values with gaps, and the dense posterior's mean and covariance."""
+    kernel, prior = kleg_and_its_covariance(outputs)
+    Y = np.random.default_rng(0).normal(size=(4, 3, outputs))
+    Y[1] = Y[0, 2, 0] = np.nan
+    seen = ~np.isnan(Y).ravel()
+    gain = np.linalg.solve(prior[seen][:, seen] + 0.1 * np.eye(seen.sum()), prior[seen]).T
+    return kernel, Y, gain @ Y.ravel()[seen], prior - gain @ prior[seen]
+
+
+@pytest.mark.parametrize(("outputs", "tabulated"), [(1, 3), (2, 1024)])
+def test_kleg_draws_and_variances_are_the_dense_posteriors(outputs, tabulated, monkeypatch):
+    monkeypatch.setattr("tfp_stgp.kernels.grids._TABULATED", tabulated)
+    (kernel, Y, mean, covariance), count = gappy_grid(outputs), 4000
+    draws = kernel.posterior_samples(GRID, Y, 0.1, count, seed=0).numpy()
+    assert draws.shape == (count, *Y.shape)
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws.reshape(count, -1) - mean).T)
+    np.testing.assert_allclose(white @ white.T / count, np.eye(Y.size), atol=6 / count**0.5)
+    variance = kernel.posterior_variance(GRID, Y, 0.1, num_samples=count)
+    expected = np.diag(covariance).reshape(Y.shape)
+    np.testing.assert_allclose(variance, expected, rtol=4 * (2 / count) ** 0.5)
+
+
+def test_klegs_likelihood_and_its_gradient_are_the_dense_ones_on_average():
+    (kernel, Y, *_), noise = gappy_grid(1), gpflow.Parameter(0.1)
+    seen, variables = ~np.isnan(Y).ravel(), (*kernel.trainable_variables, *noise.variables)
+
+    def dense():
+        root = tf.linalg.cholesky(kernel(CELLS[seen]) + noise * np.eye(seen.sum()))
+        y = Y.reshape(-1, 1)[seen]
+        return gpflow.logdensities.multivariate_normal(y, 0 * y, root)[0]
+
+    def estimate():
+        return kernel.log_marginal_likelihood(GRID, Y, noise, num_probes=10_000, tolerance=1e-8)
+
+    ours, theirs = (value_and_gradient(x, variables) for x in (estimate, dense))
+    assert abs(ours[0] - theirs[0]) < 0.05
+    assert_close(ours[1], theirs[1], 0.03)
+    with pytest.raises(ValueError, match="Every cell"):
+        kernel.log_marginal_likelihood(GRID, np.nan * Y, 0.1)
+    with pytest.raises(ValueError, match="`noise_variance` must be positive"):
+        kernel.posterior_variance(GRID, Y, 0.0)
+
+
 def test_kleg_posterior_mean_fills_the_gaps():
     (kernel, covariance), Y = (
         kleg_and_its_covariance(1),

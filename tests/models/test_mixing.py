@@ -179,11 +179,72 @@ def test_learning_reaches_a_point_where_the_true_gradient_vanishes():
     )
 
 
+def test_pseudo_observations_at_every_row_give_the_exact_conditionals_covariance():
+    rows = np.arange(1500) % 100 < 6
+    model = InfiniteLMM((X[rows], Y[rows]), *kernels(), X[:6, 1:], approximation="dpo_latents")
+    problem, state = model.as_problem(), model._state()
+    posterior = problem.outer.posterior(state.outer)
+    draws = posterior.mean + problem.white_noise() @ posterior.root[0]
+    average = problem.given(problem.outer.moments(posterior), problem.rows)
+    ours = problem.conditional(state._replace(inner=average, strength=1.0), posterior, draws)
+    exact = problem.given(FactorMoments.at(problem.outer.values(draws)), problem.rows)
+    assert_close(ours.precision, exact.precision)
+    assert np.ptp(exact.precision, 0).max() > 0.1 * np.abs(exact.precision).max()
+
+
+def test_format_1_keeps_its_pseudo_observations_until_it_trains(fitted, tmp_path):
+    def covariances_differ(model):
+        problem, state = model.as_problem(), model._state()
+        posterior = problem.outer.posterior(state.outer)
+        draws = posterior.mean + problem.white_noise() @ posterior.root[0]
+        return np.ptp(problem.conditional(state, posterior, draws).precision, 0).any()
+
+    stgp.save(fitted["dpo_bases"], tmp_path / "old")
+    assert covariances_differ(stgp.load(tmp_path / "old"))
+    manifest = tmp_path / "old" / "model.json"
+    manifest.write_text(manifest.read_text().replace('"version": 2', '"version": 1'))
+    stgp.save(stgp.load(tmp_path / "old"), tmp_path / "again")
+    model = stgp.load(tmp_path / "again")
+    assert not covariances_differ(model)
+    stgp.training.KerasModel(model)
+    assert not covariances_differ(model)
+    model.begin_training()
+    assert covariances_differ(model)
+
+
 @pytest.mark.thorough
-def test_minibatches_reach_the_full_batch(fitted):
-    model = build("mean_field")
+@pytest.mark.parametrize("factor", ["latents", "bases"])
+def test_sensors_that_roam(factor):
+    """No place is seen twice, so a basis is known only through its kernel."""
+    random, (time, space) = np.random.default_rng(2), kernels()
+    tracks = np.cumsum(random.normal(0, 0.15, (15, 40, 2)), 0) + random.random((40, 2))
+    x = np.column_stack([np.repeat(np.arange(15), 40), np.abs(tracks.reshape(-1, 2) % 2 - 1)])
+    series, bases = (
+        np.column_stack([random.multivariate_normal(np.zeros(len(at)), k(at)) for k in own])
+        for own, at in ((time, TIMES), (space, x[:, 1:]))
+    )
+    f = np.sum(np.repeat(series, 40, 0) * bases, 1, keepdims=True)
+    y, new, elbo = f + random.normal(0, 0.1, f.shape), np.arange(600) % 40 >= 32, {}
+    for name in (f"exact_{factor}", "mean_field", f"dpo_{factor}"):
+        model = InfiniteLMM(
+            (x[~new], y[~new]), time, space, GRID, approximation=name, noise_variance=0.01
+        )
+        gpflow.set_trainable(model, False)
+        stgp.fit(model, progress=False)
+        elbo[name[:3]] = float(model.elbo())
+    assert elbo["exa"] >= elbo["dpo"] > elbo["mea"] + 1
+    mean, variance = (part.numpy() for part in model.predict_f(x[new]))
+    assert np.std(mean - f[new]) < 0.1 < 0.3 * f.std()
+    assert np.mean(np.abs(mean - f[new]) < 1.96 * variance**0.5) > 0.88
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("approximation", ["mean_field", "dpo_latents", "dpo_bases"])
+def test_minibatches_reach_the_full_batch(fitted, approximation):
+    model = build(approximation)
     stgp.fit(model, batch_size=150, max_steps=400, progress=False)
-    assert -10 < model.elbo() - fitted["mean_field"].elbo() < 1
+    assert -10 < model.elbo() - fitted[approximation].elbo() < 1
+    assert np.std(model.predict_f(X)[0] - F) < 0.035
     with pytest.raises(ValueError, match="'exact_latents' cannot train on minibatches"):
         stgp.fit(fitted["exact_latents"], batch_size=150)
 

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._conversion import aligned_tensor
+from ..engines.regular import RegularBlocks
 from ..linalg.grouped import Tiles, tile
 
 
@@ -151,6 +152,11 @@ class Timeline:
             return False
         with tf.init_scope():
             return bool(np.all(self.on_grid(self.observed) == 1))
+
+    @functools.cached_property
+    def regular_blocks(self) -> RegularBlocks:
+        """Of a series."""
+        return RegularBlocks.of(self.gaps.numpy(), np.all(self.observed.numpy() > 0, 1))
 
     def onto_steps(self, table: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
         """Sum values[row] @ table[its place] by step: [places, A, B] and [N, A] -> [times, B]."""

@@ -2,5 +2,6 @@
 
 from .leg import LEG, PEG
 from .markov import MarkovGaussianProcess
+from .trees import TreeLEG, TreePEG
 
-__all__ = ["LEG", "PEG", "MarkovGaussianProcess"]
+__all__ = ["LEG", "PEG", "MarkovGaussianProcess", "TreeLEG", "TreePEG"]

@@ -9,6 +9,8 @@ import tensorflow as tf
 from .._tracing import loop
 from .._trees import map_tensors
 
+OfValues = Callable[[tuple[tf.Tensor, ...]], Any]
+
 
 class Batched(NamedTuple):
     value: tf.Tensor
@@ -29,11 +31,20 @@ def batch_shape_tensor(parts: Iterable[Batched]) -> tf.Tensor:
     return functools.reduce(tf.broadcast_dynamic_shape, shapes)
 
 
-def map_batch(function: Callable[[tuple[tf.Tensor, ...]], Any], parts: Sequence[Batched]) -> Any:
+def map_batch(function: OfValues, parts: Sequence[Batched]) -> Any:
     """`function(each member's values)`, with the batch shape in front of every result."""
+
+    def in_turn(stacked: tuple[tf.Tensor, ...]) -> Any:
+        return loop(lambda _, values: ((), function(values)), (), stacked)[1]
+
+    return over_batch(function, in_turn, parts)
+
+
+def over_batch(alone: OfValues, together: OfValues, parts: Sequence[Batched]) -> Any:
+    """`alone` if there is no batch. Otherwise `together`, with one axis of members in front."""
     static = batch_shape(parts)
     if static.rank == 0:
-        return function(tuple(part.value for part in parts))
+        return alone(tuple(part.value for part in parts))
     shape = batch_shape_tensor(parts)
 
     def flatten(part: Batched) -> tf.Tensor:
@@ -46,5 +57,4 @@ def map_batch(function: Callable[[tuple[tf.Tensor, ...]], Any], parts: Sequence[
         shaped = tf.reshape(x, tf.concat([shape, tf.shape(x)[1:]], 0))
         return tf.ensure_shape(shaped, static.concatenate(x.shape[1:]))
 
-    results = loop(lambda _, values: ((), function(values)), (), tuple(map(flatten, parts)))[1]
-    return map_tensors(restore, results)
+    return map_tensors(restore, together(tuple(map(flatten, parts))))

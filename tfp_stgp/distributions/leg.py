@@ -4,74 +4,39 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_probability as tfp
 
-from .._conversion import as_floats, float_type, known_value, lazily
+from .._conversion import known_value
 from ..engines.chain import Block, Prior
-from ..kernels.generated import check_shapes, feedback
-from ..sde import stationary
-from .base import MarkovDistribution, NoisyProcess
-from .batching import Batched
+from .base import arguments_of
+from .chained import MarkovDistribution, NoisyProcess
+from .generated import Generator, ObservedMatrices, StateMatrices, matrix_properties
+from .times import IndexPoints
 
 
-class _Generated(MarkovDistribution):
-    def __init__(
-        self,
-        index_points: Any,
-        matrices: dict[str, Any],
-        engine: str,
-        validate_args: bool,
-        name: str,
-    ) -> None:
-        parameters = {
-            "index_points": index_points,
-            **matrices,
-            "engine": engine,
-            "validate_args": validate_args,
-            "name": name,
-        }
-        dtype = float_type(*matrices.values())
-        self._names = tuple(matrices)
-        self._matrices = tuple(lazily(value, label, dtype) for label, value in matrices.items())
-        check_shapes("..., ", *self._matrices)
-        outputs = self._matrices[-1].shape[-1]
-        super().__init__(index_points, outputs, dtype, engine, validate_args, parameters, name)
+class _OnLine(StateMatrices, MarkovDistribution):
+    def __init__(self, given: dict[str, Any]) -> None:
+        layout, checked = IndexPoints(given["index_points"]), given["validate_args"]
+        super().__init__(layout, given["engine"], *self._hold(given), checked, given, given["name"])
 
-    @property
-    def N(self) -> Any:
-        return self._matrices[0]
-
-    @property
-    def R(self) -> Any:
-        return self._matrices[1]
-
-    def _inputs(self) -> dict[str, Batched]:
-        values = as_floats(**dict(zip(self._names, self._matrices, strict=True)))
-        return {name: Batched(value, 2) for name, value in zip(self._names, values, strict=True)}
-
-    def _process(self, times: tf.Tensor, *member: tf.Tensor) -> NoisyProcess:
-        N, R, *observation = member
-        identity = tf.eye(N.shape[0], dtype=self.dtype)
-        B, Lambda = observation or (identity, 0 * identity)
-        prior = Prior((Block(stationary(feedback(N, R), identity, B)),))
-        return NoisyProcess(
-            prior, tf.zeros_like(Lambda[:1]), tf.matmul(Lambda, Lambda, transpose_b=True)[None]
-        )
+    def _process(self, points: tf.Tensor, *member: tf.Tensor) -> NoisyProcess:
+        form, noise = Generator.of(*member)
+        return NoisyProcess(Prior((Block(form),)), tf.zeros_like(noise[:, 0]), noise)
 
 
-def _matrix_properties(*names: str) -> dict[str, Any]:
-    return {name: tfp.util.ParameterProperties(event_ndims=2) for name in names}
-
-
-class PEG(_Generated):
+class PEG(_OnLine):
     """The stationary state z with Cov(z(t + τ), z(t)) = exp(-τ (N N' + R - R') / 2), for τ >= 0.
 
     The event shape is [T, rank]. `log_prob` takes `mask=`, which is True at missing cells.
 
     :param index_points: [T] or [T, 1], in any order. The density needs them distinct.
-    :param N: [..., rank, rank].
-    :param R: [..., rank, rank].
+    :param N: [..., rank, rank], the diffusion. Larger is less predictable.
+    :param R: [..., rank, rank], the rotation. Larger oscillates faster.
+    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :param validate_args: makes a result that is not finite an error in a graph too.
+    :param name: of the operations.
     """
+
+    _parameter_properties = classmethod(matrix_properties)
 
     def __init__(
         self,
@@ -83,29 +48,28 @@ class PEG(_Generated):
         validate_args: bool = False,
         name: str = "PEG",
     ) -> None:
-        super().__init__(index_points, {"N": N, "R": R}, engine, validate_args, name)
-
-    @classmethod
-    def _parameter_properties(
-        cls, dtype: tf.DType, num_classes: int | None = None
-    ) -> dict[str, Any]:
-        return _matrix_properties("N", "R")
+        super().__init__(arguments_of(locals()))
 
     def _is_noisy(self) -> bool:
         return False
 
 
-class LEG(_Generated):
+class LEG(ObservedMatrices, _OnLine):
     """B z(t) + N(0, Lambda Lambda'), where z is `PEG(N, R)`.
 
     The event shape is [T, P]. `log_prob` takes `mask=`, which is True at missing cells.
 
     :param index_points: [T] or [T, 1], in any order.
-    :param N: [..., rank, rank].
-    :param R: [..., rank, rank].
-    :param B: [..., P, rank].
-    :param Lambda: [..., P, P].
+    :param N: [..., rank, rank], the diffusion. Larger is less predictable.
+    :param R: [..., rank, rank], the rotation. Larger oscillates faster.
+    :param B: [..., P, rank], from the state to the outputs.
+    :param Lambda: [..., P, P], a root of the noise's covariance.
+    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :param validate_args: makes a result that is not finite an error in a graph too.
+    :param name: of the operations.
     """
+
+    _parameter_properties = classmethod(matrix_properties)
 
     def __init__(
         self,
@@ -119,23 +83,7 @@ class LEG(_Generated):
         validate_args: bool = False,
         name: str = "LEG",
     ) -> None:
-        super().__init__(
-            index_points, {"N": N, "R": R, "B": B, "Lambda": Lambda}, engine, validate_args, name
-        )
-
-    @classmethod
-    def _parameter_properties(
-        cls, dtype: tf.DType, num_classes: int | None = None
-    ) -> dict[str, Any]:
-        return _matrix_properties("N", "R", "B", "Lambda")
-
-    @property
-    def B(self) -> Any:
-        return self._matrices[2]
-
-    @property
-    def Lambda(self) -> Any:
-        return self._matrices[3]
+        super().__init__(arguments_of(locals()))
 
     def _is_noisy(self) -> bool:
         known = known_value(self.Lambda)

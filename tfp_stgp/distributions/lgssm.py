@@ -1,12 +1,14 @@
 """A process as TFP's `LinearGaussianStateSpaceModel`."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
-from ..engines.chain import Prior
+from ..engines.chain import Block
 from ..engines.paths import prior_steps
+from ..linalg import lanes
 from ..linalg.factor import semidefinite_cholesky
 
 
@@ -20,13 +22,25 @@ class StepMatrices(NamedTuple):
     noise_scale: tf.Tensor  # [T, P, P]
 
 
-def matrices(prior: Prior, mean: tf.Tensor, noise: tf.Tensor, times: tf.Tensor) -> StepMatrices:
-    block, each = prior.merged(), tf.ones_like(times, mean.dtype)[:, None, None]
+def matrices(
+    blocks: Sequence[Block], mean: tf.Tensor, noise: tf.Tensor, times: tf.Tensor
+) -> StepMatrices:
+    """For blocks of independent copies, each with its loading."""
+
+    def of_copies(block: Block) -> list[tf.Tensor]:
+        steps = map(lanes.lanes_last, prior_steps(block.form, times))
+        emission = lanes.constant(block.form.emission, mean.dtype)
+        return [block.across_copies(x) for x in (*steps, emission)]
+
+    transition, scale, emission = map(
+        lanes.block_diagonal, zip(*map(of_copies, blocks), strict=True)
+    )
     return StepMatrices(
-        *prior_steps(block.form, times),
-        block.loading @ tf.cast(block.form.emission, mean.dtype),
-        each * mean[..., None],
-        each * semidefinite_cholesky(noise, exact_zeros=True),
+        lanes.lanes_first(transition),
+        lanes.lanes_first(scale),
+        tf.concat([block.loading for block in blocks], 1) @ emission[..., 0],
+        mean[..., None],
+        semidefinite_cholesky(noise, exact_zeros=True),
     )
 
 

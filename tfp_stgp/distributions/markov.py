@@ -1,4 +1,4 @@
-"""A Gaussian process over time with any kernel that has a state-space form."""
+"""A Gaussian process with any kernel that has a state-space form."""
 
 import math
 from collections.abc import Callable
@@ -9,30 +9,61 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._conversion import as_tensor, float_type, known_value, lazily
+from .._conversion import as_tensor, float_type, is_live, known_value, lazily
 from .._subclasses import overrides
 from .._tracing import call_users
 from ..engines.chain import Block, Prior
+from ..engines.choices import Size, get_engine
 from ..sde import forms
-from ..sde.terms import count_outputs, decompose
-from .base import MarkovDistribution, NoisyProcess
+from ..sde.terms import Decomposition, count_outputs, decompose
+from ..spaces.placement import Placement
+from ..spaces.space import explain
+from .base import arguments_of
 from .batching import Batched
+from .chained import MarkovDistribution, NoisyProcess
+from .stations import StationRows
+from .times import IndexPoints
 
 _psd = tfp.math.psd_kernels
 _MATERN_ORDERS = {_psd.MaternOneHalf: 1, _psd.MaternThreeHalves: 2, _psd.MaternFiveHalves: 3}
 _MATERN_PARAMETERS = ("amplitude", "length_scale", "inverse_length_scale")
+_MOST_BYTES = 8e9
+
+
+def _require_room(decomposition: Decomposition, layout: StationRows, engine: str) -> None:
+    if decomposition.loaded:
+        raise ValueError("A programme's kernel is for the models. Use stgp.models.MarkovGPR.")
+    places, terms = layout.places.shape[0], decomposition.terms
+    state = sum(forms.size(x.state_space()) * (places if x.space else 1) for x in terms)
+    size = Size(state, places * decomposition.outputs, layout.times().shape[0], noisy=True)
+    if (needed := 8 * get_engine(engine).matrices_held(size) * state**2) > _MOST_BYTES:
+        raise ValueError(
+            f"`index_points` have {places:,} distinct places, for which the exact density needs "
+            f"about {needed / 1e9:,.0f} GB. Use stgp.models.VecchiaGPR or MarkovSGPR."
+        )
 
 
 class MarkovGaussianProcess(MarkovDistribution):
-    """A Gaussian process at T times, whose density and samples take time linear in T.
+    """A Gaussian process over time, or at stations over time, in time linear in the times.
 
-    The event shape is [T, P]. `log_prob` takes `mask=`, which is True at missing cells.
+    The event shape is [N, P]. `log_prob` takes `mask=`, which is True at missing cells.
 
-    :param kernel: a GPflow kernel over time, with P outputs, or one of TFP's three Matérn kernels,
-        whose parameters may be any tensors and may have a batch shape.
-    :param index_points: [T] or [T, 1], in any order.
+    >>> times = np.linspace(0, 20, 100)
+    >>> process = stgp.distributions.MarkovGaussianProcess(gpflow.kernels.Matern32(), times, 0.1)
+    >>> y = process.sample(seed=0)
+    >>> y.shape, process.log_prob(y).shape
+    (TensorShape([100, 1]), TensorShape([]))
+
+    :param kernel: a GPflow kernel over time or a sum of separable ones, with P outputs. Or one of
+        TFP's three Matérn kernels, whose parameters may be any tensors and may have a batch shape.
+    :param index_points: times [N] or [N, 1], or rows [N, D] with time in column 0, in any order.
+        Rows must be constants, and each time costs the cube of their distinct places.
     :param observation_noise_variance: one number, or a batch of them.
-    :param mean_function: from [T, 1] to [T, P], [T, 1] or [T].
+    :param mean_function: from [N, D] to [N, P], [N, 1] or [N].
+    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :param validate_args: makes a result that is not finite an error in a graph too.
+    :param name: of the operations.
+    :raises ValueError: if the kernel has no state-space form, or there are too many places.
     """
 
     def __init__(
@@ -46,10 +77,15 @@ class MarkovGaussianProcess(MarkovDistribution):
         validate_args: bool = False,
         name: str = "MarkovGaussianProcess",
     ) -> None:
-        parameters = {
-            key: value for key, value in locals().items() if key not in ("self", "__class__")
-        }
+        parameters = arguments_of(locals())
         self._kernel, self._mean_function = kernel, mean_function
+        shape = tuple(index_points.shape if is_live(index_points) else np.shape(index_points))
+        self._width = shape[1] or 1 if len(shape) == 2 else 1
+        if isinstance(kernel, _psd.PositiveSemidefiniteKernel) and self._width > 1:
+            raise ValueError(
+                "TFP's kernels are over time alone here, but `index_points` have shape "
+                f"{list(shape)}. For places, use stgp.kernels.Separable(time, space)."
+            )
         if type(kernel) in _MATERN_ORDERS and not overrides(kernel, type(kernel)):
             outputs, dtype = 1, kernel.dtype or float_type(observation_noise_variance, index_points)
         elif isinstance(kernel, _psd.PositiveSemidefiniteKernel):
@@ -59,13 +95,23 @@ class MarkovGaussianProcess(MarkovDistribution):
                 f"{type(kernel).__name__}. Use a GPflow kernel."
             )
         else:
-            outputs, dtype = count_outputs(kernel, 1), gpflow.default_float()
+            outputs, dtype = count_outputs(kernel, self._width), gpflow.default_float()
         self._noise = lazily(observation_noise_variance, "observation_noise_variance", dtype)
         if (known := known_value(self._noise)) is not None and np.any(known < 0):
             raise ValueError(f"`observation_noise_variance` cannot be negative, but it is {known}.")
-        super().__init__(index_points, outputs, dtype, engine, validate_args, parameters, name)
+        layout: IndexPoints | StationRows
+        if self._width == 1:
+            layout = IndexPoints(index_points)
+        else:
+            terms = decompose(kernel, self._width, outputs, together=True)
+            layout = StationRows(index_points, terms.space_columns)
+            _require_room(terms, layout, engine)
+        super().__init__(layout, engine, outputs, dtype, validate_args, parameters, name)
         if type(kernel) not in _MATERN_ORDERS:
-            decompose(kernel, 1, outputs, together=True).require_defined_at(self.index_points)
+            self._decomposition().require_defined_at(layout.times())
+
+    def _decomposition(self) -> Decomposition:
+        return decompose(self.kernel, self._width, self._outputs, together=True)
 
     @classmethod
     def _parameter_properties(
@@ -86,14 +132,17 @@ class MarkovGaussianProcess(MarkovDistribution):
 
     @property
     def kernel(self) -> Any:
+        """As it was given."""
         return self._kernel
 
     @property
     def observation_noise_variance(self) -> Any:
+        """One number, or a batch of them."""
         return self._noise
 
     @property
     def mean_function(self) -> Callable[[tf.Tensor], tf.Tensor] | None:
+        """As it was given."""
         return self._mean_function
 
     def _is_noisy(self) -> bool:
@@ -103,7 +152,7 @@ class MarkovGaussianProcess(MarkovDistribution):
     def _has_white_everywhere(self) -> bool:
         if type(self.kernel) in _MATERN_ORDERS:
             return False
-        nuggets = decompose(self.kernel, 1, self._outputs, together=True).nuggets
+        nuggets = self._decomposition().nuggets
         reached = [known_value(nugget.mixing) for nugget in nuggets]
         loadings = [loading for loading in reached if loading is not None]
         return bool(loadings) and np.linalg.matrix_rank(np.hstack(loadings)) == self._outputs
@@ -118,8 +167,9 @@ class MarkovGaussianProcess(MarkovDistribution):
             if x is not None
         }
 
-    def _process(self, times: tf.Tensor, *member: tf.Tensor) -> NoisyProcess:
-        X = tf.cast(times[:, None], self.dtype)
+    def _process(self, points: tf.Tensor, *member: tf.Tensor) -> NoisyProcess:
+        rows = points[:, None] if self._width == 1 else points
+        X = tf.cast(rows, self.dtype)
         noise = member[0] * tf.eye(self._outputs, batch_shape=[1], dtype=self.dtype)
         if order := _MATERN_ORDERS.get(type(self.kernel)):
             given, one = dict(zip(self._inputs(), member, strict=True)), tf.ones([], self.dtype)
@@ -129,14 +179,28 @@ class MarkovGaussianProcess(MarkovDistribution):
             )
             blocks = [Block(form)]
         else:
-            decomposition = decompose(self.kernel, 1, self._outputs, together=True)
-            decomposition.require_defined_at(times)
-            blocks = [
-                Block(term.state_space(), loading=term.mixing) for term in decomposition.terms
-            ]
+            decomposition = self._decomposition()
+            decomposition.require_defined_at(rows[:, 0])
+            blocks = self._blocks(decomposition)
             if decomposition.nuggets:
                 noise += decomposition.nugget_covariance(X)
         return NoisyProcess(Prior(tuple(blocks)).compact(), self._mean_at(X), noise)
+
+    def _blocks(self, decomposition: Decomposition) -> list[Block]:
+        if self._width == 1:
+            return [Block(term.state_space(), loading=term.mixing) for term in decomposition.terms]
+        places = tf.cast(self._layout.places, self.dtype)
+        placement, blocks = Placement(decomposition, places), []
+        for space, weights in zip(placement.spaces, placement.weights(places), strict=True):
+            loading = tf.reshape(space.on_features(places, weights), [-1, space.features])
+            blocks.append(space.block._replace(loading=loading))
+        return blocks
+
+    def _explain(self, process: NoisyProcess, points: tf.Tensor) -> tuple[tf.Tensor, Any]:
+        if self._width == 1:
+            return super()._explain(process, points)
+        placement = Placement(self._decomposition(), tf.cast(self._layout.places, self.dtype))
+        return explain(placement.spaces, tf.cast(points, self.dtype), points[:, 0])
 
     def _mean_at(self, X: tf.Tensor) -> tf.Tensor:
         zero = tf.zeros([1, self._outputs], self.dtype)
@@ -150,6 +214,6 @@ class MarkovGaussianProcess(MarkovDistribution):
             or mean.shape[0] not in (1, None, X.shape[0])
         ):
             raise ValueError(
-                f"`mean_function` must return shape [T, {self._outputs}] or [T], not {mean.shape}."
+                f"`mean_function` must return shape [N, {self._outputs}] or [N], not {mean.shape}."
             )
         return zero + mean

@@ -7,6 +7,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from .._conversion import as_tensor, require_finite
+from .._trees import map_tensors
+from ..engines.sites import Observations
 
 
 def as_times(index_points: Any) -> tf.Tensor:
@@ -38,11 +40,31 @@ class IndexPoints(tf.Module):
     def values(self) -> tf.Tensor:
         return as_times(self._source) if self._live else self._source
 
-    def order(self) -> tf.Tensor | None:
+    def others(self, index_points: Any) -> tf.Tensor:
+        """Other points of the same kind."""
+        return as_times(index_points)
+
+    def _sorting(self) -> tf.Tensor | None:
         """The permutation that sorts them, or None if they are known to be sorted."""
         return self._order if self._known else tf.argsort(self.values)
 
-    def require_sorted(self, message: str) -> None:
+    def times(self) -> tf.Tensor:
+        """Of the steps."""
+        order = self._sorting()
+        return self.values if order is None else tf.gather(self.values, order)
+
+    def by_step(self, rows: Observations) -> Observations:
+        order, axis = self._sorting(), rows.values.shape.rank - 2
+        return (
+            rows if order is None else map_tensors(lambda x: tf.gather(x, order, axis=axis), rows)
+        )
+
+    def by_row(self, steps: tf.Tensor) -> tf.Tensor:
+        order = self._sorting()
+        return steps if order is None else tf.gather(steps, tf.math.invert_permutation(order))
+
+    def require_steps_in_order(self) -> None:
+        message = "to_lgssm() needs sorted `index_points`: its steps are in time order."
         if self._order is not None:
             raise ValueError(message)
         tf.debugging.assert_non_negative(self.values[1:] - self.values[:-1], message)

@@ -100,17 +100,14 @@ class Block(NamedTuple):
     def observe(self, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
         """H x, or x H' along axis 1."""
         x = lanes.select(self.form.emission, x, axis)
-        return x if self.loading is None else lanes.apply(self._loading, x, axis)
-
-    @property
-    def _loading(self) -> tf.Tensor:
-        loading: tf.Tensor = self.loading
-        return loading if loading.shape.rank == 3 else loading[..., None]
+        if self.loading is None:
+            return x
+        return lanes.apply(lanes.constant(self.loading, x.dtype), x, axis)
 
     def spread(self, z: tf.Tensor, axis: int = 0) -> tf.Tensor:
         """H' z, or z H along axis 1."""
         if self.loading is not None:
-            z = lanes.apply(transpose(self._loading), z, axis)
+            z = lanes.apply(transpose(lanes.constant(self.loading, z.dtype)), z, axis)
         return self.lift(z, axis)
 
     def lift(self, weights: tf.Tensor, axis: int = 0) -> tf.Tensor:

@@ -27,6 +27,11 @@ class Size(NamedTuple):
     noisy: bool  # Without noise a site pins the state, and a step alone has no element.
     copies: int = 1  # independent chains, which can fill the lanes themselves
 
+    @property
+    def suits_lanes(self) -> bool:
+        """Whether its matrices are small enough to gain from being side by side."""
+        return self.state <= _LANED_STATE and self.site <= _LANED_SITE
+
 
 class Engine(Protocol):
     def plan(self, size: Size) -> Plan: ...
@@ -53,8 +58,7 @@ class Kalman(NamedTuple):
     """The least arithmetic, and memory that grows as the root of the record."""
 
     def plan(self, size: Size) -> Plan:
-        small = size.state <= _LANED_STATE and size.site <= _LANED_SITE
-        if size.noisy and small and size.steps >= _LANED_RECORD and size.copies == 1:
+        if size.noisy and size.suits_lanes and size.steps >= _LANED_RECORD and size.copies == 1:
             # As many lanes as leave the loop small enough to compile as one kernel.
             shape = (32, 1000) if size.state <= 3 else (8, 2000) if size.state <= 6 else (4, 4000)
             return Laned(*shape, InTurn(), in_flight=8)

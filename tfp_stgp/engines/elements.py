@@ -33,6 +33,25 @@ class Element(NamedTuple):
         vector, matrix = tf.zeros([size, 1, 1], dtype), tf.zeros([size, size, 1], dtype)
         return cls(lanes.eye(size, dtype), vector, matrix, vector, matrix, vector[0, 0])
 
+    @classmethod
+    def of_affine(
+        cls,
+        mean: tf.Tensor,
+        covariance: tf.Tensor,
+        log_determinant: tf.Tensor,
+        quadratic: tf.Tensor,
+    ) -> "Element":
+        """From the filter's results on a mean that is affine in x, with the constant last."""
+        quadratic = lanes.symmetrise(quadratic)
+        return cls(
+            mean[:, :-1],
+            mean[:, -1:],
+            lanes.symmetrise(covariance),
+            -quadratic[:-1, -1:],
+            quadratic[:-1, :-1],
+            -0.5 * (log_determinant + quadratic[-1, -1]),
+        )
+
     @property
     def state(self) -> Dense:
         return Dense(self.offset, self.covariance)

@@ -7,13 +7,13 @@ import tensorflow as tf
 from .._gradients import attach_gradient, known_gradient, pull_back, scaled
 from .._tracing import in_pieces, joined, loop, off_tape, traced
 from .._trees import Tree, map_tensors, tensors
-from .chain import Chain, Moments, Prior, lower
+from .chain import Chain, Moments, Prior
 from .choices import Engine, Size
 from .elements import Element
 from .joins import extended
 from .plans import Plan
 from .sites import Marginal, Observations, Sites, Steps, Weighted, plain
-from .step import covariance_gradient
+from .step import state_gradient
 from .sweeps import Message, Want
 
 # Messages that would take more than this are rebuilt from checkpoints when they are needed.
@@ -32,14 +32,14 @@ def _arrange(
 
 @traced("pieces")
 def _filter(plan: Plan, prior: Prior, start: Moments, pieces: Steps) -> tuple[Any, ...]:
-    """The log normaliser, the checkpoints, and the last state."""
+    """The log normaliser of each lane of the start, the checkpoints, and the last state."""
 
     def advance(state: Moments, piece: Steps) -> Any:
         result = plan.forward(prior, piece, state)
         return result.state, (result.log_normaliser, result.checkpoint)
 
     last, (parts, checkpoints) = loop(advance, start, pieces, in_flight=plan.in_flight)
-    return tf.reduce_sum(parts), checkpoints, last
+    return tf.reduce_sum(parts, 0), checkpoints, last
 
 
 def _forward(*arguments: Any) -> tuple[Any, ...]:
@@ -86,17 +86,13 @@ def _reports(
     adjoint, steps, of_prior = _backward(
         plan, prior, start, pieces, checkpoints, Want.GRADIENTS, end
     )
-    # A block below the diagonal stands for its mirror image too.
-    matrix = lower(
-        len(start.vector), lambda a, b: (1 + (a > b)) * covariance_gradient(adjoint, a, b)
-    )
     if isinstance(report := plain(steps.sites), Observations):
         of_sites: Sites = report._replace(observed=tf.zeros_like(report.values))
     else:
         of_sites = report.gradient
     if isinstance(steps.sites, Weighted):
         of_sites = steps.sites._replace(sites=plain(of_sites))
-    return (plan, of_prior, Moments(adjoint.vector, matrix), Steps(steps.gaps, of_sites)), report
+    return (plan, of_prior, state_gradient(adjoint), Steps(steps.gaps, of_sites)), report
 
 
 def _gradients(*arguments: Any) -> Any:
@@ -107,8 +103,21 @@ def _gradients_from_scratch(*arguments: Any) -> Any:
     return _gradients(*arguments, _forward(*arguments)[1])
 
 
-def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> tf.Tensor:
-    """log ∫ prior(x) Π sites(H x) dx. Its gradient is one adjoint sweep from checkpoints."""
+def _weighted(gradients: Any, weights: tf.Tensor) -> Any:
+    """The gradients of a sweep's arguments, with each lane's times its weight."""
+    if weights.shape[0] == 1:
+        return scaled(gradients, weights[0])
+    *of_lanes, pieces = gradients
+
+    def of_steps(x: tf.Tensor) -> tf.Tensor:
+        by_step = tf.repeat(weights, x.shape[1] // weights.shape[0])
+        return x * tf.reshape(by_step, [-1] + [1] * (x.shape.rank - 2))
+
+    return *scaled(tuple(of_lanes), weights), map_tensors(of_steps, pieces)
+
+
+def log_normalisers(arguments: tuple[Plan, Prior, Moments, Steps]) -> tf.Tensor:
+    """One for each lane of the start. Every tensor of the prior must have as many lanes."""
 
     def curvature(arguments: Any, _: Any, weights: list[tf.Tensor]) -> Any:
         # The checkpoints are constants to a tape, so second derivatives must start again.
@@ -116,11 +125,15 @@ def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = Tru
 
     def backward(arguments: Any, checkpoints: Any, cotangents: list[tf.Tensor]) -> Any:
         gradients = off_tape(_gradients, *arguments, checkpoints)
-        return scaled(attach_gradient(gradients, curvature, arguments), cotangents[0])
+        return _weighted(attach_gradient(gradients, curvature, arguments), cotangents[0])
 
-    arguments = _arrange(engine, chain, sites, noisy)
-    value, checkpoints = off_tape(_forward, *arguments)
-    return attach_gradient(value, backward, arguments, checkpoints)
+    values, checkpoints = off_tape(_forward, *arguments)
+    return attach_gradient(values, backward, arguments, checkpoints)
+
+
+def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> tf.Tensor:
+    """log ∫ prior(x) Π sites(H x) dx. Its gradient is one adjoint sweep from checkpoints."""
+    return tf.squeeze(log_normalisers(_arrange(engine, chain, sites, noisy)), 0)
 
 
 def share_of_gradient(engine: Engine, chain: Chain, sites: Sites, end: Moments) -> tf.Tensor:
@@ -152,11 +165,12 @@ def sweep_pieces(
     arguments: tuple[Plan, Prior, Moments, Steps], constant: bool, end: Moments | None = None
 ) -> tuple[tf.Tensor, Marginal]:
     if constant:
-        value, checkpoints = off_tape(_forward, *arguments)
+        values, checkpoints = off_tape(_forward, *arguments)
         gradients, marginal = off_tape(_reports, *arguments, checkpoints, end)
-        value = attach_gradient(value, known_gradient, arguments, gradients)
+        value = attach_gradient(tf.reduce_sum(values), known_gradient, arguments, gradients)
     else:
-        value, checkpoints = _forward(*arguments)
+        values, checkpoints = _forward(*arguments)
+        value = tf.reduce_sum(values)
         marginal = _backward(*arguments, checkpoints, Want.MARGINALS, end)[1]
     proper = tf.reduce_sum(marginal.turns) < 0.75
     return minus_infinity_unless(proper, value), marginal

@@ -15,7 +15,7 @@ from .sweeps import Reversed, Want
 
 class Advanced(NamedTuple):
     state: Moments
-    log_normaliser: tf.Tensor
+    log_normaliser: tf.Tensor  # one for each lane of the state
     checkpoint: Any  # what `backward` needs of this piece
 
 
@@ -41,11 +41,11 @@ class Plan(Protocol):
 _filter = compiled(sweeps.filter_piece)
 _replay = compiled(sweeps.replay_piece)
 _reverse = compiled(sweeps.reverse_piece)
-_reduce = compiled(sweeps.reduce_lanes)
+reduce_lanes = compiled(sweeps.reduce_lanes)
 
 
 @compiled
-def _replay_and_reverse(
+def replay_and_reverse(
     prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want
 ) -> Reversed:
     forward = sweeps.replay_piece(prior, steps, starts)
@@ -59,7 +59,7 @@ class Sequential(NamedTuple):
     in_flight: int = 2  # One piece replays while the adjoint goes through the piece after it.
 
     def elements(self, prior: Prior, steps: Steps) -> Element:
-        return _reduce(prior, steps, 1)
+        return reduce_lanes(prior, steps, 1)
 
     def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
         return Advanced(*_filter(prior, steps, state), checkpoint=state)
@@ -86,12 +86,12 @@ class Laned(NamedTuple):
         return self.count * self.length
 
     def elements(self, prior: Prior, steps: Steps) -> Element:
-        return _reduce(prior, steps, self.count)
+        return reduce_lanes(prior, steps, self.count)
 
     def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
         result = self.join.forward(Dense(*state.dense()), self.elements(prior, steps))
         state = Moments.split(*result.state, prior.sizes)
-        return Advanced(state, result.log_normaliser, result.saved)
+        return Advanced(state, result.log_normaliser[None], result.saved)
 
     def backward(
         self, prior: Prior, steps: Steps, checkpoint: Any, adjoint: Moments, want: Want
@@ -100,4 +100,4 @@ class Laned(NamedTuple):
         adjoint, starts, ends = (Moments.split(*part, prior.sizes) for part in boundaries)
         if want is Want.BOUNDARIES:
             return Reversed(adjoint, (), None)
-        return _replay_and_reverse(prior, steps, starts, ends, want)._replace(adjoint=adjoint)
+        return replay_and_reverse(prior, steps, starts, ends, want)._replace(adjoint=adjoint)

@@ -98,6 +98,13 @@ def covariance_gradient(adjoint: Moments, a: int, b: int) -> tf.Tensor:
     return 0.5 * (adjoint.vector[a] * transpose(adjoint.vector[b]) - adjoint.matrix[a][b])
 
 
+def state_gradient(adjoint: Moments) -> Moments:
+    """That of the log normaliser. A block below the diagonal stands for its mirror image too."""
+    count = len(adjoint.vector)
+    matrix = lower(count, lambda a, b: (1 + (a > b)) * covariance_gradient(adjoint, a, b))
+    return Moments(adjoint.vector, matrix)
+
+
 def _smoothed_mean(state: Moments, adjoint: Moments) -> Blocks:
     return tuple(map(tf.add, state.vector, state.times(adjoint.vector)))
 

@@ -122,10 +122,10 @@ def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
 
 
 def filter_piece(prior: Prior, steps: Steps, starts: Moments) -> tuple[Moments, tf.Tensor]:
-    """The state after each lane, and the sum of their log normalisers."""
+    """The state after each lane, and its log normaliser."""
     steps = _into_lanes(steps, starts.vector[0].shape[-1])
     state, log_determinant, quadratic = _filter(prior, steps, _Running.start(starts), False)
-    return state.symmetrised(), -0.5 * tf.reduce_sum(log_determinant + quadratic)
+    return state.symmetrised(), -0.5 * (log_determinant + quadratic[0, 0])
 
 
 def replay_piece(prior: Prior, steps: Steps, starts: Moments) -> ForwardPass:
@@ -151,16 +151,7 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
     state, log_determinant, quadratic = (
         _filter_forgetting(prior, steps, at) if long else _filter(prior, steps, at, singular=True)
     )
-    mean, covariance = state.dense()
-    quadratic = lanes.symmetrise(quadratic)
-    return Element(
-        mean[:, :size],
-        mean[:, size:],
-        lanes.symmetrise(covariance),
-        -quadratic[:size, size:],
-        quadratic[:size, :size],
-        -0.5 * (log_determinant + quadratic[size, size]),
-    )
+    return Element.of_affine(*state.dense(), log_determinant, quadratic)
 
 
 def reverse_piece(

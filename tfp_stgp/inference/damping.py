@@ -53,7 +53,12 @@ def read(
         anchor = map_tensors(lambda old, new: tf.where(known, old, new), anchor, cavity)
     match = rule.match(targets, Belief(marginal, cavity, anchor or cavity, residual))
     current, wanted = sites.at(marginal.mean), match.site.at(marginal.mean)
-    objective = log_normaliser + match.value - current.expected(cavity, rule.power)
+    gained = match.value - current.expected(cavity, rule.power)
+    if (judge := rule.judged_by(targets)) is not rule:
+        theirs = marginal.without(sites, judge.power)
+        gained = judge.match(targets, Belief(marginal, theirs, theirs, residual)).value
+        gained -= current.expected(theirs, judge.power)
+    objective = log_normaliser + gained
     objective += _nan_unless_proper(marginal, cavity)
     precision = lanes.symmetrise(wanted.precision) - current.precision
     misfit = targets.misfit(marginal.mean) if rule.linearised else tf.zeros_like(objective)

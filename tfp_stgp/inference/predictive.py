@@ -1,16 +1,22 @@
 """Predictions of y from Gaussian beliefs about f, for any likelihood."""
 
+import gpflow
+import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.likelihoods import Likelihood
 
 from .._tracing import call_users
 from ..likelihoods import pointwise
+from ..likelihoods.latent import Heteroscedastic, Product
+from ..likelihoods.recognition import keeps_density
 from ..linalg import lanes
-from .cubature import choose
-from .gaussians import Gaussian
+from .cubature import GaussHermite, Unscented, choose
+from .gaussians import Gaussian, identity_like
 from .targets import Targets, average, place
 from .tilting import tilt
+
+_NODES, _MOST_POINTS, _MOST_AXES = 1001, 60, 7
 
 
 def _by_site(targets: Targets, mean: tf.Tensor, covariance: tf.Tensor) -> Gaussian:
@@ -34,6 +40,30 @@ def moments(
     return targets.to_rows(centre)[0], targets.to_rows(variance)[0]
 
 
+def _half_linear_density(targets: Targets, mean: tf.Tensor, covariance: tf.Tensor) -> tf.Tensor:
+    """Given the second half of the latents, y is the first half's weighted sum plus noise.
+
+    So that half is integrated exactly. Nodes would miss the thin ridge of a small noise.
+    """
+    half = mean.shape[1] // 2
+    points = int(np.clip(_NODES ** (1 / half), 3, _MOST_POINTS))
+    nodes = GaussHermite(points).nodes(half) if half <= _MOST_AXES else Unscented(3).nodes(half)
+    # In reverse order, the factor's first columns draw the second half and move the first with it.
+    backwards = _by_site(targets, mean[:, ::-1], covariance[:, ::-1, ::-1])
+    root = backwards.root().factor[::-1]
+
+    def given(white: tf.Tensor) -> tf.Tensor:
+        F = backwards.mean[::-1] + lanes.matmul(root[:, :half], white)
+        centre, variance = targets.moments(F)
+        for column in tf.split(root[:, half:], half, 1):
+            variance += tf.square(targets.moments(F + column)[0] - centre)
+        return gpflow.logdensities.gaussian(targets.Y[:, 0], centre[0], variance[0])
+
+    zeros = tf.zeros_like(root[:half, :half])
+    standard = Gaussian(zeros[:, :1], zeros + identity_like(zeros))
+    return tilt(given, 1.0, standard, standard, nodes).log_normaliser
+
+
 def log_density(
     likelihood: Likelihood, X: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, Y: tf.Tensor
 ) -> tf.Tensor:
@@ -44,7 +74,9 @@ def log_density(
         return targets.seen * call_users(
             likelihood.predict_log_density, X, mean, variance, targets.Y
         )
+    if any(keeps_density(likelihood, kind) for kind in (Heteroscedastic, Product)):
+        return targets.seen * _half_linear_density(targets, mean, covariance)
     belief = _by_site(targets, mean, covariance)
     nodes = choose(None, belief.mean.shape[0], positive=True)
-    values = targets.seen * tilt(targets, 1.0, belief, belief, nodes).log_normaliser
+    values = targets.seen * tilt(targets.log_density, 1.0, belief, belief, nodes).log_normaliser
     return tf.reduce_sum(targets.to_rows(values[None, None])[0], 1)

@@ -98,6 +98,10 @@ class Rule(abc.ABC):
         """The same rule at power 1, if it has a power."""
         return dataclasses.replace(self, power=1.0) if "power" in vars(self) else self  # type: ignore[type-var]
 
+    def judged_by(self, targets: Targets) -> "Rule":
+        """The rule whose objective this one's sites are given."""
+        return self
+
     def match(self, targets: Targets, belief: Belief) -> Match:
         if pointwise.is_gaussian(targets.likelihood):
             return self._exactly(targets.gaussian(), belief)
@@ -137,7 +141,9 @@ class PowerEP(Rule):
         cavity, identity = belief.cavity, identity_like(belief.residual)
         base, guide = (part.widened(belief.residual) for part in (cavity, belief.marginal))
         nodes = choose(self.cubature, identity.shape[0], positive=True)
-        log_normaliser, (mean, covariance) = tilt(targets, self.power, base, guide, nodes)
+        log_normaliser, (mean, covariance) = tilt(
+            targets.log_density, self.power, base, guide, nodes
+        )
         # The derivatives of the log normaliser in the cavity's mean.
         inverse = base.root().inverse * targets.seen
         first = matmul(inverse, mean, transpose_a=True)
@@ -172,13 +178,18 @@ class StatisticalEP(Rule):
     """Linearises the conditional mean by regression under the cavity.
 
     Power 0 is the iterated unscented or Gauss-Hermite smoother. Its objective is the evidence of
-    the linearised model.
+    the linearised model. That cannot see a latent that only sets the noise, so with one of those it
+    is the EP energy of the likelihood itself.
     """
 
     power: float = 0.0
     step_size: float = 1.0
     cubature: Cubature | None = None
     linearised = True
+
+    def judged_by(self, targets: Targets) -> Rule:
+        blind = pointwise.has_silent_latent(targets.likelihood, targets.X.shape[1])
+        return PowerEP(1.0) if blind else self
 
     def _match(self, targets: Targets, belief: Belief) -> Match:
         point, root = belief.anchor.mean, belief.anchor.widened(belief.residual).root()

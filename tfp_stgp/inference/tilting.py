@@ -4,6 +4,7 @@ A likelihood much narrower than the Gaussian falls between the Gaussian's own no
 start from a guide, and those of any site that they do not resolve move to its tilted density.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..linalg import factor, lanes
 from ..linalg.lanes import matmul
 from .cubature import Nodes
 from .gaussians import Gaussian, diagonal, identity_like
-from .targets import Targets, place
+from .targets import place
 
 _MOST_MOVES = 30
 # Nodes move when the tilted density's centre is further away than this, in their own standard
@@ -41,8 +42,14 @@ class _Affine(NamedTuple):
         return _Affine(self(inner.centre), matmul(self.scale, inner.scale))
 
 
-def tilt(targets: Targets, power: float, base: Gaussian, guide: Gaussian, nodes: Nodes) -> Tilted:
-    """Of base(f) p(y | f)^power."""
+def tilt(
+    log_density: Callable[[tf.Tensor], tf.Tensor],
+    power: float,
+    base: Gaussian,
+    guide: Gaussian,
+    nodes: Nodes,
+) -> Tilted:
+    """Of base(f) p(y | f)^power, where `log_density` takes [V, K, sites] to [K, sites]."""
     root, dtype = base.root(), base.mean.dtype
     points, identity = lanes.constant(nodes.points, dtype), identity_like(base.covariance)
     weights = tf.constant(nodes.weights[:, None], dtype)
@@ -53,7 +60,7 @@ def tilt(targets: Targets, power: float, base: Gaussian, guide: Gaussian, nodes:
     def integrate(frame: _Affine, centre: tf.Tensor, scale: tf.Tensor) -> Tilted:
         """With the moments in the coordinates of the nodes."""
         white = place(nodes, centre, scale)
-        logs = power * targets.log_density(frame(white))
+        logs = power * log_density(frame(white))
         logs += 0.5 * tf.reduce_sum(points**2 - white**2, 0)
         peak = tf.stop_gradient(tf.reduce_max(logs, 0))
         masses = weights * tf.exp(logs - peak)

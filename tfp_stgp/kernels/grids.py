@@ -1,7 +1,8 @@
 """A KLEG covariance on a grid, as a linear operator."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -9,7 +10,10 @@ import tensorflow as tf
 from .._conversion import as_array, require_finite
 from ..linalg import lanes, recursion
 from ..linalg.exponential import exponential, taylor_table
+from ..linalg.factor import semidefinite_cholesky
 from .generated import systems
+
+_TABULATED = 1024  # Up to this length, an axis's whole matrix multiplies faster than its sweeps.
 
 
 class Axis:
@@ -21,30 +25,126 @@ class Axis:
         self.order = np.argsort(coordinates)
         self.gaps = np.diff(coordinates[self.order], prepend=coordinates.min())
 
-    def multiply(
-        self, system: tuple[tf.Tensor, tf.Tensor], p: int, q: int, x: tf.Tensor
-    ) -> tf.Tensor:
-        """The covariance of outputs p and q along this axis, times x [n, columns]."""
-        feedback, emission = system
+
+class AxisChain(NamedTuple):
+    """One LEG process along one axis."""
+
+    steps: tf.Tensor  # [n, rank, rank], in the order of the coordinates
+    emission: tf.Tensor  # [outputs, rank]
+    order: tf.Tensor  # that sorts the coordinates
+
+    @classmethod
+    def along(cls, axis: Axis, feedback: tf.Tensor, emission: tf.Tensor) -> "AxisChain":
         rate, table = taylor_table(feedback)
-        left, right = emission[p], emission[q]
-        steps = lanes.lanes_first(exponential(table, rate * tf.constant(self.gaps, x.dtype)))
-        x = tf.gather(x, self.order)
-        inputs = right[:, None] * x[:, None]
-        earlier = recursion.in_turn(steps, inputs)
+        steps = lanes.lanes_first(exponential(table, rate * tf.constant(axis.gaps, rate.dtype)))
+        return cls(steps, emission, tf.constant(axis.order))
+
+    @property
+    def length(self) -> int:
+        return int(self.steps.shape[0])
+
+    def times(self, p: int, q: int, x: tf.Tensor) -> tf.Tensor:
+        """The covariance of outputs p and q along this axis, times x [n, columns]."""
+        inputs = self.emission[q][:, None] * tf.gather(x, self.order)[:, None]
+        earlier = recursion.in_turn(self.steps, inputs)
         later = recursion.in_turn(
-            tf.linalg.matrix_transpose(tf.roll(steps[::-1], 1, 0)), inputs[::-1]
+            tf.linalg.matrix_transpose(tf.roll(self.steps[::-1], 1, 0)), inputs[::-1]
         )[::-1]
-        # Both sweeps include the point itself.
-        product = tf.reduce_sum(left[:, None] * (earlier + later - inputs), 1)
-        return tf.gather(product, np.argsort(self.order))
+        return self._output(p, earlier + later - inputs)  # Both sweeps include the point itself.
+
+    def colour(self, p: int, white: tf.Tensor) -> tf.Tensor:
+        """Output p [n, columns] of the paths that white noise [n, rank, columns] drives."""
+        identity = tf.eye(self.steps.shape[1], dtype=white.dtype)
+        noise = identity - tf.matmul(self.steps[1:], self.steps[1:], transpose_b=True)
+        roots = semidefinite_cholesky(tf.concat([identity[None], noise], 0), 1.0, exact_zeros=True)
+        return self._output(p, recursion.in_turn(self.steps, roots @ white))
+
+    def _output(self, p: int, states: tf.Tensor) -> tf.Tensor:
+        values = tf.reduce_sum(self.emission[p][:, None] * states, 1)
+        return tf.gather(values, tf.math.invert_permutation(self.order))
+
+    def for_many_products(self) -> "AxisChain | AxisTable":
+        if self.length > _TABULATED:
+            return self
+        every, identity = range(self.emission.shape[0]), tf.eye(self.length, dtype=self.steps.dtype)
+        return AxisTable(tf.stack([[self.times(p, q, identity) for q in every] for p in every]))
 
 
-class _Symmetric(tf.linalg.LinearOperator):
-    def __init__(self, size: int, dtype: tf.DType, parameters: dict[str, Any]) -> None:
-        self._size = size
+class AxisTable(NamedTuple):
+    """An `AxisChain`'s covariances, written out."""
+
+    matrices: tf.Tensor  # [outputs, outputs, n, n]
+
+    @property
+    def length(self) -> int:
+        return int(self.matrices.shape[2])
+
+    def times(self, p: int, q: int, x: tf.Tensor) -> tf.Tensor:
+        return self.matrices[p, q] @ x
+
+
+class GridCovariance(NamedTuple):
+    """A sum of Kronecker products. Its rows run over [n_1, ..., n_d, outputs]."""
+
+    terms: tuple[tuple[Any, ...], ...]  # of each, an `AxisChain` or `AxisTable` for each axis
+    outputs: int
+
+    @classmethod
+    def of(cls, kernel: Any, axes: Sequence[Axis]) -> "GridCovariance":
+        terms = (
+            tuple(AxisChain.along(axis, *system) for axis, system in zip(axes, term, strict=True))
+            for term in systems(kernel.N, kernel.R, kernel.B)
+        )
+        return cls(tuple(terms), kernel.num_latent_gps)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(axis.length for axis in self.terms[0])
+
+    def for_many_products(self) -> "GridCovariance":
+        terms = (tuple(axis.for_many_products() for axis in term) for term in self.terms)
+        return self._replace(terms=tuple(terms))
+
+    def times(self, x: tf.Tensor) -> tf.Tensor:
+        """For x [rows, columns]."""
+        columns = tf.unstack(tf.reshape(x, [self.cells, self.outputs, -1]), axis=1)
+
+        def kronecker(term: tuple[Any, ...], p: int, q: int) -> tf.Tensor:
+            part = columns[q]
+            # Each pass multiplies along the leading axis, then sends that axis to the back.
+            for axis in term:
+                part = tf.transpose(axis.times(p, q, tf.reshape(part, [axis.length, -1])))
+            return tf.transpose(tf.reshape(part, [-1, self.cells]))
+
+        every = range(self.outputs)
+        rows = [lanes.total(kronecker(x, p, q) for x in self.terms for q in every) for p in every]
+        return tf.reshape(tf.stack(rows, 1), tf.shape(x))
+
+    def draws(self, count: int, random: np.random.Generator) -> tf.Tensor:
+        """[rows, count] from the prior. A term's state is the Kronecker product of its axes'."""
+
+        def of_term(term: tuple[AxisChain, ...]) -> tf.Tensor:
+            rank, dtype = term[0].steps.shape[1], term[0].steps.dtype
+            white = tf.constant(random.normal(size=self.cells * rank ** len(term) * count), dtype)
+            outputs = []
+            for p in range(self.outputs):
+                part = white
+                for axis in term:
+                    part = tf.transpose(axis.colour(p, tf.reshape(part, [axis.length, rank, -1])))
+                outputs.append(tf.transpose(tf.reshape(part, [count, self.cells])))
+            return tf.reshape(tf.stack(outputs, 1), [-1, count])
+
+        return lanes.total(map(of_term, self.terms))
+
+
+class GridOperator(tf.linalg.LinearOperator):
+    def __init__(self, kernel: Any, axes: list[Axis]) -> None:
+        self._kernel, self._axes = kernel, axes
+        self._cells = math.prod(len(axis.order) for axis in axes)
+        self._size = self._cells * kernel.num_latent_gps
         flags = {"is_self_adjoint": True, "is_positive_definite": True, "is_square": True}
-        super().__init__(dtype, parameters=parameters, name="KLEG", **flags)
+        parameters = {"kernel": kernel, "axes": axes}
+        super().__init__(kernel.B.dtype, parameters=parameters, name="KLEG", **flags)
 
     def _shape(self) -> tf.TensorShape:
         return tf.TensorShape([self._size, self._size])
@@ -54,55 +154,12 @@ class _Symmetric(tf.linalg.LinearOperator):
 
     def _matmul(self, x: tf.Tensor, adjoint: bool = False, adjoint_arg: bool = False) -> tf.Tensor:
         x = tf.experimental.numpy.moveaxis(x, -1 if adjoint_arg else -2, 0)
-        product = tf.reshape(self._times(tf.reshape(x, [self._size, -1])), tf.shape(x))
+        covariance = GridCovariance.of(self._kernel, self._axes)
+        product = tf.reshape(covariance.times(tf.reshape(x, [self._size, -1])), tf.shape(x))
         return tf.experimental.numpy.moveaxis(tf.ensure_shape(product, x.shape), 0, -2)
-
-
-class GridOperator(_Symmetric):
-    def __init__(self, kernel: Any, axes: list[Axis]) -> None:
-        self._kernel, self._axes = kernel, axes
-        self._cells = math.prod(len(axis.order) for axis in axes)
-        super().__init__(
-            self._cells * kernel.num_latent_gps, kernel.B.dtype, {"kernel": kernel, "axes": axes}
-        )
-
-    def _times(self, x: tf.Tensor) -> tf.Tensor:
-        outputs = self._kernel.num_latent_gps
-        columns = tf.unstack(tf.reshape(x, [self._cells, outputs, -1]), axis=1)
-        terms = systems(self._kernel.N, self._kernel.R, self._kernel.B)
-
-        def kronecker(term: list[Any], p: int, q: int) -> tf.Tensor:
-            part = columns[q]
-            # Each pass multiplies along the leading axis, then sends that axis to the back.
-            for axis, system in zip(self._axes, term, strict=True):
-                part = tf.transpose(
-                    axis.multiply(system, p, q, tf.reshape(part, [len(axis.order), -1]))
-                )
-            return tf.transpose(tf.reshape(part, [-1, self._cells]))
-
-        every = range(outputs)
-        rows = [lanes.total(kronecker(term, p, q) for term in terms for q in every) for p in every]
-        return tf.reshape(tf.stack(rows, 1), tf.shape(x))
 
     def _diag_part(self) -> tf.Tensor:
         variances = tf.reduce_sum(
             tf.reduce_prod(tf.reduce_sum(tf.square(self._kernel.B), -1), 1), 0
         )
         return tf.tile(variances, [self._cells])
-
-
-class Observed(_Symmetric):
-    """The covariance of the observed cells, with the others cut loose."""
-
-    def __init__(
-        self, covariance: tf.linalg.LinearOperator, mask: tf.Tensor, noise: tf.Tensor
-    ) -> None:
-        self._covariance, self._mask, self._noise = covariance, mask[:, None], noise[:, None]
-        super().__init__(
-            mask.shape[0],
-            covariance.dtype,
-            {"covariance": covariance, "mask": mask, "noise": noise},
-        )
-
-    def _times(self, x: tf.Tensor) -> tf.Tensor:
-        return self._mask * self._covariance.matmul(self._mask * x) + self._noise * x

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, as_tensor, parameter, require_finite
+from .._conversion import as_generator, parameter, require_count
 from ..linalg import lanes
 from .common import lagged_covariance, lags
 from .generated import Generated, systems
-from .grids import Axis, GridOperator, Observed
+from .grid_regression import GridRegression
+from .grids import Axis, GridCovariance, GridOperator
 
 
 class KLEG(Generated):
@@ -65,8 +66,14 @@ class KLEG(Generated):
         :param grid: the coordinates along each dimension, evenly spaced or not, in any order.
             The operator's rows run over [n_1, ..., n_d, outputs] in row-major order.
         """
+        return GridOperator(self, self._axes(grid))
+
+    def _axes(self, grid: Sequence[Any]) -> list[Axis]:
         self._require_dimensions(len(grid), "axes in `grid`")
-        return GridOperator(self, [Axis(axis, f"grid[{k}]") for k, axis in enumerate(grid)])
+        return [Axis(axis, f"grid[{k}]") for k, axis in enumerate(grid)]
+
+    def _regression(self, grid: Sequence[Any], *arguments: Any) -> GridRegression:
+        return GridRegression(GridCovariance.of(self, self._axes(grid)), *arguments)
 
     def posterior_mean(
         self,
@@ -77,35 +84,93 @@ class KLEG(Generated):
         tolerance: float = 1e-8,
         max_steps: int = 10_000,
     ) -> tf.Tensor:
-        """The posterior mean at every cell of a grid, by conjugate gradients.
+        """The posterior mean at every cell of a grid, in Y's shape, by conjugate gradients.
 
-        :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is only predicted.
+        :param grid: the coordinates along each dimension, as for `operator`.
+        :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
         :param noise_variance: one number, or anything that broadcasts to Y.
-        :param tolerance: on the norm of the residual, relative to that of Y.
+        :param tolerance: on each solve's residual, relative to its right-hand side.
+        :param max_steps: of conjugate gradients, in each solve.
+        :raises ArithmeticError: if a solve does not converge.
         """
-        covariance, Y = self.operator(grid), as_array(Y, "Y")
-        cells, outputs = tuple(len(axis) for axis in grid), self.num_latent_gps
-        if Y.shape != (*cells, outputs) and (Y.shape != cells or outputs > 1):
-            raise ValueError(
-                f"`Y` must have shape {(*cells, outputs)} to match the grid, not {Y.shape}."
-            )
-        noise = np.broadcast_to(as_array(noise_variance, "`noise_variance`"), Y.shape).ravel()
-        if not np.all((noise > 0) & np.isfinite(noise)):
-            raise ValueError("`noise_variance` must be positive and finite.")
-        seen, values = ~np.isnan(Y).ravel(), np.where(np.isnan(Y), 0, Y)
-        require_finite(values, "Y")
-        mask, noise, values = (
-            as_tensor(x.ravel(), "Y", covariance.dtype) for x in (seen, noise, values)
-        )
-        system = Observed(covariance, mask, noise)
-        solve = tf.linalg.experimental.conjugate_gradient
-        result = tf.function(
-            lambda: solve(system, values, tol=tolerance, max_iter=max_steps), autograph=False
-        )()
-        left = float(tf.norm(result.r) / tf.maximum(tf.norm(values), np.finfo("float32").tiny))
-        if not left <= tolerance:
-            raise ArithmeticError(
-                f"Conjugate gradients left a relative residual of {left:.2g} after "
-                f"{int(result.i)} steps. Raise `max_steps`, `tolerance` or `noise_variance`."
-            )
-        return tf.reshape(covariance.matvec(mask * result.x), Y.shape)
+        return self._regression(grid, Y, noise_variance, tolerance, max_steps).mean()
+
+    def posterior_samples(
+        self,
+        grid: Sequence[Any],
+        Y: Any,
+        noise_variance: Any,
+        num_samples: int,
+        *,
+        seed: Any = None,
+        tolerance: float = 1e-5,
+        max_steps: int = 10_000,
+    ) -> tf.Tensor:
+        """Joint draws of the field without its noise, as [num_samples, *Y.shape].
+
+        :param grid: the coordinates along each dimension, as for `operator`.
+        :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
+        :param noise_variance: one number, or anything that broadcasts to Y.
+        :param num_samples: how many. Each takes one solve, and is exact to its tolerance.
+        :param seed: the same one gives the same result. None gives a new one each time.
+        :param tolerance: on each solve's residual, relative to its right-hand side.
+        :param max_steps: of conjugate gradients, in each solve.
+        :raises ArithmeticError: if a solve does not converge.
+        """
+        require_count(num_samples, "num_samples")
+        regression = self._regression(grid, Y, noise_variance, tolerance, max_steps)
+        return regression.samples(num_samples, as_generator(seed))
+
+    def posterior_variance(
+        self,
+        grid: Sequence[Any],
+        Y: Any,
+        noise_variance: Any,
+        *,
+        num_samples: int = 100,
+        seed: Any = 0,
+        tolerance: float = 1e-4,
+        max_steps: int = 10_000,
+    ) -> tf.Tensor:
+        """An estimate of the field's variance at every cell, in Y's shape, from posterior draws.
+
+        :param grid: the coordinates along each dimension, as for `operator`.
+        :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
+        :param noise_variance: one number, or anything that broadcasts to Y.
+        :param num_samples: each cell's relative error is at most about √(2 / num_samples).
+        :param seed: the same one gives the same result. None gives a new one each time.
+        :param tolerance: on each solve's residual, relative to its right-hand side.
+        :param max_steps: of conjugate gradients, in each solve.
+        :raises ArithmeticError: if a solve does not converge.
+        """
+        require_count(num_samples, "num_samples")
+        regression = self._regression(grid, Y, noise_variance, tolerance, max_steps)
+        return regression.variance(self.operator(grid).diag_part(), num_samples, as_generator(seed))
+
+    def log_marginal_likelihood(
+        self,
+        grid: Sequence[Any],
+        Y: Any,
+        noise_variance: Any,
+        *,
+        num_probes: int = 8,
+        seed: Any = 0,
+        tolerance: float = 1e-4,
+        max_steps: int = 10_000,
+    ) -> tf.Tensor:
+        """An unbiased estimate of log p(Y), whose gradient on a tape is unbiased too.
+
+        The gradient is not that of the estimate, so train with Adam, and not with L-BFGS.
+
+        :param grid: the coordinates along each dimension, as for `operator`.
+        :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
+        :param noise_variance: one number, or anything that broadcasts to Y. It may be a parameter.
+        :param num_probes: random vectors, from which the determinant and its gradient come.
+        :param seed: the same one gives the same result. None gives a new one each time.
+        :param tolerance: on each solve's residual, relative to its right-hand side.
+        :param max_steps: of conjugate gradients, in each solve.
+        :raises ArithmeticError: if a solve does not converge.
+        """
+        require_count(num_probes, "num_probes")
+        regression = self._regression(grid, Y, noise_variance, tolerance, max_steps)
+        return regression.log_likelihood(num_probes, as_generator(seed))

@@ -112,6 +112,21 @@ def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: t
             )
 
 
+def has_silent_latent(likelihood: Likelihood, width: int) -> bool:
+    """Whether some latent value leaves the conditional mean alone, as one for the noise does.
+
+    :param width: the number of columns of X.
+    """
+    if not is_joint(likelihood) or isinstance(likelihood, CLASSES) or not likelihood.latent_dim:
+        return False
+    latents, dtype = likelihood.latent_dim, gpflow.default_float()
+    moved = np.random.default_rng(0).uniform(0.2, 0.8, latents) + np.eye(latents + 1, latents)
+    with tf.init_scope():
+        X, F = tf.ones([latents + 1, width], dtype), tf.constant(moved[None], dtype)
+        (means,) = moments(likelihood, X, F)[0].numpy()
+    return bool((means[:-1] == means[-1]).all(1).any())
+
+
 def moments(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """The conditional mean and variance of `encoded(Y)`."""
     if keeps_moments(likelihood, known.Bernoulli) and likelihood.invlink is tf.sigmoid:

@@ -26,13 +26,14 @@ def taylor_table(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def exponential(table: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-    """exp(x matrix / rate) as [d, d, lanes], for x >= 0 of shape [lanes]."""
+    """exp(x matrix / rate) as [d, d, lanes], for x >= 0 [lanes]. The table may have lanes."""
     x = tf.minimum(x, 2.0**_MOST_SQUARINGS)
     reach = tf.stop_gradient(x)
     shrink = _while_reaching(
         reach, lambda active, s: (tf.where(active, s / 2, s),), tf.ones_like(x)
     )
-    root = lanes.polynomial(tf.unstack(table[..., None]), x * tf.stop_gradient(shrink[0]))
+    coefficients = [lanes.constant(term, x.dtype) for term in tf.unstack(table)]
+    root = lanes.polynomial(coefficients, x * tf.stop_gradient(shrink[0]))
     return with_gradient(_square, _square_gradient, root, reach)
 
 

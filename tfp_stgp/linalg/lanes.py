@@ -20,10 +20,10 @@ def total(terms: Iterable[tf.Tensor]) -> tf.Tensor:
 
 
 def constant(matrix: np.ndarray | tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-    """[rows, columns] -> [rows, columns, 1]."""
+    """[rows, columns] -> [rows, columns, 1]. A matrix that has lanes keeps them."""
     if isinstance(matrix, np.ndarray):
         return tf.constant(matrix[..., None], dtype)
-    return tf.expand_dims(matrix, -1)
+    return matrix if matrix.shape.rank == 3 else tf.expand_dims(matrix, -1)
 
 
 def eye(size: int, dtype: tf.DType) -> tf.Tensor:

@@ -55,6 +55,12 @@ def _pull(new: FactorSites, old: FactorSites, moments: FactorMoments) -> tf.Tens
     return tf.reduce_sum(gains, (0, 1))
 
 
+def _shortfall(matrices: tf.Tensor) -> tf.Tensor:
+    """The least that makes each positive semi-definite."""
+    values, vectors = tf.linalg.eigh(matrices)
+    return tf.matmul(vectors * tf.nn.relu(-values)[..., None, :], vectors, transpose_b=True)
+
+
 class MixingProblem(NamedTuple):
     """The model at its present parameters."""
 
@@ -66,6 +72,7 @@ class MixingProblem(NamedTuple):
     noise: tf.Tensor
     log_weight: float  # what the rows' known weights add to the log likelihood
     num_samples: int
+    first_order: bool  # whether pseudo-observations move the mean alone
 
     def white_noise(self) -> tf.Tensor:
         """[S, size] in antithetic pairs, and the same at every call."""
@@ -88,16 +95,33 @@ class MixingProblem(NamedTuple):
             self.approximation.inner, moments.widened(self.outer.residual), self.noise
         )
 
-    def nudges(self, centre: tf.Tensor, moves: tf.Tensor, fit: tf.Tensor) -> tf.Tensor:
-        """How the inner shifts change as the outer factor moves, if the fit is to stay as it is.
+    def nudges(self, left: tf.Tensor, moves: tf.Tensor, fit: tf.Tensor) -> tf.Tensor:
+        """The pull on the inner factor, at its fit, of pseudo-observations once the outer moves.
 
-        That is the first-order effect of pseudo-observations of f, whose values are the fit's own.
+        Their values are the fit's own. `left` is the outer factor, or to first order its centre.
         """
         assert self.pseudo is not None
-        cross = self.pseudo.summed(
-            self.approximation.inner, centre[..., None] * moves[..., None, :]
-        )
+        cross = self.pseudo.summed(self.approximation.inner, left[..., None] * moves[..., None, :])
         return -tf.reduce_sum(cross * fit[..., None, :], -1) / self.noise
+
+    def coupled(
+        self, state: MixingSites, average: FactorMoments, values: tf.Tensor, fit: tf.Tensor
+    ) -> FactorSites:
+        """The inner sites at some values of the outer factor.
+
+        Pseudo-observations of f come in as those values see them, and go out as the average does.
+        """
+        assert self.pseudo is not None
+        base, moves = state.inner, values - average.mean
+        if self.first_order:
+            nudges = self.nudges(average.mean, moves, fit)
+            return base._replace(shift=base.shift + state.strength * nudges)
+        gained = FactorMoments.at(values).second - average.second
+        change = state.strength * self.pseudo.summed(self.approximation.inner, gained) / self.noise
+        change += _shortfall(base.precision + change)
+        pull = state.strength * self.nudges(values, moves, fit)
+        at_fit = FactorSites(pull, -change).slope(fit)
+        return FactorSites(base.shift + at_fit, base.precision + change)
 
     def conditional(self, state: MixingSites, posterior: Whitened, draws: tf.Tensor) -> FactorSites:
         """The inner sites, for draws [S, size] of the whitened outer factor."""
@@ -106,9 +130,18 @@ class MixingProblem(NamedTuple):
             return self.given(FactorMoments.at(values), self.rows)
         if self.approximation.coupling == "none":
             return state.inner
-        centre, fit = self.outer.values(posterior.mean), self.inner.condition(state.inner, False)[1]
-        nudges = self.nudges(centre, values - centre, fit.mean)
-        return state.inner._replace(shift=state.inner.shift + state.strength * nudges)
+        fit = self.inner.condition(state.inner, False)[1]
+        return self.coupled(state, self.outer.moments(posterior), values, fit.mean)
+
+    def _best_strength(
+        self, sites: FactorSites, data: FactorSites, nudges: tf.Tensor, fit: tf.Tensor
+    ) -> tf.Tensor:
+        """To first order the ELBO is quadratic in it."""
+        pulled = map_tensors(tf.stop_gradient, FactorSites(nudges, sites.precision))
+        moves = self.inner.condition(pulled, True)[1].mean
+        by_prior = tf.reduce_sum(moves * pulled.slope(moves))
+        by_data = -tf.reduce_sum(moves * data._replace(shift=0.0).slope(moves))
+        return tf.math.divide_no_nan(tf.reduce_sum(moves * data.slope(fit)), by_prior + by_data)
 
     def read(self, state: MixingSites, batches: Any = None, rate: Any = None) -> ElboEstimate:
         """The ELBO, by draws of the outer factor made from `white_noise`.
@@ -133,26 +166,18 @@ class MixingProblem(NamedTuple):
         if constant and coupling != "exact":
             state = state._replace(inner=_mixed(state.inner, self.given(average, first), rate))
         sites = held(data) if coupling == "exact" else state.inner
-        log_normaliser, inner = self.inner.condition(sites, constant)
+        strength, (log_normaliser, inner) = state.strength, self.inner.condition(sites, constant)
+        base, centred = sites, inner
+        if coupling == "pseudo":
+            if constant:
+                nudges = self.nudges(average.mean, outer.mean - average.mean, inner.mean)
+                strength = self._best_strength(base, data, nudges, inner.mean)
+            sites = held(self.coupled(state, average, outer.mean, inner.mean))
+            log_normaliser, inner = self.inner.condition(sites, constant)
         # Taking the outer sites at the same draws cancels nearly all of the draws' noise.
         value += log_normaliser - state.outer.expected(outer)
-        strength, centred = state.strength, inner
         if constant or coupling != "exact":
-            value -= sites.expected(inner)
-            if coupling == "pseudo":
-                nudges = held(self.nudges(average.mean, outer.mean - average.mean, inner.mean))
-                moves = held(
-                    self.inner.condition(FactorSites(nudges, sites.precision), constant)[1].mean
-                )
-                by_prior = tf.reduce_sum(moves * FactorSites(nudges, sites.precision).slope(moves))
-                by_data = -tf.reduce_sum(
-                    moves * FactorSites(tf.zeros_like(moves), data.precision).slope(moves)
-                )
-                gain = tf.reduce_sum(moves * data.slope(inner.mean))
-                strength = tf.math.divide_no_nan(gain, by_prior + by_data)  # The ELBO is quadratic.
-                value -= 0.5 * state.strength**2 * by_prior / white.shape[0]
-                inner = inner._replace(mean=inner.mean + state.strength * moves)
-            value += data.expected(inner)
+            value += data.expected(inner) - sites.expected(inner)
         unseen = tf.reduce_sum(tf.linalg.diag_part(data.precision) * self.inner.residual, (1, 2))
         value += rows.log_scale(self.noise, self.rows.size) - 0.5 * tf.reduce_mean(unseen)
 
@@ -162,7 +187,7 @@ class MixingProblem(NamedTuple):
         target = FactorSites(FactorSites(slope, -precision).slope(average.mean), precision)
         drift = _pull(target, state.outer, average)
         if batches:  # A batch pulls both factors alike, so its noise cancels.
-            drift -= tf.transpose(_pull(self.given(average, rows), sites, centred))
+            drift -= tf.transpose(_pull(self.given(average, rows), base, centred))
         return ElboEstimate(
             value + self.log_weight, state, MixingSites(target, state.inner, strength), drift
         )

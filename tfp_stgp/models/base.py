@@ -90,6 +90,9 @@ class Model(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossM
         """True of those that are declared, and of any that the user has added."""
         return name in self._SAVED_ATTRIBUTES or name not in self._constructed
 
+    def migrate(self, version: int) -> None:
+        """Called once the model is loaded from that version of the format."""
+
     def learned_variables(self) -> dict[str, tf.Variable]:
         """The variables, by name, that are not parameters."""
         return {}

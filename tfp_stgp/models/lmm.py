@@ -94,6 +94,8 @@ class InfiniteLMM(Model):
         "engine",
     )
     _SAVED_ATTRIBUTES = ("likelihood",)
+    # Format 1's pseudo-observations moved the mean alone. Its models stay so until they train.
+    _first_order = False
 
     def __init__(
         self,
@@ -251,6 +253,7 @@ class InfiniteLMM(Model):
             noise,
             self._log_weight,
             self.num_samples,
+            self._first_order,
         )
 
     def _start(self, known: int, moments: FactorMoments) -> None:
@@ -263,6 +266,13 @@ class InfiniteLMM(Model):
     def learned_variables(self) -> dict[str, tf.Variable]:
         names = "outer_shift", "outer_precision", "inner_shift", "inner_precision", "strength"
         return dict(zip(names, self._sites, strict=True))
+
+    def begin_training(self) -> None:
+        vars(self).pop("_first_order", None)
+
+    def migrate(self, version: int) -> None:
+        if version == 1 and self._pseudo is not None:
+            self._first_order = True
 
     def saved_arguments(self) -> dict[str, Any]:
         data = tuple(x.numpy() for x in self.data)

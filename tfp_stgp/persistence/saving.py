@@ -183,4 +183,6 @@ def load(
         ) from error
     if not _is_model(model):
         raise ValueError(f"{folder / _MANIFEST} is damaged: it does not describe a model.")
+    if isinstance(model, Model):
+        model.migrate(version)
     return model

@@ -28,7 +28,7 @@ def first_pass(rule: Rule, targets: Targets, remainder: Remainder, solver: Full,
     prior, latents, outputs = chain.prior, remainder.mean.shape[1], remainder.residual.shape[1]
     weights, entry_of_row = solver.place_weights(), timeline.place_of_row
     if (loadings := solver.row_loadings()) is not None:
-        weights, entry_of_row = loadings[:, None], tf.range(count)
+        weights, entry_of_row = loadings, tf.range(count)
     elif weights is None:
         weights = tf.eye(outputs, batch_shape=[1], dtype=remainder.mean.dtype)
     opens = tf.concat([[True], tiles.groups[1:] > tiles.groups[:-1]], 0)

@@ -140,6 +140,10 @@ class LearnedProblem(Problem):
         remainder = self.remainder()
         row_sites = remainder.row_sites(sites)
         solver = self._best_solver(row_sites)
+        if self.rule.judged_by(self.targets) is not self.rule:
+            # These sites are no fixed point of that objective, so the marginals' slopes count.
+            log_z, moments = solver.marginals(row_sites)
+            return self._read(solver, remainder, sites, log_z, remainder.marginal(moments, sites))
         log_z, moments = solver.constant_marginals(row_sites)
         marginal = map_tensors(tf.stop_gradient, remainder.marginal(moments, sites))
         if self.rule.stationary:

@@ -7,7 +7,15 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, as_seed, as_tensor, finite, require_count, require_finite
+from .._conversion import (
+    as_array,
+    as_seed,
+    as_tensor,
+    finite,
+    is_live,
+    require_count,
+    require_finite,
+)
 from .._tracing import call_users, unconverted
 from ..linalg.factor import rounding
 from .covariance import Part, covariance, variance
@@ -74,19 +82,24 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
         )
         return np.vstack(list(padded))
 
+    def width_of_component(self, number: int, columns: int) -> int:
+        """How many it reads, of an X with that many columns."""
+        width = int(self.widths[number] or width_of(self.processes[number]) or columns - 1)
+        if width >= columns:
+            raise ValueError(
+                f"{self.names[number]!r} takes {width} column(s), but X has {columns - 1} before "
+                "the index. Build X again with `programme.inputs`."
+            )
+        return width
+
     def parts(self, X: tf.Tensor) -> list[Part]:
         """For X [N, D]."""
         index, parts = _indices(X, len(self.names)), []
-        for number, (name, process) in enumerate(zip(self.names, self.processes, strict=True)):
+        for number, process in enumerate(self.processes):
             rows = tf.cast(tf.where(index == number)[:, 0], tf.int32)
-            width = self.widths[number] or width_of(process) or X.shape[1] - 1
             if rows.shape[0] == 0:
                 continue
-            if width >= X.shape[1]:
-                raise ValueError(
-                    f"{name!r} takes {width} column(s), but X has {X.shape[1] - 1} before the "
-                    "index. Build X again with `programme.inputs`."
-                )
+            width = self.width_of_component(number, X.shape[1])
             parts.append(Part(rows, resolve(process, tf.gather(X[:, :width], rows), {})))
         return parts
 
@@ -144,7 +157,7 @@ class ComponentNoise(gpflow.functions.Function):
 
     @property
     def has_zeros(self) -> bool:
-        return not all(isinstance(x, gpflow.Parameter) for x in self.variances.values())
+        return not all(map(is_live, self.variances.values()))
 
     @unconverted
     def __call__(self, X: tf.Tensor) -> tf.Tensor:

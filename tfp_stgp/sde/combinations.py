@@ -15,7 +15,10 @@ def _combine_emissions(parts: list[Any], on_arrays: Any, on_tensors: Any) -> Any
     dtypes = [part.dtype for part in parts if tf.is_tensor(part)]
     if not dtypes:
         return on_arrays(parts)
-    return on_tensors([lanes.constant(part, dtypes[0]) for part in parts])[..., 0]
+    parts = [lanes.constant(part, dtypes[0]) for part in parts]
+    widest = max(parts, key=lambda part: part.shape[-1])
+    combined = on_tensors([lanes.spread(part, widest) for part in parts])
+    return combined[..., 0] if combined.shape[-1] == 1 else combined
 
 
 class DirectSum(NamedTuple):

@@ -1,6 +1,7 @@
 """State-space forms of processes over time.
 
-Each is a named tuple of tensors and constants, so compiled code is cached by its structure.
+Each is a named tuple of tensors and constants, so compiled code is cached by its structure. The
+tensors of these forms may all have one more axis, last, which gives each lane its own parameters.
 """
 
 import functools
@@ -104,7 +105,7 @@ class Constant(NamedTuple):
         return np.ones((1, 1))
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        return tf.reshape(self.variance, [1, 1, 1])
+        return tf.reshape(self.variance, [1, 1, -1])
 
     def transition(self, gaps: tf.Tensor) -> Transition:
         return Transition(tf.ones([1, 1, 1], gaps.dtype), tf.zeros([1, 1, 1], gaps.dtype))
@@ -123,7 +124,7 @@ class Stationary(NamedTuple):
         return np.eye(1, self.table.shape[1]) if self.outputs is None else self.outputs
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        return self.stationary_covariance[..., None]
+        return lanes.constant(self.stationary_covariance, self.rate.dtype)
 
     def transition(self, gaps: tf.Tensor) -> Transition:
         matrix, covariance = exponential(self.table, self.rate * gaps), self.covariance(gaps)
@@ -158,6 +159,11 @@ def kron_diagonal(pattern: Any, values: tf.Tensor) -> tf.Tensor:
     return lanes.constant(matrix, values.dtype) * tf.concat([values, values], 0)
 
 
+def _by_peak(values: tf.Tensor) -> tf.Tensor:
+    """[n, lanes]."""
+    return tf.reshape(values, [values.shape[0], -1])
+
+
 class Rotations(NamedTuple):
     """Σ variance exp(-decay τ) cos(frequency τ). The state is the cosine parts, then the sines."""
 
@@ -170,14 +176,15 @@ class Rotations(NamedTuple):
         return np.kron([[1.0, 0]], np.ones(self.variances.shape[0]))
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        return kron_diagonal(np.eye(2), self.variances[:, None])
+        return kron_diagonal(np.eye(2), _by_peak(self.variances))
 
     def transition(self, gaps: tf.Tensor) -> Transition:
-        angles, exponents = self.frequencies[:, None] * gaps, -self.decays[:, None] * gaps
+        variances, frequencies, decays = map(_by_peak, self)
+        angles, exponents = frequencies * gaps, -decays * gaps
         cosine, sine = tf.exp(exponents) * tf.cos(angles), tf.exp(exponents) * tf.sin(angles)
         return Transition(
             kron_diagonal(np.eye(2), cosine) + kron_diagonal([[0, -1], [1, 0]], sine),
-            kron_diagonal(np.eye(2), -self.variances[:, None] * tf.math.expm1(2 * exponents)),
+            kron_diagonal(np.eye(2), -variances * tf.math.expm1(2 * exponents)),
         )
 
 

@@ -12,7 +12,7 @@ from gpflow.kernels import Kernel, LinearCoregionalization, MultioutputKernel, S
 from .._conversion import require_at_least
 from ..kernels import IntegratedWiener, Wiener
 from . import convert, forms
-from .factors import Factor, expand, outputs
+from .factors import Columns, Factor, expand, outputs
 from .forms import StateSpace
 from .recognition import remembering
 
@@ -104,27 +104,29 @@ class Decomposition(NamedTuple):
         require_at_least(times, self.earliest, message)
 
 
-def _parts(kernel: Kernel, width: int) -> list[Factor]:
+def _parts(kernel: Kernel, given: Columns) -> list[Factor]:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"`kernel` must be a GPflow kernel object, but it is {kernel!r}.")
-    return list(Factor(kernel, tuple(range(width))).descendants())
+    return list(Factor(kernel, given).descendants())
 
 
 def count_outputs(kernel: Kernel, width: int) -> int:
-    return max(outputs(part.kernel) for part in _parts(kernel, width))
+    return max(outputs(part.kernel) for part in _parts(kernel, tuple(range(width))))
 
 
 @remembering()
 def decompose(
-    kernel: Kernel, width: int, columns: int = 1, together: bool = False
+    kernel: Kernel, width: int, columns: int = 1, together: bool = False, given: Columns = ()
 ) -> Decomposition:
     """Split a kernel, or raise an error that says why it cannot be split.
 
     :param width: the number of columns of X.
     :param columns: of Y. A kernel with one output gives each its own independent draw.
     :param together: puts all columns in one chain even if the kernel does not couple them.
+    :param given: the columns of X that the kernel is called with, if not all of them in order.
     """
-    tree = _parts(kernel, width)
+    given = given or tuple(range(width))
+    tree = _parts(kernel, given)
     parts = [factor.kernel for factor in tree]
     for part, factor in zip(parts, tree, strict=True):
         declared = outputs(part) > 1 or (isinstance(part, MultioutputKernel) and factor.kind)
@@ -136,7 +138,7 @@ def decompose(
         (component, factors)
         for component, summand in enumerate(summands)
         if not hasattr(summand, "as_markov_terms")
-        for factors in expand(Factor(summand, tuple(range(width))))
+        for factors in expand(Factor(summand, given))
     ]
     coupled = together or any(_coupling(factors) for _, factors in products)
     size = columns if coupled else 1
@@ -156,10 +158,10 @@ def decompose(
     origins = [part.origin for part in parts if isinstance(part, Wiener | IntegratedWiener)]
     for component, summand in enumerate(summands):
         if hasattr(summand, "as_markov_terms"):  # A programme's kernel splits itself.
-            if size > 1 or any(term.space for term in terms):
+            if size > 1:
                 raise ValueError(
-                    "A programme cannot share a Markov model with coupled outputs or a kernel over "
-                    "space. Use a dense model, such as gpflow.models.GPR."
+                    "A programme cannot share a Markov model with coupled outputs. Use a dense "
+                    "model, such as gpflow.models.GPR."
                 )
             its_terms, its_nuggets, origin = summand.as_markov_terms(component, width)
             terms += its_terms

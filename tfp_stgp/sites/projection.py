@@ -5,7 +5,7 @@ import tensorflow as tf
 from ..data.timeline import Timeline
 from ..engines.sites import Observations, Potentials
 from ..linalg import lanes
-from ..linalg.grouped import Tiles
+from ..linalg.grouped import Tiles, tile
 from .gaussian import LOG_2PI, NoisyValues, RowSites
 
 _LARGEST_OUTER_TABLE = 2**24
@@ -48,8 +48,14 @@ def project(timeline: Timeline, weights: tf.Tensor, sites: RowSites) -> Potentia
         return Potentials(
             timeline.onto_steps(weights, sites.shift), tf.reshape(precision, [times, size, size])
         )
-    tiles = timeline.tiles
-    per_tile = tile_sites(tiles, tf.gather(weights, tiles.arrange(timeline.place_of_row)), sites)
+    rows = tf.gather(weights, timeline.tiles.arrange(timeline.place_of_row))
+    return project_tiles(timeline, rows, sites)
+
+
+def project_tiles(timeline: Timeline, rows: tf.Tensor, sites: RowSites) -> Potentials:
+    """`project`, for rows that have weights [tiles, slots, V, K] of their own."""
+    tiles, times = timeline.tiles, timeline.grid_shape[0]
+    per_tile = tile_sites(tiles, rows, sites)
     return Potentials(*(tf.math.unsorted_segment_sum(x, tiles.groups, times) for x in per_tile))
 
 
@@ -87,3 +93,15 @@ def at_rows(
         rows = tf.gather(weights, tiles.arrange(timeline.place_of_row))
         covariances = tile_covariances(tiles, rows, covariance)
     return timeline.onto_rows(weights, mean), tf.reshape(covariances, [-1, outputs, outputs])
+
+
+def at_weighted_rows(
+    steps: tf.Tensor, weights: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """`at_rows`, for rows at sorted steps [N] that have weights [N, V, K] of their own."""
+    tiles, (count, outputs, _) = tile(steps), weights.shape
+    flat = tile_covariances(tiles, tiles.arrange(weights), covariance)
+    return (
+        tf.reduce_sum(weights * tf.gather(mean, steps)[:, None], 2),
+        tf.reshape(flat, [count or -1, outputs, outputs]),
+    )

@@ -9,11 +9,12 @@ import tensorflow as tf
 from .._trees import Tree, map_tensors
 from ..data.timeline import Origin, Timeline
 from ..engines import engine as engines
+from ..engines import members
 from ..engines.chain import Chain, Moments, Prior
 from ..engines.choices import Engine
 from ..engines.elements import Element
 from ..engines.engine import Smoothed
-from ..engines.sites import Sites
+from ..engines.sites import Sites, plain
 from ..linalg.lanes import total
 
 
@@ -51,7 +52,12 @@ class Chains(NamedTuple):
         return [(self.engine, self.chain(i), sites) for i, sites in enumerate(self.sites)]
 
     def log_z(self) -> tf.Tensor:
-        return total(engines.log_normaliser(*one) for one in self.each()) + self.log_scale
+        count, site = len(self.sites), plain(self.sites[0])[0].shape[1]
+        if count == 1 or not members.go_together(self.engine, self.chain(0), site):
+            return total(engines.log_normaliser(*one) for one in self.each()) + self.log_scale
+        priors, sites = members.stacked([self.prior] * count), members.stacked(self.sites)
+        each = members.log_normalisers(self.engine, priors, self.times, self.gaps, sites, True)
+        return tf.reduce_sum(each) + self.log_scale
 
     def filtered(self) -> Origin:
         return Origin(float(self.times[-1]), tuple(engines.filtered(*one) for one in self.each()))

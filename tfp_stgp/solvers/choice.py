@@ -11,9 +11,11 @@ from gpflow.likelihoods import Gaussian
 
 from .._conversion import is_live
 from .._subclasses import library_class, overrides
+from .._xla import has_accelerator
 from ..data.timeline import Timeline
 from ..engines.choices import Engine, Noiseless, get_engine
 from ..inference.rules import CVI, Rule
+from ..sde.terms import Decomposition
 from ..sites.gaussian import has_exact_rows
 from ..spaces.neighbourhoods import Neighbourhoods
 from ..spaces.placement import Placement
@@ -22,6 +24,7 @@ from .full import Full
 from .grid import Grid
 from .inducing_times import BlocksOfRows
 from .mean_field import MeanField
+from .regular import Regular, is_mostly_regular
 from .solver import Solver
 from .vecchia import Vecchia
 
@@ -77,6 +80,9 @@ def choose_solver(
         return MeanField(engine, timeline, placement)
     if method.engine in ("auto", "kalman") and _is_even_grid(timeline, placement, likelihood):
         return Grid(engine, timeline, placement)
+    exact = use is Use.SWEEP and method.rule is None and placement.at_stations
+    if exact and _is_regular_series(timeline, placement, likelihood, method):
+        return Regular(engine, timeline, placement)
     return Full(engine, timeline, placement)
 
 
@@ -94,6 +100,8 @@ def _refusal(
             "Give `inducing_times` or `mean_field`, but not both: between inducing times the rows "
             "of one place weigh the copies differently, so no one rotation decouples them."
         )
+    if reason := _programme_refusal(timeline, placement, likelihood, method):
+        return reason
     if method.mean_field and rule and rule.power:
         return (
             "A mean-field posterior has no cavities, because it does not hold each row's site "
@@ -120,28 +128,62 @@ def _refusal(
     return None
 
 
+def _programme_refusal(
+    timeline: Timeline, placement: Any, likelihood: Any, method: Method
+) -> str | None:
+    if isinstance(placement, Neighbourhoods) or not timeline.space_columns:
+        return None
+    if placement.decomposition.loaded and has_exact_rows(likelihood):
+        return (
+            "A programme with places cannot hold exact observations, because the rows at each "
+            "time are joined through their precisions. Give every component some noise."
+        )
+    if placement.decomposition.loaded and method.mean_field:
+        return (
+            "A programme with places has no mean-field posterior, because the rows at one place "
+            "weigh the copies differently. Leave `mean_field` out."
+        )
+    return None
+
+
 def _is_even_grid(timeline: Timeline, placement: Placement, likelihood: Any) -> bool:
     """Whether every time puts the same precision on the same places."""
     decomposition = placement.decomposition
     if len(decomposition.terms) > 1 or timeline.grid_shape[1] < LEAST_GRID_PLACES:
         return False
     (term,) = decomposition.terms
-    white = [getattr(x, "kernel", x) for nugget in decomposition.nuggets for x in nugget.factors]
     return (
         bool(term.space)
         and term.loading is None
         and term.mixing is None
-        and decomposition.outputs == 1
-        and _is_even_noise(likelihood)
-        and all(map(_has_even_variance, white))
+        and _has_even_noise(decomposition, likelihood)
         and timeline.is_complete
         and term.state_space().covariance(tf.zeros([2], tf.float64)).shape[-1] == 1  # stationary
     )
 
 
-def _is_even_noise(likelihood: Any) -> bool:
-    plain = type(likelihood) is Gaussian and not overrides(likelihood, Gaussian)
-    return plain and (is_live(likelihood.variance) or is_live(likelihood.scale))
+def _is_regular_series(
+    timeline: Timeline, placement: Placement, likelihood: Any, method: Method
+) -> bool:
+    """Whether most steps have one gap and one noise. An accelerator is better left in parallel."""
+    return (
+        (method.engine == "kalman" or (method.engine == "auto" and not has_accelerator()))
+        and is_mostly_regular(timeline)
+        and not placement.decomposition.loaded
+        and _has_even_noise(placement.decomposition, likelihood)
+    )
+
+
+def _has_even_noise(decomposition: Decomposition, likelihood: Any) -> bool:
+    """Whether each chain has one output, with the same noise on every row."""
+    white = [getattr(x, "kernel", x) for nugget in decomposition.nuggets for x in nugget.factors]
+    return (
+        decomposition.outputs == 1
+        and type(likelihood) is Gaussian
+        and not overrides(likelihood, Gaussian)
+        and (is_live(likelihood.variance) or is_live(likelihood.scale))
+        and all(map(_has_even_variance, white))
+    )
 
 
 def _has_even_variance(kernel: Any) -> bool:

@@ -18,6 +18,7 @@ from ..engines.chain import Chain, Moments, Prior
 from ..engines.choices import Engine, Size
 from ..engines.elements import Element
 from ..engines.engine import Record, Smoothed, Stored, first_steps
+from ..engines.members import in_lanes
 from ..engines.plans import Plan, Sequential
 from ..engines.sites import Marginal, Potentials, Steps
 from ..engines.sweeps import reduce_lanes
@@ -54,12 +55,6 @@ def pieces_by_copy(gaps: tf.Tensor, sites: Potentials, length: int, spare: int =
     return _swapped(in_pieces(steps, length, spare), 1)
 
 
-def _pieces(chain: Chain, sites: Potentials, length: int) -> Steps:
-    """[pieces, copies × length, ...], so that each copy is a lane."""
-    copies, pieces = sites.shift.shape[1], pieces_by_copy(chain.gaps, sites, length)
-    return map_tensors(lambda x: tf.reshape(x, [-1, copies * length, *x.shape[3:]]), pieces)
-
-
 def sweep_copies(
     engine: Engine,
     chain: Chain,
@@ -77,7 +72,7 @@ def sweep_copies(
         values, marginal = loop(sweep_one, (), _swapped(sites, 0))[1]
         return tf.reduce_sum(values), _swapped(marginal, 0)
     start = chain.initial or map_tensors(lambda x: tf.tile(x, [1, 1, copies]), chain.start)
-    arguments = plan, chain.prior, start, _pieces(chain, sites, plan.size)
+    arguments = plan, chain.prior, start, in_lanes(chain.gaps, sites, plan.size)
     value, marginal = engines.sweep_pieces(arguments, constant, end)
     marginal = map_tensors(lambda x: tf.reshape(x, [-1, copies, plan.size, *x.shape[2:]]), marginal)
     return value, first_steps(joined(_swapped(marginal, 1)), steps)
@@ -96,7 +91,7 @@ def _element(prior: Prior, start: Element, pieces: Steps) -> Element:
 def element_of_copies(engine: Engine, chain: Chain, sites: Potentials) -> Element:
     identity = Element.identity(sum(chain.prior.sizes), chain.gaps.dtype)
     start = map_tensors(lambda x: tf.repeat(x, sites.shift.shape[1], -1), identity)
-    pieces = _pieces(chain, sites, _plan(engine, chain, sites).size)
+    pieces = in_lanes(chain.gaps, sites, _plan(engine, chain, sites).size)
     return off_tape(_element, chain.prior, start, pieces)
 
 

@@ -1,18 +1,23 @@
 """The solver that carries the full state covariance through every distinct time."""
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
+from .._trees import map_tensors
+from ..engines import members
 from ..engines.chain import Block, Prior
 from ..engines.engine import sweep
-from ..engines.sites import Observations, Potentials, Sites, Weighted
+from ..engines.sites import Marginal, Observations, Potentials, Sites, Weighted
 from ..linalg import lanes
 from ..sde.terms import Term
 from ..sites.gaussian import NoisyValues, RowSites, natural
-from ..sites.projection import at_rows, merge_observations, project
+from ..sites.projection import at_rows, at_weighted_rows, merge_observations, project, project_tiles
 from ..sites.remainder import RowMoments
-from ..spaces.space import Space, row_weights, stacked_prior
+from ..spaces.space import stacked_prior, stacked_weights
 from .chains import Chains
+from .copies import sweep_copies
 from .solver import ChainSites, Conditioned, Solver
 from .stream import Stream
 
@@ -30,13 +35,34 @@ class Full(Solver):
         chain = Chains.along(self.engine, self.timeline, self.prior()).chain(index)
         weights = self.place_weights()
         log_z, marginal = sweep(self.engine, chain, self._projected(sites, weights), constant)
-        if weights is None:
-            return log_z, (marginal.mean, marginal.covariance)
-        return log_z, at_rows(self.timeline, weights, marginal.mean, marginal.covariance)
+        return log_z, self._at_rows(marginal, weights)
+
+    def _sweeps(self, sites: Any, constant: bool) -> tuple[tf.Tensor, list[RowMoments]]:
+        chain = Chains.along(self.engine, self.timeline, self.prior()).chain(0)
+        if len(sites) == 1 or self.placement.decomposition.loaded:
+            return super()._sweeps(sites, constant)
+        weights = self.place_weights()
+        size = sites[0].shift.shape[1] if weights is None else weights.shape[2]
+        if not members.go_together(self.engine, chain, size):
+            return super()._sweeps(sites, constant)
+        each = [self._projected(column, weights) for column in sites]
+        columns = map_tensors(lambda *parts: tf.stack(parts, 1), *each)
+        log_z, marginal = sweep_copies(self.engine, chain, columns, constant)
+        by_column = map(Marginal, *(tf.unstack(x, axis=1) for x in marginal))
+        return log_z, [self._at_rows(column, weights) for column in by_column]
+
+    def _at_rows(self, marginal: Marginal, weights: tf.Tensor | None) -> RowMoments:
+        moments = marginal.mean, marginal.covariance
+        if weights is not None:
+            return at_rows(self.timeline, weights, *moments)
+        if self.timeline.space_columns:
+            return at_weighted_rows(self.timeline.step_of_row, self.row_loadings(), *moments)
+        return moments
 
     def chains(self, sites: ChainSites, whitened: bool = True) -> Chains:
         """Unless `whitened`, the state may be in any terms that give the same log Z."""
-        if isinstance(sites[0], NoisyValues):
+        loaded_places = self.placement.decomposition.loaded and self.timeline.space_columns
+        if isinstance(sites[0], NoisyValues) and not loaded_places:
             return self._observed_chains(sites, whitened)  # type: ignore[arg-type]
         weights, each = self.place_weights(), list(map(natural, sites))
         potentials = [self._projected(chain, weights) for chain in each]
@@ -50,29 +76,33 @@ class Full(Solver):
         return Prior(tuple(space.block._replace(loading=space.term.mixing) for space in spaces))
 
     def place_weights(self) -> tf.Tensor | None:
-        """Each place's f in terms of z, [places, V, K]. A series has none."""
+        """Each place's f in terms of z, [places, V, K]. A series or a programme has none."""
         if self.placement.decomposition.loaded or not self.timeline.space_columns:
             return None
-        weights = self.placement.weights(self.timeline.places)
-        return tf.concat(list(map(Space.on_features, self.placement.spaces, weights)), 2)
+        places = self.timeline.places
+        return stacked_weights(self.placement.spaces, places, self.placement.weights(places))
 
     def row_loadings(self) -> tf.Tensor | None:
-        """[N, K], for a series whose rows each weigh z in their own way."""
-        if not self.placement.decomposition.loaded:
+        """[N, 1, K], for a programme, whose rows each weigh z in their own way."""
+        timeline, placement = self.timeline, self.placement
+        if not placement.decomposition.loaded:
             return None
-        return row_weights(self.placement.spaces, self.timeline.X)[:, 0]
+        weights = [tf.gather(x, timeline.place_of_row) for x in placement.weights(timeline.places)]
+        return stacked_weights(placement.spaces, timeline.X, weights)
 
     def _projected(self, sites: RowSites, weights: tf.Tensor | None) -> Sites:
         if weights is not None:
             return project(self.timeline, weights, sites)
         potentials, loadings = Potentials(sites.shift, sites.precision), self.row_loadings()
-        return potentials if loadings is None else Weighted(potentials, loadings)
+        if self.timeline.space_columns:
+            return project_tiles(self.timeline, self.timeline.tiles.arrange(loadings), sites)
+        return potentials if loadings is None else Weighted(potentials, loadings[:, 0])
 
     def _observed_chains(self, sites: list[NoisyValues], whitened: bool) -> Chains:
         """Exact regression, where z runs (output, station) and the noise may be zero."""
         timeline, terms = self.timeline, self.placement.decomposition.terms
         if (loadings := self.row_loadings()) is not None:
-            weighted = [Weighted(Observations(*rows), loadings) for rows in sites]
+            weighted = [Weighted(Observations(*rows), loadings[:, 0]) for rows in sites]
             return Chains.along(self.engine, timeline, self.prior(), weighted)
         if whitened:
             blocks = [x.block._replace(loading=x.root) for x in self.placement.spaces]

@@ -16,7 +16,7 @@ from ..engines.engine import smooth, sweep
 from ..engines.sites import Potentials
 from ..linalg.grouped import tile
 from ..sites.gaussian import RowSites
-from ..sites.projection import tile_covariances, tile_sites
+from ..sites.projection import at_weighted_rows, tile_sites
 from ..sites.remainder import RowMoments
 from ..spaces.placement import Placement
 from ..spaces.space import explain, stacked_prior
@@ -39,12 +39,7 @@ class Batch(NamedTuple):
         return tiles.groups, tile_sites(tiles, tiles.arrange(self.weights), sites)
 
     def moments(self, mean: tf.Tensor, covariance: tf.Tensor) -> RowMoments:
-        tiles, (count, outputs, _) = tile(self.steps), self.weights.shape
-        flat = tile_covariances(tiles, tiles.arrange(self.weights), covariance)
-        return (
-            tf.reduce_sum(self.weights * tf.gather(mean, self.steps)[:, None], 2),
-            tf.reshape(flat, [count or -1, outputs, outputs]),
-        )
+        return at_weighted_rows(self.steps, self.weights, mean, covariance)
 
 
 class BlocksOfRows(Solver):

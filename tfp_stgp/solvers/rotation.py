@@ -7,11 +7,9 @@ stay independent, so a step costs M small updates in place of one that is cubic 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import tensorflow as tf
 
-from .._gradients import attach_gradient, linearise, pull_back, scaled
-from .._trees import map_tensors
+from .._gradients import with_curvature_of
 from ..data.timeline import Origin
 from ..engines.chain import Block, Chain, Moments, Prior
 from ..engines.choices import Engine
@@ -59,7 +57,6 @@ def sweep_rotated(
 
 def _log_normaliser(engine: Engine, chain: Chain, sites: SteadySites) -> tf.Tensor:
     """Second derivatives go through the full state."""
-    one = [np.ones([], sites.shift.dtype.name)]
 
     def in_full(chain: Chain, sites: SteadySites) -> tf.Tensor:
         steps, copies = sites.shift.shape
@@ -67,15 +64,10 @@ def _log_normaliser(engine: Engine, chain: Chain, sites: SteadySites) -> tf.Tens
         whole = Potentials(sites.shift, tf.tile(sites.precision[None], [steps, 1, 1]))
         return log_normaliser(engine, chain._replace(prior=prior), whole)
 
-    def curvature(arguments: Any, _: Any, weights: list[tf.Tensor]) -> Any:
-        return pull_back(lambda *at: pull_back(in_full, at, one), arguments, weights)
+    def rotated(chain: Chain, sites: SteadySites) -> tf.Tensor:
+        return sweep_rotated(engine, chain, sites)[0]
 
-    def backward(arguments: Any, gradients: Any, cotangents: list[tf.Tensor]) -> Any:
-        return scaled(attach_gradient(gradients, curvature, arguments), cotangents[0])
-
-    constants = map_tensors(tf.stop_gradient, (chain, sites))
-    value, slopes = linearise(lambda *given: sweep_rotated(engine, *given)[0], constants)
-    return attach_gradient(value, backward, (chain, sites), slopes(one))
+    return with_curvature_of(in_full, rotated, (chain, sites))
 
 
 class RotatedChains(Chains):

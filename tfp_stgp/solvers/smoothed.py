@@ -112,6 +112,8 @@ class SmoothedChains(Conditioned):
         if (inducing := self.placement.inducing_times) is None:
             return []
         return [
-            inducing.covariance(space.form, rows.times, space.by_output(space.weights(rows.X)))
+            inducing.covariance(
+                space.form, rows.times, space.by_output(rows.X, space.weights(rows.X))
+            )
             for space in self.spaces
         ]

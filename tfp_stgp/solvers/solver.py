@@ -85,9 +85,13 @@ class Solver(abc.ABC):
         return self.marginals(sites)
 
     def _over_chains(self, sites: Any, constant: bool) -> tuple[tf.Tensor, list[RowMoments]]:
+        log_z, moments = self._sweeps(sites, constant)
+        return log_z + total(chain.log_scale for chain in sites), moments
+
+    def _sweeps(self, sites: Any, constant: bool) -> tuple[tf.Tensor, list[RowMoments]]:
+        """Of every chain, one after another."""
         swept = [self._sweep(chain, index, constant) for index, chain in enumerate(sites)]
-        log_z = total(value for value, _ in swept) + total(chain.log_scale for chain in sites)
-        return log_z, [moments for _, moments in swept]
+        return total(value for value, _ in swept), [moments for _, moments in swept]
 
     @abc.abstractmethod
     def _sweep(self, sites: RowSites, index: int, constant: bool) -> tuple[tf.Tensor, RowMoments]:

@@ -59,7 +59,7 @@ def _is_per_term(value: Any) -> bool:
 
 def prepare(value: Any, X: np.ndarray, decomposition: Decomposition) -> PseudoPoints:
     """One set of points for all terms, or a list with one for each (None where it has no space)."""
-    if X.shape[1] == 1 or decomposition.loaded:
+    if X.shape[1] == 1 or (decomposition.loaded and not decomposition.space_columns):
         raise ValueError(
             "The inputs are times alone, so there is no space to put pseudo-points in. "
             "Use MarkovGPR or MarkovVGP, which need none and are linear in time."

@@ -28,15 +28,18 @@ Mixer = Callable[[tf.Tensor], tf.Tensor]
 
 def of_rows(timeline: Timeline, spaces: Sequence[Space], weights: Sequence[tf.Tensor]) -> tf.Tensor:
     """The covariance [N, V, V] of each row, given the spaces' weights at the places."""
+    times = tf.gather(timeline.times, timeline.step_of_row)
 
     def of_space(space: Space, weights: tf.Tensor) -> tf.Tensor:
         spatial = tf.nn.relu(space.residual_variance(timeline.places, weights))
-        temporal = space.temporal_covariance(timeline.times)
-        if temporal.shape[0] != 1:
-            temporal = tf.gather(temporal, timeline.step_of_row)
+        temporal = space.temporal_covariance(timeline.X, times)
         return temporal * tf.gather(spatial, timeline.place_of_row)[:, None, None]
 
     return lanes.total(map(of_space, spaces, weights))
+
+
+def _mixing_by_row(space: Space, X: tf.Tensor) -> tf.Tensor:
+    return space.mixing_at(X) * tf.ones_like(X[:, :1, None])
 
 
 def covariance(space: Space, X: tf.Tensor, times: tf.Tensor) -> tf.Tensor:
@@ -47,11 +50,13 @@ def covariance(space: Space, X: tf.Tensor, times: tf.Tensor) -> tf.Tensor:
         form = space.form
         step = form.transition(tf.cast(tf.abs(distinct - time), X.dtype)).matrix
         cross = lanes.matmul(step, form.covariance(tf.minimum(time, distinct)))
-        cross = lanes.sandwich(space.term.mixing, lanes.sandwich(form.emission, cross))
+        cross = lanes.sandwich(form.emission, cross)
         return tf.where(time >= distinct, cross, lanes.transpose(cross))
 
     temporal = tf.map_fn(row, distinct, fn_output_signature=X.dtype)
     temporal = tf.transpose(tf.gather(tf.gather(temporal, index), index, axis=3), [0, 1, 3, 2])
+    mixing = _mixing_by_row(space, X)
+    temporal = tf.einsum("nvmq,mwq->nvmw", tf.einsum("nvp,npmq->nvmq", mixing, temporal), mixing)
     return temporal * space.residual_covariance(X, space.weights(X))[:, None, :, None]
 
 
@@ -71,7 +76,7 @@ def sample(
     by_neighbours = tf.executing_eagerly() and places > MOST_EXACT_PLACES
     mix = (_mixer_by_neighbours if by_neighbours else _exact_mixer)(space, examples, place, step)
     batch = tf.clip_by_value(_PATH_ENTRIES // tf.size(distinct) // places, 1, count)
-    outputs, form_outputs = space.mixing.shape
+    mixing, (outputs, form_outputs) = _mixing_by_row(space, X), space.mixing.shape
 
     def some(index: tf.Tensor) -> tf.Tensor:
         key = tf.random.experimental.stateless_fold_in(seed, index)
@@ -79,7 +84,7 @@ def sample(
         paths = tf.reshape(paths, [-1, form_outputs, places, batch])
         paths = tf.reshape(tf.transpose(paths, [0, 2, 3, 1]), [-1, places, batch * form_outputs])
         drawn = tf.reshape(mix(paths), [-1, batch, form_outputs])
-        return tf.einsum("nsp,vp->snv", drawn, space.mixing)
+        return tf.einsum("nsp,nvp->snv", drawn, mixing)
 
     batches = tf.range(-(-count // batch))
     draws = tf.map_fn(some, batches, fn_output_signature=X.dtype, parallel_iterations=1)

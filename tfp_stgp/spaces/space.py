@@ -45,38 +45,42 @@ class Space(NamedTuple):
         return Block(Paired(self.form) if self.inducing_times else self.form, self.copies)
 
     def weights(self, X: tf.Tensor) -> tf.Tensor:
-        """[N, copies], or [N, features] for a term with a loading."""
-        if self.term.loading:
-            return call_users(self.term.loading.weights, X)
+        """[N, copies]."""
         if self.root is None:
             return tf.ones_like(X[:, :1])
         white = tf.linalg.triangular_solve(self.root, self.term.spatial(self.places, X))
         return tf.transpose(white)
 
-    def on_features(self, weights: tf.Tensor) -> tf.Tensor:
-        """[N, copies] -> [N, outputs, features]."""
-        if self.term.loading:
-            return weights[:, None]
-        mixing = self.mixing
-        spread = mixing[:, :, None] * weights[:, None, None]
-        return tf.reshape(
-            spread, [tf.shape(weights)[0], mixing.shape[0], mixing.shape[1] * self.copies]
-        )
+    def by_output(self, X: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        """Some rows' weights [N, copies] -> [N, V, outputs of the form, copies]."""
+        return self.mixing_at(X)[..., None] * weights[:, None, None]
 
-    def by_output(self, weights: tf.Tensor) -> tf.Tensor:
-        """[N, copies] -> [N, V, outputs of the form, copies]."""
-        flat = self.on_features(weights)
-        return tf.reshape(flat, [-1, flat.shape[1], self.form.emission.shape[0], self.copies])
+    def on_features(self, X: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        """Some rows' weights [N, copies] -> [N, V, features]."""
+        spread = self.by_output(X, weights)
+        return tf.reshape(spread, [tf.shape(weights)[0], self.mixing.shape[0], self.features])
 
     def explain(self, X: tf.Tensor, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Each row's weights [N, V, F] on the block, and the covariance [N, V, V] left over."""
         weights = self.weights(X)
         spatial = tf.nn.relu(self.residual_variance(X, weights))
-        residual = self.temporal_covariance(times) * spatial[:, None, None]
+        residual = self.temporal_covariance(X, times) * spatial[:, None, None]
         if self.inducing_times is None:
-            return self.on_features(weights), residual
-        on_pairs, between = self.inducing_times.explain(self.form, times, self.by_output(weights))
+            return self.on_features(X, weights), residual
+        by_output = self.by_output(X, weights)
+        on_pairs, between = self.inducing_times.explain(self.form, times, by_output)
         return on_pairs, residual + between
+
+    @property
+    def features(self) -> int:
+        return int(self.form.emission.shape[0]) * self.copies
+
+    def mixing_at(self, X: tf.Tensor) -> tf.Tensor:
+        """[N, V, outputs of the form], or [1, ...] if every row mixes them alike."""
+        if self.term.loading is None:
+            return self.mixing[None]
+        weights = call_users(self.term.loading.weights, X)
+        return tf.ensure_shape(weights, [X.shape[0], self.mixing.shape[1]])[:, None]
 
     @property
     def mixing(self) -> tf.Tensor:
@@ -94,20 +98,23 @@ class Space(NamedTuple):
         """The spatial factor of the residual's covariance, [N, N]."""
         return self.term.spatial(X) - tf.matmul(weights, weights, transpose_b=True)
 
-    def temporal_covariance(self, times: tf.Tensor) -> tf.Tensor:
-        """Between the outputs at each time: [times, outputs, outputs], or [1, ...] if constant."""
-        return lanes.lanes_first(
-            lanes.sandwich(self.term.mixing, forms.output_covariance(self.form, times))
-        )
+    def temporal_covariance(self, X: tf.Tensor, times: tf.Tensor) -> tf.Tensor:
+        """Between the outputs of each row: [N, V, V], or [1, V, V] if that is constant."""
+        mixing = lanes.lanes_last(self.mixing_at(X))
+        mixed = lanes.matmul(mixing, forms.output_covariance(self.form, times))
+        return lanes.lanes_first(lanes.matmul(mixed, mixing, transpose_b=True))
 
 
 def stacked_prior(spaces: Sequence[Space]) -> Prior:
     return Prior(tuple(space.block for space in spaces), stacked=True)
 
 
-def row_weights(spaces: Sequence[Space], X: tf.Tensor) -> tf.Tensor:
-    """[N, outputs, features], for the spaces' blocks stacked."""
-    return tf.concat([space.on_features(space.weights(X)) for space in spaces], 2)
+def stacked_weights(
+    spaces: Sequence[Space], X: tf.Tensor, weights: Sequence[tf.Tensor]
+) -> tf.Tensor:
+    """[N, V, features] for the spaces' blocks stacked, from each space's weights [N, copies]."""
+    pairs = zip(spaces, weights, strict=True)
+    return tf.concat([space.on_features(X, own) for space, own in pairs], 2)
 
 
 def explain(spaces: Sequence[Space], X: tf.Tensor, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -29,6 +29,7 @@ class _MixingEstimate(NamedTuple):
 class MixingStepper(Stepper):
     def __init__(self, model: InfiniteLMM, optimizer: Any, batch_size: int | None) -> None:
         require_standard_loss(model, "elbo")
+        model.begin_training()
         self.model, self.batch_size = model, batch_size
         self.parameters, self.sites = (
             model.trainable_variables,

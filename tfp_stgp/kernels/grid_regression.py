@@ -1,0 +1,141 @@
+"""Regression on a grid with gaps, from products with its covariance (Gardner et al., 2018)."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import tensorflow as tf
+
+from .._conversion import as_array, as_tensor, require_count, require_finite
+from .._tracing import off_tape, traced
+from .._trees import map_tensors
+from .grids import GridCovariance
+
+_ENTRIES_AT_ONCE = 2**21
+
+
+class NoisyGrid(NamedTuple):
+    """The covariance of the observed cells. Vectors are zero at the others, and stay so."""
+
+    covariance: GridCovariance
+    seen: tf.Tensor  # [rows, 1], ones and zeros
+    noise: tf.Tensor  # [rows, 1]
+
+    def times(self, x: tf.Tensor) -> tf.Tensor:
+        return self.seen * self.covariance.times(x) + self.noise * x
+
+
+class _Iterate(NamedTuple):
+    """Of conjugate gradients, with a column for each system."""
+
+    solution: tf.Tensor
+    residual: tf.Tensor
+    direction: tf.Tensor
+    left: tf.Tensor  # the residual's squared norm
+
+
+@traced()
+def _improve(system: NoisyGrid, at: _Iterate) -> tuple[_Iterate, tf.Tensor, tf.Tensor]:
+    """The next iterate, the step's length, and the share of the last direction in the next."""
+    product = system.times(at.direction)
+    length = tf.math.divide_no_nan(at.left, tf.reduce_sum(at.direction * product, 0))
+    residual = at.residual - length * product
+    left = tf.reduce_sum(tf.square(residual), 0)
+    share = tf.math.divide_no_nan(left, at.left)
+    solution, direction = at.solution + length * at.direction, residual + share * at.direction
+    return _Iterate(solution, residual, direction, left), length, share
+
+
+def _mean_log(lengths: np.ndarray, shares: np.ndarray) -> float:
+    """z' log(K) z / z'z, from the steps that solved K x = z. They hold its Lanczos matrix."""
+    lengths, shares = lengths[lengths > 0], shares[lengths > 0]
+    diagonal = 1 / lengths + np.append(0, shares / lengths)[:-1]
+    values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, (np.sqrt(shares) / lengths)[:-1])
+    return float(vectors[0] ** 2 @ np.log(values))
+
+
+class GridRegression:
+    def __init__(
+        self, prior: GridCovariance, Y: Any, noise_variance: Any, tolerance: float, max_steps: int
+    ) -> None:
+        if not tf.executing_eagerly():
+            raise TypeError("This loops in Python, so call it outside the tf.function.")
+        require_count(max_steps, "max_steps")
+        Y, cells = as_array(Y, "Y"), tuple(axis.length for axis in prior.terms[0])
+        if Y.shape != (*cells, prior.outputs) and (Y.shape != cells or prior.outputs > 1):
+            raise ValueError(
+                f"`Y` must have shape {(*cells, prior.outputs)} to match the grid, not {Y.shape}."
+            )
+        dtype = prior.terms[0][0].steps.dtype
+        noise = as_tensor(noise_variance, "`noise_variance`", dtype)
+        if not np.all(np.broadcast_to((noise > 0) & (noise < np.inf), Y.shape)):
+            raise ValueError("`noise_variance` must be positive and finite.")
+        values = np.where(np.isnan(Y), 0, Y)
+        require_finite(values, "Y")
+        seen, self.values, noise = (
+            tf.reshape(tf.cast(x, dtype), [-1, 1])
+            for x in (~np.isnan(Y), values, tf.broadcast_to(noise, Y.shape))
+        )
+        self.prior, self.system = prior, NoisyGrid(prior.for_many_products(), seen, noise)
+        self.shape, self.tolerance, self.max_steps = Y.shape, tolerance, max_steps
+
+    def _solve(self, sides: tf.Tensor) -> tuple[tf.Tensor, np.ndarray]:
+        """Constants: the solutions, and each step's length and share, as [columns, 2, steps]."""
+        sides = tf.stop_gradient(sides)
+        at = _Iterate(tf.zeros_like(sides), sides, sides, tf.reduce_sum(tf.square(sides), 0))
+        sizes, steps = np.maximum(at.left, np.finfo("float32").tiny), []
+        while not (left := np.sqrt(np.max(at.left / sizes))) <= self.tolerance:
+            if len(steps) == self.max_steps or np.isnan(left):
+                raise ArithmeticError(
+                    f"Conjugate gradients left a relative residual of {left:.2g} after "
+                    f"{len(steps)} steps. Raise `max_steps`, `tolerance` or `noise_variance`."
+                )
+            at, *step = off_tape(_improve, self.system, at)
+            steps.append(np.array(step))
+        return at.solution, np.transpose(steps)
+
+    def _smoothed(self, observations: tf.Tensor) -> tf.Tensor:
+        return self.system.covariance.times(self._solve(self.system.seen * observations)[0])
+
+    def mean(self) -> tf.Tensor:
+        return tf.stop_gradient(tf.reshape(self._smoothed(self.values), self.shape))
+
+    def _simulations(self, count: int, random: np.random.Generator) -> Iterator[Any]:
+        """Draws of f from the prior, each with the posterior mean that its own data give."""
+        rows = self.values.shape[0]
+        groups = min(-(-count * rows // _ENTRIES_AT_ONCE), count)
+        for size in map(len, np.array_split(range(count), groups)):
+            f = self.prior.draws(size, random)
+            y = f + tf.sqrt(self.system.noise) * random.normal(size=f.shape)
+            yield map_tensors(tf.stop_gradient, (f, self._smoothed(y)))
+
+    def samples(self, count: int, random: np.random.Generator) -> tf.Tensor:
+        """The errors of the simulations have the posterior's covariance, whatever Y is."""
+        errors = tf.concat([f - mean for f, mean in self._simulations(count, random)], 1)
+        return self.mean() + tf.reshape(tf.transpose(errors), [count, *self.shape])
+
+    def variance(self, prior: tf.Tensor, count: int, random: np.random.Generator) -> tf.Tensor:
+        left = explained = 0.0
+        for f, mean in self._simulations(count, random):
+            left += tf.reduce_sum(tf.square(f - mean), 1) / count
+            explained += tf.reduce_sum(tf.square(mean), 1) / count
+        # Two independent estimates, each weighted by the other's variance.
+        weight = tf.math.divide_no_nan(left**2, left**2 + explained**2)
+        variance = (1 - weight) * left + weight * tf.nn.relu(tf.stop_gradient(prior) - explained)
+        return tf.reshape(variance, self.shape)
+
+    def log_likelihood(self, probes: int, random: np.random.Generator) -> tf.Tensor:
+        seen, count = self.system.seen, float(tf.reduce_sum(self.system.seen))
+        if not count:
+            raise ValueError("Every cell of `Y` is NaN, so there is nothing to learn from.")
+        signs = seen * random.choice([-1.0, 1.0], (seen.shape[0], probes))
+        solved, steps = self._solve(tf.concat([self.values, signs], 1))
+        weights = solved[:, :1]
+        log_determinant = count * np.mean([_mean_log(*column) for column in steps[1:]])
+        fit = tf.reduce_sum(self.values * weights)
+        value = -0.5 * (fit + log_determinant + count * np.log(2 * np.pi))
+        # Its gradient is (a' dK a - the trace of K^-1 dK) / 2, with the trace from the probes.
+        products = self.system.times(tf.concat([weights, -signs / probes], 1))
+        slope = 0.5 * tf.reduce_sum(solved * products)
+        return value + (slope - tf.stop_gradient(slope))
