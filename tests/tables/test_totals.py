@@ -7,6 +7,7 @@ import scipy.stats
 from small_tables import METHODS, cells, dense, fitted, network
 from support import assert_close
 
+import tfp_stgp as stgp
 from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.tables import surveys, totals
 
@@ -115,3 +116,17 @@ def test_bad_totals(options, message):
     table = cells().assign(gap=lambda x: x.area.mask(x.index == 3))
     with pytest.raises(ValueError, match=message):
         fitted().aggregate(table, **options)
+
+
+def test_under_a_link_a_curve_holds_its_last_value_and_vague_cells_are_named():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame({"t": np.arange(300), "depth": random.uniform(0, 3, 300)})
+    table["x"] = random.normal(size=300)
+    table["y"] = np.exp(1 - (table.depth - 1) ** 2 + random.normal(0, 0.3, 300))
+    roles = {"time": "t", "target": "y", "covariates": "x", "smooth": "depth"}
+    fitted = stgp.fit_table(table, **roles, likelihood="lognormal", progress=False)
+    cells = pd.DataFrame({"t": 5, "x": 0.0, "depth": [table.depth.max(), 50.0]})
+    at_edge, beyond = fitted.aggregate(cells, by="depth")["mean"]
+    assert beyond == pytest.approx(at_edge) and at_edge == pytest.approx(np.exp(-3), rel=0.5)
+    with pytest.warns(RuntimeWarning, match="1 row.s. that the model hardly knows"):
+        fitted.aggregate(cells.assign(x=[0.0, 400.0]))

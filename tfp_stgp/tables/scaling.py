@@ -46,6 +46,8 @@ class Scaling:
     spread: float = 1.0
     # If time is the local clock's: [2, changes], when each offset from UTC begins, and that offset.
     clock: np.ndarray | None = None
+    # [2, inputs]. Through a link, a curve that ran on past the data would give absurd amounts.
+    limits: np.ndarray | None = None
 
     @classmethod
     def of(cls, columns: Columns, rows: Rows, standardise: bool, robust: bool = False) -> "Scaling":
@@ -59,7 +61,7 @@ class Scaling:
         if columns.degrees:
             axes = _local_axes(*(inputs[:, i] for i in columns.plane))
         if not standardise:
-            return cls(columns, offsets, spreads, axes)
+            return cls(columns, offsets, spreads, axes, limits=_ranges_of_curves(columns, inputs))
         centre, spread = values.mean(), _spread(values)
         if robust:
             centre = np.median(values)
@@ -106,6 +108,9 @@ class Scaling:
     def inputs(self, raw: Any) -> tf.Tensor:
         """X, from the columns of `Columns.inputs`."""
         raw = tf.convert_to_tensor(raw, tf.float64)
+        if self.limits is not None:
+            low, high = self.limits
+            raw = tf.where(raw < low, low, tf.where(raw > high, high, raw))
         if self.clock is not None:
             changes = tf.searchsorted(self.clock[0, 1:], raw[:, 0], side="right")
             raw = tf.concat(
@@ -133,6 +138,13 @@ class Scaling:
             angles = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
             raw[:, self.columns.plane] = np.degrees(angles).T
         return raw[:, self.columns.places]
+
+
+def _ranges_of_curves(columns: Columns, inputs: np.ndarray) -> np.ndarray | None:
+    curves = [columns.places.stop + columns.covariates.index(name) for name in columns.smooth]
+    limits = np.tile([[-np.inf], [np.inf]], inputs.shape[1])
+    limits[:, curves] = inputs[:, curves].min(0), inputs[:, curves].max(0)
+    return limits if curves else None
 
 
 def _spread(values: np.ndarray) -> np.ndarray:

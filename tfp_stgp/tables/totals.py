@@ -9,6 +9,7 @@ group, and of a survey of a large one, so no matrix grows with the number of cel
 """
 
 import functools
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from .predictive import expected_value, family
 from .surveys import MOST_CELLS, Survey, surveys
 
 _CELLS_AT_ONCE = 2**14
-_NODES, _DEGREE = 64, 40  # enough for a log link whose f has a standard deviation of 4
+_NODES, _DEGREE, _VAGUE = 64, 40, 4  # enough for a log link whose f has that standard deviation
 _NEGLIGIBLE = 1e-10  # as a share of the variance
 _DRAWS = 2000
 _JITTER = 1e-10
@@ -122,6 +123,19 @@ class Cells:
         in_time_order = np.argsort(X[:, 0], kind="stable")
         for start in range(0, len(X), _CELLS_AT_ONCE):
             self._fill_marginals(in_time_order[start : start + _CELLS_AT_ONCE])
+        if not self._is_linear:
+            self._warn_of_vague_cells()
+
+    def _warn_of_vague_cells(self) -> None:
+        vague = self._own.f_std > _VAGUE
+        if self._own.variance[vague].sum() > 0.5 * self._own.variance.sum():
+            warnings.warn(
+                f"Most of the totals' uncertainty comes from {vague.sum():,} row(s) that the model "
+                f"hardly knows: on the scale of the link, their std is above {_VAGUE}. They may "
+                "inflate the mean too. Leave out rows far from the fitted places and covariates.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
 
     def _fill_marginals(self, cells: np.ndarray) -> None:
         own, moments = self._own, self._beliefs.posterior.predict_f_and_y(self._X[cells])
