@@ -66,7 +66,12 @@ def cod_index(options: argparse.Namespace) -> None:
     print(fitted.summary(), f"\n{time.process_time() - began:.0f} CPU s", flush=True)
     plain = cod.groupby("year").density.agg(["mean", "sem"]) * len(grid) * 4 / 1000
     rows = [
-        [x.year, f"{x.mean:,.0f}", f"{x.lower:,.0f}–{x.upper:,.0f}", f"{m:,.0f} ± {2 * s:,.0f}"]
+        [
+            int(x.year),
+            f"{x.mean:,.0f}",
+            f"{x.lower:,.0f}–{x.upper:,.0f}",
+            f"{m:,.0f} ± {2 * s:,.0f}",
+        ]
         for x, (m, s) in zip(index.itertuples(), plain.to_numpy(), strict=True)
     ]
     harness.print_table(["year", "tonnes", "95% interval", "mean catch × area, ± 2 s.e."], rows)

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import gpflow
 import harness
 import numpy as np
 import pandas as pd
+import scipy.stats
 import tensorflow as tf
 from gpflow.kernels import Matern32, Matern52
 
@@ -32,6 +34,35 @@ METHODS = {
     },
     **{f"VI({name})": CVI(cubature=cubature) for name, cubature in CUBATURES.items()},
 }
+PAPER = {  # its NLPD on each task, in the order of METHODS
+    "motorcycle": "855 855 855 745 745 745 750 747 746 696 479 465 569 531 444 444 495",
+    "coal": "922 " * 11 + "924 " + "922 " * 5,
+    "banana": "228 228 229 " + "217 " * 8 + "222 " + "217 " * 5,
+}
+
+
+def folds_of(directory: Path, task: str) -> Iterator[tuple[Any, Any]]:
+    """The training and test rows of the paper's ten."""
+    table = pd.read_csv(harness.data_file(directory / "classic", f"{task}.csv"))
+    folds, values = table.pop("fold").to_numpy(), table.to_numpy(float)
+    if task == "motorcycle":
+        values = (values - values.mean(0)) / values.std(0)
+    for fold in range(10):
+        parts = values[(folds != fold) & (folds >= 0)], values[folds == fold]
+        yield tuple((rows[:, :-1], rows[:, -1:]) for rows in parts)
+
+
+def baseline(directory: Path, task: str) -> float:
+    """One Gaussian, one rate or one chance for every row."""
+    scores = []
+    for (_, Y), (_, held) in folds_of(directory, task):
+        score = {
+            "motorcycle": scipy.stats.norm(Y.mean(), Y.std()).logpdf,
+            "coal": scipy.stats.poisson(Y.mean()).logpmf,
+            "banana": scipy.stats.bernoulli(Y.mean()).logpmf,
+        }[task]
+        scores.append(-score(held).mean())
+    return float(np.mean(scores))
 
 
 def build(task: str, data: Any, rule: Any) -> Any:
@@ -50,18 +81,13 @@ def build(task: str, data: Any, rule: Any) -> Any:
 
 def cross_validate(directory: Path, task: str, method: str) -> tuple[float, int]:
     """The mean NLPD, and how many folds converged within 250 steps."""
-    table = pd.read_csv(harness.data_file(directory / "classic", f"{task}.csv"))
-    folds, values = table.pop("fold").to_numpy(), table.to_numpy(float)
-    if task == "motorcycle":
-        values = (values - values.mean(0)) / values.std(0)
-    X, Y, scores, converged = values[:, :-1], values[:, -1:], [], 0
-    for fold in range(10):
-        train, test = (folds != fold) & (folds >= 0), folds == fold
-        model = build(task, (X[train], Y[train]), METHODS[method])
+    scores, converged = [], 0
+    for train, test in folds_of(directory, task):
+        model = build(task, train, METHODS[method])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # It shows in the count instead.
             converged += stgp.fit(model, max_steps=250, progress=False).converged
-        scores.append(-np.mean(model.predict_log_density((X[test], Y[test]))))
+        scores.append(-np.mean(model.predict_log_density(test)))
     return float(np.mean(scores)), converged
 
 
@@ -84,8 +110,15 @@ def main() -> None:
     jobs = [(task, i) for task in tasks for i in range(min(arguments.workers, len(methods)))]
     with ThreadPoolExecutor(arguments.workers) as pool:
         cells = {key: cell for part in pool.map(share, jobs) for key, cell in part.items()}
-    rows = [[x, *("{:.3f} ({})".format(*cells[task, x]) for task in tasks)] for x in methods]
-    harness.print_table(["method", *tasks], rows)
+
+    def cell(task: str, method: str) -> str:
+        (score, converged), paper = cells[task, method], PAPER[task].split()
+        unfinished = f" ({converged})" if converged < 10 else ""
+        return f"{score:.3f}{unfinished} / 0.{paper[list(METHODS).index(method)]}"
+
+    rows = [[method, *(cell(task, method) for task in tasks)] for method in methods]
+    rows.append(["a constant", *(f"{baseline(arguments.data_dir, x):.3f}" for x in tasks)])
+    harness.print_table(["NLPD, ours / the paper's", *tasks], rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
-"""Sections 5.2, 5.3 and 4.4 of Loper et al. (2020): matching kernels, Mauna Loa, and grids."""
+"""Loper et al. (2020): matching kernels, Mauna Loa, grids and trees."""
 
 import time
 from pathlib import Path
+from typing import Any
 
 import gpflow
 import harness
@@ -102,15 +103,56 @@ def grids() -> None:
     harness.print_table(["KLEG product, two terms of rank 3", "s", "ns per cell"], rows)
 
 
+def regression_on_grids() -> None:
+    """The cells are as dense at each size, so the solves take about as many steps."""
+    N, R = np.full((1, 2, 2, 2), 0.3 * np.eye(2)), np.full((1, 2, 2, 2), 0.3 * np.eye(2, k=1))
+    kernel, random, rows = KLEG(N, R, [[1.0, 0.0]]), np.random.default_rng(0), []
+    for side in (125, 250, 500):
+        grid = np.cumsum(random.uniform(0.5, 1.5, (2, side)), 1)
+        Y = np.sin(grid[0][:, None] / 7) * np.cos(grid[1] / 9) + random.normal(0, 0.7, (side, side))
+        Y[random.random(Y.shape) < 0.2] = np.nan
+
+        def gradient(data: Any = (grid, Y, 0.5)) -> Any:
+            with tf.GradientTape() as tape:
+                value = kernel.log_marginal_likelihood(*data)
+            return tape.gradient(value, kernel.trainable_variables)[0][0, 0, 0, 0]
+
+        def draws(data: Any = (grid, Y, 0.5)) -> Any:
+            return kernel.posterior_samples(*data, 4, seed=0)[0, 0, 0]
+
+        seconds = [measure(work, 1).seconds for work in (gradient, draws)]
+        rows.append([f"{side} × {side}", *(f"{x:.2f}, {1e6 * x / side**2:.0f}" for x in seconds)])
+    harness.print_table(["s, µs per cell", "likelihood and gradient", "mean and 4 draws"], rows)
+
+
+def trees() -> None:
+    """Each node hangs from one of the 50 before it, so the tree is deep and has many forks."""
+    random, rows = np.random.default_rng(0), []
+    matrices = *random.normal(size=(2, 2, 2)), [[1.0, 0.5]], [[0.3]]
+    for count in (10**4, 10**5, 10**6):
+        parents = np.append(
+            -1, np.maximum(np.arange(1, count) - random.integers(1, 51, count - 1), 0)
+        )
+        tree = stgp.distributions.TreeLEG(parents, random.exponential(size=count), *matrices)
+        value = tree.sample(seed=0)
+        works = (
+            lambda tree=tree, y=value: tree.log_prob(y),
+            lambda tree=tree: tree.sample(seed=1)[0, 0],
+            lambda tree=tree, y=value: tree.posterior_marginals(y).mean[0, 0],
+        )
+        rows.append([f"{count:,}", *(f"{measure(work, 1).seconds:.2f}" for work in works)])
+    harness.print_table(["nodes", "log_prob, s", "sample, s", "posterior_marginals, s"], rows)
+
+
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--picture", type=Path, help="where to draw the Mauna Loa fit")
+    parts = {x.__name__: x for x in (matching, grids, regression_on_grids, trees)}
+    parts["mauna_loa"] = lambda: mauna_loa(arguments.data_dir, arguments.picture)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     arguments = parser.parse_args()
-    mauna_loa(arguments.data_dir, arguments.picture)
-    print()
-    matching()
-    print()
-    grids()
+    for name in arguments.parts:
+        parts[name]()
 
 
 if __name__ == "__main__":

@@ -13,8 +13,7 @@ from typing import Any
 
 import harness
 import numpy as np
-
-CHUNK = 10**6
+from peers.record import chunk
 
 
 class Record(Sequence):
@@ -27,10 +26,7 @@ class Record(Sequence):
         return self.chunks
 
     def __getitem__(self, number: Any) -> Any:
-        random = np.random.default_rng(range(self.chunks)[number])
-        times = np.cumsum(random.exponential(size=CHUNK + 1))
-        X = (0.1 * CHUNK * (number + times[:-1] / times[-1]))[:, None]
-        return X, random.random(X.shape) - 0.5
+        return tuple(x[:, None] for x in chunk(range(self.chunks)[number]))
 
 
 def kernel(name: str) -> Any:
@@ -75,6 +71,19 @@ def billion(_: Namespace) -> None:
     rows = [harness.in_new_process(__file__, "_long", x) for x in ("Matérn-3/2", "rank-3 LEG")]
     header = ["kernel", "10^9 points, s", "peak GB", "per point", "with gradient"]
     harness.print_table([*header, "answers differ by"], rows)
+
+
+def joins(options: Namespace) -> None:
+    """The 10^9-point value, against celerite2 on pieces that overlap each join."""
+    import tfp_stgp as stgp
+
+    model = stgp.models.ChunkedGPR(Record(1000), kernel("Matérn-3/2"), noise_variance=0.1)
+    ours = float(model.log_marginal_likelihood())
+    peer = harness.run_peer(options.peer_dir, "jax", "run_long.py", chunks=1000)
+    whole, apart = peer["whole"].answer, peer["apart"].answer
+    header = ["ours", "celerite2", "differ by, nats", "were the chunks independent"]
+    row = [f"{ours:.2f}", f"{whole:.2f}", f"{abs(ours - whole):.2g}", f"{abs(apart - whole):.0f}"]
+    harness.print_table(header, [row])
 
 
 def _worker(core: str) -> list[float]:
@@ -149,4 +158,4 @@ if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1].startswith("_"):
         print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
     else:
-        harness.run_parts(__doc__, billion, workers, timestamps)
+        harness.run_parts(__doc__, billion, joins, workers, timestamps)

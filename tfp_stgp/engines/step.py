@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._gradients import linearise, pull_back
+from .._gradients import pull_back
 from .._trees import tensors
 from ..linalg import lanes
-from ..linalg.lanes import matmul, total, transpose
-from ..sde.forms import Transition
+from ..linalg.lanes import matmul, transpose
 from .chain import Blocks, Moments, Prior, inner, lower
 from .sites import Sensitivity, Sites, Steps, Weighted, plain
 
@@ -105,7 +104,7 @@ def state_gradient(adjoint: Moments) -> Moments:
     return Moments(adjoint.vector, matrix)
 
 
-def _smoothed_mean(state: Moments, adjoint: Moments) -> Blocks:
+def smoothed_mean(state: Moments, adjoint: Moments) -> Blocks:
     return tuple(map(tf.add, state.vector, state.times(adjoint.vector)))
 
 
@@ -121,44 +120,6 @@ def site_report(
     return plain(sites).report(at)
 
 
-def _partial_trace(x: tf.Tensor, y: tf.Tensor, size: int) -> tf.Tensor:
-    """x y', summed over copies to [size, size]."""
-    x, y = (lanes.reshape(z, size, z.shape[0] * z.shape[1] // size) for z in (x, y))
-    return matmul(x, y, transpose_b=True)
-
-
-def _sum_to(gradient: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
-    return gradient if like.shape[-1] != 1 else tf.reduce_sum(gradient, -1, keepdims=True)
-
-
-def _dynamics(prior: Prior, gaps: tf.Tensor) -> list[Transition]:
-    pairs = zip(prior.blocks, prior.transitions(gaps), strict=True)
-    return [Transition(step.matrix, block.across_copies(step.noise)) for block, step in pairs]
-
-
-def retreat_with_gradient(
-    prior: Prior, adjoint: Moments, gaps: tf.Tensor, before: Moments
-) -> tuple[Moments, Prior, tf.Tensor]:
-    """`retreat` to the state `before`, and the gradients of the prior and the gaps on the way."""
-    transitions, backward = linearise(_dynamics, (prior, gaps))
-    backwards = [transpose(step.matrix) for step in transitions]
-    earlier = adjoint.transformed(backwards)
-    smoothed = _smoothed_mean(before, earlier)
-    cotangents: list[tf.Tensor] = []
-    for a, step in enumerate(transitions):
-        size = step.matrix.shape[0]
-        # dL/dA = r smoothed' - N A P
-        matrix = _partial_trace(adjoint.vector[a], smoothed[a], size) - total(
-            _partial_trace(
-                lanes.apply(other, adjoint.block(a, b), axis=1), before.block(a, b), size
-            )
-            for b, other in enumerate(backwards)
-        )
-        cotangents += map(_sum_to, (matrix, covariance_gradient(adjoint, a, a)), step)
-    of_prior, of_gaps = backward(cotangents)
-    return earlier, of_prior, of_gaps
-
-
 def has_trainable_emission(prior: Prior) -> bool:
     return any(tensors((block.form.emission, block.loading)) for block in prior.blocks)
 
@@ -168,7 +129,7 @@ def emission_gradient(
 ) -> tuple[Prior, Sites]:
     """The gradients of the prior and any weights through H: dL/dH' = smoothed u' - K + P N K."""
     parts = zip(
-        _smoothed_mean(filtered, later),
+        smoothed_mean(filtered, later),
         gain.matrix,
         filtered.times(absorbed.weighted_gain),
         strict=True,

@@ -15,6 +15,7 @@ from .._tracing import is_being_differentiated, loop
 from .._trees import Tree, map_tensors, refill, tensors
 from ..linalg import lanes
 from ..linalg.factor import rounding
+from . import dynamics
 from . import step as kalman
 from .chain import Moments, Prior, lower
 from .elements import Element
@@ -158,7 +159,10 @@ def reverse_piece(
     prior: Prior, steps: Steps, forward: ForwardPass, ends: Moments, want: Want
 ) -> Reversed:
     """Sweep each lane back from its adjoint in `ends`."""
-    steps = _into_lanes(steps, ends.vector[0].shape[-1])
+    count, shared = ends.vector[0].shape[-1], prior
+    steps = _into_lanes(steps, count)
+    if want is Want.GRADIENTS:
+        prior = dynamics.with_own_parameters(shared, count)
 
     def retreat(carry: Any, inputs: Any) -> Any:
         (later, filtered, gradient), (step, before, gain) = carry, inputs
@@ -170,7 +174,7 @@ def reverse_piece(
         report = kalman.site_report(at_site, step.sites, filtered, later, gain, absorbed)
         if want is Want.MARGINALS:
             return (kalman.retreat(prior, absorbed.adjoint, step.gaps), before, None), report
-        earlier, of_dynamics, gaps = kalman.retreat_with_gradient(
+        earlier, of_dynamics, gaps = dynamics.retreat_with_gradient(
             prior, absorbed.adjoint, step.gaps, before
         )
         gradient = map_tensors(tf.add, gradient, of_dynamics)
@@ -189,4 +193,5 @@ def reverse_piece(
     )
     inputs = steps, forward.befores, forward.gains
     (adjoint, _, gradient), outputs = loop(retreat, carry, inputs, reverse=True)
+    gradient = gradient and dynamics.summed_over_lanes(gradient, shared)
     return Reversed(adjoint.symmetrised(), _out_of_lanes(outputs), gradient)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
-import scipy.special
 import tensorflow as tf
 
 from ..linalg import lanes
@@ -22,9 +21,7 @@ def _feedback(form: Any, dtype: tf.DType) -> tf.Tensor:
         ones = [lanes.eye(x.shape[0], dtype) for x in (left, right)]
         return lanes.kron(left, ones[1]) + lanes.kron(ones[0], right)
     if isinstance(form, forms.Matern):
-        companion = np.eye(size, k=1)
-        companion[-1] = -scipy.special.comb(size, np.arange(size))
-        return form.rate * lanes.constant(companion, dtype)
+        return form.rate * lanes.constant(form.drift, dtype)
     if isinstance(form, forms.Stationary):
         return form.rate * form.table[1, ..., None]
     if isinstance(form, forms.Rotations):

@@ -52,11 +52,16 @@ def output_covariance(form: StateSpace, times: tf.Tensor) -> tf.Tensor:
     return lanes.sandwich(form.emission, form.covariance(times))
 
 
+def _matern_drift(order: int) -> np.ndarray:
+    drift = np.eye(order, k=1)
+    drift[-1] = -scipy.special.comb(order, np.arange(order))
+    return drift
+
+
 @functools.cache
 def _matern_series(order: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Coefficients in x of exp(x) A and of exp(2x) A P A', where P is the stationary covariance."""
-    feedback = np.eye(order, k=1)
-    feedback[-1] = -scipy.special.comb(order, np.arange(order))
+    feedback = _matern_drift(order)
     covariance = scipy.linalg.solve_continuous_lyapunov(feedback, -np.diag(np.eye(order)[-1]))
     covariance = (covariance + covariance.T) / (2 * covariance[0, 0])
     nilpotent = feedback + np.eye(order)
@@ -80,6 +85,16 @@ class Matern(NamedTuple):
     @property
     def emission(self) -> np.ndarray:
         return np.eye(1, self.order)
+
+    @property
+    def drift(self) -> np.ndarray:
+        """The F of dx = F x d(rate × time) + noise."""
+        return _matern_drift(self.order)
+
+    @property
+    def diffusion(self) -> float:
+        """The intensity of that noise at unit variance. It drives the last entry alone."""
+        return float(-2 * (self.drift @ _matern_series(self.order)[1][0])[-1, -1])
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
         return self.variance * lanes.constant(_matern_series(self.order)[1][0], self.rate.dtype)

@@ -61,7 +61,7 @@ class Scaling:
         if columns.degrees:
             axes = _local_axes(*(inputs[:, i] for i in columns.plane))
         if not standardise:
-            return cls(columns, offsets, spreads, axes, limits=_ranges_of_curves(columns, inputs))
+            return cls(columns, offsets, spreads, axes, limits=_ranges_of_curves(columns, rows))
         centre, spread = values.mean(), _spread(values)
         if robust:
             centre = np.median(values)
@@ -140,11 +140,18 @@ class Scaling:
         return raw[:, self.columns.places]
 
 
-def _ranges_of_curves(columns: Columns, inputs: np.ndarray) -> np.ndarray | None:
-    curves = [columns.places.stop + columns.covariates.index(name) for name in columns.smooth]
-    limits = np.tile([[-np.inf], [np.inf]], inputs.shape[1])
-    limits[:, curves] = inputs[:, curves].min(0), inputs[:, curves].max(0)
-    return limits if curves else None
+def _ranges_of_curves(columns: Columns, rows: Rows) -> np.ndarray | None:
+    """Zeros say only that a curve is low, so where they alone lie it ends at their middle."""
+    limits = np.tile([[-np.inf], [np.inf]], rows.inputs.shape[1])
+    for name in columns.smooth:
+        column = columns.places.stop + columns.covariates.index(name)
+        values = rows.inputs[:, column]
+        core = values[rows.values != 0]
+        if len(np.unique(core)) < 3:  # too few for a curve
+            core = values
+        below, above = values[values <= core.min()], values[values >= core.max()]
+        limits[:, column] = np.median(below), np.median(above)
+    return limits if columns.smooth else None
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
