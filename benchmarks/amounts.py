@@ -59,7 +59,7 @@ def cod_index(options: argparse.Namespace) -> None:
     grid = pd.read_csv(folder / "pacific_cod_grid.csv")
     cells = grid.merge(cod[["year", "survey"]].drop_duplicates(), how="cross")
     index = fitted.aggregate(cells, by="year", weights=4 / 1000)
-    ax = index.plot("year", "mean", marker="o", ylabel="biomass, tonnes", ylim=0, legend=False)
+    ax = index.plot("year", "mean", marker="o", ylabel="biomass, tonnes", legend=False)
     ax.fill_between(index.year, index.lower, index.upper, alpha=0.3)
     ax.figure.savefig("cod_index.png")
 

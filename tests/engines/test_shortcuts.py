@@ -17,7 +17,7 @@ from tfp_stgp.solvers.regular import Regular
 
 @pytest.fixture
 def short_records_count(monkeypatch):
-    monkeypatch.setattr("tfp_stgp.solvers.regular.LEAST_STEPS", 100)
+    monkeypatch.setattr("tfp_stgp.solvers.regular.LEAST_WORK", 100)
 
 
 def mostly_regular(count=1300):

@@ -168,8 +168,8 @@ def _is_regular_series(
     """Whether most steps have one gap and one noise. An accelerator is better left in parallel."""
     return (
         (method.engine == "kalman" or (method.engine == "auto" and not has_accelerator()))
-        and is_mostly_regular(timeline)
         and not placement.decomposition.loaded
+        and is_mostly_regular(timeline, placement.decomposition)
         and _has_even_noise(placement.decomposition, likelihood)
     )
 

@@ -12,15 +12,24 @@ from ..data.timeline import Timeline
 from ..engines import engine as engines
 from ..engines import regular
 from ..linalg.lanes import total
+from ..sde import forms
+from ..sde.terms import Decomposition
 from .full import Full
 from .solver import ChainSites
 
-LEAST_STEPS = 20_000  # Below this, compiling takes longer than a fit would gain.
+# The shortcut takes longer to compile, which a fit repays from this many steps × state².
+LEAST_WORK = 2e6
+_LARGEST_STATE = 32  # Blocks are joined by the hundred, at the cube of it each.
 
 
-def is_mostly_regular(timeline: Timeline) -> bool:
-    known = not tf.is_symbolic_tensor(timeline.gaps) and timeline.gaps.dtype == tf.float64
-    if timeline.space_columns or not known or timeline.gaps.shape[0] < LEAST_STEPS:
+def is_mostly_regular(timeline: Timeline, decomposition: Decomposition) -> bool:
+    steps, known = timeline.gaps.shape[0] or 0, not tf.is_symbolic_tensor(timeline.gaps)
+    if timeline.space_columns or timeline.gaps.dtype != tf.float64 or not known:
+        return False
+    if steps * _LARGEST_STATE**2 < LEAST_WORK:  # No form need be built to know that.
+        return False
+    state = sum(forms.size(term.state_space()) for term in decomposition.terms)
+    if state > _LARGEST_STATE or steps * state**2 < LEAST_WORK:
         return False
     blocks = timeline.regular_blocks
     return len(blocks.regular) > len(blocks.irregular)
