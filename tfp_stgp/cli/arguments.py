@@ -255,7 +255,7 @@ def parser() -> argparse.ArgumentParser:
 
     add = export.add_argument
     add("--out", required=True, type=_folder, metavar="DIR", help="such as served/1")
-    words = "where demo.png goes (default: %(default)s)"
+    words = "where demo.png and stations.csv go (default: %(default)s)"
     demo.add_argument("--out", type=_folder, default="demo-output", metavar="DIR", help=words)
     for command in (predict, forecast):
         words = "CSV, or NetCDF if it ends in .nc (default: standard output)"

@@ -172,7 +172,10 @@ def export(options: Namespace) -> None:
 
 def demo(options: Namespace) -> None:
     start_tensorflow()
+    from ..datasets import sea_stations
     from .demo import run
 
-    replace_file(options.out / "demo.png", run().savefig)
-    print(f"\nSaved {options.out / 'demo.png'}")
+    picture, table = options.out / "demo.png", options.out / "stations.csv"
+    replace_file(picture, run().savefig)
+    replace_file(table, lambda path: sea_stations().to_csv(path, index=False, float_format="%.6g"))
+    print(f"\nSaved {picture}, and the readings that were fitted as {table}")

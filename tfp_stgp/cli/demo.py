@@ -6,24 +6,20 @@ import scipy.spatial
 from matplotlib.figure import Figure
 
 from .. import plotting
-from ..datasets.sea import CREDIT, sea_temperatures
+from ..datasets.sea import CREDIT, LATER_MONTHS, sea_stations, sea_temperatures
 from ..tables import fit_table
 
-_STATIONS = 60
-_MISSING = 0.2
-_FORECAST_MONTHS = 6
 _MAPPED_MONTH = "2007-11-01"
 _PLACE = (220.0, 0.0)
 
 
 def run() -> Figure:
-    sea = sea_temperatures()
-    table, random, cells = sea.as_table(), np.random.default_rng(0), sea.celsius[0].size
-    is_station = np.tile(random.permutation(cells) < _STATIONS, len(sea.months))
-    past = table["date"] < sea.months[-_FORECAST_MONTHS]
-    train = table[is_station & past & (random.random(len(table)) > _MISSING)]
+    sea, train = sea_temperatures(), sea_stations()
+    table, places = sea.as_table(), train.groupby(["lon", "lat"]).size().index
+    is_station = table.set_index(["lon", "lat"]).index.isin(places)
+    past, cells = table["date"] <= train["date"].max(), sea.celsius[0].size
     print(CREDIT)
-    print(f"Fitting monthly readings from {_STATIONS} of {cells:,} cells ...", flush=True)
+    print(f"Fitting monthly readings from {len(places)} of {cells:,} cells ...", flush=True)
     model = fit_table(
         train,
         time="date",
@@ -38,7 +34,7 @@ def run() -> Figure:
     print("\nheld out                 readings  RMSE, °C  95% coverage  baseline RMSE")
     for name, rows in (
         ("the other cells", table[~is_station & past]),
-        (f"the last {_FORECAST_MONTHS} months", table[~past]),
+        (f"the last {LATER_MONTHS} months", table[~past]),
     ):
         scores, baseline = model.evaluate(rows), _nearest_error(train, rows)
         print(
@@ -51,7 +47,7 @@ def run() -> Figure:
     nearest = (unseen[["lon", "lat"]] - _PLACE).abs().sum(axis=1)
     truth = unseen[nearest == nearest.min()]
     place = truth[["lon", "lat"]].iloc[0].tolist()
-    figure = plotting.overview(model, _MAPPED_MONTH, place, horizon=_FORECAST_MONTHS)
+    figure = plotting.overview(model, _MAPPED_MONTH, place, horizon=LATER_MONTHS)
     *maps, series = figure.axes
     for axes in maps:
         axes.plot(*place, "*", color="white", mec="black", ms=13)

@@ -7,15 +7,22 @@ import numpy as np
 import pandas as pd
 
 CREDIT = "OSTIA sea temperatures © British Crown copyright, Met Office (Open Government Licence)"
+_STATIONS, _MISSING, LATER_MONTHS = 60, 0.2, 6
 
 
 class SeaTemperatures(NamedTuple):
-    """A grid of monthly means, as arrays."""
+    """A grid of monthly means, as arrays.
 
-    months: np.ndarray  # [T] datetime64[M]
-    latitude: np.ndarray  # degrees north
-    longitude: np.ndarray  # degrees east, from 0 to 360
-    celsius: np.ndarray  # [T, latitudes, longitudes]
+    :param months: [T], as `datetime64[M]`.
+    :param latitude: degrees north.
+    :param longitude: degrees east, from 0 to 360.
+    :param celsius: [T, latitudes, longitudes].
+    """
+
+    months: np.ndarray
+    latitude: np.ndarray
+    longitude: np.ndarray
+    celsius: np.ndarray
 
     def as_rows(self) -> tuple[np.ndarray, np.ndarray]:
         """X with columns (months since the first, longitude, latitude), and Y [N, 1] in °C."""
@@ -36,3 +43,18 @@ def sea_temperatures() -> SeaTemperatures:
     with source.open("rb") as file, np.load(file) as data:
         celsius = data["hundredths_celsius"] / 100
         return SeaTemperatures(data["months"], data["latitude"], data["longitude"], celsius)
+
+
+def sea_stations() -> pd.DataFrame:
+    """What a small network would have seen of `sea_temperatures`, which holds the truth.
+
+    It has 60 random cells. A fifth of their readings are left out, and so are the last six months.
+
+    >>> stgp.datasets.sea_stations().columns.tolist()
+    ['date', 'lon', 'lat', 'temperature']
+    """
+    sea = sea_temperatures()
+    table, random = sea.as_table(), np.random.default_rng(0)
+    is_station = np.tile(random.permutation(sea.celsius[0].size) < _STATIONS, len(sea.months))
+    past = table["date"] < sea.months[-LATER_MONTHS]
+    return table[is_station & past & (random.random(len(table)) > _MISSING)]

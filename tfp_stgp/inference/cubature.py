@@ -20,7 +20,10 @@ class Nodes(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class GaussHermite:
-    """`n` points along each axis. Exact up to degree 2n - 1 in each, at n^dimension nodes."""
+    """`n` points along each axis. Exact up to degree 2n - 1 in each, at n^dimension nodes.
+
+    :param n: from 2 up.
+    """
 
     n: int = 20
 
@@ -28,6 +31,10 @@ class GaussHermite:
         require_count(self.n, "n", least=2)
 
     def nodes(self, dimension: int) -> Nodes:
+        """The `points` [dimension, K] and `weights` [K].
+
+        :param dimension: of the standard normal.
+        """
         if self.n**dimension > _MOST_NODES:
             raise ValueError(
                 f"GaussHermite({self.n}) needs {self.n**dimension:,} nodes for each row in "
@@ -44,6 +51,8 @@ class Unscented:
 
     Order 5 is the rule of McNamee and Stenger (1967). From five dimensions, some weights are
     negative.
+
+    :param order: 3 or 5.
     """
 
     order: int = 5
@@ -53,6 +62,10 @@ class Unscented:
             raise ValueError(f"`order` must be 3 or 5, but it is {self.order!r}.")
 
     def nodes(self, dimension: int) -> Nodes:
+        """The `points` [dimension, K] and `weights` [K].
+
+        :param dimension: of the standard normal.
+        """
         d, centre = dimension, np.zeros((1, dimension))
         axes = np.vstack([np.eye(d), -np.eye(d)])
         if self.order == 3:

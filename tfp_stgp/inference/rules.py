@@ -117,7 +117,12 @@ class Rule(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class CVI(Rule):
-    """Natural-gradient variational inference (Khan and Lin, 2017). Its objective is the ELBO."""
+    """Natural-gradient variational inference (Khan and Lin, 2017). Its objective is the ELBO.
+
+    :param step_size: the share of the way to the rule's new sites that a step goes, up to 1.
+    :param cubature: `GaussHermite(n)` or `Unscented(order)`. By default, the number of latents
+        decides.
+    """
 
     step_size: float = 1.0
     cubature: Cubature | None = None
@@ -129,7 +134,13 @@ class CVI(Rule):
 
 @dataclasses.dataclass(frozen=True)
 class PowerEP(Rule):
-    """Moment matching. Power 1 is EP, and power 0 is CVI. Its objective is the EP energy."""
+    """Moment matching. Power 1 is EP, and power 0 is CVI. Its objective is the EP energy.
+
+    :param power: the share of a row's site that its cavity leaves out, from 0 to 1.
+    :param step_size: the share of the way to the rule's new sites that a step goes, up to 1.
+    :param cubature: `GaussHermite(n)` or `Unscented(order)`. By default, the number of latents
+        decides.
+    """
 
     power: float = 0.5
     step_size: float = 1.0
@@ -160,6 +171,9 @@ class ExtendedEP(Rule):
 
     Power 0 is the iterated extended Kalman smoother. Its objective is the evidence of the
     linearised model.
+
+    :param power: the share of a row's site that its cavity leaves out, from 0 to 1.
+    :param step_size: the share of the way to the rule's new sites that a step goes, up to 1.
     """
 
     power: float = 0.0
@@ -180,6 +194,11 @@ class StatisticalEP(Rule):
     Power 0 is the iterated unscented or Gauss-Hermite smoother. Its objective is the evidence of
     the linearised model. That cannot see a latent that only sets the noise, so with one of those it
     is the EP energy of the likelihood itself.
+
+    :param power: the share of a row's site that its cavity leaves out, from 0 to 1.
+    :param step_size: the share of the way to the rule's new sites that a step goes, up to 1.
+    :param cubature: `GaussHermite(n)` or `Unscented(order)`. By default, the number of latents
+        decides.
     """
 
     power: float = 0.0
@@ -205,7 +224,10 @@ class StatisticalEP(Rule):
 
 @dataclasses.dataclass(frozen=True)
 class Laplace(Rule):
-    """Newton's method for the mode. Its objective is Laplace's approximation to the evidence."""
+    """Newton's method for the mode. Its objective is Laplace's approximation to the evidence.
+
+    :param step_size: the share of the way to the rule's new sites that a step goes, up to 1.
+    """
 
     step_size: float = 1.0
     power = 0.0

@@ -63,10 +63,12 @@ class Generated(gpflow.kernels.MultioutputKernel):
 
     @property
     def num_latent_gps(self) -> int:
+        """How many outputs it has."""
         return int(self.B.shape[-2])
 
     @property
     def latent_kernels(self) -> tuple[gpflow.kernels.Kernel, ...]:
+        """Itself, since its outputs do not come apart."""
         return (self,)
 
     @abc.abstractmethod
@@ -79,6 +81,13 @@ class Generated(gpflow.kernels.MultioutputKernel):
     def K(
         self, X: tf.Tensor, X2: tf.Tensor | None = None, full_output_cov: bool | None = None
     ) -> tf.Tensor:
+        """The covariance of each row of X with each of X2.
+
+        :param X: [..., N, D].
+        :param X2: [..., N2, D]. By default, X.
+        :param full_output_cov: whether to give the covariance between outputs. None does if there
+            are several.
+        """
         covariance = self._between(X, X2)
         if self._ordinary(full_output_cov):
             return covariance[..., 0, 0]
@@ -87,6 +96,12 @@ class Generated(gpflow.kernels.MultioutputKernel):
         return tf.experimental.numpy.moveaxis(covariance, -2, len(X.shape) - 1)
 
     def K_diag(self, X: tf.Tensor, full_output_cov: bool | None = None) -> tf.Tensor:
+        """The variance of each row of X.
+
+        :param X: [..., N, D].
+        :param full_output_cov: whether to give the covariance between outputs. None does if there
+            are several.
+        """
         anywhere = tf.zeros([1, X.shape[-1]], self.B.dtype)
         covariance = tf.ones_like(X[..., :1, None]) * self._between(anywhere, None)[0, 0]
         if self._ordinary(full_output_cov):

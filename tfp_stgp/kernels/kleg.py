@@ -23,6 +23,8 @@ class KLEG(Generated):
     :param N: [terms, dimensions, rank, rank].
     :param R: the same shape.
     :param B: [terms, dimensions, outputs, rank], or one [outputs, rank] to start them all from.
+    :param active_dims: the columns of X that it reads, as for any GPflow kernel.
+    :param name: of the module.
     """
 
     _leading = "terms, dimensions, "
@@ -65,6 +67,7 @@ class KLEG(Generated):
 
         :param grid: the coordinates along each dimension, evenly spaced or not, in any order.
             The operator's rows run over [n_1, ..., n_d, outputs] in row-major order.
+        :returns: a `tf.linalg.LinearOperator`.
         """
         return GridOperator(self, self._axes(grid))
 

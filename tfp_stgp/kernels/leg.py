@@ -21,6 +21,8 @@ class LEG(Generated):
     :param N: [rank, rank], the diffusion. Larger is less predictable.
     :param R: [rank, rank], the rotation. Larger oscillates faster.
     :param B: [outputs, rank].
+    :param active_dims: the columns of X that it reads, as for any GPflow kernel.
+    :param name: of the module.
     """
 
     approximation_error: float | None = None
@@ -35,6 +37,11 @@ class LEG(Generated):
 
         It takes its scales from the data, and its frequencies from their periodogram. Each seed
         gives another. Other keywords go to the constructor.
+
+        :param data: (X [N, D], Y [N, P]), with time in column 0.
+        :param rank: the size of the state. Allow two for each cycle, and one or two more.
+        :param seed: of the starting point.
+        :param kwargs: `active_dims` and `name`.
         """
         require_count(rank, "rank")
         X, Y = as_array(data[0], "X"), as_array(data[1], "Y")
@@ -60,6 +67,12 @@ class LEG(Generated):
 
         Its `approximation_error` is the largest error at lags up to `max_lag`, which by default
         is 1,000 times the lag at which the kernel has halved.
+
+        :param kernel: stationary, over one column.
+        :param rank: the size of the state. Higher comes closer.
+        :param restarts: how many starting points to try.
+        :param seed: of those.
+        :param max_lag: the longest lag that is matched.
         """
         require_count(rank, "rank")
         require_count(restarts, "restarts")

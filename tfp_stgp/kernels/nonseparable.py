@@ -95,9 +95,18 @@ class Advected(gpflow.kernels.Kernel):
         return X - X[..., :1] * self.drift(X.shape[-1])
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
+        """The covariance of each row of X with each of X2.
+
+        :param X: [..., N, D].
+        :param X2: [..., N2, D]. By default, X.
+        """
         return self.kernel(self._moved(X), None if X2 is None else self._moved(X2))
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
+        """The variance of each row of X.
+
+        :param X: [..., N, D].
+        """
         return self.kernel(self._moved(X), full_cov=False)
 
 
@@ -107,11 +116,14 @@ class Gneiting(gpflow.kernels.Kernel):
     With ψ = 1 + |Δt / time_lengthscale| ^ time_exponent, β the interaction and d columns of space,
     it is variance × ψ ^ -(decay + β d / 2) × Matérn(|Δx / space_lengthscales| / ψ ^ (β / 2)).
 
+    :param variance: of the process.
+    :param time_lengthscale: in the units of column 0.
     :param space_lengthscales: one for each column after time, or one for all.
     :param interaction: from 0, which is separable, to 1. At either end it is not trainable.
     :param decay: how fast the correlation falls in time, beyond what the interaction brings.
     :param smoothness: of the Matérn kernel over space: 0.5, 1.5, 2.5 or infinity. It is fixed.
     :param time_exponent: above 0 and up to 2, where the field is smooth in time. It is fixed.
+    :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
     """
 
     def __init__(
@@ -155,8 +167,17 @@ class Gneiting(gpflow.kernels.Kernel):
         return *map(tf.convert_to_tensor, trained), self.smoothness, self.time_exponent
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
+        """The covariance of each row of X with each of X2.
+
+        :param X: [..., N, D].
+        :param X2: [..., N2, D]. By default, X.
+        """
         lags = tf.unstack(gpflow.utilities.ops.difference_matrix(X, X2), X.shape[-1], axis=-1)
         return self.variance * gneiting(lags, *self.shape_parameters(len(lags)))
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
+        """The variance of each row of X.
+
+        :param X: [..., N, D].
+        """
         return self.variance * tf.ones_like(X[..., 0])

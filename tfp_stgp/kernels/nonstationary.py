@@ -20,33 +20,76 @@ class _FromOrigin(gpflow.kernels.Kernel):
 
     @abc.abstractmethod
     def K_elapsed(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
-        """The covariance for unit variance, of two times measured from the origin."""
+        """The covariance for unit variance, of two times measured from the origin.
+
+        :param first: times since the origin.
+        :param second: others, which broadcast with them.
+        """
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
+        """The covariance of each row of X with each of X2.
+
+        :param X: [..., N, D].
+        :param X2: [..., N2, D]. By default, X.
+        """
         return self.variance * self.K_elapsed(*(time - self.origin for time in pairs(self, X, X2)))
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
+        """The variance of each row of X.
+
+        :param X: [..., N, D].
+        """
         elapsed = column(self, X) - self.origin
         return self.variance * self.K_elapsed(elapsed, elapsed)
 
 
 class Wiener(_FromOrigin):
-    """A random walk that starts at `origin` and gains `variance` per unit of time."""
+    """A random walk that starts at `origin` and gains `variance` per unit of time.
+
+    :param variance: gained in each unit of time.
+    :param origin: the time at which the process is zero.
+    :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
+    """
 
     def K_elapsed(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
+        """The covariance of pairs of times, at unit variance.
+
+        :param first: times since the origin.
+        :param second: others, which broadcast with them.
+        """
         return tf.nn.relu(tf.minimum(first, second))
 
 
 class IntegratedWiener(_FromOrigin):
-    """The process whose slope is `Wiener`. With a constant and a trend it is the cubic spline."""
+    """The process whose slope is `Wiener`. With a constant and a trend it is the cubic spline.
+
+    :param variance: that the slope gains in each unit of time.
+    :param origin: the time at which the process is zero.
+    :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
+    """
 
     def K_elapsed(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
+        """The covariance of pairs of times, at unit variance.
+
+        :param first: times since the origin.
+        :param second: others, which broadcast with them.
+        """
         shared = tf.nn.relu(tf.minimum(first, second))
         return shared**3 / 3 + tf.abs(first - second) * shared**2 / 2
 
 
 class LinearTrend(_FromOrigin):
-    """A straight line through zero at `origin`, whose slope has `variance`."""
+    """A straight line through zero at `origin`, whose slope has `variance`.
+
+    :param variance: of the slope.
+    :param origin: the time at which the process is zero.
+    :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
+    """
 
     def K_elapsed(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
+        """The covariance of pairs of times, at unit variance.
+
+        :param first: times since the origin.
+        :param second: others, which broadcast with them.
+        """
         return first * second

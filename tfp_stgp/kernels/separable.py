@@ -11,6 +11,14 @@ class Separable(gpflow.kernels.Kernel):
 
     The `active_dims` of `space` count from the first column that it sees. Neither kernel is copied
     or changed, so both can be shared with other models.
+
+    >>> time, space = gpflow.kernels.Matern32(), gpflow.kernels.Matern52(lengthscales=[30.0, 4.0])
+    >>> stgp.kernels.Separable(time, space)(np.zeros((5, 3))).shape
+    TensorShape([5, 5])
+
+    :param time: a kernel of one column. A Markov model needs it to have a state-space form.
+    :param space: any GPflow kernel with one output.
+    :param name: of the module.
     """
 
     def __init__(
@@ -24,6 +32,11 @@ class Separable(gpflow.kernels.Kernel):
         self.space = space
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
+        """The covariance of each row of X with each of X2.
+
+        :param X: [..., N, D].
+        :param X2: [..., N2, D]. By default, X.
+        """
         times, places = (None, None) if X2 is None else (X2[..., :1], X2[..., 1:])
         time = self.time(X[..., :1], times, full_cov=True)
         space = self.space(X[..., 1:], places, full_cov=True)
@@ -32,6 +45,10 @@ class Separable(gpflow.kernels.Kernel):
         return time * space
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
+        """The variance of each row of X.
+
+        :param X: [..., N, D].
+        """
         time, space = self.time(X[..., :1], full_cov=False), self.space(X[..., 1:], full_cov=False)
         return time * (space[..., None, None] if time.shape.rank > space.shape.rank else space)
 

@@ -13,9 +13,18 @@ from .common import column, lagged_covariance, lags, positive
 
 
 class Matern72(gpflow.kernels.IsotropicStationary):
-    """The Matérn kernel whose samples have three derivatives."""
+    """The Matérn kernel whose samples have three derivatives.
+
+    :param variance: of the process.
+    :param lengthscales: one, or one for each column.
+    :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
+    """
 
     def K_r(self, r: tf.Tensor) -> tf.Tensor:
+        """The covariance at some distances.
+
+        :param r: distances, in lengthscales.
+        """
         x = math.sqrt(7) * r
         return self.variance * (1 + x + 2 * x**2 / 5 + x**3 / 15) * tf.exp(-x)
 
@@ -23,12 +32,24 @@ class Matern72(gpflow.kernels.IsotropicStationary):
 class OfLag(gpflow.kernels.Kernel):
     @abc.abstractmethod
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
-        """The covariance at lags that are not negative."""
+        """The covariance at lags that are not negative.
+
+        :param lag: differences in time, from 0 up.
+        """
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
+        """The covariance of each row of X with each of X2.
+
+        :param X: [..., N, D].
+        :param X2: [..., N2, D]. By default, X.
+        """
         return self.K_lag(tf.abs(lags(self, X, X2)))
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
+        """The variance of each row of X.
+
+        :param X: [..., N, D].
+        """
         times = column(self, X)
         return tf.ones_like(times) * self.K_lag(tf.zeros([1], times.dtype))
 
@@ -37,6 +58,12 @@ class Celerite(OfLag):
     """exp(-c τ) (a cos(d τ) + b sin(d τ)): celerite's complex term.
 
     It is a covariance only while |b d| <= a c, so the trained parameter is `skew` = b d / (a c).
+
+    :param a: the variance.
+    :param b: the weight of the sine.
+    :param c: the rate of decay.
+    :param d: the frequency, in radians per unit of time.
+    :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
     """
 
     def __init__(
@@ -56,9 +83,14 @@ class Celerite(OfLag):
 
     @property
     def b(self) -> tf.Tensor:
+        """The weight of the sine."""
         return self.skew * self.a * self.c / self.d
 
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
+        """The covariance at some lags.
+
+        :param lag: differences in time, from 0 up.
+        """
         return tf.exp(-self.c * lag) * (
             self.a * tf.cos(self.d * lag) + self.b * tf.sin(self.d * lag)
         )
@@ -67,8 +99,10 @@ class Celerite(OfLag):
 class DampedOscillator(OfLag):
     """A harmonic oscillator driven by white noise: celerite's SHO term.
 
+    :param variance: of the process.
     :param period: without damping.
     :param quality: above 1/2 it rings, at 1/2 it is Matérn-3/2, and below it is overdamped.
+    :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
     """
 
     def __init__(
@@ -86,6 +120,10 @@ class DampedOscillator(OfLag):
         return feedback, tf.sqrt(self.variance) * np.eye(1, 2)
 
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
+        """The covariance at some lags.
+
+        :param lag: differences in time, from 0 up.
+        """
         return lagged_covariance(*self.feedback_and_emission(), lag)[..., 0, 0]
 
 
@@ -93,6 +131,11 @@ class CauchySpectralMixture(OfLag):
     """Σ variance exp(-τ / lengthscale) cos(2π frequency τ): its spectrum is a sum of Cauchy peaks.
 
     Each argument lists one value for each peak. Frequencies are in cycles per unit of time.
+
+    :param variances: [peaks].
+    :param frequencies: [peaks].
+    :param lengthscales: [peaks], the time in which each fades.
+    :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
     """
 
     def __init__(self, variances: Any, frequencies: Any, lengthscales: Any, **kwargs: Any) -> None:
@@ -110,6 +153,10 @@ class CauchySpectralMixture(OfLag):
                 )
 
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
+        """The covariance at some lags.
+
+        :param lag: differences in time, from 0 up.
+        """
         lag = lag[..., None]
         peaks = tf.exp(-lag / self.lengthscales) * tf.cos(2 * math.pi * self.frequencies * lag)
         return tf.reduce_sum(self.variances * peaks, -1)

@@ -29,7 +29,10 @@ class Binomial(gpflow.likelihoods.ScalarLikelihood):
         self.trials_column = column_index(trials_column, "trials_column")
 
     def trials_at(self, X: tf.Tensor) -> tf.Tensor:
-        """[..., 1]."""
+        """The trials of each row, as [..., 1].
+
+        :param X: [..., D].
+        """
         return times_column(self.trials, X, self.trials_column)
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:

@@ -28,7 +28,10 @@ class Counts(gpflow.likelihoods.ScalarLikelihood):
         self.exposure_column = column_index(exposure_column, "exposure_column")
 
     def exposure_at(self, X: tf.Tensor) -> tf.Tensor:
-        """[..., 1]."""
+        """The exposure of each row, as [..., 1].
+
+        :param X: [..., D].
+        """
         return times_column(self.exposure, X, self.exposure_column)
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
@@ -78,6 +81,8 @@ class NegativeBinomial(Counts):
     """Counts of mean m = exposure × exp(f) and variance m + dispersion × m².
 
     :param dispersion: trainable; one number, or one for each column of Y. Near 0 is Poisson.
+    :param exposure: the same for every row.
+    :param exposure_column: a column of X that multiplies it. Keep the kernel off that column.
     """
 
     def __init__(

@@ -16,6 +16,8 @@ class FromMoments(ScalarLikelihood):
     """A base for a likelihood of which you know only the conditional mean and variance.
 
     That is all the linearised rules need. Where a density is needed, it is taken as Gaussian.
+
+    :param kwargs: those of GPflow's `ScalarLikelihood`, such as `quadrature`.
     """
 
     @abc.abstractmethod
@@ -59,6 +61,9 @@ class Product(_OfSeveral):
     """y ~ N(Σ carrier × softplus(amplitude), variance), for sound (Wilkinson et al., 2019).
 
     The latent processes are the `components` carriers, and then their amplitudes.
+
+    :param components: how many carriers there are.
+    :param variance: where the trainable noise starts.
     """
 
     def __init__(self, components: int = 1, variance: float = 1.0) -> None:

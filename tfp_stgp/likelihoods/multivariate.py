@@ -28,7 +28,10 @@ def observed_log_density(errors: tf.Tensor, covariance: tf.Tensor) -> tf.Tensor:
 
 
 class MultivariateGaussian(gpflow.likelihoods.Likelihood):
-    """y ~ N(f, Lambda Lambda'), for an invertible Lambda [P, P]. NaN in y means not observed."""
+    """y ~ N(f, Lambda Lambda'), for an invertible Lambda [P, P]. NaN in y means not observed.
+
+    :param Lambda: where the trainable root of the covariance starts.
+    """
 
     def __init__(self, Lambda: Any) -> None:
         Lambda = parameter(Lambda, "Lambda")
@@ -46,6 +49,7 @@ class MultivariateGaussian(gpflow.likelihoods.Likelihood):
 
     @property
     def covariance(self) -> tf.Tensor:
+        """Of the noise, [P, P]."""
         return tf.matmul(self.Lambda, self.Lambda, transpose_b=True)
 
     def _log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:

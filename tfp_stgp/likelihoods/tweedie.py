@@ -38,6 +38,7 @@ class Tweedie(gpflow.likelihoods.ScalarLikelihood):
     sdmTMB's `tweedie_p` and `phi`.
 
     :param power: between 1 (a scaled Poisson) and 2 (a gamma). Training keeps it from 1.01 to 1.99.
+    :param dispersion: positive.
     """
 
     def __init__(self, power: Any = 1.5, dispersion: Any = 1.0) -> None:

@@ -14,7 +14,11 @@ _transpose = tf.linalg.matrix_transpose
 
 
 class BlockTridiagonal(NamedTuple):
-    """A symmetric matrix of T × T blocks."""
+    """A symmetric matrix of T × T blocks.
+
+    :param diagonal: [..., T, d, d].
+    :param lower: [..., T - 1, d, d], the blocks just below the diagonal.
+    """
 
     diagonal: tf.Tensor  # [..., T, d, d]
     lower: tf.Tensor  # [..., T - 1, d, d]; lower[i] is the block in row i + 1 and column i
@@ -68,7 +72,10 @@ class BlockTridiagonalFactor:
         return 2 * tf.add_n([tf.reduce_sum(log, (-2, -1)) for log in logs])
 
     def solve(self, rhs: Any) -> tf.Tensor:
-        """The matrix's inverse times `rhs`, which is [..., T, d] or [..., T, d, columns]."""
+        """The matrix's inverse times some vectors.
+
+        :param rhs: [..., T, d] or [..., T, d, columns]. The result has the same shape.
+        """
         root, odd = self._stages[0].root, self._stages[0].odd
         expected = root.shape[:-3].concatenate([root.shape[-3] + odd, root.shape[-1]])
         rhs = tf.cast(as_floats(rhs=rhs)[0], root.dtype)

@@ -59,10 +59,23 @@ class ChunkedGPR(Model):
     It equals `MarkovGPR` or, with `inducing_variable`, `MarkovSGPR`. The objective reads the
     dataset once, and its gradient or a prediction twice.
 
+    >>> X = np.linspace(0, 20, 200)[:, None]
+    >>> chunks = [(part, np.sin(part)) for part in np.split(X, 4)]
+    >>> model = stgp.models.ChunkedGPR(chunks, gpflow.kernels.Matern32(), noise_variance=0.01)
+    >>> model.predict_f([[1.57]])[0].numpy().round(1)
+    array([[1.]])
+
     :param dataset: a `tf.data.Dataset`, or a list, of (X, Y) chunks in time order. The rows inside
         a chunk may be in any order.
+    :param kernel: a GPflow kernel over time, or a sum of separable kernels.
+    :param inducing_variable: as for `MarkovSGPR`. None is exact.
+    :param mean_function: a GPflow mean function, a Keras network or any function of X. Zero by
+        default.
+    :param noise_variance: where the trainable noise starts: one number, or one for each column of
+        Y. 1 by default.
     :param strategy: a `tf.distribute` strategy. Each replica takes one consecutive share of the
         chunks, and every worker must make the same calls.
+    :raises ValueError: naming a chunk that is out of order, when it is read.
     """
 
     _SAVED_ATTRIBUTES = ("likelihood",)
@@ -107,6 +120,7 @@ class ChunkedGPR(Model):
 
     @property
     def strategy(self) -> tf.distribute.Strategy | None:
+        """Its replicas share the chunks. A saved model does not hold it."""
         return self._replicas.strategy
 
     @strategy.setter
@@ -157,6 +171,7 @@ class ChunkedGPR(Model):
             self._progress = False
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        """What training maximises, before any priors."""
         return self.log_marginal_likelihood()
 
     @unconverted
@@ -215,15 +230,27 @@ class ChunkedGPR(Model):
         """The mean and variance at any times and places. Ask for all rows in one call.
 
         With `full_cov`, the rows from the earliest of those times on are held in memory.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param full_cov: whether to give the covariance between rows.
+        :param full_output_cov: whether to give the covariance between outputs.
         """
         return self._ask(Posterior.predict_f, as_array(Xnew, "Xnew"), full_cov, full_output_cov)
 
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The same, of new observations."""
+        """The mean and variance [N, P] of new observations.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param full_cov: must be False.
+        :param full_output_cov: whether to give the covariance between outputs.
+        """
         return self._ask(Posterior.predict_y, as_array(Xnew, "Xnew"), full_cov, full_output_cov)
 
     def predict_log_density(self, data: Any) -> tf.Tensor:
-        """[N], of each row of Y."""
+        """The log density [N] of each row of Y.
+
+        :param data: (X [N, D], Y [N, P]). NaN cells of Y are left out.
+        """
         return self._ask(Posterior.predict_log_density, as_data(data, may_be_empty=True))

@@ -22,8 +22,23 @@ class MarkovGPR(InMemoryModel):
     It equals `gpflow.models.GPR`, in time linear in the number of times and cubic in the number
     of distinct places.
 
+    >>> X = np.linspace(0, 20, 200)[:, None]
+    >>> kernel = gpflow.kernels.Matern32()
+    >>> model = stgp.models.MarkovGPR((X, np.sin(X)), kernel, noise_variance=0.01)
+    >>> mean, variance = model.predict_f([[1.57]])
+    >>> mean.numpy().round(1)
+    array([[1.]])
+
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: a GPflow kernel over time, or a sum of separable kernels.
+    :param mean_function: a GPflow mean function, a Keras network or any function of X. Zero by
+        default.
+    :param noise_variance: where the trainable noise starts: one number, or one for each column of
+        Y. 1 by default.
+    :param likelihood: a `Gaussian` or `MultivariateGaussian`, in place of `noise_variance`.
+    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
+        the kernel. The message gives the cure.
     """
 
     memory_limit: float = 8e9
@@ -44,6 +59,7 @@ class MarkovGPR(InMemoryModel):
         )
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        """What training maximises, before any priors."""
         return self.log_marginal_likelihood()
 
     @unconverted

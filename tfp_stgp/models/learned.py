@@ -129,6 +129,10 @@ class SiteModel(InMemoryModel):
         """Take steps of the rule at fixed parameters, stopping early at a fixed point.
 
         A step that would overshoot, or make the posterior or a cavity improper, is shortened.
+
+        :param steps: the most to take.
+        :returns: the `change` that one more would make, in posterior standard deviations, and how
+            many `backoffs` there were.
         """
         if not tf.is_tensor(steps):
             require_count(steps, "steps", least=0)

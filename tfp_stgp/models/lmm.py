@@ -82,6 +82,9 @@ class InfiniteLMM(Model):
     :param bias: known, and subtracted from Y: a number, or one for each row.
     :param noise_variance: where the trainable one starts, or a known one for each row.
     :param num_samples: the even number of fixed draws by which the ELBO is estimated.
+    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
+        the kernel. The message gives the cure.
     """
 
     _OPTIONS = (
@@ -194,6 +197,7 @@ class InfiniteLMM(Model):
 
     @property
     def approximation(self) -> str:
+        """Its name."""
         return self._approximation
 
     def _check(self) -> None:
@@ -288,6 +292,7 @@ class InfiniteLMM(Model):
         return checks.finite(self.as_problem().read(self._state()).elbo, "The ELBO")
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        """What training maximises, before any priors."""
         return self.elbo()
 
     def _condition(self) -> MixingConditioned:
@@ -303,7 +308,12 @@ class InfiniteLMM(Model):
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean and variance [N, 1]. f is not Gaussian, so draw samples for anything joint."""
+        """The mean and variance [N, 1]. f is not Gaussian, so draw samples for anything joint.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param full_cov: must be False.
+        :param full_output_cov: must be False.
+        """
         assert_params_false(self.predict_f, full_cov=full_cov, full_output_cov=full_output_cov)
         return self.current_posterior().predict_f(Xnew)
 
@@ -311,19 +321,32 @@ class InfiniteLMM(Model):
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """Of a new observation with no bias. Known noise variances count by their mean."""
+        """Of a new observation with no bias. Known noise variances count by their mean.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param full_cov: must be False.
+        :param full_output_cov: must be False.
+        """
         mean, variance = self.predict_f(Xnew, full_cov, full_output_cov)
         return mean, variance + self.likelihood.variance
 
     @unconverted
     def predict_log_density(self, data: Any) -> tf.Tensor:
-        """[N], under a Gaussian with the moments of `predict_y`."""
+        """[N], under a Gaussian with the moments of `predict_y`.
+
+        :param data: (X [N, D], Y [N, 1]).
+        """
         return self.current_posterior().predict_log_density(data)
 
     def predict_f_samples(
         self, Xnew: Any, num_samples: int | None = None, *, seed: Any = None
     ) -> tf.Tensor:
-        """Joint draws [S, N, 1], or [N, 1]. Each costs a sweep, and all are cubic in the places."""
+        """Joint draws [S, N, 1], or [N, 1]. Each costs a sweep, and all are cubic in the places.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param num_samples: how many draws. None gives one, without the leading axis.
+        :param seed: the same one gives the same draws. None gives new ones each time.
+        """
         require_count(1 if num_samples is None else num_samples, "num_samples")
         return self.current_posterior().predict_f_samples(Xnew, num_samples, seed=seed)
 
@@ -346,9 +369,16 @@ class InfiniteLMM(Model):
         They come largest first, by their share of the fitted field. The data barely settle how they
         are mixed, so `principal` makes them orthogonal, with orthonormal bases, like empirical
         orthogonal functions. Without it, each is the series of one of the kernels.
+
+        :param times: [T] or [T, 1].
+        :param principal: whether to rotate the series to be orthogonal.
         """
         return self._factor(TIME, times, principal)
 
     def predict_bases(self, places: Any = None, *, principal: bool = True) -> MeanAndVariance:
-        """As `predict_latents`, for places [P, D - 1]. A basis's stronger lobe is positive."""
+        """As `predict_latents`, for places [P, D - 1]. A basis's stronger lobe is positive.
+
+        :param places: [P, D - 1]. By default, the distinct places of the data.
+        :param principal: as for `predict_latents`.
+        """
         return self._factor(SPACE, places, principal)

@@ -19,26 +19,46 @@ class Predictions(abc.ABC):
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """See `Posterior.predict_f`. Each call sweeps the record; `posterior()` does so once."""
+        """The mean [N, P] and variance of f, in the shapes of `Posterior.predict_f`.
+
+        Each call sweeps the record, whereas `posterior()` does so once.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param full_cov: whether to give the covariance between rows.
+        :param full_output_cov: whether to give the covariance between outputs.
+        """
         return self._ready_for(Xnew).predict_f(Xnew, full_cov, full_output_cov)
 
     @unconverted
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """See `Posterior.predict_y`."""
+        """The mean and variance [N, P] of new observations.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param full_cov: must be False.
+        :param full_output_cov: whether to give the covariance between outputs.
+        """
         return self._ready_for(Xnew).predict_y(Xnew, full_cov, full_output_cov)
 
     @unconverted
     def predict_log_density(
         self, data: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> tf.Tensor:
-        """See `Posterior.predict_log_density`."""
+        """The log density [N] of each row of Y.
+
+        :param data: (X [N, D], Y [N, P]). NaN cells of Y are left out.
+        :param full_cov: must be False.
+        :param full_output_cov: must be False.
+        """
         return self._ready_for(data[0]).predict_log_density(data, full_cov, full_output_cov)
 
     @unconverted
     def predict_components(self, Xnew: Any) -> list[MeanAndVariance]:
-        """See `Posterior.predict_components`."""
+        """The mean and variance [N, P] of each term of a sum kernel, without the mean function.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        """
         return self._ready_for(Xnew).predict_components(Xnew)
 
     @unconverted
@@ -51,7 +71,14 @@ class Predictions(abc.ABC):
         *,
         seed: Any = None,
     ) -> tf.Tensor:
-        """See `Posterior.predict_f_samples`."""
+        """Draws of f, as [num_samples, N, P].
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param num_samples: how many draws. None gives one, without the leading axis.
+        :param full_cov: whether the draws are joint over the rows.
+        :param full_output_cov: whether the outputs are joint, where the rows are not.
+        :param seed: the same one gives the same draws. None gives new ones each time.
+        """
         return self._ready_for(Xnew).predict_f_samples(
             Xnew, num_samples, full_cov, full_output_cov, seed=seed
         )

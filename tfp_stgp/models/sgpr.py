@@ -23,11 +23,26 @@ class MarkovSGPR(InMemoryModel):
 
     It takes time linear in the rows and the times, and cubic in the number of pseudo-points.
 
+    >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
+    >>> Y = np.sin(X.sum(1, keepdims=True))
+    >>> kernel = stgp.kernels.Separable(gpflow.kernels.Matern32(), gpflow.kernels.Matern32())
+    >>> model = stgp.models.MarkovSGPR((X, Y), kernel, inducing_variable=5)
+    >>> model.inducing_variable.Z.shape
+    TensorShape([5, 2])
+
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: a separable kernel, or a sum of them.
     :param inducing_variable: places [M, D - 1], `InducingPoints`, or a count to be placed by
         k-means. All terms share them; a list gives each term of the sum its own.
+    :param mean_function: a GPflow mean function, a Keras network or any function of X. Zero by
+        default.
+    :param noise_variance: where the trainable noise starts: one number, or one for each column of
+        Y. 1 by default.
+    :param likelihood: a `Gaussian` or `MultivariateGaussian`, in place of `noise_variance`.
     :param power: 0 is the collapsed variational bound, 1 is FITC, and between is power EP.
+    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
+        the kernel. The message gives the cure.
     """
 
     _OPTIONS = ("inducing_variable", "power")
@@ -56,6 +71,7 @@ class MarkovSGPR(InMemoryModel):
         )
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        """What training maximises, before any priors."""
         return self.elbo()
 
     @unconverted

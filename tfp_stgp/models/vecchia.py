@@ -147,12 +147,26 @@ class VecchiaGPR(VecchiaModel):
 
     With as many neighbours as rows it equals `gpflow.models.GPR`.
 
+    >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
+    >>> Y = np.sin(X.sum(1, keepdims=True))
+    >>> model = stgp.models.VecchiaGPR((X, Y), gpflow.kernels.Matern32(), noise_variance=0.01)
+    >>> mean, variance = model.predict_f(X[:3])
+    >>> np.allclose(mean, Y[:3], atol=0.1)
+    True
+
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: any GPflow kernel with one output.
+    :param mean_function: a GPflow mean function, a Keras network or any function of X. Zero by
+        default.
+    :param noise_variance: where the trainable noise starts: one number, or one for each column of
+        Y. 1 by default.
+    :param likelihood: a `Gaussian`, in place of `noise_variance`.
     :param neighbours: how many earlier rows each row is conditioned on.
     :param prediction_neighbours: how many rows each query is; by default, three times as many.
     :param seed: of the order of the rows, and of the sample that `stgp.fit` takes.
     :param strategy: a `tf.distribute` strategy. Every worker must make the same calls.
+    :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
+        the kernel. The message gives the cure.
     """
 
     def __init__(
@@ -173,6 +187,7 @@ class VecchiaGPR(VecchiaModel):
         super().__init__(data, kernel, likelihood, mean_function, "auto")
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
+        """What training maximises, before any priors."""
         return self.log_marginal_likelihood()
 
     @unconverted
@@ -193,9 +208,20 @@ class VecchiaVGP(VecchiaModel, SiteModel):
     """`VecchiaGPR` for any likelihood with one latent value, through learned sites.
 
     With as many neighbours as rows and a log-concave likelihood, it equals `MarkovVGP`. A site is
-    never given a negative precision. The other arguments are those of `VecchiaGPR`.
+    never given a negative precision.
 
+    :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
+    :param kernel: any GPflow kernel with one output.
+    :param likelihood: any with one latent value.
+    :param mean_function: a GPflow mean function, a Keras network or any function of X. Zero by
+        default.
+    :param neighbours: how many earlier rows each row is conditioned on.
+    :param prediction_neighbours: how many rows each query is; by default, three times as many.
     :param inference: a rule from `stgp.inference`; `CVI()` by default.
+    :param seed: of the order of the rows, and of the sample that `stgp.fit` takes.
+    :param strategy: a `tf.distribute` strategy. Every worker must make the same calls.
+    :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
+        the kernel. The message gives the cure.
     """
 
     def __init__(

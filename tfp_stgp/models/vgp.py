@@ -20,8 +20,22 @@ class MarkovVGP(SiteModel):
     With the default rule it converges to `gpflow.models.VGP`, in time linear in the number of
     times and cubic in the number of distinct places.
 
+    >>> X = np.linspace(0, 20, 200)[:, None]
+    >>> counts, poisson = np.exp(2 + np.sin(X)).round(), gpflow.likelihoods.Poisson()
+    >>> model = stgp.models.MarkovVGP((X, counts), gpflow.kernels.Matern32(), poisson)
+    >>> update = model.update_sites(20)  # `stgp.fit` would also train the kernel
+    >>> model.predict_f([[1.57]])[0].numpy().round(1)
+    array([[3.]])
+
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
+    :param kernel: a GPflow kernel over time, or a sum of separable kernels.
+    :param likelihood: any GPflow likelihood, or one from `stgp.likelihoods`.
+    :param mean_function: a GPflow mean function, a Keras network or any function of X. Zero by
+        default.
     :param inference: a rule from `stgp.inference`; `CVI()` by default.
+    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
+        the kernel. The message gives the cure.
     """
 
     def __init__(
@@ -40,13 +54,27 @@ class MarkovVGP(SiteModel):
 class MarkovSVGP(SiteModel):
     """Any likelihood on data anywhere in space, through pseudo-points at all times.
 
+    >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
+    >>> Y = np.sin(X.sum(1, keepdims=True))
+    >>> kernel = stgp.kernels.Separable(gpflow.kernels.Matern32(), gpflow.kernels.Matern32())
+    >>> model = stgp.models.MarkovSVGP((X, Y > 0), kernel, gpflow.likelihoods.Bernoulli(), 5)
+    >>> model.inducing_variable.Z.shape
+    TensorShape([5, 2])
+
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
+    :param kernel: a GPflow kernel over time, or a sum of separable kernels.
+    :param likelihood: any GPflow likelihood, or one from `stgp.likelihoods`.
     :param inducing_variable: as for `MarkovSGPR`. None keeps every distinct place.
     :param inducing_times: fixed times, or a count to be spread over those of the data. The chain
         then has a step at each, and a row depends on the two around it. None keeps every time.
     :param mean_field: makes the whitened pseudo-points independent in the posterior, so that no
         sweep forms the full state covariance. The ELBO stays a lower bound.
+    :param mean_function: a GPflow mean function, a Keras network or any function of X. Zero by
+        default.
     :param inference: a rule from `stgp.inference`; `CVI()` by default.
+    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
+        the kernel. The message gives the cure.
     """
 
     _OPTIONS = ("inference", "inducing_variable", "inducing_times", "mean_field")

@@ -95,6 +95,18 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
     An earlier save at the same path is replaced in one step. Any other content there is refused.
     So is a model that would not load again.
+
+    >>> X = np.linspace(0, 20, 200)[:, None]
+    >>> kernel = gpflow.kernels.Matern32()
+    >>> model = stgp.models.MarkovGPR((X, np.sin(X)), kernel, noise_variance=0.01)
+    >>> stgp.save(model, "model")
+    >>> bool(stgp.load("model").training_loss() == model.training_loss())
+    True
+
+    :param model: one from `stgp.models`, a `TableModel` or a `Programme`.
+    :param path: the folder to write.
+    :raises TypeError: if the model holds something that cannot be saved, such as a lambda.
+    :raises FileExistsError: if the path holds anything but an earlier save.
     """
     if not _is_model(model):
         raise TypeError(
@@ -141,7 +153,11 @@ def load(
 ) -> Any:
     """Open a model that `stgp.save` wrote. No code from the file is run.
 
+    :param path: the folder that `stgp.save` wrote, in this release or an earlier one.
     :param custom_objects: the classes and functions of your own that the model holds.
+    :returns: the model, with its data and sites.
+    :raises FileNotFoundError: if nothing is there.
+    :raises ValueError: if the folder is damaged, or needs `custom_objects`.
     """
     folder, custom = _folder(path), tfp_helpers() | by_name(custom_objects)
     manifest = _manifest(folder)

@@ -18,7 +18,12 @@ from .axes import POINTS, draw_band, escaped, given_or_new, target_label
 
 
 def kernel(model: Any, over: str = "time", *, ax: Axes | None = None) -> Axes:
-    """The learned covariance and its terms, against the lag in "time" or distance in "space"."""
+    """The learned covariance and its terms, against the lag in "time" or distance in "space".
+
+    :param model: a `TableModel`, or a Markov or Vecchia model with one output.
+    :param over: "time" or "space".
+    :param ax: Matplotlib axes to draw on. By default, new ones.
+    """
     fitted = TableModel.around(model)
     columns, X, whole = fitted.scaling.columns, fitted.model.data[0].numpy(), fitted.model.kernel
     if over == "time":
@@ -53,7 +58,11 @@ def kernel(model: Any, over: str = "time", *, ax: Axes | None = None) -> Axes:
 
 
 def training(history: Any, *, ax: Axes | None = None) -> Axes:
-    """The loss at each step, from a `History` or a `TableModel`."""
+    """The loss at each step, from a `History` or a `TableModel`.
+
+    :param history: what `stgp.fit` or `stgp.fit_table` returned.
+    :param ax: Matplotlib axes to draw on. By default, new ones.
+    """
     history = getattr(history, "history", history)
     if not isinstance(history, History):
         raise TypeError("`history` must be what stgp.fit or stgp.fit_table returned.")
@@ -70,7 +79,11 @@ def training(history: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def calibration(scores: Scores, *, ax: Axes | None = None) -> Axes:
-    """How often held-out values fell in their intervals, from `TableModel.evaluate`."""
+    """How often held-out values fell in their intervals, from `TableModel.evaluate`.
+
+    :param scores: what `TableModel.evaluate` returned.
+    :param ax: Matplotlib axes to draw on. By default, new ones.
+    """
     if not isinstance(scores, Scores):
         raise TypeError("`scores` must be what TableModel.evaluate returned.")
     ax, levels = given_or_new(ax), np.linspace(0, 100, 101)

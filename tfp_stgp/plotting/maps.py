@@ -42,13 +42,25 @@ def _draw_map(fitted: TableModel, grid: pd.DataFrame, what: str, ax: Axes | None
 
 
 def mean_map(model: Any, time: Any = None, *, ax: Axes | None = None, **grid: Any) -> Axes:
-    """With the stations and pseudo-points. `grid` takes the options of `TableModel.grid`."""
+    """A map of the mean, with the stations and pseudo-points.
+
+    :param model: a `TableModel`, or a Markov or Vecchia model with one output.
+    :param time: of the map. By default, the last.
+    :param ax: Matplotlib axes to draw on. By default, new ones.
+    :param grid: the options of `TableModel.grid`.
+    """
     fitted = TableModel.around(model)
     return _draw_map(fitted, fitted.grid(time, **grid), "mean", ax)
 
 
 def uncertainty_map(model: Any, time: Any = None, *, ax: Axes | None = None, **grid: Any) -> Axes:
-    """As `mean_map`, for the standard deviation of a new observation."""
+    """As `mean_map`, for the standard deviation of a new observation.
+
+    :param model: a `TableModel`, or a Markov or Vecchia model with one output.
+    :param time: of the map. By default, the last.
+    :param ax: Matplotlib axes to draw on. By default, new ones.
+    :param grid: the options of `TableModel.grid`.
+    """
     fitted = TableModel.around(model)
     return _draw_map(fitted, fitted.grid(time, **grid), "std", ax)
 
@@ -57,6 +69,12 @@ def overview(model: Any, time: Any = None, place: Any = None, *, horizon: Any = 
     """A figure of the series, and either both maps or the components.
 
     With a horizon and no time, the maps are of the end of the forecast.
+
+    :param model: a `TableModel`, or a Markov or Vecchia model with one output.
+    :param time: of the map. By default, the last.
+    :param place: its coordinates. By default, the station with the most rows.
+    :param horizon: how far to forecast, such as "30d". By default, not at all.
+    :returns: the Matplotlib figure.
     """
     fitted = TableModel.around(model)
     mapped = len(fitted.scaling.columns.space) > 1

@@ -22,8 +22,11 @@ def modes(
 ) -> Any:
     """Each basis, its standard deviation and its series, in a row of [J, 3] axes.
 
+    :param model: an `InfiniteLMM`.
+    :param principal: as for its `predict_latents`.
     :param dates: one for each distinct time of the data, in order, to label the series with.
     :param names: of the coordinates.
+    :param axes: [J, 3] Matplotlib axes to draw on. By default, new ones.
     """
     X, Y = (x.numpy() for x in model.data)
     X = X[~np.isnan(Y[:, 0])]

@@ -58,7 +58,14 @@ def series(
     level: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The data and the prediction over time, at one place: by default, that with the most rows."""
+    """The data, and the prediction with its band, over time at one place.
+
+    :param model: a `TableModel`, or a Markov or Vecchia model with one output.
+    :param place: its coordinates. By default, the station with the most rows.
+    :param horizon: how far to forecast, such as "30d". By default, not at all.
+    :param level: of the central interval.
+    :param ax: Matplotlib axes to draw on. By default, new ones.
+    """
     fitted = TableModel.around(model)
     design = fitted.sampling_design
     line, here = _line(design, place, horizon)
@@ -76,7 +83,13 @@ def series(
 def components(
     model: Any, place: Any = None, *, horizon: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Each term of the kernel over time with its 95% band, apart from the mean function."""
+    """Each term of the kernel over time with its 95% band, apart from the mean function.
+
+    :param model: a `TableModel`, or a Markov or Vecchia model with one output.
+    :param place: its coordinates. By default, the station with the most rows.
+    :param horizon: how far to forecast, such as "30d". By default, not at all.
+    :param ax: Matplotlib axes to draw on. By default, new ones.
+    """
     fitted = TableModel.around(model)
     design, spread = fitted.sampling_design, fitted.scaling.spread
     line, ax = _line(design, place, horizon)[0], given_or_new(ax)

@@ -69,6 +69,10 @@ class Posterior:
         """The mean [N, P] of f, and its variance [N, P], or [P, N, N] with `full_cov`.
 
         With `full_output_cov` the variance is [N, P, P], and with both flags [N, P, N, P].
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param full_cov: whether to give the covariance between rows.
+        :param full_output_cov: whether to give the covariance between outputs.
         """
         queries = self._queries(Xnew)
         rows = Queries.of(queries)
@@ -83,7 +87,10 @@ class Posterior:
 
     @unconverted
     def predict_components(self, Xnew: Any) -> list[MeanAndVariance]:
-        """The mean and variance [N, P] of each term of a sum kernel, without the mean function."""
+        """The mean and variance [N, P] of each term of a sum kernel, without the mean function.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        """
         queries, components = self._queries(Xnew), []
         for index in range(self._conditioned.components):
             mean, covariance = self._marginals(Queries.of(queries), [index])
@@ -95,7 +102,12 @@ class Posterior:
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean and variance [N, P] of new observations; [N, P, P] with `full_output_cov`."""
+        """The mean and variance [N, P] of new observations; [N, P, P] with `full_output_cov`.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param full_cov: must be False.
+        :param full_output_cov: whether to give the covariance between outputs.
+        """
         assert_params_false(self.predict_y, full_cov=full_cov)
         X = self._queries(Xnew)
         if not is_gaussian(self._likelihood):
@@ -113,7 +125,12 @@ class Posterior:
     def predict_log_density(
         self, data: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> tf.Tensor:
-        """The log density [N] of each row of Y, jointly over its cells that are not NaN."""
+        """The log density [N] of each row of Y, jointly over its cells that are not NaN.
+
+        :param data: (X [N, D], Y [N, P]). NaN cells of Y are left out.
+        :param full_cov: must be False.
+        :param full_output_cov: must be False.
+        """
         assert_params_false(self.predict_log_density, full_cov=full_cov)
         X, Y = self._queries(data[0]), as_tensor(data[1], "Y")
         expected = X.shape[:-1].concatenate([self.target_width])
@@ -147,6 +164,12 @@ class Posterior:
 
         With `full_cov` they are joint over rows and outputs. Without it the rows are independent,
         and so are the outputs unless `full_output_cov`.
+
+        :param Xnew: [N, D], at any times and places, in any order.
+        :param num_samples: how many draws. None gives one, without the leading axis.
+        :param full_cov: whether the draws are joint over the rows.
+        :param full_output_cov: whether the outputs are joint, where the rows are not.
+        :param seed: the same one gives the same draws. None gives new ones each time.
         """
         queries, seed = self._queries(Xnew), as_seed(seed)
         count = 1 if num_samples is None else num_samples
@@ -172,6 +195,11 @@ class Posterior:
 
         Its cost does not depend on the length of the history. With Gaussian noise it is exact.
         Otherwise the rule runs on the new rows alone, and the earlier sites are not revised.
+
+        :param X: [N, D]. A Vecchia model takes any times, earlier ones too.
+        :param Y: [N, P]. NaN means not observed.
+        :raises ValueError: if a row is too early, or at a new place where the model has only
+            stations.
         """
         assert self._problem is not None
         self._problem.choose(Use.UPDATE)

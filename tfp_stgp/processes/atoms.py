@@ -18,6 +18,7 @@ from .values import Probe, Values, per_row
 class GP(Process):
     """An atom: a process that is independent of every other atom.
 
+    :param kernel: any GPflow kernel with one output.
     :param mean_function: a number, a parameter, or a function of the inputs.
     :param dimensions: the number of input columns, where a programme could not tell.
     """

@@ -21,12 +21,18 @@ Memo = dict[tuple[int, int], tuple[tf.Tensor, Values]]
 
 
 class Process(gpflow.Module):
-    """A Gaussian process. For a transformation of your own, subclass it and define `expand`."""
+    """A Gaussian process. For a transformation of your own, subclass it and define `expand`.
+
+    :param name: of the module.
+    """
 
     __array_ufunc__ = None
 
     def expand(self, X: tf.Tensor) -> Values:
-        """The process at rows X [N, d], as sums and multiples of calls of other processes."""
+        """The process at rows X [N, d], as sums and multiples of calls of other processes.
+
+        :param X: [N, d].
+        """
         raise NotImplementedError(f"{type(self).__name__} must define `expand`.")
 
     def __call__(self, X: tf.Tensor, weights: tf.Tensor | None = None) -> Values:
@@ -75,27 +81,45 @@ class Process(gpflow.Module):
         return Scaled(self, other, divide=True)
 
     def stretch(self, factor: Any) -> "Process":
-        """f(x / factor), for a positive number or parameter, or one for each column."""
+        """f(x / factor), for a positive number or parameter, or one for each column.
+
+        :param factor: above 1, the process changes more slowly.
+        """
         return Stretched(self, factor)
 
     def shift(self, amount: Any) -> "Process":
-        """f(x - amount)."""
+        """f(x - amount).
+
+        :param amount: a number or parameter, or one for each column.
+        """
         return Shifted(self, amount)
 
     def select(self, *columns: int) -> "Process":
-        """f of some columns of a wider input."""
+        """f of some columns of a wider input.
+
+        :param columns: their indices.
+        """
         return Selected(self, columns)
 
     def periodic(self, period: Any) -> "Process":
-        """f(sin θ, cos θ) for θ = 2π x / period, so f sees twice as many columns."""
+        """f(sin θ, cos θ) for θ = 2π x / period, so f sees twice as many columns.
+
+        :param period: a positive number or parameter.
+        """
         return Periodic(self, period)
 
     def transform(self, function: Callable[[tf.Tensor], tf.Tensor]) -> "Process":
-        """f(function(x)). The function takes and returns rows, and treats each on its own."""
+        """f(function(x)). The function takes and returns rows, and treats each on its own.
+
+        :param function: from [N, d] to [N, d'], in TensorFlow.
+        """
         return Mapped(self, function)
 
     def derivative(self, axis: int = 0) -> "Process":
-        """With respect to one column of the input."""
+        """With respect to one column of the input.
+
+        :param axis: the column. 0 is time.
+        """
         return Derivative(self, axis)
 
     def convolve(
@@ -105,6 +129,8 @@ class Process(gpflow.Module):
 
         :param filter: the standard deviation of a Gaussian of unit area, or a function of y.
         :param support: (low, high), outside which such a function is zero.
+        :param nodes: of the quadrature. Raise it if the interval spans many lengthscales.
+        :param axis: the column. 0 is time.
         """
         return Convolved(self, filter, support, nodes, axis)
 
@@ -113,6 +139,8 @@ class Process(gpflow.Module):
 
         :param width: of the interval, which is centred on x. Without it, each row gives its own
             start and end, in two columns where f has one.
+        :param nodes: of the quadrature. Raise it if the interval spans many lengthscales.
+        :param axis: the column. 0 is time.
         """
         return Averaged(self, width, nodes, axis)
 

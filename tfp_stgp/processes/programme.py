@@ -167,7 +167,16 @@ class ComponentNoise(gpflow.functions.Function):
 
 
 class Programme(gpflow.Module):
-    """Processes by name, as one GP for any GPflow model, or for `MarkovGPR` and `MarkovVGP`."""
+    """Processes by name, as one GP for any GPflow model, or for `MarkovGPR` and `MarkovVGP`.
+
+    >>> level = stgp.processes.GP(gpflow.kernels.Matern52())
+    >>> programme = stgp.processes.Programme(level=level, rate=level.derivative())
+    >>> programme.inputs(level=[0.5], rate=[2.0])
+    array([[0.5, 0. ],
+           [2. , 1. ]])
+
+    :param processes: the components, by name.
+    """
 
     def __init__(self, /, **processes: Process) -> None:
         if not processes:
@@ -183,6 +192,8 @@ class Programme(gpflow.Module):
         """X for some components, from [N] or [N, d] for each, stacked in the order given.
 
         The last column is the component's index. Zeros pad the narrower components.
+
+        :param rows: the inputs of each component, by name.
         """
         return self.kernel.inputs(**rows)
 
@@ -190,6 +201,8 @@ class Programme(gpflow.Module):
         """Gaussian noise with a trainable variance for each component, which starts at 1.
 
         A variance of 0 is fixed, and makes that component's observations exact.
+
+        :param variances: where they start, by the components' names.
         """
         initial: list[Any] = [1.0] * len(self.kernel.names)
         for name, value in variances.items():
@@ -213,7 +226,12 @@ class Programme(gpflow.Module):
         return gpflow.likelihoods.Gaussian(noise, variance_lower_bound=0.0)
 
     def sample(self, X: Any, num_samples: int | None = None, *, seed: Any = None) -> tf.Tensor:
-        """Joint draws from the prior, [S, N, 1] or [N, 1], in time cubic in the rows."""
+        """Joint draws from the prior, [S, N, 1] or [N, 1], in time cubic in the rows.
+
+        :param X: from `inputs`.
+        :param num_samples: how many draws. None gives one, without the leading axis.
+        :param seed: the same one gives the same draws. None gives new ones each time.
+        """
         count = 1 if num_samples is None else num_samples
         require_count(count, "num_samples")
         X = as_tensor(X, "X", gpflow.default_float())

@@ -142,6 +142,7 @@ class Table(RawTable):
 def read_table(source: Any, *, time: Any = None, numbers: Any = (), **options: Any) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, Parquet or NetCDF file, or an xarray object, as `fit_table` would.
 
+    :param source: a path, a DataFrame, or an xarray object.
     :param time: the column to read as dates or numbers, or a list of such columns. A list within
         that list, as in `[["date", "hour"]]`, is joined into a new first column, `time`.
     :param numbers: columns that must hold numbers. Others become numbers where nothing is lost.

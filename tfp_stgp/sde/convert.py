@@ -26,12 +26,19 @@ class _Registry:
     """`state_space(kernel)` is the state-space form of a kernel over time.
 
     Add your own with `@state_space.register(YourKernel)` on a function from the kernel to a form.
+
+    :param kernel: over one column.
     """
 
     def __init__(self) -> None:
         self._converters: dict[type, Converter] = {}
 
     def register(self, kernel_class: type) -> Callable[[Converter], Converter]:
+        """A decorator for a function from a kernel to its form.
+
+        :param kernel_class: the class of those kernels.
+        """
+
         def add(converter: Converter) -> Converter:
             self._converters[kernel_class] = converter
             return converter

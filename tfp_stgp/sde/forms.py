@@ -37,10 +37,16 @@ class StateSpace(Protocol):
         """[outputs, d]. An array, where it is constant, lets the engines skip its zeros."""
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        """The prior covariance of the state at float64 `times`: [d, d, times], or [d, d, 1]."""
+        """The prior covariance of the state: [d, d, T], or [d, d, 1] if it is constant.
+
+        :param times: [T], in float64.
+        """
 
     def transition(self, gaps: tf.Tensor) -> Transition:
-        """The step over each of `gaps`, which are not negative."""
+        """The `matrix` and `noise` [d, d, T] of the step over each gap.
+
+        :param gaps: [T], from 0 up.
+        """
 
 
 def size(form: StateSpace) -> int:

@@ -170,7 +170,11 @@ class TableModel:
     __repr__ = summary
 
     def inputs(self, table: Any, **reading: Any) -> np.ndarray:
-        """The X that `model` takes for a table's rows."""
+        """The X that `model` takes for a table's rows.
+
+        :param table: with the model's columns, but for the target.
+        :param reading: the options of `read_table`.
+        """
         raw = read_inputs(self._columns.open(table, **reading), self._columns)
         return np.asarray(self.scaling.inputs(raw))
 
@@ -198,6 +202,7 @@ class TableModel:
             gets a warning and empty results.
         :param level: of the central interval.
         :param above: a limit. It adds `p_above`, the chance that a new observation exceeds it.
+        :param reading: the options of `read_table`.
         """
         _require_level(level)
         _require_limit(above)
@@ -219,6 +224,7 @@ class TableModel:
         :param table: as for `predict`.
         :param num_samples: how many draws.
         :param seed: an integer, which always gives the same draws.
+        :param reading: the options of `read_table`.
         :returns: [num_samples, rows], in the target's units.
         """
         require_count(num_samples, "num_samples", least=1)
@@ -268,6 +274,7 @@ class TableModel:
         :param weights: a column's name, one number such as a cell's area, or one for each row.
         :param how: "sum", or "mean", which divides by the sum of the group's weights.
         :param level: of the central interval.
+        :param reading: the options of `read_table`.
         :returns: a row for each group, with its `by`, `mean`, `std`, `lower` and `upper`.
         :raises ValueError: if a column or a weight is missing, or no row has every input.
         """
@@ -309,6 +316,7 @@ class TableModel:
     ) -> pd.DataFrame:
         """Predict on a map at one time, by default the last. The first axis changes fastest.
 
+        :param time: of the map.
         :param horizon: without a time, the map is of the end of this forecast.
         :param resolution: the number of points on each side.
         :param bounds: (west, east, south, north). By default, just round the fitted places.
@@ -320,7 +328,12 @@ class TableModel:
         return beside(self._columns.frame(inputs), self.predict_at_inputs(inputs, level, above))
 
     def to_xarray(self, times: Any = None, resolution: int = 50) -> Any:
-        """Maps as an `xarray.Dataset`, at one time or several. By default, at the last."""
+        """Maps as an `xarray.Dataset`, at one time or several. By default, at the last.
+
+        :param times: one, or a list.
+        :param resolution: the number of points on each side.
+        :returns: `mean`, `std`, `lower` and `upper`, over time and the two coordinates.
+        """
         return to_xarray(self, times, resolution)
 
     def evaluate(
@@ -348,6 +361,7 @@ class TableModel:
             mean's coefficients always are.
         :param level: of the intervals that are scored.
         :param progress: whether to draw progress bars on standard error.
+        :param reading: the options of `read_table`.
         :returns: the model's scores, and those of plain baselines.
         """
         _require_level(level)
@@ -382,6 +396,7 @@ class TableModel:
         coefficients estimated again. Rows that the model already has are left out with a warning.
 
         :param table: rows at any time and place, with their target.
+        :param reading: the options of `read_table`.
         """
         table = self._columns.open(table, target=True, **reading)
         scaling = self.scaling.with_groups_of(table)

@@ -18,7 +18,20 @@ _HEADINGS = {"rmse": "RMSE", "mae": "MAE", "crps": "CRPS", "interval_score": "in
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """In the target's units, and over all the scored rows. Lower is better, but for `coverage`."""
+    """In the target's units, and over all the scored rows. Lower is better, but for `coverage`.
+
+    :param rows: how many were scored.
+    :param rmse: the root mean squared error.
+    :param mae: the mean absolute error.
+    :param nlpd: the mean negative log predictive density.
+    :param level: of the intervals.
+    :param coverage: the share of the values inside their intervals.
+    :param baseline_rmse: that of the training rows' mean.
+    :param predictions: the scored rows, with the columns of `predict`.
+    :param crps: the mean continuous ranked probability score.
+    :param interval_score: the intervals' mean width, plus a penalty for each miss.
+    :param baselines: the same scores, with a row for each plain baseline.
+    """
 
     rows: int
     rmse: float

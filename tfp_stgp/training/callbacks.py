@@ -20,6 +20,9 @@ class Checkpoint(keras.callbacks.Callback):
     """Saves the model with `stgp.save` as a fit begins, every so many `seconds`, and as it ends.
 
     To resume, fit `stgp.load(path)`.
+
+    :param path: the folder to save in.
+    :param seconds: the least time between two saves.
     """
 
     def __init__(self, path: str | os.PathLike[str], seconds: float = 60.0) -> None:
@@ -27,6 +30,10 @@ class Checkpoint(keras.callbacks.Callback):
         self.path, self.seconds, self._saved = path, seconds, 0.0
 
     def _save(self, logs: Any = None) -> None:
+        """Saves now.
+
+        :param logs: Keras's. They are not used.
+        """
         save(self.model.model, self.path)
         self._saved = time.monotonic()
 
@@ -34,6 +41,11 @@ class Checkpoint(keras.callbacks.Callback):
     on_train_begin = on_train_end = _save
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
+        """Saves, if it is time to.
+
+        :param epoch: the step.
+        :param logs: Keras's. They are not used.
+        """
         if time.monotonic() - self._saved >= self.seconds:
             self._save()
 

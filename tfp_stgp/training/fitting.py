@@ -47,6 +47,16 @@ def fit(
     numerically is shortened. However the fit ends, Ctrl-C included, the model is left at the last
     step that succeeded.
 
+    >>> X = np.linspace(0, 20, 200)[:, None]
+    >>> Y = np.sin(X) + np.random.default_rng(0).normal(0, 0.1, X.shape)
+    >>> model = stgp.models.MarkovGPR((X, Y), gpflow.kernels.Matern32())
+    >>> stgp.fit(model, progress=False).converged
+    True
+    >>> round(float(model.likelihood.variance.numpy()) ** 0.5, 1)
+    0.1
+
+    :param model: one from `stgp.models`, or a GPflow model that holds its data. It is changed in
+        place.
     :param optimizer: a Keras 3 or `tf_keras` optimiser. None is L-BFGS, or Rprop with sites or
         with a Keras constraint other than `NonNeg`.
     :param max_steps: 1,000 by default. The fit stops sooner when it converges, except with a Keras
@@ -58,6 +68,8 @@ def fit(
         return True to stop the fit.
     :param progress: whether to draw a progress bar on standard error.
     :param validation_data: (X, Y), whose mean negative log density is `val_loss` at each step.
+    :returns: a `History` of the losses, and of why the fit stopped.
+    :raises ValueError: if the model cannot take `batch_size`.
     """
     steps = _DEFAULT_STEPS if max_steps is None else max_steps
     quasi_newton = optimizer is None or isinstance(optimizer, gpflow.optimizers.Scipy)

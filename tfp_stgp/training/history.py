@@ -10,15 +10,20 @@ UNSETTLED = "the sites do not settle"
 
 @dataclass
 class History:
-    """What `stgp.fit` did."""
+    """What `stgp.fit` did.
+
+    :param loss: at the start, and after each step.
+    :param converged: whether the fit stopped because it was done.
+    :param message: why it stopped.
+    :param backoffs: how many trial steps failed and were shortened.
+    :param seconds: that it took, with compilation.
+    :param val_loss: like `loss`, if there were validation data.
+    """
 
     loss: list[float] = field(default_factory=list)
-    """The training loss at the start, and after each step."""
     converged: bool = False
     message: str = ""
-    """Why it stopped."""
     backoffs: int = 0
-    """How many trial steps were shortened: they failed numerically, or were improper."""
     seconds: float = field(default=0.0, metadata={"saved": False})  # It differs from run to run.
     val_loss: list[float] = field(default_factory=list)
     """Beside each loss, the mean negative log density of any validation data."""
@@ -28,6 +33,7 @@ class History:
 
     @property
     def steps(self) -> int:
+        """How many were taken."""
         return len(self.loss) - 1
 
     def __repr__(self) -> str:

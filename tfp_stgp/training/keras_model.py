@@ -52,6 +52,9 @@ class KerasModel(keras.Model):
     An epoch is one step on all of the data, or as many minibatches as would cover them. A step
     updates any sites. `loss` is the training loss, and `val_loss` the mean negative log predictive
     density.
+
+    :param model: one from `stgp.models`.
+    :param kwargs: those of any Keras model, such as `name`.
     """
 
     def __init__(self, model: Model | None, **kwargs: Any) -> None:
@@ -74,6 +77,7 @@ class KerasModel(keras.Model):
 
     @property
     def model(self) -> Any:
+        """The one that it trains."""
         return self._wrapped().model
 
     @property
@@ -104,6 +108,12 @@ class KerasModel(keras.Model):
             self._adopt()
 
     def compile(self, optimizer: Any = "adam", loss: Any = None, **kwargs: Any) -> None:
+        """Keras's `compile`. Any metrics compare the predictive mean with Y.
+
+        :param optimizer: a Keras optimiser, or its name.
+        :param loss: must be None, because the model has its own.
+        :param kwargs: Keras's other options.
+        """
         if loss is not None:
             raise ValueError("The loss is the model's own objective, so leave `loss` out.")
         if self._reads_in_python:
@@ -112,11 +122,17 @@ class KerasModel(keras.Model):
         self._start_afresh()
 
     def call(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The mean and variance of y."""
+        """The mean and variance of y.
+
+        :param X: [N, D].
+        """
         return tuple(self.model.predict_y(X))
 
     def make_train_function(self, force: bool = False) -> None:
-        """It runs in Python, which can catch a failure and back off. Steppers compile their own."""
+        """It runs in Python, which can catch a failure and back off. Steppers compile their own.
+
+        :param force: whether to make it again.
+        """
         asked, self.run_eagerly = self.run_eagerly, True
         try:
             super().make_train_function(force)
@@ -124,12 +140,20 @@ class KerasModel(keras.Model):
             self.run_eagerly = asked
 
     def train_step(self, _: Any) -> dict[str, tf.Tensor]:
+        """Called by Keras to take one step.
+
+        :param _: is ignored, because the model holds its rows.
+        """
         with eagerly(self.run_eagerly):
             loss = self._steps().step()
         self._loss_tracker.update_state(loss)
         return {"loss": self._loss_tracker.result()}
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
+        """Called by Keras to score one batch.
+
+        :param data: (X, Y).
+        """
         X, Y = (tf.cast(part, tf.float64) for part in data[:2])
         posterior = self.model.current_posterior()
         seen = ~tf.math.is_nan(Y)
@@ -141,6 +165,7 @@ class KerasModel(keras.Model):
         return self.compute_metrics(X, Y[whole], posterior.predict_y(X)[0][whole])
 
     def get_metrics_result(self) -> dict[str, tf.Tensor]:
+        """The metrics that have seen any rows."""
         # Metrics would cost a training step a second sweep, so they wait for an evaluation.
         if self._compile_metrics is not None and not self._compile_metrics.built:
             return {"loss": self._loss_tracker.result()}
@@ -195,7 +220,17 @@ class KerasModel(keras.Model):
         steps_per_epoch: int | None = None,
         **kwargs: Any,
     ) -> keras.callbacks.History:
-        """Keras's `fit`, on the model's own data. Any other `x` and `y` become its data."""
+        """Keras's `fit`, on the model's own data. Any other `x` and `y` become its data.
+
+        :param x: X [N, D], or (X, Y).
+        :param y: Y [N, P].
+        :param batch_size: rows to a batch. By default, all of them.
+        :param epochs: how many.
+        :param validation_split: the share of the rows, from the end, to hold out.
+        :param validation_data: (X, Y), which gives `val_loss`.
+        :param steps_per_epoch: by default, one, or enough batches to cover the rows.
+        :param kwargs: Keras's other options.
+        """
         self._require_trainable("fit")
         refuse_weights(kwargs.pop("class_weight", None))
         refuse_weights(kwargs.pop("sample_weight", None))
@@ -248,7 +283,14 @@ class KerasModel(keras.Model):
         class_weight: Any = None,
         return_dict: bool = False,
     ) -> Any:
-        """One step of `fit`. As there, any other `x` and `y` become the model's data."""
+        """One step of `fit`. As there, any other `x` and `y` become the model's data.
+
+        :param x: X [N, D], or (X, Y).
+        :param y: Y [N, P].
+        :param sample_weight: is refused.
+        :param class_weight: is refused.
+        :param return_dict: whether to give the results by name.
+        """
         self._require_trainable("train_on_batch")
         refuse_weights(class_weight)
         if self._reads_in_python:
@@ -263,7 +305,13 @@ class KerasModel(keras.Model):
         return super().train_on_batch(np.zeros(1), return_dict=return_dict)
 
     def evaluate(self, x: Any = None, y: Any = None, batch_size: Any = None, **kwargs: Any) -> Any:
-        """The mean negative log predictive density, and any metrics of the predictive mean."""
+        """The mean negative log predictive density, and any metrics of the predictive mean.
+
+        :param x: X [N, D], or (X, Y).
+        :param y: Y [N, P].
+        :param batch_size: rows to a batch. By default, all of them.
+        :param kwargs: Keras's other options.
+        """
         if not kwargs.get("_use_cached_eval_dataset"):
             self._adopt()
             X, Y = as_pair(self.model, x, y, kwargs.pop("sample_weight", None))
@@ -275,7 +323,13 @@ class KerasModel(keras.Model):
     def test_on_batch(
         self, x: Any, y: Any = None, sample_weight: Any = None, return_dict: bool = False
     ) -> Any:
-        """As `evaluate`."""
+        """As `evaluate`.
+
+        :param x: X [N, D], or (X, Y).
+        :param y: Y [N, P].
+        :param sample_weight: is refused.
+        :param return_dict: whether to give the results by name.
+        """
         self._require_one_replica()
         self._adopt_changes()
         return super().test_on_batch(
@@ -285,7 +339,12 @@ class KerasModel(keras.Model):
     def predict(
         self, x: Any, batch_size: Any = None, **kwargs: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of y. All rows go as one batch, since each batch costs a sweep."""
+        """The mean and variance of y. All rows go as one batch, since each batch costs a sweep.
+
+        :param x: X [N, D].
+        :param batch_size: rows to a batch. By default, all of them.
+        :param kwargs: Keras's other options.
+        """
         self._adopt()
         if isinstance(x, tf.data.Dataset):
             x = keras.utils.unpack_x_y_sample_weight(collected(x))[0]
@@ -295,7 +354,10 @@ class KerasModel(keras.Model):
         return super().predict(one_batch(X), **kwargs)
 
     def predict_on_batch(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        """As `predict`."""
+        """As `predict`.
+
+        :param x: X [N, D].
+        """
         self._require_one_replica()  # Each would return all of the rows.
         self._adopt_changes()
         return super().predict_on_batch(as_array(x, "X"))
@@ -305,25 +367,45 @@ class KerasModel(keras.Model):
         return [x.numpy() for x in variables_of(self.model)]
 
     def set_weights(self, weights: Any) -> None:
-        """What `get_weights` gave."""
+        """Assign all the parameters and sites, or none if a shape does not fit.
+
+        :param weights: what `get_weights` gave.
+        """
         assign_all(variables_of(self.model), weights)
         self._start_afresh()
 
     def get_config(self) -> dict[str, Any]:
+        """For a `.keras` file."""
         return {"model": None, "name": self.name}  # A .keras file holds the model as its assets.
 
     def save_assets(self, folder: str) -> None:
+        """Called by Keras to write the model into a `.keras` file.
+
+        :param folder: of the archive's assets.
+        """
         save(self.model, Path(folder) / "model")
 
     def save_own_variables(self, store: Any) -> None:
+        """Called by Keras to write the weights and sites.
+
+        :param store: Keras's.
+        """
         write_weights(self.model, store)
 
     def load_own_variables(self, store: Any) -> None:
+        """Called by Keras to read the weights and sites.
+
+        :param store: Keras's.
+        """
         if self.model is not None:
             read_weights(self.model, store, self._wrapped().trainable)
             self._start_afresh()
 
     def load_assets(self, folder: str) -> None:
+        """Called by Keras to read the model from a `.keras` file.
+
+        :param folder: of the archive's assets.
+        """
         if self.model is None:
             registered = keras.saving.get_custom_objects().values()
             self._wrapped().model = load(Path(folder) / "model", registered)

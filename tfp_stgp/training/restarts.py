@@ -15,9 +15,13 @@ class Best(NamedTuple):
 
 
 def fit_best(build: Callable[[int], Any], restarts: int = 5, **options: Any) -> Best:
-    """Fit `build(seed)` for each seed below `restarts`, and keep the model of lowest loss.
+    """Fit a model from several starts with `stgp.fit`, and keep the one of lowest loss.
 
-    `build` must make a new kernel and likelihood each time. Other keywords go to `stgp.fit`.
+    :param build: a function from a seed to a model. It must make a new kernel and likelihood each
+        time.
+    :param restarts: how many seeds to try, from 0.
+    :param options: those of `stgp.fit`.
+    :returns: the best `model`, its `history`, and the final `losses` of all.
     """
     require_count(restarts, "restarts")
     if options.get("optimizer") is not None:
