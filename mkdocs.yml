@@ -1,45 +1,74 @@
 site_name: tfp-stgp
+site_description: Gaussian processes over time and space-time, in linear time
+use_directory_urls: false  # The built pages then open from a folder, with no server.
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false
+  features: [navigation.tabs, navigation.footer, content.code.copy, toc.follow]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
 validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - index.md
-  - models.md
-  - neighbours.md
-  - gpflow.md
-  - tables.md
-  - covariates.md
-  - analysis.md
-  - command.md
-  - defaults.md
-  - glossary.md
-  - files.md
-  - kernels.md
-  - leg.md
-  - likelihoods.md
-  - training.md
-  - serving.md
-  - format.md
-  - processes.md
-  - mixing.md
-  - distributions.md
-  - scale.md
-  - engines.md
-  - architecture.md
-  - benchmarks.md
-  - limits.md
-  - api.md
+  - Start:
+      - index.md
+      - tools.md
+      - gpflow.md
+  - Tutorials:
+      - notebooks/0-a-first-quarter-of-an-hour.ipynb
+      - notebooks/1-a-first-series.ipynb
+      - notebooks/2-a-space-time-map.ipynb
+      - notebooks/3-counts-and-classes.ipynb
+      - notebooks/4-learning-a-kernel.ipynb
+      - notebooks/5-process-algebra.ipynb
+      - notebooks/6-keras-and-serving.ipynb
+      - notebooks/7-many-places.ipynb
+      - notebooks/8-a-faulty-sensor.ipynb
+  - How to:
+      - With a table:
+          - tables.md
+          - covariates.md
+          - analysis.md
+          - files.md
+          - command.md
+      - With arrays:
+          - models.md
+          - kernels.md
+          - likelihoods.md
+          - neighbours.md
+          - training.md
+          - serving.md
+          - scale.md
+      - Further models:
+          - leg.md
+          - processes.md
+          - mixing.md
+          - distributions.md
+  - Explanation:
+      - method.md
+      - defaults.md
+      - engines.md
+      - architecture.md
+      - glossary.md
+  - Reference:
+      - api.md
+      - benchmarks.md
+      - limits.md
+      - format.md
 plugins:
   - search
+  - mkdocs-jupyter:
+      include: ["*.ipynb"]
+      cache: false
   - mkdocstrings:
       handlers:
         python:
           options:
             docstring_style: sphinx
-            filters: ["!^_", "!^(around|as_problem|beliefs|converter|cost|current_posterior|drift|feedback_and_emission|for_export|for_first_pass|implied_width|in_terms_of_atoms|learned_variables|left_out|match|predict_at_inputs|predict_f_and_y|predictive|prepare_sites|reads_in_python|report|require_usable|row_count|sampling_design|saved_arguments|saved_sites|saves_attribute|scaling|settle_sites|shape_parameters|showing_progress|site_store|sweep)$"]
+            filters: ["!^_", "!^(around|as_problem|begin_training|beliefs|converter|cost|current_posterior|drift|feedback_and_emission|for_export|for_first_pass|implied_width|in_terms_of_atoms|judged_by|learned_variables|left_out|match|migrate|predict_at_inputs|predict_f_and_y|predictive|prepare_sites|reads_in_python|report|require_usable|row_count|sampling_design|saved_arguments|saved_sites|saves_attribute|scaling|settle_sites|shape_parameters|showing_progress|site_store|sweep)$"]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true
