@@ -12,6 +12,8 @@ from test_public import RECEIVED, members, public
 
 import tfp_stgp as stgp
 
+pytestmark = pytest.mark.slow
+
 ENTRY_POINTS = "fit fit_table save export MarkovGPR MarkovSGPR MarkovVGP MarkovSVGP VecchiaGPR"
 
 

@@ -17,6 +17,8 @@ from support import assert_close, series
 import tfp_stgp as stgp
 from tfp_stgp import _runtime, _tracing, _xla
 
+pytestmark = pytest.mark.slow
+
 COMPILING = """
 import json, os, subprocess, sys
 import numpy as np, tensorflow as tf

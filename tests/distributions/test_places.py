@@ -11,6 +11,8 @@ from support import assert_close, assert_same_objective, queries, separable, sta
 
 from tfp_stgp.distributions import MarkovGaussianProcess
 
+pytestmark = pytest.mark.slow
+
 X = stations(24, places=3)[0]  # In no order, with gaps and repeats.
 
 

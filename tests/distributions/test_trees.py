@@ -12,6 +12,8 @@ from support import assert_close, random_leg, value_and_gradient
 from tfp_stgp.distributions import LEG, TreeLEG, TreePEG
 from tfp_stgp.engines.contraction import plan_rounds
 
+pytestmark = pytest.mark.slow
+
 N, R, B, LAMBDA = random_leg(2, 2)
 
 

@@ -22,6 +22,8 @@ from tfp_stgp.models import ChunkedGPR, MarkovGPR, MarkovSGPR
 from tfp_stgp.models.chunked import _threads
 from tfp_stgp.problems import chunked
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True, scope="module")
 def every_chunk_is_a_block():

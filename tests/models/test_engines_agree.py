@@ -11,6 +11,8 @@ from tfp_stgp.engines.joins import CyclicReduction
 from tfp_stgp.engines.plans import Sequential
 from tfp_stgp.models import MarkovGPR, MarkovSGPR
 
+pytestmark = pytest.mark.slow
+
 PARALLEL = ["scan", "cyclic_reduction"]
 LAYOUTS = {
     "series": (series, lambda data, **options: MarkovGPR(data, Matern32(0.8, 1.5), **options)),

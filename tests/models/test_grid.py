@@ -20,6 +20,8 @@ import tfp_stgp as stgp
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP
 from tfp_stgp.solvers import choice, grid
 
+pytestmark = pytest.mark.slow
+
 
 def takes_shortcut(model):
     return isinstance(model.as_problem().solver, grid.Grid)

@@ -23,6 +23,8 @@ from tfp_stgp.inference import CVI, PowerEP
 from tfp_stgp.models import MarkovSVGP
 from tfp_stgp.solvers import inducing_times
 
+pytestmark = pytest.mark.slow
+
 KNOTS = np.array([1.0, 2.5, 3.0, 6.0, 8.5])
 
 

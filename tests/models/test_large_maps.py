@@ -9,6 +9,8 @@ from support import Separable, assert_close, separable, stations
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, VecchiaGPR
 from tfp_stgp.spaces import residual
 
+pytestmark = pytest.mark.slow
+
 
 def square(side):
     cells = np.stack(np.meshgrid(*[np.linspace(0, 3, side)] * 2), -1).reshape(-1, 2)

@@ -15,6 +15,8 @@ from tfp_stgp.mixing.bound import APPROXIMATIONS
 from tfp_stgp.mixing.factors import FactorMoments
 from tfp_stgp.models import InfiniteLMM
 
+pytestmark = pytest.mark.slow
+
 TIMES, GRID = np.arange(15.0)[:, None], np.indices((7, 7)).reshape(2, -1).T / 6
 
 

@@ -30,6 +30,8 @@ import tfp_stgp as stgp
 from tfp_stgp.inference import CVI, ExtendedEP, GaussHermite, Laplace, PowerEP, StatisticalEP
 from tfp_stgp.models import MarkovSVGP, MarkovVGP
 
+pytestmark = pytest.mark.slow
+
 X = np.sort(series(25)[0], 0)
 SIGNAL, RANDOM = np.sin(X), np.random.default_rng(1)
 OUTLIERS = SIGNAL + 0.3 * RANDOM.normal(size=X.shape) + 2.0 * (np.arange(25)[:, None] % 8 == 0)

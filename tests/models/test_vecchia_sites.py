@@ -22,6 +22,8 @@ from tfp_stgp.inference import CVI, ExtendedEP, Laplace, PowerEP, StatisticalEP
 from tfp_stgp.models import MarkovVGP, VecchiaVGP
 from tfp_stgp.problems.sampled import SampledObjective
 
+pytestmark = pytest.mark.slow
+
 X = stations(30)[0]
 CASES = {
     "Poisson, CVI": (counts(X), known.Poisson, CVI()),

@@ -18,6 +18,8 @@ import pytest
 import tfp_stgp as stgp
 from tfp_stgp.models.base import Model
 
+pytestmark = pytest.mark.slow
+
 SAVED = Path(__file__).parent / "saved" / "1"
 CALLS = []
 

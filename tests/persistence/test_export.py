@@ -11,6 +11,8 @@ from tensorflow.core.protobuf.config_pb2 import CallableOptions
 
 import tfp_stgp as stgp
 
+pytestmark = pytest.mark.slow
+
 ROWS = np.vstack([examples.NEW, examples.NEW[::-1] + 0.3])
 LABELS = np.array([[1.0], [0], [np.nan], [1], [0], [1]])
 ALONE = """

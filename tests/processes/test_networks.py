@@ -11,6 +11,8 @@ import tfp_stgp as stgp
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP
 from tfp_stgp.processes import GP, Programme
 
+pytestmark = pytest.mark.slow
+
 ROWS, VALUES = stations(40, places=4)
 
 

@@ -14,6 +14,8 @@ from tfp_stgp.models import MarkovGPR
 from tfp_stgp.processes import GP, Programme
 from tfp_stgp.sde.terms import decompose
 
+pytestmark = pytest.mark.slow
+
 T = np.linspace(0, 3, 6)[:, None]
 GRID = np.array([[t, x, x * x] for t in range(3) for x in np.linspace(0, 1, 8)])
 

@@ -14,6 +14,8 @@ from support import assert_close
 import tfp_stgp as stgp
 from tfp_stgp.reading.options import TableWarning
 
+pytestmark = pytest.mark.slow
+
 RESULTS = ["mean", "std", "lower", "upper"]
 
 

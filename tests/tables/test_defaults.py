@@ -9,7 +9,10 @@ import pytest
 import tfp_stgp as stgp
 from tfp_stgp.reading.options import TableWarning
 
-pytestmark = pytest.mark.filterwarnings("error::tfp_stgp.reading.options.TableWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("error::tfp_stgp.reading.options.TableWarning"),
+]
 RESULTS = ["mean", "std", "lower", "upper"]
 
 

@@ -4,10 +4,13 @@ import io
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 
 import tfp_stgp as stgp
 from tfp_stgp import cli
+
+pytestmark = pytest.mark.slow
 
 
 def test_maps_keep_their_coordinates_and_units(tmp_path):

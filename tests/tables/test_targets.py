@@ -17,6 +17,8 @@ import tfp_stgp as stgp
 from tfp_stgp.likelihoods.gamma import GammaByMean
 from tfp_stgp.tables.predictive import predictive_of
 
+pytestmark = pytest.mark.slow
+
 TRUTHS = {  # of the likelihood's parameters
     "lognormal": {"variance": 0.09},
     "gamma": {"shape": 20},

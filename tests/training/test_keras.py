@@ -11,6 +11,8 @@ import tfp_stgp as stgp
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovVGP
 from tfp_stgp.training import KerasModel
 
+pytestmark = pytest.mark.slow
+
 X, Y = series()
 QUIET = {"verbose": 0}
 

@@ -17,6 +17,8 @@ from tfp_stgp.inference import CVI, ExtendedEP, Laplace, PowerEP, StatisticalEP
 from tfp_stgp.models import MarkovSVGP, MarkovVGP
 from tfp_stgp.training.site_schedule import advice
 
+pytestmark = pytest.mark.slow
+
 RULES = [CVI(), PowerEP(), ExtendedEP(), StatisticalEP(), Laplace()]
 X = np.linspace(0, 10, 60)[:, None]
 

@@ -21,6 +21,8 @@ from tfp_stgp.models import MarkovSVGP, MarkovVGP
 from tfp_stgp.training.minibatches import MinibatchStepper
 from tfp_stgp.training.optimizers import decaying_adam
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.thorough(after=1)
 @pytest.mark.parametrize(("columns", "white", "times"), [(1, False, None), (2, True, 4)])

@@ -14,6 +14,8 @@ from support import assert_close, scattered, series
 import tfp_stgp as stgp
 from tfp_stgp.models import ChunkedGPR, MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP
 
+pytestmark = pytest.mark.slow
+
 X, NOISE = series()
 Y = NOISE - 0.5 * X
 LIBRARIES = pytest.mark.parametrize("library", [keras, tf_keras], ids=["Keras 3", "tf_keras"])

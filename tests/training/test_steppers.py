@@ -13,6 +13,8 @@ import tfp_stgp as stgp
 from tfp_stgp.models import ChunkedGPR, InfiniteLMM, MarkovGPR, MarkovSVGP, MarkovVGP
 from tfp_stgp.training import KerasModel
 
+pytestmark = pytest.mark.slow
+
 X, Y = series()
 GRID = np.indices((8, 4)).reshape(2, -1).T.astype(float)
 FIELD = np.sin(GRID[:, :1] / 2) * np.cos(GRID[:, 1:] / 2)

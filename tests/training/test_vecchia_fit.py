@@ -9,6 +9,8 @@ import tfp_stgp as stgp
 from tfp_stgp.kernels import Advected, Separable
 from tfp_stgp.models import MarkovVGP, VecchiaGPR, VecchiaVGP
 
+pytestmark = pytest.mark.slow
+
 
 def simulated(kernel, count, seed=0, noise=0.01):
     random = np.random.default_rng(seed)

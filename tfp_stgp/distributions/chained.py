@@ -143,7 +143,7 @@ class MarkovDistribution(GaussianRows):
 
         def of_block(block: Block) -> tf.Tensor:
             outputs = lanes.spread(forms.output_covariance(block.form, times), times)
-            loading = tf.reshape(block.loading, [block.loading.shape[0], -1, block.copies])
+            loading = tf.reshape(block.loading, [-1, outputs.shape[0], block.copies])
             pairs = tf.matmul(loading, loading, transpose_b=True)
             return tf.einsum("kpq,pqt->tk", pairs, outputs)
 

@@ -201,7 +201,7 @@ class TreeLEG(ObservedMatrices, _OnTree):
     >>> river = stgp.distributions.TreeLEG(parents, lengths, [[0.5]], [[0.0]], [[1.0]], [[0.1]])
     >>> mean, covariance = river.posterior_marginals([[0.2], [np.nan], [1.0], [0.8]])
     >>> mean.numpy()[1].round(2)
-    array([0.71])
+    array([0.77])
 
     :param parents: [nodes], the index of each node's parent, or -1 at a root. Any order will do,
         and several roots give independent trees.

@@ -20,7 +20,7 @@ from . import plans
 from .chain import Chain, Moments, Prior
 from .elements import AdjointMap, Dense, Element
 from .joins import InTurn
-from .sites import Observations, Steps
+from .sites import Observations, Steps, plain
 from .step import state_gradient
 from .sweeps import Want
 
@@ -150,7 +150,7 @@ def _join_backwards(start: Dense, saved: Any) -> Any:
 def _filtered_gradients(prior: Prior, tiles: Steps, boundaries: Any) -> tuple[Prior, Steps]:
     def reverse(_: Any, inputs: Any) -> Any:
         tile, around = inputs
-        starts, ends = (Moments.split(*part, prior.sizes) for part in _lanes_last(around))
+        starts, ends = (Moments.split(m, P, prior.sizes) for m, P in _lanes_last(around))
         result = plans.replay_and_reverse(prior, tile, starts, ends, Want.GRADIENTS)
         return (), (result.prior_gradient, result.outputs)
 
@@ -163,7 +163,7 @@ def log_normaliser(chain: Chain, sites: Observations, blocks: RegularBlocks) -> 
     """Right in its first derivatives, if the noise is one number and the gaps are constants."""
     prior, start, dtype = chain.prior, chain.start, chain.gaps.dtype
     steps = in_pieces(Steps(chain.gaps, sites), BLOCK, spare=1)
-    values = tf.gather(steps.sites.values[..., 0], blocks.regular)
+    values = tf.gather(plain(steps.sites).values[..., 0], blocks.regular)
     merged, gap = Prior((prior.merged(),)), tf.constant(blocks.gap, dtype)
     shared = _shared_elements(merged, gap, sites.noise[0, 0], values)
     tiles = in_pieces(joined(_take(steps, blocks.irregular)), _LANES * BLOCK)
@@ -189,5 +189,10 @@ def _from_parts(
     transition, covariance, precision = (tf.reduce_sum(x, 0) for x in slopes[:5:2])
     offset, shift = slopes.offset[..., 0], slopes.shift[..., 0]
     of_shared = Element(transition, offset, covariance, shift, precision, slopes.log_scale)
-    gradients = of_prior, state_gradient(Moments.split(*adjoint, prior.sizes)), of_tiles, of_shared
+    gradients = (
+        of_prior,
+        state_gradient(Moments.split(adjoint.vector, adjoint.matrix, prior.sizes)),
+        of_tiles,
+        of_shared,
+    )
     return attach_gradient(value, known_gradient, arguments, gradients)

@@ -26,7 +26,7 @@ class NoisyGrid(NamedTuple):
         return self.seen * self.covariance.times(x) + self.noise * x
 
 
-class _Iterate(NamedTuple):
+class _Descent(NamedTuple):
     """Of conjugate gradients, with a column for each system."""
 
     solution: tf.Tensor
@@ -36,7 +36,7 @@ class _Iterate(NamedTuple):
 
 
 @traced()
-def _improve(system: NoisyGrid, at: _Iterate) -> tuple[_Iterate, tf.Tensor, tf.Tensor]:
+def _improve(system: NoisyGrid, at: _Descent) -> tuple[_Descent, tf.Tensor, tf.Tensor]:
     """The next iterate, the step's length, and the share of the last direction in the next."""
     product = system.times(at.direction)
     length = tf.math.divide_no_nan(at.left, tf.reduce_sum(at.direction * product, 0))
@@ -44,7 +44,7 @@ def _improve(system: NoisyGrid, at: _Iterate) -> tuple[_Iterate, tf.Tensor, tf.T
     left = tf.reduce_sum(tf.square(residual), 0)
     share = tf.math.divide_no_nan(left, at.left)
     solution, direction = at.solution + length * at.direction, residual + share * at.direction
-    return _Iterate(solution, residual, direction, left), length, share
+    return _Descent(solution, residual, direction, left), length, share
 
 
 def _mean_log(lengths: np.ndarray, shares: np.ndarray) -> float:
@@ -83,8 +83,9 @@ class GridRegression:
     def _solve(self, sides: tf.Tensor) -> tuple[tf.Tensor, np.ndarray]:
         """Constants: the solutions, and each step's length and share, as [columns, 2, steps]."""
         sides = tf.stop_gradient(sides)
-        at = _Iterate(tf.zeros_like(sides), sides, sides, tf.reduce_sum(tf.square(sides), 0))
-        sizes, steps = np.maximum(at.left, np.finfo("float32").tiny), []
+        at = _Descent(tf.zeros_like(sides), sides, sides, tf.reduce_sum(tf.square(sides), 0))
+        sizes = np.maximum(at.left, np.finfo("float32").tiny)
+        steps: list[np.ndarray] = []
         while not (left := np.sqrt(np.max(at.left / sizes))) <= self.tolerance:
             if len(steps) == self.max_steps or np.isnan(left):
                 raise ArithmeticError(

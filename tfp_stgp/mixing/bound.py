@@ -95,21 +95,23 @@ class MixingProblem(NamedTuple):
             self.approximation.inner, moments.widened(self.outer.residual), self.noise
         )
 
-    def nudges(self, left: tf.Tensor, moves: tf.Tensor, fit: tf.Tensor) -> tf.Tensor:
-        """The pull on the inner factor, at its fit, of pseudo-observations once the outer moves.
-
-        Their values are the fit's own. `left` is the outer factor, or to first order its centre.
-        """
+    def _through_pseudo(self, left: tf.Tensor, right: tf.Tensor, fit: tf.Tensor) -> tf.Tensor:
+        """The sum over pseudo-observations of precision × left right' fit, at each inner key."""
         assert self.pseudo is not None
-        cross = self.pseudo.summed(self.approximation.inner, left[..., None] * moves[..., None, :])
-        return -tf.reduce_sum(cross * fit[..., None, :], -1) / self.noise
+        cross = self.pseudo.summed(self.approximation.inner, left[..., None] * right[..., None, :])
+        return tf.reduce_sum(cross * fit[..., None, :], -1) / self.noise
+
+    def nudges(self, centre: tf.Tensor, moves: tf.Tensor, fit: tf.Tensor) -> tf.Tensor:
+        """The first-order pull on the inner factor, at its fit, as the outer one moves."""
+        return -self._through_pseudo(centre, moves, fit)
 
     def coupled(
         self, state: MixingSites, average: FactorMoments, values: tf.Tensor, fit: tf.Tensor
     ) -> FactorSites:
         """The inner sites at some values of the outer factor.
 
-        Pseudo-observations of f come in as those values see them, and go out as the average does.
+        Pseudo-observations of f, whose values are the fit's own, come in as those values see them
+        and go out as the average does.
         """
         assert self.pseudo is not None
         base, moves = state.inner, values - average.mean
@@ -117,11 +119,12 @@ class MixingProblem(NamedTuple):
             nudges = self.nudges(average.mean, moves, fit)
             return base._replace(shift=base.shift + state.strength * nudges)
         gained = FactorMoments.at(values).second - average.second
-        change = state.strength * self.pseudo.summed(self.approximation.inner, gained) / self.noise
-        change += _shortfall(base.precision + change)
-        pull = state.strength * self.nudges(values, moves, fit)
-        at_fit = FactorSites(pull, -change).slope(fit)
-        return FactorSites(base.shift + at_fit, base.precision + change)
+        change = self.pseudo.summed(self.approximation.inner, gained) / self.noise
+        shift = base.shift + state.strength * self._through_pseudo(moves, average.mean, fit)
+        precision = base.precision + state.strength * change
+        # They are not where the rows are, so they may take out more than the rows put in.
+        extra = _shortfall(precision)
+        return FactorSites(FactorSites(shift, -extra).slope(fit), precision + extra)
 
     def conditional(self, state: MixingSites, posterior: Whitened, draws: tf.Tensor) -> FactorSites:
         """The inner sites, for draws [S, size] of the whitened outer factor."""

@@ -272,7 +272,8 @@ class InfiniteLMM(Model):
         return dict(zip(names, self._sites, strict=True))
 
     def begin_training(self) -> None:
-        vars(self).pop("_first_order", None)
+        if self._first_order:
+            del self._first_order
 
     def migrate(self, version: int) -> None:
         if version == 1 and self._pseudo is not None:

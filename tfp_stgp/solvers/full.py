@@ -46,7 +46,7 @@ class Full(Solver):
         if not members.go_together(self.engine, chain, size):
             return super()._sweeps(sites, constant)
         each = [self._projected(column, weights) for column in sites]
-        columns = map_tensors(lambda *parts: tf.stack(parts, 1), *each)
+        columns: Any = map_tensors(lambda *parts: tf.stack(parts, 1), *each)
         log_z, marginal = sweep_copies(self.engine, chain, columns, constant)
         by_column = map(Marginal, *(tf.unstack(x, axis=1) for x in marginal))
         return log_z, [self._at_rows(column, weights) for column in by_column]
