@@ -50,8 +50,8 @@ def sea_stations() -> pd.DataFrame:
 
     It has 60 random cells. A fifth of their readings are left out, and so are the last six months.
 
-    >>> stgp.datasets.sea_stations().columns.tolist()
-    ['date', 'lon', 'lat', 'temperature']
+        >>> stgp.datasets.sea_stations().columns.tolist()
+        ['date', 'lon', 'lat', 'temperature']
     """
     sea = sea_temperatures()
     table, random = sea.as_table(), np.random.default_rng(0)

@@ -48,11 +48,11 @@ class MarkovGaussianProcess(MarkovDistribution):
 
     The event shape is [N, P]. `log_prob` takes `mask=`, which is True at missing cells.
 
-    >>> times = np.linspace(0, 20, 100)
-    >>> process = stgp.distributions.MarkovGaussianProcess(gpflow.kernels.Matern32(), times, 0.1)
-    >>> y = process.sample(seed=0)
-    >>> y.shape, process.log_prob(y).shape
-    (TensorShape([100, 1]), TensorShape([]))
+        >>> times, kernel = np.linspace(0, 20, 100), gpflow.kernels.Matern32()
+        >>> process = stgp.distributions.MarkovGaussianProcess(kernel, times, 0.1)
+        >>> y = process.sample(seed=0)
+        >>> y.shape, process.log_prob(y).shape
+        (TensorShape([100, 1]), TensorShape([]))
 
     :param kernel: a GPflow kernel over time or a sum of separable ones, with P outputs. Or one of
         TFP's three Matérn kernels, whose parameters may be any tensors and may have a batch shape.

@@ -197,11 +197,11 @@ class TreeLEG(ObservedMatrices, _OnTree):
 
     The event shape is [nodes, P]. `log_prob` takes `mask=`, which is True at missing cells.
 
-    >>> parents, lengths = [-1, 0, 1, 1], [0.0, 4.0, 2.5, 3.0]  # a mouth, a fork and two sources
-    >>> river = stgp.distributions.TreeLEG(parents, lengths, [[0.5]], [[0.0]], [[1.0]], [[0.1]])
-    >>> mean, covariance = river.posterior_marginals([[0.2], [np.nan], [1.0], [0.8]])
-    >>> mean.numpy()[1].round(2)
-    array([0.77])
+        >>> parents, lengths = [-1, 0, 1, 1], [0.0, 4.0, 2.5, 3.0]  # node 1 is a fork
+        >>> river = stgp.distributions.TreeLEG(parents, lengths, [[0.5]], [[0.0]], [[1.0]], [[0.1]])
+        >>> mean, covariance = river.posterior_marginals([[0.2], [np.nan], [1.0], [0.8]])
+        >>> mean.numpy()[1].round(2)
+        array([0.77])
 
     :param parents: [nodes], the index of each node's parent, or -1 at a root. Any order will do,
         and several roots give independent trees.

@@ -12,9 +12,9 @@ class Separable(gpflow.kernels.Kernel):
     The `active_dims` of `space` count from the first column that it sees. Neither kernel is copied
     or changed, so both can be shared with other models.
 
-    >>> time, space = gpflow.kernels.Matern32(), gpflow.kernels.Matern52(lengthscales=[30.0, 4.0])
-    >>> stgp.kernels.Separable(time, space)(np.zeros((5, 3))).shape
-    TensorShape([5, 5])
+        >>> time, space = gpflow.kernels.Matern32(), gpflow.kernels.Matern52(1.0, [30.0, 4.0])
+        >>> stgp.kernels.Separable(time, space)(np.zeros((5, 3))).shape
+        TensorShape([5, 5])
 
     :param time: a kernel of one column. A Markov model needs it to have a state-space form.
     :param space: any GPflow kernel with one output.

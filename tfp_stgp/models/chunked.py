@@ -59,11 +59,11 @@ class ChunkedGPR(Model):
     It equals `MarkovGPR` or, with `inducing_variable`, `MarkovSGPR`. The objective reads the
     dataset once, and its gradient or a prediction twice.
 
-    >>> X = np.linspace(0, 20, 200)[:, None]
-    >>> chunks = [(part, np.sin(part)) for part in np.split(X, 4)]
-    >>> model = stgp.models.ChunkedGPR(chunks, gpflow.kernels.Matern32(), noise_variance=0.01)
-    >>> model.predict_f([[1.57]])[0].numpy().round(1)
-    array([[1.]])
+        >>> X = np.linspace(0, 20, 200)[:, None]
+        >>> chunks = [(part, np.sin(part)) for part in np.split(X, 4)]
+        >>> model = stgp.models.ChunkedGPR(chunks, gpflow.kernels.Matern32(), noise_variance=0.01)
+        >>> model.predict_f([[1.57]])[0].numpy().round(1)
+        array([[1.]])
 
     :param dataset: a `tf.data.Dataset`, or a list, of (X, Y) chunks in time order. The rows inside
         a chunk may be in any order.

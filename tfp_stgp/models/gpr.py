@@ -22,12 +22,12 @@ class MarkovGPR(InMemoryModel):
     It equals `gpflow.models.GPR`, in time linear in the number of times and cubic in the number
     of distinct places.
 
-    >>> X = np.linspace(0, 20, 200)[:, None]
-    >>> kernel = gpflow.kernels.Matern32()
-    >>> model = stgp.models.MarkovGPR((X, np.sin(X)), kernel, noise_variance=0.01)
-    >>> mean, variance = model.predict_f([[1.57]])
-    >>> mean.numpy().round(1)
-    array([[1.]])
+        >>> X = np.linspace(0, 20, 200)[:, None]
+        >>> kernel = gpflow.kernels.Matern32()
+        >>> model = stgp.models.MarkovGPR((X, np.sin(X)), kernel, noise_variance=0.01)
+        >>> mean, variance = model.predict_f([[1.57]])
+        >>> mean.numpy().round(1)
+        array([[1.]])
 
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: a GPflow kernel over time, or a sum of separable kernels.

@@ -23,12 +23,12 @@ class MarkovSGPR(InMemoryModel):
 
     It takes time linear in the rows and the times, and cubic in the number of pseudo-points.
 
-    >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
-    >>> Y = np.sin(X.sum(1, keepdims=True))
-    >>> kernel = stgp.kernels.Separable(gpflow.kernels.Matern32(), gpflow.kernels.Matern32())
-    >>> model = stgp.models.MarkovSGPR((X, Y), kernel, inducing_variable=5)
-    >>> model.inducing_variable.Z.shape
-    TensorShape([5, 2])
+        >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
+        >>> Y = np.sin(X.sum(1, keepdims=True))
+        >>> kernel = stgp.kernels.Separable(gpflow.kernels.Matern32(), gpflow.kernels.Matern32())
+        >>> model = stgp.models.MarkovSGPR((X, Y), kernel, inducing_variable=5)
+        >>> model.inducing_variable.Z.shape
+        TensorShape([5, 2])
 
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: a separable kernel, or a sum of them.

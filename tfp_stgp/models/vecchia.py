@@ -147,12 +147,12 @@ class VecchiaGPR(VecchiaModel):
 
     With as many neighbours as rows it equals `gpflow.models.GPR`.
 
-    >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
-    >>> Y = np.sin(X.sum(1, keepdims=True))
-    >>> model = stgp.models.VecchiaGPR((X, Y), gpflow.kernels.Matern32(), noise_variance=0.01)
-    >>> mean, variance = model.predict_f(X[:3])
-    >>> np.allclose(mean, Y[:3], atol=0.1)
-    True
+        >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
+        >>> Y = np.sin(X.sum(1, keepdims=True))
+        >>> model = stgp.models.VecchiaGPR((X, Y), gpflow.kernels.Matern32(), noise_variance=0.01)
+        >>> mean, variance = model.predict_f(X[:3])
+        >>> np.allclose(mean, Y[:3], atol=0.1)
+        True
 
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: any GPflow kernel with one output.

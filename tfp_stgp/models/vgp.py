@@ -20,12 +20,12 @@ class MarkovVGP(SiteModel):
     With the default rule it converges to `gpflow.models.VGP`, in time linear in the number of
     times and cubic in the number of distinct places.
 
-    >>> X = np.linspace(0, 20, 200)[:, None]
-    >>> counts, poisson = np.exp(2 + np.sin(X)).round(), gpflow.likelihoods.Poisson()
-    >>> model = stgp.models.MarkovVGP((X, counts), gpflow.kernels.Matern32(), poisson)
-    >>> update = model.update_sites(20)  # `stgp.fit` would also train the kernel
-    >>> model.predict_f([[1.57]])[0].numpy().round(1)
-    array([[3.]])
+        >>> X = np.linspace(0, 20, 200)[:, None]
+        >>> counts, poisson = np.exp(2 + np.sin(X)).round(), gpflow.likelihoods.Poisson()
+        >>> model = stgp.models.MarkovVGP((X, counts), gpflow.kernels.Matern32(), poisson)
+        >>> update = model.update_sites(20)  # `stgp.fit` would also train the kernel
+        >>> model.predict_f([[1.57]])[0].numpy().round(1)
+        array([[3.]])
 
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: a GPflow kernel over time, or a sum of separable kernels.
@@ -54,12 +54,12 @@ class MarkovVGP(SiteModel):
 class MarkovSVGP(SiteModel):
     """Any likelihood on data anywhere in space, through pseudo-points at all times.
 
-    >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
-    >>> Y = np.sin(X.sum(1, keepdims=True))
-    >>> kernel = stgp.kernels.Separable(gpflow.kernels.Matern32(), gpflow.kernels.Matern32())
-    >>> model = stgp.models.MarkovSVGP((X, Y > 0), kernel, gpflow.likelihoods.Bernoulli(), 5)
-    >>> model.inducing_variable.Z.shape
-    TensorShape([5, 2])
+        >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
+        >>> Y = np.sin(X.sum(1, keepdims=True))
+        >>> kernel = stgp.kernels.Separable(gpflow.kernels.Matern32(), gpflow.kernels.Matern32())
+        >>> model = stgp.models.MarkovSVGP((X, Y > 0), kernel, gpflow.likelihoods.Bernoulli(), 5)
+        >>> model.inducing_variable.Z.shape
+        TensorShape([5, 2])
 
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: a GPflow kernel over time, or a sum of separable kernels.

@@ -52,13 +52,13 @@ def export(model: Any, path: str | os.PathLike[str]) -> None:
 
     For a `TableModel`, `assets.extra/inputs.json` lists the columns of X and the groups' codes.
 
-    >>> X = np.linspace(0, 20, 200)[:, None]
-    >>> kernel = gpflow.kernels.Matern32()
-    >>> model = stgp.models.MarkovGPR((X, np.sin(X)), kernel, noise_variance=0.01)
-    >>> stgp.export(model, "served/1")
-    >>> served = tf.saved_model.load("served/1")
-    >>> served.predict([[1.57]])["f_mean"].numpy().round(1)
-    array([[1.]])
+        >>> X = np.linspace(0, 20, 200)[:, None]
+        >>> kernel = gpflow.kernels.Matern32()
+        >>> model = stgp.models.MarkovGPR((X, np.sin(X)), kernel, noise_variance=0.01)
+        >>> stgp.export(model, "served/1")
+        >>> served = tf.saved_model.load("served/1")
+        >>> served.predict([[1.57]])["f_mean"].numpy().round(1)
+        array([[1.]])
 
     :param model: one from `stgp.models`, its `posterior()`, or a `TableModel`.
     :param path: the folder to write.

@@ -96,12 +96,12 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     An earlier save at the same path is replaced in one step. Any other content there is refused.
     So is a model that would not load again.
 
-    >>> X = np.linspace(0, 20, 200)[:, None]
-    >>> kernel = gpflow.kernels.Matern32()
-    >>> model = stgp.models.MarkovGPR((X, np.sin(X)), kernel, noise_variance=0.01)
-    >>> stgp.save(model, "model")
-    >>> bool(stgp.load("model").training_loss() == model.training_loss())
-    True
+        >>> X = np.linspace(0, 20, 200)[:, None]
+        >>> kernel = gpflow.kernels.Matern32()
+        >>> model = stgp.models.MarkovGPR((X, np.sin(X)), kernel, noise_variance=0.01)
+        >>> stgp.save(model, "model")
+        >>> bool(stgp.load("model").training_loss() == model.training_loss())
+        True
 
     :param model: one from `stgp.models`, a `TableModel` or a `Programme`.
     :param path: the folder to write.

@@ -169,11 +169,11 @@ class ComponentNoise(gpflow.functions.Function):
 class Programme(gpflow.Module):
     """Processes by name, as one GP for any GPflow model, or for `MarkovGPR` and `MarkovVGP`.
 
-    >>> level = stgp.processes.GP(gpflow.kernels.Matern52())
-    >>> programme = stgp.processes.Programme(level=level, rate=level.derivative())
-    >>> programme.inputs(level=[0.5], rate=[2.0])
-    array([[0.5, 0. ],
-           [2. , 1. ]])
+        >>> level = stgp.processes.GP(gpflow.kernels.Matern52())
+        >>> programme = stgp.processes.Programme(level=level, rate=level.derivative())
+        >>> programme.inputs(level=[0.5], rate=[2.0])
+        array([[0.5, 0. ],
+               [2. , 1. ]])
 
     :param processes: the components, by name.
     """

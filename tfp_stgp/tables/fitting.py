@@ -50,11 +50,11 @@ def fit_table(
 ) -> TableModel:
     """Fit a model to a table, choosing its kernel and its method from the data.
 
-    >>> table = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=200)})
-    >>> table["level"] = np.sin(np.arange(200) / 9) + np.random.default_rng(0).normal(0, 0.1, 200)
-    >>> fitted = stgp.fit_table(table, time="day", target="level", progress=False)
-    >>> fitted.forecast("2w").columns.tolist()
-    ['day', 'mean', 'std', 'lower', 'upper']
+        >>> table = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=200)})
+        >>> table["level"] = np.random.default_rng(0).normal(np.sin(table.index / 9), 0.1)
+        >>> fitted = stgp.fit_table(table, time="day", target="level", progress=False)
+        >>> fitted.forecast("2w").columns.tolist()
+        ['day', 'mean', 'std', 'lower', 'upper']
 
     With stations and a season, add `space=["lon", "lat"], period="1y"`. The result's `summary()`
     says what was fitted, and `predict`, `grid`, `aggregate`, `residuals` and `evaluate` use it.

@@ -47,13 +47,13 @@ def fit(
     numerically is shortened. However the fit ends, Ctrl-C included, the model is left at the last
     step that succeeded.
 
-    >>> X = np.linspace(0, 20, 200)[:, None]
-    >>> Y = np.sin(X) + np.random.default_rng(0).normal(0, 0.1, X.shape)
-    >>> model = stgp.models.MarkovGPR((X, Y), gpflow.kernels.Matern32())
-    >>> stgp.fit(model, progress=False).converged
-    True
-    >>> round(float(model.likelihood.variance.numpy()) ** 0.5, 1)
-    0.1
+        >>> X = np.linspace(0, 20, 200)[:, None]
+        >>> Y = np.sin(X) + np.random.default_rng(0).normal(0, 0.1, X.shape)
+        >>> model = stgp.models.MarkovGPR((X, Y), gpflow.kernels.Matern32())
+        >>> stgp.fit(model, progress=False).converged
+        True
+        >>> round(float(model.likelihood.variance.numpy()) ** 0.5, 1)
+        0.1
 
     :param model: one from `stgp.models`, or a GPflow model that holds its data. It is changed in
         place.
