@@ -53,7 +53,7 @@ bound, gradients = compiled(0.0)
 bound, first = float(bound), time.perf_counter() - began
 for _ in range(int(data["settling"]) - 1):
     bound, gradients = compiled(0.0)
-names = model.vars().subset(objax.TrainVar)
+names = model.vars().subset(objax.TrainVar).keys()
 (slope,) = [
     -float(x)
     for key, x in zip(names, gradients, strict=True)

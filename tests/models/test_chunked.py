@@ -1,3 +1,6 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import gpflow
 import numpy as np
 import pytest
@@ -18,6 +21,7 @@ from support import (
 )
 
 import tfp_stgp as stgp
+from tfp_stgp.data.chunks import ChunkReader
 from tfp_stgp.models import ChunkedGPR, MarkovGPR, MarkovSGPR
 from tfp_stgp.models.chunked import _threads
 from tfp_stgp.problems import chunked
@@ -222,3 +226,24 @@ def test_a_dataset_that_changes_is_refused():
     )
     with pytest.raises(ValueError, match="other rows on its second pass"):
         ChunkedGPR(noisy, Matern32()).predict_f([[1.0]])
+
+
+def test_threads_take_turns_at_a_datasets_random_access():
+    chunks, reading, most = cut(*series(), [9, 15, 22, 26, 30]), set(), []
+
+    def load(number):
+        reading.add(int(number))
+        time.sleep(0.02)
+        most.append(len(reading))
+        reading.remove(int(number))
+        return chunks[number]
+
+    dataset = tf.data.Dataset.range(6).map(lambda i: tf.numpy_function(load, [i], [tf.float64] * 2))
+    options = tf.data.Options()
+    options.experimental_optimization.apply_default_optimizations = False  # No reading ahead.
+    options.experimental_optimization.inject_prefetch = False
+    reader = ChunkReader(dataset.with_options(options))
+    with ThreadPoolExecutor(3) as pool:
+        parts = list(pool.map(lambda part: list(reader.chunks(part, 3)), range(3)))
+    assert [[x.span.first_chunk for x in part] for part in parts] == [[0, 1], [2, 3], [4, 5]]
+    assert max(most) == 1

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import threading
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from . import checks
 from .timeline import distinct_places
 
 _MOST_PLACES = 100_000
+# TensorFlow's random access is not safe when the replicas' threads share a dataset.
+_RANDOM_ACCESS = threading.Lock()
 
 
 class Span(NamedTuple):
@@ -102,7 +105,8 @@ class ChunkReader:
         else:
             for number in numbers:
                 try:
-                    element = tf.data.experimental.at(self.dataset, number)
+                    with _RANDOM_ACCESS:
+                        element = tf.data.experimental.at(self.dataset, number)
                 except (tf.errors.FailedPreconditionError, tf.errors.UnimplementedError):
                     # Without random access, the earlier chunks have to be read past.
                     rest = self.dataset.skip(number).take(numbers.stop - number)
