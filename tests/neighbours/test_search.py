@@ -1,6 +1,7 @@
 """The searches against brute force."""
 
 import numpy as np
+import pytest
 import scipy.spatial
 import tensorflow as tf
 from gpflow.kernels import Matern12
@@ -62,3 +63,13 @@ def test_substitution_solves_the_triangular_system():
     x = sequential.substitute(finder.order(), earlier, *map(tf.constant, (weights, innovations)))
     pulls = np.einsum("nm,nms->ns", weights, x.numpy()[earlier])
     np.testing.assert_allclose(x, pulls + innovations, atol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1000.0, 0.3048, 1 / 7])
+def test_rounding_does_not_choose_among_equally_near_rows(unit):
+    grid = np.indices((70, 9)).reshape(2, -1).T * [0.37, 0.91]
+    plain, scaled = (
+        boxes.nearest([boxes.build(points)], tf.constant(points), 12)
+        for points in (grid, unit * grid)
+    )
+    np.testing.assert_array_equal(scaled, plain)

@@ -142,7 +142,7 @@ def test_stations_on_a_line_in_any_unit():
         table = pd.DataFrame({"t": days(40)[day], "a": unit * station, "b": 0.0, "y": y})
         model = fit(table, space=["a", "b"])
         found.append(model.predict(table.assign(b=0.005 * unit))[RESULTS])
-    # Rounding settles which of two equally near rows is a neighbour.
+    # While fitting, rounding may settle which of two equally near rows is a neighbour.
     assert np.abs(found[0] - found[1]).max(axis=None) < 0.1 * found[0]["std"].min()
     assert np.sqrt(np.mean((found[0]["mean"] - y) ** 2)) < 0.5
 

@@ -84,7 +84,8 @@ def _nearness(low: tf.Tensor, high: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
 
 
 def _best(nearness: tf.Tensor, labels: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
-    best = tf.math.top_k(nearness, min(count, nearness.shape[1]))
+    # In float32 equally near rows tie, so float64's rounding cannot choose between them.
+    best = tf.math.top_k(tf.cast(nearness, tf.float32), min(count, nearness.shape[1]))
     labels = tf.reshape(labels, [-1, nearness.shape[1]])
     return best.values, tf.gather(labels, best.indices, batch_dims=1)
 
