@@ -76,6 +76,25 @@ def noaa(options: Namespace) -> None:
     harness.print_table(header, rows)
 
 
+def pacific(_: Namespace) -> None:
+    """The demo's stations forecast every cell for six months, from an origin in each quarter."""
+    sea, stations = stgp.datasets.sea_temperatures(), stgp.datasets.sea_stations()
+    table, rows = sea.as_table(), []
+    roles = {"time": "date", "target": "temperature", "space": ["lon", "lat"], "period": "1y"}
+    for end in range(27, 49, 3):
+        past = stations[stations["date"] < sea.months[end]]
+        fitted = stgp.fit_table(past, **roles, progress=False)
+        ahead = table["date"].between(sea.months[end], sea.months[end + 5])
+        scores, truth = fitted.evaluate(table[ahead]), sea.celsius[end : end + 6]
+        # The baselines know every cell's past, and the model only the stations'.
+        usual = [sea.celsius[month % 12 : end : 12].mean(0) for month in range(end, end + 6)]
+        errors = scores.rmse, _rmse(sea.celsius[end - 1] - truth), _rmse(usual - truth)
+        rows.append(
+            [str(sea.months[end - 1]), *(f"{x:.2f}" for x in errors), f"{scores.coverage:.0%}"]
+        )
+    harness.print_table(["from", "RMSE, °C", "persistence", "climatology", "coverage"], rows)
+
+
 def long_record(_: Namespace) -> None:
     """78,000 simulated daily rows at 12 stations, with noise of standard deviation 0.5."""
     random = np.random.default_rng(0)
@@ -96,4 +115,4 @@ def long_record(_: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, mauna_loa, noaa, long_record)
+    harness.run_parts(__doc__, mauna_loa, noaa, pacific, long_record)
