@@ -66,6 +66,13 @@ def test_the_truth_is_found_and_covered(name):
     assert scores.predictions.lower.min() >= 0 and scores.rmse < scores.baseline_rmse
 
 
+def test_no_term_takes_a_share_of_the_gamma_noise():
+    model = fitted("gamma").model
+    assert len(model.kernel.kernels) == 1
+    # Two standard errors, for 800 rows.
+    assert model.likelihood.shape.numpy() == pytest.approx(TRUTHS["gamma"]["shape"], rel=0.1)
+
+
 def test_lognormal_is_gaussian_on_the_logs():
     model, later = fitted("lognormal"), record("lognormal", 9, seed=1)
     logs = record("lognormal").assign(y=lambda table: np.log(table.y))

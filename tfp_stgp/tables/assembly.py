@@ -136,13 +136,11 @@ def _choose(data: Prepared, parts: Parts, own_mean: bool, schedule: Schedule) ->
         values = values - np.ravel(parts.mean_function(X.astype(gpflow.default_float())))
     known = X[:, -1] ** 2 if data.scaling.columns.noise else np.zeros(len(X))
     readings = automatic.Readings(data.geometry(), X, values, known, data.periods)
-    mean, exact = (
-        None if own_mean else parts.mean_function,
-        parts.family in ("gaussian", "lognormal"),
-    )
+    mean = None if own_mean else parts.mean_function
+    even_noise = parts.family in ("gaussian", "lognormal", "gamma")
     steps = _MOST_SCORING_STEPS if schedule.max_steps is None else schedule.max_steps
     with tqdm(desc="choose", unit=" kernels", disable=not schedule.progress) as bar:
-        return automatic.choose(readings, mean, exact, steps, bar.update)
+        return automatic.choose(readings, mean, even_noise, steps, bar.update)
 
 
 def _noise(data: Prepared, parts: Parts, chosen: Fitted | None) -> float:

@@ -118,14 +118,15 @@ class _Turns:
 def choose(
     readings: Readings,
     mean: Regression | None,
-    exact: bool,
+    even_noise: bool,
     steps: int,
     on_fit: Callable[[], object],
 ) -> Fitted:
     """The kernel and the noise. The `mean`, if there is one, gets its effects.
 
-    :param exact: whether the record's values are the target itself, with Gaussian noise. If not,
-        the likelihood may need a term that looks like mere noise here.
+    :param even_noise: whether the likelihood adds noise of one learned variance to these values.
+        A term that looks like mere noise is then dropped, since it would take a share of that
+        variance. Any other likelihood may need such a term.
     """
     chooser = Chooser(steps, on_fit)
     turns = _Turns(readings, mean, chooser)
@@ -134,10 +135,10 @@ def choose(
     chooser.start(turns.residuals(), starts)
     if not plain:
         turns.estimate_effects(rescale=bool(steps))
-    chooser.choose(turns.residuals(), keep=0 if exact else 3, may_trend=mean is not None)
+    chooser.choose(turns.residuals(), keep=0 if even_noise else 3, may_trend=mean is not None)
     if not plain and len(readings.y) <= _FEW_ROWS:
         turns.estimate_effects(rescale=bool(steps))
-    if exact:
+    if even_noise:
         chooser.refine(turns.residuals())
     if mean is not None:
         turns.estimate_effects(rescale=bool(steps) and not plain, last=True)
