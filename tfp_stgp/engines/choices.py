@@ -145,10 +145,21 @@ _ENGINES: dict[str, Engine] = {
 }
 
 
+DENSE = "dense"  # It walks no chain, so it is a solver of its own and has no `Engine`.
+
+
 def get_engine(name: str) -> Engine:
+    if isinstance(name, str) and name == DENSE:
+        raise ValueError(
+            "Only MarkovGPR and MarkovVGP take engine='dense', because it factors the covariance "
+            "of all the rows at once. Use one of those models, or leave `engine` out."
+        )
     names = ["auto", *_ENGINES]
     if not isinstance(name, str) or name not in names:
-        raise ValueError(f"`engine` must be one of {names}, but it is {name!r}.")
+        raise ValueError(
+            f"`engine` must be one of {names}, or 'dense' for MarkovGPR and MarkovVGP, but it is "
+            f"{name!r}."
+        )
     if name == "auto":
         return Auto(has_accelerator())
     return _ENGINES[name]

@@ -36,11 +36,13 @@ class MarkovGPR(InMemoryModel):
     :param noise_variance: where the trainable noise starts: one number, or one for each column of
         Y. 1 by default.
     :param likelihood: a `Gaussian` or `MultivariateGaussian`, in place of `noise_variance`.
-    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :param engine: "auto", "kalman", "scan", "cyclic_reduction" or "dense". All give the same
+        answers. "dense" takes any kernel with one output, in time cubic in the number of rows.
     :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
         the kernel. The message gives the cure.
     """
 
+    _TAKES_DENSE_ENGINE = True
     memory_limit: float = 8e9
     """Data whose sweep would need more bytes than this are refused. Set it on the class."""
 

@@ -13,13 +13,14 @@ from .._tracing import call_users
 from ..data.checks import as_queries
 from ..data.rows import TrainingRows
 from ..data.timeline import Timeline
-from ..engines.choices import get_engine
+from ..engines.choices import DENSE, get_engine
 from ..likelihoods.pointwise import count_latents, is_joint
 from ..likelihoods.support import require_in_support
 from ..posterior.posterior import Posterior
 from ..problems.problem import Problem
 from ..sde.terms import Decomposition, decompose
 from ..solvers.choice import MemoryLimit, Use
+from ..spaces.dense import dense_decomposition
 from . import checks
 from .base import Model
 from .predictions import Predictions
@@ -29,11 +30,13 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
     """A subclass says where the kernel's terms are kept, and how the sites are made."""
 
     _OPTIONS: tuple[str, ...] = ()  # a subclass's own arguments, which are attributes too
+    _TAKES_DENSE_ENGINE = False
 
     def __init__(
         self, data: Any, kernel: Kernel, likelihood: Any, mean_function: Any, engine: str
     ) -> None:
-        get_engine(engine)
+        if not (self._TAKES_DENSE_ENGINE and engine == DENSE):
+            get_engine(engine)
         checks.require_callable(mean_function)
         super().__init__(kernel, likelihood, mean_function, num_latent_gps=1)
         self.engine = engine
@@ -61,6 +64,8 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
     def _lay_out(self, rows: TrainingRows) -> tuple[Timeline, Decomposition]:
         likelihood, columns = self.likelihood, rows.Y.shape[1]
         checks.require_noise_for_columns(likelihood, columns)
+        if self.engine == DENSE:
+            return rows.timeline(()), dense_decomposition(self.kernel, rows.X.shape[1], likelihood)
         latents = count_latents(likelihood, columns)
         decomposition = decompose(self.kernel, rows.X.shape[1], latents, is_joint(likelihood))
         return rows.timeline(decomposition.space_columns), decomposition

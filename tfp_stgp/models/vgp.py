@@ -33,10 +33,13 @@ class MarkovVGP(SiteModel):
     :param mean_function: a GPflow mean function, a Keras network or any function of X. Zero by
         default.
     :param inference: a rule from `stgp.inference`; `CVI()` by default.
-    :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :param engine: "auto", "kalman", "scan", "cyclic_reduction" or "dense". All give the same
+        answers. "dense" takes any kernel with one output, in time cubic in the number of rows.
     :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
         the kernel. The message gives the cure.
     """
+
+    _TAKES_DENSE_ENGINE = True
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Any kernel with one output, multiplied out into summands for the Vecchia solver.
+"""Any kernel with one output, multiplied out into summands for the Vecchia and dense solvers.
 
 The kernels that we know become functions of the lags, which compile once for each structure. Any
 other is called as it is, on each block of rows.
@@ -63,6 +63,10 @@ class Called:
         return tf.vectorized_map(
             lambda pair: self.factor(pair[0], pair[1], True)[0], pairs, warn=False
         )
+
+    def between(self, A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
+        """Return the covariance [a, b] between rows A [a, D] and B [b, D]."""
+        return self.factor(self._centred(A, B[:1]), self._centred(B, B[:1]), True)
 
     def variance(self, X: tf.Tensor) -> tf.Tensor:
         return self.factor(tf.cast(X, gpflow.default_float()), None, False)
@@ -186,8 +190,9 @@ def split(kernel: known.Kernel, width: int) -> tuple[tuple[Summand, ...], Decomp
     """The summands that correlate rows, and a `Decomposition` that holds only the White ones."""
     if count_outputs(kernel, width) > 1 or isinstance(kernel, known.MultioutputKernel):
         raise ValueError(
-            "A Vecchia model takes a kernel with one output, which each column of Y shares. For "
-            "outputs that are coupled, use a Markov model."
+            "A Vecchia model, or the dense engine, takes a kernel with one output, which each "
+            "column of Y shares. For outputs that are coupled, use a Markov model with its "
+            "default engine."
         )
     whole = Factor(kernel, tuple(range(width)))
     components = whole.children() if whole.kind is known.Sum else [whole]

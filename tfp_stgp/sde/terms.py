@@ -76,6 +76,7 @@ class Decomposition(NamedTuple):
     outputs: int  # of one chain: 1 where the columns of Y are independent, else all of them
     correlated_nuggets: bool
     earliest: float  # the first time at which the process is defined
+    summands: tuple[Any, ...] = ()  # in place of the terms, for a solver that needs no state
 
     @property
     @remembering()

@@ -13,13 +13,14 @@ from .._conversion import is_live
 from .._subclasses import library_class, overrides
 from .._xla import has_accelerator
 from ..data.timeline import Timeline
-from ..engines.choices import Engine, Noiseless, get_engine
+from ..engines.choices import DENSE, Engine, Noiseless, get_engine
 from ..inference.rules import CVI, Rule
 from ..sde.terms import Decomposition
 from ..sites.gaussian import has_exact_rows
 from ..spaces.neighbourhoods import Neighbourhoods
 from ..spaces.placement import Placement
 from .cost import Workload
+from .dense import Dense
 from .full import Full
 from .grid import Grid
 from .inducing_times import BlocksOfRows
@@ -29,6 +30,7 @@ from .solver import Solver
 from .vecchia import Vecchia
 
 LEAST_GRID_PLACES = 8  # Below this, the full state is as fast.
+_DENSE_MATRICES = 5  # How many of n × n the dense solver holds, beside each column's factor.
 
 
 class Use(enum.Enum):
@@ -37,6 +39,13 @@ class Use(enum.Enum):
     FIRST_PASS = enum.auto()
     UPDATE = enum.auto()
     CHUNKS = enum.auto()
+
+
+_CURES_FOR_DENSE = {
+    Use.MINIBATCHES: "cannot train on minibatches. Leave out `batch_size`, or `engine`.",
+    Use.FIRST_PASS: "has no filter for forward_pass. Use update_sites(), or leave `engine` out.",
+    Use.CHUNKS: "cannot read them in chunks. Use MarkovGPR, or leave `engine` out.",
+}
 
 
 class MemoryLimit(NamedTuple):
@@ -67,6 +76,10 @@ def choose_solver(
         raise ValueError(reason)
     if isinstance(placement, Neighbourhoods):
         return Vecchia(timeline, placement)
+    if method.engine == DENSE and placement.at_stations and not placement.inducing_times:
+        if limit:
+            _require_room_for_dense(*timeline.Y.shape, limit)
+        return Dense(timeline, placement)
     engine = get_engine(method.engine)
     if limit and placement.at_stations:
         _require_room(_workload(timeline, placement, method), engine, limit)
@@ -94,6 +107,11 @@ def _refusal(
         return (
             f"{'Sites' if rule else 'Chunks'} cannot hold exact observations, whose precision is "
             "infinite. Use MarkovGPR, or add noise."
+        )
+    if method.engine == DENSE and use in _CURES_FOR_DENSE:
+        return (
+            "The dense engine factors the covariance of all the rows at once, so it "
+            + _CURES_FOR_DENSE[use]
         )
     if method.mean_field and inducing_times:
         return (
@@ -217,3 +235,14 @@ def _require_room(workload: Workload, engine: Engine, limit: MemoryLimit) -> Non
         f"({limit.owner}.memory_limit is {limit.bytes / 1e9:g} GB). Use {limit.alternative} "
         "inducing_variable=50), which takes data anywhere."
     )
+
+
+def _require_room_for_dense(rows: int, columns: int, limit: MemoryLimit) -> None:
+    bytes_per_entry = 8 * (_DENSE_MATRICES + columns)
+    if (needed := bytes_per_entry * rows**2) > limit.bytes:
+        raise ValueError(
+            f"The data have {rows:,} rows, for which the dense engine needs about "
+            f"{needed / 1e9:,.3g} GB. Its limit is {int((limit.bytes / bytes_per_entry) ** 0.5):,} "
+            f"rows ({limit.owner}.memory_limit is {limit.bytes / 1e9:g} GB). Leave `engine` out, "
+            "or use VecchiaGPR or VecchiaVGP, which take any kernel."
+        )

@@ -1,0 +1,65 @@
+"""The covariance matrices of the dense solver, which are in float64 whatever the default float."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from .._trees import map_tensors
+from ..linalg.lanes import total
+from ..neighbours.summands import Summand
+from .tiles import in_tiles
+
+_ENTRIES_IN_CACHE = 2**17  # A tile's few live intermediates then stay in the processor's cache.
+
+
+def in_float64(tree: Any) -> Any:
+    """Return a tensor, or nested tuples of them, in float64."""
+    return map_tensors(lambda x: tf.cast(x, tf.float64), tree)
+
+
+class _Lags(Sequence[tf.Tensor]):
+    """The differences [a, b] between two sets of rows, taken for a column when it is first read."""
+
+    def __init__(self, A: tf.Tensor, B: tf.Tensor) -> None:
+        self._left, self._right = tf.unstack(A, axis=1), tf.unstack(B, axis=1)
+        self._taken: dict[int, tf.Tensor] = {}
+
+    def __len__(self) -> int:
+        return len(self._left)
+
+    def __getitem__(self, column: Any) -> tf.Tensor:
+        if column not in self._taken:
+            self._taken[column] = tf.expand_dims(self._left[column], 1) - self._right[column]
+        return self._taken[column]
+
+
+def cross_covariance(summands: Sequence[Summand], A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
+    """Return the covariance [a, b] between rows A [a, D] and other rows B [b, D]."""
+
+    def of_tile(tile: tf.Tensor) -> list[tf.Tensor]:
+        lags, parts = _Lags(tile, B), []
+        for summand in summands:
+            called = (in_float64(factor.between(tile, B)) for factor in summand.called)
+            parts.append(math.prod(called, start=summand.of_lags(lags)))
+        return [total(parts) if parts else tf.zeros_like(lags[0])]
+
+    if not tf.executing_eagerly():
+        return of_tile(A)[0]
+    return in_tiles(of_tile, A, max(1, _ENTRIES_IN_CACHE // max(1, B.shape[0])))[0]
+
+
+def variances(summands: Sequence[Summand], X: tf.Tensor) -> tf.Tensor:
+    """Return the prior variance [n] at rows X [n, D]."""
+    parts = (
+        math.prod((in_float64(factor.variance(X)) for factor in x.called), start=x.variance)
+        for x in summands
+    )
+    return total([tf.zeros(tf.shape(X)[:1], tf.float64), *parts])
+
+
+def covariance_matrix(summands: Sequence[Summand], X: tf.Tensor) -> tf.Tensor:
+    """Return the covariance [n, n] among rows X [n, D]."""
+    # A called factor may hold white noise, which shows only on the diagonal.
+    return tf.linalg.set_diag(cross_covariance(summands, X, X), variances(summands, X))

@@ -1,0 +1,41 @@
+"""Applying a function to the rows of a matrix a few at a time, so that memory stays bounded."""
+
+from collections.abc import Callable, Sequence
+
+import tensorflow as tf
+
+
+def in_tiles(
+    function: Callable[[tf.Tensor], Sequence[tf.Tensor]], X: tf.Tensor, length: int
+) -> list[tf.Tensor]:
+    """Return `function(X)`, computed for `length` rows of X at a time.
+
+    The function must give tensors that have one entry on their first axis for each row.
+    """
+    count = X.shape[0]
+    if count is not None and count <= length:
+        return list(function(X))
+    if tf.executing_eagerly():
+        tiles = [function(X[start : start + length]) for start in range(0, count, length)]
+        return [tf.concat(parts, 0) for parts in zip(*tiles, strict=True)]
+    # A graph gets a loop, whose size does not grow with X. The first tile gives the shapes.
+    firsts, total = function(X[:length]), tf.shape(X)[0]
+    shapes = [[None, *first.shape[1:]] for first in firsts]
+    tile_count = tf.maximum(1, (total + length - 1) // length)
+    arrays = [
+        tf.TensorArray(first.dtype, tile_count, element_shape=shape, infer_shape=False)
+        for first, shape in zip(firsts, shapes, strict=True)
+    ]
+
+    def written(index: tf.Tensor, arrays: list, results: Sequence[tf.Tensor]) -> list:
+        return [array.write(index, x) for array, x in zip(arrays, results, strict=True)]
+
+    def step(index: tf.Tensor, arrays: list) -> tuple[tf.Tensor, list]:
+        return index + 1, written(index, arrays, function(X[index * length : (index + 1) * length]))
+
+    start = tf.constant(1), written(0, arrays, firsts)
+    _, arrays = tf.while_loop(lambda i, _: i < tile_count, step, start, parallel_iterations=1)
+    return [
+        tf.ensure_shape(array.concat(), [count, *shape[1:]])
+        for array, shape in zip(arrays, shapes, strict=True)
+    ]
