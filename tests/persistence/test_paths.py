@@ -87,13 +87,15 @@ def test_saving_onto_a_mount_point(models, mount):
         stgp.save(model, mount)
         assert_close(stgp.load(mount).data[1], model.data[1])
     assert len(list(mount.glob("*.npz"))) == 1 and os.listdir(mount.parent) == ["mount"]
+    assert [x.name for x in mount.glob(".*")] == [".tfp-stgp.lock"]
 
 
 def test_exporting_onto_a_mount_point(models, mount):
     for model in models:
         stgp.export(model, mount)
     assert_serves(mount, models[1])
-    assert (mount / "lost+found").is_dir() and not list(mount.glob(".*"))
+    assert (mount / "lost+found").is_dir()
+    assert [x.name for x in mount.glob(".*")] == [".tfp-stgp.lock"]
 
 
 @pytest.mark.parametrize("failing", range(6))

@@ -209,4 +209,4 @@ def test_an_interrupted_save_leaves_one_model_whole(folder, failing, monkeypatch
         stgp.save(model, folder)
     assert len(stgp.load(folder).data[0]) == (len(X) if failing == 5 else 16)
     stgp.save(model, folder)
-    assert len(list(folder.parent.rglob("*"))) == 3
+    assert len(list(folder.parent.rglob("*"))) == 4  # The folder, its two files and its lock.

@@ -1,5 +1,6 @@
 """One function for each subcommand."""
 
+import contextlib
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -26,11 +27,16 @@ def _reading(options: Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _load(options: Namespace) -> Any:
+def _start(options: Namespace) -> None:
+    """Start TensorFlow, once the model and the file are known to exist."""
     for path in (options.model, getattr(options, "file", None)):
         if path not in (None, "-") and not Path(path).exists():
             raise FileNotFoundError(f"There is nothing at {path}.")
     start_tensorflow()
+
+
+def _load(options: Namespace) -> Any:
+    _start(options)
     model = stgp.load(options.model)
     if not isinstance(model, stgp.tables.TableModel):
         raise ValueError(f"{options.model} was not fitted to a table. Open it with stgp.load.")
@@ -122,9 +128,18 @@ def residuals(options: Namespace) -> None:
 
 
 def update(options: Namespace) -> None:
-    model, folder = _load(options), options.out or options.model
-    updated = model.update(options.file, **_reading(options))
-    stgp.save(updated, folder)
+    _start(options)
+    from ..persistence.folders import local
+    from ..persistence.saving import editing
+
+    folder = options.out or options.model
+    waiting = f"Waiting for another process to finish writing {folder}."
+    with contextlib.ExitStack() as stack:
+        if local(folder) == local(options.model):  # A save meanwhile would be overwritten.
+            stack.enter_context(editing(folder, lambda: print(waiting, file=sys.stderr)))
+        model = _load(options)
+        updated = model.update(options.file, **_reading(options))
+        stgp.save(updated, folder)
     before, after = len(model.rows.values), len(updated.rows.values)
     print(f"Added {after - before:,} rows. The model in {folder} has {after:,}.")
 

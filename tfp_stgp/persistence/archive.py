@@ -2,8 +2,9 @@
 
 import hashlib
 import math
+import os
 import zipfile
-from pathlib import Path
+from io import BufferedReader
 
 import numpy as np
 
@@ -14,22 +15,19 @@ _HEADER_READERS = {
 }
 
 
-def digest_of(path: Path) -> str:
-    digest = hashlib.sha256()
-    with path.open("rb") as file:
-        while block := file.read(2**20):
-            digest.update(block)
-    return digest.hexdigest()
+def digest_of(file: BufferedReader) -> str:
+    """Return the SHA-256 of a file that has just been opened."""
+    return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def read_arrays(path: Path, declared_bytes: int | None) -> dict[str, np.ndarray]:
+def read_arrays(file: BufferedReader, declared_bytes: int | None) -> dict[str, np.ndarray]:
     """Each size is checked before memory is set aside for it."""
     # A save never compresses, so the file's own size is a limit that no manifest can raise.
-    limit = path.stat().st_size
+    limit = os.fstat(file.fileno()).st_size
     if declared_bytes is not None:
         limit = min(limit, declared_bytes)
     try:
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(file) as archive:
             members = archive.infolist()
             unpacked = sum(member.file_size for member in members)
             if unpacked > limit:
@@ -37,7 +35,7 @@ def read_arrays(path: Path, declared_bytes: int | None) -> dict[str, np.ndarray]
             return {x.filename.removesuffix(".npy"): _read_array(archive, x) for x in members}
     except Exception as error:  # zipfile and NumPy have many ways to reject a file.
         raise ValueError(
-            f"{path} is not as stgp.save wrote it: {error}. Copy or save the folder again."
+            f"{file.name} is not as stgp.save wrote it: {error}. Copy or save the folder again."
         ) from error
 
 

@@ -3,10 +3,11 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
 import tensorflow as tf
 
-from .folders import contents, draft_for, draft_name, is_url, local
+from .folders import LOCK, contents, draft_for, draft_name, is_url, local, locked, publish
 
 gfile = tf.io.gfile
 _GRAPH, _EXTRA = "saved_model.pb", "assets.extra"
@@ -25,13 +26,23 @@ def destination(path: str | os.PathLike[str]) -> str:
             f"{folder} has lost a slash, as a URL does in a Path. Pass it as a string."
         )
     with _as_os_errors(folder):
-        vacant = not gfile.exists(folder) or (gfile.isdir(folder) and not _entries(folder))
-        if not vacant and not gfile.exists(f"{folder}/{_EXTRA}/{_MARKER}"):
-            raise FileExistsError(
-                f"Nothing was exported, because {folder} holds something other than an earlier "
-                "export. Choose another path."
-            )
+        try:
+            _require_replaceable(folder)
+        except FileExistsError:
+            if not Path(folder, LOCK).exists():
+                raise
+            with locked(Path(folder)):  # Another export may have been halfway through its swap.
+                _require_replaceable(folder)
     return folder
+
+
+def _require_replaceable(folder: str) -> None:
+    vacant = not gfile.exists(folder) or (gfile.isdir(folder) and not _entries(folder))
+    if not vacant and not gfile.exists(f"{folder}/{_EXTRA}/{_MARKER}"):
+        raise FileExistsError(
+            f"Nothing was exported, because {folder} holds something other than an earlier "
+            "export. Choose another path."
+        )
 
 
 def write_extra(export: str, name: str, text: str) -> None:
@@ -45,13 +56,13 @@ def write_extra(export: str, name: str, text: str) -> None:
 def replacing(folder: str) -> Iterator[str]:
     """A path to write a SavedModel to, which then takes the place of what the folder holds."""
     with _as_os_errors(folder), _draft(folder) as draft:
-        new = f"{draft}/new"
+        new, old = f"{draft}/new", f"{draft}/old"
         yield new
         write_extra(new, _MARKER, "Exported by tfp-stgp.")
-        if is_url(folder) or gfile.exists(folder):
-            _swap(folder, new, f"{draft}/old")
+        if is_url(folder):
+            _swap(folder, new, old)
         else:
-            os.rename(new, folder)
+            publish(Path(new), Path(folder), lambda: _swap(folder, new, old))
 
 
 @contextlib.contextmanager
@@ -88,6 +99,7 @@ def _entries(folder: str) -> list[str]:
 
 def _swap(folder: str, new: str, old: str) -> None:
     """Entry by entry, because a mount point or a bucket cannot be renamed."""
+    _require_replaceable(folder)  # Another writer may have filled it since the first check.
     gfile.makedirs(old)
     moves = [(f"{folder}/{name}", f"{old}/{name}") for name in reversed(_entries(folder))]
     moves += [(f"{new}/{name}", f"{folder}/{name}") for name in _entries(new)]

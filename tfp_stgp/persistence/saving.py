@@ -1,10 +1,11 @@
 """`stgp.save` and `stgp.load`."""
 
+import contextlib
 import json
 import os
 import random
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from ..processes import Programme
 from .archive import digest_of, read_arrays
 from .decoding import Decoder
 from .encoding import Encoder
-from .folders import contents, draft_for, flush, is_url, local
+from .folders import contents, draft_for, flush, is_url, local, locked, publish
 from .names import by_name, known, tfp_helpers
 
 FORMAT, VERSION = "tfp-stgp", 2
@@ -74,6 +75,30 @@ def require_replaceable(path: str | os.PathLike[str]) -> None:
         raise FileExistsError(f"Nothing was saved. Choose another path: {error}") from error
 
 
+def editing(
+    path: str | os.PathLike[str], on_wait: Callable[[], object]
+) -> contextlib.AbstractContextManager[None]:
+    """Return a context in which nobody else saves over the model at a path."""
+    folder = _folder(path)
+    _manifest(folder)  # A folder that is not ours gets no lock file.
+    return locked(folder, on_wait)
+
+
+def _move_in(arrays: Path, manifest: Path, folder: Path) -> None:
+    """Replace the model in a folder whose lock is held."""
+    require_replaceable(folder)  # Another writer may have filled it since the first check.
+    # The manifest names its arrays, so replacing it is the one step that switches models.
+    arrays.replace(folder / arrays.name)
+    flush(folder)
+    manifest.replace(folder / _MANIFEST)
+    flush(folder)
+    for stale in folder.iterdir():
+        if _ARRAYS.fullmatch(stale.name) and stale.name != arrays.name:
+            # Windows keeps a file that a reader has open. The next save deletes it.
+            with contextlib.suppress(PermissionError):
+                stale.unlink()
+
+
 def _require_loadable(draft: Path, encoder: Encoder) -> None:
     state = random.getstate()
     try:
@@ -94,7 +119,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a model, with its data and sites, to a folder of JSON and arrays.
 
     An earlier save at the same path is replaced in one step. Any other content there is refused.
-    So is a model that would not load again.
+    So is a model that would not load again. Other processes may save and load there meanwhile.
 
         >>> X = np.linspace(0, 20, 200)[:, None]
         >>> kernel = gpflow.kernels.Matern32()
@@ -118,7 +143,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     root = encoder(model, "model")
     with draft_for(folder) as draft:
         np.savez(draft / "arrays.npz", **encoder.arrays)  # type: ignore[arg-type, unused-ignore]
-        digest = digest_of(draft / "arrays.npz")
+        with (draft / "arrays.npz").open("rb") as file:
+            digest = digest_of(file)
         arrays = (draft / "arrays.npz").rename(draft / f"arrays-{digest[:16]}.npz")
         manifest = {
             "format": FORMAT,
@@ -135,17 +161,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         _require_loadable(draft, encoder)
         for written in (arrays, draft / _MANIFEST):
             flush(written)
-        if not folder.exists():
-            draft.rename(folder)
-        else:
-            # The manifest names its arrays, so replacing it is the one step that switches models.
-            arrays.replace(folder / arrays.name)
-            flush(folder)
-            (draft / _MANIFEST).replace(folder / _MANIFEST)
+        publish(draft, folder, lambda: _move_in(arrays, draft / _MANIFEST, folder))
     flush(folder)
-    for stale in folder.iterdir():
-        if _ARRAYS.fullmatch(stale.name) and stale.name != arrays.name:
-            stale.unlink()
 
 
 def load(
@@ -160,6 +177,26 @@ def load(
     :raises ValueError: if the folder is damaged, or needs `custom_objects`.
     """
     folder, custom = _folder(path), tfp_helpers() | by_name(custom_objects)
+    while True:
+        stamp = _stamp(folder)
+        try:
+            return _load(folder, custom)
+        except (ValueError, OSError):
+            # A save may have deleted the arrays since their manifest was read.
+            if _stamp(folder) == stamp:
+                raise
+
+
+def _stamp(folder: Path) -> tuple[int, int] | None:
+    """Return a value that changes whenever the manifest is replaced."""
+    try:
+        status = (folder / _MANIFEST).stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns
+
+
+def _load(folder: Path, custom: dict[str, Any]) -> Any:
     manifest = _manifest(folder)
     try:
         version = manifest["version"]
@@ -176,10 +213,9 @@ def load(
         dtype, named = manifest["float"], _ARRAYS.fullmatch(name)
     except (KeyError, TypeError) as error:
         raise ValueError(f"{folder / _MANIFEST} is damaged: {error!r}.") from error
-    if not named or not (folder / name).is_file() or digest_of(folder / name) != digest:
-        raise ValueError(
-            f"{folder / name} is missing, truncated or damaged. Copy or save the folder again."
-        )
+    damaged = f"{folder / name} is missing, truncated or damaged. Copy or save the folder again."
+    if not named or not (folder / name).is_file():
+        raise ValueError(damaged)
     if missing:
         raise ValueError(
             f"This model holds classes or functions of your own. Pass them: "
@@ -189,7 +225,10 @@ def load(
         raise ValueError(
             f"This model is in {dtype}. Call gpflow.config.set_default_float(np.{dtype}) first."
         )
-    arrays = read_arrays(folder / name, size)
+    with (folder / name).open("rb") as file:  # An open file outlives a save that deletes it.
+        if digest_of(file) != digest:
+            raise ValueError(damaged)
+        arrays = read_arrays(file, size)
     try:
         model = Decoder(manifest["objects"], arrays, custom)(manifest["root"])
     except Exception as error:  # A constructor may raise anything at arguments that were edited.
