@@ -6,6 +6,8 @@ theme:
   font: false
   features: [navigation.tabs, navigation.footer, content.code.copy, toc.follow]
 extra_css: [outputs.css]
+hooks: [scripts/mkdocs_hooks.py]
+watch: [notebooks]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences

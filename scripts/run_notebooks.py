@@ -9,7 +9,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 
-NOTEBOOKS = sorted((Path(__file__).parent.parent / "docs" / "notebooks").glob("*.ipynb"))
+NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 
 
 def run(path: Path) -> nbformat.NotebookNode:
