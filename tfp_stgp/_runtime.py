@@ -1,4 +1,4 @@
-"""Refusing the states of a process in which TensorFlow would crash or hang."""
+"""The cores that this process has, and the states in which TensorFlow would crash or hang."""
 
 import os
 import re
@@ -6,6 +6,13 @@ import sys
 from importlib import metadata
 
 _forked_from_tensorflow = False
+
+
+def available_cores() -> int:
+    """Return the number of cores that this process may run on, which a scheduler may limit."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _note_fork() -> None:

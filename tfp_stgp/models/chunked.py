@@ -16,6 +16,7 @@ from .._bijectors import freeze
 from .._conversion import as_array
 from .._gradients import attach_gradient, first_order_only, scaled
 from .._networks import wrapped
+from .._runtime import available_cores
 from .._tracing import unconverted
 from .._trees import map_tensors
 from ..data.checks import as_data
@@ -35,9 +36,8 @@ from .sgpr import MarkovSGPR
 
 
 def _threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     chosen = tf.config.threading.get_inter_op_parallelism_threads()
-    return chosen or int(os.environ.get("TF_NUM_INTEROP_THREADS") or 0) or cores or 1
+    return chosen or int(os.environ.get("TF_NUM_INTEROP_THREADS") or 0) or available_cores()
 
 
 def _eagerly(function: Callable[[], Sequence[tf.Tensor]], specs: Sequence[Any]) -> list[tf.Tensor]:

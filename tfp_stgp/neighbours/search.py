@@ -7,6 +7,7 @@ import scipy.spatial
 import tensorflow as tf
 
 from .._conversion import aligned_tensor
+from .._runtime import available_cores
 from .choosing import Voter, all_metrics, choose
 from .greedy import CANDIDATES
 
@@ -33,7 +34,8 @@ def _nearest(
     asked = count if before is None else int(1.15 * count * tree.n / np.mean(limits)) + 4
     while len(lacking):
         asked = min(asked, tree.n)
-        rows = tree.query(points[lacking], asked, workers=-1)[1].reshape(len(lacking), asked)
+        _, rows = tree.query(points[lacking], asked, workers=available_cores())
+        rows = rows.reshape(len(lacking), asked)
         allowed = rows < limits[lacking, None]
         slots = np.cumsum(allowed, 1) - 1
         target, column = np.nonzero(allowed & (slots < count))

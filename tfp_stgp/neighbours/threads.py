@@ -1,9 +1,10 @@
 """NumPy lets go of Python's lock, so tiles of blocks can be worked on side by side."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
+
+from .._runtime import available_cores
 
 _MOST_THREADS = 4
 Result = TypeVar("Result")
@@ -12,5 +13,5 @@ Result = TypeVar("Result")
 def in_threads(function: Callable[[Any], Result], tiles: Sequence[Any]) -> list[Result]:
     if len(tiles) < 2:
         return list(map(function, tiles))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(available_cores(), _MOST_THREADS)) as pool:
         return list(pool.map(function, tiles))
