@@ -3,6 +3,7 @@
 XLA's CPU backend compiles a loop as one kernel if its body is below a threshold. Raising that makes
 our sweeps three times as fast, but it can make other loops far slower, or miscompile them. XLA has
 only process-wide options, so ours is set while one of our programs compiles, and then put back.
+Where the shared library does not offer the options, as on Windows, programs compile without ours.
 """
 
 import contextlib
