@@ -142,7 +142,8 @@ def every(frequency, **options):
 
 RECORDS = {
     **{f"day {x}": monthly(x) for x in (28, 29, 30, 31)},
-    **{x: every(x) for x in [*CALENDAR, "WOM-2TUE", "LWOM-FRI", "SMS-16", "28D", "3D"]},
+    **{x: every(x) for x in [*CALENDAR, "WOM-2TUE", "SMS-16", "28D", "3D"]},
+    "last Fridays": every(pd.offsets.LastWeekOfMonth(weekday=4)),  # pandas 2.2.0 has no alias.
     "thirds of months": monthly(1, 11, 21),
     "pay days": monthly(25).map(pd.offsets.BDay().rollback),
     "quarterly on the 30th": every("QS-FEB").map(lambda x: x + pd.DateOffset(day=30)),
