@@ -98,7 +98,7 @@ def test_the_table_has_every_model():
     assert {name.split(",")[0] for name in MODELS} == set(models.__all__) - {"Posterior"}
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_each_model_does_what_the_table_says(name, tmp_path):
     model = MODELS[name]()

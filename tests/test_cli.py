@@ -31,7 +31,7 @@ def python(*arguments):
     return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, env=environ)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_demo_beats_its_baseline_and_draws():
     result = python("-m", "tfp_stgp", "demo", "--out", "new/folder")
     figures = re.search(r"other cells +\S+ +(\S+) +(\S+)% +(\S+)", result.stdout).groups()

@@ -147,7 +147,6 @@ def test_stations_on_a_line_in_any_unit():
     assert np.sqrt(np.mean((found[0]["mean"] - y) ** 2)) < 0.5
 
 
-@pytest.mark.thorough
 def test_a_track_gives_a_map_and_says_what_it_cannot_tell():
     minute = np.arange(1500)
     lon, lat = (minute * 3.37) % 360 - 180, 60 * np.sin(minute / 16)
