@@ -13,6 +13,7 @@ from ..linalg.factor import rounding
 from ..sde import forms
 from ..sde.terms import Decomposition
 from ..sites.gaussian import has_exact_rows
+from ..solvers.dense_kernel import cross_covariance, in_float64
 
 
 def require_callable(mean_function: Any) -> None:
@@ -33,6 +34,8 @@ def require_noise_for_columns(likelihood: Any, columns: int) -> None:
 
 def require_kernel_fits(decomposition: Decomposition, timeline: Timeline) -> None:
     decomposition.require_defined_at(timeline.times)
+    if decomposition.summands:
+        _require_summands_fit(decomposition, timeline.exact_rows[:3])
     for term in (term for term in decomposition.terms if term.space):
         try:
             term.spatial(timeline.X[:3])
@@ -41,6 +44,17 @@ def require_kernel_fits(decomposition: Decomposition, timeline: Timeline) -> Non
                 f"The kernel over space fails on columns {term.columns} of X. Check that it "
                 f"has one lengthscale for each of them, or one for all. It said: {error}"
             ) from error
+
+
+def _require_summands_fit(decomposition: Decomposition, X: tf.Tensor) -> None:
+    try:
+        covariance = cross_covariance(in_float64(decomposition.summands), X, X)
+        tf.ensure_shape(covariance, [X.shape[0], X.shape[0]])
+    except (tf.errors.InvalidArgumentError, ValueError) as error:
+        raise ValueError(
+            f"The kernel fails on the {X.shape[1]} column(s) of X. Check that it has one "
+            f"lengthscale for each column that it reads, or one for all. It said: {error}"
+        ) from error
 
 
 def require_mean_fits(mean_function: Any, likelihood: Any, X: tf.Tensor, Y: tf.Tensor) -> None:

@@ -73,5 +73,6 @@ class MarkovGPR(InMemoryModel):
         return MemoryLimit(self.memory_limit, type(self).__name__, "MarkovSGPR(data, kernel,")
 
     def _pose(self, timeline: Timeline, decomposition: Decomposition) -> GaussianProblem:
-        placement, method = Placement(decomposition, timeline.places), Method(self.engine)
+        placement = Placement(decomposition, timeline.places)
+        method = Method(self.engine, variables=self._kernel_variables)
         return GaussianProblem(timeline, placement, self.mean_function, self.likelihood, method)

@@ -18,6 +18,7 @@ from ..likelihoods.pointwise import count_latents, is_joint
 from ..likelihoods.support import require_in_support
 from ..posterior.posterior import Posterior
 from ..problems.problem import Problem
+from ..sde.recognition import remembering
 from ..sde.terms import Decomposition, decompose
 from ..solvers.choice import MemoryLimit, Use
 from ..spaces.dense import dense_decomposition
@@ -32,6 +33,7 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
     _OPTIONS: tuple[str, ...] = ()  # a subclass's own arguments, which are attributes too
     _TAKES_DENSE_ENGINE = False
 
+    @remembering()  # The rows are laid out several times, for one kernel.
     def __init__(
         self, data: Any, kernel: Kernel, likelihood: Any, mean_function: Any, engine: str
     ) -> None:

@@ -195,8 +195,9 @@ class Posterior:
 
         Its cost does not depend on the length of the history. With Gaussian noise it is exact.
         Otherwise the rule runs on the new rows alone, and the earlier sites are not revised.
+        The dense engine alone factors all the rows again.
 
-        :param X: [N, D]. A Vecchia model takes any times, earlier ones too.
+        :param X: [N, D]. A Vecchia model, or the dense engine, takes any times, earlier ones too.
         :param Y: [N, P]. NaN means not observed.
         :raises ValueError: if a row is too early, or at a new place where the model has only
             stations.

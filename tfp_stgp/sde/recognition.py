@@ -29,7 +29,8 @@ def remembering() -> Iterator[None]:
         _ANSWERS.reset(token)
 
 
-def _once(question: Callable[..., T], kernel: Kernel, *arguments: Any) -> T:
+def once(question: Callable[..., T], kernel: Kernel, *arguments: Any) -> T:
+    """Return `question(kernel, *arguments)`, which is asked only once while `remembering`."""
     answers, key = _ANSWERS.get({}), (question, id(kernel), *arguments)
     if key not in answers:
         answers[key] = question(kernel, *arguments)
@@ -54,7 +55,7 @@ def defining_class(
     base = nearest_class(kernel, known)
     if base is None or not overrides(kernel, base):
         return base
-    proven = _once(_has_covariance_of, kernel, base, width or _least_width(kernel), frozenset(free))
+    proven = once(_has_covariance_of, kernel, base, width or _least_width(kernel), frozenset(free))
     return base if proven else None
 
 
@@ -78,7 +79,7 @@ def _least_width(kernel: Kernel) -> int:
 
 def columns_felt(kernel: Kernel, width: int) -> set[int]:
     """For a kernel that may ignore its `active_dims`, the columns that change its covariance."""
-    return _once(_try_columns, kernel, width) if selects_own_columns(kernel) else set()
+    return once(_try_columns, kernel, width) if selects_own_columns(kernel) else set()
 
 
 def _try_columns(kernel: Kernel, width: int) -> set[int]:

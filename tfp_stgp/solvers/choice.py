@@ -79,7 +79,7 @@ def choose_solver(
     if method.engine == DENSE and placement.at_stations and not placement.inducing_times:
         if limit:
             _require_room_for_dense(*timeline.Y.shape, limit)
-        return Dense(timeline, placement)
+        return Dense(timeline, placement, method.variables)
     engine = get_engine(method.engine)
     if limit and placement.at_stations:
         _require_room(_workload(timeline, placement, method), engine, limit)

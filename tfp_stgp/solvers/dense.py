@@ -9,7 +9,7 @@ Its time is cubic in the rows, but it takes any kernel with one output and compi
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import gpflow
@@ -35,7 +35,13 @@ from .dense_factor import (
     outweighs_prior,
     scaled_sites,
 )
-from .dense_kernel import covariance_matrix, cross_covariance, in_float64, variances
+from .dense_kernel import (
+    covariance_matrix,
+    cross_covariance,
+    in_float64,
+    training_covariance,
+    variances,
+)
 from .solver import ChainSites, Conditioned, Solver
 from .tiles import in_tiles
 
@@ -47,10 +53,20 @@ def _in_default_float(tree: Any) -> Any:
 
 
 class Dense(Solver):
-    def __init__(self, timeline: Timeline, placement: Placement) -> None:
-        self.timeline, self.placement = timeline, placement
+    def __init__(
+        self,
+        timeline: Timeline,
+        placement: Placement,
+        variables: Callable[[], Sequence[tf.Variable]],
+    ) -> None:
+        self.timeline, self.placement, self._variables = timeline, placement, variables
         self.X = timeline.exact_rows
         self.summands = in_float64(placement.decomposition.summands)
+
+    def _covariance(self) -> tf.Tensor:
+        # Only called factors read variables. The others have their parameters as tensors.
+        variables = self._variables() if any(x.called for x in self.summands) else ()
+        return training_covariance(self.summands, self.X, variables)
 
     @functools.cached_property
     def _priors(self) -> list[tuple[tf.Tensor, tf.Tensor]]:
@@ -59,7 +75,7 @@ class Dense(Solver):
             (earlier,) = self.timeline.origin.states
             return earlier.joint_moments(self.X)
         mean = tf.zeros(self.X.shape[:1], tf.float64)
-        return [(mean, covariance_matrix(self.summands, self.X))] * self.timeline.Y.shape[1]
+        return [(mean, self._covariance())] * self.timeline.Y.shape[1]
 
     def residual(self) -> tf.Tensor:
         _ = self._priors  # Now, so that a branch or a loop is not the first to ask.
@@ -68,7 +84,7 @@ class Dense(Solver):
     def log_z(self, sites: ChainSites) -> tf.Tensor:
         if not isinstance(sites[0], NoisyValues):
             return super().log_z(sites)
-        K, parts = covariance_matrix(self.summands, self.X), []
+        K, parts = self._covariance(), []
         for chain in sites:
             rows = scaled_sites(chain, tf.linalg.diag_part(K))
             factor = factorise(K, rows)

@@ -10,6 +10,7 @@ For sites D = I (Rasmussen and Williams, 2006, eq. 3.26). For noise, D is its va
 the observed rows. M exists just when the posterior is proper, and is empty if no site is negative.
 """
 
+import math
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -122,6 +123,14 @@ class Factor(NamedTuple):
         return 2 * tf.add_n([tf.reduce_sum(tf.math.log(tf.linalg.diag_part(x))) for x in roots])
 
 
+def _cholesky_or_nan(matrix: tf.Tensor) -> tf.Tensor:
+    """Trial steps of the sites are often improper, and TensorFlow would log each failure."""
+    finite = tf.stop_gradient(tf.where(tf.math.is_finite(matrix), matrix, tf.zeros_like(matrix)))
+    proper = tf.reduce_all(tf.linalg.eigvalsh(finite) > 0)
+    identity = tf.eye(tf.shape(matrix)[0], dtype=matrix.dtype)
+    return tf.where(proper, tf.linalg.cholesky(tf.where(proper, matrix, identity)), math.nan)
+
+
 def factorise(K: tf.Tensor, sites: ScaledSites) -> Factor:
     """Return the factors of the prior covariance K [n, n] with some sites."""
     scale = sites.scale[:, None]
@@ -136,7 +145,7 @@ def factorise(K: tf.Tensor, sites: ScaledSites) -> Factor:
     columns = tf.matmul(K, selection, transpose_b=True)
     coupling = factor.whiten(columns)
     remaining = selection @ columns - tf.matmul(coupling, coupling, transpose_a=True)
-    root = tf.linalg.cholesky(tf.eye(tf.size(rows), dtype=K.dtype) - remaining)
+    root = _cholesky_or_nan(tf.eye(tf.size(rows), dtype=K.dtype) - remaining)
     return factor._replace(correction=Correction(selection, coupling, root))
 
 

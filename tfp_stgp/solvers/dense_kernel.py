@@ -6,12 +6,15 @@ from typing import Any
 
 import tensorflow as tf
 
+from .._blocks import scatter_in_blocks
+from .._gradients import is_recording
 from .._trees import map_tensors
 from ..linalg.lanes import total
 from ..neighbours.summands import Summand
 from .tiles import in_tiles
 
 _ENTRIES_IN_CACHE = 2**17  # A tile's few live intermediates then stay in the processor's cache.
+_ENTRIES_ON_A_TAPE = 2**20  # The gradient of a larger matrix works each block out again.
 
 
 def in_float64(tree: Any) -> Any:
@@ -63,3 +66,22 @@ def covariance_matrix(summands: Sequence[Summand], X: tf.Tensor) -> tf.Tensor:
     """Return the covariance [n, n] among rows X [n, D]."""
     # A called factor may hold white noise, which shows only on the diagonal.
     return tf.linalg.set_diag(cross_covariance(summands, X, X), variances(summands, X))
+
+
+def training_covariance(
+    summands: Sequence[Summand], X: tf.Tensor, variables: Sequence[tf.Variable]
+) -> tf.Tensor:
+    """Return the `covariance_matrix` of constant rows, without keeping its parts on a tape.
+
+    :param variables: all that the called factors may read.
+    """
+    count = X.shape[0]
+    if count**2 <= _ENTRIES_ON_A_TAPE or not is_recording():
+        return covariance_matrix(summands, X)
+
+    def of_block(rows: tf.Tensor, summands: Sequence[Summand]) -> Any:
+        return rows, [cross_covariance(summands, tf.gather(X, rows), X)]
+
+    size, shapes = max(1, _ENTRIES_ON_A_TAPE // count), [[count, count]]
+    (K,) = scatter_in_blocks(of_block, count, size, shapes, tf.float64, variables, tuple(summands))
+    return tf.linalg.set_diag(K, variances(summands, X))

@@ -6,6 +6,7 @@ from gpflow.kernels import Kernel
 
 from ..likelihoods.pointwise import is_joint
 from ..neighbours.summands import split
+from ..sde.recognition import once
 from ..sde.terms import Decomposition
 
 
@@ -16,5 +17,5 @@ def dense_decomposition(kernel: Kernel, width: int, likelihood: Any) -> Decompos
             "The dense engine takes a likelihood with one latent value for each cell of Y, and "
             f"{type(likelihood).__name__} joins several. Leave `engine` out."
         )
-    summands, nuggets = split(kernel, width)
+    summands, nuggets = once(split, kernel, width)
     return nuggets._replace(summands=summands)
