@@ -20,7 +20,7 @@ from ..sites.gaussian import has_exact_rows
 from ..spaces.neighbourhoods import Neighbourhoods
 from ..spaces.placement import Placement
 from .cost import Workload
-from .dense import Dense
+from .dense import DenseSolver
 from .full import Full
 from .grid import Grid
 from .inducing_times import BlocksOfRows
@@ -78,8 +78,8 @@ def choose_solver(
         return Vecchia(timeline, placement)
     if method.engine == DENSE and placement.at_stations and not placement.inducing_times:
         if limit:
-            _require_room_for_dense(*timeline.Y.shape, limit)
-        return Dense(timeline, placement, method.variables)
+            _require_room_for_dense(timeline.Y.shape[0], timeline.Y.shape[1], limit)
+        return DenseSolver(timeline, placement, method.variables)
     engine = get_engine(method.engine)
     if limit and placement.at_stations:
         _require_room(_workload(timeline, placement, method), engine, limit)

@@ -27,7 +27,7 @@ from ..sites.gaussian import LOG_2PI, NoisyValues, RowSites
 from ..sites.remainder import RowMoments
 from ..spaces.placement import Placement
 from .dense_factor import (
-    Factor,
+    DenseFactor,
     ScaledSites,
     factorise,
     flat,
@@ -52,7 +52,7 @@ def _in_default_float(tree: Any) -> Any:
     return map_tensors(lambda x: tf.cast(x, gpflow.default_float()), tree)
 
 
-class Dense(Solver):
+class DenseSolver(Solver):
     def __init__(
         self,
         timeline: Timeline,
@@ -119,7 +119,7 @@ class Dense(Solver):
 
 
 class _Chain(NamedTuple):
-    factor: Factor
+    factor: DenseFactor
     weights: tf.Tensor  # α, [n, 1]
 
 

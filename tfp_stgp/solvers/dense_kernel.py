@@ -13,7 +13,7 @@ from ..linalg.lanes import total
 from ..neighbours.summands import Summand
 from .tiles import in_tiles
 
-_ENTRIES_IN_CACHE = 2**17  # A tile's few live intermediates then stay in the processor's cache.
+_ENTRIES_IN_CACHE = 2**19  # Smaller tiles lose more to the cost of each operation than they gain.
 _ENTRIES_ON_A_TAPE = 2**20  # The gradient of a larger matrix works each block out again.
 
 
@@ -65,7 +65,17 @@ def variances(summands: Sequence[Summand], X: tf.Tensor) -> tf.Tensor:
 def covariance_matrix(summands: Sequence[Summand], X: tf.Tensor) -> tf.Tensor:
     """Return the covariance [n, n] among rows X [n, D]."""
     # A called factor may hold white noise, which shows only on the diagonal.
-    return tf.linalg.set_diag(cross_covariance(summands, X, X), variances(summands, X))
+    return tf.linalg.set_diag(_by_symmetry(summands, X), variances(summands, X))
+
+
+def _by_symmetry(summands: Sequence[Summand], X: tf.Tensor) -> tf.Tensor:
+    """Return `cross_covariance` of X with itself, mirroring the blocks below the diagonal."""
+    if not tf.executing_eagerly() or X.shape[0] ** 2 <= _ENTRIES_IN_CACHE:
+        return cross_covariance(summands, X, X)
+    first, second = X[: X.shape[0] // 2], X[X.shape[0] // 2 :]
+    below = cross_covariance(summands, second, first)
+    top = tf.concat([_by_symmetry(summands, first), tf.transpose(below)], 1)
+    return tf.concat([top, tf.concat([below, _by_symmetry(summands, second)], 1)], 0)
 
 
 def training_covariance(
