@@ -27,7 +27,7 @@ from ..sites.gaussian import LOG_2PI, NoisyValues, RowSites
 from ..sites.remainder import RowMoments
 from ..spaces.placement import Placement
 from .dense_factor import (
-    DenseFactor,
+    Factorisation,
     ScaledSites,
     factorise,
     flat,
@@ -119,7 +119,7 @@ class DenseSolver(Solver):
 
 
 class _Chain(NamedTuple):
-    factor: DenseFactor
+    factor: Factorisation
     weights: tf.Tensor  # α, [n, 1]
 
 

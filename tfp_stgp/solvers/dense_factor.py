@@ -63,14 +63,14 @@ def scaled_sites(sites: NoisyValues | RowSites, prior_variance: tf.Tensor) -> Sc
 
 
 class Correction(NamedTuple):
-    """What the m negative sites add to a `DenseFactor`."""
+    """What the m negative sites add to a `Factorisation`."""
 
     selection: tf.Tensor  # N, [m, n]
     coupling: tf.Tensor  # G, [n, m]
     root: tf.Tensor  # M, [m, m]
 
 
-class DenseFactor(NamedTuple):
+class Factorisation(NamedTuple):
     """The factors of C. Its methods take columns [n, p] in float64."""
 
     scale: tf.Tensor  # the diagonal of R, [n, 1]
@@ -131,11 +131,11 @@ def _cholesky_or_nan(matrix: tf.Tensor) -> tf.Tensor:
     return tf.where(proper, tf.linalg.cholesky(tf.where(proper, matrix, identity)), math.nan)
 
 
-def factorise(K: tf.Tensor, sites: ScaledSites) -> DenseFactor:
+def factorise(K: tf.Tensor, sites: ScaledSites) -> Factorisation:
     """Return the factors of the prior covariance K [n, n] with some sites."""
     scale = sites.scale[:, None]
     B = scale * K * sites.scale
-    factor = DenseFactor(
+    factor = Factorisation(
         scale, tf.linalg.cholesky(tf.linalg.set_diag(B, tf.linalg.diag_part(B) + sites.noise)), None
     )
     rows = tf.where(sites.negative_scale > 0)[:, 0]
@@ -149,7 +149,7 @@ def factorise(K: tf.Tensor, sites: ScaledSites) -> DenseFactor:
     return factor._replace(correction=Correction(selection, coupling, root))
 
 
-def mean_weights(K: tf.Tensor, sites: ScaledSites, factor: DenseFactor) -> tf.Tensor:
+def mean_weights(K: tf.Tensor, sites: ScaledSites, factor: Factorisation) -> tf.Tensor:
     """Return the weights α [n, 1] for which the posterior mean is k(x, X) α."""
     slope = sites.slope[:, None]
     return slope + factor.solve(-(K @ slope), sites.values[:, None])
