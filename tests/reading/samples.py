@@ -8,7 +8,8 @@ import pandas as pd
 
 from tfp_stgp.reading.options import listed
 from tfp_stgp.reading.table import Table
-from tfp_stgp.tables.rows import identify, read_inputs
+from tfp_stgp.tables.data.cells import read_inputs
+from tfp_stgp.tables.data.roles import identify
 
 
 def source(content):

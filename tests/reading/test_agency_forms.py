@@ -14,7 +14,7 @@ from support import shared_file
 from tfp_stgp.reading import files
 from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.tables import read_table
-from tfp_stgp.tables.rows import read_inputs, read_rows
+from tfp_stgp.tables.data.cells import read_inputs, read_rows
 
 NAN = np.nan
 NIGHT = ["2019-12-31 23:00", "2020-01-01 00:00", "2020-01-01 01:30"]

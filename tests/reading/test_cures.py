@@ -10,7 +10,8 @@ from test_agency_forms import WIDE, zipped
 from tfp_stgp.cli.arguments import parser
 from tfp_stgp.cli.commands import open_table
 from tfp_stgp.reading.options import TableWarning
-from tfp_stgp.tables.rows import identify, read_rows
+from tfp_stgp.tables.data.cells import read_rows
+from tfp_stgp.tables.data.roles import identify
 
 GOOD = "t,v\n2020-01-01,1.5\n2020-01-02,2.5\n2020-01-03,2\n"
 CASES = {

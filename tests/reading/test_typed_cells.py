@@ -14,7 +14,8 @@ from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, to_excel
 from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.reading.table import Table
 from tfp_stgp.tables import read_table
-from tfp_stgp.tables.rows import identify, read_time
+from tfp_stgp.tables.data.cells import read_time
+from tfp_stgp.tables.data.roles import identify
 
 pytestmark = pytest.mark.filterwarnings("error::tfp_stgp.tables.options.TableWarning")
 DAYS = [datetime.datetime(2020, 2, 27, 6), datetime.datetime(2020, 3, 1)]

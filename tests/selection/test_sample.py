@@ -3,11 +3,11 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from support import assert_close
-
 from tfp_stgp.selection import candidates, scoring
-from tfp_stgp.selection.geometry import Geometry
 from tfp_stgp.selection.sample import Residuals, Sample
+
 from tfp_stgp.tables import defaults
+from tfp_stgp.tables.fit.geometry import Geometry
 
 SMOOTHNESS = st.sampled_from([0.5, 1.5, 2.5])
 

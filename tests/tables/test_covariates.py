@@ -14,17 +14,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from support import assert_close
+from tfp_stgp.tables.fit.effects.covariates import curve, estimate_all, groups
 
 import tfp_stgp as stgp
-from tfp_stgp.effects.bases import Spline
-from tfp_stgp.effects.covariates import curve, estimate_all, groups
-from tfp_stgp.effects.regression import Regression
 from tfp_stgp.neighbours.whitening import Whitening
 from tfp_stgp.plotting import effects
 from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.reading.table import Table
-from tfp_stgp.tables.covariates import covariate_effect
-from tfp_stgp.tables.rows import identify, read_inputs
+from tfp_stgp.tables.data.cells import read_inputs
+from tfp_stgp.tables.data.roles import identify
+from tfp_stgp.tables.fit.effects.bases import Spline
+from tfp_stgp.tables.fit.effects.regression import Regression
+from tfp_stgp.tables.report.covariates import covariate_effect
 
 ROLES = {"time": "t", "target": "y", "space": ["a", "b"], "progress": False}
 EFFECTS = {"covariates": ["crew", "soil"], "smooth": "depth", "noise": "error"}
@@ -80,7 +81,7 @@ def dense_belief(model, Xnew):
 
 @pytest.mark.filterwarnings(UNSEEN)
 def test_the_posterior_is_the_dense_one(fitted, queries):
-    X, posterior = fitted.inputs(queries), fitted.beliefs.posterior
+    X, posterior = fitted.inputs(queries), fitted.latent.posterior
     mean, covariance = dense_belief(fitted.model, X)
     sizes = np.sqrt(np.diag(covariance))
     found_mean, variance = map(np.ravel, posterior.predict_f(X))

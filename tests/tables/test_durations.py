@@ -9,8 +9,9 @@ from pandas.tseries.frequencies import to_offset
 
 from tfp_stgp.reading.dates import DAY
 from tfp_stgp.reading.table import Table
-from tfp_stgp.tables.durations import duration, future, period_length, usual_step
-from tfp_stgp.tables.rows import identify, read_time
+from tfp_stgp.tables.data.cells import read_time
+from tfp_stgp.tables.data.durations import duration, future, period_length, usual_step
+from tfp_stgp.tables.data.roles import identify
 
 CALENDAR = [
     "MS",

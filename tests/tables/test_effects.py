@@ -39,7 +39,7 @@ def test_marginals_and_covariance(fitted, queries):
         x.name for x in fitted.model.mean_function.effects
     }
     mean, covariance = dense_belief(fitted.model, *fitted.model.data, queries)
-    posterior, sizes = fitted.beliefs.posterior, np.sqrt(np.diag(covariance))
+    posterior, sizes = fitted.latent.posterior, np.sqrt(np.diag(covariance))
     found_mean, variance = map(np.ravel, posterior.predict_f(queries))
     # The coefficients come from sixty neighbours of each row.
     assert np.abs((found_mean - mean) / sizes).max() < 0.05

@@ -8,9 +8,9 @@ import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, gammainc, gammaincc, ndtr, ndtri
+from tfp_stgp.tables.predictive import expected_value, family, predictive_of
 
 from tfp_stgp import likelihoods
-from tfp_stgp.tables.predictive import expected_value, family, predictive_of
 
 # The mean and standard deviation of f, and the exposure or trials.
 MEAN, STD, SIZE = np.array(

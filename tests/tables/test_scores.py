@@ -10,12 +10,12 @@ from hypothesis import strategies
 from small_tables import fitted, network
 from support import assert_close
 
-from tfp_stgp.tables.baselines import predict_baselines
-from tfp_stgp.tables.holdouts import split_rows
-from tfp_stgp.tables.rows import Columns, Rows
-from tfp_stgp.tables.scaling import Scaling
+from tfp_stgp.tables.data.scaling import Scaling
+from tfp_stgp.tables.data.schema import Rows, Schema
+from tfp_stgp.tables.report.baselines import predict_baselines
+from tfp_stgp.tables.report.holdouts import split_rows
 
-COLUMNS = Columns("t", "y", ("a",))
+COLUMNS = Schema("t", "y", ("a",))
 
 
 @hypothesis.given(strategies.integers(0, 99), strategies.integers(2, 5))

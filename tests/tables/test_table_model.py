@@ -10,10 +10,10 @@ import tensorflow as tf
 from dense_tables import dense_belief
 from matplotlib.figure import Figure
 from support import assert_close
+from tfp_stgp.tables.predictive import predictive_of
 
 import tfp_stgp as stgp
 from tfp_stgp.reading.options import TableWarning
-from tfp_stgp.tables.predictive import predictive_of
 
 RESULTS = ["mean", "std", "lower", "upper"]
 ROLES = {"time": "date", "target": "y", "space": ["lon", "lat"], "progress": False}

@@ -12,10 +12,10 @@ import scipy.special
 import scipy.stats
 import tensorflow as tf
 from support import assert_close
+from tfp_stgp.tables.predictive import predictive_of
 
 import tfp_stgp as stgp
 from tfp_stgp.likelihoods.gamma import GammaByMean
-from tfp_stgp.tables.predictive import predictive_of
 
 pytestmark = pytest.mark.slow
 

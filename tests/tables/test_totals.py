@@ -14,7 +14,7 @@ from tfp_stgp.tables import surveys, totals
 
 def joint(model, table):
     X = model.inputs(table)
-    mean, covariance = model.beliefs.posterior.predict_f(X, full_cov=True)
+    mean, covariance = model.latent.posterior.predict_f(X, full_cov=True)
     return np.ravel(mean), covariance[0].numpy()
 
 
@@ -55,7 +55,7 @@ def test_a_large_group_never_meets_a_large_matrix(likelihood, monkeypatch):
     whole, sizes, correlation = (
         model.aggregate(table, weights="area"),
         [],
-        model.beliefs.correlation,
+        model.latent.correlation,
     )
     for module in (surveys, totals):
         monkeypatch.setattr(module, "MOST_CELLS", 100)

@@ -10,9 +10,11 @@ import tfp_stgp as stgp
 
 from ..reading.options import Options, listed
 from ..reading.table import Table
-from ..tables.durations import future, period_length
-from ..tables.maps import rows_to_xarray, to_xarray
-from ..tables.rows import beside, identify, read_rows
+from ..tables.data.cells import beside, read_rows
+from ..tables.data.durations import future, period_length
+from ..tables.data.roles import identify
+from ..tables.families import family_named
+from ..tables.predict.maps import rows_to_xarray, to_xarray
 from .arguments import is_netcdf
 from .output import replace_file, write_netcdf, write_table
 from .start import start_tensorflow
@@ -59,7 +61,7 @@ def fit(options: Namespace) -> None:
     table, roles = open_table(options)
     # Whatever is wrong with the file or the options is found before the wait for TensorFlow.
     columns = identify(table, **roles, geographic=options.geographic)
-    rows = read_rows(table, columns, options.likelihood)
+    rows = read_rows(table, columns, family_named(options.likelihood))
     for period in options.period:
         period_length(period, columns.dated, columns.durations)
     if options.horizon:

@@ -143,6 +143,15 @@ def _backward(summands: Any, called: Any, X: tf.Tensor, w: tf.Tensor, v: tf.Tens
     )
 
 
+def conditional_weights(
+    summands: Sequence[Summand], X: tf.Tensor, observed: tf.Tensor, noise: tf.Tensor
+) -> tf.Tensor:
+    """Return the weights [B, n] that give each block's standardised error, w / √variance."""
+    blocks = RowBlocks.of(summands, X, observed, noise)
+    (_, variance), (w, _) = off_tape(_forward, lag_parts(summands), blocks, 0 * noise, True)
+    return w * tf.math.rsqrt(variance)[:, None]
+
+
 def conditionals(
     summands: Sequence[Summand],
     X: tf.Tensor,

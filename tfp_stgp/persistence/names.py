@@ -29,20 +29,29 @@ _TFP_DEFAULTS = ("_default_kwargs_split_fn", "quadrature_scheme_lognormal_quanti
 _LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
 # These are private, or import this module, so they are only named. The keys are part of the format.
 _LATER_LAYERS = {
-    "effects.Effect": "effects.regression",
-    **{f"effects.{name}": "effects.bases" for name in ("Harmonics", "Plane", "Slope", "Spline")},
-    "effects.Groups": "effects.levels",
-    "effects.Stations": "effects.levels",
+    "effects.Effect": "tables.fit.effects.regression",
+    **{
+        f"effects.{x}": "tables.fit.effects.bases"
+        for x in ("Harmonics", "Plane", "Slope", "Spline")
+    },
+    "effects.Groups": "tables.fit.effects.levels",
+    "effects.Stations": "tables.fit.effects.levels",
     "likelihoods.GammaByMean": "likelihoods.gamma",
     "likelihoods.KnownNoise": "likelihoods.known_noise",
     "training.History": "training.history",
-    "tables.Columns": "tables.rows",
-    "tables.Rows": "tables.rows",
-    "tables.Regression": "effects.regression",
-    "tables.Report": "tables.report",
-    "tables.Scaling": "tables.scaling",
+    "tables.Choices": "tables.fit.choices",
+    "tables.Method": "tables.fit.method",
+    "tables.Parameters": "reml.fisher",
+    "tables.Plan": "tables.fit.plan",
+    "tables.Regression": "tables.fit.effects.regression",
+    "tables.Report": "tables.report.record",
+    "tables.Rows": "tables.data.schema",
+    "tables.Scaling": "tables.data.scaling",
+    "tables.Schema": "tables.data.schema",
     "tables.TableModel": "tables.model",
+    "tables.TermSum": "tables.fit.term_sum",
 }
+_EARLIER_NAMES = {"stgp.tables.Columns": "stgp.tables.Schema"}  # in versions 1 and 2
 
 
 @functools.cache
@@ -76,6 +85,9 @@ def known() -> dict[str, Any]:
     for name, module_name in _LATER_LAYERS.items():
         module = importlib.import_module(f"..{module_name}", __package__)
         by_key[f"stgp.{name}"] = getattr(module, name.split(".")[-1])
+    terms = importlib.import_module("..tables.fit.terms", __package__)
+    by_key |= {f"stgp.terms.{cls.__name__}": cls for cls in (*terms.KINDS, *terms.CORRELATIONS)}
+    by_key |= {earlier: by_key[name] for earlier, name in _EARLIER_NAMES.items()}
     return {name: value for name, value in by_key.items() if name not in _UNLISTED}
 
 

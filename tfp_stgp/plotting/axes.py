@@ -8,10 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..tables.data.schema import Schema
 from ..tables.model import TableModel
-from ..tables.options import LINKS
-from ..tables.predictive import family
-from ..tables.rows import Columns
 
 POINTS = 600  # on a smooth curve
 Z95 = 1.959964
@@ -50,7 +48,7 @@ def escaped(text: str) -> str:
 
 
 def target_label(fitted: TableModel, latent: bool = False) -> str:
-    link = LINKS.get(family(fitted.model.likelihood)) if latent else None
+    link = fitted.family.link if latent else None
     unit = f"{link} scale" if link else fitted.units
     return escaped(fitted.scaling.columns.target + (f", {unit}" if unit else ""))
 
@@ -61,7 +59,7 @@ def draw_band(ax: Axes, x: Any, mean: Any, variance: Any, **style: Any) -> None:
     ax.fill_between(x, mean - reach, mean + reach, lw=0, **style)
 
 
-def label_time(ax: Axes, columns: Columns) -> None:
+def label_time(ax: Axes, columns: Schema) -> None:
     ax.set_xlabel(escaped(columns.time + (f", {columns.zone}" if columns.zone else "")))
     if columns.dated:
         locator = matplotlib.dates.AutoDateLocator(tz=columns.zone)
@@ -69,7 +67,7 @@ def label_time(ax: Axes, columns: Columns) -> None:
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, columns.zone))
 
 
-def label_map(ax: Axes, columns: Columns, x: np.ndarray, y: np.ndarray) -> None:
+def label_map(ax: Axes, columns: Schema, x: np.ndarray, y: np.ndarray) -> None:
     """For one of the places x and y."""
     across, up = (escaped(columns.inputs[axis]) for axis in columns.plane)
     ax.set(xlabel=across, ylabel=up)

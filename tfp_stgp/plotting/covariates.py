@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..reading.options import listed
-from ..tables.covariates import CovariateEffect, covariate_effect
 from ..tables.model import TableModel
+from ..tables.report.covariates import CovariateEffect, covariate_effect
 from .axes import POINTS, Z95, draw_band, escaped, panels, target_label
 
 _MOST_LABELS, _MOST_TICKS = 25, 500

@@ -8,11 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..tables.model import TableModel
-from ..tables.options import LINKS
-from ..tables.predictive import family
-from ..tables.quantities import term_name, terms_of
-from ..tables.scoring import Scores
-from ..tables.summary import rounded
+from ..tables.report.quantities import term_name, terms_of
+from ..tables.report.scoring import Scores
+from ..tables.report.summary import rounded
 from ..training import History
 from .axes import POINTS, draw_band, escaped, given_or_new, target_label
 
@@ -49,7 +47,7 @@ def kernel(model: Any, over: str = "time", *, ax: Axes | None = None) -> Axes:
         for term in terms:
             ax.plot(lags, covariances(term, lags), lw=1, label=term_name(term))
     ax.plot(lags, covariances(whole, lags), "k:" if len(terms) > 1 else "k-", lw=1.5, label="total")
-    power = "²" if fitted.units and family(fitted.model.likelihood) not in LINKS else ""
+    power = "²" if fitted.units and not fitted.family.link else ""
     ax.set_xlabel(escaped(label))
     ax.set_ylabel(f"covariance of {target_label(fitted, latent=True)}{power}")
     ax.margins(x=0)

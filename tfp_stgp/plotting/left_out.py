@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 from matplotlib.axes import Axes
 
-from ..tables.design import Design, unwrapped
+from ..tables.data.design import Design, unwrapped
 from ..tables.model import TableModel
 from .axes import POINTS, Z95, label_map, label_time, panels
 

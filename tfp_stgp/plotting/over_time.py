@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..tables.design import Design
+from ..tables.data.design import Design
 from ..tables.model import TableModel
-from ..tables.quantities import term_name, terms_of
+from ..tables.report.quantities import term_name, terms_of
 from .axes import POINTS, draw_band, escaped, given_or_new, label_time, target_label
 
 _MOST_MARKS = 20_000

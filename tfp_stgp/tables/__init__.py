@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ..reading.table import read_table
-    from .fitting import fit_table
+    from .api import fit_table
     from .model import TableModel
-    from .scoring import Scores
+    from .report.scoring import Scores
 
 __all__ = ["Scores", "TableModel", "fit_table", "read_table"]
 
 _MODULES = {
-    "Scores": ".scoring",
+    "Scores": ".report.scoring",
     "TableModel": ".model",
-    "fit_table": ".fitting",
+    "fit_table": ".api",
     "read_table": "..reading.table",
 }
 

@@ -1,5 +1,6 @@
 """A fitted model that takes and returns tables."""
 
+import copy
 import dataclasses
 import math
 import numbers
@@ -11,26 +12,35 @@ import pandas as pd
 from tqdm import tqdm
 
 from .._conversion import require_count
+from ..engines.choices import DENSE
 from ..models.in_memory import InMemoryModel
 from ..models.vecchia import VecchiaModel
 from ..sde.factors import Factor
 from ..training import History
-from . import budget, updating
-from .aggregation import aggregate
-from .baselines import longest_period
-from .beliefs import Beliefs, fingerprint
-from .design import Design
-from .holdouts import split_rows
-from .maps import to_xarray
-from .parameters import as_frame, estimated
-from .predictive import Predictive, expected_value, family, predictive_of
-from .quantities import Quantity, Units
-from .report import Report
-from .rows import Columns, Rows, beside, complete, read_inputs, read_rows
-from .scaling import Scaling
-from .scoring import Scored, Scores, pooled, score_rows
-from .serving import Served
-from .summary import describe_data, describe_fit, describe_parameters
+from .data.cells import beside, complete, read_inputs, read_rows
+from .data.clock import choose_clock
+from .data.design import Design
+from .data.durations import usual_step
+from .data.scaling import Scaling
+from .data.schema import Rows, Schema
+from .families import family_of
+from .families.base import Family
+from .families.predictive import Predictive, expected_value
+from .fit import gradients, loop
+from .fit.choices import Choices
+from .fit.plan import Plan
+from .predict import updating
+from .predict.aggregation import aggregate
+from .predict.latent_posterior import LatentPosterior, fingerprint
+from .predict.maps import to_xarray
+from .predict.serving import Served
+from .report.baselines import longest_period
+from .report.holdouts import split_rows
+from .report.parameters import as_frame, estimated
+from .report.quantities import Quantity, Units
+from .report.record import Report
+from .report.scoring import Scored, Scores, pooled, score_rows
+from .report.summary import describe_data, describe_fit, describe_parameters
 
 _RESULTS = ("mean", "std", "lower", "upper")
 
@@ -64,6 +74,8 @@ class TableModel:
     cost: float = 0.0
     report: Report = dataclasses.field(default_factory=Report)
     sweep: Mapping[str, np.ndarray] | None = None  # what a saved model keeps of its posterior
+    plan: Plan | None = None  # as the fit left it. Formats 1 and 2 have no plan and no choices.
+    choices: Choices | None = None  # with the user's own parts as they were before the fit
 
     def __post_init__(self) -> None:
         self._kept: dict[str, tuple[Any, Any]] = {}
@@ -72,29 +84,59 @@ class TableModel:
         return vars(self) | {"_kept": {}}
 
     def _once(self, name: str, work: Callable[[], Any]) -> Any:
-        """It is worked out again only if the model has changed."""
+        """Return the result of some work, which is done again only if the model has changed."""
         key = fingerprint(self.model)
         if name not in self._kept or self._kept[name][0] != key:
             self._kept[name] = key, work()
         return self._kept[name][1]
 
+    @classmethod
+    def fit_rows(
+        cls, columns: Schema, rows: Rows, choices: Choices, monitoring: loop.Monitoring
+    ) -> "TableModel":
+        """Return the model of some rows. `fit_table` and each fold of `evaluate` come here."""
+        family, untrained = choices.family, copy.deepcopy(choices)
+        family.require_fittable(columns.target, rows.values)
+        standardised = choices.names_family and family.link is None
+        scaling = Scaling.of(columns, rows, standardised, robust=family.has_heavy_tails)
+        step = usual_step(columns.times(rows.inputs[:, 0])).length
+        scaling, clock = choose_clock(scaling, rows, choices.periods, step, choices.clock)
+        model, plan, history, errors = loop.fit(
+            scaling.observations(rows), scaling, choices, step / scaling.spreads[0], monitoring
+        )
+        assert plan.method is not None
+        report, cost = Report(str(plan.method), clock, errors), plan.method.seconds
+        return cls(model, scaling, rows, history, None, 0, cost, report, None, plan, untrained)
+
     @property
-    def beliefs(self) -> Beliefs:
-        return self._once("beliefs", lambda: Beliefs(self.model, self.sweep))
+    def _choices(self) -> Choices:
+        return self.choices or Choices()
+
+    @property
+    def family(self) -> Family:
+        return family_of(self.model.likelihood)
+
+    @property
+    def latent(self) -> LatentPosterior:
+        # Earlier releases broke ties between neighbours by the order of the rows.
+        in_any_order = self.plan is not None
+        return self._once("latent", lambda: LatentPosterior(self.model, self.sweep, in_any_order))
 
     def saved_arguments(self) -> dict[str, Any]:
         arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        sweep = None if isinstance(self.model, VecchiaModel) else self.beliefs.record()
+        sweep = None if isinstance(self.model, VecchiaModel) else self.latent.record()
         return arguments | {"sweep": sweep}
 
     def predictive(self, X: Any) -> Predictive:
-        return predictive_of(self.model.likelihood, X, *self.beliefs.posterior.predict_f(X))
+        return self.family.predictive(self.model.likelihood, X, *self.latent.posterior.predict_f(X))
 
     def left_out(self, chosen: np.ndarray) -> Predictive:
-        """Of some fitted rows, each from all the others."""
+        """Return the distribution of each of some fitted rows, given all the others."""
         X = self.scaling.inputs(self.rows.inputs[chosen])
         in_mean = chosen < len(self.rows.values) - self.report.after_mean
-        return predictive_of(self.model.likelihood, X, *self.beliefs.left_out(chosen, in_mean))
+        return self.family.predictive(
+            self.model.likelihood, X, *self.latent.left_out(chosen, in_mean)
+        )
 
     @classmethod
     def around(cls, model: Any) -> "TableModel":
@@ -106,18 +148,18 @@ class TableModel:
                 "This takes a TableModel, or a Markov or Vecchia model with one output."
             )
         X, Y = (x.numpy() for x in model.data)
-        if isinstance(model, VecchiaModel):
+        if isinstance(model, VecchiaModel) or model.engine == DENSE:
             read = Factor(model.kernel, tuple(range(X.shape[1]))).reads()
         else:
             read = model.as_problem().timeline.space_columns
         width = 1 + max(read, default=0)
         names = tuple(f"x{i}" for i in range(X.shape[1]))
-        columns = Columns("time", "y", names[1:width], names[width:])
+        columns = Schema("time", "y", names[1:width], names[width:])
         scaling = Scaling(columns, np.zeros(X.shape[1]), np.ones(X.shape[1]))
         return cls(model, scaling, Rows(X, Y[:, 0]).where(~np.isnan(Y[:, 0])))
 
     @property
-    def _columns(self) -> Columns:
+    def _columns(self) -> Schema:
         return self.scaling.columns
 
     @property
@@ -181,12 +223,13 @@ class TableModel:
     def predict_at_inputs(
         self, inputs: np.ndarray, level: float, above: float | None = None
     ) -> dict[str, np.ndarray]:
-        """The columns that `predict` adds, for an array of `Columns.inputs`."""
+        """The columns that `predict` adds, for an array of `Schema.inputs`."""
         _require_level(level)
         _require_limit(above)
         scaling = self.scaling
+        self.sampling_design.warn_of_far_times(inputs)
         predictive = self.predictive(scaling.inputs(inputs))
-        results = predictive.results(scaling, level)
+        results = predictive.results(scaling.centre, scaling.spread, level)
         if above is not None:
             results["p_above"] = predictive.above((above - scaling.centre) / scaling.spread)
         return results
@@ -234,7 +277,7 @@ class TableModel:
         draws = np.full([num_samples, len(whole)], np.nan)
         if whole.any():
             X = self.scaling.inputs(inputs[whole])
-            f = self.beliefs.posterior.predict_f_samples(X, num_samples, seed=seed)[..., 0]
+            f = self.latent.posterior.predict_f_samples(X, num_samples, seed=seed)[..., 0]
             values = expected_value(self.model.likelihood, X, f)
             draws[:, whole] = self.scaling.centre + self.scaling.spread * values
         return draws
@@ -271,7 +314,8 @@ class TableModel:
 
         :param table: the cells, with the model's columns but for the target.
         :param by: a column or a list of them. By default, all the rows are one group.
-        :param weights: a column's name, one number such as a cell's area, or one for each row.
+        :param weights: a column's name, one number such as a cell's area, or one for each row. A
+            Series is aligned with the table by its index.
         :param how: "sum", or "mean", which divides by the sum of the group's weights.
         :param level: of the central interval.
         :param reading: the options of `read_table`.
@@ -280,7 +324,7 @@ class TableModel:
         """
         _require_level(level)
         table = self._columns.open(table, **reading)
-        return aggregate(self.beliefs, self.scaling, table, by, weights, how, level)
+        return aggregate(self.latent, self.scaling, table, by, weights, how, level)
 
     def forecast(
         self,
@@ -324,7 +368,8 @@ class TableModel:
         :param level: as for `predict`.
         :param above: as for `predict`.
         """
-        inputs = self.sampling_design.grid(time, horizon, resolution, bounds, dict(values or {}))
+        values = {} if values is None else dict(values)
+        inputs = self.sampling_design.grid(time, horizon, resolution, bounds, values)
         return beside(self._columns.frame(inputs), self.predict_at_inputs(inputs, level, above))
 
     def to_xarray(self, times: Any = None, resolution: int = 50) -> Any:
@@ -357,8 +402,8 @@ class TableModel:
         :param folds: cross-validate, so that each row or station is held out once. For the future,
             this many origins roll forward, and each forecasts that `fraction` of the times.
         :param seed: of the random choice.
-        :param refit: whether a copy's parameters are fitted again without the held-out rows. The
-            mean's coefficients always are.
+        :param refit: whether the whole fit is made again without the held-out rows, as `fit_table`
+            made it. Otherwise only the mean's coefficients are.
         :param level: of the intervals that are scored.
         :param progress: whether to draw progress bars on standard error.
         :param reading: the options of `read_table`.
@@ -369,7 +414,7 @@ class TableModel:
             if holdout is not None or folds is not None:
                 raise ValueError("Give a table to score, or a `holdout` and `folds`, but not both.")
             table = self._columns.open(table, target=True, **reading)
-            rows = read_rows(table, self._columns, family(self.model.likelihood))
+            rows = read_rows(table, self._columns, self.family)
             return pooled([_scored(self, rows, level)], self.scaling, level)
         splits = split_rows(
             self.rows.inputs, self._columns, holdout or "rows", fraction, folds, seed
@@ -381,12 +426,16 @@ class TableModel:
         return pooled(scored, self.scaling, level)
 
     def _without(self, hidden: np.ndarray, refit: bool, progress: bool) -> "TableModel":
+        """Return the model of the other rows, fitted as this one was or with its parameters."""
         rows = self.rows.where(~hidden)
-        model = updating.on_rows(self.model, self.scaling.data(rows), np.flatnonzero(~hidden))
-        updating.settle(model)
-        if refit:
-            budget.train(model, self.cost, None, progress, ())
-            updating.settle(model)
+        if refit and self.choices:
+            monitoring = loop.Monitoring(progress=progress)
+            return self.fit_rows(self._columns, rows, copy.deepcopy(self.choices), monitoring)
+        data, settings = self.scaling.observations(rows).data, self._choices.settings
+        model = updating.on_rows(self.model, data, np.flatnonzero(~hidden))
+        updating.settle(model, settings, with_mean=True)
+        if refit:  # An earlier release did not save how the model was chosen.
+            gradients.train(model, self.cost, settings, progress=progress)
         return dataclasses.replace(self, model=model, rows=rows, sweep=None)
 
     def update(self, table: Any, **reading: Any) -> "TableModel":
@@ -400,23 +449,33 @@ class TableModel:
         """
         table = self._columns.open(table, target=True, **reading)
         scaling = self.scaling.with_groups_of(table)
-        read = read_rows(table, scaling.columns, family(self.model.likelihood))
+        read = read_rows(table, scaling.columns, self.family)
         new = updating.unseen(self.rows, read, table.name)
+        updating.require_learned_places(self.model, self.sampling_design, new, table.name)
         rows = Rows(*map(np.concatenate, zip(self.rows, new, strict=True)))
-        count = len(new.values)
+        count, plan, report = len(new.values), self.plan, self.report
         origins = np.append(np.arange(len(self.rows.values)), np.full(count, -1))
-        model = updating.on_rows(self.model, scaling.data(rows), origins)
-        if updating.has_new_levels(model):
-            budget.settle_with_mean(model)
-            after_mean = 0
+        observations = scaling.observations(rows)
+        if plan and self.model.engine == DENSE:
+            model, method = updating.rebuilt(self.model, self._choices, scaling, observations)
+            plan = dataclasses.replace(plan, method=method)
+            report = dataclasses.replace(report, method=str(method))
         else:
-            budget.settle(model)
-            after_mean = self.report.after_mean + count
-        report = dataclasses.replace(
-            self.report, added=self.report.added + count, after_mean=after_mean
+            model = updating.on_rows(self.model, observations.data, origins)
+        new_levels = updating.has_new_levels(model)
+        updating.settle(model, self._choices.settings, with_mean=new_levels)
+        after_mean = 0 if new_levels else report.after_mean + count
+        return dataclasses.replace(
+            self,
+            model=model,
+            scaling=scaling,
+            rows=rows,
+            unused=self.unused + len(table) - len(read.values),
+            report=dataclasses.replace(report, added=report.added + count, after_mean=after_mean),
+            sweep=None,
+            plan=plan,
         )
-        unused = self.unused + len(table) - len(read.values)
-        return TableModel(model, scaling, rows, self.history, self.units, unused, self.cost, report)
 
     def for_export(self) -> Served:
-        return Served(self.beliefs.posterior.for_export(), self.scaling)
+        posterior = self.latent.posterior.for_export()
+        return Served(posterior, self.scaling, self.sampling_design.credible_times())

@@ -2,10 +2,10 @@
 
 from ..reading.options import TableWarning as TableWarning  # Warning filters name this path.
 
-COUNTS = ("poisson", "negative-binomial")
-AMOUNTS = ("lognormal", "gamma", "tweedie")
-LIKELIHOODS = ("gaussian", "student-t", *COUNTS, "bernoulli", "binomial", *AMOUNTS)
-LINKS = dict.fromkeys((*COUNTS, *AMOUNTS), "log") | {"bernoulli": "logit", "binomial": "logit"}
+LIKELIHOODS = (  # Each has a file of its name in `families`.
+    *("gaussian", "student-t", "poisson", "negative-binomial", "bernoulli", "binomial"),
+    *("lognormal", "gamma", "tweedie"),
+)
 METHODS = ("auto", "exact", "pseudo-points", "neighbours")
 CLOCKS = ("auto", "local", "sun")
 HOLDOUTS = ("rows", "stations", "future")

@@ -181,6 +181,10 @@ def _check_arguments(
     require_count(steps, "max_steps", least=0)
     if batch_size is not None:
         require_batch_size(model, batch_size)
+    require_callbacks(callbacks)
+
+
+def require_callbacks(callbacks: Any) -> None:
     if not isinstance(callbacks, Sequence) or not all(
         callable(x) or is_keras_callback(x) for x in callbacks
     ):

@@ -1,0 +1,71 @@
+"""The pairs of rows at which a covariance is evaluated, and what is asked of that covariance."""
+
+import functools
+from typing import Any, Protocol
+
+import numpy as np
+
+# Single precision is three times as fast, and is enough up to this ratio of signal to noise.
+SINGLE_PRECISION_RATIO = 3000.0
+
+
+@functools.lru_cache(maxsize=8)
+def lower_triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the later and the earlier member of each pair in a block, row by row."""
+    later, earlier = np.tril_indices(size)
+    return later.astype(np.int32), earlier.astype(np.int32)
+
+
+class Pairs:
+    """Each pair of rows within each of B blocks of n rows. Its arrays are [B, n (n + 1) / 2].
+
+    Lags are taken in float64 and divided by a scale before any cast, so units make no difference.
+    """
+
+    def __init__(self, blocks: np.ndarray) -> None:
+        """:param blocks: the rows, [B, n, D]."""
+        self._blocks, self._kept = blocks, dict[Any, np.ndarray]()
+        self.later, self.earlier = lower_triangle(blocks.shape[1])
+        self.shape = len(blocks), len(self.later)
+        self.diagonal = np.flatnonzero(self.later == self.earlier)
+
+    def ends(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return a column's values at the later and at the earlier row of each pair."""
+        values = np.ascontiguousarray(self._blocks[..., column])
+        return values.take(self.later, 1), values.take(self.earlier, 1)
+
+    def squared_distances(self, columns: tuple[int, ...], scale: float, dtype: Any) -> np.ndarray:
+        """Return the squared distances over some columns, in units of `scale`."""
+        if (key := ("distance", columns, scale, dtype)) not in self._kept:
+            squares = [np.square(np.subtract(*self.ends(x)) / scale) for x in columns]
+            self._kept[key] = sum(squares[1:], squares[0]).astype(dtype)
+        return self._kept[key]
+
+    def squared_sines(self, period: float, dtype: Any) -> np.ndarray:
+        """Return sin²(π lag / period), for the lags in time."""
+        if (key := ("sine", period, dtype)) not in self._kept:
+            turns = np.subtract(*self.ends(0)) / period
+            self._kept[key] = np.square(np.sin((np.pi * (turns - turns.round())).astype(dtype)))
+        return self._kept[key]
+
+
+class Covariance(Protocol):
+    """A covariance of noisy values, with P parameters."""
+
+    @property
+    def signal_variance(self) -> float: ...
+
+    @property
+    def noise_variance(self) -> float: ...
+
+    @property
+    def parameter_count(self) -> int: ...
+
+    def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None = None) -> np.ndarray:
+        """Return the covariances, and write their derivatives into `slopes` [P, B, pairs]."""
+
+
+def precision_for(covariance: Covariance, least_known_noise: float) -> Any:
+    """Return the narrowest float type in which the noise stands well above rounding error."""
+    noise = covariance.noise_variance + least_known_noise
+    return np.float32 if covariance.signal_variance < SINGLE_PRECISION_RATIO * noise else np.float64

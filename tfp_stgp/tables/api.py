@@ -1,0 +1,188 @@
+"""`stgp.fit_table`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gpflow
+
+from .._conversion import require_count
+from ..inference.rules import Rule
+from ..likelihoods.pointwise import count_latents
+from ..reading.options import listed
+from ..reading.table import Table
+from ..sites.checks import require_likelihood
+from ..training.fitting import require_callbacks
+from .data import faults
+from .data.cells import locate_rows
+from .data.durations import period_length
+from .data.roles import identify
+from .families import family_named
+from .fit.choices import Choices, implied_method
+from .fit.loop import Monitoring
+from .fit.settings import Settings
+from .model import TableModel
+from .report.checking import check_residuals
+
+SETTINGS = Settings()
+
+_NEEDS = {
+    "exposure": "An exposure needs the likelihood poisson or negative-binomial.",
+    "trials": "`trials` needs the likelihood binomial.",
+    "noise": "`noise` needs the likelihood gaussian, since {} sets its own spread.",
+}
+
+
+def fit_table(
+    table: Any,
+    *,
+    time: Any = None,
+    target: Any = None,
+    space: Any = (),
+    covariates: Any = (),
+    smooth: Any = (),
+    likelihood: Any = "gaussian",
+    period: Any = None,
+    exposure: Any = None,
+    trials: Any = None,
+    noise: Any = None,
+    units: str | None = None,
+    geographic: bool | None = None,
+    clock: str = "auto",
+    method: str = "auto",
+    pseudo_points: int | None = None,
+    neighbours: int | None = None,
+    kernel: gpflow.kernels.Kernel | None = None,
+    mean_function: Any = None,
+    inference: Rule | None = None,
+    engine: str = "auto",
+    max_steps: int | None = None,
+    callbacks: Sequence[Any] = (),
+    progress: bool = True,
+    **reading: Any,
+) -> TableModel:
+    """Fit a model to a table, choosing its kernel and its method from the data.
+
+        >>> table = pd.DataFrame({"day": pd.date_range("2024-01-01", periods=200)})
+        >>> table["level"] = np.random.default_rng(0).normal(np.sin(table.index / 9), 0.1)
+        >>> fitted = stgp.fit_table(table, time="day", target="level", progress=False)
+        >>> fitted.forecast("2w").columns.tolist()
+        ['day', 'mean', 'std', 'lower', 'upper']
+
+    With stations and a season, add `space=["lon", "lat"], period="1y"`. The result's `summary()`
+    says what was fitted, and `predict`, `grid`, `aggregate`, `residuals` and `evaluate` use it.
+
+    Columns go by name, or by position from 1. Rows that lack the target or an input are left out.
+
+    :param table: a DataFrame, an xarray object, or a file that `read_table` reads.
+    :param time: a column of dates, timestamps or numbers, or a list of columns that are joined.
+        For NetCDF and xarray, it, `target`, `space` and `units` default to the source's own.
+    :param target: the column to predict.
+    :param space: columns of coordinates.
+    :param covariates: a column of numbers gets a slope. One of text, or a categorical one, holds
+        groups, which each get a level.
+    :param smooth: columns of numbers whose effect is a curve.
+    :param likelihood: "gaussian" or "student-t"; for counts, "poisson" or "negative-binomial"; for
+        successes, "bernoulli" or "binomial"; for positive amounts, "lognormal" or "gamma", or
+        "tweedie" if there are zeros; or a GPflow likelihood, for which the target is left unscaled.
+    :param period: of a season, such as "1y", or a list of several.
+    :param exposure: a column that multiplies the expected count.
+    :param trials: the column of a binomial's trials, of which the target counts the successes.
+    :param noise: a column of known standard deviations of a Gaussian target. Any further noise is
+        learned. A prediction without this column is of a reading with no known error.
+    :param units: of the target, for summaries and pictures.
+    :param geographic: whether `space` starts with longitude and latitude. By default, names decide.
+    :param clock: whether a daily or weekly season follows the "local" clock through daylight
+        saving, or the "sun". By default the data decide, and failing that it is local.
+    :param method: "exact", "pseudo-points" or "neighbours". By default, the size decides.
+    :param pseudo_points: how many, which implies that method, or 0 for exact inference.
+    :param neighbours: how many, which implies that method. Predictions use twice as many.
+    :param kernel: replaces the default. It sees the columns of `TableModel.inputs`.
+    :param mean_function: replaces the intercept and every effect. It sees the same columns.
+    :param inference: the rule for learned sites, from `stgp.inference`. By default, `CVI()`.
+    :param engine: of a Markov model.
+    :param max_steps: of each fit that is made. By default, they run until they converge.
+    :param callbacks: as for `stgp.fit`.
+    :param progress: whether to draw progress bars on standard error.
+    :param reading: the options of `read_table`.
+    :returns: a `TableModel`, which answers in the table's own units.
+    :raises ValueError: if the arguments conflict, or a cell cannot be used. It names the line.
+    :raises FloatingPointError: if no kernel fits the rows.
+    """
+    sizes = {"exposure": exposure, "trials": trials, "noise": noise}
+    _check_arguments(kernel, period, mean_function, smooth, max_steps)
+    require_callbacks(callbacks)
+    if isinstance(likelihood, str):
+        _check_family(likelihood, sizes)
+    else:
+        _check_likelihood(likelihood, **sizes)
+    method = implied_method(method, pseudo_points, neighbours)
+
+    roles = time, target, space, covariates, smooth, *sizes.values()
+    table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
+    columns = identify(
+        table, time, target, space, covariates, geographic=geographic, smooth=smooth, **sizes
+    )
+    choices = Choices(
+        likelihood=likelihood,
+        periods=tuple(period_length(x, columns.dated, columns.durations) for x in listed(period)),
+        clock=clock,
+        method=method,
+        pseudo_points=pseudo_points,
+        neighbours=neighbours,
+        kernel=kernel,
+        mean_function=mean_function,
+        inference=inference,
+        engine=engine,
+        max_steps=max_steps,
+        settings=SETTINGS,
+    )
+    rows, positions = locate_rows(table, columns, choices.family)
+    unused = len(table) - len(positions)
+    if not choices.family.is_discrete:  # Counts and labels often agree by chance.
+        rows, positions = faults.without_copies(table, columns, rows, positions)
+
+    fitted = TableModel.fit_rows(columns, rows, choices, Monitoring(callbacks, progress))
+    fitted.units, fitted.unused = units or table.labels.units.get(columns.target), unused
+    faults.warn_of_faults(table, columns, rows, positions)
+    if fitted.history and (fitted.history.steps or fitted.history.converged):
+        check_residuals(fitted, table, positions)
+    return fitted
+
+
+def _check_family(name: str, sizes: dict[str, Any]) -> None:
+    family, given = family_named(name), [role for role, x in sizes.items() if x is not None]
+    for role in given:
+        if role not in family.sizes:
+            raise ValueError(_NEEDS[role].format(family.name))
+    if "trials" in family.sizes and not given:
+        raise ValueError(
+            f"The likelihood {family.name} needs `trials`, the column that holds them. If each row "
+            "is one trial, use bernoulli."
+        )
+
+
+def _check_likelihood(likelihood: Any, exposure: Any, trials: Any, noise: Any) -> None:
+    require_likelihood(likelihood)
+    if count_latents(likelihood, 1) != 1:
+        raise ValueError("A table's likelihood must have one latent value. Use MarkovVGP for more.")
+    if exposure is not None and getattr(likelihood, "exposure_column", None) != -1:
+        raise ValueError("The exposure is the last input, so give exposure_column=-1 with it.")
+    if trials is not None and getattr(likelihood, "trials_column", None) != -1:
+        raise ValueError("The trials are the last input, so give trials_column=-1 with them.")
+    if noise is not None:
+        raise ValueError('`noise` needs likelihood="gaussian", and not a likelihood of your own.')
+
+
+def _check_arguments(
+    kernel: Any, period: Any, mean_function: Any, smooth: Any, max_steps: Any
+) -> None:
+    if kernel is not None and period is not None:
+        raise ValueError(
+            "`period` adds to the default kernel. Put the season in your own `kernel`."
+        )
+    if mean_function is not None and listed(smooth):
+        raise ValueError(
+            "`smooth` adds to the default mean. Give the column in `covariates`, and put its curve "
+            "in your own `mean_function`."
+        )
+    require_count(0 if max_steps is None else max_steps, "max_steps", least=0)

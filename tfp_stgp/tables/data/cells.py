@@ -1,0 +1,178 @@
+"""Reading a table's cells as numbers, by its `Schema`. A bad cell is named by its line."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...reading.column import matches
+from ...reading.options import option, some, warn
+from ...reading.table import Table
+from ..families.base import Family, is_no_count
+from .groups import read_codes
+from .schema import Rows, Schema
+
+_WHOLE_TIME = r"^(19[1-9]|2\d\d)\d-\d\d-\d\d[T ]\d\d:"  # A workbook puts times of day in 1900.
+_FARTHEST_LONGITUDE = 720  # Some grids start at a coast, and run from 20 to 380.
+
+
+def require_sizes(table: Table, columns: Schema, sizes: np.ndarray) -> None:
+    """Refuse an exposure, a number of trials or a known noise that no row can have."""
+    if columns.exposure:
+        table.column(columns.exposure).refuse(sizes < 0, "is a negative exposure. Correct it.")
+    if columns.trials:
+        why = "is not a number of trials: a whole number from 0 up. Correct it."
+        table.column(columns.trials).refuse(is_no_count(sizes), why)
+    if columns.noise and table.has(columns.noise):
+        why = "is a negative standard deviation. Correct it."
+        table.column(columns.noise).refuse(sizes < 0, why)
+
+
+def _require_sizes_fit(
+    table: Table, columns: Schema, values: np.ndarray, sizes: np.ndarray
+) -> None:
+    """Refuse a target that its row's exposure, trials or known noise contradicts."""
+    refuse = table.column(columns.target).refuse
+    if columns.exposure:
+        why = "is zero, but the row has events. Correct the exposure."
+        table.column(columns.exposure).refuse((sizes == 0) & (values > 0), why)
+    if columns.trials:
+        refuse(values > sizes, f"is more successes than {columns.trials!r} has trials. Correct it.")
+    if columns.noise:
+        absent = np.isnan(table.numbers(columns.noise)) & ~np.isnan(values)
+        why = "is missing, but the row has a value. Give its standard deviation, or remove the row."
+        table.column(columns.noise).refuse(absent, why)
+
+
+def _time_names(table: Table, columns: Schema) -> list[str]:
+    """The parts of the time if the table has them, and otherwise the one joined column."""
+    parts = list(columns.time_parts)
+    if not parts or not table.has(columns.time):
+        return parts or [columns.time]
+    # A column called time may be one of the parts, or all of them.
+    head = table.column(columns.time)
+    is_whole = matches(head._replace(cells=head.cells[:100]).labels(), _WHOLE_TIME).any()
+    return parts if all(map(table.has, parts)) and not is_whole else [columns.time]
+
+
+def read_time(table: Table, columns: Schema) -> np.ndarray:
+    times = table.times(_time_names(table, columns), columns.dated)
+    name = f"Column {columns.time!r} of {table.name}"
+    if np.isnan(times.values).all():
+        return times.values
+    if times.dated and not columns.dated:
+        raise ValueError(f"{name} holds dates, but the model's times are plain numbers.")
+    if columns.dated and not times.dated:
+        raise ValueError(
+            f"{name} holds plain numbers, but the model's times are dates. If these are dates, "
+            f"give {option('time_format', 'excel')}, unix or a pattern."
+        )
+    if times.zone and not columns.zone:
+        raise ValueError(
+            f"{name} has a time zone, but the model's dates have none. Remove it, or fit again "
+            f"with {option('timezone', times.zone)}."
+        )
+    if columns.zone and not times.zone:
+        raise ValueError(
+            f"{name} has no time zone, but the model's dates have one. Give "
+            f"{option('timezone', columns.zone)}."
+        )
+    return times.values
+
+
+def _read_input(table: Table, columns: Schema, name: str) -> np.ndarray:
+    if name in (groups := dict(columns.groups)):
+        return read_codes(table.column(name), groups[name])
+    if name == columns.noise and name not in columns.covariates:
+        # Without a known error, what is predicted is a reading that has none.
+        return np.nan_to_num(table.numbers(name)) if table.has(name) else np.zeros(len(table))
+    return table.numbers(name, is_place=name in columns.space)
+
+
+def read_inputs(table: Table, columns: Schema, times: np.ndarray | None = None) -> np.ndarray:
+    """With NaN in the cells that are missing. `times` stand in for the table's own."""
+    times = read_time(table, columns) if times is None else times
+    others = [_read_input(table, columns, name) for name in columns.inputs[1:]]
+    inputs = np.column_stack([times, *others])
+    for name, values in zip(columns.space, others, strict=False):
+        if table.station_key and name in table.station_names:
+            codes = table.column(table.station_key).labels(as_written=True)
+            if unplaced := codes.filter(np.isnan(values)).drop_null().unique().to_pylist():
+                raise ValueError(
+                    f"The table of stations has no {name!r} for {some(unplaced)}. Add it there, "
+                    "or leave such stations out."
+                )
+    if columns.degrees:
+        cure = "If the places are on a plane, give --planar (in Python, geographic=False)."
+        east, north = columns.plane
+        for axis, limit, what in (
+            (east, _FARTHEST_LONGITUDE, "longitude"),
+            (north, 90, "latitude"),
+        ):
+            beyond = np.abs(inputs[:, axis]) > limit
+            table.column(columns.inputs[axis]).refuse(beyond, f"is not a {what} in degrees. {cure}")
+    require_sizes(table, columns, inputs[:, -1])
+    return inputs
+
+
+def complete(
+    table: Table, columns: Schema, inputs: np.ndarray, fate: str, among: Any = True
+) -> np.ndarray:
+    """Which of some rows have every input. The others get a warning."""
+    for name, absent in zip(columns.inputs, np.isnan(inputs).T & among, strict=True):
+        if absent.any():  # A table of places has no time column.
+            if name == columns.time:
+                row, parts = int(absent.argmax()), _time_names(table, columns)
+                name = min(parts, key=lambda x: table.column(x).labels()[row].is_valid)
+            table.column(name).warn(absent, f"is missing, so {fate}.")
+    return np.asarray(among & ~np.isnan(inputs).any(1))
+
+
+def locate_rows(table: Table, columns: Schema, family: Family) -> tuple[Rows, np.ndarray]:
+    """Return the rows that have every input and the target, and the position of each in the table.
+
+    A value that the family cannot have is refused by its line.
+    """
+    rows = Rows(read_inputs(table, columns), table.numbers(columns.target))
+    family.require_possible(table.column(columns.target), rows.values)
+    _require_sizes_fit(table, columns, rows.values, rows.inputs[:, -1])
+    whole = complete(table, columns, rows.inputs, "the row is left out", ~np.isnan(rows.values))
+    if not whole.any():
+        raise ValueError(
+            f"{table.name} has no row with a value in each of {[*columns.inputs, columns.target]}."
+        )
+    return rows.where(whole), np.flatnonzero(whole)
+
+
+def read_rows(table: Table, columns: Schema, family: Family) -> Rows:
+    """Return the rows that have every input and the target."""
+    return locate_rows(table, columns, family)[0]
+
+
+def aligned(values: Any, index: pd.Index, name: str) -> Any:
+    """Return a Series as an array in the order of an index, and any other value as it is."""
+    if not isinstance(values, pd.Series):
+        return values
+    if values.index.equals(index):
+        return values.to_numpy()
+    cure = "Give it the same index or, to match the rows by position, pass its `to_numpy()`."
+    if not (values.index.is_unique and index.is_unique):
+        raise ValueError(f"{name} cannot be aligned with the rows, because labels repeat. {cure}")
+    found = values.index.get_indexer(index)
+    if (found < 0).any():
+        lacking = some(list(index[found < 0]))
+        raise ValueError(f"The index of {name} lacks the rows labelled {lacking}. {cure}")
+    return values.to_numpy()[found]
+
+
+def beside(frame: pd.DataFrame, results: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """The frame with more columns. Any of its own with those names are renamed."""
+    for name in results:
+        kept = name
+        while kept in frame.columns:
+            kept += "_input"
+        if kept != name:
+            warn(f"The table's own column {name!r} is renamed {kept!r}.")
+            frame = frame.rename(columns={name: kept})
+    return pd.concat([frame, pd.DataFrame(dict(results), frame.index)], axis=1)

@@ -1,0 +1,193 @@
+"""Where and when the data were taken, and from that, where to predict."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._conversion import require_count
+from ...data.timeline import distinct_places
+from ...reading.dates import DAY
+from ...reading.options import warn
+from ...reading.table import Table
+from .cells import aligned, complete, read_inputs, read_time, require_sizes
+from .durations import MOST_STEPS, future
+from .groups import read_codes
+from .schema import Schema
+
+# How far from the record a time may lie, in lengths of the record.
+_DATED_RECORDS, _NUMERIC_RECORDS = 20, 200
+_LEAST_DATED_REACH = 30 * 365 * DAY
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The fitted rows' inputs. The methods make others like them, in the table's own units."""
+
+    columns: Schema
+    inputs: np.ndarray
+
+    @functools.cached_property
+    def stations(self) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each place, with no known noise, and each fitted row's place."""
+        stations, index = distinct_places(self.inputs, range(1, 1 + len(self.columns.space)))
+        if self.columns.noise:
+            stations = np.column_stack([stations[:, :-1], np.zeros(len(stations))])
+        return stations, index
+
+    def varying(self) -> list[str]:
+        """The inputs besides time that change at one place."""
+        stations, index = self.stations
+        changes = np.any(stations[index] != self.inputs, 0)
+        changes[-1] &= not self.columns.noise
+        return [name for name, x in zip(self.columns.inputs[1:], changes[1:], strict=True) if x]
+
+    def credible_times(self) -> tuple[float, float]:
+        """Return the range outside which a time is more likely a mistake of units than a wish."""
+        first, last = self.inputs[:, 0].min(), self.inputs[:, 0].max()
+        if self.columns.dated:
+            reach = max(_DATED_RECORDS * (last - first), _LEAST_DATED_REACH)
+        else:
+            reach = _NUMERIC_RECORDS * (last - first) or np.inf
+        return float(first - reach), float(last + reach)
+
+    def warn_of_far_times(self, inputs: np.ndarray) -> None:
+        low, high = self.credible_times()
+        if count := np.count_nonzero((inputs[:, 0] < low) | (inputs[:, 0] > high)):
+            warn(
+                f"{count:,} row(s) lie so far from the fitted times that the model knows nothing "
+                f"of them. Check the unit of {self.columns.time!r}."
+            )
+
+    def future(self, horizon: Any, step: Any = None) -> np.ndarray:
+        return future(self.columns.times(self.inputs[:, 0]), horizon, step)
+
+    def end(self, horizon: Any) -> float:
+        """The last time of the forecast or, without one, of the data."""
+        return float(self.inputs[:, 0].max() if horizon is None else self.future(horizon)[-1])
+
+    def station(self, place: Any) -> np.ndarray:
+        """A row at a place, with the nearest station's other inputs. By default, the busiest."""
+        stations, index = self.stations
+        names, places = list(self.columns.space), self.columns.places
+        if place is None:
+            return np.array(stations[np.bincount(index).argmax()])
+        if isinstance(place, Mapping) or _has_names(place):
+            place = [place.get(name) for name in names]
+        if np.size(place) != len(names) or not np.isfinite(np.array(place, float)).all():
+            raise ValueError(f"`place` must give one number for each of {names}.")
+        offsets = (stations[:, places] - place) / (np.ptp(stations[:, places], axis=0) + 1e-300)
+        row = np.array(stations[np.argmin(np.sum(offsets**2, 1))])
+        row[places] = place
+        return row
+
+    def forecast(self, horizon: Any, step: Any, places: Any) -> np.ndarray:
+        columns, times = self.columns, self.future(horizon, step)
+        if places is not None:
+            table = Table.of(places, columns.inputs[1:], missing=columns.missing)
+            stations = read_inputs(table, columns, np.zeros(len(table)))
+            stations = stations[complete(table, columns, stations, "the place is left out")]
+        elif varying := self.varying():
+            raise ValueError(
+                f"The future values of {varying} are not known. Put them in a table, with the "
+                "times, and predict that."
+            )
+        else:
+            stations = self.stations[0]
+        count = len(times) * len(stations)
+        if not 0 < count <= MOST_STEPS:
+            raise ValueError(
+                f"The forecast would have {count:,} rows, and it takes 1 to {MOST_STEPS:,}. Change "
+                "the horizon, the step or the places."
+            )
+        inputs = np.tile(stations, (len(times), 1))
+        inputs[:, 0] = np.repeat(times, len(stations))
+        return inputs
+
+    def grid(
+        self, time: Any, horizon: Any, resolution: int, bounds: Any, values: Mapping[str, Any]
+    ) -> np.ndarray:
+        require_count(resolution, "resolution", least=2)
+        columns, names = self.columns, np.array(self.columns.inputs)
+        across, up = names[list(columns.plane)]
+        bounds = self._bounds() if bounds is None else bounds
+        if _has_names(bounds):
+            bounds = bounds.reindex(["west", "east", "south", "north"])
+        if np.size(bounds) != 4 or not np.isfinite(bounds).all() or resolution**2 > MOST_STEPS:
+            raise ValueError(
+                "`bounds` must be (west, east, south, north), and `resolution` at most "
+                f"{int(MOST_STEPS**0.5):,}, but they are {bounds!r} and {resolution}."
+            )
+        west, east, south, north = np.array(bounds, float).ravel()
+        if columns.degrees:
+            east = east + 360 if east < west else east
+            south, north = np.clip([south, north], -90, 90)
+        others = [name for name in columns.inputs[1:] if name not in (across, up)]
+        if unknown := sorted(values.keys() - others):
+            raise ValueError(f"`values` names {unknown}, but the other inputs are {others}.")
+        if guessed := [name for name in others if name not in (*values, columns.noise)]:
+            usual = "means or commonest groups" if columns.groups else "means"
+            warn(f"The map holds {guessed} at their {usual}. Set them with `values`.")
+        x, y = np.meshgrid(
+            np.linspace(west, east, resolution), np.linspace(south, north, resolution)
+        )
+        inputs = np.tile(self._usual_row(), (resolution**2, 1))
+        given: dict[str, Any] = {
+            name: self._coded(
+                name, aligned(value, pd.RangeIndex(len(inputs)), f"`values[{name!r}]`")
+            )
+            for name, value in values.items()
+        }
+        given |= {across: x, up: y}
+        for name, value in given.items():
+            inputs[:, names == name] = np.reshape(value, (-1, 1))  # It may have two roles.
+        inputs[:, 0] = self.end(horizon) if time is None else self._read_time(time)
+        return inputs
+
+    def _usual_row(self) -> np.ndarray:
+        columns, row = self.columns, self.inputs.mean(0)
+        for index in (columns.inputs.index(name) for name, _ in columns.groups):
+            row[index] = np.bincount(self.inputs[:, index].astype(int)).argmax()
+        if columns.trials or columns.noise:
+            row[-1] = max(round(row[-1]), 1) if columns.trials else 0
+        return row
+
+    def _coded(self, name: str, value: Any) -> Any:
+        """An input's value or values on a map, checked as a table's would be."""
+        table = Table.of({name: np.ravel(value)}, [])
+        table.name = "`values`"
+        if name in (groups := dict(self.columns.groups)):
+            return read_codes(table.column(name), groups[name])
+        if name == self.columns.size:
+            require_sizes(table, self.columns, table.numbers(name))
+        return value
+
+    def _bounds(self) -> list[float]:
+        """West, east, south and north, just round the places."""
+        across, up = (self.inputs[:, axis] for axis in self.columns.plane)
+        bounds = []
+        for side in (unwrapped(across) if self.columns.degrees else across, up):
+            margin = 0.03 * np.ptp(side) or 0.5
+            bounds += [side.min() - margin, side.max() + margin]
+        return bounds
+
+    def _read_time(self, time: Any) -> float:
+        table = Table.of({self.columns.time: [time]}, [], timezone=self.columns.zone)
+        table.name = "the given time"
+        return float(read_time(table, self.columns)[0])
+
+
+def _has_names(values: Any) -> bool:
+    return isinstance(values, pd.Series) and not pd.api.types.is_integer_dtype(values.index)
+
+
+def unwrapped(longitudes: np.ndarray) -> np.ndarray:
+    """Made continuous by cutting the circle in their widest gap, so they may pass 180."""
+    distinct = np.unique(longitudes)
+    distinct = distinct[np.argsort(distinct % 360)]
+    gaps = np.diff(distinct % 360, append=distinct[0] % 360 + 360)
+    cut = distinct[(gaps.argmax() + 1) % len(distinct)] - gaps.max() / 2
+    return np.asarray(longitudes - 360 * np.floor((longitudes - cut) / 360))

@@ -1,0 +1,98 @@
+"""Rows that can be read, but that would mislead a fit: copies, stray coordinates, a dead sensor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...reading.options import warn
+from ...reading.table import Table
+from .schema import Rows, Schema
+
+_FAR = 15.0  # times the distance from the middle within which nine tenths of the points lie
+_LEAST_POINTS = 10
+_STRAY_SHARE = 0.01  # of the rows. More than this at a far place are a remote station.
+_LEAST_ROWS = 5
+_CHANCE = 1e-3
+
+
+def canonical_order(X: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return an order of the rows, by time first, that does not depend on the order given."""
+    return np.lexsort([values, *X.T[::-1]])
+
+
+def copies(rows: Rows) -> np.ndarray:
+    """Return which rows repeat an earlier one in every column, unless chance could explain that.
+
+    Two readings at one time and place show the noise, so copies would show that there is none.
+    Rounded readings often agree by chance, and then so do those at neighbouring times.
+    """
+    order = canonical_order(*rows)
+    inputs, values = rows.where(order)
+    same_inputs, same_value = np.all(inputs[1:] == inputs[:-1], 1), values[1:] == values[:-1]
+    repeats, result = same_inputs & same_value, np.zeros(len(order), bool)
+    if repeats.sum() <= 0.5 * same_inputs.sum() or same_inputs.all():
+        return result
+    counts = np.unique(values[~np.append(False, repeats)], return_counts=True)[1]
+    # The value of a row is matched by the next row's, or else by that of any row at random.
+    matches = same_value[~same_inputs].sum(), np.sum(counts * (counts - 1)) / counts.sum()
+    chance = (max(matches) + 0.01) / np.sum(~same_inputs)
+    if min(2 * chance, 1) ** (repeats.sum() - np.sum(same_inputs & ~same_value)) < _CHANCE:
+        result[order[1:]] = repeats
+    return result
+
+
+def far_from_the_rest(points: np.ndarray, axes: Sequence[Sequence[int]], alike: int) -> np.ndarray:
+    """Return [points, axes]: which lie far outside the bulk. The first `alike` axes go together."""
+    offsets = points - np.median(points, 0)
+    distances = np.column_stack([np.linalg.norm(offsets[:, axis], axis=1) for axis in axes])
+    radii = np.quantile(distances, 0.9, axis=0, method="lower")
+    if alike:
+        radii[:alike] = np.linalg.norm(radii[:alike])
+    return np.asarray((distances > _FAR * radii) & (radii > 0) & (len(points) >= _LEAST_POINTS))
+
+
+def warn_at(table: Table, name: str, positions: np.ndarray, why: str) -> None:
+    """Warn of the cells of a column at these positions in the table, naming the first."""
+    chosen = np.zeros(len(table), bool)
+    chosen[positions] = True
+    table.column(name).warn(chosen, why)
+
+
+def without_copies(
+    table: Table, columns: Schema, rows: Rows, positions: np.ndarray
+) -> tuple[Rows, np.ndarray]:
+    """Return the rows and their positions in the table, with each copied row counted once."""
+    copied = copies(rows)
+    why = (
+        "repeats another row in every column, so it is counted once. If such rows are separate "
+        "readings, give a covariate that tells them apart."
+    )
+    warn_at(table, columns.target, positions[copied], why)
+    return rows.where(~copied), positions[~copied]
+
+
+def warn_of_faults(table: Table, columns: Schema, rows: Rows, positions: np.ndarray) -> None:
+    """Warn of stray times and places, of a target that never changes, and of very few rows."""
+    count, inputs = len(rows.values), rows.inputs.copy()
+    if columns.degrees:  # Longitudes are measured from their circular mean.
+        longitudes = inputs[:, columns.plane[0]]
+        middle = np.angle(np.exp(1j * np.radians(longitudes)).sum(), deg=True)
+        longitudes[:] = (longitudes - middle + 180) % 360
+    time = columns.time_parts[0] if columns.time_parts else columns.time
+    for column, name in enumerate([time, *columns.space]):
+        distinct, index = np.unique(inputs[:, column], return_inverse=True)
+        stray = far_from_the_rest(distinct[:, None], [[0]], 0)[index, 0]
+        if stray.sum() <= max(1, _STRAY_SHARE * count):
+            why = "lies far from all the other rows. If it is mistyped, correct it."
+            warn_at(table, name, positions[stray], why)
+    if count < _LEAST_ROWS:
+        warn(
+            f"The table has only {count} row(s) to fit, so the intervals rest on assumptions more "
+            "than on data. Give more rows."
+        )
+    elif np.ptp(rows.values) == 0:
+        warn(
+            f"Column {columns.target!r} has the same value, {rows.values[0]:g}, in every row, so "
+            "the model predicts it everywhere. If it is a code for no value, declare it as "
+            "`missing`, and otherwise check the sensor."
+        )

@@ -1,0 +1,156 @@
+"""Making a table's `Schema` from the columns that the user names."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...reading.dates import DAY
+from ...reading.header import LATITUDE, LONGITUDE, folded
+from ...reading.options import listed, option, some
+from ...reading.points import refuse_other_shapes
+from ...reading.table import Table, joined_name
+from .groups import Labels, holds_groups, labels_of, require_few
+from .schema import Schema
+
+
+def _degrees(space: tuple[str, ...], geographic: bool | None) -> tuple[int, int] | None:
+    east = [i for i, name in enumerate(space) if LONGITUDE.search(folded(name))]
+    north = [i for i, name in enumerate(space) if LATITUDE.search(folded(name))]
+    if geographic is not False and len(east) == len(north) == 1 and east != north:
+        return east[0], north[0]
+    if geographic and len(space) < 2:
+        raise ValueError("Geographic places need two columns in `space`: longitude, then latitude.")
+    return (0, 1) if geographic else None
+
+
+def _space(table: Table, space: Any) -> list[Any]:
+    """By default, the coordinates that NetCDF or a GeoDataFrame names."""
+    names: list[Any] = []
+    own = list(table.labels.space)
+    for name in listed(space):
+        is_geometry = table.geometry is not None and name == table.geometry
+        if is_geometry:
+            refuse_other_shapes(table.column(name))
+        names += own if is_geometry else [name]
+    varies = any(len(table.column(x).labels().unique()) > 1 for x in own if table.geometry)
+    return names or (own if varies or not table.geometry else [])
+
+
+def _warn_of_pooling(table: Table, columns: Schema) -> None:
+    """Of rows that differ only in something that the model is not told."""
+    used = [*columns.inputs[1:], columns.target]
+    table.warn_of_unused_time(list(columns.time_parts or [columns.time]), used)
+    if table.stacked == "station" and len(columns.inputs) == 1 and columns.time != "station":
+        codes = table.column("station").labels(as_written=True).unique()
+        if len(codes) > 1:
+            table.warn_once(
+                f"The {len(codes):,} stations have no coordinates, so they are fitted as one "
+                "series. Give a table of `stations` and name its coordinates as `space`, or keep "
+                f"one station, as in {option('where', {'station': codes[0].as_py()})}."
+            )
+    dimensions = table.labels.dimensions
+    told = {x for name in (*columns.inputs, *columns.time_parts) for x in dimensions.get(name, ())}
+    for name in dimensions.get(columns.target, ()):
+        if name not in told and table.has(name):
+            first = {name: table.column(name).labels(as_written=True)[0].as_py()}
+            table.warn_once(
+                f"{columns.target!r} also varies along {name!r}, whose values are pooled. Add it "
+                f"to `space`, or keep one, as in {option('where', first)}."
+            )
+
+
+def _stations(table: Table, inputs: list[str]) -> tuple[tuple[str, tuple[Any, ...]], ...]:
+    """What a model needs of the table of stations, to place their later rows."""
+    names = [x for x in dict.fromkeys(inputs) if x in table.station_names]
+    if table.station_key is None or not names:
+        return ()
+    codes = table.column(table.station_key).labels(as_written=True).to_pandas()
+    rows = np.flatnonzero(~codes.duplicated() & codes.notna())
+    columns = {table.station_key: codes.iloc[rows].tolist()}
+    for name in names:
+        columns[name] = pd.Series(table.shown(name)).iloc[rows].tolist()
+    return tuple((x, tuple(None if pd.isna(z) else z for z in y)) for x, y in columns.items())
+
+
+def _size(table: Table, **roles: Any) -> dict[str, str]:
+    """The one of these roles that has a column, if any has."""
+    given = [(role, name) for role, names in roles.items() for name in listed(names)]
+    if len(given) > 1:
+        raise ValueError(
+            "A model takes one column of exposures, trials or noise, but it is given "
+            f"{' and '.join(f'{role}={name!r}' for role, name in given)}."
+        )
+    return {role: table.name_of(name) for role, name in given}
+
+
+def _groups(table: Table, names: list[str]) -> dict[str, Labels]:
+    groups = {x: labels_of(table.column(x)) for x in names if holds_groups(table.column(x))}
+    require_few(groups)
+    return groups
+
+
+def identify(
+    table: Table,
+    time: Any,
+    target: Any,
+    space: Any,
+    covariates: Any,
+    exposure: Any,
+    geographic: bool | None,
+    *,
+    smooth: Any = (),
+    trials: Any = None,
+    noise: Any = None,
+) -> Schema:
+    """`time` may be several columns. Left as None, it and `target` are the source's own."""
+    time = table.labels.time if time is None else time
+    target = ("value" if table.stacked else table.labels.target) if target is None else target
+    for role, name in (("time", time), ("target", target)):
+        if not listed(name) or (role == "target" and len(listed(name)) > 1):
+            raise ValueError(
+                f"`{role}` must name one column, but it is {name!r}. {table.name} has "
+                f"{some(table.names, 30)}."
+            )
+    parts = table.time_parts(time)
+    (target,), space, covariates, smooth = (
+        tuple(map(table.name_of, listed(x)))
+        for x in (target, _space(table, space), covariates, smooth)
+    )
+    covariates += tuple(x for x in smooth if x not in covariates)
+    size = _size(table, exposure=exposure, trials=trials, noise=noise)
+    sizes = tuple(size.values())
+    time = parts[0] if len(parts) == 1 else joined_name([target, *space, *covariates, *sizes])
+    # A coordinate, the size or a part of the time may be a covariate too.
+    for names in ((*parts, target, *space, *sizes), (time, target, *covariates), smooth):
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"Column {twice[0]!r} is given twice. Each column has one role.")
+    if geographic is None and table.labels.degrees and space[:2] == table.labels.space:
+        geographic = True
+    groups = _groups(table, [x for x in covariates if x not in (*space, *smooth, *sizes)])
+    values, dated, zone, durations = table.times(parts)
+    known, options = values[~np.isnan(values)], table.options
+    seconds = (known.min() + known.max()) / 2 if dated and len(known) else None
+    columns = Schema(
+        *(time, target, space, tuple(x for x in covariates if x not in groups)),
+        exposure=size.get("exposure"),
+        trials=size.get("trials"),
+        noise=size.get("noise"),
+        smooth=smooth,
+        groups=tuple(groups.items()),
+        degrees=_degrees(space, geographic),
+        dated=dated,
+        zone=zone,
+        durations=durations,
+        zone_is_given=bool(options.timezone),
+        missing=tuple(options.missing),
+        space_units=tuple((x, y) for x, y in table.labels.units.items() if x in space),
+        time_parts=tuple(parts) if len(parts) > 1 else (),
+        date_order=options.date_order,
+        year=None if seconds is None else 1970 + int(seconds // (365.2425 * DAY)),
+        wide=tuple(table.wide_names),
+        where=tuple((str(x), tuple(map(str, listed(y)))) for x, y in options.where.items()),
+        stations=_stations(table, [*space, *covariates, *sizes]),
+    )
+    _warn_of_pooling(table, columns)
+    return columns

@@ -1,0 +1,168 @@
+"""Between a table's units and the model's."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ...reading.dates import DAY
+from ...reading.table import Table
+from .observations import Observations
+from .schema import Rows, Schema
+
+EARTH_KM = 6371.0088
+_NORMAL_MADS = 1.4826  # median absolute deviations to a standard deviation
+
+
+def _on_sphere(longitude: Any, latitude: Any) -> tf.Tensor:
+    east, north = (np.pi / 180 * tf.convert_to_tensor(x) for x in (longitude, latitude))
+    return tf.stack([tf.cos(north) * tf.cos(east), tf.cos(north) * tf.sin(east), tf.sin(north)], 1)
+
+
+def _local_axes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """Columns up, east and north, at the middle of the places."""
+    up = _on_sphere(longitude, latitude).numpy().mean(0)
+    if np.linalg.norm(up) < 0.5:  # They go round the globe, so north is its axis.
+        up[2] = 0
+    heading = np.arctan2(up[1], up[0])
+    east = np.array([-np.sin(heading), np.cos(heading), 0])
+    up = up / np.linalg.norm(up) if np.linalg.norm(up) > 1e-6 else np.cross(east, [0, 0, 1])
+    return np.column_stack([up, east, np.cross(up, east)])
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """X is time, space, covariates, the codes of groups, and the exposure, trials or noise.
+
+    Dates become days since the first. Longitude and latitude become three coordinates in
+    kilometres, so distances are chords of the globe, and any other columns of space follow them.
+    """
+
+    columns: Schema
+    offsets: np.ndarray
+    spreads: np.ndarray
+    axes: np.ndarray | None = None
+    centre: float = 0.0  # of the target
+    spread: float = 1.0
+    # If time is the local clock's: [2, changes], when each offset from UTC begins, and that offset.
+    clock: np.ndarray | None = None
+    # [2, inputs]. Through a link, a curve that ran on past the data would give absurd amounts.
+    limits: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, columns: Schema, rows: Rows, standardise: bool, robust: bool = False) -> "Scaling":
+        """A `robust` scaling of the target is not moved by a few wild values."""
+        inputs, values = rows
+        offsets, spreads, axes = inputs.mean(0), _spread(inputs), None
+        offsets[0], spreads[0] = inputs[:, 0].min(), DAY if columns.dated else 1
+        spreads[columns.places] = 1
+        unscaled = slice(columns.places.stop + len(columns.covariates), None)
+        offsets[unscaled], spreads[unscaled] = 0, 1
+        if columns.degrees:
+            axes = _local_axes(*(inputs[:, i] for i in columns.plane))
+        if not standardise:
+            return cls(columns, offsets, spreads, axes, limits=_ranges_of_curves(columns, rows))
+        centre, spread = values.mean(), _spread(values)
+        if robust:
+            centre = np.median(values)
+            deviations = np.abs(values - centre)
+            if deviations.any():  # Most values may be the same.
+                spread = _NORMAL_MADS * (
+                    np.median(deviations) or np.median(deviations[deviations > 0])
+                )
+        if columns.noise:
+            spreads[-1] = spread
+        return cls(columns, offsets, spreads, axes, float(centre), float(spread))
+
+    def with_groups_of(self, table: Table) -> "Scaling":
+        """With codes for the table's new groups too. The X of every other row stays as it is."""
+        return replace(self, columns=self.columns.with_groups_of(table))
+
+    @property
+    def space(self) -> list[int]:
+        """The columns of X that hold places."""
+        return list(range(1, 1 + len(self.columns.space) + bool(self.columns.degrees)))
+
+    @property
+    def space_axes(self) -> tuple[tuple[int, ...], ...]:
+        """The same, grouped by lengthscale. On the globe, up goes with east."""
+        if self.columns.degrees:
+            return ((1, 2), *((column,) for column in self.space[2:]))
+        return tuple((column,) for column in self.space)
+
+    @property
+    def covariates(self) -> list[int]:
+        return [1 + len(self.space) + i for i in range(len(self.columns.covariates))]
+
+    @property
+    def groups(self) -> list[int]:
+        first = 1 + len(self.space) + len(self.covariates)
+        return list(range(first, first + len(self.columns.groups)))
+
+    @property
+    def _plain(self) -> list[int]:
+        """The inputs that are only shifted and scaled."""
+        angles = self.columns.plane if self.columns.degrees else ()
+        return [i for i in range(len(self.offsets)) if i not in angles]
+
+    def inputs(self, raw: Any) -> tf.Tensor:
+        """X, from the columns of `Schema.inputs`."""
+        raw = tf.convert_to_tensor(raw, tf.float64)
+        if self.limits is not None:
+            low, high = self.limits
+            raw = tf.where(raw < low, low, tf.where(raw > high, high, raw))
+        if self.clock is not None:
+            changes = tf.searchsorted(self.clock[0, 1:], raw[:, 0], side="right")
+            raw = tf.concat(
+                [raw[:, :1] + tf.gather(self.clock[1], changes)[:, None], raw[:, 1:]], 1
+            )
+        X = tf.gather((raw - self.offsets) / self.spreads, self._plain, axis=1)
+        if not self.columns.degrees:
+            return X
+        longitude, latitude = (raw[:, i] for i in self.columns.plane)
+        # Or one place, written as -180 and 180, would be two that nearly coincide.
+        longitude = tf.where(tf.abs(latitude) < 90, longitude % 360, 0)
+        local = tf.reduce_sum(_on_sphere(longitude, latitude)[:, :, None] * self.axes, 1)
+        return tf.concat([X[:, :1], EARTH_KM * (local - np.eye(3)[0]), X[:, 1:]], 1)
+
+    def observations(self, rows: Rows) -> Observations:
+        """Return the rows in the model's units."""
+        X, columns = self.inputs(rows.inputs).numpy(), self.columns
+        return Observations(
+            X,
+            target=(rows.values - self.centre) / self.spread,
+            size=X[:, -1] if columns.exposure or columns.trials else np.ones(len(X)),
+            known_noise=X[:, -1] ** 2 if columns.noise else np.zeros(len(X)),
+        )
+
+    def places(self, Z: np.ndarray) -> np.ndarray:
+        """The table's columns of space, from pseudo-points."""
+        raw, degrees = np.zeros([len(Z), len(self.offsets)]), self.columns.degrees
+        raw[:, self._plain[1:]] = Z[:, 3:] if degrees else Z
+        raw = raw * self.spreads + self.offsets
+        if degrees and self.axes is not None:
+            x, y, z = self.axes @ (Z[:, :3] / EARTH_KM + np.eye(3)[0]).T
+            angles = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+            raw[:, self.columns.plane] = np.degrees(angles).T
+        return raw[:, self.columns.places]
+
+
+def _ranges_of_curves(columns: Schema, rows: Rows) -> np.ndarray | None:
+    """Zeros say only that a curve is low, so where they alone lie it ends at their middle."""
+    limits = np.tile([[-np.inf], [np.inf]], rows.inputs.shape[1])
+    for name in columns.smooth:
+        column = columns.places.stop + columns.covariates.index(name)
+        values = rows.inputs[:, column]
+        core = values[rows.values != 0]
+        if len(np.unique(core)) < 3:  # too few for a curve
+            core = values
+        below, above = values[values <= core.min()], values[values >= core.max()]
+        limits[:, column] = np.median(below), np.median(above)
+    return limits if columns.smooth else None
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """Values that differ by rounding alone are a constant, whose own size is its only scale."""
+    size = np.abs(values).max(0)
+    return np.where(np.ptp(values, axis=0) > 1e-12 * size, values.std(0), np.where(size, size, 1.0))

@@ -1,0 +1,124 @@
+"""The role of each column, and a table's rows as numbers in its own units."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...reading.dates import TimeValues
+from ...reading.header import folded
+from ...reading.options import Habits, listed
+from ...reading.table import Table
+from .groups import Labels, labels_of, named
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns that a model reads, each with its role, unit and labels."""
+
+    time: str
+    target: str
+    space: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()  # of numbers, each with a slope
+    exposure: str | None = None
+    degrees: tuple[int, int] | None = None  # where longitude and latitude are in `space`
+    dated: bool = False
+    zone: str | None = None
+    zone_is_given: bool = False
+    missing: tuple[str, ...] = ()
+    durations: bool = False  # whether the times are lengths of time, which are held as days
+    space_units: tuple[tuple[str, str], ...] = ()  # of the columns of `space` that stated theirs
+    # The form of the first table, which later ones may have too.
+    time_parts: tuple[str, ...] = ()  # the columns that were joined into `time`
+    date_order: str | None = None
+    year: int | None = None
+    wide: tuple[str, ...] = ()
+    where: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    stations: tuple[tuple[str, tuple[Any, ...]], ...] = ()  # columns: the codes, then the inputs
+    smooth: tuple[str, ...] = ()  # those of `covariates` that have a curve too
+    groups: tuple[tuple[str, Labels], ...] = ()  # the other covariates, with their labels
+    trials: str | None = None
+    noise: str | None = None
+
+    @property
+    def size(self) -> str | None:
+        """The column that the likelihood reads, which is the last input."""
+        return self.exposure or self.trials or self.noise
+
+    @property
+    def size_role(self) -> str | None:
+        return next((x for x in ("exposure", "trials", "noise") if getattr(self, x)), None)
+
+    @property
+    def inputs(self) -> list[str]:
+        return [self.time, *self.space, *self.covariates, *dict(self.groups), *listed(self.size)]
+
+    @property
+    def places(self) -> slice:
+        return slice(1, 1 + len(self.space))
+
+    @property
+    def plane(self) -> tuple[int, int]:
+        """The inputs that are a map's axes: longitude and latitude, if there are any."""
+        if len(self.space) < 2:
+            raise ValueError("A map needs two columns of places. Give them as `space` in the fit.")
+        across, up = self.degrees or (0, 1)
+        return 1 + across, 1 + up
+
+    def times(self, values: Any) -> TimeValues:
+        values = np.atleast_1d(np.asarray(values, float))
+        return TimeValues(values, self.dated, self.zone, self.durations)
+
+    def frame(self, inputs: np.ndarray, values: np.ndarray | None = None) -> pd.DataFrame:
+        columns = self.times(inputs[:, 0]).as_given(), *inputs.T[1:]
+        frame = pd.DataFrame(dict(zip(self.inputs, columns, strict=True)))
+        for name, labels in self.groups:
+            frame[name] = named(frame[name].to_numpy(), labels)
+        return frame if values is None else frame.assign(**{self.target: values})
+
+    def with_groups_of(self, table: Table) -> "Schema":
+        """With codes for the table's new groups too. The others keep theirs."""
+        groups = {name: labels_of(table.column(name), known) for name, known in self.groups}
+        return replace(self, groups=tuple(groups.items()))
+
+    def open(self, source: Any, target: bool = False, **options: Any) -> Table:
+        """Another table, with the codes and the zone that the first was given.
+
+        It is reshaped as the first was, in so far as it has the same form.
+        """
+        if isinstance(source, Table):
+            return source
+        first = {"missing": self.missing, "timezone": self.zone if self.zone_is_given else None}
+        if listed(options.get("missing")):
+            options["missing"] = list(dict.fromkeys([*self.missing, *listed(options["missing"])]))
+        wanted = [*(self.time_parts or [self.time]), *self.inputs[1:], *[self.target] * target]
+        wanted += [*self.wide[:2], *dict(self.stations[:1])]
+        habits = Habits(self.date_order, self.year)
+        table = Table.of(source, wanted, **(first | options), habits=habits)
+        where = {} if "where" in options else dict(self.where)
+        _keep_as_before(table, where)
+        if not table.stacked:
+            table.reshape({}, list(filter(table.has, self.wide)), None)
+        names = list(dict(self.stations))
+        if names and table.has(names[0]) and not any(map(table.has, names[1:])):
+            table.reshape({}, None, pd.DataFrame(dict(self.stations)))
+        _keep_as_before(table, where)
+        return table
+
+
+def _keep_as_before(table: Table, where: Mapping[str, tuple[str, ...]]) -> None:
+    """A table that has none of the values is meant as it is."""
+    for name in filter(table.has, where):
+        held = table.column(name).labels(as_written=True).drop_null().unique().to_pylist()
+        if kept := [x for x in where[name] if folded(x) in map(folded, held)]:
+            table.reshape({name: kept}, None, None)
+
+
+class Rows(NamedTuple):
+    inputs: np.ndarray  # [N, columns], in the order of `Schema.inputs`; dates are in seconds
+    values: np.ndarray  # [N]
+
+    def where(self, chosen: np.ndarray) -> "Rows":
+        return Rows(self.inputs[chosen], self.values[chosen])

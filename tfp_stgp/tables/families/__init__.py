@@ -1,0 +1,27 @@
+"""The kinds of target. Each is one file, which holds its `FAMILY` and its predictive distribution.
+
+The command checks a table before it waits for TensorFlow, so these files import GPflow and the
+library's likelihoods only inside the methods that need them.
+"""
+
+import importlib
+from typing import Any
+
+from ..options import LIKELIHOODS
+from .base import Family, OtherFamily
+
+
+def family_named(name: str) -> Family:
+    """Return the family that a user names, in any case and with hyphens or underscores."""
+    name = name.lower().replace("_", "-")
+    if name not in LIKELIHOODS:
+        raise ValueError(f"`likelihood` must be one of {LIKELIHOODS}, but it is {name!r}.")
+    return importlib.import_module(f".{name.replace('-', '_')}", __name__).FAMILY
+
+
+def family_of(likelihood: Any) -> Family:
+    """Return the family of a GPflow likelihood."""
+    for family in map(family_named, LIKELIHOODS):
+        if family.includes(likelihood):
+            return family
+    return OtherFamily(type(likelihood).__name__)

@@ -1,0 +1,81 @@
+"""What the families of amounts share. An amount is never negative."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...reading.column import Column
+from ...reading.options import option
+from ..data.observations import Observations
+from .base import Family
+from .predictive import normal_score
+from .roots import increasing_root
+from .thresholds import Thresholded
+
+LEAST = np.finfo(float).tiny
+_PANEL_NODES, _PANEL_WEIGHTS = special.roots_sh_legendre(12)
+# By Chebyshev's bound, the CRPS gains under 2e-5 standard deviations from beyond this many.
+_REACH = 30
+
+
+class AmountPredictive(Thresholded):
+    """Continuous above zero."""
+
+    def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
+        return np.where(y > 0, at_most, 0)
+
+    def quantile(self, share: float) -> np.ndarray:
+        rows = np.flatnonzero(self.cdf(0) < share)
+
+        def amount(standard: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            """The quantile at this normal score of a lognormal with the same moments."""
+            log_std = np.sqrt(np.log1p((self.std[rows] / self.mean[rows]) ** 2)).clip(1e-8)
+            with np.errstate(over="ignore"):
+                return np.asarray(self.mean[rows] * np.exp(log_std * (standard - log_std / 2)))
+
+        def score(standard: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return normal_score(self._cdf(amount(standard, rows), rows))
+
+        quantiles = np.zeros_like(self.mean)
+        quantiles[rows] = amount(increasing_root(score, special.ndtri(share), rows), rows)
+        return quantiles
+
+    def crps(self, y: Any) -> np.ndarray:
+        """∫ (F(x) - [x > y])² dx, with x = centre + width × sinh(u) so that long tails are near."""
+        y, mean, std = self._each_row(y), self.mean, self.std
+        centre, width = self._bulk[0], self._bulk[1].clip(1e-150)
+        low = np.maximum(mean - _REACH * std, 0)
+        # If y is nearly always zero, the others are of the size of variance / mean.
+        high = mean + _REACH * np.maximum(std, std**2 / mean.clip(LEAST))
+        within = y.clip(low, high)
+        edges = np.sort([low, centre, np.minimum(centre + 4 * width, high), within, high], 0)
+        total = abs(y - within)
+        for start, end in itertools.pairwise(np.arcsinh((edges - centre) / width)):
+            rows = np.flatnonzero(end > start)
+            start, length = start[rows], (end - start)[rows]
+            for node, weight in zip(_PANEL_NODES, _PANEL_WEIGHTS, strict=True):
+                u = start + length * node
+                x = centre[rows] + width[rows] * np.sinh(u)
+                miss = self._cdf(x, rows) - (x > y[rows])
+                total[rows] += weight * length * width[rows] * np.cosh(u) * miss**2
+        return np.asarray(total)
+
+
+class AmountFamily(Family):
+    link = "log"
+
+    def require_possible(self, column: Column, values: np.ndarray) -> None:
+        cure = "Correct it or, if it is a code for no value, declare it as `missing`."
+        column.refuse(values < 0, f"is negative, which a {self.name} amount cannot be. {cure}")
+
+
+class PositiveAmountFamily(AmountFamily):
+    def require_possible(self, column: Column, values: np.ndarray) -> None:
+        super().require_possible(column, values)
+        cure = f"For amounts with zeros, give {option('likelihood', 'tweedie')}."
+        column.refuse(values == 0, f"is zero, which a {self.name} amount cannot be. {cure}")
+
+    def working_values(self, observations: Observations) -> np.ndarray:
+        return np.asarray(np.log(observations.target))

@@ -1,0 +1,97 @@
+"""What the table layer asks of a kind of target."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ...reading.column import Column
+from ..data.observations import Observations
+from .predictive import Predictive
+
+OTHER_CURE = "Look at `residuals()`, and try another likelihood, period or covariate."
+# A likelihood that started with less noise than this would take every row for an outlier.
+LEAST_FIRST_NOISE = 2e-3
+
+
+def positive_parameter(value: float, floor: float = 0.0) -> Any:
+    """Return a GPflow parameter that is trained by its logarithm."""
+    from ..._parameters import log_scale_parameter
+
+    return log_scale_parameter(value, floor)
+
+
+def is_no_count(values: np.ndarray) -> np.ndarray:
+    """Return which values are not whole numbers from 0 up. NaN is missing, and passes."""
+    return np.asarray((values < 0) | (values % 1 > 0))
+
+
+class Family:
+    """A kind of target: its support, link, likelihood and predictive distribution.
+
+    A fit starts from the family's working values, which are about f plus Gaussian noise.
+    """
+
+    name: str
+    link: str | None = None  # None is the identity, under which the target is standardised.
+    sizes: tuple[str, ...] = ()  # which of "exposure", "trials" and "noise" it takes
+    predictive_type: type[Predictive] = Predictive
+    is_additive = False  # whether y is f plus noise of mean zero
+    is_discrete = False
+    has_heavy_tails = False
+    # If so, the working values are exactly f plus Gaussian noise, and no sites need be learned.
+    is_transformed_gaussian = False
+
+    def includes(self, likelihood: Any) -> bool:
+        """Return whether a GPflow likelihood is of this family."""
+        raise NotImplementedError
+
+    def likelihood(self, size: str | None) -> Any:
+        """Return a new likelihood. `size` is the role of X's last column, if it has one."""
+        raise NotImplementedError
+
+    def require_possible(self, column: Column, values: np.ndarray) -> None:
+        """Refuse, by its line, a target outside the family's support."""
+
+    def require_fittable(self, name: str, values: np.ndarray) -> None:
+        """Refuse a target of that name whose values leave nothing to fit."""
+
+    def working_values(self, observations: Observations) -> np.ndarray:
+        """Return a finite, noisy value of f for each row."""
+        return observations.target
+
+    def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
+        """Set the likelihood's parameters from the variance of the working values' noise."""
+
+    def says_little(self, observations: Observations) -> bool:
+        """Return whether each row tells so little of f that a few neighbours are not enough."""
+        return False
+
+    def noise_parameters(self, likelihood: Any, X: np.ndarray) -> dict[str, float]:
+        """Return the numbers that describe the noise at rows X, if it has a standard deviation
+        or a scale. Otherwise the summary lists the likelihood's parameters by their names."""
+        return {}
+
+    def cure_for_miscalibration(self, values: np.ndarray, ranks: np.ndarray) -> str:
+        """Return advice, given the targets and the ranks of some leave-one-out residuals."""
+        return OTHER_CURE
+
+    def predictive(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> Predictive:
+        """Return the distribution of new observations at X [N, D], given f's moments [N, 1]."""
+        return self.predictive_type(likelihood, X, f_mean, f_variance)
+
+
+class OtherFamily(Family):
+    """The family of a user's likelihood that is none of ours."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def predictive(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> Predictive:
+        warnings.warn(
+            f"The quantiles of {self.name} are not known, so the intervals are those of a Gaussian "
+            "with the same mean and variance.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        return Predictive(likelihood, X, f_mean, f_variance)

@@ -1,0 +1,69 @@
+"""Successes out of a known number of trials."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...reading.column import Column
+from ..data.observations import Observations
+from .base import Family, is_no_count
+from .whole_numbers import RARE, WholeNumbers, logit_beta_quantiles, trigamma
+
+
+class BinomialPredictive(WholeNumbers):
+    """At most k of n trials succeed when their chance is below a Beta(k + 1, n - k) variable."""
+
+    @functools.cached_property
+    def _most(self) -> np.ndarray:
+        return self._each_row(np.ravel(self._likelihood.trials_at(self._X)))
+
+    def _cdf_given(self, y: np.ndarray, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        failures = self._most[rows] - y
+        return np.asarray(special.betainc(failures[:, None], y[:, None] + 1, special.expit(-f)))
+
+    def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return logit_beta_quantiles(y + 1, self._most[rows] - y)
+
+    def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(trigamma(y + 1) + trigamma(self._most[rows] - y))
+
+
+class BinomialFamily(Family):
+    name = "binomial"
+    link = "logit"
+    sizes = ("trials",)
+    predictive_type = BinomialPredictive
+    is_discrete = True
+
+    def includes(self, likelihood: Any) -> bool:
+        from ...likelihoods import Binomial
+
+        return type(likelihood) is Binomial
+
+    def likelihood(self, size: str | None) -> Any:
+        from ...likelihoods import Binomial
+
+        return Binomial(trials_column=-1)
+
+    def require_possible(self, column: Column, values: np.ndarray) -> None:
+        why = "is not a whole number of successes from 0 up."
+        column.refuse(is_no_count(values), f"{why} For a share, multiply it by the trials.")
+
+    def working_values(self, observations: Observations) -> np.ndarray:
+        """Return logits. A few more trials keep each finite, and a stretch undoes their pull."""
+        successes, trials = observations.target, observations.size
+        share = (successes.sum() + 0.5) / (trials.sum() + 1)
+        added = 0.5 / min(share, 1 - share)  # trials, which hold half of the rarer outcome
+        level = special.logit(share)
+        change = special.logit((successes + added * share) / (trials + added)) - level
+        return np.asarray(level + (1 + added / np.maximum(trials, 1)) * change)
+
+    def says_little(self, observations: Observations) -> bool:
+        successes = observations.target.mean()
+        # A failure says as much as a success.
+        return bool(successes * (1 - successes / (observations.size.mean() or 1)) < RARE)
+
+
+FAMILY = BinomialFamily()

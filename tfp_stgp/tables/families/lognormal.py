@@ -1,0 +1,55 @@
+"""Positive amounts whose logarithm has Gaussian noise."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..data.observations import Observations
+from .amounts import LEAST, PositiveAmountFamily
+from .base import positive_parameter
+from .predictive import Predictive
+
+
+class LogNormalPredictive(Predictive):
+    @functools.cached_property
+    def _log_std(self) -> np.ndarray:
+        return np.asarray(np.sqrt(self._f_std**2 + np.asarray(self._likelihood.variance).item()))
+
+    def z(self, y: Any) -> np.ndarray:
+        return np.asarray((np.log(np.maximum(y, LEAST)) - self._f) / self._log_std)
+
+    def quantile(self, share: float) -> np.ndarray:
+        return np.asarray(np.exp(self._f + self._log_std * special.ndtri(share)))
+
+    def crps(self, y: Any) -> np.ndarray:
+        z, std, ndtr = self.z(y), self._log_std, special.ndtr
+        return np.asarray(
+            y * (2 * ndtr(z) - 1) + 2 * self.mean * (ndtr(-std / np.sqrt(2)) - ndtr(z - std))
+        )
+
+
+class LogNormalFamily(PositiveAmountFamily):
+    name = "lognormal"
+    predictive_type = LogNormalPredictive
+    is_transformed_gaussian = True
+
+    def includes(self, likelihood: Any) -> bool:
+        from ...likelihoods import LogNormal
+
+        return type(likelihood) is LogNormal
+
+    def likelihood(self, size: str | None) -> Any:
+        from ...likelihoods import LogNormal
+
+        return LogNormal()
+
+    def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
+        likelihood.variance = positive_parameter(noise, floor=min(noise / 2, 1e-6))
+
+    def noise_parameters(self, likelihood: Any, X: np.ndarray) -> dict[str, float]:
+        return {"std": float(np.mean(likelihood.variance)) ** 0.5}
+
+
+FAMILY = LogNormalFamily()

@@ -1,0 +1,57 @@
+"""Counts that vary more than Poisson's."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..data.observations import Observations
+from .base import OTHER_CURE, positive_parameter
+from .poisson import PoissonFamily, PoissonPredictive
+from .whole_numbers import logit_beta_quantiles, trigamma
+
+_FIRST_DISPERSION = 0.3
+
+
+class NegativeBinomialPredictive(PoissonPredictive):
+    """A count is at most k when its mean over the size is below the odds of a Beta(k + 1, size)."""
+
+    @functools.cached_property
+    def _size(self) -> float:
+        return float(1 / np.asarray(self._likelihood.dispersion).item())
+
+    def _cdf_given(self, y: np.ndarray, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        log_odds = f + self._log_exposure[rows] - np.log(self._size)
+        return np.asarray(special.betainc(self._size, y[:, None] + 1, special.expit(-log_odds)))
+
+    def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        log_odds = -logit_beta_quantiles(np.full(len(y), self._size), y + 1)
+        return np.asarray(log_odds + np.log(self._size) - self._log_exposure[rows])
+
+    def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(trigamma(y + 1) + trigamma(self._size))
+
+
+class NegativeBinomialFamily(PoissonFamily):
+    name = "negative-binomial"
+    predictive_type = NegativeBinomialPredictive
+
+    def includes(self, likelihood: Any) -> bool:
+        from ...likelihoods import NegativeBinomial
+
+        return type(likelihood) is NegativeBinomial
+
+    def likelihood(self, size: str | None) -> Any:
+        from ...likelihoods import NegativeBinomial
+
+        return NegativeBinomial(exposure_column=-1 if size else None)
+
+    def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
+        likelihood.dispersion = positive_parameter(_FIRST_DISPERSION, floor=1e-6)
+
+    def cure_for_miscalibration(self, values: np.ndarray, ranks: np.ndarray) -> str:
+        return OTHER_CURE
+
+
+FAMILY = NegativeBinomialFamily()

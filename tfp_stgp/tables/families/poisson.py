@@ -1,0 +1,78 @@
+"""Counts whose variance is their mean."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...reading.column import Column
+from ...reading.options import option
+from ..data.observations import Observations
+from .base import Family, is_no_count
+from .predictive import Predictive
+from .whole_numbers import RARE, SHARES, WholeNumbers, trigamma
+
+
+class PoissonPredictive(WholeNumbers):
+    """A count is at most k when its mean is below a Gamma(k + 1) variable."""
+
+    @functools.cached_property
+    def _log_exposure(self) -> np.ndarray:
+        zeros = 0 * self._X[:, :1]
+        return np.log(np.array(self._likelihood.conditional_mean(self._X, zeros), float))
+
+    def _cdf_given(self, y: np.ndarray, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(special.gammaincc(y[:, None] + 1, np.exp(f + self._log_exposure[rows])))
+
+    def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        distinct, index = np.unique(y, return_inverse=True)
+        logs = np.log(special.gammaincinv(distinct[:, None] + 1, SHARES))
+        return np.asarray(logs[index] - self._log_exposure[rows])
+
+    def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return trigamma(y + 1)
+
+
+class PoissonFamily(Family):
+    name = "poisson"
+    link = "log"
+    sizes = ("exposure",)
+    predictive_type: type[Predictive] = PoissonPredictive
+    is_discrete = True
+
+    def includes(self, likelihood: Any) -> bool:
+        import gpflow
+        import tensorflow as tf
+
+        from ...likelihoods import Poisson
+
+        if type(likelihood) is gpflow.likelihoods.Poisson:
+            return likelihood.invlink is tf.exp
+        return type(likelihood) is Poisson
+
+    def likelihood(self, size: str | None) -> Any:
+        from ...likelihoods import Poisson
+
+        return Poisson(exposure_column=-1 if size else None)
+
+    def require_possible(self, column: Column, values: np.ndarray) -> None:
+        cure = "For a rate, give the count and an exposure."
+        column.refuse(is_no_count(values), f"is not a count: a whole number from 0 up. {cure}")
+
+    def working_values(self, observations: Observations) -> np.ndarray:
+        """Return log rates. One more event keeps each finite, and a stretch undoes its pull."""
+        counts, exposure = observations.target, observations.size
+        rate = (counts.sum() + 0.5) / (exposure.sum() or 1)
+        stretch = 1 + 1 / (counts.mean() + 0.01)
+        return np.asarray(np.log(rate) + stretch * np.log((counts + 1) / (rate * exposure + 1)))
+
+    def says_little(self, observations: Observations) -> bool:
+        return bool(observations.target.mean() < RARE)
+
+    def cure_for_miscalibration(self, values: np.ndarray, ranks: np.ndarray) -> str:
+        wider = option("likelihood", "negative-binomial")
+        return f"Counts that vary more than Poisson's need {wider}."
+
+
+FAMILY = PoissonFamily()

@@ -1,0 +1,147 @@
+"""What every predictive distribution offers, and the Gaussian one."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import erf, ndtr, ndtri
+
+# For expectations under a standard normal.
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+WEIGHTS /= WEIGHTS.sum()
+_LEAST_CHANCE = 2.0**-53  # the nearest that a chance can be to 1
+
+
+def require_no_overflow(*values: np.ndarray) -> None:
+    if not all(np.isfinite(x).all() for x in values):
+        raise FloatingPointError(
+            "A prediction overflows, because the model is so unsure there. Predict nearer to "
+            "the data, and check that the covariates are in the range of those fitted."
+        )
+
+
+def conditional_moments(likelihood: Any, X: Any, draws: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and variance [S, N] of y, given draws [S, N] of f at X [N, D]."""
+    import gpflow
+    import tensorflow as tf
+
+    from ...likelihoods import pointwise
+
+    X, F = (tf.constant(np.asarray(x, gpflow.default_float())) for x in (X, draws))
+    moments = pointwise.moments(likelihood, X, F[..., None])
+    mean, variance = (np.array(x, float)[..., 0] for x in moments)
+    return mean, variance
+
+
+def expected_value(likelihood: Any, X: Any, draws: Any) -> np.ndarray:
+    """Return E[y | f] for draws [S, N] of f at X [N, D], in the model's units."""
+    values = conditional_moments(likelihood, X, draws)[0]
+    require_no_overflow(values)
+    return values
+
+
+def parameter_at(likelihood: Any, name: str, X: Any) -> np.ndarray:
+    """Return the value of a likelihood's parameter, which may be a function of the rows X."""
+    from gpflow.utilities.parameter_or_function import evaluate_parameter_or_function
+
+    floor = getattr(likelihood, f"{name}_lower_bound", None)
+    value = evaluate_parameter_or_function(getattr(likelihood, name), X, lower_bound=floor)
+    return np.asarray(value)
+
+
+def normal_score(chance: np.ndarray) -> np.ndarray:
+    """Finite: at most 8.2 from zero."""
+    return np.asarray(ndtri(np.clip(chance, _LEAST_CHANCE, 1 - _LEAST_CHANCE)))
+
+
+def mean_distance(offset: Any, std: Any) -> np.ndarray:
+    """E|x| for x ~ N(offset, std²)."""
+    ratio = offset / (np.sqrt(2) * std)
+    return np.asarray(offset * erf(ratio) + std * np.sqrt(2 / np.pi) * np.exp(-(ratio**2)))
+
+
+class Predictive:
+    """In the model's units. This class takes y as Gaussian; its subclasses know better.
+
+    A value y or x is one for each row, or one for all.
+    """
+
+    largest_z = np.inf  # that `z` can return
+
+    def __init__(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> None:
+        import tensorflow as tf
+
+        from ...inference import predictive
+
+        self._belief = likelihood, tf.cast(X, f_mean.dtype), f_mean, f_variance[..., None]
+        self._likelihood, self._X = self._belief[:2]
+        moments = f_mean, f_variance, *predictive.moments(*self._belief)
+        self._f, f_variance, self.mean, variance = (np.array(x, float)[:, 0] for x in moments)
+        self._f_std, self.std = np.sqrt(f_variance).clip(1e-150), np.sqrt(variance)
+        require_no_overflow(self.mean, self.std)
+
+    def _each_row(self, values: Any) -> np.ndarray:
+        return np.broadcast_to(np.asarray(values, float), self.mean.shape)
+
+    def log_density(self, y: Any) -> np.ndarray:
+        import tensorflow as tf
+
+        from ...inference import predictive
+
+        Y = tf.constant(self._each_row(y)[:, None], self._X.dtype)
+        return np.asarray(predictive.log_density(*self._belief, Y))
+
+    def cdf(self, y: Any) -> np.ndarray:
+        return np.asarray(ndtr(self.z(y)))
+
+    def above(self, x: Any) -> np.ndarray:
+        """The chance that a new observation exceeds x."""
+        return np.asarray(ndtr(-self.z(x)))
+
+    def quantile(self, share: float) -> np.ndarray:
+        return np.asarray(self.mean + self.std * ndtri(share))
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def results(self, centre: float, spread: float, level: float) -> dict[str, np.ndarray]:
+        """Return the columns of a prediction, for a target of that centre and spread."""
+        mean, lower, upper = (centre + spread * x for x in (self.mean, *self.interval(level)))
+        return {"mean": mean, "std": spread * self.std, "lower": lower, "upper": upper}
+
+    def rank(self, y: Any) -> np.ndarray:
+        """Where each value falls in its distribution: uniform if the model is calibrated."""
+        return self.cdf(y)
+
+    def z(self, y: Any) -> np.ndarray:
+        """The rank as a normal score: standard normal if the model is calibrated."""
+        return np.asarray((y - self.mean) / self.std)
+
+    def crps(self, y: Any) -> np.ndarray:
+        """The continuous ranked probability score, E|Y - y| - E|Y - Y'| / 2. Lower is better."""
+        return np.asarray(mean_distance(y - self.mean, self.std) - self.std / np.sqrt(np.pi))
+
+
+class NonGaussian(Predictive):
+    """A distribution whose `cdf` is its own, and gives the chances and the scores."""
+
+    largest_z = float(-ndtri(_LEAST_CHANCE))
+
+    def cdf(self, y: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def above(self, x: Any) -> np.ndarray:
+        return 1 - self.cdf(x)
+
+    def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
+        """P(Y < y), given P(Y ≤ y). They differ where y has a chance of its own."""
+        return at_most
+
+    def rank(self, y: Any) -> np.ndarray:
+        """A value with a chance of its own gets a seeded, random place within that chance."""
+        y = self._each_row(y)
+        at_most = self.cdf(y)
+        below = self._chance_below(y, at_most)
+        return np.asarray(below + np.random.default_rng(0).random(len(y)) * (at_most - below))
+
+    def z(self, y: Any) -> np.ndarray:
+        return normal_score(self.rank(y))

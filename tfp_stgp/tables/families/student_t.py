@@ -1,0 +1,85 @@
+"""Student's t noise. Given a gamma precision it is Gaussian, so y is a mixture of Gaussians."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.stats
+from scipy.special import ndtr, ndtri
+
+from ..data.observations import Observations
+from .base import LEAST_FIRST_NOISE, Family, positive_parameter
+from .predictive import NODES, WEIGHTS, NonGaussian, mean_distance, normal_score, parameter_at
+from .roots import increasing_root
+
+_FREEDOM = 4.0
+_OUTLIER = 9.0  # median absolute deviations, which is about six standard deviations
+
+
+class StudentPredictive(NonGaussian):
+    @functools.cached_property
+    def _stds(self) -> np.ndarray:
+        """[N, nodes]: of the Gaussians."""
+        half = float(self._likelihood.df) / 2
+        precisions = scipy.stats.gamma.isf(ndtr(NODES), half) / half
+        scale = parameter_at(self._likelihood, "scale", self._X).reshape(-1, 1)
+        return np.asarray(np.sqrt(self._f_std[:, None] ** 2 + scale**2 / precisions))
+
+    def _cdf(self, error: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        return np.asarray(ndtr(error[:, None] / self._stds[rows]) @ WEIGHTS).clip(0, 1)
+
+    def cdf(self, y: Any) -> np.ndarray:
+        return self._cdf(y - self._f)
+
+    def above(self, x: Any) -> np.ndarray:
+        return self._cdf(self._f - x)
+
+    def quantile(self, share: float) -> np.ndarray:
+        def score(standard: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return normal_score(self._cdf(standard * self.std[rows], rows))
+
+        rows = np.arange(len(self.mean))
+        return np.asarray(self._f + self.std * increasing_root(score, ndtri(share), rows))
+
+    def crps(self, y: Any) -> np.ndarray:
+        stds = self._stds
+        to_y = mean_distance((y - self._f)[:, None], stds) @ WEIGHTS
+        pairs = np.stack([np.hypot(stds, one[:, None]) @ WEIGHTS for one in stds.T], 1)
+        return np.asarray(to_y - pairs @ WEIGHTS / np.sqrt(2 * np.pi))
+
+
+class StudentFamily(Family):
+    name = "student-t"
+    predictive_type = StudentPredictive
+    is_additive = True
+    has_heavy_tails = True
+
+    def includes(self, likelihood: Any) -> bool:
+        from gpflow.likelihoods import StudentT
+
+        return type(likelihood) is StudentT
+
+    def likelihood(self, size: str | None) -> Any:
+        from gpflow.likelihoods import StudentT
+
+        return StudentT(df=_FREEDOM)
+
+    def working_values(self, observations: Observations) -> np.ndarray:
+        """Return the targets, with the wild ones moved in."""
+        middle = np.median(observations.target)
+        deviations = np.abs(observations.target - middle)
+        # Most values may be the same.
+        reach = _OUTLIER * (np.median(deviations) or deviations.mean())
+        return observations.target.clip(middle - reach, middle + reach)
+
+    def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
+        variance = float(self.working_values(observations).var()) or 1.0
+        noise = max(noise, LEAST_FIRST_NOISE * variance)
+        likelihood.scale = positive_parameter((noise / 2) ** 0.5, floor=1e-3 * variance**0.5)
+
+    def noise_parameters(self, likelihood: Any, X: np.ndarray) -> dict[str, float]:
+        scale = np.mean(parameter_at(likelihood, "scale", X))
+        return {"scale": float(scale), "df": float(likelihood.df)}
+
+
+FAMILY = StudentFamily()

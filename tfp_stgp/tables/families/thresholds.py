@@ -1,0 +1,62 @@
+"""The distribution function of a y that is never negative, and that grows with f.
+
+P(Y ≤ y | f) falls from 1 to 0 as f rises, so it is the chance that f is below a random threshold:
+
+    P(Y ≤ y) = E P(Y ≤ y | f) = E Φ((threshold - mean of f) / std of f)
+
+Quadrature needs a smooth integrand, so it runs over whichever of f and the threshold is narrower.
+"""
+
+import abc
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from .predictive import NODES, WEIGHTS, NonGaussian, conditional_moments
+
+
+class Thresholded(NonGaussian, abc.ABC):
+    """The hooks take values y [n] inside the support, and the indices [n] of their rows."""
+
+    @abc.abstractmethod
+    def _cdf_given(self, y: np.ndarray, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """P(Y ≤ y | f), for f [n, nodes]."""
+
+    @abc.abstractmethod
+    def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """[n, nodes]: the threshold's quantiles at the normal scores `NODES`, in either order."""
+
+    @abc.abstractmethod
+    def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray: ...
+
+    @functools.cached_property
+    def _most(self) -> np.ndarray:
+        """The largest value that each row can take."""
+        return np.where(self.mean > 0, np.inf, 0)
+
+    @functools.cached_property
+    def _bulk(self) -> tuple[np.ndarray, np.ndarray]:
+        """A centre and a width for most of each distribution, which a long tail does not sway."""
+        F = self._f + self._f_std * np.array([[-1.0], [0.0], [1.0]])
+        (low, centre, high), (_, noise, _) = conditional_moments(self._likelihood, self._X, F)
+        return centre, np.sqrt(noise + (high - centre) * (centre - low))
+
+    def _cdf(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        most = self._most[rows]
+        chances = np.select([y < 0, y >= most], [0, 1], np.nan)
+        inside = np.flatnonzero((y >= 0) & (y < most))
+        y, rows = y[inside], rows[inside]
+        mean, std = self._f[rows, None], self._f_std[rows, None]
+        narrow = std[:, 0] ** 2 < self._threshold_variance(y, rows)
+        wide = ~narrow
+        with np.errstate(divide="ignore", over="ignore"):
+            given = self._cdf_given(y[narrow], mean[narrow] + std[narrow] * NODES, rows[narrow])
+            thresholds = self._thresholds(y[wide], rows[wide])
+        chances[inside[narrow]] = given @ WEIGHTS
+        chances[inside[wide]] = ndtr((thresholds - mean[wide]) / std[wide]) @ WEIGHTS
+        return np.asarray(chances.clip(0, 1))
+
+    def cdf(self, y: Any) -> np.ndarray:
+        return self._cdf(self._each_row(y), np.arange(len(self.mean)))

@@ -1,0 +1,97 @@
+"""Tweedie's distribution function, tabulated once for each power.
+
+It is a long sum of incomplete gamma functions, which is too slow for every node of every row. But
+with the rate λ(x) = x^(2-p) / ((2-p) φ), it depends only on a = log λ(y) and b = log λ(mean).
+The table holds its normal score, which is smooth, over a and over b's offset from the median.
+"""
+
+import functools
+
+import numpy as np
+from scipy import ndimage, special
+from scipy.interpolate import CubicSpline
+
+from .predictive import NODES, WEIGHTS, normal_score
+
+# Both axes are even in arcsinh. Below the first y is as good as zero, and above it as Gaussian.
+_RATES = np.linspace(np.arcsinh(-30), np.arcsinh(16), 161)
+_OFFSETS = np.linspace(np.arcsinh(-40), np.arcsinh(40), 161)
+_DEVIATIONS, _SPARE_TERMS = 9, 25  # how far the sum over a Poisson number reaches
+_LOG_RANGE = 600  # of a float
+_REFINEMENT = 16
+
+
+def _summed(a: float, b: np.ndarray, power: float, upper: bool) -> np.ndarray:
+    """P(Y ≤ y), or P(Y > y) if `upper`, summed over the Poisson number of gamma amounts."""
+    shape, b = (2 - power) / (power - 1), b[:, None]
+    rate = np.exp(b)
+    # As in the density, a smooth summand need not be taken at every whole number.
+    stride = np.maximum(np.sqrt(rate * (power - 1)) // 1.5, 1)
+    first = np.maximum(np.floor(rate - _DEVIATIONS * np.sqrt(rate)), 0)
+    terms = (rate + _DEVIATIONS * np.sqrt(rate) + _SPARE_TERMS - first) / stride
+    n = first + stride * np.arange(terms.max())
+    weights = special.softmax(n * b - special.gammaln(n + 1), 1)
+    # y over the scale of one amount, which may be too small for a float though its power is not.
+    log_x = np.log(shape) + b + (a - b) / (2 - power)
+    x, shapes = np.exp(log_x.clip(-_LOG_RANGE, _LOG_RANGE)), n * shape
+    shrink = np.exp(shapes * np.minimum(log_x + _LOG_RANGE, 0))
+    if upper:
+        chances = 1 - shrink + shrink * special.gammaincc(shapes, x)
+    else:
+        chances = shrink * special.gammainc(shapes, x)
+    return np.asarray(np.sum(weights * np.where(n > 0, chances, not upper), 1))
+
+
+def _place(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The fractional index of each value, or of the nearer end."""
+    return np.asarray((np.arcsinh(values).clip(axis[0], axis[-1]) - axis[0]) / (axis[1] - axis[0]))
+
+
+class TweedieTable:
+    """Its methods take a [n]."""
+
+    def __init__(self, power: float) -> None:
+        self._power = power
+        scores = np.array([self._scores_at(a) for a in np.sinh(_RATES)])
+        self._spline = ndimage.spline_filter(scores, mode="mirror")
+        fine = np.linspace(_OFFSETS[0], _OFFSETS[-1], _REFINEMENT * len(_OFFSETS))
+        rising = np.maximum.accumulate(-CubicSpline(_OFFSETS, scores, axis=1)(fine), 1)
+        offsets = np.array([np.interp(NODES, row, np.sinh(fine)) for row in rising])
+        self._offsets = CubicSpline(np.arange(len(_RATES)), offsets)
+        self._variances = offsets**2 @ WEIGHTS - (offsets @ WEIGHTS) ** 2
+
+    def _frame(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Roughly the b at which y is the median, and how far b must move to change that."""
+        return np.logaddexp(0, a), np.sqrt(special.expit(np.log(2 - self._power) - a))
+
+    def _scores_at(self, a: np.ndarray) -> np.ndarray:
+        """Each from its smaller tail, which keeps its precision."""
+        (centre, width), power = self._frame(a), self._power
+        b = centre + width * np.sinh(_OFFSETS)
+        b = np.minimum(b, centre + np.log(100))  # where the chance is far below rounding
+        upper = _summed(float(a), b[b < centre], power, upper=True)
+        lower = _summed(float(a), b[b >= centre], power, upper=False)
+        return np.concatenate([-normal_score(upper), normal_score(lower)])
+
+    def cdf(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """For b [n, nodes]."""
+        centre, width = self._frame(a[:, None])
+        places = _place(_RATES, a[:, None]), _place(_OFFSETS, (b - centre) / width)
+        scores = ndimage.map_coordinates(
+            self._spline, np.broadcast_arrays(*places), mode="mirror", prefilter=False
+        )
+        return np.asarray(special.ndtr(scores))
+
+    def thresholds(self, a: np.ndarray) -> np.ndarray:
+        """[n, nodes]: the b at which P(Y > y) has the normal scores `NODES`."""
+        centre, width = self._frame(a[:, None])
+        return np.asarray(centre + width * self._offsets(_place(_RATES, a)))
+
+    def threshold_variance(self, a: np.ndarray) -> np.ndarray:
+        variances = np.interp(np.arcsinh(a), _RATES, self._variances)
+        return np.asarray(self._frame(a)[1] ** 2 * variances)
+
+
+@functools.lru_cache(maxsize=8)
+def tweedie_table(power: float) -> TweedieTable:
+    return TweedieTable(power)

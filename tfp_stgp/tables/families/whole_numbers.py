@@ -1,0 +1,77 @@
+"""What the predictive distributions of counts and of successes share."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .predictive import NODES
+from .thresholds import Thresholded
+
+RARE = 0.3  # Rows with fewer events than this, on average, say little of f.
+_MOST_COUNT = 2.0**52
+SHARES = special.ndtr(NODES)
+# A sum over counts takes this many strides to cross the distance over which its terms change.
+_STRIDES = 8
+_NEGLIGIBLE = 1e-7
+
+
+class WholeNumbers(Thresholded):
+    def cdf(self, y: Any) -> np.ndarray:
+        return super().cdf(np.floor(y))
+
+    def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
+        return self.cdf(np.ceil(y) - 1)
+
+    def quantile(self, share: float) -> np.ndarray:
+        # Cantelli's bounds. The answer is above `low`, and at most `high`.
+        low = np.floor(self.mean - self.std * np.sqrt(1 / share - 1) - 1).clip(-1, _MOST_COUNT)
+        high = np.ceil(self.mean + self.std * np.sqrt(share / (1 - share))).clip(0, _MOST_COUNT)
+        high = np.minimum(high, self._most)
+        while len(rows := np.flatnonzero(high - low > 1)):
+            middle = (low[rows] + high[rows]) // 2
+            less = self._cdf(middle, rows) < share
+            low[rows[less]], high[rows[~less]] = middle[less], middle[~less]
+        return np.asarray(high)
+
+    def crps(self, y: Any) -> np.ndarray:
+        """The sum of F(k)² below y, and of (1 - F(k))² from y up."""
+        y = self._each_row(y)
+        k = np.floor(y).clip(0, np.minimum(self._most, _MOST_COUNT))
+        at_k = self._sum_of_squares(k - 1, -1) + self._sum_of_squares(k, 1)
+        return np.asarray(at_k + (y - k) * (2 * self.cdf(y) - 1))  # It is linear between counts.
+
+    def _sum_of_squares(self, start: np.ndarray, direction: int) -> np.ndarray:
+        """Of the tail's chance at each count, from `start` outwards.
+
+        Where the terms change slowly, a parabola through three stands for those in between.
+        """
+
+        def term(k: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            return (self._cdf(k, rows) - (direction > 0)) ** 2
+
+        (centre, width), k, rows = self._bulk, start, np.arange(len(start))
+        first = term(k, rows)
+        total = first / 2  # Each panel takes half of the term at either end.
+        while len(rows):
+            reach = width[rows] + abs(k - centre[rows])
+            room = np.minimum(k, self._most[rows] - k)
+            stride = np.maximum(np.minimum(reach, room) // _STRIDES, 1)
+            middle, last = (term(k + direction * steps * stride, rows) for steps in (1, 2))
+            simpson = stride * (first + 4 * middle + last) / 3
+            total[rows] += simpson + (first - 2 * middle + last) / (6 * stride)
+            going = last * (reach + 1) > _NEGLIGIBLE * total[rows]
+            k, first, rows = (k + 2 * direction * stride)[going], last[going], rows[going]
+        return total
+
+
+def logit_beta_quantiles(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """[n, nodes]. They are slow, so each pair is worked out once."""
+    pairs, index = np.unique(a + 1j * b, return_inverse=True)
+    quantiles = special.betaincinv(pairs.real[:, None], pairs.imag[:, None], SHARES)
+    return np.asarray(special.logit(quantiles)[index])
+
+
+def trigamma(x: Any) -> np.ndarray:
+    """The variance of the log of a gamma variable of this shape."""
+    return np.asarray(special.zeta(2, x))

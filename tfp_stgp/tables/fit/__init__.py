@@ -1,0 +1,1 @@
+"""From a table's observations to a plan, and from the plan to a fitted model."""

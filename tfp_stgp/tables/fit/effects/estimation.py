@@ -1,0 +1,204 @@
+"""Generalised least squares for the effects, with prior variances that the data set (MacKay, 1992).
+
+With the whitened design B and values b, and the prior's root T, the coefficients are T z, where
+z has the precision I + T'B'B T and the shift T'B'b.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import tensorflow as tf
+
+from ....neighbours.whitening import NeighbourWhitening, Whitening, as_dense
+from .bases import Basis, Harmonics
+from .levels import Groups
+from .regression import Effect, spans
+
+_LEAST_FREEDOM = 0.2  # A band that fits fewer numbers than this is dropped.
+_LEAST_SIGNAL = 0.3  # So is one of shared harmonics whose estimates are mostly noise.
+_MOST_IN_FLOAT64 = 256  # A larger root is kept in float32, which predicts five times as fast.
+_LEAST_VARIANCE_LEFT = 1e-13  # as a share of the values'. Less is rounding error.
+
+
+class Estimate(NamedTuple):
+    effects: tuple[Effect, ...]
+    root: np.ndarray  # of the covariance of all their coefficients, level by level
+    freedom: float  # the effective number of coefficients
+
+
+def at_fitted_rows(basis: Basis, X: tf.Tensor) -> tf.Tensor:
+    """`basis(X)`, with no gradient. Rows share their times, so harmonics are worked out once."""
+    if not isinstance(basis, Harmonics):
+        return basis(X)
+    times, index = tf.unique(tf.reshape(X[..., 0], [-1]))
+    return tf.gather(basis(times[:, None]), tf.reshape(index, tf.shape(X)[:-1]))
+
+
+def _design(effect: Effect, X: np.ndarray) -> Any:
+    basis = at_fitted_rows(effect.basis, tf.constant(X)).numpy()
+    if effect.levels is None:
+        return basis
+    count, size = basis.shape
+    columns = effect.levels.index(X)[:, None] * size + np.arange(size)
+    entries = basis.ravel(), columns.ravel(), np.arange(count + 1) * size
+    return scipy.sparse.csr_array(entries, shape=(count, effect.level_count * size))
+
+
+def fitted_values(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
+    """Return the sum [N] of estimated effects, at rows whose levels they all have."""
+    parts = (_design(x, X) @ np.ravel(np.asarray(x.coefficients)) for x in effects)
+    return np.asarray(sum(parts, np.zeros(len(X))))
+
+
+def design_matrix(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
+    """Return the design [N, p] of all the effects, at rows whose levels they all have."""
+    return np.hstack([as_dense(_design(effect, X)) for effect in effects])
+
+
+def prior_design(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
+    """Return the design [N, p] under which the effects' coefficients are standard normal."""
+    design = _across_levels(effects, design_matrix(effects, X).T, transpose=True).T
+    return np.asarray(design * np.sqrt(_variances(effects)))
+
+
+def _variances(effects: Sequence[Effect]) -> np.ndarray:
+    return np.concatenate([np.tile(x.variances, x.level_count) for x in effects])
+
+
+def _normal_equations(
+    effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, whitening: Whitening
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return B'B, B'b and b'b, with the levels' prior correlation taken into B."""
+    products = np.zeros([])
+    for used, whiten in whitening.parts(X[:, 0]):
+        parts = [whiten(_design(effect, X[used])) for effect in effects] + [whiten(y[used, None])]
+        parts = [x if 8 * x.size < np.prod(x.shape) else as_dense(x) for x in parts]
+        every = range(len(parts))
+        blocks = {(i, j): as_dense(parts[i].T @ parts[j]) for i in every for j in range(i + 1)}
+        products = products + np.block(
+            [[blocks[i, j] if j <= i else blocks[j, i].T for j in every] for i in every]
+        )
+    half = _across_levels(effects, products[:-1], transpose=True)
+    return _across_levels(effects, half[:, :-1].T, transpose=True), half[:, -1], products[-1, -1]
+
+
+def _by_effect(effects: Sequence[Effect], values: np.ndarray) -> list[np.ndarray]:
+    """[coefficients, ...] -> [levels, k, ...] for each effect."""
+    shapes = [(effect.level_count, len(effect.variances)) for effect in effects]
+    parts = np.split(values, np.cumsum(np.prod(shapes, 1))[:-1])
+    return [x.reshape(shape + values.shape[1:]) for x, shape in zip(parts, shapes, strict=True)]
+
+
+def _across_levels(effects: Sequence[Effect], values: np.ndarray, transpose: bool) -> np.ndarray:
+    """The root of the levels' prior, or its transpose, times values [coefficients, columns]."""
+    parts = []
+    for effect, part in zip(effects, _by_effect(effects, values), strict=True):
+        if effect.levels is not None:
+            part = np.tensordot(effect.levels.root.T if transpose else effect.levels.root, part, 1)
+        parts.append(part.reshape(-1, values.shape[1]))
+    return np.concatenate(parts)
+
+
+class _Solution(NamedTuple):
+    mean: np.ndarray  # of the coefficients, less the levels' prior correlation
+    root: np.ndarray
+    freedom: np.ndarray  # how far the data set each, from 0 to 1
+
+
+def _solve(precision: np.ndarray, shift: np.ndarray, variances: np.ndarray) -> _Solution:
+    sizes = np.sqrt(variances)
+    scaled = precision * sizes * sizes[:, None]
+    scaled[np.diag_indices_from(scaled)] += 1 + 1e-13 * np.diag(scaled)  # against rounding
+    inverse = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(scaled, check_finite=False))[0]
+    root = sizes[:, None] * inverse
+    return _Solution(root @ (shift @ root), root, 1 - np.sum(inverse**2, 1))
+
+
+def _retuned(
+    effect: Effect, mean: np.ndarray, freedom: np.ndarray, precision: float
+) -> tuple[Effect, np.ndarray]:
+    """Return the effect with better variances, and which of its functions are worth keeping."""
+    if not effect.shrunk:
+        return effect, np.ones(len(effect.variances), bool)
+    bands = np.unique(effect.basis.bands, return_inverse=True)[1]
+    squares, freedoms = (np.bincount(bands, x.sum(0))[bands] for x in (mean**2, freedom))
+    variances = squares / np.maximum(freedoms, 1e-9)
+    if effect.column is not None:
+        # The user asked for this curve or these groups. The data cannot rule out a variance below
+        # what their total precision can detect, and one of zero would never grow again.
+        variances = np.maximum(variances, np.sqrt(effect.level_count) / precision)
+        return dataclasses.replace(effect, variances=variances), np.ones(len(variances), bool)
+    least: Any = _LEAST_FREEDOM
+    if effect.levels is None and isinstance(effect.basis, Harmonics):
+        least = _LEAST_SIGNAL * np.bincount(bands)[bands]
+    useful = (freedoms > least) | (variances > effect.variances)
+    useful[bands == 0] = useful.any() or effect.levels is None
+    variances = np.maximum(variances, effect.variances / 100)
+    return dataclasses.replace(effect, variances=variances), useful
+
+
+def _with_unseen(effect: Effect, root: np.ndarray) -> Effect:
+    """Let a new group differ from the average as the known ones do, their errors included."""
+    count = effect.level_count
+    if not isinstance(effect.levels, Groups) or count < 2:
+        return effect
+    squares = np.sum(np.asarray(effect.coefficients) ** 2) + np.sum(np.square(root))
+    variance = squares / (count - 1) * (1 + 1 / count)
+    levels = dataclasses.replace(effect.levels, unseen=float(variance / effect.variances[0]))
+    return dataclasses.replace(effect, levels=levels)
+
+
+def _as_estimate(effects: Sequence[Effect], solution: _Solution) -> Estimate:
+    both = _across_levels(effects, np.column_stack([solution.mean, solution.root]), transpose=False)
+    root = both[:, 1:].astype(np.float64 if len(both) <= _MOST_IN_FLOAT64 else np.float32)
+    parts = zip(effects, _by_effect(effects, both[:, 0].copy()), spans(effects), strict=True)
+    estimated = [
+        _with_unseen(dataclasses.replace(effect, coefficients=values), root[span])
+        for effect, values, span in parts
+    ]
+    return Estimate(tuple(estimated), root, float(solution.freedom.sum()))
+
+
+def estimate(
+    effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, whitening: Whitening, retune: bool
+) -> Estimate:
+    """Return the posterior of the effects' coefficients, given values y at rows X.
+
+    :param retune: whether to set the prior variances again, and drop what is not needed.
+    """
+    precision, shift, _ = _normal_equations(effects, X, y, whitening)
+    solution = _solve(precision, shift, _variances(effects))
+    retune = retune and any(effect.shrunk for effect in effects)
+    for _ in range(int(np.clip(2e10 / len(shift) ** 3, 5, 20)) if retune else 0):
+        means, freedoms = (_by_effect(effects, x) for x in (solution.mean, solution.freedom))
+        triples = zip(effects, means, freedoms, strict=True)
+        pairs = [_retuned(*triple, whitening.precision) for triple in triples]
+        kept = np.concatenate([np.tile(useful, x.level_count) for x, useful in pairs])
+        effects = [effect.only(useful) for effect, useful in pairs if useful.any()]
+        precision, shift = precision[np.ix_(kept, kept)], shift[kept]
+        solution = _solve(precision, shift, _variances(effects))
+    return _as_estimate(effects, solution)
+
+
+def estimate_as_independent(
+    effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, variance: float
+) -> tuple[Estimate, float]:
+    """Return a first estimate that takes the rows as independent, and the variance that it leaves.
+
+    :param variance: of y. It is also the answer if the effects leave no row to spare.
+    """
+    whitening, left = NeighbourWhitening.independent(np.ones(len(y))), variance
+    precision, shift, squares = _normal_equations(effects, X, y, whitening)
+    while True:  # The less noise there is, the less the effects are shrunk, and the less is left.
+        solution = _solve(precision / left, shift / left, _variances(effects))
+        mean, spare = solution.mean, len(y) - solution.freedom.sum()
+        if spare < 0.5 or not squares:
+            return _as_estimate(effects, solution), left
+        misfit = squares - 2 * mean @ shift + mean @ precision @ mean
+        left, before = max(misfit / spare, _LEAST_VARIANCE_LEFT * variance), left
+        if left > before / 2:
+            return _as_estimate(effects, solution), float(left)

@@ -1,0 +1,172 @@
+"""What an effect's coefficients vary with: the station or the group. Their prior variance is 1."""
+
+import dataclasses
+import functools
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+import scipy.spatial
+import tensorflow as tf
+
+from ....data.rows import Queries
+from ....data.timeline import distinct_places
+from ....linalg.lanes import total
+from ....neighbours.lags import Radial
+from ....neighbours.summands import Summand
+from ....sites.gaussian import NoisyValues
+from ....solvers.neighboured import local_posterior
+
+_JITTER = 1e-9
+_NEIGHBOURS = 30
+
+
+class Levels(Protocol):
+    @property
+    def root(self) -> np.ndarray:
+        """[S, S], of the levels' prior covariance."""
+
+    def seen_in(self, X: np.ndarray) -> "Levels":
+        """With the levels that these rows have. If they are the same, it is itself."""
+
+    def index(self, X: np.ndarray) -> np.ndarray:
+        """The level [N] of rows that each have one."""
+
+    def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
+        """What values [S, k] at the levels say of any rows: [N, k]."""
+
+    def explain(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The weights [N, S] with which `spread` does so, and the variance [N] that is left."""
+
+    def unexplained_covariance(self, X: tf.Tensor) -> tf.Tensor: ...
+
+    def unexplained_draws(
+        self, X: tf.Tensor, sizes: tf.Tensor, count: int, seed: tf.Tensor
+    ) -> tf.Tensor:
+        """[N, count] joint draws of Σ sizes [N, k] × an independent copy of what is left."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stations:
+    """The coefficients are a field over space, whose kernel is a sum of Matérn terms."""
+
+    places: np.ndarray  # [S, D], as rows of X
+    columns: tuple[int, ...]
+    shares: np.ndarray  # [terms], of the variance
+    smoothness: np.ndarray  # [terms]
+    lengthscales: np.ndarray  # [terms, columns]
+
+    def _summands(self) -> tuple[Summand, ...]:
+        terms = zip(self.shares, self.smoothness, self.lengthscales, strict=True)
+        return tuple(
+            Summand(0, tf.constant(share), (Radial(self.columns, tf.constant(x), float(order)),))
+            for share, order, x in terms
+        )
+
+    def _covariance(self, X: tf.Tensor, others: np.ndarray | tf.Tensor) -> tf.Tensor:
+        lags = [X[:, None, i] - others[:, i] for i in range(1 + max(self.columns))]
+        # The jitter belongs to the place, so that at a station the field is exactly its level.
+        same = tf.reduce_all([lags[column] == 0 for column in self.columns], 0)
+        jitter = _JITTER * tf.cast(same, tf.float64)
+        return total(summand.of_lags(lags) for summand in self._summands()) + jitter
+
+    @functools.cached_property
+    def root(self) -> np.ndarray:
+        with tf.init_scope():
+            covariance = self._covariance(tf.constant(self.places), self.places).numpy()
+        return np.linalg.cholesky(covariance)
+
+    def seen_in(self, X: np.ndarray) -> "Stations":
+        places = distinct_places(X, self.columns)[0]
+        if np.array_equal(places[:, self.columns], self.places[:, self.columns]):
+            return self
+        return dataclasses.replace(self, places=places)
+
+    def index(self, X: np.ndarray) -> np.ndarray:
+        tree = scipy.spatial.KDTree(self.places[:, self.columns])
+        return np.asarray(tree.query(X[:, self.columns])[1])
+
+    def _distinct(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The rows' places, with the other columns zero, and each row's."""
+        mask = np.isin(np.arange(X.shape[1]), self.columns).astype(float)
+        places, index = tf.raw_ops.UniqueV2(x=tf.stop_gradient(X) * mask + 0.0, axis=[0])
+        return tf.ensure_shape(places, [None, X.shape[1]]), tf.reshape(index, tf.shape(X)[:1])
+
+    def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
+        places, index = self._distinct(X)
+        pulls = scipy.linalg.cho_solve((self.root, True), values)
+        return tf.gather(self._covariance(places, self.places) @ pulls, index)
+
+    def _white(self, X: tf.Tensor) -> tf.Tensor:
+        return tf.linalg.triangular_solve(self.root, tf.transpose(self._covariance(X, self.places)))
+
+    def explain(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        places, index = self._distinct(X)
+        white = self._white(places)
+        weights = tf.transpose(tf.linalg.triangular_solve(self.root, white, adjoint=True))
+        return tf.gather(weights, index), tf.gather(
+            tf.nn.relu(1 - tf.reduce_sum(white**2, 0)), index
+        )
+
+    def unexplained_covariance(self, X: tf.Tensor) -> tf.Tensor:
+        white = self._white(X)
+        return self._covariance(X, X) - tf.matmul(white, white, transpose_a=True)
+
+    def unexplained_draws(
+        self, X: tf.Tensor, sizes: tf.Tensor, count: int, seed: tf.Tensor
+    ) -> tf.Tensor:
+        (places, index), known = self._distinct(X), tf.constant(self.places)
+        zeros = tf.zeros_like(known[:, 0])
+        at_stations = NoisyValues(zeros, zeros + 1, zeros + _JITTER)
+        given = local_posterior(self._summands(), known, at_stations, _NEIGHBOURS)
+        draws = given.sample(Queries(places, places[:, 0], places), count * sizes.shape[1], seed)
+        copies = tf.split(tf.transpose(draws[..., 0]), sizes.shape[1], 1)
+        return total(tf.gather(x, index) * sizes[:, i, None] for i, x in enumerate(copies))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Groups:
+    """Each group has its own coefficients. They add up to zero, so the intercept is the average."""
+
+    column: int  # of X, which holds each row's code
+    codes: np.ndarray  # [S], sorted
+    unseen: float = 1.0  # the variance of a group with any other code
+
+    @functools.cached_property
+    def root(self) -> np.ndarray:
+        return np.eye(len(self.codes)) - 1 / len(self.codes)
+
+    def seen_in(self, X: np.ndarray) -> "Groups":
+        codes = np.unique(X[:, self.column])
+        return self if np.array_equal(codes, self.codes) else dataclasses.replace(self, codes=codes)
+
+    def index(self, X: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.codes, X[:, self.column])
+
+    def _find(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Each row's level, and 1 if it has one or else 0."""
+        index = tf.searchsorted(self.codes, X[:, self.column])
+        index = tf.minimum(index, len(self.codes) - 1)
+        return index, tf.cast(tf.gather(self.codes, index) == X[:, self.column], tf.float64)
+
+    def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
+        index, seen = self._find(X)
+        return tf.gather(values, index) * seen[:, None]
+
+    def explain(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        index, seen = self._find(X)
+        weights = tf.one_hot(index, len(self.codes), dtype=tf.float64) * seen[:, None]
+        return weights, self.unseen * (1 - seen)
+
+    def unexplained_covariance(self, X: tf.Tensor) -> tf.Tensor:
+        same = tf.cast(X[:, self.column, None] == X[:, self.column], tf.float64)
+        return self.unseen * (1 - self._find(X)[1]) * same
+
+    def unexplained_draws(
+        self, X: tf.Tensor, sizes: tf.Tensor, count: int, seed: tf.Tensor
+    ) -> tf.Tensor:
+        codes, index = tf.unique(X[:, self.column])
+        shape = [tf.size(codes), sizes.shape[1], count]
+        draws = tf.gather(tf.random.stateless_normal(shape, seed, dtype=tf.float64), index)
+        left = tf.sqrt(self.unseen * (1 - self._find(X)[1]))
+        return left[:, None] * tf.reduce_sum(sizes[..., None] * draws, 1)

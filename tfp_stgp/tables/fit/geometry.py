@@ -1,0 +1,70 @@
+"""The scales of a table's times and places, from which lengthscales start and which bound them."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.spatial
+
+from ...data.timeline import distinct_places
+from ..data.faults import far_from_the_rest
+
+Axes = tuple[tuple[int, ...], ...]  # The columns of X in one axis share a lengthscale.
+
+
+class Geometry(NamedTuple):
+    rows: int
+    times: int
+    step: float  # the usual gap between times
+    span: float
+    places: int = 1
+    axes: Axes = ()
+    spreads: np.ndarray = np.zeros(0)  # of the places along each axis
+    spacing: float = 1.0  # from a place to the next, in those spreads
+
+    @classmethod
+    def of(cls, X: np.ndarray, step: float, axes: Axes, alike: int = 0) -> "Geometry":
+        """Measure rows X, whose first `alike` axes are known to have one unit."""
+        span, columns = max(float(np.ptp(X[:, 0])), step), columns_of(axes)
+        over_time = cls(len(X), len(np.unique(X[:, 0])), step, span)
+        places = distinct_places(X, columns)[0]
+        if (count := len(places)) == 1:
+            return over_time
+        # One mistyped coordinate must not set the scale of all the others.
+        places = places[~far_from_the_rest(places, axes, alike).any(1)]
+        spreads = np.array([np.linalg.norm(places[:, axis].std(0)) for axis in axes])
+        if alike:
+            spreads[:alike] = np.sqrt(np.mean(spreads[:alike] ** 2))
+        # Along an axis on which no place differs, only the others can give a unit.
+        spreads[spreads < 1e-9 * spreads.max()] = spreads.max()
+        points = places[:, columns] / by_column(axes, spreads)
+        some = points[:: math.ceil(len(points) / 2000)]
+        spacing = np.median(scipy.spatial.KDTree(points).query(some, 2)[0][:, 1])
+        spacing = float(np.clip(spacing, 1e-6, 1))
+        return over_time._replace(places=count, axes=axes, spreads=spreads, spacing=spacing)
+
+    @property
+    def steps(self) -> float:
+        """The length of the record, in usual gaps."""
+        return self.span / self.step
+
+    def alternatives(self) -> list["Geometry"]:
+        """Return this and, if its axes differ greatly, the same with one scale for all of them.
+
+        The places may lie on a thin strip, or their axes may have different units.
+        """
+        if not self.axes or self.spreads.max() < 10 * self.spreads.min():
+            return [self]
+        widest = self.spreads.max()
+        spacing = self.spacing * float(np.exp(np.log(self.spreads / widest).mean()))
+        return [self, self._replace(spreads=np.full_like(self.spreads, widest), spacing=spacing)]
+
+
+def columns_of(axes: Axes) -> list[int]:
+    return [column for axis in axes for column in axis]
+
+
+def by_column(axes: Axes, values: Sequence[float] | np.ndarray) -> np.ndarray:
+    """Return a value for each column, from one for each axis."""
+    return np.repeat(values, [len(axis) for axis in axes])

@@ -1,0 +1,50 @@
+"""Training with `stgp.fit`, for a model with a kernel, mean or likelihood of the user's own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...models import MarkovGPR, VecchiaGPR
+from ...models.learned import SiteModel
+from ...models.vecchia import VecchiaModel
+from ...training import History, fit
+from .mean import has_coefficients
+from .settings import Settings
+from .sites import settle_with_mean
+
+_VECCHIA_STEPS, _LEAST_STEPS, _LEAST_STEPS_WITH_SITES, _MOST_STEPS = 100, 12, 40, 500
+
+
+def _affordable_steps(model: Any, seconds: float, settings: Settings) -> int:
+    if isinstance(model, VecchiaModel):
+        return _VECCHIA_STEPS
+    least = _LEAST_STEPS_WITH_SITES if isinstance(model, SiteModel) else _LEAST_STEPS
+    return int(np.clip(settings.gradient_seconds / max(seconds, 1e-3), least, _MOST_STEPS))
+
+
+def train(
+    model: Any,
+    seconds: float,
+    settings: Settings,
+    max_steps: int | None = None,
+    callbacks: Sequence[Any] = (),
+    progress: bool = False,
+) -> History:
+    """Fit the model's parameters, and then its sites and its mean's coefficients.
+
+    :param seconds: what one sweep of a Markov model is counted to cost.
+    """
+    trained = model
+    if (
+        type(model) is MarkovGPR
+        and seconds > settings.slow_step_seconds
+        and has_coefficients(model)
+    ):
+        # This model shares the parameters, and estimates the same likelihood from neighbours.
+        parts = {"mean_function": model.mean_function, "likelihood": model.likelihood}
+        trained = VecchiaGPR(model.data, model.kernel, **parts)
+    steps = _affordable_steps(trained, seconds, settings) if max_steps is None else max_steps
+    history = fit(trained, max_steps=steps, callbacks=callbacks, progress=progress)
+    settle_with_mean(model, settings, retune=True)
+    return history

@@ -1,0 +1,164 @@
+"""The effects of a table's mean: covariates, seasons, and each station's level and season."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...data.timeline import distinct_places
+from ..data.scaling import Scaling
+from .effects.bases import Harmonics, Plane, Slope, Spline
+from .effects.levels import Groups, Stations
+from .effects.regression import Effect, Regression
+from .evidence import Evidence
+from .geometry import Geometry, by_column, columns_of
+from .noisy_rows import NoisyRows
+from .plan import Plan
+from .search import PlanSearch
+from .settings import Settings
+from .term_sum import TermSum
+
+_FEW_GROUPS_PRIOR = 10.0  # the variance of groups too few to be shrunk, in the target's
+_LEAST_TO_SHAPE = 10  # stations, to learn how alike they are
+# A row's neighbours lie at about this many stations, and each pair of their coefficients is a sum.
+_STATIONS_TOUCHED, _MOST_SUMS = 12, 3e9
+
+
+def _inflation_factors(covariates: np.ndarray) -> np.ndarray:
+    """Return each standardised column's variance inflation factor, ignoring exact repeats."""
+    sizes, directions = np.linalg.eigh(covariates.T @ covariates / len(covariates))
+    kept = sizes > 1e-11
+    return np.asarray(np.maximum(directions[:, kept] ** 2 @ (1 / sizes[kept]), 1))
+
+
+def curve(name: str, X: np.ndarray, column: int, variance: float) -> Effect:
+    """Return what a column's effect has besides its slope, for a target of that variance."""
+    if len(np.unique(X[:, column])) < 3:
+        raise ValueError(
+            f"A curve needs three different values, and {name!r} has fewer. Give it in "
+            "`covariates`, and not in `smooth`."
+        )
+    basis = Spline.through(X[:, column], column)
+    return Effect(f"{name} curve", basis, np.full(len(basis.bands), variance))
+
+
+def groups(name: str, X: np.ndarray, column: int, variance: float, many: int) -> Effect:
+    """Return a level for each group in a column. Only `many` or more are shrunk."""
+    codes = np.unique(X[:, column])
+    size = 1.0 if len(codes) >= many else _FEW_GROUPS_PRIOR
+    levels = Groups(column, codes, 1 / size)
+    return Effect(name, Plane(), np.array([size * variance]), levels, len(codes) >= many)
+
+
+def regression(X: np.ndarray, values: np.ndarray, scaling: Scaling, many_groups: int) -> Regression:
+    """Return the mean function with the covariates' effects, which are yet to be estimated."""
+    columns, slopes = scaling.columns, scaling.covariates
+    mean = Regression(values.mean(), np.zeros(len(slopes)), slopes)
+    mean.centre, mean.unit = float(values.mean()), spread_of(values)
+    mean.inflation = _inflation_factors(X[:, slopes])
+    effects = [
+        curve(name, X, slopes[columns.covariates.index(name)], mean.unit**2)
+        for name in columns.smooth
+    ]
+    for (name, _), column in zip(columns.groups, scaling.groups, strict=True):
+        effects.append(groups(name, X, column, mean.unit**2, many_groups))
+    mean.effects = tuple(effects)
+    return mean
+
+
+def spread_of(values: np.ndarray) -> float:
+    """Return the standard deviation or, of values that never change, their size or 1."""
+    size = max(float(np.abs(values).max()), 1e-300)
+    return float(values.std()) if np.ptp(values) > 1e-12 * size else max(size, 1.0)
+
+
+def trend(X: np.ndarray, variance: float) -> Effect:
+    basis = Slope(float(X[:, 0].mean()), float(X[:, 0].std()))
+    return Effect("trend", basis, np.array([4 * variance]), shrunk=False)
+
+
+def _harmonics(periods: Sequence[float], step: float, most: int) -> list[Harmonics]:
+    """Return each period's harmonics, up to the highest that the step shows.
+
+    Weekly harmonics that are also daily ones are skipped, so that none appears twice.
+    """
+    result: list[Harmonics] = []
+    for period in sorted(set(periods)):
+        multiples = np.arange(1.0, 1 + min(int(period / step / 2 + 0.05), most))
+        for shorter in result:
+            taken = shorter.multiples * period / shorter.period
+            multiples = multiples[~np.isclose(multiples[:, None], taken, 1e-9).any(1)]
+        if len(multiples):
+            result.append(Harmonics(period, multiples))
+    return result
+
+
+def _season(name: str, basis: Harmonics, variance: float, levels: Stations | None) -> Effect:
+    return Effect(name, basis, variance / np.tile(basis.multiples, 2), levels)
+
+
+def _at_one_time(geometry: Geometry) -> Geometry:
+    return geometry._replace(rows=geometry.places, times=1, span=geometry.step)
+
+
+def _stations(places: np.ndarray, geometry: Geometry, shape: TermSum) -> Stations:
+    """Return stations whose coefficients are alike as the terms of a map at one time say.
+
+    The map's noise belongs to each station alone, and fades within a tenth of their spacing.
+    """
+    fields = [term.factors[1] for term in shape.terms]
+    variances = np.array([*(term.variance for term in shape.terms), shape.learned_noise])
+    lengths = [
+        *(x.lengthscales * x.scales for x in fields),
+        geometry.spacing * geometry.spreads / 10,
+    ]
+    return Stations(
+        places,
+        tuple(columns_of(geometry.axes)),
+        variances / variances.sum(),
+        np.array([*(field.smoothness for field in fields), 0.5]),
+        np.array([by_column(geometry.axes, x) for x in lengths]),
+    )
+
+
+def seasons_and_stations(
+    X: np.ndarray, geometry: Geometry, periods: Sequence[float], variance: float, settings: Settings
+) -> list[Effect]:
+    """Return these effects for a target of that variance. Estimation drops needless harmonics."""
+    harmonics = _harmonics(periods, geometry.step, settings.most_harmonics)
+    effects = [_season("season", basis, variance, None) for basis in harmonics]
+    count, most = geometry.places, min(settings.most_stations, len(X) / settings.rows_per_station)
+    if not 1 < count <= most or geometry.times == 1:
+        return effects
+    places = distinct_places(X, columns_of(geometry.axes))[0]
+    stations = _stations(places, geometry, TermSum.starting(_at_one_time(geometry), (), 1.0))
+    effects.append(Effect("station level", Plane(), np.array([variance]), stations))
+    affordable = math.sqrt(_MOST_SUMS / len(X)) / min(count, _STATIONS_TOUCHED)
+    size = min(settings.most_station_coefficients / count, len(X) / count / 2, max(affordable, 5))
+    repeated = [period for period in periods if geometry.span > 1.5 * period]
+    for basis in _harmonics(repeated, geometry.step, int((size - 1) / 2 / max(len(repeated), 1))):
+        effects.append(_season("station season", basis, variance / 4, stations))
+    return effects
+
+
+def with_fitted_stations(
+    effect: Effect,
+    first: Effect,
+    X: np.ndarray,
+    geometry: Geometry,
+    noise: float,
+    settings: Settings,
+) -> Effect:
+    """Return the effect with a kernel over space that is fitted to its `first` coefficients."""
+    if not isinstance(effect.levels, Stations) or geometry.places < _LEAST_TO_SHAPE:
+        return effect
+    coefficients = np.asarray(first.coefficients)
+    values, places = coefficients[:, coefficients.std(0).argmax()], effect.levels.places.copy()
+    places[:, 0], geometry, variance = 0, _at_one_time(geometry), spread_of(values) ** 2
+    rows = NoisyRows(places, values, noise / np.bincount(effect.levels.index(X)))
+    level = Effect("mean", Plane(), np.array([1e6 * variance]), coefficients=np.zeros([1, 1]))
+    start = Plan("gaussian", TermSum.starting(geometry, (), variance), (level,))
+    search = PlanSearch(Evidence(places, geometry.step), geometry, settings, settings.steps)
+    plan = search.try_changes(search.best_of([start], rows), rows)
+    return dataclasses.replace(effect, levels=_stations(effect.levels.places, geometry, plan.terms))

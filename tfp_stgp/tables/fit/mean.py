@@ -1,0 +1,161 @@
+"""Estimating the default mean: under a plan during the fit, and under a model afterwards."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from ...engines.choices import DENSE
+from ...neighbours.choosing import voters
+from ...neighbours.search import Search
+from ...neighbours.summands import prior_variances, split
+from ...neighbours.whitening import DenseWhitening, NeighbourWhitening, Whitening
+from ...sites.gaussian import NoisyValues
+from ...solvers.dense import dense_posterior
+from ..data.faults import canonical_order
+from . import long_memory
+from .effects.bases import Harmonics
+from .effects.estimation import estimate, estimate_as_independent, fitted_values
+from .effects.levels import Stations
+from .effects.regression import Effect, Regression
+from .evidence import Evidence
+from .geometry import Geometry
+from .noisy_rows import NoisyRows, noisy_rows
+from .plan import Plan
+from .settings import Sample, Settings
+from .term_sum import TermSum
+
+_FIRST_HARMONICS = 3  # Rows that are taken as independent would give noise to any harmonic.
+_STEEP = 0.9  # A trend that explains this share of the variance is there from the start.
+_LEAST_NOISE = 1e-12  # as a share of the prior's variance
+
+
+def _sample_for(effects: Sequence[Effect], exact_rows: int, settings: Settings) -> Sample:
+    has_levels = any(effect.levels for effect in effects)
+    rows = settings.level_rows if has_levels else settings.effect_rows
+    return Sample(exact_rows, rows, settings.effect_neighbours, 0.0)
+
+
+def _lowest_harmonics(effect: Effect) -> Effect:
+    if not isinstance(effect.basis, Harmonics):
+        return effect
+    return effect.only(np.tile(np.arange(len(effect.basis.multiples)) < _FIRST_HARMONICS, 2))
+
+
+def _of_stations(effects: Sequence[Effect]) -> list[Effect]:
+    return [effect for effect in effects if isinstance(effect.levels, Stations)]
+
+
+class MeanEstimator:
+    """It holds every effect that the table may need, and estimates them under any plan."""
+
+    def __init__(
+        self,
+        effects: Sequence[Effect],
+        trend: Effect | None,
+        evidence: Evidence,
+        geometry: Geometry,
+        settings: Settings,
+    ) -> None:
+        self._effects, self._trend = list(effects), trend
+        self._evidence, self._geometry, self._settings = evidence, geometry, settings
+        self._stations_wait = False
+
+    def starting_plans(self, family: str, rows: NoisyRows, periods: Sequence[float]) -> list[Plan]:
+        """Return plans whose terms start from the variance that a first estimate leaves."""
+        X, geometry, variance = rows.X, self._geometry, long_memory.spread_of(rows.values) ** 2
+        simple = list(map(_lowest_harmonics, self._effects))
+        first, left = estimate_as_independent(simple, X, rows.values, variance)
+        residuals = rows.values - fitted_values(first.effects, X)
+        if self._trend and len(X) > 2:
+            times = (X[:, 0] - X[:, 0].mean()) / np.linalg.norm(X[:, 0] - X[:, 0].mean())
+            if (times @ residuals) ** 2 > _STEEP * residuals @ residuals:
+                simple.append(self._trend)
+                first, left = estimate_as_independent(simple, X, rows.values, variance)
+        self._effects = [
+            long_memory.with_fitted_stations(effect, found, X, geometry, left, self._settings)
+            for effect, found in zip(self._effects, first.effects, strict=False)
+        ]
+        # Stations' effects need every row, so in a long record they are estimated once, at the end.
+        self._stations_wait = bool(_of_stations(simple)) and len(X) > self._settings.effect_rows
+        covariances = [TermSum.starting(x, periods, left) for x in geometry.alternatives()]
+        return [Plan(family, covariance).with_estimate(first) for covariance in covariances]
+
+    def estimate(self, plan: Plan, rows: NoisyRows, afresh: bool, in_full: bool) -> Plan:
+        """Return the plan with its effects estimated under its covariance.
+
+        :param afresh: whether to start from every effect, and not from those that the plan kept.
+        :param in_full: whether to spare no cost, because the estimate is the last or sites use it.
+        """
+        settings, values = self._settings, rows.values
+        effects = [*self._effects, *plan.trend] if afresh else list(plan.effects)
+        held: list[Effect] = []
+        if self._stations_wait:
+            effects = [effect for effect in effects if not isinstance(effect.levels, Stations)]
+            if in_full:
+                effects, self._stations_wait = effects + _of_stations(self._effects), False
+            else:
+                held = _of_stations(plan.effects)
+                values = values - fitted_values(held, rows.X)
+        exact_rows = settings.dense_rows if in_full and plan.terms.log_noise else 0
+        sample = _sample_for(effects, max(exact_rows, settings.to_refine.exact_rows), settings)
+        if not in_full and sum(len(x.variances) for x in effects) <= 1 + len(plan.trend):
+            sample = settings.to_compare  # The search integrates out a level and a trend anyway.
+        whitening = self._evidence.whitening(plan.terms, rows, sample)
+        found = estimate(effects, rows.X, values, whitening, retune=True)
+        if held:
+            freedom = found.freedom + sum(np.size(x.coefficients) for x in held)  # type: ignore[arg-type]
+            effects = [*found.effects, *held]
+            return dataclasses.replace(plan, effects=tuple(effects), root=None, freedom=freedom)
+        return plan.with_estimate(found)
+
+
+def has_coefficients(model: Any) -> bool:
+    """Return whether a model has the default mean, and a kernel with one output."""
+    one_output = not isinstance(model.kernel, gpflow.kernels.MultioutputKernel)
+    return isinstance(model.mean_function, Regression) and one_output
+
+
+def has_root(model: Any) -> bool:
+    """Return whether the mean's coefficients were estimated with their covariance."""
+    return has_coefficients(model) and model.mean_function.root is not None
+
+
+def _whitening_of(model: Any, rows: NoisyRows, sample: Sample) -> Whitening:
+    X, summands = tf.constant(rows.X), split(model.kernel, rows.X.shape[1])[0]
+    noise = np.maximum(rows.noise, _LEAST_NOISE * prior_variances(summands, X).numpy())
+    if model.engine == DENSE or len(noise) <= sample.exact_rows:
+        zeros = tf.zeros(len(noise), tf.float64)
+        posterior = dense_posterior(summands, X, NoisyValues(zeros, zeros + 1, tf.constant(noise)))
+        precision = np.sum(1 / (noise + prior_variances(summands, X).numpy()))
+        return DenseWhitening(lambda x: posterior.whiten(tf.constant(x)), len(noise), precision)
+    search = Search(voters(summands, X), X, sample.neighbours, seed=0)
+    members = search.earlier(search.sample(sample.conditionals))
+    whitening = NeighbourWhitening.under(summands, rows.X, noise, members)
+    if not np.isfinite(whitening.weights).all():
+        raise FloatingPointError(
+            "The covariance of some near rows is singular to rounding error. Use float64, or a "
+            "likelihood with more noise."
+        )
+    return whitening
+
+
+def estimate_mean(model: Any, settings: Settings, retune: bool = False) -> None:
+    """Set the coefficients of a model's default mean from its rows, with the levels of those.
+
+    With learned sites, this is one step of Newton's method.
+    """
+    if not has_coefficients(model):
+        return
+    rows, mean = noisy_rows(model), model.mean_function
+    rows = rows.take(canonical_order(rows.X, rows.values))
+    effects = [
+        x if x.levels is None else dataclasses.replace(x, levels=x.levels.seen_in(rows.X))
+        for x in mean.all_effects()
+    ]
+    whitening = _whitening_of(model, rows, _sample_for(effects, settings.dense_rows, settings))
+    found = estimate(effects, rows.X, rows.values - mean.centre, whitening, retune)
+    mean.hold(found.effects, found.root)

@@ -1,0 +1,60 @@
+"""The thresholds and sample sizes that shape a table's model."""
+
+import dataclasses
+from typing import NamedTuple
+
+
+class Sample(NamedTuple):
+    """How a table's likelihood is evaluated at one stage of the fit."""
+
+    exact_rows: int  # A table of no more rows than this gets its exact likelihood.
+    conditionals: int  # A larger one gets that of this many rows,
+    neighbours: int  # each given this many earlier ones.
+    tolerance: float  # A step that gains fewer nats than this is the last.
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Costs are counted and never timed, so a table gets the same model on every machine."""
+
+    # The search among plans.
+    to_compare: Sample = Sample(500, 2500, 20, 0.5)
+    to_refine: Sample = Sample(1200, 6000, 30, 0.25)
+    steps: int = 25  # of Fisher scoring in one fit, unless the user gives `max_steps`
+    trial_steps: int = 8  # that a change of plan gets to prove itself
+    nats_per_parameter: float = 1.0  # what one more parameter must gain
+    most_search_rows: int = 200_000  # A longer record is searched on stretches of it,
+    stretches: int = 8  # this many,
+    scattered_rows: int = 10_000  # and on some rows from all over it.
+
+    # Learned sites.
+    most_rounds: int = 30
+    round_tolerance: float = 0.5  # nats. A round that gains less is far inside the errors.
+    steps_in_a_round: int = 2  # of the sites, and of Fisher scoring
+    site_tolerance: float = 0.01  # in posterior standard deviations
+    most_site_steps: int = 50
+    likelihood_rows: int = 20_000  # from which a likelihood's parameters are fitted
+
+    # The effects in the mean.
+    most_harmonics: int = 168
+    most_stations: int = 1000  # that get levels of their own
+    rows_per_station: int = 20  # Neighbours can hold the whole of a shorter record.
+    most_station_coefficients: int = 2000
+    many_groups: int = 8  # Fewer groups say too little of their variance to be shrunk by it.
+    effect_rows: int = 30_000  # Any rows show the shared effects,
+    level_rows: int = 500_000  # but a level needs its own.
+    effect_neighbours: int = 20
+
+    # The method.
+    dense_rows: int = 3000  # Up to here, the covariance of all rows is factored,
+    iterated_dense_rows: int = 800  # or up to here if that is done at every step.
+    most_exact_stations: int = 50  # More take longer to compile than neighbours take to run.
+    exact_seconds: float = 5.0  # for one sweep of the record
+    pseudo_point_seconds: float = 7.5
+    site_sweeps_share: float = 0.2  # of those seconds, since learned sites need many sweeps
+    pseudo_point_counts: tuple[int, ...] = (200, 150, 100, 75, 50, 40, 30, 20)
+    neighbours: int = 30
+
+    # Training by gradients, for the parts that a user gives.
+    gradient_seconds: float = 150.0
+    slow_step_seconds: float = 0.5  # Above this, neighbours reach the parameters sooner.

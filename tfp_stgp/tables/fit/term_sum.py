@@ -1,0 +1,88 @@
+"""The covariance of a table's values: a sum of terms, plus noise."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import gpflow
+import numpy as np
+
+from ...reml.fisher import Parameters
+from ...reml.pairs import Pairs
+from .geometry import Geometry
+from .terms import KINDS, Term
+from .terms.base import variance_parameter
+
+_FIRST_NOISE = 0.1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TermSum:
+    """Its variances are multiples of `unit`, so that a fit is the same for a target in any unit."""
+
+    terms: tuple[Term, ...]
+    log_noise: Parameters | None  # None where the likelihood accounts for all the noise
+    unit: float
+
+    @classmethod
+    def starting(cls, geometry: Geometry, periods: Sequence[float], variance: float) -> "TermSum":
+        """Return the sum from which a search starts, for values of that variance."""
+        terms = [term for kind in KINDS for term in kind.starting(geometry, periods)]
+        return cls(tuple(terms), variance_parameter(_FIRST_NOISE), variance)
+
+    @property
+    def signal_variance(self) -> float:
+        return sum(term.variance for term in self.terms)
+
+    @property
+    def learned_noise(self) -> float:
+        return 0.0 if self.log_noise is None else float(np.exp(self.log_noise.values[0]))
+
+    @property
+    def noise_variance(self) -> float:
+        """The learned noise, and enough more that the model's own float type can factor it."""
+        jitter = float(np.finfo(gpflow.default_float()).eps) ** 0.7
+        return self.learned_noise + jitter * self.signal_variance
+
+    @property
+    def _parts(self) -> list[Parameters]:
+        of_terms = [part for term in self.terms for part in term.parts]
+        return of_terms if self.log_noise is None else [*of_terms, self.log_noise]
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters.join(self._parts)
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(map(len, self._parts))
+
+    def with_values(self, values: np.ndarray) -> "TermSum":
+        """Return the same terms with other values of `parameters`."""
+        pieces = np.split(values, np.cumsum([len(part) for part in self._parts])[:-1])
+        parts = map(Parameters.at, self._parts, pieces)
+        terms = [x.with_parts(list(itertools.islice(parts, len(x.parts)))) for x in self.terms]
+        return TermSum(tuple(terms), next(parts, None), self.unit)
+
+    def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None = None) -> np.ndarray:
+        """Return the covariances, and write their derivatives into `slopes` [P, B, pairs]."""
+        covariance, start = np.zeros(pairs.shape, dtype), 0
+        for term in self.terms:
+            end = start + sum(map(len, term.parts))
+            covariance += term.at(pairs, dtype, None if slopes is None else slopes[start:end])
+            start = end
+        covariance[:, pairs.diagonal] += self.noise_variance
+        if slopes is not None and self.log_noise is not None:
+            slopes[-1] = 0
+            slopes[-1][:, pairs.diagonal] = self.learned_noise
+        return covariance
+
+    def kernel(self) -> gpflow.kernels.Sum:
+        """Return the terms as a GPflow kernel, each named by what it has become."""
+        names = [term.name(self.terms) for term in self.terms]
+        kernels = []
+        for index, (term, name) in enumerate(zip(self.terms, names, strict=True)):
+            repeats = names[:index].count(name)
+            kernels.append(term.kernel(self.unit, f"{name}_{repeats + 1}" if repeats else name))
+        return gpflow.kernels.Sum(kernels)

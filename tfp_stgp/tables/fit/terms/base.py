@@ -1,0 +1,140 @@
+"""A term of a table's kernel: a variance times a product of correlations."""
+
+import dataclasses
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, Self
+
+import gpflow
+import numpy as np
+
+from ...._parameters import log_scale_parameter
+from ....neighbours.choosing import Metric
+from ....neighbours.lags import LagForm
+from ....reml.fisher import Parameters
+from ....reml.pairs import Pairs
+from ..geometry import Geometry
+
+_VARIANCE_PRIOR_WIDTH = 5.0  # of its log, so the prior only stops a runaway
+# Past this exponent a covariance is nothing, and its products would be slow subnormal numbers.
+_LARGEST_EXPONENT = {np.float32: 25.0, np.float64: 100.0}
+
+
+class Correlation(Protocol):
+    """One factor of a term. At each pair of rows it is polynomial × exp(-exponent)."""
+
+    @property
+    def parameters(self) -> Parameters: ...
+
+    @property
+    def inputs(self) -> Hashable:
+        """What the factor reads of a row."""
+
+    def at(self, pairs: Pairs, dtype: Any, log_slopes: np.ndarray | None) -> tuple[Any, Any]:
+        """Return the polynomial, or None for 1, and the exponent.
+
+        The derivatives of the factor's log are written into `log_slopes` [parameters, B, pairs].
+        """
+
+    def kernel(self) -> gpflow.kernels.Kernel:
+        """Return the factor as a GPflow kernel of variance 1."""
+
+    def reaches(self) -> np.ndarray:
+        """Return its lengthscales, limited to the range over which they change who is near."""
+
+    def form(self, reaches: np.ndarray) -> LagForm:
+        """Return the form by which neighbours are found, with these lengthscales."""
+
+
+class Change(NamedTuple):
+    """Terms that may replace the present ones."""
+
+    label: Hashable  # Each change is tried once.
+    terms: tuple["Term", ...]
+    bonus: float = 0.0  # the nats by which it is preferred, at equal likelihood and size
+
+
+def variance_parameter(start: float) -> Parameters:
+    return Parameters.logs_of(start, _VARIANCE_PRIOR_WIDTH**2, 1e-12, 1e12)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Term:
+    """Its variance is in the unit of the `TermSum` that holds it. Its first factor is over time."""
+
+    role: str  # what it started as, which tells it from the others during a search
+    log_variance: Parameters
+    factors: tuple[Any, ...]  # each is a `Correlation`
+
+    @classmethod
+    def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list["Term"]:
+        """Return the terms of this kind from which a search starts, for values of variance 1."""
+        return []
+
+    @classmethod
+    def changes(
+        cls, terms: tuple["Term", ...], geometry: Geometry, has_noise: bool
+    ) -> Iterator[Change]:
+        """Yield the changes that this kind proposes to the present terms."""
+        return iter(())
+
+    def name(self, terms: Sequence["Term"]) -> str:
+        """Return what the summary calls this term, among all the terms."""
+        raise NotImplementedError
+
+    @property
+    def variance(self) -> float:
+        return float(np.exp(self.log_variance.values[0]))
+
+    @property
+    def parts(self) -> list[Parameters]:
+        return [self.log_variance, *(factor.parameters for factor in self.factors)]
+
+    def with_parts(self, parts: Sequence[Parameters]) -> Self:
+        pairs = zip(self.factors, parts[1:], strict=True)
+        factors = tuple(dataclasses.replace(factor, parameters=x) for factor, x in pairs)
+        return dataclasses.replace(self, log_variance=parts[0], factors=factors)
+
+    def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None) -> np.ndarray:
+        """Return the covariances, and write their derivatives into `slopes` [P, B, pairs]."""
+        polynomials, exponents, start = [], [], 1
+        for factor in self.factors:
+            end = start + len(factor.parameters)
+            own_slopes = None if slopes is None else slopes[start:end]
+            polynomial, exponent = factor.at(pairs, dtype, own_slopes)
+            polynomials += [] if polynomial is None else [polynomial]
+            exponents.append(exponent)
+            start = end
+        exponent = np.minimum(sum(exponents[1:], exponents[0]), _LARGEST_EXPONENT[dtype])
+        covariance = np.exp(np.subtract(dtype(self.log_variance.values[0]), exponent, out=exponent))
+        for polynomial in polynomials:
+            covariance *= polynomial
+        if slopes is not None:
+            slopes[0] = covariance
+            slopes[1:] *= covariance
+        return np.asarray(covariance)
+
+    def kernel(self, unit: float, name: str) -> gpflow.kernels.Product:
+        """Return the term as a GPflow kernel, whose first factor holds the variance."""
+        factors = [factor.kernel() for factor in self.factors]
+        factors[0].variance = log_scale_parameter(unit * self.variance)
+        return gpflow.kernels.Product(factors, name)
+
+    def _rounded_reaches(self) -> list[np.ndarray]:
+        """Only the ratios of the lengthscales decide who is near, and only roughly."""
+        reaches = [factor.reaches() for factor in self.factors]
+        return [2 ** np.round(np.log2(x / reaches[-1][-1])) for x in reaches]
+
+    def metric_key(self) -> Hashable:
+        """Return a key that is equal for terms with the same `metric`."""
+        pairs = zip(self.factors, self._rounded_reaches(), strict=True)
+        return tuple((factor.inputs, *reaches) for factor, reaches in pairs)
+
+    def metric(self) -> Metric:
+        """Return the sense of distance in which this term's neighbours are nearest."""
+        pairs = zip(self.factors, self._rounded_reaches(), strict=True)
+        return Metric(tuple(factor.form(reaches) for factor, reaches in pairs))
+
+
+def replaced(terms: tuple[Term, ...], old: Term, *new: Term) -> tuple[Term, ...]:
+    """Return the terms with one of them replaced by any number of others."""
+    return tuple(x for term in terms for x in (new if term is old else [term]))

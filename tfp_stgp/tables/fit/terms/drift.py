@@ -1,0 +1,61 @@
+"""A level that wanders as a random walk and does not return, the same at every place.
+
+A sudden change of level fits a lasting stationary term about as well, but that would forecast its
+undoing. So a drift is preferred where the two are equal.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+
+import gpflow
+import numpy as np
+
+from ....reml.fisher import Parameters
+from ..geometry import Geometry
+from .base import Change, Term, variance_parameter
+from .field import Field
+from .matern import Matern
+
+_RECORDS = 100  # A Matérn-1/2 that lasts this many times the record is a random walk.
+_PREFERENCE = 1.0  # nats
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Drift(Term):
+    @classmethod
+    def _as_fast_as(cls, fields: Sequence[Term], geometry: Geometry, share: float) -> "Drift":
+        """Return a drift that moves by a share of what these fields do over a short time."""
+        pace = sum(x.variance / x.factors[0].lengthscales[0] for x in fields)
+        steps = _RECORDS * geometry.steps
+        fixed = Parameters.logs_of(steps, 1.0, steps, steps)
+        walk = dataclasses.replace(Matern.over_time(geometry, 0.5, steps), parameters=fixed)
+        return cls("drift", variance_parameter(share * pace * steps), (walk,))
+
+    @classmethod
+    def changes(
+        cls, terms: tuple[Term, ...], geometry: Geometry, has_noise: bool
+    ) -> Iterator[Change]:
+        """A drift takes the place of all the fields that last, or of one, or joins them."""
+        if geometry.times == 1 or any(isinstance(term, Drift) for term in terms):
+            return
+        lasting = [x for x in terms if isinstance(x, Field) and x.factors[0].lengthscales[0] > 1]
+        # A field that fades within a few steps, or has returned many times, is no change of level.
+        shortest = np.clip(10, geometry.steps / 30, geometry.steps / 5)
+        long = [x for x in lasting if x.factors[0].lengthscales[0] > shortest]
+        if not long:
+            return
+        for group in [lasting, *([field] for field in long)]:
+            # A field that differs between places is a map, which a drift cannot stand for.
+            if all(len(x.factors) == 1 or x.factors[1].lengthscales.min() > 4 for x in group):
+                others = [term for term in terms if term not in group]
+                label = "drift in place of", *(field.role for field in group)
+                yield Change(label, (*others, cls._as_fast_as(group, geometry, 1)), _PREFERENCE)
+        yield Change("add a drift", (*terms, cls._as_fast_as(long, geometry, 0.1)), -_PREFERENCE)
+
+    def name(self, terms: Sequence[Term]) -> str:
+        return "drift"
+
+    def kernel(self, unit: float, name: str) -> gpflow.kernels.Product:
+        kernel = super().kernel(unit, name)
+        gpflow.set_trainable(kernel.kernels[0].lengthscales, False)
+        return kernel

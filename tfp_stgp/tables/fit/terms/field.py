@@ -1,0 +1,98 @@
+"""A stationary field: Matérn over time, times Matérn over space if it differs between places."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..geometry import Geometry
+from .base import Change, Term, replaced, variance_parameter
+from .matern import Matern
+
+_SMOOTHNESSES = (0.5, 1.5, 2.5)
+_SMOOTHNESS_NATS = 0.5  # that another smoothness must gain
+_ROWS_TO_SEE_A_REGION = 30
+
+Shape = tuple[float, float]  # a smoothness and a lengthscale
+
+
+def _field(
+    role: str, variance: float, geometry: Geometry, time: Shape, space: Shape | None = None
+) -> "Field":
+    factors = [Matern.over_time(geometry, *time)]
+    if space and geometry.axes:
+        factors.append(Matern.over_space(geometry, *space))
+    return Field(role, variance_parameter(variance), tuple(factors))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Field(Term):
+    @classmethod
+    def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list[Term]:
+        """Return every term that might be needed. The search drops those that are not."""
+        steps, near = geometry.steps, float(np.clip(3 * geometry.spacing, 0.05, 0.3))
+        if not geometry.axes:
+            return [
+                _field("long", 0.5, geometry, (1.5, max(steps / 5, 8))),
+                _field("medium", 0.2, geometry, (1.5, max(math.sqrt(steps), 4))),
+                _field("short", 0.1, geometry, (0.5, 3)),
+            ]
+        if geometry.times == 1:
+            return [
+                _field("regional", 0.6, geometry, (0.5, 1), (1.5, 1)),
+                _field("local", 0.3, geometry, (0.5, 1), (0.5, near)),
+            ]
+        # A single sensor takes many steps to see a region.
+        pace = max(1, steps * min(_ROWS_TO_SEE_A_REGION, geometry.places) / geometry.rows)
+        return [
+            _field("regional", 0.4, geometry, (0.5, 3 * pace), (1.5, 1)),
+            _field("local", 0.15, geometry, (0.5, 1), (0.5, near)),
+            _field("lasting", 0.15, geometry, (0.5, 3 * steps), (0.5, near)),
+            _field("slow", 0.15, geometry, (0.5, max(steps / 5, 10 * pace)), (1.5, 2)),
+        ]
+
+    @classmethod
+    def changes(
+        cls, terms: tuple[Term, ...], geometry: Geometry, has_noise: bool
+    ) -> Iterator[Change]:
+        for term in terms:
+            if isinstance(term, Field):
+                yield from term.smoother_and_rougher(terms)
+        variance = 0.1 * sum(term.variance for term in terms)
+        if geometry.axes and geometry.times > 1:
+            shared = _field("shared", variance, geometry, (1.5, 5))
+            yield Change("add what all places share at each time", (*terms, shared))
+        if not has_noise:  # Counts may vary from row to row by more than their family allows.
+            fine = _field("fine", variance, geometry, (0.5, 0.5), (0.5, geometry.spacing / 2))
+            yield Change("add fine detail", (*terms, fine))
+
+    def smoother_and_rougher(self, terms: tuple[Term, ...]) -> Iterator[Change]:
+        for index, factor in enumerate(self.factors):
+            if not factor.parameters.free_count or factor.lengthscales.max() < factor.gap / 4:
+                continue  # No two rows would show the difference.
+            if factor.lengthscales.min() > 10 * factor.extent:
+                continue  # It is constant under any smoothness.
+            for smoothness in (factor.smoothness + 1, factor.smoothness - 1):
+                if smoothness in _SMOOTHNESSES:
+                    factors = list(self.factors)
+                    factors[index] = factor.with_smoothness(smoothness)
+                    other = dataclasses.replace(self, factors=tuple(factors))
+                    # One label serves both directions, so that a change is not tried in reverse.
+                    label = "smoothness", self.role, index, factor.smoothness + smoothness
+                    yield Change(label, replaced(terms, self, other), -_SMOOTHNESS_NATS)
+
+    @property
+    def reach(self) -> float:
+        """The mean log lengthscale in space or, without any, in time."""
+        return float(self.factors[-1].parameters.values.mean())
+
+    def name(self, terms: Sequence[Term]) -> str:
+        fields = [term for term in terms if isinstance(term, Field)]
+        if len(self.factors) < max(len(term.factors) for term in fields):
+            return "shared_in_time"
+        rivals = [x for x in fields if len(x.factors) == len(self.factors)]
+        rank = sum(other.reach < self.reach for other in rivals)
+        return (
+            "long_range" if rank == len(rivals) - 1 else "medium_range" if rank else "short_range"
+        )

@@ -1,0 +1,110 @@
+"""The Matérn correlation over time or over space, and its derivatives in the log lengthscales.
+
+With r = √(2ν) × the distance in lengthscales, it is p(r) exp(-r), where p is 1, 1 + r or
+1 + r + r²/3 for ν = 1/2, 3/2 or 5/2 (Rasmussen and Williams, 2006, equation 4.17).
+"""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from ...._parameters import log_scale_parameter
+from ....neighbours.lags import Radial
+from ....reml.fisher import Parameters
+from ....reml.pairs import Pairs
+from ..geometry import Axes, Geometry, by_column, columns_of
+
+_KERNELS = {
+    0.5: gpflow.kernels.Matern12,
+    1.5: gpflow.kernels.Matern32,
+    2.5: gpflow.kernels.Matern52,
+}
+# Standard deviations of the priors on the logs. They are wide, and only stop a runaway.
+_TIME_PRIOR, _SPACE_PRIOR, _ANISOTROPY_PRIOR = 3.0, 2.0, 0.5
+# In extents of the data. A rough process must last far longer than a smooth one to be constant.
+_LONGEST_ROUGH, _LONGEST_SMOOTH = 1e9, 100.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Matern:
+    """Its lengthscales are multiples of `scales`, and so are `gap` and `extent`."""
+
+    axes: Axes
+    scales: np.ndarray  # one for each axis, in the units of X
+    gap: float  # between near rows
+    extent: float  # of all the rows
+    smoothness: float
+    parameters: Parameters  # the logs of the lengthscales
+
+    @classmethod
+    def over_time(cls, geometry: Geometry, smoothness: float, steps: float) -> "Matern":
+        """Return the factor whose lengthscale is that many of the usual gaps."""
+        longest = geometry.steps * (_LONGEST_ROUGH if smoothness == 0.5 else _LONGEST_SMOOTH)
+        bounds = (0.01, longest) if geometry.times > 1 else (steps, steps)
+        logs = Parameters.logs_of(steps, _TIME_PRIOR**2, *bounds)
+        return cls(((0,),), np.array([geometry.step]), 1.0, geometry.steps, smoothness, logs)
+
+    @classmethod
+    def over_space(cls, geometry: Geometry, smoothness: float, spreads: float) -> "Matern":
+        """Return the factor whose lengthscales are that many of the places' spreads."""
+        count = len(geometry.axes)
+        prior = _SPACE_PRIOR**2 + _ANISOTROPY_PRIOR**2 * np.eye(count)
+        bounds = geometry.spacing / 100, _LONGEST_SMOOTH
+        logs = Parameters.logs_of(np.full(count, spreads), prior, *bounds)
+        return cls(geometry.axes, geometry.spreads, geometry.spacing, 4.0, smoothness, logs)
+
+    @property
+    def inputs(self) -> Hashable:
+        return self.axes, *self.scales
+
+    @property
+    def lengthscales(self) -> np.ndarray:
+        return np.asarray(np.exp(self.parameters.values))
+
+    def with_smoothness(self, smoothness: float) -> "Matern":
+        """Return a factor of another smoothness, which varies as much over a few gaps."""
+        logs = self.parameters
+        excess = max(float(logs.values.mean() - np.log(3 * self.gap)), 0)
+        values = logs.values + excess * ((self.smoothness + 0.5) / (smoothness + 0.5) - 1)
+        if smoothness > 0.5:
+            high = np.minimum(logs.high, np.log(_LONGEST_SMOOTH * self.extent))
+            logs = dataclasses.replace(logs, high=high)
+        return dataclasses.replace(self, smoothness=smoothness, parameters=logs.at(values))
+
+    def at(self, pairs: Pairs, dtype: Any, log_slopes: np.ndarray | None) -> tuple[Any, Any]:
+        rates = (2 * self.smoothness / self.lengthscales**2).astype(dtype)
+        squares = np.empty([len(rates), *pairs.shape], dtype) if log_slopes is None else log_slopes
+        for axis, scale, rate, square in zip(self.axes, self.scales, rates, squares, strict=True):
+            np.multiply(pairs.squared_distances(axis, scale, dtype), rate, out=square)
+        r_squared = sum(squares[1:], squares[0])
+        r = np.sqrt(r_squared)
+        linear = r + dtype(1e-18) if self.smoothness == 0.5 else 1 + r
+        polynomial = {0.5: None, 1.5: linear}.get(self.smoothness)
+        if self.smoothness == 2.5:
+            polynomial = linear + r_squared * dtype(1 / 3)
+        if log_slopes is not None:
+            # The log's slope along an axis is that axis's share of r², times (p - p') / (r p).
+            log_slopes /= 3 * polynomial / linear if self.smoothness == 2.5 else linear
+        return polynomial, r
+
+    def kernel(self) -> gpflow.kernels.Kernel:
+        kernel = _KERNELS[self.smoothness](active_dims=columns_of(self.axes))
+        lengthscales = self.lengthscales * self.scales
+        # On the globe, up shares the lengthscale of east, so that circles of latitude stay circles.
+        kernel.lengthscales = log_scale_parameter(
+            lengthscales[0] if self.axes == ((0,),) else lengthscales,
+            repeat_first=len(self.axes[0]) > 1,
+        )
+        gpflow.set_trainable(kernel.variance, False)
+        return kernel
+
+    def reaches(self) -> np.ndarray:
+        return np.asarray(self.lengthscales.clip(self.gap / 4, 30 * self.extent))
+
+    def form(self, reaches: np.ndarray) -> Radial:
+        lengths = tf.constant(by_column(self.axes, reaches * self.scales))
+        return Radial(tuple(columns_of(self.axes)), lengths)

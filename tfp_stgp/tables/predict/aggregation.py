@@ -1,0 +1,94 @@
+"""A table's totals: which rows go together, and what each weighs."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...reading.options import listed
+from ...reading.table import Table
+from ..data.cells import aligned, beside, complete, read_inputs
+from ..data.scaling import Scaling
+from ..data.schema import Schema
+from .latent_posterior import LatentPosterior
+from .totals import Cells, Total
+
+
+def _weights(table: Table, weights: Any) -> np.ndarray:
+    if isinstance(weights, str) and not table.has(weights):
+        with contextlib.suppress(ValueError):
+            weights = float(weights)  # as the command gives a number
+    if isinstance(weights, str):
+        values = table.numbers(weights, is_place=True)  # Areas repeat, and are not codes.
+        table.column(weights).refuse(np.isnan(values), "is not a weight. Give one, or 0.")
+        return values
+    if isinstance(weights, pd.Series):
+        weights = aligned(weights, table.frame().index, "`weights`")
+    with contextlib.suppress(TypeError, ValueError):
+        values = np.broadcast_to(np.array(1 if weights is None else weights, float), len(table))
+        if np.isfinite(values).all():
+            return values
+    raise ValueError(
+        "`weights` must be a column's name, one finite number, or one for each of the "
+        f"{len(table):,} rows."
+    )
+
+
+def _keys(table: Table, columns: Schema, inputs: np.ndarray, by: Any) -> pd.DataFrame:
+    """The columns that tell the groups apart. The time is as the model read it."""
+    if isinstance(by, pd.Series) and len(by) == len(table):  # It holds each row's group.
+        labels = aligned(by, table.frame().index, "`by`")
+        return pd.DataFrame({"group" if by.name is None else by.name: labels})
+    keys = {}
+    for name in listed(by):
+        is_joined = name == columns.time and not table.has(name)
+        if is_joined or (table.name_of(name) == columns.time and not columns.time_parts):
+            keys[columns.time] = columns.times(inputs[:, 0]).as_given()
+        else:
+            keys[table.name_of(name)] = pd.Series(table.shown(name)).array
+    return pd.DataFrame(keys, index=range(len(table)))
+
+
+def _groups(keys: pd.DataFrame) -> list[np.ndarray]:
+    """The rows of each, in the order of their keys. A missing key is one more group."""
+    if keys.columns.empty:
+        return [np.arange(len(keys))]
+    numbers = keys.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+
+
+def aggregate(
+    latent: LatentPosterior,
+    scaling: Scaling,
+    table: Table,
+    by: Any,
+    weights: Any,
+    how: str,
+    level: float,
+) -> pd.DataFrame:
+    if how not in ("sum", "mean"):
+        raise ValueError(f"`how` must be 'sum' or 'mean', but it is {how!r}.")
+    columns = scaling.columns
+    inputs = read_inputs(table, columns)
+    whole = complete(table, columns, inputs, f"the row is left out of its {how}")
+    if not whole.any():
+        raise ValueError(f"{table.name} has no row with a value in each of {columns.inputs}.")
+    keys, weights = _keys(table, columns, inputs, by)[whole], _weights(table, weights)[whole]
+    groups = _groups(keys)
+    keys = keys.iloc[[cells[0] for cells in groups]].reset_index(drop=True)
+    sums = np.array([weights[cells].sum() for cells in groups])
+    if how == "mean" and (sums <= 0).any():
+        which = keys.iloc[np.argmin(sums)].to_dict() or table.name
+        raise ValueError(
+            f"The weights of {which} add up to {sums.min():g}, so it has no mean. Correct them, "
+            "or ask for the sum."
+        )
+    cells = Cells(latent, np.asarray(scaling.inputs(inputs[whole])), weights)
+    totals = scaling.spread * pd.DataFrame(cells.totals(groups, level), columns=Total._fields)
+    for name in ("mean", "lower", "upper"):
+        totals[name] += scaling.centre * sums
+    if how == "mean":
+        totals = totals.div(sums, axis=0)
+    return beside(keys, {name: totals[name].to_numpy() for name in Total._fields})

@@ -1,0 +1,166 @@
+"""The posterior of f, with the uncertainty of the mean: at any rows, or with a row left out."""
+
+import functools
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from ..._bijectors import freeze
+from ..._trees import map_tensors
+from ...data.checks import finite
+from ...data.rows import Queries
+from ...neighbours.summands import split
+from ...posterior import records
+from ...posterior.posterior import Posterior
+from ...sites.gaussian import NoisyValues, natural
+from ...solvers.dense import DensePosterior
+from ...solvers.neighboured import NeighbouredPosterior, local_posterior
+from ...solvers.vecchia import Vecchia
+from ..data.faults import canonical_order
+from ..fit.mean import has_root
+from ..fit.noisy_rows import noisy_rows
+from ..fit.sites import time_ranks
+from .uncertain_mean import ThroughAllRows, ThroughNeighbours, added_variance
+
+_NEIGHBOURS = 24  # whose weights stand for those of a Markov solver
+_LEAST_SHARE = 1e-12
+_NEIGHBOURS_LEVERAGE = 0.99  # A leverage that comes through neighbours is good to a hundredth.
+
+
+def fingerprint(model: Any) -> tuple[Any, ...]:
+    """Return a key that changes when the model is trained or given other parts."""
+    digest = hashlib.sha256()
+    for leaf in gpflow.utilities.leaf_components(model).values():
+        digest.update(np.asarray(getattr(leaf, "unconstrained_variable", leaf)).tobytes())
+    parts = model, model.kernel, model.likelihood, model.mean_function, model.data[0]
+    return digest.digest(), id(getattr(model.mean_function, "root", None)), *map(id, parts)
+
+
+class LatentPosterior:
+    """A snapshot of a model, which sweeps the record once.
+
+    :param sweep: the `record` of an earlier sweep of the same model, which spares this one.
+    :param in_any_order: whether ties between neighbours are broken alike for any order of the rows.
+    """
+
+    def __init__(
+        self, model: Any, sweep: Mapping[str, np.ndarray] | None, in_any_order: bool
+    ) -> None:
+        self._model, self._in_any_order = freeze(model), in_any_order
+        self.likelihood = self._model.likelihood
+        self._problem = problem = self._model.as_problem()
+        if isinstance(solver := problem.solver, Vecchia):
+            rows = solver.X, (solver.as_values(problem.sites()[0])[0],)
+            self._base: Any = NeighbouredPosterior.of(problem.placement, *self._searchable(rows))
+        else:
+            self._base = records.restored(problem, sweep)
+
+    @functools.cached_property
+    def _search_order(self) -> np.ndarray:
+        """The order of the timeline's rows in which neighbours are searched for."""
+        timeline = self._problem.timeline
+        if not self._in_any_order:
+            return np.arange(len(timeline.X))
+        return canonical_order(timeline.exact_rows.numpy(), timeline.Y.numpy()[:, 0])
+
+    def _searchable(self, rows: Any) -> Any:
+        return map_tensors(lambda x: tf.gather(x, self._search_order), rows)
+
+    def record(self) -> dict[str, np.ndarray] | None:
+        return records.record(self._base)
+
+    @functools.cached_property
+    def _conditioned(self) -> Any:
+        model, base = self._model, self._base
+        if not has_root(model):
+            return base
+        effects, root = model.mean_function.all_effects(), model.mean_function.root
+        if isinstance(base, DensePosterior):
+            return ThroughAllRows(base, effects, root)
+        if isinstance(base, NeighbouredPosterior):
+            return ThroughNeighbours(base, base, effects, root)
+        X, _, noise = noisy_rows(model)
+        noise = tf.constant(noise + 1e-10 * noise.mean(), gpflow.default_float())
+        rows = tf.constant(X), NoisyValues(tf.zeros_like(noise), tf.ones_like(noise), noise)
+        summands = split(model.kernel, X.shape[1])[0]
+        local = local_posterior(summands, *self._searchable(rows), _NEIGHBOURS)
+        return ThroughNeighbours(base, local, effects, root)
+
+    @functools.cached_property
+    def posterior(self) -> Posterior:
+        model, widths = self._model, (self._model.data[0].shape[1], 1)
+        return Posterior(self._conditioned, model.mean_function, model.likelihood, widths)
+
+    def correlation(self, X: np.ndarray) -> np.ndarray:
+        """Return the posterior correlation [N, N] of f at some rows."""
+        covariance = self._conditioned.covariance(Queries.of(tf.constant(X)))
+        covariance = np.array(finite(covariance, "The covariance"), float).reshape(len(X), len(X))
+        sizes = np.sqrt(np.diag(covariance).clip(1e-300))
+        correlation = (covariance / sizes / sizes[:, None]).clip(-1, 1)
+        np.fill_diagonal(correlation, 1)
+        return np.asarray(correlation)
+
+    @functools.cached_property
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The observed rows, and where each comes in time order."""
+        X, Y = (x.numpy() for x in self._model.data)
+        X = X[~np.isnan(Y[:, 0])]
+        return X, time_ranks(X)
+
+    @functools.cached_property
+    def _sites(self) -> tuple[np.ndarray, ...]:
+        """In time order: shifts, precisions, and the variance of f that a site does not see."""
+        problem = self._problem
+        shift, precision, _ = natural(problem.sites()[0])
+        nugget = problem.placement.decomposition.nugget_covariance(problem.timeline.X)
+        unseen = np.ravel(problem.solver.residual()) + np.ravel(nugget)
+        return tuple(np.array(x, float).ravel() for x in (shift, precision, unseen))
+
+    def _at_own_rows(self, rows: Queries, ranks: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the mean and variance of f less its mean function, and the variance that the
+        coefficients add. Then each row's weight on its own value among its neighbours: NaN where
+        it is not one of them."""
+        base, conditioned = self._base, self._conditioned
+        local = conditioned.local if isinstance(conditioned, ThroughNeighbours) else base
+        weighed = local.weighed(rows) if isinstance(local, NeighbouredPosterior) else None
+        if conditioned is not base:
+            found = conditioned.krige(rows, added_variance, *[weighed] * bool(weighed))
+        elif weighed:
+            found = *base.marginals_from(rows, weighed), np.zeros(len(ranks))
+        else:
+            found = *base.marginals(rows, range(base.components)), np.zeros(len(ranks))
+        own_weight = np.full(len(ranks), np.nan)
+        if weighed:
+            places = np.argsort(self._search_order)[ranks]
+            row, slot = np.nonzero(np.asarray(weighed.index) == places[:, None])
+            own_weight[row] = np.asarray(weighed.weights)[row, slot]
+        return *(np.array(x, float).ravel() for x in found), own_weight
+
+    def left_out(self, chosen: np.ndarray, in_mean: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the mean and variance [R, 1] of f at some of the rows, each without its own site.
+
+        :param in_mean: whether each was among those that set the mean's coefficients.
+        """
+        X, ranks = (x[chosen] for x in self._rows)
+        rows = Queries.of(tf.constant(X))
+        mean, variance, added, own_weight = self._at_own_rows(rows, ranks)
+        shift, precision, unseen = (x[ranks] for x in self._sites)
+        # Among many rows at one place and time, a row may not be its own neighbour.
+        counted = ~np.isnan(own_weight) | (not isinstance(self._base, NeighbouredPosterior))
+        # Divide the site out, as if the mean's coefficients were known.
+        held = np.maximum(variance - unseen, 0)
+        share = np.maximum(1 - counted * held * precision, _LEAST_SHARE)
+        mean, held = (mean - counted * held * shift) / share, held / share
+        is_exact = isinstance(self._base, DensePosterior)
+        added /= np.maximum(share if is_exact else 1 - np.nan_to_num(own_weight), _LEAST_SHARE) ** 2
+        # The row also pulled on those coefficients, by its leverage, as in least squares.
+        pull = in_mean * added / np.maximum(1 + held * precision, _LEAST_SHARE)
+        most_leverage = 1 - _LEAST_SHARE if is_exact else _NEIGHBOURS_LEVERAGE
+        freed = 1 / (1 - np.minimum(pull * precision, most_leverage))
+        mean -= freed * pull * (shift - precision * mean)
+        moments = mean + np.ravel(self._model.mean_function(rows.X)), held + unseen + freed * added
+        return tuple(tf.constant(x[:, None], rows.X.dtype) for x in moments)

@@ -1,0 +1,196 @@
+"""The distribution of weighted sums of expected values, from the joint posterior.
+
+Cell i adds w g(m + s z), where g is the likelihood's mean and the z are standard normal, with
+correlations ρ. With g(m + s z) = Σ c[k] He[k](z) in orthonormal Hermite polynomials, two cells
+have the covariance Σ c[i, k] c[j, k] ρ[i, j]^k, over k from 1 (Mehler's formula).
+
+Every cell gives its own mean and variance. The covariances are those of every pair in a small
+group, and of a survey of a large one, so no matrix grows with the number of cells.
+"""
+
+import functools
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from ..families import family_of
+from ..families.predictive import expected_value
+from .latent_posterior import LatentPosterior
+from .stratified_sample import MOST_CELLS, Survey, surveys
+
+_CELLS_AT_ONCE = 2**14
+_NODES, _DEGREE, _VAGUE = 64, 40, 4  # enough for a log link whose f has that standard deviation
+_NEGLIGIBLE = 1e-10  # as a share of the variance
+_DRAWS = 2000
+_JITTER = 1e-10
+
+
+class Total(NamedTuple):
+    mean: float
+    std: float
+    lower: float
+    upper: float
+
+
+class _Marginals(NamedTuple):
+    """Each is [cells]. The last three are of the cell's weighted value."""
+
+    f_mean: np.ndarray
+    f_std: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+    slope: np.ndarray  # c[1]
+
+
+class _Surveyed(NamedTuple):
+    covariances: float  # the estimate of their sum over all pairs of the group's cells
+    # Of the total of the chosen cells alone, each weighted by how many it stands for.
+    mean: float
+    variance: float
+    draws: np.ndarray
+
+
+@functools.cache
+def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Nodes, and the matrix that takes a function's values there to c[1:]."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    norms = np.sqrt(scipy.special.factorial(np.arange(_DEGREE + 1)))
+    polynomials = np.polynomial.hermite_e.hermevander(nodes, _DEGREE) / norms
+    return nodes, polynomials[:, 1:] * weights[:, None] / weights.sum()
+
+
+def _covariance(series: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """Mehler's formula, by Horner's rule."""
+    sizes = np.sum(series**2, 0)
+    degree = 1 + max(np.flatnonzero(sizes > _NEGLIGIBLE * sizes.sum()), default=0)
+    covariance = np.zeros_like(correlation)
+    for coefficients in series.T[:degree][::-1]:
+        covariance += np.outer(coefficients, coefficients)
+        covariance *= correlation
+    return covariance
+
+
+def _standard_draws(correlation: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """[draws, cells], evenly spread along the direction that moves the total most."""
+    try:
+        root = np.linalg.cholesky(correlation + _JITTER * np.eye(len(slopes)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlation)
+        root = vectors * np.sqrt(values.clip(0))
+    white = np.random.default_rng(0).standard_normal([_DRAWS, len(slopes)])
+    direction = slopes @ root
+    direction /= np.linalg.norm(direction) or 1
+    even = scipy.special.ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS)
+    return np.asarray((white + np.outer(even - white @ direction, direction)) @ root.T)
+
+
+def _stretched(surveyed: _Surveyed, mean: float, variance: float) -> np.ndarray:
+    """A survey's draws, moved to the mean and variance of the whole group."""
+    draws = surveyed.draws
+    if not surveyed.variance:
+        return np.full(len(draws), mean)
+    if draws.min() <= 0 or mean <= 0:
+        return np.asarray(mean + (draws - surveyed.mean) * np.sqrt(variance / surveyed.variance))
+    # As one lognormal becomes another, so that an amount stays positive.
+    old, new = np.log1p([surveyed.variance / surveyed.mean**2, variance / mean**2])
+    standard = (np.log(draws / surveyed.mean) + old / 2) / np.sqrt(old)
+    return np.asarray(mean * np.exp(np.sqrt(new) * standard - new / 2))
+
+
+def _batches(each: Iterable[Survey]) -> Iterator[list[Survey]]:
+    """Small groups share one look at the posterior."""
+    batch: list[Survey] = []
+    size = 0
+    for survey in each:
+        if size + len(survey.cells) > MOST_CELLS:
+            yield batch
+            batch, size = [], 0
+        batch.append(survey)
+        size += len(survey.cells)
+    if batch:
+        yield batch
+
+
+class Cells:
+    """Weighted rows X of a model, in its own units."""
+
+    def __init__(self, latent: LatentPosterior, X: np.ndarray, weights: np.ndarray) -> None:
+        self._latent, self._X, self._weights = latent, X, weights
+        self._is_linear = family_of(latent.likelihood).is_additive
+        self._own = _Marginals(*np.empty([len(_Marginals._fields), len(X)]))
+        in_time_order = np.argsort(X[:, 0], kind="stable")
+        for start in range(0, len(X), _CELLS_AT_ONCE):
+            self._fill_marginals(in_time_order[start : start + _CELLS_AT_ONCE])
+        if not self._is_linear:
+            self._warn_of_vague_cells()
+
+    def _warn_of_vague_cells(self) -> None:
+        vague = self._own.f_std > _VAGUE
+        if self._own.variance[vague].sum() > 0.5 * self._own.variance.sum():
+            warnings.warn(
+                f"Most of the totals' uncertainty comes from {vague.sum():,} row(s) that the model "
+                f"hardly knows: on the scale of the link, their std is above {_VAGUE}. They may "
+                "inflate the mean too. Leave out rows far from the fitted places and covariates.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+
+    def _fill_marginals(self, cells: np.ndarray) -> None:
+        own, moments = self._own, self._latent.posterior.predict_f_and_y(self._X[cells])
+        f_mean, f_variance, mean, _ = map(np.ravel, moments)
+        own.f_mean[cells], own.f_std[cells] = f_mean, np.sqrt(f_variance)
+        own.mean[cells] = self._weights[cells] * mean
+        series = self._series(cells)
+        own.variance[cells], own.slope[cells] = np.sum(series**2, 1), series[:, 0]
+
+    def _values(self, cells: np.ndarray, standard: np.ndarray) -> np.ndarray:
+        """[S, cells]: what they add when z is `standard`."""
+        f = self._own.f_mean[cells] + self._own.f_std[cells] * standard
+        return self._weights[cells] * expected_value(self._latent.likelihood, self._X[cells], f)
+
+    def _series(self, cells: np.ndarray) -> np.ndarray:
+        """c[1:], [cells, degree]."""
+        if self._is_linear:
+            return np.asarray((self._weights[cells] * self._own.f_std[cells])[:, None])
+        nodes, projection = _quadrature()
+        return np.asarray(self._values(cells, nodes[:, None]).T @ projection)
+
+    def _surveyed(self, batch: list[Survey]) -> Iterator[_Surveyed]:
+        cells = np.concatenate([survey.cells for survey in batch])
+        if len(cells) == len(batch):  # No group has a pair.
+            correlation = np.eye(len(cells))
+        else:
+            correlation = self._latent.correlation(self._X[cells])
+        ends = np.cumsum([len(survey.cells) for survey in batch])
+        parts = [slice(end - len(x.cells), end) for x, end in zip(batch, ends, strict=True)]
+        factors = np.concatenate([survey.factors for survey in batch])
+        series, values = self._series(cells) * factors[:, None], np.zeros([0, len(cells)])
+        if not self._is_linear:
+            standard = [_standard_draws(correlation[x, x], series[x, 0]) for x in parts]
+            values = self._values(cells, np.hstack(standard)) * factors
+        for survey, part in zip(batch, parts, strict=True):
+            covariance = _covariance(series[part], correlation[part, part])
+            mean = survey.factors @ self._own.mean[survey.cells]
+            variance = max(covariance.sum(), 0)
+            yield _Surveyed(survey.over_pairs(covariance), mean, variance, values[:, part].sum(1))
+
+    def totals(self, groups: list[np.ndarray], level: float) -> Iterator[Total]:
+        """Of each group of cells, with its central interval."""
+        plans = [surveys(cells, self._X, self._own.slope) for cells in groups]
+        batches = _batches(survey for plan in plans for survey in plan)
+        results = (result for batch in batches for result in self._surveyed(batch))
+        shares = np.array([1 - level, 1 + level]) / 2
+        for cells, plan in zip(groups, plans, strict=True):
+            found, mean = [next(results) for _ in plan], self._own.mean[cells].sum()
+            variance = self._own.variance[cells].sum() + np.mean([x.covariances for x in found])
+            if variance <= 0:  # The sum cancels to less than a survey can see. This is a bound.
+                variance = np.mean([x.variance for x in found])
+            if self._is_linear:
+                lower, upper = mean + np.sqrt(variance) * scipy.special.ndtri(shares)
+            else:
+                draws = np.concatenate([_stretched(x, mean, variance) for x in found])
+                lower, upper = np.quantile(draws, shares, method="hazen")
+            yield Total(mean, np.sqrt(variance), lower, upper)

@@ -1,0 +1,187 @@
+"""A posterior that also counts what is not known of the mean's coefficients (universal kriging).
+
+If a prediction weighs the rows by w, an error d in the coefficients moves it by (φ(x) - w'Φ) d.
+The dense solver's weights are exact. Otherwise they are those of the nearest rows, which under a
+Markov solver is an approximation.
+"""
+
+import abc
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ..._trees import as_variables, map_tensors
+from ...data.rows import Queries
+from ...solvers.dense import DensePosterior
+from ...solvers.neighboured import NeighbouredPosterior
+from ...solvers.solver import Conditioned
+from ..fit.effects.estimation import at_fitted_rows, design_matrix
+from ..fit.effects.regression import Effect
+
+_QUERIES_AT_ONCE = 1024
+
+# From moves [B, p] and the unexplained variance [B]. Moves times standard normal draws are the
+# errors that the coefficients make.
+Reduction = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
+
+
+class Kriging(NamedTuple):
+    """The base posterior's marginals at N queries, and a reduction of their moves."""
+
+    mean: tf.Tensor
+    covariance: tf.Tensor
+    reduced: tf.Tensor
+
+
+def _in_blocks(function: Callable[[slice], Any], X: tf.Tensor) -> Any:
+    if not tf.executing_eagerly():
+        return function(slice(None))
+    starts = range(0, max(len(X), 1), _QUERIES_AT_ONCE)
+    blocks = [function(slice(start, start + _QUERIES_AT_ONCE)) for start in starts]
+    return map_tensors(lambda *parts: tf.concat(parts, 0), *blocks)
+
+
+def added_variance(moves: tf.Tensor, unexplained: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(moves**2, 1) + unexplained
+
+
+class WithUncertainMean(Conditioned):
+    """:param root: of the covariance of all the effects' coefficients."""
+
+    def __init__(self, base: Conditioned, effects: Sequence[Effect], root: np.ndarray) -> None:
+        self.base, self.effects, self.root = base, effects, root
+        self.components = base.components
+
+    @abc.abstractmethod
+    def krige(self, rows: Queries, reduce: Reduction) -> Kriging:
+        """Return the base's marginals at the rows, and the reduction of their moves."""
+
+    def _reduced(self, rows: Queries, reduce: Reduction) -> tf.Tensor:
+        return self.krige(rows, reduce).reduced
+
+    def require_defined_at(self, times: tf.Tensor) -> None:
+        self.base.require_defined_at(times)
+
+    def _design(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return φ(x) [B, p], and the variance [B] that the fitted levels leave unexplained."""
+        parts, unexplained = [], tf.zeros_like(X[:, 0])
+        for effect in self.effects:
+            basis = effect.basis(X)
+            if effect.levels is not None:
+                on_levels, left = effect.levels.explain(X)
+                unexplained += left * tf.linalg.matvec(basis**2, effect.variances)
+                size = effect.level_count * len(effect.variances)
+                basis = tf.reshape(on_levels[..., None] * basis[:, None], [-1, size])
+            parts.append(basis)
+        return tf.concat(parts, 1), unexplained
+
+    def marginals(self, rows: Queries, components: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:
+        if len(components) < self.components:
+            return self.base.marginals(rows, components)
+        mean, covariance, added = self.krige(rows, added_variance)
+        return mean, covariance + tf.cast(added, mean.dtype)[:, None, None, None]
+
+    def covariance(self, rows: Queries) -> tf.Tensor:
+        X = rows.exact
+        moves = self._reduced(rows, lambda moves, _: moves)
+        added = tf.matmul(moves, moves, transpose_b=True)
+        for effect in self.effects:
+            if effect.levels is not None:
+                own = effect.basis(X)
+                shared = tf.matmul(own * effect.variances, own, transpose_b=True)
+                added += effect.levels.unexplained_covariance(X) * shared
+        return self.base.covariance(rows) + tf.cast(added, rows.X.dtype)[None, :, None, :, None]
+
+    def sample(self, rows: Queries, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        X, number = rows.exact, int(count)
+        seeds = tf.unstack(tf.random.experimental.stateless_split(seed, 2 + len(self.effects)))
+        white = tf.random.stateless_normal([len(self.root), number], seeds[0], dtype=tf.float64)
+        added = self._reduced(rows, lambda moves, _: moves @ white)
+        for effect, key in zip(self.effects, seeds[2:], strict=True):
+            if effect.levels is not None:
+                sizes = effect.basis(X) * np.sqrt(effect.variances)
+                added += effect.levels.unexplained_draws(X, sizes, number, key)
+        draws = self.base.sample(rows, count, seeds[1])
+        return draws + tf.cast(tf.transpose(added), draws.dtype)[..., None]
+
+
+class ThroughAllRows(WithUncertainMean):
+    base: DensePosterior
+
+    def __init__(self, base: DensePosterior, effects: Sequence[Effect], root: np.ndarray) -> None:
+        super().__init__(base, effects, root.astype(np.float64))
+        self.solved = base.solve(tf.constant(design_matrix(effects, base.X.numpy())))
+
+    def for_export(self) -> Conditioned:
+        held = copy.copy(self)
+        held.base, held.solved = self.base.for_export(), as_variables(self.solved)
+        return held
+
+    def krige(self, rows: Queries, reduce: Reduction) -> Kriging:
+        root = tf.constant(self.root)
+
+        def of_block(part: slice) -> Kriging:
+            X = rows.exact[part]
+            mean, covariance, kriged = self.base.marginals_and_products(Queries.of(X), self.solved)
+            design, unexplained = self._design(X)
+            return Kriging(mean, covariance, reduce((design - kriged) @ root, unexplained))
+
+        return Kriging(*_in_blocks(of_block, rows.exact))
+
+
+class ThroughNeighbours(WithUncertainMean):
+    """:param local: has the same rows as `base`, and may be it."""
+
+    def __init__(
+        self,
+        base: Conditioned,
+        local: NeighbouredPosterior,
+        effects: Sequence[Effect],
+        root: np.ndarray,
+    ) -> None:
+        super().__init__(base, effects, root)
+        X, self.local = local.X.numpy(), local
+        self.levels = tuple(x.levels and tf.constant(x.levels.index(X), tf.int32) for x in effects)
+
+    def for_export(self) -> Conditioned:
+        held = copy.copy(self)
+        held.local, held.levels = self.local.for_export(), as_variables(self.levels)
+        held.base = held.local if self.base is self.local else self.base.for_export()
+        return held
+
+    def _kriged_design(self, index: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+        """Return w'Φ [B, p], for weights [B, n] on the fitted rows of that index."""
+        count, index = tf.shape(index)[0], tf.maximum(index, 0)
+        neighbours, weights = tf.gather(self.local.X, index), tf.cast(weights, tf.float64)
+        parts = []
+        for effect, levels in zip(self.effects, self.levels, strict=True):
+            weighted = weights[..., None] * at_fitted_rows(effect.basis, neighbours)
+            if effect.levels is None:
+                parts.append(tf.reduce_sum(weighted, 1))
+                continue
+            size = effect.level_count
+            cells = tf.range(count)[:, None] * size + tf.gather(levels, index)
+            summed = tf.math.unsorted_segment_sum(weighted, cells, count * size)
+            parts.append(tf.reshape(summed, [count, size * len(effect.variances)]))
+        return tf.concat(parts, 1)
+
+    def _reduced(self, rows: Queries, reduce: Reduction, weighed: Any = None) -> tf.Tensor:
+        weighed, root = weighed or self.local.weighed(rows), tf.constant(self.root)
+
+        def of_block(part: slice) -> tf.Tensor:
+            design, unexplained = self._design(rows.exact[part])
+            moves = design - self._kriged_design(weighed.index[part], weighed.weights[part])
+            return reduce(tf.cast(tf.cast(moves, root.dtype) @ root, tf.float64), unexplained)
+
+        return _in_blocks(of_block, rows.exact)
+
+    def krige(self, rows: Queries, reduce: Reduction, weighed: Any = None) -> Kriging:
+        """:param weighed: the rows' neighbours and weights, if they have been found already."""
+        weighed = weighed or self.local.weighed(rows)
+        reduced = self._reduced(rows, reduce, weighed)
+        if self.base is self.local:
+            return Kriging(*self.local.marginals_from(rows, weighed), reduced)
+        return Kriging(*self.base.marginals(rows, range(self.components)), reduced)

@@ -1,0 +1,104 @@
+"""The same model on other rows: more of them for `update`, and fewer for `evaluate`."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...models.learned import SiteModel
+from ...reading.options import warn
+from ...sde.factors import Factor
+from ..data.design import Design
+from ..data.observations import Observations
+from ..data.scaling import Scaling
+from ..data.schema import Rows
+from ..fit import method, sites
+from ..fit.choices import Choices
+from ..fit.effects.levels import Stations
+from ..fit.mean import has_root
+from ..fit.settings import Settings
+
+_MOST_LEVELS = 1000
+
+
+def settle(model: Any, settings: Settings, with_mean: bool) -> None:
+    """Settle the sites and, if asked, the coefficients of a mean that was estimated."""
+    if with_mean and has_root(model):
+        sites.settle_with_mean(model, settings)
+    else:
+        sites.settle(model, settings)
+
+
+def on_rows(model: Any, data: tuple[np.ndarray, np.ndarray], origins: np.ndarray) -> Any:
+    """Return a copy, yet to be settled. `origins` say which of its rows each is, or are -1."""
+    other = copy.deepcopy(model)
+    sites.change_rows(other, data, origins)
+    return other
+
+
+def rebuilt(
+    model: Any, choices: Choices, scaling: Scaling, observations: Observations
+) -> tuple[Any, method.Method]:
+    """Return a copy with more rows at the end, under the method that so many rows need."""
+    kernel, likelihood, mean = copy.deepcopy((model.kernel, model.likelihood, model.mean_function))
+    how = method.decide(choices, kernel, observations)
+    parts = {"likelihood": likelihood, "mean_function": mean}
+    other = method.build(how, choices, scaling, observations.data, kernel, **parts)
+    if isinstance(model, SiteModel):
+        known = sites.sites_of(model)
+        new = np.zeros([2, len(observations.X) - known.shape[1]])
+        sites.assign_sites(other, *np.hstack([known, new]))
+    return other, how
+
+
+def require_learned_places(model: Any, design: Design, new: Rows, name: str) -> None:
+    """Refuse a second place for a model of one, whose kernel has learned nothing of distance."""
+    places, (stations, _) = design.columns.places, design.stations
+    elsewhere = np.any(new.inputs[:, places] != stations[0, places], 1)
+    if len(stations) > 1 or not elsewhere.any():
+        return
+    if Factor(model.kernel, tuple(range(model.data[0].shape[1]))).reads() == {0}:
+        raise ValueError(
+            f"The model was fitted at one place, so it cannot tell how places differ, and {name} "
+            f"has {elsewhere.sum():,} row(s) at another. Fit all the rows again."
+        )
+
+
+def _keys(values: np.ndarray) -> np.ndarray:
+    return np.asarray(pd.util.hash_pandas_object(pd.DataFrame(values + 0.0), index=False))
+
+
+def unseen(old: Rows, new: Rows, name: str) -> Rows:
+    """Without the rows that were sent before, so that a job may run twice.
+
+    Where readings do repeat at one place and time, only a whole table counts as sent before.
+    """
+    is_held = np.isin(_keys(np.column_stack(new)), _keys(np.column_stack(old)))
+    inputs = _keys(old.inputs)
+    has_repeats = len(np.unique(inputs)) < len(inputs)
+    if is_held.all() or (is_held.any() and not has_repeats):
+        warn(f"The model already has {is_held.sum():,} row(s) of {name}, so they are left out.")
+        new = new.where(~is_held)
+    if not has_repeats and (count := np.isin(_keys(new.inputs), inputs).sum()):
+        warn(
+            f"{count:,} row(s) of {name} give another value for a time and place that the model "
+            "has, and both are kept. If they are corrections, fit the corrected table again."
+        )
+    return new
+
+
+def has_new_levels(model: Any) -> bool:
+    """Whether its rows have a station or a group that its mean has no level for."""
+    X, found = model.data[0].numpy(), False
+    for effect in model.mean_function.effects if has_root(model) else ():
+        if effect.levels is None or (levels := effect.levels.seen_in(X)) is effect.levels:
+            continue
+        found, before = True, effect.level_count
+        after = len(levels.places if isinstance(levels, Stations) else levels.codes)
+        if after > max(2 * before, _MOST_LEVELS):  # They take cubic time.
+            raise ValueError(
+                f"The model has {before:,} levels in {effect.name!r}, and these rows would make "
+                f"them {after:,}. Fit all the rows again, so that a model is chosen for that many."
+            )
+    return found

@@ -1,0 +1,1 @@
+"""What a fitted table model says of itself: its summary, parameters, residuals and scores."""

@@ -1,0 +1,84 @@
+"""Warning of a fit whose own leave-one-out residuals speak against it."""
+
+from typing import Any
+
+import gpflow
+import numpy as np
+
+from ...reading.options import option, warn
+from ...reading.table import Table
+from ..data.faults import warn_at
+from ..data.observations import Observations
+from ..predict.stratified_sample import morton_keys
+
+_RANDOM_ROWS, _SUSPECTS = 500, 100
+_LEAST_ROWS = 30
+_FEW = 5  # rows, which may hold more of the squared residuals than all the others do
+_FAR, _WILD = 5.0, 12.0  # standard deviations
+
+
+def _suspects(fitted: Any, observations: Observations) -> np.ndarray:
+    """Return the rows that stand out most, from the mean or from the rows on either side.
+
+    Leaving out each row of a large table would take longer than the fit. So every row is screened
+    in two orders: along time at each place, and across places at each time.
+    """
+    X, model = observations.X, fitted.model
+    mean = np.ravel(model.mean_function(X.astype(gpflow.default_float())))
+    residuals = fitted.family.working_values(observations) - mean
+    times, places = observations.time, morton_keys(X[:, fitted.scaling.space])
+    sizes = [(np.arange(len(X)), np.abs(residuals - np.median(residuals)))]
+    for order in (np.lexsort([times, places]), np.lexsort([places, times])):
+        around = np.pad(residuals[order], 1, "reflect")
+        before, after = around[1:-1] - around[:-2], around[1:-1] - around[2:]
+        # A step to another place or time is large on one side, and a wild reading on both.
+        one_sided = np.minimum(np.abs(before), np.abs(after))
+        sizes.append((order, np.minimum(np.abs(before + after) / 2, 2 * one_sided)))
+    return np.concatenate([order[np.argsort(-size)[:_SUSPECTS]] for order, size in sizes])
+
+
+def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
+    """Warn of wild rows, or else of bad calibration, in a `TableModel` that has just been fitted.
+
+    :param positions: of its rows in the table.
+    """
+    rows, family, columns = fitted.rows, fitted.family, fitted.scaling.columns
+    observations = fitted.scaling.observations(rows)
+    y = observations.target
+    if len(y) < _LEAST_ROWS or np.ptp(y) == 0 or (family.is_discrete and np.ptp(y) == 1):
+        return  # A constant or a label has no residual to speak of.
+    sample = np.random.default_rng(0).permutation(len(y))[:_RANDOM_ROWS]
+    suspects = _suspects(fitted, observations) if len(sample) < len(y) else sample
+    chosen = np.append(sample, np.setdiff1d(suspects, sample))
+    predictive = fitted.left_out(chosen)
+    sizes = np.abs(predictive.z(y[chosen]))
+    worst = np.argsort(-sizes)[:_FEW]
+    worst = worst[sizes[worst] > _FAR]
+    others = np.mean(np.delete(sizes, worst)[: len(sample) - _FEW] ** 2) * len(y)
+    robust = option("likelihood", "student-t")
+    if family.link is None and not family.has_heavy_tails and np.sum(sizes[worst] ** 2) > others:
+        row = chosen[worst[0]]
+        when = columns.times(rows.inputs[row, 0]).shown().astype(str)[0]
+        where = table.column(columns.target).row_name(positions[row])
+        warn(
+            f"{len(worst)} row(s) hold most of the model's error, and so distort its intervals. "
+            f"The worst has {rows.values[row]:g} at {when}. If they are wrong, remove them or give "
+            f"{robust}. If the level changed there, the intervals are too wide. See {where}."
+        )
+        return
+    if not family.has_heavy_tails and sizes.max() >= min(_WILD, predictive.largest_z):
+        why = (
+            f"is {sizes.max():.0f} standard deviations or more from what the other rows predict. "
+            "If it is wrong, remove it. `residuals()` shows any others."
+        )
+        warn_at(table, columns.target, positions[chosen[[sizes.argmax()]]], why)
+    ranks = predictive.rank(y[chosen])[: len(sample)]
+    for level, slack in ((0.95, 0.04), (0.5, 0.2)):
+        inside = np.mean(np.abs(2 * ranks - 1) < level)
+        if abs(inside - level) > slack + 3 * np.sqrt(level * (1 - level) / len(ranks)):
+            warn(
+                f"The model is badly calibrated: its {level:.0%} intervals hold {inside:.0%} of "
+                "the rows, each left out in turn. "
+                + family.cure_for_miscalibration(rows.values, ranks)
+            )
+            return

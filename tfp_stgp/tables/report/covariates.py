@@ -1,0 +1,48 @@
+"""What each covariate does: its effect on f against that of an average row, and the error of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ..data.scaling import Scaling
+from ..fit.effects.levels import Groups
+from ..fit.effects.regression import Regression, spans
+
+
+class CovariateEffect(NamedTuple):
+    """In the target's units, or on the scale of the link."""
+
+    values: np.ndarray  # of the covariate: numbers, or the labels of groups
+    estimate: np.ndarray
+    std: np.ndarray
+
+
+def covariate_effect(
+    mean: Regression, scaling: Scaling, X: np.ndarray, name: str, points: int
+) -> CovariateEffect:
+    """At each group that the rows X have, or at some points across their range."""
+    assert mean.root is not None
+    columns, effects = scaling.columns, mean.all_effects()
+    groups = dict(columns.groups)
+    index = [*columns.covariates, *groups].index(name)
+    column, given = [*scaling.covariates, *scaling.groups][index], columns.places.stop + index
+    if name in groups:
+        (levels,) = (x.levels for x in effects if x.column == column)
+        assert isinstance(levels, Groups)
+        at, values = levels.codes, np.array(groups[name])[levels.codes.astype(int)]
+    else:
+        at = np.linspace(X[:, column].min(), X[:, column].max(), points)
+        values = scaling.offsets[given] + scaling.spreads[given] * at
+
+    # Columns of X and curves are centred on the fitted rows, and groups on their own average.
+    rows, design = np.zeros([len(at), X.shape[1]]), np.zeros([len(at), len(mean.root)])
+    rows[:, column] = at
+    if name not in groups:
+        design[:, 1 + index] = at
+    for effect, span in zip(effects, spans(effects), strict=True):
+        if effect.column == column:
+            design[:, span] = np.eye(len(at)) if name in groups else effect.basis(tf.constant(rows))
+    coefficients = np.concatenate([np.ravel(x.coefficients) for x in effects])  # type: ignore[arg-type]
+    estimate, std = design @ coefficients, np.linalg.norm(design @ mean.root, axis=1)
+    return CovariateEffect(values, scaling.spread * estimate, scaling.spread * std)

@@ -1,0 +1,213 @@
+"""A kernel's and a likelihood's parameters, named and in the table's own units."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import gpflow
+import numpy as np
+import scipy.special
+import tensorflow as tf
+import tensorflow_probability as tfp
+from gpflow.kernels import Kernel
+
+from ...kernels import Separable
+from ...sde.factors import Factor
+from ..data.scaling import Scaling
+from ..families import family_of
+
+ANY, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
+DAYS, WANDER = "days", "wander over the record"
+
+
+class Quantity(NamedTuple):
+    part: str  # of the model: a term, a covariate, the noise
+    what: str
+    estimate: float
+    unit: str = ""
+    support: tuple[float, float] = POSITIVE
+    error: float = 0.0  # the standard error, which is zero if the value is fixed
+    extent: float = math.inf  # of the data, along a lengthscale's direction
+
+    @property
+    def name(self) -> str:
+        return f"{self.part} {self.what}".strip()
+
+    def interval(self, level: float) -> tuple[float, float]:
+        """Gaussian on the scale where the support has no ends: the log or the logit."""
+        (low, high), value = self.support, self.estimate
+        reach = self.error * scipy.special.ndtri((1 + level) / 2) * np.array([-1, 1])
+        if self.support == ANY or not self.error or not low < value < high:
+            ends = np.clip(value + reach, low, high)
+        elif high == math.inf:
+            with np.errstate(over="ignore"):
+                ends = value * np.exp(reach / value)
+        else:
+            share = (value - low) / (high - low)
+            logits = scipy.special.logit(share) + reach / ((value - low) * (1 - share))
+            ends = low + (high - low) * scipy.special.expit(logits)
+        return float(ends[0]), float(ends[1])
+
+
+class Units(NamedTuple):
+    """What it takes to say a model's numbers in a table's terms."""
+
+    scaling: Scaling
+    target: str  # the unit of f, if it has one
+    X: np.ndarray  # some of the rows
+    extents: np.ndarray  # of all of them, in each column
+
+    @classmethod
+    def of(cls, model: Any, scaling: Scaling, units: str | None) -> "Units":
+        X, target = model.data[0].numpy(), "" if family_of(model.likelihood).link else units or ""
+        some = np.random.default_rng(0).choice(len(X), min(len(X), 2000), replace=False)
+        return cls(scaling, target, X[some], np.ptp(X, axis=0))
+
+    @property
+    def time(self) -> str:
+        return DAYS if self.scaling.columns.dated or self.scaling.columns.durations else ""
+
+    @property
+    def few_rows(self) -> np.ndarray:
+        return self.X[:20].astype(gpflow.default_float())
+
+    def directions(self) -> list[tuple[str, str, float]]:
+        """For each column of X: its direction in words, its unit, and how many of those 1 is."""
+        columns, spreads = self.scaling.columns, self.scaling.spreads
+        result, angles = [("in time", self.time, 1.0)], columns.plane if columns.degrees else ()
+        if angles:
+            result += [(words, "km", 1.0) for words in ("upwards", "east-west", "north-south")]
+        for i, name in enumerate(columns.inputs[1:], 1):
+            if i not in angles:
+                result.append((f"in {name}", dict(columns.space_units).get(name, ""), spreads[i]))
+        return result
+
+
+def terms_of(kernel: Kernel) -> list[Kernel]:
+    return list(kernel.kernels) if isinstance(kernel, gpflow.kernels.Sum) else [kernel]
+
+
+def term_name(term: Kernel) -> str:
+    return str(term.name).replace("_", " ")
+
+
+def numbered(names: list[str]) -> list[str]:
+    """The second of a name is "name 2", and so on."""
+    counts: dict[str, int] = {}
+    result = []
+    for name in names:
+        counts[name] = counts.get(name, 0) + 1
+        result.append(f"{name} {counts[name]}" if counts[name] > 1 else name)
+    return result
+
+
+def named_terms(kernel: Kernel) -> dict[str, Kernel]:
+    terms = terms_of(kernel)
+    return dict(zip(numbered(list(map(term_name, terms))), terms, strict=True))
+
+
+def factors_of(kernel: Kernel, given: tuple[int, ...]) -> list[Factor]:
+    """Of a product that is called with the `given` columns of X."""
+    if isinstance(kernel, Separable):
+        return factors_of(kernel.time, given[:1]) + factors_of(kernel.space, given[1:])
+    if isinstance(kernel, gpflow.kernels.Product):
+        return [factor for part in kernel.kernels for factor in factors_of(part, given)]
+    return [Factor(kernel, given)]
+
+
+def parameters_in(module: Any) -> dict[str, gpflow.Parameter]:
+    """By their paths. A network's weights are not among them."""
+    found = gpflow.utilities.leaf_components(module) if isinstance(module, tf.Module) else {}
+    return {
+        path.partition(".")[2]: leaf
+        for path, leaf in found.items()
+        if isinstance(leaf, gpflow.Parameter)
+    }
+
+
+def _support(parameter: gpflow.Parameter) -> tuple[float, float]:
+    variable, transform = parameter.unconstrained_variable, parameter.transform
+    if transform is None:
+        return ANY
+    low, high = (transform.forward(tf.zeros_like(variable) + x).numpy() for x in (-50, 50))
+    if isinstance(transform, tfp.bijectors.Sigmoid):
+        return float(low.min()), float(high.max())
+    return POSITIVE if low.min() >= 0 else ANY
+
+
+def as_they_are(part: str, path: str, parameter: gpflow.Parameter) -> Iterator[Quantity]:
+    """Each entry of a trained parameter whose meaning we do not know."""
+    values, support = parameter.numpy(), _support(parameter)
+    for index, value in np.ndenumerate(values) if parameter.trainable else ():
+        what = f"{path}{list(index)}" if values.size > 1 else path
+        yield Quantity(part, what, float(value), support=support)
+
+
+def _lengthscales(
+    part: str, parameter: gpflow.Parameter, active: list[int], units: Units
+) -> Iterator[Quantity]:
+    directions, values = units.directions(), np.ravel(parameter.numpy()).astype(float)
+    is_tied = len(values) > np.size(parameter.unconstrained_variable)  # up, to east
+    if len(active) > len(values):
+        in_space = set(active) <= set(units.scaling.space)
+        what, unit = ("in space", directions[active[0]][1]) if in_space else ("", "")
+        extent = float(np.linalg.norm(units.extents[active]))
+        yield Quantity(part, f"lengthscale {what}".strip(), values[0], unit, extent=extent)
+        return
+    for index, column in enumerate(np.broadcast_to(active, len(values))):
+        (words, unit, size), extent = directions[column], units.extents[column]
+        if words == "upwards" and is_tied:
+            continue
+        if words == "east-west":
+            extent = math.hypot(extent, units.extents[column - 1])
+        yield Quantity(
+            part, f"lengthscale {words}", size * values[index], unit, extent=size * extent
+        )
+
+
+def _of_factor(part: str, factor: Factor, units: Units) -> Iterator[Quantity]:
+    active = list(factor.active())
+    for path, parameter in parameters_in(factor.kernel).items():
+        values = np.ravel(parameter.numpy()).astype(float)
+        if path in ("variance", "base_kernel.variance") and len(values) == 1:
+            continue  # The term's std stands for it.
+        if path == "lengthscales" and (len(values) in (1, len(active)) or len(active) == 1):
+            yield from _lengthscales(part, parameter, active, units)
+        elif path in ("period", "frequencies") and active == [0] and values.all():
+            periods = values if path == "period" else 1 / np.abs(values)
+            yield from (Quantity(part, "period", x, units.time) for x in periods)
+        elif path == "base_kernel.lengthscales":
+            yield from as_they_are(part, "width", parameter)
+        else:
+            yield from as_they_are(part, path, parameter)
+
+
+def of_kernel(kernel: Kernel, units: Units) -> Iterator[Quantity]:
+    spread, columns = units.scaling.spread, tuple(range(units.X.shape[1]))
+    for part, term in named_terms(kernel).items():
+        factors = factors_of(term, columns)
+        variance = float(np.mean(term(units.few_rows, full_cov=False)))
+        of_factors = [x for factor in factors for x in _of_factor(part, factor, units)]
+        if part == "drift" and isinstance(factors[0].kernel, gpflow.kernels.Matern12):
+            # It lasts so much longer than the record that only its pace means anything.
+            pace = 2 * variance / float(np.min(factors[0].kernel.lengthscales))
+            yield Quantity(part, WANDER, spread * math.sqrt(pace * units.extents[0]), units.target)
+            yield from of_factors[1:]
+        else:
+            yield Quantity(part, "std", spread * math.sqrt(variance), units.target)
+            yield from of_factors
+
+
+def of_likelihood(likelihood: Any, units: Units) -> Iterator[Quantity]:
+    X, spread = units.few_rows, units.scaling.spread
+    if units.scaling.columns.noise:
+        X[:, -1] = 0  # What is learned comes on top of each row's known error.
+    noise = family_of(likelihood).noise_parameters(likelihood, X)
+    for name, value in noise.items():
+        size, unit = (spread, units.target) if name in ("std", "scale") else (1, "")
+        yield Quantity("noise", name, size * value, unit)
+    said = ("variance", "variance.variance", "scale") if noise else ()
+    for path, parameter in parameters_in(likelihood).items():
+        if path not in said:
+            each = as_they_are("", path, parameter)
+            yield from (x._replace(part=x.what, what="") for x in each)
