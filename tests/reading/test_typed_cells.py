@@ -80,7 +80,7 @@ def test_every_type_of_number():
 def test_columns_that_are_not_read_keep_their_values():
     columns = {"a": [1.234, 7], "b": ["1,5", "x"], "c": DAYS, "d": [True, False], "e": [1.234, "x"]}
     found = read_table(workbook(y=[1, 2], **columns), numbers="y")
-    assert found.drop(columns="y").to_dict("list") == columns
+    assert {name: cells.tolist() for name, cells in found.drop(columns="y").items()} == columns
     assert found["d"].dtype == bool
 
 
