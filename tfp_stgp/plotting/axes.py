@@ -64,9 +64,10 @@ def draw_band(ax: Axes, x: Any, mean: Any, variance: Any, **style: Any) -> None:
 def label_time(ax: Axes, columns: Columns) -> None:
     ax.set_xlabel(escaped(columns.time + (f", {columns.zone}" if columns.zone else "")))
     if columns.dated:
-        locator = matplotlib.dates.AutoDateLocator(tz=columns.zone)
+        zone = columns.times(0).shown().tz  # Matplotlib cannot read an offset as text.
+        locator = matplotlib.dates.AutoDateLocator(tz=zone)
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, columns.zone))
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, zone))
 
 
 def label_map(ax: Axes, columns: Columns, x: np.ndarray, y: np.ndarray) -> None:

@@ -1,7 +1,5 @@
 """A column of times of day, and a column of their zones."""
 
-import re
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,8 +8,9 @@ from .column import Column, Kind, flags, matches
 from .dates import CLOCK, DAY, clock_seconds
 from .header import folded
 from .numbers import read_counter
-from .roles import OFFSET, ZONES, is_clock, mostly
+from .roles import is_clock, mostly
 from .times import read_times
+from .zones import offset_seconds
 
 
 def _written_clock(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
@@ -25,8 +24,8 @@ def _written_clock(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndar
         cells = pc.replace_substring_regex(cells, pattern, plain)
     bad = flags(cells.is_valid()) & ~matches(cells, rf"(?i)^{CLOCK}$")
     column.refuse(bad, "is not a time of day. Correct it.")
-    seconds, zoned = clock_seconds(column, pc.extract_regex(cells, rf"(?i)^{CLOCK}$"))
-    return np.where(flags(cells.is_valid()), seconds, np.nan), zoned
+    seconds, offsets = clock_seconds(column, pc.extract_regex(cells, rf"(?i)^{CLOCK}$"))
+    return np.where(flags(cells.is_valid()), seconds, np.nan), offsets
 
 
 def _numeric_clock(column: Column, is_hour: bool) -> np.ndarray:
@@ -53,13 +52,13 @@ def _numeric_clock(column: Column, is_hour: bool) -> np.ndarray:
 
 
 def read_clock(column: Column, is_hour: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Seconds since midnight, and which cells gave their zone, and so are now in UTC."""
-    kinds, unzoned = column.kinds(), np.zeros(len(column.cells), bool)
+    """Return seconds since midnight and offsets, as `clock_seconds` does."""
+    kinds, unzoned = column.kinds(), np.full(len(column.cells), np.nan)
     lengths = kinds == Kind.DURATION
     if lengths.any():
         seconds = read_times(column.only(lengths), False).values * DAY
-        others, zoned = _written_clock(column, column.only(~lengths).labels())
-        return np.where(lengths, np.round(seconds, 6), others), zoned
+        others, offsets = _written_clock(column, column.only(~lengths).labels())
+        return np.where(lengths, np.round(seconds, 6), others), offsets
     if is_clock(column) or np.any(kinds == Kind.DATE) or mostly(column.text(), ":"):
         return _written_clock(column, column.labels())
     return _numeric_clock(column, is_hour), unzoned
@@ -67,16 +66,9 @@ def read_clock(column: Column, is_hour: bool) -> tuple[np.ndarray, np.ndarray]:
 
 def read_offsets(column: Column) -> np.ndarray:
     """Seconds east of UTC."""
-
-    def seconds(text: str) -> float:
-        if match := re.match(OFFSET, text):
-            size = 3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0)
-            return -size if match["sign"] == "-" else size
-        return 3600 * ZONES.get(text, np.nan)
-
     labels = column.labels()
     coded = pc.fill_null(labels, "").dictionary_encode()
-    offsets = np.array(list(map(seconds, coded.dictionary.to_pylist())), float)
+    offsets = np.array(list(map(offset_seconds, coded.dictionary.to_pylist())), float)
     offsets = offsets[coded.indices.to_numpy()]
     cure = "is not a known zone. Write its offset, such as -04:00."
     column.refuse(np.isnan(offsets) & flags(labels.is_valid()), cure)

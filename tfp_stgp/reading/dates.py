@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import re
 import unicodedata
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 
 from .column import Column, flags, matches
 from .options import DATE_ORDERS, listed, option
+from .zones import iso_zone, shared_zone, zone_of
 
 DAY = 86400.0
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
@@ -199,7 +201,10 @@ def _are_spans(starts: np.ndarray, ends: np.ndarray) -> bool:
 
 
 def clock_seconds(column: Column, groups: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """Seconds since midnight, from the groups of `CLOCK`, and which of the cells give a zone."""
+    """Return seconds since midnight, and offsets in seconds, from the groups of `CLOCK`.
+
+    A cell that gives its zone is moved to UTC. The offset of any other is NaN.
+    """
 
     def number(name: str) -> np.ndarray:
         text = pc.utf8_lpad(pc.replace_substring(_group(groups, name), ",", "."), 1, "0")
@@ -214,18 +219,18 @@ def clock_seconds(column: Column, groups: pa.Array) -> tuple[np.ndarray, np.ndar
     dashed = matches(_group(groups, "sign"), "-")
     if matches(_group(groups, "sign"), "- ").any() or _are_spans(minutes[dashed], offset[dashed]):
         offset, zoned = np.where(dashed, 0, offset), zoned & ~dashed
-    return 60 * (minutes - np.where(dashed, -offset, offset)) + number("second"), zoned
+    offset = np.where(dashed, -offset, offset)
+    return 60 * (minutes - offset) + number("second"), np.where(zoned, 60 * offset, np.nan)
 
 
-def _spelled(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """Seconds since 1970, and which of the cells give their zone."""
+def _spelled(column: Column, cells: pa.Array) -> TimeValues:
     if matches(cells.drop_null()[:1000], _DOTTED_CLOCK).any():
         cells = pc.replace_substring_regex(cells, _DOTTED_CLOCK + r"\.(\d\d)$", r"\1:\2:\3")
         cells = pc.replace_substring_regex(cells, _DOTTED_CLOCK + "$", r"\1:\2")
     groups = pc.extract_regex(cells, _STAMP)
     days = _days(column, _group(groups, "date"), flags(cells.is_valid()))
-    seconds, zoned = clock_seconds(column, groups)
-    return DAY * days + seconds, zoned
+    seconds, offsets = clock_seconds(column, groups)
+    return in_zone(column, DAY * days + seconds, ~np.isnan(offsets), shared_zone(offsets))
 
 
 def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | None) -> TimeValues:
@@ -249,7 +254,7 @@ def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | 
 
 def from_stamps(column: Column, times: Any) -> TimeValues:
     index = pd.DatetimeIndex(times)
-    zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None) or "UTC"
+    zone = None if index.tz is None else zone_of(index)
     return in_zone(column, seconds_of(index), np.full(len(index), bool(index.tz)), zone)
 
 
@@ -285,6 +290,10 @@ def by_pattern(column: Column, cells: pa.Array, pattern: str) -> TimeValues:
         times = pd.to_datetime(cells.to_pandas(), format=pattern, errors="coerce", utc=zoned)
     except (ValueError, re.error) as error:
         raise ValueError(f"The time format {pattern!r} is not a valid pattern: {error}") from error
+    if zoned:  # pandas keeps an offset that all the cells share, and objects to several.
+        with warnings.catch_warnings(), contextlib.suppress(ValueError, FutureWarning):
+            warnings.simplefilter("error", FutureWarning)
+            times = pd.to_datetime(cells.to_pandas(), format=pattern)
     column.refuse(
         times.isna().to_numpy() & flags(cells.is_valid()),
         f"does not fit the pattern {pattern}. Correct either.",
@@ -298,5 +307,6 @@ def written_dates(column: Column, cells: pa.Array) -> TimeValues:
     for zone in [None] if matches(cells[:100], r"[T ]\d\d:\d\d-\d\d:").any() else [None, "UTC"]:
         with contextlib.suppress(pa.ArrowInvalid):
             pc.cast(cells[:100], pa.timestamp("us", zone))  # A failure of all would be slow.
-            return from_stamps(column, pc.cast(cells, pa.timestamp("us", zone)).to_pandas())
-    return in_zone(column, *_spelled(column, cells), "UTC")
+            stamps = pc.cast(cells, pa.timestamp("us", zone)).to_pandas()
+            return from_stamps(column, stamps.dt.tz_convert(iso_zone(cells)) if zone else stamps)
+    return _spelled(column, cells)

@@ -26,6 +26,7 @@ from .numbers import read_counter
 from .options import NUMERIC_TIMES, TableWarning, option
 from .roles import RANKS, is_clock, mostly, named_role, role_by_content, roles_of
 from .times import read_times
+from .zones import shared_zone
 
 _SAMPLE = 20_000
 
@@ -130,9 +131,9 @@ def join_times(columns: Sequence[Column], spare: np.ndarray) -> TimeValues:
         return by_pattern(columns[0]._replace(cells=cells), cells, form)
     roles = roles_of(columns)
     seconds, zone = _dates(roles, spare)
-    zoned = np.zeros(len(seconds), bool)
+    offsets = np.full(len(seconds), np.nan)
     if clock := roles.get("hour") or roles.get("clock"):
-        since_midnight, zoned = read_clock(clock, "hour" in roles)
+        since_midnight, offsets = read_clock(clock, "hour" in roles)
         seconds = seconds + since_midnight
     if "minute" in roles:
         most = 60 if clock else 1440
@@ -140,16 +141,15 @@ def join_times(columns: Sequence[Column], spare: np.ndarray) -> TimeValues:
     if "second" in roles:
         most = 60 if "minute" in roles or clock else 86400
         seconds = seconds + read_counter(roles["second"], "a second", 0, most, whole=False)
+    zoned = ~np.isnan(offsets)
     if "zone" in roles:
-        seconds, zoned = (
-            np.where(zoned, seconds, seconds - read_offsets(roles["zone"])),
-            zoned | True,
-        )
+        offsets = np.where(zoned, offsets, read_offsets(roles["zone"]))
+        seconds, zoned = np.where(zoned, seconds, seconds - offsets), zoned | True
     named = clock or columns[0]
     if zone:
         own = named._replace(options=dataclasses.replace(named.options, timezone=zone))
         seconds, zoned = in_zone(own, seconds, zoned, zone).values, zoned | True
-    return in_zone(named, seconds, zoned, zone or "UTC")
+    return in_zone(named, seconds, zoned, zone or shared_zone(offsets))
 
 
 def _fineness(times: TimeValues) -> int:

@@ -13,6 +13,7 @@ from .dates import month_number
 from .header import folded, position
 from .numbers import read_part
 from .options import warn
+from .zones import OFFSET, ZONES
 
 _NAMES = {
     "year": "year years yr yy yyyy jahr annee année an año ano anno jaar",
@@ -34,9 +35,6 @@ RANKS = {role: rank for rank, role in enumerate(_IN_ORDER)}
 RANKS |= {"quarter": 1, "week": 2, "day of year": 2, "date": 2, "clock": 3}
 _WITHIN_YEAR = ("month", "quarter", "week", "day of year")
 _WRITTEN_CLOCK = r"(?i)^\d\d?(:\d\d|\.\d\d\.\d\d$|h\d\d$| ?[ap]m$)"
-OFFSET = r"^(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?$"
-ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "HST": -10, "AKST": -9, "AKDT": -8}
-ZONES |= {"PST": -8, "PDT": -7, "MST": -7, "MDT": -6, "CST": -6, "CDT": -5, "EST": -5, "EDT": -4}
 
 
 def named_role(name: str) -> str | None:

@@ -12,6 +12,7 @@ from .column import TEXT, Column, Kind, flags, matches
 from .dates import DAY, TimeValues, by_pattern, compact_to_iso, from_stamps, in_zone, written_dates
 from .numbers import read_numbers
 from .options import NUMERIC_TIMES, option, warn
+from .zones import shared_zone
 
 # 1970, in the days of a spreadsheet that counts from 1900, and of one that counts from 1904.
 _SINCE_1900, _SINCE_1904 = 25569, 24107
@@ -93,13 +94,14 @@ def _from_date_objects(column: Column, dated: np.ndarray) -> list[TimeValues]:
         x.to_timestamp() if isinstance(x, pd.Period) else pd.Timestamp(x)
         for x in column.values(dated)
     ]
-    zones = {x.tz for x in stamps} - {None}
+    zones = {str(x.tz): x.tz for x in stamps if x.tz is not None}  # dateutil's have no hash.
     bare, zoned = np.full((2, len(dated)), np.datetime64("NaT", "us"))
     for row, stamp in zip(np.flatnonzero(dated), stamps, strict=True):
         (bare if stamp.tz is None else zoned)[row] = stamp.to_datetime64()
     parts = [pd.Series(bare)]
     if zones:
-        zone = zones.pop() if len(zones) == 1 else "UTC"
+        offsets = np.array([x.utcoffset().total_seconds() for x in stamps if x.tz is not None])
+        zone = zones.popitem()[1] if len(zones) == 1 else shared_zone(offsets)
         parts.append(pd.Series(zoned).dt.tz_localize("UTC").dt.tz_convert(zone))
     return [_from_dates(column, part) for part in parts]
 
