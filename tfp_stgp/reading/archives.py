@@ -1,6 +1,7 @@
 """The one table in a zip file."""
 
 import io
+import posixpath
 import re
 import zipfile
 import zlib
@@ -9,28 +10,36 @@ from . import files
 from .options import Options, option, some
 
 SIGNATURES = (b"PK\x03\x04", b"PK\x05\x06")
-_CLUTTER = re.compile(r"(^|/)(__MACOSX/|\.|Thumbs\.db$)|/$")
+_CLUTTER = re.compile(r"(?i)(^|/)(__MACOSX/|\._|(\.DS_Store|Thumbs\.db|desktop\.ini)$)")
+_HIDDEN = re.compile(r"(^|/)\.(?!\./)")
 _ABOUT = re.compile(r"(?i)(^|/)(read_?me|licen[cs]e|metadat|citation)|\.(html?|pdf|xml|md|json)$")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, NotImplementedError, ValueError)
 
 
-def _choose(members: list[zipfile.ZipInfo], name: str, options: Options) -> zipfile.ZipInfo:
-    members = [x for x in members if not _CLUTTER.search(x.filename)]
-    tables = [x for x in members if not _ABOUT.search(x.filename)] or members
-    chosen = [x for x in members if x.filename == options.sheet] or tables
+def plain_path(path: object) -> str:
+    """Return one spelling for ./a/b.csv, /a//b.csv, and a/b.csv with Windows's slashes."""
+    return posixpath.normpath(str(path).replace("\\", "/")).lstrip("/")
+
+
+def _choose(
+    members: list[zipfile.ZipInfo], name: str, options: Options
+) -> tuple[str, zipfile.ZipInfo]:
+    """Return the path and the entry of the file that `sheet` names, or else of the one table."""
+    held = {plain_path(x.filename): x for x in members if not x.filename.endswith(("/", "\\"))}
+    paths = [x for x in held if not _CLUTTER.search(x)]
+    asked = None if options.sheet is None else plain_path(options.sheet)
+    chosen = [x for x in paths if x == asked] or paths
+    for unlikely in (_HIDDEN, _ABOUT):
+        chosen = [x for x in chosen if not unlikely.search(x)] or chosen
     if not chosen:
         raise ValueError(f"{name} is an empty zip file.")
+    cure = option("sheet", chosen[0])
     if len(chosen) > 1:
-        raise ValueError(
-            f"{name} holds the files {some([x.filename for x in chosen])}. Choose one, as in "
-            f"{option('sheet', chosen[0].filename)}."
-        )
-    has_sheets = re.search(r"(?i)\.(xls[xm]|nc4?)$", chosen[0].filename)
-    if options.sheet not in (None, chosen[0].filename) and not has_sheets:
-        raise ValueError(
-            f"{name} has no file {options.sheet!r}. Give {option('sheet', chosen[0].filename)}."
-        )
-    return chosen[0]
+        raise ValueError(f"{name} holds the files {some(chosen)}. Choose one, as in {cure}.")
+    has_sheets = re.search(r"(?i)\.(xls[xm]|nc4?)$", chosen[0])
+    if asked not in (None, chosen[0]) and not has_sheets:
+        raise ValueError(f"{name} has no file {options.sheet!r}. Give {cure}.")
+    return chosen[0], held[chosen[0]]
 
 
 def unzipped(data: bytes, name: str, options: Options) -> tuple[str, bytes] | None:
@@ -42,7 +51,7 @@ def unzipped(data: bytes, name: str, options: Options) -> tuple[str, bytes] | No
         raise damaged from error
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         return None
-    member = _choose(archive.infolist(), name, options)
+    path, member = _choose(archive.infolist(), name, options)
     files.require_small(name, member.file_size)
     # Python unpacks the other methods with no limit on the size.
     if member.flag_bits & 1 or member.compress_type not in (0, zipfile.ZIP_DEFLATED):
@@ -52,4 +61,4 @@ def unzipped(data: bytes, name: str, options: Options) -> tuple[str, bytes] | No
             contents = file.read(member.file_size + 1)
     except _DAMAGE as error:
         raise damaged from error
-    return member.filename, files.gunzipped(contents, name)
+    return path, files.gunzipped(contents, name)

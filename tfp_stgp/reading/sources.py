@@ -32,7 +32,7 @@ class Contents(NamedTuple):
 def load(source: Any, wanted: Sequence[Any], options: Options) -> Contents:
     """`wanted` names the columns that will be asked for, which helps to find the header."""
     if netcdf.is_xarray(source):
-        return _of_dataset(source, UNNAMED, wanted, options)
+        return _of_dataset(source, UNNAMED, wanted, options, is_file=False)
     if isinstance(source, pd.DataFrame):
         return _with_points(_of_frame(pd.DataFrame(source), UNNAMED), source)
     if isinstance(source, pd.Series | Mapping):
@@ -79,14 +79,16 @@ def _with_points(contents: Contents, frame: pd.DataFrame) -> Contents:
     )
 
 
-def _of_dataset(dataset: Any, name: str, wanted: Sequence[Any], options: Options) -> Contents:
-    frame, labels = netcdf.flattened(dataset, name, wanted, options)
+def _of_dataset(
+    dataset: Any, name: str, wanted: Sequence[Any], options: Options, is_file: bool
+) -> Contents:
+    frame, labels = netcdf.flattened(dataset, name, wanted, options, is_file)
     return _of_frame(frame, name)._replace(labels=labels)
 
 
 def _of_netcdf(source: Any, name: str, wanted: Sequence[Any], options: Options) -> Contents:
     with netcdf.opened(source, name, wanted, options) as dataset:
-        return _of_dataset(dataset, name, wanted, options)
+        return _of_dataset(dataset, name, wanted, options, is_file=True)
 
 
 def _of_cells(cells: SplitTable, name: str, row_word: str) -> Contents:
@@ -97,7 +99,7 @@ def _of_cells(cells: SplitTable, name: str, row_word: str) -> Contents:
 def _of_bytes(data: bytes, name: str, wanted: Sequence[Any], options: Options) -> Contents:
     if data.startswith(archives.SIGNATURES) and (member := archives.unzipped(data, name, options)):
         name, data = f"{name} ({member[0]})", member[1]
-        if options.sheet == member[0]:
+        if archives.plain_path(options.sheet) == member[0]:
             options = dataclasses.replace(options, sheet=None)
     if data.startswith(netcdf.SIGNATURES):
         return _of_netcdf(data, name, wanted, options)

@@ -1,0 +1,19 @@
+"""NetCDF files and xarray's objects as tables, by the CF conventions.
+
+A comment such as "CF 2.5.1" names a section of those conventions.
+"""
+
+from .flattening import flattened
+from .opening import SIGNATURES, is_netcdf_path, is_xarray, opened
+from .roles import Labels
+from .times import states_zone
+
+__all__ = [
+    "SIGNATURES",
+    "Labels",
+    "flattened",
+    "is_netcdf_path",
+    "is_xarray",
+    "opened",
+    "states_zone",
+]
