@@ -19,6 +19,14 @@ def _say(kind: str, message: Any) -> None:
     print(f"tfp-stgp: {kind}: {message}", file=sys.stderr, flush=True)
 
 
+def _flush_or_drop_output() -> None:
+    """Python flushes at exit, and would complain again of a closed pipe or a full disk."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _again_without_cache(
     options: Namespace, arguments: Sequence[str], environ: dict[str, str]
 ) -> int:
@@ -46,10 +54,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes at exit.
+        _flush_or_drop_output()
         return CLOSED_PIPE
     except (ValueError, OSError) as error:
         _say("error", error)
+        _flush_or_drop_output()
         return BAD_INPUT
     except (ArithmeticError, MemoryError) as error:
         _say("error", str(error) or "Out of memory. Use fewer rows or --pseudo-points.")

@@ -3,7 +3,6 @@
 import argparse
 import math
 import re
-import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,10 +10,10 @@ from typing import Any
 from .. import __version__
 from ..reading.options import DATE_ORDERS, Options
 from ..tables.options import CLOCKS, HOLDOUTS, LIKELIHOODS, METHODS
+from .paths import CSV, NETCDF, PICTURES, output_file, output_folder
 
 _PICTURES = "overview series components mean uncertainty kernel training calibration"
 _PICTURES += " effects residuals"
-_PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _COMMANDS = {
     "fit": "fit a model to a table, save it, and print its summary",
     "predict": "write a table's rows with mean, std, lower and upper, as CSV",
@@ -58,54 +57,6 @@ _number = _checked(float, math.isfinite, "a number")
 _numbers = _checked(
     lambda x: list(map(float, _names(x))), bool, "a list of numbers, such as 7.5,51"
 )
-
-
-def _writable(text: str) -> Path:
-    """Checked now, so that a long fit is not wasted."""
-    path = Path(text)
-    try:
-        tempfile.TemporaryFile(dir=next(x for x in path.absolute().parents if x.exists())).close()
-    except (OSError, StopIteration) as error:
-        raise argparse.ArgumentTypeError(f"cannot write to {path}; choose another") from error
-    return path
-
-
-def _folder(text: str) -> Path:
-    return _writable(f"{text}/file").parent
-
-
-def _file(text: str) -> Path:
-    if Path(text).is_dir():
-        raise argparse.ArgumentTypeError(f"{text} is a folder; give the name of a file")
-    return _writable(text)
-
-
-def _picture(text: str) -> Path:
-    if Path(text).suffix.lower() not in _PICTURE_FORMATS:
-        raise argparse.ArgumentTypeError(f"{text} must end in one of {', '.join(_PICTURE_FORMATS)}")
-    return _file(text)
-
-
-def _picture_or_maps(text: str) -> Path:
-    return _file(text) if is_netcdf(Path(text)) else _picture(text)
-
-
-def is_netcdf(path: Path | None) -> bool:
-    return path is not None and path.suffix.lower() in (".nc", ".nc4")
-
-
-def _csv(text: str) -> Path:
-    if Path(text).suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz", ".tsv"):
-        raise argparse.ArgumentTypeError(
-            f"the output is CSV or NetCDF, so {text} would be a wrong name"
-        )
-    return _file(text)
-
-
-def _plain_csv(text: str) -> Path:
-    if is_netcdf(Path(text)):
-        raise argparse.ArgumentTypeError(f"the output is CSV, so {text} would be a wrong name")
-    return _csv(text)
 
 
 def _reading_option(name: str) -> Callable[[str], str]:
@@ -157,7 +108,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     words = "dates or numbers, or their parts, as in date,hour; COL is a name, or a position from 1"
     add("--time", required=True, metavar="COL", help=words)
     add("--target", required=True, metavar="COL", help="what to predict")
-    add("--out", required=True, type=_folder, metavar="MODEL", help="the folder to save it in")
+    add(
+        "--out", required=True, type=output_folder, metavar="MODEL", help="the folder to save it in"
+    )
     add("--space", metavar="COL,COL", help="coordinates, such as lon,lat", **many)
     add("--covariates", metavar="COL,...", help="numbers get a slope, and text gets groups", **many)
     add("--smooth", metavar="COL,...", help="covariates whose effect is a curve", **many)
@@ -177,7 +130,12 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--neighbours", type=_count, metavar="M", help="how many (default: 30)")
     add("--max-steps", type=_count, metavar="N", help="of each fit; by default, until it converges")
     add("--horizon", metavar="LENGTH", help="also print a forecast this far, such as 30d")
-    add("--plot", type=_picture, metavar="PICTURE", help="also draw the series and maps")
+    add(
+        "--plot",
+        type=output_file(PICTURES),
+        metavar="PICTURE",
+        help="also draw the series and maps",
+    )
 
 
 def _add_analyses(commands: Mapping[str, argparse.ArgumentParser]) -> None:
@@ -193,10 +151,10 @@ def _add_analyses(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     add("--seed", type=_count, default=0, help="default: %(default)s")
     add = commands["update"].add_argument
     add("file", help="more rows, with their target")
-    add("--out", type=_folder, metavar="MODEL", help="default: the same folder")
+    add("--out", type=output_folder, metavar="MODEL", help="default: the same folder")
     for name in ("aggregate", "sample", "residuals", "parameters"):
         words = "default: standard output"
-        commands[name].add_argument("--out", type=_plain_csv, metavar="FILE", help=words)
+        commands[name].add_argument("--out", type=output_file(CSV), metavar="FILE", help=words)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -247,19 +205,20 @@ def parser() -> argparse.ArgumentParser:
     add("--no-refit", action="store_false", dest="refit", help="keep the parameters")
 
     add = plot.add_argument
-    add("--out", required=True, type=_picture_or_maps, metavar="FILE", help="map.png, or maps.nc")
+    words = "map.png, or maps.nc"
+    add("--out", required=True, type=output_file(PICTURES + NETCDF), metavar="FILE", help=words)
     add("--kind", choices=_PICTURES.split(), default="overview", help="default: %(default)s")
     add("--time", help="of the maps (default: the last)")
     add("--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)")
     add("--horizon", metavar="LENGTH", help="how far to forecast")
 
     add = export.add_argument
-    add("--out", required=True, type=_folder, metavar="DIR", help="such as served/1")
+    add("--out", required=True, type=output_folder, metavar="DIR", help="such as served/1")
     words = "where demo.png and stations.csv go (default: %(default)s)"
-    demo.add_argument("--out", type=_folder, default="demo-output", metavar="DIR", help=words)
+    demo.add_argument("--out", type=output_folder, default="demo-output", metavar="DIR", help=words)
     for command in (predict, forecast):
         words = "CSV, or NetCDF if it ends in .nc (default: standard output)"
-        command.add_argument("--out", type=_csv, metavar="FILE", help=words)
+        command.add_argument("--out", type=output_file(CSV + NETCDF), metavar="FILE", help=words)
         words = "also write p_above, the chance that a new observation exceeds this"
         command.add_argument("--above", type=_number, metavar="LIMIT", help=words)
     for command in (forecast, plot):

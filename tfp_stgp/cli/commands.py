@@ -13,8 +13,8 @@ from ..reading.table import Table
 from ..tables.durations import future, period_length
 from ..tables.maps import rows_to_xarray, to_xarray
 from ..tables.rows import beside, identify, read_rows
-from .arguments import is_netcdf
 from .output import replace_file, write_netcdf, write_table
+from .paths import is_netcdf
 from .start import start_tensorflow
 
 

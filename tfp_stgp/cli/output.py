@@ -1,12 +1,15 @@
 """Writing the command's tables and pictures."""
 
+import contextlib
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
 import pandas as pd
+
+from .paths import is_stream
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
@@ -26,21 +29,44 @@ def write_csv(frame: pd.DataFrame, file: TextIO) -> None:
     frame.to_csv(file, header=header, index=False, lineterminator="\n")
 
 
-def replace_file(path: Path, write: Callable[[Path], object]) -> None:
-    """A failure on the way leaves any earlier file whole."""
-    if path.exists() and not path.is_file():  # A device or a pipe.
-        write(path)
-        return
-    from ..persistence.folders import draft_beside
+@contextlib.contextmanager
+def _reporting_failure(name: object, fate: str = "") -> Iterator[None]:
+    """Name the user's own path, and not a draft, when writing fails."""
+    try:
+        yield
+    except BrokenPipeError:  # The reader has had enough, which is no failure.
+        raise
+    except OSError as error:
+        raise OSError(
+            f"Could not write {name} ({error.strerror or error}).{fate} Check that its disk has "
+            "room, or write somewhere else."
+        ) from error
 
-    path = path.resolve()
-    with draft_beside(path) as draft:
-        write(draft / path.name)
-        (draft / path.name).replace(path)
+
+def replace_file(path: Path, write: Callable[[Path], object]) -> None:
+    """Write a file so that a failure on the way leaves any earlier one whole."""
+    if is_stream(path):
+        with _reporting_failure(path):
+            write(path)
+        return
+    from ..persistence.folders import draft_beside, flush
+
+    fate, target = " The earlier file is unchanged." if path.exists() else "", path.resolve()
+    with _reporting_failure(path, fate), draft_beside(target) as folder:
+        draft = folder / path.name  # The given ending picks the format, even through a link.
+        write(draft)
+        flush(draft)  # Some file systems tell of a full disk only now.
+        draft.replace(target)
 
 
 def write_netcdf(dataset: Any, path: Path) -> None:
-    replace_file(path, lambda target: dataset.to_netcdf(target, engine="netcdf4"))
+    def write(target: Path) -> None:
+        try:
+            dataset.to_netcdf(target, engine="netcdf4")
+        except RuntimeError as error:  # This is how the NetCDF library reports a full disk.
+            raise OSError(str(error)) from error
+
+    replace_file(path, write)
 
 
 def write_table(frame: pd.DataFrame, path: Path | None) -> None:
@@ -54,4 +80,6 @@ def write_table(frame: pd.DataFrame, path: Path | None) -> None:
         return replace_file(path, write)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")
-    write_csv(frame, sys.stdout)
+    with _reporting_failure("to standard output"):
+        write_csv(frame, sys.stdout)
+        sys.stdout.flush()
