@@ -5,6 +5,7 @@ import json
 import os
 import random
 import re
+import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -115,6 +116,14 @@ def _require_loadable(draft: Path, encoder: Encoder) -> None:
             random.setstate(state)
 
 
+def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Write what `np.savez` would. It leaves its archive open on a full disk, to fail again."""
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, np.asanyarray(values))
+
+
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write a model, with its data and sites, to a folder of JSON and arrays.
 
@@ -142,7 +151,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     require_replaceable(folder)
     root = encoder(model, "model")
     with draft_for(folder) as draft:
-        np.savez(draft / "arrays.npz", **encoder.arrays)  # type: ignore[arg-type, unused-ignore]
+        _write_arrays(draft / "arrays.npz", encoder.arrays)
         with (draft / "arrays.npz").open("rb") as file:
             digest = digest_of(file)
         arrays = (draft / "arrays.npz").rename(draft / f"arrays-{digest[:16]}.npz")
