@@ -266,6 +266,7 @@ def times_of(counts, units, allow=None, options=(), **about):
         (1, "months since 2020-01-31", "2020-02-29"),
         (1, "Months Since 2020-1-1 12:00:00", "2020-02-01 12:00"),
         (-1.5, "month since 2020-06", "2020-04-16"),
+        (1, "months since 2020-01-01 local time", "2020-02-01"),
         (2, "years since 2018", "2020-01-01"),
         (2, "weeks since 2020-01-01", "2020-01-15"),
         (2, "hr after 2020-01-01T00:00:00Z", "2020-01-01 02:00"),
@@ -277,6 +278,7 @@ def times_of(counts, units, allow=None, options=(), **about):
         (0, "days since 2020-01-01 12:00:00+11", "2020-01-01 01:00"),
         (0, "days since 2020-01-01 00:00:00 UTC", "2020-01-01"),
         (1, "days since 20200101", "2020-01-02"),
+        (1, "days since 2020-01-01 0600", "2020-01-02 06:00"),
     ],
 )
 def test_units_of_time(count, units, expected):

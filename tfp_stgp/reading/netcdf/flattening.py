@@ -83,7 +83,7 @@ def _cells(dataset: Any, key: Any, sizes: Mapping[Any, int], origin: Provenance)
     cells = variable.set_dims(sizes).transpose(*sizes).values.ravel()
     # Such times are in UTC already, so the user's zone must not move them again.
     if origin.options.timezone and cells.dtype.kind == "M" and states_zone(dataset[key].variable):
-        return pd.DatetimeIndex(cells, tz="UTC")
+        return pd.DatetimeIndex(cells, tz="UTC").tz_convert(origin.options.timezone)
     return cells
 
 

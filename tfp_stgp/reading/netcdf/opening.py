@@ -38,7 +38,8 @@ def _with_outer_coordinates(groups: Mapping[str, Any], path: str) -> Any:
     """Return a group with the coordinates that it takes from other groups (CF 2.7)."""
     import xarray
 
-    group, found = groups[path], {}
+    group = groups[path]
+    found: dict[str, Any] = {}
     outwards = [path, *map(str, PurePosixPath(path).parents)]
     for reference in (*map(str, group.dims), *named_by(group, "coordinates")):
         for start in outwards:

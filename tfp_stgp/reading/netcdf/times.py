@@ -13,11 +13,13 @@ from .calendars import real_dates
 from .variables import Provenance, attribute, reporting_damage
 
 _SINCE = re.compile(r"(?i)(?P<unit>\w+) +(?:since|after|from|ref|@) +(?P<start>[-+]?\d.*)")
+_CLOCK = r"(?:T| +)(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?"
+# An offset needs no sign if it stands apart, after a time of day.
+_SIGN = r"(?:(?P<sign>[-+])|(?(minute)(?<= )|(?!)))"
+_OFFSET = rf"{_SIGN}(?P<hours>\d\d??)(?::(?P<minutes>\d\d?)|(?P<packed>\d\d))?"
+_ZONE = rf"(?P<zone>(?P<name>{'|'.join(ZONES)})? *(?:{_OFFSET})?)"
 _START = re.compile(
-    r"(?i)(?P<year>\d{1,4})(?:-(?P<month>\d\d?)(?:-(?P<day>\d\d?))?)?"
-    r"(?:(?:T| +)(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?)?"
-    rf" *(?P<zone>(?P<name>{'|'.join(ZONES)})? *"
-    r"(?:(?P<sign>[-+]|(?<= ))(?P<hours>\d\d??)(?::(?P<minutes>\d\d?)|(?P<packed>\d\d))?)?)"
+    rf"(?i)(?P<year>\d{{1,4}})(?:-(?P<month>\d\d?)(?:-(?P<day>\d\d?)(?:{_CLOCK})? *{_ZONE})?)?"
 )
 _SPELLINGS = {
     "seconds": "s sec secs second",
@@ -93,7 +95,9 @@ def _dates(counts: np.ndarray, variable: Any, name: str) -> np.ndarray:
     match = _SINCE.fullmatch(units)
     unit = unit_of_time(match["unit"]) if match else ""
     # The libraries overlook some of CF's ways to write a zone, so they get only the day.
-    if start := match and _START.fullmatch(match["start"]):
+    # They cannot count months at all, so there any words after the date are ignored.
+    read_start = _START.match if unit in _MONTHS_IN else _START.fullmatch
+    if start := match and read_start(match["start"]):
         year, month, day = (int(start[x] or 1) for x in ("year", "month", "day"))
         if unit in _MONTHS_IN:
             dates = _after_months(_MONTHS_IN[unit] * counts.astype(float), year, month, day)
@@ -108,7 +112,7 @@ def _dates(counts: np.ndarray, variable: Any, name: str) -> np.ndarray:
     if not 1 <= index.year.min() <= index.year.max() <= 9999:
         raise ValueError("The years are out of range.")
     # A float holds a fraction of a day or of a second only roughly.
-    if unit in ("days", "hours") or counts.dtype.kind == "f":
+    if unit != "nanoseconds":
         index = index.round("ms" if unit in ("days", "hours") else "us")
     return np.asarray(index)
 

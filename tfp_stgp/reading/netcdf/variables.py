@@ -31,7 +31,8 @@ def reporting_damage(name: str) -> Iterator[None]:
 
 def attribute(variable: Any, name: str) -> str:
     """Return an attribute's text, which xarray moves to the encoding once it has used it."""
-    return str(variable.attrs.get(name, variable.encoding.get(name)) or "").strip()
+    value = variable.attrs.get(name, variable.encoding.get(name))
+    return "" if value is None else str(value).strip()
 
 
 def named_by(dataset: Any, *attributes: str) -> list[str]:
