@@ -106,11 +106,14 @@ def test_a_full_disk_gives_one_line_and_keeps_the_old_file(model, tmp_path):
         (tmp_path / name).write_text("old")
     commands = [f"{forecast} --resolution 9 --out {name}" for name in names[:2]]
     commands += [f"plot {model} --kind kernel --out {name}" for name in names[2:]]
+    commands.append(f"update {model} {model.parent / 'new.csv'}")
+    (model.parent / "new.csv").write_text("t,lon,lat,v\n2020-06-01T00:00+05:30,76,20,1\n")
     with open("printed", "w") as printed:
         words = [sys.executable, "-B", "-c", WITH_LITTLE_ROOM, *commands, forecast]
         result = subprocess.run(words, stdout=printed, stderr=subprocess.PIPE, text=True)
     lines = result.stderr.splitlines()
-    assert (result.returncode, len(lines)) == (0, 5), result.stderr
+    assert (result.returncode, len(lines)) == (0, 6), result.stderr
+    assert lines.pop(4).startswith("tfp-stgp: error: ") and len(stgp.load(model).data) == 20
     for name, line in zip([*names, "to standard output"], lines, strict=True):
         assert line.startswith(f"tfp-stgp: error: Could not write {name} (")
     assert [(tmp_path / name).read_text() for name in names] == ["old"] * 4

@@ -36,9 +36,15 @@ def _reporting_failure(name: object, fate: str = "") -> Iterator[None]:
         yield
     except BrokenPipeError:  # The reader has had enough, which is no failure.
         raise
-    except OSError as error:
+    except Exception as error:
+        cause: BaseException | None = error
+        # A library may fail again as it closes the file, and so hide the first error.
+        while cause and not isinstance(cause, OSError):
+            cause = cause.__context__
+        if not isinstance(cause, OSError):
+            raise
         raise OSError(
-            f"Could not write {name} ({error.strerror or error}).{fate} Check that its disk has "
+            f"Could not write {name} ({cause.strerror or cause}).{fate} Check that its disk has "
             "room, or write somewhere else."
         ) from error
 
