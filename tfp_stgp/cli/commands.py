@@ -15,8 +15,8 @@ from ..tables.data.durations import future, period_length
 from ..tables.data.roles import identify
 from ..tables.families import family_named
 from ..tables.predict.maps import rows_to_xarray, to_xarray
-from .arguments import is_netcdf
 from .output import replace_file, write_netcdf, write_table
+from .paths import is_netcdf
 from .start import start_tensorflow
 
 
