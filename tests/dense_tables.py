@@ -4,6 +4,8 @@ import numpy as np
 import scipy.spatial.distance
 import tensorflow as tf
 
+from tfp_stgp.tables.families import family_of
+
 
 def _between_levels(levels, A, B):
     if levels is None:
@@ -33,3 +35,7 @@ def dense_belief(model, X, Y, Xnew):
     cross = prior_covariance(model, X, Xnew)
     weights = np.linalg.solve(prior_covariance(model, X, X) + np.diag(noise), cross)
     return weights.T @ Y[:, 0], prior_covariance(model, Xnew, Xnew) - weights.T @ cross
+
+
+def predictive_of(likelihood, X, f_mean, f_variance):
+    return family_of(likelihood).predictive(likelihood, X, f_mean, f_variance)

@@ -15,6 +15,7 @@ from tfp_stgp.reading import files
 from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.tables import read_table
 from tfp_stgp.tables.data.cells import read_inputs, read_rows
+from tfp_stgp.tables.families import family_named
 
 NAN = np.nan
 NIGHT = ["2019-12-31 23:00", "2020-01-01 00:00", "2020-01-01 01:30"]
@@ -289,9 +290,11 @@ def test_a_column_for_each_month():
 )
 def test_later_tables_may_have_the_first_form_or_the_forecasts(text, time, target, options):
     table, columns = opened(text, time, target, **options)
-    first = read_rows(table, columns, "gaussian")
+    first = read_rows(table, columns, family_named("gaussian"))
     for later in (text, columns.frame(*first).to_csv(index=False)):
-        found = read_rows(columns.open(source(later), target=True), columns, "gaussian")
+        found = read_rows(
+            columns.open(source(later), target=True), columns, family_named("gaussian")
+        )
         np.testing.assert_array_equal(np.c_[found], np.c_[first])
 
 

@@ -12,6 +12,7 @@ from tfp_stgp.cli.commands import open_table
 from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.tables.data.cells import read_rows
 from tfp_stgp.tables.data.roles import identify
+from tfp_stgp.tables.families import family_named
 
 GOOD = "t,v\n2020-01-01,1.5\n2020-01-02,2.5\n2020-01-03,2\n"
 CASES = {
@@ -60,7 +61,11 @@ def test_a_cure_works_when_pasted(name, tmp_path):
     table, roles = open_table(options)
     columns = identify(table, **roles, geographic=options.geographic)
     if name != "a bad date":  # That row is then left out, with a warning.
-        assert len(read_rows(table, columns, "gaussian").values) == len(cured.dropna()) > 0
+        assert (
+            len(read_rows(table, columns, family_named("gaussian")).values)
+            == len(cured.dropna())
+            > 0
+        )
 
 
 @pytest.mark.parametrize(

@@ -102,7 +102,7 @@ def test_an_update_is_the_model_of_all_the_rows(method, tmp_path):
     updated = model.update(rows[60:])
     pd.testing.assert_frame_equal(model.predict(table), before)
     assert_close(updated.parameters().estimate[:3], model.parameters().estimate[:3], 1e-6)
-    parts, data = model.model, model.scaling.data(updated.rows)
+    parts, data = model.model, model.scaling.observations(updated.rows).data
     if method == "pseudo-points":
         whole = copy.deepcopy(parts)
         whole.data = data

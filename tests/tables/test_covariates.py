@@ -1,5 +1,6 @@
 """Groups, curves and known noise, against a dense Gaussian process and against the truth."""
 
+import functools
 import io
 import json
 
@@ -14,17 +15,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from support import assert_close
-from tfp_stgp.tables.fit.effects.covariates import curve, estimate_all, groups
 
 import tfp_stgp as stgp
-from tfp_stgp.neighbours.whitening import Whitening
+from tfp_stgp.neighbours.whitening import NeighbourWhitening
 from tfp_stgp.plotting import effects
 from tfp_stgp.reading.options import TableWarning
 from tfp_stgp.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.fit.effects.bases import Spline
+from tfp_stgp.tables.fit.effects.estimation import estimate
 from tfp_stgp.tables.fit.effects.regression import Regression
+from tfp_stgp.tables.fit.long_memory import curve, groups
 from tfp_stgp.tables.report.covariates import covariate_effect
 
 ROLES = {"time": "t", "target": "y", "space": ["a", "b"], "progress": False}
@@ -199,8 +201,8 @@ def test_a_spline_is_natural_and_its_prior_is_its_roughness(seed, count):
 
 def estimated(X, y, effect):
     both = [*Regression(0.0, np.zeros(0), []).all_effects(), effect]
-    white = Whitening.independent(np.arange(len(y)), np.ones(len(y)))
-    return estimate_all(both, X, y, white, retune=True).effects[1]
+    white = NeighbourWhitening.independent(np.ones(len(y)))
+    return estimate(both, X, y, white, retune=True).effects[1]
 
 
 def test_many_groups_are_shrunk_as_in_the_analysis_of_variance():
@@ -208,11 +210,11 @@ def test_many_groups_are_shrunk_as_in_the_analysis_of_variance():
     X, y = codes[:, None] * 1.0, random.normal(size=60)[codes] + random.normal(size=180)
     means = y.reshape(60, 3).mean(1) - y.mean()
     share = 1 - 1 / 3 / means.var(ddof=1)
-    found = estimated(X, y, groups("g", X, 0, 1.0))
+    found = estimated(X, y, groups("g", X, 0, 1.0, 8))
     np.testing.assert_allclose(found.coefficients[:, 0], share * means, rtol=1e-4)
 
 
-@pytest.mark.parametrize("make", [groups, curve])
+@pytest.mark.parametrize("make", [functools.partial(groups, many=8), curve])
 def test_an_effect_that_does_nothing_is_kept(make):
     X, y = np.repeat(np.arange(20.0), 2)[:, None], np.tile([1.0, -1.0], 20)
     found = estimated(X, y, make("x", X, 0, 1.0))

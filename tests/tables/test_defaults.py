@@ -148,14 +148,14 @@ def test_stations_on_a_line_in_any_unit():
 
 
 def test_a_track_gives_a_map_and_says_what_it_cannot_tell():
-    minute = np.arange(1500)
+    minute = np.arange(3200)
     lon, lat = (minute * 3.37) % 360 - 180, 60 * np.sin(minute / 16)
     t = pd.Timestamp("2020") + pd.to_timedelta(minute, "min")
 
     def field(lon, lat):
         return 3 * np.sin(np.radians(2 * lon)) * np.cos(np.radians(lat)) + lat / 20
 
-    table = pd.DataFrame({"t": t, "lon": lon, "lat": lat, "y": field(lon, lat) + noise(1500, 0.2)})
+    table = pd.DataFrame({"t": t, "lon": lon, "lat": lat, "y": field(lon, lat) + noise(3200, 0.2)})
     model = fit(table, space=["lon", "lat"], method="auto")
     cells = model.grid(resolution=10, bounds=(-170, 170, -50, 50))
     assert np.sqrt(np.mean((cells["mean"] - field(cells.lon, cells.lat)) ** 2)) < 0.2
@@ -165,6 +165,7 @@ def test_a_track_gives_a_map_and_says_what_it_cannot_tell():
 
 @pytest.mark.parametrize("y", [[3.0], [3.0, 4.0], [7.0] * 40])
 def test_tiny_and_constant_tables(y):
-    found = fit(pd.DataFrame({"t": days(len(y)), "y": y})).forecast("2d")
+    with pytest.warns(TableWarning, match="only . row|the same value"):
+        found = fit(pd.DataFrame({"t": days(len(y)), "y": y})).forecast("2d")
     assert np.isfinite(found[RESULTS]).all(axis=None)
     assert found.lower[0] <= y[-1] <= found.upper[0]

@@ -69,6 +69,25 @@ def test_every_interval_holds_its_estimate(method, likelihood):
     assert np.all(ordered[:-1] <= ordered[1:])
     assert (wide.lower < wide.upper).sum() >= len(wide) - 1  # Student's freedom is fixed.
 
+    # The slope's error is a little above that of a regression in which the rest of f is known.
+    rows, noise = (
+        network(likelihood=likelihood),
+        3 if likelihood in ("gaussian", "student-t") else 1,
+    )
+    mean = model.predict(rows)["mean"]
+    truth, information = {
+        "gaussian": (1.5, 1 / noise**2),
+        "student-t": (1.5, 1 / noise**2),
+        "poisson": (0.15, mean),
+        "negative-binomial": (0.15, 1 / (1 / mean + np.expm1(0.4**2))),
+        "bernoulli": (0.15 * 1.7, mean * (1 - mean)),  # A probit is about a logit over 1.7.
+    }[likelihood]
+    least = np.sum(information * (rows.x - rows.x.mean()) ** 2) ** -0.5
+    error = (wide.upper["x"] - wide.lower["x"]) / (2 * Z)
+    assert 0.8 * least < error < 1.5 * least and abs(wide.estimate["x"] - truth) < 3 * error
+    quartile = scipy.stats.norm.ppf(0.75)
+    assert narrow.upper["x"] - narrow.lower["x"] == pytest.approx(2 * quartile * error)
+
 
 def test_the_season_and_the_mean_hold_what_stations_share():
     month, station = (x.ravel() for x in np.indices((96, 6)))

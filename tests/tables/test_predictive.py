@@ -5,12 +5,14 @@ import numpy as np
 import pytest
 import scipy.stats
 import tensorflow as tf
+from dense_tables import predictive_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, gammainc, gammaincc, ndtr, ndtri
-from tfp_stgp.tables.predictive import expected_value, family, predictive_of
 
 from tfp_stgp import likelihoods
+from tfp_stgp.tables.families import family_of
+from tfp_stgp.tables.families.predictive import expected_value
 
 # The mean and standard deviation of f, and the exposure or trials.
 MEAN, STD, SIZE = np.array(
@@ -65,7 +67,7 @@ def simulated(name, count):
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_quantiles_chances_and_crps_against_simulation(name):
-    assert family(FAMILIES[name][0]) == name
+    assert family_of(FAMILIES[name][0]).name == name
     found, draws = predictive(FAMILIES[name][0]), simulated(name, 100_000)
     for share in (0.025, 0.5, 0.975):
         y = found.quantile(share)

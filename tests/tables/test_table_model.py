@@ -7,10 +7,9 @@ import pandas as pd
 import pytest
 import scipy.stats
 import tensorflow as tf
-from dense_tables import dense_belief
+from dense_tables import dense_belief, predictive_of
 from matplotlib.figure import Figure
 from support import assert_close
-from tfp_stgp.tables.predictive import predictive_of
 
 import tfp_stgp as stgp
 from tfp_stgp.reading.options import TableWarning
@@ -96,8 +95,15 @@ def test_held_out_rows_are_not_seen(fitted, holdout):
 
 
 def test_the_default_is_calibrated_and_finds_the_noise(fitted):
-    scores = fitted.evaluate(fraction=0.3, progress=False)
-    assert scores.rmse < 0.7 and 0.88 < scores.coverage <= 1
+    table = network()
+    day, east = (table.date - table.date.min()).dt.days, table.lon - 10
+    truth = 20 + 5 * np.sin(day / 5 + east / 3)
+    noise = np.std(table.y - truth)
+    assert fitted.parameters().estimate["noise std"] == pytest.approx(noise, rel=0.08)
+    found = fitted.predict(table)
+    assert np.sqrt(np.mean((found["mean"] - truth) ** 2)) < 0.6 * noise
+    readings = scipy.stats.norm(truth, noise)
+    assert 0.935 < np.mean(readings.cdf(found.upper) - readings.cdf(found.lower)) < 0.965
     assert all(words in fitted.summary() for words in (" days", "km east-west", "°C", "5 places"))
 
 
@@ -228,7 +234,12 @@ def test_save_and_export_keep_the_scaling(fitted, tmp_path):
     density = scipy.stats.norm.logpdf(table.y, expected["mean"], expected["std"])
     assert_close(served.log_density(X, table[["y"]].to_numpy())["log_density"], density)
     with pytest.raises(tf.errors.InvalidArgumentError, match="latitude"):
-        served.predict(X[:, ::-1].copy())
+        served.predict(X * [1, 1, 2])
+    for wrong in (1e3, 1 / 86400):  # milliseconds and days
+        with pytest.raises(tf.errors.InvalidArgumentError, match="Unix seconds, not absurdly far"):
+            served.predict(X * [wrong, 1, 1])
+    with pytest.warns(TableWarning, match="so far from the fitted times.*unit of 'date'"):
+        fitted.predict(table.assign(date=pd.Timestamp("1970-01-01")))
 
 
 def test_pictures_show_the_model_in_its_units(fitted):

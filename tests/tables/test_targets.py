@@ -11,8 +11,8 @@ import pytest
 import scipy.special
 import scipy.stats
 import tensorflow as tf
+from dense_tables import predictive_of
 from support import assert_close
-from tfp_stgp.tables.predictive import predictive_of
 
 import tfp_stgp as stgp
 from tfp_stgp.likelihoods.gamma import GammaByMean
@@ -56,9 +56,21 @@ def fitted(name):
 def test_the_truth_is_found_and_covered(name):
     model = fitted(name)
     assert model.history.converged and name in model.summary()
-    for parameter, value in TRUTHS[name].items():
-        found = getattr(model.model.likelihood, parameter).numpy()
-        assert found == pytest.approx(value, rel=0.05 if parameter == "power" else 0.35)
+    likelihood, table = model.model.likelihood, record(name)
+    mean = 400 * np.exp(np.sin(table.t / 25) + 0.8 * (table.ground == "wet"))
+    # These estimates know the true mean of each row, so they share the sample's own luck.
+    if name == "lognormal":
+        assert likelihood.variance.numpy() == pytest.approx(np.log(table.y / mean).var(), rel=0.03)
+    if name == "gamma":
+        shape = scipy.stats.gamma.fit(table.y / mean, floc=0)[0]
+        assert likelihood.shape.numpy() == pytest.approx(shape, rel=0.03)
+    if name == "tweedie":
+        power, dispersion = likelihood.power.numpy(), likelihood.dispersion.numpy()
+        assert power == pytest.approx(TRUTHS[name]["power"], abs=0.04)
+        # The chance of a zero and the variance each pin the dispersion, given the power.
+        zeros = np.exp(-(mean ** (2 - power)) / (dispersion * (2 - power))).mean()
+        assert zeros == pytest.approx(np.mean(table.y == 0), rel=0.1)
+        assert dispersion == pytest.approx(np.mean((table.y - mean) ** 2 / mean**power), rel=0.1)
     dry, wet = model.model.mean_function.effects[0].coefficients[:, 0]
     assert wet - dry == pytest.approx(0.8, abs=0.2)
     scores = model.evaluate(record(name, 700, seed=1))

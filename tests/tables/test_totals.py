@@ -9,7 +9,8 @@ from support import assert_close
 
 import tfp_stgp as stgp
 from tfp_stgp.reading.options import TableWarning
-from tfp_stgp.tables import surveys, totals
+from tfp_stgp.tables.predict import stratified_sample as surveys
+from tfp_stgp.tables.predict import totals
 
 
 def joint(model, table):

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from tfp_stgp.tables.design import Design
 
 from tfp_stgp.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
+from tfp_stgp.tables.data.design import Design
 from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.predict.maps import rows_to_xarray, to_xarray
 

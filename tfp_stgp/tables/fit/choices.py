@@ -60,7 +60,7 @@ def _is_free(likelihood: Any) -> bool:
         return False
     if getattr(likelihood, "scale", None) is not None and is_gaussian(likelihood):
         return False  # A fit sets a Gaussian's variance, and this one is given by its scale.
-    return all(x.trainable and x.prior is None and not x.shape for x in likelihood.parameters)
+    return all(x.trainable and x.prior is None and x.shape == [] for x in likelihood.parameters)
 
 
 def implied_method(method: str, pseudo_points: int | None, neighbours: int | None) -> str:

@@ -1,6 +1,7 @@
 """Improving a plan's parameters, and trying changes to the plan one at a time."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -120,37 +121,50 @@ class PlanSearch:
             fitted = self._fit(fitted.plan, rows, sample, steps, rival) if moved else fitted
         return fitted if fitted and fitted.loss < rival else None
 
-    def _changes(self, plan: Plan) -> Iterator[Change]:
+    def _changes(self, plan: Plan) -> tuple[list[Change], Iterator[Change]]:
+        """Return the dropping of each negligible term, and then all other changes of the terms."""
         terms, has_noise = plan.terms.terms, plan.terms.log_noise is not None
         weakest_first = sorted(terms, key=lambda term: term.variance) if len(terms) > 1 else []
-        for term in weakest_first:
-            if term.variance < _NEGLIGIBLE:
-                yield Change(("drop a weak term", term.role), replaced(terms, term))
-        for kind in KINDS:
-            yield from kind.changes(terms, self._geometry, has_noise)
-        for term in weakest_first:
-            yield Change(("drop", term.role), replaced(terms, term))
+        weak = [x for x in weakest_first if x.variance < _NEGLIGIBLE]
+        others = itertools.chain(
+            *(kind.changes(terms, self._geometry, has_noise) for kind in KINDS),
+            (Change(("drop", x.role), replaced(terms, x)) for x in weakest_first),
+        )
+        return [Change(("drop a weak term", x.role), replaced(terms, x)) for x in weak], others
 
-    def _proposals(self, plan: Plan) -> Iterator[_Proposal]:
-        size = plan.terms.parameters.free_count
-        for label, terms, bonus in self._changes(plan):
-            if label not in self._tried:
-                covariance = dataclasses.replace(plan.terms, terms=terms)
-                added = covariance.parameters.free_count - size
-                margin = self._settings.nats_per_parameter * added - bonus
-                yield _Proposal(label, plan.with_covariance(covariance), margin)
-        if self._trend and "trend" not in self._tried:
-            if plan.trend:
-                yield _Proposal("trend", plan.with_trend(), -_TREND_NATS)
-            else:
-                yield _Proposal("trend", plan.with_trend(self._trend), _TREND_NATS)
+    def _proposal(self, plan: Plan, change: Change) -> _Proposal:
+        covariance = dataclasses.replace(plan.terms, terms=change.terms)
+        added = covariance.parameters.free_count - plan.terms.parameters.free_count
+        margin = self._settings.nats_per_parameter * added - change.bonus
+        return _Proposal(change.label, plan.with_covariance(covariance), margin)
+
+    def _trend_proposals(self, plan: Plan) -> Iterator[_Proposal]:
+        if plan.trend:
+            yield _Proposal("trend", plan.with_trend(), -_TREND_NATS)
+        elif self._trend and "trend" not in self._tried:
+            trending, terms = plan.with_trend(self._trend), plan.terms.terms
+            # A term that outlasts the record may be standing in for a trend.
+            for term in terms if len(terms) > 1 else ():
+                if len(term.factors) == 1 and term.lasts > self._geometry.steps / 2:
+                    change = Change(("trend for", term.role), replaced(terms, term), -_TREND_NATS)
+                    yield self._proposal(trending, change)
+            yield _Proposal("trend", trending, _TREND_NATS)
+
+    def _next_proposal(self, plan: Plan) -> _Proposal | None:
+        weak, others = self._changes(plan)
+        proposals = itertools.chain(
+            (self._proposal(plan, x) for x in weak if x.label not in self._tried),
+            self._trend_proposals(plan),
+            (self._proposal(plan, x) for x in others if x.label not in self._tried),
+        )
+        return next((x for x in proposals if x.label not in self._tried), None)
 
     def try_changes(self, plan: Plan, rows: NoisyRows) -> Plan:
         """Return the plan with every change that gains. If none does, it is the same object."""
-        if not self._steps or next(self._proposals(plan), None) is None:
+        if not self._steps or self._next_proposal(plan) is None:
             return plan
         best = first = self._score(plan, rows, self._steps, np.inf)
-        while best and (proposal := next(self._proposals(best.plan), None)):
+        while best and (proposal := self._next_proposal(best.plan)):
             self._tried.add(proposal.label)
             rival = best.loss - proposal.margin
             best = self._score(proposal.plan, rows, self._settings.trial_steps, rival) or best

@@ -66,12 +66,6 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
             f"{robust}. If the level changed there, the intervals are too wide. See {where}."
         )
         return
-    if not family.has_heavy_tails and sizes.max() >= min(_WILD, predictive.largest_z):
-        why = (
-            f"is {sizes.max():.0f} standard deviations or more from what the other rows predict. "
-            "If it is wrong, remove it. `residuals()` shows any others."
-        )
-        warn_at(table, columns.target, positions[chosen[[sizes.argmax()]]], why)
     ranks = predictive.rank(y[chosen])[: len(sample)]
     for level, slack in ((0.95, 0.04), (0.5, 0.2)):
         inside = np.mean(np.abs(2 * ranks - 1) < level)
@@ -82,3 +76,9 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
                 + family.cure_for_miscalibration(rows.values, ranks)
             )
             return
+    if not family.has_heavy_tails and sizes.max() >= min(_WILD, predictive.largest_z):
+        why = (
+            f"is {sizes.max():.0f} standard deviations or more from what the other rows predict. "
+            "If it is wrong, remove it. `residuals()` shows any others."
+        )
+        warn_at(table, columns.target, positions[chosen[[sizes.argmax()]]], why)

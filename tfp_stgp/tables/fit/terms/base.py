@@ -86,6 +86,11 @@ class Term:
         return float(np.exp(self.log_variance.values[0]))
 
     @property
+    def lasts(self) -> float:
+        """The lengthscale in time, in usual gaps."""
+        return float(self.factors[0].lengthscales[0])
+
+    @property
     def parts(self) -> list[Parameters]:
         return [self.log_variance, *(factor.parameters for factor in self.factors)]
 

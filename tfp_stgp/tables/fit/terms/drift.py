@@ -25,7 +25,7 @@ class Drift(Term):
     @classmethod
     def _as_fast_as(cls, fields: Sequence[Term], geometry: Geometry, share: float) -> "Drift":
         """Return a drift that moves by a share of what these fields do over a short time."""
-        pace = sum(x.variance / x.factors[0].lengthscales[0] for x in fields)
+        pace = sum(x.variance / x.lasts for x in fields)
         steps = _RECORDS * geometry.steps
         fixed = Parameters.logs_of(steps, 1.0, steps, steps)
         walk = dataclasses.replace(Matern.over_time(geometry, 0.5, steps), parameters=fixed)
@@ -38,10 +38,10 @@ class Drift(Term):
         """A drift takes the place of all the fields that last, or of one, or joins them."""
         if geometry.times == 1 or any(isinstance(term, Drift) for term in terms):
             return
-        lasting = [x for x in terms if isinstance(x, Field) and x.factors[0].lengthscales[0] > 1]
+        lasting = [x for x in terms if isinstance(x, Field) and x.lasts > 1]
         # A field that fades within a few steps, or has returned many times, is no change of level.
         shortest = np.clip(10, geometry.steps / 30, geometry.steps / 5)
-        long = [x for x in lasting if x.factors[0].lengthscales[0] > shortest]
+        long = [x for x in lasting if x.lasts > shortest]
         if not long:
             return
         for group in [lasting, *([field] for field in long)]:
