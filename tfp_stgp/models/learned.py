@@ -8,6 +8,7 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
 from .._conversion import require_count
+from .._subclasses import library_class, overrides
 from .._tracing import unconverted
 from ..data.rows import TrainingRows
 from ..data.timeline import Timeline
@@ -113,6 +114,24 @@ class SiteModel(InMemoryModel):
     def elbo(self) -> tf.Tensor:
         """The lower bound on log p(Y) that the present posterior gives, whatever rule made it."""
         return self.as_problem().objective(None if isinstance(self.inference, CVI) else CVI())
+
+    @unconverted
+    def log_posterior_density(self) -> tf.Tensor:
+        """Return the rule's approximation to log p(Y), plus the parameters' log prior density.
+
+        It is the target for MCMC, so it is taken at the sites that suit the present parameters.
+        The model's own sites are only where the search for those starts, and they do not change.
+        """
+        base = library_class(self)
+        if "maximum_log_likelihood_objective" in overrides(self, base):
+            raise TypeError(
+                f"{type(self).__name__} overrides `maximum_log_likelihood_objective`, but the "
+                f"sites settle for {base.__name__}'s own. To add a term in the parameters, "
+                "override `log_prior_density` instead."
+            )
+        problem = self.as_problem()
+        reading = problem.training_reading(problem.settled_sites())
+        return reading.objective + self.log_prior_density()
 
     def _keep_settled(self, problem: LearnedProblem, steps: Any, tolerance: float) -> SiteUpdate:
         self.prepare_sites()

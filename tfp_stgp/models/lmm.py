@@ -11,6 +11,7 @@ from gpflow.kernels import Kernel, White
 from gpflow.utilities import assert_params_false
 
 from .._conversion import as_array, require_count
+from .._gradients import is_recording
 from .._tracing import unconverted
 from .._trees import tensors
 from ..data import checks
@@ -295,6 +296,17 @@ class InfiniteLMM(Model):
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         """What training maximises, before any priors."""
         return self.elbo()
+
+    def log_posterior_density(self) -> tf.Tensor:
+        """Return the ELBO at the present sites plus the log prior density, but not to a sampler."""
+        if is_recording():
+            raise ValueError(
+                "An InfiniteLMM's parameters cannot be sampled: its sites suit only the parameters "
+                "that they were fitted with, and have no single fixed point to follow. Estimate "
+                "the parameters with stgp.fit, or sample those of a MarkovSGPR with a sum of "
+                "Separable kernels. For a gradient at the present sites, use `training_loss`."
+            )
+        return super().log_posterior_density()
 
     def _condition(self) -> MixingConditioned:
         problem = self.as_problem()

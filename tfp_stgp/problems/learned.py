@@ -28,6 +28,11 @@ from .first_pass import first_pass
 from .problem import Problem
 
 _MOST_LATER_STEPS, _LATER_TOLERANCE = 50, 1e-6
+_MOST_SETTLING_STEPS, _SETTLING_TOLERANCE, _ROUGHLY_SETTLED = 500, 1e-7, 1e-3
+_UNSETTLED = (
+    "The sites do not settle at these parameters, so their posterior density is unknown. Call "
+    "stgp.fit first, lower the rule's `step_size`, or tighten the prior on the kernel's variance"
+)
 _IMPROPER = (
     "The posterior is improper or not finite. If the parameters have changed since the sites were "
     "updated, call update_sites(). Otherwise check the mean function and for extreme variances"
@@ -189,6 +194,13 @@ class LearnedProblem(Problem):
             parallel_iterations=1,
         )
         return progress, backoffs
+
+    def settled_sites(self) -> Site:
+        """Return the rule's fixed point at the present parameters, as constants."""
+        progress, backoffs = self.settle(_MOST_SETTLING_STEPS, _SETTLING_TOLERANCE)
+        change = outcome(progress, backoffs).change
+        nan_or_zero = finite(tf.where(change < _ROUGHLY_SETTLED, 0 * change, np.nan), _UNSETTLED)
+        return map_tensors(lambda x: tf.stop_gradient(x + nan_or_zero), progress.reading.sites)
 
     def after_first_pass(self) -> Self:
         """With the sites that the rule, at power 1, makes of the filter's predictions."""
