@@ -8,6 +8,7 @@ from typing import Any
 import gpflow
 import tensorflow as tf
 
+from ._modes import in_prediction_mode
 from ._tracing import call_users
 
 
@@ -100,41 +101,80 @@ def activity_penalties(networks: Iterable[Any]) -> dict[int, tf.Tensor]:
 class Network(gpflow.functions.MeanFunction):
     """Calls a Keras network on rows of any float type and batch shape."""
 
+    _frozen_positions: tuple[int, ...]
+
     def __init__(self, network: Any) -> None:
         super().__init__()
         if is_layer(network):
             require_tensorflow_backend("A Keras network")
         self.network = network
         self.is_frozen = False
+        self.weights: list[Any] = []
         self._adopt()
 
+    def _own_variables(self) -> list[Any]:
+        return self.network.variables if is_layer(self.network) else []
+
     def _adopt(self) -> None:
-        variables = self.network.variables if is_layer(self.network) else []
-        self.weights = list(map(variable_of, variables))
+        """Add any variables that are new. Weight files rest on the order of the earlier ones."""
+        known = set(map(id, self.weights))
+        if new := [x for x in self._own_variables() if id(x.value) not in known]:
+            self.weights = [*self.weights, *map(variable_of, new)]
+
+    def _positions(self) -> tuple[int, ...]:
+        """Return where each of `weights` stands among the network's variables."""
+        if self.is_frozen:
+            return self._frozen_positions
+        self._adopt()
+        position = {id(x.value): index for index, x in enumerate(self._own_variables())}
+        return tuple(position[id(x)] for x in self.weights)
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         X, network = tf.convert_to_tensor(X), self.network
         rows = tf.cast(tf.reshape(X, [-1, X.shape[-1]]), network.dtype)
         if self.is_frozen:
-            values = {
-                id(x): value for x, value in zip(network.variables, self.weights, strict=True)
-            }
+            variables, pairs = network.variables, zip(self._positions(), self.weights, strict=True)
+            values = {id(variables[position]): value for position, value in pairs}
             groups = network.trainable_variables, network.non_trainable_variables
-            outputs = network.stateless_call(*([values[id(x)] for x in g] for g in groups), rows)[0]
+            state = ([values[id(x)] for x in group] for group in groups)
+            with in_prediction_mode():
+                outputs = network.stateless_call(*state, rows)[0]
         else:
             outputs = network(rows)
-            if not self.weights:
-                self._adopt()  # The first call has built it.
+            self._adopt()  # The first call builds it.
         outputs = tf.reshape(outputs, tf.concat([tf.shape(X)[:-1], [outputs.shape[-1]]], 0))
         return tf.cast(tf.ensure_shape(outputs, [*X.shape[:-1], None]), X.dtype)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Keras copies a network with new variables, and `weights` must be those very ones.
+        positions = self._positions()
+        if self.is_frozen:
+            return _frozen, (self.network, positions, list(self.weights))
+        return _live, (self.network, positions, [(x.numpy(), x.trainable) for x in self.weights])
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "Network":
-        if not any(id(x) in memo for x in self.weights):
-            return Network(copy.deepcopy(self.network, memo))
+        if not self.is_frozen and not any(id(x) in memo for x in self.weights):
+            build, arguments = self.__reduce__()
+            return build(*copy.deepcopy(arguments, memo))
         # GPflow's `freeze` has constants ready for the weights, so the layers can be shared.
-        frozen = Network(self.network)
-        frozen.weights, frozen.is_frozen = [memo.get(id(x), x) for x in self.weights], True
-        return frozen
+        return _frozen(self.network, self._positions(), [memo.get(id(x), x) for x in self.weights])
+
+
+def _frozen(network: Any, positions: tuple[int, ...], constants: list[tf.Tensor]) -> Network:
+    frozen = Network(network)
+    frozen.weights, frozen.is_frozen = constants, True
+    frozen._frozen_positions = positions  # noqa: SLF001
+    return frozen
+
+
+def _live(network: Any, positions: tuple[int, ...], states: list[tuple[Any, bool]]) -> Network:
+    """Wrap a copied network, and restore what Keras leaves out: seeds and GPflow's flags."""
+    live = Network(network)
+    live.weights = [live.weights[position] for position in positions]
+    for variable, (value, trainable) in zip(live.weights, states, strict=True):
+        variable.assign(value)
+        variable._trainable = trainable  # noqa: SLF001
+    return live
 
 
 def wrapped(function: Any) -> Any:

@@ -211,7 +211,7 @@ def test_bad_chunks_are_named():
         ([a, (b[0] * np.nan, b[1])], r"In chunk 1: X\[0, 0\] is nan"),
         ([a, (b[0], np.hstack(b))], "Chunk 1 has shapes"),
         (tf.data.Dataset.from_tensor_slices(a), "dataset.batch"),
-        (as_dataset([a]).repeat(), "never ends|Chunk 1 is out"),
+        (tf.data.Dataset.counter().map(lambda _: a), "never ends"),
         ([], "Nothing is observed"),
     ):
         with pytest.raises(ValueError, match=message):

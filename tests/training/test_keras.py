@@ -119,7 +119,7 @@ def test_stgp_fit_takes_the_same_callbacks(build, library, tmp_path):
     assert history.message == "a callback asked to stop"
     assert_close(-np.mean(model.predict_log_density(held_out)), min(history.val_loss[1:]))
     assert_close(
-        np.loadtxt(tmp_path / "log.csv", delimiter=",", skiprows=1)[:, 1], history.loss[1:]
+        np.loadtxt(tmp_path / "log.csv", delimiter=",", skiprows=1)[:, 1], history.mean_loss[1:]
     )
     assert list((tmp_path / "train").glob("events.*")) and (tmp_path / "last.weights.h5").exists()
 
@@ -217,7 +217,7 @@ def test_a_strategy_that_cannot_work_is_refused(monkeypatch):
         outside, inside = compiled(model), compiled(regression())
     with pytest.raises(ValueError, match="outside the strategy's scope"):
         outside.fit(**QUIET)
-    assert_close(inside.fit(**QUIET).history["loss"], [model.training_loss()], 1e-6)
+    assert_close(inside.fit(**QUIET).history["loss"], [model.training_loss() / len(X)], 1e-6)
     # A second device cannot be made once TensorFlow has started.
     monkeypatch.setattr(type(strategy), "num_replicas_in_sync", 2)
     for method in (inside.fit, inside.evaluate, inside.train_on_batch, inside.test_on_batch):

@@ -54,7 +54,7 @@ def test_keras_fits_a_mixing_model_as_stgp_fit_does(batch_size):
     assert_close(weights(model), weights(twin))
     assert_close(logs.history["val_loss"][-1], -np.mean(twin.predict_log_density(held_out)), 1e-6)
     if not batch_size:
-        assert_close(logs.history["loss"], history.loss[1:], 1e-6)
+        assert_close(logs.history["loss"], np.divide(history.loss[1:], len(GRID)), 1e-6)
         assert_close(history.loss[-1], model.training_loss())
 
 
@@ -109,7 +109,7 @@ def test_a_parameter_may_change_between_keras_steps():
     trainer.train_on_batch(X, Y)
     model.kernel.lengthscales.assign(3.0)
     KerasModel(twin).set_weights(trainer.get_weights())
-    assert_close(trainer.train_on_batch(X, Y), twin.training_loss(), 1e-6)
+    assert_close(trainer.train_on_batch(X, Y), twin.training_loss() / len(X), 1e-6)
     stgp.fit(twin, optimizer=keras.optimizers.SGD(0.01), max_steps=1, progress=False)
     assert_close(weights(model), weights(twin))
 
@@ -122,7 +122,9 @@ def test_keras_can_run_eagerly():
 
     seen = []
     trainer = compiled(Watched((X, Y), Matern32()), run_eagerly=True)
-    assert_close(trainer.fit(epochs=2, verbose=0).history["loss"], seen[:2], 1e-6)
+    assert_close(
+        trainer.fit(epochs=2, verbose=0).history["loss"], np.divide(seen[:2], len(X)), 1e-6
+    )
 
 
 def overriding(base, name, factor):

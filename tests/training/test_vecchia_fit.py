@@ -74,7 +74,7 @@ def test_through_keras(sites, tmp_path):
     trainer = stgp.training.KerasModel(model)
     trainer.compile(keras.optimizers.Adam(0.1))
     losses = trainer.fit(epochs=25, verbose=0, validation_data=model.data).history["loss"]
-    best = stgp.fit(gpflow.utilities.deepcopy(model), progress=False).loss[-1]
+    best = stgp.fit(gpflow.utilities.deepcopy(model), progress=False).mean_loss[-1]
     assert losses[-1] - best < 0.5 * (losses[0] - best)
     assert_close(trainer.predict(X, verbose=0), model.predict_y(X))
     trainer.save(tmp_path / "model.keras")

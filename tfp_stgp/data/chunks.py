@@ -1,5 +1,6 @@
 """Reading a dataset's chunks, checked and in order, in blocks that are worth a sweep."""
 
+import collections
 import functools
 import itertools
 import threading
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from . import checks
+from . import checks, pipelines
 from .timeline import distinct_places
 
 _MOST_PLACES = 100_000
@@ -73,12 +74,11 @@ class ChunkReader:
                 f"many times, but it is {type(dataset).__name__}. For a generator, use "
                 "tf.data.Dataset.from_generator."
             )
-        if (
-            isinstance(dataset, tf.data.Dataset)
-            and dataset.cardinality() == tf.data.INFINITE_CARDINALITY
-        ):
-            raise ValueError("The dataset never ends. Leave out `repeat`.")
         self.dataset: Any = dataset
+        self._source: Any = (
+            dataset if isinstance(dataset, Sequence) else pipelines.one_pass(dataset)
+        )
+        self._rows_in_share: dict[tuple[int, int], int] = {}  # by (part, parts)
         self._widths: tuple[int, int] | None = None
         self.may_be_grid = True  # until a pass finds a time that lacks a place
         self._places: dict[tuple[int, ...], np.ndarray] = {}
@@ -90,26 +90,41 @@ class ChunkReader:
     def __deepcopy__(self, memo: object) -> "ChunkReader":
         return self
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self._source, Sequence):
+            return ChunkReader, (self._source,)
+        return _reader_of_pipeline, (pipelines.serialised(self._source),)
+
     @functools.cached_property
     def count(self) -> int:
         try:
-            return len(self.dataset)
+            return len(self._source)
         except TypeError:
-            return int(self.dataset.reduce(0, lambda count, _: count + 1))
+            return sum(1 for _ in self._elements(None))
+
+    def row_count(self, parts: int) -> int:
+        """Return how many rows are observed, reading only the shares that no pass has covered."""
+        for part in range(parts):
+            if (part, parts) not in self._rows_in_share:
+                collections.deque(self.chunks(part, parts), maxlen=0)
+        return sum(self._rows_in_share[part, parts] for part in range(parts))
 
     def _elements(self, numbers: range | None) -> Iterator[tuple[int, Any]]:
+        source = self._source
         if numbers is None:
-            yield from enumerate(self.dataset)
-        elif isinstance(self.dataset, Sequence):
-            yield from ((number, self.dataset[number]) for number in numbers)
+            yield from enumerate(
+                source if isinstance(source, Sequence) else pipelines.elements(source)
+            )
+        elif isinstance(source, Sequence):
+            yield from ((number, source[number]) for number in numbers)
         else:
             for number in numbers:
                 try:
                     with _RANDOM_ACCESS:
-                        element = tf.data.experimental.at(self.dataset, number)
+                        element = tf.data.experimental.at(source, number)
                 except (tf.errors.FailedPreconditionError, tf.errors.UnimplementedError):
                     # Without random access, the earlier chunks have to be read past.
-                    rest = self.dataset.skip(number).take(numbers.stop - number)
+                    rest = source.skip(number).take(numbers.stop - number)
                     yield from zip(itertools.count(number), rest)
                     return
                 yield number, element
@@ -140,13 +155,14 @@ class ChunkReader:
     def chunks(self, part: int = 0, parts: int = 1) -> Iterator[Chunk]:
         """Those of one of some consecutive slices in which anything is observed."""
         ends = (self.count * (part + i) // parts for i in (0, 1))
-        earlier = None
+        earlier, observed = None, 0
         for number, element in self._elements(range(*ends) if parts > 1 else None):
             if rows := self._checked(number, element):
                 if earlier:
                     rows.span.require_after(earlier)
-                earlier = rows.span
+                earlier, observed = rows.span, observed + len(rows.X)
                 yield rows
+        self._rows_in_share[part, parts] = observed
 
     def blocks(self, part: int, parts: int, least: int, least_times: float) -> Iterator[Chunk]:
         """Chunks joined until they have that many rows, or that many distinct times."""
@@ -184,6 +200,10 @@ class ChunkReader:
                 places, tickets = places[kept], tickets[kept]
             self._places[tuple(columns)] = places
         return self._places[tuple(columns)]
+
+
+def _reader_of_pipeline(serialised: tuple[bytes, Any] | None) -> ChunkReader | None:
+    return None if serialised is None else ChunkReader(pipelines.deserialised(*serialised))
 
 
 def whole_times(chunks: Iterable[Chunk]) -> Iterator[Chunk]:

@@ -53,6 +53,9 @@ class Replicas:
     def __deepcopy__(self, memo: object) -> "Replicas":
         return self
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Replicas, (None,)  # A strategy belongs to the devices of one process.
+
     def _each(self, function: Callable[[int], Any]) -> Any:
         assert self.strategy is not None
         return self.strategy.experimental_distribute_values_from_function(

@@ -21,6 +21,9 @@ class TrainingRows:
     def __deepcopy__(self, memo: object) -> "TrainingRows":
         return self
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TrainingRows, ((self.X, self.Y),)  # The timelines would treble the size.
+
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """Views, which must not be written to."""
         return np.asarray(memoryview(self.X)), np.asarray(memoryview(self.Y))

@@ -82,6 +82,11 @@ class Model(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossM
             )
         return []
 
+    @property
+    @abc.abstractmethod
+    def row_count(self) -> int:
+        """The number of rows in which anything is observed."""
+
     @abc.abstractmethod
     def saved_arguments(self) -> dict[str, Any]:
         """What builds this model again."""

@@ -127,6 +127,19 @@ class ChunkedGPR(Model):
     def strategy(self, strategy: tf.distribute.Strategy | None) -> None:
         self._replicas = Replicas(strategy)
 
+    @property
+    def row_count(self) -> int:
+        """The number of observed rows, which any pass over the chunks has already counted."""
+        return self._required_reader().row_count(self._replicas.size)
+
+    def _required_reader(self) -> ChunkReader:
+        if self._reader is None:
+            raise ValueError(
+                "A saved ChunkedGPR holds no rows, nor does a pickled one whose dataset calls "
+                "Python. Set `model.dataset` first."
+            )
+        return self._reader
+
     def saved_arguments(self) -> dict[str, Any]:
         names = "kernel", "inducing_variable", "mean_function"
         return {"dataset": None, **{name: getattr(self, name) for name in names}}
@@ -157,10 +170,9 @@ class ChunkedGPR(Model):
 
     def as_problem(self) -> ChunkedProblem:
         """The model at its present parameters."""
-        if self._reader is None:
-            raise ValueError("A saved ChunkedGPR holds no rows. Set `model.dataset` first.")
-        example, variables = self._example(self._reader), self.trainable_variables
-        return ChunkedProblem(example, self._reader, self._replicas, variables, self._progress)
+        reader = self._required_reader()
+        example, variables = self._example(reader), self.trainable_variables
+        return ChunkedProblem(example, reader, self._replicas, variables, self._progress)
 
     @contextlib.contextmanager
     def showing_progress(self, shown: bool) -> Iterator[None]:

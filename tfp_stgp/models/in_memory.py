@@ -8,6 +8,7 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 
 from .._bijectors import freeze
+from .._modes import in_prediction_mode
 from .._networks import activity_penalties, networks_in, wrapped
 from .._tracing import call_users
 from ..data.checks import as_queries
@@ -112,7 +113,9 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
         of_mean, X = networks_in(self.mean_function), self._lay_out(self._training_rows)[0].X
         super()._activity_penalties([x for x in networks if not any(x is y for y in of_mean)])
         if of_mean:
-            call_users(self.mean_function, X[:3])  # A few rows show whether it charges anything.
+            # A few rows show whether it charges anything. They must not enter a moving average.
+            with in_prediction_mode():
+                call_users(self.mean_function, X[:3])
         if not activity_penalties(of_mean):
             return []
         call_users(self.mean_function, X)

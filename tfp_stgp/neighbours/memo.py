@@ -54,7 +54,12 @@ class SearchMemo:
         self._last: tuple[Any, Search] | None = None
 
     def __deepcopy__(self, memo: object) -> "SearchMemo":
-        return copy.copy(self)
+        other = SearchMemo()
+        other._last = self._last
+        return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SearchMemo, ()  # The key holds an address, which means nothing in another process.
 
     def get(
         self, kernel: Kernel, values: np.ndarray, X: tf.Tensor, count: int, seed: int

@@ -1,8 +1,11 @@
 """`Posterior`: GPflow's prediction methods, over any solver's result."""
 
+import copy
+import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import cloudpickle
 import gpflow
 import numpy as np
 import tensorflow as tf
@@ -61,6 +64,20 @@ class Posterior:
         self._mean_function, self._likelihood = mean_function, likelihood
         self.input_width, self.target_width = widths
         self._outputs = count_latents(likelihood, self.target_width)
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))  # A solver's result may hold closures.
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
+
+    def __copy__(self) -> "Posterior":
+        return self._over(self._conditioned)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Posterior":
+        other = copy.copy(self)
+        vars(other).update(copy.deepcopy(vars(self), memo))
+        return other
 
     @unconverted
     def predict_f(

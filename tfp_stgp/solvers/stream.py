@@ -26,6 +26,21 @@ class Past(NamedTuple):
     stretch: Callable[[], Chains]
     earlier: Any = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A flat list, since pickle would recurse once for each update.
+        stretches, past = [], self
+        while past is not None:
+            stretches.append(past.stretch)
+            past = past.earlier
+        return _linked, (stretches[::-1],)
+
+
+def _linked(stretches: Sequence[Callable[[], Chains]]) -> Past | None:
+    past = None
+    for stretch in stretches:
+        past = Past(stretch, past)
+    return past
+
 
 class Stream(SmoothedChains):
     def __init__(

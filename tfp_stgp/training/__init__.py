@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from .fitting import fit
 from .history import History
+from .modes import training_mode
 from .restarts import fit_best
 
 if TYPE_CHECKING:
     from .callbacks import Checkpoint
     from .keras_model import KerasModel
 
-__all__ = ["Checkpoint", "History", "KerasModel", "fit", "fit_best"]
+__all__ = ["Checkpoint", "History", "KerasModel", "fit", "fit_best", "training_mode"]
 
 _NEED_KERAS = {"Checkpoint": "callbacks", "KerasModel": "keras_model"}
 

@@ -14,7 +14,9 @@ from .descent import DescentStepper
 from .learned_sites import SiteStepper
 from .minibatches import MinibatchStepper
 from .mixing import MixingStepper
+from .modes import networks_to_switch
 from .rounds import VecchiaStepper
+from .rprop import Rprop
 from .site_schedule import ScheduledSiteStepper
 from .stepper import Stepper
 
@@ -59,6 +61,12 @@ def choose_stepper(
 
     :param under_keras: Keras compiles every step, and never asks a stepper to `review` the fit.
     """
+    stepper = _stepper(model, optimizer, batch_size, under_keras)
+    stepper.networks = networks_to_switch(model, isinstance(stepper.optimizer, Rprop))
+    return stepper
+
+
+def _stepper(model: Any, optimizer: Any, batch_size: int | None, under_keras: bool) -> Stepper:
     if isinstance(model, VecchiaModel):
         return VecchiaStepper(model, optimizer, batch_size)
     if batch_size is not None and batch_size >= model.row_count:

@@ -23,8 +23,9 @@ from . import lbfgs, vecchia
 from .choice import choose_stepper, learns_sites, require_batch_size, suits_lbfgs
 from .constraints import project
 from .history import STUCK, UNSETTLED, History
+from .modes import networks_to_switch
 from .objective import NumericalFailure, Objective
-from .run import Run, is_keras_callback
+from .run import Run, is_keras_callback, row_count
 from .site_schedule import advice
 from .stepper import Stepper, Stuck
 
@@ -80,7 +81,9 @@ def fit(
         model.prepare_sites()
     has_sites = learns_sites(model)
     if not model.trainable_variables and not has_sites:
-        return History([float(model.training_loss())], True, "nothing is trainable")
+        history = History([float(model.training_loss())], True, "nothing is trainable")
+        history.mean_loss = [history.loss[0] / row_count(model)]
+        return history
 
     began, total = time.perf_counter(), max_steps if quasi_newton or has_sites else steps
     with tqdm(total=total, desc="fit", unit="step", disable=not progress) as bar:
@@ -112,6 +115,8 @@ def fit(
 
 def _train(run: Run, model: Any, optimizer: Any, batch_size: int | None) -> None:
     project(model.trainable_variables)
+    if suits_lbfgs(model, optimizer):
+        networks_to_switch(model, needs_fixed_objective=True)  # It only warns.
     try:
         if suits_lbfgs(model, optimizer) and isinstance(model, VecchiaModel):
             vecchia.minimise(run, model, batch_size)

@@ -17,7 +17,7 @@ class History:
     :param message: why it stopped.
     :param backoffs: how many trial steps failed and were shortened.
     :param seconds: that it took, with compilation.
-    :param val_loss: like `loss`, if there were validation data.
+    :param val_loss: the same for any validation data, as a mean over rows like `mean_loss`.
     """
 
     loss: list[float] = field(default_factory=list)
@@ -30,6 +30,11 @@ class History:
 
     batch_size: int | None = field(default=None, init=False, metadata={"saved": False})
     """For a Vecchia model, how many rows' conditionals the losses are estimated from."""
+
+    mean_loss: list[float] = field(
+        default_factory=list, init=False, compare=False, metadata={"saved": False}
+    )
+    """These are the losses per observed row, on the scale of `val_loss`. They are not saved."""
 
     @property
     def steps(self) -> int:

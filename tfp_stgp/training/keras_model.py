@@ -18,7 +18,15 @@ from ..models.base import Model
 from ..persistence import load, save
 from .choice import learns_sites, require_batch_size
 from .graphs import eagerly
-from .keras_rows import as_pair, collected, one_batch, refuse_weights, require_no_rows
+from .keras_rows import (
+    as_pair,
+    collected,
+    first_batches,
+    one_batch,
+    refuse_weights,
+    require_no_rows,
+)
+from .keras_settings import CompileSettings
 from .keras_steps import KerasSteps
 from .weights import assign_all, read_weights, variables_of, write_weights
 
@@ -50,8 +58,8 @@ class KerasModel(keras.Model):
     """Trains and evaluates `model`, whose variables it shares.
 
     An epoch is one step on all of the data, or as many minibatches as would cover them. A step
-    updates any sites. `loss` is the training loss, and `val_loss` the mean negative log predictive
-    density.
+    updates any sites. `loss` is the training loss divided by the number of observed rows, and
+    `val_loss` is the mean negative log predictive density of the held-out ones.
 
     :param model: one from `stgp.models`.
     :param kwargs: those of any Keras model, such as `name`.
@@ -145,8 +153,9 @@ class KerasModel(keras.Model):
         :param _: is ignored, because the model holds its rows.
         """
         with eagerly(self.run_eagerly):
-            loss = self._steps().step()
-        self._loss_tracker.update_state(loss)
+            steps = self._steps()
+            loss = steps.step()
+        self._loss_tracker.update_state(loss / steps.row_count)
         return {"loss": self._loss_tracker.result()}
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
@@ -222,7 +231,7 @@ class KerasModel(keras.Model):
     ) -> keras.callbacks.History:
         """Keras's `fit`, on the model's own data. Any other `x` and `y` become its data.
 
-        :param x: X [N, D], or (X, Y).
+        :param x: X [N, D], or a dataset of (X, Y) batches. A `repeat` in it is left out.
         :param y: Y [N, P].
         :param batch_size: rows to a batch. By default, all of them.
         :param epochs: how many.
@@ -234,6 +243,7 @@ class KerasModel(keras.Model):
         self._require_trainable("fit")
         refuse_weights(kwargs.pop("class_weight", None))
         refuse_weights(kwargs.pop("sample_weight", None))
+        validation_data = first_batches(validation_data, kwargs.pop("validation_steps", None))
         if validation_data is not None:
             validation_data = as_pair(
                 self.model, *keras.utils.unpack_x_y_sample_weight(validation_data)
@@ -314,6 +324,7 @@ class KerasModel(keras.Model):
         """
         if not kwargs.get("_use_cached_eval_dataset"):
             self._adopt()
+            x = first_batches(x, kwargs.pop("steps", None))
             X, Y = as_pair(self.model, x, y, kwargs.pop("sample_weight", None))
             if len(X) % self.distribute_strategy.num_replicas_in_sync:
                 raise ValueError(_NO_STRATEGY)  # Keras can share rows out only evenly.
@@ -346,6 +357,7 @@ class KerasModel(keras.Model):
         :param kwargs: Keras's other options.
         """
         self._adopt()
+        x = first_batches(x, kwargs.pop("steps", None))
         if isinstance(x, tf.data.Dataset):
             x = keras.utils.unpack_x_y_sample_weight(collected(x))[0]
         X = as_array(x, "X")
@@ -373,6 +385,11 @@ class KerasModel(keras.Model):
         """
         assign_all(variables_of(self.model), weights)
         self._start_afresh()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Keras would go through a .keras file, which refuses the user's own classes.
+        settings = CompileSettings.of(self) if self.compiled else None
+        return _unpickled, (type(self), self.model, self.name, settings)
 
     def get_config(self) -> dict[str, Any]:
         """For a `.keras` file."""
@@ -410,6 +427,15 @@ class KerasModel(keras.Model):
             registered = keras.saving.get_custom_objects().values()
             self._wrapped().model = load(Path(folder) / "model", registered)
             self._adopt()
+
+
+def _unpickled(
+    cls: type[KerasModel], model: Model, name: str, settings: CompileSettings | None
+) -> KerasModel:
+    trainer = cls(model, name=name)
+    if settings is not None:
+        settings.apply_to(trainer, model.trainable_variables)
+    return trainer
 
 
 keras.saving.register_keras_serializable("tfp_stgp")(KerasModel)

@@ -6,8 +6,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from ..data import checks
+from ..data import checks, pipelines
 from ..likelihoods.support import require_in_support
+
+_MOST_BYTES = 2**31  # to hold of a dataset that may never end
 
 
 def one_batch(*parts: Any) -> tf.data.Dataset:
@@ -15,8 +17,13 @@ def one_batch(*parts: Any) -> tf.data.Dataset:
     return tf.data.Dataset.from_tensors(parts if len(parts) > 1 else parts[0])
 
 
+def first_batches(rows: Any, steps: int | None) -> Any:
+    """Return that many batches of a dataset, as Keras would. Arrays are one batch."""
+    return rows.take(steps) if steps and isinstance(rows, tf.data.Dataset) else rows
+
+
 def collected(dataset: tf.data.Dataset) -> Any:
-    batches = list(dataset.as_numpy_iterator())
+    batches = list(pipelines.elements(dataset, _MOST_BYTES))
     if not batches:
         raise ValueError("The dataset is empty.")
     return tf.nest.map_structure(lambda *parts: np.concatenate(parts), *batches)
@@ -32,7 +39,7 @@ def as_pair(model: Any, x: Any, y: Any, sample_weight: Any = None) -> tuple[np.n
     if isinstance(x, tf.data.Dataset):
         if y is not None:
             raise ValueError("A dataset holds both X and Y, so leave `y` out.")
-        x, y, weights = keras.utils.unpack_x_y_sample_weight(collected(x))
+        x, y, weights = keras.utils.unpack_x_y_sample_weight(collected(pipelines.one_pass(x)))
         refuse_weights(weights)
     refuse_weights(sample_weight)
     if (x is None) != (y is None):

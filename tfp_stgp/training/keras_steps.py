@@ -1,5 +1,6 @@
 """Training steps as Keras takes them."""
 
+import functools
 from typing import Any
 
 import tensorflow as tf
@@ -17,8 +18,13 @@ class KerasSteps:
     def __init__(self, model: Any, optimizer: Any, batch_size: int | None) -> None:
         project(model.trainable_variables)
         self.stepper: Stepper = choose_stepper(model, optimizer, batch_size, under_keras=True)
-        self.parameters = parameters_of(model)
+        self.model, self.parameters = model, parameters_of(model)
         self.left_at: list[bytes] | None = None
+
+    @functools.cached_property
+    def row_count(self) -> int:
+        """The number of observed rows. A model that reads chunks knows it after the first step."""
+        return self.model.row_count
 
     def _position(self) -> list[bytes]:
         return [x.numpy().tobytes() for x in self.parameters]

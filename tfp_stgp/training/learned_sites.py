@@ -18,6 +18,7 @@ from .stepper import Stepper, Stuck, assign, values_of
 
 # The gradient means little until the sites are within this many standard deviations of settling.
 WARM, MOST_WARM_UPS = 0.3, 20
+SETTLED = 1e-3  # At the end of a noisy fit, the sites are brought within this many.
 
 _NO_PROPER_SITES = (
     "The loss or its gradient is not finite even under the prior. Check the mean function, and "
@@ -79,6 +80,16 @@ class SiteStepper(Stepper):
             raise Stuck(_NO_PROPER_SITES)
         self.change = float(change)
         return float(loss)
+
+    def leave_training_mode(self) -> None:
+        """From now on, fit the sites to the networks as they are for predictions."""
+        if self.networks:
+            self.networks, self._compiled_update = (), FitGraph(self.model, self._update)
+            self.restart()
+
+    def finish(self) -> None:
+        if self.networks:  # The last sites suit one draw of the networks' noise.
+            self.model.settle_sites(MOST_WARM_UPS, SETTLED)
 
     def _descend(self) -> None:
         _, gradients = self.progress.reading.extra

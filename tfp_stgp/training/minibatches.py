@@ -17,12 +17,10 @@ from ..inference.targets import Targets
 from ..sites.remainder import RowMoments
 from ..solvers.choice import Use
 from .graphs import FitGraph
-from .learned_sites import MOST_WARM_UPS, WARM
+from .learned_sites import MOST_WARM_UPS, SETTLED, WARM
 from .objective import Gradients, NumericalFailure, all_finite, gradients_of, require_standard_loss
 from .optimizers import build, decaying_adam, descend, site_rate
 from .stepper import Stepper
-
-_SETTLED = 1e-3
 
 
 class _BatchEstimate(NamedTuple):
@@ -66,7 +64,7 @@ class MinibatchStepper(Stepper):
 
     def finish(self) -> None:
         """Full passes bring every row's site up to date with the last parameters."""
-        self.model.settle_sites(MOST_WARM_UPS, _SETTLED)
+        self.model.settle_sites(MOST_WARM_UPS, SETTLED)
 
     def _estimate(self) -> tuple[_BatchEstimate, tf.Tensor]:
         """From a new batch, and whether it is finite. If so, its rows keep their new sites."""

@@ -1,5 +1,6 @@
 """Telling the history, the progress bar and the callbacks of each step."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,12 +8,27 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
+from ..models.base import Model
 from .graphs import FitGraph
 from .history import History
 
 
 def is_keras_callback(callback: Any) -> bool:
     return hasattr(callback, "on_epoch_end") and not isinstance(callback, type)
+
+
+def _observed_rows(Y: Any) -> int:
+    missing = np.isnan(np.asarray(Y, float))
+    return int(np.count_nonzero(~missing.all(tuple(range(1, missing.ndim)))))
+
+
+def row_count(model: Any) -> int:
+    """Return how many rows are observed, or 1 if the model keeps them out of sight."""
+    if isinstance(model, Model):
+        return model.row_count
+    data = getattr(model, "data", None)  # GPflow's models hold (X, Y), or Y alone.
+    Y = data[-1] if isinstance(data, tuple | list) else data
+    return max(_observed_rows(Y), 1) if tf.is_tensor(Y) or isinstance(Y, np.ndarray) else 1
 
 
 class Run:
@@ -27,7 +43,7 @@ class Run:
         held_out: Any,
         bar: Any,
     ) -> None:
-        self.steps, self.bar, self.history = steps, bar, History()
+        self.model, self.steps, self.bar, self.history = model, steps, bar, History()
         self.functions = [x for x in callbacks if not is_keras_callback(x)]
         self.keras, self.score = None, None
         if len(self.functions) < len(callbacks):
@@ -36,7 +52,7 @@ class Run:
             of_keras = list(filter(is_keras_callback, callbacks))
             self.keras = KerasCallbacks(of_keras, model, optimizer, steps)
         if held_out is not None:
-            rows = np.count_nonzero(~np.isnan(held_out[1]).all(1))
+            rows = _observed_rows(held_out[1])
             self.score = FitGraph(
                 model, lambda: -tf.reduce_sum(model.predict_log_density(held_out)) / rows
             )
@@ -56,8 +72,16 @@ class Run:
     def goes_on(self) -> bool:
         return self.history.steps < self.steps and not self.history.message
 
-    def begin(self, loss: float) -> None:
+    @functools.cached_property
+    def _row_count(self) -> int:
+        return row_count(self.model)  # A model that reads chunks knows it after its first pass.
+
+    def _record(self, loss: float) -> None:
         self.history.loss.append(loss)
+        self.history.mean_loss.append(loss / self._row_count)
+
+    def begin(self, loss: float) -> None:
+        self._record(loss)
         if self.score:
             self.history.val_loss.append(float(self.score()))
         if self.keras:
@@ -65,12 +89,14 @@ class Run:
 
     def accept(self, loss: float) -> None:
         """Record a step, and whether a callback asks to stop."""
-        history, logs = self.history, {"loss": loss}
-        history.loss.append(loss)
+        self._record(loss)
+        history = self.history
+        logs, shown = {"loss": history.mean_loss[-1]}, f"loss={loss:.6g}"
         if self.score:
             logs["val_loss"] = float(self.score())
             history.val_loss.append(logs["val_loss"])
-        self.bar.set_postfix_str(", ".join(f"{k}={v:.6g}" for k, v in logs.items()), refresh=False)
+            shown = f"mean_loss={logs['loss']:.6g}, val_loss={logs['val_loss']:.6g}"
+        self.bar.set_postfix_str(shown, refresh=False)
         self.bar.update()
         answers = [
             x(history.steps) if isinstance(x, gpflow.monitor.Monitor) else x(history.steps, loss)

@@ -104,6 +104,8 @@ class ScheduledSiteStepper(SiteStepper):
         self.changes: list[float] = []  # of the sites, since the parameters stopped
 
     def step(self) -> float:
+        if not self.moves_parameters:
+            self.leave_training_mode()  # The sites cannot settle under noise.
         if self.guard is None and self.moves_parameters and self.model.inference.linearised:
             self.warm_up()
             self.guard = _LinearisationGuard(self)

@@ -1,12 +1,15 @@
 """What `stgp.fit` and `KerasModel` repeat, and the one way in which a step backs off."""
 
 import abc
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import tensorflow as tf
 
+from .._modes import in_training_mode
 from .history import History
+from .modes import moving_statistics
 from .objective import NumericalFailure, cause_of
 
 _MOST_HALVINGS = 24
@@ -33,6 +36,8 @@ class Stepper(abc.ABC):
     """
 
     learns_sites = True
+    optimizer: Any
+    networks: Sequence[Any] = ()  # those that are in training mode for each evaluation
 
     def __init__(self, variables: Sequence[tf.Variable]) -> None:
         self.variables = list(variables)
@@ -48,10 +53,23 @@ class Stepper(abc.ABC):
     def evaluate(self) -> float:
         """The loss where the variables are now. It raises `NumericalFailure` if there is none."""
 
+    @contextlib.contextmanager
+    def _training_mode(self) -> Iterator[None]:
+        """Switch the networks. An evaluation that fails leaves their moving averages alone."""
+        statistics = moving_statistics(self.networks)
+        before = list(map(tf.convert_to_tensor, statistics))
+        try:
+            with in_training_mode(self.networks):
+                yield
+        except BaseException:
+            assign(statistics, before)
+            raise
+
     def start(self) -> float:
         """Take the present point as the good one, and return its loss."""
         try:
-            loss = self.evaluate()
+            with self._training_mode():
+                loss = self.evaluate()
         except tf.errors.InvalidArgumentError as error:
             raise NumericalFailure(cause_of(error)) from error
         self.good, self.loss = values_of(self.variables), loss
