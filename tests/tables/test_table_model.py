@@ -234,7 +234,7 @@ def test_save_and_export_keep_the_scaling(fitted, tmp_path):
     density = scipy.stats.norm.logpdf(table.y, expected["mean"], expected["std"])
     assert_close(served.log_density(X, table[["y"]].to_numpy())["log_density"], density)
     with pytest.raises(tf.errors.InvalidArgumentError, match="latitude"):
-        served.predict(X * [1, 1, 2])
+        served.predict(X[:, ::-1].copy())
     for wrong in (1e3, 1 / 86400):  # milliseconds and days
         with pytest.raises(tf.errors.InvalidArgumentError, match="Unix seconds, not absurdly far"):
             served.predict(X * [wrong, 1, 1])

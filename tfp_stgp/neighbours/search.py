@@ -1,5 +1,6 @@
 """Neighbours among rows that are known in advance, from SciPy's trees."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from .choosing import Voter, all_metrics, choose
 from .greedy import CANDIDATES
 
 _TARGETS_AT_ONCE = 2**15
+_MOST_KEPT_ROWS = 2**18  # whose coordinates are worked out once, and not for each tree
 
 Narrow = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 
@@ -73,9 +75,17 @@ class Search:
         later = np.random.default_rng(self._seed).choice(order[early:], size - early, replace=False)
         return np.sort(np.append(order[:early], later))
 
-    def _coordinates(self, rows: np.ndarray) -> list[np.ndarray]:
-        X = tf.gather(self.X, rows)
+    def _coordinates_of(self, X: tf.Tensor) -> list[np.ndarray]:
         return [np.asarray(metric.coordinates(X)) for metric in all_metrics(self.voters)]
+
+    @functools.cached_property
+    def _all_coordinates(self) -> list[np.ndarray]:
+        return self._coordinates_of(self.X)
+
+    def _coordinates(self, rows: np.ndarray) -> list[np.ndarray]:
+        if len(self.X) > _MOST_KEPT_ROWS:
+            return self._coordinates_of(tf.gather(self.X, rows))
+        return [coordinates[rows] for coordinates in self._all_coordinates]
 
     def _among(
         self, pool: np.ndarray, targets: np.ndarray, count: int, before: np.ndarray | None

@@ -29,7 +29,7 @@ class ExactRows:
     """Some rows X [n, D], with every pair of them."""
 
     def __init__(self, X: np.ndarray) -> None:
-        self._pairs = Pairs(X[None])
+        self._pairs = Pairs(X[:, None])
 
     def evaluate(
         self,
@@ -42,7 +42,7 @@ class ExactRows:
         pairs, count = self._pairs, len(values)
         dtype = precision_for(covariance, known_noise.min())
         slopes = np.empty([covariance.parameter_count, *pairs.shape], dtype)
-        if (factor := _upper_factor(covariance.at(pairs, dtype, slopes)[0], known_noise)) is None:
+        if (factor := _upper_factor(covariance.at(pairs, dtype, slopes)[:, 0], known_noise)) is None:
             return None
         white = blas.dtrsm(1.0, factor, np.column_stack([values, design]), trans_a=True)
         # QR does not square the condition number, which wide priors make large.
@@ -58,10 +58,10 @@ class ExactRows:
         inverse = lapack.dpotri(factor)[0]  # Only its upper triangle is meant.
         weights = lapack.dtrttp(blas.dsyrk(-1.0, solved, 1.0, inverse, overwrite_c=True))[0]
         weights[pairs.diagonal] /= 2
-        gradient = slopes[:, 0] @ weights.astype(dtype)
+        gradient = slopes[..., 0] @ weights.astype(dtype)
 
         multiply = blas.get_blas_funcs("spmv", dtype=dtype)
-        moves = np.column_stack([multiply(count, 1.0, slope[0], alpha) for slope in slopes])
+        moves = np.column_stack([multiply(count, 1.0, slope[:, 0], alpha) for slope in slopes])
         white_moves, along_design = (
             blas.dtrsm(1.0, factor, moves, trans_a=True),
             explained.T @ moves,
@@ -74,7 +74,7 @@ class ExactRows:
         self, covariance: Covariance, known_noise: np.ndarray, scale: float
     ) -> DenseWhitening:
         """Return the whitening of rows whose covariance is `scale` times this one."""
-        factor = _upper_factor(covariance.at(self._pairs, np.float64)[0], known_noise)
+        factor = _upper_factor(covariance.at(self._pairs, np.float64)[:, 0], known_noise)
         if factor is None:
             raise np.linalg.LinAlgError("The covariance is singular to rounding error.")
 

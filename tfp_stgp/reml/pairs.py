@@ -17,22 +17,23 @@ def lower_triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Pairs:
-    """Each pair of rows within each of B blocks of n rows. Its arrays are [B, n (n + 1) / 2].
+    """Each pair of rows within each of B blocks of n rows.
 
+    Its arrays are [n (n + 1) / 2, B]: the blocks come last, so that NumPy's loops run along them.
     Lags are taken in float64 and divided by a scale before any cast, so units make no difference.
     """
 
     def __init__(self, blocks: np.ndarray) -> None:
-        """:param blocks: the rows, [B, n, D]."""
+        """:param blocks: the rows, [n, B, D]."""
         self._blocks, self._kept = blocks, dict[Any, np.ndarray]()
-        self.later, self.earlier = lower_triangle(blocks.shape[1])
-        self.shape = len(blocks), len(self.later)
+        self.later, self.earlier = lower_triangle(len(blocks))
+        self.shape = len(self.later), blocks.shape[1]
         self.diagonal = np.flatnonzero(self.later == self.earlier)
 
     def ends(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """Return a column's values at the later and at the earlier row of each pair."""
         values = np.ascontiguousarray(self._blocks[..., column])
-        return values.take(self.later, 1), values.take(self.earlier, 1)
+        return values.take(self.later, 0), values.take(self.earlier, 0)
 
     def squared_distances(self, columns: tuple[int, ...], scale: float, dtype: Any) -> np.ndarray:
         """Return the squared distances over some columns, in units of `scale`."""
@@ -62,7 +63,7 @@ class Covariance(Protocol):
     def parameter_count(self) -> int: ...
 
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None = None) -> np.ndarray:
-        """Return the covariances, and write their derivatives into `slopes` [P, B, pairs]."""
+        """Return the covariances, and write their derivatives into `slopes` [P, pairs, B]."""
 
 
 def precision_for(covariance: Covariance, least_known_noise: float) -> Any:

@@ -15,69 +15,80 @@ from ..neighbours.whitening import NeighbourWhitening
 from .fisher import Evaluation
 from .pairs import Covariance, Pairs, precision_for
 
-_PAIRS_IN_A_TILE = 2**16
+_PAIRS_IN_A_TILE = 2**18
 
 
 class _Tile(NamedTuple):
     """B blocks of n rows, each with its target last."""
 
-    rows: np.ndarray  # [B, n], where the target stands in for a missing neighbour
-    present: np.ndarray  # [B, n]
+    rows: np.ndarray  # [n, B], where the target stands in for a missing neighbour
+    present: np.ndarray  # [n, B]
     pairs: Pairs
 
     @classmethod
     def of(cls, X: np.ndarray, members: np.ndarray) -> "_Tile":
-        rows = np.where(members >= 0, members, members[:, -1:])
-        return cls(rows, members >= 0, Pairs(X[rows]))
+        rows = np.where(members >= 0, members, members[:, -1:]).T
+        return cls(rows, members.T >= 0, Pairs(X[rows]))
 
-    def factor(self, packed: np.ndarray, known_noise: np.ndarray) -> np.ndarray:
-        """Return the Cholesky factors as [n, n, B], since NumPy is slow on many small systems."""
-        size = self.rows.shape[1]
-        pair = np.zeros([size, size], np.intp)
-        pair[self.pairs.later, self.pairs.earlier] = np.arange(packed.shape[1])
-        matrices = packed.take(pair, 1).astype(np.float64)  # Only the lower triangle is read.
+    def factor(self, packed: np.ndarray, known_noise: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return [n + C, n, B]: the Cholesky factors L, and below them L⁻¹ values [C, n, B].
+
+        LAPACK would be called once for each block, which takes longer than the arithmetic.
+        """
+        pairs, size = self.pairs, len(self.rows)
         if not self.present.all():
-            matrices *= self.present[:, None] & self.present[..., None]
-        np.einsum("bii->bi", matrices)[:] += np.where(self.present, known_noise[self.rows], 1)
-        return np.ascontiguousarray(np.linalg.cholesky(matrices).transpose(1, 2, 0))
+            packed *= self.present[pairs.later] & self.present[pairs.earlier]
+        packed[pairs.diagonal] += np.where(self.present, known_noise[self.rows], 1)
+        root = np.empty([size + len(values), *self.rows.shape], packed.dtype)
+        root[pairs.later, pairs.earlier], root[size:] = packed, values * self.present
+        for j in range(size):
+            column = root[j:, j]
+            column -= np.einsum("ikb,kb->ib", root[j:, :j], root[j, :j])
+            if not column[0].min() > 0:
+                raise np.linalg.LinAlgError("A block is singular to rounding error.")
+            column /= np.sqrt(column[0])
+        return root
 
 
 def _in_tiles(members: np.ndarray) -> list[np.ndarray]:
     pairs = len(members) * members.shape[1] * (members.shape[1] + 1) // 2
-    return np.array_split(members, min(math.ceil(pairs / _PAIRS_IN_A_TILE), len(members)))
+    count = 2 * math.ceil(pairs / _PAIRS_IN_A_TILE / 2)  # An even number keeps two threads busy.
+    return np.array_split(members, min(count, len(members)))
 
 
-def _forwards(root: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Return L⁻¹ sides, for sides [n, C, B]."""
-    solved = np.empty(sides.shape)
-    for i in range(len(root)):
-        solved[i] = (sides[i] - np.einsum("jb,jcb->cb", root[i, :i], solved[:i])) / root[i, i]
-    return solved
+def _back_substitute(root: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Overwrite sides [C, n, B] with L'⁻¹ sides, and return them."""
+    size = sides.shape[1]
+    for i in reversed(range(size)):
+        sides[:, i] -= np.einsum("jb,cjb->cb", root[i + 1 : size, i], sides[:, i + 1 :])
+        sides[:, i] /= root[i, i]
+    return sides
 
 
-def _backwards(root: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """Return L'⁻¹ sides, for sides [n, C, B]."""
-    return _forwards(root.swapaxes(0, 1)[::-1, ::-1], sides[::-1])[::-1]
+def _times_vectors(packed: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Return the products [P, n, B] of symmetric matrices [P, pairs, B] with vectors [n, B]."""
+    products, start = np.empty([len(packed), *vectors.shape], packed.dtype), 0
+    for i, entry in enumerate(vectors):
+        row, start = packed[:, start : start + i + 1], start + i + 1
+        np.einsum("pjb,jb->pb", row, vectors[: i + 1], out=products[:, i])
+        products[:, :i] += row[:, :i] * entry
+    return products
 
 
 def _moments(
     covariance: Covariance, dtype: Any, tile: _Tile, columns: np.ndarray, known_noise: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Return the targets' variances [B] and errors [B, C], and their slopes [B, P], [B, P, C]."""
-    pairs = tile.pairs
-    slopes = np.empty([covariance.parameter_count, *pairs.shape], dtype)
-    root = tile.factor(covariance.at(pairs, dtype, slopes), known_noise)
-    white = _forwards(root, (columns[tile.rows] * tile.present[..., None]).transpose(1, 2, 0))
-    pivot = root[-1, -1]
-    sides = np.zeros([len(root), 1 + columns.shape[1], len(pivot)])
-    sides[-1, 0], sides[:-1, 1:] = pivot, -white[:-1]
-    right = _backwards(root, sides).astype(dtype)  # w, and then -α
-    w = right[:, :1]
-    weights = w[pairs.later] * right[pairs.earlier]
-    weights += w[pairs.earlier] * right[pairs.later]
-    weights[pairs.diagonal] /= 2
-    changes = slopes.swapaxes(0, 1) @ np.ascontiguousarray(weights.transpose(2, 0, 1))
-    return pivot**2, (white[-1] * pivot).T, changes[..., 0], changes[..., 1:]
+    size, slopes = len(tile.rows), np.empty([covariance.parameter_count, *tile.pairs.shape], dtype)
+    packed = covariance.at(tile.pairs, dtype, slopes)
+    root = tile.factor(packed, known_noise, columns[:, tile.rows])
+    white, pivot = root[size:], root[size - 1, -1]
+    sides = np.zeros([1 + len(columns), *tile.rows.shape], dtype)
+    sides[0, -1], sides[1:, :-1] = pivot, -white[:, :-1]
+    right = _back_substitute(root, sides)  # w, and then -α
+    changes = np.einsum("pnb,cnb->pcb", _times_vectors(slopes, right[0]), right).transpose(2, 0, 1)
+    moments = pivot**2, (white[:, -1] * pivot).T, changes[..., 0], changes[..., 1:]
+    return tuple(x.astype(np.float64) for x in moments)
 
 
 class ConditionedRows:
@@ -95,7 +106,7 @@ class ConditionedRows:
         design: np.ndarray,
     ) -> Evaluation | None:
         """Return the targets' negative log-likelihood, for values [N] and a design [N, p]."""
-        columns = np.column_stack([values, design])
+        columns = np.vstack([values, design.T])
         dtype = precision_for(covariance, known_noise.min())
         try:
             parts = in_threads(
@@ -133,9 +144,9 @@ def whitening(
 
     def of_tile(part: np.ndarray) -> np.ndarray:
         tile = _Tile.of(X, part)  # There may be millions of rows, so no tile is kept.
-        root = tile.factor(covariance.at(tile.pairs, dtype), known_noise)
-        last = np.zeros([len(root), 1, len(part)])
-        last[-1] = scale**-0.5
-        return _backwards(root, last)[:, 0].T
+        last = np.zeros([1, *tile.rows.shape], dtype)
+        root = tile.factor(covariance.at(tile.pairs, dtype), known_noise, last[:0])
+        last[0, -1] = 1
+        return _back_substitute(root, last)[0].T.astype(np.float64) * scale**-0.5
 
     return NeighbourWhitening(members, np.concatenate(in_threads(of_tile, _in_tiles(members))))

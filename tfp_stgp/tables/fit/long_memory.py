@@ -160,5 +160,6 @@ def with_fitted_stations(
     level = Effect("mean", Plane(), np.array([1e6 * variance]), coefficients=np.zeros([1, 1]))
     start = Plan("gaussian", TermSum.starting(geometry, (), variance), (level,))
     search = PlanSearch(Evidence(places, geometry.step), geometry, settings, settings.steps)
-    plan = search.try_changes(search.best_of([start], rows), rows)
+    # So few values cannot choose among terms, so all are kept.
+    plan = search.improve(start, rows, settings.to_refine, settings.steps).plan
     return dataclasses.replace(effect, levels=_stations(effect.levels.places, geometry, plan.terms))

@@ -203,12 +203,14 @@ class _Fit:
                 rows = rows._replace(values=rows.values - self.regression.centre)
             report = _reporter(run, gain, (lambda x: self.apply(x, model)) if shown else None)
             fitted = search.improve(plan, rows, settings.to_refine, steps, report)
-            plan = search.try_changes(fitted.plan, rows) if run.goes_on else fitted.plan
+            plan = fitted.plan
+            if self.learns_sites and run.goes_on:  # Fixed values have had every change tried.
+                plan = search.try_changes(plan, rows)
             if self.learns_sites:
                 settled = done > 0 and gain + fitted.gain < settings.round_tolerance
             else:
                 settled = fitted.converged
-                self.errors = (fitted.errors,) if plan is fitted.plan else ()
+                self.errors = (fitted.errors,)
             history.converged = settled and plan is fitted.plan
             last = history.converged or not run.goes_on or done + 1 == settings.most_rounds
             plan = mean.estimate(plan, rows, afresh=False, in_full=last or self.learns_sites)

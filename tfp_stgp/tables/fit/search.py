@@ -167,5 +167,7 @@ class PlanSearch:
         while best and (proposal := self._next_proposal(best.plan)):
             self._tried.add(proposal.label)
             rival = best.loss - proposal.margin
+            if proposal.margin > 0 and not self._evidence.is_exact(self._settings.to_compare):
+                rival -= self._settings.neighbours_nats
             best = self._score(proposal.plan, rows, self._settings.trial_steps, rival) or best
         return plan if best is None or best is first else best.plan

@@ -19,10 +19,11 @@ class Settings:
 
     # The search among plans.
     to_compare: Sample = Sample(500, 2500, 20, 0.5)
-    to_refine: Sample = Sample(1200, 6000, 30, 0.25)
+    to_refine: Sample = Sample(1200, 6000, 30, 0.5)
     steps: int = 25  # of Fisher scoring in one fit, unless the user gives `max_steps`
     trial_steps: int = 8  # that a change of plan gets to prove itself
     nats_per_parameter: float = 1.0  # what one more parameter must gain
+    neighbours_nats: float = 1.5  # more, where a score is blurred by the choice of neighbours
     most_search_rows: int = 200_000  # A longer record is searched on stretches of it,
     stretches: int = 8  # this many,
     scattered_rows: int = 10_000  # and on some rows from all over it.

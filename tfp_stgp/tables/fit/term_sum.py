@@ -66,16 +66,16 @@ class TermSum:
         return TermSum(tuple(terms), next(parts, None), self.unit)
 
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None = None) -> np.ndarray:
-        """Return the covariances, and write their derivatives into `slopes` [P, B, pairs]."""
+        """Return the covariances, and write their derivatives into `slopes` [P, pairs, B]."""
         covariance, start = np.zeros(pairs.shape, dtype), 0
         for term in self.terms:
             end = start + sum(map(len, term.parts))
             covariance += term.at(pairs, dtype, None if slopes is None else slopes[start:end])
             start = end
-        covariance[:, pairs.diagonal] += self.noise_variance
+        covariance[pairs.diagonal] += self.noise_variance
         if slopes is not None and self.log_noise is not None:
             slopes[-1] = 0
-            slopes[-1][:, pairs.diagonal] = self.learned_noise
+            slopes[-1, pairs.diagonal] = self.learned_noise
         return covariance
 
     def kernel(self) -> gpflow.kernels.Sum:

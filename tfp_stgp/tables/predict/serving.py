@@ -25,11 +25,6 @@ class Served:
     def _inputs(self, raw: tf.Tensor) -> tf.Tensor:
         raw = tf.debugging.check_numerics(raw, "X must be finite")
         columns, last = self._scaling.columns, self.input_width - 1
-        first, final = self._times
-        unit = self.described_inputs()[0].get("unit", "the unit of the fitted times")
-        near = (first <= raw[:, 0]) & (raw[:, 0] <= final)
-        what = f"a time in {unit}, not absurdly far from the record: {first:.10g} to {final:.10g}"
-        raw = _required(raw, 0, near, what)
         if columns.degrees:
             index = columns.plane[1]
             raw = _required(raw, index, tf.abs(raw[:, index]) <= 90, "a latitude, from -90 to 90")
@@ -39,6 +34,11 @@ class Served:
             )
         if columns.noise:
             raw = _required(raw, last, raw[:, last] >= 0, "a standard deviation, from 0 up")
+        first, final = self._times
+        unit = self.described_inputs()[0].get("unit", "the unit of the fitted times")
+        near = (first <= raw[:, 0]) & (raw[:, 0] <= final)
+        what = f"a time in {unit}, not absurdly far from the record: {first:.10g} to {final:.10g}"
+        raw = _required(raw, 0, near, what)
         return self._scaling.inputs(raw)
 
     def described_inputs(self) -> list[dict[str, Any]]:

@@ -32,7 +32,7 @@ class Correlation(Protocol):
     def at(self, pairs: Pairs, dtype: Any, log_slopes: np.ndarray | None) -> tuple[Any, Any]:
         """Return the polynomial, or None for 1, and the exponent.
 
-        The derivatives of the factor's log are written into `log_slopes` [parameters, B, pairs].
+        The derivatives of the factor's log are written into `log_slopes` [parameters, pairs, B].
         """
 
     def kernel(self) -> gpflow.kernels.Kernel:
@@ -100,7 +100,7 @@ class Term:
         return dataclasses.replace(self, log_variance=parts[0], factors=factors)
 
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None) -> np.ndarray:
-        """Return the covariances, and write their derivatives into `slopes` [P, B, pairs]."""
+        """Return the covariances, and write their derivatives into `slopes` [P, pairs, B]."""
         polynomials, exponents, start = [], [], 1
         for factor in self.factors:
             end = start + len(factor.parameters)
