@@ -42,7 +42,9 @@ class ExactRows:
         pairs, count = self._pairs, len(values)
         dtype = precision_for(covariance, known_noise.min())
         slopes = np.empty([covariance.parameter_count, *pairs.shape], dtype)
-        if (factor := _upper_factor(covariance.at(pairs, dtype, slopes)[:, 0], known_noise)) is None:
+        if (
+            factor := _upper_factor(covariance.at(pairs, dtype, slopes)[:, 0], known_noise)
+        ) is None:
             return None
         white = blas.dtrsm(1.0, factor, np.column_stack([values, design]), trans_a=True)
         # QR does not square the condition number, which wide priors make large.

@@ -51,6 +51,24 @@ def far_from_the_rest(points: np.ndarray, axes: Sequence[Sequence[int]], alike: 
     return np.asarray((distances > _FAR * radii) & (radii > 0) & (len(points) >= _LEAST_POINTS))
 
 
+def _off_track(
+    times: np.ndarray, places: np.ndarray, degrees: tuple[int, int] | None
+) -> np.ndarray:
+    """Return [N, axes]: where one moving sensor's position leaps away for a row, and comes back."""
+    order, result = np.argsort(times), np.zeros(places.shape, bool)
+    if len(times) < _LEAST_POINTS or not np.diff(times[order]).all():
+        return result
+    steps = np.diff(places[order], axis=0)
+    if degrees:
+        steps[:, degrees[0]] = (steps[:, degrees[0]] + 180) % 360 - 180
+    speeds = np.abs(steps) / np.diff(times[order])[:, None]
+    usual = np.quantile(np.abs(steps), 0.9, axis=0)
+    fast = (speeds > _FAR * np.quantile(speeds, 0.9, axis=0)) & (np.abs(steps) > _FAR * usual)
+    returns = np.abs(steps[1:] + steps[:-1]) < 0.5 * np.abs(steps[1:])
+    result[order[1:-1]] = (fast[1:] | fast[:-1]) & returns & (usual > 0)
+    return result
+
+
 def warn_at(table: Table, name: str, positions: np.ndarray, why: str) -> None:
     """Warn of the cells of a column at these positions in the table, naming the first."""
     chosen = np.zeros(len(table), bool)
@@ -79,12 +97,19 @@ def warn_of_faults(table: Table, columns: Schema, rows: Rows, positions: np.ndar
         middle = np.angle(np.exp(1j * np.radians(longitudes)).sum(), deg=True)
         longitudes[:] = (longitudes - middle + 180) % 360
     time = columns.time_parts[0] if columns.time_parts else columns.time
+    named = np.zeros(count, bool)
     for column, name in enumerate([time, *columns.space]):
         distinct, index = np.unique(inputs[:, column], return_inverse=True)
         stray = far_from_the_rest(distinct[:, None], [[0]], 0)[index, 0]
         if stray.sum() <= max(1, _STRAY_SHARE * count):
             why = "lies far from all the other rows. If it is mistyped, correct it."
             warn_at(table, name, positions[stray], why)
+            named |= stray
+    if columns.space:
+        why = "is far off the track that the rows before and after it follow. Check the position."
+        off_track = _off_track(inputs[:, 0], inputs[:, columns.places], columns.degrees)
+        for name, stray in zip(columns.space, off_track.T, strict=True):
+            warn_at(table, name, positions[stray & ~named], why)
     if count < _LEAST_ROWS:
         warn(
             f"The table has only {count} row(s) to fit, so the intervals rest on assumptions more "

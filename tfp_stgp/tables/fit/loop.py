@@ -15,7 +15,6 @@ import numpy as np
 from tqdm import tqdm
 
 from ...models.learned import SiteModel
-from ...neighbours.threads import one_blas_thread
 from ...training.history import CONVERGED, History
 from ...training.run import Run
 from ..data.faults import canonical_order
@@ -26,7 +25,7 @@ from . import gradients, long_memory, method, sites
 from .choices import Choices
 from .effects.estimation import estimate_as_independent
 from .effects.regression import Regression
-from .evidence import Evidence
+from .evidence import Evidence, stretches
 from .geometry import Geometry
 from .mean import MeanEstimator
 from .method import Method
@@ -166,7 +165,7 @@ class _Fit:
         if self.choices.mean_function is None:
             effects += long_memory.seasons_and_stations(X, geometry, periods, variance, settings)
             trend = long_memory.trend(X, variance) if geometry.times > 1 else None
-        evidence = Evidence(X, self.step)
+        evidence = Evidence(X, self.step, stretches(len(X), settings))
         mean = MeanEstimator(effects, trend, evidence, geometry, settings)
         steps = settings.steps if self.choices.max_steps is None else self.choices.max_steps
         with tqdm(desc="choose", unit=" kernels", disable=not progress) as bar:
@@ -264,11 +263,10 @@ def fit(
     """
     began, order = time.perf_counter(), canonical_order(observations.X, observations.target)
     fitting = _Fit(Observations(*(x[order] for x in observations)), scaling, choices, step)
-    with one_blas_thread():
-        if choices.kernel is None:
-            outcome = fitting.with_default_kernel(monitoring)
-        else:
-            outcome = fitting.with_given_kernel(monitoring)
+    if choices.kernel is None:
+        outcome = fitting.with_default_kernel(monitoring)
+    else:
+        outcome = fitting.with_given_kernel(monitoring)
     if np.any(np.diff(order) < 0):
         sites.change_rows(outcome.model, observations.data, np.argsort(order))
     outcome.history.seconds = time.perf_counter() - began

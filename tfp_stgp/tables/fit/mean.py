@@ -63,6 +63,7 @@ class MeanEstimator:
         self._effects, self._trend = list(effects), trend
         self._evidence, self._geometry, self._settings = evidence, geometry, settings
         self._stations_wait = False
+        self._whole: Evidence | None = None  # of every row, if the search sees only some
 
     def starting_plans(self, family: str, rows: NoisyRows, periods: Sequence[float]) -> list[Plan]:
         """Return plans whose terms start from the variance that a first estimate leaves."""
@@ -104,8 +105,11 @@ class MeanEstimator:
         sample = _sample_for(effects, max(exact_rows, settings.to_refine.exact_rows), settings)
         if not in_full and sum(len(x.variances) for x in effects) <= 1 + len(plan.trend):
             sample = settings.to_compare  # The search integrates out a level and a trend anyway.
-        whitening = self._evidence.whitening(plan.terms, rows, sample)
-        found = estimate(effects, rows.X, values, whitening, retune=True)
+        evidence = self._evidence
+        if in_full and len(evidence.X) < len(rows.X):
+            evidence = self._whole = self._whole or Evidence(rows.X, self._geometry.step)
+        whitening = evidence.whitening(plan.terms, rows, sample)
+        found = estimate(effects, evidence.X, values[evidence.chosen], whitening, retune=True)
         if held:
             freedom = found.freedom + sum(np.size(x.coefficients) for x in held)  # type: ignore[arg-type]
             effects = [*found.effects, *held]

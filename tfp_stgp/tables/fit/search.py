@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...neighbours.threads import one_blas_thread
 from ...reml import fisher
 from .effects.regression import Effect
-from .evidence import Evidence, neighbours_key
+from .evidence import Evidence
 from .geometry import Geometry
 from .noisy_rows import NoisyRows
 from .plan import Plan
@@ -35,16 +36,6 @@ class _Proposal(NamedTuple):
     margin: float  # It must gain this many nats. A simpler plan may lose some.
 
 
-def _stretches(count: int, settings: Settings) -> np.ndarray:
-    """Return the rows that a search sees: all, or some stretches and a scattering of many."""
-    if count <= settings.most_search_rows:
-        return np.arange(count)
-    length = settings.most_search_rows // settings.stretches
-    starts = np.linspace(0, count - length, settings.stretches).astype(int)
-    scattered = np.random.default_rng(0).choice(count, settings.scattered_rows)
-    return np.union1d(starts[:, None] + np.arange(length), scattered)
-
-
 class PlanSearch:
     """It remembers which changes it has tried, so that each is tried once.
 
@@ -64,9 +55,7 @@ class PlanSearch:
     ) -> None:
         self._geometry, self._settings, self._steps = geometry, settings, steps
         self._trend, self._on_fit, self._tried = trend, on_fit, set[Hashable]()
-        self._rows = _stretches(len(evidence.X), settings)
-        whole = len(self._rows) == len(evidence.X)
-        self._evidence = evidence if whole else Evidence(evidence.X[self._rows], geometry.step)
+        self._evidence = evidence
 
     def _fit(
         self,
@@ -80,12 +69,13 @@ class PlanSearch:
         def at(values: np.ndarray) -> Plan:
             return plan.with_covariance(plan.terms.with_values(values))
 
-        optimum = fisher.minimise(
-            self._evidence.objective(plan, rows.take(self._rows), sample),
-            plan.terms.parameters,
-            *(min(steps, self._steps), sample.tolerance, rival),
-            on_step and (lambda values, loss: on_step(at(values), loss)),
-        )
+        with one_blas_thread():
+            optimum = fisher.minimise(
+                self._evidence.objective(plan, rows, sample),
+                plan.terms.parameters,
+                *(min(steps, self._steps), sample.tolerance, rival),
+                on_step and (lambda values, loss: on_step(at(values), loss)),
+            )
         self._on_fit()
         return optimum and Fitted(at(optimum.values), *optimum[1:])
 
@@ -116,9 +106,10 @@ class PlanSearch:
         """Return the plan fitted and scored on its own neighbours, if its loss is below a rival."""
         sample = self._settings.to_compare
         fitted = self._fit(plan, rows, sample, steps, rival)
-        if fitted and fitted.loss < rival and not self._evidence.is_exact(sample):
-            moved = neighbours_key(fitted.plan.terms) != neighbours_key(plan.terms)
-            fitted = self._fit(fitted.plan, rows, sample, steps, rival) if moved else fitted
+        if not fitted or fitted.loss >= rival:
+            return None
+        if self._evidence.has_other_neighbours(fitted.plan.terms, sample):
+            fitted = self._fit(fitted.plan, rows, sample, steps, rival)
         return fitted if fitted and fitted.loss < rival else None
 
     def _changes(self, plan: Plan) -> tuple[list[Change], Iterator[Change]]:

@@ -11,6 +11,7 @@ class Sample(NamedTuple):
     conditionals: int  # A larger one gets that of this many rows,
     neighbours: int  # each given this many earlier ones.
     tolerance: float  # A step that gains fewer nats than this is the last.
+    stale_ratio: float = 2.0  # Neighbours are found again once lengthscales' ratios move this far.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,8 +19,8 @@ class Settings:
     """Costs are counted and never timed, so a table gets the same model on every machine."""
 
     # The search among plans.
-    to_compare: Sample = Sample(500, 2500, 20, 0.5)
-    to_refine: Sample = Sample(1200, 6000, 30, 0.5)
+    to_compare: Sample = Sample(500, 2500, 20, 0.5, 3.0)
+    to_refine: Sample = Sample(1200, 10_000, 30, 0.5)
     steps: int = 25  # of Fisher scoring in one fit, unless the user gives `max_steps`
     trial_steps: int = 8  # that a change of plan gets to prove itself
     nats_per_parameter: float = 1.0  # what one more parameter must gain

@@ -41,8 +41,8 @@ class Correlation(Protocol):
     def reaches(self) -> np.ndarray:
         """Return its lengthscales, limited to the range over which they change who is near."""
 
-    def form(self, reaches: np.ndarray) -> LagForm:
-        """Return the form by which neighbours are found, with these lengthscales."""
+    def form(self) -> LagForm:
+        """Return the form by which neighbours are found, with `reaches` as its lengthscales."""
 
 
 class Change(NamedTuple):
@@ -124,20 +124,19 @@ class Term:
         factors[0].variance = log_scale_parameter(unit * self.variance)
         return gpflow.kernels.Product(factors, name)
 
-    def _rounded_reaches(self) -> list[np.ndarray]:
-        """Only the ratios of the lengthscales decide who is near, and only roughly."""
-        reaches = [factor.reaches() for factor in self.factors]
-        return [2 ** np.round(np.log2(x / reaches[-1][-1])) for x in reaches]
+    @property
+    def inputs(self) -> Hashable:
+        """What the term reads of a row."""
+        return tuple(factor.inputs for factor in self.factors)
 
-    def metric_key(self) -> Hashable:
-        """Return a key that is equal for terms with the same `metric`."""
-        pairs = zip(self.factors, self._rounded_reaches(), strict=True)
-        return tuple((factor.inputs, *reaches) for factor, reaches in pairs)
+    def log_reaches(self) -> np.ndarray:
+        """Return the log lengthscales less their mean, since only ratios say who is near."""
+        logs = np.log(np.concatenate([factor.reaches() for factor in self.factors]))
+        return np.asarray(logs - logs.mean())
 
     def metric(self) -> Metric:
         """Return the sense of distance in which this term's neighbours are nearest."""
-        pairs = zip(self.factors, self._rounded_reaches(), strict=True)
-        return Metric(tuple(factor.form(reaches) for factor, reaches in pairs))
+        return Metric(tuple(factor.form() for factor in self.factors))
 
 
 def replaced(terms: tuple[Term, ...], old: Term, *new: Term) -> tuple[Term, ...]:

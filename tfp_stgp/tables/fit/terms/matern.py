@@ -105,6 +105,6 @@ class Matern:
     def reaches(self) -> np.ndarray:
         return np.asarray(self.lengthscales.clip(self.gap / 4, 30 * self.extent))
 
-    def form(self, reaches: np.ndarray) -> Radial:
-        lengths = tf.constant(by_column(self.axes, reaches * self.scales))
+    def form(self) -> Radial:
+        lengths = tf.constant(by_column(self.axes, self.reaches() * self.scales))
         return Radial(tuple(columns_of(self.axes)), lengths)

@@ -44,8 +44,9 @@ class PeriodicCorrelation:
     def reaches(self) -> np.ndarray:
         return np.asarray(np.exp(self.parameters.values))
 
-    def form(self, reaches: np.ndarray) -> OnCircle:
-        return OnCircle(Radial((0,), tf.constant(reaches[0])), tf.constant(self.period, tf.float64))
+    def form(self) -> OnCircle:
+        width = tf.constant(self.reaches()[0])
+        return OnCircle(Radial((0,), width), tf.constant(self.period, tf.float64))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

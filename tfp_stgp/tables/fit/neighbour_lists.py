@@ -1,0 +1,59 @@
+"""The neighbours that suit a sum of terms. Each term names its own, and they take turns."""
+
+import math
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from ...neighbours.choosing import Voter, take_turns
+from ...neighbours.search import Search
+from .settings import Sample
+from .term_sum import TermSum
+from .terms import Term
+
+_MOST_KEPT = 24
+
+
+class _List(NamedTuple):
+    key: Hashable  # what the term reads, and how many rows are sampled
+    log_reaches: np.ndarray
+    members: np.ndarray  # [R, k + 1]: each sampled row's nearest earlier rows, and then itself
+
+
+class NeighbourLists:
+    """A term keeps its list until its lengthscales have moved by more than the sample allows.
+
+    That spares most searches, and keeps a new list's luck out of the comparison of two plans.
+    """
+
+    def __init__(self, X: np.ndarray, step: float) -> None:
+        # Otherwise rounding would choose between a day before and a day after, and do so
+        # differently in each unit.
+        jittered = X.copy()
+        jittered[:, 0] += 1e-4 * step * np.random.default_rng(1).random(len(X))
+        self._X, self._kept = tf.constant(jittered), list[_List]()
+
+    def _list_for(self, term: Term, sample: Sample, count: int) -> _List:
+        key, reaches = (term.inputs, min(sample.conditionals, len(self._X))), term.log_reaches()
+        for index, kept in enumerate(self._kept):  # The one that was last used comes first.
+            fits = kept.key == key and kept.members.shape[1] > count
+            if fits and np.ptp(kept.log_reaches - reaches) < math.log(sample.stale_ratio):
+                found = self._kept.pop(index)
+                break
+        else:
+            search = Search((Voter((term.metric(),)),), self._X, count, seed=0)
+            found = _List(key, reaches, search.earlier(search.sample(sample.conditionals)))
+        self._kept = [found, *self._kept[: _MOST_KEPT - 1]]
+        return found
+
+    def members(self, covariance: TermSum, sample: Sample) -> np.ndarray:
+        """Return [R, n]: each sampled row's neighbours, with -1 for none, and then itself."""
+        count = max(min(sample.neighbours, len(self._X) - 1), 1)
+        # Terms over time alone all name the same rows, so two of them may have to fill the list.
+        others = sum(len(term.factors) > 1 for term in covariance.terms)
+        each = count if others <= 2 else math.ceil(2 * count / 3)
+        found = [self._list_for(term, sample, each).members for term in covariance.terms]
+        lists = {id(members): tf.constant(members[:, :each]) for members in found}
+        return np.column_stack([take_turns(list(lists.values()), count), found[0][:, -1]])
