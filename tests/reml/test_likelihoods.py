@@ -66,7 +66,7 @@ def test_whitened_rows_are_independent(exact):
         whitening = ExactRows(X).whitening(covariance, known, 4.0)
     else:
         whitening = vecchia.whitening(X, every_earlier_row(12), covariance, known, 4.0)
-    ((_, whiten),) = whitening.parts(X)
+    ((_, whiten),) = whitening.parts(X[:, 0])
     root = as_dense(whiten(np.linalg.cholesky(4 * matrix)))
     np.testing.assert_allclose(root @ root.T, np.eye(12), atol=1e-5)
 

@@ -28,7 +28,7 @@ class DenseWhitening(NamedTuple):
     rows: int
     precision: float  # the sum over the rows of 1 / the variance of each given the earlier ones
 
-    def parts(self, X: np.ndarray) -> Iterator[Part]:
+    def parts(self, times: np.ndarray) -> Iterator[Part]:
         yield np.arange(self.rows), lambda columns: np.asarray(self.whiten(as_dense(columns)))
 
 
@@ -64,16 +64,11 @@ class NeighbourWhitening(NamedTuple):
     def precision(self) -> float:
         return float(np.sum(self.weights[:, -1] ** 2))
 
-    def parts(self, X: np.ndarray) -> Iterator[Part]:
-        """Yield the map in parts, for the rows X.
-
-        Rows near in time share neighbours, so they go together. Within a part they go by place.
-        """
-        order = np.argsort(X[self.members[:, -1], 0], kind="stable")
+    def parts(self, times: np.ndarray) -> Iterator[Part]:
+        """Yield the map in parts. Rows near in time share neighbours, so they go together."""
+        order = np.argsort(times[self.members[:, -1]], kind="stable")
         for start in range(0, len(order), _ROWS_AT_ONCE):
-            part = order[start : start + _ROWS_AT_ONCE]
-            part = part[np.lexsort(X[self.members[part, -1]].T)]
-            members, weights = self.members[part], self.weights[part]
+            members, weights = (x[order[start : start + _ROWS_AT_ONCE]] for x in self)
             rows = np.where(members < 0, members[:, -1:], members)
             used, index = np.unique(rows, return_inverse=True)
             starts = np.arange(len(members) + 1) * members.shape[1]

@@ -68,7 +68,7 @@ class _Fit:
             self.regression = self.mean_function = long_memory.regression(
                 X, self.working_values, scaling, self.settings.many_groups
             )
-            offsets = self.regression.centre
+            offsets: Any = self.regression.centre
         else:  # The search then estimates only a level, which is not kept.
             offsets = np.ravel(choices.mean_function(X.astype(gpflow.default_float())))
             self.regression = Regression(0.0, np.zeros(0), [])

@@ -85,9 +85,11 @@ class LatentPosterior:
             return ThroughNeighbours(base, base, effects, root)
         X, _, noise = noisy_rows(model)
         noise = tf.constant(noise + 1e-10 * noise.mean(), gpflow.default_float())
-        rows = tf.constant(X), NoisyValues(tf.zeros_like(noise), tf.ones_like(noise), noise)
+        rows = NoisyValues(tf.zeros_like(noise), tf.ones_like(noise), noise)
         summands = split(model.kernel, X.shape[1])[0]
-        local = local_posterior(summands, *self._searchable(rows), _NEIGHBOURS)
+        local = local_posterior(
+            summands, self._searchable(tf.constant(X)), self._searchable(rows), _NEIGHBOURS
+        )
         return ThroughNeighbours(base, local, effects, root)
 
     @functools.cached_property

@@ -23,7 +23,6 @@ from .regression import Effect, spans
 _LEAST_FREEDOM = 0.2  # A band that fits fewer numbers than this is dropped.
 _LEAST_SIGNAL = 0.3  # So is one of shared harmonics whose estimates are mostly noise.
 _MOST_IN_FLOAT64 = 256  # A larger root is kept in float32, which predicts five times as fast.
-_ROWS_IN_A_PRODUCT = 128
 _LEAST_FOR_THREADS = 600  # coefficients
 _LEAST_VARIANCE_LEFT = 1e-13  # as a share of the values'. Less is rounding error.
 
@@ -73,31 +72,16 @@ def _variances(effects: Sequence[Effect]) -> np.ndarray:
     return np.concatenate([np.tile(x.variances, x.level_count) for x in effects])
 
 
-def _product(left: Any, right: Any) -> np.ndarray:
-    """Return left' right, for dense or sparse matrices."""
-    if left is not right or not scipy.sparse.issparse(left) or left.nnz < 40 * left.shape[0]:
-        return as_dense(left.T @ right)
-    # A few rows at one place touch few columns, and on those a dense product is far quicker.
-    result = np.zeros([left.shape[1]] * 2)
-    with one_blas_thread():
-        for start in range(0, left.shape[0], _ROWS_IN_A_PRODUCT):
-            rows = left[start : start + _ROWS_IN_A_PRODUCT]
-            used = np.flatnonzero(np.bincount(rows.indices))
-            dense = rows.toarray()[:, used]
-            result[np.ix_(used, used)] += dense.T @ dense
-    return result
-
-
 def _normal_equations(
     effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, whitening: Whitening
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return B'B, B'b and b'b, with the levels' prior correlation taken into B."""
     products = np.zeros([])
-    for used, whiten in whitening.parts(X):
+    for used, whiten in whitening.parts(X[:, 0]):
         parts = [whiten(_design(effect, X[used])) for effect in effects] + [whiten(y[used, None])]
-        parts = [x if 8 * x.size < np.prod(x.shape) else as_dense(x) for x in parts]
+        parts = [x if 16 * x.size < np.prod(x.shape) else as_dense(x) for x in parts]
         every = range(len(parts))
-        blocks = {(i, j): _product(parts[i], parts[j]) for i in every for j in range(i + 1)}
+        blocks = {(i, j): as_dense(parts[i].T @ parts[j]) for i in every for j in range(i + 1)}
         products = products + np.block(
             [[blocks[i, j] if j <= i else blocks[j, i].T for j in every] for i in every]
         )

@@ -83,7 +83,7 @@ class Matern:
         r_squared = sum(squares[1:], squares[0])
         r = np.sqrt(r_squared)
         linear = r + dtype(1e-18) if self.smoothness == 0.5 else 1 + r
-        polynomial = {0.5: None, 1.5: linear}.get(self.smoothness)
+        polynomial: Any = None if self.smoothness == 0.5 else linear
         if self.smoothness == 2.5:
             polynomial = linear + r_squared * dtype(1 / 3)
         if log_slopes is not None:
