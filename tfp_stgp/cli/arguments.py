@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import __version__
 from ..reading.options import DATE_ORDERS, Options
-from ..tables.options import CLOCKS, HOLDOUTS, LIKELIHOODS, METHODS
+from ..tables.options import AUTO, CLOCKS, HOLDOUTS, LIKELIHOODS, METHODS
 from .paths import CSV, NETCDF, PICTURES, output_file, output_folder
 
 _PICTURES = "overview series components mean uncertainty kernel training calibration"
@@ -54,6 +54,11 @@ _count = _checked(int, lambda x: x >= 0, "a whole number from 0 up")
 _share = _checked(float, lambda x: 0 < x < 1, "a number between 0 and 1, such as 0.9")
 _positive = _checked(int, lambda x: x > 0, "a whole number from 1 up")
 _number = _checked(float, math.isfinite, "a number")
+_shares = _checked(
+    lambda x: list(map(float, _names(x))),
+    lambda x: bool(x) and all(0 < share < 1 for share in x),
+    "a list of numbers between 0 and 1, such as 0.5,0.9",
+)
 _numbers = _checked(
     lambda x: list(map(float, _names(x))), bool, "a list of numbers, such as 7.5,51"
 )
@@ -114,7 +119,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--space", metavar="COL,COL", help="coordinates, such as lon,lat", **many)
     add("--covariates", metavar="COL,...", help="numbers get a slope, and text gets groups", **many)
     add("--smooth", metavar="COL,...", help="covariates whose effect is a curve", **many)
-    add("--likelihood", choices=LIKELIHOODS, default="gaussian", help="default: %(default)s")
+    add("--likelihood", choices=(AUTO, *LIKELIHOODS), default=AUTO, help="default: %(default)s")
     add("--period", metavar="LENGTH", help="of a season, such as 1y or 1d,1w", **many)
     add("--exposure", metavar="COL", help="multiplies the expected count")
     add("--trials", metavar="COL", help="of a binomial, whose successes are the target")
@@ -221,6 +226,8 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("--out", type=output_file(CSV + NETCDF), metavar="FILE", help=words)
         words = "also write p_above, the chance that a new observation exceeds this"
         command.add_argument("--above", type=_number, metavar="LIMIT", help=words)
+        words = "also write these, such as 0.5,0.9, as the columns q0.5 and q0.9"
+        command.add_argument("--quantiles", type=_shares, default=(), metavar="Q,...", help=words)
     for command in (forecast, plot):
         words = "points on each side of the maps in a .nc file (default: 50)"
         command.add_argument("--resolution", type=_count, default=50, metavar="N", help=words)

@@ -90,7 +90,7 @@ def _write_rows(model: Any, rows: Any, options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     model = _load(options)
-    passed = _pick(options, "level", "above") | _reading(options)
+    passed = _pick(options, "level", "above", "quantiles") | _reading(options)
     _write_rows(model, model.predict(options.file, **passed), options)
 
 
@@ -99,12 +99,14 @@ def forecast(options: Namespace) -> None:
     columns, places = model.scaling.columns, options.places
     if is_netcdf(options.out) and places is None and len(columns.space) > 1:
         times = columns.times(model.sampling_design.future(options.horizon, options.step)).shown()
-        maps = to_xarray(model, times, options.resolution, options.level, options.above)
+        maps = to_xarray(
+            model, times, options.resolution, options.level, options.above, options.quantiles
+        )
         return write_netcdf(maps, options.out)
     if places is not None:
         reading = {"missing": columns.missing} | _reading(options)
         places = Table.of(places, columns.inputs[1:], **reading)
-    passed = _pick(options, "horizon", "step", "level", "above")
+    passed = _pick(options, "horizon", "step", "level", "above", "quantiles")
     _write_rows(model, model.forecast(places=places, **passed), options)
 
 

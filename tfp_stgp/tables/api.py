@@ -18,7 +18,7 @@ from .data.durations import period_length
 from .data.roles import identify
 from .families import family_named
 from .fit.choices import Choices, implied_method
-from .fit.loop import Monitoring
+from .fit.monitoring import Monitoring
 from .fit.settings import Settings
 from .model import TableModel
 from .report.checking import check_residuals
@@ -40,7 +40,7 @@ def fit_table(
     space: Any = (),
     covariates: Any = (),
     smooth: Any = (),
-    likelihood: Any = "gaussian",
+    likelihood: Any = "auto",
     period: Any = None,
     exposure: Any = None,
     trials: Any = None,
@@ -84,6 +84,7 @@ def fit_table(
     :param likelihood: "gaussian" or "student-t"; for counts, "poisson" or "negative-binomial"; for
         successes, "bernoulli" or "binomial"; for positive amounts, "lognormal" or "gamma", or
         "tweedie" if there are zeros; or a GPflow likelihood, for which the target is left unscaled.
+        "auto" is Gaussian or, for short positive series, an average of that and lognormal.
     :param period: of a season, such as "1y", or a list of several.
     :param exposure: a column that multiplies the expected count.
     :param trials: the column of a binomial's trials, of which the target counts the successes.

@@ -15,6 +15,7 @@ from .._conversion import require_count
 from ..engines.choices import DENSE
 from ..models.in_memory import InMemoryModel
 from ..models.vecchia import VecchiaModel
+from ..reading.options import listed
 from ..sde.factors import Factor
 from ..training import History
 from .data.cells import beside, complete, read_inputs, read_rows
@@ -26,8 +27,9 @@ from .data.schema import Rows, Schema
 from .families import family_of
 from .families.base import Family
 from .families.predictive import Predictive, expected_value
-from .fit import gradients, loop
+from .fit import gradients, procedure
 from .fit.choices import Choices
+from .fit.monitoring import Monitoring
 from .fit.plan import Plan
 from .predict import updating
 from .predict.aggregation import aggregate
@@ -53,6 +55,17 @@ def _require_level(level: float) -> None:
 def _require_limit(above: Any) -> None:
     if above is not None and not (isinstance(above, numbers.Real) and math.isfinite(above)):
         raise ValueError(f"`above` must be one number in the target's units, but it is {above!r}.")
+
+
+def _quantile_columns(quantiles: Any) -> dict[str, float]:
+    """Return the share that each column of quantiles holds, by the column's name."""
+    shares = listed(quantiles)
+    if not all(isinstance(x, numbers.Real) and 0 < float(x) < 1 for x in shares):
+        raise ValueError(
+            "`quantiles` must be numbers between 0 and 1, such as [0.5, 0.9], but it is "
+            f"{quantiles!r}."
+        )
+    return {f"q{share:.10g}": float(share) for share in shares}
 
 
 def _scored(fitted: "TableModel", test: Rows, level: float) -> Scored:
@@ -92,7 +105,7 @@ class TableModel:
 
     @classmethod
     def fit_rows(
-        cls, columns: Schema, rows: Rows, choices: Choices, monitoring: loop.Monitoring
+        cls, columns: Schema, rows: Rows, choices: Choices, monitoring: Monitoring
     ) -> "TableModel":
         """Return the model of some rows. `fit_table` and each fold of `evaluate` come here."""
         family, untrained = choices.family, copy.deepcopy(choices)
@@ -101,7 +114,7 @@ class TableModel:
         scaling = Scaling.of(columns, rows, standardised, robust=family.has_heavy_tails)
         step = usual_step(columns.times(rows.inputs[:, 0])).length
         scaling, clock = choose_clock(scaling, rows, choices.periods, step, choices.clock)
-        model, plan, history, errors = loop.fit(
+        model, plan, history, errors = procedure.fit(
             scaling.observations(rows), scaling, choices, step / scaling.spreads[0], monitoring
         )
         assert plan.method is not None
@@ -221,7 +234,7 @@ class TableModel:
         return np.asarray(self.scaling.inputs(raw))
 
     def predict_at_inputs(
-        self, inputs: np.ndarray, level: float, above: float | None = None
+        self, inputs: np.ndarray, level: float, above: float | None = None, quantiles: Any = ()
     ) -> dict[str, np.ndarray]:
         """The columns that `predict` adds, for an array of `Schema.inputs`."""
         _require_level(level)
@@ -232,10 +245,18 @@ class TableModel:
         results = predictive.results(scaling.centre, scaling.spread, level)
         if above is not None:
             results["p_above"] = predictive.above((above - scaling.centre) / scaling.spread)
+        for name, share in _quantile_columns(quantiles).items():
+            results[name] = scaling.centre + scaling.spread * predictive.quantile(share)
         return results
 
     def predict(
-        self, table: Any, *, level: float = 0.95, above: float | None = None, **reading: Any
+        self,
+        table: Any,
+        *,
+        level: float = 0.95,
+        above: float | None = None,
+        quantiles: Any = (),
+        **reading: Any,
     ) -> pd.DataFrame:
         """The table's rows, with the `mean`, `std`, `lower` and `upper` of a new observation.
 
@@ -245,6 +266,7 @@ class TableModel:
             gets a warning and empty results.
         :param level: of the central interval.
         :param above: a limit. It adds `p_above`, the chance that a new observation exceeds it.
+        :param quantiles: shares, such as [0.5, 0.9]. They add the columns `q0.5` and `q0.9`.
         :param reading: the options of `read_table`.
         """
         _require_level(level)
@@ -252,10 +274,13 @@ class TableModel:
         table = self._columns.open(table, **reading)
         inputs = read_inputs(table, self._columns)
         whole = complete(table, self._columns, inputs, "the row has no prediction")
-        names = _RESULTS if above is None else (*_RESULTS, "p_above")
+        names: tuple[str, ...] = _RESULTS if above is None else (*_RESULTS, "p_above")
+        names += tuple(_quantile_columns(quantiles))
         results = {name: np.full(len(whole), np.nan) for name in names}
         if whole.any():
-            for name, values in self.predict_at_inputs(inputs[whole], level, above).items():
+            for name, values in self.predict_at_inputs(
+                inputs[whole], level, above, quantiles
+            ).items():
                 results[name][whole] = values
         return beside(table.frame(), results)
 
@@ -334,6 +359,7 @@ class TableModel:
         places: Any = None,
         level: float = 0.95,
         above: float | None = None,
+        quantiles: Any = (),
     ) -> pd.DataFrame:
         """Predict past the last time, at every fitted place.
 
@@ -343,9 +369,11 @@ class TableModel:
         :param places: a table of other places, with any covariates, which are held fixed.
         :param level: as for `predict`.
         :param above: as for `predict`.
+        :param quantiles: as for `predict`.
         """
         inputs = self.sampling_design.forecast(horizon, step, places)
-        return beside(self._columns.frame(inputs), self.predict_at_inputs(inputs, level, above))
+        results = self.predict_at_inputs(inputs, level, above, quantiles)
+        return beside(self._columns.frame(inputs), results)
 
     def grid(
         self,
@@ -357,6 +385,7 @@ class TableModel:
         values: Mapping[str, Any] | None = None,
         level: float = 0.95,
         above: float | None = None,
+        quantiles: Any = (),
     ) -> pd.DataFrame:
         """Predict on a map at one time, by default the last. The first axis changes fastest.
 
@@ -367,10 +396,12 @@ class TableModel:
         :param values: of any other inputs. By default, their means.
         :param level: as for `predict`.
         :param above: as for `predict`.
+        :param quantiles: as for `predict`.
         """
         values = {} if values is None else dict(values)
         inputs = self.sampling_design.grid(time, horizon, resolution, bounds, values)
-        return beside(self._columns.frame(inputs), self.predict_at_inputs(inputs, level, above))
+        results = self.predict_at_inputs(inputs, level, above, quantiles)
+        return beside(self._columns.frame(inputs), results)
 
     def to_xarray(self, times: Any = None, resolution: int = 50) -> Any:
         """Maps as an `xarray.Dataset`, at one time or several. By default, at the last.
@@ -429,7 +460,7 @@ class TableModel:
         """Return the model of the other rows, fitted as this one was or with its parameters."""
         rows = self.rows.where(~hidden)
         if refit and self.choices:
-            monitoring = loop.Monitoring(progress=progress)
+            monitoring = Monitoring(progress=progress)
             return self.fit_rows(self._columns, rows, copy.deepcopy(self.choices), monitoring)
         data, settings = self.scaling.observations(rows).data, self._choices.settings
         model = updating.on_rows(self.model, data, np.flatnonzero(~hidden))

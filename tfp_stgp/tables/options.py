@@ -2,6 +2,7 @@
 
 from ..reading.options import TableWarning as TableWarning  # Warning filters name this path.
 
+AUTO = "auto"
 LIKELIHOODS = (  # Each has a file of its name in `families`.
     *("gaussian", "student-t", "poisson", "negative-binomial", "bernoulli", "binomial"),
     *("lognormal", "gamma", "tweedie"),

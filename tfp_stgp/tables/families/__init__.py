@@ -7,13 +7,14 @@ library's likelihoods only inside the methods that need them.
 import importlib
 from typing import Any
 
-from ..options import LIKELIHOODS
+from ..options import AUTO, LIKELIHOODS
 from .base import Family, OtherFamily
 
 
 def family_named(name: str) -> Family:
     """Return the family that a user names, in any case and with hyphens or underscores."""
     name = name.lower().replace("_", "-")
+    name = "gaussian" if name == AUTO else name  # Only an average over kernels does more.
     if name not in LIKELIHOODS:
         raise ValueError(f"`likelihood` must be one of {LIKELIHOODS}, but it is {name!r}.")
     return importlib.import_module(f".{name.replace('-', '_')}", __name__).FAMILY

@@ -18,7 +18,7 @@ from .settings import Settings
 class Choices:
     """The arguments of `fit_table` that shape the model. One that is None is chosen by the fit."""
 
-    likelihood: Any = "gaussian"  # a family's name, or a GPflow likelihood
+    likelihood: Any = "gaussian"  # "auto", a family's name, or a GPflow likelihood
     periods: tuple[float, ...] = ()  # in the unit of `Rows.inputs`
     clock: str = "auto"
     method: str = "auto"

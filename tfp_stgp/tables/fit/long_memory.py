@@ -161,5 +161,5 @@ def with_fitted_stations(
     start = Plan("gaussian", TermSum.starting(geometry, (), variance), (level,))
     search = PlanSearch(Evidence(places, geometry.step), geometry, settings, settings.steps)
     # So few values cannot choose among terms, so all are kept.
-    plan = search.improve(start, rows, settings.to_refine, settings.steps).plan
+    plan = search.improve(start, rows, settings.to_refine).plan
     return dataclasses.replace(effect, levels=_stations(effect.levels.places, geometry, plan.terms))

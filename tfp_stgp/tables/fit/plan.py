@@ -1,12 +1,9 @@
 """The plan of a table's model: f is a sum of terms, and the target is drawn from a family."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from ..data.observations import Observations
-from ..families import family_named
 from .effects.bases import Slope
 from .effects.estimation import Estimate
 from .effects.regression import Effect
@@ -32,6 +29,11 @@ class Plan:
         return self.covariance
 
     @property
+    def noise(self) -> float:
+        """The variance of the working values' noise, beyond any that is known."""
+        return self.terms.unit * self.terms.noise_variance
+
+    @property
     def trend(self) -> tuple[Effect, ...]:
         return tuple(effect for effect in self.effects if isinstance(effect.basis, Slope))
 
@@ -45,8 +47,3 @@ class Plan:
         """Return the plan with this trend, or with none. Its effects must be estimated again."""
         others = tuple(effect for effect in self.effects if effect not in self.trend)
         return dataclasses.replace(self, effects=(*others, *trend), root=None)
-
-    def set_noise(self, likelihood: Any, observations: Observations) -> None:
-        """Set the likelihood's parameters from the plan's noise."""
-        noise = self.terms.unit * self.terms.noise_variance
-        family_named(self.family).start(likelihood, observations, noise)

@@ -41,7 +41,6 @@ class PlanSearch:
 
     :param steps: the most that one fit takes. With none, nothing is changed.
     :param trend: the effect that a plan may add or drop, if there is one.
-    :param on_fit: is called after each fit.
     """
 
     def __init__(
@@ -51,10 +50,10 @@ class PlanSearch:
         settings: Settings,
         steps: int,
         trend: Effect | None = None,
-        on_fit: Callable[[], object] = tuple,
     ) -> None:
         self._geometry, self._settings, self._steps = geometry, settings, steps
-        self._trend, self._on_fit, self._tried = trend, on_fit, set[Hashable]()
+        self._trend, self._tried = trend, set[Hashable]()
+        self.on_fit: Callable[[], object] = tuple  # It is called after each fit.
         self._evidence = evidence
 
     def _fit(
@@ -76,7 +75,7 @@ class PlanSearch:
                 *(min(steps, self._steps), sample.tolerance, rival),
                 on_step and (lambda values, loss: on_step(at(values), loss)),
             )
-        self._on_fit()
+        self.on_fit()
         return optimum and Fitted(at(optimum.values), *optimum[1:])
 
     def improve(
@@ -84,13 +83,14 @@ class PlanSearch:
         plan: Plan,
         rows: NoisyRows,
         sample: Sample,
-        steps: int,
+        steps: int | None = None,
         on_step: Callable[[Plan, float], bool] | None = None,
     ) -> Fitted:
         """Return the plan with better parameters.
 
         :param on_step: is given each plan and its loss, and returns whether to stop.
         """
+        steps = self._steps if steps is None else steps
         if (fitted := self._fit(plan, rows, sample, steps, on_step=on_step)) is None:
             raise FloatingPointError("No kernel fits these rows. Check for extreme values.")
         return fitted
@@ -99,7 +99,7 @@ class PlanSearch:
         """Return the best of some starting plans, each roughly fitted."""
         sample = self._settings.to_compare
         sample = sample._replace(tolerance=4 * sample.tolerance)
-        fits = [self.improve(plan, rows, sample, self._steps) for plan in plans]
+        fits = [self.improve(plan, rows, sample) for plan in plans]
         return min(fits, key=lambda fitted: fitted.loss).plan
 
     def _score(self, plan: Plan, rows: NoisyRows, steps: int, rival: float) -> Fitted | None:

@@ -62,7 +62,7 @@ def settle_with_mean(model: Any, settings: Settings, retune: bool = False) -> No
 def likelihood_step(model: SiteModel, settings: Settings) -> Callable[[], float]:
     """Return a function that fits the likelihood to the model's marginals, under CVI.
 
-    It returns the nats gained for each row.
+    It returns the nats gained, on as many rows as the kernel's gain is counted on.
     """
     likelihood, timeline = model.likelihood, model.as_problem().timeline
     if not likelihood.trainable_variables:
@@ -85,6 +85,6 @@ def likelihood_step(model: SiteModel, settings: Settings) -> Callable[[], float]
         result = optimizer.minimize(
             loss, likelihood.trainable_variables, options=options, tf_fun_args={"autograph": False}
         )
-        return float(before - result.fun)
+        return float(before - result.fun) * min(len(timeline.X), settings.to_refine.conditionals)
 
     return step

@@ -68,6 +68,9 @@ def _attributes(fitted: Any, name: Any, values: np.ndarray, level: float) -> dic
         units = "1" if name == "p_above" else fitted.units
         words = _RESULTS[name].format(target=columns.target, level=100 * level)
         return {"long_name": words} | ({"units": units} if units else {})
+    if re.fullmatch(r"q0\.\d+", str(name)):
+        about = {"long_name": f"{name[1:]} quantile of a new observation of {columns.target}"}
+        return about | ({"units": fitted.units} if fitted.units else {})
     about = {"long_name": str(name)}
     if name == columns.time and values.dtype.kind == "M":
         return about | {"standard_name": "time", "axis": "T"}
@@ -112,6 +115,7 @@ def to_xarray(
     resolution: int = 50,
     level: float = 0.95,
     above: float | None = None,
+    quantiles: Any = (),
 ) -> Any:
     """Return `mean`, `std`, `lower` and `upper` over time, north and east.
 
@@ -129,7 +133,8 @@ def to_xarray(
             f"The maps would have {len(times) * resolution**2:,} cells, and they take 1 to "
             f"{MOST_STEPS:,}. Change the times or the resolution."
         )
-    grids = (fitted.grid(x, resolution=resolution, level=level, above=above) for x in times)
+    options = {"resolution": resolution, "level": level, "above": above, "quantiles": quantiles}
+    grids = (fitted.grid(x, **options) for x in times)
     by_time = {grid[columns.time].iloc[0]: grid for grid in grids}
     order = list(by_time)
     if order != sorted(order, reverse=True):  # CF needs an axis that only rises or only falls.
@@ -143,10 +148,10 @@ def to_xarray(
         if column in strides:
             cells, shape = frame[column].iloc[:: strides[column]], {name: sizes[name]}
         else:
-            cells, shape = frame[column], sizes if column in _RESULTS else {}
+            cells, shape = frame[column], {} if column in columns.inputs else sizes
         count = int(np.prod(list(shape.values())))
         variables[name] = _variable(fitted, cells.iloc[:count], shape, level)
-    return _dataset(fitted, variables, [y for x, y in names.items() if x not in _RESULTS])
+    return _dataset(fitted, variables, [y for x, y in names.items() if x in columns.inputs])
 
 
 def rows_to_xarray(fitted: Any, frame: pd.DataFrame, level: float) -> Any:

@@ -1,0 +1,83 @@
+"""The likelihood and mean function of one fit, and building a model of them from a plan."""
+
+from typing import Any
+
+import gpflow
+import numpy as np
+
+from ...models.learned import SiteModel
+from ..data.observations import Observations
+from ..data.scaling import Scaling
+from ..families.base import OtherFamily
+from . import long_memory, method, sites
+from .choices import Choices
+from .effects.regression import Regression
+from .method import Method
+from .noisy_rows import NoisyRows
+from .plan import Plan
+
+
+class Parts:
+    """What the user gave, with the defaults for the rest. The observations are in time order."""
+
+    def __init__(self, observations: Observations, scaling: Scaling, choices: Choices) -> None:
+        self.observations, self.scaling, self.choices = observations, scaling, choices
+        self.family, self.settings = choices.family, choices.settings
+        self.likelihood = choices.likelihood
+        if choices.names_family:
+            self.likelihood = self.family.likelihood(scaling.columns.size_role)
+        # A likelihood of the user's keeps its values, unless the loop is to fit them.
+        is_left_alone = choices.needs_gradients or choices.max_steps == 0
+        self.sets_noise = choices.names_family or not is_left_alone
+
+        X, self.working_values = observations.X, self.family.working_values(observations)
+        if choices.mean_function is None:
+            many = self.settings.many_groups
+            self.regression = long_memory.regression(X, self.working_values, scaling, many)
+            values = self.working_values - self.regression.centre
+        else:  # The search then estimates only a level, which is not kept.
+            offsets = choices.mean_function(X.astype(gpflow.default_float()))
+            values = self.working_values - np.ravel(offsets)
+            self.regression = Regression(0.0, np.zeros(0), [])
+            self.regression.unit = long_memory.spread_of(values)
+        self.working_rows = NoisyRows(X, values, observations.known_noise)
+
+    @property
+    def learns_sites(self) -> bool:
+        """Whether the loop goes on from the working values to learned sites."""
+        return not (self.family.is_transformed_gaussian or self.choices.needs_gradients)
+
+    def build(self, kernel: Any, how: Method, noise: float) -> Any:
+        """Return a model that takes the working values to have noise of that variance."""
+        if self.sets_noise:
+            self.family.start(self.likelihood, self.observations, noise)
+        model = self.with_method(kernel, how)
+        self._start_sites(model, noise)
+        return model
+
+    def with_method(self, kernel: Any, how: Method) -> Any:
+        """Return a model of the parts as they are, with no sites yet."""
+        own_mean = self.choices.mean_function
+        mean_function = self.regression if own_mean is None else own_mean
+        parts = {"likelihood": self.likelihood, "mean_function": mean_function}
+        data = self.observations.data
+        return method.build(how, self.choices, self.scaling, data, kernel, **parts)
+
+    def _start_sites(self, model: Any, noise: float) -> None:
+        """From the prior, a log link's first step would overflow. So sites start at the data."""
+        if not isinstance(model, SiteModel) or isinstance(self.family, OtherFamily):
+            return
+        if self.family.is_transformed_gaussian:  # These sites are final.
+            precision = 1 / (noise + self.observations.known_noise)
+        else:
+            least = long_memory.spread_of(self.working_values) ** 2 / 2
+            precision = np.full(len(self.working_values), 1 / max(noise, least))
+        sites.assign_sites(model, precision * self.working_values, precision)
+
+    def apply(self, plan: Plan, model: Any) -> None:
+        """Give the model the plan's kernel, its effects and any noise."""
+        model.kernel = plan.terms.kernel()
+        self.regression.hold(plan.effects, plan.root)
+        if self.sets_noise and not self.learns_sites:
+            self.family.start(self.likelihood, self.observations, plan.noise)
+            self._start_sites(model, plan.noise)
