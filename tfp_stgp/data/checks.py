@@ -1,5 +1,6 @@
 """Checks on data and queries, with errors that say what to change."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,20 @@ def require_no_infinite_targets(Y: np.ndarray) -> None:
         raise ValueError(
             f"{first_bad_cell(Y, np.isinf(Y), 'Y')}. Targets cannot be infinite: "
             "use NaN for a value that was not observed."
+        )
+
+
+def _warn_of_other_order(X: Any, Y: Any) -> None:
+    """Rows are paired by position, so warn where pandas would pair them otherwise."""
+    first, second = (getattr(x, "index", None) for x in (X, Y))
+    if not (hasattr(first, "isin") and hasattr(second, "isin")) or first.equals(second):
+        return
+    if first.isin(second).all():
+        warnings.warn(
+            "The indexes of X and Y hold the same labels in different orders, but their rows are "
+            "paired by position. To pair them by label, give Y.reindex(X.index). Otherwise pass "
+            "Y.to_numpy().",
+            stacklevel=3,
         )
 
 
@@ -40,6 +55,7 @@ def as_data(
         raise ValueError(
             f"X has {len(X)} rows and Y has {len(Y)}. They need one row each per observation."
         )
+    _warn_of_other_order(*data)
     require_finite(X, "X")
     require_no_infinite_targets(Y)
     if not may_be_empty and np.isnan(Y).all():
