@@ -44,8 +44,8 @@ class Evidence:
     """
 
     def __init__(self, X: np.ndarray, step: float, chosen: Any = slice(None)) -> None:
+        self.chosen, self._all_rows = chosen, len(X)
         self.X = X = X[chosen]
-        self.chosen = chosen
         self._neighbours = NeighbourLists(X, step)
         self._last: tuple[Any, Any] = None, None  # the last score's members, and their rows
         self._fitted_values = functools.lru_cache(1)(functools.partial(fitted_values, X=X))
@@ -82,7 +82,7 @@ class Evidence:
         values = values - self._fitted_values(held)
         sizes = np.linalg.norm(design, axis=0)
         line = np.linalg.lstsq(design / sizes, values, rcond=None)[0] / sizes
-        widening = max(1 - max(plan.freedom - 2, 0) / len(values), 0.25) ** -0.5
+        widening = max(1 - max(plan.freedom - 2, 0) / self._all_rows, 0.25) ** -0.5
         return widening * (values - design @ line), design, float(line @ line / 2)
 
     def objective(self, plan: Plan, rows: NoisyRows, sample: Sample) -> Objective:
