@@ -117,6 +117,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         "--out", required=True, type=output_folder, metavar="MODEL", help="the folder to save it in"
     )
     add("--space", metavar="COL,COL", help="coordinates, such as lon,lat", **many)
+    add("--series", metavar="COL,...", help="names each row's series, or its station", **many)
     add("--covariates", metavar="COL,...", help="numbers get a slope, and text gets groups", **many)
     add("--smooth", metavar="COL,...", help="covariates whose effect is a curve", **many)
     add("--likelihood", choices=(AUTO, *LIKELIHOODS), default=AUTO, help="default: %(default)s")

@@ -47,7 +47,7 @@ def _load(options: Namespace) -> Any:
 
 def open_table(options: Namespace) -> tuple[Table, dict[str, Any]]:
     """The table to fit, and its columns' roles."""
-    roles = _pick(options, "time", "target", "space", "covariates", "smooth")
+    roles = _pick(options, "time", "target", "space", "series", "covariates", "smooth")
     roles |= _pick(options, "exposure", "trials", "noise")
     wanted = [column for role in roles.values() for column in listed(role)]
     parts = [name.strip() for name in options.time.split(",") if name.strip()]
@@ -105,7 +105,7 @@ def forecast(options: Namespace) -> None:
         return write_netcdf(maps, options.out)
     if places is not None:
         reading = {"missing": columns.missing} | _reading(options)
-        places = Table.of(places, columns.inputs[1:], **reading)
+        places = Table.of(places, columns.input_columns[1:], **reading)
     passed = _pick(options, "horizon", "step", "level", "above", "quantiles")
     _write_rows(model, model.forecast(places=places, **passed), options)
 

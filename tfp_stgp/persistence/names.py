@@ -41,6 +41,7 @@ _LATER_LAYERS = {
     "training.History": "training.history",
     "tables.Choices": "tables.fit.choices",
     "tables.Method": "tables.fit.method",
+    "tables.NameColumn": "tables.data.series",
     "tables.Parameters": "reml.fisher",
     "tables.Plan": "tables.fit.plan",
     "tables.Regression": "tables.fit.effects.regression",
@@ -48,6 +49,7 @@ _LATER_LAYERS = {
     "tables.Rows": "tables.data.schema",
     "tables.Scaling": "tables.data.scaling",
     "tables.Schema": "tables.data.schema",
+    "tables.SeriesNames": "tables.data.series",
     "tables.TableModel": "tables.model",
     "tables.TermSum": "tables.fit.term_sum",
 }

@@ -60,7 +60,8 @@ class Kind(enum.IntEnum):
 _KINDS = {**dict.fromkeys("biuf", Kind.NUMBER), "M": Kind.DATE, "m": Kind.DURATION}
 
 
-def _label(value: object) -> str:
+def label_of(value: object) -> str:
+    """Return a typed cell as text. A whole number has no decimal point."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value)) if abs(float(value)) < 1e15 else str(value)
     return str(value).strip()
@@ -141,7 +142,7 @@ class Column(NamedTuple):
         cells = self.cells
         if isinstance(cells, pd.Series):
             codes, distinct = pd.factorize(cells.array)
-            cells = pa.array([*(_label(distinct[i]) for i in range(len(distinct))), None], TEXT)
+            cells = pa.array([*(label_of(distinct[i]) for i in range(len(distinct))), None], TEXT)
             cells = cells.take(np.where(codes < 0, len(distinct), codes))
         words = [x for x in self.options.missing if is_word(x)]
         absent = [""] if as_written else _NO_VALUE + words

@@ -38,6 +38,7 @@ def fit_table(
     time: Any = None,
     target: Any = None,
     space: Any = (),
+    series: Any = (),
     covariates: Any = (),
     smooth: Any = (),
     likelihood: Any = "auto",
@@ -78,6 +79,8 @@ def fit_table(
         For NetCDF and xarray, it, `target`, `space` and `units` default to the source's own.
     :param target: the column to predict.
     :param space: columns of coordinates.
+    :param series: a column, or a list, that names each row's series. With `space` it names
+        stations. Without, the series are separate, and each has its own level.
     :param covariates: a column of numbers gets a slope. One of text, or a categorical one, holds
         groups, which each get a level.
     :param smooth: columns of numbers whose effect is a curve.
@@ -118,11 +121,10 @@ def fit_table(
         _check_likelihood(likelihood, **sizes)
     method = implied_method(method, pseudo_points, neighbours)
 
-    roles = time, target, space, covariates, smooth, *sizes.values()
+    roles = time, target, space, series, covariates, smooth, *sizes.values()
     table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
-    columns = identify(
-        table, time, target, space, covariates, geographic=geographic, smooth=smooth, **sizes
-    )
+    others = {"geographic": geographic, "smooth": smooth, "series": series, **sizes}
+    columns = identify(table, time, target, space, covariates, **others)
     choices = Choices(
         likelihood=likelihood,
         periods=tuple(period_length(x, columns.dated, columns.durations) for x in listed(period)),

@@ -21,7 +21,6 @@ from ..training import History
 from .data.cells import beside, complete, read_inputs, read_rows
 from .data.clock import choose_clock
 from .data.design import Design
-from .data.durations import usual_step
 from .data.scaling import Scaling
 from .data.schema import Rows, Schema
 from .families import family_of
@@ -112,7 +111,7 @@ class TableModel:
         family.require_fittable(columns.target, rows.values)
         standardised = choices.names_family and family.link is None
         scaling = Scaling.of(columns, rows, standardised, robust=family.has_heavy_tails)
-        step = usual_step(columns.times(rows.inputs[:, 0])).length
+        step = Design(columns, rows.inputs).step.length
         scaling, clock = choose_clock(scaling, rows, choices.periods, step, choices.clock)
         model, plan, history, errors = procedure.fit(
             scaling.observations(rows), scaling, choices, step / scaling.spreads[0], monitoring
@@ -361,19 +360,19 @@ class TableModel:
         above: float | None = None,
         quantiles: Any = (),
     ) -> pd.DataFrame:
-        """Predict past the last time, at every fitted place.
+        """Predict past the last time, at every fitted place, or past each series' own last time.
 
         :param horizon: such as "30d" or "2y". A bare number counts steps if time is dates, and is
             otherwise in time's own unit.
         :param step: the data's usual gap by default.
-        :param places: a table of other places, with any covariates, which are held fixed.
+        :param places: a table of other places or of some series, with any covariates, which are held fixed.
         :param level: as for `predict`.
         :param above: as for `predict`.
         :param quantiles: as for `predict`.
         """
-        inputs = self.sampling_design.forecast(horizon, step, places)
+        inputs, columns = self.sampling_design.forecast(horizon, step, places)
         results = self.predict_at_inputs(inputs, level, above, quantiles)
-        return beside(self._columns.frame(inputs), results)
+        return beside(columns.frame(inputs), results)
 
     def grid(
         self,

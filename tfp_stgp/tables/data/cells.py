@@ -12,6 +12,7 @@ from ...reading.table import Table
 from ..families.base import Family, is_no_count
 from .groups import read_codes
 from .schema import Rows, Schema
+from .series import NO_NAME, warn_of_new_series
 
 _WHOLE_TIME = r"^(19[1-9]|2\d\d)\d-\d\d-\d\d[T ]\d\d:"  # A workbook puts times of day in 1900.
 _FARTHEST_LONGITUDE = 720  # Some grids start at a coast, and run from 20 to 380.
@@ -90,10 +91,36 @@ def _read_input(table: Table, columns: Schema, name: str) -> np.ndarray:
     return table.numbers(name, is_place=name in columns.space)
 
 
+def _read_series(table: Table, columns: Schema) -> np.ndarray:
+    """Return each row's code. A station needs no name, since its coordinates say where it is."""
+    assert columns.series_names is not None
+    if columns.space and not all(map(table.has, columns.series)):
+        return np.full(len(table), NO_NAME)
+    codes, new = columns.series_names.read(table, columns.series)
+    if columns.space:
+        return np.nan_to_num(codes, nan=NO_NAME)
+    warn_of_new_series([", ".join(key) for key in new])
+    return codes
+
+
+def _places_by_name(table: Table, columns: Schema) -> dict[str, np.ndarray]:
+    """Return the coordinates of a table that has only its stations' names, or else nothing."""
+    is_named = bool(columns.space) and all(map(table.has, columns.series))
+    if columns.series_names is None or not is_named or any(map(table.has, columns.space)):
+        return {}
+    places = columns.series_names.places_of(table, columns.series)
+    return dict(zip(columns.space, places.T, strict=True))
+
+
 def read_inputs(table: Table, columns: Schema, times: np.ndarray | None = None) -> np.ndarray:
     """With NaN in the cells that are missing. `times` stand in for the table's own."""
     times = read_time(table, columns) if times is None else times
-    others = [_read_input(table, columns, name) for name in columns.inputs[1:]]
+    placed, others = _places_by_name(table, columns), []
+    for index, name in enumerate(columns.inputs[1:], 1):
+        if index == columns.series_input:
+            others.append(_read_series(table, columns))
+        else:
+            others.append(placed[name] if name in placed else _read_input(table, columns, name))
     inputs = np.column_stack([times, *others])
     for name, values in zip(columns.space, others, strict=False):
         if table.station_key and name in table.station_names:
@@ -103,7 +130,7 @@ def read_inputs(table: Table, columns: Schema, times: np.ndarray | None = None) 
                     f"The table of stations has no {name!r} for {some(unplaced)}. Add it there, "
                     "or leave such stations out."
                 )
-    if columns.degrees:
+    if columns.degrees and not placed:
         cure = "If the places are on a plane, give --planar (in Python, geographic=False)."
         east, north = columns.plane
         for axis, limit, what in (
@@ -122,9 +149,12 @@ def complete(
     """Which of some rows have every input. The others get a warning."""
     for name, absent in zip(columns.inputs, np.isnan(inputs).T & among, strict=True):
         if absent.any():  # A table of places has no time column.
+            row, parts = int(absent.argmax()), [name]
             if name == columns.time:
-                row, parts = int(absent.argmax()), _time_names(table, columns)
-                name = min(parts, key=lambda x: table.column(x).labels()[row].is_valid)
+                parts = _time_names(table, columns)
+            elif columns.series and not table.has(name):  # It was read from the series' columns.
+                parts = list(columns.series)
+            name = min(parts, key=lambda x: table.column(x).labels()[row].is_valid)
             table.column(name).warn(absent, f"is missing, so {fate}.")
     return np.asarray(among & ~np.isnan(inputs).any(1))
 

@@ -11,12 +11,13 @@ import pandas as pd
 from ..._conversion import require_count
 from ...data.timeline import distinct_places
 from ...reading.dates import DAY
-from ...reading.options import warn
+from ...reading.options import listed, warn
 from ...reading.table import Table
 from .cells import aligned, complete, read_inputs, read_time, require_sizes
-from .durations import MOST_STEPS, future
+from .durations import MOST_STEPS, Duration, future, usual_step, usual_step_within
 from .groups import read_codes
 from .schema import Schema
+from .series import NO_NAME, warn_of_new_series
 
 # How far from the record a time may lie, in lengths of the record.
 _DATED_RECORDS, _NUMERIC_RECORDS = 20, 200
@@ -32,11 +33,32 @@ class Design:
 
     @functools.cached_property
     def stations(self) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each place, with no known noise, and each fitted row's place."""
-        stations, index = distinct_places(self.inputs, range(1, 1 + len(self.columns.space)))
+        """A row for each place or series, with no known noise, and the index of each row's."""
+        keys = [*range(1, 1 + len(self.columns.space)), *listed(self.columns.series_input)]
+        stations, index = distinct_places(self.inputs, keys)
         if self.columns.noise:
             stations = np.column_stack([stations[:, :-1], np.zeros(len(stations))])
         return stations, index
+
+    @functools.cached_property
+    def step(self) -> Duration:
+        """The usual gap between times, which for separate series is that within one of them."""
+        times = self.columns.times(self.inputs[:, 0])
+        if not self.columns.has_separate_series:
+            return usual_step(times)
+        return usual_step_within(times, self.columns.series_codes(self.inputs))
+
+    @functools.cached_property
+    def _series_ends(self) -> pd.Series:
+        return pd.Series(self.inputs[:, 0]).groupby(self.columns.series_codes(self.inputs)).max()
+
+    def last_times(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the last fitted time of each row's separate series, or else of the table."""
+        last = self.inputs[:, 0].max()
+        if not self.columns.has_separate_series:
+            return np.full(len(inputs), last)
+        ends = self._series_ends.reindex(self.columns.series_codes(inputs), fill_value=last)
+        return np.asarray(ends)
 
     def varying(self) -> list[str]:
         """The inputs besides time that change at one place."""
@@ -55,6 +77,11 @@ class Design:
         return float(first - reach), float(last + reach)
 
     def warn_of_far_times(self, inputs: np.ndarray) -> None:
+        """Warn of rows of which the model knows nothing, for their time or for their series."""
+        if self.columns.has_separate_series:  # A name that is new was warned of as it was read.
+            empty = np.setdiff1d(self.columns.series_codes(inputs), self._series_ends.index)
+            empty = empty[empty < self.columns.series_count]
+            warn_of_new_series([self.columns.series_name(code) for code in empty])
         low, high = self.credible_times()
         if count := np.count_nonzero((inputs[:, 0] < low) | (inputs[:, 0] > high)):
             warn(
@@ -62,8 +89,10 @@ class Design:
                 f"of them. Check the unit of {self.columns.time!r}."
             )
 
-    def future(self, horizon: Any, step: Any = None) -> np.ndarray:
-        return future(self.columns.times(self.inputs[:, 0]), horizon, step)
+    def future(self, horizon: Any, step: Any = None, after: float | None = None) -> np.ndarray:
+        """Return the times of a forecast that starts `after` a time, by default the last."""
+        last = self.inputs[:, 0].max() if after is None else after
+        return future(self.columns.times(last), horizon, step, self.step)
 
     def end(self, horizon: Any) -> float:
         """The last time of the forecast or, without one, of the data."""
@@ -84,12 +113,17 @@ class Design:
         row[places] = place
         return row
 
-    def forecast(self, horizon: Any, step: Any, places: Any) -> np.ndarray:
-        columns, times = self.columns, self.future(horizon, step)
+    def forecast(self, horizon: Any, step: Any, places: Any) -> tuple[np.ndarray, Schema]:
+        """Return the rows of a forecast, and a schema that also names any new series in them.
+
+        Each separate series goes on from its own last time.
+        """
+        columns = self.columns
         if places is not None:
-            table = Table.of(places, columns.inputs[1:], missing=columns.missing)
+            table = Table.of(places, columns.input_columns[1:], missing=columns.missing)
             stations = read_inputs(table, columns, np.zeros(len(table)))
             stations = stations[complete(table, columns, stations, "the place is left out")]
+            columns = columns.with_groups_of(table)
         elif varying := self.varying():
             raise ValueError(
                 f"The future values of {varying} are not known. Put them in a table, with the "
@@ -97,15 +131,22 @@ class Design:
             )
         else:
             stations = self.stations[0]
-        count = len(times) * len(stations)
+        lasts, index = np.unique(self.last_times(stations), return_inverse=True)
+        futures, count = [], 0
+        for last, sharing in zip(lasts, np.bincount(index), strict=True):
+            futures.append(self.future(horizon, step, last))
+            if (count := count + int(sharing) * len(futures[-1])) > MOST_STEPS:
+                break
         if not 0 < count <= MOST_STEPS:
             raise ValueError(
                 f"The forecast would have {count:,} rows, and it takes 1 to {MOST_STEPS:,}. Change "
                 "the horizon, the step or the places."
             )
-        inputs = np.tile(stations, (len(times), 1))
-        inputs[:, 0] = np.repeat(times, len(stations))
-        return inputs
+        inputs = np.repeat(stations, np.array([len(times) for times in futures])[index], 0)
+        inputs[:, 0] = np.concatenate([futures[i] for i in index])
+        if not columns.has_separate_series:  # Places share their times, so they go map by map.
+            inputs = inputs[np.argsort(inputs[:, 0], kind="stable")]
+        return inputs, columns
 
     def grid(
         self, time: Any, horizon: Any, resolution: int, bounds: Any, values: Mapping[str, Any]
@@ -125,7 +166,8 @@ class Design:
         if columns.degrees:
             east = east + 360 if east < west else east
             south, north = np.clip([south, north], -90, 90)
-        others = [name for name in columns.inputs[1:] if name not in (across, up)]
+        settable = [x for i, x in enumerate(columns.inputs) if i not in (0, columns.series_input)]
+        others = [name for name in settable if name not in (across, up)]
         if unknown := sorted(values.keys() - others):
             raise ValueError(f"`values` names {unknown}, but the other inputs are {others}.")
         if guessed := [name for name in others if name not in (*values, columns.noise)]:
@@ -144,6 +186,7 @@ class Design:
         given |= {across: x, up: y}
         for name, value in given.items():
             inputs[:, names == name] = np.reshape(value, (-1, 1))  # It may have two roles.
+        inputs[:, listed(columns.series_input)] = NO_NAME
         inputs[:, 0] = self.end(horizon) if time is None else self._read_time(time)
         return inputs
 

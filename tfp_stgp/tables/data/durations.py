@@ -15,6 +15,7 @@ from .calendars import Calendar, calendar_of
 
 MONTH = 365.2425 * DAY / 12
 MOST_STEPS = 10**7
+_SERIES_FOR_A_STEP = 1000  # So many show the usual gap.
 _UNITS = {
     12 * MONTH: "y yr yrs year years",
     MONTH: "mo month months",
@@ -164,13 +165,28 @@ def usual_step(times: TimeValues) -> Duration:
     return Duration(float(f"{gap:.9g}"))
 
 
-def _given_step(times: TimeValues, value: Any) -> Duration:
+def usual_step_within(times: TimeValues, series: np.ndarray) -> Duration:
+    """Return the usual gap between the rows of one series, given each row's series as a code.
+
+    Series that share a grid of times show it best together. Staggered ones would seem finer.
+    """
+    together = usual_step(times._replace(values=pd.unique(times.values)))
+    sampled = series % (1 + series.max() // _SERIES_FOR_A_STEP) == 0
+    values, codes = times.values[sampled], series[sampled]
+    order = np.lexsort([values, codes])
+    gaps = np.diff(values[order])[np.diff(codes[order]) == 0]
+    gaps = gaps[gaps > 0]
+    if not len(gaps) or np.quantile(gaps, 0.1) < 1.5 * together.length:
+        return together
+    longest = values[codes == np.bincount(codes).argmax()]
+    return usual_step(times._replace(values=longest))._replace(calendar=None)
+
+
+def _given_step(times: TimeValues, value: Any, usual: Duration) -> Duration:
     """Steps of whole months keep the data's day of the month."""
     step = duration(value, times.dated, "step", times.durations)
-    if step.months and step.frequency is None:
-        usual = usual_step(times)
-        if usual.months and usual.calendar:
-            return step._replace(calendar=usual.calendar._replace(months=step.months))
+    if step.months and step.frequency is None and usual.months and usual.calendar:
+        return step._replace(calendar=usual.calendar._replace(months=step.months))
     return step
 
 
@@ -236,9 +252,13 @@ def _steps_within(last: TimeValues, step: Duration, reach: Duration) -> int:
     return int(steps * (1 + 1e-6))
 
 
-def future(times: TimeValues, horizon: Any, step: Any) -> np.ndarray:
-    """The times after the last one, up to the horizon. With dates, a bare number counts steps."""
-    gap = usual_step(times) if step is None else _given_step(times, step)
+def future(times: TimeValues, horizon: Any, step: Any, usual: Duration | None = None) -> np.ndarray:
+    """The times after the last one, up to the horizon. With dates, a bare number counts steps.
+
+    :param usual: the data's usual gap, if it is not to be measured from these times.
+    """
+    usual = usual or usual_step(times)
+    gap = usual if step is None else _given_step(times, step, usual)
     steps = as_number(horizon) if times.dated else None
     if steps is None:
         reach = duration(horizon, times.dated, "horizon", times.durations)

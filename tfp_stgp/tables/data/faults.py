@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from ...reading.options import warn
 from ...reading.table import Table
@@ -83,7 +84,7 @@ def without_copies(
     copied = copies(rows)
     why = (
         "repeats another row in every column, so it is counted once. If such rows are separate "
-        "readings, give a covariate that tells them apart."
+        "readings, give a covariate or a `series` that tells them apart."
     )
     warn_at(table, columns.target, positions[copied], why)
     return rows.where(~copied), positions[~copied]
@@ -107,7 +108,11 @@ def warn_of_faults(table: Table, columns: Schema, rows: Rows, positions: np.ndar
             named |= stray
     if columns.space:
         why = "is far off the track that the rows before and after it follow. Check the position."
-        off_track = _off_track(inputs[:, 0], inputs[:, columns.places], columns.degrees)
+        off_track = np.zeros([count, len(columns.space)], bool)
+        for own in pd.Series(inputs[:, 0]).groupby(columns.series_codes(inputs)).indices.values():
+            off_track[own] = _off_track(
+                inputs[own, 0], inputs[own, columns.places], columns.degrees
+            )
         for name, stray in zip(columns.space, off_track.T, strict=True):
             warn_at(table, name, positions[stray & ~named], why)
     if count < _LEAST_ROWS:

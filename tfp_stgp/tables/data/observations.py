@@ -12,6 +12,7 @@ class Observations(NamedTuple):
     target: np.ndarray
     size: np.ndarray  # the exposure or the number of trials, and 1 where there is neither
     known_noise: np.ndarray  # a variance, and 0 where none is given
+    series: np.ndarray  # each row's code as an integer, and 0 in a table without `series`
 
     @property
     def time(self) -> np.ndarray:

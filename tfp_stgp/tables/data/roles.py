@@ -12,6 +12,7 @@ from ...reading.points import refuse_other_shapes
 from ...reading.table import Table, joined_name
 from .groups import Labels, holds_groups, labels_of, require_few
 from .schema import Schema
+from .series import SeriesNames
 
 
 def _degrees(space: tuple[str, ...], geographic: bool | None) -> tuple[int, int] | None:
@@ -39,18 +40,20 @@ def _space(table: Table, space: Any) -> list[Any]:
 
 def _warn_of_pooling(table: Table, columns: Schema) -> None:
     """Of rows that differ only in something that the model is not told."""
-    used = [*columns.inputs[1:], columns.target]
+    used = [*columns.input_columns[1:], columns.target]
     table.warn_of_unused_time(list(columns.time_parts or [columns.time]), used)
     if table.stacked == "station" and len(columns.inputs) == 1 and columns.time != "station":
         codes = table.column("station").labels(as_written=True).unique()
         if len(codes) > 1:
             table.warn_once(
                 f"The {len(codes):,} stations have no coordinates, so they are fitted as one "
-                "series. Give a table of `stations` and name its coordinates as `space`, or keep "
+                f"series. Give {option('series', 'station')} to keep them apart, or a table of "
+                "`stations` and name its coordinates as `space`, or keep "
                 f"one station, as in {option('where', {'station': codes[0].as_py()})}."
             )
     dimensions = table.labels.dimensions
-    told = {x for name in (*columns.inputs, *columns.time_parts) for x in dimensions.get(name, ())}
+    given = [*columns.input_columns, *columns.time_parts]
+    told = {x for name in given for x in dimensions.get(name, ())}
     for name in dimensions.get(columns.target, ()):
         if name not in told and table.has(name):
             first = {name: table.column(name).labels(as_written=True)[0].as_py()}
@@ -102,6 +105,7 @@ def identify(
     smooth: Any = (),
     trials: Any = None,
     noise: Any = None,
+    series: Any = (),
 ) -> Schema:
     """`time` may be several columns. Left as None, it and `target` are the source's own."""
     time = table.labels.time if time is None else time
@@ -113,16 +117,17 @@ def identify(
                 f"{some(table.names, 30)}."
             )
     parts = table.time_parts(time)
-    (target,), space, covariates, smooth = (
+    (target,), space, covariates, smooth, series = (
         tuple(map(table.name_of, listed(x)))
-        for x in (target, _space(table, space), covariates, smooth)
+        for x in (target, _space(table, space), covariates, smooth, series)
     )
     covariates += tuple(x for x in smooth if x not in covariates)
     size = _size(table, exposure=exposure, trials=trials, noise=noise)
     sizes = tuple(size.values())
-    time = parts[0] if len(parts) == 1 else joined_name([target, *space, *covariates, *sizes])
-    # A coordinate, the size or a part of the time may be a covariate too.
-    for names in ((*parts, target, *space, *sizes), (time, target, *covariates), smooth):
+    others = [target, *space, *covariates, *series, *sizes]
+    time = parts[0] if len(parts) == 1 else joined_name(others)
+    # A coordinate, the size, the series or a part of the time may be a covariate too.
+    for names in ((*parts, target, *space, *series, *sizes), (time, target, *covariates), smooth):
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"Column {twice[0]!r} is given twice. Each column has one role.")
     if geographic is None and table.labels.degrees and space[:2] == table.labels.space:
@@ -137,6 +142,8 @@ def identify(
         trials=size.get("trials"),
         noise=size.get("noise"),
         smooth=smooth,
+        series=series,
+        series_names=SeriesNames.of(table, series, space) if series else None,
         groups=tuple(groups.items()),
         degrees=_degrees(space, geographic),
         dated=dated,

@@ -33,7 +33,7 @@ def _local_axes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """X is time, space, covariates, the codes of groups, and the exposure, trials or noise.
+    """X is time, space, covariates, the codes of groups and series, and any exposure or the like.
 
     Dates become days since the first. Longitude and latitude become three coordinates in
     kilometres, so distances are chords of the globe, and any other columns of space follow them.
@@ -76,7 +76,7 @@ class Scaling:
         return cls(columns, offsets, spreads, axes, float(centre), float(spread))
 
     def with_groups_of(self, table: Table) -> "Scaling":
-        """With codes for the table's new groups too. The X of every other row stays as it is."""
+        """With codes for the table's new groups and series too. Other rows keep their X."""
         return replace(self, columns=self.columns.with_groups_of(table))
 
     @property
@@ -99,6 +99,12 @@ class Scaling:
     def groups(self) -> list[int]:
         first = 1 + len(self.space) + len(self.covariates)
         return list(range(first, first + len(self.columns.groups)))
+
+    @property
+    def series(self) -> int | None:
+        """The column of X that holds the series' code, if the table has `series`."""
+        index = self.columns.series_input
+        return None if index is None else index + bool(self.columns.degrees)
 
     @property
     def _plain(self) -> list[int]:
@@ -134,6 +140,7 @@ class Scaling:
             target=(rows.values - self.centre) / self.spread,
             size=X[:, -1] if columns.exposure or columns.trials else np.ones(len(X)),
             known_noise=X[:, -1] ** 2 if columns.noise else np.zeros(len(X)),
+            series=columns.series_codes(rows.inputs),
         )
 
     def places(self, Z: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from ...reading.header import folded
 from ...reading.options import Habits, listed
 from ...reading.table import Table
 from .groups import Labels, labels_of, named
+from .series import NO_NAME, SeriesNames
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Schema:
     groups: tuple[tuple[str, Labels], ...] = ()  # the other covariates, with their labels
     trials: str | None = None
     noise: str | None = None
+    series: tuple[str, ...] = ()  # the columns that name each row's series, or with `space` station
+    series_names: SeriesNames | None = None
 
     @property
     def size(self) -> str | None:
@@ -53,7 +56,42 @@ class Schema:
 
     @property
     def inputs(self) -> list[str]:
-        return [self.time, *self.space, *self.covariates, *dict(self.groups), *listed(self.size)]
+        """The columns of `Rows.inputs`. All those of `series` make one, which holds a code."""
+        return self._with_series([", ".join(self.series)] if self.series else [])
+
+    @property
+    def input_columns(self) -> list[str]:
+        """The table's columns from which the inputs are read."""
+        return self._with_series(list(self.series))
+
+    def _with_series(self, series: list[str]) -> list[str]:
+        effects = [*self.covariates, *dict(self.groups)]
+        return [self.time, *self.space, *effects, *series, *listed(self.size)]
+
+    @property
+    def series_input(self) -> int | None:
+        """The index of the input that holds the series' code, if there is one."""
+        return len(self.inputs) - 1 - bool(self.size) if self.series else None
+
+    @property
+    def has_separate_series(self) -> bool:
+        """Whether `series` names separate series, and not stations in space."""
+        return bool(self.series) and not self.space
+
+    @property
+    def series_count(self) -> int:
+        """The number of known series. A table without `series` is one series."""
+        return 1 if self.series_names is None else len(self.series_names)
+
+    def series_codes(self, inputs: np.ndarray) -> np.ndarray:
+        """Return each row's series as an integer, which is 0 in a table without `series`."""
+        if self.series_input is None:
+            return np.zeros(len(inputs), int)
+        return inputs[:, self.series_input].astype(int)
+
+    def series_name(self, code: int) -> str:
+        """Return a series' name as text. The one series of a plain table has the target's."""
+        return self.target if self.series_names is None else self.series_names.name(int(code))
 
     @property
     def places(self) -> slice:
@@ -76,12 +114,24 @@ class Schema:
         frame = pd.DataFrame(dict(zip(self.inputs, columns, strict=True)))
         for name, labels in self.groups:
             frame[name] = named(frame[name].to_numpy(), labels)
+        if self.series_names is not None:
+            frame = self._with_names(frame, self.series_names, self.series_codes(inputs))
         return frame if values is None else frame.assign(**{self.target: values})
 
+    def _with_names(self, frame: pd.DataFrame, names: SeriesNames, codes: Any) -> pd.DataFrame:
+        """Return the frame with the series' own columns in place of their code."""
+        order = list(dict.fromkeys(self.input_columns))
+        if len(codes) and np.all(codes == NO_NAME):  # A map has no stations.
+            return frame[[x for x in order if x not in self.series or x in dict(self.groups)]]
+        return frame.assign(**dict(zip(self.series, names.cells(codes), strict=True)))[order]
+
     def with_groups_of(self, table: Table) -> "Schema":
-        """With codes for the table's new groups too. The others keep theirs."""
+        """Return the schema with codes for the table's new groups and series too."""
+        names = self.series_names
+        if names is not None:
+            names = names.with_those_of(table, self.series, self.space)
         groups = {name: labels_of(table.column(name), known) for name, known in self.groups}
-        return replace(self, groups=tuple(groups.items()))
+        return replace(self, groups=tuple(groups.items()), series_names=names)
 
     def open(self, source: Any, target: bool = False, **options: Any) -> Table:
         """Another table, with the codes and the zone that the first was given.
@@ -93,8 +143,8 @@ class Schema:
         first = {"missing": self.missing, "timezone": self.zone if self.zone_is_given else None}
         if listed(options.get("missing")):
             options["missing"] = list(dict.fromkeys([*self.missing, *listed(options["missing"])]))
-        wanted = [*(self.time_parts or [self.time]), *self.inputs[1:], *[self.target] * target]
-        wanted += [*self.wide[:2], *dict(self.stations[:1])]
+        wanted = [*(self.time_parts or [self.time]), *self.input_columns[1:]]
+        wanted += [*[self.target] * target, *self.wide[:2], *dict(self.stations[:1])]
         habits = Habits(self.date_order, self.year)
         table = Table.of(source, wanted, **(first | options), habits=habits)
         where = {} if "where" in options else dict(self.where)

@@ -32,6 +32,9 @@ class Served:
             raw = _required(
                 raw, index, raw[:, index] % 1 == 0, "the code of a group, a whole number"
             )
+        if (series := columns.series_input) is not None:
+            what = "the code of a series, a whole number"
+            raw = _required(raw, series, raw[:, series] % 1 == 0, what)
         if columns.noise:
             raw = _required(raw, last, raw[:, last] >= 0, "a standard deviation, from 0 up")
         first, final = self._times
@@ -47,6 +50,11 @@ class Served:
         time = {"unit": "Unix seconds"} if columns.dated else {}
         time = {"unit": "days"} if columns.durations else time
         sizes = {"exposure": columns.exposure, "trials": columns.trials, "noise": columns.noise}
+        series = []
+        if columns.series_input is not None:
+            codes = {columns.series_name(code): code for code in range(columns.series_count)}
+            name = columns.inputs[columns.series_input]
+            series = [{"name": name, "role": "series", "codes": codes}]
         return [
             {"name": columns.time, "role": "time", **time},
             *({"name": name, "role": "space"} for name in columns.space),
@@ -55,6 +63,7 @@ class Served:
                 {"name": name, "role": "group", "codes": {x: i for i, x in enumerate(labels)}}
                 for name, labels in columns.groups
             ),
+            *series,
             *({"name": name, "role": role} for role, name in sizes.items() if name),
         ]
 
