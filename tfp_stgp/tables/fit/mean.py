@@ -111,9 +111,9 @@ class MeanEstimator:
         whitening = evidence.whitening(plan.terms, rows, sample)
         found = estimate(effects, evidence.X, values[evidence.chosen], whitening, retune=True)
         if held:
-            freedom = found.freedom + sum(x.level_count * len(x.variances) for x in held)
-            effects = [*found.effects, *held]
-            return dataclasses.replace(plan, effects=tuple(effects), root=None, freedom=freedom)
+            return dataclasses.replace(
+                plan.with_estimate(found), effects=(*found.effects, *held), root=None
+            )
         return plan.with_estimate(found)
 
 
