@@ -85,6 +85,23 @@ class _Where(argparse.Action):
         options.where.setdefault(column.strip(), []).append(value.strip())
 
 
+class _Varying(argparse.Action):
+    def __call__(self, _: Any, options: Any, text: Any, flag: Any = None) -> None:
+        options.varying = options.varying or {}
+        for pair in _names(text):
+            what, _, with_what = (part.strip() for part in pair.rpartition("="))
+            if not (what and with_what):
+                raise argparse.ArgumentError(self, f"{pair!r} is not WHAT=WITH, as workday=1d is")
+            options.varying.setdefault(what, []).append(with_what)
+
+
+def _trend(text: str) -> bool | str:
+    meanings = {AUTO: AUTO, "true": True, "yes": True, "false": False, "no": False}
+    if text.lower() not in meanings:
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, true or false")
+    return meanings[text.lower()]
+
+
 def _add_reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reshaping the table").add_argument
     words = "columns to stack into one called value, such as Jan:Dec or A,B,C"
@@ -122,6 +139,12 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--smooth", metavar="COL,...", help="covariates whose effect is a curve", **many)
     add("--likelihood", choices=(AUTO, *LIKELIHOODS), default=AUTO, help="default: %(default)s")
     add("--period", metavar="LENGTH", help="of a season, such as 1y or 1d,1w", **many)
+    words = "a straight line over time; by default the data decide"
+    add("--trend", type=_trend, default=AUTO, metavar="{auto,true,false}", help=words)
+    words = "such as US or DE-BY, or a file with the columns date and name"
+    add("--holidays", metavar="CODE", help=words)
+    words = "such as workday=1d,1d=1y,price=time"
+    add("--varying", action=_Varying, metavar="WHAT=WITH,...", help=words)
     add("--exposure", metavar="COL", help="multiplies the expected count")
     add("--trials", metavar="COL", help="of a binomial, whose successes are the target")
     add("--noise", metavar="COL", help="each row's known standard deviation")

@@ -13,6 +13,7 @@ from ..reading.table import Table
 from ..tables.data.cells import beside, read_rows
 from ..tables.data.durations import future, period_length
 from ..tables.data.roles import identify
+from ..tables.data.varying import read_varying
 from ..tables.families import family_named
 from ..tables.predict.maps import rows_to_xarray, to_xarray
 from .output import replace_file, write_netcdf, write_table
@@ -64,6 +65,7 @@ def fit(options: Namespace) -> None:
     rows = read_rows(table, columns, family_named(options.likelihood))
     for period in options.period:
         period_length(period, columns.dated, columns.durations)
+    read_varying(options.varying, columns, options.holidays is not None)
     if options.horizon:
         future(columns.times(rows.inputs[:, 0]), options.horizon, None)
     start_tensorflow()
@@ -71,6 +73,7 @@ def fit(options: Namespace) -> None:
 
     require_replaceable(options.out)
     passed: tuple[str, ...] = "likelihood", "period", "units", "geographic", "clock", "max_steps"
+    passed += "trend", "holidays", "varying"
     passed += "method", "pseudo_points", "neighbours"
     model = stgp.fit_table(table, **roles, **_pick(options, *passed), progress=not options.quiet)
     stgp.save(model, options.out)

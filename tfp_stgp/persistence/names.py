@@ -34,12 +34,22 @@ _LATER_LAYERS = {
         f"effects.{x}": "tables.fit.effects.bases"
         for x in ("Harmonics", "Plane", "Slope", "Spline")
     },
+    **{
+        f"effects.{x}": "tables.fit.effects.calendar_bases"
+        for x in ("Holidays", "MonthlyHarmonics")
+    },
+    **{
+        f"effects.{x}": "tables.fit.effects.products"
+        for x in ("BasisProduct", "Covariate", "Ramps")
+    },
     "effects.Groups": "tables.fit.effects.levels",
     "effects.Stations": "tables.fit.effects.levels",
     "likelihoods.GammaByMean": "likelihoods.gamma",
     "likelihoods.KnownNoise": "likelihoods.known_noise",
     "training.History": "training.history",
     "tables.Choices": "tables.fit.choices",
+    "tables.HolidayList": "tables.data.holidays",
+    "tables.LocalDays": "tables.data.local_days",
     "tables.Method": "tables.fit.method",
     "tables.NameColumn": "tables.data.series",
     "tables.Parameters": "reml.fisher",

@@ -1,9 +1,11 @@
 """`stgp.fit_table`."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gpflow
+import numpy as np
 
 from .._conversion import require_count
 from ..inference.rules import Rule
@@ -15,7 +17,9 @@ from ..training.fitting import require_callbacks
 from .data import faults
 from .data.cells import locate_rows
 from .data.durations import period_length
+from .data.holidays import read_holidays
 from .data.roles import identify
+from .data.varying import implied_periods, read_varying
 from .families import family_named
 from .fit.choices import Choices, implied_method
 from .fit.monitoring import Monitoring
@@ -43,6 +47,9 @@ def fit_table(
     smooth: Any = (),
     likelihood: Any = "auto",
     period: Any = None,
+    trend: bool | str = "auto",
+    holidays: Any = None,
+    varying: Mapping[Any, Any] | None = None,
     exposure: Any = None,
     trials: Any = None,
     noise: Any = None,
@@ -88,7 +95,13 @@ def fit_table(
         successes, "bernoulli" or "binomial"; for positive amounts, "lognormal" or "gamma", or
         "tweedie" if there are zeros; or a GPflow likelihood, for which the target is left unscaled.
         "auto" is Gaussian or, for short positive series, an average of that and lognormal.
-    :param period: of a season, such as "1y", or a list of several.
+    :param period: of a season, such as "1y", or a list of several. "1mo" follows the calendar.
+    :param trend: whether there is a straight line over time. With "auto" the data decide, and a
+        slope that may be part of a yearly cycle fades.
+    :param holidays: a code of the `holidays` package, such as "US" or "DE-BY", or a table or file
+        of `date` and `name`. Each holiday gets an effect, and the days around it if they need one.
+    :param varying: `{what: with what}`, such as `{"workday": "1d", "1d": "1y"}`. A key is a
+        covariate, a period or "holidays". A value is a period or "time", or a list of those.
     :param exposure: a column that multiplies the expected count.
     :param trials: the column of a binomial's trials, of which the target counts the successes.
     :param noise: a column of known standard deviations of a Gaussian target. Any further noise is
@@ -114,6 +127,7 @@ def fit_table(
     """
     sizes = {"exposure": exposure, "trials": trials, "noise": noise}
     _check_arguments(kernel, period, mean_function, smooth, max_steps)
+    _check_effects(trend, holidays, varying, mean_function)
     require_callbacks(callbacks)
     if isinstance(likelihood, str):
         _check_family(likelihood, sizes)
@@ -125,9 +139,19 @@ def fit_table(
     table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
     others = {"geographic": geographic, "smooth": smooth, "series": series, **sizes}
     columns = identify(table, time, target, space, covariates, **others)
+    variations = read_varying(varying, columns, holidays is not None)
+    periods = [period_length(x, columns.dated, columns.durations) for x in listed(period)]
+    periods += [x for x in dict.fromkeys(implied_periods(variations)) if x not in periods]
+    if columns.has_separate_series and method == "pseudo-points" and kernel is None:
+        raise ValueError(
+            "Pseudo-points stand for places, and separate series have none. Give `space` too, or "
+            "another `method`."
+        )
     choices = Choices(
         likelihood=likelihood,
-        periods=tuple(period_length(x, columns.dated, columns.durations) for x in listed(period)),
+        periods=tuple(periods),
+        trend=trend if isinstance(trend, str) else bool(trend),
+        varying=variations,
         clock=clock,
         method=method,
         pseudo_points=pseudo_points,
@@ -140,6 +164,9 @@ def fit_table(
         settings=SETTINGS,
     )
     rows, positions = locate_rows(table, columns, choices.family)
+    choices = dataclasses.replace(
+        choices, holidays=read_holidays(holidays, columns, rows.inputs[:, 0])
+    )
     unused = len(table) - len(positions)
     if not choices.family.is_discrete:  # Counts and labels often agree by chance.
         rows, positions = faults.without_copies(table, columns, rows, positions)
@@ -174,6 +201,22 @@ def _check_likelihood(likelihood: Any, exposure: Any, trials: Any, noise: Any) -
         raise ValueError("The trials are the last input, so give trials_column=-1 with them.")
     if noise is not None:
         raise ValueError('`noise` needs likelihood="gaussian", and not a likelihood of your own.')
+
+
+def _check_effects(trend: Any, holidays: Any, varying: Any, mean_function: Any) -> None:
+    if isinstance(trend, str) and trend == "local":
+        raise ValueError(
+            'A trend that differs by place, trend="local", is not offered. Give True for one that '
+            "all places share, or fit each region by itself."
+        )
+    if not (isinstance(trend, bool | np.bool_) or (isinstance(trend, str) and trend == "auto")):
+        raise ValueError(f'`trend` must be "auto", True or False, but it is {trend!r}.')
+    asked = {"trend": trend != "auto" and trend, "holidays": holidays is not None}
+    asked["varying"] = varying is not None
+    for name in filter(asked.get, asked) if mean_function is not None else ():
+        raise ValueError(
+            f"`{name}` adds to the default mean. Put its effect in your own `mean_function`."
+        )
 
 
 def _check_arguments(

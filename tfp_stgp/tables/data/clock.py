@@ -8,6 +8,7 @@ import pandas as pd
 
 from ...reading.dates import DAY
 from ..options import CLOCKS
+from .local_days import LocalDays
 from .scaling import Scaling
 from .schema import Rows, Schema
 
@@ -30,6 +31,16 @@ def _changes(columns: Schema, times: np.ndarray) -> np.ndarray:
     offsets = _offsets(columns, instants) - _offsets(columns, times.min())
     changed = np.append(True, np.diff(offsets) != 0)
     return np.stack([instants[changed], offsets[changed]])
+
+
+def local_days(scaling: Scaling, times: np.ndarray) -> LocalDays:
+    """Return the map to the local calendar for a model of dates, whose rows have these times."""
+    columns, start = scaling.columns, scaling.offsets[:1]
+    first = start + _offsets(columns, start) if columns.zone else start
+    if not columns.zone or scaling.clock is not None:  # X's time follows the local clock already.
+        return LocalDays(np.zeros(0), first / DAY)
+    instants, offsets = _changes(columns, np.append(start, start + DAY * times.max()))
+    return LocalDays((instants[1:] - start) / DAY, (first + offsets) / DAY)
 
 
 def _misfit(days: np.ndarray, anomalies: np.ndarray, period: float) -> float:

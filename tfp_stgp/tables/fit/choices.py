@@ -8,6 +8,8 @@ import gpflow
 from ..._conversion import require_count
 from ...inference.rules import CVI, Rule
 from ...likelihoods.pointwise import is_gaussian
+from ..data.holidays import HolidayList
+from ..data.varying import Variation
 from ..families import family_named, family_of
 from ..families.base import Family, OtherFamily
 from ..options import METHODS
@@ -29,6 +31,9 @@ class Choices:
     inference: Rule | None = None
     engine: str = "auto"
     max_steps: int | None = None
+    trend: bool | str = "auto"
+    holidays: HolidayList | None = None
+    varying: tuple[Variation, ...] = ()
     settings: Settings = dataclasses.field(default=Settings(), metadata={"saved": False})
 
     @property

@@ -92,7 +92,8 @@ class MeanEstimator:
         :param in_full: whether to spare no cost, because the estimate is the last or sites use it.
         """
         settings, values = self._settings, rows.values
-        effects = [*self._effects, *plan.trend] if afresh else list(plan.effects)
+        chosen_trend = plan.trend if self._trend else ()  # One that was asked for is an effect.
+        effects = [*self._effects, *chosen_trend] if afresh else list(plan.effects)
         held: list[Effect] = []
         if self._stations_wait:
             effects = [effect for effect in effects if not isinstance(effect.levels, Stations)]

@@ -10,6 +10,7 @@ from ..data.observations import Observations
 from ..data.scaling import Scaling
 from ..families.base import OtherFamily
 from . import long_memory, method, sites
+from .asked_effects import asked_effects
 from .choices import Choices
 from .effects.regression import Regression
 from .method import Method
@@ -34,6 +35,8 @@ class Parts:
         if choices.mean_function is None:
             many = self.settings.many_groups
             self.regression = long_memory.regression(X, self.working_values, scaling, many)
+            asked = asked_effects(X, scaling, choices, self.regression.unit**2)
+            self.regression.effects = (*self.regression.effects, *asked)
             values = self.working_values - self.regression.centre
         else:  # The search then estimates only a level, which is not kept.
             offsets = choices.mean_function(X.astype(gpflow.default_float()))

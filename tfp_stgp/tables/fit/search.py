@@ -130,9 +130,11 @@ class PlanSearch:
         return _Proposal(change.label, plan.with_covariance(covariance), margin)
 
     def _trend_proposals(self, plan: Plan) -> Iterator[_Proposal]:
+        if self._trend is None:
+            return
         if plan.trend:
             yield _Proposal("trend", plan.with_trend(), -_TREND_NATS)
-        elif self._trend and "trend" not in self._tried:
+        elif "trend" not in self._tried:
             trending, terms = plan.with_trend(self._trend), plan.terms.terms
             # A term that outlasts the record may be standing in for a trend.
             for term in terms if len(terms) > 1 else ():

@@ -47,6 +47,19 @@ class Settings:
     level_rows: int = 500_000  # but a level needs its own.
     effect_neighbours: int = 20
 
+    days_around: int = 3  # before and after a holiday, which may have effects too
+    straightness_nats: float = 3.0  # by which a trend in under a year must beat a yearly cycle
+    fading_days: float = 90.0  # the lengthscale of the term that otherwise replaces it
+
+    # The effects that vary.
+    varying_coefficients: int = 60  # A loading of more functions varies more coarsely,
+    most_varying_coefficients: int = 2000  # and past this many it is refused.
+    varying_harmonics: int = 6  # of a season whose shape varies
+    modulating_harmonics: int = 3  # of the longer season with which it does
+    most_varying_harmonics: int = 24  # of the season through which any other effect varies
+    varying_curve_knots: int = 6
+    varying_ramps: tuple[int, int] = (8, 24)  # the fewest and most, for a change with time
+
     # The method.
     dense_rows: int = 3000  # Up to here, the covariance of all rows is factored,
     iterated_dense_rows: int = 800  # or up to here if that is done at every step.

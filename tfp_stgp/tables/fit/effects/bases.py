@@ -1,7 +1,7 @@
 """The functions of a row that an effect weighs. Each maps X [..., D] to [..., size], in float64."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -72,7 +72,7 @@ class Harmonics:
         return tf.concat([tf.cos(angles), tf.sin(angles)], -1)
 
     def only(self, kept: np.ndarray) -> "Harmonics":
-        return Harmonics(self.period, self.multiples[kept[: len(self.multiples)]])
+        return replace(self, multiples=self.multiples[kept[: len(self.multiples)]])
 
 
 def _cubics(x: tf.Tensor, knots: np.ndarray) -> tf.Tensor:
@@ -94,10 +94,10 @@ class Spline:
     weights: np.ndarray  # [2 + knots, size], of `_cubics`
 
     @classmethod
-    def through(cls, values: np.ndarray, column: int) -> "Spline":
+    def through(cls, values: np.ndarray, column: int, most_knots: int = _MOST_KNOTS) -> "Spline":
         """With knots at quantiles of the distinct values, of which there are three or more."""
         distinct = np.unique(values)
-        knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), _MOST_KNOTS)))
+        knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), most_knots)))
         natural = scipy.linalg.null_space([np.ones_like(knots), knots])
         roughness, shapes = np.linalg.eigh(natural.T @ abs(knots - knots[:, None]) ** 3 @ natural)
         kept = roughness > 1e-12 * roughness.max()  # The rest are rounding error.

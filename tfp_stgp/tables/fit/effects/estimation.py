@@ -17,6 +17,7 @@ import tensorflow as tf
 from ....neighbours.threads import one_blas_thread
 from ....neighbours.whitening import NeighbourWhitening, Whitening, as_dense
 from .bases import Basis, Harmonics
+from .calendar_bases import ANY_HOLIDAY, Holidays
 from .levels import Groups
 from .regression import Effect, spans
 
@@ -138,11 +139,18 @@ def _retuned(
         variances = np.maximum(variances, np.sqrt(effect.level_count) / precision)
         return dataclasses.replace(effect, variances=variances), np.ones(len(variances), bool)
     least: Any = _LEAST_FREEDOM
-    if effect.levels is None and isinstance(effect.basis, Harmonics):
+    if effect.levels is None and isinstance(effect.basis, Harmonics | Holidays):
         least = _LEAST_SIGNAL * np.bincount(bands)[bands]
     useful = (freedoms > least) | (variances > effect.variances)
     useful[bands == 0] = useful.any() or effect.levels is None
     variances = np.maximum(variances, effect.variances / 100)
+    if isinstance(effect.basis, Holidays):
+        # Each holiday may differ from the others at least as much as they do on average, which is
+        # all that is known of one that the record lacks.
+        each = effect.basis.on_the_day & (effect.basis.codes != ANY_HOLIDAY)
+        pooled = squares[each].sum() / max(freedoms[each].sum(), 1e-9)
+        variances[each] = np.maximum(variances[each], pooled)
+        useful |= effect.basis.on_the_day
     return dataclasses.replace(effect, variances=variances), useful
 
 
@@ -189,6 +197,12 @@ def estimate(
     return _as_estimate(effects, solution)
 
 
+def misfit(effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, whitening: Whitening) -> float:
+    """Return the least sum of squares of the whitened residuals and standardised coefficients."""
+    precision, shift, squares = _normal_equations(effects, X, y, whitening)
+    return float(squares - shift @ _solve(precision, shift, _variances(effects)).mean)
+
+
 def estimate_as_independent(
     effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, variance: float
 ) -> tuple[Estimate, float]:
@@ -203,7 +217,7 @@ def estimate_as_independent(
         mean, spare = solution.mean, len(y) - solution.freedom.sum()
         if spare < 0.5 or not squares:
             return _as_estimate(effects, solution), left
-        misfit = squares - 2 * mean @ shift + mean @ precision @ mean
-        left, before = max(misfit / spare, _LEAST_VARIANCE_LEFT * variance), left
+        unexplained = squares - 2 * mean @ shift + mean @ precision @ mean
+        left, before = max(unexplained / spare, _LEAST_VARIANCE_LEFT * variance), left
         if left > before / 2:
             return _as_estimate(effects, solution), float(left)

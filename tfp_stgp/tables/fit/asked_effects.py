@@ -1,0 +1,36 @@
+"""The effects that the user asks for by name: a trend, holidays, and effects that vary."""
+
+import numpy as np
+
+from ..data.clock import local_days
+from ..data.durations import usual_step
+from ..data.scaling import Scaling
+from . import long_memory
+from .choices import Choices
+from .effects.calendar_bases import Holidays
+from .effects.regression import Effect
+from .holiday_effects import holiday_effect
+from .seasons import Seasons
+from .varying_effects import VaryingEffects
+
+
+def asked_effects(
+    X: np.ndarray, scaling: Scaling, choices: Choices, variance: float
+) -> list[Effect]:
+    """Return these effects for rows X and a target of that variance, yet to be estimated."""
+    effects, times, settings = [], X[:, 0], choices.settings
+    if choices.trend is True:
+        if not np.ptp(times):
+            raise ValueError("All rows have one time, so they show no trend. Leave `trend` out.")
+        effects.append(long_memory.trend(X, variance))
+    if choices.holidays is None and not choices.varying:
+        return effects
+    unit, holidays = scaling.spreads[0], None
+    step = usual_step(scaling.columns.times(scaling.offsets[0] + unit * times)).length / unit
+    if choices.holidays is not None:
+        days = local_days(scaling, times)
+        effects.append(holiday_effect(choices.holidays, days, X, step, variance, settings))
+        holidays = effects[-1].basis
+    assert holidays is None or isinstance(holidays, Holidays)
+    varying = VaryingEffects(X, scaling, Seasons(step, scaling, times), holidays, settings)
+    return effects + [x for variation in choices.varying for x in varying.of(variation, variance)]
