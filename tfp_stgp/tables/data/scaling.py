@@ -107,6 +107,11 @@ class Scaling:
         return None if index is None else index + bool(self.columns.degrees)
 
     @property
+    def separate_series(self) -> int | None:
+        """The same, unless `series` only names stations."""
+        return self.series if self.columns.has_separate_series else None
+
+    @property
     def _plain(self) -> list[int]:
         """The inputs that are only shifted and scaled."""
         angles = self.columns.plane if self.columns.degrees else ()

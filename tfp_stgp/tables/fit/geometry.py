@@ -22,6 +22,7 @@ class Geometry(NamedTuple):
     axes: Axes = ()
     spreads: np.ndarray = np.zeros(0)  # of the places along each axis
     spacing: float = 1.0  # from a place to the next, in those spreads
+    series_column: int | None = None  # of X, if the rows belong to separate series
 
     @classmethod
     def of(cls, X: np.ndarray, step: float, axes: Axes, alike: int = 0) -> "Geometry":

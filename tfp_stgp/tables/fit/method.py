@@ -14,6 +14,7 @@ from ...spaces.pseudo_points import k_means
 from ..data.observations import Observations
 from ..data.scaling import Scaling
 from .choices import Choices
+from .terms.series import is_same_series
 
 
 class Method(NamedTuple):
@@ -39,14 +40,20 @@ def _affordable_points(exact: Workload, choices: Choices) -> int:
     return next(cheap, counts[-1])
 
 
-def _by_cost(exact: Workload, choices: Choices, observations: Observations) -> tuple[str, str]:
+def _by_cost(
+    exact: Workload, choices: Choices, observations: Observations, separate: bool
+) -> tuple[str, str]:
     """Return the name of the method for a large table, and the reason."""
     settings, slow = choices.settings, "since exact inference would be slow at so many places"
     if exact.places == 1:
         return "exact", "since it takes time linear in the length of one series"
     affordable = exact.posterior_seconds() <= _allowance(settings.exact_seconds, choices)
     if exact.places <= settings.most_exact_stations and affordable:
-        return "exact", "since there are few places"
+        return "exact", f"since there are few {'series' if separate else 'places'}"
+    if separate:  # No pseudo-point can stand for another series.
+        if choices.engine != "auto":
+            return "exact", "since an engine is given"
+        return "neighbours", "since exact inference would be slow for so many series"
     if choices.engine != "auto":
         need = "an engine is given"
     elif choices.family.says_little(observations):
@@ -87,7 +94,9 @@ def decide(choices: Choices, kernel: Any, observations: Observations) -> Method:
     places = len(distinct_places(X, decomposition.space_columns)[0])
     exact = Workload(decomposition, len(X), len(np.unique(X[:, 0])), places, choices.has_sites)
     if name == "auto":
-        name, reason = _by_cost(exact, choices, observations)
+        name, reason = _by_cost(
+            exact, choices, observations, any(map(is_same_series, kernel.submodules))
+        )
     if name == "neighbours":
         return Method(name, neighbours, reason)
     count = 0 if name == "exact" else choices.pseudo_points or _affordable_points(exact, choices)

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..fit.effects.bases import Harmonics, Slope
+from ..fit.effects.calendar_bases import ANY_HOLIDAY, Holidays
 from ..fit.effects.levels import Groups, Stations
 from ..fit.effects.regression import Effect, Regression, spans
 from .quantities import ANY, Quantity, Units, as_they_are, numbered, parameters_in
@@ -73,6 +74,16 @@ def _shared_by_stations(linears: dict[Effect, _Linear], period: float | None) ->
             yield linear.average()
 
 
+def _of_holidays(part: str, basis: Holidays, linear: _Linear, units: Units) -> Iterator[Quantity]:
+    """Yield each holiday's effect on its own day, with what all holidays share, largest first."""
+    found = []
+    for code, name in enumerate(basis.listed.names):
+        used = basis.on_the_day & np.isin(basis.codes, [code, ANY_HOLIDAY])
+        value, root = linear.values[0, used].sum(), linear.root[0, used].sum(0)
+        found.append(_coefficient(part, name, value, root, units.scaling.spread, units.target))
+    yield from sorted(found, key=lambda x: -abs(x.estimate))
+
+
 def _of_effect(
     part: str, effect: Effect, linears: dict[Effect, _Linear], units: Units
 ) -> Iterator[Quantity]:
@@ -80,7 +91,9 @@ def _of_effect(
     values, root = linear.values[:, 0], linear.root[:, 0]
     if isinstance(effect.basis, Slope):
         yield _trend(part, values[0], root[0], effect.basis, units)
-    elif isinstance(effect.levels, Groups):
+    elif isinstance(effect.basis, Holidays):
+        yield from _of_holidays(part, effect.basis, linear, units)
+    elif isinstance(effect.levels, Groups) and effect.levels.column != scaling.series:
         labels = scaling.columns.groups[scaling.groups.index(effect.levels.column)][1]
         for code, value, row in zip(effect.levels.codes, values, root, strict=True):
             yield _coefficient(part, labels[int(code)], value, row, scaling.spread, units.target)

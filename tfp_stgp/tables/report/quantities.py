@@ -15,6 +15,7 @@ from ...kernels import Separable
 from ...sde.factors import Factor
 from ..data.scaling import Scaling
 from ..families import family_of
+from ..fit.terms.series import is_same_series
 
 ANY, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 DAYS, WANDER = "days", "wander over the record"
@@ -107,12 +108,12 @@ def named_terms(kernel: Kernel) -> dict[str, Kernel]:
 
 
 def factors_of(kernel: Kernel, given: tuple[int, ...]) -> list[Factor]:
-    """Of a product that is called with the `given` columns of X."""
+    """Of a product that is called with the `given` columns of X, but for `SameSeries`."""
     if isinstance(kernel, Separable):
         return factors_of(kernel.time, given[:1]) + factors_of(kernel.space, given[1:])
     if isinstance(kernel, gpflow.kernels.Product):
         return [factor for part in kernel.kernels for factor in factors_of(part, given)]
-    return [Factor(kernel, given)]
+    return [] if is_same_series(kernel) else [Factor(kernel, given)]
 
 
 def parameters_in(module: Any) -> dict[str, gpflow.Parameter]:

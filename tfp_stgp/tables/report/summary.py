@@ -36,7 +36,9 @@ def describe_data(design: Design, unused: int, added: int) -> Lines:
     times, places = design.inputs[:, 0], len(design.stations[0])
     first, last = design.columns.times([times.min(), times.max()]).shown().astype(str)
     text = f"{len(times):,} rows, {first} to {last}"
-    if places > 1:
+    if design.columns.has_separate_series:
+        text += f", in {places:,} series"
+    elif places > 1:
         text += f", at {places:,} places"
     if added:
         text += f"; {added:,} came after the fit"

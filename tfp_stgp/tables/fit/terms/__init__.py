@@ -8,6 +8,7 @@ from .drift import Drift
 from .field import Field
 from .matern import Matern
 from .season import ChangingSeason, PeriodicCorrelation
+from .series import EachSeries, SameSeries
 
-KINDS: tuple[type[Term], ...] = (Field, ChangingSeason, Drift)
-CORRELATIONS = (Matern, PeriodicCorrelation)  # the factors that a saved term may hold
+KINDS: tuple[type[Term], ...] = (Field, ChangingSeason, Drift, EachSeries)
+CORRELATIONS = (Matern, PeriodicCorrelation, SameSeries)  # the factors that a saved term may hold

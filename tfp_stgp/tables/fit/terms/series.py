@@ -1,0 +1,114 @@
+"""Terms that are drawn anew for each separate series.
+
+Such a term is a process over time, times a factor that is 1 within a series and 0 between two.
+The terms of other kinds are what the series share.
+"""
+
+import dataclasses
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import gpflow
+import numpy as np
+import tensorflow as tf
+
+from ...._parameters import log_scale_parameter
+from ....neighbours.lags import Radial
+from ....reml.fisher import Parameters
+from ....reml.pairs import Pairs
+from ..geometry import Geometry
+from .base import Change, Term, replaced, variance_parameter
+from .matern import Matern
+from .season import ChangingSeason
+
+# Codes are whole numbers, so at this lengthscale two series have a correlation of exp(-1024),
+# which is 0. A power of two divides them with no rounding.
+_LENGTHSCALE = 2.0**-10
+_KERNEL_NAME = "same_series"
+_SMOOTHNESS_NATS = 0.5  # that another smoothness must gain
+
+
+def is_same_series(kernel: Any) -> bool:
+    """Return whether a GPflow kernel is the factor that keeps series apart."""
+    return bool(kernel.name == _KERNEL_NAME)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SameSeries:
+    """The correlation that is 1 for two rows of one series, and otherwise 0.
+
+    It is a Matérn-1/2 of the series' code with a tiny, fixed lengthscale, which every solver takes.
+    """
+
+    column: int  # of X
+    parameters: Parameters  # the log of the lengthscale
+
+    @classmethod
+    def of(cls, column: int) -> "SameSeries":
+        return cls(column, Parameters.logs_of(_LENGTHSCALE, 1.0, _LENGTHSCALE, _LENGTHSCALE))
+
+    @property
+    def inputs(self) -> Hashable:
+        return f"series in column {self.column}"
+
+    def at(self, pairs: Pairs, dtype: Any, log_slopes: np.ndarray | None) -> tuple[Any, Any]:
+        if log_slopes is not None:
+            log_slopes[0] = 0
+        is_same = pairs.squared_distances((self.column,), 1.0, dtype) == 0
+        return is_same, np.zeros(pairs.shape, dtype)
+
+    def kernel(self) -> gpflow.kernels.Kernel:
+        kernel = gpflow.kernels.Matern12(active_dims=[self.column], name=_KERNEL_NAME)
+        kernel.lengthscales = log_scale_parameter(_LENGTHSCALE)
+        gpflow.set_trainable(kernel, False)
+        return kernel
+
+    def reaches(self) -> np.ndarray:
+        return np.zeros(0)  # A series' own rows come first, whatever the other lengthscales are.
+
+    def form(self) -> Radial:
+        return Radial((self.column,), tf.constant([_LENGTHSCALE], tf.float64))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class EachSeries(Term):
+    """A level that wanders, a quicker variation, or a season, of each series alone."""
+
+    @classmethod
+    def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list[Term]:
+        if geometry.series_column is None:
+            return []
+        same, steps = SameSeries.of(geometry.series_column), geometry.steps
+        shapes = {"level": (0.3, 0.5, 3 * steps), "variation": (0.2, 1.5, max(steps**0.5, 4))}
+        terms: list[Term] = [
+            cls(f"own {role}", variance_parameter(size), (Matern.over_time(geometry, *time), same))
+            for role, (size, *time) in shapes.items()
+        ]
+        for season in ChangingSeason.starting(geometry, periods):
+            terms.append(cls(f"own {season.role}", season.log_variance, (*season.factors, same)))
+        return terms
+
+    @property
+    def is_season(self) -> bool:
+        return len(self.factors) > 2
+
+    @classmethod
+    def changes(
+        cls, terms: tuple[Term, ...], geometry: Geometry, has_noise: bool
+    ) -> Iterator[Change]:
+        if geometry.series_column is None:
+            return
+        for term in terms:
+            if isinstance(term, EachSeries) and not term.is_season:
+                time, same = term.factors
+                time = time.with_smoothness(1.5 if time.smoothness == 0.5 else 0.5)
+                other = dataclasses.replace(term, factors=(time, same))
+                label = "smoothness", term.role
+                yield Change(label, replaced(terms, term, other), -_SMOOTHNESS_NATS)
+        if not has_noise:  # Counts may vary from row to row by more than their family allows.
+            factors = Matern.over_time(geometry, 0.5, 0.5), SameSeries.of(geometry.series_column)
+            variance = variance_parameter(0.1 * sum(term.variance for term in terms))
+            yield Change("add each series' detail", (*terms, cls("own detail", variance, factors)))
+
+    def name(self, terms: Sequence[Term]) -> str:
+        return "own_season" if self.is_season else "own_variation"
