@@ -23,6 +23,7 @@ ENVIRONMENTS = {
     "jax": ["celerite2==0.3.3", "tinygp==0.3.1", "jax", "jaxlib"],
     "stheno": ["stheno"],
     "gpboost": ["gpboost==1.8.0"],
+    "prophet": ["prophet==1.5.0"],
     "bayesnewton": [
         "bayesnewton==1.3.4",
         "jax==0.4.13",
