@@ -45,7 +45,7 @@ from .dense_kernel import (
 from .solver import ChainSites, Conditioned, Solver
 from .tiles import in_tiles
 
-_ENTRIES_IN_A_TILE = 2**21  # queries × rows
+_ENTRIES_IN_A_TILE = 2**20  # queries × rows
 
 
 def _in_default_float(tree: Any) -> Any:

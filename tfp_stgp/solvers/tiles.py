@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 
 import tensorflow as tf
 
+from .._gradients import may_be_differentiated
+from ..neighbours.threads import in_threads
+
 
 def in_tiles(
     function: Callable[[tf.Tensor], Sequence[tf.Tensor]], X: tf.Tensor, length: int
@@ -16,7 +19,11 @@ def in_tiles(
     if count is not None and count <= length:
         return list(function(X))
     if tf.executing_eagerly():
-        tiles = [function(X[start : start + length]) for start in range(0, count, length)]
+        inputs = [X[start : start + length] for start in range(0, count, length)]
+        # A triangular solve uses one core. A tape sees only its own thread, so it gets no others.
+        tiles = (
+            list(map(function, inputs)) if may_be_differentiated() else in_threads(function, inputs)
+        )
         return [tf.concat(parts, 0) for parts in zip(*tiles, strict=True)]
     # A graph gets a loop, whose size does not grow with X. The first tile gives the shapes.
     firsts, total = function(X[:length]), tf.shape(X)[0]
