@@ -10,6 +10,7 @@ from hypothesis import strategies
 from small_tables import fitted, network
 from support import assert_close
 
+from tfp_stgp.tables.data.design import Design
 from tfp_stgp.tables.data.scaling import Scaling
 from tfp_stgp.tables.data.schema import Rows, Schema
 from tfp_stgp.tables.report.baselines import predict_baselines
@@ -22,11 +23,11 @@ COLUMNS = Schema("t", "y", ("a",))
 def test_folds_hold_out_each_unit_once_and_never_the_past(seed, folds):
     inputs = np.random.default_rng(seed).integers(0, [30, 8], (150, 2)).astype(float)
     for holdout in ("rows", "stations"):
-        found = split_rows(inputs, COLUMNS, holdout, 0.1, folds, seed)
+        found = split_rows(Design(COLUMNS, inputs), holdout, 0.1, folds, seed)
         assert np.all(sum(test for _, test in found) == 1) and len(found) == folds
         assert all(np.all(train != test) for train, test in found)
     assert not any({*inputs[train, 1]} & {*inputs[test, 1]} for train, test in found)
-    found = split_rows(inputs, COLUMNS, "future", 0.1, folds, seed)
+    found = split_rows(Design(COLUMNS, inputs), "future", 0.1, folds, seed)
     assert all(inputs[train, 0].max() < inputs[test, 0].min() for train, test in found)
     assert np.all(found[0].train + sum(test for _, test in found) == 1)
 
@@ -51,11 +52,12 @@ def test_baselines():
     rows = Rows(np.column_stack([t, a]), 100 * a + t)
     test = (t == 9) & (a == 1)
     scaling = Scaling.of(COLUMNS, rows, standardise=True)
-    found = predict_baselines(scaling, rows.where(~test), rows.where(test), period=4)
-    expected = {"nearest station": 9, "persistence": 108, "seasonal mean": 103}
+    found = predict_baselines(scaling, rows.where(~test), rows.where(test), [4]).predictions
+    expected = {"nearest station": 9, "persistence": 108, "seasonal naive": 105}
+    expected |= {"seasonal mean": 103}
     expected["overall mean"] = rows.values[~test].mean()
     pd.testing.assert_frame_equal(found, pd.DataFrame([expected], dtype=float))
-    found = predict_baselines(scaling, rows.where(a != 5), rows.where(a == 5), period=None)
+    found = predict_baselines(scaling, rows.where(a != 5), rows.where(a == 5), []).predictions
     assert found.columns.tolist() == ["nearest station", "overall mean"]
     assert_close(found["nearest station"], 100 + np.arange(12))
 

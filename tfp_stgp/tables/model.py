@@ -35,7 +35,7 @@ from .predict.aggregation import aggregate
 from .predict.latent_posterior import LatentPosterior, fingerprint
 from .predict.maps import to_xarray
 from .predict.serving import Served
-from .report.baselines import longest_period
+from .report.baselines import periods_of
 from .report.holdouts import split_rows
 from .report.parameters import as_frame, estimated
 from .report.quantities import Quantity, Units
@@ -68,8 +68,8 @@ def _quantile_columns(quantiles: Any) -> dict[str, float]:
 
 
 def _scored(fitted: "TableModel", test: Rows, level: float) -> Scored:
-    period = longest_period(fitted.model, fitted.scaling)
-    return score_rows(fitted.predictive, fitted.scaling, fitted.rows, test, level, period)
+    periods = periods_of(fitted)
+    return score_rows(fitted.predictive, fitted.scaling, fitted.rows, test, level, periods)
 
 
 @dataclasses.dataclass(eq=False, repr=False)
@@ -365,7 +365,7 @@ class TableModel:
         :param horizon: such as "30d" or "2y". A bare number counts steps if time is dates, and is
             otherwise in time's own unit.
         :param step: the data's usual gap by default.
-        :param places: a table of other places or of some series, with any covariates, which are held fixed.
+        :param places: a table of other places or of some series. Its covariates are held fixed.
         :param level: as for `predict`.
         :param above: as for `predict`.
         :param quantiles: as for `predict`.
@@ -418,6 +418,7 @@ class TableModel:
         holdout: str | None = None,
         fraction: float = 0.1,
         folds: int | None = None,
+        horizon: Any = None,
         seed: int = 0,
         refit: bool = True,
         level: float = 0.95,
@@ -431,6 +432,8 @@ class TableModel:
         :param fraction: of the rows, places or times.
         :param folds: cross-validate, so that each row or station is held out once. For the future,
             this many origins roll forward, and each forecasts that `fraction` of the times.
+        :param horizon: of each origin's forecast, as for `forecast`, in place of a `fraction`. It
+            implies the holdout "future". Separate series count back from their own ends.
         :param seed: of the random choice.
         :param refit: whether the whole fit is made again without the held-out rows, as `fit_table`
             made it. Otherwise only the mean's coefficients are.
@@ -441,14 +444,13 @@ class TableModel:
         """
         _require_level(level)
         if table is not None:
-            if holdout is not None or folds is not None:
-                raise ValueError("Give a table to score, or a `holdout` and `folds`, but not both.")
+            if holdout is not None or folds is not None or horizon is not None:
+                raise ValueError("Give a table to score, or a holdout's options, but not both.")
             table = self._columns.open(table, target=True, **reading)
             rows = read_rows(table, self._columns, self.family)
-            return pooled([_scored(self, rows, level)], self.scaling, level)
-        splits = split_rows(
-            self.rows.inputs, self._columns, holdout or "rows", fraction, folds, seed
-        )
+            return pooled([_scored(self, rows, level)], self.scaling.with_groups_of(table), level)
+        holdout = holdout or ("rows" if horizon is None else "future")
+        splits = split_rows(self.sampling_design, holdout, fraction, folds, seed, horizon)
         scored = []
         for train, test in tqdm(splits, "folds", disable=not (progress and folds)):
             other = self._without(~train, refit, progress and not folds)

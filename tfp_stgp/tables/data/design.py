@@ -41,16 +41,21 @@ class Design:
         return stations, index
 
     @functools.cached_property
+    def separate_codes(self) -> np.ndarray:
+        """Each row's separate series. Stations in space are not separate, so they all have 0."""
+        return self.columns.series_codes(self.inputs) * self.columns.has_separate_series
+
+    @functools.cached_property
     def step(self) -> Duration:
         """The usual gap between times, which for separate series is that within one of them."""
         times = self.columns.times(self.inputs[:, 0])
         if not self.columns.has_separate_series:
             return usual_step(times)
-        return usual_step_within(times, self.columns.series_codes(self.inputs))
+        return usual_step_within(times, self.separate_codes)
 
     @functools.cached_property
     def _series_ends(self) -> pd.Series:
-        return pd.Series(self.inputs[:, 0]).groupby(self.columns.series_codes(self.inputs)).max()
+        return pd.Series(self.inputs[:, 0]).groupby(self.separate_codes).max()
 
     def last_times(self, inputs: np.ndarray) -> np.ndarray:
         """Return the last fitted time of each row's separate series, or else of the table."""

@@ -1,14 +1,17 @@
 """The plain predictions that a sceptic would try, from the same rows that the model saw."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.spatial
 
 from ...data.timeline import distinct_places
+from ...reading.options import listed
+from ..data.design import Design
 from ..data.scaling import Scaling
-from ..data.schema import Rows
+from ..data.schema import Rows, Schema
 from ..fit.effects.bases import Harmonics
 
 _CANDIDATES = 16  # near stations, among which one may have a reading at the very time
@@ -16,18 +19,25 @@ _YEAR = 365.2425
 _MOST_PHASES, _PHASES_OF_A_LONG_SEASON = 200, 24
 
 
-def longest_period(model: Any, scaling: Scaling) -> float | None:
-    """That of the model's seasons or, for a long record of dates, a year."""
-    bases = [effect.basis for effect in getattr(model.mean_function, "effects", ())]
-    if periods := [basis.period for basis in bases if isinstance(basis, Harmonics)]:
-        return max(periods)
-    return _YEAR if scaling.columns.dated and np.ptp(model.data[0][:, 0]) > 2 * _YEAR else None
+class Baselines(NamedTuple):
+    predictions: pd.DataFrame  # a column for each baseline
+    naive_errors: np.ndarray  # the divisor of MASE for each row, or NaN where there is none
+
+
+def periods_of(fitted: Any) -> list[float]:
+    """Return the periods of a `TableModel`, in the unit of X."""
+    if fitted.choices:
+        return [period / fitted.scaling.spreads[0] for period in fitted.choices.periods]
+    bases = [effect.basis for effect in getattr(fitted.model.mean_function, "effects", ())]
+    return sorted({basis.period for basis in bases if isinstance(basis, Harmonics)})
 
 
 def _reading(known: pd.DataFrame, wanted: pd.DataFrame, **how: Any) -> np.ndarray:
     """The rate at each wanted place that is closest in time, by the rules of `merge_asof`."""
     order = np.argsort(wanted["time"].to_numpy(), kind="stable")
-    found = pd.merge_asof(wanted.iloc[order], known, on="time", by="place", **how)
+    found = pd.merge_asof(
+        wanted.iloc[order], known[["time", "place", "rate"]], on="time", by="place", **how
+    )
     return np.asarray(found["rate"].to_numpy()[np.argsort(order)])
 
 
@@ -47,10 +57,11 @@ def _nearest_station(known: pd.DataFrame, wanted: pd.DataFrame, points: np.ndarr
     return np.where(np.isnan(result), _reading(known, other, direction="nearest"), result)
 
 
-def _seasonal_mean(known: pd.DataFrame, wanted: pd.DataFrame, period: float) -> np.ndarray:
-    """At that phase and place or, failing that, at that phase anywhere."""
-    gaps = np.diff(np.unique(known["time"]))
-    count = max(round(period / np.median(gaps)), 1) if len(gaps) else 1
+def _seasonal_mean(
+    known: pd.DataFrame, wanted: pd.DataFrame, period: float, step: float, pools: bool
+) -> np.ndarray:
+    """Return the mean at each row's phase and place or else, if it `pools`, at that phase."""
+    count = max(round(period / step), 1)
     count = count if count <= _MOST_PHASES else _PHASES_OF_A_LONG_SEASON
     known, wanted = (
         x.assign(phase=np.round(x["time"] / period * count) % count) for x in (known, wanted)
@@ -59,33 +70,107 @@ def _seasonal_mean(known: pd.DataFrame, wanted: pd.DataFrame, period: float) -> 
         wanted.join(known.groupby(keys)["rate"].mean(), on=keys)["rate"]
         for keys in (["phase", "place"], ["phase"])
     )
-    return np.asarray(here.fillna(anywhere))
+    return np.asarray(here.fillna(anywhere) if pools else here)
 
 
-def predict_baselines(
-    scaling: Scaling, train: Rows, test: Rows, period: float | None
-) -> pd.DataFrame:
-    """A column for each that applies to half of the rows. In its gaps, it is the overall mean.
+def _in_calendar_days(columns: Schema, seconds: np.ndarray) -> np.ndarray:
+    """Return times on a scale where every month has 31 days, so that a date recurs exactly."""
+    index, distinct = pd.factorize(seconds)
+    wall = columns.times(distinct).shown().tz_localize(None).to_numpy()
+    months = wall.astype("M8[M]")
+    return np.asarray(31 * months.astype(int) + (wall - months) / np.timedelta64(1, "D"))[index]
 
-    With an exposure or trials, they predict the rate.
+
+def _seasonal_naive(
+    known: pd.DataFrame, wanted: pd.DataFrame, period: float, step: float
+) -> np.ndarray:
+    """Return each place's rate a period earlier, stepping back whole periods until it has one."""
+    clock, months = "time", period / (_YEAR / 12)
+    if "calendar" in known and abs(months - round(months)) < 1e-9:
+        clock, period = "calendar", 31 * round(months)
+    tolerance = 0.49 * min(step, period)
+    # Complex numbers sort by their real part first, so one search finds a place and then a time.
+    keys = known["place"].to_numpy() + 1j * known[clock].to_numpy()
+    order, places = np.argsort(keys), wanted["place"].to_numpy()
+    keys, rates = keys[order], known["rate"].to_numpy()[order]
+    result, times = np.full(len(wanted), np.nan), wanted[clock].to_numpy() - period
+    rows = np.arange(len(wanted))
+    while len(rows):
+        latest = np.searchsorted(keys, places[rows] + 1j * (times[rows] + tolerance), "right") - 1
+        exists = (latest >= 0) & (keys[latest].real == places[rows])
+        shortfall = times[rows] - tolerance - keys[latest].imag
+        result[rows] = np.where(exists & (shortfall <= 0), rates[latest], np.nan)
+        times[rows] -= period * np.ceil(shortfall / period)
+        rows = rows[exists & (shortfall > 0)]
+    return result
+
+
+def _mean_errors(known: pd.DataFrame, rates: np.ndarray) -> pd.Series:
+    """Return the mean absolute error at each place, of rates that predict the known rows."""
+    errors = (known["rate"] - rates).abs() * known["size"] / known["count"]
+    return errors.groupby(known["place"]).mean()
+
+
+def _readings(scaling: Scaling, train: Rows, test: Rows) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+    """Return the known rate at each time and place, the wanted rows, and the places' coordinates.
+
+    A separate series counts as a place of its own.
     """
     columns, count = scaling.columns, len(train.values)
     inputs = np.vstack([train.inputs, test.inputs])
     sizes = inputs[:, -1] if columns.exposure or columns.trials else np.ones(len(inputs))
     X = np.asarray(scaling.inputs(inputs))
-    points, places = distinct_places(X, scaling.space)
-    rows = pd.DataFrame({"time": X[:, 0], "place": np.asarray(places, int)})
-    sums = rows[:count].assign(value=train.values, size=sizes[:count])
-    sums = sums.groupby(["time", "place"], as_index=False).sum()
-    known = sums[["time", "place"]].assign(rate=sums["value"] / sums["size"]).dropna()
-    wanted, overall = rows[count:], train.values.sum() / (sizes[:count].sum() or 1)
-    rates = {}
+    points, places = distinct_places(X, [*scaling.space, *listed(scaling.separate_series)])
+    rows = pd.DataFrame({"time": X[:, 0], "place": np.asarray(places, int), "size": sizes})
+    totals = dict.fromkeys(["value", "size", "count"], "sum")
+    if columns.dated:
+        rows["calendar"], totals["calendar"] = _in_calendar_days(columns, inputs[:, 0]), "min"
+    known = rows[:count].assign(value=train.values, count=1)
+    known = known.groupby(["time", "place"], as_index=False).agg(totals)
+    known = known.assign(rate=known["value"] / known["size"]).dropna()
+    return known, rows[count:], points[:, scaling.space]
+
+
+def _means(known: pd.DataFrame, wanted: pd.DataFrame, pools: bool) -> np.ndarray:
+    """Return the mean rate: of all the rows if it `pools`, and otherwise of each known series."""
+    overall = known["value"].sum() / (known["size"].sum() or 1)
+    if pools:
+        return np.full(len(wanted), overall)
+    sums = known.groupby("place")[["value", "size"]].sum()
+    return np.asarray((sums["value"] / sums["size"]).reindex(wanted["place"], fill_value=overall))
+
+
+def predict_baselines(
+    scaling: Scaling, train: Rows, test: Rows, periods: Sequence[float]
+) -> Baselines:
+    """Return each baseline that applies to half of the rows, and the divisors of MASE.
+
+    With an exposure or trials, they predict the rate. None pools separate series, except that the
+    mean of them all stands for a series with no row.
+    """
+    known, wanted, points = _readings(scaling, train, test)
+    pools, rates = not scaling.columns.has_separate_series, {}
+    step = Design(scaling.columns, train.inputs).step.length / scaling.spreads[0]
+    # MASE divides by the naive forecast's error on the fitted rows (Hyndman and Koehler, 2006).
+    naive_errors = _mean_errors(known, known.groupby("place")["rate"].shift().to_numpy())
     if len(known):
-        if len(points) > 1:
-            rates["nearest station"] = _nearest_station(known, wanted, points[:, scaling.space])
+        if pools and len(points) > 1:
+            rates["nearest station"] = _nearest_station(known, wanted, points)
         rates["persistence"] = _reading(known, wanted, allow_exact_matches=False)
-        if period:
-            rates["seasonal mean"] = _seasonal_mean(known, wanted, period)
-    rates = {name: x for name, x in rates.items() if np.isnan(x).mean() <= 0.5}
-    frame = pd.DataFrame(rates | {"overall mean": np.full(len(wanted), overall)})
-    return frame.fillna(overall).mul(sizes[count:], axis=0)
+        is_long = scaling.columns.dated and np.ptp(known["time"]) > 2 * _YEAR
+        if seasons := list(periods) or [_YEAR] * bool(is_long):
+            errors = {
+                x: _mean_errors(known, _seasonal_naive(known, known, x, step)) for x in seasons
+            }
+            best = min(errors, key=lambda x: np.nan_to_num(errors[x].mean(), nan=np.inf))
+            rates["seasonal naive"] = _seasonal_naive(known, wanted, best, step)
+            rates["seasonal mean"] = _seasonal_mean(known, wanted, max(seasons), step, pools)
+            if periods:
+                naive_errors = errors[best].where(errors[best] > 0, naive_errors)
+    frame = pd.DataFrame({name: x for name, x in rates.items() if np.isnan(x).mean() <= 0.5})
+    if "seasonal naive" in frame:
+        frame["seasonal naive"] = frame["seasonal naive"].fillna(pd.Series(rates["persistence"]))
+    frame["overall mean"] = _means(known, wanted, pools)
+    frame = frame.apply(lambda x: x.fillna(frame["overall mean"]))
+    divisors = naive_errors.where(naive_errors > 0).reindex(wanted["place"]).to_numpy()
+    return Baselines(frame.mul(wanted["size"].to_numpy(), axis=0), divisors)

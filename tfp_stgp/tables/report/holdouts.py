@@ -1,15 +1,15 @@
 """Which rows a model sees, and which it is scored on."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._conversion import as_generator, require_count
 from ...data.timeline import distinct_places
-from ..data.schema import Schema
+from ...reading.options import some, warn
+from ..data.design import Design
 from ..options import HOLDOUTS
-
-_UNITS = {"rows": "row", "stations": "place", "future": "time"}
 
 
 class Fold(NamedTuple):
@@ -19,45 +19,93 @@ class Fold(NamedTuple):
     test: np.ndarray
 
 
-def _units(inputs: np.ndarray, columns: Schema, holdout: str, seed: int) -> np.ndarray:
-    """What is held out whole, numbered from 0. The highest go first."""
-    if holdout == "future":
-        return np.unique(inputs[:, 0], return_inverse=True)[1]
-    units = np.arange(len(inputs))
-    if holdout == "stations":
-        units = distinct_places(inputs, range(1, 1 + len(columns.space)))[1]
-    return np.asarray(as_generator(seed).permutation(units.max() + 1)[units])
-
-
-def split_rows(
-    inputs: np.ndarray,
-    columns: Schema,
-    holdout: str,
-    fraction: float,
-    folds: int | None,
-    seed: int,
-) -> list[Fold]:
-    if holdout not in HOLDOUTS:
-        raise ValueError(f"`holdout` must be one of {HOLDOUTS}, but it is {holdout!r}.")
-    if not 0 < fraction < 1:
-        raise ValueError(f"`fraction` must be between 0 and 1, but it is {fraction!r}.")
-    units = _units(inputs, columns, holdout, seed)
-    count, unit = units.max() + 1, _UNITS[holdout]
+def _require_enough(count: int, unit: str, units: str, folds: int | None, most: int) -> None:
     if count < 2:
         raise ValueError(
             f"The data have one {unit}, so none can be held out. Choose another holdout."
         )
-    size = np.clip(round(fraction * count), 1, count - 1)
-    if folds is None:
-        return [Fold(units < count - size, units >= count - size)]
-    require_count(folds, "folds", least=2)
-    if folds > (most := count - (holdout == "future")):
+    if folds is not None and folds > most:
         raise ValueError(
-            f"The data have {count:,} {unit}s, which make at most {most:,} fold(s). Give fewer "
+            f"The data have {count:,} {units}, which make at most {most:,} fold(s). Give fewer "
             "`folds`, or another holdout."
         )
-    if holdout != "future":
-        return [Fold(units % folds != k, units % folds == k) for k in range(folds)]
-    size = min(size, count // (folds + 1))
-    origins = count - size * np.arange(folds, 0, -1)
-    return [Fold(units < x, (x <= units) & (units < x + size)) for x in origins]
+
+
+def _share(fraction: float, count: int) -> int:
+    """Return that fraction of a count, but neither none nor all."""
+    return max(min(round(fraction * count), count - 1), 1)
+
+
+def _at_random(
+    design: Design, holdout: str, fraction: float, folds: int | None, seed: int
+) -> list[Fold]:
+    """Return folds that hold out rows, or whole places or series."""
+    columns, inputs = design.columns, design.inputs
+    units, names = np.arange(len(inputs)), ("row", "rows")
+    if holdout == "stations" and columns.has_separate_series:
+        units, names = design.stations[1], ("series", "series")
+    elif holdout == "stations":
+        units = distinct_places(inputs, range(1, 1 + len(columns.space)))[1]
+        names = "place", "places"
+    count = units.max() + 1
+    _require_enough(count, *names, folds, most=count)
+    units = as_generator(seed).permutation(count)[units]
+    if folds is None:
+        tests = [units >= count - _share(fraction, count)]
+    else:
+        tests = [units % folds == fold for fold in range(folds)]
+    return [Fold(~test, test) for test in tests]
+
+
+def _rolling_origins(
+    design: Design, fraction: float, folds: int | None, horizon: Any
+) -> list[Fold]:
+    """Return folds that each forecast as many times, of which the last reaches the end.
+
+    Separate series each count the times from their own end.
+    """
+    series = design.separate_codes
+    times = pd.Series(design.inputs[:, 0]).groupby(series)
+    from_end = times.rank("dense", ascending=False).astype(int)  # The last time is 1.
+    lengths = from_end.groupby(series).max()
+    longest, usual, origins = int(lengths.max()), int(lengths.median()), folds or 1
+    _require_enough(longest, "time", "times", folds, most=longest - 1)
+    if horizon is not None:
+        size = len(design.future(horizon))
+    elif folds is None:
+        size = _share(fraction, usual)
+    else:
+        size = max(min(_share(fraction, usual), usual // (folds + 1)), 1)
+    if origins * size >= longest:
+        raise ValueError(
+            f"{origins} forecast(s) of {size:,} steps leave nothing to fit, since the record has "
+            f"{longest:,} times. Give a shorter `horizon`, or fewer `folds`."
+        )
+    if len(short := lengths.index[lengths <= origins * size]):
+        warn(
+            f"The series {some([design.columns.series_name(code) for code in short])} began after "
+            "an origin, and are scored only from later ones. To score them from every origin, "
+            "give a shorter `horizon` or fewer `folds`."
+        )
+    ranks, length = from_end.to_numpy(), lengths.loc[series].to_numpy()
+    return [
+        Fold(ranks > back, (ranks <= back) & (ranks > back - size) & (length > back))
+        for back in size * np.arange(origins, 0, -1)
+    ]
+
+
+def split_rows(
+    design: Design, holdout: str, fraction: float, folds: int | None, seed: int, horizon: Any = None
+) -> list[Fold]:
+    """Return the folds that `TableModel.evaluate` scores. It describes the arguments."""
+    if holdout not in HOLDOUTS:
+        raise ValueError(f"`holdout` must be one of {HOLDOUTS}, but it is {holdout!r}.")
+    if not 0 < fraction < 1:
+        raise ValueError(f"`fraction` must be between 0 and 1, but it is {fraction!r}.")
+    if folds is not None:
+        require_count(folds, "folds", least=2)
+    if holdout == "future":
+        return _rolling_origins(design, fraction, folds, horizon)
+    if horizon is not None:
+        raise ValueError(f"A `horizon` needs the holdout 'future', but it is {holdout!r}.")
+    return _at_random(design, holdout, fraction, folds, seed)

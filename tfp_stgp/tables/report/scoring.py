@@ -9,12 +9,20 @@ import numpy as np
 import pandas as pd
 
 from ..data.cells import beside
+from ..data.design import Design
 from ..data.scaling import Scaling
 from ..data.schema import Rows
 from ..families.predictive import Predictive
 from .baselines import predict_baselines
 
-_HEADINGS = {"rmse": "RMSE", "mae": "MAE", "crps": "CRPS", "interval_score": "interval score"}
+_HEADINGS = {
+    "rmse": "RMSE",
+    "mae": "MAE",
+    "mase": "MASE",
+    "crps": "CRPS",
+    "interval_score": "interval score",
+}
+_NAIVE = ("persistence", "seasonal naive")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,10 @@ class Scores:
     :param crps: the mean continuous ranked probability score.
     :param interval_score: the intervals' mean width, plus a penalty for each miss.
     :param baselines: the same scores, with a row for each plain baseline.
+    :param mase: the mean absolute scaled error.
+    :param unscaled_rows: how many rows the MASE leaves out.
+    :param by_horizon: the scores at each number of steps ahead.
+    :param by_series: the scores of each series.
     """
 
     rows: int
@@ -43,7 +55,7 @@ class Scores:
     coverage: float
     """The share of values within their central interval of that level."""
     baseline_rmse: float
-    """Of the mean of the rows that the model saw."""
+    """The RMSE of the mean of the rows that the model saw, or of each separate series' own."""
     predictions: pd.DataFrame
     """The scored rows, with any `fold`. If the model is calibrated, `rank` is uniform."""
     crps: float = math.nan
@@ -51,7 +63,22 @@ class Scores:
     interval_score: float = math.nan
     """The interval's width, plus 2 / (1 - level) times the distance of a value outside it."""
     baselines: pd.DataFrame | None = None
-    """The `rmse`, `mae`, `crps` and `interval_score` of each plain prediction that applies."""
+    """The `rmse`, `mae`, `mase`, `crps` and `interval_score` of each plain prediction."""
+    mase: float = math.nan
+    """The mean of each absolute error over its series' mean absolute change in the fitted rows.
+
+    The change is over a period if the model has one, and otherwise from one row to the next.
+    """
+    unscaled_rows: int = 0
+    """How many rows the MASE leaves out, as their series or place was never seen to change."""
+    by_horizon: pd.DataFrame | None = None
+    """If the rows are forecasts, their scores by the number of steps after the origin.
+
+    The columns are `rows`, `rmse`, `mae`, `mase`, `crps` and `coverage`, and then such as
+    `persistence mase` and `seasonal naive mae`.
+    """
+    by_series: pd.DataFrame | None = None
+    """If the table has `series`, the same scores of each, indexed by its name."""
 
     def __repr__(self) -> str:
         figures = {
@@ -59,8 +86,10 @@ class Scores:
             "NLPD": f"{self.nlpd:.4g}",
             f"{100 * self.level:g}% coverage": f"{self.coverage:.1%}",
         }
+        if 0 < self.unscaled_rows < self.rows:
+            figures["MASE leaves out"] = f"{self.unscaled_rows:,} rows, with no past change"
         own = pd.DataFrame({name: getattr(self, name) for name in _HEADINGS}, index=["model"])
-        table = pd.concat([own, self.baselines]).rename(columns=_HEADINGS)
+        table = pd.concat([own, self.baselines]).dropna(axis=1, how="all").rename(columns=_HEADINGS)
         lines = [f"{name:<17}{value}" for name, value in figures.items()]
         return "\n".join([*lines, "", table.to_string(float_format="{:.4g}".format, col_space=7)])
 
@@ -84,9 +113,9 @@ def score_rows(
     train: Rows,
     test: Rows,
     level: float,
-    period: float | None,
+    periods: Sequence[float],
 ) -> Scored:
-    """Of a model that has seen `train`. `period` is for the seasonal mean."""
+    """Return the scores of a model that has seen `train`. The `periods` are for the baselines."""
     observations = scaling.observations(test)
     predictive, y, spread = predict(observations.X), observations.target, scaling.spread
     results = predictive.results(scaling.centre, spread, level) | {"rank": predictive.rank(y)}
@@ -96,40 +125,96 @@ def score_rows(
         "coverage": (low <= y) & (y <= high),
         "crps": spread * predictive.crps(y),
         "interval_score": spread * _interval_scores(low, high, y, level),
-        "baseline_error": test.values - train.values.mean(),
     }
-    baselines = predict_baselines(scaling, train, test, period)
+    design = Design(scaling.columns, train.inputs)
+    baselines, terms["naive_error"] = predict_baselines(scaling, train, test, periods)
+    means = pd.Series(train.values).groupby(design.separate_codes).mean()
+    series = Design(scaling.columns, test.inputs).separate_codes
+    terms["baseline_error"] = test.values - np.asarray(
+        means.reindex(series, fill_value=train.values.mean())
+    )
+    ahead = (test.inputs[:, 0] - design.last_times(test.inputs)) / design.step.length
+    terms["horizon"] = np.where(ahead > 0, np.maximum(ahead.round(), 1), np.nan)
     return Scored(test, pd.DataFrame(results), pd.DataFrame(terms), baselines)
 
 
-def _point_scores(errors: np.ndarray) -> dict[str, float]:
-    return {"rmse": float(np.sqrt(np.mean(errors**2))), "mae": float(np.mean(np.abs(errors)))}
+def _point_scores(errors: np.ndarray, naive_errors: np.ndarray) -> dict[str, float]:
+    return {
+        "rmse": float(np.sqrt(np.mean(errors**2))),
+        "mae": float(np.mean(np.abs(errors))),
+        "mase": float(pd.Series(np.abs(errors) / naive_errors).mean()),
+    }
 
 
-def _baseline_scores(errors: np.ndarray, level: float) -> dict[str, float]:
-    """A baseline has no spread, so it is lent that of its own errors, of either sign."""
-    both, reach = np.sort(np.append(errors, -errors)), np.quantile(np.abs(errors), level)
-    # The CRPS of a distribution on its own values is half the mean distance between two of them.
-    crps = float(np.mean(both * (2 * np.arange(len(both)) + 1 - len(both))) / len(both))
-    interval_score = float(_interval_scores(-reach, reach, errors, level).mean())
-    return _point_scores(errors) | {"crps": crps, "interval_score": interval_score}
+def _lent_scores(errors: np.ndarray, series: np.ndarray, level: float) -> dict[str, float]:
+    """Return the CRPS and interval score of a baseline, which has no spread of its own.
+
+    It is lent the distribution of its own errors, of either sign, scaled to each series' size.
+    """
+    sizes = pd.Series(np.abs(errors)).groupby(series).transform("mean").to_numpy()
+    if not sizes.any():
+        return {"crps": 0.0, "interval_score": 0.0}
+    scaled = errors / np.where(sizes > 0, sizes, 1)
+    both = np.sort(np.append(scaled[sizes > 0], -scaled[sizes > 0]))
+    sums = np.append(0, np.cumsum(both))
+
+    def mean_distances(x: np.ndarray) -> np.ndarray:
+        below = np.searchsorted(both, x)
+        return np.asarray((x * (2 * below - len(both)) + sums[-1] - 2 * sums[below]) / len(both))
+
+    crps = sizes * (mean_distances(scaled) - mean_distances(both).mean() / 2)
+    reach = sizes * np.quantile(np.abs(scaled[sizes > 0]), level)
+    interval_scores = _interval_scores(-reach, reach, errors, level)
+    return {"crps": float(crps.mean()), "interval_score": float(interval_scores.mean())}
+
+
+def _scores_by(keys: Any, errors: pd.DataFrame, terms: pd.DataFrame) -> pd.DataFrame:
+    """Return the scores of each group of rows, from the errors of the model and the baselines."""
+    own = errors["model"].abs()
+    each = {"rmse": own**2, "mae": own, "mase": own / terms["naive_error"]}
+    each |= {name: terms[name] for name in ("crps", "coverage")}
+    for name in filter(errors.columns.__contains__, _NAIVE):
+        each[f"{name} mae"] = errors[name].abs()
+        each[f"{name} mase"] = errors[name].abs() / terms["naive_error"]
+    groups = pd.DataFrame(each).groupby(keys, observed=True, dropna=False)
+    scores = groups.mean().assign(rmse=lambda x: np.sqrt(x["rmse"]))
+    scores.insert(0, "rows", groups.size().to_numpy())
+    return scores
 
 
 def pooled(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
+    """Return the scores of all the folds' rows together."""
+    columns = scaling.columns
     rows = Rows(*map(np.concatenate, zip(*(x.rows for x in folds), strict=True)))
-    results, terms = pd.concat(x.results for x in folds), pd.concat(x.terms for x in folds)
+    results = pd.concat([x.results for x in folds], ignore_index=True)
+    terms = pd.concat([x.terms for x in folds], ignore_index=True)
+    plain = pd.concat([x.baselines for x in folds], ignore_index=True)
+    plain = plain.apply(lambda x: x.fillna(plain["overall mean"]))
+    errors = plain.assign(model=results["mean"]).sub(rows.values, axis=0)
+    frame, by_horizon, by_series = columns.frame(*rows), None, None
     if len(folds) > 1:
         results["fold"] = np.repeat(np.arange(len(folds)), [len(x.results) for x in folds])
-    plain = pd.concat(x.baselines for x in folds)
-    plain = plain.apply(lambda x: x.where(x.notna(), plain["overall mean"].to_numpy()))
-    baselines = {x: _baseline_scores(plain[x].to_numpy() - rows.values, level) for x in plain}
-    means, added = terms.mean(skipna=False), {x: results[x].to_numpy() for x in results}
+    if terms["horizon"].notna().all():
+        by_horizon = _scores_by(terms["horizon"].astype(int), errors, terms)
+    if names := [frame[name] for name in columns.series if name in frame]:
+        by_series = _scores_by(names, errors, terms)
+    naive_errors = terms["naive_error"].to_numpy()
+    series = Design(columns, rows.inputs).separate_codes
+    baselines = {
+        name: _point_scores(errors[name].to_numpy(), naive_errors)
+        | _lent_scores(errors[name].to_numpy(), series, level)
+        for name in plain
+    }
+    means = terms.mean(skipna=False)
     return Scores(
         rows=len(rows.values),
         level=level,
-        **_point_scores(added["mean"] - rows.values),
+        **_point_scores(errors["model"].to_numpy(), naive_errors),
         **{x: float(means[x]) for x in ("nlpd", "coverage", "crps", "interval_score")},
-        baseline_rmse=_point_scores(terms["baseline_error"].to_numpy())["rmse"],
+        baseline_rmse=float(np.sqrt(np.mean(terms["baseline_error"] ** 2))),
         baselines=pd.DataFrame(baselines).T,
-        predictions=beside(scaling.columns.frame(*rows), added),
+        predictions=beside(frame, {x: results[x].to_numpy() for x in results}),
+        unscaled_rows=int(np.isnan(naive_errors).sum()),
+        by_horizon=by_horizon,
+        by_series=by_series,
     )
