@@ -29,6 +29,9 @@ _TFP_DEFAULTS = ("_default_kwargs_split_fn", "quadrature_scheme_lognormal_quanti
 _LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
 # These are private, or import this module, so they are only named. The keys are part of the format.
 _LATER_LAYERS = {
+    "averaging.Average": "averaging.average",
+    "averaging.Panel": "averaging.panel",
+    "averaging.StructuralKernels": "averaging.structural",
     "effects.Effect": "tables.fit.effects.regression",
     **{
         f"effects.{x}": "tables.fit.effects.bases"

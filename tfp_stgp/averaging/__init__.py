@@ -1,0 +1,3 @@
+"""Averaging over many structural kernels, for many separate series at once."""
+
+__all__: list[str] = []

@@ -1,0 +1,190 @@
+"""The posterior of separate series under an average of kernels.
+
+A series is level + scale × (a draw from one kernel), or the exponential of that. Under flat priors
+on the level and on the log of the scale, its n differences d have the marginal likelihood
+
+    p(d | kernel) ∝ |C|^(-1/2) (d' C⁻¹ d)^(-n/2)
+
+and each prediction is Student's t with n degrees of freedom. Of K kernels, member k is kernel k on
+the values, and member K + k is its twin on their logarithms.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from . import conditioning
+from .conditioning import Batch
+from .mixture import LEAST_FREEDOM, StudentMixture
+from .panel import Panel
+from .structural import StructuralKernels
+
+_QUERIES_AT_ONCE = 128
+_RESOLUTION = 1e-9  # the least scale, as a share of a series' size
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Average:
+    """S series, each with the M members that stand for its posterior over kernels."""
+
+    panel: Panel
+    kernels: StructuralKernels
+    scales: tuple[bool, bool]  # whether there are members on the values, and on their logarithms
+    shared: np.ndarray  # [2, P]: the prior mean of the design's coefficients, on each scale
+    prior: np.ndarray  # [2 K]
+    members: np.ndarray  # [S, M], with the heaviest first
+    weights: np.ndarray  # [S, M]
+    log_evidence: float = 0.0  # of all the series that vary
+
+    @property
+    def kernel_count(self) -> int:
+        return len(self.kernels.noise)
+
+    def residuals(self, rows: np.ndarray) -> np.ndarray:
+        """Return the values and their logarithms [..., 2] at some rows, less the shared effects."""
+        values = self.panel.values[rows]
+        both = np.stack([values, np.log(np.where(values > 0, values, 1))], -1)
+        return np.asarray(both - self.panel.design[rows] @ self.shared.T)
+
+    @functools.cached_property
+    def last_values(self) -> np.ndarray:
+        """The `residuals` [S, 2] of each series' last row."""
+        return self.residuals(self.panel.starts[:-1])
+
+    @functools.cached_property
+    def least_variances(self) -> np.ndarray:
+        """A floor [S, 2] for the squared scale, which a constant series would put at zero."""
+        sizes = np.abs(self.panel.ranges).max(0)
+        sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+        return (_RESOLUTION * np.column_stack([sizes, np.ones_like(sizes)])) ** 2
+
+    @functools.cached_property
+    def pooled(self) -> tuple[bool, float, float]:
+        """Whether logged, and the mean and variance of all rows: what is known of a new series."""
+        logged = bool(self.scales[1] and self.panel.ranges[0].min() > 0)
+        values = self.residuals(np.arange(len(self.panel.values)))[:, int(logged)]
+        floor = self.least_variances[:, int(logged)].max()
+        return logged, float(values.mean()), float(max(values.var(), floor))
+
+    def batch(self, series: np.ndarray) -> Batch:
+        """Return series of one pattern. Column 2 s has the values of s, and the next their logs."""
+        panel, counts = self.panel, self.panel.counts[series] - 1
+        back = np.minimum(np.arange(1, 1 + counts[0])[:, None], counts)
+        differences = self.residuals(panel.starts[series] + back) - self.last_values[series]
+        arrays = panel.inputs(series[0]), differences.reshape(counts[0], -1), np.repeat(counts, 2)
+        return Batch(*map(tf.constant, arrays))
+
+    def squared_scales(self, series: np.ndarray, squares: np.ndarray, lost: int = 0) -> np.ndarray:
+        """Return d' C⁻¹ d [R, M] over its degrees of freedom, of which `lost` are given up."""
+        floor = self.least_variances[series[:, None], self.members[series] // self.kernel_count]
+        return np.asarray(np.maximum(squares / (self.panel.counts[series, None] - 1 - lost), floor))
+
+    def _by_member(
+        self, compute: Callable[..., Any], series: np.ndarray, queries: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Yield some rows, and the three results [rows, M] of `compute` under each one's members."""
+        order = np.argsort(series, kind="stable")
+        wanted, first, counts = np.unique(series[order], return_index=True, return_counts=True)
+        for alike in self.panel.batches(wanted):
+            index = np.searchsorted(wanted, alike)
+            column = np.repeat(np.arange(len(alike)), counts[index])
+            shifts = first[index] - np.cumsum(counts[index]) + counts[index]
+            rows = order[np.arange(len(column)) + shifts[column]]
+            logged, kernel = np.divmod(self.members[alike], self.kernel_count)
+            used, kernel = np.unique(kernel, return_inverse=True)
+            kernels, batch = self.kernels.take(used), self.batch(alike)
+            distinct, query = np.unique(queries[rows], axis=0, return_inverse=True)
+            for start in range(0, len(distinct), _QUERIES_AT_ONCE):
+                found = compute(kernels, batch, tf.constant(distinct[start:][:_QUERIES_AT_ONCE]))
+                here = np.flatnonzero(query // _QUERIES_AT_ONCE == start // _QUERIES_AT_ONCE)
+                own = column[here]
+                at = kernel.reshape(logged.shape)[own], 2 * own[:, None] + logged[own]
+                squares, *others = map(np.asarray, found)
+                yield rows[here], squares[at], *(x[*at, query[here, None] - start] for x in others)
+
+    def vague(self, series: np.ndarray, design: np.ndarray) -> StudentMixture:
+        """Return the spread of all the rows, about a series' one value or, if -1, their mean."""
+        shape = len(series), self.members.shape[1]
+        if not len(series):
+            return StudentMixture(*np.zeros([5, *shape]), np.zeros(shape, bool))  # type: ignore[call-arg]
+        logged, mean, variance = self.pooled
+        location = np.where(series < 0, mean, self.last_values[series, int(logged)])
+        location = (location + design @ self.shared[int(logged)])[:, None]
+        parts = 1 / shape[1], location, variance, 0.0, LEAST_FREEDOM, logged
+        return StudentMixture(*(np.broadcast_to(x, shape) for x in parts))
+
+    def _joined(self, count: int, parts: Iterator[tuple[Any, StudentMixture]]) -> StudentMixture:
+        shape = count, self.members.shape[1]
+        whole = StudentMixture(*np.empty([5, *shape]), np.empty(shape, bool))  # type: ignore[call-arg]
+        for rows, part in parts:
+            for target, source in zip(whole, part, strict=True):
+                target[rows] = source
+        if not all(np.isfinite(x).all() for x in whole):
+            raise FloatingPointError("A prediction overflows. Predict nearer to the data.")
+        return whole
+
+    def predict(self, codes: np.ndarray, times: np.ndarray, design: np.ndarray) -> StudentMixture:
+        """Return the distribution of a new observation at each of some rows."""
+        panel, series = self.panel, self.panel.find(codes)
+        is_known = (series >= 0) & (panel.counts[series] > 1)
+        known = np.flatnonzero(is_known)
+        queries = panel.relative(series[known], times[known], design[known])
+
+        def parts() -> Iterator[tuple[Any, StudentMixture]]:
+            yield ~is_known, self.vague(series[~is_known], design[~is_known])
+            found = self._by_member(conditioning.marginals, series[known], queries)
+            for some, squares, mean, variance in found:
+                rows, own = known[some], series[known[some]]
+                logged, kernel = np.divmod(self.members[own], self.kernel_count)
+                offsets = self.last_values[own] + design[rows] @ self.shared.T
+                location = mean + np.take_along_axis(offsets, logged, 1)
+                scale, freedom = self.squared_scales(own, squares), panel.counts[own, None] - 1
+                spreads = scale * variance, scale * self.kernels.noise[kernel]
+                yield rows, StudentMixture(self.weights[own], location, *spreads, freedom, logged)
+
+        return self._joined(len(codes), parts())
+
+    def left_out(self, chosen: np.ndarray) -> StudentMixture:
+        """Return the distribution of each of some given rows, from its series' other rows.
+
+        The members' weights are those without the row too.
+        """
+        panel, places = self.panel, self.panel.places[chosen]
+        series = np.searchsorted(panel.starts, places, side="right") - 1
+        is_known = panel.counts[series] > 2
+        known = np.flatnonzero(is_known)
+        back = (places - panel.starts[series])[known]
+
+        def parts() -> Iterator[tuple[Any, StudentMixture]]:
+            unknown = places[~is_known]
+            yield ~is_known, self.vague(np.full(len(unknown), -1), panel.design[unknown])
+            found = self._by_member(conditioning.precisions, series[known], back)
+            for some, squares, shift, precision in found:
+                rows, own = known[some], series[known[some]]
+                logged, kernel = np.divmod(self.members[own], self.kernel_count)
+                y = panel.values[places[rows]]
+                values = np.where(logged, np.log(np.where(y > 0, y, 1))[:, None], y[:, None])
+                scale = self.squared_scales(own, squares - shift**2 / precision, lost=1)
+                noise = np.minimum(self.kernels.noise[kernel], 1 / precision)
+                spreads = scale * (1 / precision - noise), scale * noise
+                freedom, location = panel.counts[own, None] - 2.0, values - shift / precision
+                part = StudentMixture(self.weights[own], location, *spreads, freedom, logged > 0)
+                weights = tf.math.log(part.weights) - part.member_log_densities(y)
+                yield rows, part._replace(weights=tf.nn.softmax(weights).numpy())
+
+        return self._joined(len(chosen), parts())
+
+    def coefficients(self, series: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a series' squared scale [M], and its coefficients' mean [M, P] and covariance."""
+        logged, kernel = np.divmod(self.members[series], self.kernel_count)
+        kernels, batch = self.kernels.take(kernel), self.batch(np.array([series]))
+        prior = np.asarray(kernels.effect_variance)[:, None, None]
+        found = conditioning.project(kernels, batch, prior * np.asarray(batch.inputs)[:, 1:])
+        (squares, mean, projected), at = map(np.asarray, found), (np.arange(len(kernel)), logged)
+        scale = self.squared_scales(np.array([series]), squares[at][None])[0]
+        covariance = prior * np.eye(mean.shape[2]) - projected.transpose(0, 2, 1) @ projected
+        return scale, self.shared[logged] + mean[at], scale[:, None, None] * covariance
