@@ -230,6 +230,8 @@ def parser() -> argparse.ArgumentParser:
     either("--holdout", choices=HOLDOUTS, help="fit again without some of these (default: rows)")
     add("--fraction", type=_share, default=0.1, help="to hold out (default: 0.1)")
     add("--folds", type=_count, metavar="K", help="cross-validate, or roll K origins forward")
+    add("--horizon", metavar="LENGTH", help="that each origin forecasts, such as 4w")
+    add("--by", choices=("horizon", "series"), help="write the scores of each, as CSV")
     add("--seed", type=_count, default=0, help="of the random choice (default: 0)")
     add("--no-refit", action="store_false", dest="refit", help="keep the parameters")
 
@@ -238,7 +240,10 @@ def parser() -> argparse.ArgumentParser:
     add("--out", required=True, type=output_file(PICTURES + NETCDF), metavar="FILE", help=words)
     add("--kind", choices=_PICTURES.split(), default="overview", help="default: %(default)s")
     add("--time", help="of the maps (default: the last)")
-    add("--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)")
+    either = plot.add_mutually_exclusive_group().add_argument
+    either("--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)")
+    words = "a series or station to draw, with commas between its columns; repeatable"
+    either("--series", action="append", metavar="NAME", help=words)
     add("--horizon", metavar="LENGTH", help="how far to forecast")
 
     add = export.add_argument

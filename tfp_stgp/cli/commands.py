@@ -152,9 +152,21 @@ def update(options: Namespace) -> None:
 
 
 def evaluate(options: Namespace) -> None:
-    passed = _pick(options, "holdout", "fraction", "folds", "seed", "refit", "level")
+    passed = _pick(options, "holdout", "fraction", "folds", "horizon", "seed", "refit", "level")
     passed |= _reading(options)
-    print(_load(options).evaluate(options.file, progress=not options.quiet, **passed))
+    model = _load(options)
+    if options.by == "series" and not model.scaling.columns.series:
+        raise ValueError("The model has no series. Fit it with --series, or leave out --by.")
+    scores = model.evaluate(options.file, progress=not options.quiet, **passed)
+    if not options.by:
+        return print(scores)
+    if (table := getattr(scores, f"by_{options.by}")) is None:
+        needs = {
+            "horizon": "forecasts. Give --horizon, or later rows",
+            "series": "named. Name them",
+        }
+        raise ValueError(f"The scored rows are not {needs[options.by]}, or leave out --by.")
+    write_table(table.reset_index(), None)
 
 
 def plot(options: Namespace) -> None:
@@ -164,9 +176,17 @@ def plot(options: Namespace) -> None:
         return write_netcdf(to_xarray(model, options.time or end, options.resolution), options.out)
     from matplotlib.figure import Figure
 
+    from ..plotting.over_time import draws_several
+
     draw, time, place, horizon = stgp.plotting, options.time, options.place, options.horizon
+    if names := options.series:
+        if not model.scaling.columns.series:
+            raise ValueError("The model has no series. Fit it with --series, or give --place.")
+        place = names[0] if len(names) == 1 else names
     if options.kind == "overview":
         figure = draw.overview(model, time, place, horizon=horizon)
+    elif options.kind == "series" and draws_several(model.sampling_design, place):
+        draw.series(model, place, horizon=horizon, ax=(figure := Figure()))
     elif options.kind in ("effects", "residuals"):
         getattr(draw, options.kind)(model, axes=(figure := Figure()))
     else:

@@ -24,7 +24,7 @@ def given_or_new(ax: Axes | None) -> Axes:
     return matplotlib.pyplot.subplots(layout="constrained")[1]
 
 
-def panels(given: Any, names: list[str]) -> np.ndarray:
+def panels(given: Any, names: list[str], height: float = 3.6) -> np.ndarray:
     """Axes for each name: those given, or those added to a given figure or to a new one."""
     if given is None:
         import matplotlib.pyplot
@@ -33,13 +33,18 @@ def panels(given: Any, names: list[str]) -> np.ndarray:
     if isinstance(given, Figure):
         count = len(names)
         across, down = min(count, _PANELS_IN_A_ROW), math.ceil(count / _PANELS_IN_A_ROW)
-        given.set(size_inches=(4.4 * across, 3.6 * down), layout_engine="constrained")
+        given.set(size_inches=(4.4 * across, height * down), layout_engine="constrained")
         return np.array([given.add_subplot(down, across, 1 + i) for i in range(count)])
     if np.size(given) != len(names):
         raise ValueError(
             f"`axes` must hold one for each of {names}, but it holds {np.size(given)}."
         )
     return np.ravel(given)
+
+
+def small_multiples(given: Any, names: list[str]) -> np.ndarray:
+    """Return low axes for each name, as `panels` does."""
+    return panels(given, names, height=2.6 if len(names) > _PANELS_IN_A_ROW else 3.2)
 
 
 def escaped(text: str) -> str:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ..tables.model import TableModel
 from .axes import given_or_new, label_map, target_label
-from .over_time import components, series
+from .over_time import components, draws_several, series
 
 _TITLES = {"mean": "Mean", "std": "Standard deviation"}
 _COLOURS = {"mean": "RdYlBu_r", "std": "viridis"}
@@ -68,15 +68,19 @@ def uncertainty_map(model: Any, time: Any = None, *, ax: Axes | None = None, **g
 def overview(model: Any, time: Any = None, place: Any = None, *, horizon: Any = None) -> Figure:
     """A figure of the series, and either both maps or the components.
 
-    With a horizon and no time, the maps are of the end of the forecast.
+    With a horizon and no time, the maps are of the end of the forecast. Several separate series
+    are drawn as small multiples instead.
 
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
     :param time: of the map. By default, the last.
-    :param place: its coordinates. By default, the station with the most rows.
+    :param place: as for `series`.
     :param horizon: how far to forecast, such as "30d". By default, not at all.
     :returns: the Matplotlib figure.
     """
     fitted = TableModel.around(model)
+    if draws_several(fitted.sampling_design, place):
+        series(fitted, place, horizon=horizon, ax=(figure := Figure()))
+        return figure
     mapped = len(fitted.scaling.columns.space) > 1
     figure = Figure(figsize=(9, 10 if mapped else 6.5), layout="constrained")
     axes = figure.subplots(3 if mapped else 2, 1)

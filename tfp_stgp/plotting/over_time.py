@@ -1,17 +1,27 @@
-"""The prediction along time, at one place."""
+"""The prediction along time, at one place or of some series."""
 
 import math
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from ..tables.data.design import Design
 from ..tables.model import TableModel
 from ..tables.report.quantities import term_name, terms_of
-from .axes import POINTS, draw_band, escaped, given_or_new, label_time, target_label
+from .axes import (
+    POINTS,
+    draw_band,
+    escaped,
+    given_or_new,
+    label_time,
+    small_multiples,
+    target_label,
+)
 
 _MOST_MARKS = 20_000
+_MOST_PANELS = 9  # unless the user names more
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
@@ -21,33 +31,108 @@ def _thinned(rows: np.ndarray) -> np.ndarray:
 def _line(design: Design, place: Any, horizon: Any) -> tuple[np.ndarray, np.ndarray]:
     """Inputs along the record at one place, and the indices of the fitted rows there."""
     inputs, places, row = design.inputs, design.columns.places, design.station(place)
-    here = np.flatnonzero(np.isclose(inputs[:, places], row[places], rtol=1e-9).all(1))
+    record = design.separate_codes == design.columns.separate_codes(row[None])
+    here = np.flatnonzero(record & np.isclose(inputs[:, places], row[places], rtol=1e-9).all(1))
     varying = design.varying()
     if varying and len(here) > 1:  # Only the data say what the covariates were.
         if horizon is not None:
             raise ValueError(f"The future values of {varying} are not known.")
         in_order = here[np.argsort(inputs[here, 0])]
         return inputs[_thinned(in_order)], here
-    count = np.clip(2 * len(np.unique(inputs[:, 0])), POINTS, 5 * POINTS)
+    times = np.unique(inputs[record, 0])
+    end = times[-1] if horizon is None else design.future(horizon, after=times[-1])[-1]
+    count = np.clip(2 * len(times), POINTS, 5 * POINTS)
     line = np.tile(row, (count, 1))
-    line[:, 0] = np.linspace(inputs[:, 0].min(), design.end(horizon), count)
+    line[:, 0] = np.linspace(times[0], end, count)
     return line, here
 
 
-def _annotate(ax: Axes, design: Design, line: np.ndarray, label: str) -> Axes:
-    columns, last = design.columns, design.end(None)
+def _title(design: Design, row: np.ndarray) -> str:
+    """Return the name of the row's series or station, and its coordinates."""
+    columns, code = design.columns, design.columns.series_codes(row[None])[0]
+    is_named = (
+        columns.series and code >= 0 and np.all(design.stations[0][:, 1:] == row[1:], 1).any()
+    )
+    names = [f"{', '.join(columns.series)}: {columns.series_name(code)}"] if is_named else []
+    place = zip(columns.space, row[columns.places], strict=True)
+    return escaped(", ".join([*names, *(f"{name} {value:.6g}" for name, value in place)]))
+
+
+def _frame(ax: Axes, design: Design, line: np.ndarray) -> None:
+    """Shade the forecast, and label the time and the place."""
+    columns, last = design.columns, design.last_times(line[:1])[0]
     if line[-1, 0] > last:
         start, stop = columns.times([last, line[-1, 0]]).shown()
         ax.axvspan(start, stop, color="0.93", zorder=0, label="forecast")
-    place = zip(columns.space, line[0, columns.places], strict=True)
-    ax.set_title(escaped(", ".join(f"{name} {value:.6g}" for name, value in place)), loc="left")
+    ax.set_title(_title(design, line[0]), loc="left")
     label_time(ax, columns)
-    ax.set_ylabel(label)
     ax.margins(x=0.01)
+
+
+def _annotate(ax: Axes, design: Design, line: np.ndarray, label: str) -> Axes:
+    _frame(ax, design, line)
+    ax.set_ylabel(label)
     ax.legend(ncols=5, fontsize="small", loc="upper left")
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.13 * (high - low))  # Room for the legend.
     return ax
+
+
+def _draw_prediction(
+    ax: Axes, fitted: TableModel, design: Design, line: np.ndarray, here: np.ndarray, level: float
+) -> None:
+    predicted = fitted.predict_at_inputs(line, level)
+    times, label = design.columns.times(line[:, 0]).shown(), f"{100 * level:g}% interval"
+    ax.fill_between(times, predicted["lower"], predicted["upper"], alpha=0.3, lw=0, label=label)
+    ax.plot(times, predicted["mean"], lw=1, label="mean")
+    if len(here):
+        inputs, values = fitted.rows.where(_thinned(here))
+        times = design.columns.times(inputs[:, 0]).shown()
+        ax.plot(times, values, "k.", ms=3 if len(values) < 300 else 1, label="data")
+
+
+def _typical_series(fitted: TableModel, design: Design, most: int) -> list[tuple[Any, ...]]:
+    """Return the names of all the series or, of more, some from the highest mean to the lowest."""
+    codes = pd.Series(fitted.rows.values).groupby(design.separate_codes).mean()
+    if len(codes) > most:
+        ranks = np.linspace(0, len(codes) - 1, most).round().astype(int)
+        codes = codes.sort_values(ascending=False, kind="stable").iloc[ranks]
+    assert design.columns.series_names is not None
+    return list(zip(*design.columns.series_names.cells(codes.index.to_numpy()), strict=True))
+
+
+def _draw_several(
+    given: Any, fitted: TableModel, names: list[Any] | None, horizon: Any, level: float
+) -> np.ndarray:
+    """Draw small multiples. Each has its own axes, since series differ in size and in dates."""
+    design, on_own_axes = fitted.sampling_design, isinstance(given, list | np.ndarray)
+    chosen = names or _typical_series(
+        fitted, design, np.size(given) if on_own_axes else _MOST_PANELS
+    )
+    lines = [_line(design, name, horizon) for name in chosen]
+    axes = small_multiples(given, [_title(design, line[0]) for line, _ in lines])
+    for ax, (line, here) in zip(axes, lines, strict=True):
+        _draw_prediction(ax, fitted, design, line, here, level)
+        _frame(ax, design, line)
+        ax.set_xlabel("")
+    if on_own_axes:
+        return axes
+    figure, count = axes[0].figure, len(design.stations[0])
+    figure.supylabel(target_label(fitted), fontsize="medium")
+    handles, labels = axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, ncols=4, fontsize="small", loc="outside lower center")
+    if not names and count > len(axes):
+        words = f"{len(axes)} of {count:,} series, from the highest mean to the lowest"
+        figure.suptitle(words, fontsize="medium")
+    return axes
+
+
+def draws_several(design: Design, place: Any) -> bool:
+    """Return whether `place` asks for small multiples: a list of names, or all separate series."""
+    if place is None:
+        return design.columns.has_separate_series and len(design.stations[0]) > 1
+    is_list = isinstance(place, list | np.ndarray | pd.Index | pd.api.extensions.ExtensionArray)
+    return is_list and all(map(design.is_name, place))
 
 
 def series(
@@ -56,27 +141,28 @@ def series(
     *,
     horizon: Any = None,
     level: float = 0.95,
-    ax: Axes | None = None,
-) -> Axes:
-    """The data, and the prediction with its band, over time at one place.
+    ax: Any = None,
+) -> Any:
+    """The data, and the prediction with its band, over time at one place or of each series.
+
+    Several series are drawn as small multiples. Of more than nine that are not chosen by name,
+    nine are drawn, which range from the highest mean to the lowest.
 
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
-    :param place: its coordinates. By default, the station with the most rows.
+    :param place: its coordinates, the name of a series or station, or a list of names. A name in
+        several columns is a tuple. By default, the separate series, or else the busiest station.
     :param horizon: how far to forecast, such as "30d". By default, not at all.
     :param level: of the central interval.
-    :param ax: Matplotlib axes to draw on. By default, new ones.
+    :param ax: Matplotlib axes to draw on. By default, new ones. For several series, a list of
+        axes or an empty figure. One set of axes gets one series, by default the longest.
+    :returns: the axes, which for several series are a flat array.
     """
     fitted = TableModel.around(model)
     design = fitted.sampling_design
-    line, here = _line(design, place, horizon)
-    predicted, ax = fitted.predict_at_inputs(line, level), given_or_new(ax)
-    times, label = design.columns.times(line[:, 0]).shown(), f"{100 * level:g}% interval"
-    ax.fill_between(times, predicted["lower"], predicted["upper"], alpha=0.3, lw=0, label=label)
-    ax.plot(times, predicted["mean"], lw=1, label="mean")
-    if len(here):
-        inputs, values = fitted.rows.where(_thinned(here))
-        times = design.columns.times(inputs[:, 0]).shown()
-        ax.plot(times, values, "k.", ms=3 if len(values) < 300 else 1, label="data")
+    if draws_several(design, place) and (place is not None or not isinstance(ax, Axes)):
+        return _draw_several(ax, fitted, None if place is None else list(place), horizon, level)
+    (line, here), ax = _line(design, place, horizon), given_or_new(ax)
+    _draw_prediction(ax, fitted, design, line, here, level)
     return _annotate(ax, design, line, target_label(fitted))
 
 

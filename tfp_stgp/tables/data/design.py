@@ -42,8 +42,7 @@ class Design:
 
     @functools.cached_property
     def separate_codes(self) -> np.ndarray:
-        """Each row's separate series. Stations in space are not separate, so they all have 0."""
-        return self.columns.series_codes(self.inputs) * self.columns.has_separate_series
+        return self.columns.separate_codes(self.inputs)
 
     @functools.cached_property
     def step(self) -> Duration:
@@ -104,11 +103,16 @@ class Design:
         return float(self.inputs[:, 0].max() if horizon is None else self.future(horizon)[-1])
 
     def station(self, place: Any) -> np.ndarray:
-        """A row at a place, with the nearest station's other inputs. By default, the busiest."""
+        """Return a row at a place, with the nearest station's other inputs, or of a named series.
+
+        By default, it is of the station or series with the most rows.
+        """
         stations, index = self.stations
         names, places = list(self.columns.space), self.columns.places
         if place is None:
             return np.array(stations[np.bincount(index).argmax()])
+        if self.is_name(place):
+            return self._named(place)
         if isinstance(place, Mapping) or _has_names(place):
             place = [place.get(name) for name in names]
         if np.size(place) != len(names) or not np.isfinite(np.array(place, float)).all():
@@ -117,6 +121,23 @@ class Design:
         row = np.array(stations[np.argmin(np.sum(offsets**2, 1))])
         row[places] = place
         return row
+
+    def is_name(self, place: Any) -> bool:
+        """Return whether this stands for a series or a station by its name, not by coordinates."""
+        if not self.columns.series or self.columns.has_separate_series:
+            return self.columns.has_separate_series
+        parts = place if isinstance(place, tuple) else [place]
+        return any(isinstance(part, str) for part in parts)
+
+    def _named(self, name: Any) -> np.ndarray:
+        columns, stations = self.columns, self.stations[0]
+        assert columns.series_names is not None
+        if isinstance(name, Mapping) or _has_names(name):
+            name = [name.get(column) for column in columns.series]
+        own = stations[columns.series_codes(stations) == columns.series_names.code(name)]
+        if not len(own):
+            raise ValueError(f"The model has no row of the series {name!r}. Choose another.")
+        return np.array(own[0])
 
     def forecast(self, horizon: Any, step: Any, places: Any) -> tuple[np.ndarray, Schema]:
         """Return the rows of a forecast, and a schema that also names any new series in them.

@@ -89,6 +89,10 @@ class Schema:
             return np.zeros(len(inputs), int)
         return inputs[:, self.series_input].astype(int)
 
+    def separate_codes(self, inputs: np.ndarray) -> np.ndarray:
+        """Return each row's separate series. Stations are not separate, so they all have 0."""
+        return self.series_codes(inputs) * self.has_separate_series
+
     def series_name(self, code: int) -> str:
         """Return a series' name as text. The one series of a plain table has the target's."""
         return self.target if self.series_names is None else self.series_names.name(int(code))

@@ -129,7 +129,7 @@ def score_rows(
     design = Design(scaling.columns, train.inputs)
     baselines, terms["naive_error"] = predict_baselines(scaling, train, test, periods)
     means = pd.Series(train.values).groupby(design.separate_codes).mean()
-    series = Design(scaling.columns, test.inputs).separate_codes
+    series = scaling.columns.separate_codes(test.inputs)
     terms["baseline_error"] = test.values - np.asarray(
         means.reindex(series, fill_value=train.values.mean())
     )
@@ -199,7 +199,7 @@ def pooled(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
     if names := [frame[name] for name in columns.series if name in frame]:
         by_series = _scores_by(names, errors, terms)
     naive_errors = terms["naive_error"].to_numpy()
-    series = Design(columns, rows.inputs).separate_codes
+    series = columns.separate_codes(rows.inputs)
     baselines = {
         name: _point_scores(errors[name].to_numpy(), naive_errors)
         | _lent_scores(errors[name].to_numpy(), series, level)
