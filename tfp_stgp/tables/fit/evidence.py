@@ -16,6 +16,7 @@ from ...reml.exact import ExactRows
 from ...reml.fisher import Evaluation
 from .effects.estimation import fitted_values, prior_design
 from .effects.regression import Effect
+from .geometry import Geometry
 from .neighbour_lists import NeighbourLists
 from .noisy_rows import NoisyRows
 from .plan import Plan
@@ -27,14 +28,19 @@ Objective = Callable[[np.ndarray], Evaluation | None]  # of the covariance's par
 _LEVEL_SPREAD = 1e3  # of the prior on the level, in the covariance's unit
 
 
-def stretches(count: int, settings: Settings) -> np.ndarray:
-    """Return the rows that a search sees: all, or of very many, stretches and a scattering."""
+def stretches(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.ndarray:
+    """Return the rows that a search sees: all, or of very many, stretches and a scattering.
+
+    A stretch of separate series holds whole series, and not a few times of them all.
+    """
+    count, series = len(X), geometry.series_column
     if count <= settings.most_search_rows:
         return np.arange(count)
     length = settings.most_search_rows // settings.stretches
     starts = np.linspace(0, count - length, settings.stretches).astype(int)
     scattered = np.random.default_rng(0).choice(count, settings.scattered_rows)
-    return np.union1d(starts[:, None] + np.arange(length), scattered)
+    order = np.arange(count) if series is None else np.argsort(X[:, series], kind="stable")
+    return np.union1d(order[starts[:, None] + np.arange(length)], scattered)
 
 
 class Evidence:

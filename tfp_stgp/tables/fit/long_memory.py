@@ -16,6 +16,7 @@ from .geometry import Geometry, by_column, columns_of
 from .noisy_rows import NoisyRows
 from .plan import Plan
 from .search import PlanSearch
+from .seasons import Seasons
 from .settings import Settings
 from .term_sum import TermSum
 
@@ -51,6 +52,16 @@ def groups(name: str, X: np.ndarray, column: int, variance: float, many: int) ->
     return Effect(name, Plane(), np.array([size * variance]), levels, len(codes) >= many)
 
 
+def series_levels(
+    X: np.ndarray, scaling: Scaling, variance: float, settings: Settings
+) -> list[Effect]:
+    """Return a level for each separate series. Very many leave that to a lasting term."""
+    column = scaling.separate_series
+    if column is None or len(np.unique(X[:, column])) > settings.most_stations:
+        return []
+    return [groups("series level", X, column, variance, settings.many_groups)]
+
+
 def regression(X: np.ndarray, values: np.ndarray, scaling: Scaling, many_groups: int) -> Regression:
     """Return the mean function with the covariates' effects, which are yet to be estimated."""
     columns, slopes = scaling.columns, scaling.covariates
@@ -76,22 +87,6 @@ def spread_of(values: np.ndarray) -> float:
 def trend(X: np.ndarray, variance: float) -> Effect:
     basis = Slope(float(X[:, 0].mean()), float(X[:, 0].std()))
     return Effect("trend", basis, np.array([4 * variance]), shrunk=False)
-
-
-def _harmonics(periods: Sequence[float], step: float, most: int) -> list[Harmonics]:
-    """Return each period's harmonics, up to the highest that the step shows.
-
-    Weekly harmonics that are also daily ones are skipped, so that none appears twice.
-    """
-    result: list[Harmonics] = []
-    for period in sorted(set(periods)):
-        multiples = np.arange(1.0, 1 + min(int(period / step / 2 + 0.05), most))
-        for shorter in result:
-            taken = shorter.multiples * period / shorter.period
-            multiples = multiples[~np.isclose(multiples[:, None], taken, 1e-9).any(1)]
-        if len(multiples):
-            result.append(Harmonics(period, multiples))
-    return result
 
 
 def _season(name: str, basis: Harmonics, variance: float, levels: Stations | None) -> Effect:
@@ -123,10 +118,15 @@ def _stations(places: np.ndarray, geometry: Geometry, shape: TermSum) -> Station
 
 
 def seasons_and_stations(
-    X: np.ndarray, geometry: Geometry, periods: Sequence[float], variance: float, settings: Settings
+    X: np.ndarray,
+    geometry: Geometry,
+    seasons: Seasons,
+    periods: Sequence[float],
+    variance: float,
+    settings: Settings,
 ) -> list[Effect]:
     """Return these effects for a target of that variance. Estimation drops needless harmonics."""
-    harmonics = _harmonics(periods, geometry.step, settings.most_harmonics)
+    harmonics = seasons.harmonics(periods, settings.most_harmonics)
     effects = [_season("season", basis, variance, None) for basis in harmonics]
     count, most = geometry.places, min(settings.most_stations, len(X) / settings.rows_per_station)
     if not 1 < count <= most or geometry.times == 1:
@@ -137,7 +137,7 @@ def seasons_and_stations(
     affordable = math.sqrt(_MOST_SUMS / len(X)) / min(count, _STATIONS_TOUCHED)
     size = min(settings.most_station_coefficients / count, len(X) / count / 2, max(affordable, 5))
     repeated = [period for period in periods if geometry.span > 1.5 * period]
-    for basis in _harmonics(repeated, geometry.step, int((size - 1) / 2 / max(len(repeated), 1))):
+    for basis in seasons.harmonics(repeated, int((size - 1) / 2 / max(len(repeated), 1))):
         effects.append(_season("station season", basis, variance / 4, stations))
     return effects
 

@@ -11,7 +11,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ...training.history import CONVERGED
-from . import long_memory, sites
+from . import fading, long_memory, sites
 from .evidence import Evidence, stretches
 from .geometry import Geometry
 from .mean import MeanEstimator
@@ -20,6 +20,7 @@ from .noisy_rows import noisy_rows
 from .parts import Parts
 from .plan import Plan
 from .search import Fitted, PlanSearch
+from .seasons import Seasons
 
 
 class Loop:
@@ -29,15 +30,23 @@ class Loop:
         self._parts, choices, settings = parts, parts.choices, parts.settings
         X, scaling, variance = parts.observations.X, parts.scaling, parts.regression.unit**2
         geometry = Geometry.of(X, step, scaling.space_axes, 2 if scaling.columns.degrees else 0)
+        geometry = geometry._replace(series_column=scaling.separate_series)
         self._periods = periods = [period / scaling.spreads[0] for period in choices.periods]
         effects, trend = parts.regression.all_effects(), None
         if choices.mean_function is None:
-            effects += long_memory.seasons_and_stations(X, geometry, periods, variance, settings)
-            trend = long_memory.trend(X, variance) if geometry.times > 1 else None
-        evidence = Evidence(X, step, stretches(len(X), settings))
+            seasons = Seasons(step, scaling, X[:, 0])
+            effects += long_memory.seasons_and_stations(
+                X, geometry, seasons, periods, variance, settings
+            )
+            effects += long_memory.series_levels(X, scaling, variance, settings)
+            if choices.trend == "auto" and geometry.times > 1:
+                trend = long_memory.trend(X, variance)
+        evidence = Evidence(X, step, stretches(X, geometry, settings))
         steps = settings.steps if choices.max_steps is None else choices.max_steps
         self._mean = MeanEstimator(effects, trend, evidence, geometry, settings)
         self._search = PlanSearch(evidence, geometry, settings, steps, trend)
+        self._evidence, self._geometry = evidence, geometry
+        self._trend_may_fade = trend is not None and scaling.columns.dated
 
     def first_plan(self, progress: bool) -> Plan:
         """Return the best plan for the working values."""
@@ -48,7 +57,12 @@ class Loop:
             plan = search.best_of(mean.starting_plans(parts.family.name, rows, self._periods), rows)
             plan = mean.estimate(plan, rows, afresh=True, in_full=False)
             plan = search.try_changes(plan, rows)
-        return mean.estimate(plan, rows, afresh=True, in_full=parts.learns_sites)
+        plan = mean.estimate(plan, rows, afresh=True, in_full=parts.learns_sites)
+        settings = parts.settings
+        if self._trend_may_fade and fading.may_be_a_season(plan, rows, self._evidence, settings):
+            plan = fading.with_fading_slope(plan, self._geometry, settings)
+            plan = mean.estimate(plan, rows, afresh=False, in_full=parts.learns_sites)
+        return plan
 
     def run(self, plan: Plan, model: Any, steps: Steps) -> Fitted:
         """Return the plan once nothing gains, and leave the model at that plan."""
