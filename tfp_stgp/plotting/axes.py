@@ -64,11 +64,12 @@ def draw_band(ax: Axes, x: Any, mean: Any, variance: Any, **style: Any) -> None:
     ax.fill_between(x, mean - reach, mean + reach, lw=0, **style)
 
 
-def label_time(ax: Axes, columns: Schema) -> None:
+def label_time(ax: Axes, columns: Schema, is_narrow: bool = False) -> None:
     ax.set_xlabel(escaped(columns.time + (f", {columns.zone}" if columns.zone else "")))
     if columns.dated:
         zone = columns.times(0).shown().tz  # Matplotlib cannot read an offset as text.
-        locator = matplotlib.dates.AutoDateLocator(tz=zone)
+        ticks = {"minticks": 3, "maxticks": 8} if is_narrow else {}
+        locator = matplotlib.dates.AutoDateLocator(tz=zone, **ticks)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, zone))
 

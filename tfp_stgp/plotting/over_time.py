@@ -58,14 +58,14 @@ def _title(design: Design, row: np.ndarray) -> str:
     return escaped(", ".join([*names, *(f"{name} {value:.6g}" for name, value in place)]))
 
 
-def _frame(ax: Axes, design: Design, line: np.ndarray) -> None:
+def _frame(ax: Axes, design: Design, line: np.ndarray, is_narrow: bool = False) -> None:
     """Shade the forecast, and label the time and the place."""
     columns, last = design.columns, design.last_times(line[:1])[0]
     if line[-1, 0] > last:
         start, stop = columns.times([last, line[-1, 0]]).shown()
         ax.axvspan(start, stop, color="0.93", zorder=0, label="forecast")
     ax.set_title(_title(design, line[0]), loc="left")
-    label_time(ax, columns)
+    label_time(ax, columns, is_narrow)
     ax.margins(x=0.01)
 
 
@@ -113,7 +113,7 @@ def _draw_several(
     axes = small_multiples(given, [_title(design, line[0]) for line, _ in lines])
     for ax, (line, here) in zip(axes, lines, strict=True):
         _draw_prediction(ax, fitted, design, line, here, level)
-        _frame(ax, design, line)
+        _frame(ax, design, line, is_narrow=True)
         ax.set_xlabel("")
     if on_own_axes:
         return axes
