@@ -3,6 +3,8 @@
 import dataclasses
 from typing import NamedTuple
 
+from ...averaging.weighing import Weighing
+
 
 class Sample(NamedTuple):
     """How a table's likelihood is evaluated at one stage of the fit."""
@@ -28,6 +30,13 @@ class Settings:
     most_search_rows: int = 200_000  # A longer record is searched on stretches of it,
     stretches: int = 8  # this many,
     scattered_rows: int = 10_000  # and on some rows from all over it.
+
+    # The average over kernels.
+    weighing: Weighing = Weighing()  # noqa: RUF009
+    # One series gets the average alone up to the first of these rows, and the plan alone from the
+    # second. Between them, the plan's weight rises evenly.
+    averaged_rows: tuple[int, int] = (100, 200)
+    total_draws: int = 2000  # from which a total's interval is found
 
     # Learned sites.
     most_rounds: int = 30
