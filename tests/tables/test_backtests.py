@@ -89,7 +89,7 @@ def test_scores_by_group(scores, by_hand, member, key):
 
 
 def test_a_baseline_is_lent_errors_of_each_series_own_size(scores, by_hand):
-    sizes = by_hand.groupby("name").persistence.transform("mean").to_numpy()
+    sizes = by_hand.scale.to_numpy()
     scaled = by_hand.persistence.to_numpy() / sizes
     draws = np.append(scaled, -scaled)
     crps = np.abs(scaled[:, None] - draws).mean(1) - np.abs(draws[:, None] - draws).mean() / 2

@@ -8,9 +8,11 @@ import pytest
 
 import tfp_stgp as stgp
 from tfp_stgp.reading.table import Table
+from tfp_stgp.tables.data import faults
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.design import Design
 from tfp_stgp.tables.data.roles import identify
+from tfp_stgp.tables.data.schema import Rows
 
 ROLES = {"time": "day", "target": "sales", "progress": False}
 
@@ -119,3 +121,27 @@ def test_stations_are_predicted_by_name_or_by_place():
     assert "name" not in fitted.grid(resolution=2)
     with pytest.raises(ValueError, match=r"'t' is not a station with one known place"):
         fitted.predict(pd.DataFrame({"day": [1], "name": "t"}))
+
+
+def test_copies_and_stray_times_are_judged_within_each_series():
+    def check(table: pd.DataFrame) -> int:
+        opened = Table.of(table, [])
+        columns = identify(opened, "day", "sales", (), (), None, None, series="name")
+        rows = Rows(read_inputs(opened, columns), table.sales.to_numpy())
+        faults.warn_of_faults(opened, columns, rows, np.arange(len(table)))
+        return int(faults.copies(rows).sum())
+
+    name, day = (x.ravel() for x in np.indices((6, 200)))
+    twins = pd.DataFrame({"name": name, "day": day, "sales": np.sin(day)})
+    table = pd.concat([twins, twins.head(12).assign(name=6, day=10**6 + day[:12])])
+    assert check(table) == 0
+    table.iloc[3, 1] = 10**6
+    with pytest.warns(UserWarning, match="'1000000' lies far from"):
+        check(table)
+
+
+def test_what_one_series_does_is_not_taken_for_what_all_share():
+    table = shops().head(40).assign(sales=lambda x: x.sales + 5 * np.sin(x.index / 4))
+    fitted = stgp.fit_table(table, series="item", method="exact", **ROLES)
+    rows = [fitted.inputs(table), fitted.inputs(table) + np.array([0, 1])]
+    assert not fitted.model.kernel(*rows).numpy().any()

@@ -52,6 +52,17 @@ def far_from_the_rest(points: np.ndarray, axes: Sequence[Sequence[int]], alike: 
     return np.asarray((distances > _FAR * radii) & (radii > 0) & (len(points) >= _LEAST_POINTS))
 
 
+def _far_in_its_series(values: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Return which values lie far outside the bulk of their own series."""
+    if not series.any():
+        distinct, index = np.unique(values, return_inverse=True)
+        return np.asarray(far_from_the_rest(distinct[:, None], [[0]], 0)[index, 0])
+    distances = (values - pd.Series(values).groupby(series).transform("median")).abs()
+    groups = distances.groupby(series)
+    radii = groups.quantile(0.9, interpolation="lower").where(groups.size() >= _LEAST_POINTS)
+    return np.asarray(distances > _FAR * radii.where(radii > 0).reindex(series).to_numpy())
+
+
 def _off_track(
     times: np.ndarray, places: np.ndarray, degrees: tuple[int, int] | None
 ) -> np.ndarray:
@@ -100,8 +111,7 @@ def warn_of_faults(table: Table, columns: Schema, rows: Rows, positions: np.ndar
     time = columns.time_parts[0] if columns.time_parts else columns.time
     named = np.zeros(count, bool)
     for column, name in enumerate([time, *columns.space]):
-        distinct, index = np.unique(inputs[:, column], return_inverse=True)
-        stray = far_from_the_rest(distinct[:, None], [[0]], 0)[index, 0]
+        stray = _far_in_its_series(inputs[:, column], columns.separate_codes(inputs))
         if stray.sum() <= max(1, _STRAY_SHARE * count):
             why = "lies far from all the other rows. If it is mistyped, correct it."
             warn_at(table, name, positions[stray], why)

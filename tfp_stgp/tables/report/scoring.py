@@ -146,16 +146,13 @@ def _point_scores(errors: np.ndarray, naive_errors: np.ndarray) -> dict[str, flo
     }
 
 
-def _lent_scores(errors: np.ndarray, series: np.ndarray, level: float) -> dict[str, float]:
+def _lent_scores(errors: np.ndarray, sizes: np.ndarray, level: float) -> dict[str, float]:
     """Return the CRPS and interval score of a baseline, which has no spread of its own.
 
-    It is lent the distribution of its own errors, of either sign, scaled to each series' size.
+    It is lent the distribution of its own errors, of either sign, scaled to each row's size.
     """
-    sizes = pd.Series(np.abs(errors)).groupby(series).transform("mean").to_numpy()
-    if not sizes.any():
-        return {"crps": 0.0, "interval_score": 0.0}
-    scaled = errors / np.where(sizes > 0, sizes, 1)
-    both = np.sort(np.append(scaled[sizes > 0], -scaled[sizes > 0]))
+    scaled = errors / sizes
+    both = np.sort(np.append(scaled, -scaled))
     sums = np.append(0, np.cumsum(both))
 
     def mean_distances(x: np.ndarray) -> np.ndarray:
@@ -163,7 +160,7 @@ def _lent_scores(errors: np.ndarray, series: np.ndarray, level: float) -> dict[s
         return np.asarray((x * (2 * below - len(both)) + sums[-1] - 2 * sums[below]) / len(both))
 
     crps = sizes * (mean_distances(scaled) - mean_distances(both).mean() / 2)
-    reach = sizes * np.quantile(np.abs(scaled[sizes > 0]), level)
+    reach = sizes * np.quantile(np.abs(scaled), level)
     interval_scores = _interval_scores(-reach, reach, errors, level)
     return {"crps": float(crps.mean()), "interval_score": float(interval_scores.mean())}
 
@@ -199,10 +196,12 @@ def pooled(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
     if names := [frame[name] for name in columns.series if name in frame]:
         by_series = _scores_by(names, errors, terms)
     naive_errors = terms["naive_error"].to_numpy()
-    series = columns.separate_codes(rows.inputs)
+    sizes = np.ones(len(errors))
+    if columns.has_separate_series and terms["naive_error"].notna().any():
+        sizes = np.nan_to_num(naive_errors, nan=terms["naive_error"].median())
     baselines = {
         name: _point_scores(errors[name].to_numpy(), naive_errors)
-        | _lent_scores(errors[name].to_numpy(), series, level)
+        | _lent_scores(errors[name].to_numpy(), sizes, level)
         for name in plain
     }
     means = terms.mean(skipna=False)
