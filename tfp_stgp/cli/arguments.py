@@ -22,6 +22,7 @@ _COMMANDS = {
     "sample": "write a table's rows with joint draws of their expected values, as CSV",
     "parameters": "write the coefficients and parameters with their intervals, as CSV",
     "residuals": "write the fitted rows, each predicted from all the others, as CSV",
+    "components": "write the trend, seasons, holidays and other parts of each row, as CSV",
     "evaluate": "score predictions of another table, or of held-out rows",
     "update": "add rows to a model, without fitting it again",
     "plot": "draw a model",
@@ -181,7 +182,9 @@ def _add_analyses(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     add = commands["update"].add_argument
     add("file", help="more rows, with their target")
     add("--out", type=output_folder, metavar="MODEL", help="default: the same folder")
-    for name in ("aggregate", "sample", "residuals", "parameters"):
+    words = "a table with the model's columns (default: the fitted rows)"
+    commands["components"].add_argument("file", nargs="?", help=words)
+    for name in ("aggregate", "sample", "residuals", "parameters", "components"):
         words = "default: standard output"
         commands[name].add_argument("--out", type=output_file(CSV), metavar="FILE", help=words)
 
@@ -265,7 +268,7 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("--level", type=_share, default=0.95, help=words)
     for command in (fit, evaluate):
         command.add_argument("--quiet", action="store_true", help="show no progress")
-    for command in named("fit predict forecast evaluate aggregate sample update"):
+    for command in named("fit predict forecast evaluate aggregate sample update components"):
         _add_reading(command)
     for command in commands.values():
         words = "neither read nor write compiled code in your cache folder"

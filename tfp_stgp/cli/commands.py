@@ -134,6 +134,11 @@ def residuals(options: Namespace) -> None:
     write_table(_load(options).residuals(), options.out)
 
 
+def components(options: Namespace) -> None:
+    parts = _load(options).components(options.file, **_reading(options))
+    write_table(parts.reset_index(allow_duplicates=True), options.out)
+
+
 def update(options: Namespace) -> None:
     _start(options)
     from ..persistence.folders import local
@@ -190,7 +195,9 @@ def plot(options: Namespace) -> None:
     elif options.kind in ("effects", "residuals"):
         getattr(draw, options.kind)(model, axes=(figure := Figure()))
     else:
-        figure = Figure(figsize=(8, 4.5), layout="constrained")
+        figure = Figure(
+            figsize=(8, 7 if options.kind == "components" else 4.5), layout="constrained"
+        )
         ax = figure.subplots()
         {
             "series": lambda: draw.series(model, place, horizon=horizon, ax=ax),

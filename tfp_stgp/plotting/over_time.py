@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 
 from ..tables.data.design import Design
 from ..tables.model import TableModel
-from ..tables.report.quantities import term_name, terms_of
 from .axes import (
     POINTS,
     draw_band,
@@ -19,6 +18,7 @@ from .axes import (
     small_multiples,
     target_label,
 )
+from .lanes import lanes
 
 _MOST_MARKS = 20_000
 _MOST_PANELS = 9  # unless the user names more
@@ -28,7 +28,9 @@ def _thinned(rows: np.ndarray) -> np.ndarray:
     return rows[:: math.ceil(len(rows) / _MOST_MARKS)]
 
 
-def _line(design: Design, place: Any, horizon: Any) -> tuple[np.ndarray, np.ndarray]:
+def _line(
+    design: Design, place: Any, horizon: Any, most: int = 5 * POINTS
+) -> tuple[np.ndarray, np.ndarray]:
     """Inputs along the record at one place, and the indices of the fitted rows there."""
     inputs, places, row = design.inputs, design.columns.places, design.station(place)
     record = design.separate_codes == design.columns.separate_codes(row[None])
@@ -41,7 +43,7 @@ def _line(design: Design, place: Any, horizon: Any) -> tuple[np.ndarray, np.ndar
         return inputs[_thinned(in_order)], here
     times = np.unique(inputs[record, 0])
     end = times[-1] if horizon is None else design.future(horizon, after=times[-1])[-1]
-    count = np.clip(2 * len(times), POINTS, 5 * POINTS)
+    count = np.clip(2 * len(times), POINTS, most)
     line = np.tile(row, (count, 1))
     line[:, 0] = np.linspace(times[0], end, count)
     return line, here
@@ -169,7 +171,10 @@ def series(
 def components(
     model: Any, place: Any = None, *, horizon: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Each term of the kernel over time with its 95% band, apart from the mean function.
+    """Draw the trend, seasons, holidays, covariates and terms of the kernel over time.
+
+    These are the columns of `TableModel.components`, but for those that never change. The terms of
+    the kernel have 95% bands. If there are other parts too, each gets a lane with its own scale.
 
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
     :param place: its coordinates. By default, the station with the most rows.
@@ -177,12 +182,25 @@ def components(
     :param ax: Matplotlib axes to draw on. By default, new ones.
     """
     fitted = TableModel.around(model)
-    design, spread = fitted.sampling_design, fitted.scaling.spread
-    line, ax = _line(design, place, horizon)[0], given_or_new(ax)
-    times = design.columns.times(line[:, 0]).shown()
-    moments = fitted.model.predict_components(fitted.scaling.inputs(line))
-    for index, term in enumerate(terms_of(fitted.model.kernel)):
-        mean, variance = map(np.ravel, moments[index])
-        draw_band(ax, times, spread * mean, spread**2 * variance, color=f"C{index}", alpha=0.2)
-        ax.plot(times, spread * mean, color=f"C{index}", lw=1, label=term_name(term))
-    return _annotate(ax, design, line, target_label(fitted, latent=True))
+    design, ax = fitted.sampling_design, given_or_new(ax)
+    line = _line(design, place, horizon, _MOST_MARKS // 2)[0]  # A holiday must not be missed.
+    times, label = design.columns.times(line[:, 0]).shown(), target_label(fitted, latent=True)
+    parts = {
+        name: part
+        for name, part in fitted.components_at_inputs(line).items()
+        if part.variance is not None or np.ptp(part.mean)
+    }
+    # Terms of the kernel can share a scale, but a season would hide all that lay beneath it.
+    has_effects = any(part.variance is None for part in parts.values())
+    ranges = {name: part.extent() for name, part in parts.items()}
+    transforms = lanes(ax, ranges) if has_effects else [ax.transData] * len(parts)
+    for index, (name, part) in enumerate(parts.items()):
+        style = {"color": f"C{index}", "transform": transforms[index]}
+        ax.plot(times, part.mean, lw=1, label=name, **style)
+        if part.variance is not None:
+            draw_band(ax, times, part.mean, part.variance, alpha=0.2, **style)
+    if not has_effects:
+        return _annotate(ax, design, line, label)
+    _frame(ax, design, line)
+    ax.set_ylabel(label)
+    return ax

@@ -12,10 +12,11 @@ import pandas as pd
 from tqdm import tqdm
 
 from .._conversion import require_count
+from ..averaging.cautions import cautions
 from ..engines.choices import DENSE
 from ..models.in_memory import InMemoryModel
 from ..models.vecchia import VecchiaModel
-from ..reading.options import listed
+from ..reading.options import listed, warn
 from ..sde.factors import Factor
 from ..training import History
 from .data.cells import beside, complete, read_inputs, read_rows
@@ -25,19 +26,25 @@ from .data.scaling import Scaling
 from .data.schema import Rows, Schema
 from .families import family_of
 from .families.base import Family
-from .families.predictive import Predictive, expected_value
+from .families.predictive import Predictive
 from .fit import gradients, procedure
+from .fit.averaged import TableAverage, plan_weight
 from .fit.choices import Choices
+from .fit.member import member_model
 from .fit.monitoring import Monitoring
 from .fit.plan import Plan
 from .predict import updating
 from .predict.aggregation import aggregate
-from .predict.latent_posterior import LatentPosterior, fingerprint
+from .predict.answers import Answers, PlanAnswers
+from .predict.averaged import AveragedAnswers
+from .predict.latent_posterior import LatentPosterior, fingerprint, parameter_values
 from .predict.maps import to_xarray
 from .predict.serving import Served
+from .report.averaged import describe_average
 from .report.baselines import periods_of
+from .report.components import Component, as_table, components_at
 from .report.holdouts import split_rows
-from .report.parameters import as_frame, estimated
+from .report.parameters import as_frame
 from .report.quantities import Quantity, Units
 from .report.record import Report
 from .report.scoring import Scored, Scores, pooled, score_rows
@@ -77,7 +84,10 @@ class TableModel:
     """What `stgp.fit_table` returns. Methods that read a table take `read_table`'s options."""
 
     model: Any
-    """The underlying model, whose X is `inputs(table)`. It takes its mean function as known."""
+    """The underlying model, whose X is `inputs(table)`. It takes its mean function as known.
+
+    Of an average over kernels, it is the kernel of most weight, on the longest series.
+    """
     scaling: Scaling
     rows: Rows
     history: History | None = None
@@ -88,6 +98,7 @@ class TableModel:
     sweep: Mapping[str, np.ndarray] | None = None  # what a saved model keeps of its posterior
     plan: Plan | None = None  # as the fit left it. Formats 1 and 2 have no plan and no choices.
     choices: Choices | None = None  # with the user's own parts as they were before the fit
+    averaged: TableAverage | None = None  # the average over kernels, if it has any weight
 
     def __post_init__(self) -> None:
         self._kept: dict[str, tuple[Any, Any]] = {}
@@ -113,12 +124,42 @@ class TableModel:
         scaling = Scaling.of(columns, rows, standardised, robust=family.has_heavy_tails)
         step = Design(columns, rows.inputs).step.length
         scaling, clock = choose_clock(scaling, rows, choices.periods, step, choices.clock)
-        model, plan, history, errors = procedure.fit(
-            scaling.observations(rows), scaling, choices, step / scaling.spreads[0], monitoring
+        step /= scaling.spreads[0]
+        fitted = cls(None, scaling, rows, report=Report(clock=clock), choices=untrained)
+        if weight := plan_weight(columns, rows, choices, bool(monitoring.callbacks)):
+            fitted.model, plan, fitted.history, errors = procedure.fit(
+                scaling.observations(rows), scaling, choices, step, monitoring
+            )
+            assert plan.method is not None
+            fitted.plan, fitted.cost = plan, plan.method.seconds
+            fitted.report = Report(str(plan.method), clock, errors)
+        if weight == 1:
+            return fitted
+        average = TableAverage.fit(scaling, rows, choices, step, weight, monitoring.progress)
+        return fitted._with_average(average)
+
+    def _with_average(self, average: TableAverage) -> "TableModel":
+        """Return the model with an average of its rows. With no plan, that also gives `model`."""
+        model, history = self.model, self.history
+        if not average.plan_weight:
+            model = member_model(average, self.scaling, self.rows, self._choices)
+            history = History([-average.series.log_evidence], True, "an average needs none")
+        average = dataclasses.replace(average, parameters=parameter_values(model))
+        return dataclasses.replace(self, model=model, history=history, averaged=average)
+
+    @property
+    def _average(self) -> TableAverage | None:
+        """The average that answers. A user who trains `model` further gets that model's answers."""
+        average = self.averaged
+        if average is None or np.array_equal(average.parameters, parameter_values(self.model)):  # type: ignore[arg-type]
+            return average
+        if not self._columns.has_separate_series:
+            return None
+        warn(
+            "`model` was changed, but it holds one series, so the answers are still those of the "
+            "average. To train one model of them all, give method='exact' or a `kernel`."
         )
-        assert plan.method is not None
-        report, cost = Report(str(plan.method), clock, errors), plan.method.seconds
-        return cls(model, scaling, rows, history, None, 0, cost, report, None, plan, untrained)
+        return average
 
     @property
     def _choices(self) -> Choices:
@@ -129,26 +170,43 @@ class TableModel:
         return family_of(self.model.likelihood)
 
     @property
-    def latent(self) -> LatentPosterior:
+    def _plan_answers(self) -> PlanAnswers:
         # Earlier releases broke ties between neighbours by the order of the rows.
-        in_any_order = self.plan is not None
-        return self._once("latent", lambda: LatentPosterior(self.model, self.sweep, in_any_order))
+        parts = self.sweep, self.plan is not None, self.report, len(self.rows.values)
+        return self._once("plan", lambda: PlanAnswers(self.model, *parts))
+
+    @property
+    def answers(self) -> Answers:
+        plan, average = self._plan_answers, self._average
+        if average is None:
+            return plan
+        return AveragedAnswers(average, plan, self.scaling, self.rows, self._choices)
+
+    @property
+    def latent(self) -> LatentPosterior:
+        return self._plan_answers.latent
 
     def saved_arguments(self) -> dict[str, Any]:
         arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        sweep = None if isinstance(self.model, VecchiaModel) else self.latent.record()
-        return arguments | {"sweep": sweep}
+        unswept = isinstance(self.model, VecchiaModel) or (self.averaged and not self.plan)
+        return arguments | {"sweep": None if unswept else self.latent.record()}
 
     def predictive(self, X: Any) -> Predictive:
-        return self.family.predictive(self.model.likelihood, X, *self.latent.posterior.predict_f(X))
+        return self.answers.predictive(X)
 
     def left_out(self, chosen: np.ndarray) -> Predictive:
         """Return the distribution of each of some fitted rows, given all the others."""
-        X = self.scaling.inputs(self.rows.inputs[chosen])
-        in_mean = chosen < len(self.rows.values) - self.report.after_mean
-        return self.family.predictive(
-            self.model.likelihood, X, *self.latent.left_out(chosen, in_mean)
-        )
+        return self.answers.left_out(self.scaling.inputs(self.rows.inputs[chosen]), chosen)
+
+    def _by_pieces(
+        self, X: np.ndarray, columns: Callable[[np.ndarray], dict[str, np.ndarray]]
+    ) -> dict[str, np.ndarray]:
+        """Return the columns of all the rows X, from a function that gives those of some rows."""
+        results: dict[str, np.ndarray] = {}
+        for rows in self.answers.pieces(X):
+            for name, values in columns(rows).items():
+                results.setdefault(name, np.empty(len(X)))[rows] = values
+        return results
 
     @classmethod
     def around(cls, model: Any) -> "TableModel":
@@ -194,10 +252,7 @@ class TableModel:
 
     def _quantities(self) -> tuple[list[Quantity], Units]:
         units = Units.of(self.model, self.scaling, self.units)
-        rows = len(self.rows.values) - self.report.added
-        return self._once(
-            "parameters", lambda: estimated(self.model, units, self.report, rows)
-        ), units
+        return self._once("parameters", lambda: self.answers.quantities(units)), units
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The coefficients, and the parameters of the kernel and the likelihood, with intervals.
@@ -213,8 +268,10 @@ class TableModel:
 
     def summary(self) -> str:
         """What was fitted, in days, kilometres and the target's units."""
+        average = self._average
         lines = [
             *describe_data(self.sampling_design, self.unused, self.report.added),
+            *([("answers", describe_average(average))] if average else []),
             *describe_fit(self.model, len(self.pseudo_points), self.history, self.report),
             *describe_parameters(self.model, *self._quantities()),
         ]
@@ -240,13 +297,18 @@ class TableModel:
         _require_limit(above)
         scaling = self.scaling
         self.sampling_design.warn_of_far_times(inputs)
-        predictive = self.predictive(scaling.inputs(inputs))
-        results = predictive.results(scaling.centre, scaling.spread, level)
-        if above is not None:
-            results["p_above"] = predictive.above((above - scaling.centre) / scaling.spread)
-        for name, share in _quantile_columns(quantiles).items():
-            results[name] = scaling.centre + scaling.spread * predictive.quantile(share)
-        return results
+        X, shares = np.asarray(scaling.inputs(inputs)), _quantile_columns(quantiles)
+
+        def columns(rows: np.ndarray) -> dict[str, np.ndarray]:
+            predictive = self.predictive(X[rows])
+            results = predictive.results(scaling.centre, scaling.spread, level)
+            if above is not None:
+                results["p_above"] = predictive.above((above - scaling.centre) / scaling.spread)
+            for name, share in shares.items():
+                results[name] = scaling.centre + scaling.spread * predictive.quantile(share)
+            return results
+
+        return self._by_pieces(X, columns)
 
     def predict(
         self,
@@ -300,11 +362,31 @@ class TableModel:
         whole = complete(table, self._columns, inputs, "the row has no draws")
         draws = np.full([num_samples, len(whole)], np.nan)
         if whole.any():
-            X = self.scaling.inputs(inputs[whole])
-            f = self.latent.posterior.predict_f_samples(X, num_samples, seed=seed)[..., 0]
-            values = expected_value(self.model.likelihood, X, f)
+            self.sampling_design.warn_of_far_times(inputs[whole])
+            values = self.answers.draws(self.scaling.inputs(inputs[whole]), num_samples, seed)
             draws[:, whole] = self.scaling.centre + self.scaling.spread * values
         return draws
+
+    def components_at_inputs(self, inputs: np.ndarray) -> dict[str, Component]:
+        """Return the parts of f by name, for an array of `Schema.inputs`."""
+        return components_at(self.model, self.latent.posterior, self.scaling, inputs)
+
+    def components(self, table: Any = None, **reading: Any) -> pd.DataFrame:
+        """Return the level, trend, seasons, holidays, covariates and terms of the kernel.
+
+        They add up to the mean of f, in the target's units or on the scale of the link.
+
+        :param table: as for `predict`. By default, the fitted rows.
+        :param reading: the options of `read_table`.
+        :returns: a column for each part, indexed by the rows' time and any place and series.
+        """
+        inputs, whole = self.rows.inputs, np.ones(len(self.rows.values), bool)
+        if table is not None:
+            table = self._columns.open(table, **reading)
+            inputs = read_inputs(table, self._columns)
+            whole = complete(table, self._columns, inputs, "the row has no components")
+        parts = self.components_at_inputs(inputs[whole] if whole.any() else self.rows.inputs[:1])
+        return as_table(parts, self._columns, inputs, whole)
 
     def residuals(self) -> pd.DataFrame:
         """Each fitted row against its prediction from all the others, with no refit.
@@ -313,13 +395,19 @@ class TableModel:
             standard normal if the model is right. A count's `z` is a seeded, random place within
             the chance of that count.
         """
-        predictive, scaling = self.left_out(np.arange(len(self.rows.values))), self.scaling
-        results = {
-            "mean": scaling.centre + scaling.spread * predictive.mean,
-            "std": scaling.spread * predictive.std,
-            "z": predictive.z((self.rows.values - scaling.centre) / scaling.spread),
-        }
-        return beside(self.data, results)
+        centre, spread = self.scaling.centre, self.scaling.spread
+
+        def columns(rows: np.ndarray) -> dict[str, np.ndarray]:
+            predictive = self.left_out(rows)
+            z = predictive.z((self.rows.values[rows] - centre) / spread)
+            return {
+                "mean": centre + spread * predictive.mean,
+                "std": spread * predictive.std,
+                "z": z,
+            }
+
+        X = np.asarray(self.scaling.inputs(self.rows.inputs))
+        return beside(self.data, self._by_pieces(X, columns))
 
     def aggregate(
         self,
@@ -348,7 +436,7 @@ class TableModel:
         """
         _require_level(level)
         table = self._columns.open(table, **reading)
-        return aggregate(self.latent, self.scaling, table, by, weights, how, level)
+        return aggregate(self.answers, self.scaling, table, by, weights, how, level)
 
     def forecast(
         self,
@@ -463,6 +551,28 @@ class TableModel:
         if refit and self.choices:
             monitoring = Monitoring(progress=progress)
             return self.fit_rows(self._columns, rows, copy.deepcopy(self.choices), monitoring)
+        return self._on_rows(
+            self.scaling, rows, lambda: self._plan_without(hidden, refit, progress)
+        )
+
+    def _on_rows(
+        self, scaling: Scaling, rows: Rows, with_plan: Callable[[], "TableModel"]
+    ) -> "TableModel":
+        """Return the model of other rows. `with_plan` returns it with its plan moved to them."""
+        average = self._average
+        if average is None:
+            return dataclasses.replace(with_plan(), averaged=None)
+        if average.plan_weight:
+            weight = max(average.plan_weight, plan_weight(scaling.columns, rows, self._choices))
+            other, average = with_plan(), dataclasses.replace(average, plan_weight=weight)
+        else:
+            other = dataclasses.replace(self, scaling=scaling, rows=rows)
+        if average.plan_weight == 1:
+            return dataclasses.replace(other, averaged=None)
+        return other._with_average(average.on_rows(scaling, rows, self._choices))
+
+    def _plan_without(self, hidden: np.ndarray, refit: bool, progress: bool) -> "TableModel":
+        rows = self.rows.where(~hidden)
         data, settings = self.scaling.observations(rows).data, self._choices.settings
         model = updating.on_rows(self.model, data, np.flatnonzero(~hidden))
         updating.settle(model, settings, with_mean=True)
@@ -485,7 +595,20 @@ class TableModel:
         new = updating.unseen(self.rows, read, table.name)
         updating.require_learned_places(self.model, self.sampling_design, new, table.name)
         rows = Rows(*map(np.concatenate, zip(self.rows, new, strict=True)))
-        count, plan, report = len(new.values), self.plan, self.report
+        other = self._on_rows(scaling, rows, lambda: self._plan_with(scaling, rows))
+        other.unused = self.unused + len(table) - len(read.values)
+        other.report = dataclasses.replace(other.report, added=self.report.added + len(new.values))
+        other.warn_of_thin_series()
+        return other
+
+    def warn_of_thin_series(self) -> None:
+        if self.averaged and self._columns.has_separate_series:
+            for caution in cautions(self.averaged.series.panel, self._columns.series_name):
+                warn(caution)
+
+    def _plan_with(self, scaling: Scaling, rows: Rows) -> "TableModel":
+        """Return the model with its plan on these rows, of which the last are new."""
+        count, plan, report = len(rows.values) - len(self.rows.values), self.plan, self.report
         origins = np.append(np.arange(len(self.rows.values)), np.full(count, -1))
         observations = scaling.observations(rows)
         if plan and self.model.engine == DENSE:
@@ -502,12 +625,12 @@ class TableModel:
             model=model,
             scaling=scaling,
             rows=rows,
-            unused=self.unused + len(table) - len(read.values),
-            report=dataclasses.replace(report, added=report.added + count, after_mean=after_mean),
+            report=dataclasses.replace(report, after_mean=after_mean),
             sweep=None,
             plan=plan,
         )
 
     def for_export(self) -> Served:
-        posterior = self.latent.posterior.for_export()
-        return Served(posterior, self.scaling, self.sampling_design.credible_times())
+        return Served(
+            self.answers.for_export(), self.scaling, self.sampling_design.credible_times()
+        )
