@@ -24,7 +24,7 @@ INTERNAL = set(
     predict_f_and_y prepare_sites reads_in_python require_usable row_count sampling_design
     saved_arguments saved_sites saves_attribute scaling settle_sites shape_parameters
     showing_progress site_store beliefs left_out predictive report sweep
-    begin_training judged_by migrate
+    begin_training judged_by migrate answers averaged warn_of_thin_series
     """.split()  # noqa: SIM905
 )
 RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}

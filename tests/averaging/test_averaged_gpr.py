@@ -37,13 +37,17 @@ def dense_kernel(kernels, k, rows):
 class Dense:
     """One series' posterior at some queries, by universal kriging under every member."""
 
-    def __init__(self, average, rows, y, queries):
-        n, members = len(y), []
+    def __init__(self, average, rows, y, queries, shares=False):
+        n, members, both = len(y), [], np.vstack([rows, queries])
+        angles = both[:, :1] * average.kernels.frequencies
+        waves = np.hstack([np.cos(angles), np.sin(angles)])[:, : average.season.shape[1]]
         for logged in range(1 + (y.min() > 0)):
-            shared = average.shared[logged]
-            z = (np.log(y) if logged else y) - rows[:, 1:] @ shared
+            shared = shares * (
+                both[:, 1:] @ average.shared[logged] + waves @ average.season[logged]
+            )
+            z = (np.log(y) if logged else y) - shared[:n]
             for k in range(KERNELS):
-                K = dense_kernel(average.kernels, k, np.vstack([rows, queries]))
+                K = dense_kernel(average.kernels, k, both)
                 noise = average.kernels.noise[k]
                 C, cross, ones = K[:n, :n] + noise * np.eye(n), K[:n, n:], np.ones(n)
                 pull, kriging = np.linalg.solve(C, ones), np.linalg.solve(C, cross)
@@ -55,7 +59,7 @@ class Dense:
                 evidence += np.log(average.prior[logged * KERNELS + k])
                 left = 1 - ones @ kriging
                 covariance = K[n:, n:] - cross.T @ kriging + np.outer(left, left) / pull.sum()
-                mean = level + (z - level) @ kriging + queries[:, 1:] @ shared
+                mean = level + (z - level) @ kriging + shared[n:]
                 scale = np.sqrt((covariance.diagonal() + noise) * squares / (n - 1))
                 members.append((evidence, logged, mean, scale, covariance * squares / (n - 3)))
         evidence, logged, self.location, self.scale, self.covariance = map(np.array, zip(*members))  # noqa: B905
@@ -111,7 +115,8 @@ def test_random_panels_get_the_dense_answer(seed, monkeypatch):
     for code in np.unique(X[:, 1]):
         own, asked = np.flatnonzero(X[:, 1] == code), queries[:, 1] == code
         rows, y = in_steps(model, X[own]), Y[own, 0]
-        dense = Dense(model._average, rows, y, in_steps(model, queries[asked]))
+        sharing = model._average.sharing[int(code) // 3]
+        dense = Dense(model._average, rows, y, in_steps(model, queries[asked]), sharing)
         evidence += dense.evidence
         np.testing.assert_allclose(mean.numpy()[asked, 0], dense.mean(), 1e-5, 1e-6 * y.std())
         for share, quantile in zip(shares, quantiles.numpy()[:, asked, 0], strict=True):
@@ -119,7 +124,7 @@ def test_random_panels_get_the_dense_answer(seed, monkeypatch):
         if y.min() < np.delete(y, y.argmin()).min() < 0:  # Logs never gain by a row's absence.
             for i in (0, rows[:, 0].argmax()):
                 others = np.delete(rows, i, 0), np.delete(y, i)
-                expected = Dense(model._average, *others, rows[[i]]).mean()
+                expected = Dense(model._average, *others, rows[[i]], sharing).mean()
                 np.testing.assert_allclose(left_out[own[i]], expected, atol=1e-5 * y.std())
     np.testing.assert_allclose(model.log_marginal_likelihood(), evidence, atol=1e-4)
 

@@ -35,6 +35,8 @@ class Average:
     kernels: StructuralKernels
     scales: tuple[bool, bool]  # whether there are members on the values, and on their logarithms
     shared: np.ndarray  # [2, P]: the prior mean of the design's coefficients, on each scale
+    season: np.ndarray  # [2, 2 H], of the `waves` that series share, or [2, 0] if they share none
+    sharing: np.ndarray  # [S]: whether each series takes those two as its prior mean
     prior: np.ndarray  # [2 K]
     members: np.ndarray  # [S, M], with the heaviest first
     weights: np.ndarray  # [S, M]
@@ -44,11 +46,26 @@ class Average:
     def kernel_count(self) -> int:
         return len(self.kernels.noise)
 
+    def waves(self, times: Any) -> tf.Tensor:
+        """Return the cosines and sines [..., 2 H] of the seasons' harmonics."""
+        angles = times[..., None] * (self.kernels.frequencies / self.panel.step)
+        return tf.concat([tf.cos(angles), tf.sin(angles)], -1)
+
+    def offsets(self, series: Any, times: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Return the shared effects [..., 2] on each scale. The series -1 is a new one."""
+        offsets = design @ self.shared.T
+        if self.season.size:
+            offsets += self.waves(times).numpy() @ self.season.T
+        return np.asarray(offsets * (self.sharing[series] | (series < 0))[..., None])
+
     def residuals(self, rows: np.ndarray) -> np.ndarray:
         """Return the values and their logarithms [..., 2] at some rows, less the shared effects."""
-        values = self.panel.values[rows]
+        panel, values = self.panel, self.panel.values[rows]
         both = np.stack([values, np.log(np.where(values > 0, values, 1))], -1)
-        return np.asarray(both - self.panel.design[rows] @ self.shared.T)
+        if self.shared.any() or self.season.size:
+            series = np.searchsorted(panel.starts, rows, side="right") - 1
+            both -= self.offsets(series, panel.times[rows], panel.design[rows])
+        return np.asarray(both)
 
     @functools.cached_property
     def last_values(self) -> np.ndarray:
@@ -86,7 +103,7 @@ class Average:
     def _by_member(
         self, compute: Callable[..., Any], series: np.ndarray, queries: np.ndarray
     ) -> Iterator[tuple[np.ndarray, ...]]:
-        """Yield some rows, and the three results [rows, M] of `compute` under each one's members."""
+        """Yield some rows, and the results [rows, M] of `compute` under each one's members."""
         order = np.argsort(series, kind="stable")
         wanted, first, counts = np.unique(series[order], return_index=True, return_counts=True)
         for alike in self.panel.batches(wanted):
@@ -106,14 +123,14 @@ class Average:
                 squares, *others = map(np.asarray, found)
                 yield rows[here], squares[at], *(x[*at, query[here, None] - start] for x in others)
 
-    def vague(self, series: np.ndarray, design: np.ndarray) -> StudentMixture:
+    def vague(self, series: np.ndarray, times: np.ndarray, design: np.ndarray) -> StudentMixture:
         """Return the spread of all the rows, about a series' one value or, if -1, their mean."""
         shape = len(series), self.members.shape[1]
         if not len(series):
             return StudentMixture(*np.zeros([5, *shape]), np.zeros(shape, bool))  # type: ignore[call-arg]
         logged, mean, variance = self.pooled
         location = np.where(series < 0, mean, self.last_values[series, int(logged)])
-        location = (location + design @ self.shared[int(logged)])[:, None]
+        location = (location + self.offsets(series, times, design)[:, int(logged)])[:, None]
         parts = 1 / shape[1], location, variance, 0.0, LEAST_FREEDOM, logged
         return StudentMixture(*(np.broadcast_to(x, shape) for x in parts))
 
@@ -135,12 +152,12 @@ class Average:
         queries = panel.relative(series[known], times[known], design[known])
 
         def parts() -> Iterator[tuple[Any, StudentMixture]]:
-            yield ~is_known, self.vague(series[~is_known], design[~is_known])
+            yield ~is_known, self.vague(series[~is_known], times[~is_known], design[~is_known])
             found = self._by_member(conditioning.marginals, series[known], queries)
             for some, squares, mean, variance in found:
                 rows, own = known[some], series[known[some]]
                 logged, kernel = np.divmod(self.members[own], self.kernel_count)
-                offsets = self.last_values[own] + design[rows] @ self.shared.T
+                offsets = self.last_values[own] + self.offsets(own, times[rows], design[rows])
                 location = mean + np.take_along_axis(offsets, logged, 1)
                 scale, freedom = self.squared_scales(own, squares), panel.counts[own, None] - 1
                 spreads = scale * variance, scale * self.kernels.noise[kernel]
@@ -160,8 +177,8 @@ class Average:
         back = (places - panel.starts[series])[known]
 
         def parts() -> Iterator[tuple[Any, StudentMixture]]:
-            unknown = places[~is_known]
-            yield ~is_known, self.vague(np.full(len(unknown), -1), panel.design[unknown])
+            unknown, as_new = places[~is_known], np.full(np.sum(~is_known), -1)
+            yield ~is_known, self.vague(as_new, panel.times[unknown], panel.design[unknown])
             found = self._by_member(conditioning.precisions, series[known], back)
             for some, squares, shift, precision in found:
                 rows, own = known[some], series[known[some]]
@@ -187,4 +204,5 @@ class Average:
         (squares, mean, projected), at = map(np.asarray, found), (np.arange(len(kernel)), logged)
         scale = self.squared_scales(np.array([series]), squares[at][None])[0]
         covariance = prior * np.eye(mean.shape[2]) - projected.transpose(0, 2, 1) @ projected
-        return scale, self.shared[logged] + mean[at], scale[:, None, None] * covariance
+        mean = mean[at] + self.sharing[series] * self.shared[logged]
+        return scale, mean, scale[:, None, None] * covariance

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .panel import Panel
+from .panel import FEWEST_ROWS, Panel
 
-_FEWEST_ROWS, _MOST_NAMES = 4, 5
+_MOST_NAMES = 5
 
 
 def listing(codes: np.ndarray, name: Callable[[int], str]) -> str:
@@ -22,8 +22,8 @@ def cautions(panel: Panel, name: Callable[[int], str]) -> Iterator[str]:
         "has one row, so it gets that value, with the spread of all the rows.": counts == 1,
         "never changes, so it is predicted to stay as it is, with an interval of no width. That "
         "is too sure if it can change.": constant & (counts > 1),
-        f"has fewer than {_FEWEST_ROWS} rows, which hardly show its scale. Go by its interval, "
-        "which is wide, and not by its `std`.": ~constant & (counts < _FEWEST_ROWS),
+        f"has fewer than {FEWEST_ROWS} rows, which hardly show its scale. Go by its interval, "
+        "which is wide, and not by its `std`.": ~constant & (counts < FEWEST_ROWS),
     }
     for why, chosen in kinds.items():
         if chosen.any():

@@ -46,7 +46,7 @@ def _of_one_series(
     """Return draws [count, R] at distinct rows [R, 1 + P], which are times and then the design."""
     times, design = rows[:, 0], rows[:, 1:]
     if series < 0 or average.panel.counts[series] < 2:
-        vague = average.vague(np.full(len(rows), series), design)
+        vague = average.vague(np.full(len(rows), series), times, design)
         levels = random.standard_t(LEAST_FREEDOM, [count, 1]) * np.sqrt(vague.latent[0, 0])
         if vague.logged[0, 0]:
             return np.asarray(np.exp(vague.location[:, 0] + levels.clip(max=_FARTHEST_LOG)))
@@ -56,7 +56,7 @@ def _of_one_series(
     stretches = np.sqrt(freedom / random.chisquare(freedom, [count, 1]))
     draws = stretches * random.standard_normal([count, len(rows)])
     queries = average.panel.relative(series, times, design)
-    offsets = average.last_values[series] + design @ average.shared.T
+    offsets = average.last_values[series] + average.offsets(series, times, design)
     for slot, squares, mean, covariance in _conditionals(
         average, series, np.unique(slots), queries
     ):

@@ -18,6 +18,7 @@ class AverageGraph:
         panel, self._average = average.panel, average
         series = np.repeat(np.arange(len(panel.codes)), panel.counts)
         residuals, last = average.residuals(np.arange(len(series))), panel.starts[:-1]
+        self._pooled = average.pooled
         arrays = {
             "codes": panel.codes.astype(float),
             "starts": panel.starts.astype(np.int32),
@@ -27,6 +28,7 @@ class AverageGraph:
             "last_values": average.last_values,
             "least_variances": average.least_variances,
             "members": average.members.astype(np.int32),
+            "sharing": average.sharing.astype(float),
             "weights": average.weights,
         }
         # As variables they go in the checkpoint, which has no limit of 2 GB.
@@ -40,10 +42,17 @@ class AverageGraph:
         ]
         return tf.stack([tf.broadcast_to(x, shape) for x in fields], 2)
 
+    def _offsets(self, series: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+        average = self._average
+        offsets = rows[:, 1:] @ average.shared.T
+        if average.season.size:
+            offsets += average.waves(rows[:, 0]) @ average.season.T
+        return tf.where(series < 0, offsets, offsets * self._held["sharing"][series])
+
     def _vague(self, series: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
-        average, (logged, mean, variance) = self._average, self._average.pooled
+        average, (logged, mean, variance) = self._average, self._pooled
         own = self._held["last_values"][tf.maximum(series, 0), int(logged)]
-        effects = tf.reduce_sum(rows[:, 1:] * average.shared[int(logged)], 1, keepdims=True)
+        effects = self._offsets(series, rows)[:, int(logged), None]
         location, weight = tf.where(series < 0, np.float64(mean), own), 1 / average.members.shape[1]
         parts = weight, location + effects, variance, 0.0, LEAST_FREEDOM, float(logged)
         return self._stacked(rows, *parts)
@@ -60,7 +69,7 @@ class AverageGraph:
         squares, mean, variance = (tf.transpose(tf.gather(x, logged, batch_dims=1)) for x in found)
         floor = tf.gather(held["least_variances"][series], logged)
         scale = tf.maximum(squares / tf.cast(count, tf.float64), floor)
-        offsets = held["last_values"][series] + rows[:, 1:] @ average.shared.T
+        offsets = held["last_values"][series] + self._offsets(series, rows)
         location = mean + tf.gather(offsets, logged, axis=1)
         spreads = scale * variance, scale * kernels.noise
         return self._stacked(rows, held["weights"][series], location, *spreads, count, logged)

@@ -67,14 +67,15 @@ class StudentMixture(NamedTuple):
         """Return the log density [rows] at y [rows]."""
         return tf.reduce_logsumexp(tf.math.log(self.weights) + self.member_log_densities(y), 1)
 
-    def _standardised(self, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def standardised(self, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Return each member's t statistic [rows, members] at y [rows]."""
         logs = np.log(np.where(y > 0, y, 1))[:, None]
         t = (np.where(self.logged, logs, y[:, None]) - self.location) / scale
         return np.where(self.logged & (y <= 0)[:, None], -1e100, t.clip(-1e100, 1e100))
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
         """Return the chance [rows] of a value no greater than y [rows]."""
-        t = self._standardised(y, np.sqrt(self.latent + self.noise))
+        t = self.standardised(y, np.sqrt(self.latent + self.noise))
         return np.asarray(np.sum(self.weights * student_cdf(t, self.freedom), 1).clip(0, 1))
 
     def quantile(self, share: float) -> np.ndarray:
@@ -97,7 +98,7 @@ def _quantile(mixture: StudentMixture, share: float) -> np.ndarray:
     rows, tail = np.arange(len(result)), min(share, 1 - share)
     for _ in range(_MOST_STEPS):
         part, y = mixture.take(rows), result[rows]
-        t, freedom = part._standardised(y, scale[rows]), part.freedom
+        t, freedom = part.standardised(y, scale[rows]), part.freedom
         excess = np.sum(part.weights * student_cdf(t, freedom), 1) - share
         densities = peaks[rows] * np.exp(-(freedom + 1) / 2 * np.log1p(t * t / freedom))
         density = np.sum(densities / np.where(part.logged, np.abs(y)[:, None] + 1e-300, 1), 1)

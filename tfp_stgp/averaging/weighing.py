@@ -8,12 +8,13 @@ from scipy import special
 from tqdm import tqdm
 
 from .average import Average
-from .conditioning import evidence_terms
+from .conditioning import evidence_terms, project
 from .panel import Panel
 from .prior import first_weights, learn_weights, thin
 from .structural import StructuralKernels
 
-_SERIES_AT_ONCE = 4096
+_SERIES_AT_ONCE = 2048
+_RIDGE = 1e-3  # of the mean precision. A sine that is nearly zero at every row needs it.
 
 
 class Weighing(NamedTuple):
@@ -23,19 +24,22 @@ class Weighing(NamedTuple):
     members: int = 32  # that stand for each series' posterior over kernels
     prior_strength: float = 50.0  # Equal prior weights count for as much as this many series.
     prior_series: int = 5000  # The prior is learned from no more than this many,
-    effect_series: int = 200  # and the shared coefficients from this many.
+    effect_series: int = 200  # the shared coefficients from this many,
+    season_series: int = 64  # and a shared season from this many.
+    season_nats: float = 2.0  # that each coefficient of a shared season must gain
+    sharing_nats: float = 3.0  # by which a series must do better alone to leave the shared effects
 
 
-def _spread_over(series: np.ndarray, most: int) -> np.ndarray:
+def spread_over(series: np.ndarray, most: int) -> np.ndarray:
+    """Return no more than `most` of the series, evenly spaced."""
     return series[:: max(-(-len(series) // most), 1)]
 
 
-def _log_evidence(average: Average, series: np.ndarray, bar: tqdm) -> np.ndarray:
+def _log_evidence(average: Average, series: np.ndarray) -> np.ndarray:
     """Return log p(values | member), [series, 2 K]. A constant series favours no kernel."""
     panel, count = average.panel, average.kernel_count
     result, kernels = np.zeros([len(series), 2, count]), average.kernels.take(np.arange(count))
     varies = ~panel.is_constant[series]
-    bar.update(np.count_nonzero(~varies))
     for alike in panel.batches(series[varies]):
         terms = evidence_terms(kernels, average.batch(alike))
         squares, log_root = (np.asarray(x).T.reshape(-1, 2, count) for x in terms)
@@ -47,7 +51,6 @@ def _log_evidence(average: Average, series: np.ndarray, bar: tqdm) -> np.ndarray
             logs = np.log(np.abs(panel.values[panel.starts[one] : panel.starts[one + 1]]) + 1e-300)
             row[1] -= logs.sum() - logs.mean()
         result[np.searchsorted(series, alike)] = np.where(np.isfinite(found), found, -np.inf)
-        bar.update(len(alike))
     on_values, on_logs = average.scales
     result[~(on_logs & (panel.ranges[0][series] > 0) & (varies | (not on_values))), 1] = -np.inf
     if not on_values:
@@ -55,6 +58,21 @@ def _log_evidence(average: Average, series: np.ndarray, bar: tqdm) -> np.ndarray
     if not np.isfinite(result).any((1, 2)).all():
         raise FloatingPointError("No kernel fits one of the series. Check it for absurd values.")
     return result.reshape(len(series), 2 * count)
+
+
+def _with_best_sharing(
+    average: Average, series: np.ndarray, sizes: Weighing
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log evidence of some series, and whether each takes the shared effects."""
+    everyone = np.ones_like(average.sharing)
+    alone = _log_evidence(dataclasses.replace(average, sharing=~everyone), series)
+    if not (average.shared.any() or average.season.size):
+        return alone, np.zeros(len(series), bool)
+    shared = _log_evidence(dataclasses.replace(average, sharing=everyone), series)
+    loss = np.subtract(*(special.logsumexp(x, 1, average.prior) for x in (alone, shared)))
+    panel = average.panel
+    shares = (loss < sizes.sharing_nats) & (~panel.is_constant | (panel.counts == 1))[series]
+    return np.where(shares[:, None], shared, alone), shares
 
 
 def weigh(
@@ -66,20 +84,22 @@ def weigh(
     """
     panel, prior, total = average.panel, average.prior, 0.0
     members, weights = average.members.copy(), average.weights.copy()
-    first = _spread_over(series, sizes.prior_series)
+    first, sharing = spread_over(series, sizes.prior_series), average.sharing.copy()
     rest = np.setdiff1d(series, first)
+    pieces = [rest[start:][:_SERIES_AT_ONCE] for start in range(0, len(rest), _SERIES_AT_ONCE)]
     with tqdm(desc="average", total=len(series), unit=" series", disable=not progress) as bar:
-        for some in (first, *np.split(rest, range(_SERIES_AT_ONCE, len(rest), _SERIES_AT_ONCE))):
-            if not len(some):
-                continue
-            evidence, varies = _log_evidence(average, some, bar), ~panel.is_constant[some]
+        for some in (first, *pieces):
+            evidence, sharing[some] = _with_best_sharing(average, some, sizes)
+            varies = ~panel.is_constant[some]
             if learn and some is first:
                 prior = first_weights(average.kernels, average.scales)
-                prior = learn_weights(prior, evidence[varies], sizes.prior_strength)
+                prior = learn_weights(prior, evidence[panel.is_telling[some]], sizes.prior_strength)
+                average = dataclasses.replace(average, prior=prior)
             joint = evidence + np.log(prior.clip(1e-300))
             total += float(special.logsumexp(joint, 1)[varies].sum())
             members[some], weights[some] = thin(special.softmax(joint, 1), members.shape[1])
-    found = {"prior": prior, "members": members, "weights": weights, "log_evidence": total}
+            bar.update(len(some))
+    found = {"members": members, "weights": weights, "sharing": sharing, "log_evidence": total}
     return dataclasses.replace(average, **found)  # type: ignore[arg-type]
 
 
@@ -92,18 +112,50 @@ def _shared_coefficients(average: Average, series: np.ndarray) -> np.ndarray:
         logged, kernel = np.divmod(average.members[one], average.kernel_count)
         prior = (scale * average.kernels.effect_variance[kernel])[:, None, None]
         weights = average.weights[one, :, None, None] / prior
-        np.add.at(shifts, logged, weights[:, 0] * (mean - average.shared[logged]))
+        np.add.at(shifts, logged, weights[:, 0] * mean)
         # The small multiple of the identity holds a coefficient that no series shows at zero.
         np.add.at(precisions, logged, weights * ((1 + 1e-6) * np.eye(size) - covariance / prior))
     steps = [np.linalg.lstsq(*x, rcond=None)[0] for x in zip(precisions, shifts, strict=True)]
-    return np.asarray(average.shared + steps)
+    return np.array(steps)
+
+
+def _shared_season(average: Average, series: np.ndarray) -> np.ndarray:
+    """Return the generalised least squares estimate [2, 2 H] of a season that the series share."""
+    panel, size = average.panel, 2 * len(average.kernels.frequencies)
+    shifts, precisions = np.zeros([2, size]), np.zeros([2, size, size])
+    for one in series:
+        kernels = average.kernels.take(average.members[one, :1] % average.kernel_count)
+        waves = average.waves(panel.times[panel.starts[one] : panel.starts[one + 1]])
+        found = project(kernels, average.batch(np.array([one])), (waves[1:] - waves[0])[None])
+        squares, shift, white = (x.numpy()[0] for x in found)
+        scales = np.maximum(squares / (panel.counts[one] - 1), average.least_variances[one])
+        usable = np.array([True, panel.ranges[0][one] > 0])
+        shifts += (usable / scales)[:, None] * shift
+        precisions += (usable / scales)[:, None, None] * (white.T @ white)
+    ridges = _RIDGE * np.trace(precisions, axis1=1, axis2=2) / size + 1e-300
+    precisions += ridges[:, None, None] * np.eye(size)
+    return np.linalg.solve(precisions, shifts[..., None])[..., 0]
+
+
+def _with_shared_season(average: Average, varying: np.ndarray, sizes: Weighing) -> Average:
+    """Return the average with a shared season, if that makes some of its series far likelier."""
+    panel, frequencies = average.panel, average.kernels.frequencies
+    some = spread_over(varying, sizes.season_series)
+    if len(some) < 2 or not len(frequencies):
+        return average
+    ends = panel.times[panel.starts[some]], panel.times[panel.starts[some + 1] - 1]
+    if np.ptp(ends) / panel.step < 2 * np.pi / frequencies.min():  # Part of it was never seen.
+        return average
+    without = weigh(average, some, sizes, learn=True)
+    candidate = dataclasses.replace(average, season=_shared_season(without, some))
+    gain = weigh(candidate, some, sizes, learn=True).log_evidence - without.log_evidence
+    return candidate if gain > sizes.season_nats * candidate.season.shape[1] else average
 
 
 def _unweighed(panel: Panel, like: Average) -> Average:
     shape = len(panel.codes), like.members.shape[1]
-    return dataclasses.replace(
-        like, panel=panel, members=np.zeros(shape, np.int32), weights=np.zeros(shape)
-    )
+    members, weights, sharing = np.zeros(shape, np.int32), np.zeros(shape), np.zeros(shape[0], bool)
+    return dataclasses.replace(like, panel=panel, members=members, weights=weights, sharing=sharing)
 
 
 def fit_average(
@@ -114,14 +166,18 @@ def fit_average(
     progress: bool = False,
 ) -> Average:
     """Return the average of the kernels over a panel, with all that its series share learned."""
-    count, everything = 2 * len(kernels.noise), np.arange(len(panel.codes))
-    shared, none = np.zeros([2, panel.design.shape[1]]), np.zeros([0, min(sizes.members, count)])
-    average = Average(panel, kernels, scales, shared, first_weights(kernels, scales), none, none)
-    average = _unweighed(panel, average)
-    some = _spread_over(everything[~panel.is_constant], sizes.effect_series)
+    prior, everything = first_weights(kernels, scales), np.arange(len(panel.codes))
+    shared, none = (
+        np.zeros([2, panel.design.shape[1]]),
+        np.zeros([0, len(prior)])[:, : sizes.members],
+    )
+    average = Average(panel, kernels, scales, shared, np.zeros([2, 0]), none, prior, none, none)
+    average, varying = _unweighed(panel, average), everything[panel.is_telling]
+    some = spread_over(varying, sizes.effect_series)
     if shared.size and len(some) > 1:
         shared = _shared_coefficients(weigh(average, some, sizes, learn=True), some)
         average = dataclasses.replace(average, shared=shared)
+    average = _with_shared_season(average, varying, sizes)
     return weigh(average, everything, sizes, learn=True, progress=progress)
 
 

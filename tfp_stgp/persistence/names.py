@@ -63,6 +63,7 @@ _LATER_LAYERS = {
     "tables.Scaling": "tables.data.scaling",
     "tables.Schema": "tables.data.schema",
     "tables.SeriesNames": "tables.data.series",
+    "tables.TableAverage": "tables.fit.averaged",
     "tables.TableModel": "tables.model",
     "tables.TermSum": "tables.fit.term_sum",
 }

@@ -174,6 +174,7 @@ def fit_table(
     fitted = TableModel.fit_rows(columns, rows, choices, Monitoring(callbacks, progress))
     fitted.units, fitted.unused = units or table.labels.units.get(columns.target), unused
     faults.warn_of_faults(table, columns, rows, positions)
+    fitted.warn_of_thin_series()
     if fitted.history and (fitted.history.steps or fitted.history.converged):
         check_residuals(fitted, table, positions)
     return fitted

@@ -11,8 +11,8 @@ from ...reading.table import Table
 from ..data.cells import aligned, beside, complete, read_inputs
 from ..data.scaling import Scaling
 from ..data.schema import Schema
-from .latent_posterior import LatentPosterior
-from .totals import Cells, Total
+from .answers import Answers
+from .totals import Total
 
 
 def _weights(table: Table, weights: Any) -> np.ndarray:
@@ -60,7 +60,7 @@ def _groups(keys: pd.DataFrame) -> list[np.ndarray]:
 
 
 def aggregate(
-    latent: LatentPosterior,
+    answers: Answers,
     scaling: Scaling,
     table: Table,
     by: Any,
@@ -85,8 +85,8 @@ def aggregate(
             f"The weights of {which} add up to {sums.min():g}, so it has no mean. Correct them, "
             "or ask for the sum."
         )
-    cells = Cells(latent, np.asarray(scaling.inputs(inputs[whole])), weights)
-    totals = scaling.spread * pd.DataFrame(cells.totals(groups, level), columns=Total._fields)
+    found = answers.totals(np.asarray(scaling.inputs(inputs[whole])), weights, groups, level)
+    totals = scaling.spread * pd.DataFrame(found, columns=Total._fields)
     for name in ("mean", "lower", "upper"):
         totals[name] += scaling.centre * sums
     if how == "mean":

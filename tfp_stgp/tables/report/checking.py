@@ -5,13 +5,14 @@ from typing import Any
 import gpflow
 import numpy as np
 
+from ...averaging.panel import Panel
 from ...reading.options import option, warn
 from ...reading.table import Table
 from ..data.faults import warn_at
 from ..data.observations import Observations
 from ..predict.stratified_sample import morton_keys
 
-_RANDOM_ROWS, _SUSPECTS = 500, 100
+_RANDOM_ROWS, _SUSPECTS, _SERIES = 500, 100, 25
 _LEAST_ROWS = 30
 _FEW = 5  # rows, which may hold more of the squared residuals than all the others do
 _FAR, _WILD = 5.0, 12.0  # standard deviations
@@ -37,6 +38,15 @@ def _suspects(fitted: Any, observations: Observations) -> np.ndarray:
     return np.concatenate([order[np.argsort(-size)[:_SUSPECTS]] for order, size in sizes])
 
 
+def _rows_of_some_series(panel: Panel) -> np.ndarray:
+    """Return rows of a few series that vary, since each series that is checked has its own cost."""
+    random = np.random.default_rng(0)
+    series = random.permutation(np.flatnonzero(~panel.is_constant & (panel.counts > _FEW)))
+    is_chosen = np.repeat(np.isin(np.arange(len(panel.codes)), series[:_SERIES]), panel.counts)
+    rows = np.flatnonzero(is_chosen[panel.places])
+    return random.permutation(rows[np.argsort(panel.places[rows])])[:_RANDOM_ROWS]
+
+
 def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
     """Warn of wild rows, or else of bad calibration, in a `TableModel` that has just been fitted.
 
@@ -47,8 +57,13 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
     y = observations.target
     if len(y) < _LEAST_ROWS or np.ptp(y) == 0 or (family.is_discrete and np.ptp(y) == 1):
         return  # A constant or a label has no residual to speak of.
-    sample = np.random.default_rng(0).permutation(len(y))[:_RANDOM_ROWS]
-    suspects = _suspects(fitted, observations) if len(sample) < len(y) else sample
+    if fitted.averaged and columns.has_separate_series:
+        sample = suspects = _rows_of_some_series(fitted.averaged.series.panel)
+        if len(sample) < _LEAST_ROWS:
+            return
+    else:
+        sample = np.random.default_rng(0).permutation(len(y))[:_RANDOM_ROWS]
+        suspects = _suspects(fitted, observations) if len(sample) < len(y) else sample
     chosen = np.append(sample, np.setdiff1d(suspects, sample))
     predictive = fitted.left_out(chosen)
     sizes = np.abs(predictive.z(y[chosen]))

@@ -35,6 +35,12 @@ def _trend(part: str, value: float, root: np.ndarray, basis: Slope, units: Units
     return _coefficient(part, "", value, root, size, f"{units.target} {per}")
 
 
+def trend_quantity(slope: float, error: float, units: Units) -> Quantity:
+    """Return a slope that is in the model's units, with its standard error, in the table's."""
+    basis = Slope(0.0, float(units.X[:, 0].std()) or 1.0)
+    return _trend("trend", slope * basis.spread, np.array([error * basis.spread]), basis, units)
+
+
 class _Linear(NamedTuple):
     """A function of some rows, for each of L levels."""
 

@@ -1,0 +1,49 @@
+"""The predictive distribution of an average over kernels."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ...averaging.mixture import StudentMixture
+from .predictive import NonGaussian, require_no_overflow
+
+_PANEL_NODES, _PANEL_WEIGHTS = special.roots_sh_legendre(16)
+_REACH = 7.0  # of u below, which is some 500 widths
+
+
+class MixturePredictive(NonGaussian):
+    """A mixture that is in the table's units, seen in the model's: (y - centre) / spread."""
+
+    def __init__(self, mixture: StudentMixture, centre: float, spread: float) -> None:
+        self._mixture, self._centre, self._spread = mixture, centre, spread
+        mean, variance = map(np.asarray, mixture.moments())
+        self.mean, self.std = (mean - centre) / spread, np.sqrt(variance) / spread
+        require_no_overflow(self.mean, self.std)
+
+    def _in_table_units(self, y: Any) -> np.ndarray:
+        return self._centre + self._spread * self._each_row(y)
+
+    def log_density(self, y: Any) -> np.ndarray:
+        return np.asarray(self._mixture.log_density(self._in_table_units(y)) + np.log(self._spread))
+
+    def cdf(self, y: Any) -> np.ndarray:
+        return self._mixture.cdf(self._in_table_units(y))
+
+    def quantile(self, share: float) -> np.ndarray:
+        return (self._mixture.quantile(share) - self._centre) / self._spread
+
+    def crps(self, y: Any) -> np.ndarray:
+        """Return ∫ (F(x) - [x > y])² dx, with x = centre + width × sinh(u) to bring tails near."""
+        low, high = self.interval(0.5)
+        y, centre, width = self._each_row(y), (low + high) / 2, (high - low).clip(1e-150) / 2
+        own = np.arcsinh((y - centre) / width).clip(-_REACH, _REACH)
+        total = np.abs(y - centre - width * np.sinh(own))
+        edges = np.sort(np.broadcast_arrays(-_REACH, 0, own, _REACH), 0)
+        for start, end in itertools.pairwise(edges):
+            for node, weight in zip(_PANEL_NODES, _PANEL_WEIGHTS, strict=True):
+                u = start + (end - start) * node
+                miss = self.cdf(centre + width * np.sinh(u)) - (u > own)
+                total += weight * (end - start) * width * np.cosh(u) * miss**2
+        return np.asarray(total)

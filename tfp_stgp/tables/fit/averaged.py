@@ -1,0 +1,136 @@
+"""Averaging over kernels for a table: when it is done, and with which effects."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ...averaging.average import Average
+from ...averaging.panel import Panel
+from ...averaging.prior import draw_kernels
+from ...averaging.weighing import fit_average, on_panel
+from ..data.scaling import Scaling
+from ..data.schema import Rows, Schema
+from ..options import AUTO
+from . import long_memory
+from .asked_effects import asked_effects
+from .choices import Choices
+from .effects.bases import Plane
+from .effects.calendar_bases import MonthlyHarmonics
+from .effects.regression import Effect
+from .seasons import Seasons
+
+
+def plan_weight(
+    columns: Schema, rows: Rows, choices: Choices, has_callbacks: bool = False
+) -> float:
+    """Return the weight of the optimised plan. The average over kernels has the rest."""
+    own_parts = choices.kernel, choices.mean_function, choices.inference, columns.size
+    if columns.space or any(x is not None for x in own_parts) or not choices.names_family:
+        return 1.0
+    if not choices.family.is_transformed_gaussian or {choices.method, choices.engine} != {"auto"}:
+        return 1.0
+    if columns.has_separate_series:
+        return 0.0
+    # Steps and callbacks ask for an optimiser, and rows of one time are no series.
+    if has_callbacks or choices.max_steps is not None or not np.ptp(rows.inputs[:, 0]):
+        return 1.0
+    first, last = choices.settings.averaged_rows
+    return float(np.clip((len(rows.values) - first) / (last - first), 0, 1))
+
+
+def coefficient_map(effect: Effect) -> np.ndarray:
+    """Return the matrix that takes an effect's standard normal coefficients to its own."""
+    levels = np.ones([1, 1]) if effect.levels is None else effect.levels.root
+    return np.kron(levels, np.diag(np.sqrt(effect.variances)))
+
+
+def _design(effects: tuple[Effect, ...], X: Any) -> tf.Tensor:
+    """Return the design [N, P]. Its last columns are those of groups that were never seen."""
+    X = tf.convert_to_tensor(X, tf.float64)
+    columns, unseen = [], []
+    for effect in effects:
+        values = effect.basis(X)
+        if effect.levels is not None:
+            weights, left = effect.levels.explain(X)
+            unseen.append(tf.sqrt(left[:, None] * effect.variances) * values)
+            size = effect.level_count * len(effect.variances)
+            values = tf.reshape(weights[:, :, None] * values[:, None], [-1, size])
+        columns.append(values @ coefficient_map(effect))
+    return tf.concat([*columns, *unseen], 1)[:, 1:]  # Each series' level replaces the intercept.
+
+
+def _effects(X: np.ndarray, scaling: Scaling, choices: Choices, step: float) -> tuple[Effect, ...]:
+    """Return the plan's effects for a target of variance 1, but for those that kernels hold."""
+    settings = choices.settings
+    mean = long_memory.regression(X, np.array([-1.0, 1.0]), scaling, settings.many_groups)
+    variances = np.append(1, np.ones(len(mean.columns)) * mean.inflation)
+    plane = Effect("mean", Plane(tuple(map(int, mean.columns))), variances)
+    asked = asked_effects(X, scaling, dataclasses.replace(choices, trend=False), 1.0)
+    months = [
+        Effect("season", basis, np.full(2 * len(basis.multiples), 1 / len(basis.multiples)))
+        for period in choices.periods
+        for basis in Seasons(step, scaling, X[:, 0]).harmonics(
+            [period / scaling.spreads[0]], settings.most_harmonics
+        )
+        if isinstance(basis, MonthlyHarmonics)
+    ]
+    return plane, *mean.effects, *asked, *months
+
+
+def _inputs(effects: tuple[Effect, ...], scaling: Scaling, X: Any) -> tuple[Any, Any, Any]:
+    codes = tf.zeros_like(X[:, 0]) if scaling.series is None else X[:, scaling.series]
+    return codes, X[:, 0], _design(effects, X)
+
+
+def _panel(effects: tuple[Effect, ...], scaling: Scaling, X: Any, y: Any, step: float) -> Panel:
+    codes, times, design = map(np.asarray, _inputs(effects, scaling, X))
+    return Panel.of(codes, times, y, design, step)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TableAverage:
+    """An average over a table's rows. Its times are those of X, and its values the table's own."""
+
+    series: Average
+    effects: tuple[Effect, ...]  # as in `Regression.all_effects`, with no coefficients
+    plan_weight: float  # of the optimised plan, with which the average is mixed
+    # Those of `TableModel.model` when it was made. They tell whether the user has trained it since.
+    parameters: np.ndarray | None = None
+
+    @classmethod
+    def fit(
+        cls,
+        scaling: Scaling,
+        rows: Rows,
+        choices: Choices,
+        step: float,
+        weight: float,
+        progress: bool,
+    ) -> "TableAverage":
+        """Return the average of some rows, whose usual gap in X is `step`."""
+        X, sizes = scaling.inputs(rows.inputs).numpy(), choices.settings.weighing
+        effects = _effects(X, scaling, choices, step)
+        months = [x.basis.period for x in effects if isinstance(x.basis, MonthlyHarmonics)]
+        periods = [x / scaling.spreads[0] for x in choices.periods]
+        periods = [x / step for x in periods if x not in months and x > 1.5 * step]
+        trend = choices.trend if isinstance(choices.trend, bool) else None
+        is_logged = choices.family.link is not None
+        scales = not is_logged, is_logged or choices.likelihood.lower() == AUTO
+        panel = _panel(effects, scaling, X, rows.values, step)
+        kernels = draw_kernels(sizes.kernels, periods, trend)
+        return cls(fit_average(panel, kernels, scales, sizes, progress), effects, weight)
+
+    def inputs(self, scaling: Scaling, X: Any) -> tuple[Any, Any, Any]:
+        """Return the code of the series, the time and the design of each row of X."""
+        return _inputs(self.effects, scaling, X)
+
+    def on_rows(self, scaling: Scaling, rows: Rows, choices: Choices) -> "TableAverage":
+        """Return the average over other rows. What series share is kept, unless groups change."""
+        X, step = scaling.inputs(rows.inputs).numpy(), self.series.panel.step
+        if any(x.levels and x.levels.seen_in(X) is not x.levels for x in self.effects):
+            return self.fit(scaling, rows, choices, step, self.plan_weight, progress=False)
+        panel = _panel(self.effects, scaling, X, rows.values, step)
+        series = on_panel(self.series, panel, choices.settings.weighing)
+        return dataclasses.replace(self, series=series)

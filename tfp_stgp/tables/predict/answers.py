@@ -1,0 +1,96 @@
+"""What a `TableModel` asks of its posterior, and the answers of one optimised model."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..families import family_of
+from ..families.predictive import Predictive, expected_value
+from ..report.parameters import estimated
+from ..report.quantities import Quantity, Units
+from ..report.record import Report
+from .latent_posterior import LatentPosterior
+from .totals import Cells, Total
+
+
+class Answers(Protocol):
+    """The posterior of a table. X and every answer are in the model's units."""
+
+    def pieces(self, X: np.ndarray) -> list[np.ndarray]:
+        """Return the rows in pieces whose predictions each fit in memory."""
+
+    def predictive(self, X: Any) -> Predictive:
+        """Return the distribution of a new observation at each row."""
+
+    def left_out(self, X: Any, chosen: np.ndarray) -> Predictive:
+        """Return that of the `chosen` fitted rows, which are X, each given all the others."""
+
+    def draws(self, X: Any, count: int, seed: Any) -> np.ndarray:
+        """Return joint draws [count, rows] of the expected values."""
+
+    def totals(
+        self, X: np.ndarray, weights: np.ndarray, groups: list[np.ndarray], level: float
+    ) -> Iterable[Total]:
+        """Return the weighted sum of the expected values of each group of rows."""
+
+    def quantities(self, units: Units) -> list[Quantity]:
+        """Return the parameters, with their standard errors."""
+
+    def model_of(self, code: int) -> Any:
+        """Return a GPflow model that holds the series with this code."""
+
+    def for_export(self) -> Any:
+        """Return a posterior that `stgp.export` can trace."""
+
+
+class PlanAnswers:
+    """The answers of one model, which has `rows` rows. The rest is as for `LatentPosterior`."""
+
+    def __init__(
+        self,
+        model: Any,
+        sweep: Mapping[str, np.ndarray] | None,
+        in_any_order: bool,
+        report: Report,
+        rows: int,
+    ) -> None:
+        self._model, self._sweep, self._in_any_order = model, sweep, in_any_order
+        self._report, self._rows, self._family = report, rows, family_of(model.likelihood)
+
+    @functools.cached_property
+    def latent(self) -> LatentPosterior:
+        return LatentPosterior(self._model, self._sweep, self._in_any_order)
+
+    def pieces(self, X: np.ndarray) -> list[np.ndarray]:
+        return [np.arange(len(X))]
+
+    def predictive(self, X: Any) -> Predictive:
+        moments = self.latent.posterior.predict_f(X)
+        return self._family.predictive(self._model.likelihood, X, *moments)
+
+    def latent_left_out(self, chosen: np.ndarray) -> tuple[Any, Any]:
+        """Return the mean and variance [R, 1] of f at some fitted rows, each without itself."""
+        return self.latent.left_out(chosen, chosen < self._rows - self._report.after_mean)
+
+    def left_out(self, X: Any, chosen: np.ndarray) -> Predictive:
+        return self._family.predictive(self._model.likelihood, X, *self.latent_left_out(chosen))
+
+    def draws(self, X: Any, count: int, seed: Any) -> np.ndarray:
+        f = self.latent.posterior.predict_f_samples(X, count, seed=seed)[..., 0]
+        return expected_value(self._model.likelihood, X, f)
+
+    def totals(
+        self, X: np.ndarray, weights: np.ndarray, groups: list[np.ndarray], level: float
+    ) -> Iterable[Total]:
+        return Cells(self.latent, X, weights).totals(groups, level)
+
+    def quantities(self, units: Units) -> list[Quantity]:
+        return estimated(self._model, units, self._report, self._rows - self._report.added)
+
+    def model_of(self, code: int) -> Any:
+        return self._model
+
+    def for_export(self) -> Any:
+        return self.latent.posterior.for_export()

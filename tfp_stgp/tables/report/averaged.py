@@ -1,0 +1,72 @@
+"""An average over kernels in numbers and in words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...averaging.average import Average
+from ...averaging.weighing import spread_over
+from ..fit.averaged import TableAverage
+from ..fit.member import MATERN_NAMES, typical_factors
+from ..fit.settings import Settings
+from .coefficients import of_mean, trend_quantity
+from .quantities import POSITIVE, Quantity, Units
+
+_FAR = 1e6  # steps ahead, where nothing but a straight line is left of a forecast
+
+
+def describe_average(table: TableAverage) -> str:
+    """Return the method's line in a summary."""
+    average = table.series
+    text = f"an average of {average.kernel_count} kernels"
+    logged = np.sum(average.weights * (average.members >= average.kernel_count), 1).mean()
+    if all(average.scales) and logged:
+        text += f", with {logged:.0%} of the weight on their lognormal twins"
+    if average.season.size:
+        text += f", and a season that {average.sharing.mean():.0%} of the series share"
+    if table.plan_weight:
+        return f"{table.plan_weight:.0%} the model below, and the rest {text}"
+    return text
+
+
+def _size(part: str, what: str, values: Any, weights: Any, unit: str) -> Iterator[Quantity]:
+    """Yield the geometric mean of a size, if members with most of the weight have it."""
+    weights = weights * (values > 0)
+    if weights.sum() > 0.5:
+        logs = np.log(np.where(values > 0, values, 1))
+        centre = np.average(logs, weights=weights)
+        error = np.exp(centre) * np.sqrt(np.average((logs - centre) ** 2, weights=weights))
+        yield Quantity(part, what, float(np.exp(centre)), unit, POSITIVE, float(error))
+
+
+def of_average(average: Average, mean: Any, units: Units, settings: Settings) -> Iterator[Quantity]:
+    """Yield the terms' sizes, whose errors span the members and the series, then the effects."""
+    panel, kernels = average.panel, average.kernels
+    series = spread_over(np.flatnonzero(~panel.is_constant), settings.weighing.effect_series)
+    if len(series):
+        last = panel.starts[series]
+        now, far = (
+            average.predict(panel.codes[series], panel.times[last] + x, panel.design[last])
+            for x in (0, _FAR * panel.step)
+        )
+        k, factors = (
+            average.members[series] % average.kernel_count,
+            typical_factors(average, series),
+        )
+        scale, weights = factors**2 * now.noise / kernels.noise[k], now.weights / len(series)
+        variances = {
+            ("random walk", "std of a step"): kernels.walk,
+            **{(x, "std"): kernels.matern_variances[:, i] for i, x in enumerate(MATERN_NAMES)},
+            ("season", "std"): kernels.harmonic_variances.sum(1),
+            ("noise", "std"): kernels.noise,
+        }
+        for (part, what), variance in variances.items():
+            yield from _size(part, what, np.sqrt(scale * variance[k]), weights, units.target)
+        if np.sum(weights * (kernels.slope[k] > 0)) > 0.5:
+            unit = _FAR * panel.step * units.scaling.spread
+            slopes = factors * (far.location - now.location) / unit
+            slope = np.sum(weights * slopes)
+            error = np.sum(weights * ((slopes - slope) ** 2 + factors**2 * far.latent / unit**2))
+            yield trend_quantity(slope, np.sqrt(error), units)
+    yield from (x for x in of_mean(mean, units) if x.name != "mean")  # Levels are integrated out.
