@@ -40,6 +40,11 @@ def fingerprint(model: Any) -> tuple[Any, ...]:
     return digest.digest(), id(getattr(model.mean_function, "root", None)), *map(id, parts)
 
 
+def parameter_values(model: Any) -> np.ndarray:
+    """Return the values of a model's parameters, in an order that outlasts saving it."""
+    return np.sort(np.concatenate([np.ravel(x.unconstrained_variable) for x in model.parameters]))
+
+
 class LatentPosterior:
     """A snapshot of a model, which sweeps the record once.
 
