@@ -22,6 +22,7 @@ OUR_XLA_OPTION = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thre
 ENVIRONMENTS = {
     "jax": ["celerite2==0.3.3", "tinygp==0.3.1", "jax", "jaxlib"],
     "stheno": ["stheno"],
+    "statsforecast": ["statsforecast"],
     "gpboost": ["gpboost==1.8.0"],
     "prophet": ["prophet==1.5.0"],
     "bayesnewton": [
