@@ -42,7 +42,7 @@ from .predict.maps import to_xarray
 from .predict.serving import Served
 from .report.averaged import describe_average
 from .report.baselines import periods_of
-from .report.components import Component, as_table, components_at
+from .report.components import Component, as_table, components_at, components_of_average
 from .report.holdouts import split_rows
 from .report.parameters import as_frame
 from .report.quantities import Quantity, Units
@@ -369,6 +369,9 @@ class TableModel:
 
     def components_at_inputs(self, inputs: np.ndarray) -> dict[str, Component]:
         """Return the parts of f by name, for an array of `Schema.inputs`."""
+        if self._average is not None:
+            is_logged = self.family.link is not None
+            return components_of_average(self.answers, self.scaling, inputs, is_logged)
         return components_at(self.model, self.latent.posterior, self.scaling, inputs)
 
     def components(self, table: Any = None, **reading: Any) -> pd.DataFrame:

@@ -22,6 +22,11 @@ class MixturePredictive(NonGaussian):
         self.mean, self.std = (mean - centre) / spread, np.sqrt(variance) / spread
         require_no_overflow(self.mean, self.std)
 
+    @property
+    def mean_of_log(self) -> np.ndarray:
+        """The mean of log y, if every member is of the logarithm."""
+        return np.asarray(np.sum(self._mixture.weights * self._mixture.location, 1))
+
     def _in_table_units(self, y: Any) -> np.ndarray:
         return self._centre + self._spread * self._each_row(y)
 

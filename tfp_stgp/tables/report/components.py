@@ -59,10 +59,38 @@ def components_at(
     X, spread = scaling.inputs(inputs), scaling.spread
     effects = {name: spread * x for name, x in _of_mean(model.mean_function, scaling, X).items()}
     effects[LEVEL] += scaling.centre
-    parts = [Component(values) for values in effects.values()]
-    for mean, variance in posterior.predict_components(X):
-        parts.append(Component(spread * np.ravel(mean), spread**2 * np.ravel(variance)))
-    return dict(zip(numbered([*effects, *named_terms(model.kernel)]), parts, strict=True))
+    terms = {}
+    for name, (mean, variance) in zip(
+        named_terms(model.kernel), posterior.predict_components(X), strict=True
+    ):
+        if name == LEVEL:  # A member of an average holds its level in the kernel.
+            effects[LEVEL] += spread * np.ravel(mean)
+        else:
+            terms[name] = Component(spread * np.ravel(mean), spread**2 * np.ravel(variance))
+    parts = [*map(Component, effects.values()), *terms.values()]
+    return dict(zip(numbered([*effects, *terms]), parts, strict=True))
+
+
+def components_of_average(
+    answers: Any, scaling: Scaling, inputs: np.ndarray, is_logged: bool
+) -> dict[str, Component]:
+    """Return the components of each series' heaviest kernel, and what the other kernels add."""
+    codes, count = scaling.columns.separate_codes(inputs), len(inputs)
+    found: dict[str, Component] = {}
+    for code in np.unique(codes):
+        model, rows = answers.model_of(code), codes == code
+        for name, part in components_at(model, model, scaling, inputs[rows]).items():
+            whole = found.setdefault(name, Component(np.zeros(count), np.zeros(count)))
+            whole.mean[rows] = part.mean
+            if part.variance is None:
+                found[name] = Component(whole.mean)
+            elif whole.variance is not None:
+                whole.variance[rows] = part.variance
+    predictive = answers.predictive(scaling.inputs(inputs))
+    mean = (
+        predictive.mean_of_log if is_logged else scaling.centre + scaling.spread * predictive.mean
+    )
+    return found | {"other kernels": Component(mean - sum(x.mean for x in found.values()))}
 
 
 def as_table(
