@@ -1,6 +1,5 @@
 """Improving a plan's parameters, and trying changes to the plan one at a time."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import NamedTuple
@@ -124,7 +123,7 @@ class PlanSearch:
         return [Change(("drop a weak term", x.role), replaced(terms, x)) for x in weak], others
 
     def _proposal(self, plan: Plan, change: Change) -> _Proposal:
-        covariance = dataclasses.replace(plan.terms, terms=change.terms)
+        covariance = plan.terms.with_terms(change.terms)
         added = covariance.parameters.free_count - plan.terms.parameters.free_count
         margin = self._settings.nats_per_parameter * added - change.bonus
         return _Proposal(change.label, plan.with_covariance(covariance), margin)

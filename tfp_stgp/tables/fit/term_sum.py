@@ -65,6 +65,14 @@ class TermSum:
         terms = [x.with_parts(list(itertools.islice(parts, len(x.parts)))) for x in self.terms]
         return TermSum(tuple(terms), next(parts, None), self.unit)
 
+    def with_terms(self, terms: tuple[Term, ...]) -> "TermSum":
+        """Return a sum of other terms. The noise takes over what was like it in a dropped one."""
+        roles, log_noise = [term.role for term in terms], self.log_noise
+        freed = sum(term.noise_like_variance for term in self.terms if term.role not in roles)
+        if log_noise is not None:
+            log_noise = log_noise.at(np.log([self.learned_noise + freed]))
+        return TermSum(terms, log_noise, self.unit)
+
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None = None) -> np.ndarray:
         """Return the covariances, and write their derivatives into `slopes` [P, pairs, B]."""
         covariance, start = np.zeros(pairs.shape, dtype), 0

@@ -13,6 +13,7 @@ from ....neighbours.lags import LagForm
 from ....reml.fisher import Parameters
 from ....reml.pairs import Pairs
 from ..geometry import Geometry
+from .matern import Matern
 
 _VARIANCE_PRIOR_WIDTH = 5.0  # of its log, so the prior only stops a runaway
 # Past this exponent a covariance is nothing, and its products would be slow subnormal numbers.
@@ -89,6 +90,13 @@ class Term:
     def lasts(self) -> float:
         """The lengthscale in time, in usual gaps."""
         return float(self.factors[0].lengthscales[0])
+
+    @property
+    def noise_like_variance(self) -> float:
+        """The part of the variance that fades before the next time or the next place."""
+        materns = [x for x in self.factors if isinstance(x, Matern) and x.parameters.free_count]
+        shortest = min((x.lengthscales.max() / x.gap for x in materns), default=np.inf)
+        return float(self.variance * np.exp(-shortest))
 
     @property
     def parts(self) -> list[Parameters]:
