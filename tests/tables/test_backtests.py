@@ -7,10 +7,12 @@ import pytest
 import tfp_stgp as stgp
 from tfp_stgp.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
+from tfp_stgp.tables.data.design import Design
 from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.data.scaling import Scaling
 from tfp_stgp.tables.data.schema import Rows
 from tfp_stgp.tables.report.baselines import predict_baselines
+from tfp_stgp.tables.report.holdouts import split_rows
 
 ENDS, PERIOD = {"a": 30, "b": 22, "c": 41}, 4
 
@@ -119,6 +121,20 @@ def test_whole_series_can_be_held_out(fitted):
 def test_a_horizon_that_cannot_be_used_is_refused(fitted, options, message):
     with pytest.raises(ValueError, match=message):
         fitted.evaluate(**options)
+
+
+@pytest.mark.parametrize(("frequency", "horizon"), [("MS", "5mo"), ("B", "1w"), ("B", 5), ("h", 5)])
+def test_a_horizon_keeps_to_the_calendar_across_gaps(frequency, horizon):
+    times = pd.date_range("2024-01-01", periods=60, freq=frequency)
+    table = Table.of(pd.DataFrame({"t": times.delete([52, 57]), "y": 0.0}), [])
+    columns = identify(table, "t", "y", (), (), None, None)
+    design = Design(columns, read_inputs(table, columns))
+    for (train, test), origin in zip(
+        split_rows(design, "future", 0.1, 2, 0, horizon), (49, 54), strict=True
+    ):
+        assert columns.frame(design.inputs[train]).t.max() == times[origin]
+        last, later = design.inputs[train][-1:, 0], design.inputs[test, 0]
+        assert design.steps_between(last, later).tolist() == [1, 2, 4, 5]
 
 
 def seasonal_naive(times, values, held_out: int, periods: list[float]) -> list[float]:

@@ -64,6 +64,16 @@ class Design:
         ends = self._series_ends.reindex(self.columns.series_codes(inputs), fill_value=last)
         return np.asarray(ends)
 
+    def steps_between(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+        """Return the nearest whole number of steps between times. A calendar may skip weekends."""
+        first, last = min(earlier.min(), later.min()), max(earlier.max(), later.max())
+        count = int((last - first) / self.step.length) + 2
+        if self.step.calendar is None or count >= MOST_STEPS:
+            return np.asarray(np.round((later - earlier) / self.step.length).astype(int))
+        grid = np.append(first, self.future(count, after=first))
+        middles = (grid[1:] + grid[:-1]) / 2
+        return np.asarray(np.searchsorted(middles, later) - np.searchsorted(middles, earlier))
+
     def varying(self) -> list[str]:
         """The inputs besides time that change at one place."""
         stations, index = self.stations

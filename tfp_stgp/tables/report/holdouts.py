@@ -64,9 +64,12 @@ def _rolling_origins(
 
     Separate series each count the times from their own end.
     """
-    series = design.separate_codes
-    times = pd.Series(design.inputs[:, 0]).groupby(series)
-    from_end = times.rank("dense", ascending=False).astype(int)  # The last time is 1.
+    series, times = design.separate_codes, design.inputs[:, 0]
+    # The last time is 1. A fraction is of the times that have rows, and a horizon counts gaps too.
+    if horizon is None:
+        from_end = pd.Series(times).groupby(series).rank("dense", ascending=False).astype(int)
+    else:
+        from_end = pd.Series(1 + design.steps_between(times, design.last_times(design.inputs)))
     lengths = from_end.groupby(series).max()
     longest, usual, origins = int(lengths.max()), int(lengths.median()), folds or 1
     _require_enough(longest, "time", "times", folds, most=longest - 1)
@@ -88,10 +91,11 @@ def _rolling_origins(
             "give a shorter `horizon` or fewer `folds`."
         )
     ranks, length = from_end.to_numpy(), lengths.loc[series].to_numpy()
-    return [
+    result = [
         Fold(ranks > back, (ranks <= back) & (ranks > back - size) & (length > back))
         for back in size * np.arange(origins, 0, -1)
     ]
+    return [fold for fold in result if fold.test.any()]  # A forecast may fall wholly in a gap.
 
 
 def split_rows(

@@ -133,8 +133,9 @@ def score_rows(
     terms["baseline_error"] = test.values - np.asarray(
         means.reindex(series, fill_value=train.values.mean())
     )
-    ahead = (test.inputs[:, 0] - design.last_times(test.inputs)) / design.step.length
-    terms["horizon"] = np.where(ahead > 0, np.maximum(ahead.round(), 1), np.nan)
+    origins, times = design.last_times(test.inputs), test.inputs[:, 0]
+    ahead = np.maximum(design.steps_between(origins, times), 1)
+    terms["horizon"] = np.where(times > origins, ahead, np.nan)
     return Scored(test, pd.DataFrame(results), pd.DataFrame(terms), baselines)
 
 
