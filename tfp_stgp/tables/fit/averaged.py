@@ -13,7 +13,7 @@ from ...averaging.weighing import fit_average, on_panel
 from ..data.scaling import Scaling
 from ..data.schema import Rows, Schema
 from ..options import AUTO
-from . import long_memory
+from . import fading, long_memory
 from .asked_effects import asked_effects
 from .choices import Choices
 from .effects.bases import Plane
@@ -116,6 +116,11 @@ class TableAverage:
         periods = [x / scaling.spreads[0] for x in choices.periods]
         periods = [x / step for x in periods if x not in months and x > 1.5 * step]
         trend = choices.trend if isinstance(choices.trend, bool) else None
+        is_one_dated = scaling.columns.dated and not scaling.columns.has_separate_series
+        if trend is None and is_one_dated:
+            trend = (
+                False if fading.slope_may_be_a_season(X, rows.values, choices.settings) else None
+            )
         is_logged = choices.family.link is not None
         scales = not is_logged, is_logged or choices.likelihood.lower() == AUTO
         panel = _panel(effects, scaling, X, rows.values, step)

@@ -8,11 +8,13 @@ import dataclasses
 
 import numpy as np
 
+from ...neighbours.whitening import NeighbourWhitening, Whitening
 from ...reading.dates import DAY
 from ...reml.fisher import Parameters
 from ..data.durations import MONTH
-from .effects.bases import Harmonics
-from .effects.estimation import fitted_values, misfit
+from . import long_memory
+from .effects.bases import Harmonics, Plane
+from .effects.estimation import estimate_as_independent, fitted_values, misfit
 from .effects.regression import Effect
 from .evidence import Evidence
 from .geometry import Geometry
@@ -26,22 +28,35 @@ from .terms.matern import Matern
 _YEAR = 12 * MONTH / DAY
 
 
-def may_be_a_season(plan: Plan, rows: NoisyRows, evidence: Evidence, settings: Settings) -> bool:
-    """Return whether the plan has a trend that a yearly cycle would explain about as well.
+def _gain_of_line(
+    level: Effect, trend: Effect, X: np.ndarray, y: np.ndarray, whitening: Whitening
+) -> float:
+    """Return the nats by which a line fits better than a yearly cycle. Times are in days."""
+    size = trend.variances[0] * (_YEAR / X[:, 0].std()) ** 2
+    cycle = Effect("cycle", Harmonics(_YEAR, np.ones(1)), np.full(2, size))
+    return (misfit([level, cycle], X, y, whitening) - misfit([level, trend], X, y, whitening)) / 2
 
-    The rows' times are in days, and the plan's effects are estimated.
-    """
+
+def may_be_a_season(plan: Plan, rows: NoisyRows, evidence: Evidence, settings: Settings) -> bool:
+    """Return whether an estimated plan has a trend that a yearly cycle would explain as well."""
     if not plan.trend or np.ptp(rows.X[:, 0]) >= _YEAR:
         return False
     (trend,), (level, *others) = plan.trend, plan.effects
-    size = trend.variances[0] * (_YEAR / rows.X[:, 0].std()) ** 2
-    cycle = Effect("cycle", Harmonics(_YEAR, np.ones(1)), np.full(2, size))
     values = rows.values - fitted_values([x for x in others if x is not trend], rows.X)
     whitening = evidence.whitening(plan.terms, rows, settings.to_refine)
-    of_line, of_cycle = (
-        misfit([level, x], evidence.X, values[evidence.chosen], whitening) for x in (trend, cycle)
-    )
-    return (of_cycle - of_line) / 2 < settings.straightness_nats
+    gain = _gain_of_line(level, trend, evidence.X, values[evidence.chosen], whitening)
+    return gain < settings.straightness_nats
+
+
+def slope_may_be_a_season(X: np.ndarray, values: np.ndarray, settings: Settings) -> bool:
+    """Return the same of one series that has no plan, with its rows taken as independent."""
+    if not 0 < np.ptp(X[:, 0]) < _YEAR:
+        return False
+    y = (values - values.mean()) / long_memory.spread_of(values)
+    level, trend = Effect("mean", Plane(), np.array([1e6])), long_memory.trend(X, 1e6)
+    noise = estimate_as_independent([level, trend], X, y, 1.0)[1]
+    whitening = NeighbourWhitening.independent(np.full(len(y), noise))
+    return _gain_of_line(level, trend, X, y, whitening) < settings.straightness_nats
 
 
 def with_fading_slope(plan: Plan, geometry: Geometry, settings: Settings) -> Plan:
