@@ -8,10 +8,17 @@ from ..data.scaling import Scaling
 from . import long_memory
 from .choices import Choices
 from .effects.calendar_bases import Holidays
+from .effects.products import Ramps
 from .effects.regression import Effect
 from .holiday_effects import holiday_effect
 from .seasons import Seasons
 from .varying_effects import VaryingEffects
+
+
+def response_time(scaling: Scaling, choices: Choices) -> float:
+    """Return how much later than their causes these effects may come, in the unit of X."""
+    is_asked = choices.holidays is not None or bool(choices.varying)
+    return choices.settings.response_days if is_asked and scaling.columns.dated else 0.0
 
 
 def asked_effects(
@@ -27,6 +34,10 @@ def asked_effects(
         return effects
     unit, holidays = scaling.spreads[0], None
     step = usual_step(scaling.columns.times(scaling.offsets[0] + unit * times)).length / unit
+    if step < response_time(scaling, choices) < np.ptp(times):
+        # A row's neighbours then span only hours, and cannot show how the level moves over weeks.
+        ramps = Ramps.over(times, settings.level_ramps)
+        effects.append(Effect("slow level", ramps, np.full(len(ramps.bands), variance)))
     if choices.holidays is not None:
         days = local_days(scaling, times)
         effects.append(holiday_effect(choices.holidays, days, X, step, variance, settings))

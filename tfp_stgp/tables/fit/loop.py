@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from ...training.history import CONVERGED
 from . import fading, long_memory, sites
+from .asked_effects import response_time
 from .evidence import Evidence, stretches
 from .geometry import Geometry
 from .mean import MeanEstimator
@@ -43,7 +44,8 @@ class Loop:
                 trend = long_memory.trend(X, variance)
         evidence = Evidence(X, step, stretches(X, geometry, settings))
         steps = settings.steps if choices.max_steps is None else choices.max_steps
-        self._mean = MeanEstimator(effects, trend, evidence, geometry, settings)
+        delay = response_time(scaling, choices)
+        self._mean = MeanEstimator(effects, trend, evidence, geometry, settings, delay)
         self._search = PlanSearch(evidence, geometry, settings, steps, trend)
         self._evidence, self._geometry = evidence, geometry
         self._trend_may_fade = trend is not None and scaling.columns.dated

@@ -50,7 +50,10 @@ def _of_stations(effects: Sequence[Effect]) -> list[Effect]:
 
 
 class MeanEstimator:
-    """It holds every effect that the table may need, and estimates them under any plan."""
+    """It holds every effect that the table may need, and estimates them under any plan.
+
+    :param response_time: how much later than its cause an effect may come, in the unit of X.
+    """
 
     def __init__(
         self,
@@ -59,7 +62,9 @@ class MeanEstimator:
         evidence: Evidence,
         geometry: Geometry,
         settings: Settings,
+        response_time: float = 0.0,
     ) -> None:
+        self._response_time = response_time
         self._effects, self._trend = list(effects), trend
         self._evidence, self._geometry, self._settings = evidence, geometry, settings
         self._stations_wait = False
@@ -85,6 +90,20 @@ class MeanEstimator:
         covariances = [TermSum.starting(x, periods, left) for x in geometry.alternatives()]
         return [Plan(family, covariance).with_estimate(first) for covariance in covariances]
 
+    def _timing_error(self, plan: Plan) -> float:
+        """Return the variance that is added to each row's noise while effects are estimated.
+
+        A holiday does not begin at the stroke of midnight, and a house warms hours after the air.
+        In a smooth record, changes from one row to the next would outweigh all else and deny both
+        effects. So what f does within `response_time` counts as noise.
+        """
+        if self._response_time <= self._geometry.step:
+            return 0.0
+        pair = np.repeat(self._evidence.X[:1], 2, 0).astype(gpflow.default_float())
+        pair[:, 0] = 0, self._response_time
+        covariance = plan.terms.kernel()(pair).numpy()
+        return self._settings.timing_error * max(float(covariance[0, 0] - covariance[0, 1]), 0)
+
     def estimate(self, plan: Plan, rows: NoisyRows, afresh: bool, in_full: bool) -> Plan:
         """Return the plan with its effects estimated under its covariance.
 
@@ -109,7 +128,8 @@ class MeanEstimator:
         evidence = self._evidence
         if in_full and len(evidence.X) < len(rows.X):
             evidence = self._whole = self._whole or Evidence(rows.X, self._geometry.step)
-        whitening = evidence.whitening(plan.terms, rows, sample)
+        blurred = rows._replace(noise=rows.noise + self._timing_error(plan))
+        whitening = evidence.whitening(plan.terms, blurred, sample)
         found = estimate(effects, evidence.X, values[evidence.chosen], whitening, retune=True)
         if held:
             return dataclasses.replace(

@@ -32,7 +32,7 @@ class Settings:
     scattered_rows: int = 10_000  # and on some rows from all over it.
 
     # The average over kernels.
-    weighing: Weighing = Weighing()  # noqa: RUF009
+    weighing: Weighing = Weighing()
     # One series gets the average alone up to the first of these rows, and the plan alone from the
     # second. Between them, the plan's weight rises evenly.
     averaged_rows: tuple[int, int] = (100, 200)
@@ -57,6 +57,9 @@ class Settings:
     effect_neighbours: int = 20
 
     days_around: int = 3  # before and after a holiday, which may have effects too
+    response_days: float = 0.5  # by which holidays and varying effects may lag their causes
+    timing_error: float = 1.0  # the share of f's change in that time that then counts as noise
+    level_ramps: int = 24  # of the slow level that such a record gets
     straightness_nats: float = 3.0  # by which a trend in under a year must beat a yearly cycle
     fading_days: float = 90.0  # the lengthscale of the term that otherwise replaces it
 

@@ -62,8 +62,7 @@ class VaryingEffects:
             return self._season(with_what, min(most, settings.most_varying_harmonics))
         if not np.ptp(self.X[:, 0]):
             raise ValueError("All rows have one time, so nothing can vary with 'time'.")
-        count = int(np.clip(most, *settings.varying_ramps))
-        return Ramps.over(self.X[:, 0], count, count.bit_length() + 2)
+        return Ramps.over(self.X[:, 0], int(np.clip(most, *settings.varying_ramps)))
 
     def name(self, variation: Variation) -> str:
         columns = self.scaling.columns

@@ -124,6 +124,21 @@ def _solve(precision: np.ndarray, shift: np.ndarray, variances: np.ndarray) -> _
     return _Solution(mean, root, 1 - np.sum(inverse**2, 1))
 
 
+def _at_least_typical(variances: np.ndarray, before: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Return the holidays' variances, raised to the median's and to the least that can be detected.
+
+    That is all that is known of a holiday that the record lacks.
+
+    :param before: the variances under which each coefficient had that freedom.
+    """
+    precisions = freedom / np.maximum(1 - freedom, 1e-12) / before
+    seen = precisions > 1e-9 * np.median(1 / before)
+    if not seen.any():
+        return before
+    detectable = 1 / np.median(precisions[seen]) / np.sqrt(seen.sum())
+    return np.asarray(np.maximum(variances * seen, max(np.median(variances[seen]), detectable)))
+
+
 def _retuned(
     effect: Effect, mean: np.ndarray, freedom: np.ndarray, precision: float
 ) -> tuple[Effect, np.ndarray]:
@@ -145,11 +160,8 @@ def _retuned(
     useful[bands == 0] = useful.any() or effect.levels is None
     variances = np.maximum(variances, effect.variances / 100)
     if isinstance(effect.basis, Holidays):
-        # Each holiday may differ from the others at least as much as they do on average, which is
-        # all that is known of one that the record lacks.
         each = effect.basis.on_the_day & (effect.basis.codes != ANY_HOLIDAY)
-        pooled = squares[each].sum() / max(freedoms[each].sum(), 1e-9)
-        variances[each] = np.maximum(variances[each], pooled)
+        variances[each] = _at_least_typical(variances[each], effect.variances[each], freedoms[each])
         useful |= effect.basis.on_the_day
     return dataclasses.replace(effect, variances=variances), useful
 

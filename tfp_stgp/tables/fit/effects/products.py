@@ -38,12 +38,13 @@ class Ramps:
     means: np.ndarray  # over the record, so that the walk leaves the average effect alone
 
     @classmethod
-    def over(cls, times: np.ndarray, count: int, doublings: int) -> "Ramps":
+    def over(cls, times: np.ndarray, count: int) -> "Ramps":
         """Return `count` ramps over the record, and more after it that each double in length.
 
         The later ones meet no rows, so a forecast holds the last value and grows less sure of it.
         """
-        shares = np.append(np.linspace(0, 1, count + 1), 1 + 2.0 ** np.arange(doublings) / count)
+        later = 2.0 ** np.arange(count.bit_length() + 2) / count
+        shares = np.append(np.linspace(0, 1, count + 1), 1 + later)
         means = np.maximum(1 - (shares[:-1] + shares[1:]) / 2, 0)
         return cls(times.min() + np.ptp(times) * shares, np.sqrt(np.diff(shares)), means)
 
