@@ -56,7 +56,6 @@ class Dense:
                 evidence = special.gammaln((n - 1) / 2) - (n - 1) / 2 * np.log(np.pi * squares)
                 evidence -= (np.linalg.slogdet(C)[1] + np.log(pull.sum())) / 2
                 evidence -= (n - 1) * np.log(y).mean() if logged else 0
-                evidence += np.log(average.prior[logged * KERNELS + k])
                 left = 1 - ones @ kriging
                 covariance = K[n:, n:] - cross.T @ kriging + np.outer(left, left) / pull.sum()
                 mean = level + (z - level) @ kriging + shared[n:]
@@ -64,7 +63,9 @@ class Dense:
                 members.append((evidence, logged, mean, scale, covariance * squares / (n - 3)))
         evidence, logged, self.location, self.scale, self.covariance = map(np.array, zip(*members))  # noqa: B905
         self.logged, self.freedom = logged[:, None] > 0, n - 1
-        self.evidence, self.weights = special.logsumexp(evidence), special.softmax(evidence)
+        prior = average.prior[: len(evidence)]
+        self.evidence = special.logsumexp(evidence, b=prior)
+        self.weights = special.softmax(np.log(prior) + average.power * evidence)
 
     def cdf(self, y):
         values = np.where(self.logged, np.log(np.maximum(y, 1e-300)), y)

@@ -40,6 +40,7 @@ class Average:
     prior: np.ndarray  # [2 K]
     members: np.ndarray  # [S, M], with the heaviest first
     weights: np.ndarray  # [S, M]
+    power: float  # to which the marginal likelihoods were raised
     log_evidence: float = 0.0  # of all the series that vary
 
     @property
@@ -190,7 +191,7 @@ class Average:
                 spreads = scale * (1 / precision - noise), scale * noise
                 freedom, location = panel.counts[own, None] - 2.0, values - shift / precision
                 part = StudentMixture(self.weights[own], location, *spreads, freedom, logged > 0)
-                weights = tf.math.log(part.weights) - part.member_log_densities(y)
+                weights = tf.math.log(part.weights) - self.power * part.member_log_densities(y)
                 yield rows, part._replace(weights=tf.nn.softmax(weights).numpy())
 
         return self._joined(len(chosen), parts())

@@ -15,6 +15,8 @@ _SMOOTH, _RIGID = 1 / 8, 1 / 8
 _WITH_SEASON, _WITH_SLOPE = 0.75, 0.65
 # Chance often looks smooth, and a smooth kernel then extrapolates wildly. So it must show more.
 _SMOOTH_WEIGHT = 0.005
+_GROWTH_WEIGHT = 0.1  # of a straight line in the logarithms, since such growth seldom lasts
+_LEARNED_SHARE = 0.25  # of the log of a prior weight
 _ROUNDS = 30  # of expectation-maximisation
 
 
@@ -84,6 +86,7 @@ def draw_kernels(count: int, periods: Sequence[float], trend: bool | None) -> St
 def first_weights(kernels: StructuralKernels, scales: tuple[bool, bool]) -> np.ndarray:
     """Return the members' prior weights [2 K], before any series is seen."""
     weights = np.outer(scales, np.where(kernels.matern_variances[:, 2] > 0, _SMOOTH_WEIGHT, 1))
+    weights[1, kernels.slope > 0] *= _GROWTH_WEIGHT
     return np.asarray(weights.ravel() / weights.sum())
 
 
@@ -98,8 +101,8 @@ def learn_weights(first: np.ndarray, log_evidence: np.ndarray, strength: float) 
     for _ in range(_ROUNDS):
         chosen = weights * ((1 / (evidence @ weights)) @ evidence)
         weights = (chosen + strength * first) / (len(evidence) + strength)
-    # The future is less tidy than the past, so the prior moves only half way, on a log scale.
-    weights = np.sqrt(first * weights)
+    # The future is less tidy than the past, so the prior moves only a part of the way.
+    weights = first ** (1 - _LEARNED_SHARE) * weights**_LEARNED_SHARE
     return np.asarray(weights / weights.sum())
 
 

@@ -63,24 +63,33 @@ class StructuralKernels(NamedTuple):
     def covariance(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
         """Return the covariance [K, A, B] of f less the last value, at two sets of inputs."""
         lags = tf.abs(first[:, :1] - second[:, 0])
-        distinct, index = tf.unique(tf.reshape(lags, [-1]))  # A regular series has few.
-        between = tf.gather(self.variogram(distinct), tf.reshape(index, tf.shape(lags)), axis=1)
-        return tf.matmul(self.fixed_emission(first), self.fixed_state(second)) - between
+        sizes = tf.shape(first)[0], tf.shape(second)[0], tf.size(lags)
+        # A regular series has few distinct lags.
+        distinct, index = tf.unique(
+            tf.concat([first[:, 0], second[:, 0], tf.reshape(lags, [-1])], 0)
+        )
+        variogram, (to_first, to_second, between) = (
+            self.variogram(distinct),
+            tf.split(index, tf.stack(sizes), num=3),
+        )
+        emission = self._fixed_emission(first, tf.gather(variogram, to_first, axis=1))
+        state = self._fixed_state(second, tf.gather(variogram, to_second, axis=1))
+        return emission @ state - tf.gather(variogram, tf.reshape(between, sizes[:2]), axis=1)
 
     def diagonal(self, inputs: tf.Tensor) -> tf.Tensor:
         """Return the diagonal [K, N] of `covariance`."""
         effects = self.effect_variance[:, None] * tf.reduce_sum(inputs[:, 1:] ** 2, 1)
         return 2 * self.variogram(inputs[:, 0]) + self.noise[:, None] + effects
 
-    def fixed_emission(self, inputs: tf.Tensor) -> tf.Tensor:
-        """Return [K, N, 2 + P]. Times `fixed_state`, it is all the covariance but -γ(a - b)."""
-        own = (self.variogram(inputs[:, 0]) + self.noise[:, None])[..., None]
+    def _fixed_emission(self, inputs: tf.Tensor, variogram: tf.Tensor) -> tf.Tensor:
+        """Return [K, N, 2 + P]. Times `_fixed_state`, it is all the covariance but -γ(a - b)."""
+        own = (variogram + self.noise[:, None])[..., None]
         effects = self.effect_variance[:, None, None] * inputs[:, 1:]
         return tf.concat([own, tf.ones_like(own), effects], 2)
 
-    def fixed_state(self, inputs: tf.Tensor) -> tf.Tensor:
+    def _fixed_state(self, inputs: tf.Tensor, variogram: tf.Tensor) -> tf.Tensor:
         """Return [K, 2 + P, N], the part of the state that time does not change."""
-        own = self.variogram(inputs[:, 0])[:, None]
+        own = variogram[:, None]
         ones = tf.ones_like(own)
         return tf.concat([ones, own, ones * tf.transpose(inputs[:, 1:])], 1)
 
@@ -95,7 +104,7 @@ class StructuralKernels(NamedTuple):
         lags = age - inputs[:, 0]
         fading = tf.exp(-self._polynomials()[1][..., None] * lags)
         moving = [fading, fading * lags, fading * lags**2, *self._waves(lags)]
-        return tf.concat([*moving, self.fixed_state(inputs)], 1)
+        return tf.concat([*moving, self._fixed_state(inputs, self.variogram(inputs[:, 0]))], 1)
 
     def emission(self, inputs: tf.Tensor, age: tf.Tensor) -> tf.Tensor:
         """Return [K, N, D], which takes the state at `age` to covariances with older rows."""
@@ -107,7 +116,8 @@ class StructuralKernels(NamedTuple):
         polynomials = c0 + lags * (c1 + lags * c2), c1 + 2 * lags * c2, c2
         sizes = self.harmonic_variances[..., None]
         moving = tf.concat([*(fading * x for x in polynomials), sizes * cosines, -sizes * sines], 1)
-        return tf.concat([tf.linalg.matrix_transpose(moving), self.fixed_emission(inputs)], 2)
+        fixed = self._fixed_emission(inputs, self.variogram(inputs[:, 0]))
+        return tf.concat([tf.linalg.matrix_transpose(moving), fixed], 2)
 
     def transition(self, states: tf.Tensor, lag: tf.Tensor) -> tf.Tensor:
         """Return states [K, D, C] as they are after a lag."""

@@ -8,7 +8,7 @@ from scipy import special
 from tqdm import tqdm
 
 from .average import Average
-from .conditioning import evidence_terms, project
+from .conditioning import evidence_terms, whiten
 from .panel import Panel
 from .prior import first_weights, learn_weights, thin
 from .structural import StructuralKernels
@@ -22,6 +22,8 @@ class Weighing(NamedTuple):
 
     kernels: int = 256
     members: int = 32  # that stand for each series' posterior over kernels
+    # No kernel is right, so marginal likelihoods are too sure. They are raised to this power.
+    power: float = 0.6
     prior_strength: float = 50.0  # Equal prior weights count for as much as this many series.
     prior_series: int = 5000  # The prior is learned from no more than this many,
     effect_series: int = 200  # the shared coefficients from this many,
@@ -93,10 +95,14 @@ def weigh(
             varies = ~panel.is_constant[some]
             if learn and some is first:
                 prior = first_weights(average.kernels, average.scales)
-                prior = learn_weights(prior, evidence[panel.is_telling[some]], sizes.prior_strength)
+                prior = learn_weights(
+                    prior, average.power * evidence[panel.is_telling[some]], sizes.prior_strength
+                )
                 average = dataclasses.replace(average, prior=prior)
-            joint = evidence + np.log(prior.clip(1e-300))
-            total += float(special.logsumexp(joint, 1)[varies].sum())
+            total += (
+                float(special.logsumexp(evidence[varies], 1, prior).sum()) if varies.any() else 0
+            )
+            joint = average.power * evidence + np.log(prior.clip(1e-300))
             members[some], weights[some] = thin(special.softmax(joint, 1), members.shape[1])
             bar.update(len(some))
     found = {"members": members, "weights": weights, "sharing": sharing, "log_evidence": total}
@@ -123,15 +129,20 @@ def _shared_season(average: Average, series: np.ndarray) -> np.ndarray:
     """Return the generalised least squares estimate [2, 2 H] of a season that the series share."""
     panel, size = average.panel, 2 * len(average.kernels.frequencies)
     shifts, precisions = np.zeros([2, size]), np.zeros([2, size, size])
-    for one in series:
-        kernels = average.kernels.take(average.members[one, :1] % average.kernel_count)
-        waves = average.waves(panel.times[panel.starts[one] : panel.starts[one + 1]])
-        found = project(kernels, average.batch(np.array([one])), (waves[1:] - waves[0])[None])
-        squares, shift, white = (x.numpy()[0] for x in found)
-        scales = np.maximum(squares / (panel.counts[one] - 1), average.least_variances[one])
-        usable = np.array([True, panel.ranges[0][one] > 0])
-        shifts += (usable / scales)[:, None] * shift
-        precisions += (usable / scales)[:, None, None] * (white.T @ white)
+    for alike in panel.batches(series):  # Each series is whitened by its heaviest kernel.
+        batch, counts = average.batch(alike), panel.counts[alike, None] - 1
+        back = np.minimum(np.arange(1 + counts[0, 0]), counts)
+        waves = average.waves(panel.times[panel.starts[alike, None] + back]).numpy()
+        differences = batch.differences.numpy().reshape(-1, len(alike), 2).transpose(1, 0, 2)
+        columns = np.concatenate([differences, waves[:, 1:] - waves[:, :1]], 2)
+        kernels = average.kernels.take(average.members[alike, 0] % average.kernel_count)
+        white = whiten(kernels, batch.inputs, columns)[0].numpy()
+        white *= (np.arange(counts[0, 0]) < counts)[..., None]
+        values, waves = white[..., :2], white[..., 2:]
+        weights = 1 / np.maximum(np.sum(values**2, 1) / counts, average.least_variances[alike])
+        weights[panel.ranges[0][alike] <= 0, 1] = 0
+        shifts += np.einsum("sl,snl,snh->lh", weights, values, waves)
+        precisions += np.tensordot(weights.T, waves.transpose(0, 2, 1) @ waves, 1)
     ridges = _RIDGE * np.trace(precisions, axis1=1, axis2=2) / size + 1e-300
     precisions += ridges[:, None, None] * np.eye(size)
     return np.linalg.solve(precisions, shifts[..., None])[..., 0]
@@ -171,7 +182,9 @@ def fit_average(
         np.zeros([2, panel.design.shape[1]]),
         np.zeros([0, len(prior)])[:, : sizes.members],
     )
-    average = Average(panel, kernels, scales, shared, np.zeros([2, 0]), none, prior, none, none)
+    average = Average(
+        panel, kernels, scales, shared, np.zeros([2, 0]), none, prior, none, none, sizes.power
+    )
     average, varying = _unweighed(panel, average), everything[panel.is_telling]
     some = spread_over(varying, sizes.effect_series)
     if shared.size and len(some) > 1:

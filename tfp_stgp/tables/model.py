@@ -572,7 +572,7 @@ class TableModel:
             other = dataclasses.replace(self, scaling=scaling, rows=rows)
         if average.plan_weight == 1:
             return dataclasses.replace(other, averaged=None)
-        return other._with_average(average.on_rows(scaling, rows, self._choices))
+        return TableModel._with_average(other, average.on_rows(scaling, rows, self._choices))
 
     def _plan_without(self, hidden: np.ndarray, refit: bool, progress: bool) -> "TableModel":
         rows = self.rows.where(~hidden)
