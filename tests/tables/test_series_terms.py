@@ -27,7 +27,7 @@ def panel(count: int, length: int) -> pd.DataFrame:
 
 def test_the_search_and_the_kernel_agree_and_series_are_independent():
     X = np.column_stack([np.tile(np.arange(5.0), 3), np.repeat([0, 99_998, 99_999], 5)])
-    geometry = Geometry.of(X, 1.0, ())._replace(series_column=1)
+    geometry = Geometry.of(X, 1.0, ()).with_series(X, 1)
     terms = TermSum(tuple(EachSeries.starting(geometry, [4.0])), None, 1.0)
     pairs, dense = Pairs(X[:, None]), terms.kernel()(X).numpy()
     assert not dense[X[:, 1, None] != X[:, 1]].any()

@@ -28,6 +28,19 @@ def _thinned(rows: np.ndarray) -> np.ndarray:
     return rows[:: math.ceil(len(rows) / _MOST_MARKS)]
 
 
+def _times_to_draw(design: Design, fitted: np.ndarray, horizon: Any, most: int) -> np.ndarray:
+    """Return times from the first of some fitted ones to the end of their forecast."""
+    first, end = fitted[0], fitted[-1]
+    if horizon is not None:
+        end = design.future(horizon, after=end)[-1]
+    if design.columns.has_separate_series and design.step.calendar:
+        # Between two months, a season's highest harmonics would draw ripples that no row shows.
+        steps = int(design.steps_between(fitted[:1], np.array([end]))[0])
+        if 0 < steps <= most:
+            return np.append(first, design.future(steps, after=first))
+    return np.linspace(first, end, np.clip(2 * len(fitted), POINTS, most))
+
+
 def _line(
     design: Design, place: Any, horizon: Any, most: int = 5 * POINTS
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -41,11 +54,9 @@ def _line(
             raise ValueError(f"The future values of {varying} are not known.")
         in_order = here[np.argsort(inputs[here, 0])]
         return inputs[_thinned(in_order)], here
-    times = np.unique(inputs[record, 0])
-    end = times[-1] if horizon is None else design.future(horizon, after=times[-1])[-1]
-    count = np.clip(2 * len(times), POINTS, most)
-    line = np.tile(row, (count, 1))
-    line[:, 0] = np.linspace(times[0], end, count)
+    times = _times_to_draw(design, np.unique(inputs[record, 0]), horizon, most)
+    line = np.tile(row, (len(times), 1))
+    line[:, 0] = times
     return line, here
 
 

@@ -23,6 +23,7 @@ class Geometry(NamedTuple):
     spreads: np.ndarray = np.zeros(0)  # of the places along each axis
     spacing: float = 1.0  # from a place to the next, in those spreads
     series_column: int | None = None  # of X, if the rows belong to separate series
+    series: int = 0  # how many of those there are
 
     @classmethod
     def of(cls, X: np.ndarray, step: float, axes: Axes, alike: int = 0) -> "Geometry":
@@ -44,6 +45,11 @@ class Geometry(NamedTuple):
         spacing = np.median(scipy.spatial.KDTree(points).query(some, 2)[0][:, 1])
         spacing = float(np.clip(spacing, 1e-6, 1))
         return over_time._replace(places=count, axes=axes, spreads=spreads, spacing=spacing)
+
+    def with_series(self, X: np.ndarray, column: int | None) -> "Geometry":
+        """Return the geometry of rows whose separate series, if any, are coded in that column."""
+        count = 0 if column is None else len(np.unique(X[:, column]))
+        return self._replace(series_column=column, series=count)
 
     @property
     def steps(self) -> float:

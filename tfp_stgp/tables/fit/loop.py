@@ -31,7 +31,7 @@ class Loop:
         self._parts, choices, settings = parts, parts.choices, parts.settings
         X, scaling, variance = parts.observations.X, parts.scaling, parts.regression.unit**2
         geometry = Geometry.of(X, step, scaling.space_axes, 2 if scaling.columns.degrees else 0)
-        geometry = geometry._replace(series_column=scaling.separate_series)
+        geometry = geometry.with_series(X, scaling.separate_series)
         self._periods = periods = [period / scaling.spreads[0] for period in choices.periods]
         effects, trend = parts.regression.all_effects(), None
         if choices.mean_function is None:

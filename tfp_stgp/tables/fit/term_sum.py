@@ -11,7 +11,7 @@ import numpy as np
 from ...reml.fisher import Parameters
 from ...reml.pairs import Pairs
 from .geometry import Geometry
-from .terms import KINDS, Term
+from .terms import KINDS, EachSeries, Term
 from .terms.base import variance_parameter
 
 _FIRST_NOISE = 0.1
@@ -28,7 +28,9 @@ class TermSum:
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float], variance: float) -> "TermSum":
         """Return the sum from which a search starts, for values of that variance."""
-        terms = [term for kind in KINDS for term in kind.starting(geometry, periods)]
+        # One series cannot show what it would share with those that `update` may bring.
+        kinds = (EachSeries,) if geometry.series == 1 else KINDS
+        terms = [term for kind in kinds for term in kind.starting(geometry, periods)]
         return cls(tuple(terms), variance_parameter(_FIRST_NOISE), variance)
 
     @property
