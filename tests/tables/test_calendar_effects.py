@@ -123,6 +123,23 @@ def test_the_effects_are_saved_and_exported(tmp_path):
     np.testing.assert_allclose(served["y_variance"][:, 0], expected["std"] ** 2, rtol=1e-6)
 
 
+def test_counts_at_stations_take_holidays_from_a_file_into_the_export(tmp_path):
+    t = pd.date_range("2022-03-01", "2022-04-15", freq="6h", tz="Europe/Berlin")
+    table = pd.DataFrame({"t": t.repeat(2), "east": np.tile([0.0, 1.0], len(t))})
+    is_fair = table.t.dt.strftime("%Y-%m-%d").isin(FAIRS.date)
+    table["y"] = np.random.default_rng(0).poisson(20 + 60 * is_fair)
+    FAIRS.to_csv(tmp_path / "fairs.csv", index=False)
+    options = {"holidays": str(tmp_path / "fairs.csv"), "varying": {"holidays": "1d"}}
+    model = fit(table, space="east", likelihood="poisson", method="neighbours", **options)
+    future = pd.DataFrame({"t": pd.date_range("2030-07-04", periods=2, tz=t.tz), "east": 0.0})
+    expected = model.predict(future)["mean"]
+    np.testing.assert_allclose(expected, [80, 20], rtol=0.15)
+    stgp.export(model, tmp_path / "served")
+    exported = tf.saved_model.load(tmp_path / "served")
+    X = np.column_stack([[x.timestamp() for x in future.t], future.east])
+    np.testing.assert_allclose(exported.predict(X)["y_mean"][:, 0], expected, rtol=1e-6)
+
+
 @pytest.mark.parametrize("trend", [True, False])
 def test_the_trend_is_as_asked(trend):
     table = pd.DataFrame({"t": np.arange(600.0), "y": np.random.default_rng(0).normal(size=600)})
