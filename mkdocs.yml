@@ -30,10 +30,12 @@ nav:
       - notebooks/6-keras-and-serving.ipynb
       - notebooks/7-many-places.ipynb
       - notebooks/8-a-faulty-sensor.ipynb
+      - notebooks/9-forecasting-many-series.ipynb
   - How to:
       - With a table:
           - tables.md
           - covariates.md
+          - forecasting.md
           - analysis.md
           - files.md
           - command.md
