@@ -87,7 +87,7 @@ def _rolling_origins(
     if len(short := lengths.index[lengths <= origins * size]):
         warn(
             f"The series {some([design.columns.series_name(code) for code in short])} began after "
-            "an origin, and are scored only from later ones. To score them from every origin, "
+            "an origin, and so cannot be scored from it. To score every series from every origin, "
             "give a shorter `horizon` or fewer `folds`."
         )
     ranks, length = from_end.to_numpy(), lengths.loc[series].to_numpy()
