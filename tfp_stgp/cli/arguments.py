@@ -97,7 +97,7 @@ class _Varying(argparse.Action):
 
 
 def _trend(text: str) -> bool | str:
-    meanings = {AUTO: AUTO, "true": True, "yes": True, "false": False, "no": False}
+    meanings: dict[str, bool | str] = {AUTO: AUTO, "true": True, "false": False}
     if text.lower() not in meanings:
         raise argparse.ArgumentTypeError(f"{text!r} is not auto, true or false")
     return meanings[text.lower()]

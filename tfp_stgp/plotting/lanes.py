@@ -16,7 +16,7 @@ def lanes(ax: Axes, ranges: dict[str, tuple[float, float]]) -> list[Transform]:
 
     :returns: for each, the transform with which values are drawn in it, at its own scale.
     """
-    transforms, ticks = [], {}
+    transforms, ticks = list[Transform](), dict[float, str]()
     for index, (name, (low, high)) in enumerate(ranges.items()):
         low, high = min(low, 0), max(high, 0)
         scale, floor = _FILLED / (high - low or 1), len(ranges) - 1 - index

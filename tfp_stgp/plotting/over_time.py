@@ -206,7 +206,7 @@ def components(
     ranges = {name: part.extent() for name, part in parts.items()}
     transforms = lanes(ax, ranges) if has_effects else [ax.transData] * len(parts)
     for index, (name, part) in enumerate(parts.items()):
-        style = {"color": f"C{index}", "transform": transforms[index]}
+        style: dict[str, Any] = {"color": f"C{index}", "transform": transforms[index]}
         ax.plot(times, part.mean, lw=1, label=name, **style)
         if part.variance is not None:
             draw_band(ax, times, part.mean, part.variance, alpha=0.2, **style)
