@@ -23,11 +23,12 @@ class Weighing(NamedTuple):
     kernels: int = 256
     members: int = 32  # that stand for each series' posterior over kernels
     # No kernel is right, so marginal likelihoods are too sure. They are raised to this power.
-    power: float = 0.6
+    power: float = 0.5
     prior_strength: float = 50.0  # Equal prior weights count for as much as this many series.
     prior_series: int = 5000  # The prior is learned from no more than this many,
     effect_series: int = 200  # the shared coefficients from this many,
     season_series: int = 64  # and a shared season from this many.
+    own_cycles: float = 5.0  # Series that all have this many need no shared season.
     season_nats: float = 2.0  # that each coefficient of a shared season must gain
     sharing_nats: float = 3.0  # by which a series must do better alone to leave the shared effects
 
@@ -155,7 +156,10 @@ def _with_shared_season(average: Average, varying: np.ndarray, sizes: Weighing) 
     if len(some) < 2 or not len(frequencies):
         return average
     ends = panel.times[panel.starts[some]], panel.times[panel.starts[some + 1] - 1]
-    if np.ptp(ends) / panel.step < 2 * np.pi / frequencies.min():  # Part of it was never seen.
+    period = 2 * np.pi / frequencies.min()
+    if np.ptp(ends) / panel.step < period:  # Part of it was never seen.
+        return average
+    if panel.counts.min() >= sizes.own_cycles * period:
         return average
     without = weigh(average, some, sizes, learn=True)
     candidate = dataclasses.replace(average, season=_shared_season(without, some))
