@@ -18,7 +18,7 @@ import numpy as np
 import tensorflow as tf
 
 from . import conditioning
-from .conditioning import Batch
+from .conditioning import SeriesBatch
 from .mixture import LEAST_FREEDOM, StudentMixture
 from .panel import Panel
 from .structural import StructuralKernels
@@ -88,13 +88,13 @@ class Average:
         floor = self.least_variances[:, int(logged)].max()
         return logged, float(values.mean()), float(max(values.var(), floor))
 
-    def batch(self, series: np.ndarray) -> Batch:
+    def batch(self, series: np.ndarray) -> SeriesBatch:
         """Return series of one pattern. Column 2 s has the values of s, and the next their logs."""
         panel, counts = self.panel, self.panel.counts[series] - 1
         back = np.minimum(np.arange(1, 1 + counts[0])[:, None], counts)
         differences = self.residuals(panel.starts[series] + back) - self.last_values[series]
         arrays = panel.inputs(series[0]), differences.reshape(counts[0], -1), np.repeat(counts, 2)
-        return Batch(*map(tf.constant, arrays))
+        return SeriesBatch(*map(tf.constant, arrays))
 
     def squared_scales(self, series: np.ndarray, squares: np.ndarray, lost: int = 0) -> np.ndarray:
         """Return d' C⁻¹ d [R, M] over its degrees of freedom, of which `lost` are given up."""

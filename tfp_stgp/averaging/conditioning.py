@@ -66,7 +66,7 @@ def whiten(kernels: StructuralKernels, inputs: Any, columns: Any) -> tuple[tf.Te
     return both[..., 1:], both[..., 0]
 
 
-class Batch(NamedTuple):
+class SeriesBatch(NamedTuple):
     """C series, whose inputs are the first rows of the longest one's."""
 
     inputs: Any  # [N, 1 + P]: each row's age, and its design less that of the last row
@@ -77,14 +77,14 @@ class Batch(NamedTuple):
         return tf.transpose(tf.sequence_mask(self.counts, tf.shape(self.inputs)[0], tf.float64))
 
 
-def evidence_terms(kernels: StructuralKernels, batch: Batch) -> tuple[tf.Tensor, tf.Tensor]:
+def evidence_terms(kernels: StructuralKernels, batch: SeriesBatch) -> tuple[tf.Tensor, tf.Tensor]:
     """Return d' C⁻¹ d and log |L|, each [K, C]."""
     white, diagonal = whiten(kernels, batch.inputs, batch.differences[None])
     mask = batch.mask()
     return tf.reduce_sum(tf.square(white) * mask, 1), tf.math.log(diagonal) @ mask
 
 
-def project(kernels: StructuralKernels, batch: Batch, columns: Any) -> tuple[tf.Tensor, ...]:
+def project(kernels: StructuralKernels, batch: SeriesBatch, columns: Any) -> tuple[tf.Tensor, ...]:
     """Return d' C⁻¹ d [K, C], then d' C⁻¹ k [K, C, Q] and L⁻¹ k, for columns k [K, N, Q]."""
     count = tf.shape(batch.differences)[1]
     differences = tf.tile(batch.differences[None], [tf.shape(columns)[0], 1, 1])
@@ -94,14 +94,16 @@ def project(kernels: StructuralKernels, batch: Batch, columns: Any) -> tuple[tf.
     return tf.reduce_sum(tf.square(white), 1), products, projected
 
 
-def marginals(kernels: StructuralKernels, batch: Batch, queries: Any) -> tuple[tf.Tensor, ...]:
+def marginals(
+    kernels: StructuralKernels, batch: SeriesBatch, queries: Any
+) -> tuple[tf.Tensor, ...]:
     """Return d' C⁻¹ d [K, C], and the mean and variance [K, C, Q] of f less the last value."""
     squares, mean, projected = project(kernels, batch, kernels.covariance(batch.inputs, queries))
     explained = tf.matmul(batch.mask(), tf.square(projected), transpose_a=True)
     return squares, mean, tf.nn.relu(kernels.diagonal(queries)[:, None] - explained)
 
 
-def precisions(kernels: StructuralKernels, batch: Batch, rows: Any) -> tuple[tf.Tensor, ...]:
+def precisions(kernels: StructuralKernels, batch: SeriesBatch, rows: Any) -> tuple[tf.Tensor, ...]:
     """Return d' C⁻¹ d [K, C], and (J y)ᵢ and Jᵢᵢ [K, C, Q], where J is the precision of y.
 
     These give the leave-one-out moments (Rasmussen and Williams, 2006, equation 5.12).

@@ -63,7 +63,9 @@ class AverageGraph:
         count, members = own.stop - own.start, held["members"][series]
         logged = members // average.kernel_count
         kernels = average.kernels.take(members % average.kernel_count)
-        batch = conditioning.Batch(held["inputs"][own], held["differences"][own], [count, count])
+        batch = conditioning.SeriesBatch(
+            held["inputs"][own], held["differences"][own], [count, count]
+        )
         units = np.append(-average.panel.step, np.ones(rows.shape[1] - 1))
         found = conditioning.marginals(kernels, batch, (rows - held["origins"][series]) / units)
         squares, mean, variance = (tf.transpose(tf.gather(x, logged, batch_dims=1)) for x in found)

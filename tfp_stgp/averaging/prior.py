@@ -15,7 +15,7 @@ _SMOOTH, _RIGID = 1 / 8, 1 / 8
 _WITH_SEASON, _WITH_SLOPE = 0.75, 0.8
 # Chance often looks smooth, and a smooth kernel then extrapolates wildly. So it must show more.
 _SMOOTH_WEIGHT = 0.005
-_GROWTH_WEIGHT = 0.1  # of a straight line in the logarithms, since such growth seldom lasts
+_GROWTH_WEIGHT = 0.5  # of a straight line in the logarithms, since such growth seldom lasts
 _LEARNED_SHARE = 0.15  # of the log of a prior weight
 _ROUNDS = 30  # of expectation-maximisation
 

@@ -159,7 +159,7 @@ def _with_shared_season(average: Average, varying: np.ndarray, sizes: Weighing) 
     period = 2 * np.pi / frequencies.min()
     if np.ptp(ends) / panel.step < period:  # Part of it was never seen.
         return average
-    if panel.counts.min() >= sizes.own_cycles * period:
+    if panel.counts[varying].min() >= sizes.own_cycles * period:
         return average
     without = weigh(average, some, sizes, learn=True)
     candidate = dataclasses.replace(average, season=_shared_season(without, some))
