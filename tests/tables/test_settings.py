@@ -1,4 +1,4 @@
-"""The branches for large tables, reached on small ones through `Settings`, against exact answers."""
+"""The branches for large tables, reached on small ones by `Settings`, against exact answers."""
 
 import dataclasses
 import functools
