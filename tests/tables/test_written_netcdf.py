@@ -12,6 +12,7 @@ import xarray as xr
 from tfp_stgp.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.design import Design
+from tfp_stgp.tables.data.grids import grid_inputs
 from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.predict.maps import rows_to_xarray, to_xarray
 
@@ -34,7 +35,7 @@ def stand_in(times):
     design = Design(columns, read_inputs(table, columns))
 
     def grid(time, resolution, **_):
-        inputs = design.grid(time, None, resolution, None, {})
+        inputs = grid_inputs(design, time, None, resolution, None, {})
         return columns.frame(inputs).assign(mean=inputs[:, 1], p_above=0.5)
 
     return SimpleNamespace(scaling=SimpleNamespace(columns=columns), units="K", grid=grid)

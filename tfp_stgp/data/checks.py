@@ -20,7 +20,8 @@ def require_no_infinite_targets(Y: np.ndarray) -> None:
 
 def _warn_of_other_order(X: Any, Y: Any) -> None:
     """Rows are paired by position, so warn where pandas would pair them otherwise."""
-    first, second = (getattr(x, "index", None) for x in (X, Y))
+    first: Any = getattr(X, "index", None)
+    second = getattr(Y, "index", None)
     if not (hasattr(first, "isin") and hasattr(second, "isin")) or first.equals(second):
         return
     if first.isin(second).all():

@@ -19,6 +19,7 @@ from .data.cells import locate_rows
 from .data.durations import period_length
 from .data.holidays import read_holidays
 from .data.roles import identify
+from .data.schema import Schema
 from .data.varying import implied_periods, read_varying
 from .families import family_named
 from .fit.choices import Choices, implied_method
@@ -55,6 +56,7 @@ def fit_table(
     noise: Any = None,
     units: str | None = None,
     geographic: bool | None = None,
+    crs: Any = None,
     clock: str = "auto",
     method: str = "auto",
     pseudo_points: int | None = None,
@@ -83,8 +85,10 @@ def fit_table(
 
     :param table: a DataFrame, an xarray object, or a file that `read_table` reads.
     :param time: a column of dates, timestamps or numbers, or a list of columns that are joined.
-        For NetCDF and xarray, it, `target`, `space` and `units` default to the source's own.
-    :param target: the column to predict.
+        Without it, the rows are a map at one time. For NetCDF and xarray, it, `target`, `space`
+        and `units` default to the source's own.
+    :param target: the column to predict, or a list of several that inform one another. A row may
+        lack some. Outputs then have a row for each, named in a column `target`.
     :param space: columns of coordinates.
     :param series: a column, or a list, that names each row's series. With `space` it names
         stations. Without, the series are separate, and each has its own level.
@@ -97,17 +101,18 @@ def fit_table(
         "auto" is Gaussian or, for short positive series, an average of that and lognormal.
     :param period: of a season, such as "1y", or a list of several. "1mo" follows the calendar.
     :param trend: whether there is a straight line over time. With "auto" the data decide, and a
-        slope that may be part of a yearly cycle fades.
+        slope that may be part of a yearly cycle fades. "local" lets it differ by place.
     :param holidays: a code of the `holidays` package, such as "US" or "DE-BY", or a table or file
         of `date` and `name`. Each holiday gets an effect, and the days around it if they need one.
     :param varying: `{what: with what}`, such as `{"workday": "1d", "1d": "1y"}`. A key is a
-        covariate, a period or "holidays". A value is a period or "time", or a list of those.
+        covariate, a period or "holidays". A value is a period, "time" or "space", or a list.
     :param exposure: a column that multiplies the expected count.
     :param trials: the column of a binomial's trials, of which the target counts the successes.
     :param noise: a column of known standard deviations of a Gaussian target. Any further noise is
         learned. A prediction without this column is of a reading with no known error.
     :param units: of the target, for summaries and pictures.
     :param geographic: whether `space` starts with longitude and latitude. By default, names decide.
+    :param crs: of the places, as pyproj takes it, such as "EPSG:28992". By default, the source's.
     :param clock: whether a daily or weekly season follows the "local" clock through daylight
         saving, or the "sun". By default the data decide, and failing that it is local.
     :param method: "exact", "pseudo-points" or "neighbours". By default, the size decides.
@@ -137,8 +142,9 @@ def fit_table(
 
     roles = time, target, space, series, covariates, smooth, *sizes.values()
     table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
-    others = {"geographic": geographic, "smooth": smooth, "series": series, **sizes}
+    others = {"geographic": geographic, "smooth": smooth, "series": series, "crs": crs, **sizes}
     columns = identify(table, time, target, space, covariates, **others)
+    _check_dimensions(columns, period, trend, holidays)
     variations = read_varying(varying, columns, holidays is not None)
     periods = [period_length(x, columns.dated, columns.durations) for x in listed(period)]
     periods += [x for x in dict.fromkeys(implied_periods(variations)) if x not in periods]
@@ -167,17 +173,31 @@ def fit_table(
     choices = dataclasses.replace(
         choices, holidays=read_holidays(holidays, columns, rows.inputs[:, 0])
     )
-    unused = len(table) - len(positions)
+    unused = len(table) - len(np.unique(positions))
     if not choices.family.is_discrete:  # Counts and labels often agree by chance.
         rows, positions = faults.without_copies(table, columns, rows, positions)
 
     fitted = TableModel.fit_rows(columns, rows, choices, Monitoring(callbacks, progress))
-    fitted.units, fitted.unused = units or table.labels.units.get(columns.target), unused
+    stated = {table.labels.units.get(name) for name in columns.target_columns}
+    fitted.units, fitted.unused = units or (stated.pop() if len(stated) == 1 else None), unused
     faults.warn_of_faults(table, columns, rows, positions)
     fitted.warn_of_thin_series()
     if fitted.history and (fitted.history.steps or fitted.history.converged):
         check_residuals(fitted, table, positions)
     return fitted
+
+
+def _check_dimensions(columns: Schema, period: Any, trend: Any, holidays: Any) -> None:
+    """Refuse an effect over time or space that the table does not have."""
+    for name, is_asked in (
+        ("`period`", bool(listed(period))),
+        ("`trend`", trend != "auto" and bool(trend)),
+        ("`holidays`", holidays is not None),
+    ):
+        if is_asked:
+            columns.require_time(name)
+    if trend == "local" and not columns.space:
+        raise ValueError('A trend that differs by place, trend="local", needs `space`.')
 
 
 def _check_family(name: str, sizes: dict[str, Any]) -> None:
@@ -205,13 +225,9 @@ def _check_likelihood(likelihood: Any, exposure: Any, trials: Any, noise: Any) -
 
 
 def _check_effects(trend: Any, holidays: Any, varying: Any, mean_function: Any) -> None:
-    if isinstance(trend, str) and trend == "local":
-        raise ValueError(
-            'A trend that differs by place, trend="local", is not offered. Give True for one that '
-            "all places share, or fit each region by itself."
-        )
-    if not (isinstance(trend, bool | np.bool_) or (isinstance(trend, str) and trend == "auto")):
-        raise ValueError(f'`trend` must be "auto", True or False, but it is {trend!r}.')
+    is_word = isinstance(trend, str) and trend in ("auto", "local")
+    if not (isinstance(trend, bool | np.bool_) or is_word):
+        raise ValueError(f'`trend` must be "auto", True, False or "local", but it is {trend!r}.')
     asked = {"trend": trend != "auto" and trend, "holidays": holidays is not None}
     asked["varying"] = varying is not None
     for name in filter(asked.get, asked) if mean_function is not None else ():

@@ -17,9 +17,10 @@ from ..engines.choices import DENSE
 from ..models.in_memory import InMemoryModel
 from ..models.vecchia import VecchiaModel
 from ..reading.options import listed, warn
+from ..reading.table import Table
 from ..sde.factors import Factor
 from ..training import History
-from .data.cells import beside, complete, read_inputs, read_rows
+from .data.cells import Questions, beside, locate_rows, read_questions, read_rows
 from .data.clock import choose_clock
 from .data.design import Design
 from .data.scaling import Scaling
@@ -38,7 +39,7 @@ from .predict.aggregation import aggregate
 from .predict.answers import Answers, PlanAnswers
 from .predict.averaged import AveragedAnswers
 from .predict.latent_posterior import LatentPosterior, fingerprint, parameter_values
-from .predict.maps import to_xarray
+from .predict.map_methods import MapMethods
 from .predict.serving import Served
 from .report.averaged import describe_average
 from .report.baselines import periods_of
@@ -80,7 +81,7 @@ def _scored(fitted: "TableModel", test: Rows, level: float) -> Scored:
 
 
 @dataclasses.dataclass(eq=False, repr=False)
-class TableModel:
+class TableModel(MapMethods):
     """What `stgp.fit_table` returns. Methods that read a table take `read_table`'s options."""
 
     model: Any
@@ -119,7 +120,11 @@ class TableModel:
     ) -> "TableModel":
         """Return the model of some rows. `fit_table` and each fold of `evaluate` come here."""
         family, untrained = choices.family, copy.deepcopy(choices)
-        family.require_fittable(columns.target, rows.values)
+        for code, name in enumerate(columns.target_columns):
+            values = rows.values[columns.target_codes(rows.inputs) == code]
+            if not len(values):
+                raise ValueError(f"The target {name!r} has no reading to fit. Leave it out.")
+            family.require_fittable(name, values)
         standardised = choices.names_family and family.link is None
         scaling = Scaling.of(columns, rows, standardised, robust=family.has_heavy_tails)
         step = Design(columns, rows.inputs).step.length
@@ -276,7 +281,9 @@ class TableModel:
             *describe_parameters(self.model, *self._quantities()),
         ]
         width = max(len(label) for label, _ in lines) + 2
-        return "\n  ".join([self._columns.target, *(f"{x:<{width}}{text}" for x, text in lines)])
+        return "\n  ".join(
+            [", ".join(self._columns.target_columns), *(f"{x:<{width}}{text}" for x, text in lines)]
+        )
 
     __repr__ = summary
 
@@ -286,8 +293,12 @@ class TableModel:
         :param table: with the model's columns, but for the target.
         :param reading: the options of `read_table`.
         """
-        raw = read_inputs(self._columns.open(table, **reading), self._columns)
-        return np.asarray(self.scaling.inputs(raw))
+        asked = self._questions(table, "the row's X holds NaN", reading)[1]
+        return np.asarray(self.scaling.inputs(asked.inputs))
+
+    def _questions(self, table: Any, fate: str, reading: Any) -> tuple[Table, Questions]:
+        opened = self._columns.open(table, **reading)
+        return opened, read_questions(opened, self._columns, fate)
 
     def predict_at_inputs(
         self, inputs: np.ndarray, level: float, above: float | None = None, quantiles: Any = ()
@@ -301,11 +312,12 @@ class TableModel:
 
         def columns(rows: np.ndarray) -> dict[str, np.ndarray]:
             predictive = self.predictive(X[rows])
-            results = predictive.results(scaling.centre, scaling.spread, level)
+            centre, spread = scaling.target_scale(inputs[rows])
+            results = predictive.results(centre, spread, level)
             if above is not None:
-                results["p_above"] = predictive.above((above - scaling.centre) / scaling.spread)
+                results["p_above"] = predictive.above((above - centre) / spread)
             for name, share in shares.items():
-                results[name] = scaling.centre + scaling.spread * predictive.quantile(share)
+                results[name] = centre + spread * predictive.quantile(share)
             return results
 
         return self._by_pieces(X, columns)
@@ -332,9 +344,8 @@ class TableModel:
         """
         _require_level(level)
         _require_limit(above)
-        table = self._columns.open(table, **reading)
-        inputs = read_inputs(table, self._columns)
-        whole = complete(table, self._columns, inputs, "the row has no prediction")
+        table, asked = self._questions(table, "the row has no prediction", reading)
+        inputs, whole = asked.inputs, asked.is_whole
         names: tuple[str, ...] = _RESULTS if above is None else (*_RESULTS, "p_above")
         names += tuple(_quantile_columns(quantiles))
         results = {name: np.full(len(whole), np.nan) for name in names}
@@ -343,7 +354,7 @@ class TableModel:
                 inputs[whole], level, above, quantiles
             ).items():
                 results[name][whole] = values
-        return beside(table.frame(), results)
+        return beside(asked.frame(table, self._columns), results)
 
     def sample(
         self, table: Any, num_samples: int, *, seed: Any = None, **reading: Any
@@ -354,17 +365,16 @@ class TableModel:
         :param num_samples: how many draws.
         :param seed: an integer, which always gives the same draws.
         :param reading: the options of `read_table`.
-        :returns: [num_samples, rows], in the target's units.
+        :returns: [num_samples, rows], for the rows that `predict` gives, in the target's units.
         """
         require_count(num_samples, "num_samples", least=1)
-        table = self._columns.open(table, **reading)
-        inputs = read_inputs(table, self._columns)
-        whole = complete(table, self._columns, inputs, "the row has no draws")
+        inputs, whole, _ = self._questions(table, "the row has no draws", reading)[1]
         draws = np.full([num_samples, len(whole)], np.nan)
         if whole.any():
             self.sampling_design.warn_of_far_times(inputs[whole])
             values = self.answers.draws(self.scaling.inputs(inputs[whole]), num_samples, seed)
-            draws[:, whole] = self.scaling.centre + self.scaling.spread * values
+            centre, spread = self.scaling.target_scale(inputs[whole])
+            draws[:, whole] = centre + spread * values
         return draws
 
     def components_at_inputs(self, inputs: np.ndarray) -> dict[str, Component]:
@@ -385,9 +395,7 @@ class TableModel:
         """
         inputs, whole = self.rows.inputs, np.ones(len(self.rows.values), bool)
         if table is not None:
-            table = self._columns.open(table, **reading)
-            inputs = read_inputs(table, self._columns)
-            whole = complete(table, self._columns, inputs, "the row has no components")
+            inputs, whole, _ = self._questions(table, "the row has no components", reading)[1]
         parts = self.components_at_inputs(inputs[whole] if whole.any() else self.rows.inputs[:1])
         return as_table(parts, self._columns, inputs, whole)
 
@@ -398,10 +406,10 @@ class TableModel:
             standard normal if the model is right. A count's `z` is a seeded, random place within
             the chance of that count.
         """
-        centre, spread = self.scaling.centre, self.scaling.spread
 
         def columns(rows: np.ndarray) -> dict[str, np.ndarray]:
             predictive = self.left_out(rows)
+            centre, spread = self.scaling.target_scale(self.rows.inputs[rows])
             z = predictive.z((self.rows.values[rows] - centre) / spread)
             return {
                 "mean": centre + spread * predictive.mean,
@@ -464,43 +472,6 @@ class TableModel:
         inputs, columns = self.sampling_design.forecast(horizon, step, places)
         results = self.predict_at_inputs(inputs, level, above, quantiles)
         return beside(columns.frame(inputs), results)
-
-    def grid(
-        self,
-        time: Any = None,
-        *,
-        horizon: Any = None,
-        resolution: int = 50,
-        bounds: Any = None,
-        values: Mapping[str, Any] | None = None,
-        level: float = 0.95,
-        above: float | None = None,
-        quantiles: Any = (),
-    ) -> pd.DataFrame:
-        """Predict on a map at one time, by default the last. The first axis changes fastest.
-
-        :param time: of the map.
-        :param horizon: without a time, the map is of the end of this forecast.
-        :param resolution: the number of points on each side.
-        :param bounds: (west, east, south, north). By default, just round the fitted places.
-        :param values: of any other inputs. By default, their means.
-        :param level: as for `predict`.
-        :param above: as for `predict`.
-        :param quantiles: as for `predict`.
-        """
-        values = {} if values is None else dict(values)
-        inputs = self.sampling_design.grid(time, horizon, resolution, bounds, values)
-        results = self.predict_at_inputs(inputs, level, above, quantiles)
-        return beside(self._columns.frame(inputs), results)
-
-    def to_xarray(self, times: Any = None, resolution: int = 50) -> Any:
-        """Maps as an `xarray.Dataset`, at one time or several. By default, at the last.
-
-        :param times: one, or a list.
-        :param resolution: the number of points on each side.
-        :returns: `mean`, `std`, `lower` and `upper`, over time and the two coordinates.
-        """
-        return to_xarray(self, times, resolution)
 
     def evaluate(
         self,
@@ -594,12 +565,12 @@ class TableModel:
         """
         table = self._columns.open(table, target=True, **reading)
         scaling = self.scaling.with_groups_of(table)
-        read = read_rows(table, scaling.columns, self.family)
+        read, positions = locate_rows(table, scaling.columns, self.family)
         new = updating.unseen(self.rows, read, table.name)
         updating.require_learned_places(self.model, self.sampling_design, new, table.name)
         rows = Rows(*map(np.concatenate, zip(self.rows, new, strict=True)))
         other = self._on_rows(scaling, rows, lambda: self._plan_with(scaling, rows))
-        other.unused = self.unused + len(table) - len(read.values)
+        other.unused = self.unused + len(table) - len(np.unique(positions))
         other.report = dataclasses.replace(other.report, added=self.report.added + len(new.values))
         other.warn_of_thin_series()
         return other

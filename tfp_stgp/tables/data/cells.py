@@ -1,7 +1,7 @@
 """Reading a table's cells as numbers, by its `Schema`. A bad cell is named by its line."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,8 @@ from ...reading.column import matches
 from ...reading.options import option, some, warn
 from ...reading.table import Table
 from ..families.base import Family, is_no_count
-from .groups import read_codes
-from .schema import Rows, Schema
+from .groups import labels_of, named, read_codes
+from .schema import TARGET, VALUE, Rows, Schema
 from .series import NO_NAME, warn_of_new_series
 
 _WHOLE_TIME = r"^(19[1-9]|2\d\d)\d-\d\d-\d\d[T ]\d\d:"  # A workbook puts times of day in 1900.
@@ -31,10 +31,10 @@ def require_sizes(table: Table, columns: Schema, sizes: np.ndarray) -> None:
 
 
 def _require_sizes_fit(
-    table: Table, columns: Schema, values: np.ndarray, sizes: np.ndarray
+    table: Table, columns: Schema, name: str, values: np.ndarray, sizes: np.ndarray
 ) -> None:
     """Refuse a target that its row's exposure, trials or known noise contradicts."""
-    refuse = table.column(columns.target).refuse
+    refuse = table.column(name).refuse
     if columns.exposure:
         why = "is zero, but the row has events. Correct the exposure."
         table.column(columns.exposure).refuse((sizes == 0) & (values > 0), why)
@@ -58,6 +58,9 @@ def _time_names(table: Table, columns: Schema) -> list[str]:
 
 
 def read_time(table: Table, columns: Schema) -> np.ndarray:
+    """Return each row's time, which is zero for a model without one."""
+    if not columns.has_time:
+        return np.zeros(len(table))
     times = table.times(_time_names(table, columns), columns.dated)
     name = f"Column {columns.time!r} of {table.name}"
     if np.isnan(times.values).all():
@@ -103,6 +106,24 @@ def _read_series(table: Table, columns: Schema) -> np.ndarray:
     return codes
 
 
+def _names_targets(table: Table, columns: Schema) -> bool:
+    """Return whether a table has a row for each of several targets, as our own outputs do."""
+    return bool(columns.targets) and table.has(TARGET) and not any(map(table.has, columns.targets))
+
+
+def _read_targets(table: Table, columns: Schema) -> np.ndarray:
+    """Return the code of the target that each row names, or zeros if the rows name none."""
+    if not _names_targets(table, columns):
+        return np.zeros(len(table))
+    column = table.column(TARGET)
+    if unknown := labels_of(column, columns.targets)[len(columns.targets) :]:
+        raise ValueError(
+            f"Column {TARGET!r} of {table.name} holds {some(unknown)}, but the model's targets are "
+            f"{some(columns.targets)}. Correct it or, to predict every target, rename it."
+        )
+    return read_codes(column, columns.targets)
+
+
 def _places_by_name(table: Table, columns: Schema) -> dict[str, np.ndarray]:
     """Return the coordinates of a table that has only its stations' names, or else nothing."""
     is_named = bool(columns.space) and all(map(table.has, columns.series))
@@ -119,6 +140,8 @@ def read_inputs(table: Table, columns: Schema, times: np.ndarray | None = None) 
     for index, name in enumerate(columns.inputs[1:], 1):
         if index == columns.series_input:
             others.append(_read_series(table, columns))
+        elif index == columns.target_input:
+            others.append(_read_targets(table, columns))
         else:
             others.append(placed[name] if name in placed else _read_input(table, columns, name))
     inputs = np.column_stack([times, *others])
@@ -159,20 +182,60 @@ def complete(
     return np.asarray(among & ~np.isnan(inputs).any(1))
 
 
+class Questions(NamedTuple):
+    """The rows of a table at which a model is asked, each repeated for any several targets."""
+
+    inputs: np.ndarray
+    is_whole: np.ndarray  # whether each has every input
+    origins: np.ndarray  # the position of each in the table
+
+    def frame(self, table: Table, columns: Schema) -> pd.DataFrame:
+        """Return the table's own rows, with a column that names the target if there are several."""
+        if len(self.origins) == len(table):
+            return table.frame()
+        names = named(columns.target_codes(self.inputs), columns.targets)
+        return beside(table.frame().iloc[self.origins], {TARGET: names})
+
+
+def read_questions(table: Table, columns: Schema, fate: str) -> Questions:
+    """Return the rows to predict. A warning tells the `fate` of those that lack an input."""
+    inputs, origins = read_inputs(table, columns), np.arange(len(table))
+    is_whole = complete(table, columns, inputs, fate)
+    if not _names_targets(table, columns):
+        inputs = columns.for_each_target(inputs)
+        origins = np.repeat(origins, len(columns.target_columns))
+    return Questions(inputs, is_whole[origins], origins)
+
+
+def _reading_columns(table: Table, columns: Schema) -> dict[int, str]:
+    """Return the columns of a table that hold readings, by the code of their target."""
+    if _names_targets(table, columns):
+        return {0: VALUE}
+    names = dict(enumerate(columns.target_columns))
+    # With none of them, the search for the first one raises the error.
+    return {code: name for code, name in names.items() if table.has(name)} or names
+
+
 def locate_rows(table: Table, columns: Schema, family: Family) -> tuple[Rows, np.ndarray]:
-    """Return the rows that have every input and the target, and the position of each in the table.
+    """Return a row for each reading that has every input, and the position of each in the table.
 
     A value that the family cannot have is refused by its line.
     """
-    rows = Rows(read_inputs(table, columns), table.numbers(columns.target))
-    family.require_possible(table.column(columns.target), rows.values)
-    _require_sizes_fit(table, columns, rows.values, rows.inputs[:, -1])
-    whole = complete(table, columns, rows.inputs, "the row is left out", ~np.isnan(rows.values))
+    inputs, names = read_inputs(table, columns), _reading_columns(table, columns)
+    values = np.column_stack([table.numbers(name) for name in names.values()])
+    for name, readings in zip(names.values(), values.T, strict=True):
+        family.require_possible(table.column(name), readings)
+        _require_sizes_fit(table, columns, name, readings, inputs[:, -1])
+    is_read = ~np.isnan(values)
+    whole = complete(table, columns, inputs, "the row is left out", is_read.any(1))
     if not whole.any():
-        raise ValueError(
-            f"{table.name} has no row with a value in each of {[*columns.inputs, columns.target]}."
-        )
-    return rows.where(whole), np.flatnonzero(whole)
+        needed = [*columns.input_columns[not columns.has_time :], " or ".join(names.values())]
+        raise ValueError(f"{table.name} has no row with a value in each of {needed}.")
+    positions, slots = np.nonzero(is_read & whole[:, None])
+    inputs = inputs[positions]
+    if columns.targets and not _names_targets(table, columns):
+        inputs[:, columns.target_input] = np.array(list(names))[slots]
+    return Rows(inputs, values[positions, slots]), positions
 
 
 def read_rows(table: Table, columns: Schema, family: Family) -> Rows:
@@ -196,7 +259,7 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
     return values.to_numpy()[found]
 
 
-def beside(frame: pd.DataFrame, results: Mapping[str, np.ndarray]) -> pd.DataFrame:
+def beside(frame: pd.DataFrame, results: Mapping[str, Any]) -> pd.DataFrame:
     """The frame with more columns. Any of its own with those names are renamed."""
     for name in results:
         kept = name

@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._conversion import require_count
 from ...data.timeline import distinct_places
 from ...reading.dates import DAY
 from ...reading.options import listed, warn
 from ...reading.table import Table
-from .cells import aligned, complete, read_inputs, read_time, require_sizes
+from .cells import complete, read_inputs, read_time
 from .durations import MOST_STEPS, Duration, future, usual_step, usual_step_within
-from .groups import read_codes
 from .schema import Schema
-from .series import NO_NAME, warn_of_new_series
+from .series import warn_of_new_series
 
 # How far from the record a time may lie, in lengths of the record.
 _DATED_RECORDS, _NUMERIC_RECORDS = 20, 200
@@ -79,6 +77,7 @@ class Design:
         stations, index = self.stations
         changes = np.any(stations[index] != self.inputs, 0)
         changes[-1] &= not self.columns.noise
+        changes[listed(self.columns.target_input)] = False
         return [name for name, x in zip(self.columns.inputs[1:], changes[1:], strict=True) if x]
 
     def credible_times(self) -> tuple[float, float]:
@@ -105,6 +104,7 @@ class Design:
 
     def future(self, horizon: Any, step: Any = None, after: float | None = None) -> np.ndarray:
         """Return the times of a forecast that starts `after` a time, by default the last."""
+        self.columns.require_time("A forecast")
         last = self.inputs[:, 0].max() if after is None else after
         return future(self.columns.times(last), horizon, step, self.step)
 
@@ -123,7 +123,7 @@ class Design:
             return np.array(stations[np.bincount(index).argmax()])
         if self.is_name(place):
             return self._named(place)
-        if isinstance(place, Mapping) or _has_names(place):
+        if isinstance(place, Mapping) or has_names(place):
             place = [place.get(name) for name in names]
         if np.size(place) != len(names) or not np.isfinite(np.array(place, float)).all():
             raise ValueError(f"`place` must give one number for each of {names}.")
@@ -142,7 +142,7 @@ class Design:
     def _named(self, name: Any) -> np.ndarray:
         columns, stations = self.columns, self.stations[0]
         assert columns.series_names is not None
-        if isinstance(name, Mapping) or _has_names(name):
+        if isinstance(name, Mapping) or has_names(name):
             name = [name.get(column) for column in columns.series]
         own = stations[columns.series_codes(stations) == columns.series_names.code(name)]
         if not len(own):
@@ -155,6 +155,7 @@ class Design:
         Each separate series goes on from its own last time.
         """
         columns = self.columns
+        columns.require_time("A forecast")
         if places is not None:
             table = Table.of(places, columns.input_columns[1:], missing=columns.missing)
             stations = read_inputs(table, columns, np.zeros(len(table)))
@@ -182,84 +183,18 @@ class Design:
         inputs[:, 0] = np.concatenate([futures[i] for i in index])
         if not columns.has_separate_series:  # Places share their times, so they go map by map.
             inputs = inputs[np.argsort(inputs[:, 0], kind="stable")]
-        return inputs, columns
+        return columns.for_each_target(inputs), columns
 
-    def grid(
-        self, time: Any, horizon: Any, resolution: int, bounds: Any, values: Mapping[str, Any]
-    ) -> np.ndarray:
-        require_count(resolution, "resolution", least=2)
-        columns, names = self.columns, np.array(self.columns.inputs)
-        across, up = names[list(columns.plane)]
-        bounds = self._bounds() if bounds is None else bounds
-        if _has_names(bounds):
-            bounds = bounds.reindex(["west", "east", "south", "north"])
-        if np.size(bounds) != 4 or not np.isfinite(bounds).all() or resolution**2 > MOST_STEPS:
-            raise ValueError(
-                "`bounds` must be (west, east, south, north), and `resolution` at most "
-                f"{int(MOST_STEPS**0.5):,}, but they are {bounds!r} and {resolution}."
-            )
-        west, east, south, north = np.array(bounds, float).ravel()
-        if columns.degrees:
-            east = east + 360 if east < west else east
-            south, north = np.clip([south, north], -90, 90)
-        settable = [x for i, x in enumerate(columns.inputs) if i not in (0, columns.series_input)]
-        others = [name for name in settable if name not in (across, up)]
-        if unknown := sorted(values.keys() - others):
-            raise ValueError(f"`values` names {unknown}, but the other inputs are {others}.")
-        if guessed := [name for name in others if name not in (*values, columns.noise)]:
-            usual = "means or commonest groups" if columns.groups else "means"
-            warn(f"The map holds {guessed} at their {usual}. Set them with `values`.")
-        x, y = np.meshgrid(
-            np.linspace(west, east, resolution), np.linspace(south, north, resolution)
-        )
-        inputs = np.tile(self._usual_row(), (resolution**2, 1))
-        given: dict[str, Any] = {
-            name: self._coded(
-                name, aligned(value, pd.RangeIndex(len(inputs)), f"`values[{name!r}]`")
-            )
-            for name, value in values.items()
-        }
-        given |= {across: x, up: y}
-        for name, value in given.items():
-            inputs[:, names == name] = np.reshape(value, (-1, 1))  # It may have two roles.
-        inputs[:, listed(columns.series_input)] = NO_NAME
-        inputs[:, 0] = self.end(horizon) if time is None else self._read_time(time)
-        return inputs
-
-    def _usual_row(self) -> np.ndarray:
-        columns, row = self.columns, self.inputs.mean(0)
-        for index in (columns.inputs.index(name) for name, _ in columns.groups):
-            row[index] = np.bincount(self.inputs[:, index].astype(int)).argmax()
-        if columns.trials or columns.noise:
-            row[-1] = max(round(row[-1]), 1) if columns.trials else 0
-        return row
-
-    def _coded(self, name: str, value: Any) -> Any:
-        """An input's value or values on a map, checked as a table's would be."""
-        table = Table.of({name: np.ravel(value)}, [])
-        table.name = "`values`"
-        if name in (groups := dict(self.columns.groups)):
-            return read_codes(table.column(name), groups[name])
-        if name == self.columns.size:
-            require_sizes(table, self.columns, table.numbers(name))
-        return value
-
-    def _bounds(self) -> list[float]:
-        """West, east, south and north, just round the places."""
-        across, up = (self.inputs[:, axis] for axis in self.columns.plane)
-        bounds = []
-        for side in (unwrapped(across) if self.columns.degrees else across, up):
-            margin = 0.03 * np.ptp(side) or 0.5
-            bounds += [side.min() - margin, side.max() + margin]
-        return bounds
-
-    def _read_time(self, time: Any) -> float:
+    def read_time(self, time: Any) -> float:
+        """Return a time that the user gave, in the unit of the inputs."""
+        self.columns.require_time("A `time`")
         table = Table.of({self.columns.time: [time]}, [], timezone=self.columns.zone)
         table.name = "the given time"
         return float(read_time(table, self.columns)[0])
 
 
-def _has_names(values: Any) -> bool:
+def has_names(values: Any) -> bool:
+    """Return whether these are a Series whose entries go by name, and not by position."""
     return isinstance(values, pd.Series) and not pd.api.types.is_integer_dtype(values.index)
 
 

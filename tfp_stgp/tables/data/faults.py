@@ -83,9 +83,20 @@ def _off_track(
 
 def warn_at(table: Table, name: str, positions: np.ndarray, why: str) -> None:
     """Warn of the cells of a column at these positions in the table, naming the first."""
+    if not len(positions):
+        return
     chosen = np.zeros(len(table), bool)
     chosen[positions] = True
     table.column(name).warn(chosen, why)
+
+
+def warn_at_readings(
+    table: Table, columns: Schema, rows: Rows, positions: np.ndarray, why: str
+) -> None:
+    """Warn of some fitted readings, at these positions in the table, in each target's column."""
+    codes = columns.target_codes(rows.inputs)
+    for code, name in enumerate(columns.target_columns):
+        warn_at(table, name, positions[codes == code], why)
 
 
 def without_copies(
@@ -97,13 +108,33 @@ def without_copies(
         "repeats another row in every column, so it is counted once. If such rows are separate "
         "readings, give a covariate or a `series` that tells them apart."
     )
-    warn_at(table, columns.target, positions[copied], why)
+    warn_at_readings(table, columns, rows.where(copied), positions[copied], why)
     return rows.where(~copied), positions[~copied]
+
+
+def _warn_of_flat_targets(columns: Schema, rows: Rows) -> None:
+    codes = columns.target_codes(rows.inputs)
+    for code, name in enumerate(columns.target_columns):
+        values = rows.values[codes == code]
+        if len(values) < _LEAST_ROWS:
+            subject = f"Column {name!r}" if columns.targets else "The table"
+            warn(
+                f"{subject} has only {len(values)} row(s) to fit, so the intervals rest on "
+                "assumptions more than on data. Give more rows."
+            )
+        elif np.ptp(values) == 0:
+            warn(
+                f"Column {name!r} has the same value, {values[0]:g}, in every row, so the model "
+                "predicts it everywhere. If it is a code for no value, declare it as `missing`, "
+                "and otherwise check the sensor."
+            )
 
 
 def warn_of_faults(table: Table, columns: Schema, rows: Rows, positions: np.ndarray) -> None:
     """Warn of stray times and places, of a target that never changes, and of very few rows."""
-    count, inputs = len(rows.values), rows.inputs.copy()
+    _warn_of_flat_targets(columns, rows)
+    positions, firsts = np.unique(positions, return_index=True)  # Targets share a table's row.
+    count, inputs = len(positions), rows.inputs[firsts]
     if columns.degrees:  # Longitudes are measured from their circular mean.
         longitudes = inputs[:, columns.plane[0]]
         middle = np.angle(np.exp(1j * np.radians(longitudes)).sum(), deg=True)
@@ -125,14 +156,3 @@ def warn_of_faults(table: Table, columns: Schema, rows: Rows, positions: np.ndar
             )
         for name, stray in zip(columns.space, off_track.T, strict=True):
             warn_at(table, name, positions[stray & ~named], why)
-    if count < _LEAST_ROWS:
-        warn(
-            f"The table has only {count} row(s) to fit, so the intervals rest on assumptions more "
-            "than on data. Give more rows."
-        )
-    elif np.ptp(rows.values) == 0:
-        warn(
-            f"Column {columns.target!r} has the same value, {rows.values[0]:g}, in every row, so "
-            "the model predicts it everywhere. If it is a code for no value, declare it as "
-            "`missing`, and otherwise check the sensor."
-        )

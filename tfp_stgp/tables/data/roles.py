@@ -5,14 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...reading.dates import DAY
+from ...reading.dates import DAY, TimeValues
 from ...reading.header import LATITUDE, LONGITUDE, folded
 from ...reading.options import listed, option, some
 from ...reading.points import refuse_other_shapes
+from ...reading.roles import named_role, role_by_content
 from ...reading.table import Table, joined_name
 from .groups import Labels, holds_groups, labels_of, require_few
-from .schema import Schema
+from .schema import TARGET, VALUE, Schema
 from .series import SeriesNames
+
+_MOST_SEARCHED = 100  # unused columns, for one that holds dates
 
 
 def _degrees(space: tuple[str, ...], geographic: bool | None) -> tuple[int, int] | None:
@@ -38,10 +41,28 @@ def _space(table: Table, space: Any) -> list[Any]:
     return names or (own if varies or not table.geometry else [])
 
 
+def _warn_of_unused_dates(table: Table, used: list[str]) -> None:
+    """Warn if a map at one time is made of rows that seem to have several."""
+    for name in [x for x in table.names if x not in used][:_MOST_SEARCHED]:
+        column = table.column(name)
+        role = named_role(str(name)) or role_by_content(column)
+        if (role in ("date", "year") or folded(str(name)) == "time") and len(
+            column.labels().drop_null().unique()
+        ) > 1:
+            table.warn_once(
+                f"No `time` is given, so the rows of {table.name} are one map, though they differ "
+                f"in {name!r}. If the field changes with it, give {option('time', name)}."
+            )
+            return
+
+
 def _warn_of_pooling(table: Table, columns: Schema) -> None:
-    """Of rows that differ only in something that the model is not told."""
-    used = [*columns.input_columns[1:], columns.target]
-    table.warn_of_unused_time(list(columns.time_parts or [columns.time]), used)
+    """Warn of rows that differ only in something that the model is not told."""
+    used = [*columns.input_columns[1:], *columns.target_columns]
+    if columns.has_time:
+        table.warn_of_unused_time(list(columns.time_parts or [columns.time]), used)
+    else:
+        _warn_of_unused_dates(table, used)
     if table.stacked == "station" and len(columns.inputs) == 1 and columns.time != "station":
         codes = table.column("station").labels(as_written=True).unique()
         if len(codes) > 1:
@@ -54,11 +75,12 @@ def _warn_of_pooling(table: Table, columns: Schema) -> None:
     dimensions = table.labels.dimensions
     given = [*columns.input_columns, *columns.time_parts]
     told = {x for name in given for x in dimensions.get(name, ())}
-    for name in dimensions.get(columns.target, ()):
+    target = columns.target_columns[0]
+    for name in dimensions.get(target, ()):
         if name not in told and table.has(name):
             first = {name: table.column(name).labels(as_written=True)[0].as_py()}
             table.warn_once(
-                f"{columns.target!r} also varies along {name!r}, whose values are pooled. Add it "
+                f"{target!r} also varies along {name!r}, whose values are pooled. Add it "
                 f"to `space`, or keep one, as in {option('where', first)}."
             )
 
@@ -93,6 +115,19 @@ def _groups(table: Table, names: list[str]) -> dict[str, Labels]:
     return groups
 
 
+def _check_several_targets(inputs: list[str], size: dict[str, str]) -> None:
+    if taken := [name for name in inputs if name in (TARGET, VALUE)]:
+        raise ValueError(
+            f"With several targets, the outputs need the name {taken[0]!r} for a column of their "
+            "own. Rename the table's."
+        )
+    if "noise" in size:
+        raise ValueError(
+            "One column of known noise cannot serve several targets, whose units differ. Leave "
+            "`noise` out, and each target's is learned."
+        )
+
+
 def identify(
     table: Table,
     time: Any,
@@ -106,38 +141,56 @@ def identify(
     trials: Any = None,
     noise: Any = None,
     series: Any = (),
+    crs: Any = None,
 ) -> Schema:
-    """`time` may be several columns. Left as None, it and `target` are the source's own."""
+    """Return the schema of a table, from the columns that `fit_table` is given.
+
+    `time` and `target` may be several columns. Left as None, they are the source's own.
+    """
     time = table.labels.time if time is None else time
     target = ("value" if table.stacked else table.labels.target) if target is None else target
-    for role, name in (("time", time), ("target", target)):
-        if not listed(name) or (role == "target" and len(listed(name)) > 1):
-            raise ValueError(
-                f"`{role}` must name one column, but it is {name!r}. {table.name} has "
-                f"{some(table.names, 30)}."
-            )
-    parts = table.time_parts(time)
-    (target,), space, covariates, smooth, series = (
+    targets, space, covariates, smooth, series = (
         tuple(map(table.name_of, listed(x)))
         for x in (target, _space(table, space), covariates, smooth, series)
     )
+    has = f"{table.name} has {some(table.names, 30)}."
+    if not (listed(time) or space):
+        cure = "For a map at one time, give `space` instead."
+        raise ValueError(f"`time` must name one column, but it is {time!r}. {has} {cure}")
+    if not targets:
+        raise ValueError(f"`target` must name one column or several, but it is {target!r}. {has}")
+    parts = table.time_parts(time) if listed(time) else []
     covariates += tuple(x for x in smooth if x not in covariates)
     size = _size(table, exposure=exposure, trials=trials, noise=noise)
     sizes = tuple(size.values())
-    others = [target, *space, *covariates, *series, *sizes]
+    others = [*targets, *space, *covariates, *series, *sizes]
     time = parts[0] if len(parts) == 1 else joined_name(others)
     # A coordinate, the size, the series or a part of the time may be a covariate too.
-    for names in ((*parts, target, *space, *series, *sizes), (time, target, *covariates), smooth):
+    for names in (
+        (*parts, *targets, *space, *series, *sizes),
+        (time, *targets, *covariates),
+        smooth,
+    ):
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"Column {twice[0]!r} is given twice. Each column has one role.")
+    if len(targets) > 1:
+        _check_several_targets([time, *others[len(targets) :]], size)
     if geographic is None and table.labels.degrees and space[:2] == table.labels.space:
         geographic = True
     groups = _groups(table, [x for x in covariates if x not in (*space, *smooth, *sizes)])
-    values, dated, zone, durations = table.times(parts)
+    values, dated, zone, durations = (
+        table.times(parts) if parts else TimeValues(np.zeros(0), False, None, False)
+    )
     known, options = values[~np.isnan(values)], table.options
     seconds = (known.min() + known.max()) / 2 if dated and len(known) else None
     columns = Schema(
-        *(time, target, space, tuple(x for x in covariates if x not in groups)),
+        time=time,
+        has_time=bool(parts),
+        target=targets[0] if len(targets) == 1 else VALUE,
+        targets=targets if len(targets) > 1 else (),
+        space=space,
+        crs=None if crs is None else str(crs),
+        covariates=tuple(x for x in covariates if x not in groups),
         exposure=size.get("exposure"),
         trials=size.get("trials"),
         noise=size.get("noise"),

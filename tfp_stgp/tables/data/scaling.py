@@ -33,7 +33,7 @@ def _local_axes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """X is time, space, covariates, the codes of groups and series, and any exposure or the like.
+    """X is time, space, covariates, the codes of groups, target and series, and any size.
 
     Dates become days since the first. Longitude and latitude become three coordinates in
     kilometres, so distances are chords of the globe, and any other columns of space follow them.
@@ -43,8 +43,8 @@ class Scaling:
     offsets: np.ndarray
     spreads: np.ndarray
     axes: np.ndarray | None = None
-    centre: float = 0.0  # of the target
-    spread: float = 1.0
+    centre: Any = 0.0  # of the target or, as an array, of each of several
+    spread: Any = 1.0
     # If time is the local clock's: [2, changes], when each offset from UTC begins, and that offset.
     clock: np.ndarray | None = None
     # [2, inputs]. Through a link, a curve that ran on past the data would give absurd amounts.
@@ -61,19 +61,26 @@ class Scaling:
         offsets[unscaled], spreads[unscaled] = 0, 1
         if columns.degrees:
             axes = _local_axes(*(inputs[:, i] for i in columns.plane))
-        if not standardise:
-            return cls(columns, offsets, spreads, axes, limits=_ranges_of_curves(columns, rows))
-        centre, spread = values.mean(), _spread(values)
-        if robust:
-            centre = np.median(values)
-            deviations = np.abs(values - centre)
-            if deviations.any():  # Most values may be the same.
-                spread = _NORMAL_MADS * (
-                    np.median(deviations) or np.median(deviations[deviations > 0])
-                )
+        codes = columns.target_codes(inputs)
+        scales = [
+            _centre_and_spread(values[codes == code], robust) if standardise else (0.0, 1.0)
+            for code in range(len(columns.target_columns))
+        ]
+        centre, spread = map(np.array, zip(*scales, strict=True)) if columns.targets else scales[0]
         if columns.noise:
             spreads[-1] = spread
-        return cls(columns, offsets, spreads, axes, float(centre), float(spread))
+        limits = None if standardise else _ranges_of_curves(columns, rows)
+        return cls(columns, offsets, spreads, axes, centre, spread, limits=limits)
+
+    def target_scale(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the centre and the spread [N] of the target of each row of `Schema.inputs`."""
+        codes = self.columns.target_codes(inputs)
+        return np.ravel(self.centre)[codes], np.ravel(self.spread)[codes]
+
+    def of_target(self, code: int) -> "Scaling":
+        """Return the same scaling, with the centre and the spread of one target as numbers."""
+        centre, spread = (float(np.ravel(x)[code]) for x in (self.centre, self.spread))
+        return replace(self, centre=centre, spread=spread)
 
     def with_groups_of(self, table: Table) -> "Scaling":
         """With codes for the table's new groups and series too. Other rows keep their X."""
@@ -99,6 +106,12 @@ class Scaling:
     def groups(self) -> list[int]:
         first = 1 + len(self.space) + len(self.covariates)
         return list(range(first, first + len(self.columns.groups)))
+
+    @property
+    def target_column(self) -> int | None:
+        """The column of X that holds the target's code, if there are several targets."""
+        index = self.columns.target_input
+        return None if index is None else index + bool(self.columns.degrees)
 
     @property
     def series(self) -> int | None:
@@ -140,9 +153,10 @@ class Scaling:
     def observations(self, rows: Rows) -> Observations:
         """Return the rows in the model's units."""
         X, columns = self.inputs(rows.inputs).numpy(), self.columns
+        centre, spread = self.target_scale(rows.inputs)
         return Observations(
             X,
-            target=(rows.values - self.centre) / self.spread,
+            target=(rows.values - centre) / spread,
             size=X[:, -1] if columns.exposure or columns.trials else np.ones(len(X)),
             known_noise=X[:, -1] ** 2 if columns.noise else np.zeros(len(X)),
             series=columns.series_codes(rows.inputs),
@@ -172,6 +186,14 @@ def _ranges_of_curves(columns: Schema, rows: Rows) -> np.ndarray | None:
         below, above = values[values <= core.min()], values[values >= core.max()]
         limits[:, column] = np.median(below), np.median(above)
     return limits if columns.smooth else None
+
+
+def _centre_and_spread(values: np.ndarray, robust: bool) -> tuple[float, float]:
+    centre, spread = np.median(values) if robust else values.mean(), _spread(values)
+    deviations = np.abs(values - centre)
+    if robust and deviations.any():  # Most values may be the same.
+        spread = _NORMAL_MADS * (np.median(deviations) or np.median(deviations[deviations > 0]))
+    return float(centre), float(spread)
 
 
 def _spread(values: np.ndarray) -> np.ndarray:

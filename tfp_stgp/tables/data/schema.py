@@ -14,6 +14,9 @@ from ...reading.table import Table
 from .groups import Labels, labels_of, named
 from .series import NO_NAME, SeriesNames
 
+# With several targets, these columns of an output say which one a row is of, and its reading.
+TARGET, VALUE = "target", "value"
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -44,6 +47,9 @@ class Schema:
     noise: str | None = None
     series: tuple[str, ...] = ()  # the columns that name each row's series, or with `space` station
     series_names: SeriesNames | None = None
+    has_time: bool = True  # Without one, the first input is zero and no output shows it.
+    crs: str | None = None  # of the first two columns of `space`, as pyproj takes it
+    targets: tuple[str, ...] = ()  # if there are several. `target` is then VALUE.
 
     @property
     def size(self) -> str | None:
@@ -57,16 +63,56 @@ class Schema:
     @property
     def inputs(self) -> list[str]:
         """The columns of `Rows.inputs`. All those of `series` make one, which holds a code."""
-        return self._with_series([", ".join(self.series)] if self.series else [])
+        codes = [TARGET] if self.targets else []
+        return self._with_codes([*codes, ", ".join(self.series)] if self.series else codes)
 
     @property
     def input_columns(self) -> list[str]:
         """The table's columns from which the inputs are read."""
-        return self._with_series(list(self.series))
+        return self._with_codes(list(self.series))
 
-    def _with_series(self, series: list[str]) -> list[str]:
+    def _with_codes(self, codes: list[str]) -> list[str]:
         effects = [*self.covariates, *dict(self.groups)]
-        return [self.time, *self.space, *effects, *series, *listed(self.size)]
+        return [self.time, *self.space, *effects, *codes, *listed(self.size)]
+
+    @property
+    def target_columns(self) -> tuple[str, ...]:
+        """The table's columns that hold the readings, in the order of their codes."""
+        return self.targets or (self.target,)
+
+    @property
+    def target_input(self) -> int | None:
+        """The index of the input that holds the target's code, if there are several targets."""
+        first = self.places.stop + len(self.covariates) + len(self.groups)
+        return first if self.targets else None
+
+    def target_codes(self, inputs: np.ndarray) -> np.ndarray:
+        """Return each row's target as an integer, which is 0 where there is only one."""
+        if self.target_input is None:
+            return np.zeros(len(inputs), int)
+        return inputs[:, self.target_input].astype(int)
+
+    def target_code(self, name: Any) -> int:
+        """Return the code of the target of that name. None stands for the first."""
+        if name is not None and name not in self.target_columns:
+            raise ValueError(f"`target` must be one of {self.target_columns}, but it is {name!r}.")
+        return 0 if name is None else self.target_columns.index(name)
+
+    def for_each_target(self, inputs: np.ndarray) -> np.ndarray:
+        """Return the rows, each repeated in place for every target."""
+        if not self.targets:
+            return inputs
+        repeated = np.repeat(inputs, len(self.targets), 0)
+        repeated[:, self.target_input] = np.tile(np.arange(len(self.targets)), len(inputs))
+        return repeated
+
+    def require_time(self, what: str) -> None:
+        """Refuse something, named by `what`, that makes no sense for a map at one time."""
+        if not self.has_time:
+            raise ValueError(
+                f"{what} needs a model of time, and this one is a map at one time. Leave it out, "
+                "or give the column of times as `time` in the fit."
+            )
 
     @property
     def series_input(self) -> int | None:
@@ -114,12 +160,17 @@ class Schema:
         return TimeValues(values, self.dated, self.zone, self.durations)
 
     def frame(self, inputs: np.ndarray, values: np.ndarray | None = None) -> pd.DataFrame:
+        """Return rows as a table, with dates and labels in place of numbers and codes."""
         columns = self.times(inputs[:, 0]).as_given(), *inputs.T[1:]
         frame = pd.DataFrame(dict(zip(self.inputs, columns, strict=True)))
         for name, labels in self.groups:
             frame[name] = named(frame[name].to_numpy(), labels)
         if self.series_names is not None:
             frame = self._with_names(frame, self.series_names, self.series_codes(inputs))
+        if self.targets:
+            frame[TARGET] = named(self.target_codes(inputs), self.targets)
+        if not self.has_time:
+            del frame[self.time]
         return frame if values is None else frame.assign(**{self.target: values})
 
     def _with_names(self, frame: pd.DataFrame, names: SeriesNames, codes: Any) -> pd.DataFrame:
@@ -147,8 +198,11 @@ class Schema:
         first = {"missing": self.missing, "timezone": self.zone if self.zone_is_given else None}
         if listed(options.get("missing")):
             options["missing"] = list(dict.fromkeys([*self.missing, *listed(options["missing"])]))
-        wanted = [*(self.time_parts or [self.time]), *self.input_columns[1:]]
-        wanted += [*[self.target] * target, *self.wide[:2], *dict(self.stations[:1])]
+        times = self.time_parts or ([self.time] if self.has_time else [])
+        # A table may hold only some of several targets.
+        readings = [self.target] if target and not self.targets else []
+        wanted = [*times, *self.input_columns[1:], *readings]
+        wanted += [*self.wide[:2], *dict(self.stations[:1])]
         habits = Habits(self.date_order, self.year)
         table = Table.of(source, wanted, **(first | options), habits=habits)
         where = {} if "where" in options else dict(self.where)

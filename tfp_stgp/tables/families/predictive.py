@@ -103,7 +103,7 @@ class Predictive:
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
-    def results(self, centre: float, spread: float, level: float) -> dict[str, np.ndarray]:
+    def results(self, centre: Any, spread: Any, level: float) -> dict[str, np.ndarray]:
         """Return the columns of a prediction, for a target of that centre and spread."""
         mean, lower, upper = (centre + spread * x for x in (self.mean, *self.interval(level)))
         return {"mean": mean, "std": spread * self.std, "lower": lower, "upper": upper}

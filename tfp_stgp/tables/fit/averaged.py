@@ -27,7 +27,9 @@ def plan_weight(
 ) -> float:
     """Return the weight of the optimised plan. The average over kernels has the rest."""
     own_parts = choices.kernel, choices.mean_function, choices.inference, columns.size
-    if columns.space or any(x is not None for x in own_parts) or not choices.names_family:
+    if columns.space or columns.targets:
+        return 1.0
+    if any(x is not None for x in own_parts) or not choices.names_family:
         return 1.0
     if not choices.family.is_transformed_gaussian or {choices.method, choices.engine} != {"auto"}:
         return 1.0

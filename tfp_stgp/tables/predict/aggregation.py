@@ -8,9 +8,10 @@ import pandas as pd
 
 from ...reading.options import listed
 from ...reading.table import Table
-from ..data.cells import aligned, beside, complete, read_inputs
+from ..data.cells import Questions, aligned, beside, read_questions
+from ..data.groups import named
 from ..data.scaling import Scaling
-from ..data.schema import Schema
+from ..data.schema import TARGET, Schema
 from .answers import Answers
 from .totals import Total
 
@@ -35,19 +36,28 @@ def _weights(table: Table, weights: Any) -> np.ndarray:
     )
 
 
-def _keys(table: Table, columns: Schema, inputs: np.ndarray, by: Any) -> pd.DataFrame:
-    """The columns that tell the groups apart. The time is as the model read it."""
+def _is_the_time(table: Table, columns: Schema, name: Any) -> bool:
+    if name == columns.time and not table.has(name):  # It was joined from several columns.
+        return True
+    return table.name_of(name) == columns.time and not columns.time_parts
+
+
+def _keys(table: Table, columns: Schema, asked: Questions, by: Any) -> pd.DataFrame:
+    """Return the columns that tell the groups apart. Different targets are never added up."""
+    keys: dict[Any, Any] = {}
     if isinstance(by, pd.Series) and len(by) == len(table):  # It holds each row's group.
         labels = aligned(by, table.frame().index, "`by`")
-        return pd.DataFrame({"group" if by.name is None else by.name: labels})
-    keys = {}
+        keys["group" if by.name is None else by.name], by = labels[asked.origins], None
     for name in listed(by):
-        is_joined = name == columns.time and not table.has(name)
-        if is_joined or (table.name_of(name) == columns.time and not columns.time_parts):
-            keys[columns.time] = columns.times(inputs[:, 0]).as_given()
+        if columns.targets and name == TARGET:
+            continue
+        if columns.has_time and _is_the_time(table, columns, name):
+            keys[columns.time] = columns.times(asked.inputs[:, 0]).as_given()
         else:
-            keys[table.name_of(name)] = pd.Series(table.shown(name)).array
-    return pd.DataFrame(keys, index=range(len(table)))
+            keys[table.name_of(name)] = pd.Series(table.shown(name)).array[asked.origins]
+    if columns.targets:
+        keys[TARGET] = named(columns.target_codes(asked.inputs), columns.targets)
+    return pd.DataFrame(keys, index=range(len(asked.origins)))
 
 
 def _groups(keys: pd.DataFrame) -> list[np.ndarray]:
@@ -71,13 +81,15 @@ def aggregate(
     if how not in ("sum", "mean"):
         raise ValueError(f"`how` must be 'sum' or 'mean', but it is {how!r}.")
     columns = scaling.columns
-    inputs = read_inputs(table, columns)
-    whole = complete(table, columns, inputs, f"the row is left out of its {how}")
-    if not whole.any():
-        raise ValueError(f"{table.name} has no row with a value in each of {columns.inputs}.")
-    keys, weights = _keys(table, columns, inputs, by)[whole], _weights(table, weights)[whole]
+    asked = read_questions(table, columns, f"the row is left out of its {how}")
+    if not asked.is_whole.any():
+        needed = columns.input_columns[not columns.has_time :]
+        raise ValueError(f"{table.name} has no row with a value in each of {needed}.")
+    asked = Questions(*(x[asked.is_whole] for x in asked))
+    keys, weights = _keys(table, columns, asked, by), _weights(table, weights)[asked.origins]
     groups = _groups(keys)
-    keys = keys.iloc[[cells[0] for cells in groups]].reset_index(drop=True)
+    firsts = [cells[0] for cells in groups]
+    keys = keys.iloc[firsts].reset_index(drop=True)
     sums = np.array([weights[cells].sum() for cells in groups])
     if how == "mean" and (sums <= 0).any():
         which = keys.iloc[np.argmin(sums)].to_dict() or table.name
@@ -85,10 +97,11 @@ def aggregate(
             f"The weights of {which} add up to {sums.min():g}, so it has no mean. Correct them, "
             "or ask for the sum."
         )
-    found = answers.totals(np.asarray(scaling.inputs(inputs[whole])), weights, groups, level)
-    totals = scaling.spread * pd.DataFrame(found, columns=Total._fields)
+    found = answers.totals(np.asarray(scaling.inputs(asked.inputs)), weights, groups, level)
+    centre, spread = scaling.target_scale(asked.inputs[firsts])
+    totals = pd.DataFrame(found, columns=Total._fields).mul(spread, axis=0)
     for name in ("mean", "lower", "upper"):
-        totals[name] += scaling.centre * sums
+        totals[name] += centre * sums
     if how == "mean":
         totals = totals.div(sums, axis=0)
     return beside(keys, {name: totals[name].to_numpy() for name in Total._fields})

@@ -6,12 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..data.scaling import Scaling
-
-
-def _required(raw: tf.Tensor, column: int, fits: tf.Tensor, what: str) -> tf.Tensor:
-    check = tf.Assert(tf.reduce_all(fits), [f"Column {column} of X must be {what}"])
-    with tf.control_dependencies([check]):
-        return tf.identity(raw)
+from ..data.schema import TARGET
 
 
 class Served:
@@ -20,29 +15,50 @@ class Served:
     def __init__(self, posterior: Any, scaling: Scaling, times: tuple[float, float]) -> None:
         """:param times: the first and the last that it answers for."""
         self._posterior, self._scaling, self._times = posterior, scaling, times
-        self.input_width, self.target_width = len(scaling.offsets), 1
+        # A map at one time is asked without a time, so its X starts at the second input.
+        self._first = 0 if scaling.columns.has_time else 1
+        self.input_width, self.target_width = len(scaling.offsets) - self._first, 1
 
-    def _inputs(self, raw: tf.Tensor) -> tf.Tensor:
-        raw = tf.debugging.check_numerics(raw, "X must be finite")
-        columns, last = self._scaling.columns, self.input_width - 1
+    def _required(self, raw: tf.Tensor, index: int, fits: tf.Tensor, what: str) -> tf.Tensor:
+        message = f"Column {index - self._first} of X must be {what}"
+        with tf.control_dependencies([tf.Assert(tf.reduce_all(fits), [message])]):
+            return tf.identity(raw)
+
+    def _checked(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the columns of `Schema.inputs`, or fail with the column that is wrong."""
+        raw = tf.pad(tf.debugging.check_numerics(X, "X must be finite"), [(0, 0), (self._first, 0)])
+        columns, last = self._scaling.columns, len(self._scaling.offsets) - 1
         if columns.degrees:
-            index = columns.plane[1]
-            raw = _required(raw, index, tf.abs(raw[:, index]) <= 90, "a latitude, from -90 to 90")
+            index, what = columns.plane[1], "a latitude, from -90 to 90"
+            raw = self._required(raw, index, tf.abs(raw[:, index]) <= 90, what)
         for index in (columns.inputs.index(name) for name, _ in columns.groups):
-            raw = _required(
-                raw, index, raw[:, index] % 1 == 0, "the code of a group, a whole number"
-            )
+            what = "the code of a group, a whole number"
+            raw = self._required(raw, index, raw[:, index] % 1 == 0, what)
         if (series := columns.series_input) is not None:
             what = "the code of a series, a whole number"
-            raw = _required(raw, series, raw[:, series] % 1 == 0, what)
+            raw = self._required(raw, series, raw[:, series] % 1 == 0, what)
+        if (target := columns.target_input) is not None:
+            count, codes = len(columns.targets), raw[:, target]
+            is_code = (codes % 1 == 0) & (codes >= 0) & (codes < count)
+            what = f"the code of a target, a whole number from 0 to {count - 1}"
+            raw = self._required(raw, target, is_code, what)
         if columns.noise:
-            raw = _required(raw, last, raw[:, last] >= 0, "a standard deviation, from 0 up")
+            raw = self._required(raw, last, raw[:, last] >= 0, "a standard deviation, from 0 up")
+        if not columns.has_time:
+            return raw
         first, final = self._times
         unit = self.described_inputs()[0].get("unit", "the unit of the fitted times")
         near = (first <= raw[:, 0]) & (raw[:, 0] <= final)
         what = f"a time in {unit}, not absurdly far from the record: {first:.10g} to {final:.10g}"
-        raw = _required(raw, 0, near, what)
-        return self._scaling.inputs(raw)
+        return self._required(raw, 0, near, what)
+
+    def _scaled(self, X: tf.Tensor) -> tuple[tf.Tensor, Any, Any]:
+        """Return the model's X, and the centre and the spread of each row's target."""
+        raw, scaling = self._checked(X), self._scaling
+        index = scaling.columns.target_input
+        codes = 0 if index is None else tf.cast(raw[:, index, None], tf.int32)
+        centre, spread = (tf.gather(np.ravel(x), codes) for x in (scaling.centre, scaling.spread))
+        return scaling.inputs(raw), centre, spread
 
     def described_inputs(self) -> list[dict[str, Any]]:
         """What each column of X holds."""
@@ -55,6 +71,8 @@ class Served:
             codes = {columns.series_name(code): code for code in range(columns.series_count)}
             name = columns.inputs[columns.series_input]
             series = [{"name": name, "role": "series", "codes": codes}]
+        codes = {name: code for code, name in enumerate(columns.targets)}
+        target = [{"name": TARGET, "role": "target", "codes": codes}] if codes else []
         return [
             {"name": columns.time, "role": "time", **time},
             *({"name": name, "role": "space"} for name in columns.space),
@@ -63,19 +81,22 @@ class Served:
                 {"name": name, "role": "group", "codes": {x: i for i, x in enumerate(labels)}}
                 for name, labels in columns.groups
             ),
+            *target,
             *series,
             *({"name": name, "role": role} for role, name in sizes.items() if name),
-        ]
+        ][self._first :]
 
     def predict_f_and_y(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        centre, spread = self._scaling.centre, self._scaling.spread
-        f_mean, f_variance, y_mean, y_variance = self._posterior.predict_f_and_y(self._inputs(X))
+        X, centre, spread = self._scaled(X)
+        f_mean, f_variance, y_mean, y_variance = self._posterior.predict_f_and_y(X)
+        centre, spread = tf.cast(centre, f_mean.dtype), tf.cast(spread, f_mean.dtype)
         return (
             *(centre + spread * f_mean, spread**2 * f_variance),
             *(centre + spread * y_mean, spread**2 * y_variance),
         )
 
     def predict_log_density(self, data: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
-        (X, Y), centre, spread = data, self._scaling.centre, self._scaling.spread
-        scaled = self._posterior.predict_log_density((self._inputs(X), (Y - centre) / spread))
-        return scaled - np.log(spread) * tf.cast(~tf.math.is_nan(Y[:, 0]), scaled.dtype)
+        (X, centre, spread), Y = self._scaled(data[0]), data[1]
+        scaled = self._posterior.predict_log_density((X, (Y - centre) / spread))
+        log_spread = tf.where(tf.math.is_nan(Y), tf.zeros_like(Y), tf.math.log(spread))
+        return scaled - tf.cast(log_spread[:, 0], scaled.dtype)

@@ -145,9 +145,23 @@ def predict_baselines(
 ) -> Baselines:
     """Return each baseline that applies to half of the rows, and the divisors of MASE.
 
-    With an exposure or trials, they predict the rate. None pools separate series, except that the
-    mean of them all stands for a series with no row.
+    With an exposure or trials, they predict the rate. None pools targets or separate series, except
+    that the mean of all series stands for one with no row.
     """
+    known, wanted = (scaling.columns.target_codes(x.inputs) for x in (train, test))
+    frames, divisors = [], np.empty(len(wanted))
+    for code in np.unique(wanted):
+        rows = np.flatnonzero(wanted == code)
+        frame, divisors[rows] = _of_one_target(
+            scaling, train.where(known == code), test.where(rows), periods
+        )
+        frames.append(frame.set_axis(rows))
+    return Baselines(pd.concat(frames).sort_index(), divisors)
+
+
+def _of_one_target(
+    scaling: Scaling, train: Rows, test: Rows, periods: Sequence[float]
+) -> Baselines:
     known, wanted, points = _readings(scaling, train, test)
     pools, rates = not scaling.columns.has_separate_series, {}
     step = Design(scaling.columns, train.inputs).step.length / scaling.spreads[0]

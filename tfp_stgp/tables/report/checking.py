@@ -8,7 +8,7 @@ import numpy as np
 from ...averaging.panel import Panel
 from ...reading.options import option, warn
 from ...reading.table import Table
-from ..data.faults import warn_at
+from ..data.faults import warn_at_readings
 from ..data.observations import Observations
 from ..predict.stratified_sample import morton_keys
 
@@ -74,10 +74,13 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
     if family.link is None and not family.has_heavy_tails and np.sum(sizes[worst] ** 2) > others:
         row = chosen[worst[0]]
         when = columns.times(rows.inputs[row, 0]).shown().astype(str)[0]
-        where = table.column(columns.target).row_name(positions[row])
+        name = columns.target_columns[columns.target_codes(rows.inputs)[row]]
+        where = table.column(name).row_name(positions[row])
+        reading = f"{rows.values[row]:g}" + (f" of {name}" if columns.targets else "")
+        reading += f" at {when}" if columns.has_time else ""
         warn(
             f"{len(worst)} row(s) hold most of the model's error, and so distort its intervals. "
-            f"The worst has {rows.values[row]:g} at {when}. If they are wrong, remove them or give "
+            f"The worst has {reading}. If they are wrong, remove them or give "
             f"{robust}. If the level changed there, the intervals are too wide. See {where}."
         )
         return
@@ -96,4 +99,5 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
             f"is {sizes.max():.0f} standard deviations or more from what the other rows predict. "
             "If it is wrong, remove it. `residuals()` shows any others."
         )
-        warn_at(table, columns.target, positions[chosen[[sizes.argmax()]]], why)
+        wildest = chosen[[sizes.argmax()]]
+        warn_at_readings(table, columns, rows.where(wildest), positions[wildest], why)

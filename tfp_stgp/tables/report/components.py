@@ -8,7 +8,7 @@ import pandas as pd
 import tensorflow as tf
 
 from ..data.scaling import Scaling
-from ..data.schema import Schema
+from ..data.schema import TARGET, Schema
 from ..data.varying import period_name
 from ..fit.effects.bases import Harmonics, Spline
 from ..fit.effects.regression import Effect, Regression
@@ -102,5 +102,7 @@ def as_table(
     """
     values = np.full([len(inputs), len(parts)], np.nan)
     values[whole] = np.column_stack([part.mean for part in parts.values()])[: whole.sum()]
-    keys = columns.frame(inputs).set_index([columns.time, *columns.space, *columns.series]).index
+    frame = columns.frame(inputs)
+    names = [columns.time, *columns.space, *columns.series, *([TARGET] if columns.targets else [])]
+    keys = frame.set_index(names if columns.has_time else names[1:]).index
     return pd.DataFrame(values, keys, list(parts))

@@ -109,6 +109,7 @@ def split_rows(
     if folds is not None:
         require_count(folds, "folds", least=2)
     if holdout == "future":
+        design.columns.require_time("The holdout 'future'")
         return _rolling_origins(design, fraction, folds, horizon)
     if horizon is not None:
         raise ValueError(f"A `horizon` needs the holdout 'future', but it is {holdout!r}.")

@@ -11,7 +11,7 @@ import pandas as pd
 from ..data.cells import beside
 from ..data.design import Design
 from ..data.scaling import Scaling
-from ..data.schema import Rows
+from ..data.schema import TARGET, Rows, Schema
 from ..families.predictive import Predictive
 from .baselines import predict_baselines
 
@@ -44,6 +44,7 @@ class Scores:
     :param unscaled_rows: how many rows the MASE leaves out.
     :param by_horizon: the scores at each number of steps ahead.
     :param by_series: the scores of each series.
+    :param by_target: the scores of each of several targets.
     """
 
     rows: int
@@ -79,6 +80,8 @@ class Scores:
     """
     by_series: pd.DataFrame | None = None
     """If the table has `series`, the same scores of each, indexed by its name."""
+    by_target: pd.DataFrame | None = None
+    """If there are several targets, the same scores of each. The overall ones mix their units."""
 
     def __repr__(self) -> str:
         figures = {
@@ -91,6 +94,8 @@ class Scores:
         own = pd.DataFrame({name: getattr(self, name) for name in _HEADINGS}, index=["model"])
         table = pd.concat([own, self.baselines]).dropna(axis=1, how="all").rename(columns=_HEADINGS)
         lines = [f"{name:<17}{value}" for name, value in figures.items()]
+        if self.by_target is not None:
+            table = self.by_target.rename(columns=_HEADINGS).dropna(axis=1, how="all")
         return "\n".join([*lines, "", table.to_string(float_format="{:.4g}".format, col_space=7)])
 
 
@@ -107,6 +112,19 @@ def _interval_scores(low: Any, high: Any, y: np.ndarray, level: float) -> np.nda
     return np.asarray(high - low + 2 / (1 - level) * np.abs(y - np.clip(y, low, high)))
 
 
+def _own_means(columns: Schema, train: Rows, test: Rows) -> np.ndarray:
+    """Return the mean reading of each test row's target, in its separate series if that has any."""
+    known, wanted = (
+        pd.DataFrame({"target": columns.target_codes(x), "series": columns.separate_codes(x)})
+        for x in (train.inputs, test.inputs)
+    )
+    own, overall = (
+        wanted.join(known.assign(mean=train.values).groupby(keys)["mean"].mean(), on=keys)["mean"]
+        for keys in (["target", "series"], ["target"])
+    )
+    return np.asarray(own.fillna(overall))
+
+
 def score_rows(
     predict: Callable[[Any], Predictive],
     scaling: Scaling,
@@ -117,8 +135,9 @@ def score_rows(
 ) -> Scored:
     """Return the scores of a model that has seen `train`. The `periods` are for the baselines."""
     observations = scaling.observations(test)
-    predictive, y, spread = predict(observations.X), observations.target, scaling.spread
-    results = predictive.results(scaling.centre, spread, level) | {"rank": predictive.rank(y)}
+    predictive, y = predict(observations.X), observations.target
+    centre, spread = scaling.target_scale(test.inputs)
+    results = predictive.results(centre, spread, level) | {"rank": predictive.rank(y)}
     low, high = predictive.quantile((1 - level) / 2), predictive.quantile((1 + level) / 2)
     terms = {
         "nlpd": np.log(spread) - predictive.log_density(y),
@@ -128,11 +147,7 @@ def score_rows(
     }
     design = Design(scaling.columns, train.inputs)
     baselines, terms["naive_error"] = predict_baselines(scaling, train, test, periods)
-    means = pd.Series(train.values).groupby(design.separate_codes).mean()
-    series = scaling.columns.separate_codes(test.inputs)
-    terms["baseline_error"] = test.values - np.asarray(
-        means.reindex(series, fill_value=train.values.mean())
-    )
+    terms["baseline_error"] = test.values - _own_means(scaling.columns, train, test)
     origins, times = design.last_times(test.inputs), test.inputs[:, 0]
     ahead = np.maximum(design.steps_between(origins, times), 1)
     terms["horizon"] = np.where(times > origins, ahead, np.nan)
@@ -166,12 +181,14 @@ def _lent_scores(errors: np.ndarray, sizes: np.ndarray, level: float) -> dict[st
     return {"crps": float(crps.mean()), "interval_score": float(interval_scores.mean())}
 
 
-def _scores_by(keys: Any, errors: pd.DataFrame, terms: pd.DataFrame) -> pd.DataFrame:
+def _scores_by(
+    keys: Any, errors: pd.DataFrame, terms: pd.DataFrame, baselines: Any = _NAIVE
+) -> pd.DataFrame:
     """Return the scores of each group of rows, from the errors of the model and the baselines."""
     own = errors["model"].abs()
     each = {"rmse": own**2, "mae": own, "mase": own / terms["naive_error"]}
     each |= {name: terms[name] for name in ("crps", "coverage")}
-    for name in filter(errors.columns.__contains__, _NAIVE):
+    for name in filter(errors.columns.__contains__, baselines):
         each[f"{name} mae"] = errors[name].abs()
         each[f"{name} mase"] = errors[name].abs() / terms["naive_error"]
     groups = pd.DataFrame(each).groupby(keys, observed=True, dropna=False)
@@ -217,4 +234,7 @@ def pooled(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
         unscaled_rows=int(np.isnan(naive_errors).sum()),
         by_horizon=by_horizon,
         by_series=by_series,
+        by_target=_scores_by(frame[TARGET], errors, terms, plain.columns)
+        if columns.targets
+        else None,
     )

@@ -35,7 +35,13 @@ def rounded(value: Any, digits: int = 3) -> str:
 def describe_data(design: Design, unused: int, added: int) -> Lines:
     times, places = design.inputs[:, 0], len(design.stations[0])
     first, last = design.columns.times([times.min(), times.max()]).shown().astype(str)
-    text = f"{len(times):,} rows, {first} to {last}"
+    text = f"{len(times):,} rows"
+    if design.columns.targets:
+        counts = np.bincount(design.columns.target_codes(design.inputs))
+        pairs = zip(design.columns.targets, counts, strict=False)
+        text = ", ".join(f"{count:,} readings of {name}" for name, count in pairs)
+    if design.columns.has_time:
+        text += f", {first} to {last}"
     if design.columns.has_separate_series:
         text += f", in {places:,} series"
     elif places > 1:
