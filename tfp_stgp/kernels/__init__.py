@@ -6,6 +6,7 @@ from .kleg import KLEG
 from .leg import LEG
 from .nonseparable import Advected, Gneiting
 from .nonstationary import IntegratedWiener, LinearTrend, Wiener
+from .rotated import Rotated
 from .separable import Separable
 from .stationary import CauchySpectralMixture, Celerite, DampedOscillator, Matern72
 
@@ -22,6 +23,7 @@ __all__ = [
     "IntegratedWiener",
     "LinearTrend",
     "Matern72",
+    "Rotated",
     "Separable",
     "Wiener",
 ]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import tensorflow as tf
 
 from ..kernels.nonseparable import gneiting, matern, scaled_distance
+from ..kernels.rotated import turn
 from ..linalg.lanes import total
 
 Lags = Sequence[tf.Tensor]
@@ -118,3 +119,37 @@ class Drifting(NamedTuple):
 
     def coordinates(self, X: tf.Tensor) -> list[tf.Tensor]:
         return self.form.coordinates(tf.stack(self._moved(tf.unstack(X, axis=-1)), -1))
+
+
+class Turned(NamedTuple):
+    """A form inside `Rotated`."""
+
+    form: Any
+    plane: tuple[int, int]
+    angle: tf.Tensor
+
+    def at(self, lags: Lags) -> tf.Tensor:
+        return self.form.at(_TurnedLags(lags, self.plane, self.angle))
+
+    def coordinates(self, X: tf.Tensor) -> list[tf.Tensor]:
+        columns = turn(tf.unstack(X, axis=-1), self.plane, self.angle)
+        return self.form.coordinates(tf.stack(columns, -1))
+
+
+class _TurnedLags(Sequence[tf.Tensor]):
+    """Lags with two columns turned. The others are left unread, since they may be taken lazily."""
+
+    def __init__(self, lags: Lags, plane: tuple[int, int], angle: tf.Tensor) -> None:
+        self._lags = lags
+        self._turned = dict(zip(plane, turn([lags[x] for x in plane], (0, 1), angle), strict=True))
+
+    def __len__(self) -> int:
+        return len(self._lags)
+
+    def __getitem__(self, column: Any) -> tf.Tensor:
+        return self._turned[column] if column in self._turned else self._lags[column]
+
+
+def is_radial(form: Any) -> bool:
+    """Return whether a form only falls with the distance between its `coordinates`."""
+    return is_radial(form.form) if isinstance(form, Turned) else isinstance(form, Radial)

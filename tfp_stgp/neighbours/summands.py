@@ -6,7 +6,7 @@ other is called as it is, on each block of rows.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import gpflow
@@ -21,7 +21,7 @@ from ..linalg.lanes import total
 from ..sde.factors import Factor
 from ..sde.recognition import defining_class, remembering
 from ..sde.terms import Decomposition, Nugget, count_outputs
-from .lags import Drifting, Interacting, LagForm, Lags, OnCircle, Radial, Wave
+from .lags import Drifting, Interacting, LagForm, Lags, OnCircle, Radial, Turned, Wave
 
 _SMOOTHNESS = {
     known.Matern12: 0.5,
@@ -32,7 +32,8 @@ _SMOOTHNESS = {
     known.SquaredExponential: math.inf,
     known.RationalQuadratic: math.inf,
 }
-_KNOWN = (*_SMOOTHNESS, known.Periodic, known.Cosine, kernels.Gneiting, kernels.Advected)
+_WRAPPERS = (kernels.Advected, kernels.Rotated)  # These move the rows that a kernel sees.
+_KNOWN = (*_SMOOTHNESS, *_WRAPPERS, known.Periodic, known.Cosine, kernels.Gneiting)
 
 
 class Called:
@@ -134,6 +135,16 @@ def _radial(kernel: Any, kind: Any, columns: tuple[int, ...]) -> Radial:
     return Radial(columns, stretch * lengthscales, _SMOOTHNESS[kind], alpha)
 
 
+def _wrapper(kernel: Any, kind: Any, columns: tuple[int, ...]) -> Callable[[LagForm], LagForm]:
+    """Return what `Advected` or `Rotated` makes of each form inside it."""
+    if kind is kernels.Advected:
+        velocity = kernel.drift(len(columns))
+        return lambda form: Drifting(form, columns, velocity)
+    first, second = kernel.turned_columns(len(columns))
+    angle = tf.convert_to_tensor(kernel.angle)
+    return lambda form: Turned(form, (columns[first], columns[second]), angle)
+
+
 def _leaf(factor: Factor, component: int) -> list[Summand]:
     kernel, columns = factor.kernel, factor.active()
     kind = defining_class(kernel, _KNOWN, len(factor.given))
@@ -152,14 +163,11 @@ def _leaf(factor: Factor, component: int) -> list[Summand]:
         if (of_base := defining_class(base, _SMOOTHNESS, len(factor.given))) is not None:
             form = OnCircle(_radial(base, of_base, columns), tf.convert_to_tensor(kernel.period))
             return plain(base.variance, form)
-    if kind is kernels.Advected:
+    if kind in _WRAPPERS:
         inside = multiplied_out(Factor(kernel.kernel, columns), component)
         if not any(summand.called for summand in inside):
-            velocity = kernel.drift(len(columns))
-            return [
-                x._replace(forms=tuple(Drifting(form, columns, velocity) for form in x.forms))
-                for x in inside
-            ]
+            wrap = _wrapper(kernel, kind, columns)
+            return [x._replace(forms=tuple(map(wrap, x.forms))) for x in inside]
     return [Summand(component, tf.ones([], gpflow.default_float()), (), (Called(factor),))]
 
 

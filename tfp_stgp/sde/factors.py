@@ -19,7 +19,7 @@ from gpflow.kernels import (
 )
 
 from .._tracing import call_users
-from ..kernels import Separable
+from ..kernels import Rotated, Separable
 from . import convert
 from .recognition import columns_felt, defining_class
 
@@ -88,6 +88,10 @@ class Factor(NamedTuple):
         """Of a kernel that is not taken apart."""
         if isinstance(self.kernel, Sum | Product):
             declared = {x for part in self.kernel.kernels for x in Factor(part, self.given).reads()}
+        elif defining_class(self.kernel, (Rotated,), len(self.given)):
+            active = self.active()
+            declared = {active[x] for x in self.kernel.turned_columns(len(active))}
+            declared |= Factor(self.kernel.kernel, active).reads()
         else:
             declared = set(self.active())
         return declared | {self.given[x] for x in columns_felt(self.kernel, len(self.given))}

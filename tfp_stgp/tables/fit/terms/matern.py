@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from ...._parameters import log_scale_parameter
-from ....neighbours.lags import Radial
+from ....neighbours.lags import LagForm, Radial
 from ....reml.fisher import Parameters
 from ....reml.pairs import Pairs
 from ..geometry import Axes, Geometry, by_column, columns_of
@@ -24,7 +24,7 @@ _KERNELS = {
     2.5: gpflow.kernels.Matern52,
 }
 # Standard deviations of the priors on the logs. They are wide, and only stop a runaway.
-_TIME_PRIOR, _SPACE_PRIOR, _ANISOTROPY_PRIOR = 3.0, 2.0, 0.5
+_TIME_PRIOR, _SPACE_PRIOR, ANISOTROPY_PRIOR = 3.0, 2.0, 0.5
 # In extents of the data. A rough process must last far longer than a smooth one to be constant.
 _LONGEST_ROUGH, _LONGEST_SMOOTH = 1e9, 100.0
 
@@ -52,7 +52,7 @@ class Matern:
     def over_space(cls, geometry: Geometry, smoothness: float, spreads: float) -> "Matern":
         """Return the factor whose lengthscales are that many of the places' spreads."""
         count = len(geometry.axes)
-        prior = _SPACE_PRIOR**2 + _ANISOTROPY_PRIOR**2 * np.eye(count)
+        prior = _SPACE_PRIOR**2 + ANISOTROPY_PRIOR**2 * np.eye(count)
         bounds = geometry.spacing / 100, _LONGEST_SMOOTH
         logs = Parameters.logs_of(np.full(count, spreads), prior, *bounds)
         return cls(geometry.axes, geometry.spreads, geometry.spacing, 4.0, smoothness, logs)
@@ -67,20 +67,24 @@ class Matern:
 
     def with_smoothness(self, smoothness: float) -> "Matern":
         """Return a factor of another smoothness, which varies as much over a few gaps."""
-        logs = self.parameters
-        excess = max(float(logs.values.mean() - np.log(3 * self.gap)), 0)
-        values = logs.values + excess * ((self.smoothness + 0.5) / (smoothness + 0.5) - 1)
+        logs, values = self.parameters, self.parameters.values.copy()
+        excess = max(float(np.log(self.lengthscales / (3 * self.gap)).mean()), 0)
+        values[: len(self.axes)] += excess * ((self.smoothness + 0.5) / (smoothness + 0.5) - 1)
         if smoothness > 0.5:
             high = np.minimum(logs.high, np.log(_LONGEST_SMOOTH * self.extent))
             logs = dataclasses.replace(logs, high=high)
         return dataclasses.replace(self, smoothness=smoothness, parameters=logs.at(values))
 
-    def at(self, pairs: Pairs, dtype: Any, log_slopes: np.ndarray | None) -> tuple[Any, Any]:
+    def _squared_distance(self, pairs: Pairs, dtype: Any, parts: np.ndarray | None) -> np.ndarray:
+        """Return r², and write -1/2 of its derivatives into `parts`: each axis's part of r²."""
         rates = (2 * self.smoothness / self.lengthscales**2).astype(dtype)
-        squares = np.empty([len(rates), *pairs.shape], dtype) if log_slopes is None else log_slopes
+        squares = np.empty([len(rates), *pairs.shape], dtype) if parts is None else parts
         for axis, scale, rate, square in zip(self.axes, self.scales, rates, squares, strict=True):
             np.multiply(pairs.squared_distances(axis, scale, dtype), rate, out=square)
-        r_squared = sum(squares[1:], squares[0])
+        return np.asarray(sum(squares[1:], squares[0]))
+
+    def at(self, pairs: Pairs, dtype: Any, log_slopes: np.ndarray | None) -> tuple[Any, Any]:
+        r_squared = self._squared_distance(pairs, dtype, log_slopes)
         r = np.sqrt(r_squared)
         linear = r + dtype(1e-18) if self.smoothness == 0.5 else 1 + r
         polynomial: Any = None if self.smoothness == 0.5 else linear
@@ -91,20 +95,40 @@ class Matern:
             log_slopes /= 3 * polynomial / linear if self.smoothness == 2.5 else linear
         return polynomial, r
 
-    def kernel(self) -> gpflow.kernels.Kernel:
-        kernel = _KERNELS[self.smoothness](active_dims=columns_of(self.axes))
-        lengthscales = self.lengthscales * self.scales
-        # On the globe, up shares the lengthscale of east, so that circles of latitude stay circles.
-        kernel.lengthscales = log_scale_parameter(
-            lengthscales[0] if self.axes == ((0,),) else lengthscales,
-            repeat_first=len(self.axes[0]) > 1,
-        )
+    def _gpflow_kernel(
+        self, lengthscales: Any, columns: list[int] | None = None, repeat_first: bool = False
+    ) -> gpflow.kernels.Kernel:
+        kernel = _KERNELS[self.smoothness](active_dims=columns)
+        kernel.lengthscales = log_scale_parameter(lengthscales, repeat_first=repeat_first)
         gpflow.set_trainable(kernel.variance, False)
         return kernel
 
-    def reaches(self) -> np.ndarray:
+    def kernel(self) -> gpflow.kernels.Kernel:
+        lengthscales = self.lengthscales * self.scales
+        # On the globe, up shares the lengthscale of east, so that circles of latitude stay circles.
+        return self._gpflow_kernel(
+            lengthscales[0] if self.axes == ((0,),) else lengthscales,
+            columns_of(self.axes),
+            repeat_first=len(self.axes[0]) > 1,
+        )
+
+    def _limited_lengthscales(self) -> np.ndarray:
+        """Return the lengthscales, limited to the range over which they change who is near."""
         return np.asarray(self.lengthscales.clip(self.gap / 4, 30 * self.extent))
 
-    def form(self) -> Radial:
-        lengths = tf.constant(by_column(self.axes, self.reaches() * self.scales))
+    def reaches(self) -> np.ndarray:
+        return with_diagonals(self._limited_lengthscales())
+
+    def form(self) -> LagForm:
+        lengths = tf.constant(by_column(self.axes, self._limited_lengthscales() * self.scales))
         return Radial(tuple(columns_of(self.axes)), lengths)
+
+
+def with_diagonals(reaches: np.ndarray, shear: float = 0.0) -> np.ndarray:
+    """Return the reaches along the axes and, if those make a map, along its two diagonals.
+
+    A factor that is given a direction then keeps its neighbours until it has turned far enough.
+    """
+    if len(reaches) < 2:
+        return reaches
+    return np.append(reaches, np.sqrt(reaches[0] * reaches[1]) * np.exp([shear, -shear]))
