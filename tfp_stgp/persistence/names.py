@@ -32,6 +32,7 @@ _LATER_LAYERS = {
     "averaging.Average": "averaging.average",
     "averaging.Panel": "averaging.panel",
     "averaging.StructuralKernels": "averaging.structural",
+    "effects.EachTarget": "tables.fit.target_effects",
     "effects.Effect": "tables.fit.effects.regression",
     **{
         f"effects.{x}": "tables.fit.effects.bases"
@@ -47,6 +48,7 @@ _LATER_LAYERS = {
     },
     "effects.Groups": "tables.fit.effects.levels",
     "effects.Stations": "tables.fit.effects.levels",
+    "likelihoods.ByTarget": "likelihoods.target_noise",
     "likelihoods.GammaByMean": "likelihoods.gamma",
     "likelihoods.KnownNoise": "likelihoods.known_noise",
     "training.History": "training.history",
@@ -102,7 +104,8 @@ def known() -> dict[str, Any]:
         module = importlib.import_module(f"..{module_name}", __package__)
         by_key[f"stgp.{name}"] = getattr(module, name.split(".")[-1])
     terms = importlib.import_module("..tables.fit.terms", __package__)
-    by_key |= {f"stgp.terms.{cls.__name__}": cls for cls in (*terms.KINDS, *terms.CORRELATIONS)}
+    of_terms = (*terms.KINDS, *terms.CORRELATIONS, *terms.LOADINGS)
+    by_key |= {f"stgp.terms.{cls.__name__}": cls for cls in of_terms}
     by_key |= {earlier: by_key[name] for earlier, name in _EARLIER_NAMES.items()}
     return {name: value for name, value in by_key.items() if name not in _UNLISTED}
 

@@ -42,6 +42,17 @@ class Pairs:
             self._kept[key] = sum(squares[1:], squares[0]).astype(dtype)
         return self._kept[key]
 
+    def cells(self, column: int, count: int) -> np.ndarray:
+        """Return each pair's place in a flat matrix over the `count` codes of a column."""
+        if (key := ("cell", column, count)) not in self._kept:
+            later, earlier = self.ends(column)
+            self._kept[key] = (later * count + earlier).astype(np.int32)
+        return self._kept[key]
+
+    def codes(self, column: int) -> np.ndarray:
+        """Return the rows' whole numbers [n, B] in a column, in the order of `diagonal`."""
+        return self._blocks[..., column].astype(np.int32)
+
     def squared_sines(self, period: float, dtype: Any) -> np.ndarray:
         """Return sin²(π lag / period), for the lags in time."""
         if (key := ("sine", period, dtype)) not in self._kept:
@@ -57,7 +68,8 @@ class Covariance(Protocol):
     def signal_variance(self) -> float: ...
 
     @property
-    def noise_variance(self) -> float: ...
+    def noise_variance(self) -> float:
+        """The least variance of any row's noise."""
 
     @property
     def parameter_count(self) -> int: ...

@@ -13,7 +13,7 @@ from ...reading.dates import DAY
 from ...reml.fisher import Parameters
 from ..data.durations import MONTH
 from . import long_memory
-from .effects.bases import Harmonics, Plane
+from .effects.bases import Harmonics, Plane, Slope
 from .effects.estimation import estimate_as_independent, fitted_values, misfit
 from .effects.regression import Effect
 from .evidence import Evidence
@@ -33,7 +33,7 @@ def _gain_of_line(
 ) -> float:
     """Return the nats by which a line fits better than a yearly cycle. Times are in days."""
     size = trend.variances[0] * (_YEAR / X[:, 0].std()) ** 2
-    cycle = Effect("cycle", Harmonics(_YEAR, np.ones(1)), np.full(2, size))
+    cycle = Effect("cycle", Harmonics(_YEAR, np.ones(1)), np.full(2, size), trend.levels)
     return (misfit([level, cycle], X, y, whitening) - misfit([level, trend], X, y, whitening)) / 2
 
 
@@ -62,12 +62,13 @@ def slope_may_be_a_season(X: np.ndarray, values: np.ndarray, settings: Settings)
 def with_fading_slope(plan: Plan, geometry: Geometry, settings: Settings) -> Plan:
     """Return the plan with a smooth term in place of its trend."""
     (trend,), steps = plan.trend, settings.fading_days / geometry.step
-    ends = np.array([[0.0], [settings.fading_days]])
-    rise = float(np.ptp(fitted_values([trend], ends)))
+    assert isinstance(trend.basis, Slope)
+    slope = np.sqrt(np.mean(np.square(np.asarray(trend.coefficients)))) / trend.basis.spread
+    rise = float(slope * settings.fading_days)
     # The record is too short to say how long the term lasts or how far it goes, so both are fixed.
     lasts = Parameters.logs_of(steps, 1.0, steps, steps)
     smooth = dataclasses.replace(Matern.over_time(geometry, 2.5, steps), parameters=lasts)
     variance = variance_parameter(rise**2 / plan.terms.unit)
     variance = dataclasses.replace(variance, low=variance.values, high=variance.values)
     terms = (*plan.terms.terms, Field("fading slope", variance, (smooth,)))
-    return plan.with_trend().with_covariance(dataclasses.replace(plan.terms, terms=terms))
+    return plan.with_trend().with_covariance(plan.terms.with_terms(terms))

@@ -18,10 +18,12 @@ from .plan import Plan
 from .search import PlanSearch
 from .seasons import Seasons
 from .settings import Settings
+from .target_effects import EachTarget
 from .term_sum import TermSum
 
 _FEW_GROUPS_PRIOR = 10.0  # the variance of groups too few to be shrunk, in the target's
 _LEAST_TO_SHAPE = 10  # stations, to learn how alike they are
+_LEAST_COUNT = 1e-6  # of rows, at a station that never measured a target
 # A row's neighbours lie at about this many stations, and each pair of their coefficients is a sum.
 _STATIONS_TOUCHED, _MOST_SUMS = 12, 3e9
 
@@ -84,6 +86,11 @@ def spread_of(values: np.ndarray) -> float:
     return float(values.std()) if np.ptp(values) > 1e-12 * size else max(size, 1.0)
 
 
+def spreads_by_target(X: np.ndarray, values: np.ndarray, column: int) -> np.ndarray:
+    """Return the spread of each target's values. The column of X holds their codes."""
+    return np.array([spread_of(values[X[:, column] == code]) for code in np.unique(X[:, column])])
+
+
 def trend(X: np.ndarray, variance: float) -> Effect:
     basis = Slope(float(X[:, 0].mean()), float(X[:, 0].std()))
     return Effect("trend", basis, np.array([4 * variance]), shrunk=False)
@@ -103,7 +110,7 @@ def _stations(places: np.ndarray, geometry: Geometry, shape: TermSum) -> Station
     The map's noise belongs to each station alone, and fades within a tenth of their spacing.
     """
     fields = [term.factors[1] for term in shape.terms]
-    variances = np.array([*(term.variance for term in shape.terms), shape.learned_noise])
+    variances = np.array([*(term.variance for term in shape.terms), *shape.learned_noises])
     lengths = [
         *(x.lengthscales * x.scales for x in fields),
         geometry.spacing * geometry.spreads / 10,
@@ -128,8 +135,10 @@ def seasons_and_stations(
     """Return these effects for a target of that variance. Estimation drops needless harmonics."""
     harmonics = seasons.harmonics(periods, settings.most_harmonics)
     effects = [_season("season", basis, variance, None) for basis in harmonics]
-    count, most = geometry.places, min(settings.most_stations, len(X) / settings.rows_per_station)
-    if not 1 < count <= most or geometry.times == 1:
+    # Each target has its own coefficients at each station.
+    count = geometry.places * len(seasons.scaling.columns.target_columns)
+    most = min(settings.most_stations, len(X) / settings.rows_per_station)
+    if geometry.places == 1 or count > most or geometry.times == 1:
         return effects
     places = distinct_places(X, columns_of(geometry.axes))[0]
     stations = _stations(places, geometry, TermSum.starting(_at_one_time(geometry), (), 1.0))
@@ -151,12 +160,22 @@ def with_fitted_stations(
     settings: Settings,
 ) -> Effect:
     """Return the effect with a kernel over space that is fitted to its `first` coefficients."""
+    if isinstance(each := effect.levels, EachTarget):  # The target with the most rows sets it.
+        code = np.bincount(X[:, each.column].astype(int)).argmax()
+        own = np.split(np.asarray(first.coefficients), len(each.spreads))[code]
+        effect = with_fitted_stations(
+            dataclasses.replace(effect, levels=each.within),
+            dataclasses.replace(first, coefficients=own),
+            *(X[X[:, each.column] == code], geometry, noise, settings),
+        )
+        return dataclasses.replace(effect, levels=dataclasses.replace(each, within=effect.levels))
     if not isinstance(effect.levels, Stations) or geometry.places < _LEAST_TO_SHAPE:
         return effect
     coefficients = np.asarray(first.coefficients)
     values, places = coefficients[:, coefficients.std(0).argmax()], effect.levels.places.copy()
     places[:, 0], geometry, variance = 0, _at_one_time(geometry), spread_of(values) ** 2
-    rows = NoisyRows(places, values, noise / np.bincount(effect.levels.index(X)))
+    counts = np.bincount(effect.levels.index(X), minlength=len(places))
+    rows = NoisyRows(places, values, noise / np.maximum(counts, _LEAST_COUNT))
     level = Effect("mean", Plane(), np.array([1e6 * variance]), coefficients=np.zeros([1, 1]))
     start = Plan("gaussian", TermSum.starting(geometry, (), variance), (level,))
     search = PlanSearch(Evidence(places, geometry.step), geometry, settings, settings.steps)

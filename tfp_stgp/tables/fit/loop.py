@@ -22,6 +22,7 @@ from .parts import Parts
 from .plan import Plan
 from .search import Fitted, PlanSearch
 from .seasons import Seasons
+from .target_effects import for_each_target
 
 
 class Loop:
@@ -36,12 +37,13 @@ class Loop:
         effects, trend = parts.regression.all_effects(), None
         if choices.mean_function is None:
             seasons = Seasons(step, scaling, X[:, 0])
-            effects += long_memory.seasons_and_stations(
+            lasting = long_memory.seasons_and_stations(
                 X, geometry, seasons, periods, variance, settings
             )
-            effects += long_memory.series_levels(X, scaling, variance, settings)
+            lasting += long_memory.series_levels(X, scaling, variance, settings)
+            effects += for_each_target(lasting, parts.targets)
             if choices.trend == "auto" and geometry.times > 1:
-                trend = long_memory.trend(X, variance)
+                (trend,) = for_each_target([long_memory.trend(X, variance)], parts.targets)
         evidence = Evidence(X, step, stretches(X, geometry, settings))
         steps = settings.steps if choices.max_steps is None else choices.max_steps
         delay = response_time(scaling, choices)
@@ -56,7 +58,9 @@ class Loop:
         rows = parts.working_rows
         with tqdm(desc="choose", unit=" kernels", disable=not progress) as bar:
             search.on_fit = bar.update
-            plan = search.best_of(mean.starting_plans(parts.family.name, rows, self._periods), rows)
+            column = parts.scaling.target_column
+            starts = mean.starting_plans(parts.family.name, rows, self._periods, column)
+            plan = search.best_of(starts, rows)
             plan = mean.estimate(plan, rows, afresh=True, in_full=False)
             plan = search.try_changes(plan, rows)
         plan = mean.estimate(plan, rows, afresh=True, in_full=parts.learns_sites)

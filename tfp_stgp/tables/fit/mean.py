@@ -26,15 +26,18 @@ from .geometry import Geometry
 from .noisy_rows import NoisyRows, noisy_rows
 from .plan import Plan
 from .settings import Sample, Settings
+from .target_effects import levels_within
 from .term_sum import TermSum
+from .terms import TargetCovariance
 
 _FIRST_HARMONICS = 3  # Rows that are taken as independent would give noise to any harmonic.
 _STEEP = 0.9  # A trend that explains this share of the variance is there from the start.
+_LEAST_SPREAD = 0.03  # of a target that its effects fit, as a share of all the targets'
 _LEAST_NOISE = 1e-12  # as a share of the prior's variance
 
 
 def _sample_for(effects: Sequence[Effect], exact_rows: int, settings: Settings) -> Sample:
-    has_levels = any(effect.levels for effect in effects)
+    has_levels = any(levels_within(effect) for effect in effects)
     rows = settings.level_rows if has_levels else settings.effect_rows
     return Sample(exact_rows, rows, settings.effect_neighbours, 0.0)
 
@@ -46,7 +49,7 @@ def _lowest_harmonics(effect: Effect) -> Effect:
 
 
 def _of_stations(effects: Sequence[Effect]) -> list[Effect]:
-    return [effect for effect in effects if isinstance(effect.levels, Stations)]
+    return [effect for effect in effects if isinstance(levels_within(effect), Stations)]
 
 
 class MeanEstimator:
@@ -70,7 +73,9 @@ class MeanEstimator:
         self._stations_wait = False
         self._whole: Evidence | None = None  # of every row, if the search sees only some
 
-    def starting_plans(self, family: str, rows: NoisyRows, periods: Sequence[float]) -> list[Plan]:
+    def starting_plans(
+        self, family: str, rows: NoisyRows, periods: Sequence[float], target_column: int | None
+    ) -> list[Plan]:
         """Return plans whose terms start from the variance that a first estimate leaves."""
         X, geometry, variance = rows.X, self._geometry, long_memory.spread_of(rows.values) ** 2
         simple = list(map(_lowest_harmonics, self._effects))
@@ -88,6 +93,12 @@ class MeanEstimator:
         # Stations' effects need every row, so in a long record they are estimated once, at the end.
         self._stations_wait = bool(_of_stations(simple)) and len(X) > self._settings.effect_rows
         covariances = [TermSum.starting(x, periods, left) for x in geometry.alternatives()]
+        if target_column is not None:
+            residuals = rows.values - fitted_values(first.effects, X)
+            spreads = long_memory.spreads_by_target(X, residuals, target_column)
+            spreads = np.maximum(spreads, _LEAST_SPREAD * left**0.5)
+            targets = TargetCovariance.independent(target_column, spreads)
+            covariances = [x.for_targets(geometry, targets) for x in covariances]
         return [Plan(family, covariance).with_estimate(first) for covariance in covariances]
 
     def _timing_error(self, plan: Plan) -> float:
@@ -115,7 +126,7 @@ class MeanEstimator:
         effects = [*self._effects, *chosen_trend] if afresh else list(plan.effects)
         held: list[Effect] = []
         if self._stations_wait:
-            effects = [effect for effect in effects if not isinstance(effect.levels, Stations)]
+            effects = [effect for effect in effects if effect not in _of_stations(effects)]
             if in_full:
                 effects, self._stations_wait = effects + _of_stations(self._effects), False
             else:

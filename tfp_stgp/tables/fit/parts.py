@@ -16,6 +16,7 @@ from .effects.regression import Regression
 from .method import Method
 from .noisy_rows import NoisyRows
 from .plan import Plan
+from .target_effects import EachTarget, for_each_target, own_levels_and_slopes
 
 
 class Parts:
@@ -32,11 +33,18 @@ class Parts:
         self.sets_noise = choices.names_family or not is_left_alone
 
         X, self.working_values = observations.X, self.family.working_values(observations)
+        self.targets: EachTarget | None = None
+        if (column := scaling.target_column) is not None:
+            spreads = long_memory.spreads_by_target(X, self.working_values, column)
+            self.targets = EachTarget(column, spreads / long_memory.spread_of(self.working_values))
         if choices.mean_function is None:
             many = self.settings.many_groups
             self.regression = long_memory.regression(X, self.working_values, scaling, many)
             asked = asked_effects(X, scaling, choices, self.regression.unit**2)
-            self.regression.effects = (*self.regression.effects, *asked)
+            self.regression.effects = (
+                *own_levels_and_slopes(self.regression, scaling, self.targets),
+                *for_each_target([*self.regression.effects, *asked], self.targets),
+            )
             values = self.working_values - self.regression.centre
         else:  # The search then estimates only a level, which is not kept.
             offsets = choices.mean_function(X.astype(gpflow.default_float()))
@@ -50,10 +58,10 @@ class Parts:
         """Whether the loop goes on from the working values to learned sites."""
         return not (self.family.is_transformed_gaussian or self.choices.needs_gradients)
 
-    def build(self, kernel: Any, how: Method, noise: float) -> Any:
-        """Return a model that takes the working values to have noise of that variance."""
+    def build(self, kernel: Any, how: Method, noise: np.ndarray) -> Any:
+        """Return a model that takes each target's working values to have noise of that variance."""
         if self.sets_noise:
-            self.family.start(self.likelihood, self.observations, noise)
+            self._start_likelihood(noise)
         model = self.with_method(kernel, how)
         self._start_sites(model, noise)
         return model
@@ -66,15 +74,24 @@ class Parts:
         data = self.observations.data
         return method.build(how, self.choices, self.scaling, data, kernel, **parts)
 
-    def _start_sites(self, model: Any, noise: float) -> None:
+    def _start_likelihood(self, noise: np.ndarray) -> None:
+        # Under a family with one noise for all the targets, a term holds what some have beyond it.
+        self.family.start(self.likelihood, self.observations, float(noise.min()))
+        if self.targets is not None:
+            self.family.start_each_target(self.likelihood, self.targets.column, noise)
+
+    def _start_sites(self, model: Any, noise: np.ndarray) -> None:
         """From the prior, a log link's first step would overflow. So sites start at the data."""
         if not isinstance(model, SiteModel) or isinstance(self.family, OtherFamily):
             return
+        X = self.observations.X
+        noise = noise[np.zeros(len(X), int) if self.targets is None else self.targets.index(X)]
         if self.family.is_transformed_gaussian:  # These sites are final.
             precision = 1 / (noise + self.observations.known_noise)
         else:
-            least = long_memory.spread_of(self.working_values) ** 2 / 2
-            precision = np.full(len(self.working_values), 1 / max(noise, least))
+            share = 1 if self.targets is None else self.targets.spreads[self.targets.index(X)] ** 2
+            least = share * long_memory.spread_of(self.working_values) ** 2 / 2
+            precision = 1 / np.maximum(noise, least)
         sites.assign_sites(model, precision * self.working_values, precision)
 
     def apply(self, plan: Plan, model: Any) -> None:
@@ -82,5 +99,5 @@ class Parts:
         model.kernel = plan.terms.kernel()
         self.regression.hold(plan.effects, plan.root)
         if self.sets_noise and not self.learns_sites:
-            self.family.start(self.likelihood, self.observations, plan.noise)
+            self._start_likelihood(plan.noise)
             self._start_sites(model, plan.noise)

@@ -29,9 +29,9 @@ class Plan:
         return self.covariance
 
     @property
-    def noise(self) -> float:
-        """The variance of the working values' noise, beyond any that is known."""
-        return self.terms.unit * self.terms.noise_variance
+    def noise(self) -> np.ndarray:
+        """The variance of the noise in each target's working values, beyond any that is known."""
+        return self.terms.unit * self.terms.noise_variances
 
     @property
     def trend(self) -> tuple[Effect, ...]:

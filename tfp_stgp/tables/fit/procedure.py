@@ -18,6 +18,7 @@ from .method import Method
 from .monitoring import Monitoring, monitored
 from .parts import Parts
 from .plan import Plan
+from .terms.targets import with_target_covariances
 
 # The share of the working values' variance that is first taken for noise, under a user's kernel.
 _FIRST_NOISE, _FIRST_NOISE_UNDER_A_LINK = 0.05, 0.5
@@ -40,11 +41,14 @@ def _by_gradients(parts: Parts, model: Any, plan: Plan, monitoring: Monitoring) 
 
 def _with_given_kernel(parts: Parts, monitoring: Monitoring) -> Outcome:
     (X, values, _), regression, kernel = parts.working_rows, parts.regression, parts.choices.kernel
+    if (targets := parts.targets) is not None:
+        kernel = with_target_covariances(kernel, targets.column, len(targets.spreads), X.shape[1])
     first = estimate_as_independent(regression.all_effects(), X, values, regression.unit**2)[0]
     regression.hold(first.effects, None)
     share = _FIRST_NOISE_UNDER_A_LINK if parts.family.link else _FIRST_NOISE
     how = method.decide(parts.choices, kernel, parts.observations)
-    model = parts.build(kernel, how, share * regression.unit**2)
+    spreads = regression.unit * (np.ones(1) if parts.targets is None else parts.targets.spreads)
+    model = parts.build(kernel, how, share * spreads**2)
     return _by_gradients(parts, model, Plan(parts.family.name, None, method=how), monitoring)
 
 

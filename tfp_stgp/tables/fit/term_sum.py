@@ -11,7 +11,7 @@ import numpy as np
 from ...reml.fisher import Parameters
 from ...reml.pairs import Pairs
 from .geometry import Geometry
-from .terms import KINDS, EachSeries, Term
+from .terms import KINDS, EachSeries, SharedNoise, TargetCovariance, Term
 from .terms.base import variance_parameter
 
 _FIRST_NOISE = 0.1
@@ -22,8 +22,9 @@ class TermSum:
     """Its variances are multiples of `unit`, so that a fit is the same for a target in any unit."""
 
     terms: tuple[Term, ...]
-    log_noise: Parameters | None  # None where the likelihood accounts for all the noise
+    log_noise: Parameters | None  # for each target, or None if the likelihood accounts for it all
     unit: float
+    targets: TargetCovariance | None = None  # if there are several: what a new term starts from
 
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float], variance: float) -> "TermSum":
@@ -33,19 +34,33 @@ class TermSum:
         terms = [term for kind in kinds for term in kind.starting(geometry, periods)]
         return cls(tuple(terms), variance_parameter(_FIRST_NOISE), variance)
 
+    def for_targets(self, geometry: Geometry, targets: TargetCovariance) -> "TermSum":
+        """Return a starting sum in which each term has a covariance among several targets."""
+        shares = _FIRST_NOISE / 2 * targets.spreads**2
+        log_noise = Parameters.join([variance_parameter(share) for share in shares])
+        terms = (*self.terms, SharedNoise.of(geometry, _FIRST_NOISE / 2))
+        return TermSum((), log_noise, self.unit, targets).with_terms(terms)
+
     @property
     def signal_variance(self) -> float:
         return sum(term.variance for term in self.terms)
 
     @property
-    def learned_noise(self) -> float:
-        return 0.0 if self.log_noise is None else float(np.exp(self.log_noise.values[0]))
+    def learned_noises(self) -> np.ndarray:
+        """The variance of each target's own noise."""
+        if self.log_noise is None:
+            return np.zeros(1 if self.targets is None else len(self.targets.spreads))
+        return np.asarray(np.exp(self.log_noise.values))
+
+    @property
+    def noise_variances(self) -> np.ndarray:
+        """The learned noises, and enough more that the model's own float type can factor them."""
+        jitter = float(np.finfo(gpflow.default_float()).eps) ** 0.7
+        return self.learned_noises + jitter * self.signal_variance
 
     @property
     def noise_variance(self) -> float:
-        """The learned noise, and enough more that the model's own float type can factor it."""
-        jitter = float(np.finfo(gpflow.default_float()).eps) ** 0.7
-        return self.learned_noise + jitter * self.signal_variance
+        return float(self.noise_variances.min())
 
     @property
     def _parts(self) -> list[Parameters]:
@@ -65,15 +80,25 @@ class TermSum:
         pieces = np.split(values, np.cumsum([len(part) for part in self._parts])[:-1])
         parts = map(Parameters.at, self._parts, pieces)
         terms = [x.with_parts(list(itertools.islice(parts, len(x.parts)))) for x in self.terms]
-        return TermSum(tuple(terms), next(parts, None), self.unit)
+        return dataclasses.replace(self, terms=tuple(terms), log_noise=next(parts, None))
 
     def with_terms(self, terms: tuple[Term, ...]) -> "TermSum":
         """Return a sum of other terms. The noise takes over what was like it in a dropped one."""
         roles, log_noise = [term.role for term in terms], self.log_noise
-        freed = sum(term.noise_like_variance for term in self.terms if term.role not in roles)
+        dropped = [term for term in self.terms if term.role not in roles]
+        freed = sum(term.noise_like_variance * self._shares(term) for term in dropped)
         if log_noise is not None:
-            log_noise = log_noise.at(np.log([self.learned_noise + freed]))
-        return TermSum(terms, log_noise, self.unit)
+            log_noise = log_noise.at(np.log(self.learned_noises + freed))
+        if self.targets is not None:
+            terms = tuple(
+                term if term.loadings else dataclasses.replace(term, loadings=(self.targets,))
+                for term in terms
+            )
+        return dataclasses.replace(self, terms=terms, log_noise=log_noise)
+
+    def _shares(self, term: Term) -> np.ndarray:
+        """Return each target's variance in a term, over the mean of them all."""
+        return np.ones(1) if self.targets is None else np.diag(term.loadings[0].matrix)
 
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None = None) -> np.ndarray:
         """Return the covariances, and write their derivatives into `slopes` [P, pairs, B]."""
@@ -82,10 +107,12 @@ class TermSum:
             end = start + sum(map(len, term.parts))
             covariance += term.at(pairs, dtype, None if slopes is None else slopes[start:end])
             start = end
-        covariance[pairs.diagonal] += self.noise_variance
+        codes = 0 if self.targets is None else pairs.codes(self.targets.column)
+        covariance[pairs.diagonal] += self.noise_variances.astype(dtype)[codes]
         if slopes is not None and self.log_noise is not None:
-            slopes[-1] = 0
-            slopes[-1, pairs.diagonal] = self.learned_noise
+            slopes[start:] = 0
+            for code, noise in enumerate(self.learned_noises):
+                slopes[start + code, pairs.diagonal] = noise * (codes == code)
         return covariance
 
     def kernel(self) -> gpflow.kernels.Sum:

@@ -9,6 +9,9 @@ from .field import Field
 from .matern import Matern
 from .season import ChangingSeason, PeriodicCorrelation
 from .series import EachSeries, SameSeries
+from .shared_noise import SharedNoise
+from .targets import TargetCovariance
 
-KINDS: tuple[type[Term], ...] = (Field, ChangingSeason, Drift, EachSeries)
+KINDS: tuple[type[Term], ...] = (Field, ChangingSeason, Drift, EachSeries, SharedNoise)
+LOADINGS = (TargetCovariance,)
 CORRELATIONS = (Matern, PeriodicCorrelation, SameSeries)  # the factors that a saved term may hold

@@ -1,4 +1,4 @@
-"""A term of a table's kernel: a variance times a product of correlations."""
+"""A term of a table's kernel: a variance times some correlations, times any loadings."""
 
 import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
@@ -21,7 +21,7 @@ _LARGEST_EXPONENT = {np.float32: 25.0, np.float64: 100.0}
 
 
 class Correlation(Protocol):
-    """One factor of a term. At each pair of rows it is polynomial × exp(-exponent)."""
+    """A factor that is never negative. At each pair of rows it is polynomial × exp(-exponent)."""
 
     @property
     def parameters(self) -> Parameters: ...
@@ -46,6 +46,19 @@ class Correlation(Protocol):
         """Return the form by which neighbours are found, with `reaches` as its lengthscales."""
 
 
+class Loading(Protocol):
+    """A factor of a term that says how much of it each row takes. It may be zero or negative."""
+
+    @property
+    def parameters(self) -> Parameters: ...
+
+    def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None) -> np.ndarray:
+        """Return the factor, and write its derivatives into `slopes` [parameters, pairs, B]."""
+
+    def kernel(self) -> gpflow.kernels.Kernel:
+        """Return the factor as a GPflow kernel whose variance is about 1."""
+
+
 class Change(NamedTuple):
     """Terms that may replace the present ones."""
 
@@ -65,6 +78,7 @@ class Term:
     role: str  # what it started as, which tells it from the others during a search
     log_variance: Parameters
     factors: tuple[Any, ...]  # each is a `Correlation`
+    loadings: tuple[Any, ...] = ()  # each is a `Loading`
 
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list["Term"]:
@@ -100,12 +114,13 @@ class Term:
 
     @property
     def parts(self) -> list[Parameters]:
-        return [self.log_variance, *(factor.parameters for factor in self.factors)]
+        return [self.log_variance, *(x.parameters for x in (*self.factors, *self.loadings))]
 
     def with_parts(self, parts: Sequence[Parameters]) -> Self:
-        pairs = zip(self.factors, parts[1:], strict=True)
-        factors = tuple(dataclasses.replace(factor, parameters=x) for factor, x in pairs)
-        return dataclasses.replace(self, log_variance=parts[0], factors=factors)
+        pairs = zip((*self.factors, *self.loadings), parts[1:], strict=True)
+        moved = tuple(dataclasses.replace(factor, parameters=x) for factor, x in pairs)
+        factors, loadings = moved[: len(self.factors)], moved[len(self.factors) :]
+        return dataclasses.replace(self, log_variance=parts[0], factors=factors, loadings=loadings)
 
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None) -> np.ndarray:
         """Return the covariances, and write their derivatives into `slopes` [P, pairs, B]."""
@@ -123,12 +138,20 @@ class Term:
             covariance *= polynomial
         if slopes is not None:
             slopes[0] = covariance
-            slopes[1:] *= covariance
+            slopes[1:start] *= covariance
+        for loading in self.loadings:  # It has no logarithm, so this is the product rule.
+            end = start + len(loading.parameters)
+            values = loading.at(pairs, dtype, None if slopes is None else slopes[start:end])
+            if slopes is not None:
+                slopes[:start] *= values
+                slopes[start:end] *= covariance
+            covariance *= values
+            start = end
         return np.asarray(covariance)
 
     def kernel(self, unit: float, name: str) -> gpflow.kernels.Product:
         """Return the term as a GPflow kernel, whose first factor holds the variance."""
-        factors = [factor.kernel() for factor in self.factors]
+        factors = [factor.kernel() for factor in (*self.factors, *self.loadings)]
         factors[0].variance = log_scale_parameter(unit * self.variance)
         return gpflow.kernels.Product(factors, name)
 
