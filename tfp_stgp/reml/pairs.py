@@ -35,6 +35,12 @@ class Pairs:
         values = np.ascontiguousarray(self._blocks[..., column])
         return values.take(self.later, 0), values.take(self.earlier, 0)
 
+    def lags(self, column: int, scale: float, dtype: Any) -> np.ndarray:
+        """Return a column's later value less its earlier one, in units of `scale`."""
+        if (key := ("lag", column, scale, dtype)) not in self._kept:
+            self._kept[key] = (np.subtract(*self.ends(column)) / scale).astype(dtype)
+        return self._kept[key]
+
     def squared_distances(self, columns: tuple[int, ...], scale: float, dtype: Any) -> np.ndarray:
         """Return the squared distances over some columns, in units of `scale`."""
         if (key := ("distance", columns, scale, dtype)) not in self._kept:

@@ -11,7 +11,9 @@ from .season import ChangingSeason, PeriodicCorrelation
 from .series import EachSeries, SameSeries
 from .shared_noise import SharedNoise
 from .targets import TargetCovariance
+from .turned import TurnedMatern
 
 KINDS: tuple[type[Term], ...] = (Field, ChangingSeason, Drift, EachSeries, SharedNoise)
+# The factors that a saved term may hold.
+CORRELATIONS = (Matern, TurnedMatern, PeriodicCorrelation, SameSeries)
 LOADINGS = (TargetCovariance,)
-CORRELATIONS = (Matern, PeriodicCorrelation, SameSeries)  # the factors that a saved term may hold
