@@ -12,6 +12,7 @@ from ..data.schema import TARGET, Schema
 from ..data.varying import period_name
 from ..fit.effects.bases import Harmonics, Spline
 from ..fit.effects.regression import Effect, Regression
+from ..fit.target_effects import OWN_LEVEL
 from .quantities import named_terms, numbered
 
 LEVEL = "level"
@@ -41,13 +42,16 @@ def _of_mean(mean: Any, scaling: Scaling, X: tf.Tensor) -> dict[str, np.ndarray]
     if not isinstance(mean, Regression):
         return {LEVEL: np.ravel(mean(tf.cast(X, gpflow.default_float()))) + np.zeros(len(X))}
     intercept, *weights = mean.coefficients.numpy()
-    parts = [(LEVEL, np.full(len(X), intercept))]
     slopes = zip(scaling.columns.covariates, weights, mean.columns, strict=True)
-    parts += [(name, weight * X[:, column].numpy()) for name, weight, column in slopes]
-    parts += [(_name(effect, scaling), effect(X).numpy()) for effect in mean.effects]
-    sums: dict[str, np.ndarray] = {}
-    for index, (name, values) in enumerate(parts):
-        key = f"{name} effect" if index and name == LEVEL else name
+    parts = [(name, weight * X[:, column].numpy()) for name, weight, column in slopes]
+    sums = {LEVEL: np.full(len(X), intercept)}
+    for effect in mean.effects:
+        if effect.name == OWN_LEVEL:
+            sums[LEVEL] += effect(X).numpy()
+        else:
+            parts.append((_name(effect, scaling), effect(X).numpy()))
+    for name, values in parts:
+        key = f"{name} effect" if name == LEVEL else name
         sums[key] = sums.get(key, 0) + values
     return sums
 
@@ -56,9 +60,9 @@ def components_at(
     model: Any, posterior: Any, scaling: Scaling, inputs: np.ndarray
 ) -> dict[str, Component]:
     """Return the components, by name, of a model with that posterior at `Schema.inputs`."""
-    X, spread = scaling.inputs(inputs), scaling.spread
+    X, (centre, spread) = scaling.inputs(inputs), scaling.target_scale(inputs)
     effects = {name: spread * x for name, x in _of_mean(model.mean_function, scaling, X).items()}
-    effects[LEVEL] += scaling.centre
+    effects[LEVEL] += centre
     terms = {}
     for name, (mean, variance) in zip(
         named_terms(model.kernel), posterior.predict_components(X), strict=True

@@ -8,6 +8,7 @@ import tensorflow as tf
 from ..data.scaling import Scaling
 from ..fit.effects.levels import Groups
 from ..fit.effects.regression import Regression, spans
+from .targets import mean_of_target
 
 
 class CovariateEffect(NamedTuple):
@@ -19,9 +20,14 @@ class CovariateEffect(NamedTuple):
 
 
 def covariate_effect(
-    mean: Regression, scaling: Scaling, X: np.ndarray, name: str, points: int
+    mean: Regression, scaling: Scaling, X: np.ndarray, name: str, points: int, target: int = 0
 ) -> CovariateEffect:
-    """At each group that the rows X have, or at some points across their range."""
+    """At each group that the rows X have, or at some points across their range.
+
+    :param target: the code of the target, if there are several.
+    """
+    if scaling.columns.targets:
+        mean, scaling = mean_of_target(mean, target), scaling.of_target(target)
     assert mean.root is not None
     columns, effects = scaling.columns, mean.all_effects()
     groups = dict(columns.groups)

@@ -5,6 +5,7 @@ from typing import Any
 
 import gpflow
 import numpy as np
+from gpflow.kernels import Coregion
 
 from ...reading.dates import DAY
 from ...training import History
@@ -90,8 +91,9 @@ def _phrase(quantity: Quantity, units: Units) -> str:
         if is_vague or (error and value > 3 * quantity.extent):
             return f"range {direction} not determined"
         words = amount if direction == "in time" and quantity.unit else f"{amount} {direction}"
-    elif what == WANDER:
-        words = f"a random walk that in {_amount(units.extents[0], units.time)} moves {amount}"
+    elif what.startswith(WANDER):
+        span, whose = _amount(units.extents[0], units.time), what.removeprefix(WANDER)
+        words = f"a random walk{whose} that in {span} moves {amount}"
     else:
         words = f"{what} {amount}".strip()
     if is_vague:
@@ -106,7 +108,7 @@ def _phrase(quantity: Quantity, units: Units) -> str:
 def _form(term: gpflow.kernels.Kernel, units: Units) -> str:
     kinds = [type(x.kernel) for x in factors_of(term, tuple(range(units.X.shape[1])))]
     materns = " × ".join(_SMOOTHNESS[kind] for kind in kinds if kind in _SMOOTHNESS)
-    others = [kind.__name__ for kind in kinds if kind not in _SMOOTHNESS]
+    others = [kind.__name__ for kind in kinds if kind not in (*_SMOOTHNESS, Coregion)]
     return " × ".join([f"Matérn {materns}"] * bool(materns) + others)
 
 
@@ -117,7 +119,9 @@ def _forms(model: Any, units: Units) -> dict[str, str]:
         for part, effect in named_effects(model.mean_function).items():
             if isinstance(basis := effect.basis, Harmonics):
                 period = _amount(basis.period, units.time)
-                forms[part] = f"period {period}, {len(basis.multiples)} harmonic(s)"
+                parts = [f"{name} {part}" for name in units.scaling.columns.targets] or [part]
+                text = f"period {period}, {len(basis.multiples)} harmonic(s)"
+                forms |= dict.fromkeys(parts, text)
     if units.scaling.columns.noise:
         forms["noise"] = f"on top of {units.scaling.columns.noise}"
     return forms
