@@ -1,5 +1,6 @@
 """The table of models against capabilities in `docs/models.md` is true."""
 
+import copy
 from pathlib import Path
 
 import keras
@@ -40,6 +41,7 @@ MODELS = {
     "ChunkedGPR": lambda: models.ChunkedGPR([(X, Y)], separable()),
     "VecchiaGPR": lambda: models.VecchiaGPR((X, Y), separable(), neighbours=8),
     "VecchiaVGP": lambda: models.VecchiaVGP((X, Y), separable(), Gaussian(), neighbours=8),
+    "AveragedGPR": lambda: models.AveragedGPR((X, Y), num_kernels=8, num_members=4),
     "MarkovSVGP": sparse,
     "MarkovSVGP, a rule other than CVI": lambda: sparse(inference=stgp.inference.Laplace()),
     "MarkovSVGP, mean-field": lambda: sparse(mean_field=True),
@@ -77,10 +79,10 @@ def export(model, folder):
 
 
 def keras_fit(model, _):
-    before, trainer = float(model.likelihood.variance.numpy()), stgp.training.KerasModel(model)
+    before, trainer = copy.deepcopy(model), stgp.training.KerasModel(model)
     trainer.compile(keras.optimizers.Adam(0.05))
     trainer.fit(epochs=6, verbose=0)
-    assert model.likelihood.variance.numpy() != before
+    assert model.likelihood.variance.numpy() != before.likelihood.variance.numpy()
 
 
 CAPABILITIES = {

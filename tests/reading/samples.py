@@ -18,9 +18,10 @@ def source(content):
 
 
 def opened(content, time=None, target=None, space=(), covariates=(), geographic=None, **options):
-    wanted = [x for role in (time, target, space, covariates) for x in listed(role)]
+    series = options.pop("series", ())
+    wanted = [x for role in (time, target, space, covariates, series) for x in listed(role)]
     table = Table.of(source(content), wanted, **options)
-    return table, identify(table, time, target, space, covariates, None, geographic)
+    return table, identify(table, time, target, space, covariates, None, geographic, series=series)
 
 
 def rows(content, *roles, allow=None, **options):

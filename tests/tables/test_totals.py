@@ -63,7 +63,7 @@ def test_a_large_group_never_meets_a_large_matrix(likelihood, monkeypatch):
     monkeypatch.setattr(surveys, "_CELLS_TO_A_SURVEY", 100)
     monkeypatch.setattr(totals, "_CELLS_AT_ONCE", 150)
     monkeypatch.setattr(
-        model.beliefs, "correlation", lambda X: sizes.append(len(X)) or correlation(X)
+        model.latent, "correlation", lambda X: sizes.append(len(X)) or correlation(X)
     )
     found = model.aggregate(table, weights="area")
     assert max(sizes) == 100

@@ -14,7 +14,7 @@ from ..engines.choices import get_engine
 from ..engines.engine import log_normaliser, smooth
 from ..engines.marginals import marginals
 from ..engines.paths import sample_prior
-from ..engines.sites import Observations
+from ..engines.sites import NoisyReadings
 from ..linalg import lanes
 from ..sde import forms
 from . import lgssm
@@ -68,11 +68,11 @@ class MarkovDistribution(GaussianRows):
     def _rows(self) -> tf.Tensor:
         return self.index_points
 
-    def _sites(self, process: NoisyProcess, value: tf.Tensor, seen: tf.Tensor) -> Observations:
+    def _sites(self, process: NoisyProcess, value: tf.Tensor, seen: tf.Tensor) -> NoisyReadings:
         """All three may have members in front."""
         noise = tf.ones_like(value[..., :1, None]) * process.noise
         noise = noise if self._outputs > 1 else noise[..., 0]
-        return self._layout.by_step(Observations(value - process.mean, seen, noise))
+        return self._layout.by_step(NoisyReadings(value - process.mean, seen, noise))
 
     def _densities(self, value: Batched, seen: Batched) -> tf.Tensor:
         points, times = self.index_points, self._layout.times()
@@ -168,7 +168,7 @@ class MarkovDistribution(GaussianRows):
             prior, mean, noise = self._process(points, *member)
             each = self._everywhere(mean)
             mean, _, noise = self._layout.by_step(
-                Observations(each, each, tf.ones_like(each[:, :1, None]) * noise)
+                NoisyReadings(each, each, tf.ones_like(each[:, :1, None]) * noise)
             )
             return lgssm.matrices(_loaded_blocks(prior), mean, noise, times)
 

@@ -174,7 +174,7 @@ class MarkovGaussianProcess(MarkovDistribution):
         if order := _MATERN_ORDERS.get(type(self.kernel)):
             given, one = dict(zip(self._inputs(), member, strict=True)), tf.ones([], self.dtype)
             rate = given.get("inverse_length_scale", 1 / given.get("length_scale", one))
-            form = forms.Matern(
+            form = forms.MaternForm(
                 order, math.sqrt(2 * order - 1) * rate, given.get("amplitude", one) ** 2
             )
             blocks = [Block(form)]

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from .._conversion import as_array, as_tensor, require_finite
 from ..data.timeline import distinct_places
-from ..engines.sites import Observations
+from ..engines.sites import NoisyReadings
 
 
 class StationRows:
@@ -41,7 +41,7 @@ class StationRows:
         """Of the steps."""
         return self._times
 
-    def by_step(self, rows: Observations) -> Observations:
+    def by_step(self, rows: NoisyReadings) -> NoisyReadings:
         """[..., N, P] -> [..., steps, stations × P], with any noise covariances in blocks."""
         axis, (steps, stations) = rows.values.shape.rank - 2, self._row_of_cell.shape
         outputs = rows.values.shape[-1]
@@ -54,7 +54,7 @@ class StationRows:
             sizes = [steps, *[stations * outputs] * (x.shape.rank - axis - 1)]
             return tf.reshape(cells, [*(size or -1 for size in x.shape[:axis]), *sizes])
 
-        return Observations(*map(in_cells, rows))
+        return NoisyReadings(*map(in_cells, rows))
 
     def by_row(self, steps: tf.Tensor) -> tf.Tensor:
         """[steps, stations × P, ...] -> [N, P, ...]."""

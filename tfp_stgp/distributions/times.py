@@ -8,7 +8,7 @@ import tensorflow_probability as tfp
 
 from .._conversion import as_tensor, require_finite
 from .._trees import map_tensors
-from ..engines.sites import Observations
+from ..engines.sites import NoisyReadings
 
 
 def as_times(index_points: Any) -> tf.Tensor:
@@ -53,7 +53,7 @@ class IndexPoints(tf.Module):
         order = self._sorting()
         return self.values if order is None else tf.gather(self.values, order)
 
-    def by_step(self, rows: Observations) -> Observations:
+    def by_step(self, rows: NoisyReadings) -> NoisyReadings:
         order, axis = self._sorting(), rows.values.shape.rank - 2
         return (
             rows if order is None else map_tensors(lambda x: tf.gather(x, order, axis=axis), rows)

@@ -11,7 +11,7 @@ from .._gradients import pull_back
 from .._tracing import compiled, in_pieces, joined, loop
 from ..engines import contraction
 from ..engines.elements import Element
-from ..engines.sites import Observations
+from ..engines.sites import NoisyReadings
 from ..engines.stages import Stages, pack
 from ..linalg import lanes
 from ..linalg.factor import semidefinite_cholesky
@@ -44,12 +44,12 @@ def _edges(form: StateSpace, lengths: tf.Tensor, inner: tf.Tensor) -> Transition
 
 @compiled
 def _node_elements(
-    form: StateSpace, lengths: tf.Tensor, inner: tf.Tensor, rows: Observations
+    form: StateSpace, lengths: tf.Tensor, inner: tf.Tensor, rows: NoisyReadings
 ) -> Any:
     """Packed. Each is one step of the filter, on a mean that is an affine map of the parent."""
     (A, Q), H = _edges(form, lengths, inner), lanes.constant(form.emission, lengths.dtype)
     mean, cross = tf.pad(A, [(0, 0), (0, 1), (0, 0)]), matmul(H, Q)
-    site = Observations(*map(lanes.lanes_last, rows)).condition(
+    site = NoisyReadings(*map(lanes.lanes_last, rows)).condition(
         matmul(H, mean), matmul(cross, H, transpose_b=True), singular=True
     )
     right = cross if site.basis is None else matmul(site.basis, cross)
@@ -99,7 +99,7 @@ class _OnTree(StateMatrices, GaussianRows):
         return tf.where(inner, lengths, 0), tf.cast(inner, self.dtype)
 
     def _elements(self, process: Generator, value: tf.Tensor, seen: tf.Tensor) -> tf.Tensor:
-        rows = Observations(value, seen, tf.ones_like(value[:, :1, None]) * process.noise)
+        rows = NoisyReadings(value, seen, tf.ones_like(value[:, :1, None]) * process.noise)
         tiles = in_pieces((*self._branches(), rows), _NODES_IN_A_TILE)
         packed = loop(lambda _, tile: ((), _node_elements(process.form, *tile)), (), tiles)[1]
         return tf.ensure_shape(joined(packed)[: value.shape[0]], [value.shape[0], None])

@@ -7,7 +7,7 @@ import tensorflow as tf
 from .._xla import has_accelerator
 from ..linalg import recursion
 from .joins import CyclicReduction, InTurn, Join, Scan
-from .plans import Laned, Plan, Sequential
+from .plans import Laned, Sequential, SweepPlan
 
 # Lanes triple the arithmetic, which pays only while vector instructions and cores make it up.
 _LANED_STATE = 12
@@ -34,7 +34,7 @@ class Size(NamedTuple):
 
 
 class Engine(Protocol):
-    def plan(self, size: Size) -> Plan: ...
+    def plan(self, size: Size) -> SweepPlan: ...
 
     def matrices_held(self, size: Size) -> float:
         """Roughly how many state covariances a sweep with its gradient holds at its peak."""
@@ -57,7 +57,7 @@ def _piece_length(size: Size) -> int:
 class Kalman(NamedTuple):
     """The least arithmetic, and memory that grows as the root of the record."""
 
-    def plan(self, size: Size) -> Plan:
+    def plan(self, size: Size) -> SweepPlan:
         if size.noisy and size.suits_lanes and size.steps >= _LANED_RECORD and size.copies == 1:
             # As many lanes as leave the loop small enough to compile as one kernel.
             shape = (32, 1000) if size.state <= 3 else (8, 2000) if size.state <= 6 else (4, 4000)
@@ -78,7 +78,7 @@ class Parallel(NamedTuple):
     join: Join
     leaf: int
 
-    def plan(self, size: Size) -> Plan:
+    def plan(self, size: Size) -> SweepPlan:
         if not size.noisy:
             raise ValueError(
                 "The 'scan' and 'cyclic_reduction' engines need observation noise. "
@@ -112,7 +112,7 @@ class Auto(NamedTuple):
     def _for(self, size: Size) -> Engine:
         return self._choose(size.state, size.noisy and size.steps >= _ACCELERATED_RECORD)
 
-    def plan(self, size: Size) -> Plan:
+    def plan(self, size: Size) -> SweepPlan:
         return self._for(size).plan(size)
 
     def matrices_held(self, size: Size) -> float:
@@ -127,7 +127,7 @@ class Noiseless(NamedTuple):
 
     engine: Engine
 
-    def plan(self, size: Size) -> Plan:
+    def plan(self, size: Size) -> SweepPlan:
         return self.engine.plan(size._replace(noisy=False))
 
     def matrices_held(self, size: Size) -> float:

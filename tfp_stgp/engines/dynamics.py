@@ -14,7 +14,7 @@ from .._gradients import pull_back
 from .._trees import map_tensors
 from ..linalg import lanes
 from ..linalg.lanes import matmul, total, transpose
-from ..sde.forms import Matern, Transition
+from ..sde.forms import MaternForm, Transition
 from .chain import Block, Blocks, Moments, Prior
 from .step import covariance_gradient, smoothed_mean
 
@@ -72,7 +72,7 @@ def _by_tape(block: Block, a: int, gap: _Gap) -> tuple[Block, tf.Tensor]:
 def _of_matern(block: Block, a: int, gap: _Gap) -> tuple[Block, tf.Tensor]:
     """`_by_tape` in closed form, which forms no slope in the transition."""
     form, copies, dtype = block.form, block.copies, gap.lengths.dtype
-    assert isinstance(form, Matern)
+    assert isinstance(form, MaternForm)
     across = np.eye(copies) if block.covariance is None else block.covariance
     across, drift = lanes.constant(across, dtype), lanes.constant(form.drift, dtype)
 
@@ -108,7 +108,7 @@ def retreat_with_gradient(
     earlier = adjoint.transformed(backwards)
     gap = _Gap(gaps, backwards, before, earlier, smoothed_mean(before, earlier), adjoint)
     each = [
-        (_of_matern if isinstance(block.form, Matern) else _by_tape)(block, a, gap)
+        (_of_matern if isinstance(block.form, MaternForm) else _by_tape)(block, a, gap)
         for a, block in enumerate(prior.blocks)
     ]
     of_blocks, of_gaps = zip(*each, strict=True)
@@ -119,7 +119,7 @@ def with_own_parameters(prior: Prior, count: int) -> Prior:
     """Each lane gets its own Matérn parameters, so that no step sums a gradient over the lanes."""
 
     def spread(block: Block) -> Block:
-        if not isinstance(block.form, Matern):
+        if not isinstance(block.form, MaternForm):
             return block
         return block._replace(form=map_tensors(lambda x: tf.broadcast_to(x, [count]), block.form))
 

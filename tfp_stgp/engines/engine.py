@@ -11,8 +11,8 @@ from .chain import Chain, Moments, Prior
 from .choices import Engine, Size
 from .elements import Element
 from .joins import extended
-from .plans import Plan
-from .sites import Marginal, Observations, Sites, Steps, Weighted, plain
+from .plans import SweepPlan
+from .sites import Marginal, NoisyReadings, Sites, Steps, Weighted, plain
 from .step import state_gradient
 from .sweeps import Message, Want
 
@@ -22,7 +22,7 @@ STORED_MESSAGE_BYTES = 2**30
 
 def _arrange(
     engine: Engine, chain: Chain, sites: Sites, noisy: bool
-) -> tuple[Plan, Prior, Moments, Steps]:
+) -> tuple[SweepPlan, Prior, Moments, Steps]:
     """The arguments of a sweep."""
     size = Size(sum(chain.prior.sizes), plain(sites)[0].shape[1], chain.gaps.shape[0] or 0, noisy)
     plan = engine.plan(size)
@@ -31,7 +31,7 @@ def _arrange(
 
 
 @traced("pieces")
-def _filter(plan: Plan, prior: Prior, start: Moments, pieces: Steps) -> tuple[Any, ...]:
+def _filter(plan: SweepPlan, prior: Prior, start: Moments, pieces: Steps) -> tuple[Any, ...]:
     """The log normaliser of each lane of the start, the checkpoints, and the last state."""
 
     def advance(state: Moments, piece: Steps) -> Any:
@@ -53,7 +53,7 @@ def filtered(engine: Engine, chain: Chain, sites: Sites) -> Moments:
 
 @traced("pieces", "checkpoints")
 def _backward(
-    plan: Plan,
+    plan: SweepPlan,
     prior: Prior,
     start: Moments,
     pieces: Steps,
@@ -80,13 +80,13 @@ def _backward(
 
 
 def _reports(
-    plan: Plan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any, end: Any = None
+    plan: SweepPlan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any, end: Any = None
 ) -> Any:
     """The gradients of a sweep's arguments, and what the sites reported on the way."""
     adjoint, steps, of_prior = _backward(
         plan, prior, start, pieces, checkpoints, Want.GRADIENTS, end
     )
-    if isinstance(report := plain(steps.sites), Observations):
+    if isinstance(report := plain(steps.sites), NoisyReadings):
         of_sites: Sites = report._replace(observed=tf.zeros_like(report.values))
     else:
         of_sites = report.gradient
@@ -116,7 +116,7 @@ def _weighted(gradients: Any, weights: tf.Tensor) -> Any:
     return *scaled(tuple(of_lanes), weights), map_tensors(of_steps, pieces)
 
 
-def log_normalisers(arguments: tuple[Plan, Prior, Moments, Steps]) -> tf.Tensor:
+def log_normalisers(arguments: tuple[SweepPlan, Prior, Moments, Steps]) -> tf.Tensor:
     """One for each lane of the start. Every tensor of the prior must have as many lanes."""
 
     def curvature(arguments: Any, _: Any, weights: list[tf.Tensor]) -> Any:
@@ -147,7 +147,7 @@ def share_of_gradient(engine: Engine, chain: Chain, sites: Sites, end: Moments) 
 
 
 @traced("pieces")
-def _element(plan: Plan, prior: Prior, pieces: Steps) -> Element:
+def _element(plan: SweepPlan, prior: Prior, pieces: Steps) -> Element:
     def extend(whole: Element, piece: Steps) -> Any:
         return extended(whole, plan.elements(prior, piece)), ()
 
@@ -162,7 +162,7 @@ def element(engine: Engine, chain: Chain, sites: Sites) -> Element:
 
 
 def sweep_pieces(
-    arguments: tuple[Plan, Prior, Moments, Steps], constant: bool, end: Moments | None = None
+    arguments: tuple[SweepPlan, Prior, Moments, Steps], constant: bool, end: Moments | None = None
 ) -> tuple[tf.Tensor, Marginal]:
     if constant:
         values, checkpoints = off_tape(_forward, *arguments)
@@ -212,7 +212,7 @@ class Stored(NamedTuple):
 class Replayed(NamedTuple):
     """What it takes to rebuild the messages of any one piece."""
 
-    plan: Plan
+    plan: SweepPlan
     pieces: Steps
     checkpoints: Any
     ends: Moments

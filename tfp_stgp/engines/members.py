@@ -20,7 +20,7 @@ from .sites import Sites, Steps, plain
 _FEWEST_LANES, _MOST_LANES = 2, 32
 # Any other form may not take a lane axis on its parameters.
 _FORMS = (
-    forms.Matern,
+    forms.MaternForm,
     forms.Constant,
     forms.Stationary,
     forms.Rotations,

@@ -19,7 +19,7 @@ class Advanced(NamedTuple):
     checkpoint: Any  # what `backward` needs of this piece
 
 
-class Plan(Protocol):
+class SweepPlan(Protocol):
     @property
     def size(self) -> int:
         """The number of steps in a piece."""

@@ -20,7 +20,7 @@ from . import plans
 from .chain import Chain, Moments, Prior
 from .elements import AdjointMap, Dense, Element
 from .joins import InTurn
-from .sites import Observations, Steps, plain
+from .sites import NoisyReadings, Steps, plain
 from .step import state_gradient
 from .sweeps import Want
 
@@ -159,7 +159,7 @@ def _filtered_gradients(prior: Prior, tiles: Steps, boundaries: Any) -> tuple[Pr
     return map_tensors(lambda x: tf.reduce_sum(x, 0), of_prior), of_steps
 
 
-def log_normaliser(chain: Chain, sites: Observations, blocks: RegularBlocks) -> tf.Tensor:
+def log_normaliser(chain: Chain, sites: NoisyReadings, blocks: RegularBlocks) -> tf.Tensor:
     """Right in its first derivatives, if the noise is one number and the gaps are constants."""
     prior, start, dtype = chain.prior, chain.start, chain.gaps.dtype
     steps = in_pieces(Steps(chain.gaps, sites), BLOCK, spare=1)

@@ -59,7 +59,7 @@ def _last_column(vector: tf.Tensor, columns: int) -> tf.Tensor:
     return vector if columns == 1 else vector * lanes.eye(columns, vector.dtype)[-1:]
 
 
-class Observations(NamedTuple):
+class NoisyReadings(NamedTuple):
     """values ~ N(z, noise) in the observed cells. The noise may be zero."""
 
     values: tf.Tensor  # [T, K], finite everywhere
@@ -86,13 +86,13 @@ class Observations(NamedTuple):
         quadratic = matmul(white, white, transpose_a=True)
         return Conditioning(basis, None, white, cholesky.log_determinant + constant, quadratic)
 
-    def report(self, at: Sensitivity) -> "Observations":
+    def report(self, at: Sensitivity) -> "NoisyReadings":
         """The gradient of the log normaliser."""
         u = at.innovation
         noise = 0.5 * (u * lanes.transpose(u) - at.precision)
         if self.noise.shape.rank == 2:
             noise = tf.reduce_sum(noise * lanes.eye(u.shape[0], u.dtype), 1)
-        return Observations(-u[:, 0], None, noise)
+        return NoisyReadings(-u[:, 0], None, noise)
 
 
 class Potentials(NamedTuple):
@@ -141,11 +141,11 @@ class Potentials(NamedTuple):
 class Weighted(NamedTuple):
     """Sites on one number for each step: its own weighted sum of a stacked prior's features."""
 
-    sites: Observations | Potentials
+    sites: NoisyReadings | Potentials
     weights: tf.Tensor  # [T, features]
 
 
-Sites = Observations | Potentials | Weighted
+Sites = NoisyReadings | Potentials | Weighted
 
 
 def plain(sites: Any) -> Any:

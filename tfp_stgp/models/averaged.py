@@ -156,11 +156,17 @@ class AveragedGPR(Model):
         """Return the log marginal likelihood. The model has no parameters to train."""
         return self.log_marginal_likelihood()
 
-    def predict_f(self, Xnew: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    def predict_f(self, Xnew: Any, full_cov: bool = False) -> tuple[tf.Tensor, tf.Tensor]:
         """Return the mean and variance [N, P] of an observation's expected value.
 
         :param Xnew: [N, D], at any times.
+        :param full_cov: must be False, since the average is not Gaussian.
         """
+        if full_cov:
+            raise NotImplementedError(
+                "An average over kernels is not Gaussian, so a covariance does not describe it. "
+                "Use `predict_f_samples`."
+            )
         return self._by_column(*self._average.predict(*self._queries(Xnew)).moments(noisy=False))
 
     def predict_y(self, Xnew: Any) -> tuple[tf.Tensor, tf.Tensor]:

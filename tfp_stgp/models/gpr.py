@@ -11,7 +11,7 @@ from ..data.timeline import Timeline
 from ..problems.gaussian import GaussianProblem
 from ..sde.terms import Decomposition
 from ..sites.gaussian import gaussian_likelihood
-from ..solvers.choice import MemoryLimit, Method
+from ..solvers.choice import MemoryLimit, SolverRequest
 from ..spaces.placement import Placement
 from .in_memory import InMemoryModel
 
@@ -74,5 +74,5 @@ class MarkovGPR(InMemoryModel):
 
     def _pose(self, timeline: Timeline, decomposition: Decomposition) -> GaussianProblem:
         placement = Placement(decomposition, timeline.places)
-        method = Method(self.engine, variables=self._kernel_variables)
+        method = SolverRequest(self.engine, variables=self._kernel_variables)
         return GaussianProblem(timeline, placement, self.mean_function, self.likelihood, method)

@@ -18,7 +18,7 @@ from ..problems.learned import LearnedProblem, SiteUpdate, outcome
 from ..sde.terms import Decomposition
 from ..sites import checks
 from ..sites.store import SiteShape, SiteStore
-from ..solvers.choice import MemoryLimit, Method
+from ..solvers.choice import MemoryLimit, SolverRequest
 from ..spaces.placement import Placement
 from .in_memory import InMemoryModel
 
@@ -70,7 +70,7 @@ class SiteModel(InMemoryModel):
         return Placement(decomposition, timeline.places)
 
     def _pose(self, timeline: Timeline, decomposition: Decomposition) -> LearnedProblem:
-        method = Method(self.engine, self._rule(), self.mean_field, self._kernel_variables)
+        method = SolverRequest(self.engine, self._rule(), self.mean_field, self._kernel_variables)
         placement = self._placement(timeline, decomposition)
         return LearnedProblem(timeline, placement, self.mean_function, self.likelihood, method)
 

@@ -12,7 +12,7 @@ from ..data.timeline import Timeline
 from ..problems.gaussian import GaussianProblem
 from ..sde.terms import Decomposition
 from ..sites.gaussian import gaussian_likelihood
-from ..solvers.choice import Method
+from ..solvers.choice import SolverRequest
 from ..spaces import pseudo_points
 from ..spaces.placement import Placement
 from .in_memory import InMemoryModel
@@ -92,6 +92,6 @@ class MarkovSGPR(InMemoryModel):
             placement,
             self.mean_function,
             self.likelihood,
-            Method(self.engine),
+            SolverRequest(self.engine),
             self.power,
         )

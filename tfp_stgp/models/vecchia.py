@@ -23,7 +23,7 @@ from ..neighbours.summands import split
 from ..problems.gaussian import GaussianProblem
 from ..sde.terms import Decomposition
 from ..sites.gaussian import gaussian_likelihood
-from ..solvers.choice import Method
+from ..solvers.choice import SolverRequest
 from ..spaces.neighbourhoods import Neighbourhoods
 from .in_memory import InMemoryModel
 from .learned import SiteModel
@@ -200,7 +200,7 @@ class VecchiaGPR(VecchiaModel):
         return float(np.median(call_users(self.likelihood.conditional_variance, X, Y)))
 
     def _pose(self, timeline: Timeline, decomposition: Decomposition) -> GaussianProblem:
-        placement, method = self._placement(timeline, decomposition), Method(self.engine)
+        placement, method = self._placement(timeline, decomposition), SolverRequest(self.engine)
         return GaussianProblem(timeline, placement, self.mean_function, self.likelihood, method)
 
 

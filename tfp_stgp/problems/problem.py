@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..data.timeline import Origin, Timeline
-from ..solvers.choice import MemoryLimit, Method, Use, choose_solver
+from ..solvers.choice import MemoryLimit, SolverRequest, Use, choose_solver
 from ..solvers.solver import ChainSites, Conditioned, Solver
 from ..spaces.placement import Placement
 
@@ -22,7 +22,7 @@ class Problem(abc.ABC):
     placement: Placement
     mean_function: Any
     likelihood: Any
-    method: Method
+    method: SolverRequest
 
     def choose(self, use: Use, limit: MemoryLimit | None = None) -> Solver:
         return choose_solver(

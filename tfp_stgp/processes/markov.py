@@ -13,7 +13,7 @@ from ..sde import combinations
 from ..sde.derivatives import TimeScaled, with_derivatives
 from ..sde.factors import Columns, Factor
 from ..sde.forms import StateSpace
-from ..sde.terms import Decomposition, Loading, Nugget, Term, decompose
+from ..sde.terms import Decomposition, Loading, Nugget, SeparableTerm, decompose
 from .atoms import GP
 from .covariance import Part
 from .process import (
@@ -130,7 +130,7 @@ def _weights(
     return tf.reshape(summed, [-1, count])
 
 
-def _form(terms: Sequence[Term], use: _Use) -> StateSpace:
+def _form(terms: Sequence[SeparableTerm], use: _Use) -> StateSpace:
     parts = tuple(term.state_space() for term in terms)
     form = parts[0] if len(parts) == 1 else combinations.DirectSum(parts)
     form = with_derivatives(form, use.derivatives) if use.derivatives else form
@@ -145,13 +145,15 @@ def _white(
     return decomposition.nugget_covariance(X)[:, 0, 0] * tf.square(weights(X)[:, 0])
 
 
-def _by_block(terms: Sequence[Term]) -> list[list[Term]]:
+def _by_block(terms: Sequence[SeparableTerm]) -> list[list[SeparableTerm]]:
     """Terms in time alone share a block. Each term over space has copies of its own."""
     in_time = [term for term in terms if not term.space]
     return [*([in_time] if in_time else []), *([term] for term in terms if term.space)]
 
 
-def markov_terms(kernel: Any, component: int, width: int) -> tuple[list[Term], list[Nugget], float]:
+def markov_terms(
+    kernel: Any, component: int, width: int
+) -> tuple[list[SeparableTerm], list[Nugget], float]:
     """The terms and nuggets of a `ProgrammeKernel`, and the first time at which it is defined."""
     if width < 2:
         raise ValueError("X has no column for the component. Build X with `programme.inputs`.")
@@ -177,7 +179,7 @@ def markov_terms(kernel: Any, component: int, width: int) -> tuple[list[Term], l
         ones = tf.ones([1, use.derivatives + 1], gpflow.default_float())
         for block in _by_block(decomposition.terms):
             loading = Loading(functools.partial(_form, block, use), weights)
-            terms.append(Term(component, (), block[0].space, ones, loading))
+            terms.append(SeparableTerm(component, (), block[0].space, ones, loading))
         if decomposition.nuggets:
             white = functools.partial(_white, decomposition, weights)
             nuggets.append(Nugget(component, (white,), ones[:, :1]))

@@ -93,7 +93,9 @@ def scalar(kernel: Kernel, name: str) -> tf.Tensor:
 
 
 def _matern(order: int, rate: float, kernel: Kernel) -> StateSpace:
-    return forms.Matern(order, rate / scalar(kernel, "lengthscales"), scalar(kernel, "variance"))
+    return forms.MaternForm(
+        order, rate / scalar(kernel, "lengthscales"), scalar(kernel, "variance")
+    )
 
 
 for _class, _order, _rate in (

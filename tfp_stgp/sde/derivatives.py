@@ -20,7 +20,7 @@ def _feedback(form: Any, dtype: tf.DType) -> tf.Tensor:
         left, right = (_feedback(part, dtype) for part in form)
         ones = [lanes.eye(x.shape[0], dtype) for x in (left, right)]
         return lanes.kron(left, ones[1]) + lanes.kron(ones[0], right)
-    if isinstance(form, forms.Matern):
+    if isinstance(form, forms.MaternForm):
         return form.rate * lanes.constant(form.drift, dtype)
     if isinstance(form, forms.Stationary):
         return form.rate * form.table[1, ..., None]

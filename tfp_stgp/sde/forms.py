@@ -78,7 +78,7 @@ def _matern_series(order: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
     return powers, kept
 
 
-class Matern(NamedTuple):
+class MaternForm(NamedTuple):
     """Matérn of smoothness `order` - 1/2.
 
     The state holds derivatives with respect to rate × time, so it is of order one at any rate.

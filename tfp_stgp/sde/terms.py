@@ -30,7 +30,7 @@ class Loading(NamedTuple):
     weights: Callable[[tf.Tensor], tf.Tensor]  # X -> [N, outputs of the form]
 
 
-class Term(NamedTuple):
+class SeparableTerm(NamedTuple):
     component: int  # which summand of the user's kernel this came from
     time: tuple[Factor, ...]
     space: tuple[Factor, ...]
@@ -54,7 +54,7 @@ class Term(NamedTuple):
         return sorted({column for factor in self.space for column in factor.reads()})
 
 
-class _NoSignal(Term):
+class _NoSignal(SeparableTerm):
     """Engines need a state, and one of zero variance changes nothing."""
 
     def state_space(self) -> StateSpace:
@@ -70,7 +70,7 @@ class Nugget(NamedTuple):
 
 
 class Decomposition(NamedTuple):
-    terms: tuple[Term, ...]
+    terms: tuple[SeparableTerm, ...]
     nuggets: tuple[Nugget, ...]
     components: int
     outputs: int  # of one chain: 1 where the columns of Y are independent, else all of them
@@ -154,7 +154,7 @@ def decompose(
             if white:
                 nuggets.append(Nugget(component, factors, mixing))
             else:
-                terms.append(Term(component, time, space, mixing))
+                terms.append(SeparableTerm(component, time, space, mixing))
         correlated |= white and coupling is not None and coupling.kind is LinearCoregionalization
     origins = [part.origin for part in parts if isinstance(part, Wiener | IntegratedWiener)]
     for component, summand in enumerate(summands):

@@ -3,7 +3,7 @@
 import tensorflow as tf
 
 from ..data.timeline import Timeline
-from ..engines.sites import Observations, Potentials
+from ..engines.sites import NoisyReadings, Potentials
 from ..linalg import lanes
 from ..linalg.grouped import Tiles, tile
 from .gaussian import LOG_2PI, NoisyValues, RowSites
@@ -11,7 +11,7 @@ from .gaussian import LOG_2PI, NoisyValues, RowSites
 _LARGEST_OUTER_TABLE = 2**24
 
 
-def merge_observations(timeline: Timeline, rows: NoisyValues) -> tuple[Observations, tf.Tensor]:
+def merge_observations(timeline: Timeline, rows: NoisyValues) -> tuple[NoisyReadings, tf.Tensor]:
     """One observation per time, output and place, and the log density that averaging loses."""
 
     def log_density(errors: tf.Tensor, seen: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
@@ -28,7 +28,7 @@ def merge_observations(timeline: Timeline, rows: NoisyValues) -> tuple[Observati
         tf.reshape(tf.linalg.matrix_transpose(x), [x.shape[0], -1])
         for x in (merged, seen, merged_noise)
     )
-    return Observations(*cells), lost
+    return NoisyReadings(*cells), lost
 
 
 def _outer_table(timeline: Timeline, weights: tf.Tensor) -> tf.Tensor | None:

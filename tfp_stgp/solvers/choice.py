@@ -54,7 +54,7 @@ class MemoryLimit(NamedTuple):
     alternative: str  # opens the call of the model to use instead
 
 
-class Method(NamedTuple):
+class SolverRequest(NamedTuple):
     """What the user asked for."""
 
     engine: str
@@ -67,7 +67,7 @@ def choose_solver(
     timeline: Timeline,
     placement: Placement | Neighbourhoods,
     likelihood: Any,
-    method: Method,
+    method: SolverRequest,
     use: Use = Use.SWEEP,
     limit: MemoryLimit | None = None,
 ) -> Solver:
@@ -100,7 +100,7 @@ def choose_solver(
 
 
 def _refusal(
-    timeline: Timeline, placement: Any, likelihood: Any, method: Method, use: Use
+    timeline: Timeline, placement: Any, likelihood: Any, method: SolverRequest, use: Use
 ) -> str | None:
     rule, inducing_times = method.rule, placement.inducing_times is not None
     if has_exact_rows(likelihood) and (rule or use is Use.CHUNKS):
@@ -147,7 +147,7 @@ def _refusal(
 
 
 def _programme_refusal(
-    timeline: Timeline, placement: Any, likelihood: Any, method: Method
+    timeline: Timeline, placement: Any, likelihood: Any, method: SolverRequest
 ) -> str | None:
     if isinstance(placement, Neighbourhoods) or not timeline.space_columns:
         return None
@@ -181,7 +181,7 @@ def _is_even_grid(timeline: Timeline, placement: Placement, likelihood: Any) -> 
 
 
 def _is_regular_series(
-    timeline: Timeline, placement: Placement, likelihood: Any, method: Method
+    timeline: Timeline, placement: Placement, likelihood: Any, method: SolverRequest
 ) -> bool:
     """Whether most steps have one gap and one noise. An accelerator is better left in parallel."""
     return (
@@ -208,7 +208,7 @@ def _has_even_variance(kernel: Any) -> bool:
     return isinstance(kernel, Static | Stationary) and not overrides(kernel, library_class(kernel))
 
 
-def _workload(timeline: Timeline, placement: Placement, method: Method) -> Workload:
+def _workload(timeline: Timeline, placement: Placement, method: SolverRequest) -> Workload:
     inducing = placement.inducing_times
     return Workload(
         placement.decomposition,

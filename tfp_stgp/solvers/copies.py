@@ -19,7 +19,7 @@ from ..engines.choices import Engine, Size
 from ..engines.elements import Element
 from ..engines.engine import Record, Smoothed, Stored, first_steps
 from ..engines.members import in_lanes
-from ..engines.plans import Plan, Sequential
+from ..engines.plans import Sequential, SweepPlan
 from ..engines.sites import Marginal, Potentials, Steps
 from ..engines.sweeps import reduce_lanes
 from ..linalg import lanes
@@ -44,7 +44,7 @@ def _swapped(tree: Tree, axis: int) -> Tree:
     return map_tensors(lambda x: tf.experimental.numpy.swapaxes(x, axis, axis + 1), tree)
 
 
-def _plan(engine: Engine, chain: Chain, sites: Potentials) -> Plan:
+def _plan(engine: Engine, chain: Chain, sites: Potentials) -> SweepPlan:
     steps, copies, size = sites.shift.shape
     return engine.plan(Size(sum(chain.prior.sizes), size, steps, True, copies))
 

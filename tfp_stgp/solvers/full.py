@@ -9,9 +9,9 @@ from .._trees import map_tensors
 from ..engines import members
 from ..engines.chain import Block, Prior
 from ..engines.engine import sweep
-from ..engines.sites import Marginal, Observations, Potentials, Sites, Weighted
+from ..engines.sites import Marginal, NoisyReadings, Potentials, Sites, Weighted
 from ..linalg import lanes
-from ..sde.terms import Term
+from ..sde.terms import SeparableTerm
 from ..sites.gaussian import NoisyValues, RowSites, natural
 from ..sites.projection import at_rows, at_weighted_rows, merge_observations, project, project_tiles
 from ..sites.remainder import RowMoments
@@ -102,7 +102,7 @@ class Full(Solver):
         """Exact regression, where z runs (output, station) and the noise may be zero."""
         timeline, terms = self.timeline, self.placement.decomposition.terms
         if (loadings := self.row_loadings()) is not None:
-            weighted = [Weighted(Observations(*rows), loadings[:, 0]) for rows in sites]
+            weighted = [Weighted(NoisyReadings(*rows), loadings[:, 0]) for rows in sites]
             return Chains.along(self.engine, timeline, self.prior(), weighted)
         if whitened:
             blocks = [x.block._replace(loading=x.root) for x in self.placement.spaces]
@@ -112,14 +112,14 @@ class Full(Solver):
         reduced, log_scales = zip(*map(self._reduced, sites), strict=True)
         return Chains.along(self.engine, timeline, prior, reduced, sum(log_scales))
 
-    def _correlated_block(self, term: Term) -> Block:
+    def _correlated_block(self, term: SeparableTerm) -> Block:
         """It is faster than a whitened one, and no spatial covariance is factored."""
         if not term.space:
             return Block(term.state_space())
         stations = self.timeline.places
         return Block(term.state_space(), stations.shape[0], term.spatial(stations))
 
-    def _on_stations(self, term: Term, block: Block) -> Block:
+    def _on_stations(self, term: SeparableTerm, block: Block) -> Block:
         """Turn a loading from copies to stations into one from features to z."""
         stations, dtype = self.timeline.grid_shape[1], self.timeline.X.dtype
         spatial = block.loading if term.space or stations == 1 else tf.ones([stations, 1], dtype)
@@ -134,7 +134,7 @@ class Full(Solver):
         """One site for each step, and the part of log Z that this leaves out."""
         timeline = self.timeline
         if not timeline.space_columns:
-            return Observations(*rows), 0.0
+            return NoisyReadings(*rows), 0.0
         if not rows.correlated:
             return merge_observations(timeline, rows)
         outputs, stations = rows.values.shape[1], timeline.grid_shape[1]

@@ -53,7 +53,7 @@ class Paired(NamedTuple):
     @property
     def definite(self) -> bool:
         """Whether jitter keeps the pair's covariance fit for Cholesky, which is far the fastest."""
-        return isinstance(self.form, forms.Matern) and self.form.rate.dtype == tf.float64
+        return isinstance(self.form, forms.MaternForm) and self.form.rate.dtype == tf.float64
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
         """No row reads the earlier half at the first step, so it may as well be independent."""

@@ -5,7 +5,7 @@ import functools
 
 import tensorflow as tf
 
-from ..sde.terms import Decomposition, Term
+from ..sde.terms import Decomposition, SeparableTerm
 from .inducing_times import InducingTimes
 from .pseudo_points import PseudoPoints, points_of
 from .space import Space
@@ -25,7 +25,7 @@ class Placement:
     def at_stations(self) -> bool:
         return self.pseudo_points is None
 
-    def places(self, term: Term) -> tf.Tensor | None:
+    def places(self, term: SeparableTerm) -> tf.Tensor | None:
         if not term.space:
             return None
         if self.pseudo_points is None:

@@ -15,19 +15,19 @@ from ..engines.chain import Block, Prior
 from ..linalg import lanes
 from ..linalg.factor import semidefinite_cholesky
 from ..sde import forms
-from ..sde.terms import Term
+from ..sde.terms import SeparableTerm
 from .inducing_times import InducingTimes, Paired
 
 
 class Space(NamedTuple):
-    term: Term
+    term: SeparableTerm
     form: forms.StateSpace
     places: tf.Tensor | None  # as whole rows of X; None for a term in time alone
     root: tf.Tensor | None  # L
     inducing_times: InducingTimes | None = None  # None keeps the copies at all times
 
     @classmethod
-    def at(cls, term: Term, places: tf.Tensor | None, jitter: float = 0.0) -> "Space":
+    def at(cls, term: SeparableTerm, places: tf.Tensor | None, jitter: float = 0.0) -> "Space":
         """`jitter` is relative to the mean variance of the places."""
         if not term.space:
             return cls(term, term.state_space(), None, None)

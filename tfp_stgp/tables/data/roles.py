@@ -68,8 +68,8 @@ def _warn_of_pooling(table: Table, columns: Schema) -> None:
         if len(codes) > 1:
             table.warn_once(
                 f"The {len(codes):,} stations have no coordinates, so they are fitted as one "
-                f"series. Give {option('series', 'station')} to keep them apart, or a table of "
-                "`stations` and name its coordinates as `space`, or keep "
+                f"series. To keep them apart, give {option('series', 'station')}. Or give a table "
+                "of `stations` and name its coordinates as `space`, or keep "
                 f"one station, as in {option('where', {'station': codes[0].as_py()})}."
             )
     dimensions = table.labels.dimensions

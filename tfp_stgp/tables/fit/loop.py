@@ -16,7 +16,7 @@ from .asked_effects import response_time
 from .evidence import Evidence, stretches
 from .geometry import Geometry
 from .mean import MeanEstimator
-from .monitoring import Steps
+from .monitoring import StepCounter
 from .noisy_rows import noisy_rows
 from .parts import Parts
 from .plan import Plan
@@ -70,7 +70,7 @@ class Loop:
             plan = mean.estimate(plan, rows, afresh=False, in_full=parts.learns_sites)
         return plan
 
-    def run(self, plan: Plan, model: Any, steps: Steps) -> Fitted:
+    def run(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
         """Return the plan once nothing gains, and leave the model at that plan."""
         parts, settings, history = self._parts, self._parts.settings, steps.history
         rows, learns_sites = parts.working_rows, parts.learns_sites

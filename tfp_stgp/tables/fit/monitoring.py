@@ -19,7 +19,7 @@ class Monitoring(NamedTuple):
     progress: bool = False
 
 
-class Steps:
+class StepCounter:
     """The steps of one fit after another, as one run.
 
     :param show: gives the model a plan, for callbacks to look at. It is None if there are none.
@@ -60,11 +60,11 @@ class Steps:
 @contextlib.contextmanager
 def monitored(
     model: Any, monitoring: Monitoring, max_steps: int | None, show: Callable[[Plan], None]
-) -> Iterator[Steps]:
+) -> Iterator[StepCounter]:
     """Yield the record of a loop over the model, between the callbacks' beginning and end."""
     most = _MOST_STEPS if max_steps is None else max_steps
     with (
         tqdm(desc="fit", unit="step", disable=not monitoring.progress) as bar,
         Run(model, None, most, monitoring.callbacks, None, bar) as run,
     ):
-        yield Steps(run, show if monitoring.callbacks else None)
+        yield StepCounter(run, show if monitoring.callbacks else None)
