@@ -14,11 +14,18 @@ OTHER_CURE = "Look at `residuals()`, and try another likelihood, period or covar
 LEAST_FIRST_NOISE = 2e-3
 
 
-def positive_parameter(value: float, floor: float = 0.0) -> Any:
+def positive_parameter(value: Any, floor: float = 0.0) -> Any:
     """Return a GPflow parameter that is trained by its logarithm."""
     from ..._parameters import log_scale_parameter
 
     return log_scale_parameter(value, floor)
+
+
+def by_target(values: np.ndarray, column: int) -> Any:
+    """Return a GPflow function with a positive parameter for each target."""
+    from ...likelihoods.target_noise import ByTarget
+
+    return ByTarget(positive_parameter(values, floor=min(values.min() / 2, 1e-6)), column)
 
 
 def is_no_count(values: np.ndarray) -> np.ndarray:
@@ -62,6 +69,12 @@ class Family:
 
     def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
         """Set the likelihood's parameters from the variance of the working values' noise."""
+
+    def start_each_target(self, likelihood: Any, column: int, noises: np.ndarray) -> None:
+        """After `start`, give each target its own noise, if the likelihood can hold that.
+
+        :param column: of X, which holds each row's target.
+        """
 
     def says_little(self, observations: Observations) -> bool:
         """Return whether each row tells so little of f that a few neighbours are not enough."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...reading.options import option
 from ..data.observations import Observations
-from .base import Family, positive_parameter
+from .base import Family, by_target, positive_parameter
 
 
 class GaussianFamily(Family):
@@ -35,6 +35,9 @@ class GaussianFamily(Family):
 
         owner = likelihood.variance if isinstance(likelihood.variance, KnownNoise) else likelihood
         owner.variance = positive_parameter(noise, floor=min(noise / 2, 1e-6))
+
+    def start_each_target(self, likelihood: Any, column: int, noises: np.ndarray) -> None:
+        likelihood.variance, likelihood.variance_lower_bound = by_target(noises, column), 1e-30
 
     def noise_parameters(self, likelihood: Any, X: np.ndarray) -> dict[str, float]:
         return {"std": float(np.mean(likelihood.conditional_variance(X, X[:, :1]))) ** 0.5}

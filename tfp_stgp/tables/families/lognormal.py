@@ -8,14 +8,15 @@ from scipy import special
 
 from ..data.observations import Observations
 from .amounts import LEAST, PositiveAmountFamily
-from .base import positive_parameter
-from .predictive import Predictive
+from .base import by_target, positive_parameter
+from .predictive import Predictive, parameter_at
 
 
 class LogNormalPredictive(Predictive):
     @functools.cached_property
     def _log_std(self) -> np.ndarray:
-        return np.asarray(np.sqrt(self._f_std**2 + np.asarray(self._likelihood.variance).item()))
+        noise = np.ravel(parameter_at(self._likelihood, "variance", self._X))
+        return np.asarray(np.sqrt(self._f_std**2 + noise))
 
     def z(self, y: Any) -> np.ndarray:
         return np.asarray((np.log(np.maximum(y, LEAST)) - self._f) / self._log_std)
@@ -48,8 +49,11 @@ class LogNormalFamily(PositiveAmountFamily):
     def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
         likelihood.variance = positive_parameter(noise, floor=min(noise / 2, 1e-6))
 
+    def start_each_target(self, likelihood: Any, column: int, noises: np.ndarray) -> None:
+        likelihood.variance = by_target(noises, column)
+
     def noise_parameters(self, likelihood: Any, X: np.ndarray) -> dict[str, float]:
-        return {"std": float(np.mean(likelihood.variance)) ** 0.5}
+        return {"std": float(np.mean(parameter_at(likelihood, "variance", X))) ** 0.5}
 
 
 FAMILY = LogNormalFamily()

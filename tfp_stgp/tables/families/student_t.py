@@ -8,7 +8,7 @@ import scipy.stats
 from scipy.special import ndtr, ndtri
 
 from ..data.observations import Observations
-from .base import LEAST_FIRST_NOISE, Family, positive_parameter
+from .base import LEAST_FIRST_NOISE, Family, by_target, positive_parameter
 from .predictive import NODES, WEIGHTS, NonGaussian, mean_distance, normal_score, parameter_at
 from .roots import increasing_root
 
@@ -76,6 +76,9 @@ class StudentFamily(Family):
         variance = float(self.working_values(observations).var()) or 1.0
         noise = max(noise, LEAST_FIRST_NOISE * variance)
         likelihood.scale = positive_parameter((noise / 2) ** 0.5, floor=1e-3 * variance**0.5)
+
+    def start_each_target(self, likelihood: Any, column: int, noises: np.ndarray) -> None:
+        likelihood.scale = by_target(np.maximum((noises / 2) ** 0.5, likelihood.scale), column)
 
     def noise_parameters(self, likelihood: Any, X: np.ndarray) -> dict[str, float]:
         scale = np.mean(parameter_at(likelihood, "scale", X))
