@@ -18,6 +18,7 @@ from ....neighbours.threads import one_blas_thread
 from ....neighbours.whitening import NeighbourWhitening, Whitening, as_dense
 from .bases import Basis, Harmonics
 from .calendar_bases import ANY_HOLIDAY, Holidays
+from .knots import FieldLikelihood, Knots
 from .levels import Groups
 from .regression import Effect, spans
 
@@ -47,15 +48,23 @@ def _design(effect: Effect, X: np.ndarray) -> Any:
     if effect.levels is None:
         return basis
     count, size = basis.shape
-    columns = effect.levels.index(X)[:, None] * size + np.arange(size)
+    if (index := effect.levels.index(X)) is None:
+        weights = effect.levels.explain(tf.constant(X))[0].numpy()
+        return np.reshape(weights[..., None] * basis[:, None], (count, -1))
+    columns = index[:, None] * size + np.arange(size)
     entries = basis.ravel(), columns.ravel(), np.arange(count + 1) * size
     return scipy.sparse.csr_array(entries, shape=(count, effect.level_count * size))
 
 
 def fitted_values(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
     """Return the sum [N] of estimated effects, at rows whose levels they all have."""
-    parts = (_design(x, X) @ np.ravel(np.asarray(x.coefficients)) for x in effects)
-    return np.asarray(sum(parts, np.zeros(len(X))))
+    total = np.zeros(len(X))
+    for effect in effects:
+        if isinstance(effect.levels, Knots):  # Its design may be too large to form.
+            total += effect(tf.constant(X)).numpy()
+        else:
+            total += _design(effect, X) @ np.ravel(np.asarray(effect.coefficients))
+    return total
 
 
 def design_matrix(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
@@ -177,6 +186,32 @@ def _with_unseen(effect: Effect, root: np.ndarray) -> Effect:
     return dataclasses.replace(effect, levels=levels)
 
 
+def _with_fitted_field(
+    effects: Sequence[Effect], position: int, precision: np.ndarray, shift: np.ndarray
+) -> Effect:
+    """Return the effect at that position, which differs by place, with a kernel that fits."""
+    effect, own = effects[position], spans(effects)[position]
+    knots, others = effect.levels, np.delete(np.arange(len(shift)), own)
+    assert isinstance(knots, Knots)
+    # The other effects are integrated out.
+    rest = _solve(precision[np.ix_(others, others)], shift[others], _variances(effects)[others])
+    taken = precision[own, others] @ rest.root
+    precision, shift = (
+        precision[own, own] - taken @ taken.T,
+        shift[own] - precision[own, others] @ rest.mean,
+    )
+
+    def without_prior(columns: np.ndarray) -> np.ndarray:
+        """Undo what `_normal_equations` did with the levels' present prior correlation."""
+        by_knot = columns.reshape(len(knots.root), -1)
+        return np.reshape(scipy.linalg.solve_triangular(knots.root.T, by_knot), columns.shape)
+
+    bands = np.unique(effect.basis.bands, return_inverse=True)[1]
+    equations = without_prior(without_prior(precision).T), without_prior(shift)
+    knots, variances = FieldLikelihood(knots, effect.variances, bands, *equations).optimum()
+    return dataclasses.replace(effect, levels=knots, variances=variances)
+
+
 def _as_estimate(effects: Sequence[Effect], solution: _Solution) -> Estimate:
     both = _across_levels(effects, np.column_stack([solution.mean, solution.root]), transpose=False)
     root = both[:, 1:].astype(np.float64 if len(both) <= _MOST_IN_FLOAT64 else np.float32)
@@ -196,6 +231,12 @@ def estimate(
     :param retune: whether to set the prior variances again, and drop what is not needed.
     """
     precision, shift, _ = _normal_equations(effects, X, y, whitening)
+    if retune and any(isinstance(x.levels, Knots) for x in effects):
+        effects = [
+            _with_fitted_field(effects, i, precision, shift) if isinstance(x.levels, Knots) else x
+            for i, x in enumerate(effects)
+        ]
+        precision, shift, _ = _normal_equations(effects, X, y, whitening)
     solution = _solve(precision, shift, _variances(effects))
     retune = retune and any(effect.shrunk for effect in effects)
     for _ in range(int(np.clip(2e10 / len(shift) ** 3, 5, 20)) if retune else 0):

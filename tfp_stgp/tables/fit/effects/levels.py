@@ -1,8 +1,10 @@
 """What an effect's coefficients vary with: the station or the group. Their prior variance is 1."""
 
+import abc
 import dataclasses
 import functools
-from typing import Protocol
+from collections.abc import Iterable
+from typing import Protocol, Self
 
 import numpy as np
 import scipy.linalg
@@ -16,9 +18,11 @@ from ....neighbours.lags import Radial
 from ....neighbours.summands import Summand
 from ....sites.gaussian import NoisyValues
 from ....solvers.neighboured import local_posterior
+from ....solvers.tiles import in_tiles
 
 _JITTER = 1e-9
 _NEIGHBOURS = 30
+_ENTRIES_AT_ONCE = 2**20  # of a covariance between rows and levels
 
 
 class Levels(Protocol):
@@ -29,8 +33,8 @@ class Levels(Protocol):
     def seen_in(self, X: np.ndarray) -> "Levels":
         """With the levels that these rows have. If they are the same, it is itself."""
 
-    def index(self, X: np.ndarray) -> np.ndarray:
-        """The level [N] of rows that each have one."""
+    def index(self, X: np.ndarray) -> np.ndarray | None:
+        """Return the level [N] of each fitted row, or None if some lie between the levels."""
 
     def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
         """What values [S, k] at the levels say of any rows: [N, k]."""
@@ -47,20 +51,20 @@ class Levels(Protocol):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Stations:
+class MaternLevels(abc.ABC):
     """The coefficients are a field over space, whose kernel is a sum of Matérn terms."""
 
     places: np.ndarray  # [S, D], as rows of X
     columns: tuple[int, ...]
-    shares: np.ndarray  # [terms], of the variance
-    smoothness: np.ndarray  # [terms]
-    lengthscales: np.ndarray  # [terms, columns]
+
+    @abc.abstractmethod
+    def terms(self) -> Iterable[tuple[float, float, np.ndarray]]:
+        """Return each term's share of the variance, its smoothness and its lengthscales."""
 
     def _summands(self) -> tuple[Summand, ...]:
-        terms = zip(self.shares, self.smoothness, self.lengthscales, strict=True)
         return tuple(
             Summand(0, tf.constant(share), (Radial(self.columns, tf.constant(x), float(order)),))
-            for share, order, x in terms
+            for share, order, x in self.terms()
         )
 
     def _covariance(self, X: tf.Tensor, others: np.ndarray | tf.Tensor) -> tf.Tensor:
@@ -76,15 +80,18 @@ class Stations:
             covariance = self._covariance(tf.constant(self.places), self.places).numpy()
         return np.linalg.cholesky(covariance)
 
-    def seen_in(self, X: np.ndarray) -> "Stations":
+    def seen_in(self, X: np.ndarray) -> Self:
         places = distinct_places(X, self.columns)[0]
         if np.array_equal(places[:, self.columns], self.places[:, self.columns]):
             return self
         return dataclasses.replace(self, places=places)
 
-    def index(self, X: np.ndarray) -> np.ndarray:
-        tree = scipy.spatial.KDTree(self.places[:, self.columns])
-        return np.asarray(tree.query(X[:, self.columns])[1])
+    def _nearest(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distance from each row to the nearest level's place, and that level."""
+        distances, index = scipy.spatial.KDTree(self.places[:, self.columns]).query(
+            X[:, self.columns]
+        )
+        return np.asarray(distances), np.asarray(index)
 
     def _distinct(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The rows' places, with the other columns zero, and each row's."""
@@ -95,7 +102,9 @@ class Stations:
     def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
         places, index = self._distinct(X)
         pulls = scipy.linalg.cho_solve((self.root, True), values)
-        return tf.gather(self._covariance(places, self.places) @ pulls, index)
+        length = _ENTRIES_AT_ONCE // len(self.places)
+        (kriged,) = in_tiles(lambda x: [self._covariance(x, self.places) @ pulls], places, length)
+        return tf.gather(kriged, index)
 
     def _white(self, X: tf.Tensor) -> tf.Tensor:
         return tf.linalg.triangular_solve(self.root, tf.transpose(self._covariance(X, self.places)))
@@ -122,6 +131,21 @@ class Stations:
         draws = given.sample(Queries(places, places[:, 0], places), count * sizes.shape[1], seed)
         copies = tf.split(tf.transpose(draws[..., 0]), sizes.shape[1], 1)
         return total(tf.gather(x, index) * sizes[:, i, None] for i, x in enumerate(copies))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stations(MaternLevels):
+    """Each station is a level."""
+
+    shares: np.ndarray  # [terms], of the variance
+    smoothness: np.ndarray  # [terms]
+    lengthscales: np.ndarray  # [terms, columns]
+
+    def terms(self) -> Iterable[tuple[float, float, np.ndarray]]:
+        return zip(self.shares, self.smoothness, self.lengthscales, strict=True)
+
+    def index(self, X: np.ndarray) -> np.ndarray:
+        return self._nearest(X)[1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
