@@ -7,6 +7,7 @@ import gpflow
 import numpy as np
 import pandas as pd
 
+from ...kernels import Rotated
 from ..families import family_of
 from ..fit.mean import has_root
 from .coefficients import of_mean
@@ -28,6 +29,8 @@ def _reported_root(model: Any, report: Report) -> tuple[list[Entry], np.ndarray]
     """The fit has already found the errors of the logs, unless it left a parameter out."""
     if not (report.errors and has_root(model)):
         return None
+    if any(isinstance(x, Rotated) for x in model.kernel.submodules):
+        return None  # The fit has other parameters for a direction than its angle and ranges.
     entries, errors = entries_of(_reported_parameters(model)), np.concatenate(report.errors)
     if not family_of(model.likelihood).is_transformed_gaussian or len(entries) != len(errors):
         return None

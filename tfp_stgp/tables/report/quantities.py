@@ -11,14 +11,17 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.kernels import Kernel
 
-from ...kernels import Separable
+from ...kernels import Rotated, Separable
 from ...sde.factors import Factor
 from ..data.scaling import Scaling
+from ..data.schema import Schema
 from ..families import family_of
 from ..fit.terms.series import is_same_series
 
 ANY, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
-DAYS, WANDER = "days", "wander over the record"
+DAYS, WANDER, AZIMUTH = "days", "wander over the record", "azimuth"
+_YEAR = 365.2425
+_LONG_SPREAD = 100  # days, from which a trend is given by the year
 
 
 class Quantity(NamedTuple):
@@ -38,6 +41,8 @@ class Quantity(NamedTuple):
         """Gaussian on the scale where the support has no ends: the log or the logit."""
         (low, high), value = self.support, self.estimate
         reach = self.error * scipy.special.ndtri((1 + level) / 2) * np.array([-1, 1])
+        if self.what == AZIMUTH:  # Half a turn holds every direction.
+            reach = reach.clip(-90, 90)
         if self.support == ANY or not self.error or not low < value < high:
             ends = np.clip(value + reach, low, high)
         elif high == math.inf:
@@ -84,6 +89,13 @@ class Units(NamedTuple):
         return result
 
 
+def trend_unit(spread: float, columns: Schema) -> tuple[float, str]:
+    """Return the span in which a trend is given, and its name, for times of that spread."""
+    if not (columns.dated or columns.durations):
+        return 1.0, f"per unit of {columns.time}"
+    return (_YEAR, "a year") if spread > _LONG_SPREAD else (1.0, "a day")
+
+
 def terms_of(kernel: Kernel) -> list[Kernel]:
     return list(kernel.kernels) if isinstance(kernel, gpflow.kernels.Sum) else [kernel]
 
@@ -114,6 +126,18 @@ def factors_of(kernel: Kernel, given: tuple[int, ...]) -> list[Factor]:
     if isinstance(kernel, gpflow.kernels.Product):
         return [factor for part in kernel.kernels for factor in factors_of(part, given)]
     return [] if is_same_series(kernel) else [Factor(kernel, given)]
+
+
+def shown_factors(term: Kernel, units: Units) -> list[Factor]:
+    """Return a term's factors, but for one over time where all the rows have one time."""
+    factors = factors_of(term, tuple(range(units.X.shape[1])))
+    return [x for x in factors if units.extents[0] or x.active() != (0,)]
+
+
+def factor_kinds(term: Kernel, units: Units) -> list[type]:
+    """Return the class of each factor that is shown or, of a `Rotated` one, of its kernel."""
+    kernels = (x.kernel for x in shown_factors(term, units))
+    return [type(x.kernel if isinstance(x, Rotated) else x) for x in kernels]
 
 
 def parameters_in(module: Any) -> dict[str, gpflow.Parameter]:
@@ -166,9 +190,61 @@ def _lengthscales(
         )
 
 
+def _map_plane(units: Units) -> tuple[int, int]:
+    """Return the columns of X that point east and north."""
+    return (2, 3) if units.scaling.columns.degrees else (1, 2)
+
+
+def _ranges_on_a_map(factor: Factor, units: Units) -> dict[int, float] | None:
+    """Return each column's lengthscale, if a factor is a `Rotated` that turns them on the map.
+
+    The two columns that are turned come first, and the angle is from the first to the second.
+    """
+    kernel, active = factor.kernel, factor.active()
+    if not isinstance(kernel, Rotated) or len(units.scaling.columns.space) < 2:
+        return None
+    if not isinstance(kernel.kernel, gpflow.kernels.IsotropicStationary):
+        return None
+    plane = [active[x] for x in kernel.turned_columns(len(active))]
+    columns = Factor(kernel.kernel, active).active()
+    if not set(plane) == set(_map_plane(units)) <= set(columns):
+        return None
+    values = np.broadcast_to(np.array(kernel.kernel.lengthscales, float), len(columns))
+    return dict.fromkeys(plane, 0.0) | dict(zip(columns, values, strict=True))
+
+
+def _anisotropy(
+    part: str, angle: float, ranges: dict[int, float], units: Units
+) -> Iterator[Quantity]:
+    """Yield the ellipse of ranges as GSLIB and gstat give it: its axes, ratio and azimuth."""
+    (first, along), (second, across), *others = ranges.items()
+    directions, (east, north) = units.directions(), _map_plane(units)
+    unit = directions[east][1] if directions[east][1] == directions[north][1] else ""
+    extent = float(np.hypot(*units.extents[[east, north]]))
+    minor, major = sorted([along, across])
+    yield Quantity(part, "lengthscale along the major axis", major, unit, extent=extent)
+    yield Quantity(part, "lengthscale along the minor axis", minor, unit, extent=extent)
+    angle += math.pi / 2 * (along < across)
+    step = {first: math.cos(angle), second: math.sin(angle)}
+    columns = units.scaling.columns
+    origin = "north" if columns.degrees else f"the {columns.space[1]} axis"
+    azimuth = math.degrees(math.atan2(step[east], step[north])) % 180
+    yield Quantity(part, AZIMUTH, azimuth, f"degrees clockwise from {origin}", ANY)
+    yield Quantity(part, "anisotropy ratio", minor / major)
+    for column, value in others:
+        words, unit, size = directions[column]
+        if words != "upwards":  # That only follows the globe's curve.
+            extent = size * units.extents[column]
+            yield Quantity(part, f"lengthscale {words}", size * value, unit, extent=extent)
+
+
 def _of_factor(part: str, factor: Factor, units: Units) -> Iterator[Quantity]:
-    active = list(factor.active())
-    for path, parameter in parameters_in(factor.kernel).items():
+    active, parameters = list(factor.active()), parameters_in(factor.kernel)
+    if ranges := _ranges_on_a_map(factor, units):
+        yield from _anisotropy(part, float(np.asarray(factor.kernel.angle)), ranges, units)
+        parameters = parameters_in(factor.kernel.kernel)
+        parameters.pop("lengthscales", None)
+    for path, parameter in parameters.items():
         values = np.ravel(parameter.numpy()).astype(float)
         if path in ("variance", "base_kernel.variance") and len(values) == 1:
             continue  # The term's std stands for it.
@@ -184,9 +260,9 @@ def _of_factor(part: str, factor: Factor, units: Units) -> Iterator[Quantity]:
 
 
 def of_kernel(kernel: Kernel, units: Units) -> Iterator[Quantity]:
-    spread, columns = units.scaling.spread, tuple(range(units.X.shape[1]))
+    spread = units.scaling.spread
     for part, term in named_terms(kernel).items():
-        factors = factors_of(term, columns)
+        factors = shown_factors(term, units)
         variance = float(np.mean(term(units.few_rows, full_cov=False)))
         of_factors = [x for factor in factors for x in _of_factor(part, factor, units)]
         if part == "drift" and isinstance(factors[0].kernel, gpflow.kernels.Matern12):
