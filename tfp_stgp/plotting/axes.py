@@ -9,11 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..tables.data.schema import Schema
-from ..tables.model import TableModel
 
 POINTS = 600  # on a smooth curve
 Z95 = 1.959964
 _PANELS_IN_A_ROW = 3
+# A map that is this many times as long as it is wide is stretched, or it would be a mere line.
+_THIN_IN_DEGREES, _THIN = 4, 20
+_WIDE = 0.45  # Maps whose height is a smaller share of their width stand one above another.
 
 
 def given_or_new(ax: Axes | None) -> Axes:
@@ -24,16 +26,22 @@ def given_or_new(ax: Axes | None) -> Axes:
     return matplotlib.pyplot.subplots(layout="constrained")[1]
 
 
-def panels(given: Any, names: list[str], height: float = 3.6) -> np.ndarray:
-    """Axes for each name: those given, or those added to a given figure or to a new one."""
+def panels(
+    given: Any,
+    names: list[str],
+    most_across: int = _PANELS_IN_A_ROW,
+    width: float = 4.4,
+    height: float = 3.6,
+) -> np.ndarray:
+    """Return axes for each name: those given, or those added to a given figure or to a new one."""
     if given is None:
         import matplotlib.pyplot
 
         given = matplotlib.pyplot.figure()
     if isinstance(given, Figure):
         count = len(names)
-        across, down = min(count, _PANELS_IN_A_ROW), math.ceil(count / _PANELS_IN_A_ROW)
-        given.set(size_inches=(4.4 * across, height * down), layout_engine="constrained")
+        across, down = min(count, most_across), math.ceil(count / most_across)
+        given.set(size_inches=(width * across, height * down), layout_engine="constrained")
         return np.array([given.add_subplot(down, across, 1 + i) for i in range(count)])
     if np.size(given) != len(names):
         raise ValueError(
@@ -52,12 +60,6 @@ def escaped(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def target_label(fitted: TableModel, latent: bool = False) -> str:
-    link = fitted.family.link if latent else None
-    unit = f"{link} scale" if link else fitted.units
-    return escaped(fitted.scaling.columns.target + (f", {unit}" if unit else ""))
-
-
 def draw_band(ax: Axes, x: Any, mean: Any, variance: Any, **style: Any) -> None:
     """The central 95% of a Gaussian."""
     mean, reach = np.ravel(mean), Z95 * np.sqrt(np.ravel(variance))
@@ -74,13 +76,49 @@ def label_time(ax: Axes, columns: Schema, is_narrow: bool = False) -> None:
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, zone))
 
 
-def label_map(ax: Axes, columns: Schema, x: np.ndarray, y: np.ndarray) -> None:
-    """For one of the places x and y."""
-    across, up = (escaped(columns.inputs[axis]) for axis in columns.plane)
-    ax.set(xlabel=across, ylabel=up)
+def _with_unit(text: str, columns: Schema, name: str) -> str:
+    unit = dict(columns.space_units).get(name)
+    return escaped(f"{text}, {unit}" if unit else text)
+
+
+def distance_label(columns: Schema) -> str:
     if columns.degrees:
-        ax.set(xlabel="longitude, °E", ylabel="latitude, °N")
+        return "distance, km"
+    first = columns.space[0]
+    has_unit = first in dict(columns.space_units)
+    text = "distance" if has_unit else f"distance in {' and '.join(columns.space[:2])}"
+    return _with_unit(text, columns, first)
+
+
+def map_aspect(columns: Schema, x: np.ndarray, y: np.ndarray) -> float | None:
+    """Return the length of a unit of y in units of x, or None if the map is to be stretched."""
+    aspect, thin = 1.0, math.inf if columns.crs else _THIN
+    if columns.degrees:
+        aspect, thin = 1 / max(np.cos(np.radians(y.mean())), 0.2), _THIN_IN_DEGREES
+    elif len({dict(columns.space_units).get(name) for name in columns.space[:2]} - {None}) > 1:
+        return None  # The two axes are in different units.
+    return aspect if np.ptp(x) / thin < aspect * np.ptp(y) < thin * np.ptp(x) else None
+
+
+def map_layout(count: int, shape: float) -> tuple[int, float, float]:
+    """Return how many of some maps stand in a row, and the width and the height of each in inches.
+
+    :param shape: a map's height over its width.
+    """
+    if shape < _WIDE:
+        return 1, 9.0, 7 * max(shape, 0.1) + 1.1
+    across = 2 if count == 4 else min(count, _PANELS_IN_A_ROW)
+    return across, 5.4, 3.5 * min(shape, 2) + 1.1
+
+
+def label_map(ax: Axes, columns: Schema, x: np.ndarray, y: np.ndarray) -> None:
+    """Label the axes of a map of the places x and y, and give both the same scale."""
+    across, up = (_with_unit(columns.inputs[i], columns, columns.inputs[i]) for i in columns.plane)
+    if columns.degrees:
+        across, up = "longitude, °E", "latitude, °N"
         ax.xaxis.set_major_formatter(lambda x, _: f"{(x + 180) % 360 - 180:.6g}".replace("-", "−"))
-        aspect = 1 / max(np.cos(np.radians(y.mean())), 0.2)
-        if np.ptp(x) / 4 < aspect * np.ptp(y) < 4 * np.ptp(x):  # A thin strip is better stretched.
-            ax.set_aspect(aspect)
+    else:  # Eastings and northings are long numbers, which a reader expects in full.
+        ax.ticklabel_format(useOffset=False, scilimits=(-5, 8))
+        ax.locator_params(axis="x", nbins=4)
+    aspect = map_aspect(columns, x, y)
+    ax.set(xlabel=across, ylabel=up if aspect else f"{up} (not to scale)", aspect=aspect or "auto")

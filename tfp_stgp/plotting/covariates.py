@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..reading.options import listed
-from ..tables.model import TableModel
 from ..tables.report.covariates import CovariateEffect, covariate_effect
-from .axes import POINTS, Z95, draw_band, escaped, panels, target_label
+from .axes import POINTS, Z95, draw_band, escaped, panels
+from .targets import Target
 
 _MOST_LABELS, _MOST_TICKS = 25, 500
 
@@ -36,17 +36,21 @@ def _draw_groups(ax: Axes, effect: CovariateEffect) -> None:
         ax.set_xlabel(f"{ax.get_xlabel()}, ranked")
 
 
-def effects(model: Any, covariates: Any = None, *, axes: Any = None) -> np.ndarray:
+def effects(
+    model: Any, covariates: Any = None, *, target: str | None = None, axes: Any = None
+) -> np.ndarray:
     """The effect of each covariate with its 95% band, against that of an average row or group.
 
     :param model: a `TableModel`. Effects are in its target's units, or on the scale of its link.
     :param covariates: the names of those to draw. By default, all of them.
+    :param target: the name of one of several targets. By default, the first.
     :param axes: one for each covariate, or an empty figure. By default, a new figure.
     :returns: the axes, as a flat array.
     :raises ValueError: if the model has estimated no such effect, or the axes do not match.
     """
-    fitted = TableModel.around(model)
-    columns, mean = fitted.scaling.columns, fitted.model.mean_function
+    chosen = Target.of(model, target)
+    fitted, columns = chosen.fitted, chosen.columns
+    mean = fitted.model.mean_function
     known = [*columns.covariates, *dict(columns.groups)]
     if not known or getattr(mean, "root", None) is None:
         raise ValueError(
@@ -58,10 +62,12 @@ def effects(model: Any, covariates: Any = None, *, axes: Any = None) -> np.ndarr
         raise ValueError(f"The model has no covariate {unknown[0]!r}. It has {known}.")
     axes = panels(axes, names)
 
-    X, data = fitted.model.data[0].numpy(), fitted.data
+    X, data = fitted.model.data[0].numpy(), chosen.among(fitted.data)
+    if columns.targets:
+        X = X[chosen.is_own]
     for ax, name in zip(axes, names, strict=True):
-        effect = covariate_effect(mean, fitted.scaling, X, name, POINTS)
-        ax.set(xlabel=escaped(name), ylabel=f"effect on {target_label(fitted, latent=True)}")
+        effect = covariate_effect(mean, chosen.scaling, X, name, POINTS)
+        ax.set(xlabel=escaped(name), ylabel=f"effect on {chosen.label(latent=True)}")
         if name in columns.covariates:
             _draw_curve(ax, effect, data[name].to_numpy())
         else:

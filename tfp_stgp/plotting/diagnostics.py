@@ -7,23 +7,34 @@ import matplotlib.ticker
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..tables.model import TableModel
+from ..tables.data.schema import TARGET
 from ..tables.report.quantities import term_name, terms_of
 from ..tables.report.scoring import Scores
 from ..tables.report.summary import rounded
 from ..training import History
-from .axes import POINTS, draw_band, escaped, given_or_new, target_label
+from .axes import POINTS, draw_band, escaped, given_or_new
+from .targets import Target
 
 
-def kernel(model: Any, over: str = "time", *, ax: Axes | None = None) -> Axes:
+def kernel(
+    model: Any, over: str = "time", *, target: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The learned covariance and its terms, against the lag in "time" or distance in "space".
 
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
-    :param over: "time" or "space".
+    :param over: "time" or "space". A model without time is always drawn over space.
+    :param target: the name of one of several targets. By default, the first.
     :param ax: Matplotlib axes to draw on. By default, new ones.
     """
-    fitted = TableModel.around(model)
-    columns, X, whole = fitted.scaling.columns, fitted.model.data[0].numpy(), fitted.model.kernel
+    chosen = Target.of(model, target)
+    columns, X, whole = (
+        chosen.columns,
+        chosen.fitted.model.data[0].numpy(),
+        chosen.fitted.model.kernel,
+    )
+    if columns.targets:
+        X = X[X[:, chosen.scaling.target_column] == chosen.code]
+    over = "space" if over == "time" and not columns.has_time else over
     if over == "time":
         axis, label = 0, "lag, days" if columns.dated else f"lag in {columns.time}"
     elif over != "space" or not columns.space:
@@ -35,7 +46,7 @@ def kernel(model: Any, over: str = "time", *, ax: Axes | None = None) -> Axes:
 
     def covariances(term: Any, lags: np.ndarray) -> np.ndarray:
         rows = (X[:1] + np.outer(lags, np.eye(X.shape[1])[axis])).astype(gpflow.default_float())
-        return np.ravel(term(rows, rows[:1])) * fitted.scaling.spread**2
+        return np.ravel(term(rows, rows[:1])) * chosen.scaling.spread**2
 
     # Draw as far as the covariance stays above 2% of the variance.
     lags = np.linspace(0, np.ptp(X[:, axis]) or 1, 20 * POINTS)
@@ -47,9 +58,8 @@ def kernel(model: Any, over: str = "time", *, ax: Axes | None = None) -> Axes:
         for term in terms:
             ax.plot(lags, covariances(term, lags), lw=1, label=term_name(term))
     ax.plot(lags, covariances(whole, lags), "k:" if len(terms) > 1 else "k-", lw=1.5, label="total")
-    power = "²" if fitted.units and not fitted.family.link else ""
     ax.set_xlabel(escaped(label))
-    ax.set_ylabel(f"covariance of {target_label(fitted, latent=True)}{power}")
+    ax.set_ylabel(f"covariance of {chosen.label(latent=True, squared=True)}")
     ax.margins(x=0)
     ax.legend(fontsize="small")
     return ax
@@ -76,23 +86,39 @@ def training(history: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def calibration(scores: Scores, *, ax: Axes | None = None) -> Axes:
+def _ranks_and_title(scores: Scores, target: str | None) -> tuple[np.ndarray, str]:
+    """Return the ranks of one target's held-out values, and a title with their RMSE."""
+    rows = scores.predictions
+    if scores.by_target is None:
+        if target is not None and target not in rows:
+            raise ValueError(f"The scores are not of {target!r}. Leave out `target`.")
+        return rows["rank"].to_numpy(), f"RMSE {rounded(scores.rmse)}"
+    errors = scores.by_target["rmse"]
+    name = errors.index[0] if target is None else target
+    if name not in errors.index:
+        raise ValueError(f"`target` must be one of {tuple(errors.index)}, but it is {target!r}.")
+    return rows["rank"][rows[TARGET] == name].to_numpy(), f"{name}, RMSE {rounded(errors[name])}"
+
+
+def calibration(scores: Scores, *, target: str | None = None, ax: Axes | None = None) -> Axes:
     """How often held-out values fell in their intervals, from `TableModel.evaluate`.
 
     :param scores: what `TableModel.evaluate` returned.
+    :param target: the name of one of several targets. By default, the first.
     :param ax: Matplotlib axes to draw on. By default, new ones.
     """
     if not isinstance(scores, Scores):
         raise TypeError("`scores` must be what TableModel.evaluate returned.")
+    ranks, title = _ranks_and_title(scores, target)
     ax, levels = given_or_new(ax), np.linspace(0, 100, 101)
-    needed = 100 * np.sort(np.abs(2 * scores.predictions["rank"].to_numpy() - 1))
-    inside = 100 * np.searchsorted(needed, levels, "right") / scores.rows
-    variance = levels * (100 - levels) / scores.rows
+    needed = 100 * np.sort(np.abs(2 * ranks - 1))
+    inside = 100 * np.searchsorted(needed, levels, "right") / len(ranks)
+    variance = levels * (100 - levels) / len(ranks)
     label = "calibrated, if rows are independent"
     draw_band(ax, levels, levels, variance, color="0.85", label=label)
     ax.plot([0, 100], [0, 100], color="0.5", lw=0.8)
-    ax.plot(levels, inside, label=f"{scores.rows:,} held-out rows")
+    ax.plot(levels, inside, label=f"{len(ranks):,} held-out rows")
     ax.set(xlabel="level of the interval, %", ylabel="values inside it, %")
-    ax.set(xlim=(0, 100), ylim=(0, 100), title=f"RMSE {rounded(scores.rmse)}")
+    ax.set(xlim=(0, 100), ylim=(0, 100), title=escaped(title))
     ax.legend(fontsize="small")
     return ax

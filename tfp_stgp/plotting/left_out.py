@@ -7,8 +7,8 @@ import scipy.special
 from matplotlib.axes import Axes
 
 from ..tables.data.design import Design, unwrapped
-from ..tables.model import TableModel
 from .axes import POINTS, Z95, label_map, label_time, panels
+from .targets import Target
 
 _MOST_MARKS, _TAIL = 20_000, 200
 _LABEL = "z, each row left out"
@@ -25,14 +25,12 @@ def _draw_quantiles(ax: Axes, z: np.ndarray) -> None:
     ax.set_title(f"{np.mean(np.abs(z) < Z95):.1%} inside the 95% interval", loc="left")
 
 
-def _draw_times(ax: Axes, design: Design, z: np.ndarray) -> None:
+def _draw_against(ax: Axes, x: Any, z: np.ndarray) -> None:
     some = np.random.default_rng(0).permutation(len(z))[:_MOST_MARKS]
     shown = np.union1d(some, np.argsort(-np.abs(z))[:_TAIL])  # The worst are never thinned away.
-    times = design.columns.times(design.inputs[shown, 0]).shown()
-    ax.plot(times, z[shown], ".", ms=3 if len(z) < 2000 else 1, rasterized=True)
+    ax.plot(x[shown], z[shown], ".", ms=3 if len(z) < 2000 else 1, rasterized=True)
     for bound in (-Z95, Z95):
         ax.axhline(bound, color="0.3", lw=0.7, ls="--")
-    label_time(ax, design.columns)
     ax.set_ylabel(_LABEL)
 
 
@@ -52,19 +50,30 @@ def _draw_places(ax: Axes, design: Design, z: np.ndarray) -> None:
     label_map(ax, columns, x, y)
 
 
-def residuals(model: Any, *, axes: Any = None) -> np.ndarray:
-    """`TableModel.residuals` against normal quantiles, against time, and on the map.
+def residuals(model: Any, *, target: str | None = None, axes: Any = None) -> np.ndarray:
+    """Draw `TableModel.residuals` against normal quantiles, against time, and on the map.
+
+    For a model without time, the second panel has them against their predictions.
 
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
+    :param target: the name of one of several targets. By default, the first.
     :param axes: three, or two if the places make no map, or an empty figure. By default, a new one.
     :returns: the axes, as a flat array.
     """
-    fitted = TableModel.around(model)
-    design, mapped = fitted.sampling_design, len(fitted.scaling.columns.space) > 1
-    z = fitted.residuals()["z"].to_numpy()
-    axes = panels(axes, ["quantiles", "time", "map"] if mapped else ["quantiles", "time"])
+    chosen = Target.of(model, target)
+    design, columns, mapped = chosen.design, chosen.columns, len(chosen.columns.space) > 1
+    left_out = chosen.fitted.residuals()[chosen.is_own]
+    z, second = left_out["z"].to_numpy(), "time" if columns.has_time else "predictions"
+    axes = panels(axes, ["quantiles", second, "map"] if mapped else ["quantiles", second])
     _draw_quantiles(axes[0], z)
-    _draw_times(axes[1], design, z)
+    if columns.has_time:
+        _draw_against(axes[1], columns.times(design.inputs[:, 0]).shown(), z)
+        label_time(axes[1], columns)
+    else:
+        _draw_against(axes[1], left_out["mean"].to_numpy(), z)
+        axes[1].set_xlabel(f"predicted {chosen.label()}")
+    if columns.targets:
+        axes[1].set_title(chosen.label(), loc="left")
     if mapped:
         _draw_places(axes[2], design, z)
     return np.asarray(axes)

@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ..tables.data.design import Design
-from ..tables.model import TableModel
 from .axes import (
     POINTS,
     draw_band,
@@ -16,12 +15,21 @@ from .axes import (
     given_or_new,
     label_time,
     small_multiples,
-    target_label,
 )
 from .lanes import lanes
+from .targets import Target
 
 _MOST_MARKS = 20_000
 _MOST_PANELS = 9  # unless the user names more
+
+
+def _design_over_time(target: Target, picture: str) -> Design:
+    if not target.columns.has_time:
+        raise ValueError(
+            f"The picture of the {picture} runs along time, and this model is a map at one time. "
+            "Draw its overview, its maps or its variogram instead."
+        )
+    return target.fitted.sampling_design
 
 
 def _thinned(rows: np.ndarray) -> np.ndarray:
@@ -42,12 +50,15 @@ def _times_to_draw(design: Design, fitted: np.ndarray, horizon: Any, most: int) 
 
 
 def _line(
-    design: Design, place: Any, horizon: Any, most: int = 5 * POINTS
+    target: Target, design: Design, place: Any, horizon: Any, most: int = 5 * POINTS
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Inputs along the record at one place, and the indices of the fitted rows there."""
-    inputs, places, row = design.inputs, design.columns.places, design.station(place)
+    """Inputs along the record at one place, and the indices of the target's rows there."""
+    inputs, places = design.inputs, design.columns.places
+    row = (target.design if place is None else design).station(place)
+    row = design.columns.for_each_target(row[None])[target.code]
     record = design.separate_codes == design.columns.separate_codes(row[None])
-    here = np.flatnonzero(record & np.isclose(inputs[:, places], row[places], rtol=1e-9).all(1))
+    is_here = np.isclose(inputs[:, places], row[places], rtol=1e-9).all(1)
+    here = np.flatnonzero(record & is_here & target.is_own)
     varying = design.varying()
     if varying and len(here) > 1:  # Only the data say what the covariates were.
         if horizon is not None:
@@ -91,22 +102,28 @@ def _annotate(ax: Axes, design: Design, line: np.ndarray, label: str) -> Axes:
     return ax
 
 
+def draw_interval(ax: Axes, x: Any, predicted: dict[str, np.ndarray], level: float) -> None:
+    """Draw the mean and the interval of some predictions."""
+    label = f"{100 * level:g}% interval"
+    ax.fill_between(x, predicted["lower"], predicted["upper"], alpha=0.3, lw=0, label=label)
+    ax.plot(x, predicted["mean"], lw=1, label="mean")
+
+
 def _draw_prediction(
-    ax: Axes, fitted: TableModel, design: Design, line: np.ndarray, here: np.ndarray, level: float
+    ax: Axes, target: Target, line: np.ndarray, here: np.ndarray, level: float
 ) -> None:
-    predicted = fitted.predict_at_inputs(line, level)
-    times, label = design.columns.times(line[:, 0]).shown(), f"{100 * level:g}% interval"
-    ax.fill_between(times, predicted["lower"], predicted["upper"], alpha=0.3, lw=0, label=label)
-    ax.plot(times, predicted["mean"], lw=1, label="mean")
+    times = target.columns.times(line[:, 0]).shown()
+    draw_interval(ax, times, target.fitted.predict_at_inputs(line, level), level)
     if len(here):
-        inputs, values = fitted.rows.where(_thinned(here))
-        times = design.columns.times(inputs[:, 0]).shown()
+        inputs, values = target.fitted.rows.where(_thinned(here))
+        times = target.columns.times(inputs[:, 0]).shown()
         ax.plot(times, values, "k.", ms=3 if len(values) < 300 else 1, label="data")
 
 
-def _typical_series(fitted: TableModel, design: Design, most: int) -> list[tuple[Any, ...]]:
+def _typical_series(target: Target, most: int) -> list[tuple[Any, ...]]:
     """Return the names of all the series or, of more, some from the highest mean to the lowest."""
-    codes = pd.Series(fitted.rows.values).groupby(design.separate_codes).mean()
+    design = target.design
+    codes = pd.Series(target.rows.values).groupby(design.separate_codes).mean()
     if len(codes) > most:
         ranks = np.linspace(0, len(codes) - 1, most).round().astype(int)
         codes = codes.sort_values(ascending=False, kind="stable").iloc[ranks]
@@ -115,23 +132,21 @@ def _typical_series(fitted: TableModel, design: Design, most: int) -> list[tuple
 
 
 def _draw_several(
-    given: Any, fitted: TableModel, names: list[Any] | None, horizon: Any, level: float
+    given: Any, target: Target, names: list[Any] | None, horizon: Any, level: float
 ) -> np.ndarray:
     """Draw small multiples. Each has its own axes, since series differ in size and in dates."""
-    design, on_own_axes = fitted.sampling_design, isinstance(given, list | np.ndarray)
-    chosen = names or _typical_series(
-        fitted, design, np.size(given) if on_own_axes else _MOST_PANELS
-    )
-    lines = [_line(design, name, horizon) for name in chosen]
+    design, on_own_axes = target.fitted.sampling_design, isinstance(given, list | np.ndarray)
+    chosen = names or _typical_series(target, np.size(given) if on_own_axes else _MOST_PANELS)
+    lines = [_line(target, design, name, horizon) for name in chosen]
     axes = small_multiples(given, [_title(design, line[0]) for line, _ in lines])
     for ax, (line, here) in zip(axes, lines, strict=True):
-        _draw_prediction(ax, fitted, design, line, here, level)
+        _draw_prediction(ax, target, line, here, level)
         _frame(ax, design, line, is_narrow=True)
         ax.set_xlabel("")
     if on_own_axes:
         return axes
     figure, count = axes[0].figure, len(design.stations[0])
-    figure.supylabel(target_label(fitted), fontsize="medium")
+    figure.supylabel(target.label(), fontsize="medium")
     handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, ncols=4, fontsize="small", loc="outside lower center")
     if not names and count > len(axes):
@@ -154,6 +169,7 @@ def series(
     *,
     horizon: Any = None,
     level: float = 0.95,
+    target: str | None = None,
     ax: Any = None,
 ) -> Any:
     """The data, and the prediction with its band, over time at one place or of each series.
@@ -166,21 +182,27 @@ def series(
         several columns is a tuple. By default, the separate series, or else the busiest station.
     :param horizon: how far to forecast, such as "30d". By default, not at all.
     :param level: of the central interval.
+    :param target: the name of one of several targets. By default, the first.
     :param ax: Matplotlib axes to draw on. By default, new ones. For several series, a list of
         axes or an empty figure. One set of axes gets one series, by default the longest.
     :returns: the axes, which for several series are a flat array.
     """
-    fitted = TableModel.around(model)
-    design = fitted.sampling_design
+    chosen = Target.of(model, target)
+    design = _design_over_time(chosen, "series")
     if draws_several(design, place) and (place is not None or not isinstance(ax, Axes)):
-        return _draw_several(ax, fitted, None if place is None else list(place), horizon, level)
-    (line, here), ax = _line(design, place, horizon), given_or_new(ax)
-    _draw_prediction(ax, fitted, design, line, here, level)
-    return _annotate(ax, design, line, target_label(fitted))
+        return _draw_several(ax, chosen, None if place is None else list(place), horizon, level)
+    (line, here), ax = _line(chosen, design, place, horizon), given_or_new(ax)
+    _draw_prediction(ax, chosen, line, here, level)
+    return _annotate(ax, design, line, chosen.label())
 
 
 def components(
-    model: Any, place: Any = None, *, horizon: Any = None, ax: Axes | None = None
+    model: Any,
+    place: Any = None,
+    *,
+    horizon: Any = None,
+    target: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw the trend, seasons, holidays, covariates and terms of the kernel over time.
 
@@ -190,15 +212,17 @@ def components(
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
     :param place: its coordinates. By default, the station with the most rows.
     :param horizon: how far to forecast, such as "30d". By default, not at all.
+    :param target: the name of one of several targets. By default, the first.
     :param ax: Matplotlib axes to draw on. By default, new ones.
     """
-    fitted = TableModel.around(model)
-    design, ax = fitted.sampling_design, given_or_new(ax)
-    line = _line(design, place, horizon, _MOST_MARKS // 2)[0]  # A holiday must not be missed.
-    times, label = design.columns.times(line[:, 0]).shown(), target_label(fitted, latent=True)
+    chosen = Target.of(model, target)
+    design, ax = _design_over_time(chosen, "components"), given_or_new(ax)
+    # The line has many points, because a holiday must not be missed.
+    line = _line(chosen, design, place, horizon, _MOST_MARKS // 2)[0]
+    times, label = design.columns.times(line[:, 0]).shown(), chosen.label(latent=True)
     parts = {
         name: part
-        for name, part in fitted.components_at_inputs(line).items()
+        for name, part in chosen.fitted.components_at_inputs(line).items()
         if part.variance is not None or np.ptp(part.mean)
     }
     # Terms of the kernel can share a scale, but a season would hide all that lay beneath it.

@@ -1,0 +1,68 @@
+"""The one target of a model that a picture shows."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..tables.data.design import Design
+from ..tables.data.scaling import Scaling
+from ..tables.data.schema import TARGET, Rows, Schema
+from ..tables.model import TableModel
+from .axes import escaped
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A model, with the code of one of its targets. A model of one target has only the code 0."""
+
+    fitted: TableModel
+    code: int
+
+    @classmethod
+    def of(cls, model: Any, name: str | None) -> "Target":
+        """Return the model's target of that name or, for None, its first."""
+        fitted = TableModel.around(model)
+        return cls(fitted, fitted.scaling.columns.target_code(name))
+
+    @property
+    def columns(self) -> Schema:
+        return self.fitted.scaling.columns
+
+    @property
+    def name(self) -> str:
+        return self.columns.target_columns[self.code]
+
+    @property
+    def scaling(self) -> Scaling:
+        """The model's scaling, with this target's centre and spread."""
+        return self.fitted.scaling.of_target(self.code)
+
+    @functools.cached_property
+    def is_own(self) -> np.ndarray:
+        """Whether each fitted row is a reading of this target."""
+        return np.asarray(self.columns.target_codes(self.fitted.rows.inputs) == self.code)
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        return self.fitted.rows.where(self.is_own)
+
+    @functools.cached_property
+    def design(self) -> Design:
+        """Where and when this target was read."""
+        return Design(self.columns, self.rows.inputs)
+
+    def among(self, output: pd.DataFrame) -> pd.DataFrame:
+        """Return this target's rows of one of the model's outputs."""
+        return output[output[TARGET] == self.name] if self.columns.targets else output
+
+    def label(self, latent: bool = False, squared: bool = False) -> str:
+        """Return the name and the unit, which for a `latent` value is the scale of any link."""
+        link, unit = self.fitted.family.link, self.fitted.units
+        if latent and link:
+            return escaped(f"{self.name}, {link} scale")
+        if unit and squared:
+            unit = f"{unit}²" if unit.lstrip("°").isalpha() else f"({unit})²"
+        return escaped(f"{self.name}, {unit}" if unit else self.name)
