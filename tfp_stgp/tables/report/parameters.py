@@ -10,10 +10,10 @@ import pandas as pd
 from ...kernels import Rotated
 from ..families import family_of
 from ..fit.mean import has_root
-from .coefficients import of_mean
 from .information import Entry, entries_of, parameter_root
-from .quantities import Quantity, Units, numbered, of_kernel, of_likelihood, parameters_in, terms_of
+from .quantities import Quantity, Units, numbered, parameters_in, terms_of
 from .record import Report
+from .targets import of_covariance, of_means
 
 
 def _reported_parameters(model: Any) -> list[gpflow.Parameter]:
@@ -65,11 +65,11 @@ def estimated(model: Any, units: Units, report: Report, rows: int) -> list[Quant
     model = copy.deepcopy(model)  # Its parameters are moved about.
     entries, root = _root(model, report, rows)
     mean = model.mean_function
-    with_own_errors = list(of_mean(mean, units)) if has_root(model) else []
+    with_own_errors = list(of_means(mean, units)) if has_root(model) else []
 
     def others() -> list[Quantity]:
-        found = [*of_kernel(model.kernel, units), *of_likelihood(model.likelihood, units)]
-        return found if with_own_errors else [*found, *of_mean(mean, units)]
+        found = list(of_covariance(model, units))
+        return found if with_own_errors else [*found, *of_means(mean, units)]
 
     def estimates() -> np.ndarray:
         return np.array([x.estimate for x in others()])
