@@ -9,9 +9,11 @@ import numpy as np
 from ..geometry import Geometry
 from .base import Change, Term, replaced, variance_parameter
 from .matern import Matern
+from .turned import TurnedMatern, can_turn
 
 _SMOOTHNESSES = (0.5, 1.5, 2.5)
 _SMOOTHNESS_NATS = 0.5  # that another smoothness must gain
+_DIRECTION_NATS = 1.0  # that a direction must gain, beyond what its parameters cost
 _ROWS_TO_SEE_A_REGION = 30
 
 Shape = tuple[float, float]  # a smoothness and a lengthscale
@@ -56,6 +58,10 @@ class Field(Term):
     def changes(
         cls, terms: tuple[Term, ...], geometry: Geometry, has_noise: bool
     ) -> Iterator[Change]:
+        # A direction comes first, since a field that is seen askew looks rougher than it is.
+        turned = tuple(x.turned() if isinstance(x, Field) else x for x in terms)
+        if roles := [x.role for x in turned if x not in terms]:
+            yield Change(("direction", has_noise, *roles), turned, -_DIRECTION_NATS)
         for term in terms:
             if isinstance(term, Field):
                 yield from term.smoother_and_rougher(terms)
@@ -66,6 +72,13 @@ class Field(Term):
         if not has_noise:  # Counts may vary from row to row by more than their family allows.
             fine = _field("fine", variance, geometry, (0.5, 0.5), (0.5, geometry.spacing / 2))
             yield Change("add fine detail", (*terms, fine))
+
+    def turned(self) -> "Field":
+        """Return the field with a free direction, or itself if it has one or can have none."""
+        *others, space = self.factors
+        if not can_turn(space):
+            return self
+        return dataclasses.replace(self, factors=(*others, TurnedMatern.of(space)))
 
     def smoother_and_rougher(self, terms: tuple[Term, ...]) -> Iterator[Change]:
         for index, factor in enumerate(self.factors):
@@ -85,7 +98,7 @@ class Field(Term):
     @property
     def reach(self) -> float:
         """The mean log lengthscale in space or, without any, in time."""
-        return float(self.factors[-1].parameters.values.mean())
+        return float(np.log(self.factors[-1].lengthscales).mean())
 
     def name(self, terms: Sequence[Term]) -> str:
         fields = [term for term in terms if isinstance(term, Field)]
