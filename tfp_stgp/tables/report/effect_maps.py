@@ -20,6 +20,7 @@ from ..fit.effects.levels import Groups
 from ..fit.effects.products import BasisProduct
 from ..fit.effects.regression import Effect, spans
 from ..fit.mean import has_root
+from ..fit.target_effects import levels_within
 from .quantities import trend_unit
 
 TREND = "trend"
@@ -52,7 +53,7 @@ def _group(column: int) -> Loading:
 
     def loading(effect: Effect, X: np.ndarray) -> np.ndarray:
         own = np.asarray(effect.basis(tf.constant(X)))
-        if isinstance(effect.levels, Groups) and effect.levels.column == column:
+        if isinstance(levels := levels_within(effect), Groups) and levels.column == column:
             return own
         return np.asarray(own - _basis_at(effect.basis, X, column, _NO_GROUP))
 

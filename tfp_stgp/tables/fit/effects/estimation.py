@@ -16,6 +16,7 @@ import tensorflow as tf
 
 from ....neighbours.threads import one_blas_thread
 from ....neighbours.whitening import NeighbourWhitening, Whitening, as_dense
+from ..target_effects import levels_within
 from .bases import Basis, Harmonics
 from .calendar_bases import ANY_HOLIDAY, Holidays
 from .knots import FieldLikelihood, Knots
@@ -43,6 +44,10 @@ def at_fitted_rows(basis: Basis, X: tf.Tensor) -> tf.Tensor:
     return tf.gather(basis(times[:, None]), tf.reshape(index, tf.shape(X)[:-1]))
 
 
+def _differs_by_place(effect: Effect) -> bool:
+    return isinstance(levels_within(effect), Knots)
+
+
 def _design(effect: Effect, X: np.ndarray) -> Any:
     basis = at_fitted_rows(effect.basis, tf.constant(X)).numpy()
     if effect.levels is None:
@@ -60,7 +65,7 @@ def fitted_values(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
     """Return the sum [N] of estimated effects, at rows whose levels they all have."""
     total = np.zeros(len(X))
     for effect in effects:
-        if isinstance(effect.levels, Knots):  # Its design may be too large to form.
+        if _differs_by_place(effect):  # Its design may be too large to form.
             total += effect(tf.constant(X)).numpy()
         else:
             total += _design(effect, X) @ np.ravel(np.asarray(effect.coefficients))
@@ -122,11 +127,15 @@ class _Solution(NamedTuple):
     freedom: np.ndarray  # how far the data set each, from 0 to 1
 
 
+def _threads_for(coefficients: int) -> contextlib.AbstractContextManager[Any]:
+    return one_blas_thread() if coefficients < _LEAST_FOR_THREADS else contextlib.nullcontext()
+
+
 def _solve(precision: np.ndarray, shift: np.ndarray, variances: np.ndarray) -> _Solution:
     sizes = np.sqrt(variances)
     scaled = precision * sizes * sizes[:, None]
     scaled[np.diag_indices_from(scaled)] += 1 + 1e-13 * np.diag(scaled)  # against rounding
-    with one_blas_thread() if len(shift) < _LEAST_FOR_THREADS else contextlib.nullcontext():
+    with _threads_for(len(shift)):
         inverse = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(scaled, check_finite=False))[0]
     root = sizes[:, None] * inverse
     mean = np.einsum("ij,j", root, np.einsum("i,ij", shift, root))  # This wakes no other pool.
@@ -190,26 +199,35 @@ def _with_fitted_field(
     effects: Sequence[Effect], position: int, precision: np.ndarray, shift: np.ndarray
 ) -> Effect:
     """Return the effect at that position, which differs by place, with a kernel that fits."""
-    effect, own = effects[position], spans(effects)[position]
-    knots, others = effect.levels, np.delete(np.arange(len(shift)), own)
+    effect, knots = effects[position], levels_within(effects[position])
     assert isinstance(knots, Knots)
-    # The other effects are integrated out.
+    # Several targets have a copy of the field each, and share its kernel.
+    copies, count = effect.level_count // len(knots.places), len(knots.places)
+    every = np.arange(len(shift))
+    own = every[spans(effects)[position]].reshape(copies, count, -1).swapaxes(0, 1).ravel()
+    others = np.delete(every, own)
+
     rest = _solve(precision[np.ix_(others, others)], shift[others], _variances(effects)[others])
-    taken = precision[own, others] @ rest.root
+    between = precision[np.ix_(own, others)]
+    taken = between @ rest.root  # by the other effects, which are integrated out
     precision, shift = (
-        precision[own, own] - taken @ taken.T,
-        shift[own] - precision[own, others] @ rest.mean,
+        precision[np.ix_(own, own)] - taken @ taken.T,
+        shift[own] - between @ rest.mean,
     )
 
     def without_prior(columns: np.ndarray) -> np.ndarray:
-        """Undo what `_normal_equations` did with the levels' present prior correlation."""
-        by_knot = columns.reshape(len(knots.root), -1)
+        """Undo what `_normal_equations` did with the knots' present correlation."""
+        by_knot = columns.reshape(count, -1)
         return np.reshape(scipy.linalg.solve_triangular(knots.root.T, by_knot), columns.shape)
 
     bands = np.unique(effect.basis.bands, return_inverse=True)[1]
     equations = without_prior(without_prior(precision).T), without_prior(shift)
-    knots, variances = FieldLikelihood(knots, effect.variances, bands, *equations).optimum()
-    return dataclasses.replace(effect, levels=knots, variances=variances)
+    priors = np.tile(effect.variances, copies), np.tile(bands, copies)
+    with _threads_for(len(shift)):
+        fitted, variances = FieldLikelihood(knots, *priors, *equations).optimum()
+    levels: Any = effect.levels
+    levels = fitted if levels is knots else dataclasses.replace(levels, within=fitted)
+    return dataclasses.replace(effect, levels=levels, variances=variances[: len(bands)])
 
 
 def _as_estimate(effects: Sequence[Effect], solution: _Solution) -> Estimate:
@@ -231,9 +249,9 @@ def estimate(
     :param retune: whether to set the prior variances again, and drop what is not needed.
     """
     precision, shift, _ = _normal_equations(effects, X, y, whitening)
-    if retune and any(isinstance(x.levels, Knots) for x in effects):
+    if retune and any(map(_differs_by_place, effects)):
         effects = [
-            _with_fitted_field(effects, i, precision, shift) if isinstance(x.levels, Knots) else x
+            _with_fitted_field(effects, i, precision, shift) if _differs_by_place(x) else x
             for i, x in enumerate(effects)
         ]
         precision, shift, _ = _normal_equations(effects, X, y, whitening)
