@@ -14,7 +14,7 @@ from gpflow.kernels import Kernel
 
 from .choosing import voters
 from .greedy import narrowed
-from .lags import Radial
+from .lags import is_radial
 from .search import Search
 from .summands import split
 
@@ -42,7 +42,7 @@ def _search(kernel: Kernel, noise: float, X: tf.Tensor, count: int, seed: int) -
     noise += float(white.nugget_covariance(tf.cast(X[:1], gpflow.default_float()))[0, 0, 0])
     factors = [factor for summand in summands for factor in (*summand.forms, *summand.called)]
     # Under one kernel of distance, the nearest rows are about the best, and far quicker to find.
-    plain = not factors or (len(factors) == 1 and isinstance(factors[0], Radial))
+    plain = not factors or (len(factors) == 1 and is_radial(factors[0]))
     narrow = None if plain else functools.partial(narrowed, summands, noise, X)
     return Search(voters(summands, X), X, count, seed, narrow)
 
