@@ -180,6 +180,20 @@ def test_each_picture_shows_the_chosen_target(target, name):
     assert curve.get_ydata()[95] == pytest.approx(100 * scores.by_target["coverage"][name])
 
 
+@pytest.mark.parametrize(("target", "name"), [(None, "ozone"), ("soot", "soot")])
+def test_effects_and_components_are_those_of_the_chosen_target(target, name):
+    fitted, own = air(), network().dropna(subset=name)
+    (ax,) = plotting.effects(fitted, target=target, axes=Figure())
+    height, effect = ax.lines[0].get_data()
+    X = fitted.inputs(own.iloc[[0, 0]].assign(height=height[[0, -1]]))[int(name == "soot") :: 2]
+    change = own[name].std(ddof=0) * np.diff(np.ravel(fitted.model.mean_function(X))).item()
+    assert effect[-1] - effect[0] == pytest.approx(change)
+    mean = drawn(plotting.series, fitted, target=target).lines[0]
+    parts = drawn(plotting.components, fitted, target=target).lines
+    total = sum(line.get_ydata() for line in parts if not line.get_label().startswith("_"))
+    assert np.ptp(mean.get_ydata() - total) < 1e-6
+
+
 def test_an_unknown_target_is_refused_with_the_known_ones():
     with pytest.raises(ValueError, match=r"one of \('ozone', 'soot'\), but it is 'dust'"):
         plotting.overview(air(), target="dust")

@@ -66,7 +66,7 @@ def effects(
     if columns.targets:
         X = X[chosen.is_own]
     for ax, name in zip(axes, names, strict=True):
-        effect = covariate_effect(mean, chosen.scaling, X, name, POINTS)
+        effect = covariate_effect(mean, fitted.scaling, X, name, POINTS, chosen.code)
         ax.set(xlabel=escaped(name), ylabel=f"effect on {chosen.label(latent=True)}")
         if name in columns.covariates:
             _draw_curve(ax, effect, data[name].to_numpy())
