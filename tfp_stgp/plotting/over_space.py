@@ -41,6 +41,7 @@ class Raster(NamedTuple):
         """Return the map that `TableModel.grid` gives with those options."""
         columns, design = target.columns, target.fitted.sampling_design
         cells = target.among(target.fitted.grid(time, **options))
+        cells = cells.dropna(subset="mean")  # A covariate's raster may have no data there.
         places = cells[[columns.inputs[axis] for axis in columns.plane]].to_numpy(float)
         (x, column), (y, row) = map(_lattice, places.T)
         far = far_from_samples(design.inputs[:, columns.plane], places, bool(columns.degrees))
