@@ -1,15 +1,14 @@
 """Writing the command's tables and pictures."""
 
-import contextlib
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TextIO
 
 import pandas as pd
 
-from .paths import is_stream
+from ..writing import replace_file, reporting_failure
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
@@ -20,72 +19,46 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if risky and not _NUMBER.fullmatch(cell) else cell
 
 
-def write_csv(frame: pd.DataFrame, file: TextIO) -> None:
+def write_csv(frame: pd.DataFrame, file: TextIO, with_header: bool = True) -> None:
     frame = frame.copy(deep=False)
     for index, dtype in enumerate(frame.dtypes):
         if dtype.kind == "O":
             frame.isetitem(index, frame.iloc[:, index].astype(object).map(_inert))
     header = [_inert(str(name)) for name in frame.columns]
-    frame.to_csv(file, header=header, index=False, lineterminator="\n")
+    frame.to_csv(file, header=with_header and header, index=False, lineterminator="\n")
 
 
-@contextlib.contextmanager
-def _reporting_failure(name: object, fate: str = "") -> Iterator[None]:
-    """Name the user's own path, and not a draft, when writing fails."""
-    try:
-        yield
-    except BrokenPipeError:  # The reader has had enough, which is no failure.
-        raise
-    except Exception as error:
-        cause: BaseException | None = error
-        # A library may fail again as it closes the file, and so hide the first error.
-        while cause and not isinstance(cause, OSError):
-            cause = cause.__context__
-        if not isinstance(cause, OSError):
-            raise
-        raise OSError(
-            f"Could not write {name} ({cause.strerror or cause}).{fate} Check that its disk has "
-            "room, or write somewhere else."
-        ) from error
+def replace_netcdf(path: Path, write: Callable[[Path], object]) -> None:
+    def checked(target: Path) -> None:
+        try:
+            write(target)
+        except RuntimeError as error:  # This is how the NetCDF library reports a full disk.
+            raise OSError(str(error)) from error
 
-
-def replace_file(path: Path, write: Callable[[Path], object]) -> None:
-    """Write a file so that a failure on the way leaves any earlier one whole."""
-    if is_stream(path):
-        with _reporting_failure(path):
-            write(path)
-        return
-    from ..persistence.folders import draft_beside, flush
-
-    fate, target = " The earlier file is unchanged." if path.exists() else "", path.resolve()
-    with _reporting_failure(path, fate), draft_beside(target) as folder:
-        draft = folder / path.name  # The given ending picks the format, even through a link.
-        write(draft)
-        flush(draft)  # Some file systems tell of a full disk only now.
-        draft.replace(target)
+    replace_file(path, checked)
 
 
 def write_netcdf(dataset: Any, path: Path) -> None:
+    replace_netcdf(path, lambda target: dataset.to_netcdf(target, engine="netcdf4"))
+
+
+def write_parts(frames: Iterable[pd.DataFrame], path: Path) -> None:
+    """Write the parts of a table as one CSV file."""
+
     def write(target: Path) -> None:
-        try:
-            dataset.to_netcdf(target, engine="netcdf4")
-        except RuntimeError as error:  # This is how the NetCDF library reports a full disk.
-            raise OSError(str(error)) from error
+        with target.open("w", encoding="utf-8", newline="") as file:
+            for index, frame in enumerate(frames):
+                write_csv(frame, file, with_header=not index)
 
     replace_file(path, write)
 
 
 def write_table(frame: pd.DataFrame, path: Path | None) -> None:
-    """As CSV, to a file or to standard output."""
-
-    def write(target: Path) -> None:
-        with target.open("w", encoding="utf-8", newline="") as file:
-            write_csv(frame, file)
-
+    """Write a table as CSV, to a file or to standard output."""
     if path:
-        return replace_file(path, write)
+        return write_parts([frame], path)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")
-    with _reporting_failure("to standard output"):
+    with reporting_failure("to standard output"):
         write_csv(frame, sys.stdout)
         sys.stdout.flush()

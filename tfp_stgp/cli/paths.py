@@ -5,23 +5,21 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from ..writing import is_stream
+
 CSV = (".csv", ".txt", "")  # A device or a pipe has no ending.
 NETCDF = (".nc", ".nc4")
+GEOTIFF = (".tif", ".tiff")
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 # A folder may be called model.v2, but whoever gives one of these endings expects a file.
-_OF_FILES = {*CSV, *NETCDF, *PICTURES} - {""}
+_OF_FILES = {*CSV, *NETCDF, *GEOTIFF, *PICTURES} - {""}
 _OF_FILES |= {".tsv", ".xls", ".xlsx", ".parquet", ".json", ".html", ".zip", ".gz", ".tar"}
-_OF_FILES |= {".tif", ".tiff", ".gif", ".geojson", ".gpkg", ".shp", ".grib", ".zarr"}
+_OF_FILES |= {".gif", ".geojson", ".gpkg", ".shp", ".grib", ".zarr"}
 _OF_FILES |= {".h5", ".hdf5", ".keras", ".pb", ".onnx", ".tflite", ".pkl", ".joblib", ".npz"}
 
 
 def is_netcdf(path: Path | None) -> bool:
     return path is not None and path.suffix.lower() in NETCDF
-
-
-def is_stream(path: Path) -> bool:
-    """Return whether a path is a device or a pipe, which is written to and never replaced."""
-    return path.exists() and not (path.is_file() or path.is_dir())
 
 
 def _require_writable(folder: Path, path: Path) -> None:

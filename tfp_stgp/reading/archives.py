@@ -21,6 +21,17 @@ def plain_path(path: object) -> str:
     return posixpath.normpath(str(path).replace("\\", "/")).lstrip("/")
 
 
+def paths_in(data: bytes) -> list[str]:
+    """Return the paths of the files in a zip. Anything else, or a damaged zip, has none."""
+    if not data.startswith(SIGNATURES):
+        return []
+    try:
+        paths = map(plain_path, zipfile.ZipFile(io.BytesIO(data)).namelist())
+    except _DAMAGE:
+        return []
+    return [x for x in paths if not _CLUTTER.search(x)]
+
+
 def _choose(
     members: list[zipfile.ZipInfo], name: str, options: Options
 ) -> tuple[str, zipfile.ZipInfo]:

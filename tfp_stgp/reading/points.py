@@ -1,11 +1,27 @@
-"""The points of a GeoDataFrame as two columns of numbers, without importing GeoPandas."""
+"""The points of a GeoDataFrame as two columns of numbers, and the CRS that they are in."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .column import Column
+
+WGS84 = "EPSG:4326"
+
+
+class Georeference(NamedTuple):
+    """The two columns that a source itself gives as its places, and what it says of them."""
+
+    columns: tuple[str, str]  # east, then north
+    crs: Any = None  # as pyproj takes it, or the attributes of a CF grid mapping
+    units: str = ""
+    before: Any = None  # if the places were transformed, the extent that they had in the source
+
+
+def could_be_degrees(x: Any, y: Any) -> bool:
+    """Return whether all these numbers lie in the ranges of longitude and latitude."""
+    return not (np.any(np.abs(x) > 360.001) or np.any(np.abs(y) > 90.001))
 
 
 def geometry_name(frame: pd.DataFrame) -> Any:
@@ -31,6 +47,8 @@ def _is_point(shape: Any) -> bool:
 
 
 def holds_points(shapes: pd.Series) -> bool:
+    if hasattr(shapes, "geom_type"):  # A GeoSeries answers for all its shapes at once.
+        return bool(shapes.geom_type.dropna().eq("Point").all())
     return all(map(_is_point, shapes.dropna()))
 
 
@@ -42,6 +60,8 @@ def refuse_other_shapes(column: Column) -> None:
 
 def coordinates(shapes: pd.Series) -> np.ndarray:
     """[N, 2], with NaN where there is no point."""
+    if hasattr(shapes, "geom_type"):
+        return np.column_stack([shapes.x, shapes.y])
     absent = shapes.isna().to_numpy() | [getattr(x, "is_empty", False) for x in shapes]
     pairs = [(np.nan, np.nan) if no else (x.x, x.y) for x, no in zip(shapes, absent, strict=True)]
     return np.array(pairs, float)

@@ -129,5 +129,8 @@ def _join(table: RawTable, stations: RawTable) -> None:
         placed = stations.labels
         units = {**placed.units, **table.labels.units}
         table.labels = table.labels._replace(
-            space=placed.space, degrees=placed.degrees, units=units
+            space=placed.space,
+            degrees=placed.degrees,
+            units=units,
+            georeference=placed.georeference,
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from . import archives, files, netcdf, points
+from . import archives, files, netcdf, points, vectors
 from .options import Options
 from .splitting import SplitTable, split_text
 from .workbooks import read_workbook
@@ -34,7 +34,8 @@ def load(source: Any, wanted: Sequence[Any], options: Options) -> Contents:
     if netcdf.is_xarray(source):
         return _of_dataset(source, UNNAMED, wanted, options, is_file=False)
     if isinstance(source, pd.DataFrame):
-        return _with_points(_of_frame(pd.DataFrame(source), UNNAMED), source)
+        is_geo = hasattr(source, "to_crs")  # Then its predictions are a GeoDataFrame too.
+        return _with_points(_of_frame(source if is_geo else pd.DataFrame(source), UNNAMED), source)
     if isinstance(source, pd.Series | Mapping):
         return _of_frame(pd.DataFrame(source), UNNAMED)
     if hasattr(source, "read"):
@@ -47,6 +48,8 @@ def load(source: Any, wanted: Sequence[Any], options: Options) -> Contents:
     name = "standard input" if source == "-" else os.fspath(source)
     if source != "-" and netcdf.is_netcdf_path(source):
         return _of_netcdf(source, name, wanted, options)
+    if source != "-" and vectors.is_vector_path(source):
+        return _of_shapes(vectors.read_points(source, name, options), name)
     return _of_bytes(files.contents(source, name), name, wanted, options)
 
 
@@ -71,12 +74,26 @@ def _with_points(contents: Contents, frame: pd.DataFrame) -> Contents:
     names = ["lon", "lat"] if degrees else ["x", "y"]
     if any(str(x).strip().casefold() in names for x in contents.names):
         names = [f"{geometry}_{x}" for x in names]
+    own = points.Georeference((names[0], names[1]), getattr(frame, "crs", None))
     return contents._replace(
         names=[*contents.names, *names],
         cells=[*contents.cells, *map(pd.Series, points.coordinates(frame[geometry]).T)],
-        labels=netcdf.Labels(space=tuple(names), degrees=degrees),
+        labels=netcdf.Labels(space=tuple(names), degrees=degrees, georeference=own),
         geometry=geometry,
     )
+
+
+def _of_shapes(shapes: Any, name: str) -> Contents:
+    """Return the contents of a GIS file, whose points are shown as two columns of numbers."""
+    shapes = shapes.set_axis(pd.RangeIndex(1, 1 + len(shapes)))
+    contents = _with_points(_of_frame(pd.DataFrame(shapes), name), shapes)
+    contents = contents._replace(row_word="feature")
+    if not contents.labels.space:
+        return contents
+    columns = dict(zip(contents.names, contents.cells, strict=True))
+    columns[contents.geometry] = columns.pop(contents.geometry)  # It goes last, past the frame.
+    frame = pd.DataFrame({x: y.array for x, y in columns.items() if x != contents.geometry})
+    return contents._replace(names=list(columns), cells=list(columns.values()), frame=frame)
 
 
 def _of_dataset(
@@ -97,12 +114,16 @@ def _of_cells(cells: SplitTable, name: str, row_word: str) -> Contents:
 
 
 def _of_bytes(data: bytes, name: str, wanted: Sequence[Any], options: Options) -> Contents:
+    if vectors.is_zipped_shapefile(data):
+        return _of_shapes(vectors.read_points(data, name, options), name)
     if data.startswith(archives.SIGNATURES) and (member := archives.unzipped(data, name, options)):
         name, data = f"{name} ({member[0]})", member[1]
         if archives.plain_path(options.sheet) == member[0]:
             options = dataclasses.replace(options, sheet=None)
     if data.startswith(netcdf.SIGNATURES):
         return _of_netcdf(data, name, wanted, options)
+    if vectors.is_vector(data):
+        return _of_shapes(vectors.read_points(data, name, options), name)
     if data.startswith(b"PAR1"):
         frame = files.parquet(data, name)
         named = any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex)

@@ -47,6 +47,14 @@ class Table(RawTable):
         reshaping.reshape(self, where, wide, stations)
         self._parsed: dict[Any, Any] = {}  # by a column's index, or by those of a time's parts
 
+    def put_numbers(self, name: str, values: np.ndarray) -> None:
+        """Add a column, or replace the one of that name. `frame` keeps the caller's own."""
+        index = self.find(name, by_position=False) if self.has(name) else len(self.names)
+        names, cells, frame = list(self.names), list(self.cells), self._frame
+        names[index : index + 1], cells[index : index + 1] = [name], [pd.Series(values)]
+        self.set_columns(names, cells)
+        self._frame, self._parsed[index] = frame, values
+
     def warn_once(self, message: str) -> None:
         """The command looks at a table before the fit does."""
         if message not in self._said:
@@ -140,7 +148,7 @@ class Table(RawTable):
 
 
 def read_table(source: Any, *, time: Any = None, numbers: Any = (), **options: Any) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx, Parquet or NetCDF file, or an xarray object, as `fit_table` would.
+    """Read a CSV, TSV, xlsx, Parquet, NetCDF or GIS file, or a dataset, as `fit_table` would.
 
     :param source: a path, a DataFrame, or an xarray object.
     :param time: the column to read as dates or numbers, or a list of such columns. A list within

@@ -113,6 +113,7 @@ def flattened(
     rows = math.prod(sizes.values())
     if rows * len(dims) > _SPARE_CELLS:
         needed = (*asked, *span, labels.time, labels.target, *labels.space)
+        needed += labels.georeference.columns if labels.georeference else ()
         dims = {x: y for x, y in dims.items() if x in needed}
     files.require_small(name, 8 * rows * len(dims), rows * len(dims))
     return pd.DataFrame({str(x): _cells(dataset, x, sizes, origin) for x in dims}), labels

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from ..header import folded
+from ..points import WGS84, Georeference
+from .grid_mappings import grid_mapping
 from .times import counts_time, unit_of_time
 from .values import decoded
 from .variables import Provenance, attribute, key_of, named_by
@@ -33,6 +35,7 @@ class Labels(NamedTuple):
     degrees: bool = False  # whether `space` is longitude and latitude
     units: Mapping[str, str] = {}
     dimensions: Mapping[str, tuple[str, ...]] = {}  # along which each column varies
+    georeference: Georeference | None = None
 
 
 def is_time(variable: Any) -> bool:
@@ -100,6 +103,24 @@ def _space(variables: Mapping[Any, Any], listed: Sequence[Any]) -> tuple[list[An
     return [found[x] for x in "xy" if x in found], False
 
 
+def georeference_of(dataset: Any, keys: Sequence[Any]) -> Georeference | None:
+    """Return the two of these variables that say where the values are, with their CRS."""
+    variables = {x: dataset.variables[x] for x in keys if x in dataset.variables}
+    listed = [*dataset.coords, *named_by(dataset, "coordinates")]
+    space, degrees = _space(variables, listed)
+    # Beside longitude and latitude, a projected grid has axes of its own (CF 5.6).
+    others = {x: y for x, y in variables.items() if x not in space}
+    projected = _space(others, listed)[0] if degrees else space
+    in_degrees = False if degrees else None
+    if len(projected) == 2 and (crs := grid_mapping(dataset, projected[0], in_degrees)):
+        units = attribute(variables[projected[0]], "units")
+        return Georeference((str(projected[0]), str(projected[1])), crs, units)
+    if len(space) < 2:
+        return None
+    crs = (grid_mapping(dataset, space[0], in_degrees=True) or WGS84) if degrees else None
+    return Georeference((str(space[0]), str(space[1])), crs)
+
+
 def _times(variables: Mapping[Any, Any], varying: Mapping[Any, tuple[str, ...]]) -> list[Any]:
     """Return the variables that hold times, with the likeliest time of the measurements first."""
 
@@ -136,4 +157,5 @@ def labels_of(dataset: Any, dims: Mapping[Any, tuple[Any, ...]], fields: Sequenc
         degrees=degrees and not is_one_place,
         units={str(x): str(y.attrs["units"]) for x, y in variables.items() if "units" in y.attrs},
         dimensions={str(x): y for x, y in varying.items()},
+        georeference=georeference_of(dataset, list(dims)),
     )
