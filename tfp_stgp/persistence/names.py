@@ -47,6 +47,7 @@ _LATER_LAYERS = {
         for x in ("BasisProduct", "Covariate", "Ramps")
     },
     "effects.Groups": "tables.fit.effects.levels",
+    "effects.Knots": "tables.fit.effects.knots",
     "effects.Stations": "tables.fit.effects.levels",
     "likelihoods.ByTarget": "likelihoods.target_noise",
     "likelihoods.GammaByMean": "likelihoods.gamma",

@@ -71,6 +71,8 @@ class Settings:
     most_varying_harmonics: int = 24  # of the season through which any other effect varies
     varying_curve_knots: int = 6
     varying_ramps: tuple[int, int] = (8, 24)  # the fewest and most, for a change with time
+    place_coefficients: int = 1000  # of an effect that differs by place, over all its knots
+    knots: tuple[int, int] = (25, 300)  # the fewest and most that stand for scattered places
 
     # The method.
     dense_rows: int = 3000  # Up to here, the covariance of all rows is factored,

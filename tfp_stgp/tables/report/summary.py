@@ -14,7 +14,7 @@ from ..families import family_of
 from ..fit.effects.bases import Harmonics
 from ..fit.effects.regression import Regression
 from .coefficients import named_effects
-from .quantities import DAYS, POSITIVE, WANDER, Quantity, Units, factors_of, named_terms
+from .quantities import DAYS, POSITIVE, WANDER, Quantity, Units, factor_kinds, named_terms
 from .record import Report
 
 Lines = list[tuple[str, str]]  # a label and its text
@@ -106,7 +106,7 @@ def _phrase(quantity: Quantity, units: Units) -> str:
 
 
 def _form(term: gpflow.kernels.Kernel, units: Units) -> str:
-    kinds = [type(x.kernel) for x in factors_of(term, tuple(range(units.X.shape[1])))]
+    kinds = factor_kinds(term, units)
     materns = " × ".join(_SMOOTHNESS[kind] for kind in kinds if kind in _SMOOTHNESS)
     others = [kind.__name__ for kind in kinds if kind not in (*_SMOOTHNESS, Coregion)]
     return " × ".join([f"Matérn {materns}"] * bool(materns) + others)
