@@ -21,20 +21,20 @@ def drawn(model, **options):
     return stgp.plotting.variogram(model, ax=Figure().subplots(), **options)
 
 
-def by_loops(times, places, residuals, covariance, reach, bins, angles):
+def by_loops(times, places, residuals, covariance, reach, bins, azimuths):
     """Return [classes, 3] for each direction: the distance, and the data's and model's values."""
     classes = collections.defaultdict(list)
     for i, j in itertools.combinations(range(len(times)), 2):
         lag = places[j] - places[i]
         distance = np.hypot(*lag)
         if times[i] == times[j] and 0 < distance <= reach:
-            nearest = np.argmax([abs(lag @ [np.cos(x), np.sin(x)]) for x in np.radians(angles)])
+            nearest = np.argmax([abs(lag @ [np.sin(x), np.cos(x)]) for x in np.radians(azimuths)])
             expected = (covariance[i, i] + covariance[j, j]) / 2 - covariance[i, j]
             values = distance, (residuals[i] - residuals[j]) ** 2 / 2, expected
             classes[nearest, int(distance / reach * bins)].append(values)
     return [
         np.array([np.mean(classes[key], 0) for key in sorted(classes) if key[0] == direction])
-        for direction in range(len(angles))
+        for direction in range(len(azimuths))
     ]
 
 
@@ -66,7 +66,7 @@ def test_it_is_a_loop_over_the_pairs_at_each_time_under_any_kernel():
     X, Y = np.delete(X, 5, 0), np.delete(Y, 5, 0)
     covariance, residuals = kernel(X).numpy() + 0.3 * np.eye(89), np.ravel(Y - mean(X))
     expected = by_loops(X[:, 0], X[:, 1:], residuals, covariance, 6, 5, [20, 80, 140])
-    assert_shows(drawn(model, directions=3, angle=20, bins=5, max_distance=6), expected, 0.5)
+    assert_shows(drawn(model, directions=3, azimuth=20, bins=5, max_distance=6), expected, 0.5)
 
 
 @pytest.mark.parametrize("likelihood", ["gaussian", "lognormal"])
@@ -97,6 +97,8 @@ def test_each_of_several_targets_has_its_own_rows_and_units():
     ax = drawn(fitted, target="other", directions=1, max_distance=400)
     np.testing.assert_allclose(ax.collections[0].get_offsets(), expected[:, :2], rtol=1e-6)
     np.testing.assert_allclose(ax.lines[0].get_xydata()[1:], expected[:, ::2], rtol=1e-6)
+    noise_std = fitted.parameters().filter(regex="noise.*std of other", axis=0)["estimate"]
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(noise_std.item() ** 2)
 
 
 def test_pairs_on_the_globe_follow_great_circles_across_the_date_line():
@@ -109,7 +111,7 @@ def test_pairs_on_the_globe_follow_great_circles_across_the_date_line():
     start, _, metres = sphere.inv(*places[found.first].T, *places[found.second].T)
     halfway = sphere.fwd(*places[found.first].T, start, metres / 2)[2]
     np.testing.assert_allclose(found.distance, metres / 1e3)
-    np.testing.assert_allclose(np.sin(np.radians(90 - halfway - found.angle)), 0, atol=1e-9)
+    np.testing.assert_allclose(np.sin(np.radians(halfway - found.azimuth)), 0, atol=1e-9)
 
 
 @pytest.mark.parametrize(("times", "reach"), [(1, 0.5), (1, 0.005), (500, 0.5)])
@@ -151,6 +153,6 @@ def test_it_says_why_it_cannot_be_drawn():
         drawn(track)
     with pytest.raises(ValueError, match="A variogram needs places"):
         drawn(stgp.models.MarkovGPR((X[:, :1], X[:, 1:2]), kernel))
-    for name, value in {"bins": 0, "directions": 0, "angle": "N", "max_distance": -1}.items():
+    for name, value in {"bins": 0, "directions": 0, "azimuth": "N", "max_distance": -1}.items():
         with pytest.raises(ValueError, match=name):
             drawn(track, **{name: value})

@@ -16,7 +16,7 @@ class Separations(NamedTuple):
     first: np.ndarray  # the index of a row
     second: np.ndarray
     distance: np.ndarray
-    angle: np.ndarray  # in degrees, anticlockwise from the first axis or from the east
+    azimuth: np.ndarray  # in degrees, clockwise from the north or from the second axis
 
 
 def cartesian(places: np.ndarray, degrees: bool) -> np.ndarray:
@@ -47,12 +47,12 @@ def _near_pairs(times: np.ndarray, points: np.ndarray, reach: float) -> np.ndarr
 
 
 def _along_the_globe(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the length of each great circle's arc, and its direction half way along."""
+    """Return the length of each great circle's arc, and its azimuth half way along."""
     chord, (x, y, z) = (second - first).T, (first + second).T
     east = (x * chord[1] - y * chord[0]) / np.sqrt(x**2 + y**2 + z**2).clip(1e-300)
     half_chord = np.linalg.norm(chord, axis=0) / (2 * EARTH_KM)
     # Both components carry the cosine of the latitude, which leaves their angle as it is.
-    return 2 * EARTH_KM * np.arcsin(half_chord.clip(max=1)), np.arctan2(chord[2], east)
+    return 2 * EARTH_KM * np.arcsin(half_chord.clip(max=1)), np.arctan2(east, chord[2])
 
 
 def separations(times: np.ndarray, places: np.ndarray, degrees: bool, reach: float) -> Separations:
@@ -63,9 +63,10 @@ def separations(times: np.ndarray, places: np.ndarray, degrees: bool, reach: flo
     points = cartesian(places, degrees)
     first, second = _near_pairs(times, points, reach).T
     if degrees:
-        distance, angle = _along_the_globe(points[first], points[second])
+        distance, azimuth = _along_the_globe(points[first], points[second])
     else:
         lags = points[second] - points[first]
-        distance, angle = np.linalg.norm(lags, axis=1), np.arctan2(lags[:, 1:].sum(1), lags[:, 0])
+        distance = np.linalg.norm(lags, axis=1)
+        azimuth = np.arctan2(lags[:, 0], lags[:, 1:].sum(1))
     kept = (distance > 0) & (distance <= reach)
-    return Separations(first[kept], second[kept], distance[kept], np.degrees(angle[kept]))
+    return Separations(first[kept], second[kept], distance[kept], np.degrees(azimuth[kept]))

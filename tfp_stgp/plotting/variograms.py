@@ -21,14 +21,16 @@ from .._conversion import require_count
 from ..neighbours.summands import Summand, prior_variances, split
 from ..tables.fit.noisy_rows import NoisyRows, noisy_rows
 from ..tables.fit.sites import time_ranks
+from ..tables.fit.terms.shared_noise import SHARED_NOISE
 from ..tables.model import TableModel
+from ..tables.report.quantities import terms_of
 from .axes import distance_label, given_or_new
 from .pairs import Separations, cartesian, separations
 from .targets import Target
 
 _PAIRS_AT_ONCE = 200_000
 _DEFAULT_REACH = 1 / 3  # of the diagonal of the box round the places
-_COMPASS = {0: "E–W", 45: "NE–SW", 90: "N–S", 135: "NW–SE"}
+_COMPASS = {0: "N–S", 45: "NE–SW", 90: "E–W", 135: "NW–SE"}
 
 
 def _pairs_of(target: Target, max_distance: float | None) -> tuple[Separations, float]:
@@ -81,11 +83,14 @@ def _semivariances(target: Target, pairs: Separations) -> tuple[dict[str, np.nda
     residuals = values - np.ravel(model.mean_function(tf.cast(X, model.data[1].dtype)))
     summands = split(model.kernel, X.shape[1])[0]
     variances = prior_variances(summands, tf.constant(X)).numpy()
-    nugget = (noise[i] + noise[j]) / 2
+    # The part of the noise that several targets share is a term of the kernel.
+    terms = terms_of(model.kernel)
+    shared = [x for x in summands if terms[x.component].name == SHARED_NOISE]
+    nuggets, sills = noise + prior_variances(shared, tf.constant(X)).numpy(), noise + variances
     semivariances = {
         "data": (residuals[i] - residuals[j]) ** 2 / 2,
-        "model": nugget + (variances[i] + variances[j]) / 2 - _covariances(summands, X, i, j),
-        "nugget": nugget,
+        "model": (sills[i] + sills[j]) / 2 - _covariances(summands, X, i, j),
+        "nugget": (nuggets[i] + nuggets[j]) / 2,
     }
     # A few very noisy rows would hide all the others. With equal noise, the weights are equal.
     weights = 1 / (noise + variances.mean())
@@ -94,16 +99,16 @@ def _semivariances(target: Target, pairs: Separations) -> tuple[dict[str, np.nda
 
 
 def variogram_table(
-    target: Target, directions: int, angle: float, bins: int, max_distance: float | None
+    target: Target, directions: int, azimuth: float, bins: int, max_distance: float | None
 ) -> pd.DataFrame:
     """Return a row for each class of direction and distance that holds a pair.
 
-    The columns are `angle`, `pairs`, `distance`, and the semivariances `data`, `model`
+    The columns are `azimuth`, `pairs`, `distance`, and the semivariances `data`, `model`
     and `nugget`.
     """
     pairs, reach = _pairs_of(target, max_distance)
     width = 180 / directions
-    direction = np.round((pairs.angle - angle) / width).astype(int) % directions
+    direction = np.round((pairs.azimuth - azimuth) / width).astype(int) % directions
     classes = direction * bins + np.ceil(pairs.distance / reach * bins).astype(int) - 1
     values, weights = _semivariances(target, pairs)
     held = np.flatnonzero(counts := np.bincount(classes))
@@ -111,14 +116,14 @@ def variogram_table(
         name: np.bincount(classes, weights * x)[held] / np.bincount(classes, weights)[held]
         for name, x in {"distance": pairs.distance, **values}.items()
     }
-    angles = (angle + width * (held // bins)) % 180
-    return pd.DataFrame({"angle": angles, "pairs": counts[held], **means})
+    azimuths = (azimuth + width * (held // bins)) % 180
+    return pd.DataFrame({"azimuth": azimuths, "pairs": counts[held], **means})
 
 
 def _draw_classes(ax: Axes, table: pd.DataFrame, by_direction: bool) -> None:
-    for index, (angle, classes) in enumerate(table.groupby("angle", sort=False)):
+    for index, (azimuth, classes) in enumerate(table.groupby("azimuth", sort=False)):
         colour = f"C{index}"
-        name = f"{angle:.4g}°" + (f", {_COMPASS[angle]}" if angle in _COMPASS else "")
+        name = f"{azimuth:.4g}°" + (f", {_COMPASS[azimuth]}" if azimuth in _COMPASS else "")
         nugget = np.average(classes["nugget"], weights=classes["pairs"])
         line = np.append(0, classes["distance"]), np.append(nugget, classes["model"])
         ax.plot(*line, color=colour, lw=1.3, label=name if by_direction else None)
@@ -139,7 +144,7 @@ def variogram(
     *,
     target: str | None = None,
     directions: int = 4,
-    angle: float = 0.0,
+    azimuth: float = 0.0,
     bins: int = 12,
     max_distance: float | None = None,
     ax: Axes | None = None,
@@ -153,7 +158,8 @@ def variogram(
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
     :param target: the name of one of several targets. By default, the first.
     :param directions: how many equal sectors the pairs are divided into. 1 pools them all.
-    :param angle: of the first sector's middle, in degrees anticlockwise from the east.
+    :param azimuth: of the first sector's middle, in degrees clockwise from the north, or from the
+        second axis.
     :param bins: how many equal classes of distance there are.
     :param max_distance: in the places' unit, or in kilometres for longitude and latitude. By
         default, it is a third of the diagonal of the box round the places.
@@ -162,14 +168,14 @@ def variogram(
     """
     require_count(directions, "directions", least=1)
     require_count(bins, "bins", least=1)
-    if not (isinstance(angle, numbers.Real) and math.isfinite(angle)):
-        raise ValueError(f"`angle` must be one number of degrees, but it is {angle!r}.")
+    if not (isinstance(azimuth, numbers.Real) and math.isfinite(azimuth)):
+        raise ValueError(f"`azimuth` must be one number of degrees, but it is {azimuth!r}.")
     is_distance = isinstance(max_distance, numbers.Real) and 0 < float(max_distance) < math.inf
     if max_distance is not None and not is_distance:
         raise ValueError(f"`max_distance` must be a positive number, but it is {max_distance!r}.")
     chosen = Target.of(model, target)
     directions = directions if len(chosen.columns.space) > 1 else 1
-    table = variogram_table(chosen, directions, angle, bins, max_distance)
+    table = variogram_table(chosen, directions, azimuth, bins, max_distance)
     ax = given_or_new(ax)
     _draw_classes(ax, table, by_direction=directions > 1)
     ax.set_xlabel(distance_label(chosen.columns))
