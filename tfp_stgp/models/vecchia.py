@@ -34,14 +34,20 @@ class VecchiaModel(InMemoryModel):
 
     neighbours: int
     prediction_neighbours: int | None
+    cells: bool | None
     seed: int
     _chosen_at: tf.Variable
 
     def _set_options(
-        self, neighbours: int, prediction_neighbours: int | None, seed: int, strategy: Any
+        self,
+        neighbours: int,
+        prediction_neighbours: int | None,
+        cells: bool | None,
+        seed: int,
+        strategy: Any,
     ) -> None:
         self.neighbours, self.prediction_neighbours = neighbours, prediction_neighbours
-        self.seed, self.strategy, self._searches = seed, strategy, SearchMemo()
+        self.cells, self.seed, self.strategy, self._searches = cells, seed, strategy, SearchMemo()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("neighbours", "seed") or (
@@ -50,6 +56,8 @@ class VecchiaModel(InMemoryModel):
             if isinstance(value, bool):
                 raise ValueError(f"`{name}` must be a whole number, but it is {value!r}.")
             require_count(value, name, least=0 if name == "seed" else 1)
+        if name == "cells" and not (value is None or isinstance(value, bool | np.bool_)):
+            raise ValueError(f"`cells` must be True, False or None, but it is {value!r}.")
         super().__setattr__(name, value)
         if name == "kernel" and hasattr(self, "_chosen_at"):
             self.choose_neighbours()
@@ -126,12 +134,17 @@ class VecchiaModel(InMemoryModel):
             self.prediction_neighbours or 3 * self.neighbours,
             self._kernel_variables,
             self._replicas,
+            self.prediction_neighbours is None if self.cells is None else bool(self.cells),
         )
+
+    def migrate(self, version: int) -> None:
+        if version < 3:
+            self.cells = False
 
     def saved_arguments(self) -> dict[str, Any]:
         arguments = super().saved_arguments()
         del arguments["engine"]
-        names = "neighbours", "prediction_neighbours", "seed"
+        names = "neighbours", "prediction_neighbours", "cells", "seed"
         return arguments | {name: getattr(self, name) for name in names}
 
     def learned_variables(self) -> dict[str, tf.Variable]:
@@ -163,6 +176,8 @@ class VecchiaGPR(VecchiaModel):
     :param likelihood: a `Gaussian`, in place of `noise_variance`.
     :param neighbours: how many earlier rows each row is conditioned on.
     :param prediction_neighbours: how many rows each query is; by default, three times as many.
+    :param cells: whether queries that are near each other share their rows, and get more of them
+        in a gap. By default they do, unless `prediction_neighbours` is given.
     :param seed: of the order of the rows, and of the sample that `stgp.fit` takes.
     :param strategy: a `tf.distribute` strategy. Every worker must make the same calls.
     :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
@@ -181,8 +196,9 @@ class VecchiaGPR(VecchiaModel):
         prediction_neighbours: int | None = None,
         seed: int = 0,
         strategy: tf.distribute.Strategy | None = None,
+        cells: bool | None = None,
     ) -> None:
-        self._set_options(neighbours, prediction_neighbours, seed, strategy)
+        self._set_options(neighbours, prediction_neighbours, cells, seed, strategy)
         likelihood = gaussian_likelihood(noise_variance, likelihood)
         super().__init__(data, kernel, likelihood, mean_function, "auto")
 
@@ -217,6 +233,8 @@ class VecchiaVGP(VecchiaModel, SiteModel):
         default.
     :param neighbours: how many earlier rows each row is conditioned on.
     :param prediction_neighbours: how many rows each query is; by default, three times as many.
+    :param cells: whether queries that are near each other share their rows, and get more of them
+        in a gap. By default they do, unless `prediction_neighbours` is given.
     :param inference: a rule from `stgp.inference`; `CVI()` by default.
     :param seed: of the order of the rows, and of the sample that `stgp.fit` takes.
     :param strategy: a `tf.distribute` strategy. Every worker must make the same calls.
@@ -236,8 +254,9 @@ class VecchiaVGP(VecchiaModel, SiteModel):
         inference: Rule | None = None,
         seed: int = 0,
         strategy: tf.distribute.Strategy | None = None,
+        cells: bool | None = None,
     ) -> None:
-        self._set_options(neighbours, prediction_neighbours, seed, strategy)
+        self._set_options(neighbours, prediction_neighbours, cells, seed, strategy)
         SiteModel.__init__(self, data, kernel, likelihood, mean_function, inference, "auto")
 
     def _typical_noise(self) -> float:

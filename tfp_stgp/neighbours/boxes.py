@@ -15,6 +15,7 @@ from .._tracing import compiled
 from ..linalg.lanes import total
 
 _LEAF, _FAN = 32, 16
+_ROUGH_BEAM = 3
 _FAR = 1e150  # where empty slots lie
 
 
@@ -90,9 +91,13 @@ def _best(nearness: tf.Tensor, labels: tf.Tensor, count: int) -> tuple[tf.Tensor
     return best.values, tf.gather(labels, best.indices, batch_dims=1)
 
 
-def _search(tree: BoxTree, points: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
+def _search(
+    tree: BoxTree, points: tf.Tensor, count: int, roughly: bool
+) -> tuple[tf.Tensor, tf.Tensor]:
     boxes = tf.zeros_like(points[:, :1], tf.int32)
     beams = [max(12, count // 7)] * (len(tree.levels) - 1) + [max(16, count // 3)]
+    if roughly:
+        beams = [_ROUGH_BEAM] * len(tree.levels)
     for (low, high), beam in zip(tree.levels, beams, strict=True):
         # An empty box is only chosen for want of others, and leads to the spare group.
         boxes = tf.minimum(boxes, tf.shape(low)[0] - 1)
@@ -103,11 +108,15 @@ def _search(tree: BoxTree, points: tf.Tensor, count: int) -> tuple[tf.Tensor, tf
     return _best(_nearness(leaves, leaves, points), tf.gather(tree.rows, boxes), count)
 
 
-def nearest(trees: Sequence[BoxTree], points: tf.Tensor, count: int) -> tf.Tensor:
-    """The rows [B, count] nearest to points [B, d] in any of the trees, and -1 if they run out."""
-    nearness, rows = (
-        tf.concat(x, 1) for x in zip(*(_search(x, points, count) for x in trees), strict=True)
-    )
+def nearest(
+    trees: Sequence[BoxTree], points: tf.Tensor, count: int, roughly: bool = False
+) -> tf.Tensor:
+    """Return the rows [B, count] of any tree nearest to points [B, d], and -1 if they run out.
+
+    :param roughly: whether to look in only a few boxes, where any near rows will do.
+    """
+    found = (_search(tree, points, count, roughly) for tree in trees)
+    nearness, rows = (tf.concat(x, 1) for x in zip(*found, strict=True))
     if len(trees) > 1:
         rows = _best(nearness, rows, count)[1]
     return tf.pad(rows, [(0, 0), (0, count - rows.shape[1])], constant_values=-1)

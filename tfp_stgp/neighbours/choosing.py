@@ -79,6 +79,11 @@ def take_turns(lists: Sequence[tf.Tensor], count: int) -> tf.Tensor:
     named = tf.reshape(tf.stack(lists, -1), [-1, lists[0].shape[1] * len(lists)])
     if len(lists) == 1 and named.shape[1] >= count:
         return named[:, :count]
+    return without_repeats(named, count)
+
+
+def without_repeats(named: tf.Tensor, count: int) -> tf.Tensor:
+    """Return the first `count` distinct rows of each list [B, k], and -1 if they run out."""
     named = tf.pad(named, [(0, 0), (0, max(count - named.shape[1], 0) + 1)], constant_values=-1)
     rows, turns = tf.math.top_k(named, named.shape[1])  # Equal rows come earliest turn first.
     repeated = tf.pad(rows[:, 1:] == rows[:, :-1], [(0, 0), (1, 0)])

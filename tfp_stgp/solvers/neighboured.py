@@ -1,60 +1,48 @@
-"""The Vecchia solver's posterior: each query is conditioned on its nearest rows.
+"""The Vecchia solver's posterior: each query is conditioned on the rows near it.
 
+A query at a station has its own nearest rows. Any other shares those of its cells, if cells are on.
 For anything joint, each is also conditioned on its nearest earlier queries, in a random order.
 """
 
 import copy
+import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._tracing import in_pieces, joined, loop, traced
+from .._tracing import traced
 from .._trees import as_variables, map_tensors
 from ..data.replicas import Replicas
 from ..data.rows import Queries
 from ..data.timeline import Origin
 from ..linalg.factor import normal_draws, rounding
-from ..neighbours import boxes
+from ..neighbours import boxes, cells
 from ..neighbours.boxes import BoxTree
-from ..neighbours.choosing import Voter, all_metrics, choose, voters
-from ..neighbours.conditionals import tile_length
+from ..neighbours.choosing import Voter, all_metrics, voters
 from ..neighbours.kriging import krige
+from ..neighbours.places import Places, places_of
+from ..neighbours.querying import Known, all_nearest, around_gaps, in_small_tiles, nearest_rows
 from ..neighbours.search import Search
 from ..neighbours.sequential import substitute
+from ..neighbours.shared_kriging import Extra, SparseColumns, krige_groups
 from ..neighbours.summands import Summand, prior_variances
 from ..sde.terms import Decomposition
 from ..sites.gaussian import NoisyValues
 from ..spaces.neighbourhoods import Neighbourhoods
 from .solver import ChainSites, Conditioned
+from .tiles import in_eager_blocks
 
-_MOST_IN_A_TILE = 32
+# A cell's rows must surround all its queries, and those of a gap all its shores.
+_ROWS_OF_A_CELL, _ROWS_OF_A_GAP = 4 / 3, 4  # for each prediction neighbour
+_QUERIES_AT_ONCE = 2**17
+_WEIGHED_AT_ONCE = 1024
 _RECENT_ROWS = (
     4096  # Updates share a small tree until it holds this many rows, or an eighth of all.
 )
-
-
-class Known(NamedTuple):
-    """All that grows with the data."""
-
-    X: tf.Tensor  # [N, D] float64
-    rows: tuple[NoisyValues, ...]  # [N], for each chain
-    trees: tuple[tuple[BoxTree, ...], ...]  # for each metric; none if every row is a neighbour
-
-
-def _nearest(voters: Sequence[Voter], known: Known, targets: tf.Tensor, count: int) -> tf.Tensor:
-    targets = tf.stop_gradient(targets)
-    if not known.trees:
-        every = tf.range(count) + tf.zeros_like(targets[:, :1], tf.int32)
-        return tf.where(every < tf.shape(known.X)[0], every, -1)
-    metrics = all_metrics(voters)
-
-    def by_metric(number: int, k: int) -> tf.Tensor:
-        return boxes.nearest(known.trees[number], metrics[number].coordinates(targets), k)
-
-    return choose(voters, by_metric, targets, known.X, count)
 
 
 def _at(known: Known, index: tf.Tensor, targets: tf.Tensor) -> tuple[tf.Tensor, list[NoisyValues]]:
@@ -65,25 +53,11 @@ def _at(known: Known, index: tf.Tensor, targets: tf.Tensor) -> tuple[tf.Tensor, 
     return tf.where(present[..., None], tf.gather(known.X, index), targets[:, None]), chains
 
 
-def _in_tiles(function: Callable[..., Any], size: int, targets: tf.Tensor, *others: Any) -> Any:
-    """`function(tile of targets, *tiles of others)`, for blocks of a size."""
-    count, length = tf.shape(targets)[0], min(tile_length(size), _MOST_IN_A_TILE)
-    # The spare slots repeat a real target, at which any kernel is defined.
-    slots = in_pieces(tf.range(count), length)
-    inputs = map_tensors(lambda x: tf.gather(x, slots), (targets, *others))
-    results = loop(lambda _, tile: ((), function(*tile)), (), inputs, in_flight=4)[1]
-    return map_tensors(lambda x: x[:count], joined(results))
-
-
-def _all_nearest(voters: Any, known: Known, targets: tf.Tensor, count: int) -> tf.Tensor:
-    return _in_tiles(lambda tile: _nearest(voters, known, tile, count), count, targets)
-
-
 def _marginals(
     summands: Any, wanted: Any, voters: Any, known: Known, targets: tf.Tensor, count: int
 ) -> tuple[tf.Tensor, tf.Tensor]:
     def of_tile(targets: tf.Tensor) -> Any:
-        X, chains = _at(known, _nearest(voters, known, targets, count), targets)
+        X, chains = _at(known, nearest_rows(voters, known, targets, count), targets)
         means, variances = [], []
         for values, observed, noise in chains:
             weights, variance = krige(summands, wanted, targets, X, observed, noise)
@@ -91,7 +65,7 @@ def _marginals(
             variances.append(variance)
         return tf.stack(means, 1), tf.stack(variances, 1)
 
-    return _in_tiles(of_tile, count, targets)
+    return in_small_tiles(of_tile, count, targets)
 
 
 class Weighed(NamedTuple):
@@ -101,14 +75,23 @@ class Weighed(NamedTuple):
     weights: tf.Tensor  # [N, n], of their values in the mean
     variance: tf.Tensor  # [N]
 
+    def products(self, functions: "RowFunctions") -> tf.Tensor:
+        """Return the weighted sums [N, width] of some functions of the rows."""
+
+        def of_block(part: slice) -> tf.Tensor:
+            columns = functions.at_rows(tf.maximum(self.index[part], 0))
+            return columns.summed(self.weights[part], functions.width)
+
+        return in_eager_blocks(of_block, self.index, _WEIGHED_AT_ONCE)
+
 
 def _weighed(summands: Any, voters: Any, known: Known, targets: tf.Tensor, count: int) -> Weighed:
     def of_tile(targets: tf.Tensor) -> Weighed:
-        index = _nearest(voters, known, targets, count)
+        index = nearest_rows(voters, known, targets, count)
         X, (rows, *_) = _at(known, index, targets)
         return Weighed(index, *krige(summands, summands, targets, X, rows.observed, rows.noise))
 
-    return Weighed(*_in_tiles(of_tile, count, targets))
+    return Weighed(*in_small_tiles(of_tile, count, targets))
 
 
 def _sequential_laws(
@@ -120,7 +103,7 @@ def _sequential_laws(
     jitter = rounding(variances.dtype) ** 0.65 * variances
 
     def of_tile(tile: tf.Tensor, earlier: tf.Tensor, own_jitter: tf.Tensor) -> Any:
-        X, chains = _at(known, _nearest(voters, known, tile, count), tile)
+        X, chains = _at(known, nearest_rows(voters, known, tile, count), tile)
         index = tf.maximum(earlier, 0)
         X, noise = tf.concat([X, tf.gather(targets, index)], 1), tf.gather(jitter, index)
         present = tf.cast((earlier >= 0) & (noise > 0), noise.dtype)
@@ -131,13 +114,43 @@ def _sequential_laws(
             laws.append((weights[:, count:], tf.nn.relu(variance) + own_jitter))
         return tuple(laws)
 
-    return _in_tiles(of_tile, count + earlier.shape[1], targets, earlier, jitter)
+    return in_small_tiles(of_tile, count + earlier.shape[1], targets, earlier, jitter)
 
 
-_CACHED = {
-    function: traced("known", "targets", "earlier")(function)
-    for function in (_all_nearest, _marginals, _weighed, _sequential_laws)
-}
+class RowFunctions(Protocol):
+    """Some functions of the rows, such as a design, that are to be kriged as the values are."""
+
+    width: int  # how many there are
+
+    def at_rows(self, index: tf.Tensor) -> SparseColumns:
+        """Return their values at the rows of that index."""
+
+
+def _graphs() -> dict[Callable[..., Any], Callable[..., Any]]:
+    growing = "known", "targets", "earlier", "reaches", "X", "chains", "index", "groups", "extra"
+    functions = all_nearest, around_gaps, _marginals, _weighed, _sequential_laws, krige_groups
+    return {function: traced(*growing)(function) for function in functions}
+
+
+_SHARED_GRAPHS = _graphs()
+
+
+class _OwnGraphs(dict):
+    """The graphs of one posterior. Shared ones would keep a called factor alive for good."""
+
+    def __init__(self) -> None:
+        super().__init__(_graphs())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _OwnGraphs, ()
+
+
+def _on_some(
+    chosen: tf.Tensor, function: Callable[[tf.Tensor], tf.Tensor], total: tf.Tensor
+) -> Any:
+    """Return `total` plus `function` of the chosen positions, which is not called on none."""
+    positions = tf.cast(tf.where(chosen)[:, 0], tf.int32)
+    return tf.cond(tf.size(positions) > 0, lambda: total + function(positions), lambda: total)
 
 
 class NeighbouredPosterior(Conditioned):
@@ -145,6 +158,7 @@ class NeighbouredPosterior(Conditioned):
         self.placement, self.voters, self.known = placement, tuple(voters), known
         self.components = placement.decomposition.components
         self.settled = 0  # how many rows the first tree of each metric holds
+        self.own_graphs = _OwnGraphs()
 
     @classmethod
     def of(
@@ -178,16 +192,40 @@ class NeighbouredPosterior(Conditioned):
             trees = tuple(zip(firsts, self._trees(X, self.settled), strict=True))
         joined_rows = map_tensors(lambda *x: tf.concat(x, 0), self.rows, rows) if rows else ()
         later.known = Known(X, joined_rows, trees)
+        if not (later.settled == self.settled and self._keeps_cells(X[len(known) :])):
+            vars(later).pop("division", None)
         return later
+
+    def _keeps_cells(self, later_rows: tf.Tensor) -> bool:
+        """Return whether the rows are many, and the later ones add no place to them."""
+        division = vars(self).get("division")
+        if division is None or self.settled <= _RECENT_ROWS:
+            return False
+        return bool(tf.reduce_all(cells.is_at_station(*division, later_rows)))
+
+    @functools.cached_property
+    def division(self) -> tuple[Places, cells.Cells] | None:
+        """The cells, or None if each query has its own nearest rows."""
+        if not self.placement.cells or self.placement.prediction_neighbours >= len(self.X):
+            return None
+        with tf.init_scope():
+            if (places := places_of(self.voters, np.asarray(self.X))) is None:
+                return None
+            nearest = functools.partial(self.nearest, count=self._cell_size(_ROWS_OF_A_CELL))
+            return places, cells.divide(places, self.X, nearest)
+
+    def _cell_size(self, factor: float) -> int:
+        return math.ceil(factor * self.placement.prediction_neighbours)
 
     def _trees(self, X: tf.Tensor, start: int) -> list[BoxTree]:
         coordinates = (metric.coordinates(X[start:]) for metric in all_metrics(self.voters))
         return [boxes.build(np.asarray(x), start) for x in coordinates]
 
     def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """A cached graph would keep the kernel of a called factor alive for good."""
-        called = any(summand.called for summand in self.placement.summands)
-        return (function if called else _CACHED[function])(*arguments)
+        if not any(summand.called for summand in self.placement.summands):
+            return _SHARED_GRAPHS[function](*arguments)
+        # A called factor may hold tensors of the graph that is being traced.
+        return (self.own_graphs[function] if tf.executing_eagerly() else function)(*arguments)
 
     def _searched(self, count: int) -> tuple[Known, int]:
         """What to search for that many neighbours, and how many there are."""
@@ -198,7 +236,7 @@ class NeighbouredPosterior(Conditioned):
 
     def nearest(self, targets: tf.Tensor, count: int) -> tf.Tensor:
         known, count = self._searched(count)
-        return self._run(_all_nearest, self.voters, known, targets, count)
+        return self._run(all_nearest, self.voters, known, targets, count)
 
     def require_defined_at(self, times: tf.Tensor) -> None:
         self.placement.decomposition.require_defined_at(times)
@@ -206,11 +244,20 @@ class NeighbouredPosterior(Conditioned):
     def marginals(self, rows: Queries, components: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:
         summands = self.placement.summands
         wanted = tuple(summand for summand in summands if summand.component in components)
-        mean, variance = self._moments(wanted, rows)
+        mean, variance, _ = self._moments(wanted, rows)
         nugget = self.placement.decomposition.nugget_covariance(rows.X, components)
         return mean, variance[..., None, None] + nugget[:, None]
 
+    def marginals_and_products(
+        self, rows: Queries, functions: RowFunctions
+    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """Return the `marginals` of one chain and all components, and the kriged functions."""
+        mean, variance, products = self._moments(self.placement.summands, rows, functions)
+        nugget = self.placement.decomposition.nugget_covariance(rows.X)
+        return mean, variance[..., None, None] + nugget[:, None], products
+
     def weighed(self, rows: Queries) -> Weighed:
+        """Return each query's own nearest rows and their weights, whether or not cells are on."""
         known, count = self._searched(self.placement.prediction_neighbours)
         return Weighed(
             *self._run(_weighed, self.placement.summands, self.voters, known, rows.exact, count)
@@ -223,12 +270,81 @@ class NeighbouredPosterior(Conditioned):
         mean = tf.reduce_sum(weighed.weights * values, 1, keepdims=True)
         return mean, weighed.variance[:, None, None, None] + nugget[:, None]
 
-    def _moments(self, wanted: Sequence[Summand], rows: Queries) -> tuple[tf.Tensor, tf.Tensor]:
-        known, count = self._searched(self.placement.prediction_neighbours)
-        summands = self.placement.summands
-        moments = self._run(_marginals, summands, wanted, self.voters, known, rows.exact, count)
-        shape = [rows.X.shape[0], len(self.rows)]
-        return tf.ensure_shape(moments[0], shape), tf.ensure_shape(moments[1], shape)
+    def _moments(
+        self, wanted: Sequence[Summand], rows: Queries, functions: RowFunctions | None = None
+    ) -> list[tf.Tensor]:
+        """Return the means and variances [N, chains], and the kriged functions [N, width]."""
+        widths = [len(self.rows), len(self.rows), functions.width if functions else 0]
+
+        def of_block(part: slice) -> tf.Tensor:
+            X = rows.exact[part]
+            if (division := self.division) is None:
+                return self._from_own_rows(wanted, X, functions)
+
+            def alone(chosen: tf.Tensor) -> tf.Tensor:
+                results = self._from_own_rows(wanted, tf.gather(X, chosen), functions)
+                return tf.math.unsorted_segment_sum(results, chosen, tf.shape(X)[0])
+
+            def in_cells(pairs: tf.Tensor, in_gap: bool) -> tf.Tensor:
+                chosen = map_tensors(lambda x: tf.gather(x, pairs), members)
+                results = self._from_cells(wanted, X, chosen, in_gap, functions)
+                results *= tf.cast(chosen.weights[:, None], results.dtype)
+                return tf.math.unsorted_segment_sum(results, chosen.queries, tf.shape(X)[0])
+
+            # A station's own history is near to it, but not to the centre of its cell.
+            at_station, members = cells.is_at_station(*division, X), cells.members(*division, X)
+            shared = ~tf.gather(at_station, members.queries)
+            in_gap = tf.gather(division[1].in_gap, members.cells)
+            total = _on_some(
+                at_station, alone, tf.zeros([tf.shape(X)[0], sum(widths)], rows.X.dtype)
+            )
+            total = _on_some(shared & ~in_gap, functools.partial(in_cells, in_gap=False), total)
+            return _on_some(shared & in_gap, functools.partial(in_cells, in_gap=True), total)
+
+        results = in_eager_blocks(of_block, rows.exact, _QUERIES_AT_ONCE)
+        return tf.split(tf.ensure_shape(results, [rows.X.shape[0], sum(widths)]), widths, 1)
+
+    def _from_own_rows(
+        self, wanted: Sequence[Summand], X: tf.Tensor, functions: RowFunctions | None
+    ) -> tf.Tensor:
+        """Return the `_moments` side by side, from each query's own nearest rows."""
+        if functions is None:
+            known, count = self._searched(self.placement.prediction_neighbours)
+            arguments = self.placement.summands, wanted, self.voters, known, X, count
+            return tf.concat(self._run(_marginals, *arguments), 1)
+        weighed = self.weighed(Queries.of(X))
+        values = tf.gather(self.rows[0].values, tf.maximum(weighed.index, 0))
+        mean = tf.reduce_sum(weighed.weights * values, 1, keepdims=True)
+        products = tf.cast(weighed.products(functions), mean.dtype)
+        return tf.concat([mean, weighed.variance[:, None], products], 1)
+
+    def _from_cells(
+        self,
+        wanted: Sequence[Summand],
+        X: tf.Tensor,
+        members: cells.Members,
+        in_gap: bool,
+        functions: RowFunctions | None,
+    ) -> tf.Tensor:
+        """Return the `_moments` side by side, for each pair of a query and a cell."""
+        assert self.division is not None
+        groups, near = cells.groups(*self.division, X, members), self._cell_size(_ROWS_OF_A_CELL)
+        index = self.nearest(groups.centres, near)
+        if in_gap:
+            known, count = self._searched(self._cell_size(_ROWS_OF_A_GAP))
+            arguments = self.division[0], groups.centres, groups.reaches, index, count
+            index = self._run(around_gaps, self.voters, known, *arguments)
+        extra, width = None, 0
+        if functions is not None:
+            used, among_used = tf.unique(tf.reshape(tf.maximum(index, 0), [-1]))
+            among_used = tf.reshape(among_used, [-1, index.shape[1]])
+            extra, width = Extra(among_used, functions.at_rows(used)), functions.width
+        return self._run(
+            krige_groups,
+            *(self.placement.summands, wanted, self.X, self.rows, index),
+            *(tf.gather(X, members.queries), groups.of_members),
+            *(extra, tf.constant(width), width <= near),
+        )
 
     def _paths(self, rows: Queries, white: Callable[[int], tf.Tensor]) -> list[tf.Tensor]:
         """Each chain's f less its mean, [N, S], from its own independent standard draws."""
@@ -276,7 +392,8 @@ class NeighbouredPosterior(Conditioned):
 
     def for_export(self) -> "NeighbouredPosterior":
         held = copy.copy(self)
-        held.known = as_variables(self.known)
+        held.known, held.own_graphs = as_variables(self.known), _OwnGraphs()
+        held.division = self.division and (self.division[0], as_variables(self.division[1]))
         return held
 
     @property
@@ -289,7 +406,11 @@ class NeighbouredPosterior(Conditioned):
 
 
 def local_posterior(
-    summands: tuple[Summand, ...], X: tf.Tensor, rows: NoisyValues, neighbours: int
+    summands: tuple[Summand, ...],
+    X: tf.Tensor,
+    rows: NoisyValues,
+    neighbours: int,
+    in_cells: bool = False,
 ) -> NeighbouredPosterior:
     """For rows that belong to no Vecchia model."""
     chosen = voters(summands, X)
@@ -298,6 +419,6 @@ def local_posterior(
         Decomposition((), (), 1, 1, False, -np.inf),
         lambda: Search(chosen, X, neighbours, seed=0),
         lambda: chosen,
-        *(neighbours, neighbours, tuple, Replicas(None)),
+        *(neighbours, neighbours, tuple, Replicas(None), in_cells),
     )
     return NeighbouredPosterior.of(placement, X, (rows,))

@@ -1,11 +1,21 @@
 """Applying a function to the rows of a matrix a few at a time, so that memory stays bounded."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import tensorflow as tf
 
 from .._gradients import may_be_differentiated
+from .._trees import map_tensors
 from ..neighbours.threads import in_threads
+
+
+def in_eager_blocks(function: Callable[[slice], Any], X: tf.Tensor, length: int) -> Any:
+    """Return the joined results for each block of the rows of X. A graph takes them all at once."""
+    if not tf.executing_eagerly() or len(X) <= length:
+        return function(slice(None))
+    blocks = [function(slice(start, start + length)) for start in range(0, len(X), length)]
+    return map_tensors(lambda *parts: tf.concat(parts, 0), *blocks)
 
 
 def in_tiles(

@@ -30,6 +30,7 @@ class Neighbourhoods:
     prediction_neighbours: int
     variables: Callable[[], Sequence[tf.Variable]]  # those that the summands may read
     replicas: Replicas
+    cells: bool = False  # whether queries that are near each other share their neighbours
     sample: ConditionalSample | None = None
 
     # As a `Placement` would say: nothing of a row is left out, and no time is summarised.

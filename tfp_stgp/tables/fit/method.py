@@ -131,7 +131,11 @@ def build(
         if choices.engine != "auto":
             raise ValueError("Neighbours use no `engine`. Leave it out, or give another `method`.")
         # The effects hold the long memory, so three times as many would add little but time.
-        parts |= {"neighbours": method.size, "prediction_neighbours": 2 * method.size}
+        parts |= {
+            "neighbours": method.size,
+            "prediction_neighbours": 2 * method.size,
+            "cells": True,
+        }
         return (VecchiaVGP if has_sites else VecchiaGPR)(data, kernel, **parts)
     parts["engine"] = method.engine
     if method.name == "exact":

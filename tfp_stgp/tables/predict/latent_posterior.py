@@ -49,13 +49,12 @@ class LatentPosterior:
     """A snapshot of a model, which sweeps the record once.
 
     :param sweep: the `record` of an earlier sweep of the same model, which spares this one.
-    :param in_any_order: whether ties between neighbours are broken alike for any order of the rows.
+    :param is_recent: false for a table of format 1 or 2, which broke ties between neighbours by the
+        order of the rows, and gave each query its own.
     """
 
-    def __init__(
-        self, model: Any, sweep: Mapping[str, np.ndarray] | None, in_any_order: bool
-    ) -> None:
-        self._model, self._in_any_order = freeze(model), in_any_order
+    def __init__(self, model: Any, sweep: Mapping[str, np.ndarray] | None, is_recent: bool) -> None:
+        self._model, self._is_recent = freeze(model), is_recent
         self.likelihood = self._model.likelihood
         self._problem = problem = self._model.as_problem()
         if isinstance(solver := problem.solver, Vecchia):
@@ -68,7 +67,7 @@ class LatentPosterior:
     def _search_order(self) -> np.ndarray:
         """The order of the timeline's rows in which neighbours are searched for."""
         timeline = self._problem.timeline
-        if not self._in_any_order:
+        if not self._is_recent:
             return np.arange(len(timeline.X))
         return canonical_order(timeline.exact_rows.numpy(), timeline.Y.numpy()[:, 0])
 
@@ -92,9 +91,8 @@ class LatentPosterior:
         noise = tf.constant(noise + 1e-10 * noise.mean(), gpflow.default_float())
         rows = NoisyValues(tf.zeros_like(noise), tf.ones_like(noise), noise)
         summands = split(model.kernel, X.shape[1])[0]
-        local = local_posterior(
-            summands, self._searchable(tf.constant(X)), self._searchable(rows), _NEIGHBOURS
-        )
+        X, rows = self._searchable((tf.constant(X), rows))
+        local = local_posterior(summands, X, rows, _NEIGHBOURS, in_cells=self._is_recent)
         return ThroughNeighbours(base, local, effects, root)
 
     @functools.cached_property

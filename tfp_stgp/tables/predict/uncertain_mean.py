@@ -15,13 +15,16 @@ import tensorflow as tf
 
 from ..._trees import as_variables, map_tensors
 from ...data.rows import Queries
+from ...neighbours.shared_kriging import SparseColumns
 from ...solvers.dense import DensePosterior
 from ...solvers.neighboured import NeighbouredPosterior
 from ...solvers.solver import Conditioned
+from ...solvers.tiles import in_eager_blocks
 from ..fit.effects.estimation import at_fitted_rows, design_matrix
-from ..fit.effects.regression import Effect
+from ..fit.effects.regression import Effect, spans
 
 _QUERIES_AT_ONCE = 1024
+_ENTRIES_AT_ONCE = 2**22  # queries × coefficients
 
 # From moves [B, p] and the unexplained variance [B]. Moves times standard normal draws are the
 # errors that the coefficients make.
@@ -34,14 +37,6 @@ class Kriging(NamedTuple):
     mean: tf.Tensor
     covariance: tf.Tensor
     reduced: tf.Tensor
-
-
-def _in_blocks(function: Callable[[slice], Any], X: tf.Tensor) -> Any:
-    if not tf.executing_eagerly():
-        return function(slice(None))
-    starts = range(0, max(len(X), 1), _QUERIES_AT_ONCE)
-    blocks = [function(slice(start, start + _QUERIES_AT_ONCE)) for start in starts]
-    return map_tensors(lambda *parts: tf.concat(parts, 0), *blocks)
 
 
 def added_variance(moves: tf.Tensor, unexplained: tf.Tensor) -> tf.Tensor:
@@ -129,7 +124,7 @@ class ThroughAllRows(WithUncertainMean):
             design, unexplained = self._design(X)
             return Kriging(mean, covariance, reduce((design - kriged) @ root, unexplained))
 
-        return Kriging(*_in_blocks(of_block, rows.exact))
+        return Kriging(*in_eager_blocks(of_block, rows.exact, _QUERIES_AT_ONCE))
 
 
 class ThroughNeighbours(WithUncertainMean):
@@ -143,7 +138,7 @@ class ThroughNeighbours(WithUncertainMean):
         root: np.ndarray,
     ) -> None:
         super().__init__(base, effects, root)
-        X, self.local = local.X.numpy(), local
+        X, self.local, self.width = local.X.numpy(), local, len(root)
         self.levels = tuple(x.levels and tf.constant(x.levels.index(X), tf.int32) for x in effects)
 
     def for_export(self) -> Conditioned:
@@ -152,36 +147,47 @@ class ThroughNeighbours(WithUncertainMean):
         held.base = held.local if self.base is self.local else self.base.for_export()
         return held
 
-    def _kriged_design(self, index: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-        """Return w'Φ [B, p], for weights [B, n] on the fitted rows of that index."""
-        count, index = tf.shape(index)[0], tf.maximum(index, 0)
-        neighbours, weights = tf.gather(self.local.X, index), tf.cast(weights, tf.float64)
-        parts = []
-        for effect, levels in zip(self.effects, self.levels, strict=True):
-            weighted = weights[..., None] * at_fitted_rows(effect.basis, neighbours)
-            if effect.levels is None:
-                parts.append(tf.reduce_sum(weighted, 1))
-                continue
-            size = effect.level_count
-            cells = tf.range(count)[:, None] * size + tf.gather(levels, index)
-            summed = tf.math.unsorted_segment_sum(weighted, cells, count * size)
-            parts.append(tf.reshape(summed, [count, size * len(effect.variances)]))
-        return tf.concat(parts, 1)
+    def at_rows(self, index: tf.Tensor) -> SparseColumns:
+        """Return the design Φ at the fitted rows of that index."""
+        X, values, columns = tf.gather(self.local.X, index), [], []
+        for effect, levels, span in zip(
+            self.effects, self.levels, spans(self.effects), strict=True
+        ):
+            size = len(effect.variances)
+            level = tf.zeros_like(index) if levels is None else tf.gather(levels, index)
+            values.append(at_fitted_rows(effect.basis, X))
+            columns.append(int(span.start) + level[..., None] * size + tf.range(size))
+        return SparseColumns(tf.concat(values, -1), tf.concat(columns, -1))
 
-    def _reduced(self, rows: Queries, reduce: Reduction, weighed: Any = None) -> tf.Tensor:
-        weighed, root = weighed or self.local.weighed(rows), tf.constant(self.root)
+    def _reduce_moves(self, X: tf.Tensor, kriged: tf.Tensor, reduce: Reduction) -> tf.Tensor:
+        """Return the reduction at the queries X, given their kriged design w'Φ."""
+        root = tf.constant(self.root)
 
         def of_block(part: slice) -> tf.Tensor:
-            design, unexplained = self._design(rows.exact[part])
-            moves = design - self._kriged_design(weighed.index[part], weighed.weights[part])
+            design, unexplained = self._design(X[part])
+            moves = design - tf.cast(kriged[part], tf.float64)
             return reduce(tf.cast(tf.cast(moves, root.dtype) @ root, tf.float64), unexplained)
 
-        return _in_blocks(of_block, rows.exact)
+        return in_eager_blocks(of_block, X, _QUERIES_AT_ONCE)
+
+    def _krige_locally(self, rows: Queries, reduce: Reduction, weighed: Any = None) -> Kriging:
+        def of_block(part: slice) -> Kriging:
+            queries = Queries.of(rows.exact[part])
+            if weighed is None:
+                *marginals, kriged = self.local.marginals_and_products(queries, self)
+            else:
+                own = map_tensors(lambda x: x[part], weighed)
+                marginals, kriged = [*self.local.marginals_from(queries, own)], own.products(self)
+            return Kriging(*marginals, self._reduce_moves(queries.exact, kriged, reduce))
+
+        return in_eager_blocks(of_block, rows.exact, max(1, _ENTRIES_AT_ONCE // self.width))
+
+    def _reduced(self, rows: Queries, reduce: Reduction) -> tf.Tensor:
+        return self._krige_locally(rows, reduce).reduced
 
     def krige(self, rows: Queries, reduce: Reduction, weighed: Any = None) -> Kriging:
-        """:param weighed: the rows' neighbours and weights, if they have been found already."""
-        weighed = weighed or self.local.weighed(rows)
-        reduced = self._reduced(rows, reduce, weighed)
+        """:param weighed: the rows' own neighbours and weights, to use in place of any cell's."""
+        local = self._krige_locally(rows, reduce, weighed)
         if self.base is self.local:
-            return Kriging(*self.local.marginals_from(rows, weighed), reduced)
-        return Kriging(*self.base.marginals(rows, range(self.components)), reduced)
+            return local
+        return Kriging(*self.base.marginals(rows, range(self.components)), local.reduced)
