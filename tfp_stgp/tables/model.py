@@ -176,8 +176,7 @@ class TableModel(MapMethods):
 
     @property
     def _plan_answers(self) -> PlanAnswers:
-        # Earlier releases broke ties between neighbours by the order of the rows.
-        parts = self.sweep, self.plan is not None, self.report, len(self.rows.values)
+        parts = self.sweep, self.plan, self.report, len(self.rows.values)
         return self._once("plan", lambda: PlanAnswers(self.model, *parts))
 
     @property

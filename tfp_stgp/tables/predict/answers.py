@@ -8,11 +8,13 @@ import numpy as np
 
 from ..families import family_of
 from ..families.predictive import Predictive, expected_value
+from ..fit.plan import Plan
 from ..report.parameters import estimated
 from ..report.quantities import Quantity, Units
 from ..report.record import Report
 from .latent_posterior import LatentPosterior
 from .totals import Cells, Total
+from .uncertain_variance import Widening
 
 
 class Answers(Protocol):
@@ -46,22 +48,35 @@ class Answers(Protocol):
 
 
 class PlanAnswers:
-    """The answers of one model, which has `rows` rows. The rest is as for `LatentPosterior`."""
+    """The answers of one model, which has `rows` rows.
+
+    :param sweep: as for `LatentPosterior`.
+    :param plan: that the fit left. A model from format 1 or 2 has none, and answers as it did.
+    """
 
     def __init__(
         self,
         model: Any,
         sweep: Mapping[str, np.ndarray] | None,
-        in_any_order: bool,
+        plan: Plan | None,
         report: Report,
         rows: int,
     ) -> None:
-        self._model, self._sweep, self._in_any_order = model, sweep, in_any_order
+        self._model, self._sweep, self._plan = model, sweep, plan
         self._report, self._rows, self._family = report, rows, family_of(model.likelihood)
 
     @functools.cached_property
     def latent(self) -> LatentPosterior:
-        return LatentPosterior(self._model, self._sweep, self._in_any_order)
+        # Earlier releases broke ties between neighbours by the order of the rows.
+        in_any_order = self._plan is not None
+        return LatentPosterior(self._model, self._sweep, in_any_order, self._widening())
+
+    def _widening(self) -> Widening | None:
+        """Under a link, a wider f would move the forecast's mean too, so it is left alone."""
+        X = np.asarray(self._model.data[0], float)
+        if self._plan is None or self._plan.covariance is None or self._family.link:
+            return None
+        return Widening.of(self._plan.covariance, X) if np.ptp(X[:, 0]) else None
 
     def pieces(self, X: np.ndarray) -> list[np.ndarray]:
         return [np.arange(len(X))]
