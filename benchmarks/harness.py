@@ -24,6 +24,7 @@ ENVIRONMENTS = {
     "stheno": ["stheno"],
     "statsforecast": ["statsforecast"],
     "gpboost": ["gpboost==1.8.0"],
+    "gstools": ["gstools==1.7.0"],
     "prophet": ["prophet==1.5.0"],
     "bayesnewton": [
         "bayesnewton==1.3.4",
