@@ -15,7 +15,7 @@ from ..data.scaling import Scaling
 from ..data.schema import Rows
 from ..fit import method, sites
 from ..fit.choices import Choices
-from ..fit.effects.levels import Stations
+from ..fit.effects.levels import MaternLevels
 from ..fit.mean import has_root
 from ..fit.settings import Settings
 
@@ -95,7 +95,7 @@ def has_new_levels(model: Any) -> bool:
         if effect.levels is None or (levels := effect.levels.seen_in(X)) is effect.levels:
             continue
         found, before = True, effect.level_count
-        after = len(levels.places if isinstance(levels, Stations) else levels.codes)
+        after = len(levels.places if isinstance(levels, MaternLevels) else levels.codes)
         if after > max(2 * before, _MOST_LEVELS):  # They take cubic time.
             raise ValueError(
                 f"The model has {before:,} levels in {effect.name!r}, and these rows would make "
