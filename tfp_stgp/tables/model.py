@@ -297,6 +297,7 @@ class TableModel(MapMethods):
 
     def _questions(self, table: Any, fate: str, reading: Any) -> tuple[Table, Questions]:
         opened = self._columns.open(table, **reading)
+        self.sampling_design.require_near(opened)
         return opened, read_questions(opened, self._columns, fate)
 
     def predict_at_inputs(
@@ -446,6 +447,7 @@ class TableModel(MapMethods):
         """
         _require_level(level)
         table = self._columns.open(table, **reading)
+        self.sampling_design.require_near(table)
         return aggregate(self.answers, self.scaling, table, by, weights, how, level)
 
     def forecast(

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ...data.timeline import distinct_places
+from ...gis.extents import Extent
 from ...reading.dates import DAY
 from ...reading.options import listed, warn
 from ...reading.table import Table
 from .cells import complete, read_inputs, read_time
 from .durations import MOST_STEPS, Duration, future, usual_step, usual_step_within
+from .places import is_georeferenced, require_near
 from .schema import Schema
 from .series import warn_of_new_series
 
@@ -79,6 +81,17 @@ class Design:
         changes[-1] &= not self.columns.noise
         changes[listed(self.columns.target_input)] = False
         return [name for name, x in zip(self.columns.inputs[1:], changes[1:], strict=True) if x]
+
+    @property
+    def extent(self) -> Extent:
+        """The rectangle that the places cover on a map."""
+        x, y = (self.inputs[:, axis] for axis in self.columns.plane)
+        return Extent.of(unwrapped(x) if self.columns.degrees else x, y, self.columns.map_crs)
+
+    def require_near(self, table: Table) -> None:
+        """Refuse a table's rows if they all miss the data, as those in a wrong CRS do."""
+        if len(self.columns.space) > 1 and (self.columns.crs or is_georeferenced(table)):
+            require_near(table, self.columns.map_axes, self.extent)
 
     def credible_times(self) -> tuple[float, float]:
         """Return the range outside which a time is more likely a mistake of units than a wish."""
@@ -158,7 +171,8 @@ class Design:
         columns.require_time("A forecast")
         if places is not None:
             table = Table.of(places, columns.input_columns[1:], missing=columns.missing)
-            stations = read_inputs(table, columns, np.zeros(len(table)))
+            stations = read_inputs(columns.place(table), columns, np.zeros(len(table)))
+            self.require_near(table)
             stations = stations[complete(table, columns, stations, "the place is left out")]
             columns = columns.with_groups_of(table)
         elif varying := self.varying():

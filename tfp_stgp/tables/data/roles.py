@@ -6,26 +6,17 @@ import numpy as np
 import pandas as pd
 
 from ...reading.dates import DAY, TimeValues
-from ...reading.header import LATITUDE, LONGITUDE, folded
+from ...reading.header import folded
 from ...reading.options import listed, option, some
 from ...reading.points import refuse_other_shapes
 from ...reading.roles import named_role, role_by_content
 from ...reading.table import Table, joined_name
 from .groups import Labels, holds_groups, labels_of, require_few
+from .places import project_points, reference_system
 from .schema import TARGET, VALUE, Schema
 from .series import SeriesNames
 
 _MOST_SEARCHED = 100  # unused columns, for one that holds dates
-
-
-def _degrees(space: tuple[str, ...], geographic: bool | None) -> tuple[int, int] | None:
-    east = [i for i, name in enumerate(space) if LONGITUDE.search(folded(name))]
-    north = [i for i, name in enumerate(space) if LATITUDE.search(folded(name))]
-    if geographic is not False and len(east) == len(north) == 1 and east != north:
-        return east[0], north[0]
-    if geographic and len(space) < 2:
-        raise ValueError("Geographic places need two columns in `space`: longitude, then latitude.")
-    return (0, 1) if geographic else None
 
 
 def _space(table: Table, space: Any) -> list[Any]:
@@ -43,7 +34,7 @@ def _space(table: Table, space: Any) -> list[Any]:
 
 def _warn_of_unused_dates(table: Table, used: list[str]) -> None:
     """Warn if a map at one time is made of rows that seem to have several."""
-    for name in [x for x in table.names if x not in used][:_MOST_SEARCHED]:
+    for name in [x for x in table.names if x not in (*used, table.geometry)][:_MOST_SEARCHED]:
         column = table.column(name)
         role = named_role(str(name)) or role_by_content(column)
         if (role in ("date", "year") or folded(str(name)) == "time") and len(
@@ -147,6 +138,8 @@ def identify(
 
     `time` and `target` may be several columns. Left as None, they are the source's own.
     """
+    if not listed(space) or table.geometry in listed(space):
+        project_points(table, crs)
     time = table.labels.time if time is None else time
     target = ("value" if table.stacked else table.labels.target) if target is None else target
     targets, space, covariates, smooth, series = (
@@ -155,6 +148,8 @@ def identify(
     )
     has = f"{table.name} has {some(table.names, 30)}."
     if not (listed(time) or space):
+        if table.geometry is not None:
+            refuse_other_shapes(table.column(table.geometry))
         cure = "For a map at one time, give `space` instead."
         raise ValueError(f"`time` must name one column, but it is {time!r}. {has} {cure}")
     if not targets:
@@ -175,8 +170,7 @@ def identify(
             raise ValueError(f"Column {twice[0]!r} is given twice. Each column has one role.")
     if len(targets) > 1:
         _check_several_targets([time, *others[len(targets) :]], size)
-    if geographic is None and table.labels.degrees and space[:2] == table.labels.space:
-        geographic = True
+    degrees, crs = reference_system(table, space, geographic, crs)
     groups = _groups(table, [x for x in covariates if x not in (*space, *smooth, *sizes)])
     values, dated, zone, durations = (
         table.times(parts) if parts else TimeValues(np.zeros(0), False, None, False)
@@ -189,7 +183,7 @@ def identify(
         target=targets[0] if len(targets) == 1 else VALUE,
         targets=targets if len(targets) > 1 else (),
         space=space,
-        crs=None if crs is None else str(crs),
+        crs=crs,
         covariates=tuple(x for x in covariates if x not in groups),
         exposure=size.get("exposure"),
         trials=size.get("trials"),
@@ -198,7 +192,7 @@ def identify(
         series=series,
         series_names=SeriesNames.of(table, series, space) if series else None,
         groups=tuple(groups.items()),
-        degrees=_degrees(space, geographic),
+        degrees=degrees,
         dated=dated,
         zone=zone,
         durations=durations,

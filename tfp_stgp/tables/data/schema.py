@@ -10,8 +10,10 @@ import pandas as pd
 from ...reading.dates import TimeValues
 from ...reading.header import folded
 from ...reading.options import Habits, listed
+from ...reading.points import WGS84
 from ...reading.table import Table
 from .groups import Labels, labels_of, named
+from .places import bring_places
 from .series import NO_NAME, SeriesNames
 
 # With several targets, these columns of an output say which one a row is of, and its reading.
@@ -155,6 +157,23 @@ class Schema:
         across, up = self.degrees or (0, 1)
         return 1 + across, 1 + up
 
+    @property
+    def map_axes(self) -> tuple[str, str]:
+        """The names of those two inputs."""
+        across, up = self.plane
+        return self.inputs[across], self.inputs[up]
+
+    @property
+    def map_crs(self) -> str | None:
+        """The CRS of a map. Longitude and latitude are in WGS 84, unless another was stated."""
+        return self.crs or (WGS84 if self.degrees else None)
+
+    def place(self, table: Table) -> Table:
+        """Return a table, with any coordinates of its own brought into the model's CRS."""
+        if len(self.space) > 1:
+            bring_places(table, self.map_axes, self.map_crs)
+        return table
+
     def times(self, values: Any) -> TimeValues:
         values = np.atleast_1d(np.asarray(values, float))
         return TimeValues(values, self.dated, self.zone, self.durations)
@@ -213,7 +232,7 @@ class Schema:
         if names and table.has(names[0]) and not any(map(table.has, names[1:])):
             table.reshape({}, None, pd.DataFrame(dict(self.stations)))
         _keep_as_before(table, where)
-        return table
+        return self.place(table)
 
 
 def _keep_as_before(table: Table, where: Mapping[str, tuple[str, ...]]) -> None:
