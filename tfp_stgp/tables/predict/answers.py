@@ -67,9 +67,8 @@ class PlanAnswers:
 
     @functools.cached_property
     def latent(self) -> LatentPosterior:
-        # Earlier releases broke ties between neighbours by the order of the rows.
-        in_any_order = self._plan is not None
-        return LatentPosterior(self._model, self._sweep, in_any_order, self._widening())
+        is_recent = self._plan is not None
+        return LatentPosterior(self._model, self._sweep, is_recent)
 
     def _widening(self) -> Widening | None:
         """Under a link, a wider f would move the forecast's mean too, so it is left alone."""
