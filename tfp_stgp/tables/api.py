@@ -20,7 +20,7 @@ from .data.durations import period_length
 from .data.holidays import read_holidays
 from .data.roles import identify
 from .data.schema import Schema
-from .data.varying import implied_periods, read_varying
+from .data.varying import TIME, Variation, implied_periods, read_varying
 from .families import family_named
 from .fit.choices import Choices, implied_method
 from .fit.monitoring import Monitoring
@@ -144,8 +144,8 @@ def fit_table(
     table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
     others = {"geographic": geographic, "smooth": smooth, "series": series, "crs": crs, **sizes}
     columns = identify(table, time, target, space, covariates, **others)
-    _check_dimensions(columns, period, trend, holidays)
     variations = read_varying(varying, columns, holidays is not None)
+    _check_dimensions(columns, period, trend, holidays, variations)
     periods = [period_length(x, columns.dated, columns.durations) for x in listed(period)]
     periods += [x for x in dict.fromkeys(implied_periods(variations)) if x not in periods]
     if columns.has_separate_series and method == "pseudo-points" and kernel is None:
@@ -187,12 +187,15 @@ def fit_table(
     return fitted
 
 
-def _check_dimensions(columns: Schema, period: Any, trend: Any, holidays: Any) -> None:
+def _check_dimensions(
+    columns: Schema, period: Any, trend: Any, holidays: Any, variations: tuple[Variation, ...]
+) -> None:
     """Refuse an effect over time or space that the table does not have."""
     for name, is_asked in (
         ("`period`", bool(listed(period))),
         ("`trend`", trend != "auto" and bool(trend)),
         ("`holidays`", holidays is not None),
+        ("`varying`", bool(implied_periods(variations)) or any(x == TIME for _, x in variations)),
     ):
         if is_asked:
             columns.require_time(name)

@@ -24,13 +24,13 @@ _HORIZONS = 12
 _LEAST_FREEDOM = 4.0  # Below it, the variance of Student's t says nothing of its intervals.
 
 
-def degrees_of_freedom(
-    covariance: TermSum, first: np.ndarray, second: np.ndarray, h: float
-) -> float:
-    """Return ν for forecasts h ahead, from random pairs of the fitted rows, each [B, D].
+def degrees_of_freedom(covariance: TermSum, X: np.ndarray, h: float, count: int = _PAIRS) -> float:
+    """Return ν for forecasts h ahead, from that many random pairs of the fitted rows X.
 
-    The change at a row is f(t + h) - ρ f(t), where ρ is the correlation of the two.
+    The change at a row is y(t + h) - ρ y(t), where ρ is the correlation of the two.
     """
+    rows, offsets = np.random.default_rng(0).integers([0, 1], len(X), [count, 2]).T
+    first, second = X[rows], X[(rows + offsets) % len(X)]
     ahead = h * np.eye(first.shape[1])[0]
     pairs = Pairs(np.stack([first, first + ahead, second, second + ahead]))
     packed = covariance.at(pairs, np.float64)
@@ -41,7 +41,7 @@ def degrees_of_freedom(
     weights[1, 2], weights[1, 3] = -K[2, 3] / K[2, 2], 1
     of_changes = np.einsum("aib,ijb,cjb->acb", weights, K, weights)
     squared_correlations = of_changes[0, 1] ** 2 / (of_changes[0, 0] * of_changes[1, 1])
-    return float(1 / max(squared_correlations.mean(), 1e-9))
+    return float(len(X) / (1 + (len(X) - 1) * squared_correlations.mean()))
 
 
 class Widening(NamedTuple):
@@ -55,10 +55,10 @@ class Widening(NamedTuple):
     @classmethod
     def of(cls, covariance: TermSum, X: np.ndarray) -> "Widening":
         """Return the widening for the fitted rows X, which span some time."""
-        times, X = np.unique(X[:, 0]), X[np.lexsort(X.T[::-1])]
-        first, second = X[np.random.default_rng(0).integers(len(X), size=[2, _PAIRS])]
+        X = X[np.lexsort(X.T[::-1])]  # The pairs must not depend on the order of the rows.
+        times = X[:, 0]
         horizons = np.ptp(times) * 2.0 ** np.arange(1 - _HORIZONS, 1)
-        freedom = np.array([degrees_of_freedom(covariance, first, second, h) for h in horizons])
+        freedom = np.array([degrees_of_freedom(covariance, X, h) for h in horizons])
         freedom = np.maximum(freedom, _LEAST_FREEDOM)
         factors = np.maximum.accumulate(freedom / (freedom - 2))
         return cls(times[0], times[-1], np.append(0, horizons), np.append(1, factors))
