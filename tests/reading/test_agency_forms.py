@@ -3,7 +3,6 @@
 import datetime
 import io
 import zipfile
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -325,21 +324,6 @@ def test_a_zip_is_held_to_the_limits(monkeypatch):
     understated[size : size + 4] = (8).to_bytes(4, "little")
     with pytest.raises(ValueError, match="damaged"):
         read_table(source(bytes(understated)))
-
-
-class GeoFrame(pd.DataFrame):
-    crs = SimpleNamespace(is_geographic=True)
-
-
-def test_a_frame_of_points():
-    shapes = [SimpleNamespace(geom_type="Point", x=x, y=50.0) for x in (4.0, 5.0)]
-    table = GeoFrame({"t": [1, 2], "v": [3, 4], "geometry": shapes})
-    for space in ((), "geometry", ["lon", "lat"]):
-        assert rows(table, "t", "v", space).values.tolist() == [[1, 4, 50, 3], [2, 5, 50, 4]]
-    assert opened(pd.DataFrame(table), "t", "v")[1].space == ("x", "y")
-    table.loc[1, "geometry"] = SimpleNamespace(geom_type="Polygon")
-    with pytest.raises(ValueError, match="row 1.*is not a point"):
-        rows(table, "t", "v", "geometry")
 
 
 FORMS = {

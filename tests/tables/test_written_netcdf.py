@@ -12,9 +12,9 @@ import xarray as xr
 from tfp_stgp.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.design import Design
-from tfp_stgp.tables.data.grids import grid_inputs
 from tfp_stgp.tables.data.roles import identify
-from tfp_stgp.tables.predict.maps import rows_to_xarray, to_xarray
+from tfp_stgp.tables.predict.map_methods import MapMethods
+from tfp_stgp.tables.predict.netcdf_output import rows_to_xarray
 
 DAYS = pd.date_range("2020-03-27", periods=4)
 TIMES = {
@@ -34,11 +34,13 @@ def stand_in(times):
     columns = identify(table, NAMES[0], "v", NAMES[1:], (), None, None)
     design = Design(columns, read_inputs(table, columns))
 
-    def grid(time, resolution, **_):
-        inputs = grid_inputs(design, time, None, resolution, None, {})
-        return columns.frame(inputs).assign(mean=inputs[:, 1], p_above=0.5)
+    class Model(MapMethods):
+        sampling_design, scaling, units = design, SimpleNamespace(columns=columns), "K"
 
-    return SimpleNamespace(scaling=SimpleNamespace(columns=columns), units="K", grid=grid)
+        def predict_at_inputs(self, inputs, *_):
+            return {"mean": inputs[:, 1], "p_above": np.full(len(inputs), 0.5)}
+
+    return Model()
 
 
 def require_cf(path):
@@ -59,24 +61,24 @@ def require_cf(path):
 @pytest.mark.parametrize("kind", TIMES)
 def test_maps(kind, tmp_path):
     fitted = stand_in(times := TIMES[kind])
-    maps = to_xarray(fitted, [times[i] for i in (2, 0, 3, 0)], 3)
+    maps = fitted.to_xarray([times[i] for i in (2, 0, 3, 0)], 3)
     maps.to_netcdf(path := tmp_path / "a.nc")
     require_cf(path)
     columns = fitted.scaling.columns
     expected = read_inputs(
-        columns.open(pd.concat([fitted.grid(times[i], 3) for i in (0, 2, 3)])), columns
+        columns.open(pd.concat([fitted.grid(times[i], resolution=3) for i in (0, 2, 3)])), columns
     )
     for written in (path, maps):
         table = columns.open(written, timezone=columns.zone)
         np.testing.assert_array_equal(read_inputs(table, columns), expected)
         np.testing.assert_array_equal(table.numbers("mean"), expected[:, 1])
     assert [maps[x].units for x in ("mean", "p_above", "Lon____")] == ["K", "1", "degrees_east"]
-    xr.testing.assert_identical(to_xarray(fitted, maps["Date_Time"], 3), maps)
+    xr.testing.assert_identical(fitted.to_xarray(maps["Date_Time"], 3), maps)
 
 
 def test_rows_of_every_type(tmp_path):
     fitted = stand_in(DAYS)
-    rows = fitted.grid(DAYS[0], 2).assign(
+    rows = fitted.grid(DAYS[0], resolution=2).assign(
         row=[2, 1, 1, 2],
         large=2**40,
         code=2**60 + 1,
@@ -86,7 +88,7 @@ def test_rows_of_every_type(tmp_path):
     rows_to_xarray(fitted, rows, 0.9).to_netcdf(path := tmp_path / "a.nc")
     require_cf(path)
     found = xr.load_dataset(path)
-    assert set(found.coords) == {"Date_Time", "Lon____", "Lat____"}
+    assert set(found.coords) == {"Date_Time", "Lon____", "Lat____", "crs"}
     first = {x.long_name: x.values[0] for x in found.data_vars.values()}
     assert [first[x] for x in ("row", "large", "2 m/s", "a b")] == [2, 2**40, 200, "é"]
     assert first["code"] == str(2**60 + 1) and found["a_b"].all()

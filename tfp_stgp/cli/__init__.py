@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+from .._extras import MissingExtraError
 from .arguments import parser
 from .cache import OPT_OUT
 from .start import keeping_compiled_code, may_come_from_cache
@@ -31,7 +32,7 @@ def _again_without_cache(
     options: Namespace, arguments: Sequence[str], environ: dict[str, str]
 ) -> int:
     """In a new process, because TensorFlow reads its flags only once."""
-    inputs = [getattr(options, name, None) for name in ("file", "places", "stations")]
+    inputs = [getattr(options, name, None) for name in ("file", "places", "stations", "mask")]
     if any(x == "-" or not (os.path.isfile(x) or os.path.isdir(x)) for x in inputs if x):
         _say("error", "The cache of compiled code failed. Run this again with --no-cache.")
         return BAD_INPUT
@@ -49,14 +50,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             from . import commands
 
-            getattr(commands, options.command)(options)
+            getattr(commands, getattr(options, "function", options.command))(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return INTERRUPTED
     except BrokenPipeError:
         _flush_or_drop_output()
         return CLOSED_PIPE
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, MissingExtraError) as error:
         _say("error", error)
         _flush_or_drop_output()
         return BAD_INPUT

@@ -10,14 +10,15 @@ from typing import Any
 from .. import __version__
 from ..reading.options import DATE_ORDERS, Options
 from ..tables.options import AUTO, CLOCKS, HOLDOUTS, LIKELIHOODS, METHODS
-from .paths import CSV, NETCDF, PICTURES, output_file, output_folder
+from .paths import CSV, GEOTIFF, NETCDF, PICTURES, output_file, output_folder
 
 _PICTURES = "overview series components mean uncertainty kernel training calibration"
-_PICTURES += " effects residuals"
+_PICTURES += " effects residuals median variogram"
 _COMMANDS = {
     "fit": "fit a model to a table, save it, and print its summary",
     "predict": "write a table's rows with mean, std, lower and upper, as CSV",
     "forecast": "predict past the last time, at every place, as CSV",
+    "map": "predict on a grid, and write it as GeoTIFF, NetCDF, CSV or a picture",
     "aggregate": "total or average a table's cells, with an interval, as CSV",
     "sample": "write a table's rows with joint draws of their expected values, as CSV",
     "parameters": "write the coefficients and parameters with their intervals, as CSV",
@@ -63,6 +64,12 @@ _shares = _checked(
 _numbers = _checked(
     lambda x: list(map(float, _names(x))), bool, "a list of numbers, such as 7.5,51"
 )
+_bounds = _checked(
+    lambda x: list(map(float, _names(x))),
+    lambda x: len(x) == 4 and all(map(math.isfinite, x)),
+    "four numbers: west,east,south,north",
+)
+_side = _checked(int, lambda x: x > 1, "a whole number from 2 up")
 
 
 def _reading_option(name: str) -> Callable[[str], str]:
@@ -96,10 +103,20 @@ class _Varying(argparse.Action):
             options.varying.setdefault(what, []).append(with_what)
 
 
+class _Values(argparse.Action):
+    def __call__(self, _: Any, options: Any, text: Any, flag: Any = None) -> None:
+        options.values = options.values or {}
+        for pair in re.split(r",(?=[^,=]+=)", text):  # A group's name may hold a comma.
+            name, _, value = (part.strip() for part in pair.partition("="))
+            if not (name and value):
+                raise argparse.ArgumentError(self, f"{pair!r} is not COLUMN=VALUE or COLUMN=RASTER")
+            options.values[name] = value
+
+
 def _trend(text: str) -> bool | str:
-    meanings: dict[str, bool | str] = {AUTO: AUTO, "true": True, "false": False}
+    meanings: dict[str, bool | str] = {AUTO: AUTO, "true": True, "false": False, "local": "local"}
     if text.lower() not in meanings:
-        raise argparse.ArgumentTypeError(f"{text!r} is not auto, true or false")
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, true, false or local")
     return meanings[text.lower()]
 
 
@@ -119,7 +136,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         ("decimal", "MARK", "'.' or ','"),
         ("separator", "CHAR", "one character, 'tab' or 'space'"),
         ("encoding", "NAME", "such as cp1251"),
-        ("sheet", "NAME", "of a workbook, by name or number; or a file in a zip"),
+        ("sheet", "NAME", "of a workbook, by name or number; a file in a zip; or a layer"),
     ):
         add(f"--{name.replace('_', '-')}", type=_reading_option(name), metavar=metavar, help=words)
 
@@ -127,10 +144,10 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     many: dict[str, Any] = {"type": _names, "action": "extend", "default": []}
-    add("file", help="CSV, TSV, xlsx, Parquet, NetCDF or zip, or - for standard input")
+    add("file", help="CSV, TSV, xlsx, Parquet, NetCDF, a GIS file or zip, or - for standard input")
     words = "dates or numbers, or their parts, as in date,hour; COL is a name, or a position from 1"
-    add("--time", required=True, metavar="COL", help=words)
-    add("--target", required=True, metavar="COL", help="what to predict")
+    add("--time", metavar="COL", help=f"{words}. Leave it out for a map at one time")
+    add("--target", required=True, metavar="COL,...", help="what to predict: one or several")
     add(
         "--out", required=True, type=output_folder, metavar="MODEL", help="the folder to save it in"
     )
@@ -140,11 +157,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--smooth", metavar="COL,...", help="covariates whose effect is a curve", **many)
     add("--likelihood", choices=(AUTO, *LIKELIHOODS), default=AUTO, help="default: %(default)s")
     add("--period", metavar="LENGTH", help="of a season, such as 1y or 1d,1w", **many)
-    words = "a straight line over time; by default the data decide"
-    add("--trend", type=_trend, default=AUTO, metavar="{auto,true,false}", help=words)
+    words = "a straight line over time, which if local differs by place; by default the data decide"
+    add("--trend", type=_trend, default=AUTO, metavar="{auto,true,false,local}", help=words)
     words = "such as US or DE-BY, or a file with the columns date and name"
     add("--holidays", metavar="CODE", help=words)
-    words = "such as workday=1d,1d=1y,price=time"
+    words = "such as workday=1d,1d=1y,price=time,depth=space"
     add("--varying", action=_Varying, metavar="WHAT=WITH,...", help=words)
     add("--exposure", metavar="COL", help="multiplies the expected count")
     add("--trials", metavar="COL", help="of a binomial, whose successes are the target")
@@ -154,6 +171,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     words = "--space is longitude,latitude, whatever the names"
     kind("--geographic", action="store_true", default=None, help=words)
     kind("--planar", action="store_false", dest="geographic", help="--space is not degrees")
+    add("--crs", help="of --space, such as EPSG:28992; by default, the file's own")
     add("--clock", choices=CLOCKS, default="auto", help="that a daily season follows")
     add("--method", choices=METHODS, default="auto", help="by default the size decides")
     add("--pseudo-points", type=_count, metavar="M", help="how many; 0 is exact")
@@ -166,6 +184,21 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="PICTURE",
         help="also draw the series and maps",
     )
+
+
+def _add_map(command: argparse.ArgumentParser) -> None:
+    command.set_defaults(function="write_map")
+    add, endings = command.add_argument, GEOTIFF + NETCDF + CSV + PICTURES
+    words = "map.tif, map.nc, map.csv or map.png"
+    add("--out", required=True, type=output_file(endings), metavar="FILE", help=words)
+    add("--time", help="of the map (default: the last)")
+    add("--horizon", metavar="LENGTH", help="map the end of this forecast, such as 30d")
+    add("--resolution", type=_side, default=50, metavar="N", help="cells a side (default: 50)")
+    words = "the centres of the outer cells (default: round the data)"
+    add("--bounds", type=_bounds, metavar="WEST,EAST,SOUTH,NORTH", help=words)
+    words = "of another input: a number, a group or a raster's file; repeatable"
+    add("--values", action=_Values, metavar="COL=VALUE", help=words)
+    add("--mask", metavar="FILE", help="polygons to keep: GeoJSON, a GeoPackage or a shapefile")
 
 
 def _add_analyses(commands: Mapping[str, argparse.ArgumentParser]) -> None:
@@ -219,6 +252,7 @@ def parser() -> argparse.ArgumentParser:
         if command not in (fit, demo):
             command.add_argument("model", type=Path, help="the folder that `fit` wrote")
     _add_fit(fit)
+    _add_map(commands["map"])
     _add_analyses(commands)
     predict.add_argument("file", help="a table with the model's columns, but for the target")
 
@@ -234,7 +268,7 @@ def parser() -> argparse.ArgumentParser:
     add("--fraction", type=_share, default=0.1, help="to hold out (default: 0.1)")
     add("--folds", type=_count, metavar="K", help="cross-validate, or roll K origins forward")
     add("--horizon", metavar="LENGTH", help="that each origin forecasts, such as 4w")
-    add("--by", choices=("horizon", "series"), help="write the scores of each, as CSV")
+    add("--by", choices=("horizon", "series", "target"), help="write the scores of each, as CSV")
     add("--seed", type=_count, default=0, help="of the random choice (default: 0)")
     add("--no-refit", action="store_false", dest="refit", help="keep the parameters")
 
@@ -256,6 +290,10 @@ def parser() -> argparse.ArgumentParser:
     for command in (predict, forecast):
         words = "CSV, or NetCDF if it ends in .nc (default: standard output)"
         command.add_argument("--out", type=output_file(CSV + NETCDF), metavar="FILE", help=words)
+    for command in named("plot map"):
+        words = "which of several targets a picture shows (default: the first)"
+        command.add_argument("--target", metavar="COL", help=words)
+    for command in named("predict forecast map"):
         words = "also write p_above, the chance that a new observation exceeds this"
         command.add_argument("--above", type=_number, metavar="LIMIT", help=words)
         words = "also write these, such as 0.5,0.9, as the columns q0.5 and q0.9"
@@ -263,10 +301,10 @@ def parser() -> argparse.ArgumentParser:
     for command in (forecast, plot):
         words = "points on each side of the maps in a .nc file (default: 50)"
         command.add_argument("--resolution", type=_count, default=50, metavar="N", help=words)
-    for command in named("predict forecast evaluate aggregate parameters"):
+    for command in named("predict forecast map evaluate aggregate parameters"):
         words = "of the intervals (default: 0.95)"
         command.add_argument("--level", type=_share, default=0.95, help=words)
-    for command in (fit, evaluate):
+    for command in named("fit evaluate map"):
         command.add_argument("--quiet", action="store_true", help="show no progress")
     for command in named("fit predict forecast evaluate aggregate sample update components"):
         _add_reading(command)

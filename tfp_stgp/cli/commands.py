@@ -10,14 +10,14 @@ import tfp_stgp as stgp
 
 from ..reading.options import Options, listed
 from ..reading.table import Table
-from ..tables.data.cells import beside, read_rows
+from ..tables.data.cells import beside, read_questions, read_rows
 from ..tables.data.durations import future, period_length
 from ..tables.data.roles import identify
 from ..tables.data.varying import read_varying
 from ..tables.families import family_named
-from ..tables.predict.maps import rows_to_xarray, to_xarray
-from .output import replace_file, write_netcdf, write_table
-from .paths import is_netcdf
+from ..writing import replace_file
+from .output import replace_netcdf, write_netcdf, write_parts, write_table
+from .paths import GEOTIFF, PICTURES, is_netcdf
 from .start import start_tensorflow
 
 
@@ -32,7 +32,7 @@ def _reading(options: Namespace) -> dict[str, Any]:
 
 def _start(options: Namespace) -> None:
     """Start TensorFlow, once the model and the file are known to exist."""
-    for path in (options.model, getattr(options, "file", None)):
+    for path in (getattr(options, name, None) for name in ("model", "file", "mask")):
         if path not in (None, "-") and not Path(path).exists():
             raise FileNotFoundError(f"There is nothing at {path}.")
     start_tensorflow()
@@ -51,29 +51,35 @@ def open_table(options: Namespace) -> tuple[Table, dict[str, Any]]:
     roles = _pick(options, "time", "target", "space", "series", "covariates", "smooth")
     roles |= _pick(options, "exposure", "trials", "noise")
     wanted = [column for role in roles.values() for column in listed(role)]
-    parts = [name.strip() for name in options.time.split(",") if name.strip()]
-    table = Table.of(options.file, wanted + parts, **_reading(options))
-    if not table.has(options.time):  # One column's name may hold a comma.
-        roles["time"] = parts
+    parts = {
+        role: [name.strip() for name in roles[role].split(",") if name.strip()]
+        for role in ("time", "target")
+        if roles[role] is not None
+    }
+    wanted += [name for names in parts.values() for name in names if name != options.target]
+    table = Table.of(options.file, wanted, **_reading(options))
+    # One column's name may hold a comma.
+    roles |= {role: names for role, names in parts.items() if not table.has(roles[role])}
     return table, roles
 
 
 def fit(options: Namespace) -> None:
     table, roles = open_table(options)
     # Whatever is wrong with the file or the options is found before the wait for TensorFlow.
-    columns = identify(table, **roles, geographic=options.geographic)
+    columns = identify(table, **roles, geographic=options.geographic, crs=options.crs)
     rows = read_rows(table, columns, family_named(options.likelihood))
     for period in options.period:
         period_length(period, columns.dated, columns.durations)
     read_varying(options.varying, columns, options.holidays is not None)
     if options.horizon:
+        columns.require_time("A forecast")
         future(columns.times(rows.inputs[:, 0]), options.horizon, None)
     start_tensorflow()
     from ..persistence.saving import require_replaceable
 
     require_replaceable(options.out)
     passed: tuple[str, ...] = "likelihood", "period", "units", "geographic", "clock", "max_steps"
-    passed += "trend", "holidays", "varying"
+    passed += "trend", "holidays", "varying", "crs"
     passed += "method", "pseudo_points", "neighbours"
     model = stgp.fit_table(table, **roles, **_pick(options, *passed), progress=not options.quiet)
     stgp.save(model, options.out)
@@ -85,6 +91,8 @@ def fit(options: Namespace) -> None:
 
 
 def _write_rows(model: Any, rows: Any, options: Namespace) -> None:
+    from ..tables.predict.netcdf_output import rows_to_xarray
+
     if is_netcdf(options.out):
         write_netcdf(rows_to_xarray(model, rows, options.level), options.out)
     else:
@@ -93,8 +101,14 @@ def _write_rows(model: Any, rows: Any, options: Namespace) -> None:
 
 def predict(options: Namespace) -> None:
     model = _load(options)
-    passed = _pick(options, "level", "above", "quantiles") | _reading(options)
-    _write_rows(model, model.predict(options.file, **passed), options)
+    columns = model.scaling.columns
+    table = columns.open(options.file, **_reading(options))
+    rows = model.predict(table, **_pick(options, "level", "above", "quantiles"))
+    if is_netcdf(options.out) and table.labels.georeference and len(columns.space) > 1:
+        # The file will state the model's CRS, so its coordinates must be in that.
+        for name in filter(table.has, columns.map_axes):
+            rows[name] = table.numbers(name).repeat(len(rows) // len(table))
+    _write_rows(model, rows, options)
 
 
 def forecast(options: Namespace) -> None:
@@ -102,15 +116,39 @@ def forecast(options: Namespace) -> None:
     columns, places = model.scaling.columns, options.places
     if is_netcdf(options.out) and places is None and len(columns.space) > 1:
         times = columns.times(model.sampling_design.future(options.horizon, options.step)).shown()
-        maps = to_xarray(
-            model, times, options.resolution, options.level, options.above, options.quantiles
-        )
+        maps = model.to_xarray(times, **_pick(options, "resolution", "level", "above", "quantiles"))
         return write_netcdf(maps, options.out)
     if places is not None:
         reading = {"missing": columns.missing} | _reading(options)
         places = Table.of(places, columns.input_columns[1:], **reading)
     passed = _pick(options, "horizon", "step", "level", "above", "quantiles")
     _write_rows(model, model.forecast(places=places, **passed), options)
+
+
+def write_map(options: Namespace) -> None:
+    model, path = _load(options), options.out
+    from ..tables.data.grids import MapGrid
+    from ..tables.predict.maps import Map
+    from ..tables.predict.netcdf_output import write_in_tiles
+
+    cells = _pick(options, "resolution", "bounds", "values", "mask")
+    results = _pick(options, "level", "above", "quantiles")
+    if path.suffix.lower() in PICTURES:
+        from matplotlib.figure import Figure
+
+        chosen = _pick(options, "time", "horizon", "target")
+        stgp.plotting.maps(model, axes=(figure := Figure()), **chosen, **cells, **results)
+        return replace_file(path, figure.savefig)
+    if options.target:
+        raise ValueError(f"--target is for a picture, and {path} holds them all. Leave it out.")
+    grid = MapGrid.of(model.sampling_design, **cells).at(options.time, options.horizon)
+    predicted, progress = Map(model, grid, **results), not options.quiet
+    if path.suffix.lower() in GEOTIFF:
+        predicted.write_geotiff(path, progress)
+    elif is_netcdf(path):
+        replace_netcdf(path, lambda draft: write_in_tiles(draft, predicted, progress))
+    else:
+        write_parts(map(predicted.frame, predicted.tiles(progress, whole_rows=True)), path)
 
 
 def aggregate(options: Namespace) -> None:
@@ -120,10 +158,12 @@ def aggregate(options: Namespace) -> None:
 
 def sample(options: Namespace) -> None:
     model = _load(options)
-    table = model.scaling.columns.open(options.file, **_reading(options))
+    schema = model.scaling.columns
+    table = schema.open(options.file, **_reading(options))
     draws = model.sample(table, options.num_samples, seed=options.seed)
     columns = {f"sample_{1 + i}": values for i, values in enumerate(draws)}
-    write_table(beside(table.frame(), columns), options.out)
+    rows = read_questions(table, schema, "the row has no draws").frame(table, schema)
+    write_table(beside(rows, columns), options.out)
 
 
 def parameters(options: Namespace) -> None:
@@ -162,6 +202,8 @@ def evaluate(options: Namespace) -> None:
     model = _load(options)
     if options.by == "series" and not model.scaling.columns.series:
         raise ValueError("The model has no series. Fit it with --series, or leave out --by.")
+    if options.by == "target" and not model.scaling.columns.targets:
+        raise ValueError("The model has one target. Fit it with several, or leave out --by.")
     scores = model.evaluate(options.file, progress=not options.quiet, **passed)
     if not options.by:
         return print(scores)
@@ -177,8 +219,10 @@ def evaluate(options: Namespace) -> None:
 def plot(options: Namespace) -> None:
     model = _load(options)
     if is_netcdf(options.out):
-        end = model.scaling.columns.times(model.sampling_design.end(options.horizon)).shown()
-        return write_netcdf(to_xarray(model, options.time or end, options.resolution), options.out)
+        time = options.time
+        if options.horizon and not time:
+            time = model.scaling.columns.times(model.sampling_design.end(options.horizon)).shown()
+        return write_netcdf(model.to_xarray(time, options.resolution), options.out)
     from matplotlib.figure import Figure
 
     from ..plotting.over_time import draws_several
@@ -188,26 +232,26 @@ def plot(options: Namespace) -> None:
         if not model.scaling.columns.series:
             raise ValueError("The model has no series. Fit it with --series, or give --place.")
         place = names[0] if len(names) == 1 else names
-    if options.kind == "overview":
-        figure = draw.overview(model, time, place, horizon=horizon)
-    elif options.kind == "series" and draws_several(model.sampling_design, place):
-        draw.series(model, place, horizon=horizon, ax=(figure := Figure()))
-    elif options.kind in ("effects", "residuals"):
-        getattr(draw, options.kind)(model, axes=(figure := Figure()))
+    kind, target = options.kind, options.target
+    if kind == "overview":
+        figure = draw.overview(model, time, place, horizon=horizon, target=target)
+    elif kind == "series" and draws_several(model.sampling_design, place):
+        draw.series(model, place, horizon=horizon, target=target, ax=(figure := Figure()))
+    elif kind in ("effects", "residuals"):
+        getattr(draw, kind)(model, target=target, axes=(figure := Figure()))
     else:
-        figure = Figure(
-            figsize=(8, 7 if options.kind == "components" else 4.5), layout="constrained"
-        )
+        figure = Figure(figsize=(8, 7 if kind == "components" else 4.5), layout="constrained")
         ax = figure.subplots()
-        {
-            "series": lambda: draw.series(model, place, horizon=horizon, ax=ax),
-            "components": lambda: draw.components(model, place, horizon=horizon, ax=ax),
-            "mean": lambda: draw.mean_map(model, time, horizon=horizon, ax=ax),
-            "uncertainty": lambda: draw.uncertainty_map(model, time, horizon=horizon, ax=ax),
-            "kernel": lambda: draw.kernel(model, ax=ax),
-            "training": lambda: draw.training(model, ax=ax),
-            "calibration": lambda: draw.calibration(model.evaluate(), ax=ax),
-        }[options.kind]()
+        if kind in ("series", "components"):
+            getattr(draw, kind)(model, place, horizon=horizon, target=target, ax=ax)
+        elif kind in ("mean", "median", "uncertainty"):
+            getattr(draw, f"{kind}_map")(model, time, horizon=horizon, target=target, ax=ax)
+        elif kind in ("kernel", "variogram"):
+            getattr(draw, kind)(model, target=target, ax=ax)
+        elif kind == "calibration":
+            draw.calibration(model.evaluate(), target=target, ax=ax)
+        else:
+            draw.training(model, ax=ax)
     replace_file(options.out, figure.savefig)
 
 
@@ -216,7 +260,7 @@ def export(options: Namespace) -> None:
     stgp.export(model, options.out)
     columns = model.scaling.columns
     unit = " Time is in Unix seconds." if columns.dated else ""
-    print(f"The columns of X are {columns.inputs}.{unit}")
+    print(f"The columns of X are {columns.inputs[not columns.has_time :]}.{unit}")
 
 
 def demo(options: Namespace) -> None:

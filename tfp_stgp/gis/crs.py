@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._extras import MissingExtraError, geo_library
+from ..reading.netcdf.grid_mappings import WKT_ATTRIBUTES
 from ..reading.options import warn
 from ..reading.points import WGS84, Georeference
 
+_FALSE_ORIGIN = {"false_easting", "false_northing"}
 _KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
 
 
@@ -31,7 +33,7 @@ def transformer(source: str, target: str) -> Any:
 
 
 def as_text(crs: Any) -> str:
-    """Return a CRS's code, such as "EPSG:28992", or else its full definition."""
+    """Return a CRS's code, such as "EPSG:28992", or else its definition. Heights are dropped."""
     pyproj = _pyproj()
     try:
         parsed = pyproj.CRS.from_user_input(crs)
@@ -42,7 +44,7 @@ def as_text(crs: Any) -> str:
         ) from error
     if not (parsed.is_geographic or parsed.is_projected or parsed.is_engineering):
         raise ValueError(f"The CRS {parsed.name!r} has no east and north. Give that of the map.")
-    return str(parsed.to_string())
+    return str((parsed.to_2d() if len(parsed.axis_info) > 2 else parsed).to_string())
 
 
 def _in_kilometres(crs: Any) -> Any:
@@ -65,7 +67,7 @@ def stated_crs(stated: Georeference | None, name: str) -> str | None:
     try:
         if isinstance(crs, Mapping):
             # CF gives the false origin in the units of the axes, and pyproj takes it in metres.
-            false = [x for x in ("false_easting", "false_northing") if x in crs and in_kilometres]
+            false = crs.keys() & _FALSE_ORIGIN if in_kilometres else ()
             crs = _pyproj().CRS.from_cf({**crs, **{x: 1000 * crs[x] for x in false}})
         crs = as_text(crs)
         if in_kilometres and _parsed(crs).axis_info[0].unit_name == "metre":
@@ -106,9 +108,25 @@ def title(crs: str) -> str:
     return crs if len(crs) <= 60 else str(_parsed(crs).name)
 
 
+def _cf_parameters(crs: Any) -> dict[str, Any]:
+    """Return a CRS's CF attributes, through the nearest of CF's projections if it has none."""
+    definition = crs.to_json_dict()
+    conversion = definition.get("source_crs", definition).get("conversion", {})
+    method = conversion.get("method", {}).get("name")
+    if method == "Oblique Stereographic":  # Across a country, the two differ by metres.
+        conversion["method"] = {"name": "Stereographic"}
+    elif method == "Popular Visualisation Pseudo Mercator":  # It is Mercator's on a sphere.
+        return dict(_parsed("+proj=merc +R=6378137").to_cf())
+    parameters = dict(_pyproj().CRS.from_json_dict(definition).to_cf())
+    # CF gives the false origin in the units of the axes, and a definition may keep it in metres.
+    if any(x.get("unit") == "metre" for x in conversion.get("parameters", ())):
+        for name in parameters.keys() & _FALSE_ORIGIN:
+            parameters[name] /= crs.axis_info[0].unit_conversion_factor
+    return parameters
+
+
 def cf_attributes(crs: str) -> tuple[dict[str, Any], dict[str, dict[str, str]]]:
     """Return the attributes of a CF grid mapping, and those of its axes "X" and "Y"."""
-    mapping = _parsed(crs).to_cf()
-    mapping["spatial_ref"] = mapping["crs_wkt"]  # GDAL's name for it
+    mapping = _cf_parameters(_parsed(crs)) | dict.fromkeys(WKT_ATTRIBUTES, _parsed(crs).to_wkt())
     axes = {axis["axis"]: axis for axis in _parsed(crs).cs_to_cf()}
     return mapping, axes

@@ -23,7 +23,7 @@ _WINDOW = 1024  # pixels on each side of what is read from a file at once
 
 
 @dataclass(frozen=True, eq=False)
-class Raster:
+class CovariateRaster:
     """A grid of values in the CRS of its `extent`."""
 
     extent: Extent
@@ -72,7 +72,7 @@ def _read_pixels(file: Any, band: int, rows: np.ndarray, columns: np.ndarray) ->
     return np.asarray(values * file.scales[band] + file.offsets[band])
 
 
-def _of_file(path: Path, covariate: str, model_crs: str | None) -> Raster:
+def _of_file(path: Path, covariate: str, model_crs: str | None) -> CovariateRaster:
     with _opened(path) as file:
         if file.transform.is_identity and file.crs is None:
             raise ValueError(f"{path} does not say where it lies. Georeference it in a GIS.")
@@ -92,7 +92,7 @@ def _of_file(path: Path, covariate: str, model_crs: str | None) -> Raster:
         return values
 
     corners = to_map @ [[0, width, 0, width], [0, 0, height, height], [1, 1, 1, 1]]
-    return Raster(Extent.of(corners[0], corners[1], crs), look_up)
+    return CovariateRaster(Extent.of(corners[0], corners[1], crs), look_up)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
@@ -101,7 +101,7 @@ def _edges(centres: np.ndarray) -> np.ndarray:
     return np.array([2 * centres[0] - middles[0], *middles, 2 * centres[-1] - middles[-1]])
 
 
-def _of_array(array: Any, name: str, axes: Sequence[str], model_crs: str | None) -> Raster:
+def _of_array(array: Any, name: str, axes: Sequence[str], model_crs: str | None) -> CovariateRaster:
     """Return the raster of a DataArray. Its `axes` may be named as the model's are."""
     array = array.squeeze()
     dataset = array.to_dataset(name="values of the raster")
@@ -129,7 +129,9 @@ def _of_array(array: Any, name: str, axes: Sequence[str], model_crs: str | None)
             return np.where(inside, found.astype(object), np.nan)
         return np.where(inside, found.astype(float) * scale + offset, np.nan)
 
-    return Raster(Extent.of(edges[0], edges[1], stated_crs(stated, name) or model_crs), look_up)
+    return CovariateRaster(
+        Extent.of(edges[0], edges[1], stated_crs(stated, name) or model_crs), look_up
+    )
 
 
 def is_raster(value: Any) -> bool:
@@ -139,7 +141,9 @@ def is_raster(value: Any) -> bool:
     return isinstance(value, os.PathLike)
 
 
-def read_raster(source: Any, covariate: str, axes: Sequence[str], model_crs: str | None) -> Raster:
+def read_raster(
+    source: Any, covariate: str, axes: Sequence[str], model_crs: str | None
+) -> CovariateRaster:
     """Return the raster of a path or of an xarray object. With no CRS, it is in the model's."""
     name = f"`values[{covariate!r}]`"
     if not netcdf.is_xarray(source):

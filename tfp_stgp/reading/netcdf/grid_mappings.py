@@ -5,13 +5,13 @@ from typing import Any
 
 from .variables import attribute
 
-_WKT_ATTRIBUTES = ("crs_wkt", "spatial_ref")  # CF's, and GDAL's
+WKT_ATTRIBUTES = ("crs_wkt", "spatial_ref")  # CF's, and GDAL's
 _GEOGRAPHIC_WKT = re.compile(r"\s*(GEOGCS|GEOGCRS|GEODCRS)\[(?!.*DERIVINGCONVERSION)", re.DOTALL)
 
 
 def _stated(variable: Any) -> Any:
     """Return a grid mapping's well-known text, or else its attributes, or else None."""
-    texts = [attribute(variable, name) for name in _WKT_ATTRIBUTES]
+    texts = [attribute(variable, name) for name in WKT_ATTRIBUTES]
     return next(filter(None, texts), None) or (
         dict(variable.attrs) if attribute(variable, "grid_mapping_name") else None
     )

@@ -1,16 +1,18 @@
 """The methods of `TableModel` that make maps."""
 
 import abc
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.cells import beside
 from ..data.design import Design
-from ..data.grids import grid_inputs
-from . import maps
+from ..data.grids import MapGrid
+from . import netcdf_output
+from .maps import Map, require_in_memory
 
 
 class MapMethods(abc.ABC):
@@ -43,25 +45,85 @@ class MapMethods(abc.ABC):
         :param time: of the map.
         :param horizon: without a time, the map is of the end of this forecast.
         :param resolution: the number of points on each side.
-        :param bounds: (west, east, south, north). By default, just round the fitted places.
-        :param values: of any other inputs. By default, their means.
+        :param bounds: (west, east, south, north), which are the centres of the outer cells. By
+            default, just round the fitted places, and round a mask that reaches a little past them.
+        :param values: of any other inputs. By default, their means. Each is one value, one for
+            every cell, or a raster: a path or a DataArray, in any CRS. A cell for which a raster
+            has no data gets empty results.
         :param level: as for `predict`.
         :param above: as for `predict`.
         :param quantiles: as for `predict`.
-        :param mask: keeps only the cells inside a polygon: a file such as GeoJSON, or anything with
-            `__geo_interface__`.
+        :param mask: keeps only the cells inside some polygons, in any CRS: a GeoJSON file, a
+            GeoPackage, a shapefile, a GeoDataFrame, or anything with `__geo_interface__`.
+        :raises ValueError: if a mask or a raster misses the map. It gives both extents.
         """
-        values = {} if values is None else dict(values)
-        inputs = grid_inputs(self.sampling_design, time, horizon, resolution, bounds, values)
-        inputs = self.sampling_design.columns.for_each_target(inputs)
-        results = self.predict_at_inputs(inputs, level, above, quantiles)
-        return beside(self.sampling_design.columns.frame(inputs), results)
+        require_in_memory(resolution)
+        grid = MapGrid.of(self.sampling_design, resolution, bounds, values, mask)
+        predicted = Map(self, grid.at(time, horizon), level, above, quantiles)
+        return predicted.frame(predicted.whole())
 
-    def to_xarray(self, times: Any = None, resolution: int = 50) -> Any:
-        """Maps as an `xarray.Dataset`, at one time or several. By default, at the last.
+    def to_xarray(
+        self,
+        times: Any = None,
+        resolution: int = 50,
+        *,
+        bounds: Any = None,
+        values: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        mask: Any = None,
+        above: float | None = None,
+        quantiles: Any = (),
+    ) -> Any:
+        """Return maps as an `xarray.Dataset`, at one time or several. By default, at the last.
 
         :param times: one, or a list.
         :param resolution: the number of points on each side.
-        :returns: `mean`, `std`, `lower` and `upper`, over time and the two coordinates.
+        :param bounds: as for `grid`.
+        :param values: as for `grid`.
+        :param level: as for `predict`.
+        :param mask: as for `grid`. The cells outside it hold NaN.
+        :param above: as for `predict`.
+        :param quantiles: as for `predict`. The variable of 0.5 is called `q0_5`.
+        :returns: `mean`, `std`, `lower` and `upper`, over any several targets, any time, north and
+            east. The coordinate `crs` is the grid mapping of CF-1.8.
         """
-        return maps.to_xarray(self, times, resolution)
+        times = netcdf_output.listed_times(times, self.sampling_design.columns)
+        require_in_memory(resolution, len(times))
+        grid = MapGrid.of(self.sampling_design, resolution, bounds, values, mask)
+        return netcdf_output.to_xarray(Map(self, grid, level, above, quantiles), times)
+
+    def to_geotiff(
+        self,
+        path: str | os.PathLike[str],
+        time: Any = None,
+        *,
+        horizon: Any = None,
+        resolution: int = 50,
+        bounds: Any = None,
+        values: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        above: float | None = None,
+        quantiles: Any = (),
+        mask: Any = None,
+        progress: bool = True,
+    ) -> None:
+        """Write the map of `grid` as a GeoTIFF, in tiles, so that it need not fit in memory.
+
+        Each result is a named band of 32-bit floats, such as `mean` or `q0.5`, or `zinc_mean` if
+        there are several targets. NaN means no data. This needs the extra `geo`.
+
+        :param path: of the file. If writing fails, any earlier file there stays whole.
+        :param time: as for `grid`.
+        :param horizon: as for `grid`.
+        :param resolution: the number of cells on each side.
+        :param bounds: as for `grid`.
+        :param values: as for `grid`.
+        :param level: as for `predict`.
+        :param above: as for `predict`.
+        :param quantiles: as for `predict`.
+        :param mask: as for `grid`.
+        :param progress: whether a map of several tiles draws a progress bar on standard error.
+        """
+        grid = MapGrid.of(self.sampling_design, resolution, bounds, values, mask)
+        predicted = Map(self, grid.at(time, horizon), level, above, quantiles)
+        predicted.write_geotiff(Path(path).expanduser(), progress)
