@@ -142,6 +142,7 @@ def identify(
         project_points(table, crs)
     time = table.labels.time if time is None else time
     target = ("value" if table.stacked else table.labels.target) if target is None else target
+    parts = table.time_parts(time) if listed(time) else []
     targets, space, covariates, smooth, series = (
         tuple(map(table.name_of, listed(x)))
         for x in (target, _space(table, space), covariates, smooth, series)
@@ -154,7 +155,6 @@ def identify(
         raise ValueError(f"`time` must name one column, but it is {time!r}. {has} {cure}")
     if not targets:
         raise ValueError(f"`target` must name one column or several, but it is {target!r}. {has}")
-    parts = table.time_parts(time) if listed(time) else []
     covariates += tuple(x for x in smooth if x not in covariates)
     size = _size(table, exposure=exposure, trials=trials, noise=noise)
     sizes = tuple(size.values())
