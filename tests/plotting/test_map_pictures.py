@@ -66,6 +66,18 @@ def test_a_metre_is_as_long_on_both_axes_and_the_samples_show_their_values():
     np.testing.assert_allclose(samples.to_rgba(samples.get_array()), mesh.to_rgba(table.zinc))
 
 
+def test_a_mask_of_two_parts_leaves_the_cells_between_them_blank():
+    shapely = pytest.importorskip("shapely")
+    parts = [shapely.Point(5e5 + 500 * side, 6e6 + 1000 * side).buffer(300) for side in (-1, 1)]
+    options = {"mask": shapely.MultiPolygon(parts), "resolution": 30}
+    mesh, grid = drawn(plotting.mean_map, soil(), **options).collections[0], soil().grid(**options)
+    corners, values = mesh.get_coordinates(), mesh.get_array()
+    middles = (corners[1:, 1:] + corners[:-1, :-1]) / 2
+    np.testing.assert_allclose(middles[~values.mask], grid[["x", "y"]], rtol=1e-12)
+    np.testing.assert_allclose(values.compressed(), grid["mean"])
+    assert values.mask.all(1).any()
+
+
 def test_a_map_that_must_be_stretched_says_so():
     ax = drawn(plotting.mean_map, soil(), bounds=(5e5, 5e5 + 500, 6e6, 6e6 + 10), resolution=4)
     assert ax.get_ylabel() == "y (not to scale)"

@@ -113,7 +113,7 @@ def map_layout(count: int, shape: float) -> tuple[int, float, float]:
 
 def label_map(ax: Axes, columns: Schema, x: np.ndarray, y: np.ndarray) -> None:
     """Label the axes of a map of the places x and y, and give both the same scale."""
-    across, up = (_with_unit(columns.inputs[i], columns, columns.inputs[i]) for i in columns.plane)
+    across, up = (_with_unit(name, columns, name) for name in columns.map_axes)
     if columns.degrees:
         across, up = "longitude, °E", "latitude, °N"
         ax.xaxis.set_major_formatter(lambda x, _: f"{(x + 180) % 360 - 180:.6g}".replace("-", "−"))

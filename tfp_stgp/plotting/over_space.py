@@ -42,7 +42,7 @@ class Raster(NamedTuple):
         columns, design = target.columns, target.fitted.sampling_design
         cells = target.among(target.fitted.grid(time, **options))
         cells = cells.dropna(subset="mean")  # A covariate's raster may have no data there.
-        places = cells[[columns.inputs[axis] for axis in columns.plane]].to_numpy(float)
+        places = cells[list(columns.map_axes)].to_numpy(float)
         (x, column), (y, row) = map(_lattice, places.T)
         far = far_from_samples(design.inputs[:, columns.plane], places, bool(columns.degrees))
         extrapolated = far | beyond_covariates(design, cells)
@@ -60,9 +60,9 @@ class Raster(NamedTuple):
     def held(self) -> list[str]:
         """The inputs besides time that have one value all over the map."""
         columns = self.target.columns
-        plane = [columns.inputs[axis] for axis in columns.plane]
         others = [*columns.space, *columns.covariates, *dict(columns.groups)]
-        return [x for x in dict.fromkeys(others) if x not in plane and self.cells[x].nunique() == 1]
+        names = dict.fromkeys(x for x in others if x not in columns.map_axes)
+        return [name for name in names if self.cells[name].nunique() == 1]
 
     def image(self, values: Any) -> np.ndarray:
         """Return a value for each of the `cells` as [y, x], with NaN outside any mask."""
@@ -140,8 +140,8 @@ def _mark_samples(ax: Axes, raster: Raster, colours: dict[str, Any] | None) -> N
     else:
         mark(places[is_sampled], label, marker="o", ms=0.8 * size, mfc="white")
     mark(places[~is_sampled], "other targets", marker="+", ms=size)
-    names = [columns.inputs[axis] for axis in columns.plane]
-    mark(target.fitted.pseudo_points[names].to_numpy(), "pseudo-points", marker="x", ms=4)
+    pseudo_points = target.fitted.pseudo_points[list(columns.map_axes)].to_numpy()
+    mark(pseudo_points, "pseudo-points", marker="x", ms=4)
 
 
 def _title(raster: Raster, name: str, above: float | None) -> str:
