@@ -39,7 +39,8 @@ class LookedUp(abc.ABC):
         return self._entries(targets[:, None], X)
 
     def between(self, A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
-        return self._entries(A[:, None], B)
+        """Return the factor [..., a, b] between rows A [..., a, D] and B [..., b, D]."""
+        return self._entries(A[..., None, :], B[..., None, :, :])
 
 
 class Coregionalised(LookedUp):
