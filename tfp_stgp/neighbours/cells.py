@@ -5,7 +5,7 @@ the rows that its queries need. So cells are small among the rows, and large in 
 on the rows and the kernel alone, and never on the queries.
 
 Cells overlap a little, and a query in several takes a weighted average of their answers. The
-weights fall smoothly to zero at a cell's edge, so a map has no seams.
+weights fall steadily to zero at a cell's edge, so a map has no seams.
 """
 
 from collections.abc import Callable
@@ -20,21 +20,22 @@ from .._tracing import traced
 from .places import Places, hashes
 
 # A cell's reach is about the median distance, in space, from its centre to its neighbours.
-_WIDTH_AMONG_ROWS, _WIDTH_IN_A_GAP = 0.6, 0.7  # the greatest, in reaches
-_OVERLAP = 0.1  # of a cell's width, on each side
+_GREATEST_WIDTH = 0.9  # in reaches
+_OVERLAP = 0.125  # of a cell's width, on each side
 _FEWEST_PLACES, _MOST_PLACES = 4, 32  # within reach. Where there are more, a sample stands for all.
 _SPACING_RANK = 8  # The spacing at a place is the distance to the place of this rank from it.
 _SAMPLE_PLACES = 16
 _MARGIN = 16  # The cells extend so many times the rows' extent. Queries beyond join the last ones.
-_FAN = 8
+_NARROWEST = 1e-7  # of the rows' extent
 PROBES = 128
 
 
-class Boxes(NamedTuple):
-    """The boxes inside each box of the level above, as [boxes above, d, 8]."""
+class Lookup(NamedTuple):
+    """A grid of B buckets, with a list of the cells that overlap each."""
 
-    low: tf.Tensor
-    high: tf.Tensor
+    edges: tuple[tf.Tensor, ...]  # between the buckets, along each axis
+    starts: tf.Tensor  # [B + 1], of each bucket's list
+    cells: tf.Tensor  # the lists, one after another
 
 
 class Cells(NamedTuple):
@@ -44,7 +45,7 @@ class Cells(NamedTuple):
     widths: tf.Tensor  # [C, d], without the overlap
     reaches: tf.Tensor  # [C]
     in_gap: tf.Tensor  # [C], true if the centre is further from the rows than they are apart
-    levels: tuple[Boxes, ...]  # that bound the cells, from the root down to the cells themselves
+    lookup: Lookup
     stations: tf.Tensor  # the sorted keys of the places that have several rows, and a last spare
 
 
@@ -59,50 +60,56 @@ def _places_within_reach(points: np.ndarray, centres: np.ndarray, around: np.nda
     return float(np.median(counts))
 
 
-def _halve(points: np.ndarray, extent: np.ndarray, rank: int) -> list[np.ndarray]:
-    """Return the centres, widths, reaches and gap flags of cells, with near cells listed together.
+def _halve(tree: scipy.spatial.KDTree, extent: np.ndarray, rank: int) -> list[np.ndarray]:
+    """Return the centres, widths and reaches of the cells, and the point nearest to each.
 
-    :param rank: a cell's reach is the distance from its centre to the point of this rank.
+    :param rank: a cell's reach is the distance from its centre to the tree's point of this rank.
     """
-    tree = scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
-    workers, spacing_rank = available_cores(), min(_SPACING_RANK + 1, len(points))
-    # The rows' own box is one of the cells, so the cells along its edge are in no gap.
-    extent = np.maximum(extent, 1e-6 * extent.max())
-    width = 2 * extent * 2 ** np.ceil(np.log2(_MARGIN * extent.max() / extent))
-    centres, positions, span, leaves = np.zeros([1, len(extent)]), np.zeros(1), 1.0, []
+    # The rows' own box is one of the halves, so the cells along its edge are in no gap.
+    extent = np.maximum(extent, _NARROWEST * extent.max())
+    width = 2 * extent * 2 ** np.ceil(np.log2(2 * _MARGIN * extent.max() / extent))
+    centres, finished = np.zeros([1, len(extent)]), []
     while len(centres):
-        distances, nearest = tree.query(centres, [1, rank], workers=workers)
-        depths, reaches = distances.T
-        if len(extent) == 3:  # The rows may lie on a globe, which only passes through the cell.
-            depths = np.sqrt(np.maximum(depths**2 - np.sum(width**2) / 4, 0))
-        in_gap = np.zeros(len(centres), bool)
-        small = np.flatnonzero(width.max() <= _WIDTH_IN_A_GAP * reaches)
-        spacings = tree.query(points[nearest[small, 0]], [spacing_rank], workers=workers)[0]
-        in_gap[small] = depths[small] > spacings[:, 0]
-        done = in_gap | (
-            width.max() <= np.maximum(_WIDTH_AMONG_ROWS * reaches, 1e-7 * extent.max())
+        distances, nearest = tree.query(centres, [1, rank], workers=available_cores())
+        done = width.max() <= np.maximum(
+            _GREATEST_WIDTH * distances[:, 1], _NARROWEST * extent.max()
         )
         widths = np.broadcast_to(width, centres.shape)
-        leaves.append([x[done] for x in (positions, centres, widths, reaches, in_gap)])
+        finished.append([x[done] for x in (centres, widths, distances[:, 1], nearest[:, 0])])
         axis = np.arange(len(width)) == width.argmax()
-        width, span = np.where(axis, width / 2, width), span / 2
+        width = np.where(axis, width / 2, width)
         centres = np.vstack([centres[~done] + side * axis * width for side in (-0.5, 0.5)])
-        positions = np.concatenate([positions[~done], positions[~done] + span])
-    positions, *fields = map(np.concatenate, zip(*leaves, strict=True))
-    return [field[np.argsort(positions, kind="stable")] for field in fields]
+    return list(map(np.concatenate, zip(*finished, strict=True)))
 
 
-def _bounding_levels(low: np.ndarray, high: np.ndarray) -> tuple[Boxes, ...]:
-    def grouped(values: np.ndarray, filler: float) -> np.ndarray:
-        padded = np.pad(values, [(0, -len(values) % _FAN), (0, 0)], constant_values=filler)
-        return padded.reshape(-1, _FAN, values.shape[1]).swapaxes(1, 2)
+def _are_in_gaps(
+    tree: scipy.spatial.KDTree, centres: np.ndarray, widths: np.ndarray, nearest: np.ndarray
+) -> np.ndarray:
+    """Return whether each centre is further from its nearest point than the spacing there."""
+    shores, rank = tree.data[nearest], min(_SPACING_RANK + 1, tree.n)
+    spacings = tree.query(shores, [rank], workers=available_cores())[0][:, 0]
+    squared_depths = np.sum((centres - shores) ** 2, 1)
+    if centres.shape[1] == 3:  # The rows may lie on a globe, which only passes through the cell.
+        squared_depths -= np.sum(widths**2, 1) / 4
+    return np.asarray(squared_depths > spacings**2)
 
-    levels: list[Boxes] = []
-    while not levels or len(low) > 1:
-        lows, highs = grouped(low, np.inf), grouped(high, -np.inf)
-        levels.insert(0, Boxes(tf.constant(lows), tf.constant(highs)))
-        low, high = lows.min(2), highs.max(2)
-    return tuple(levels)
+
+def _lookup(low: np.ndarray, high: np.ndarray) -> Lookup:
+    """Return the lookup for boxes [C, d]. Its buckets are narrow where the boxes are."""
+    count, dimensions = low.shape
+    side = int(np.ceil(min(16 * count, max(2 * count, 2**18)) ** (1 / dimensions)))
+    cells, buckets, edges = np.arange(count), np.zeros(count, int), []
+    for lows, highs in zip(low.T, high.T, strict=True):
+        along = np.unique(np.quantile([lows, highs], np.arange(1, side) / side, method="nearest"))
+        first = np.searchsorted(along, lows, "right")[cells]
+        spans = np.searchsorted(along, highs, "left")[cells] + 1 - first
+        steps = np.arange(spans.sum()) - np.repeat(np.cumsum(spans) - spans, spans)
+        cells = np.repeat(cells, spans)
+        buckets = np.repeat(buckets * (len(along) + 1) + first, spans) + steps
+        edges.append(along)
+    sizes = np.bincount(buckets, minlength=int(np.prod([len(x) + 1 for x in edges])))
+    lists = np.append(0, np.cumsum(sizes)), cells[np.argsort(buckets, kind="stable")]
+    return Lookup(tuple(map(tf.constant, edges)), *(tf.constant(x, tf.int32) for x in lists))
 
 
 def divide(places: Places, X: tf.Tensor, nearest: Callable[[tf.Tensor], tf.Tensor]) -> Cells:
@@ -119,11 +126,13 @@ def divide(places: Places, X: tf.Tensor, nearest: Callable[[tf.Tensor], tf.Tenso
     within = max(_places_within_reach(points, coordinates[sample], around), _FEWEST_PLACES)
     points = points[: int(np.ceil(len(points) * _MOST_PLACES / within))]
     rank = int(min(within, _MOST_PLACES, len(points)))
-    centres, widths, reaches, in_gap = _halve(points, np.asarray(places.extent), rank)
+    tree = scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
+    centres, widths, reaches, shores = _halve(tree, np.asarray(places.extent), rank)
+    in_gap = _are_in_gaps(tree, centres, widths, shores)
     halves = (0.5 + _OVERLAP) * widths
     return Cells(
         *map(tf.constant, (centres, widths, reaches, in_gap)),
-        _bounding_levels(centres - halves, centres + halves),
+        _lookup(centres - halves, centres + halves),
         tf.constant(np.append(keys[counts > 1], np.iinfo(np.int64).max)),
     )
 
@@ -147,22 +156,21 @@ def members(places: Places, cells: Cells, X: tf.Tensor) -> Members:
     """Return the cells that hold each of the queries X."""
     limit = _MARGIN * tf.reduce_max(places.extent)
     points = tf.clip_by_value(places.coordinates(X), -limit, limit)
-    queries = tf.range(tf.shape(X)[0])
-    boxes = tf.zeros_like(queries)
-    for low, high in cells.levels:
-        at = tf.gather(tf.stop_gradient(points), queries)[..., None]
-        inside = (tf.gather(low, boxes) < at) & (at < tf.gather(high, boxes))
-        found = tf.cast(tf.where(tf.reduce_all(inside, 1)), tf.int32)
-        queries = tf.gather(queries, found[:, 0])
-        boxes = _FAN * tf.gather(boxes, found[:, 0]) + found[:, 1]
-    offsets = tf.gather(points, queries) - tf.gather(cells.centres, boxes)
-    inwards = 0.5 + _OVERLAP - tf.abs(offsets) / tf.gather(cells.widths, boxes)
-    ramps = tf.clip_by_value(inwards / (2 * _OVERLAP), 0, 1)
-    weights = tf.ones_like(ramps[:, 0])
-    for ramp in tf.unstack(ramps, axis=1):
-        weights *= ramp * ramp * (3 - 2 * ramp)
-    sums = tf.math.unsorted_segment_sum(weights, queries, tf.shape(X)[0])
-    return Members(queries, boxes, weights / tf.gather(sums, queries))
+    (edges, starts, lists), count = cells.lookup, tf.shape(X)[0]
+    buckets = tf.zeros([count], tf.int32)
+    for along, column in zip(edges, tf.unstack(tf.stop_gradient(points), axis=1), strict=True):
+        buckets = buckets * (tf.size(along) + 1) + tf.searchsorted(along, column, "right")
+    entries = tf.ragged.range(tf.gather(starts, buckets), tf.gather(starts, buckets + 1))
+    queries, found = tf.cast(entries.value_rowids(), tf.int32), tf.gather(lists, entries.values)
+    weights = tf.ones_like(queries, X.dtype)
+    for fields in zip(*(tf.unstack(x, axis=1) for x in (points, *cells[:2])), strict=True):
+        point, centre, width = map(tf.gather, fields, (queries, found, found))
+        inwards = 0.5 + _OVERLAP - tf.abs(point - centre) / width
+        weights *= tf.clip_by_value(inwards / (2 * _OVERLAP), 0, 1)
+    inside = tf.where(weights > 0)[:, 0]
+    queries, found, weights = (tf.gather(x, inside) for x in (queries, found, weights))
+    sums = tf.math.unsorted_segment_sum(weights, queries, count)
+    return Members(queries, found, weights / tf.gather(sums, queries))
 
 
 class Groups(NamedTuple):
