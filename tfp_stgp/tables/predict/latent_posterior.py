@@ -25,6 +25,7 @@ from ..fit.mean import has_root
 from ..fit.noisy_rows import noisy_rows
 from ..fit.sites import time_ranks
 from .uncertain_mean import ThroughAllRows, ThroughNeighbours, added_variance
+from .uncertain_variance import Widening, WithUncertainVariance
 
 _NEIGHBOURS = 24  # whose weights stand for those of a Markov solver
 _LEAST_SHARE = 1e-12
@@ -51,10 +52,17 @@ class LatentPosterior:
     :param sweep: the `record` of an earlier sweep of the same model, which spares this one.
     :param is_recent: false for a table of format 1 or 2, which broke ties between neighbours by the
         order of the rows, and gave each query its own.
+    :param widening: of the forecasts, if they count the uncertainty of the kernel's parameters.
     """
 
-    def __init__(self, model: Any, sweep: Mapping[str, np.ndarray] | None, is_recent: bool) -> None:
-        self._model, self._is_recent = freeze(model), is_recent
+    def __init__(
+        self,
+        model: Any,
+        sweep: Mapping[str, np.ndarray] | None,
+        is_recent: bool,
+        widening: Widening | None = None,
+    ) -> None:
+        self._model, self._is_recent, self._widening = freeze(model), is_recent, widening
         self.likelihood = self._model.likelihood
         self._problem = problem = self._model.as_problem()
         if isinstance(solver := problem.solver, Vecchia):
@@ -98,7 +106,10 @@ class LatentPosterior:
     @functools.cached_property
     def posterior(self) -> Posterior:
         model, widths = self._model, (self._model.data[0].shape[1], 1)
-        return Posterior(self._conditioned, model.mean_function, model.likelihood, widths)
+        conditioned = self._conditioned
+        if self._widening is not None:
+            conditioned = WithUncertainVariance(conditioned, self._widening)
+        return Posterior(conditioned, model.mean_function, model.likelihood, widths)
 
     def correlation(self, X: np.ndarray) -> np.ndarray:
         """Return the posterior correlation [N, N] of f at some rows."""
