@@ -22,7 +22,7 @@ from ..sde.factors import Factor
 from ..sde.recognition import defining_class, remembering
 from ..sde.terms import Decomposition, Nugget, count_outputs
 from .lags import Drifting, Interacting, LagForm, Lags, OnCircle, Radial, Turned, Wave
-from .loadings import Coregionalised
+from .loadings import LookedUp, looked_up
 
 _SMOOTHNESS = {
     known.Matern12: 0.5,
@@ -34,7 +34,7 @@ _SMOOTHNESS = {
     known.RationalQuadratic: math.inf,
 }
 _WRAPPERS = (kernels.Advected, kernels.Rotated)  # These move the rows that a kernel sees.
-_KNOWN = (*_SMOOTHNESS, *_WRAPPERS, known.Periodic, known.Cosine, known.Coregion, kernels.Gneiting)
+_KNOWN = (*_SMOOTHNESS, *_WRAPPERS, known.Periodic, known.Cosine, kernels.Gneiting)
 
 
 class Called:
@@ -95,7 +95,7 @@ class Summand(NamedTuple):
     component: int  # which summand of the user's kernel this came from
     variance: tf.Tensor
     forms: tuple[LagForm, ...] = ()
-    called: tuple[Called | Coregionalised, ...] = ()
+    called: tuple[Called | LookedUp, ...] = ()
     white: bool = False
 
     def times(self, other: "Summand") -> "Summand":
@@ -169,8 +169,7 @@ def _leaf(factor: Factor, component: int) -> list[Summand]:
         if not any(summand.called for summand in inside):
             wrap = _wrapper(kernel, kind, columns)
             return [x._replace(forms=tuple(map(wrap, x.forms))) for x in inside]
-    is_coregion = kind is known.Coregion and len(columns) == 1
-    called = Coregionalised(factor) if is_coregion else Called(factor)
+    called = looked_up(factor) or Called(factor)
     return [Summand(component, tf.ones([], gpflow.default_float()), (), (called,))]
 
 
