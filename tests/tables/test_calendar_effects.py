@@ -163,8 +163,8 @@ def test_the_trend_is_as_asked(trend):
         ({"varying": {"x": "1w"}}, "given in `covariates`"),
         ({"varying": {"holidays": "1w"}}, "Give `holidays`"),
         ({"varying": {"1y": "1w"}}, "shorter period as the key"),
-        ({"varying": {"1w": "space"}}, "cannot vary with 'space'"),
-        ({"varying": {"1w": "often"}}, "Give 'time' or a period"),
+        ({"varying": {"1w": "space"}}, "the rows have no places"),
+        ({"varying": {"1w": "often"}}, "Give 'space', 'time' or a period"),
     ],
 )
 def test_a_wrong_argument_is_refused_with_its_cure(options, words):

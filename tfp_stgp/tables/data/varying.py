@@ -1,4 +1,4 @@
-"""Reading `varying`, which says what changes with the time or through a season."""
+"""Reading `varying`, which says what changes with the time, by place or through a season."""
 
 import math
 from collections.abc import Mapping
@@ -8,8 +8,8 @@ from ...reading.dates import DAY
 from .durations import MONTH, period_length
 from .schema import Schema
 
-HOLIDAYS, TIME = "holidays", "time"
-# What varies: a covariate's name, HOLIDAYS or a period. With what: TIME or a period.
+HOLIDAYS, SPACE, TIME = "holidays", "space", "time"
+# What varies: a covariate's name, HOLIDAYS or a period. With what: SPACE, TIME or a period.
 Variation = tuple[str | float, str | float]
 
 _UNITS = {"y": 12 * MONTH, "mo": MONTH, "w": 7 * DAY, "d": DAY, "h": 3600, "min": 60, "s": 1}
@@ -46,12 +46,15 @@ def _what(key: Any, columns: Schema, has_holidays: bool) -> str | float:
 def _with_what(key: Any, value: Any, columns: Schema) -> str | float:
     if isinstance(value, str) and value == TIME:
         return TIME
-    if isinstance(value, str) and value == "space":
-        raise ValueError(
-            f"An effect cannot vary with 'space'. Let {key!r} vary with 'time' or a period, or fit "
-            "each region by itself."
-        )
-    return _period(value, columns, f"`varying` gives {key!r} the value {value!r}. Give 'time'")
+    if isinstance(value, str) and value == SPACE:
+        if not columns.space:
+            raise ValueError(
+                f"`varying` lets {key!r} differ by place, but the rows have no places. Give the "
+                "columns of their coordinates as `space`."
+            )
+        return SPACE
+    complaint = f"`varying` gives {key!r} the value {value!r}. Give 'space', 'time'"
+    return _period(value, columns, complaint)
 
 
 def read_varying(varying: Any, columns: Schema, has_holidays: bool) -> tuple[Variation, ...]:

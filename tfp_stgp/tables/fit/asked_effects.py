@@ -5,6 +5,7 @@ import numpy as np
 from ..data.clock import local_days
 from ..data.durations import usual_step
 from ..data.scaling import Scaling
+from ..data.varying import SPACE
 from . import long_memory
 from .choices import Choices
 from .effects.calendar_bases import Holidays
@@ -17,7 +18,7 @@ from .varying_effects import VaryingEffects
 
 def response_time(scaling: Scaling, choices: Choices) -> float:
     """Return how much later than their causes these effects may come, in the unit of X."""
-    is_asked = choices.holidays is not None or bool(choices.varying)
+    is_asked = choices.holidays is not None or any(x != SPACE for _, x in choices.varying)
     return choices.settings.response_days if is_asked and scaling.columns.dated else 0.0
 
 
@@ -26,11 +27,11 @@ def asked_effects(
 ) -> list[Effect]:
     """Return these effects for rows X and a target of that variance, yet to be estimated."""
     effects, times, settings = [], X[:, 0], choices.settings
-    if choices.trend is True:
+    if choices.trend in (True, "local"):
         if not np.ptp(times):
             raise ValueError("All rows have one time, so they show no trend. Leave `trend` out.")
         effects.append(long_memory.trend(X, variance))
-    if choices.holidays is None and not choices.varying:
+    if choices.holidays is None and not choices.varying and choices.trend != "local":
         return effects
     unit, holidays = scaling.spreads[0], None
     step = usual_step(scaling.columns.times(scaling.offsets[0] + unit * times)).length / unit
@@ -44,4 +45,6 @@ def asked_effects(
         holidays = effects[-1].basis
     assert holidays is None or isinstance(holidays, Holidays)
     varying = VaryingEffects(X, scaling, Seasons(step, scaling, times), holidays, settings)
+    if choices.trend == "local":
+        effects.append(varying.by_place("trend by space", effects[0].basis, variance))
     return effects + [x for variation in choices.varying for x in varying.of(variation, variance)]

@@ -1,15 +1,18 @@
-"""The effects that `varying` asks for. Each is a loading times a season or a random walk."""
+"""The effects that `varying` asks for: a loading times a season, a random walk or a field."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
 from ..data.scaling import Scaling
-from ..data.varying import HOLIDAYS, Variation, period_name
-from .effects.bases import Basis, Harmonics, Spline
+from ..data.varying import HOLIDAYS, SPACE, Variation, period_name
+from .effects.bases import Basis, Harmonics, Plane, Spline
 from .effects.calendar_bases import ANY_HOLIDAY, Holidays
+from .effects.knots import Knots
 from .effects.products import BasisProduct, Covariate, Ramps
 from .effects.regression import Effect
+from .geometry import Geometry
 from .seasons import Seasons
 from .settings import Settings
 
@@ -35,11 +38,12 @@ class VaryingEffects:
             )
         return found[0]
 
-    def _loadings(self, what: str | float) -> list[Basis]:
+    def _loadings(self, what: str | float, by_place: bool) -> list[Basis]:
         """Return the bases whose coefficients vary. Each makes an effect."""
         columns, settings = self.scaling.columns, self.settings
         if not isinstance(what, str):
-            return [self._season(what, settings.varying_harmonics)]
+            most = settings.modulating_harmonics if by_place else settings.varying_harmonics
+            return [self._season(what, most)]
         if what in columns.covariates:
             column = self.scaling.covariates[columns.covariates.index(what)]
             if what not in columns.smooth:
@@ -51,6 +55,8 @@ class VaryingEffects:
             return [Covariate(column, np.unique(self.X[:, column]))]
         assert what == HOLIDAYS and self.holidays
         own_day, shared = self.holidays.on_the_day, self.holidays.codes == ANY_HOLIDAY
+        if by_place:  # One holiday has too few days to show a map of its own.
+            return [self.holidays.only(own_day & shared)]
         return [self.holidays.only(own_day & shared), self.holidays.only(own_day & ~shared)]
 
     def _process(self, variation: Variation, loading: Basis) -> Basis:
@@ -69,16 +75,45 @@ class VaryingEffects:
         what, with_what = (x if isinstance(x, str) else period_name(x, columns) for x in variation)
         return f"{'season ' * (not isinstance(variation[0], str))}{what} by {with_what}"
 
+    def _require_affordable(self, name: str, coefficients: int) -> None:
+        if coefficients > self.settings.most_varying_coefficients:
+            raise ValueError(
+                f"The effect of {name} would need {coefficients:,} coefficients. Merge some of its "
+                "groups, or leave it out of `varying`."
+            )
+
+    @functools.cached_property
+    def _geometry(self) -> Geometry:
+        scaling = self.scaling
+        return Geometry.of(self.X, 1.0, scaling.space_axes, 2 if scaling.columns.degrees else 0)
+
+    def by_place(self, name: str, loading: Basis, variance: float) -> Effect:
+        """Return the effect in which a loading's coefficients are a field over space."""
+        geometry, settings = self._geometry, self.settings
+        size = len(loading.bands) * len(self.scaling.columns.target_columns)  # at each knot
+        if geometry.places == 1:
+            raise ValueError(
+                f"All rows have one place, so the effect of {name} cannot be learned. Leave it out."
+            )
+        affordable = max(settings.place_coefficients // size, settings.knots[0])
+        count = min(affordable, settings.knots[1])
+        # Each station with a long record shows its own effect, so more of those are worth a knot.
+        stations = min(affordable, max(count, len(self.X) // settings.rows_per_station))
+        knots = Knots.over(self.X, geometry, count, stations, _FIRST_SHARE * variance)
+        self._require_affordable(name, size * len(knots.places))
+        # As a product, it is not mistaken for the trend, curve or season from which it departs.
+        basis = BasisProduct.of(loading, Plane())
+        return Effect(name, basis, knots.first_variance * _decay(loading), knots, shrunk=False)
+
     def of(self, variation: Variation, variance: float) -> list[Effect]:
         """Return the effects of one variation, for a target of that variance."""
         effects, name = [], self.name(variation)
-        for loading in self._loadings(variation[0]):
+        loadings = self._loadings(variation[0], variation[1] == SPACE)
+        if variation[1] == SPACE:
+            return [self.by_place(name, loading, variance) for loading in loadings]
+        for loading in loadings:
             basis = BasisProduct.of(loading, self._process(variation, loading))
-            if (size := len(basis.bands)) > self.settings.most_varying_coefficients:
-                raise ValueError(
-                    f"The effect of {name} would need {size:,} coefficients. Merge some of its "
-                    "groups, or leave it out of `varying`."
-                )
+            self._require_affordable(name, len(basis.bands))
             sizes = _decay(basis.left)[basis.pairs[0]] * _decay(basis.right)[basis.pairs[1]]
             effects.append(Effect(name, basis, _FIRST_SHARE * variance * sizes))
         return effects

@@ -3,17 +3,22 @@
 Each answer is a linear function of the mean's coefficients, whose covariance the fit has kept.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.special
 import tensorflow as tf
 
+from ...reading.options import listed
+from ..data.cells import beside, read_questions
+from ..data.design import Design
 from ..data.durations import period_length
 from ..data.scaling import Scaling
-from ..data.varying import HOLIDAYS, period_name
+from ..data.varying import HOLIDAYS, SPACE, period_name
 from ..fit.effects.bases import Basis, Harmonics, Plane, Slope
 from ..fit.effects.calendar_bases import ANY_HOLIDAY, Holidays
 from ..fit.effects.levels import Groups
@@ -21,6 +26,7 @@ from ..fit.effects.products import BasisProduct
 from ..fit.effects.regression import Effect, spans
 from ..fit.mean import has_root
 from ..fit.target_effects import levels_within
+from ..predict.map_methods import MapMethods
 from .quantities import trend_unit
 
 TREND = "trend"
@@ -83,10 +89,11 @@ def _season(period: float) -> Loading:
 
 
 def _holiday(effect: Effect, X: np.ndarray) -> np.ndarray | None:
-    """Return the loading of what all holidays share on their own day, whatever the rows' dates."""
+    """Return the loading of the average holiday on its own day, whatever the rows' dates."""
     if not isinstance(basis := _steady_basis(effect), Holidays):
         return None
-    return np.tile(1.0 * (basis.on_the_day & (basis.codes == ANY_HOLIDAY)), (len(X), 1))
+    shares = np.where(basis.codes == ANY_HOLIDAY, 1, 1 / len(basis.listed.names))
+    return np.tile(basis.on_the_day * shares, (len(X), 1))
 
 
 def _trend(scaling: Scaling) -> Loading:
@@ -148,26 +155,72 @@ def _moments(mean: Any, loading: Loading, X: np.ndarray) -> np.ndarray:
     return np.array([estimate, np.sum(moves**2, 1) + unexplained])
 
 
-def effect_at(
-    model: Any, scaling: Scaling, name: Any, inputs: np.ndarray, level: float
-) -> dict[str, np.ndarray]:
-    """Return the `mean`, `std`, `lower` and `upper` of an effect, at rows of `Schema.inputs`.
+class EffectMap(MapMethods):
+    """One effect of a model, which answers as a model of only the inputs that bear on it."""
 
-    They are in the target's units or on the scale of the link, and NaN where an input is.
-    """
-    if not has_root(model):
-        raise ValueError(
-            "Effects are parts of the default mean, which this model lacks. Fit it again, without "
-            "a `mean_function`."
+    def __init__(self, model: Any, scaling: Scaling, inputs: np.ndarray, name: Any) -> None:
+        """:param inputs: of the fitted rows."""
+        if not has_root(model):
+            raise ValueError(
+                "Effects are parts of the default mean, which this model lacks. Fit it again, "
+                "without a `mean_function`."
+            )
+        self._mean, self._scaling, whole = model.mean_function, scaling, scaling.columns
+        effects = self._mean.all_effects()
+        self._loading = _loading_named(name, effects, scaling)
+        own = dataclasses.replace(
+            whole,
+            covariates=tuple(x for x in whole.smooth if x == name),
+            smooth=tuple(x for x in whole.smooth if x == name),
+            groups=tuple(x for x in whole.groups if x[0] == name),
+            **dict.fromkeys(["exposure", "trials", "noise"]),
         )
-    mean = model.mean_function
-    loading = _loading_named(name, mean.all_effects(), scaling)
-    whole, moments = np.flatnonzero(~np.isnan(inputs).any(1)), np.full([2, len(inputs)], np.nan)
-    for start in range(0, len(whole), _ROWS_AT_ONCE):
-        rows = whole[start : start + _ROWS_AT_ONCE]
-        spread = scaling.target_scale(inputs[rows])[1]
-        X = np.asarray(scaling.inputs(inputs[rows]))
-        moments[:, rows] = _moments(mean, loading, X) * [spread, spread**2]
-    estimate, std = moments[0], np.sqrt(moments[1])
-    reach = std * scipy.special.ndtri((1 + level) / 2)
-    return {"mean": estimate, "std": std, "lower": estimate - reach, "upper": estimate + reach}
+        # A coordinate may also be a covariate, and then has two positions.
+        places = range(whole.places.stop)
+        self._kept = [
+            *places,
+            *(whole.inputs.index(x, places.stop) for x in own.inputs[places.stop :]),
+        ]
+        self._design, self._other_inputs = Design(own, inputs[:, self._kept]), inputs[0]
+        variations = {x.name for x in effects if x.name.startswith(f"{name} by ")}
+        is_season = name not in (TREND, HOLIDAYS, *whole.inputs)
+        self._needs_time = is_season or bool(variations - {f"{name} by {SPACE}"})
+
+    @property
+    def sampling_design(self) -> Design:
+        return self._design
+
+    def predict_at_inputs(
+        self, inputs: np.ndarray, level: float, above: float | None = None, quantiles: Any = ()
+    ) -> dict[str, np.ndarray]:
+        if above is not None or listed(quantiles):
+            raise TypeError(
+                "An effect takes no `above` or `quantiles`. It is Gaussian, so use `std`."
+            )
+        moments = np.empty([2, len(inputs)])
+        for start in range(0, len(inputs), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            rows = np.tile(self._other_inputs, (len(inputs[part]), 1))
+            rows[:, self._kept] = inputs[part]
+            X, spread = np.asarray(self._scaling.inputs(rows)), self._scaling.target_scale(rows)[1]
+            moments[:, part] = _moments(self._mean, self._loading, X) * [spread, spread**2]
+        mean, std = moments[0], np.sqrt(moments[1])
+        reach = std * scipy.special.ndtri((1 + level) / 2)
+        return {"mean": mean, "std": std, "lower": mean - reach, "upper": mean + reach}
+
+    def frame(self, table: Any, level: float, **options: Any) -> pd.DataFrame:
+        """Return the answer of `TableModel.effect`."""
+        columns = self._design.columns
+        if table is None and len(columns.space) > 1:
+            return self.grid(level=level, **options)
+        if table is None:  # There is no map, so the fitted rows stand in for one.
+            table = columns.frame(self._design.inputs)
+        if not self._needs_time:
+            columns = dataclasses.replace(columns, has_time=False, time_parts=())
+        table = columns.open(table, **options)
+        asked = read_questions(table, columns, "the row has no effect")
+        found = self.predict_at_inputs(asked.inputs[asked.is_whole], level)
+        results = pd.DataFrame(found, np.flatnonzero(asked.is_whole)).reindex(
+            range(len(asked.inputs))
+        )
+        return beside(asked.frame(table, columns), {x: results[x].to_numpy() for x in found})

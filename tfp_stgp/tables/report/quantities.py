@@ -216,21 +216,20 @@ def _ranges_on_a_map(factor: Factor, units: Units) -> dict[int, float] | None:
 def _anisotropy(
     part: str, angle: float, ranges: dict[int, float], units: Units
 ) -> Iterator[Quantity]:
-    """Yield the ellipse of ranges as GSLIB and gstat give it: its axes, ratio and azimuth."""
+    """Yield the ellipse of ranges as GSLIB and gstat give it: its two axes and its azimuth."""
     (first, along), (second, across), *others = ranges.items()
     directions, (east, north) = units.directions(), _map_plane(units)
     unit = directions[east][1] if directions[east][1] == directions[north][1] else ""
     extent = float(np.hypot(*units.extents[[east, north]]))
     minor, major = sorted([along, across])
-    yield Quantity(part, "lengthscale along the major axis", major, unit, extent=extent)
-    yield Quantity(part, "lengthscale along the minor axis", minor, unit, extent=extent)
+    yield Quantity(part, "major range", major, unit, extent=extent)
+    yield Quantity(part, "minor range", minor, unit, extent=extent)
     angle += math.pi / 2 * (along < across)
     step = {first: math.cos(angle), second: math.sin(angle)}
     columns = units.scaling.columns
-    origin = "north" if columns.degrees else f"the {columns.space[1]} axis"
+    origin = "north" if columns.degrees else f"+{columns.space[1]}"
     azimuth = math.degrees(math.atan2(step[east], step[north])) % 180
     yield Quantity(part, AZIMUTH, azimuth, f"degrees clockwise from {origin}", ANY)
-    yield Quantity(part, "anisotropy ratio", minor / major)
     for column, value in others:
         words, unit, size = directions[column]
         if words != "upwards":  # That only follows the globe's curve.

@@ -48,14 +48,22 @@ def _differs_by_place(effect: Effect) -> bool:
     return isinstance(levels_within(effect), Knots)
 
 
+def between_levels(effect: Effect, X: tf.Tensor) -> tf.Tensor:
+    """Return the design [..., levels × k] at fitted rows X [..., D] that have no level's index."""
+    assert effect.levels is not None
+    rows, size = tf.reshape(X, [-1, X.shape[-1]]), effect.level_count * len(effect.variances)
+    design = effect.levels.explain(rows)[0][..., None] * effect.basis(rows)[:, None]
+    shaped = tf.reshape(design, tf.concat([tf.shape(X)[:-1], [size]], 0))
+    return tf.ensure_shape(shaped, [*X.shape[:-1], size])
+
+
 def _design(effect: Effect, X: np.ndarray) -> Any:
-    basis = at_fitted_rows(effect.basis, tf.constant(X)).numpy()
     if effect.levels is None:
-        return basis
-    count, size = basis.shape
+        return at_fitted_rows(effect.basis, tf.constant(X)).numpy()
     if (index := effect.levels.index(X)) is None:
-        weights = effect.levels.explain(tf.constant(X))[0].numpy()
-        return np.reshape(weights[..., None] * basis[:, None], (count, -1))
+        return between_levels(effect, tf.constant(X)).numpy()
+    basis = at_fitted_rows(effect.basis, tf.constant(X)).numpy()
+    count, size = basis.shape
     columns = index[:, None] * size + np.arange(size)
     entries = basis.ravel(), columns.ravel(), np.arange(count + 1) * size
     return scipy.sparse.csr_array(entries, shape=(count, effect.level_count * size))
