@@ -31,6 +31,7 @@ nav:
       - notebooks/7-many-places.ipynb
       - notebooks/8-a-faulty-sensor.ipynb
       - notebooks/9-forecasting-many-series.ipynb
+      - notebooks/10-from-points-to-a-geotiff.ipynb
   - How to:
       - With a table:
           - tables.md
