@@ -68,7 +68,7 @@ class PlanAnswers:
     @functools.cached_property
     def latent(self) -> LatentPosterior:
         is_recent = self._plan is not None
-        return LatentPosterior(self._model, self._sweep, is_recent)
+        return LatentPosterior(self._model, self._sweep, is_recent, self._widening())
 
     def _widening(self) -> Widening | None:
         """Under a link, a wider f would move the forecast's mean too, so it is left alone."""
