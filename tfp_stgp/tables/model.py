@@ -44,6 +44,7 @@ from .predict.serving import Served
 from .report.averaged import describe_average
 from .report.baselines import periods_of
 from .report.components import Component, as_table, components_at, components_of_average
+from .report.effect_maps import EffectMap
 from .report.holdouts import split_rows
 from .report.parameters import as_frame
 from .report.quantities import Quantity, Units
@@ -398,6 +399,27 @@ class TableModel(MapMethods):
             inputs, whole, _ = self._questions(table, "the row has no components", reading)[1]
         parts = self.components_at_inputs(inputs[whole] if whole.any() else self.rows.inputs[:1])
         return as_table(parts, self._columns, inputs, whole)
+
+    def effect(
+        self, name: Any, table: Any = None, *, level: float = 0.95, **options: Any
+    ) -> pd.DataFrame:
+        """Return the size of one effect at each place, with its `mean`, `std`, `lower` and `upper`.
+
+        It is in the target's units or on the scale of the link, and is the whole effect: what all
+        places share, and what `varying` or `trend="local"` adds to that.
+
+        :param name: a covariate, for its slope per unit, or for a group's difference from the
+            average group; "trend", in the unit of `parameters`; "holidays", for the average
+            holiday; or a period, for that season at the row's time.
+        :param table: of places. It needs a time, or the covariate, only if the effect depends on
+            that. By default it is the model's `grid` or, if there is no map, the fitted rows.
+        :param level: of the central interval.
+        :param options: those of `read_table` or, without a table, those of `grid`.
+        :raises ValueError: if the model has no effect of that name.
+        """
+        _require_level(level)
+        effect = EffectMap(self.model, self.scaling, self.rows.inputs, name)
+        return effect.frame(table, level, **options)
 
     def residuals(self) -> pd.DataFrame:
         """Each fitted row against its prediction from all the others, with no refit.
