@@ -20,7 +20,7 @@ from ...solvers.dense import DensePosterior
 from ...solvers.neighboured import NeighbouredPosterior
 from ...solvers.solver import Conditioned
 from ...solvers.tiles import in_eager_blocks
-from ..fit.effects.estimation import at_fitted_rows, design_matrix
+from ..fit.effects.estimation import at_fitted_rows, between_levels, design_matrix
 from ..fit.effects.regression import Effect, spans
 
 _QUERIES_AT_ONCE = 1024
@@ -139,7 +139,8 @@ class ThroughNeighbours(WithUncertainMean):
     ) -> None:
         super().__init__(base, effects, root)
         X, self.local, self.width = local.X.numpy(), local, len(root)
-        self.levels = tuple(x.levels and tf.constant(x.levels.index(X), tf.int32) for x in effects)
+        indices = (x.levels and x.levels.index(X) for x in effects)
+        self.levels = tuple(None if x is None else tf.constant(x, tf.int32) for x in indices)
 
     def for_export(self) -> Conditioned:
         held = copy.copy(self)
@@ -153,9 +154,14 @@ class ThroughNeighbours(WithUncertainMean):
         for effect, levels, span in zip(
             self.effects, self.levels, spans(self.effects), strict=True
         ):
-            size = len(effect.variances)
+            is_between = effect.levels is not None and levels is None
+            values.append(
+                between_levels(effect, X) if is_between else at_fitted_rows(effect.basis, X)
+            )
+            size = (
+                effect.level_count * len(effect.variances) if is_between else len(effect.variances)
+            )
             level = tf.zeros_like(index) if levels is None else tf.gather(levels, index)
-            values.append(at_fitted_rows(effect.basis, X))
             columns.append(int(span.start) + level[..., None] * size + tf.range(size))
         return SparseColumns(tf.concat(values, -1), tf.concat(columns, -1))
 
