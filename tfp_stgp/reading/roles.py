@@ -38,8 +38,14 @@ _WRITTEN_CLOCK = r"(?i)^\d\d?(:\d\d|\.\d\d\.\d\d$|h\d\d$| ?[ap]m$)"
 
 
 def named_role(name: str) -> str | None:
-    """Of "YY", "Day of year", "Time (UTC)" or "obs_hour"."""
-    words = re.findall(r"[^\W\d_]+", re.sub(r"[(\[].*", "", folded(name)))
+    """Return the part that a name such as "YY", "Day of year", "Time (UTC)" or "obs_hour" means.
+
+    A numbered name, such as "day01", is one of a row of measurements, and means none.
+    """
+    name = re.sub(r"[(\[].*", "", folded(name)).strip()
+    if name[-1:].isdigit() and not re.fullmatch(r"h[a-z]*[ _]?24", name):
+        return None
+    words = re.findall(r"[^\W\d_]+", name)
     words = [x for x in words if x not in ("utc", "gmt", "lst", "local", "obs")]
     return _ROLES.get("".join(words))
 
