@@ -12,7 +12,7 @@ from ..reading.options import warn
 from ..writing import replace_file
 from .crs import is_degrees, title
 
-BLOCK = 256  # cells on each side of the file's own tiles, of which a written tile holds whole ones
+BLOCK = 256  # cells on each side of the tiles that the file stores
 _CACHE_BYTES = 2**26  # GDAL would otherwise keep up to 5% of the machine's memory
 _SIDECARS = (".aux.xml", ".ovr")  # the statistics and the overviews that a GIS leaves beside a file
 

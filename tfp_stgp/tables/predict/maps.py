@@ -17,7 +17,7 @@ from ..data.cells import beside
 from ..data.durations import MOST_STEPS
 from ..data.grids import GridBlock, MapGrid
 
-TILE = 2 * geotiff.BLOCK  # cells on each side of what is predicted at once
+TILE = geotiff.BLOCK  # cells on each side of what is predicted at once
 
 
 def require_in_memory(resolution: Any, maps: int = 1) -> None:
