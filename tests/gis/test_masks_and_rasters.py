@@ -83,6 +83,14 @@ def test_a_mask_meets_longitudes_on_any_turn():
     assert cells.lon.between(190, 195).all() and len(cells) > 50
 
 
+def test_a_local_mask_suits_data_of_the_whole_globe():
+    rows = pd.DataFrame({"lon": np.arange(-180.0, 180, 10), "lat": [-85.0, 85] * 18, "zinc": 1.0})
+    mask = gpd.GeoSeries([shapely.box(2e5, 5e6, 8e5, 6e6)], crs=32632)
+    cells = Echo(rows, space=["lon", "lat"], crs=None).grid(resolution=200, mask=mask)
+    east = cells.lon % 360
+    assert len(cells) > 20 and east.between(4, 14).all() and cells.lat.between(45, 55).all()
+
+
 def test_crossed_edges_are_mended():
     bow = shapely.Polygon([(WEST, SOUTH), (EAST, NORTH), (EAST, SOUTH), (WEST, NORTH)])
     cells = Echo().grid(mask=bow, resolution=40, bounds=CELLS["bounds"])

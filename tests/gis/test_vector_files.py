@@ -88,8 +88,10 @@ def test_geojson_without_a_crs_is_in_degrees_if_it_can_be(tmp_path):
     for shapes, crs in ((points().to_crs(4326), "EPSG:4326"), (points(), None)):
         content = json.loads(shapes.to_json())
         content.pop("crs", None)
+        content["features"][0]["type"] = "feature"  # Its properties must not be lost for that.
         (path := tmp_path / "a.json").write_text(json.dumps(content), "utf-16")
         assert read(path)[0].crs == crs
+        np.testing.assert_array_equal(read_table(path).zinc, ROWS.zinc)
 
 
 def test_a_geopackages_points_are_preferred_and_a_layer_can_be_named(tmp_path):

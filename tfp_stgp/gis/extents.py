@@ -53,10 +53,8 @@ class Extent(NamedTuple):
 
     def meets(self, other: "Extent") -> bool:
         """Return whether two extents, each in its own CRS, share any point."""
-        # The other may be the whole globe, which no local projection can show.
-        own = self.seen_from(other)
-        across = own.west <= other.east and other.west <= own.east
-        return bool(across and own.south <= other.north and other.south <= own.north)
+        # Either may be the whole globe, which the other's local projection cannot show.
+        return _overlap(self.seen_from(other), other) or _overlap(other.seen_from(self), self)
 
     def union(self, other: "Extent") -> "Extent":
         """Return the least extent that holds this one and another in the same CRS."""
@@ -67,6 +65,11 @@ class Extent(NamedTuple):
         if not is_degrees(self.crs):
             return x
         return np.asarray(x - 360 * np.round((x - (self.west + self.east) / 2) / 360))
+
+
+def _overlap(first: Extent, second: Extent) -> bool:
+    across = first.west <= second.east and second.west <= first.east
+    return bool(across and first.south <= second.north and second.south <= first.north)
 
 
 def missed(name: str, extent: Extent, other_name: str, other: Extent) -> str:

@@ -83,6 +83,7 @@ def read_mask(source: Any, data: Extent) -> Mask:
     shapes = _shapes(source)
     area = _area(shapes)
     west, south, east, north = area.bounds
+    systems: list[str | None]
     if shapes.crs is not None:
         systems = [as_text(shapes.crs)]
     elif data.crs is not None and could_be_degrees([west, east], [south, north]):

@@ -49,8 +49,8 @@ def of_geojson(content: Mapping[str, Any], name: str) -> Any:
     """Return a GeoJSON object as a GeoDataFrame, whose CRS is None unless the object names one."""
     geopandas = geo_library("geopandas", f"Reading {name}")
     try:
-        features = content["features"] if content["type"] == "FeatureCollection" else [content]
-        features = [x if x["type"] == "Feature" else {"geometry": x} for x in features]
+        features = content.get("features", [content])
+        features = [x if {"geometry", "properties"} & {*x} else {"geometry": x} for x in features]
         # With no feature at all, GeoPandas would make no column of shapes.
         features = [{"properties": {}, "geometry": None, **x} for x in features or [{}]]
         shapes = geopandas.GeoDataFrame.from_features(features)

@@ -146,7 +146,7 @@ def require_near(table: Table, names: tuple[str, ...], data: Extent) -> None:
     own, places = table.labels.georeference, places[np.isfinite(places).all(1)]
     asked = own and own.before
     if asked is None and len(places):
-        asked = Extent.of(*places.T, data.crs)
+        asked = Extent.of(places[:, 0], places[:, 1], data.crs)
     reach = max(data.size)
     if asked is None or not reach or data.grown(reach, reach).meets(asked):
         return
