@@ -49,6 +49,8 @@ _LATER_LAYERS = {
     "effects.Groups": "tables.fit.effects.levels",
     "effects.Knots": "tables.fit.effects.knots",
     "effects.Stations": "tables.fit.effects.levels",
+    "kernels.StationCovariance": "kernels.stations",
+    "likelihoods.ByStation": "likelihoods.target_noise",
     "likelihoods.ByTarget": "likelihoods.target_noise",
     "likelihoods.GammaByMean": "likelihoods.gamma",
     "likelihoods.KnownNoise": "likelihoods.known_noise",

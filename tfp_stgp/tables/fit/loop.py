@@ -8,15 +8,21 @@ learned sites. Held still, settled sites give the gradient of the ELBO, so the l
 import dataclasses
 from typing import Any
 
+import gpflow
+import numpy as np
 from tqdm import tqdm
 
+from ...neighbours.threads import one_blas_thread
 from ...training.history import CONVERGED
 from . import fading, long_memory, sites
 from .asked_effects import response_time
+from .effects.estimation import fitted_values
 from .evidence import Evidence, stretches
 from .geometry import Geometry
 from .mean import MeanEstimator
 from .monitoring import StepCounter
+from .network.learning import Network, learn_network
+from .network.record import is_network, network_record
 from .noisy_rows import noisy_rows
 from .parts import Parts
 from .plan import Plan
@@ -69,6 +75,23 @@ class Loop:
             plan = fading.with_fading_slope(plan, self._geometry, settings)
             plan = mean.estimate(plan, rows, afresh=False, in_full=parts.learns_sites)
         return plan
+
+    def network(self, plan: Plan) -> Network | None:
+        """Return what a fitted plan's residuals show of how its stations are alike, if anything."""
+        parts, (X, values, known_noise) = self._parts, self._parts.working_rows
+        choices, geometry = parts.choices, self._geometry
+        is_default = choices.names_family and not choices.needs_gradients and choices.max_steps != 0
+        is_plain = parts.targets is None and not (parts.learns_sites or known_noise.any())
+        # In float32, the kriging weights of near stations have too few digits.
+        if not (is_default and is_plain) or gpflow.default_float() != np.float64:
+            return None
+        if choices.method == "pseudo-points" or not is_network(geometry, parts.settings):
+            return None
+        record = network_record(
+            X, values - fitted_values(plan.effects, X), geometry, parts.settings
+        )
+        with one_blas_thread():
+            return record and learn_network(record, plan.terms, geometry, parts.settings)
 
     def run(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
         """Return the plan once nothing gains, and leave the model at that plan."""

@@ -1,5 +1,6 @@
 """The likelihood and mean function of one fit, and building a model of them from a plan."""
 
+import dataclasses
 from typing import Any
 
 import gpflow
@@ -14,6 +15,7 @@ from .asked_effects import asked_effects
 from .choices import Choices
 from .effects.regression import Regression
 from .method import Method
+from .network.learning import Network
 from .noisy_rows import NoisyRows
 from .plan import Plan
 from .target_effects import EachTarget, for_each_target, own_levels_and_slopes
@@ -36,6 +38,12 @@ class Parts:
         self.targets: EachTarget | None = None
         if (column := scaling.target_column) is not None:
             spreads = long_memory.spreads_by_target(X, self.working_values, column)
+            if len(spreads) > self.settings.most_targets:
+                raise ValueError(
+                    f"The covariances among {len(spreads)} targets are too many to learn. Fit at "
+                    f"most {self.settings.most_targets} together or, if they are one quantity at "
+                    "several sites, stack them in one column and name each row's site in `series`."
+                )
             self.targets = EachTarget(column, spreads / long_memory.spread_of(self.working_values))
         if choices.mean_function is None:
             many = self.settings.many_groups
@@ -73,6 +81,23 @@ class Parts:
         parts = {"likelihood": self.likelihood, "mean_function": mean_function}
         data = self.observations.data
         return method.build(how, self.choices, self.scaling, data, kernel, **parts)
+
+    def build_network(self, network: Network) -> tuple[Any, Method]:
+        """Return the model of a network, with its method. It is worth a dearer exact sweep."""
+        settings = dataclasses.replace(
+            self.settings,
+            most_exact_stations=self.settings.network_stations[1],
+            exact_seconds=self.settings.network_seconds,
+            site_sweeps_share=1.0,  # Its sites are final.
+        )
+        choices = dataclasses.replace(self.choices, settings=settings)
+        how = method.decide(choices, network.kernel, self.observations)
+        self.likelihood.variance, self.likelihood.variance_lower_bound = network.noise, 1e-30
+        model = self.with_method(network.kernel, how)
+        if isinstance(model, SiteModel):
+            precision = 1 / np.ravel(network.noise(self.observations.X))
+            sites.assign_sites(model, precision * self.working_values, precision)
+        return model, how
 
     def _start_likelihood(self, noise: np.ndarray) -> None:
         # Under a family with one noise for all the targets, a term holds what some have beyond it.

@@ -16,7 +16,9 @@ class Plan:
     """A frozen record of a model. Terms that are constant in time are its `effects`."""
 
     family: str
-    covariance: TermSum | None  # None if the kernel is the user's
+    covariance: (
+        TermSum | None
+    )  # None for a user's kernel. A network's model goes on from these terms.
     effects: tuple[Effect, ...] = ()  # The first is the intercept, with the covariates' slopes.
     root: np.ndarray | None = dataclasses.field(default=None, metadata={"saved": False})
     freedom: float = 0.0  # the effective number of the effects' coefficients

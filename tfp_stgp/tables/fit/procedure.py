@@ -69,6 +69,9 @@ def _with_default_kernel(parts: Parts, step: float, monitoring: Monitoring) -> O
     with monitored(model, watchers, choices.max_steps, lambda x: parts.apply(x, model)) as steps:
         fitted = loop.run(plan, model, steps)
     plan = dataclasses.replace(fitted.plan, method=how)
+    if network := loop.network(plan):
+        model, how = parts.build_network(network)
+        return Outcome(model, dataclasses.replace(plan, method=how), steps.history)
     if not ends_by_gradients:
         return Outcome(model, plan, steps.history, () if parts.learns_sites else (fitted.errors,))
     final = parts.with_method(model.kernel, how) if is_sparse else model

@@ -27,6 +27,7 @@ class Settings:
     trial_steps: int = 8  # that a change of plan gets to prove itself
     nats_per_parameter: float = 1.0  # what one more parameter must gain
     neighbours_nats: float = 1.5  # more, where a score is blurred by the choice of neighbours
+    most_targets: int = 16  # Each term has a parameter for each pair of them.
     most_search_rows: int = 200_000  # A longer record is searched on stretches of it,
     stretches: int = 8  # this many,
     scattered_rows: int = 10_000  # and on some rows from all over it.
@@ -73,6 +74,13 @@ class Settings:
     varying_ramps: tuple[int, int] = (8, 24)  # the fewest and most, for a change with time
     place_coefficients: int = 1000  # of an effect that differs by place, over all its knots
     knots: tuple[int, int] = (25, 300)  # the fewest and most that stand for scattered places
+
+    # Stations that are alike beyond their distance.
+    network_stations: tuple[int, int] = (3, 100)  # the fewest and the most
+    network_times: tuple[int, int] = (100, 20_000)  # the fewest, and the most that are looked at
+    times_per_station: int = 10  # the fewest
+    network_nats: float = 0.01  # that each held-out reading must gain
+    network_seconds: float = 60.0  # for an exact sweep. Neighbours lose a third of the gain.
 
     # The method.
     dense_rows: int = 3000  # Up to here, the covariance of all rows is factored,

@@ -1,0 +1,190 @@
+"""The fields whose covariances among the stations are set free, while distance still rules them.
+
+The plan's fields of like duration are merged, since one free covariance can stand for several. A
+slow field is added, because a sensor's bias outlasts the rows that a search by neighbours sees.
+Each field is then a Matérn over time, times a weighted sum of all the plan's shapes over space.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import gpflow
+import numpy as np
+import scipy.optimize
+import scipy.spatial
+
+from ...._parameters import log_scale_parameter
+from ....kernels.nonseparable import matern
+from ....kernels.stations import StationCovariance
+from ....reml.whittle import Circle, Periodogram, Spectra
+from ..geometry import Geometry, by_column, columns_of
+from ..terms import ChangingSeason, Field, Matern, Term
+
+_LIKE_DURATIONS = 3.0  # Fields whose lengthscales in time are within this factor are merged.
+_SLOW, _SLOWEST = 10.0, 0.1  # The slow field lasts 10 times the next, or a tenth of the record.
+_SMOOTHEST = 1.5  # in time. A smoother field has a larger state, and gains little.
+_LEAST_OWN_SHARE = 1e-4  # of a field's variance, which belongs to each place alone
+_LOG_RANGE = 12.0  # by which the log of a variance may move
+_STEPS = 60
+_NUDGE = 1e-5  # of a log lengthscale, for a finite difference
+
+
+def is_free(term: Term, geometry: Geometry) -> bool:
+    """Return whether a term of a plan is a field that differs between places."""
+    if isinstance(term, ChangingSeason):  # One that fades before it repeats is a field in effect.
+        return bool(term.lasts * geometry.step < term.factors[-1].period)
+    return isinstance(term, Field) and len(term.factors) > 1
+
+
+def _durations(fields: Sequence[Term], geometry: Geometry) -> list[tuple[float, float]]:
+    """Return the smoothness and the lengthscale in steps of each merged field, briefest first."""
+    longest, found = _SLOWEST * geometry.steps, list[tuple[float, float]]()
+    for field in sorted(fields, key=lambda x: -x.variance):
+        lasts = float(np.clip(field.lasts, 0.2, longest))
+        if all(abs(np.log(lasts / x)) > np.log(_LIKE_DURATIONS) for _, x in found):
+            found.append((min(field.factors[0].smoothness, _SMOOTHEST), lasts))
+    found = sorted(found, key=lambda pair: pair[1]) or [(0.5, 1.0)]
+    slow = min(_SLOW * found[-1][1], longest)
+    return [*found, (0.5, slow)] if slow > _LIKE_DURATIONS * found[-1][1] else found
+
+
+def own_reach(stations: np.ndarray) -> float:
+    """Return a distance within which a place counts as one of the stations [S, d]."""
+    distances = scipy.spatial.distance.pdist(stations)
+    return float(max(distances.min() / 100, 1e-6 * distances.max()))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class NetworkFields:
+    """K fields over S stations."""
+
+    geometry: Geometry
+    stations: np.ndarray  # [S, d], in the columns of space
+    shapes: tuple[Matern, ...]  # over space. One more is 1 at one place, and otherwise 0.
+    smoothness: tuple[float, ...]  # [K], in time
+    lengthscales: np.ndarray  # [K], in steps
+    weights: np.ndarray  # [K, shapes + 1], the variance of each shape in each field
+
+    @classmethod
+    def starting(
+        cls,
+        terms: Sequence[Term],
+        unit: float,
+        noise: float,
+        geometry: Geometry,
+        places: np.ndarray,
+    ) -> "NetworkFields":
+        """Return fields that share out the variances of a plan's, which are in that unit."""
+        fields = [term for term in terms if is_free(term, geometry)]
+        smoothness, lengthscales = zip(*_durations(fields, geometry), strict=True)
+        shapes = (*(x.factors[1] for x in fields), Matern.over_space(geometry, 0.5, 1))
+        weights = np.full([len(lengthscales), len(shapes) + 1], noise / 10)
+        for index, field in enumerate(fields):
+            nearest = np.abs(np.log(np.divide(lengthscales, field.lasts))).argmin()
+            weights[nearest, index] += unit * field.variance
+        stations = places[:, columns_of(geometry.axes)]
+        return cls(geometry, stations, shapes, smoothness, np.array(lengthscales), weights)
+
+    def _shape_kernels(self) -> list[gpflow.kernels.Kernel]:
+        """Return each shape as a kernel on the columns of space alone."""
+        own = gpflow.kernels.SquaredExponential(lengthscales=own_reach(self.stations))
+        kernels = [*(shape.kernel() for shape in self.shapes), own]
+        for kernel in kernels:
+            kernel.active_dims = slice(None)
+        return kernels
+
+    def _powers(self, circle: Circle, lengthscales: np.ndarray) -> np.ndarray:
+        pairs = zip(self.smoothness, lengthscales, strict=True)
+        correlations = [matern(order, circle.lags / length) for order, length in pairs]
+        return circle.spectrum(np.array([*correlations, circle.lags == 0]))
+
+    def _best(
+        self, circle: Circle, data: Periodogram, held: np.ndarray, shapes: np.ndarray, start: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best lengthscales [K], and the best weights [K + 1, J] of some covariances.
+
+        :param shapes: [K + 1, J, S, S], the covariances that each field and the noise may mix.
+        """
+        count, scale = len(self.lengthscales), data.counts.sum()
+
+        def loss_and_gradient(logs: np.ndarray) -> tuple[float, np.ndarray]:
+            lengths, weights = np.exp(logs[:count]), np.exp(logs[count:]).reshape(count + 1, -1)
+            covariances = np.einsum("kj,kjab->kab", weights, shapes)
+            spectra = Spectra(self._powers(circle, lengths), covariances, held)
+            of_total = np.subtract(*data.gradient(spectra.total))
+            of_powers = np.tensordot(covariances, of_total, [[1, 2], [1, 2]])
+            slopes = (self._powers(circle, lengths * np.exp(_NUDGE)) - spectra.powers) / _NUDGE
+            of_covariances = np.tensordot(spectra.powers, of_total, 1)
+            of_weights = weights * np.einsum("kab,kjab->kj", of_covariances, shapes)
+            gradient = np.append(np.sum(of_powers * slopes, 1)[:-1], of_weights)
+            return data.loss(spectra.total) / scale, gradient / scale
+
+        logs = np.log(np.append(self.lengthscales, start))
+        reach = np.where(np.arange(len(logs)) < count, np.log(_LIKE_DURATIONS), _LOG_RANGE)
+        bounds, options = scipy.optimize.Bounds(logs - reach, logs + reach), {"maxiter": _STEPS}
+        best = scipy.optimize.minimize(
+            loss_and_gradient, logs, jac=True, bounds=bounds, options=options
+        )
+        return np.exp(best.x[:count]), np.exp(best.x[count:]).reshape(count + 1, -1)
+
+    def by_distance(
+        self, circle: Circle, data: Periodogram, held: np.ndarray, noise: float
+    ) -> tuple["NetworkFields", Spectra]:
+        """Return the fields with the best lengthscales and weights, and their spectra."""
+        of_field = np.array([kernel(self.stations) for kernel in self._shape_kernels()])
+        of_noise = np.broadcast_to(np.eye(len(self.stations)) / len(of_field), of_field.shape)
+        shapes = np.array([*[of_field] * len(self.weights), of_noise])
+        start = np.vstack([self.weights, np.full(len(of_field), noise)])
+        lengths, weights = self._best(circle, data, held, shapes, start)
+        # Without a part of its own, a new place would follow the stations' quirks too closely.
+        weights[:, -1] = np.maximum(weights[:, -1], _LEAST_OWN_SHARE * weights.sum(1))
+        covariances = np.einsum("kj,kjab->kab", weights, shapes)
+        fields = dataclasses.replace(self, lengthscales=lengths, weights=weights[:-1])
+        return fields, Spectra(self._powers(circle, lengths), covariances, held)
+
+    def retimed(
+        self, circle: Circle, data: Periodogram, spectra: Spectra
+    ) -> tuple["NetworkFields", Spectra, np.ndarray]:
+        """Return the fields and spectra with the lengthscales that suit free covariances best.
+
+        The last result [K + 1, 1, 1] is the factor by which each covariance has then grown.
+        """
+        shapes, ones = spectra.covariances[:, None], np.ones(len(spectra.covariances))
+        lengths, factors = self._best(circle, data, spectra.held, shapes, ones)
+        fields = dataclasses.replace(
+            self, lengthscales=lengths, weights=factors[:-1] * self.weights
+        )
+        covariances = factors[..., None] * spectra.covariances
+        spectra = Spectra(self._powers(circle, lengths), covariances, spectra.held)
+        return fields, spectra, factors[..., None]
+
+    def kernels(self, covariances: np.ndarray) -> list[gpflow.kernels.Kernel]:
+        """Return a GPflow kernel for each field, with those covariances among the stations."""
+        geometry, result = self.geometry, []
+        names = ["brief", *["medium"] * (len(self.lengthscales) - 2), "lasting"]
+        for rank, index in enumerate(np.argsort(self.lengthscales)):
+            variance = np.mean(np.diag(covariances[index]))
+            in_time = Matern.over_time(geometry, self.smoothness[index], self.lengthscales[index])
+            time = in_time.kernel()
+            time.variance = log_scale_parameter(variance)
+            shapes, weights = self._shape_kernels(), self.weights[index] / variance
+            for shape, weight in zip(shapes, weights, strict=True):
+                getattr(shape, "kernel", shape).variance = log_scale_parameter(weight)
+            space = StationCovariance(
+                gpflow.kernels.Sum(shapes),
+                self.stations,
+                covariances[index] / variance,
+                self._reaches(self.weights[index]),
+                active_dims=columns_of(geometry.axes),
+            )
+            gpflow.set_trainable(space, False)
+            result.append(gpflow.kernels.Product([time, space], f"{names[rank]}_at_stations"))
+        return result
+
+    def _reaches(self, weights: np.ndarray) -> np.ndarray:
+        """Return each column's lengthscale, as a geometric mean over the weighted shapes."""
+        geometry = self.geometry
+        logs = [np.log(x.reaches()).mean() for x in self.shapes] + [np.log(geometry.spacing / 4)]
+        reach = np.exp(np.average(logs, weights=weights))
+        return by_column(geometry.axes, reach * geometry.spreads)
