@@ -53,12 +53,12 @@ class NeighbourLists:
         """Return [R, n]: each sampled row's neighbours, with -1 for none, and then itself."""
         count = max(min(sample.neighbours, len(self._X) - 1), 1)
         # Terms over time alone all name the same rows, so two of them may have to fill the list.
+        others = sum(len(term.factors) > 1 for term in covariance.terms)
+        each = count if others <= 2 else math.ceil(2 * count / 3)
         terms = list(covariance.terms)
         if covariance.targets is not None:  # Each also names rows of the row's own target alone.
             own = SameSeries.of(covariance.targets.column)
             terms += [dataclasses.replace(x, factors=(*x.factors, own)) for x in terms]
-        others = sum(len(term.factors) > 1 for term in terms)
-        each = count if others <= 2 else math.ceil(2 * count / 3)
         found = [self._list_for(term, sample, each).members for term in terms]
         lists = {id(members): tf.constant(members[:, :each]) for members in found}
         return np.column_stack([take_turns(list(lists.values()), count), found[0][:, -1]])

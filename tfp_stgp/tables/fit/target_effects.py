@@ -34,11 +34,12 @@ class EachTarget:
             return self
         return dataclasses.replace(self, within=within)
 
-    def index(self, X: np.ndarray) -> np.ndarray:
+    def index(self, X: np.ndarray) -> np.ndarray | None:
         codes = X[:, self.column].astype(int)
         if self.within is None:
             return codes
-        return np.asarray(codes * len(self.within.root) + self.within.index(X))
+        index = self.within.index(X)
+        return None if index is None else np.asarray(codes * len(self.within.root) + index)
 
     def _indicators(self, X: tf.Tensor) -> tf.Tensor:
         """Return [N, T], which is 1 at each row's target."""

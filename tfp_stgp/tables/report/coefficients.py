@@ -10,10 +10,7 @@ from ..fit.effects.bases import Harmonics, Slope
 from ..fit.effects.calendar_bases import ANY_HOLIDAY, Holidays
 from ..fit.effects.levels import Groups, Stations
 from ..fit.effects.regression import Effect, Regression, spans
-from .quantities import ANY, Quantity, Units, as_they_are, numbered, parameters_in
-
-_YEAR = 365.2425
-_LONG_SPREAD = 100  # days, from which a trend is given by the year
+from .quantities import ANY, Quantity, Units, as_they_are, numbered, parameters_in, trend_unit
 
 
 def named_effects(mean: Regression) -> dict[str, Effect]:
@@ -29,9 +26,8 @@ def _coefficient(
 
 
 def _trend(part: str, value: float, root: np.ndarray, basis: Slope, units: Units) -> Quantity:
-    size, per = units.scaling.spread / basis.spread, f"per unit of {units.scaling.columns.time}"
-    if units.time:
-        size, per = (size * _YEAR, "a year") if basis.spread > _LONG_SPREAD else (size, "a day")
+    span, per = trend_unit(basis.spread, units.scaling.columns)
+    size = span * units.scaling.spread / basis.spread
     return _coefficient(part, "", value, root, size, f"{units.target} {per}")
 
 
