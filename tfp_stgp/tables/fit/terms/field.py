@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ....reml.fisher import Parameters
 from ..geometry import Geometry
 from .base import Change, Term, replaced, variance_parameter
 from .matern import Matern
@@ -15,8 +16,25 @@ _SMOOTHNESSES = (0.5, 1.5, 2.5)
 _SMOOTHNESS_NATS = 0.5  # that another smoothness must gain
 _DIRECTION_NATS = 1.0  # that a direction must gain, beyond what its parameters cost
 _ROWS_TO_SEE_A_REGION = 30
+# A small map cannot tell noise from fine detail, or one smoothness from another. Its likeliest
+# kernel is then often extreme and too sure of itself, so it stays nearer to the one it starts from.
+_SMALL_MAP_ROWS = 500
+_SMALL_MAP_PRIOR_WIDTH = 1.5  # of the log of each variance
+_SMALL_MAP_NATS = 2.5  # more, that another smoothness, a direction or the loss of a term must gain
 
 Shape = tuple[float, float]  # a smoothness and a lengthscale
+
+
+def _is_small_map(geometry: Geometry) -> bool:
+    return geometry.times == 1 and bool(geometry.axes) and geometry.rows <= _SMALL_MAP_ROWS
+
+
+def starting_variance(share: float, geometry: Geometry) -> Parameters:
+    """Return the log variance of a field or of the noise, with a prior that suits the rows."""
+    vague = variance_parameter(share)
+    if not _is_small_map(geometry):
+        return vague
+    return dataclasses.replace(vague, prior_precision=np.eye(1) / _SMALL_MAP_PRIOR_WIDTH**2)
 
 
 def _field(
@@ -25,7 +43,7 @@ def _field(
     factors = [Matern.over_time(geometry, *time)]
     if space and geometry.axes:
         factors.append(Matern.over_space(geometry, *space))
-    return Field(role, variance_parameter(variance), tuple(factors))
+    return Field(role, starting_variance(variance, geometry), tuple(factors))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,13 +76,22 @@ class Field(Term):
     def changes(
         cls, terms: tuple[Term, ...], geometry: Geometry, has_noise: bool
     ) -> Iterator[Change]:
+        fields = [term for term in terms if isinstance(term, Field)]
+        turned = [term for term in fields if isinstance(term.factors[-1], TurnedMatern)]
         # A direction comes first, since a field that is seen askew looks rougher than it is.
-        turned = tuple(x.turned() if isinstance(x, Field) else x for x in terms)
-        if roles := [x.role for x in turned if x not in terms]:
-            yield Change(("direction", has_noise, *roles), turned, -_DIRECTION_NATS)
-        for term in terms:
-            if isinstance(term, Field):
-                yield from term.smoother_and_rougher(terms)
+        if not turned and (plain := [term for term in fields if can_turn(term.factors[-1])]):
+            new: dict[Term, Term] = {x: x.with_space(TurnedMatern.of(x.factors[-1])) for x in plain}
+            label = "direction", has_noise, *(term.role for term in plain)
+            yield Change(label, tuple(new.get(x, x) for x in terms), -_DIRECTION_NATS)
+        caution = _SMALL_MAP_NATS if _is_small_map(geometry) else 0.0
+        for term in fields:
+            yield from term.smoother_and_rougher(terms, _SMOOTHNESS_NATS + caution)
+        if caution and len(terms) > 1:  # By their labels, these take the place of the search's own.
+            for term in sorted(fields, key=lambda term: term.variance):
+                yield Change(("drop", term.role), replaced(terms, term), -caution)
+        for term in reversed(turned) if caution else ():  # Each direction must earn its own place.
+            straight = term.with_space(term.factors[-1].straightened())
+            yield Change(("no direction", term.role), replaced(terms, term, straight), caution)
         variance = 0.1 * sum(term.variance for term in terms)
         if geometry.axes and geometry.times > 1:
             shared = _field("shared", variance, geometry, (1.5, 5))
@@ -73,14 +100,11 @@ class Field(Term):
             fine = _field("fine", variance, geometry, (0.5, 0.5), (0.5, geometry.spacing / 2))
             yield Change("add fine detail", (*terms, fine))
 
-    def turned(self) -> "Field":
-        """Return the field with a free direction, or itself if it has one or can have none."""
-        *others, space = self.factors
-        if not can_turn(space):
-            return self
-        return dataclasses.replace(self, factors=(*others, TurnedMatern.of(space)))
+    def with_space(self, space: Matern) -> "Field":
+        return dataclasses.replace(self, factors=(*self.factors[:-1], space))
 
-    def smoother_and_rougher(self, terms: tuple[Term, ...]) -> Iterator[Change]:
+    def smoother_and_rougher(self, terms: tuple[Term, ...], nats: float) -> Iterator[Change]:
+        """Yield the changes of one factor's smoothness, each of which must gain those nats."""
         for index, factor in enumerate(self.factors):
             if not factor.parameters.free_count or factor.lengthscales.max() < factor.gap / 4:
                 continue  # No two rows would show the difference.
@@ -93,7 +117,7 @@ class Field(Term):
                     other = dataclasses.replace(self, factors=tuple(factors))
                     # One label serves both directions, so that a change is not tried in reverse.
                     label = "smoothness", self.role, index, factor.smoothness + smoothness
-                    yield Change(label, replaced(terms, self, other), -_SMOOTHNESS_NATS)
+                    yield Change(label, replaced(terms, self, other), -nats)
 
     @property
     def reach(self) -> float:

@@ -65,6 +65,13 @@ class TurnedMatern(Matern):
         shear = Parameters(zero, zero, np.array([[2 / ANISOTROPY_PRIOR**2]]), -bound, bound)
         return cls(**vars(plain) | {"parameters": Parameters.join([plain.parameters, shear])})
 
+    def straightened(self) -> Matern:
+        """Return the plain Matérn that is left without the shear."""
+        logs = self.parameters
+        kept = (x[:-1] for x in (logs.values, logs.prior_mean))
+        plain = Parameters(*kept, logs.prior_precision[:-1, :-1], logs.low[:-1], logs.high[:-1])
+        return Matern(self.axes, self.scales, self.gap, self.extent, self.smoothness, plain)
+
     @property
     def _plane(self) -> tuple[int, int]:
         """The columns of X that are turned. On the globe, they are east and north."""
