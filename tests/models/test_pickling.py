@@ -44,6 +44,7 @@ BUILDERS = {
     ),
     "VecchiaVGP": lambda: models.VecchiaVGP((X, counts(X)), separable(), Poisson(), neighbours=5),
     "InfiniteLMM": lambda: models.InfiniteLMM((X, Y), [Matern32()], [Matern32()], 3),
+    "AveragedGPR": lambda: models.AveragedGPR((X, Y), num_kernels=8, num_members=4),
     "list of chunks": lambda: models.ChunkedGPR([(X, Y)], separable()),
     "tf_keras": lambda: models.MarkovGPR((X, Y), separable(), network(tf_keras)),
 }

@@ -111,13 +111,46 @@ def build_neighbours():
     }
 
 
+def build_forecasts_and_maps():
+    random, options = np.random.default_rng(3), {"progress": False}
+    month, shop = (x.ravel() for x in np.indices((14, 2)))
+    sales = pd.DataFrame({"month": month, "shop": np.array(["York", "Hull"])[shop]})
+    sales["y"] = 10 + 5 * shop + np.sin(month * np.pi / 2) + random.normal(0, 0.2, 28)
+    of_shops = {"time": "month", "target": "y", "series": "shop", "period": 4, **options}
+    days = pd.DataFrame({"day": pd.date_range("2020-12-01", periods=40), "heat": random.random(40)})
+    days["y"] = days["heat"] + 3 * (days["day"] == "2020-12-25") + random.normal(0, 0.1, 40)
+    calendar = {"holidays": "US", "varying": {"heat": "1w"}, "covariates": "heat", "max_steps": 3}
+    soil = pd.DataFrame(random.uniform(0, 1000, (40, 3)), columns=["x", "y", "depth"])
+    soil["zinc"] = np.sin((soil["x"] + soil["y"]) / 150) + random.normal(0, 0.05, 40)
+    soil["lead"] = 20 - 3 * soil["zinc"] + random.normal(0, 0.3, 40)
+    of_soil = {"space": ["x", "y"], **options}
+    by_place = {"covariates": "depth", "varying": {"depth": "space"}, "neighbours": 5}
+    X = random.uniform(0, 3, (30, 3))
+    turned = stgp.kernels.Rotated(Matern32(lengthscales=[2.0, 0.5]), angle=0.7)
+    return {
+        "averaged": stgp.models.AveragedGPR((X, np.sin(X[:, :1])), num_kernels=8, num_members=4),
+        "rotated": stgp.models.VecchiaGPR(
+            (X, np.sin(X[:, 1:2])), stgp.kernels.Separable(Matern32(), turned), neighbours=5
+        ),
+        "table_of_series": stgp.fit_table(sales, **of_shops),
+        "table_of_counts": stgp.fit_table(sales.round(), **of_shops, likelihood="poisson"),
+        "table_of_days": stgp.fit_table(days, time="day", target="y", **calendar, **options),
+        "table_of_targets": stgp.fit_table(soil, target=["zinc", "lead"], **of_soil),
+        "table_by_place": stgp.fit_table(soil, target="zinc", **by_place, **of_soil),
+    }
+
+
 def answers(model):
     if isinstance(model, stgp.models.ChunkedGPR):
         model.dataset = [(NEW, NEW[:, 1:2])]
         return [float(model.training_loss())]
     if isinstance(model, stgp.tables.TableModel):
-        horizon = "1d" if model.scaling.columns.dated else 1
-        return list(np.ravel(model.forecast(horizon)[["mean", "std", "lower", "upper"]]))
+        columns, results = model.scaling.columns, ["mean", "std", "lower", "upper"]
+        if not columns.has_time or model.sampling_design.varying():
+            return list(np.ravel(model.predict(model.data.tail(3))[results]))
+        return list(np.ravel(model.forecast("1d" if columns.dated else 1)[results]))
+    if isinstance(model, stgp.models.AveragedGPR):
+        return list(np.ravel(model.predict_y(NEW)))
     if model.data[0].shape[1] == 2:
         return [float(model.training_loss()), *np.ravel(model.predict_y([[0.3, 0], [9.0, 1]]))]
     return [float(model.training_loss()), *np.ravel(model.predict_y(NEW))]
@@ -125,7 +158,7 @@ def answers(model):
 
 if __name__ == "__main__":
     folder, models = Path(sys.argv[1]), build() | build_composites() | build_large()
-    models |= build_neighbours()
+    models |= build_neighbours() | build_forecasts_and_maps()
     for name, model in models.items():
         stgp.save(model, folder / name)
     expected = {name: answers(model) for name, model in models.items()}

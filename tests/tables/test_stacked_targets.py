@@ -84,6 +84,11 @@ def test_scores_and_baselines_are_of_each_target(fitted):
     assert "cd" in repr(scores) and "zn" in repr(scores)
 
 
+def test_scoring_readings_that_were_fitted_draws_a_warning(fitted):
+    with pytest.warns(TableWarning, match=r"fitted to 12 of these readings, of \['zn'\]"):
+        fitted.evaluate(survey().iloc[::4])
+
+
 def test_residuals_have_each_targets_size(fitted):
     residuals = fitted.residuals()
     assert_close(residuals["z"], (residuals["value"] - residuals["mean"]) / residuals["std"])

@@ -533,6 +533,7 @@ class TableModel(MapMethods):
                 raise ValueError("Give a table to score, or a holdout's options, but not both.")
             table = self._columns.open(table, target=True, **reading)
             rows = read_rows(table, self._columns, self.family)
+            self._warn_of_fitted_targets(rows)
             return pooled([_scored(self, rows, level)], self.scaling.with_groups_of(table), level)
         holdout = holdout or ("rows" if horizon is None else "future")
         splits = split_rows(self.sampling_design, holdout, fraction, folds, seed, horizon)
@@ -541,6 +542,17 @@ class TableModel(MapMethods):
             other = self._without(~train, refit, progress and not folds)
             scored.append(_scored(other, self.rows.where(test), level))
         return pooled(scored, self.scaling, level)
+
+    def _warn_of_fitted_targets(self, rows: Rows) -> None:
+        """A table that tests one target often still holds the others, which were fitted."""
+        is_fitted = updating.are_among(rows, self.rows) if self._columns.targets else np.zeros(0)
+        if is_fitted.any() and not is_fitted.all():
+            codes = np.unique(self._columns.target_codes(rows.where(is_fitted).inputs))
+            names = [self._columns.targets[code] for code in codes]
+            warn(
+                f"The model was fitted to {is_fitted.sum():,} of these readings, of {names}, so "
+                "their scores are too kind. Leave them out, or read `by_target` for the others."
+            )
 
     def _without(self, hidden: np.ndarray, refit: bool, progress: bool) -> "TableModel":
         """Return the model of the other rows, fitted as this one was or with its parameters."""

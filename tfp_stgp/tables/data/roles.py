@@ -147,7 +147,7 @@ def identify(
         tuple(map(table.name_of, listed(x)))
         for x in (target, _space(table, space), covariates, smooth, series)
     )
-    has = f"{table.name} has {some(table.names, 30)}."
+    has = f"The columns of {table.name} are {some(table.names, 30)}."
     if not (listed(time) or space):
         if table.geometry is not None:
             refuse_other_shapes(table.column(table.geometry))

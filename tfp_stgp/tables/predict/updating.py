@@ -69,12 +69,17 @@ def _keys(values: np.ndarray) -> np.ndarray:
     return np.asarray(pd.util.hash_pandas_object(pd.DataFrame(values + 0.0), index=False))
 
 
+def are_among(new: Rows, old: Rows) -> np.ndarray:
+    """Return which of the new rows equal an old one in every column."""
+    return np.isin(_keys(np.column_stack(new)), _keys(np.column_stack(old)))
+
+
 def unseen(old: Rows, new: Rows, name: str) -> Rows:
     """Without the rows that were sent before, so that a job may run twice.
 
     Where readings do repeat at one place and time, only a whole table counts as sent before.
     """
-    is_held = np.isin(_keys(np.column_stack(new)), _keys(np.column_stack(old)))
+    is_held = are_among(new, old)
     inputs = _keys(old.inputs)
     has_repeats = len(np.unique(inputs)) < len(inputs)
     if is_held.all() or (is_held.any() and not has_repeats):
