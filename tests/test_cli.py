@@ -39,7 +39,8 @@ def test_demo_beats_its_baseline_and_draws():
     assert rmse < 0.5 * baseline
     assert 88 < coverage < 99
     assert "Met Office" in result.stdout
-    assert all(line.startswith("choose") for line in result.stderr.splitlines() if line.strip())
+    bars = "choose: ", "fit: "
+    assert all(line.startswith(bars) for line in result.stderr.splitlines() if line.strip())
     assert matplotlib.image.imread("new/folder/demo.png").std() > 0.1
     assert pd.read_csv("new/folder/stations.csv").shape == stgp.datasets.sea_stations().shape
 
