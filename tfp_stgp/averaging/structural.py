@@ -74,7 +74,9 @@ class StructuralKernels(NamedTuple):
         )
         emission = self._fixed_emission(first, tf.gather(variogram, to_first, axis=1))
         state = self._fixed_state(second, tf.gather(variogram, to_second, axis=1))
-        return emission @ state - tf.gather(variogram, tf.reshape(between, sizes[:2]), axis=1)
+        # TensorFlow gathers whole rows many times as fast as it gathers single numbers.
+        at_lags = tf.transpose(tf.gather(tf.transpose(variogram), between))
+        return emission @ state - tf.reshape(at_lags, [tf.size(self.noise), *sizes[:2]])
 
     def diagonal(self, inputs: tf.Tensor) -> tf.Tensor:
         """Return the diagonal [K, N] of `covariance`."""

@@ -4,11 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+import tensorflow as tf
 from scipy import special
 from tqdm import tqdm
 
 from .average import Average
-from .conditioning import evidence_terms, whiten
+from .conditioning import SeriesBatch, evidence_terms, whiten
 from .panel import Panel
 from .prior import first_weights, learn_weights, thin
 from .structural import StructuralKernels
@@ -38,40 +39,46 @@ def spread_over(series: np.ndarray, most: int) -> np.ndarray:
     return series[:: max(-(-len(series) // most), 1)]
 
 
-def _log_evidence(average: Average, series: np.ndarray) -> np.ndarray:
-    """Return log p(values | member), [series, 2 K]. A constant series favours no kernel."""
+def _log_evidence(average: Average, series: np.ndarray, sharings: list[bool]) -> np.ndarray:
+    """Return log p(values | member), [sharings, series, 2 K]. A constant series favours no kernel.
+
+    :param sharings: whether the series take the shared effects, in each case that is wanted. The
+        cases have one covariance, so they share its factorisation.
+    """
     panel, count = average.panel, average.kernel_count
-    result, kernels = np.zeros([len(series), 2, count]), average.kernels.take(np.arange(count))
-    varies = ~panel.is_constant[series]
+    cases = [dataclasses.replace(average, sharing=np.full(len(panel.codes), x)) for x in sharings]
+    result = np.zeros([len(cases), len(series), 2, count])
+    kernels, varies = average.kernels.take(np.arange(count)), ~panel.is_constant[series]
     for alike in panel.batches(series[varies]):
-        terms = evidence_terms(kernels, average.batch(alike))
-        squares, log_root = (np.asarray(x).T.reshape(-1, 2, count) for x in terms)
+        inputs, differences, counts = zip(*(case.batch(alike) for case in cases), strict=True)
+        batch = SeriesBatch(inputs[0], tf.concat(differences, 1), tf.concat(counts, 0))
+        terms = evidence_terms(kernels, batch)
+        squares, log_root = (np.asarray(x).T.reshape(len(cases), -1, 2, count) for x in terms)
         half = (panel.counts[alike, None, None] - 1) / 2
         squares = np.maximum(squares, 2 * half * average.least_variances[alike, :, None])
         found = special.gammaln(half) - log_root - half * np.log(np.pi * squares)
-        for row, one in zip(found, alike, strict=True):
+        for index, one in enumerate(alike):
             # The Jacobian of the logarithm. The level's flat prior takes up one average row's.
             logs = np.log(np.abs(panel.values[panel.starts[one] : panel.starts[one + 1]]) + 1e-300)
-            row[1] -= logs.sum() - logs.mean()
-        result[np.searchsorted(series, alike)] = np.where(np.isfinite(found), found, -np.inf)
+            found[:, index, 1] -= logs.sum() - logs.mean()
+        result[:, np.searchsorted(series, alike)] = np.where(np.isfinite(found), found, -np.inf)
     on_values, on_logs = average.scales
-    result[~(on_logs & (panel.ranges[0][series] > 0) & (varies | (not on_values))), 1] = -np.inf
+    has_twins = on_logs & (panel.ranges[0][series] > 0) & (varies | (not on_values))
+    result[:, ~has_twins, 1] = -np.inf
     if not on_values:
-        result[:, 0] = -np.inf
-    if not np.isfinite(result).any((1, 2)).all():
+        result[:, :, 0] = -np.inf
+    if not np.isfinite(result).any((2, 3)).all():
         raise FloatingPointError("No kernel fits one of the series. Check it for absurd values.")
-    return result.reshape(len(series), 2 * count)
+    return result.reshape(len(cases), len(series), 2 * count)
 
 
 def _with_best_sharing(
     average: Average, series: np.ndarray, sizes: Weighing
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the log evidence of some series, and whether each takes the shared effects."""
-    everyone = np.ones_like(average.sharing)
-    alone = _log_evidence(dataclasses.replace(average, sharing=~everyone), series)
     if not (average.shared.any() or average.season.size):
-        return alone, np.zeros(len(series), bool)
-    shared = _log_evidence(dataclasses.replace(average, sharing=everyone), series)
+        return _log_evidence(average, series, [False])[0], np.zeros(len(series), bool)
+    alone, shared = _log_evidence(average, series, [False, True])
     loss = np.subtract(*(special.logsumexp(x, 1, average.prior) for x in (alone, shared)))
     panel = average.panel
     shares = (loss < sizes.sharing_nats) & (~panel.is_constant | (panel.counts == 1))[series]
