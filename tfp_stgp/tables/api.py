@@ -99,6 +99,7 @@ def fit_table(
         successes, "bernoulli" or "binomial"; for positive amounts, "lognormal" or "gamma", or
         "tweedie" if there are zeros; or a GPflow likelihood, for which the target is left unscaled.
         "auto" is Gaussian or, for short positive series, an average of that and lognormal.
+        Of several positive, skewed targets, it is lognormal if that predicts clearly better.
     :param period: of a season, such as "1y", or a list of several. "1mo" follows the calendar.
     :param trend: whether there is a straight line over time. With "auto" the data decide, and a
         slope that may be part of a yearly cycle fades. "local" lets it differ by place.

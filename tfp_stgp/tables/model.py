@@ -34,6 +34,7 @@ from .fit.choices import Choices
 from .fit.member import member_model
 from .fit.monitoring import Monitoring
 from .fit.plan import Plan
+from .fit.skewed_targets import may_be_lognormal, predicts_better
 from .predict import updating
 from .predict.aggregation import aggregate
 from .predict.answers import Answers, PlanAnswers
@@ -139,6 +140,10 @@ class TableModel(MapMethods):
             assert plan.method is not None
             fitted.plan, fitted.cost = plan, plan.method.seconds
             fitted.report = Report(str(plan.method), clock, errors)
+        if may_be_lognormal(columns, rows, choices):
+            in_logs = dataclasses.replace(choices, likelihood="lognormal")
+            other = cls.fit_rows(columns, rows, in_logs, Monitoring(progress=monitoring.progress))
+            return other if predicts_better(other, fitted) else fitted
         if weight == 1:
             return fitted
         average = TableAverage.fit(scaling, rows, choices, step, weight, monitoring.progress)
