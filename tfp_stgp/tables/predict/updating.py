@@ -18,6 +18,7 @@ from ..fit.choices import Choices
 from ..fit.effects.levels import MaternLevels
 from ..fit.mean import has_root
 from ..fit.settings import Settings
+from ..fit.target_effects import levels_within
 
 _MOST_LEVELS = 1000
 
@@ -97,9 +98,10 @@ def has_new_levels(model: Any) -> bool:
     """Whether its rows have a station or a group that its mean has no level for."""
     X, found = model.data[0].numpy(), False
     for effect in model.mean_function.effects if has_root(model) else ():
-        if effect.levels is None or (levels := effect.levels.seen_in(X)) is effect.levels:
+        known = levels_within(effect)
+        if known is None or (levels := known.seen_in(X)) is known:
             continue
-        found, before = True, effect.level_count
+        found, before = True, len(known.root)
         after = len(levels.places if isinstance(levels, MaternLevels) else levels.codes)
         if after > max(2 * before, _MOST_LEVELS):  # They take cubic time.
             raise ValueError(
