@@ -37,6 +37,7 @@ nav:
           - tables.md
           - covariates.md
           - forecasting.md
+          - maps.md
           - analysis.md
           - files.md
           - command.md
