@@ -11,7 +11,7 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
-from known_fields import EAST, NORTH, RD, SOUTH, WEST, Echo
+from known_fields import EAST, NORTH, RD, SOUTH, WEST, Echo, samples
 
 from tfp_stgp.gis import rasters
 from tfp_stgp.reading.options import TableWarning
@@ -187,6 +187,27 @@ def test_a_raster_of_classes_names_groups(tmp_path):
         cells = Echo(covariates="soil").grid(resolution=3, values={"soil": str(path)})
     assert cells.soil[:3].astype(object).fillna("none").tolist() == ["2", "none", "1"]
     np.testing.assert_array_equal(cells["lower"][:3], [1, np.nan, 0])
+
+
+def test_a_table_of_cells_is_a_raster(tmp_path):
+    model = Echo(covariates="depth")
+    cells = model.grid(values={"depth": np.arange(441)}, **CELLS)[["x", "y", "mean", "depth"]]
+    kept = cells[(cells.x != WEST + 100) & (cells.depth % 5 > 0)]
+    kept[::-1].to_csv(tmp_path / "a.csv", index=False)
+    for source in (kept, str(tmp_path / "a.csv")):
+        with pytest.warns(TableWarning, match="left empty"):
+            found = model.grid(values={"depth": source}, **CELLS)
+        np.testing.assert_array_equal(found.depth, kept.depth.reindex(cells.index))
+    for source, message in ((samples(), "regular grid"), (pd.concat([kept] * 2), "several rows")):
+        with pytest.raises(ValueError, match=message):
+            model.grid(values={"depth": source})
+
+
+def test_bounds_in_degrees_or_in_another_order_are_reported():
+    with pytest.raises(ValueError, match="`bounds` misses the data.*5.7 to 5.8.*179000"):
+        Echo().grid(bounds=(5.7, 5.8, 50.9, 51))
+    with pytest.warns(TableWarning, match="look like west, south, east, north"):
+        Echo().grid(bounds=(WEST, SOUTH, EAST, NORTH))
 
 
 def test_useless_values_are_refused(tmp_path):

@@ -131,12 +131,13 @@ def test_the_fits_crs_transforms_points_and_describes_columns():
     [
         (ROWS, ["x", "y"], "EPSG:0", "does not know the CRS 'EPSG:0'"),
         (ROWS, ["x", "y"], "EPSG:5709", "has no east and north"),
+        (ROWS, ["x", "y"], 4326, "is not a latitude, but `crs` is EPSG:4326"),
         (ROWS, ["x"], RD, "needs two columns"),
         (ROWS, ["y", "x"], RD, "--space x,y"),
         ((ROWS / 1e4).rename(columns={"x": "lon", "y": "lat"}), ["lon", "lat"], RD, "projected"),
         (points(), ["x", "y"], "EPSG:32631", "are in EPSG:28992, but `crs` is EPSG:32631"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_crs_that_cannot_be_right_is_refused(source, space, crs, message):
     with pytest.raises(ValueError, match=message):

@@ -56,6 +56,13 @@ class Extent(NamedTuple):
         # Either may be the whole globe, which the other's local projection cannot show.
         return _overlap(self.seen_from(other), other) or _overlap(other.seen_from(self), self)
 
+    def likeness(self, other: "Extent") -> float:
+        """Return the share of the box round both that the smaller fills, or 0 if they miss."""
+        if not self.meets(other):
+            return 0.0
+        seen = self.seen_from(other)
+        return float(min(np.prod(seen.size), np.prod(other.size)) / np.prod(seen.union(other).size))
+
     def union(self, other: "Extent") -> "Extent":
         """Return the least extent that holds this one and another in the same CRS."""
         return Extent.of([*self[:2], *other[:2]], [*self[2:4], *other[2:4]], self.crs)

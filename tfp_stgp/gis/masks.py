@@ -65,14 +65,6 @@ def _area(shapes: Any) -> Any:
     return area
 
 
-def _likeness(extent: Extent, data: Extent) -> float:
-    """Return the share of the box round both that the smaller fills, or 0 if they do not meet."""
-    if not data.meets(extent):
-        return 0.0
-    seen = data.seen_from(extent)
-    return float(min(np.prod(seen.size), np.prod(extent.size)) / np.prod(seen.union(extent).size))
-
-
 def read_mask(source: Any, data: Extent) -> Mask:
     """Return the mask of a file or an object, for a model of places that cover `data`.
 
@@ -91,4 +83,4 @@ def read_mask(source: Any, data: Extent) -> Mask:
     else:
         systems = [data.crs]
     extents = [Extent(west, east, south, north, crs) for crs in systems]
-    return Mask(area, max(extents, key=lambda extent: _likeness(extent, data)))
+    return Mask(area, max(extents, key=data.likeness))

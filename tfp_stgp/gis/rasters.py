@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from .._extras import geo_library
-from ..reading import netcdf
+from ..reading import files, netcdf
 from ..reading.header import folded
 from ..reading.options import some
 from ..reading.points import Georeference
+from ..reading.table import Table
 from .crs import as_text, stated_crs, transformed
 from .extents import Extent
 
+_TABLES = {".csv", ".tsv", ".xlsx", ".parquet"}
 _WINDOW = 1024  # pixels on each side of what is read from a file at once
 
 
@@ -76,6 +78,8 @@ def _of_file(path: Path, covariate: str, model_crs: str | None) -> CovariateRast
     with _opened(path) as file:
         if file.transform.is_identity and file.crs is None:
             raise ValueError(f"{path} does not say where it lies. Georeference it in a GIS.")
+        if file.driver == "XYZ" and path.suffix.lower() != ".xyz":  # It reads the third column.
+            raise ValueError(f"{path} is a table. End its name in .csv to have it read as one.")
         names = [text or f"band {1 + i}" for i, text in enumerate(file.descriptions)]
         band, (height, width) = _chosen(names, covariate, path), file.shape
         to_map = np.reshape(tuple(file.transform), (3, 3))
@@ -134,22 +138,60 @@ def _of_array(array: Any, name: str, axes: Sequence[str], model_crs: str | None)
     )
 
 
-def is_raster(value: Any) -> bool:
-    """Return whether a value is a path, or a DataArray that has coordinates along two axes."""
+def _lattice(values: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the evenly spaced axis on which some coordinates lie, and the index of each on it."""
+    distinct = np.unique(values)
+    if len(distinct) > 1:
+        steps = np.round(np.diff(distinct) / np.diff(distinct).min()).sum()
+        positions = steps * (values - distinct[0]) / np.ptp(distinct)
+        if steps < 10 * len(distinct) and np.abs(positions - positions.round()).max() < 0.1:
+            axis = np.linspace(distinct[0], distinct[-1], int(steps) + 1)
+            return axis, positions.round().astype(int)
+    raise ValueError(
+        f"The rows of {name} do not lie on a regular grid, so they are no raster. To predict at "
+        "those rows, give them to `predict`."
+    )
+
+
+def _array_of_table(source: Any, covariate: str, axes: Sequence[str], name: str) -> Any:
+    """Return the DataArray of a table that has a row for some cells of a regular grid."""
+    import xarray
+
+    table = Table.of(source, [*axes, covariate])
+    places = np.array([table.numbers(axis, is_place=True) for axis in axes])
+    placed = np.isfinite(places).all(0)
+    (x, columns), (y, rows) = (_lattice(side[placed], name) for side in places)
+    files.require_small(name, 8 * len(x) * len(y))
+    if pd.Index(rows * len(x) + columns).has_duplicates:
+        raise ValueError(f"{name} has several rows for one cell. Keep one, such as one time's.")
+    values = np.asarray(table.shown(covariate))[placed]
+    pixels = np.full((len(y), len(x)), np.nan, float if values.dtype.kind in "biuf" else object)
+    pixels[rows, columns] = values
+    return xarray.DataArray(pixels, {"y": y, "x": x})
+
+
+def is_raster(value: Any, axes: Sequence[str]) -> bool:
+    """Return whether a value is a path, a table, or a DataArray with coordinates on two axes."""
     if netcdf.is_xarray(value):
         return len(value.indexes) > 1
+    if isinstance(value, pd.DataFrame):
+        return set(axes) <= set(value.columns)
     return isinstance(value, os.PathLike)
 
 
 def read_raster(
     source: Any, covariate: str, axes: Sequence[str], model_crs: str | None
 ) -> CovariateRaster:
-    """Return the raster of a path or of an xarray object. With no CRS, it is in the model's."""
+    """Return the raster of a path, a table or an xarray object, by default in the model's CRS."""
     name = f"`values[{covariate!r}]`"
+    if isinstance(source, pd.DataFrame):
+        source = _array_of_table(source, covariate, axes, name)
     if not netcdf.is_xarray(source):
         path = Path(source).expanduser()
         if not path.exists():
             raise FileNotFoundError(f"{name} is {str(source)!r}, but there is no such file.")
+        if _TABLES & {ending.lower() for ending in path.suffixes[-2:]}:
+            return _of_array(_array_of_table(path, covariate, axes, name), name, axes, model_crs)
         if not netcdf.is_netcdf_path(path):
             return _of_file(path, covariate, model_crs)
         import xarray

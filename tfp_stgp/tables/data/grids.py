@@ -18,6 +18,7 @@ from ...reading.table import Table
 from .cells import aligned, require_sizes
 from .design import Design, has_names
 from .groups import read_codes
+from .places import report_if_far
 from .schema import Schema
 from .series import NO_NAME
 
@@ -61,6 +62,8 @@ class MapGrid:
         extent = Extent.of(x, y, data.crs)
         if area and not (data.meets(area.extent) or extent.meets(area.extent)):
             raise ValueError(missed("The mask", area.extent, "the data", design.extent))
+        if bounds is not None:
+            _check_bounds(extent, Extent(west, south, east, north, data.crs), design)
         values = {} if values is None else dict(values)
         shared, fields = _usual_row(design, values), {}
         for name, value in values.items():
@@ -164,6 +167,19 @@ def _limits(columns: Schema, bounds: Any, data: Extent, mask: Mask | None) -> np
     return np.array([west, east, south, north])
 
 
+def _check_bounds(extent: Extent, other_order: Extent, design: Design) -> None:
+    """Report bounds that seem to be in another CRS, or in the order of GeoPandas and rasterio."""
+    data = design.extent
+    could_be_other = min(*other_order.size, *data.size) > 0
+    if could_be_other and data.likeness(other_order) > max(0.25, 10 * data.likeness(extent)):
+        warn(
+            f"The map spans {extent}, and the data {data}. `bounds` goes west, east, south, north, "
+            "but these look like west, south, east, north."
+        )
+    elif not design.columns.degrees:
+        report_if_far("`bounds`", extent, data, states_crs=False)
+
+
 def _usual_row(design: Design, values: Mapping[str, Any]) -> np.ndarray:
     """Return a typical row at the last time, and warn of the inputs that `values` leaves to it."""
     columns, row = design.columns, design.inputs.mean(0)
@@ -184,8 +200,10 @@ def _usual_row(design: Design, values: Mapping[str, Any]) -> np.ndarray:
     return np.asarray(row)
 
 
-def _names_file(columns: Schema, name: str, text: str) -> bool:
-    """Return whether text is a raster's path, and neither a number nor the name of a group."""
+def _names_file(columns: Schema, name: str, text: Any) -> bool:
+    """Return whether this is a path as text, and neither a number nor the name of a group."""
+    if not isinstance(text, str):
+        return False
     if name in (groups := dict(columns.groups)):
         has_ending = Path(text).suffix.lower() in (".tif", ".tiff", ".nc")
         return text not in groups[name] and (has_ending or Path(text).expanduser().is_file())
@@ -197,7 +215,7 @@ def _value(
 ) -> CovariateRaster | np.ndarray:
     """Return an entry of `values` as a raster, one number, or an array [y, x]."""
     title = f"`values[{name!r}]`"
-    if is_raster(value) or (isinstance(value, str) and _names_file(columns, name, value)):
+    if is_raster(value, columns.map_axes) or _names_file(columns, name, value):
         raster = read_raster(value, name, columns.map_axes, extent.crs)
         if not extent.meets(raster.extent):
             raise ValueError(missed(f"The raster of {name!r}", raster.extent, "the map", extent))

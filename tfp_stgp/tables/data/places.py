@@ -69,7 +69,11 @@ def _given_crs(
     if len(space) < 2:
         raise ValueError("`crs` needs two columns in `space`: east, and then north.")
     if is_degrees(crs):
-        return degrees_by_name(space, geographic is not False)
+        degrees = degrees_by_name(space, geographic is not False)
+        name = space[degrees[1] if degrees else 1]
+        why = f"is not a latitude, but `crs` is {title(crs)}. Give the CRS that the places are in."
+        table.column(name).refuse(np.abs(table.numbers(name, is_place=True)) > 90, why)
+        return degrees
     if named := degrees_by_name(space, geographic):
         east, north = (table.numbers(space[i], is_place=True) for i in named)
         if geographic or (geographic is None and could_be_degrees(east, north)):
@@ -136,10 +140,7 @@ def bring_places(table: Table, names: tuple[str, ...], crs: str | None) -> None:
 
 
 def require_near(table: Table, names: tuple[str, ...], data: Extent) -> None:
-    """Refuse a query whose CRS seems wrong, because it is farther from the data than they are wide.
-
-    A plain table may be meant to lie so far, so it gets a warning, unless it looks like degrees.
-    """
+    """Report a query whose CRS seems wrong, because all its places are far from the data."""
     if not all(map(table.has, names)):  # Its stations go by name.
         return
     places = np.column_stack([table.numbers(name, is_place=True) for name in names])
@@ -147,11 +148,20 @@ def require_near(table: Table, names: tuple[str, ...], data: Extent) -> None:
     asked = own and own.before
     if asked is None and len(places):
         asked = Extent.of(places[:, 0], places[:, 1], data.crs)
+    if asked is not None:
+        report_if_far(f"The query, {table.name},", asked, data, is_georeferenced(table))
+
+
+def report_if_far(name: str, asked: Extent, data: Extent, states_crs: bool) -> None:
+    """Report places that lie farther from the data than the data are wide.
+
+    That is an error if they state their CRS or look like degrees. Otherwise it may be meant.
+    """
     reach = max(data.size)
-    if asked is None or not reach or data.grown(reach, reach).meets(asked):
+    if not reach or data.grown(reach, reach).meets(asked):
         return
-    message = missed(f"The query, {table.name},", asked, "the data", data)
-    in_degrees = could_be_degrees(*places.T) and not could_be_degrees(data[:2], data[2:4])
-    if is_georeferenced(table) or in_degrees:
+    message = missed(name, asked, "the data", data)
+    in_degrees = could_be_degrees(asked[:2], asked[2:4])
+    if states_crs or (data.crs and in_degrees and not could_be_degrees(data[:2], data[2:4])):
         raise ValueError(message)
     warn(message)
