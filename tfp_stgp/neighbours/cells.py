@@ -21,9 +21,11 @@ from .places import Places, hashes
 
 # A cell's reach is about the median distance, in space, from its centre to its neighbours.
 _GREATEST_WIDTH = 0.9  # in reaches
-_OVERLAP = 0.125  # of a cell's width, on each side
+OVERLAP = 0.125  # of a cell's width, on each side
 _FEWEST_PLACES, _MOST_PLACES = 4, 32  # within reach. Where there are more, a sample stands for all.
 _SPACING_RANK = 8  # The spacing at a place is the distance to the place of this rank from it.
+_LOPSIDED = 0.55  # the centroid's distance over the furthest's. On a straight shore it is 0.42.
+_SPARSE = 8  # usual spacings, within which a plane typically has 512 places and here has under 32
 _SAMPLE_PLACES = 16
 _MARGIN = 16  # The cells extend so many times the rows' extent. Queries beyond join the last ones.
 _NARROWEST = 1e-7  # of the rows' extent
@@ -44,7 +46,7 @@ class Cells(NamedTuple):
     centres: tf.Tensor  # [C, d]
     widths: tf.Tensor  # [C, d], without the overlap
     reaches: tf.Tensor  # [C]
-    in_gap: tf.Tensor  # [C], true if the centre is further from the rows than they are apart
+    in_gap: tf.Tensor  # [C], true if the nearest rows do not surround the centre closely
     lookup: Lookup
     stations: tf.Tensor  # the sorted keys of the places that have several rows, and a last spare
 
@@ -61,7 +63,7 @@ def _places_within_reach(points: np.ndarray, centres: np.ndarray, around: np.nda
 
 
 def _halve(tree: scipy.spatial.KDTree, extent: np.ndarray, rank: int) -> list[np.ndarray]:
-    """Return the centres, widths and reaches of the cells, and the point nearest to each.
+    """Return the centres, widths and reaches of the cells.
 
     :param rank: a cell's reach is the distance from its centre to the tree's point of this rank.
     """
@@ -70,28 +72,37 @@ def _halve(tree: scipy.spatial.KDTree, extent: np.ndarray, rank: int) -> list[np
     width = 2 * extent * 2 ** np.ceil(np.log2(2 * _MARGIN * extent.max() / extent))
     centres, finished = np.zeros([1, len(extent)]), []
     while len(centres):
-        distances, nearest = tree.query(centres, [1, rank], workers=available_cores())
-        done = width.max() <= np.maximum(
-            _GREATEST_WIDTH * distances[:, 1], _NARROWEST * extent.max()
+        reaches = tree.query(centres, [rank], workers=available_cores())[0][:, 0]
+        done = width.max() <= np.maximum(_GREATEST_WIDTH * reaches, _NARROWEST * extent.max())
+        finished.append(
+            [x[done] for x in (centres, np.broadcast_to(width, centres.shape), reaches)]
         )
-        widths = np.broadcast_to(width, centres.shape)
-        finished.append([x[done] for x in (centres, widths, distances[:, 1], nearest[:, 0])])
         axis = np.arange(len(width)) == width.argmax()
         width = np.where(axis, width / 2, width)
         centres = np.vstack([centres[~done] + side * axis * width for side in (-0.5, 0.5)])
     return list(map(np.concatenate, zip(*finished, strict=True)))
 
 
-def _are_in_gaps(
-    tree: scipy.spatial.KDTree, centres: np.ndarray, widths: np.ndarray, nearest: np.ndarray
-) -> np.ndarray:
-    """Return whether each centre is further from its nearest point than the spacing there."""
-    shores, rank = tree.data[nearest], min(_SPACING_RANK + 1, tree.n)
-    spacings = tree.query(shores, [rank], workers=available_cores())[0][:, 0]
-    squared_depths = np.sum((centres - shores) ** 2, 1)
-    if centres.shape[1] == 3:  # The rows may lie on a globe, which only passes through the cell.
-        squared_depths -= np.sum(widths**2, 1) / 4
-    return np.asarray(squared_depths > spacings**2)
+def _are_in_gaps(tree: scipy.spatial.KDTree, centres: np.ndarray, is_network: bool) -> np.ndarray:
+    """Return whether each centre is far from the tree's points, or has few, all to one side.
+
+    :param is_network: whether the points are stations. Those often come in clusters, and the
+        ground between clusters is no gap unless it would be one among evenly spread stations.
+    """
+
+    def spacings(points: np.ndarray) -> np.ndarray:
+        rank = min(_SPACING_RANK + 1, tree.n)
+        return np.asarray(tree.query(points, [rank], workers=available_cores())[0][:, 0])
+
+    usual = np.median(spacings(tree.data[: _MOST_PLACES**2]))
+    if is_network:
+        usual = (np.prod(tree.maxes - tree.mins) * _SPACING_RANK / tree.n) ** (1 / tree.m) / 2
+    ranks = list(range(1, min(_MOST_PLACES, tree.n) + 1))
+    distances, nearest = tree.query(centres, ranks, workers=available_cores())
+    is_far = distances[:, 0] > np.maximum(spacings(tree.data[nearest[:, 0]]), usual)
+    offsets = np.linalg.norm(tree.data[nearest].mean(1) - centres, axis=1)
+    is_sparse = distances[:, -1] > _SPARSE * usual
+    return np.asarray(is_far | (is_sparse & (offsets > _LOPSIDED * distances[:, -1])))
 
 
 def _lookup(low: np.ndarray, high: np.ndarray) -> Lookup:
@@ -127,9 +138,9 @@ def divide(places: Places, X: tf.Tensor, nearest: Callable[[tf.Tensor], tf.Tenso
     points = points[: int(np.ceil(len(points) * _MOST_PLACES / within))]
     rank = int(min(within, _MOST_PLACES, len(points)))
     tree = scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
-    centres, widths, reaches, shores = _halve(tree, np.asarray(places.extent), rank)
-    in_gap = _are_in_gaps(tree, centres, widths, shores)
-    halves = (0.5 + _OVERLAP) * widths
+    centres, widths, reaches = _halve(tree, np.asarray(places.extent), rank)
+    in_gap = _are_in_gaps(tree, centres, is_network=np.median(counts) > 1)
+    halves = (0.5 + OVERLAP) * widths
     return Cells(
         *map(tf.constant, (centres, widths, reaches, in_gap)),
         _lookup(centres - halves, centres + halves),
@@ -165,8 +176,8 @@ def members(places: Places, cells: Cells, X: tf.Tensor) -> Members:
     weights = tf.ones_like(queries, X.dtype)
     for fields in zip(*(tf.unstack(x, axis=1) for x in (points, *cells[:2])), strict=True):
         point, centre, width = map(tf.gather, fields, (queries, found, found))
-        inwards = 0.5 + _OVERLAP - tf.abs(point - centre) / width
-        weights *= tf.clip_by_value(inwards / (2 * _OVERLAP), 0, 1)
+        inwards = 0.5 + OVERLAP - tf.abs(point - centre) / width
+        weights *= tf.clip_by_value(inwards / (2 * OVERLAP), 0, 1)
     inside = tf.where(weights > 0)[:, 0]
     queries, found, weights = (tf.gather(x, inside) for x in (queries, found, weights))
     sums = tf.math.unsorted_segment_sum(weights, queries, count)
@@ -190,8 +201,7 @@ def groups(places: Places, cells: Cells, X: tf.Tensor, among: Members) -> Groups
     labels = tf.gather(of_queries, among.queries) * count + tf.cast(among.cells, tf.int64)
     labels, of_members = tf.unique(labels)
     examples = tf.math.unsorted_segment_min(among.queries, of_members, tf.size(labels))
-    centres = places.origin + tf.gather(cells.centres, labels % count) @ places.backward
-    centres = tf.where(places.matched, tf.gather(X, examples), centres)
+    centres = places.rows_at(tf.gather(cells.centres, labels % count), tf.gather(X, examples))
     return Groups(of_members, centres, tf.gather(cells.reaches, labels % count))
 
 
@@ -210,4 +220,5 @@ def probes(places: Places, centres: tf.Tensor, reaches: tf.Tensor) -> tf.Tensor:
     )
     directions = directions[:, :dimensions]
     offsets = radii[:, None] * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    return centres[:, None] + reaches[:, None, None] * (tf.constant(offsets) @ places.backward)
+    points = places.coordinates(centres)[:, None] + reaches[:, None, None] * offsets
+    return places.rows_at(points, centres[:, None])

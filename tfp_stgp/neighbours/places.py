@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from .choosing import Metric, Voter
+from .globe import FLAT, Inversion, flattening
 from .summands import Called
 
 _MOST_PLACE_COLUMNS = 3  # In more, a cell that is small beside its neighbourhood holds no map.
@@ -21,16 +22,26 @@ _KEY_STEPS = 2**24  # Places are equal if they agree to this fraction of the row
 
 
 class Places(NamedTuple):
-    """The coordinates of a place are (X - origin) @ forward. The rows span [0, extent] in them."""
+    """The coordinates of a place are (X - origin) @ forward, once any globe is flattened.
+
+    The rows span [0, extent] in them.
+    """
 
     origin: tf.Tensor  # [D], with a typical value in each column that is not one of place
     forward: tf.Tensor  # [D, d]
     backward: tf.Tensor  # [d, D]
     extent: tf.Tensor  # [d]
     matched: tf.Tensor  # [D], true where queries must be equal to share their neighbours
+    globe: Inversion | None
 
     def coordinates(self, X: tf.Tensor) -> tf.Tensor:
-        return (X - self.origin) @ self.forward
+        """Return the coordinates [N, d] of rows [N, D]."""
+        return ((self.globe(X) if self.globe else X) - self.origin) @ self.forward
+
+    def rows_at(self, points: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+        """Return rows [..., D] at points [..., d], with the matched columns of other rows."""
+        X = self.origin + points @ self.backward
+        return tf.where(self.matched, like, self.globe(X) if self.globe else X)
 
     def keys(self, X: tf.Tensor) -> tf.Tensor:
         """Return a hash [N] of each row's place, which rounding error does not change."""
@@ -101,22 +112,33 @@ def places_of(voters: Sequence[Voter], X: np.ndarray) -> Places | None:
     fewest = 2 if codes.any() or periodic.any() else 1
     if periodic[1:].any() or not fewest <= is_place.sum() <= _MOST_PLACE_COLUMNS:
         return None
+    globe = flattening(X, is_place) if is_place.sum() == 3 else None
+    flat = np.asarray(globe(tf.constant(X))) if globe else X
     # A term that is multiplied by a column must not vanish at the typical value.
-    origin = np.where(is_place, X[0], np.sqrt(np.mean(X**2, 0)))
-    forward, backward = _rounding_maps(shapes, is_place, steps)
-    coordinates = (X - origin) @ forward
+    origin = np.where(is_place, flat[0], np.sqrt(np.mean(X**2, 0)))
+    forward, backward = _rounding_maps(shapes, _spanning_axes(flat, is_place))
+    coordinates = (flat - origin) @ forward
     origin += coordinates.min(0) @ backward
     fields = origin, forward, backward, np.ptp(coordinates, axis=0), read & ~is_place
-    return Places(*map(tf.constant, fields))
+    return Places(*map(tf.constant, fields), globe)
 
 
-def _rounding_maps(
-    shapes: Sequence[np.ndarray], is_place: np.ndarray, extents: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _spanning_axes(X: np.ndarray, is_place: np.ndarray) -> np.ndarray:
+    """Return orthogonal vectors [d, D] that span the places, as long as those are wide."""
+    axes = np.eye(len(is_place))[is_place]
+    if len(axes) == 3:
+        variances, directions = np.linalg.eigh(np.cov(X[:, is_place].T))
+        extents = np.ptp(X[:, is_place], axis=0)
+        # In columns of very different units, points may seem flat though they are not.
+        if variances[0] < FLAT**2 * variances[-1] and variances[0] < 1e-4 * extents.min() ** 2:
+            axes = directions.T[1:] @ axes
+    widths = np.ptp(X @ axes.T, axis=0)
+    return np.asarray(axes * np.where(widths > 0, widths, widths.max())[:, None])
+
+
+def _rounding_maps(shapes: Sequence[np.ndarray], axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the linear map [D, d] under which the average shape is round, and its inverse."""
-    to_unit_box = np.eye(len(is_place))[:, is_place] / extents[is_place]
-    from_unit_box = (to_unit_box * extents[is_place] ** 2).T
-    in_box = [from_unit_box @ shape @ from_unit_box.T for shape in shapes]
-    average = sum(shape / np.trace(shape) for shape in in_box if np.trace(shape) > 0)
-    root = np.linalg.cholesky(average + 1e-8 * np.eye(is_place.sum()))
-    return to_unit_box @ root, np.linalg.solve(root, from_unit_box)
+    along_axes = [axes @ shape @ axes.T for shape in shapes]
+    average = sum(shape / np.trace(shape) for shape in along_axes if np.trace(shape) > 0)
+    root = np.linalg.cholesky(average + 1e-8 * np.eye(len(axes)))
+    return axes.T / np.sum(axes**2, 1) @ root, np.linalg.solve(root, axes)

@@ -58,7 +58,7 @@ def _cross(summands: Sequence[Summand], called: Any, X: tf.Tensor, queries: tf.T
     )
 
 
-def _cross_covariances(summands: Sequence[Summand], X: tf.Tensor, queries: tf.Tensor) -> tf.Tensor:
+def cross_covariances(summands: Sequence[Summand], X: tf.Tensor, queries: tf.Tensor) -> tf.Tensor:
     """Return the covariances [B, n, m] between rows [B, n, D] and queries [B, m, D]."""
 
     def between(factor: Any) -> tf.Tensor:
@@ -144,7 +144,7 @@ def krige_groups(
             slots = tf.gather(order, starts[:, None] + tf.where(real, ranks, 0))
             cross = tf.zeros([length, index.shape[1], slot_count], dtype)
             if wanted:
-                cross = _cross_covariances(wanted, rows, tf.gather(targets, slots))
+                cross = cross_covariances(wanted, rows, tf.gather(targets, slots))
             whites = [tf.linalg.triangular_solve(root, seen * cross) for root, seen, _ in factored]
             results = [
                 tf.matmul(white, white_values, transpose_a=True)

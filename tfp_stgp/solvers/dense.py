@@ -4,7 +4,8 @@ With K the prior covariance of the rows, and C and the weights α as in `dense_f
 
     mean(x) = k(x, X) α,    covariance(x, x') = k(x, x') - k(x, X) C⁻¹ k(X, x').
 
-Its time is cubic in the rows, but it takes any kernel with one output and compiles nothing.
+Its time is cubic in the rows, but it takes any kernel with one output and compiles nothing but for
+large maps.
 """
 
 import copy
@@ -16,16 +17,19 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
+from .._gradients import may_be_differentiated
 from .._trees import as_variables, map_tensors
 from ..data.rows import Queries
 from ..data.timeline import Origin, Timeline
 from ..linalg.factor import semidefinite_cholesky
 from ..linalg.lanes import total
 from ..neighbours.summands import Summand
+from ..neighbours.threads import in_threads, one_blas_thread
 from ..sde.terms import Decomposition
 from ..sites.gaussian import LOG_2PI, NoisyValues, RowSites
 from ..sites.remainder import RowMoments
 from ..spaces.placement import Placement
+from . import dense_maps
 from .dense_factor import (
     Factorisation,
     ScaledSites,
@@ -36,6 +40,7 @@ from .dense_factor import (
     scaled_sites,
 )
 from .dense_kernel import (
+    COMPILED_ROWS,
     covariance_matrix,
     cross_covariance,
     in_float64,
@@ -46,6 +51,7 @@ from .solver import ChainSites, Conditioned, Solver
 from .tiles import in_tiles
 
 _ENTRIES_IN_A_TILE = 2**20  # queries × rows
+_SHORTCUT_ERROR = 1e-8  # that a skeleton may leave in a mean, in prior standard deviations
 
 
 def _in_default_float(tree: Any) -> Any:
@@ -179,11 +185,44 @@ class DensePosterior(Conditioned):
             variance = variances(wanted, queries)[:, None] - explained
             return [cross @ weights, variance, cross @ solved]
 
-        length = max(1, _ENTRIES_IN_A_TILE // self.X.shape[0])
-        mean, variance, products = in_tiles(of_tile, rows.exact, length)
+        def directly(queries: tf.Tensor) -> list[tf.Tensor]:
+            length = max(1, _ENTRIES_IN_A_TILE // self.X.shape[0])
+            return in_tiles(
+                of_tile, queries, COMPILED_ROWS if 2 * length > COMPILED_ROWS else length
+            )
+
+        def of_patch(positions: np.ndarray) -> list[tf.Tensor]:
+            queries = tf.gather(rows.exact, positions)
+            T, cross, errors = dense_maps.skeleton(wanted, self.X, queries)
+            prior = variances(wanted, queries)
+            inexact = tf.where(~(errors <= self._tolerance(prior)))
+            if 2 * len(inexact) > len(queries):
+                return directly(queries)
+            explained = [
+                tf.reduce_sum(cross * (cross @ x.factor.inner_products(T)), 1) for x in self.chains
+            ]
+            means, products = (cross @ tf.matmul(T, x, transpose_a=True) for x in (weights, solved))
+            results = [means, prior[:, None] - tf.stack(explained, 1), products]
+            pairs = zip(results, directly(tf.gather_nd(queries, inexact)), strict=True)
+            return [tf.tensor_scatter_nd_update(x, inexact, exact) for x, exact in pairs]
+
+        if may_be_differentiated() or not dense_maps.is_worthwhile(len(self.X), len(rows.exact)):
+            mean, variance, products = directly(rows.exact)
+        else:
+            patches = dense_maps.patches(np.asarray(rows.exact), np.asarray(self.X))
+            with one_blas_thread():
+                parts = zip(*in_threads(of_patch, patches), strict=True)
+            places = np.argsort(np.concatenate(patches))
+            mean, variance, products = (tf.gather(tf.concat(x, 0), places) for x in parts)
         mean, variance = _in_default_float((mean, variance))
         nugget = self.decomposition.nugget_covariance(rows.X, components)
         return mean, variance[..., None, None] + nugget[:, None], products
+
+    def _tolerance(self, prior_variances: tf.Tensor) -> tf.Tensor:
+        """Return the error in each query's covariances that would not show in its answers."""
+        spreads = tf.sqrt(prior_variances)
+        largest = tf.reduce_max([tf.norm(chain.weights) for chain in self.chains])
+        return _SHORTCUT_ERROR * spreads / tf.maximum(largest, 100 / spreads)
 
     def joint_moments(self, X: tf.Tensor) -> list[tuple[tf.Tensor, tf.Tensor]]:
         """Return each chain's mean [N] and covariance [N, N] in float64, without White terms."""

@@ -8,12 +8,15 @@ import tensorflow as tf
 
 from .._blocks import scatter_in_blocks
 from .._gradients import is_recording
+from .._tracing import in_pieces
 from .._trees import map_tensors
 from ..linalg.lanes import total
+from ..neighbours.shared_kriging import cross_covariances
 from ..neighbours.summands import Summand
 from .tiles import in_tiles
 
 _ENTRIES_IN_CACHE = 2**19  # Smaller tiles lose more to the cost of each operation than they gain.
+COMPILED_ROWS = 2048  # From so many rows in a call, compiling the kernel repays its time.
 _ENTRIES_ON_A_TAPE = 2**20  # The gradient of a larger matrix works each block out again.
 
 
@@ -50,7 +53,17 @@ def cross_covariance(summands: Sequence[Summand], A: tf.Tensor, B: tf.Tensor) ->
 
     if not tf.executing_eagerly():
         return of_tile(A)[0]
+    is_plain = summands and not any(x.called for x in summands) and not is_recording()
+    if is_plain and len(A) >= COMPILED_ROWS and 0 < len(B) <= COMPILED_ROWS // 2:
+        return _compiled_covariance(summands, A, tf.convert_to_tensor(B))
     return in_tiles(of_tile, A, max(1, _ENTRIES_IN_CACHE // max(1, B.shape[0])))[0]
+
+
+def _compiled_covariance(summands: Sequence[Summand], A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:
+    """Return `cross_covariance` from tiles of one shape, so that it compiles once for each B."""
+    tiles = tf.unstack(in_pieces(A, COMPILED_ROWS))
+    parts = [cross_covariances(summands, tile[None], B[None])[0] for tile in tiles]
+    return tf.concat(parts, 0)[: len(A)]
 
 
 def variances(summands: Sequence[Summand], X: tf.Tensor) -> tf.Tensor:

@@ -10,11 +10,19 @@ from .._trees import map_tensors
 from ..neighbours.threads import in_threads
 
 
-def in_eager_blocks(function: Callable[[slice], Any], X: tf.Tensor, length: int) -> Any:
-    """Return the joined results for each block of the rows of X. A graph takes them all at once."""
+def in_eager_blocks(
+    function: Callable[[slice], Any], X: tf.Tensor, length: int, side_by_side: bool = False
+) -> Any:
+    """Return the joined results for each block of the rows of X. A graph takes them all at once.
+
+    :param side_by_side: whether to use threads, for a function that does not fill the cores itself.
+    """
     if not tf.executing_eagerly() or len(X) <= length:
         return function(slice(None))
-    blocks = [function(slice(start, start + length)) for start in range(0, len(X), length)]
+    first, *others = (slice(start, start + length) for start in range(0, len(X), length))
+    blocks = [function(first)]  # It may compile.
+    in_turn = not side_by_side or may_be_differentiated()
+    blocks += map(function, others) if in_turn else in_threads(function, others)
     return map_tensors(lambda *parts: tf.concat(parts, 0), *blocks)
 
 

@@ -17,14 +17,14 @@ from ..._trees import as_variables, map_tensors
 from ...data.rows import Queries
 from ...neighbours.shared_kriging import SparseColumns
 from ...solvers.dense import DensePosterior
+from ...solvers.dense_kernel import COMPILED_ROWS
 from ...solvers.neighboured import NeighbouredPosterior
 from ...solvers.solver import Conditioned
 from ...solvers.tiles import in_eager_blocks
 from ..fit.effects.estimation import at_fitted_rows, between_levels, design_matrix
 from ..fit.effects.regression import Effect, spans
 
-_QUERIES_AT_ONCE = 1024
-_ENTRIES_AT_ONCE = 2**22  # queries × coefficients
+_ENTRIES_AT_ONCE = 2**23  # queries × coefficients
 
 # From moves [B, p] and the unexplained variance [B]. Moves times standard normal draws are the
 # errors that the coefficients make.
@@ -48,7 +48,7 @@ class WithUncertainMean(Conditioned):
 
     def __init__(self, base: Conditioned, effects: Sequence[Effect], root: np.ndarray) -> None:
         self.base, self.effects, self.root = base, effects, root
-        self.components = base.components
+        self.components, self.width = base.components, len(root)
 
     @abc.abstractmethod
     def krige(self, rows: Queries, reduce: Reduction) -> Kriging:
@@ -72,6 +72,25 @@ class WithUncertainMean(Conditioned):
                 basis = tf.reshape(on_levels[..., None] * basis[:, None], [-1, size])
             parts.append(basis)
         return tf.concat(parts, 1), unexplained
+
+    def _reduce_moves(self, X: tf.Tensor, kriged: tf.Tensor, reduce: Reduction) -> tf.Tensor:
+        """Return the reduction at the queries X, given their kriged design w'Φ."""
+        root = tf.constant(self.root)
+
+        def of_block(part: slice) -> tf.Tensor:
+            design, unexplained = self._design(X[part])
+            moves = design - tf.cast(kriged[part], tf.float64)
+            return reduce(tf.cast(tf.cast(moves, root.dtype) @ root, tf.float64), unexplained)
+
+        # Larger blocks would fall out of the cache, and smaller ones spend their time in Python.
+        length = COMPILED_ROWS * max(1, 64 // self.width)
+        return in_eager_blocks(of_block, X, length, side_by_side=True)
+
+    def _in_blocks(self, function: Callable[[slice], Kriging], rows: Queries) -> Kriging:
+        """Return the joined results for blocks of queries, whose kriged design fits in memory."""
+        return Kriging(
+            *in_eager_blocks(function, rows.exact, max(1, _ENTRIES_AT_ONCE // self.width))
+        )
 
     def marginals(self, rows: Queries, components: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:
         if len(components) < self.components:
@@ -116,15 +135,12 @@ class ThroughAllRows(WithUncertainMean):
         return held
 
     def krige(self, rows: Queries, reduce: Reduction) -> Kriging:
-        root = tf.constant(self.root)
-
         def of_block(part: slice) -> Kriging:
             X = rows.exact[part]
             mean, covariance, kriged = self.base.marginals_and_products(Queries.of(X), self.solved)
-            design, unexplained = self._design(X)
-            return Kriging(mean, covariance, reduce((design - kriged) @ root, unexplained))
+            return Kriging(mean, covariance, self._reduce_moves(X, kriged, reduce))
 
-        return Kriging(*in_eager_blocks(of_block, rows.exact, _QUERIES_AT_ONCE))
+        return self._in_blocks(of_block, rows)
 
 
 class ThroughNeighbours(WithUncertainMean):
@@ -138,7 +154,7 @@ class ThroughNeighbours(WithUncertainMean):
         root: np.ndarray,
     ) -> None:
         super().__init__(base, effects, root)
-        X, self.local, self.width = local.X.numpy(), local, len(root)
+        X, self.local = local.X.numpy(), local
         indices = (x.levels and x.levels.index(X) for x in effects)
         self.levels = tuple(None if x is None else tf.constant(x, tf.int32) for x in indices)
 
@@ -165,17 +181,6 @@ class ThroughNeighbours(WithUncertainMean):
             columns.append(int(span.start) + level[..., None] * size + tf.range(size))
         return SparseColumns(tf.concat(values, -1), tf.concat(columns, -1))
 
-    def _reduce_moves(self, X: tf.Tensor, kriged: tf.Tensor, reduce: Reduction) -> tf.Tensor:
-        """Return the reduction at the queries X, given their kriged design w'Φ."""
-        root = tf.constant(self.root)
-
-        def of_block(part: slice) -> tf.Tensor:
-            design, unexplained = self._design(X[part])
-            moves = design - tf.cast(kriged[part], tf.float64)
-            return reduce(tf.cast(tf.cast(moves, root.dtype) @ root, tf.float64), unexplained)
-
-        return in_eager_blocks(of_block, X, _QUERIES_AT_ONCE)
-
     def _krige_locally(self, rows: Queries, reduce: Reduction, weighed: Any = None) -> Kriging:
         def of_block(part: slice) -> Kriging:
             queries = Queries.of(rows.exact[part])
@@ -186,7 +191,7 @@ class ThroughNeighbours(WithUncertainMean):
                 marginals, kriged = [*self.local.marginals_from(queries, own)], own.products(self)
             return Kriging(*marginals, self._reduce_moves(queries.exact, kriged, reduce))
 
-        return in_eager_blocks(of_block, rows.exact, max(1, _ENTRIES_AT_ONCE // self.width))
+        return self._in_blocks(of_block, rows)
 
     def _reduced(self, rows: Queries, reduce: Reduction) -> tf.Tensor:
         return self._krige_locally(rows, reduce).reduced
