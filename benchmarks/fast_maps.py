@@ -211,7 +211,7 @@ def dense(_: argparse.Namespace) -> None:
 
 
 def predict_tiles() -> list[float]:
-    """Return the seconds for 10^7 cells in 40 tiles, and the peak memory after two and after all."""
+    """Return the seconds for 10^7 cells in 40 tiles, and the peak memory after two and all."""
     random = np.random.default_rng(0)
     data = random.random((5000, 2)) * [8, 5], random.normal(size=(5000, 1))
     posterior = VecchiaGPR(data, Matern32(1.0, 0.5), noise_variance=0.05).posterior()

@@ -55,8 +55,9 @@ def test_a_gap_is_near_the_exact_answer(model):
 def test_an_answer_does_not_depend_on_the_other_queries(model, monkeypatch):
     posterior, queries = model.posterior(), np.vstack([square(90, 1.3), 1e-3 * square(40) + 0.1])
     whole = np.array(posterior.predict_f(queries))
-    for chosen in (np.arange(len(queries))[::-97], [4000], []):
+    for chosen in (np.arange(len(queries))[::-97], [4000]):
         assert_close(posterior.predict_f(queries[chosen]), whole[:, chosen], 1e-11)
+    assert posterior.predict_f(queries[:0])[0].shape == (0, 1)
     monkeypatch.setattr("tfp_stgp.solvers.neighboured._QUERIES_AT_ONCE", 3000)
     assert_close(pickle.loads(pickle.dumps(posterior)).predict_f(queries), whole, 1e-11)
 
@@ -77,7 +78,7 @@ def test_an_explicit_count_gives_each_query_its_nearest_rows(model):
 
 
 class Copies:
-    """Functions of the rows whose kriged values are known: the values, in a column of each's own."""
+    """Functions of the rows that add up to their values: each value stands in one column."""
 
     def __init__(self, values, width):
         self.values, self.width = values, width
@@ -137,6 +138,7 @@ def test_targets_covariates_and_a_direction_are_served_as_predicted(tmp_path):
     stgp.export(model, tmp_path / "served")
     served = tf.saved_model.load(tmp_path / "served")
     expected = np.array(model.predict_f(queries))
-    for chosen in (slice(None), slice(0, 1), slice(-1, None), slice(0, 0)):
+    for chosen in (slice(None), slice(0, 1), slice(-1, None)):
         answers = served.predict(queries[chosen])
         assert_close([answers["f_mean"], answers["f_variance"]], expected[:, chosen])
+    assert served.predict(queries[:0])["f_mean"].shape == (0, 1)

@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from .lags import LagForm, Radial
+from .loadings import Coregionalised
 from .summands import Summand
 
 _CANDIDATES = 3  # for each neighbour that is chosen by correlation
@@ -26,7 +27,7 @@ class Metric(NamedTuple):
 
 
 class Voter(NamedTuple):
-    """Names neighbours by one metric, or ranks the candidates of several by correlation."""
+    """Names neighbours by each of its metrics, or ranks all their candidates by correlation."""
 
     metrics: tuple[Metric, ...]
     ranked_by: Summand | None = None
@@ -49,7 +50,9 @@ def voters(summands: Sequence[Summand], X: tf.Tensor) -> tuple[Voter, ...]:
         read = [factor.lengthscales() for factor in summand.called]
         forms = (*summand.forms, *filter(None, read))
         if all(read) and any(form.coordinates(X[:1]) for form in forms):
-            result.append(Voter((Metric(forms),)))
+            # A target that is seldom measured would otherwise be crowded out by the others.
+            own = [x.own_code_first() for x in summand.called if isinstance(x, Coregionalised)]
+            result.append(Voter((Metric(forms), *(Metric((*forms, x)) for x in own))))
         elif summand.called and not summand.forms:
             columns = sorted({column for x in summand.called for column in x.factor.reads()})
             result.append(Voter(_plain_metrics(np.asarray(X), columns or [0]), summand))
@@ -118,7 +121,7 @@ def choose(
     for metrics, ranked_by in voters:
         numbers, number = range(number, number + len(metrics)), number + len(metrics)
         if ranked_by is None:
-            lists.append(nearest(numbers[0], each))
+            lists += [nearest(x, each) for x in numbers]
             continue
         wanted = _CANDIDATES * each
         candidates = take_turns([nearest(x, wanted // len(metrics)) for x in numbers], wanted)

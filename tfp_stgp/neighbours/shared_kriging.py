@@ -14,6 +14,7 @@ import tensorflow as tf
 from .._tracing import compiled, in_pieces
 from ..linalg.lanes import total
 from .conditionals import RowBlocks, covariances, lag_parts, tile_length
+from .loadings import LookedUp
 from .summands import Summand, prior_variances
 
 _LONGEST_RUN = 1024  # A larger group is cut into runs, so that the runs of a tile are alike.
@@ -62,6 +63,8 @@ def cross_covariances(summands: Sequence[Summand], X: tf.Tensor, queries: tf.Ten
     """Return the covariances [B, n, m] between rows [B, n, D] and queries [B, m, D]."""
 
     def between(factor: Any) -> tf.Tensor:
+        if isinstance(factor, LookedUp):
+            return factor.between(X, queries)
         return tf.vectorized_map(lambda pair: factor.between(*pair), (X, queries), warn=False)
 
     called = tuple(tuple(map(between, summand.called)) for summand in summands)
