@@ -130,7 +130,7 @@ def _mark_samples(ax: Axes, raster: Raster, colours: dict[str, Any] | None) -> N
     label = "stations" if columns.has_time else "samples"
     size = min(4, 60 / len(places) ** 0.5)  # Together, the dots hide a small share of the map.
     if len(places) >= _FEW_SAMPLES:
-        mark(places[is_sampled], label, marker="o", ms=0.6 * size, mec="none", rasterized=True)
+        mark(places[is_sampled], label, marker="o", ms=min(size, 2), mec="none", rasterized=True)
     elif colours:
         inputs, values = target.rows
         rim: dict[str, Any] = {"edgecolors": "black", "linewidths": size / 8, "zorder": 2}
