@@ -16,7 +16,7 @@ from timing import Timing
 
 MODELS = (gstools.Exponential, gstools.Spherical, gstools.Gaussian)
 MOST_ROWS = 3000  # in a variogram, or in one system of equations
-TILES, TILE_ROWS = 5, 1500  # A larger map is kriged in tiles, each from the rows nearest to it.
+TILES, TILE_ROWS = 5, 600  # A larger map is kriged in tiles, each from the rows nearest to it.
 
 
 def fitted_model(X: np.ndarray, y: np.ndarray, angle: float | None) -> gstools.CovModel:
