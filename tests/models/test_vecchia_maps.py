@@ -101,6 +101,16 @@ def test_further_columns_are_kriged_as_the_values_are(model, width):
     assert_close(mean, model.predict_f(queries.X)[0])
 
 
+@pytest.mark.slow
+def test_an_export_agrees(model, tmp_path):
+    stgp.export(model, tmp_path / "served")
+    served, queries = tf.saved_model.load(tmp_path / "served"), square(21, 1.3)
+    expected = np.array(model.predict_f(queries))
+    for chosen in (slice(None), slice(220, 221)):
+        answers = served.predict(queries[chosen])
+        assert_close([answers["f_mean"], answers["f_variance"]], expected[:, chosen])
+
+
 def test_cells_must_be_a_flag():
     with pytest.raises(ValueError, match="`cells` must be True, False or None"):
         VecchiaGPR(scattered(), separable(), cells=80)
@@ -120,6 +130,7 @@ def test_cells_that_hold_every_row_are_exact_and_have_gradients():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_targets_covariates_and_a_direction_are_served_as_predicted(tmp_path):
     random, places = np.random.default_rng(0), around_a_gap(500)
 

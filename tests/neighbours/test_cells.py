@@ -73,8 +73,9 @@ def test_a_turned_kernel_is_round_in_the_coordinates():
 
 
 @pytest.mark.parametrize("spread", [1e-6, 0.05, 100])
-def test_a_globe_has_cells_on_its_surface(spread):
-    points = [1, 2, 3] + spread * ROWS[:, 1:4]
+@pytest.mark.parametrize("middle", [[1, 2, 3], [1, 0, 0]])
+def test_a_globe_has_cells_on_its_surface(spread, middle):
+    points = middle + spread * (ROWS[:, 1:4] - ROWS[:, 1:4].mean(0))
     X = np.column_stack([ROWS[:, 0], points / np.linalg.norm(points, axis=1, keepdims=True)])
     found = places(Separable(Matern12(), Matern32()), X)
     assert found.extent.shape == [2]

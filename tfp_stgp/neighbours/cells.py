@@ -40,7 +40,7 @@ class Lookup(NamedTuple):
     cells: tf.Tensor  # the lists, one after another
 
 
-class Cells(NamedTuple):
+class Division(NamedTuple):
     """The C cells, in the coordinates of `Places`."""
 
     centres: tf.Tensor  # [C, d]
@@ -87,7 +87,7 @@ def _are_in_gaps(tree: scipy.spatial.KDTree, centres: np.ndarray, is_network: bo
     """Return whether each centre is far from the tree's points, or has few, all to one side.
 
     :param is_network: whether the points are stations. Those often come in clusters, and the
-        ground between clusters is no gap unless it would be one among evenly spread stations.
+        ground between clusters is no gap unless it is wide even for evenly spread stations.
     """
 
     def spacings(points: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ def _are_in_gaps(tree: scipy.spatial.KDTree, centres: np.ndarray, is_network: bo
 
     usual = np.median(spacings(tree.data[: _MOST_PLACES**2]))
     if is_network:
-        usual = (np.prod(tree.maxes - tree.mins) * _SPACING_RANK / tree.n) ** (1 / tree.m) / 2
+        usual = (np.prod(tree.maxes - tree.mins) * _SPACING_RANK / tree.n) ** (1 / tree.m)
     ranks = list(range(1, min(_MOST_PLACES, tree.n) + 1))
     distances, nearest = tree.query(centres, ranks, workers=available_cores())
     is_far = distances[:, 0] > np.maximum(spacings(tree.data[nearest[:, 0]]), usual)
@@ -123,7 +123,7 @@ def _lookup(low: np.ndarray, high: np.ndarray) -> Lookup:
     return Lookup(tuple(map(tf.constant, edges)), *(tf.constant(x, tf.int32) for x in lists))
 
 
-def divide(places: Places, X: tf.Tensor, nearest: Callable[[tf.Tensor], tf.Tensor]) -> Cells:
+def divide(places: Places, X: tf.Tensor, nearest: Callable[[tf.Tensor], tf.Tensor]) -> Division:
     """Return the cells for the rows X.
 
     :param nearest: from some rows to the neighbours [S, n] that a cell there would have.
@@ -141,14 +141,14 @@ def divide(places: Places, X: tf.Tensor, nearest: Callable[[tf.Tensor], tf.Tenso
     centres, widths, reaches = _halve(tree, np.asarray(places.extent), rank)
     in_gap = _are_in_gaps(tree, centres, is_network=np.median(counts) > 1)
     halves = (0.5 + OVERLAP) * widths
-    return Cells(
+    return Division(
         *map(tf.constant, (centres, widths, reaches, in_gap)),
         _lookup(centres - halves, centres + halves),
         tf.constant(np.append(keys[counts > 1], np.iinfo(np.int64).max)),
     )
 
 
-def is_at_station(places: Places, cells: Cells, X: tf.Tensor) -> tf.Tensor:
+def is_at_station(places: Places, cells: Division, X: tf.Tensor) -> tf.Tensor:
     """Return whether each query is at a place that has several rows."""
     keys = places.keys(X)
     return tf.gather(cells.stations, tf.searchsorted(cells.stations, keys)) == keys
@@ -163,7 +163,7 @@ class Members(NamedTuple):
 
 
 @traced("cells", "X")
-def members(places: Places, cells: Cells, X: tf.Tensor) -> Members:
+def members(places: Places, cells: Division, X: tf.Tensor) -> Members:
     """Return the cells that hold each of the queries X."""
     limit = _MARGIN * tf.reduce_max(places.extent)
     points = tf.clip_by_value(places.coordinates(X), -limit, limit)
@@ -184,7 +184,7 @@ def members(places: Places, cells: Cells, X: tf.Tensor) -> Members:
     return Members(queries, found, weights / tf.gather(sums, queries))
 
 
-class Groups(NamedTuple):
+class MemberGroups(NamedTuple):
     """The G groups of members that have one cell, and are equal in the matched columns."""
 
     of_members: tf.Tensor  # [P]
@@ -193,7 +193,7 @@ class Groups(NamedTuple):
 
 
 @traced("cells", "X", "among")
-def groups(places: Places, cells: Cells, X: tf.Tensor, among: Members) -> Groups:
+def groups(places: Places, cells: Division, X: tf.Tensor, among: Members) -> MemberGroups:
     """Return the groups of some members of the queries X."""
     X = tf.stop_gradient(X)
     of_queries = tf.unique(hashes(tf.where(places.matched, X, 0)), tf.int64)[1]
@@ -202,7 +202,7 @@ def groups(places: Places, cells: Cells, X: tf.Tensor, among: Members) -> Groups
     labels, of_members = tf.unique(labels)
     examples = tf.math.unsorted_segment_min(among.queries, of_members, tf.size(labels))
     centres = places.rows_at(tf.gather(cells.centres, labels % count), tf.gather(X, examples))
-    return Groups(of_members, centres, tf.gather(cells.reaches, labels % count))
+    return MemberGroups(of_members, centres, tf.gather(cells.reaches, labels % count))
 
 
 def probes(places: Places, centres: tf.Tensor, reaches: tf.Tensor) -> tf.Tensor:

@@ -6,7 +6,7 @@ which rows are near: the kernel ignores them, or only multiplies a term by them.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -116,22 +116,23 @@ def places_of(voters: Sequence[Voter], X: np.ndarray) -> Places | None:
     flat = np.asarray(globe(tf.constant(X))) if globe else X
     # A term that is multiplied by a column must not vanish at the typical value.
     origin = np.where(is_place, flat[0], np.sqrt(np.mean(X**2, 0)))
-    forward, backward = _rounding_maps(shapes, _spanning_axes(flat, is_place))
+    forward, backward = _rounding_maps(shapes, _spanning_axes(flat, is_place, sum(shapes)))
     coordinates = (flat - origin) @ forward
     origin += coordinates.min(0) @ backward
     fields = origin, forward, backward, np.ptp(coordinates, axis=0), read & ~is_place
     return Places(*map(tf.constant, fields), globe)
 
 
-def _spanning_axes(X: np.ndarray, is_place: np.ndarray) -> np.ndarray:
+def _spanning_axes(X: np.ndarray, is_place: np.ndarray, shape: Any) -> np.ndarray:
     """Return orthogonal vectors [d, D] that span the places, as long as those are wide."""
     axes = np.eye(len(is_place))[is_place]
     if len(axes) == 3:
         variances, directions = np.linalg.eigh(np.cov(X[:, is_place].T))
-        extents = np.ptp(X[:, is_place], axis=0)
-        # In columns of very different units, points may seem flat though they are not.
-        if variances[0] < FLAT**2 * variances[-1] and variances[0] < 1e-4 * extents.min() ** 2:
-            axes = directions.T[1:] @ axes
+        principal = directions.T @ axes
+        # In columns of very different units, points may seem flat, though not in lengthscales.
+        scaled = variances * np.diag(principal @ shape @ principal.T)
+        if variances[0] < FLAT**2 * variances[-1] and scaled[0] < FLAT * scaled.max():
+            axes = principal[1:]
     widths = np.ptp(X @ axes.T, axis=0)
     return np.asarray(axes * np.where(widths > 0, widths, widths.max())[:, None])
 

@@ -105,8 +105,10 @@ def krige_groups(
     extra: Extra | None,
     width: tf.Tensor,
     whitens_extra: bool,
-) -> tf.Tensor:
-    """Return, for each target, the chains' means, their variances, and any kriged extra columns.
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the targets' positions, in the order in which they were worked out, and the results.
+
+    A target's results are the chains' means, their variances, and any kriged extra columns.
 
     :param wanted: the summands whose sum is predicted.
     :param chains: the values, `observed` and noise [N] of the rows X [N, D], for each chain.
@@ -118,6 +120,7 @@ def krige_groups(
     """
     dtype, length = chains[0].values.dtype, min(tile_length(index.shape[1]), _MOST_RUNS_IN_A_TILE)
     slot_count, order = min(_QUERIES_IN_A_STEP // length, 64), tf.argsort(groups)
+    priors = prior_variances(wanted, targets)
     # The spare runs of the last tile have no length.
     tiles = in_pieces(_runs(tf.gather(groups, order), tf.shape(index)[0]), length)
 
@@ -153,7 +156,8 @@ def krige_groups(
                 tf.matmul(white, white_values, transpose_a=True)
                 for white, (*_, white_values) in zip(whites, factored, strict=True)
             ]
-            results += [tf.reduce_sum(tf.square(white), 1)[..., None] for white in whites]
+            prior = tf.gather(priors, slots)
+            results += [(prior - tf.reduce_sum(tf.square(x), 1))[..., None] for x in whites]
             if extra is not None:
                 weights = whites[0]
                 if not whitens_extra:
@@ -165,7 +169,4 @@ def krige_groups(
         return _concatenated(of_step, -(-lengths[0] // slot_count), [tf.int32, dtype], 2)
 
     slots, results = _concatenated(of_tile, tf.shape(tiles[0])[0], [tf.int32, dtype], 4)
-    results = tf.gather(results, tf.math.invert_permutation(tf.reshape(slots, [-1])))
-    count, results = len(chains), tf.ensure_shape(results, [None, None])
-    variances = prior_variances(wanted, targets)[:, None] - results[:, count : 2 * count]
-    return tf.concat([results[:, :count], variances, results[:, 2 * count :]], 1)
+    return tf.ensure_shape(slots, [None]), tf.ensure_shape(results, [None, None])

@@ -204,7 +204,7 @@ class NeighbouredPosterior(Conditioned):
         return bool(tf.reduce_all(cells.is_at_station(*division, later_rows)))
 
     @functools.cached_property
-    def division(self) -> tuple[Places, cells.Cells] | None:
+    def division(self) -> tuple[Places, cells.Division] | None:
         """The cells, or None if each query has its own nearest rows."""
         if not self.placement.cells or self.placement.prediction_neighbours >= len(self.X):
             return None
@@ -287,9 +287,10 @@ class NeighbouredPosterior(Conditioned):
 
             def in_cells(pairs: tf.Tensor, in_gap: bool) -> tf.Tensor:
                 chosen = map_tensors(lambda x: tf.gather(x, pairs), members)
-                results = self._from_cells(wanted, X, chosen, in_gap, functions)
-                results *= tf.cast(chosen.weights[:, None], results.dtype)
-                return tf.math.unsorted_segment_sum(results, chosen.queries, tf.shape(X)[0])
+                order, results = self._from_cells(wanted, X, chosen, in_gap, functions)
+                queries, _, weights = (tf.gather(x, order) for x in chosen)
+                results *= tf.cast(weights[:, None], results.dtype)
+                return tf.math.unsorted_segment_sum(results, queries, tf.shape(X)[0])
 
             # A station's own history is near to it, but not to the centre of its cell.
             at_station, members = cells.is_at_station(*division, X), cells.members(*division, X)
@@ -325,8 +326,8 @@ class NeighbouredPosterior(Conditioned):
         members: cells.Members,
         in_gap: bool,
         functions: RowFunctions | None,
-    ) -> tf.Tensor:
-        """Return the `_moments` side by side, for each pair of a query and a cell."""
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return an order of the members, and their `_moments` side by side in that order."""
         assert self.division is not None
         groups, near = cells.groups(*self.division, X, members), self._cell_size(_ROWS_OF_A_CELL)
         index = self.nearest(groups.centres, near)

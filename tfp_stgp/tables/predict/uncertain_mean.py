@@ -24,7 +24,8 @@ from ...solvers.tiles import in_eager_blocks
 from ..fit.effects.estimation import at_fitted_rows, between_levels, design_matrix
 from ..fit.effects.regression import Effect, spans
 
-_ENTRIES_AT_ONCE = 2**23  # queries × coefficients
+# Queries × coefficients. Smaller blocks stay in cache, but the dense solver's patches need many.
+_NEIGHBOURED_ENTRIES, _DENSE_ENTRIES = 2**21, 2**23
 
 # From moves [B, p] and the unexplained variance [B]. Moves times standard normal draws are the
 # errors that the coefficients make.
@@ -86,12 +87,6 @@ class WithUncertainMean(Conditioned):
         length = COMPILED_ROWS * max(1, 64 // self.width)
         return in_eager_blocks(of_block, X, length, side_by_side=True)
 
-    def _in_blocks(self, function: Callable[[slice], Kriging], rows: Queries) -> Kriging:
-        """Return the joined results for blocks of queries, whose kriged design fits in memory."""
-        return Kriging(
-            *in_eager_blocks(function, rows.exact, max(1, _ENTRIES_AT_ONCE // self.width))
-        )
-
     def marginals(self, rows: Queries, components: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:
         if len(components) < self.components:
             return self.base.marginals(rows, components)
@@ -140,7 +135,7 @@ class ThroughAllRows(WithUncertainMean):
             mean, covariance, kriged = self.base.marginals_and_products(Queries.of(X), self.solved)
             return Kriging(mean, covariance, self._reduce_moves(X, kriged, reduce))
 
-        return self._in_blocks(of_block, rows)
+        return in_eager_blocks(of_block, rows.exact, max(1, _DENSE_ENTRIES // self.width))
 
 
 class ThroughNeighbours(WithUncertainMean):
@@ -191,7 +186,7 @@ class ThroughNeighbours(WithUncertainMean):
                 marginals, kriged = [*self.local.marginals_from(queries, own)], own.products(self)
             return Kriging(*marginals, self._reduce_moves(queries.exact, kriged, reduce))
 
-        return self._in_blocks(of_block, rows)
+        return in_eager_blocks(of_block, rows.exact, max(1, _NEIGHBOURED_ENTRIES // self.width))
 
     def _reduced(self, rows: Queries, reduce: Reduction) -> tf.Tensor:
         return self._krige_locally(rows, reduce).reduced
