@@ -13,6 +13,7 @@ from ...reml.pairs import Pairs
 from .geometry import Geometry
 from .terms import KINDS, EachSeries, SharedNoise, TargetCovariance, Term
 from .terms.base import variance_parameter
+from .terms.field import starting_variance
 
 _FIRST_NOISE = 0.1
 
@@ -32,7 +33,7 @@ class TermSum:
         # One series cannot show what it would share with those that `update` may bring.
         kinds = (EachSeries,) if geometry.series == 1 else KINDS
         terms = [term for kind in kinds for term in kind.starting(geometry, periods)]
-        return cls(tuple(terms), variance_parameter(_FIRST_NOISE), variance)
+        return cls(tuple(terms), starting_variance(_FIRST_NOISE, geometry), variance)
 
     def for_targets(self, geometry: Geometry, targets: TargetCovariance) -> "TermSum":
         """Return a starting sum in which each term has a covariance among several targets."""

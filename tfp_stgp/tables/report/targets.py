@@ -9,6 +9,7 @@ from typing import Any
 import gpflow
 import numpy as np
 
+from ...likelihoods.target_noise import ByTarget
 from ..fit.effects.regression import Regression, spans
 from ..fit.target_effects import EachTarget
 from ..fit.terms.shared_noise import SHARED_NOISE
@@ -60,16 +61,16 @@ def of_means(mean: Any, units: Units) -> Iterator[Quantity]:
             yield quantity._replace(part=f"{name} {quantity.part}")
 
 
-def _side_by_side(of_targets: dict[str, list[Quantity]]) -> list[Quantity]:
-    """Return each size once for each target, and every other quantity once."""
-    result = []
-    for same in zip(*of_targets.values(), strict=True):
-        if same[0].what in _SIZES:
-            pairs = zip(of_targets, same, strict=True)
-            result += [x._replace(what=f"{x.what} of {name}") for name, x in pairs]
-        elif not _RAW.search(same[0].name):
-            result.append(same[0])
-    return result
+def _for_each_target(
+    of_first: list[Quantity], sizes: np.ndarray, names: list[str]
+) -> Iterator[Quantity]:
+    """Yield the first target's quantities, with each size scaled to every target's in turn."""
+    for x in of_first:
+        if x.what in _SIZES:
+            for name, size in zip(names, sizes / sizes[0] * x.estimate, strict=True):
+                yield x._replace(what=f"{x.what} of {name}", estimate=float(size))
+        elif not _RAW.search(x.name):
+            yield x
 
 
 def _correlations(part: str, covariance: np.ndarray, names: list[str]) -> Iterator[Quantity]:
@@ -87,15 +88,22 @@ def of_covariance(model: Any, units: Units) -> Iterator[Quantity]:
         return
     each = _each_target(units)
     names, rows = list(each), np.array([x.X[0] for x in each.values()], gpflow.default_float())
-    of_terms = _side_by_side({name: list(of_kernel(model.kernel, x)) for name, x in each.items()})
-    noises = {name: list(of_likelihood(model.likelihood, x)) for name, x in each.items()}
-    is_gaussian = any(x.name == "noise std" for x in noises[names[0]])
-    of_noise = _side_by_side(noises)
+    first, spreads, likelihood = each[names[0]], np.ravel(units.scaling.spread), model.likelihood
+    of_terms, of_first = (
+        list(of_kernel(model.kernel, first)),
+        list(of_likelihood(likelihood, first)),
+    )
+    is_gaussian, noises = any(x.name == "noise std" for x in of_first), spreads
+    if isinstance(getattr(likelihood, "variance", None), ByTarget):
+        noises = spreads * np.sqrt(likelihood.variance.values.numpy())
+    elif isinstance(getattr(likelihood, "scale", None), ByTarget):
+        noises = spreads * likelihood.scale.values.numpy()
+    of_noise = list(_for_each_target(of_first, noises, names))
     for part, term in named_terms(model.kernel).items():
-        own, covariance = [x for x in of_terms if x.part == part], term(rows).numpy()
+        covariance, of_term = term(rows).numpy(), [x for x in of_terms if x.part == part]
+        own = list(_for_each_target(of_term, spreads * np.sqrt(np.diag(covariance)), names))
         if term.name == SHARED_NOISE and is_gaussian:
             # Only repeated readings could tell this from each target's own noise, so they are one.
-            spreads = np.ravel(units.scaling.spread)
             covariance += np.diag(np.square([x.estimate for x in of_noise] / spreads))
             pairs = zip(of_noise, spreads * np.sqrt(np.diag(covariance)), strict=True)
             of_noise = [x._replace(estimate=float(size)) for x, size in pairs]

@@ -7,7 +7,7 @@ Each field is then a Matérn over time, times a weighted sum of all the plan's s
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import gpflow
 import numpy as np
@@ -25,6 +25,8 @@ _LIKE_DURATIONS = 3.0  # Fields whose lengthscales in time are within this facto
 _SLOW, _SLOWEST = 10.0, 0.1  # The slow field lasts 10 times the next, or a tenth of the record.
 _SMOOTHEST = 1.5  # in time. A smoother field has a larger state, and gains little.
 _LEAST_OWN_SHARE = 1e-4  # of a field's variance, which belongs to each place alone
+_LEAST_NOISE_SHARE = 0.02  # of the power at the highest frequencies
+_FIRST_SHARE = 0.1  # of the noise or a weak field, from which the weight of each shape starts
 _LOG_RANGE = 12.0  # by which the log of a variance may move
 _STEPS = 60
 _NUDGE = 1e-5  # of a log lengthscale, for a finite difference
@@ -55,6 +57,14 @@ def own_reach(stations: np.ndarray) -> float:
     return float(max(distances.min() / 100, 1e-6 * distances.max()))
 
 
+class _Mixture(NamedTuple):
+    """The covariances that each of K fields and the noise may add up, with weights to be fitted."""
+
+    held: np.ndarray  # [bands, S, S], the spectra of the plan's other terms
+    shapes: np.ndarray  # [K + 1, J, S, S]
+    start: np.ndarray  # the (K + 1) J weights
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class NetworkFields:
     """K fields over S stations."""
@@ -79,7 +89,8 @@ class NetworkFields:
         fields = [term for term in terms if is_free(term, geometry)]
         smoothness, lengthscales = zip(*_durations(fields, geometry), strict=True)
         shapes = (*(x.factors[1] for x in fields), Matern.over_space(geometry, 0.5, 1))
-        weights = np.full([len(lengthscales), len(shapes) + 1], noise / 10)
+        least = max(noise, 0.1 * unit * min((x.variance for x in fields), default=0))
+        weights = np.full([len(lengthscales), len(shapes) + 1], _FIRST_SHARE * least)
         for index, field in enumerate(fields):
             nearest = np.abs(np.log(np.divide(lengthscales, field.lasts))).argmin()
             weights[nearest, index] += unit * field.variance
@@ -100,12 +111,10 @@ class NetworkFields:
         return circle.spectrum(np.array([*correlations, circle.lags == 0]))
 
     def _best(
-        self, circle: Circle, data: Periodogram, held: np.ndarray, shapes: np.ndarray, start: Any
+        self, circle: Circle, data: Periodogram, mixture: _Mixture, keep_times: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the best lengthscales [K], and the best weights [K + 1, J] of some covariances.
-
-        :param shapes: [K + 1, J, S, S], the covariances that each field and the noise may mix.
-        """
+        """Return the best lengthscales [K], and the best weights [K + 1, J] of the mixture."""
+        held, shapes, start = mixture
         count, scale = len(self.lengthscales), data.counts.sum()
 
         def loss_and_gradient(logs: np.ndarray) -> tuple[float, np.ndarray]:
@@ -121,7 +130,8 @@ class NetworkFields:
             return data.loss(spectra.total) / scale, gradient / scale
 
         logs = np.log(np.append(self.lengthscales, start))
-        reach = np.where(np.arange(len(logs)) < count, np.log(_LIKE_DURATIONS), _LOG_RANGE)
+        reach = np.full(len(logs), _LOG_RANGE)
+        reach[:count] = 0 if keep_times else np.log(_LIKE_DURATIONS)
         bounds, options = scipy.optimize.Bounds(logs - reach, logs + reach), {"maxiter": _STEPS}
         best = scipy.optimize.minimize(
             loss_and_gradient, logs, jac=True, bounds=bounds, options=options
@@ -129,14 +139,17 @@ class NetworkFields:
         return np.exp(best.x[:count]), np.exp(best.x[count:]).reshape(count + 1, -1)
 
     def by_distance(
-        self, circle: Circle, data: Periodogram, held: np.ndarray, noise: float
+        self, circle: Circle, data: Periodogram, held: np.ndarray, keep_times: bool = False
     ) -> tuple["NetworkFields", Spectra]:
         """Return the fields with the best lengthscales and weights, and their spectra."""
         of_field = np.array([kernel(self.stations) for kernel in self._shape_kernels()])
         of_noise = np.broadcast_to(np.eye(len(self.stations)) / len(of_field), of_field.shape)
         shapes = np.array([*[of_field] * len(self.weights), of_noise])
-        start = np.vstack([self.weights, np.full(len(of_field), noise)])
-        lengths, weights = self._best(circle, data, held, shapes, start)
+        # Where distance explains little, noise looks like a field. It must be able to come back.
+        least_noise = _LEAST_NOISE_SHARE * np.diag(data.matrices[-2]).mean()
+        start = np.vstack([self.weights, np.full(len(of_field), 10 * least_noise)])
+        lengths, weights = self._best(circle, data, _Mixture(held, shapes, start), keep_times)
+        weights[-1] = max(weights[-1].mean(), least_noise)
         # Without a part of its own, a new place would follow the stations' quirks too closely.
         weights[:, -1] = np.maximum(weights[:, -1], _LEAST_OWN_SHARE * weights.sum(1))
         covariances = np.einsum("kj,kjab->kab", weights, shapes)
@@ -145,19 +158,13 @@ class NetworkFields:
 
     def retimed(
         self, circle: Circle, data: Periodogram, spectra: Spectra
-    ) -> tuple["NetworkFields", Spectra, np.ndarray]:
-        """Return the fields and spectra with the lengthscales that suit free covariances best.
-
-        The last result [K + 1, 1, 1] is the factor by which each covariance has then grown.
-        """
+    ) -> tuple["NetworkFields", Spectra]:
+        """Return the fields and spectra with the lengthscales that suit free covariances best."""
         shapes, ones = spectra.covariances[:, None], np.ones(len(spectra.covariances))
-        lengths, factors = self._best(circle, data, spectra.held, shapes, ones)
-        fields = dataclasses.replace(
-            self, lengthscales=lengths, weights=factors[:-1] * self.weights
-        )
-        covariances = factors[..., None] * spectra.covariances
+        lengths, growth = self._best(circle, data, _Mixture(spectra.held, shapes, ones))
+        covariances = growth[..., None] * spectra.covariances
         spectra = Spectra(self._powers(circle, lengths), covariances, spectra.held)
-        return fields, spectra, factors[..., None]
+        return dataclasses.replace(self, lengthscales=lengths), spectra
 
     def kernels(self, covariances: np.ndarray) -> list[gpflow.kernels.Kernel]:
         """Return a GPflow kernel for each field, with those covariances among the stations."""

@@ -16,7 +16,7 @@ from .fields import NetworkFields, is_free, own_reach
 from .record import Record
 
 _STRENGTHS = (300.0, 100.0, 30.0, 10.0, 3.0, 1.0)  # of the prior, in frequencies
-_TRIAL_STEPS, _STEPS, _ROUNDS = 10, 20, 2
+_TRIAL_STEPS, _STEPS, _ROUNDS = 10, 20, 3
 _STRETCHES = 8  # of the record, which go to two folds in turn
 _CALM_STEPS = 24.0  # the time over which the record's calms and storms are averaged
 _LEAST_NATS = 10.0
@@ -79,29 +79,25 @@ class _Completed(NamedTuple):
         size /= even.misfit(self.spectra) / even.counts.sum()
         return even._replace(matrices=size * even.matrices)
 
+    def folds(self) -> list[Periodogram]:
+        """Return the periodograms of two halves of the record, which take its stretches in turn."""
+        wave = np.sin(np.pi * _STRETCHES * np.arange(self.circle.length) / self.circle.length)
+        return [self.periodogram(np.maximum(sign * wave, 0)) for sign in (1, -1)]
 
-def _best_strength(completed: _Completed, by_distance: Spectra, settings: Settings) -> float | None:
-    """Return the prior's strength under which each half of the record predicts the other best.
 
-    It is None unless that is clearly better than what distance alone predicts.
-    """
-    length = completed.circle.length
-    wave = np.sin(np.pi * _STRETCHES * np.arange(length) / length)
-    folds = [completed.periodogram(np.maximum(sign * wave, 0)) for sign in (1, -1)]
-    rivals = completed.spectra, by_distance.total
-    to_beat = min(sum(fold.loss(spectra) for fold in folds) for spectra in rivals)
-    fits, best, least = [by_distance] * 2, None, np.inf
+def _best_strength(folds: Sequence[Periodogram], prior: Spectra) -> tuple[float, float]:
+    """Return the prior's strength under which each fold predicts the other best, and that loss."""
+    fits, best, least = [prior] * 2, _STRENGTHS[0], np.inf
     for strength in _STRENGTHS:
         fits = [
-            free_covariances(fit, fold, by_distance.covariances, strength, _TRIAL_STEPS)
+            free_covariances(fit, fold, prior.covariances, strength, _TRIAL_STEPS)
             for fit, fold in zip(fits, folds, strict=True)
         ]
         loss = sum(fold.loss(fit.total) for fit, fold in zip(fits, folds[::-1], strict=True))
         if loss >= least:
             break
         best, least = strength, loss
-    readings = 2 * completed.values.shape[1] * sum(fold.counts.sum() for fold in folds)
-    return best if to_beat - least > max(settings.network_nats * readings, _LEAST_NATS) else None
+    return best, least
 
 
 def learn_network(
@@ -113,20 +109,26 @@ def learn_network(
     others = [kernel for kernel, term in pairs if not is_free(term, geometry)]
     held, planned = (_spectra_of(x, record, circle, geometry.step) for x in (others, kernels))
     noise = terms.unit * terms.noise_variance
-    completed = _Completed.of(record, circle, planned + noise * np.eye(len(record.places)))
+    planned += noise * np.eye(len(record.places))
+    completed = _Completed.of(record, circle, planned)
+    data, folds = completed.periodogram(), completed.folds()
 
     fields = NetworkFields.starting(terms.terms, terms.unit, noise, geometry, record.places)
-    fields, by_distance = fields.by_distance(circle, completed.periodogram(), held, noise)
-    if (strength := _best_strength(completed, by_distance, settings)) is None:
+    fields, prior = fields.by_distance(circle, data, held)
+    strength, loss = _best_strength(folds, prior)
+    to_beat = min(sum(fold.loss(rival) for fold in folds) for rival in (planned, prior.total))
+    readings = 2 * len(record.places) * sum(fold.counts.sum() for fold in folds)
+    if not to_beat - loss > max(settings.network_nats * readings, _LEAST_NATS):
         return None
-    prior = by_distance.covariances
-    spectra = free_covariances(by_distance, completed.periodogram(), prior, strength, _STEPS)
+
+    spectra = free_covariances(prior, data, prior.covariances, strength, _STEPS)
     for _ in range(_ROUNDS):  # The gaps were filled by a model that knew less.
         completed = _Completed.of(record, circle, spectra.total, completed.storminess)
         data = completed.periodogram()
-        fields, spectra, growth = fields.retimed(circle, data, spectra)
-        prior = growth * prior
-        spectra = free_covariances(spectra, data, prior, strength, _STEPS)
+        fields, spectra = fields.retimed(circle, data, spectra)
+        fields, prior = fields.by_distance(circle, data, held, keep_times=True)
+        strength = _best_strength(completed.folds(), prior)[0]
+        spectra = free_covariances(spectra, data, prior.covariances, strength, _STEPS)
 
     noises, stations = np.diag(spectra.covariances[-1]).copy(), fields.stations
     return Network(
