@@ -47,7 +47,7 @@ def network():
 @functools.cache
 def air():
     roles = {"time": "day", "target": ["ozone", "soot"], "space": ["x", "y"]}
-    return stgp.fit_table(network(), **roles, covariates="height", **QUICK)
+    return stgp.fit_table(network(), **roles, covariates="height", likelihood="gaussian", **QUICK)
 
 
 def is_hatched(ax, places):

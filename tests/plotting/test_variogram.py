@@ -87,7 +87,7 @@ def test_it_is_in_the_tables_units_or_on_the_scale_of_the_link(likelihood):
 
 def test_each_of_several_targets_has_its_own_rows_and_units():
     table = survey().assign(other=lambda x: (1e3 * np.log(x.z)).where(x.index % 3 > 0))
-    fitted = stgp.fit_table(table, **QUICK | {"target": ["z", "other"]})
+    fitted = stgp.fit_table(table, **QUICK | {"target": ["z", "other"]}, likelihood="gaussian")
     own = table.dropna()
     X, spread = fitted.inputs(own)[1::2], own.other.std(ddof=0)
     noise = spread**2 * np.ravel(fitted.model.likelihood.conditional_variance(X, X[:, :1]))

@@ -134,9 +134,8 @@ def _mark_samples(ax: Axes, raster: Raster, colours: dict[str, Any] | None) -> N
     elif colours:
         inputs, values = target.rows
         rim: dict[str, Any] = {"edgecolors": "black", "linewidths": size / 8, "zorder": 2}
-        ax.scatter(
-            *on_map(inputs[:, columns.plane]), size**2, values, label=label, **rim, **colours
-        )
+        across, up = on_map(inputs[:, columns.plane])
+        ax.scatter(across, up, size**2, values, label=label, **rim, **colours)
     else:
         mark(places[is_sampled], label, marker="o", ms=0.8 * size, mfc="white")
     mark(places[~is_sampled], "other targets", marker="+", ms=size)
@@ -167,7 +166,8 @@ def draw_map(ax: Axes | None, raster: Raster, name: str, above: float | None = N
     label = "chance" if name == "p_above" else raster.target.label()
     bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=label, extend=ends)
     if isinstance(norm, LogNorm):
-        steps = (1, 2, 5) if norm.vmax < 1e3 * norm.vmin else (1,)
+        low, high = mesh.get_clim()
+        steps = (1, 2, 5) if high < 1e3 * low else (1,)
         bar.set_ticks(LogLocator(subs=steps))
         bar.ax.yaxis.set_major_formatter("{x:g}")
         bar.ax.yaxis.set_minor_formatter(NullFormatter())

@@ -44,9 +44,9 @@ def _pairs_of(target: Target, max_distance: float | None) -> tuple[Separations, 
     pairs = separations(inputs[:, 0], places, degrees, reach or 1)
     if not len(pairs.first):
         raise ValueError(
-            f"No two rows {'at one time ' * columns.has_time}at different places are within {reach:.4g} of "
-            "each other, so the data have no variogram. Give a larger `max_distance`, or draw the "
-            "model's covariance alone with `kernel(model, 'space')`."
+            f"No two rows {'at one time ' * columns.has_time}at different places are within "
+            f"{reach:.4g} of each other, so the data have no variogram. Give a larger "
+            "`max_distance`, or draw the model's covariance alone with `kernel(model, 'space')`."
         )
     return pairs, reach
 
