@@ -29,6 +29,7 @@ class Weighing(NamedTuple):
     prior_series: int = 5000  # The prior is learned from no more than this many,
     effect_series: int = 200  # the shared coefficients from this many,
     season_series: int = 64  # and a shared season from this many.
+    effect_members: int = 4  # of each series, under which the shared coefficients are estimated
     own_cycles: float = 5.0  # Series that all have this many need no shared season.
     season_nats: float = 2.0  # that each coefficient of a shared season must gain
     sharing_nats: float = 3.0  # by which a series must do better alone to leave the shared effects
@@ -199,7 +200,8 @@ def fit_average(
     average, varying = _unweighed(panel, average), everything[panel.is_telling]
     some = spread_over(varying, sizes.effect_series)
     if shared.size and len(some) > 1:
-        shared = _shared_coefficients(weigh(average, some, sizes, learn=True), some)
+        rough = _unweighed(panel, dataclasses.replace(average, members=none[:, : sizes.effect_members]))
+        shared = _shared_coefficients(weigh(rough, some, sizes, learn=True), some)
         average = dataclasses.replace(average, shared=shared)
     average = _with_shared_season(average, varying, sizes)
     return weigh(average, everything, sizes, learn=True, progress=progress)
