@@ -141,7 +141,10 @@ class NetworkFields:
     def by_distance(
         self, circle: Circle, data: Periodogram, held: np.ndarray, keep_times: bool = False
     ) -> tuple["NetworkFields", Spectra]:
-        """Return the fields with the best lengthscales and weights, and their spectra."""
+        """Return the fields with the best lengthscales and weights, and their spectra.
+
+        :param keep_times: whether the lengthscales stay, since free covariances rest on them.
+        """
         of_field = np.array([kernel(self.stations) for kernel in self._shape_kernels()])
         of_noise = np.broadcast_to(np.eye(len(self.stations)) / len(of_field), of_field.shape)
         shapes = np.array([*[of_field] * len(self.weights), of_noise])
@@ -155,16 +158,6 @@ class NetworkFields:
         covariances = np.einsum("kj,kjab->kab", weights, shapes)
         fields = dataclasses.replace(self, lengthscales=lengths, weights=weights[:-1])
         return fields, Spectra(self._powers(circle, lengths), covariances, held)
-
-    def retimed(
-        self, circle: Circle, data: Periodogram, spectra: Spectra
-    ) -> tuple["NetworkFields", Spectra]:
-        """Return the fields and spectra with the lengthscales that suit free covariances best."""
-        shapes, ones = spectra.covariances[:, None], np.ones(len(spectra.covariances))
-        lengths, growth = self._best(circle, data, _Mixture(spectra.held, shapes, ones))
-        covariances = growth[..., None] * spectra.covariances
-        spectra = Spectra(self._powers(circle, lengths), covariances, spectra.held)
-        return dataclasses.replace(self, lengthscales=lengths), spectra
 
     def kernels(self, covariances: np.ndarray) -> list[gpflow.kernels.Kernel]:
         """Return a GPflow kernel for each field, with those covariances among the stations."""

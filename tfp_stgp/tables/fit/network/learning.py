@@ -125,7 +125,6 @@ def learn_network(
     for _ in range(_ROUNDS):  # The gaps were filled by a model that knew less.
         completed = _Completed.of(record, circle, spectra.total, completed.storminess)
         data = completed.periodogram()
-        fields, spectra = fields.retimed(circle, data, spectra)
         fields, prior = fields.by_distance(circle, data, held, keep_times=True)
         strength = _best_strength(completed.folds(), prior)[0]
         spectra = free_covariances(spectra, data, prior.covariances, strength, _STEPS)
