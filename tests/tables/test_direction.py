@@ -53,12 +53,15 @@ def error_ratio(model, new):
 
 
 def assert_ellipse(model, azimuth, ranges):
+    """Check the ellipse of the strongest term, and return its name. A small map may keep two."""
     found = model.parameters(0.999)
+    term = found["estimate"].filter(like="range std").idxmax().removesuffix(" std")
     for name, truth in zip(
         ("azimuth", "major range", "minor range"), (azimuth, *ranges), strict=True
     ):
-        row = found.loc[f"long range {name}"]
+        row = found.loc[f"{term} {name}"]
         assert row["lower"] < truth < row["upper"] < row["lower"] + 3 * truth
+    return term
 
 
 @pytest.mark.parametrize("axes", [((1,), (2,)), ((1, 2), (3,)), ((1, 2), (3,), (4,))])
@@ -115,8 +118,8 @@ def test_on_the_globe_the_azimuth_is_from_north_and_the_ranges_are_in_km():
     table, new = map(in_degrees, field())
     model = stgp.fit_table(table, target="z", space=["lat", "lon"], progress=False)
     assert error_ratio(model, new) < 1.1
-    assert_ellipse(model, 60, (150, 15))
-    assert model.parameters().loc["long range major range", "unit"] == "km"
+    term = assert_ellipse(model, 60, (150, 15))
+    assert model.parameters().loc[f"{term} major range", "unit"] == "km"
 
 
 def test_places_all_round_the_globe_get_no_direction():

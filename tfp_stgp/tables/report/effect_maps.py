@@ -173,7 +173,9 @@ class EffectMap(MapMethods):
             covariates=tuple(x for x in whole.smooth if x == name),
             smooth=tuple(x for x in whole.smooth if x == name),
             groups=tuple(x for x in whole.groups if x[0] == name),
-            **dict.fromkeys(["exposure", "trials", "noise"]),
+            exposure=None,
+            trials=None,
+            noise=None,
         )
         # A coordinate may also be a covariate, and then has two positions.
         places = range(whole.places.stop)

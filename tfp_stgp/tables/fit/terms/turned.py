@@ -63,13 +63,16 @@ class TurnedMatern(Matern):
         zero, bound = np.zeros(1), np.full(1, _MOST_SHEAR)
         # With this precision, the prior of a ratio of ranges is the same at every angle.
         shear = Parameters(zero, zero, np.array([[2 / ANISOTROPY_PRIOR**2]]), -bound, bound)
-        return cls(**vars(plain) | {"parameters": Parameters.join([plain.parameters, shear])})
+        both = Parameters.join([plain.parameters, shear])
+        return cls(plain.axes, plain.scales, plain.gap, plain.extent, plain.smoothness, both)
 
     def straightened(self) -> Matern:
         """Return the plain Matérn that is left without the shear."""
         logs = self.parameters
-        kept = (x[:-1] for x in (logs.values, logs.prior_mean))
-        plain = Parameters(*kept, logs.prior_precision[:-1, :-1], logs.low[:-1], logs.high[:-1])
+        values, mean, low, high = (
+            x[:-1] for x in (logs.values, logs.prior_mean, logs.low, logs.high)
+        )
+        plain = Parameters(values, mean, logs.prior_precision[:-1, :-1], low, high)
         return Matern(self.axes, self.scales, self.gap, self.extent, self.smoothness, plain)
 
     @property
