@@ -139,10 +139,13 @@ def divide(places: Places, X: tf.Tensor, nearest: Callable[[tf.Tensor], tf.Tenso
     rank = int(min(within, _MOST_PLACES, len(points)))
     tree = scipy.spatial.KDTree(points, balanced_tree=False, compact_nodes=False)
     centres, widths, reaches = _halve(tree, np.asarray(places.extent), rank)
-    in_gap = _are_in_gaps(tree, centres, is_network=np.median(counts) > 1)
+    in_gap = _are_in_gaps(tree, centres, is_network=bool(np.median(counts) > 1))
     halves = (0.5 + OVERLAP) * widths
     return Division(
-        *map(tf.constant, (centres, widths, reaches, in_gap)),
+        tf.constant(centres),
+        tf.constant(widths),
+        tf.constant(reaches),
+        tf.constant(in_gap),
         _lookup(centres - halves, centres + halves),
         tf.constant(np.append(keys[counts > 1], np.iinfo(np.int64).max)),
     )

@@ -72,7 +72,8 @@ def _senses_of_distance(
     voters: Sequence[Voter], X: np.ndarray
 ) -> tuple[list[Metric], list[Called]]:
     """Return the summands' metrics, and the called factors that have no lengthscales."""
-    metrics, called = [], []
+    metrics: list[Metric] = []
+    called: list[Any] = []
     for voter in voters:
         if (summand := voter.ranked_by) is None:
             metrics += voter.metrics
@@ -119,8 +120,14 @@ def places_of(voters: Sequence[Voter], X: np.ndarray) -> Places | None:
     forward, backward = _rounding_maps(shapes, _spanning_axes(flat, is_place, sum(shapes)))
     coordinates = (flat - origin) @ forward
     origin += coordinates.min(0) @ backward
-    fields = origin, forward, backward, np.ptp(coordinates, axis=0), read & ~is_place
-    return Places(*map(tf.constant, fields), globe)
+    return Places(
+        tf.constant(origin),
+        tf.constant(forward),
+        tf.constant(backward),
+        extent=tf.constant(np.ptp(coordinates, axis=0)),
+        matched=tf.constant(read & ~is_place),
+        globe=globe,
+    )
 
 
 def _spanning_axes(X: np.ndarray, is_place: np.ndarray, shape: Any) -> np.ndarray:

@@ -201,7 +201,7 @@ class NeighbouredPosterior(Conditioned):
         division = vars(self).get("division")
         if division is None or self.settled <= _RECENT_ROWS:
             return False
-        return bool(tf.reduce_all(cells.is_at_station(*division, later_rows)))
+        return bool(tf.reduce_all(cells.is_at_station(division[0], division[1], later_rows)))
 
     @functools.cached_property
     def division(self) -> tuple[Places, cells.Division] | None:

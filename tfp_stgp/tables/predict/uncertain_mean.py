@@ -180,11 +180,12 @@ class ThroughNeighbours(WithUncertainMean):
         def of_block(part: slice) -> Kriging:
             queries = Queries.of(rows.exact[part])
             if weighed is None:
-                *marginals, kriged = self.local.marginals_and_products(queries, self)
+                mean, covariance, kriged = self.local.marginals_and_products(queries, self)
             else:
                 own = map_tensors(lambda x: x[part], weighed)
-                marginals, kriged = [*self.local.marginals_from(queries, own)], own.products(self)
-            return Kriging(*marginals, self._reduce_moves(queries.exact, kriged, reduce))
+                mean, covariance = self.local.marginals_from(queries, own)
+                kriged = own.products(self)
+            return Kriging(mean, covariance, self._reduce_moves(queries.exact, kriged, reduce))
 
         return in_eager_blocks(of_block, rows.exact, max(1, _NEIGHBOURED_ENTRIES // self.width))
 
