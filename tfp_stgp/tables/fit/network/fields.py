@@ -122,7 +122,7 @@ class NetworkFields:
             covariances = np.einsum("kj,kjab->kab", weights, shapes)
             spectra = Spectra(self._powers(circle, lengths), covariances, held)
             of_total = np.subtract(*data.gradient(spectra.total))
-            of_powers = np.tensordot(covariances, of_total, [[1, 2], [1, 2]])
+            of_powers = np.einsum("kij,bij->kb", covariances, of_total)
             slopes = (self._powers(circle, lengths * np.exp(_NUDGE)) - spectra.powers) / _NUDGE
             of_covariances = np.tensordot(spectra.powers, of_total, 1)
             of_weights = weights * np.einsum("kab,kjab->kj", of_covariances, shapes)

@@ -77,7 +77,7 @@ class TargetCovariance:
         own = _LEAST_SHARE * np.diag(self.matrix)
         sizes, vectors = np.linalg.eigh(self.matrix)
         # Unlike a Cholesky factorisation, QR takes a matrix that is singular to rounding error.
-        root = np.linalg.qr((vectors * np.sqrt(sizes.clip(0))).T, "r").T
+        root = np.linalg.qr((vectors * np.sqrt(sizes.clip(0))).T)[1].T
         kernel = gpflow.kernels.Coregion(count, count, active_dims=[self.column])
         kernel.W = gpflow.Parameter(root.astype(dtype), transform=tfp.bijectors.FillTriangular())
         kernel.kappa = gpflow.Parameter(own.astype(dtype), trainable=False)
