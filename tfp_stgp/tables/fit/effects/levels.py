@@ -15,8 +15,10 @@ from ....data.rows import Queries
 from ....data.timeline import distinct_places
 from ....linalg.lanes import total
 from ....neighbours.lags import Radial
+from ....neighbours.places import hashes
 from ....neighbours.summands import Summand
 from ....sites.gaussian import NoisyValues
+from ....solvers.dense_kernel import cross_covariance
 from ....solvers.neighboured import local_posterior
 from ....solvers.tiles import in_tiles
 
@@ -68,11 +70,13 @@ class MaternLevels(abc.ABC):
         )
 
     def _covariance(self, X: tf.Tensor, others: np.ndarray | tf.Tensor) -> tf.Tensor:
-        lags = [X[:, None, i] - others[:, i] for i in range(1 + max(self.columns))]
+        others = tf.convert_to_tensor(others, tf.float64)
         # The jitter belongs to the place, so that at a station the field is exactly its level.
-        same = tf.reduce_all([lags[column] == 0 for column in self.columns], 0)
-        jitter = _JITTER * tf.cast(same, tf.float64)
-        return total(summand.of_lags(lags) for summand in self._summands()) + jitter
+        here, there = (hashes(tf.gather(x, self.columns, axis=1)) for x in (X, others))
+        covariance = cross_covariance(self._summands(), X, others)
+        same = tf.where(here[:, None] == there)
+        jitter = tf.fill(tf.shape(same)[:1], tf.constant(_JITTER, tf.float64))
+        return tf.tensor_scatter_nd_add(covariance, same, jitter)
 
     @functools.cached_property
     def root(self) -> np.ndarray:
