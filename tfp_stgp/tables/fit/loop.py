@@ -21,7 +21,7 @@ from .evidence import Evidence, stretches
 from .geometry import Geometry
 from .mean import MeanEstimator
 from .monitoring import StepCounter
-from .network.learning import Network, learn_network
+from .network.learning import LearnedNetwork, learn_network
 from .network.record import is_network, network_record
 from .noisy_rows import noisy_rows
 from .parts import Parts
@@ -76,7 +76,7 @@ class Loop:
             plan = mean.estimate(plan, rows, afresh=False, in_full=parts.learns_sites)
         return plan
 
-    def network(self, plan: Plan) -> Network | None:
+    def network(self, plan: Plan) -> LearnedNetwork | None:
         """Return what a fitted plan's residuals show of how its stations are alike, if anything."""
         parts, (X, values, known_noise) = self._parts, self._parts.working_rows
         choices, geometry = parts.choices, self._geometry

@@ -15,7 +15,7 @@ from .asked_effects import asked_effects
 from .choices import Choices
 from .effects.regression import Regression
 from .method import Method
-from .network.learning import Network
+from .network.learning import LearnedNetwork
 from .noisy_rows import NoisyRows
 from .plan import Plan
 from .target_effects import EachTarget, for_each_target, own_levels_and_slopes
@@ -82,7 +82,7 @@ class Parts:
         data = self.observations.data
         return method.build(how, self.choices, self.scaling, data, kernel, **parts)
 
-    def build_network(self, network: Network) -> tuple[Any, Method]:
+    def build_network(self, network: LearnedNetwork) -> tuple[Any, Method]:
         """Return the model of a network, with its method. It is worth a dearer exact sweep."""
         settings = dataclasses.replace(
             self.settings,

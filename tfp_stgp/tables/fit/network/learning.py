@@ -13,7 +13,7 @@ from ..geometry import Geometry, columns_of
 from ..settings import Settings
 from ..term_sum import TermSum
 from .fields import NetworkFields, is_free, own_reach
-from .record import Record
+from .record import StationSeries
 
 _STRENGTHS = (300.0, 100.0, 30.0, 10.0, 3.0, 1.0)  # of the prior, in frequencies
 _TRIAL_STEPS, _STEPS, _ROUNDS = 10, 20, 3
@@ -22,12 +22,14 @@ _CALM_STEPS = 24.0  # the time over which the record's calms and storms are aver
 _LEAST_NATS = 10.0
 
 
-class Network(NamedTuple):
+class LearnedNetwork(NamedTuple):
     kernel: gpflow.kernels.Sum
     noise: ByStation  # its variance
 
 
-def _spectra_of(kernels: Sequence[Any], record: Record, circle: Circle, step: float) -> np.ndarray:
+def _spectra_of(
+    kernels: Sequence[Any], record: StationSeries, circle: Circle, step: float
+) -> np.ndarray:
     """Return [bands, S, S], for a sum of kernels that are each one in time × one in space."""
     places, later = record.places.copy(), np.repeat(record.places[:1], circle.length, 0)
     places[:, 0], later[:, 0] = 0, step * circle.lags
@@ -51,7 +53,7 @@ class _Completed(NamedTuple):
 
     @classmethod
     def of(
-        cls, record: Record, circle: Circle, spectra: np.ndarray, storminess: Any = 1.0
+        cls, record: StationSeries, circle: Circle, spectra: np.ndarray, storminess: Any = 1.0
     ) -> "_Completed":
         """:param storminess: as an earlier completion found it, for the size of the draw."""
         sizes, vectors = np.linalg.eigh(spectra)
@@ -101,8 +103,8 @@ def _best_strength(folds: Sequence[Periodogram], prior: Spectra) -> tuple[float,
 
 
 def learn_network(
-    record: Record, terms: TermSum, geometry: Geometry, settings: Settings
-) -> Network | None:
+    record: StationSeries, terms: TermSum, geometry: Geometry, settings: Settings
+) -> LearnedNetwork | None:
     """Return the kernel and the noise of a plan's residuals, or None if its terms do as well."""
     circle, kernels = Circle(len(record.values)), list(terms.kernel().kernels)
     pairs = zip(kernels, terms.terms, strict=True)
@@ -130,7 +132,7 @@ def learn_network(
         spectra = free_covariances(spectra, data, prior.covariances, strength, _STEPS)
 
     noises, stations = np.diag(spectra.covariances[-1]).copy(), fields.stations
-    return Network(
+    return LearnedNetwork(
         gpflow.kernels.Sum([*fields.kernels(spectra.covariances), *others]),
         ByStation(noises, stations, columns_of(geometry.axes), own_reach(stations)),
     )

@@ -15,7 +15,7 @@ _LEAST_FILLED = 0.4  # the share of the cells that must have a row
 _SPARE = 0.1  # the share of empty times that keeps the record's two ends apart on the circle
 
 
-class Record(NamedTuple):
+class StationSeries(NamedTuple):
     places: np.ndarray  # [S, D], a row of X for each station
     values: np.ndarray  # [T, S], with NaN where there is no row
 
@@ -38,7 +38,7 @@ def is_network(geometry: Geometry, settings: Settings) -> bool:
 
 def network_record(
     X: np.ndarray, values: np.ndarray, geometry: Geometry, settings: Settings
-) -> Record | None:
+) -> StationSeries | None:
     """Return the record of rows in time order, or None if they are irregular or sparse."""
     places, stations = distinct_places(X, columns_of(geometry.axes))
     steps = (X[:, 0] - X[0, 0]) / geometry.step
@@ -59,4 +59,4 @@ def network_record(
         [scipy.fft.next_fast_len(int((1 + _SPARE) * length), True), len(places)], np.nan
     )
     cells[times, stations[usable]] = values[usable]
-    return Record(places, cells)
+    return StationSeries(places, cells)

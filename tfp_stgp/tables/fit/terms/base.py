@@ -46,7 +46,7 @@ class Correlation(Protocol):
         """Return the form by which neighbours are found, with `reaches` as its lengthscales."""
 
 
-class Loading(Protocol):
+class TermLoading(Protocol):
     """A factor of a term that says how much of it each row takes. It may be zero or negative."""
 
     @property
@@ -78,7 +78,7 @@ class Term:
     role: str  # what it started as, which tells it from the others during a search
     log_variance: Parameters
     factors: tuple[Any, ...]  # each is a `Correlation`
-    loadings: tuple[Any, ...] = ()  # each is a `Loading`
+    loadings: tuple[Any, ...] = ()  # each is a `TermLoading`
 
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list["Term"]:
