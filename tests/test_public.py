@@ -25,7 +25,7 @@ INTERNAL = set(
     saved_arguments saved_sites saves_attribute scaling settle_sites shape_parameters
     showing_progress site_store beliefs left_out predictive report sweep
     begin_training judged_by migrate answers averaged warn_of_thin_series
-    choices components_at_inputs family fit_rows latent plan
+    choices components_at_inputs family fit_rows latent plan turned_columns
     """.split()  # noqa: SIM905
 )
 RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}

@@ -8,6 +8,7 @@ from dense_tables import dense_belief
 from support import assert_close
 
 import tfp_stgp as stgp
+from tfp_stgp.tables.predict.latent_posterior import LatentPosterior
 
 ROLES = {"time": "t", "target": "y", "space": ["a", "b"], "covariates": "x", "progress": False}
 
@@ -39,7 +40,9 @@ def test_marginals_and_covariance(fitted, queries):
         x.name for x in fitted.model.mean_function.effects
     }
     mean, covariance = dense_belief(fitted.model, *fitted.model.data, queries)
-    posterior, sizes = fitted.latent.posterior, np.sqrt(np.diag(covariance))
+    # The dense answer takes the kernel as known, so the forecasts are not widened here.
+    posterior = LatentPosterior(fitted.model, None, True).posterior
+    sizes = np.sqrt(np.diag(covariance))
     found_mean, variance = map(np.ravel, posterior.predict_f(queries))
     # The coefficients come from sixty neighbours of each row.
     assert np.abs((found_mean - mean) / sizes).max() < 0.05

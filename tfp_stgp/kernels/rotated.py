@@ -76,7 +76,10 @@ class Rotated(gpflow.kernels.Kernel):
         self.plane = None if plane is None else (int(plane[0]), int(plane[1]))
 
     def turned_columns(self, width: int) -> tuple[int, int]:
-        """Return the two columns that are turned, among the `width` that `active_dims` selects."""
+        """Return the two columns that are turned.
+
+        :param width: how many columns `active_dims` selects, among which these two are counted.
+        """
         columns = self.plane or _columns_read(self.kernel, width)
         if len(columns) != 2:
             raise ValueError(

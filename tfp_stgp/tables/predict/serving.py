@@ -73,7 +73,7 @@ class Served:
             series = [{"name": name, "role": "series", "codes": codes}]
         codes = {name: code for code, name in enumerate(columns.targets)}
         target = [{"name": TARGET, "role": "target", "codes": codes}] if codes else []
-        return [
+        described: list[dict[str, Any]] = [
             {"name": columns.time, "role": "time", **time},
             *({"name": name, "role": "space"} for name in columns.space),
             *({"name": name, "role": "covariate"} for name in columns.covariates),
@@ -84,7 +84,8 @@ class Served:
             *target,
             *series,
             *({"name": name, "role": role} for role, name in sizes.items() if name),
-        ][self._first :]
+        ]
+        return described[self._first :]
 
     def predict_f_and_y(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
         X, centre, spread = self._scaled(X)

@@ -98,7 +98,7 @@ def has_new_levels(model: Any) -> bool:
     """Whether its rows have a station or a group that its mean has no level for."""
     X, found = model.data[0].numpy(), False
     for effect in model.mean_function.effects if has_root(model) else ():
-        known = levels_within(effect)
+        known: Any = levels_within(effect)
         if known is None or (levels := known.seen_in(X)) is known:
             continue
         found, before = True, len(known.root)
