@@ -18,6 +18,16 @@ from .terms.field import starting_variance
 _FIRST_NOISE = 0.1
 
 
+def _away_from_zero(log_variance: Parameters) -> Parameters:
+    """Return a log variance whose prior is multiplied by the standard deviation.
+
+    Where rough terms could stand in for the noise, its likeliest value is often near zero, and
+    intervals are then too narrow. This prior moves it up as far as the data hardly object.
+    """
+    shift = 0.5 / np.diag(log_variance.prior_precision)
+    return dataclasses.replace(log_variance, prior_mean=log_variance.prior_mean + shift)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class TermSum:
     """Its variances are multiples of `unit`, so that a fit is the same for a target in any unit."""
@@ -33,7 +43,9 @@ class TermSum:
         # One series cannot show what it would share with those that `update` may bring.
         kinds = (EachSeries,) if geometry.series == 1 else KINDS
         terms = [term for kind in kinds for term in kind.starting(geometry, periods)]
-        return cls(tuple(terms), starting_variance(_FIRST_NOISE, geometry), variance)
+        return cls(
+            tuple(terms), _away_from_zero(starting_variance(_FIRST_NOISE, geometry)), variance
+        )
 
     def for_targets(self, geometry: Geometry, targets: TargetCovariance) -> "TermSum":
         """Return a starting sum in which each term has a covariance among several targets."""
