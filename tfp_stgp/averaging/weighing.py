@@ -200,7 +200,9 @@ def fit_average(
     average, varying = _unweighed(panel, average), everything[panel.is_telling]
     some = spread_over(varying, sizes.effect_series)
     if shared.size and len(some) > 1:
-        rough = _unweighed(panel, dataclasses.replace(average, members=none[:, : sizes.effect_members]))
+        rough = _unweighed(
+            panel, dataclasses.replace(average, members=none[:, : sizes.effect_members])
+        )
         shared = _shared_coefficients(weigh(rough, some, sizes, learn=True), some)
         average = dataclasses.replace(average, shared=shared)
     average = _with_shared_season(average, varying, sizes)
