@@ -151,7 +151,7 @@ def test_the_trend_is_as_asked(trend):
     ("options", "words"),
     [
         ({"trend": "local"}, "differs by place"),
-        ({"trend": "yes"}, "True or False"),
+        ({"trend": "yes"}, "True, False or"),
         ({"holidays": "XX"}, "no country 'XX'"),
         ({"holidays": "DE-XX"}, "no part 'XX' of DE.*BY"),
         ({"holidays": "Germany"}, "neither a file nor a code"),

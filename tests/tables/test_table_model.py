@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import gpflow
@@ -12,7 +13,9 @@ from matplotlib.figure import Figure
 from support import assert_close
 
 import tfp_stgp as stgp
+from tfp_stgp.data.rows import Queries
 from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.tables.predict.uncertain_variance import Widening
 
 RESULTS = ["mean", "std", "lower", "upper"]
 ROLES = {"time": "date", "target": "y", "space": ["lon", "lat"], "progress": False}
@@ -55,8 +58,12 @@ def test_predictions_are_the_dense_models_in_the_tables_units(fitted):
     assert_close(found["mean"], centre + spread * mean, 1e-6)
     # What the mean's coefficients add comes through neighbours, and so is not exact.
     with_mean = np.diag(dense_belief(model, *model.data, fitted.inputs(new))[1])
+    # A forecast also counts the uncertainty of the kernel, which the dense model takes as known.
+    widening = Widening.of(fitted.plan.terms, model.data[0].numpy())
+    factors = widening.at(Queries.of(tf.constant(fitted.inputs(new)))).numpy()
+    assert np.array_equal(factors > 1, new.date > table.date.max())
     np.testing.assert_allclose(
-        found["std"], spread * np.sqrt(with_mean + model.likelihood.variance), 0.01
+        found["std"], spread * np.sqrt(factors * with_mean + model.likelihood.variance), 0.01
     )
     assert np.all(found["std"] > spread * np.sqrt(variance))
     expected = scipy.stats.norm(found["mean"], found["std"])
@@ -104,7 +111,8 @@ def test_the_default_is_calibrated_and_finds_the_noise(fitted):
     assert np.sqrt(np.mean((found["mean"] - truth) ** 2)) < 0.6 * noise
     readings = scipy.stats.norm(truth, noise)
     assert 0.935 < np.mean(readings.cdf(found.upper) - readings.cdf(found.lower)) < 0.965
-    assert all(words in fitted.summary() for words in (" days", "km east-west", "°C", "5 places"))
+    assert all(words in fitted.summary() for words in (" days", "°C", "5 places"))
+    assert re.search(r"km east-west|minor range [\d,.]+ km", fitted.summary())
 
 
 @pytest.mark.thorough
