@@ -153,3 +153,11 @@ def test_targets_covariates_and_a_direction_are_served_as_predicted(tmp_path):
         answers = served.predict(queries[chosen])
         assert_close([answers["f_mean"], answers["f_variance"]], expected[:, chosen])
     assert served.predict(queries[:0])["f_mean"].shape == (0, 1)
+
+
+def test_a_model_predicts_through_cells_inside_a_graph():
+    random = np.random.default_rng(0)
+    X, queries = random.random((300, 3)), random.random((5, 3))
+    kernel = Matern32(lengthscales=0.3)
+    model = VecchiaGPR((X, np.sin(5 * X[:, 1:2])), kernel, neighbours=5)
+    assert_close(tf.function(model.predict_f)(queries), model.predict_f(queries))

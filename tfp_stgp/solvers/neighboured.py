@@ -236,7 +236,8 @@ class NeighbouredPosterior(Conditioned):
 
     def nearest(self, targets: tf.Tensor, count: int) -> tf.Tensor:
         known, count = self._searched(count)
-        return self._run(all_nearest, self.voters, known, targets, count)
+        # The values may be tensors of a graph that is being traced, and a search needs none.
+        return self._run(all_nearest, self.voters, known._replace(rows=()), targets, count)
 
     def require_defined_at(self, times: tf.Tensor) -> None:
         self.placement.decomposition.require_defined_at(times)
