@@ -13,19 +13,23 @@ from ...reml.pairs import Pairs
 from .geometry import Geometry
 from .terms import KINDS, EachSeries, SharedNoise, TargetCovariance, Term
 from .terms.base import variance_parameter
-from .terms.field import starting_variance
+from .terms.field import is_small_map, starting_variance
 
 _FIRST_NOISE = 0.1
 
 
-def _away_from_zero(log_variance: Parameters) -> Parameters:
-    """Return a log variance whose prior is multiplied by the standard deviation.
+def _starting_noise(geometry: Geometry) -> Parameters:
+    """Return the log variance of the noise, with a prior that keeps it away from zero.
 
     Where rough terms could stand in for the noise, its likeliest value is often near zero, and
-    intervals are then too narrow. This prior moves it up as far as the data hardly object.
+    intervals are then too narrow. So a vague prior is multiplied by the standard deviation, which
+    moves the noise up as far as the data hardly object. A small map's prior is narrow already.
     """
-    shift = 0.5 / np.diag(log_variance.prior_precision)
-    return dataclasses.replace(log_variance, prior_mean=log_variance.prior_mean + shift)
+    noise = starting_variance(_FIRST_NOISE, geometry)
+    if is_small_map(geometry):
+        return noise
+    shift = 0.5 / np.diag(noise.prior_precision)
+    return dataclasses.replace(noise, prior_mean=noise.prior_mean + shift)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,9 +47,7 @@ class TermSum:
         # One series cannot show what it would share with those that `update` may bring.
         kinds = (EachSeries,) if geometry.series == 1 else KINDS
         terms = [term for kind in kinds for term in kind.starting(geometry, periods)]
-        return cls(
-            tuple(terms), _away_from_zero(starting_variance(_FIRST_NOISE, geometry)), variance
-        )
+        return cls(tuple(terms), _starting_noise(geometry), variance)
 
     def for_targets(self, geometry: Geometry, targets: TargetCovariance) -> "TermSum":
         """Return a starting sum in which each term has a covariance among several targets."""

@@ -25,14 +25,14 @@ _SMALL_MAP_NATS = 2.5  # more, that another smoothness, a direction or the loss 
 Shape = tuple[float, float]  # a smoothness and a lengthscale
 
 
-def _is_small_map(geometry: Geometry) -> bool:
+def is_small_map(geometry: Geometry) -> bool:
     return geometry.times == 1 and bool(geometry.axes) and geometry.rows <= _SMALL_MAP_ROWS
 
 
 def starting_variance(share: float, geometry: Geometry) -> Parameters:
     """Return the log variance of a field or of the noise, with a prior that suits the rows."""
     vague = variance_parameter(share)
-    if not _is_small_map(geometry):
+    if not is_small_map(geometry):
         return vague
     return dataclasses.replace(vague, prior_precision=np.eye(1) / _SMALL_MAP_PRIOR_WIDTH**2)
 
@@ -83,7 +83,7 @@ class Field(Term):
             new: dict[Term, Term] = {x: x.with_space(TurnedMatern.of(x.factors[-1])) for x in plain}
             label = "direction", has_noise, *(term.role for term in plain)
             yield Change(label, tuple(new.get(x, x) for x in terms), -_DIRECTION_NATS)
-        caution = _SMALL_MAP_NATS if _is_small_map(geometry) else 0.0
+        caution = _SMALL_MAP_NATS if is_small_map(geometry) else 0.0
         for term in fields:
             yield from term.smoother_and_rougher(terms, _SMOOTHNESS_NATS + caution)
         if caution and len(terms) > 1:  # By their labels, these take the place of the search's own.
