@@ -5,6 +5,7 @@ The real tasks are also given to GPBoost, to GSTools and to the mean of the five
 
 import argparse
 import functools
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -104,6 +105,7 @@ def compare(
     for name, maker in makers.items():
         rmse, coverage, nlpd, seconds = maker().values()
         rows.append([name, f"{rmse:.4g}", f"{coverage:.1%}", f"{nlpd:.3f}", f"{seconds:.1f}"])
+        print(*rows[-1], file=sys.stderr, flush=True)  # A peer may take minutes, or fail.
     print()
     harness.print_table([title, "RMSE", "coverage", "NLPD", "CPU s"], rows)
 

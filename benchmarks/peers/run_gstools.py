@@ -34,6 +34,8 @@ def fitted_model(X: np.ndarray, y: np.ndarray, angle: float | None) -> gstools.C
         with contextlib.suppress(RuntimeError):  # A model that does not converge is passed over.
             *_, fit = model.fit_variogram(lags, variogram, weights=weights, return_r2=True)
             fits.append((fit, model))
+    if not fits and angle is not None:
+        return fitted_model(X, y, None)
     return max(fits, key=lambda fit: fit[0])[1]
 
 
