@@ -17,6 +17,7 @@ import tensorflow as tf
 from ...data.rows import Queries
 from ...reml.pairs import Pairs
 from ...solvers.solver import Conditioned
+from ..data.faults import canonical_order
 from ..fit.term_sum import TermSum
 
 _PAIRS = 4000  # of rows, over which the mean is taken
@@ -55,7 +56,7 @@ class Widening(NamedTuple):
     @classmethod
     def of(cls, covariance: TermSum, X: np.ndarray) -> "Widening":
         """Return the widening for the fitted rows X, which span some time."""
-        X = X[np.lexsort(X.T[::-1])]  # The pairs must not depend on the order of the rows.
+        X = X[canonical_order(X, X[:, 0])]  # The pairs must not depend on the order of the rows.
         times = X[:, 0]
         horizons = np.ptp(times) * 2.0 ** np.arange(1 - _HORIZONS, 1)
         freedom = np.array([degrees_of_freedom(covariance, X, h) for h in horizons])
