@@ -6,6 +6,10 @@ reading. The baseline is the ratio for the mean of the five nearest rows.
 
 In a table's description, sizes are standard deviations relative to that of the Matérn terms,
 ranges in time are in steps, and ranges in space are shares of the region's side.
+
+With --family, the tables hold counts, labels or amounts, and the true model's posterior is a dense
+Laplace approximation. The report gives the bias and coverage of totals, the coverage of intervals
+for the rate, and the recovery of the family's parameters. The sign ± marks one standard error.
 """
 
 import argparse
@@ -15,11 +19,16 @@ import sys
 import time
 import traceback
 import warnings
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from typing import NamedTuple
+from contextlib import closing
+from functools import partial
+from typing import Any, NamedTuple
 
+import family_verdicts
 import harness
 import numpy as np
+import simulated_families
 from simulated_tables import LAYOUTS, Prediction, layout_name, row_count, simulate
 
 FEWEST_ROWS_FOR_BOUNDS = 200
@@ -88,25 +97,36 @@ def judge_table(seed: int, index: int) -> Verdict:
     )
 
 
-def judge_tables(seed: int, indices: list[int], jobs: int) -> tuple[list[Verdict], dict[int, str]]:
-    """Return the verdicts, and the traceback of each table that raised an error."""
+Tasks = dict[str, Callable[[], Any]]  # Each task judges the table that its key names.
+
+
+def results_of(tasks: Tasks, jobs: int) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """Yield each task's name, and a function that returns its result or raises its error."""
+    if jobs == 0:
+        yield from tasks.items()
+        return
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # The workers inherit these.
-    verdicts, failures = [], {}
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
     try:
-        futures = {pool.submit(judge_table, seed, index): index for index in indices}
-        for done, future in enumerate(as_completed(futures), 1):
-            index, error = futures[future], future.exception()
-            if error is None:
-                verdicts.append(future.result())
-                line = str(verdicts[-1])
-            else:
-                failures[index] = "".join(traceback.format_exception(error))
-                line = f"table {index} raised {error!r}"
-            print(f"[{done}/{len(indices)}] {line}", file=sys.stderr, flush=True)
+        futures = {pool.submit(task): name for name, task in tasks.items()}
+        for future in as_completed(futures):
+            yield futures[future], future.result
     finally:
         pool.shutdown(cancel_futures=True)  # Ctrl-C must not wait for the tables that remain.
-    return sorted(verdicts), failures
+
+
+def judge_tables(tasks: Tasks, jobs: int) -> tuple[list[Any], dict[str, str]]:
+    """Return the verdicts in order, and the traceback of each table that raised an error."""
+    verdicts, failures = {}, {}
+    with closing(results_of(tasks, jobs)) as results:
+        for done, (name, result) in enumerate(results, 1):
+            try:
+                verdicts[name] = result()
+                line = str(verdicts[name])
+            except Exception as error:
+                failures[name], line = traceback.format_exc(), f"{name} raised {error!r}"
+            print(f"[{done}/{len(tasks)}] {line}", file=sys.stderr, flush=True)
+    return [verdicts[name] for name in tasks if name in verdicts], failures
 
 
 def score_row(name: str, verdicts: list[Verdict]) -> list[object]:
@@ -137,36 +157,57 @@ def print_report(title: str, verdicts: list[Verdict]) -> None:
     print("\nWorst by coverage:", *sorted(verdicts, key=lambda x: x.coverage)[:10], sep="\n- ")
 
 
-def print_details(verdict: Verdict) -> None:
+def print_details(verdict: Verdict | family_verdicts.FamilyVerdict) -> None:
     print(f"\n{verdict}\n\nThe true model:", *verdict.description.split("; "), sep="\n  ")
     print(f"\nThe fitted model:\n{verdict.summary}", *verdict.warnings, sep="\nWarning: ")
+
+
+def chosen_tasks(arguments: argparse.Namespace) -> Tasks:
+    seed, tasks = arguments.seed, {}
+    families = arguments.family or []
+    if "all" in families:
+        families = simulated_families.FAMILIES
+    count = arguments.tables if arguments.tables is not None else 24 if families else 200
+    for index in arguments.only or range(count):
+        if not families and row_count(seed, index) <= arguments.most_rows:
+            tasks[f"table {index} ({layout_name(index)})"] = partial(judge_table, seed, index)
+        for family in families:
+            if simulated_families.row_count(seed, family, index) <= arguments.most_rows:
+                tasks[f"{family} {index}"] = partial(
+                    family_verdicts.judge_table, seed, family, index, not arguments.no_exposure
+                )
+    return tasks
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--tables", type=int, default=200, help="how many tables to simulate")
+    parser.add_argument("--tables", type=int, help="how many: 200, or 24 of each family")
     parser.add_argument("--only", type=int, nargs="+", help="show these tables in full")
     parser.add_argument("--most-rows", type=int, default=sys.maxsize, help="skip larger tables")
-    parser.add_argument("--jobs", type=int, default=1, help="worker processes, of one thread each")
-    arguments = parser.parse_args()
-    seed, limit = arguments.seed, FEWEST_ROWS_FOR_BOUNDS
-    indices = arguments.only or range(arguments.tables)
-    indices = [index for index in indices if row_count(seed, index) <= arguments.most_rows]
-    if not indices:
+    parser.add_argument(
+        "--jobs", type=int, default=1, help="workers of one thread each, or 0 for this process"
+    )
+    parser.add_argument("--family", nargs="+", choices=["all", *simulated_families.FAMILIES])
+    parser.add_argument("--no-exposure", action="store_true", help="give no family an exposure")
+    arguments, limit = parser.parse_args(), FEWEST_ROWS_FOR_BOUNDS
+    tasks = chosen_tasks(arguments)
+    if not tasks:
         parser.error("No table is left to judge.")
 
-    verdicts, failures = judge_tables(seed, indices, arguments.jobs)
+    verdicts, failures = judge_tables(tasks, arguments.jobs)
     if arguments.only:
         for verdict in verdicts:
             print_details(verdict)
+    elif arguments.family:
+        family_verdicts.print_report(verdicts)
     else:
         print_report(f"Tables of {limit} rows or more", [x for x in verdicts if x.rows >= limit])
         print_report("Smaller tables", [x for x in verdicts if x.rows < limit])
-    for index, trace in sorted(failures.items()):
-        print(f"\nTable {index} ({layout_name(index)}) raised an error:\n{trace}")
+    for name, trace in failures.items():
+        print(f"\nJudging {name} raised an error:\n{trace}")
     if failures:
-        sys.exit(f"These tables raised errors: {sorted(failures)}.")
+        sys.exit(f"These tables raised errors: {', '.join(failures)}.")
 
 
 if __name__ == "__main__":

@@ -309,7 +309,7 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True)
 class Gaussian:
-    """This family adds Gaussian noise. Another family needs the same name and methods."""
+    """This family adds Gaussian noise. The others are in `simulated_families`."""
 
     noise_std: float
     name = "gaussian"
