@@ -163,7 +163,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--holidays", metavar="CODE", help=words)
     words = "such as workday=1d,1d=1y,price=time,depth=space"
     add("--varying", action=_Varying, metavar="WHAT=WITH,...", help=words)
-    add("--exposure", metavar="COL", help="multiplies the expected count")
+    add("--exposure", metavar="COL", help="multiplies the expected count or amount")
     add("--trials", metavar="COL", help="of a binomial, whose successes are the target")
     add("--noise", metavar="COL", help="each row's known standard deviation")
     add("--units", help="of the target, for the summary and pictures")

@@ -33,7 +33,7 @@ def column_index(column: Any, name: str) -> int | None:
 
 def times_column(number: float, X: tf.Tensor, column: int | None) -> tf.Tensor:
     """[..., 1]: the number, times a column of X if there is one."""
-    X = tf.cast(tf.convert_to_tensor(X, dtype_hint=tf.float64), gpflow.default_float())
     if column is None:
-        return tf.constant([number], X.dtype)
+        return tf.constant([number], gpflow.default_float())
+    X = tf.cast(tf.convert_to_tensor(X, dtype_hint=tf.float64), gpflow.default_float())
     return number * X[..., column, None]

@@ -1,38 +1,16 @@
 """Counts with an exposure: the time, area or population over which each was taken."""
 
-import numbers
 from typing import Any
 
-import gpflow
-import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from .arguments import column_index, positive_parameter, times_column
+from .arguments import positive_parameter
+from .exposure import Exposed
 
 
-class Counts(gpflow.likelihoods.ScalarLikelihood):
+class Counts(Exposed):
     """The expected count is exposure × exp(f)."""
-
-    exposure: float
-    exposure_column: int | None
-
-    def __init__(self, exposure: float, exposure_column: int | None) -> None:
-        super().__init__()
-        if not isinstance(exposure, numbers.Real) or not 0 < exposure < np.inf:
-            raise ValueError(
-                f"`exposure` must be one positive number, but it is {exposure!r}. For one per row, "
-                "put them in a column of X and give its index as `exposure_column`."
-            )
-        self.exposure = float(exposure)
-        self.exposure_column = column_index(exposure_column, "exposure_column")
-
-    def exposure_at(self, X: tf.Tensor) -> tf.Tensor:
-        """The exposure of each row, as [..., 1].
-
-        :param X: [..., D].
-        """
-        return times_column(self.exposure, X, self.exposure_column)
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
         return self.exposure_at(X) * tf.exp(F)

@@ -8,16 +8,23 @@ from gpflow.base import MeanAndVariance
 from gpflow.utilities.parameter_or_function import evaluate_parameter_or_function
 
 from .arguments import positive_parameter
+from .exposure import Exposed
 
 
-class LogNormal(gpflow.likelihoods.ScalarLikelihood):
-    """log y ~ N(f, variance). The median of y is exp(f), and its mean exp(f + variance / 2).
+class LogNormal(Exposed):
+    """log(y / exposure) ~ N(f, variance).
+
+    The median of y is exposure × exp(f), and its mean is exp(variance / 2) times that.
 
     :param variance: trainable; one number, or one for each column of Y.
+    :param exposure: the same for every row.
+    :param exposure_column: a column of X that multiplies it. Keep the kernel off that column.
     """
 
-    def __init__(self, variance: Any = 1.0) -> None:
-        super().__init__()
+    def __init__(
+        self, variance: Any = 1.0, *, exposure: float = 1.0, exposure_column: int | None = None
+    ) -> None:
+        super().__init__(exposure, exposure_column)
         self.variance = positive_parameter(variance, "variance")
 
     def _variance(self, X: tf.Tensor) -> tf.Tensor:
@@ -25,38 +32,39 @@ class LogNormal(gpflow.likelihoods.ScalarLikelihood):
         return evaluate_parameter_or_function(self.variance, X)
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
-        return _moments(F, self._variance(X))[0]
+        return _moments(F, self._variance(X), self.exposure_at(X))[0]
 
     def _conditional_variance(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
-        return _moments(F, self._variance(X))[1]
+        return _moments(F, self._variance(X), self.exposure_at(X))[1]
 
     def _predict_mean_and_var(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor
     ) -> MeanAndVariance:
-        return _moments(Fmu, Fvar + self._variance(X))
+        return _moments(Fmu, Fvar + self._variance(X), self.exposure_at(X))
 
     def _scalar_log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
-        return _log_density(Y, F, self._variance(X))
+        return self._log_density(X, Y, F, self._variance(X))
 
     def _predict_log_density(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor, Y: tf.Tensor
     ) -> tf.Tensor:
-        return tf.reduce_sum(_log_density(Y, Fmu, Fvar + self._variance(X)), -1)
+        return tf.reduce_sum(self._log_density(X, Y, Fmu, Fvar + self._variance(X)), -1)
 
     def _variational_expectations(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor, Y: tf.Tensor
     ) -> tf.Tensor:
         return tf.reduce_sum(
-            _log_density(Y, Fmu, self._variance(X)) - Fvar / (2 * self._variance(X)), -1
+            self._log_density(X, Y, Fmu, self._variance(X)) - Fvar / (2 * self._variance(X)), -1
         )
 
+    def _log_density(self, X: tf.Tensor, Y: tf.Tensor, mean: tf.Tensor, variance: Any) -> tf.Tensor:
+        """Return the log density of y, if log(y / exposure) has that mean and variance."""
+        logs = tf.math.log(Y)
+        density = gpflow.logdensities.gaussian(logs, self._with_offset(X, mean), variance) - logs
+        return self._unless_unexposed(X, Y, density)
 
-def _moments(log_mean: tf.Tensor, log_variance: tf.Tensor) -> MeanAndVariance:
-    """Of y, from those of log y."""
-    mean = tf.exp(log_mean + log_variance / 2)
+
+def _moments(log_mean: tf.Tensor, log_variance: tf.Tensor, exposure: tf.Tensor) -> MeanAndVariance:
+    """Return the mean and variance of y, from those of log(y / exposure)."""
+    mean = exposure * tf.exp(log_mean + log_variance / 2)
     return mean, tf.math.expm1(log_variance) * tf.square(mean)
-
-
-def _log_density(Y: tf.Tensor, log_mean: tf.Tensor, log_variance: tf.Tensor) -> tf.Tensor:
-    logs = tf.math.log(Y)
-    return gpflow.logdensities.gaussian(logs, log_mean, log_variance) - logs

@@ -11,6 +11,7 @@ from gpflow.likelihoods import Likelihood
 from .._conversion import first_bad_cell
 from .binomial import Binomial
 from .counts import Counts
+from .exposure import Exposed
 from .gamma import GammaByMean
 from .lognormal import LogNormal
 from .tweedie import Tweedie
@@ -51,7 +52,7 @@ def _is_count(values: Any) -> Any:
 
 
 def _size_column(likelihood: Likelihood) -> _SizeColumn | None:
-    if isinstance(likelihood, Counts) and likelihood.exposure_column is not None:
+    if isinstance(likelihood, Exposed) and likelihood.exposure_column is not None:
         rule = "An exposure cannot be negative"
         return _SizeColumn("exposure_column", likelihood.exposure_column, lambda x: x >= 0, rule)
     if isinstance(likelihood, Binomial) and likelihood.trials_column is not None:
@@ -83,13 +84,13 @@ def require_in_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray) -> 
             f"{type(likelihood).__name__} takes {words}. Use NaN for a value that was not observed."
         )
     _require_sizes(likelihood, X)
-    if isinstance(likelihood, Counts):
+    if isinstance(likelihood, Exposed):
         with tf.init_scope():  # A graph may be being traced around these known values.
             bad = (Y > 0) & (likelihood.exposure_at(X) == 0).numpy()
         if bad.any():
             raise ValueError(
                 f"{first_bad_cell(Y, bad, 'Y')}, but the exposure of row {np.argwhere(bad)[0, -2]} "
-                "is zero. Correct the exposure, or set the count to NaN."
+                "is zero. Correct the exposure, or set the value to NaN."
             )
     if isinstance(likelihood, Binomial):
         with tf.init_scope():

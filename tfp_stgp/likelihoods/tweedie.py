@@ -20,6 +20,7 @@ from gpflow.base import MeanAndVariance
 
 from .._conversion import as_array
 from .arguments import positive_parameter
+from .exposure import Exposed
 
 # The series is summed over this many terms, of which so many lie below its peak. They are at least
 # a third of its standard deviation apart, so they reach seven below and nine above.
@@ -31,18 +32,27 @@ _STIRLING_FROM = 15.0
 _POWER_MARGIN = 0.01
 
 
-class Tweedie(gpflow.likelihoods.ScalarLikelihood):
-    """Zeros and positive amounts, of mean m = exp(f) and variance dispersion × m^power.
+class Tweedie(Exposed):
+    """Zeros and positive amounts, of mean m = exposure × exp(f) and variance dispersion × m^power.
 
     Both parameters are trainable, and are one number or one for each column of Y. They are
     sdmTMB's `tweedie_p` and `phi`.
 
     :param power: between 1 (a scaled Poisson) and 2 (a gamma). Training keeps it from 1.01 to 1.99.
     :param dispersion: positive.
+    :param exposure: the same for every row.
+    :param exposure_column: a column of X that multiplies it. Keep the kernel off that column.
     """
 
-    def __init__(self, power: Any = 1.5, dispersion: Any = 1.0) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        power: Any = 1.5,
+        dispersion: Any = 1.0,
+        *,
+        exposure: float = 1.0,
+        exposure_column: int | None = None,
+    ) -> None:
+        super().__init__(exposure, exposure_column)
         value = as_array(power, "`power`")
         if not np.all((value > 1) & (value < 2)):
             raise ValueError(
@@ -55,25 +65,30 @@ class Tweedie(gpflow.likelihoods.ScalarLikelihood):
         self.dispersion = positive_parameter(dispersion, "dispersion")
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
-        return tf.exp(F)
+        return self.exposure_at(X) * tf.exp(F)
 
     def _conditional_variance(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
-        return self.dispersion * tf.exp(self.power * F)
+        return self.dispersion * self.exposure_at(X) ** self.power * tf.exp(self.power * F)
 
     def _predict_mean_and_var(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor
     ) -> MeanAndVariance:
-        mean = tf.exp(Fmu + Fvar / 2)
+        mean = self.exposure_at(X) * tf.exp(Fmu + Fvar / 2)
         noise = self._conditional_variance(X, Fmu + self.power * Fvar / 2)
         return mean, noise + tf.math.expm1(Fvar) * tf.square(mean)
 
     def _scalar_log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
-        return _expected_log_density(Y, F, 0.0, self.power, self.dispersion)
+        density = _expected_log_density(
+            Y, self._with_offset(X, F), 0.0, self.power, self.dispersion
+        )
+        return self._unless_unexposed(X, Y, density)
 
     def _variational_expectations(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor, Y: tf.Tensor
     ) -> tf.Tensor:
-        return tf.reduce_sum(_expected_log_density(Y, Fmu, Fvar, self.power, self.dispersion), -1)
+        log_mean = self._with_offset(X, Fmu)
+        expected = _expected_log_density(Y, log_mean, Fvar, self.power, self.dispersion)
+        return tf.reduce_sum(self._unless_unexposed(X, Y, expected), -1)
 
 
 def _expected_log_density(

@@ -31,7 +31,10 @@ from .report.checking import check_residuals
 SETTINGS = Settings()
 
 _NEEDS = {
-    "exposure": "An exposure needs the likelihood poisson or negative-binomial.",
+    "exposure": (
+        "An exposure needs the likelihood poisson or negative-binomial for counts, or gamma, "
+        "lognormal or tweedie for amounts."
+    ),
     "trials": "`trials` needs the likelihood binomial.",
     "noise": "`noise` needs the likelihood gaussian, since {} sets its own spread.",
 }
@@ -107,7 +110,7 @@ def fit_table(
         of `date` and `name`. Each holiday gets an effect, and the days around it if they need one.
     :param varying: `{what: with what}`, such as `{"workday": "1d", "1d": "1y"}`. A key is a
         covariate, a period or "holidays". A value is a period, "time" or "space", or a list.
-    :param exposure: a column that multiplies the expected count.
+    :param exposure: a column that multiplies the expected count or amount.
     :param trials: the column of a binomial's trials, of which the target counts the successes.
     :param noise: a column of known standard deviations of a Gaussian target. Any further noise is
         learned. A prediction without this column is of a reading with no known error.
@@ -168,6 +171,7 @@ def fit_table(
         inference=inference,
         engine=engine,
         max_steps=max_steps,
+        bends_link=isinstance(likelihood, str),
         settings=SETTINGS,
     )
     rows, positions = locate_rows(table, columns, choices.family)

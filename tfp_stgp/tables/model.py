@@ -27,6 +27,7 @@ from .data.scaling import Scaling
 from .data.schema import Rows, Schema
 from .families import family_of
 from .families.base import Family
+from .families.bent_link import BentLink, highest_rates
 from .families.predictive import Predictive
 from .fit import gradients, procedure
 from .fit.averaged import TableAverage, plan_weight
@@ -183,7 +184,14 @@ class TableModel(MapMethods):
     @property
     def _plan_answers(self) -> PlanAnswers:
         parts = self.sweep, self.plan, self.report, len(self.rows.values)
-        return self._once("plan", lambda: PlanAnswers(self.model, *parts))
+        return self._once("plan", lambda: PlanAnswers(self.model, *parts, self._bent_link()))
+
+    def _bent_link(self) -> BentLink | None:
+        """Return the rule that bends a log link. An average over kernels has its own limits."""
+        if not self._choices.bends_link or self.family.link != "log" or self.averaged:
+            return None
+        rates = highest_rates(self._columns, self.rows)
+        return BentLink(rates, self.scaling.target_column, self.family.variance_terms)
 
     @property
     def answers(self) -> Answers:

@@ -36,7 +36,7 @@ def _require_sizes_fit(
     """Refuse a target that its row's exposure, trials or known noise contradicts."""
     refuse = table.column(name).refuse
     if columns.exposure:
-        why = "is zero, but the row has events. Correct the exposure."
+        why = "is zero, but the row has events or an amount. Correct the exposure."
         table.column(columns.exposure).refuse((sizes == 0) & (values > 0), why)
     if columns.trials:
         refuse(values > sizes, f"is more successes than {columns.trials!r} has trials. Correct it.")

@@ -1,5 +1,6 @@
 """What the families of amounts share. An amount is never negative."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -20,8 +21,18 @@ _PANEL_NODES, _PANEL_WEIGHTS = special.roots_sh_legendre(12)
 _REACH = 30
 
 
+def log_exposure(likelihood: Any, X: Any) -> np.ndarray:
+    """Return the log of the exposure [N] of rows X [N, D], which is -inf where there is none."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(np.ravel(likelihood.exposure_at(X))) + np.zeros(len(X)))
+
+
 class AmountPredictive(Thresholded):
-    """Continuous above zero."""
+    """The distribution of an amount, which is continuous above zero."""
+
+    @functools.cached_property
+    def _log_exposure(self) -> np.ndarray:
+        return log_exposure(self._likelihood, self._X)
 
     def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
         return np.where(y > 0, at_most, 0)
@@ -65,6 +76,7 @@ class AmountPredictive(Thresholded):
 
 class AmountFamily(Family):
     link = "log"
+    sizes = ("exposure",)
 
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         cure = "Correct it or, if it is a code for no value, declare it as `missing`."
@@ -78,4 +90,4 @@ class PositiveAmountFamily(AmountFamily):
         column.refuse(values == 0, f"is zero, which a {self.name} amount cannot be. {cure}")
 
     def working_values(self, observations: Observations) -> np.ndarray:
-        return np.asarray(np.log(observations.target))
+        return np.asarray(np.log(observations.target / observations.size))

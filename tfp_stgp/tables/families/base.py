@@ -80,6 +80,14 @@ class Family:
         """Return whether each row tells so little of f that a few neighbours are not enough."""
         return False
 
+    def variance_power(self, likelihood: Any) -> Any:
+        """Return the power of the mean to which the variance is proportional, under a log link."""
+        return 2
+
+    def variance_terms(self, likelihood: Any, X: Any) -> list[tuple[Any, Any]]:
+        """Return pairs (a [N, 1], p). Under a log link, y given f has the variance Σ a exp(p f)."""
+        return [(likelihood.conditional_variance(X, 0 * X[:, :1]), self.variance_power(likelihood))]
+
     def noise_parameters(self, likelihood: Any, X: np.ndarray) -> dict[str, float]:
         """Return the numbers that describe the noise at rows X, if it has a standard deviation
         or a scale. Otherwise the summary lists the likelihood's parameters by their names."""

@@ -23,7 +23,8 @@ class GammaPredictive(AmountPredictive):
     def _log_scale(self) -> np.ndarray:
         """Where f is zero."""
         mean = self._likelihood.conditional_mean(self._X, 0 * self._X[:, :1])
-        return np.asarray(np.log(np.ravel(mean) / self._shape))
+        with np.errstate(divide="ignore"):  # A row may have no exposure.
+            return np.asarray(np.log(np.ravel(mean) / self._shape))
 
     def _cdf_given(self, y: np.ndarray, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
         logs = (np.log(y) - self._log_scale[rows])[:, None]
@@ -59,7 +60,7 @@ class GammaFamily(PositiveAmountFamily):
     def likelihood(self, size: str | None) -> Any:
         from ...likelihoods.gamma import GammaByMean
 
-        return GammaByMean()
+        return GammaByMean(exposure_column=-1 if size else None)
 
     def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
         # The variance of the log of a gamma variable is about 1 / shape + 1 / (2 shape²).

@@ -50,6 +50,10 @@ class NegativeBinomialFamily(PoissonFamily):
     def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
         likelihood.dispersion = positive_parameter(_FIRST_DISPERSION, floor=1e-6)
 
+    def variance_terms(self, likelihood: Any, X: Any) -> list[tuple[Any, Any]]:
+        exposure = likelihood.exposure_at(X)
+        return [(exposure, 1), (likelihood.dispersion * exposure**2, 2)]
+
     def cure_for_miscalibration(self, values: np.ndarray, ranks: np.ndarray) -> str:
         return OTHER_CURE
 

@@ -67,6 +67,9 @@ class PoissonFamily(Family):
         stretch = 1 + 1 / (counts.mean() + 0.01)
         return np.asarray(np.log(rate) + stretch * np.log((counts + 1) / (rate * exposure + 1)))
 
+    def variance_power(self, likelihood: Any) -> Any:
+        return 1
+
     def says_little(self, observations: Observations) -> bool:
         return bool(observations.target.mean() < RARE)
 

@@ -71,9 +71,13 @@ class Predictive:
         import tensorflow as tf
 
         from ...inference import predictive
+        from .bent_link import BentLikelihood
 
         self._belief = likelihood, tf.cast(X, f_mean.dtype), f_mean, f_variance[..., None]
         self._likelihood, self._X = self._belief[:2]
+        self._knees: np.ndarray | None = None  # [N, 1], if a log link is bent
+        if isinstance(likelihood, BentLikelihood):
+            self._likelihood, self._knees = likelihood.plain, np.array(likelihood.knees, float)
         moments = f_mean, f_variance, *predictive.moments(*self._belief)
         self._f, f_variance, self.mean, variance = (np.array(x, float)[:, 0] for x in moments)
         self._f_std, self.std = np.sqrt(f_variance).clip(1e-150), np.sqrt(variance)

@@ -5,6 +5,7 @@ P(Y ≤ y | f) falls from 1 to 0 as f rises, so it is the chance that f is below
     P(Y ≤ y) = E P(Y ≤ y | f) = E Φ((threshold - mean of f) / std of f)
 
 Quadrature needs a smooth integrand, so it runs over whichever of f and the threshold is narrower.
+Under a bent link, the hooks' f is the log of the rate: see `bent_link`.
 """
 
 import abc
@@ -40,8 +41,22 @@ class Thresholded(NonGaussian, abc.ABC):
     def _bulk(self) -> tuple[np.ndarray, np.ndarray]:
         """A centre and a width for most of each distribution, which a long tail does not sway."""
         F = self._f + self._f_std * np.array([[-1.0], [0.0], [1.0]])
-        (low, centre, high), (_, noise, _) = conditional_moments(self._likelihood, self._X, F)
+        (low, centre, high), (_, noise, _) = conditional_moments(self._belief[0], self._X, F)
         return centre, np.sqrt(noise + (high - centre) * (centre - low))
+
+    def _log_rates(self, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return what the link makes of f [n, nodes]. It is f itself unless the link is bent."""
+        if self._knees is None:
+            return f
+        knees = self._knees[rows]
+        return np.asarray(np.minimum(f, knees) + np.log1p(np.maximum(f - knees, 0)))
+
+    def _latent_values(self, log_rates: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the inverse of `_log_rates`."""
+        if self._knees is None:
+            return log_rates
+        knees = self._knees[rows]
+        return np.asarray(np.minimum(log_rates, knees) + np.expm1(np.fmax(log_rates - knees, 0)))
 
     def _cdf(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         most = self._most[rows]
@@ -51,9 +66,10 @@ class Thresholded(NonGaussian, abc.ABC):
         mean, std = self._f[rows, None], self._f_std[rows, None]
         narrow = std[:, 0] ** 2 < self._threshold_variance(y, rows)
         wide = ~narrow
-        with np.errstate(divide="ignore", over="ignore"):
-            given = self._cdf_given(y[narrow], mean[narrow] + std[narrow] * NODES, rows[narrow])
-            thresholds = self._thresholds(y[wide], rows[wide])
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            nodes = self._log_rates(mean[narrow] + std[narrow] * NODES, rows[narrow])
+            given = self._cdf_given(y[narrow], nodes, rows[narrow])
+            thresholds = self._latent_values(self._thresholds(y[wide], rows[wide]), rows[wide])
         chances[inside[narrow]] = given @ WEIGHTS
         chances[inside[wide]] = ndtr((thresholds - mean[wide]) / std[wide]) @ WEIGHTS
         return np.asarray(chances.clip(0, 1))

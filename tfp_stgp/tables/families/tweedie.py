@@ -25,11 +25,14 @@ class TweediePredictive(AmountPredictive):
             return np.asarray(self._slope * np.log(y) + self._intercept)
 
     def _cdf_given(self, y: np.ndarray, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return self._table.cdf(self._log_rate(y), self._slope * f + self._intercept)
+        log_means = f + self._log_exposure[rows, None]
+        return self._table.cdf(self._log_rate(y), self._slope * log_means + self._intercept)
 
     def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         log_rates = self._table.thresholds(self._log_rate(y))
-        return np.asarray((log_rates - self._intercept) / self._slope)
+        return np.asarray(
+            (log_rates - self._intercept) / self._slope - self._log_exposure[rows, None]
+        )
 
     def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         return np.asarray(self._table.threshold_variance(self._log_rate(y)) / self._slope**2)
@@ -52,18 +55,22 @@ class TweedieFamily(AmountFamily):
     def likelihood(self, size: str | None) -> Any:
         from ...likelihoods import Tweedie
 
-        return Tweedie()
+        return Tweedie(exposure_column=-1 if size else None)
 
     def require_fittable(self, name: str, values: np.ndarray) -> None:
         if not values.any():
             raise ValueError(f"Every value of {name!r} is zero, so there is nothing to fit.")
 
     def working_values(self, observations: Observations) -> np.ndarray:
-        """Return logs. One more event keeps each finite, and a stretch undoes its pull."""
+        """Return log rates. One more event keeps each finite, and a stretch undoes its pull."""
         amounts, mean = observations.target, observations.target.mean()
+        rate = mean / observations.size.mean()
         event = min(mean / _events_in_a_row(amounts), np.median(amounts[amounts > 0]))
-        change = np.log((amounts + event) / (mean + event))
-        return np.asarray(np.log(mean) + (1 + event / mean) * change)
+        change = np.log((amounts + event) / (rate * observations.size + event))
+        return np.asarray(np.log(rate) + (1 + event / mean) * change)
+
+    def variance_power(self, likelihood: Any) -> Any:
+        return 1 * likelihood.power
 
     def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
         # At a power of 1.5, the variance over the squared mean is 2 / the number of events.

@@ -34,6 +34,7 @@ class Choices:
     trend: bool | str = "auto"
     holidays: HolidayList | None = None
     varying: tuple[Variation, ...] = ()
+    bends_link: bool = False  # whether predictions bend a log link. Up to format 3, none did.
     settings: Settings = dataclasses.field(default=Settings(), metadata={"saved": False})
 
     @property

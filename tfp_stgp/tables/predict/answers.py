@@ -7,12 +7,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..families import family_of
+from ..families.bent_link import BentLink, likelihood_at
 from ..families.predictive import Predictive, expected_value
 from ..fit.plan import Plan
 from ..report.parameters import estimated
 from ..report.quantities import Quantity, Units
 from ..report.record import Report
 from .latent_posterior import LatentPosterior
+from .serving import BentPosterior
 from .totals import Cells, Total
 from .uncertain_variance import Widening
 
@@ -52,6 +54,7 @@ class PlanAnswers:
 
     :param sweep: as for `LatentPosterior`.
     :param plan: that the fit left. A model from format 1 or 2 has none, and answers as it did.
+    :param link: the rule by which predictions bend a log link, if they do.
     """
 
     def __init__(
@@ -61,8 +64,9 @@ class PlanAnswers:
         plan: Plan | None,
         report: Report,
         rows: int,
+        link: BentLink | None = None,
     ) -> None:
-        self._model, self._sweep, self._plan = model, sweep, plan
+        self._model, self._sweep, self._plan, self._link = model, sweep, plan, link
         self._report, self._rows, self._family = report, rows, family_of(model.likelihood)
 
     @functools.cached_property
@@ -80,25 +84,31 @@ class PlanAnswers:
     def pieces(self, X: np.ndarray) -> list[np.ndarray]:
         return [np.arange(len(X))]
 
+    def _predictive(self, X: Any, f_mean: Any, f_variance: Any) -> Predictive:
+        likelihood = likelihood_at(self._link, self._model.likelihood, X, f_mean, f_variance)
+        return self._family.predictive(likelihood, X, f_mean, f_variance)
+
     def predictive(self, X: Any) -> Predictive:
-        moments = self.latent.posterior.predict_f(X)
-        return self._family.predictive(self._model.likelihood, X, *moments)
+        return self._predictive(X, *self.latent.posterior.predict_f(X))
 
     def latent_left_out(self, chosen: np.ndarray) -> tuple[Any, Any]:
         """Return the mean and variance [R, 1] of f at some fitted rows, each without itself."""
         return self.latent.left_out(chosen, chosen < self._rows - self._report.after_mean)
 
     def left_out(self, X: Any, chosen: np.ndarray) -> Predictive:
-        return self._family.predictive(self._model.likelihood, X, *self.latent_left_out(chosen))
+        return self._predictive(X, *self.latent_left_out(chosen))
 
     def draws(self, X: Any, count: int, seed: Any) -> np.ndarray:
-        f = self.latent.posterior.predict_f_samples(X, count, seed=seed)[..., 0]
-        return expected_value(self._model.likelihood, X, f)
+        posterior, likelihood = self.latent.posterior, self._model.likelihood
+        f = posterior.predict_f_samples(X, count, seed=seed)[..., 0]
+        if self._link is not None:
+            likelihood = likelihood_at(self._link, likelihood, X, *posterior.predict_f(X))
+        return expected_value(likelihood, X, f)
 
     def totals(
         self, X: np.ndarray, weights: np.ndarray, groups: list[np.ndarray], level: float
     ) -> Iterable[Total]:
-        return Cells(self.latent, X, weights).totals(groups, level)
+        return Cells(self.latent, X, weights, self._link).totals(groups, level)
 
     def quantities(self, units: Units) -> list[Quantity]:
         return estimated(self._model, units, self._report, self._rows - self._report.added)
@@ -107,4 +117,7 @@ class PlanAnswers:
         return self._model
 
     def for_export(self) -> Any:
-        return self.latent.posterior.for_export()
+        posterior = self.latent.posterior.for_export()
+        if self._link is None:
+            return posterior
+        return BentPosterior(posterior, self.latent.likelihood, self._link)

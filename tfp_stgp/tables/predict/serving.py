@@ -5,8 +5,40 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from ...data.checks import finite
+from ...inference import predictive
+from ...likelihoods.support import in_support, with_exposures
 from ..data.scaling import Scaling
 from ..data.schema import TARGET
+from ..families.bent_link import BentLink
+
+
+class BentPosterior:
+    """A posterior whose answers about y go through a bent log link, as a table's own do."""
+
+    def __init__(self, posterior: Any, likelihood: Any, link: BentLink) -> None:
+        self._posterior, self._likelihood, self._link = posterior, likelihood, link
+
+    def _belief(self, X: tf.Tensor) -> tuple[Any, ...]:
+        """Return the likelihood, the rows, and the mean [N, 1] and variance [N, 1, 1] of f."""
+        mean, variance = self._posterior.predict_f(X)
+        rows = tf.cast(with_exposures(self._likelihood, X), mean.dtype)
+        bent = self._link.bend(self._likelihood, rows, mean, variance)
+        return bent, rows, mean, variance[..., None]
+
+    def predict_f_and_y(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        bent, rows, mean, variance = self._belief(X)
+        of_y = predictive.moments(bent, rows, mean, variance)
+        return mean, variance[..., 0], *(finite(x, "A moment of y") for x in of_y)
+
+    def predict_log_density(self, data: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
+        bent, rows, mean, variance = self._belief(data[0])
+        Y = tf.cast(in_support(self._likelihood, *data), mean.dtype)
+        # The plain likelihood may have a closed form, which serves the rows that are not bent.
+        densities = (
+            predictive.log_density(x, rows, mean, variance, Y) for x in (bent, self._likelihood)
+        )
+        return finite(tf.where(tf.math.is_finite(bent.knees[:, 0]), *densities), "The density")
 
 
 class Served:

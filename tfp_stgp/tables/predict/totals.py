@@ -11,13 +11,17 @@ group, and of a survey of a large one, so no matrix grows with the number of cel
 import functools
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import gpflow
 import numpy as np
 import scipy.special
+import tensorflow as tf
 
+from ...inference import predictive
 from ..families import family_of
-from ..families.predictive import expected_value
+from ..families.bent_link import BentLikelihood, BentLink, likelihood_at
+from ..families.predictive import expected_value, require_no_overflow
 from .latent_posterior import LatentPosterior
 from .stratified_sample import MOST_CELLS, Survey, surveys
 
@@ -117,8 +121,14 @@ def _batches(each: Iterable[Survey]) -> Iterator[list[Survey]]:
 class Cells:
     """Weighted rows X of a model, in its own units."""
 
-    def __init__(self, latent: LatentPosterior, X: np.ndarray, weights: np.ndarray) -> None:
-        self._latent, self._X, self._weights = latent, X, weights
+    def __init__(
+        self,
+        latent: LatentPosterior,
+        X: np.ndarray,
+        weights: np.ndarray,
+        link: BentLink | None = None,
+    ) -> None:
+        self._latent, self._X, self._weights, self._link = latent, X, weights, link
         self._is_linear = family_of(latent.likelihood).is_additive
         self._own = _Marginals(*np.empty([len(_Marginals._fields), len(X)]))
         in_time_order = np.argsort(X[:, 0], kind="stable")
@@ -139,24 +149,38 @@ class Cells:
             )
 
     def _fill_marginals(self, cells: np.ndarray) -> None:
-        own, moments = self._own, self._latent.posterior.predict_f_and_y(self._X[cells])
-        f_mean, f_variance, mean, _ = map(np.ravel, moments)
-        own.f_mean[cells], own.f_std[cells] = f_mean, np.sqrt(f_variance)
+        own, moments = self._own, self._latent.posterior.predict_f(self._X[cells])
+        own.f_mean[cells], own.f_std[cells] = np.ravel(moments[0]), np.sqrt(np.ravel(moments[1]))
+        likelihood, X, f_mean, f_variance = self._belief(cells)
+        mean = np.ravel(predictive.moments(likelihood, X, f_mean, f_variance[..., None])[0])
+        require_no_overflow(mean)
         own.mean[cells] = self._weights[cells] * mean
         series = self._series(cells)
         own.variance[cells], own.slope[cells] = np.sum(series**2, 1), series[:, 0]
 
+    def _belief(self, cells: np.ndarray) -> tuple[Any, ...]:
+        """Return the likelihood of some cells, their X, and the mean and variance [n, 1] of f."""
+        arrays = self._X[cells], self._own.f_mean[cells, None], self._own.f_std[cells, None] ** 2
+        belief = [tf.constant(x, gpflow.default_float()) for x in arrays]
+        return likelihood_at(self._link, self._latent.likelihood, *belief), *belief
+
     def _values(self, cells: np.ndarray, standard: np.ndarray) -> np.ndarray:
         """[S, cells]: what they add when z is `standard`."""
         f = self._own.f_mean[cells] + self._own.f_std[cells] * standard
-        return self._weights[cells] * expected_value(self._latent.likelihood, self._X[cells], f)
+        return self._weights[cells] * expected_value(self._belief(cells)[0], self._X[cells], f)
 
     def _series(self, cells: np.ndarray) -> np.ndarray:
         """c[1:], [cells, degree]."""
         if self._is_linear:
             return np.asarray((self._weights[cells] * self._own.f_std[cells])[:, None])
         nodes, projection = _quadrature()
-        return np.asarray(self._values(cells, nodes[:, None]).T @ projection)
+        series = self._values(cells, nodes[:, None]).T @ projection
+        likelihood, *belief = self._belief(cells)
+        if isinstance(likelihood, BentLikelihood):
+            # The series converges slowly at a knee, so it is scaled to the exact variance.
+            exact = self._weights[cells] ** 2 * np.ravel(likelihood.moments_of_mean(*belief)[1])
+            series *= np.sqrt(exact / np.sum(series**2, 1).clip(1e-300))[:, None]
+        return np.asarray(series)
 
     def _surveyed(self, batch: list[Survey]) -> Iterator[_Surveyed]:
         cells = np.concatenate([survey.cells for survey in batch])
