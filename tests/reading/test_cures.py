@@ -18,7 +18,7 @@ GOOD = "t,v\n2020-01-01,1.5\n2020-01-02,2.5\n2020-01-03,2\n"
 CASES = {
     **{
         x: (GOOD + f"2020-01-04,{x}\n", {})
-        for x in ("not sampled", "-x", "it's $5", "<0.5", "-999")
+        for x in ("not sampled", "-x", "it's $5", "~0.5", "-999")
     },
     "two words": (GOOD + "2020-01-04,Ice\n2020-01-05,Eqp\n", {}),
     "a clock alone": ("day,t,v\n2020-01-01,01:00,1\n", {}),

@@ -166,6 +166,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--exposure", metavar="COL", help="multiplies the expected count or amount")
     add("--trials", metavar="COL", help="of a binomial, whose successes are the target")
     add("--noise", metavar="COL", help="each row's known standard deviation")
+    words = "holds < or > where the target is a limit; cells such as <0.5 need no flag"
+    add("--censored", metavar="COL,...", help=words, **many)
     add("--units", help="of the target, for the summary and pictures")
     kind = fit.add_mutually_exclusive_group().add_argument
     words = "--space is longitude,latitude, whatever the names"

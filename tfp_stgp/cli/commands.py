@@ -49,7 +49,7 @@ def _load(options: Namespace) -> Any:
 def open_table(options: Namespace) -> tuple[Table, dict[str, Any]]:
     """The table to fit, and its columns' roles."""
     roles = _pick(options, "time", "target", "space", "series", "covariates", "smooth")
-    roles |= _pick(options, "exposure", "trials", "noise")
+    roles |= _pick(options, "exposure", "trials", "noise", "censored")
     wanted = [column for role in roles.values() for column in listed(role)]
     parts = {
         role: [name.strip() for name in roles[role].split(",") if name.strip()]

@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 import tensorflow as tf
 from gpflow.likelihoods import Likelihood, MultiClass
 
-from ..likelihoods import pointwise
+from ..likelihoods import Censored, pointwise
 from ..likelihoods.recognition import has_closed_form
 from ..linalg import factor, lanes
 from ..linalg.lanes import matmul
@@ -79,6 +79,11 @@ class Rule(abc.ABC):
             )
 
     def require_usable(self, likelihood: Likelihood) -> None:
+        if isinstance(likelihood, Censored) and self.linearised:
+            raise ValueError(
+                f"{type(self).__name__} sees only a mean and a variance, so it would take each "
+                "limit for a value. With censored rows, use CVI, PowerEP or Laplace."
+            )
         if isinstance(likelihood, MultiClass) and not isinstance(self, CVI | PowerEP):
             raise ValueError(
                 f"MultiClass has no slope for {type(self).__name__} to follow. "

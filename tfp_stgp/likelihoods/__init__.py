@@ -1,6 +1,7 @@
 """The likelihoods that GPflow lacks. They work in GPflow's own models too."""
 
 from .binomial import Binomial
+from .censored import Censored
 from .counts import NegativeBinomial, Poisson
 from .events import bin_events
 from .latent import FromMoments, Heteroscedastic, Product
@@ -10,6 +11,7 @@ from .tweedie import Tweedie
 
 __all__ = [
     "Binomial",
+    "Censored",
     "FromMoments",
     "Heteroscedastic",
     "LogNormal",

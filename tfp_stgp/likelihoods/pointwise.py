@@ -7,6 +7,7 @@ from gpflow import likelihoods as known
 from gpflow.likelihoods import Likelihood
 
 from .._tracing import call_users
+from .censored import Censored, has_normal_noise
 from .recognition import (
     CLASSES,
     cell_log_prob,
@@ -37,6 +38,8 @@ def has_own_predictive(likelihood: Likelihood, method: str) -> bool:
         return has_closed_form(likelihood, method)
     if is_gaussian(likelihood):
         return True
+    if isinstance(likelihood, Censored) and method == "predict_log_density":
+        return has_normal_noise(likelihood) and has_closed_form(likelihood, method)
     if _is_logit(likelihood) and not defines(likelihood, method):
         return False
     return not is_joint(likelihood) and has_closed_form(likelihood, method)

@@ -10,6 +10,7 @@ from gpflow.likelihoods import Likelihood
 
 from .._conversion import first_bad_cell
 from .binomial import Binomial
+from .censored import Censored, uncensored
 from .counts import Counts
 from .exposure import Exposed
 from .gamma import GammaByMean
@@ -75,7 +76,25 @@ def _require_sizes(likelihood: Likelihood, X: np.ndarray) -> None:
         raise ValueError(f"{first_bad_cell(X, bad, 'X')}. {column.rule}.")
 
 
+def _require_sides(likelihood: Censored, X: np.ndarray, outputs: int) -> None:
+    columns, width = likelihood.side_columns, X.shape[-1]
+    if np.abs(columns).max() >= width or len(columns) not in (1, outputs):
+        raise ValueError(
+            f"`side_column` is {columns.tolist()}, but it must name one of the {width - 1} "
+            f"column(s) of X after time, or one for each of the {outputs} column(s) of Y."
+        )
+    bad = ~np.isin(X, (-1, 0, 1)) & np.isin(np.arange(width), columns % width)
+    if bad.any():
+        raise ValueError(
+            f"{first_bad_cell(X, bad, 'X')}. A side must be -1 for a value below Y, 1 for one "
+            "above it, or 0 for Y itself."
+        )
+
+
 def require_in_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray) -> None:
+    if isinstance(likelihood, Censored):
+        _require_sides(likelihood, X, Y.shape[-1])
+    likelihood = uncensored(likelihood)
     allowed, words = _support(likelihood, np.nan_to_num(Y))
     bad = ~allowed & ~np.isnan(Y)
     if bad.any():
@@ -117,12 +136,13 @@ def in_support(likelihood: Likelihood, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
     if isinstance(likelihood, Binomial):
         trials = tf.cast(likelihood.trials_at(X), Y.dtype)
         Y = _after(~(trials < Y), "Y cannot hold more successes than there are trials", Y)
-    allowed, words = _support(likelihood, Y)
+    allowed, words = _support(uncensored(likelihood), Y)
     return _after(allowed | tf.math.is_nan(Y), f"Y must hold NaN or {words}", Y)
 
 
 def with_exposures(likelihood: Likelihood, X: tf.Tensor) -> tf.Tensor:
     """X, with its exposures or trials checked in the same way."""
+    likelihood = uncensored(likelihood)
     if (inputs := tf.get_static_value(X)) is not None:
         _require_sizes(likelihood, inputs)
     elif (column := _size_column(likelihood)) is not None:

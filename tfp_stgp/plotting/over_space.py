@@ -132,7 +132,7 @@ def _mark_samples(ax: Axes, raster: Raster, colours: dict[str, Any] | None) -> N
     if len(places) >= _FEW_SAMPLES:
         mark(places[is_sampled], label, marker="o", ms=min(size, 2), mec="none", rasterized=True)
     elif colours:
-        inputs, values = target.rows
+        inputs, values, _ = target.rows
         rim: dict[str, Any] = {"edgecolors": "black", "linewidths": size / 8, "zorder": 2}
         across, up = on_map(inputs[:, columns.plane])
         ax.scatter(across, up, size**2, values, label=label, **rim, **colours)

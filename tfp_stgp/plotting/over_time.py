@@ -115,9 +115,11 @@ def _draw_prediction(
     times = target.columns.times(line[:, 0]).shown()
     draw_interval(ax, times, target.fitted.predict_at_inputs(line, level), level)
     if len(here):
-        inputs, values = target.fitted.rows.where(_thinned(here))
-        times = target.columns.times(inputs[:, 0]).shown()
-        ax.plot(times, values, "k.", ms=3 if len(values) < 300 else 1, label="data")
+        rows = target.fitted.rows.where(_thinned(here))
+        times, size = target.columns.times(rows.inputs[:, 0]).shown(), len(rows.values)
+        for side, mark, label in ((0, "k.", "data"), (-1, "kv", "below"), (1, "k^", "above")):
+            if (own := rows.side == side).any():
+                ax.plot(times[own], rows.values[own], mark, ms=3 if size < 300 else 1, label=label)
 
 
 def _typical_series(target: Target, most: int) -> list[tuple[Any, ...]]:

@@ -29,7 +29,7 @@ def _figure_of_maps(raster: Raster, above: Any) -> tuple[Figure, Axes]:
 
 def _draw_profile(ax: Axes, target: Target) -> None:
     """Draw the data and the prediction along the one coordinate of a model without time."""
-    (inputs, values), design = target.rows, target.fitted.sampling_design
+    (inputs, values, _), design = target.rows, target.fitted.sampling_design
     if design.columns.input_columns[2:]:
         line = inputs[np.argsort(inputs[:, 1])]  # Only the data say what the other inputs were.
     else:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .column import is_word
 from .header import is_value, value_columns
+from .limits import SIGN
 from .options import warn
 
 _MOST_ABOVE, _MOST_BELOW, _SAMPLE = 5, 200, 50
@@ -27,6 +28,8 @@ def _cells(row: Sequence[str], columns: Sequence[int]) -> list[str]:
 
 def _starts_with_word_and_lacks_values(row: Sequence[str], columns: Sequence[int]) -> bool:
     cells = _cells(row, columns)
+    if any(map(is_value, row)):  # Beside a date or a number, a limit such as <0.5 is a value too.
+        cells = [bare if is_value(bare := re.sub(SIGN, "", x)) else x for x in cells]
     return is_word(cells[0]) and 2 * sum(map(is_value, cells)) < len(cells)
 
 

@@ -10,6 +10,7 @@ from . import header, reshaping, sources
 from .codes import warn_of_codes
 from .column import Column, matches
 from .dates import TimeValues
+from .limits import has_limits, read_limits
 from .numbers import read_numbers
 from .options import Options, listed, option, some, warn
 from .parts import finer_parts, join_times
@@ -72,6 +73,15 @@ class Table(RawTable):
             warn_of_codes(self.column_at(index), self._parsed[index], any_value=not is_place)
         return np.asarray(self._parsed[index])
 
+    def readings(self, name: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return a target's numbers, and the side of each: -1 for `<0.5`, 1 for `>9`, or else 0."""
+        column = self.column(name)
+        if self.find(name) in self._parsed or not has_limits(column):
+            return self.numbers(name), np.zeros(len(self))
+        values, sides = read_limits(column)
+        warn_of_codes(column, np.where(sides, np.nan, values), any_value=True)
+        return values, sides
+
     def time_parts(self, time: Any) -> list[str]:
         """The columns that make up a time. The months of a wide table are one of them."""
         names = [self.name_of(x) for x in listed(time)]
@@ -111,7 +121,7 @@ class Table(RawTable):
         if indices not in self._parsed:
             spare = np.zeros(len(self), bool)
             if self.stacked == "month":
-                spare = np.isnan(self.numbers("value"))
+                spare = np.isnan(self.readings("value")[0])
             self._parsed[indices] = join_times(list(map(self.column_at, indices)), spare)
         return TimeValues(*self._parsed[indices])
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._conversion import require_count
 from ..inference.rules import Rule
+from ..likelihoods import Censored
 from ..likelihoods.pointwise import count_latents
 from ..reading.options import listed
 from ..reading.table import Table
@@ -71,6 +72,7 @@ def fit_table(
     max_steps: int | None = None,
     callbacks: Sequence[Any] = (),
     progress: bool = True,
+    censored: Any = None,
     **reading: Any,
 ) -> TableModel:
     """Fit a model to a table, choosing its kernel and its method from the data.
@@ -129,6 +131,8 @@ def fit_table(
     :param max_steps: of each fit that is made. By default, they run until they converge.
     :param callbacks: as for `stgp.fit`.
     :param progress: whether to draw progress bars on standard error.
+    :param censored: a column that holds `<`, `>` or nothing. Where it holds a sign, the target is
+        a limit. Cells such as `<0.2` in the target say the same. Several targets take a list.
     :param reading: the options of `read_table`.
     :returns: a `TableModel`, which answers in the table's own units.
     :raises ValueError: if the arguments conflict, or a cell cannot be used. It names the line.
@@ -144,10 +148,11 @@ def fit_table(
         _check_likelihood(likelihood, **sizes)
     method = implied_method(method, pseudo_points, neighbours)
 
-    roles = time, target, space, series, covariates, smooth, *sizes.values()
+    roles: tuple[Any, ...] = time, target, space, series, covariates, smooth, *sizes.values()
+    roles += ([x for x in listed(censored) if x is not None],)
     table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
     others = {"geographic": geographic, "smooth": smooth, "series": series, "crs": crs, **sizes}
-    columns = identify(table, time, target, space, covariates, **others)
+    columns = identify(table, time, target, space, covariates, censored=censored, **others)
     variations = read_varying(varying, columns, holidays is not None)
     _check_dimensions(columns, period, trend, holidays, variations)
     periods = [period_length(x, columns.dated, columns.durations) for x in listed(period)]
@@ -222,6 +227,11 @@ def _check_family(name: str, sizes: dict[str, Any]) -> None:
 
 def _check_likelihood(likelihood: Any, exposure: Any, trials: Any, noise: Any) -> None:
     require_likelihood(likelihood)
+    if isinstance(likelihood, Censored):
+        raise ValueError(
+            "A table's limits come from `censored`, or from cells such as <0.5. Give the "
+            "likelihood of the uncensored value."
+        )
     if count_latents(likelihood, 1) != 1:
         raise ValueError("A table's likelihood must have one latent value. Use MarkovVGP for more.")
     if exposure is not None and getattr(likelihood, "exposure_column", None) != -1:

@@ -28,6 +28,7 @@ from .data.schema import Rows, Schema
 from .families import family_of
 from .families.base import Family
 from .families.bent_link import BentLink, highest_rates
+from .families.censored import Outcomes
 from .families.predictive import Predictive
 from .fit import gradients, procedure
 from .fit.averaged import TableAverage, plan_weight
@@ -52,7 +53,7 @@ from .report.parameters import as_frame
 from .report.quantities import Quantity, Units
 from .report.record import Report
 from .report.scoring import Scored, Scores, pooled, score_rows
-from .report.summary import describe_data, describe_fit, describe_parameters
+from .report.summary import describe_censoring, describe_data, describe_fit, describe_parameters
 
 _RESULTS = ("mean", "std", "lower", "upper")
 
@@ -76,6 +77,17 @@ def _quantile_columns(quantiles: Any) -> dict[str, float]:
             f"{quantiles!r}."
         )
     return {f"q{share:.10g}": float(share) for share in shares}
+
+
+def _require_kernel_ignores_sides(kernel: Any, scaling: Scaling) -> None:
+    """Refuse a user's kernel that would take a row's side of its limit for a coordinate."""
+    if kernel is None or (column := scaling.side_column) is None:
+        return
+    if column in Factor(kernel, tuple(range(column + 1 + bool(scaling.columns.size)))).reads():
+        raise ValueError(
+            f"Column {column} of X says which rows are censored, and `kernel` reads it. Give the "
+            "kernel `active_dims` without that column, such as [0] for time alone."
+        )
 
 
 def _scored(fitted: "TableModel", test: Rows, level: float) -> Scored:
@@ -122,14 +134,21 @@ class TableModel(MapMethods):
         cls, columns: Schema, rows: Rows, choices: Choices, monitoring: Monitoring
     ) -> "TableModel":
         """Return the model of some rows. `fit_table` and each fold of `evaluate` come here."""
+        choices = dataclasses.replace(choices, is_censored=rows.is_censored)
         family, untrained = choices.family, copy.deepcopy(choices)
         for code, name in enumerate(columns.target_columns):
-            values = rows.values[columns.target_codes(rows.inputs) == code]
-            if not len(values):
+            own = rows.where(columns.target_codes(rows.inputs) == code)
+            if not len(own.values):
                 raise ValueError(f"The target {name!r} has no reading to fit. Leave it out.")
-            family.require_fittable(name, values)
+            if own.side.all():
+                raise ValueError(
+                    f"Every reading of {name!r} is a limit, so nothing shows its scale. To map the "
+                    "chance of passing a limit, fit that as a label with the likelihood bernoulli."
+                )
+            family.require_fittable(name, own.values)
         standardised = choices.names_family and family.link is None
         scaling = Scaling.of(columns, rows, standardised, robust=family.has_heavy_tails)
+        _require_kernel_ignores_sides(choices.kernel, scaling)
         step = Design(columns, rows.inputs).step.length
         scaling, clock = choose_clock(scaling, rows, choices.periods, step, choices.clock)
         step /= scaling.spreads[0]
@@ -257,7 +276,7 @@ class TableModel(MapMethods):
     @property
     def data(self) -> pd.DataFrame:
         """The rows that were fitted."""
-        return self._columns.frame(*self.rows)
+        return self._columns.frame_of(self.rows)
 
     @property
     def pseudo_points(self) -> pd.DataFrame:
@@ -289,6 +308,7 @@ class TableModel(MapMethods):
         average = self._average
         lines = [
             *describe_data(self.sampling_design, self.unused, self.report.added),
+            *describe_censoring(self.rows),
             *([("answers", describe_average(average))] if average else []),
             *describe_fit(self.model, len(self.pseudo_points), self.history, self.report),
             *describe_parameters(self.model, *self._quantities()),
@@ -439,21 +459,21 @@ class TableModel(MapMethods):
 
         :returns: the rows, with the `mean` and `std` of that prediction, and `z`, which is
             standard normal if the model is right. A count's `z` is a seeded, random place within
-            the chance of that count.
+            the chance of that count, and so is that of a label, a zero amount or a limit.
         """
+        observations = self.scaling.observations(self.rows)
 
         def columns(rows: np.ndarray) -> dict[str, np.ndarray]:
             predictive = self.left_out(rows)
             centre, spread = self.scaling.target_scale(self.rows.inputs[rows])
-            z = predictive.z((self.rows.values[rows] - centre) / spread)
+            z = Outcomes(predictive, observations.take(rows)).z()
             return {
                 "mean": centre + spread * predictive.mean,
                 "std": spread * predictive.std,
                 "z": z,
             }
 
-        X = np.asarray(self.scaling.inputs(self.rows.inputs))
-        return beside(self.data, self._by_pieces(X, columns))
+        return beside(self.data, self._by_pieces(observations.X, columns))
 
     def aggregate(
         self,
@@ -607,6 +627,7 @@ class TableModel(MapMethods):
 
         Only if the rows bring a new station or group, which needs a level, are the mean's
         coefficients estimated again. Rows that the model already has are left out with a warning.
+        The first censored rows that a model sees make it fit all its rows again.
 
         :param table: rows at any time and place, with their target.
         :param reading: the options of `read_table`.
@@ -616,11 +637,25 @@ class TableModel(MapMethods):
         read, positions = locate_rows(table, scaling.columns, self.family)
         new = updating.unseen(self.rows, read, table.name)
         updating.require_learned_places(self.model, self.sampling_design, new, table.name)
-        rows = Rows(*map(np.concatenate, zip(self.rows, new, strict=True)))
+        rows = Rows.joined([self.rows, new])
+        if rows.is_censored and not scaling.is_censored:
+            return self._with_first_limits(scaling, rows, table.name)
         other = self._on_rows(scaling, rows, lambda: self._plan_with(scaling, rows))
         other.unused = self.unused + len(table) - len(np.unique(positions))
         other.report = dataclasses.replace(other.report, added=self.report.added + len(new.values))
         other.warn_of_thin_series()
+        return other
+
+    def _with_first_limits(self, scaling: Scaling, rows: Rows, name: str) -> "TableModel":
+        """Return a new fit of all the rows, since limits need another kind of model."""
+        if self.choices is None:
+            raise ValueError(
+                f"{name} holds limits, and the model has none. Fit all the rows again."
+            )
+        warn(f"{name} holds the model's first limits, so all the rows are fitted again.")
+        monitoring = Monitoring(progress=False)
+        other = self.fit_rows(scaling.columns, rows, copy.deepcopy(self.choices), monitoring)
+        other.units, other.unused = self.units, self.unused
         return other
 
     def warn_of_thin_series(self) -> None:

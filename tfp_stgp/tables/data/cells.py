@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ...reading.column import matches
+from ...reading.limits import has_limits, holds_signs, read_signs
 from ...reading.options import option, some, warn
 from ...reading.table import Table
 from ..families.base import Family, is_no_count
+from ..families.support import refuse_outside
 from .groups import labels_of, named, read_codes
 from .schema import TARGET, VALUE, Rows, Schema
 from .series import NO_NAME, warn_of_new_series
@@ -34,12 +36,12 @@ def _require_sizes_fit(
     table: Table, columns: Schema, name: str, values: np.ndarray, sizes: np.ndarray
 ) -> None:
     """Refuse a target that its row's exposure, trials or known noise contradicts."""
-    refuse = table.column(name).refuse
     if columns.exposure:
         why = "is zero, but the row has events or an amount. Correct the exposure."
         table.column(columns.exposure).refuse((sizes == 0) & (values > 0), why)
     if columns.trials:
-        refuse(values > sizes, f"is more successes than {columns.trials!r} has trials. Correct it.")
+        why = f"is more successes than {columns.trials!r} has trials. Correct it."
+        refuse_outside(table.column(name), values, values > sizes, why)
     if columns.noise:
         absent = np.isnan(table.numbers(columns.noise)) & ~np.isnan(values)
         why = "is missing, but the row has a value. Give its standard deviation, or remove the row."
@@ -216,13 +218,51 @@ def _reading_columns(table: Table, columns: Schema) -> dict[int, str]:
     return {code: name for code, name in names.items() if table.has(name)} or names
 
 
+def _signs_beside(table: Table, columns: Schema, code: int, name: str) -> str | None:
+    """Return the table's column of signs for the readings of that name, if it has one."""
+    given = columns.censored[code] if columns.censored and name != VALUE else None
+    given = given or (columns.censored[0] if columns.censored and not columns.targets else None)
+    if given and not table.has(given) and not has_limits(table.column(name)):
+        table.warn_once(
+            f"{table.name} has no column {given!r}, so none of its {name!r} is taken for a limit."
+        )
+    if given:
+        return given if table.has(given) else None
+    # The model's own outputs have the signs in a column.
+    own, is_stacked = columns.sign_column, not columns.targets or _names_targets(table, columns)
+    has_own = is_stacked and (columns.has_limits or columns.censored) and table.has(own)
+    return own if has_own and holds_signs(table.column(own)) else None
+
+
+def _read_readings(
+    table: Table, columns: Schema, family: Family, code: int, name: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return one target's numbers and their sides, from its own cells and any column of signs."""
+    (values, sides), column = table.readings(name), table.column(name)
+    if signs := _signs_beside(table, columns, code, name):
+        stated, refuse = read_signs(table.column(signs)), table.column(signs).refuse
+        refuse(stated * sides < 0, f"contradicts the sign in {name!r}. Correct one of them.")
+        why = f"marks a limit, but {name!r} has none. Write the limit there, or remove the row."
+        refuse((stated != 0) & np.isnan(values), why)
+        sides = np.sign(sides + stated)
+    sides = np.where(np.isnan(values), 0.0, sides)
+    if sides.any() and not family.takes_limits:
+        column.refuse(
+            sides != 0,
+            f"is a limit, which the likelihood {family.name} cannot take. Use gaussian, "
+            "student-t, lognormal or gamma, or leave such rows out.",
+        )
+    return values, sides
+
+
 def locate_rows(table: Table, columns: Schema, family: Family) -> tuple[Rows, np.ndarray]:
     """Return a row for each reading that has every input, and the position of each in the table.
 
     A value that the family cannot have is refused by its line.
     """
     inputs, names = read_inputs(table, columns), _reading_columns(table, columns)
-    values = np.column_stack([table.numbers(name) for name in names.values()])
+    each = [_read_readings(table, columns, family, *item) for item in names.items()]
+    values, sides = np.stack(each, -1)
     for name, readings in zip(names.values(), values.T, strict=True):
         family.require_possible(table.column(name), readings)
         _require_sizes_fit(table, columns, name, readings, inputs[:, -1])
@@ -235,7 +275,8 @@ def locate_rows(table: Table, columns: Schema, family: Family) -> tuple[Rows, np
     inputs = inputs[positions]
     if columns.targets and not _names_targets(table, columns):
         inputs[:, columns.target_input] = np.array(list(names))[slots]
-    return Rows(inputs, values[positions, slots]), positions
+    sides = sides[positions, slots]
+    return Rows(inputs, values[positions, slots], sides if sides.any() else None), positions
 
 
 def read_rows(table: Table, columns: Schema, family: Family) -> Rows:

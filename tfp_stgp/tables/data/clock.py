@@ -78,7 +78,7 @@ def choose_clock(
         return scaling, ""
     if clock == "local":
         return local, "local, as asked"
-    inputs, values = rows.where(np.arange(0, len(rows.values), len(rows.values) // 200_000 + 1))
+    inputs, values, _ = rows.where(np.arange(0, len(rows.values), len(rows.values) // 200_000 + 1))
     by_sun, by_clock = (x.inputs(inputs)[:, 0].numpy() for x in (scaling, local))
     if np.ptp(by_clock - by_sun) < 1 / DAY:
         return (

@@ -27,9 +27,10 @@ def copies(rows: Rows) -> np.ndarray:
     Two readings at one time and place show the noise, so copies would show that there is none.
     Rounded readings often agree by chance, and then so do those at neighbouring times.
     """
-    order = canonical_order(*rows)
-    inputs, values = rows.where(order)
+    order = canonical_order(rows.inputs, rows.values)
+    inputs, values, _ = rows.where(order)
     same_inputs, same_value = np.all(inputs[1:] == inputs[:-1], 1), values[1:] == values[:-1]
+    same_value &= np.diff(rows.side[order]) == 0
     repeats, result = same_inputs & same_value, np.zeros(len(order), bool)
     if repeats.sum() <= 0.5 * same_inputs.sum() or same_inputs.all():
         return result
@@ -121,6 +122,12 @@ def _warn_of_flat_targets(columns: Schema, rows: Rows) -> None:
             warn(
                 f"{subject} has only {len(values)} row(s) to fit, so the intervals rest on "
                 "assumptions more than on data. Give more rows."
+            )
+        elif not values.any():
+            warn(
+                f"Column {name!r} has the same value, 0, in every row, so the model predicts "
+                "zero or a small rate everywhere, and has learned nothing of how it varies. If "
+                "that is a code for no value, declare it as `missing`."
             )
         elif np.ptp(values) == 0:
             warn(

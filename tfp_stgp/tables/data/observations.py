@@ -13,6 +13,10 @@ class Observations(NamedTuple):
     size: np.ndarray  # the exposure or the number of trials, and 1 where there is neither
     known_noise: np.ndarray  # a variance, and 0 where none is given
     series: np.ndarray  # each row's code as an integer, and 0 in a table without `series`
+    side: np.ndarray  # -1 or 1 where the true value is below or above the target, and otherwise 0
+
+    def take(self, rows: np.ndarray) -> "Observations":
+        return Observations(*(x[rows] for x in self))
 
     @property
     def time(self) -> np.ndarray:

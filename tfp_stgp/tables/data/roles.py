@@ -7,6 +7,7 @@ import pandas as pd
 
 from ...reading.dates import DAY, TimeValues
 from ...reading.header import folded
+from ...reading.limits import has_limits
 from ...reading.options import listed, option, some
 from ...reading.points import refuse_other_shapes
 from ...reading.roles import named_role, role_by_content
@@ -100,6 +101,18 @@ def _size(table: Table, **roles: Any) -> dict[str, str]:
     return {role: table.name_of(name) for role, name in given}
 
 
+def _sign_columns(table: Table, censored: Any, targets: tuple[str, ...]) -> tuple[str | None, ...]:
+    """Return each target's column of signs, or nothing if the user names none."""
+    names = tuple(None if x is None else table.name_of(x) for x in listed(censored))
+    if names and len(names) != len(targets):
+        raise ValueError(
+            f"`censored` names {len(names)} column(s) for {len(targets)} target(s). Give one for "
+            "each target, in order, or None for a target that has none. Or write the limits in "
+            "the targets' own cells, as in <0.5."
+        )
+    return names if any(names) else ()
+
+
 def _groups(table: Table, names: list[str]) -> dict[str, Labels]:
     groups = {x: labels_of(table.column(x)) for x in names if holds_groups(table.column(x))}
     require_few(groups)
@@ -133,6 +146,7 @@ def identify(
     noise: Any = None,
     series: Any = (),
     crs: Any = None,
+    censored: Any = None,
 ) -> Schema:
     """Return the schema of a table, from the columns that `fit_table` is given.
 
@@ -158,12 +172,13 @@ def identify(
     covariates += tuple(x for x in smooth if x not in covariates)
     size = _size(table, exposure=exposure, trials=trials, noise=noise)
     sizes = tuple(size.values())
+    signs = _sign_columns(table, censored, targets)
     others = [*targets, *space, *covariates, *series, *sizes]
     time = parts[0] if len(parts) == 1 else joined_name(others)
     # A coordinate, the size, the series or a part of the time may be a covariate too.
     for names in (
         (*parts, *targets, *space, *series, *sizes),
-        (time, *targets, *covariates),
+        (time, *targets, *covariates, *set(signs) - {None}),
         smooth,
     ):
         if twice := [name for name in names if names.count(name) > 1]:
@@ -188,6 +203,8 @@ def identify(
         exposure=size.get("exposure"),
         trials=size.get("trials"),
         noise=size.get("noise"),
+        censored=signs,
+        has_limits=any(has_limits(table.column(name)) for name in targets),
         smooth=smooth,
         series=series,
         series_names=SeriesNames.of(table, series, space) if series else None,

@@ -35,6 +35,8 @@ def _local_axes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
 class Scaling:
     """X is time, space, covariates, the codes of groups, target and series, and any size.
 
+    A censored model has each row's side before the size. It is 0 in a row to predict.
+
     Dates become days since the first. Longitude and latitude become three coordinates in
     kilometres, so distances are chords of the globe, and any other columns of space follow them.
     """
@@ -49,11 +51,12 @@ class Scaling:
     clock: np.ndarray | None = None
     # [2, inputs]. Through a link, a curve that ran on past the data would give absurd amounts.
     limits: np.ndarray | None = None
+    is_censored: bool = False
 
     @classmethod
     def of(cls, columns: Schema, rows: Rows, standardise: bool, robust: bool = False) -> "Scaling":
         """A `robust` scaling of the target is not moved by a few wild values."""
-        inputs, values = rows
+        inputs, values, _ = rows
         offsets, spreads, axes = inputs.mean(0), _spread(inputs), None
         offsets[0], spreads[0] = inputs[:, 0].min(), DAY if columns.dated else 1
         spreads[columns.places] = 1
@@ -70,7 +73,16 @@ class Scaling:
         if columns.noise:
             spreads[-1] = spread
         limits = None if standardise else _ranges_of_curves(columns, rows)
-        return cls(columns, offsets, spreads, axes, centre, spread, limits=limits)
+        return cls(
+            columns,
+            offsets,
+            spreads,
+            axes,
+            centre,
+            spread,
+            limits=limits,
+            is_censored=rows.is_censored,
+        )
 
     def target_scale(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the centre and the spread [N] of the target of each row of `Schema.inputs`."""
@@ -125,13 +137,25 @@ class Scaling:
         return self.series if self.columns.has_separate_series else None
 
     @property
+    def side_column(self) -> int | None:
+        """The column of X that holds each row's side of its limit, if the model is censored."""
+        index = len(self.offsets) + bool(self.columns.degrees) - bool(self.columns.size)
+        return index if self.is_censored else None
+
+    @property
     def _plain(self) -> list[int]:
         """The inputs that are only shifted and scaled."""
         angles = self.columns.plane if self.columns.degrees else ()
         return [i for i in range(len(self.offsets)) if i not in angles]
 
     def inputs(self, raw: Any) -> tf.Tensor:
-        """X, from the columns of `Schema.inputs`."""
+        """Return X, from the columns of `Schema.inputs`."""
+        X, column = self._scaled(raw), self.side_column
+        if column is None:
+            return X
+        return tf.concat([X[:, :column], tf.zeros_like(X[:, :1]), X[:, column:]], 1)
+
+    def _scaled(self, raw: Any) -> tf.Tensor:
         raw = tf.convert_to_tensor(raw, tf.float64)
         if self.limits is not None:
             low, high = self.limits
@@ -154,17 +178,22 @@ class Scaling:
         """Return the rows in the model's units."""
         X, columns = self.inputs(rows.inputs).numpy(), self.columns
         centre, spread = self.target_scale(rows.inputs)
+        if self.is_censored:
+            X[:, self.side_column] = rows.side
         return Observations(
             X,
             target=(rows.values - centre) / spread,
             size=X[:, -1] if columns.exposure or columns.trials else np.ones(len(X)),
             known_noise=X[:, -1] ** 2 if columns.noise else np.zeros(len(X)),
             series=columns.series_codes(rows.inputs),
+            side=rows.side,
         )
 
     def places(self, Z: np.ndarray) -> np.ndarray:
         """The table's columns of space, from pseudo-points."""
         raw, degrees = np.zeros([len(Z), len(self.offsets)]), self.columns.degrees
+        if self.side_column is not None:
+            Z = np.delete(Z, self.side_column - 1, 1)
         raw[:, self._plain[1:]] = Z[:, 3:] if degrees else Z
         raw = raw * self.spreads + self.offsets
         if degrees and self.axes is not None:

@@ -1,6 +1,6 @@
 """The role of each column, and a table's rows as numbers in its own units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...reading.dates import TimeValues
 from ...reading.header import folded
+from ...reading.limits import SIGNS
 from ...reading.options import Habits, listed
 from ...reading.points import WGS84
 from ...reading.table import Table
@@ -18,6 +19,7 @@ from .series import NO_NAME, SeriesNames
 
 # With several targets, these columns of an output say which one a row is of, and its reading.
 TARGET, VALUE = "target", "value"
+CENSORED = "censored"  # This column of an output holds the signs, unless the table had its own.
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Schema:
     has_time: bool = True  # Without one, the first input is zero and no output shows it.
     crs: str | None = None  # of the first two columns of `space`, as pyproj takes it
     targets: tuple[str, ...] = ()  # if there are several. `target` is then VALUE.
+    censored: tuple[str | None, ...] = ()  # each target's column of signs, if any was named
+    has_limits: bool = False  # whether the targets' own cells held limits, such as <0.5
 
     @property
     def size(self) -> str | None:
@@ -192,6 +196,21 @@ class Schema:
             del frame[self.time]
         return frame if values is None else frame.assign(**{self.target: values})
 
+    @property
+    def sign_column(self) -> str:
+        """The column of an output that says which readings are limits."""
+        name = CENSORED if self.targets or not self.censored else str(self.censored[0])
+        while name in (*self.input_columns, self.target):
+            name += "_"
+        return name
+
+    def frame_of(self, rows: "Rows") -> pd.DataFrame:
+        """Return rows as a table with their readings, and with their signs if any are censored."""
+        frame = self.frame(rows.inputs, rows.values)
+        if self.censored or rows.is_censored:
+            frame[self.sign_column] = SIGNS[rows.side.astype(int) + 1]
+        return frame
+
     def _with_names(self, frame: pd.DataFrame, names: SeriesNames, codes: Any) -> pd.DataFrame:
         """Return the frame with the series' own columns in place of their code."""
         order = list(dict.fromkeys(self.input_columns))
@@ -246,6 +265,25 @@ def _keep_as_before(table: Table, where: Mapping[str, tuple[str, ...]]) -> None:
 class Rows(NamedTuple):
     inputs: np.ndarray  # [N, columns], in the order of `Schema.inputs`; dates are in seconds
     values: np.ndarray  # [N]
+    sides: np.ndarray | None = None  # [N], or None if every value was measured
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rows"]) -> "Rows":
+        """Return the rows of all the parts, in order."""
+        inputs, values, sides = map(
+            np.concatenate, zip(*((x.inputs, x.values, x.side) for x in parts), strict=True)
+        )
+        return cls(inputs, values, sides if sides.any() else None)
+
+    @property
+    def side(self) -> np.ndarray:
+        """This is -1 where the true value is below the row's, 1 where it is above, and else 0."""
+        return np.zeros(len(self.values)) if self.sides is None else self.sides
+
+    @property
+    def is_censored(self) -> bool:
+        return self.sides is not None and bool(self.sides.any())
 
     def where(self, chosen: np.ndarray) -> "Rows":
-        return Rows(self.inputs[chosen], self.values[chosen])
+        sides = None if self.sides is None else self.sides[chosen]
+        return Rows(self.inputs[chosen], self.values[chosen], sides)

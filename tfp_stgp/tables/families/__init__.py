@@ -9,6 +9,7 @@ from typing import Any
 
 from ..options import AUTO, LIKELIHOODS
 from .base import Family, OtherFamily
+from .censored import CensoredFamily
 
 
 def family_named(name: str) -> Family:
@@ -22,6 +23,10 @@ def family_named(name: str) -> Family:
 
 def family_of(likelihood: Any) -> Family:
     """Return the family of a GPflow likelihood."""
+    from ...likelihoods import Censored
+
+    if type(likelihood) is Censored:
+        return CensoredFamily(family_of(likelihood.likelihood))
     for family in map(family_named, LIKELIHOODS):
         if family.includes(likelihood):
             return family

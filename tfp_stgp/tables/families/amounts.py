@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from ...reading.column import Column
-from ...reading.options import option
 from ..data.observations import Observations
 from .base import Family
 from .predictive import normal_score
 from .roots import increasing_root
+from .support import refuse_outside
 from .thresholds import Thresholded
 
 LEAST = np.finfo(float).tiny
@@ -80,14 +80,17 @@ class AmountFamily(Family):
 
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         cure = "Correct it or, if it is a code for no value, declare it as `missing`."
-        column.refuse(values < 0, f"is negative, which a {self.name} amount cannot be. {cure}")
+        refuse_outside(
+            column, values, values < 0, f"is negative, which a {self.name} amount cannot be. {cure}"
+        )
 
 
 class PositiveAmountFamily(AmountFamily):
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         super().require_possible(column, values)
-        cure = f"For amounts with zeros, give {option('likelihood', 'tweedie')}."
-        column.refuse(values == 0, f"is zero, which a {self.name} amount cannot be. {cure}")
+        why = f"is zero, which a {self.name} amount cannot be."
+        cure = "If it is below a limit of detection, write the limit, as in <0.5."
+        refuse_outside(column, values, values == 0, f"{why} {cure}", "tweedie")
 
     def working_values(self, observations: Observations) -> np.ndarray:
         return np.asarray(np.log(observations.target / observations.size))

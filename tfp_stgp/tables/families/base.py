@@ -46,6 +46,7 @@ class Family:
     is_additive = False  # whether y is f plus noise of mean zero
     is_discrete = False
     has_heavy_tails = False
+    takes_limits = False  # whether a reading may be censored
     # If so, the working values are exactly f plus Gaussian noise, and no sites need be learned.
     is_transformed_gaussian = False
 

@@ -23,6 +23,7 @@ import tensorflow_probability as tfp
 from gpflow.base import MeanAndVariance
 from scipy import special
 
+from ...likelihoods.censored import uncensored
 from ...likelihoods.recognition import cell_log_prob
 from ..data.schema import Rows, Schema
 
@@ -102,7 +103,7 @@ class BentLink(NamedTuple):
 
     def bend(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> BentLikelihood:
         """Return the likelihood of rows X [N, D], given the moments [N, 1] of f there."""
-        X = tf.cast(X, f_mean.dtype)
+        X, likelihood = tf.cast(X, f_mean.dtype), uncensored(likelihood)
         knees = self.knees(X, f_mean, f_variance)
         return BentLikelihood(likelihood, knees, self.variance_terms(likelihood, X))
 

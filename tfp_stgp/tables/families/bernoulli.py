@@ -9,6 +9,7 @@ from ...reading.column import Column
 from ..data.observations import Observations
 from .base import Family, is_no_count
 from .predictive import NonGaussian
+from .support import refuse_outside
 
 
 class BernoulliPredictive(NonGaussian):
@@ -55,7 +56,7 @@ class BernoulliFamily(Family):
 
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         why = "is not 0, 1, true, false, yes or no. Recode it."
-        column.refuse(is_no_count(values) | (values > 1), why)
+        refuse_outside(column, values, is_no_count(values) | (values > 1), why)
 
     def working_values(self, observations: Observations) -> np.ndarray:
         """Return the first step of iteratively reweighted least squares from the overall share."""

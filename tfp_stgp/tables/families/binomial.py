@@ -9,6 +9,7 @@ from scipy import special
 from ...reading.column import Column
 from ..data.observations import Observations
 from .base import Family, is_no_count
+from .support import refuse_outside
 from .whole_numbers import RARE, WholeNumbers, logit_beta_quantiles, trigamma
 
 
@@ -49,7 +50,9 @@ class BinomialFamily(Family):
 
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         why = "is not a whole number of successes from 0 up."
-        column.refuse(is_no_count(values), f"{why} For a share, multiply it by the trials.")
+        refuse_outside(
+            column, values, is_no_count(values), f"{why} For a share, multiply it by the trials."
+        )
 
     def working_values(self, observations: Observations) -> np.ndarray:
         """Return logits. A few more trials keep each finite, and a stretch undoes their pull."""

@@ -45,6 +45,7 @@ class GammaPredictive(AmountPredictive):
 
 class GammaFamily(PositiveAmountFamily):
     name = "gamma"
+    takes_limits = True
     predictive_type = GammaPredictive
 
     def includes(self, likelihood: Any) -> bool:

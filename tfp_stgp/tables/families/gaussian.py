@@ -11,6 +11,7 @@ from .base import Family, by_target, positive_parameter
 
 class GaussianFamily(Family):
     name = "gaussian"
+    takes_limits = True
     sizes = ("noise",)
     is_additive = True
     is_transformed_gaussian = True

@@ -56,6 +56,7 @@ class BentLogNormalPredictive(AmountPredictive):
 
 class LogNormalFamily(PositiveAmountFamily):
     name = "lognormal"
+    takes_limits = True
     is_transformed_gaussian = True
 
     def includes(self, likelihood: Any) -> bool:

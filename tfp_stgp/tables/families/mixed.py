@@ -36,6 +36,9 @@ class MixturePredictive(NonGaussian):
     def cdf(self, y: Any) -> np.ndarray:
         return self._mixture.cdf(self._in_table_units(y))
 
+    def rank(self, y: Any) -> np.ndarray:
+        return self.cdf(y)
+
     def quantile(self, share: float) -> np.ndarray:
         return (self._mixture.quantile(share) - self._centre) / self._spread
 

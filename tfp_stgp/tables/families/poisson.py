@@ -11,6 +11,7 @@ from ...reading.options import option
 from ..data.observations import Observations
 from .base import Family, is_no_count
 from .predictive import Predictive
+from .support import refuse_outside
 from .whole_numbers import RARE, SHARES, WholeNumbers, trigamma
 
 
@@ -58,7 +59,9 @@ class PoissonFamily(Family):
 
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         cure = "For a rate, give the count and an exposure."
-        column.refuse(is_no_count(values), f"is not a count: a whole number from 0 up. {cure}")
+        refuse_outside(
+            column, values, is_no_count(values), f"is not a count: a whole number from 0 up. {cure}"
+        )
 
     def working_values(self, observations: Observations) -> np.ndarray:
         """Return log rates. One more event keeps each finite, and a stretch undoes its pull."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import erf, ndtr, ndtri
 
 # For expectations under a standard normal.
@@ -51,6 +52,19 @@ def parameter_at(likelihood: Any, name: str, X: Any) -> np.ndarray:
 def normal_score(chance: np.ndarray) -> np.ndarray:
     """Finite: at most 8.2 from zero."""
     return np.asarray(ndtri(np.clip(chance, _LEAST_CHANCE, 1 - _LEAST_CHANCE)))
+
+
+def row_uniforms(X: Any, y: np.ndarray) -> np.ndarray:
+    """Return a uniform number for each row, for randomised residuals (Dunn and Smyth, 1996).
+
+    It is a hash of the row. So it is the same in whichever piece of a table the row is asked for,
+    and it is not in step with any generator that may have simulated the data.
+    """
+    rows = pd.DataFrame(np.column_stack([X, y]) + 0.0)
+    keys = pd.util.hash_pandas_object(rows, index=False)
+    repeats = keys.groupby(keys).cumcount().to_numpy(np.uint64)
+    bits = pd.util.hash_array(keys.to_numpy() + repeats) >> np.uint64(12)
+    return np.asarray((bits + 0.5) / 2.0**52)
 
 
 def mean_distance(offset: Any, std: Any) -> np.ndarray:
@@ -145,7 +159,7 @@ class NonGaussian(Predictive):
         y = self._each_row(y)
         at_most = self.cdf(y)
         below = self._chance_below(y, at_most)
-        return np.asarray(below + np.random.default_rng(0).random(len(y)) * (at_most - below))
+        return np.asarray(below + row_uniforms(self._X, y) * (at_most - below))
 
     def z(self, y: Any) -> np.ndarray:
         return normal_score(self.rank(y))

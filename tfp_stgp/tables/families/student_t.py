@@ -50,6 +50,7 @@ class StudentPredictive(NonGaussian):
 
 class StudentFamily(Family):
     name = "student-t"
+    takes_limits = True
     predictive_type = StudentPredictive
     is_additive = True
     has_heavy_tails = True

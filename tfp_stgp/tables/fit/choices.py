@@ -12,6 +12,7 @@ from ..data.holidays import HolidayList
 from ..data.varying import Variation
 from ..families import family_named, family_of
 from ..families.base import Family, OtherFamily
+from ..families.censored import CensoredFamily
 from ..options import METHODS
 from .settings import Settings
 
@@ -35,6 +36,7 @@ class Choices:
     holidays: HolidayList | None = None
     varying: tuple[Variation, ...] = ()
     bends_link: bool = False  # whether predictions bend a log link. Up to format 3, none did.
+    is_censored: bool = False  # whether some of the fitted rows are limits
     settings: Settings = dataclasses.field(default=Settings(), metadata={"saved": False})
 
     @property
@@ -43,12 +45,13 @@ class Choices:
 
     @property
     def family(self) -> Family:
-        return family_named(self.likelihood) if self.names_family else family_of(self.likelihood)
+        plain = family_named(self.likelihood) if self.names_family else family_of(self.likelihood)
+        return CensoredFamily(plain) if self.is_censored else plain
 
     @property
     def has_sites(self) -> bool:
         """Whether the model is one with learned sites."""
-        return self.inference is not None or self.family.name != "gaussian"
+        return self.inference is not None or self.is_censored or self.family.name != "gaussian"
 
     @property
     def needs_gradients(self) -> bool:

@@ -10,6 +10,7 @@ from ...models.learned import SiteModel
 from ..data.observations import Observations
 from ..data.scaling import Scaling
 from ..families.base import OtherFamily
+from ..families.censored import CensoredFamily
 from . import long_memory, method, sites
 from .asked_effects import asked_effects
 from .choices import Choices
@@ -30,6 +31,8 @@ class Parts:
         self.likelihood = choices.likelihood
         if choices.names_family:
             self.likelihood = self.family.likelihood(scaling.columns.size_role)
+        elif isinstance(self.family, CensoredFamily):
+            self.likelihood = self.family.around(self.likelihood, scaling.columns.size_role)
         # A likelihood of the user's keeps its values, unless the loop is to fit them.
         is_left_alone = choices.needs_gradients or choices.max_steps == 0
         self.sets_noise = choices.names_family or not is_left_alone

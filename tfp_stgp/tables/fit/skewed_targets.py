@@ -1,4 +1,4 @@
-"""Whether several positive targets are better modelled by their logarithms, under "auto".
+"""Whether "auto" models several positive targets, or a censored series, by their logarithms.
 
 The logarithms of concentrations are much nearer to being linearly related than they are themselves.
 """
@@ -9,6 +9,7 @@ import numpy as np
 import scipy.stats
 
 from ..data.schema import Rows, Schema
+from ..families.censored import Outcomes
 from .choices import Choices
 
 _LEAST_SKEWNESS = 0.5
@@ -17,9 +18,11 @@ _STANDARD_ERRORS = 2.0  # by which the logarithms must win
 
 
 def may_be_lognormal(columns: Schema, rows: Rows, choices: Choices) -> bool:
-    """Return whether the family is left open, and several targets are positive and skewed."""
+    """Return whether the family is left open, and such targets are positive and skewed."""
     is_open = choices.names_family and choices.likelihood == "auto" and not choices.needs_gradients
-    if not (is_open and columns.targets and choices.max_steps != 0 and rows.values.min() > 0):
+    # Any other positive series gets an average of both families.
+    is_compared = columns.targets or (rows.is_censored and not (columns.space or columns.noise))
+    if not (is_open and is_compared and choices.max_steps != 0 and rows.values.min() > 0):
         return False
     codes = columns.target_codes(rows.inputs)
     each = (rows.values[codes == code] for code in np.unique(codes))
@@ -32,9 +35,8 @@ def predicts_better(challenger: Any, holder: Any) -> bool:
     rows = holder.rows.where(chosen)
 
     def log_densities(fitted: Any) -> np.ndarray:
-        centre, spread = fitted.scaling.target_scale(rows.inputs)
-        in_model_units = fitted.left_out(chosen).log_density((rows.values - centre) / spread)
-        return np.asarray(in_model_units - np.log(spread))
+        outcomes = Outcomes(fitted.left_out(chosen), fitted.scaling.observations(rows))
+        return outcomes.log_density(fitted.scaling.target_scale(rows.inputs)[1])
 
     gains = log_densities(challenger) - log_densities(holder)
     return bool(gains.mean() > _STANDARD_ERRORS * scipy.stats.sem(gains))

@@ -72,7 +72,7 @@ def _keys(values: np.ndarray) -> np.ndarray:
 
 def are_among(new: Rows, old: Rows) -> np.ndarray:
     """Return which of the new rows equal an old one in every column."""
-    return np.isin(_keys(np.column_stack(new)), _keys(np.column_stack(old)))
+    return np.isin(*(_keys(np.column_stack([x.inputs, x.values, x.side])) for x in (new, old)))
 
 
 def unseen(old: Rows, new: Rows, name: str) -> Rows:

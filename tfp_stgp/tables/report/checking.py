@@ -10,6 +10,7 @@ from ...reading.options import option, warn
 from ...reading.table import Table
 from ..data.faults import warn_at_readings
 from ..data.observations import Observations
+from ..families.censored import Outcomes
 from ..predict.stratified_sample import morton_keys
 
 _RANDOM_ROWS, _SUSPECTS, _SERIES = 500, 100, 25
@@ -66,7 +67,8 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
         suspects = _suspects(fitted, observations) if len(sample) < len(y) else sample
     chosen = np.append(sample, np.setdiff1d(suspects, sample))
     predictive = fitted.left_out(chosen)
-    sizes = np.abs(predictive.z(y[chosen]))
+    outcomes = Outcomes(predictive, observations.take(chosen))
+    sizes = np.abs(outcomes.z())
     worst = np.argsort(-sizes)[:_FEW]
     worst = worst[sizes[worst] > _FAR]
     others = np.mean(np.delete(sizes, worst)[: len(sample) - _FEW] ** 2) * len(y)
@@ -84,7 +86,7 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
             f"{robust}. If the level changed there, the intervals are too wide. See {where}."
         )
         return
-    ranks = predictive.rank(y[chosen])[: len(sample)]
+    ranks = outcomes.rank()[: len(sample)]
     for level, slack in ((0.95, 0.04), (0.5, 0.2)):
         inside = np.mean(np.abs(2 * ranks - 1) < level)
         if abs(inside - level) > slack + 3 * np.sqrt(level * (1 - level) / len(ranks)):

@@ -12,6 +12,7 @@ import tensorflow_probability as tfp
 from gpflow.kernels import Kernel
 
 from ...kernels import Rotated, Separable
+from ...likelihoods.censored import uncensored
 from ...sde.factors import Factor
 from ..data.scaling import Scaling
 from ..data.schema import Schema
@@ -86,6 +87,8 @@ class Units(NamedTuple):
         for i, name in enumerate(columns.inputs[1:], 1):
             if i not in angles:
                 result.append((f"in {name}", dict(columns.space_units).get(name, ""), spreads[i]))
+        if self.scaling.side_column is not None:
+            result.insert(self.scaling.side_column, ("in the side of the limit", "", 1.0))
         return result
 
 
@@ -275,7 +278,7 @@ def of_kernel(kernel: Kernel, units: Units) -> Iterator[Quantity]:
 
 
 def of_likelihood(likelihood: Any, units: Units) -> Iterator[Quantity]:
-    X, spread = units.few_rows, units.scaling.spread
+    likelihood, X, spread = uncensored(likelihood), units.few_rows, units.scaling.spread
     if units.scaling.columns.noise:
         X[:, -1] = 0  # What is learned comes on top of each row's known error.
     noise = family_of(likelihood).noise_parameters(likelihood, X)

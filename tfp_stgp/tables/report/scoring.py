@@ -12,6 +12,7 @@ from ..data.cells import beside
 from ..data.design import Design
 from ..data.scaling import Scaling
 from ..data.schema import TARGET, Rows, Schema
+from ..families.censored import Outcomes
 from ..families.predictive import Predictive
 from .baselines import predict_baselines
 
@@ -108,8 +109,14 @@ class Scored(NamedTuple):
     baselines: pd.DataFrame
 
 
-def _interval_scores(low: Any, high: Any, y: np.ndarray, level: float) -> np.ndarray:
-    return np.asarray(high - low + 2 / (1 - level) * np.abs(y - np.clip(y, low, high)))
+def _errors(predicted: Any, y: np.ndarray, side: Any) -> Any:
+    """Return predicted - y, which is 0 for a prediction on the right side of a limit."""
+    return np.where(side * (predicted - y) > 0, 0.0, predicted - y)
+
+
+def _interval_scores(low: Any, high: Any, y: np.ndarray, level: float, side: Any = 0) -> np.ndarray:
+    misses = np.abs(_errors(np.clip(y, low, high), y, side))
+    return np.asarray(high - low + 2 / (1 - level) * misses)
 
 
 def _own_means(columns: Schema, train: Rows, test: Rows) -> np.ndarray:
@@ -137,17 +144,20 @@ def score_rows(
     observations = scaling.observations(test)
     predictive, y = predict(observations.X), observations.target
     centre, spread = scaling.target_scale(test.inputs)
-    results = predictive.results(centre, spread, level) | {"rank": predictive.rank(y)}
+    outcomes = Outcomes(predictive, observations)
+    results = predictive.results(centre, spread, level) | {"rank": outcomes.rank()}
     low, high = predictive.quantile((1 - level) / 2), predictive.quantile((1 + level) / 2)
     terms = {
-        "nlpd": np.log(spread) - predictive.log_density(y),
-        "coverage": (low <= y) & (y <= high),
-        "crps": spread * predictive.crps(y),
-        "interval_score": spread * _interval_scores(low, high, y, level),
+        "nlpd": -outcomes.log_density(spread),
+        "coverage": outcomes.coverage(low, high, level),
+        "crps": spread * outcomes.crps(),
+        "interval_score": spread * _interval_scores(low, high, y, level, test.side),
     }
     design = Design(scaling.columns, train.inputs)
     baselines, terms["naive_error"] = predict_baselines(scaling, train, test, periods)
-    terms["baseline_error"] = test.values - _own_means(scaling.columns, train, test)
+    terms["baseline_error"] = _errors(
+        _own_means(scaling.columns, train, test), test.values, test.side
+    )
     origins, times = design.last_times(test.inputs), test.inputs[:, 0]
     ahead = np.maximum(design.steps_between(origins, times), 1)
     terms["horizon"] = np.where(times > origins, ahead, np.nan)
@@ -200,13 +210,13 @@ def _scores_by(
 def pooled(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
     """Return the scores of all the folds' rows together."""
     columns = scaling.columns
-    rows = Rows(*map(np.concatenate, zip(*(x.rows for x in folds), strict=True)))
+    rows = Rows.joined([x.rows for x in folds])
     results = pd.concat([x.results for x in folds], ignore_index=True)
     terms = pd.concat([x.terms for x in folds], ignore_index=True)
     plain = pd.concat([x.baselines for x in folds], ignore_index=True)
     plain = plain.apply(lambda x: x.fillna(plain["overall mean"]))
-    errors = plain.assign(model=results["mean"]).sub(rows.values, axis=0)
-    frame, by_horizon, by_series = columns.frame(*rows), None, None
+    errors = plain.assign(model=results["mean"]).apply(_errors, args=(rows.values, rows.side))
+    frame, by_horizon, by_series = columns.frame_of(rows), None, None
     if len(folds) > 1:
         results["fold"] = np.repeat(np.arange(len(folds)), [len(x.results) for x in folds])
     if terms["horizon"].notna().all():

@@ -10,6 +10,7 @@ from gpflow.kernels import Coregion
 from ...reading.dates import DAY
 from ...training import History
 from ..data.design import Design
+from ..data.schema import Rows
 from ..families import family_of
 from ..fit.effects.bases import Harmonics
 from ..fit.effects.regression import Regression
@@ -52,6 +53,14 @@ def describe_data(design: Design, unused: int, added: int) -> Lines:
     if unused:
         text += f"; {unused:,} more lack a value"
     return [("data", text)]
+
+
+def describe_censoring(rows: Rows) -> Lines:
+    """Return a line that counts the readings that are only limits, if there are any."""
+    counts = {"below": np.sum(rows.side < 0), "above": np.sum(rows.side > 0)}
+    parts = " and ".join(f"{count:,} {word} a limit" for word, count in counts.items() if count)
+    text = f"{sum(counts.values()):,} of {len(rows.values):,} rows: {parts}"
+    return [("censored", text)] if parts else []
 
 
 def describe_fit(model: Any, pseudo_points: int, history: History | None, report: Report) -> Lines:

@@ -9,6 +9,7 @@ from typing import Any
 import gpflow
 import numpy as np
 
+from ...likelihoods.censored import uncensored
 from ...likelihoods.target_noise import ByTarget
 from ..fit.effects.regression import Regression, spans
 from ..fit.target_effects import EachTarget
@@ -88,7 +89,8 @@ def of_covariance(model: Any, units: Units) -> Iterator[Quantity]:
         return
     each = _each_target(units)
     names, rows = list(each), np.array([x.X[0] for x in each.values()], gpflow.default_float())
-    first, spreads, likelihood = each[names[0]], np.ravel(units.scaling.spread), model.likelihood
+    first, spreads = each[names[0]], np.ravel(units.scaling.spread)
+    likelihood = uncensored(model.likelihood)
     of_terms, of_first = (
         list(of_kernel(model.kernel, first)),
         list(of_likelihood(likelihood, first)),
