@@ -276,7 +276,7 @@ class TableModel(MapMethods):
     @property
     def data(self) -> pd.DataFrame:
         """The rows that were fitted."""
-        return self._columns.frame_of(self.rows)
+        return self._columns.frame(*self.rows)
 
     @property
     def pseudo_points(self) -> pd.DataFrame:

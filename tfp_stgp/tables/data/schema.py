@@ -182,7 +182,9 @@ class Schema:
         values = np.atleast_1d(np.asarray(values, float))
         return TimeValues(values, self.dated, self.zone, self.durations)
 
-    def frame(self, inputs: np.ndarray, values: np.ndarray | None = None) -> pd.DataFrame:
+    def frame(
+        self, inputs: np.ndarray, values: np.ndarray | None = None, sides: np.ndarray | None = None
+    ) -> pd.DataFrame:
         """Return rows as a table, with dates and labels in place of numbers and codes."""
         columns = self.times(inputs[:, 0]).as_given(), *inputs.T[1:]
         frame = pd.DataFrame(dict(zip(self.inputs, columns, strict=True)))
@@ -194,7 +196,12 @@ class Schema:
             frame[TARGET] = named(self.target_codes(inputs), self.targets)
         if not self.has_time:
             del frame[self.time]
-        return frame if values is None else frame.assign(**{self.target: values})
+        if values is None:
+            return frame
+        frame[self.target] = values
+        if self.censored or (sides is not None and sides.any()):
+            frame[self.sign_column] = "" if sides is None else SIGNS[sides.astype(int) + 1]
+        return frame
 
     @property
     def sign_column(self) -> str:
@@ -203,13 +210,6 @@ class Schema:
         while name in (*self.input_columns, self.target):
             name += "_"
         return name
-
-    def frame_of(self, rows: "Rows") -> pd.DataFrame:
-        """Return rows as a table with their readings, and with their signs if any are censored."""
-        frame = self.frame(rows.inputs, rows.values)
-        if self.censored or rows.is_censored:
-            frame[self.sign_column] = SIGNS[rows.side.astype(int) + 1]
-        return frame
 
     def _with_names(self, frame: pd.DataFrame, names: SeriesNames, codes: Any) -> pd.DataFrame:
         """Return the frame with the series' own columns in place of their code."""

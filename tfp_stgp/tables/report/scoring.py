@@ -216,7 +216,7 @@ def pooled(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
     plain = pd.concat([x.baselines for x in folds], ignore_index=True)
     plain = plain.apply(lambda x: x.fillna(plain["overall mean"]))
     errors = plain.assign(model=results["mean"]).apply(_errors, args=(rows.values, rows.side))
-    frame, by_horizon, by_series = columns.frame_of(rows), None, None
+    frame, by_horizon, by_series = columns.frame(*rows), None, None
     if len(folds) > 1:
         results["fold"] = np.repeat(np.arange(len(folds)), [len(x.results) for x in folds])
     if terms["horizon"].notna().all():
