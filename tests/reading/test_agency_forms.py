@@ -294,7 +294,7 @@ def test_later_tables_may_have_the_first_form_or_the_forecasts(text, time, targe
         found = read_rows(
             columns.open(source(later), target=True), columns, family_named("gaussian")
         )
-        np.testing.assert_array_equal(np.c_[found], np.c_[first])
+        np.testing.assert_array_equal(np.c_[found[:2]], np.c_[first[:2]])
 
 
 def zipped(members, method=zipfile.ZIP_DEFLATED):

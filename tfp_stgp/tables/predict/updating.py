@@ -72,7 +72,8 @@ def _keys(values: np.ndarray) -> np.ndarray:
 
 def are_among(new: Rows, old: Rows) -> np.ndarray:
     """Return which of the new rows equal an old one in every column."""
-    return np.isin(*(_keys(np.column_stack([x.inputs, x.values, x.side])) for x in (new, old)))
+    new_keys, old_keys = (_keys(np.column_stack([x.inputs, x.values, x.side])) for x in (new, old))
+    return np.isin(new_keys, old_keys)
 
 
 def unseen(old: Rows, new: Rows, name: str) -> Rows:
