@@ -17,16 +17,20 @@ from ..data.timeline import Timeline
 from ..inference.rules import Rule
 from ..likelihoods.pointwise import is_joint
 from ..neighbours.choosing import voters
-from ..neighbours.memo import SearchMemo, kernel_values
+from ..neighbours.memo import PoolMemo, SearchMemo, kernel_values
+from ..neighbours.pooling import Pools, have_moved, pool
 from ..neighbours.search import Search
 from ..neighbours.summands import split
 from ..problems.gaussian import GaussianProblem
+from ..problems.learned import SiteUpdate
 from ..sde.terms import Decomposition
 from ..sites.gaussian import gaussian_likelihood
 from ..solvers.choice import SolverRequest
 from ..spaces.neighbourhoods import Neighbourhoods
 from .in_memory import InMemoryModel
 from .learned import SiteModel
+
+_STEPS_BETWEEN_POOLINGS = 3
 
 
 class VecchiaModel(InMemoryModel):
@@ -95,8 +99,13 @@ class VecchiaModel(InMemoryModel):
 
     def _search(self, timeline: Timeline) -> Search:
         with tf.init_scope():
-            values, X = self._values_when_chosen(), timeline.exact_rows
+            values, pools = self._values_when_chosen(), self._pools(timeline)
+            X = timeline.exact_rows if pools is None else pools.centres
             return self._searches.get(self.kernel, values, X, self.neighbours, self.seed)
+
+    def _pools(self, timeline: Timeline) -> Pools | None:
+        """Return the pools of the timeline's rows, or None if each row stands alone."""
+        return None
 
     def _lay_out(self, rows: TrainingRows) -> tuple[Timeline, Decomposition]:
         if is_joint(self.likelihood):
@@ -135,6 +144,7 @@ class VecchiaModel(InMemoryModel):
             self._kernel_variables,
             self._replicas,
             self.prediction_neighbours is None if self.cells is None else bool(self.cells),
+            pools=self._pools(timeline),
         )
 
     def migrate(self, version: int) -> None:
@@ -224,7 +234,8 @@ class VecchiaVGP(VecchiaModel, SiteModel):
     """`VecchiaGPR` for any likelihood with one latent value, through learned sites.
 
     With as many neighbours as rows and a log-concave likelihood, it equals `MarkovVGP`. A site is
-    never given a negative precision.
+    never given a negative precision. Near rows whose sites are weak, as with labels and rare
+    events, are pooled, and each pool counts as one neighbour.
 
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: any GPflow kernel with one output.
@@ -257,8 +268,66 @@ class VecchiaVGP(VecchiaModel, SiteModel):
         cells: bool | None = None,
     ) -> None:
         self._set_options(neighbours, prediction_neighbours, cells, seed, strategy)
+        self._pool_memo = PoolMemo()
         SiteModel.__init__(self, data, kernel, likelihood, mean_function, inference, "auto")
 
+    def _row_precisions(self) -> np.ndarray:
+        """Return the precision [N] of each row's site, or the greatest of its sites."""
+        precision = np.array(self.site_store.precision, float).reshape(self.row_count, -1)
+        return np.asarray(precision.max(1).clip(0))
+
+    def _pool_sites(self) -> None:
+        """Pool the rows again, under the present kernel and sites."""
+        X, precision = self._training_rows.timeline(()).exact_rows.numpy(), self._row_precisions()
+        pools = pool(split(self.kernel, X.shape[1])[0], X, precision, 2 * self.neighbours + 1)
+        values = np.array([np.arange(len(X)) if pools is None else pools.labels, precision])
+        if hasattr(self, "_pooling") and self._pooling.shape == values.shape:
+            self._pooling.assign(values)
+        else:
+            self._pooling = tf.Variable(values, trainable=False, name="pools")
+
+    def choose_neighbours(self) -> None:
+        """Pool the rows and choose their neighbours again. `stgp.fit` does so by itself.
+
+        A `tf.function` that was traced before then keeps the old ones.
+        """
+        with tf.init_scope():
+            self._pool_sites()
+        super().choose_neighbours()
+
+    def _pools(self, timeline: Timeline) -> Pools | None:
+        if not hasattr(self, "_pooling"):
+            return None
+        with tf.init_scope():
+            return self._pool_memo.get(timeline.exact_rows, self._pooling.numpy())
+
+    def settle_sites(self, steps: Any, tolerance: float) -> SiteUpdate:
+        """Update the sites until they change by less than the tolerance, pooling them as they move.
+
+        Inside a `tf.function`, the pools stay as they are.
+        """
+        backoffs = 0
+        while tf.executing_eagerly() and steps > 0:
+            self.prepare_sites()
+            precision = self._row_precisions()
+            if have_moved(precision, self._pooling.numpy()[1]):
+                self._pool_sites()
+            elif precision.any():
+                break
+            if steps <= _STEPS_BETWEEN_POOLINGS:
+                break
+            backoffs += super().settle_sites(_STEPS_BETWEEN_POOLINGS, tolerance).backoffs
+            steps -= _STEPS_BETWEEN_POOLINGS
+        update = super().settle_sites(steps, tolerance)
+        return update._replace(backoffs=update.backoffs + backoffs)
+
     def _typical_noise(self) -> float:
-        precision = float(np.mean(self.site_store.precision))
-        return 1 / precision if precision > 0 else 1.0
+        labels, precision = self._pooling.numpy()
+        return float((labels.max() + 1) / precision.sum()) if precision.any() else 1.0
+
+    def learned_variables(self) -> dict[str, tf.Variable]:
+        pooling = {"pools": self._pooling} if hasattr(self, "_pooling") else {}
+        return super().learned_variables() | pooling
+
+    def saved_sites(self) -> dict[str, Any]:
+        return super().saved_sites() | {"pools": self._pooling}

@@ -15,6 +15,7 @@ from gpflow.kernels import Kernel
 from .choosing import voters
 from .greedy import narrowed
 from .lags import is_radial
+from .pooling import Pools
 from .search import Search
 from .summands import split
 
@@ -59,13 +60,40 @@ class SearchMemo:
         return other
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SearchMemo, ()  # The key holds an address, which means nothing in another process.
+        return SearchMemo, ()  # The search is found again when it is needed.
 
     def get(
         self, kernel: Kernel, values: np.ndarray, X: tf.Tensor, count: int, seed: int
     ) -> Search:
         """`values` are the kernel's, and then the typical noise."""
-        key = values.tobytes(), id(X), count, seed
-        if self._last is None or self._last[0] != key:
+        key = values.tobytes(), count, seed
+        if self._last is None or self._last[0] != key or self._last[1].X is not X:
             self._last = key, _search(_held_at(kernel, values), values[-1], X, count, seed)
         return self._last[1]
+
+
+class PoolMemo:
+    """It holds the last pools, so that their centres and their search are worked out once."""
+
+    def __init__(self) -> None:
+        self._last: tuple[tf.Tensor, np.ndarray, Pools | None] | None = None
+
+    def __deepcopy__(self, memo: object) -> "PoolMemo":
+        other = PoolMemo()
+        other._last = self._last
+        return other
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PoolMemo, ()
+
+    def get(self, X: tf.Tensor, values: np.ndarray) -> Pools | None:
+        """Return the pools of the rows X, from each row's label and precision in values [2, N]."""
+        if (
+            self._last is None
+            or self._last[0] is not X
+            or not np.array_equal(self._last[1], values)
+        ):
+            labels = np.unique(values[0], return_inverse=True)[1].astype(np.int32)
+            is_pooled = len(labels) == len(X) and labels.max() + 1 < len(X)
+            self._last = X, values, Pools(X.numpy(), labels, values[1]) if is_pooled else None
+        return self._last[2]

@@ -1,5 +1,6 @@
 """Linear maps that make rows independent, with unit variance. Least squares then applies."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import scipy.sparse
 import tensorflow as tf
 
 from .conditionals import conditional_weights
+from .pooling import Pools
 from .summands import Summand
 
 _ROWS_AT_ONCE = 8192
@@ -76,4 +78,46 @@ class NeighbourWhitening(NamedTuple):
             yield used, scipy.sparse.csr_array((weights.ravel(), index.ravel(), starts), shape).dot
 
 
-Whitening = DenseWhitening | NeighbourWhitening
+class PooledWhitening(NamedTuple):
+    """The whitening of pools' means, and of each row's difference from the mean of its pool."""
+
+    of_means: DenseWhitening | NeighbourWhitening
+    pools: Pools
+    row_precision: np.ndarray  # [N], of the noise
+
+    @property
+    def precision(self) -> float:
+        return self.of_means.precision + float(self.row_precision @ (1 - self.pools.shares))
+
+    def parts(self, times: np.ndarray) -> Iterator[Part]:
+        """Yield the map in parts. Only the pools whose means are whitened give differences."""
+        averaging = self.pools.averaging(self.row_precision)
+        for used, whiten in self.of_means.parts(averaging @ times):
+            rows, mean = _without_empty_columns(averaging[used])
+            yield rows, lambda x, whiten=whiten, mean=mean: whiten(mean @ x)  # type: ignore[misc]
+        targets = np.arange(len(self.pools))
+        if isinstance(self.of_means, NeighbourWhitening):
+            targets = self.of_means.members[:, -1]
+        targets = targets[self.pools.sizes[targets] > 1]
+        batches = np.cumsum(self.pools.sizes[targets]) // _ROWS_AT_ONCE
+        for batch in np.unique(batches):
+            rows, mean = _without_empty_columns(averaging[targets[batches == batch]])
+            yield rows, functools.partial(_differences, mean, self.row_precision[rows])
+
+
+def _without_empty_columns(matrix: scipy.sparse.csr_array) -> tuple[np.ndarray, Any]:
+    """Return the positions of the columns that have entries, and the matrix of those alone."""
+    used, index = np.unique(matrix.indices, return_inverse=True)
+    shape = matrix.shape[0], len(used)
+    return used, scipy.sparse.csr_array((matrix.data, index, matrix.indptr), shape)
+
+
+def _differences(averaging: Any, precision: np.ndarray, columns: Any) -> Any:
+    """Return the standardised differences of columns [rows, p] from the means of their pools."""
+    spreading = averaging.T.astype(bool).astype(float)
+    return scipy.sparse.diags_array(np.sqrt(precision)) @ (
+        columns - spreading @ (averaging @ columns)
+    )
+
+
+Whitening = DenseWhitening | NeighbourWhitening | PooledWhitening

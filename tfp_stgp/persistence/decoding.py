@@ -13,6 +13,7 @@ import tensorflow_probability as tfp
 from ..models.base import Model
 from .names import Json, is_bookkeeping, kind_of, known, name_of
 
+_LATER_SITES = ("pools",)  # A model from before version 4 lacks these, and keeps their defaults.
 _SPARE_POINTS = 1000
 
 
@@ -130,7 +131,8 @@ class Decoder:
                     raise ValueError(f"{name} is a count far beyond the size of the data")
         ours.__init__(model, **arguments)
         for name, variable in model.learned_variables().items():
-            variable.assign(self.arrays[entry["sites"][name]])
+            if name in entry["sites"] or name not in _LATER_SITES:
+                variable.assign(self.arrays[entry["sites"][name]])
         return model
 
     def _layer(self, entry: Json) -> Any:

@@ -25,15 +25,19 @@ class SampledObjective:
 
     def __init__(self, problem: Problem, size: int, seed: int) -> None:
         placement: Any = problem.placement
-        count, search = problem.timeline.X.shape[0], placement.search()
-        random = np.random.default_rng([seed, 1])
-        self.targets = np.sort(random.choice(count, min(size, count), replace=False))
-        index = search.earlier(self.targets) if size < count else search.kept("earlier", 0, count)
-        self.used = np.unique(index)
+        search, random = placement.search(), np.random.default_rng([seed, 1])
+        count = len(search.X)
+        targets = np.sort(random.choice(count, min(size, count), replace=False))
+        index = search.earlier(targets) if size < count else search.kept("earlier", 0, count)
+        self.used = np.unique(index)  # of the rows that are searched, which may be pools' centres
         self.used = self.used[self.used >= 0]
         index = np.where(np.asarray(index) < 0, -1, np.searchsorted(self.used, index))
-        self.sample = ConditionalSample(tf.constant(index, tf.int32), count / len(self.targets))
-        self.timeline = problem.timeline.of_rows(self.used)
+        self.sample = ConditionalSample(tf.constant(index, tf.int32), count / len(targets))
+        self.pools, self.used_rows, self.targets = None, self.used, targets
+        if placement.pools is not None:
+            self.pools, self.used_rows = placement.pools.only(self.used)
+            self.targets = placement.pools.only(targets)[1]
+        self.timeline = problem.timeline.of_rows(self.used_rows)
         if isinstance(problem, LearnedProblem):
             self._hold_sites(problem)
 
@@ -45,7 +49,7 @@ class SampledObjective:
             return map_tensors(lambda x: tf.stop_gradient(tf.gather(x, cells, axis=2)), tree)
 
         reading = problem.site_reading(problem.remainder(), problem.values.sites)
-        self.used_sites: Site = of_rows(reading.sites, self.used)
+        self.used_sites: Site = of_rows(reading.sites, self.used_rows)
         self.target_sites: Site = of_rows(reading.sites, self.targets)
         marginal, cavity = of_rows((reading.marginal, reading.cavity), self.targets)
         self.belief = Belief(marginal, cavity, cavity, tf.zeros_like(marginal.covariance))
@@ -56,7 +60,8 @@ class SampledObjective:
 
     def __call__(self, problem: Problem) -> tf.Tensor:
         """For the same model at any parameters."""
-        placement = dataclasses.replace(problem.placement, sample=self.sample)  # type: ignore[call-arg]
+        placement: Any = problem.placement
+        placement = dataclasses.replace(placement, sample=self.sample, pools=self.pools)
         problem = dataclasses.replace(problem, timeline=self.timeline, placement=placement)
         if not isinstance(problem, LearnedProblem):
             return problem.objective()

@@ -2,7 +2,8 @@
 
 The rows are put in a random order, and log Z is the sum of each one's log density given its nearest
 earlier rows. A learned site counts as a noisy observation, and a row's cavity is its prediction
-from the sites of its nearest rows, earlier or not.
+from the sites of its nearest rows, earlier or not. Where weak sites are pooled, all of this is done
+with the pools in place of the rows.
 """
 
 import functools
@@ -19,6 +20,7 @@ from .._trees import map_tensors, tensors
 from ..data.timeline import Timeline
 from ..linalg.lanes import total
 from ..neighbours.conditionals import conditionals
+from ..neighbours.pooling import LEAST_NOISE_SHARE, Pools
 from ..neighbours.search import itself_last
 from ..neighbours.summands import Summand, prior_variances
 from ..sites.gaussian import LOG_2PI, NoisyValues, RowSites
@@ -36,18 +38,24 @@ class Vecchia(Solver):
 
     def __init__(self, timeline: Timeline, placement: Neighbourhoods) -> None:
         self.timeline, self.placement = timeline, placement
-        self.X = timeline.exact_rows
+        self.pools = placement.pools if timeline.origin is None else None
+        self.X = timeline.exact_rows if self.pools is None else self.pools.centres
+        # It is worked out here, since a loop over the sites must not own it.
+        self._averaged_out = self.pools and self.pools.averaged_out(placement.summands)
         self._later_members: np.ndarray | None = None  # of an update's rows, once they are found
 
     def residual(self) -> tf.Tensor:
-        return tf.zeros([self.X.shape[0], 1, 1], self.timeline.X.dtype)
+        return tf.zeros([self.timeline.X.shape[0], 1, 1], self.timeline.X.dtype)
 
     def as_values(self, sites: RowSites | NoisyValues) -> tuple[NoisyValues, tf.Tensor]:
-        """Noisy values [N], and for each row the log of its site over the density of its value."""
+        """Return a noisy value for each row of `X`, and the log of its site over its density."""
         if isinstance(sites, NoisyValues):
             values = map_tensors(lambda x: x[:, 0], sites)
             return values, tf.zeros_like(values.values)
         shift, precision = sites.shift[:, 0], sites.precision[:, 0, 0]
+        if (pools := self.pools) is not None:
+            shift = tf.math.unsorted_segment_sum(shift, pools.labels, len(pools))
+            precision = tf.math.unsorted_segment_sum(precision, pools.labels, len(pools))
         # A site with a slope and no precision would be an infinite value with infinite noise.
         variances = prior_variances(self.placement.summands, self.X)
         root_of_rounding = np.sqrt(np.finfo(shift.dtype.name).eps)
@@ -56,7 +64,10 @@ class Vecchia(Solver):
         seen = precision > np.sqrt(np.finfo(shift.dtype.name).tiny)
         noise, observed = 1 / tf.where(seen, precision, 1), tf.cast(seen, shift.dtype)
         ratio = 0.5 * observed * (LOG_2PI + tf.math.log(noise) + tf.square(shift) * noise)
-        return NoisyValues(shift * noise * observed, observed, noise), ratio
+        values = shift * noise * observed
+        if pools is not None:  # The centre has variance that the mean lacks, so it has less noise.
+            noise = tf.maximum(noise - self._averaged_out, LEAST_NOISE_SHARE * noise)
+        return NoisyValues(values, observed, noise), ratio
 
     def log_z(self, sites: ChainSites) -> tf.Tensor:
         """From a sample of the conditionals, it leaves out the `log_scale` of any `RowSites`."""
@@ -127,12 +138,17 @@ class Vecchia(Solver):
     def _moments(self, sites: RowSites, index: int, constant: bool) -> RowMoments:
         """Each row's cavity, times its own site."""
         X, rows = self.X, self.as_values(sites)[0]
-        if self.timeline.origin is None:
+        shift, precision = sites.shift[:, 0], sites.precision[:, 0, 0]
+        if self.pools is not None:
+            X, members, rows = self._after_pools(self.pools, rows)
+            # A row that shares a pool has that pool among its neighbours, with its own site in it.
+            is_alone = tf.constant(self.pools.sizes[self.pools.labels] == 1, shift.dtype)
+            shift, precision = is_alone * shift, is_alone * precision
+        elif self.timeline.origin is None:
             members = self.placement.search().kept("around", 0, X.shape[0])
         else:
             X, members, rows = self._with_earlier_rows(rows, index)
         mean, variance = self._cavities(X, rows, members, constant)
-        shift, precision = sites.shift[:, 0], sites.precision[:, 0, 0]
         shrinkage = 1 / (1 + precision * variance)
         mean, variance = shrinkage * (mean + variance * shift), shrinkage * variance
         return mean[:, None], variance[:, None, None]
@@ -159,6 +175,17 @@ class Vecchia(Solver):
             *arguments,
         )
         return mean, variance
+
+    def _after_pools(self, pools: Pools, values: NoisyValues) -> tuple[Any, Any, NoisyValues]:
+        """Return the centres followed by the rows, each row's neighbours there, and the values."""
+        around = self.placement.search().kept("around", 0, len(pools))
+        around = tf.concat(
+            [around[:, :-1], tf.where(pools.sizes > 1, around[:, -1], -1)[:, None]], 1
+        )
+        rows = len(pools) + tf.range(len(pools.labels))
+        members = tf.concat([tf.gather(around, pools.labels), rows[:, None]], 1)
+        values = map_tensors(lambda x: tf.pad(x, [(0, len(pools.labels))]), values)
+        return tf.concat([self.X, self.timeline.exact_rows], 0), members, values
 
     def _with_earlier_rows(self, rows: NoisyValues, chain: int) -> tuple[Any, Any, NoisyValues]:
         """The rows of an update, after those of the posterior that are their neighbours."""

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from ..data.replicas import Replicas
 from ..neighbours.choosing import Voter
+from ..neighbours.pooling import Pools
 from ..neighbours.search import Search
 from ..neighbours.summands import Summand
 from ..sde.terms import Decomposition
@@ -32,6 +33,7 @@ class Neighbourhoods:
     replicas: Replicas
     cells: bool = False  # whether queries that are near each other share their neighbours
     sample: ConditionalSample | None = None
+    pools: Pools | None = None  # If there are any, the search and the sample are of their centres.
 
     # As a `Placement` would say: nothing of a row is left out, and no time is summarised.
     at_stations = True

@@ -1,6 +1,7 @@
 """How well a plan explains the rows: exactly if they are few, and otherwise through neighbours.
 
-Every plan is scored on the same rows, each given the neighbours that suit that plan.
+Every plan is scored on the same rows, each given the neighbours that suit that plan. Where learned
+sites are weak, the means of pools of rows take the place of the rows.
 """
 
 import functools
@@ -10,10 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ...neighbours.whitening import Whitening
+from ...neighbours.pooling import Pools, have_moved, pool
+from ...neighbours.summands import split
+from ...neighbours.whitening import DenseWhitening, NeighbourWhitening, PooledWhitening, Whitening
 from ...reml import vecchia
 from ...reml.exact import ExactRows
 from ...reml.fisher import Evaluation
+from ...reml.pairs import Covariance
+from ...reml.pooled import PooledCovariance, PooledRows
 from .effects.estimation import fitted_values, prior_design
 from .effects.regression import Effect
 from .geometry import Geometry
@@ -26,6 +31,7 @@ from .term_sum import TermSum
 Objective = Callable[[np.ndarray], Evaluation | None]  # of the covariance's parameters
 
 _LEVEL_SPREAD = 1e3  # of the prior on the level, in the covariance's unit
+_STALE_LOG_RATIO = 0.7  # Rows are pooled again once a parameter has doubled or halved.
 
 
 def stretches(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.ndarray:
@@ -43,18 +49,12 @@ def stretches(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.ndarr
     return np.union1d(order[starts[:, None] + np.arange(length)], scattered)
 
 
-class Evidence:
-    """The restricted likelihood of plans, for values at the rows X.
+class _Scored:
+    """The rows X whose likelihood is evaluated, which may be the centres of pools."""
 
-    :param chosen: the rows that it looks at, if not all.
-    """
-
-    def __init__(self, X: np.ndarray, step: float, chosen: Any = slice(None)) -> None:
-        self.chosen, self._all_rows = chosen, len(X)
-        self.X = X = X[chosen]
-        self._neighbours = NeighbourLists(X, step)
+    def __init__(self, X: np.ndarray, step: float) -> None:
+        self.X, self._neighbours = X, NeighbourLists(X, step)
         self._last: tuple[Any, Any] = None, None  # the last score's members, and their rows
-        self._fitted_values = functools.lru_cache(1)(functools.partial(fitted_values, X=X))
 
     @functools.cached_property
     def _exact_rows(self) -> ExactRows:
@@ -63,57 +63,130 @@ class Evidence:
     def is_exact(self, sample: Sample) -> bool:
         return len(self.X) <= sample.exact_rows
 
-    def _conditioned_rows(self, covariance: TermSum, sample: Sample) -> vecchia.ConditionedRows:
-        members = self._neighbours.members(covariance, sample)
+    def likelihood(self, terms: TermSum, sample: Sample) -> ExactRows | vecchia.ConditionedRows:
+        if self.is_exact(sample):
+            return self._exact_rows
+        members = self._neighbours.members(terms, sample)
         if not np.array_equal(members, self._last[0]):
             self._last = members, vecchia.ConditionedRows(self.X, members)
         return self._last[1]
 
-    def has_other_neighbours(self, covariance: TermSum, sample: Sample) -> bool:
-        """Return whether the covariance calls for other neighbours than the last score used."""
+    def has_other_neighbours(self, terms: TermSum, sample: Sample) -> bool:
         if self.is_exact(sample):
             return False
-        return not np.array_equal(self._neighbours.members(covariance, sample), self._last[0])
+        return not np.array_equal(self._neighbours.members(terms, sample), self._last[0])
 
-    def _residuals(self, plan: Plan, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    def whitening(
+        self, terms: TermSum, covariance: Covariance, noise: np.ndarray, sample: Sample
+    ) -> DenseWhitening | NeighbourWhitening:
+        if self.is_exact(sample):
+            return self._exact_rows.whitening(covariance, noise, terms.unit)
+        members = self._neighbours.members(terms, sample)
+        return vecchia.whitening(self.X, members, covariance, noise, terms.unit)
+
+
+class Evidence:
+    """The restricted likelihood of plans, for values at the rows X.
+
+    :param chosen: the rows that it looks at, if not all.
+    """
+
+    def __init__(self, X: np.ndarray, step: float, chosen: Any = slice(None)) -> None:
+        self.chosen, self._all_rows, self._step = chosen, len(X), step
+        self.X = X = X[chosen]
+        self._rows = _Scored(X, step)
+        self._pooled: tuple[Pools, PooledRows, _Scored] | None = None
+        self._pooled_for: tuple[np.ndarray, np.ndarray] | None = None  # precisions, parameters
+        self._fitted_values = functools.lru_cache(1)(functools.partial(fitted_values, X=X))
+
+    def pool(self, terms: TermSum, rows: NoisyRows, settings: Settings) -> None:
+        """Pool the rows' learned sites, unless they and the terms are much as they last were.
+
+        Scores from before and after new pools are of different values, and do not compare.
+        """
+        precision, values = 1 / rows.noise[self.chosen], terms.parameters.values
+        if len(self.X) <= settings.to_compare.exact_rows:
+            return
+        if self._pooled_for is not None and not have_moved(precision, self._pooled_for[0]):
+            before = self._pooled_for[1]
+            if before.shape == values.shape and np.abs(values - before).max() < _STALE_LOG_RATIO:
+                return
+        summands = split(terms.kernel(), self.X.shape[1])[0]
+        pools = pool(summands, self.X, precision, settings.to_compare.exact_rows // 2)
+        self._pooled, self._pooled_for = None, (precision, values)
+        if pools is not None:
+            centres = PooledRows(pools)
+            self._pooled = pools, centres, _Scored(centres.X, self._step)
+
+    def _scored(self, sample: Sample) -> _Scored:
+        if self._pooled is None or self._rows.is_exact(sample):
+            return self._rows
+        return self._pooled[2]
+
+    def is_exact(self, sample: Sample) -> bool:
+        return self._scored(sample).is_exact(sample)
+
+    def has_other_neighbours(self, covariance: TermSum, sample: Sample) -> bool:
+        """Return whether the covariance calls for other neighbours than the last score used."""
+        return self._scored(sample).has_other_neighbours(covariance, sample)
+
+    def _residuals(self, plan: Plan, rows: NoisyRows) -> tuple[np.ndarray, np.ndarray, float]:
         """Return what the effects leave, the design of a level and any trend, and a penalty.
 
         Neighbours cannot afford to integrate out every coefficient, so the others are held at
         their estimates. The residuals are then widened by the freedom that those took.
         """
         held: tuple[Effect, ...] = tuple(x for x in plan.effects if x not in plan.trend)
-        level = np.full([len(values), 1], _LEVEL_SPREAD * plan.terms.unit**0.5)
+        level = np.full([len(rows.X), 1], _LEVEL_SPREAD * plan.terms.unit**0.5)
         design = np.hstack([level, prior_design(plan.trend, self.X)]) if plan.trend else level
         # A steep trend is taken out first, so that it leaves no large rounding errors.
-        values = values - self._fitted_values(held)
+        values = rows.values - self._fitted_values(held)
+        weights = (1 + rows.noise / plan.terms.unit) ** -0.5  # A weak site's value may be wild.
         sizes = np.linalg.norm(design, axis=0)
-        line = np.linalg.lstsq(design / sizes, values, rcond=None)[0] / sizes
+        weighted = weights[:, None] * design / sizes
+        line = np.linalg.lstsq(weighted, weights * values, rcond=None)[0] / sizes
         widening = max(1 - max(plan.freedom - 2, 0) / self._all_rows, 0.25) ** -0.5
         return widening * (values - design @ line), design, float(line @ line / 2)
 
+    def _as_scored(
+        self, scored: _Scored, noise: np.ndarray, *columns: np.ndarray
+    ) -> tuple[Callable[[TermSum], Covariance], list[np.ndarray]]:
+        """Return the covariance of the scored rows for any terms, and their noise and columns."""
+        if self._pooled is None or scored is self._rows:
+            return lambda terms: terms, [noise, *columns]
+        pools, centres, _ = self._pooled
+        averaging = pools.averaging(1 / noise)
+        noise = 1 / np.bincount(pools.labels, 1 / noise)
+        means = [averaging @ x for x in columns]
+        return lambda terms: PooledCovariance(terms, centres, noise), [noise, *means]
+
     def objective(self, plan: Plan, rows: NoisyRows, sample: Sample) -> Objective:
         """Return the negative log-likelihood as a function of the covariance's parameters."""
-        covariance, spread, rows = plan.terms, plan.terms.unit**0.5, rows.take(self.chosen)
-        likelihood: ExactRows | vecchia.ConditionedRows
-        if self.is_exact(sample):
-            likelihood, count = self._exact_rows, len(self.X)
+        terms, spread, rows = plan.terms, plan.terms.unit**0.5, rows.take(self.chosen)
+        if self._rows.is_exact(sample):
             values, design, penalty = rows.values, prior_design(plan.effects, self.X), 0.0
         else:
-            likelihood = self._conditioned_rows(covariance, sample)
-            count = min(len(self.X), sample.conditionals)
-            values, design, penalty = self._residuals(plan, rows.values)
-        arrays = values / spread, rows.noise / covariance.unit, design / spread
+            values, design, penalty = self._residuals(plan, rows)
+        scored = self._scored(sample)
+        likelihood = scored.likelihood(terms, sample)
+        covariance_of, (noise, values, design) = self._as_scored(
+            scored, rows.noise / terms.unit, values / spread, design / spread
+        )
+        count = len(values) if scored.is_exact(sample) else min(len(values), sample.conditionals)
         constant = penalty + count * math.log(spread)
 
         def evaluate(parameters: np.ndarray) -> Evaluation | None:
-            at = likelihood.evaluate(covariance.with_values(parameters), *arrays)
+            covariance = covariance_of(terms.with_values(parameters))
+            at = likelihood.evaluate(covariance, values, noise, design)
             return at and at._replace(loss=at.loss + constant)
 
         return evaluate
 
-    def whitening(self, covariance: TermSum, rows: NoisyRows, sample: Sample) -> Whitening:
-        """Return the map that makes the sampled rows independent under the covariance."""
-        arguments = covariance, rows.noise[self.chosen] / covariance.unit, covariance.unit
-        if self.is_exact(sample):
-            return self._exact_rows.whitening(*arguments)
-        return vecchia.whitening(self.X, self._neighbours.members(covariance, sample), *arguments)
+    def whitening(self, terms: TermSum, rows: NoisyRows, sample: Sample) -> Whitening:
+        """Return the map that makes the sampled rows independent under the terms."""
+        scored, row_noise = self._scored(sample), rows.noise[self.chosen]
+        covariance_of, (noise,) = self._as_scored(scored, row_noise / terms.unit)
+        whitening = scored.whitening(terms, covariance_of(terms), noise, sample)
+        if self._pooled is None or scored is self._rows:
+            return whitening
+        return PooledWhitening(whitening, self._pooled[0], 1 / row_noise)

@@ -108,6 +108,7 @@ class Loop:
                 model.settle_sites(settings.steps_in_a_round, settings.site_tolerance)
                 rows = noisy_rows(model)
                 rows = rows._replace(values=rows.values - parts.regression.centre)
+                self._evidence.pool(plan.terms, rows, settings)
 
             most = settings.steps_in_a_round if learns_sites else None
             fitted = self._search.improve(

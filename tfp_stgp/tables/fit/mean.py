@@ -9,10 +9,12 @@ import numpy as np
 import tensorflow as tf
 
 from ...engines.choices import DENSE
+from ...models.learned import SiteModel
 from ...neighbours.choosing import voters
+from ...neighbours.pooling import LEAST_NOISE_SHARE, pool
 from ...neighbours.search import Search
-from ...neighbours.summands import prior_variances, split
-from ...neighbours.whitening import DenseWhitening, NeighbourWhitening, Whitening
+from ...neighbours.summands import Summand, prior_variances, split
+from ...neighbours.whitening import DenseWhitening, NeighbourWhitening, PooledWhitening, Whitening
 from ...sites.gaussian import NoisyValues
 from ...solvers.dense import dense_posterior
 from ..data.faults import canonical_order
@@ -139,6 +141,8 @@ class MeanEstimator:
         evidence = self._evidence
         if in_full and len(evidence.X) < len(rows.X):
             evidence = self._whole = self._whole or Evidence(rows.X, self._geometry.step)
+            if plan.terms.log_noise is None:
+                evidence.pool(plan.terms, rows, settings)
         blurred = rows._replace(noise=rows.noise + self._timing_error(plan))
         whitening = evidence.whitening(plan.terms, blurred, sample)
         found = estimate(effects, evidence.X, values[evidence.chosen], whitening, retune=True)
@@ -168,9 +172,21 @@ def _whitening_of(model: Any, rows: NoisyRows, sample: Sample) -> Whitening:
         posterior = dense_posterior(summands, X, NoisyValues(zeros, zeros + 1, tf.constant(noise)))
         precision = np.sum(1 / (noise + prior_variances(summands, X).numpy()))
         return DenseWhitening(lambda x: posterior.whiten(tf.constant(x)), len(noise), precision)
+    has_sites = isinstance(model, SiteModel)
+    if not (has_sites and (pools := pool(summands, rows.X, 1 / noise, sample.neighbours))):
+        return _through_neighbours(summands, X, noise, sample)
+    of_means = 1 / np.bincount(pools.labels, 1 / noise)
+    of_centres = np.maximum(of_means - pools.averaged_out(summands), LEAST_NOISE_SHARE * of_means)
+    whitening = _through_neighbours(summands, pools.centres, of_centres, sample)
+    return PooledWhitening(whitening, pools, 1 / noise)
+
+
+def _through_neighbours(
+    summands: Sequence[Summand], X: tf.Tensor, noise: np.ndarray, sample: Sample
+) -> NeighbourWhitening:
     search = Search(voters(summands, X), X, sample.neighbours, seed=0)
     members = search.earlier(search.sample(sample.conditionals))
-    whitening = NeighbourWhitening.under(summands, rows.X, noise, members)
+    whitening = NeighbourWhitening.under(summands, X.numpy(), noise, members)
     if not np.isfinite(whitening.weights).all():
         raise FloatingPointError(
             "The covariance of some near rows is singular to rounding error. Use float64, or a "

@@ -40,9 +40,7 @@ def _affordable_points(exact: Workload, choices: Choices) -> int:
     return next(cheap, counts[-1])
 
 
-def _by_cost(
-    exact: Workload, choices: Choices, observations: Observations, separate: bool
-) -> tuple[str, str]:
+def _by_cost(exact: Workload, choices: Choices, separate: bool) -> tuple[str, str]:
     """Return the name of the method for a large table, and the reason."""
     settings, slow = choices.settings, "since exact inference would be slow at so many places"
     if exact.places == 1:
@@ -50,20 +48,15 @@ def _by_cost(
     affordable = exact.posterior_seconds() <= _allowance(settings.exact_seconds, choices)
     if exact.places <= settings.most_exact_stations and affordable:
         return "exact", f"since there are few {'series' if separate else 'places'}"
+    if choices.engine == "auto":
+        reason = "since exact inference would be slow for so many series" if separate else slow
+        return "neighbours", reason
     if separate:  # No pseudo-point can stand for another series.
-        if choices.engine != "auto":
-            return "exact", "since an engine is given"
-        return "neighbours", "since exact inference would be slow for so many series"
-    if choices.engine != "auto":
-        need = "an engine is given"
-    elif choices.family.says_little(observations):
-        need = "a few neighbours say little of labels or rare events"
-    else:
-        return "neighbours", slow
+        return "exact", "since an engine is given"
     points = _affordable_points(exact, choices)
     if exact.seconds() <= exact._replace(pseudo_points=points).seconds():
-        return "exact", f"since {need}"
-    return "pseudo-points", f"{slow}, and {need}"
+        return "exact", "since an engine is given"
+    return "pseudo-points", f"{slow}, and an engine is given"
 
 
 def _is_small(choices: Choices, kernel: Any, rows: int) -> bool:
@@ -94,9 +87,7 @@ def decide(choices: Choices, kernel: Any, observations: Observations) -> Method:
     places = len(distinct_places(X, decomposition.space_columns)[0])
     exact = Workload(decomposition, len(X), len(np.unique(X[:, 0])), places, choices.has_sites)
     if name == "auto":
-        name, reason = _by_cost(
-            exact, choices, observations, any(map(is_same_series, kernel.submodules))
-        )
+        name, reason = _by_cost(exact, choices, any(map(is_same_series, kernel.submodules)))
     if name == "neighbours":
         return Method(name, neighbours, reason)
     count = 0 if name == "exact" else choices.pseudo_points or _affordable_points(exact, choices)

@@ -43,7 +43,7 @@ class Settings:
     most_rounds: int = 30
     round_tolerance: float = 0.5  # nats. A round that gains less is far inside the errors.
     steps_in_a_round: int = 2  # of the sites, and of Fisher scoring
-    site_tolerance: float = 0.01  # in posterior standard deviations
+    site_tolerance: float = 0.001  # in posterior standard deviations
     most_site_steps: int = 50
     likelihood_rows: int = 20_000  # from which a likelihood's parameters are fitted
 

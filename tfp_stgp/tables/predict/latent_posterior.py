@@ -13,6 +13,7 @@ from ..._bijectors import freeze
 from ..._trees import map_tensors
 from ...data.checks import finite
 from ...data.rows import Queries
+from ...neighbours.pooling import Pools
 from ...neighbours.summands import split
 from ...posterior import records
 from ...posterior.posterior import Posterior
@@ -65,7 +66,9 @@ class LatentPosterior:
         self._model, self._is_recent, self._widening = freeze(model), is_recent, widening
         self.likelihood = self._model.likelihood
         self._problem = problem = self._model.as_problem()
+        self._pools: Pools | None = None
         if isinstance(solver := problem.solver, Vecchia):
+            self._pools = solver.pools
             rows = solver.X, (solver.as_values(problem.sites()[0])[0],)
             self._base: Any = NeighbouredPosterior.of(problem.placement, *self._searchable(rows))
         else:
@@ -75,6 +78,8 @@ class LatentPosterior:
     def _search_order(self) -> np.ndarray:
         """The order of the timeline's rows in which neighbours are searched for."""
         timeline = self._problem.timeline
+        if self._pools is not None:  # Their order does not depend on that of the rows.
+            return np.arange(len(self._pools))
         if not self._is_recent:
             return np.arange(len(timeline.X))
         return canonical_order(timeline.exact_rows.numpy(), timeline.Y.numpy()[:, 0])
@@ -94,7 +99,7 @@ class LatentPosterior:
         if isinstance(base, DensePosterior):
             return ThroughAllRows(base, effects, root)
         if isinstance(base, NeighbouredPosterior):
-            return ThroughNeighbours(base, base, effects, root)
+            return ThroughNeighbours(base, base, effects, root, self._pools)
         X, _, noise = noisy_rows(model)
         noise = tf.constant(noise + 1e-10 * noise.mean(), gpflow.default_float())
         rows = NoisyValues(tf.zeros_like(noise), tf.ones_like(noise), noise)
@@ -151,9 +156,13 @@ class LatentPosterior:
             found = *base.marginals(rows, range(base.components)), np.zeros(len(ranks))
         own_weight = np.full(len(ranks), np.nan)
         if weighed:
-            places = np.argsort(self._search_order)[ranks]
+            pools, shares = self._pools, np.ones(len(ranks))
+            if pools is None:
+                places = np.argsort(self._search_order)[ranks]
+            else:
+                places, shares = pools.labels[ranks], pools.shares[ranks]
             row, slot = np.nonzero(np.asarray(weighed.index) == places[:, None])
-            own_weight[row] = np.asarray(weighed.weights)[row, slot]
+            own_weight[row] = shares[row] * np.asarray(weighed.weights)[row, slot]
         return *(np.array(x, float).ravel() for x in found), own_weight
 
     def left_out(self, chosen: np.ndarray, in_mean: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:

@@ -15,6 +15,7 @@ import tensorflow as tf
 
 from ..._trees import as_variables, map_tensors
 from ...data.rows import Queries
+from ...neighbours.pooling import Pools
 from ...neighbours.shared_kriging import SparseColumns
 from ...solvers.dense import DensePosterior
 from ...solvers.dense_kernel import COMPILED_ROWS
@@ -26,6 +27,7 @@ from ..fit.effects.regression import Effect, spans
 
 # Queries × coefficients. Smaller blocks stay in cache, but the dense solver's patches need many.
 _NEIGHBOURED_ENTRIES, _DENSE_ENTRIES = 2**21, 2**23
+_ROWS_OF_A_POOL = 4
 
 # From moves [B, p] and the unexplained variance [B]. Moves times standard normal draws are the
 # errors that the coefficients make.
@@ -139,7 +141,11 @@ class ThroughAllRows(WithUncertainMean):
 
 
 class ThroughNeighbours(WithUncertainMean):
-    """:param local: has the same rows as `base`, and may be it."""
+    """The weights are those of each query's nearest rows.
+
+    :param local: has the same rows as `base`, and may be it.
+    :param pools: those whose centres are the rows of `local`, if it has any.
+    """
 
     def __init__(
         self,
@@ -147,21 +153,35 @@ class ThroughNeighbours(WithUncertainMean):
         local: NeighbouredPosterior,
         effects: Sequence[Effect],
         root: np.ndarray,
+        pools: Pools | None = None,
     ) -> None:
         super().__init__(base, effects, root)
-        X, self.local = local.X.numpy(), local
+        X, self.local, self.pooled = local.X.numpy(), local, None
+        if pools is not None:  # A centre has no station or group, so some of its rows stand for it.
+            X = pools.rows
+            self.pooled = tf.constant(X), tf.constant(pools.representatives(_ROWS_OF_A_POOL))
         indices = (x.levels and x.levels.index(X) for x in effects)
         self.levels = tuple(None if x is None else tf.constant(x, tf.int32) for x in indices)
 
     def for_export(self) -> Conditioned:
         held = copy.copy(self)
         held.local, held.levels = self.local.for_export(), as_variables(self.levels)
+        held.pooled = self.pooled and as_variables(self.pooled)
         held.base = held.local if self.base is self.local else self.base.for_export()
         return held
 
     def at_rows(self, index: tf.Tensor) -> SparseColumns:
-        """Return the design Φ at the fitted rows of that index."""
-        X, values, columns = tf.gather(self.local.X, index), [], []
+        """Return the design Φ at the rows of `local` that have that index."""
+        if self.pooled is None:
+            return self._at_fitted_rows(self.local.X, index)
+        X, representatives = self.pooled
+        rows = tf.cast(tf.gather(representatives, index), tf.int32)
+        each = [self._at_fitted_rows(X, x) for x in tf.unstack(rows, _ROWS_OF_A_POOL, -1)]
+        values, columns = (tf.concat(x, -1) for x in zip(*each, strict=True))
+        return SparseColumns(values / _ROWS_OF_A_POOL, columns)
+
+    def _at_fitted_rows(self, every_row: tf.Tensor, index: tf.Tensor) -> SparseColumns:
+        X, values, columns = tf.gather(every_row, index), [], []
         for effect, levels, span in zip(
             self.effects, self.levels, spans(self.effects), strict=True
         ):
