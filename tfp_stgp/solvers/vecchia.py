@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._blocks import scatter_in_blocks, sum_in_blocks, value_and_gradients
+from .._blocks import Scatter, scatter_in_blocks, sum_in_blocks, value_and_gradients
 from .._gradients import attach_gradient, first_order_only, scaled
 from .._trees import map_tensors, tensors
 from ..data.timeline import Timeline
 from ..linalg.lanes import total
 from ..neighbours.conditionals import conditionals
+from ..neighbours.pooled_kriging import krige_runs, runs_of
 from ..neighbours.pooling import LEAST_NOISE_SHARE, Pools
 from ..neighbours.search import itself_last
 from ..neighbours.summands import Summand, prior_variances
@@ -136,56 +137,71 @@ class Vecchia(Solver):
         return self._shared_out(*self.as_values(sites)), self._moments(sites, index, constant)
 
     def _moments(self, sites: RowSites, index: int, constant: bool) -> RowMoments:
-        """Each row's cavity, times its own site."""
+        """Return each row's marginal, which is its cavity times its own site."""
         X, rows = self.X, self.as_values(sites)[0]
-        shift, precision = sites.shift[:, 0], sites.precision[:, 0, 0]
-        if self.pools is not None:
-            X, members, rows = self._after_pools(self.pools, rows)
-            # A row that shares a pool has that pool among its neighbours, with its own site in it.
-            is_alone = tf.constant(self.pools.sizes[self.pools.labels] == 1, shift.dtype)
-            shift, precision = is_alone * shift, is_alone * precision
-        elif self.timeline.origin is None:
+        if self.timeline.origin is None:
             members = self.placement.search().kept("around", 0, X.shape[0])
         else:
             X, members, rows = self._with_earlier_rows(rows, index)
-        mean, variance = self._cavities(X, rows, members, constant)
+        arguments: Any = self.placement.summands, rows.values, rows.noise
+        if constant:
+            arguments = map_tensors(tf.stop_gradient, arguments)
+        shift, precision = sites.shift[:, 0], sites.precision[:, 0, 0]
+        if self.pools is None:
+            mean, variance = self._cavities(X, members, rows.observed, arguments)
+        else:
+            mean, variance = self._given_pools(self.pools, members, rows.observed, arguments)
+            # A row that shares a pool has been given that pool, which holds its own site.
+            is_alone = tf.constant(self.pools.sizes[self.pools.labels] == 1, shift.dtype)
+            shift, precision = is_alone * shift, is_alone * precision
         shrinkage = 1 / (1 + precision * variance)
         mean, variance = shrinkage * (mean + variance * shift), shrinkage * variance
         return mean[:, None], variance[:, None, None]
 
+    def _in_blocks(
+        self, of_block: Scatter, members: tf.Tensor, length: int, arguments: Any
+    ) -> tuple[tf.Tensor, ...]:
+        """Return the means and variances [length] that come from blocks of the members [B, n]."""
+        (count, size), dtype = members.shape, arguments[1].dtype
+        shapes, variables = [[length]] * 2, self._variables()
+        return scatter_in_blocks(
+            of_block, count, BLOCK_ENTRIES // size, shapes, dtype, variables, *arguments
+        )
+
     def _cavities(
-        self, X: tf.Tensor, rows: NoisyValues, members: tf.Tensor, constant: bool
-    ) -> tuple[tf.Tensor, tf.Tensor]:
+        self, X: tf.Tensor, members: tf.Tensor, observed: tf.Tensor, arguments: Any
+    ) -> tuple[tf.Tensor, ...]:
+        """Return the mean and variance [B] of f at each last member, given the other members."""
+
         def of_block(block: tf.Tensor, summands: Any, values: tf.Tensor, noise: tf.Tensor) -> Any:
-            known = rows._replace(values=values, noise=noise)
+            known = NoisyValues(values, observed, noise)
             error, variance = _given_neighbours(summands, X, known, tf.gather(members, block), True)
             return block, (-error, variance)
 
-        arguments: Any = self.placement.summands, rows.values, rows.noise
-        if constant:
-            arguments = map_tensors(tf.stop_gradient, arguments)
-        (count, size), dtype = members.shape, rows.values.dtype
-        mean, variance = scatter_in_blocks(
-            of_block,
-            count,
-            BLOCK_ENTRIES // size,
-            [[count]] * 2,
-            dtype,
-            self._variables(),
-            *arguments,
-        )
-        return mean, variance
+        return self._in_blocks(of_block, members, members.shape[0], arguments)
 
-    def _after_pools(self, pools: Pools, values: NoisyValues) -> tuple[Any, Any, NoisyValues]:
-        """Return the centres followed by the rows, each row's neighbours there, and the values."""
-        around = self.placement.search().kept("around", 0, len(pools))
-        around = tf.concat(
-            [around[:, :-1], tf.where(pools.sizes > 1, around[:, -1], -1)[:, None]], 1
-        )
-        rows = len(pools) + tf.range(len(pools.labels))
-        members = tf.concat([tf.gather(around, pools.labels), rows[:, None]], 1)
-        values = map_tensors(lambda x: tf.pad(x, [(0, len(pools.labels))]), values)
-        return tf.concat([self.X, self.timeline.exact_rows], 0), members, values
+    def _given_pools(
+        self, pools: Pools, members: tf.Tensor, observed: tf.Tensor, arguments: Any
+    ) -> list[tf.Tensor]:
+        """Return the cavity [N] of each row that is alone, and the marginal of each other row."""
+        (runs, pool_of_run), count = runs_of(pools), len(pools.labels)
+        around_runs = tf.gather(members, pool_of_run)
+
+        def of_block(block: tf.Tensor, summands: Any, values: tf.Tensor, noise: tf.Tensor) -> Any:
+            around, rows = tf.gather(around_runs, block), tf.gather(runs, block)
+            known = _at_members(self.X, NoisyValues(values, observed, noise), around)
+            targets = tf.gather(self.timeline.exact_rows, tf.maximum(rows, 0))
+            slots = tf.reshape(tf.where(rows < 0, count, rows), [-1])  # The last slot is spare.
+            return slots, krige_runs(summands, known, targets)
+
+        moments = [x[:-1] for x in self._in_blocks(of_block, around_runs, count + 1, arguments)]
+        alone = np.flatnonzero(pools.sizes[pools.labels] == 1)
+        if len(alone):
+            own = tf.gather(members, pools.labels[alone])
+            cavities = self._cavities(self.X, own, observed, arguments)
+            scattered = (tf.math.unsorted_segment_sum(x, alone, count) for x in cavities)
+            moments = [x + y for x, y in zip(moments, scattered, strict=True)]
+        return moments
 
     def _with_earlier_rows(self, rows: NoisyValues, chain: int) -> tuple[Any, Any, NoisyValues]:
         """The rows of an update, after those of the posterior that are their neighbours."""
@@ -212,14 +228,18 @@ class Vecchia(Solver):
         return NeighbouredPosterior.of(self.placement, self.X, rows)
 
 
+def _at_members(X: tf.Tensor, rows: NoisyValues, members: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    """Return the members' rows [B, n, D], and their values, `observed` and noise [B, n]."""
+    index = tf.where(members >= 0, members, members[:, -1:])
+    values, observed, noise = (tf.gather(x, index) for x in rows)
+    return tf.gather(X, index), values, observed * tf.cast(members >= 0, values.dtype), noise
+
+
 def _given_neighbours(
     summands: Sequence[Summand], X: tf.Tensor, rows: NoisyValues, members: tf.Tensor, cavity: bool
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The error and variance of each last member's value or, for a `cavity`, of its f at zero."""
-    present = tf.cast(members >= 0, rows.values.dtype)
-    index = tf.where(members >= 0, members, members[:, -1:])
-    values, observed, noise = (tf.gather(x, index) for x in rows)
-    observed *= present
+    X, values, observed, noise = _at_members(X, rows, members)
     if cavity:
         last = tf.one_hot(members.shape[1] - 1, members.shape[1], dtype=values.dtype)
         values, observed, noise = (
@@ -227,4 +247,4 @@ def _given_neighbours(
             tf.maximum(observed, last),
             noise * (1 - last),
         )
-    return conditionals(summands, tf.gather(X, index), observed, noise, values)
+    return conditionals(summands, X, observed, noise, values)

@@ -19,6 +19,7 @@ from .asked_effects import response_time
 from .effects.estimation import fitted_values
 from .evidence import Evidence, stretches
 from .geometry import Geometry
+from .likelihood_step import LikelihoodStep
 from .mean import MeanEstimator
 from .monitoring import StepCounter
 from .network.learning import LearnedNetwork, learn_network
@@ -95,40 +96,53 @@ class Loop:
 
     def run(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
         """Return the plan once nothing gains, and leave the model at that plan."""
-        parts, settings, history = self._parts, self._parts.settings, steps.history
-        rows, learns_sites = parts.working_rows, parts.learns_sites
-        if learns_sites:  # From here on, the likelihood accounts for the noise.
-            plan = plan.with_covariance(dataclasses.replace(plan.terms, log_noise=None))
-            fit_likelihood = sites.likelihood_step(model, settings)
-            sites.settle(model, settings)
-        for done in range(settings.most_rounds):
-            gain = 0.0
-            if learns_sites:
-                gain = fit_likelihood() if steps.may_go_on else 0.0
-                model.settle_sites(settings.steps_in_a_round, settings.site_tolerance)
-                rows = noisy_rows(model)
-                rows = rows._replace(values=rows.values - parts.regression.centre)
-                self._evidence.pool(plan.terms, rows, settings)
-
-            most = settings.steps_in_a_round if learns_sites else None
-            fitted = self._search.improve(
-                plan, rows, settings.to_refine, most, steps.reporter(gain)
-            )
-            plan, history.converged = fitted.plan, fitted.converged
-
-            if learns_sites:  # Fixed values have had every change tried already.
-                plan = self._search.try_changes(plan, rows) if steps.may_go_on else plan
-                gained_little = done > 0 and gain + fitted.gain < settings.round_tolerance
-                history.converged = gained_little and plan is fitted.plan
-
-            last = history.converged or not steps.may_go_on or done + 1 == settings.most_rounds
-            plan = self._mean.estimate(plan, rows, afresh=False, in_full=last or learns_sites)
-            if last or learns_sites:
-                parts.apply(plan, model)
-            if last:
-                break
-        if learns_sites:
-            sites.settle(model, settings)
+        if self._parts.learns_sites:
+            fitted = self._with_learned_sites(plan, model, steps)
+        else:
+            fitted = self._with_fixed_values(plan, model, steps)
+        history = steps.history
         if not history.message:
             history.message = CONVERGED if history.converged else "reached max_steps"
+        return fitted
+
+    def _with_fixed_values(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
+        """Refine the first plan, which has had every change tried already."""
+        parts, settings, rows = self._parts, self._parts.settings, self._parts.working_rows
+        for done in range(1, settings.most_rounds + 1):
+            fitted = self._search.improve(plan, rows, settings.to_refine, None, steps.reporter(0.0))
+            steps.history.converged = fitted.converged
+            last = fitted.converged or not steps.may_go_on or done == settings.most_rounds
+            plan = self._mean.estimate(fitted.plan, rows, afresh=False, in_full=last)
+            if last:
+                break
+        parts.apply(plan, model)
+        return fitted._replace(plan=plan)
+
+    def _with_learned_sites(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
+        """Improve the likelihood, the sites, the terms and the effects in turn."""
+        parts, settings, search = self._parts, self._parts.settings, self._search
+        # From here on, the likelihood accounts for the noise.
+        plan = plan.with_covariance(dataclasses.replace(plan.terms, log_noise=None))
+        search.may_add_noise = not model.likelihood.trainable_variables
+        fit_likelihood = LikelihoodStep(model, settings)
+        model.settle_sites(settings.first_site_steps, settings.site_tolerance)
+        for done in range(1, settings.most_rounds + 1):
+            gain = fit_likelihood() if steps.may_go_on else 0.0
+            model.settle_sites(settings.site_steps_in_a_round, settings.site_tolerance)
+            rows = noisy_rows(model)
+            rows = rows._replace(values=rows.values - parts.regression.centre)
+            self._evidence.pool(plan.terms, rows, settings)
+
+            most, report = settings.steps_in_a_round, steps.reporter(gain)
+            fitted = search.improve(plan, rows, settings.to_refine, most, report)
+            plan = search.try_changes(fitted.plan, rows) if steps.may_go_on else fitted.plan
+            gained_little = done > 1 and gain + fitted.gain < settings.round_tolerance
+            steps.history.converged = gained_little and plan is fitted.plan
+
+            last = steps.history.converged or not steps.may_go_on or done == settings.most_rounds
+            plan = self._mean.estimate(plan, rows, afresh=False, in_full=True)
+            parts.apply(plan, model)
+            if last:
+                break
+        sites.settle(model, settings)
         return fitted._replace(plan=plan)

@@ -54,6 +54,8 @@ class PlanSearch:
         self._trend, self._tried = trend, set[Hashable]()
         self.on_fit: Callable[[], object] = tuple  # It is called after each fit.
         self._evidence = evidence
+        # A term that is like noise would split the spread with a dispersion, if there is one.
+        self.may_add_noise = False
 
     def _fit(
         self,
@@ -113,7 +115,7 @@ class PlanSearch:
 
     def _changes(self, plan: Plan) -> tuple[list[Change], Iterator[Change]]:
         """Return the dropping of each negligible term, and then all other changes of the terms."""
-        terms, has_noise = plan.terms.terms, plan.terms.log_noise is not None
+        terms, has_noise = plan.terms.terms, not self.may_add_noise
         weakest_first = sorted(terms, key=lambda term: term.variance) if len(terms) > 1 else []
         weak = [x for x in weakest_first if x.variance < _NEGLIGIBLE]
         others = itertools.chain(

@@ -42,7 +42,9 @@ class Settings:
     # Learned sites.
     most_rounds: int = 30
     round_tolerance: float = 0.5  # nats. A round that gains less is far inside the errors.
-    steps_in_a_round: int = 2  # of the sites, and of Fisher scoring
+    first_site_steps: int = 4
+    site_steps_in_a_round: int = 2
+    steps_in_a_round: int = 3  # of Fisher scoring
     site_tolerance: float = 0.001  # in posterior standard deviations
     most_site_steps: int = 50
     likelihood_rows: int = 20_000  # from which a likelihood's parameters are fitted

@@ -1,18 +1,14 @@
-"""Starting, settling and moving a table model's learned sites, and fitting its likelihood."""
+"""Starting, settling and moving a table model's learned sites."""
 
-from collections.abc import Callable
 from typing import Any
 
-import gpflow
 import numpy as np
-import tensorflow as tf
 
 from ...models.learned import SiteModel
 from ...models.vecchia import VecchiaModel
 from .mean import estimate_mean
 from .settings import Settings
 
-_LIKELIHOOD_STEPS = 10
 _NEWTON_STEPS = 2  # for the mean's coefficients
 
 
@@ -57,34 +53,3 @@ def settle_with_mean(model: Any, settings: Settings, retune: bool = False) -> No
     for _ in range(_NEWTON_STEPS if isinstance(model, SiteModel) else 1):
         estimate_mean(model, settings, retune)
         settle(model, settings)
-
-
-def likelihood_step(model: SiteModel, settings: Settings) -> Callable[[], float]:
-    """Return a function that fits the likelihood to the model's marginals, under CVI.
-
-    It returns the nats gained, on as many rows as the kernel's gain is counted on.
-    """
-    likelihood, timeline = model.likelihood, model.as_problem().timeline
-    if not likelihood.trainable_variables:
-        return lambda: 0.0
-    rows = np.random.default_rng(0).permutation(len(timeline.X))[: settings.likelihood_rows]
-    X, Y = tf.gather(timeline.X, rows), tf.gather(timeline.Y, rows)
-    optimizer = gpflow.optimizers.Scipy()
-    options = {"maxiter": _LIKELIHOOD_STEPS, "ftol": 1e-3 / len(rows)}
-
-    def loss() -> tf.Tensor:
-        store = model.site_store
-        marginals = store.cavity_mean, store.cavity_covariance  # CVI's cavities are its marginals.
-        mean, variance = (tf.gather(tf.reshape(x, [-1, 1]), rows) for x in marginals)
-        prior = sum(x.log_prior_density() for x in likelihood.trainable_parameters)
-        expected = tf.reduce_sum(likelihood.variational_expectations(X, mean, variance, Y))
-        return -(expected + prior) / len(rows)
-
-    def step() -> float:
-        before = float(loss())
-        result = optimizer.minimize(
-            loss, likelihood.trainable_variables, options=options, tf_fun_args={"autograph": False}
-        )
-        return float(before - result.fun) * min(len(timeline.X), settings.to_refine.conditionals)
-
-    return step

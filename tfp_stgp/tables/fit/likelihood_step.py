@@ -1,0 +1,97 @@
+"""Fitting a likelihood's own parameters, such as a dispersion, to each row's held-out prediction.
+
+A row's cavity is the prediction of f there from all the other rows. The parameters maximise the sum
+of log ∫ p(y | f) cavity(f) df, whose gradient is that of expectation propagation (Seeger, 2005).
+The ELBO would score each row under a posterior that the row itself has pulled on. That understates
+the dispersion wherever the field is fine enough to follow single rows.
+"""
+
+from typing import Any
+
+import gpflow
+import numpy as np
+import scipy.optimize
+import tensorflow as tf
+
+from ...likelihoods import pointwise
+from ...models.learned import SiteModel
+from .settings import Settings
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+_NODE_SPREAD = 2.0  # The nodes have up to this multiple of the marginal's variance.
+_LEAST_CAVITY_SHARE = 1e-6  # of the marginal's precision
+_MOST_STEPS = 6
+_LONGEST_MOVE = 1.0  # of an unconstrained parameter in one round, since the cavities would move too
+
+
+def _quadrature(model: SiteModel, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return nodes and log weights [K, rows] that integrate over the cavities of some rows.
+
+    The nodes lie around the marginal, which is where the likelihood times the cavity has its mass.
+    """
+    store = model.site_store
+    arrays = store.shift, store.precision, store.cavity_mean, store.cavity_covariance
+    # What CVI keeps as its cavities are the marginals.
+    shift, precision, mean, variance = (np.array(x, float).ravel()[rows] for x in arrays)
+    variance = np.maximum(variance, 1e-30)
+    cavity_variance = variance / np.maximum(1 - precision * variance, _LEAST_CAVITY_SHARE)
+    cavity_mean = mean - cavity_variance * (shift - precision * mean)
+    spread = np.minimum(_NODE_SPREAD * variance, cavity_variance)
+    nodes = mean + np.sqrt(spread) * _NODES[:, None]
+    log_ratios = _NODES[:, None] ** 2 - (nodes - cavity_mean) ** 2 / cavity_variance
+    log_ratios += np.log(spread / cavity_variance)
+    return nodes, np.log(_WEIGHTS / _WEIGHTS.sum())[:, None] + log_ratios / 2
+
+
+class LikelihoodStep:
+    """It fits the likelihood of a model whose sites are learned by CVI, on a sample of its rows."""
+
+    def __init__(self, model: SiteModel, settings: Settings) -> None:
+        timeline, likelihood = model.as_problem().timeline, model.likelihood
+        count = len(timeline.X)
+        self._model, self._variables = model, likelihood.trainable_variables
+        self._rows = np.random.default_rng(0).permutation(count)[: settings.likelihood_rows]
+        self._counted_rows = min(count, settings.to_refine.conditionals)
+        X, Y = tf.gather(timeline.X, self._rows), tf.gather(timeline.Y, self._rows)
+
+        @tf.function(autograph=False)
+        def loss(nodes: tf.Tensor, log_weights: tf.Tensor) -> tuple[tf.Tensor, Any]:
+            with tf.GradientTape() as tape:
+                logs = pointwise.log_density(likelihood, X, nodes[..., None], Y)[..., 0]
+                score = tf.reduce_sum(tf.reduce_logsumexp(logs + log_weights, 0))
+                score += sum(x.log_prior_density() for x in likelihood.trainable_parameters)
+                value = -score / len(self._rows)
+            return value, tape.gradient(value, self._variables, unconnected_gradients="zero")
+
+        self._loss = loss
+
+    def _assign(self, values: np.ndarray) -> None:
+        ends = np.cumsum([np.prod(x.shape, dtype=int) for x in self._variables])
+        for variable, part in zip(self._variables, np.split(values, ends[:-1]), strict=True):
+            variable.assign(part.reshape(variable.shape).astype(variable.dtype.name))
+
+    def __call__(self) -> float:
+        """Improve the parameters, and return the nats gained on as many rows as a kernel's are."""
+        if not self._variables:
+            return 0.0
+        dtype, losses = gpflow.default_float(), []
+        quadrature = [tf.constant(x.astype(dtype)) for x in _quadrature(self._model, self._rows)]
+
+        def evaluate(values: np.ndarray) -> tuple[float, np.ndarray]:
+            self._assign(values)
+            value, gradients = self._loss(*quadrature)
+            losses.append(float(value))
+            return losses[-1], np.concatenate([np.ravel(x) for x in gradients], dtype=float)
+
+        start = np.concatenate([np.ravel(x) for x in self._variables], dtype=float)
+        result = scipy.optimize.minimize(
+            evaluate,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(start - _LONGEST_MOVE, start + _LONGEST_MOVE),
+            options={"maxiter": _MOST_STEPS, "ftol": 0.01 / len(self._rows)},
+        )
+        has_gained = bool(result.fun < losses[0])
+        self._assign(result.x if has_gained else start)
+        return float(losses[0] - result.fun) * self._counted_rows if has_gained else 0.0
