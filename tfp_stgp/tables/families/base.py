@@ -77,10 +77,6 @@ class Family:
         :param column: of X, which holds each row's target.
         """
 
-    def says_little(self, observations: Observations) -> bool:
-        """Return whether each row tells so little of f that a few neighbours are not enough."""
-        return False
-
     def variance_power(self, likelihood: Any) -> Any:
         """Return the power of the mean to which the variance is proportional, under a log link."""
         return 2

@@ -64,8 +64,5 @@ class BernoulliFamily(Family):
         share = (labels.sum() + 0.5) / (len(labels) + 1)
         return np.asarray(special.logit(share) + (labels - share) / (share * (1 - share)))
 
-    def says_little(self, observations: Observations) -> bool:
-        return True
-
 
 FAMILY = BernoulliFamily()

@@ -10,7 +10,7 @@ from ...reading.column import Column
 from ..data.observations import Observations
 from .base import Family, is_no_count
 from .support import refuse_outside
-from .whole_numbers import RARE, WholeNumbers, logit_beta_quantiles, trigamma
+from .whole_numbers import WholeNumbers, logit_beta_quantiles, trigamma
 
 
 class BinomialPredictive(WholeNumbers):
@@ -62,11 +62,6 @@ class BinomialFamily(Family):
         level = special.logit(share)
         change = special.logit((successes + added * share) / (trials + added)) - level
         return np.asarray(level + (1 + added / np.maximum(trials, 1)) * change)
-
-    def says_little(self, observations: Observations) -> bool:
-        successes = observations.target.mean()
-        # A failure says as much as a success.
-        return bool(successes * (1 - successes / (observations.size.mean() or 1)) < RARE)
 
 
 FAMILY = BinomialFamily()

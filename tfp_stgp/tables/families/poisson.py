@@ -12,7 +12,7 @@ from ..data.observations import Observations
 from .base import Family, is_no_count
 from .predictive import Predictive
 from .support import refuse_outside
-from .whole_numbers import RARE, SHARES, WholeNumbers, trigamma
+from .whole_numbers import SHARES, WholeNumbers, trigamma
 
 
 class PoissonPredictive(WholeNumbers):
@@ -72,9 +72,6 @@ class PoissonFamily(Family):
 
     def variance_power(self, likelihood: Any) -> Any:
         return 1
-
-    def says_little(self, observations: Observations) -> bool:
-        return bool(observations.target.mean() < RARE)
 
     def cure_for_miscalibration(self, values: np.ndarray, ranks: np.ndarray) -> str:
         wider = option("likelihood", "negative-binomial")

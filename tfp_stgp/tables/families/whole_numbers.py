@@ -8,7 +8,6 @@ from scipy import special
 from .predictive import NODES
 from .thresholds import Thresholded
 
-RARE = 0.3  # Rows with fewer events than this, on average, say little of f.
 _MOST_COUNT = 2.0**52
 SHARES = special.ndtr(NODES)
 # A sum over counts takes this many strides to cross the distance over which its terms change.
