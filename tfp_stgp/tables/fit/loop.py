@@ -112,7 +112,9 @@ class Loop:
             fitted = self._search.improve(plan, rows, settings.to_refine, None, steps.reporter(0.0))
             steps.history.converged = fitted.converged
             last = fitted.converged or not steps.may_go_on or done == settings.most_rounds
-            plan = self._mean.estimate(fitted.plan, rows, afresh=False, in_full=last)
+            plan = self._mean.estimate(
+                fitted.plan, rows, afresh=False, in_full=last, with_costly=last
+            )
             if last:
                 break
         parts.apply(plan, model)
@@ -140,7 +142,8 @@ class Loop:
             steps.history.converged = gained_little and plan is fitted.plan
 
             last = steps.history.converged or not steps.may_go_on or done == settings.most_rounds
-            plan = self._mean.estimate(plan, rows, afresh=False, in_full=True)
+            with_costly = last or done == settings.round_of_costly_effects
+            plan = self._mean.estimate(plan, rows, False, in_full=True, with_costly=with_costly)
             parts.apply(plan, model)
             if last:
                 break

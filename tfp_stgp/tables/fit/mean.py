@@ -72,7 +72,8 @@ class MeanEstimator:
         self._response_time = response_time
         self._effects, self._trend = list(effects), trend
         self._evidence, self._geometry, self._settings = evidence, geometry, settings
-        self._stations_wait = False
+        # The stations' effects need every row, so in a long record they are seldom estimated.
+        self._costly: list[Effect] | None = None
         self._whole: Evidence | None = None  # of every row, if the search sees only some
 
     def starting_plans(
@@ -92,8 +93,8 @@ class MeanEstimator:
             long_memory.with_fitted_stations(effect, found, X, geometry, left, self._settings)
             for effect, found in zip(self._effects, first.effects, strict=False)
         ]
-        # Stations' effects need every row, so in a long record they are estimated once, at the end.
-        self._stations_wait = bool(_of_stations(simple)) and len(X) > self._settings.effect_rows
+        if _of_stations(simple) and len(X) > self._settings.effect_rows:
+            self._costly = _of_stations(self._effects)
         covariances = [TermSum.starting(x, periods, left) for x in geometry.alternatives()]
         if target_column is not None:
             residuals = rows.values - fitted_values(first.effects, X)
@@ -117,20 +118,23 @@ class MeanEstimator:
         covariance = plan.terms.kernel()(pair).numpy()
         return self._settings.timing_error * max(float(covariance[0, 0] - covariance[0, 1]), 0)
 
-    def estimate(self, plan: Plan, rows: NoisyRows, afresh: bool, in_full: bool) -> Plan:
+    def estimate(
+        self, plan: Plan, rows: NoisyRows, afresh: bool, in_full: bool, with_costly: bool = False
+    ) -> Plan:
         """Return the plan with its effects estimated under its covariance.
 
         :param afresh: whether to start from every effect, and not from those that the plan kept.
-        :param in_full: whether to spare no cost, because the estimate is the last or sites use it.
+        :param in_full: whether to be precise, because the estimate is the last or sites use it.
+        :param with_costly: whether to estimate the stations' effects of a long record too.
         """
         settings, values = self._settings, rows.values
         chosen_trend = plan.trend if self._trend else ()  # One that was asked for is an effect.
         effects = [*self._effects, *chosen_trend] if afresh else list(plan.effects)
         held: list[Effect] = []
-        if self._stations_wait:
+        if self._costly is not None:
             effects = [effect for effect in effects if effect not in _of_stations(effects)]
-            if in_full:
-                effects, self._stations_wait = effects + _of_stations(self._effects), False
+            if with_costly:
+                effects += self._costly
             else:
                 held = _of_stations(plan.effects)
                 values = values - fitted_values(held, rows.X)
@@ -146,6 +150,8 @@ class MeanEstimator:
         blurred = rows._replace(noise=rows.noise + self._timing_error(plan))
         whitening = evidence.whitening(plan.terms, blurred, sample)
         found = estimate(effects, evidence.X, values[evidence.chosen], whitening, retune=True)
+        if with_costly and self._costly is not None:
+            self._costly = _of_stations(found.effects)
         if held:
             return dataclasses.replace(
                 plan.with_estimate(found), effects=(*found.effects, *held), root=None

@@ -45,6 +45,7 @@ class Settings:
     first_site_steps: int = 4
     site_steps_in_a_round: int = 2
     steps_in_a_round: int = 3  # of Fisher scoring
+    round_of_costly_effects: int = 2  # A long record's stations are estimated here and at the end.
     site_tolerance: float = 0.001  # in posterior standard deviations
     most_site_steps: int = 50
     likelihood_rows: int = 20_000  # from which a likelihood's parameters are fitted
