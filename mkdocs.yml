@@ -77,7 +77,7 @@ plugins:
           options:
             docstring_style: sphinx
             docstring_options: {warnings: false}  # It cannot see inherited constructors. A test can.
-            filters: ["!^_", "!^(answers|around|as_problem|averaged|begin_training|beliefs|choices|components_at_inputs|converter|cost|current_posterior|drift|family|feedback_and_emission|fit_rows|for_export|for_first_pass|implied_width|in_terms_of_atoms|judged_by|latent|learned_variables|left_out|match|migrate|plan|predict_at_inputs|predict_f_and_y|predictive|prepare_sites|reads_in_python|report|require_usable|row_count|sampling_design|saved_arguments|saved_sites|saves_attribute|scaling|settle_sites|shape_parameters|showing_progress|site_store|sweep|turned_columns|warn_of_thin_series)$"]
+            filters: ["!^_", "!^(answers|around|as_problem|averaged|begin_training|beliefs|choices|components_at_inputs|converter|cost|current_posterior|describe_model|drift|family|feedback_and_emission|fit_plan|fit_rows|for_export|for_first_pass|implied_width|in_terms_of_atoms|judged_by|keeping_parameters_without|latent|learned_variables|left_out|match|migrate|parts|plan|plan_answers|predict_at_inputs|predict_f_and_y|predictive|prepare_sites|quantities|reads_in_python|report|require_usable|row_count|sampling_design|saved_arguments|saved_sites|saves_attribute|scaling|set_units|settle_sites|shape_parameters|showing_progress|site_store|sweep|turned_columns|warn_of_thin_series|with_new_rows)$"]
             heading_level: 3
             inherited_members: true
             merge_init_into_class: true

@@ -1,6 +1,7 @@
 """Amounts with zeros: Pacific cod beside sdmTMB's published fit, and Colorado's precipitation."""
 
 import argparse
+import functools
 import time
 import warnings
 from typing import Any
@@ -9,6 +10,7 @@ import harness
 import numpy as np
 import pandas as pd
 import real_tables
+import scipy.stats
 from gpflow.kernels import Matern32
 
 import tfp_stgp as stgp
@@ -16,6 +18,8 @@ import tfp_stgp as stgp
 COD = {"target": "density", "space": ["X", "Y"], "smooth": "depth", "likelihood": "tweedie"}
 LENGTHSCALES_IN_A_RANGE = 2.05  # at which a Matérn-3/2 correlation has fallen to 0.13
 FIRST_YEAR = "1988"
+FOLDS = 5
+DEPTH_BANDS = 8
 
 
 def timed_fit(table: pd.DataFrame, **options: Any) -> tuple[Any, str]:
@@ -77,6 +81,54 @@ def cod_index(options: argparse.Namespace) -> None:
     harness.print_table(["year", "tonnes", "95% interval", "mean catch × area, ± 2 s.e."], rows)
 
 
+def plain_hurdle(train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
+    """Predict from the share of zeros in a haul's band of depth, and a gamma fitted to the rest."""
+    edges = train.depth.quantile(np.arange(1, DEPTH_BANDS) / DEPTH_BANDS)
+    known, wanted = (np.searchsorted(edges, x.depth) for x in (train, test))
+    shape = scipy.stats.gamma.fit(train.density[train.density > 0], floc=0)[0]
+    hauls, caught = np.bincount(known), np.bincount(known, train.density > 0)
+    chance = ((caught + 0.5) / (hauls + 1))[wanted]
+    size = (np.bincount(known, train.density) / caught)[wanted]
+    of_size = scipy.stats.gamma.pdf(test.density, shape, scale=size / shape)
+    density = np.where(test.density > 0, chance * of_size, 1 - chance)
+    return pd.DataFrame({"mean": chance * size, "nlpd": -np.log(density)}, test.index)
+
+
+def cod_families(options: argparse.Namespace) -> None:
+    """Cross-validate the index's model under each family, on the same folds of hauls."""
+    cod = pd.read_csv(harness.data_file(options.data_dir, "pacific_cod.csv"))
+    cod["survey"] = cod.year.astype("category")
+    roles = COD | {"time": "year", "covariates": "survey"}
+    folds = np.random.default_rng(0).permutation(len(cod)) % FOLDS
+
+    def by_family(name: str, train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
+        fitted = stgp.fit_table(train, **roles | {"likelihood": name}, progress=False)
+        predictive = fitted.predictive(fitted.inputs(test))
+        nlpd = -predictive.log_density(test.density.to_numpy())
+        return pd.DataFrame({"mean": predictive.mean, "nlpd": nlpd}, test.index)
+
+    names = "tweedie", "hurdle-gamma", "hurdle-lognormal"
+    methods = {name: functools.partial(by_family, name) for name in names}
+    rows, nlpds = [], {}
+    for name, method in (methods | {"a hurdle by band of depth": plain_hurdle}).items():
+        began = time.process_time()
+        found = pd.concat(method(cod[folds != k], cod[folds == k]) for k in range(FOLDS))
+        errors, nlpds[name] = found["mean"] - cod.density, found["nlpd"]
+        gap, shares = nlpds[name] - nlpds["tweedie"], errors / cod.density.mean()
+        rows.append(
+            [
+                name,
+                f"{nlpds[name].mean():.3f}",
+                f"{gap.mean():+.3f} ± {gap.sem():.3f}",
+                f"{np.sqrt(np.mean(errors**2)):.1f}",
+                f"{shares.mean():+.1%} ± {shares.sem():.1%}",
+                f"{(time.process_time() - began) / FOLDS:.0f}",
+            ]
+        )
+    scores = "NLPD", "less Tweedie's", "RMSE", "bias of the total", "CPU s a fold"
+    harness.print_table([f"{len(cod):,} hauls", *scores], rows)
+
+
 def colorado(options: argparse.Namespace) -> None:
     table = real_tables.read(options.data_dir, "precipitation")
     table = table[table.date >= FIRST_YEAR]
@@ -96,7 +148,7 @@ def colorado(options: argparse.Namespace) -> None:
         crps = scaling.spread * predictive.crps(
             (test.y.to_numpy() - scaling.centre) / scaling.spread
         )
-        found = predictive.results(scaling, 0.95)
+        found = predictive.results(scaling.centre, scaling.spread, 0.95)
         coverage = test.y.between(found["lower"], found["upper"]).mean()
         shares = f"{coverage:.1%}", f"{np.mean(found['lower'] < 0):.1%}"
         rows.append([name, *by_kind(crps), *shares, seconds])
@@ -112,4 +164,4 @@ def colorado(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, cod_in_space, cod_index, colorado)
+    harness.run_parts(__doc__, cod_in_space, cod_index, cod_families, colorado)

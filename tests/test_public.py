@@ -25,10 +25,12 @@ INTERNAL = set(
     saved_arguments saved_sites saves_attribute scaling settle_sites shape_parameters
     showing_progress site_store beliefs left_out predictive report sweep
     begin_training judged_by migrate answers averaged warn_of_thin_series
+    describe_model fit_plan keeping_parameters_without parts plan_answers quantities set_units
+    with_new_rows
     choices components_at_inputs family fit_rows latent plan turned_columns
     """.split()  # noqa: SIM905
 )
-RECEIVED = {"BlockTridiagonalFactor", "Posterior", "StateSpace", "TableModel"}
+RECEIVED = {"BlockTridiagonalFactor", "HurdleModel", "Posterior", "StateSpace", "TableModel"}
 
 
 def signature(function):

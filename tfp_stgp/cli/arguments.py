@@ -278,6 +278,7 @@ def parser() -> argparse.ArgumentParser:
     words = "map.png, or maps.nc"
     add("--out", required=True, type=output_file(PICTURES + NETCDF), metavar="FILE", help=words)
     add("--kind", choices=_PICTURES.split(), default="overview", help="default: %(default)s")
+    add("--part", choices=("presence", "size"), help="draw only this part of a hurdle")
     add("--time", help="of the maps (default: the last)")
     either = plot.add_mutually_exclusive_group().add_argument
     either("--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)")

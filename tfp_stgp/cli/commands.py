@@ -218,6 +218,10 @@ def evaluate(options: Namespace) -> None:
 
 def plot(options: Namespace) -> None:
     model = _load(options)
+    if options.part:
+        if options.part not in model.parts:
+            raise ValueError("The model is not a hurdle, so it has no parts. Leave out --part.")
+        model = model.parts[options.part]
     if is_netcdf(options.out):
         time = options.time
         if options.horizon and not time:

@@ -57,6 +57,7 @@ _LATER_LAYERS = {
     "training.History": "training.history",
     "tables.Choices": "tables.fit.choices",
     "tables.HolidayList": "tables.data.holidays",
+    "tables.HurdleModel": "tables.hurdle",
     "tables.LocalDays": "tables.data.local_days",
     "tables.Method": "tables.fit.method",
     "tables.NameColumn": "tables.data.series",

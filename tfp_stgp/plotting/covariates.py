@@ -1,5 +1,6 @@
 """What each covariate does to the target."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,27 @@ def _draw_groups(ax: Axes, effect: CovariateEffect) -> None:
         ax.set_xlabel(f"{ax.get_xlabel()}, ranked")
 
 
+def _draw_effect(ax: Axes, target: Target, name: str) -> None:
+    fitted, columns = target.fitted, target.columns
+    X = fitted.model.data[0].numpy()
+    if columns.targets:
+        X = X[target.is_own]
+    mean = fitted.model.mean_function
+    effect = covariate_effect(mean, fitted.scaling, X, name, POINTS, target.code)
+    ax.set(xlabel=escaped(name), ylabel=f"effect on {target.label(latent=True)}")
+    if name in columns.covariates:
+        _draw_curve(ax, effect, target.among(fitted.data)[name].to_numpy())
+    else:
+        _draw_groups(ax, effect)
+    ax.axhline(0, color="0.6", lw=0.7, zorder=0)
+
+
 def effects(
     model: Any, covariates: Any = None, *, target: str | None = None, axes: Any = None
 ) -> np.ndarray:
     """The effect of each covariate with its 95% band, against that of an average row or group.
+
+    A hurdle has each covariate twice: first for presence, and then for size.
 
     :param model: a `TableModel`. Effects are in its target's units, or on the scale of its link.
     :param covariates: the names of those to draw. By default, all of them.
@@ -60,17 +78,8 @@ def effects(
     names = listed(covariates) or known
     if unknown := [name for name in names if name not in known]:
         raise ValueError(f"The model has no covariate {unknown[0]!r}. It has {known}.")
-    axes = panels(axes, names)
-
-    X, data = fitted.model.data[0].numpy(), chosen.among(fitted.data)
-    if columns.targets:
-        X = X[chosen.is_own]
-    for ax, name in zip(axes, names, strict=True):
-        effect = covariate_effect(mean, fitted.scaling, X, name, POINTS, chosen.code)
-        ax.set(xlabel=escaped(name), ylabel=f"effect on {chosen.label(latent=True)}")
-        if name in columns.covariates:
-            _draw_curve(ax, effect, data[name].to_numpy())
-        else:
-            _draw_groups(ax, effect)
-        ax.axhline(0, color="0.6", lw=0.7, zorder=0)
+    pairs = list(itertools.product(chosen.parts, names))
+    axes = panels(axes, [name for _, name in pairs])
+    for ax, (part, name) in zip(axes, pairs, strict=True):
+        _draw_effect(ax, part, name)
     return np.asarray(axes)

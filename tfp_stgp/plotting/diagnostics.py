@@ -21,12 +21,14 @@ def kernel(
 ) -> Axes:
     """The learned covariance and its terms, against the lag in "time" or distance in "space".
 
+    Of a hurdle it draws the size. Give the model's `presence` for the other part.
+
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
     :param over: "time" or "space". A model without time is always drawn over space.
     :param target: the name of one of several targets. By default, the first.
     :param ax: Matplotlib axes to draw on. By default, new ones.
     """
-    chosen = Target.of(model, target)
+    chosen = Target.of(model, target).parts[-1]
     columns, X, whole = (
         chosen.columns,
         chosen.fitted.model.data[0].numpy(),

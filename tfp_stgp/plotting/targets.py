@@ -28,6 +28,11 @@ class Target:
         return cls(fitted, fitted.scaling.columns.target_code(name))
 
     @property
+    def parts(self) -> list["Target"]:
+        """The same target in each model that has one field. The last is that of `fitted.model`."""
+        return [Target(part, self.code) for part in self.fitted.parts.values()]
+
+    @property
     def columns(self) -> Schema:
         return self.fitted.scaling.columns
 
@@ -60,7 +65,8 @@ class Target:
 
     def label(self, latent: bool = False, squared: bool = False) -> str:
         """Return the name and the unit, which for a `latent` value is the scale of any link."""
-        link, unit = self.fitted.family.link, self.fitted.units
+        link = " or ".join(part.fitted.family.link or "" for part in self.parts)
+        unit = self.fitted.units
         if latent and link:
             return escaped(f"{self.name}, {link} scale")
         if unit and squared:

@@ -155,6 +155,8 @@ def variogram(
     target's units or on the scale of the link. A dot's area shows how many pairs it holds, and the
     lines start at the nugget. A large table is thinned at random to about a million pairs.
 
+    Of a hurdle it draws the size. Give the model's `presence` for the other part.
+
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
     :param target: the name of one of several targets. By default, the first.
     :param directions: how many equal sectors the pairs are divided into. 1 pools them all.
@@ -173,7 +175,7 @@ def variogram(
     is_distance = isinstance(max_distance, numbers.Real) and 0 < float(max_distance) < math.inf
     if max_distance is not None and not is_distance:
         raise ValueError(f"`max_distance` must be a positive number, but it is {max_distance!r}.")
-    chosen = Target.of(model, target)
+    chosen = Target.of(model, target).parts[-1]
     directions = directions if len(chosen.columns.space) > 1 else 1
     table = variogram_table(chosen, directions, azimuth, bins, max_distance)
     ax = given_or_new(ax)

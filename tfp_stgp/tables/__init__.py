@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ..reading.table import read_table
     from .api import fit_table
+    from .hurdle import HurdleModel
     from .model import TableModel
     from .report.scoring import Scores
 
-__all__ = ["Scores", "TableModel", "fit_table", "read_table"]
+__all__ = ["HurdleModel", "Scores", "TableModel", "fit_table", "read_table"]
 
 _MODULES = {
+    "HurdleModel": ".hurdle",
     "Scores": ".report.scoring",
     "TableModel": ".model",
     "fit_table": ".api",

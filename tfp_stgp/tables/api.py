@@ -23,9 +23,11 @@ from .data.roles import identify
 from .data.schema import Schema
 from .data.varying import TIME, Variation, implied_periods, read_varying
 from .families import family_named
+from .families.hurdle import HurdleFamily
 from .fit.choices import Choices, implied_method
 from .fit.monitoring import Monitoring
 from .fit.settings import Settings
+from .hurdle import HurdleModel, require_both_parts
 from .model import TableModel
 from .report.checking import check_residuals
 
@@ -34,7 +36,7 @@ SETTINGS = Settings()
 _NEEDS = {
     "exposure": (
         "An exposure needs the likelihood poisson or negative-binomial for counts, or gamma, "
-        "lognormal or tweedie for amounts."
+        "lognormal, tweedie or a hurdle for amounts."
     ),
     "trials": "`trials` needs the likelihood binomial.",
     "noise": "`noise` needs the likelihood gaussian, since {} sets its own spread.",
@@ -101,8 +103,9 @@ def fit_table(
         groups, which each get a level.
     :param smooth: columns of numbers whose effect is a curve.
     :param likelihood: "gaussian" or "student-t"; for counts, "poisson" or "negative-binomial"; for
-        successes, "bernoulli" or "binomial"; for positive amounts, "lognormal" or "gamma", or
-        "tweedie" if there are zeros; or a GPflow likelihood, for which the target is left unscaled.
+        successes, "bernoulli" or "binomial"; for positive amounts, "lognormal" or "gamma"; for
+        amounts with zeros, "tweedie", or "hurdle-gamma" or "hurdle-lognormal", in which presence
+        and size each have a field; or a GPflow likelihood, for which the target is left unscaled.
         "auto" is Gaussian or, for short positive series, an average of that and lognormal.
         Of several positive, skewed targets, it is lognormal if that predicts clearly better.
     :param period: of a season, such as "1y", or a list of several. "1mo" follows the calendar.
@@ -112,7 +115,8 @@ def fit_table(
         of `date` and `name`. Each holiday gets an effect, and the days around it if they need one.
     :param varying: `{what: with what}`, such as `{"workday": "1d", "1d": "1y"}`. A key is a
         covariate, a period or "holidays". A value is a period, "time" or "space", or a list.
-    :param exposure: a column that multiplies the expected count or amount.
+    :param exposure: a column that multiplies the expected count or amount. In a hurdle it
+        multiplies the size, and leaves the chance of presence alone.
     :param trials: the column of a binomial's trials, of which the target counts the successes.
     :param noise: a column of known standard deviations of a Gaussian target. Any further noise is
         learned. A prediction without this column is of a reading with no known error.
@@ -187,9 +191,14 @@ def fit_table(
     if not choices.family.is_discrete:  # Counts and labels often agree by chance.
         rows, positions = faults.without_copies(table, columns, rows, positions)
 
-    fitted = TableModel.fit_rows(columns, rows, choices, Monitoring(callbacks, progress))
+    kind = TableModel
+    if isinstance(family := choices.family, HurdleFamily):
+        require_both_parts(family, table, columns, rows, positions)
+        kind = HurdleModel
+    fitted = kind.fit_rows(columns, rows, choices, Monitoring(callbacks, progress))
     stated = {table.labels.units.get(name) for name in columns.target_columns}
-    fitted.units, fitted.unused = units or (stated.pop() if len(stated) == 1 else None), unused
+    fitted.set_units(units or (stated.pop() if len(stated) == 1 else None))
+    fitted.unused = unused
     faults.warn_of_faults(table, columns, rows, positions)
     fitted.warn_of_thin_series()
     if fitted.history and (fitted.history.steps or fitted.history.converged):

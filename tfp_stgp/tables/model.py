@@ -48,6 +48,31 @@ def _require_kernel_ignores_sides(kernel: Any, scaling: Scaling) -> None:
         )
 
 
+def require_fittable(columns: Schema, rows: Rows, choices: Choices) -> None:
+    """Refuse rows that leave some target with nothing to fit."""
+    for code, name in enumerate(columns.target_columns):
+        own = rows.where(columns.target_codes(rows.inputs) == code)
+        if not len(own.values):
+            raise ValueError(f"The target {name!r} has no reading to fit. Leave it out.")
+        if own.side.all():
+            raise ValueError(
+                f"Every reading of {name!r} is a limit, so nothing shows its scale. To map the "
+                "chance of passing a limit, fit that as a label with the likelihood bernoulli."
+            )
+        choices.family.require_fittable(name, own.values)
+
+
+def scaling_for(columns: Schema, rows: Rows, choices: Choices) -> tuple[Scaling, str, float]:
+    """Return the scaling of some rows, the reason for its clock, and their usual gap in X."""
+    family = choices.family
+    standardised = choices.names_family and family.link is None
+    scaling = Scaling.of(columns, rows, standardised, robust=family.has_heavy_tails)
+    _require_kernel_ignores_sides(choices.kernel, scaling)
+    step = Design(columns, rows.inputs).step.length
+    scaling, clock = choose_clock(scaling, rows, choices.periods, step, choices.clock)
+    return scaling, clock, step / scaling.spreads[0]
+
+
 def _scored(fitted: "TableModel", test: Rows, level: float) -> Scored:
     periods = periods_of(fitted)
     return score_rows(fitted.predictive, fitted.scaling, fitted.rows, test, level, periods)
@@ -62,31 +87,12 @@ class TableModel(PredictionMethods, ReportMethods):
     ) -> "TableModel":
         """Return the model of some rows. `fit_table` and each fold of `evaluate` come here."""
         choices = dataclasses.replace(choices, is_censored=rows.is_censored)
-        family, untrained = choices.family, copy.deepcopy(choices)
-        for code, name in enumerate(columns.target_columns):
-            own = rows.where(columns.target_codes(rows.inputs) == code)
-            if not len(own.values):
-                raise ValueError(f"The target {name!r} has no reading to fit. Leave it out.")
-            if own.side.all():
-                raise ValueError(
-                    f"Every reading of {name!r} is a limit, so nothing shows its scale. To map the "
-                    "chance of passing a limit, fit that as a label with the likelihood bernoulli."
-                )
-            family.require_fittable(name, own.values)
-        standardised = choices.names_family and family.link is None
-        scaling = Scaling.of(columns, rows, standardised, robust=family.has_heavy_tails)
-        _require_kernel_ignores_sides(choices.kernel, scaling)
-        step = Design(columns, rows.inputs).step.length
-        scaling, clock = choose_clock(scaling, rows, choices.periods, step, choices.clock)
-        step /= scaling.spreads[0]
+        untrained = copy.deepcopy(choices)
+        require_fittable(columns, rows, choices)
+        scaling, clock, step = scaling_for(columns, rows, choices)
         fitted = cls(None, scaling, rows, report=Report(clock=clock), choices=untrained)
         if weight := plan_weight(columns, rows, choices, bool(monitoring.callbacks)):
-            fitted.model, plan, fitted.history, errors = procedure.fit(
-                scaling.observations(rows), scaling, choices, step, monitoring
-            )
-            assert plan.method is not None
-            fitted.plan, fitted.cost = plan, plan.method.seconds
-            fitted.report = Report(str(plan.method), clock, errors)
+            fitted.fit_plan(choices, step, monitoring)
         if may_be_lognormal(columns, rows, choices):
             in_logs = dataclasses.replace(choices, likelihood="lognormal")
             other = cls.fit_rows(columns, rows, in_logs, Monitoring(progress=monitoring.progress))
@@ -95,6 +101,16 @@ class TableModel(PredictionMethods, ReportMethods):
             return fitted
         average = TableAverage.fit(scaling, rows, choices, step, weight, monitoring.progress)
         return fitted._with_average(average)
+
+    def fit_plan(self, choices: Choices, step: float, monitoring: Monitoring) -> None:
+        """Fill in a new model with the optimised plan of its rows, whose usual gap is `step`."""
+        observations = self.scaling.observations(self.rows)
+        self.model, plan, self.history, errors = procedure.fit(
+            observations, self.scaling, choices, step, monitoring
+        )
+        assert plan.method is not None
+        self.plan, self.cost = plan, plan.method.seconds
+        self.report = Report(str(plan.method), self.report.clock, errors)
 
     def _with_average(self, average: TableAverage) -> "TableModel":
         """Return the model with an average of its rows. With no plan, that also gives `model`."""
@@ -186,11 +202,20 @@ class TableModel(PredictionMethods, ReportMethods):
     def _without(self, hidden: np.ndarray, refit: bool, progress: bool) -> "TableModel":
         """Return the model of the other rows, fitted as this one was or with its parameters."""
         rows = self.rows.where(~hidden)
-        if refit and self.choices:
+        if not refit:
+            return self.keeping_parameters_without(hidden)
+        if self.choices:
             monitoring = Monitoring(progress=progress)
             return self.fit_rows(self._columns, rows, copy.deepcopy(self.choices), monitoring)
+        # An earlier release did not save how the model was chosen.
+        other = self.keeping_parameters_without(hidden)
+        gradients.train(other.model, self.cost, self._choices.settings, progress=progress)
+        return other
+
+    def keeping_parameters_without(self, hidden: np.ndarray) -> "TableModel":
+        """Return the model of the other rows, with only its mean's coefficients fitted again."""
         return self._on_rows(
-            self.scaling, rows, lambda: self._plan_without(hidden, refit, progress)
+            self.scaling, self.rows.where(~hidden), lambda: self._plan_without(hidden)
         )
 
     def _on_rows(
@@ -209,13 +234,11 @@ class TableModel(PredictionMethods, ReportMethods):
             return dataclasses.replace(other, averaged=None)
         return TableModel._with_average(other, average.on_rows(scaling, rows, self._choices))
 
-    def _plan_without(self, hidden: np.ndarray, refit: bool, progress: bool) -> "TableModel":
+    def _plan_without(self, hidden: np.ndarray) -> "TableModel":
         rows = self.rows.where(~hidden)
         data, settings = self.scaling.observations(rows).data, self._choices.settings
         model = updating.on_rows(self.model, data, np.flatnonzero(~hidden))
         updating.settle(model, settings, with_mean=True)
-        if refit:  # An earlier release did not save how the model was chosen.
-            gradients.train(model, self.cost, settings, progress=progress)
         return dataclasses.replace(self, model=model, rows=rows, sweep=None)
 
     def update(self, table: Any, **reading: Any) -> "TableModel":
@@ -232,14 +255,19 @@ class TableModel(PredictionMethods, ReportMethods):
         scaling = self.scaling.with_groups_of(table)
         read, positions = locate_rows(table, scaling.columns, self.family)
         new = updating.unseen(self.rows, read, table.name)
-        updating.require_learned_places(self.model, self.sampling_design, new, table.name)
-        rows = Rows.joined([self.rows, new])
-        if rows.is_censored and not scaling.is_censored:
-            return self._with_first_limits(scaling, rows, table.name)
-        other = self._on_rows(scaling, rows, lambda: self._plan_with(scaling, rows))
+        if new.is_censored and not scaling.is_censored:
+            return self._with_first_limits(scaling, Rows.joined([self.rows, new]), table.name)
+        other = self.with_new_rows(scaling, new, table.name)
         other.unused = self.unused + len(table) - len(np.unique(positions))
-        other.report = dataclasses.replace(other.report, added=self.report.added + len(new.values))
         other.warn_of_thin_series()
+        return other
+
+    def with_new_rows(self, scaling: Scaling, new: Rows, source: str) -> "TableModel":
+        """Return the model with more rows, which come from the table that `source` names."""
+        updating.require_learned_places(self.model, self.sampling_design, new, source)
+        rows = Rows.joined([self.rows, new])
+        other = self._on_rows(scaling, rows, lambda: self._plan_with(scaling, rows))
+        other.report = dataclasses.replace(other.report, added=self.report.added + len(new.values))
         return other
 
     def _with_first_limits(self, scaling: Scaling, rows: Rows, name: str) -> "TableModel":

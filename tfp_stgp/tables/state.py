@@ -62,10 +62,18 @@ class TableState:
 
     def _once(self, name: str, work: Callable[[], Any]) -> Any:
         """Return the result of some work, which is done again only if the model has changed."""
-        key = fingerprint(self.model)
+        key = [fingerprint(part.model) for part in self.parts.values()]
         if name not in self._kept or self._kept[name][0] != key:
             self._kept[name] = key, work()
         return self._kept[name][1]
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """The models that have one field each, by name. Only a hurdle has any besides itself."""
+        return {"": self}
+
+    def set_units(self, units: str | None) -> None:
+        self.units = units
 
     @property
     def _average(self) -> TableAverage | None:
@@ -90,7 +98,7 @@ class TableState:
         return family_of(self.model.likelihood)
 
     @property
-    def _plan_answers(self) -> PlanAnswers:
+    def plan_answers(self) -> PlanAnswers:
         parts = self.sweep, self.plan, self.report, len(self.rows.values)
         return self._once("plan", lambda: PlanAnswers(self.model, *parts, self._bent_link()))
 
@@ -103,14 +111,14 @@ class TableState:
 
     @property
     def answers(self) -> Answers:
-        plan, average = self._plan_answers, self._average
+        plan, average = self.plan_answers, self._average
         if average is None:
             return plan
         return AveragedAnswers(average, plan, self.scaling, self.rows, self._choices)
 
     @property
     def latent(self) -> LatentPosterior:
-        return self._plan_answers.latent
+        return self.plan_answers.latent
 
     def saved_arguments(self) -> dict[str, Any]:
         arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -7,9 +7,10 @@ library's likelihoods only inside the methods that need them.
 import importlib
 from typing import Any
 
-from ..options import AUTO, LIKELIHOODS
+from ..options import AUTO, HURDLES, LIKELIHOODS, PLAIN_LIKELIHOODS
 from .base import Family, OtherFamily
 from .censored import CensoredFamily
+from .hurdle import HurdleFamily
 
 
 def family_named(name: str) -> Family:
@@ -18,6 +19,8 @@ def family_named(name: str) -> Family:
     name = "gaussian" if name == AUTO else name  # Only an average over kernels does more.
     if name not in LIKELIHOODS:
         raise ValueError(f"`likelihood` must be one of {LIKELIHOODS}, but it is {name!r}.")
+    if name in HURDLES:
+        return HurdleFamily(family_named(HURDLES[name]))
     return importlib.import_module(f".{name.replace('-', '_')}", __name__).FAMILY
 
 
@@ -27,7 +30,7 @@ def family_of(likelihood: Any) -> Family:
 
     if type(likelihood) is Censored:
         return CensoredFamily(family_of(likelihood.likelihood))
-    for family in map(family_named, LIKELIHOODS):
+    for family in map(family_named, PLAIN_LIKELIHOODS):
         if family.includes(likelihood):
             return family
     return OtherFamily(type(likelihood).__name__)

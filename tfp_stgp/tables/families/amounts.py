@@ -37,7 +37,8 @@ class AmountPredictive(Thresholded):
     def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
         return np.where(y > 0, at_most, 0)
 
-    def quantile(self, share: float) -> np.ndarray:
+    def quantile(self, share: Any) -> np.ndarray:
+        """Return the quantiles at one share, or at one for each row."""
         rows = np.flatnonzero(self.cdf(0) < share)
 
         def amount(standard: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -50,7 +51,8 @@ class AmountPredictive(Thresholded):
             return normal_score(self._cdf(amount(standard, rows), rows))
 
         quantiles = np.zeros_like(self.mean)
-        quantiles[rows] = amount(increasing_root(score, special.ndtri(share), rows), rows)
+        targets = special.ndtri(self._each_row(share)[rows])
+        quantiles[rows] = amount(increasing_root(score, targets, rows), rows)
         return quantiles
 
     def crps(self, y: Any) -> np.ndarray:

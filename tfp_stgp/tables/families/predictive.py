@@ -115,7 +115,7 @@ class Predictive:
         """The chance that a new observation exceeds x."""
         return np.asarray(ndtr(-self.z(x)))
 
-    def quantile(self, share: float) -> np.ndarray:
+    def quantile(self, share: Any) -> np.ndarray:
         return np.asarray(self.mean + self.std * ndtri(share))
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:

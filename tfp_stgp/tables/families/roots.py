@@ -1,6 +1,7 @@
 """Inverting a distribution function for many rows at once."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -11,19 +12,18 @@ _FARTHEST_SCORE = 8.0  # Beyond it, a chance cannot be told from 1.
 
 
 def increasing_root(
-    score: Callable[[np.ndarray, np.ndarray], np.ndarray], target: float, rows: np.ndarray
+    score: Callable[[np.ndarray, np.ndarray], np.ndarray], target: Any, rows: np.ndarray
 ) -> np.ndarray:
-    """For each row, the x at which `score(x, rows)` is the target. It should be roughly x."""
-    target = np.clip(target, -_FARTHEST_SCORE, _FARTHEST_SCORE)
+    """For each row, the x at which `score(x, rows)` is its target. It should be roughly x."""
+    targets = np.full(len(rows), np.clip(target, -_FARTHEST_SCORE, _FARTHEST_SCORE))
 
-    def excess(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return score(x, rows) - target
+    def excess(x: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return score(x, rows) - targets
 
-    start = np.full(len(rows), target)
     ends = elementwise.bracket_root(
-        excess, start - _FIRST_REACH, start + _FIRST_REACH, args=(rows,)
+        excess, targets - _FIRST_REACH, targets + _FIRST_REACH, args=(rows, targets)
     )
-    root = elementwise.find_root(excess, ends.bracket, args=(rows,), tolerances=_TOLERANCES)
+    root = elementwise.find_root(excess, ends.bracket, args=(rows, targets), tolerances=_TOLERANCES)
     if not root.success.all():
         raise FloatingPointError("A quantile is too far in the tail to find. Lower the level.")
     return np.asarray(root.x)

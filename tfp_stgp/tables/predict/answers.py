@@ -15,7 +15,7 @@ from ..report.quantities import Quantity, Units
 from ..report.record import Report
 from .latent_posterior import LatentPosterior
 from .serving import BentPosterior
-from .totals import Cells, Total
+from .totals import Cells, Total, totals_of_product
 from .uncertain_variance import Widening
 
 
@@ -84,19 +84,20 @@ class PlanAnswers:
     def pieces(self, X: np.ndarray) -> list[np.ndarray]:
         return [np.arange(len(X))]
 
-    def _predictive(self, X: Any, f_mean: Any, f_variance: Any) -> Predictive:
+    def predictive_given(self, X: Any, f_mean: Any, f_variance: Any) -> Predictive:
+        """Return the distribution of a new observation, given the moments [N, 1] of f."""
         likelihood = likelihood_at(self._link, self._model.likelihood, X, f_mean, f_variance)
         return self._family.predictive(likelihood, X, f_mean, f_variance)
 
     def predictive(self, X: Any) -> Predictive:
-        return self._predictive(X, *self.latent.posterior.predict_f(X))
+        return self.predictive_given(X, *self.latent.posterior.predict_f(X))
 
     def latent_left_out(self, chosen: np.ndarray) -> tuple[Any, Any]:
         """Return the mean and variance [R, 1] of f at some fitted rows, each without itself."""
         return self.latent.left_out(chosen, chosen < self._rows - self._report.after_mean)
 
     def left_out(self, X: Any, chosen: np.ndarray) -> Predictive:
-        return self._predictive(X, *self.latent_left_out(chosen))
+        return self.predictive_given(X, *self.latent_left_out(chosen))
 
     def draws(self, X: Any, count: int, seed: Any) -> np.ndarray:
         posterior, likelihood = self.latent.posterior, self._model.likelihood
@@ -108,7 +109,11 @@ class PlanAnswers:
     def totals(
         self, X: np.ndarray, weights: np.ndarray, groups: list[np.ndarray], level: float
     ) -> Iterable[Total]:
-        return Cells(self.latent, X, weights, self._link).totals(groups, level)
+        return totals_of_product([self.cells(X, weights)], groups, level)
+
+    def cells(self, X: np.ndarray, weights: np.ndarray) -> Cells:
+        """Return the weighted expected values at rows X, ready to be added up."""
+        return Cells(self.latent, X, weights, self._link)
 
     def quantities(self, units: Units) -> list[Quantity]:
         return estimated(self._model, units, self._report, self._rows - self._report.added)

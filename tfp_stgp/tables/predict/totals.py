@@ -6,11 +6,13 @@ have the covariance Σ c[i, k] c[j, k] ρ[i, j]^k, over k from 1 (Mehler's formu
 
 Every cell gives its own mean and variance. The covariances are those of every pair in a small
 group, and of a survey of a large one, so no matrix grows with the number of cells.
+
+In a hurdle, a cell adds the product of two such values, which are independent of each other.
 """
 
 import functools
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import gpflow
@@ -47,6 +49,22 @@ class _Marginals(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     slope: np.ndarray  # c[1]
+
+
+class _Joint(NamedTuple):
+    """The values of some cells."""
+
+    mean: np.ndarray  # [cells]
+    covariance: np.ndarray  # [cells, cells]
+    draws: np.ndarray  # [draws, cells]
+
+    def times(self, other: "_Joint") -> "_Joint":
+        """Return the product, cell by cell, with values that are independent of these."""
+        covariance = self.covariance * (other.covariance + np.outer(other.mean, other.mean))
+        covariance += np.outer(self.mean, self.mean) * other.covariance
+        # Both sets of draws come from the same random numbers, so they are paired at random.
+        shuffled = np.random.default_rng(1).permutation(other.draws)
+        return _Joint(self.mean * other.mean, covariance, self.draws * shuffled)
 
 
 class _Surveyed(NamedTuple):
@@ -128,28 +146,28 @@ class Cells:
         weights: np.ndarray,
         link: BentLink | None = None,
     ) -> None:
-        self._latent, self._X, self._weights, self._link = latent, X, weights, link
-        self._is_linear = family_of(latent.likelihood).is_additive
-        self._own = _Marginals(*np.empty([len(_Marginals._fields), len(X)]))
+        self._latent, self.X, self._weights, self._link = latent, X, weights, link
+        self.is_linear = family_of(latent.likelihood).is_additive
+        self.own = _Marginals(*np.empty([len(_Marginals._fields), len(X)]))
         in_time_order = np.argsort(X[:, 0], kind="stable")
         for start in range(0, len(X), _CELLS_AT_ONCE):
             self._fill_marginals(in_time_order[start : start + _CELLS_AT_ONCE])
-        if not self._is_linear:
+        if not self.is_linear:
             self._warn_of_vague_cells()
 
     def _warn_of_vague_cells(self) -> None:
-        vague = self._own.f_std > _VAGUE
-        if self._own.variance[vague].sum() > 0.5 * self._own.variance.sum():
+        vague = self.own.f_std > _VAGUE
+        if self.own.variance[vague].sum() > 0.5 * self.own.variance.sum():
             warnings.warn(
                 f"Most of the totals' uncertainty comes from {vague.sum():,} row(s) that the model "
                 f"hardly knows: on the scale of the link, their std is above {_VAGUE}. They may "
                 "inflate the mean too. Leave out rows far from the fitted places and covariates.",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def _fill_marginals(self, cells: np.ndarray) -> None:
-        own, moments = self._own, self._latent.posterior.predict_f(self._X[cells])
+        own, moments = self.own, self._latent.posterior.predict_f(self.X[cells])
         own.f_mean[cells], own.f_std[cells] = np.ravel(moments[0]), np.sqrt(np.ravel(moments[1]))
         likelihood, X, f_mean, f_variance = self._belief(cells)
         mean = np.ravel(predictive.moments(likelihood, X, f_mean, f_variance[..., None])[0])
@@ -160,19 +178,19 @@ class Cells:
 
     def _belief(self, cells: np.ndarray) -> tuple[Any, ...]:
         """Return the likelihood of some cells, their X, and the mean and variance [n, 1] of f."""
-        arrays = self._X[cells], self._own.f_mean[cells, None], self._own.f_std[cells, None] ** 2
+        arrays = self.X[cells], self.own.f_mean[cells, None], self.own.f_std[cells, None] ** 2
         belief = [tf.constant(x, gpflow.default_float()) for x in arrays]
         return likelihood_at(self._link, self._latent.likelihood, *belief), *belief
 
     def _values(self, cells: np.ndarray, standard: np.ndarray) -> np.ndarray:
         """[S, cells]: what they add when z is `standard`."""
-        f = self._own.f_mean[cells] + self._own.f_std[cells] * standard
-        return self._weights[cells] * expected_value(self._belief(cells)[0], self._X[cells], f)
+        f = self.own.f_mean[cells] + self.own.f_std[cells] * standard
+        return self._weights[cells] * expected_value(self._belief(cells)[0], self.X[cells], f)
 
     def _series(self, cells: np.ndarray) -> np.ndarray:
         """c[1:], [cells, degree]."""
-        if self._is_linear:
-            return np.asarray((self._weights[cells] * self._own.f_std[cells])[:, None])
+        if self.is_linear:
+            return np.asarray((self._weights[cells] * self.own.f_std[cells])[:, None])
         nodes, projection = _quadrature()
         series = self._values(cells, nodes[:, None]).T @ projection
         likelihood, *belief = self._belief(cells)
@@ -182,39 +200,64 @@ class Cells:
             series *= np.sqrt(exact / np.sum(series**2, 1).clip(1e-300))[:, None]
         return np.asarray(series)
 
-    def _surveyed(self, batch: list[Survey]) -> Iterator[_Surveyed]:
+    def jointly(self, batch: list[Survey], factors: np.ndarray) -> Iterator[_Joint]:
+        """Yield the joint posterior of each survey's cells, times `factors` for all of them."""
         cells = np.concatenate([survey.cells for survey in batch])
         if len(cells) == len(batch):  # No group has a pair.
             correlation = np.eye(len(cells))
         else:
-            correlation = self._latent.correlation(self._X[cells])
+            correlation = self._latent.correlation(self.X[cells])
         ends = np.cumsum([len(survey.cells) for survey in batch])
         parts = [slice(end - len(x.cells), end) for x, end in zip(batch, ends, strict=True)]
-        factors = np.concatenate([survey.factors for survey in batch])
         series, values = self._series(cells) * factors[:, None], np.zeros([0, len(cells)])
-        if not self._is_linear:
+        if not self.is_linear:
             standard = [_standard_draws(correlation[x, x], series[x, 0]) for x in parts]
             values = self._values(cells, np.hstack(standard)) * factors
-        for survey, part in zip(batch, parts, strict=True):
+        means = self.own.mean[cells] * factors
+        for part in parts:
             covariance = _covariance(series[part], correlation[part, part])
-            mean = survey.factors @ self._own.mean[survey.cells]
-            variance = max(covariance.sum(), 0)
-            yield _Surveyed(survey.over_pairs(covariance), mean, variance, values[:, part].sum(1))
+            yield _Joint(means[part], covariance, values[:, part])
 
-    def totals(self, groups: list[np.ndarray], level: float) -> Iterator[Total]:
-        """Of each group of cells, with its central interval."""
-        plans = [surveys(cells, self._X, self._own.slope) for cells in groups]
-        batches = _batches(survey for plan in plans for survey in plan)
-        results = (result for batch in batches for result in self._surveyed(batch))
-        shares = np.array([1 - level, 1 + level]) / 2
-        for cells, plan in zip(groups, plans, strict=True):
-            found, mean = [next(results) for _ in plan], self._own.mean[cells].sum()
-            variance = self._own.variance[cells].sum() + np.mean([x.covariances for x in found])
-            if variance <= 0:  # The sum cancels to less than a survey can see. This is a bound.
-                variance = np.mean([x.variance for x in found])
-            if self._is_linear:
-                lower, upper = mean + np.sqrt(variance) * scipy.special.ndtri(shares)
-            else:
-                draws = np.concatenate([_stretched(x, mean, variance) for x in found])
-                lower, upper = np.quantile(draws, shares, method="hazen")
-            yield Total(mean, np.sqrt(variance), lower, upper)
+
+def _surveyed(fields: Sequence[Cells], batch: list[Survey]) -> Iterator[_Surveyed]:
+    factors = np.concatenate([survey.factors for survey in batch])
+    others = [field.jointly(batch, np.ones(len(factors))) for field in fields[1:]]
+    for survey, *each in zip(batch, fields[0].jointly(batch, factors), *others, strict=True):
+        mean, covariance, draws = functools.reduce(_Joint.times, each)
+        variance = max(covariance.sum(), 0)
+        yield _Surveyed(survey.over_pairs(covariance), mean.sum(), variance, draws.sum(1))
+
+
+def _marginals_of_product(fields: Sequence[Cells]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each cell's mean, its variance, and its slope if every field's z moves together."""
+    _, _, mean, variance, slope = fields[0].own
+    for other in (field.own for field in fields[1:]):
+        variance = variance * (other.variance + other.mean**2) + mean**2 * other.variance
+        slope = slope * other.mean + mean * other.slope
+        mean = mean * other.mean
+    return mean, variance, slope
+
+
+def totals_of_product(
+    fields: Sequence[Cells], groups: list[np.ndarray], level: float
+) -> Iterator[Total]:
+    """Yield each group's total, where a cell adds the product of its values in independent fields.
+
+    An ordinary model has one field.
+    """
+    means, variances, slopes = _marginals_of_product(fields)
+    plans = [surveys(cells, fields[0].X, slopes) for cells in groups]
+    batches = _batches(survey for plan in plans for survey in plan)
+    results = (result for batch in batches for result in _surveyed(fields, batch))
+    shares = np.array([1 - level, 1 + level]) / 2
+    for cells, plan in zip(groups, plans, strict=True):
+        found, mean = [next(results) for _ in plan], means[cells].sum()
+        variance = variances[cells].sum() + np.mean([x.covariances for x in found])
+        if variance <= 0:  # The sum cancels to less than a survey can see. This is a bound.
+            variance = np.mean([x.variance for x in found])
+        if fields[0].is_linear:
+            lower, upper = mean + np.sqrt(variance) * scipy.special.ndtri(shares)
+        else:
+            draws = np.concatenate([_stretched(x, mean, variance) for x in found])
+            lower, upper = np.quantile(draws, shares, method="hazen")
+        yield Total(mean, np.sqrt(variance), lower, upper)

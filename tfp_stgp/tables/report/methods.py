@@ -13,13 +13,20 @@ from .components import Component, as_table, components_at, components_of_averag
 from .effect_maps import EffectMap
 from .parameters import as_frame
 from .quantities import Quantity, Units
-from .summary import describe_censoring, describe_data, describe_fit, describe_parameters
+from .summary import (
+    INTERVALS,
+    Lines,
+    describe_censoring,
+    describe_data,
+    describe_fit,
+    describe_parameters,
+)
 
 
 class ReportMethods(TableState):
     """The parameters, the summary, the parts of f and the residuals."""
 
-    def _quantities(self) -> tuple[list[Quantity], Units]:
+    def quantities(self) -> tuple[list[Quantity], Units]:
         units = Units.of(self.model, self.scaling, self.units)
         return self._once("parameters", lambda: self.answers.quantities(units)), units
 
@@ -33,17 +40,24 @@ class ReportMethods(TableState):
         :returns: a row for each, by name, with its `estimate`, `lower`, `upper` and `unit`.
         """
         require_level(level)
-        return as_frame(self._quantities()[0], level)
+        return as_frame(self.quantities()[0], level)
+
+    def describe_model(self) -> Lines:
+        """Return the summary's lines on the fit and its parameters."""
+        average = self._average
+        return [
+            *([("answers", describe_average(average))] if average else []),
+            *describe_fit(self.model, len(self.pseudo_points), self.history, self.report),
+            *describe_parameters(self.model, *self.quantities()),
+        ]
 
     def summary(self) -> str:
         """What was fitted, in days, kilometres and the target's units."""
-        average = self._average
         lines = [
             *describe_data(self.sampling_design, self.unused, self.report.added),
             *describe_censoring(self.rows),
-            *([("answers", describe_average(average))] if average else []),
-            *describe_fit(self.model, len(self.pseudo_points), self.history, self.report),
-            *describe_parameters(self.model, *self._quantities()),
+            *self.describe_model(),
+            INTERVALS,
         ]
         width = max(len(label) for label, _ in lines) + 2
         return "\n  ".join(

@@ -20,6 +20,7 @@ from .record import Report
 
 Lines = list[tuple[str, str]]  # a label and its text
 _LEVEL = 0.95
+INTERVALS = "intervals", f"{_LEVEL:.0%}, in brackets"
 _UNDETERMINED = 1.0  # a standard error of the log, at which the interval spans a factor of 50
 _MOST_IN_A_LINE = 7
 _SMOOTHNESS = {
@@ -143,4 +144,4 @@ def describe_parameters(model: Any, quantities: list[Quantity], units: Units) ->
         if len(words) > _MOST_IN_A_LINE + 1:
             words[_MOST_IN_A_LINE:] = [f"and {len(words) - _MOST_IN_A_LINE:,} more"]
         lines.append((part, ", ".join(words + [forms.pop(part)] if part in forms else words)))
-    return [*lines, ("intervals", f"{_LEVEL:.0%}, in brackets")]
+    return lines
