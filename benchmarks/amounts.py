@@ -18,7 +18,7 @@ import tfp_stgp as stgp
 COD = {"target": "density", "space": ["X", "Y"], "smooth": "depth", "likelihood": "tweedie"}
 LENGTHSCALES_IN_A_RANGE = 2.05  # at which a Matérn-3/2 correlation has fallen to 0.13
 FIRST_YEAR = "1988"
-FOLDS = 5
+FOLDS = 3
 DEPTH_BANDS = 8
 
 
@@ -102,7 +102,8 @@ def cod_families(options: argparse.Namespace) -> None:
     folds = np.random.default_rng(0).permutation(len(cod)) % FOLDS
 
     def by_family(name: str, train: pd.DataFrame, test: pd.DataFrame) -> pd.DataFrame:
-        fitted = stgp.fit_table(train, **roles | {"likelihood": name}, progress=False)
+        fitted, seconds = timed_fit(train, **roles | {"likelihood": name})
+        print(f"{name}: {len(train):,} hauls in {seconds} CPU s", flush=True)
         predictive = fitted.predictive(fitted.inputs(test))
         nlpd = -predictive.log_density(test.density.to_numpy())
         return pd.DataFrame({"mean": predictive.mean, "nlpd": nlpd}, test.index)
