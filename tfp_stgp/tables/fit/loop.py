@@ -21,6 +21,7 @@ from .evidence import Evidence, stretches
 from .geometry import Geometry
 from .likelihood_step import LikelihoodStep
 from .mean import MeanEstimator
+from .momentum import Momentum
 from .monitoring import StepCounter
 from .network.learning import LearnedNetwork, learn_network
 from .network.record import is_network, network_record
@@ -126,6 +127,9 @@ class Loop:
         # From here on, the likelihood accounts for the noise.
         plan = plan.with_covariance(dataclasses.replace(plan.terms, log_noise=None))
         search.may_add_noise = not model.likelihood.trainable_variables
+        scored_rows = min(len(parts.observations.X), settings.to_refine.conditionals)
+        tolerance = max(settings.round_tolerance, settings.round_tolerance_per_row * scored_rows)
+        momentum = Momentum()
         fit_likelihood = LikelihoodStep(model, settings)
         model.settle_sites(settings.first_site_steps, settings.site_tolerance)
         for done in range(1, settings.most_rounds + 1):
@@ -134,18 +138,22 @@ class Loop:
             rows = noisy_rows(model)
             rows = rows._replace(values=rows.values - parts.regression.centre)
             self._evidence.pool(plan.terms, rows, settings)
+            # The effects follow the sites first, or a term would be drawn to what they lag behind.
+            plan = self._mean.estimate(plan, rows, False, in_full=True, with_costly=done == 1)
 
             most, report = settings.steps_in_a_round, steps.reporter(gain)
             fitted = search.improve(plan, rows, settings.to_refine, most, report)
-            plan = search.try_changes(fitted.plan, rows) if steps.may_go_on else fitted.plan
-            gained_little = done > 1 and gain + fitted.gain < settings.round_tolerance
-            steps.history.converged = gained_little and plan is fitted.plan
-
-            last = steps.history.converged or not steps.may_go_on or done == settings.most_rounds
-            with_costly = last or done == settings.round_of_costly_effects
-            plan = self._mean.estimate(plan, rows, False, in_full=True, with_costly=with_costly)
-            parts.apply(plan, model)
-            if last:
+            before, plan, gain = plan, fitted.plan, gain + fitted.gain
+            # A term that looks useless under sites that are still moving may be needed after all.
+            if steps.may_go_on and gain < settings.tolerances_to_change * tolerance:
+                plan = search.try_changes(plan, rows)
+            steps.history.converged = done > 1 and gain < tolerance and plan is fitted.plan
+            if steps.history.converged or not steps.may_go_on or done == settings.most_rounds:
                 break
+            if plan is fitted.plan:
+                plan = plan.with_covariance(momentum.carry_on(before.terms, plan.terms))
+            parts.apply(plan, model)
+        plan = self._mean.estimate(plan, rows, afresh=False, in_full=True, with_costly=True)
+        parts.apply(plan, model)
         sites.settle(model, settings)
         return fitted._replace(plan=plan)

@@ -42,10 +42,11 @@ class Settings:
     # Learned sites.
     most_rounds: int = 30
     round_tolerance: float = 0.5  # nats. A round that gains less is far inside the errors.
+    round_tolerance_per_row: float = 2e-4  # A large table's tolerance is this for each scored row.
+    tolerances_to_change: float = 5.0  # Changes of plan wait until a round gains less than these.
     first_site_steps: int = 4
     site_steps_in_a_round: int = 2
     steps_in_a_round: int = 3  # of Fisher scoring
-    round_of_costly_effects: int = 2  # A long record's stations are estimated here and at the end.
     site_tolerance: float = 0.001  # in posterior standard deviations
     most_site_steps: int = 50
     likelihood_rows: int = 20_000  # from which a likelihood's parameters are fitted
