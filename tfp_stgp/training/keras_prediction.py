@@ -1,0 +1,105 @@
+"""The methods by which a `KerasModel` predicts, and scores its predictions."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from .._conversion import as_array
+from ..data import checks
+from .keras_rows import as_pair, collected, first_batches, one_batch
+from .keras_state import NO_STRATEGY, KerasState
+
+
+class KerasPrediction(KerasState):
+    """All the rows go to the model as one batch, in float64."""
+
+    def call(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The mean and variance of y.
+
+        :param X: [N, D].
+        """
+        return tuple(self.model.predict_y(X))
+
+    def predict(
+        self, x: Any, batch_size: Any = None, **kwargs: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of y. All rows go as one batch, since each batch costs a sweep.
+
+        :param x: X [N, D].
+        :param batch_size: rows to a batch. By default, all of them.
+        :param kwargs: Keras's other options.
+        """
+        self._adopt()
+        x = first_batches(x, kwargs.pop("steps", None))
+        if isinstance(x, tf.data.Dataset):
+            x = keras.utils.unpack_x_y_sample_weight(collected(x))[0]
+        X = as_array(x, "X")
+        if not self._reads_in_python:  # A graph would bury the error in a traceback.
+            X = checks.as_queries(X, self.model.data[0].shape[1])
+        return super().predict(one_batch(X), **kwargs)
+
+    def predict_on_batch(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """As `predict`.
+
+        :param x: X [N, D].
+        """
+        self._require_one_replica()  # Each would return all of the rows.
+        self._adopt_changes()
+        return super().predict_on_batch(as_array(x, "X"))
+
+    def evaluate(self, x: Any = None, y: Any = None, batch_size: Any = None, **kwargs: Any) -> Any:
+        """The mean negative log predictive density, and any metrics of the predictive mean.
+
+        :param x: X [N, D], or (X, Y).
+        :param y: Y [N, P].
+        :param batch_size: rows to a batch. By default, all of them.
+        :param kwargs: Keras's other options.
+        """
+        if not kwargs.get("_use_cached_eval_dataset"):
+            self._adopt()
+            x = first_batches(x, kwargs.pop("steps", None))
+            X, Y = as_pair(self.model, x, y, kwargs.pop("sample_weight", None))
+            if len(X) % self.distribute_strategy.num_replicas_in_sync:
+                raise ValueError(NO_STRATEGY)  # Keras can share rows out only evenly.
+            x = one_batch(X, Y)
+        return super().evaluate(x, **kwargs)
+
+    def test_on_batch(
+        self, x: Any, y: Any = None, sample_weight: Any = None, return_dict: bool = False
+    ) -> Any:
+        """As `evaluate`.
+
+        :param x: X [N, D], or (X, Y).
+        :param y: Y [N, P].
+        :param sample_weight: is refused.
+        :param return_dict: whether to give the results by name.
+        """
+        self._require_one_replica()
+        self._adopt_changes()
+        return super().test_on_batch(
+            *as_pair(self.model, x, y, sample_weight), return_dict=return_dict
+        )
+
+    def test_step(self, data: Any) -> dict[str, tf.Tensor]:
+        """Called by Keras to score one batch.
+
+        :param data: (X, Y).
+        """
+        X, Y = (tf.cast(part, tf.float64) for part in data[:2])
+        posterior = self.model.current_posterior()
+        seen = ~tf.math.is_nan(Y)
+        weights = tf.cast(tf.reduce_any(seen, 1), tf.float32)
+        self._loss_tracker.update_state(-posterior.predict_log_density((X, Y)), weights)
+        if self._compile_metrics is None:
+            return {"loss": self._loss_tracker.result()}
+        whole = tf.reduce_all(seen, 1)
+        return self.compute_metrics(X, Y[whole], posterior.predict_y(X)[0][whole])
+
+    def get_metrics_result(self) -> dict[str, tf.Tensor]:
+        """The metrics that have seen any rows."""
+        # Metrics would cost a training step a second sweep, so they wait for an evaluation.
+        if self._compile_metrics is not None and not self._compile_metrics.built:
+            return {"loss": self._loss_tracker.result()}
+        return dict(super().get_metrics_result())

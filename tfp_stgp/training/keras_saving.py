@@ -1,0 +1,80 @@
+"""The methods by which a `KerasModel` is kept: as weights, as a `.keras` file, or as a pickle."""
+
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from ..models.base import Model
+from ..persistence import load, save
+from .keras_settings import CompileSettings
+from .keras_state import KerasState
+from .weights import assign_all, read_weights, variables_of, write_weights
+
+
+class KerasSaving(KerasState):
+    """Keras cannot see inside a GPflow model, so its hooks hand the work to our own formats."""
+
+    def get_weights(self) -> list[np.ndarray]:
+        """Unconstrained values, and then any sites, in the same order whichever are frozen."""
+        return [x.numpy() for x in variables_of(self.model)]
+
+    def set_weights(self, weights: Any) -> None:
+        """Assign all the parameters and sites, or none if a shape does not fit.
+
+        :param weights: what `get_weights` gave.
+        """
+        assign_all(variables_of(self.model), weights)
+        self._start_afresh()
+
+    def save_own_variables(self, store: Any) -> None:
+        """Called by Keras to write the weights and sites.
+
+        :param store: Keras's.
+        """
+        write_weights(self.model, store)
+
+    def load_own_variables(self, store: Any) -> None:
+        """Called by Keras to read the weights and sites.
+
+        :param store: Keras's.
+        """
+        if self.model is not None:
+            read_weights(self.model, store, self._wrapped().trainable)
+            self._start_afresh()
+
+    def get_config(self) -> dict[str, Any]:
+        """For a `.keras` file."""
+        return {"model": None, "name": self.name}  # A .keras file holds the model as its assets.
+
+    def save_assets(self, folder: str) -> None:
+        """Called by Keras to write the model into a `.keras` file.
+
+        :param folder: of the archive's assets.
+        """
+        save(self.model, Path(folder) / "model")
+
+    def load_assets(self, folder: str) -> None:
+        """Called by Keras to read the model from a `.keras` file.
+
+        :param folder: of the archive's assets.
+        """
+        if self.model is None:
+            registered = keras.saving.get_custom_objects().values()
+            self._wrapped().model = load(Path(folder) / "model", registered)
+            self._adopt()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Keras would go through a .keras file, which refuses the user's own classes.
+        settings = CompileSettings.of(self) if self.compiled else None
+        return _unpickled, (type(self), self.model, self.name, settings)
+
+
+def _unpickled(
+    cls: type[KerasSaving], model: Model, name: str, settings: CompileSettings | None
+) -> KerasSaving:
+    trainer = cls(model, name=name)
+    if settings is not None:
+        settings.apply_to(trainer, model.trainable_variables)
+    return trainer

@@ -1,0 +1,97 @@
+"""What a `KerasModel` holds, and how Keras is shown the variables of the model inside it."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from .._networks import keras_is_on_tensorflow, require_tensorflow_backend
+from ..models.base import Model
+from .keras_steps import KerasSteps
+from .weights import variables_of
+
+NO_STRATEGY = (
+    "KerasModel cannot run under this tf.distribute strategy, because a sweep needs all of the "
+    "rows in one place. Build and fit the model outside the strategy's scope. To share a record "
+    "between devices, use stgp.fit on ChunkedGPR(..., strategy=strategy)."
+)
+
+
+def _fingerprint(model: Any) -> list[Any]:
+    """What a traced step holds on to. When it changes, the step must be traced again."""
+    groups = getattr(model, "data", ()), variables_of(model), model.trainable_variables
+    return [[x.ref() for x in group if tf.is_tensor(x)] for group in groups]
+
+
+@dataclasses.dataclass
+class _Wrapped:
+    """The model, and what has been prepared for it."""
+
+    model: Any
+    fingerprint: list[Any] | None = None  # when Keras was last shown its variables
+    trainable: Collection[Any] = ()  # references to those that were trainable then
+    steps: KerasSteps | None = None
+    batch_size: int | None = None  # while a `fit` has one
+
+
+class KerasState(keras.Model):
+    """A Keras model that shares the variables of one of ours, and keeps up as they change."""
+
+    def __init__(self, model: Model | None, **kwargs: Any) -> None:
+        self._require_usable(model)
+        super().__init__(**{"dtype": "float64", **kwargs}, autocast=False)
+        self.supports_jit = False  # The sweeps are compiled already, and XLA would drop our checks.
+        # Keras saves any attribute that it can walk, so these stay out of its sight.
+        wrapped = _Wrapped(model)
+        self._wrapped = lambda: wrapped
+        self.built = True
+        if model is not None:
+            self._adopt()
+
+    def _require_usable(self, model: Any) -> None:
+        require_tensorflow_backend("KerasModel")
+        if model is not None and not isinstance(model, Model):
+            raise TypeError(
+                f"KerasModel takes a model from stgp.models, not {type(model).__name__}."
+            )
+
+    def _require_one_replica(self) -> None:
+        if self.distribute_strategy.num_replicas_in_sync > 1:
+            raise ValueError(NO_STRATEGY)
+
+    @property
+    def model(self) -> Any:
+        """The one that it trains."""
+        return self._wrapped().model
+
+    @property
+    def _reads_in_python(self) -> bool:
+        return getattr(self.model, "reads_in_python", False)
+
+    def _adopt(self) -> None:
+        """Show Keras the model's variables as they are now, sites included."""
+        wrapped, trainable = self._wrapped(), {x.ref() for x in self.model.trainable_variables}
+        if wrapped.fingerprint != _fingerprint(self.model):
+            wrapped.steps = None
+        wrapped.fingerprint, wrapped.trainable = _fingerprint(self.model), trainable
+        if self._reads_in_python:
+            self.run_eagerly = True
+        self.test_function = self.predict_function = None
+        if not keras_is_on_tensorflow():
+            return  # Another backend would copy them.
+        # Frozen ones go in this list too, or Keras would move them to the end of `weights`.
+        self._trainable_variables.clear()
+        for index, x in enumerate(variables_of(self.model)):
+            name = f"{x.name.split(':')[0].replace('/', '_')}_{index}"
+            self._trainable_variables.append(
+                keras.Variable(x, dtype=x.dtype.name, trainable=x.ref() in trainable, name=name)
+            )
+
+    def _adopt_changes(self) -> None:
+        if self._wrapped().fingerprint != _fingerprint(self.model):
+            self._adopt()
+
+    def _start_afresh(self) -> None:
+        self._wrapped().steps = None
