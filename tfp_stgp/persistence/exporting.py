@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
@@ -64,6 +65,15 @@ def export(model: Any, path: str | os.PathLike[str]) -> None:
     :param path: the folder to write.
     :raises FileExistsError: if the path holds anything but an earlier export.
     """
+    write_saved_model(model, path)
+
+
+def write_saved_model(
+    model: Any,
+    path: str | os.PathLike[str],
+    add_endpoints: Callable[[tf.Module, dict[str, Any]], None] | None = None,
+) -> None:
+    """Write the export. `add_endpoints` may first add to its module and its traced signatures."""
     if not hasattr(model, "for_export"):
         raise TypeError(
             "stgp.export takes a model from stgp.models, its posterior, or a TableModel, not "
@@ -77,6 +87,8 @@ def export(model: Any, path: str | os.PathLike[str]) -> None:
         traces = {name: x.get_concrete_function() for name, x in signatures.items()}
         module.state = list({x.ref(): x for f in traces.values() for x in f.variables}.values())
         module.predict, module.log_density = signatures.values()
+        if add_endpoints is not None:
+            add_endpoints(module, traces)
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
         tf.saved_model.save(module, draft, traces, options)
         if hasattr(posterior, "described_inputs"):

@@ -52,8 +52,8 @@ class KerasPrediction(KerasState):
     def evaluate(self, x: Any = None, y: Any = None, batch_size: Any = None, **kwargs: Any) -> Any:
         """The mean negative log predictive density, and any metrics of the predictive mean.
 
-        :param x: X [N, D], or (X, Y).
-        :param y: Y [N, P].
+        :param x: X [N, D], or a dataset of (X, Y) batches.
+        :param y: Y [N, P], or [N] for one output.
         :param batch_size: rows to a batch. By default, all of them.
         :param kwargs: Keras's other options.
         """
@@ -71,8 +71,8 @@ class KerasPrediction(KerasState):
     ) -> Any:
         """As `evaluate`.
 
-        :param x: X [N, D], or (X, Y).
-        :param y: Y [N, P].
+        :param x: X [N, D], or a dataset of (X, Y) batches.
+        :param y: Y [N, P], or [N] for one output.
         :param sample_weight: is refused.
         :param return_dict: whether to give the results by name.
         """

@@ -6,6 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from .._conversion import as_array
 from ..data import checks, pipelines
 from ..likelihoods.support import require_in_support
 
@@ -34,6 +35,14 @@ def refuse_weights(*weights: Any) -> None:
         raise ValueError("Rows cannot be weighted. Give the likelihood a noise for each instead.")
 
 
+def _as_columns(y: Any) -> Any:
+    """Return a one-dimensional y as one column, since Keras takes either."""
+    if as_array(y, "Y", copy=False).ndim != 1:
+        return y
+    # A Series keeps its index, which is compared with that of X.
+    return y.to_frame() if hasattr(y, "to_frame") else as_array(y, "Y")[:, None]
+
+
 def as_pair(model: Any, x: Any, y: Any, sample_weight: Any = None) -> tuple[np.ndarray, np.ndarray]:
     """The given rows, or else the model's own."""
     if isinstance(x, tf.data.Dataset):
@@ -46,7 +55,7 @@ def as_pair(model: Any, x: Any, y: Any, sample_weight: Any = None) -> tuple[np.n
         raise ValueError("Give both `x` and `y`, or neither for the model's own data.")
     if x is None and getattr(model, "reads_in_python", False):
         raise ValueError("A ChunkedGPR never holds its rows whole, so give `x` and `y`.")
-    X, Y = checks.as_data(model.data if x is None else (x, y))
+    X, Y = checks.as_data(model.data if x is None else (x, _as_columns(y)))
     require_in_support(model.likelihood, X, Y)
     return X, Y
 

@@ -1,5 +1,6 @@
-"""The methods by which a `KerasModel` is kept: as weights, as a `.keras` file, or as a pickle."""
+"""The methods by which a `KerasModel` is kept: weights, `.keras` files, exports and pickles."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..models.base import Model
 from ..persistence import load, save
+from .keras_export import export_for_keras, require_saved_model_format
 from .keras_settings import CompileSettings
 from .keras_state import KerasState
 from .weights import assign_all, read_weights, variables_of, write_weights
@@ -64,6 +66,34 @@ class KerasSaving(KerasState):
             registered = keras.saving.get_custom_objects().values()
             self._wrapped().model = load(Path(folder) / "model", registered)
             self._adopt()
+
+    def export(
+        self,
+        filepath: str | os.PathLike[str],
+        format: str = "tf_saved_model",
+        verbose: bool | None = None,
+        input_signature: Any = None,
+    ) -> None:
+        """Write a SavedModel of the posterior, which needs only TensorFlow to run.
+
+        It holds all that `stgp.export` writes. Its endpoint `serve` takes X, and returns the mean
+        and variance of y, as `predict` does.
+
+        :param filepath: the folder to write. An earlier export there is replaced.
+        :param format: must be "tf_saved_model".
+        :param verbose: whether to print the endpoints. By default they are printed.
+        :param input_signature: a list of one `tf.TensorSpec` or `keras.InputSpec`, which sets the
+            name, type and shape of X in `serve` and `serving_default`.
+        :raises FileExistsError: if the path holds anything but an earlier export.
+        """
+        require_saved_model_format(format)
+        inputs = export_for_keras(self.model, filepath, input_signature)
+        if verbose is None or verbose:
+            print(
+                f"The SavedModel is at {os.fspath(filepath)!r}. Its endpoints take {inputs[0]}.\n"
+                "* 'serve' returns the mean and variance of y.\n"
+                "* 'serving_default' returns f_mean, f_variance, y_mean and y_variance."
+            )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Keras would go through a .keras file, which refuses the user's own classes.

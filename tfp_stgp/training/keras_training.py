@@ -47,7 +47,7 @@ class KerasTraining(KerasState):
         """Keras's `fit`, on the model's own data. Any other `x` and `y` become its data.
 
         :param x: X [N, D], or a dataset of (X, Y) batches. A `repeat` in it is left out.
-        :param y: Y [N, P].
+        :param y: Y [N, P], or [N] for one output.
         :param batch_size: rows to a batch. By default, all of them.
         :param epochs: how many.
         :param validation_split: the share of the rows, from the end, to hold out.
@@ -110,8 +110,8 @@ class KerasTraining(KerasState):
     ) -> Any:
         """One step of `fit`. As there, any other `x` and `y` become the model's data.
 
-        :param x: X [N, D], or (X, Y).
-        :param y: Y [N, P].
+        :param x: X [N, D], or a dataset of (X, Y) batches.
+        :param y: Y [N, P], or [N] for one output.
         :param sample_weight: is refused.
         :param class_weight: is refused.
         :param return_dict: whether to give the results by name.
