@@ -1,6 +1,7 @@
 import gpflow
 import numpy as np
 import pytest
+import scipy.linalg
 import tensorflow as tf
 from gpflow.kernels import Matern32, RationalQuadratic
 from support import (
@@ -15,6 +16,7 @@ from support import (
 
 import tfp_stgp as stgp
 from tfp_stgp.kernels import KLEG, LEG
+from tfp_stgp.likelihoods import MultivariateGaussian
 
 
 def test_covariance_equals_expm_and_is_not_symmetric_in_the_lag():
@@ -155,13 +157,17 @@ def test_kleg_and_its_operator_equal_the_dense_covariance(outputs):
     assert_close(operator.diag_part(), np.diag(covariance))
 
 
-def gappy_grid(outputs):
+LAMBDA = np.array([[0.6, 0.1], [-0.7, 0.3]])  # The noises have a correlation of -0.84.
+
+
+def gappy_grid(outputs, noise=None):
     """A kernel, values with gaps, and the dense posterior's mean and covariance."""
     kernel, prior = kleg_and_its_covariance(outputs)
     Y = np.random.default_rng(0).normal(size=(4, 3, outputs))
     Y[1] = Y[0, 2, 0] = np.nan
     seen = ~np.isnan(Y).ravel()
-    gain = np.linalg.solve(prior[seen][:, seen] + 0.1 * np.eye(seen.sum()), prior[seen]).T
+    noisy = prior + (0.1 * np.eye(Y.size) if noise is None else noise)
+    gain = np.linalg.solve(noisy[seen][:, seen], prior[seen]).T
     return kernel, Y, gain @ Y.ravel()[seen], prior - gain @ prior[seen]
 
 
@@ -212,3 +218,60 @@ def test_kleg_posterior_mean_fills_the_gaps():
     assert_close(kernel.posterior_mean(GRID, Y, 0.1, tolerance=1e-11), expected.reshape(4, 3))
     with pytest.raises(ArithmeticError, match="Raise `max_steps`"):
         kernel.posterior_mean(GRID, Y, 0.1, max_steps=2)
+
+
+@pytest.mark.slow
+def test_kleg_with_correlated_noise_has_the_dense_posterior():
+    kernel, Y, mean, covariance = gappy_grid(2, np.kron(np.eye(12), LAMBDA @ LAMBDA.T))
+    noise, count = MultivariateGaussian(LAMBDA), 4000
+    assert_close(kernel.posterior_mean(GRID, Y, noise, tolerance=1e-11), mean.reshape(Y.shape))
+    draws = kernel.posterior_samples(GRID, Y, noise, count, seed=0).numpy()
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws.reshape(count, -1) - mean).T)
+    np.testing.assert_allclose(white @ white.T / count, np.eye(Y.size), atol=6 / count**0.5)
+
+
+@pytest.mark.thorough
+def test_kleg_with_correlated_noise_has_the_dense_likelihood_and_gradient_on_average():
+    (kernel, Y, *_), noise = gappy_grid(2), MultivariateGaussian(LAMBDA)
+    seen = np.flatnonzero(~np.isnan(Y))
+    variables = (*kernel.trainable_variables, *noise.trainable_variables)
+
+    def observed():
+        same_cell = np.eye(12)[:, None, :, None]
+        noisy = kernel(CELLS, full_cov=True) + same_cell * noise.covariance[:, None]
+        return tf.gather(tf.gather(tf.reshape(noisy, [24, 24]), seen), seen, axis=1)
+
+    def dense():
+        y = Y.reshape(-1, 1)[seen]
+        return gpflow.logdensities.multivariate_normal(y, 0 * y, tf.linalg.cholesky(observed()))[0]
+
+    def estimate():
+        return kernel.log_marginal_likelihood(GRID, Y, noise, num_probes=10_000, tolerance=1e-8)
+
+    ours, theirs = (value_and_gradient(x, variables) for x in (estimate, dense))
+    # The error of Hutchinson's estimate comes from the entries of log K off the diagonal.
+    logarithm = scipy.linalg.logm(observed().numpy())
+    standard_error = np.sqrt(np.sum(np.triu(logarithm, 1) ** 2) / 10_000)
+    assert abs(ours[0] - theirs[0]) < 4 * standard_error
+    assert_close(ours[1], theirs[1], 0.03)
+    assert_close(ours[1][-4:], theirs[1][-4:], 0.03)  # These are Lambda's.
+
+
+@pytest.mark.thorough
+def test_kleg_takes_a_variance_for_each_cell_and_output():
+    variances = np.random.default_rng(1).uniform(0.1, 1, (4, 3, 2))
+    kernel, Y, mean, _ = gappy_grid(2, np.diag(variances.ravel()))
+    assert_close(kernel.posterior_mean(GRID, Y, variances, tolerance=1e-11), mean.reshape(Y.shape))
+
+
+def test_kleg_names_noise_that_it_cannot_use():
+    (kernel, Y, *_), collapsed = gappy_grid(2), MultivariateGaussian(LAMBDA)
+    collapsed.Lambda.assign(np.ones((2, 2)))
+    for noise, error, message in (
+        (LAMBDA @ LAMBDA.T, ValueError, "does not broadcast.*MultivariateGaussian"),
+        (MultivariateGaussian(np.eye(3)), ValueError, "kernel has 2 output"),
+        (collapsed, ValueError, "invertible"),
+        (gpflow.likelihoods.Gaussian(), TypeError, "pass its `variance`"),
+    ):
+        with pytest.raises(error, match=message):
+            kernel.posterior_mean(GRID, Y, noise)

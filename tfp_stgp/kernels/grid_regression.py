@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import gpflow
 import numpy as np
 import scipy.linalg
 import tensorflow as tf
@@ -15,15 +16,60 @@ from .grids import GridCovariance
 _ENTRIES_AT_ONCE = 2**21
 
 
+def _noise_covariance(
+    noise: Any, shape: tuple[int, ...], outputs: int, dtype: tf.DType
+) -> tf.Tensor:
+    """Return the covariance of the noise in each cell, as [cells or 1, outputs, outputs]."""
+    if isinstance(noise, gpflow.likelihoods.Likelihood):
+        return _shared_covariance(noise, outputs, dtype)[None]
+    variance = as_tensor(noise, "`noise_variance`", dtype)
+    try:
+        values = np.broadcast_to(variance, shape)
+    except ValueError:
+        raise ValueError(
+            f"`noise_variance` has shape {variance.shape}, which does not broadcast to Y's "
+            f"{shape}. For noise that is correlated between outputs, pass "
+            "stgp.likelihoods.MultivariateGaussian(Lambda)."
+        ) from None
+    if not np.all((values > 0) & (values < np.inf)):
+        raise ValueError("`noise_variance` must be positive and finite.")
+    return tf.linalg.diag(tf.reshape(tf.broadcast_to(variance, shape), [-1, outputs]))
+
+
+def _shared_covariance(likelihood: Any, outputs: int, dtype: tf.DType) -> tf.Tensor:
+    """Return the covariance of a `MultivariateGaussian`, which this package cannot import."""
+    if not hasattr(likelihood, "covariance"):
+        raise TypeError(
+            "`noise_variance` must be numbers or a stgp.likelihoods.MultivariateGaussian, but it "
+            f"is a {type(likelihood).__name__}. For a Gaussian likelihood, pass its `variance`."
+        )
+    covariance = tf.cast(likelihood.covariance, dtype)
+    if covariance.shape != (outputs, outputs):
+        raise ValueError(
+            f"The kernel has {outputs} output(s), so the noise's `Lambda` must have shape "
+            f"{(outputs, outputs)}, but it has shape {covariance.shape}."
+        )
+    if not np.isfinite(covariance).all() or np.linalg.matrix_rank(covariance) < outputs:
+        raise ValueError("The noise's `Lambda` must be finite and invertible.")
+    return covariance
+
+
+def _times_by_cell(matrices: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """Multiply x [rows, columns] by the block diagonal of [cells or 1, outputs, outputs]."""
+    by_cell = tf.reshape(x, [-1, 1, matrices.shape[-1], tf.shape(x)[1]])
+    # A batched matmul of such small matrices would be several times slower.
+    return tf.reshape(tf.reduce_sum(matrices[..., None] * by_cell, 2), tf.shape(x))
+
+
 class NoisyGrid(NamedTuple):
     """The covariance of the observed cells. Vectors are zero at the others, and stay so."""
 
     covariance: GridCovariance
     seen: tf.Tensor  # [rows, 1], ones and zeros
-    noise: tf.Tensor  # [rows, 1]
+    noise: tf.Tensor  # [cells or 1, outputs, outputs]
 
     def times(self, x: tf.Tensor) -> tf.Tensor:
-        return self.seen * self.covariance.times(x) + self.noise * x
+        return self.seen * (self.covariance.times(x) + _times_by_cell(self.noise, x))
 
 
 class _Descent(NamedTuple):
@@ -68,15 +114,10 @@ class GridRegression:
                 f"`Y` must have shape {(*cells, prior.outputs)} to match the grid, not {Y.shape}."
             )
         dtype = prior.terms[0][0].steps.dtype
-        noise = as_tensor(noise_variance, "`noise_variance`", dtype)
-        if not np.all(np.broadcast_to((noise > 0) & (noise < np.inf), Y.shape)):
-            raise ValueError("`noise_variance` must be positive and finite.")
+        noise = _noise_covariance(noise_variance, Y.shape, prior.outputs, dtype)
         values = np.where(np.isnan(Y), 0, Y)
         require_finite(values, "Y")
-        seen, self.values, noise = (
-            tf.reshape(tf.cast(x, dtype), [-1, 1])
-            for x in (~np.isnan(Y), values, tf.broadcast_to(noise, Y.shape))
-        )
+        seen, self.values = (tf.reshape(tf.cast(x, dtype), [-1, 1]) for x in (~np.isnan(Y), values))
         self.prior, self.system = prior, NoisyGrid(prior.for_many_products(), seen, noise)
         self.shape, self.tolerance, self.max_steps = Y.shape, tolerance, max_steps
 
@@ -106,9 +147,10 @@ class GridRegression:
         """Draws of f from the prior, each with the posterior mean that its own data give."""
         rows = self.values.shape[0]
         groups = min(-(-count * rows // _ENTRIES_AT_ONCE), count)
+        noise_root = tf.linalg.cholesky(self.system.noise)
         for size in map(len, np.array_split(range(count), groups)):
             f = self.prior.draws(size, random)
-            y = f + tf.sqrt(self.system.noise) * random.normal(size=f.shape)
+            y = f + _times_by_cell(noise_root, tf.constant(random.normal(size=f.shape), f.dtype))
             yield map_tensors(tf.stop_gradient, (f, self._smoothed(y)))
 
     def samples(self, count: int, random: np.random.Generator) -> tf.Tensor:

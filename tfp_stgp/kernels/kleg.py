@@ -91,7 +91,8 @@ class KLEG(Generated):
 
         :param grid: the coordinates along each dimension, as for `operator`.
         :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
-        :param noise_variance: one number, or anything that broadcasts to Y.
+        :param noise_variance: one number, or anything that broadcasts to Y. It may be a
+            parameter, or a `MultivariateGaussian` for noise that is correlated between outputs.
         :param tolerance: on each solve's residual, relative to its right-hand side.
         :param max_steps: of conjugate gradients, in each solve.
         :raises ArithmeticError: if a solve does not converge.
@@ -113,7 +114,8 @@ class KLEG(Generated):
 
         :param grid: the coordinates along each dimension, as for `operator`.
         :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
-        :param noise_variance: one number, or anything that broadcasts to Y.
+        :param noise_variance: one number, or anything that broadcasts to Y. It may be a
+            parameter, or a `MultivariateGaussian` for noise that is correlated between outputs.
         :param num_samples: how many. Each takes one solve, and is exact to its tolerance.
         :param seed: the same one gives the same result. None gives a new one each time.
         :param tolerance: on each solve's residual, relative to its right-hand side.
@@ -139,7 +141,8 @@ class KLEG(Generated):
 
         :param grid: the coordinates along each dimension, as for `operator`.
         :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
-        :param noise_variance: one number, or anything that broadcasts to Y.
+        :param noise_variance: one number, or anything that broadcasts to Y. It may be a
+            parameter, or a `MultivariateGaussian` for noise that is correlated between outputs.
         :param num_samples: each cell's relative error is at most about √(2 / num_samples).
         :param seed: the same one gives the same result. None gives a new one each time.
         :param tolerance: on each solve's residual, relative to its right-hand side.
@@ -167,7 +170,8 @@ class KLEG(Generated):
 
         :param grid: the coordinates along each dimension, as for `operator`.
         :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
-        :param noise_variance: one number, or anything that broadcasts to Y. It may be a parameter.
+        :param noise_variance: one number, or anything that broadcasts to Y. It may be a
+            parameter, or a `MultivariateGaussian` for noise that is correlated between outputs.
         :param num_probes: random vectors, from which the determinant and its gradient come.
         :param seed: the same one gives the same result. None gives a new one each time.
         :param tolerance: on each solve's residual, relative to its right-hand side.
