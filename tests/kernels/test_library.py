@@ -52,6 +52,7 @@ def test_integrated_wiener_is_the_double_integral_of_wiener():
         kernels.Celerite(),
         kernels.DampedOscillator(),
         kernels.CauchySpectralMixture([1.0, 2.0], [0.3, 1.0], [1.0, 4.0]),
+        kernels.MultioutputSpectralMixture([[1.0], [2.0]], [0.3, 1.0], [1.0, 4.0]),
         kernels.IntegratedWiener(),
         kernels.LinearTrend(origin=1.0),
         kernels.Approximate(gpflow.kernels.SquaredExponential(), 4),

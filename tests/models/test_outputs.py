@@ -25,7 +25,7 @@ from support import (
 )
 
 import tfp_stgp as stgp
-from tfp_stgp.kernels import LEG
+from tfp_stgp.kernels import LEG, MultioutputSpectralMixture
 from tfp_stgp.models import MarkovGPR, MarkovSGPR
 
 W = np.array([[1.0, 0.3], [-0.6, 0.8]])
@@ -171,6 +171,27 @@ def test_gpflows_multi_output_kernels(kernel, likelihood):
 def test_coregionalised_stations():
     kernel = LinearCoregionalization([support.separable(), Separable(Matern12(), Matern52())], W)
     model = MarkovGPR(with_gaps(*stations()), kernel, noise_variance=0.1)
+    assert_joint_law(*assert_equals(model, Dense(model)))
+
+
+def spectral_mixture():
+    return MultioutputSpectralMixture(W, [0.3, 1.1], [2.0, 5.0], [[0.1, 1.0], [-2.0, 0.4]])
+
+
+@pytest.mark.slow
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("engine", ["kalman", "scan", "cyclic_reduction"])
+def test_a_spectral_mixture_with_full_noise(engine):
+    data = with_gaps(*series())
+    model = MarkovGPR(data, spectral_mixture(), likelihood=correlated_noise(), engine=engine)
+    assert_equals(model, Dense(model))
+
+
+@pytest.mark.thorough
+@pytest.mark.usefixtures("exact_distances")
+def test_a_spectral_mixture_times_space():
+    kernel = Separable(spectral_mixture(), Matern52())
+    model = MarkovGPR(with_gaps(*stations(places=3)), kernel, likelihood=correlated_noise())
     assert_joint_law(*assert_equals(model, Dense(model)))
 
 

@@ -79,6 +79,7 @@ def test_the_kernels_and_likelihoods_of_both_libraries():
         kernels.SharedIndependent(Matern32(active_dims=slice(0, 1)), 2),
         ours.Approximate(kernels.RBF(), 6) + ours.Matern72() + ours.Wiener(origin=-1.0),
         ours.Celerite() + ours.DampedOscillator() + ours.CauchySpectralMixture([1.0], [2.0], [3.0]),
+        ours.MultioutputSpectralMixture([[1.0, 2.0]], [0.3], [3.0], [[0.0, 1.0]]),
         ours.LEG(np.eye(2), np.tri(2), np.ones((1, 2))),
     ):
         np.testing.assert_array_equal(copied(kernel)(rows), kernel(rows))

@@ -70,6 +70,9 @@ KERNELS = {
     "CauchySpectralMixture": lambda: kernels.CauchySpectralMixture(
         [0.7, 0.2], [0.0, 1.1], [2.0, 5.0]
     ),
+    "MultioutputSpectralMixture": lambda: kernels.MultioutputSpectralMixture(
+        [[0.7, -0.4], [0.2, 0.5]], [0.3, 1.1], [2.0, 5.0], [[0.1, 1.0], [-2.0, 0.4]]
+    ),
     "Wiener": lambda: kernels.Wiener(0.7, origin=-1.0),
     "IntegratedWiener": lambda: Constant(2.0) * kernels.IntegratedWiener(0.7, origin=-1.0),
     "LinearTrend": lambda: kernels.LinearTrend(0.7, origin=4.0) * Constant(2.0),

@@ -8,6 +8,7 @@ from .nonseparable import Advected, Gneiting
 from .nonstationary import IntegratedWiener, LinearTrend, Wiener
 from .rotated import Rotated
 from .separable import Separable
+from .spectral import MultioutputSpectralMixture
 from .stationary import CauchySpectralMixture, Celerite, DampedOscillator, Matern72
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "IntegratedWiener",
     "LinearTrend",
     "Matern72",
+    "MultioutputSpectralMixture",
     "Rotated",
     "Separable",
     "Wiener",

@@ -16,6 +16,7 @@ from gpflow import kernels as known
 
 from .. import kernels
 from .._subclasses import overrides
+from ..kernels.joint import JointOutputs
 from ..kernels.stationary import OfLag
 from ..linalg.lanes import total
 from ..sde.factors import Factor
@@ -85,7 +86,7 @@ class Called:
 
 def _is_surely_stationary(kernel: known.Kernel) -> bool:
     ours = type(kernel).__module__.split(".")[0] in ("gpflow", "tfp_stgp")
-    stationary = isinstance(kernel, known.Stationary | OfLag | kernels.LEG | known.Periodic)
+    stationary = isinstance(kernel, known.Stationary | OfLag | JointOutputs | known.Periodic)
     return ours and stationary and not overrides(kernel, type(kernel))
 
 

@@ -125,6 +125,16 @@ def _mixture(kernel: kernels.CauchySpectralMixture) -> StateSpace:
     return forms.Rotations(variances, 2 * math.pi * kernel.frequencies, 1 / kernel.lengthscales)
 
 
+@state_space.register(kernels.MultioutputSpectralMixture)
+def _multioutput_mixture(kernel: kernels.MultioutputSpectralMixture) -> StateSpace:
+    # A peak's two states are one complex number z, and an output reads Re(a exp(iφ) z).
+    frequencies, decays = 2 * math.pi * kernel.frequencies, 1 / kernel.lengthscales
+    rotations = forms.Rotations(tf.ones_like(decays), frequencies, decays)
+    real = kernel.amplitudes * tf.cos(kernel.phases)
+    imaginary = kernel.amplitudes * tf.sin(kernel.phases)
+    return forms.Emitting(rotations, tf.transpose(tf.concat([real, -imaginary], 0)))
+
+
 @state_space.register(gpflow.kernels.Periodic)
 def _periodic(
     kernel: gpflow.kernels.Periodic, order: int = approximations.DEFAULT_ORDER

@@ -35,24 +35,13 @@ def _feedback(form: Any, dtype: tf.DType) -> tf.Tensor:
     )
 
 
-class _Emitting(NamedTuple):
-    form: StateSpace
-    emission: tf.Tensor
-
-    def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        return self.form.covariance(times)
-
-    def transition(self, gaps: tf.Tensor) -> Transition:
-        return self.form.transition(gaps)
-
-
 def with_derivatives(form: StateSpace, highest: int) -> StateSpace:
     """The outputs are the process and its first derivatives, which the caller knows to exist."""
     dtype = tf.as_dtype(gpflow.default_float())
     rows, feedback = [lanes.constant(form.emission, dtype)], _feedback(form, dtype)
     for _ in range(highest):
         rows.append(lanes.matmul(rows[-1], feedback))
-    return _Emitting(form, tf.concat(rows, 0)[..., 0])
+    return forms.Emitting(form, tf.concat(rows, 0)[..., 0])
 
 
 class TimeScaled(NamedTuple):

@@ -209,6 +209,19 @@ class Rotations(NamedTuple):
         )
 
 
+class Emitting(NamedTuple):
+    """The state is that of another form, and the outputs read it with weights of their own."""
+
+    form: StateSpace
+    emission: tf.Tensor  # [outputs, d]
+
+    def covariance(self, times: tf.Tensor) -> tf.Tensor:
+        return self.form.covariance(times)
+
+    def transition(self, gaps: tf.Tensor) -> Transition:
+        return self.form.transition(gaps)
+
+
 def _elapsed(times: tf.Tensor, origin: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
     return tf.cast(times - origin, dtype)
 
