@@ -1,6 +1,12 @@
-"""The large tasks of Table 1 in Wilkinson et al. (2020), beside the paper and a baseline."""
+"""The large tasks of Table 1 in Wilkinson et al. (2020), beside the paper and a baseline.
 
+Each finished fold is kept in a file, and a later run goes on with the folds that are missing.
+Delete a task's files after changing the task or the library.
+"""
+
+import json
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -10,12 +16,14 @@ import gpflow
 import harness
 import numpy as np
 import pandas as pd
+import scipy.ndimage
 import scipy.stats
 import tensorflow as tf
 from gpflow.kernels import Cosine, Matern12, Matern32, Matern52, Periodic, SquaredExponential
 
 import tfp_stgp as stgp
 from tfp_stgp.inference import CVI, ExtendedEP
+from tfp_stgp.writing import replace_file
 
 # The log densities of the test rows, from X, Y and which rows those are.
 Baseline = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -31,6 +39,7 @@ class Task(NamedTuple):
     paper: str  # its best NLPD
     baselines: dict[str, Baseline]
     fold_of_row: np.ndarray
+    pseudo_points: np.ndarray | None = None  # None puts a state at every place.
 
 
 def by_value(Y: np.ndarray) -> np.ndarray:
@@ -59,6 +68,18 @@ def interpolation(X: np.ndarray, Y: np.ndarray, test: np.ndarray) -> np.ndarray:
     """Straight lines between samples. It is lent the spread of its own errors."""
     errors = Y[test, 0] - np.interp(X[test, 0], X[~test, 0], Y[~test, 0])
     return scipy.stats.norm.logpdf(errors, 0, np.sqrt(np.mean(errors**2)))
+
+
+def blurred_counts(X: np.ndarray, Y: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """Take the rate on a grid to be the training counts, blurred over five cells."""
+    shape = [len(np.unique(column)) for column in X.T]
+    counts, cells = (
+        scipy.ndimage.gaussian_filter(np.reshape(x * ~test, shape), 5).ravel()
+        for x in (Y[:, 0], 1.0)
+    )
+    # A twentieth of the rate is the overall one, so that no rate is zero.
+    rate = 0.95 * counts / cells + 0.05 * Y[~test].mean()
+    return scipy.stats.poisson.logpmf(Y[test, 0], rate[test])
 
 
 def read(directory: Path, name: str) -> pd.DataFrame:
@@ -110,45 +131,97 @@ def airline(directory: Path) -> Task:
     return Task(binned.X, binned.Y, kernel, gpflow.likelihoods.Poisson(), CVI(), 25, *scoring)
 
 
-def rainforest(directory: Path) -> Task:
+def rainforest_full(directory: Path) -> Task:
+    """This is the paper's model, with a state at each of the 250 places across the plot."""
     trees = read(directory, "rainforest_trees.csv").to_numpy()
     binned = stgp.likelihoods.bin_events(trees, [500, 250], [(0, 1000), (0, 500)])
     kernel = stgp.kernels.Separable(Matern32(1.0, 20.0), Matern32(1.0, 20.0))
     gpflow.set_trainable(kernel.space.variance, False)
-    scoring = "0.309", {"one rate": one_rate}, by_value(binned.Y)
-    return Task(binned.X, binned.Y, kernel, gpflow.likelihoods.Poisson(), CVI(), 10, *scoring)
+    scoring = "0.309", {"one rate": one_rate, "blurred counts": blurred_counts}, by_value(binned.Y)
+    return Task(binned.X, binned.Y, kernel, gpflow.likelihoods.Poisson(), CVI(), 250, *scoring)
 
 
-TASKS = {task.__name__: task for task in (binary, audio, audio_gaps, airline, rainforest)}
+def rainforest(directory: Path) -> Task:
+    """Pseudo-points 8 m apart stand for the 250 places, which makes a step many times cheaper."""
+    return rainforest_full(directory)._replace(pseudo_points=np.linspace(1, 499, 63)[:, None])
 
 
-def score(task: Task, fold: int) -> dict[str, float]:
-    """Each fold is fitted afresh, from the same starting values."""
-    (X, Y, kernel, likelihood, rule, steps, *_), test = task, task.fold_of_row == fold
-    model = stgp.models.MarkovVGP((X[~test], Y[~test]), kernel, likelihood, inference=rule)
+USUAL_TASKS = binary, rainforest, airline, audio, audio_gaps
+TASKS = {task.__name__: task for task in (*USUAL_TASKS, rainforest_full)}
+
+
+def build(task: Task, rows: np.ndarray) -> Any:
+    arguments = (task.X[rows], task.Y[rows]), task.kernel, task.likelihood
+    if task.pseudo_points is None:
+        return stgp.models.MarkovVGP(*arguments, inference=task.rule)
+    model = stgp.models.MarkovSVGP(*arguments, task.pseudo_points, inference=task.rule)
+    gpflow.set_trainable(model.inducing_variable, False)
+    return model
+
+
+def run_fold(task: Task, fold: int, path: Path) -> None:
+    """Fit the task's model to the other folds, and write its score on this one to the path."""
+    began, test = time.process_time(), task.fold_of_row == fold
+    model = build(task, ~test)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of the cap on steps
-        history = stgp.fit(model, max_steps=steps, progress=False)
-    densities = {name: baseline(X, Y, test) for name, baseline in task.baselines.items()}
-    densities["ours"] = model.predict_log_density((X[test], Y[test]))
-    scores = {name: -np.mean(x) for name, x in densities.items()}
-    print(fold, scores, history.message, model.trainable_parameters, file=sys.stderr)
-    return {**scores, "steps": history.steps, "seconds": history.seconds}
+        history = stgp.fit(model, max_steps=task.steps, progress=False)
+    parameters = gpflow.utilities.parameter_dict(model)
+    result = {
+        "NLPD": -np.mean(model.predict_log_density((task.X[test], task.Y[test]))),
+        "steps": history.steps,
+        "converged": history.converged,
+        "CPU seconds": time.process_time() - began,
+        "parameters": {name: x.numpy().tolist() for name, x in parameters.items() if x.trainable},
+    }
+    replace_file(path, lambda draft: draft.write_text(json.dumps(result, indent=1)))
+    print(path.stem, result, file=sys.stderr, flush=True)
+
+
+def table_row(name: str, task: Task, paths: list[Path]) -> list[Any]:
+    """Average the finished folds. The baselines on all ten show whether those folds are typical."""
+    finished = [fold for fold, path in enumerate(paths) if path.exists()]
+    if not finished:
+        return [name, type(task.rule).__name__, 0, "", task.paper, "", ""]
+    results = pd.DataFrame(json.loads(paths[fold].read_text()) for fold in finished)
+    baselines = []
+    for label, baseline in task.baselines.items():
+        tests = (task.fold_of_row == fold for fold in range(10))
+        scores = np.array([-np.mean(baseline(task.X, task.Y, test)) for test in tests])
+        on_all = f" ({scores.mean():.3f})" if len(finished) < 10 else ""
+        baselines.append(f"{label} {scores[finished].mean():.3f}{on_all}")
+    return [
+        name,
+        type(task.rule).__name__,
+        f"{len(finished)}, {results['converged'].sum()}",
+        f"{results['NLPD'].mean():.3f}",
+        task.paper,
+        ", ".join(baselines),
+        f"{results['steps'].mean():.0f}, {results['CPU seconds'].mean():.0f}",
+    ]
 
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    usual = [task.__name__ for task in USUAL_TASKS]
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=usual)
     parser.add_argument("--folds", type=int, choices=range(1, 11), default=10, help="of the ten")
-    arguments, rows = parser.parse_args(), []
-    for name in arguments.tasks:
-        tasks = [TASKS[name](arguments.data_dir) for _ in range(arguments.folds)]
-        mean, task = pd.DataFrame(map(score, tasks, range(10))).mean(), tasks[0]
-        baselines = ", ".join(f"{x} {mean[x]:.3f}" for x in task.baselines)
-        scores = f"{mean['ours']:.3f}", task.paper, baselines
-        cost = f"{mean['steps']:.0f}, {mean['seconds']:.0f}"
-        rows.append([name, type(task.rule).__name__, arguments.folds, *scores, cost])
-    header = ["task", "rule", "folds", "NLPD", "the paper's best", "baselines"]
-    harness.print_table([*header, "a fold's steps, s"], rows)
+    parser.add_argument("--results-dir", type=Path, default=harness.HERE / ".folds")
+    parser.add_argument("--report", action="store_true", help="print the table, and fit nothing")
+    arguments = parser.parse_args()
+    arguments.results_dir.mkdir(parents=True, exist_ok=True)
+    paths = {
+        name: [arguments.results_dir / f"{name}-{fold}.json" for fold in range(10)]
+        for name in arguments.tasks
+    }
+    # The tasks take turns, so that a run which is cut short has some folds of each.
+    for fold in range(0 if arguments.report else arguments.folds):
+        for name in arguments.tasks:
+            if not paths[name][fold].exists():
+                # The task is built afresh, so that each fold has the same starting values.
+                run_fold(TASKS[name](arguments.data_dir), fold, paths[name][fold])
+    rows = [table_row(name, TASKS[name](arguments.data_dir), paths[name]) for name in paths]
+    header = ["task", "rule", "folds, converged", "NLPD", "the paper's best"]
+    harness.print_table([*header, "baselines (on all ten folds)", "a fold's steps, CPU s"], rows)
 
 
 if __name__ == "__main__":
