@@ -1,4 +1,4 @@
-"""Install the lowest versions that requirements.txt allows, and run the tests against them.
+"""Install the lowest versions that requirements.txt and the extra `sklearn` allow, and test them.
 
 Any other arguments go to pytest, as in: python3 scripts/check_lower_bounds.py -m "" tests/reading
 """
@@ -8,6 +8,7 @@ import os
 import re
 import subprocess
 import sys
+import tomllib
 import venv
 from pathlib import Path
 
@@ -38,6 +39,8 @@ def main() -> int:
     if not (options.environment / "pyvenv.cfg").exists():
         venv.create(options.environment, with_pip=True)
     pins = lowest_versions((ROOT / "requirements.txt").read_text())
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pins += lowest_versions("\n".join(project["optional-dependencies"]["sklearn"]))
     install = [python, "-m", "pip", "install", "-q", "-e", ".[test]", *pins]
     test = [python, "-m", "pytest", *for_pytest]
     return subprocess.call(install, cwd=ROOT) or subprocess.call(test, cwd=ROOT)

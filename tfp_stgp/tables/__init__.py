@@ -8,14 +8,16 @@ if TYPE_CHECKING:
     from .api import fit_table
     from .hurdle import HurdleModel
     from .model import TableModel
+    from .regressor import TableRegressor
     from .report.scoring import Scores
 
-__all__ = ["HurdleModel", "Scores", "TableModel", "fit_table", "read_table"]
+__all__ = ["HurdleModel", "Scores", "TableModel", "TableRegressor", "fit_table", "read_table"]
 
 _MODULES = {
     "HurdleModel": ".hurdle",
     "Scores": ".report.scoring",
     "TableModel": ".model",
+    "TableRegressor": ".regressor",
     "fit_table": ".api",
     "read_table": "..reading.table",
 }
