@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tfp_stgp.neighbours.threads import one_blas_thread
+
 
 @pytest.fixture
 def simulator(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    return importlib.import_module("simulated_families")
+    with one_blas_thread():  # On matrices this small, more threads only wait for each other.
+        yield importlib.import_module("simulated_families")
 
 
 def test_the_reference_has_the_exact_mean_of_a_rare_log_rate(simulator):

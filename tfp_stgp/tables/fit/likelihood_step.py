@@ -6,7 +6,7 @@ The ELBO would score each row under a posterior that the row itself has pulled o
 the dispersion wherever the field is fine enough to follow single rows.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import gpflow
 import numpy as np
@@ -24,10 +24,21 @@ _MOST_STEPS = 6
 _LONGEST_MOVE = 1.0  # of an unconstrained parameter in one round, since the cavities would move too
 
 
-def _quadrature(model: SiteModel, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class Trial(NamedTuple):
+    """The best parameters for some cavities, and the mean log density of a held-out row."""
+
+    values: np.ndarray  # unconstrained
+    score: float
+    first_score: float  # at the parameters from which the search started
+
+
+def _quadrature(
+    model: SiteModel, rows: np.ndarray, more_variance: float, move: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return nodes and log weights [K, rows] that integrate over the cavities of some rows.
 
     The nodes lie around the marginal, which is where the likelihood times the cavity has its mass.
+    Each cavity first gains `more_variance`, and its mean gains `move`.
     """
     store = model.site_store
     arrays = store.shift, store.precision, store.cavity_mean, store.cavity_covariance
@@ -36,6 +47,13 @@ def _quadrature(model: SiteModel, rows: np.ndarray) -> tuple[np.ndarray, np.ndar
     variance = np.maximum(variance, 1e-30)
     cavity_variance = variance / np.maximum(1 - precision * variance, _LEAST_CAVITY_SHARE)
     cavity_mean = mean - cavity_variance * (shift - precision * mean)
+    if more_variance:
+        cavity_mean += move
+        cavity_variance = np.maximum(cavity_variance + more_variance, cavity_variance / 100)
+        usable = np.maximum(precision, 0)  # A negative site keeps only its slope.
+        slope = shift - precision * mean + usable * (mean - cavity_mean)
+        variance = 1 / (1 / cavity_variance + usable)
+        mean = cavity_mean + variance * slope
     spread = np.minimum(_NODE_SPREAD * variance, cavity_variance)
     nodes = mean + np.sqrt(spread) * _NODES[:, None]
     log_ratios = _NODES[:, None] ** 2 - (nodes - cavity_mean) ** 2 / cavity_variance
@@ -65,33 +83,53 @@ class LikelihoodStep:
 
         self._loss = loss
 
-    def _assign(self, values: np.ndarray) -> None:
+    @property
+    def row_count(self) -> int:
+        """The number of rows that are scored."""
+        return len(self._rows)
+
+    def assign(self, values: np.ndarray) -> None:
+        """Give the likelihood these unconstrained values."""
         ends = np.cumsum([np.prod(x.shape, dtype=int) for x in self._variables])
         for variable, part in zip(self._variables, np.split(values, ends[:-1]), strict=True):
             variable.assign(part.reshape(variable.shape).astype(variable.dtype.name))
 
-    def __call__(self) -> float:
-        """Improve the parameters, and return the nats gained on as many rows as a kernel's are."""
-        if not self._variables:
-            return 0.0
+    def trial(self, more_variance: float = 0.0, move: float = 0.0, rounds: int = 1) -> Trial:
+        """Return the best parameters, and leave the likelihood as it is.
+
+        :param more_variance: of noise that is added to f, or taken from it if it is negative.
+        :param move: of the level of f, which goes with that noise.
+        :param rounds: the number of rounds whose steps and reach the search may use.
+        """
         dtype, losses = gpflow.default_float(), []
-        quadrature = [tf.constant(x.astype(dtype)) for x in _quadrature(self._model, self._rows)]
+        arrays = _quadrature(self._model, self._rows, more_variance, move)
+        quadrature = [tf.constant(x.astype(dtype)) for x in arrays]
 
         def evaluate(values: np.ndarray) -> tuple[float, np.ndarray]:
-            self._assign(values)
+            self.assign(values)
             value, gradients = self._loss(*quadrature)
             losses.append(float(value))
             return losses[-1], np.concatenate([np.ravel(x) for x in gradients], dtype=float)
 
         start = np.concatenate([np.ravel(x) for x in self._variables], dtype=float)
+        reach = rounds * _LONGEST_MOVE
         result = scipy.optimize.minimize(
             evaluate,
             start,
             jac=True,
             method="L-BFGS-B",
-            bounds=scipy.optimize.Bounds(start - _LONGEST_MOVE, start + _LONGEST_MOVE),
-            options={"maxiter": _MOST_STEPS, "ftol": 0.01 / len(self._rows)},
+            bounds=scipy.optimize.Bounds(start - reach, start + reach),
+            options={"maxiter": rounds * _MOST_STEPS, "ftol": 0.01 / len(self._rows)},
         )
-        has_gained = bool(result.fun < losses[0])
-        self._assign(result.x if has_gained else start)
-        return float(losses[0] - result.fun) * self._counted_rows if has_gained else 0.0
+        self.assign(start)
+        if result.fun < losses[0]:
+            return Trial(result.x, -float(result.fun), -losses[0])
+        return Trial(start, -losses[0], -losses[0])
+
+    def __call__(self) -> float:
+        """Improve the parameters, and return the nats gained on as many rows as a kernel's are."""
+        if not self._variables:
+            return 0.0
+        values, score, first_score = self.trial()
+        self.assign(values)
+        return (score - first_score) * self._counted_rows if score > first_score else 0.0

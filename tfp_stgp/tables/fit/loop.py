@@ -25,6 +25,7 @@ from .momentum import Momentum
 from .monitoring import StepCounter
 from .network.learning import LearnedNetwork, learn_network
 from .network.record import is_network, network_record
+from .noise_in_field import with_noise_decided
 from .noisy_rows import noisy_rows
 from .parts import Parts
 from .plan import Plan
@@ -57,6 +58,7 @@ class Loop:
         delay = response_time(scaling, choices)
         self._mean = MeanEstimator(effects, trend, evidence, geometry, settings, delay)
         self._search = PlanSearch(evidence, geometry, settings, steps, trend)
+        self._search.may_drop_terms = not parts.learns_sites or len(X) > settings.all_terms_rows
         self._evidence, self._geometry = evidence, geometry
         self._trend_may_fade = trend is not None and scaling.columns.dated
 
@@ -121,6 +123,17 @@ class Loop:
         parts.apply(plan, model)
         return fitted._replace(plan=plan)
 
+    def _with_noise_decided(self, plan: Plan, model: Any, step: LikelihoodStep) -> Plan:
+        """Return the plan with noise in f only if held-out rows ask for it, and apply it."""
+        parts, settings, link = self._parts, self._parts.settings, self._parts.family.link
+        terms = with_noise_decided(plan.terms, noisy_rows(model), step, self._geometry, link)
+        if terms is plan.terms:
+            return plan
+        plan = plan.with_covariance(terms)
+        parts.apply(plan, model)
+        model.settle_sites(settings.first_site_steps, settings.site_tolerance)
+        return plan
+
     def _with_learned_sites(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
         """Improve the likelihood, the sites, the terms and the effects in turn."""
         parts, settings, search = self._parts, self._parts.settings, self._search
@@ -135,6 +148,8 @@ class Loop:
         for done in range(1, settings.most_rounds + 1):
             gain = fit_likelihood() if steps.may_go_on else 0.0
             model.settle_sites(settings.site_steps_in_a_round, settings.site_tolerance)
+            if done == 2 and not search.may_add_noise and parts.targets is None:
+                plan = self._with_noise_decided(plan, model, fit_likelihood)
             rows = noisy_rows(model)
             rows = rows._replace(values=rows.values - parts.regression.centre)
             self._evidence.pool(plan.terms, rows, settings)

@@ -56,6 +56,9 @@ class PlanSearch:
         self._evidence = evidence
         # A term that is like noise would split the spread with a dispersion, if there is one.
         self.may_add_noise = False
+        # A few counts or labels cannot rule a term out, and no noise would take over its variance.
+        # Without the term, intervals for f would be too narrow.
+        self.may_drop_terms = True
 
     def _fit(
         self,
@@ -151,7 +154,9 @@ class PlanSearch:
             self._trend_proposals(plan),
             (self._proposal(plan, x) for x in others if x.label not in self._tried),
         )
-        return next((x for x in proposals if x.label not in self._tried), None)
+        fewest_terms = 1 if self.may_drop_terms else len(plan.terms.terms)
+        allowed = (x for x in proposals if len(x.plan.terms.terms) >= fewest_terms)
+        return next((x for x in allowed if x.label not in self._tried), None)
 
     def try_changes(self, plan: Plan, rows: NoisyRows) -> Plan:
         """Return the plan with every change that gains. If none does, it is the same object."""

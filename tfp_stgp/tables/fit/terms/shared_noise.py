@@ -1,4 +1,4 @@
-"""The noise that several targets share when they are measured at one time and place."""
+"""Noise in f, which rows share only if they have one time and place, as several targets do."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -37,4 +37,4 @@ class SharedNoise(Term):
         return self.variance
 
     def name(self, terms: Sequence[Term]) -> str:
-        return SHARED_NOISE
+        return SHARED_NOISE if self.loadings else "fine_detail"
