@@ -114,7 +114,8 @@ def test_a_signature_of_other_inputs_is_refused(signature, tmp_path):
 def test_every_model_is_served(name, tmp_path):
     model = MODELS[name]()
     KerasModel(model).export(tmp_path, verbose=False)
-    assert_close(tf.saved_model.load(tmp_path).serve(LATER), model.predict_y(LATER))
+    served = tf.saved_model.load(tmp_path)
+    assert_close(served.serve(LATER), model.predict_y(LATER))
 
 
 @pytest.mark.thorough
