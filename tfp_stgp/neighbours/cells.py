@@ -151,6 +151,12 @@ def divide(places: Places, X: tf.Tensor, nearest: Callable[[tf.Tensor], tf.Tenso
     )
 
 
+def with_stations_of(places: Places, cells: Division, X: tf.Tensor) -> Division:
+    """Return the same cells, with the places that have several of the rows X as stations too."""
+    keys, counts = np.unique(places.keys(X), return_counts=True)
+    return cells._replace(stations=tf.constant(np.union1d(keys[counts > 1], cells.stations)))
+
+
 def is_at_station(places: Places, cells: Division, X: tf.Tensor) -> tf.Tensor:
     """Return whether each query is at a place that has several rows."""
     keys = places.keys(X)

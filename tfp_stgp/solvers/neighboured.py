@@ -212,7 +212,10 @@ class NeighbouredPosterior(Conditioned):
             if (places := places_of(self.voters, np.asarray(self.X))) is None:
                 return None
             nearest = functools.partial(self.nearest, count=self._cell_size(_ROWS_OF_A_CELL))
-            return places, cells.divide(places, self.X, nearest)
+            division = cells.divide(places, self.X, nearest)
+            if (pools := self.placement.pools) is not None:  # Their centres hide the stations.
+                division = cells.with_stations_of(places, division, tf.constant(pools.rows))
+            return places, division
 
     def _cell_size(self, factor: float) -> int:
         return math.ceil(factor * self.placement.prediction_neighbours)

@@ -160,7 +160,7 @@ class Loop:
             fitted = search.improve(plan, rows, settings.to_refine, most, report)
             before, plan, gain = plan, fitted.plan, gain + fitted.gain
             # A term that looks useless under sites that are still moving may be needed after all.
-            if steps.may_go_on and gain < settings.tolerances_to_change * tolerance:
+            if steps.may_go_on and gain < max(settings.settled_nats, tolerance):
                 plan = search.try_changes(plan, rows)
             steps.history.converged = done > 1 and gain < tolerance and plan is fitted.plan
             if steps.history.converged or not steps.may_go_on or done == settings.most_rounds:

@@ -43,8 +43,8 @@ class Settings:
     all_terms_rows: int = 3000  # A table of no more rows keeps every term that it starts from.
     most_rounds: int = 30
     round_tolerance: float = 0.5  # nats. A round that gains less is far inside the errors.
-    round_tolerance_per_row: float = 2e-4  # A large table's tolerance is this for each scored row.
-    tolerances_to_change: float = 5.0  # Changes of plan wait until a round gains less than these.
+    round_tolerance_per_row: float = 3e-4  # A large table's tolerance is this for each scored row.
+    settled_nats: float = 5.0  # Changes of plan wait until a round gains less than this.
     first_site_steps: int = 4
     site_steps_in_a_round: int = 2
     steps_in_a_round: int = 3  # of Fisher scoring
