@@ -253,6 +253,8 @@ class VecchiaVGP(VecchiaModel, SiteModel):
         the kernel. The message gives the cure.
     """
 
+    _pooling: tf.Variable  # [2, N]: each row's pool, and its site's precision when it was pooled
+
     def __init__(
         self,
         data: Any,

@@ -191,7 +191,7 @@ def fit_table(
     if not choices.family.is_discrete:  # Counts and labels often agree by chance.
         rows, positions = faults.without_copies(table, columns, rows, positions)
 
-    kind = TableModel
+    kind: type[TableModel] = TableModel
     if isinstance(family := choices.family, HurdleFamily):
         require_both_parts(family, table, columns, rows, positions)
         kind = HurdleModel

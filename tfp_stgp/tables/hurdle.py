@@ -126,7 +126,7 @@ class HurdleModel(TableModel):
         return [("model", text), *lines]
 
     def components_at_inputs(self, inputs: np.ndarray) -> dict[str, Component]:
-        found = {}
+        found: dict[str, Component] = {}
         for name, part in self.parts.items():
             own = part.components_at_inputs(inputs[:, : part.rows.inputs.shape[1]])
             found |= {f"{name} {label}": component for label, component in own.items()}
