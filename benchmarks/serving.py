@@ -1,5 +1,6 @@
 """Exported models, streaming updates, and many small fits in one process."""
 
+import argparse
 import gc
 import statistics
 import tempfile
@@ -11,10 +12,12 @@ from typing import Any
 import gpflow
 import harness
 import numpy as np
+import pandas as pd
 import tensorflow as tf
 
 import tfp_stgp as stgp
 from tfp_stgp import _tracing
+from tfp_stgp.tables.data.cells import read_inputs
 
 RANDOM = np.random.default_rng(0)
 
@@ -106,6 +109,58 @@ def updates() -> list[list[str]]:
     ]
 
 
-if __name__ == "__main__":
-    harness.parser(__doc__).parse_args()
+def arrays(_: argparse.Namespace) -> None:
     harness.print_table(["work", "measured", "ratio"], [*fits(), *requests(), *updates()])
+
+
+def station_table(days: int, stations: int = 10) -> pd.DataFrame:
+    day, station = np.divmod(np.arange(days * stations), stations)
+    east, north = RANDOM.uniform(0, 10, (2, stations))[:, station]
+    x, kind = RANDOM.normal(size=len(day)), RANDOM.choice(["a", "b", "c"], len(day))
+    f = np.sin(day / 9 + east / 4) + 0.3 * x + 0.5 * (kind == "a")
+    columns = {"date": pd.Timestamp("2024-01-01") + pd.to_timedelta(day, "D")}
+    columns |= {"east": east, "north": north, "x": x, "kind": kind}
+    columns |= {"station": [f"s{i}" for i in station], "level": RANDOM.normal(f, 0.3)}
+    columns |= {"count": RANDOM.poisson(5 * np.exp(f)), "amount": RANDOM.gamma(4, np.exp(f))}
+    return pd.DataFrame(columns)
+
+
+def both_signatures(fitted: Any, rows: pd.DataFrame) -> list[list[str]]:
+    """Return the median times of `predict` and of `serving_default`, which are asked in turn."""
+    with tempfile.TemporaryDirectory() as folder:
+        stgp.export(fitted, f"{folder}/1")
+        loaded = tf.saved_model.load(f"{folder}/1")
+    by_name, by_matrix = loaded.signatures["predict"], loaded.signatures["serving_default"]
+    X = read_inputs(fitted.scaling.columns.open(rows), fitted.scaling.columns)
+    expected, cells = fitted.predict(rows), rows.assign(date=X[:, 0])
+    specs, found = by_name.structured_input_signature[1], []
+    for count, repeats in ((1, 200), (1000, 30)):
+        named = {x: tf.constant(cells[x][:count].tolist(), specs[x].dtype) for x in specs}
+        matrix = tf.constant(X[:count])
+        for name, values in by_name(**named).items():
+            np.testing.assert_allclose(values, expected[name][:count], 1e-4, 1e-6)
+        np.testing.assert_allclose(by_matrix(X=matrix)["y_mean"][:, 0], expected["mean"][:count])
+        times = [(seconds(by_name, **named), seconds(by_matrix, X=matrix)) for _ in range(repeats)]
+        new, old = 1000 * np.median(times, 0)
+        found.append([f"{count:,}", f"{new:.2f}", f"{old:.2f}", f"{new / old:.2f}"])
+    return found
+
+
+def tables(_: argparse.Namespace) -> None:
+    table, lines = station_table(100), []
+    in_space = {"space": ["east", "north"], "covariates": ["x", "kind"]}
+    for name, options in {
+        "Gaussian, 10 stations": {"target": "level", **in_space},
+        "an average, 10 series": {"target": "level", "series": "station"},
+        "Poisson, 10 stations": {"target": "count", "likelihood": "poisson", **in_space},
+        "gamma, 10 stations": {"target": "amount", "likelihood": "gamma", **in_space},
+    }.items():
+        fitted = stgp.fit_table(table, time="date", progress=False, **options)
+        rows = table.sample(frac=1, random_state=0)
+        rows["date"] += pd.Timedelta("10D")
+        lines += [[name, *line] for line in both_signatures(fitted, rows)]
+    harness.print_table(["model", "rows", "`predict`, ms", "`serving_default`, ms", "ratio"], lines)
+
+
+if __name__ == "__main__":
+    harness.run_parts(__doc__, arrays, tables)

@@ -83,6 +83,11 @@ def require_count(value: Any, name: str, least: int = 1) -> None:
         raise ValueError(f"`{name}` must be a whole number from {least} up, but it is {value!r}.")
 
 
+def require_level(level: float) -> None:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise ValueError(f"`level` must be between 0 and 1, such as 0.95, but it is {level!r}.")
+
+
 def parameter(value: Any, name: str) -> gpflow.Parameter:
     if isinstance(value, gpflow.Parameter):
         return value

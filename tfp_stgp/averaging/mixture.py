@@ -9,19 +9,24 @@ from scipy import special
 # A t distribution with two degrees of freedom or fewer has no variance, and its exponential never
 # has a mean. So moments are those of a Gaussian or a lognormal, within these limits.
 LEAST_FREEDOM, MOST_LOG_VARIANCE = 3.0, 1.0
-_SERIES_FREEDOM = 12  # From here, Hill's expansion is good to about 1e-9.
+SERIES_FREEDOM = 12  # From here, Hill's expansion is good to about 1e-9.
 _MOST_STEPS, _TOLERANCE = 200, 1e-7
 _ROWS_AT_ONCE = 2048  # These stay in the processor's cache.
 _LARGEST_LOG = 700.0
 
 
+def hill_score(t: Any, freedom: Any, log1p: Any, sqrt: Any) -> Any:
+    """Return the normal score of |t|, with the two functions of either NumPy or TensorFlow."""
+    a = freedom - 0.5
+    b, y = 48 * a * a, a * log1p(t * t / freedom)
+    series = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y * y + 100 + b)
+    return ((series + y + 3) / b + 1) * sqrt(y)
+
+
 def student_cdf(t: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     """Return Student's distribution function, by Hill's Algorithm 395 where that is accurate."""
-    a = freedom - 0.5
-    b, y = 48 * a * a, a * np.log1p(t * t / freedom)
-    series = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y * y + 100 + b)
-    result = special.ndtr(np.copysign(((series + y + 3) / b + 1) * np.sqrt(y), t))
-    if (few := np.broadcast_to(freedom < _SERIES_FREEDOM, t.shape)).any():
+    result = special.ndtr(np.copysign(hill_score(t, freedom, np.log1p, np.sqrt), t))
+    if (few := np.broadcast_to(freedom < SERIES_FREEDOM, t.shape)).any():
         result[few] = special.stdtr(np.broadcast_to(freedom, t.shape)[few], t[few])
     return np.asarray(result)
 

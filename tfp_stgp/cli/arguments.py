@@ -304,7 +304,7 @@ def parser() -> argparse.ArgumentParser:
     for command in (forecast, plot):
         words = "points on each side of the maps in a .nc file (default: 50)"
         command.add_argument("--resolution", type=_count, default=50, metavar="N", help=words)
-    for command in named("predict forecast map evaluate aggregate parameters"):
+    for command in named("predict forecast map evaluate aggregate parameters export"):
         words = "of the intervals (default: 0.95)"
         command.add_argument("--level", type=_share, default=0.95, help=words)
     for command in named("fit evaluate map"):

@@ -261,10 +261,11 @@ def plot(options: Namespace) -> None:
 
 def export(options: Namespace) -> None:
     model = _load(options)
-    stgp.export(model, options.out)
+    stgp.export(model, options.out, level=options.level)
     columns = model.scaling.columns
     unit = " Time is in Unix seconds." if columns.dated else ""
     print(f"The columns of X are {columns.inputs[not columns.has_time :]}.{unit}")
+    print("The signature predict takes the columns that assets.extra/predict.json lists.")
 
 
 def demo(options: Namespace) -> None:

@@ -7,13 +7,19 @@ from typing import Any
 
 import tensorflow as tf
 
+from .._conversion import require_level
 from .._tracing import without_xla
 from .destinations import destination, replacing, write_extra
+from .input_names import plain_arguments, rename_inputs
+
+
+def _actual_shape(given: tf.Tensor) -> tf.Tensor:
+    """A server passes on any shape, and the signature's own would be taken on trust."""
+    return tf.raw_ops.Shape(input=tf.raw_ops.PlaceholderWithDefault(input=given, shape=None))
 
 
 def _checked(rows: tf.Tensor, columns: int, name: str) -> tf.Tensor:
-    """A server passes on any shape, and the signature's own would be taken on trust."""
-    shape = tf.raw_ops.Shape(input=tf.raw_ops.PlaceholderWithDefault(input=rows, shape=None))
+    shape = _actual_shape(rows)
     fits = tf.reduce_all(tf.pad(shape, [(0, 3)])[1:3] == [columns, 0])
     with tf.control_dependencies(
         [tf.Assert(fits, [f"{name} must have {columns} column(s)", shape])]
@@ -44,14 +50,47 @@ def _signatures(posterior: Any) -> dict[str, Any]:
     }
 
 
-def export(model: Any, path: str | os.PathLike[str]) -> None:
+def _checked_columns(columns: dict[str, tf.Tensor]) -> dict[str, tf.Tensor]:
+    """Return the columns, in a graph that fails unless they are vectors of one length."""
+    shapes = {name: _actual_shape(cells) for name, cells in columns.items()}
+    first, checks = next(iter(columns)), []
+    length = tf.reduce_prod(shapes[first])
+    for name, shape in shapes.items():
+        fits = (tf.size(shape) == 1) & (tf.reduce_prod(shape) == length)
+        rule = "a vector" if name == first else f"a vector as long as `{first}`"
+        checks.append(tf.Assert(fits, [f"Column `{name}` must be {rule}, but its shape is", shape]))
+    with tf.control_dependencies(checks):
+        return {name: tf.identity(cells) for name, cells in columns.items()}
+
+
+def _table_signature(table: Any, arguments: dict[str, str], level: float) -> Any:
+    """Return the function of a table's columns. `arguments` names the input that holds each."""
+    dtypes = table.request_columns.dtypes
+
+    def predict_columns(*tensors: tf.Tensor) -> dict[str, tf.Tensor]:
+        columns = _checked_columns(dict(zip(dtypes, tensors, strict=True)))
+        return dict(table.predict_columns(columns, level))
+
+    specs = [tf.TensorSpec([None], dtype, arguments[name]) for name, dtype in dtypes.items()]
+    return tf.function(predict_columns, specs, autograph=False)
+
+
+def _describe_table(folder: str, table: Any, arguments: dict[str, str], level: float) -> None:
+    columns = [x | {"argument": arguments[x["name"]]} for x in table.request_columns.described()]
+    write_extra(folder, "inputs.json", json.dumps(table.described_inputs(), indent=1))
+    write_extra(folder, "predict.json", json.dumps({"level": level, "columns": columns}, indent=1))
+
+
+def export(model: Any, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
     """Write a SavedModel of the posterior, which needs only TensorFlow to run.
 
     `serving_default` takes X, and returns `f_mean`, `f_variance`, `y_mean` and `y_variance`.
     `log_density` takes X and Y. An earlier export at the same path is replaced. The path may
     be a URL that `tf.io.gfile` opens, such as `gs://bucket/model/1`.
 
-    For a `TableModel`, `assets.extra/inputs.json` lists the columns of X and the groups' codes.
+    A `TableModel` also gets `predict`, which takes one tensor for each column, by name, and returns
+    `mean`, `std`, `lower` and `upper`. In `assets.extra`, `predict.json` lists those columns and
+    their labels, and `inputs.json` lists the columns of X and the groups' codes.
 
         >>> X = np.linspace(0, 20, 200)[:, None]
         >>> kernel = gpflow.kernels.Matern32()
@@ -63,15 +102,18 @@ def export(model: Any, path: str | os.PathLike[str]) -> None:
 
     :param model: one from `stgp.models`, its `posterior()`, or a `TableModel`.
     :param path: the folder to write.
+    :param level: of the central interval that a table's `predict` returns.
     :raises FileExistsError: if the path holds anything but an earlier export.
     """
-    write_saved_model(model, path)
+    require_level(level)
+    write_saved_model(model, path, level=level)
 
 
 def write_saved_model(
     model: Any,
     path: str | os.PathLike[str],
     add_endpoints: Callable[[tf.Module, dict[str, Any]], None] | None = None,
+    level: float = 0.95,
 ) -> None:
     """Write the export. `add_endpoints` may first add to its module and its traced signatures."""
     if not hasattr(model, "for_export"):
@@ -81,15 +123,20 @@ def write_saved_model(
         )
     folder = destination(path)
     posterior, module = model.for_export(), tf.Module()
+    is_table = hasattr(posterior, "request_columns")
     # As variables, the messages go in the checkpoint, which has no limit of 2 GB.
     with without_xla(), replacing(folder) as draft:
         signatures = _signatures(posterior)
+        module.predict, module.log_density = signatures.values()
+        if is_table:
+            arguments = plain_arguments(posterior.request_columns.dtypes)
+            signatures["predict"] = _table_signature(posterior, arguments, level)
         traces = {name: x.get_concrete_function() for name, x in signatures.items()}
         module.state = list({x.ref(): x for f in traces.values() for x in f.variables}.values())
-        module.predict, module.log_density = signatures.values()
         if add_endpoints is not None:
             add_endpoints(module, traces)
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
         tf.saved_model.save(module, draft, traces, options)
-        if hasattr(posterior, "described_inputs"):
-            write_extra(draft, "inputs.json", json.dumps(posterior.described_inputs(), indent=1))
+        if is_table:
+            rename_inputs(draft, "predict", arguments)
+            _describe_table(draft, posterior, arguments, float(level))

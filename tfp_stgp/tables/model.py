@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from .._conversion import require_level
 from ..averaging.cautions import cautions
 from ..engines.choices import DENSE
 from ..models.in_memory import InMemoryModel
@@ -34,7 +35,6 @@ from .report.holdouts import split_rows
 from .report.methods import ReportMethods
 from .report.record import Report
 from .report.scoring import Scored, Scores, pooled, score_rows
-from .state import require_level
 
 
 def _require_kernel_ignores_sides(kernel: Any, scaling: Scaling) -> None:

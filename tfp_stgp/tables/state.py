@@ -28,11 +28,6 @@ from .predict.latent_posterior import LatentPosterior, fingerprint, parameter_va
 from .report.record import Report
 
 
-def require_level(level: float) -> None:
-    if not isinstance(level, float | np.floating) or not 0 < level < 1:
-        raise ValueError(f"`level` must be between 0 and 1, such as 0.95, but it is {level!r}.")
-
-
 @dataclasses.dataclass(eq=False, repr=False)
 class TableState:
     """The fields of a `TableModel`, and what all its methods share."""

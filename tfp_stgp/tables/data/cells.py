@@ -17,7 +17,7 @@ from .schema import TARGET, VALUE, Rows, Schema
 from .series import NO_NAME, warn_of_new_series
 
 _WHOLE_TIME = r"^(19[1-9]|2\d\d)\d-\d\d-\d\d[T ]\d\d:"  # A workbook puts times of day in 1900.
-_FARTHEST_LONGITUDE = 720  # Some grids start at a coast, and run from 20 to 380.
+FARTHEST_LONGITUDE = 720  # Some grids start at a coast, and run from 20 to 380.
 
 
 def require_sizes(table: Table, columns: Schema, sizes: np.ndarray) -> None:
@@ -159,7 +159,7 @@ def read_inputs(table: Table, columns: Schema, times: np.ndarray | None = None) 
         cure = "If the places are on a plane, give --planar (in Python, geographic=False)."
         east, north = columns.plane
         for axis, limit, what in (
-            (east, _FARTHEST_LONGITUDE, "longitude"),
+            (east, FARTHEST_LONGITUDE, "longitude"),
             (north, 90, "latitude"),
         ):
             beyond = np.abs(inputs[:, axis]) > limit

@@ -99,6 +99,15 @@ class Family:
         return self.predictive_type(likelihood, X, f_mean, f_variance)
 
 
+def warn_of_unknown_quantiles(likelihood_name: str) -> None:
+    warnings.warn(
+        f"The quantiles of {likelihood_name} are not known, so the intervals are those of a "
+        "Gaussian with the same mean and variance.",
+        RuntimeWarning,
+        stacklevel=4,
+    )
+
+
 class OtherFamily(Family):
     """The family of a user's likelihood that is none of ours."""
 
@@ -106,10 +115,5 @@ class OtherFamily(Family):
         self.name = name
 
     def predictive(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> Predictive:
-        warnings.warn(
-            f"The quantiles of {self.name} are not known, so the intervals are those of a Gaussian "
-            "with the same mean and variance.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+        warn_of_unknown_quantiles(self.name)
         return Predictive(likelihood, X, f_mean, f_variance)

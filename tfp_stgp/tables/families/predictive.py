@@ -10,14 +10,15 @@ from scipy.special import erf, ndtr, ndtri
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 WEIGHTS /= WEIGHTS.sum()
 _LEAST_CHANCE = 2.0**-53  # the nearest that a chance can be to 1
+OVERFLOW = (
+    "A prediction overflows, because the model is so unsure there. Predict nearer to the data, and "
+    "check that the covariates are in the range of those fitted."
+)
 
 
 def require_no_overflow(*values: np.ndarray) -> None:
     if not all(np.isfinite(x).all() for x in values):
-        raise FloatingPointError(
-            "A prediction overflows, because the model is so unsure there. Predict nearer to "
-            "the data, and check that the covariates are in the range of those fitted."
-        )
+        raise FloatingPointError(OVERFLOW)
 
 
 def conditional_moments(likelihood: Any, X: Any, draws: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -16,12 +16,16 @@ _FREEDOM = 4.0
 _OUTLIER = 9.0  # median absolute deviations, which is about six standard deviations
 
 
+def noise_precisions(freedom: float) -> np.ndarray:
+    """Return the gamma precision's quantiles at the normal scores `NODES`, for a scale of 1."""
+    return np.asarray(scipy.stats.gamma.isf(ndtr(NODES), freedom / 2) / (freedom / 2))
+
+
 class StudentPredictive(NonGaussian):
     @functools.cached_property
     def _stds(self) -> np.ndarray:
         """[N, nodes]: of the Gaussians."""
-        half = float(self._likelihood.df) / 2
-        precisions = scipy.stats.gamma.isf(ndtr(NODES), half) / half
+        precisions = noise_precisions(float(self._likelihood.df))
         scale = parameter_at(self._likelihood, "scale", self._X).reshape(-1, 1)
         return np.asarray(np.sqrt(self._f_std[:, None] ** 2 + scale**2 / precisions))
 

@@ -14,8 +14,8 @@ from scipy.interpolate import CubicSpline
 from .predictive import NODES, WEIGHTS, normal_score
 
 # Both axes are even in arcsinh. Below the first y is as good as zero, and above it as Gaussian.
-_RATES = np.linspace(np.arcsinh(-30), np.arcsinh(16), 161)
-_OFFSETS = np.linspace(np.arcsinh(-40), np.arcsinh(40), 161)
+RATES = np.linspace(np.arcsinh(-30), np.arcsinh(16), 161)
+OFFSETS = np.linspace(np.arcsinh(-40), np.arcsinh(40), 161)
 _DEVIATIONS, _SPARE_TERMS = 9, 25  # how far the sum over a Poisson number reaches
 _LOG_RANGE = 600  # of a float
 _REFINEMENT = 16
@@ -52,13 +52,13 @@ class TweedieTable:
 
     def __init__(self, power: float) -> None:
         self._power = power
-        scores = np.array([self._scores_at(a) for a in np.sinh(_RATES)])
+        self.scores = scores = np.array([self._scores_at(a) for a in np.sinh(RATES)])
         self._spline = ndimage.spline_filter(scores, mode="mirror")
-        fine = np.linspace(_OFFSETS[0], _OFFSETS[-1], _REFINEMENT * len(_OFFSETS))
-        rising = np.maximum.accumulate(-CubicSpline(_OFFSETS, scores, axis=1)(fine), 1)
-        offsets = np.array([np.interp(NODES, row, np.sinh(fine)) for row in rising])
-        self._offsets = CubicSpline(np.arange(len(_RATES)), offsets)
-        self._variances = offsets**2 @ WEIGHTS - (offsets @ WEIGHTS) ** 2
+        fine = np.linspace(OFFSETS[0], OFFSETS[-1], _REFINEMENT * len(OFFSETS))
+        rising = np.maximum.accumulate(-CubicSpline(OFFSETS, scores, axis=1)(fine), 1)
+        self.offsets = offsets = np.array([np.interp(NODES, row, np.sinh(fine)) for row in rising])
+        self._offsets = CubicSpline(np.arange(len(RATES)), offsets)
+        self.variances = offsets**2 @ WEIGHTS - (offsets @ WEIGHTS) ** 2
 
     def _frame(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Roughly the b at which y is the median, and how far b must move to change that."""
@@ -67,7 +67,7 @@ class TweedieTable:
     def _scores_at(self, a: np.ndarray) -> np.ndarray:
         """Each from its smaller tail, which keeps its precision."""
         (centre, width), power = self._frame(a), self._power
-        b = centre + width * np.sinh(_OFFSETS)
+        b = centre + width * np.sinh(OFFSETS)
         b = np.minimum(b, centre + np.log(100))  # where the chance is far below rounding
         upper = _summed(float(a), b[b < centre], power, upper=True)
         lower = _summed(float(a), b[b >= centre], power, upper=False)
@@ -76,7 +76,7 @@ class TweedieTable:
     def cdf(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """For b [n, nodes]."""
         centre, width = self._frame(a[:, None])
-        places = _place(_RATES, a[:, None]), _place(_OFFSETS, (b - centre) / width)
+        places = _place(RATES, a[:, None]), _place(OFFSETS, (b - centre) / width)
         scores = ndimage.map_coordinates(
             self._spline, np.broadcast_arrays(*places), mode="mirror", prefilter=False
         )
@@ -85,10 +85,10 @@ class TweedieTable:
     def thresholds(self, a: np.ndarray) -> np.ndarray:
         """[n, nodes]: the b at which P(Y > y) has the normal scores `NODES`."""
         centre, width = self._frame(a[:, None])
-        return np.asarray(centre + width * self._offsets(_place(_RATES, a)))
+        return np.asarray(centre + width * self._offsets(_place(RATES, a)))
 
     def threshold_variance(self, a: np.ndarray) -> np.ndarray:
-        variances = np.interp(np.arcsinh(a), _RATES, self._variances)
+        variances = np.interp(np.arcsinh(a), RATES, self.variances)
         return np.asarray(self._frame(a)[1] ** 2 * variances)
 
 

@@ -14,7 +14,7 @@ from ..report.parameters import estimated
 from ..report.quantities import Quantity, Units
 from ..report.record import Report
 from .latent_posterior import LatentPosterior
-from .serving import BentPosterior
+from .serving import ServedPlan
 from .totals import Cells, Total, totals_of_product
 from .uncertain_variance import Widening
 
@@ -46,7 +46,7 @@ class Answers(Protocol):
         """Return a GPflow model that holds the series with this code."""
 
     def for_export(self) -> Any:
-        """Return a posterior that `stgp.export` can trace."""
+        """Return a posterior that `stgp.export` can trace, whose `predictive` is a graph too."""
 
 
 class PlanAnswers:
@@ -121,8 +121,5 @@ class PlanAnswers:
     def model_of(self, code: int) -> Any:
         return self._model
 
-    def for_export(self) -> Any:
-        posterior = self.latent.posterior.for_export()
-        if self._link is None:
-            return posterior
-        return BentPosterior(posterior, self.latent.likelihood, self._link)
+    def for_export(self) -> ServedPlan:
+        return ServedPlan(self.latent.posterior.for_export(), self.latent.likelihood, self._link)

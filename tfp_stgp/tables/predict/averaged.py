@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from ..._conversion import as_seed
 from ...averaging.draws import draws_by_series
-from ...averaging.graph import AverageGraph, ServedMixture
+from ...averaging.graph import AverageGraph
 from ...averaging.mixture import StudentMixture
 from ..data.scaling import Scaling
 from ..data.schema import Rows
@@ -20,6 +20,7 @@ from ..fit.member import member_model
 from ..report.averaged import of_average
 from ..report.quantities import Quantity, Units
 from .answers import PlanAnswers
+from .serving import ServedAverage
 from .totals import Total
 
 _ROWS_AT_ONCE = 2**16
@@ -130,7 +131,7 @@ class AveragedAnswers:
             return self._plan.model_of(code)
         return member_model(self._table, self._scaling, self._rows, self._choices, code)
 
-    def for_export(self) -> ServedMixture:
+    def for_export(self) -> ServedAverage:
         graph, scaling = AverageGraph(self._average), self._scaling
         plan: Any = self._plan.for_export() if self._table.plan_weight else None
 
@@ -138,4 +139,4 @@ class AveragedAnswers:
             own = graph.predict(*self._table.inputs(scaling, X))
             return self._with_plan(own, lambda: plan.predict_f_and_y(X))
 
-        return ServedMixture(predict, (len(scaling.offsets), 1), scaling.centre, scaling.spread)
+        return ServedAverage(predict, scaling, is_positive=self._choices.family.link is not None)

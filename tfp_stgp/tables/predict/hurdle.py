@@ -13,6 +13,7 @@ from ..families.hurdle import HurdlePredictive
 from ..families.predictive import Predictive
 from ..report.methods import ReportMethods
 from ..report.quantities import Quantity, Units
+from .graph.predictive import TracedHurdle
 from .totals import Total, totals_of_product
 
 PRESENCE, SIZE = "presence", "size"
@@ -114,6 +115,11 @@ class ServedHurdle:
         *log_size, mean, variance = self._size.predict_f_and_y(size_X)
         f_moments = (tf.concat(pair, 1) for pair in zip(logit, log_size, strict=True))
         return *f_moments, chance * mean, chance * (variance + (1 - chance) * mean**2)
+
+    def predictive(self, X: tf.Tensor) -> TracedHurdle:
+        presence_X, size_X = self._inputs(X)
+        chance = self._presence.predictive(presence_X).mean
+        return TracedHurdle(chance, self._size.predictive(size_X))
 
     def predict_log_density(self, data: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
         (presence_X, size_X), Y = self._inputs(data[0]), data[1]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._conversion import require_count
+from ..._conversion import require_count, require_level
 from ...reading.options import listed
 from ..data.cells import beside
-from ..state import TableState, require_level
+from ..state import TableState
 from .aggregation import aggregate
 from .map_methods import MapMethods
 from .serving import Served

@@ -1,16 +1,44 @@
 """What `stgp.export` writes for a `TableModel`."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from ...averaging.graph import ServedMixture
+from ...averaging.mixture import StudentMixture
 from ...data.checks import finite
 from ...inference import predictive
+from ...likelihoods.censored import uncensored
 from ...likelihoods.support import in_support, with_exposures
 from ..data.scaling import Scaling
 from ..data.schema import TARGET
+from ..families import family_of
+from ..families.base import warn_of_unknown_quantiles
 from ..families.bent_link import BentLink
+from ..families.predictive import OVERFLOW
+from .graph import thresholds
+from .graph.columns import RequestColumns, required, time_unit
+from .graph.predictive import (
+    RowBeliefs,
+    TracedBernoulli,
+    TracedGaussian,
+    TracedMixture,
+    TracedStudent,
+)
+
+TRACED_FAMILIES: dict[str, Callable[[RowBeliefs], TracedGaussian]] = {
+    "gaussian": TracedGaussian,
+    "student-t": TracedStudent,
+    "bernoulli": TracedBernoulli,
+    "binomial": thresholds.TracedBinomial,
+    "poisson": thresholds.TracedPoisson,
+    "negative-binomial": thresholds.TracedNegativeBinomial,
+    "gamma": thresholds.TracedGamma,
+    "lognormal": thresholds.TracedLogNormal,
+    "tweedie": thresholds.TracedTweedie,
+}
 
 
 class BentPosterior:
@@ -41,6 +69,47 @@ class BentPosterior:
         return finite(tf.where(tf.math.is_finite(bent.knees[:, 0]), *densities), "The density")
 
 
+class ServedPlan:
+    """The posterior of one model, with the `link` by which its predictions bend, if they do."""
+
+    def __init__(self, posterior: Any, likelihood: Any, link: BentLink | None) -> None:
+        self._posterior = posterior if link is None else BentPosterior(posterior, likelihood, link)
+        self._likelihood, self._link = uncensored(likelihood), link
+
+    def predict_f_and_y(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        return tuple(self._posterior.predict_f_and_y(X))
+
+    def predict_log_density(self, data: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
+        return self._posterior.predict_log_density(data)
+
+    def predictive(self, X: tf.Tensor) -> TracedGaussian:
+        """Return the distribution of a new observation at each row."""
+        moments = self.predict_f_and_y(X)
+        X, knees = tf.cast(X, moments[0].dtype), None
+        if self._link is not None:
+            knees = tf.cast(self._link.knees(X, *moments[:2])[:, 0], tf.float64)
+        f_mean, f_variance, mean, variance = (tf.cast(x[:, 0], tf.float64) for x in moments)
+        f_std = tf.maximum(tf.sqrt(f_variance), 1e-150)
+        beliefs = RowBeliefs(self._likelihood, X, f_mean, f_std, mean, tf.sqrt(variance), knees)
+        if (name := family_of(self._likelihood).name) not in TRACED_FAMILIES:
+            warn_of_unknown_quantiles(name)
+        return TRACED_FAMILIES.get(name, TracedGaussian)(beliefs)
+
+
+class ServedAverage(ServedMixture):
+    """The posterior of an average over kernels. `is_positive` says that all are of logarithms."""
+
+    def __init__(
+        self, predict: Callable[[tf.Tensor], StudentMixture], scaling: Scaling, is_positive: bool
+    ) -> None:
+        super().__init__(predict, (len(scaling.offsets), 1), scaling.centre, scaling.spread)
+        self._is_positive = is_positive
+
+    def predictive(self, X: tf.Tensor) -> TracedMixture:
+        """Return the distribution of a new observation at each row."""
+        return TracedMixture(self._predict(X), self._centre, self._spread, self._is_positive)
+
+
 class Served:
     """A posterior in the table's units."""
 
@@ -50,43 +119,48 @@ class Served:
         # A map at one time is asked without a time, so its X starts at the second input.
         self._first = 0 if scaling.columns.has_time else 1
         self.input_width, self.target_width = len(scaling.offsets) - self._first, 1
+        self.request_columns = RequestColumns(scaling.columns)
 
-    def _required(self, raw: tf.Tensor, index: int, fits: tf.Tensor, what: str) -> tf.Tensor:
-        message = f"Column {index - self._first} of X must be {what}"
-        with tf.control_dependencies([tf.Assert(tf.reduce_all(fits), [message])]):
-            return tf.identity(raw)
-
-    def _checked(self, X: tf.Tensor) -> tf.Tensor:
-        """Return the columns of `Schema.inputs`, or fail with the column that is wrong."""
-        raw = tf.pad(tf.debugging.check_numerics(X, "X must be finite"), [(0, 0), (self._first, 0)])
+    def _checked(self, raw: tf.Tensor, names: Sequence[str]) -> tf.Tensor:
+        """Return the columns of `Schema.inputs`, or fail with the name of one that is wrong."""
         columns, last = self._scaling.columns, len(self._scaling.offsets) - 1
+
+        def require(raw: tf.Tensor, index: int, fits: tf.Tensor, what: str) -> tf.Tensor:
+            return required(raw, fits, f"Column {names[index]} must be {what}")
+
         if columns.degrees:
             index, what = columns.plane[1], "a latitude, from -90 to 90"
-            raw = self._required(raw, index, tf.abs(raw[:, index]) <= 90, what)
+            raw = require(raw, index, tf.abs(raw[:, index]) <= 90, what)
         for index in (columns.inputs.index(name) for name, _ in columns.groups):
             what = "the code of a group, a whole number"
-            raw = self._required(raw, index, raw[:, index] % 1 == 0, what)
+            raw = require(raw, index, raw[:, index] % 1 == 0, what)
         if (series := columns.series_input) is not None:
             what = "the code of a series, a whole number"
-            raw = self._required(raw, series, raw[:, series] % 1 == 0, what)
+            raw = require(raw, series, raw[:, series] % 1 == 0, what)
         if (target := columns.target_input) is not None:
             count, codes = len(columns.targets), raw[:, target]
             is_code = (codes % 1 == 0) & (codes >= 0) & (codes < count)
             what = f"the code of a target, a whole number from 0 to {count - 1}"
-            raw = self._required(raw, target, is_code, what)
+            raw = require(raw, target, is_code, what)
         if columns.noise:
-            raw = self._required(raw, last, raw[:, last] >= 0, "a standard deviation, from 0 up")
+            raw = require(raw, last, raw[:, last] >= 0, "a standard deviation, from 0 up")
         if not columns.has_time:
             return raw
         first, final = self._times
-        unit = self.described_inputs()[0].get("unit", "the unit of the fitted times")
+        unit = time_unit(columns).get("unit", "the unit of the fitted times")
         near = (first <= raw[:, 0]) & (raw[:, 0] <= final)
         what = f"a time in {unit}, not absurdly far from the record: {first:.10g} to {final:.10g}"
-        return self._required(raw, 0, near, what)
+        return require(raw, 0, near, what)
 
     def _scaled(self, X: tf.Tensor) -> tuple[tf.Tensor, Any, Any]:
+        """Return what `_in_model_units` does, for the matrix that a request holds."""
+        raw = tf.pad(tf.debugging.check_numerics(X, "X must be finite"), [(0, 0), (self._first, 0)])
+        names = [f"{index} of X" for index in range(-self._first, self.input_width)]
+        return self._in_model_units(self._checked(raw, names))
+
+    def _in_model_units(self, raw: tf.Tensor) -> tuple[tf.Tensor, Any, Any]:
         """Return the model's X, and the centre and the spread of each row's target."""
-        raw, scaling = self._checked(X), self._scaling
+        scaling = self._scaling
         index = scaling.columns.target_input
         codes = 0 if index is None else tf.cast(raw[:, index, None], tf.int32)
         centre, spread = (tf.gather(np.ravel(x), codes) for x in (scaling.centre, scaling.spread))
@@ -95,8 +169,6 @@ class Served:
     def described_inputs(self) -> list[dict[str, Any]]:
         """What each column of X holds."""
         columns = self._scaling.columns
-        time = {"unit": "Unix seconds"} if columns.dated else {}
-        time = {"unit": "days"} if columns.durations else time
         sizes = {"exposure": columns.exposure, "trials": columns.trials, "noise": columns.noise}
         series = []
         if columns.series_input is not None:
@@ -106,7 +178,7 @@ class Served:
         codes = {name: code for code, name in enumerate(columns.targets)}
         target = [{"name": TARGET, "role": "target", "codes": codes}] if codes else []
         described: list[dict[str, Any]] = [
-            {"name": columns.time, "role": "time", **time},
+            {"name": columns.time, "role": "time", **time_unit(columns)},
             *({"name": name, "role": "space"} for name in columns.space),
             *({"name": name, "role": "covariate"} for name in columns.covariates),
             *(
@@ -118,6 +190,20 @@ class Served:
             *({"name": name, "role": role} for role, name in sizes.items() if name),
         ]
         return described[self._first :]
+
+    def predict_columns(
+        self, columns: Mapping[str, tf.Tensor], level: float
+    ) -> dict[str, tf.Tensor]:
+        """Return the results [N] of `TableModel.predict`, for the `request_columns` [N]."""
+        names = [f"`{name}`" for name in self._scaling.columns.inputs]
+        raw = self._checked(self.request_columns.inputs(columns), names)
+        X, centre, spread = self._in_model_units(raw)
+        centre, spread = tf.reshape(centre, [-1]), tf.reshape(spread, [-1])
+        found = self._posterior.predictive(X)
+        lower, upper = tf.unstack(centre + spread * found.interval(level), 2)
+        mean, std = centre + spread * found.mean, spread * found.std
+        results = {"mean": mean, "std": std, "lower": lower, "upper": upper}
+        return {name: tf.debugging.check_numerics(x, OVERFLOW) for name, x in results.items()}
 
     def predict_f_and_y(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
         X, centre, spread = self._scaled(X)

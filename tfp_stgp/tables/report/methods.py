@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._conversion import require_level
 from ..data.cells import beside
 from ..families.censored import Outcomes
-from ..state import TableState, require_level
+from ..state import TableState
 from .averaged import describe_average
 from .components import Component, as_table, components_at, components_of_average
 from .effect_maps import EffectMap
