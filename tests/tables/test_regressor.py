@@ -128,6 +128,7 @@ def test_mistakes_are_named_and_leave_it_unfitted():
         (ROLES | {"target": ["a", "b"]}, X, Y, "y has 1 column"),
     ):
         unfitted = TableRegressor(**options)
+        unfitted.model_ = "of an earlier fit"
         with pytest.raises(ValueError, match=message):
             unfitted.fit(inputs, y)
         with pytest.raises(NotFittedError):

@@ -189,7 +189,8 @@ class TableRegressor(RegressorMixin, BaseEstimator):
         :param X: a DataFrame or an array [N, D]. A row that lacks an input is left out.
         :param y: [N], or [N, P] for several targets. It is paired with X by position.
         """
-        vars(self).pop("model_", None)  # A fit that fails must not leave the old model to answer.
+        if hasattr(self, "model_"):  # A fit that fails must not leave the old model to answer.
+            delattr(self, "model_")
         table = _as_frame(X, "X")
         validation.validate_data(
             self, table if hasattr(X, "columns") else X, y, skip_check_array=True
