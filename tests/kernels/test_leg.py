@@ -2,6 +2,7 @@ import gpflow
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.signal
 import tensorflow as tf
 from gpflow.kernels import Matern32, RationalQuadratic
 from support import (
@@ -85,6 +86,20 @@ def test_learning_finds_a_cycle_that_it_was_not_told_of():
     assert history.loss[-1] == min(losses) and losses[0] != losses[1]
     future = np.linspace(2000, 2100, 50)[:, None]
     assert np.abs(model.predict_f(future)[0] - 5 * np.sin(future * 2 * np.pi / 37)).max() < 0.7
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_start_takes_a_cycle_but_no_chance_peak(seed):
+    X, random = np.arange(50_000.0)[:, None], np.random.default_rng(seed)
+    Y = scipy.signal.lfilter([1], [1, -0.9], random.normal(size=X.shape), axis=0)
+
+    def correlation(Y, lag):
+        kernel = LEG.from_data((X, Y), 2, seed=seed)
+        return float(kernel(X[:1], X[lag, None])[0, 0] / kernel(X[:1])[0, 0])
+
+    # The series forgets in ten steps, whereas a line would ring for thousands.
+    assert abs(correlation(Y, 500)) < 0.01
+    assert correlation(Y + np.sin(2 * np.pi * X / 500), 500) > 0.5
 
 
 @pytest.mark.parametrize("rank", [1, 2, 5])

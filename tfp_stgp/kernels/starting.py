@@ -8,6 +8,7 @@ import scipy.signal
 
 _MOST_BINS = 2**16
 _COUPLING = 0.1
+_LEAST_LINE_HEIGHT = 12  # This is a multiple of the median power near the line.
 
 
 class Matrices(NamedTuple):
@@ -108,6 +109,10 @@ def _peaks(
     peaks, shape = scipy.signal.find_peaks(smooth, prominence=2.5)
     modes = []
     for peak in peaks[np.argsort(-shape["prominences"])]:
+        # At the lowest frequencies little is smoothed, and a chance dip makes a peak prominent.
+        nearby = smooth[peak // 2 : 2 * peak + 64]
+        if smooth[peak] - np.median(nearby) < np.log(_LEAST_LINE_HEIGHT):
+            continue
         window = slice(low[peak], high[peak])
         centre = np.average(frequencies[window], weights=power[window])
         share = max(power[window].sum() / power.sum(), 1e-4)
