@@ -40,6 +40,7 @@ class Task(NamedTuple):
     baselines: dict[str, Baseline]
     fold_of_row: np.ndarray
     pseudo_points: np.ndarray | None = None  # None puts a state at every place.
+    thinning: int = 1  # The model is given one row in this many.
 
 
 def by_value(Y: np.ndarray) -> np.ndarray:
@@ -118,6 +119,11 @@ def audio_gaps(directory: Path) -> Task:
     return task._replace(paper="", fold_of_row=(task.X[:, 0] // 20 - 3).astype(int) % 10)
 
 
+def audio_gaps_thinned(directory: Path) -> Task:
+    """At 2.2 kHz, what the three tones leave out looks like noise. `audio_gap.py` shows why."""
+    return audio_gaps(directory)._replace(thinning=20)
+
+
 def airline(directory: Path) -> Task:
     dates = pd.to_datetime(read(directory, "airline_accidents.csv")["date"])
     days = (dates - dates.min()).dt.days.to_numpy()
@@ -146,11 +152,12 @@ def rainforest(directory: Path) -> Task:
     return rainforest_full(directory)._replace(pseudo_points=np.linspace(1, 499, 63)[:, None])
 
 
-USUAL_TASKS = binary, rainforest, airline, audio, audio_gaps
+USUAL_TASKS = binary, rainforest, airline, audio, audio_gaps, audio_gaps_thinned
 TASKS = {task.__name__: task for task in (*USUAL_TASKS, rainforest_full)}
 
 
 def build(task: Task, rows: np.ndarray) -> Any:
+    rows = rows & (np.arange(len(rows)) % task.thinning == 0)
     arguments = (task.X[rows], task.Y[rows]), task.kernel, task.likelihood
     if task.pseudo_points is None:
         return stgp.models.MarkovVGP(*arguments, inference=task.rule)

@@ -1,5 +1,6 @@
-"""Loper et al. (2020): matching kernels, Mauna Loa, grids and trees."""
+"""Loper et al. (2020): matching and learning kernels, Mauna Loa, grids and trees."""
 
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ import gpflow
 import harness
 import numpy as np
 import pandas as pd
+import scipy.linalg
 import tensorflow as tf
 from gpflow.kernels import Matern32, RationalQuadratic, SquaredExponential
 from matplotlib.figure import Figure
@@ -17,21 +19,83 @@ import tfp_stgp as stgp
 from tfp_stgp.kernels import KLEG, LEG
 
 RANKS = range(2, 7)
+# These are the kernels of section 5.2. The second is the paper's 2 / (1 + τ²).
+KERNELS = Matern32(), RationalQuadratic(2.0, 0.5**0.5), SquaredExponential()
+# The paper states no noise, but without some the smoothest kernel's covariance is singular.
+SPACING, NOISE_VARIANCE = 0.1, 0.01
 
 
 def matching() -> None:
-    # The second is the paper's 2 / (1 + τ²).
-    kernels = Matern32(), RationalQuadratic(2.0, 0.5**0.5), SquaredExponential()
     rows = [
         [
             type(kernel).__name__,
             *(f"{100 * LEG.approximate(kernel, rank).approximation_error:.2g}" for rank in RANKS),
         ]
-        for kernel in kernels
+        for kernel in KERNELS
     ]
     harness.print_table(
         ["largest error, % of the variance", *(f"rank {rank}" for rank in RANKS)], rows
     )
+
+
+def regular_times(count: int) -> np.ndarray:
+    return SPACING * np.arange(count)[:, None]
+
+
+def autocovariance(kernel: Any, noise_variance: Any, count: int) -> np.ndarray:
+    times = regular_times(count)
+    return kernel(times, times[:1]).numpy()[:, 0] + np.eye(1, count)[0] * noise_variance
+
+
+def draw_series(kernel: Any, count: int, series: int, random: np.random.Generator) -> np.ndarray:
+    """Return exact noisy draws as [count, series], by embedding the covariance in a circulant."""
+    covariance = autocovariance(kernel, NOISE_VARIANCE, count + 1)
+    spectrum = np.fft.rfft(np.concatenate([covariance, covariance[-2:0:-1]])).real
+    white = np.fft.rfft(random.normal(size=(series, 2 * count)))
+    return np.fft.irfft(np.sqrt(spectrum) * white)[:, :count].T
+
+
+def dense_log_likelihood(covariance: np.ndarray, Y: np.ndarray) -> float:
+    """Return the log-likelihood of the columns of Y, given their covariance at each lag."""
+    root = np.linalg.cholesky(scipy.linalg.toeplitz(covariance))
+    white = scipy.linalg.solve_triangular(root, Y, lower=True)
+    return -0.5 * np.sum(white**2 + np.log(2 * np.pi * np.diag(root)[:, None] ** 2))
+
+
+def autoregression(y: np.ndarray, order: int, count: int) -> np.ndarray:
+    """Return the covariance at `count` lags of the Yule-Walker autoregression of y."""
+    covariance = [y[lag:] @ y[: len(y) - lag] / len(y) for lag in range(order + 1)]
+    weights = scipy.linalg.solve_toeplitz(covariance[:-1], covariance[1:])
+    while len(covariance) < count:
+        covariance.append(weights[::-1] @ covariance[-order:])
+    return np.array(covariance)
+
+
+def learning() -> None:
+    """Fit 50,000 draws by likelihood, and score 50,000 others against the true kernel."""
+    ranks, orders, length, rows, disagreement = (2, 3, 4), (2, 8), 1000, [], 0.0
+    for kernel in KERNELS:
+        random = np.random.default_rng(0)
+        data = regular_times(50_000), draw_series(kernel, 50_000, 1, random)
+        held_out = draw_series(kernel, length, 50, random)
+        covariances = [autoregression(data[1][:, 0], order, length) for order in orders]
+        for rank in ranks:
+            model = stgp.models.MarkovGPR(data, LEG.from_data(data, rank), noise_variance=0.1)
+            history = stgp.fit(model, progress=False)
+            print(type(kernel).__name__, rank, history, file=sys.stderr)
+            noise = model.likelihood.variance.numpy()
+            covariances.append(autocovariance(model.kernel, noise, length))
+            # The likelihood that was maximised is checked against the dense one.
+            start = data[0][:length], data[1][:length]
+            ours = stgp.models.MarkovGPR(start, model.kernel, noise_variance=noise)
+            dense = dense_log_likelihood(covariances[-1], start[1])
+            disagreement = max(disagreement, abs(float(ours.log_marginal_likelihood()) - dense))
+        best = dense_log_likelihood(autocovariance(kernel, NOISE_VARIANCE, length), held_out)
+        lost = [best - dense_log_likelihood(x, held_out) for x in covariances]
+        rows.append([type(kernel).__name__, *(f"{1000 * x / held_out.size:.2f}" for x in lost)])
+    models = [*(f"AR({order})" for order in orders), *(f"rank {rank}" for rank in ranks)]
+    harness.print_table(["nats lost in 1,000 held-out points", *models], rows)
+    print(f"The filter's log-likelihoods differ from the dense ones by at most {disagreement:.0e}.")
 
 
 def mauna_loa(directory: Path, picture: Path | None) -> None:
@@ -147,7 +211,7 @@ def trees() -> None:
 def main() -> None:
     parser = harness.parser(__doc__)
     parser.add_argument("--picture", type=Path, help="where to draw the Mauna Loa fit")
-    parts = {x.__name__: x for x in (matching, grids, regression_on_grids, trees)}
+    parts = {x.__name__: x for x in (matching, learning, grids, regression_on_grids, trees)}
     parts["mauna_loa"] = lambda: mauna_loa(arguments.data_dir, arguments.picture)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     arguments = parser.parse_args()
