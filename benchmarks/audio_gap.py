@@ -24,7 +24,7 @@ def main() -> None:
             [
                 f"1 in {thinning}",
                 f"{model.likelihood.variance.numpy():.2g}",
-                f"{shortest:.2g}",
+                f"{shortest:.2f}",
                 f"{np.std(mean - Y[gap]):.2f}, {np.sqrt(variance.mean()):.2f}",
                 f"{-np.mean(model.predict_log_density((X[gap], Y[gap]))):.2f}",
             ]
