@@ -32,7 +32,9 @@ _MOST_BYTES = 8e9
 
 def _require_room(decomposition: Decomposition, layout: StationRows, engine: str) -> None:
     if decomposition.loaded:
-        raise ValueError("A programme's kernel is for the models. Use stgp.models.MarkovGPR.")
+        raise ValueError(
+            "A programme's kernel, or a ChangePoints, is for the models. Use stgp.models.MarkovGPR."
+        )
     places, terms = layout.places.shape[0], decomposition.terms
     state = sum(forms.size(x.state_space()) * (places if x.space else 1) for x in terms)
     size = Size(state, places * decomposition.outputs, layout.times().shape[0], noisy=True)

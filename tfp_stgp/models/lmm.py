@@ -227,7 +227,10 @@ class InfiniteLMM(Model):
 
     def _over_time(self) -> Decomposition:
         kernel = gpflow.kernels.SeparateIndependent(self.time_kernels)
-        return decompose(kernel, 1, len(self.time_kernels))
+        decomposition = decompose(kernel, 1, len(self.time_kernels))
+        if decomposition.has_change_points:
+            raise ValueError("Its filter does not follow a ChangePoints from regime to regime.")
+        return decomposition
 
     def _points(self) -> list[tf.Tensor]:
         sets = self.inducing_variable

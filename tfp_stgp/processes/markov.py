@@ -173,6 +173,8 @@ def markov_terms(
     terms, nuggets, earliest = [], [], -np.inf
     for atom, use in uses.items():
         decomposition = decompose(atom.kernel, width, given=use.columns)
+        if decomposition.has_change_points:
+            raise _refusal("an atom has a ChangePoints. Scale an atom for each regime instead")
         if use.stretches and decomposition.earliest not in (0, -np.inf):
             raise _refusal("`stretch` moves the origin of a Wiener process")
         weights = functools.partial(_weights, parts, atom, use)

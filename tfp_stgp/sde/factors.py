@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 from gpflow.kernels import (
+    ChangePoints,
     Constant,
     Kernel,
     LinearCoregionalization,
@@ -21,6 +22,7 @@ from gpflow.kernels import (
 from .._tracing import call_users
 from ..kernels import Rotated, Separable
 from . import convert
+from .change_points import Regime
 from .recognition import columns_felt, defining_class
 
 Columns = tuple[int, ...]
@@ -63,6 +65,12 @@ class Factor(NamedTuple):
             )
         return columns
 
+    @property
+    def changes_in_time(self) -> bool:
+        """Whether the kernel is a `ChangePoints` that reads time."""
+        kind = defining_class(self.kernel, (ChangePoints,), len(self.given))
+        return kind is not None and 0 in self.active()
+
     def children(self) -> list["Factor"]:
         kernel, kind = self.kernel, self.kind
         if kind in (None, White, Constant) or self.latent is not None:
@@ -97,14 +105,18 @@ class Factor(NamedTuple):
         return declared | {self.given[x] for x in columns_felt(self.kernel, len(self.given))}
 
 
-def expand(factor: Factor) -> list[tuple[Factor, ...]]:
+def expand(factor: Factor) -> list[tuple[Factor | Regime, ...]]:
     """A sum of products equal to the factor, multiplied out no further than it has to be."""
+    if factor.changes_in_time:
+        return _expand_regimes(factor)
     kind, columns = factor.kind, factor.reads()
     if kind is None:
         _check_leaf(factor, columns)
     expansions = [expand(child) for child in factor.children()]
     plain = all(
-        part.kind in (None, Sum, Product, Constant) and outputs(part.kernel) == 1
+        part.kind in (None, Sum, Product, Constant)
+        and outputs(part.kernel) == 1
+        and not part.changes_in_time
         for part in factor.descendants()
     )
     if not expansions or (plain and (0 not in columns or columns == {0})):
@@ -118,6 +130,28 @@ def expand(factor: Factor) -> list[tuple[Factor, ...]]:
     if kind is Sum:
         return [product for expansion in expansions for product in expansion]
     return [sum(choice, ()) for choice in itertools.product(*expansions)]
+
+
+def _expand_regimes(factor: Factor) -> list[tuple[Factor | Regime, ...]]:
+    """Return the products of each kernel of a `ChangePoints`, each with its regime's weight."""
+    kernel, columns = factor.kernel, factor.active()
+    if len(columns) > 1:
+        raise ValueError(
+            f"ChangePoints takes one column, but it is given {len(columns)} columns of X. Use "
+            "stgp.kernels.Separable(time=ChangePoints(...), space=...), or set its attribute "
+            "`active_dims` to [0] if the other columns are covariates."
+        )
+    parts = [Factor(child, columns) for child in kernel.kernels]
+    if any(outputs(x.kernel) > 1 for part in parts for x in part.descendants()):
+        raise ValueError(
+            "Each kernel of a ChangePoints must have one output. For several outputs, make the "
+            "ChangePoints a latent of gpflow.kernels.LinearCoregionalization."
+        )
+    return [
+        (Regime(kernel, number), *product)
+        for number, part in enumerate(parts)
+        for product in expand(part)
+    ]
 
 
 def _check_leaf(factor: Factor, columns: set[int]) -> None:

@@ -12,6 +12,7 @@ from gpflow.kernels import Kernel, LinearCoregionalization, MultioutputKernel, S
 from .._conversion import require_at_least
 from ..kernels import IntegratedWiener, Wiener
 from . import convert, forms
+from .change_points import Regime, joint_weights
 from .factors import Columns, Factor, expand, outputs
 from .forms import StateSpace
 from .recognition import remembering
@@ -27,7 +28,7 @@ class Loading(NamedTuple):
     """For a term whose outputs each row weighs in its own way."""
 
     form: Callable[[], StateSpace]
-    weights: Callable[[tf.Tensor], tf.Tensor]  # X -> [N, outputs of the form]
+    weights: Callable[[tf.Tensor], tf.Tensor]  # X -> [N, outputs of the form], or [N, 1] for all
 
 
 class SeparableTerm(NamedTuple):
@@ -41,6 +42,13 @@ class SeparableTerm(NamedTuple):
         if self.loading:
             return self.loading.form()
         return convert.product(factor.kernel for factor in self.time)
+
+    def during(self, regimes: Sequence[Regime]) -> "SeparableTerm":
+        """Return the term multiplied by the weights of those regimes, if there are any."""
+        if not regimes:
+            return self
+        weights = functools.partial(joint_weights, regimes)
+        return self._replace(loading=Loading(self.state_space, weights))
 
     def spatial(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
         """The spatial covariance between whole rows of X, whose time is ignored."""
@@ -77,6 +85,7 @@ class Decomposition(NamedTuple):
     correlated_nuggets: bool
     earliest: float  # the first time at which the process is defined
     summands: tuple[Any, ...] = ()  # in place of the terms, for a solver that needs no state
+    has_change_points: bool = False
 
     @property
     @remembering()
@@ -105,6 +114,19 @@ class Decomposition(NamedTuple):
         require_at_least(times, self.earliest, message)
 
 
+class _Product(NamedTuple):
+    """One product of a kernel that has been multiplied out."""
+
+    component: int
+    factors: tuple[Factor, ...]
+    regimes: tuple[Regime, ...]
+
+    @classmethod
+    def of(cls, component: int, parts: Sequence[Factor | Regime]) -> "_Product":
+        factors = tuple(part for part in parts if isinstance(part, Factor))
+        return cls(component, factors, tuple(part for part in parts if isinstance(part, Regime)))
+
+
 def _parts(kernel: Kernel, given: Columns) -> list[Factor]:
     if not isinstance(kernel, Kernel):
         raise TypeError(f"`kernel` must be a GPflow kernel object, but it is {kernel!r}.")
@@ -128,23 +150,23 @@ def decompose(
     """
     given = given or tuple(range(width))
     tree = _parts(kernel, given)
-    parts = [factor.kernel for factor in tree]
-    for part, factor in zip(parts, tree, strict=True):
+    for factor in tree:
+        part = factor.kernel
         declared = outputs(part) > 1 or (isinstance(part, MultioutputKernel) and factor.kind)
         if declared and outputs(part) != columns:
             wanted = f"the likelihood takes {columns}" if together else f"Y has {columns}"
             raise ValueError(f"{type(part).__name__} has {outputs(part)} output(s), but {wanted}.")
     summands = kernel.kernels if tree[0].kind is Sum else [kernel]
     products = [
-        (component, factors)
+        _Product.of(component, product)
         for component, summand in enumerate(summands)
         if not hasattr(summand, "as_markov_terms")
-        for factors in expand(Factor(summand, given))
+        for product in expand(Factor(summand, given))
     ]
-    coupled = together or any(_coupling(factors) for _, factors in products)
+    coupled = together or any(_coupling(product.factors) for product in products)
     size = columns if coupled else 1
     terms, nuggets, correlated = [], [], False
-    for component, factors in products:
+    for component, factors, regimes in products:
         coupling = _coupling(factors)
         factors = tuple(factor for factor in factors if factor.latent is None)
         white = any(factor.kind is White for factor in factors)
@@ -152,11 +174,13 @@ def decompose(
         time = tuple(factor for factor in factors if not factor.reads() - {0})
         for mixing in _mixings(coupling, size, white):
             if white:
-                nuggets.append(Nugget(component, factors, mixing))
+                fading = (regime.variance for regime in regimes)
+                nuggets.append(Nugget(component, (*factors, *fading), mixing))
             else:
-                terms.append(SeparableTerm(component, time, space, mixing))
+                terms.append(SeparableTerm(component, time, space, mixing).during(regimes))
         correlated |= white and coupling is not None and coupling.kind is LinearCoregionalization
-    origins = [part.origin for part in parts if isinstance(part, Wiener | IntegratedWiener)]
+    leaves = [x.kernel for each in products for part in each.factors for x in part.descendants()]
+    origins = [leaf.origin for leaf in leaves if isinstance(leaf, Wiener | IntegratedWiener)]
     for component, summand in enumerate(summands):
         if hasattr(summand, "as_markov_terms"):  # A programme's kernel splits itself.
             if size > 1:
@@ -170,7 +194,13 @@ def decompose(
             origins.append(origin)
     terms = terms or [_NoSignal(0, (), (), tf.ones([size, 1], gpflow.default_float()))]
     return Decomposition(
-        tuple(terms), tuple(nuggets), len(summands), size, correlated, max(origins, default=-np.inf)
+        tuple(terms),
+        tuple(nuggets),
+        len(summands),
+        size,
+        correlated,
+        earliest=max(origins, default=-np.inf),
+        has_change_points=any(product.regimes for product in products),
     )
 
 

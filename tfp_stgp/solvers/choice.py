@@ -118,7 +118,7 @@ def _refusal(
             "Give `inducing_times` or `mean_field`, but not both: between inducing times the rows "
             "of one place weigh the copies differently, so no one rotation decouples them."
         )
-    if reason := _programme_refusal(timeline, placement, likelihood, method):
+    if reason := _loading_refusal(timeline, placement, likelihood, method):
         return reason
     if method.mean_field and rule and rule.power:
         return (
@@ -146,7 +146,7 @@ def _refusal(
     return None
 
 
-def _programme_refusal(
+def _loading_refusal(
     timeline: Timeline, placement: Any, likelihood: Any, method: SolverRequest
 ) -> str | None:
     if isinstance(placement, Neighbourhoods) or not timeline.space_columns:
@@ -158,8 +158,8 @@ def _programme_refusal(
         )
     if placement.decomposition.loaded and method.mean_field:
         return (
-            "A programme with places has no mean-field posterior, because the rows at one place "
-            "weigh the copies differently. Leave `mean_field` out."
+            "A programme or a ChangePoints with places has no mean-field posterior, because the "
+            "rows at one place weigh the copies differently. Leave `mean_field` out."
         )
     return None
 

@@ -55,19 +55,25 @@ class Full(Solver):
         moments = marginal.mean, marginal.covariance
         if weights is not None:
             return at_rows(self.timeline, weights, *moments)
-        if self.timeline.space_columns:
+        if self._projects_loadings:
             return at_weighted_rows(self.timeline.step_of_row, self.row_loadings(), *moments)
         return moments
 
     def chains(self, sites: ChainSites, whitened: bool = True) -> Chains:
         """Unless `whitened`, the state may be in any terms that give the same log Z."""
-        loaded_places = self.placement.decomposition.loaded and self.timeline.space_columns
-        if isinstance(sites[0], NoisyValues) and not loaded_places:
+        if isinstance(sites[0], NoisyValues) and not self._projects_loadings:
             return self._observed_chains(sites, whitened)  # type: ignore[arg-type]
         weights, each = self.place_weights(), list(map(natural, sites))
         potentials = [self._projected(chain, weights) for chain in each]
         log_scale = lanes.total(chain.log_scale for chain in each)
         return Chains.along(self.engine, self.timeline, self.prior(), potentials, log_scale)
+
+    @property
+    def _projects_loadings(self) -> bool:
+        """Whether rows have loadings of their own, and a step may hold more than one value."""
+        decomposition = self.placement.decomposition
+        several = bool(self.timeline.space_columns) or decomposition.outputs > 1
+        return decomposition.loaded and several
 
     def prior(self) -> Prior:
         spaces = self.placement.spaces
@@ -76,14 +82,14 @@ class Full(Solver):
         return Prior(tuple(space.block._replace(loading=space.term.mixing) for space in spaces))
 
     def place_weights(self) -> tf.Tensor | None:
-        """Each place's f in terms of z, [places, V, K]. A series or a programme has none."""
+        """Each place's f in terms of z, [places, V, K]. A series or a loaded kernel has none."""
         if self.placement.decomposition.loaded or not self.timeline.space_columns:
             return None
         places = self.timeline.places
         return stacked_weights(self.placement.spaces, places, self.placement.weights(places))
 
     def row_loadings(self) -> tf.Tensor | None:
-        """[N, 1, K], for a programme, whose rows each weigh z in their own way."""
+        """[N, V, K], for a programme or change points, whose rows each weigh z in their own way."""
         timeline, placement = self.timeline, self.placement
         if not placement.decomposition.loaded:
             return None
@@ -94,7 +100,7 @@ class Full(Solver):
         if weights is not None:
             return project(self.timeline, weights, sites)
         potentials, loadings = Potentials(sites.shift, sites.precision), self.row_loadings()
-        if self.timeline.space_columns:
+        if self._projects_loadings:
             return project_tiles(self.timeline, self.timeline.tiles.arrange(loadings), sites)
         return potentials if loadings is None else Weighted(potentials, loadings[:, 0])
 

@@ -80,7 +80,8 @@ class Space(NamedTuple):
         if self.term.loading is None:
             return self.mixing[None]
         weights = call_users(self.term.loading.weights, X)
-        return tf.ensure_shape(weights, [X.shape[0], self.mixing.shape[1]])[:, None]
+        mixing = weights[:, None] * self.mixing
+        return tf.ensure_shape(mixing, [X.shape[0], *self.mixing.shape])
 
     @property
     def mixing(self) -> tf.Tensor:
