@@ -211,7 +211,7 @@ def test_targets_outside_the_support(likelihood, bad, message):
         (known.StudentT(df=1.5), ExtendedEP(), "no finite variance"),
         (known.StudentT(df=2.0), ExtendedEP(), "no finite variance"),
         (known.MultiClass(2), Laplace(), "no slope"),
-        (known.SwitchedLikelihood([known.Poisson()]), None, "not supported"),
+        (known.SwitchedLikelihood([known.Poisson()]), None, "only one column"),
     ],
 )
 def test_what_is_refused(likelihood, rule, message):

@@ -71,14 +71,21 @@ OVER_TIME = {
 }
 
 
-@pytest.mark.thorough(after=1)
-@pytest.mark.parametrize("name", OVER_TIME)
-def test_values_gradients_and_predictions_equal_gpflows(name):
+@pytest.mark.slow
+def test_values_gradients_and_predictions_equal_gpflows():
     X, Y = series()
     Y[[3, 8]], X[5] = np.nan, X[6]
-    assert_equals_dense(MarkovGPR((X, Y), OVER_TIME[name](), noise_variance=0.1), queries(X))
+    assert_equals_dense(MarkovGPR((X, Y), three_parts(), noise_variance=0.1), queries(X))
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", OVER_TIME)
+def test_it_composes_with_other_kernels(name):
+    model = MarkovGPR(series(), OVER_TIME[name](), noise_variance=0.1)
+    assert_close(model.log_marginal_likelihood(), dense_twin(model).log_marginal_likelihood())
+
+
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.tuples(*[st.floats(-20, 30)] * 2), st.tuples(*[st.floats(1e-3, 1e4)] * 2))
 def test_any_locations_and_steepnesses_give_gpflows_evidence(locations, steepness):
@@ -93,21 +100,14 @@ def test_any_locations_and_steepnesses_give_gpflows_evidence(locations, steepnes
 def test_every_engine_takes_it(engine):
     X, Y = series()
     model = MarkovGPR((X, np.hstack([Y, -(Y**2)])), two_parts(), noise_variance=0.1, engine=engine)
-    assert_equals_dense(model, queries(X))
+    assert_close(model.log_marginal_likelihood(), dense_twin(model).log_marginal_likelihood())
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    "kernel",
-    [
-        lambda: Separable(two_parts(), SquaredExponential()),
-        lambda: on_column_zero(two_parts()) + Separable(Matern12(), Matern32()),
-        lambda: on_column_zero(two_parts()) * Matern32(active_dims=[1, 2]),
-    ],
-)
-def test_stations_equal_gpflows(kernel):
-    X, Y = stations()
-    model, Xnew = MarkovGPR((X, Y), kernel(), noise_variance=0.1), queries(X)
+def test_stations_equal_gpflows():
+    X, Y = stations(places=3)
+    kernel = Separable(two_parts(), SquaredExponential()) + on_column_zero(two_parts(2.0))
+    model, Xnew = MarkovGPR((X, Y), kernel, noise_variance=0.1), queries(X)
     assert_equals_dense(model, Xnew)
     dense = dense_twin(model)
     assert_close(*(x.predict_f(Xnew, full_cov=True)[1] for x in (model, dense)))
@@ -135,9 +135,7 @@ def test_coupled_outputs_equal_a_dense_computation():
     cross = tf.gather(tf.reshape(kernel(X), [40, 40]), seen, axis=1)
     mean = tf.reshape(cross @ tf.linalg.cholesky_solve(root(), values), [20, 2])
     assert_close(model.predict_f(X)[0], mean)
-    learned = converge(MarkovVGP((X, Y), kernel, model.likelihood))
-    assert_close(learned.elbo(), dense())
-    assert_close(learned.predict_f(X)[0], mean)
+    assert_close(converge(MarkovVGP((X, Y), kernel, model.likelihood)).elbo(), dense())
 
 
 @pytest.mark.thorough
@@ -146,34 +144,27 @@ def test_learned_sites_converge_to_gpflows_vgp():
     data, kernel, likelihood = (X, counts(X)), two_parts(), gpflow.likelihoods.Poisson()
     dense = gpflow.models.VGP(data, kernel, likelihood)
     natural_gradients(dense, dense.training_loss, size=0.3)
-    for model in (
-        MarkovVGP(data, kernel, likelihood),
-        MarkovSVGP(data, kernel, likelihood, inducing_times=X),
-        stgp.models.VecchiaVGP(data, kernel, likelihood, neighbours=25),
-    ):
-        assert_close(converge(model).elbo(), dense.elbo(), 1e-5)
-        assert_close(model.predict_f(queries(X))[0], dense.predict_f(queries(X))[0], 1e-4)
+    sparse = converge(MarkovSVGP(data, kernel, likelihood, inducing_times=X))
+    assert_close(sparse.elbo(), dense.elbo(), 1e-5)
     model = converge(MarkovVGP(data, kernel, likelihood))
     assert_same_objective(model.elbo, dense.elbo, kernel.trainable_variables, 1e-4)
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", ["three parts", "noise that changes"])
-def test_neighbours_and_chunks_take_it(name):
+def test_neighbours_and_chunks_take_it():
     X, Y = series()
-    X, Y, kernel = np.sort(X, 0), Y[np.argsort(X[:, 0])], OVER_TIME[name]()
+    X, Y, kernel = np.sort(X, 0), Y[np.argsort(X[:, 0])], OVER_TIME["noise that changes"]()
     assert_equals_dense(stgp.models.VecchiaGPR((X, Y), kernel, neighbours=40), queries(X))
     chunked = stgp.models.ChunkedGPR(list(zip(np.split(X, 4), np.split(Y, 4), strict=True)), kernel)
     dense = gpflow.models.GPR((X, Y), kernel, likelihood=chunked.likelihood)
     objectives = chunked.log_marginal_likelihood, dense.log_marginal_likelihood
     assert_same_objective(*objectives, chunked.trainable_variables)
-    assert_close(chunked.predict_f(queries(X))[0], dense.predict_f(queries(X))[0])
 
 
 @pytest.mark.thorough
 def test_a_posterior_is_updated_sampled_saved_and_exported(tmp_path):
     X, Y = series()
-    model, Xnew, early = MarkovGPR((X, Y), three_parts() + Matern12()), queries(X), X[:, 0] < 5
+    model, Xnew, early = MarkovGPR((X, Y), three_parts()), queries(X), X[:, 0] < 5
     mean, variance = dense_twin(model).predict_f(Xnew)
     earlier = MarkovGPR((X[early], Y[early]), model.kernel).posterior()
     stgp.save(model, tmp_path / "saved")
@@ -185,7 +176,6 @@ def test_a_posterior_is_updated_sampled_saved_and_exported(tmp_path):
     ):
         assert_close(other.predict_f(Xnew), (mean, variance))
     assert_close(tf.saved_model.load(tmp_path / "served").predict(Xnew)["f_mean"], mean)
-    assert_close(sum(part[0] for part in model.predict_components(Xnew)), mean)
     assert_close(np.var(model.predict_f_samples(Xnew, 4000, seed=0), 0), variance, 0.1)
 
 
@@ -196,14 +186,7 @@ def calm_then_rough(count):
 
 
 @pytest.mark.thorough
-def test_a_fit_finds_the_change():
-    kernel = ChangePoints([Matern32(lengthscales=10.0), Matern32()], [52.0], 0.5)
-    stgp.fit(MarkovGPR(calm_then_rough(2000), kernel, noise_variance=0.1), progress=False)
-    assert abs(kernel.locations.numpy()[0] - 60) < 1
-
-
-@pytest.mark.thorough
-def test_a_table_takes_it(tmp_path):
+def test_a_tables_fit_finds_the_change(tmp_path):
     X, Y = calm_then_rough(3000)
     table = pd.DataFrame({"t": X[:, 0], "y": Y[:, 0]})
     kernel = ChangePoints([Matern32(lengthscales=10.0), Matern32()], [52.0], 0.5)

@@ -59,9 +59,14 @@ def as_data(
     _warn_of_other_order(*data)
     require_finite(X, "X")
     require_no_infinite_targets(Y)
-    if not may_be_empty and np.isnan(Y).all():
-        raise ValueError("Nothing is observed: Y is empty or all NaN. Give at least one value.")
+    if not may_be_empty:
+        require_observed(Y)
     return X, Y
+
+
+def require_observed(Y: np.ndarray) -> None:
+    if np.isnan(Y).all():
+        raise ValueError("Nothing is observed: Y is empty or all NaN. Give at least one value.")
 
 
 def as_queries(Xnew: Any, width: int) -> tf.Tensor:

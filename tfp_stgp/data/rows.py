@@ -7,6 +7,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
+from ..likelihoods.switched import is_switched
 from . import checks
 from .timeline import Timeline
 
@@ -16,7 +17,7 @@ class TrainingRows:
 
     def __init__(self, data: Any) -> None:
         self.X, self.Y = map(tf.constant, checks.as_data(data, copy=False))
-        self._timelines: dict[tuple[int, ...], Timeline] = {}
+        self._timelines: dict[tuple[tuple[int, ...], bool], Timeline] = {}
 
     def __deepcopy__(self, memo: object) -> "TrainingRows":
         return self
@@ -28,12 +29,13 @@ class TrainingRows:
         """Views, which must not be written to."""
         return np.asarray(memoryview(self.X)), np.asarray(memoryview(self.Y))
 
-    def timeline(self, space_columns: Sequence[int]) -> Timeline:
-        """For a kernel that tells places apart by these columns."""
-        key = tuple(space_columns)
+    def timeline(self, space_columns: Sequence[int], likelihood: Any) -> Timeline:
+        """Return the rows for a kernel that tells places apart by these columns."""
+        switched = is_switched(likelihood)
+        key = tuple(space_columns), switched
         if key not in self._timelines:
             with tf.init_scope():
-                self._timelines[key] = Timeline(*self.arrays(), space_columns)
+                self._timelines[key] = Timeline(*self.arrays(), space_columns, switched=switched)
         return self._timelines[key]
 
 

@@ -51,6 +51,8 @@ def _among(X: np.ndarray, columns: Sequence[int], known: np.ndarray) -> np.ndarr
 class Timeline:
     """Constants of the data. Rows with nothing observed are left out."""
 
+    choices: tf.Tensor | None = None
+
     def __init__(
         self,
         X: np.ndarray,
@@ -58,14 +60,20 @@ class Timeline:
         space_columns: Sequence[int],
         origin: Origin | None = None,
         stations: np.ndarray | None = None,
+        switched: bool = False,
     ) -> None:
-        """Rows that continue a record give its `origin`, and its `stations` if those are fixed."""
+        """Rows that continue a record give its `origin`, and its `stations` if those are fixed.
+
+        If `switched`, the last column of Y picks each row's likelihood, and becomes `choices`.
+        """
         dtype = gpflow.default_float()
-        if (missing := np.isnan(Y)).any():
+        if (missing := np.isnan(Y[:, :-1] if switched else Y)).any():
             X, Y = (x[~missing.all(axis=1)] for x in (X, Y))
         if (X[1:, 0] < X[:-1, 0]).any():
             order = np.argsort(X[:, 0], kind="stable")
             X, Y = X[order], Y[order]
+        if switched:
+            Y, self.choices = Y[:, :-1], tf.constant(Y[:, -1:], dtype)
         self.origin, self.space_columns = origin, list(space_columns)
         self.X = aligned_tensor(X, dtype)
         # Neighbours take lags in every column, so they need all the digits that there are.
@@ -120,7 +128,10 @@ class Timeline:
         X, Y, observed = (
             tf.gather(x, rows).numpy() for x in (self.exact_rows, self.Y, self.observed)
         )
-        return Timeline(X, np.where(observed > 0, Y, np.nan), ())
+        Y = np.where(observed > 0, Y, np.nan)
+        if self.choices is None:
+            return Timeline(X, Y, ())
+        return Timeline(X, np.hstack([Y, tf.gather(self.choices, rows)]), (), switched=True)
 
     @property
     def grid_shape(self) -> tuple[int, int]:

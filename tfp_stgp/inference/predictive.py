@@ -10,6 +10,7 @@ from .._tracing import call_users
 from ..likelihoods import pointwise
 from ..likelihoods.latent import Heteroscedastic, Product
 from ..likelihoods.recognition import keeps_density
+from ..likelihoods.switched import is_switched, parts_of, targets_by_part
 from ..linalg import lanes
 from .cubature import GaussHermite, Unscented, choose
 from .gaussians import Gaussian, identity_like
@@ -29,6 +30,9 @@ def moments(
     likelihood: Likelihood, X: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor
 ) -> MeanAndVariance:
     """For f of mean [N, L] and covariance [N, L, L]. GPflow would drop the cross-covariances."""
+    if is_switched(likelihood):  # As in GPflow, the parts' predictions stand side by side.
+        each = [moments(part, X, mean, covariance) for part in parts_of(likelihood)]
+        return tf.concat([x[0] for x in each], 1), tf.concat([x[1] for x in each], 1)
     if pointwise.has_own_predictive(likelihood, "predict_mean_and_var"):
         return call_users(likelihood.predict_mean_and_var, X, mean, tf.linalg.diag_part(covariance))
     targets = Targets(likelihood, X, mean, mean)
@@ -64,16 +68,27 @@ def _half_linear_density(targets: Targets, mean: tf.Tensor, covariance: tf.Tenso
     return tilt(given, 1.0, standard, standard, nodes).log_normaliser
 
 
+def _part_density(
+    part: Likelihood, X: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, Y: tf.Tensor
+) -> tf.Tensor:
+    """Return the log density [N] of one part's rows. It might overflow at the others' f."""
+    own = tf.reduce_any(~tf.math.is_nan(Y), 1, keepdims=True)
+    covariance = tf.where(own[..., None], covariance, tf.eye(mean.shape[1], dtype=mean.dtype))
+    return log_density(part, X, tf.where(own, mean, 0), covariance, Y)
+
+
 def log_density(
     likelihood: Likelihood, X: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, Y: tf.Tensor
 ) -> tf.Tensor:
     """[N]. Cells that have a site each are taken one at a time, and NaN cells are left out."""
+    if is_switched(likelihood):
+        parts = targets_by_part(likelihood, Y)
+        return lanes.total(_part_density(part, X, mean, covariance, own) for part, own in parts)
     targets = Targets.of(likelihood, X, Y, tf.cast(~tf.math.is_nan(Y), Y.dtype))
     if Y.shape[1] == 1 and pointwise.has_own_predictive(likelihood, "predict_log_density"):
         variance = tf.linalg.diag_part(covariance)
-        return targets.seen * call_users(
-            likelihood.predict_log_density, X, mean, variance, targets.Y
-        )
+        values = call_users(likelihood.predict_log_density, X, mean, variance, targets.Y)
+        return tf.where(targets.seen > 0, values, 0)
     if any(keeps_density(likelihood, kind) for kind in (Heteroscedastic, Product)):
         return targets.seen * _half_linear_density(targets, mean, covariance)
     belief = _by_site(targets, mean, covariance)

@@ -13,6 +13,7 @@ from typing import ClassVar, NamedTuple
 import tensorflow as tf
 from gpflow.likelihoods import Likelihood, MultiClass
 
+from .._trees import map_tensors
 from ..likelihoods import Censored, pointwise
 from ..likelihoods.recognition import has_closed_form
 from ..linalg import factor, lanes
@@ -30,6 +31,13 @@ class Belief(NamedTuple):
     cavity: Gaussian  # the marginal without the rule's power of the site
     anchor: Gaussian  # where a linearised rule linearises: the cavity, as of the last update
     residual: tf.Tensor  # the covariance that pseudo-points leave out, which no site can change
+
+    def only_at(self, wanted: tf.Tensor) -> "Belief":
+        """Return the belief at the wanted sites, and a standard normal at the others."""
+        zero = tf.zeros([], self.residual.dtype)
+        standard = Gaussian(zero, identity_like(self.residual))
+        others = Belief(standard, standard, standard, zero)
+        return map_tensors(lambda own, other: tf.where(wanted, own, other), self, others)
 
 
 class Match(NamedTuple):
@@ -108,9 +116,23 @@ class Rule(abc.ABC):
         return self
 
     def match(self, targets: Targets, belief: Belief) -> Match:
+        if targets.choices is not None:
+            return self._match_parts(targets, belief)
         if pointwise.is_gaussian(targets.likelihood):
             return self._exactly(targets.gaussian(), belief)
         return self._match(targets, belief)
+
+    def _match_parts(self, targets: Targets, belief: Belief) -> Match:
+        """Return the match in which each site comes from its own part of a switched likelihood."""
+        point, matches = belief.marginal.mean, []
+        for part in targets.parts():
+            # Another part's latent values may be on a scale at which this one overflows.
+            own = part.seen > 0
+            value, site = self.match(part, belief.only_at(own))
+            site = site.at(point)
+            matches.append((value, tf.where(own, site.slope, 0), tf.where(own, site.precision, 0)))
+        value, slope, precision = map(lanes.total, zip(*matches, strict=True))
+        return Match(value, Quadratic(point, value, slope, precision))
 
     def _exactly(self, log_density: Quadratic, belief: Belief) -> Match:
         site = log_density.blurred(belief.residual, self.power)

@@ -14,6 +14,7 @@ from .._tracing import call_users
 from ..likelihoods import pointwise
 from ..likelihoods.multivariate import noise_covariance, observed_part
 from ..likelihoods.recognition import has_closed_form
+from ..likelihoods.switched import parts_of
 from ..linalg import factor, lanes
 from ..linalg.lanes import matmul
 from .cubature import Cubature, Nodes, choose
@@ -36,12 +37,29 @@ class Targets(NamedTuple):
     X: tf.Tensor  # [N, D]
     Y: tf.Tensor  # [N, P], within the likelihood's support even where it is not observed
     observed: tf.Tensor  # [N, P], ones and zeros
+    choices: tf.Tensor | None = None  # [N, 1], the part of a `SwitchedLikelihood` that each row has
 
     @classmethod
-    def of(cls, likelihood: Likelihood, X: tf.Tensor, Y: tf.Tensor, seen: tf.Tensor) -> "Targets":
+    def of(
+        cls,
+        likelihood: Likelihood,
+        X: tf.Tensor,
+        Y: tf.Tensor,
+        seen: tf.Tensor,
+        choices: tf.Tensor | None = None,
+    ) -> "Targets":
         valid = tf.reduce_max(tf.where(seen > 0, Y, Y.dtype.min))
         valid = tf.where(tf.reduce_any(seen > 0), valid, 1)
-        return cls(likelihood, X, tf.where(seen > 0, Y, valid), seen)
+        return cls(likelihood, X, tf.where(seen > 0, Y, valid), seen, choices)
+
+    def parts(self) -> list["Targets"]:
+        """Return the rows under each likelihood, with the rows of the others not observed."""
+        if self.choices is None:
+            return [self]
+        return [
+            Targets.of(part, self.X, self.Y, tf.where(self.choices == number, self.observed, 0))
+            for number, part in enumerate(parts_of(self.likelihood))
+        ]
 
     @property
     def joint(self) -> bool:
@@ -86,7 +104,7 @@ class Targets(NamedTuple):
             values = call_users(
                 self.likelihood.variational_expectations, self.X, mean, variance, self.Y
             )
-            return tf.reduce_sum(values * self.seen)
+            return tf.reduce_sum(tf.where(self.seen > 0, values, 0))
         nodes = choose(cubature, under.mean.shape[0])
         F = place(nodes, under.mean, under.root().factor)
         return tf.reduce_sum(average(nodes, self.log_density(F)))
@@ -114,6 +132,8 @@ class Targets(NamedTuple):
 
     def misfit(self, point: tf.Tensor) -> tf.Tensor:
         """The mean squared Pearson residual."""
+        if self.choices is not None:
+            return lanes.total(part.misfit(point * part.seen) for part in self.parts())
         error, variance = self._errors(*self.moments(point))
         return tf.stop_gradient(tf.reduce_mean(self.seen * dot(error, error / variance)))
 

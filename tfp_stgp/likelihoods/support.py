@@ -9,6 +9,7 @@ from gpflow import likelihoods as known
 from gpflow.likelihoods import Likelihood
 
 from .._conversion import first_bad_cell
+from . import switched
 from .binomial import Binomial
 from .censored import Censored, uncensored
 from .counts import Counts
@@ -92,6 +93,13 @@ def _require_sides(likelihood: Censored, X: np.ndarray, outputs: int) -> None:
 
 
 def require_in_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray) -> None:
+    if switched.is_switched(likelihood):
+        switched.require_valid_choices(likelihood, Y)
+    for part, targets in switched.targets_by_part(likelihood, Y):
+        _require_in_own_support(part, X, targets)
+
+
+def _require_in_own_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray) -> None:
     if isinstance(likelihood, Censored):
         _require_sides(likelihood, X, Y.shape[-1])
     likelihood = uncensored(likelihood)
@@ -133,18 +141,23 @@ def in_support(likelihood: Likelihood, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
     if inputs is not None and targets is not None:
         require_in_support(likelihood, inputs, targets)
         return Y
-    if isinstance(likelihood, Binomial):
-        trials = tf.cast(likelihood.trials_at(X), Y.dtype)
-        Y = _after(~(trials < Y), "Y cannot hold more successes than there are trials", Y)
-    allowed, words = _support(uncensored(likelihood), Y)
-    return _after(allowed | tf.math.is_nan(Y), f"Y must hold NaN or {words}", Y)
+    if switched.is_switched(likelihood):
+        Y = _after(switched.has_valid_choice(likelihood, Y), switched.choice_rule(likelihood), Y)
+    for part, targets in switched.targets_by_part(likelihood, Y):
+        if isinstance(part, Binomial):
+            trials = tf.cast(part.trials_at(X), Y.dtype)
+            Y = _after(~(trials < targets), "Y cannot hold more successes than there are trials", Y)
+        allowed, words = _support(uncensored(part), targets)
+        Y = _after(allowed | tf.math.is_nan(targets), f"Y must hold NaN or {words}", Y)
+    return Y
 
 
 def with_exposures(likelihood: Likelihood, X: tf.Tensor) -> tf.Tensor:
     """X, with its exposures or trials checked in the same way."""
-    likelihood = uncensored(likelihood)
-    if (inputs := tf.get_static_value(X)) is not None:
-        _require_sizes(likelihood, inputs)
-    elif (column := _size_column(likelihood)) is not None:
-        return _after(column.allows(X[..., column.position]), column.rule, X)
+    inputs = tf.get_static_value(X)
+    for part in map(uncensored, switched.parts_of(likelihood)):
+        if inputs is not None:
+            _require_sizes(part, inputs)
+        elif (column := _size_column(part)) is not None:
+            X = _after(column.allows(X[..., column.position]), column.rule, X)
     return X

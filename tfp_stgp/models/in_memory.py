@@ -11,12 +11,13 @@ from .._bijectors import freeze
 from .._modes import in_prediction_mode
 from .._networks import activity_penalties, networks_in, wrapped
 from .._tracing import call_users
-from ..data.checks import as_queries
+from ..data.checks import as_queries, require_observed
 from ..data.rows import TrainingRows
 from ..data.timeline import Timeline
 from ..engines.choices import DENSE, get_engine
 from ..likelihoods.pointwise import count_latents, is_joint
 from ..likelihoods.support import require_in_support
+from ..likelihoods.switched import count_targets
 from ..posterior.posterior import Posterior
 from ..problems.problem import Problem
 from ..sde.recognition import remembering
@@ -64,18 +65,23 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
         """How many rows are observed."""
         return int(self._lay_out(self._training_rows)[0].X.shape[0])
 
+    def _count_targets(self, rows: TrainingRows) -> int:
+        return count_targets(self.likelihood, rows.Y.shape[1])
+
     def _lay_out(self, rows: TrainingRows) -> tuple[Timeline, Decomposition]:
-        likelihood, columns = self.likelihood, rows.Y.shape[1]
+        likelihood, columns = self.likelihood, self._count_targets(rows)
         checks.require_noise_for_columns(likelihood, columns)
         if self.engine == DENSE:
-            return rows.timeline(()), dense_decomposition(self.kernel, rows.X.shape[1], likelihood)
+            decomposition = dense_decomposition(self.kernel, rows.X.shape[1], likelihood)
+            return rows.timeline((), likelihood), decomposition
         latents = count_latents(likelihood, columns)
         decomposition = decompose(self.kernel, rows.X.shape[1], latents, is_joint(likelihood))
-        return rows.timeline(decomposition.space_columns), decomposition
+        return rows.timeline(decomposition.space_columns, likelihood), decomposition
 
     def _checked(self, data: Any) -> TrainingRows:
         rows = TrainingRows(data)
         require_in_support(self.likelihood, *rows.arrays())
+        require_observed(rows.arrays()[1][:, : self._count_targets(rows)])
         timeline, decomposition = self._lay_out(rows)
         checks.require_kernel_fits(decomposition, timeline)
         X, Y = timeline.X[:3], timeline.Y[:3]
@@ -87,7 +93,7 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
         problem = self._pose(*self._lay_out(rows))
         problem.choose(Use.SWEEP, self._memory_limit())
         self._training_rows, self._checked_columns = rows, tuple(problem.timeline.space_columns)
-        self.num_latent_gps = count_latents(self.likelihood, rows.Y.shape[1])
+        self.num_latent_gps = count_latents(self.likelihood, self._count_targets(rows))
 
     def _place(self, timeline: Timeline, decomposition: Decomposition) -> None:
         """Turn any counts of pseudo-points or inducing times into places and times."""

@@ -13,8 +13,8 @@ from .._tracing import unconverted
 from ..data.rows import TrainingRows
 from ..data.timeline import Timeline
 from ..inference.rules import CVI, Rule
-from ..inference.targets import Targets
-from ..problems.learned import LearnedProblem, SiteUpdate, outcome
+from ..likelihoods.switched import targets_by_part
+from ..problems.learned import LearnedProblem, SiteUpdate, outcome, targets_of
 from ..sde.terms import Decomposition
 from ..sites import checks
 from ..sites.store import SiteShape, SiteStore
@@ -52,10 +52,11 @@ class SiteModel(InMemoryModel):
 
     def _checked(self, data: Any) -> TrainingRows:
         rows = super()._checked(data)
-        timeline = self._lay_out(rows)[0]
-        targets = Targets.of(self.likelihood, timeline.X, timeline.Y, timeline.observed)
-        checks.require_rows_fit(self._rule(), targets)
-        checks.require_possible(self._rule(), self.likelihood, *rows.arrays())
+        for targets in targets_of(self.likelihood, self._lay_out(rows)[0]).parts():
+            checks.require_rows_fit(self._rule(), targets)
+        X, Y = rows.arrays()
+        for part, own in targets_by_part(self.likelihood, Y):
+            checks.require_possible(self._rule(), part, X, own)
         return rows
 
     def _hold(self, rows: TrainingRows) -> None:

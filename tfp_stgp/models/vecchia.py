@@ -113,7 +113,7 @@ class VecchiaModel(InMemoryModel):
                 f"A Vecchia model takes a likelihood with one latent value for each cell of Y, and "
                 f"{type(self.likelihood).__name__} joins several. Use a Markov model."
             )
-        return rows.timeline(()), split(self.kernel, rows.X.shape[1])[1]
+        return rows.timeline((), self.likelihood), split(self.kernel, rows.X.shape[1])[1]
 
     def _checked(self, data: Any) -> TrainingRows:
         rows = super()._checked(data)
@@ -280,7 +280,8 @@ class VecchiaVGP(VecchiaModel, SiteModel):
 
     def _pool_sites(self) -> None:
         """Pool the rows again, under the present kernel and sites."""
-        X, precision = self._training_rows.timeline(()).exact_rows.numpy(), self._row_precisions()
+        X = self._training_rows.timeline((), self.likelihood).exact_rows.numpy()
+        precision = self._row_precisions()
         pools = pool(split(self.kernel, X.shape[1])[0], X, precision, 2 * self.neighbours + 1)
         values = np.array([np.arange(len(X)) if pools is None else pools.labels, precision])
         if hasattr(self, "_pooling") and self._pooling.shape == values.shape:

@@ -20,6 +20,7 @@ from ..inference import predictive
 from ..likelihoods.multivariate import noise_covariance, observed_log_density
 from ..likelihoods.pointwise import count_latents, is_gaussian
 from ..likelihoods.support import in_support, require_in_support, with_exposures
+from ..likelihoods.switched import count_targets
 from ..linalg.factor import normal_draws
 from ..problems.problem import Problem
 from ..solvers.choice import Use
@@ -63,7 +64,7 @@ class Posterior:
         self._conditioned, self._problem = conditioned, problem
         self._mean_function, self._likelihood = mean_function, likelihood
         self.input_width, self.target_width = widths
-        self._outputs = count_latents(likelihood, self.target_width)
+        self._outputs = count_latents(likelihood, count_targets(likelihood, self.target_width))
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))  # A solver's result may hold closures.
@@ -228,7 +229,8 @@ class Posterior:
                 f"training, but their shapes are {X.shape} and {Y.shape}."
             )
         require_in_support(self._likelihood, X, Y)
-        seen, origin = ~np.isnan(Y).all(1), self._conditioned.origin
+        targets = Y[:, : count_targets(self._likelihood, self.target_width)]
+        seen, origin = ~np.isnan(targets).all(1), self._conditioned.origin
         assert origin is not None
         if not seen.any():
             return self

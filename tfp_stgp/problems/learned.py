@@ -46,6 +46,10 @@ class SiteUpdate(NamedTuple):
     """How many trial steps were refused and shortened."""
 
 
+def targets_of(likelihood: Any, timeline: Timeline) -> Targets:
+    return Targets.of(likelihood, timeline.X, timeline.Y, timeline.observed, timeline.choices)
+
+
 def outcome(progress: Progress, backoffs: tf.Tensor) -> SiteUpdate:
     """Of `LearnedProblem.settle`, or an error if it got stuck."""
     change = finite(
@@ -84,8 +88,7 @@ class LearnedProblem(Problem):
 
     @property
     def targets(self) -> Targets:
-        timeline = self.timeline
-        return Targets.of(self.likelihood, timeline.X, timeline.Y, timeline.observed)
+        return targets_of(self.likelihood, self.timeline)
 
     def remainder_at(self, X: tf.Tensor, residual: tf.Tensor) -> Remainder:
         decomposition = self.placement.decomposition

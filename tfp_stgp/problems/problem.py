@@ -52,7 +52,8 @@ class Problem(abc.ABC):
         """Other rows, for the same state."""
         fixed = self.placement.at_stations and self.timeline.space_columns
         stations = self.placement.stations.numpy() if fixed else None
-        return Timeline(X, Y, self.timeline.space_columns, origin, stations)
+        switched = self.timeline.choices is not None
+        return Timeline(X, Y, self.timeline.space_columns, origin, stations, switched)
 
     def on(self, timeline: Timeline) -> Self:
         """The same model of other rows."""

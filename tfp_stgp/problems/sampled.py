@@ -14,9 +14,8 @@ from .._trees import map_tensors
 from ..data import checks
 from ..inference.gaussians import Site
 from ..inference.rules import Belief
-from ..inference.targets import Targets
 from ..spaces.neighbourhoods import ConditionalSample
-from .learned import LearnedProblem
+from .learned import LearnedProblem, targets_of
 from .problem import Problem
 
 
@@ -67,9 +66,9 @@ class SampledObjective:
             return problem.objective()
         # At a fixed point, only log Z and the expected likelihood depend on the parameters.
         log_z = problem.solver.log_z(problem.remainder().row_sites(self.used_sites))
-        X, Y, observed = self.target_rows.X, self.target_rows.Y, self.target_rows.observed
+        X = self.target_rows.X
         remainder = problem.remainder_at(X, tf.zeros_like(X[:, :1, None]))
         log_scale = sum(chain.log_scale for chain in remainder.row_sites(self.target_sites))
-        match = problem.rule.match(Targets.of(problem.likelihood, X, Y, observed), self.belief)
+        match = problem.rule.match(targets_of(problem.likelihood, self.target_rows), self.belief)
         objective = log_z + self.sample.weight * (log_scale + match.value - self.expected_sites)
         return checks.finite(objective, "The objective")

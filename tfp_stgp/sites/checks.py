@@ -7,10 +7,9 @@ import numpy as np
 import tensorflow as tf
 
 from .._conversion import first_bad_cell
-from .._trees import map_tensors
 from ..inference.rules import Rule
 from ..inference.targets import Targets
-from ..likelihoods import pointwise
+from ..likelihoods import pointwise, switched
 
 
 def require_likelihood(likelihood: Any) -> None:
@@ -19,11 +18,8 @@ def require_likelihood(likelihood: Any) -> None:
             "`likelihood` must be a GPflow likelihood object, such as "
             f"gpflow.likelihoods.Poisson(), but it is {likelihood!r}."
         )
-    if isinstance(likelihood, gpflow.likelihoods.SwitchedLikelihood):
-        raise TypeError(
-            "SwitchedLikelihood is not supported. Put the index in a column of X, and choose by it "
-            "in the `_scalar_log_prob` of your own gpflow.likelihoods.ScalarLikelihood."
-        )
+    if switched.is_switched(likelihood):
+        switched.require_usable_parts(likelihood)
 
 
 def usable(rule: Any, likelihood: Any) -> Rule:
@@ -31,7 +27,8 @@ def usable(rule: Any, likelihood: Any) -> Rule:
         raise TypeError(
             f"`inference` must be a rule such as stgp.inference.CVI(), but it is {rule!r}."
         )
-    rule.require_usable(likelihood)
+    for part in switched.parts_of(likelihood):
+        rule.require_usable(part)
     return rule
 
 
@@ -47,7 +44,7 @@ def require_rows_fit(rule: Rule, targets: Targets) -> None:
         raise ValueError(
             f"{name} takes a row of Y as a whole, so a row must be all NaN or have no NaN."
         )
-    _, X, Y, _ = map_tensors(lambda x: x[:1], targets)
+    X, Y = targets.X[:1], targets.Y[:1]
     F = tf.zeros([2, 1, latents], X.dtype)
     try:
         if rule.linearised:

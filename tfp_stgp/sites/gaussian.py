@@ -83,7 +83,8 @@ def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | Mult
         if not isinstance(likelihood, Gaussian | MultivariateGaussian):
             raise TypeError(
                 "`likelihood` must be a gpflow.likelihoods.Gaussian or a "
-                f"stgp.likelihoods.MultivariateGaussian, but it is {type(likelihood).__name__}."
+                f"stgp.likelihoods.MultivariateGaussian, but it is {type(likelihood).__name__}. "
+                "MarkovVGP, MarkovSVGP and VecchiaVGP take any likelihood."
             )
         _require_gaussian_noise(likelihood)
         return likelihood

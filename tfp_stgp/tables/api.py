@@ -11,6 +11,7 @@ from .._conversion import require_count
 from ..inference.rules import Rule
 from ..likelihoods import Censored
 from ..likelihoods.pointwise import count_latents
+from ..likelihoods.switched import is_switched
 from ..reading.options import listed
 from ..reading.table import Table
 from ..sites.checks import require_likelihood
@@ -236,6 +237,11 @@ def _check_family(name: str, sizes: dict[str, Any]) -> None:
 
 def _check_likelihood(likelihood: Any, exposure: Any, trials: Any, noise: Any) -> None:
     require_likelihood(likelihood)
+    if is_switched(likelihood):
+        raise TypeError(
+            "A table has no column that picks each row's likelihood. For a SwitchedLikelihood, "
+            "use stgp.models.MarkovVGP or VecchiaVGP."
+        )
     if isinstance(likelihood, Censored):
         raise ValueError(
             "A table's limits come from `censored`, or from cells such as <0.5. Give the "

@@ -126,7 +126,8 @@ class MinibatchStepper(Stepper):
             elbo += log_z - _expected(tied, (mean, covariance))
             elbo += scale * (of_rows.log_scale + _expected(of_rows, moments[-1]))
         marginal = remainder.marginal(moments, old)
-        targets = Targets.of(self.model.likelihood, X, Y, seen)
+        choices = None if timeline.choices is None else tf.gather(timeline.choices, rows)
+        targets = Targets.of(self.model.likelihood, X, Y, seen, choices)
         reading = damping.read(
             problem.rule, targets, old, tf.zeros_like(elbo), marginal, remainder.site_residual
         )
