@@ -67,6 +67,7 @@ def exact_distances(monkeypatch):
     """GPflow expands |x - y|², which leaves a reference only eight digits far from the origin."""
 
     def square_distance(X, X2):
-        return tf.reduce_sum(tf.square(X[:, None] - (X if X2 is None else X2)), -1)
+        X2 = X if X2 is None else X2
+        return tf.reduce_sum(tf.square(X[..., None, :] - X2[..., None, :, :]), -1)
 
     monkeypatch.setattr("gpflow.kernels.stationaries.square_distance", square_distance)

@@ -85,7 +85,6 @@ def test_it_composes_with_other_kernels(name):
     assert_close(model.log_marginal_likelihood(), dense_twin(model).log_marginal_likelihood())
 
 
-@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.tuples(*[st.floats(-20, 30)] * 2), st.tuples(*[st.floats(1e-3, 1e4)] * 2))
 def test_any_locations_and_steepnesses_give_gpflows_evidence(locations, steepness):
@@ -124,16 +123,18 @@ def test_coupled_outputs_equal_a_dense_computation():
     model, seen = MarkovGPR((X, Y), kernel, noise_variance=0.1), np.flatnonzero(~np.isnan(Y))
     values = Y.reshape(-1, 1)[seen]
 
+    def with_seen():
+        return tf.gather(tf.reshape(kernel(X, full_cov=True), [40, 40]), seen, axis=1)
+
     def root():
-        covariance = tf.gather(tf.gather(tf.reshape(kernel(X), [40, 40]), seen), seen, axis=1)
+        covariance = tf.gather(with_seen(), seen)
         return tf.linalg.cholesky(covariance + model.likelihood.variance * np.eye(len(seen)))
 
     def dense():
         return gpflow.logdensities.multivariate_normal(values, 0 * values, root())[0]
 
     assert_same_objective(model.log_marginal_likelihood, dense, model.trainable_variables)
-    cross = tf.gather(tf.reshape(kernel(X), [40, 40]), seen, axis=1)
-    mean = tf.reshape(cross @ tf.linalg.cholesky_solve(root(), values), [20, 2])
+    mean = tf.reshape(with_seen() @ tf.linalg.cholesky_solve(root(), values), [20, 2])
     assert_close(model.predict_f(X)[0], mean)
     assert_close(converge(MarkovVGP((X, Y), kernel, model.likelihood)).elbo(), dense())
 
@@ -193,7 +194,7 @@ def test_a_tables_fit_finds_the_change(tmp_path):
     fitted = stgp.fit_table(table, time="t", target="y", kernel=kernel, progress=False)
     assert isinstance(fitted.model, MarkovGPR)
     assert abs(fitted.model.kernel.locations.numpy()[0] - 60) < 1
-    print(fitted.summary(), fitted.parameters())
+    assert any("locations" in name for name in fitted.parameters().index)
     stgp.save(fitted, tmp_path / "saved")
     predicted = stgp.load(tmp_path / "saved").predict(table)
     assert np.std(predicted["mean"] - table["y"]) < 0.11
@@ -209,13 +210,17 @@ def test_what_cannot_follow_the_regimes_gives_the_alternative():
     with pytest.raises(ValueError, match="starts at origin=5"):
         MarkovGPR(series(), ChangePoints([Matern12(), stgp.kernels.Wiener(origin=5.0)], [5.0]))
     with pytest.raises(ValueError, match="latent of gpflow.kernels.LinearCoregionalization"):
-        MarkovGPR(series(), ChangePoints([gpflow.kernels.SharedIndependent(Matern12(), 2)] * 2, [1]))
+        MarkovGPR(
+            series(), ChangePoints([gpflow.kernels.SharedIndependent(Matern12(), 2)] * 2, [1])
+        )
     with pytest.raises(ValueError, match="Leave `mean_field` out"):
         MarkovSVGP((X, counts(X)), kernel, poisson, 3, mean_field=True)
     with pytest.raises(ValueError, match="Use stgp.models.MarkovGPR"):
-        stgp.distributions.MarkovGaussianProcess(two_parts(), X[:, :1]).log_prob(Y[:, 0])
+        stgp.distributions.MarkovGaussianProcess(two_parts(), X[:, :1])
     with pytest.raises(ValueError, match="'exact_bases' and 'dpo_bases' take any"):
-        stgp.models.InfiniteLMM((X, Y), [two_parts()], [Matern32()], 3, approximation="exact_latents")
+        stgp.models.InfiniteLMM(
+            (X, Y), [two_parts()], [Matern32()], 3, approximation="exact_latents"
+        )
 
 
 def test_a_subclass_with_other_weights_is_refused():

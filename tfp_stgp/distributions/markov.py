@@ -30,11 +30,16 @@ _MATERN_PARAMETERS = ("amplitude", "length_scale", "inverse_length_scale")
 _MOST_BYTES = 8e9
 
 
-def _require_room(decomposition: Decomposition, layout: StationRows, engine: str) -> None:
+def _decompose(kernel: Any, width: int, outputs: int) -> Decomposition:
+    decomposition = decompose(kernel, width, outputs, together=True)
     if decomposition.loaded:
         raise ValueError(
             "A programme's kernel, or a ChangePoints, is for the models. Use stgp.models.MarkovGPR."
         )
+    return decomposition
+
+
+def _require_room(decomposition: Decomposition, layout: StationRows, engine: str) -> None:
     places, terms = layout.places.shape[0], decomposition.terms
     state = sum(forms.size(x.state_space()) * (places if x.space else 1) for x in terms)
     size = Size(state, places * decomposition.outputs, layout.times().shape[0], noisy=True)
@@ -105,7 +110,7 @@ class MarkovGaussianProcess(MarkovDistribution):
         if self._width == 1:
             layout = IndexPoints(index_points)
         else:
-            terms = decompose(kernel, self._width, outputs, together=True)
+            terms = _decompose(kernel, self._width, outputs)
             layout = StationRows(index_points, terms.space_columns)
             _require_room(terms, layout, engine)
         super().__init__(layout, engine, outputs, dtype, validate_args, parameters, name)
@@ -113,7 +118,7 @@ class MarkovGaussianProcess(MarkovDistribution):
             self._decomposition().require_defined_at(layout.times())
 
     def _decomposition(self) -> Decomposition:
-        return decompose(self.kernel, self._width, self._outputs, together=True)
+        return _decompose(self.kernel, self._width, self._outputs)
 
     @classmethod
     def _parameter_properties(

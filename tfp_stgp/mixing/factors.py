@@ -19,7 +19,7 @@ from ..engines.choices import Engine
 from ..engines.sites import Potentials
 from ..linalg.factor import semidefinite_cholesky
 from ..sde.combinations import DirectSum
-from ..sde.terms import decompose
+from ..sde.terms import Decomposition, decompose
 from ..solvers.copies import sweep_copies
 
 _JITTER = 1e-10
@@ -193,6 +193,14 @@ class DenseFactor(NamedTuple):
         return self.moved(keys).values(posterior.mean + white @ posterior.root[0])[0]
 
 
+def decompose_in_time(kernel: Kernel, outputs: int = 1) -> Decomposition:
+    """Return the terms of a kernel over time, if a `MarkovFactor` can hold them."""
+    decomposition = decompose(kernel, 1, outputs)
+    if decomposition.has_change_points:
+        raise ValueError("The mixing model's filter cannot follow a ChangePoints' regimes.")
+    return decomposition
+
+
 class MarkovFactor(NamedTuple):
     """Processes over time, on an engine. Its keys are times [K, 1]."""
 
@@ -202,7 +210,7 @@ class MarkovFactor(NamedTuple):
     @classmethod
     def of(cls, engine: Engine, kernels: Sequence[Kernel], keys: tf.Tensor) -> "MarkovFactor":
         def form_of(kernel: Kernel) -> DirectSum:
-            return DirectSum(tuple(term.state_space() for term in decompose(kernel, 1).terms))
+            return DirectSum(tuple(term.state_space() for term in decompose_in_time(kernel).terms))
 
         form = DirectSum(tuple(map(form_of, kernels)), apart=True)
         prior = Prior((Block(form),), stacked=True)

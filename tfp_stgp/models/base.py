@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gpflow
 import tensorflow as tf
@@ -19,11 +19,13 @@ from .._networks import (
 )
 from .._tracing import call_users, unconverted
 from ..posterior.posterior import Posterior
+from .counterparts import refuse_gpflow_arguments, refuse_gpflow_attribute
 
 
 def _noting_attributes(constructor: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(constructor)
     def construct(self: Any, *arguments: Any, **options: Any) -> None:
+        refuse_gpflow_arguments(type(self).__name__, arguments, options)
         given = set(vars(self))
         constructor(self, *arguments, **options)
         self._constructed = frozenset({"_constructed", *vars(self)} - given)
@@ -45,6 +47,27 @@ class Model(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossM
         super().__init_subclass__(**options)
         if cls.__module__.startswith(f"{__package__}.") and "__init__" in vars(cls):
             cls.__init__ = _noting_attributes(cls.__init__)  # type: ignore[method-assign]
+
+    if not TYPE_CHECKING:  # A type checker would otherwise accept any name.
+
+        def __getattr__(self, name: str) -> Any:
+            refuse_gpflow_attribute(type(self).__name__, name)
+            return object.__getattribute__(self, name)  # This raises the usual error.
+
+    def training_loss_closure(
+        self, data: Any = None, *, compile: bool = True
+    ) -> Callable[[], tf.Tensor]:
+        """Return `training_loss` as a function for an optimiser.
+
+        :param data: is refused, because the model holds its data.
+        :param compile: whether to wrap it in a `tf.function`.
+        """
+        if data is not None:
+            raise TypeError(
+                f"{type(self).__name__} holds its data, so its loss takes none. For minibatches, "
+                "use stgp.fit(model, batch_size=...). For other rows, assign `model.data`."
+            )
+        return super().training_loss_closure(compile=compile)
 
     @property
     def trainable_variables(self) -> tuple[tf.Variable, ...]:

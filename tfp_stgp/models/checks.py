@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import tensorflow as tf
+from check_shapes.exceptions import ShapeMismatchError
 
 from .._tracing import call_users
 from ..data.timeline import Timeline
@@ -70,10 +71,11 @@ def require_mean_fits(mean_function: Any, likelihood: Any, X: tf.Tensor, Y: tf.T
 def checked_noise(likelihood: Any, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
     try:
         return call_users(likelihood.conditional_variance, X, Y)
-    except (tf.errors.InvalidArgumentError, ValueError) as error:
+    except (tf.errors.InvalidArgumentError, ValueError, ShapeMismatchError) as error:
         raise ValueError(
             f"The noise must be one number, one for each of the {Y.shape[1]} column(s) of Y, "
-            f"or a function of all {X.shape[1]} column(s) of X. The likelihood said: {error}"
+            f"or a function of all {X.shape[1]} column(s) of X. Rows are sorted by time, so put "
+            f"a noise for each row in a column of X. The likelihood said: {error}"
         ) from error
 
 

@@ -1,6 +1,7 @@
 """What the models for any likelihood share: the variables that hold their sites."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import tensorflow as tf
@@ -8,6 +9,7 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
 from .._conversion import require_count
+from .._gradients import is_recording
 from .._subclasses import library_class, overrides
 from .._tracing import unconverted
 from ..data.rows import TrainingRows
@@ -109,6 +111,14 @@ class SiteModel(InMemoryModel):
     @unconverted
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         """The rule's own approximation to log p(Y), at the present sites."""
+        if is_recording() and self._site_store.is_empty:
+            warnings.warn(
+                f"The sites of this {type(self).__name__} have never been updated, and no "
+                "optimiser trains them, so it would go on predicting the prior. Use "
+                "stgp.fit(model), or call model.update_sites() before and between the steps.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return self.as_problem().objective()
 
     @unconverted

@@ -20,11 +20,11 @@ from ..engines.choices import get_engine
 from ..mixing import start
 from ..mixing.bound import APPROXIMATIONS, MixingProblem, MixingSites
 from ..mixing.conditioned import MixingConditioned, arrangement
-from ..mixing.factors import DenseFactor, FactorMoments, MarkovFactor
+from ..mixing.factors import DenseFactor, FactorMoments, MarkovFactor, decompose_in_time
 from ..mixing.rows import SPACE, TIME, KeyedRows
 from ..posterior.posterior import Posterior
 from ..sde.factors import outputs
-from ..sde.terms import Decomposition, decompose
+from ..sde.terms import Decomposition
 from ..sites.gaussian import gaussian_likelihood
 from ..spaces import pseudo_points
 from .base import Model
@@ -227,10 +227,7 @@ class InfiniteLMM(Model):
 
     def _over_time(self) -> Decomposition:
         kernel = gpflow.kernels.SeparateIndependent(self.time_kernels)
-        decomposition = decompose(kernel, 1, len(self.time_kernels))
-        if decomposition.has_change_points:
-            raise ValueError("Its filter does not follow a ChangePoints from regime to regime.")
-        return decomposition
+        return decompose_in_time(kernel, len(self.time_kernels))
 
     def _points(self) -> list[tf.Tensor]:
         sets = self.inducing_variable

@@ -220,6 +220,6 @@ def product(factors: Iterable[Kernel]) -> StateSpace:
     ):
         raise ValueError(
             "Wiener, IntegratedWiener and linear trends have no state-space form in a product with "
-            "another kernel over time. Add them to it instead."
+            "another kernel over time. Add them to it instead, or use VecchiaGPR or VecchiaVGP."
         )
     return functools.reduce(combinations.KroneckerProduct, parts)

@@ -5,6 +5,7 @@ from typing import Any
 import gpflow
 import numpy as np
 import tensorflow as tf
+from check_shapes.exceptions import ShapeMismatchError
 
 from .._conversion import first_bad_cell
 from ..inference.rules import Rule
@@ -59,7 +60,7 @@ def require_rows_fit(rule: Rule, targets: Targets) -> None:
         ) from error
     except ZeroDivisionError:
         values, variance = F, np.inf
-    except (tf.errors.InvalidArgumentError, ValueError) as error:
+    except (tf.errors.InvalidArgumentError, ValueError, ShapeMismatchError) as error:
         raise ValueError(
             f"{name} fails on these data. Its parameters must each be one number, one for each of "
             f"the {columns} column(s) of Y, or a function of X. It said: {error}"

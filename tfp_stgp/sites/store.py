@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import gpflow
+import numpy as np
 import tensorflow as tf
 
 from .._trees import map_tensors, tensors
@@ -44,6 +45,8 @@ class SiteValues(NamedTuple):
 
 
 class SiteStore(tf.Module):
+    _is_written = False  # A graph that writes the sites may have been traced and not yet run.
+
     def __init__(self, shape: SiteShape) -> None:
         super().__init__()
 
@@ -65,6 +68,12 @@ class SiteStore(tf.Module):
         rotations = {f"rotation_{index}": x for index, x in enumerate(self.rotations)}
         return {name: getattr(self, name) for name in names} | rotations
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing has been learned or restored, so that the posterior is the prior."""
+        with tf.init_scope():
+            return not self._is_written and not np.any(self.precision)
+
     def read(self) -> SiteValues:
         sites = Site(self.shift, self.precision)
         cavity = Gaussian(self.cavity_mean, self.cavity_covariance)
@@ -75,6 +84,6 @@ class SiteStore(tf.Module):
         return self.read().start(*extra)
 
     def keep(self, progress: Progress) -> None:
-        values = tensors(SiteValues.reached_by(progress))
+        self._is_written, values = True, tensors(SiteValues.reached_by(progress))
         for variable, value in zip(self.named.values(), values, strict=True):
             variable.assign(value)
