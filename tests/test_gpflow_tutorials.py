@@ -178,8 +178,8 @@ def _(model_class, folder):
     model = model_class("GPR")((X, Y), Matern12())
     model.served = tf.function(model.predict_y, [tf.TensorSpec([None, 1], tf.float64)])
     tf.saved_model.save(model, folder)
-    dense = gpflow.models.GPR((X, Y), Matern12())
-    assert_close(tf.saved_model.load(folder).served(X[:3]), dense.predict_y(X[:3]), 1e-6)
+    loaded, dense = tf.saved_model.load(folder), gpflow.models.GPR((X, Y), Matern12())
+    assert_close(loaded.served(X[:3]), dense.predict_y(X[:3]), 1e-6)
 
 
 @step("ChangePoints")

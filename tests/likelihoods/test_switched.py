@@ -24,6 +24,7 @@ from support import (
 import tfp_stgp as stgp
 from tfp_stgp.inference import CVI, ExtendedEP, Laplace, PowerEP, StatisticalEP
 from tfp_stgp.models import MarkovSVGP, MarkovVGP, VecchiaVGP
+from tfp_stgp.training.minibatches import MinibatchStepper
 
 pytestmark = pytest.mark.usefixtures("exact_distances")
 RULES = [CVI(), PowerEP(), Laplace(), ExtendedEP(), StatisticalEP(0.5)]
@@ -145,6 +146,15 @@ def test_a_fit_learns_each_parts_noise(model_class, count, options):
     stgp.fit(model, progress=False, **options)
     deviations = [part.variance.numpy() ** 0.5 for part in likelihood.likelihoods]
     np.testing.assert_allclose(deviations, [0.2, 0.6], rtol=0.15)
+
+
+@pytest.mark.thorough
+def test_batches_and_samples_of_rows_keep_their_choices():
+    X, Y = mixed_rows()
+    model = converge(MarkovVGP((X, Y), Matern32(), three_kinds()))
+    assert_close(MinibatchStepper(model, None, 30).read(tf.range(30))[0], model.elbo(), 1e-6)
+    timeline, rows = model.as_problem().timeline, np.array([1, 4, 20])
+    assert_close(timeline.of_rows(rows).choices, Y[np.argsort(X[:, 0])][rows, 1:])
 
 
 @pytest.mark.thorough

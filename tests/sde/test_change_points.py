@@ -176,7 +176,8 @@ def test_a_posterior_is_updated_sampled_saved_and_exported(tmp_path):
         pickle.loads(pickle.dumps(model.posterior())),
     ):
         assert_close(other.predict_f(Xnew), (mean, variance))
-    assert_close(tf.saved_model.load(tmp_path / "served").predict(Xnew)["f_mean"], mean)
+    served = tf.saved_model.load(tmp_path / "served")
+    assert_close(served.predict(Xnew)["f_mean"], mean)
     assert_close(np.var(model.predict_f_samples(Xnew, 4000, seed=0), 0), variance, 0.1)
 
 
