@@ -41,10 +41,10 @@ def regression(model_class, kernel=None, inputs=X, tolerance=1e-6, **options):
     return model
 
 
-def variational(model_class, data, likelihood, kernel=None):
+def variational(model_class, data, likelihood, kernel=None, reference=None):
     """Check that a VGP converges to GPflow's bound and predictions."""
     model = model_class("VGP")(data, kernel=kernel or Matern12(), likelihood=likelihood)
-    dense = gpflow.models.VGP(data, model.kernel, likelihood)
+    dense = gpflow.models.VGP(data, model.kernel, reference or likelihood)
     natural_gradients(dense, dense.training_loss, size=0.2)
     assert_close(converge(model).elbo(), dense.elbo(), 1e-3)
     assert_close(model.predict_f(data[0]), dense.predict_f(data[0]), 1e-3)
@@ -299,7 +299,18 @@ def _(model_class, _):
 
 @step("Ordinal")
 def _(model_class, _):
-    variational(model_class, (X, CLASSES), likelihoods.Ordinal(np.array([-0.5, 0.5])))
+    class FiniteBins(likelihoods.ScalarLikelihood):
+        """GPflow's own outer bins end at infinity, where TensorFlow 2.21's erf is NaN."""
+
+        def _scalar_log_prob(self, X, F, Y):
+            edges, bins = np.array([-40, -0.5, 0.5, 40]), tf.cast(Y, tf.int32)
+            low, high = (
+                likelihoods.utils.inv_probit(tf.gather(edges, bins + x) - F) for x in (0, 1)
+            )
+            return tf.math.log(high - low + 1e-6)
+
+    ordinal = likelihoods.Ordinal(np.array([-0.5, 0.5]))
+    variational(model_class, (X, CLASSES), ordinal, reference=FiniteBins())
 
 
 @step("noise that is a function of X")
