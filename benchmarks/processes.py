@@ -1,4 +1,4 @@
-"""Programmes: CO₂ and temperature together, a long Markov one, and a dense one beside Stheno."""
+"""Programmes: CO₂ and temperature together, long Markov ones, and a dense one beside Stheno."""
 
 from argparse import Namespace
 
@@ -96,6 +96,51 @@ def markov(_: Namespace) -> None:
     )
 
 
+def _hourly_and_monthly(rows: int, nodes: int = 16) -> tuple[stgp.models.MarkovGPR, np.ndarray]:
+    """Return a model of hourly readings and of means that overlap, and months to predict."""
+    random = np.random.default_rng(0)
+    lengths = 24.0 * np.resize([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31], rows // 750)
+    months = np.column_stack([np.cumsum(lengths) - lengths, np.cumsum(lengths)])
+    weeks = 168.0 * np.arange(rows // 170)
+    hours = np.arange(rows - len(months) - len(weeks)) + 0.5
+    f = GP(Matern32(1.0, 30.0))
+    programme = Programme(
+        hourly=f, weekly=f.average(168.0, nodes=nodes), monthly=f.average(nodes=nodes)
+    )
+    X = programme.inputs(hourly=hours, weekly=weeks, monthly=months)
+    model = stgp.models.MarkovGPR((X, random.normal(size=(rows, 1))), programme.kernel)
+    return model, programme.inputs(monthly=months[:100] + 100.25)
+
+
+def averages(_: Namespace) -> None:
+    small = _hourly_and_monthly(1000, nodes=400)[0]  # Only the dense model needs so many nodes.
+    exact = gpflow.models.GPR(small.data, small.kernel).log_marginal_likelihood()
+    difference = abs(small.log_marginal_likelihood() / exact - 1)
+    print(f"On 1,000 rows, the log-likelihood differs from GPflow's by {difference:.0e}.")
+    timings = []
+    for rows in (10**5, 10**6):
+        model, months = _hourly_and_monthly(rows)
+        objective, posterior = model.log_marginal_likelihood, model.posterior()
+        timings.append(
+            {
+                "log-likelihood": harness.time_objective(objective, repeats=3),
+                "with gradient": harness.time_objective(objective, model.trainable_variables, 3),
+                "`posterior()`": harness.measure(lambda x=model: x.posterior().input_width, 1),
+                "100 monthly means from it": harness.measure(
+                    lambda x=posterior, X=months: x.predict_f(X)[0][0, 0], 3
+                ),
+            }
+        )
+    short, long = timings
+    harness.print_table(
+        ["hourly readings, weekly and monthly means", "10^5 rows, s", "10^6 rows, s", "ratio"],
+        [
+            [name, f"{x.seconds:.3g}", f"{y.seconds:.3g}", f"{y.seconds / x.seconds:.1f}"]
+            for name, x, y in zip(short, short.values(), long.values(), strict=True)
+        ],
+    )
+
+
 def dense(arguments: Namespace) -> None:
     random = np.random.default_rng(0)
     (first, second), y = random.uniform(0, 50, (2, 1000)), random.normal(size=2000)
@@ -117,4 +162,4 @@ def dense(arguments: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, climate, markov, dense)
+    harness.run_parts(__doc__, climate, markov, averages, dense)

@@ -102,7 +102,6 @@ def test_sites_updates_saves_and_exports(tmp_path):
         (lambda f: GP(Matern32()).periodic(1.0), "periodic"),
         (lambda f: f.transform(tf.exp), "transform"),
         (lambda f: 2 * f.convolve(), "convolve"),
-        (lambda f: f.average(1.0), "average"),
         (lambda f: f.stretch(2.0), "stretch"),
     ],
 )

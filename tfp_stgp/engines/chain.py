@@ -240,6 +240,7 @@ class Chain(NamedTuple):
     prior: Prior
     times: tf.Tensor  # [T] float64, sorted; they may repeat
     gaps: tf.Tensor  # [T], since the step before; the first is zero unless there is an `initial`
+    # Where every form is from `sde.integrals`, each gap is a row of their controls instead.
     initial: Moments | None = None  # the state one gap before the first step, if not the prior
 
     @property

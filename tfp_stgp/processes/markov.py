@@ -14,10 +14,14 @@ from ..sde.derivatives import TimeScaled, with_derivatives
 from ..sde.factors import Columns, Factor
 from ..sde.forms import StateSpace
 from ..sde.terms import Decomposition, Loading, Nugget, SeparableTerm, decompose
+from ..sde.windows import Window
 from .atoms import GP
 from .covariance import Part
+from .operands import is_function
 from .process import (
+    Averaged,
     Derivative,
+    DirectionalDerivative,
     Offset,
     Process,
     Scaled,
@@ -28,15 +32,16 @@ from .process import (
     parents_of,
 )
 
-_MARKOV = (Sum, Offset, Scaled, Selected, Stretched, Derivative)
+_MARKOV = (Sum, Offset, Scaled, Selected, Stretched, Derivative, DirectionalDerivative, Averaged)
 _TIME = 0
+_INSTANT = Window()
 
 
 def _refusal(cause: str) -> ValueError:
     return ValueError(
         f"This programme cannot run in linear time, because {cause}. The Markov models take sums, "
-        "scalings, added functions and selections, and stretches and derivatives in time. Use a "
-        "dense model with the same kernel: gpflow.models.GPR, SGPR, VGP or SVGP."
+        "scalings, added functions and selections, and stretches, derivatives and averages in "
+        "time. Use a dense model with the same kernel: gpflow.models.GPR, SGPR, VGP or SVGP."
     )
 
 
@@ -46,6 +51,8 @@ class _Use(NamedTuple):
     columns: Columns  # of X, as the atom is given them
     stretches: tuple[Any, ...] = ()
     derivatives: int = 0
+    windows: frozenset[Window] = frozenset([_INSTANT])
+    has_varying_scale: bool = False
 
     @property
     def clock(self) -> Any:
@@ -69,17 +76,57 @@ def _merge(name: str, groups: Sequence[dict[GP, _Use]]) -> dict[GP, _Use]:
                 raise _refusal(f"`stretch` runs one atom at two speeds, as far as {name!r}")
             if other.columns != use.columns and other.reads(atom) != use.reads(atom):
                 raise _refusal(f"`select` gives one atom different columns, as far as {name!r}")
-            merged[atom] = max(use, other, key=lambda x: x.derivatives)
+            merged[atom] = max(use, other, key=lambda x: x.derivatives)._replace(
+                windows=use.windows | other.windows,
+                has_varying_scale=use.has_varying_scale or other.has_varying_scale,
+            )
     return merged
 
 
-def _picked(name: str, process: Transformed, columns: Columns) -> Columns:
-    if np.max(process.by) >= len(columns):
+def _picked(name: str, process: Transformed, indices: Any, columns: Columns) -> Columns:
+    if np.max(indices) >= len(columns):
         raise ValueError(
-            f"`{process.method}` needs column {np.max(process.by)}, but the inputs of {name!r} "
+            f"`{process.method}` needs column {np.max(indices)}, but the inputs of {name!r} "
             f"have {len(columns)}."
         )
-    return tuple(columns[index] for index in np.ravel(process.by))
+    return tuple(columns[index] for index in np.ravel(indices))
+
+
+def _passed_on(name: str, process: Process, columns: Columns) -> Columns:
+    """Return the columns of X that a process gives to the processes inside it."""
+    if isinstance(process, Selected):
+        return _picked(name, process, process.by, columns)
+    if isinstance(process, Averaged) and process.by is None:
+        return columns[: process.axis + 1] + columns[process.axis + 2 :]
+    return columns
+
+
+def _window(name: str, process: Averaged, columns: Columns, use: _Use) -> Window:
+    if _picked(name, process, process.axis, columns) != (_TIME,):
+        raise _refusal(f"{name!r} takes an `average` along a column other than time")
+    if use.windows != {_INSTANT}:
+        raise _refusal(f"{name!r} takes an `average` of an average")
+    if use.has_varying_scale:
+        raise _refusal(
+            f"{name!r} takes an `average` of a process times a function, which may change within "
+            "the interval. If it does not, average first and multiply afterwards"
+        )
+    if process.by is None:
+        return Window(end_column=_picked(name, process, process.axis + 1, columns)[0])
+    if not isinstance(process.by, np.ndarray) or process.by.size > 1:
+        raise _refusal(f"the width of the `average` in {name!r} is not one plain number")
+    return Window(width=float(process.by.item()))
+
+
+def _only_window(name: str, uses: dict[GP, _Use]) -> Window:
+    """Return the one window of a component. A row is a site at one time, so it cannot have two."""
+    windows = {window for use in uses.values() for window in use.windows} or {_INSTANT}
+    if len(windows) > 1:
+        raise _refusal(
+            f"{name!r} adds an `average` to a process at an instant or over another interval. "
+            "If they share the interval, add them first and average the sum"
+        )
+    return windows.pop()
 
 
 def _uses(name: str, process: Process, columns: Columns, memo: dict[Any, Any]) -> dict[GP, _Use]:
@@ -90,7 +137,7 @@ def _uses(name: str, process: Process, columns: Columns, memo: dict[Any, Any]) -
         method = process.method if isinstance(process, Transformed) else ""
         raise _refusal(f"{name!r} uses `{method or type(process).__name__}`")
     if (process, columns) not in memo:
-        passed = _picked(name, process, columns) if isinstance(process, Selected) else columns
+        passed = _passed_on(name, process, columns)
         inherited = _merge(name, [_uses(name, x, passed, memo) for x in parents_of(process)])
         memo[process, columns] = {
             atom: _after(name, process, columns, atom, use) for atom, use in inherited.items()
@@ -98,10 +145,28 @@ def _uses(name: str, process: Process, columns: Columns, memo: dict[Any, Any]) -
     return dict(memo[process, columns])
 
 
+def _differentiated_columns(name: str, process: Transformed, columns: Columns) -> Columns:
+    if isinstance(process, Derivative):
+        return _picked(name, process, process.by, columns)
+    if not isinstance(process.by, np.ndarray):
+        raise _refusal(
+            f"the direction of the `derivative` in {name!r} is not made of plain numbers"
+        )
+    return _picked(name, process, np.flatnonzero(process.by), columns) if process.by.any() else ()
+
+
 def _after(name: str, process: Process, columns: Columns, atom: GP, use: _Use) -> _Use:
     """An atom's use, once the process has acted on it."""
-    if isinstance(process, Derivative):
-        if _picked(name, process, columns) != (_TIME,):
+    if isinstance(process, Averaged):
+        return use._replace(windows=frozenset([_window(name, process, columns, use)]))
+    if isinstance(process, Scaled) and is_function(process.by):
+        return use._replace(has_varying_scale=True)
+    if isinstance(process, Derivative | DirectionalDerivative | Stretched) and use.windows != {
+        _INSTANT
+    }:
+        raise _refusal(f"{name!r} has `{process.method}` after `average`, and not before it")
+    if isinstance(process, Derivative | DirectionalDerivative):
+        if _differentiated_columns(name, process, columns) != (_TIME,):
             raise _refusal(f"{name!r} takes a `derivative` along a column other than time")
         return use._replace(derivatives=use.derivatives + 1)
     if isinstance(process, Stretched):
@@ -123,7 +188,8 @@ def _weights(
         for probe in (x for x in values.probes if x.source is atom):
             rates = [direction[:, 0, time] for direction in probe.directions]
             cells.append(count * rows + len(rates))
-            weights.append(functools.reduce(tf.multiply, rates, probe.weights[:, 0]))
+            # The nodes of an average differ only in time, so their weights add up.
+            weights.append(functools.reduce(tf.multiply, rates, tf.reduce_sum(probe.weights, 1)))
     summed = tf.math.unsorted_segment_sum(
         tf.concat(weights, 0), tf.concat(cells, 0), count * tf.shape(X)[0]
     )
@@ -159,9 +225,12 @@ def markov_terms(
         raise ValueError("X has no column for the component. Build X with `programme.inputs`.")
     uses: dict[GP, _Use] = {}
     memo: dict[Any, Any] = {}
+    windows = []
     for number, (name, process) in enumerate(zip(kernel.names, kernel.processes, strict=True)):
         columns = tuple(range(kernel.width_of_component(number, width)))
-        uses = _merge(name, [uses, _uses(name, process, columns, memo)])
+        own = _uses(name, process, columns, memo)
+        windows.append(_only_window(name, own))
+        uses = _merge(name, [uses, own])
     latest: list[Any] = [None, None]
 
     def parts(X: tf.Tensor) -> list[Part]:
@@ -177,11 +246,17 @@ def markov_terms(
             raise _refusal("an atom has a ChangePoints. Scale an atom for each regime instead")
         if use.stretches and decomposition.earliest not in (0, -np.inf):
             raise _refusal("`stretch` moves the origin of a Wiener process")
+        averaged = tuple(windows) if use.windows != {_INSTANT} else ()
+        if averaged and decomposition.nuggets:
+            raise _refusal(
+                "an `average` is taken of a White kernel, which has no path to integrate. Move "
+                "that noise to the likelihood, or to an atom that is not averaged"
+            )
         weights = functools.partial(_weights, parts, atom, use)
         ones = tf.ones([1, use.derivatives + 1], gpflow.default_float())
         for block in _by_block(decomposition.terms):
             loading = Loading(functools.partial(_form, block, use), weights)
-            terms.append(SeparableTerm(component, (), block[0].space, ones, loading))
+            terms.append(SeparableTerm(component, (), block[0].space, ones, loading, averaged))
         if decomposition.nuggets:
             white = functools.partial(_white, decomposition, weights)
             nuggets.append(Nugget(component, (white,), ones[:, :1]))

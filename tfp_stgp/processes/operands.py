@@ -14,6 +14,10 @@ from .._networks import wrapped
 LIVE = (tf.Variable, tfp.util.DeferredTensor)
 
 
+def is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, LIVE)
+
+
 def operand(value: Any, name: str, functions: bool = False) -> Any:
     """Something that stays what it is: a constant, a parameter or a function."""
     if isinstance(value, LIVE) or (functions and callable(value)):
@@ -57,7 +61,7 @@ def left_operand(value: Any) -> Any:
 
 
 def read(value: Any, X: tf.Tensor) -> tf.Tensor:
-    if callable(value) and not isinstance(value, LIVE):
+    if is_function(value):
         result = value(X)
         if not tf.is_tensor(result) and not isinstance(result, (numbers.Real, *LIVE)):
             raise TypeError(

@@ -13,7 +13,8 @@ import tensorflow as tf
 from .._conversion import require_count
 from .._networks import wrapped
 from .covariance import variance
-from .operands import LIVE, left_operand, operand, positive, read
+from .observed import Observed
+from .operands import is_function, left_operand, operand, positive, read
 from .pairs import NotDifferentiable
 from .values import Probe, Values, differentiated, per_row
 
@@ -115,12 +116,28 @@ class Process(gpflow.Module):
         """
         return Mapped(self, function)
 
-    def derivative(self, axis: int = 0) -> "Process":
-        """With respect to one column of the input.
+    def derivative(self, axis: int = 0, *, direction: Any = None) -> "Process":
+        """Return the derivative with respect to one column of the input, or along a direction.
 
         :param axis: the column. 0 is time.
+        :param direction: in place of `axis`, the vector v of v · ∇f, which is not normalised. It
+            is a number for each column, a parameter of that shape, or a function from the inputs
+            [N, d] to a vector [N, d] for each row.
         """
-        return Derivative(self, axis)
+        if direction is None:
+            return Derivative(self, axis)
+        if axis != 0:
+            raise ValueError("`derivative` takes an `axis` or a `direction`, but not both.")
+        return DirectionalDerivative(self, direction)
+
+    def given(self, *observed: Observed) -> "Process":
+        """Return the posterior of this process, as a process to build further on.
+
+        The result is also given whatever any part of it, or of what was observed, was given before.
+
+        :param observed: values of this process or of any others.
+        """
+        return Given(self, observed)
 
     def convolve(
         self, filter: Any = 1.0, support: Any = None, *, nodes: int = 24, axis: int = 0
@@ -135,7 +152,9 @@ class Process(gpflow.Module):
         return Convolved(self, filter, support, nodes, axis)
 
     def average(self, width: Any = None, *, nodes: int = 16, axis: int = 0) -> "Process":
-        """The mean of f over an interval of one column, by quadrature.
+        """Return the mean of f over an interval of one column.
+
+        The Markov models integrate over time exactly, and all others use quadrature.
 
         :param width: of the interval, which is centred on x. Without it, each row gives its own
             start and end, in two columns where f has one.
@@ -290,17 +309,75 @@ class Derivative(Transformed):
     def __init__(self, process: Process, by: int) -> None:
         require_count(by, "axis", least=0)
         super().__init__(process, int(by))
-        try:
-            row = np.full([1, width_of(self) or by + 1], 0.37, gpflow.default_float())
-            variance(resolve(self, tf.constant(row), {}))
-        except NotDifferentiable:
-            raise
-        except (ValueError, tf.errors.InvalidArgumentError):
-            pass  # The row's width was a guess. Real inputs will raise this again if it is real.
+        _require_differentiable(self, width_of(self) or by + 1)
 
     def in_terms_of_atoms(self, X: tf.Tensor, memo: Memo) -> Values:
-        axis = _within(self.by, X, "derivative")
-        return differentiated(lambda rows: resolve(self.process, rows, {}), X, axis)
+        along = tf.one_hot(_within(self.by, X, "derivative"), X.shape[1], dtype=X.dtype)
+        return differentiated(lambda rows: resolve(self.process, rows, {}), X, along)
+
+
+class DirectionalDerivative(Transformed):
+    method = "derivative"
+
+    def __init__(self, process: Process, by: Any) -> None:
+        super().__init__(process, wrapped(by) if callable(by) else operand(by, "direction"))
+        if not is_function(self.by) and (len(self.by.shape) != 1 or not self.by.shape[0]):
+            raise ValueError(
+                "The direction must have one number for each column of the inputs, but its shape "
+                f"is {self.by.shape}."
+            )
+        if width := width_of(self):
+            _require_differentiable(self, width)
+
+    def in_terms_of_atoms(self, X: tf.Tensor, memo: Memo) -> Values:
+        along = read(self.by, X)
+        if along.shape.rank != 1 + is_function(self.by) or along.shape[-1] != X.shape[1]:
+            raise ValueError(
+                f"The direction must have one number for each of the {X.shape[1]} column(s) of the "
+                f"inputs, in each row if it is a function, but its shape is {along.shape}."
+            )
+        return differentiated(lambda rows: resolve(self.process, rows, {}), X, along)
+
+    def implied_width(self, inherited: int | None) -> int | None:
+        return inherited if is_function(self.by) else int(self.by.shape[0])
+
+
+def _require_differentiable(derivative: Process, width: int) -> None:
+    """Try one row, so that a derivative that does not exist is reported where it is written."""
+    row = np.full([1, width], 0.37, gpflow.default_float())
+    try:
+        variance(resolve(derivative, tf.constant(row), {}).given(()))
+    except NotDifferentiable:
+        raise
+    except (ValueError, tf.errors.InvalidArgumentError):
+        pass  # The row's width was a guess. Real inputs will raise this again if it is real.
+
+
+class Given(Transformed):
+    method = "given"
+
+    def __init__(self, process: Process, by: Any) -> None:
+        if not by or not all(isinstance(x, Observed) for x in by):
+            raise TypeError(
+                "`given` takes one or more observations, as in f.given(Observed(f, X, Y, 0.1))."
+            )
+        super().__init__(process, list(by))
+
+    def in_terms_of_atoms(self, X: tf.Tensor, memo: Memo) -> Values:
+        return resolve(self.process, X, memo).given(_evidence_within(self))
+
+
+def _evidence_within(process: Process) -> tuple[Observed, ...]:
+    """Return each observation that the process or any part of it is given, once."""
+    evidence: list[Observed] = []
+    waiting, visited = [process], set()
+    while waiting:
+        if (part := waiting.pop()) not in visited:
+            visited.add(part)
+            own = list(part.by) if isinstance(part, Given) else []
+            evidence += own
+            waiting += [*parents_of(part), *(observed.process for observed in own)]
+    return tuple(observed for observed in dict.fromkeys(evidence) if len(observed.seen))
 
 
 class _Integral(Transformed):
@@ -325,15 +402,14 @@ class Convolved(_Integral):
     method = "convolve"
 
     def __init__(self, process: Process, by: Any, support: Any, nodes: int, axis: int) -> None:
-        is_function = callable(by) and not isinstance(by, LIVE)
         ordered = np.shape(support) == (2,) and 0 < support[1] - support[0] < np.inf
-        if not (ordered if is_function else support is None):
+        if not (ordered if is_function(by) else support is None):
             raise ValueError(
                 "`convolve` takes a Gaussian's standard deviation alone, or a function with its "
                 f"`support` as (low, high), but the support is {support!r}."
             )
         super().__init__(
-            process, wrapped(by) if is_function else positive(by, "filter's width"), nodes, axis
+            process, wrapped(by) if is_function(by) else positive(by, "filter's width"), nodes, axis
         )
         self.support = None if support is None else np.array(support, float)
 

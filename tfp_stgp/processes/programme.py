@@ -18,6 +18,7 @@ from .._conversion import (
 )
 from .._tracing import call_users, unconverted
 from ..linalg.factor import rounding
+from .conditioning import Conditioner, is_conditioned, unconditioned
 from .covariance import Part, covariance, variance
 from .markov import markov_terms
 from .process import Process, resolve, width_of
@@ -47,6 +48,15 @@ def _shaped(value: tf.Tensor, *inputs: tf.Tensor) -> tf.Tensor:
     """With an axis for each leading one of the inputs."""
     shaped = tf.reshape(value, tf.concat([tf.shape(X)[:-1] for X in inputs], 0))
     return tf.ensure_shape(shaped, [size for X in inputs for size in X.shape[:-1]])
+
+
+def _by_row(function: Callable[[Any], tf.Tensor], parts: list[Part], X: tf.Tensor) -> tf.Tensor:
+    """Apply a function to the prior values of each part, and return it for each row of X [N, D]."""
+    if not parts:
+        return tf.zeros_like(X[:, 0])
+    values = tf.concat([function(part.values)[:, 0] for part in unconditioned(parts)], 0)
+    order = tf.concat([part.rows for part in parts], 0)
+    return tf.math.unsorted_segment_sum(values, order, tf.shape(X)[0])
 
 
 class ProgrammeKernel(gpflow.kernels.Kernel):
@@ -103,21 +113,16 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
             parts.append(Part(rows, resolve(process, tf.gather(X[:, :width], rows), {})))
         return parts
 
-    def by_row(
-        self, X: tf.Tensor, function: Callable[[Any], tf.Tensor], parts: Any = None
-    ) -> tf.Tensor:
-        X = tf.convert_to_tensor(X)
-        rows = _flat(X)
-        parts = self.parts(rows) if parts is None else parts
-        if not parts:
-            return tf.zeros_like(X[..., 0])
-        values = tf.concat([function(part.values)[:, 0] for part in parts], 0)
-        order = tf.concat([part.rows for part in parts], 0)
-        return _shaped(tf.math.unsorted_segment_sum(values, order, tf.shape(rows)[0]), X)
-
     @unconverted
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
-        return self.by_row(X, variance)
+        X = tf.convert_to_tensor(X)
+        rows = _flat(X)
+        parts = self.parts(rows)
+        variances = _by_row(variance, parts, rows)
+        if is_conditioned(parts):
+            change = Conditioner(parts, X.dtype).change_in_variance(parts, tf.shape(rows)[0])
+            variances = tf.nn.relu(variances + change)
+        return _shaped(variances, X)
 
     @unconverted
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
@@ -126,12 +131,23 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
             both = X, tf.convert_to_tensor(X2)
             left, right = map(_flat, both)
             shape = tf.shape(left)[0], tf.shape(right)[0]
-            return _shaped(covariance(self.parts(left), self.parts(right), shape, X.dtype), *both)
+            ours, theirs = self.parts(left), self.parts(right)
+            matrix = covariance(unconditioned(ours), unconditioned(theirs), shape, X.dtype)
+            if is_conditioned(ours + theirs):
+                matrix += Conditioner(ours + theirs, X.dtype).change_in_covariance(
+                    ours, theirs, shape
+                )
+            return _shaped(matrix, *both)
         if X.shape.rank > 2:
             return tf.map_fn(self.K, X)
-        parts = self.parts(X)
-        matrix = covariance(parts, None, [tf.shape(X)[0]] * 2, X.dtype)
-        return tf.linalg.set_diag(_shaped(matrix, X, X), self.by_row(X, variance, parts))
+        parts, square = self.parts(X), [tf.shape(X)[0]] * 2
+        matrix = covariance(unconditioned(parts), None, square, X.dtype)
+        variances = _by_row(variance, parts, X)
+        if is_conditioned(parts):
+            change = Conditioner(parts, X.dtype).change_in_covariance(parts, None, square)
+            matrix += (change + tf.transpose(change)) / 2
+            variances = tf.nn.relu(variances + tf.linalg.diag_part(change))
+        return _shaped(tf.linalg.set_diag(matrix, variances), X, X)
 
     def as_markov_terms(self, component: int, width: int) -> Any:
         return markov_terms(self, component, width)
@@ -144,7 +160,13 @@ class ProgrammeMean(gpflow.functions.MeanFunction):
 
     @unconverted
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
-        return self.kernel.by_row(X, lambda values: values.offset)[..., None]
+        X = tf.convert_to_tensor(X)
+        rows = _flat(X)
+        parts = self.kernel.parts(rows)
+        means = _by_row(lambda values: values.offset, parts, rows)
+        if is_conditioned(parts):
+            means += Conditioner(parts, X.dtype).change_in_mean(parts, tf.shape(rows)[0])
+        return _shaped(means, X)[..., None]
 
 
 class ComponentNoise(gpflow.functions.Function):

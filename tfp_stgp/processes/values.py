@@ -17,6 +17,13 @@ class Probe(NamedTuple):
     directions: tuple[tf.Tensor, ...] = ()  # like the points; a derivative is taken along each
 
 
+class GivenAtom(NamedTuple):
+    """The source of a probe that has been conditioned. `conditioning.py` works out the effect."""
+
+    atom: Any
+    evidence: tuple[Any, ...]  # of `Observed`
+
+
 def per_row(value: Any, like: tf.Tensor) -> tf.Tensor:
     """[N, 1], from a number, [N] or [N, 1]."""
     value = tf.cast(tf.convert_to_tensor(value, dtype_hint=like.dtype), like.dtype)
@@ -60,6 +67,14 @@ class Values:
     def __rsub__(self, other: Any) -> "Values":
         return -self + other
 
+    def given(self, evidence: tuple[Any, ...]) -> "Values":
+        """Mark every atom with this evidence, in place of any that it had. The offset stays."""
+        probes = []
+        for probe in self.probes:
+            atom = probe.source.atom if isinstance(probe.source, GivenAtom) else probe.source
+            probes.append(probe._replace(source=GivenAtom(atom, evidence) if evidence else atom))
+        return Values(probes, self.offset)
+
     def summed(self, weights: tf.Tensor) -> "Values":
         """Rows n Q to n Q + Q - 1 become row n, for weights [N, Q]."""
         count = weights.shape[1]
@@ -94,8 +109,10 @@ def tangents(
     return result, [x if x is None else tf.convert_to_tensor(x) for x in slopes]
 
 
-def differentiated(resolve: Callable[[tf.Tensor], Values], X: tf.Tensor, axis: int) -> Values:
-    """The chain rule, for values that are resolved down to atoms."""
+def differentiated(
+    resolve: Callable[[tf.Tensor], Values], X: tf.Tensor, along: tf.Tensor
+) -> Values:
+    """Apply the chain rule along a direction [d] or [N, d], to values in terms of atoms."""
     sources: list[Any] = []
 
     def parts(X: tf.Tensor) -> Any:
@@ -103,8 +120,7 @@ def differentiated(resolve: Callable[[tf.Tensor], Values], X: tf.Tensor, axis: i
         sources.extend(probe.source for probe in values.probes)
         return values.offset, tuple(probe[1:] for probe in values.probes)
 
-    along = tf.zeros_like(X) + tf.one_hot(axis, X.shape[1], dtype=X.dtype)
-    primal, slopes = tangents(parts, tf.identity(X), along)
+    primal, slopes = tangents(parts, tf.identity(X), tf.zeros_like(X) + along)
     offset, probe_fields = primal
     offset_slope, probe_slopes = refill(primal, slopes)
     probes = []

@@ -11,13 +11,17 @@ from . import combinations, forms
 from .forms import StateSpace, Transition
 
 
-def _feedback(form: Any, dtype: tf.DType) -> tf.Tensor:
+def feedback_matrix(form: Any, dtype: tf.DType) -> tf.Tensor:
     """The F of dx = F x dt + noise, as [d, d, 1]."""
     size = forms.size(form)
+    if isinstance(form, forms.Emitting):
+        return feedback_matrix(form.form, dtype)
+    if isinstance(form, TimeScaled):
+        return feedback_matrix(form.form, dtype) / form.factor
     if isinstance(form, combinations.DirectSum):
-        return lanes.block_diagonal([_feedback(part, dtype) for part in form.parts])
+        return lanes.block_diagonal([feedback_matrix(part, dtype) for part in form.parts])
     if isinstance(form, combinations.KroneckerProduct):
-        left, right = (_feedback(part, dtype) for part in form)
+        left, right = (feedback_matrix(part, dtype) for part in form)
         ones = [lanes.eye(x.shape[0], dtype) for x in (left, right)]
         return lanes.kron(left, ones[1]) + lanes.kron(ones[0], right)
     if isinstance(form, forms.MaternForm):
@@ -30,15 +34,15 @@ def _feedback(form: Any, dtype: tf.DType) -> tf.Tensor:
     if isinstance(form, forms.Constant | forms.IntegratedNoise | forms.Trend):
         return lanes.constant(np.eye(size, k=1), dtype)
     raise ValueError(
-        f"The derivatives of the form {type(form).__name__} are not known. Build it with "
-        "stgp.sde.stationary, or use a dense model."
+        f"The derivatives and averages of the form {type(form).__name__} are not known. Build it "
+        "with stgp.sde.stationary, or use a dense model."
     )
 
 
 def with_derivatives(form: StateSpace, highest: int) -> StateSpace:
     """The outputs are the process and its first derivatives, which the caller knows to exist."""
     dtype = tf.as_dtype(gpflow.default_float())
-    rows, feedback = [lanes.constant(form.emission, dtype)], _feedback(form, dtype)
+    rows, feedback = [lanes.constant(form.emission, dtype)], feedback_matrix(form, dtype)
     for _ in range(highest):
         rows.append(lanes.matmul(rows[-1], feedback))
     return forms.Emitting(form, tf.concat(rows, 0)[..., 0])

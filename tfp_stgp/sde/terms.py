@@ -16,6 +16,7 @@ from .change_points import Regime, joint_weights
 from .factors import Columns, Factor, expand, outputs
 from .forms import StateSpace
 from .recognition import remembering
+from .windows import Window
 
 
 def _multiply(
@@ -37,6 +38,7 @@ class SeparableTerm(NamedTuple):
     space: tuple[Factor, ...]
     mixing: tf.Tensor | None = None  # [outputs, 1]; None leaves the form's outputs as they are
     loading: Loading | None = None
+    windows: tuple[Window, ...] = ()  # of each component of a programme that averages this term
 
     def state_space(self) -> StateSpace:
         if self.loading:
@@ -95,6 +97,11 @@ class Decomposition(NamedTuple):
     @property
     def loaded(self) -> bool:
         return any(term.loading for term in self.terms)
+
+    @property
+    def windows(self) -> tuple[Window, ...]:
+        """Return those of a programme with averages over time, or none."""
+        return max(term.windows for term in self.terms) if self.terms else ()
 
     def nugget_covariance(self, X: tf.Tensor, components: Sequence[int] | None = None) -> tf.Tensor:
         """[N, outputs, outputs]: the White terms, of all components or of the given ones."""

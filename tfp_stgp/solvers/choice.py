@@ -24,6 +24,7 @@ from .dense import DenseSolver
 from .full import Full
 from .grid import Grid
 from .inducing_times import BlocksOfRows
+from .intervals import Intervals
 from .mean_field import MeanField
 from .regular import Regular, is_mostly_regular
 from .solver import Solver
@@ -85,6 +86,8 @@ def choose_solver(
         _require_room(_workload(timeline, placement, method), engine, limit)
     if has_exact_rows(likelihood):
         engine = Noiseless(engine)
+    if placement.decomposition.windows:
+        return Intervals(engine, timeline, placement)
     if use in (Use.FIRST_PASS, Use.UPDATE):
         return Full(engine, timeline, placement)
     if use is Use.MINIBATCHES or placement.inducing_times:
@@ -119,6 +122,8 @@ def _refusal(
             "of one place weigh the copies differently, so no one rotation decouples them."
         )
     if reason := _loading_refusal(timeline, placement, likelihood, method):
+        return reason
+    if reason := _averages_refusal(placement, use):
         return reason
     if method.mean_field and rule and rule.power:
         return (
@@ -160,6 +165,28 @@ def _loading_refusal(
         return (
             "A programme or a ChangePoints with places has no mean-field posterior, because the "
             "rows at one place weigh the copies differently. Leave `mean_field` out."
+        )
+    return None
+
+
+def _averages_refusal(placement: Any, use: Use) -> str | None:
+    if isinstance(placement, Neighbourhoods) or not placement.decomposition.windows:
+        return None
+    if len({term.component for term in placement.decomposition.terms}) > 1:
+        return (
+            "A programme with averages over time must be the whole kernel, apart from White terms. "
+            "Make each other term a GP, and add it to the programme's components."
+        )
+    if use is Use.UPDATE:
+        return (
+            "A posterior with averages over time cannot be updated, because a new average may "
+            "reach back before its last state. Set `model.data` to all the rows instead."
+        )
+    if use is not Use.SWEEP or placement.inducing_times:
+        return (
+            "Averages over time need one sweep through all the rows, so they cannot be used with "
+            "chunks, `batch_size`, `inducing_times` or `forward_pass`. Use a model that holds its "
+            "rows, such as MarkovGPR or MarkovVGP, without those."
         )
     return None
 

@@ -1,0 +1,112 @@
+"""What conditioning adds to a mean or a covariance, by Matheron's rule (Tebbutt, 2022, chapter 2).
+
+Let o be the observed values with their noise, and y what they turned out to be. A process f given
+them is f + W (y - o), for the gain W = Cov(f, o) Cov(o, o)^-1. That is linear in f, so `given` only
+marks each atom with its evidence, and the rule is applied here, after all other transformations.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from .._conversion import finite
+from ..linalg.factor import rounding
+from .covariance import Part, covariance, variance
+from .observed import Observed, seen_rows
+from .process import resolve
+from .values import GivenAtom, Values
+
+# Exact observations may determine one another, so their variances are raised by so many roundings.
+_JITTER = 1024
+
+
+def unconditioned(parts: Sequence[Part]) -> list[Part]:
+    return [Part(rows, values.given(())) for rows, values in parts]
+
+
+def _evidence_sets(parts: Sequence[Part]) -> list[tuple[Observed, ...]]:
+    sources = (probe.source for part in parts for probe in part.values.probes)
+    return list(dict.fromkeys(x.evidence for x in sources if isinstance(x, GivenAtom)))
+
+
+def is_conditioned(parts: Sequence[Part]) -> bool:
+    return bool(_evidence_sets(parts))
+
+
+def _marked_with(evidence: tuple[Observed, ...], parts: Sequence[Part]) -> list[Part]:
+    """Keep the atoms that are given exactly this evidence."""
+    kept = []
+    for rows, values in parts:
+        probes = (x for x in values.probes if getattr(x.source, "evidence", ()) == evidence)
+        kept.append(Part(rows, Values(probes, values.offset)))
+    return unconditioned(kept)
+
+
+class _Regression(NamedTuple):
+    """Of N rows on all M observed values."""
+
+    cross: tf.Tensor  # [N, M]: the prior covariance
+    gain: tf.Tensor  # [N, M]: W
+
+
+class Conditioner:
+    """It holds all the observed values on which anything in some parts is conditioned."""
+
+    def __init__(self, parts: Sequence[Part], dtype: tf.DType) -> None:
+        self.indices: dict[Observed, np.ndarray] = {}
+        self.parts, self.count, self.dtype = [], 0, dtype
+        residuals, variances = [], []
+        for observed in dict.fromkeys(x for group in _evidence_sets(parts) for x in group):
+            X, Y, noise = seen_rows(observed, dtype)
+            values = resolve(observed.process, X, {}).given(())
+            self.indices[observed] = self.count + np.arange(len(observed.seen), dtype="int32")
+            self.parts.append(Part(tf.constant(self.indices[observed]), values))
+            self.count += len(observed.seen)
+            residuals.append(Y - values.offset)
+            variances.append(variance(values) + noise)
+        self.residuals = tf.concat(residuals, 0)
+        matrix = covariance(self.parts, None, [self.count] * 2, dtype)
+        self.covariance = tf.linalg.set_diag(matrix, tf.concat(variances, 0)[:, 0])
+
+    def _cross(self, parts: Sequence[Part], count: tf.Tensor) -> tf.Tensor:
+        return covariance(parts, self.parts, [count, self.count], self.dtype)
+
+    def _root(self, indices: np.ndarray) -> tf.Tensor:
+        matrix = tf.gather(tf.gather(self.covariance, indices), indices, axis=1)
+        diagonal = tf.linalg.diag_part(matrix) * (1 + _JITTER * rounding(self.dtype))
+        return finite(
+            tf.linalg.cholesky(tf.linalg.set_diag(matrix, diagonal)),
+            "The covariance of the observed values is singular or not finite. Give `Observed` a "
+            "positive `noise_variance`",
+        )
+
+    def _regression(self, parts: Sequence[Part], count: tf.Tensor) -> _Regression:
+        cross = self._cross(_marked_with((), parts), count)
+        gain = tf.zeros_like(cross)
+        for evidence in _evidence_sets(parts):
+            own = self._cross(_marked_with(evidence, parts), count)
+            indices = np.concatenate([self.indices[observed] for observed in evidence])
+            with_own = tf.gather(tf.transpose(own), indices)
+            solved = tf.linalg.cholesky_solve(self._root(indices), with_own)
+            cross += own
+            gain += tf.transpose(tf.math.unsorted_segment_sum(solved, indices, self.count))
+        return _Regression(cross, gain)
+
+    def change_in_mean(self, parts: Sequence[Part], count: tf.Tensor) -> tf.Tensor:
+        """Return it as [N], for parts that have `count` rows in all."""
+        return (self._regression(parts, count).gain @ self.residuals)[:, 0]
+
+    def change_in_variance(self, parts: Sequence[Part], count: tf.Tensor) -> tf.Tensor:
+        cross, gain = self._regression(parts, count)
+        return tf.reduce_sum(gain * (gain @ self.covariance - 2 * cross), 1)
+
+    def change_in_covariance(
+        self, left: Sequence[Part], right: Sequence[Part] | None, shape: Sequence[tf.Tensor]
+    ) -> tf.Tensor:
+        """Without `right`, return the change between the rows of `left`."""
+        a = self._regression(left, shape[0])
+        b = a if right is None else self._regression(right, shape[1])
+        through_right = tf.matmul(a.gain @ self.covariance - a.cross, b.gain, transpose_b=True)
+        return through_right - tf.matmul(a.gain, b.cross, transpose_b=True)
