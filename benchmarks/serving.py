@@ -147,14 +147,14 @@ def both_signatures(fitted: Any, rows: pd.DataFrame) -> list[list[str]]:
 
 
 def tables(_: argparse.Namespace) -> None:
-    table, lines = station_table(100), []
+    many, one, lines = station_table(100), station_table(1000, stations=1), []
     in_space = {"space": ["east", "north"], "covariates": ["x", "kind"]}
-    for name, options in {
-        "Gaussian, 10 stations": {"target": "level", **in_space},
-        "an average, 10 series": {"target": "level", "series": "station"},
-        "Poisson, 10 stations": {"target": "count", "likelihood": "poisson", **in_space},
-        "gamma, 10 stations": {"target": "amount", "likelihood": "gamma", **in_space},
-    }.items():
+    for name, table, options in [
+        ("Gaussian, 10 stations", many, {"target": "level", **in_space}),
+        ("an average, 10 series", many, {"target": "level", "series": "station"}),
+        ("Poisson, 10 stations", many, {"target": "count", "likelihood": "poisson", **in_space}),
+        ("gamma, one series", one, {"target": "amount", "likelihood": "gamma"}),
+    ]:
         fitted = stgp.fit_table(table, time="date", progress=False, **options)
         rows = table.sample(frac=1, random_state=0)
         rows["date"] += pd.Timedelta("10D")
