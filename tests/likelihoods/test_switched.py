@@ -13,7 +13,6 @@ from hypothesis import strategies as st
 from support import (
     assert_close,
     assert_same_objective,
-    converge,
     counts,
     labels,
     natural_gradients,
@@ -28,6 +27,12 @@ from tfp_stgp.training.minibatches import MinibatchStepper
 
 pytestmark = pytest.mark.usefixtures("exact_distances")
 RULES = [CVI(), PowerEP(), Laplace(), ExtendedEP(), StatisticalEP(0.5)]
+
+
+def converge(model):
+    """Stop short of rounding error, which latent values in the thousands would never reach."""
+    assert model.settle_sites(300, 1e-8).change <= 1e-8
+    return model
 
 
 def three_kinds():
