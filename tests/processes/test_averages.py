@@ -105,7 +105,9 @@ def test_each_row_reads_its_own_interval(rows, merged):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"mean": 0}, {"engine": "cyclic_reduction"}, {"engine": "scan"}], ids=str
+    "options",
+    [{}, {"mean": 0, "nodes": 64}, {"engine": "cyclic_reduction"}, {"engine": "scan"}],
+    ids=str,
 )
 @pytest.mark.thorough
 def test_equals_the_dense_model(options):
@@ -239,6 +241,14 @@ def test_what_is_not_markov_is_named(make, cause):
     X = programme.inputs(g=NEW)
     with pytest.raises(ValueError, match=f"{cause}.*gpflow.models.GPR"):
         MarkovGPR((X, X[:, :1]), programme.kernel)
+
+
+def test_a_component_with_no_rows_does_not_read_the_column_of_ends():
+    f = GP(Matern32(), tf.sin)
+    programme = Programme(point=f, mean=f.average())
+    model = MarkovGPR((programme.inputs(mean=SPANS), SPANS[:, :1]), programme.kernel)
+    assert not model.as_problem().timeline.space_columns
+    assert_close(programme.mean_function(np.array([[2.0, 0, 0]])), [[np.sin(2.0)]])
 
 
 def test_what_the_solver_cannot_do_is_named():

@@ -68,7 +68,7 @@ def schedule(starts: np.ndarray, ends: np.ndarray, merged: bool) -> Schedule:
 
     # An idle accumulator restarts at every step and adds nothing, so it holds zero.
     restarts, rates = np.ones([len(times), count]), np.zeros([len(times), count])
-    firsts, stops = (np.searchsorted(times, x, side="right") for x in (openings, closings))
+    firsts, stops = np.searchsorted(times, np.stack([openings, closings]), side="right")
     span = np.repeat(np.arange(len(openings)), stops - firsts)
     position = np.arange(len(span)) - np.searchsorted(span, span)
     cells = firsts[span] + position, accumulator[span]

@@ -168,8 +168,10 @@ def _leaf(
     lengths, restarts, rates = tf.split(controls, [1, count, count], 1)
     restart = _dense_transition(prior, tf.concat([0 * lengths, restarts, 0 * rates], 1))[0]
     state, adjoint = map_tensors(lanes.lanes_last, message)
-    mean, covariance, *adjoints = map(lanes.lanes_first, (*state.dense(), *adjoint.dense()))
-    gaps = Gaps(restart @ mean, restart @ covariance @ restart, *adjoints, restart @ effect, rates)
+    mean, covariance = map(lanes.lanes_first, state.dense())
+    vector, matrix = map(lanes.lanes_first, adjoint.dense())
+    mean, covariance = restart @ mean, restart @ covariance @ restart
+    gaps = Gaps(mean, covariance, vector, matrix, restart @ effect, rates)
     return gaps, _after_site(_summary(gaps, _move(prior, lengths[:, 0], rates)), gaps.entry)
 
 

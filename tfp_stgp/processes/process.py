@@ -177,6 +177,16 @@ def parents_of(process: Process) -> list[Process]:
     return [x for x in tf.nest.flatten(attributes) if isinstance(x, Process)]
 
 
+def ancestors_of(process: Process) -> set[Process]:
+    """Return the process and all that it is made of."""
+    found, waiting = set(), [process]
+    while waiting:
+        if (part := waiting.pop()) not in found:
+            found.add(part)
+            waiting += parents_of(part)
+    return found
+
+
 def width_of(process: Process, memo: dict[int, int | None] | None = None) -> int | None:
     """How many columns it needs, if its structure says."""
     memo = {} if memo is None else memo

@@ -21,7 +21,7 @@ from ..linalg.factor import rounding
 from .conditioning import Conditioner, is_conditioned, unconditioned
 from .covariance import Part, covariance, variance
 from .markov import markov_terms
-from .process import Process, resolve, width_of
+from .process import Averaged, Process, ancestors_of, resolve, width_of
 
 
 def _indices(X: tf.Tensor, count: int) -> tf.Tensor:
@@ -92,9 +92,21 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
         )
         return np.vstack(list(padded))
 
+    def _known_width(self, number: int) -> int:
+        return int(self.widths[number] or width_of(self.processes[number]) or 0)
+
+    def _width_beside_averages(self, number: int) -> int:
+        """Guess from a component that averages the same atom, and has a column for the end."""
+        own = ancestors_of(self.processes[number])
+        for other, process in enumerate(self.processes):
+            for part in ancestors_of(process):
+                if isinstance(part, Averaged) and part.by is None and own & ancestors_of(part):
+                    return max(self._known_width(other) - 1, 0)
+        return 0
+
     def width_of_component(self, number: int, columns: int) -> int:
         """How many it reads, of an X with that many columns."""
-        width = int(self.widths[number] or width_of(self.processes[number]) or columns - 1)
+        width = self._known_width(number) or self._width_beside_averages(number) or columns - 1
         if width >= columns:
             raise ValueError(
                 f"{self.names[number]!r} takes {width} column(s), but X has {columns - 1} before "
