@@ -204,7 +204,7 @@ def test_format_1_keeps_its_pseudo_observations_until_it_trains(fitted, tmp_path
     stgp.save(fitted["dpo_bases"], tmp_path / "old")
     assert covariances_differ(stgp.load(tmp_path / "old"))
     manifest = tmp_path / "old" / "model.json"
-    manifest.write_text(manifest.read_text().replace('"version": 3', '"version": 1'))
+    manifest.write_text(manifest.read_text().replace('"version": 4', '"version": 1'))
     stgp.save(stgp.load(tmp_path / "old"), tmp_path / "again")
     model = stgp.load(tmp_path / "again")
     assert not covariances_differ(model)

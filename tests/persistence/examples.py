@@ -16,7 +16,7 @@ import tensorflow_probability as tfp
 from gpflow.kernels import Matern32, SquaredExponential
 
 import tfp_stgp as stgp
-from tfp_stgp.processes import GP, Programme
+from tfp_stgp.processes import GP, Observed, Programme, PseudoObservationVGP
 
 NEW = np.array([[-1.0, 0.5, 0.5], [2.5, 1.0, 2.0], [20.0, 2.0, 0.1]])
 
@@ -140,17 +140,69 @@ def build_forecasts_and_maps():
     }
 
 
+def build_counts_and_limits():
+    random, options = np.random.default_rng(4), {"time": "day", "max_steps": 3, "progress": False}
+    X = random.uniform(0, 3, (150, 3))
+    rare = random.poisson(0.1, (150, 1))
+    pooled = stgp.models.VecchiaVGP(
+        (X, rare), Matern32(0.5, 5.0), gpflow.likelihoods.Poisson(), neighbours=5
+    )
+    pooled.update_sites(6)
+    table = pd.DataFrame({"day": np.arange(30.0), "hours": random.uniform(1, 2, 30)})
+    table["y"] = table["hours"] * np.exp(np.sin(table["day"] / 4) + random.normal(0, 0.2, 30))
+    catches = table.assign(y=table["y"] * (random.random(30) < 0.6))
+    limits = table.assign(y=[f"{y:.3f}" if y > 0.9 else "<0.9" for y in table["y"]])
+    return {
+        "vecchia_pooled": pooled,
+        "table_of_catches": stgp.fit_table(
+            catches, target="y", likelihood="hurdle-gamma", exposure="hours", **options
+        ),
+        "table_of_limits": stgp.fit_table(limits, target="y", likelihood="lognormal", **options),
+    }
+
+
+def build_regimes_and_processes():
+    random, known = np.random.default_rng(5), gpflow.likelihoods
+    X, Y = random.uniform(0, 6, (12, 3)), random.poisson(2, (12, 2)).astype(float)
+    regimes = gpflow.kernels.ChangePoints([Matern32(), Matern32(0.5, 3.0)], [3.0], 2.0)
+    switched = stgp.models.MarkovVGP(
+        (X[:, :1], np.column_stack([Y[:, 0], np.arange(12) % 2])),
+        regimes,
+        known.SwitchedLikelihood([known.Gaussian(0.3), known.Poisson()]),
+    )
+    switched.update_sites(2)
+    peaks = stgp.kernels.MultioutputSpectralMixture([[1.0, 0.5]], [0.2], [5.0], [[0.0, 1.0]])
+    level = GP(gpflow.kernels.Matern52())
+    means = Programme(level=level, mean=level.average(2.0))
+    given = level.given(Observed(level, [0.0, 4.0], [0.3, -0.2], noise_variance=0.1))
+    later = Programme(level=given, slope=given.derivative(direction=[2.0]))
+    rows = np.column_stack([X[:, 0], np.arange(12) % 2]), Y[:, :1]
+    return {
+        "switched_regimes": switched,
+        "spectral_outputs": stgp.models.MarkovGPR((X[:, :1], Y), peaks),
+        "interval_means": stgp.models.MarkovGPR(rows, means.kernel),
+        "conditioned": stgp.models.MarkovGPR(
+            rows, later.kernel, later.mean_function, engine="dense"
+        ),
+        "pseudo_observations": PseudoObservationVGP(
+            (X, Y[:, :1]), Matern32(), known.Poisson(), X[:4], pseudo_inputs=X[4:7]
+        ),
+    }
+
+
 def answers(model):
     if isinstance(model, stgp.models.ChunkedGPR):
         model.dataset = [(NEW, NEW[:, 1:2])]
         return [float(model.training_loss())]
     if isinstance(model, stgp.tables.TableModel):
         columns, results = model.scaling.columns, ["mean", "std", "lower", "upper"]
-        if not columns.has_time or model.sampling_design.varying():
+        if not columns.has_time or columns.exposure or model.sampling_design.varying():
             return list(np.ravel(model.predict(model.data.tail(3))[results]))
         return list(np.ravel(model.forecast("1d" if columns.dated else 1)[results]))
     if isinstance(model, stgp.models.AveragedGPR):
         return list(np.ravel(model.predict_y(NEW)))
+    if model.data[0].shape[1] == 1:
+        return [float(model.training_loss()), *np.ravel(model.predict_f(NEW[:, :1]))]
     if model.data[0].shape[1] == 2:
         return [float(model.training_loss()), *np.ravel(model.predict_y([[0.3, 0], [9.0, 1]]))]
     return [float(model.training_loss()), *np.ravel(model.predict_y(NEW))]
@@ -159,6 +211,7 @@ def answers(model):
 if __name__ == "__main__":
     folder, models = Path(sys.argv[1]), build() | build_composites() | build_large()
     models |= build_neighbours() | build_forecasts_and_maps()
+    models |= build_counts_and_limits() | build_regimes_and_processes()
     for name, model in models.items():
         stgp.save(model, folder / name)
     expected = {name: answers(model) for name, model in models.items()}

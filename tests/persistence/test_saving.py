@@ -24,11 +24,16 @@ SAVED = Path(__file__).parent / "saved"
 X, Y = series()
 
 
-@pytest.mark.parametrize(
-    "folder",
-    [x.parent for x in sorted(SAVED.rglob("model.json"))],
-    ids=lambda x: f"{x.parent.name}-{x.name}",
-)
+def saved_models():
+    """Yield each saved folder. Those of a kind that an earlier version has too are `slow`."""
+    kinds = set()
+    for folder in (x.parent for x in sorted(SAVED.rglob("model.json"))):
+        marks = [pytest.mark.slow] if folder.name in kinds else []
+        kinds.add(folder.name)
+        yield pytest.param(folder, marks=marks, id=f"{folder.parent.name}-{folder.name}")
+
+
+@pytest.mark.parametrize("folder", list(saved_models()))
 def test_every_released_format_opens(folder):
     expected = json.loads((folder.parent / "answers.json").read_text())[folder.name]
     assert_close(examples.answers(stgp.load(folder)), expected)

@@ -22,7 +22,7 @@ from .encoding import Encoder
 from .folders import contents, draft_for, flush, is_url, local, locked, publish
 from .names import by_name, known, tfp_helpers
 
-FORMAT, VERSION = "tfp-stgp", 3
+FORMAT, VERSION = "tfp-stgp", 4
 _MANIFEST = "model.json"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{16}\.npz")
 
