@@ -19,6 +19,7 @@ from .asked_effects import response_time
 from .effects.estimation import fitted_values
 from .evidence import Evidence, stretches
 from .geometry import Geometry
+from .level_step import correct_level
 from .likelihood_step import LikelihoodStep
 from .mean import MeanEstimator
 from .momentum import Momentum
@@ -123,6 +124,13 @@ class Loop:
         parts.apply(plan, model)
         return fitted._replace(plan=plan)
 
+    def _move_sites(self, model: Any, steps: int) -> None:
+        """Take some steps towards the sites' fixed point, and then correct their level."""
+        parts = self._parts
+        model.settle_sites(steps, parts.settings.site_tolerance)
+        if parts.family.link and parts.choices.mean_function is None:
+            correct_level(model, parts.scaling.target_column)
+
     def _with_noise_decided(self, plan: Plan, model: Any, step: LikelihoodStep) -> Plan:
         """Return the plan with noise in f only if held-out rows ask for it, and apply it."""
         parts, settings, link = self._parts, self._parts.settings, self._parts.family.link
@@ -131,7 +139,7 @@ class Loop:
             return plan
         plan = plan.with_covariance(terms)
         parts.apply(plan, model)
-        model.settle_sites(settings.first_site_steps, settings.site_tolerance)
+        self._move_sites(model, settings.first_site_steps)
         return plan
 
     def _with_learned_sites(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
@@ -144,10 +152,10 @@ class Loop:
         tolerance = max(settings.round_tolerance, settings.round_tolerance_per_row * scored_rows)
         momentum = Momentum()
         fit_likelihood = LikelihoodStep(model, settings)
-        model.settle_sites(settings.first_site_steps, settings.site_tolerance)
+        self._move_sites(model, settings.first_site_steps)
         for done in range(1, settings.most_rounds + 1):
             gain = fit_likelihood() if steps.may_go_on else 0.0
-            model.settle_sites(settings.site_steps_in_a_round, settings.site_tolerance)
+            self._move_sites(model, settings.site_steps_in_a_round)
             if done == 2 and not search.may_add_noise and parts.targets is None:
                 plan = self._with_noise_decided(plan, model, fit_likelihood)
             rows = noisy_rows(model)

@@ -1,0 +1,48 @@
+"""Moving the level of f to its optimum, before the sites are used to fit anything else.
+
+Under a log link, the expected count is exp(mean + variance / 2). So a change in the kernel's
+variance leaves the level wrong, and sites at a wrong level look too scattered or too even. With
+rare events, the next round would answer that with a far larger change of variance the other way.
+"""
+
+import numpy as np
+import tensorflow as tf
+
+from ...inference.gaussians import Gaussian, Quadratic
+from ...inference.rules import CVI, Belief
+from ...models.learned import SiteModel
+
+_MOST_STEPS = 6
+_LONGEST_STEP = 1.0
+_TOLERANCE = 0.002
+
+
+def correct_level(model: SiteModel, target_column: int | None) -> None:
+    """Add to all the marginals the constant that maximises the ELBO, and take the sites there.
+
+    Each of several targets gets its own constant. The mean function is left as it is, and follows
+    when it is next estimated from these sites. The likelihood must be log-concave.
+    """
+    if not isinstance(model.inference, CVI):  # Only its stored cavities are the marginals.
+        return
+    problem, store = model.as_problem(), model.site_store
+    X, marginal = problem.timeline.X.numpy(), store.read().cavity
+    groups = np.zeros(len(X), int) if target_column is None else X[:, target_column].astype(int)
+    residual = tf.zeros_like(marginal.covariance)
+
+    def sites_at(marginal: Gaussian) -> Quadratic:
+        belief = Belief(marginal, marginal, marginal, residual)
+        return model.inference.match(problem.targets, belief).site.at(marginal.mean)
+
+    for _ in range(_MOST_STEPS):
+        sites = sites_at(marginal)
+        slope, precision = (np.bincount(groups, np.ravel(x)) for x in sites[2:])
+        step = np.clip(slope / np.maximum(precision, 1e-30), -_LONGEST_STEP, _LONGEST_STEP)
+        if not np.isfinite(step).all():
+            return
+        if np.abs(step).max() < _TOLERANCE:
+            break
+        marginal = marginal._replace(mean=marginal.mean + step[groups])
+    store.shift.assign(sites.site.shift)
+    store.precision.assign(sites.precision)
+    store.cavity_mean.assign(sites.point)
