@@ -8,6 +8,7 @@ import gpflow
 import harness
 import numpy as np
 import pandas as pd
+import tensorflow as tf
 from gpflow.kernels import Matern12, Matern32, Matern52
 
 import tfp_stgp as stgp
@@ -123,5 +124,67 @@ def growth(arguments: Namespace) -> None:
     harness.print_table(["step for 399 months, s", "for 3,990 months", "ratio"], [row])
 
 
+def shortfalls(model: Any) -> list[float]:
+    """Return how far three conditionals' ELBOs lie below the exact one's, on 200 new draws.
+
+    They are mean-field, the closed form and the model's own, all under the model's outer factor.
+    """
+    problem, state = model.as_problem(), model._state()
+    half = np.random.default_rng(1).normal(size=(100, sum(problem.outer.sizes)))
+    white = tf.constant(np.vstack([half, -half]))
+
+    def bound(coupling: str, learned: Any = None) -> float:
+        approximation = problem.approximation._replace(coupling=coupling)
+        changed = problem._replace(approximation=approximation, learned=learned)
+        return float(changed.inner_bound(state, problem.rows, white))
+
+    exact = bound("exact")
+    return [exact - x for x in (bound("none"), bound("pseudo"), bound("pseudo", problem.learned))]
+
+
+def learned(arguments: Namespace) -> None:
+    """Fit a fifth of the bundled sea temperatures, with and without learned pseudo-observations."""
+    X, Y = stgp.datasets.sea_temperatures().as_rows()
+    kept, rows = np.random.default_rng(0).random(len(X)) < 0.2, []
+    for approximation, learn, batch_size in [
+        ("exact_latents", False, None),
+        ("dpo_latents", False, None),
+        ("dpo_latents", True, None),
+        ("dpo_latents", True, 2000),
+    ]:
+        model = stgp.models.InfiniteLMM(
+            (X[kept], Y[kept]),
+            [Matern32(lengthscales=6.0) for _ in range(2)],
+            [Matern52(lengthscales=[30.0, 5.0]) for _ in range(2)],
+            30,
+            approximation=approximation,
+            bias=Y[kept].mean(),
+            learn_pseudo_observations=learn,
+        )
+        gpflow.set_trainable(model.inducing_variable, False)
+        clock: list[float] = []
+        tick = lambda *_, clock=clock: clock.append(time.process_time())  # noqa: E731
+        history = stgp.fit(
+            model, batch_size=batch_size, max_steps=300, callbacks=[tick], progress=False
+        )
+        gaps = (
+            ["-"] if approximation == "exact_latents" else map("{:.2f}".format, shortfalls(model))
+        )
+        rows.append(
+            [
+                approximation,
+                learn,
+                batch_size,
+                history.steps,
+                f"{1000 * np.median(np.diff(clock)):.0f}",
+                f"{model.elbo():.2f}",
+                " / ".join(gaps),
+                f"{rms(model.predict_f(X[~kept])[0] + model.bias - Y[~kept]):.4f}",
+            ]
+        )
+    header = ["approximation", "learned", "batch", "steps", "CPU ms a step", "ELBO"]
+    harness.print_table([*header, "below exact: mean-field / closed / own", "RMSE, °C"], rows)
+
+
 if __name__ == "__main__":
-    harness.run_parts(__doc__, whole, sparse, hindcasts, growth)
+    harness.run_parts(__doc__, whole, sparse, hindcasts, growth, learned)

@@ -3,6 +3,7 @@ import itertools
 import gpflow
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.special
 import scipy.stats
 import tensorflow as tf
@@ -251,6 +252,177 @@ def test_minibatches_reach_the_full_batch(fitted, approximation):
         stgp.fit(fitted["exact_latents"], batch_size=150)
 
 
+def small(approximation, learn=True, disturbed=True):
+    """Return a model of five times and twelve places, with some rows missing."""
+    random = np.random.default_rng(3)
+    rows = np.flatnonzero((np.arange(500) % 100 < 12) & (random.random(500) < 0.9))
+    model = InfiniteLMM(
+        (X[rows], Y[rows]),
+        *(own[1:] for own in kernels()),
+        X[:4, 1:],
+        approximation=approximation,
+        noise_variance=0.02,
+        num_samples=2,
+        learn_pseudo_observations=learn,
+    )
+    model.learned_variables()["strength"].assign(0.7)
+    if learn and disturbed:
+        size = model.pseudo_value_offsets.shape
+        model.pseudo_precision_factors.assign(np.exp(random.normal(0, 0.3, size)))
+        model.pseudo_value_offsets.assign(random.normal(size=size))
+    return model
+
+
+def dense_inner_bound(model, white):
+    """Return the inner factor's terms of the ELBO, as a function of log factors and offsets."""
+    problem, state, noise = model.as_problem(), model._state(), model.likelihood.variance.numpy()
+    onto, strength = problem.approximation.inner, float(state.strength)
+    keys, points = model._keys[onto].numpy(), model.inducing_variable.Z.numpy()
+    if onto:
+        each = [
+            k(keys, points) @ np.linalg.solve(k(points), k(points, keys))
+            for k in model.space_kernels
+        ]
+    else:
+        each = [k(keys) for k in model.time_kernels]
+    prior = sum(np.kron(x, np.diag(unit)) for x, unit in zip(each, np.eye(2), strict=True))
+    identity, posterior = np.eye(len(prior)), problem.outer.posterior(state.outer)
+    average, spread = (x[0].numpy() for x in problem.outer.moments(posterior))
+    draws = problem.outer.values(posterior.mean + white @ posterior.root[0]).numpy()
+    base_shift = state.inner.shift.numpy().ravel()
+    base_precision = scipy.linalg.block_diag(*state.inner.precision[0])
+    fit = np.linalg.solve(identity + prior @ base_precision, prior @ base_shift)
+    rows, pseudo = problem.rows.keys.numpy(), problem.pseudo.keys.numpy()
+
+    def design(at, outer):
+        """Return the matrix that takes the inner factor to f."""
+        return np.array([np.kron(np.eye(len(keys))[x[onto]], outer[x[1 - onto]]) for x in at])
+
+    def bound(log_factors, offsets):
+        weights = strength * problem.pseudo.weights.numpy() * np.exp(log_factors) / noise
+        centre, total = design(pseudo, average), 0.0
+        values = centre @ fit + np.sqrt(noise) * offsets
+        removed = centre.T * weights @ centre + sum(
+            weight * np.kron(np.diag(np.eye(len(keys))[x[onto]]), spread[x[1 - onto]])
+            for weight, x in zip(weights, pseudo, strict=True)
+        )
+        for draw in draws:
+            seen, real = design(pseudo, draw), design(rows, draw)
+            precision = base_precision + seen.T * weights @ seen - removed
+            shift = base_shift + (seen - centre).T @ (weights * values)
+            # Any negative part is dropped, and the slope at the fit is kept.
+            sizes, vectors = np.linalg.eigh(precision)
+            extra = vectors * np.maximum(-sizes, 0) @ vectors.T
+            precision, shift = precision + extra, shift + extra @ fit
+            covariance = np.linalg.solve(identity + prior @ precision, prior)
+            mean = covariance @ shift
+            second = covariance + np.outer(mean, mean)
+            unseen = design(rows, problem.outer.residual.numpy()).sum(0) @ np.diag(second)
+            squares = np.sum(real @ second * real) + unseen
+            total += (problem.rows.values.numpy() @ real @ mean - squares / 2) / noise
+            log_determinant = np.linalg.slogdet(identity + prior @ precision)[1]
+            total -= (log_determinant + mean @ shift - np.sum(precision * second)) / 2
+        return total / len(draws)
+
+    return bound
+
+
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("approximation", ["dpo_bases", "dpo_latents"])
+def test_learned_pseudo_observations_give_the_dense_bound_and_gradient(approximation):
+    model, seed = small(approximation), tf.constant([4, 2])
+    problem, state = model.as_problem(), model._state()
+    half = tf.random.stateless_normal([1, sum(problem.outer.sizes)], seed, dtype=tf.float64)
+    white = tf.concat([half, -half], 0)
+    dense = dense_inner_bound(model, white)
+    learned = [
+        x.unconstrained_variable
+        for x in (model.pseudo_precision_factors, model.pseudo_value_offsets)
+    ]
+    at = np.array(learned)
+    assert_close(problem.inner_bound(state, problem.rows, white), dense(*at))
+    assert abs(dense(*at) - dense(*0 * at)) > 0.01
+
+    with tf.GradientTape() as tape:
+        term = model.as_problem().learning_term(state, problem.rows, seed)
+    gradient, others = tape.gradient(term, [learned, model.trainable_variables])
+    steps = 1e-4 * np.eye(at.size).reshape(-1, *at.shape)
+    slopes = [(dense(*(at + x)) - dense(*(at - x))) / 2e-4 for x in steps]
+    assert term == 0 and sum(x is not None for x in others) == 2
+    assert_close(np.ravel(gradient), slopes, 1e-4)
+
+
+@pytest.mark.thorough
+def test_learned_pseudo_observations_start_at_the_closed_form():
+    closed, start = small("dpo_bases", learn=False), small("dpo_bases", disturbed=False)
+    assert_close(start.elbo(), closed.elbo(), 1e-12)
+    assert len(start.trainable_variables) == len(closed.trainable_variables) + 2
+    assert abs(small("dpo_bases").elbo() - closed.elbo()) > 0.01
+
+
+@pytest.mark.thorough(after=1)
+@pytest.mark.parametrize("learn", [True, False])
+def test_pseudo_observations_load_in_place_after_the_pseudo_points_move(learn, tmp_path):
+    model = small("dpo_bases", learn)
+    model.inducing_variable.Z.assign(X[4:8, 1:])
+    stgp.save(model, tmp_path / "saved")
+    loaded = stgp.load(tmp_path / "saved")
+    assert loaded.learn_pseudo_observations == learn
+    assert_close(loaded.elbo(), model.elbo(), 1e-12)
+
+
+def test_new_data_return_learned_pseudo_observations_to_the_closed_form():
+    model = small("dpo_bases")
+    before = model.elbo()
+    with pytest.raises(ValueError, match="one column of Y"):
+        model.data = X[:200], np.hstack([Y, Y])[:200]
+    assert model.elbo() == before
+    gpflow.set_trainable(model.pseudo_value_offsets, False)
+    model.data = X[:200], Y[:200]
+    assert model.pseudo_precision_factors.numpy().tolist() == [1] * 8
+    assert model.pseudo_value_offsets.numpy().tolist() == [0] * 8
+    assert model.pseudo_precision_factors.trainable and not model.pseudo_value_offsets.trainable
+    assert np.isfinite(model.elbo())
+
+
+@pytest.mark.thorough
+def test_learned_pseudo_observations_are_predicted_from_and_exported(tmp_path):
+    model, new = small("dpo_latents"), X[:500:70] + 0.3
+    expected, closed = model.predict_y(new), small("dpo_latents", learn=False).predict_y(new)
+    assert np.abs(expected[0] - closed[0]).max() > 1e-5
+    stgp.export(model, tmp_path / "served")
+    served = tf.saved_model.load(tmp_path / "served")
+    assert_close([served.predict(new)[x] for x in ("y_mean", "y_variance")], expected)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("approximation", "batch_size"),
+    [("dpo_latents", None), ("dpo_bases", None), ("dpo_bases", 500)],
+)
+def test_learning_narrows_the_gap_to_the_exact_conditional_on_new_draws(approximation, batch_size):
+    model = InfiniteLMM(
+        (X, Y),
+        *kernels(),
+        np.indices((4, 4)).reshape(2, -1).T / 3,
+        approximation=approximation,
+        noise_variance=0.01,
+        learn_pseudo_observations=True,
+    )
+    fixed = [*model.time_kernels, *model.space_kernels, model.inducing_variable, model.likelihood]
+    gpflow.set_trainable(fixed, False)
+    stgp.fit(model, batch_size=batch_size, max_steps=150, progress=False)
+    problem, state = model.as_problem(), model._state()
+    half = np.random.default_rng(7).normal(size=(50, sum(problem.outer.sizes)))
+    conditioned = problem._replace(approximation=problem.approximation._replace(coupling="exact"))
+    closed, learned, exact = (
+        float(x.inner_bound(state, problem.rows, tf.constant(np.vstack([half, -half]))))
+        for x in (problem._replace(learned=None), problem, conditioned)
+    )
+    # The gain is in nats, since most of the gap under minibatches is noise in the sites.
+    assert closed + 0.1 < learned < exact
+
+
 def test_new_data_start_from_the_fitted_bases(fitted):
     model = gpflow.utilities.deepcopy(fitted["mean_field"])
     model.data = X[:1200], Y[:1200]
@@ -281,6 +453,7 @@ def test_save_and_export(fitted, tmp_path):
         ({"approximation": "exact"}, "one of"),
         ({"noise_variance": np.arange(1500.0)}, "0.0 in row 0"),
         ({"bias": [1, 2]}, "one for each row"),
+        ({"learn_pseudo_observations": True}, "no pseudo-observations to learn. Use 'dpo_latents'"),
     ],
 )
 def test_errors(change, message):

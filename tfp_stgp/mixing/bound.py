@@ -73,6 +73,8 @@ class MixingProblem(NamedTuple):
     log_weight: float  # what the rows' known weights add to the log likelihood
     num_samples: int
     first_order: bool  # whether pseudo-observations move the mean alone
+    # `pseudo` with learned precisions. Its values are learned too, and are added to the fit's own.
+    learned: KeyedRows | None = None
 
     def white_noise(self) -> tf.Tensor:
         """[S, size] in antithetic pairs, and the same at every call."""
@@ -95,23 +97,25 @@ class MixingProblem(NamedTuple):
             self.approximation.inner, moments.widened(self.outer.residual), self.noise
         )
 
-    def _through_pseudo(self, left: tf.Tensor, right: tf.Tensor, fit: tf.Tensor) -> tf.Tensor:
+    def _through(
+        self, pseudo: KeyedRows, left: tf.Tensor, right: tf.Tensor, fit: tf.Tensor
+    ) -> tf.Tensor:
         """The sum over pseudo-observations of precision × left right' fit, at each inner key."""
-        assert self.pseudo is not None
-        cross = self.pseudo.summed(self.approximation.inner, left[..., None] * right[..., None, :])
+        cross = pseudo.summed(self.approximation.inner, left[..., None] * right[..., None, :])
         return tf.reduce_sum(cross * fit[..., None, :], -1) / self.noise
 
     def nudges(self, centre: tf.Tensor, moves: tf.Tensor, fit: tf.Tensor) -> tf.Tensor:
         """The first-order pull on the inner factor, at its fit, as the outer one moves."""
-        return -self._through_pseudo(centre, moves, fit)
+        assert self.pseudo is not None
+        return -self._through(self.pseudo, centre, moves, fit)
 
     def coupled(
         self, state: MixingSites, average: FactorMoments, values: tf.Tensor, fit: tf.Tensor
     ) -> FactorSites:
         """The inner sites at some values of the outer factor.
 
-        Pseudo-observations of f, whose values are the fit's own, come in as those values see them
-        and go out as the average does.
+        Pseudo-observations of f, whose values are the fit's own plus any learned offsets, come in
+        as those values of the outer factor see them and go out as the average does.
         """
         assert self.pseudo is not None
         base, moves = state.inner, values - average.mean
@@ -119,8 +123,12 @@ class MixingProblem(NamedTuple):
             nudges = self.nudges(average.mean, moves, fit)
             return base._replace(shift=base.shift + state.strength * nudges)
         gained = FactorMoments.at(values).second - average.second
-        change = self.pseudo.summed(self.approximation.inner, gained) / self.noise
-        shift = base.shift + state.strength * self._through_pseudo(moves, average.mean, fit)
+        pseudo = self.pseudo if self.learned is None else self.learned
+        change = pseudo.summed(self.approximation.inner, gained) / self.noise
+        # Offsets are in noise standard deviations, so that one step size suits any units of Y.
+        by_offsets = pseudo.summed(self.approximation.inner, moves, True) / tf.sqrt(self.noise)
+        by_fit = self._through(pseudo, moves, average.mean, fit)
+        shift = base.shift + state.strength * (by_fit + by_offsets)
         precision = base.precision + state.strength * change
         # They are not where the rows are, so they may take out more than the rows put in.
         extra = _shortfall(precision)
@@ -139,12 +147,55 @@ class MixingProblem(NamedTuple):
     def _best_strength(
         self, sites: FactorSites, data: FactorSites, nudges: tf.Tensor, fit: tf.Tensor
     ) -> tf.Tensor:
-        """To first order the ELBO is quadratic in it."""
+        """Return the best strength for the closed form, in which the ELBO is nearly quadratic.
+
+        Learned precisions are left out, or they and the strength would chase each other.
+        """
         pulled = map_tensors(tf.stop_gradient, FactorSites(nudges, sites.precision))
         moves = self.inner.condition(pulled, True)[1].mean
         by_prior = tf.reduce_sum(moves * pulled.slope(moves))
         by_data = -tf.reduce_sum(moves * data._replace(shift=0.0).slope(moves))
         return tf.math.divide_no_nan(tf.reduce_sum(moves * data.slope(fit)), by_prior + by_data)
+
+    def inner_bound(self, state: MixingSites, rows: KeyedRows, white: tf.Tensor) -> tf.Tensor:
+        """Return the terms of the ELBO that depend on the inner factor's conditional.
+
+        They are averaged over the draws of the outer factor that `white` [S, size] gives.
+        """
+        posterior = self.outer.posterior(state.outer)
+        draws = posterior.mean + white @ posterior.root[0]
+        sites = self.conditional(state, posterior, draws)
+        data = self.given(FactorMoments.at(self.outer.values(draws)), rows)
+        log_normaliser, inner = self.inner.condition(sites, False)
+        return log_normaliser + data.expected(inner) - sites.expected(inner)
+
+    def learning_term(self, state: MixingSites, rows: KeyedRows, seed: tf.Tensor) -> tf.Tensor:
+        """Return zero, with the ELBO's gradient for the learned pseudo-observations alone.
+
+        The gradient is estimated from new draws. Pseudo-observations far outnumber the fixed
+        draws, so they would learn to suit those and no others.
+        """
+        shape = self.num_samples // 2, sum(self.outer.sizes)
+        half = tf.random.stateless_normal(shape, seed, dtype=self.noise.dtype)
+        problem, state = map_tensors(tf.stop_gradient, (self, state))
+        problem = problem._replace(learned=self.learned)
+        posterior = problem.outer.posterior(state.outer)
+        average = problem.outer.moments(posterior)
+        values = average.mean + problem.outer.values(
+            tf.concat([half, -half], 0) @ posterior.root[0]
+        )
+        fit = problem.inner.condition(state.inner, True)[1].mean
+        sites = problem.coupled(state, average, values, fit)
+        data = problem.given(FactorMoments.at(values), rows)
+        # The gradient for any sites is the rate at which the moments change as those sites move
+        # towards the data's. A difference finds it without compiling a sweep's second derivative.
+        step = float(np.finfo(self.noise.dtype.as_numpy_dtype).eps) ** (1 / 3)
+        held = map_tensors(tf.stop_gradient, sites)
+        here, there = (
+            problem.inner.condition(x, True)[1] for x in (held, _mixed(held, data, step))
+        )
+        term = (sites.expected(there) - sites.expected(here)) / step
+        return term - tf.stop_gradient(term)
 
     def read(self, state: MixingSites, batches: Any = None, rate: Any = None) -> ElboEstimate:
         """The ELBO, by draws of the outer factor made from `white_noise`.

@@ -6,6 +6,7 @@ from typing import Any
 import gpflow
 import numpy as np
 import tensorflow as tf
+import tensorflow_probability as tfp
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel, White
 from gpflow.utilities import assert_params_false
@@ -30,7 +31,8 @@ from ..spaces import pseudo_points
 from .base import Model
 
 _MOST_DENSE = 6000
-_FROM_DATA = "_data", "_keys", "_rows", "_pseudo", "_sites", "_log_weight"
+_OF_PSEUDO = "_standing_for", "pseudo_precision_factors", "pseudo_value_offsets"
+_FROM_DATA = "_data", "_keys", "_rows", "_pseudo", "_sites", "_log_weight", *_OF_PSEUDO
 
 
 def _kernels(time: Any, space: Any) -> tuple[list[Kernel], list[Kernel]]:
@@ -66,6 +68,11 @@ def _per_row(value: Any, name: str, seen: np.ndarray) -> np.ndarray:
     return array[seen]
 
 
+def _renewed(old: gpflow.Parameter | None, value: np.ndarray, transform: Any) -> gpflow.Parameter:
+    """Return a new parameter, which is frozen if the one that it replaces was."""
+    return gpflow.Parameter(value, transform=transform, trainable=old is None or old.trainable)
+
+
 def _zero_mean(X: tf.Tensor) -> tf.Tensor:
     # GPflow's `Zero` makes a variable as it is built, which a graph cannot do.
     return tf.zeros_like(X[..., :1])
@@ -84,6 +91,9 @@ class InfiniteLMM(Model):
     :param noise_variance: where the trainable one starts, or a known one for each row.
     :param num_samples: the even number of fixed draws by which the ELBO is estimated.
     :param engine: "auto", "kalman", "scan" or "cyclic_reduction". All give the same answers.
+    :param learn_pseudo_observations: whether "dpo_latents" or "dpo_bases" learns the precision
+        and value of each pseudo-observation, as the parameters `pseudo_precision_factors` and
+        `pseudo_value_offsets`. They start at the closed form, which is otherwise kept.
     :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
         the kernel. The message gives the cure.
     """
@@ -96,8 +106,9 @@ class InfiniteLMM(Model):
         "bias",
         "num_samples",
         "engine",
+        "learn_pseudo_observations",
     )
-    _SAVED_ATTRIBUTES = ("likelihood",)
+    _SAVED_ATTRIBUTES = ("likelihood", *_OF_PSEUDO)
     # Format 1's pseudo-observations moved the mean alone. Its models stay so until they train.
     _first_order = False
 
@@ -113,11 +124,17 @@ class InfiniteLMM(Model):
         noise_variance: Any = None,
         num_samples: int = 8,
         engine: str = "auto",
+        learn_pseudo_observations: bool = False,
     ) -> None:
         super().__init__()
         if approximation not in APPROXIMATIONS:
             raise ValueError(
                 f"`approximation` must be one of {list(APPROXIMATIONS)}, not {approximation!r}."
+            )
+        if learn_pseudo_observations and APPROXIMATIONS[approximation].coupling != "pseudo":
+            raise ValueError(
+                f"The approximation {approximation!r} has no pseudo-observations to learn. Use "
+                "'dpo_latents' or 'dpo_bases', or leave `learn_pseudo_observations` out."
             )
         require_count(num_samples, "num_samples", least=2)
         get_engine(engine)
@@ -125,6 +142,9 @@ class InfiniteLMM(Model):
             raise ValueError(f"Draws come in pairs, so `num_samples` cannot be {num_samples}.")
         self.time_kernels, self.space_kernels = _kernels(time_kernels, space_kernels)
         self._approximation, self.num_samples, self.engine = approximation, num_samples, engine
+        self._learns_pseudo = bool(learn_pseudo_observations)
+        self.pseudo_precision_factors: Any = None
+        self.pseudo_value_offsets: Any = None
         self.bias, known = as_array(bias, "`bias`"), np.ndim(noise_variance) > 0
         self._known_noise = as_array(noise_variance, "`noise_variance`") if known else None
         places, noise = self._lay_out(data)
@@ -136,14 +156,18 @@ class InfiniteLMM(Model):
             inducing_variable, places, len(self.space_kernels)
         )
         self._check()
-        series = start.leading_series(self._rows, self._coarsen(), len(self.time_kernels))
+        self._coarsen()
+        series = start.leading_series(self._rows, self._standing_for, len(self.time_kernels))
         times = tf.cast(self._keys[TIME], gpflow.default_float())
         scales = [tf.sqrt(tf.reduce_mean(x(times, full_cov=False))) for x in self.time_kernels]
         self._start(TIME, FactorMoments.at(tf.stack(scales) * series[None]))
 
     @property
     def data(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """(X, Y). New data start from the present bases, and keep the parameters."""
+        """(X, Y). New data start from the present bases, and keep the parameters.
+
+        Learned pseudo-observations stand for the old rows, so they return to the closed form.
+        """
         return self._data
 
     @data.setter
@@ -190,11 +214,33 @@ class InfiniteLMM(Model):
         self._log_weight = 0.5 * float(np.log(weights).sum())
         return places, noise.mean()
 
-    def _coarsen(self) -> np.ndarray:
-        standing_for = start.representatives(self._keys[SPACE].numpy(), self._points()[0].numpy())
-        coupled = APPROXIMATIONS[self.approximation].coupling == "pseudo"
-        self._pseudo = start.pseudo_observations(self._rows, standing_for) if coupled else None
-        return standing_for
+    def _coarsen(self) -> None:
+        """Group the places by their nearest pseudo-point, and start any pseudo-observations."""
+        places, points = self._keys[SPACE].numpy(), self._points()[0].numpy()
+        self._standing_for = start.representatives(places, points)
+        self._place_pseudo_observations()
+        if self._learns_pseudo:
+            assert self._pseudo is not None
+            ones, exp = np.ones(self._pseudo.size), tfp.bijectors.Exp()
+            self.pseudo_precision_factors = _renewed(self.pseudo_precision_factors, ones, exp)
+            self.pseudo_value_offsets = _renewed(self.pseudo_value_offsets, 0 * ones, None)
+
+    def _place_pseudo_observations(self) -> None:
+        self._pseudo: KeyedRows | None = None
+        if APPROXIMATIONS[self.approximation].coupling == "pseudo":
+            self._pseudo = start.pseudo_observations(self._rows, self._standing_for)
+
+    def _learned_pseudo_observations(self) -> KeyedRows | None:
+        if self._pseudo is None or not self._learns_pseudo:
+            return None
+        weights = self._pseudo.weights * self.pseudo_precision_factors
+        offsets = tf.convert_to_tensor(self.pseudo_value_offsets)
+        return KeyedRows(self._pseudo.keys, weights, offsets, self._pseudo.shape)
+
+    @property
+    def learn_pseudo_observations(self) -> bool:
+        """Whether each pseudo-observation has a trainable precision and value."""
+        return self._learns_pseudo
 
     @property
     def approximation(self) -> str:
@@ -259,6 +305,7 @@ class InfiniteLMM(Model):
             self._log_weight,
             self.num_samples,
             self._first_order,
+            self._learned_pseudo_observations(),
         )
 
     def _start(self, known: int, moments: FactorMoments) -> None:
@@ -277,6 +324,11 @@ class InfiniteLMM(Model):
             del self._first_order
 
     def migrate(self, version: int) -> None:
+        places, standing_for = np.arange(self._rows.shape[SPACE]), np.asarray(self._standing_for)
+        if standing_for.shape != places.shape or not np.isin(standing_for, places).all():
+            raise ValueError("The saved model is damaged: `_standing_for` does not fit its places.")
+        # The constructor grouped the places by the pseudo-points, which training may have moved.
+        self._place_pseudo_observations()
         if version == 1 and self._pseudo is not None:
             self._first_order = True
 

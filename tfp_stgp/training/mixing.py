@@ -77,6 +77,9 @@ class MixingStepper(Stepper):
                 batches = [problem.rows.batch(self.batch_size, seed) for seed in seeds]
             bound = problem.read(MixingSites.held_in(self.sites), batches, self._rate())
             loss = -(bound.elbo + self.model.log_prior_density())
+            if problem.learned is not None:
+                rows = batches[1] if batches else problem.rows
+                loss -= problem.learning_term(bound.state, rows, tf.stack([self.steps_taken, 2]))
         estimate = _MixingEstimate(loss, gradients_of(tape, loss, self.parameters), bound)
         return estimate, all_finite(estimate)
 
