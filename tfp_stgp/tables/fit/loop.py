@@ -27,7 +27,7 @@ from .monitoring import StepCounter
 from .network.learning import LearnedNetwork, learn_network
 from .network.record import is_network, network_record
 from .noise_in_field import with_noise_decided
-from .noisy_rows import noisy_rows
+from .noisy_rows import NoisyRows, noisy_rows
 from .parts import Parts
 from .plan import Plan
 from .search import Fitted, PlanSearch
@@ -131,6 +131,13 @@ class Loop:
         if parts.family.link and parts.choices.mean_function is None:
             correct_level(model, parts.scaling.target_column)
 
+    def _sites_as_rows(self, plan: Plan, model: Any) -> NoisyRows:
+        """Return the model's sites as noisy values, which the evidence pools under the plan."""
+        rows = noisy_rows(model)
+        rows = rows._replace(values=rows.values - self._parts.regression.centre)
+        self._evidence.pool(plan.terms, rows, self._parts.settings)
+        return rows
+
     def _with_noise_decided(self, plan: Plan, model: Any, step: LikelihoodStep) -> Plan:
         """Return the plan with noise in f only if held-out rows ask for it, and apply it."""
         parts, settings, link = self._parts, self._parts.settings, self._parts.family.link
@@ -158,9 +165,7 @@ class Loop:
             self._move_sites(model, settings.site_steps_in_a_round)
             if done == 2 and not search.may_add_noise and parts.targets is None:
                 plan = self._with_noise_decided(plan, model, fit_likelihood)
-            rows = noisy_rows(model)
-            rows = rows._replace(values=rows.values - parts.regression.centre)
-            self._evidence.pool(plan.terms, rows, settings)
+            rows = self._sites_as_rows(plan, model)
             # The effects follow the sites first, or a term would be drawn to what they lag behind.
             plan = self._mean.estimate(plan, rows, False, in_full=True, with_costly=done == 1)
 
@@ -176,7 +181,11 @@ class Loop:
             if plan is fitted.plan:
                 plan = plan.with_covariance(momentum.carry_on(before.terms, plan.terms))
             parts.apply(plan, model)
-        plan = self._mean.estimate(plan, rows, afresh=False, in_full=True, with_costly=True)
+        # Even a step that gains little can move a variance, and so the level, by a tenth.
         parts.apply(plan, model)
+        self._move_sites(model, settings.site_steps_in_a_round)
+        rows = self._sites_as_rows(plan, model)
+        plan = self._mean.estimate(plan, rows, afresh=False, in_full=True, with_costly=True)
+        parts.regression.hold(plan.effects, plan.root)
         sites.settle(model, settings)
         return fitted._replace(plan=plan)
