@@ -175,7 +175,7 @@ def cut(path):
         (lambda x: cut(next(x.glob("*.npz"))), "npz is missing, truncated"),
         (lambda x: (x / "model.json").write_text("[1]"), "some other program's"),
         (lambda x: (x / "model.json").unlink(), "not a model saved by"),
-        (lambda x: edit(x, '"version": 1', '"version": 4'), "version 4, which is newer"),
+        (lambda x: edit(x, '"version": 1', '"version": 99'), "version 99, which is newer"),
         (lambda x: edit(x, "gpflow.kernels.Matern32", "os.getcwd"), "cannot be built"),
         (lambda x: edit(x, '"keras.layers"', '"antigravity"'), "not in `custom_objects`"),
         (lambda x: edit(x, '"float": "float64"', '"float": "float32"'), "set_default_float"),
