@@ -59,7 +59,9 @@ class Loop:
         delay = response_time(scaling, choices)
         self._mean = MeanEstimator(effects, trend, evidence, geometry, settings, delay)
         self._search = PlanSearch(evidence, geometry, settings, steps, trend)
-        self._search.may_drop_terms = not parts.learns_sites or len(X) > settings.all_terms_rows
+        # Only under the dense solver does a spare term cost next to nothing.
+        is_dense = len(X) <= settings.iterated_dense_rows and choices.method in ("auto", "exact")
+        self._search.may_drop_terms = not (parts.learns_sites and is_dense)
         self._evidence, self._geometry = evidence, geometry
         self._trend_may_fade = trend is not None and scaling.columns.dated
 

@@ -40,7 +40,6 @@ class Settings:
     total_draws: int = 2000  # from which a total's interval is found
 
     # Learned sites.
-    all_terms_rows: int = 3000  # A table of no more rows keeps every term that it starts from.
     most_rounds: int = 30
     round_tolerance: float = 0.5  # nats. A round that gains less is far inside the errors.
     round_tolerance_per_row: float = 3e-4  # A large table's tolerance is this for each scored row.
