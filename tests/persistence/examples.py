@@ -177,7 +177,15 @@ def build_regimes_and_processes():
     given = level.given(Observed(level, [0.0, 4.0], [0.3, -0.2], noise_variance=0.1))
     later = Programme(level=given, slope=given.derivative(direction=[2.0]))
     rows = np.column_stack([X[:, 0], np.arange(12) % 2]), Y[:, :1]
+    mixing = stgp.models.InfiniteLMM(
+        *((X.round(), Y[:, :1]), [Matern32()], [SquaredExponential()], 3),
+        approximation="dpo_bases",
+        learn_pseudo_observations=True,
+    )
+    offsets = mixing.pseudo_value_offsets
+    offsets.assign(random.normal(0, 0.1, offsets.shape))
     return {
+        "learned_mixing": mixing,
         "switched_regimes": switched,
         "spectral_outputs": stgp.models.MarkovGPR((X[:, :1], Y), peaks),
         "interval_means": stgp.models.MarkovGPR(rows, means.kernel),

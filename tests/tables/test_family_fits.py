@@ -58,3 +58,13 @@ def test_intervals_cover_a_rate_whose_detail_the_counts_hardly_show():
         lower, upper = np.quantile(draws, [0.025, 0.975], 0)
         coverages.append(np.mean((lower < rates) & (rates < upper)))
     assert 0.88 < np.mean(coverages) < 0.99
+
+
+def test_the_fitted_rates_of_rare_counts_add_up_to_the_events():
+    """They do only if the level has followed the last change of the variances."""
+    random = np.random.default_rng(3)
+    counts = random.poisson(0.12 * np.exp(0.7 * WAVE))
+    fitted = fit(counts, "poisson")
+    rates = fitted.model.predict_y(fitted.model.data[0])[0]
+    assert np.sum(rates) == pytest.approx(counts.sum(), rel=0.005)
+    assert fitted.history.converged and fitted.history.steps < 15
