@@ -78,6 +78,7 @@ def test_each_command_is_the_librarys_call(table, tmp_path, capsys):
     assert cli.main(["plot", "a", "--kind", "mean", "--out", "map.png"]) == 3
 
 
+@pytest.mark.slow
 def test_each_analysis_is_the_librarys_call(tmp_path, capsys):
     def run(command):
         assert cli.main(command.split()) == 0

@@ -57,6 +57,7 @@ def compiled_as_one_kernel(folder, flags="", **variables):
     }
 
 
+@pytest.mark.thorough
 def test_only_our_own_programs_get_the_xla_option(tmp_path):
     found = compiled_as_one_kernel(tmp_path)
     assert found == {"earlier": [False], "filter_piece": [True], "later": [False]}

@@ -129,6 +129,7 @@ def test_a_grid_mapping_holds_without_its_well_known_text(crs, metres):
     np.testing.assert_allclose(found, [WEST, SOUTH], atol=metres, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_command_fits_and_samples_several_targets(capsys):
     samples().to_csv("in.csv", index=False)
     run("fit in.csv --target zinc,lead --space x,y --max-steps 0 --quiet --out m")

@@ -146,6 +146,7 @@ def test_learned_sites_equal_kalman(data, likelihood, rule):
     assert_all_close(*results)
 
 
+@pytest.mark.thorough
 def test_negative_sites_equal_kalman_after_an_update():
     X, Y = with_outliers()
     results = []

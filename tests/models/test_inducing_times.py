@@ -28,6 +28,7 @@ pytestmark = pytest.mark.slow
 KNOTS = np.array([1.0, 2.5, 3.0, 6.0, 8.5])
 
 
+@pytest.mark.thorough
 def test_matern12_equals_gpflows_sgpr():
     """Its state is its value, so inducing states are GPflow's inducing points."""
     data, kernel = series(), Matern12(0.8, 2.0)

@@ -115,6 +115,7 @@ def test_the_elbo_is_just_below_the_evidence(approximation):
     assert one_sign - 1.5 < model.elbo() < one_sign
 
 
+@pytest.mark.thorough
 def test_the_elbos_fall_in_the_thesiss_order(fitted):
     elbo = {name: float(model.elbo()) for name, model in fitted.items()}
     assert elbo["exact_latents"] >= elbo["dpo_latents"] > elbo["mean_field"] + 1

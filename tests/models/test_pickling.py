@@ -145,6 +145,7 @@ pickle.dump(results, open(sys.argv[1], "wb"))
 """
 
 
+@pytest.mark.thorough
 def test_another_process_gives_the_same_answers(tmp_path):
     table, cells = small_tables.fitted(), small_tables.cells()
     built = [BUILDERS[name]() for name in ("MarkovGPR", "VecchiaGPR", "ChunkedGPR")]

@@ -121,6 +121,7 @@ def test_float32_keeps_the_digits_of_timestamps():
         assert_close(single, double, 1e-3)
 
 
+@pytest.mark.slow
 def test_columns_with_gaps_noise_by_row_and_components():
     X, Y = stations(30)
     Y = np.hstack([Y, np.where(Y > 0.5, np.nan, -Y)])

@@ -118,6 +118,7 @@ def test_mirrored_devices():
     assert launch("mirrored") == [list(range(6))]
 
 
+@pytest.mark.thorough
 def test_two_workers_and_the_loss_of_one(tmp_path):
     from gpflow.kernels import Matern32
     from support import series

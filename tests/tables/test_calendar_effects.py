@@ -123,6 +123,7 @@ def test_the_effects_are_saved_and_exported(tmp_path):
     np.testing.assert_allclose(served["y_variance"][:, 0], expected["std"] ** 2, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_counts_at_stations_take_holidays_from_a_file_into_the_export(tmp_path):
     t = pd.date_range("2022-03-01", "2022-04-15", freq="6h", tz="Europe/Berlin")
     table = pd.DataFrame({"t": t.repeat(2), "east": np.tile([0.0, 1.0], len(t))})

@@ -138,6 +138,7 @@ def test_tables_that_the_model_makes_hold_labels(fitted, queries):
 
 
 @pytest.mark.filterwarnings(UNSEEN)
+@pytest.mark.slow
 def test_saving_and_export_keep_the_coding(fitted, queries, tmp_path):
     expected = fitted.predict(queries)
     stgp.save(fitted, tmp_path / "saved")

@@ -70,6 +70,7 @@ def test_predictions_follow_a_model_that_is_changed(queries):
     assert np.all(model.predict(table)["std"] > before["std"] + model.scaling.spread)
 
 
+@pytest.mark.thorough
 def test_saving_and_export_keep_the_effects(fitted, tmp_path):
     table = network(26)[-6:].assign(a=[1.0, 2, 3, 4, 5, 6])
     expected = fitted.predict(table)

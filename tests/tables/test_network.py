@@ -121,6 +121,7 @@ def scores(fitted, table):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_outages_are_filled_better_and_a_new_place_about_as_well():
     table, fitted, plain = network(), fitted_network(), fit(network(), by_distance=True)
     assert has_learned(fitted) and not has_learned(plain)

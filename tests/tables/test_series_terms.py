@@ -63,6 +63,7 @@ def test_each_method_predicts_as_a_dense_computation(options, tolerance):
     np.testing.assert_allclose(variance[:, 0], variances, atol=tolerance)
 
 
+@pytest.mark.thorough
 def test_counts_keep_their_own_levels_and_share_a_season():
     table = panel(60, 40)
     table["y"] = np.random.default_rng(1).poisson(np.exp(table.f))

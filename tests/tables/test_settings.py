@@ -69,14 +69,15 @@ def test_residuals_through_a_sweep_see_small_weather_beside_large_levels():
     assert found.z.std() == pytest.approx(1, abs=0.1)
 
 
-def test_labels_at_many_places_get_pseudo_points_and_callbacks():
+def test_labels_at_many_places_get_neighbours_and_callbacks():
     table, steps = network(), []
     chance = scipy.special.expit(2 * table.f)
     table["y"] = 1.0 * (np.random.default_rng(0).random(len(table)) < chance)
-    settings = dataclasses.replace(LARGE, most_exact_stations=5, pseudo_point_counts=(4,))
+    settings = dataclasses.replace(LARGE, most_exact_stations=5)
     options = {"likelihood": "bernoulli", "max_steps": 6}
     model = fit(table, settings, **options, callbacks=[lambda step, _: steps.append(step)])
-    assert len(model.pseudo_points) == 4 and steps == [*range(1, 1 + model.history.steps)] != []
+    assert isinstance(model.model, stgp.models.VecchiaVGP)
+    assert steps == [*range(1, 1 + model.history.steps)] != []
     errors = [
         np.sqrt(np.mean((x.predict(table)["mean"] - chance) ** 2))
         for x in (model, fit(table, Settings(), **options))

@@ -137,6 +137,7 @@ def test_a_season_and_a_covariate_carry_into_the_future():
     assert_close(found[RESULTS], model.predict(table[156:].assign(price=3.0))[RESULTS])
 
 
+@pytest.mark.slow
 def test_counts_with_an_exposure_through_pseudo_points():
     table = network().assign(people=lambda x: 10 + x.height)
     rate = 0.05 * np.exp((table.y - 20) / 10)

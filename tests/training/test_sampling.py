@@ -73,6 +73,7 @@ def test_nuts_follows_the_dense_models_chain():
     assert np.all(np.ptp(chains[0], 1) > 0.1)
 
 
+@pytest.mark.thorough
 def test_what_has_no_density_is_refused():
     class Tempered(MarkovVGP):
         def maximum_log_likelihood_objective(self):

@@ -40,6 +40,7 @@ def test_a_sample_recovers_the_parameters_and_the_neighbours_follow_them():
     assert lags[1] > 5 * lags[0]
 
 
+@pytest.mark.thorough
 def test_drift_is_recovered_and_forecasts_better():
     def still():
         return Separable(Matern12(1.0, 10.0), Matern32(1.0, 1.5))

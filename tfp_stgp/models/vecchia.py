@@ -15,7 +15,8 @@ from ..data.replicas import Replicas
 from ..data.rows import TrainingRows
 from ..data.timeline import Timeline
 from ..inference.rules import Rule
-from ..likelihoods.pointwise import is_joint
+from ..likelihoods.lognormal import LogNormal
+from ..likelihoods.pointwise import is_gaussian, is_joint
 from ..neighbours.choosing import voters
 from ..neighbours.memo import PoolMemo, SearchMemo, kernel_values
 from ..neighbours.pooling import Pools, have_moved, pool
@@ -282,7 +283,9 @@ class VecchiaVGP(VecchiaModel, SiteModel):
         """Pool the rows again, under the present kernel and sites."""
         X = self._training_rows.timeline((), self.likelihood).exact_rows.numpy()
         precision = self._row_precisions()
-        pools = pool(split(self.kernel, X.shape[1])[0], X, precision, 2 * self.neighbours + 1)
+        summands, pools = split(self.kernel, X.shape[1])[0], None
+        if may_pool(self):
+            pools = pool(summands, X, precision, 2 * self.neighbours + 1)
         values = np.array([np.arange(len(X)) if pools is None else pools.labels, precision])
         if hasattr(self, "_pooling") and self._pooling.shape == values.shape:
             self._pooling.assign(values)
@@ -334,3 +337,12 @@ class VecchiaVGP(VecchiaModel, SiteModel):
 
     def saved_sites(self) -> dict[str, Any]:
         return super().saved_sites() | {"pools": self._pooling}
+
+
+def may_pool(model: Any) -> bool:
+    """Return whether a model's weak sites are pooled when they go through neighbours.
+
+    Gaussian and lognormal rows are not, so that they get the same answer as from `VecchiaGPR`.
+    """
+    is_regression = is_gaussian(model.likelihood) or isinstance(model.likelihood, LogNormal)
+    return isinstance(model, SiteModel) and not is_regression

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from ...engines.choices import DENSE
-from ...models.learned import SiteModel
+from ...models.vecchia import may_pool
 from ...neighbours.choosing import voters
 from ...neighbours.pooling import LEAST_NOISE_SHARE, pool
 from ...neighbours.search import Search
@@ -178,8 +178,7 @@ def _whitening_of(model: Any, rows: NoisyRows, sample: Sample) -> Whitening:
         posterior = dense_posterior(summands, X, NoisyValues(zeros, zeros + 1, tf.constant(noise)))
         precision = np.sum(1 / (noise + prior_variances(summands, X).numpy()))
         return DenseWhitening(lambda x: posterior.whiten(tf.constant(x)), len(noise), precision)
-    has_sites = isinstance(model, SiteModel)
-    if not (has_sites and (pools := pool(summands, rows.X, 1 / noise, sample.neighbours))):
+    if not (may_pool(model) and (pools := pool(summands, rows.X, 1 / noise, sample.neighbours))):
         return _through_neighbours(summands, X, noise, sample)
     of_means = 1 / np.bincount(pools.labels, 1 / noise)
     of_centres = np.maximum(of_means - pools.averaged_out(summands), LEAST_NOISE_SHARE * of_means)
