@@ -20,7 +20,9 @@ from .settings import Settings
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 _NODE_SPREAD = 2.0  # The nodes have up to this multiple of the marginal's variance.
 _LEAST_CAVITY_SHARE = 1e-6  # of the marginal's precision
-_MOST_STEPS = 6
+_MOST_STEPS = 12
+# Tweedie's power and dispersion lie along a narrow ridge, on which the first steps gain little.
+_LEAST_NATS = 2e-4
 _LONGEST_MOVE = 1.0  # of an unconstrained parameter in one round, since the cavities would move too
 
 
@@ -119,7 +121,7 @@ class LikelihoodStep:
             jac=True,
             method="L-BFGS-B",
             bounds=scipy.optimize.Bounds(start - reach, start + reach),
-            options={"maxiter": rounds * _MOST_STEPS, "ftol": 0.01 / len(self._rows)},
+            options={"maxiter": rounds * _MOST_STEPS, "ftol": _LEAST_NATS / len(self._rows)},
         )
         self.assign(start)
         if result.fun < losses[0]:
