@@ -79,7 +79,7 @@ def parameter_ratio(estimates: pd.Series, name: str, truth: float) -> float | No
 def judge_table(seed: int, family: str, index: int, with_exposure: bool = True) -> FamilyVerdict:
     """Simulate one table, fit it with the defaults, and score the fit."""
     from tfp_stgp import fit_table
-    from tfp_stgp.reading.options import TableWarning
+    from tfp_stgp.files.reading.options import TableWarning
 
     clock = [time.process_time()]
     case = simulate(seed, family, index, with_exposure)

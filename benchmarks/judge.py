@@ -66,7 +66,7 @@ class Verdict(NamedTuple):
 def judge_table(seed: int, index: int) -> Verdict:
     """Simulate one table, fit it with the defaults, and score the fit."""
     from tfp_stgp import fit_table
-    from tfp_stgp.reading.options import TableWarning
+    from tfp_stgp.files.reading.options import TableWarning
 
     case = simulate(seed, index)
     with warnings.catch_warnings(record=True) as caught:

@@ -22,8 +22,8 @@ import tensorflow as tf
 from gpflow.kernels import Cosine, Matern12, Matern32, Matern52, Periodic, SquaredExponential
 
 import tfp_stgp as stgp
+from tfp_stgp.files.writing import replace_file
 from tfp_stgp.inference import CVI, ExtendedEP
-from tfp_stgp.writing import replace_file
 
 # The log densities of the test rows, from X, Y and which rows those are.
 Baseline = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]

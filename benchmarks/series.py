@@ -82,7 +82,7 @@ def regular(_: argparse.Namespace) -> None:
         irregular = time_ours(make_model((uneven, Y), name), gradient=True)
         for label, values in (("complete", Y), ("0.1% missing", gappy)):
             ours = time_ours(make_model((X, values), name), gradient=True)
-            with mock.patch("tfp_stgp.solvers.regular.LEAST_WORK", np.inf):
+            with mock.patch("tfp_stgp.inference.solvers.regular.LEAST_WORK", np.inf):
                 plain = time_ours(make_model((X, values), name), gradient=True)
             seconds = f"{ours.seconds:.3g}", f"{irregular.seconds / ours.seconds:.1f}×"
             errors = abs(ours.answer / plain.answer - 1), harness.gradients_differ(ours, plain)

@@ -16,7 +16,7 @@ import pandas as pd
 import tensorflow as tf
 
 import tfp_stgp as stgp
-from tfp_stgp import _tracing
+from tfp_stgp.foundations import tracing
 from tfp_stgp.tables.data.cells import read_inputs
 
 RANDOM = np.random.default_rng(0)
@@ -89,15 +89,15 @@ def requests() -> list[list[str]]:
 def updates() -> list[list[str]]:
     model, times, traces = series(10**6), [], []
     posterior, last = model.posterior(), float(model.data[0][-1, 0])
-    trace = _tracing._Program.__init__
-    _tracing._Program.__init__ = lambda *given, **options: (
+    trace = tracing._Program.__init__
+    tracing._Program.__init__ = lambda *given, **options: (
         traces.append(len(times)) or trace(*given, **options)
     )
     for step in range(1000):
         began = time.perf_counter()
         posterior = posterior.update([[last + 0.1 * step]], [[RANDOM.normal()]])
         times.append(1000 * (time.perf_counter() - began))
-    _tracing._Program.__init__ = trace
+    tracing._Program.__init__ = trace
     early, late = np.median(times[:100]), np.median(times[-100:])
     return [
         [

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from tfp_stgp.reading.table import Table
+from tfp_stgp.files.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.design import Design
 from tfp_stgp.tables.data.roles import identify

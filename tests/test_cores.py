@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from tfp_stgp import _runtime
-from tfp_stgp.neighbours import search, threads
+from tfp_stgp.foundations import runtime
+from tfp_stgp.inference.neighbours import search, threads
 
 
 @pytest.fixture(autouse=True)
@@ -38,4 +38,4 @@ def test_the_search_gets_a_thread_for_each_allowed_core(monkeypatch):
 def test_a_system_without_affinity_gives_all_its_cores(count, expected, monkeypatch):
     monkeypatch.delattr(os, "sched_getaffinity")
     monkeypatch.setattr(os, "cpu_count", lambda: count)
-    assert _runtime.available_cores() == expected
+    assert runtime.available_cores() == expected

@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from tfp_stgp._blocks import scatter_in_blocks
+from tfp_stgp.foundations.blockwise_sums import scatter_in_blocks
 
 
 def test_a_large_gradient_is_summed_over_blocks_without_a_temporary_variable():

@@ -14,7 +14,7 @@ SOURCES = sorted((ROOT / "tfp_stgp").rglob("*.py"))
 
 def documented_order():
     table = (ROOT / "docs" / "architecture.md").read_text().split("## Layout")[1].split("\n## ")[0]
-    return re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE)
+    return re.findall(r"^\| `([\w/]+)` \|", table, re.MULTILINE)
 
 
 def imports(path):
@@ -30,12 +30,20 @@ def imports(path):
                 yield module, alias.name, alias.asname or alias.name
 
 
+def part_of(module):
+    """The name in the documented layout for a module, which is given as its dotted parts."""
+    _, top, below, *_ = *module, None, None
+    if top != "inference":
+        return top
+    is_folder = below and (ROOT / "tfp_stgp" / top / below / "__init__.py") in SOURCES
+    return f"inference/{below if is_folder else 'rules'}"
+
+
 def imported(path):
-    """The top-level parts of the package that a file imports."""
+    """The parts of the package that a file imports."""
     for module, name, _ in imports(path):
-        parts = [*module, name]
-        if parts[0] == "tfp_stgp" and parts[1]:
-            yield parts[1]
+        if module[0] == "tfp_stgp" and (module[1:] or name):
+            yield part_of([*module, name])
 
 
 def file_of(module):
@@ -67,18 +75,18 @@ def files_needed(path):
 def test_imports_point_one_way():
     order, edges = documented_order(), set()
     for path in SOURCES:
-        part = path.relative_to(ROOT).with_suffix("").parts[1]
+        part = part_of(path.relative_to(ROOT).with_suffix("").parts)
         if not part.startswith("__"):
-            assert part.startswith("_") or part in order, f"add {part} to docs/architecture.md"
+            assert part in order, f"add {part} to docs/architecture.md"
             edges |= {(part, other) for other in imported(path)}
     rank = {name: index for index, name in enumerate(order)}
-    assert ("solvers", "engines") in edges
+    assert ("inference/solvers", "inference/engines") in edges
     assert not [(a, b) for a, b in edges if rank.get(b, -1) > rank.get(a, -1)]
 
 
 def test_no_files_import_each_other_in_a_circle():
     graph = {path: files_needed(path) for path in SOURCES}
-    engines = ROOT / "tfp_stgp" / "engines"
+    engines = ROOT / "tfp_stgp" / "inference" / "engines"
     assert engines / "step.py" in graph[engines / "sweeps.py"]
     try:
         graphlib.TopologicalSorter(graph).prepare()

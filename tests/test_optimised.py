@@ -50,7 +50,7 @@ def answers(name):
 def test_optimised_lanes_equal_the_plain_filter(name, monkeypatch):
     environ = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
     found = json.loads(subprocess.check_output([sys.executable, __file__, name], env=environ))
-    monkeypatch.setattr("tfp_stgp.engines.choices._LANED_RECORD", 10**9)
+    monkeypatch.setattr("tfp_stgp.inference.engines.choices._LANED_RECORD", 10**9)
     np.testing.assert_allclose(found, answers(name), rtol=1e-8)
 
 

@@ -11,7 +11,7 @@ import tensorflow as tf
 from support import assert_close, series
 
 import tfp_stgp as stgp
-from tfp_stgp import _xla
+from tfp_stgp.foundations import xla
 
 LIBRARIES = {
     "none": lambda path: None,
@@ -24,7 +24,7 @@ LIBRARIES = {
 def test_answers_do_not_need_tensorflows_shared_library(library, tmp_path, monkeypatch):
     LIBRARIES[library](tmp_path / "libtensorflow_framework.so.2")
     monkeypatch.setattr(tf.sysconfig, "get_lib", lambda: str(tmp_path))
-    monkeypatch.setattr(_xla, "_flag_reader", functools.cache(_xla._flag_reader.__wrapped__))
+    monkeypatch.setattr(xla, "_flag_reader", functools.cache(xla._flag_reader.__wrapped__))
     flags = os.environ.get("XLA_FLAGS")
 
     # Ours may have been compiled by an earlier test, so a new program makes sure that one compiles.
@@ -32,9 +32,9 @@ def test_answers_do_not_need_tensorflows_shared_library(library, tmp_path, monke
         return [2 * x]
 
     program = tf.function(double, jit_compile=True, autograph=False)
-    assert _xla.Executable(program, [tf.TensorSpec([])])(tf.constant(3.0))[0] == 6
-    assert _xla._flag_reader.cache_info().misses == 1 and _xla._flag_reader() is None
-    assert str(_xla._OUR_THRESHOLD) not in _xla.describe_compiler()
+    assert xla.Executable(program, [tf.TensorSpec([])])(tf.constant(3.0))[0] == 6
+    assert xla._flag_reader.cache_info().misses == 1 and xla._flag_reader() is None
+    assert str(xla._OUR_THRESHOLD) not in xla.describe_compiler()
 
     data, kernel = series(), gpflow.kernels.Matern32()
     ours, dense = stgp.models.MarkovGPR(data, kernel), gpflow.models.GPR(data, kernel)

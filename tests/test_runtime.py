@@ -15,7 +15,7 @@ from gpflow.kernels import Matern32
 from support import assert_close, series
 
 import tfp_stgp as stgp
-from tfp_stgp import _runtime, _tracing, _xla
+from tfp_stgp.foundations import runtime, tracing, xla
 
 pytestmark = pytest.mark.slow
 
@@ -65,7 +65,7 @@ def test_only_our_own_programs_get_the_xla_option(tmp_path):
 
 @pytest.mark.thorough
 def test_opting_out_leaves_the_answer_alone(tmp_path):
-    found = compiled_as_one_kernel(tmp_path, **{_xla.OPT_OUT: "1"})
+    found = compiled_as_one_kernel(tmp_path, **{xla.OPT_OUT: "1"})
     assert found == {"earlier": [False], "filter_piece": [False], "later": [False]}
 
 
@@ -77,14 +77,14 @@ def test_the_users_own_threshold_wins(tmp_path):
 
 
 def test_short_float32_products_are_warned_of_and_the_cure_works(monkeypatch):
-    monkeypatch.setattr(_xla, "has_accelerator", lambda: True)
+    monkeypatch.setattr(xla, "has_accelerator", lambda: True)
     x, enable = tf.ones([64, 64]), tf.config.experimental.enable_tensor_float_32_execution
 
     def square(x):
         return x @ x
 
     with pytest.warns(RuntimeWarning, match=r"enable_tensor_float_32_execution\(False\)"):
-        _tracing.compiled(square)(x)
+        tracing.compiled(square)(x)
     try:
         enable(False)
         program = tf.function(square, jit_compile=True, autograph=False)
@@ -198,7 +198,7 @@ def test_users_code_may_branch_on_tensors_in_a_graph(sites):
 
 def test_the_crashing_pair_of_versions_is_refused(monkeypatch):
     monkeypatch.setattr(
-        _runtime.metadata, "version", {"tensorflow": "2.22.0", "numpy": "1.26.4"}.get
+        runtime.metadata, "version", {"tensorflow": "2.22.0", "numpy": "1.26.4"}.get
     )
     with pytest.raises(ImportError, match="tensorflow<2.22"):
-        _runtime.refuse_crashing_versions()
+        runtime.refuse_crashing_versions()

@@ -9,7 +9,7 @@ from gpflow.likelihoods import Gaussian
 from support import assert_close, converge, dense_twin, series
 
 import tfp_stgp as stgp
-from tfp_stgp import _blocks, _tracing
+from tfp_stgp.foundations import blockwise_sums, tracing
 
 tfd = tfp.distributions
 X, Y = series(12)
@@ -106,7 +106,7 @@ def test_forward_mode_refuses_the_rest():
 
 
 def test_forward_mode_does_not_spoil_the_programs_that_it_is_first_to_trace():
-    cube, x = _tracing.compiled(lambda x: x * x * x), CHAINS[1]
+    cube, x = tracing.compiled(lambda x: x * x * x), CHAINS[1]
     assert [forward(slope(cube), x), forward(cube, x), slope(cube)(x)] == [3, 0.75, 0.75]
 
 
@@ -140,7 +140,7 @@ def test_sums_over_blocks_of_rows_refuse_second_derivatives():
         def cubes(rows, x):
             return 0 * rows, [tf.gather(x, rows) ** 3]
 
-        return _blocks.scatter_in_blocks(cubes, 3, 2, [[1]], tf.float64, (), x)[0]
+        return blockwise_sums.scatter_in_blocks(cubes, 3, 2, [[1]], tf.float64, (), x)[0]
 
     assert_close(slope(total)(CHAINS), 3 * CHAINS**2)
     with pytest.raises(tf.errors.InvalidArgumentError, match="Take finite differences"):

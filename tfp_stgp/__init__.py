@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import _runtime
+from .foundations import runtime
 
 __version__ = "0.1.0"
 __all__ = [
@@ -26,8 +26,8 @@ __all__ = [
     "training",
 ]
 
-_runtime.refuse_crashing_versions()
-_runtime.watch_forks()
+runtime.refuse_crashing_versions()
+runtime.watch_forks()
 
 if TYPE_CHECKING:
     from . import (

@@ -8,9 +8,9 @@ import tensorflow as tf
 from scipy import special, stats
 
 import tfp_stgp as stgp
-from tfp_stgp.averaging import conditioning
-from tfp_stgp.averaging.mixture import MOST_LOG_VARIANCE, student_cdf
-from tfp_stgp.averaging.prior import thin
+from tfp_stgp.inference.averaging import conditioning
+from tfp_stgp.inference.averaging.mixture import MOST_LOG_VARIANCE, student_cdf
+from tfp_stgp.inference.averaging.prior import thin
 from tfp_stgp.models import AveragedGPR
 
 pytestmark = pytest.mark.slow

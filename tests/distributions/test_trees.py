@@ -10,7 +10,7 @@ from hypothesis import strategies
 from support import assert_close, random_leg, value_and_gradient
 
 from tfp_stgp.distributions import LEG, TreeLEG, TreePEG
-from tfp_stgp.engines.contraction import plan_rounds
+from tfp_stgp.inference.engines.contraction import plan_rounds
 
 pytestmark = pytest.mark.slow
 

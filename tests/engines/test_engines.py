@@ -9,14 +9,14 @@ from gpflow.kernels import Matern12, Matern32
 from support import assert_close, assert_same_objective
 
 import tfp_stgp as stgp
-from tfp_stgp.engines import engine as engines
-from tfp_stgp.engines import paths
-from tfp_stgp.engines.chain import Block, Chain, Prior
-from tfp_stgp.engines.choices import Kalman
-from tfp_stgp.engines.joins import CyclicReduction, InTurn, Scan
-from tfp_stgp.engines.marginals import marginals
-from tfp_stgp.engines.plans import Laned, Sequential
-from tfp_stgp.engines.sites import Potentials
+from tfp_stgp.inference.engines import engine as engines
+from tfp_stgp.inference.engines import paths
+from tfp_stgp.inference.engines.chain import Block, Chain, Prior
+from tfp_stgp.inference.engines.choices import Kalman
+from tfp_stgp.inference.engines.joins import CyclicReduction, InTurn, Scan
+from tfp_stgp.inference.engines.marginals import marginals
+from tfp_stgp.inference.engines.plans import Laned, Sequential
+from tfp_stgp.inference.engines.sites import Potentials
 
 COUNT = 37
 

@@ -9,15 +9,15 @@ from support import assert_close, assert_same_objective, dense_twin, random_leg,
 
 import tfp_stgp as stgp
 from tfp_stgp.distributions import LEG, MarkovGaussianProcess
-from tfp_stgp.engines import members
+from tfp_stgp.inference.engines import members
+from tfp_stgp.inference.solvers.full import Full
+from tfp_stgp.inference.solvers.regular import Regular
 from tfp_stgp.models import MarkovGPR, MarkovVGP
-from tfp_stgp.solvers.full import Full
-from tfp_stgp.solvers.regular import Regular
 
 
 @pytest.fixture
 def short_records_count(monkeypatch):
-    monkeypatch.setattr("tfp_stgp.solvers.regular.LEAST_WORK", 100)
+    monkeypatch.setattr("tfp_stgp.inference.solvers.regular.LEAST_WORK", 100)
 
 
 def mostly_regular(count=1300):
@@ -102,8 +102,8 @@ def test_columns_share_one_sweep(monkeypatch):
     (X, Y), kernel = series(), Matern32()
     data = X, np.hstack([Y, -Y, Y**2])
     dense = gpflow.models.GPR(data, kernel)
-    monkeypatch.setattr("tfp_stgp.engines.engine.log_normaliser", None)
-    monkeypatch.setattr("tfp_stgp.solvers.full.sweep", None)
+    monkeypatch.setattr("tfp_stgp.inference.engines.engine.log_normaliser", None)
+    monkeypatch.setattr("tfp_stgp.inference.solvers.full.sweep", None)
     exact = MarkovGPR(data, kernel).log_marginal_likelihood
     assert_same_objective(exact, dense.log_marginal_likelihood, kernel.trainable_variables)
     sites = MarkovVGP(data, kernel, dense.likelihood)

@@ -13,10 +13,10 @@ import shapely
 import xarray as xr
 from known_fields import EAST, NORTH, RD, SOUTH, WEST, Echo, samples
 
-from tfp_stgp.gis import rasters
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.gis import rasters
+from tfp_stgp.files.reading.options import TableWarning
 
-pytestmark = pytest.mark.filterwarnings("error::tfp_stgp.reading.options.TableWarning")
+pytestmark = pytest.mark.filterwarnings("error::tfp_stgp.files.reading.options.TableWarning")
 
 BOXES = [(179_110, 330_110, 180_110, 331_910), (180_410, 332_110, 180_910, 332_810)]
 HOLE = 179_410, 330_510, 179_810, 331_310

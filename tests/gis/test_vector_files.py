@@ -14,11 +14,11 @@ import shapely
 import xarray as xr
 from known_fields import RD, Echo, samples
 
-from tfp_stgp.reading.options import TableWarning
-from tfp_stgp.reading.table import Table, read_table
+from tfp_stgp.files.reading.options import TableWarning
+from tfp_stgp.files.reading.table import Table, read_table
 from tfp_stgp.tables.data.cells import read_inputs
 
-pytestmark = pytest.mark.filterwarnings("error::tfp_stgp.reading.options.TableWarning")
+pytestmark = pytest.mark.filterwarnings("error::tfp_stgp.files.reading.options.TableWarning")
 
 ROWS = samples()[["x", "y", "zinc"]]
 PLACES = ROWS[["x", "y"]].to_numpy()

@@ -21,7 +21,7 @@ from tfp_stgp import cli
 from tfp_stgp.cli.arguments import parser
 from tfp_stgp.cli.commands import open_table
 from tfp_stgp.cli.output import write_parts
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 from tfp_stgp.tables.data.grids import MapGrid
 from tfp_stgp.tables.predict import maps
 from tfp_stgp.tables.predict.netcdf_output import write_in_tiles

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.inference import CVI, GaussHermite, PowerEP, Unscented, predictive
-from tfp_stgp.inference.gaussians import Gaussian, Site
+from tfp_stgp.inference import CVI, GaussHermite, PowerEP, Unscented
+from tfp_stgp.inference.rules import predictive
+from tfp_stgp.inference.rules.gaussians import Gaussian, Site
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3, 4, 6])

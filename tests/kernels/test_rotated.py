@@ -11,11 +11,11 @@ from gpflow.kernels import Linear, Matern12, Matern32
 from support import assert_close, assert_equals_dense, queries, scattered, stations
 
 import tfp_stgp as stgp
+from tfp_stgp.inference.neighbours.choosing import voters
+from tfp_stgp.inference.neighbours.search import Search
+from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.kernels import Rotated, Separable
 from tfp_stgp.models import MarkovGPR, VecchiaGPR
-from tfp_stgp.neighbours.choosing import voters
-from tfp_stgp.neighbours.search import Search
-from tfp_stgp.neighbours.summands import split
 
 RANGES, ANGLE = [3.0, 0.3], 0.6
 X = np.random.default_rng(0).uniform(0, 3, (60, 3))

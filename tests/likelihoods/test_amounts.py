@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from support import assert_close, converge
 
 import tfp_stgp as stgp
-from tfp_stgp.inference import CVI, PowerEP, predictive
+from tfp_stgp.inference import CVI, PowerEP
+from tfp_stgp.inference.rules import predictive
 from tfp_stgp.likelihoods import Binomial, LogNormal, Tweedie, tweedie
 from tfp_stgp.models import MarkovSVGP, MarkovVGP, VecchiaVGP
 

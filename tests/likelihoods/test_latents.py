@@ -9,7 +9,8 @@ from gpflow.kernels import Matern32
 from support import assert_close, converge, finite_differences, frozen_loss, value_and_gradient
 
 import tfp_stgp as stgp
-from tfp_stgp.inference import StatisticalEP, predictive
+from tfp_stgp.inference import StatisticalEP
+from tfp_stgp.inference.rules import predictive
 from tfp_stgp.likelihoods import Heteroscedastic, Product
 from tfp_stgp.likelihoods.pointwise import has_silent_latent
 

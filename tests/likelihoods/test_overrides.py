@@ -10,9 +10,9 @@ from gpflow.kernels import Matern32
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.inference import predictive
-from tfp_stgp.inference.gaussians import Gaussian
-from tfp_stgp.inference.targets import Targets
+from tfp_stgp.inference.rules import predictive
+from tfp_stgp.inference.rules.gaussians import Gaussian
+from tfp_stgp.inference.rules.targets import Targets
 from tfp_stgp.likelihoods import pointwise
 from tfp_stgp.models import MarkovGPR, MarkovVGP
 

@@ -21,10 +21,10 @@ from support import (
 )
 
 import tfp_stgp as stgp
-from tfp_stgp.data.chunks import ChunkReader
+from tfp_stgp.inference.data.chunks import ChunkReader
+from tfp_stgp.inference.problems import chunked
 from tfp_stgp.models import ChunkedGPR, MarkovGPR, MarkovSGPR
 from tfp_stgp.models.chunked import _threads
-from tfp_stgp.problems import chunked
 
 pytestmark = pytest.mark.slow
 

@@ -30,13 +30,13 @@ from support import (
 )
 
 import tfp_stgp as stgp
-from tfp_stgp.data.rows import Queries
 from tfp_stgp.inference import CVI, Laplace, PowerEP
+from tfp_stgp.inference.data.rows import Queries
+from tfp_stgp.inference.neighbours.summands import split
+from tfp_stgp.inference.sites.gaussian import NoisyValues, RowSites
+from tfp_stgp.inference.solvers import dense, dense_kernel
 from tfp_stgp.kernels import Advected, Gneiting
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP
-from tfp_stgp.neighbours.summands import split
-from tfp_stgp.sites.gaussian import NoisyValues, RowSites
-from tfp_stgp.solvers import dense, dense_kernel
 
 pytestmark = pytest.mark.usefixtures("exact_distances")
 

@@ -5,8 +5,8 @@ import pytest
 from gpflow.kernels import Linear, Matern12, Matern32
 from support import assert_close, dense_twin
 
+from tfp_stgp.inference.solvers import dense_maps
 from tfp_stgp.models import MarkovGPR
-from tfp_stgp.solvers import dense_maps
 
 pytestmark = pytest.mark.usefixtures("exact_distances")
 

@@ -6,9 +6,9 @@ import tensorflow as tf
 from gpflow.kernels import Constant, Matern32
 from support import assert_close, assert_same_objective, queries, series, stations
 
-from tfp_stgp.engines import choices
-from tfp_stgp.engines.joins import CyclicReduction
-from tfp_stgp.engines.plans import Sequential
+from tfp_stgp.inference.engines import choices
+from tfp_stgp.inference.engines.joins import CyclicReduction
+from tfp_stgp.inference.engines.plans import Sequential
 from tfp_stgp.models import MarkovGPR, MarkovSGPR
 
 pytestmark = pytest.mark.slow

@@ -17,8 +17,8 @@ from support import (
 )
 
 import tfp_stgp as stgp
+from tfp_stgp.inference.solvers import choice, grid
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP
-from tfp_stgp.solvers import choice, grid
 
 pytestmark = pytest.mark.slow
 

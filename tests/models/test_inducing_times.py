@@ -20,8 +20,8 @@ from support import (
 
 import tfp_stgp as stgp
 from tfp_stgp.inference import CVI, PowerEP
+from tfp_stgp.inference.solvers import inducing_times
 from tfp_stgp.models import MarkovSVGP
-from tfp_stgp.solvers import inducing_times
 
 pytestmark = pytest.mark.slow
 

@@ -6,8 +6,8 @@ import tensorflow as tf
 from gpflow.kernels import Matern12, Matern32, SquaredExponential
 from support import Separable, assert_close, separable, stations
 
+from tfp_stgp.inference.spaces import residual
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, VecchiaGPR
-from tfp_stgp.spaces import residual
 
 pytestmark = pytest.mark.slow
 

@@ -20,7 +20,7 @@ from support import (
 )
 
 import tfp_stgp as stgp
-from tfp_stgp.engines import sweeps
+from tfp_stgp.inference.engines import sweeps
 from tfp_stgp.models import MarkovSGPR, MarkovSVGP
 
 

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from support import assert_close, finite_differences, value_and_gradient
 
 import tfp_stgp as stgp
-from tfp_stgp.mixing.bound import APPROXIMATIONS
-from tfp_stgp.mixing.factors import FactorMoments
+from tfp_stgp.inference.mixing.bound import APPROXIMATIONS
+from tfp_stgp.inference.mixing.factors import FactorMoments
 from tfp_stgp.models import InfiniteLMM
 
 pytestmark = pytest.mark.slow

@@ -114,7 +114,7 @@ def test_the_posterior_is_a_snapshot_that_does_not_filter_again(model, monkeypat
     posterior, expected = model.posterior(), dense_twin(model).predict_y(Xnew)
     for variable in model.trainable_variables:
         variable.assign_add(tf.ones_like(variable))
-    monkeypatch.setattr("tfp_stgp.engines.engine._forward", None)
+    monkeypatch.setattr("tfp_stgp.inference.engines.engine._forward", None)
     assert_close(posterior.predict_y(Xnew), expected)
 
 

@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 from support import assert_close, dense_twin, lattice, queries, separable, series, stations
 
 import tfp_stgp as stgp
-from tfp_stgp._bijectors import freeze
-from tfp_stgp.engines import engine
-from tfp_stgp.posterior import records
-from tfp_stgp.posterior.posterior import Posterior
-from tfp_stgp.solvers import restored as thinning
-from tfp_stgp.solvers.choice import Use
-from tfp_stgp.solvers.grid import Grid
+from tfp_stgp.foundations.bijector_cache import freeze
+from tfp_stgp.inference.engines import engine
+from tfp_stgp.inference.posterior import records
+from tfp_stgp.inference.posterior.posterior import Posterior
+from tfp_stgp.inference.solvers import restored as thinning
+from tfp_stgp.inference.solvers.choice import Use
+from tfp_stgp.inference.solvers.grid import Grid
 
 models = stgp.models
 
@@ -31,7 +31,7 @@ def no_sweep():
 
     with pytest.MonkeyPatch.context() as patch:
         for name in ("_filter", "_backward"):
-            patch.setattr(f"tfp_stgp.engines.engine.{name}", refuse)
+            patch.setattr(f"tfp_stgp.inference.engines.engine.{name}", refuse)
         yield
 
 

@@ -9,11 +9,11 @@ from gpflow.kernels import Matern32
 from support import assert_close, converge, counts, labels, scattered, separable, series
 
 import tfp_stgp as stgp
-from tfp_stgp.engines.chain import Block, Chain, Prior
-from tfp_stgp.engines.choices import get_engine
-from tfp_stgp.engines.engine import sweep
-from tfp_stgp.engines.sites import Potentials
 from tfp_stgp.inference import CVI, ExtendedEP, Laplace, PowerEP, StatisticalEP
+from tfp_stgp.inference.engines.chain import Block, Chain, Prior
+from tfp_stgp.inference.engines.choices import get_engine
+from tfp_stgp.inference.engines.engine import sweep
+from tfp_stgp.inference.engines.sites import Potentials
 from tfp_stgp.models import MarkovSVGP, MarkovVGP
 
 X = series()[0]

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_close, converge, counts, queries, scattered, separable, series, stations
 
-from tfp_stgp.engines import engine
+from tfp_stgp.inference.engines import engine
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP
 
 Z = np.random.default_rng(0).uniform(0, 3, (4, 2))
@@ -61,7 +61,7 @@ def test_forecasts_never_go_back_through_the_history(monkeypatch):
     whole, posterior = (MarkovGPR((X[:n], Y[:n]), Matern32()).posterior() for n in (40, 30))
     future = X[-1] + np.arange(3.0)[:, None]
     with monkeypatch.context() as patch:
-        patch.setattr("tfp_stgp.engines.engine.smooth", None)
+        patch.setattr("tfp_stgp.inference.engines.engine.smooth", None)
         for row in range(30, 40):
             posterior = posterior.update(X[[row]], Y[[row]])
         found = posterior.predict_f(future, full_cov=True)[1]

@@ -26,9 +26,9 @@ from support import (
 )
 
 import tfp_stgp as stgp
+from tfp_stgp.inference.solvers import vecchia
 from tfp_stgp.kernels import Advected, Gneiting, Separable
 from tfp_stgp.models import VecchiaGPR
-from tfp_stgp.solvers import vecchia
 from tfp_stgp.tables import TableModel
 
 pytestmark = pytest.mark.usefixtures("exact_distances")
@@ -217,7 +217,7 @@ def test_few_neighbours_predict_nearly_as_dense(name):
 
 
 def test_updates_take_rows_at_any_time_and_place(monkeypatch):
-    monkeypatch.setattr("tfp_stgp.solvers.neighboured._RECENT_ROWS", 25)
+    monkeypatch.setattr("tfp_stgp.inference.solvers.neighboured._RECENT_ROWS", 25)
     X, Y = scattered(150)
     posterior = start = exact((X[:10], Y[:10]), separable(), neighbours=6).posterior()
     before = start.predict_f(X[:5])

@@ -10,9 +10,9 @@ from gpflow.kernels import Matern12, Matern32
 from support import assert_close, assert_same_objective, dense_twin, scattered, separable
 
 import tfp_stgp as stgp
-from tfp_stgp.data.rows import Queries
+from tfp_stgp.inference.data.rows import Queries
+from tfp_stgp.inference.neighbours.shared_kriging import SparseColumns
 from tfp_stgp.models import VecchiaGPR
-from tfp_stgp.neighbours.shared_kriging import SparseColumns
 
 pytestmark = pytest.mark.usefixtures("exact_distances")
 
@@ -58,7 +58,7 @@ def test_an_answer_does_not_depend_on_the_other_queries(model, monkeypatch):
     for chosen in (np.arange(len(queries))[::-97], [4000]):
         assert_close(posterior.predict_f(queries[chosen]), whole[:, chosen], 1e-11)
     assert posterior.predict_f(queries[:0])[0].shape == (0, 1)
-    monkeypatch.setattr("tfp_stgp.solvers.neighboured._QUERIES_AT_ONCE", 3000)
+    monkeypatch.setattr("tfp_stgp.inference.solvers.neighboured._QUERIES_AT_ONCE", 3000)
     assert_close(pickle.loads(pickle.dumps(posterior)).predict_f(queries), whole, 1e-11)
 
 

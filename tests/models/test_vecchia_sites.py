@@ -19,8 +19,8 @@ from support import (
 
 import tfp_stgp as stgp
 from tfp_stgp.inference import CVI, ExtendedEP, Laplace, PowerEP, StatisticalEP
+from tfp_stgp.inference.problems.sampled import SampledObjective
 from tfp_stgp.models import MarkovVGP, VecchiaVGP
-from tfp_stgp.problems.sampled import SampledObjective
 
 pytestmark = pytest.mark.slow
 

@@ -8,11 +8,11 @@ from gpflow import kernels as known
 from gpflow.kernels import Matern12, Matern32
 from support import assert_close
 
+from tfp_stgp.inference.neighbours import cells
+from tfp_stgp.inference.neighbours.choosing import voters
+from tfp_stgp.inference.neighbours.places import places_of
+from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.kernels import Rotated, Separable
-from tfp_stgp.neighbours import cells
-from tfp_stgp.neighbours.choosing import voters
-from tfp_stgp.neighbours.places import places_of
-from tfp_stgp.neighbours.summands import split
 
 RANDOM = np.random.default_rng(0)
 # time, east, north, a covariate and a code

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tfp_stgp as stgp
-from tfp_stgp.neighbours.pooling import Pools, pool
-from tfp_stgp.neighbours.summands import split
-from tfp_stgp.neighbours.whitening import DenseWhitening, PooledWhitening
+from tfp_stgp.inference.neighbours.pooling import Pools, pool
+from tfp_stgp.inference.neighbours.summands import split
+from tfp_stgp.inference.neighbours.whitening import DenseWhitening, PooledWhitening
 
 
 def pools_of(kernel, X, precision, fewest=1):

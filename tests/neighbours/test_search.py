@@ -8,10 +8,10 @@ from gpflow.kernels import Matern12
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tfp_stgp.inference.neighbours import boxes, choosing, sequential
+from tfp_stgp.inference.neighbours.search import Search
+from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.kernels import Separable
-from tfp_stgp.neighbours import boxes, choosing, sequential
-from tfp_stgp.neighbours.search import Search
-from tfp_stgp.neighbours.summands import split
 
 
 def search(kernel, X, count):

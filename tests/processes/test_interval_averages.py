@@ -13,8 +13,8 @@ from gpflow.kernels import Matern12, Matern32, Matern52
 from support import assert_close, assert_equals_dense, assert_same_objective, dense_twin
 
 import tfp_stgp as stgp
-from tfp_stgp.data.schedule import schedule
-from tfp_stgp.engines import engine
+from tfp_stgp.inference.data.schedule import schedule
+from tfp_stgp.inference.engines import engine
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP
 from tfp_stgp.processes import GP, Programme
 

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from tfp_stgp.reading.options import listed
-from tfp_stgp.reading.table import Table
+from tfp_stgp.files.reading.options import listed
+from tfp_stgp.files.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.roles import identify
 

@@ -10,8 +10,8 @@ import pytest
 from samples import check, opened, rows, source
 from support import shared_file
 
-from tfp_stgp.reading import files
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading import files
+from tfp_stgp.files.reading.options import TableWarning
 from tfp_stgp.tables import read_table
 from tfp_stgp.tables.data.cells import read_inputs, read_rows
 from tfp_stgp.tables.families import family_named

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from samples import check, opened, rows
 
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 from tfp_stgp.tables import read_table
 
 DAYS = pd.date_range("2020-02-28", periods=3)

@@ -9,7 +9,7 @@ from test_agency_forms import WIDE, zipped
 
 from tfp_stgp.cli.arguments import parser
 from tfp_stgp.cli.commands import open_table
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 from tfp_stgp.tables.data.cells import read_rows
 from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.families import family_named
@@ -43,7 +43,7 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings("error::tfp_stgp.reading.options.TableWarning")
+@pytest.mark.filterwarnings("error::tfp_stgp.files.reading.options.TableWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_a_cure_works_when_pasted(name, tmp_path):
     content, given = CASES[name]

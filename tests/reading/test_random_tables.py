@@ -59,7 +59,7 @@ SEEDS = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore::tfp_stgp.reading.options.TableWarning")
+@pytest.mark.filterwarnings("ignore::tfp_stgp.files.reading.options.TableWarning")
 @pytest.mark.parametrize("index", range(len(SEEDS)))
 def test_any_input_gives_a_table_or_our_error(index):
     (seed, roles), random, tables = SEEDS[index], np.random.default_rng(index), 0

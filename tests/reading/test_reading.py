@@ -13,8 +13,8 @@ import pytest
 from support import shared_file
 
 from tfp_stgp.cli.output import write_csv
-from tfp_stgp.reading import files
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading import files
+from tfp_stgp.files.reading.options import TableWarning
 from tfp_stgp.tables import read_table
 
 DATES = pd.to_datetime(["2020-02-27", "2020-03-01", "2020-12-02"])

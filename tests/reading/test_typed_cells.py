@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, to_excel
 
-from tfp_stgp.reading.options import TableWarning
-from tfp_stgp.reading.table import Table
+from tfp_stgp.files.reading.options import TableWarning
+from tfp_stgp.files.reading.table import Table
 from tfp_stgp.tables import read_table
 from tfp_stgp.tables.data.cells import read_time
 from tfp_stgp.tables.data.roles import identify

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import assert_close
 
-from tfp_stgp.neighbours.whitening import as_dense
-from tfp_stgp.reml import fisher, pairs, vecchia
-from tfp_stgp.reml.exact import ExactRows
+from tfp_stgp.inference.neighbours.whitening import as_dense
+from tfp_stgp.inference.reml import fisher, pairs, vecchia
+from tfp_stgp.inference.reml.exact import ExactRows
 from tfp_stgp.tables.fit.geometry import Geometry
 from tfp_stgp.tables.fit.term_sum import TermSum
 

@@ -12,7 +12,7 @@ from small_tables import METHODS, ROLES, cells, dense, fitted, network
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 
 pytestmark = pytest.mark.slow
 

@@ -12,7 +12,7 @@ import tensorflow as tf
 from scipy import integrate
 
 import tfp_stgp as stgp
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 
 pytestmark = pytest.mark.slow
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tfp_stgp as stgp
-from tfp_stgp.reading.table import Table
+from tfp_stgp.files.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.design import Design
 from tfp_stgp.tables.data.roles import identify

@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 import tfp_stgp as stgp
-from tfp_stgp.reading.table import Table
+from tfp_stgp.files.reading.table import Table
 from tfp_stgp.tables.data.cells import read_rows
 from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.families import family_named

@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.neighbours.whitening import NeighbourWhitening
+from tfp_stgp.files.reading.options import TableWarning
+from tfp_stgp.files.reading.table import Table
+from tfp_stgp.inference.neighbours.whitening import NeighbourWhitening
 from tfp_stgp.plotting import effects
-from tfp_stgp.reading.options import TableWarning
-from tfp_stgp.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.fit.effects.bases import Spline

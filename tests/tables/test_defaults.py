@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 import tfp_stgp as stgp
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.filterwarnings("error::tfp_stgp.reading.options.TableWarning"),
+    pytest.mark.filterwarnings("error::tfp_stgp.files.reading.options.TableWarning"),
 ]
 RESULTS = ["mean", "std", "lower", "upper"]
 

@@ -12,7 +12,7 @@ import tensorflow as tf
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.reml.pairs import Pairs
+from tfp_stgp.inference.reml.pairs import Pairs
 from tfp_stgp.tables import api
 from tfp_stgp.tables.fit.geometry import Geometry
 from tfp_stgp.tables.fit.settings import Sample

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from pandas.tseries.frequencies import to_offset
 
-from tfp_stgp.reading.dates import DAY
-from tfp_stgp.reading.table import Table
+from tfp_stgp.files.reading.dates import DAY
+from tfp_stgp.files.reading.table import Table
 from tfp_stgp.tables.data.cells import read_time
 from tfp_stgp.tables.data.durations import duration, future, period_length, usual_step
 from tfp_stgp.tables.data.roles import identify

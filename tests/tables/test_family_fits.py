@@ -7,7 +7,7 @@ from scipy import stats
 
 import tfp_stgp as stgp
 
-pytestmark = pytest.mark.filterwarnings("ignore::tfp_stgp.reading.options.TableWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::tfp_stgp.files.reading.options.TableWarning")
 TIMES = np.arange(480.0)
 WAVE = np.sin(TIMES / 20)
 

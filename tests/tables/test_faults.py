@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tfp_stgp.reading.table import Table
+from tfp_stgp.files.reading.table import Table
 from tfp_stgp.tables.data import faults
 from tfp_stgp.tables.data.cells import locate_rows
 from tfp_stgp.tables.data.roles import identify

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tfp_stgp.neighbours.threads import one_blas_thread
+from tfp_stgp.inference.neighbours.threads import one_blas_thread
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ import tensorflow as tf
 from support import assert_close
 
 import tfp_stgp as stgp
+from tfp_stgp.inference.reml.whittle import Circle, Spectra, free_covariances
 from tfp_stgp.kernels.stations import StationCovariance
-from tfp_stgp.reml.whittle import Circle, Spectra, free_covariances
 from tfp_stgp.tables import api
 from tfp_stgp.tables.fit.settings import Settings
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import spatial, stats
 
 import tfp_stgp as stgp
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 
 pytestmark = pytest.mark.slow
 

@@ -21,7 +21,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 from support import assert_close
 
-from tfp_stgp.reading.options import Options, TableWarning
+from tfp_stgp.files.reading.options import Options, TableWarning
 from tfp_stgp.tables import TableRegressor, fit_table, regressor
 
 RANDOM = np.random.default_rng(0)

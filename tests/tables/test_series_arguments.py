@@ -6,7 +6,7 @@ import pytest
 from small_tables import cells, fitted
 from support import assert_close
 
-from tfp_stgp.data.checks import as_data
+from tfp_stgp.inference.data.checks import as_data
 
 
 def test_weights_and_groups_are_aligned_with_the_rows():

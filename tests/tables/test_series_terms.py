@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tfp_stgp as stgp
-from tfp_stgp.reml.pairs import Pairs
+from tfp_stgp.inference.reml.pairs import Pairs
 from tfp_stgp.tables.fit.geometry import Geometry
 from tfp_stgp.tables.fit.term_sum import TermSum
 from tfp_stgp.tables.fit.terms import EachSeries

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from tensorflow.core.protobuf.config_pb2 import CallableOptions
 
 import tfp_stgp as stgp
-from tfp_stgp._tracing import without_xla
+from tfp_stgp.foundations.tracing import without_xla
 from tfp_stgp.persistence.input_names import plain_arguments
 
 RESULTS = ["mean", "std", "lower", "upper"]

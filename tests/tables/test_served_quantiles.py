@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from tfp_stgp.averaging.mixture import StudentMixture
-from tfp_stgp.inference import predictive
+from tfp_stgp.inference.averaging.mixture import StudentMixture
+from tfp_stgp.inference.rules import predictive
 from tfp_stgp.tables.families import family_named
 from tfp_stgp.tables.families.bent_link import BentLink, likelihood_at
 from tfp_stgp.tables.options import PLAIN_LIKELIHOODS

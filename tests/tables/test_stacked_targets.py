@@ -7,7 +7,7 @@ import tensorflow as tf
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 
 ROLES = {"time": "day", "target": ["cd", "zn"], "space": ["x", "y"], "progress": False}
 

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.data.rows import Queries
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
+from tfp_stgp.inference.data.rows import Queries
 from tfp_stgp.tables.predict.uncertain_variance import Widening
 
 RESULTS = ["mean", "std", "lower", "upper"]

@@ -13,11 +13,11 @@ import tensorflow as tf
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.neighbours.choosing import voters
-from tfp_stgp.neighbours.search import Search
-from tfp_stgp.neighbours.summands import split
-from tfp_stgp.reml import pairs, vecchia
-from tfp_stgp.reml.exact import ExactRows
+from tfp_stgp.inference.neighbours.choosing import voters
+from tfp_stgp.inference.neighbours.search import Search
+from tfp_stgp.inference.neighbours.summands import split
+from tfp_stgp.inference.reml import pairs, vecchia
+from tfp_stgp.inference.reml.exact import ExactRows
 from tfp_stgp.tables.fit.effects.estimation import prior_design
 from tfp_stgp.tables.fit.effects.levels import Groups
 from tfp_stgp.tables.fit.geometry import Geometry

@@ -8,7 +8,7 @@ from small_tables import METHODS, cells, dense, fitted, network
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 from tfp_stgp.tables.predict import stratified_sample as surveys
 from tfp_stgp.tables.predict import totals
 

@@ -9,7 +9,7 @@ import tensorflow as tf
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.reading.options import TableWarning
+from tfp_stgp.files.reading.options import TableWarning
 
 ROLES = {"target": "zinc", "space": ["x", "y"], "progress": False}
 
@@ -100,7 +100,7 @@ def test_a_forgotten_time_is_named(column):
         stgp.fit_table(soil(20).assign(**column), **ROLES, max_steps=0)
 
 
-@pytest.mark.filterwarnings("error::tfp_stgp.reading.options.TableWarning")
+@pytest.mark.filterwarnings("error::tfp_stgp.files.reading.options.TableWarning")
 def test_columns_that_only_look_like_a_time_draw_no_warning():
     random = np.random.default_rng(0)
     days = {"day01": random.integers(1, 28, 40), "day02": random.normal(size=40)}

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from tfp_stgp.reading.table import Table
+from tfp_stgp.files.reading.table import Table
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.design import Design
 from tfp_stgp.tables.data.roles import identify

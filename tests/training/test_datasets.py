@@ -9,7 +9,7 @@ import tensorflow as tf
 from gpflow.kernels import Matern32
 from support import assert_close, dense_twin, series
 
-from tfp_stgp.data import pipelines
+from tfp_stgp.inference.data import pipelines
 from tfp_stgp.models import ChunkedGPR, MarkovGPR
 from tfp_stgp.training import KerasModel, keras_rows
 

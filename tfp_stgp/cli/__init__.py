@@ -8,7 +8,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from .._extras import MissingExtraError
+from tfp_stgp.foundations.extras import MissingExtraError
+
 from .arguments import parser
 from .cache import OPT_OUT
 from .start import keeping_compiled_code, may_come_from_cache
@@ -69,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         if may_come_from_cache(error):
             return _again_without_cache(options, arguments, environ)
-        from ..training.objective import cause_of
+        from tfp_stgp.training.objective import cause_of
 
         _say("error", cause_of(error))
         return NUMERICAL

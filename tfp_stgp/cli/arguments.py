@@ -7,9 +7,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .. import __version__
-from ..reading.options import DATE_ORDERS, Options
-from ..tables.options import AUTO, CLOCKS, HOLDOUTS, LIKELIHOODS, METHODS
+from tfp_stgp import __version__
+from tfp_stgp.files.reading.options import DATE_ORDERS, Options
+from tfp_stgp.tables.options import AUTO, CLOCKS, HOLDOUTS, LIKELIHOODS, METHODS
+
 from .paths import CSV, GEOTIFF, NETCDF, PICTURES, output_file, output_folder
 
 _PICTURES = "overview series components mean uncertainty kernel training calibration"

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import tfp_stgp as stgp
+from tfp_stgp.files.reading.options import Options, listed
+from tfp_stgp.files.reading.table import Table
+from tfp_stgp.files.writing import replace_file
+from tfp_stgp.tables.data.cells import beside, read_questions, read_rows
+from tfp_stgp.tables.data.durations import future, period_length
+from tfp_stgp.tables.data.roles import identify
+from tfp_stgp.tables.data.varying import read_varying
+from tfp_stgp.tables.families import family_named
 
-from ..reading.options import Options, listed
-from ..reading.table import Table
-from ..tables.data.cells import beside, read_questions, read_rows
-from ..tables.data.durations import future, period_length
-from ..tables.data.roles import identify
-from ..tables.data.varying import read_varying
-from ..tables.families import family_named
-from ..writing import replace_file
 from .output import replace_netcdf, write_netcdf, write_parts, write_table
 from .paths import GEOTIFF, PICTURES, is_netcdf
 from .start import start_tensorflow
@@ -75,7 +75,7 @@ def fit(options: Namespace) -> None:
         columns.require_time("A forecast")
         future(columns.times(rows.inputs[:, 0]), options.horizon, None)
     start_tensorflow()
-    from ..persistence.saving import require_replaceable
+    from tfp_stgp.persistence.saving import require_replaceable
 
     require_replaceable(options.out)
     passed: tuple[str, ...] = "likelihood", "period", "units", "geographic", "clock", "max_steps"
@@ -91,7 +91,7 @@ def fit(options: Namespace) -> None:
 
 
 def _write_rows(model: Any, rows: Any, options: Namespace) -> None:
-    from ..tables.predict.netcdf_output import rows_to_xarray
+    from tfp_stgp.tables.predict.netcdf_output import rows_to_xarray
 
     if is_netcdf(options.out):
         write_netcdf(rows_to_xarray(model, rows, options.level), options.out)
@@ -127,9 +127,9 @@ def forecast(options: Namespace) -> None:
 
 def write_map(options: Namespace) -> None:
     model, path = _load(options), options.out
-    from ..tables.data.grids import MapGrid
-    from ..tables.predict.maps import Map
-    from ..tables.predict.netcdf_output import write_in_tiles
+    from tfp_stgp.tables.data.grids import MapGrid
+    from tfp_stgp.tables.predict.maps import Map
+    from tfp_stgp.tables.predict.netcdf_output import write_in_tiles
 
     cells = _pick(options, "resolution", "bounds", "values", "mask")
     results = _pick(options, "level", "above", "quantiles")
@@ -181,8 +181,8 @@ def components(options: Namespace) -> None:
 
 def update(options: Namespace) -> None:
     _start(options)
-    from ..persistence.folders import local
-    from ..persistence.saving import editing
+    from tfp_stgp.persistence.folders import local
+    from tfp_stgp.persistence.saving import editing
 
     folder = options.out or options.model
     waiting = f"Waiting for another process to finish writing {folder}."
@@ -229,7 +229,7 @@ def plot(options: Namespace) -> None:
         return write_netcdf(model.to_xarray(time, options.resolution), options.out)
     from matplotlib.figure import Figure
 
-    from ..plotting.over_time import draws_several
+    from tfp_stgp.plotting.over_time import draws_several
 
     draw, time, place, horizon = stgp.plotting, options.time, options.place, options.horizon
     if names := options.series:
@@ -270,7 +270,8 @@ def export(options: Namespace) -> None:
 
 def demo(options: Namespace) -> None:
     start_tensorflow()
-    from ..datasets import sea_stations
+    from tfp_stgp.datasets import sea_stations
+
     from .demo import run
 
     picture, table = options.out / "demo.png", options.out / "stations.csv"

@@ -5,9 +5,9 @@ import pandas as pd
 import scipy.spatial
 from matplotlib.figure import Figure
 
-from .. import plotting
-from ..datasets.sea import CREDIT, LATER_MONTHS, sea_stations, sea_temperatures
-from ..tables import fit_table
+from tfp_stgp import plotting
+from tfp_stgp.datasets.sea import CREDIT, LATER_MONTHS, sea_stations, sea_temperatures
+from tfp_stgp.tables import fit_table
 
 _MAPPED_MONTH = "2007-11-01"
 _PLACE = (220.0, 0.0)

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 import pandas as pd
 
-from ..writing import replace_file, reporting_failure
+from tfp_stgp.files.writing import replace_file, reporting_failure
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 

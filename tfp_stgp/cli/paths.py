@@ -5,7 +5,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ..writing import is_stream
+from tfp_stgp.files.writing import is_stream
 
 CSV = (".csv", ".txt", "")  # A device or a pipe has no ending.
 NETCDF = (".nc", ".nc4")

@@ -47,7 +47,7 @@ def start_tensorflow() -> None:
         import gpflow  # noqa: F401
         import tensorflow as tf
 
-        from .._xla import describe_compiler
+        from tfp_stgp.foundations.xla import describe_compiler
 
         tf.get_logger().setLevel("ERROR")
         tf.debugging.disable_traceback_filtering()  # It wraps every operation that is traced.

@@ -8,9 +8,10 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
-from .._conversion import as_seed, as_tensor, finite
-from .._trees import map_tensors
-from ..linalg.factor import semidefinite_cholesky
+from tfp_stgp.foundations.conversion import as_seed, as_tensor, finite
+from tfp_stgp.foundations.trees import map_tensors
+from tfp_stgp.linalg.factor import semidefinite_cholesky
+
 from .batching import Batched, batch_shape, batch_shape_tensor, map_batch
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._tracing import loop
-from .._trees import map_tensors
+from tfp_stgp.foundations.tracing import loop
+from tfp_stgp.foundations.trees import map_tensors
 
 OfValues = Callable[[tuple[tf.Tensor, ...]], Any]
 

@@ -7,16 +7,17 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
-from .._trees import refill, tensors
-from ..engines import members
-from ..engines.chain import Block, Chain, Prior, gaps_between
-from ..engines.choices import get_engine
-from ..engines.engine import log_normaliser, smooth
-from ..engines.marginals import marginals
-from ..engines.paths import sample_prior
-from ..engines.sites import NoisyReadings
-from ..linalg import lanes
-from ..sde import forms
+from tfp_stgp.foundations.trees import refill, tensors
+from tfp_stgp.inference.engines import members
+from tfp_stgp.inference.engines.chain import Block, Chain, Prior, gaps_between
+from tfp_stgp.inference.engines.choices import get_engine
+from tfp_stgp.inference.engines.engine import log_normaliser, smooth
+from tfp_stgp.inference.engines.marginals import marginals
+from tfp_stgp.inference.engines.paths import sample_prior
+from tfp_stgp.inference.engines.sites import NoisyReadings
+from tfp_stgp.linalg import lanes
+from tfp_stgp.sde import forms
+
 from . import lgssm
 from .base import GaussianRows, Marginals, noise_draws
 from .batching import Batched, over_batch

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._conversion import as_floats, float_type, lazily
-from ..kernels.generated import check_shapes, feedback
-from ..sde import StateSpace, stationary
+from tfp_stgp.foundations.conversion import as_floats, float_type, lazily
+from tfp_stgp.kernels.generated import check_shapes, feedback
+from tfp_stgp.sde import StateSpace, stationary
+
 from .batching import Batched
 
 

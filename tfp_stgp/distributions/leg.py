@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import known_value
-from ..engines.chain import Block, Prior
+from tfp_stgp.foundations.conversion import known_value
+from tfp_stgp.inference.engines.chain import Block, Prior
+
 from .base import arguments_of
 from .chained import MarkovDistribution, NoisyProcess
 from .generated import Generator, ObservedMatrices, StateMatrices, matrix_properties

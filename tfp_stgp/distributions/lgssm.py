@@ -6,10 +6,10 @@ from typing import NamedTuple
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
-from ..engines.chain import Block
-from ..engines.paths import prior_steps
-from ..linalg import lanes
-from ..linalg.factor import semidefinite_cholesky
+from tfp_stgp.inference.engines.chain import Block
+from tfp_stgp.inference.engines.paths import prior_steps
+from tfp_stgp.linalg import lanes
+from tfp_stgp.linalg.factor import semidefinite_cholesky
 
 
 class StepMatrices(NamedTuple):

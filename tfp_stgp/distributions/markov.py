@@ -9,15 +9,16 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._conversion import as_tensor, float_type, is_live, known_value, lazily
-from .._subclasses import overrides
-from .._tracing import call_users
-from ..engines.chain import Block, Prior
-from ..engines.choices import Size, get_engine
-from ..sde import forms
-from ..sde.terms import Decomposition, count_outputs, decompose
-from ..spaces.placement import Placement
-from ..spaces.space import explain
+from tfp_stgp.foundations.conversion import as_tensor, float_type, is_live, known_value, lazily
+from tfp_stgp.foundations.subclasses import overrides
+from tfp_stgp.foundations.tracing import call_users
+from tfp_stgp.inference.engines.chain import Block, Prior
+from tfp_stgp.inference.engines.choices import Size, get_engine
+from tfp_stgp.inference.spaces.placement import Placement
+from tfp_stgp.inference.spaces.space import explain
+from tfp_stgp.sde import forms
+from tfp_stgp.sde.terms import Decomposition, count_outputs, decompose
+
 from .base import arguments_of
 from .batching import Batched
 from .chained import MarkovDistribution, NoisyProcess

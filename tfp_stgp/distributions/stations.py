@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, as_tensor, require_finite
-from ..data.timeline import distinct_places
-from ..engines.sites import NoisyReadings
+from tfp_stgp.foundations.conversion import as_array, as_tensor, require_finite
+from tfp_stgp.inference.data.timeline import distinct_places
+from tfp_stgp.inference.engines.sites import NoisyReadings
 
 
 class StationRows:

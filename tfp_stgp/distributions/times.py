@@ -6,9 +6,9 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._conversion import as_tensor, require_finite
-from .._trees import map_tensors
-from ..engines.sites import NoisyReadings
+from tfp_stgp.foundations.conversion import as_tensor, require_finite
+from tfp_stgp.foundations.trees import map_tensors
+from tfp_stgp.inference.engines.sites import NoisyReadings
 
 
 def as_times(index_points: Any) -> tf.Tensor:

@@ -6,17 +6,18 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._conversion import as_array, as_tensor, first_bad_cell, known_value, lazily
-from .._gradients import pull_back
-from .._tracing import compiled, in_pieces, joined, loop
-from ..engines import contraction
-from ..engines.elements import Element
-from ..engines.sites import NoisyReadings
-from ..engines.stages import Stages, pack
-from ..linalg import lanes
-from ..linalg.factor import semidefinite_cholesky
-from ..linalg.lanes import matmul
-from ..sde.forms import StateSpace, Transition
+from tfp_stgp.foundations.conversion import as_array, as_tensor, first_bad_cell, known_value, lazily
+from tfp_stgp.foundations.gradients import pull_back
+from tfp_stgp.foundations.tracing import compiled, in_pieces, joined, loop
+from tfp_stgp.inference.engines import contraction
+from tfp_stgp.inference.engines.elements import Element
+from tfp_stgp.inference.engines.sites import NoisyReadings
+from tfp_stgp.inference.engines.stages import Stages, pack
+from tfp_stgp.linalg import lanes
+from tfp_stgp.linalg.factor import semidefinite_cholesky
+from tfp_stgp.linalg.lanes import matmul
+from tfp_stgp.sde.forms import StateSpace, Transition
+
 from .base import GaussianRows, Marginals, arguments_of, noise_draws
 from .batching import Batched
 from .generated import Generator, ObservedMatrices, StateMatrices, matrix_properties

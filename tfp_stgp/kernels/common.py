@@ -6,10 +6,10 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array
-from .._subclasses import library_class, overrides
-from ..linalg import lanes
-from ..linalg.exponential import exponential, taylor_table
+from tfp_stgp.foundations.conversion import as_array
+from tfp_stgp.foundations.subclasses import library_class, overrides
+from tfp_stgp.linalg import lanes
+from tfp_stgp.linalg.exponential import exponential, taylor_table
 
 
 def evaluate(

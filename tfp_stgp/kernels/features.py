@@ -5,7 +5,7 @@ from typing import Any
 import gpflow
 import tensorflow as tf
 
-from .._networks import wrapped
+from tfp_stgp.foundations.networks import wrapped
 
 
 class FeatureMap(gpflow.kernels.Kernel):

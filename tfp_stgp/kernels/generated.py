@@ -4,7 +4,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._conversion import parameter
+from tfp_stgp.foundations.conversion import parameter
+
 from .joint import JointOutputs
 
 

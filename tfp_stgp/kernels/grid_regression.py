@@ -8,9 +8,10 @@ import numpy as np
 import scipy.linalg
 import tensorflow as tf
 
-from .._conversion import as_array, as_tensor, require_count, require_finite
-from .._tracing import off_tape, traced
-from .._trees import map_tensors
+from tfp_stgp.foundations.conversion import as_array, as_tensor, require_count, require_finite
+from tfp_stgp.foundations.tracing import off_tape, traced
+from tfp_stgp.foundations.trees import map_tensors
+
 from .grids import GridCovariance
 
 _ENTRIES_AT_ONCE = 2**21

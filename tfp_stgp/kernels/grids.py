@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, require_finite
-from ..linalg import lanes, recursion
-from ..linalg.exponential import exponential, taylor_table
-from ..linalg.factor import semidefinite_cholesky
+from tfp_stgp.foundations.conversion import as_array, require_finite
+from tfp_stgp.linalg import lanes, recursion
+from tfp_stgp.linalg.exponential import exponential, taylor_table
+from tfp_stgp.linalg.factor import semidefinite_cholesky
+
 from .generated import systems
 
 _TABULATED = 1024  # Up to this length, an axis's whole matrix multiplies faster than its sweeps.

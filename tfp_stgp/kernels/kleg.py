@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_generator, parameter, require_count
-from ..linalg import lanes
+from tfp_stgp.foundations.conversion import as_generator, parameter, require_count
+from tfp_stgp.linalg import lanes
+
 from .common import lagged_covariance, lags
 from .generated import Generated, systems
 from .grid_regression import GridRegression

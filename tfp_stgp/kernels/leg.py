@@ -6,7 +6,8 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, as_generator, require_count, require_finite
+from tfp_stgp.foundations.conversion import as_array, as_generator, require_count, require_finite
+
 from . import matching, starting
 from .common import lagged_covariance, lags
 from .generated import Generated, feedback

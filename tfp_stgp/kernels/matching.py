@@ -9,7 +9,8 @@ import numpy as np
 import scipy.optimize
 import tensorflow as tf
 
-from .._xla import Executable
+from tfp_stgp.foundations.xla import Executable
+
 from . import starting
 from .common import lagged_covariance, reads_every_column, selects_own_columns
 from .generated import feedback

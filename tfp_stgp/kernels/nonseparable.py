@@ -9,8 +9,9 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._conversion import as_array, parameter
-from ..linalg.lanes import total
+from tfp_stgp.foundations.conversion import as_array, parameter
+from tfp_stgp.linalg.lanes import total
+
 from .common import positive
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)

@@ -7,7 +7,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import parameter
+from tfp_stgp.foundations.conversion import parameter
 
 
 def turn(columns: Sequence[tf.Tensor], plane: tuple[int, int], angle: tf.Tensor) -> list[tf.Tensor]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import parameter
+from tfp_stgp.foundations.conversion import parameter
+
 from .common import lags, positive
 from .joint import JointOutputs
 

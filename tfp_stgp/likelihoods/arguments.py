@@ -7,7 +7,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array
+from tfp_stgp.foundations.conversion import as_array
 
 _FLOOR = 1e-6
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._conversion import as_array, first_bad_cell, require_count, require_finite
+from tfp_stgp.foundations.conversion import as_array, first_bad_cell, require_count, require_finite
 
 _MOST_CELLS = 10**8
 _PROBES = 4  # along each axis of a cell, to measure how much of it is inside

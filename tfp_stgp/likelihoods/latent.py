@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 from gpflow.likelihoods import MultiLatentLikelihood, ScalarLikelihood
 
-from .._conversion import as_array, require_count
+from tfp_stgp.foundations.conversion import as_array, require_count
 
 _GPFLOW_NODES = 4096
 

@@ -8,8 +8,8 @@ import numpy as np
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from .._conversion import parameter
-from .._tracing import call_users
+from tfp_stgp.foundations.conversion import parameter
+from tfp_stgp.foundations.tracing import call_users
 
 
 def observed_part(covariance: tf.Tensor, seen: tf.Tensor) -> tf.Tensor:

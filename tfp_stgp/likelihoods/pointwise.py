@@ -6,7 +6,8 @@ import tensorflow as tf
 from gpflow import likelihoods as known
 from gpflow.likelihoods import Likelihood
 
-from .._tracing import call_users
+from tfp_stgp.foundations.tracing import call_users
+
 from .censored import Censored, has_normal_noise
 from .recognition import (
     CLASSES,

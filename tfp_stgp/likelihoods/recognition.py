@@ -8,8 +8,9 @@ import tensorflow as tf
 from gpflow import likelihoods as known
 from gpflow.likelihoods import Likelihood
 
-from .._fingerprints import same_computation
-from .._subclasses import behaves_as, library_class, overrides
+from tfp_stgp.foundations.fingerprints import same_computation
+from tfp_stgp.foundations.subclasses import behaves_as, library_class, overrides
+
 from .multivariate import MultivariateGaussian
 
 CLASSES = (known.Softmax, known.MultiClass)

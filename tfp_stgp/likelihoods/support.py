@@ -8,7 +8,8 @@ import tensorflow as tf
 from gpflow import likelihoods as known
 from gpflow.likelihoods import Likelihood
 
-from .._conversion import first_bad_cell
+from tfp_stgp.foundations.conversion import first_bad_cell
+
 from . import switched
 from .binomial import Binomial
 from .censored import Censored, uncensored

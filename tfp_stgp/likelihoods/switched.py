@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 from gpflow.likelihoods import Likelihood, ScalarLikelihood, SwitchedLikelihood
 
-from .._conversion import first_bad_cell
-from .._subclasses import overrides
+from tfp_stgp.foundations.conversion import first_bad_cell
+from tfp_stgp.foundations.subclasses import overrides
 
 
 def is_switched(likelihood: Any) -> bool:

@@ -18,7 +18,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.base import MeanAndVariance
 
-from .._conversion import as_array
+from tfp_stgp.foundations.conversion import as_array
+
 from .arguments import positive_parameter
 from .exposure import Exposed
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._tracing import with_gradient
+from tfp_stgp.foundations.tracing import with_gradient
+
 from . import lanes
 from .lanes import matmul
 

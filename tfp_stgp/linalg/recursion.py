@@ -2,7 +2,8 @@
 
 import tensorflow as tf
 
-from .._tracing import compiled, in_pieces, joined, loop
+from tfp_stgp.foundations.tracing import compiled, in_pieces, joined, loop
+
 from .lanes import matmul
 
 _FEW_COLUMNS = 2**12

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._conversion import as_floats, finite
+from tfp_stgp.foundations.conversion import as_floats, finite
 
 _transpose = tf.linalg.matrix_transpose
 

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from ..posterior.posterior import Posterior
+from tfp_stgp.inference.posterior.posterior import Posterior
+
 from .averaged import AveragedGPR
 from .chunked import ChunkedGPR
 from .counterparts import missing_model

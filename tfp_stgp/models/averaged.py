@@ -6,15 +6,16 @@ from typing import Any, NoReturn
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, as_seed, require_count, require_finite
-from ..averaging.average import Average
-from ..averaging.cautions import cautions, listing
-from ..averaging.draws import draws_by_series
-from ..averaging.graph import AverageGraph, ServedMixture
-from ..averaging.mixture import StudentMixture
-from ..averaging.panel import Panel
-from ..averaging.prior import draw_kernels
-from ..averaging.weighing import Weighing, fit_average
+from tfp_stgp.foundations.conversion import as_array, as_seed, require_count, require_finite
+from tfp_stgp.inference.averaging.average import Average
+from tfp_stgp.inference.averaging.cautions import cautions, listing
+from tfp_stgp.inference.averaging.draws import draws_by_series
+from tfp_stgp.inference.averaging.graph import AverageGraph, ServedMixture
+from tfp_stgp.inference.averaging.mixture import StudentMixture
+from tfp_stgp.inference.averaging.panel import Panel
+from tfp_stgp.inference.averaging.prior import draw_kernels
+from tfp_stgp.inference.averaging.weighing import Weighing, fit_average
+
 from .base import Model
 
 _SCALES = {"auto": (True, True), "gaussian": (True, False), "lognormal": (False, True)}

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import gpflow
 import tensorflow as tf
 
-from .._bijectors import freeze
-from .._networks import (
+from tfp_stgp.foundations.bijector_cache import freeze
+from tfp_stgp.foundations.networks import (
     activity_penalties,
     is_trainable,
     layers_in,
@@ -17,8 +17,9 @@ from .._networks import (
     variable_of,
     weight_penalties,
 )
-from .._tracing import call_users, unconverted
-from ..posterior.posterior import Posterior
+from tfp_stgp.foundations.tracing import call_users, unconverted
+from tfp_stgp.inference.posterior.posterior import Posterior
+
 from .counterparts import refuse_gpflow_arguments, refuse_gpflow_attribute
 
 

@@ -6,15 +6,15 @@ from typing import Any
 import tensorflow as tf
 from check_shapes.exceptions import ShapeMismatchError
 
-from .._tracing import call_users
-from ..data.timeline import Timeline
-from ..likelihoods.multivariate import MultivariateGaussian
-from ..likelihoods.pointwise import count_latents, is_gaussian
-from ..linalg.factor import rounding
-from ..sde import forms
-from ..sde.terms import Decomposition
-from ..sites.gaussian import has_exact_rows
-from ..solvers.dense_kernel import cross_covariance, in_float64
+from tfp_stgp.foundations.tracing import call_users
+from tfp_stgp.inference.data.timeline import Timeline
+from tfp_stgp.inference.sites.gaussian import has_exact_rows
+from tfp_stgp.inference.solvers.dense_kernel import cross_covariance, in_float64
+from tfp_stgp.likelihoods.multivariate import MultivariateGaussian
+from tfp_stgp.likelihoods.pointwise import count_latents, is_gaussian
+from tfp_stgp.linalg.factor import rounding
+from tfp_stgp.sde import forms
+from tfp_stgp.sde.terms import Decomposition
 
 
 def require_callable(mean_function: Any) -> None:

@@ -12,24 +12,25 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel
 
-from .._bijectors import freeze
-from .._conversion import as_array
-from .._gradients import attach_gradient, first_order_only, scaled
-from .._networks import wrapped
-from .._runtime import available_cores
-from .._tracing import unconverted
-from .._trees import map_tensors
-from ..data.checks import as_data
-from ..data.chunks import ChunkReader
-from ..data.replicas import Replicas
-from ..posterior.posterior import Posterior
-from ..problems.chunked import ChunkedConditioned, ChunkedProblem
-from ..problems.problem import Problem
-from ..sde.terms import decompose
-from ..sites.gaussian import gaussian_likelihood
-from ..solvers.choice import Use
-from ..solvers.chunked import Passes
-from ..solvers.solver import Conditioned
+from tfp_stgp.foundations.bijector_cache import freeze
+from tfp_stgp.foundations.conversion import as_array
+from tfp_stgp.foundations.gradients import attach_gradient, first_order_only, scaled
+from tfp_stgp.foundations.networks import wrapped
+from tfp_stgp.foundations.runtime import available_cores
+from tfp_stgp.foundations.tracing import unconverted
+from tfp_stgp.foundations.trees import map_tensors
+from tfp_stgp.inference.data.checks import as_data
+from tfp_stgp.inference.data.chunks import ChunkReader
+from tfp_stgp.inference.data.replicas import Replicas
+from tfp_stgp.inference.posterior.posterior import Posterior
+from tfp_stgp.inference.problems.chunked import ChunkedConditioned, ChunkedProblem
+from tfp_stgp.inference.problems.problem import Problem
+from tfp_stgp.inference.sites.gaussian import gaussian_likelihood
+from tfp_stgp.inference.solvers.choice import Use
+from tfp_stgp.inference.solvers.chunked import Passes
+from tfp_stgp.inference.solvers.solver import Conditioned
+from tfp_stgp.sde.terms import decompose
+
 from .base import Model
 from .gpr import MarkovGPR
 from .sgpr import MarkovSGPR

@@ -7,23 +7,24 @@ import gpflow
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from .._bijectors import freeze
-from .._modes import in_prediction_mode
-from .._networks import activity_penalties, networks_in, wrapped
-from .._tracing import call_users
-from ..data.checks import as_queries, require_observed
-from ..data.rows import TrainingRows
-from ..data.timeline import Timeline
-from ..engines.choices import DENSE, get_engine
-from ..likelihoods.pointwise import count_latents, is_joint
-from ..likelihoods.support import require_in_support
-from ..likelihoods.switched import count_targets
-from ..posterior.posterior import Posterior
-from ..problems.problem import Problem
-from ..sde.recognition import remembering
-from ..sde.terms import Decomposition, decompose
-from ..solvers.choice import MemoryLimit, Use
-from ..spaces.dense import dense_decomposition
+from tfp_stgp.foundations.bijector_cache import freeze
+from tfp_stgp.foundations.networks import activity_penalties, networks_in, wrapped
+from tfp_stgp.foundations.tracing import call_users
+from tfp_stgp.foundations.training_mode import in_prediction_mode
+from tfp_stgp.inference.data.checks import as_queries, require_observed
+from tfp_stgp.inference.data.rows import TrainingRows
+from tfp_stgp.inference.data.timeline import Timeline
+from tfp_stgp.inference.engines.choices import DENSE, get_engine
+from tfp_stgp.inference.posterior.posterior import Posterior
+from tfp_stgp.inference.problems.problem import Problem
+from tfp_stgp.inference.solvers.choice import MemoryLimit, Use
+from tfp_stgp.inference.spaces.dense import dense_decomposition
+from tfp_stgp.likelihoods.pointwise import count_latents, is_joint
+from tfp_stgp.likelihoods.support import require_in_support
+from tfp_stgp.likelihoods.switched import count_targets
+from tfp_stgp.sde.recognition import remembering
+from tfp_stgp.sde.terms import Decomposition, decompose
+
 from . import checks
 from .base import Model
 from .predictions import Predictions

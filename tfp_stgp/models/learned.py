@@ -8,20 +8,21 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
-from .._conversion import require_count
-from .._gradients import is_recording
-from .._subclasses import library_class, overrides
-from .._tracing import unconverted
-from ..data.rows import TrainingRows
-from ..data.timeline import Timeline
-from ..inference.rules import CVI, Rule
-from ..likelihoods.switched import targets_by_part
-from ..problems.learned import LearnedProblem, SiteUpdate, outcome, targets_of
-from ..sde.terms import Decomposition
-from ..sites import checks
-from ..sites.store import SiteShape, SiteStore
-from ..solvers.choice import MemoryLimit, SolverRequest
-from ..spaces.placement import Placement
+from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.foundations.gradients import is_recording
+from tfp_stgp.foundations.subclasses import library_class, overrides
+from tfp_stgp.foundations.tracing import unconverted
+from tfp_stgp.inference.data.rows import TrainingRows
+from tfp_stgp.inference.data.timeline import Timeline
+from tfp_stgp.inference.problems.learned import LearnedProblem, SiteUpdate, outcome, targets_of
+from tfp_stgp.inference.rules.site_rules import CVI, Rule
+from tfp_stgp.inference.sites import checks
+from tfp_stgp.inference.sites.store import SiteShape, SiteStore
+from tfp_stgp.inference.solvers.choice import MemoryLimit, SolverRequest
+from tfp_stgp.inference.spaces.placement import Placement
+from tfp_stgp.likelihoods.switched import targets_by_part
+from tfp_stgp.sde.terms import Decomposition
+
 from .in_memory import InMemoryModel
 
 

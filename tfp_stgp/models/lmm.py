@@ -11,23 +11,29 @@ from gpflow.base import MeanAndVariance
 from gpflow.kernels import Kernel, White
 from gpflow.utilities import assert_params_false
 
-from .._conversion import as_array, require_count
-from .._gradients import is_recording
-from .._tracing import unconverted
-from .._trees import tensors
-from ..data import checks
-from ..data.timeline import distinct_places
-from ..engines.choices import get_engine
-from ..mixing import start
-from ..mixing.bound import APPROXIMATIONS, MixingProblem, MixingSites
-from ..mixing.conditioned import MixingConditioned, arrangement
-from ..mixing.factors import DenseFactor, FactorMoments, MarkovFactor, decompose_in_time
-from ..mixing.rows import SPACE, TIME, KeyedRows
-from ..posterior.posterior import Posterior
-from ..sde.factors import outputs
-from ..sde.terms import Decomposition
-from ..sites.gaussian import gaussian_likelihood
-from ..spaces import pseudo_points
+from tfp_stgp.foundations.conversion import as_array, require_count
+from tfp_stgp.foundations.gradients import is_recording
+from tfp_stgp.foundations.tracing import unconverted
+from tfp_stgp.foundations.trees import tensors
+from tfp_stgp.inference.data import checks
+from tfp_stgp.inference.data.timeline import distinct_places
+from tfp_stgp.inference.engines.choices import get_engine
+from tfp_stgp.inference.mixing import start
+from tfp_stgp.inference.mixing.bound import APPROXIMATIONS, MixingProblem, MixingSites
+from tfp_stgp.inference.mixing.conditioned import MixingConditioned, arrangement
+from tfp_stgp.inference.mixing.factors import (
+    DenseFactor,
+    FactorMoments,
+    MarkovFactor,
+    decompose_in_time,
+)
+from tfp_stgp.inference.mixing.rows import SPACE, TIME, KeyedRows
+from tfp_stgp.inference.posterior.posterior import Posterior
+from tfp_stgp.inference.sites.gaussian import gaussian_likelihood
+from tfp_stgp.inference.spaces import pseudo_points
+from tfp_stgp.sde.factors import outputs
+from tfp_stgp.sde.terms import Decomposition
+
 from .base import Model
 
 _MOST_DENSE = 6000

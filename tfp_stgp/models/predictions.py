@@ -6,8 +6,8 @@ from typing import Any
 import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
-from .._tracing import unconverted
-from ..posterior.posterior import Posterior
+from tfp_stgp.foundations.tracing import unconverted
+from tfp_stgp.inference.posterior.posterior import Posterior
 
 
 class Predictions(abc.ABC):

@@ -7,14 +7,15 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
-from .._tracing import unconverted
-from ..data.timeline import Timeline
-from ..problems.gaussian import GaussianProblem
-from ..sde.terms import Decomposition
-from ..sites.gaussian import gaussian_likelihood
-from ..solvers.choice import SolverRequest
-from ..spaces import pseudo_points
-from ..spaces.placement import Placement
+from tfp_stgp.foundations.tracing import unconverted
+from tfp_stgp.inference.data.timeline import Timeline
+from tfp_stgp.inference.problems.gaussian import GaussianProblem
+from tfp_stgp.inference.sites.gaussian import gaussian_likelihood
+from tfp_stgp.inference.solvers.choice import SolverRequest
+from tfp_stgp.inference.spaces import pseudo_points
+from tfp_stgp.inference.spaces.placement import Placement
+from tfp_stgp.sde.terms import Decomposition
+
 from .in_memory import InMemoryModel
 
 

@@ -9,25 +9,26 @@ import tensorflow as tf
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
-from .._conversion import require_count
-from .._tracing import call_users, unconverted
-from ..data.replicas import Replicas
-from ..data.rows import TrainingRows
-from ..data.timeline import Timeline
-from ..inference.rules import Rule
-from ..likelihoods.lognormal import LogNormal
-from ..likelihoods.pointwise import is_gaussian, is_joint
-from ..neighbours.choosing import voters
-from ..neighbours.memo import PoolMemo, SearchMemo, kernel_values
-from ..neighbours.pooling import Pools, have_moved, pool
-from ..neighbours.search import Search
-from ..neighbours.summands import split
-from ..problems.gaussian import GaussianProblem
-from ..problems.learned import SiteUpdate
-from ..sde.terms import Decomposition
-from ..sites.gaussian import gaussian_likelihood
-from ..solvers.choice import SolverRequest
-from ..spaces.neighbourhoods import Neighbourhoods
+from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.foundations.tracing import call_users, unconverted
+from tfp_stgp.inference.data.replicas import Replicas
+from tfp_stgp.inference.data.rows import TrainingRows
+from tfp_stgp.inference.data.timeline import Timeline
+from tfp_stgp.inference.neighbours.choosing import voters
+from tfp_stgp.inference.neighbours.memo import PoolMemo, SearchMemo, kernel_values
+from tfp_stgp.inference.neighbours.pooling import Pools, have_moved, pool
+from tfp_stgp.inference.neighbours.search import Search
+from tfp_stgp.inference.neighbours.summands import split
+from tfp_stgp.inference.problems.gaussian import GaussianProblem
+from tfp_stgp.inference.problems.learned import SiteUpdate
+from tfp_stgp.inference.rules.site_rules import Rule
+from tfp_stgp.inference.sites.gaussian import gaussian_likelihood
+from tfp_stgp.inference.solvers.choice import SolverRequest
+from tfp_stgp.inference.spaces.neighbourhoods import Neighbourhoods
+from tfp_stgp.likelihoods.lognormal import LogNormal
+from tfp_stgp.likelihoods.pointwise import is_gaussian, is_joint
+from tfp_stgp.sde.terms import Decomposition
+
 from .in_memory import InMemoryModel
 from .learned import SiteModel
 

@@ -5,12 +5,13 @@ from typing import Any
 from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
-from ..data.timeline import Timeline
-from ..inference.rules import Rule
-from ..sde.terms import Decomposition
-from ..spaces import pseudo_points
-from ..spaces.inducing_times import InducingTimes, checked, placed
-from ..spaces.placement import Placement
+from tfp_stgp.inference.data.timeline import Timeline
+from tfp_stgp.inference.rules.site_rules import Rule
+from tfp_stgp.inference.spaces import pseudo_points
+from tfp_stgp.inference.spaces.inducing_times import InducingTimes, checked, placed
+from tfp_stgp.inference.spaces.placement import Placement
+from tfp_stgp.sde.terms import Decomposition
+
 from .learned import SiteModel
 
 

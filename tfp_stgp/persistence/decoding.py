@@ -10,7 +10,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from ..models.base import Model
+from tfp_stgp.models.base import Model
+
 from .names import Json, is_bookkeeping, kind_of, known, name_of
 
 _LATER_SITES = ("pools",)  # A model from before version 4 lacks these, and keeps their defaults.

@@ -11,8 +11,9 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._networks import Network, is_layer
-from ..models.base import Model
+from tfp_stgp.foundations.networks import Network, is_layer
+from tfp_stgp.models.base import Model
+
 from .archive import KINDS
 from .names import Json, is_bookkeeping, kind_of, name_of
 

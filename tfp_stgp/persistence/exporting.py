@@ -7,8 +7,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._conversion import require_level
-from .._tracing import without_xla
+from tfp_stgp.foundations.conversion import require_level
+from tfp_stgp.foundations.tracing import without_xla
+
 from .destinations import destination, replacing, write_extra
 from .input_names import plain_arguments, rename_inputs
 

@@ -11,10 +11,10 @@ import gpflow
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .. import inference, kernels, likelihoods, models, processes
-from .._networks import Network
-from ..models.base import Model
-from ..processes import process, programme
+from tfp_stgp import inference, kernels, likelihoods, models, processes
+from tfp_stgp.foundations.networks import Network
+from tfp_stgp.models.base import Model
+from tfp_stgp.processes import process, programme
 
 Json = Any
 
@@ -29,9 +29,9 @@ _TFP_DEFAULTS = ("_default_kwargs_split_fn", "quadrature_scheme_lognormal_quanti
 _LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
 # These are private, or import this module, so they are only named. The keys are part of the format.
 _LATER_LAYERS = {
-    "averaging.Average": "averaging.average",
-    "averaging.Panel": "averaging.panel",
-    "averaging.StructuralKernels": "averaging.structural",
+    "averaging.Average": "inference.averaging.average",
+    "averaging.Panel": "inference.averaging.panel",
+    "averaging.StructuralKernels": "inference.averaging.structural",
     "effects.EachTarget": "tables.fit.target_effects",
     "effects.Effect": "tables.fit.effects.regression",
     **{
@@ -61,7 +61,7 @@ _LATER_LAYERS = {
     "tables.LocalDays": "tables.data.local_days",
     "tables.Method": "tables.fit.method",
     "tables.NameColumn": "tables.data.series",
-    "tables.Parameters": "reml.fisher",
+    "tables.Parameters": "inference.reml.fisher",
     "tables.Plan": "tables.fit.plan",
     "tables.Regression": "tables.fit.effects.regression",
     "tables.Report": "tables.report.record",

@@ -13,9 +13,10 @@ from typing import Any
 import gpflow
 import numpy as np
 
-from .. import __version__
-from ..models.base import Model
-from ..processes import Programme
+from tfp_stgp import __version__
+from tfp_stgp.models.base import Model
+from tfp_stgp.processes import Programme
+
 from .archive import digest_of, read_arrays
 from .decoding import Decoder
 from .encoding import Encoder

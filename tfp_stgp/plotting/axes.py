@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..tables.data.schema import Schema
+from tfp_stgp.tables.data.schema import Schema
 
 POINTS = 600  # on a smooth curve
 Z95 = 1.959964

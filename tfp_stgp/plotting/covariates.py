@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..reading.options import listed
-from ..tables.report.covariates import CovariateEffect, covariate_effect
+from tfp_stgp.files.reading.options import listed
+from tfp_stgp.tables.report.covariates import CovariateEffect, covariate_effect
+
 from .axes import POINTS, Z95, draw_band, escaped, panels
 from .targets import Target
 

@@ -7,11 +7,12 @@ import matplotlib.ticker
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..tables.data.schema import TARGET
-from ..tables.report.quantities import term_name, terms_of
-from ..tables.report.scoring import Scores
-from ..tables.report.summary import rounded
-from ..training import History
+from tfp_stgp.tables.data.schema import TARGET
+from tfp_stgp.tables.report.quantities import term_name, terms_of
+from tfp_stgp.tables.report.scoring import Scores
+from tfp_stgp.tables.report.summary import rounded
+from tfp_stgp.training import History
+
 from .axes import POINTS, draw_band, escaped, given_or_new
 from .targets import Target
 

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import scipy.spatial
 
-from ..tables.data.design import Design
+from tfp_stgp.tables.data.design import Design
+
 from .pairs import cartesian
 
 _MOST_PLACES = 20_000  # that are triangulated

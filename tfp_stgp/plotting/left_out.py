@@ -6,7 +6,8 @@ import numpy as np
 import scipy.special
 from matplotlib.axes import Axes
 
-from ..tables.data.design import Design, unwrapped
+from tfp_stgp.tables.data.design import Design, unwrapped
+
 from .axes import POINTS, Z95, label_map, label_time, panels
 from .targets import Target
 

@@ -7,8 +7,9 @@ import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..data.timeline import distinct_places
-from ..models import InfiniteLMM
+from tfp_stgp.inference.data.timeline import distinct_places
+from tfp_stgp.models import InfiniteLMM
+
 from .axes import draw_band
 
 

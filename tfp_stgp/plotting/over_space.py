@@ -9,7 +9,8 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ..reading.options import listed
+from tfp_stgp.files.reading.options import listed
+
 from .axes import escaped, given_or_new, label_map, map_aspect, map_layout, panels
 from .extrapolation import beyond_covariates, far_from_samples
 from .targets import Target

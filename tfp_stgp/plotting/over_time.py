@@ -7,15 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ..tables.data.design import Design
-from .axes import (
-    POINTS,
-    draw_band,
-    escaped,
-    given_or_new,
-    label_time,
-    small_multiples,
-)
+from tfp_stgp.tables.data.design import Design
+
+from .axes import POINTS, draw_band, escaped, given_or_new, label_time, small_multiples
 from .lanes import lanes
 from .targets import Target
 

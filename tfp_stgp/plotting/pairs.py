@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from ..tables.data.scaling import EARTH_KM
+from tfp_stgp.tables.data.scaling import EARTH_KM
 
 MOST_PAIRS = 1_000_000
 

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..tables.data.design import Design
-from ..tables.data.scaling import Scaling
-from ..tables.data.schema import TARGET, Rows, Schema
-from ..tables.model import TableModel
+from tfp_stgp.tables.data.design import Design
+from tfp_stgp.tables.data.scaling import Scaling
+from tfp_stgp.tables.data.schema import TARGET, Rows, Schema
+from tfp_stgp.tables.model import TableModel
+
 from .axes import escaped
 
 

@@ -17,13 +17,14 @@ import tensorflow as tf
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._conversion import require_count
-from ..neighbours.summands import Summand, prior_variances, split
-from ..tables.fit.noisy_rows import NoisyRows, noisy_rows
-from ..tables.fit.sites import time_ranks
-from ..tables.fit.terms.shared_noise import SHARED_NOISE
-from ..tables.model import TableModel
-from ..tables.report.quantities import terms_of
+from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.inference.neighbours.summands import Summand, prior_variances, split
+from tfp_stgp.tables.fit.noisy_rows import NoisyRows, noisy_rows
+from tfp_stgp.tables.fit.sites import time_ranks
+from tfp_stgp.tables.fit.terms.shared_noise import SHARED_NOISE
+from tfp_stgp.tables.model import TableModel
+from tfp_stgp.tables.report.quantities import terms_of
+
 from .axes import distance_label, given_or_new
 from .pairs import Separations, cartesian, separations
 from .targets import Target

@@ -6,10 +6,11 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import require_count
-from .._subclasses import overrides
-from ..kernels.common import reads_every_column
-from ..sde.factors import outputs
+from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.foundations.subclasses import overrides
+from tfp_stgp.kernels.common import reads_every_column
+from tfp_stgp.sde.factors import outputs
+
 from .operands import operand, read
 from .process import Memo, Process
 from .values import Probe, Values, per_row

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import finite
-from ..linalg.factor import rounding
+from tfp_stgp.foundations.conversion import finite
+from tfp_stgp.linalg.factor import rounding
+
 from .covariance import Part, covariance, variance
 from .observed import Observed, seen_rows
 from .process import resolve

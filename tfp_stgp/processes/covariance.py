@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._trees import map_tensors
-from ..linalg.lanes import total
+from tfp_stgp.foundations.trees import map_tensors
+from tfp_stgp.linalg.lanes import total
+
 from .pairs import Side, between
 from .values import Probe, Values
 

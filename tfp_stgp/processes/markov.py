@@ -8,13 +8,14 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._subclasses import overrides
-from ..sde import combinations
-from ..sde.derivatives import TimeScaled, with_derivatives
-from ..sde.factors import Columns, Factor
-from ..sde.forms import StateSpace
-from ..sde.terms import Decomposition, Loading, Nugget, SeparableTerm, decompose
-from ..sde.windows import Window
+from tfp_stgp.foundations.subclasses import overrides
+from tfp_stgp.sde import combinations
+from tfp_stgp.sde.derivatives import TimeScaled, with_derivatives
+from tfp_stgp.sde.factors import Columns, Factor
+from tfp_stgp.sde.forms import StateSpace
+from tfp_stgp.sde.terms import Decomposition, Loading, Nugget, SeparableTerm, decompose
+from tfp_stgp.sde.windows import Window
+
 from .atoms import GP
 from .covariance import Part
 from .operands import is_function

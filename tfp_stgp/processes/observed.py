@@ -6,8 +6,9 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array, require_finite
-from ..data.checks import require_no_infinite_targets
+from tfp_stgp.foundations.conversion import as_array, require_finite
+from tfp_stgp.inference.data.checks import require_no_infinite_targets
+
 from .operands import LIVE
 
 

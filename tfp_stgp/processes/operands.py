@@ -8,8 +8,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from .._conversion import as_array, require_finite
-from .._networks import wrapped
+from tfp_stgp.foundations.conversion import as_array, require_finite
+from tfp_stgp.foundations.networks import wrapped
 
 LIVE = (tf.Variable, tfp.util.DeferredTensor)
 

@@ -15,15 +15,16 @@ import gpflow.kernels as known
 import numpy as np
 import tensorflow as tf
 
-from .. import kernels
-from .._subclasses import library_class, overrides
-from .._trees import map_tensors
-from ..kernels.common import selects_own_columns
-from ..linalg import lanes
-from ..linalg.lanes import total
-from ..sde.convert import state_space
-from ..sde.derivatives import with_derivatives
-from ..sde.recognition import defining_class
+from tfp_stgp import kernels
+from tfp_stgp.foundations.subclasses import library_class, overrides
+from tfp_stgp.foundations.trees import map_tensors
+from tfp_stgp.kernels.common import selects_own_columns
+from tfp_stgp.linalg import lanes
+from tfp_stgp.linalg.lanes import total
+from tfp_stgp.sde.convert import state_space
+from tfp_stgp.sde.derivatives import with_derivatives
+from tfp_stgp.sde.recognition import defining_class
+
 from .values import tangents
 
 # The rate, and the coefficients in z = rate × distance of the polynomial that multiplies exp(-z).

@@ -10,8 +10,9 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import require_count
-from .._networks import wrapped
+from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.foundations.networks import wrapped
+
 from .covariance import variance
 from .observed import Observed
 from .operands import is_function, left_operand, operand, positive, read

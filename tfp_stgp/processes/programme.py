@@ -7,7 +7,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import (
+from tfp_stgp.foundations.conversion import (
     as_array,
     as_seed,
     as_tensor,
@@ -16,8 +16,9 @@ from .._conversion import (
     require_count,
     require_finite,
 )
-from .._tracing import call_users, unconverted
-from ..linalg.factor import rounding
+from tfp_stgp.foundations.tracing import call_users, unconverted
+from tfp_stgp.linalg.factor import rounding
+
 from .conditioning import Conditioner, is_conditioned, unconditioned
 from .covariance import Part, covariance, variance
 from .markov import markov_terms

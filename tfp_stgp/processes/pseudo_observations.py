@@ -15,22 +15,22 @@ import tensorflow_probability as tfp
 from gpflow.kernels import Kernel, Sum
 from gpflow.likelihoods import Likelihood
 
-from .._conversion import as_array, require_finite
-from .._networks import wrapped
-from .._tracing import call_users, unconverted
-from ..data import checks
-from ..data.rows import Queries
-from ..likelihoods.pointwise import count_latents
-from ..likelihoods.support import require_in_support
-from ..linalg.factor import normal_draws
-from ..linalg.lanes import total
-from ..models.base import Model
-from ..models.checks import require_callable, require_mean_fits
-from ..models.predictions import Predictions
-from ..posterior.posterior import Posterior
-from ..sde.factors import outputs
-from ..sites.checks import require_likelihood
-from ..solvers.solver import Conditioned
+from tfp_stgp.foundations.conversion import as_array, require_finite
+from tfp_stgp.foundations.networks import wrapped
+from tfp_stgp.foundations.tracing import call_users, unconverted
+from tfp_stgp.inference.data import checks
+from tfp_stgp.inference.data.rows import Queries
+from tfp_stgp.inference.posterior.posterior import Posterior
+from tfp_stgp.inference.sites.checks import require_likelihood
+from tfp_stgp.inference.solvers.solver import Conditioned
+from tfp_stgp.likelihoods.pointwise import count_latents
+from tfp_stgp.likelihoods.support import require_in_support
+from tfp_stgp.linalg.factor import normal_draws
+from tfp_stgp.linalg.lanes import total
+from tfp_stgp.models.base import Model
+from tfp_stgp.models.checks import require_callable, require_mean_fits
+from tfp_stgp.models.predictions import Predictions
+from tfp_stgp.sde.factors import outputs
 
 
 def _inputs(value: Any, name: str, width: int) -> gpflow.Parameter:

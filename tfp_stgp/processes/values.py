@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._trees import map_tensors, refill, tensors
+from tfp_stgp.foundations.trees import map_tensors, refill, tensors
 
 
 class Probe(NamedTuple):

@@ -10,7 +10,8 @@ import scipy.linalg
 import scipy.optimize
 import tensorflow as tf
 
-from ..linalg.exponential import taylor_table
+from tfp_stgp.linalg.exponential import taylor_table
+
 from . import forms
 from .forms import StateSpace
 

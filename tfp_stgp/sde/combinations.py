@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 import tensorflow as tf
 
-from ..linalg import lanes
+from tfp_stgp.linalg import lanes
+
 from .forms import StateSpace, Transition
 
 

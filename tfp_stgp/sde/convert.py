@@ -10,11 +10,12 @@ import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from .. import kernels
-from .._subclasses import overrides, parameters_read
-from .._tracing import call_users
-from ..kernels.generated import feedback
-from ..linalg.exponential import taylor_table
+from tfp_stgp import kernels
+from tfp_stgp.foundations.subclasses import overrides, parameters_read
+from tfp_stgp.foundations.tracing import call_users
+from tfp_stgp.kernels.generated import feedback
+from tfp_stgp.linalg.exponential import taylor_table
+
 from . import approximations, combinations, forms
 from .forms import StateSpace
 from .recognition import defining_class, nearest_class

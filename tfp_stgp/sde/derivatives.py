@@ -6,7 +6,8 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..linalg import lanes
+from tfp_stgp.linalg import lanes
+
 from . import combinations, forms
 from .forms import StateSpace, Transition
 

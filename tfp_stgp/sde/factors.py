@@ -19,8 +19,9 @@ from gpflow.kernels import (
     White,
 )
 
-from .._tracing import call_users
-from ..kernels import Rotated, Separable
+from tfp_stgp.foundations.tracing import call_users
+from tfp_stgp.kernels import Rotated, Separable
+
 from . import convert
 from .change_points import Regime
 from .recognition import columns_felt, defining_class

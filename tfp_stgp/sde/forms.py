@@ -14,9 +14,9 @@ import scipy.linalg
 import scipy.special
 import tensorflow as tf
 
-from .._conversion import as_tensor, float_type, is_live
-from ..linalg import lanes
-from ..linalg.exponential import exponential, taylor_table
+from tfp_stgp.foundations.conversion import as_tensor, float_type, is_live
+from tfp_stgp.linalg import lanes
+from tfp_stgp.linalg.exponential import exponential, taylor_table
 
 # exp(-x) is zero in any precision by here, and powers of x are still finite.
 _FORGOTTEN = 800.0

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..linalg import lanes
-from ..linalg.exponential import exponential, taylor_table
-from ..linalg.lanes import matmul, transpose
+from tfp_stgp.linalg import lanes
+from tfp_stgp.linalg.exponential import exponential, taylor_table
+from tfp_stgp.linalg.lanes import matmul, transpose
+
 from . import combinations, forms
 from .derivatives import TimeScaled, feedback_matrix
 from .forms import StateSpace, Transition

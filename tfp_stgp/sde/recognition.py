@@ -10,8 +10,8 @@ import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from .._subclasses import behaves_as, overrides
-from ..kernels.common import selects_own_columns
+from tfp_stgp.foundations.subclasses import behaves_as, overrides
+from tfp_stgp.kernels.common import selects_own_columns
 
 _EXTREMES = (np.nan, 1e30, -1e30)
 _ANSWERS: contextvars.ContextVar[dict[Any, Any]] = contextvars.ContextVar("answers")

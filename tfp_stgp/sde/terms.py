@@ -9,8 +9,9 @@ import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel, LinearCoregionalization, MultioutputKernel, Sum, White
 
-from .._conversion import require_at_least
-from ..kernels import IntegratedWiener, Wiener
+from tfp_stgp.foundations.conversion import require_at_least
+from tfp_stgp.kernels import IntegratedWiener, Wiener
+
 from . import convert, forms
 from .change_points import Regime, joint_weights
 from .factors import Columns, Factor, expand, outputs

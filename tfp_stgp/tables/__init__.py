@@ -4,7 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..reading.table import read_table
+    from tfp_stgp.files.reading.table import read_table
+
     from .api import fit_table
     from .hurdle import HurdleModel
     from .model import TableModel
@@ -19,7 +20,7 @@ _MODULES = {
     "TableModel": ".model",
     "TableRegressor": ".regressor",
     "fit_table": ".api",
-    "read_table": "..reading.table",
+    "read_table": "tfp_stgp.files.reading.table",
 }
 
 

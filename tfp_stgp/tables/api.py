@@ -7,15 +7,16 @@ from typing import Any
 import gpflow
 import numpy as np
 
-from .._conversion import require_count
-from ..inference.rules import Rule
-from ..likelihoods import Censored
-from ..likelihoods.pointwise import count_latents
-from ..likelihoods.switched import is_switched
-from ..reading.options import listed
-from ..reading.table import Table
-from ..sites.checks import require_likelihood
-from ..training.fitting import require_callbacks
+from tfp_stgp.files.reading.options import listed
+from tfp_stgp.files.reading.table import Table
+from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.inference.rules.site_rules import Rule
+from tfp_stgp.inference.sites.checks import require_likelihood
+from tfp_stgp.likelihoods import Censored
+from tfp_stgp.likelihoods.pointwise import count_latents
+from tfp_stgp.likelihoods.switched import is_switched
+from tfp_stgp.training.fitting import require_callbacks
+
 from .data import faults
 from .data.cells import locate_rows
 from .data.durations import period_length

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..reading.table import Table
+from tfp_stgp.files.reading.table import Table
+
 from .data.scaling import Scaling
 from .data.schema import Rows, Schema
 from .families.hurdle import LEAST_POSITIVE_ROWS, HurdleFamily

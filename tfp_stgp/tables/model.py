@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._conversion import require_level
-from ..averaging.cautions import cautions
-from ..engines.choices import DENSE
-from ..models.in_memory import InMemoryModel
-from ..models.vecchia import VecchiaModel
-from ..reading.options import warn
-from ..sde.factors import Factor
-from ..training import History
+from tfp_stgp.files.reading.options import warn
+from tfp_stgp.foundations.conversion import require_level
+from tfp_stgp.inference.averaging.cautions import cautions
+from tfp_stgp.inference.engines.choices import DENSE
+from tfp_stgp.models.in_memory import InMemoryModel
+from tfp_stgp.models.vecchia import VecchiaModel
+from tfp_stgp.sde.factors import Factor
+from tfp_stgp.training import History
+
 from .data.cells import locate_rows, read_rows
 from .data.clock import choose_clock
 from .data.design import Design

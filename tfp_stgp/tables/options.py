@@ -1,6 +1,8 @@
 """The choices that the command offers too. Nothing here is slow to import."""
 
-from ..reading.options import TableWarning as TableWarning  # Warning filters name this path.
+from tfp_stgp.files.reading.options import (
+    TableWarning as TableWarning,  # Warning filters name this path.
+)
 
 AUTO = "auto"
 PLAIN_LIKELIHOODS = (  # Each has a file of its name in `families`.

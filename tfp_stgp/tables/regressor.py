@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._extras import library_of_extra
-from ..reading.header import folded
-from ..reading.options import listed
+from tfp_stgp.files.reading.header import folded
+from tfp_stgp.files.reading.options import listed
+from tfp_stgp.foundations.extras import library_of_extra
+
 from .api import fit_table
 
 try:

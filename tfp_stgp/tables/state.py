@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.vecchia import VecchiaModel
-from ..reading.options import warn
-from ..reading.table import Table
-from ..training import History
+from tfp_stgp.files.reading.options import warn
+from tfp_stgp.files.reading.table import Table
+from tfp_stgp.models.vecchia import VecchiaModel
+from tfp_stgp.training import History
+
 from .data.cells import Questions, read_questions
 from .data.design import Design
 from .data.scaling import Scaling

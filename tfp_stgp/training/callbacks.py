@@ -9,9 +9,10 @@ import gpflow
 import keras
 import numpy as np
 
-from .._networks import keras_is_on_tensorflow
-from ..models.base import Model
-from ..persistence import save
+from tfp_stgp.foundations.networks import keras_is_on_tensorflow
+from tfp_stgp.models.base import Model
+from tfp_stgp.persistence import save
+
 from .keras_model import KerasModel
 from .optimizers import build
 

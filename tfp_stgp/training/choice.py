@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from .._conversion import require_count
-from ..mixing.bound import APPROXIMATIONS
-from ..models import InfiniteLMM
-from ..models.in_memory import InMemoryModel
-from ..models.learned import SiteModel
-from ..models.vecchia import VecchiaModel
-from ..solvers.choice import Use
+from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.inference.mixing.bound import APPROXIMATIONS
+from tfp_stgp.inference.solvers.choice import Use
+from tfp_stgp.models import InfiniteLMM
+from tfp_stgp.models.in_memory import InMemoryModel
+from tfp_stgp.models.learned import SiteModel
+from tfp_stgp.models.vecchia import VecchiaModel
+
 from .constraints import are_bounds
 from .descent import DescentStepper
 from .learned_sites import SiteStepper

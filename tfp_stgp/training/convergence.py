@@ -4,7 +4,7 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..linalg.factor import rounding
+from tfp_stgp.linalg.factor import rounding
 
 WINDOW, LONG_WINDOW = 12, 100
 _NATS, _SHARE = 2e-3, 1e-6

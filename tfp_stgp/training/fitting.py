@@ -9,16 +9,17 @@ from typing import Any
 import gpflow
 from tqdm import tqdm
 
-from .._conversion import require_count
-from .._networks import (
+from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.foundations.networks import (
     activity_penalties,
     networks_in,
     require_tensorflow_backend,
     weight_penalties,
 )
-from ..data.checks import as_data
-from ..models.base import Model
-from ..models.vecchia import VecchiaModel
+from tfp_stgp.inference.data.checks import as_data
+from tfp_stgp.models.base import Model
+from tfp_stgp.models.vecchia import VecchiaModel
+
 from . import lbfgs, vecchia
 from .choice import choose_stepper, learns_sites, require_batch_size, suits_lbfgs
 from .constraints import project

@@ -8,8 +8,8 @@ from typing import Any
 import tensorflow as tf
 from tensorflow.python.framework import ops
 
-from .._bijectors import forget_transforms
-from .._context import setting
+from tfp_stgp.foundations.bijector_cache import forget_transforms
+from tfp_stgp.foundations.context import setting
 
 _EAGER = contextvars.ContextVar("eager", default=False)
 _BRANCHES = "_cond_graph", "_body_graph", "_true_graph", "_false_graph"

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from ..persistence.exporting import write_saved_model
+from tfp_stgp.persistence.exporting import write_saved_model
 
 # Rounding to float32 may move an input by this share of the usual gap between its values.
 _HARMLESS_SHARE_OF_GAP = 0.01

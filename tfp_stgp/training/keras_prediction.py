@@ -6,8 +6,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array
-from ..data import checks
+from tfp_stgp.foundations.conversion import as_array
+from tfp_stgp.inference.data import checks
+
 from .keras_rows import as_pair, collected, first_batches, one_batch
 from .keras_state import NO_STRATEGY, KerasState
 

@@ -6,9 +6,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from .._conversion import as_array
-from ..data import checks, pipelines
-from ..likelihoods.support import require_in_support
+from tfp_stgp.foundations.conversion import as_array
+from tfp_stgp.inference.data import checks, pipelines
+from tfp_stgp.likelihoods.support import require_in_support
 
 _MOST_BYTES = 2**31  # to hold of a dataset that may never end
 

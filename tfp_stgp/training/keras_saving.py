@@ -7,8 +7,9 @@ from typing import Any
 import keras
 import numpy as np
 
-from ..models.base import Model
-from ..persistence import load, save
+from tfp_stgp.models.base import Model
+from tfp_stgp.persistence import load, save
+
 from .keras_export import export_for_keras, require_saved_model_format
 from .keras_settings import CompileSettings
 from .keras_state import KerasState

@@ -7,8 +7,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from .._networks import keras_is_on_tensorflow, require_tensorflow_backend
-from ..models.base import Model
+from tfp_stgp.foundations.networks import keras_is_on_tensorflow, require_tensorflow_backend
+from tfp_stgp.models.base import Model
+
 from .keras_steps import KerasSteps
 from .weights import variables_of
 

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.optimize
 from gpflow.optimizers import Scipy
 
-from ..linalg.factor import rounding
+from tfp_stgp.linalg.factor import rounding
+
 from .constraints import lower_bounds
 from .history import CONVERGED, STUCK
 from .objective import NumericalFailure, Objective

@@ -5,11 +5,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._trees import as_variables, map_tensors, tensors
-from ..inference import damping
-from ..inference.damping import Progress, Reading
-from ..inference.gaussians import Site
-from ..models.learned import SiteModel
+from tfp_stgp.foundations.trees import as_variables, map_tensors, tensors
+from tfp_stgp.inference.rules import damping
+from tfp_stgp.inference.rules.damping import Progress, Reading
+from tfp_stgp.inference.rules.gaussians import Site
+from tfp_stgp.models.learned import SiteModel
+
 from .graphs import FitGraph
 from .objective import gradients_of, require_standard_loss
 from .optimizers import build, descend

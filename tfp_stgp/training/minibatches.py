@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._trees import map_tensors, tensors
-from ..engines.engine import sweep
-from ..engines.sites import Potentials
-from ..inference import damping
-from ..inference.gaussians import Site
-from ..inference.targets import Targets
-from ..sites.remainder import RowMoments
-from ..solvers.choice import Use
+from tfp_stgp.foundations.trees import map_tensors, tensors
+from tfp_stgp.inference.engines.engine import sweep
+from tfp_stgp.inference.engines.sites import Potentials
+from tfp_stgp.inference.rules import damping
+from tfp_stgp.inference.rules.gaussians import Site
+from tfp_stgp.inference.rules.targets import Targets
+from tfp_stgp.inference.sites.remainder import RowMoments
+from tfp_stgp.inference.solvers.choice import Use
+
 from .graphs import FitGraph
 from .learned_sites import MOST_WARM_UPS, SETTLED, WARM
 from .objective import Gradients, NumericalFailure, all_finite, gradients_of, require_standard_loss

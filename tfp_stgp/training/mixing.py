@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from .._trees import tensors
-from ..mixing.bound import ElboEstimate, MixingSites, advanced
-from ..models import InfiniteLMM
+from tfp_stgp.foundations.trees import tensors
+from tfp_stgp.inference.mixing.bound import ElboEstimate, MixingSites, advanced
+from tfp_stgp.models import InfiniteLMM
+
 from .convergence import is_level
 from .graphs import FitGraph
 from .history import CONVERGED, History

@@ -8,8 +8,8 @@ from typing import Any
 import gpflow
 import tensorflow as tf
 
-from .._modes import in_training_mode, layers_with_modes
-from .._networks import networks_in
+from tfp_stgp.foundations.networks import networks_in
+from tfp_stgp.foundations.training_mode import in_training_mode, layers_with_modes
 
 _IN_A_KERNEL = (
     "a kernel must be the same function in each of its calls, or its values are no covariance. "

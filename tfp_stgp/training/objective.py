@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._subclasses import behaves_as, library_class, overrides
-from .._trees import tensors
+from tfp_stgp.foundations.subclasses import behaves_as, library_class, overrides
+from tfp_stgp.foundations.trees import tensors
+
 from .graphs import FitGraph
 
 # The sweeps are compiled anyway. Tracing the rest costs about as much as running it this often.

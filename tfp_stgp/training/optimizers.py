@@ -6,7 +6,7 @@ from typing import Any
 import gpflow
 import tensorflow as tf
 
-from .._networks import keras_is_on_tensorflow
+from tfp_stgp.foundations.networks import keras_is_on_tensorflow
 
 _LEARNING_RATE, _STEADY_STEPS = 0.1, 100
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._conversion import require_count
+from tfp_stgp.foundations.conversion import require_count
+
 from .fitting import fit
 from .history import History
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..models.learned import SiteModel
-from ..models.vecchia import VecchiaModel
-from ..neighbours.choosing import all_metrics
-from ..problems.sampled import SampledObjective
+from tfp_stgp.inference.neighbours.choosing import all_metrics
+from tfp_stgp.inference.problems.sampled import SampledObjective
+from tfp_stgp.models.learned import SiteModel
+from tfp_stgp.models.vecchia import VecchiaModel
+
 from .convergence import is_level
 from .history import CONVERGED, History
 from .objective import NumericalFailure, Objective, cause_of, require_standard_loss

@@ -8,7 +8,8 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..models.base import Model
+from tfp_stgp.models.base import Model
+
 from .graphs import FitGraph
 from .history import History
 

@@ -3,8 +3,9 @@
 import contextlib
 from typing import Any
 
-from ..inference.rules import Rule
-from ..models.learned import SiteModel
+from tfp_stgp.inference.rules.site_rules import Rule
+from tfp_stgp.models.learned import SiteModel
+
 from .convergence import (
     LONG_WINDOW,
     WINDOW,

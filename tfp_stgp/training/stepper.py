@@ -7,7 +7,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from .._modes import in_training_mode
+from tfp_stgp.foundations.training_mode import in_training_mode
+
 from .history import History
 from .modes import moving_statistics
 from .objective import NumericalFailure, cause_of

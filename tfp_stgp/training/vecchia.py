@@ -1,6 +1,7 @@
 """L-BFGS on a Vecchia model, one round after another."""
 
-from ..models.vecchia import VecchiaModel
+from tfp_stgp.models.vecchia import VecchiaModel
+
 from . import lbfgs
 from .history import CONVERGED, History
 from .rounds import DEFAULT_CONDITIONALS, Rounds

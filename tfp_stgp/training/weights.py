@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from .._networks import layers_in
-from ..models.base import Model
+from tfp_stgp.foundations.networks import layers_in
+from tfp_stgp.models.base import Model
 
 _KEY = "variable_{}"  # Older files have bare numbers for keys, and the trainable variables first.
 

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...reading.column import matches
-from ...reading.limits import has_limits, holds_signs, read_signs
-from ...reading.options import option, some, warn
-from ...reading.table import Table
+from tfp_stgp.files.reading.column import matches
+from tfp_stgp.files.reading.limits import has_limits, holds_signs, read_signs
+from tfp_stgp.files.reading.options import option, some, warn
+from tfp_stgp.files.reading.table import Table
+
 from ..families.base import Family, is_no_count
 from ..families.support import refuse_outside
 from .groups import labels_of, named, read_codes

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ...reading.dates import DAY
+from tfp_stgp.files.reading.dates import DAY
+
 from ..options import CLOCKS
 from .local_days import LocalDays
 from .scaling import Scaling

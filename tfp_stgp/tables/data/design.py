@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...data.timeline import distinct_places
-from ...gis.extents import Extent
-from ...reading.dates import DAY
-from ...reading.options import listed, warn
-from ...reading.table import Table
+from tfp_stgp.files.gis.extents import Extent
+from tfp_stgp.files.reading.dates import DAY
+from tfp_stgp.files.reading.options import listed, warn
+from tfp_stgp.files.reading.table import Table
+from tfp_stgp.inference.data.timeline import distinct_places
+
 from .cells import complete, read_inputs, read_time
 from .durations import MOST_STEPS, Duration, future, usual_step, usual_step_within
 from .places import is_georeferenced, require_near

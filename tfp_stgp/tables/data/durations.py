@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from ...reading.dates import DAY, TimeValues, seconds_of
+from tfp_stgp.files.reading.dates import DAY, TimeValues, seconds_of
+
 from .calendars import Calendar, calendar_of
 
 MONTH = 365.2425 * DAY / 12

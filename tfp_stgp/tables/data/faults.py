@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ...reading.options import warn
-from ...reading.table import Table
+from tfp_stgp.files.reading.options import warn
+from tfp_stgp.files.reading.table import Table
+
 from .schema import Rows, Schema
 
 _FAR = 15.0  # times the distance from the middle within which nine tenths of the points lie

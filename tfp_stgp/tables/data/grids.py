@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._conversion import require_count
-from ...gis.extents import Extent, missed
-from ...gis.masks import Mask, read_mask
-from ...gis.rasters import CovariateRaster, is_raster, read_raster
-from ...reading.options import listed, warn
-from ...reading.table import Table
+from tfp_stgp.files.gis.extents import Extent, missed
+from tfp_stgp.files.gis.masks import Mask, read_mask
+from tfp_stgp.files.gis.rasters import CovariateRaster, is_raster, read_raster
+from tfp_stgp.files.reading.options import listed, warn
+from tfp_stgp.files.reading.table import Table
+from tfp_stgp.foundations.conversion import require_count
+
 from .cells import aligned, require_sizes
 from .design import Design, has_names
 from .groups import read_codes

@@ -7,8 +7,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...reading.column import TEXT, Column, matches
-from ...reading.numbers import read_numbers
+from tfp_stgp.files.reading.column import TEXT, Column, matches
+from tfp_stgp.files.reading.numbers import read_numbers
 
 Labels = tuple[str, ...]
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...reading.table import Table
+from tfp_stgp.files.reading.table import Table
+
 from .schema import Schema
 
 _CODE = r"([A-Za-z]{2,3})(?:-([^./\\]+))?"  # a country, and perhaps a part of it

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ...gis.crs import as_text, differ, is_degrees, stated_crs, title, transformed
-from ...gis.extents import Extent, missed
-from ...reading.header import LATITUDE, LONGITUDE, folded
-from ...reading.options import option, warn
-from ...reading.points import Georeference, could_be_degrees
-from ...reading.table import Table
+from tfp_stgp.files.gis.crs import as_text, differ, is_degrees, stated_crs, title, transformed
+from tfp_stgp.files.gis.extents import Extent, missed
+from tfp_stgp.files.reading.header import LATITUDE, LONGITUDE, folded
+from tfp_stgp.files.reading.options import option, warn
+from tfp_stgp.files.reading.points import Georeference, could_be_degrees
+from tfp_stgp.files.reading.table import Table
 
 _NORTH_FIRST = (["y", "x"], ["northing", "easting"], ["north", "east"])
 

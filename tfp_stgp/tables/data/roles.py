@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...reading.dates import DAY, TimeValues
-from ...reading.header import folded
-from ...reading.limits import has_limits
-from ...reading.options import listed, option, some
-from ...reading.points import refuse_other_shapes
-from ...reading.roles import named_role, role_by_content
-from ...reading.table import Table, joined_name
+from tfp_stgp.files.reading.dates import DAY, TimeValues
+from tfp_stgp.files.reading.header import folded
+from tfp_stgp.files.reading.limits import has_limits
+from tfp_stgp.files.reading.options import listed, option, some
+from tfp_stgp.files.reading.points import refuse_other_shapes
+from tfp_stgp.files.reading.roles import named_role, role_by_content
+from tfp_stgp.files.reading.table import Table, joined_name
+
 from .groups import Labels, holds_groups, labels_of, require_few
 from .places import project_points, reference_system
 from .schema import TARGET, VALUE, Schema

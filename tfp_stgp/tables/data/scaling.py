@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ...reading.dates import DAY
-from ...reading.table import Table
+from tfp_stgp.files.reading.dates import DAY
+from tfp_stgp.files.reading.table import Table
+
 from .observations import Observations
 from .schema import Rows, Schema
 

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...reading.dates import TimeValues
-from ...reading.header import folded
-from ...reading.limits import SIGNS
-from ...reading.options import Habits, listed
-from ...reading.points import WGS84
-from ...reading.table import Table
+from tfp_stgp.files.reading.dates import TimeValues
+from tfp_stgp.files.reading.header import folded
+from tfp_stgp.files.reading.limits import SIGNS
+from tfp_stgp.files.reading.options import Habits, listed
+from tfp_stgp.files.reading.points import WGS84
+from tfp_stgp.files.reading.table import Table
+
 from .groups import Labels, labels_of, named
 from .places import bring_places
 from .series import NO_NAME, SeriesNames

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ...reading.column import Column, label_of
-from ...reading.options import some, warn
-from ...reading.raw_table import taken
-from ...reading.table import Table
+from tfp_stgp.files.reading.column import Column, label_of
+from tfp_stgp.files.reading.options import some, warn
+from tfp_stgp.files.reading.raw_table import taken
+from tfp_stgp.files.reading.table import Table
 
 NO_NAME = -1.0  # the code of a place that is not a named station
 

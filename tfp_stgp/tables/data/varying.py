@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ...reading.dates import DAY
+from tfp_stgp.files.reading.dates import DAY
+
 from .durations import MONTH, period_length
 from .schema import Schema
 

@@ -26,7 +26,7 @@ def family_named(name: str) -> Family:
 
 def family_of(likelihood: Any) -> Family:
     """Return the family of a GPflow likelihood."""
-    from ...likelihoods import Censored
+    from tfp_stgp.likelihoods import Censored
 
     if type(likelihood) is Censored:
         return CensoredFamily(family_of(likelihood.likelihood))

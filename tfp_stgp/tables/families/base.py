@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...reading.column import Column
+from tfp_stgp.files.reading.column import Column
+
 from ..data.observations import Observations
 from .predictive import Predictive
 
@@ -16,14 +17,14 @@ LEAST_FIRST_NOISE = 2e-3
 
 def positive_parameter(value: Any, floor: float = 0.0) -> Any:
     """Return a GPflow parameter that is trained by its logarithm."""
-    from ..._parameters import log_scale_parameter
+    from tfp_stgp.foundations.parameters import log_scale_parameter
 
     return log_scale_parameter(value, floor)
 
 
 def by_target(values: np.ndarray, column: int) -> Any:
     """Return a GPflow function with a positive parameter for each target."""
-    from ...likelihoods.target_noise import ByTarget
+    from tfp_stgp.likelihoods.target_noise import ByTarget
 
     return ByTarget(positive_parameter(values, floor=min(values.min() / 2, 1e-6)), column)
 

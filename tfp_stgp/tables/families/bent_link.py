@@ -23,8 +23,9 @@ import tensorflow_probability as tfp
 from gpflow.base import MeanAndVariance
 from scipy import special
 
-from ...likelihoods.censored import uncensored
-from ...likelihoods.recognition import cell_log_prob
+from tfp_stgp.likelihoods.censored import uncensored
+from tfp_stgp.likelihoods.recognition import cell_log_prob
+
 from ..data.schema import Rows, Schema
 
 _TIMES_THE_RECORD = 2.0

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ...reading.column import Column
+from tfp_stgp.files.reading.column import Column
+
 from ..data.observations import Observations
 from .base import Family, is_no_count
 from .predictive import NonGaussian

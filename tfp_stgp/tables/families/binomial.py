@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ...reading.column import Column
+from tfp_stgp.files.reading.column import Column
+
 from ..data.observations import Observations
 from .base import Family, is_no_count
 from .support import refuse_outside
@@ -39,12 +40,12 @@ class BinomialFamily(Family):
     is_discrete = True
 
     def includes(self, likelihood: Any) -> bool:
-        from ...likelihoods import Binomial
+        from tfp_stgp.likelihoods import Binomial
 
         return type(likelihood) is Binomial
 
     def likelihood(self, size: str | None) -> Any:
-        from ...likelihoods import Binomial
+        from tfp_stgp.likelihoods import Binomial
 
         return Binomial(trials_column=-1)
 

@@ -41,7 +41,7 @@ class CensoredFamily(Family):
 
     def around(self, likelihood: Any, size: str | None) -> Any:
         """Return the censored form of a likelihood. `size` is the role of X's last column."""
-        from ...likelihoods import Censored
+        from tfp_stgp.likelihoods import Censored
 
         return Censored(likelihood, side_column=-2 if size else -1)
 
@@ -69,7 +69,7 @@ class CensoredFamily(Family):
         return self.plain.cure_for_miscalibration(values, ranks)
 
     def predictive(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> Predictive:
-        from ...likelihoods.censored import uncensored
+        from tfp_stgp.likelihoods.censored import uncensored
 
         return self.plain.predictive(uncensored(likelihood), X, f_mean, f_variance)
 

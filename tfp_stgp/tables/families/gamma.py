@@ -52,14 +52,14 @@ class GammaFamily(PositiveAmountFamily):
         import gpflow
         import tensorflow as tf
 
-        from ...likelihoods.gamma import GammaByMean
+        from tfp_stgp.likelihoods.gamma import GammaByMean
 
         if type(likelihood) is gpflow.likelihoods.Gamma:
             return likelihood.invlink is tf.exp
         return type(likelihood) is GammaByMean
 
     def likelihood(self, size: str | None) -> Any:
-        from ...likelihoods.gamma import GammaByMean
+        from tfp_stgp.likelihoods.gamma import GammaByMean
 
         return GammaByMean(exposure_column=-1 if size else None)
 

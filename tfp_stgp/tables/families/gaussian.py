@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...reading.options import option
+from tfp_stgp.files.reading.options import option
+
 from ..data.observations import Observations
 from .base import Family, by_target, positive_parameter
 
@@ -17,14 +18,14 @@ class GaussianFamily(Family):
     is_transformed_gaussian = True
 
     def includes(self, likelihood: Any) -> bool:
-        from ...likelihoods.pointwise import is_gaussian
+        from tfp_stgp.likelihoods.pointwise import is_gaussian
 
         return is_gaussian(likelihood)
 
     def likelihood(self, size: str | None) -> Any:
         from gpflow.likelihoods import Gaussian
 
-        from ...likelihoods.known_noise import KnownNoise
+        from tfp_stgp.likelihoods.known_noise import KnownNoise
 
         if size is None:
             return Gaussian()
@@ -32,7 +33,7 @@ class GaussianFamily(Family):
         return Gaussian(KnownNoise(positive_parameter(1.0)), variance_lower_bound=1e-30)
 
     def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
-        from ...likelihoods.known_noise import KnownNoise
+        from tfp_stgp.likelihoods.known_noise import KnownNoise
 
         owner = likelihood.variance if isinstance(likelihood.variance, KnownNoise) else likelihood
         owner.variance = positive_parameter(noise, floor=min(noise / 2, 1e-6))

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ...reading.options import option
+from tfp_stgp.files.reading.options import option
+
 from ..data.observations import Observations
 from .amounts import AmountFamily
 from .base import Family

@@ -60,12 +60,12 @@ class LogNormalFamily(PositiveAmountFamily):
     is_transformed_gaussian = True
 
     def includes(self, likelihood: Any) -> bool:
-        from ...likelihoods import LogNormal
+        from tfp_stgp.likelihoods import LogNormal
 
         return type(likelihood) is LogNormal
 
     def likelihood(self, size: str | None) -> Any:
-        from ...likelihoods import LogNormal
+        from tfp_stgp.likelihoods import LogNormal
 
         return LogNormal(exposure_column=-1 if size else None)
 

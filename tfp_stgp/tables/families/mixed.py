@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ...averaging.mixture import StudentMixture
+from tfp_stgp.inference.averaging.mixture import StudentMixture
+
 from .predictive import NonGaussian, require_no_overflow
 
 _PANEL_NODES, _PANEL_WEIGHTS = special.roots_sh_legendre(16)

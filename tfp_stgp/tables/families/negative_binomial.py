@@ -38,12 +38,12 @@ class NegativeBinomialFamily(PoissonFamily):
     predictive_type = NegativeBinomialPredictive
 
     def includes(self, likelihood: Any) -> bool:
-        from ...likelihoods import NegativeBinomial
+        from tfp_stgp.likelihoods import NegativeBinomial
 
         return type(likelihood) is NegativeBinomial
 
     def likelihood(self, size: str | None) -> Any:
-        from ...likelihoods import NegativeBinomial
+        from tfp_stgp.likelihoods import NegativeBinomial
 
         return NegativeBinomial(exposure_column=-1 if size else None)
 

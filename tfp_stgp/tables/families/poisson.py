@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ...reading.column import Column
-from ...reading.options import option
+from tfp_stgp.files.reading.column import Column
+from tfp_stgp.files.reading.options import option
+
 from ..data.observations import Observations
 from .base import Family, is_no_count
 from .predictive import Predictive
@@ -46,14 +47,14 @@ class PoissonFamily(Family):
         import gpflow
         import tensorflow as tf
 
-        from ...likelihoods import Poisson
+        from tfp_stgp.likelihoods import Poisson
 
         if type(likelihood) is gpflow.likelihoods.Poisson:
             return likelihood.invlink is tf.exp
         return type(likelihood) is Poisson
 
     def likelihood(self, size: str | None) -> Any:
-        from ...likelihoods import Poisson
+        from tfp_stgp.likelihoods import Poisson
 
         return Poisson(exposure_column=-1 if size else None)
 

@@ -26,7 +26,7 @@ def conditional_moments(likelihood: Any, X: Any, draws: Any) -> tuple[np.ndarray
     import gpflow
     import tensorflow as tf
 
-    from ...likelihoods import pointwise
+    from tfp_stgp.likelihoods import pointwise
 
     X, F = (tf.constant(np.asarray(x, gpflow.default_float())) for x in (X, draws))
     moments = pointwise.moments(likelihood, X, F[..., None])
@@ -85,7 +85,8 @@ class Predictive:
     def __init__(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> None:
         import tensorflow as tf
 
-        from ...inference import predictive
+        from tfp_stgp.inference.rules import predictive
+
         from .bent_link import BentLikelihood
 
         self._belief = likelihood, tf.cast(X, f_mean.dtype), f_mean, f_variance[..., None]
@@ -104,7 +105,7 @@ class Predictive:
     def log_density(self, y: Any) -> np.ndarray:
         import tensorflow as tf
 
-        from ...inference import predictive
+        from tfp_stgp.inference.rules import predictive
 
         Y = tf.constant(self._each_row(y)[:, None], self._X.dtype)
         return np.asarray(predictive.log_density(*self._belief, Y))

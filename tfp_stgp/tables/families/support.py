@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...reading.column import Column
-from ...reading.options import option
+from tfp_stgp.files.reading.column import Column
+from tfp_stgp.files.reading.options import option
 
 _MOST_NAMED = 4  # rows, after the first
 

@@ -48,12 +48,12 @@ class TweedieFamily(AmountFamily):
     predictive_type = TweediePredictive
 
     def includes(self, likelihood: Any) -> bool:
-        from ...likelihoods import Tweedie
+        from tfp_stgp.likelihoods import Tweedie
 
         return type(likelihood) is Tweedie
 
     def likelihood(self, size: str | None) -> Any:
-        from ...likelihoods import Tweedie
+        from tfp_stgp.likelihoods import Tweedie
 
         return Tweedie(exposure_column=-1 if size else None)
 

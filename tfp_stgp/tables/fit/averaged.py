@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ...averaging.average import Average
-from ...averaging.panel import Panel
-from ...averaging.prior import draw_kernels
-from ...averaging.weighing import fit_average, on_panel
+from tfp_stgp.inference.averaging.average import Average
+from tfp_stgp.inference.averaging.panel import Panel
+from tfp_stgp.inference.averaging.prior import draw_kernels
+from tfp_stgp.inference.averaging.weighing import fit_average, on_panel
+
 from ..data.scaling import Scaling
 from ..data.schema import Rows, Schema
 from ..options import AUTO

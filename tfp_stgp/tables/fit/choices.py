@@ -5,9 +5,10 @@ from typing import Any
 
 import gpflow
 
-from ..._conversion import require_count
-from ...inference.rules import CVI, Rule
-from ...likelihoods.pointwise import is_gaussian
+from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.inference.rules.site_rules import CVI, Rule
+from tfp_stgp.likelihoods.pointwise import is_gaussian
+
 from ..data.holidays import HolidayList
 from ..data.varying import Variation
 from ..families import family_named, family_of

@@ -11,14 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ...neighbours.pooling import Pools, have_moved, pool
-from ...neighbours.summands import split
-from ...neighbours.whitening import DenseWhitening, NeighbourWhitening, PooledWhitening, Whitening
-from ...reml import vecchia
-from ...reml.exact import ExactRows
-from ...reml.fisher import Evaluation
-from ...reml.pairs import Covariance
-from ...reml.pooled import PooledCovariance, PooledRows
+from tfp_stgp.inference.neighbours.pooling import Pools, have_moved, pool
+from tfp_stgp.inference.neighbours.summands import split
+from tfp_stgp.inference.neighbours.whitening import (
+    DenseWhitening,
+    NeighbourWhitening,
+    PooledWhitening,
+    Whitening,
+)
+from tfp_stgp.inference.reml import vecchia
+from tfp_stgp.inference.reml.exact import ExactRows
+from tfp_stgp.inference.reml.fisher import Evaluation
+from tfp_stgp.inference.reml.pairs import Covariance
+from tfp_stgp.inference.reml.pooled import PooledCovariance, PooledRows
+
 from .effects.estimation import fitted_values, prior_design
 from .effects.regression import Effect
 from .geometry import Geometry

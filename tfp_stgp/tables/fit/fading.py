@@ -8,9 +8,10 @@ import dataclasses
 
 import numpy as np
 
-from ...neighbours.whitening import NeighbourWhitening, Whitening
-from ...reading.dates import DAY
-from ...reml.fisher import Parameters
+from tfp_stgp.files.reading.dates import DAY
+from tfp_stgp.inference.neighbours.whitening import NeighbourWhitening, Whitening
+from tfp_stgp.inference.reml.fisher import Parameters
+
 from ..data.durations import MONTH
 from . import long_memory
 from .effects.bases import Harmonics, Plane, Slope

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.spatial
 
-from ...data.timeline import distinct_places
+from tfp_stgp.inference.data.timeline import distinct_places
+
 from ..data.faults import far_from_the_rest
 
 Axes = tuple[tuple[int, ...], ...]  # The columns of X in one axis share a lengthscale.

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...models import MarkovGPR, VecchiaGPR
-from ...models.learned import SiteModel
-from ...models.vecchia import VecchiaModel
-from ...training import History, fit
+from tfp_stgp.models import MarkovGPR, VecchiaGPR
+from tfp_stgp.models.learned import SiteModel
+from tfp_stgp.models.vecchia import VecchiaModel
+from tfp_stgp.training import History, fit
+
 from .mean import has_coefficients
 from .settings import Settings
 from .sites import settle_with_mean

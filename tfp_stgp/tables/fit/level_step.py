@@ -8,9 +8,9 @@ rare events, the next round would answer that with a far larger change of varian
 import numpy as np
 import tensorflow as tf
 
-from ...inference.gaussians import Gaussian, Quadratic
-from ...inference.rules import CVI, Belief
-from ...models.learned import SiteModel
+from tfp_stgp.inference.rules.gaussians import Gaussian, Quadratic
+from tfp_stgp.inference.rules.site_rules import CVI, Belief
+from tfp_stgp.models.learned import SiteModel
 
 _MOST_STEPS = 6
 _LONGEST_STEP = 1.0

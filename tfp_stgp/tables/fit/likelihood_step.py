@@ -13,8 +13,9 @@ import numpy as np
 import scipy.optimize
 import tensorflow as tf
 
-from ...likelihoods import pointwise
-from ...models.learned import SiteModel
+from tfp_stgp.likelihoods import pointwise
+from tfp_stgp.models.learned import SiteModel
+
 from .settings import Settings
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...data.timeline import distinct_places
+from tfp_stgp.inference.data.timeline import distinct_places
+
 from ..data.scaling import Scaling
 from .effects.bases import Harmonics, Plane, Slope, Spline
 from .effects.levels import Groups, Stations

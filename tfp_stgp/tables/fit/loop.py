@@ -12,8 +12,9 @@ import gpflow
 import numpy as np
 from tqdm import tqdm
 
-from ...neighbours.threads import one_blas_thread
-from ...training.history import CONVERGED
+from tfp_stgp.inference.neighbours.threads import one_blas_thread
+from tfp_stgp.training.history import CONVERGED
+
 from . import fading, long_memory, sites
 from .asked_effects import response_time
 from .effects.estimation import fitted_values

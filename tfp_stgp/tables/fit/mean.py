@@ -8,15 +8,21 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ...engines.choices import DENSE
-from ...models.vecchia import may_pool
-from ...neighbours.choosing import voters
-from ...neighbours.pooling import LEAST_NOISE_SHARE, pool
-from ...neighbours.search import Search
-from ...neighbours.summands import Summand, prior_variances, split
-from ...neighbours.whitening import DenseWhitening, NeighbourWhitening, PooledWhitening, Whitening
-from ...sites.gaussian import NoisyValues
-from ...solvers.dense import dense_posterior
+from tfp_stgp.inference.engines.choices import DENSE
+from tfp_stgp.inference.neighbours.choosing import voters
+from tfp_stgp.inference.neighbours.pooling import LEAST_NOISE_SHARE, pool
+from tfp_stgp.inference.neighbours.search import Search
+from tfp_stgp.inference.neighbours.summands import Summand, prior_variances, split
+from tfp_stgp.inference.neighbours.whitening import (
+    DenseWhitening,
+    NeighbourWhitening,
+    PooledWhitening,
+    Whitening,
+)
+from tfp_stgp.inference.sites.gaussian import NoisyValues
+from tfp_stgp.inference.solvers.dense import dense_posterior
+from tfp_stgp.models.vecchia import may_pool
+
 from ..data.faults import canonical_order
 from . import long_memory
 from .effects.bases import Harmonics

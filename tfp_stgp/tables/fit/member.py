@@ -7,10 +7,11 @@ import numpy as np
 import scipy.linalg
 from gpflow.kernels import Kernel
 
-from ...averaging.average import Average
-from ...averaging.conditioning import evidence_terms
-from ...averaging.weighing import spread_over
-from ...kernels import LinearTrend, Wiener
+from tfp_stgp.inference.averaging.average import Average
+from tfp_stgp.inference.averaging.conditioning import evidence_terms
+from tfp_stgp.inference.averaging.weighing import spread_over
+from tfp_stgp.kernels import LinearTrend, Wiener
+
 from ..data.scaling import Scaling
 from ..data.schema import Rows
 from . import long_memory, method, sites

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import gpflow
 import numpy as np
 
-from ...data.timeline import distinct_places
-from ...engines.choices import DENSE
-from ...models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP, VecchiaGPR, VecchiaVGP
-from ...sde.terms import decompose
-from ...solvers.cost import Workload
-from ...spaces.pseudo_points import k_means
+from tfp_stgp.inference.data.timeline import distinct_places
+from tfp_stgp.inference.engines.choices import DENSE
+from tfp_stgp.inference.solvers.cost import Workload
+from tfp_stgp.inference.spaces.pseudo_points import k_means
+from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP, VecchiaGPR, VecchiaVGP
+from tfp_stgp.sde.terms import decompose
+
 from ..data.observations import Observations
 from ..data.scaling import Scaling
 from .choices import Choices

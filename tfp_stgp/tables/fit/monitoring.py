@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
-from ...training.run import Run
+from tfp_stgp.training.run import Run
+
 from .plan import Plan
 
 _MOST_STEPS = 1000

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...neighbours.choosing import Voter, take_turns
-from ...neighbours.search import Search
+from tfp_stgp.inference.neighbours.choosing import Voter, take_turns
+from tfp_stgp.inference.neighbours.search import Search
+
 from .settings import Sample
 from .term_sum import TermSum
 from .terms import SameSeries, Term

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import gpflow
 import numpy as np
 
-from ...models.learned import SiteModel
-from ...sites.gaussian import noisy_values
+from tfp_stgp.inference.sites.gaussian import noisy_values
+from tfp_stgp.models.learned import SiteModel
 
 _LEAST_PRECISION = 1e-3  # of a learned site, as a share of the mean
 

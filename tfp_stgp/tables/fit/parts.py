@@ -6,7 +6,8 @@ from typing import Any
 import gpflow
 import numpy as np
 
-from ...models.learned import SiteModel
+from tfp_stgp.models.learned import SiteModel
+
 from ..data.observations import Observations
 from ..data.scaling import Scaling
 from ..families.base import OtherFamily

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...training.history import History
+from tfp_stgp.training.history import History
+
 from ..data.faults import canonical_order
 from ..data.observations import Observations
 from ..data.scaling import Scaling

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...neighbours.threads import one_blas_thread
-from ...reml import fisher
+from tfp_stgp.inference.neighbours.threads import one_blas_thread
+from tfp_stgp.inference.reml import fisher
+
 from .effects.regression import Effect
 from .evidence import Evidence
 from .geometry import Geometry

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...reading.dates import DAY
+from tfp_stgp.files.reading.dates import DAY
+
 from ..data.clock import local_days
 from ..data.durations import MONTH
 from ..data.scaling import Scaling

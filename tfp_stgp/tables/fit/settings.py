@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from ...averaging.weighing import Weighing
+from tfp_stgp.inference.averaging.weighing import Weighing
 
 
 class Sample(NamedTuple):

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...models.learned import SiteModel
-from ...models.vecchia import VecchiaModel
+from tfp_stgp.models.learned import SiteModel
+from tfp_stgp.models.vecchia import VecchiaModel
+
 from .mean import estimate_mean
 from .settings import Settings
 

@@ -8,8 +8,9 @@ from typing import Any
 import gpflow
 import numpy as np
 
-from ...reml.fisher import Parameters
-from ...reml.pairs import Pairs
+from tfp_stgp.inference.reml.fisher import Parameters
+from tfp_stgp.inference.reml.pairs import Pairs
+
 from .geometry import Geometry
 from .terms import KINDS, EachSeries, SharedNoise, TargetCovariance, Term
 from .terms.base import variance_parameter

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...reading.options import listed
-from ...reading.table import Table
+from tfp_stgp.files.reading.options import listed
+from tfp_stgp.files.reading.table import Table
+
 from ..data.cells import Questions, aligned, beside, read_questions
 from ..data.groups import named
 from ..data.scaling import Scaling

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse
 import tensorflow as tf
 
-from ..._conversion import as_seed
-from ...averaging.draws import draws_by_series
-from ...averaging.graph import AverageGraph
-from ...averaging.mixture import StudentMixture
+from tfp_stgp.foundations.conversion import as_seed
+from tfp_stgp.inference.averaging.draws import draws_by_series
+from tfp_stgp.inference.averaging.graph import AverageGraph
+from tfp_stgp.inference.averaging.mixture import StudentMixture
+
 from ..data.scaling import Scaling
 from ..data.schema import Rows
 from ..families.mixed import MixturePredictive

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..._conversion import as_seed
+from tfp_stgp.foundations.conversion import as_seed
+
 from ..data.scaling import Scaling
 from ..data.schema import Rows, Schema
 from ..families.hurdle import HurdlePredictive

@@ -9,18 +9,19 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ..._bijectors import freeze
-from ..._trees import map_tensors
-from ...data.checks import finite
-from ...data.rows import Queries
-from ...neighbours.pooling import Pools
-from ...neighbours.summands import split
-from ...posterior import records
-from ...posterior.posterior import Posterior
-from ...sites.gaussian import NoisyValues, natural
-from ...solvers.dense import DensePosterior
-from ...solvers.neighboured import NeighbouredPosterior, local_posterior
-from ...solvers.vecchia import Vecchia
+from tfp_stgp.foundations.bijector_cache import freeze
+from tfp_stgp.foundations.trees import map_tensors
+from tfp_stgp.inference.data.checks import finite
+from tfp_stgp.inference.data.rows import Queries
+from tfp_stgp.inference.neighbours.pooling import Pools
+from tfp_stgp.inference.neighbours.summands import split
+from tfp_stgp.inference.posterior import records
+from tfp_stgp.inference.posterior.posterior import Posterior
+from tfp_stgp.inference.sites.gaussian import NoisyValues, natural
+from tfp_stgp.inference.solvers.dense import DensePosterior
+from tfp_stgp.inference.solvers.neighboured import NeighbouredPosterior, local_posterior
+from tfp_stgp.inference.solvers.vecchia import Vecchia
+
 from ..data.faults import canonical_order
 from ..fit.mean import has_root
 from ..fit.noisy_rows import noisy_rows

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ...gis import geotiff
-from ...reading.options import warn
+from tfp_stgp.files.gis import geotiff
+from tfp_stgp.files.reading.options import warn
+
 from ..data.cells import beside
 from ..data.durations import MOST_STEPS
 from ..data.grids import GridBlock, MapGrid

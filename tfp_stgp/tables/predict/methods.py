@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._conversion import require_count, require_level
-from ...reading.options import listed
+from tfp_stgp.files.reading.options import listed
+from tfp_stgp.foundations.conversion import require_count, require_level
+
 from ..data.cells import beside
 from ..state import TableState
 from .aggregation import aggregate

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._extras import MissingExtraError
-from ...gis.crs import cf_attributes
-from ...reading.netcdf import states_zone
-from ...reading.options import listed, warn
+from tfp_stgp.files.gis.crs import cf_attributes
+from tfp_stgp.files.reading.netcdf import states_zone
+from tfp_stgp.files.reading.options import listed, warn
+from tfp_stgp.foundations.extras import MissingExtraError
+
 from ..data.cells import beside
 from ..data.schema import TARGET, Schema
 from .maps import TILE, Map

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ...averaging.graph import ServedMixture
-from ...averaging.mixture import StudentMixture
-from ...data.checks import finite
-from ...inference import predictive
-from ...likelihoods.censored import uncensored
-from ...likelihoods.support import in_support, with_exposures
+from tfp_stgp.inference.averaging.graph import ServedMixture
+from tfp_stgp.inference.averaging.mixture import StudentMixture
+from tfp_stgp.inference.data.checks import finite
+from tfp_stgp.inference.rules import predictive
+from tfp_stgp.likelihoods.censored import uncensored
+from tfp_stgp.likelihoods.support import in_support, with_exposures
+
 from ..data.scaling import Scaling
 from ..data.schema import TARGET
 from ..families import family_of

@@ -20,7 +20,8 @@ import numpy as np
 import scipy.special
 import tensorflow as tf
 
-from ...inference import predictive
+from tfp_stgp.inference.rules import predictive
+
 from ..families import family_of
 from ..families.bent_link import BentLikelihood, BentLink, likelihood_at
 from ..families.predictive import expected_value, require_no_overflow

@@ -13,15 +13,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ..._trees import as_variables, map_tensors
-from ...data.rows import Queries
-from ...neighbours.pooling import Pools
-from ...neighbours.shared_kriging import SparseColumns
-from ...solvers.dense import DensePosterior
-from ...solvers.dense_kernel import COMPILED_ROWS
-from ...solvers.neighboured import NeighbouredPosterior
-from ...solvers.solver import Conditioned
-from ...solvers.tiles import in_eager_blocks
+from tfp_stgp.foundations.trees import as_variables, map_tensors
+from tfp_stgp.inference.data.rows import Queries
+from tfp_stgp.inference.neighbours.pooling import Pools
+from tfp_stgp.inference.neighbours.shared_kriging import SparseColumns
+from tfp_stgp.inference.solvers.dense import DensePosterior
+from tfp_stgp.inference.solvers.dense_kernel import COMPILED_ROWS
+from tfp_stgp.inference.solvers.neighboured import NeighbouredPosterior
+from tfp_stgp.inference.solvers.solver import Conditioned
+from tfp_stgp.inference.solvers.tiles import in_eager_blocks
+
 from ..fit.effects.estimation import at_fitted_rows, between_levels, design_matrix
 from ..fit.effects.regression import Effect, spans
 

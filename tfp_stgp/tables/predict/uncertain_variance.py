@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from ...data.rows import Queries
-from ...reml.pairs import Pairs
-from ...solvers.solver import Conditioned
+from tfp_stgp.inference.data.rows import Queries
+from tfp_stgp.inference.reml.pairs import Pairs
+from tfp_stgp.inference.solvers.solver import Conditioned
+
 from ..data.faults import canonical_order
 from ..fit.term_sum import TermSum
 

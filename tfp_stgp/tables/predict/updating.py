@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...models.learned import SiteModel
-from ...reading.options import warn
-from ...sde.factors import Factor
+from tfp_stgp.files.reading.options import warn
+from tfp_stgp.models.learned import SiteModel
+from tfp_stgp.sde.factors import Factor
+
 from ..data.design import Design
 from ..data.observations import Observations
 from ..data.scaling import Scaling

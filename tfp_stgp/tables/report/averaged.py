@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...averaging.average import Average
-from ...averaging.weighing import spread_over
+from tfp_stgp.inference.averaging.average import Average
+from tfp_stgp.inference.averaging.weighing import spread_over
+
 from ..fit.averaged import TableAverage
 from ..fit.member import MATERN_NAMES, typical_factors
 from ..fit.settings import Settings

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import scipy.spatial
 
-from ...data.timeline import distinct_places
-from ...reading.options import listed
+from tfp_stgp.files.reading.options import listed
+from tfp_stgp.inference.data.timeline import distinct_places
+
 from ..data.design import Design
 from ..data.scaling import Scaling
 from ..data.schema import Rows, Schema

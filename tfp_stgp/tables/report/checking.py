@@ -5,9 +5,10 @@ from typing import Any
 import gpflow
 import numpy as np
 
-from ...averaging.panel import Panel
-from ...reading.options import option, warn
-from ...reading.table import Table
+from tfp_stgp.files.reading.options import option, warn
+from tfp_stgp.files.reading.table import Table
+from tfp_stgp.inference.averaging.panel import Panel
+
 from ..data.faults import warn_at_readings
 from ..data.observations import Observations
 from ..families.censored import Outcomes

@@ -13,7 +13,8 @@ import pandas as pd
 import scipy.special
 import tensorflow as tf
 
-from ...reading.options import listed
+from tfp_stgp.files.reading.options import listed
+
 from ..data.cells import beside, read_questions
 from ..data.design import Design
 from ..data.durations import period_length

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._conversion import as_generator, require_count
-from ...data.timeline import distinct_places
-from ...reading.options import some, warn
+from tfp_stgp.files.reading.options import some, warn
+from tfp_stgp.foundations.conversion import as_generator, require_count
+from tfp_stgp.inference.data.timeline import distinct_places
+
 from ..data.design import Design
 from ..options import HOLDOUTS
 

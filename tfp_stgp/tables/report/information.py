@@ -12,12 +12,13 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ...inference import predictive
-from ...likelihoods.pointwise import is_gaussian
-from ...neighbours.choosing import voters
-from ...neighbours.conditionals import conditionals
-from ...neighbours.search import Search
-from ...neighbours.summands import split
+from tfp_stgp.inference.neighbours.choosing import voters
+from tfp_stgp.inference.neighbours.conditionals import conditionals
+from tfp_stgp.inference.neighbours.search import Search
+from tfp_stgp.inference.neighbours.summands import split
+from tfp_stgp.inference.rules import predictive
+from tfp_stgp.likelihoods.pointwise import is_gaussian
+
 from ..fit.noisy_rows import noisy_rows
 
 _NEIGHBOURS = 30

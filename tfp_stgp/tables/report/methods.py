@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._conversion import require_level
+from tfp_stgp.foundations.conversion import require_level
+
 from ..data.cells import beside
 from ..families.censored import Outcomes
 from ..state import TableState

@@ -7,7 +7,8 @@ import gpflow
 import numpy as np
 import pandas as pd
 
-from ...kernels import Rotated
+from tfp_stgp.kernels import Rotated
+
 from ..families import family_of
 from ..fit.mean import has_root
 from .information import Entry, entries_of, parameter_root

@@ -11,9 +11,10 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.kernels import Kernel
 
-from ...kernels import Rotated, Separable
-from ...likelihoods.censored import uncensored
-from ...sde.factors import Factor
+from tfp_stgp.kernels import Rotated, Separable
+from tfp_stgp.likelihoods.censored import uncensored
+from tfp_stgp.sde.factors import Factor
+
 from ..data.scaling import Scaling
 from ..data.schema import Schema
 from ..families import family_of

@@ -7,8 +7,9 @@ import gpflow
 import numpy as np
 from gpflow.kernels import Coregion
 
-from ...reading.dates import DAY
-from ...training import History
+from tfp_stgp.files.reading.dates import DAY
+from tfp_stgp.training import History
+
 from ..data.design import Design
 from ..data.schema import Rows
 from ..families import family_of

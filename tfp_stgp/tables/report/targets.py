@@ -9,8 +9,9 @@ from typing import Any
 import gpflow
 import numpy as np
 
-from ...likelihoods.censored import uncensored
-from ...likelihoods.target_noise import ByTarget
+from tfp_stgp.likelihoods.censored import uncensored
+from tfp_stgp.likelihoods.target_noise import ByTarget
+
 from ..fit.effects.regression import Regression, spans
 from ..fit.target_effects import EachTarget
 from ..fit.terms.shared_noise import SHARED_NOISE

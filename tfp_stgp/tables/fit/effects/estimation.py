@@ -14,8 +14,9 @@ import scipy.linalg
 import scipy.sparse
 import tensorflow as tf
 
-from ....neighbours.threads import one_blas_thread
-from ....neighbours.whitening import NeighbourWhitening, Whitening, as_dense
+from tfp_stgp.inference.neighbours.threads import one_blas_thread
+from tfp_stgp.inference.neighbours.whitening import NeighbourWhitening, Whitening, as_dense
+
 from ..target_effects import levels_within
 from .bases import Basis, Harmonics
 from .calendar_bases import ANY_HOLIDAY, Holidays

@@ -21,11 +21,12 @@ import scipy.linalg
 import scipy.spatial
 import scipy.special
 
-from ....data.timeline import distinct_places
-from ....reml import fisher
-from ....reml.fisher import Evaluation, Parameters
-from ....reml.pairs import Pairs
-from ....spaces.pseudo_points import k_means
+from tfp_stgp.inference.data.timeline import distinct_places
+from tfp_stgp.inference.reml import fisher
+from tfp_stgp.inference.reml.fisher import Evaluation, Parameters
+from tfp_stgp.inference.reml.pairs import Pairs
+from tfp_stgp.inference.spaces.pseudo_points import k_means
+
 from ..geometry import Geometry, by_column, columns_of
 from ..terms.matern import Matern
 from .levels import MaternLevels

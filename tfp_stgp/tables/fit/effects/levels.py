@@ -11,16 +11,16 @@ import scipy.linalg
 import scipy.spatial
 import tensorflow as tf
 
-from ....data.rows import Queries
-from ....data.timeline import distinct_places
-from ....linalg.lanes import total
-from ....neighbours.lags import Radial
-from ....neighbours.places import hashes
-from ....neighbours.summands import Summand
-from ....sites.gaussian import NoisyValues
-from ....solvers.dense_kernel import cross_covariance
-from ....solvers.neighboured import local_posterior
-from ....solvers.tiles import in_tiles
+from tfp_stgp.inference.data.rows import Queries
+from tfp_stgp.inference.data.timeline import distinct_places
+from tfp_stgp.inference.neighbours.lags import Radial
+from tfp_stgp.inference.neighbours.places import hashes
+from tfp_stgp.inference.neighbours.summands import Summand
+from tfp_stgp.inference.sites.gaussian import NoisyValues
+from tfp_stgp.inference.solvers.dense_kernel import cross_covariance
+from tfp_stgp.inference.solvers.neighboured import local_posterior
+from tfp_stgp.inference.solvers.tiles import in_tiles
+from tfp_stgp.linalg.lanes import total
 
 _JITTER = 1e-9
 _NEIGHBOURS = 30

@@ -14,10 +14,11 @@ import numpy as np
 import scipy.optimize
 import scipy.spatial
 
-from ...._parameters import log_scale_parameter
-from ....kernels.nonseparable import matern
-from ....kernels.stations import StationCovariance
-from ....reml.whittle import Circle, Periodogram, Spectra
+from tfp_stgp.foundations.parameters import log_scale_parameter
+from tfp_stgp.inference.reml.whittle import Circle, Periodogram, Spectra
+from tfp_stgp.kernels.nonseparable import matern
+from tfp_stgp.kernels.stations import StationCovariance
+
 from ..geometry import Geometry, by_column, columns_of
 from ..terms import ChangingSeason, Field, Matern, Term
 

@@ -7,8 +7,9 @@ import gpflow
 import numpy as np
 import scipy.ndimage
 
-from ....likelihoods.target_noise import ByStation
-from ....reml.whittle import Circle, Periodogram, Spectra, free_covariances
+from tfp_stgp.inference.reml.whittle import Circle, Periodogram, Spectra, free_covariances
+from tfp_stgp.likelihoods.target_noise import ByStation
+
 from ..geometry import Geometry, columns_of
 from ..settings import Settings
 from ..term_sum import TermSum

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from ....data.timeline import distinct_places
+from tfp_stgp.inference.data.timeline import distinct_places
+
 from ..geometry import Geometry, columns_of
 from ..settings import Settings
 

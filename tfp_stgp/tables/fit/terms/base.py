@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, Protocol, Self
 import gpflow
 import numpy as np
 
-from ...._parameters import log_scale_parameter
-from ....neighbours.choosing import Metric
-from ....neighbours.lags import LagForm
-from ....reml.fisher import Parameters
-from ....reml.pairs import Pairs
+from tfp_stgp.foundations.parameters import log_scale_parameter
+from tfp_stgp.inference.neighbours.choosing import Metric
+from tfp_stgp.inference.neighbours.lags import LagForm
+from tfp_stgp.inference.reml.fisher import Parameters
+from tfp_stgp.inference.reml.pairs import Pairs
+
 from ..geometry import Geometry
 from .matern import Matern
 

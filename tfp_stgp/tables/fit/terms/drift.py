@@ -10,7 +10,8 @@ from collections.abc import Iterator, Sequence
 import gpflow
 import numpy as np
 
-from ....reml.fisher import Parameters
+from tfp_stgp.inference.reml.fisher import Parameters
+
 from ..geometry import Geometry
 from .base import Change, Term, variance_parameter
 from .field import Field

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ....reml.fisher import Parameters
+from tfp_stgp.inference.reml.fisher import Parameters
+
 from ..geometry import Geometry
 from .base import Change, Term, replaced, variance_parameter
 from .matern import Matern

@@ -12,10 +12,11 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from ...._parameters import log_scale_parameter
-from ....neighbours.lags import LagForm, Radial
-from ....reml.fisher import Parameters
-from ....reml.pairs import Pairs
+from tfp_stgp.foundations.parameters import log_scale_parameter
+from tfp_stgp.inference.neighbours.lags import LagForm, Radial
+from tfp_stgp.inference.reml.fisher import Parameters
+from tfp_stgp.inference.reml.pairs import Pairs
+
 from ..geometry import Axes, Geometry, by_column, columns_of
 
 _KERNELS = {

@@ -13,9 +13,9 @@ import gpflow
 import numpy as np
 import tensorflow_probability as tfp
 
-from ....reml.fisher import Parameters
-from ....reml.pairs import Pairs
-from ....sde.factors import Factor
+from tfp_stgp.inference.reml.fisher import Parameters
+from tfp_stgp.inference.reml.pairs import Pairs
+from tfp_stgp.sde.factors import Factor
 
 _PRIOR_WIDTH = 1.5  # of each entry of S. Between two targets, 1.5 is a correlation of 0.9.
 _LARGEST_ENTRY = 8.0

@@ -20,10 +20,11 @@ import numpy as np
 import scipy.linalg
 import tensorflow as tf
 
-from ....kernels import Rotated
-from ....neighbours.lags import LagForm, Radial, Turned
-from ....reml.fisher import Parameters
-from ....reml.pairs import Pairs
+from tfp_stgp.inference.neighbours.lags import LagForm, Radial, Turned
+from tfp_stgp.inference.reml.fisher import Parameters
+from tfp_stgp.inference.reml.pairs import Pairs
+from tfp_stgp.kernels import Rotated
+
 from ...data.scaling import EARTH_KM
 from ..geometry import by_column, columns_of
 from .matern import ANISOTROPY_PRIOR, Matern, with_diagonals

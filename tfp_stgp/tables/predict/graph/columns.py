@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ....reading.column import label_of
+from tfp_stgp.files.reading.column import label_of
+
 from ...data.cells import FARTHEST_LONGITUDE
 from ...data.schema import TARGET, Schema
 from ...data.series import NO_NAME

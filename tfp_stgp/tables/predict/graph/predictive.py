@@ -6,7 +6,8 @@ import numpy as np
 import tensorflow as tf
 from gpflow.utilities.parameter_or_function import evaluate_parameter_or_function
 
-from ....averaging.mixture import SERIES_FREEDOM, StudentMixture, hill_score
+from tfp_stgp.inference.averaging.mixture import SERIES_FREEDOM, StudentMixture, hill_score
+
 from ...families.predictive import WEIGHTS
 from ...families.student_t import noise_precisions
 from .search import AmountScale, Scale, find_quantiles

@@ -1,0 +1,104 @@
+"""Ways through one piece of the record. An engine is a choice among them."""
+
+from typing import Any, NamedTuple, Protocol
+
+import tensorflow as tf
+
+from tfp_stgp.foundations.tracing import compiled
+
+from . import sweeps
+from .chain import Moments, Prior
+from .elements import Dense, Element
+from .joins import Join
+from .sites import Steps
+from .sweeps import Reversed, Want
+
+
+class Advanced(NamedTuple):
+    state: Moments
+    log_normaliser: tf.Tensor  # one for each lane of the state
+    checkpoint: Any  # what `backward` needs of this piece
+
+
+class SweepPlan(Protocol):
+    @property
+    def size(self) -> int:
+        """The number of steps in a piece."""
+
+    @property
+    def in_flight(self) -> int:
+        """How many pieces may be worked on at once."""
+
+    def elements(self, prior: Prior, steps: Steps) -> Element:
+        """Of the piece's consecutive slices, one to a lane."""
+
+    def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced: ...
+
+    def backward(
+        self, prior: Prior, steps: Steps, checkpoint: Any, adjoint: Moments, want: Want
+    ) -> Reversed: ...
+
+
+_filter = compiled(sweeps.filter_piece)
+_replay = compiled(sweeps.replay_piece)
+_reverse = compiled(sweeps.reverse_piece)
+reduce_lanes = compiled(sweeps.reduce_lanes)
+
+
+@compiled
+def replay_and_reverse(
+    prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want
+) -> Reversed:
+    forward = sweeps.replay_piece(prior, steps, starts)
+    return sweeps.reverse_piece(prior, steps, forward, ends, want)
+
+
+class Sequential(NamedTuple):
+    """One step after another, keeping only the state at the start of each piece."""
+
+    size: int
+    in_flight: int = 2  # One piece replays while the adjoint goes through the piece after it.
+
+    def elements(self, prior: Prior, steps: Steps) -> Element:
+        return reduce_lanes(prior, steps, 1)
+
+    def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
+        return Advanced(*_filter(prior, steps, state), checkpoint=state)
+
+    def backward(
+        self, prior: Prior, steps: Steps, checkpoint: Moments, adjoint: Moments, want: Want
+    ) -> Reversed:
+        return _reverse(prior, steps, _replay(prior, steps, checkpoint), adjoint, want)
+
+
+class Laned(NamedTuple):
+    """Reduce `count` lanes of `length` steps to elements, then join the elements.
+
+    Only the join waits for the piece before, so the rest of the work spreads over the cores.
+    """
+
+    count: int  # type: ignore[assignment]
+    length: int
+    join: Join
+    in_flight: int
+
+    @property
+    def size(self) -> int:
+        return self.count * self.length
+
+    def elements(self, prior: Prior, steps: Steps) -> Element:
+        return reduce_lanes(prior, steps, self.count)
+
+    def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
+        result = self.join.forward(Dense(*state.dense()), self.elements(prior, steps))
+        state = Moments.split(*result.state, prior.sizes)
+        return Advanced(state, result.log_normaliser[None], result.saved)
+
+    def backward(
+        self, prior: Prior, steps: Steps, checkpoint: Any, adjoint: Moments, want: Want
+    ) -> Reversed:
+        boundaries = self.join.backward(Dense(*adjoint.dense()), checkpoint)
+        adjoint, starts, ends = (Moments.split(*part, prior.sizes) for part in boundaries)
+        if want is Want.BOUNDARIES:
+            return Reversed(adjoint, (), None)
+        return replay_and_reverse(prior, steps, starts, ends, want)._replace(adjoint=adjoint)

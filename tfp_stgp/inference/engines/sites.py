@@ -1,0 +1,159 @@
+"""Gaussian sites: the factors that data put on z = H x, one for each step.
+
+Fields have a leading axis of steps. Inside a sweep that axis is gone and the lanes come last.
+All zeros is a site that says nothing, so padding needs no mask.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from tfp_stgp.linalg import factor, lanes
+from tfp_stgp.linalg.lanes import matmul
+
+
+class Conditioning(NamedTuple):
+    """What a site does to z ~ N(mean, S), in a factored form that keeps small noise accurate.
+
+    The precision of the innovation is basis' core basis, and the weighted innovation is
+    basis' residual. None stands for the identity.
+    """
+
+    basis: tf.Tensor | None
+    core: tf.Tensor | None
+    residual: tf.Tensor
+    # The site's expectation is exp(-(log_determinant + quadratic) / 2).
+    log_determinant: tf.Tensor
+    quadratic: tf.Tensor
+
+
+class Sensitivity(NamedTuple):
+    """What the backward sweep knows of one step's z."""
+
+    innovation: tf.Tensor  # u: the smoothed, weighted innovation
+    precision: tf.Tensor  # D: its variance
+    filter_precision: tf.Tensor  # W: the same, before any later data
+    marginal: Callable[[], tuple[tf.Tensor, tf.Tensor]]  # posterior mean and covariance
+
+
+class Marginal(NamedTuple):
+    """The posterior of each step's z."""
+
+    mean: tf.Tensor  # [T, K]
+    covariance: tf.Tensor  # [T, K, K]
+    # A negative site on one number may leave the filter improper until later sites make it up.
+    # This is +1 and -1 at those steps, so the posterior is proper if and only if it sums to zero.
+    turns: tf.Tensor  # [T]
+
+    @property
+    def gradient(self) -> "Potentials":
+        outer = self.mean[..., None] * self.mean[..., None, :]
+        return Potentials(self.mean, -0.5 * (self.covariance + outer))
+
+
+def _last_column(vector: tf.Tensor, columns: int) -> tf.Tensor:
+    """A mean with several columns is an affine map, and the data belong to its constant."""
+    vector = vector[:, None]
+    return vector if columns == 1 else vector * lanes.eye(columns, vector.dtype)[-1:]
+
+
+class NoisyReadings(NamedTuple):
+    """values ~ N(z, noise) in the observed cells. The noise may be zero."""
+
+    values: tf.Tensor  # [T, K], finite everywhere
+    observed: tf.Tensor  # [T, K], ones and zeros
+    noise: tf.Tensor  # variances [T, K], or covariances [T, K, K]
+
+    def condition(self, mean: tf.Tensor, covariance: tf.Tensor, singular: bool) -> Conditioning:
+        size, seen = mean.shape[0], self.observed[:, None]
+        identity = lanes.eye(size, mean.dtype)
+        noise = self.noise if self.noise.shape.rank == 3 else identity * self.noise
+        spread = seen * self.observed * (covariance + noise) + identity * (1 - seen)
+        error = _last_column(self.values, mean.shape[1]) - mean
+        constant = math.log(2 * math.pi) * tf.reduce_sum(self.observed, 0)
+        if size == 1:
+            precision = seen / spread
+            weighted = precision * error
+            quadratic = matmul(error, weighted, transpose_a=True)
+            return Conditioning(
+                None, precision, weighted, tf.math.log(spread[0, 0]) + constant, quadratic
+            )
+        cholesky = factor.cholesky(spread)
+        basis = cholesky.inverse * self.observed
+        white = matmul(basis, error)
+        quadratic = matmul(white, white, transpose_a=True)
+        return Conditioning(basis, None, white, cholesky.log_determinant + constant, quadratic)
+
+    def report(self, at: Sensitivity) -> "NoisyReadings":
+        """The gradient of the log normaliser."""
+        u = at.innovation
+        noise = 0.5 * (u * lanes.transpose(u) - at.precision)
+        if self.noise.shape.rank == 2:
+            noise = tf.reduce_sum(noise * lanes.eye(u.shape[0], u.dtype), 1)
+        return NoisyReadings(-u[:, 0], None, noise)
+
+
+class Potentials(NamedTuple):
+    """exp(shift' z - z' precision z / 2). The precision may be singular, or even negative."""
+
+    shift: tf.Tensor  # [T, K]
+    precision: tf.Tensor  # [T, K, K]
+
+    def condition(self, mean: tf.Tensor, covariance: tf.Tensor, singular: bool) -> Conditioning:
+        """`singular` says that the covariance may be singular, and so must not be factored."""
+        size = mean.shape[0]
+        identity = lanes.eye(size, mean.dtype)
+        shift = _last_column(self.shift, mean.shape[1])
+        slope = shift - matmul(self.precision, mean)
+        level = matmul(mean, slope, transpose_a=True) + matmul(shift, mean, transpose_a=True)
+        if singular or size == 1:
+            system = identity + matmul(self.precision, covariance)
+            (core, residual), log_determinant = factor.solve(
+                system, self.precision, slope, signed=size > 1
+            )
+            gained = matmul(slope, matmul(covariance, residual), transpose_a=True)
+            return Conditioning(
+                None, lanes.symmetrise(core), residual, log_determinant, -level - gained
+            )
+        floor = 4 * factor.rounding(mean.dtype) * tf.reduce_max(identity * covariance, (0, 1))
+        root = factor.cholesky(covariance + identity * tf.stop_gradient(floor))
+        scaled = matmul(root.factor, matmul(self.precision, root.factor), transpose_a=True)
+        system = factor.cholesky(identity + scaled)
+        white = matmul(system.inverse, matmul(root.factor, slope, transpose_a=True))
+        return Conditioning(
+            root.inverse,
+            identity - matmul(system.inverse, system.inverse, transpose_a=True),
+            matmul(system.inverse, white, transpose_a=True),
+            system.log_determinant,
+            -level - matmul(white, white, transpose_a=True),
+        )
+
+    def report(self, at: Sensitivity) -> Marginal:
+        mean, covariance = at.marginal()
+        turns = tf.zeros_like(mean[0, 0])
+        if mean.shape[0] == 1:
+            turns = 0.5 * (tf.sign(at.filter_precision) - tf.sign(self.precision))[0, 0]
+        return Marginal(mean[:, 0], covariance, turns)
+
+
+class Weighted(NamedTuple):
+    """Sites on one number for each step: its own weighted sum of a stacked prior's features."""
+
+    sites: NoisyReadings | Potentials
+    weights: tf.Tensor  # [T, features]
+
+
+Sites = NoisyReadings | Potentials | Weighted
+
+
+def plain(sites: Any) -> Any:
+    return sites.sites if isinstance(sites, Weighted) else sites
+
+
+class Steps(NamedTuple):
+    """Everything that differs from step to step."""
+
+    gaps: tf.Tensor
+    sites: Sites

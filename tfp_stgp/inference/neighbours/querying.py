@@ -1,0 +1,86 @@
+"""Finding the rows for any query with TensorFlow alone, so that an export can do it too."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from tfp_stgp.foundations.tracing import in_pieces, joined, loop
+from tfp_stgp.foundations.trees import map_tensors
+
+from . import boxes
+from .boxes import BoxTree
+from .cells import PROBES, probes
+from .choosing import Voter, all_metrics, choose, without_repeats
+from .conditionals import tile_length
+from .places import Places
+
+_MOST_IN_A_TILE = 32
+
+
+class Known(NamedTuple):
+    """All that grows with the data."""
+
+    X: tf.Tensor  # [N, D] float64
+    rows: tuple[Any, ...]  # the `NoisyValues` [N] of each chain
+    trees: tuple[tuple[BoxTree, ...], ...]  # for each metric; none if every row is a neighbour
+
+
+def nearest_rows(
+    voters: Sequence[Voter], known: Known, targets: tf.Tensor, count: int, roughly: bool = False
+) -> tf.Tensor:
+    """Return the rows [B, count] that the voters name for a tile of targets, and -1 for none."""
+    targets = tf.stop_gradient(targets)
+    if not known.trees:
+        every = tf.range(count) + tf.zeros_like(targets[:, :1], tf.int32)
+        return tf.where(every < tf.shape(known.X)[0], every, -1)
+    metrics = all_metrics(voters)
+
+    def by_metric(number: int, k: int) -> tf.Tensor:
+        return boxes.nearest(known.trees[number], metrics[number].coordinates(targets), k, roughly)
+
+    return choose(voters, by_metric, targets, known.X, count)
+
+
+def in_small_tiles(
+    function: Callable[..., Any], size: int, targets: tf.Tensor, *others: Any
+) -> Any:
+    """Return `function(targets, *others)`, from tiles whose blocks of that size fit in cache."""
+    count, length = tf.shape(targets)[0], min(tile_length(size), _MOST_IN_A_TILE)
+    # The spare slots repeat a real target, at which any kernel is defined.
+    slots = in_pieces(tf.range(count), length)
+    inputs = map_tensors(lambda x: tf.gather(x, slots), (targets, *others))
+    results = loop(lambda _, tile: ((), function(*tile)), (), inputs, in_flight=4)[1]
+    return map_tensors(lambda x: x[:count], joined(results))
+
+
+def all_nearest(voters: Any, known: Known, targets: tf.Tensor, count: int) -> tf.Tensor:
+    """Return the `nearest_rows` of any number of targets."""
+    return in_small_tiles(lambda tile: nearest_rows(voters, known, tile, count), count, targets)
+
+
+def around_gaps(
+    voters: Any,
+    known: Known,
+    places: Places,
+    targets: tf.Tensor,
+    reaches: tf.Tensor,
+    index: tf.Tensor,
+    count: int,
+) -> tf.Tensor:
+    """Return rows [G, count] for the centres of cells in gaps: their nearest, and their probes'.
+
+    :param index: [G, n], the rows nearest to each centre.
+    """
+    if not known.trees:
+        return nearest_rows(voters, known, targets, count)
+    # Probes inside a gap often name the same rows, so each names more than its share.
+    each = 3 * -(-count // PROBES)
+
+    def of_tile(centres: tf.Tensor, reaches: tf.Tensor, nearest: tf.Tensor) -> tf.Tensor:
+        points = tf.reshape(probes(places, centres, reaches), [-1, centres.shape[1]])
+        named = tf.reshape(nearest_rows(voters, known, points, each, True), [-1, PROBES, each])
+        in_turns = tf.reshape(tf.transpose(named, [0, 2, 1]), [-1, PROBES * each])
+        return without_repeats(tf.concat([nearest, in_turns], 1), count)
+
+    return in_small_tiles(of_tile, max(count, 256), targets, reaches, index)

@@ -1,0 +1,209 @@
+"""Regression on a record that is read in chunks."""
+
+import dataclasses
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from tqdm import tqdm
+
+from tfp_stgp.foundations.trees import map_tensors
+
+from ..data.chunks import Chunk, ChunkReader, whole_times
+from ..data.replicas import Replicas
+from ..data.rows import Queries
+from ..data.timeline import Origin, Timeline, distinct_places
+from ..engines.chain import Moments
+from ..solvers.chains import Chains
+from ..solvers.choice import Use
+from ..solvers.chunked import NotAGrid, Passes
+from ..solvers.grid import Grid
+from ..solvers.smoothed import SmoothedChains
+from ..solvers.solver import Conditioned
+from ..solvers.stream import Stream
+from .problem import Problem
+
+# Smaller chunks are joined up to this many rows, or this many entries of the steps' covariances.
+LEAST_ROWS, LEAST_ENTRIES = 2**19, 2**22
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ChunkedProblem:
+    example: Problem  # of one time's rows. It lays out any others in the same way.
+    reader: ChunkReader
+    replicas: Replicas
+    variables: Sequence[tf.Variable]
+    progress: bool
+
+    def first_pass(self, whitened: bool = False) -> Passes:
+        """`whitened` is for predictions. A grid is taken as complete until a block is not."""
+        checksum = zlib.crc32(b"".join(np.asarray(x).tobytes() for x in self.variables))
+        if isinstance(self.example.choose(Use.CHUNKS), Grid) and self.reader.may_be_grid:
+            grid = _GridBlocks(self)
+            try:
+                return Passes(grid, grid.example, self.replicas, checksum)
+            except NotAGrid:
+                self.reader.may_be_grid = False
+        source = _Blocks(self, whitened)
+        return Passes(source, source.example, self.replicas, checksum)
+
+    def gradient(self, passes: Passes) -> list[tf.Tensor]:
+        """Of `passes.log_z`, from a second pass."""
+
+        def work(replica: int) -> list[np.ndarray]:
+            totals = [np.zeros(x.shape, x.dtype.name) for x in self.variables]
+            for block, origin, ends, _ in passes.again(replica):
+                timeline = passes.source.timeline(block, origin)
+                with tf.GradientTape() as tape:
+                    share = passes.source.chains(timeline).share_of_log_z(ends)
+                slopes = tape.gradient(share, self.variables, unconnected_gradients="zero")
+                for total, slope in zip(totals, slopes, strict=True):
+                    total += tf.convert_to_tensor(slope).numpy()
+            return totals
+
+        return [tf.constant(sum(x)) for x in zip(*self.replicas.gather(work), strict=True)]
+
+    def since(self, time: float | None) -> Conditioned:
+        """The posterior from a time on, or from the start of the last chunk."""
+        passes, example = self.first_pass(whitened=True), self.example
+        time = passes.span.last_chunk_start if time is None else time
+        X, Y, origin = self._rows_from_block_of(passes, time)
+        if (past := X[:, 0] < time).any():
+            origin = _in_full(example, example.laid_out(X[past], Y[past], origin)).filtered()
+            X, Y = X[~past], Y[~past]
+        if not len(X):
+            # An empty step at the origin makes a forecast.
+            X, Y = np.array(example.timeline.X[:1], np.float64), np.zeros([1, Y.shape[1]])
+            X[0, 0] = origin.time  # type: ignore[union-attr]
+            chains = _in_full(example, example.laid_out(X, Y, origin))
+            chains = chains._replace(sites=map_tensors(tf.zeros_like, chains.sites))
+        else:
+            chains = _in_full(example, example.laid_out(X, Y, origin))
+        return Stream.of(example.placement, chains, None if origin is None else time)
+
+    def _rows_from_block_of(
+        self, passes: Passes, time: float
+    ) -> tuple[np.ndarray, np.ndarray, Origin | None]:
+        """On every worker, with the state before them."""
+
+        def work(replica: int) -> list[Any]:
+            visits = list(passes.again(replica, since=time))
+            if not visits:
+                return []
+            X, Y, _ = zip(*(visit.block for visit in visits), strict=True)
+            origin = visits[0].origin
+            start = [origin.time, *(x for s in origin.states for x in s.dense())] if origin else []
+            return [np.vstack(X), np.vstack(Y), *start]
+
+        shares = [share for share in self.replicas.gather(work) if share]
+        X, Y = (np.vstack([share[i] for share in shares]) for i in (0, 1))
+        if len(shares[0]) == 2:
+            return X, Y, None
+        start, *moments = shares[0][2:]
+        pairs = zip(moments[::2], moments[1::2], strict=True)
+        states = tuple(Moments.split(*pair, passes.example.prior.sizes) for pair in pairs)
+        return X, Y, passes.example.in_full(Origin(float(start), states))
+
+
+def _in_full(example: Problem, timeline: Timeline, whitened: bool = True) -> Chains:
+    problem = example.on(timeline)
+    solver: Any = problem.choose(Use.UPDATE)
+    return solver.chains(problem.sites(), whitened)
+
+
+class _Blocks:
+    """The `BlockSource` of the full state."""
+
+    def __init__(self, problem: ChunkedProblem, whitened: bool = True) -> None:
+        self.problem, self.whitened = problem, whitened
+        self.example = map_tensors(tf.stop_gradient, self.chains(problem.example.timeline))
+
+    def _afresh(self) -> Problem:
+        """With no spaces yet, since each block has a tape or a graph of its own."""
+        example = self.problem.example
+        return dataclasses.replace(example, placement=dataclasses.replace(example.placement))
+
+    def blocks(self, replica: int) -> Iterator[Chunk]:
+        problem, times = self.problem, np.inf
+        if problem.example.timeline.space_columns:
+            times = LEAST_ENTRIES / sum(self.example.prior.sizes) ** 2
+        with tqdm(desc="pass", unit="chunk", leave=False, disable=not problem.progress) as bar:
+            for block in problem.reader.blocks(replica, problem.replicas.size, LEAST_ROWS, times):
+                yield block
+                bar.update(block.span.last_chunk + 1 - block.span.first_chunk)
+
+    def timeline(self, block: Chunk, origin: Origin | None) -> Timeline:
+        example = self.problem.example
+        example.placement.decomposition.require_defined_at(np.array(block.span.first))
+        return example.laid_out(block.X, block.Y, origin)
+
+    def chains(self, timeline: Timeline) -> Chains:
+        return _in_full(self._afresh(), timeline, self.whitened)
+
+
+class _GridBlocks(_Blocks):
+    """The `BlockSource` of a complete grid, whose blocks all have the example's rotations."""
+
+    _rotations: Sequence[tf.Tensor] = ()
+
+    def __init__(self, problem: ChunkedProblem) -> None:
+        super().__init__(problem)
+        self._rotations = [sites.rotation for sites in self.example.sites]  # type: ignore[union-attr]
+
+    def blocks(self, replica: int) -> Iterator[Chunk]:
+        return whole_times(super().blocks(replica))
+
+    def timeline(self, block: Chunk, origin: Origin | None) -> Timeline:
+        timeline, example = super().timeline(block, origin), self.problem.example.timeline
+        both = distinct_places(np.vstack([example.places, timeline.places]), example.space_columns)
+        if not timeline.is_complete or not len(both[0]) == len(example.places) == len(
+            timeline.places
+        ):
+            raise NotAGrid
+        return timeline
+
+    def chains(self, timeline: Timeline) -> Chains:
+        problem = self._afresh().on(timeline)
+        solver: Any = problem.choose(Use.CHUNKS)
+        return solver.rotated_chains(problem.sites(), self._rotations)
+
+
+class ChunkedConditioned(Conditioned):
+    """Each question takes two passes over the record."""
+
+    def __init__(self, problem: ChunkedProblem) -> None:
+        self._problem, self._placement = problem, problem.example.placement
+        self.components = self._placement.decomposition.components
+
+    def require_defined_at(self, times: tf.Tensor) -> None:
+        self._placement.decomposition.require_defined_at(times)
+
+    def marginals(self, rows: Queries, components: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:
+        passes = self._problem.first_pass(whitened=True)
+
+        def work(replica: int) -> list[Any]:
+            answers = []
+            for block, origin, ends, asked in passes.again(replica, rows.times.numpy()):
+                chains = passes.source.chains(passes.source.timeline(block, origin))
+                smoothed = SmoothedChains(self._placement, chains.smooth(ends))
+                queries = map_tensors(lambda x, asked=asked: tf.gather(x, asked), rows)
+                answers += [asked, *smoothed.marginals(queries, components)]
+            return answers
+
+        answers = [x for share in self._problem.replicas.gather(work) for x in share]
+        if not answers:
+            return self._problem.example.condition().marginals(rows, components)
+        asked, mean, covariance = (np.concatenate(answers[i::3]) for i in range(3))
+        order = np.argsort(asked)
+        return tf.constant(mean[order]), tf.constant(covariance[order])
+
+    def covariance(self, rows: Queries) -> tf.Tensor:
+        return self._problem.since(float(tf.reduce_min(rows.times))).covariance(rows)
+
+    def sample(self, rows: Queries, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        return self._problem.since(float(tf.reduce_min(rows.times))).sample(rows, count, seed)
+
+    def for_export(self) -> Conditioned:
+        return self._problem.since(None).for_export()

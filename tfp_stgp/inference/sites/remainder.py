@@ -1,0 +1,82 @@
+"""Between the sites, which are on f, and the chains, which know only a part g of it.
+
+f is the mean function, plus g, plus any White terms, plus what the pseudo-points leave out. The
+last is the rules' concern; the others are taken out of sites here and put back in marginals.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from tfp_stgp.linalg import factor, lanes
+from tfp_stgp.linalg.lanes import lanes_first, lanes_last, matmul
+
+from ..rules.gaussians import Gaussian, Quadratic, Site, identity_like
+from .gaussian import RowSites
+
+RowMoments = tuple[tf.Tensor, tf.Tensor]  # [N, V] and [N, V, V]
+
+
+class Remainder(NamedTuple):
+    """What f has beyond g, at some rows."""
+
+    mean: tf.Tensor  # [N, latents]
+    residual: tf.Tensor  # [N, V, V], the same for each chain
+    nugget: tf.Tensor | None  # [N, V, V]
+    joint: bool  # whether a row has one site, or one for each latent
+
+    @property
+    def _chain_count(self) -> int:
+        return int(self.mean.shape[1] // self.residual.shape[1])
+
+    def _by_chain(self, sites: Site) -> list[Quadratic]:
+        """Expanded about the mean function, with a lane for each row."""
+        offsets = tf.split(tf.transpose(self.mean)[:, None], self._chain_count)
+        if self.joint:
+            return [sites.at(offsets[0])]
+        shifts, precisions = (
+            tf.split(tf.transpose(tf.reshape(x, self.mean.shape))[:, None], self._chain_count)
+            for x in sites
+        )
+        return [
+            Site(shift, precision * identity_like(precision)).at(offset)
+            for shift, precision, offset in zip(shifts, precisions, offsets, strict=True)
+        ]
+
+    def _by_site(self, chains: Sequence[RowMoments]) -> Gaussian:
+        if self.joint:
+            return Gaussian(lanes_last(chains[0][0][..., None]), lanes_last(chains[0][1]))
+        means, variances = zip(*((m, tf.linalg.diag_part(c)) for m, c in chains), strict=True)
+        return Gaussian(*(tf.reshape(tf.concat(x, 1), [1, 1, -1]) for x in (means, variances)))
+
+    @property
+    def site_residual(self) -> tf.Tensor:
+        return self._by_site([(self.residual[:, 0], self.residual)] * self._chain_count).covariance
+
+    def row_sites(self, sites: Site) -> list[RowSites]:
+        """The sites on each chain's g."""
+        parts = self._by_chain(sites)
+        if self.nugget is not None:
+            parts = [part.blurred(lanes_last(self.nugget), 1) for part in parts]
+        return [
+            RowSites(lanes_first(x.slope[:, 0]), lanes_first(x.precision), tf.reduce_sum(x.value))
+            for x in parts
+        ]
+
+    def marginal(self, chains: Sequence[RowMoments], sites: Site) -> Gaussian:
+        """At each site, from the moments of each chain's g."""
+
+        def with_nugget(moments: RowMoments, site: Quadratic) -> RowMoments:
+            mean, covariance = lanes_last(moments[0][..., None]), lanes_last(moments[1])
+            nugget = lanes_last(self.nugget)
+            identity = lanes.spread(identity_like(nugget), nugget)
+            (gain,), _ = factor.solve(identity + matmul(nugget, site.precision), identity)
+            mean = matmul(gain, mean + matmul(nugget, site.slope))
+            covariance = matmul(gain, matmul(covariance, gain, transpose_b=True) + nugget)
+            return lanes_first(mean[:, 0]), lanes_first(covariance)
+
+        if self.nugget is not None:
+            chains = list(map(with_nugget, chains, self._by_chain(sites)))
+        offsets = tf.split(self.mean, self._chain_count, 1)
+        return self._by_site([(m + x, c) for (m, c), x in zip(chains, offsets, strict=True)])

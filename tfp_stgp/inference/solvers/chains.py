@@ -1,0 +1,99 @@
+"""A stretch of the record as the engines take it: a prior, its steps, and each chain's sites."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from tfp_stgp.foundations.trees import Tree, map_tensors
+from tfp_stgp.linalg.lanes import total
+
+from ..data.timeline import Origin, Timeline
+from ..engines import engine as engines
+from ..engines import members
+from ..engines.chain import Chain, Moments, Prior
+from ..engines.choices import Engine
+from ..engines.elements import Element
+from ..engines.engine import Smoothed
+from ..engines.sites import Sites, plain
+
+
+class Chains(NamedTuple):
+    engine: Engine
+    prior: Prior
+    times: tf.Tensor
+    gaps: tf.Tensor
+    origin: Origin | None
+    sites: tuple[Sites, ...]
+    log_scale: tf.Tensor | float  # the part of log Z that is not in the sites
+
+    @property
+    def lanes(self) -> int:
+        """How many a chain's state has."""
+        return 1
+
+    @classmethod
+    def along(
+        cls,
+        engine: Engine,
+        timeline: Timeline,
+        prior: Prior,
+        sites: Sequence[Any] = (),
+        log_scale: tf.Tensor | float = 0.0,
+    ) -> "Chains":
+        steps = timeline.times, timeline.gaps, timeline.origin
+        return cls(engine, prior.compact(), *steps, tuple(sites), log_scale)
+
+    def chain(self, index: int) -> Chain:
+        initial = self.origin.states[index] if self.origin and self.origin.states else None
+        return Chain(self.prior, self.times, self.gaps, initial)
+
+    def each(self) -> list[tuple[Engine, Chain, Any]]:
+        return [(self.engine, self.chain(i), sites) for i, sites in enumerate(self.sites)]
+
+    def log_z(self) -> tf.Tensor:
+        count, site = len(self.sites), plain(self.sites[0])[0].shape[1]
+        if count == 1 or not members.go_together(self.engine, self.chain(0), site):
+            return total(engines.log_normaliser(*one) for one in self.each()) + self.log_scale
+        priors, sites = members.stacked([self.prior] * count), members.stacked(self.sites)
+        each = members.log_normalisers(self.engine, priors, self.times, self.gaps, sites, True)
+        return tf.reduce_sum(each) + self.log_scale
+
+    def filtered(self) -> Origin:
+        return Origin(float(self.times[-1]), tuple(engines.filtered(*one) for one in self.each()))
+
+    def element(self) -> Element:
+        """All that the steps do to any state before them, with a lane for each chain."""
+        return side_by_side([engines.element(*one) for one in self.each()])
+
+    def share_of_log_z(self, ends: Sequence[Moments]) -> tf.Tensor:
+        """A number with the gradient that a longer record's log Z has through these steps.
+
+        :param ends: each chain's adjoint after the last step.
+        """
+        pairs = zip(self.each(), ends, strict=True)
+        return total(engines.share_of_gradient(*one, end) for one, end in pairs) + self.log_scale
+
+    def in_full(self, origin: Origin) -> Origin:
+        """One of this kind of chain, as `Full` takes it."""
+        return origin
+
+    def from_origin(self) -> "Chains":
+        """With an empty step at any origin, which answers for the gap after it."""
+        if self.origin is None:
+            return self
+        gaps, sites = map_tensors(
+            lambda x: tf.concat([tf.zeros_like(x[:1]), x], 0), (self.gaps, self.sites)
+        )
+        times = tf.concat([np.array([self.origin.time]), self.times], 0)
+        return self._replace(times=times, gaps=gaps, sites=sites)
+
+    def smooth(self, ends: Sequence[Moments] | None = None) -> list[Smoothed]:
+        each = enumerate(self.from_origin().each())
+        return [engines.smooth(*one, end=ends[index] if ends else None) for index, one in each]
+
+
+def side_by_side(parts: Sequence[Tree]) -> Tree:
+    """Join their lanes."""
+    return map_tensors(lambda *tensors: tf.concat(tensors, -1), *parts)

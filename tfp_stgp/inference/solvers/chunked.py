@@ -1,0 +1,233 @@
+"""Two passes over a record that is never held whole.
+
+The first reduces each block of rows to an element of the associative filter. Joining those gives
+the objective, and the state before and the adjoint after every block. With them, the second pass
+treats each block as a record of its own.
+"""
+
+import collections
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import tensorflow as tf
+
+from tfp_stgp.foundations.tracing import compiled
+from tfp_stgp.foundations.trees import map_tensors
+
+from ..data import checks
+from ..data.chunks import Chunk, Span
+from ..data.replicas import Replicas
+from ..data.timeline import Origin, Timeline
+from ..engines import elements
+from ..engines.chain import Moments, Prior
+from ..engines.elements import Dense, Element
+from .chains import Chains
+
+_EAGER_BLOCKS = 4
+
+_combine, _run = compiled(elements.combine), compiled(elements.run)
+_pull = compiled(elements.AdjointMap.__call__)
+
+
+class NotAGrid(Exception):
+    """A block that was taken for part of a complete grid is not."""
+
+
+class BlockSource(Protocol):
+    """What the passes ask of a model."""
+
+    def blocks(self, replica: int) -> Iterator[Chunk]: ...
+
+    def timeline(self, block: Chunk, origin: Origin | None) -> Timeline:
+        """It may raise `NotAGrid`."""
+
+    def chains(self, timeline: Timeline) -> Chains: ...
+
+
+class _Summary(NamedTuple):
+    span: Span
+    element: Element  # with the lanes of each chain in turn
+    digest: int = 0
+
+
+class Revisit(NamedTuple):
+    """A block, with all that the rest of the record says of it."""
+
+    block: Chunk
+    origin: Origin | None
+    ends: tuple[Moments, ...]  # for each chain, the adjoint after the last step
+    queries: np.ndarray  # which of the times that were asked about it answers for
+
+
+def _ahead(items: Iterator[Any]) -> Iterator[Any]:
+    """Each item is made while the one before it is used."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+
+
+def _join(
+    state: Dense, parts: Sequence[Element], adjoint: Dense
+) -> tuple[float, list[tuple[Dense, Dense]]]:
+    """The log normaliser, and the state before and the adjoint after each part."""
+    value, starts, adjoint_maps, ends = 0.0, [], [], []
+    for part in parts:
+        starts.append(state)
+        result = _run(state, part)
+        state, value = result.state, value + float(np.sum(result.log_scale))
+        adjoint_maps.append(result.adjoint_map)
+    for adjoint_map in reversed(adjoint_maps):
+        ends.append(adjoint)
+        adjoint = _pull(adjoint_map, adjoint)
+    return value, list(zip(starts, reversed(ends), strict=True))
+
+
+def _across_gap(prior: Prior, gap: tf.Tensor, like: Element) -> Element:
+    """The element of a time without rows: the transition and its noise, in every lane."""
+    nothing = Element.identity(sum(prior.sizes), gap.dtype)
+    start = Moments.split(nothing.transition, nothing.covariance, prior.sizes)
+    transition, noise = prior.predict(start, prior.transitions(gap)).dense()
+    element = nothing._replace(transition=transition, covariance=noise)
+    return map_tensors(lambda x, wide: tf.broadcast_to(x, wide.shape), element, like)
+
+
+class Passes:
+    """Making one takes the first pass.
+
+    :param example: the chains of a few rows, which have the same prior as any others.
+    :param checksum: of the parameters, on which the workers must agree.
+    """
+
+    def __init__(
+        self, source: BlockSource, example: Chains, replicas: Replicas, checksum: int
+    ) -> None:
+        self.source, self.example, self.replicas = source, example, replicas
+        self.summaries: dict[int, list[_Summary]] = {}  # of the blocks of each local replica
+        reports = replicas.gather(lambda replica: [checksum, *self._summarise(replica)])
+        checksums, on_grid, log_scales = zip(*(report[:3] for report in reports), strict=True)
+        replicas.require_agreement(checksums)
+        if not all(on_grid):
+            raise NotAGrid
+        self._shares = {
+            replica: _Summary(Span(*report[3]), Element(*map(tf.constant, report[4:])))
+            for replica, report in enumerate(reports)
+            if len(report) > 3
+        }
+        if not self._shares:
+            raise ValueError("The dataset is now empty. It must be the same on every pass.")
+        self._before: dict[int, Span] = {}
+        for earlier, later in itertools.pairwise(self._shares):
+            self._before[later] = self._shares[earlier].span
+            self._shares[later].span.require_after(self._before[later])
+        spans = [share.span for share in self._shares.values()]
+        self.span = spans[0].until(spans[-1])
+
+        start = example.prior.marginal(tf.constant([self.span.first], tf.float64)).dense()
+        state = Dense(*(tf.tile(x, [1, 1, len(example.sites) * example.lanes]) for x in start))
+        parts = [self._after_gap(*item) for item in self._shares.items()]
+        log_z, boundaries = _join(state, parts, map_tensors(tf.zeros_like, state))
+        self._boundaries = dict(zip(self._shares, boundaries, strict=True))
+        log_z += sum(map(float, log_scales))
+        self.log_z = checks.finite(tf.constant(log_z, state.vector.dtype), "The objective")
+
+    def _blocks(self, replica: int) -> Iterator[Chunk]:
+        for block in self.source.blocks(replica):
+            if self.replicas.stopping.is_set():
+                raise KeyboardInterrupt
+            yield block
+
+    def _timelines(self, replica: int) -> Iterator[tuple[Span, int, Timeline]]:
+        origin = None
+        for block in self._blocks(replica):
+            yield block.span, block.digest, self.source.timeline(block, origin)
+            origin = Origin(block.span.last, ())
+
+    def _reduce(self, timeline: Timeline) -> tuple[Element, Any]:
+        chains = self.source.chains(timeline)
+        return chains.element(), chains.log_scale
+
+    def _reducer(self) -> Callable[[Timeline], tuple[Element, Any]]:
+        """`_reduce`, as a graph once the blocks of a series turn out to have one length."""
+        lengths: collections.Counter[int] = collections.Counter()
+        graphs: dict[int, Any] = {}
+
+        def reduce(timeline: Timeline) -> tuple[Element, Any]:
+            length = len(timeline.X)
+            lengths[length] += 1
+            if timeline.space_columns or lengths[length] < _EAGER_BLOCKS:
+                return self._reduce(timeline)
+            if length not in graphs:
+                graphs.clear()
+                graphs[length] = tf.function(
+                    lambda *rows: self._reduce(timeline.with_rows(*rows)), autograph=False
+                ).get_concrete_function(*timeline.rows)
+            return graphs[length](*timeline.rows)
+
+        return reduce
+
+    def _summarise(self, replica: int) -> list[Any]:
+        """Whether any grid held, the log scale, and then the span and the element of any rows."""
+        summaries = self.summaries[replica] = []
+        log_scale, reduce = 0.0, self._reducer()
+        try:
+            for span, digest, timeline in _ahead(self._timelines(replica)):
+                element, scale = reduce(timeline)
+                summaries.append(_Summary(span, element, digest))
+                log_scale += float(scale)
+        except NotAGrid:
+            return [False, 0.0]
+        if not summaries:
+            return [True, 0.0]
+        whole = functools.reduce(_combine, (block.element for block in summaries))
+        return [True, log_scale, summaries[0].span.until(summaries[-1].span), *whole]
+
+    def _after_gap(self, replica: int, opening: _Summary) -> Element:
+        """With the gap before it, which its replica could not know in the first pass."""
+        if replica not in self._before:
+            return opening.element
+        gap = opening.span.first - self._before[replica].last
+        gaps = tf.constant([gap], opening.element.offset.dtype)
+        return _combine(_across_gap(self.example.prior, gaps, opening.element), opening.element)
+
+    def _by_chain(self, moments: Dense) -> tuple[Moments, ...]:
+        vectors, matrices = (tf.split(x, len(self.example.sites), 2) for x in moments)
+        pairs = zip(vectors, matrices, strict=True)
+        return tuple(Moments.split(*pair, self.example.prior.sizes) for pair in pairs)
+
+    def again(
+        self, replica: int, times: np.ndarray | None = None, since: float = -np.inf
+    ) -> Iterator[Revisit]:
+        """A replica's blocks from the one that holds `since`, or those that answer for `times`."""
+        if not (summaries := self.summaries[replica]):
+            return
+        # A block answers from the end of the one before it until its own end.
+        earlier = [self._before.get(replica), *(x.span for x in summaries)]
+        edges = np.array([span.last if span else -np.inf for span in earlier])
+        if replica == max(self._shares):
+            edges[-1] = np.inf
+        owners = np.searchsorted(edges, [] if times is None else times, side="right") - 1
+        wanted = set(np.flatnonzero(edges[1:] >= since) if times is None else owners)
+        wanted &= set(range(len(summaries)))
+
+        start, end = self._boundaries[replica]
+        parts = [self._after_gap(replica, summaries[0]), *(x.element for x in summaries[1:])]
+        boundaries = _join(start, parts, end)[1][: max(wanted, default=-1) + 1]
+        blocks = self._blocks(replica)
+        for index, (start, end) in enumerate(boundaries):
+            block, (span, _, digest) = next(blocks, None), summaries[index]
+            if block is None or (block.span, block.digest) != (span, digest):
+                raise ValueError(
+                    "The dataset gave other rows on its second pass, at or after chunk "
+                    f"{span.first_chunk}. Make it the same every time: fix its seeds, and leave "
+                    "its files alone."
+                )
+            if index in wanted:
+                before = earlier[index]
+                origin = Origin(before.last, self._by_chain(start)) if before else None
+                yield Revisit(block, origin, self._by_chain(end), np.flatnonzero(owners == index))

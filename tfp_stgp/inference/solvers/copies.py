@@ -1,0 +1,225 @@
+"""Independent copies of one chain, which go through a sweep side by side, one to a lane.
+
+A mean-field posterior assumes that the copies are independent, and a complete grid makes them so.
+Sites and marginals are [T, copies, ...]. A state or an adjoint has a lane for each copy.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from tfp_stgp.foundations.tracing import compiled, in_pieces, joined, loop, off_tape, traced
+from tfp_stgp.foundations.trees import Tree, map_tensors
+from tfp_stgp.linalg import lanes
+
+from ..engines import elements, paths
+from ..engines import engine as engines
+from ..engines import marginals as pointwise
+from ..engines.chain import Chain, Moments, Prior
+from ..engines.choices import Engine, Size
+from ..engines.elements import Element
+from ..engines.engine import Record, Smoothed, Stored, first_steps
+from ..engines.members import in_lanes
+from ..engines.plans import Sequential, SweepPlan
+from ..engines.sites import Marginal, Potentials, Steps
+from ..engines.sweeps import reduce_lanes
+
+_LANES_IN_A_WINDOW = 4096
+
+
+class CopiesOfBlock(NamedTuple):
+    smoothed: Smoothed  # of one copy, but with the copies on axis 1 of its messages
+    rotation: tf.Tensor  # the independent copies are its transpose times the space's own
+
+
+class Copies(NamedTuple):
+    """The posterior of a chain whose blocks, and their copies, are independent."""
+
+    engine: Engine
+    blocks: tuple[CopiesOfBlock, ...]
+
+
+def _swapped(tree: Tree, axis: int) -> Tree:
+    """Exchange an axis with the next."""
+    return map_tensors(lambda x: tf.experimental.numpy.swapaxes(x, axis, axis + 1), tree)
+
+
+def _plan(engine: Engine, chain: Chain, sites: Potentials) -> SweepPlan:
+    steps, copies, size = sites.shift.shape
+    return engine.plan(Size(sum(chain.prior.sizes), size, steps, True, copies))
+
+
+def pieces_by_copy(gaps: tf.Tensor, sites: Potentials, length: int, spare: int = 0) -> Steps:
+    """[pieces, copies, length, ...]."""
+    steps = Steps(tf.tile(gaps[:, None], [1, sites.shift.shape[1]]), sites)
+    return _swapped(in_pieces(steps, length, spare), 1)
+
+
+def sweep_copies(
+    engine: Engine,
+    chain: Chain,
+    sites: Potentials,
+    constant: bool = False,
+    end: Moments | None = None,
+) -> tuple[tf.Tensor, Marginal]:
+    """See `engines.sweep`. Only the Kalman engine takes an initial state or an `end`."""
+    (steps, copies), plan = sites.shift.shape[:2], _plan(engine, chain, sites)
+    if not isinstance(plan, Sequential):
+
+        def sweep_one(_: Any, sites: Potentials) -> Any:
+            return (), engines.sweep(engine, chain, sites, constant)
+
+        values, marginal = loop(sweep_one, (), _swapped(sites, 0))[1]
+        return tf.reduce_sum(values), _swapped(marginal, 0)
+    start = chain.initial or map_tensors(lambda x: tf.tile(x, [1, 1, copies]), chain.start)
+    arguments = plan, chain.prior, start, in_lanes(chain.gaps, sites, plan.size)
+    value, marginal = engines.sweep_pieces(arguments, constant, end)
+    marginal = map_tensors(lambda x: tf.reshape(x, [-1, copies, plan.size, *x.shape[2:]]), marginal)
+    return value, first_steps(joined(_swapped(marginal, 1)), steps)
+
+
+@compiled
+def _extended(prior: Prior, whole: Element, piece: Steps) -> Element:
+    return elements.combine(whole, reduce_lanes(prior, piece, whole.log_scale.shape[0]))
+
+
+@traced("pieces")
+def _element(prior: Prior, start: Element, pieces: Steps) -> Element:
+    return loop(lambda whole, piece: (_extended(prior, whole, piece), ()), start, pieces)[0]
+
+
+def element_of_copies(engine: Engine, chain: Chain, sites: Potentials) -> Element:
+    identity = Element.identity(sum(chain.prior.sizes), chain.gaps.dtype)
+    start = map_tensors(lambda x: tf.repeat(x, sites.shift.shape[1], -1), identity)
+    pieces = in_lanes(chain.gaps, sites, _plan(engine, chain, sites).size)
+    return off_tape(_element, chain.prior, start, pieces)
+
+
+def smooth_copies(
+    engine: Engine, chain: Chain, sites: Potentials, end: Moments | None = None
+) -> Smoothed:
+    def smooth_one(_: Any, inputs: Any) -> Any:
+        sites, initial, end = inputs
+        smoothed = engines.smooth(engine, chain._replace(initial=initial), sites, end=end)
+        return (), smoothed.record.messages
+
+    states = map_tensors(lambda x: lanes.lanes_first(x)[..., None], (chain.initial, end))
+    messages = loop(smooth_one, (), (_swapped(sites, 0), *states))[1]
+    return Smoothed(engine, chain.prior, Record(chain.times, _swapped(messages, 0)))
+
+
+def _one_copy(smoothed: Smoothed, messages: Any) -> Smoothed:
+    return smoothed._replace(record=Record(smoothed.record.times, messages))
+
+
+def copy_of(smoothed: Smoothed, index: int) -> Smoothed:
+    return _one_copy(smoothed, map_tensors(lambda x: x[:, index], smoothed.record.messages))
+
+
+def last_state(block: CopiesOfBlock) -> Moments:
+    """The state after the last step, over all of the space's own copies."""
+    smoothed, rotation = block
+    state = loop(
+        lambda _, messages: ((), engines.last_state(_one_copy(smoothed, messages))),
+        (),
+        _swapped(smoothed.record.messages, 0),
+    )[1]
+    return unrotated(map_tensors(lambda x: lanes.lanes_last(x[..., 0]), state), rotation)
+
+
+def unrotated(state: Moments, rotation: tf.Tensor) -> Moments:
+    """The state of independent copies, as one state over the space's own copies."""
+    means, covariances = state.dense()
+    mean = tf.reshape(tf.einsum("ic,sc->si", rotation, means[:, 0]), [-1, 1, 1])
+    covariance = tf.einsum("ic,stc,jc->sitj", rotation, covariances, rotation)
+    return Moments((mean,), ((tf.reshape(covariance, [mean.shape[0], mean.shape[0], 1]),),))
+
+
+def _by_block(posterior: Copies, weights: tf.Tensor) -> list[tuple[Smoothed, tf.Tensor]]:
+    """Each block with its weights [..., copies, outputs], from weights [..., features]."""
+    result, start = [], 0
+    for smoothed, rotation in posterior.blocks:
+        count, outputs = rotation.shape[0], smoothed.prior.blocks[0].features
+        by_output = tf.split(weights[..., start : start + outputs * count], outputs, -1)
+        result.append((smoothed, tf.stack([x @ rotation for x in by_output], -1)))
+        start += outputs * count
+    return result
+
+
+def _summed(query: Callable[..., Any], posterior: Smoothed | Copies, weights: tf.Tensor) -> Any:
+    """The sum of `query(smoothed, its weights, a number of its own)` over independent parts."""
+    if isinstance(posterior, Smoothed):
+        return query(posterior, weights, None)
+    result, start = None, 0
+    for smoothed, block_weights in _by_block(posterior, weights):
+        count, outputs = block_weights.shape[-2:]
+        by_copy = tf.experimental.numpy.moveaxis(block_weights, -2, 0)
+        inputs = _swapped(smoothed.record.messages, 0), by_copy, start + tf.range(count)
+
+        def add(total: Any, copy: Any, smoothed: Smoothed = smoothed) -> Any:
+            part = query(_one_copy(smoothed, copy[0]), *copy[1:])
+            return part if total is None else map_tensors(tf.add, total, part), ()
+
+        result = add(result, map_tensors(lambda x: x[0], inputs))[0]
+        if count > 1:
+            result = loop(add, result, map_tensors(lambda x: x[1:], inputs))[0]
+        start += outputs * count
+    return result
+
+
+@compiled
+def _window(prior: Prior, messages: Any, at: pointwise.Position, weights: tf.Tensor) -> Any:
+    """For messages [rows, copies, ...] and weights [rows, V, copies, outputs]."""
+    rows, _, copies, _ = weights.shape
+
+    def flat(x: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(x, [rows * copies, *x.shape[2:]])
+
+    at = map_tensors(lambda x: flat(tf.tile(x[:, None], [1, copies])), at)
+    each = pointwise.moments_at(prior, map_tensors(flat, messages), at, flat(_swapped(weights, 1)))
+    return tuple(tf.reduce_sum(tf.reshape(x, [rows, copies, *x.shape[1:]]), 1) for x in each)
+
+
+@traced("record", "times", "weights")
+def _marginals(prior: Prior, record: Any, times: tf.Tensor, weights: tf.Tensor) -> Any:
+    """For a record whose messages are `Stored`."""
+
+    def visit(_: Any, window: Any) -> Any:
+        at, weights = window
+        messages = map_tensors(lambda x: tf.gather(x, at.steps), record.messages.messages)
+        return (), _window(prior, messages, at, weights)
+
+    rows = pointwise.locate(record, times, weights.dtype), weights
+    windows = in_pieces(rows, max(_LANES_IN_A_WINDOW // weights.shape[2], 1))
+    return map_tensors(lambda x: x[: tf.size(times)], joined(loop(visit, (), windows)[1]))
+
+
+def marginals(posterior: Smoothed | Copies, times: tf.Tensor, weights: tf.Tensor) -> Any:
+    """See `engines.marginals`."""
+    blocks = posterior.blocks if isinstance(posterior, Copies) else ()
+    if not blocks or not all(isinstance(x.smoothed.record.messages, Stored) for x in blocks):
+        return _summed(lambda part, w, _: pointwise.marginals(part, times, w), posterior, weights)
+    parts = [
+        _marginals(smoothed.prior, smoothed.record, times, block_weights)
+        for smoothed, block_weights in _by_block(posterior, weights)  # type: ignore[arg-type]
+    ]
+    return map_tensors(lambda *terms: lanes.total(terms), *parts)
+
+
+def joint_covariance(posterior: Smoothed | Copies, times: tf.Tensor, weights: tf.Tensor) -> Any:
+    return _summed(lambda part, w, _: paths.joint_covariance(part, times, w), posterior, weights)
+
+
+def sample_posterior(
+    posterior: Smoothed | Copies,
+    times: tf.Tensor,
+    weights: tf.Tensor,
+    count: tf.Tensor,
+    seed: tf.Tensor,
+) -> tf.Tensor:
+    def draw(part: Smoothed, weights: tf.Tensor, number: tf.Tensor | None) -> tf.Tensor:
+        key = seed if number is None else tf.random.experimental.stateless_fold_in(seed, number)
+        return paths.sample_posterior(part, times, weights, count, key)
+
+    return _summed(draw, posterior, weights)

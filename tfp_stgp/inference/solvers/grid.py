@@ -1,0 +1,113 @@
+"""The solver for a complete grid of times and places, under one separable term and even noise.
+
+It is `Full` with shortcuts, which it takes wherever they give the same answer and derivatives.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import tensorflow as tf
+
+from tfp_stgp.foundations.gradients import may_be_differentiated
+from tfp_stgp.linalg.factor import rounding
+from tfp_stgp.linalg.lanes import total
+
+from ..data.timeline import Origin
+from ..engines.chain import Block, Prior
+from ..engines.engine import minus_infinity_unless
+from ..sites.gaussian import RowSites, natural
+from ..sites.remainder import RowMoments
+from ..spaces.placement import Placement
+from . import copies
+from .chains import Chains
+from .full import Full
+from .rotation import RotatedChains, SteadySites, eigenvectors, sweep_rotated
+from .smoothed import SmoothedChains
+from .solver import ChainSites, Conditioned
+from .stream import Past, Stream
+
+
+class Grid(Full):
+    def log_z(self, sites: ChainSites) -> tf.Tensor:
+        return self.rotated_chains(sites).log_z()
+
+    def constant_marginals(self, sites: Any) -> tuple[tf.Tensor, list[RowMoments]]:
+        """Uneven sites, left by another likelihood, read as improper and so fade."""
+        chains, (weights,) = self.rotated_chains(sites), self._weights
+        log_z, moments = chains.log_scale, []
+        for engine, chain, steady in chains.each():
+            value, mean, variance = sweep_rotated(engine, chain, steady)
+            table = (weights @ steady.rotation)[:, None]
+            variance = self.timeline.onto_rows(tf.square(table), variance)
+            moments.append((self.timeline.onto_rows(table, mean), variance[..., None]))
+            log_z += value
+        return minus_infinity_unless(self._are_even(sites), log_z), moments
+
+    def condition(self, sites: ChainSites) -> Conditioned:
+        # The rotation is a constant, which would lose part of a prediction's gradient.
+        if may_be_differentiated() or not self._are_even(sites):
+            return super().condition(sites)
+        in_full = functools.partial(self.chains, sites)
+        return SmoothedGrid(self.placement, self.rotated_chains(sites), in_full)
+
+    def can_rotate(self, sites: ChainSites, rotations: Any) -> bool:
+        """Whether `rotated_chains` holds for these sites, and takes rotations of this shape."""
+        weights = self._weights[0]
+        shape = len(sites), weights.shape[1], weights.shape[1]
+        fits = rotations.shape == shape and rotations.dtype == weights.dtype.as_numpy_dtype
+        return fits and bool(self._are_even(sites))
+
+    def rotated_chains(
+        self, sites: ChainSites, rotations: Sequence[tf.Tensor] = ()
+    ) -> RotatedChains:
+        """The stretches of one record must all be given the same `rotations`."""
+        (space,), (weights,) = self.placement.spaces, self._weights
+        each, steady = list(map(natural, sites)), []
+        for index, chain in enumerate(each):
+            by_place = tf.reduce_mean(self._on_grid(chain.precision), 0)
+            precision = tf.matmul(weights, by_place[:, None] * weights, transpose_a=True)
+            rotation = rotations[index] if rotations else eigenvectors(precision)
+            steady.append(SteadySites(self._on_grid(chain.shift) @ weights, precision, rotation))
+        prior = Prior((Block(space.form),), stacked=True)
+        log_scale = total(chain.log_scale for chain in each)
+        return RotatedChains.along(self.engine, self.timeline, prior, steady, log_scale)  # type: ignore[return-value]
+
+    @functools.cached_property
+    def _weights(self) -> list[tf.Tensor]:
+        return self.placement.weights(self.timeline.places)
+
+    def _on_grid(self, values: tf.Tensor) -> tf.Tensor:
+        return self.timeline.on_grid(tf.reshape(values, [-1]))
+
+    def _are_even(self, sites: ChainSites) -> tf.Tensor:
+        """Whether each place has the same precision at every time."""
+
+        def is_even(chain: RowSites) -> tf.Tensor:
+            precision = self._on_grid(chain.precision)
+            largest = tf.reduce_max(tf.reduce_mean(precision, 0))
+            scale = largest + 1e-6 / tf.reduce_max(tf.square(self._weights[0]))
+            uneven = tf.reduce_max(tf.abs(precision - precision[:1]))
+            return uneven <= 1000 * rounding(precision.dtype) * scale
+
+        return tf.reduce_all([is_even(natural(chain)) for chain in sites])
+
+
+class SmoothedGrid(SmoothedChains):
+    """Later rows need not fill the grid, so they go on in the full state."""
+
+    def __init__(
+        self, placement: Placement, chains: RotatedChains, in_full: Callable[[], Chains]
+    ) -> None:
+        smoothed = chains.smooth()
+        super().__init__(placement, smoothed)
+        self.chains, self._past = chains, Past(in_full)
+        self._blocks = [chain.blocks[0] for chain in smoothed]
+
+    @functools.cached_property
+    def origin(self) -> Origin:
+        last = float(self._blocks[0].smoothed.record.times[-1])
+        return Origin(last, tuple(map(copies.last_state, self._blocks)))
+
+    def extend(self, solver: Any, sites: ChainSites) -> Conditioned:
+        return Stream(self.placement, self._past, self.origin).extend(solver, sites)

@@ -1,0 +1,41 @@
+"""Where a Vecchia model keeps its kernel: at every row, each seen through its neighbours."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from tfp_stgp.sde.terms import Decomposition
+
+from ..data.replicas import Replicas
+from ..neighbours.choosing import Voter
+from ..neighbours.pooling import Pools
+from ..neighbours.search import Search
+from ..neighbours.summands import Summand
+
+
+class ConditionalSample(NamedTuple):
+    """Some conditionals that stand for all."""
+
+    index: tf.Tensor  # [R, neighbours + 1], into the timeline, with the target last
+    weight: float  # how many rows each stands for
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Neighbourhoods:
+    summands: tuple[Summand, ...]
+    decomposition: Decomposition  # of the White summands alone
+    search: Callable[[], Search]  # among the rows, at the parameters that chose the neighbours
+    current_voters: Callable[[], Sequence[Voter]]  # at the present ones, for predictions
+    neighbours: int
+    prediction_neighbours: int
+    variables: Callable[[], Sequence[tf.Variable]]  # those that the summands may read
+    replicas: Replicas
+    cells: bool = False  # whether queries that are near each other share their neighbours
+    sample: ConditionalSample | None = None
+    pools: Pools | None = None  # If there are any, the search and the sample are of their centres.
+
+    # As a `Placement` would say: nothing of a row is left out, and no time is summarised.
+    at_stations = True
+    inducing_times = None

@@ -1,0 +1,58 @@
+"""Where a model keeps each term of its kernel: at which places, and at which times."""
+
+import dataclasses
+import functools
+
+import tensorflow as tf
+
+from tfp_stgp.sde.terms import Decomposition, SeparableTerm
+
+from .inducing_times import InducingTimes
+from .pseudo_points import PseudoPoints, points_of
+from .space import Space
+
+# Keeps the gradient of pseudo-points that nearly coincide clear of rounding error.
+_JITTER = 1e-10
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Placement:
+    decomposition: Decomposition
+    stations: tf.Tensor  # a row of X for each distinct place of the data
+    pseudo_points: PseudoPoints | None = None  # None keeps every station
+    inducing_times: InducingTimes | None = None  # None keeps every time
+
+    @property
+    def at_stations(self) -> bool:
+        return self.pseudo_points is None
+
+    def places(self, term: SeparableTerm) -> tf.Tensor | None:
+        if not term.space:
+            return None
+        if self.pseudo_points is None:
+            return self.stations
+        return points_of(self.pseudo_points, term.component)
+
+    @property
+    def copies(self) -> list[int]:
+        """How many each term has."""
+        each = map(self.places, self.decomposition.terms)
+        return [1 if places is None else places.shape[0] for places in each]
+
+    @functools.cached_property
+    def spaces(self) -> list[Space]:
+        """One for each term. They wait, because exact regression factors no spatial covariance."""
+        return self.current_spaces()
+
+    def current_spaces(self) -> list[Space]:
+        """Worked out anew from the variables."""
+        jitter = 0.0 if self.at_stations else _JITTER
+        spaces = [Space.at(term, self.places(term), jitter) for term in self.decomposition.terms]
+        return [space._replace(inducing_times=self.inducing_times) for space in spaces]
+
+    def weights(self, places: tf.Tensor) -> list[tf.Tensor]:
+        """Each space's [places, copies], at the distinct places of some rows."""
+        return [
+            space.root if self.at_stations and space.root is not None else space.weights(places)
+            for space in self.spaces
+        ]
