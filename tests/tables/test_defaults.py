@@ -91,7 +91,7 @@ def test_each_station_keeps_its_own_level_and_season(method):
 
 def test_a_new_level_stays():
     table = pd.DataFrame({"t": days(365), "y": np.where(np.arange(365) < 335, 10, 60) + noise(365)})
-    with pytest.warns(TableWarning, match="hold most of the model's error"):
+    with pytest.warns(TableWarning, match="holds? most of the model's error"):
         model = fit(table)
     assert np.abs(model.forecast("60d")["mean"] - 60).max() < 3
     assert "random walk" in model.summary()

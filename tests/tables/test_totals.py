@@ -129,5 +129,5 @@ def test_under_a_link_a_curve_holds_its_last_value_and_vague_cells_are_named():
     cells = pd.DataFrame({"t": 5, "x": 0.0, "depth": [table.depth.max(), 50.0]})
     at_edge, beyond = fitted.aggregate(cells, by="depth")["mean"]
     assert beyond == pytest.approx(at_edge) and at_edge == pytest.approx(np.exp(-3), rel=0.5)
-    with pytest.warns(RuntimeWarning, match="1 row.s. that the model hardly knows"):
+    with pytest.warns(RuntimeWarning, match="1 row that the model hardly knows"):
         fitted.aggregate(cells.assign(x=[0.0, 400.0]))

@@ -10,6 +10,7 @@ import tfp_stgp as stgp
 from tfp_stgp.files.reading.options import Options, listed
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.files.writing import replace_file
+from tfp_stgp.foundations.wording import counted
 from tfp_stgp.tables.data.cells import beside, read_questions, read_rows
 from tfp_stgp.tables.data.durations import future, period_length
 from tfp_stgp.tables.data.roles import identify
@@ -193,7 +194,7 @@ def update(options: Namespace) -> None:
         updated = model.update(options.file, **_reading(options))
         stgp.save(updated, folder)
     before, after = len(model.rows.values), len(updated.rows.values)
-    print(f"Added {after - before:,} rows. The model in {folder} has {after:,}.")
+    print(f"Added {counted(after - before, 'row')}. The model in {folder} has {after:,}.")
 
 
 def evaluate(options: Namespace) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_stgp.files.reading.table import Table
+from tfp_stgp.foundations.wording import counted
 
 from .data.scaling import Scaling
 from .data.schema import Rows, Schema
@@ -117,8 +118,8 @@ class HurdleModel(TableModel):
         self.units = self.size.units = units
 
     def describe_model(self) -> Lines:
-        count = np.count_nonzero(self.rows.values)
-        text = f"{self.family.name}: the chance of presence times the size of {count:,} amounts"
+        amounts = counted(np.count_nonzero(self.rows.values), "amount")
+        text = f"{self.family.name}: the chance of presence times the size of {amounts}"
         lines = [
             (f"{name} {label}", words)
             for name, part in self.parts.items()

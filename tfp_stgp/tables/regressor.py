@@ -10,6 +10,7 @@ import pandas as pd
 from tfp_stgp.files.reading.header import folded
 from tfp_stgp.files.reading.options import listed
 from tfp_stgp.foundations.extras import library_of_extra
+from tfp_stgp.foundations.wording import counted
 
 from .api import fit_table
 
@@ -201,8 +202,8 @@ class TableRegressor(RegressorMixin, BaseEstimator):
         names = listed(self.target) or list(targets.columns)
         if len(names) != targets.shape[1]:
             raise ValueError(
-                f"`target` gives {len(names)} name(s), but y has {targets.shape[1]} column(s). "
-                "Give one for each, or leave `target` out."
+                f"`target` gives {counted(len(names), 'name')}, but y has "
+                f"{counted(targets.shape[1], 'column')}. Give one for each, or leave `target` out."
             )
         self._input_names, self._target_names = table.columns, _free_names(names, table)
         self._y_is_vector = np.asarray(y).ndim == 1

@@ -12,6 +12,7 @@ from tfp_stgp.files.gis.extents import Extent
 from tfp_stgp.files.reading.dates import DAY
 from tfp_stgp.files.reading.options import listed, warn
 from tfp_stgp.files.reading.table import Table
+from tfp_stgp.foundations.wording import counted
 from tfp_stgp.inference.data.timeline import distinct_places
 
 from .cells import complete, read_inputs, read_time
@@ -112,8 +113,8 @@ class Design:
         low, high = self.credible_times()
         if count := np.count_nonzero((inputs[:, 0] < low) | (inputs[:, 0] > high)):
             warn(
-                f"{count:,} row(s) lie so far from the fitted times that the model knows nothing "
-                f"of them. Check the unit of {self.columns.time!r}."
+                f"The model knows nothing of {counted(count, 'row')} so far from the fitted "
+                f"times. Check the unit of {self.columns.time!r}."
             )
 
     def future(self, horizon: Any, step: Any = None, after: float | None = None) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tfp_stgp.files.reading.options import warn
 from tfp_stgp.files.reading.table import Table
+from tfp_stgp.foundations.wording import counted
 
 from .schema import Rows, Schema
 
@@ -121,8 +122,8 @@ def _warn_of_flat_targets(columns: Schema, rows: Rows) -> None:
         if len(values) < _LEAST_ROWS:
             subject = f"Column {name!r}" if columns.targets else "The table"
             warn(
-                f"{subject} has only {len(values)} row(s) to fit, so the intervals rest on "
-                "assumptions more than on data. Give more rows."
+                f"{subject} has only {counted(len(values), 'row')} to fit, so the intervals rest "
+                "on assumptions more than on data. Give more rows."
             )
         elif not values.any():
             warn(

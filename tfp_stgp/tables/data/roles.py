@@ -12,6 +12,7 @@ from tfp_stgp.files.reading.options import listed, option, some
 from tfp_stgp.files.reading.points import refuse_other_shapes
 from tfp_stgp.files.reading.roles import named_role, role_by_content
 from tfp_stgp.files.reading.table import Table, joined_name
+from tfp_stgp.foundations.wording import counted
 
 from .groups import Labels, holds_groups, labels_of, require_few
 from .places import project_points, reference_system
@@ -107,9 +108,9 @@ def _sign_columns(table: Table, censored: Any, targets: tuple[str, ...]) -> tupl
     names = tuple(None if x is None else table.name_of(x) for x in listed(censored))
     if names and len(names) != len(targets):
         raise ValueError(
-            f"`censored` names {len(names)} column(s) for {len(targets)} target(s). Give one for "
-            "each target, in order, or None for a target that has none. Or write the limits in "
-            "the targets' own cells, as in <0.5."
+            f"`censored` names {counted(len(names), 'column')} for "
+            f"{counted(len(targets), 'target')}. Give one for each target, in order, or None for a "
+            "target that has none. Or write the limits in the targets' own cells, as in <0.5."
         )
     return names if any(names) else ()
 

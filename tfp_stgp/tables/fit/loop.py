@@ -70,7 +70,8 @@ class Loop:
         """Return the best plan for the working values."""
         parts, mean, search = self._parts, self._mean, self._search
         rows = parts.working_rows
-        with tqdm(desc="choose", unit=" kernels", disable=not progress) as bar:
+        line = "choose: kernel {n} [{elapsed}]"
+        with tqdm(bar_format=line, disable=not progress) as bar:
             search.on_fit = bar.update
             column = parts.scaling.target_column
             starts = mean.starting_plans(parts.family.name, rows, self._periods, column)

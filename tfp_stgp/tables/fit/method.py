@@ -43,15 +43,18 @@ def _affordable_points(exact: Workload, choices: Choices) -> int:
 
 def _by_cost(exact: Workload, choices: Choices, separate: bool) -> tuple[str, str]:
     """Return the name of the method for a large table, and the reason."""
-    settings, slow = choices.settings, "since exact inference would be slow at so many places"
+    settings = choices.settings
     if exact.places == 1:
-        return "exact", "since it takes time linear in the length of one series"
+        return "exact", "since that is fast for one series of any length"
     affordable = exact.posterior_seconds() <= _allowance(settings.exact_seconds, choices)
     if exact.places <= settings.most_exact_stations and affordable:
         return "exact", f"since there are few {'series' if separate else 'places'}"
+    size = "so many series" if separate else "so many places"
+    if exact.places <= settings.most_exact_stations:
+        size = "so many rows"
+    slow = f"since exact inference would be slow for {size}"
     if choices.engine == "auto":
-        reason = "since exact inference would be slow for so many series" if separate else slow
-        return "neighbours", reason
+        return "neighbours", slow
     if separate:  # No pseudo-point can stand for another series.
         return "exact", "since an engine is given"
     points = _affordable_points(exact, choices)
@@ -84,7 +87,9 @@ def decide(choices: Choices, kernel: Any, observations: Observations) -> Method:
     except (TypeError, ValueError, NotImplementedError):
         if name != "auto":
             raise
-        return Method("neighbours", neighbours, "since the kernel has no state-space form")
+        return Method(
+            "neighbours", neighbours, "since exact inference would be slow with this kernel"
+        )
     places = len(distinct_places(X, decomposition.space_columns)[0])
     exact = Workload(decomposition, len(X), len(np.unique(X[:, 0])), places, choices.has_sites)
     if name == "auto":

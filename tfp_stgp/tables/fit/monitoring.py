@@ -10,6 +10,7 @@ from tfp_stgp.training.run import Run
 
 from .plan import Plan
 
+_PROGRESS_LINE = "fit: step {n} [{elapsed}{postfix}]"
 _MOST_STEPS = 1000
 
 
@@ -65,7 +66,7 @@ def monitored(
     """Yield the record of a loop over the model, between the callbacks' beginning and end."""
     most = _MOST_STEPS if max_steps is None else max_steps
     with (
-        tqdm(desc="fit", unit="step", disable=not monitoring.progress) as bar,
+        tqdm(bar_format=_PROGRESS_LINE, disable=not monitoring.progress) as bar,
         Run(model, None, most, monitoring.callbacks, None, bar) as run,
     ):
         yield StepCounter(run, show if monitoring.callbacks else None)

@@ -20,6 +20,7 @@ import numpy as np
 import scipy.special
 import tensorflow as tf
 
+from tfp_stgp.foundations.wording import counted
 from tfp_stgp.inference.rules import predictive
 
 from ..families import family_of
@@ -160,9 +161,10 @@ class Cells:
         vague = self.own.f_std > _VAGUE
         if self.own.variance[vague].sum() > 0.5 * self.own.variance.sum():
             warnings.warn(
-                f"Most of the totals' uncertainty comes from {vague.sum():,} row(s) that the model "
-                f"hardly knows: on the scale of the link, their std is above {_VAGUE}. They may "
-                "inflate the mean too. Leave out rows far from the fitted places and covariates.",
+                f"Most of the totals' uncertainty comes from {counted(vague.sum(), 'row')} that "
+                f"the model hardly knows, with a std above {_VAGUE} on the scale of the link. That "
+                "may inflate the mean too. Leave out rows far from the fitted places and "
+                "covariates.",
                 RuntimeWarning,
                 stacklevel=6,
             )

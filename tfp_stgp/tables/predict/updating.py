@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tfp_stgp.files.reading.options import warn
+from tfp_stgp.foundations.wording import counted
 from tfp_stgp.models.learned import SiteModel
 from tfp_stgp.sde.factors import Factor
 
@@ -63,7 +64,7 @@ def require_learned_places(model: Any, design: Design, new: Rows, name: str) -> 
     if Factor(model.kernel, tuple(range(model.data[0].shape[1]))).reads() == {0}:
         raise ValueError(
             f"The model was fitted at one place, so it cannot tell how places differ, and {name} "
-            f"has {elsewhere.sum():,} row(s) at another. Fit all the rows again."
+            f"has {counted(elsewhere.sum(), 'row')} at another. Fit all the rows again."
         )
 
 
@@ -86,12 +87,14 @@ def unseen(old: Rows, new: Rows, name: str) -> Rows:
     inputs = _keys(old.inputs)
     has_repeats = len(np.unique(inputs)) < len(inputs)
     if is_held.all() or (is_held.any() and not has_repeats):
-        warn(f"The model already has {is_held.sum():,} row(s) of {name}, so they are left out.")
+        warn(
+            f"The model already has {counted(is_held.sum(), 'row')} of {name}, and adds none twice."
+        )
         new = new.where(~is_held)
     if not has_repeats and (count := np.isin(_keys(new.inputs), inputs).sum()):
         warn(
-            f"{count:,} row(s) of {name} give another value for a time and place that the model "
-            "has, and both are kept. If they are corrections, fit the corrected table again."
+            f"In {counted(count, 'row')}, {name} gives another value for a time and place that the "
+            "model has, and both are kept. To correct a value, fit the corrected table again."
         )
     return new
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from tfp_stgp.files.reading.options import option, warn
 from tfp_stgp.files.reading.table import Table
+from tfp_stgp.foundations.wording import counted
 from tfp_stgp.inference.averaging.panel import Panel
 
 from ..data.faults import warn_at_readings
@@ -82,8 +83,8 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
         reading = f"{rows.values[row]:g}" + (f" of {name}" if columns.targets else "")
         reading += f" at {when}" if columns.has_time else ""
         warn(
-            f"{len(worst)} row(s) hold most of the model's error, and so distort its intervals. "
-            f"The worst has {reading}. If they are wrong, remove them or give "
+            f"{counted(len(worst), 'row holds', 'rows hold')} most of the model's error, which "
+            f"distorts its intervals. The worst has {reading}. Remove any wrong reading, or give "
             f"{robust}. If the level changed there, the intervals are too wide. See {where}."
         )
         return

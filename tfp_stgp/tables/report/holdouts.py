@@ -7,6 +7,7 @@ import pandas as pd
 
 from tfp_stgp.files.reading.options import some, warn
 from tfp_stgp.foundations.conversion import as_generator, require_count
+from tfp_stgp.foundations.wording import counted
 from tfp_stgp.inference.data.timeline import distinct_places
 
 from ..data.design import Design
@@ -27,8 +28,8 @@ def _require_enough(count: int, unit: str, units: str, folds: int | None, most: 
         )
     if folds is not None and folds > most:
         raise ValueError(
-            f"The data have {count:,} {units}, which make at most {most:,} fold(s). Give fewer "
-            "`folds`, or another holdout."
+            f"The data have {count:,} {units}, which make at most {counted(most, 'fold')}. Give "
+            "fewer `folds`, or another holdout."
         )
 
 
@@ -82,8 +83,9 @@ def _rolling_origins(
         size = max(min(_share(fraction, usual), usual // (folds + 1)), 1)
     if origins * size >= longest:
         raise ValueError(
-            f"{origins} forecast(s) of {size:,} steps leave nothing to fit, since the record has "
-            f"{longest:,} times. Give a shorter `horizon`, or fewer `folds`."
+            f"{counted(origins, 'forecast')} of {counted(size, 'step')} would leave nothing to "
+            f"fit, since the record has {longest:,} times. Give a shorter `horizon`, or fewer "
+            "`folds`."
         )
     if len(short := lengths.index[lengths <= origins * size]):
         warn(

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tfp_stgp.foundations.wording import counted
+
 from ..data.cells import beside
 from ..data.design import Design
 from ..data.scaling import Scaling
@@ -91,7 +93,9 @@ class Scores:
             f"{100 * self.level:g}% coverage": f"{self.coverage:.1%}",
         }
         if 0 < self.unscaled_rows < self.rows:
-            figures["MASE leaves out"] = f"{self.unscaled_rows:,} rows, with no past change"
+            figures["MASE leaves out"] = (
+                f"{counted(self.unscaled_rows, 'row')}, with no past change"
+            )
         own = pd.DataFrame({name: getattr(self, name) for name in _HEADINGS}, index=["model"])
         table = pd.concat([own, self.baselines]).dropna(axis=1, how="all").rename(columns=_HEADINGS)
         lines = [f"{name:<17}{value}" for name, value in figures.items()]
