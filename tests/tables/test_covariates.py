@@ -23,10 +23,10 @@ from tfp_stgp.inference.neighbours.whitening import NeighbourWhitening
 from tfp_stgp.plotting import effects
 from tfp_stgp.tables.data.cells import read_inputs
 from tfp_stgp.tables.data.roles import identify
+from tfp_stgp.tables.fit.default_effects import curve, groups
 from tfp_stgp.tables.fit.effects.bases import Spline
 from tfp_stgp.tables.fit.effects.estimation import estimate
 from tfp_stgp.tables.fit.effects.regression import Regression
-from tfp_stgp.tables.fit.long_memory import curve, groups
 from tfp_stgp.tables.report.covariates import covariate_effect
 
 ROLES = {"time": "t", "target": "y", "space": ["a", "b"], "progress": False}

@@ -80,7 +80,7 @@ def test_the_factor_equals_its_kernel_and_has_its_slopes(axes, smoothness):
         return dataclasses.replace(level, parameters=level.parameters.at(values))
 
     assert_close(logs(level), logs(plain))
-    assert_close(level.reaches(), plain.reaches())
+    assert_close(level.search_lengthscales(), plain.search_lengthscales())
     for values in (level.parameters.values, random.normal(0, 0.5, len(axes) + 1)):
         slopes = np.empty([len(values), *pairs.shape])
         K = at(values).kernel()(X).numpy()

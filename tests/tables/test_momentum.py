@@ -13,7 +13,7 @@ def errors_after(rounds, share, momentum):
     for _ in range(rounds):
         values = terms.parameters.values
         moved = terms.with_values(values + share * (optimum.parameters.values - values))
-        terms = momentum.carry_on(terms, moved) if momentum else moved
+        terms = momentum.extrapolate(terms, moved) if momentum else moved
     return np.log(
         [x.variance / y.variance for x, y in zip(terms.terms, optimum.terms, strict=True)]
     )

@@ -147,8 +147,8 @@ def test_each_target_has_an_independent_copy_of_some_levels():
     assert_close(levels.root, scipy.linalg.block_diag(groups.root, 3 * groups.root))
     assert list(levels.index(X[:2])) == [0, 5]
     values, (weights, left) = np.arange(12.0).reshape(6, 2), levels.explain(tf.constant(X))
-    assert_close(levels.spread(tf.constant(X), values), [[0, 1], [10, 11], *[[0, 0]] * 3])
-    assert_close(weights @ values, levels.spread(tf.constant(X), values))
+    assert_close(levels.interpolate(tf.constant(X), values), [[0, 1], [10, 11], *[[0, 0]] * 3])
+    assert_close(weights @ values, levels.interpolate(tf.constant(X), values))
     expected = scipy.linalg.block_diag(0, 0, np.full((2, 2), 4.5), 0.5)
     assert_close(levels.unexplained_covariance(tf.constant(X)), expected)
     assert_close(left, np.diag(expected))

@@ -25,7 +25,7 @@ from .data.schema import Rows, Schema
 from .fit import gradients, procedure
 from .fit.averaged import TableAverage, plan_weight
 from .fit.choices import Choices
-from .fit.member import member_model
+from .fit.member_model import member_model
 from .fit.monitoring import Monitoring
 from .fit.skewed_targets import may_be_lognormal, predicts_better
 from .predict import updating

@@ -14,12 +14,12 @@ from tfp_stgp.inference.averaging.weighing import fit_average, on_panel
 from ..data.scaling import Scaling
 from ..data.schema import Rows, Schema
 from ..options import AUTO
-from . import fading, long_memory
-from .asked_effects import asked_effects
+from . import damped_trend, default_effects
 from .choices import Choices
 from .effects.bases import Plane
 from .effects.calendar_bases import MonthlyHarmonics
 from .effects.regression import Effect
+from .requested_effects import requested_effects
 from .seasons import Seasons
 
 
@@ -67,10 +67,10 @@ def _design(effects: tuple[Effect, ...], X: Any) -> tf.Tensor:
 def _effects(X: np.ndarray, scaling: Scaling, choices: Choices, step: float) -> tuple[Effect, ...]:
     """Return the plan's effects for a target of variance 1, but for those that kernels hold."""
     settings = choices.settings
-    mean = long_memory.regression(X, np.array([-1.0, 1.0]), scaling, settings.many_groups)
+    mean = default_effects.regression(X, np.array([-1.0, 1.0]), scaling, settings.many_groups)
     variances = np.append(1, np.ones(len(mean.columns)) * mean.inflation)
     plane = Effect("mean", Plane(tuple(map(int, mean.columns))), variances)
-    asked = asked_effects(X, scaling, dataclasses.replace(choices, trend=False), 1.0)
+    asked = requested_effects(X, scaling, dataclasses.replace(choices, trend=False), 1.0)
     months = [
         Effect("season", basis, np.full(2 * len(basis.multiples), 1 / len(basis.multiples)))
         for period in choices.periods
@@ -122,7 +122,9 @@ class TableAverage:
         is_one_dated = scaling.columns.dated and not scaling.columns.has_separate_series
         if trend is None and is_one_dated:
             trend = (
-                False if fading.slope_may_be_a_season(X, rows.values, choices.settings) else None
+                False
+                if damped_trend.slope_may_be_a_season(X, rows.values, choices.settings)
+                else None
             )
         is_logged = choices.family.link is not None
         scales = not is_logged, is_logged or choices.likelihood.lower() == AUTO

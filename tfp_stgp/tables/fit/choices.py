@@ -59,10 +59,14 @@ class Choices:
         """Whether a part of the user's own calls for `stgp.fit`, and not for Fisher scoring."""
         own_parts = self.kernel is not None or self.mean_function is not None
         own_rule = self.inference is not None and type(self.inference) is not CVI
-        return own_parts or own_rule or not (self.names_family or _is_free(self.likelihood))
+        return (
+            own_parts
+            or own_rule
+            or not (self.names_family or _has_only_free_parameters(self.likelihood))
+        )
 
 
-def _is_free(likelihood: Any) -> bool:
+def _has_only_free_parameters(likelihood: Any) -> bool:
     """Return whether a likelihood is of our families, with every parameter left to the data."""
     if isinstance(family_of(likelihood), OtherFamily):
         return False

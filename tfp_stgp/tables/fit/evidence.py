@@ -40,7 +40,7 @@ _LEVEL_SPREAD = 1e3  # of the prior on the level, in the covariance's unit
 _STALE_LOG_RATIO = 0.7  # Rows are pooled again once a parameter has doubled or halved.
 
 
-def stretches(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.ndarray:
+def search_rows(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.ndarray:
     """Return the rows that a search sees: all, or of very many, stretches and a scattering.
 
     A stretch of separate series holds whole series, and not a few times of them all.
@@ -55,7 +55,7 @@ def stretches(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.ndarr
     return np.union1d(order[starts[:, None] + np.arange(length)], scattered)
 
 
-class _Scored:
+class _ScoredRows:
     """The rows X whose likelihood is evaluated, which may be the centres of pools."""
 
     def __init__(self, X: np.ndarray, step: float) -> None:
@@ -100,8 +100,8 @@ class Evidence:
     def __init__(self, X: np.ndarray, step: float, chosen: Any = slice(None)) -> None:
         self.chosen, self._all_rows, self._step = chosen, len(X), step
         self.X = X = X[chosen]
-        self._rows = _Scored(X, step)
-        self._pooled: tuple[Pools, PooledRows, _Scored] | None = None
+        self._rows = _ScoredRows(X, step)
+        self._pooled: tuple[Pools, PooledRows, _ScoredRows] | None = None
         self._pooled_for: tuple[np.ndarray, np.ndarray] | None = None  # precisions, parameters
         self._fitted_values = functools.lru_cache(1)(functools.partial(fitted_values, X=X))
 
@@ -122,9 +122,9 @@ class Evidence:
         self._pooled, self._pooled_for = None, (precision, values)
         if pools is not None:
             centres = PooledRows(pools)
-            self._pooled = pools, centres, _Scored(centres.X, self._step)
+            self._pooled = pools, centres, _ScoredRows(centres.X, self._step)
 
-    def _scored(self, sample: Sample) -> _Scored:
+    def _scored(self, sample: Sample) -> _ScoredRows:
         if self._pooled is None or self._rows.is_exact(sample):
             return self._rows
         return self._pooled[2]
@@ -155,7 +155,7 @@ class Evidence:
         return widening * (values - design @ line), design, float(line @ line / 2)
 
     def _as_scored(
-        self, scored: _Scored, noise: np.ndarray, *columns: np.ndarray
+        self, scored: _ScoredRows, noise: np.ndarray, *columns: np.ndarray
     ) -> tuple[Callable[[TermSum], Covariance], list[np.ndarray]]:
         """Return the covariance of the scored rows for any terms, and their noise and columns."""
         if self._pooled is None or scored is self._rows:

@@ -49,5 +49,5 @@ def holiday_effect(
             "past holidays as well as future ones, or leave the argument out."
         )
     # A holiday that the record lacks keeps its own day, which carries its uncertainty.
-    basis = basis.only(seen | basis.on_the_day)
+    basis = basis.subset(seen | basis.on_the_day)
     return Effect(HOLIDAYS, basis, variance * np.where(basis.on_the_day, 1, 0.1))

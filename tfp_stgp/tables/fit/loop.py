@@ -15,22 +15,22 @@ from tqdm import tqdm
 from tfp_stgp.inference.neighbours.threads import one_blas_thread
 from tfp_stgp.training.history import CONVERGED
 
-from . import fading, long_memory, sites
-from .asked_effects import response_time
+from . import damped_trend, default_effects, sites
 from .effects.estimation import fitted_values
-from .evidence import Evidence, stretches
+from .evidence import Evidence, search_rows
 from .geometry import Geometry
+from .latent_noise import with_noise_decided
 from .level_step import correct_level
 from .likelihood_step import LikelihoodStep
 from .mean import MeanEstimator
+from .model_builder import ModelBuilder
 from .momentum import Momentum
 from .monitoring import StepCounter
 from .network.learning import LearnedNetwork, learn_network
 from .network.record import is_network, network_record
-from .noise_in_field import with_noise_decided
 from .noisy_rows import NoisyRows, noisy_rows
-from .parts import Parts
 from .plan import Plan
+from .requested_effects import response_time
 from .search import Fitted, PlanSearch
 from .seasons import Seasons
 from .target_effects import for_each_target
@@ -39,72 +39,74 @@ from .target_effects import for_each_target
 class Loop:
     """:param step: the usual gap between times."""
 
-    def __init__(self, parts: Parts, step: float) -> None:
-        self._parts, choices, settings = parts, parts.choices, parts.settings
-        X, scaling, variance = parts.observations.X, parts.scaling, parts.regression.unit**2
+    def __init__(self, builder: ModelBuilder, step: float) -> None:
+        self._builder, choices, settings = builder, builder.choices, builder.settings
+        X, scaling, variance = builder.observations.X, builder.scaling, builder.regression.unit**2
         geometry = Geometry.of(X, step, scaling.space_axes, 2 if scaling.columns.degrees else 0)
         geometry = geometry.with_series(X, scaling.separate_series)
         self._periods = periods = [period / scaling.spreads[0] for period in choices.periods]
-        effects, trend = parts.regression.all_effects(), None
+        effects, trend = builder.regression.all_effects(), None
         if choices.mean_function is None:
             seasons = Seasons(step, scaling, X[:, 0])
-            lasting = long_memory.seasons_and_stations(
+            lasting = default_effects.seasons_and_stations(
                 X, geometry, seasons, periods, variance, settings
             )
-            lasting += long_memory.series_levels(X, scaling, variance, settings)
-            effects += for_each_target(lasting, parts.targets)
+            lasting += default_effects.series_levels(X, scaling, variance, settings)
+            effects += for_each_target(lasting, builder.targets)
             if choices.trend == "auto" and geometry.times > 1:
-                (trend,) = for_each_target([long_memory.trend(X, variance)], parts.targets)
-        evidence = Evidence(X, step, stretches(X, geometry, settings))
+                (trend,) = for_each_target([default_effects.trend(X, variance)], builder.targets)
+        evidence = Evidence(X, step, search_rows(X, geometry, settings))
         steps = settings.steps if choices.max_steps is None else choices.max_steps
         delay = response_time(scaling, choices)
         self._mean = MeanEstimator(effects, trend, evidence, geometry, settings, delay)
         self._search = PlanSearch(evidence, geometry, settings, steps, trend)
         # Only under the dense solver does a spare term cost next to nothing.
         is_dense = len(X) <= settings.iterated_dense_rows and choices.method in ("auto", "exact")
-        self._search.may_drop_terms = not (parts.learns_sites and is_dense)
+        self._search.may_drop_terms = not (builder.learns_sites and is_dense)
         self._evidence, self._geometry = evidence, geometry
         self._trend_may_fade = trend is not None and scaling.columns.dated
 
     def first_plan(self, progress: bool) -> Plan:
         """Return the best plan for the working values."""
-        parts, mean, search = self._parts, self._mean, self._search
-        rows = parts.working_rows
+        builder, mean, search = self._builder, self._mean, self._search
+        rows = builder.working_rows
         line = "choose: kernel {n} [{elapsed}]"
         with tqdm(bar_format=line, disable=not progress) as bar:
             search.on_fit = bar.update
-            column = parts.scaling.target_column
-            starts = mean.starting_plans(parts.family.name, rows, self._periods, column)
+            column = builder.scaling.target_column
+            starts = mean.starting_plans(builder.family.name, rows, self._periods, column)
             plan = search.best_of(starts, rows)
-            plan = mean.estimate(plan, rows, afresh=True, in_full=False)
+            plan = mean.estimate(plan, rows, from_all_effects=True, precise=False)
             plan = search.try_changes(plan, rows)
-        plan = mean.estimate(plan, rows, afresh=True, in_full=parts.learns_sites)
-        settings = parts.settings
-        if self._trend_may_fade and fading.may_be_a_season(plan, rows, self._evidence, settings):
-            plan = fading.with_fading_slope(plan, self._geometry, settings)
-            plan = mean.estimate(plan, rows, afresh=False, in_full=parts.learns_sites)
+        plan = mean.estimate(plan, rows, from_all_effects=True, precise=builder.learns_sites)
+        settings = builder.settings
+        if self._trend_may_fade and damped_trend.may_be_a_season(
+            plan, rows, self._evidence, settings
+        ):
+            plan = damped_trend.with_fading_slope(plan, self._geometry, settings)
+            plan = mean.estimate(plan, rows, from_all_effects=False, precise=builder.learns_sites)
         return plan
 
     def network(self, plan: Plan) -> LearnedNetwork | None:
         """Return what a fitted plan's residuals show of how its stations are alike, if anything."""
-        parts, (X, values, known_noise) = self._parts, self._parts.working_rows
-        choices, geometry = parts.choices, self._geometry
+        builder, (X, values, known_noise) = self._builder, self._builder.working_rows
+        choices, geometry = builder.choices, self._geometry
         is_default = choices.names_family and not choices.needs_gradients and choices.max_steps != 0
-        is_plain = parts.targets is None and not (parts.learns_sites or known_noise.any())
+        is_plain = builder.targets is None and not (builder.learns_sites or known_noise.any())
         # In float32, the kriging weights of near stations have too few digits.
         if not (is_default and is_plain) or gpflow.default_float() != np.float64:
             return None
-        if choices.method == "pseudo-points" or not is_network(geometry, parts.settings):
+        if choices.method == "pseudo-points" or not is_network(geometry, builder.settings):
             return None
         record = network_record(
-            X, values - fitted_values(plan.effects, X), geometry, parts.settings
+            X, values - fitted_values(plan.effects, X), geometry, builder.settings
         )
         with one_blas_thread():
-            return record and learn_network(record, plan.terms, geometry, parts.settings)
+            return record and learn_network(record, plan.terms, geometry, builder.settings)
 
     def run(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
         """Return the plan once nothing gains, and leave the model at that plan."""
-        if self._parts.learns_sites:
+        if self._builder.learns_sites:
             fitted = self._with_learned_sites(plan, model, steps)
         else:
             fitted = self._with_fixed_values(plan, model, steps)
@@ -115,51 +117,51 @@ class Loop:
 
     def _with_fixed_values(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
         """Refine the first plan, which has had every change tried already."""
-        parts, settings, rows = self._parts, self._parts.settings, self._parts.working_rows
+        builder, settings, rows = self._builder, self._builder.settings, self._builder.working_rows
         for done in range(1, settings.most_rounds + 1):
             fitted = self._search.improve(plan, rows, settings.to_refine, None, steps.reporter(0.0))
             steps.history.converged = fitted.converged
             last = fitted.converged or not steps.may_go_on or done == settings.most_rounds
             plan = self._mean.estimate(
-                fitted.plan, rows, afresh=False, in_full=last, with_costly=last
+                fitted.plan, rows, from_all_effects=False, precise=last, with_stations=last
             )
             if last:
                 break
-        parts.apply(plan, model)
+        builder.apply(plan, model)
         return fitted._replace(plan=plan)
 
     def _move_sites(self, model: Any, steps: int) -> None:
         """Take some steps towards the sites' fixed point, and then correct their level."""
-        parts = self._parts
-        model.settle_sites(steps, parts.settings.site_tolerance)
-        if parts.family.link and parts.choices.mean_function is None:
-            correct_level(model, parts.scaling.target_column)
+        builder = self._builder
+        model.settle_sites(steps, builder.settings.site_tolerance)
+        if builder.family.link and builder.choices.mean_function is None:
+            correct_level(model, builder.scaling.target_column)
 
     def _sites_as_rows(self, plan: Plan, model: Any) -> NoisyRows:
         """Return the model's sites as noisy values, which the evidence pools under the plan."""
         rows = noisy_rows(model)
-        rows = rows._replace(values=rows.values - self._parts.regression.centre)
-        self._evidence.pool(plan.terms, rows, self._parts.settings)
+        rows = rows._replace(values=rows.values - self._builder.regression.centre)
+        self._evidence.pool(plan.terms, rows, self._builder.settings)
         return rows
 
     def _with_noise_decided(self, plan: Plan, model: Any, step: LikelihoodStep) -> Plan:
         """Return the plan with noise in f only if held-out rows ask for it, and apply it."""
-        parts, settings, link = self._parts, self._parts.settings, self._parts.family.link
+        builder, settings, link = self._builder, self._builder.settings, self._builder.family.link
         terms = with_noise_decided(plan.terms, noisy_rows(model), step, self._geometry, link)
         if terms is plan.terms:
             return plan
         plan = plan.with_covariance(terms)
-        parts.apply(plan, model)
+        builder.apply(plan, model)
         self._move_sites(model, settings.first_site_steps)
         return plan
 
     def _with_learned_sites(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
         """Improve the likelihood, the sites, the terms and the effects in turn."""
-        parts, settings, search = self._parts, self._parts.settings, self._search
+        builder, settings, search = self._builder, self._builder.settings, self._search
         # From here on, the likelihood accounts for the noise.
         plan = plan.with_covariance(dataclasses.replace(plan.terms, log_noise=None))
         search.may_add_noise = not model.likelihood.trainable_variables
-        scored_rows = min(len(parts.observations.X), settings.to_refine.conditionals)
+        scored_rows = min(len(builder.observations.X), settings.to_refine.conditionals)
         tolerance = max(settings.round_tolerance, settings.round_tolerance_per_row * scored_rows)
         momentum = Momentum()
         fit_likelihood = LikelihoodStep(model, settings)
@@ -167,11 +169,11 @@ class Loop:
         for done in range(1, settings.most_rounds + 1):
             gain = fit_likelihood() if steps.may_go_on else 0.0
             self._move_sites(model, settings.site_steps_in_a_round)
-            if done == 2 and not search.may_add_noise and parts.targets is None:
+            if done == 2 and not search.may_add_noise and builder.targets is None:
                 plan = self._with_noise_decided(plan, model, fit_likelihood)
             rows = self._sites_as_rows(plan, model)
             # The effects follow the sites first, or a term would be drawn to what they lag behind.
-            plan = self._mean.estimate(plan, rows, False, in_full=True, with_costly=done == 1)
+            plan = self._mean.estimate(plan, rows, False, precise=True, with_stations=done == 1)
 
             most, report = settings.steps_in_a_round, steps.reporter(gain)
             fitted = search.improve(plan, rows, settings.to_refine, most, report)
@@ -183,13 +185,15 @@ class Loop:
             if steps.history.converged or not steps.may_go_on or done == settings.most_rounds:
                 break
             if plan is fitted.plan:
-                plan = plan.with_covariance(momentum.carry_on(before.terms, plan.terms))
-            parts.apply(plan, model)
+                plan = plan.with_covariance(momentum.extrapolate(before.terms, plan.terms))
+            builder.apply(plan, model)
         # Even a step that gains little can move a variance, and so the level, by a tenth.
-        parts.apply(plan, model)
+        builder.apply(plan, model)
         self._move_sites(model, settings.site_steps_in_a_round)
         rows = self._sites_as_rows(plan, model)
-        plan = self._mean.estimate(plan, rows, afresh=False, in_full=True, with_costly=True)
-        parts.regression.hold(plan.effects, plan.root)
+        plan = self._mean.estimate(
+            plan, rows, from_all_effects=False, precise=True, with_stations=True
+        )
+        builder.regression.set_estimates(plan.effects, plan.root)
         sites.settle(model, settings)
         return fitted._replace(plan=plan)

@@ -24,7 +24,7 @@ from tfp_stgp.inference.solvers.dense import dense_posterior
 from tfp_stgp.models.vecchia import may_pool
 
 from ..data.faults import canonical_order
-from . import long_memory
+from . import default_effects
 from .effects.bases import Harmonics
 from .effects.estimation import estimate, estimate_as_independent, fitted_values
 from .effects.levels import Stations
@@ -39,7 +39,9 @@ from .term_sum import TermSum
 from .terms import TargetCovariance
 
 _FIRST_HARMONICS = 3  # Rows that are taken as independent would give noise to any harmonic.
-_STEEP = 0.9  # A trend that explains this share of the variance is there from the start.
+_STEEP_TREND_SHARE = (
+    0.9  # A trend that explains this share of the variance is there from the start.
+)
 _LEAST_SPREAD = 0.03  # of a target that its effects fit, as a share of all the targets'
 _LEAST_NOISE = 1e-12  # as a share of the prior's variance
 
@@ -53,10 +55,10 @@ def _sample_for(effects: Sequence[Effect], exact_rows: int, settings: Settings) 
 def _lowest_harmonics(effect: Effect) -> Effect:
     if not isinstance(effect.basis, Harmonics):
         return effect
-    return effect.only(np.tile(np.arange(len(effect.basis.multiples)) < _FIRST_HARMONICS, 2))
+    return effect.subset(np.tile(np.arange(len(effect.basis.multiples)) < _FIRST_HARMONICS, 2))
 
 
-def _of_stations(effects: Sequence[Effect]) -> list[Effect]:
+def _station_effects(effects: Sequence[Effect]) -> list[Effect]:
     return [effect for effect in effects if isinstance(levels_within(effect), Stations)]
 
 
@@ -79,32 +81,32 @@ class MeanEstimator:
         self._effects, self._trend = list(effects), trend
         self._evidence, self._geometry, self._settings = evidence, geometry, settings
         # The stations' effects need every row, so in a long record they are seldom estimated.
-        self._costly: list[Effect] | None = None
+        self._deferred: list[Effect] | None = None
         self._whole: Evidence | None = None  # of every row, if the search sees only some
 
     def starting_plans(
         self, family: str, rows: NoisyRows, periods: Sequence[float], target_column: int | None
     ) -> list[Plan]:
         """Return plans whose terms start from the variance that a first estimate leaves."""
-        X, geometry, variance = rows.X, self._geometry, long_memory.spread_of(rows.values) ** 2
+        X, geometry, variance = rows.X, self._geometry, default_effects.spread_of(rows.values) ** 2
         simple = list(map(_lowest_harmonics, self._effects))
         first, left = estimate_as_independent(simple, X, rows.values, variance)
         residuals = rows.values - fitted_values(first.effects, X)
         if self._trend and len(X) > 2:
             times = (X[:, 0] - X[:, 0].mean()) / np.linalg.norm(X[:, 0] - X[:, 0].mean())
-            if (times @ residuals) ** 2 > _STEEP * residuals @ residuals:
+            if (times @ residuals) ** 2 > _STEEP_TREND_SHARE * residuals @ residuals:
                 simple.append(self._trend)
                 first, left = estimate_as_independent(simple, X, rows.values, variance)
         self._effects = [
-            long_memory.with_fitted_stations(effect, found, X, geometry, left, self._settings)
+            default_effects.with_fitted_stations(effect, found, X, geometry, left, self._settings)
             for effect, found in zip(self._effects, first.effects, strict=False)
         ]
-        if _of_stations(simple) and len(X) > self._settings.effect_rows:
-            self._costly = _of_stations(self._effects)
+        if _station_effects(simple) and len(X) > self._settings.effect_rows:
+            self._deferred = _station_effects(self._effects)
         covariances = [TermSum.starting(x, periods, left) for x in geometry.alternatives()]
         if target_column is not None:
             residuals = rows.values - fitted_values(first.effects, X)
-            spreads = long_memory.spreads_by_target(X, residuals, target_column)
+            spreads = default_effects.spreads_by_target(X, residuals, target_column)
             spreads = np.maximum(spreads, _LEAST_SPREAD * left**0.5)
             targets = TargetCovariance.independent(target_column, spreads)
             covariances = [x.for_targets(geometry, targets) for x in covariances]
@@ -125,39 +127,44 @@ class MeanEstimator:
         return self._settings.timing_error * max(float(covariance[0, 0] - covariance[0, 1]), 0)
 
     def estimate(
-        self, plan: Plan, rows: NoisyRows, afresh: bool, in_full: bool, with_costly: bool = False
+        self,
+        plan: Plan,
+        rows: NoisyRows,
+        from_all_effects: bool,
+        precise: bool,
+        with_stations: bool = False,
     ) -> Plan:
         """Return the plan with its effects estimated under its covariance.
 
-        :param afresh: whether to start from every effect, and not from those that the plan kept.
-        :param in_full: whether to be precise, because the estimate is the last or sites use it.
-        :param with_costly: whether to estimate the stations' effects of a long record too.
+        :param from_all_effects: whether to start from every effect, or from those the plan kept.
+        :param precise: whether to be precise, because the estimate is the last or sites use it.
+        :param with_stations: whether to estimate the stations' effects of a long record too.
         """
         settings, values = self._settings, rows.values
         chosen_trend = plan.trend if self._trend else ()  # One that was asked for is an effect.
-        effects = [*self._effects, *chosen_trend] if afresh else list(plan.effects)
+        effects = [*self._effects, *chosen_trend] if from_all_effects else list(plan.effects)
         held: list[Effect] = []
-        if self._costly is not None:
-            effects = [effect for effect in effects if effect not in _of_stations(effects)]
-            if with_costly:
-                effects += self._costly
+        if self._deferred is not None:
+            effects = [effect for effect in effects if effect not in _station_effects(effects)]
+            if with_stations:
+                effects += self._deferred
             else:
-                held = _of_stations(plan.effects)
+                held = _station_effects(plan.effects)
                 values = values - fitted_values(held, rows.X)
-        exact_rows = settings.dense_rows if in_full and plan.terms.log_noise else 0
+        exact_rows = settings.dense_rows if precise and plan.terms.log_noise else 0
         sample = _sample_for(effects, max(exact_rows, settings.to_refine.exact_rows), settings)
-        if not in_full and sum(len(x.variances) for x in effects) <= 1 + len(plan.trend):
+        if not precise and sum(len(x.variances) for x in effects) <= 1 + len(plan.trend):
             sample = settings.to_compare  # The search integrates out a level and a trend anyway.
         evidence = self._evidence
-        if in_full and len(evidence.X) < len(rows.X):
+        if precise and len(evidence.X) < len(rows.X):
             evidence = self._whole = self._whole or Evidence(rows.X, self._geometry.step)
             if plan.terms.log_noise is None:
                 evidence.pool(plan.terms, rows, settings)
         blurred = rows._replace(noise=rows.noise + self._timing_error(plan))
         whitening = evidence.whitening(plan.terms, blurred, sample)
         found = estimate(effects, evidence.X, values[evidence.chosen], whitening, retune=True)
-        if with_costly and self._costly is not None:
-            self._costly = _of_stations(found.effects)
+        if with_stations and self._deferred is not None:
+            self._deferred = _station_effects(found.effects)
         if held:
             return dataclasses.replace(
                 plan.with_estimate(found), effects=(*found.effects, *held), root=None
@@ -171,7 +178,7 @@ def has_coefficients(model: Any) -> bool:
     return isinstance(model.mean_function, Regression) and one_output
 
 
-def has_root(model: Any) -> bool:
+def has_coefficient_covariance(model: Any) -> bool:
     """Return whether the mean's coefficients were estimated with their covariance."""
     return has_coefficients(model) and model.mean_function.root is not None
 
@@ -221,4 +228,4 @@ def estimate_mean(model: Any, settings: Settings, retune: bool = False) -> None:
     ]
     whitening = _whitening_of(model, rows, _sample_for(effects, settings.dense_rows, settings))
     found = estimate(effects, rows.X, rows.values - mean.centre, whitening, retune)
-    mean.hold(found.effects, found.root)
+    mean.set_estimates(found.effects, found.root)

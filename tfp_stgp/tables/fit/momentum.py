@@ -21,7 +21,7 @@ class Momentum:
     def __init__(self) -> None:
         self._last_moves: dict[str, float] = {}
 
-    def carry_on(self, before: TermSum, after: TermSum) -> TermSum:
+    def extrapolate(self, before: TermSum, after: TermSum) -> TermSum:
         """Return `after`, with each variance moved further if it went the same way last time."""
         terms = []
         for old, term in zip(before.terms, after.terms, strict=True):

@@ -15,12 +15,12 @@ from .settings import Sample
 from .term_sum import TermSum
 from .terms import SameSeries, Term
 
-_MOST_KEPT = 24
+_MOST_CACHED_LISTS = 24
 
 
-class _List(NamedTuple):
+class _CachedList(NamedTuple):
     key: Hashable  # what the term reads, and how many rows are sampled
-    log_reaches: np.ndarray
+    log_search_lengthscales: np.ndarray
     members: np.ndarray  # [R, k + 1]: each sampled row's nearest earlier rows, and then itself
 
 
@@ -35,19 +35,24 @@ class NeighbourLists:
         # differently in each unit.
         jittered = X.copy()
         jittered[:, 0] += 1e-4 * step * np.random.default_rng(1).random(len(X))
-        self._X, self._kept = tf.constant(jittered), list[_List]()
+        self._X, self._kept = tf.constant(jittered), list[_CachedList]()
 
-    def _list_for(self, term: Term, sample: Sample, count: int) -> _List:
-        key, reaches = (term.inputs, min(sample.conditionals, len(self._X))), term.log_reaches()
+    def _list_for(self, term: Term, sample: Sample, count: int) -> _CachedList:
+        key, reaches = (
+            (term.inputs, min(sample.conditionals, len(self._X))),
+            term.log_search_lengthscales(),
+        )
         for index, kept in enumerate(self._kept):  # The one that was last used comes first.
             fits = kept.key == key and kept.members.shape[1] > count
-            if fits and np.ptp(kept.log_reaches - reaches) < math.log(sample.stale_ratio):
+            if fits and np.ptp(kept.log_search_lengthscales - reaches) < math.log(
+                sample.stale_ratio
+            ):
                 found = self._kept.pop(index)
                 break
         else:
             search = Search((Voter((term.metric(),)),), self._X, count, seed=0)
-            found = _List(key, reaches, search.earlier(search.sample(sample.conditionals)))
-        self._kept = [found, *self._kept[: _MOST_KEPT - 1]]
+            found = _CachedList(key, reaches, search.earlier(search.sample(sample.conditionals)))
+        self._kept = [found, *self._kept[: _MOST_CACHED_LISTS - 1]]
         return found
 
     def members(self, covariance: TermSum, sample: Sample) -> np.ndarray:

@@ -16,8 +16,8 @@ from .choices import Choices
 from .effects.estimation import estimate_as_independent
 from .loop import Loop
 from .method import Method
+from .model_builder import ModelBuilder
 from .monitoring import Monitoring, monitored
-from .parts import Parts
 from .plan import Plan
 from .terms.targets import with_target_covariances
 
@@ -32,53 +32,61 @@ class Outcome(NamedTuple):
     errors: tuple[np.ndarray, ...] = ()  # see `Report`
 
 
-def _by_gradients(parts: Parts, model: Any, plan: Plan, monitoring: Monitoring) -> Outcome:
+def _by_gradients(builder: ModelBuilder, model: Any, plan: Plan, monitoring: Monitoring) -> Outcome:
     assert plan.method is not None
-    if parts.regression.effects:
-        sites.settle_with_mean(model, parts.settings, retune=True)
-    options = parts.settings, parts.choices.max_steps, *monitoring
+    if builder.regression.effects:
+        sites.settle_with_mean(model, builder.settings, retune=True)
+    options = builder.settings, builder.choices.max_steps, *monitoring
     return Outcome(model, plan, gradients.train(model, plan.method.seconds, *options))
 
 
-def _with_given_kernel(parts: Parts, monitoring: Monitoring) -> Outcome:
-    (X, values, _), regression, kernel = parts.working_rows, parts.regression, parts.choices.kernel
-    if (targets := parts.targets) is not None:
+def _with_given_kernel(builder: ModelBuilder, monitoring: Monitoring) -> Outcome:
+    (X, values, _), regression, kernel = (
+        builder.working_rows,
+        builder.regression,
+        builder.choices.kernel,
+    )
+    if (targets := builder.targets) is not None:
         kernel = with_target_covariances(kernel, targets.column, len(targets.spreads), X.shape[1])
     first = estimate_as_independent(regression.all_effects(), X, values, regression.unit**2)[0]
-    regression.hold(first.effects, None)
-    share = _FIRST_NOISE_UNDER_A_LINK if parts.family.link else _FIRST_NOISE
-    how = method.decide(parts.choices, kernel, parts.observations)
-    spreads = regression.unit * (np.ones(1) if parts.targets is None else parts.targets.spreads)
-    model = parts.build(kernel, how, share * spreads**2)
-    return _by_gradients(parts, model, Plan(parts.family.name, None, method=how), monitoring)
+    regression.set_estimates(first.effects, None)
+    share = _FIRST_NOISE_UNDER_A_LINK if builder.family.link else _FIRST_NOISE
+    chosen_method = method.decide(builder.choices, kernel, builder.observations)
+    spreads = regression.unit * (np.ones(1) if builder.targets is None else builder.targets.spreads)
+    model = builder.build(kernel, chosen_method, share * spreads**2)
+    return _by_gradients(
+        builder, model, Plan(builder.family.name, None, method=chosen_method), monitoring
+    )
 
 
-def _with_default_kernel(parts: Parts, step: float, monitoring: Monitoring) -> Outcome:
-    choices, loop = parts.choices, Loop(parts, step)
+def _with_default_kernel(builder: ModelBuilder, step: float, monitoring: Monitoring) -> Outcome:
+    choices, loop = builder.choices, Loop(builder, step)
     plan = loop.first_plan(monitoring.progress)
     kernel = plan.terms.kernel()
-    how = method.decide(choices, kernel, parts.observations)
+    chosen_method = method.decide(choices, kernel, builder.observations)
     # Pseudo-points miss a part of each term, which the loop knows nothing of. So it learns the
     # sites through neighbours, and the pseudo-points' own bound has the last word.
-    is_sparse = parts.learns_sites and how.name == "pseudo-points"
+    is_sparse = builder.learns_sites and chosen_method.name == "pseudo-points"
     ends_by_gradients = is_sparse or choices.needs_gradients
-    parts.regression.hold(plan.effects, plan.root)
-    by_neighbours = Method("neighbours", parts.settings.neighbours, "")
-    model = parts.build(kernel, by_neighbours if is_sparse else how, plan.noise)
+    builder.regression.set_estimates(plan.effects, plan.root)
+    by_neighbours = Method("neighbours", builder.settings.neighbours, "")
+    model = builder.build(kernel, by_neighbours if is_sparse else chosen_method, plan.noise)
 
-    watchers = Monitoring() if ends_by_gradients else monitoring
-    with monitored(model, watchers, choices.max_steps, lambda x: parts.apply(x, model)) as steps:
+    loop_monitoring = Monitoring() if ends_by_gradients else monitoring
+    with monitored(
+        model, loop_monitoring, choices.max_steps, lambda x: builder.apply(x, model)
+    ) as steps:
         fitted = loop.run(plan, model, steps)
-    plan = dataclasses.replace(fitted.plan, method=how)
+    plan = dataclasses.replace(fitted.plan, method=chosen_method)
     if network := loop.network(plan):
-        model, how = parts.build_network(network)
-        return Outcome(model, dataclasses.replace(plan, method=how), steps.history)
+        model, chosen_method = builder.build_network(network)
+        return Outcome(model, dataclasses.replace(plan, method=chosen_method), steps.history)
     if not ends_by_gradients:
-        return Outcome(model, plan, steps.history, () if parts.learns_sites else (fitted.errors,))
-    final = parts.with_method(model.kernel, how) if is_sparse else model
+        return Outcome(model, plan, steps.history, () if builder.learns_sites else (fitted.errors,))
+    final = builder.with_method(model.kernel, chosen_method) if is_sparse else model
     if is_sparse:
         sites.assign_sites(final, *sites.sites_of(model))
-    return _by_gradients(parts, final, plan, monitoring)
+    return _by_gradients(builder, final, plan, monitoring)
 
 
 def fit(
@@ -93,11 +101,11 @@ def fit(
     :param step: the usual gap between times.
     """
     began, order = time.perf_counter(), canonical_order(observations.X, observations.target)
-    parts = Parts(Observations(*(x[order] for x in observations)), scaling, choices)
+    builder = ModelBuilder(Observations(*(x[order] for x in observations)), scaling, choices)
     if choices.kernel is None:
-        outcome = _with_default_kernel(parts, step, monitoring)
+        outcome = _with_default_kernel(builder, step, monitoring)
     else:
-        outcome = _with_given_kernel(parts, monitoring)
+        outcome = _with_given_kernel(builder, monitoring)
     if np.any(np.diff(order) < 0):
         sites.change_rows(outcome.model, observations.data, np.argsort(order))
     outcome.history.seconds = time.perf_counter() - began

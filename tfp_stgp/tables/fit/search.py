@@ -143,7 +143,7 @@ class PlanSearch:
             trending, terms = plan.with_trend(self._trend), plan.terms.terms
             # A term that outlasts the record may be standing in for a trend.
             for term in terms if len(terms) > 1 else ():
-                if len(term.factors) == 1 and term.lasts > self._geometry.steps / 2:
+                if len(term.factors) == 1 and term.time_lengthscale > self._geometry.steps / 2:
                     change = Change(("trend for", term.role), replaced(terms, term), -_TREND_NATS)
                     yield self._proposal(trending, change)
             yield _Proposal("trend", trending, _TREND_NATS)

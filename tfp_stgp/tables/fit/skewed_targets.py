@@ -29,14 +29,14 @@ def may_be_lognormal(columns: Schema, rows: Rows, choices: Choices) -> bool:
     return any(x.std() > 1e-6 * x.mean() and scipy.stats.skew(x) > _LEAST_SKEWNESS for x in each)
 
 
-def predicts_better(challenger: Any, holder: Any) -> bool:
+def predicts_better(candidate: Any, current: Any) -> bool:
     """Return whether one `TableModel` clearly beats another on their rows, each left out."""
-    chosen = np.random.default_rng(0).permutation(len(holder.rows.values))[:_COMPARED_ROWS]
-    rows = holder.rows.where(chosen)
+    chosen = np.random.default_rng(0).permutation(len(current.rows.values))[:_COMPARED_ROWS]
+    rows = current.rows.where(chosen)
 
     def log_densities(fitted: Any) -> np.ndarray:
         outcomes = Outcomes(fitted.left_out(chosen), fitted.scaling.observations(rows))
         return outcomes.log_density(fitted.scaling.target_scale(rows.inputs)[1])
 
-    gains = log_densities(challenger) - log_densities(holder)
+    gains = log_densities(candidate) - log_densities(current)
     return bool(gains.mean() > _STANDARD_ERRORS * scipy.stats.sem(gains))

@@ -45,11 +45,11 @@ class EachTarget:
         """Return [N, T], which is 1 at each row's target."""
         return tf.one_hot(tf.cast(X[:, self.column], tf.int32), len(self.spreads), dtype=tf.float64)
 
-    def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
+    def interpolate(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
         if self.within is None:
             return self._indicators(X) @ values
         count = len(self.spreads)
-        of_all = self.within.spread(X, np.hstack(np.split(values, count)))
+        of_all = self.within.interpolate(X, np.hstack(np.split(values, count)))
         of_all = tf.reshape(of_all, [-1, count, values.shape[1]])
         return tf.reduce_sum(self._indicators(X)[..., None] * of_all, 1)
 

@@ -56,8 +56,8 @@ class VaryingEffects:
         assert what == HOLIDAYS and self.holidays
         own_day, shared = self.holidays.on_the_day, self.holidays.codes == ANY_HOLIDAY
         if by_place:  # One holiday has too few days to show a map of its own.
-            return [self.holidays.only(own_day & shared)]
-        return [self.holidays.only(own_day & shared), self.holidays.only(own_day & ~shared)]
+            return [self.holidays.subset(own_day & shared)]
+        return [self.holidays.subset(own_day & shared), self.holidays.subset(own_day & ~shared)]
 
     def _process(self, variation: Variation, loading: Basis) -> Basis:
         """Return the basis over which a loading varies, as fine as the coefficients allow."""

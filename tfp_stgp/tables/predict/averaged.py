@@ -17,7 +17,7 @@ from ..data.schema import Rows
 from ..families.mixed import MixturePredictive
 from ..fit.averaged import TableAverage
 from ..fit.choices import Choices
-from ..fit.member import member_model
+from ..fit.member_model import member_model
 from ..report.averaged import of_average
 from ..report.quantities import Quantity, Units
 from .answers import PlanAnswers

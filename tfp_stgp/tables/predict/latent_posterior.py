@@ -23,7 +23,7 @@ from tfp_stgp.inference.solvers.neighboured import NeighbouredPosterior, local_p
 from tfp_stgp.inference.solvers.vecchia import Vecchia
 
 from ..data.faults import canonical_order
-from ..fit.mean import has_root
+from ..fit.mean import has_coefficient_covariance
 from ..fit.noisy_rows import noisy_rows
 from ..fit.sites import time_ranks
 from .uncertain_mean import ThroughAllRows, ThroughNeighbours, added_variance
@@ -94,7 +94,7 @@ class LatentPosterior:
     @functools.cached_property
     def _conditioned(self) -> Any:
         model, base = self._model, self._base
-        if not has_root(model):
+        if not has_coefficient_covariance(model):
             return base
         effects, root = model.mean_function.all_effects(), model.mean_function.root
         if isinstance(base, DensePosterior):

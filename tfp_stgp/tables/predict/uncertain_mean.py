@@ -23,7 +23,7 @@ from tfp_stgp.inference.solvers.neighboured import NeighbouredPosterior
 from tfp_stgp.inference.solvers.solver import Conditioned
 from tfp_stgp.inference.solvers.tiles import in_eager_blocks
 
-from ..fit.effects.estimation import at_fitted_rows, between_levels, design_matrix
+from ..fit.effects.estimation import at_fitted_rows, design_matrix, kriged_design
 from ..fit.effects.regression import Effect, spans
 
 # Queries × coefficients. Smaller blocks stay in cache, but the dense solver's patches need many.
@@ -188,7 +188,7 @@ class ThroughNeighbours(WithUncertainMean):
         ):
             is_between = effect.levels is not None and levels is None
             values.append(
-                between_levels(effect, X) if is_between else at_fitted_rows(effect.basis, X)
+                kriged_design(effect, X) if is_between else at_fitted_rows(effect.basis, X)
             )
             size = (
                 effect.level_count * len(effect.variances) if is_between else len(effect.variances)

@@ -18,7 +18,7 @@ from ..data.schema import Rows
 from ..fit import method, sites
 from ..fit.choices import Choices
 from ..fit.effects.levels import MaternLevels
-from ..fit.mean import has_root
+from ..fit.mean import has_coefficient_covariance
 from ..fit.settings import Settings
 from ..fit.target_effects import levels_within
 
@@ -27,7 +27,7 @@ _MOST_LEVELS = 1000
 
 def settle(model: Any, settings: Settings, with_mean: bool) -> None:
     """Settle the sites and, if asked, the coefficients of a mean that was estimated."""
-    if with_mean and has_root(model):
+    if with_mean and has_coefficient_covariance(model):
         sites.settle_with_mean(model, settings)
     else:
         sites.settle(model, settings)
@@ -102,7 +102,7 @@ def unseen(old: Rows, new: Rows, name: str) -> Rows:
 def has_new_levels(model: Any) -> bool:
     """Whether its rows have a station or a group that its mean has no level for."""
     X, found = model.data[0].numpy(), False
-    for effect in model.mean_function.effects if has_root(model) else ():
+    for effect in model.mean_function.effects if has_coefficient_covariance(model) else ():
         known: Any = levels_within(effect)
         if known is None or (levels := known.seen_in(X)) is known:
             continue

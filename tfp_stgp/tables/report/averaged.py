@@ -9,7 +9,7 @@ from tfp_stgp.inference.averaging.average import Average
 from tfp_stgp.inference.averaging.weighing import spread_over
 
 from ..fit.averaged import TableAverage
-from ..fit.member import MATERN_NAMES, typical_factors
+from ..fit.member_model import MATERN_NAMES, typical_factors
 from ..fit.settings import Settings
 from .coefficients import of_mean, trend_quantity
 from .quantities import POSITIVE, Quantity, Units

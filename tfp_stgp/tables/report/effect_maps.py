@@ -25,7 +25,7 @@ from ..fit.effects.calendar_bases import ANY_HOLIDAY, Holidays
 from ..fit.effects.levels import Groups
 from ..fit.effects.products import BasisProduct
 from ..fit.effects.regression import Effect, spans
-from ..fit.mean import has_root
+from ..fit.mean import has_coefficient_covariance
 from ..fit.target_effects import levels_within
 from ..predict.map_methods import MapMethods
 from .quantities import trend_unit
@@ -161,7 +161,7 @@ class EffectMap(MapMethods):
 
     def __init__(self, model: Any, scaling: Scaling, inputs: np.ndarray, name: Any) -> None:
         """:param inputs: of the fitted rows."""
-        if not has_root(model):
+        if not has_coefficient_covariance(model):
             raise ValueError(
                 "Effects are parts of the default mean, which this model lacks. Fit it again, "
                 "without a `mean_function`."

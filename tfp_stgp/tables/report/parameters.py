@@ -10,7 +10,7 @@ import pandas as pd
 from tfp_stgp.kernels import Rotated
 
 from ..families import family_of
-from ..fit.mean import has_root
+from ..fit.mean import has_coefficient_covariance
 from .information import Entry, entries_of, parameter_root
 from .quantities import Quantity, Units, numbered, parameters_in, terms_of
 from .record import Report
@@ -28,7 +28,7 @@ def _reported_parameters(model: Any) -> list[gpflow.Parameter]:
 
 def _reported_root(model: Any, report: Report) -> tuple[list[Entry], np.ndarray] | None:
     """The fit has already found the errors of the logs, unless it left a parameter out."""
-    if not (report.errors and has_root(model)):
+    if not (report.errors and has_coefficient_covariance(model)):
         return None
     if any(isinstance(x, Rotated) for x in model.kernel.submodules):
         return None  # The fit has other parameters for a direction than its angle and ranges.
@@ -52,7 +52,7 @@ def _root(model: Any, report: Report, rows: int) -> tuple[list[Entry], np.ndarra
     """The numbers that training moved, and a root of their covariance."""
     if reported := _reported_root(model, report):
         return reported
-    in_mean = {} if has_root(model) else parameters_in(model.mean_function)
+    in_mean = {} if has_coefficient_covariance(model) else parameters_in(model.mean_function)
     parts = parameters_in(model.kernel), parameters_in(model.likelihood), in_mean
     trained = {id(x): x for part in parts for x in part.values() if x.trainable}
     entries = entries_of(list(trained.values()))
@@ -66,7 +66,7 @@ def estimated(model: Any, units: Units, report: Report, rows: int) -> list[Quant
     model = copy.deepcopy(model)  # Its parameters are moved about.
     entries, root = _root(model, report, rows)
     mean = model.mean_function
-    with_own_errors = list(of_means(mean, units)) if has_root(model) else []
+    with_own_errors = list(of_means(mean, units)) if has_coefficient_covariance(model) else []
 
     def others() -> list[Quantity]:
         found = list(of_covariance(model, units))

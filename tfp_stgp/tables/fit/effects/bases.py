@@ -18,7 +18,7 @@ class Basis(Protocol):
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor: ...
 
-    def only(self, kept: np.ndarray) -> "Basis":
+    def subset(self, kept: np.ndarray) -> "Basis":
         """With some whole bands left out."""
 
 
@@ -35,7 +35,7 @@ class Plane:
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         return tf.stack([tf.ones_like(X[..., 0]), *(X[..., i] for i in self.columns)], -1)
 
-    def only(self, kept: np.ndarray) -> "Plane":
+    def subset(self, kept: np.ndarray) -> "Plane":
         return self
 
 
@@ -51,7 +51,7 @@ class Slope:
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         return (X[..., :1] - self.centre) / self.spread
 
-    def only(self, kept: np.ndarray) -> "Slope":
+    def subset(self, kept: np.ndarray) -> "Slope":
         return self
 
 
@@ -71,7 +71,7 @@ class Harmonics:
         angles = X[..., :1] % self.period * (2 * math.pi / self.period * self.multiples)
         return tf.concat([tf.cos(angles), tf.sin(angles)], -1)
 
-    def only(self, kept: np.ndarray) -> "Harmonics":
+    def subset(self, kept: np.ndarray) -> "Harmonics":
         return replace(self, multiples=self.multiples[kept[: len(self.multiples)]])
 
 
@@ -115,5 +115,5 @@ class Spline:
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         return _cubics(X[..., self.column, None], self.knots) @ self.weights
 
-    def only(self, kept: np.ndarray) -> "Spline":
+    def subset(self, kept: np.ndarray) -> "Spline":
         return self

@@ -67,5 +67,5 @@ class Holidays:
         day = tf.clip_by_value(self.local_days(X[..., 0]) - start, 0, len(pattern) - 1)
         return tf.gather(patterns, tf.gather(pattern, day))
 
-    def only(self, kept: np.ndarray) -> "Holidays":
+    def subset(self, kept: np.ndarray) -> "Holidays":
         return dataclasses.replace(self, codes=self.codes[kept], windows=self.windows[kept])

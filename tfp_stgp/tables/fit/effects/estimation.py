@@ -27,7 +27,7 @@ from .regression import Effect, spans
 _LEAST_FREEDOM = 0.2  # A band that fits fewer numbers than this is dropped.
 _LEAST_SIGNAL = 0.3  # So is one of shared harmonics whose estimates are mostly noise.
 _MOST_IN_FLOAT64 = 256  # A larger root is kept in float32, which predicts five times as fast.
-_LEAST_FOR_THREADS = 600  # coefficients
+_LEAST_COEFFICIENTS_FOR_THREADS = 600  # coefficients
 _LEAST_VARIANCE_LEFT = 1e-13  # as a share of the values'. Less is rounding error.
 
 
@@ -49,7 +49,7 @@ def _differs_by_place(effect: Effect) -> bool:
     return isinstance(levels_within(effect), Knots)
 
 
-def between_levels(effect: Effect, X: tf.Tensor) -> tf.Tensor:
+def kriged_design(effect: Effect, X: tf.Tensor) -> tf.Tensor:
     """Return the design [..., levels × k] at fitted rows X [..., D] that have no level's index."""
     assert effect.levels is not None
     rows, size = tf.reshape(X, [-1, X.shape[-1]]), effect.level_count * len(effect.variances)
@@ -62,7 +62,7 @@ def _design(effect: Effect, X: np.ndarray) -> Any:
     if effect.levels is None:
         return at_fitted_rows(effect.basis, tf.constant(X)).numpy()
     if (index := effect.levels.index(X)) is None:
-        return between_levels(effect, tf.constant(X)).numpy()
+        return kriged_design(effect, tf.constant(X)).numpy()
     basis = at_fitted_rows(effect.basis, tf.constant(X)).numpy()
     count, size = basis.shape
     columns = index[:, None] * size + np.arange(size)
@@ -88,7 +88,7 @@ def design_matrix(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
 
 def prior_design(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
     """Return the design [N, p] under which the effects' coefficients are standard normal."""
-    design = _across_levels(effects, design_matrix(effects, X).T, transpose=True).T
+    design = _times_level_root(effects, design_matrix(effects, X).T, transpose=True).T
     return np.asarray(design * np.sqrt(_variances(effects)))
 
 
@@ -109,8 +109,8 @@ def _normal_equations(
         products = products + np.block(
             [[blocks[i, j] if j <= i else blocks[j, i].T for j in every] for i in every]
         )
-    half = _across_levels(effects, products[:-1], transpose=True)
-    return _across_levels(effects, half[:, :-1].T, transpose=True), half[:, -1], products[-1, -1]
+    half = _times_level_root(effects, products[:-1], transpose=True)
+    return _times_level_root(effects, half[:, :-1].T, transpose=True), half[:, -1], products[-1, -1]
 
 
 def _by_effect(effects: Sequence[Effect], values: np.ndarray) -> list[np.ndarray]:
@@ -120,7 +120,7 @@ def _by_effect(effects: Sequence[Effect], values: np.ndarray) -> list[np.ndarray
     return [x.reshape(shape + values.shape[1:]) for x, shape in zip(parts, shapes, strict=True)]
 
 
-def _across_levels(effects: Sequence[Effect], values: np.ndarray, transpose: bool) -> np.ndarray:
+def _times_level_root(effects: Sequence[Effect], values: np.ndarray, transpose: bool) -> np.ndarray:
     """The root of the levels' prior, or its transpose, times values [coefficients, columns]."""
     parts = []
     for effect, part in zip(effects, _by_effect(effects, values), strict=True):
@@ -137,7 +137,11 @@ class _Solution(NamedTuple):
 
 
 def _threads_for(coefficients: int) -> contextlib.AbstractContextManager[Any]:
-    return one_blas_thread() if coefficients < _LEAST_FOR_THREADS else contextlib.nullcontext()
+    return (
+        one_blas_thread()
+        if coefficients < _LEAST_COEFFICIENTS_FOR_THREADS
+        else contextlib.nullcontext()
+    )
 
 
 def _solve(precision: np.ndarray, shift: np.ndarray, variances: np.ndarray) -> _Solution:
@@ -151,7 +155,9 @@ def _solve(precision: np.ndarray, shift: np.ndarray, variances: np.ndarray) -> _
     return _Solution(mean, root, 1 - np.sum(inverse**2, 1))
 
 
-def _at_least_typical(variances: np.ndarray, before: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+def _floored_holiday_variances(
+    variances: np.ndarray, before: np.ndarray, freedom: np.ndarray
+) -> np.ndarray:
     """Return the holidays' variances, raised to the median's and to the least that can be detected.
 
     That is all that is known of a holiday that the record lacks.
@@ -166,7 +172,7 @@ def _at_least_typical(variances: np.ndarray, before: np.ndarray, freedom: np.nda
     return np.asarray(np.maximum(variances * seen, max(np.median(variances[seen]), detectable)))
 
 
-def _retuned(
+def _updated_variances(
     effect: Effect, mean: np.ndarray, freedom: np.ndarray, precision: float
 ) -> tuple[Effect, np.ndarray]:
     """Return the effect with better variances, and which of its functions are worth keeping."""
@@ -188,12 +194,14 @@ def _retuned(
     variances = np.maximum(variances, effect.variances / 100)
     if isinstance(effect.basis, Holidays):
         each = effect.basis.on_the_day & (effect.basis.codes != ANY_HOLIDAY)
-        variances[each] = _at_least_typical(variances[each], effect.variances[each], freedoms[each])
+        variances[each] = _floored_holiday_variances(
+            variances[each], effect.variances[each], freedoms[each]
+        )
         useful |= effect.basis.on_the_day
     return dataclasses.replace(effect, variances=variances), useful
 
 
-def _with_unseen(effect: Effect, root: np.ndarray) -> Effect:
+def _with_unseen_group_variance(effect: Effect, root: np.ndarray) -> Effect:
     """Let a new group differ from the average as the known ones do, their errors included."""
     count = effect.level_count
     if not isinstance(effect.levels, Groups) or count < 2:
@@ -240,11 +248,13 @@ def _with_fitted_field(
 
 
 def _as_estimate(effects: Sequence[Effect], solution: _Solution) -> Estimate:
-    both = _across_levels(effects, np.column_stack([solution.mean, solution.root]), transpose=False)
+    both = _times_level_root(
+        effects, np.column_stack([solution.mean, solution.root]), transpose=False
+    )
     root = both[:, 1:].astype(np.float64 if len(both) <= _MOST_IN_FLOAT64 else np.float32)
     parts = zip(effects, _by_effect(effects, both[:, 0].copy()), spans(effects), strict=True)
     estimated = [
-        _with_unseen(dataclasses.replace(effect, coefficients=values), root[span])
+        _with_unseen_group_variance(dataclasses.replace(effect, coefficients=values), root[span])
         for effect, values, span in parts
     ]
     return Estimate(tuple(estimated), root, float(solution.freedom.sum()))
@@ -269,15 +279,17 @@ def estimate(
     for _ in range(int(np.clip(2e10 / len(shift) ** 3, 5, 20)) if retune else 0):
         means, freedoms = (_by_effect(effects, x) for x in (solution.mean, solution.freedom))
         triples = zip(effects, means, freedoms, strict=True)
-        pairs = [_retuned(*triple, whitening.precision) for triple in triples]
+        pairs = [_updated_variances(*triple, whitening.precision) for triple in triples]
         kept = np.concatenate([np.tile(useful, x.level_count) for x, useful in pairs])
-        effects = [effect.only(useful) for effect, useful in pairs if useful.any()]
+        effects = [effect.subset(useful) for effect, useful in pairs if useful.any()]
         precision, shift = precision[np.ix_(kept, kept)], shift[kept]
         solution = _solve(precision, shift, _variances(effects))
     return _as_estimate(effects, solution)
 
 
-def misfit(effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, whitening: Whitening) -> float:
+def penalised_sum_of_squares(
+    effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, whitening: Whitening
+) -> float:
     """Return the least sum of squares of the whitened residuals and standardised coefficients."""
     precision, shift, squares = _normal_equations(effects, X, y, whitening)
     return float(squares - shift @ _solve(precision, shift, _variances(effects)).mean)

@@ -38,7 +38,7 @@ class Levels(Protocol):
     def index(self, X: np.ndarray) -> np.ndarray | None:
         """Return the level [N] of each fitted row, or None if some lie between the levels."""
 
-    def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
+    def interpolate(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
         """What values [S, k] at the levels say of any rows: [N, k]."""
 
     def explain(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -97,38 +97,38 @@ class MaternLevels(abc.ABC):
         )
         return np.asarray(distances), np.asarray(index)
 
-    def _distinct(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _distinct_places(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The rows' places, with the other columns zero, and each row's."""
         mask = np.isin(np.arange(X.shape[1]), self.columns).astype(float)
         places, index = tf.raw_ops.UniqueV2(x=tf.stop_gradient(X) * mask + 0.0, axis=[0])
         return tf.ensure_shape(places, [None, X.shape[1]]), tf.reshape(index, tf.shape(X)[:1])
 
-    def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
-        places, index = self._distinct(X)
-        pulls = scipy.linalg.cho_solve((self.root, True), values)
+    def interpolate(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
+        places, index = self._distinct_places(X)
+        weights = scipy.linalg.cho_solve((self.root, True), values)
         length = _ENTRIES_AT_ONCE // len(self.places)
-        (kriged,) = in_tiles(lambda x: [self._covariance(x, self.places) @ pulls], places, length)
+        (kriged,) = in_tiles(lambda x: [self._covariance(x, self.places) @ weights], places, length)
         return tf.gather(kriged, index)
 
-    def _white(self, X: tf.Tensor) -> tf.Tensor:
+    def _whitened_covariance(self, X: tf.Tensor) -> tf.Tensor:
         return tf.linalg.triangular_solve(self.root, tf.transpose(self._covariance(X, self.places)))
 
     def explain(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        places, index = self._distinct(X)
-        white = self._white(places)
+        places, index = self._distinct_places(X)
+        white = self._whitened_covariance(places)
         weights = tf.transpose(tf.linalg.triangular_solve(self.root, white, adjoint=True))
         return tf.gather(weights, index), tf.gather(
             tf.nn.relu(1 - tf.reduce_sum(white**2, 0)), index
         )
 
     def unexplained_covariance(self, X: tf.Tensor) -> tf.Tensor:
-        white = self._white(X)
+        white = self._whitened_covariance(X)
         return self._covariance(X, X) - tf.matmul(white, white, transpose_a=True)
 
     def unexplained_draws(
         self, X: tf.Tensor, sizes: tf.Tensor, count: int, seed: tf.Tensor
     ) -> tf.Tensor:
-        (places, index), known = self._distinct(X), tf.constant(self.places)
+        (places, index), known = self._distinct_places(X), tf.constant(self.places)
         zeros = tf.zeros_like(known[:, 0])
         at_stations = NoisyValues(zeros, zeros + 1, zeros + _JITTER)
         given = local_posterior(self._summands(), known, at_stations, _NEIGHBOURS)
@@ -177,7 +177,7 @@ class Groups:
         index = tf.minimum(index, len(self.codes) - 1)
         return index, tf.cast(tf.gather(self.codes, index) == X[:, self.column], tf.float64)
 
-    def spread(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
+    def interpolate(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
         index, seen = self._find(X)
         return tf.gather(values, index) * seen[:, None]
 

@@ -25,7 +25,7 @@ class Covariate:
         marks = tf.cast(X[..., self.column, None] == self.codes, tf.float64)
         return marks - tf.reduce_mean(marks, -1, keepdims=True)
 
-    def only(self, kept: np.ndarray) -> "Covariate":
+    def subset(self, kept: np.ndarray) -> "Covariate":
         return self
 
 
@@ -56,7 +56,7 @@ class Ramps:
         climbed = tf.clip_by_value((X[..., :1] - self.knots[:-1]) / np.diff(self.knots), 0, 1)
         return (climbed - self.means) * self.heights
 
-    def only(self, kept: np.ndarray) -> "Ramps":
+    def subset(self, kept: np.ndarray) -> "Ramps":
         return self
 
 
@@ -82,5 +82,5 @@ class BasisProduct:
         left, right = self.pairs
         return tf.gather(self.left(X), left, axis=-1) * tf.gather(self.right(X), right, axis=-1)
 
-    def only(self, kept: np.ndarray) -> "BasisProduct":
+    def subset(self, kept: np.ndarray) -> "BasisProduct":
         return dataclasses.replace(self, pairs=self.pairs[:, kept])

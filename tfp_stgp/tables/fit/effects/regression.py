@@ -37,10 +37,10 @@ class Effect:
             return self.levels.column
         return self.basis.column if isinstance(self.basis, Spline) else None
 
-    def only(self, kept: np.ndarray) -> "Effect":
+    def subset(self, kept: np.ndarray) -> "Effect":
         """With some of its functions, which are yet to be estimated."""
         return Effect(
-            self.name, self.basis.only(kept), self.variances[kept], self.levels, self.shrunk
+            self.name, self.basis.subset(kept), self.variances[kept], self.levels, self.shrunk
         )
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
@@ -48,7 +48,7 @@ class Effect:
         assert self.coefficients is not None
         if self.levels is None:
             return tf.linalg.matvec(self.basis(X), self.coefficients[0])
-        return tf.reduce_sum(self.basis(X) * self.levels.spread(X, self.coefficients), 1)
+        return tf.reduce_sum(self.basis(X) * self.levels.interpolate(X, self.coefficients), 1)
 
 
 def spans(effects: Sequence[Effect]) -> list[slice]:
@@ -92,7 +92,7 @@ class Regression(gpflow.functions.MeanFunction):
         plane, values = Plane(tuple(map(int, self.columns))), np.array([self.coefficients], float)
         return [Effect("mean", plane, self.unit**2 * variances, None, False, values), *self.effects]
 
-    def hold(self, effects: Sequence[Effect], root: np.ndarray | None) -> None:
+    def set_estimates(self, effects: Sequence[Effect], root: np.ndarray | None) -> None:
         """Take estimates of `all_effects`, which were made from values less `centre`."""
         coefficients = np.array(effects[0].coefficients)[0]
         coefficients[0] += self.centre

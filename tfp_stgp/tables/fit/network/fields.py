@@ -30,13 +30,13 @@ _LEAST_NOISE_SHARE = 0.02  # of the power at the highest frequencies
 _FIRST_SHARE = 0.1  # of the noise or a weak field, from which the weight of each shape starts
 _LOG_RANGE = 12.0  # by which the log of a variance may move
 _STEPS = 60
-_NUDGE = 1e-5  # of a log lengthscale, for a finite difference
+_DIFFERENCE_STEP = 1e-5  # of a log lengthscale, for a finite difference
 
 
-def is_free(term: Term, geometry: Geometry) -> bool:
+def is_spatial_field(term: Term, geometry: Geometry) -> bool:
     """Return whether a term of a plan is a field that differs between places."""
     if isinstance(term, ChangingSeason):  # One that fades before it repeats is a field in effect.
-        return bool(term.lasts * geometry.step < term.factors[-1].period)
+        return bool(term.time_lengthscale * geometry.step < term.factors[-1].period)
     return isinstance(term, Field) and len(term.factors) > 1
 
 
@@ -44,7 +44,7 @@ def _durations(fields: Sequence[Term], geometry: Geometry) -> list[tuple[float, 
     """Return the smoothness and the lengthscale in steps of each merged field, briefest first."""
     longest, found = _SLOWEST * geometry.steps, list[tuple[float, float]]()
     for field in sorted(fields, key=lambda x: -x.variance):
-        lasts = float(np.clip(field.lasts, 0.2, longest))
+        lasts = float(np.clip(field.time_lengthscale, 0.2, longest))
         if all(abs(np.log(lasts / x)) > np.log(_LIKE_DURATIONS) for _, x in found):
             found.append((min(field.factors[0].smoothness, _SMOOTHEST), lasts))
     found = sorted(found, key=lambda pair: pair[1]) or [(0.5, 1.0)]
@@ -52,7 +52,7 @@ def _durations(fields: Sequence[Term], geometry: Geometry) -> list[tuple[float, 
     return [*found, (0.5, slow)] if slow > _LIKE_DURATIONS * found[-1][1] else found
 
 
-def own_reach(stations: np.ndarray) -> float:
+def station_radius(stations: np.ndarray) -> float:
     """Return a distance within which a place counts as one of the stations [S, d]."""
     distances = scipy.spatial.distance.pdist(stations)
     return float(max(distances.min() / 100, 1e-6 * distances.max()))
@@ -87,20 +87,20 @@ class NetworkFields:
         places: np.ndarray,
     ) -> "NetworkFields":
         """Return fields that share out the variances of a plan's, which are in that unit."""
-        fields = [term for term in terms if is_free(term, geometry)]
+        fields = [term for term in terms if is_spatial_field(term, geometry)]
         smoothness, lengthscales = zip(*_durations(fields, geometry), strict=True)
         shapes = (*(x.factors[1] for x in fields), Matern.over_space(geometry, 0.5, 1))
         least = max(noise, 0.1 * unit * min((x.variance for x in fields), default=0))
         weights = np.full([len(lengthscales), len(shapes) + 1], _FIRST_SHARE * least)
         for index, field in enumerate(fields):
-            nearest = np.abs(np.log(np.divide(lengthscales, field.lasts))).argmin()
+            nearest = np.abs(np.log(np.divide(lengthscales, field.time_lengthscale))).argmin()
             weights[nearest, index] += unit * field.variance
         stations = places[:, columns_of(geometry.axes)]
         return cls(geometry, stations, shapes, smoothness, np.array(lengthscales), weights)
 
     def _shape_kernels(self) -> list[gpflow.kernels.Kernel]:
         """Return each shape as a kernel on the columns of space alone."""
-        own = gpflow.kernels.SquaredExponential(lengthscales=own_reach(self.stations))
+        own = gpflow.kernels.SquaredExponential(lengthscales=station_radius(self.stations))
         kernels = [*(shape.kernel() for shape in self.shapes), own]
         for kernel in kernels:
             kernel.active_dims = slice(None)
@@ -111,7 +111,7 @@ class NetworkFields:
         correlations = [matern(order, circle.lags / length) for order, length in pairs]
         return circle.spectrum(np.array([*correlations, circle.lags == 0]))
 
-    def _best(
+    def _optimise(
         self, circle: Circle, data: Periodogram, mixture: _Mixture, keep_times: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the best lengthscales [K], and the best weights [K + 1, J] of the mixture."""
@@ -124,7 +124,9 @@ class NetworkFields:
             spectra = Spectra(self._powers(circle, lengths), covariances, held)
             of_total = np.subtract(*data.gradient(spectra.total))
             of_powers = np.einsum("kij,bij->kb", covariances, of_total)
-            slopes = (self._powers(circle, lengths * np.exp(_NUDGE)) - spectra.powers) / _NUDGE
+            slopes = (
+                self._powers(circle, lengths * np.exp(_DIFFERENCE_STEP)) - spectra.powers
+            ) / _DIFFERENCE_STEP
             of_covariances = np.tensordot(spectra.powers, of_total, 1)
             of_weights = weights * np.einsum("kab,kjab->kj", of_covariances, shapes)
             gradient = np.append(np.sum(of_powers * slopes, 1)[:-1], of_weights)
@@ -139,7 +141,7 @@ class NetworkFields:
         )
         return np.exp(best.x[:count]), np.exp(best.x[count:]).reshape(count + 1, -1)
 
-    def by_distance(
+    def fitted_by_distance(
         self, circle: Circle, data: Periodogram, held: np.ndarray, keep_times: bool = False
     ) -> tuple["NetworkFields", Spectra]:
         """Return the fields with the best lengthscales and weights, and their spectra.
@@ -152,7 +154,7 @@ class NetworkFields:
         # Where distance explains little, noise looks like a field. It must be able to come back.
         least_noise = _LEAST_NOISE_SHARE * np.diag(data.matrices[-2]).mean()
         start = np.vstack([self.weights, np.full(len(of_field), 10 * least_noise)])
-        lengths, weights = self._best(circle, data, _Mixture(held, shapes, start), keep_times)
+        lengths, weights = self._optimise(circle, data, _Mixture(held, shapes, start), keep_times)
         weights[-1] = max(weights[-1].mean(), least_noise)
         # Without a part of its own, a new place would follow the stations' quirks too closely.
         weights[:, -1] = np.maximum(weights[:, -1], _LEAST_OWN_SHARE * weights.sum(1))
@@ -176,16 +178,18 @@ class NetworkFields:
                 gpflow.kernels.Sum(shapes),
                 self.stations,
                 covariances[index] / variance,
-                self._reaches(self.weights[index]),
+                self._mean_lengthscales(self.weights[index]),
                 active_dims=columns_of(geometry.axes),
             )
             gpflow.set_trainable(space, False)
             result.append(gpflow.kernels.Product([time, space], f"{names[rank]}_at_stations"))
         return result
 
-    def _reaches(self, weights: np.ndarray) -> np.ndarray:
+    def _mean_lengthscales(self, weights: np.ndarray) -> np.ndarray:
         """Return each column's lengthscale, as a geometric mean over the weighted shapes."""
         geometry = self.geometry
-        logs = [np.log(x.reaches()).mean() for x in self.shapes] + [np.log(geometry.spacing / 4)]
+        logs = [np.log(x.search_lengthscales()).mean() for x in self.shapes] + [
+            np.log(geometry.spacing / 4)
+        ]
         reach = np.exp(np.average(logs, weights=weights))
         return by_column(geometry.axes, reach * geometry.spreads)

@@ -40,10 +40,10 @@ class Correlation(Protocol):
     def kernel(self) -> gpflow.kernels.Kernel:
         """Return the factor as a GPflow kernel of variance 1."""
 
-    def reaches(self) -> np.ndarray:
+    def search_lengthscales(self) -> np.ndarray:
         """Return its lengthscales, limited to the range over which they change who is near."""
 
-    def form(self) -> LagForm:
+    def lag_form(self) -> LagForm:
         """Return the form by which neighbours are found, with `reaches` as its lengthscales."""
 
 
@@ -102,7 +102,7 @@ class Term:
         return float(np.exp(self.log_variance.values[0]))
 
     @property
-    def lasts(self) -> float:
+    def time_lengthscale(self) -> float:
         """The lengthscale in time, in usual gaps."""
         return float(self.factors[0].lengthscales[0])
 
@@ -161,14 +161,14 @@ class Term:
         """What the term reads of a row."""
         return tuple(factor.inputs for factor in self.factors)
 
-    def log_reaches(self) -> np.ndarray:
+    def log_search_lengthscales(self) -> np.ndarray:
         """Return the log lengthscales less their mean, since only ratios say who is near."""
-        logs = np.log(np.concatenate([factor.reaches() for factor in self.factors]))
+        logs = np.log(np.concatenate([factor.search_lengthscales() for factor in self.factors]))
         return np.asarray(logs - logs.mean())
 
     def metric(self) -> Metric:
         """Return the sense of distance in which this term's neighbours are nearest."""
-        return Metric(tuple(factor.form() for factor in self.factors))
+        return Metric(tuple(factor.lag_form() for factor in self.factors))
 
 
 def replaced(terms: tuple[Term, ...], old: Term, *new: Term) -> tuple[Term, ...]:

@@ -17,8 +17,10 @@ from .base import Change, Term, variance_parameter
 from .field import Field
 from .matern import Matern
 
-_RECORDS = 100  # A Matérn-1/2 that lasts this many times the record is a random walk.
-_PREFERENCE = 1.0  # nats
+_LENGTHSCALE_IN_RECORDS = (
+    100  # A Matérn-1/2 that lasts this many times the record is a random walk.
+)
+_PREFERENCE_NATS = 1.0  # nats
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,8 +28,8 @@ class Drift(Term):
     @classmethod
     def _as_fast_as(cls, fields: Sequence[Term], geometry: Geometry, share: float) -> "Drift":
         """Return a drift that moves by a share of what these fields do over a short time."""
-        pace = sum(x.variance / x.lasts for x in fields)
-        steps = _RECORDS * geometry.steps
+        pace = sum(x.variance / x.time_lengthscale for x in fields)
+        steps = _LENGTHSCALE_IN_RECORDS * geometry.steps
         fixed = Parameters.logs_of(steps, 1.0, steps, steps)
         walk = dataclasses.replace(Matern.over_time(geometry, 0.5, steps), parameters=fixed)
         return cls("drift", variance_parameter(share * pace * steps), (walk,))
@@ -39,10 +41,10 @@ class Drift(Term):
         """A drift takes the place of all the fields that last, or of one, or joins them."""
         if geometry.times == 1 or any(isinstance(term, Drift) for term in terms):
             return
-        lasting = [x for x in terms if isinstance(x, Field) and x.lasts > 1]
+        lasting = [x for x in terms if isinstance(x, Field) and x.time_lengthscale > 1]
         # A field that fades within a few steps, or has returned many times, is no change of level.
         shortest = np.clip(10, geometry.steps / 30, geometry.steps / 5)
-        long = [x for x in lasting if x.lasts > shortest]
+        long = [x for x in lasting if x.time_lengthscale > shortest]
         if not long:
             return
         for group in [lasting, *([field] for field in long)]:
@@ -50,8 +52,12 @@ class Drift(Term):
             if all(len(x.factors) == 1 or x.factors[1].lengthscales.min() > 4 for x in group):
                 others = [term for term in terms if term not in group]
                 label = "drift in place of", *(field.role for field in group)
-                yield Change(label, (*others, cls._as_fast_as(group, geometry, 1)), _PREFERENCE)
-        yield Change("add a drift", (*terms, cls._as_fast_as(long, geometry, 0.1)), -_PREFERENCE)
+                yield Change(
+                    label, (*others, cls._as_fast_as(group, geometry, 1)), _PREFERENCE_NATS
+                )
+        yield Change(
+            "add a drift", (*terms, cls._as_fast_as(long, geometry, 0.1)), -_PREFERENCE_NATS
+        )
 
     def name(self, terms: Sequence[Term]) -> str:
         return "drift"

@@ -65,12 +65,12 @@ class Field(Term):
                 _field("local", 0.3, geometry, (0.5, 1), (0.5, near)),
             ]
         # A single sensor takes many steps to see a region.
-        pace = max(1, steps * min(_ROWS_TO_SEE_A_REGION, geometry.places) / geometry.rows)
+        steps_to_cover = max(1, steps * min(_ROWS_TO_SEE_A_REGION, geometry.places) / geometry.rows)
         return [
-            _field("regional", 0.4, geometry, (0.5, 3 * pace), (1.5, 1)),
+            _field("regional", 0.4, geometry, (0.5, 3 * steps_to_cover), (1.5, 1)),
             _field("local", 0.15, geometry, (0.5, 1), (0.5, near)),
             _field("lasting", 0.15, geometry, (0.5, 3 * steps), (0.5, near)),
-            _field("slow", 0.15, geometry, (0.5, max(steps / 5, 10 * pace)), (1.5, 2)),
+            _field("slow", 0.15, geometry, (0.5, max(steps / 5, 10 * steps_to_cover)), (1.5, 2)),
         ]
 
     @classmethod
@@ -121,7 +121,7 @@ class Field(Term):
                     yield Change(label, replaced(terms, self, other), -nats)
 
     @property
-    def reach(self) -> float:
+    def mean_log_lengthscale(self) -> float:
         """The mean log lengthscale in space or, without any, in time."""
         return float(np.log(self.factors[-1].lengthscales).mean())
 
@@ -130,7 +130,7 @@ class Field(Term):
         if len(self.factors) < max(len(term.factors) for term in fields):
             return "shared_in_time"
         rivals = [x for x in fields if len(x.factors) == len(self.factors)]
-        rank = sum(other.reach < self.reach for other in rivals)
+        rank = sum(other.mean_log_lengthscale < self.mean_log_lengthscale for other in rivals)
         return (
             "long_range" if rank == len(rivals) - 1 else "medium_range" if rank else "short_range"
         )

@@ -117,10 +117,10 @@ class Matern:
         """Return the lengthscales, limited to the range over which they change who is near."""
         return np.asarray(self.lengthscales.clip(self.gap / 4, 30 * self.extent))
 
-    def reaches(self) -> np.ndarray:
+    def search_lengthscales(self) -> np.ndarray:
         return with_diagonals(self._limited_lengthscales())
 
-    def form(self) -> LagForm:
+    def lag_form(self) -> LagForm:
         lengths = tf.constant(by_column(self.axes, self._limited_lengthscales() * self.scales))
         return Radial(tuple(columns_of(self.axes)), lengths)
 

@@ -30,23 +30,27 @@ class PeriodicCorrelation:
         return self.period
 
     def at(self, pairs: Pairs, dtype: Any, log_slopes: np.ndarray | None) -> tuple[Any, Any]:
-        exponent = pairs.squared_sines(self.period, dtype) * dtype(0.5 / self.reaches()[0] ** 2)
+        exponent = pairs.squared_sines(self.period, dtype) * dtype(
+            0.5 / self.search_lengthscales()[0] ** 2
+        )
         if log_slopes is not None:
             log_slopes[0] = 2 * exponent
         return None, exponent
 
     def kernel(self) -> gpflow.kernels.Kernel:
         base = gpflow.kernels.SquaredExponential(active_dims=[0])
-        base.lengthscales = log_scale_parameter(self.reaches()[0], floor=0.99 * _LEAST_WIDTH)
+        base.lengthscales = log_scale_parameter(
+            self.search_lengthscales()[0], floor=0.99 * _LEAST_WIDTH
+        )
         kernel = gpflow.kernels.Periodic(base, self.period)
         gpflow.set_trainable([base.variance, kernel.period], False)
         return kernel
 
-    def reaches(self) -> np.ndarray:
+    def search_lengthscales(self) -> np.ndarray:
         return np.asarray(np.exp(self.parameters.values))
 
-    def form(self) -> OnCircle:
-        width = tf.constant(self.reaches()[0])
+    def lag_form(self) -> OnCircle:
+        width = tf.constant(self.search_lengthscales()[0])
         return OnCircle(Radial((0,), width), tf.constant(self.period, tf.float64))
 
 
@@ -58,8 +62,8 @@ class ChangingSeason(Term):
     def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list[Term]:
         terms: list[Term] = []
         for period in periods:
-            lasts = (10 if geometry.axes else 5) * period / geometry.step
-            factors: list[Any] = [Matern.over_time(geometry, 0.5, lasts)]
+            time_lengthscale = (10 if geometry.axes else 5) * period / geometry.step
+            factors: list[Any] = [Matern.over_time(geometry, 0.5, time_lengthscale)]
             if geometry.axes:
                 factors.append(Matern.over_space(geometry, 1.5, 1))
             width = Parameters.logs_of(0.7, 1.0, _LEAST_WIDTH, 3)

@@ -64,10 +64,10 @@ class SameSeries:
         gpflow.set_trainable(kernel, False)
         return kernel
 
-    def reaches(self) -> np.ndarray:
+    def search_lengthscales(self) -> np.ndarray:
         return np.zeros(0)  # A series' own rows come first, whatever the other lengthscales are.
 
-    def form(self) -> Radial:
+    def lag_form(self) -> Radial:
         return Radial((self.column,), tf.constant([_LENGTHSCALE], tf.float64))
 
 

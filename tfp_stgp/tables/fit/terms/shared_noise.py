@@ -10,7 +10,7 @@ from .matern import Matern
 from .series import SameSeries
 
 SHARED_NOISE = "shared_noise"
-_REACH = 0.01  # in usual gaps between times or places
+_LENGTHSCALE = 0.01  # in usual gaps between times or places
 
 
 def _fixed(factor: Matern) -> Matern:
@@ -25,9 +25,11 @@ class SharedNoise(Term):
 
     @classmethod
     def of(cls, geometry: Geometry, variance: float) -> "SharedNoise":
-        factors: list[Any] = [_fixed(Matern.over_time(geometry, 0.5, _REACH))]
+        factors: list[Any] = [_fixed(Matern.over_time(geometry, 0.5, _LENGTHSCALE))]
         if geometry.axes:
-            factors.append(_fixed(Matern.over_space(geometry, 0.5, _REACH * geometry.spacing)))
+            factors.append(
+                _fixed(Matern.over_space(geometry, 0.5, _LENGTHSCALE * geometry.spacing))
+            )
         if geometry.series_column is not None:
             factors.append(SameSeries.of(geometry.series_column))
         return cls("shared noise", variance_parameter(variance), tuple(factors))

@@ -34,14 +34,14 @@ _MOST_SHEAR = 3.0  # At this bound, a field is 400 times as long as it is wide.
 _WIDEST_SPREAD_KM = 0.35 * EARTH_KM
 
 
-class _Axes(NamedTuple):
+class _PrincipalAxes(NamedTuple):
     """The eigendecomposition of S."""
 
     logs: np.ndarray  # [2], of the lengthscales
     directions: np.ndarray  # [2, 2], one in each column
 
     @property
-    def leverage(self) -> float:
+    def shear_sensitivity(self) -> float:
         """How much more a shear between these axes moves a distance than one at isotropy does."""
         gap = float(self.logs[1] - self.logs[0])
         return math.sinh(gap) / gap if gap else 1.0
@@ -82,9 +82,9 @@ class TurnedMatern(Matern):
         return self.axes[0][-1], self.axes[1][0]
 
     @functools.cached_property
-    def _principal(self) -> _Axes:
+    def _principal(self) -> _PrincipalAxes:
         a, b, *_, c = self.parameters.values
-        return _Axes(*np.linalg.eigh([[a, c], [c, b]]))
+        return _PrincipalAxes(*np.linalg.eigh([[a, c], [c, b]]))
 
     @property
     def lengthscales(self) -> np.ndarray:
@@ -110,7 +110,7 @@ class TurnedMatern(Matern):
             ):
                 m = directions.T @ move @ directions
                 weights = np.array(
-                    [m[0, 0], m[1, 1], 2 * m[0, 1] * self._principal.leverage], dtype
+                    [m[0, 0], m[1, 1], 2 * m[0, 1] * self._principal.shear_sensitivity], dtype
                 )
                 np.einsum("i,i...->...", weights, products, out=parts[index])
         for index, axis in enumerate(self.axes):
@@ -143,11 +143,11 @@ class TurnedMatern(Matern):
         S = directions * logs[:2] @ directions.T
         return np.array([S[0, 0], S[1, 1], *logs[2:], S[0, 1]])
 
-    def reaches(self) -> np.ndarray:
+    def search_lengthscales(self) -> np.ndarray:
         *logs, shear = self._limited()
-        return with_diagonals(np.exp(logs), shear * self._principal.leverage)
+        return with_diagonals(np.exp(logs), shear * self._principal.shear_sensitivity)
 
-    def form(self) -> LagForm:
+    def lag_form(self) -> LagForm:
         angle, lengths = self._in_units_of_X(self._limited())
         radial = Radial(tuple(columns_of(self.axes)), tf.constant(lengths))
         return Turned(radial, self._plane, tf.constant(angle, tf.float64))

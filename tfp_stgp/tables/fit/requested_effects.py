@@ -6,7 +6,7 @@ from ..data.clock import local_days
 from ..data.durations import usual_step
 from ..data.scaling import Scaling
 from ..data.varying import SPACE
-from . import long_memory
+from . import default_effects
 from .choices import Choices
 from .effects.calendar_bases import Holidays
 from .effects.products import Ramps
@@ -22,7 +22,7 @@ def response_time(scaling: Scaling, choices: Choices) -> float:
     return choices.settings.response_days if is_asked and scaling.columns.dated else 0.0
 
 
-def asked_effects(
+def requested_effects(
     X: np.ndarray, scaling: Scaling, choices: Choices, variance: float
 ) -> list[Effect]:
     """Return these effects for rows X and a target of that variance, yet to be estimated."""
@@ -30,7 +30,7 @@ def asked_effects(
     if choices.trend in (True, "local"):
         if not np.ptp(times):
             raise ValueError("All rows have one time, so they show no trend. Leave `trend` out.")
-        effects.append(long_memory.trend(X, variance))
+        effects.append(default_effects.trend(X, variance))
     if choices.holidays is None and not choices.varying and choices.trend != "local":
         return effects
     unit, holidays = scaling.spreads[0], None

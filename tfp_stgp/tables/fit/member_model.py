@@ -14,7 +14,7 @@ from tfp_stgp.kernels import LinearTrend, Wiener
 
 from ..data.scaling import Scaling
 from ..data.schema import Rows
-from . import long_memory, method, sites
+from . import default_effects, method, sites
 from .averaged import TableAverage, coefficient_map
 from .choices import Choices
 from .effects.regression import Effect, Regression, spans
@@ -98,7 +98,7 @@ def _mean_function(table: TableAverage, series: np.ndarray, unit: float) -> Regr
     ]
     columns = list(getattr(effects[0].basis, "columns", ()))
     regression = Regression(0.0, np.zeros(len(columns)), columns)
-    regression.hold(effects, root)
+    regression.set_estimates(effects, root)
     return regression
 
 
@@ -125,7 +125,7 @@ def member_model(
 
     mean = _mean_function(table, some, scaling.spread)
     left = values - np.ravel(mean(observations.X.astype(gpflow.default_float())))
-    mean.centre, mean.unit = float(left.mean()), long_memory.spread_of(values)
+    mean.centre, mean.unit = float(left.mean()), default_effects.spread_of(values)
     mean.coefficients.assign(mean.coefficients + mean.centre * np.eye(len(mean.columns) + 1)[0])
     kernels = average.kernels.take(average.members[series, :1] % average.kernel_count)
     scale = _LEAST_SCALE * mean.unit**2
@@ -138,9 +138,11 @@ def member_model(
 
     likelihood, noise = family.likelihood(None), scale * float(kernels.noise[0])
     family.start(likelihood, observations, noise)
-    how, parts = method.decide(choices, kernel, observations), {"mean_function": mean}
+    chosen_method, parts = method.decide(choices, kernel, observations), {"mean_function": mean}
     data = observations.data
-    model = method.build(how, choices, scaling, data, kernel, likelihood=likelihood, **parts)
+    model = method.build(
+        chosen_method, choices, scaling, data, kernel, likelihood=likelihood, **parts
+    )
     if choices.has_sites:
         sites.assign_sites(model, values / noise, np.full(len(values), 1 / noise))
     return model

@@ -23,7 +23,7 @@ from .target_effects import EachTarget
 from .term_sum import TermSum
 
 _FEW_GROUPS_PRIOR = 10.0  # the variance of groups too few to be shrunk, in the target's
-_LEAST_TO_SHAPE = 10  # stations, to learn how alike they are
+_LEAST_STATIONS_FOR_KERNEL = 10  # stations, to learn how alike they are
 _LEAST_COUNT = 1e-6  # of rows, at a station that never measured a target
 # A row's neighbours lie at about this many stations, and each pair of their coefficients is a sum.
 _STATIONS_TOUCHED, _MOST_SUMS = 12, 3e9
@@ -170,7 +170,7 @@ def with_fitted_stations(
             *(X[X[:, each.column] == code], geometry, noise, settings),
         )
         return dataclasses.replace(effect, levels=dataclasses.replace(each, within=effect.levels))
-    if not isinstance(effect.levels, Stations) or geometry.places < _LEAST_TO_SHAPE:
+    if not isinstance(effect.levels, Stations) or geometry.places < _LEAST_STATIONS_FOR_KERNEL:
         return effect
     coefficients = np.asarray(first.coefficients)
     values, places = coefficients[:, coefficients.std(0).argmax()], effect.levels.places.copy()

@@ -12,18 +12,18 @@ from ..data.observations import Observations
 from ..data.scaling import Scaling
 from ..families.base import OtherFamily
 from ..families.censored import CensoredFamily
-from . import long_memory, method, sites
-from .asked_effects import asked_effects
+from . import default_effects, method, sites
 from .choices import Choices
 from .effects.regression import Regression
 from .method import Method
 from .network.learning import LearnedNetwork
 from .noisy_rows import NoisyRows
 from .plan import Plan
+from .requested_effects import requested_effects
 from .target_effects import EachTarget, for_each_target, own_levels_and_slopes
 
 
-class Parts:
+class ModelBuilder:
     """What the user gave, with the defaults for the rest. The observations are in time order."""
 
     def __init__(self, observations: Observations, scaling: Scaling, choices: Choices) -> None:
@@ -41,18 +41,20 @@ class Parts:
         X, self.working_values = observations.X, self.family.working_values(observations)
         self.targets: EachTarget | None = None
         if (column := scaling.target_column) is not None:
-            spreads = long_memory.spreads_by_target(X, self.working_values, column)
+            spreads = default_effects.spreads_by_target(X, self.working_values, column)
             if len(spreads) > self.settings.most_targets:
                 raise ValueError(
                     f"The covariances among {len(spreads)} targets are too many to learn. Fit at "
                     f"most {self.settings.most_targets} together or, if they are one quantity at "
                     "several sites, stack them in one column and name each row's site in `series`."
                 )
-            self.targets = EachTarget(column, spreads / long_memory.spread_of(self.working_values))
+            self.targets = EachTarget(
+                column, spreads / default_effects.spread_of(self.working_values)
+            )
         if choices.mean_function is None:
             many = self.settings.many_groups
-            self.regression = long_memory.regression(X, self.working_values, scaling, many)
-            asked = asked_effects(X, scaling, choices, self.regression.unit**2)
+            self.regression = default_effects.regression(X, self.working_values, scaling, many)
+            asked = requested_effects(X, scaling, choices, self.regression.unit**2)
             self.regression.effects = (
                 *own_levels_and_slopes(self.regression, scaling, self.targets),
                 *for_each_target([*self.regression.effects, *asked], self.targets),
@@ -62,7 +64,7 @@ class Parts:
             offsets = choices.mean_function(X.astype(gpflow.default_float()))
             values = self.working_values - np.ravel(offsets)
             self.regression = Regression(0.0, np.zeros(0), [])
-            self.regression.unit = long_memory.spread_of(values)
+            self.regression.unit = default_effects.spread_of(values)
         self.working_rows = NoisyRows(X, values, observations.known_noise)
 
     @property
@@ -70,21 +72,21 @@ class Parts:
         """Whether the loop goes on from the working values to learned sites."""
         return not (self.family.is_transformed_gaussian or self.choices.needs_gradients)
 
-    def build(self, kernel: Any, how: Method, noise: np.ndarray) -> Any:
+    def build(self, kernel: Any, chosen_method: Method, noise: np.ndarray) -> Any:
         """Return a model that takes each target's working values to have noise of that variance."""
         if self.sets_noise:
             self._start_likelihood(noise)
-        model = self.with_method(kernel, how)
+        model = self.with_method(kernel, chosen_method)
         self._start_sites(model, noise)
         return model
 
-    def with_method(self, kernel: Any, how: Method) -> Any:
+    def with_method(self, kernel: Any, chosen_method: Method) -> Any:
         """Return a model of the parts as they are, with no sites yet."""
         own_mean = self.choices.mean_function
         mean_function = self.regression if own_mean is None else own_mean
         parts = {"likelihood": self.likelihood, "mean_function": mean_function}
         data = self.observations.data
-        return method.build(how, self.choices, self.scaling, data, kernel, **parts)
+        return method.build(chosen_method, self.choices, self.scaling, data, kernel, **parts)
 
     def build_network(self, network: LearnedNetwork) -> tuple[Any, Method]:
         """Return the model of a network, with its method. It is worth a dearer exact sweep."""
@@ -95,13 +97,13 @@ class Parts:
             site_sweeps_share=1.0,  # Its sites are final.
         )
         choices = dataclasses.replace(self.choices, settings=settings)
-        how = method.decide(choices, network.kernel, self.observations)
+        chosen_method = method.decide(choices, network.kernel, self.observations)
         self.likelihood.variance, self.likelihood.variance_lower_bound = network.noise, 1e-30
-        model = self.with_method(network.kernel, how)
+        model = self.with_method(network.kernel, chosen_method)
         if isinstance(model, SiteModel):
             precision = 1 / np.ravel(network.noise(self.observations.X))
             sites.assign_sites(model, precision * self.working_values, precision)
-        return model, how
+        return model, chosen_method
 
     def _start_likelihood(self, noise: np.ndarray) -> None:
         # Under a family with one noise for all the targets, a term holds what some have beyond it.
@@ -119,14 +121,14 @@ class Parts:
             precision = 1 / (noise + self.observations.known_noise)
         else:
             share = 1 if self.targets is None else self.targets.spreads[self.targets.index(X)] ** 2
-            least = share * long_memory.spread_of(self.working_values) ** 2 / 2
+            least = share * default_effects.spread_of(self.working_values) ** 2 / 2
             precision = 1 / np.maximum(noise, least)
         sites.assign_sites(model, precision * self.working_values, precision)
 
     def apply(self, plan: Plan, model: Any) -> None:
         """Give the model the plan's kernel, its effects and any noise."""
         model.kernel = plan.terms.kernel()
-        self.regression.hold(plan.effects, plan.root)
+        self.regression.set_estimates(plan.effects, plan.root)
         if self.sets_noise and not self.learns_sites:
             self._start_likelihood(plan.noise)
             self._start_sites(model, plan.noise)

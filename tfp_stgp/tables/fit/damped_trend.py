@@ -13,9 +13,9 @@ from tfp_stgp.inference.neighbours.whitening import NeighbourWhitening, Whitenin
 from tfp_stgp.inference.reml.fisher import Parameters
 
 from ..data.durations import MONTH
-from . import long_memory
+from . import default_effects
 from .effects.bases import Harmonics, Plane, Slope
-from .effects.estimation import estimate_as_independent, fitted_values, misfit
+from .effects.estimation import estimate_as_independent, fitted_values, penalised_sum_of_squares
 from .effects.regression import Effect
 from .evidence import Evidence
 from .geometry import Geometry
@@ -35,7 +35,10 @@ def _gain_of_line(
     """Return the nats by which a line fits better than a yearly cycle. Times are in days."""
     size = trend.variances[0] * (_YEAR / X[:, 0].std()) ** 2
     cycle = Effect("cycle", Harmonics(_YEAR, np.ones(1)), np.full(2, size), trend.levels)
-    return (misfit([level, cycle], X, y, whitening) - misfit([level, trend], X, y, whitening)) / 2
+    return (
+        penalised_sum_of_squares([level, cycle], X, y, whitening)
+        - penalised_sum_of_squares([level, trend], X, y, whitening)
+    ) / 2
 
 
 def may_be_a_season(plan: Plan, rows: NoisyRows, evidence: Evidence, settings: Settings) -> bool:
@@ -53,8 +56,8 @@ def slope_may_be_a_season(X: np.ndarray, values: np.ndarray, settings: Settings)
     """Return the same of one series that has no plan, with its rows taken as independent."""
     if not 0 < np.ptp(X[:, 0]) < _YEAR:
         return False
-    y = (values - values.mean()) / long_memory.spread_of(values)
-    level, trend = Effect("mean", Plane(), np.array([1e6])), long_memory.trend(X, 1e6)
+    y = (values - values.mean()) / default_effects.spread_of(values)
+    level, trend = Effect("mean", Plane(), np.array([1e6])), default_effects.trend(X, 1e6)
     noise = estimate_as_independent([level, trend], X, y, 1.0)[1]
     whitening = NeighbourWhitening.independent(np.full(len(y), noise))
     return _gain_of_line(level, trend, X, y, whitening) < settings.straightness_nats
