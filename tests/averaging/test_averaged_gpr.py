@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import tfp_stgp as stgp
 from tfp_stgp.inference.averaging import conditioning
-from tfp_stgp.inference.averaging.mixture import MOST_LOG_VARIANCE, student_cdf
-from tfp_stgp.inference.averaging.prior import thin
+from tfp_stgp.inference.averaging.mixture import MAX_LOG_VARIANCE, student_cdf
+from tfp_stgp.inference.averaging.prior import resample_members
 from tfp_stgp.models import AveragedGPR
 
 pytestmark = pytest.mark.slow
@@ -72,7 +72,7 @@ class Dense:
         return self.weights @ stats.t.cdf(values, self.freedom, self.location, self.scale)
 
     def mean(self):
-        variance = np.minimum(self.scale**2 * self.freedom / (self.freedom - 2), MOST_LOG_VARIANCE)
+        variance = np.minimum(self.scale**2 * self.freedom / (self.freedom - 2), MAX_LOG_VARIANCE)
         amounts = np.exp(self.logged * (self.location + variance / 2))
         return self.weights @ np.where(self.logged, amounts, self.location)
 
@@ -193,7 +193,7 @@ def test_it_saves_pickles_and_exports(tmp_path, monkeypatch):
 
 def test_thinned_members_stand_for_all():
     weights = special.softmax(np.random.default_rng(0).normal(0, 2, (50, 200)), 1)
-    members, kept = thin(weights, 32)
+    members, kept = resample_members(weights, 32)
     np.testing.assert_allclose(kept.sum(1), 1)
     np.testing.assert_array_equal(members[:, 0], weights.argmax(1))
     for all_of_them, some, shares in zip(weights, members, kept, strict=True):

@@ -188,7 +188,7 @@ def gappy_grid(outputs, noise=None):
 
 @pytest.mark.parametrize(("outputs", "tabulated"), [(1, 3), (2, 1024)])
 def test_kleg_draws_and_variances_are_the_dense_posteriors(outputs, tabulated, monkeypatch):
-    monkeypatch.setattr("tfp_stgp.kernels.grids._TABULATED", tabulated)
+    monkeypatch.setattr("tfp_stgp.kernels.grids._MAX_DENSE_AXIS", tabulated)
     (kernel, Y, mean, covariance), count = gappy_grid(outputs), 4000
     draws = kernel.posterior_samples(GRID, Y, 0.1, count, seed=0).numpy()
     assert draws.shape == (count, *Y.shape)

@@ -12,7 +12,7 @@ import tfp_stgp as stgp
 from tfp_stgp.inference import StatisticalEP
 from tfp_stgp.inference.rules import predictive
 from tfp_stgp.likelihoods import Heteroscedastic, Product
-from tfp_stgp.likelihoods.pointwise import has_silent_latent
+from tfp_stgp.likelihoods.pointwise import has_noise_only_latent
 
 
 def product_density(y, mean, covariance, noise):
@@ -55,8 +55,10 @@ def test_the_predictive_density_under_a_changing_noise():
 def test_a_latent_that_only_sets_the_noise_is_recognised():
     known = gpflow.likelihoods
     silent = Heteroscedastic(), known.HeteroskedasticTFPConditional()
-    assert all(has_silent_latent(x, 1) for x in silent)
-    assert not any(has_silent_latent(x, 1) for x in (Product(), known.Softmax(3), known.Poisson()))
+    assert all(has_noise_only_latent(x, 1) for x in silent)
+    assert not any(
+        has_noise_only_latent(x, 1) for x in (Product(), known.Softmax(3), known.Poisson())
+    )
 
 
 @pytest.mark.thorough

@@ -157,7 +157,9 @@ def test_a_fit_learns_each_parts_noise(model_class, count, options):
 def test_batches_and_samples_of_rows_keep_their_choices():
     X, Y = mixed_rows()
     model = converge(MarkovVGP((X, Y), Matern32(), three_kinds()))
-    assert_close(MinibatchStepper(model, None, 30).read(tf.range(30))[0], model.elbo(), 1e-6)
+    assert_close(
+        MinibatchStepper(model, None, 30).estimate_from_rows(tf.range(30))[0], model.elbo(), 1e-6
+    )
     timeline, rows = model.as_problem().timeline, np.array([1, 4, 20])
     assert_close(timeline.of_rows(rows).choices, Y[np.argsort(X[:, 0])][rows, 1:])
 

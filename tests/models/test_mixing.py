@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from support import assert_close, finite_differences, value_and_gradient
 
 import tfp_stgp as stgp
-from tfp_stgp.inference.mixing.bound import APPROXIMATIONS
+from tfp_stgp.inference.mixing.elbo import APPROXIMATIONS
 from tfp_stgp.inference.mixing.factors import FactorMoments
 from tfp_stgp.models import InfiniteLMM
 
@@ -189,9 +189,9 @@ def test_pseudo_observations_at_every_row_give_the_exact_conditionals_covariance
     problem, state = model.as_problem(), model._state()
     posterior = problem.outer.posterior(state.outer)
     draws = posterior.mean + problem.white_noise() @ posterior.root[0]
-    average = problem.given(problem.outer.moments(posterior), problem.rows)
-    ours = problem.conditional(state._replace(inner=average, strength=1.0), posterior, draws)
-    exact = problem.given(FactorMoments.at(problem.outer.values(draws)), problem.rows)
+    average = problem.inner_sites(problem.outer.moments(posterior), problem.rows)
+    ours = problem.conditional_sites(state._replace(inner=average, strength=1.0), posterior, draws)
+    exact = problem.inner_sites(FactorMoments.at(problem.outer.values(draws)), problem.rows)
     assert_close(ours.precision, exact.precision)
     assert np.ptp(exact.precision, 0).max() > 0.1 * np.abs(exact.precision).max()
 
@@ -201,7 +201,7 @@ def test_format_1_keeps_its_pseudo_observations_until_it_trains(fitted, tmp_path
         problem, state = model.as_problem(), model._state()
         posterior = problem.outer.posterior(state.outer)
         draws = posterior.mean + problem.white_noise() @ posterior.root[0]
-        return np.ptp(problem.conditional(state, posterior, draws).precision, 0).any()
+        return np.ptp(problem.conditional_sites(state, posterior, draws).precision, 0).any()
 
     stgp.save(fitted["dpo_bases"], tmp_path / "old")
     assert covariances_differ(stgp.load(tmp_path / "old"))

@@ -85,7 +85,9 @@ CHANGED = {
     "approximate": lambda: kernels.Approximate(
         warping(SquaredExponential, lambda _, x: x * x)(), 4
     ),
-    "leg": lambda: scaling(kernels.LEG, "_between", 2)(np.eye(2), np.eye(2), np.ones((1, 2))),
+    "leg": lambda: scaling(kernels.LEG, "_covariance_blocks", 2)(
+        np.eye(2), np.eye(2), np.ones((1, 2))
+    ),
     "outputs": lambda: scaling(known.LinearCoregionalization, "Kgg", 2)([Matern32()], [[1.0]]),
 }
 
@@ -119,7 +121,9 @@ UNCHANGED = {
     "python's sum": lambda: reducing(sum)([Matern32(), White()]),
     "white": lambda: Matern32() + scaling(White, "K_diag", 1.0)(),
     "read by the form": lambda: subclass(kernels.Celerite, b=property(lambda self: self.a / 4))(),
-    "leg": lambda: scaling(kernels.LEG, "_between", 1.0)(np.eye(2), np.eye(2), np.ones((1, 2))),
+    "leg": lambda: scaling(kernels.LEG, "_covariance_blocks", 1.0)(
+        np.eye(2), np.eye(2), np.ones((1, 2))
+    ),
     "unused origin": lambda: having(known.Linear(), origin=2.0),
 }
 

@@ -78,7 +78,7 @@ def test_a_source_that_may_never_end_is_given_up(monkeypatch):
     onwards = generated(lambda: ((X + 20 * i, Y) for i in itertools.count()))
     with pytest.raises(ValueError, match="never end"):
         ChunkedGPR(onwards, Matern32()).training_loss()
-    monkeypatch.setattr(keras_rows, "_MOST_BYTES", X.nbytes)
+    monkeypatch.setattr(keras_rows, "_MAX_BYTES", X.nbytes)
     with pytest.raises(ValueError, match="after 1 batches"):
         rows_read(cycle)
 

@@ -38,11 +38,13 @@ def test_batches_average_to_the_whole(columns, white, times):
     expected = value_and_gradient(frozen_loss(model), variables)
     batches = MinibatchStepper(converge(model), keras.optimizers.SGD(), 20)
     thirds = [tf.range(start, 60, 3) for start in range(3)]
-    found = value_and_gradient(lambda: -sum(batches.read(x)[0] for x in thirds) / 3, variables)
+    found = value_and_gradient(
+        lambda: -sum(batches.estimate_from_rows(x)[0] for x in thirds) / 3, variables
+    )
     for actual, wanted in zip(found, expected, strict=True):
         assert_close(actual, wanted, 1e-7)
-    targets = [batches.read(rows)[1][-1].precision for rows in thirds]
-    assert_close(np.mean(targets, 0), batches.tied[-1].precision.numpy(), 1e-7)
+    targets = [batches.estimate_from_rows(rows)[1][-1].precision for rows in thirds]
+    assert_close(np.mean(targets, 0), batches.tied_sites[-1].precision.numpy(), 1e-7)
 
 
 def build():

@@ -183,13 +183,13 @@ def components(options: Namespace) -> None:
 def update(options: Namespace) -> None:
     _start(options)
     from tfp_stgp.persistence.folders import local
-    from tfp_stgp.persistence.saving import editing
+    from tfp_stgp.persistence.saving import locked_for_editing
 
     folder = options.out or options.model
     waiting = f"Waiting for another process to finish writing {folder}."
     with contextlib.ExitStack() as stack:
         if local(folder) == local(options.model):  # A save meanwhile would be overwritten.
-            stack.enter_context(editing(folder, lambda: print(waiting, file=sys.stderr)))
+            stack.enter_context(locked_for_editing(folder, lambda: print(waiting, file=sys.stderr)))
         model = _load(options)
         updated = model.update(options.file, **_reading(options))
         stgp.save(updated, folder)

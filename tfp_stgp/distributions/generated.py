@@ -6,7 +6,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from tfp_stgp.foundations.conversion import as_floats, float_type, lazily
-from tfp_stgp.kernels.generated import check_shapes, feedback
+from tfp_stgp.kernels.leg_base import check_shapes, feedback
 from tfp_stgp.sde import StateSpace, stationary
 
 from .batching import Batched

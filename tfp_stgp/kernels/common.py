@@ -48,7 +48,7 @@ def column(kernel: gpflow.kernels.Kernel, X: tf.Tensor) -> tf.Tensor:
     return X[..., 0]
 
 
-def pairs(
+def time_pairs(
     kernel: gpflow.kernels.Kernel, X: tf.Tensor, X2: tf.Tensor | None
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The two times of every pair, which broadcast to the shape of GPflow's K."""
@@ -60,7 +60,7 @@ def pairs(
 
 
 def lags(kernel: gpflow.kernels.Kernel, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
-    return tf.subtract(*pairs(kernel, X, X2))
+    return tf.subtract(*time_pairs(kernel, X, X2))
 
 
 def lagged_covariance(feedback: tf.Tensor, emission: tf.Tensor, lag: tf.Tensor) -> tf.Tensor:

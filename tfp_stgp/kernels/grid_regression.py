@@ -55,46 +55,48 @@ def _shared_covariance(likelihood: Any, outputs: int, dtype: tf.DType) -> tf.Ten
     return covariance
 
 
-def _times_by_cell(matrices: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+def _block_diagonal_matmul(matrices: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     """Multiply x [rows, columns] by the block diagonal of [cells or 1, outputs, outputs]."""
     by_cell = tf.reshape(x, [-1, 1, matrices.shape[-1], tf.shape(x)[1]])
     # A batched matmul of such small matrices would be several times slower.
     return tf.reshape(tf.reduce_sum(matrices[..., None] * by_cell, 2), tf.shape(x))
 
 
-class NoisyGrid(NamedTuple):
+class ObservedCovariance(NamedTuple):
     """The covariance of the observed cells. Vectors are zero at the others, and stay so."""
 
     covariance: GridCovariance
     seen: tf.Tensor  # [rows, 1], ones and zeros
     noise: tf.Tensor  # [cells or 1, outputs, outputs]
 
-    def times(self, x: tf.Tensor) -> tf.Tensor:
-        return self.seen * (self.covariance.times(x) + _times_by_cell(self.noise, x))
+    def matmul(self, x: tf.Tensor) -> tf.Tensor:
+        return self.seen * (self.covariance.matmul(x) + _block_diagonal_matmul(self.noise, x))
 
 
-class _Descent(NamedTuple):
+class _ConjugateGradientState(NamedTuple):
     """Of conjugate gradients, with a column for each system."""
 
     solution: tf.Tensor
     residual: tf.Tensor
     direction: tf.Tensor
-    left: tf.Tensor  # the residual's squared norm
+    squared_residual: tf.Tensor  # the residual's squared norm
 
 
 @traced()
-def _improve(system: NoisyGrid, at: _Descent) -> tuple[_Descent, tf.Tensor, tf.Tensor]:
+def _conjugate_gradient_step(
+    system: ObservedCovariance, at: _ConjugateGradientState
+) -> tuple[_ConjugateGradientState, tf.Tensor, tf.Tensor]:
     """The next iterate, the step's length, and the share of the last direction in the next."""
-    product = system.times(at.direction)
-    length = tf.math.divide_no_nan(at.left, tf.reduce_sum(at.direction * product, 0))
+    product = system.matmul(at.direction)
+    length = tf.math.divide_no_nan(at.squared_residual, tf.reduce_sum(at.direction * product, 0))
     residual = at.residual - length * product
-    left = tf.reduce_sum(tf.square(residual), 0)
-    share = tf.math.divide_no_nan(left, at.left)
+    squared_residual = tf.reduce_sum(tf.square(residual), 0)
+    share = tf.math.divide_no_nan(squared_residual, at.squared_residual)
     solution, direction = at.solution + length * at.direction, residual + share * at.direction
-    return _Descent(solution, residual, direction, left), length, share
+    return _ConjugateGradientState(solution, residual, direction, squared_residual), length, share
 
 
-def _mean_log(lengths: np.ndarray, shares: np.ndarray) -> float:
+def _lanczos_log_quadrature(lengths: np.ndarray, shares: np.ndarray) -> float:
     """z' log(K) z / z'z, from the steps that solved K x = z. They hold its Lanczos matrix."""
     lengths, shares = lengths[lengths > 0], shares[lengths > 0]
     diagonal = 1 / lengths + np.append(0, shares / lengths)[:-1]
@@ -119,30 +121,35 @@ class GridRegression:
         values = np.where(np.isnan(Y), 0, Y)
         require_finite(values, "Y")
         seen, self.values = (tf.reshape(tf.cast(x, dtype), [-1, 1]) for x in (~np.isnan(Y), values))
-        self.prior, self.system = prior, NoisyGrid(prior.for_many_products(), seen, noise)
+        self.prior, self.system = prior, ObservedCovariance(prior.for_many_products(), seen, noise)
         self.shape, self.tolerance, self.max_steps = Y.shape, tolerance, max_steps
 
-    def _solve(self, sides: tf.Tensor) -> tuple[tf.Tensor, np.ndarray]:
+    def _solve(self, right_hand_sides: tf.Tensor) -> tuple[tf.Tensor, np.ndarray]:
         """Constants: the solutions, and each step's length and share, as [columns, 2, steps]."""
-        sides = tf.stop_gradient(sides)
-        at = _Descent(tf.zeros_like(sides), sides, sides, tf.reduce_sum(tf.square(sides), 0))
-        sizes = np.maximum(at.left, np.finfo("float32").tiny)
+        right_hand_sides = tf.stop_gradient(right_hand_sides)
+        at = _ConjugateGradientState(
+            tf.zeros_like(right_hand_sides),
+            right_hand_sides,
+            right_hand_sides,
+            tf.reduce_sum(tf.square(right_hand_sides), 0),
+        )
+        sizes = np.maximum(at.squared_residual, np.finfo("float32").tiny)
         steps: list[np.ndarray] = []
-        while not (left := np.sqrt(np.max(at.left / sizes))) <= self.tolerance:
-            if len(steps) == self.max_steps or np.isnan(left):
+        while not (residual := np.sqrt(np.max(at.squared_residual / sizes))) <= self.tolerance:
+            if len(steps) == self.max_steps or np.isnan(residual):
                 raise ArithmeticError(
-                    f"Conjugate gradients left a relative residual of {left:.2g} after "
+                    f"Conjugate gradients left a relative residual of {residual:.2g} after "
                     f"{len(steps)} steps. Raise `max_steps`, `tolerance` or `noise_variance`."
                 )
-            at, *step = off_tape(_improve, self.system, at)
+            at, *step = off_tape(_conjugate_gradient_step, self.system, at)
             steps.append(np.array(step))
         return at.solution, np.transpose(steps)
 
-    def _smoothed(self, observations: tf.Tensor) -> tf.Tensor:
-        return self.system.covariance.times(self._solve(self.system.seen * observations)[0])
+    def _posterior_means(self, observations: tf.Tensor) -> tf.Tensor:
+        return self.system.covariance.matmul(self._solve(self.system.seen * observations)[0])
 
     def mean(self) -> tf.Tensor:
-        return tf.stop_gradient(tf.reshape(self._smoothed(self.values), self.shape))
+        return tf.stop_gradient(tf.reshape(self._posterior_means(self.values), self.shape))
 
     def _simulations(self, count: int, random: np.random.Generator) -> Iterator[Any]:
         """Draws of f from the prior, each with the posterior mean that its own data give."""
@@ -151,8 +158,10 @@ class GridRegression:
         noise_root = tf.linalg.cholesky(self.system.noise)
         for size in map(len, np.array_split(range(count), groups)):
             f = self.prior.draws(size, random)
-            y = f + _times_by_cell(noise_root, tf.constant(random.normal(size=f.shape), f.dtype))
-            yield map_tensors(tf.stop_gradient, (f, self._smoothed(y)))
+            y = f + _block_diagonal_matmul(
+                noise_root, tf.constant(random.normal(size=f.shape), f.dtype)
+            )
+            yield map_tensors(tf.stop_gradient, (f, self._posterior_means(y)))
 
     def samples(self, count: int, random: np.random.Generator) -> tf.Tensor:
         """The errors of the simulations have the posterior's covariance, whatever Y is."""
@@ -160,13 +169,15 @@ class GridRegression:
         return self.mean() + tf.reshape(tf.transpose(errors), [count, *self.shape])
 
     def variance(self, prior: tf.Tensor, count: int, random: np.random.Generator) -> tf.Tensor:
-        left = explained = 0.0
+        remaining = explained = 0.0
         for f, mean in self._simulations(count, random):
-            left += tf.reduce_sum(tf.square(f - mean), 1) / count
+            remaining += tf.reduce_sum(tf.square(f - mean), 1) / count
             explained += tf.reduce_sum(tf.square(mean), 1) / count
         # Two independent estimates, each weighted by the other's variance.
-        weight = tf.math.divide_no_nan(left**2, left**2 + explained**2)
-        variance = (1 - weight) * left + weight * tf.nn.relu(tf.stop_gradient(prior) - explained)
+        weight = tf.math.divide_no_nan(remaining**2, remaining**2 + explained**2)
+        variance = (1 - weight) * remaining + weight * tf.nn.relu(
+            tf.stop_gradient(prior) - explained
+        )
         return tf.reshape(variance, self.shape)
 
     def log_likelihood(self, probes: int, random: np.random.Generator) -> tf.Tensor:
@@ -176,10 +187,12 @@ class GridRegression:
         signs = seen * random.choice([-1.0, 1.0], (seen.shape[0], probes))
         solved, steps = self._solve(tf.concat([self.values, signs], 1))
         weights = solved[:, :1]
-        log_determinant = count * np.mean([_mean_log(*column) for column in steps[1:]])
+        log_determinant = count * np.mean(
+            [_lanczos_log_quadrature(*column) for column in steps[1:]]
+        )
         fit = tf.reduce_sum(self.values * weights)
         value = -0.5 * (fit + log_determinant + count * np.log(2 * np.pi))
         # Its gradient is (a' dK a - the trace of K^-1 dK) / 2, with the trace from the probes.
-        products = self.system.times(tf.concat([weights, -signs / probes], 1))
+        products = self.system.matmul(tf.concat([weights, -signs / probes], 1))
         slope = 0.5 * tf.reduce_sum(solved * products)
         return value + (slope - tf.stop_gradient(slope))

@@ -12,9 +12,11 @@ from tfp_stgp.linalg import lanes, recursion
 from tfp_stgp.linalg.exponential import exponential, taylor_table
 from tfp_stgp.linalg.factor import semidefinite_cholesky
 
-from .generated import systems
+from .leg_base import kleg_systems
 
-_TABULATED = 1024  # Up to this length, an axis's whole matrix multiplies faster than its sweeps.
+_MAX_DENSE_AXIS = (
+    1024  # Up to this length, an axis's whole matrix multiplies faster than its sweeps.
+)
 
 
 class Axis:
@@ -44,7 +46,7 @@ class AxisChain(NamedTuple):
     def length(self) -> int:
         return int(self.steps.shape[0])
 
-    def times(self, p: int, q: int, x: tf.Tensor) -> tf.Tensor:
+    def matmul(self, p: int, q: int, x: tf.Tensor) -> tf.Tensor:
         """The covariance of outputs p and q along this axis, times x [n, columns]."""
         inputs = self.emission[q][:, None] * tf.gather(x, self.order)[:, None]
         earlier = recursion.in_turn(self.steps, inputs)
@@ -53,7 +55,7 @@ class AxisChain(NamedTuple):
         )[::-1]
         return self._output(p, earlier + later - inputs)  # Both sweeps include the point itself.
 
-    def colour(self, p: int, white: tf.Tensor) -> tf.Tensor:
+    def sample_paths(self, p: int, white: tf.Tensor) -> tf.Tensor:
         """Output p [n, columns] of the paths that white noise [n, rank, columns] drives."""
         identity = tf.eye(self.steps.shape[1], dtype=white.dtype)
         noise = identity - tf.matmul(self.steps[1:], self.steps[1:], transpose_b=True)
@@ -64,14 +66,14 @@ class AxisChain(NamedTuple):
         values = tf.reduce_sum(self.emission[p][:, None] * states, 1)
         return tf.gather(values, tf.math.invert_permutation(self.order))
 
-    def for_many_products(self) -> "AxisChain | AxisTable":
-        if self.length > _TABULATED:
+    def for_many_products(self) -> "AxisChain | DenseAxis":
+        if self.length > _MAX_DENSE_AXIS:
             return self
         every, identity = range(self.emission.shape[0]), tf.eye(self.length, dtype=self.steps.dtype)
-        return AxisTable(tf.stack([[self.times(p, q, identity) for q in every] for p in every]))
+        return DenseAxis(tf.stack([[self.matmul(p, q, identity) for q in every] for p in every]))
 
 
-class AxisTable(NamedTuple):
+class DenseAxis(NamedTuple):
     """An `AxisChain`'s covariances, written out."""
 
     matrices: tf.Tensor  # [outputs, outputs, n, n]
@@ -80,21 +82,21 @@ class AxisTable(NamedTuple):
     def length(self) -> int:
         return int(self.matrices.shape[2])
 
-    def times(self, p: int, q: int, x: tf.Tensor) -> tf.Tensor:
+    def matmul(self, p: int, q: int, x: tf.Tensor) -> tf.Tensor:
         return self.matrices[p, q] @ x
 
 
 class GridCovariance(NamedTuple):
     """A sum of Kronecker products. Its rows run over [n_1, ..., n_d, outputs]."""
 
-    terms: tuple[tuple[Any, ...], ...]  # of each, an `AxisChain` or `AxisTable` for each axis
+    terms: tuple[tuple[Any, ...], ...]  # of each, an `AxisChain` or `DenseAxis` for each axis
     outputs: int
 
     @classmethod
     def of(cls, kernel: Any, axes: Sequence[Axis]) -> "GridCovariance":
         terms = (
             tuple(AxisChain.along(axis, *system) for axis, system in zip(axes, term, strict=True))
-            for term in systems(kernel.N, kernel.R, kernel.B)
+            for term in kleg_systems(kernel.N, kernel.R, kernel.B)
         )
         return cls(tuple(terms), kernel.num_latent_gps)
 
@@ -106,7 +108,7 @@ class GridCovariance(NamedTuple):
         terms = (tuple(axis.for_many_products() for axis in term) for term in self.terms)
         return self._replace(terms=tuple(terms))
 
-    def times(self, x: tf.Tensor) -> tf.Tensor:
+    def matmul(self, x: tf.Tensor) -> tf.Tensor:
         """For x [rows, columns]."""
         columns = tf.unstack(tf.reshape(x, [self.cells, self.outputs, -1]), axis=1)
 
@@ -114,7 +116,7 @@ class GridCovariance(NamedTuple):
             part = columns[q]
             # Each pass multiplies along the leading axis, then sends that axis to the back.
             for axis in term:
-                part = tf.transpose(axis.times(p, q, tf.reshape(part, [axis.length, -1])))
+                part = tf.transpose(axis.matmul(p, q, tf.reshape(part, [axis.length, -1])))
             return tf.transpose(tf.reshape(part, [-1, self.cells]))
 
         every = range(self.outputs)
@@ -131,7 +133,9 @@ class GridCovariance(NamedTuple):
             for p in range(self.outputs):
                 part = white
                 for axis in term:
-                    part = tf.transpose(axis.colour(p, tf.reshape(part, [axis.length, rank, -1])))
+                    part = tf.transpose(
+                        axis.sample_paths(p, tf.reshape(part, [axis.length, rank, -1]))
+                    )
                 outputs.append(tf.transpose(tf.reshape(part, [count, self.cells])))
             return tf.reshape(tf.stack(outputs, 1), [-1, count])
 
@@ -156,7 +160,7 @@ class GridOperator(tf.linalg.LinearOperator):
     def _matmul(self, x: tf.Tensor, adjoint: bool = False, adjoint_arg: bool = False) -> tf.Tensor:
         x = tf.experimental.numpy.moveaxis(x, -1 if adjoint_arg else -2, 0)
         covariance = GridCovariance.of(self._kernel, self._axes)
-        product = tf.reshape(covariance.times(tf.reshape(x, [self._size, -1])), tf.shape(x))
+        product = tf.reshape(covariance.matmul(tf.reshape(x, [self._size, -1])), tf.shape(x))
         return tf.experimental.numpy.moveaxis(tf.ensure_shape(product, x.shape), 0, -2)
 
     def _diag_part(self) -> tf.Tensor:

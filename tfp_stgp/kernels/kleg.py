@@ -11,12 +11,12 @@ from tfp_stgp.foundations.conversion import as_generator, parameter, require_cou
 from tfp_stgp.linalg import lanes
 
 from .common import lagged_covariance, lags
-from .generated import Generated, systems
 from .grid_regression import GridRegression
 from .grids import Axis, GridCovariance, GridOperator
+from .leg_base import LEGBase, kleg_systems
 
 
-class KLEG(Generated):
+class KLEG(LEGBase):
     """A sum over terms of products over dimensions of LEG kernels.
 
     With several outputs the product is entry by entry, which keeps it a covariance.
@@ -28,7 +28,7 @@ class KLEG(Generated):
     :param name: of the module.
     """
 
-    _leading = "terms, dimensions, "
+    _leading_axes = "terms, dimensions, "
 
     def __init__(
         self, N: Any, R: Any, B: Any, active_dims: Any = None, name: str | None = None
@@ -50,7 +50,7 @@ class KLEG(Generated):
                 f"This KLEG has {self.N.shape[1]} dimension(s), but it is given {count} {what}."
             )
 
-    def _between(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
+    def _covariance_blocks(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
         self._require_dimensions(X.shape[-1], "column(s)")
         each = [
             lags(self, X[..., k : k + 1], None if X2 is None else X2[..., k : k + 1])
@@ -60,7 +60,7 @@ class KLEG(Generated):
             math.prod(
                 lagged_covariance(*system, lag) for system, lag in zip(term, each, strict=True)
             )
-            for term in systems(self.N, self.R, self.B)
+            for term in kleg_systems(self.N, self.R, self.B)
         )
 
     def operator(self, grid: Sequence[Any]) -> tf.linalg.LinearOperator:

@@ -8,12 +8,12 @@ import tensorflow as tf
 
 from tfp_stgp.foundations.conversion import as_array, as_generator, require_count, require_finite
 
-from . import matching, starting
+from . import leg_approximation, leg_initial_values
 from .common import lagged_covariance, lags
-from .generated import Generated, feedback
+from .leg_base import LEGBase, feedback
 
 
-class LEG(Generated):
+class LEG(LEGBase):
     """Cov(f(t + τ), f(t)) = B exp(-τ (N N' + R - R') / 2) B' for τ >= 0.
 
     Every N, R and B is valid, and a high enough rank comes as close as you like to any stationary
@@ -29,7 +29,7 @@ class LEG(Generated):
     approximation_error: float | None = None
     """On the result of `approximate`: its largest error then, as a fraction of the variance."""
 
-    def _between(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
+    def _covariance_blocks(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
         return lagged_covariance(feedback(self.N, self.R), self.B, lags(self, X, X2))
 
     @classmethod
@@ -52,7 +52,7 @@ class LEG(Generated):
                 f"but the shapes are {X.shape} and {Y.shape}."
             )
         require_finite(X, "X")
-        return cls(*starting.from_series(X[:, 0], Y, rank, as_generator(seed)), **kwargs)
+        return cls(*leg_initial_values.from_series(X[:, 0], Y, rank, as_generator(seed)), **kwargs)
 
     @classmethod
     def approximate(
@@ -77,8 +77,8 @@ class LEG(Generated):
         """
         require_count(rank, "rank")
         require_count(restarts, "restarts")
-        column = matching.shared_column(kernel)
-        match = matching.closest(kernel, rank, restarts, as_generator(seed), max_lag)
+        column = leg_approximation.shared_column(kernel)
+        match = leg_approximation.fit_leg(kernel, rank, restarts, as_generator(seed), max_lag)
         result = cls(*match.matrices, active_dims=column)
         result.approximation_error = match.error
         return result

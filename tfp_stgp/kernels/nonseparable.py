@@ -92,7 +92,7 @@ class Advected(gpflow.kernels.Kernel):
             )
         return tf.pad(tf.convert_to_tensor(self.velocity), [(1, still)])
 
-    def _moved(self, X: tf.Tensor) -> tf.Tensor:
+    def _in_moving_frame(self, X: tf.Tensor) -> tf.Tensor:
         return X - X[..., :1] * self.drift(X.shape[-1])
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
@@ -101,14 +101,16 @@ class Advected(gpflow.kernels.Kernel):
         :param X: [..., N, D].
         :param X2: [..., N2, D]. By default, X.
         """
-        return self.kernel(self._moved(X), None if X2 is None else self._moved(X2))
+        return self.kernel(
+            self._in_moving_frame(X), None if X2 is None else self._in_moving_frame(X2)
+        )
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
         """The variance of each row of X.
 
         :param X: [..., N, D].
         """
-        return self.kernel(self._moved(X), full_cov=False)
+        return self.kernel(self._in_moving_frame(X), full_cov=False)
 
 
 class Gneiting(gpflow.kernels.Kernel):

@@ -7,10 +7,10 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .common import column, pairs, positive
+from .common import column, positive, time_pairs
 
 
-class _FromOrigin(gpflow.kernels.Kernel):
+class _OriginKernel(gpflow.kernels.Kernel):
     def __init__(self, variance: float = 1.0, origin: float = 0.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         if not np.isfinite(origin):
@@ -32,7 +32,9 @@ class _FromOrigin(gpflow.kernels.Kernel):
         :param X: [..., N, D].
         :param X2: [..., N2, D]. By default, X.
         """
-        return self.variance * self.K_elapsed(*(time - self.origin for time in pairs(self, X, X2)))
+        return self.variance * self.K_elapsed(
+            *(time - self.origin for time in time_pairs(self, X, X2))
+        )
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
         """The variance of each row of X.
@@ -43,7 +45,7 @@ class _FromOrigin(gpflow.kernels.Kernel):
         return self.variance * self.K_elapsed(elapsed, elapsed)
 
 
-class Wiener(_FromOrigin):
+class Wiener(_OriginKernel):
     """A random walk that starts at `origin` and gains `variance` per unit of time.
 
     :param variance: gained in each unit of time.
@@ -60,7 +62,7 @@ class Wiener(_FromOrigin):
         return tf.nn.relu(tf.minimum(first, second))
 
 
-class IntegratedWiener(_FromOrigin):
+class IntegratedWiener(_OriginKernel):
     """The process whose slope is `Wiener`. With a constant and a trend it is the cubic spline.
 
     :param variance: that the slope gains in each unit of time.
@@ -78,7 +80,7 @@ class IntegratedWiener(_FromOrigin):
         return shared**3 / 3 + tf.abs(first - second) * shared**2 / 2
 
 
-class LinearTrend(_FromOrigin):
+class LinearTrend(_OriginKernel):
     """A straight line through zero at `origin`, whose slope has `variance`.
 
     :param variance: of the slope.

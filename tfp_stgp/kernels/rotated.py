@@ -10,7 +10,9 @@ import tensorflow as tf
 from tfp_stgp.foundations.conversion import parameter
 
 
-def turn(columns: Sequence[tf.Tensor], plane: tuple[int, int], angle: tf.Tensor) -> list[tf.Tensor]:
+def rotate_columns(
+    columns: Sequence[tf.Tensor], plane: tuple[int, int], angle: tf.Tensor
+) -> list[tf.Tensor]:
     """Return the columns, with the two of the plane measured along the angle and across it."""
     turned, (first, second) = list(columns), plane
     angle = tf.cast(angle, columns[first].dtype)
@@ -91,10 +93,10 @@ class Rotated(gpflow.kernels.Kernel):
             raise ValueError(f"`plane` is {self.plane}, but Rotated has only {width} column(s).")
         return columns[0], columns[1]
 
-    def _turned(self, X: tf.Tensor) -> tf.Tensor:
+    def _rotated(self, X: tf.Tensor) -> tf.Tensor:
         width = X.shape[-1]
         columns = tf.unstack(X, width, axis=-1)
-        return tf.stack(turn(columns, self.turned_columns(width), self.angle), -1)
+        return tf.stack(rotate_columns(columns, self.turned_columns(width), self.angle), -1)
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
         """Return the covariance of each row of X with each of X2.
@@ -102,11 +104,11 @@ class Rotated(gpflow.kernels.Kernel):
         :param X: [..., N, D].
         :param X2: [..., N2, D]. By default, X.
         """
-        return self.kernel(self._turned(X), None if X2 is None else self._turned(X2))
+        return self.kernel(self._rotated(X), None if X2 is None else self._rotated(X2))
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
         """Return the variance of each row of X.
 
         :param X: [..., N, D].
         """
-        return self.kernel(self._turned(X), full_cov=False)
+        return self.kernel(self._rotated(X), full_cov=False)

@@ -9,7 +9,7 @@ import tensorflow as tf
 from tfp_stgp.foundations.conversion import parameter
 
 from .common import lags, positive
-from .joint import JointOutputs
+from .joint_outputs import JointOutputs
 
 
 class MultioutputSpectralMixture(JointOutputs):
@@ -66,7 +66,7 @@ class MultioutputSpectralMixture(JointOutputs):
         """This is the number of outputs."""
         return int(self.amplitudes.shape[1])
 
-    def _between(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
+    def _covariance_blocks(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
         # The last three axes are [peaks, outputs, outputs].
         lag = lags(self, X, X2)[..., None, None, None]
         weights = self.amplitudes[:, :, None] * self.amplitudes[:, None, :]

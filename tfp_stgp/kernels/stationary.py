@@ -29,7 +29,7 @@ class Matern72(gpflow.kernels.IsotropicStationary):
         return self.variance * (1 + x + 2 * x**2 / 5 + x**3 / 15) * tf.exp(-x)
 
 
-class OfLag(gpflow.kernels.Kernel):
+class LagKernel(gpflow.kernels.Kernel):
     @abc.abstractmethod
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
         """The covariance at lags that are not negative.
@@ -54,7 +54,7 @@ class OfLag(gpflow.kernels.Kernel):
         return tf.ones_like(times) * self.K_lag(tf.zeros([1], times.dtype))
 
 
-class Celerite(OfLag):
+class Celerite(LagKernel):
     """exp(-c τ) (a cos(d τ) + b sin(d τ)): celerite's complex term.
 
     It is a covariance only while |b d| <= a c, so the trained parameter is `skew` = b d / (a c).
@@ -96,7 +96,7 @@ class Celerite(OfLag):
         )
 
 
-class DampedOscillator(OfLag):
+class DampedOscillator(LagKernel):
     """A harmonic oscillator driven by white noise: celerite's SHO term.
 
     :param variance: of the process.
@@ -127,7 +127,7 @@ class DampedOscillator(OfLag):
         return lagged_covariance(*self.feedback_and_emission(), lag)[..., 0, 0]
 
 
-class CauchySpectralMixture(OfLag):
+class CauchySpectralMixture(LagKernel):
     """Σ variance exp(-τ / lengthscale) cos(2π frequency τ): its spectrum is a sum of Cauchy peaks.
 
     Each argument lists one value for each peak. Frequencies are in cycles per unit of time.

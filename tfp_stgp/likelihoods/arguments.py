@@ -31,7 +31,7 @@ def column_index(column: Any, name: str) -> int | None:
     return int(column)
 
 
-def times_column(number: float, X: tf.Tensor, column: int | None) -> tf.Tensor:
+def scaled_by_column(number: float, X: tf.Tensor, column: int | None) -> tf.Tensor:
     """[..., 1]: the number, times a column of X if there is one."""
     if column is None:
         return tf.constant([number], gpflow.default_float())

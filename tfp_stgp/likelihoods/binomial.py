@@ -5,7 +5,7 @@ import numbers
 import gpflow
 import tensorflow as tf
 
-from .arguments import column_index, times_column
+from .arguments import column_index, scaled_by_column
 
 
 class Binomial(gpflow.likelihoods.ScalarLikelihood):
@@ -33,7 +33,7 @@ class Binomial(gpflow.likelihoods.ScalarLikelihood):
 
         :param X: [..., D].
         """
-        return times_column(self.trials, X, self.trials_column)
+        return scaled_by_column(self.trials, X, self.trials_column)
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
         return self.trials_at(X) * tf.sigmoid(F)

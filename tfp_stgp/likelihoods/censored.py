@@ -18,7 +18,7 @@ from .recognition import cell_log_prob, keeps_density
 
 _KINDS = (known.Gaussian, LogNormal, known.StudentT, known.Gamma, GammaByMean)
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
-_LEAST_CHANCE = 1e-30  # Below it, a gamma tail is given by the first term of its expansion.
+_MIN_TAIL_PROBABILITY = 1e-30  # Below it, a gamma tail is given by the first term of its expansion.
 _NEAR_ZERO = 1e-3  # Within it, Student's distribution function is its tangent.
 
 
@@ -66,7 +66,9 @@ class Censored(known.ScalarLikelihood):
     ) -> MeanAndVariance:
         return self.likelihood.predict_mean_and_var(X, Fmu, Fvar)
 
-    def _log_chance(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor, f_variance: Any = 0) -> Any:
+    def _log_tail_probability(
+        self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor, f_variance: Any = 0
+    ) -> Any:
         """Return the log chance of each row's side of Y. Only normal noise takes `f_variance`."""
         inner = self.likelihood
         sign = 1 - 2 * tf.cast(self.sides_at(X) > 0, F.dtype)
@@ -88,7 +90,7 @@ class Censored(known.ScalarLikelihood):
 
     def _scalar_log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
         density = cell_log_prob(self.likelihood)(X, F, Y)
-        return tf.where(self.sides_at(X) == 0, density, self._log_chance(X, F, Y))
+        return tf.where(self.sides_at(X) == 0, density, self._log_tail_probability(X, F, Y))
 
     def _variational_expectations(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor, Y: tf.Tensor
@@ -104,7 +106,7 @@ class Censored(known.ScalarLikelihood):
         if not has_normal_noise(self) or Y.shape[-1] != 1:
             return super()._predict_log_density(X, Fmu, Fvar, Y)
         density = self.likelihood.predict_log_density(X, Fmu, Fvar, Y)
-        chance = self._log_chance(X, Fmu, Y, Fvar)[..., 0]
+        chance = self._log_tail_probability(X, Fmu, Y, Fvar)[..., 0]
         return tf.where(self.sides_at(X)[..., 0] == 0, density, chance)
 
 
@@ -133,7 +135,7 @@ def _log_gamma_tail(shape: tf.Tensor, x: tf.Tensor, is_lower: tf.Tensor) -> tf.T
     """Return the log chance that a Gamma(shape) variable is below x or, if not, above it."""
     shape = shape + tf.zeros_like(x)
     chance = tf.where(is_lower, tf.math.igamma(shape, x), tf.math.igammac(shape, x))
-    is_far = chance < _LEAST_CHANCE
+    is_far = chance < _MIN_TAIL_PROBABILITY
     divisor = tf.where(is_lower, shape * (1 - x / (shape + 1)), x - shape + 1)
     leading = shape * tf.math.log(x) - x - tf.math.lgamma(shape)
     far = leading - tf.math.log(tf.where(is_far, divisor, 1))

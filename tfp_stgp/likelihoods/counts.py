@@ -6,36 +6,36 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
 from .arguments import positive_parameter
-from .exposure import Exposed
+from .exposure import ExposureLikelihood
 
 
-class Counts(Exposed):
+class CountLikelihood(ExposureLikelihood):
     """The expected count is exposure × exp(f)."""
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
         return self.exposure_at(X) * tf.exp(F)
 
-    def _excess(self) -> Any:
+    def _overdispersion(self) -> Any:
         """The variance is mean + excess × mean²."""
         return 0.0
 
     def _conditional_variance(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
         mean = self._conditional_mean(X, F)
-        return mean + self._excess() * tf.square(mean)
+        return mean + self._overdispersion() * tf.square(mean)
 
     def _predict_mean_and_var(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor
     ) -> MeanAndVariance:
         mean = self._conditional_mean(X, Fmu + Fvar / 2)
-        spread = tf.math.expm1(Fvar) + self._excess() * tf.exp(Fvar)
+        spread = tf.math.expm1(Fvar) + self._overdispersion() * tf.exp(Fvar)
         return mean, mean + spread * tf.square(mean)
 
-    def _leading(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
+    def _log_power_over_factorial(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
         """log(mean^y / y!), which is finite for no events in no exposure."""
         return Y * F + tf.math.xlogy(Y, self.exposure_at(X)) - tf.math.lgamma(Y + 1)
 
 
-class Poisson(Counts):
+class Poisson(CountLikelihood):
     """y ~ Poisson(exposure × exp(f)).
 
     :param exposure: the same for every row.
@@ -46,16 +46,16 @@ class Poisson(Counts):
         super().__init__(exposure, exposure_column)
 
     def _scalar_log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
-        return self._leading(X, F, Y) - self._conditional_mean(X, F)
+        return self._log_power_over_factorial(X, F, Y) - self._conditional_mean(X, F)
 
     def _variational_expectations(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor, Y: tf.Tensor
     ) -> tf.Tensor:
         mean = self._conditional_mean(X, Fmu + Fvar / 2)
-        return tf.reduce_sum(self._leading(X, Fmu, Y) - mean, -1)
+        return tf.reduce_sum(self._log_power_over_factorial(X, Fmu, Y) - mean, -1)
 
 
-class NegativeBinomial(Counts):
+class NegativeBinomial(CountLikelihood):
     """Counts of mean m = exposure × exp(f) and variance m + dispersion × m².
 
     :param dispersion: trainable; one number, or one for each column of Y. Near 0 is Poisson.
@@ -69,7 +69,7 @@ class NegativeBinomial(Counts):
         super().__init__(exposure, exposure_column)
         self.dispersion = positive_parameter(dispersion, "dispersion")
 
-    def _excess(self) -> Any:
+    def _overdispersion(self) -> Any:
         return self.dispersion
 
     def _scalar_log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
@@ -78,4 +78,4 @@ class NegativeBinomial(Counts):
         exposure = self.exposure_at(X)
         log_ratio = F + tf.math.log(tf.where(exposure > 0, exposure, 1) * self.dispersion)
         tail = tf.where(exposure > 0, tf.nn.softplus(log_ratio), 0)
-        return self._leading(X, F, Y) + rising - (Y + size) * tail
+        return self._log_power_over_factorial(X, F, Y) + rising - (Y + size) * tail

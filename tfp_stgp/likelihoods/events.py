@@ -10,7 +10,7 @@ import numpy as np
 
 from tfp_stgp.foundations.conversion import as_array, first_bad_cell, require_count, require_finite
 
-_MOST_CELLS = 10**8
+_MAX_CELLS = 10**8
 _PROBES = 4  # along each axis of a cell, to measure how much of it is inside
 
 
@@ -70,7 +70,7 @@ def bin_events(
         raise ValueError(f"`bins` and `limits` need an entry for each of the {width} column(s).")
     edges = list(map(_edges, points.T, bins, limits, range(width)))
     cells = np.prod([len(edge) - 1.0 for edge in edges])
-    if cells > _MOST_CELLS:
+    if cells > _MAX_CELLS:
         raise ValueError(f"That is {cells:,.0f} cells, which will not fit. Use fewer bins.")
     outside = (points < [edge[0] for edge in edges]) | (points > [edge[-1] for edge in edges])
     if outside.any():

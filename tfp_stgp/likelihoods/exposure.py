@@ -6,10 +6,10 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from .arguments import column_index, times_column
+from .arguments import column_index, scaled_by_column
 
 
-class Exposed(gpflow.likelihoods.ScalarLikelihood):
+class ExposureLikelihood(gpflow.likelihoods.ScalarLikelihood):
     """A likelihood whose mean is proportional to exposure × exp(f)."""
 
     # An amount's likelihood that was saved before it took an exposure has these values.
@@ -31,14 +31,16 @@ class Exposed(gpflow.likelihoods.ScalarLikelihood):
 
         :param X: [..., D].
         """
-        return times_column(self.exposure, X, self.exposure_column)
+        return scaled_by_column(self.exposure, X, self.exposure_column)
 
     def _with_offset(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
         """Return f + log(exposure). It is f where the exposure is zero, to keep slopes finite."""
         exposure = self.exposure_at(X)
         return F + tf.math.log(tf.where(exposure > 0, exposure, 1))
 
-    def _unless_unexposed(self, X: tf.Tensor, Y: tf.Tensor, log_density: tf.Tensor) -> tf.Tensor:
+    def _handle_zero_exposure(
+        self, X: tf.Tensor, Y: tf.Tensor, log_density: tf.Tensor
+    ) -> tf.Tensor:
         """Return the log density, but for rows of no exposure, whose y is certain to be zero."""
         certain = tf.math.log(tf.cast(tf.equal(Y, 0), log_density.dtype))
         return tf.where(self.exposure_at(X) > 0, log_density, certain)

@@ -6,10 +6,10 @@ import tensorflow as tf
 from gpflow.base import MeanAndVariance
 
 from .arguments import positive_parameter
-from .exposure import Exposed
+from .exposure import ExposureLikelihood
 
 
-class GammaByMean(Exposed):
+class GammaByMean(ExposureLikelihood):
     """y is gamma, of mean exposure × exp(f) and variance mean² / shape.
 
     In GPflow's Gamma, exp(f) is the scale. There the shape cannot move unless all of f moves too.
@@ -35,13 +35,13 @@ class GammaByMean(Exposed):
 
     def _scalar_log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
         density = _expected_log_density(Y, self._with_offset(X, F), 0.0, self.shape)
-        return self._unless_unexposed(X, Y, density)
+        return self._handle_zero_exposure(X, Y, density)
 
     def _variational_expectations(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor, Y: tf.Tensor
     ) -> tf.Tensor:
         expected = _expected_log_density(Y, self._with_offset(X, Fmu), Fvar, self.shape)
-        return tf.reduce_sum(self._unless_unexposed(X, Y, expected), -1)
+        return tf.reduce_sum(self._handle_zero_exposure(X, Y, expected), -1)
 
 
 def _expected_log_density(Y: Any, mean: tf.Tensor, variance: Any, shape: tf.Tensor) -> tf.Tensor:

@@ -31,7 +31,7 @@ class FromMoments(ScalarLikelihood):
         return gpflow.logdensities.gaussian(Y, mean, variance)
 
 
-class _OfSeveral(MultiLatentLikelihood):
+class _MultiLatentGaussian(MultiLatentLikelihood):
     def __init__(self, latent_dim: int) -> None:
         # For GPflow's own models, whose default of 20 points an axis would not fit in memory.
         points = int(np.clip(round(_GPFLOW_NODES ** (1 / latent_dim)), 2, 20))
@@ -44,7 +44,7 @@ class _OfSeveral(MultiLatentLikelihood):
         return gpflow.logdensities.gaussian(Y, mean, variance)[..., 0]
 
 
-class Heteroscedastic(_OfSeveral):
+class Heteroscedastic(_MultiLatentGaussian):
     """y ~ N(f₁, softplus(f₂ - ½)²), with two latent processes (Wilkinson et al., 2020)."""
 
     def __init__(self) -> None:
@@ -57,7 +57,7 @@ class Heteroscedastic(_OfSeveral):
         return tf.square(tf.nn.softplus(F[..., 1:] - 0.5))
 
 
-class Product(_OfSeveral):
+class Product(_MultiLatentGaussian):
     """y ~ N(Σ carrier × softplus(amplitude), variance), for sound (Wilkinson et al., 2019).
 
     The latent processes are the `components` carriers, and then their amplitudes.

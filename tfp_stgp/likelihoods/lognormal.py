@@ -8,10 +8,10 @@ from gpflow.base import MeanAndVariance
 from gpflow.utilities.parameter_or_function import evaluate_parameter_or_function
 
 from .arguments import positive_parameter
-from .exposure import Exposed
+from .exposure import ExposureLikelihood
 
 
-class LogNormal(Exposed):
+class LogNormal(ExposureLikelihood):
     """log(y / exposure) ~ N(f, variance).
 
     The median of y is exposure × exp(f), and its mean is exp(variance / 2) times that.
@@ -61,7 +61,7 @@ class LogNormal(Exposed):
         """Return the log density of y, if log(y / exposure) has that mean and variance."""
         logs = tf.math.log(Y)
         density = gpflow.logdensities.gaussian(logs, self._with_offset(X, mean), variance) - logs
-        return self._unless_unexposed(X, Y, density)
+        return self._handle_zero_exposure(X, Y, density)
 
 
 def _moments(log_mean: tf.Tensor, log_variance: tf.Tensor, exposure: tf.Tensor) -> MeanAndVariance:

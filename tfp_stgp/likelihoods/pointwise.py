@@ -10,13 +10,13 @@ from tfp_stgp.foundations.tracing import call_users
 
 from .censored import Censored, has_normal_noise
 from .recognition import (
-    CLASSES,
+    MULTICLASS_LIKELIHOODS,
     cell_log_prob,
-    defines,
     has_closed_form,
     is_gaussian,
     keeps_density,
     keeps_moments,
+    user_defines,
 )
 
 
@@ -30,7 +30,9 @@ def count_latents(likelihood: Likelihood, columns: int) -> int:
 
 
 def count_columns(likelihood: Likelihood, given: int) -> int:
-    return 1 if isinstance(likelihood, CLASSES) else likelihood.observation_dim or given
+    return (
+        1 if isinstance(likelihood, MULTICLASS_LIKELIHOODS) else likelihood.observation_dim or given
+    )
 
 
 def has_own_predictive(likelihood: Likelihood, method: str) -> bool:
@@ -41,7 +43,7 @@ def has_own_predictive(likelihood: Likelihood, method: str) -> bool:
         return True
     if isinstance(likelihood, Censored) and method == "predict_log_density":
         return has_normal_noise(likelihood) and has_closed_form(likelihood, method)
-    if _is_logit(likelihood) and not defines(likelihood, method):
+    if _is_logit(likelihood) and not user_defines(likelihood, method):
         return False
     return not is_joint(likelihood) and has_closed_form(likelihood, method)
 
@@ -51,7 +53,7 @@ def _is_logit(likelihood: Likelihood) -> bool:
     return keeps_density(likelihood, known.Bernoulli) and likelihood.invlink is tf.sigmoid
 
 
-def _bin_chances(likelihood: known.Ordinal, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def _bin_probabilities(likelihood: known.Ordinal, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """The bins' labels, and GPflow's probability of each on a new last axis.
 
     GPflow's outer bins end at infinity, where TensorFlow 2.21's erf is NaN.
@@ -65,12 +67,14 @@ def _bin_chances(likelihood: known.Ordinal, F: tf.Tensor) -> tuple[tf.Tensor, tf
 
 def encoded(likelihood: Likelihood, Y: tf.Tensor) -> tf.Tensor:
     """Y in the terms of the conditional mean."""
-    if isinstance(likelihood, CLASSES):
+    if isinstance(likelihood, MULTICLASS_LIKELIHOODS):
         return tf.one_hot(tf.cast(Y[:, 0], tf.int32), likelihood.num_classes, dtype=Y.dtype)
     return Y
 
 
-def _row_by_row(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
+def _unbatched_log_density(
+    likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
+) -> tf.Tensor:
     """The density of classes as GPflow asks for it: with no batch, and with integer labels."""
     X, Y = (tf.tile(x, [tf.shape(F)[0], 1]) for x in (X, Y))
     rows = tf.reshape(F, [-1, F.shape[-1]])
@@ -86,7 +90,7 @@ def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
     if _is_logit(likelihood):
         return tf.math.log_sigmoid((2 * Y - 1) * F)
     if keeps_density(likelihood, known.Ordinal):
-        bins, chances = _bin_chances(likelihood, F)
+        bins, chances = _bin_probabilities(likelihood, F)
         return tf.math.log(tf.reduce_sum(tf.where(Y[..., None] == bins, chances, 0), -1) + 1e-6)
     if keeps_density(likelihood, known.Softmax):  # GPflow's two take no batches.
         logs = F - tf.reduce_logsumexp(F, -1, keepdims=True)
@@ -96,8 +100,8 @@ def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
             call_users(likelihood.invlink, tf.reshape(F, [-1, F.shape[-1]])), tf.shape(F)
         )
         return tf.math.log(tf.reduce_sum(encoded(likelihood, Y) * chances, -1, keepdims=True))
-    if isinstance(likelihood, CLASSES):
-        return _row_by_row(likelihood, X, F, Y)
+    if isinstance(likelihood, MULTICLASS_LIKELIHOODS):
+        return _unbatched_log_density(likelihood, X, F, Y)
     if is_joint(likelihood):
         return call_users(likelihood.log_prob, X, F, Y)[..., None]
     return call_users(cell_log_prob(likelihood), X, F, Y)
@@ -105,7 +109,7 @@ def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
 
 def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> None:
     """Sites are made cell by cell, so they would miss a change to the density of a whole row."""
-    if is_joint(likelihood) or not defines(likelihood, "log_prob"):
+    if is_joint(likelihood) or not user_defines(likelihood, "log_prob"):
         return
     for latents in F:
         cells = tf.reduce_sum(call_users(cell_log_prob(likelihood), X, latents, Y), -1)
@@ -116,12 +120,16 @@ def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: t
             )
 
 
-def has_silent_latent(likelihood: Likelihood, width: int) -> bool:
+def has_noise_only_latent(likelihood: Likelihood, width: int) -> bool:
     """Whether some latent value leaves the conditional mean alone, as one for the noise does.
 
     :param width: the number of columns of X.
     """
-    if not is_joint(likelihood) or isinstance(likelihood, CLASSES) or not likelihood.latent_dim:
+    if (
+        not is_joint(likelihood)
+        or isinstance(likelihood, MULTICLASS_LIKELIHOODS)
+        or not likelihood.latent_dim
+    ):
         return False
     latents, dtype = likelihood.latent_dim, gpflow.default_float()
     moved = np.random.default_rng(0).uniform(0.2, 0.8, latents) + np.eye(latents + 1, latents)
@@ -136,7 +144,7 @@ def moments(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor) -> tuple[tf.Tens
     if keeps_moments(likelihood, known.Bernoulli) and likelihood.invlink is tf.sigmoid:
         return tf.sigmoid(F), tf.sigmoid(F) * tf.sigmoid(-F)
     if keeps_moments(likelihood, known.Ordinal):
-        bins, chances = _bin_chances(likelihood, F)
+        bins, chances = _bin_probabilities(likelihood, F)
         mean = tf.reduce_sum(chances * bins, -1)
         return mean, tf.reduce_sum(chances * bins**2, -1) - mean**2
     mean = call_users(likelihood.conditional_mean, X, F)

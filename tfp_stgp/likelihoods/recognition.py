@@ -13,9 +13,9 @@ from tfp_stgp.foundations.subclasses import behaves_as, library_class, overrides
 
 from .multivariate import MultivariateGaussian
 
-CLASSES = (known.Softmax, known.MultiClass)
+MULTICLASS_LIKELIHOODS = (known.Softmax, known.MultiClass)
 # The closed forms call these too, so they follow a subclass that overrides them.
-_PARAMETERS = ("_variance", "_shape", "_excess", "covariance", "exposure_at", "trials_at")
+_PARAMETERS = ("_variance", "_shape", "_overdispersion", "covariance", "exposure_at", "trials_at")
 _CLOSED_FORMS = ("variational_expectations", "predict_mean_and_var", "predict_log_density")
 
 
@@ -28,7 +28,7 @@ def _inputs(likelihood: Likelihood) -> list[tf.TensorSpec]:
     """X, F and Y."""
     dtype = gpflow.default_float()
     X, F = tf.TensorSpec([5, None], dtype), tf.TensorSpec([5, likelihood.latent_dim], dtype)
-    if isinstance(likelihood, CLASSES):
+    if isinstance(likelihood, MULTICLASS_LIKELIHOODS):
         return [X, F, tf.TensorSpec([5, 1], gpflow.default_int())]
     return [X, F, tf.TensorSpec([5, likelihood.observation_dim], dtype)]
 
@@ -72,7 +72,7 @@ def _defines_noise(likelihood: Likelihood) -> bool:
 
     return (
         isinstance(likelihood, known.Gaussian)
-        and defines(likelihood, "conditional_variance")
+        and user_defines(likelihood, "conditional_variance")
         and same_computation(stated, normal, _inputs(likelihood))
     )
 
@@ -87,7 +87,7 @@ def _keeps_noise(likelihood: Likelihood) -> bool:
     )
 
 
-def defines(likelihood: Likelihood, method: str) -> bool:
+def user_defines(likelihood: Likelihood, method: str) -> bool:
     """Whether the user wrote a public method, or the hook behind it."""
     return bool(overrides(likelihood, library_class(likelihood)) & {method, f"_{method}"})
 
@@ -106,12 +106,12 @@ def _keeps_closed_form(likelihood: Likelihood, method: str) -> bool:
         targets = () if method == "predict_mean_and_var" else (Y,)
         return getattr(candidate, method)(X, F, tf.exp(F), *targets)
 
-    return not defines(likelihood, method) or _keeps(likelihood, known.Gaussian, closed_form)
+    return not user_defines(likelihood, method) or _keeps(likelihood, known.Gaussian, closed_form)
 
 
 def has_closed_form(likelihood: Likelihood, method: str) -> bool:
     """Whether one of `_CLOSED_FORMS` is the user's own, or is inherited and still holds."""
-    if defines(likelihood, method):
+    if user_defines(likelihood, method):
         return True
     base = library_class(likelihood)
     general = (known.Likelihood, known.QuadratureLikelihood, known.MonteCarloLikelihood)

@@ -13,8 +13,8 @@ from tfp_stgp.foundations.conversion import first_bad_cell
 from . import switched
 from .binomial import Binomial
 from .censored import Censored, uncensored
-from .counts import Counts
-from .exposure import Exposed
+from .counts import CountLikelihood
+from .exposure import ExposureLikelihood
 from .gamma import GammaByMean
 from .lognormal import LogNormal
 from .tweedie import Tweedie
@@ -23,7 +23,7 @@ from .tweedie import Tweedie
 def _support(likelihood: Likelihood, Y: Any) -> tuple[Any, str]:
     """Which cells are allowed, and those in words. Y is an array or a tensor."""
     whole = _is_count(Y)
-    if isinstance(likelihood, known.Poisson | Counts):
+    if isinstance(likelihood, known.Poisson | CountLikelihood):
         return whole, "counts: whole numbers from 0 up. For a rate, give the count and an exposure"
     if isinstance(likelihood, Binomial):
         return whole, "successes: whole numbers from 0 up. For a share, multiply it by the trials"
@@ -55,7 +55,7 @@ def _is_count(values: Any) -> Any:
 
 
 def _size_column(likelihood: Likelihood) -> _SizeColumn | None:
-    if isinstance(likelihood, Exposed) and likelihood.exposure_column is not None:
+    if isinstance(likelihood, ExposureLikelihood) and likelihood.exposure_column is not None:
         rule = "An exposure cannot be negative"
         return _SizeColumn("exposure_column", likelihood.exposure_column, lambda x: x >= 0, rule)
     if isinstance(likelihood, Binomial) and likelihood.trials_column is not None:
@@ -112,7 +112,7 @@ def _require_in_own_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray
             f"{type(likelihood).__name__} takes {words}. Use NaN for a value that was not observed."
         )
     _require_sizes(likelihood, X)
-    if isinstance(likelihood, Exposed):
+    if isinstance(likelihood, ExposureLikelihood):
         with tf.init_scope():  # A graph may be being traced around these known values.
             bad = (Y > 0) & (likelihood.exposure_at(X) == 0).numpy()
         if bad.any():
@@ -131,34 +131,38 @@ def _require_in_own_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray
             )
 
 
-def _after(condition: tf.Tensor, message: str, value: tf.Tensor) -> tf.Tensor:
+def _with_assertion(condition: tf.Tensor, message: str, value: tf.Tensor) -> tf.Tensor:
     with tf.control_dependencies([tf.Assert(tf.reduce_all(condition), [message])]):
         return tf.identity(value)
 
 
-def in_support(likelihood: Likelihood, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
+def checked_targets(likelihood: Likelihood, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
     """Y, checked now if its values are known and otherwise when the graph runs."""
     inputs, targets = tf.get_static_value(X), tf.get_static_value(Y)
     if inputs is not None and targets is not None:
         require_in_support(likelihood, inputs, targets)
         return Y
     if switched.is_switched(likelihood):
-        Y = _after(switched.has_valid_choice(likelihood, Y), switched.choice_rule(likelihood), Y)
+        Y = _with_assertion(
+            switched.has_valid_choice(likelihood, Y), switched.choice_rule(likelihood), Y
+        )
     for part, targets in switched.targets_by_part(likelihood, Y):
         if isinstance(part, Binomial):
             trials = tf.cast(part.trials_at(X), Y.dtype)
-            Y = _after(~(trials < targets), "Y cannot hold more successes than there are trials", Y)
+            Y = _with_assertion(
+                ~(trials < targets), "Y cannot hold more successes than there are trials", Y
+            )
         allowed, words = _support(uncensored(part), targets)
-        Y = _after(allowed | tf.math.is_nan(targets), f"Y must hold NaN or {words}", Y)
+        Y = _with_assertion(allowed | tf.math.is_nan(targets), f"Y must hold NaN or {words}", Y)
     return Y
 
 
-def with_exposures(likelihood: Likelihood, X: tf.Tensor) -> tf.Tensor:
+def checked_inputs(likelihood: Likelihood, X: tf.Tensor) -> tf.Tensor:
     """X, with its exposures or trials checked in the same way."""
     inputs = tf.get_static_value(X)
     for part in map(uncensored, switched.parts_of(likelihood)):
         if inputs is not None:
             _require_sizes(part, inputs)
         elif (column := _size_column(part)) is not None:
-            X = _after(column.allows(X[..., column.position]), column.rule, X)
+            X = _with_assertion(column.allows(X[..., column.position]), column.rule, X)
     return X

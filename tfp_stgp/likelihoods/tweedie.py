@@ -21,7 +21,7 @@ from gpflow.base import MeanAndVariance
 from tfp_stgp.foundations.conversion import as_array
 
 from .arguments import positive_parameter
-from .exposure import Exposed
+from .exposure import ExposureLikelihood
 
 # The series is summed over this many terms, of which so many lie below its peak. They are at least
 # a third of its standard deviation apart, so they reach seven below and nine above.
@@ -33,7 +33,7 @@ _STIRLING_FROM = 15.0
 _POWER_MARGIN = 0.01
 
 
-class Tweedie(Exposed):
+class Tweedie(ExposureLikelihood):
     """Zeros and positive amounts, of mean m = exposure × exp(f) and variance dispersion × m^power.
 
     Both parameters are trainable, and are one number or one for each column of Y. They are
@@ -82,14 +82,14 @@ class Tweedie(Exposed):
         density = _expected_log_density(
             Y, self._with_offset(X, F), 0.0, self.power, self.dispersion
         )
-        return self._unless_unexposed(X, Y, density)
+        return self._handle_zero_exposure(X, Y, density)
 
     def _variational_expectations(
         self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor, Y: tf.Tensor
     ) -> tf.Tensor:
         log_mean = self._with_offset(X, Fmu)
         expected = _expected_log_density(Y, log_mean, Fvar, self.power, self.dispersion)
-        return tf.reduce_sum(self._unless_unexposed(X, Y, expected), -1)
+        return tf.reduce_sum(self._handle_zero_exposure(X, Y, expected), -1)
 
 
 def _expected_log_density(

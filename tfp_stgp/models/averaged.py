@@ -8,13 +8,13 @@ import tensorflow as tf
 
 from tfp_stgp.foundations.conversion import as_array, as_seed, require_count, require_finite
 from tfp_stgp.inference.averaging.average import Average
-from tfp_stgp.inference.averaging.cautions import cautions, listing
 from tfp_stgp.inference.averaging.draws import draws_by_series
 from tfp_stgp.inference.averaging.graph import AverageGraph, ServedMixture
 from tfp_stgp.inference.averaging.mixture import StudentMixture
 from tfp_stgp.inference.averaging.panel import Panel
 from tfp_stgp.inference.averaging.prior import draw_kernels
-from tfp_stgp.inference.averaging.weighing import Weighing, fit_average
+from tfp_stgp.inference.averaging.series_warnings import list_names, series_warnings
+from tfp_stgp.inference.averaging.weighing import AveragingSettings, fit_average
 
 from .base import Model
 
@@ -120,11 +120,11 @@ class AveragedGPR(Model):
             seen = ~np.isnan(values)
             codes, times, design = (x.numpy()[seen] for x in self._cells(self._X))
             panel = Panel.of(codes, times, values[seen], design)
-            for caution in cautions(panel, str):
+            for caution in series_warnings(panel, str):
                 warnings.warn(caution, RuntimeWarning, stacklevel=3)
             kernels = draw_kernels(self._num_kernels, list(self._periods / panel.step), self._trend)
             sizes, scales = (
-                Weighing(self._num_kernels, self._num_members),
+                AveragingSettings(self._num_kernels, self._num_members),
                 _SCALES[self._likelihood],
             )
             self._weighed = fit_average(panel, kernels, scales, sizes, self._progress)
@@ -134,7 +134,7 @@ class AveragedGPR(Model):
         codes, times, design = map(np.asarray, self._cells(self._checked(X)))
         if len(unseen := np.setdiff1d(codes, self._average.panel.codes)):
             warnings.warn(
-                f"The model has no rows of the series {listing(unseen, str)}, so it gives the "
+                f"The model has no rows of the series {list_names(unseen, str)}, so it gives the "
                 "mean and the spread of all its rows.",
                 RuntimeWarning,
                 stacklevel=3,

@@ -22,7 +22,7 @@ from tfp_stgp.inference.spaces.dense import dense_decomposition
 from tfp_stgp.likelihoods.pointwise import count_latents, is_joint
 from tfp_stgp.likelihoods.support import require_in_support
 from tfp_stgp.likelihoods.switched import count_targets
-from tfp_stgp.sde.recognition import remembering
+from tfp_stgp.sde.recognition import caching_kernel_checks
 from tfp_stgp.sde.terms import Decomposition, decompose
 
 from . import checks
@@ -36,7 +36,7 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
     _OPTIONS: tuple[str, ...] = ()  # a subclass's own arguments, which are attributes too
     _TAKES_DENSE_ENGINE = False
 
-    @remembering()  # The rows are laid out several times, for one kernel.
+    @caching_kernel_checks()  # The rows are laid out several times, for one kernel.
     def __init__(
         self, data: Any, kernel: Kernel, likelihood: Any, mean_function: Any, engine: str
     ) -> None:

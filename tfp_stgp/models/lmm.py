@@ -19,8 +19,8 @@ from tfp_stgp.inference.data import checks
 from tfp_stgp.inference.data.timeline import distinct_places
 from tfp_stgp.inference.engines.choices import get_engine
 from tfp_stgp.inference.mixing import start
-from tfp_stgp.inference.mixing.bound import APPROXIMATIONS, MixingProblem, MixingSites
-from tfp_stgp.inference.mixing.conditioned import MixingConditioned, arrangement
+from tfp_stgp.inference.mixing.conditioned import MixingConditioned, ordering_matrices
+from tfp_stgp.inference.mixing.elbo import APPROXIMATIONS, MixingProblem, MixingSites
 from tfp_stgp.inference.mixing.factors import (
     DenseFactor,
     FactorMoments,
@@ -188,7 +188,7 @@ class InfiniteLMM(Model):
             self._lay_out(data)
             self._check()
             self._coarsen()
-            self._start(SPACE, posterior.factor(SPACE, self._keys[SPACE]).pooled())
+            self._start(SPACE, posterior.factor(SPACE, self._keys[SPACE]).mixture_moments())
         except BaseException:
             for name, value in before.items():
                 setattr(self, name, value)
@@ -349,7 +349,7 @@ class InfiniteLMM(Model):
     @unconverted
     def elbo(self) -> tf.Tensor:
         """The lower bound on log p(Y). Its estimate uses the same draws at every call."""
-        return checks.finite(self.as_problem().read(self._state()).elbo, "The ELBO")
+        return checks.finite(self.as_problem().estimate_elbo(self._state()).elbo, "The ELBO")
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
         """What training maximises, before any priors."""
@@ -427,11 +427,14 @@ class InfiniteLMM(Model):
         keys = checks.as_queries(keys[:, None] if keys.ndim == width == 1 else keys, width)
         if which == TIME:
             posterior.require_defined_at(keys)
-        fitted = (posterior.factor(i, x).pooled().mean[0].numpy() for i, x in enumerate(self._keys))
-        matrix = tf.constant(
-            arrangement(next(fitted), next(fitted), principal)[which], gpflow.default_float()
+        fitted = (
+            posterior.factor(i, x).mixture_moments().mean[0].numpy()
+            for i, x in enumerate(self._keys)
         )
-        mean, covariance = posterior.factor(which, keys).pooled()
+        matrix = tf.constant(
+            ordering_matrices(next(fitted), next(fitted), principal)[which], gpflow.default_float()
+        )
+        mean, covariance = posterior.factor(which, keys).mixture_moments()
         return mean[0] @ matrix, tf.nn.relu(tf.reduce_sum(covariance[0] @ matrix * matrix, 1))
 
     def predict_latents(self, times: Any = None, *, principal: bool = True) -> MeanAndVariance:

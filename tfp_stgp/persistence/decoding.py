@@ -14,7 +14,7 @@ from tfp_stgp.models.base import Model
 
 from .names import Json, is_bookkeeping, kind_of, known, name_of
 
-_LATER_SITES = ("pools",)  # A model from before version 4 lacks these, and keeps their defaults.
+_OPTIONAL_SITES = ("pools",)  # A model from before version 4 lacks these, and keeps their defaults.
 _SPARE_POINTS = 1000
 
 
@@ -57,7 +57,7 @@ class Decoder:
                 "parameter": self._parameter,
                 "variable": self._variable,
                 "call": self._call,
-                "state": self._blank,
+                "state": self._uninitialised,
                 "model": self._model,
                 "keras": self._layer,
             }[entry["kind"]]
@@ -83,7 +83,7 @@ class Decoder:
             name.startswith("__")
             or is_bookkeeping(owner, name)
             or (isinstance(owner, Model) and not owner.saves_attribute(name))
-            or (_is_behaviour(type(owner), name) and not is_own_function)
+            or (_is_listed_method(type(owner), name) and not is_own_function)
         ):
             raise ValueError(f"{name} is not an attribute that a {type(owner).__name__} saves")
         if isinstance(owner, tf.Module):
@@ -113,7 +113,7 @@ class Decoder:
     def _call(self, entry: Json) -> Any:
         return self._class(entry)(**self._fields(entry["arguments"]))
 
-    def _blank(self, entry: Json) -> Any:
+    def _uninitialised(self, entry: Json) -> Any:
         value = object.__new__(self._class(entry))
         if isinstance(value, tf.Module):
             tf.Module.__init__(value, entry["name"])
@@ -132,7 +132,7 @@ class Decoder:
                     raise ValueError(f"{name} is a count far beyond the size of the data")
         ours.__init__(model, **arguments)
         for name, variable in model.learned_variables().items():
-            if name in entry["sites"] or name not in _LATER_SITES:
+            if name in entry["sites"] or name not in _OPTIONAL_SITES:
                 variable.assign(self.arrays[entry["sites"][name]])
         return model
 
@@ -150,7 +150,7 @@ def _listed_base(cls: type) -> Any:
     return next((base for base in cls.__mro__ if name_of(base)), object)
 
 
-def _is_behaviour(cls: type, name: str) -> bool:
+def _is_listed_method(cls: type, name: str) -> bool:
     """Whether this is a method or a property that comes from a listed class."""
     member = inspect.getattr_static(cls, name, None)
     inherited = member is inspect.getattr_static(_listed_base(cls), name, None)

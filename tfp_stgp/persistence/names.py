@@ -28,7 +28,7 @@ _UNLISTED = ("tfp.bijectors.Glow", "tfp.distributions.PixelCNN")
 _TFP_DEFAULTS = ("_default_kwargs_split_fn", "quadrature_scheme_lognormal_quantiles")
 _LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
 # These are private, or import this module, so they are only named. The keys are part of the format.
-_LATER_LAYERS = {
+_MODULES_OF_PRIVATE_CLASSES = {
     "averaging.Average": "inference.averaging.average",
     "averaging.Panel": "inference.averaging.panel",
     "averaging.StructuralKernels": "inference.averaging.structural",
@@ -104,7 +104,7 @@ def known() -> dict[str, Any]:
             value = getattr(module, name)
             if name[0] != "_" and isinstance(value, type) and issubclass(value, base):
                 by_key[f"{prefix}.{name}"] = value
-    for name, module_name in _LATER_LAYERS.items():
+    for name, module_name in _MODULES_OF_PRIVATE_CLASSES.items():
         module = importlib.import_module(f"..{module_name}", __package__)
         by_key[f"stgp.{name}"] = getattr(module, name.split(".")[-1])
     terms = importlib.import_module("..tables.fit.terms", __package__)

@@ -83,7 +83,7 @@ def _resolved(config: Json, custom: Mapping[str, Any]) -> tuple[Json, dict[str, 
             raise ValueError(
                 f"a network names {node.get('module')}.{name}, which is not in `custom_objects`"
             )
-        _require_inert(node, resolved)
+        _require_no_side_effects(node, resolved)
         key = f"tfp_stgp.resolved>{len(table)}"
         table[key] = resolved
         kept = {field: value for field, value in node.items() if field in _FIELDS}
@@ -96,7 +96,7 @@ def _resolved(config: Json, custom: Mapping[str, Any]) -> tuple[Json, dict[str, 
     return config, table
 
 
-def _require_inert(node: dict[str, Json], resolved: Any) -> None:
+def _require_no_side_effects(node: dict[str, Json], resolved: Any) -> None:
     """Building a layer must open no file, and compute nothing."""
     is_lookup = isinstance(resolved, type) and issubclass(resolved, _LOOKUPS)
     if is_lookup and isinstance(node["config"].get("vocabulary"), str):
@@ -108,7 +108,7 @@ def _require_inert(node: dict[str, Json], resolved: Any) -> None:
 
 
 @contextlib.contextmanager
-def _at_most(weights: int) -> Iterator[None]:
+def _limiting_weights(weights: int) -> Iterator[None]:
     """Refuses to make variables of more numbers than this, before they take any memory."""
     wanted = 0
 
@@ -134,7 +134,7 @@ def _at_most(weights: int) -> Iterator[None]:
 
 def build(entry: Json, arrays: Mapping[str, np.ndarray], custom: Mapping[str, Any]) -> Any:
     config, table = _resolved(entry["config"], custom)
-    with _at_most(sum(arrays[key].size for key in set(entry["weights"])) + _SPARE_WEIGHTS):
+    with _limiting_weights(sum(arrays[key].size for key in set(entry["weights"])) + _SPARE_WEIGHTS):
         layer = keras.saving.deserialize_keras_object(config, table, safe_mode=True)
     if not isinstance(layer, keras.layers.Layer):
         raise ValueError("a network's config does not describe a layer")
@@ -158,7 +158,7 @@ def _models(layer: Any) -> list[Any]:
     return [x for x in layer._flatten_layers() if isinstance(x, keras.Model)]  # noqa: SLF001
 
 
-def _held(value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
+def _attributes_within(value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
     """The attributes, at any depth, of a layer and of the parts of it that have a config."""
     if id(value) in seen:
         return
@@ -172,10 +172,10 @@ def _held(value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
         members = list(getattr(value, "__dict__", {}).items())
     for name, member in members:
         yield str(name), member
-        yield from _held(member, seen)
+        yield from _attributes_within(member, seen)
 
 
-def _require_no_namesake(activation: Any) -> None:
+def _require_no_name_clash(activation: Any) -> None:
     """Keras saves any activation that has the name of one of its own as that one."""
     theirs = keras_known().get(f"keras.activations.{activation.__name__}", activation)
     if theirs is not activation:
@@ -196,9 +196,9 @@ def describe(layer: Any) -> tuple[dict[str, Json], list[Any]]:
 
     # A config has only names, so what they stand for is found among the network's attributes.
     held: dict[str, list[Any]] = {}
-    for attribute, value in _held([layer], set()):
+    for attribute, value in _attributes_within([layer], set()):
         if inspect.isfunction(value) and attribute.endswith("activation"):
-            _require_no_namesake(value)
+            _require_no_name_clash(value)
         named = value if inspect.isfunction(value) else type(value)
         if named not in held.setdefault(named.__name__, []):
             held[named.__name__].append(named)

@@ -77,7 +77,7 @@ def require_replaceable(path: str | os.PathLike[str]) -> None:
         raise FileExistsError(f"Nothing was saved. Choose another path: {error}") from error
 
 
-def editing(
+def locked_for_editing(
     path: str | os.PathLike[str], on_wait: Callable[[], object]
 ) -> contextlib.AbstractContextManager[None]:
     """Return a context in which nobody else saves over the model at a path."""

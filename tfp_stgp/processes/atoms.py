@@ -11,9 +11,9 @@ from tfp_stgp.foundations.subclasses import overrides
 from tfp_stgp.kernels.common import reads_every_column
 from tfp_stgp.sde.factors import outputs
 
-from .operands import operand, read
+from .operands import evaluate_operand, operand
 from .process import Memo, Process
-from .values import Probe, Values, per_row
+from .values import Values, WeightedEvaluation, per_row
 
 
 class GP(Process):
@@ -46,8 +46,8 @@ class GP(Process):
                 f"{type(self).__name__} defines `expand`, but a GP is an atom, which is not made "
                 "of other processes. Subclass Process instead, and let it hold a GP."
             )
-        probe = Probe(self, X[:, None], tf.ones_like(X[:, :1]))
-        return Values([probe], per_row(read(self.mean_function, X), X))
+        evaluation = WeightedEvaluation(self, X[:, None], tf.ones_like(X[:, :1]))
+        return Values([evaluation], per_row(evaluate_operand(self.mean_function, X), X))
 
     def implied_width(self, inherited: int | None) -> int | None:
         scales = getattr(self.kernel, "lengthscales", np.ones(()))

@@ -14,7 +14,7 @@ import tensorflow as tf
 from tfp_stgp.foundations.conversion import finite
 from tfp_stgp.linalg.factor import rounding
 
-from .covariance import Part, covariance, variance
+from .covariance import ComponentRows, covariance, variance
 from .observed import Observed, seen_rows
 from .process import resolve
 from .values import GivenAtom, Values
@@ -23,25 +23,29 @@ from .values import GivenAtom, Values
 _JITTER = 1024
 
 
-def unconditioned(parts: Sequence[Part]) -> list[Part]:
-    return [Part(rows, values.given(())) for rows, values in parts]
+def unconditioned(parts: Sequence[ComponentRows]) -> list[ComponentRows]:
+    return [ComponentRows(rows, values.given(())) for rows, values in parts]
 
 
-def _evidence_sets(parts: Sequence[Part]) -> list[tuple[Observed, ...]]:
-    sources = (probe.source for part in parts for probe in part.values.probes)
+def _evidence_sets(parts: Sequence[ComponentRows]) -> list[tuple[Observed, ...]]:
+    sources = (evaluation.source for part in parts for evaluation in part.values.evaluations)
     return list(dict.fromkeys(x.evidence for x in sources if isinstance(x, GivenAtom)))
 
 
-def is_conditioned(parts: Sequence[Part]) -> bool:
+def is_conditioned(parts: Sequence[ComponentRows]) -> bool:
     return bool(_evidence_sets(parts))
 
 
-def _marked_with(evidence: tuple[Observed, ...], parts: Sequence[Part]) -> list[Part]:
+def _with_evidence(
+    evidence: tuple[Observed, ...], parts: Sequence[ComponentRows]
+) -> list[ComponentRows]:
     """Keep the atoms that are given exactly this evidence."""
     kept = []
     for rows, values in parts:
-        probes = (x for x in values.probes if getattr(x.source, "evidence", ()) == evidence)
-        kept.append(Part(rows, Values(probes, values.offset)))
+        evaluations = (
+            x for x in values.evaluations if getattr(x.source, "evidence", ()) == evidence
+        )
+        kept.append(ComponentRows(rows, Values(evaluations, values.offset)))
     return unconditioned(kept)
 
 
@@ -55,7 +59,7 @@ class _Regression(NamedTuple):
 class Conditioner:
     """It holds all the observed values on which anything in some parts is conditioned."""
 
-    def __init__(self, parts: Sequence[Part], dtype: tf.DType) -> None:
+    def __init__(self, parts: Sequence[ComponentRows], dtype: tf.DType) -> None:
         self.indices: dict[Observed, np.ndarray] = {}
         self.parts, self.count, self.dtype = [], 0, dtype
         residuals, variances = [], []
@@ -63,7 +67,7 @@ class Conditioner:
             X, Y, noise = seen_rows(observed, dtype)
             values = resolve(observed.process, X, {}).given(())
             self.indices[observed] = self.count + np.arange(len(observed.seen), dtype="int32")
-            self.parts.append(Part(tf.constant(self.indices[observed]), values))
+            self.parts.append(ComponentRows(tf.constant(self.indices[observed]), values))
             self.count += len(observed.seen)
             residuals.append(Y - values.offset)
             variances.append(variance(values) + noise)
@@ -71,7 +75,7 @@ class Conditioner:
         matrix = covariance(self.parts, None, [self.count] * 2, dtype)
         self.covariance = tf.linalg.set_diag(matrix, tf.concat(variances, 0)[:, 0])
 
-    def _cross(self, parts: Sequence[Part], count: tf.Tensor) -> tf.Tensor:
+    def _cross(self, parts: Sequence[ComponentRows], count: tf.Tensor) -> tf.Tensor:
         return covariance(parts, self.parts, [count, self.count], self.dtype)
 
     def _root(self, indices: np.ndarray) -> tf.Tensor:
@@ -83,11 +87,11 @@ class Conditioner:
             "positive `noise_variance`",
         )
 
-    def _regression(self, parts: Sequence[Part], count: tf.Tensor) -> _Regression:
-        cross = self._cross(_marked_with((), parts), count)
+    def _regression(self, parts: Sequence[ComponentRows], count: tf.Tensor) -> _Regression:
+        cross = self._cross(_with_evidence((), parts), count)
         gain = tf.zeros_like(cross)
         for evidence in _evidence_sets(parts):
-            own = self._cross(_marked_with(evidence, parts), count)
+            own = self._cross(_with_evidence(evidence, parts), count)
             indices = np.concatenate([self.indices[observed] for observed in evidence])
             with_own = tf.gather(tf.transpose(own), indices)
             solved = tf.linalg.cholesky_solve(self._root(indices), with_own)
@@ -95,16 +99,19 @@ class Conditioner:
             gain += tf.transpose(tf.math.unsorted_segment_sum(solved, indices, self.count))
         return _Regression(cross, gain)
 
-    def change_in_mean(self, parts: Sequence[Part], count: tf.Tensor) -> tf.Tensor:
+    def change_in_mean(self, parts: Sequence[ComponentRows], count: tf.Tensor) -> tf.Tensor:
         """Return it as [N], for parts that have `count` rows in all."""
         return (self._regression(parts, count).gain @ self.residuals)[:, 0]
 
-    def change_in_variance(self, parts: Sequence[Part], count: tf.Tensor) -> tf.Tensor:
+    def change_in_variance(self, parts: Sequence[ComponentRows], count: tf.Tensor) -> tf.Tensor:
         cross, gain = self._regression(parts, count)
         return tf.reduce_sum(gain * (gain @ self.covariance - 2 * cross), 1)
 
     def change_in_covariance(
-        self, left: Sequence[Part], right: Sequence[Part] | None, shape: Sequence[tf.Tensor]
+        self,
+        left: Sequence[ComponentRows],
+        right: Sequence[ComponentRows] | None,
+        shape: Sequence[tf.Tensor],
     ) -> tf.Tensor:
         """Without `right`, return the change between the rows of `left`."""
         a = self._regression(left, shape[0])

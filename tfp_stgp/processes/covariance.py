@@ -9,22 +9,24 @@ import tensorflow as tf
 from tfp_stgp.foundations.trees import map_tensors
 from tfp_stgp.linalg.lanes import total
 
-from .pairs import Side, between
-from .values import Probe, Values
+from .kernel_derivatives import DirectedPoints, differentiated_kernel
+from .values import Values, WeightedEvaluation
 
 
-class Part(NamedTuple):
+class ComponentRows(NamedTuple):
     """The rows of X that belong to one component."""
 
     rows: tf.Tensor
     values: Values
 
 
-def _same_rows(left: Probe, right: Probe) -> tf.Tensor:
+def _rowwise_covariance(left: WeightedEvaluation, right: WeightedEvaluation) -> tf.Tensor:
     """[N, 1]."""
     kernel, nodes = left.source.kernel, left.points.shape[1]
-    pairs = between(
-        kernel, Side(left.points, left.directions), Side(right.points, right.directions)
+    pairs = differentiated_kernel(
+        kernel,
+        DirectedPoints(left.points, left.directions),
+        DirectedPoints(right.points, right.directions),
     )
     if not left.directions and not right.directions:  # White noise counts at the same point.
         diagonal = kernel(tf.reshape(left.points, [-1, left.points.shape[2]]), full_cov=False)
@@ -36,10 +38,10 @@ def _same_rows(left: Probe, right: Probe) -> tf.Tensor:
 def variance(values: Values) -> tf.Tensor:
     """[N, 1]."""
     terms = []
-    for i, left in enumerate(values.probes):
-        for j, right in enumerate(values.probes[i:], i):
+    for i, left in enumerate(values.evaluations):
+        for j, right in enumerate(values.evaluations[i:], i):
             if left.source is right.source:
-                terms.append((1 if i == j else 2) * _same_rows(left, right))
+                terms.append((1 if i == j else 2) * _rowwise_covariance(left, right))
     summed = total([tf.zeros_like(values.offset), *terms])
     return tf.where(summed < 0, tf.zeros_like(summed), summed)
 
@@ -53,10 +55,10 @@ class _Stack(NamedTuple):
     directions: tuple[tf.Tensor, ...]
 
 
-def _stacks(parts: Sequence[Part]) -> dict[Any, list[_Stack]]:
+def _stacks(parts: Sequence[ComponentRows]) -> dict[Any, list[_Stack]]:
     groups, by_atom = collections.defaultdict(list), collections.defaultdict(list)
     for rows, values in parts:
-        for source, points, weights, directions in values.probes:
+        for source, points, weights, directions in values.evaluations:
             stack = _Stack(rows, points, weights, directions)
             groups[source, tuple(points.shape[1:]), len(directions)].append(stack)
     for (source, *_), members in groups.items():
@@ -73,13 +75,13 @@ def _block(kernel: Any, left: _Stack, right: _Stack) -> tf.Tensor:
             f"{right.points.shape[2]} column(s). Use `select`, or give its GP `dimensions`."
         )
     others = map_tensors(
-        lambda x: tf.reshape(x, [1, -1, width]), Side(right.points, right.directions)
+        lambda x: tf.reshape(x, [1, -1, width]), DirectedPoints(right.points, right.directions)
     )
     nodes = right.weights.shape[1]
 
     def at(node: Any) -> tf.Tensor:
-        side = map_tensors(lambda x: x[None, :, node], Side(left.points, left.directions))
-        block = between(kernel, side, others)[0] * tf.reshape(right.weights, [-1])
+        side = map_tensors(lambda x: x[None, :, node], DirectedPoints(left.points, left.directions))
+        block = differentiated_kernel(kernel, side, others)[0] * tf.reshape(right.weights, [-1])
         if nodes > 1:
             block = tf.reduce_sum(
                 tf.reshape(block, [tf.size(left.rows), tf.size(right.rows), nodes]), 2
@@ -95,7 +97,10 @@ def _block(kernel: Any, left: _Stack, right: _Stack) -> tf.Tensor:
 
 
 def covariance(
-    left: Sequence[Part], right: Sequence[Part] | None, shape: Sequence[Any], dtype: tf.DType
+    left: Sequence[ComponentRows],
+    right: Sequence[ComponentRows] | None,
+    shape: Sequence[Any],
+    dtype: tf.DType,
 ) -> tf.Tensor:
     """Without `right`, between the rows of `left`, but with no white noise on the diagonal."""
     symmetric = right is None

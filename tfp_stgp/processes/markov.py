@@ -17,7 +17,7 @@ from tfp_stgp.sde.terms import Decomposition, Loading, Nugget, SeparableTerm, de
 from tfp_stgp.sde.windows import Window
 
 from .atoms import GP
-from .covariance import Part
+from .covariance import ComponentRows
 from .operands import is_function
 from .process import (
     Averaged,
@@ -46,7 +46,7 @@ def _refusal(cause: str) -> ValueError:
     )
 
 
-class _Use(NamedTuple):
+class _AtomUse(NamedTuple):
     """What a programme does to an atom."""
 
     columns: Columns  # of X, as the atom is given them
@@ -64,12 +64,14 @@ class _Use(NamedTuple):
 
     def reads(self, atom: GP) -> list[tuple[int, int]]:
         """Each column of X that the atom depends on, with its place among the atom's inputs."""
-        felt = Factor(atom.kernel, self.columns).reads()
-        return [(place, column) for place, column in enumerate(self.columns) if column in felt]
+        influential = Factor(atom.kernel, self.columns).reads()
+        return [
+            (place, column) for place, column in enumerate(self.columns) if column in influential
+        ]
 
 
-def _merge(name: str, groups: Sequence[dict[GP, _Use]]) -> dict[GP, _Use]:
-    merged: dict[GP, _Use] = {}
+def _merge(name: str, groups: Sequence[dict[GP, _AtomUse]]) -> dict[GP, _AtomUse]:
+    merged: dict[GP, _AtomUse] = {}
     for group in groups:
         for atom, use in group.items():
             other = merged.setdefault(atom, use)
@@ -84,7 +86,7 @@ def _merge(name: str, groups: Sequence[dict[GP, _Use]]) -> dict[GP, _Use]:
     return merged
 
 
-def _picked(name: str, process: Transformed, indices: Any, columns: Columns) -> Columns:
+def _selected_columns(name: str, process: Transformed, indices: Any, columns: Columns) -> Columns:
     if np.max(indices) >= len(columns):
         raise ValueError(
             f"`{process.method}` needs column {np.max(indices)}, but the inputs of {name!r} "
@@ -93,17 +95,17 @@ def _picked(name: str, process: Transformed, indices: Any, columns: Columns) -> 
     return tuple(columns[index] for index in np.ravel(indices))
 
 
-def _passed_on(name: str, process: Process, columns: Columns) -> Columns:
+def _parent_columns(name: str, process: Process, columns: Columns) -> Columns:
     """Return the columns of X that a process gives to the processes inside it."""
     if isinstance(process, Selected):
-        return _picked(name, process, process.by, columns)
+        return _selected_columns(name, process, process.by, columns)
     if isinstance(process, Averaged) and process.by is None:
         return columns[: process.axis + 1] + columns[process.axis + 2 :]
     return columns
 
 
-def _window(name: str, process: Averaged, columns: Columns, use: _Use) -> Window:
-    if _picked(name, process, process.axis, columns) != (_TIME,):
+def _window(name: str, process: Averaged, columns: Columns, use: _AtomUse) -> Window:
+    if _selected_columns(name, process, process.axis, columns) != (_TIME,):
         raise _refusal(f"{name!r} takes an `average` along a column other than time")
     if use.windows != {_INSTANT}:
         raise _refusal(f"{name!r} takes an `average` of an average")
@@ -113,13 +115,13 @@ def _window(name: str, process: Averaged, columns: Columns, use: _Use) -> Window
             "the interval. If it does not, average first and multiply afterwards"
         )
     if process.by is None:
-        return Window(end_column=_picked(name, process, process.axis + 1, columns)[0])
+        return Window(end_column=_selected_columns(name, process, process.axis + 1, columns)[0])
     if not isinstance(process.by, np.ndarray) or process.by.size > 1:
         raise _refusal(f"the width of the `average` in {name!r} is not one plain number")
     return Window(width=float(process.by.item()))
 
 
-def _only_window(name: str, uses: dict[GP, _Use]) -> Window:
+def _only_window(name: str, uses: dict[GP, _AtomUse]) -> Window:
     """Return the one window of a component. A row is a site at one time, so it cannot have two."""
     windows = {window for use in uses.values() for window in use.windows} or {_INSTANT}
     if len(windows) > 1:
@@ -130,33 +132,42 @@ def _only_window(name: str, uses: dict[GP, _Use]) -> Window:
     return windows.pop()
 
 
-def _uses(name: str, process: Process, columns: Columns, memo: dict[Any, Any]) -> dict[GP, _Use]:
+def _atom_uses(
+    name: str, process: Process, columns: Columns, memo: dict[Any, Any]
+) -> dict[GP, _AtomUse]:
     """For a process that is given these columns of X."""
     if isinstance(process, GP):
-        return {process: _Use(columns)}
+        return {process: _AtomUse(columns)}
     if type(process) not in _MARKOV or overrides(process, type(process)):
         method = process.method if isinstance(process, Transformed) else ""
         raise _refusal(f"{name!r} uses `{method or type(process).__name__}`")
     if (process, columns) not in memo:
-        passed = _passed_on(name, process, columns)
-        inherited = _merge(name, [_uses(name, x, passed, memo) for x in parents_of(process)])
+        passed = _parent_columns(name, process, columns)
+        inherited = _merge(name, [_atom_uses(name, x, passed, memo) for x in parents_of(process)])
         memo[process, columns] = {
-            atom: _after(name, process, columns, atom, use) for atom, use in inherited.items()
+            atom: _transformed_use(name, process, columns, atom, use)
+            for atom, use in inherited.items()
         }
     return dict(memo[process, columns])
 
 
 def _differentiated_columns(name: str, process: Transformed, columns: Columns) -> Columns:
     if isinstance(process, Derivative):
-        return _picked(name, process, process.by, columns)
+        return _selected_columns(name, process, process.by, columns)
     if not isinstance(process.by, np.ndarray):
         raise _refusal(
             f"the direction of the `derivative` in {name!r} is not made of plain numbers"
         )
-    return _picked(name, process, np.flatnonzero(process.by), columns) if process.by.any() else ()
+    return (
+        _selected_columns(name, process, np.flatnonzero(process.by), columns)
+        if process.by.any()
+        else ()
+    )
 
 
-def _after(name: str, process: Process, columns: Columns, atom: GP, use: _Use) -> _Use:
+def _transformed_use(
+    name: str, process: Process, columns: Columns, atom: GP, use: _AtomUse
+) -> _AtomUse:
     """An atom's use, once the process has acted on it."""
     if isinstance(process, Averaged):
         return use._replace(windows=frozenset([_window(name, process, columns, use)]))
@@ -179,25 +190,27 @@ def _after(name: str, process: Process, columns: Columns, atom: GP, use: _Use) -
 
 
 def _weights(
-    parts: Callable[[tf.Tensor], list[Part]], atom: GP, use: _Use, X: tf.Tensor
+    parts: Callable[[tf.Tensor], list[ComponentRows]], atom: GP, use: _AtomUse, X: tf.Tensor
 ) -> tf.Tensor:
     """[N, 1 + derivatives], on the atom and its derivatives in its own time."""
     cells, weights = [tf.zeros([0], tf.int32)], [tf.zeros([0], X.dtype)]
     count = use.derivatives + 1
     time = use.columns.index(_TIME) if _TIME in use.columns else 0  # Any other has no rate.
     for rows, values in parts(X):
-        for probe in (x for x in values.probes if x.source is atom):
-            rates = [direction[:, 0, time] for direction in probe.directions]
+        for evaluation in (x for x in values.evaluations if x.source is atom):
+            rates = [direction[:, 0, time] for direction in evaluation.directions]
             cells.append(count * rows + len(rates))
             # The nodes of an average differ only in time, so their weights add up.
-            weights.append(functools.reduce(tf.multiply, rates, tf.reduce_sum(probe.weights, 1)))
+            weights.append(
+                functools.reduce(tf.multiply, rates, tf.reduce_sum(evaluation.weights, 1))
+            )
     summed = tf.math.unsorted_segment_sum(
         tf.concat(weights, 0), tf.concat(cells, 0), count * tf.shape(X)[0]
     )
     return tf.reshape(summed, [-1, count])
 
 
-def _form(terms: Sequence[SeparableTerm], use: _Use) -> StateSpace:
+def _form(terms: Sequence[SeparableTerm], use: _AtomUse) -> StateSpace:
     parts = tuple(term.state_space() for term in terms)
     form = parts[0] if len(parts) == 1 else combinations.DirectSum(parts)
     form = with_derivatives(form, use.derivatives) if use.derivatives else form
@@ -206,7 +219,7 @@ def _form(terms: Sequence[SeparableTerm], use: _Use) -> StateSpace:
     return form
 
 
-def _white(
+def _white_variance(
     decomposition: Decomposition, weights: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor, *_: Any
 ) -> tf.Tensor:
     return decomposition.nugget_covariance(X)[:, 0, 0] * tf.square(weights(X)[:, 0])
@@ -224,17 +237,17 @@ def markov_terms(
     """The terms and nuggets of a `ProgrammeKernel`, and the first time at which it is defined."""
     if width < 2:
         raise ValueError("X has no column for the component. Build X with `programme.inputs`.")
-    uses: dict[GP, _Use] = {}
+    uses: dict[GP, _AtomUse] = {}
     memo: dict[Any, Any] = {}
     windows = []
     for number, (name, process) in enumerate(zip(kernel.names, kernel.processes, strict=True)):
         columns = tuple(range(kernel.width_of_component(number, width)))
-        own = _uses(name, process, columns, memo)
+        own = _atom_uses(name, process, columns, memo)
         windows.append(_only_window(name, own))
         uses = _merge(name, [uses, own])
     latest: list[Any] = [None, None]
 
-    def parts(X: tf.Tensor) -> list[Part]:
+    def parts(X: tf.Tensor) -> list[ComponentRows]:
         # Every atom asks about the same rows in turn.
         if latest[0] is not X:
             latest[:] = X, kernel.parts(X)
@@ -259,7 +272,7 @@ def markov_terms(
             loading = Loading(functools.partial(_form, block, use), weights)
             terms.append(SeparableTerm(component, (), block[0].space, ones, loading, averaged))
         if decomposition.nuggets:
-            white = functools.partial(_white, decomposition, weights)
+            white = functools.partial(_white_variance, decomposition, weights)
             nuggets.append(Nugget(component, (white,), ones[:, :1]))
         earliest = max(earliest, decomposition.earliest)
     return terms, nuggets, earliest

@@ -9,12 +9,12 @@ import tensorflow as tf
 from tfp_stgp.foundations.conversion import as_array, require_finite
 from tfp_stgp.inference.data.checks import require_no_infinite_targets
 
-from .operands import LIVE
+from .operands import VARIABLE_TYPES
 
 
-def _held(value: Any, name: str) -> Any:
+def _parameter_or_array(value: Any, name: str) -> Any:
     """Keep a parameter, so that it trains, and copy anything else."""
-    return value if isinstance(value, LIVE) else as_array(value, f"`{name}`")
+    return value if isinstance(value, VARIABLE_TYPES) else as_array(value, f"`{name}`")
 
 
 class Observed(gpflow.Module):
@@ -38,8 +38,12 @@ class Observed(gpflow.Module):
         if not hasattr(process, "in_terms_of_atoms"):
             raise TypeError(f"`process` must be a process, such as GP(kernel), not {process!r}.")
         super().__init__()
-        self.process, self.X, self.Y = process, _held(X, "X"), _held(Y, "Y")
-        self.noise_variance = _held(noise_variance, "noise_variance")
+        self.process, self.X, self.Y = (
+            process,
+            _parameter_or_array(X, "X"),
+            _parameter_or_array(Y, "Y"),
+        )
+        self.noise_variance = _parameter_or_array(noise_variance, "noise_variance")
         X, Y, noise = map(np.asarray, (self.X, self.Y, self.noise_variance))
         if X.ndim not in (1, 2) or not X.size or Y.shape not in ((len(X),), (len(X), 1)):
             raise ValueError(

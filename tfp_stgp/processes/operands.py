@@ -11,16 +11,16 @@ import tensorflow_probability as tfp
 from tfp_stgp.foundations.conversion import as_array, require_finite
 from tfp_stgp.foundations.networks import wrapped
 
-LIVE = (tf.Variable, tfp.util.DeferredTensor)
+VARIABLE_TYPES = (tf.Variable, tfp.util.DeferredTensor)
 
 
 def is_function(value: Any) -> bool:
-    return callable(value) and not isinstance(value, LIVE)
+    return callable(value) and not isinstance(value, VARIABLE_TYPES)
 
 
 def operand(value: Any, name: str, functions: bool = False) -> Any:
     """Something that stays what it is: a constant, a parameter or a function."""
-    if isinstance(value, LIVE) or (functions and callable(value)):
+    if isinstance(value, VARIABLE_TYPES) or (functions and callable(value)):
         return wrapped(value)
     if tf.is_tensor(value):
         # TensorFlow's operators would replace a TypeError with one of their own.
@@ -54,16 +54,16 @@ def left_operand(value: Any) -> Any:
     while tf.is_tensor(value) and frame and frame.f_globals["__name__"].startswith("tensorflow"):
         code = frame.f_code
         first = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
-        if isinstance(first, LIVE):
+        if isinstance(first, VARIABLE_TYPES):
             value = first
         frame = frame.f_back
     return value
 
 
-def read(value: Any, X: tf.Tensor) -> tf.Tensor:
+def evaluate_operand(value: Any, X: tf.Tensor) -> tf.Tensor:
     if is_function(value):
         result = value(X)
-        if not tf.is_tensor(result) and not isinstance(result, (numbers.Real, *LIVE)):
+        if not tf.is_tensor(result) and not isinstance(result, (numbers.Real, *VARIABLE_TYPES)):
             raise TypeError(
                 f"{getattr(value, '__name__', value)} returned {type(result).__name__}. Write a "
                 "process's functions with TensorFlow, such as tf.sin, so that they differentiate."

@@ -14,10 +14,10 @@ from tfp_stgp.foundations.conversion import require_count
 from tfp_stgp.foundations.networks import wrapped
 
 from .covariance import variance
+from .kernel_derivatives import NotDifferentiable
 from .observed import Observed
-from .operands import is_function, left_operand, operand, positive, read
-from .pairs import NotDifferentiable
-from .values import Probe, Values, differentiated, per_row
+from .operands import evaluate_operand, is_function, left_operand, operand, positive
+from .values import Values, WeightedEvaluation, differentiated, per_row
 
 Memo = dict[tuple[int, int], tuple[tf.Tensor, Values]]
 
@@ -42,12 +42,14 @@ class Process(gpflow.Module):
         if not tf.is_tensor(X):
             raise TypeError("A process is called only inside `expand`. Put it in a Programme.")
         zeros = tf.zeros_like(X[..., 0] if X.shape.rank == 3 else X[:, :1])
-        return Values([Probe(self, X, zeros + (1 if weights is None else weights))], zeros[:, :1])
+        return Values(
+            [WeightedEvaluation(self, X, zeros + (1 if weights is None else weights))], zeros[:, :1]
+        )
 
     def in_terms_of_atoms(self, X: tf.Tensor, memo: Memo) -> Values:
         expansion = self.expand(X)
         values = Values([], expansion.offset)
-        for source, points, weights, _ in expansion.probes:
+        for source, points, weights, _ in expansion.evaluations:
             if points.shape.rank == 2:
                 values += resolve(source, points, memo) * weights
             else:
@@ -225,7 +227,7 @@ class Offset(Transformed):
         super().__init__(process, operand(by, "offset", functions=True))
 
     def expand(self, X: tf.Tensor) -> Values:
-        return self.process(X) + read(self.by, X)
+        return self.process(X) + evaluate_operand(self.by, X)
 
 
 class Scaled(Transformed):
@@ -236,7 +238,7 @@ class Scaled(Transformed):
         self.divide = divide
 
     def expand(self, X: tf.Tensor) -> Values:
-        scale = read(self.by, X)
+        scale = evaluate_operand(self.by, X)
         return self.process(X) * (1 / scale if self.divide else scale)
 
 
@@ -249,7 +251,7 @@ class Mapped(Transformed):
         super().__init__(process, wrapped(by))
 
     def expand(self, X: tf.Tensor) -> Values:
-        inputs = read(self.by, X)
+        inputs = evaluate_operand(self.by, X)
         return self.process(inputs[:, None] if inputs.shape.rank == 1 else inputs)
 
     def implied_width(self, inherited: int | None) -> int | None:
@@ -263,7 +265,7 @@ class Stretched(Transformed):
         super().__init__(process, positive(by, "stretch"))
 
     def expand(self, X: tf.Tensor) -> Values:
-        return self.process(X / read(self.by, X))
+        return self.process(X / evaluate_operand(self.by, X))
 
 
 class Shifted(Transformed):
@@ -273,7 +275,7 @@ class Shifted(Transformed):
         super().__init__(process, operand(by, "shift"))
 
     def expand(self, X: tf.Tensor) -> Values:
-        return self.process(X - read(self.by, X))
+        return self.process(X - evaluate_operand(self.by, X))
 
 
 class Selected(Transformed):
@@ -286,7 +288,7 @@ class Selected(Transformed):
         super().__init__(process, np.array(columns, "int32"))
 
     def expand(self, X: tf.Tensor) -> Values:
-        return self.process(tf.gather(X, _within(self.by, X, "select"), axis=1))
+        return self.process(tf.gather(X, _require_columns(self.by, X, "select"), axis=1))
 
     def implied_width(self, inherited: int | None) -> int | None:
         return 1 + int(self.by.max())
@@ -299,14 +301,14 @@ class Periodic(Transformed):
         super().__init__(process, positive(by, "period"))
 
     def expand(self, X: tf.Tensor) -> Values:
-        angles = 2 * np.pi * X / read(self.by, X)
+        angles = 2 * np.pi * X / evaluate_operand(self.by, X)
         return self.process(tf.concat([tf.sin(angles), tf.cos(angles)], 1))
 
     def implied_width(self, inherited: int | None) -> int | None:
         return inherited and inherited // 2
 
 
-def _within(columns: Any, X: tf.Tensor, what: str) -> Any:
+def _require_columns(columns: Any, X: tf.Tensor, what: str) -> Any:
     if np.max(columns) >= X.shape[1]:
         raise ValueError(
             f"`{what}` needs column {np.max(columns)}, but the inputs have {X.shape[1]}."
@@ -323,7 +325,7 @@ class Derivative(Transformed):
         _require_differentiable(self, width_of(self) or by + 1)
 
     def in_terms_of_atoms(self, X: tf.Tensor, memo: Memo) -> Values:
-        along = tf.one_hot(_within(self.by, X, "derivative"), X.shape[1], dtype=X.dtype)
+        along = tf.one_hot(_require_columns(self.by, X, "derivative"), X.shape[1], dtype=X.dtype)
         return differentiated(lambda rows: resolve(self.process, rows, {}), X, along)
 
 
@@ -341,7 +343,7 @@ class DirectionalDerivative(Transformed):
             _require_differentiable(self, width)
 
     def in_terms_of_atoms(self, X: tf.Tensor, memo: Memo) -> Values:
-        along = read(self.by, X)
+        along = evaluate_operand(self.by, X)
         if along.shape.rank != 1 + is_function(self.by) or along.shape[-1] != X.shape[1]:
             raise ValueError(
                 f"The direction must have one number for each of the {X.shape[1]} column(s) of the "
@@ -400,7 +402,7 @@ class _Integral(Transformed):
 
     def _sum(self, X: tf.Tensor, steps: Any, weights: Any) -> Values:
         """Over X moved by steps [N or 1, Q] along the axis."""
-        along = tf.one_hot(_within(self.axis, X, self.method), X.shape[1], dtype=X.dtype)
+        along = tf.one_hot(_require_columns(self.axis, X, self.method), X.shape[1], dtype=X.dtype)
         return self.process(X[:, None] + steps[..., None] * along, tf.cast(weights, X.dtype))
 
     def _legendre(self, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
@@ -427,11 +429,11 @@ class Convolved(_Integral):
     def expand(self, X: tf.Tensor) -> Values:
         if self.support is None:
             nodes, weights = np.polynomial.hermite_e.hermegauss(self.nodes)
-            return self._sum(X, read(self.by, X) * nodes[None], weights / weights.sum())
+            return self._sum(X, evaluate_operand(self.by, X) * nodes[None], weights / weights.sum())
         nodes, weights = self._legendre(X.dtype)
         length = np.ptp(self.support)
         lags = self.support[0] + length * nodes[:, None]
-        heights = per_row(read(self.by, lags), lags)[:, 0]
+        heights = per_row(evaluate_operand(self.by, lags), lags)[:, 0]
         return self._sum(X, -tf.transpose(lags), length * weights * heights)
 
 
@@ -444,8 +446,8 @@ class Averaged(_Integral):
     def expand(self, X: tf.Tensor) -> Values:
         nodes, weights = self._legendre(X.dtype)
         if self.by is not None:
-            return self._sum(X, read(self.by, X) * (nodes[None] - 0.5), weights)
-        end = _within(self.axis + 1, X, "average")
+            return self._sum(X, evaluate_operand(self.by, X) * (nodes[None] - 0.5), weights)
+        end = _require_columns(self.axis + 1, X, "average")
         starts = tf.concat([X[:, :end], X[:, end + 1 :]], 1)
         return self._sum(starts, (X[:, end, None] - X[:, end - 1, None]) * nodes, weights)
 

@@ -20,12 +20,12 @@ from tfp_stgp.foundations.tracing import call_users, unconverted
 from tfp_stgp.linalg.factor import rounding
 
 from .conditioning import Conditioner, is_conditioned, unconditioned
-from .covariance import Part, covariance, variance
+from .covariance import ComponentRows, covariance, variance
 from .markov import markov_terms
 from .process import Averaged, Process, ancestors_of, resolve, width_of
 
 
-def _indices(X: tf.Tensor, count: int) -> tf.Tensor:
+def _component_indices(X: tf.Tensor, count: int) -> tf.Tensor:
     message = (
         f"The last column of X must be the index of a component, from 0 to {count - 1}. "
         "Build X with `programme.inputs`."
@@ -41,17 +41,19 @@ def _indices(X: tf.Tensor, count: int) -> tf.Tensor:
         return tf.cast(X[..., -1], tf.int32)
 
 
-def _flat(X: tf.Tensor) -> tf.Tensor:
+def _flatten_rows(X: tf.Tensor) -> tf.Tensor:
     return X if X.shape.rank == 2 else tf.reshape(X, [-1, X.shape[-1]])
 
 
-def _shaped(value: tf.Tensor, *inputs: tf.Tensor) -> tf.Tensor:
+def _restore_batch_shape(value: tf.Tensor, *inputs: tf.Tensor) -> tf.Tensor:
     """With an axis for each leading one of the inputs."""
     shaped = tf.reshape(value, tf.concat([tf.shape(X)[:-1] for X in inputs], 0))
     return tf.ensure_shape(shaped, [size for X in inputs for size in X.shape[:-1]])
 
 
-def _by_row(function: Callable[[Any], tf.Tensor], parts: list[Part], X: tf.Tensor) -> tf.Tensor:
+def _by_row(
+    function: Callable[[Any], tf.Tensor], parts: list[ComponentRows], X: tf.Tensor
+) -> tf.Tensor:
     """Apply a function to the prior values of each part, and return it for each row of X [N, D]."""
     if not parts:
         return tf.zeros_like(X[:, 0])
@@ -115,34 +117,34 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
             )
         return width
 
-    def parts(self, X: tf.Tensor) -> list[Part]:
+    def parts(self, X: tf.Tensor) -> list[ComponentRows]:
         """For X [N, D]."""
-        index, parts = _indices(X, len(self.names)), []
+        index, parts = _component_indices(X, len(self.names)), []
         for number, process in enumerate(self.processes):
             rows = tf.cast(tf.where(index == number)[:, 0], tf.int32)
             if rows.shape[0] == 0:
                 continue
             width = self.width_of_component(number, X.shape[1])
-            parts.append(Part(rows, resolve(process, tf.gather(X[:, :width], rows), {})))
+            parts.append(ComponentRows(rows, resolve(process, tf.gather(X[:, :width], rows), {})))
         return parts
 
     @unconverted
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
         X = tf.convert_to_tensor(X)
-        rows = _flat(X)
+        rows = _flatten_rows(X)
         parts = self.parts(rows)
         variances = _by_row(variance, parts, rows)
         if is_conditioned(parts):
             change = Conditioner(parts, X.dtype).change_in_variance(parts, tf.shape(rows)[0])
             variances = tf.nn.relu(variances + change)
-        return _shaped(variances, X)
+        return _restore_batch_shape(variances, X)
 
     @unconverted
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
         X = tf.convert_to_tensor(X)
         if X2 is not None:
             both = X, tf.convert_to_tensor(X2)
-            left, right = map(_flat, both)
+            left, right = map(_flatten_rows, both)
             shape = tf.shape(left)[0], tf.shape(right)[0]
             ours, theirs = self.parts(left), self.parts(right)
             matrix = covariance(unconditioned(ours), unconditioned(theirs), shape, X.dtype)
@@ -150,7 +152,7 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
                 matrix += Conditioner(ours + theirs, X.dtype).change_in_covariance(
                     ours, theirs, shape
                 )
-            return _shaped(matrix, *both)
+            return _restore_batch_shape(matrix, *both)
         if X.shape.rank > 2:
             return tf.map_fn(self.K, X)
         parts, square = self.parts(X), [tf.shape(X)[0]] * 2
@@ -160,7 +162,7 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
             change = Conditioner(parts, X.dtype).change_in_covariance(parts, None, square)
             matrix += (change + tf.transpose(change)) / 2
             variances = tf.nn.relu(variances + tf.linalg.diag_part(change))
-        return _shaped(tf.linalg.set_diag(matrix, variances), X, X)
+        return _restore_batch_shape(tf.linalg.set_diag(matrix, variances), X, X)
 
     def as_markov_terms(self, component: int, width: int) -> Any:
         return markov_terms(self, component, width)
@@ -174,12 +176,12 @@ class ProgrammeMean(gpflow.functions.MeanFunction):
     @unconverted
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         X = tf.convert_to_tensor(X)
-        rows = _flat(X)
+        rows = _flatten_rows(X)
         parts = self.kernel.parts(rows)
         means = _by_row(lambda values: values.offset, parts, rows)
         if is_conditioned(parts):
             means += Conditioner(parts, X.dtype).change_in_mean(parts, tf.shape(rows)[0])
-        return _shaped(means, X)[..., None]
+        return _restore_batch_shape(means, X)[..., None]
 
 
 class ComponentNoise(gpflow.functions.Function):
@@ -198,7 +200,7 @@ class ComponentNoise(gpflow.functions.Function):
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         X = tf.convert_to_tensor(X)
         variances = tf.stack([tf.cast(self.variances[name], X.dtype) for name in self.names])
-        return tf.gather(variances, _indices(X, len(self.names)))[..., None]
+        return tf.gather(variances, _component_indices(X, len(self.names)))[..., None]
 
 
 class Programme(gpflow.Module):

@@ -8,7 +8,7 @@ import tensorflow as tf
 from tfp_stgp.foundations.trees import map_tensors, refill, tensors
 
 
-class Probe(NamedTuple):
+class WeightedEvaluation(NamedTuple):
     """Row n is the sum over q of weights[n, q] times the source at points[n, q]."""
 
     source: Any  # a process
@@ -37,23 +37,25 @@ class Values:
 
     __array_ufunc__ = None
 
-    def __init__(self, probes: Iterable[Probe], offset: tf.Tensor) -> None:
-        merged: dict[tuple[int, ...], Probe] = {}
-        for probe in probes:
-            key = tuple(map(id, (probe.source, probe.points, *probe.directions)))
-            weights = merged[key].weights + probe.weights if key in merged else probe.weights
-            merged[key] = probe._replace(weights=weights)
-        self.probes, self.offset = list(merged.values()), offset  # [N, 1]
+    def __init__(self, evaluations: Iterable[WeightedEvaluation], offset: tf.Tensor) -> None:
+        merged: dict[tuple[int, ...], WeightedEvaluation] = {}
+        for evaluation in evaluations:
+            key = tuple(map(id, (evaluation.source, evaluation.points, *evaluation.directions)))
+            weights = (
+                merged[key].weights + evaluation.weights if key in merged else evaluation.weights
+            )
+            merged[key] = evaluation._replace(weights=weights)
+        self.evaluations, self.offset = list(merged.values()), offset  # [N, 1]
 
     def __add__(self, other: Any) -> "Values":
         if isinstance(other, Values):
-            return Values(self.probes + other.probes, self.offset + other.offset)
-        return Values(self.probes, self.offset + per_row(other, self.offset))
+            return Values(self.evaluations + other.evaluations, self.offset + other.offset)
+        return Values(self.evaluations, self.offset + per_row(other, self.offset))
 
     def __mul__(self, other: Any) -> "Values":
         scale = per_row(other, self.offset)
         return Values(
-            (x._replace(weights=scale * x.weights) for x in self.probes), scale * self.offset
+            (x._replace(weights=scale * x.weights) for x in self.evaluations), scale * self.offset
         )
 
     __radd__, __rmul__ = __add__, __mul__
@@ -69,11 +71,17 @@ class Values:
 
     def given(self, evidence: tuple[Any, ...]) -> "Values":
         """Mark every atom with this evidence, in place of any that it had. The offset stays."""
-        probes = []
-        for probe in self.probes:
-            atom = probe.source.atom if isinstance(probe.source, GivenAtom) else probe.source
-            probes.append(probe._replace(source=GivenAtom(atom, evidence) if evidence else atom))
-        return Values(probes, self.offset)
+        evaluations = []
+        for evaluation in self.evaluations:
+            atom = (
+                evaluation.source.atom
+                if isinstance(evaluation.source, GivenAtom)
+                else evaluation.source
+            )
+            evaluations.append(
+                evaluation._replace(source=GivenAtom(atom, evidence) if evidence else atom)
+            )
+        return Values(evaluations, self.offset)
 
     def summed(self, weights: tf.Tensor) -> "Values":
         """Rows n Q to n Q + Q - 1 become row n, for weights [N, Q]."""
@@ -83,8 +91,10 @@ class Values:
             return tf.reshape(x, [-1, count * x.shape[1], *x.shape[2:]])
 
         scaled = self * tf.reshape(weights, [-1])
-        probes = (Probe(x.source, *map_tensors(fold, x[1:])) for x in scaled.probes)
-        return Values(probes, tf.reduce_sum(fold(scaled.offset), 1, keepdims=True))
+        evaluations = (
+            WeightedEvaluation(x.source, *map_tensors(fold, x[1:])) for x in scaled.evaluations
+        )
+        return Values(evaluations, tf.reduce_sum(fold(scaled.offset), 1, keepdims=True))
 
 
 def tangents(
@@ -117,22 +127,22 @@ def differentiated(
 
     def parts(X: tf.Tensor) -> Any:
         values = resolve(X)
-        sources.extend(probe.source for probe in values.probes)
-        return values.offset, tuple(probe[1:] for probe in values.probes)
+        sources.extend(evaluation.source for evaluation in values.evaluations)
+        return values.offset, tuple(evaluation[1:] for evaluation in values.evaluations)
 
     primal, slopes = tangents(parts, tf.identity(X), tf.zeros_like(X) + along)
     offset, probe_fields = primal
     offset_slope, probe_slopes = refill(primal, slopes)
-    probes = []
+    evaluations = []
     for source, fields, changes in zip(sources, probe_fields, probe_slopes, strict=True):
-        probe = Probe(source, *fields)
+        evaluation = WeightedEvaluation(source, *fields)
         points, weights, directions = changes
         if weights is not None:
-            probes.append(probe._replace(weights=weights))
+            evaluations.append(evaluation._replace(weights=weights))
         if points is not None:
-            probes.append(probe._replace(directions=(*probe.directions, points)))
+            evaluations.append(evaluation._replace(directions=(*evaluation.directions, points)))
         for index, turned in enumerate(directions):
             if turned is not None:
-                others = probe.directions[:index] + probe.directions[index + 1 :]
-                probes.append(probe._replace(directions=(*others, turned)))
-    return Values(probes, tf.zeros_like(offset) if offset_slope is None else offset_slope)
+                others = evaluation.directions[:index] + evaluation.directions[index + 1 :]
+                evaluations.append(evaluation._replace(directions=(*others, turned)))
+    return Values(evaluations, tf.zeros_like(offset) if offset_slope is None else offset_slope)

@@ -13,7 +13,7 @@ from gpflow.kernels import Kernel
 from tfp_stgp import kernels
 from tfp_stgp.foundations.subclasses import overrides, parameters_read
 from tfp_stgp.foundations.tracing import call_users
-from tfp_stgp.kernels.generated import feedback
+from tfp_stgp.kernels.leg_base import feedback
 from tfp_stgp.linalg.exponential import taylor_table
 
 from . import approximations, combinations, forms

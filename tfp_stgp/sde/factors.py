@@ -24,7 +24,7 @@ from tfp_stgp.kernels import Rotated, Separable
 
 from . import convert
 from .change_points import Regime
-from .recognition import columns_felt, defining_class
+from .recognition import defining_class, influential_columns
 
 Columns = tuple[int, ...]
 
@@ -103,7 +103,7 @@ class Factor(NamedTuple):
             declared |= Factor(self.kernel.kernel, active).reads()
         else:
             declared = set(self.active())
-        return declared | {self.given[x] for x in columns_felt(self.kernel, len(self.given))}
+        return declared | {self.given[x] for x in influential_columns(self.kernel, len(self.given))}
 
 
 def expand(factor: Factor) -> list[tuple[Factor | Regime, ...]]:

@@ -19,7 +19,7 @@ from tfp_stgp.linalg import lanes
 from tfp_stgp.linalg.exponential import exponential, taylor_table
 
 # exp(-x) is zero in any precision by here, and powers of x are still finite.
-_FORGOTTEN = 800.0
+_MAX_DECAY_EXPONENT = 800.0
 
 
 class Transition(NamedTuple):
@@ -110,7 +110,7 @@ class MaternForm(NamedTuple):
             [lanes.constant(term, gaps.dtype) for term in series]
             for series in _matern_series(self.order)
         )
-        x = tf.minimum(self.rate * gaps, _FORGOTTEN)
+        x = tf.minimum(self.rate * gaps, _MAX_DECAY_EXPONENT)
         decay = tf.exp(-x)
         return Transition(
             decay * lanes.polynomial(powers, x),
@@ -180,7 +180,7 @@ def kron_diagonal(pattern: Any, values: tf.Tensor) -> tf.Tensor:
     return lanes.constant(matrix, values.dtype) * tf.concat([values, values], 0)
 
 
-def _by_peak(values: tf.Tensor) -> tf.Tensor:
+def _with_lane_axis(values: tf.Tensor) -> tf.Tensor:
     """[n, lanes]."""
     return tf.reshape(values, [values.shape[0], -1])
 
@@ -197,10 +197,10 @@ class Rotations(NamedTuple):
         return np.kron([[1.0, 0]], np.ones(self.variances.shape[0]))
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        return kron_diagonal(np.eye(2), _by_peak(self.variances))
+        return kron_diagonal(np.eye(2), _with_lane_axis(self.variances))
 
     def transition(self, gaps: tf.Tensor) -> Transition:
-        variances, frequencies, decays = map(_by_peak, self)
+        variances, frequencies, decays = map(_with_lane_axis, self)
         angles, exponents = frequencies * gaps, -decays * gaps
         cosine, sine = tf.exp(exponents) * tf.cos(angles), tf.exp(exponents) * tf.sin(angles)
         return Transition(
@@ -232,7 +232,7 @@ def _powers(coefficients: np.ndarray, exponents: np.ndarray, x: tf.Tensor) -> tf
     return lanes.polynomial([lanes.constant(term, x.dtype) for term in terms], x)
 
 
-def _drift(order: int, gaps: tf.Tensor) -> tf.Tensor:
+def _integrator_transition(order: int, gaps: tf.Tensor) -> tf.Tensor:
     """The step of a value and its derivatives, the last of which holds still."""
     row, column = np.indices((order, order))
     return _powers(1 / scipy.special.factorial(np.abs(column - row)), column - row, gaps)
@@ -258,7 +258,8 @@ class IntegratedNoise(NamedTuple):
             (row + column + 1) * scipy.special.factorial(row) * scipy.special.factorial(column)
         )
         return Transition(
-            _drift(self.order, gaps), self.variance * _powers(1 / divisors, row + column + 1, gaps)
+            _integrator_transition(self.order, gaps),
+            self.variance * _powers(1 / divisors, row + column + 1, gaps),
         )
 
 
@@ -277,4 +278,4 @@ class Trend(NamedTuple):
         return self.variance * _powers(np.ones((2, 2)), np.array([[2, 1], [1, 0]]), elapsed)
 
     def transition(self, gaps: tf.Tensor) -> Transition:
-        return Transition(_drift(2, gaps), tf.zeros([2, 2, 1], gaps.dtype))
+        return Transition(_integrator_transition(2, gaps), tf.zeros([2, 2, 1], gaps.dtype))

@@ -23,19 +23,23 @@ from .forms import StateSpace, Transition
 _RESPONSE_TERMS = 3
 
 
-def _sources(form: Any, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
+def _covariance_and_diffusion(form: Any, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
     """Return the covariance of the stationary parts, and the diffusion of the Wiener parts."""
     zeros = tf.zeros([forms.size(form), forms.size(form), 1], dtype)
     if isinstance(form, forms.Emitting):
-        return _sources(form.form, dtype)
+        return _covariance_and_diffusion(form.form, dtype)
     if isinstance(form, TimeScaled):
-        covariance, diffusion = _sources(form.form, dtype)
+        covariance, diffusion = _covariance_and_diffusion(form.form, dtype)
         return covariance, diffusion / form.factor
     if isinstance(form, combinations.DirectSum):
-        covariances, diffusions = zip(*(_sources(x, dtype) for x in form.parts), strict=True)
+        covariances, diffusions = zip(
+            *(_covariance_and_diffusion(x, dtype) for x in form.parts), strict=True
+        )
         return lanes.block_diagonal(covariances), lanes.block_diagonal(diffusions)
     if isinstance(form, combinations.KroneckerProduct):
-        (left, left_diffusion), (right, right_diffusion) = (_sources(x, dtype) for x in form)
+        (left, left_diffusion), (right, right_diffusion) = (
+            _covariance_and_diffusion(x, dtype) for x in form
+        )
         diffusion = lanes.kron(left_diffusion, right) + lanes.kron(left, right_diffusion)
         return lanes.kron(left, right), diffusion
     if isinstance(form, forms.IntegratedNoise):
@@ -85,7 +89,7 @@ class Integral(NamedTuple):
     @classmethod
     def of(cls, form: StateSpace, dtype: tf.DType) -> "Integral":
         feedback = feedback_matrix(form, dtype)[..., 0]
-        covariance, diffusion = (x[..., 0] for x in _sources(form, dtype))
+        covariance, diffusion = (x[..., 0] for x in _covariance_and_diffusion(form, dtype))
         emission = lanes.constant(form.emission, dtype)[..., 0]
         outputs, size = emission.shape
         cross = tf.matmul(covariance, emission, transpose_b=True)
@@ -159,10 +163,10 @@ class Accumulating(NamedTuple):
         kept = lanes.kron(kept, lanes.eye(self.form.emission.shape[0], gaps.dtype))
         matrix, noise = (lanes.spread(x, gaps) for x in step)
         return Transition(
-            _of_quarters(matrix, tf.zeros_like(cross), slope, kept),
-            _of_quarters(noise, cross, transpose(cross), variance),
+            _from_blocks(matrix, tf.zeros_like(cross), slope, kept),
+            _from_blocks(noise, cross, transpose(cross), variance),
         )
 
 
-def _of_quarters(*quarters: tf.Tensor) -> tf.Tensor:
+def _from_blocks(*quarters: tf.Tensor) -> tf.Tensor:
     return tf.concat([tf.concat(quarters[:2], 1), tf.concat(quarters[2:], 1)], 0)

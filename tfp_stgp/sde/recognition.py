@@ -13,25 +13,25 @@ from gpflow.kernels import Kernel
 from tfp_stgp.foundations.subclasses import behaves_as, overrides
 from tfp_stgp.kernels.common import selects_own_columns
 
-_EXTREMES = (np.nan, 1e30, -1e30)
-_ANSWERS: contextvars.ContextVar[dict[Any, Any]] = contextvars.ContextVar("answers")
+_PERTURBATIONS = (np.nan, 1e30, -1e30)
+_CACHE: contextvars.ContextVar[dict[Any, Any]] = contextvars.ContextVar("answers")
 
 T = TypeVar("T")
 
 
 @contextlib.contextmanager
-def remembering() -> Iterator[None]:
+def caching_kernel_checks() -> Iterator[None]:
     """Keep slow answers during one walk of a kernel, and no longer, since it may then change."""
-    token = _ANSWERS.set({})
+    token = _CACHE.set({})
     try:
         yield
     finally:
-        _ANSWERS.reset(token)
+        _CACHE.reset(token)
 
 
-def once(question: Callable[..., T], kernel: Kernel, *arguments: Any) -> T:
-    """Return `question(kernel, *arguments)`, which is asked only once while `remembering`."""
-    answers, key = _ANSWERS.get({}), (question, id(kernel), *arguments)
+def cached_call(question: Callable[..., T], kernel: Kernel, *arguments: Any) -> T:
+    """Return `question(kernel, *arguments)`, cached inside `caching_kernel_checks`."""
+    answers, key = _CACHE.get({}), (question, id(kernel), *arguments)
     if key not in answers:
         answers[key] = question(kernel, *arguments)
     return answers[key]
@@ -55,7 +55,9 @@ def defining_class(
     base = nearest_class(kernel, known)
     if base is None or not overrides(kernel, base):
         return base
-    proven = once(_has_covariance_of, kernel, base, width or _least_width(kernel), frozenset(free))
+    proven = cached_call(
+        _has_covariance_of, kernel, base, width or _least_width(kernel), frozenset(free)
+    )
     return base if proven else None
 
 
@@ -77,12 +79,12 @@ def _least_width(kernel: Kernel) -> int:
     return width
 
 
-def columns_felt(kernel: Kernel, width: int) -> set[int]:
+def influential_columns(kernel: Kernel, width: int) -> set[int]:
     """For a kernel that may ignore its `active_dims`, the columns that change its covariance."""
-    return once(_try_columns, kernel, width) if selects_own_columns(kernel) else set()
+    return cached_call(_perturb_columns, kernel, width) if selects_own_columns(kernel) else set()
 
 
-def _try_columns(kernel: Kernel, width: int) -> set[int]:
+def _perturb_columns(kernel: Kernel, width: int) -> set[int]:
     X = np.random.default_rng(0).uniform(0.1, 0.9, [3, width]).astype(gpflow.default_float())
 
     def changes(column: int, value: float) -> bool:
@@ -96,4 +98,6 @@ def _try_columns(kernel: Kernel, width: int) -> set[int]:
 
     with tf.init_scope():
         before = kernel(tf.constant(X), full_cov=True)
-        return {column for column in range(width) if any(changes(column, x) for x in _EXTREMES)}
+        return {
+            column for column in range(width) if any(changes(column, x) for x in _PERTURBATIONS)
+        }

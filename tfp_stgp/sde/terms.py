@@ -16,7 +16,7 @@ from . import convert, forms
 from .change_points import Regime, joint_weights
 from .factors import Columns, Factor, expand, outputs
 from .forms import StateSpace
-from .recognition import remembering
+from .recognition import caching_kernel_checks
 from .windows import Window
 
 
@@ -65,7 +65,7 @@ class SeparableTerm(NamedTuple):
         return sorted({column for factor in self.space for column in factor.reads()})
 
 
-class _NoSignal(SeparableTerm):
+class _ZeroTerm(SeparableTerm):
     """Engines need a state, and one of zero variance changes nothing."""
 
     def state_space(self) -> StateSpace:
@@ -91,7 +91,7 @@ class Decomposition(NamedTuple):
     has_change_points: bool = False
 
     @property
-    @remembering()
+    @caching_kernel_checks()
     def space_columns(self) -> list[int]:
         return sorted({column for term in self.terms for column in term.columns})
 
@@ -145,7 +145,7 @@ def count_outputs(kernel: Kernel, width: int) -> int:
     return max(outputs(part.kernel) for part in _parts(kernel, tuple(range(width))))
 
 
-@remembering()
+@caching_kernel_checks()
 def decompose(
     kernel: Kernel, width: int, columns: int = 1, together: bool = False, given: Columns = ()
 ) -> Decomposition:
@@ -171,16 +171,16 @@ def decompose(
         if not hasattr(summand, "as_markov_terms")
         for product in expand(Factor(summand, given))
     ]
-    coupled = together or any(_coupling(product.factors) for product in products)
+    coupled = together or any(_multioutput_factor(product.factors) for product in products)
     size = columns if coupled else 1
     terms, nuggets, correlated = [], [], False
     for component, factors, regimes in products:
-        coupling = _coupling(factors)
+        coupling = _multioutput_factor(factors)
         factors = tuple(factor for factor in factors if factor.latent is None)
         white = any(factor.kind is White for factor in factors)
         space = tuple(factor for factor in factors if factor.reads() - {0})
         time = tuple(factor for factor in factors if not factor.reads() - {0})
-        for mixing in _mixings(coupling, size, white):
+        for mixing in _mixing_vectors(coupling, size, white):
             if white:
                 fading = (regime.variance for regime in regimes)
                 nuggets.append(Nugget(component, (*factors, *fading), mixing))
@@ -200,7 +200,7 @@ def decompose(
             terms += its_terms
             nuggets += its_nuggets
             origins.append(origin)
-    terms = terms or [_NoSignal(0, (), (), tf.ones([size, 1], gpflow.default_float()))]
+    terms = terms or [_ZeroTerm(0, (), (), tf.ones([size, 1], gpflow.default_float()))]
     return Decomposition(
         tuple(terms),
         tuple(nuggets),
@@ -212,7 +212,7 @@ def decompose(
     )
 
 
-def _coupling(factors: Sequence[Factor]) -> Factor | None:
+def _multioutput_factor(factors: Sequence[Factor]) -> Factor | None:
     """The factor of a product that tells the outputs apart."""
     couplings = [
         factor for factor in factors if factor.latent is not None or outputs(factor.kernel) > 1
@@ -225,7 +225,7 @@ def _coupling(factors: Sequence[Factor]) -> Factor | None:
     return couplings[0] if couplings else None
 
 
-def _mixings(coupling: Factor | None, size: int, white: bool) -> list[tf.Tensor | None]:
+def _mixing_vectors(coupling: Factor | None, size: int, white: bool) -> list[tf.Tensor | None]:
     """One for each independent copy of a product."""
     if coupling is None and size == 1 and not white:
         return [None]

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from tfp_stgp.files.reading.options import warn
 from tfp_stgp.foundations.conversion import require_level
-from tfp_stgp.inference.averaging.cautions import cautions
+from tfp_stgp.inference.averaging.series_warnings import series_warnings
 from tfp_stgp.inference.engines.choices import DENSE
 from tfp_stgp.models.in_memory import InMemoryModel
 from tfp_stgp.models.vecchia import VecchiaModel
@@ -285,7 +285,7 @@ class TableModel(PredictionMethods, ReportMethods):
 
     def warn_of_thin_series(self) -> None:
         if self.averaged and self._columns.has_separate_series:
-            for caution in cautions(self.averaged.series.panel, self._columns.series_name):
+            for caution in series_warnings(self.averaged.series.panel, self._columns.series_name):
                 warn(caution)
 
     def _plan_with(self, scaling: Scaling, rows: Rows) -> "TableModel":

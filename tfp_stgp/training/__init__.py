@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .fitting import fit
 from .history import History
-from .modes import training_mode
+from .network_modes import training_mode
 from .restarts import fit_best
 
 if TYPE_CHECKING:

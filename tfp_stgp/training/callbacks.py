@@ -80,27 +80,27 @@ class KerasCallbacks:
             callback.set_model(self.adapter)
             callback.set_params({"epochs": steps, "steps": 1, "verbose": 0})
 
-    def _tell(self, hook: str, *arguments: Any) -> None:
+    def _call_hook(self, hook: str, *arguments: Any) -> None:
         for callback in self.callbacks:
             getattr(callback, hook)(*arguments)
 
     def begin(self) -> int:
         """How many steps were taken before, if a backup is restored."""
-        self._tell("on_train_begin", {})
+        self._call_hook("on_train_begin", {})
         self.first_epoch = self.adapter._initial_epoch or 0  # noqa: SLF001
         return self.first_epoch
 
-    def open(self, step: int) -> None:
-        self._tell("on_epoch_begin", self.first_epoch + step, {})
-        self._tell("on_train_batch_begin", 0, {})
+    def begin_step(self, step: int) -> None:
+        self._call_hook("on_epoch_begin", self.first_epoch + step, {})
+        self._call_hook("on_train_batch_begin", 0, {})
 
-    def step(self, step: int, logs: dict[str, float], last: bool) -> bool:
+    def end_step(self, step: int, logs: dict[str, float], last: bool) -> bool:
         """Whether to stop."""
         self.logs = logs
-        self._tell("on_train_batch_end", 0, {"loss": np.float64(logs["loss"])})
-        self._tell("on_epoch_end", self.first_epoch + step - 1, logs)
+        self._call_hook("on_train_batch_end", 0, {"loss": np.float64(logs["loss"])})
+        self._call_hook("on_epoch_end", self.first_epoch + step - 1, logs)
         if not (last or self.adapter.stop_training):
-            self.open(step)
+            self.begin_step(step)
         return bool(self.adapter.stop_training)
 
     def end(self, interrupted: bool) -> None:

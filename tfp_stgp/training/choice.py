@@ -3,23 +3,23 @@
 from typing import Any
 
 from tfp_stgp.foundations.conversion import require_count
-from tfp_stgp.inference.mixing.bound import APPROXIMATIONS
+from tfp_stgp.inference.mixing.elbo import APPROXIMATIONS
 from tfp_stgp.inference.solvers.choice import Use
 from tfp_stgp.models import InfiniteLMM
 from tfp_stgp.models.in_memory import InMemoryModel
 from tfp_stgp.models.learned import SiteModel
 from tfp_stgp.models.vecchia import VecchiaModel
 
-from .constraints import are_bounds
+from .constraints import has_only_bounds
 from .descent import DescentStepper
 from .learned_sites import SiteStepper
 from .minibatches import MinibatchStepper
 from .mixing import MixingStepper
-from .modes import networks_to_switch
-from .rounds import VecchiaStepper
+from .network_modes import networks_to_switch
 from .rprop import Rprop
 from .site_schedule import ScheduledSiteStepper
 from .stepper import Stepper
+from .vecchia_rounds import VecchiaStepper
 
 
 def learns_sites(model: Any) -> bool:
@@ -52,7 +52,7 @@ def suits_lbfgs(model: Any, optimizer: Any) -> bool:
     smooth = isinstance(model, VecchiaModel) or not learns_sites(
         model
     )  # Its rounds hold the sites.
-    return optimizer is None and smooth and are_bounds(model.trainable_variables)
+    return optimizer is None and smooth and has_only_bounds(model.trainable_variables)
 
 
 def choose_stepper(

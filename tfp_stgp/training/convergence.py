@@ -7,7 +7,7 @@ import tensorflow as tf
 from tfp_stgp.linalg.factor import rounding
 
 WINDOW, LONG_WINDOW = 12, 100
-_NATS, _SHARE = 2e-3, 1e-6
+_ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE = 2e-3, 1e-6
 
 
 def default_rounding() -> float:
@@ -16,10 +16,10 @@ def default_rounding() -> float:
 
 def tolerance(loss: float) -> float:
     """A change too small to matter: a few thousandths of a nat, or a tiny share of the loss."""
-    return max(_NATS, max(_SHARE, 30 * default_rounding()) * abs(loss))
+    return max(_ABSOLUTE_TOLERANCE, max(_RELATIVE_TOLERANCE, 30 * default_rounding()) * abs(loss))
 
 
-def is_level(losses: list[float], nats: float = 0.0) -> bool:
+def has_levelled_off(losses: list[float], nats: float = 0.0) -> bool:
     """Whether the latest losses lie within the tolerance, or within `nats` if that is more."""
     if len(losses) < WINDOW:
         return False

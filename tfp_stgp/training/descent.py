@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from .convergence import is_level
+from .convergence import has_levelled_off
 from .graphs import FitGraph
 from .history import CONVERGED, History
 from .objective import Gradients, Objective
@@ -41,5 +41,5 @@ class DescentStepper(Stepper):
         return loss
 
     def review(self, history: History) -> None:
-        if self.stops_when_level and is_level(history.loss):
+        if self.stops_when_level and has_levelled_off(history.loss):
             history.converged, history.message = True, CONVERGED

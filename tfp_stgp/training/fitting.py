@@ -20,15 +20,15 @@ from tfp_stgp.inference.data.checks import as_data
 from tfp_stgp.models.base import Model
 from tfp_stgp.models.vecchia import VecchiaModel
 
-from . import lbfgs, vecchia
+from . import lbfgs, vecchia_lbfgs
 from .choice import choose_stepper, learns_sites, require_batch_size, suits_lbfgs
 from .constraints import project
 from .history import STUCK, UNSETTLED, History
-from .modes import networks_to_switch
+from .network_modes import networks_to_switch
 from .objective import NumericalFailure, Objective
 from .run import Run, is_keras_callback, row_count
 from .site_schedule import advice
-from .stepper import Stepper, Stuck
+from .stepper import NoValidStep, Stepper
 
 _DEFAULT_STEPS = 1000
 
@@ -74,8 +74,8 @@ def fit(
     :raises ValueError: if the model cannot take `batch_size`.
     """
     steps = _DEFAULT_STEPS if max_steps is None else max_steps
-    quasi_newton = optimizer is None or isinstance(optimizer, gpflow.optimizers.Scipy)
-    _check_arguments(model, optimizer, quasi_newton, steps, batch_size, callbacks)
+    default_optimizer = optimizer is None or isinstance(optimizer, gpflow.optimizers.Scipy)
+    _check_arguments(model, optimizer, default_optimizer, steps, batch_size, callbacks)
     _warn_of_lost_penalties(model)
     held_out = None if validation_data is None else as_data(validation_data)
     if isinstance(model, Model):
@@ -86,9 +86,9 @@ def fit(
         history.mean_loss = [history.loss[0] / row_count(model)]
         return history
 
-    began, total = time.perf_counter(), max_steps if quasi_newton or has_sites else steps
+    began, total = time.perf_counter(), max_steps if default_optimizer or has_sites else steps
     with tqdm(total=total, desc="fit", unit="step", disable=not progress) as bar:
-        optimizer = None if quasi_newton else optimizer
+        optimizer = None if default_optimizer else optimizer
         run = Run(model, optimizer, steps, callbacks, held_out, bar)
         with run, _showing_passes(model, progress):
             _train(run, model, optimizer, batch_size)
@@ -110,7 +110,7 @@ def fit(
             stacklevel=2,
         )
     if isinstance(model, VecchiaModel):
-        vecchia.report(history, model, batch_size)
+        vecchia_lbfgs.report(history, model, batch_size)
     return history
 
 
@@ -120,7 +120,7 @@ def _train(run: Run, model: Any, optimizer: Any, batch_size: int | None) -> None
         networks_to_switch(model, needs_fixed_objective=True)  # It only warns.
     try:
         if suits_lbfgs(model, optimizer) and isinstance(model, VecchiaModel):
-            vecchia.minimise(run, model, batch_size)
+            vecchia_lbfgs.minimise(run, model, batch_size)
         elif suits_lbfgs(model, optimizer):
             lbfgs.minimise(run, Objective(model))
         else:
@@ -135,10 +135,10 @@ def _take_steps(run: Run, stepper: Stepper) -> None:
     history = run.history
     try:
         run.begin(stepper.start())
-        while run.goes_on:
+        while run.should_continue:
             try:
                 run.accept(stepper.step())
-            except Stuck:
+            except NoValidStep:
                 stepper.undo()
                 history.message = STUCK
             if not history.message:
@@ -169,13 +169,13 @@ def _warn_of_lost_penalties(model: Any) -> None:
 
 
 def _check_arguments(
-    model: Any, optimizer: Any, quasi_newton: bool, steps: Any, batch_size: Any, callbacks: Any
+    model: Any, optimizer: Any, default_optimizer: bool, steps: Any, batch_size: Any, callbacks: Any
 ) -> None:
     if not isinstance(model, gpflow.models.InternalDataTrainingLossMixin):
         raise TypeError(
             f"`model` must hold its own data, as MarkovGPR does, but it is {type(model)}."
         )
-    if not quasi_newton and (
+    if not default_optimizer and (
         isinstance(optimizer, type) or not hasattr(optimizer, "apply_gradients")
     ):
         raise TypeError(

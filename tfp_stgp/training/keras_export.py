@@ -45,7 +45,7 @@ def _as_spec(input_signature: Any, width: int) -> tf.TensorSpec:
     )
 
 
-def _largest_in_float32(model: Any, width: int) -> np.ndarray:
+def _float32_limits(model: Any, width: int) -> np.ndarray:
     """Return the size up to which each column of X loses nothing that matters in float32."""
     if not hasattr(model, "data"):
         return np.zeros(width)  # The model does not show its rows, so nothing is known to be safe.
@@ -78,7 +78,7 @@ def export_for_keras(model: Any, path: str | os.PathLike[str], input_signature: 
         if input_signature is None:
             # A TFSMLayer casts to float32 by default, which suits most inputs but not timestamps.
             specs.extend(tf.TensorSpec([None, width], x, "X") for x in (tf.float64, tf.float32))
-            largest = _largest_in_float32(model, width)
+            largest = _float32_limits(model, width)
         else:
             specs.append(_as_spec(input_signature, width))
             largest = np.full(width, np.inf)  # The user has chosen the precision.

@@ -9,7 +9,7 @@ import tensorflow as tf
 from tfp_stgp.foundations.conversion import as_array
 from tfp_stgp.inference.data import checks
 
-from .keras_rows import as_pair, collected, first_batches, one_batch
+from .keras_rows import as_single_batch, checked_rows, concatenate_batches, first_batches
 from .keras_state import NO_STRATEGY, KerasState
 
 
@@ -32,14 +32,14 @@ class KerasPrediction(KerasState):
         :param batch_size: rows to a batch. By default, all of them.
         :param kwargs: Keras's other options.
         """
-        self._adopt()
+        self._sync_variables()
         x = first_batches(x, kwargs.pop("steps", None))
         if isinstance(x, tf.data.Dataset):
-            x = keras.utils.unpack_x_y_sample_weight(collected(x))[0]
+            x = keras.utils.unpack_x_y_sample_weight(concatenate_batches(x))[0]
         X = as_array(x, "X")
         if not self._reads_in_python:  # A graph would bury the error in a traceback.
             X = checks.as_queries(X, self.model.data[0].shape[1])
-        return super().predict(one_batch(X), **kwargs)
+        return super().predict(as_single_batch(X), **kwargs)
 
     def predict_on_batch(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
         """As `predict`.
@@ -47,7 +47,7 @@ class KerasPrediction(KerasState):
         :param x: X [N, D].
         """
         self._require_one_replica()  # Each would return all of the rows.
-        self._adopt_changes()
+        self._sync_variables_if_changed()
         return super().predict_on_batch(as_array(x, "X"))
 
     def evaluate(self, x: Any = None, y: Any = None, batch_size: Any = None, **kwargs: Any) -> Any:
@@ -59,12 +59,12 @@ class KerasPrediction(KerasState):
         :param kwargs: Keras's other options.
         """
         if not kwargs.get("_use_cached_eval_dataset"):
-            self._adopt()
+            self._sync_variables()
             x = first_batches(x, kwargs.pop("steps", None))
-            X, Y = as_pair(self.model, x, y, kwargs.pop("sample_weight", None))
+            X, Y = checked_rows(self.model, x, y, kwargs.pop("sample_weight", None))
             if len(X) % self.distribute_strategy.num_replicas_in_sync:
                 raise ValueError(NO_STRATEGY)  # Keras can share rows out only evenly.
-            x = one_batch(X, Y)
+            x = as_single_batch(X, Y)
         return super().evaluate(x, **kwargs)
 
     def test_on_batch(
@@ -78,9 +78,9 @@ class KerasPrediction(KerasState):
         :param return_dict: whether to give the results by name.
         """
         self._require_one_replica()
-        self._adopt_changes()
+        self._sync_variables_if_changed()
         return super().test_on_batch(
-            *as_pair(self.model, x, y, sample_weight), return_dict=return_dict
+            *checked_rows(self.model, x, y, sample_weight), return_dict=return_dict
         )
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:

@@ -10,10 +10,10 @@ from tfp_stgp.foundations.conversion import as_array
 from tfp_stgp.inference.data import checks, pipelines
 from tfp_stgp.likelihoods.support import require_in_support
 
-_MOST_BYTES = 2**31  # to hold of a dataset that may never end
+_MAX_BYTES = 2**31  # to hold of a dataset that may never end
 
 
-def one_batch(*parts: Any) -> tf.data.Dataset:
+def as_single_batch(*parts: Any) -> tf.data.Dataset:
     """One batch. Keras would round arrays to float32, which timestamps do not survive."""
     return tf.data.Dataset.from_tensors(parts if len(parts) > 1 else parts[0])
 
@@ -23,8 +23,8 @@ def first_batches(rows: Any, steps: int | None) -> Any:
     return rows.take(steps) if steps and isinstance(rows, tf.data.Dataset) else rows
 
 
-def collected(dataset: tf.data.Dataset) -> Any:
-    batches = list(pipelines.elements(dataset, _MOST_BYTES))
+def concatenate_batches(dataset: tf.data.Dataset) -> Any:
+    batches = list(pipelines.elements(dataset, _MAX_BYTES))
     if not batches:
         raise ValueError("The dataset is empty.")
     return tf.nest.map_structure(lambda *parts: np.concatenate(parts), *batches)
@@ -43,12 +43,16 @@ def _as_columns(y: Any) -> Any:
     return y.to_frame() if hasattr(y, "to_frame") else as_array(y, "Y")[:, None]
 
 
-def as_pair(model: Any, x: Any, y: Any, sample_weight: Any = None) -> tuple[np.ndarray, np.ndarray]:
+def checked_rows(
+    model: Any, x: Any, y: Any, sample_weight: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The given rows, or else the model's own."""
     if isinstance(x, tf.data.Dataset):
         if y is not None:
             raise ValueError("A dataset holds both X and Y, so leave `y` out.")
-        x, y, weights = keras.utils.unpack_x_y_sample_weight(collected(pipelines.one_pass(x)))
+        x, y, weights = keras.utils.unpack_x_y_sample_weight(
+            concatenate_batches(pipelines.one_pass(x))
+        )
         refuse_weights(weights)
     refuse_weights(sample_weight)
     if (x is None) != (y is None):

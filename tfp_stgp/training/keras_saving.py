@@ -29,7 +29,7 @@ class KerasSaving(KerasState):
         :param weights: what `get_weights` gave.
         """
         assign_all(variables_of(self.model), weights)
-        self._start_afresh()
+        self._discard_stepper()
 
     def save_own_variables(self, store: Any) -> None:
         """Called by Keras to write the weights and sites.
@@ -45,7 +45,7 @@ class KerasSaving(KerasState):
         """
         if self.model is not None:
             read_weights(self.model, store, self._wrapped().trainable)
-            self._start_afresh()
+            self._discard_stepper()
 
     def get_config(self) -> dict[str, Any]:
         """For a `.keras` file."""
@@ -66,7 +66,7 @@ class KerasSaving(KerasState):
         if self.model is None:
             registered = keras.saving.get_custom_objects().values()
             self._wrapped().model = load(Path(folder) / "model", registered)
-            self._adopt()
+            self._sync_variables()
 
     def export(
         self,

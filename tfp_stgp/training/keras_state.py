@@ -20,7 +20,7 @@ NO_STRATEGY = (
 )
 
 
-def _fingerprint(model: Any) -> list[Any]:
+def _variable_references(model: Any) -> list[Any]:
     """What a traced step holds on to. When it changes, the step must be traced again."""
     groups = getattr(model, "data", ()), variables_of(model), model.trainable_variables
     return [[x.ref() for x in group if tf.is_tensor(x)] for group in groups]
@@ -31,7 +31,7 @@ class _Wrapped:
     """The model, and what has been prepared for it."""
 
     model: Any
-    fingerprint: list[Any] | None = None  # when Keras was last shown its variables
+    references: list[Any] | None = None  # when Keras was last shown its variables
     trainable: Collection[Any] = ()  # references to those that were trainable then
     steps: KerasSteps | None = None
     batch_size: int | None = None  # while a `fit` has one
@@ -49,7 +49,7 @@ class KerasState(keras.Model):
         self._wrapped = lambda: wrapped
         self.built = True
         if model is not None:
-            self._adopt()
+            self._sync_variables()
 
     def _require_usable(self, model: Any) -> None:
         require_tensorflow_backend("KerasModel")
@@ -71,12 +71,12 @@ class KerasState(keras.Model):
     def _reads_in_python(self) -> bool:
         return getattr(self.model, "reads_in_python", False)
 
-    def _adopt(self) -> None:
+    def _sync_variables(self) -> None:
         """Show Keras the model's variables as they are now, sites included."""
         wrapped, trainable = self._wrapped(), {x.ref() for x in self.model.trainable_variables}
-        if wrapped.fingerprint != _fingerprint(self.model):
+        if wrapped.references != _variable_references(self.model):
             wrapped.steps = None
-        wrapped.fingerprint, wrapped.trainable = _fingerprint(self.model), trainable
+        wrapped.references, wrapped.trainable = _variable_references(self.model), trainable
         if self._reads_in_python:
             self.run_eagerly = True
         self.test_function = self.predict_function = None
@@ -90,9 +90,9 @@ class KerasState(keras.Model):
                 keras.Variable(x, dtype=x.dtype.name, trainable=x.ref() in trainable, name=name)
             )
 
-    def _adopt_changes(self) -> None:
-        if self._wrapped().fingerprint != _fingerprint(self.model):
-            self._adopt()
+    def _sync_variables_if_changed(self) -> None:
+        if self._wrapped().references != _variable_references(self.model):
+            self._sync_variables()
 
-    def _start_afresh(self) -> None:
+    def _discard_stepper(self) -> None:
         self._wrapped().steps = None

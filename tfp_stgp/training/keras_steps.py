@@ -19,21 +19,23 @@ class KerasSteps:
         project(model.trainable_variables)
         self.stepper: Stepper = choose_stepper(model, optimizer, batch_size, under_keras=True)
         self.model, self.parameters = model, parameters_of(model)
-        self.left_at: list[bytes] | None = None
+        self.last_parameters: list[bytes] | None = None
 
     @functools.cached_property
     def row_count(self) -> int:
         """The number of observed rows. A model that reads chunks knows it after the first step."""
         return self.model.row_count
 
-    def _position(self) -> list[bytes]:
+    def _parameter_bytes(self) -> list[bytes]:
         return [x.numpy().tobytes() for x in self.parameters]
 
     def step(self) -> float:
         """The loss before the update, as Keras has it, or with sites the one after."""
         stepper = self.stepper
         try:
-            before = stepper.loss if self._position() == self.left_at else stepper.start()
+            before = (
+                stepper.loss if self._parameter_bytes() == self.last_parameters else stepper.start()
+            )
             try:
                 after = stepper.step()
             except BaseException:
@@ -42,5 +44,5 @@ class KerasSteps:
         except NumericalFailure as failure:
             message = "Every step fails numerically. The model holds the last one that worked."
             raise tf.errors.InvalidArgumentError(None, None, f"{message} {failure}") from failure
-        self.left_at = self._position()
+        self.last_parameters = self._parameter_bytes()
         return after if stepper.learns_sites else before

@@ -10,7 +10,13 @@ import tensorflow as tf
 
 from .choice import learns_sites, require_batch_size
 from .graphs import eagerly
-from .keras_rows import as_pair, first_batches, one_batch, refuse_weights, require_no_rows
+from .keras_rows import (
+    as_single_batch,
+    checked_rows,
+    first_batches,
+    refuse_weights,
+    require_no_rows,
+)
 from .keras_state import NO_STRATEGY, KerasState
 from .keras_steps import KerasSteps
 
@@ -30,7 +36,7 @@ class KerasTraining(KerasState):
         if self._reads_in_python:
             kwargs["run_eagerly"] = True
         super().compile(optimizer, **kwargs)
-        self._start_afresh()
+        self._discard_stepper()
 
     def fit(
         self,
@@ -60,7 +66,7 @@ class KerasTraining(KerasState):
         refuse_weights(kwargs.pop("sample_weight", None))
         validation_data = first_batches(validation_data, kwargs.pop("validation_steps", None))
         if validation_data is not None:
-            validation_data = as_pair(
+            validation_data = checked_rows(
                 self.model, *keras.utils.unpack_x_y_sample_weight(validation_data)
             )
             validation_split = 0.0
@@ -69,16 +75,16 @@ class KerasTraining(KerasState):
             if batch_size is not None:
                 require_batch_size(self.model, batch_size)
         else:
-            X, Y = as_pair(self.model, x, y)
+            X, Y = checked_rows(self.model, x, y)
             if batch_size is not None and batch_size >= len(X):
                 batch_size = None
             if batch_size is not None:
                 require_batch_size(self.model, batch_size)
             if validation_split:
                 cut = int(len(X) * (1 - validation_split))
-                X, Y, validation_data = X[:cut], Y[:cut], as_pair(self.model, X[cut:], Y[cut:])
-            self._take_data(X, Y)
-        self._adopt()
+                X, Y, validation_data = X[:cut], Y[:cut], checked_rows(self.model, X[cut:], Y[cut:])
+            self._replace_data(X, Y)
+        self._sync_variables()
         batches = 1 if batch_size is None else math.ceil(self.model.row_count / batch_size)
         callbacks = kwargs.pop("callbacks", None)
         if isinstance(callbacks, keras.callbacks.CallbackList):
@@ -86,18 +92,18 @@ class KerasTraining(KerasState):
             callbacks = callbacks.callbacks
         # First, so that the other callbacks end with the settled sites.
         finish = keras.callbacks.LambdaCallback(on_train_end=self._finish)
-        self._start_afresh()
+        self._discard_stepper()
         self._wrapped().batch_size = batch_size
         try:
             return super().fit(
                 tf.data.Dataset.range(steps_per_epoch or batches),
                 epochs=epochs,
-                validation_data=validation_data and one_batch(*validation_data),
+                validation_data=validation_data and as_single_batch(*validation_data),
                 callbacks=[finish, callbacks or []],
                 **kwargs | {"shuffle": False},
             )
         finally:
-            self._start_afresh()
+            self._discard_stepper()
             self._wrapped().batch_size = None
 
     def train_on_batch(
@@ -120,13 +126,13 @@ class KerasTraining(KerasState):
         refuse_weights(class_weight)
         if self._reads_in_python:
             require_no_rows(x, y)
-        if self._take_data(*as_pair(self.model, x, y, sample_weight)):
+        if self._replace_data(*checked_rows(self.model, x, y, sample_weight)):
             warnings.warn(
                 "The batch has replaced the model's data, so predictions now rest on it alone. "
                 "For minibatches of one record, use a model with sites and fit(batch_size=...).",
                 stacklevel=2,
             )
-        self._adopt_changes()
+        self._sync_variables_if_changed()
         return super().train_on_batch(np.zeros(1), return_dict=return_dict)
 
     def make_train_function(self, force: bool = False) -> None:
@@ -162,7 +168,7 @@ class KerasTraining(KerasState):
         if mirrored and (learns_sites(model) or not in_scope):
             raise ValueError(NO_STRATEGY)
 
-    def _take_data(self, X: np.ndarray, Y: np.ndarray) -> bool:
+    def _replace_data(self, X: np.ndarray, Y: np.ndarray) -> bool:
         """Whether they are new. The same rows again keep their sites."""
         pairs = zip((X, Y), self.model.data, strict=True)
         if all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):

@@ -13,7 +13,7 @@ from .history import CONVERGED, STUCK
 from .objective import NumericalFailure, Objective
 from .run import Run
 
-_WINDOW = 4
+_GAIN_WINDOW = 4
 
 
 class _EvaluatedPoint(NamedTuple):
@@ -22,48 +22,52 @@ class _EvaluatedPoint(NamedTuple):
     gradient: np.ndarray
 
 
-def _flat(parts: Any) -> np.ndarray:
+def _flatten(parts: Any) -> np.ndarray:
     return np.concatenate([np.ravel(part.numpy()) for part in parts], dtype=np.float64)
 
 
-class _Search:
+class _ScipyCallbacks:
     """What SciPy calls. It holds the last point that was accepted, and the last that was tried."""
 
     def __init__(self, run: Run, objective: Objective, nats: float) -> None:
         self.run, self.objective, self.nats = run, objective, nats
-        self.good = self.tried = self._at(_flat(objective.variables))
-        self.failed, self.losses = False, [self.good.loss]
+        self.accepted = self.last_trial = self._evaluate_at(_flatten(objective.variables))
+        self.failed, self.losses = False, [self.accepted.loss]
 
     def move_to(self, position: np.ndarray) -> None:
         variables = self.objective.variables
         Scipy.assign_tensors(variables, Scipy.unpack_tensors(variables, position))
 
-    def _at(self, position: np.ndarray) -> _EvaluatedPoint:
+    def _evaluate_at(self, position: np.ndarray) -> _EvaluatedPoint:
         self.move_to(position)
         loss, gradients = self.objective()
-        return _EvaluatedPoint(position.copy(), loss, _flat(gradients))
+        return _EvaluatedPoint(position.copy(), loss, _flatten(gradients))
 
     def evaluate(self, position: np.ndarray) -> tuple[float, np.ndarray]:
-        good = self.good
+        accepted = self.accepted
         try:
-            self.tried = good if np.array_equal(position, good.position) else self._at(position)
+            self.last_trial = (
+                accepted
+                if np.array_equal(position, accepted.position)
+                else self._evaluate_at(position)
+            )
         except NumericalFailure:
             self.run.history.backoffs += 1
             self.failed = True
             # The far side of a parabola, so that the line search tries a quarter of the step.
-            slope = np.nan_to_num(good.gradient @ (position - good.position))
-            return good.loss + abs(slope), -3 * good.gradient
-        return self.tried.loss, self.tried.gradient
+            slope = np.nan_to_num(accepted.gradient @ (position - accepted.position))
+            return accepted.loss + abs(slope), -3 * accepted.gradient
+        return self.last_trial.loss, self.last_trial.gradient
 
     def accept(self, intermediate_result: Any) -> None:
-        if np.array_equal(intermediate_result.x, self.tried.position):
-            self.good = self.tried
-            self.move_to(self.good.position)
-            self.run.accept(self.good.loss)
-            self.losses.append(self.good.loss)
-            history, recent = self.run.history, self.losses[-_WINDOW:]
+        if np.array_equal(intermediate_result.x, self.last_trial.position):
+            self.accepted = self.last_trial
+            self.move_to(self.accepted.position)
+            self.run.accept(self.accepted.loss)
+            self.losses.append(self.accepted.loss)
+            history, recent = self.run.history, self.losses[-_GAIN_WINDOW:]
             if (
-                len(recent) == _WINDOW
+                len(recent) == _GAIN_WINDOW
                 and recent[0] - recent[-1] < self.nats
                 and not history.message
             ):
@@ -78,18 +82,18 @@ def minimise(run: Run, objective: Objective, steps: int | None = None, nats: flo
     :param steps: the most to take, if fewer than the run has left.
     :param nats: it has converged once a few steps in a row gain less than this together.
     """
-    search, history = _Search(run, objective, nats), run.history
+    search, history = _ScipyCallbacks(run, objective, nats), run.history
     if not history.loss:
-        run.begin(search.good.loss)
-    start, last_step = search.good.loss, min(run.steps, history.steps + (steps or run.steps))
+        run.begin(search.accepted.loss)
+    start, last_step = search.accepted.loss, min(run.steps, history.steps + (steps or run.steps))
     bounds = scipy.optimize.Bounds(lower_bounds(objective.variables), np.inf)
     tolerance = max(1e-9, 10 * max(rounding(x.dtype) for x in objective.variables))
     try:
-        while run.goes_on and history.steps < last_step:
-            before, search.failed = search.good.loss, False
+        while run.should_continue and history.steps < last_step:
+            before, search.failed = search.accepted.loss, False
             result = scipy.optimize.minimize(
                 search.evaluate,
-                search.good.position,
+                search.accepted.position,
                 jac=True,
                 method="L-BFGS-B",
                 bounds=bounds,
@@ -101,10 +105,10 @@ def minimise(run: Run, objective: Objective, steps: int | None = None, nats: flo
                 break
             if result.success and not search.failed:
                 history.converged, history.message = True, CONVERGED
-            elif before - search.good.loss <= tolerance * max(abs(before), 1):
+            elif before - search.accepted.loss <= tolerance * max(abs(before), 1):
                 # A fresh start found nothing either, so stale curvature is not the cause.
                 history.converged = not search.failed
                 history.message = STUCK if search.failed else "converged to rounding error"
     finally:
-        search.move_to(search.good.position)
-    return start - search.good.loss
+        search.move_to(search.accepted.position)
+    return start - search.accepted.loss

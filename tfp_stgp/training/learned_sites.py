@@ -15,11 +15,11 @@ from .graphs import FitGraph
 from .objective import gradients_of, require_standard_loss
 from .optimizers import build, descend
 from .rprop import Rprop
-from .stepper import Stepper, Stuck, assign, values_of
+from .stepper import NoValidStep, Stepper, assign, values_of
 
 # The gradient means little until the sites are within this many standard deviations of settling.
-WARM, MOST_WARM_UPS = 0.3, 20
-SETTLED = 1e-3  # At the end of a noisy fit, the sites are brought within this many.
+WARM_UP_TOLERANCE, MAX_SITE_UPDATES = 0.3, 20
+FINAL_TOLERANCE = 1e-3  # At the end of a noisy fit, the sites are brought within this many.
 
 _NO_PROPER_SITES = (
     "The loss or its gradient is not finite even under the prior. Check the mean function, and "
@@ -40,18 +40,18 @@ class SiteStepper(Stepper):
         self.parameters, self.optimizer = model.trainable_variables, optimizer or Rprop(model)
         super().__init__([*self.parameters, *self.store.variables])
         build(self.optimizer, self.parameters)
-        self.moves_parameters, self.warm_ups_left = bool(self.parameters), MOST_WARM_UPS
+        self.moves_parameters, self.warm_ups_left = bool(self.parameters), MAX_SITE_UPDATES
         self.change = float("inf")  # see `Progress`
         # What the last sweep found, which the next step starts from.
         self.progress: Progress = as_variables(self._fresh_progress())
         # Nesterov's: the sites go on by this share of the way between their last two plain steps.
         self.momentum = tf.Variable(tf.zeros_like(self.progress.pace), trainable=False)
-        self._plain_sites = as_variables(self.progress.reading.sites)
+        self._sites_without_momentum = as_variables(self.progress.reading.sites)
         self._compiled_descent = FitGraph(model, self._descend)
         self._compiled_update = FitGraph(model, self._update)
 
-    def _good_parameters(self) -> tuple[tf.Tensor, ...]:
-        return tuple(self.good[: len(self.parameters)])
+    def _accepted_parameters(self) -> tuple[tf.Tensor, ...]:
+        return tuple(self.accepted_values[: len(self.parameters)])
 
     def _fresh_progress(self) -> Progress:
         return self.store.start(tuple(map(tf.zeros_like, self.parameters)))
@@ -59,14 +59,14 @@ class SiteStepper(Stepper):
     def restart(self) -> float:
         """Start again from the model as it is now, after something else has changed its sites."""
         assign(tensors(self.progress), tensors(self._fresh_progress()))
-        self.good = values_of(self.variables)
-        return self._back_off_until_good()
+        self.accepted_values = values_of(self.variables)
+        return self._evaluate_with_backoff()
 
     def warm_up(self) -> None:
         """Before the first step, update the sites alone until the gradient means something."""
-        while self.warm_ups_left and self.change > WARM:
+        while self.warm_ups_left and self.change > WARM_UP_TOLERANCE:
             self.warm_ups_left -= 1
-            self._back_off_until_good()
+            self._evaluate_with_backoff()
         self.warm_ups_left = 0
 
     def propose(self) -> None:
@@ -75,10 +75,10 @@ class SiteStepper(Stepper):
             self._compiled_descent()
 
     def evaluate(self) -> float:
-        loss, change, shrunk, stuck = self._compiled_update(self._good_parameters())
+        loss, change, shrunk, stuck = self._compiled_update(self._accepted_parameters())
         self.backoffs += int(shrunk)
         if stuck:
-            raise Stuck(_NO_PROPER_SITES)
+            raise NoValidStep(_NO_PROPER_SITES)
         self.change = float(change)
         return float(loss)
 
@@ -90,7 +90,7 @@ class SiteStepper(Stepper):
 
     def finish(self) -> None:
         if self.networks:  # The last sites suit one draw of the networks' noise.
-            self.model.settle_sites(MOST_WARM_UPS, SETTLED)
+            self.model.settle_sites(MAX_SITE_UPDATES, FINAL_TOLERANCE)
 
     def _descend(self) -> None:
         _, gradients = self.progress.reading.extra
@@ -100,13 +100,13 @@ class SiteStepper(Stepper):
         """A damped step of the sites. Each time that it shrinks, so does the parameters' move."""
         model, progress = self.model, map_tensors(tf.identity, self.progress)
         moves = [x - origin for x, origin in zip(self.parameters, origins, strict=True)]
-        plain_sites = map_tensors(tf.identity, self._plain_sites)
+        previous_sites = map_tensors(tf.identity, self._sites_without_momentum)
 
         def sweep(sites: Site, share: tf.Tensor) -> Reading:
             for variable, origin, move in zip(self.parameters, origins, moves, strict=True):
                 variable.assign(origin + move * tf.cast(share, move.dtype))
             push = tf.where(share == 1, self.momentum, 0)  # A retry goes without.
-            sites = map_tensors(lambda x, old: x + push * (x - old), sites, plain_sites)
+            sites = map_tensors(lambda x, old: x + push * (x - old), sites, previous_sites)
             with tf.GradientTape() as tape:
                 reading = model.as_problem().training_reading(sites)
                 loss = -(reading.objective + model.log_prior_density())
@@ -114,13 +114,13 @@ class SiteStepper(Stepper):
             return reading._replace(objective=-loss, extra=(*reading.extra, gradients))
 
         progress = damping.advance(sweep, progress, model.inference.step_size)
-        self._keep_plain_sites(progress)
+        self._store_sites_without_momentum(progress)
         assign(tensors(self.progress), tensors(progress))
         self.store.keep(progress)
         return -progress.reading.objective, progress.change, progress.shrunk, progress.stuck
 
-    def _keep_plain_sites(self, progress: Progress) -> None:
+    def _store_sites_without_momentum(self, progress: Progress) -> None:
         """Where the sites would be, had the momentum not pushed them on."""
         push = tf.where(progress.shrunk == 0, self.momentum, 0)
-        for old, pushed in zip(self._plain_sites, progress.reading.sites, strict=True):
+        for old, pushed in zip(self._sites_without_momentum, progress.reading.sites, strict=True):
             old.assign((pushed + push * old) / (1 + push))

@@ -18,9 +18,9 @@ from tfp_stgp.inference.sites.remainder import RowMoments
 from tfp_stgp.inference.solvers.choice import Use
 
 from .graphs import FitGraph
-from .learned_sites import MOST_WARM_UPS, SETTLED, WARM
+from .learned_sites import FINAL_TOLERANCE, MAX_SITE_UPDATES, WARM_UP_TOLERANCE
 from .objective import Gradients, NumericalFailure, all_finite, gradients_of, require_standard_loss
-from .optimizers import build, decaying_adam, descend, site_rate
+from .optimizers import build, decaying_adam, descend, site_step_size
 from .stepper import Stepper
 
 
@@ -30,7 +30,7 @@ class _BatchEstimate(NamedTuple):
     best_sites: tuple[Potentials, ...]
 
 
-def _expected(sites: Any, moments: RowMoments) -> tf.Tensor:
+def _expected_log_site(sites: Any, moments: RowMoments) -> tf.Tensor:
     mean, covariance = moments
     second = covariance + mean[:, None] * mean[..., None]
     return tf.reduce_sum(sites.shift * mean) - 0.5 * tf.reduce_sum(sites.precision * second)
@@ -43,11 +43,11 @@ class MinibatchStepper(Stepper):
         self.row_count = model.row_count
         self.parameters, self.optimizer = model.trainable_variables, optimizer or decaying_adam()
         build(self.optimizer, self.parameters)
-        model.settle_sites(MOST_WARM_UPS, WARM)
+        model.settle_sites(MAX_SITE_UPDATES, WARM_UP_TOLERANCE)
         problem = model.as_problem()
         start = tuple(map(problem.choose(Use.MINIBATCHES).potentials, problem.sites()))
-        self.tied = map_tensors(lambda x: tf.Variable(x, trainable=False), start)
-        super().__init__([*self.parameters, *tensors(self.tied)])
+        self.tied_sites = map_tensors(lambda x: tf.Variable(x, trainable=False), start)
+        super().__init__([*self.parameters, *tensors(self.tied_sites)])
         self.batches_drawn = tf.Variable(0, dtype=tf.int64, trainable=False)
         self._compiled_estimate = FitGraph(model, self._estimate)
         self._compiled_move = FitGraph(model, self._move)
@@ -65,7 +65,7 @@ class MinibatchStepper(Stepper):
 
     def finish(self) -> None:
         """Full passes bring every row's site up to date with the last parameters."""
-        self.model.settle_sites(MOST_WARM_UPS, SETTLED)
+        self.model.settle_sites(MAX_SITE_UPDATES, FINAL_TOLERANCE)
 
     def _estimate(self) -> tuple[_BatchEstimate, tf.Tensor]:
         """From a new batch, and whether it is finite. If so, its rows keep their new sites."""
@@ -73,12 +73,12 @@ class MinibatchStepper(Stepper):
         rows = tf.random.stateless_uniform([self.size], seed, 0, self.row_count, tf.int32)
         rows = tf.sort(rows)
         with tf.GradientTape() as tape:
-            elbo, best_sites, row_sites = self.read(rows)
+            elbo, best_sites, row_sites = self.estimate_from_rows(rows)
             loss = -(elbo + self.model.log_prior_density())
         estimate = _BatchEstimate(loss, gradients_of(tape, loss, self.parameters), best_sites)
 
         def keep_row_sites() -> None:
-            cells = self._cells(rows)
+            cells = self._site_indices(rows)
             self.store.shift.scatter_nd_update(cells.shift, row_sites.shift)
             self.store.precision.scatter_nd_update(cells.precision, row_sites.precision)
 
@@ -89,11 +89,13 @@ class MinibatchStepper(Stepper):
     def _move(self, estimate: _BatchEstimate) -> None:
         descend(self.optimizer, estimate.gradients, self.parameters)
         step = tf.cast(self.batches_drawn, estimate.loss.dtype)
-        rate = self.model.inference.step_size * site_rate(self.size / self.row_count, step)
-        for tied, best in zip(tensors(self.tied), tensors(estimate.best_sites), strict=True):
-            tied.assign_add(rate * (best - tied))
+        rate = self.model.inference.step_size * site_step_size(self.size / self.row_count, step)
+        for tied_sites, best in zip(
+            tensors(self.tied_sites), tensors(estimate.best_sites), strict=True
+        ):
+            tied_sites.assign_add(rate * (best - tied_sites))
 
-    def _cells(self, rows: tf.Tensor) -> Site:
+    def _site_indices(self, rows: tf.Tensor) -> Site:
         """The index of each entry of those rows' sites in the model's store."""
         size, count = self.store.shape.latents, self.store.shape.sites
         per_row = count // self.row_count
@@ -105,9 +107,9 @@ class MinibatchStepper(Stepper):
 
         return Site(indices(1), indices(size))
 
-    def read(self, rows: tf.Tensor) -> tuple[tf.Tensor, tuple[Potentials, ...], Site]:
+    def estimate_from_rows(self, rows: tf.Tensor) -> tuple[tf.Tensor, tuple[Potentials, ...], Site]:
         """Estimates of the ELBO and of the best tied sites, and those rows' own new sites."""
-        problem, cells = self.model.as_problem(), self._cells(rows)
+        problem, cells = self.model.as_problem(), self._site_indices(rows)
         timeline, solver = problem.timeline, problem.choose(Use.MINIBATCHES)
         scale, batch = self.row_count / rows.shape[0], solver.batch(rows)
         X, Y, seen = (tf.gather(x, rows) for x in (timeline.X, timeline.Y, timeline.observed))
@@ -118,14 +120,16 @@ class MinibatchStepper(Stepper):
         )
         elbo, moments = 0, []
         chains = zip(
-            map_tensors(tf.stop_gradient, self.tied), remainder.row_sites(old), strict=True
+            map_tensors(tf.stop_gradient, self.tied_sites), remainder.row_sites(old), strict=True
         )
-        for tied, of_rows in chains:
-            log_z, (mean, covariance, *_) = sweep(solver.engine, solver.chain, tied, constant=True)
+        for tied_sites, of_rows in chains:
+            log_z, (mean, covariance, *_) = sweep(
+                solver.engine, solver.chain, tied_sites, constant=True
+            )
             moments.append(batch.moments(mean, covariance))
             # The rows' own sites drop out, but for what they say of any White terms.
-            elbo += log_z - _expected(tied, (mean, covariance))
-            elbo += scale * (of_rows.log_scale + _expected(of_rows, moments[-1]))
+            elbo += log_z - _expected_log_site(tied_sites, (mean, covariance))
+            elbo += scale * (of_rows.log_scale + _expected_log_site(of_rows, moments[-1]))
         marginal = remainder.marginal(moments, old)
         choices = None if timeline.choices is None else tf.gather(timeline.choices, rows)
         targets = Targets.of(self.model.likelihood, X, Y, seen, choices)

@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from tfp_stgp.foundations.trees import tensors
-from tfp_stgp.inference.mixing.bound import ElboEstimate, MixingSites, advanced
+from tfp_stgp.inference.mixing.elbo import ElboEstimate, MixingSites, updated_sites
 from tfp_stgp.models import InfiniteLMM
 
-from .convergence import is_level
+from .convergence import has_levelled_off
 from .graphs import FitGraph
 from .history import CONVERGED, History
 from .objective import Gradients, NumericalFailure, all_finite, gradients_of, require_standard_loss
-from .optimizers import build, decaying_adam, descend, site_rate
+from .optimizers import build, decaying_adam, descend, site_step_size
 from .rprop import Rprop, RpropVariable
 from .stepper import Stepper, assign
 
-_WARM_UPS = 3  # steps that move the sites alone
+_WARM_UP_STEPS = 3  # steps that move the sites alone
 _NATS, _NATS_PER_ROW = 5e-3, 1e-5
-_MOST_MIXING = 0.05
+_MAX_MIXING_STEP = 0.05
 
 
 class _MixingEstimate(NamedTuple):
@@ -41,7 +41,7 @@ class MixingStepper(Stepper):
         build(self.optimizer, self.parameters)
         self.identity = tf.eye(len(model.time_kernels), dtype=self.sites[0].dtype)
         self.mixing = tf.Variable(self.identity)
-        self.mixer = RpropVariable(self.mixing, _MOST_MIXING)
+        self.mixing_optimizer = RpropVariable(self.mixing, _MAX_MIXING_STEP)
         self.steps_taken = tf.Variable(0, trainable=False)
         self._compiled_estimate = FitGraph(model, self._estimate)
         self._compiled_move = FitGraph(model, self._move)
@@ -60,13 +60,15 @@ class MixingStepper(Stepper):
 
     def review(self, history: History) -> None:
         nats = max(_NATS, _NATS_PER_ROW * self.model.row_count)
-        if not self.batch_size and is_level(history.loss, nats):
+        if not self.batch_size and has_levelled_off(history.loss, nats):
             history.converged, history.message = True, CONVERGED
 
-    def _rate(self) -> tf.Tensor:
+    def _site_step_size(self) -> tf.Tensor:
         """How far the sites go towards their target. Before the first step, they stay."""
         step = tf.cast(self.steps_taken, self.mixing.dtype)
-        rate = site_rate(self.batch_size / self.model.row_count, step) if self.batch_size else 1
+        rate = (
+            site_step_size(self.batch_size / self.model.row_count, step) if self.batch_size else 1
+        )
         return rate * tf.sign(step)
 
     def _estimate(self) -> tuple[_MixingEstimate, tf.Tensor]:
@@ -76,7 +78,9 @@ class MixingStepper(Stepper):
             if self.batch_size:
                 seeds = (tf.stack([self.steps_taken, index]) for index in range(2))
                 batches = [problem.rows.batch(self.batch_size, seed) for seed in seeds]
-            bound = problem.read(MixingSites.held_in(self.sites), batches, self._rate())
+            bound = problem.estimate_elbo(
+                MixingSites.held_in(self.sites), batches, self._site_step_size()
+            )
             loss = -(bound.elbo + self.model.log_prior_density())
             if problem.learned is not None:
                 rows = batches[1] if batches else problem.rows
@@ -87,8 +91,11 @@ class MixingStepper(Stepper):
     def _move(self, estimate: _MixingEstimate) -> None:
         def move_parameters() -> None:
             descend(self.optimizer, estimate.gradients, self.parameters)
-            self.mixer.descend(-estimate.bound.drift)
+            self.mixing_optimizer.descend(-estimate.bound.mixing_gradient)
 
         self.mixing.assign(self.identity)
-        tf.cond(self.steps_taken.assign_add(1) > _WARM_UPS, move_parameters, lambda: None)
-        assign(self.sites, tensors(advanced(estimate.bound, self._rate(), self.mixing.value())))
+        tf.cond(self.steps_taken.assign_add(1) > _WARM_UP_STEPS, move_parameters, lambda: None)
+        assign(
+            self.sites,
+            tensors(updated_sites(estimate.bound, self._site_step_size(), self.mixing.value())),
+        )

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from tfp_stgp.foundations.networks import keras_is_on_tensorflow
 
-_LEARNING_RATE, _STEADY_STEPS = 0.1, 100
+_LEARNING_RATE, _DECAY_STEPS = 0.1, 100
 
 
 def build(optimizer: Any, variables: Sequence[tf.Variable]) -> None:
@@ -30,10 +30,10 @@ def decaying_adam() -> Any:
     optimizers = tf.keras.optimizers
     if not keras_is_on_tensorflow():
         optimizers = gpflow.keras.tf_keras.optimizers
-    rate = optimizers.schedules.InverseTimeDecay(_LEARNING_RATE, _STEADY_STEPS, 1)
+    rate = optimizers.schedules.InverseTimeDecay(_LEARNING_RATE, _DECAY_STEPS, 1)
     return optimizers.Adam(rate, beta_2=0.95)
 
 
-def site_rate(share: float, step: tf.Tensor) -> tf.Tensor:
+def site_step_size(share: float, step: tf.Tensor) -> tf.Tensor:
     """For batches of that share of the rows. A site remembers one pass at first, and then more."""
-    return share / (1 + step / _STEADY_STEPS)
+    return share / (1 + step / _DECAY_STEPS)

@@ -12,11 +12,11 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from gpflow.inducing_variables import InducingPoints
 
-from .constraints import along_constraint, project
+from .constraints import project, projected_gradient
 
 _FIRST_STEP, _GROWTH = 0.02, 1.3
-_LONGEST_TRANSFORMED, _LONGEST_PLACE = 0.4, 0.05
-_LEAST_SLOPE = 1e-5  # nats over one unit; on flat ground a sign alone would run away
+_MAX_TRANSFORMED_STEP, _MAX_PSEUDO_POINT_STEP = 0.4, 0.05
+_MIN_GRADIENT = 1e-5  # nats over one unit; on flat ground a sign alone would run away
 
 
 def _is_softplus(transform: Any) -> bool:
@@ -29,21 +29,21 @@ class RpropVariable:
     """The steps of one variable, in multiples of `unit` or, if `relative`, of the variable."""
 
     def __init__(
-        self, variable: tf.Variable, longest: float, unit: Any = 1.0, relative: bool = False
+        self, variable: tf.Variable, max_step: float, unit: Any = 1.0, relative: bool = False
     ) -> None:
-        self.variable, self.longest, self.unit, self.relative = variable, longest, unit, relative
+        self.variable, self.max_step, self.unit, self.relative = variable, max_step, unit, relative
         self.step = tf.Variable(tf.zeros_like(variable) + _FIRST_STEP, trainable=False)
         self.sign = tf.Variable(tf.zeros_like(variable), trainable=False)
 
     def descend(self, gradient: tf.Tensor) -> None:
         variable = self.variable
         # A gradient that pushed against a constraint would keep its sign, and the step would grow.
-        gradient = along_constraint(gradient, variable)
+        gradient = projected_gradient(gradient, variable)
         unit = tf.maximum(variable, 1) if self.relative else tf.constant(self.unit, variable.dtype)
-        sign = tf.where(tf.abs(gradient * unit) > _LEAST_SLOPE, tf.sign(gradient), 0)
+        sign = tf.where(tf.abs(gradient * unit) > _MIN_GRADIENT, tf.sign(gradient), 0)
         kept, turned = sign * self.sign > 0, sign * self.sign < 0
         step = tf.where(kept, self.step * _GROWTH, tf.where(turned, self.step / 2, self.step))
-        step = tf.clip_by_value(step, 1e-9, self.longest)
+        step = tf.clip_by_value(step, 1e-9, self.max_step)
         sign = tf.where(turned, tf.zeros_like(sign), sign)
         variable.assign_sub(sign * step * unit)
         project([variable])
@@ -51,15 +51,17 @@ class RpropVariable:
         self.sign.assign(sign)
 
 
-def _steps_for(variable: tf.Variable, transform: Any, holds_places: bool) -> RpropVariable:
+def _steps_for(variable: tf.Variable, transform: Any, holds_pseudo_points: bool) -> RpropVariable:
     # Softplus is linear above one, where steps have to be relative to cross many decades.
     relative = _is_softplus(transform)
-    if holds_places:
+    if holds_pseudo_points:
         spread = np.std(variable.numpy(), 0)
-        return RpropVariable(variable, _LONGEST_PLACE, np.where(spread > 0, spread, 1.0), relative)
+        return RpropVariable(
+            variable, _MAX_PSEUDO_POINT_STEP, np.where(spread > 0, spread, 1.0), relative
+        )
     if transform is None or isinstance(transform, tfp.bijectors.Identity):
         return RpropVariable(variable, np.inf)
-    return RpropVariable(variable, _LONGEST_TRANSFORMED, relative=relative)
+    return RpropVariable(variable, _MAX_TRANSFORMED_STEP, relative=relative)
 
 
 class Rprop:

@@ -46,7 +46,7 @@ class Run:
     ) -> None:
         self.model, self.steps, self.bar, self.history = model, steps, bar, History()
         self.functions = [x for x in callbacks if not is_keras_callback(x)]
-        self.keras, self.score = None, None
+        self.keras, self.validation_loss = None, None
         if len(self.functions) < len(callbacks):
             from .callbacks import KerasCallbacks  # Keras 3 takes a second to import.
 
@@ -54,7 +54,7 @@ class Run:
             self.keras = KerasCallbacks(of_keras, model, optimizer, steps)
         if held_out is not None:
             rows = _observed_rows(held_out[1])
-            self.score = FitGraph(
+            self.validation_loss = FitGraph(
                 model, lambda: -tf.reduce_sum(model.predict_log_density(held_out)) / rows
             )
 
@@ -70,7 +70,7 @@ class Run:
             self.keras.end(interrupted=error is not None)
 
     @property
-    def goes_on(self) -> bool:
+    def should_continue(self) -> bool:
         return self.history.steps < self.steps and not self.history.message
 
     @functools.cached_property
@@ -83,18 +83,18 @@ class Run:
 
     def begin(self, loss: float) -> None:
         self._record(loss)
-        if self.score:
-            self.history.val_loss.append(float(self.score()))
+        if self.validation_loss:
+            self.history.val_loss.append(float(self.validation_loss()))
         if self.keras:
-            self.keras.open(0)
+            self.keras.begin_step(0)
 
     def accept(self, loss: float) -> None:
         """Record a step, and whether a callback asks to stop."""
         self._record(loss)
         history = self.history
         logs, shown = {"loss": history.mean_loss[-1]}, f"loss={loss:.6g}"
-        if self.score:
-            logs["val_loss"] = float(self.score())
+        if self.validation_loss:
+            logs["val_loss"] = float(self.validation_loss())
             history.val_loss.append(logs["val_loss"])
             shown = f"mean_loss={logs['loss']:.6g}, val_loss={logs['val_loss']:.6g}"
         self.bar.set_postfix_str(shown, refresh=False)
@@ -104,6 +104,6 @@ class Run:
             for x in self.functions
         ]
         if self.keras:
-            answers.append(self.keras.step(history.steps, logs, history.steps == self.steps))
+            answers.append(self.keras.end_step(history.steps, logs, history.steps == self.steps))
         if any(answers):
             history.message = "a callback asked to stop"

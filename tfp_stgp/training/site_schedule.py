@@ -10,17 +10,17 @@ from .convergence import (
     LONG_WINDOW,
     WINDOW,
     default_rounding,
+    has_levelled_off,
     has_stopped_drifting,
-    is_level,
     tolerance,
 )
 from .history import CONVERGED, UNSETTLED, History
 from .learned_sites import SiteStepper
-from .stepper import Stuck, assign, values_of
+from .stepper import NoValidStep, assign, values_of
 
-_SETTLED = 1e-7
-_PLAIN_STEPS, _SLOW_PACE, _MOMENTUM = 100, 0.5, 0.9
-_LOWEST_CEILING, _CEILING_GROWTH = 1e-3, 1.05
+_CONVERGED_CHANGE = 1e-7
+_STEPS_BEFORE_MOMENTUM, _SLOW_PACE, _MOMENTUM = 100, 0.5, 0.9
+_MIN_PACE_CEILING, _CEILING_GROWTH = 1e-3, 1.05
 _HELD_BACK = "converged, with the parameters held back from where the linearisation diverges"
 
 
@@ -80,13 +80,13 @@ class _SiteMomentum:
 
     def adapt(self, losses: list[float], parameters_move: bool) -> None:
         pace = float(self.pace.numpy())
-        self.active |= len(losses) > _PLAIN_STEPS and pace < _SLOW_PACE
+        self.active |= len(losses) > _STEPS_BEFORE_MOMENTUM and pace < _SLOW_PACE
         if not self.active:
             return
         # With the parameters still, only too long a step can raise the loss.
         overshot = not parameters_move and losses[-1] > losses[-2] + 0.05 * tolerance(losses[-1])
         if overshot:
-            self.ceiling = max(min(pace, self.ceiling) / 2, _LOWEST_CEILING)
+            self.ceiling = max(min(pace, self.ceiling) / 2, _MIN_PACE_CEILING)
         else:
             self.ceiling = min(self.ceiling * _CEILING_GROWTH, 1.0)
         self.momentum.assign(0 if overshot else _MOMENTUM)
@@ -112,7 +112,7 @@ class ScheduledSiteStepper(SiteStepper):
             self.guard = _LinearisationGuard(self)
         if self.guard is None:
             return super().step()
-        with contextlib.suppress(Stuck):
+        with contextlib.suppress(NoValidStep):
             if self.guard.allows(super().step()):
                 return self.loss
         self.guard.retreat()
@@ -124,7 +124,7 @@ class ScheduledSiteStepper(SiteStepper):
         if self.site_momentum:
             self.site_momentum.adapt(history.loss, self.moves_parameters)
         losses = history.loss[1:]  # The first came before the warm-up.
-        level, idle = is_level(losses), has_stopped_drifting(losses)
+        level, idle = has_levelled_off(losses), has_stopped_drifting(losses)
         if self.moves_parameters:
             self.moves_parameters = not (level or idle)
             return
@@ -132,7 +132,7 @@ class ScheduledSiteStepper(SiteStepper):
         changes.append(self.change)
         # Rounding, or a site that has to stay clipped, may keep the change from vanishing.
         stalled = level and len(changes) > WINDOW and self.change > 0.9 * changes[-WINDOW]
-        if self.change < max(_SETTLED, 1000 * default_rounding()) or stalled:
+        if self.change < max(_CONVERGED_CHANGE, 1000 * default_rounding()) or stalled:
             history.converged = True
             history.message = _HELD_BACK if self.guard and self.guard.acted else CONVERGED
         elif idle and len(changes) >= LONG_WINDOW:

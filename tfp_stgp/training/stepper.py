@@ -10,13 +10,13 @@ import tensorflow as tf
 from tfp_stgp.foundations.training_mode import in_training_mode
 
 from .history import History
-from .modes import moving_statistics
+from .network_modes import moving_statistics
 from .objective import NumericalFailure, cause_of
 
-_MOST_HALVINGS = 24
+_MAX_HALVINGS = 24
 
 
-class Stuck(NumericalFailure):
+class NoValidStep(NumericalFailure):
     """No shorter step works either."""
 
 
@@ -42,7 +42,7 @@ class Stepper(abc.ABC):
 
     def __init__(self, variables: Sequence[tf.Variable]) -> None:
         self.variables = list(variables)
-        self.good = values_of(variables)
+        self.accepted_values = values_of(variables)
         self.loss = float("nan")  # at the good point
         self.backoffs = 0
 
@@ -73,31 +73,31 @@ class Stepper(abc.ABC):
                 loss = self.evaluate()
         except tf.errors.InvalidArgumentError as error:
             raise NumericalFailure(cause_of(error)) from error
-        self.good, self.loss = values_of(self.variables), loss
+        self.accepted_values, self.loss = values_of(self.variables), loss
         return loss
 
     def step(self) -> float:
-        """The loss after one step. If it raises anything, `Stuck` included, call `undo`."""
+        """The loss after one step. If it raises anything, `NoValidStep` included, call `undo`."""
         self.propose()
-        return self._back_off_until_good()
+        return self._evaluate_with_backoff()
 
-    def _back_off_until_good(self) -> float:
-        for _ in range(_MOST_HALVINGS):
+    def _evaluate_with_backoff(self) -> float:
+        for _ in range(_MAX_HALVINGS):
             try:
                 return self.start()
-            except Stuck:
+            except NoValidStep:
                 raise
             except NumericalFailure as failure:
                 cause = str(failure)
             self.backoffs += 1
-            for variable, good in zip(self.variables, self.good, strict=True):
-                halfway = (variable + good) / 2
-                variable.assign(tf.where(tf.math.is_finite(halfway), halfway, good))
-        raise Stuck(cause)
+            for variable, accepted in zip(self.variables, self.accepted_values, strict=True):
+                halfway = (variable + accepted) / 2
+                variable.assign(tf.where(tf.math.is_finite(halfway), halfway, accepted))
+        raise NoValidStep(cause)
 
     def undo(self) -> None:
         """Go back to the good point."""
-        assign(self.variables, self.good)
+        assign(self.variables, self.accepted_values)
 
     def review(self, history: History) -> None:  # noqa: B027
         """After each step of `stgp.fit`. To end the fit, give the history a message."""

@@ -19,7 +19,7 @@ import tensorflow as tf
 
 from . import conditioning
 from .conditioning import SeriesBatch
-from .mixture import LEAST_FREEDOM, StudentMixture
+from .mixture import MIN_DEGREES_OF_FREEDOM, StudentMixture
 from .panel import Panel
 from .structural import StructuralKernels
 
@@ -124,7 +124,9 @@ class Average:
                 squares, *others = map(np.asarray, found)
                 yield rows[here], squares[at], *(x[*at, query[here, None] - start] for x in others)
 
-    def vague(self, series: np.ndarray, times: np.ndarray, design: np.ndarray) -> StudentMixture:
+    def fallback_prediction(
+        self, series: np.ndarray, times: np.ndarray, design: np.ndarray
+    ) -> StudentMixture:
         """Return the spread of all the rows, about a series' one value or, if -1, their mean."""
         shape = len(series), self.members.shape[1]
         if not len(series):
@@ -132,7 +134,7 @@ class Average:
         logged, mean, variance = self.pooled
         location = np.where(series < 0, mean, self.last_values[series, int(logged)])
         location = (location + self.offsets(series, times, design)[:, int(logged)])[:, None]
-        parts = 1 / shape[1], location, variance, 0.0, LEAST_FREEDOM, logged
+        parts = 1 / shape[1], location, variance, 0.0, MIN_DEGREES_OF_FREEDOM, logged
         return StudentMixture(*(np.broadcast_to(x, shape) for x in parts))
 
     def _joined(self, count: int, parts: Iterator[tuple[Any, StudentMixture]]) -> StudentMixture:
@@ -153,7 +155,10 @@ class Average:
         queries = panel.relative(series[known], times[known], design[known])
 
         def parts() -> Iterator[tuple[Any, StudentMixture]]:
-            yield ~is_known, self.vague(series[~is_known], times[~is_known], design[~is_known])
+            yield (
+                ~is_known,
+                self.fallback_prediction(series[~is_known], times[~is_known], design[~is_known]),
+            )
             found = self._by_member(conditioning.marginals, series[known], queries)
             for some, squares, mean, variance in found:
                 rows, own = known[some], series[known[some]]
@@ -179,7 +184,10 @@ class Average:
 
         def parts() -> Iterator[tuple[Any, StudentMixture]]:
             unknown, as_new = places[~is_known], np.full(np.sum(~is_known), -1)
-            yield ~is_known, self.vague(as_new, panel.times[unknown], panel.design[unknown])
+            yield (
+                ~is_known,
+                self.fallback_prediction(as_new, panel.times[unknown], panel.design[unknown]),
+            )
             found = self._by_member(conditioning.precisions, series[known], back)
             for some, squares, shift, precision in found:
                 rows, own = known[some], series[known[some]]

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from . import conditioning
 from .average import Average
-from .mixture import LEAST_FREEDOM, MOST_LOG_VARIANCE
+from .mixture import MAX_LOG_VARIANCE, MIN_DEGREES_OF_FREEDOM
 
 _NUMBERS_AT_ONCE = 2**22
 _JITTER = 1e-10
@@ -46,8 +46,8 @@ def _of_one_series(
     """Return draws [count, R] at distinct rows [R, 1 + P], which are times and then the design."""
     times, design = rows[:, 0], rows[:, 1:]
     if series < 0 or average.panel.counts[series] < 2:
-        vague = average.vague(np.full(len(rows), series), times, design)
-        levels = random.standard_t(LEAST_FREEDOM, [count, 1]) * np.sqrt(vague.latent[0, 0])
+        vague = average.fallback_prediction(np.full(len(rows), series), times, design)
+        levels = random.standard_t(MIN_DEGREES_OF_FREEDOM, [count, 1]) * np.sqrt(vague.latent[0, 0])
         if vague.logged[0, 0]:
             return np.asarray(np.exp(vague.location[:, 0] + levels.clip(max=_FARTHEST_LOG)))
         return np.asarray(vague.location[:, 0] + levels)
@@ -65,7 +65,7 @@ def _of_one_series(
         paths = np.sqrt(scale) * draws[slots == slot] @ _root(covariance).T
         centre = mean + offsets[:, logged]
         if logged:
-            noise = min(scale * average.kernels.noise[kernel], MOST_LOG_VARIANCE)
+            noise = min(scale * average.kernels.noise[kernel], MAX_LOG_VARIANCE)
             draws[slots == slot] = np.exp(centre + noise / 2 + paths.clip(max=_FARTHEST_LOG))
         else:
             draws[slots == slot] = centre + paths

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from . import conditioning
 from .average import Average
-from .mixture import LEAST_FREEDOM, StudentMixture
+from .mixture import MIN_DEGREES_OF_FREEDOM, StudentMixture
 
 
 class AverageGraph:
@@ -49,12 +49,12 @@ class AverageGraph:
             offsets += average.waves(rows[:, 0]) @ average.season.T
         return tf.where(series < 0, offsets, offsets * self._held["sharing"][series])
 
-    def _vague(self, series: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+    def _fallback_prediction(self, series: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
         average, (logged, mean, variance) = self._average, self._pooled
         own = self._held["last_values"][tf.maximum(series, 0), int(logged)]
         effects = self._offsets(series, rows)[:, int(logged), None]
         location, weight = tf.where(series < 0, np.float64(mean), own), 1 / average.members.shape[1]
-        parts = weight, location + effects, variance, 0.0, LEAST_FREEDOM, float(logged)
+        parts = weight, location + effects, variance, 0.0, MIN_DEGREES_OF_FREEDOM, float(logged)
         return self._stacked(rows, *parts)
 
     def _known(self, series: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
@@ -88,7 +88,9 @@ class AverageGraph:
             series, rows = distinct[number], tf.boolean_mask(inputs, which == number)
             has_rows = (series >= 0) & (starts[series + 1] - starts[series] > 1)
             part = tf.cond(
-                has_rows, lambda: self._known(series, rows), lambda: self._vague(series, rows)
+                has_rows,
+                lambda: self._known(series, rows),
+                lambda: self._fallback_prediction(series, rows),
             )
             return number + 1, out.write(number, tf.ensure_shape(part, shape))
 

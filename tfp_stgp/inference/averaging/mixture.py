@@ -8,9 +8,9 @@ from scipy import special
 
 # A t distribution with two degrees of freedom or fewer has no variance, and its exponential never
 # has a mean. So moments are those of a Gaussian or a lognormal, within these limits.
-LEAST_FREEDOM, MOST_LOG_VARIANCE = 3.0, 1.0
+MIN_DEGREES_OF_FREEDOM, MAX_LOG_VARIANCE = 3.0, 1.0
 SERIES_FREEDOM = 12  # From here, Hill's expansion is good to about 1e-9.
-_MOST_STEPS, _TOLERANCE = 200, 1e-7
+_MAX_STEPS, _TOLERANCE = 200, 1e-7
 _ROWS_AT_ONCE = 2048  # These stay in the processor's cache.
 _LARGEST_LOG = 700.0
 
@@ -46,14 +46,14 @@ class StudentMixture(NamedTuple):
 
     def moments(self, noisy: bool = True) -> tuple[tf.Tensor, tf.Tensor]:
         """Return the mean and variance [rows] of a new observation, or of its expected value."""
-        freedom = tf.maximum(tf.convert_to_tensor(self.freedom), LEAST_FREEDOM)
+        freedom = tf.maximum(tf.convert_to_tensor(self.freedom), MIN_DEGREES_OF_FREEDOM)
         inflation = freedom / (freedom - 2)
         whole = inflation * (self.latent + self.noise)
         variances = whole if noisy else inflation * self.latent
-        limited = tf.minimum(whole, MOST_LOG_VARIANCE)
+        limited = tf.minimum(whole, MAX_LOG_VARIANCE)
         amounts = tf.exp(tf.where(self.logged, self.location + limited / 2, 0))
         means = tf.where(self.logged, amounts, self.location)
-        of_amounts = amounts**2 * tf.math.expm1(tf.minimum(variances, MOST_LOG_VARIANCE))
+        of_amounts = amounts**2 * tf.math.expm1(tf.minimum(variances, MAX_LOG_VARIANCE))
         variances = tf.where(self.logged, of_amounts, variances)
         mean = tf.reduce_sum(self.weights * means, 1)
         return mean, tf.reduce_sum(self.weights * (variances + (means - mean[:, None]) ** 2), 1)
@@ -101,7 +101,7 @@ def _quantile(mixture: StudentMixture, share: float) -> np.ndarray:
     peaks = mixture.weights * (peaks / np.sqrt(np.pi * distinct))[index] / scale
     low, high, result = own.min(1), own.max(1), own[:, 0].copy()
     rows, tail = np.arange(len(result)), min(share, 1 - share)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         part, y = mixture.take(rows), result[rows]
         t, freedom = part.standardised(y, scale[rows]), part.freedom
         excess = np.sum(part.weights * student_cdf(t, freedom), 1) - share

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-FEWEST_ROWS = 4  # that show anything of a series' scale
+MIN_INFORMATIVE_ROWS = 4  # that show anything of a series' scale
 DECIMALS = 8  # of a step, to which ages are rounded so that equal patterns are seen as equal
 _ROWS_AT_ONCE = 16_384  # of a batch. Each takes two numbers for each kernel.
 
@@ -62,9 +62,9 @@ class Panel:
         return np.asarray(high - low <= 1e-12 * np.abs(high))
 
     @functools.cached_property
-    def is_telling(self) -> np.ndarray:
+    def is_informative(self) -> np.ndarray:
         """Whether each series shows enough to teach the others."""
-        return np.asarray(~self.is_constant & (self.counts >= FEWEST_ROWS))
+        return np.asarray(~self.is_constant & (self.counts >= MIN_INFORMATIVE_ROWS))
 
     def find(self, codes: np.ndarray) -> np.ndarray:
         """Return the index of each code's series, or -1 if it has no rows."""

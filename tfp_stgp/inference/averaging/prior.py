@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from .structural import StructuralKernels
 
-_MOST_HARMONICS = 26  # of one period
+_MAX_HARMONICS = 26  # of one period
 _LONGEST_CYCLE = 24  # steps. A longer season says nothing more of how fast a trend moves.
 # Shares of the kernels. The rest wander, as most economic series do.
 _SMOOTH, _RIGID = 1 / 8, 1 / 8
@@ -17,14 +17,14 @@ _WITH_SEASON, _WITH_SLOPE = 0.75, 0.8
 _SMOOTH_WEIGHT = 0.005
 _GROWTH_WEIGHT = 0.5  # of a straight line in the logarithms, since such growth seldom lasts
 _LEARNED_SHARE = 0.15  # of the log of a prior weight
-_ROUNDS = 30  # of expectation-maximisation
+_EM_ITERATIONS = 30  # of expectation-maximisation
 
 
 def _harmonics(periods: Sequence[float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the frequency, the multiple and the period's index of each harmonic, without twins."""
     found: dict[float, tuple[float, int, int]] = {}
     for index, period in enumerate(sorted(periods)):
-        for multiple in range(1, 1 + int(np.clip(period / 2 + 0.05, 1, _MOST_HARMONICS))):
+        for multiple in range(1, 1 + int(np.clip(period / 2 + 0.05, 1, _MAX_HARMONICS))):
             frequency = 2 * np.pi * multiple / period
             found.setdefault(round(frequency, 9), (frequency, multiple, index))
     frequencies, multiples, owners = np.reshape(list(found.values()), [-1, 3]).T
@@ -83,7 +83,7 @@ def draw_kernels(count: int, periods: Sequence[float], trend: bool | None) -> St
     )
 
 
-def first_weights(kernels: StructuralKernels, scales: tuple[bool, bool]) -> np.ndarray:
+def initial_weights(kernels: StructuralKernels, scales: tuple[bool, bool]) -> np.ndarray:
     """Return the members' prior weights [2 K], before any series is seen."""
     weights = np.outer(scales, np.where(kernels.matern_variances[:, 2] > 0, _SMOOTH_WEIGHT, 1))
     weights[1, kernels.slope > 0] *= _GROWTH_WEIGHT
@@ -98,7 +98,7 @@ def learn_weights(first: np.ndarray, log_evidence: np.ndarray, strength: float) 
     if len(log_evidence) < 2:
         return first
     weights, evidence = first, special.softmax(log_evidence, 1)
-    for _ in range(_ROUNDS):
+    for _ in range(_EM_ITERATIONS):
         chosen = weights * ((1 / (evidence @ weights)) @ evidence)
         weights = (chosen + strength * first) / (len(evidence) + strength)
     # The future is less tidy than the past, so the prior moves only a part of the way.
@@ -106,7 +106,7 @@ def learn_weights(first: np.ndarray, log_evidence: np.ndarray, strength: float) 
     return np.asarray(weights / weights.sum())
 
 
-def thin(weights: np.ndarray, kept: int) -> tuple[np.ndarray, np.ndarray]:
+def resample_members(weights: np.ndarray, kept: int) -> tuple[np.ndarray, np.ndarray]:
     """Return `kept` members [S, kept] that stand for all of weights [S, members], with weights.
 
     Heavy members keep their weight, and light ones are sampled evenly (Fearnhead and Clifford,

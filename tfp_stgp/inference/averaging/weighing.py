@@ -11,14 +11,14 @@ from tqdm import tqdm
 from .average import Average
 from .conditioning import SeriesBatch, evidence_terms, whiten
 from .panel import Panel
-from .prior import first_weights, learn_weights, thin
+from .prior import initial_weights, learn_weights, resample_members
 from .structural import StructuralKernels
 
 _SERIES_AT_ONCE = 2048
 _RIDGE = 1e-3  # of the mean precision. A sine that is nearly zero at every row needs it.
 
 
-class Weighing(NamedTuple):
+class AveragingSettings(NamedTuple):
     """The sizes that shape an average."""
 
     kernels: int = 256
@@ -35,7 +35,7 @@ class Weighing(NamedTuple):
     sharing_nats: float = 3.0  # by which a series must do better alone to leave the shared effects
 
 
-def spread_over(series: np.ndarray, most: int) -> np.ndarray:
+def evenly_spaced(series: np.ndarray, most: int) -> np.ndarray:
     """Return no more than `most` of the series, evenly spaced."""
     return series[:: max(-(-len(series) // most), 1)]
 
@@ -74,7 +74,7 @@ def _log_evidence(average: Average, series: np.ndarray, sharings: list[bool]) ->
 
 
 def _with_best_sharing(
-    average: Average, series: np.ndarray, sizes: Weighing
+    average: Average, series: np.ndarray, settings: AveragingSettings
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the log evidence of some series, and whether each takes the shared effects."""
     if not (average.shared.any() or average.season.size):
@@ -82,12 +82,16 @@ def _with_best_sharing(
     alone, shared = _log_evidence(average, series, [False, True])
     loss = np.subtract(*(special.logsumexp(x, 1, average.prior) for x in (alone, shared)))
     panel = average.panel
-    shares = (loss < sizes.sharing_nats) & (~panel.is_constant | (panel.counts == 1))[series]
+    shares = (loss < settings.sharing_nats) & (~panel.is_constant | (panel.counts == 1))[series]
     return np.where(shares[:, None], shared, alone), shares
 
 
 def weigh(
-    average: Average, series: np.ndarray, sizes: Weighing, learn: bool, progress: bool = False
+    average: Average,
+    series: np.ndarray,
+    settings: AveragingSettings,
+    learn: bool,
+    progress: bool = False,
 ) -> Average:
     """Return the average with the members of some series, which are sorted, chosen afresh.
 
@@ -95,24 +99,28 @@ def weigh(
     """
     panel, prior, total = average.panel, average.prior, 0.0
     members, weights = average.members.copy(), average.weights.copy()
-    first, sharing = spread_over(series, sizes.prior_series), average.sharing.copy()
+    first, sharing = evenly_spaced(series, settings.prior_series), average.sharing.copy()
     rest = np.setdiff1d(series, first)
     pieces = [rest[start:][:_SERIES_AT_ONCE] for start in range(0, len(rest), _SERIES_AT_ONCE)]
     with tqdm(desc="average", total=len(series), unit=" series", disable=not progress) as bar:
         for some in (first, *pieces):
-            evidence, sharing[some] = _with_best_sharing(average, some, sizes)
+            evidence, sharing[some] = _with_best_sharing(average, some, settings)
             varies = ~panel.is_constant[some]
             if learn and some is first:
-                prior = first_weights(average.kernels, average.scales)
+                prior = initial_weights(average.kernels, average.scales)
                 prior = learn_weights(
-                    prior, average.power * evidence[panel.is_telling[some]], sizes.prior_strength
+                    prior,
+                    average.power * evidence[panel.is_informative[some]],
+                    settings.prior_strength,
                 )
                 average = dataclasses.replace(average, prior=prior)
             total += (
                 float(special.logsumexp(evidence[varies], 1, prior).sum()) if varies.any() else 0
             )
             joint = average.power * evidence + np.log(prior.clip(1e-300))
-            members[some], weights[some] = thin(special.softmax(joint, 1), members.shape[1])
+            members[some], weights[some] = resample_members(
+                special.softmax(joint, 1), members.shape[1]
+            )
             bar.update(len(some))
     found = {"members": members, "weights": weights, "sharing": sharing, "log_evidence": total}
     return dataclasses.replace(average, **found)  # type: ignore[arg-type]
@@ -157,22 +165,24 @@ def _shared_season(average: Average, series: np.ndarray) -> np.ndarray:
     return np.linalg.solve(precisions, shifts[..., None])[..., 0]
 
 
-def _with_shared_season(average: Average, varying: np.ndarray, sizes: Weighing) -> Average:
+def _with_shared_season(
+    average: Average, varying: np.ndarray, settings: AveragingSettings
+) -> Average:
     """Return the average with a shared season, if that makes some of its series far likelier."""
     panel, frequencies = average.panel, average.kernels.frequencies
-    some = spread_over(varying, sizes.season_series)
+    some = evenly_spaced(varying, settings.season_series)
     if len(some) < 2 or not len(frequencies):
         return average
     ends = panel.times[panel.starts[some]], panel.times[panel.starts[some + 1] - 1]
     period = 2 * np.pi / frequencies.min()
     if np.ptp(ends) / panel.step < period:  # Part of it was never seen.
         return average
-    if panel.counts[varying].min() >= sizes.own_cycles * period:
+    if panel.counts[varying].min() >= settings.own_cycles * period:
         return average
-    without = weigh(average, some, sizes, learn=True)
+    without = weigh(average, some, settings, learn=True)
     candidate = dataclasses.replace(average, season=_shared_season(without, some))
-    gain = weigh(candidate, some, sizes, learn=True).log_evidence - without.log_evidence
-    return candidate if gain > sizes.season_nats * candidate.season.shape[1] else average
+    gain = weigh(candidate, some, settings, learn=True).log_evidence - without.log_evidence
+    return candidate if gain > settings.season_nats * candidate.season.shape[1] else average
 
 
 def _unweighed(panel: Panel, like: Average) -> Average:
@@ -185,30 +195,30 @@ def fit_average(
     panel: Panel,
     kernels: StructuralKernels,
     scales: tuple[bool, bool],
-    sizes: Weighing,
+    settings: AveragingSettings,
     progress: bool = False,
 ) -> Average:
     """Return the average of the kernels over a panel, with all that its series share learned."""
-    prior, everything = first_weights(kernels, scales), np.arange(len(panel.codes))
+    prior, everything = initial_weights(kernels, scales), np.arange(len(panel.codes))
     shared, none = (
         np.zeros([2, panel.design.shape[1]]),
-        np.zeros([0, len(prior)])[:, : sizes.members],
+        np.zeros([0, len(prior)])[:, : settings.members],
     )
     average = Average(
-        panel, kernels, scales, shared, np.zeros([2, 0]), none, prior, none, none, sizes.power
+        panel, kernels, scales, shared, np.zeros([2, 0]), none, prior, none, none, settings.power
     )
-    average, varying = _unweighed(panel, average), everything[panel.is_telling]
-    some = spread_over(varying, sizes.effect_series)
+    average, varying = _unweighed(panel, average), everything[panel.is_informative]
+    some = evenly_spaced(varying, settings.effect_series)
     if shared.size and len(some) > 1:
         rough = _unweighed(
-            panel, dataclasses.replace(average, members=none[:, : sizes.effect_members])
+            panel, dataclasses.replace(average, members=none[:, : settings.effect_members])
         )
-        shared = _shared_coefficients(weigh(rough, some, sizes, learn=True), some)
+        shared = _shared_coefficients(weigh(rough, some, settings, learn=True), some)
         average = dataclasses.replace(average, shared=shared)
-    average = _with_shared_season(average, varying, sizes)
-    return weigh(average, everything, sizes, learn=True, progress=progress)
+    average = _with_shared_season(average, varying, settings)
+    return weigh(average, everything, settings, learn=True, progress=progress)
 
 
-def on_panel(average: Average, panel: Panel, sizes: Weighing) -> Average:
+def reweigh_on_panel(average: Average, panel: Panel, settings: AveragingSettings) -> Average:
     """Return the average over other rows, with the same prior and shared coefficients."""
-    return weigh(_unweighed(panel, average), np.arange(len(panel.codes)), sizes, learn=False)
+    return weigh(_unweighed(panel, average), np.arange(len(panel.codes)), settings, learn=False)

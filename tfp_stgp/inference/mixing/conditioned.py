@@ -14,11 +14,11 @@ from tfp_stgp.sde.terms import Decomposition
 
 from ..data.rows import Queries
 from ..solvers.solver import Conditioned
-from .bound import MixingProblem, MixingSites
+from .elbo import MixingProblem, MixingSites
 from .factors import FactorMoments, MarkovFactor
 
 
-def _distinct(rows: Queries) -> list[tuple[tf.Tensor, tf.Tensor]]:
+def _keys_of(rows: Queries) -> list[tuple[tf.Tensor, tf.Tensor]]:
     """The keys of each factor, and each row's."""
     times, index = tf.unique(rows.times)
     places = tf.raw_ops.UniqueV2(x=tf.stop_gradient(rows.X[:, 1:]), axis=[0]).idx
@@ -48,7 +48,7 @@ class MixingConditioned(Conditioned):
         self._onto = problem.approximation.inner
         outer = problem.outer.posterior(sites.outer)
         draws = outer.mean + problem.white_noise() @ outer.root[0]
-        inner = problem.inner.posterior(problem.conditional(sites, outer, draws))
+        inner = problem.inner.posterior(problem.conditional_sites(sites, outer, draws))
         self.results = _Results(outer, draws, inner)
 
     def for_export(self) -> "MixingConditioned":
@@ -67,10 +67,10 @@ class MixingConditioned(Conditioned):
         return factor.predict(map_tensors(tf.identity, posterior), _for_factor(factor, keys))
 
     def marginals(self, rows: Queries, components: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:
-        keys = _distinct(rows)
+        keys = _keys_of(rows)
         (inner_keys, inner_rows), (outer_keys, outer_rows) = keys[self._onto], keys[1 - self._onto]
         inner, outer = self.factor(self._onto, inner_keys), self.factor(1 - self._onto, outer_keys)
-        pooled = inner._replace(mean=tf.reduce_mean(inner.mean, 0, keepdims=True)).pooled()
+        pooled = inner._replace(mean=tf.reduce_mean(inner.mean, 0, keepdims=True)).mixture_moments()
         a = map_tensors(lambda x: tf.gather(x[0], outer_rows), outer)
         b = map_tensors(lambda x: tf.gather(x[0], inner_rows), pooled)
         # Exact if the factors are independent. The draws then correct for how they are not.
@@ -79,7 +79,7 @@ class MixingConditioned(Conditioned):
         between = tf.reduce_sum(a.covariance * b.mean[:, None] * b.mean[..., None], (1, 2))
         if inner.mean.shape[0] > 1:
             factor = self._problem.outer
-            draws = factor.moved(_for_factor(factor, outer_keys)).values(
+            draws = factor.at_keys(_for_factor(factor, outer_keys)).values(
                 tf.identity(self.results.draws)
             )
             draws = tf.gather(draws, outer_rows, axis=1)
@@ -94,18 +94,20 @@ class MixingConditioned(Conditioned):
         raise NotImplementedError("f is not Gaussian, so draw samples for anything joint.")
 
     def sample(self, rows: Queries, count: Any, seed: tf.Tensor) -> tf.Tensor:
-        problem, keys = self._problem, _distinct(rows)
+        problem, keys = self._problem, _keys_of(rows)
         (inner_keys, inner_rows), (outer_keys, outer_rows) = keys[self._onto], keys[1 - self._onto]
         inner_keys = _for_factor(problem.inner, inner_keys)
         outer_keys = _for_factor(problem.outer, outer_keys)
-        posterior, at_keys = self.results.outer, problem.outer.moved(outer_keys)
+        posterior, at_keys = self.results.outer, problem.outer.at_keys(outer_keys)
 
         @tf.function(autograph=False)
         def draw_both(seed: tf.Tensor) -> Any:
             outer_seed, inner_seed = tfp.random.split_seed(seed)
             white = tf.random.stateless_normal(posterior.mean.shape, outer_seed, dtype=rows.X.dtype)
             draw = posterior.mean + white @ posterior.root[0]
-            given: Any = problem.inner.posterior(problem.conditional(self._sites, posterior, draw))
+            given: Any = problem.inner.posterior(
+                problem.conditional_sites(self._sites, posterior, draw)
+            )
             return at_keys.values(draw)[0], problem.inner.draw(given, inner_keys, inner_seed)
 
         count = int(tf.get_static_value(count))
@@ -117,7 +119,7 @@ class MixingConditioned(Conditioned):
         return tf.reduce_sum(products, 2, keepdims=True)
 
 
-def arrangement(
+def ordering_matrices(
     series: np.ndarray, bases: np.ndarray, principal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Matrices that put the series and the bases in order, and leave their product as it is."""

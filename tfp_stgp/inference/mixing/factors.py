@@ -38,10 +38,10 @@ class FactorMoments(NamedTuple):
     def second(self) -> tf.Tensor:
         return self.covariance + self.mean[..., None] * self.mean[..., None, :]
 
-    def widened(self, variances: tf.Tensor) -> "FactorMoments":
+    def plus_variances(self, variances: tf.Tensor) -> "FactorMoments":
         return FactorMoments(self.mean, self.covariance + tf.linalg.diag(variances))
 
-    def pooled(self) -> "FactorMoments":
+    def mixture_moments(self) -> "FactorMoments":
         """The moments of the even mixture of the alternatives."""
         mean = tf.reduce_mean(self.mean, 0, keepdims=True)
         about = FactorMoments(self.mean - mean, self.covariance)
@@ -96,9 +96,9 @@ class DenseFactor(NamedTuple):
 
         return cls(
             tuple(kernels), tuple(points), tuple(map(root, kernels, points)), (), None
-        ).moved(keys)
+        ).at_keys(keys)
 
-    def moved(self, keys: tf.Tensor) -> "DenseFactor":
+    def at_keys(self, keys: tf.Tensor) -> "DenseFactor":
         weights, residual = [], []
         for kernel, points, root in zip(self.kernels, self.points, self.roots, strict=True):
             white = tf.linalg.triangular_solve(root, call_users(kernel, points, keys))
@@ -167,12 +167,12 @@ class DenseFactor(NamedTuple):
         return self.solve(sites)[1]
 
     def predict(self, posterior: Whitened, keys: tf.Tensor) -> FactorMoments:
-        there = self.moved(keys)
-        return there.moments(posterior).widened(there.residual)
+        there = self.at_keys(keys)
+        return there.moments(posterior).plus_variances(there.residual)
 
     def residual_draws(self, keys: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
         """[count, K, J], joint over the keys."""
-        there, draws = self.moved(keys), []
+        there, draws = self.at_keys(keys), []
         white = tf.random.stateless_normal(
             [len(self.sizes), count, tf.shape(keys)[0]], seed, dtype=keys.dtype
         )
@@ -191,7 +191,7 @@ class DenseFactor(NamedTuple):
     def draw(self, posterior: Whitened, keys: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
         """[K, J], from one alternative, without the residual."""
         white = tf.random.stateless_normal(posterior.mean.shape, seed, dtype=keys.dtype)
-        return self.moved(keys).values(posterior.mean + white @ posterior.root[0])[0]
+        return self.at_keys(keys).values(posterior.mean + white @ posterior.root[0])[0]
 
 
 def decompose_in_time(kernel: Kernel, outputs: int = 1) -> Decomposition:

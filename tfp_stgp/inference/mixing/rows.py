@@ -48,14 +48,14 @@ class KeyedRows(NamedTuple):
         )
         return KeyedRows(keys, weights * (self.size / size), values, self.shape)
 
-    def summed(self, onto: int, table: tf.Tensor, valued: bool = False) -> tf.Tensor:
+    def summed(self, onto: int, table: tf.Tensor, times_values: bool = False) -> tf.Tensor:
         """For each key, the weighted sum of table [S, other keys, ...] over its rows."""
         swapped = tf.experimental.numpy.swapaxes(table, 0, 1)
         flat = tf.reshape(swapped, [swapped.shape[0], -1])
         if self.grids is not None:
-            sums = tf.matmul(self.grids[valued], flat, transpose_a=onto == SPACE)
+            sums = tf.matmul(self.grids[times_values], flat, transpose_a=onto == SPACE)
         else:
-            entries = self.weights * self.values if valued else self.weights
+            entries = self.weights * self.values if times_values else self.weights
             matrix = tf.SparseTensor(self.keys, entries, self.shape)
             sums = tf.sparse.sparse_dense_matmul(matrix, flat, adjoint_a=onto == SPACE)
         return tf.experimental.numpy.swapaxes(

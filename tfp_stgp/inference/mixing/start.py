@@ -6,8 +6,8 @@ import scipy.spatial
 
 from .rows import KeyedRows
 
-_ROUNDS = 15
-_MOST_BINS = 2000
+_IMPUTATION_ROUNDS = 15
+_MAX_BINS = 2000
 
 
 def representatives(places: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -31,7 +31,7 @@ def leading_series(rows: KeyedRows, standing_for: np.ndarray, count: int) -> np.
     (time, place), times = rows.keys.numpy().T, rows.shape[0]
     used, cell = np.unique(standing_for, return_inverse=True)
     # Times with few rows are taken together.
-    bins = min(times, _MOST_BINS, max(len(time) // (8 * count), 4 * count))
+    bins = min(times, _MAX_BINS, max(len(time) // (8 * count), 4 * count))
     bin_of_time, shape = np.arange(times) * bins // times, (bins, len(used))
     index, weights = (
         np.ravel_multi_index((bin_of_time[time], cell[place]), shape),
@@ -42,7 +42,7 @@ def leading_series(rows: KeyedRows, standing_for: np.ndarray, count: int) -> np.
         for x in (weights * rows.values.numpy(), weights)
     )
     means, filled = total / np.where(seen > 0, seen, 1), np.zeros(shape)
-    for _ in range(1 if seen.all() else _ROUNDS):
+    for _ in range(1 if seen.all() else _IMPUTATION_ROUNDS):
         left, sizes, right = scipy.linalg.svd(
             np.where(seen > 0, means, filled), full_matrices=False
         )

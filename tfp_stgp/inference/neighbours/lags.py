@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import tensorflow as tf
 
 from tfp_stgp.kernels.nonseparable import gneiting, matern, scaled_distance
-from tfp_stgp.kernels.rotated import turn
+from tfp_stgp.kernels.rotated import rotate_columns
 from tfp_stgp.linalg.lanes import total
 
 Lags = Sequence[tf.Tensor]
@@ -132,7 +132,7 @@ class Turned(NamedTuple):
         return self.form.at(_TurnedLags(lags, self.plane, self.angle))
 
     def coordinates(self, X: tf.Tensor) -> list[tf.Tensor]:
-        columns = turn(tf.unstack(X, axis=-1), self.plane, self.angle)
+        columns = rotate_columns(tf.unstack(X, axis=-1), self.plane, self.angle)
         return self.form.coordinates(tf.stack(columns, -1))
 
 
@@ -141,7 +141,9 @@ class _TurnedLags(Sequence[tf.Tensor]):
 
     def __init__(self, lags: Lags, plane: tuple[int, int], angle: tf.Tensor) -> None:
         self._lags = lags
-        self._turned = dict(zip(plane, turn([lags[x] for x in plane], (0, 1), angle), strict=True))
+        self._turned = dict(
+            zip(plane, rotate_columns([lags[x] for x in plane], (0, 1), angle), strict=True)
+        )
 
     def __len__(self) -> int:
         return len(self._lags)

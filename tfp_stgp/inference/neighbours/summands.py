@@ -16,11 +16,11 @@ from gpflow import kernels as known
 
 from tfp_stgp import kernels
 from tfp_stgp.foundations.subclasses import overrides
-from tfp_stgp.kernels.joint import JointOutputs
-from tfp_stgp.kernels.stationary import OfLag
+from tfp_stgp.kernels.joint_outputs import JointOutputs
+from tfp_stgp.kernels.stationary import LagKernel
 from tfp_stgp.linalg.lanes import total
 from tfp_stgp.sde.factors import Factor
-from tfp_stgp.sde.recognition import defining_class, remembering
+from tfp_stgp.sde.recognition import caching_kernel_checks, defining_class
 from tfp_stgp.sde.terms import Decomposition, Nugget, count_outputs
 
 from .lags import Drifting, Interacting, LagForm, Lags, OnCircle, Radial, Turned, Wave
@@ -87,7 +87,7 @@ class Called:
 
 def _is_surely_stationary(kernel: known.Kernel) -> bool:
     ours = type(kernel).__module__.split(".")[0] in ("gpflow", "tfp_stgp")
-    stationary = isinstance(kernel, known.Stationary | OfLag | JointOutputs | known.Periodic)
+    stationary = isinstance(kernel, known.Stationary | LagKernel | JointOutputs | known.Periodic)
     return ours and stationary and not overrides(kernel, type(kernel))
 
 
@@ -197,7 +197,7 @@ def multiplied_out(factor: Factor, component: int = 0) -> list[Summand]:
     return product_of(expansions)
 
 
-@remembering()
+@caching_kernel_checks()
 def split(kernel: known.Kernel, width: int) -> tuple[tuple[Summand, ...], Decomposition]:
     """The summands that correlate rows, and a `Decomposition` that holds only the White ones."""
     if count_outputs(kernel, width) > 1 or isinstance(kernel, known.MultioutputKernel):

@@ -16,7 +16,7 @@ from tfp_stgp.foundations.conversion import as_seed, as_tensor
 from tfp_stgp.foundations.tracing import call_users, unconverted
 from tfp_stgp.likelihoods.multivariate import noise_covariance, observed_log_density
 from tfp_stgp.likelihoods.pointwise import count_latents, is_gaussian
-from tfp_stgp.likelihoods.support import in_support, require_in_support, with_exposures
+from tfp_stgp.likelihoods.support import checked_inputs, checked_targets, require_in_support
 from tfp_stgp.likelihoods.switched import count_targets
 from tfp_stgp.linalg.factor import normal_draws
 
@@ -159,7 +159,7 @@ class Posterior:
             )
         if (values := tf.get_static_value(Y)) is not None:
             checks.require_no_infinite_targets(values)
-        Y = in_support(self._likelihood, X, Y)
+        Y = checked_targets(self._likelihood, X, Y)
         if not is_gaussian(self._likelihood):
             flat = tf.cast(tf.reshape(Y, [-1, self.target_width]), gpflow.default_float())
             density = predictive.log_density(self._likelihood, *self._latents(X), flat)
@@ -266,7 +266,7 @@ class Posterior:
 
     def _latents(self, queries: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """The rows [N, D], and the mean [N, P] and covariance [N, P, P] of f."""
-        flat = with_exposures(self._likelihood, tf.reshape(queries, [-1, self.input_width]))
+        flat = checked_inputs(self._likelihood, tf.reshape(queries, [-1, self.input_width]))
         return Queries.of(flat).X, *self.predict_f(flat, full_output_cov=True)
 
     def _marginals(self, rows: Queries, components: Sequence[int]) -> MeanAndVariance:

@@ -235,7 +235,7 @@ class StatisticalEP(Rule):
     linearised = True
 
     def judged_by(self, targets: Targets) -> Rule:
-        blind = pointwise.has_silent_latent(targets.likelihood, targets.X.shape[1])
+        blind = pointwise.has_noise_only_latent(targets.likelihood, targets.X.shape[1])
         return PowerEP(1.0) if blind else self
 
     def _match(self, targets: Targets, belief: Belief) -> Match:

@@ -5,7 +5,7 @@ from typing import Any
 from gpflow.kernels import Kernel
 
 from tfp_stgp.likelihoods.pointwise import is_joint
-from tfp_stgp.sde.recognition import once
+from tfp_stgp.sde.recognition import cached_call
 from tfp_stgp.sde.terms import Decomposition
 
 from ..neighbours.summands import split
@@ -18,5 +18,5 @@ def dense_decomposition(kernel: Kernel, width: int, likelihood: Any) -> Decompos
             "The dense engine takes a likelihood with one latent value for each cell of Y, and "
             f"{type(likelihood).__name__} joins several. Leave `engine` out."
         )
-    summands, nuggets = once(split, kernel, width)
+    summands, nuggets = cached_call(split, kernel, width)
     return nuggets._replace(summands=summands)

@@ -9,7 +9,7 @@ import tensorflow as tf
 from tfp_stgp.inference.averaging.average import Average
 from tfp_stgp.inference.averaging.panel import Panel
 from tfp_stgp.inference.averaging.prior import draw_kernels
-from tfp_stgp.inference.averaging.weighing import fit_average, on_panel
+from tfp_stgp.inference.averaging.weighing import fit_average, reweigh_on_panel
 
 from ..data.scaling import Scaling
 from ..data.schema import Rows, Schema
@@ -142,5 +142,5 @@ class TableAverage:
         if any(x.levels and x.levels.seen_in(X) is not x.levels for x in self.effects):
             return self.fit(scaling, rows, choices, step, self.plan_weight, progress=False)
         panel = _panel(self.effects, scaling, X, rows.values, step)
-        series = on_panel(self.series, panel, choices.settings.weighing)
+        series = reweigh_on_panel(self.series, panel, choices.settings.weighing)
         return dataclasses.replace(self, series=series)

@@ -9,7 +9,7 @@ from gpflow.kernels import Kernel
 
 from tfp_stgp.inference.averaging.average import Average
 from tfp_stgp.inference.averaging.conditioning import evidence_terms
-from tfp_stgp.inference.averaging.weighing import spread_over
+from tfp_stgp.inference.averaging.weighing import evenly_spaced
 from tfp_stgp.kernels import LinearTrend, Wiener
 
 from ..data.scaling import Scaling
@@ -114,7 +114,7 @@ def member_model(
     if code is None:
         series = int(np.argmax(panel.counts * ~panel.is_constant))
         some = np.flatnonzero(~panel.is_constant)
-        some = spread_over(some, choices.settings.weighing.effect_series)
+        some = evenly_spaced(some, choices.settings.weighing.effect_series)
     elif (series := int(panel.find(np.array([code]))[0])) < 0:
         raise ValueError(f"The model has no rows of {scaling.columns.series_name(code)!r}.")
     else:

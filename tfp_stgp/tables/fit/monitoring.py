@@ -32,7 +32,7 @@ class StepCounter:
 
     @property
     def may_go_on(self) -> bool:
-        return self._run.goes_on
+        return self._run.should_continue
 
     def reporter(self, gain: float) -> Callable[[Plan, float], bool]:
         """Return what records one fit's start and steps, and says whether to stop.

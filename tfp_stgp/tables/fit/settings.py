@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from tfp_stgp.inference.averaging.weighing import Weighing
+from tfp_stgp.inference.averaging.weighing import AveragingSettings
 
 
 class Sample(NamedTuple):
@@ -33,7 +33,7 @@ class Settings:
     scattered_rows: int = 10_000  # and on some rows from all over it.
 
     # The average over kernels.
-    weighing: Weighing = Weighing()
+    weighing: AveragingSettings = AveragingSettings()
     # One series gets the average alone up to the first of these rows, and the plan alone from the
     # second. Between them, the plan's weight rises evenly.
     averaged_rows: tuple[int, int] = (100, 200)

@@ -11,7 +11,7 @@ from tfp_stgp.inference.averaging.mixture import StudentMixture
 from tfp_stgp.inference.data.checks import finite
 from tfp_stgp.inference.rules import predictive
 from tfp_stgp.likelihoods.censored import uncensored
-from tfp_stgp.likelihoods.support import in_support, with_exposures
+from tfp_stgp.likelihoods.support import checked_inputs, checked_targets
 
 from ..data.scaling import Scaling
 from ..data.schema import TARGET
@@ -51,7 +51,7 @@ class BentPosterior:
     def _belief(self, X: tf.Tensor) -> tuple[Any, ...]:
         """Return the likelihood, the rows, and the mean [N, 1] and variance [N, 1, 1] of f."""
         mean, variance = self._posterior.predict_f(X)
-        rows = tf.cast(with_exposures(self._likelihood, X), mean.dtype)
+        rows = tf.cast(checked_inputs(self._likelihood, X), mean.dtype)
         bent = self._link.bend(self._likelihood, rows, mean, variance)
         return bent, rows, mean, variance[..., None]
 
@@ -62,7 +62,7 @@ class BentPosterior:
 
     def predict_log_density(self, data: tuple[tf.Tensor, tf.Tensor]) -> tf.Tensor:
         bent, rows, mean, variance = self._belief(data[0])
-        Y = tf.cast(in_support(self._likelihood, *data), mean.dtype)
+        Y = tf.cast(checked_targets(self._likelihood, *data), mean.dtype)
         # The plain likelihood may have a closed form, which serves the rows that are not bent.
         densities = (
             predictive.log_density(x, rows, mean, variance, Y) for x in (bent, self._likelihood)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tfp_stgp.inference.averaging.average import Average
-from tfp_stgp.inference.averaging.weighing import spread_over
+from tfp_stgp.inference.averaging.weighing import evenly_spaced
 
 from ..fit.averaged import TableAverage
 from ..fit.member_model import MATERN_NAMES, typical_factors
@@ -44,7 +44,7 @@ def _size(part: str, what: str, values: Any, weights: Any, unit: str) -> Iterato
 def of_average(average: Average, mean: Any, units: Units, settings: Settings) -> Iterator[Quantity]:
     """Yield the terms' sizes, whose errors span the members and the series, then the effects."""
     panel, kernels = average.panel, average.kernels
-    series = spread_over(np.flatnonzero(~panel.is_constant), settings.weighing.effect_series)
+    series = evenly_spaced(np.flatnonzero(~panel.is_constant), settings.weighing.effect_series)
     if len(series):
         last = panel.starts[series]
         now, far = (

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 import scipy.signal
 
-_MOST_BINS = 2**16
+_MAX_BINS = 2**16
 _COUPLING = 0.1
-_LEAST_LINE_HEIGHT = 12  # This is a multiple of the median power near the line.
+_MIN_PEAK_HEIGHT = 12  # This is a multiple of the median power near the line.
 
 
 class Matrices(NamedTuple):
@@ -65,7 +65,7 @@ def from_series(
 
     # One state is kept for whatever does not oscillate, unless that would leave no oscillator.
     oscillators = 1 if rank == 2 else (rank - 1) // 2
-    peaks, typical = _peaks(times - times.min(), values / deviations, seen, gap)
+    peaks, typical = _periodogram_peaks(times - times.min(), values / deviations, seen, gap)
     modes = [
         mode._replace(decay=mode.decay * log_uniform(random, 0.3, 3))
         for mode in peaks[:oscillators]
@@ -79,12 +79,12 @@ def from_series(
     return assemble(modes, deviations, random)
 
 
-def _peaks(
+def _periodogram_peaks(
     times: np.ndarray, values: np.ndarray, seen: np.ndarray, gap: float
 ) -> tuple[list[Mode], float]:
     """The periodogram's lines, most prominent first, and the frequency that halves its power."""
     bins = np.round(times / gap)
-    rows = bins < _MOST_BINS
+    rows = bins < _MAX_BINS
     bins, values, seen = bins[rows].astype(int), values[rows], seen[rows]
     size = max(bins.max() + 1, 8)
     power = np.zeros(2 * size + 1)
@@ -111,7 +111,7 @@ def _peaks(
     for peak in peaks[np.argsort(-shape["prominences"])]:
         # At the lowest frequencies little is smoothed, and a chance dip makes a peak prominent.
         nearby = smooth[peak // 2 : 2 * peak + 64]
-        if smooth[peak] - np.median(nearby) < np.log(_LEAST_LINE_HEIGHT):
+        if smooth[peak] - np.median(nearby) < np.log(_MIN_PEAK_HEIGHT):
             continue
         window = slice(low[peak], high[peak])
         centre = np.average(frequencies[window], weights=power[window])

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from tfp_stgp.foundations.conversion import parameter
 
-from .joint import JointOutputs
+from .joint_outputs import JointOutputs
 
 
 def feedback(N: tf.Tensor, R: tf.Tensor) -> tf.Tensor:
@@ -38,23 +38,23 @@ def check_shapes(leading: str, N: Any, R: Any, B: Any = None, Lambda: Any = None
             require("Lambda", Lambda.shape, (outputs, outputs), f"{outputs}, {outputs}")
 
 
-def systems(N: Any, R: Any, B: Any) -> list[list[tuple[tf.Tensor, tf.Tensor]]]:
+def kleg_systems(N: Any, R: Any, B: Any) -> list[list[tuple[tf.Tensor, tf.Tensor]]]:
     """The feedback and the emission of each term and dimension of a KLEG."""
     terms = zip(tf.unstack(feedback(N, R)), tf.unstack(B), strict=True)
     return [list(zip(tf.unstack(F), tf.unstack(H), strict=True)) for F, H in terms]
 
 
-class Generated(JointOutputs):
+class LEGBase(JointOutputs):
     """This kernel holds N, R and B, and has as many outputs as B has rows."""
 
-    _leading = ""
+    _leading_axes = ""
 
     def __init__(
         self, N: Any, R: Any, B: Any, active_dims: Any = None, name: str | None = None
     ) -> None:
         super().__init__(active_dims=active_dims, name=name)
         self.N, self.R, self.B = parameter(N, "N"), parameter(R, "R"), parameter(B, "B")
-        check_shapes(self._leading, self.N, self.R, self.B)
+        check_shapes(self._leading_axes, self.N, self.R, self.B)
 
     @property
     def num_latent_gps(self) -> int:

@@ -21,10 +21,10 @@ class JointOutputs(gpflow.kernels.MultioutputKernel):
         return (self,)
 
     @abc.abstractmethod
-    def _between(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
+    def _covariance_blocks(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
         """Return the covariances as [batch..., N, batch2..., N2, P, P]."""
 
-    def _ordinary(self, full_output_cov: bool | None) -> bool:
+    def _acts_as_single_output(self, full_output_cov: bool | None) -> bool:
         return full_output_cov is None and self.num_latent_gps == 1
 
     def K(
@@ -37,8 +37,8 @@ class JointOutputs(gpflow.kernels.MultioutputKernel):
         :param full_output_cov: whether to give the covariance between outputs. None does if there
             are several.
         """
-        covariance = self._between(X, X2)
-        if self._ordinary(full_output_cov):
+        covariance = self._covariance_blocks(X, X2)
+        if self._acts_as_single_output(full_output_cov):
             return covariance[..., 0, 0]
         if full_output_cov is False:
             return tf.experimental.numpy.moveaxis(tf.linalg.diag_part(covariance), -1, 0)
@@ -52,8 +52,8 @@ class JointOutputs(gpflow.kernels.MultioutputKernel):
             are several.
         """
         anywhere = tf.zeros([1, X.shape[-1]], X.dtype)
-        covariance = tf.ones_like(X[..., :1, None]) * self._between(anywhere, None)[0, 0]
-        if self._ordinary(full_output_cov):
+        covariance = tf.ones_like(X[..., :1, None]) * self._covariance_blocks(anywhere, None)[0, 0]
+        if self._acts_as_single_output(full_output_cov):
             return covariance[..., 0, 0]
         return tf.linalg.diag_part(covariance) if full_output_cov is False else covariance
 
@@ -67,5 +67,5 @@ class JointOutputs(gpflow.kernels.MultioutputKernel):
         presliced: bool = False,
     ) -> tf.Tensor:
         if full_cov is None:
-            full_cov = X2 is not None or self._ordinary(full_output_cov)
+            full_cov = X2 is not None or self._acts_as_single_output(full_output_cov)
         return evaluate(self, X, X2, full_cov, presliced, full_output_cov=full_output_cov)

@@ -10,7 +10,7 @@ from tfp_stgp.inference.problems.sampled import SampledObjective
 from tfp_stgp.models.learned import SiteModel
 from tfp_stgp.models.vecchia import VecchiaModel
 
-from .convergence import is_level
+from .convergence import has_levelled_off
 from .history import CONVERGED, History
 from .objective import NumericalFailure, Objective, cause_of, require_standard_loss
 from .optimizers import descend
@@ -18,16 +18,16 @@ from .rprop import Rprop
 from .stepper import Stepper
 
 DEFAULT_CONDITIONALS = 8192
-_MOST_SITE_STEPS, _ROUGH, _SETTLED = 30, 0.03, 1e-3
+_MAX_SITE_UPDATES, _ROUND_TOLERANCE, _FINAL_TOLERANCE = 30, 0.03, 1e-3
 _STEPS_IN_A_ROUND = 10
 # Neighbours are chosen again when the distances between rows have changed by this share.
-_DISTORTION = 0.2
+_MAX_DISTORTION = 0.2
 # A gain of less than this is far inside the parameters' standard errors. It is in the log density
 # of the rows that are used: of all of them, or of a sample, whose own noise is worth nats.
-_NATS, _SAMPLE_NATS = 0.05, 0.5
+_MIN_GAIN, _MIN_SAMPLE_GAIN = 0.05, 0.5
 
 
-class Rounds:
+class VecchiaRounds:
     """The loss of the present round."""
 
     def __init__(self, model: VecchiaModel, batch_size: int | None) -> None:
@@ -35,7 +35,7 @@ class Rounds:
         self.model, self.has_sites = model, isinstance(model, SiteModel)
         self.size = min(batch_size or DEFAULT_CONDITIONALS, model.row_count)
         weight = model.row_count / self.size
-        self.nats = _NATS if weight == 1 else _SAMPLE_NATS * weight
+        self.nats = _MIN_GAIN if weight == 1 else _MIN_SAMPLE_GAIN * weight
         self.sampled: SampledObjective
         self.objective: Objective
 
@@ -51,17 +51,17 @@ class Rounds:
             points = [np.asarray(metric.coordinates(X)) for metric in metrics]
             old, new = (np.linalg.norm(x - x[:, -1:], axis=2) for x in points)
             apart = (old > 0) & (new > 0)
-            if apart.any() and np.std(np.log(new[apart] / old[apart])) > _DISTORTION:
+            if apart.any() and np.std(np.log(new[apart] / old[apart])) > _MAX_DISTORTION:
                 return True
         return False
 
-    def begin(self, choose: bool, tolerance: float = _ROUGH) -> None:
+    def begin(self, choose: bool, tolerance: float = _ROUND_TOLERANCE) -> None:
         model: Any = self.model
         if choose:
             model.choose_neighbours()
         try:
             if self.has_sites:
-                model.settle_sites(_MOST_SITE_STEPS, tolerance)
+                model.settle_sites(_MAX_SITE_UPDATES, tolerance)
             if choose or self.has_sites:
                 self.sampled = sampled = SampledObjective(model.as_problem(), self.size, model.seed)
                 self.objective = Objective(
@@ -75,14 +75,14 @@ class Rounds:
     def finish(self) -> None:
         model: Any = self.model
         if self.has_sites:
-            model.settle_sites(_MOST_SITE_STEPS, _SETTLED)
+            model.settle_sites(_MAX_SITE_UPDATES, _FINAL_TOLERANCE)
 
 
 class VecchiaStepper(Stepper):
     """An optimiser's steps, with a new round after 10, 20, 40 and so on, or every 10 with sites."""
 
     def __init__(self, model: VecchiaModel, optimizer: Any, batch_size: int | None) -> None:
-        self.rounds, self.steps = Rounds(model, batch_size), 0
+        self.rounds, self.steps = VecchiaRounds(model, batch_size), 0
         self.learns_sites = self.rounds.has_sites
         super().__init__(model.trainable_variables)
         self.optimizer, self.stops_when_level = optimizer or Rprop(model), optimizer is None
@@ -103,7 +103,7 @@ class VecchiaStepper(Stepper):
         return loss
 
     def review(self, history: History) -> None:
-        if self.stops_when_level and is_level(history.loss, self.rounds.nats):
+        if self.stops_when_level and has_levelled_off(history.loss, self.rounds.nats):
             history.converged, history.message = True, CONVERGED
 
     def finish(self) -> None:

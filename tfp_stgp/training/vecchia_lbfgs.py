@@ -4,15 +4,15 @@ from tfp_stgp.models.vecchia import VecchiaModel
 
 from . import lbfgs
 from .history import CONVERGED, History
-from .rounds import DEFAULT_CONDITIONALS, Rounds
 from .run import Run
+from .vecchia_rounds import DEFAULT_CONDITIONALS, VecchiaRounds
 
 _FIRST_STEPS, _STEPS_WITH_SITES = 10, 8  # in a round
-_MOST_ROUNDS = 4  # that choose neighbours
+_MAX_NEIGHBOUR_UPDATES = 4  # that choose neighbours
 
 
 def minimise(run: Run, model: VecchiaModel, batch_size: int | None) -> None:
-    rounds, history, choices = Rounds(model, batch_size), run.history, 0
+    rounds, history, choices = VecchiaRounds(model, batch_size), run.history, 0
     rounds.begin(choose=True)
     if not model.trainable_variables:
         rounds.finish()
@@ -26,7 +26,7 @@ def minimise(run: Run, model: VecchiaModel, batch_size: int | None) -> None:
         gain = lbfgs.minimise(run, rounds.objective, steps, rounds.nats)
         if history.message and not history.converged or history.steps >= run.steps:
             break
-        stale = choices < _MOST_ROUNDS and rounds.neighbours_are_stale()
+        stale = choices < _MAX_NEIGHBOUR_UPDATES and rounds.neighbours_are_stale()
         settled = (
             gain < rounds.nats * len(model.trainable_variables)
             if rounds.has_sites

@@ -35,7 +35,7 @@ _MATERNS: dict[Any, tuple[float, list[float]]] = {
     known.Matern52: (math.sqrt(5), [1, 1, 1 / 3]),
     kernels.Matern72: (math.sqrt(7), [1, 1, 2 / 5, 1 / 15]),
 }
-_ONCE = (kernels.DampedOscillator, kernels.IntegratedWiener)
+_ONCE_DIFFERENTIABLE = (kernels.DampedOscillator, kernels.IntegratedWiener)
 _SMOOTH = (
     known.RationalQuadratic,
     known.Cosine,
@@ -46,58 +46,70 @@ _SMOOTH = (
 _ROUGH = (known.White, kernels.Wiener, kernels.Celerite, kernels.CauchySpectralMixture)
 _OTHERS = (known.SquaredExponential, known.Constant, known.Periodic, known.Sum, known.Product)
 _COMBINATIONS = (known.Sum, known.Product)  # They leave the slicing to their parts.
-_KINDS = (*_MATERNS, *_ONCE, *_SMOOTH, *_ROUGH, *_OTHERS, kernels.Separable, kernels.Approximate)
+_KINDS = (
+    *_MATERNS,
+    *_ONCE_DIFFERENTIABLE,
+    *_SMOOTH,
+    *_ROUGH,
+    *_OTHERS,
+    kernels.Separable,
+    kernels.Approximate,
+)
 
 
 class NotDifferentiable(ValueError):
     pass
 
 
-class Side(NamedTuple):
+class DirectedPoints(NamedTuple):
     points: tf.Tensor  # [batch, P, d]
     directions: tuple[tf.Tensor, ...]
 
-    def along(self, chosen: Any) -> "Side":
-        return Side(self.points, tuple(self.directions[i] for i in chosen))
+    def along(self, chosen: Any) -> "DirectedPoints":
+        return DirectedPoints(self.points, tuple(self.directions[i] for i in chosen))
 
 
-def between(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
+def differentiated_kernel(
+    kernel: known.Kernel, left: DirectedPoints, right: DirectedPoints
+) -> tf.Tensor:
     """[batch, P, R]. White noise adds nothing, as in GPflow when it is given two sets of points."""
     if not (left.directions or right.directions) and overrides(kernel, library_class(kernel)):
         return _by_autodiff(kernel, left, right)  # Calling it is quicker than recognising it.
     kind = defining_class(kernel, _KINDS, left.points.shape[-1])
     if kind is None and (selects_own_columns(kernel) or isinstance(kernel, _COMBINATIONS)):
-        left, right = (_within_smoothness(kernel, kind, side) for side in (left, right))
+        left, right = (_require_smoothness(kernel, kind, side) for side in (left, right))
         return _by_autodiff(kernel, left, right)
     if kind is known.Sum:
-        return total(between(part, left, right) for part in kernel.kernels)
+        return total(differentiated_kernel(part, left, right) for part in kernel.kernels)
     if kind is known.Product:
-        return _product([functools.partial(between, part) for part in kernel.kernels], left, right)
+        return _product(
+            [functools.partial(differentiated_kernel, part) for part in kernel.kernels], left, right
+        )
     if kind is kernels.Approximate:
-        return between(kernel.kernel, left, right)
+        return differentiated_kernel(kernel.kernel, left, right)
     left, right = map_tensors(lambda x: kernel.slice(x)[0], (left, right))
     if kind is kernels.Separable:
         factors = (kernel.time, slice(1)), (kernel.space, slice(1, None))
         return _product([functools.partial(_on_columns, *x) for x in factors], left, right)
-    left, right = (_within_smoothness(kernel, kind, side) for side in (left, right))
+    left, right = (_require_smoothness(kernel, kind, side) for side in (left, right))
     if kind in _MATERNS or kind is known.SquaredExponential:
-        return _radial(kernel, kind, left, right)
-    if kind in _ONCE and (left.directions or right.directions):
-        return _through_state(kernel, left, right)
+        return _differentiate_isotropic(kernel, kind, left, right)
+    if kind in _ONCE_DIFFERENTIABLE and (left.directions or right.directions):
+        return _differentiate_by_state_space(kernel, left, right)
     return _by_autodiff(functools.partial(kernel, presliced=True), left, right)
 
 
-def _on_columns(kernel: known.Kernel, columns: slice, *sides: Side) -> tf.Tensor:
-    return between(kernel, *map_tensors(lambda x: x[..., columns], sides))
+def _on_columns(kernel: known.Kernel, columns: slice, *sides: DirectedPoints) -> tf.Tensor:
+    return differentiated_kernel(kernel, *map_tensors(lambda x: x[..., columns], sides))
 
 
-def _splits(side: Side) -> Iterator[tuple[Side, Side]]:
+def _splits(side: DirectedPoints) -> Iterator[tuple[DirectedPoints, DirectedPoints]]:
     every = range(len(side.directions))
     for mask in itertools.product((False, True), repeat=len(every)):
         yield side.along(i for i in every if mask[i]), side.along(i for i in every if not mask[i])
 
 
-def _product(factors: list[Any], left: Side, right: Side) -> tf.Tensor:
+def _product(factors: list[Any], left: DirectedPoints, right: DirectedPoints) -> tf.Tensor:
     """Leibniz's rule."""
     if len(factors) == 1:
         return factors[0](left, right)
@@ -116,10 +128,10 @@ def _smoothness(kernel: known.Kernel, kind: Any) -> float | None:
         return math.inf if getattr(kernel, "differentiable", False) else None
     if kind in _ROUGH:
         return 0
-    return 1 if kind in _ONCE else math.inf
+    return 1 if kind in _ONCE_DIFFERENTIABLE else math.inf
 
 
-def _within_smoothness(kernel: known.Kernel, kind: Any, side: Side) -> Side:
+def _require_smoothness(kernel: known.Kernel, kind: Any, side: DirectedPoints) -> DirectedPoints:
     """A direction may be zero in this kernel's columns, so only its values can tell."""
     limit, name = _smoothness(kernel, kind), type(kernel).__name__
     if len(side.directions) <= (limit or 0):
@@ -151,7 +163,7 @@ def _pairings(items: tuple[int, ...]) -> Iterator[list[tuple[int, ...]]]:
         yield from ([(first, second), *others] for others in _pairings(rest[:i] + rest[i + 1 :]))
 
 
-def _profile(kind: Any, order: int, square: tf.Tensor) -> tf.Tensor:
+def _radial_derivative(kind: Any, order: int, square: tf.Tensor) -> tf.Tensor:
     """That derivative of the correlation with respect to half the squared distance."""
     if kind is known.SquaredExponential:
         return (-1) ** order * tf.exp(-0.5 * square)
@@ -175,7 +187,9 @@ def _profile(kind: Any, order: int, square: tf.Tensor) -> tf.Tensor:
     return rising * tf.exp(-z)
 
 
-def _radial(kernel: known.Kernel, kind: Any, left: Side, right: Side) -> tf.Tensor:
+def _differentiate_isotropic(
+    kernel: known.Kernel, kind: Any, left: DirectedPoints, right: DirectedPoints
+) -> tf.Tensor:
     """Faà di Bruno's formula. The squared distance has no third derivative."""
 
     def columns(x: tf.Tensor, axis: int) -> list[tf.Tensor]:
@@ -190,10 +204,14 @@ def _radial(kernel: known.Kernel, kind: Any, left: Side, right: Side) -> tf.Tens
     for parts in _pairings(tuple(range(len(moves)))):
         factors = [dot(moves[x[0]], moves[x[1]] if x[1:] else gap) for x in parts]
         by_order[len(parts)].append(functools.reduce(tf.multiply, factors, kernel.variance))
-    return total(total(terms) * _profile(kind, order, square) for order, terms in by_order.items())
+    return total(
+        total(terms) * _radial_derivative(kind, order, square) for order, terms in by_order.items()
+    )
 
 
-def _through_state(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
+def _differentiate_by_state_space(
+    kernel: known.Kernel, left: DirectedPoints, right: DirectedPoints
+) -> tf.Tensor:
     """The state holds the derivative."""
     form = with_derivatives(state_space(kernel), 1)
     a, b = min(len(left.directions), 1), min(len(right.directions), 1)
@@ -211,18 +229,24 @@ def _through_state(kernel: known.Kernel, left: Side, right: Side) -> tf.Tensor:
     return functools.reduce(tf.multiply, rates, covariance)
 
 
-def _slope(function: Callable[[Side], tf.Tensor], side: Side) -> tf.Tensor:
+def _directional_derivative(
+    function: Callable[[DirectedPoints], tf.Tensor], side: DirectedPoints
+) -> tf.Tensor:
     """Along the side's first direction. The function is left with the others."""
     first, others = side.directions[0], side.directions[1:]
-    value, (slope,) = tangents(lambda x: function(Side(x, others)), tf.identity(side.points), first)
+    value, (slope,) = tangents(
+        lambda x: function(DirectedPoints(x, others)), tf.identity(side.points), first
+    )
     return tf.zeros_like(value) if slope is None else slope
 
 
-def _by_autodiff(kernel: Callable[..., tf.Tensor], left: Side, right: Side) -> tf.Tensor:
+def _by_autodiff(
+    kernel: Callable[..., tf.Tensor], left: DirectedPoints, right: DirectedPoints
+) -> tf.Tensor:
     if left.directions:
-        return _slope(lambda moved: _by_autodiff(kernel, moved, right), left)
+        return _directional_derivative(lambda moved: _by_autodiff(kernel, moved, right), left)
     if right.directions:
-        return _slope(lambda moved: _by_autodiff(kernel, left, moved), right)
+        return _directional_derivative(lambda moved: _by_autodiff(kernel, left, moved), right)
     if left.points.shape[0] == 1:
         return kernel(left.points[0], right.points[0])[None]
     count = left.points.shape[1]

@@ -11,17 +11,17 @@ import tensorflow as tf
 
 from tfp_stgp.foundations.xla import Executable
 
-from . import starting
+from . import leg_initial_values
 from .common import lagged_covariance, reads_every_column, selects_own_columns
-from .generated import feedback
-from .starting import Matrices, Mode
+from .leg_base import feedback
+from .leg_initial_values import Matrices, Mode
 
 _FITTED_LAGS = 384
 _CHECKED_LAGS = 32 * _FITTED_LAGS
-_DEFAULT_REACH = 1000
-_MOST_COLUMNS = 4096
+_DEFAULT_MAX_HALF_LIVES = 1000
+_MAX_COLUMNS = 4096
 # Norms of rising power lead from least squares, which is easy, to the largest error.
-_POWERS = (2.0, 8.0, 32.0)
+_NORM_ORDERS = (2.0, 8.0, 32.0)
 
 
 class FittedLEG(NamedTuple):
@@ -41,7 +41,7 @@ def shared_column(kernel: gpflow.kernels.Kernel) -> Any:
     if any(isinstance(part, gpflow.kernels.White) for part in parts):
         raise ValueError("`kernel` holds a White term. Leave it out, and add it to the result.")
     chosen = [part.active_dims for part in parts if not reads_every_column(part)]
-    columns = {int(column) for dims in chosen for column in np.arange(_MOST_COLUMNS)[dims]}
+    columns = {int(column) for dims in chosen for column in np.arange(_MAX_COLUMNS)[dims]}
     if len(columns) > 1 or any(
         part.lengthscales.shape.num_elements() > 1
         for part in parts
@@ -124,7 +124,7 @@ def _loss_and_gradient(rank: int) -> Callable[..., Any]:
     return Executable(traceable.get_concrete_function(*signature), signature)
 
 
-def closest(
+def fit_leg(
     kernel: gpflow.kernels.Kernel,
     rank: int,
     restarts: int,
@@ -135,7 +135,7 @@ def closest(
         raise ValueError(f"`max_lag` must be positive and finite, but it is {max_lag!r}.")
     covariance = _covariance_function(kernel)
     unit, variance = _half_life(kernel, covariance), covariance(np.zeros(1))[0]
-    reach = _DEFAULT_REACH if max_lag is None else max_lag / unit
+    reach = _DEFAULT_MAX_HALF_LIVES if max_lag is None else max_lag / unit
     fitted, checked = (
         (tf.constant(lags), tf.constant(covariance(unit * lags) / variance))
         for lags in (_lags(_FITTED_LAGS, reach), _lags(_CHECKED_LAGS, reach))
@@ -147,14 +147,14 @@ def closest(
 
     def attempt() -> tuple[float, np.ndarray]:
         modes = [
-            Mode(starting.log_uniform(random, 0.3, 2), random.uniform(0, 2), 1)
+            Mode(leg_initial_values.log_uniform(random, 0.3, 2), random.uniform(0, 2), 1)
             for _ in range(rank // 2)
         ]
-        decay = starting.log_uniform(random, 0.1, 2)
+        decay = leg_initial_values.log_uniform(random, 0.1, 2)
         if rank % 2:
             modes.append(Mode(decay, None, 1))
-        flat = np.vstack(starting.assemble(modes, np.ones(1), random)).ravel()
-        for power in tf.constant(_POWERS, tf.float64):
+        flat = np.vstack(leg_initial_values.assemble(modes, np.ones(1), random)).ravel()
+        for power in tf.constant(_NORM_ORDERS, tf.float64):
             flat = scipy.optimize.minimize(
                 evaluate, flat, args=(power,), method="BFGS", jac=True, options={"maxiter": 200}
             ).x
