@@ -1,4 +1,9 @@
-"""Averaging over kernels for a table: when it is done, and with which effects."""
+"""Bayesian averaging over structural kernels, for short series and for separate series.
+
+A few dozen rows cannot choose a kernel, so many kernels are drawn from a prior and weighted by
+their marginal likelihoods (`inference/averaging`). This file decides when a table gets that
+average, and gives it the table's effects as a design matrix.
+"""
 
 import dataclasses
 from typing import Any
@@ -26,7 +31,7 @@ from .seasons import Seasons
 def plan_weight(
     columns: Schema, rows: Rows, choices: Choices, has_callbacks: bool = False
 ) -> float:
-    """Return the weight of the optimised plan. The average over kernels has the rest."""
+    """Return the optimised plan's weight, from 0 to 1. The average over kernels has the rest."""
     own_parts = choices.kernel, choices.mean_function, choices.inference, columns.size
     if columns.space or columns.targets:
         return 1.0
@@ -36,7 +41,7 @@ def plan_weight(
         return 1.0
     if columns.has_separate_series:
         return 0.0
-    # Steps and callbacks ask for an optimiser, and rows of one time are no series.
+    # `max_steps` and callbacks imply an optimiser, and rows at a single time are not a series.
     if has_callbacks or choices.max_steps is not None or not np.ptp(rows.inputs[:, 0]):
         return 1.0
     first, last = choices.settings.averaged_rows
@@ -44,13 +49,19 @@ def plan_weight(
 
 
 def coefficient_map(effect: Effect) -> np.ndarray:
-    """Return the matrix that takes an effect's standard normal coefficients to its own."""
+    """Return the root [p, p] of the prior covariance of an effect's p coefficients.
+
+    It maps standard normal coefficients to the effect's own.
+    """
     levels = np.ones([1, 1]) if effect.levels is None else effect.levels.root
     return np.kron(levels, np.diag(np.sqrt(effect.variances)))
 
 
 def _design(effects: tuple[Effect, ...], X: Any) -> tf.Tensor:
-    """Return the design [N, P]. Its last columns are those of groups that were never seen."""
+    """Return the design [N, P] at rows X [N, D], for coefficients that are standard normal.
+
+    Its last columns stand for groups that the fitted rows do not contain.
+    """
     X = tf.convert_to_tensor(X, tf.float64)
     columns, unseen = [], []
     for effect in effects:
@@ -65,7 +76,10 @@ def _design(effects: tuple[Effect, ...], X: Any) -> tf.Tensor:
 
 
 def _effects(X: np.ndarray, scaling: Scaling, choices: Choices, step: float) -> tuple[Effect, ...]:
-    """Return the plan's effects for a target of variance 1, but for those that kernels hold."""
+    """Return the effects of the mean, with priors for a target of variance 1.
+
+    The trend and the seasons of fixed period are left out, because the averaged kernels hold them.
+    """
     settings = choices.settings
     mean = default_effects.regression(X, np.array([-1.0, 1.0]), scaling, settings.many_groups)
     variances = np.append(1, np.ones(len(mean.columns)) * mean.inflation)
@@ -94,12 +108,16 @@ def _panel(effects: tuple[Effect, ...], scaling: Scaling, X: Any, y: Any, step: 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TableAverage:
-    """An average over a table's rows. Its times are those of X, and its values the table's own."""
+    """A fitted average over kernels, with the effects that make up its design.
+
+    Its times are in the unit of X, and its values are in the unit of the table's target.
+    """
 
     series: Average
-    effects: tuple[Effect, ...]  # as in `Regression.all_effects`, with no coefficients
-    plan_weight: float  # of the optimised plan, with which the average is mixed
-    # Those of `TableModel.model` when it was made. They tell whether the user has trained it since.
+    effects: tuple[Effect, ...]  # in the order of `Regression.all_effects`, with no coefficients
+    plan_weight: float  # the weight of the optimised plan, which is mixed with the average
+    # The parameters of `TableModel.model` when it was built. They show whether the user has trained
+    # it since.
     parameters: np.ndarray | None = None
 
     @classmethod
@@ -112,7 +130,11 @@ class TableAverage:
         weight: float,
         progress: bool,
     ) -> "TableAverage":
-        """Return the average of some rows, whose usual gap in X is `step`."""
+        """Return the average over kernels for the rows.
+
+        :param step: the usual gap between times, in the unit of X.
+        :param weight: the weight of the optimised plan.
+        """
         X, sizes = scaling.inputs(rows.inputs).numpy(), choices.settings.weighing
         effects = _effects(X, scaling, choices, step)
         months = [x.basis.period for x in effects if isinstance(x.basis, MonthlyHarmonics)]
@@ -133,11 +155,14 @@ class TableAverage:
         return cls(fit_average(panel, kernels, scales, sizes, progress), effects, weight)
 
     def inputs(self, scaling: Scaling, X: Any) -> tuple[Any, Any, Any]:
-        """Return the code of the series, the time and the design of each row of X."""
+        """Return the series' code [N], the time [N] and the design [N, P] of the rows X."""
         return _inputs(self.effects, scaling, X)
 
     def on_rows(self, scaling: Scaling, rows: Rows, choices: Choices) -> "TableAverage":
-        """Return the average over other rows. What series share is kept, unless groups change."""
+        """Return the average conditioned on other rows.
+
+        What the series share is kept, unless the rows have other groups. Then all is fitted again.
+        """
         X, step = scaling.inputs(rows.inputs).numpy(), self.series.panel.step
         if any(x.levels and x.levels.seen_in(X) is not x.levels for x in self.effects):
             return self.fit(scaling, rows, choices, step, self.plan_weight, progress=False)

@@ -1,4 +1,4 @@
-"""What the user asks of a table's model."""
+"""The user's choices for a table's model."""
 
 import dataclasses
 from typing import Any
@@ -20,7 +20,7 @@ from .settings import Settings
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Choices:
-    """The arguments of `fit_table` that shape the model. One that is None is chosen by the fit."""
+    """The arguments of `fit_table` that shape the model. The fit chooses any that is None."""
 
     likelihood: Any = "gaussian"  # "auto", a family's name, or a GPflow likelihood
     periods: tuple[float, ...] = ()  # in the unit of `Rows.inputs`
@@ -36,12 +36,15 @@ class Choices:
     trend: bool | str = "auto"
     holidays: HolidayList | None = None
     varying: tuple[Variation, ...] = ()
-    bends_link: bool = False  # whether predictions bend a log link. Up to format 3, none did.
-    is_censored: bool = False  # whether some of the fitted rows are limits
+    # Whether predictions use the link of `families/bent_link.py` in place of the log link. It is
+    # False in models that were saved in format 3 or earlier.
+    bends_link: bool = False
+    is_censored: bool = False  # whether some fitted rows give only a limit on the target
     settings: Settings = dataclasses.field(default=Settings(), metadata={"saved": False})
 
     @property
     def names_family(self) -> bool:
+        """Whether the likelihood was given by name, and not as a GPflow object."""
         return isinstance(self.likelihood, str)
 
     @property
@@ -51,12 +54,12 @@ class Choices:
 
     @property
     def has_sites(self) -> bool:
-        """Whether the model is one with learned sites."""
+        """Whether the model has Gaussian sites that stand in for its likelihood."""
         return self.inference is not None or self.is_censored or self.family.name != "gaussian"
 
     @property
     def needs_gradients(self) -> bool:
-        """Whether a part of the user's own calls for `stgp.fit`, and not for Fisher scoring."""
+        """Whether the user gave a part that Fisher scoring cannot fit, so `stgp.fit` must."""
         own_parts = self.kernel is not None or self.mean_function is not None
         own_rule = self.inference is not None and type(self.inference) is not CVI
         return (
@@ -67,18 +70,22 @@ class Choices:
 
 
 def _has_only_free_parameters(likelihood: Any) -> bool:
-    """Return whether a likelihood is of our families, with every parameter left to the data."""
+    """Return whether the fit loop can fit a GPflow likelihood that the user gave.
+
+    It must belong to one of our families, and all its parameters must be trainable scalars with no
+    prior.
+    """
     if isinstance(family_of(likelihood), OtherFamily):
         return False
     if any(isinstance(x, gpflow.functions.Function) for x in likelihood.submodules):
         return False
     if getattr(likelihood, "scale", None) is not None and is_gaussian(likelihood):
-        return False  # A fit sets a Gaussian's variance, and this one is given by its scale.
+        return False  # The loop sets `variance`, and this Gaussian has a `scale` instead.
     return all(x.trainable and x.prior is None and x.shape == [] for x in likelihood.parameters)
 
 
 def implied_method(method: str, pseudo_points: int | None, neighbours: int | None) -> str:
-    """Return the method that these arguments ask for, or refuse them if they disagree."""
+    """Return the method that these three arguments imply. Raise an error if they disagree."""
     if method not in METHODS:
         raise ValueError(f"`method` must be one of {METHODS}, but it is {method!r}.")
     implied = {method} - {"auto"}

@@ -1,6 +1,7 @@
-"""A slope in less than a year of rows may be part of a yearly cycle, and must then not go on.
+"""Replacing a linear trend by a damped one, in a record of less than a year.
 
-So a trend has to fit better than an arc of that cycle. If it does not, a smooth term takes its
+A slope in such a record may be part of a yearly cycle, and must then not be extrapolated. So a
+trend has to fit better than an arc of that cycle. If it does not, a Matérn-5/2 term takes its
 place, under which the slope fades within months and the interval grows as wide as the cycle.
 """
 
@@ -53,7 +54,10 @@ def may_be_a_season(plan: Plan, rows: NoisyRows, evidence: Evidence, settings: S
 
 
 def slope_may_be_a_season(X: np.ndarray, values: np.ndarray, settings: Settings) -> bool:
-    """Return the same of one series that has no plan, with its rows taken as independent."""
+    """Return whether a yearly cycle explains one series' slope about as well as a line does.
+
+    Unlike `may_be_a_season`, this needs no plan: it takes the rows as independent.
+    """
     if not 0 < np.ptp(X[:, 0]) < _YEAR:
         return False
     y = (values - values.mean()) / default_effects.spread_of(values)
@@ -64,12 +68,12 @@ def slope_may_be_a_season(X: np.ndarray, values: np.ndarray, settings: Settings)
 
 
 def with_fading_slope(plan: Plan, geometry: Geometry, settings: Settings) -> Plan:
-    """Return the plan with a smooth term in place of its trend."""
+    """Return the plan with a Matérn-5/2 term in place of its linear trend."""
     (trend,), steps = plan.trend, settings.fading_days / geometry.step
     assert isinstance(trend.basis, Slope)
     slope = np.sqrt(np.mean(np.square(np.asarray(trend.coefficients)))) / trend.basis.spread
     rise = float(slope * settings.fading_days)
-    # The record is too short to say how long the term lasts or how far it goes, so both are fixed.
+    # The record is too short to estimate this term's lengthscale or variance, so both are fixed.
     lasts = Parameters.logs_of(steps, 1.0, steps, steps)
     smooth = dataclasses.replace(Matern.over_time(geometry, 2.5, steps), parameters=lasts)
     variance = variance_parameter(rise**2 / plan.terms.unit)

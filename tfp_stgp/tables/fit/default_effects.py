@@ -1,4 +1,8 @@
-"""The effects of a table's mean: covariates, seasons, and each station's level and season."""
+"""Building the default effects of a table's mean.
+
+These are the covariates, the trend, the seasons, and a level and a season for each station. The
+functions here set each effect's basis and prior, and `mean.py` estimates the coefficients.
+"""
 
 import dataclasses
 import math
@@ -22,10 +26,13 @@ from .settings import Settings
 from .target_effects import EachTarget
 from .term_sum import TermSum
 
-_FEW_GROUPS_PRIOR = 10.0  # the variance of groups too few to be shrunk, in the target's
-_LEAST_STATIONS_FOR_KERNEL = 10  # stations, to learn how alike they are
-_LEAST_COUNT = 1e-6  # of rows, at a station that never measured a target
-# A row's neighbours lie at about this many stations, and each pair of their coefficients is a sum.
+# the prior variance of groups that are not shrunk, relative to the target's
+_FEW_GROUPS_PRIOR = 10.0
+# With fewer, the kernel of the stations' coefficients is not fitted.
+_LEAST_STATIONS_FOR_KERNEL = 10
+_LEAST_COUNT = 1e-6  # stands for a count of 0 rows, at a station that never measured a target
+# These limit the cost of the normal equations. A row's neighbours lie at about this many stations,
+# and each row adds one product for each pair of those stations' coefficients.
 _STATIONS_TOUCHED, _MOST_SUMS = 12, 3e9
 
 
@@ -37,7 +44,10 @@ def _inflation_factors(covariates: np.ndarray) -> np.ndarray:
 
 
 def curve(name: str, X: np.ndarray, column: int, variance: float) -> Effect:
-    """Return what a column's effect has besides its slope, for a target of that variance."""
+    """Return the nonlinear part of a smooth covariate's effect, as a penalised spline.
+
+    :param variance: the variance of the target, which scales the prior.
+    """
     if len(np.unique(X[:, column])) < 3:
         raise ValueError(
             f"A curve needs three different values, and {name!r} has fewer. Give it in "
@@ -48,7 +58,11 @@ def curve(name: str, X: np.ndarray, column: int, variance: float) -> Effect:
 
 
 def groups(name: str, X: np.ndarray, column: int, variance: float, many: int) -> Effect:
-    """Return a level for each group in a column. Only `many` or more are shrunk."""
+    """Return the effect of a categorical covariate, with a level for each group.
+
+    With `many` groups or more it is a random effect, whose variance is estimated. Fewer groups get
+    a wide, fixed prior.
+    """
     codes = np.unique(X[:, column])
     size = 1.0 if len(codes) >= many else _FEW_GROUPS_PRIOR
     levels = Groups(column, codes, 1 / size)
@@ -58,7 +72,10 @@ def groups(name: str, X: np.ndarray, column: int, variance: float, many: int) ->
 def series_levels(
     X: np.ndarray, scaling: Scaling, variance: float, settings: Settings
 ) -> list[Effect]:
-    """Return a level for each separate series. Very many leave that to a lasting term."""
+    """Return the effect that gives each separate series its own level, if one is affordable.
+
+    With very many series the list is empty, and a slow term of the kernel holds their levels.
+    """
     column = scaling.separate_series
     if column is None or len(np.unique(X[:, column])) > settings.most_stations:
         return []
@@ -82,17 +99,18 @@ def regression(X: np.ndarray, values: np.ndarray, scaling: Scaling, many_groups:
 
 
 def spread_of(values: np.ndarray) -> float:
-    """Return the standard deviation or, of values that never change, their size or 1."""
+    """Return the standard deviation of the values or, if they are constant, max(|value|, 1)."""
     size = max(float(np.abs(values).max()), 1e-300)
     return float(values.std()) if np.ptp(values) > 1e-12 * size else max(size, 1.0)
 
 
 def spreads_by_target(X: np.ndarray, values: np.ndarray, column: int) -> np.ndarray:
-    """Return the spread of each target's values. The column of X holds their codes."""
+    """Return the spread [T] of each target's values. `column` of X holds the targets' codes."""
     return np.array([spread_of(values[X[:, column] == code]) for code in np.unique(X[:, column])])
 
 
 def trend(X: np.ndarray, variance: float) -> Effect:
+    """Return a linear trend in time, with a fixed prior for a target of that variance."""
     basis = Slope(float(X[:, 0].mean()), float(X[:, 0].std()))
     return Effect("trend", basis, np.array([4 * variance]), shrunk=False)
 
@@ -102,13 +120,14 @@ def _season(name: str, basis: Harmonics, variance: float, levels: Stations | Non
 
 
 def _at_one_time(geometry: Geometry) -> Geometry:
+    """Return the geometry of a map that has one row at each place."""
     return geometry._replace(rows=geometry.places, times=1, span=geometry.step)
 
 
 def _stations(places: np.ndarray, geometry: Geometry, shape: TermSum) -> Stations:
-    """Return stations whose coefficients are alike as the terms of a map at one time say.
+    """Return station levels whose kernel over space is `shape`, the terms of a map at one time.
 
-    The map's noise belongs to each station alone, and fades within a tenth of their spacing.
+    The map's noise becomes a nugget, with a lengthscale of a tenth of the stations' spacing.
     """
     fields = [term.factors[1] for term in shape.terms]
     variances = np.array([*(term.variance for term in shape.terms), *shape.learned_noises])
@@ -133,7 +152,11 @@ def seasons_and_stations(
     variance: float,
     settings: Settings,
 ) -> list[Effect]:
-    """Return these effects for a target of that variance. Estimation drops needless harmonics."""
+    """Return the shared seasons and, if the rows allow, each station's level and seasons.
+
+    The priors are for a target of that variance. Estimation later drops the harmonics that are not
+    needed.
+    """
     harmonics = seasons.harmonics(periods, settings.most_harmonics)
     effects = [_season("season", basis, variance, None) for basis in harmonics]
     # Each target has its own coefficients at each station.
@@ -160,8 +183,12 @@ def with_fitted_stations(
     noise: float,
     settings: Settings,
 ) -> Effect:
-    """Return the effect with a kernel over space that is fitted to its `first` coefficients."""
-    if isinstance(each := effect.levels, EachTarget):  # The target with the most rows sets it.
+    """Return a station effect with its kernel over space fitted. Other effects pass unchanged.
+
+    :param first: a first estimate of the effect, whose coefficients are the data for the kernel.
+    :param noise: the residual variance of one row under that estimate.
+    """
+    if isinstance(each := effect.levels, EachTarget):  # The target with the most rows decides.
         code = np.bincount(X[:, each.column].astype(int)).argmax()
         own = np.split(np.asarray(first.coefficients), len(each.spreads))[code]
         effect = with_fitted_stations(
@@ -180,6 +207,6 @@ def with_fitted_stations(
     level = Effect("mean", Plane(), np.array([1e6 * variance]), coefficients=np.zeros([1, 1]))
     start = Plan("gaussian", TermSum.starting(geometry, (), variance), (level,))
     search = PlanSearch(Evidence(places, geometry.step), geometry, settings, settings.steps)
-    # So few values cannot choose among terms, so all are kept.
+    # One value for each station is too little to choose among terms, so all are kept.
     plan = search.improve(start, rows, settings.to_refine).plan
     return dataclasses.replace(effect, levels=_stations(effect.levels.places, geometry, plan.terms))

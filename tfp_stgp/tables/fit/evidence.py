@@ -1,7 +1,11 @@
-"""How well a plan explains the rows: exactly if they are few, and otherwise through neighbours.
+"""The restricted marginal likelihood (REML) by which plans are fitted and compared.
 
-Every plan is scored on the same rows, each given the neighbours that suit that plan. Where learned
-sites are weak, the means of pools of rows take the place of the rows.
+It is exact if the rows are few. Otherwise it is Vecchia's (1988) approximation: a sample of the
+rows is scored, each given its nearest earlier rows. Every plan is scored on the same sample, with
+the neighbours that suit its own kernel.
+
+Where learned sites are weak, as with rare events, near rows are pooled, and the pools' means take
+the place of the rows.
 """
 
 import functools
@@ -34,16 +38,17 @@ from .plan import Plan
 from .settings import Sample, Settings
 from .term_sum import TermSum
 
-Objective = Callable[[np.ndarray], Evaluation | None]  # of the covariance's parameters
+Objective = Callable[[np.ndarray], Evaluation | None]  # a function of the covariance's parameters
 
-_LEVEL_SPREAD = 1e3  # of the prior on the level, in the covariance's unit
+_LEVEL_SPREAD = 1e3  # the standard deviation of the intercept's prior, relative to the values'
 _STALE_LOG_RATIO = 0.7  # Rows are pooled again once a parameter has doubled or halved.
 
 
 def search_rows(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.ndarray:
-    """Return the rows that a search sees: all, or of very many, stretches and a scattering.
+    """Return the indices of the rows on which plans are compared.
 
-    A stretch of separate series holds whole series, and not a few times of them all.
+    These are all the rows, unless they are very many. Then they are a few contiguous stretches, and
+    a random sample from all over the record. With separate series, a stretch holds whole series.
     """
     count, series = len(X), geometry.series_column
     if count <= settings.most_search_rows:
@@ -60,7 +65,7 @@ class _ScoredRows:
 
     def __init__(self, X: np.ndarray, step: float) -> None:
         self.X, self._neighbours = X, NeighbourLists(X, step)
-        self._last: tuple[Any, Any] = None, None  # the last score's members, and their rows
+        self._last: tuple[Any, Any] = None, None  # the last neighbour sets, and their likelihood
 
     @functools.cached_property
     def _exact_rows(self) -> ExactRows:
@@ -70,6 +75,7 @@ class _ScoredRows:
         return len(self.X) <= sample.exact_rows
 
     def likelihood(self, terms: TermSum, sample: Sample) -> ExactRows | vecchia.ConditionedRows:
+        """Return the exact likelihood, or Vecchia's with the neighbours that suit the terms."""
         if self.is_exact(sample):
             return self._exact_rows
         members = self._neighbours.members(terms, sample)
@@ -92,9 +98,10 @@ class _ScoredRows:
 
 
 class Evidence:
-    """The restricted likelihood of plans, for values at the rows X.
+    """The restricted likelihood of any plan, for values at the rows X [N, D].
 
-    :param chosen: the rows that it looks at, if not all.
+    :param step: the usual gap between times.
+    :param chosen: the indices of the rows to use. By default all are used.
     """
 
     def __init__(self, X: np.ndarray, step: float, chosen: Any = slice(None)) -> None:
@@ -106,9 +113,9 @@ class Evidence:
         self._fitted_values = functools.lru_cache(1)(functools.partial(fitted_values, X=X))
 
     def pool(self, terms: TermSum, rows: NoisyRows, settings: Settings) -> None:
-        """Pool the rows' learned sites, unless they and the terms are much as they last were.
+        """Pool the rows' learned sites, unless the sites and the terms have hardly changed.
 
-        Scores from before and after new pools are of different values, and do not compare.
+        New pools have other means, so losses from before and after them cannot be compared.
         """
         precision, values = 1 / rows.noise[self.chosen], terms.parameters.values
         if len(self.X) <= settings.to_compare.exact_rows:
@@ -137,10 +144,12 @@ class Evidence:
         return self._scored(sample).has_other_neighbours(covariance, sample)
 
     def _residuals(self, plan: Plan, rows: NoisyRows) -> tuple[np.ndarray, np.ndarray, float]:
-        """Return what the effects leave, the design of a level and any trend, and a penalty.
+        """Return the residuals [N], the design [N, q] of the intercept and trend, and a penalty.
 
-        Neighbours cannot afford to integrate out every coefficient, so the others are held at
-        their estimates. The residuals are then widened by the freedom that those took.
+        Vecchia's likelihood cannot afford to integrate out every coefficient. So only those of this
+        design are integrated out, and the others are fixed at their estimates. The residuals are
+        scaled up for the degrees of freedom that those used. The penalty is the negative log prior
+        density of the line that is subtracted here, up to a constant.
         """
         held: tuple[Effect, ...] = tuple(x for x in plan.effects if x not in plan.trend)
         level = np.full([len(rows.X), 1], _LEVEL_SPREAD * plan.terms.unit**0.5)
@@ -157,7 +166,10 @@ class Evidence:
     def _as_scored(
         self, scored: _ScoredRows, noise: np.ndarray, *columns: np.ndarray
     ) -> tuple[Callable[[TermSum], Covariance], list[np.ndarray]]:
-        """Return the covariance of the scored rows for any terms, and their noise and columns."""
+        """Return a map from terms to the scored rows' covariance, and their noise and columns.
+
+        If the rows are pooled, the noise and the columns are those of precision-weighted means.
+        """
         if self._pooled is None or scored is self._rows:
             return lambda terms: terms, [noise, *columns]
         pools, centres, _ = self._pooled

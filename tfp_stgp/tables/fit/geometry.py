@@ -1,4 +1,4 @@
-"""The scales of a table's times and places, from which lengthscales start and which bound them."""
+"""The scales of a table's times and places, which set the starts and bounds of lengthscales."""
 
 import math
 from collections.abc import Sequence
@@ -11,24 +11,31 @@ from tfp_stgp.inference.data.timeline import distinct_places
 
 from ..data.faults import far_from_the_rest
 
-Axes = tuple[tuple[int, ...], ...]  # The columns of X in one axis share a lengthscale.
+# The axes of space, each as the columns of X that share one lengthscale.
+Axes = tuple[tuple[int, ...], ...]
 
 
 class Geometry(NamedTuple):
+    """Counts and typical distances of the rows X. Times and distances are in the units of X."""
+
     rows: int
-    times: int
+    times: int  # the number of distinct times
     step: float  # the usual gap between times
-    span: float
+    span: float  # from the first time to the last, and at least one step
     places: int = 1
     axes: Axes = ()
-    spreads: np.ndarray = np.zeros(0)  # of the places along each axis
-    spacing: float = 1.0  # from a place to the next, in those spreads
-    series_column: int | None = None  # of X, if the rows belong to separate series
-    series: int = 0  # how many of those there are
+    spreads: np.ndarray = np.zeros(0)  # [axes], the standard deviation of the places
+    spacing: float = 1.0  # the median distance to the nearest other place, in units of `spreads`
+    series_column: int | None = None  # the column of X that codes separate series, if any
+    series: int = 0  # the number of separate series
 
     @classmethod
     def of(cls, X: np.ndarray, step: float, axes: Axes, alike: int = 0) -> "Geometry":
-        """Measure rows X, whose first `alike` axes are known to have one unit."""
+        """Return the geometry of the rows X [N, D].
+
+        :param alike: how many of the first axes are known to have the same unit. They get one
+            spread.
+        """
         span, columns = max(float(np.ptp(X[:, 0])), step), columns_of(axes)
         over_time = cls(len(X), len(np.unique(X[:, 0])), step, span)
         places = distinct_places(X, columns)[0]
@@ -58,9 +65,10 @@ class Geometry(NamedTuple):
         return self.span / self.step
 
     def alternatives(self) -> list["Geometry"]:
-        """Return this and, if its axes differ greatly, the same with one scale for all of them.
+        """Return the geometries from which a search starts.
 
-        The places may lie on a thin strip, or their axes may have different units.
+        If the axes' spreads differ greatly, either the axes have different units or the places lie
+        on a thin strip. So a second geometry then gives every axis the same spread.
         """
         if not self.axes or self.spreads.max() < 10 * self.spreads.min():
             return [self]
@@ -74,5 +82,5 @@ def columns_of(axes: Axes) -> list[int]:
 
 
 def by_column(axes: Axes, values: Sequence[float] | np.ndarray) -> np.ndarray:
-    """Return a value for each column, from one for each axis."""
+    """Repeat one value for each axis into one value for each of the axes' columns."""
     return np.repeat(values, [len(axis) for axis in axes])

@@ -1,4 +1,8 @@
-"""Training with `stgp.fit`, for a model with a kernel, mean or likelihood of the user's own."""
+"""Training a table's model by gradients with `stgp.fit`, where Fisher scoring cannot do it.
+
+That is so for the parts that `Choices.needs_gradients` lists, such as a kernel of the user's own,
+and for learned sites at pseudo-points.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +22,7 @@ _VECCHIA_STEPS, _LEAST_STEPS, _LEAST_STEPS_WITH_SITES, _MOST_STEPS = 100, 12, 40
 
 
 def _affordable_steps(model: Any, seconds: float, settings: Settings) -> int:
+    """Return the default number of optimiser steps, if one evaluation costs that many seconds."""
     if isinstance(model, VecchiaModel):
         return _VECCHIA_STEPS
     least = _LEAST_STEPS_WITH_SITES if isinstance(model, SiteModel) else _LEAST_STEPS
@@ -34,7 +39,7 @@ def train(
 ) -> History:
     """Fit the model's parameters, and then its sites and its mean's coefficients.
 
-    :param seconds: what one sweep of a Markov model is counted to cost.
+    :param seconds: the estimated cost of one pass of the Kalman filter over the rows.
     """
     trained = model
     if (

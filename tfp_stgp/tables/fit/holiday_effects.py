@@ -1,4 +1,4 @@
-"""The effect of holidays: what they all share, each one's own, and the days around them."""
+"""The effect of holidays: a part that all share, a part for each, and the days around them."""
 
 import numpy as np
 import tensorflow as tf
@@ -14,7 +14,10 @@ _WEEK, _MONTH = 7, 28  # days
 
 
 def _windows(step: float, settings: Settings) -> list[tuple[int, int]]:
-    """Return the windows of days, from a row's own, in which a holiday may bear on the row."""
+    """Return the windows in which a holiday may affect a row, for rows `step` days apart.
+
+    Each window is a first and a last day, counted from the row's own day.
+    """
     if step >= _MONTH:
         raise ValueError(
             f"The rows are {step:.0f} days apart, so they cannot show `holidays`. Give "
@@ -35,7 +38,11 @@ def holiday_effect(
     variance: float,
     settings: Settings,
 ) -> Effect:
-    """Return the effect for rows X that are `step` days apart, and a target of that variance."""
+    """Return the holidays' effect, with no coefficients yet.
+
+    :param step: the usual gap between the rows X, in days.
+    :param variance: the variance of the target, which scales the prior.
+    """
     windows, codes = _windows(step, settings), np.arange(ANY_HOLIDAY, len(listed.names))
     seen = np.zeros(0, bool)
     if listed.names:
@@ -48,6 +55,7 @@ def holiday_effect(
             "None of the `holidays` falls among the rows, so their effect cannot be learned. List "
             "past holidays as well as future ones, or leave the argument out."
         )
-    # A holiday that the record lacks keeps its own day, which carries its uncertainty.
+    # A holiday that the rows lack keeps the function for its own day, whose prior variance then
+    # widens the forecast.
     basis = basis.subset(seen | basis.on_the_day)
     return Effect(HOLIDAYS, basis, variance * np.where(basis.on_the_day, 1, 0.1))

@@ -1,9 +1,9 @@
-"""Deciding whether f holds noise of its own, beside the spread that the likelihood has.
+"""Deciding whether f holds noise of its own, in addition to the likelihood's dispersion.
 
-A term that is independent from row to row competes with a dispersion, and the evidence of the sites
-can hardly tell them apart. They differ in the tails: lognormal noise in a Tweedie mean allows a few
-huge catches. So the rows decide by their leave-one-out densities, with the likelihood's parameters
-fitted for each choice. The noise stays only if it clearly predicts better.
+A term that is independent from row to row competes with a dispersion, and the Gaussian likelihood
+of the sites can hardly tell them apart. They differ in the tails: lognormal noise in a Tweedie mean
+allows a few huge values. So the choice is made by leave-one-out densities, with the likelihood's
+parameters fitted for each option. The noise stays only if it clearly predicts better.
 """
 
 import dataclasses
@@ -17,11 +17,12 @@ from .noisy_rows import NoisyRows
 from .term_sum import TermSum
 from .terms import SharedNoise, Term
 
-_MOST_CORRELATION = 0.15  # of a row with the one most like it, under a term that is like noise
-_PROBES = 30  # rows at which that is measured
+# A term is like noise if a typical row's largest correlation with another row is below this.
+_MOST_CORRELATION = 0.15
+_PROBES = 30  # the number of rows at which that correlation is measured
 _NATS, _NATS_A_ROW = 3.0, 0.005  # The noise must gain the larger of these.
 _TRIAL_ROUNDS = 2
-_MOST_FIRST_VARIANCE = 1.0  # of new noise under a log link
+_MOST_FIRST_VARIANCE = 1.0  # the largest starting variance of new noise under a link
 
 
 def is_like_noise(term: Term, X: np.ndarray) -> bool:
@@ -38,9 +39,9 @@ def is_like_noise(term: Term, X: np.ndarray) -> bool:
 def with_noise_decided(
     terms: TermSum, rows: NoisyRows, step: LikelihoodStep, geometry: Geometry, link: str | None
 ) -> TermSum:
-    """Return the terms with or without noise, and give the likelihood the parameters that suit.
+    """Return the terms with noise added or removed, and set the likelihood's parameters to suit.
 
-    If nothing changes, the result is the same object.
+    If the present terms predict better, they are returned as the same object.
     """
     noises = [term for term in terms.terms if is_like_noise(term, rows.X)]
     others = tuple(term for term in terms.terms if term not in noises)

@@ -1,8 +1,8 @@
-"""Moving the level of f to its optimum, before the sites are used to fit anything else.
+"""Newton steps on the overall level of f, taken before the sites are used to fit anything else.
 
 Under a log link, the expected count is exp(mean + variance / 2). So a change in the kernel's
 variance leaves the level wrong, and sites at a wrong level look too scattered or too even. With
-rare events, the next round would answer that with a far larger change of variance the other way.
+rare events, the next round would overcorrect that with a far larger change of variance.
 """
 
 import numpy as np
@@ -18,12 +18,12 @@ _TOLERANCE = 0.002
 
 
 def correct_level(model: SiteModel, target_column: int | None) -> None:
-    """Add to all the marginals the constant that maximises the ELBO, and take the sites there.
+    """Shift all the marginals by the constant that maximises the ELBO, and update the sites.
 
     Each of several targets gets its own constant. The mean function is left as it is, and follows
     when it is next estimated from these sites. The likelihood must be log-concave.
     """
-    if not isinstance(model.inference, CVI):  # Only its stored cavities are the marginals.
+    if not isinstance(model.inference, CVI):  # Only CVI stores the marginals as its cavities.
         return
     problem, store = model.as_problem(), model.site_store
     X, marginal = problem.timeline.X.numpy(), store.read().cavity

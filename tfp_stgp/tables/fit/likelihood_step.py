@@ -1,8 +1,10 @@
-"""Fitting a likelihood's own parameters, such as a dispersion, to each row's held-out prediction.
+"""Fitting a likelihood's own parameters, such as a dispersion, by leave-one-out densities.
 
-A row's cavity is the prediction of f there from all the other rows. The parameters maximise the sum
-of log ∫ p(y | f) cavity(f) df, whose gradient is that of expectation propagation (Seeger, 2005).
-The ELBO would score each row under a posterior that the row itself has pulled on. That understates
+A row's cavity is the prediction of f at that row from all the other rows. The parameters maximise
+the sum of log ∫ p(y | f) cavity(f) df, whose gradient is that of expectation propagation (Seeger,
+2005). The integrals are taken by Gauss-Hermite quadrature.
+
+The ELBO would score each row under a posterior that was fitted to that row too. That understates
 the dispersion wherever the field is fine enough to follow single rows.
 """
 
@@ -20,19 +22,20 @@ from .settings import Settings
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 _NODE_SPREAD = 2.0  # The nodes have up to this multiple of the marginal's variance.
-_LEAST_CAVITY_SHARE = 1e-6  # of the marginal's precision
+_LEAST_CAVITY_SHARE = 1e-6  # the least precision of a cavity, as a share of the marginal's
 _MOST_STEPS = 12
 # Tweedie's power and dispersion lie along a narrow ridge, on which the first steps gain little.
 _LEAST_NATS = 2e-4
-_LONGEST_MOVE = 1.0  # of an unconstrained parameter in one round, since the cavities would move too
+# An unconstrained parameter moves at most this far in a round, since the cavities would move too.
+_LONGEST_MOVE = 1.0
 
 
 class Trial(NamedTuple):
-    """The best parameters for some cavities, and the mean log density of a held-out row."""
+    """The best parameters for fixed cavities, and the mean leave-one-out log density under them."""
 
     values: np.ndarray  # unconstrained
     score: float
-    first_score: float  # at the parameters from which the search started
+    first_score: float  # the score at the parameters from which the search started
 
 
 def _quadrature(
@@ -65,7 +68,7 @@ def _quadrature(
 
 
 class LikelihoodStep:
-    """It fits the likelihood of a model whose sites are learned by CVI, on a sample of its rows."""
+    """The step that fits the likelihood of a model with CVI sites, on a sample of its rows."""
 
     def __init__(self, model: SiteModel, settings: Settings) -> None:
         timeline, likelihood = model.as_problem().timeline, model.likelihood
@@ -92,17 +95,18 @@ class LikelihoodStep:
         return len(self._rows)
 
     def assign(self, values: np.ndarray) -> None:
-        """Give the likelihood these unconstrained values."""
+        """Set the likelihood's variables to these unconstrained values."""
         ends = np.cumsum([np.prod(x.shape, dtype=int) for x in self._variables])
         for variable, part in zip(self._variables, np.split(values, ends[:-1]), strict=True):
             variable.assign(part.reshape(variable.shape).astype(variable.dtype.name))
 
     def trial(self, more_variance: float = 0.0, move: float = 0.0, rounds: int = 1) -> Trial:
-        """Return the best parameters, and leave the likelihood as it is.
+        """Return the best parameters by L-BFGS, and leave the likelihood unchanged.
 
-        :param more_variance: of noise that is added to f, or taken from it if it is negative.
-        :param move: of the level of f, which goes with that noise.
-        :param rounds: the number of rounds whose steps and reach the search may use.
+        :param more_variance: the variance of noise that is added to f, or removed if it is
+            negative.
+        :param move: the change in the level of f that goes with that noise.
+        :param rounds: a factor on the limits for the number of steps and for the distance moved.
         """
         dtype, losses = gpflow.default_float(), []
         arrays = _quadrature(self._model, self._rows, more_variance, move)
@@ -130,7 +134,10 @@ class LikelihoodStep:
         return Trial(start, -losses[0], -losses[0])
 
     def __call__(self) -> float:
-        """Improve the parameters, and return the nats gained on as many rows as a kernel's are."""
+        """Improve the likelihood's parameters, and return the gain in nats.
+
+        The gain is scaled to the number of rows on which a kernel is scored, so the two add up.
+        """
         if not self._variables:
             return 0.0
         values, score, first_score = self.trial()

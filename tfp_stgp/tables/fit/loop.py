@@ -1,8 +1,10 @@
-"""The one loop that fits a table: settle the sites, improve the parameters, try a change of plan.
+"""The loop that fits a table: update the sites, improve the parameters, try a change of plan.
 
-Every family is fitted as noisy values of f. Those are first its working values, and then its
-learned sites. Held still, settled sites give the gradient of the ELBO, so the loop ends where
-`stgp.fit` would, but for the neighbours and with no sweep's gradient to compile.
+Every family is fitted as if its rows were values of f with Gaussian noise. At first those are the
+family's working values, such as the logarithms of counts. Later they are the learned sites. With
+converged sites held fixed, the gradient of this Gaussian likelihood is that of the ELBO. So the
+loop ends where `stgp.fit` would, apart from the approximation by neighbours, and it compiles no
+gradient of a Kalman filter.
 """
 
 import dataclasses
@@ -37,7 +39,10 @@ from .target_effects import for_each_target
 
 
 class Loop:
-    """:param step: the usual gap between times."""
+    """The fit of one table under the default kernel: call `first_plan`, and then `run`.
+
+    :param step: the usual gap between times.
+    """
 
     def __init__(self, builder: ModelBuilder, step: float) -> None:
         self._builder, choices, settings = builder, builder.choices, builder.settings
@@ -67,7 +72,7 @@ class Loop:
         self._trend_may_fade = trend is not None and scaling.columns.dated
 
     def first_plan(self, progress: bool) -> Plan:
-        """Return the best plan for the working values."""
+        """Return the best plan for the working values, from a search over terms and a trend."""
         builder, mean, search = self._builder, self._mean, self._search
         rows = builder.working_rows
         line = "choose: kernel {n} [{elapsed}]"
@@ -88,7 +93,10 @@ class Loop:
         return plan
 
     def network(self, plan: Plan) -> LearnedNetwork | None:
-        """Return what a fitted plan's residuals show of how its stations are alike, if anything."""
+        """Return free covariances among the stations, if they predict the residuals better.
+
+        The result is None if they do not, or if the table is not a long record at a few stations.
+        """
         builder, (X, values, known_noise) = self._builder, self._builder.working_rows
         choices, geometry = builder.choices, self._geometry
         is_default = choices.names_family and not choices.needs_gradients and choices.max_steps != 0
@@ -105,7 +113,7 @@ class Loop:
             return record and learn_network(record, plan.terms, geometry, builder.settings)
 
     def run(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
-        """Return the plan once nothing gains, and leave the model at that plan."""
+        """Improve the plan until nothing gains, and give the model the final plan."""
         if self._builder.learns_sites:
             fitted = self._with_learned_sites(plan, model, steps)
         else:
@@ -116,7 +124,10 @@ class Loop:
         return fitted
 
     def _with_fixed_values(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
-        """Refine the first plan, which has had every change tried already."""
+        """Refine the parameters and effects on the working values, without learning sites.
+
+        `first_plan` has already tried every change of terms on these same values.
+        """
         builder, settings, rows = self._builder, self._builder.settings, self._builder.working_rows
         for done in range(1, settings.most_rounds + 1):
             fitted = self._search.improve(plan, rows, settings.to_refine, None, steps.reporter(0.0))
@@ -138,14 +149,14 @@ class Loop:
             correct_level(model, builder.scaling.target_column)
 
     def _sites_as_rows(self, plan: Plan, model: Any) -> NoisyRows:
-        """Return the model's sites as noisy values, which the evidence pools under the plan."""
+        """Return the model's sites as noisy values of f, and update the evidence's pools."""
         rows = noisy_rows(model)
         rows = rows._replace(values=rows.values - self._builder.regression.centre)
         self._evidence.pool(plan.terms, rows, self._builder.settings)
         return rows
 
     def _with_noise_decided(self, plan: Plan, model: Any, step: LikelihoodStep) -> Plan:
-        """Return the plan with noise in f only if held-out rows ask for it, and apply it."""
+        """Add noise to f or remove it, as leave-one-out densities decide, and update the model."""
         builder, settings, link = self._builder, self._builder.settings, self._builder.family.link
         terms = with_noise_decided(plan.terms, noisy_rows(model), step, self._geometry, link)
         if terms is plan.terms:
@@ -172,7 +183,7 @@ class Loop:
             if done == 2 and not search.may_add_noise and builder.targets is None:
                 plan = self._with_noise_decided(plan, model, fit_likelihood)
             rows = self._sites_as_rows(plan, model)
-            # The effects follow the sites first, or a term would be drawn to what they lag behind.
+            # The effects are updated first. Otherwise a term would be fitted to their error.
             plan = self._mean.estimate(plan, rows, False, precise=True, with_stations=done == 1)
 
             most, report = settings.steps_in_a_round, steps.reporter(gain)

@@ -1,4 +1,8 @@
-"""Estimating the default mean: under a plan during the fit, and under a model afterwards."""
+"""Estimating the coefficients of the default mean function.
+
+During the fit, `MeanEstimator` does it under a plan's terms. Afterwards, `estimate_mean` does it
+under a model's GPflow kernel.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -38,15 +42,15 @@ from .target_effects import levels_within
 from .term_sum import TermSum
 from .terms import TargetCovariance
 
-_FIRST_HARMONICS = 3  # Rows that are taken as independent would give noise to any harmonic.
-_STEEP_TREND_SHARE = (
-    0.9  # A trend that explains this share of the variance is there from the start.
-)
-_LEAST_SPREAD = 0.03  # of a target that its effects fit, as a share of all the targets'
-_LEAST_NOISE = 1e-12  # as a share of the prior's variance
+# The first estimate takes the rows as independent, so higher harmonics would fit correlated noise.
+_FIRST_HARMONICS = 3
+_STEEP_TREND_SHARE = 0.9  # A trend that explains this share of the variance is in the first plan.
+_LEAST_SPREAD = 0.03  # the least residual spread of a target, as a share of all the targets'
+_LEAST_NOISE = 1e-12  # the least noise of a row, as a share of the prior's variance
 
 
 def _sample_for(effects: Sequence[Effect], exact_rows: int, settings: Settings) -> Sample:
+    """Return the sample on which effects are estimated. Stations and groups need a larger one."""
     has_levels = any(levels_within(effect) for effect in effects)
     rows = settings.level_rows if has_levels else settings.effect_rows
     return Sample(exact_rows, rows, settings.effect_neighbours, 0.0)
@@ -63,9 +67,10 @@ def _station_effects(effects: Sequence[Effect]) -> list[Effect]:
 
 
 class MeanEstimator:
-    """It holds every effect that the table may need, and estimates them under any plan.
+    """The estimator of a table's effects under any plan. It keeps all the candidate effects.
 
-    :param response_time: how much later than its cause an effect may come, in the unit of X.
+    :param trend: the trend that the search may add or drop, if there is one.
+    :param response_time: how far an effect may lag its cause, in the unit of X.
     """
 
     def __init__(
@@ -80,14 +85,20 @@ class MeanEstimator:
         self._response_time = response_time
         self._effects, self._trend = list(effects), trend
         self._evidence, self._geometry, self._settings = evidence, geometry, settings
-        # The stations' effects need every row, so in a long record they are seldom estimated.
+        # The stations' effects need every row. So in a long record they are set aside here, and
+        # estimated only on request.
         self._deferred: list[Effect] | None = None
-        self._whole: Evidence | None = None  # of every row, if the search sees only some
+        # the evidence of all rows, if the search sees only some
+        self._whole: Evidence | None = None
 
     def starting_plans(
         self, family: str, rows: NoisyRows, periods: Sequence[float], target_column: int | None
     ) -> list[Plan]:
-        """Return plans whose terms start from the variance that a first estimate leaves."""
+        """Return the plans from which the search starts.
+
+        Their effects are a first estimate that takes the rows as independent, and their terms share
+        out its residual variance.
+        """
         X, geometry, variance = rows.X, self._geometry, default_effects.spread_of(rows.values) ** 2
         simple = list(map(_lowest_harmonics, self._effects))
         first, left = estimate_as_independent(simple, X, rows.values, variance)
@@ -115,9 +126,10 @@ class MeanEstimator:
     def _timing_error(self, plan: Plan) -> float:
         """Return the variance that is added to each row's noise while effects are estimated.
 
-        A holiday does not begin at the stroke of midnight, and a house warms hours after the air.
-        In a smooth record, changes from one row to the next would outweigh all else and deny both
-        effects. So what f does within `response_time` counts as noise.
+        A holiday's effect does not begin exactly at midnight, and a house warms hours after the
+        air. In a smooth record, generalised least squares relies on the changes from one row to the
+        next, and would find neither effect. So the change of f within `response_time` is counted as
+        noise.
         """
         if self._response_time <= self._geometry.step:
             return 0.0
@@ -136,12 +148,16 @@ class MeanEstimator:
     ) -> Plan:
         """Return the plan with its effects estimated under its covariance.
 
-        :param from_all_effects: whether to start from every effect, or from those the plan kept.
-        :param precise: whether to be precise, because the estimate is the last or sites use it.
+        :param from_all_effects: whether to start from every candidate effect, and not only from
+            those that the plan kept.
+        :param precise: whether to use the largest sample, because the estimate is final or the
+            sites depend on it.
         :param with_stations: whether to estimate the stations' effects of a long record too.
+            Otherwise they keep their values.
         """
         settings, values = self._settings, rows.values
-        chosen_trend = plan.trend if self._trend else ()  # One that was asked for is an effect.
+        # A trend that the user requested is among `self._effects` instead.
+        chosen_trend = plan.trend if self._trend else ()
         effects = [*self._effects, *chosen_trend] if from_all_effects else list(plan.effects)
         held: list[Effect] = []
         if self._deferred is not None:
@@ -184,6 +200,7 @@ def has_coefficient_covariance(model: Any) -> bool:
 
 
 def _whitening_of(model: Any, rows: NoisyRows, sample: Sample) -> Whitening:
+    """Return the map that makes the rows independent under the model's kernel and their noise."""
     X, summands = tf.constant(rows.X), split(model.kernel, rows.X.shape[1])[0]
     noise = np.maximum(rows.noise, _LEAST_NOISE * prior_variances(summands, X).numpy())
     if model.engine == DENSE or len(noise) <= sample.exact_rows:
@@ -214,9 +231,12 @@ def _through_neighbours(
 
 
 def estimate_mean(model: Any, settings: Settings, retune: bool = False) -> None:
-    """Set the coefficients of a model's default mean from its rows, with the levels of those.
+    """Estimate the coefficients of a model's default mean function, in place.
 
-    With learned sites, this is one step of Newton's method.
+    The stations and groups become those of the model's present rows. With learned sites, this is
+    one step of Newton's method.
+
+    :param retune: whether to update the effects' prior variances too.
     """
     if not has_coefficients(model):
         return

@@ -1,4 +1,4 @@
-"""The heaviest member of a table's average, as an ordinary model of one series."""
+"""Building an ordinary model of one series from the kernel of most weight in a table's average."""
 
 from typing import Any
 
@@ -21,11 +21,16 @@ from .effects.regression import Effect, Regression, spans
 
 MATERN_NAMES = ("passing disturbance", "fading slope", "smooth curve")
 _MATERNS = (gpflow.kernels.Matern12, gpflow.kernels.Matern32, gpflow.kernels.Matern52)
-_LEAST_SCALE = 1e-10  # as a share of the values' variance. A constant series has none.
+_LEAST_SCALE = 1e-10  # the least scale, relative to the values' variance. A constant series has 0.
 
 
 def _kernel(average: Average, series: int, logged: bool, scale: float, unit: float) -> list[Kernel]:
-    """Return the terms of a series' heaviest kernel, for that squared scale and target's unit."""
+    """Return the GPflow terms of the kernel that has most weight for one series.
+
+    :param logged: whether the model is of the target's logarithm.
+    :param scale: the factor on all of the kernel's variances.
+    :param unit: the spread by which the model's target is divided.
+    """
     panel, kernels, step = average.panel, average.kernels, average.panel.step
     k, origin = average.members[series, 0] % average.kernel_count, panel.times.min() - step
     on_time: dict[str, Any] = {"active_dims": [0]}
@@ -42,7 +47,8 @@ def _kernel(average: Average, series: int, logged: bool, scale: float, unit: flo
         if variance:
             terms.append(kind(variance, length, name=name.replace(" ", "_"), **on_time))
     variances = scale * kernels.harmonic_variances[k]
-    if average.season.size and average.sharing[series]:  # The model must learn this one alone.
+    # The model has no other series from which to take a shared season, so its prior widens.
+    if average.season.size and average.sharing[series]:
         variances = (
             variances + np.mean(average.season[int(logged)].reshape(2, -1) ** 2, 0) / unit**2
         )
@@ -58,10 +64,10 @@ def _kernel(average: Average, series: int, logged: bool, scale: float, unit: flo
 
 
 def typical_factors(average: Average, series: np.ndarray) -> np.ndarray:
-    """Return what takes each member's numbers [series, M] to the scale of the table's family.
+    """Return factors [series, M] that convert each member's coefficients to the family's scale.
 
-    In an average of both scales, a small change of the logarithm counts as that share of the
-    series' mean.
+    An average may mix members of the target with members of its logarithm. A small change of the
+    logarithm then counts as that share of the series' mean.
     """
     panel = average.panel
     means = (np.add.reduceat(panel.values, panel.starts[:-1]) / panel.counts)[series, None]
@@ -70,7 +76,7 @@ def typical_factors(average: Average, series: np.ndarray) -> np.ndarray:
 
 
 def _mean_coefficients(average: Average, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean and covariance of the coefficients' average over some series."""
+    """Return the mean [P] and covariance [P, P] of the coefficients, averaged over some series."""
     size = average.shared.shape[1]
     means, covariance = np.zeros([len(series), size]), np.zeros([size, size])
     if not means.size:
@@ -86,6 +92,7 @@ def _mean_coefficients(average: Average, series: np.ndarray) -> tuple[np.ndarray
 
 
 def _mean_function(table: TableAverage, series: np.ndarray, unit: float) -> Regression:
+    """Return a mean function whose coefficients are the average over some series."""
     mean, covariance = _mean_coefficients(table.series, series)
     maps = scipy.linalg.block_diag(*map(coefficient_map, table.effects))[:, 1:] / unit
     seen = slice(maps.shape[1])
@@ -105,10 +112,10 @@ def _mean_function(table: TableAverage, series: np.ndarray, unit: float) -> Regr
 def member_model(
     table: TableAverage, scaling: Scaling, rows: Rows, choices: Choices, code: int | None = None
 ) -> Any:
-    """Return the heaviest kernel of one series as a model of its rows, under the table's family.
+    """Return a model of one series' rows, with its kernel of most weight and the table's family.
 
-    :param code: of the series. By default it is the longest that varies, and the mean function has
-        the average effects of the series.
+    :param code: the code of the series. The default is the longest series that is not constant, and
+        the mean function then has the effects averaged over the series.
     """
     average, panel, family = table.series, table.series.panel, choices.family
     if code is None:

@@ -19,11 +19,13 @@ from .terms.series import is_same_series
 
 
 class Method(NamedTuple):
+    """The method of inference for a table's model, and the reason that the summary gives for it."""
+
     name: str  # "exact", "pseudo-points" or "neighbours"
     size: int  # the count of pseudo-points or neighbours
     reason: str
     engine: str = "auto"
-    seconds: float = 0.0  # of a Markov solver's sweep
+    seconds: float = 0.0  # the estimated cost of one pass of the Kalman filter
 
     def __str__(self) -> str:
         what = self.name if self.name == "exact" else f"{self.size} {self.name}"
@@ -31,10 +33,12 @@ class Method(NamedTuple):
 
 
 def _allowance(seconds: float, choices: Choices) -> float:
+    """Return the seconds allowed for one pass. Learned sites need many passes, so they get less."""
     return seconds * (choices.settings.site_sweeps_share if choices.has_sites else 1)
 
 
 def _affordable_points(exact: Workload, choices: Choices) -> int:
+    """Return the largest listed number of pseudo-points within the time allowed, or the least."""
     counts = choices.settings.pseudo_point_counts
     limit = _allowance(choices.settings.pseudo_point_seconds, choices)
     cheap = (x for x in counts if exact._replace(pseudo_points=x).seconds() <= limit)
@@ -106,6 +110,7 @@ def decide(choices: Choices, kernel: Any, observations: Observations) -> Method:
 
 
 def _pseudo_points(X: np.ndarray, kernel: Any, count: int, scaling: Scaling) -> Any:
+    """Return `count` fixed pseudo-points in space, at the k-means centres of the rows' places."""
     columns = decompose(kernel, X.shape[1]).space_columns
     places = distinct_places(X, columns)[0]
     spread = places[:, columns].std(0)
@@ -127,7 +132,8 @@ def build(
     if method.name == "neighbours":
         if choices.engine != "auto":
             raise ValueError("Neighbours use no `engine`. Leave it out, or give another `method`.")
-        # The effects hold the long memory, so three times as many would add little but time.
+        # The effects hold the long-range structure, so predicting from three times `size`
+        # neighbours would cost time and gain little.
         parts |= {
             "neighbours": method.size,
             "prediction_neighbours": 2 * method.size,
@@ -140,5 +146,6 @@ def build(
     parts["inducing_variable"] = _pseudo_points(data[0], kernel, method.size, scaling)
     if has_sites:
         return MarkovSVGP(data, kernel, **parts)
-    # The default kernel is that of the rows, so what pseudo-points miss of it must count as noise.
+    # The default kernel was fitted to the rows themselves. So the variance that the pseudo-points
+    # miss must count as noise, which a power of 1 (FITC) does.
     return MarkovSGPR(data, kernel, power=1.0 if choices.kernel is None else 0.0, **parts)

@@ -1,4 +1,6 @@
-"""The likelihood and mean function of one fit, and building a model of them from a plan."""
+"""Building a table's model from a kernel or a plan, with its likelihood, mean function
+and sites.
+"""
 
 import dataclasses
 from typing import Any
@@ -24,7 +26,11 @@ from .target_effects import EachTarget, for_each_target, own_levels_and_slopes
 
 
 class ModelBuilder:
-    """What the user gave, with the defaults for the rest. The observations are in time order."""
+    """The parts of one fit: those that the user gave, and defaults for the rest.
+
+    The observations must be in time order. Their *working values* are the family's first guess of f
+    at each row, such as the logarithm of a count.
+    """
 
     def __init__(self, observations: Observations, scaling: Scaling, choices: Choices) -> None:
         self.observations, self.scaling, self.choices = observations, scaling, choices
@@ -60,7 +66,7 @@ class ModelBuilder:
                 *for_each_target([*self.regression.effects, *asked], self.targets),
             )
             values = self.working_values - self.regression.centre
-        else:  # The search then estimates only a level, which is not kept.
+        else:  # With the user's mean, the search estimates only an intercept, and discards it.
             offsets = choices.mean_function(X.astype(gpflow.default_float()))
             values = self.working_values - np.ravel(offsets)
             self.regression = Regression(0.0, np.zeros(0), [])
@@ -73,7 +79,10 @@ class ModelBuilder:
         return not (self.family.is_transformed_gaussian or self.choices.needs_gradients)
 
     def build(self, kernel: Any, chosen_method: Method, noise: np.ndarray) -> Any:
-        """Return a model that takes each target's working values to have noise of that variance."""
+        """Return a model with that kernel, and with a starting likelihood and sites.
+
+        :param noise: [T], the variance of the noise in each target's working values.
+        """
         if self.sets_noise:
             self._start_likelihood(noise)
         model = self.with_method(kernel, chosen_method)
@@ -81,7 +90,7 @@ class ModelBuilder:
         return model
 
     def with_method(self, kernel: Any, chosen_method: Method) -> Any:
-        """Return a model of the parts as they are, with no sites yet."""
+        """Return a model with the likelihood and mean function as they are, and no sites set."""
         own_mean = self.choices.mean_function
         mean_function = self.regression if own_mean is None else own_mean
         parts = {"likelihood": self.likelihood, "mean_function": mean_function}
@@ -89,12 +98,15 @@ class ModelBuilder:
         return method.build(chosen_method, self.choices, self.scaling, data, kernel, **parts)
 
     def build_network(self, network: LearnedNetwork) -> tuple[Any, Method]:
-        """Return the model of a network, with its method. It is worth a dearer exact sweep."""
+        """Return the model with a network's learned covariances, and its method.
+
+        Exact inference is allowed more time than usual, since neighbours lose part of the gain.
+        """
         settings = dataclasses.replace(
             self.settings,
             most_exact_stations=self.settings.network_stations[1],
             exact_seconds=self.settings.network_seconds,
-            site_sweeps_share=1.0,  # Its sites are final.
+            site_sweeps_share=1.0,  # The sites are fixed, so one pass is enough.
         )
         choices = dataclasses.replace(self.choices, settings=settings)
         chosen_method = method.decide(choices, network.kernel, self.observations)
@@ -106,13 +118,14 @@ class ModelBuilder:
         return model, chosen_method
 
     def _start_likelihood(self, noise: np.ndarray) -> None:
-        # Under a family with one noise for all the targets, a term holds what some have beyond it.
+        # If the family has one noise for all targets, it gets the smallest, and a term holds the
+        # rest.
         self.family.start(self.likelihood, self.observations, float(noise.min()))
         if self.targets is not None:
             self.family.start_each_target(self.likelihood, self.targets.column, noise)
 
     def _start_sites(self, model: Any, noise: np.ndarray) -> None:
-        """From the prior, a log link's first step would overflow. So sites start at the data."""
+        """Start the sites at the working values. From the prior, a log link would overflow."""
         if not isinstance(model, SiteModel) or isinstance(self.family, OtherFamily):
             return
         X = self.observations.X

@@ -1,8 +1,8 @@
-"""Lengthening the steps of variances that creep the same way round after round.
+"""Lengthening the steps of variances that move the same way round after round.
 
-Holding the sites still while the parameters move is like a step of expectation maximisation. Where
-each row says little, as with labels, every such step takes the variances only a small part of the
-way. Taking longer steps is over-relaxation (Salakhutdinov and Roweis, 2003).
+Holding the sites fixed while the parameters move is like a step of expectation maximisation. Where
+each row carries little information, as with binary labels, each such step takes the variances only
+a small part of the way. Taking longer steps is over-relaxation (Salakhutdinov and Roweis, 2003).
 """
 
 import dataclasses
@@ -11,12 +11,12 @@ import numpy as np
 
 from .term_sum import TermSum
 
-_MOST_EXTRA_SHARE = 0.8  # Below 1, even a step that was exact leaves less error than it found.
+_MOST_EXTRA_SHARE = 0.8  # It is below 1, so that the error shrinks even if the step was exact.
 _LONGEST_EXTRA = 0.5  # in the log of a variance
 
 
 class Momentum:
-    """It remembers how the log variance of each term moved in the last round."""
+    """A record of how each term's log variance moved in the last round."""
 
     def __init__(self) -> None:
         self._last_moves: dict[str, float] = {}

@@ -1,4 +1,4 @@
-"""Telling the history, a progress bar and the user's callbacks of each step of the loop."""
+"""Reporting each step of the fit loop to the history, a progress bar and the user's callbacks."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -15,16 +15,17 @@ _MOST_STEPS = 1000
 
 
 class Monitoring(NamedTuple):
-    """Who is told of a fit's steps. That changes nothing, unless a callback asks to stop."""
+    """The user's callbacks and progress bar. They change nothing, unless a callback stops a fit."""
 
     callbacks: Sequence[Any] = ()
     progress: bool = False
 
 
 class StepCounter:
-    """The steps of one fit after another, as one run.
+    """A counter that joins the loop's successive optimisations into one history of steps.
 
-    :param show: gives the model a plan, for callbacks to look at. It is None if there are none.
+    :param show: a function that applies a plan to the model, so that callbacks see its parameters.
+        It is None if there are no callbacks.
     """
 
     def __init__(self, run: Run, show: Callable[[Plan], None] | None) -> None:
@@ -35,11 +36,12 @@ class StepCounter:
         return self._run.should_continue
 
     def reporter(self, gain: float) -> Callable[[Plan, float], bool]:
-        """Return what records one fit's start and steps, and says whether to stop.
+        """Return a function that records the steps of one optimisation, and says whether to stop.
 
-        Each fit has a loss of its own, so the run's losses go on from its last by what is gained.
+        Each optimisation has its own loss. So that the history is continuous, each loss is offset
+        to start from the last recorded one, less `gain`.
 
-        :param gain: the nats that were gained since the last fit.
+        :param gain: the nats that were gained since the last optimisation.
         """
         offset: float | None = None
 
@@ -63,7 +65,7 @@ class StepCounter:
 def monitored(
     model: Any, monitoring: Monitoring, max_steps: int | None, show: Callable[[Plan], None]
 ) -> Iterator[StepCounter]:
-    """Yield the record of a loop over the model, between the callbacks' beginning and end."""
+    """Yield a `StepCounter` for the loop, and tell the callbacks when it begins and ends."""
     most = _MOST_STEPS if max_steps is None else max_steps
     with (
         tqdm(bar_format=_PROGRESS_LINE, disable=not monitoring.progress) as bar,

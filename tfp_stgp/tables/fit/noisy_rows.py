@@ -1,4 +1,7 @@
-"""Rows as values of f with Gaussian noise. A learned site is such a value too."""
+"""Rows as values of f with Gaussian noise, which is the form in which the fit loop sees any data.
+
+A learned site with precision λ and shift h is the value h / λ with noise of variance 1 / λ.
+"""
 
 from typing import Any, NamedTuple
 
@@ -8,22 +11,22 @@ import numpy as np
 from tfp_stgp.inference.sites.gaussian import noisy_values
 from tfp_stgp.models.learned import SiteModel
 
-_LEAST_PRECISION = 1e-3  # of a learned site, as a share of the mean
+_LEAST_PRECISION = 1e-3  # the least precision of a learned site, as a share of the sites' mean
 
 
 class NoisyRows(NamedTuple):
-    """The rows are in time order."""
+    """N noisy values of f, in time order."""
 
-    X: np.ndarray
-    values: np.ndarray  # with the mean function in them
-    noise: np.ndarray  # the variance that is known, White terms included
+    X: np.ndarray  # [N, D]
+    values: np.ndarray  # [N]. The mean function is not subtracted.
+    noise: np.ndarray  # [N], the known variance of the noise, including any White terms
 
     def take(self, rows: np.ndarray) -> "NoisyRows":
         return NoisyRows(*(x[rows] for x in self))
 
 
 def noisy_rows(model: Any) -> NoisyRows:
-    """Return the rows of any model with one output."""
+    """Return the rows, or the learned sites, of a model with one output as noisy values of f."""
     problem = model.as_problem()
     timeline, decomposition = problem.timeline, problem.placement.decomposition
     X = timeline.exact_rows.numpy()
@@ -34,7 +37,7 @@ def noisy_rows(model: Any) -> NoisyRows:
     shift, precision = (np.array(x, float).ravel() for x in sites)
     usable = np.maximum(precision, _LEAST_PRECISION * np.abs(precision).mean() + 1e-12)
     if (usable != precision).any():
-        # A weak or negative site keeps its slope at the posterior mean.
+        # A site whose precision is raised keeps its gradient at the posterior mean.
         mean = np.ravel(problem.site_reading(problem.remainder(), sites).marginal.mean)
         shift += (usable - precision) * mean
     nugget = np.ravel(decomposition.nugget_covariance(timeline.X))

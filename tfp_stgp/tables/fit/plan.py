@@ -1,4 +1,4 @@
-"""The plan of a table's model: f is a sum of terms, and the target is drawn from a family."""
+"""The plan of a table's model: f is effects plus terms, and a family draws the target from f."""
 
 import dataclasses
 
@@ -13,30 +13,32 @@ from .term_sum import TermSum
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """A frozen record of a model. Terms that are constant in time are its `effects`."""
+    """An immutable record of a table's model, which the fit improves and which is saved with it."""
 
     family: str
-    covariance: (
-        TermSum | None
-    )  # None for a user's kernel. A network's model goes on from these terms.
+    # The kernel's terms, or None for a kernel of the user's. For a network of stations, these are
+    # the terms from before its free covariances were learned.
+    covariance: TermSum | None
     effects: tuple[Effect, ...] = ()  # The first is the intercept, with the covariates' slopes.
+    # A root of the posterior covariance of all the effects' coefficients, if it is known.
     root: np.ndarray | None = dataclasses.field(default=None, metadata={"saved": False})
     freedom: float = 0.0  # the effective number of the effects' coefficients
-    method: Method | None = None  # once it is decided
+    method: Method | None = None  # None until it is decided
 
     @property
     def terms(self) -> TermSum:
-        """The covariance of a plan whose kernel is the default."""
+        """The kernel's terms. The plan must not be of a kernel that the user gave."""
         assert self.covariance is not None
         return self.covariance
 
     @property
     def noise(self) -> np.ndarray:
-        """The variance of the noise in each target's working values, beyond any that is known."""
+        """The variance [T] of the noise in each target's working values, beyond any known noise."""
         return self.terms.unit * self.terms.noise_variances
 
     @property
     def trend(self) -> tuple[Effect, ...]:
+        """The effect that is a linear trend, or an empty tuple if there is none."""
         return tuple(effect for effect in self.effects if isinstance(effect.basis, Slope))
 
     def with_covariance(self, covariance: TermSum) -> "Plan":

@@ -1,4 +1,4 @@
-"""From a table's observations to a fitted model. Every fit of a table goes through `fit`."""
+"""Fitting a model to a table's observations. Every optimised plan is made by `fit`."""
 
 import dataclasses
 import time
@@ -26,13 +26,16 @@ _FIRST_NOISE, _FIRST_NOISE_UNDER_A_LINK = 0.05, 0.5
 
 
 class Outcome(NamedTuple):
+    """A fitted model, with its plan and the history of its fit."""
+
     model: Any
     plan: Plan
     history: History
-    errors: tuple[np.ndarray, ...] = ()  # see `Report`
+    errors: tuple[np.ndarray, ...] = ()  # the standard errors of the kernel's parameters, if known
 
 
 def _by_gradients(builder: ModelBuilder, model: Any, plan: Plan, monitoring: Monitoring) -> Outcome:
+    """Train a built model with `stgp.fit`, starting from estimated effects."""
     assert plan.method is not None
     if builder.regression.effects:
         sites.settle_with_mean(model, builder.settings, retune=True)
@@ -41,6 +44,7 @@ def _by_gradients(builder: ModelBuilder, model: Any, plan: Plan, monitoring: Mon
 
 
 def _with_given_kernel(builder: ModelBuilder, monitoring: Monitoring) -> Outcome:
+    """Fit a model with the user's kernel, by gradients."""
     (X, values, _), regression, kernel = (
         builder.working_rows,
         builder.regression,
@@ -60,12 +64,13 @@ def _with_given_kernel(builder: ModelBuilder, monitoring: Monitoring) -> Outcome
 
 
 def _with_default_kernel(builder: ModelBuilder, step: float, monitoring: Monitoring) -> Outcome:
+    """Fit a model with the default kernel by the fit loop, and then by gradients if need be."""
     choices, loop = builder.choices, Loop(builder, step)
     plan = loop.first_plan(monitoring.progress)
     kernel = plan.terms.kernel()
     chosen_method = method.decide(choices, kernel, builder.observations)
-    # Pseudo-points miss a part of each term, which the loop knows nothing of. So it learns the
-    # sites through neighbours, and the pseudo-points' own bound has the last word.
+    # The loop does not model the part of each term that pseudo-points miss. So it learns the sites
+    # through neighbours, and the pseudo-points' own bound is optimised afterwards.
     is_sparse = builder.learns_sites and chosen_method.name == "pseudo-points"
     ends_by_gradients = is_sparse or choices.needs_gradients
     builder.regression.set_estimates(plan.effects, plan.root)

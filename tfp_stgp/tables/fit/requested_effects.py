@@ -1,4 +1,4 @@
-"""The effects that the user asks for by name: a trend, holidays, and effects that vary."""
+"""The effects that the user requests by name: a trend, holidays, and effects that vary."""
 
 import numpy as np
 
@@ -17,7 +17,10 @@ from .varying_effects import VaryingEffects
 
 
 def response_time(scaling: Scaling, choices: Choices) -> float:
-    """Return how much later than their causes these effects may come, in the unit of X."""
+    """Return how far a holiday or a varying effect may lag its cause, in X's unit of time.
+
+    It is 0 if the table has no such effect, or if its times are not dates.
+    """
     is_asked = choices.holidays is not None or any(x != SPACE for _, x in choices.varying)
     return choices.settings.response_days if is_asked and scaling.columns.dated else 0.0
 
@@ -25,7 +28,11 @@ def response_time(scaling: Scaling, choices: Choices) -> float:
 def requested_effects(
     X: np.ndarray, scaling: Scaling, choices: Choices, variance: float
 ) -> list[Effect]:
-    """Return these effects for rows X and a target of that variance, yet to be estimated."""
+    """Return the effects that `trend`, `holidays` and `varying` request, with no coefficients yet.
+
+    :param X: the fitted rows, [N, D].
+    :param variance: the variance of the target, which scales the priors.
+    """
     effects, times, settings = [], X[:, 0], choices.settings
     if choices.trend in (True, "local"):
         if not np.ptp(times):

@@ -1,4 +1,8 @@
-"""Improving a plan's parameters, and trying changes to the plan one at a time."""
+"""A greedy search over plans: fit the parameters by Fisher scoring, and try one change at a time.
+
+A change adds, drops or alters a term, or adds or drops the trend. It is kept if it lowers the loss
+by a margin for each parameter that it adds, as with Akaike's criterion.
+"""
 
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -18,11 +22,13 @@ from .settings import Sample, Settings
 from .terms import KINDS
 from .terms.base import Change, replaced
 
-_NEGLIGIBLE = 0.02  # A term this weak is put to the test first, so that the rest go faster.
-_TREND_NATS = 1.0  # that a trend must gain, beyond what its prior costs
+_NEGLIGIBLE = 0.02  # Dropping a term of less variance is tried first, so later trials are faster.
+_TREND_NATS = 1.0  # what a trend must gain, beyond the cost of its prior
 
 
 class Fitted(NamedTuple):
+    """A plan with optimised parameters, and how the optimisation went."""
+
     plan: Plan
     loss: float  # the negative log-likelihood
     gain: float  # in nats, since the start of this fit
@@ -31,15 +37,17 @@ class Fitted(NamedTuple):
 
 
 class _Proposal(NamedTuple):
+    """A changed plan that is yet to be fitted."""
+
     label: Hashable
     plan: Plan
-    margin: float  # It must gain this many nats. A simpler plan may lose some.
+    margin: float  # the nats that it must gain; negative for a simpler plan, which may lose some
 
 
 class PlanSearch:
-    """It remembers which changes it has tried, so that each is tried once.
+    """The search over one table's plans. It remembers the changes, so that each is tried once.
 
-    :param steps: the most that one fit takes. With none, nothing is changed.
+    :param steps: the most steps of Fisher scoring in one fit. With 0, nothing is changed.
     :param trend: the effect that a plan may add or drop, if there is one.
     """
 
@@ -55,7 +63,7 @@ class PlanSearch:
         self._trend, self._tried = trend, set[Hashable]()
         self.on_fit: Callable[[], object] = tuple  # It is called after each fit.
         self._evidence = evidence
-        # A term that is like noise would split the spread with a dispersion, if there is one.
+        # If the likelihood has a dispersion, a term that is like noise would compete with it.
         self.may_add_noise = False
         # A few counts or labels cannot rule a term out, and no noise would take over its variance.
         # Without the term, intervals for f would be too narrow.
@@ -70,6 +78,11 @@ class PlanSearch:
         rival: float = np.inf,
         on_step: Callable[[Plan, float], bool] | None = None,
     ) -> Fitted | None:
+        """Return the plan with optimised parameters, or None if its loss cannot be evaluated.
+
+        :param rival: the loss to beat. A fit that is not going to beat it stops early.
+        """
+
         def at(values: np.ndarray) -> Plan:
             return plan.with_covariance(plan.terms.with_values(values))
 
@@ -93,7 +106,8 @@ class PlanSearch:
     ) -> Fitted:
         """Return the plan with better parameters.
 
-        :param on_step: is given each plan and its loss, and returns whether to stop.
+        :param on_step: a function that is given each step's plan and loss, and returns whether to
+            stop.
         """
         steps = self._steps if steps is None else steps
         if (fitted := self._fit(plan, rows, sample, steps, on_step=on_step)) is None:
@@ -108,7 +122,7 @@ class PlanSearch:
         return min(fits, key=lambda fitted: fitted.loss).plan
 
     def _score(self, plan: Plan, rows: NoisyRows, steps: int, rival: float) -> Fitted | None:
-        """Return the plan fitted and scored on its own neighbours, if its loss is below a rival."""
+        """Return the plan fitted with its own neighbours, if its loss is then below `rival`."""
         sample = self._settings.to_compare
         fitted = self._fit(plan, rows, sample, steps, rival)
         if not fitted or fitted.loss >= rival:
@@ -118,7 +132,7 @@ class PlanSearch:
         return fitted if fitted and fitted.loss < rival else None
 
     def _changes(self, plan: Plan) -> tuple[list[Change], Iterator[Change]]:
-        """Return the dropping of each negligible term, and then all other changes of the terms."""
+        """Return the changes that drop a negligible term, and then all other changes of terms."""
         terms, has_noise = plan.terms.terms, not self.may_add_noise
         weakest_first = sorted(terms, key=lambda term: term.variance) if len(terms) > 1 else []
         weak = [x for x in weakest_first if x.variance < _NEGLIGIBLE]
@@ -149,6 +163,7 @@ class PlanSearch:
             yield _Proposal("trend", trending, _TREND_NATS)
 
     def _next_proposal(self, plan: Plan) -> _Proposal | None:
+        """Return the first change that has not been tried, or None if there is none."""
         weak, others = self._changes(plan)
         proposals = itertools.chain(
             (self._proposal(plan, x) for x in weak if x.label not in self._tried),

@@ -1,4 +1,4 @@
-"""The harmonics of each season that a table's times can show."""
+"""The harmonics of each season that a table's times can resolve."""
 
 import math
 from collections.abc import Sequence
@@ -18,14 +18,14 @@ _MOST_IN_A_MONTH = 15  # These give each day its own value.
 
 
 class Seasons(NamedTuple):
-    """A maker of harmonics. Its periods are in the unit of X."""
+    """A factory of seasonal bases for one table. Its periods are in the unit of X."""
 
     step: float  # the usual gap between times
     scaling: Scaling
-    times: np.ndarray  # of the rows
+    times: np.ndarray  # [N], the times of the rows
 
     def harmonics(self, periods: Sequence[float], most: int) -> list[Harmonics]:
-        """Return each period's harmonics, up to the highest that the step shows.
+        """Return a basis for each period, with at most `most` harmonics, up to Nyquist's limit.
 
         Weekly harmonics that are also daily ones are skipped, so that none appears twice.
         """
@@ -40,7 +40,11 @@ class Seasons(NamedTuple):
         return [x for basis in result for x in self._on_the_calendar(basis)]
 
     def _on_the_calendar(self, basis: Harmonics) -> list[Harmonics]:
-        """Months differ in length, so their days are counted both from the start and the end."""
+        """Replace a basis whose period is a month by two that follow the calendar.
+
+        Months differ in length, so one counts days from the month's start and the other from its
+        end.
+        """
         if not (self.scaling.columns.dated and math.isclose(basis.period, MONTH / DAY)):
             return [basis]
         days, multiples = local_days(self.scaling, self.times), basis.multiples[:_MOST_IN_A_MONTH]

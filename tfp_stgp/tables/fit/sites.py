@@ -1,4 +1,8 @@
-"""Starting, settling and moving a table model's learned sites."""
+"""Reading, setting and converging the learned sites of a table's model.
+
+A site is the Gaussian factor exp(shift f - precision f² / 2) that stands in for one row's
+likelihood.
+"""
 
 from typing import Any
 
@@ -14,7 +18,7 @@ _NEWTON_STEPS = 2  # for the mean's coefficients
 
 
 def time_ranks(X: Any) -> np.ndarray:
-    """Return where each row comes in time order, which is where a model keeps its site."""
+    """Return each row's rank [N] in time order, which is the index of its site in a model."""
     return np.argsort(np.argsort(np.asarray(X)[:, 0], kind="stable"))
 
 
@@ -35,7 +39,10 @@ def assign_sites(model: SiteModel, shift: np.ndarray, precision: np.ndarray) -> 
 
 
 def change_rows(model: Any, data: tuple[np.ndarray, np.ndarray], origins: np.ndarray) -> None:
-    """Give a model other rows. `origins` say which of its own each was, or are -1 for new ones."""
+    """Give a model other rows (X, Y), and carry over the sites of those that it had.
+
+    :param origins: [N], each new row's index among the old rows, or -1 if it is not among them.
+    """
     sites = sites_of(model)[:, origins] * (origins >= 0) if isinstance(model, SiteModel) else None
     model.data = data
     if sites is not None:
@@ -49,7 +56,7 @@ def settle(model: Any, settings: Settings) -> None:
 
 
 def settle_with_mean(model: Any, settings: Settings, retune: bool = False) -> None:
-    """Settle the sites and the mean's coefficients, at the kernel's present parameters."""
+    """Converge the sites and the mean's coefficients together, with the kernel held fixed."""
     settle(model, settings)
     for _ in range(_NEWTON_STEPS if isinstance(model, SiteModel) else 1):
         estimate_mean(model, settings, retune)

@@ -1,6 +1,7 @@
-"""Whether "auto" models several positive targets, or a censored series, by their logarithms.
+"""Deciding whether `likelihood="auto"` models the logarithms of positive targets.
 
-The logarithms of concentrations are much nearer to being linearly related than they are themselves.
+This applies to several targets, and to a censored series. The logarithms of concentrations, for
+example, are much nearer to being linearly related than the concentrations themselves.
 """
 
 from typing import Any
@@ -14,11 +15,11 @@ from .choices import Choices
 
 _LEAST_SKEWNESS = 0.5
 _COMPARED_ROWS = 2000
-_STANDARD_ERRORS = 2.0  # by which the logarithms must win
+_STANDARD_ERRORS = 2.0  # the margin by which the logarithms must win
 
 
 def may_be_lognormal(columns: Schema, rows: Rows, choices: Choices) -> bool:
-    """Return whether the family is left open, and such targets are positive and skewed."""
+    """Return whether a lognormal fit is worth trying: the targets are positive and skewed."""
     is_open = choices.names_family and choices.likelihood == "auto" and not choices.needs_gradients
     # Any other positive series gets an average of both families.
     is_compared = columns.targets or (rows.is_censored and not (columns.space or columns.noise))
@@ -30,7 +31,7 @@ def may_be_lognormal(columns: Schema, rows: Rows, choices: Choices) -> bool:
 
 
 def predicts_better(candidate: Any, current: Any) -> bool:
-    """Return whether one `TableModel` clearly beats another on their rows, each left out."""
+    """Return whether one `TableModel` clearly beats another in leave-one-out log density."""
     chosen = np.random.default_rng(0).permutation(len(current.rows.values))[:_COMPARED_ROWS]
     rows = current.rows.where(chosen)
 

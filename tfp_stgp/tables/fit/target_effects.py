@@ -14,14 +14,17 @@ from .effects.products import Covariate
 from .effects.regression import Effect, Regression
 
 OWN_LEVEL = "target level"
-_WIDE_PRIOR = 100.0  # the variance of a target's own level or slope, in that of all the values
+_WIDE_PRIOR = 100.0  # the prior variance of a target's level or slope, relative to all values'
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EachTarget:
-    """A level for each target or, target by target, an independent copy of some other levels."""
+    """The `Levels` of an effect for T targets.
 
-    column: int  # of X, which holds each row's code
+    Each target is one level or, if `within` is given, gets an independent copy of those levels.
+    """
+
+    column: int  # the column of X that holds each row's target, as a code
     spreads: np.ndarray  # [T], by which each target's coefficients are scaled in the prior
     within: Levels | None = None
 
@@ -94,7 +97,7 @@ def for_each_target(effects: Sequence[Effect], targets: EachTarget | None) -> li
 def own_levels_and_slopes(
     mean: Regression, scaling: Scaling, targets: EachTarget | None
 ) -> list[Effect]:
-    """Return what each target adds to the intercept and to the slopes that all of them share."""
+    """Return the effects that each target adds to the shared intercept and slopes."""
     if targets is None:
         return []
     levels = dataclasses.replace(targets, spreads=np.ones_like(targets.spreads))

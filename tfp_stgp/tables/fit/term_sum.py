@@ -24,7 +24,7 @@ def _starting_noise(geometry: Geometry) -> Parameters:
 
     Where rough terms could stand in for the noise, its likeliest value is often near zero, and
     intervals are then too narrow. So a vague prior is multiplied by the standard deviation, which
-    moves the noise up as far as the data hardly object. A small map's prior is narrow already.
+    raises the noise where that costs little likelihood. A small map's prior is narrow already.
     """
     noise = starting_variance(_FIRST_NOISE, geometry)
     if is_small_map(geometry):
@@ -35,12 +35,15 @@ def _starting_noise(geometry: Geometry) -> Parameters:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TermSum:
-    """Its variances are multiples of `unit`, so that a fit is the same for a target in any unit."""
+    """The default kernel in NumPy, with derivatives in its P parameters for Fisher scoring.
+
+    Its variances are multiples of `unit`, so that a fit is the same for a target in any unit.
+    """
 
     terms: tuple[Term, ...]
-    log_noise: Parameters | None  # for each target, or None if the likelihood accounts for it all
+    log_noise: Parameters | None  # [T] log variances, or None if the likelihood has all the noise
     unit: float
-    targets: TargetCovariance | None = None  # if there are several: what a new term starts from
+    targets: TargetCovariance | None = None  # with several targets, a new term's first loading
 
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float], variance: float) -> "TermSum":
@@ -63,14 +66,14 @@ class TermSum:
 
     @property
     def learned_noises(self) -> np.ndarray:
-        """The variance of each target's own noise."""
+        """The variance [T] of each target's own noise, in `unit`."""
         if self.log_noise is None:
             return np.zeros(1 if self.targets is None else len(self.targets.spreads))
         return np.asarray(np.exp(self.log_noise.values))
 
     @property
     def noise_variances(self) -> np.ndarray:
-        """The learned noises, and enough more that the model's own float type can factor them."""
+        """The noises' variances [T], plus a jitter that lets the model's float type factor them."""
         jitter = float(np.finfo(gpflow.default_float()).eps) ** 0.7
         return self.learned_noises + jitter * self.signal_variance
 
@@ -99,7 +102,10 @@ class TermSum:
         return dataclasses.replace(self, terms=tuple(terms), log_noise=next(parts, None))
 
     def with_terms(self, terms: tuple[Term, ...]) -> "TermSum":
-        """Return a sum of other terms. The noise takes over what was like it in a dropped one."""
+        """Return a sum of other terms.
+
+        The part of a dropped term's variance that was like noise is added to the noise.
+        """
         roles, log_noise = [term.role for term in terms], self.log_noise
         dropped = [term for term in self.terms if term.role not in roles]
         freed = sum(term.noise_like_variance * self._shares(term) for term in dropped)
@@ -113,11 +119,11 @@ class TermSum:
         return dataclasses.replace(self, terms=terms, log_noise=log_noise)
 
     def _shares(self, term: Term) -> np.ndarray:
-        """Return each target's variance in a term, over the mean of them all."""
+        """Return each target's variance [T] in a term, divided by the mean over the targets."""
         return np.ones(1) if self.targets is None else np.diag(term.loadings[0].matrix)
 
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None = None) -> np.ndarray:
-        """Return the covariances, and write their derivatives into `slopes` [P, pairs, B]."""
+        """Return the covariances [pairs, B], and write derivatives into `slopes` [P, pairs, B]."""
         covariance, start = np.zeros(pairs.shape, dtype), 0
         for term in self.terms:
             end = start + sum(map(len, term.parts))
@@ -132,7 +138,7 @@ class TermSum:
         return covariance
 
     def kernel(self) -> gpflow.kernels.Sum:
-        """Return the terms as a GPflow kernel, each named by what it has become."""
+        """Return the terms as a GPflow kernel, with each summand named as the summary names it."""
         names = [term.name(self.terms) for term in self.terms]
         kernels = []
         for index, (term, name) in enumerate(zip(self.terms, names, strict=True)):

@@ -1,4 +1,8 @@
-"""The effects that `varying` asks for: a loading times a season, a random walk or a field."""
+"""The effects that `varying` requests, which make a varying-coefficient model.
+
+The *loading* is the basis whose coefficients vary: a covariate, a season or the holidays. It is
+multiplied by a season or a random walk in time, or its coefficients are a field over space.
+"""
 
 import dataclasses
 import functools
@@ -16,12 +20,12 @@ from .geometry import Geometry
 from .seasons import Seasons
 from .settings import Settings
 
-_FIRST_SHARE = 0.1  # of the target's variance, from which an effect's prior starts
+_FIRST_SHARE = 0.1  # An effect's prior variance starts at this share of the target's variance.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class VaryingEffects:
-    """A maker of these effects for the rows X."""
+    """A factory of varying effects for the rows X [N, D]."""
 
     X: np.ndarray
     scaling: Scaling
@@ -60,7 +64,7 @@ class VaryingEffects:
         return [self.holidays.subset(own_day & shared), self.holidays.subset(own_day & ~shared)]
 
     def _process(self, variation: Variation, loading: Basis) -> Basis:
-        """Return the basis over which a loading varies, as fine as the coefficients allow."""
+        """Return the season or random walk that multiplies a loading, as fine as is affordable."""
         (what, with_what), settings = variation, self.settings
         most = max(settings.varying_coefficients // len(loading.bands), 4)
         if not isinstance(with_what, str):
@@ -101,7 +105,8 @@ class VaryingEffects:
         stations = min(affordable, max(count, len(self.X) // settings.rows_per_station))
         knots = Knots.over(self.X, geometry, count, stations, _FIRST_SHARE * variance)
         self._require_affordable(name, size * len(knots.places))
-        # As a product, it is not mistaken for the trend, curve or season from which it departs.
+        # Wrapping the loading in a product keeps it from being mistaken for the trend, curve or
+        # season from which it departs.
         basis = BasisProduct.of(loading, Plane())
         return Effect(name, basis, knots.first_variance * _decay(loading), knots, shrunk=False)
 

@@ -1,4 +1,6 @@
-"""The terms whose process is constant in time, which are solved for as coefficients of the mean.
+"""Effects: the parts of f that are a fixed basis times Gaussian coefficients.
 
-They hold the long memory that neighbours and pseudo-points lack: seasons, trends and levels.
+They make up the mean function, and their coefficients are solved for by generalised least squares.
+They hold the long-range structure that neighbours and pseudo-points miss: seasons, trends and
+levels.
 """

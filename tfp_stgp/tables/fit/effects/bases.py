@@ -1,4 +1,4 @@
-"""The functions of a row that an effect weighs. Each maps X [..., D] to [..., size], in float64."""
+"""The basis functions of effects. A basis maps rows X [..., D] to k values [..., k], in float64."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,19 +12,24 @@ _MOST_KNOTS = 20
 
 
 class Basis(Protocol):
+    """A set of k functions of a row, each of which gets a coefficient."""
+
     @property
     def bands(self) -> np.ndarray:
-        """For each function, a label. Those with one label share a prior variance."""
+        """A label [k] for each function. Functions with the same label share a prior variance."""
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor: ...
 
     def subset(self, kept: np.ndarray) -> "Basis":
-        """With some whole bands left out."""
+        """Return the basis with only the functions that the mask `kept` [k] marks.
+
+        The mask keeps or drops each band as a whole.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Plane:
-    """A constant, and then some columns."""
+    """The basis of a linear regression: a constant, and then some columns of X."""
 
     columns: tuple[int, ...] = ()
 
@@ -41,6 +46,8 @@ class Plane:
 
 @dataclass(frozen=True, eq=False)
 class Slope:
+    """The basis of a linear trend: (time - centre) / spread."""
+
     centre: float
     spread: float
 
@@ -57,14 +64,17 @@ class Slope:
 
 @dataclass(frozen=True, eq=False)
 class Harmonics:
-    """Cosines and then sines."""
+    """The Fourier basis of a season: the cosines of some harmonics, and then their sines."""
 
     period: float
-    multiples: np.ndarray  # of the lowest frequency
+    multiples: np.ndarray  # [k / 2], each harmonic's frequency as a multiple of 1 / period
 
     @property
     def bands(self) -> np.ndarray:
-        """1, 2, 3, 4-5, 6-7, 8-11 and so on: alone, a high harmonic would fit chance."""
+        """The harmonics are grouped as 1, 2, 3, 4-5, 6-7, 8-11 and so on.
+
+        A high harmonic with a prior variance of its own would fit noise.
+        """
         return np.tile(np.floor(2 * np.log2(self.multiples) + 1e-9).astype(int), 2)
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
@@ -76,31 +86,35 @@ class Harmonics:
 
 
 def _cubics(x: tf.Tensor, knots: np.ndarray) -> tf.Tensor:
-    """[..., 1] -> 1, x and |x - knot|³."""
+    """Return the functions 1, x and |x - knot|³ as [..., 2 + knots], for x [..., 1]."""
     distances = tf.abs(x - knots)
     return tf.concat([tf.ones_like(x), x, distances * distances * distances], -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Spline:
-    """Natural cubic splines of one column, which go on straight past the outer knots.
+    """A basis of natural cubic splines in one column, which are linear beyond the outer knots.
 
-    Equal variances penalise the integral of the squared second derivative. On the rows that they
-    were made for, they have no level and no slope, and their squares add up to 1 on average.
+    Equal prior variances on the coefficients penalise the integral of the squared second
+    derivative. Over the rows that the basis was made for, each function is orthogonal to a constant
+    and to a line, and the squares of the functions add up to 1 on average.
     """
 
     column: int
     knots: np.ndarray
-    weights: np.ndarray  # [2 + knots, size], of `_cubics`
+    weights: np.ndarray  # [2 + knots, k], which combine `_cubics` into the basis functions
 
     @classmethod
     def through(cls, values: np.ndarray, column: int, most_knots: int = _MOST_KNOTS) -> "Spline":
-        """With knots at quantiles of the distinct values, of which there are three or more."""
+        """Return the basis for a column's values [N], with knots at the distinct ones' quantiles.
+
+        There must be at least three distinct values.
+        """
         distinct = np.unique(values)
         knots = np.quantile(distinct, np.linspace(0, 1, min(len(distinct), most_knots)))
         natural = scipy.linalg.null_space([np.ones_like(knots), knots])
         roughness, shapes = np.linalg.eigh(natural.T @ abs(knots - knots[:, None]) ** 3 @ natural)
-        kept = roughness > 1e-12 * roughness.max()  # The rest are rounding error.
+        kept = roughness > 1e-12 * roughness.max()  # The other eigenvalues are rounding error.
         bends = natural @ shapes[:, kept] / np.sqrt(roughness[kept])
         some = np.append(values[:: len(values) // 100_000 + 1], knots[[0, -1]])
         cubics = _cubics(tf.constant(some[:, None]), knots).numpy()

@@ -17,10 +17,10 @@ _LONGEST_MONTH = 31
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MonthlyHarmonics(Harmonics):
-    """Harmonics of the day of the month. Fifteen of them can give each day a value of its own."""
+    """A Fourier basis in the day of the month. Fifteen harmonics give each day its own value."""
 
     local_days: LocalDays
-    from_end: bool  # whether days are counted back from the month's last
+    from_end: bool  # whether days are counted back from the last day of the month
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
         count = days_left_in_month if self.from_end else days_into_month
@@ -31,16 +31,19 @@ class MonthlyHarmonics(Harmonics):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Holidays:
-    """Each function is 1 where its holiday falls within a window of days from the row's day."""
+    """A basis of k indicators, each for one holiday and one window of days.
+
+    A function is 1 at a row if its holiday falls within its window, counted from the row's day.
+    """
 
     listed: HolidayList
     local_days: LocalDays
-    codes: np.ndarray  # [k], of each function's holiday, or ANY_HOLIDAY
-    windows: np.ndarray  # [k, 2], the first and the last day, so that (1, 1) marks an eve
+    codes: np.ndarray  # [k], the code of each function's holiday, or ANY_HOLIDAY
+    windows: np.ndarray  # [k, 2], each window's first and last day. (1, 1) marks a holiday's eve.
 
     @property
     def on_the_day(self) -> np.ndarray:
-        """Which functions are of the holiday itself, and not of the days around it."""
+        """A mask [k] of the functions whose window includes the row's own day."""
         return np.asarray((self.windows[:, 0] <= 0) & (self.windows[:, 1] >= 0))
 
     @property
@@ -51,9 +54,14 @@ class Holidays:
 
     @functools.cached_property
     def _lookup(self) -> tuple[int, np.ndarray, np.ndarray]:
-        """A first day, the pattern of each day from there, and the patterns [P, k]."""
+        """A table of the basis by day.
+
+        It holds the first day, the index of a pattern for each day from then on, and the P distinct
+        patterns [P, k].
+        """
         days, margin = self.listed.days, int(np.abs(self.windows).max()) + 1
-        start = int(days.min()) - margin  # So the first day and the last have no holiday.
+        # Days beyond the table are clipped to its ends, which therefore must have no holiday.
+        start = int(days.min()) - margin
         marks = np.zeros([days.max() + margin + 1 - start, len(self.codes)], bool)
         for column, code in enumerate(self.codes):
             own, (first, last) = (self.listed.codes == code) | (code < 0), self.windows[column]

@@ -1,7 +1,12 @@
-"""Generalised least squares for the effects, with prior variances that the data set (MacKay, 1992).
+"""Estimating the effects' coefficients by generalised least squares under Gaussian priors.
 
-With the whitened design B and values b, and the prior's root T, the coefficients are T z, where
-z has the precision I + T'B'B T and the shift T'B'b.
+Let B be the design and b the values, both whitened under the kernel and the noise, and let T T' be
+the prior covariance of the coefficients. Then the coefficients are T z, where the posterior of z
+has the precision I + T'B'B T and the mean (I + T'B'B T)⁻¹ T'B'b.
+
+The prior variances are set by the fixed-point updates of MacKay (1992, "Bayesian interpolation"): a
+variance becomes the sum of its squared coefficients over their effective number. That number is
+called `freedom` here. N is the number of rows, and p the number of all coefficients.
 """
 
 import contextlib
@@ -24,21 +29,29 @@ from .knots import FieldLikelihood, Knots
 from .levels import Groups
 from .regression import Effect, spans
 
-_LEAST_FREEDOM = 0.2  # A band that fits fewer numbers than this is dropped.
-_LEAST_SIGNAL = 0.3  # So is one of shared harmonics whose estimates are mostly noise.
-_MOST_IN_FLOAT64 = 256  # A larger root is kept in float32, which predicts five times as fast.
-_LEAST_COEFFICIENTS_FOR_THREADS = 600  # coefficients
-_LEAST_VARIANCE_LEFT = 1e-13  # as a share of the values'. Less is rounding error.
+_LEAST_FREEDOM = 0.2  # A band with fewer effective coefficients than this is dropped.
+# So is a band of shared harmonics or holidays with less than this for each function.
+_LEAST_SIGNAL = 0.3
+# With more coefficients, the root is kept in float32, which predicts five times as fast.
+_MOST_IN_FLOAT64 = 256
+_LEAST_COEFFICIENTS_FOR_THREADS = 600
+_LEAST_VARIANCE_LEFT = 1e-13  # as a share of the values' variance. Less is rounding error.
 
 
 class Estimate(NamedTuple):
+    """The Gaussian posterior of the effects' coefficients. The effects hold its mean."""
+
     effects: tuple[Effect, ...]
-    root: np.ndarray  # of the covariance of all their coefficients, level by level
+    # [p, p], a root of the covariance, ordered by effect, then level, then function
+    root: np.ndarray
     freedom: float  # the effective number of coefficients
 
 
 def at_fitted_rows(basis: Basis, X: tf.Tensor) -> tf.Tensor:
-    """`basis(X)`, with no gradient. Rows share their times, so harmonics are worked out once."""
+    """Return `basis(X)` where no gradient is needed.
+
+    Many rows share a time, so harmonics are evaluated once for each distinct time.
+    """
     if not isinstance(basis, Harmonics):
         return basis(X)
     times, index = tf.unique(tf.reshape(X[..., 0], [-1]))
@@ -50,7 +63,7 @@ def _differs_by_place(effect: Effect) -> bool:
 
 
 def kriged_design(effect: Effect, X: tf.Tensor) -> tf.Tensor:
-    """Return the design [..., levels × k] at fitted rows X [..., D] that have no level's index."""
+    """Return the design [..., levels × k] at rows X [..., D] that lie between an effect's knots."""
     assert effect.levels is not None
     rows, size = tf.reshape(X, [-1, X.shape[-1]]), effect.level_count * len(effect.variances)
     design = effect.levels.explain(rows)[0][..., None] * effect.basis(rows)[:, None]
@@ -59,6 +72,7 @@ def kriged_design(effect: Effect, X: tf.Tensor) -> tf.Tensor:
 
 
 def _design(effect: Effect, X: np.ndarray) -> Any:
+    """Return one effect's design [N, levels × k]. It is sparse if each row has a single level."""
     if effect.levels is None:
         return at_fitted_rows(effect.basis, tf.constant(X)).numpy()
     if (index := effect.levels.index(X)) is None:
@@ -71,7 +85,7 @@ def _design(effect: Effect, X: np.ndarray) -> Any:
 
 
 def fitted_values(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
-    """Return the sum [N] of estimated effects, at rows whose levels they all have."""
+    """Return the sum [N] of estimated effects at rows X, whose levels must all be known."""
     total = np.zeros(len(X))
     for effect in effects:
         if _differs_by_place(effect):  # Its design may be too large to form.
@@ -82,7 +96,7 @@ def fitted_values(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
 
 
 def design_matrix(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
-    """Return the design [N, p] of all the effects, at rows whose levels they all have."""
+    """Return the design [N, p] of the effects at rows X, whose levels must all be known."""
     return np.hstack([as_dense(_design(effect, X)) for effect in effects])
 
 
@@ -93,13 +107,14 @@ def prior_design(effects: Sequence[Effect], X: np.ndarray) -> np.ndarray:
 
 
 def _variances(effects: Sequence[Effect]) -> np.ndarray:
+    """Return the prior variances [p] of all the coefficients, before any correlation of levels."""
     return np.concatenate([np.tile(x.variances, x.level_count) for x in effects])
 
 
 def _normal_equations(
     effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, whitening: Whitening
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return B'B, B'b and b'b, with the levels' prior correlation taken into B."""
+    """Return B'B [p, p], B'b [p] and b'b. Here B includes the root of the levels' correlation."""
     products = np.zeros([])
     for used, whiten in whitening.parts(X[:, 0]):
         parts = [whiten(_design(effect, X[used])) for effect in effects] + [whiten(y[used, None])]
@@ -114,14 +129,14 @@ def _normal_equations(
 
 
 def _by_effect(effects: Sequence[Effect], values: np.ndarray) -> list[np.ndarray]:
-    """[coefficients, ...] -> [levels, k, ...] for each effect."""
+    """Split values [p, ...] into an array [levels, k, ...] for each effect."""
     shapes = [(effect.level_count, len(effect.variances)) for effect in effects]
     parts = np.split(values, np.cumsum(np.prod(shapes, 1))[:-1])
     return [x.reshape(shape + values.shape[1:]) for x, shape in zip(parts, shapes, strict=True)]
 
 
 def _times_level_root(effects: Sequence[Effect], values: np.ndarray, transpose: bool) -> np.ndarray:
-    """The root of the levels' prior, or its transpose, times values [coefficients, columns]."""
+    """Multiply values [p, columns] by the root of the levels' prior, or by its transpose."""
     parts = []
     for effect, part in zip(effects, _by_effect(effects, values), strict=True):
         if effect.levels is not None:
@@ -131,9 +146,11 @@ def _times_level_root(effects: Sequence[Effect], values: np.ndarray, transpose: 
 
 
 class _Solution(NamedTuple):
-    mean: np.ndarray  # of the coefficients, less the levels' prior correlation
-    root: np.ndarray
-    freedom: np.ndarray  # how far the data set each, from 0 to 1
+    """The posterior of the coefficients, before they are multiplied by the levels' prior root."""
+
+    mean: np.ndarray  # [p]
+    root: np.ndarray  # [p, p], of the covariance
+    freedom: np.ndarray  # [p], how well the data determine each coefficient, from 0 to 1
 
 
 def _threads_for(coefficients: int) -> contextlib.AbstractContextManager[Any]:
@@ -145,24 +162,27 @@ def _threads_for(coefficients: int) -> contextlib.AbstractContextManager[Any]:
 
 
 def _solve(precision: np.ndarray, shift: np.ndarray, variances: np.ndarray) -> _Solution:
+    """Return the posterior, given the data's precision B'B, the shift B'b and prior variances."""
     sizes = np.sqrt(variances)
     scaled = precision * sizes * sizes[:, None]
     scaled[np.diag_indices_from(scaled)] += 1 + 1e-13 * np.diag(scaled)  # against rounding
     with _threads_for(len(shift)):
         inverse = scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(scaled, check_finite=False))[0]
     root = sizes[:, None] * inverse
-    mean = np.einsum("ij,j", root, np.einsum("i,ij", shift, root))  # This wakes no other pool.
+    # Unlike `@`, einsum does not start BLAS's threads.
+    mean = np.einsum("ij,j", root, np.einsum("i,ij", shift, root))
     return _Solution(mean, root, 1 - np.sum(inverse**2, 1))
 
 
 def _floored_holiday_variances(
     variances: np.ndarray, before: np.ndarray, freedom: np.ndarray
 ) -> np.ndarray:
-    """Return the holidays' variances, raised to the median's and to the least that can be detected.
+    """Return the holidays' prior variances, raised to a floor.
 
-    That is all that is known of a holiday that the record lacks.
+    The floor is the median variance of the holidays that the rows contain, or the smallest variance
+    that the rows could detect if that is larger. A holiday that the rows lack gets the floor.
 
-    :param before: the variances under which each coefficient had that freedom.
+    :param before: the variances under which the coefficients had that `freedom`.
     """
     precisions = freedom / np.maximum(1 - freedom, 1e-12) / before
     seen = precisions > 1e-9 * np.median(1 / before)
@@ -175,7 +195,14 @@ def _floored_holiday_variances(
 def _updated_variances(
     effect: Effect, mean: np.ndarray, freedom: np.ndarray, precision: float
 ) -> tuple[Effect, np.ndarray]:
-    """Return the effect with better variances, and which of its functions are worth keeping."""
+    """Apply MacKay's update to an effect's prior variances.
+
+    Return the effect, and a mask [k] of the functions that are worth keeping.
+
+    :param mean: [levels, k], the posterior mean of the coefficients.
+    :param freedom: [levels, k], how well the data determine each coefficient.
+    :param precision: the total precision of the rows.
+    """
     if not effect.shrunk:
         return effect, np.ones(len(effect.variances), bool)
     bands = np.unique(effect.basis.bands, return_inverse=True)[1]
@@ -202,7 +229,10 @@ def _updated_variances(
 
 
 def _with_unseen_group_variance(effect: Effect, root: np.ndarray) -> Effect:
-    """Let a new group differ from the average as the known ones do, their errors included."""
+    """Return the effect with the variance that a new group gets.
+
+    A new group differs from the average as much as the known groups do, their errors included.
+    """
     count = effect.level_count
     if not isinstance(effect.levels, Groups) or count < 2:
         return effect
@@ -215,7 +245,7 @@ def _with_unseen_group_variance(effect: Effect, root: np.ndarray) -> Effect:
 def _with_fitted_field(
     effects: Sequence[Effect], position: int, precision: np.ndarray, shift: np.ndarray
 ) -> Effect:
-    """Return the effect at that position, which differs by place, with a kernel that fits."""
+    """Return `effects[position]`, which differs by place, with its kernel over space fitted."""
     effect, knots = effects[position], levels_within(effects[position])
     assert isinstance(knots, Knots)
     # Several targets have a copy of the field each, and share its kernel.
@@ -226,14 +256,14 @@ def _with_fitted_field(
 
     rest = _solve(precision[np.ix_(others, others)], shift[others], _variances(effects)[others])
     between = precision[np.ix_(own, others)]
-    taken = between @ rest.root  # by the other effects, which are integrated out
+    taken = between @ rest.root  # The other effects are integrated out by a Schur complement.
     precision, shift = (
         precision[np.ix_(own, own)] - taken @ taken.T,
         shift[own] - between @ rest.mean,
     )
 
     def without_prior(columns: np.ndarray) -> np.ndarray:
-        """Undo what `_normal_equations` did with the knots' present correlation."""
+        """Take out the root of the knots' correlation, which `_normal_equations` put in."""
         by_knot = columns.reshape(count, -1)
         return np.reshape(scipy.linalg.solve_triangular(knots.root.T, by_knot), columns.shape)
 
@@ -263,9 +293,11 @@ def _as_estimate(effects: Sequence[Effect], solution: _Solution) -> Estimate:
 def estimate(
     effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, whitening: Whitening, retune: bool
 ) -> Estimate:
-    """Return the posterior of the effects' coefficients, given values y at rows X.
+    """Return the posterior of the effects' coefficients, given values y [N] at rows X [N, D].
 
-    :param retune: whether to set the prior variances again, and drop what is not needed.
+    :param whitening: the map that makes the rows independent under the kernel and the noise.
+    :param retune: whether to update the prior variances, and drop the functions that are not
+        needed.
     """
     precision, shift, _ = _normal_equations(effects, X, y, whitening)
     if retune and any(map(_differs_by_place, effects)):
@@ -290,7 +322,7 @@ def estimate(
 def penalised_sum_of_squares(
     effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, whitening: Whitening
 ) -> float:
-    """Return the least sum of squares of the whitened residuals and standardised coefficients."""
+    """Return the minimum over z of |b - B T z|² + |z|²."""
     precision, shift, squares = _normal_equations(effects, X, y, whitening)
     return float(squares - shift @ _solve(precision, shift, _variances(effects)).mean)
 
@@ -298,13 +330,15 @@ def penalised_sum_of_squares(
 def estimate_as_independent(
     effects: Sequence[Effect], X: np.ndarray, y: np.ndarray, variance: float
 ) -> tuple[Estimate, float]:
-    """Return a first estimate that takes the rows as independent, and the variance that it leaves.
+    """Return a first estimate that takes the rows as independent, and its residual variance.
 
-    :param variance: of y. It is also the answer if the effects leave no row to spare.
+    :param variance: the variance of y. It is returned as the residual variance if the effects leave
+        no degrees of freedom.
     """
     whitening, left = NeighbourWhitening.independent(np.ones(len(y))), variance
     precision, shift, squares = _normal_equations(effects, X, y, whitening)
-    while True:  # The less noise there is, the less the effects are shrunk, and the less is left.
+    # Less noise shrinks the effects less, which leaves smaller residuals. So this iterates.
+    while True:
         solution = _solve(precision / left, shift / left, _variances(effects))
         mean, spare = solution.mean, len(y) - solution.freedom.sum()
         if spare < 0.5 or not squares:

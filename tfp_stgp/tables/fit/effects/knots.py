@@ -1,11 +1,11 @@
-"""The coefficients of an effect that differs by place: a Matérn field, held at some knots.
+"""The coefficients of an effect that differs by place: a Matérn field, represented at knots.
 
-Stations are their own knots, and the field is then exact. Among many scattered places the knots
-are fewer than the rows, and a row's coefficient is kriged from theirs (the predictive process of
-Banerjee, Gelfand, Finley and Sang, 2008).
+If the rows come from stations, those are the knots and the field is exact. Among many scattered
+places the knots are fewer than the rows, and a row's coefficient is kriged from theirs (the
+predictive process of Banerjee, Gelfand, Finley and Sang, 2008).
 
 The field's kernel is fitted by the marginal likelihood. If the rows give the coefficients the
-precision P and the shift h, and their prior covariance is K = T T', that is
+precision P and the shift h, and their prior covariance is K = T T', then
 
     loss = log det(I + T'P T) / 2 - h'(K⁻¹ + P)⁻¹ h / 2.
 
@@ -32,27 +32,31 @@ from ..terms.matern import Matern
 from .levels import MaternLevels
 
 _SMOOTHNESS = 1.5
-_OWN_REACH = 0.1  # in the knots' spacings, within which a station's own part fades
+_OWN_REACH = 0.1  # the lengthscale of the nugget, as a share of the knots' spacing
 _FIRST_OWN_SHARE, _LEAST_OWN_SHARE = 0.1, 1e-4
-_PRIOR_WIDTH = 2.5  # of the logs of the variances, and of the logit of the own share
+_PRIOR_WIDTH = 2.5  # the standard deviation of the log variances, and of the nugget's logit
 _VARIANCE_RANGE = 1e8  # the factor by which a variance may move from its start
-_STEPS, _TOLERANCE = 20, 0.1  # of Fisher scoring, and the gain in nats at which it ends
+# Fisher scoring stops after these steps, or at a gain below this many nats.
+_STEPS, _TOLERANCE = 20, 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Knots(MaternLevels):
-    """The field is a smooth part, plus a part that is each station's own."""
+    """Levels at knots, whose field is a smooth Matérn plus a nugget: each station's own part."""
 
     smooth: Matern
-    own_logit: Parameters  # of the share of the variance that is each station's own
-    first_variance: float  # of the effect, on which the prior of that variance is centred
-    most_stations: int  # that may become knots through `update`. It is 0 for scattered places.
+    own_logit: Parameters  # the logit of the nugget's share of the variance
+    first_variance: float  # the centre of the prior on the effect's variance
+    most_stations: int  # how many knots `update` may make of stations; 0 for scattered places
 
     @classmethod
     def over(
         cls, X: np.ndarray, geometry: Geometry, count: int, most_stations: int, variance: float
     ) -> "Knots":
-        """Return knots at the places of rows X or, past `most_stations`, at `count` centres."""
+        """Return knots at the distinct places of the rows X.
+
+        If those are more than `most_stations`, the knots are `count` k-means centres instead.
+        """
         columns = columns_of(geometry.axes)
         places, share = distinct_places(X, columns)[0], _FIRST_OWN_SHARE
         bounds = scipy.special.logit([_LEAST_OWN_SHARE, 1 - _LEAST_OWN_SHARE])
@@ -75,6 +79,7 @@ class Knots(MaternLevels):
 
     @property
     def shares(self) -> np.ndarray:
+        """The shares [2] of the variance that the smooth part and the nugget have."""
         return np.asarray(scipy.special.expit(self.own_logit.values * [-1, 1]))
 
     @property
@@ -95,7 +100,7 @@ class Knots(MaternLevels):
         return None if distances.any() else index
 
     def with_values(self, values: np.ndarray) -> "Knots":
-        """Return the same knots with other log lengthscales, and then another `own_logit`."""
+        """Return the knots with other parameters: the log lengthscales, and then `own_logit`."""
         smooth = dataclasses.replace(self.smooth, parameters=self.smooth.parameters.at(values[:-1]))
         return dataclasses.replace(self, smooth=smooth, own_logit=self.own_logit.at(values[-1:]))
 
@@ -105,7 +110,7 @@ class FieldLikelihood:
 
     Its parameters are the log of a factor on each band's variances, and then those of the knots.
 
-    :param variances: [k], the present ones.
+    :param variances: [k], the present prior variances.
     :param bands: [k], labels from 0. The variances with one label keep their ratios.
     :param precision: P, [S k, S k], knot by knot.
     :param shift: h, [S k].
@@ -124,6 +129,7 @@ class FieldLikelihood:
         self._pairs, self._band_count = Pairs(knots.places[:, None]), int(bands.max()) + 1
 
     def _matrix(self, packed: np.ndarray) -> np.ndarray:
+        """Return the symmetric matrix [S, S] whose lower triangle is `packed` [pairs, 1]."""
         pairs, matrix = self._pairs, np.empty([len(self._knots.places)] * 2)
         matrix[pairs.later, pairs.earlier] = matrix[pairs.earlier, pairs.later] = packed[:, 0]
         return matrix
@@ -143,11 +149,15 @@ class FieldLikelihood:
         return rest * smooth + share * self._own_correlation, slopes
 
     def _at(self, values: np.ndarray) -> tuple[Knots, np.ndarray]:
+        """Return the knots and the prior variances [k] at these values of the parameters."""
         factors, of_knots = np.split(values, [self._band_count])
         return self._knots.with_values(of_knots), self._variances * np.exp(factors)[self._bands]
 
     def evaluate(self, values: np.ndarray) -> Evaluation | None:
-        """Return the negative log-likelihood, less that of an effect that is nowhere different."""
+        """Return the loss, its gradient and its information, or None if a factorisation fails.
+
+        The loss is 0 for an effect that is the same at every place.
+        """
         knots, variances = self._at(values)
         (C, slopes), count, size = self._correlation(knots), len(knots.places), len(variances)
 
@@ -180,7 +190,7 @@ class FieldLikelihood:
         return Evaluation(float(loss), gradient, moves @ W @ moves.T / 2)
 
     def optimum(self) -> tuple[Knots, np.ndarray]:
-        """Return the knots with a better kernel, and the better variances [k]."""
+        """Fit the kernel by Fisher scoring, and return the knots and the prior variances [k]."""
         knots, bands = self._knots, self._bands
         present = np.bincount(bands, self._variances) / np.bincount(bands)
         centre, reach = np.log(knots.first_variance / present), np.log(_VARIANCE_RANGE)

@@ -1,4 +1,9 @@
-"""What an effect's coefficients vary with: the station or the group. Their prior variance is 1."""
+"""The levels of an effect: the stations or groups that each get their own coefficients.
+
+An effect with S levels and k basis functions has coefficients [S, k]. The classes here give the
+prior covariance among the levels, in units of the effect's variance, and carry the coefficients to
+other rows: by kriging for stations, and by look-up for groups.
+"""
 
 import abc
 import dataclasses
@@ -24,37 +29,44 @@ from tfp_stgp.linalg.lanes import total
 
 _JITTER = 1e-9
 _NEIGHBOURS = 30
-_ENTRIES_AT_ONCE = 2**20  # of a covariance between rows and levels
+_ENTRIES_AT_ONCE = 2**20  # the most entries of a covariance between rows and levels
 
 
 class Levels(Protocol):
+    """The S levels over which an effect's coefficients vary. X is always rows [N, D]."""
+
     @property
     def root(self) -> np.ndarray:
-        """[S, S], of the levels' prior covariance."""
+        """A root [S, S] of the prior covariance among the levels."""
 
     def seen_in(self, X: np.ndarray) -> "Levels":
-        """With the levels that these rows have. If they are the same, it is itself."""
+        """Return the levels that the rows X contain, or this same object if they are unchanged."""
 
     def index(self, X: np.ndarray) -> np.ndarray | None:
         """Return the level [N] of each fitted row, or None if some lie between the levels."""
 
     def interpolate(self, X: tf.Tensor, values: np.ndarray) -> tf.Tensor:
-        """What values [S, k] at the levels say of any rows: [N, k]."""
+        """Return the conditional mean [N, k] at any rows, given values [S, k] at the levels."""
 
     def explain(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The weights [N, S] with which `spread` does so, and the variance [N] that is left."""
+        """Return the weights [N, S] that `interpolate` applies, and the variance [N] left over."""
 
-    def unexplained_covariance(self, X: tf.Tensor) -> tf.Tensor: ...
+    def unexplained_covariance(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the covariance [N, N] of a coefficient at the rows, given it at the levels."""
 
     def unexplained_draws(
         self, X: tf.Tensor, sizes: tf.Tensor, count: int, seed: tf.Tensor
     ) -> tf.Tensor:
-        """[N, count] joint draws of Σ sizes [N, k] × an independent copy of what is left."""
+        """Return joint draws [N, count] of the part of the effect that the levels leave open.
+
+        That part is a sum over k independent copies of the conditional process, each weighted by a
+        column of `sizes` [N, k].
+        """
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class MaternLevels(abc.ABC):
-    """The coefficients are a field over space, whose kernel is a sum of Matérn terms."""
+    """Levels at S places, whose coefficients are a field with a sum of Matérn kernels."""
 
     places: np.ndarray  # [S, D], as rows of X
     columns: tuple[int, ...]
@@ -98,7 +110,7 @@ class MaternLevels(abc.ABC):
         return np.asarray(distances), np.asarray(index)
 
     def _distinct_places(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The rows' places, with the other columns zero, and each row's."""
+        """Return the distinct places, as rows whose other columns are 0, and each row's index."""
         mask = np.isin(np.arange(X.shape[1]), self.columns).astype(float)
         places, index = tf.raw_ops.UniqueV2(x=tf.stop_gradient(X) * mask + 0.0, axis=[0])
         return tf.ensure_shape(places, [None, X.shape[1]]), tf.reshape(index, tf.shape(X)[:1])
@@ -111,6 +123,7 @@ class MaternLevels(abc.ABC):
         return tf.gather(kriged, index)
 
     def _whitened_covariance(self, X: tf.Tensor) -> tf.Tensor:
+        """Return root⁻¹ K(places, X), of shape [S, N]."""
         return tf.linalg.triangular_solve(self.root, tf.transpose(self._covariance(X, self.places)))
 
     def explain(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -139,9 +152,9 @@ class MaternLevels(abc.ABC):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stations(MaternLevels):
-    """Each station is a level."""
+    """Levels at stations, with a fixed kernel over space. Each fitted row belongs to one."""
 
-    shares: np.ndarray  # [terms], of the variance
+    shares: np.ndarray  # [terms], each Matérn term's share of the variance
     smoothness: np.ndarray  # [terms]
     lengthscales: np.ndarray  # [terms, columns]
 
@@ -154,11 +167,14 @@ class Stations(MaternLevels):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Groups:
-    """Each group has its own coefficients. They add up to zero, so the intercept is the average."""
+    """Levels for the groups of a categorical covariate.
 
-    column: int  # of X, which holds each row's code
+    The groups' coefficients add up to zero, so the intercept is the average over the groups.
+    """
+
+    column: int  # the column of X that holds each row's code
     codes: np.ndarray  # [S], sorted
-    unseen: float = 1.0  # the variance of a group with any other code
+    unseen: float = 1.0  # the prior variance of a group that is not among `codes`
 
     @functools.cached_property
     def root(self) -> np.ndarray:
@@ -172,7 +188,7 @@ class Groups:
         return np.searchsorted(self.codes, X[:, self.column])
 
     def _find(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Each row's level, and 1 if it has one or else 0."""
+        """Return each row's level [N], and a mask [N] that is 0 where its group is unknown."""
         index = tf.searchsorted(self.codes, X[:, self.column])
         index = tf.minimum(index, len(self.codes) - 1)
         return index, tf.cast(tf.gather(self.codes, index) == X[:, self.column], tf.float64)

@@ -1,4 +1,4 @@
-"""The bases of effects that vary: a loading times a season, or times a random walk."""
+"""The bases of effects that vary: a covariate or a season, times a season or a random walk."""
 
 import dataclasses
 
@@ -10,7 +10,7 @@ from .bases import Basis
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Covariate:
-    """One column of numbers or, if there are `codes`, a centred indicator of each group."""
+    """The basis that is one column of X or, given `codes`, a centred indicator of each group."""
 
     column: int
     codes: np.ndarray | None = None
@@ -31,17 +31,23 @@ class Covariate:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Ramps:
-    """A ramp between each two knots in time. With independent weights they make a random walk."""
+    """A basis of k ramps in time, each of which rises between two consecutive knots.
 
-    knots: np.ndarray
-    heights: np.ndarray
-    means: np.ndarray  # over the record, so that the walk leaves the average effect alone
+    With independent coefficients, their sum is a piecewise linear random walk.
+    """
+
+    knots: np.ndarray  # [k + 1], times
+    heights: np.ndarray  # [k]
+    # [k], each ramp's mean over the record. It is subtracted, so that the walk leaves the average
+    # effect alone.
+    means: np.ndarray
 
     @classmethod
     def over(cls, times: np.ndarray, count: int) -> "Ramps":
         """Return `count` ramps over the record, and more after it that each double in length.
 
-        The later ones meet no rows, so a forecast holds the last value and grows less sure of it.
+        No fitted row meets the later ramps, so a forecast keeps the last value while its variance
+        grows.
         """
         later = 2.0 ** np.arange(count.bit_length() + 2) / count
         shares = np.append(np.linspace(0, 1, count + 1), 1 + later)
@@ -62,19 +68,20 @@ class Ramps:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BasisProduct:
-    """Products of a function of one basis and a function of another."""
+    """A basis whose functions are each a function of `left` times a function of `right`."""
 
     left: Basis
     right: Basis
-    pairs: np.ndarray  # [2, k], the functions of each that are multiplied
+    pairs: np.ndarray  # [2, k], the indices of the two functions in each product
 
     @classmethod
     def of(cls, left: Basis, right: Basis) -> "BasisProduct":
+        """Return the basis of all the products of two bases."""
         return cls(left, right, np.indices([len(left.bands), len(right.bands)]).reshape(2, -1))
 
     @property
     def bands(self) -> np.ndarray:
-        """Each pair of the factors' bands is a band."""
+        """Two products share a prior variance if both their left and their right factors do."""
         left, right = self.left.bands[self.pairs[0]], self.right.bands[self.pairs[1]]
         return np.asarray(left * (right.max() + 1) + right)
 

@@ -1,4 +1,4 @@
-"""The mean function: an intercept, linear covariates, and any other effects."""
+"""The default mean function of a table: an intercept, linear covariates, and other effects."""
 
 import dataclasses
 import itertools
@@ -17,13 +17,13 @@ _INTERCEPT_VARIANCE, _WEIGHT_VARIANCE = 1e6, 1e2
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Effect:
-    """Σ basis function × coefficient, where the coefficients have a Gaussian prior about zero."""
+    """A sum of k basis functions times coefficients, which have a zero-mean Gaussian prior."""
 
     name: str
     basis: Basis
-    variances: np.ndarray  # [k], of the prior
-    levels: Levels | None = None  # None is one level, the same for every row
-    shrunk: bool = True  # whether the data set the variances
+    variances: np.ndarray  # [k], the prior variance of each function's coefficient
+    levels: Levels | None = None  # the stations or groups, or None if all rows share coefficients
+    shrunk: bool = True  # whether `variances` are estimated from the data
     coefficients: np.ndarray | None = None  # [levels, k], once they are estimated
 
     @property
@@ -32,19 +32,19 @@ class Effect:
 
     @property
     def column(self) -> int | None:
-        """Of X, if this is the curve or the groups of a covariate."""
+        """The covariate's column of X if this effect is its curve or its groups, or else None."""
         if isinstance(self.levels, Groups):
             return self.levels.column
         return self.basis.column if isinstance(self.basis, Spline) else None
 
     def subset(self, kept: np.ndarray) -> "Effect":
-        """With some of its functions, which are yet to be estimated."""
+        """Return the effect with only the functions that `kept` [k] marks, and no coefficients."""
         return Effect(
             self.name, self.basis.subset(kept), self.variances[kept], self.levels, self.shrunk
         )
 
     def __call__(self, X: tf.Tensor) -> tf.Tensor:
-        """[N, D] -> [N], in float64."""
+        """Return the estimated effect [N] at rows X [N, D], in float64."""
         assert self.coefficients is not None
         if self.levels is None:
             return tf.linalg.matvec(self.basis(X), self.coefficients[0])
@@ -52,21 +52,22 @@ class Effect:
 
 
 def spans(effects: Sequence[Effect]) -> list[slice]:
-    """Where the coefficients of each are among them all, as in the rows of `Regression.root`."""
+    """Return the slice that each effect's coefficients occupy in the rows of `Regression.root`."""
     ends = np.cumsum([0, *(x.level_count * len(x.variances) for x in effects)])
     return [slice(*pair) for pair in itertools.pairwise(ends)]
 
 
 class Regression(gpflow.functions.MeanFunction):
-    """An intercept, plus a weight times each of some columns of X, plus effects.
+    """The mean function: an intercept, plus a slope times each of some columns, plus effects.
 
-    The first two are parameters. `root` is that of the covariance of all coefficients, if known.
+    The intercept and the slopes are a GPflow parameter. The effects' coefficients are plain arrays.
     """
 
     effects: Sequence[Effect] = ()
+    # of the posterior covariance of all coefficients, if it is known
     root: np.ndarray | None = None
-    centre: float = 0.0  # of the intercept's prior
-    unit: float = 1.0  # the spread of the target, in which the priors are
+    centre: float = 0.0  # the mean of the intercept's prior
+    unit: float = 1.0  # the standard deviation of the target, which scales the priors
     # Columns that nearly repeat each other need large weights of opposite sign, so each weight's
     # prior variance is multiplied by its variance inflation factor.
     inflation: np.ndarray | float = 1.0
@@ -85,7 +86,7 @@ class Regression(gpflow.functions.MeanFunction):
         return mean
 
     def all_effects(self) -> list[Effect]:
-        """In the order of `root`, with the parameters as the first."""
+        """Return the intercept and slopes as one effect, and then the others, in `root`'s order."""
         variances = np.append(
             _INTERCEPT_VARIANCE, np.full(len(self.columns), _WEIGHT_VARIANCE) * self.inflation
         )
@@ -93,7 +94,7 @@ class Regression(gpflow.functions.MeanFunction):
         return [Effect("mean", plane, self.unit**2 * variances, None, False, values), *self.effects]
 
     def set_estimates(self, effects: Sequence[Effect], root: np.ndarray | None) -> None:
-        """Take estimates of `all_effects`, which were made from values less `centre`."""
+        """Store estimates of `all_effects`, which were fitted to the values less `centre`."""
         coefficients = np.array(effects[0].coefficients)[0]
         coefficients[0] += self.centre
         self.coefficients.assign(coefficients.astype(self.coefficients.dtype.name))

@@ -1,8 +1,10 @@
-"""The fields whose covariances among the stations are set free, while distance still rules them.
+"""The fields of a network, with covariances that still depend only on the stations' distances.
 
-The plan's fields of like duration are merged, since one free covariance can stand for several. A
-slow field is added, because a sensor's bias outlasts the rows that a search by neighbours sees.
-Each field is then a Matérn over time, times a weighted sum of all the plan's shapes over space.
+They are the prior towards which `learning.py` shrinks the free covariances. The plan's fields of
+similar lengthscale in time are merged, since one free covariance can stand for several. A slow
+field is added, because a sensor's bias outlasts the rows that a search by neighbours sees. Each
+field is then a Matérn over time, times a weighted sum of all the plan's correlations over space,
+which are called shapes here.
 """
 
 import dataclasses
@@ -25,23 +27,23 @@ from ..terms import ChangingSeason, Field, Matern, Term
 _LIKE_DURATIONS = 3.0  # Fields whose lengthscales in time are within this factor are merged.
 _SLOW, _SLOWEST = 10.0, 0.1  # The slow field lasts 10 times the next, or a tenth of the record.
 _SMOOTHEST = 1.5  # in time. A smoother field has a larger state, and gains little.
-_LEAST_OWN_SHARE = 1e-4  # of a field's variance, which belongs to each place alone
-_LEAST_NOISE_SHARE = 0.02  # of the power at the highest frequencies
-_FIRST_SHARE = 0.1  # of the noise or a weak field, from which the weight of each shape starts
-_LOG_RANGE = 12.0  # by which the log of a variance may move
+_LEAST_OWN_SHARE = 1e-4  # the least share of a field's variance that is its nugget
+_LEAST_NOISE_SHARE = 0.02  # the least noise, as a share of the power at the highest frequencies
+_FIRST_SHARE = 0.1  # Each shape's weight starts at this share of the noise, or of a weak field.
+_LOG_RANGE = 12.0  # how far the log of a variance may move
 _STEPS = 60
-_DIFFERENCE_STEP = 1e-5  # of a log lengthscale, for a finite difference
+_DIFFERENCE_STEP = 1e-5  # the step in a log lengthscale, for a finite difference
 
 
 def is_spatial_field(term: Term, geometry: Geometry) -> bool:
     """Return whether a term of a plan is a field that differs between places."""
-    if isinstance(term, ChangingSeason):  # One that fades before it repeats is a field in effect.
+    if isinstance(term, ChangingSeason):  # A season that fades before it repeats acts as a field.
         return bool(term.time_lengthscale * geometry.step < term.factors[-1].period)
     return isinstance(term, Field) and len(term.factors) > 1
 
 
 def _durations(fields: Sequence[Term], geometry: Geometry) -> list[tuple[float, float]]:
-    """Return the smoothness and the lengthscale in steps of each merged field, briefest first."""
+    """Return the smoothness and the lengthscale in steps of each merged field, shortest first."""
     longest, found = _SLOWEST * geometry.steps, list[tuple[float, float]]()
     for field in sorted(fields, key=lambda x: -x.variance):
         lasts = float(np.clip(field.time_lengthscale, 0.2, longest))
@@ -59,20 +61,20 @@ def station_radius(stations: np.ndarray) -> float:
 
 
 class _Mixture(NamedTuple):
-    """The covariances that each of K fields and the noise may add up, with weights to be fitted."""
+    """The J covariances of which each of K fields, and the noise, is a weighted sum."""
 
     held: np.ndarray  # [bands, S, S], the spectra of the plan's other terms
     shapes: np.ndarray  # [K + 1, J, S, S]
-    start: np.ndarray  # the (K + 1) J weights
+    start: np.ndarray  # the first values of the (K + 1) × J weights
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class NetworkFields:
-    """K fields over S stations."""
+    """K separable fields over S stations, each a Matérn in time times a sum of shapes in space."""
 
     geometry: Geometry
     stations: np.ndarray  # [S, d], in the columns of space
-    shapes: tuple[Matern, ...]  # over space. One more is 1 at one place, and otherwise 0.
+    shapes: tuple[Matern, ...]  # correlations over space. A nugget is added as a last shape.
     smoothness: tuple[float, ...]  # [K], in time
     lengthscales: np.ndarray  # [K], in steps
     weights: np.ndarray  # [K, shapes + 1], the variance of each shape in each field
@@ -86,7 +88,12 @@ class NetworkFields:
         geometry: Geometry,
         places: np.ndarray,
     ) -> "NetworkFields":
-        """Return fields that share out the variances of a plan's, which are in that unit."""
+        """Return starting fields that share out the variances of a plan's spatial fields.
+
+        :param unit: the variance in which the terms' variances are given.
+        :param noise: the variance of the plan's noise.
+        :param places: [S, D], a row of X for each station.
+        """
         fields = [term for term in terms if is_spatial_field(term, geometry)]
         smoothness, lengthscales = zip(*_durations(fields, geometry), strict=True)
         shapes = (*(x.factors[1] for x in fields), Matern.over_space(geometry, 0.5, 1))
@@ -107,6 +114,7 @@ class NetworkFields:
         return kernels
 
     def _powers(self, circle: Circle, lengthscales: np.ndarray) -> np.ndarray:
+        """Return the spectra in time [K + 1, bands] of the fields, and then of white noise."""
         pairs = zip(self.smoothness, lengthscales, strict=True)
         correlations = [matern(order, circle.lags / length) for order, length in pairs]
         return circle.spectrum(np.array([*correlations, circle.lags == 0]))
@@ -114,7 +122,7 @@ class NetworkFields:
     def _optimise(
         self, circle: Circle, data: Periodogram, mixture: _Mixture, keep_times: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the best lengthscales [K], and the best weights [K + 1, J] of the mixture."""
+        """Return the lengthscales [K] and weights [K + 1, J] that maximise Whittle's likelihood."""
         held, shapes, start = mixture
         count, scale = len(self.lengthscales), data.counts.sum()
 
@@ -144,26 +152,29 @@ class NetworkFields:
     def fitted_by_distance(
         self, circle: Circle, data: Periodogram, held: np.ndarray, keep_times: bool = False
     ) -> tuple["NetworkFields", Spectra]:
-        """Return the fields with the best lengthscales and weights, and their spectra.
+        """Return the fields with fitted lengthscales and weights, and their spectra.
 
-        :param keep_times: whether the lengthscales stay, since free covariances rest on them.
+        :param held: [bands, S, S], the spectra of the plan's other terms, which stay fixed.
+        :param keep_times: whether to fix the lengthscales, because free covariances were fitted
+            under them.
         """
         of_field = np.array([kernel(self.stations) for kernel in self._shape_kernels()])
         of_noise = np.broadcast_to(np.eye(len(self.stations)) / len(of_field), of_field.shape)
         shapes = np.array([*[of_field] * len(self.weights), of_noise])
-        # Where distance explains little, noise looks like a field. It must be able to come back.
+        # Where distance explains little, the plan may have fitted the noise as a field. So the
+        # noise starts well above zero.
         least_noise = _LEAST_NOISE_SHARE * np.diag(data.matrices[-2]).mean()
         start = np.vstack([self.weights, np.full(len(of_field), 10 * least_noise)])
         lengths, weights = self._optimise(circle, data, _Mixture(held, shapes, start), keep_times)
         weights[-1] = max(weights[-1].mean(), least_noise)
-        # Without a part of its own, a new place would follow the stations' quirks too closely.
+        # Without a nugget, a new place would follow the stations' peculiarities too closely.
         weights[:, -1] = np.maximum(weights[:, -1], _LEAST_OWN_SHARE * weights.sum(1))
         covariances = np.einsum("kj,kjab->kab", weights, shapes)
         fields = dataclasses.replace(self, lengthscales=lengths, weights=weights[:-1])
         return fields, Spectra(self._powers(circle, lengths), covariances, held)
 
     def kernels(self, covariances: np.ndarray) -> list[gpflow.kernels.Kernel]:
-        """Return a GPflow kernel for each field, with those covariances among the stations."""
+        """Return a GPflow kernel for each field, given its covariance [S, S] among the stations."""
         geometry, result = self.geometry, []
         names = ["brief", *["medium"] * (len(self.lengthscales) - 2), "lasting"]
         for rank, index in enumerate(np.argsort(self.lengthscales)):

@@ -1,4 +1,9 @@
-"""Learning the covariances among stations, and keeping them only if they predict other times."""
+"""Learning free covariances among stations, and keeping them only if they predict held-out times.
+
+Whittle's likelihood needs a complete record, so the gaps are imputed with a draw from the present
+model. The covariances are shrunk towards the distance-based ones of `fields.py`, with a strength
+that two-fold cross-validation chooses. Imputation and fitting then alternate for a few rounds.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,47 +21,50 @@ from ..term_sum import TermSum
 from .fields import NetworkFields, is_spatial_field, station_radius
 from .record import StationSeries
 
-_PRIOR_STRENGTHS = (300.0, 100.0, 30.0, 10.0, 3.0, 1.0)  # of the prior, in frequencies
+_PRIOR_STRENGTHS = (300.0, 100.0, 30.0, 10.0, 3.0, 1.0)  # each as a number of frequencies
 _TRIAL_STEPS, _STEPS, _ROUNDS = 10, 20, 3
-_STRETCHES = 8  # of the record, which go to two folds in turn
-_VOLATILITY_STEPS = 24.0  # the time over which the record's calms and storms are averaged
+_STRETCHES = 8  # The record is cut into this many stretches, which go to two folds in turn.
+_VOLATILITY_STEPS = 24.0  # the number of steps over which the volatility is averaged
 _LEAST_NATS = 10.0
 
 
 class LearnedNetwork(NamedTuple):
     kernel: gpflow.kernels.Sum
-    noise: ByStation  # its variance
+    noise: ByStation  # the variance of the noise at each station
 
 
 def _spectra_of(
     kernels: Sequence[Any], record: StationSeries, circle: Circle, step: float
 ) -> np.ndarray:
-    """Return [bands, S, S], for a sum of kernels that are each one in time × one in space."""
+    """Return the cross-spectra [bands, S, S] of a sum of kernels that are each separable."""
     places, later = record.places.copy(), np.repeat(record.places[:1], circle.length, 0)
     places[:, 0], later[:, 0] = 0, step * circle.lags
     total = np.zeros([len(circle.spectrum(circle.lags)), len(places), len(places)])
     for kernel in kernels:
         in_time = np.ravel(kernel(later, later[:1]))
-        # What never fades is a level, which the mean has taken out.
+        # The constant part of the correlation is a level, which the mean has taken out.
         power = circle.spectrum((in_time - in_time.min()) / in_time[0])
         total += power[:, None, None] * kernel(places).numpy()
     return total
 
 
 class _ImputedRecord(NamedTuple):
-    """A record whose gaps are filled with a draw from a model."""
+    """A record of T times and S stations, whose gaps are filled with a draw from a model."""
 
     circle: Circle
     values: np.ndarray  # [T, S]
     spectra: np.ndarray  # [bands, S, S], of that model
-    observed: np.ndarray  # [T], the share of the readings that are there, around each time
-    volatility: np.ndarray  # [T], the size of the whitened readings around each time
+    observed: np.ndarray  # [T], the share of the readings that were observed, around each time
+    volatility: np.ndarray  # [T], the root mean square of the whitened readings around each time
 
     @classmethod
     def of(
         cls, record: StationSeries, circle: Circle, spectra: np.ndarray, volatility: Any = 1.0
     ) -> "_ImputedRecord":
-        """:param storminess: as an earlier completion found it, for the size of the draw."""
+        """Fill the record's gaps with a conditional draw under the spectra [bands, S, S].
+
+        :param volatility: [T], from an earlier imputation. It scales the draw.
+        """
         sizes, vectors = np.linalg.eigh(spectra)
         roots, whitening = (
             vectors * sizes[:, None] ** x @ vectors.swapaxes(1, 2) for x in (0.5, -0.5)
@@ -74,7 +82,10 @@ class _ImputedRecord(NamedTuple):
         return cls(circle, values, spectra, observed, np.sqrt(local))
 
     def periodogram(self, window: Any = 1.0) -> Periodogram:
-        """Return a periodogram in which calm times count as much as the few stormy ones."""
+        """Return a periodogram in which calm times count as much as the few volatile ones.
+
+        :param window: [T], a further weight on each time.
+        """
         even = self.circle.periodogram(self.values, window * self.observed / self.volatility)
         plain = self.circle.periodogram(self.values, window * self.observed)
         # Intervals must hold over the whole record, so the overall size is that of the plain one.
@@ -106,7 +117,12 @@ def _best_strength(folds: Sequence[Periodogram], prior: Spectra) -> tuple[float,
 def learn_network(
     record: StationSeries, terms: TermSum, geometry: Geometry, settings: Settings
 ) -> LearnedNetwork | None:
-    """Return the kernel and the noise of a plan's residuals, or None if its terms do as well."""
+    """Return a kernel with free covariances among the stations, and each station's noise.
+
+    The result is None if covariances by distance predict held-out times about as well.
+
+    :param record: the residuals from the plan's effects.
+    """
     circle, kernels = Circle(len(record.values)), list(terms.kernel().kernels)
     pairs = zip(kernels, terms.terms, strict=True)
     others = [kernel for kernel, term in pairs if not is_spatial_field(term, geometry)]
@@ -125,7 +141,7 @@ def learn_network(
         return None
 
     spectra = free_covariances(prior, data, prior.covariances, strength, _STEPS)
-    for _ in range(_ROUNDS):  # The gaps were filled by a model that knew less.
+    for _ in range(_ROUNDS):  # Each round imputes the gaps again, under the better model.
         imputed = _ImputedRecord.of(record, circle, spectra.total, imputed.volatility)
         data = imputed.periodogram()
         fields, prior = fields.fitted_by_distance(circle, data, held, keep_times=True)

@@ -1,4 +1,4 @@
-"""A network's rows as one series for each station, on a lattice of times."""
+"""Arranging a network's rows as one series for each station, on a regular lattice of times."""
 
 from typing import NamedTuple
 
@@ -10,10 +10,10 @@ from tfp_stgp.inference.data.timeline import distinct_places
 from ..geometry import Geometry, columns_of
 from ..settings import Settings
 
-_OFF_THE_LATTICE = 0.25  # of a step
+_OFF_THE_LATTICE = 0.25  # A row this many steps from every time of the lattice is not used.
 _LEAST_USABLE = 0.95  # the share of the rows that must each have a cell of the lattice
 _LEAST_FILLED = 0.4  # the share of the cells that must have a row
-_SPARE = 0.1  # the share of empty times that keeps the record's two ends apart on the circle
+_SPARE = 0.1  # Empty times pad the record by this share, so the FFT does not join its ends.
 
 
 class StationSeries(NamedTuple):
@@ -22,7 +22,7 @@ class StationSeries(NamedTuple):
 
 
 def _fullest_stretch(times: np.ndarray, length: int) -> np.ndarray:
-    """Return which of the sorted times lie in the stretch of that length that holds the most."""
+    """Return a mask of the sorted times in the stretch of that length that holds the most."""
     start = times[np.argmax(np.searchsorted(times, times + length) - np.arange(len(times)))]
     return np.asarray((start <= times) & (times < start + length))
 
@@ -32,7 +32,7 @@ def _least_times(geometry: Geometry, settings: Settings) -> int:
 
 
 def is_network(geometry: Geometry, settings: Settings) -> bool:
-    """Return whether there are few enough stations, and times enough to show how they are alike."""
+    """Return whether the stations are few enough, and the times many enough, for covariances."""
     fewest, most = settings.network_stations
     return fewest <= geometry.places <= most and geometry.times >= _least_times(geometry, settings)
 
@@ -40,10 +40,14 @@ def is_network(geometry: Geometry, settings: Settings) -> bool:
 def network_record(
     X: np.ndarray, values: np.ndarray, geometry: Geometry, settings: Settings
 ) -> StationSeries | None:
-    """Return the record of rows in time order, or None if they are irregular or sparse."""
+    """Return the values [N] of rows X, in time order, as a table of times by stations.
+
+    The result is None if the times are irregular, or if too many cells would be empty.
+    """
     places, stations = distinct_places(X, columns_of(geometry.axes))
     steps = (X[:, 0] - X[0, 0]) / geometry.step
-    steps -= np.angle(np.exp(2j * np.pi * steps).mean()) / (2 * np.pi)  # The first may be astray.
+    # The lattice follows the rows' mean phase, since the first time may be off it.
+    steps -= np.angle(np.exp(2j * np.pi * steps).mean()) / (2 * np.pi)
     times = np.round(steps).astype(int)
     is_first = np.zeros(len(X), bool)
     is_first[np.unique(times * len(places) + stations, return_index=True)[1]] = True

@@ -1,4 +1,4 @@
-"""The kinds of term in a table's kernel. Each kind is one file, and is listed here.
+"""The kinds of term in a table's default kernel. Each kind has one file, and is listed here.
 
 A kind says which terms a search starts from, and which changes it tries.
 """

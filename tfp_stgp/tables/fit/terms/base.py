@@ -1,4 +1,8 @@
-"""A term of a table's kernel: a variance times some correlations, times any loadings."""
+"""A term of a table's kernel: a variance times some correlations, times any loadings.
+
+Terms are evaluated in NumPy at `Pairs`: all pairs of rows within each of B blocks, which gives
+arrays [pairs, B]. A `slopes` argument is an output array for the derivatives in the parameters.
+"""
 
 import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
@@ -16,23 +20,24 @@ from tfp_stgp.inference.reml.pairs import Pairs
 from ..geometry import Geometry
 from .matern import Matern
 
-_VARIANCE_PRIOR_WIDTH = 5.0  # of its log, so the prior only stops a runaway
-# Past this exponent a covariance is nothing, and its products would be slow subnormal numbers.
+_VARIANCE_PRIOR_WIDTH = 5.0  # the standard deviation of a log variance; it only stops divergence
+# Beyond this exponent a covariance is negligible, and its products would be subnormal numbers,
+# which are slow.
 _LARGEST_EXPONENT = {np.float32: 25.0, np.float64: 100.0}
 
 
 class Correlation(Protocol):
-    """A factor that is never negative. At each pair of rows it is polynomial × exp(-exponent)."""
+    """A factor of a term that is never negative, and has the form polynomial × exp(-exponent)."""
 
     @property
     def parameters(self) -> Parameters: ...
 
     @property
     def inputs(self) -> Hashable:
-        """What the factor reads of a row."""
+        """A key for the inputs that the factor reads. Equal keys may share neighbours."""
 
     def at(self, pairs: Pairs, dtype: Any, log_slopes: np.ndarray | None) -> tuple[Any, Any]:
-        """Return the polynomial, or None for 1, and the exponent.
+        """Return the polynomial [pairs, B], or None if it is 1, and the exponent [pairs, B].
 
         The derivatives of the factor's log are written into `log_slopes` [parameters, pairs, B].
         """
@@ -41,14 +46,16 @@ class Correlation(Protocol):
         """Return the factor as a GPflow kernel of variance 1."""
 
     def search_lengthscales(self) -> np.ndarray:
-        """Return its lengthscales, limited to the range over which they change who is near."""
+        """Return the lengthscales, clipped to the range in which they affect which rows
+        are near.
+        """
 
     def lag_form(self) -> LagForm:
-        """Return the form by which neighbours are found, with `reaches` as its lengthscales."""
+        """Return the factor as the search for neighbours takes it, with clipped lengthscales."""
 
 
 class TermLoading(Protocol):
-    """A factor of a term that says how much of it each row takes. It may be zero or negative."""
+    """A factor of a term that may be zero or negative, such as a covariance among targets."""
 
     @property
     def parameters(self) -> Parameters: ...
@@ -61,22 +68,26 @@ class TermLoading(Protocol):
 
 
 class Change(NamedTuple):
-    """Terms that may replace the present ones."""
+    """A proposal of terms to replace the present ones."""
 
     label: Hashable  # Each change is tried once.
     terms: tuple["Term", ...]
-    bonus: float = 0.0  # the nats by which it is preferred, at equal likelihood and size
+    bonus: float = 0.0  # nats in its favour, added to its gain in likelihood
 
 
 def variance_parameter(start: float) -> Parameters:
+    """Return a log variance that starts at log(start), with a vague prior centred there."""
     return Parameters.logs_of(start, _VARIANCE_PRIOR_WIDTH**2, 1e-12, 1e12)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Term:
-    """Its variance is in the unit of the `TermSum` that holds it. Its first factor is over time."""
+    """One summand of the kernel. Each subclass is a kind of term.
 
-    role: str  # what it started as, which tells it from the others during a search
+    Its variance is in the unit of the `TermSum` that holds it, and its first factor is over time.
+    """
+
+    role: str  # a label given at its creation, which identifies it during the search
     log_variance: Parameters
     factors: tuple[Any, ...]  # each is a `Correlation`
     loadings: tuple[Any, ...] = ()  # each is a `TermLoading`
@@ -90,7 +101,10 @@ class Term:
     def changes(
         cls, terms: tuple["Term", ...], geometry: Geometry, has_noise: bool
     ) -> Iterator[Change]:
-        """Yield the changes that this kind proposes to the present terms."""
+        """Yield the changes that this kind proposes to the present terms.
+
+        :param has_noise: whether the model already accounts for variation from row to row.
+        """
         return iter(())
 
     def name(self, terms: Sequence["Term"]) -> str:
@@ -115,16 +129,18 @@ class Term:
 
     @property
     def parts(self) -> list[Parameters]:
+        """The parameters of the variance, of each factor and of each loading, in that order."""
         return [self.log_variance, *(x.parameters for x in (*self.factors, *self.loadings))]
 
     def with_parts(self, parts: Sequence[Parameters]) -> Self:
+        """Return the term with other parameters, given in the order of `parts`."""
         pairs = zip((*self.factors, *self.loadings), parts[1:], strict=True)
         moved = tuple(dataclasses.replace(factor, parameters=x) for factor, x in pairs)
         factors, loadings = moved[: len(self.factors)], moved[len(self.factors) :]
         return dataclasses.replace(self, log_variance=parts[0], factors=factors, loadings=loadings)
 
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None) -> np.ndarray:
-        """Return the covariances, and write their derivatives into `slopes` [P, pairs, B]."""
+        """Return the covariances [pairs, B], and write derivatives into `slopes` [P, pairs, B]."""
         polynomials, exponents, start = [], [], 1
         for factor in self.factors:
             end = start + len(factor.parameters)
@@ -140,7 +156,8 @@ class Term:
         if slopes is not None:
             slopes[0] = covariance
             slopes[1:start] *= covariance
-        for loading in self.loadings:  # It has no logarithm, so this is the product rule.
+        # A loading may have no logarithm, so this is the product rule.
+        for loading in self.loadings:
             end = start + len(loading.parameters)
             values = loading.at(pairs, dtype, None if slopes is None else slopes[start:end])
             if slopes is not None:
@@ -158,16 +175,16 @@ class Term:
 
     @property
     def inputs(self) -> Hashable:
-        """What the term reads of a row."""
+        """A key for the inputs that the term reads. Terms with equal keys may share neighbours."""
         return tuple(factor.inputs for factor in self.factors)
 
     def log_search_lengthscales(self) -> np.ndarray:
-        """Return the log lengthscales less their mean, since only ratios say who is near."""
+        """Return the log lengthscales less their mean. Only ratios decide which rows are near."""
         logs = np.log(np.concatenate([factor.search_lengthscales() for factor in self.factors]))
         return np.asarray(logs - logs.mean())
 
     def metric(self) -> Metric:
-        """Return the sense of distance in which this term's neighbours are nearest."""
+        """Return the metric in which this term's neighbours are found."""
         return Metric(tuple(factor.lag_form() for factor in self.factors))
 
 

@@ -1,7 +1,7 @@
-"""A level that wanders as a random walk and does not return, the same at every place.
+"""A drift: a level that wanders as a random walk, and is the same at every place.
 
-A sudden change of level fits a lasting stationary term about as well, but that would forecast its
-undoing. So a drift is preferred where the two are equal.
+A stationary term with a long lengthscale fits a sudden change of level about as well, but would
+forecast a return to the old level. So a drift is preferred where the two fit equally.
 """
 
 import dataclasses
@@ -18,16 +18,19 @@ from .field import Field
 from .matern import Matern
 
 _LENGTHSCALE_IN_RECORDS = (
-    100  # A Matérn-1/2 that lasts this many times the record is a random walk.
+    # A Matérn-1/2 whose lengthscale is this many times the record's length acts as a random walk.
+    100
 )
-_PREFERENCE_NATS = 1.0  # nats
+_PREFERENCE_NATS = 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Drift(Term):
+    """A random walk in time, written as a Matérn-1/2 with a very long, fixed lengthscale."""
+
     @classmethod
     def _as_fast_as(cls, fields: Sequence[Term], geometry: Geometry, share: float) -> "Drift":
-        """Return a drift that moves by a share of what these fields do over a short time."""
+        """Return a drift whose short-term variance is `share` times that of these fields."""
         pace = sum(x.variance / x.time_lengthscale for x in fields)
         steps = _LENGTHSCALE_IN_RECORDS * geometry.steps
         fixed = Parameters.logs_of(steps, 1.0, steps, steps)
@@ -38,11 +41,12 @@ class Drift(Term):
     def changes(
         cls, terms: tuple[Term, ...], geometry: Geometry, has_noise: bool
     ) -> Iterator[Change]:
-        """A drift takes the place of all the fields that last, or of one, or joins them."""
+        """Propose a drift in place of all the slow fields, in place of one, or in addition."""
         if geometry.times == 1 or any(isinstance(term, Drift) for term in terms):
             return
         lasting = [x for x in terms if isinstance(x, Field) and x.time_lengthscale > 1]
-        # A field that fades within a few steps, or has returned many times, is no change of level.
+        # A field is no change of level if its lengthscale is a few steps, or a small part of the
+        # record.
         shortest = np.clip(10, geometry.steps / 30, geometry.steps / 5)
         long = [x for x in lasting if x.time_lengthscale > shortest]
         if not long:

@@ -14,14 +14,14 @@ from .matern import Matern
 from .turned import TurnedMatern, can_turn
 
 _SMOOTHNESSES = (0.5, 1.5, 2.5)
-_SMOOTHNESS_NATS = 0.5  # that another smoothness must gain
-_DIRECTION_NATS = 1.0  # that a direction must gain, beyond what its parameters cost
+_SMOOTHNESS_NATS = 0.5  # what another smoothness must gain
+_DIRECTION_NATS = 1.0  # what a direction must gain, beyond the cost of its parameters
 _ROWS_TO_SEE_A_REGION = 30
 # A small map cannot tell noise from fine detail, or one smoothness from another. Its likeliest
-# kernel is then often extreme and too sure of itself, so it stays nearer to the one it starts from.
+# kernel is then often extreme and overconfident, so it is kept nearer to the starting one.
 _SMALL_MAP_ROWS = 500
-_SMALL_MAP_PRIOR_WIDTH = 1.5  # of the log of each variance
-_SMALL_MAP_NATS = 2.5  # more, that another smoothness, a direction or the loss of a term must gain
+_SMALL_MAP_PRIOR_WIDTH = 1.5  # the standard deviation of the prior on each log variance
+_SMALL_MAP_NATS = 2.5  # the extra margin for another smoothness, a direction or a dropped term
 
 Shape = tuple[float, float]  # a smoothness and a lengthscale
 
@@ -41,6 +41,7 @@ def starting_variance(share: float, geometry: Geometry) -> Parameters:
 def _field(
     role: str, variance: float, geometry: Geometry, time: Shape, space: Shape | None = None
 ) -> "Field":
+    """Return a field. Its lengthscale in time is in steps, and that in space is in spreads."""
     factors = [Matern.over_time(geometry, *time)]
     if space and geometry.axes:
         factors.append(Matern.over_space(geometry, *space))
@@ -49,6 +50,8 @@ def _field(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Field(Term):
+    """A stationary, separable Matérn term. Its factors are over time and, optionally, space."""
+
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list[Term]:
         """Return every term that might be needed. The search drops those that are not."""
@@ -64,7 +67,7 @@ class Field(Term):
                 _field("regional", 0.6, geometry, (0.5, 1), (1.5, 1)),
                 _field("local", 0.3, geometry, (0.5, 1), (0.5, near)),
             ]
-        # A single sensor takes many steps to see a region.
+        # A single moving sensor takes many steps to cover a region.
         steps_to_cover = max(1, steps * min(_ROWS_TO_SEE_A_REGION, geometry.places) / geometry.rows)
         return [
             _field("regional", 0.4, geometry, (0.5, 3 * steps_to_cover), (1.5, 1)),
@@ -77,9 +80,10 @@ class Field(Term):
     def changes(
         cls, terms: tuple[Term, ...], geometry: Geometry, has_noise: bool
     ) -> Iterator[Change]:
+        """Propose a direction, other smoothnesses, a field that all places share, and detail."""
         fields = [term for term in terms if isinstance(term, Field)]
         turned = [term for term in fields if isinstance(term.factors[-1], TurnedMatern)]
-        # A direction comes first, since a field that is seen askew looks rougher than it is.
+        # A direction is tried first, since a field looks rougher than it is if its axes are wrong.
         if not turned and (plain := [term for term in fields if can_turn(term.factors[-1])]):
             new: dict[Term, Term] = {x: x.with_space(TurnedMatern.of(x.factors[-1])) for x in plain}
             label = "direction", has_noise, *(term.role for term in plain)
@@ -87,10 +91,12 @@ class Field(Term):
         caution = _SMALL_MAP_NATS if is_small_map(geometry) else 0.0
         for term in fields:
             yield from term.smoother_and_rougher(terms, _SMOOTHNESS_NATS + caution)
-        if caution and len(terms) > 1:  # By their labels, these take the place of the search's own.
+        # These have the labels of the search's own proposals to drop a term, and so replace them.
+        if caution and len(terms) > 1:
             for term in sorted(fields, key=lambda term: term.variance):
                 yield Change(("drop", term.role), replaced(terms, term), -caution)
-        for term in reversed(turned) if caution else ():  # Each direction must earn its own place.
+        # On a small map, each term's direction is tested alone.
+        for term in reversed(turned) if caution else ():
             straight = term.with_space(term.factors[-1].straightened())
             yield Change(("no direction", term.role), replaced(terms, term, straight), caution)
         variance = 0.1 * sum(term.variance for term in terms)
@@ -105,7 +111,7 @@ class Field(Term):
         return dataclasses.replace(self, factors=(*self.factors[:-1], space))
 
     def smoother_and_rougher(self, terms: tuple[Term, ...], nats: float) -> Iterator[Change]:
-        """Yield the changes of one factor's smoothness, each of which must gain those nats."""
+        """Yield each change of one factor's smoothness by 1, which must gain `nats` to be kept."""
         for index, factor in enumerate(self.factors):
             if not factor.parameters.free_count or factor.lengthscales.max() < factor.gap / 4:
                 continue  # No two rows would show the difference.
@@ -122,7 +128,7 @@ class Field(Term):
 
     @property
     def mean_log_lengthscale(self) -> float:
-        """The mean log lengthscale in space or, without any, in time."""
+        """The mean log lengthscale in space or, if there is no factor over space, in time."""
         return float(np.log(self.factors[-1].lengthscales).mean())
 
     def name(self, terms: Sequence[Term]) -> str:

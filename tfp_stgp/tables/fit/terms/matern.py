@@ -24,20 +24,25 @@ _KERNELS = {
     1.5: gpflow.kernels.Matern32,
     2.5: gpflow.kernels.Matern52,
 }
-# Standard deviations of the priors on the logs. They are wide, and only stop a runaway.
+# The standard deviations of the priors on the log lengthscales. The first two are wide, and only
+# prevent divergence. The third is that of each axis about the axes' common value.
 _TIME_PRIOR, _SPACE_PRIOR, ANISOTROPY_PRIOR = 3.0, 2.0, 0.5
-# In extents of the data. A rough process must last far longer than a smooth one to be constant.
+# The longest lengthscales, as multiples of the data's extent. A rough process needs a far longer
+# one than a smooth process to be nearly constant.
 _LONGEST_ROUGH, _LONGEST_SMOOTH = 1e9, 100.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Matern:
-    """Its lengthscales are multiples of `scales`, and so are `gap` and `extent`."""
+    """A Matérn `Correlation` with one lengthscale for each axis.
+
+    Its lengthscales, `gap` and `extent` are all multiples of `scales`.
+    """
 
     axes: Axes
     scales: np.ndarray  # one for each axis, in the units of X
-    gap: float  # between near rows
-    extent: float  # of all the rows
+    gap: float  # the typical distance between near rows
+    extent: float  # the distance across all the rows
     smoothness: float
     parameters: Parameters  # the logs of the lengthscales
 
@@ -77,7 +82,10 @@ class Matern:
         return dataclasses.replace(self, smoothness=smoothness, parameters=logs.at(values))
 
     def _squared_distance(self, pairs: Pairs, dtype: Any, parts: np.ndarray | None) -> np.ndarray:
-        """Return r², and write -1/2 of its derivatives into `parts`: each axis's part of r²."""
+        """Return r² [pairs, B], and write each axis's part of it into `parts` [axes, pairs, B].
+
+        Each part is -1/2 times the derivative of r² in that axis's log lengthscale.
+        """
         rates = (2 * self.smoothness / self.lengthscales**2).astype(dtype)
         squares = np.empty([len(rates), *pairs.shape], dtype) if parts is None else parts
         for axis, scale, rate, square in zip(self.axes, self.scales, rates, squares, strict=True):
@@ -106,7 +114,8 @@ class Matern:
 
     def kernel(self) -> gpflow.kernels.Kernel:
         lengthscales = self.lengthscales * self.scales
-        # On the globe, up shares the lengthscale of east, so that circles of latitude stay circles.
+        # On the globe, the vertical coordinate shares the lengthscale of east, so that circles of
+        # latitude stay circles.
         return self._gpflow_kernel(
             lengthscales[0] if self.axes == ((0,),) else lengthscales,
             columns_of(self.axes),
@@ -114,7 +123,9 @@ class Matern:
         )
 
     def _limited_lengthscales(self) -> np.ndarray:
-        """Return the lengthscales, limited to the range over which they change who is near."""
+        """Return the lengthscales, clipped to the range in which they affect which rows
+        are near.
+        """
         return np.asarray(self.lengthscales.clip(self.gap / 4, 30 * self.extent))
 
     def search_lengthscales(self) -> np.ndarray:
@@ -126,9 +137,10 @@ class Matern:
 
 
 def with_diagonals(reaches: np.ndarray, shear: float = 0.0) -> np.ndarray:
-    """Return the reaches along the axes and, if those make a map, along its two diagonals.
+    """Return the lengthscales along the axes and, with two axes or more, along the diagonals.
 
-    A factor that is given a direction then keeps its neighbours until it has turned far enough.
+    With the diagonals, a plain and a rotated factor can be compared. So a factor that is given a
+    direction keeps its neighbours until it has turned far enough.
     """
     if len(reaches) < 2:
         return reaches

@@ -17,11 +17,13 @@ from ..geometry import Geometry
 from .base import Term, variance_parameter
 from .matern import Matern
 
-_LEAST_WIDTH = 0.25  # The state-space form's eight harmonics hold such a season.
+_LEAST_WIDTH = 0.25  # The state-space form has eight harmonics, which hold no sharper season.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PeriodicCorrelation:
+    """The periodic `Correlation` exp(-sin²(π lag / period) / 2 width²), with a fixed period."""
+
     period: float
     parameters: Parameters  # the log of the width
 
@@ -56,7 +58,9 @@ class PeriodicCorrelation:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ChangingSeason(Term):
-    """The season's fixed shape is an effect in the mean, and this term is what departs from it."""
+    """A quasi-periodic term: the departure from the fixed season, which is an effect in
+    the mean.
+    """
 
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list[Term]:

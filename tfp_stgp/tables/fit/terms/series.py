@@ -26,7 +26,7 @@ from .season import ChangingSeason
 # which is 0. A power of two divides them with no rounding.
 _LENGTHSCALE = 2.0**-10
 _KERNEL_NAME = "same_series"
-_SMOOTHNESS_NATS = 0.5  # that another smoothness must gain
+_SMOOTHNESS_NATS = 0.5  # what another smoothness must gain
 
 
 def is_same_series(kernel: Any) -> bool:
@@ -41,7 +41,7 @@ class SameSeries:
     It is a Matérn-1/2 of the series' code with a tiny, fixed lengthscale, which every solver takes.
     """
 
-    column: int  # of X
+    column: int  # the column of X that holds each row's series, as a code
     parameters: Parameters  # the log of the lengthscale
 
     @classmethod
@@ -73,7 +73,7 @@ class SameSeries:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EachSeries(Term):
-    """A level that wanders, a quicker variation, or a season, of each series alone."""
+    """A term that is independent between series: a slow level, a quicker variation or a season."""
 
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list[Term]:
@@ -97,6 +97,7 @@ class EachSeries(Term):
     def changes(
         cls, terms: tuple[Term, ...], geometry: Geometry, has_noise: bool
     ) -> Iterator[Change]:
+        """Propose the other smoothness for each term, and fine detail if there is no noise."""
         if geometry.series_column is None:
             return
         for term in terms:

@@ -1,4 +1,4 @@
-"""Noise in f, which rows share only if they have one time and place, as several targets do."""
+"""Noise in f. Rows share it only if they have the same time and place, as several targets may."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ def _fixed(factor: Matern) -> Matern:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class SharedNoise(Term):
-    """A field that fades long before the next time or place, which every solver takes."""
+    """White noise, written as a Matérn-1/2 with tiny fixed lengthscales so any solver takes it."""
 
     @classmethod
     def of(cls, geometry: Geometry, variance: float) -> "SharedNoise":

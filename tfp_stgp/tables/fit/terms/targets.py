@@ -17,9 +17,11 @@ from tfp_stgp.inference.reml.fisher import Parameters
 from tfp_stgp.inference.reml.pairs import Pairs
 from tfp_stgp.sde.factors import Factor
 
-_PRIOR_WIDTH = 1.5  # of each entry of S. Between two targets, 1.5 is a correlation of 0.9.
+# The prior standard deviation of each entry of S. Between two targets, an entry of 1.5 is a
+# correlation of 0.9.
+_PRIOR_WIDTH = 1.5
 _LARGEST_ENTRY = 8.0
-_LEAST_SHARE = 1e-12  # of a target's variance that is its own, since GPflow needs some
+_LEAST_SHARE = 1e-12  # Coregion's `kappa` must be positive, so it is this share of the variance.
 
 
 def _exponential_and_slopes(S: np.ndarray, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,8 +38,8 @@ def _exponential_and_slopes(S: np.ndarray, directions: np.ndarray) -> tuple[np.n
 class TargetCovariance:
     """The loading that is `matrix[i, j]` for a row of target i and a row of target j."""
 
-    column: int  # of X, which holds each row's code
-    spreads: np.ndarray  # [T], of the targets' values, with a mean square of 1
+    column: int  # the column of X that holds each row's target, as a code
+    spreads: np.ndarray  # [T], each target's standard deviation, scaled to a mean square of 1
     parameters: Parameters  # the lower triangle of S, row by row
 
     @classmethod
@@ -63,6 +65,7 @@ class TargetCovariance:
 
     @property
     def matrix(self) -> np.ndarray:
+        """The covariance [T, T] among the targets, scaled so that its diagonal has a mean of 1."""
         return self._matrix_and_slopes[0]
 
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None) -> np.ndarray:

@@ -30,19 +30,19 @@ from ..geometry import by_column, columns_of
 from .matern import ANISOTROPY_PRIOR, Matern, with_diagonals
 
 _MOST_SHEAR = 3.0  # At this bound, a field is 400 times as long as it is wide.
-# Places that spread over more of the globe than this have no north-east in common.
+# Places that spread over more of the globe than this have no compass direction in common.
 _WIDEST_SPREAD_KM = 0.35 * EARTH_KM
 
 
 class _PrincipalAxes(NamedTuple):
     """The eigendecomposition of S."""
 
-    logs: np.ndarray  # [2], of the lengthscales
+    logs: np.ndarray  # [2], the logs of the lengthscales
     directions: np.ndarray  # [2, 2], one in each column
 
     @property
     def shear_sensitivity(self) -> float:
-        """How much more a shear between these axes moves a distance than one at isotropy does."""
+        """The effect of a small shear on distances, relative to its effect under equal ranges."""
         gap = float(self.logs[1] - self.logs[0])
         return math.sinh(gap) / gap if gap else 1.0
 
@@ -56,7 +56,10 @@ def can_turn(factor: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TurnedMatern(Matern):
-    """Its parameters are those of a `Matern`, and then the shear between the first two axes."""
+    """A Matérn over space with geometric anisotropy.
+
+    Its parameters are those of a `Matern`, and then the shear c between the first two axes.
+    """
 
     @classmethod
     def of(cls, plain: Matern) -> "TurnedMatern":
@@ -138,7 +141,7 @@ class TurnedMatern(Matern):
         return Rotated(self._gpflow_kernel(lengths), angle, plane=plane, active_dims=columns)
 
     def _limited(self) -> np.ndarray:
-        """Return the parameters, with each lengthscale limited as in `Matern.reaches`."""
+        """Return the parameters, with each lengthscale clipped as in `_limited_lengthscales`."""
         logs, directions = np.log(self._limited_lengthscales()), self._principal.directions
         S = directions * logs[:2] @ directions.T
         return np.array([S[0, 0], S[1, 1], *logs[2:], S[0, 1]])
