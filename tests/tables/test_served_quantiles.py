@@ -16,7 +16,7 @@ from tfp_stgp.inference.rules import predictive
 from tfp_stgp.tables.families import family_named
 from tfp_stgp.tables.families.bent_link import BentLink, likelihood_at
 from tfp_stgp.tables.options import PLAIN_LIKELIHOODS
-from tfp_stgp.tables.predict.graph import search
+from tfp_stgp.tables.predict.graph import quantile_search
 from tfp_stgp.tables.predict.graph.predictive import TracedMixture, normal_cdf
 from tfp_stgp.tables.predict.graph.splines import GridSpline
 from tfp_stgp.tables.predict.serving import TRACED_FAMILIES, ServedPlan
@@ -109,10 +109,13 @@ def test_mixtures_with_few_and_many_degrees_of_freedom(share_logged):
 def searched(given):
     """Return a quantile of a Gaussian and of a Poisson, each from a start that ignores them."""
     (share, centre, width), ones = tf.unstack(given), tf.ones(1, tf.float64)
-    gaussian = lambda y, rows: normal_cdf((y - centre) / width), search.Scale(0 * ones, ones)
-    counts = search.CountScale(5 * ones, 3 * ones, np.inf * ones)
+    gaussian = (
+        lambda y, rows: normal_cdf((y - centre) / width),
+        quantile_search.Scale(0 * ones, ones),
+    )
+    counts = quantile_search.CountScale(5 * ones, 3 * ones, np.inf * ones)
     poisson = lambda k, rows: tf.math.igammac(k + 1, width**2), counts
-    return [search.find_quantiles(*x, share[None])[0, 0] for x in (gaussian, poisson)]
+    return [quantile_search.find_quantiles(*x, share[None])[0, 0] for x in (gaussian, poisson)]
 
 
 @given(st.floats(0.001, 0.999), st.floats(-30, 30), st.floats(0.01, 100))

@@ -9,8 +9,7 @@ from support import assert_close
 
 import tfp_stgp as stgp
 from tfp_stgp.files.reading.options import TableWarning
-from tfp_stgp.tables.predict import stratified_sample as surveys
-from tfp_stgp.tables.predict import totals
+from tfp_stgp.tables.predict import stratified_sample, totals
 
 
 def joint(model, table):
@@ -58,9 +57,9 @@ def test_a_large_group_never_meets_a_large_matrix(likelihood, monkeypatch):
         [],
         model.latent.correlation,
     )
-    for module in (surveys, totals):
+    for module in (stratified_sample, totals):
         monkeypatch.setattr(module, "MOST_CELLS", 100)
-    monkeypatch.setattr(surveys, "_CELLS_TO_A_SURVEY", 100)
+    monkeypatch.setattr(stratified_sample, "_CELLS_PER_SAMPLE", 100)
     monkeypatch.setattr(totals, "_CELLS_AT_ONCE", 150)
     monkeypatch.setattr(
         model.latent, "correlation", lambda X: sizes.append(len(X)) or correlation(X)
@@ -74,15 +73,15 @@ def test_a_large_group_never_meets_a_large_matrix(likelihood, monkeypatch):
 
 @pytest.mark.parametrize("reach", [0.3, 3, 100])
 def test_a_survey_of_pairs_is_unbiased(reach, monkeypatch):
-    monkeypatch.setattr(surveys, "MOST_CELLS", 40)
-    monkeypatch.setattr(surveys, "_CELLS_TO_A_SURVEY", 1)
-    monkeypatch.setattr(surveys, "_MOST_SURVEYS", 200)
+    monkeypatch.setattr(stratified_sample, "MOST_CELLS", 40)
+    monkeypatch.setattr(stratified_sample, "_CELLS_PER_SAMPLE", 1)
+    monkeypatch.setattr(stratified_sample, "_MOST_SAMPLES", 200)
     random = np.random.default_rng(0)
     X, slopes = random.uniform(0, 9, (200, 2)), random.lognormal(size=200) - 0.3
     terms = np.outer(slopes, slopes) * np.exp(-np.linalg.norm(X[:, None] - X, axis=2) / reach)
     estimates = [
         x.over_pairs(terms[np.ix_(x.cells, x.cells)] * np.outer(x.factors, x.factors))
-        for x in surveys.surveys(np.arange(200), X, slopes)
+        for x in stratified_sample.sample_cells(np.arange(200), X, slopes)
     ]
     assert abs(np.mean(estimates) - terms.sum() + terms.trace()) < 3 * scipy.stats.sem(estimates)
 

@@ -197,7 +197,7 @@ class TableModel(PredictionMethods, ReportMethods):
             names = [self._columns.targets[code] for code in codes]
             warn(
                 f"The model was fitted to {is_fitted.sum():,} of these readings, of {names}, so "
-                "their scores are too kind. Leave them out, or read `by_target` for the others."
+                "their scores are optimistic. Leave them out, or read `by_target` for the others."
             )
 
     def _without(self, hidden: np.ndarray, refit: bool, progress: bool) -> "TableModel":
@@ -255,7 +255,7 @@ class TableModel(PredictionMethods, ReportMethods):
         table = self._columns.open(table, target=True, **reading)
         scaling = self.scaling.with_groups_of(table)
         read, positions = locate_rows(table, scaling.columns, self.family)
-        new = updating.unseen(self.rows, read, table.name)
+        new = updating.without_duplicates(self.rows, read, table.name)
         if new.is_censored and not scaling.is_censored:
             return self._with_first_limits(scaling, Rows.joined([self.rows, new]), table.name)
         other = self.with_new_rows(scaling, new, table.name)

@@ -11,7 +11,7 @@ from tfp_stgp.files.reading.limits import has_limits, holds_signs, read_signs
 from tfp_stgp.files.reading.options import option, some, warn
 from tfp_stgp.files.reading.table import Table
 
-from ..families.base import Family, is_no_count
+from ..families.base import Family, is_not_a_count
 from ..families.support import refuse_outside
 from .groups import labels_of, named, read_codes
 from .schema import TARGET, VALUE, Rows, Schema
@@ -27,7 +27,7 @@ def require_sizes(table: Table, columns: Schema, sizes: np.ndarray) -> None:
         table.column(columns.exposure).refuse(sizes < 0, "is a negative exposure. Correct it.")
     if columns.trials:
         why = "is not a number of trials: a whole number from 0 up. Correct it."
-        table.column(columns.trials).refuse(is_no_count(sizes), why)
+        table.column(columns.trials).refuse(is_not_a_count(sizes), why)
     if columns.noise and table.has(columns.noise):
         why = "is a negative standard deviation. Correct it."
         table.column(columns.noise).refuse(sizes < 0, why)

@@ -12,14 +12,14 @@ from tfp_stgp.files.reading.column import Column
 from ..data.observations import Observations
 from .base import Family
 from .predictive import normal_score
-from .roots import increasing_root
+from .root_finding import increasing_root
 from .support import refuse_outside
-from .thresholds import Thresholded
+from .thresholds import ThresholdPredictive
 
-LEAST = np.finfo(float).tiny
+TINY = np.finfo(float).tiny
 _PANEL_NODES, _PANEL_WEIGHTS = special.roots_sh_legendre(12)
 # By Chebyshev's bound, the CRPS gains under 2e-5 standard deviations from beyond this many.
-_REACH = 30
+_CRPS_STDS = 30
 
 
 def log_exposure(likelihood: Any, X: Any) -> np.ndarray:
@@ -28,14 +28,14 @@ def log_exposure(likelihood: Any, X: Any) -> np.ndarray:
         return np.asarray(np.log(np.ravel(likelihood.exposure_at(X))) + np.zeros(len(X)))
 
 
-class AmountPredictive(Thresholded):
+class AmountPredictive(ThresholdPredictive):
     """The distribution of an amount, which is continuous above zero."""
 
     @functools.cached_property
     def _log_exposure(self) -> np.ndarray:
         return log_exposure(self._likelihood, self._X)
 
-    def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
+    def _probability_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
         return np.where(y > 0, at_most, 0)
 
     def quantile(self, share: Any) -> np.ndarray:
@@ -59,10 +59,10 @@ class AmountPredictive(Thresholded):
     def crps(self, y: Any) -> np.ndarray:
         """∫ (F(x) - [x > y])² dx, with x = centre + width × sinh(u) so that long tails are near."""
         y, mean, std = self._each_row(y), self.mean, self.std
-        centre, width = self._bulk[0], self._bulk[1].clip(1e-150)
-        low = np.maximum(mean - _REACH * std, 0)
+        centre, width = self._centre_and_width[0], self._centre_and_width[1].clip(1e-150)
+        low = np.maximum(mean - _CRPS_STDS * std, 0)
         # If y is nearly always zero, the others are of the size of variance / mean.
-        high = mean + _REACH * np.maximum(std, std**2 / mean.clip(LEAST))
+        high = mean + _CRPS_STDS * np.maximum(std, std**2 / mean.clip(TINY))
         within = y.clip(low, high)
         edges = np.sort([low, centre, np.minimum(centre + 4 * width, high), within, high], 0)
         total = abs(y - within)

@@ -10,7 +10,7 @@ from tfp_stgp.files.reading.column import Column
 from ..data.observations import Observations
 from .predictive import Predictive
 
-OTHER_CURE = "Look at `residuals()`, and try another likelihood, period or covariate."
+GENERAL_ADVICE = "Look at `residuals()`, and try another likelihood, period or covariate."
 # A likelihood that started with less noise than this would take every row for an outlier.
 LEAST_FIRST_NOISE = 2e-3
 
@@ -29,7 +29,7 @@ def by_target(values: np.ndarray, column: int) -> Any:
     return ByTarget(positive_parameter(values, floor=min(values.min() / 2, 1e-6)), column)
 
 
-def is_no_count(values: np.ndarray) -> np.ndarray:
+def is_not_a_count(values: np.ndarray) -> np.ndarray:
     """Return which values are not whole numbers from 0 up. NaN is missing, and passes."""
     return np.asarray((values < 0) | (values % 1 > 0))
 
@@ -93,7 +93,7 @@ class Family:
 
     def cure_for_miscalibration(self, values: np.ndarray, ranks: np.ndarray) -> str:
         """Return advice, given the targets and the ranks of some leave-one-out residuals."""
-        return OTHER_CURE
+        return GENERAL_ADVICE
 
     def predictive(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> Predictive:
         """Return the distribution of new observations at X [N, D], given f's moments [N, 1]."""

@@ -28,9 +28,11 @@ from tfp_stgp.likelihoods.recognition import cell_log_prob
 
 from ..data.schema import Rows, Schema
 
-_TIMES_THE_RECORD = 2.0
-_SURE_STD = 1.0  # Up to this standard deviation of f, the link is not bent at all.
-_ROOM = 3.0  # This is the distance from the median to the knee at one standard deviation more.
+_RECORD_FACTOR = 2.0
+_UNBENT_STD = 1.0  # Up to this standard deviation of f, the link is not bent at all.
+_KNEE_OFFSET = (
+    3.0  # This is the distance from the median to the knee at one standard deviation more.
+)
 _FAR = 1e4  # A knee this far above the median stands for infinity in the arithmetic.
 _TAIL_NODES, _TAIL_WEIGHTS = special.roots_sh_legendre(20)
 _TAIL_NATS = 25.0  # The tail is integrated until the density of f has fallen by this much.
@@ -59,9 +61,9 @@ class BentLikelihood(gpflow.likelihoods.ScalarLikelihood):
     def _conditional_variance(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
         return self.plain.conditional_variance(X, self.log_rate(F))
 
-    def _log_share(self, power: Any, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
+    def _log_moment_ratio(self, power: Any, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
         """Return log(E g(f)^power / E exp(f)^power), which is 0 where the knee is out of reach."""
-        std = tf.sqrt(tf.maximum(variance, _SURE_STD**2))  # Below that, the knee is infinite.
+        std = tf.sqrt(tf.maximum(variance, _UNBENT_STD**2))  # Below that, the knee is infinite.
         knee = tf.minimum(self.knees - mean, _FAR) / std
         standard = tfp.distributions.Normal(tf.zeros([], std.dtype), 1)
         below = standard.log_cdf(knee - power * std)
@@ -73,7 +75,7 @@ class BentLikelihood(gpflow.likelihoods.ScalarLikelihood):
 
     def moments_of_mean(self, X: tf.Tensor, Fmu: tf.Tensor, Fvar: tf.Tensor) -> MeanAndVariance:
         """Return the mean and variance [N, 1] of E[y | f], for f ~ N(Fmu, Fvar)."""
-        first, second = (self._log_share(power, Fmu, Fvar) for power in (1, 2))
+        first, second = (self._log_moment_ratio(power, Fmu, Fvar) for power in (1, 2))
         mean = self.plain.conditional_mean(X, Fmu + Fvar / 2 + first)
         return mean, tf.square(mean) * tf.math.expm1(Fvar + second - 2 * first)
 
@@ -82,7 +84,7 @@ class BentLikelihood(gpflow.likelihoods.ScalarLikelihood):
     ) -> MeanAndVariance:
         mean, variance = self.moments_of_mean(X, Fmu, Fvar)
         for coefficient, power in self._variance_terms:
-            exponent = power * Fmu + power**2 * Fvar / 2 + self._log_share(power, Fmu, Fvar)
+            exponent = power * Fmu + power**2 * Fvar / 2 + self._log_moment_ratio(power, Fmu, Fvar)
             variance += coefficient * tf.exp(exponent)
         return mean, variance
 
@@ -98,8 +100,8 @@ class BentLink(NamedTuple):
         """Return the knees [N, 1] of rows X [N, D], from the moments [N, 1] of f there."""
         column = self.target_column
         codes = 0 if column is None else tf.cast(X[:, column, None], tf.int32)
-        record = tf.gather(np.log(_TIMES_THE_RECORD * self.highest_rates), codes)
-        own = f_mean + _ROOM / tf.nn.relu(tf.sqrt(f_variance) - _SURE_STD)
+        record = tf.gather(np.log(_RECORD_FACTOR * self.highest_rates), codes)
+        own = f_mean + _KNEE_OFFSET / tf.nn.relu(tf.sqrt(f_variance) - _UNBENT_STD)
         return tf.maximum(tf.cast(record, own.dtype), own)
 
     def bend(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> BentLikelihood:
@@ -122,6 +124,6 @@ def likelihood_at(
     link: BentLink | None, likelihood: Any, X: Any, f_mean: Any, f_variance: Any
 ) -> Any:
     """Return the likelihood with which to predict rows X. It is bent only if some row needs it."""
-    if link is None or np.all(np.asarray(f_variance) <= _SURE_STD**2):
+    if link is None or np.all(np.asarray(f_variance) <= _UNBENT_STD**2):
         return likelihood
     return link.bend(likelihood, X, f_mean, f_variance)

@@ -8,12 +8,12 @@ from scipy import special
 from tfp_stgp.files.reading.column import Column
 
 from ..data.observations import Observations
-from .base import Family, is_no_count
-from .predictive import NonGaussian
+from .base import Family, is_not_a_count
+from .predictive import NonGaussianPredictive
 from .support import refuse_outside
 
 
-class BernoulliPredictive(NonGaussian):
+class BernoulliPredictive(NonGaussianPredictive):
     def cdf(self, y: Any) -> np.ndarray:
         return 1 - self.above(y)
 
@@ -21,7 +21,7 @@ class BernoulliPredictive(NonGaussian):
         x = self._each_row(x)
         return np.select([x < 0, x < 1, x >= 1], [1, self.mean, 0], np.nan)
 
-    def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
+    def _probability_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
         return self.cdf(np.ceil(y) - 1)
 
     def quantile(self, share: float) -> np.ndarray:
@@ -57,7 +57,7 @@ class BernoulliFamily(Family):
 
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         why = "is not 0, 1, true, false, yes or no. Recode it."
-        refuse_outside(column, values, is_no_count(values) | (values > 1), why)
+        refuse_outside(column, values, is_not_a_count(values) | (values > 1), why)
 
     def working_values(self, observations: Observations) -> np.ndarray:
         """Return the first step of iteratively reweighted least squares from the overall share."""

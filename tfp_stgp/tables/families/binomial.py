@@ -9,27 +9,27 @@ from scipy import special
 from tfp_stgp.files.reading.column import Column
 
 from ..data.observations import Observations
-from .base import Family, is_no_count
+from .base import Family, is_not_a_count
+from .counts import CountPredictive, logit_beta_quantiles, trigamma
 from .support import refuse_outside
-from .whole_numbers import WholeNumbers, logit_beta_quantiles, trigamma
 
 
-class BinomialPredictive(WholeNumbers):
+class BinomialPredictive(CountPredictive):
     """At most k of n trials succeed when their chance is below a Beta(k + 1, n - k) variable."""
 
     @functools.cached_property
-    def _most(self) -> np.ndarray:
+    def _largest_value(self) -> np.ndarray:
         return self._each_row(np.ravel(self._likelihood.trials_at(self._X)))
 
     def _cdf_given(self, y: np.ndarray, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        failures = self._most[rows] - y
+        failures = self._largest_value[rows] - y
         return np.asarray(special.betainc(failures[:, None], y[:, None] + 1, special.expit(-f)))
 
     def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return logit_beta_quantiles(y + 1, self._most[rows] - y)
+        return logit_beta_quantiles(y + 1, self._largest_value[rows] - y)
 
     def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(trigamma(y + 1) + trigamma(self._most[rows] - y))
+        return np.asarray(trigamma(y + 1) + trigamma(self._largest_value[rows] - y))
 
 
 class BinomialFamily(Family):
@@ -52,7 +52,7 @@ class BinomialFamily(Family):
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         why = "is not a whole number of successes from 0 up."
         refuse_outside(
-            column, values, is_no_count(values), f"{why} For a share, multiply it by the trials."
+            column, values, is_not_a_count(values), f"{why} For a share, multiply it by the trials."
         )
 
     def working_values(self, observations: Observations) -> np.ndarray:

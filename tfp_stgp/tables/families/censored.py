@@ -85,13 +85,13 @@ class Outcomes:
         """Return `of_values`, but for what the function `of_limits` gives at censored rows."""
         return np.where(self._side, of_limits(), of_values) if self._side.any() else of_values
 
-    def _chance(self) -> np.ndarray:
+    def _side_probability(self) -> np.ndarray:
         """Return the chance of each row's side of its limit."""
         below, above = self._predictive.cdf(self._y), self._predictive.above(self._y)
         return np.where(self._side < 0, below, above).clip(np.finfo(float).tiny)
 
     def _random_z(self) -> np.ndarray:
-        tail = row_uniforms(self._X, self._y) * self._chance()
+        tail = row_uniforms(self._X, self._y) * self._side_probability()
         return np.asarray(-self._side * normal_score(tail))
 
     def z(self) -> np.ndarray:
@@ -106,13 +106,16 @@ class Outcomes:
     def log_density(self, spread: Any) -> np.ndarray:
         """Return the log density in the table's units or, for a limit, the log of its chance."""
         densities = self._predictive.log_density(self._y) - np.log(spread)
-        return self._where_censored(lambda: np.log(self._chance()), densities)
+        return self._where_censored(lambda: np.log(self._side_probability()), densities)
 
     def coverage(self, low: np.ndarray, high: np.ndarray, level: float) -> np.ndarray:
         """Return whether each value is in its central interval or, for a limit, that chance."""
 
         def chance_inside() -> np.ndarray:
-            return np.asarray((self._chance() - (1 - level) / 2).clip(0, level) / self._chance())
+            return np.asarray(
+                (self._side_probability() - (1 - level) / 2).clip(0, level)
+                / self._side_probability()
+            )
 
         return self._where_censored(chance_inside, (low <= self._y) & (self._y <= high))
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..data.observations import Observations
-from .amounts import LEAST, AmountPredictive, PositiveAmountFamily
+from .amounts import TINY, AmountPredictive, PositiveAmountFamily
 from .base import LEAST_FIRST_NOISE, positive_parameter
 from .predictive import NODES, parameter_at
 
@@ -32,7 +32,7 @@ class GammaPredictive(AmountPredictive):
 
     def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         shapes, index = np.unique(self._shape[rows], return_inverse=True)
-        quantiles = special.gammaincinv(shapes[:, None], special.ndtr(NODES)).clip(LEAST)
+        quantiles = special.gammaincinv(shapes[:, None], special.ndtr(NODES)).clip(TINY)
         return np.asarray((np.log(y) - self._log_scale[rows])[:, None] - np.log(quantiles)[index])
 
     def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:

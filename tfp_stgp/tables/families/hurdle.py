@@ -14,12 +14,12 @@ from tfp_stgp.files.reading.options import option
 from ..data.observations import Observations
 from .amounts import AmountFamily
 from .base import Family
-from .predictive import NonGaussian, Predictive
+from .predictive import NonGaussianPredictive, Predictive
 
 LEAST_POSITIVE_ROWS = 5  # Fewer cannot show both the level and the spread of the size.
 
 
-class HurdlePredictive(NonGaussian):
+class HurdlePredictive(NonGaussianPredictive):
     """y is drawn from `size` with the chance of `presence`, and is otherwise zero.
 
     :param is_exposed: false for a row whose exposure is zero, where nothing can be present.
@@ -45,7 +45,7 @@ class HurdlePredictive(NonGaussian):
     def cdf(self, y: Any) -> np.ndarray:
         return 1 - self.above(y)
 
-    def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
+    def _probability_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
         return np.where(y > 0, at_most, 0)
 
     def quantile(self, share: Any) -> np.ndarray:

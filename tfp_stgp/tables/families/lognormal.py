@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..data.observations import Observations
-from .amounts import LEAST, AmountPredictive, PositiveAmountFamily, log_exposure
+from .amounts import TINY, AmountPredictive, PositiveAmountFamily, log_exposure
 from .base import by_target, positive_parameter
 from .predictive import NODES, Predictive, parameter_at
 
@@ -23,7 +23,7 @@ class LogNormalPredictive(Predictive):
         return np.asarray(self._f + log_exposure(self._likelihood, self._X))
 
     def z(self, y: Any) -> np.ndarray:
-        return np.asarray((np.log(np.maximum(y, LEAST)) - self._log_median) / self._log_std)
+        return np.asarray((np.log(np.maximum(y, TINY)) - self._log_median) / self._log_std)
 
     def quantile(self, share: float) -> np.ndarray:
         return np.asarray(np.exp(self._log_median + self._log_std * special.ndtri(share)))

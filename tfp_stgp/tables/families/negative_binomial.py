@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from ..data.observations import Observations
-from .base import OTHER_CURE, positive_parameter
+from .base import GENERAL_ADVICE, positive_parameter
+from .counts import logit_beta_quantiles, trigamma
 from .poisson import PoissonFamily, PoissonPredictive
-from .whole_numbers import logit_beta_quantiles, trigamma
 
 _FIRST_DISPERSION = 0.3
 
@@ -55,7 +55,7 @@ class NegativeBinomialFamily(PoissonFamily):
         return [(exposure, 1), (likelihood.dispersion * exposure**2, 2)]
 
     def cure_for_miscalibration(self, values: np.ndarray, ranks: np.ndarray) -> str:
-        return OTHER_CURE
+        return GENERAL_ADVICE
 
 
 FAMILY = NegativeBinomialFamily()

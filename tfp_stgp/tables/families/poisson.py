@@ -10,13 +10,13 @@ from tfp_stgp.files.reading.column import Column
 from tfp_stgp.files.reading.options import option
 
 from ..data.observations import Observations
-from .base import Family, is_no_count
+from .base import Family, is_not_a_count
+from .counts import NODE_PROBABILITIES, CountPredictive, trigamma
 from .predictive import Predictive
 from .support import refuse_outside
-from .whole_numbers import SHARES, WholeNumbers, trigamma
 
 
-class PoissonPredictive(WholeNumbers):
+class PoissonPredictive(CountPredictive):
     """A count is at most k when its mean is below a Gamma(k + 1) variable."""
 
     @functools.cached_property
@@ -29,7 +29,7 @@ class PoissonPredictive(WholeNumbers):
 
     def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
         distinct, index = np.unique(y, return_inverse=True)
-        logs = np.log(special.gammaincinv(distinct[:, None] + 1, SHARES))
+        logs = np.log(special.gammaincinv(distinct[:, None] + 1, NODE_PROBABILITIES))
         return np.asarray(logs[index] - self._log_exposure[rows])
 
     def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -61,7 +61,10 @@ class PoissonFamily(Family):
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         cure = "For a rate, give the count and an exposure."
         refuse_outside(
-            column, values, is_no_count(values), f"is not a count: a whole number from 0 up. {cure}"
+            column,
+            values,
+            is_not_a_count(values),
+            f"is not a count: a whole number from 0 up. {cure}",
         )
 
     def working_values(self, observations: Observations) -> np.ndarray:

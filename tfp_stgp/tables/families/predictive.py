@@ -68,7 +68,7 @@ def row_uniforms(X: Any, y: np.ndarray) -> np.ndarray:
     return np.asarray((bits + 0.5) / 2.0**52)
 
 
-def mean_distance(offset: Any, std: Any) -> np.ndarray:
+def mean_absolute_value(offset: Any, std: Any) -> np.ndarray:
     """E|x| for x ~ N(offset, std²)."""
     ratio = offset / (np.sqrt(2) * std)
     return np.asarray(offset * erf(ratio) + std * np.sqrt(2 / np.pi) * np.exp(-(ratio**2)))
@@ -138,10 +138,10 @@ class Predictive:
 
     def crps(self, y: Any) -> np.ndarray:
         """The continuous ranked probability score, E|Y - y| - E|Y - Y'| / 2. Lower is better."""
-        return np.asarray(mean_distance(y - self.mean, self.std) - self.std / np.sqrt(np.pi))
+        return np.asarray(mean_absolute_value(y - self.mean, self.std) - self.std / np.sqrt(np.pi))
 
 
-class NonGaussian(Predictive):
+class NonGaussianPredictive(Predictive):
     """A distribution whose `cdf` is its own, and gives the chances and the scores."""
 
     largest_z = float(-ndtri(_LEAST_CHANCE))
@@ -152,7 +152,7 @@ class NonGaussian(Predictive):
     def above(self, x: Any) -> np.ndarray:
         return 1 - self.cdf(x)
 
-    def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
+    def _probability_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
         """P(Y < y), given P(Y ≤ y). They differ where y has a chance of its own."""
         return at_most
 
@@ -160,7 +160,7 @@ class NonGaussian(Predictive):
         """A value with a chance of its own gets a seeded, random place within that chance."""
         y = self._each_row(y)
         at_most = self.cdf(y)
-        below = self._chance_below(y, at_most)
+        below = self._probability_below(y, at_most)
         return np.asarray(below + row_uniforms(self._X, y) * (at_most - below))
 
     def z(self, y: Any) -> np.ndarray:

@@ -9,10 +9,17 @@ from scipy.special import ndtr, ndtri
 
 from ..data.observations import Observations
 from .base import LEAST_FIRST_NOISE, Family, by_target, positive_parameter
-from .predictive import NODES, WEIGHTS, NonGaussian, mean_distance, normal_score, parameter_at
-from .roots import increasing_root
+from .predictive import (
+    NODES,
+    WEIGHTS,
+    NonGaussianPredictive,
+    mean_absolute_value,
+    normal_score,
+    parameter_at,
+)
+from .root_finding import increasing_root
 
-_FREEDOM = 4.0
+_DEGREES_OF_FREEDOM = 4.0
 _OUTLIER = 9.0  # median absolute deviations, which is about six standard deviations
 
 
@@ -21,7 +28,7 @@ def noise_precisions(freedom: float) -> np.ndarray:
     return np.asarray(scipy.stats.gamma.isf(ndtr(NODES), freedom / 2) / (freedom / 2))
 
 
-class StudentPredictive(NonGaussian):
+class StudentPredictive(NonGaussianPredictive):
     @functools.cached_property
     def _stds(self) -> np.ndarray:
         """[N, nodes]: of the Gaussians."""
@@ -47,7 +54,7 @@ class StudentPredictive(NonGaussian):
 
     def crps(self, y: Any) -> np.ndarray:
         stds = self._stds
-        to_y = mean_distance((y - self._f)[:, None], stds) @ WEIGHTS
+        to_y = mean_absolute_value((y - self._f)[:, None], stds) @ WEIGHTS
         pairs = np.stack([np.hypot(stds, one[:, None]) @ WEIGHTS for one in stds.T], 1)
         return np.asarray(to_y - pairs @ WEIGHTS / np.sqrt(2 * np.pi))
 
@@ -67,7 +74,7 @@ class StudentFamily(Family):
     def likelihood(self, size: str | None) -> Any:
         from gpflow.likelihoods import StudentT
 
-        return StudentT(df=_FREEDOM)
+        return StudentT(df=_DEGREES_OF_FREEDOM)
 
     def working_values(self, observations: Observations) -> np.ndarray:
         """Return the targets, with the wild ones moved in."""

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from .predictive import NODES, WEIGHTS, NonGaussian, conditional_moments
+from .predictive import NODES, WEIGHTS, NonGaussianPredictive, conditional_moments
 
 
-class Thresholded(NonGaussian, abc.ABC):
+class ThresholdPredictive(NonGaussianPredictive, abc.ABC):
     """The hooks take values y [n] inside the support, and the indices [n] of their rows."""
 
     @abc.abstractmethod
@@ -33,12 +33,12 @@ class Thresholded(NonGaussian, abc.ABC):
     def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray: ...
 
     @functools.cached_property
-    def _most(self) -> np.ndarray:
+    def _largest_value(self) -> np.ndarray:
         """The largest value that each row can take."""
         return np.where(self.mean > 0, np.inf, 0)
 
     @functools.cached_property
-    def _bulk(self) -> tuple[np.ndarray, np.ndarray]:
+    def _centre_and_width(self) -> tuple[np.ndarray, np.ndarray]:
         """A centre and a width for most of each distribution, which a long tail does not sway."""
         F = self._f + self._f_std * np.array([[-1.0], [0.0], [1.0]])
         (low, centre, high), (_, noise, _) = conditional_moments(self._belief[0], self._X, F)
@@ -59,7 +59,7 @@ class Thresholded(NonGaussian, abc.ABC):
         return np.asarray(np.minimum(log_rates, knees) + np.expm1(np.fmax(log_rates - knees, 0)))
 
     def _cdf(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        most = self._most[rows]
+        most = self._largest_value[rows]
         chances = np.select([y < 0, y >= most], [0, 1], np.nan)
         inside = np.flatnonzero((y >= 0) & (y < most))
         y, rows = y[inside], rows[inside]

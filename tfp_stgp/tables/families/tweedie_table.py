@@ -21,7 +21,7 @@ _LOG_RANGE = 600  # of a float
 _REFINEMENT = 16
 
 
-def _summed(a: float, b: np.ndarray, power: float, upper: bool) -> np.ndarray:
+def _tail_probability(a: float, b: np.ndarray, power: float, upper: bool) -> np.ndarray:
     """P(Y ≤ y), or P(Y > y) if `upper`, summed over the Poisson number of gamma amounts."""
     shape, b = (2 - power) / (power - 1), b[:, None]
     rate = np.exp(b)
@@ -42,7 +42,7 @@ def _summed(a: float, b: np.ndarray, power: float, upper: bool) -> np.ndarray:
     return np.asarray(np.sum(weights * np.where(n > 0, chances, not upper), 1))
 
 
-def _place(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _fractional_index(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The fractional index of each value, or of the nearer end."""
     return np.asarray((np.arcsinh(values).clip(axis[0], axis[-1]) - axis[0]) / (axis[1] - axis[0]))
 
@@ -60,23 +60,26 @@ class TweedieTable:
         self._offsets = CubicSpline(np.arange(len(RATES)), offsets)
         self.variances = offsets**2 @ WEIGHTS - (offsets @ WEIGHTS) ** 2
 
-    def _frame(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _centre_and_width(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Roughly the b at which y is the median, and how far b must move to change that."""
         return np.logaddexp(0, a), np.sqrt(special.expit(np.log(2 - self._power) - a))
 
     def _scores_at(self, a: np.ndarray) -> np.ndarray:
         """Each from its smaller tail, which keeps its precision."""
-        (centre, width), power = self._frame(a), self._power
+        (centre, width), power = self._centre_and_width(a), self._power
         b = centre + width * np.sinh(OFFSETS)
         b = np.minimum(b, centre + np.log(100))  # where the chance is far below rounding
-        upper = _summed(float(a), b[b < centre], power, upper=True)
-        lower = _summed(float(a), b[b >= centre], power, upper=False)
+        upper = _tail_probability(float(a), b[b < centre], power, upper=True)
+        lower = _tail_probability(float(a), b[b >= centre], power, upper=False)
         return np.concatenate([-normal_score(upper), normal_score(lower)])
 
     def cdf(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """For b [n, nodes]."""
-        centre, width = self._frame(a[:, None])
-        places = _place(RATES, a[:, None]), _place(OFFSETS, (b - centre) / width)
+        centre, width = self._centre_and_width(a[:, None])
+        places = (
+            _fractional_index(RATES, a[:, None]),
+            _fractional_index(OFFSETS, (b - centre) / width),
+        )
         scores = ndimage.map_coordinates(
             self._spline, np.broadcast_arrays(*places), mode="mirror", prefilter=False
         )
@@ -84,12 +87,12 @@ class TweedieTable:
 
     def thresholds(self, a: np.ndarray) -> np.ndarray:
         """[n, nodes]: the b at which P(Y > y) has the normal scores `NODES`."""
-        centre, width = self._frame(a[:, None])
-        return np.asarray(centre + width * self._offsets(_place(RATES, a)))
+        centre, width = self._centre_and_width(a[:, None])
+        return np.asarray(centre + width * self._offsets(_fractional_index(RATES, a)))
 
     def threshold_variance(self, a: np.ndarray) -> np.ndarray:
         variances = np.interp(np.arcsinh(a), RATES, self.variances)
-        return np.asarray(self._frame(a)[1] ** 2 * variances)
+        return np.asarray(self._centre_and_width(a)[1] ** 2 * variances)
 
 
 @functools.lru_cache(maxsize=8)

@@ -14,7 +14,7 @@ from tfp_stgp.inference.averaging.mixture import StudentMixture
 
 from ..data.scaling import Scaling
 from ..data.schema import Rows
-from ..families.mixed import MixturePredictive
+from ..families.mixture import MixturePredictive
 from ..fit.averaged import TableAverage
 from ..fit.choices import Choices
 from ..fit.member_model import member_model
@@ -65,7 +65,7 @@ class AveragedAnswers:
         own = self._average.predict(*self._inputs(X))
         return self._with_plan(own, lambda: self._plan.latent.posterior.predict_f(X))
 
-    def _seen_by_the_model(self, mixture: StudentMixture) -> MixturePredictive:
+    def _in_model_units(self, mixture: StudentMixture) -> MixturePredictive:
         arrays = StudentMixture(*map(np.asarray, mixture))
         return MixturePredictive(arrays, self._scaling.centre, self._scaling.spread)
 
@@ -75,11 +75,11 @@ class AveragedAnswers:
         return np.split(order, range(_ROWS_AT_ONCE, len(X), _ROWS_AT_ONCE))
 
     def predictive(self, X: Any) -> MixturePredictive:
-        return self._seen_by_the_model(self._mixture(X))
+        return self._in_model_units(self._mixture(X))
 
     def left_out(self, X: Any, chosen: np.ndarray) -> MixturePredictive:
         own = self._average.left_out(chosen)
-        return self._seen_by_the_model(
+        return self._in_model_units(
             self._with_plan(own, lambda: self._plan.latent_left_out(chosen))
         )
 

@@ -25,7 +25,7 @@ def require_in_memory(resolution: Any, maps: int = 1) -> None:
     """Refuse maps that are too large to return."""
     if isinstance(resolution, int | np.integer) and maps * int(resolution) ** 2 > MOST_STEPS:
         raise ValueError(
-            f"The result would have {maps * int(resolution) ** 2:,} cells, and it takes "
+            f"The result would have {maps * int(resolution) ** 2:,} cells, and the limit is "
             f"{MOST_STEPS:,}. Lower the `resolution`, or write each map in tiles with "
             "`to_geotiff` or `tfp-stgp map`."
         )

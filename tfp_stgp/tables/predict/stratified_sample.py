@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 MOST_CELLS = 1000
-_CELLS_TO_A_SURVEY, _MOST_SURVEYS = 3 * MOST_CELLS, 12
+_CELLS_PER_SAMPLE, _MOST_SAMPLES = 3 * MOST_CELLS, 12
 _BITS = 10  # of each coordinate, in Morton's order
 
 
-class Survey(NamedTuple):
+class CellSample(NamedTuple):
     cells: np.ndarray
     factors: np.ndarray  # how many cells each stands for
     sampled: bool  # If so, cells 2k and 2k + 1 are of one stratum. If not, all are here.
@@ -35,17 +35,17 @@ def morton_keys(points: np.ndarray) -> np.ndarray:
     return keys
 
 
-def surveys(cells: np.ndarray, X: np.ndarray, slopes: np.ndarray) -> list[Survey]:
+def sample_cells(cells: np.ndarray, X: np.ndarray, slopes: np.ndarray) -> list[CellSample]:
     """Independent ones, of a group of the rows of X. `slopes` say how far each moves its total."""
     moving = cells[slopes[cells] != 0]
     if len(moving) <= MOST_CELLS:
         chosen = moving if len(moving) else cells[:1]
-        return [Survey(chosen, np.ones(len(chosen)), sampled=False)]
+        return [CellSample(chosen, np.ones(len(chosen)), sampled=False)]
     cells = moving[np.lexsort([morton_keys(X[moving]), slopes[moving] > 0])]
     sizes, strata = np.abs(slopes[cells]), MOST_CELLS // 2
     ends, random, result = np.cumsum(sizes), np.random.default_rng(0), []
-    for _ in range(np.clip(len(cells) // _CELLS_TO_A_SURVEY, 1, _MOST_SURVEYS)):
+    for _ in range(np.clip(len(cells) // _CELLS_PER_SAMPLE, 1, _MOST_SAMPLES)):
         shares = (np.arange(strata)[:, None] + random.random([strata, 2])).ravel() / strata
         drawn = np.searchsorted(ends, shares * ends[-1])
-        result.append(Survey(cells[drawn], ends[-1] / MOST_CELLS / sizes[drawn], sampled=True))
+        result.append(CellSample(cells[drawn], ends[-1] / MOST_CELLS / sizes[drawn], sampled=True))
     return result

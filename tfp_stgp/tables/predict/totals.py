@@ -27,10 +27,11 @@ from ..families import family_of
 from ..families.bent_link import BentLikelihood, BentLink, likelihood_at
 from ..families.predictive import expected_value, require_no_overflow
 from .latent_posterior import LatentPosterior
-from .stratified_sample import MOST_CELLS, Survey, surveys
+from .stratified_sample import MOST_CELLS, CellSample, sample_cells
 
 _CELLS_AT_ONCE = 2**14
-_NODES, _DEGREE, _VAGUE = 64, 40, 4  # enough for a log link whose f has that standard deviation
+_NODES, _DEGREE = 64, 40
+_LARGEST_STD = 4  # of f, up to which that quadrature is enough under a log link
 _NEGLIGIBLE = 1e-10  # as a share of the variance
 _DRAWS = 2000
 _JITTER = 1e-10
@@ -69,7 +70,7 @@ class _Joint(NamedTuple):
         return _Joint(self.mean * other.mean, covariance, self.draws * shuffled)
 
 
-class _Surveyed(NamedTuple):
+class _SampleSummary(NamedTuple):
     covariances: float  # the estimate of their sum over all pairs of the group's cells
     # Of the total of the chosen cells alone, each weighted by how many it stands for.
     mean: float
@@ -111,29 +112,29 @@ def _standard_draws(correlation: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     return np.asarray((white + np.outer(even - white @ direction, direction)) @ root.T)
 
 
-def _stretched(surveyed: _Surveyed, mean: float, variance: float) -> np.ndarray:
+def _rescaled_draws(summary: _SampleSummary, mean: float, variance: float) -> np.ndarray:
     """A survey's draws, moved to the mean and variance of the whole group."""
-    draws = surveyed.draws
-    if not surveyed.variance:
+    draws = summary.draws
+    if not summary.variance:
         return np.full(len(draws), mean)
     if draws.min() <= 0 or mean <= 0:
-        return np.asarray(mean + (draws - surveyed.mean) * np.sqrt(variance / surveyed.variance))
+        return np.asarray(mean + (draws - summary.mean) * np.sqrt(variance / summary.variance))
     # As one lognormal becomes another, so that an amount stays positive.
-    old, new = np.log1p([surveyed.variance / surveyed.mean**2, variance / mean**2])
-    standard = (np.log(draws / surveyed.mean) + old / 2) / np.sqrt(old)
+    old, new = np.log1p([summary.variance / summary.mean**2, variance / mean**2])
+    standard = (np.log(draws / summary.mean) + old / 2) / np.sqrt(old)
     return np.asarray(mean * np.exp(np.sqrt(new) * standard - new / 2))
 
 
-def _batches(each: Iterable[Survey]) -> Iterator[list[Survey]]:
+def _batches(each: Iterable[CellSample]) -> Iterator[list[CellSample]]:
     """Small groups share one look at the posterior."""
-    batch: list[Survey] = []
+    batch: list[CellSample] = []
     size = 0
-    for survey in each:
-        if size + len(survey.cells) > MOST_CELLS:
+    for sample in each:
+        if size + len(sample.cells) > MOST_CELLS:
             yield batch
             batch, size = [], 0
-        batch.append(survey)
-        size += len(survey.cells)
+        batch.append(sample)
+        size += len(sample.cells)
     if batch:
         yield batch
 
@@ -150,7 +151,7 @@ class Cells:
     ) -> None:
         self._latent, self.X, self._weights, self._link = latent, X, weights, link
         self.is_linear = family_of(latent.likelihood).is_additive
-        self.own = _Marginals(*np.empty([len(_Marginals._fields), len(X)]))
+        self.marginals = _Marginals(*np.empty([len(_Marginals._fields), len(X)]))
         in_time_order = np.argsort(X[:, 0], kind="stable")
         for start in range(0, len(X), _CELLS_AT_ONCE):
             self._fill_marginals(in_time_order[start : start + _CELLS_AT_ONCE])
@@ -158,42 +159,46 @@ class Cells:
             self._warn_of_vague_cells()
 
     def _warn_of_vague_cells(self) -> None:
-        vague = self.own.f_std > _VAGUE
-        if self.own.variance[vague].sum() > 0.5 * self.own.variance.sum():
+        vague = self.marginals.f_std > _LARGEST_STD
+        if self.marginals.variance[vague].sum() > 0.5 * self.marginals.variance.sum():
             warnings.warn(
                 f"Most of the totals' uncertainty comes from {counted(vague.sum(), 'row')} that "
-                f"the model hardly knows, with a std above {_VAGUE} on the scale of the link. That "
-                "may inflate the mean too. Leave out rows far from the fitted places and "
-                "covariates.",
+                f"the model hardly knows, with a std above {_LARGEST_STD} on the scale of the "
+                "link. That may inflate the mean too. Leave out rows far from the fitted places "
+                "and covariates.",
                 RuntimeWarning,
                 stacklevel=6,
             )
 
     def _fill_marginals(self, cells: np.ndarray) -> None:
-        own, moments = self.own, self._latent.posterior.predict_f(self.X[cells])
+        own, moments = self.marginals, self._latent.posterior.predict_f(self.X[cells])
         own.f_mean[cells], own.f_std[cells] = np.ravel(moments[0]), np.sqrt(np.ravel(moments[1]))
         likelihood, X, f_mean, f_variance = self._belief(cells)
         mean = np.ravel(predictive.moments(likelihood, X, f_mean, f_variance[..., None])[0])
         require_no_overflow(mean)
         own.mean[cells] = self._weights[cells] * mean
-        series = self._series(cells)
+        series = self._hermite_coefficients(cells)
         own.variance[cells], own.slope[cells] = np.sum(series**2, 1), series[:, 0]
 
     def _belief(self, cells: np.ndarray) -> tuple[Any, ...]:
         """Return the likelihood of some cells, their X, and the mean and variance [n, 1] of f."""
-        arrays = self.X[cells], self.own.f_mean[cells, None], self.own.f_std[cells, None] ** 2
+        arrays = (
+            self.X[cells],
+            self.marginals.f_mean[cells, None],
+            self.marginals.f_std[cells, None] ** 2,
+        )
         belief = [tf.constant(x, gpflow.default_float()) for x in arrays]
         return likelihood_at(self._link, self._latent.likelihood, *belief), *belief
 
     def _values(self, cells: np.ndarray, standard: np.ndarray) -> np.ndarray:
         """[S, cells]: what they add when z is `standard`."""
-        f = self.own.f_mean[cells] + self.own.f_std[cells] * standard
+        f = self.marginals.f_mean[cells] + self.marginals.f_std[cells] * standard
         return self._weights[cells] * expected_value(self._belief(cells)[0], self.X[cells], f)
 
-    def _series(self, cells: np.ndarray) -> np.ndarray:
+    def _hermite_coefficients(self, cells: np.ndarray) -> np.ndarray:
         """c[1:], [cells, degree]."""
         if self.is_linear:
-            return np.asarray((self._weights[cells] * self.own.f_std[cells])[:, None])
+            return np.asarray((self._weights[cells] * self.marginals.f_std[cells])[:, None])
         nodes, projection = _quadrature()
         series = self._values(cells, nodes[:, None]).T @ projection
         likelihood, *belief = self._belief(cells)
@@ -203,38 +208,39 @@ class Cells:
             series *= np.sqrt(exact / np.sum(series**2, 1).clip(1e-300))[:, None]
         return np.asarray(series)
 
-    def jointly(self, batch: list[Survey], factors: np.ndarray) -> Iterator[_Joint]:
+    def jointly(self, batch: list[CellSample], factors: np.ndarray) -> Iterator[_Joint]:
         """Yield the joint posterior of each survey's cells, times `factors` for all of them."""
-        cells = np.concatenate([survey.cells for survey in batch])
+        cells = np.concatenate([sample.cells for sample in batch])
         if len(cells) == len(batch):  # No group has a pair.
             correlation = np.eye(len(cells))
         else:
             correlation = self._latent.correlation(self.X[cells])
-        ends = np.cumsum([len(survey.cells) for survey in batch])
+        ends = np.cumsum([len(sample.cells) for sample in batch])
         parts = [slice(end - len(x.cells), end) for x, end in zip(batch, ends, strict=True)]
-        series, values = self._series(cells) * factors[:, None], np.zeros([0, len(cells)])
+        series = self._hermite_coefficients(cells) * factors[:, None]
+        values = np.zeros([0, len(cells)])
         if not self.is_linear:
             standard = [_standard_draws(correlation[x, x], series[x, 0]) for x in parts]
             values = self._values(cells, np.hstack(standard)) * factors
-        means = self.own.mean[cells] * factors
+        means = self.marginals.mean[cells] * factors
         for part in parts:
             covariance = _covariance(series[part], correlation[part, part])
             yield _Joint(means[part], covariance, values[:, part])
 
 
-def _surveyed(fields: Sequence[Cells], batch: list[Survey]) -> Iterator[_Surveyed]:
-    factors = np.concatenate([survey.factors for survey in batch])
+def _summaries(fields: Sequence[Cells], batch: list[CellSample]) -> Iterator[_SampleSummary]:
+    factors = np.concatenate([sample.factors for sample in batch])
     others = [field.jointly(batch, np.ones(len(factors))) for field in fields[1:]]
-    for survey, *each in zip(batch, fields[0].jointly(batch, factors), *others, strict=True):
+    for sample, *each in zip(batch, fields[0].jointly(batch, factors), *others, strict=True):
         mean, covariance, draws = functools.reduce(_Joint.times, each)
         variance = max(covariance.sum(), 0)
-        yield _Surveyed(survey.over_pairs(covariance), mean.sum(), variance, draws.sum(1))
+        yield _SampleSummary(sample.over_pairs(covariance), mean.sum(), variance, draws.sum(1))
 
 
 def _marginals_of_product(fields: Sequence[Cells]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each cell's mean, its variance, and its slope if every field's z moves together."""
-    _, _, mean, variance, slope = fields[0].own
-    for other in (field.own for field in fields[1:]):
+    _, _, mean, variance, slope = fields[0].marginals
+    for other in (field.marginals for field in fields[1:]):
         variance = variance * (other.variance + other.mean**2) + mean**2 * other.variance
         slope = slope * other.mean + mean * other.slope
         mean = mean * other.mean
@@ -249,18 +255,18 @@ def totals_of_product(
     An ordinary model has one field.
     """
     means, variances, slopes = _marginals_of_product(fields)
-    plans = [surveys(cells, fields[0].X, slopes) for cells in groups]
-    batches = _batches(survey for plan in plans for survey in plan)
-    results = (result for batch in batches for result in _surveyed(fields, batch))
+    samples_by_group = [sample_cells(cells, fields[0].X, slopes) for cells in groups]
+    batches = _batches(sample for samples in samples_by_group for sample in samples)
+    results = (result for batch in batches for result in _summaries(fields, batch))
     shares = np.array([1 - level, 1 + level]) / 2
-    for cells, plan in zip(groups, plans, strict=True):
-        found, mean = [next(results) for _ in plan], means[cells].sum()
+    for cells, samples in zip(groups, samples_by_group, strict=True):
+        found, mean = [next(results) for _ in samples], means[cells].sum()
         variance = variances[cells].sum() + np.mean([x.covariances for x in found])
         if variance <= 0:  # The sum cancels to less than a survey can see. This is a bound.
             variance = np.mean([x.variance for x in found])
         if fields[0].is_linear:
             lower, upper = mean + np.sqrt(variance) * scipy.special.ndtri(shares)
         else:
-            draws = np.concatenate([_stretched(x, mean, variance) for x in found])
+            draws = np.concatenate([_rescaled_draws(x, mean, variance) for x in found])
             lower, upper = np.quantile(draws, shares, method="hazen")
         yield Total(mean, np.sqrt(variance), lower, upper)

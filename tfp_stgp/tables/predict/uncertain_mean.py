@@ -43,8 +43,8 @@ class Kriging(NamedTuple):
     reduced: tf.Tensor
 
 
-def added_variance(moves: tf.Tensor, unexplained: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(moves**2, 1) + unexplained
+def added_variance(loadings: tf.Tensor, unexplained: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(loadings**2, 1) + unexplained
 
 
 class WithUncertainMean(Conditioned):
@@ -77,14 +77,14 @@ class WithUncertainMean(Conditioned):
             parts.append(basis)
         return tf.concat(parts, 1), unexplained
 
-    def _reduce_moves(self, X: tf.Tensor, kriged: tf.Tensor, reduce: Reduction) -> tf.Tensor:
+    def _reduce_loadings(self, X: tf.Tensor, kriged: tf.Tensor, reduce: Reduction) -> tf.Tensor:
         """Return the reduction at the queries X, given their kriged design w'Φ."""
         root = tf.constant(self.root)
 
         def of_block(part: slice) -> tf.Tensor:
             design, unexplained = self._design(X[part])
-            moves = design - tf.cast(kriged[part], tf.float64)
-            return reduce(tf.cast(tf.cast(moves, root.dtype) @ root, tf.float64), unexplained)
+            loadings = design - tf.cast(kriged[part], tf.float64)
+            return reduce(tf.cast(tf.cast(loadings, root.dtype) @ root, tf.float64), unexplained)
 
         # Larger blocks would fall out of the cache, and smaller ones spend their time in Python.
         length = COMPILED_ROWS * max(1, 64 // self.width)
@@ -98,8 +98,8 @@ class WithUncertainMean(Conditioned):
 
     def covariance(self, rows: Queries) -> tf.Tensor:
         X = rows.exact
-        moves = self._reduced(rows, lambda moves, _: moves)
-        added = tf.matmul(moves, moves, transpose_b=True)
+        loadings = self._reduced(rows, lambda loadings, _: loadings)
+        added = tf.matmul(loadings, loadings, transpose_b=True)
         for effect in self.effects:
             if effect.levels is not None:
                 own = effect.basis(X)
@@ -111,7 +111,7 @@ class WithUncertainMean(Conditioned):
         X, number = rows.exact, int(count)
         seeds = tf.unstack(tf.random.experimental.stateless_split(seed, 2 + len(self.effects)))
         white = tf.random.stateless_normal([len(self.root), number], seeds[0], dtype=tf.float64)
-        added = self._reduced(rows, lambda moves, _: moves @ white)
+        added = self._reduced(rows, lambda loadings, _: loadings @ white)
         for effect, key in zip(self.effects, seeds[2:], strict=True):
             if effect.levels is not None:
                 sizes = effect.basis(X) * np.sqrt(effect.variances)
@@ -136,7 +136,7 @@ class ThroughAllRows(WithUncertainMean):
         def of_block(part: slice) -> Kriging:
             X = rows.exact[part]
             mean, covariance, kriged = self.base.marginals_and_products(Queries.of(X), self.solved)
-            return Kriging(mean, covariance, self._reduce_moves(X, kriged, reduce))
+            return Kriging(mean, covariance, self._reduce_loadings(X, kriged, reduce))
 
         return in_eager_blocks(of_block, rows.exact, max(1, _DENSE_ENTRIES // self.width))
 
@@ -206,7 +206,7 @@ class ThroughNeighbours(WithUncertainMean):
                 own = map_tensors(lambda x: x[part], weighed)
                 mean, covariance = self.local.marginals_from(queries, own)
                 kriged = own.products(self)
-            return Kriging(mean, covariance, self._reduce_moves(queries.exact, kriged, reduce))
+            return Kriging(mean, covariance, self._reduce_loadings(queries.exact, kriged, reduce))
 
         return in_eager_blocks(of_block, rows.exact, max(1, _NEIGHBOURED_ENTRIES // self.width))
 

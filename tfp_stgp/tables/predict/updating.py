@@ -78,7 +78,7 @@ def are_among(new: Rows, old: Rows) -> np.ndarray:
     return np.isin(new_keys, old_keys)
 
 
-def unseen(old: Rows, new: Rows, name: str) -> Rows:
+def without_duplicates(old: Rows, new: Rows, name: str) -> Rows:
     """Without the rows that were sent before, so that a job may run twice.
 
     Where readings do repeat at one place and time, only a whole table counts as sent before.

@@ -10,7 +10,7 @@ from tfp_stgp.inference.averaging.mixture import SERIES_FREEDOM, StudentMixture,
 
 from ...families.predictive import WEIGHTS
 from ...families.student_t import noise_precisions
-from .search import AmountScale, Scale, find_quantiles
+from .quantile_search import AmountScale, Scale, find_quantiles
 
 
 def normal_cdf(x: tf.Tensor) -> tf.Tensor:

@@ -12,11 +12,11 @@ import tensorflow as tf
 from scipy import special
 
 from ...families import tweedie_table
-from ...families.amounts import LEAST
+from ...families.amounts import TINY
+from ...families.counts import NODE_PROBABILITIES
 from ...families.predictive import NODES
-from ...families.whole_numbers import SHARES
 from .predictive import RowBeliefs, TracedGaussian, TracedPredictive, normal_cdf, over_nodes
-from .search import AmountScale, CountScale, find_quantiles
+from .quantile_search import AmountScale, CountScale, find_quantiles
 from .splines import GridSpline
 
 # These are the arcsinh of the log of a shape. Beyond them, a quantile over its shape is constant.
@@ -29,14 +29,17 @@ def _log_beta_odds(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return the logits of a Beta(a, b) variable's quantiles [..., nodes], less log(a / b)."""
     a, b = a[..., None], b[..., None]
     # Each side is found by itself, since a quantile near 1 has lost its distance from 1.
-    quantile, rest = special.betaincinv(a, b, SHARES), special.betaincinv(b, a, SHARES[::-1])
-    return np.asarray(np.log(quantile.clip(LEAST) / a) - np.log(rest.clip(LEAST) / b))
+    quantile, rest = (
+        special.betaincinv(a, b, NODE_PROBABILITIES),
+        special.betaincinv(b, a, NODE_PROBABILITIES[::-1]),
+    )
+    return np.asarray(np.log(quantile.clip(TINY) / a) - np.log(rest.clip(TINY) / b))
 
 
 @functools.cache
 def _gamma_spline() -> GridSpline:
     shapes = np.exp(np.sinh(_GAMMA_SHAPES))[:, None]
-    quantiles = special.gammaincinv(shapes, SHARES).clip(LEAST)
+    quantiles = special.gammaincinv(shapes, NODE_PROBABILITIES).clip(TINY)
     return GridSpline([_GAMMA_SHAPES], np.log(quantiles) - np.log(shapes))
 
 
@@ -124,12 +127,12 @@ class TracedThresholds(TracedGaussian, abc.ABC):
 
 
 class TracedCounts(TracedThresholds):
-    def _most(self) -> tf.Tensor:
+    def _largest_value(self) -> tf.Tensor:
         """Return the largest count [N] that each row can have."""
         return self._beliefs.each_row(np.inf)
 
     def quantiles(self, shares: tf.Tensor) -> tf.Tensor:
-        scale = CountScale(self.mean, self.std, self._most())
+        scale = CountScale(self.mean, self.std, self._largest_value())
         return find_quantiles(self._cdf, scale, shares, self.mean > 0)
 
 
@@ -171,7 +174,7 @@ class TracedBinomial(TracedCounts):
     def _log_exposures(self) -> tf.Tensor:
         return tf.zeros_like(self.mean)
 
-    def _most(self) -> tf.Tensor:
+    def _largest_value(self) -> tf.Tensor:
         return self._trials
 
     def _shapes(self, y: tf.Tensor, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -191,12 +194,12 @@ class TracedBinomial(TracedCounts):
 
 
 class TracedAmounts(TracedThresholds):
-    def _chance_of_zero(self) -> tf.Tensor:
+    def _probability_of_zero(self) -> tf.Tensor:
         return tf.cast(self.mean <= 0, tf.float64)
 
     def quantiles(self, shares: tf.Tensor) -> tf.Tensor:
         scale = AmountScale(self.mean, self.std)
-        return find_quantiles(self._cdf, scale, shares, self._chance_of_zero() < shares)
+        return find_quantiles(self._cdf, scale, shares, self._probability_of_zero() < shares)
 
 
 class TracedGamma(TracedAmounts):
@@ -245,7 +248,7 @@ class TracedLogNormal(TracedAmounts):
         plain = tf.exp(TracedPredictive(beliefs.f_mean + self._offsets, log_std).quantiles(shares))
         if beliefs.knees is None:
             return plain
-        is_bent = tf.math.is_finite(beliefs.knees) & (self._chance_of_zero() < shares)
+        is_bent = tf.math.is_finite(beliefs.knees) & (self._probability_of_zero() < shares)
         return find_quantiles(self._cdf, AmountScale(self.mean, self.std), shares, is_bent, plain)
 
 
@@ -262,25 +265,25 @@ class TracedTweedie(TracedAmounts):
         self._offsets_of_thresholds = GridSpline([rates], table.offsets)
         self._variances = GridSpline([rates], table.variances)
 
-    def _frame(self, y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    def _table_coordinates(self, y: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         """Return the table's a [n], and the centre and width [n, 1] of its offsets, in f."""
         a = self._slope * tf.math.log(y) + self._intercept
         centre, width = tf.nn.softplus(a), tf.sqrt(tf.sigmoid(np.log(self._slope) - a))
         return a, (centre[:, None] - self._intercept) / self._slope, width[:, None] / self._slope
 
     def _cdf_given(self, y: tf.Tensor, f: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
-        a, centre, width = self._frame(y)
+        a, centre, width = self._table_coordinates(y)
         scores = self._scores(tf.repeat(a, len(NODES)), tf.reshape((f - centre) / width, [-1]))
         return normal_cdf(tf.reshape(scores, [-1, len(NODES)]))
 
     def _thresholds(self, y: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
-        a, centre, width = self._frame(y)
+        a, centre, width = self._table_coordinates(y)
         return centre + width * self._offsets_of_thresholds(a)
 
     def _threshold_variance(self, y: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
-        a, _, width = self._frame(y)
+        a, _, width = self._table_coordinates(y)
         return (tf.square(width) * self._variances(a))[:, 0]
 
-    def _chance_of_zero(self) -> tf.Tensor:
+    def _probability_of_zero(self) -> tf.Tensor:
         chances = self._cdf(tf.zeros_like(self.mean), tf.range(tf.size(self.mean)))
         return tf.where(self.mean > 0, chances, 1)

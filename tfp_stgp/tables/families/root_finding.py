@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import elementwise
 
-_FIRST_REACH = 0.5
+_FIRST_HALF_WIDTH = 0.5
 _TOLERANCES = {"xatol": 1e-9, "fatol": 1e-9}
 _FARTHEST_SCORE = 8.0  # Beyond it, a chance cannot be told from 1.
 
@@ -21,7 +21,7 @@ def increasing_root(
         return score(x, rows) - targets
 
     ends = elementwise.bracket_root(
-        excess, targets - _FIRST_REACH, targets + _FIRST_REACH, args=(rows, targets)
+        excess, targets - _FIRST_HALF_WIDTH, targets + _FIRST_HALF_WIDTH, args=(rows, targets)
     )
     root = elementwise.find_root(excess, ends.bracket, args=(rows, targets), tolerances=_TOLERANCES)
     if not root.success.all():

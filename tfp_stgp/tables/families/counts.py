@@ -6,27 +6,27 @@ import numpy as np
 from scipy import special
 
 from .predictive import NODES
-from .thresholds import Thresholded
+from .thresholds import ThresholdPredictive
 
 _MOST_COUNT = 2.0**52
-SHARES = special.ndtr(NODES)
+NODE_PROBABILITIES = special.ndtr(NODES)
 # A sum over counts takes this many strides to cross the distance over which its terms change.
 _STRIDES = 8
 _NEGLIGIBLE = 1e-7
 
 
-class WholeNumbers(Thresholded):
+class CountPredictive(ThresholdPredictive):
     def cdf(self, y: Any) -> np.ndarray:
         return super().cdf(np.floor(y))
 
-    def _chance_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
+    def _probability_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
         return self.cdf(np.ceil(y) - 1)
 
     def quantile(self, share: float) -> np.ndarray:
         # Cantelli's bounds. The answer is above `low`, and at most `high`.
         low = np.floor(self.mean - self.std * np.sqrt(1 / share - 1) - 1).clip(-1, _MOST_COUNT)
         high = np.ceil(self.mean + self.std * np.sqrt(share / (1 - share))).clip(0, _MOST_COUNT)
-        high = np.minimum(high, self._most)
+        high = np.minimum(high, self._largest_value)
         while len(rows := np.flatnonzero(high - low > 1)):
             middle = (low[rows] + high[rows]) // 2
             less = self._cdf(middle, rows) < share
@@ -36,7 +36,7 @@ class WholeNumbers(Thresholded):
     def crps(self, y: Any) -> np.ndarray:
         """The sum of F(k)² below y, and of (1 - F(k))² from y up."""
         y = self._each_row(y)
-        k = np.floor(y).clip(0, np.minimum(self._most, _MOST_COUNT))
+        k = np.floor(y).clip(0, np.minimum(self._largest_value, _MOST_COUNT))
         at_k = self._sum_of_squares(k - 1, -1) + self._sum_of_squares(k, 1)
         return np.asarray(at_k + (y - k) * (2 * self.cdf(y) - 1))  # It is linear between counts.
 
@@ -49,12 +49,12 @@ class WholeNumbers(Thresholded):
         def term(k: np.ndarray, rows: np.ndarray) -> np.ndarray:
             return (self._cdf(k, rows) - (direction > 0)) ** 2
 
-        (centre, width), k, rows = self._bulk, start, np.arange(len(start))
+        (centre, width), k, rows = self._centre_and_width, start, np.arange(len(start))
         first = term(k, rows)
         total = first / 2  # Each panel takes half of the term at either end.
         while len(rows):
             reach = width[rows] + abs(k - centre[rows])
-            room = np.minimum(k, self._most[rows] - k)
+            room = np.minimum(k, self._largest_value[rows] - k)
             stride = np.maximum(np.minimum(reach, room) // _STRIDES, 1)
             middle, last = (term(k + direction * steps * stride, rows) for steps in (1, 2))
             simpson = stride * (first + 4 * middle + last) / 3
@@ -67,7 +67,7 @@ class WholeNumbers(Thresholded):
 def logit_beta_quantiles(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """[n, nodes]. They are slow, so each pair is worked out once."""
     pairs, index = np.unique(a + 1j * b, return_inverse=True)
-    quantiles = special.betaincinv(pairs.real[:, None], pairs.imag[:, None], SHARES)
+    quantiles = special.betaincinv(pairs.real[:, None], pairs.imag[:, None], NODE_PROBABILITIES)
     return np.asarray(special.logit(quantiles)[index])
 
 

@@ -91,7 +91,7 @@ class CountScale(AmountScale):
 
     def __init__(self, mean: tf.Tensor, std: tf.Tensor, most: tf.Tensor) -> None:
         super().__init__(mean + 1, std)
-        self._most = tf.minimum(most, _LARGEST_COUNT)
+        self._largest_value = tf.minimum(most, _LARGEST_COUNT)
 
     def _unrounded(self, x: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
         return super().value(x, rows) - self._SHIFT
@@ -104,11 +104,13 @@ class CountScale(AmountScale):
 
     def ends(self, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         low = self._score(np.log(self._SHIFT - 1), rows)
-        return low, self._score_of_count(tf.gather(self._most, rows), rows)
+        return low, self._score_of_count(tf.gather(self._largest_value, rows), rows)
 
     def first(self, targets: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
         counts = tf.maximum(tf.math.ceil(self._unrounded(targets, rows)), 0)
-        return self._score_of_count(tf.minimum(counts, tf.gather(self._most, rows) - 1), rows)
+        return self._score_of_count(
+            tf.minimum(counts, tf.gather(self._largest_value, rows) - 1), rows
+        )
 
     def advance(
         self, guess: tf.Tensor, is_sure: tf.Tensor, low: tf.Tensor, high: tf.Tensor, rows: tf.Tensor
@@ -147,8 +149,8 @@ def find_quantiles(
         slope = tf.where(secant > flattest, secant, flattest)
         halves = (number >= _FREE_STEPS) & (number % 2 == 0)
         guess = tf.where(halves, (low + high) / 2, x - error / slope)
-        doubt = tf.abs(error) * tf.minimum(tf.abs(state.last_error), 1)
-        is_sure = ~halves & (doubt < _TOLERANCE) & (tf.abs(error) < _LAST_ERROR)
+        next_error = tf.abs(error) * tf.minimum(tf.abs(state.last_error), 1)
+        is_sure = ~halves & (next_error < _TOLERANCE) & (tf.abs(error) < _LAST_ERROR)
         new, is_final = scale.advance(guess, is_sure, low, high, rows)
         is_open = high - low > _ROUNDING * (1 + tf.abs(x))
         going = tf.where(is_open & ~is_final)[:, 0]

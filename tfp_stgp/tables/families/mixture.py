@@ -8,13 +8,13 @@ from scipy import special
 
 from tfp_stgp.inference.averaging.mixture import StudentMixture
 
-from .predictive import NonGaussian, require_no_overflow
+from .predictive import NonGaussianPredictive, require_no_overflow
 
 _PANEL_NODES, _PANEL_WEIGHTS = special.roots_sh_legendre(16)
-_REACH = 7.0  # of u below, which is some 500 widths
+_LARGEST_U = 7.0  # of u below, which is some 500 widths
 
 
-class MixturePredictive(NonGaussian):
+class MixturePredictive(NonGaussianPredictive):
     """A mixture that is in the table's units, seen in the model's: (y - centre) / spread."""
 
     def __init__(self, mixture: StudentMixture, centre: float, spread: float) -> None:
@@ -47,9 +47,9 @@ class MixturePredictive(NonGaussian):
         """Return ∫ (F(x) - [x > y])² dx, with x = centre + width × sinh(u) to bring tails near."""
         low, high = self.interval(0.5)
         y, centre, width = self._each_row(y), (low + high) / 2, (high - low).clip(1e-150) / 2
-        own = np.arcsinh((y - centre) / width).clip(-_REACH, _REACH)
+        own = np.arcsinh((y - centre) / width).clip(-_LARGEST_U, _LARGEST_U)
         total = np.abs(y - centre - width * np.sinh(own))
-        edges = np.sort(np.broadcast_arrays(-_REACH, 0, own, _REACH), 0)
+        edges = np.sort(np.broadcast_arrays(-_LARGEST_U, 0, own, _LARGEST_U), 0)
         for start, end in itertools.pairwise(edges):
             for node, weight in zip(_PANEL_NODES, _PANEL_WEIGHTS, strict=True):
                 u = start + (end - start) * node
