@@ -6,6 +6,7 @@ import shlex
 import pytest
 from samples import rows, source
 from test_agency_forms import WIDE, zipped
+from test_reading import workbook
 
 from tfp_stgp.cli.arguments import parser
 from tfp_stgp.cli.commands import open_table
@@ -15,6 +16,7 @@ from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.families import family_named
 
 GOOD = "t,v\n2020-01-01,1.5\n2020-01-02,2.5\n2020-01-03,2\n"
+TWO_SHEETS = workbook(**dict.fromkeys(("my a", "b"), [x.split(",") for x in GOOD.split()]))
 CASES = {
     **{
         x: (GOOD + f"2020-01-04,{x}\n", {})
@@ -37,7 +39,8 @@ CASES = {
     "an unused clock": ("t,Time (UTC),v\n2020-01-01,01:00,1\n2020-01-01,02:00,2\n", {}),
     "unused parts": ("t,month,day,v\n2020,1,1,1\n2020,1,2,2\n2020,2,1,2\n", {}),
     "code page": ("t,день\n1,2\n".encode("cp1251"), {"target": "день"}),
-    "two tables": (zipped({"my a.csv": GOOD, "b.csv": GOOD}), {}),
+    "two tables": (TWO_SHEETS, {}),
+    "milliseconds": ("t,v\n1930237945000,1\n", {}),
     "pooled stations": (WIDE, {"time": "date", "target": "value", "wide": "007:NA"}),
     "a plane": ("t,lon,lat,v\n1,5000,7000,1\n", {"space": ["lon", "lat"]}),
 }
@@ -95,6 +98,6 @@ def test_a_long_quoted_cell_is_within_the_limits():
 
 
 def test_the_stations_get_no_option_that_is_for_the_first_table():
-    stations = source(zipped({"a.csv": GOOD, "b.csv": GOOD}))
+    stations = source(TWO_SHEETS)
     with pytest.raises(ValueError, match="several tables. Save theirs as a file of its own.$"):
         rows(GOOD, "t", "v", stations=stations)

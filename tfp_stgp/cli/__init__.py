@@ -6,8 +6,11 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+from tfp_stgp.files.reading.options import listed
+from tfp_stgp.files.writing import is_stream
 from tfp_stgp.foundations.extras import MissingExtraError
 
 from .arguments import parser
@@ -33,8 +36,9 @@ def _again_without_cache(
     options: Namespace, arguments: Sequence[str], environ: dict[str, str]
 ) -> int:
     """In a new process, because TensorFlow reads its flags only once."""
-    inputs = [getattr(options, name, None) for name in ("file", "places", "stations", "mask")]
-    if any(x == "-" or not (os.path.isfile(x) or os.path.isdir(x)) for x in inputs if x):
+    given = [vars(options).get(name) for name in ("file", "places", "stations", "mask")]
+    # Standard input and pipes cannot be read a second time.
+    if any(x == "-" or is_stream(Path(x)) for paths in given for x in listed(paths)):
         _say("error", "The cache of compiled code failed. Run this again with --no-cache.")
         return BAD_INPUT
     _say("warning", "The cache of compiled code failed, so this starts again without it.")

@@ -31,6 +31,10 @@ _COMMANDS = {
     "export": "write a TensorFlow SavedModel for serving",
     "demo": "map Pacific sea temperatures from a few points, score the map and draw it",
 }
+_SOURCES = (
+    "a CSV, TSV, xlsx, Parquet, Feather, NetCDF or GIS file; several files, a glob, a folder or a "
+    "zip, which are read as one table; or - for standard input"
+)
 _EPILOG = (
     "Exit codes: 0 success, 2 a mistake in the arguments, 3 a file or model that cannot be used, "
     "4 a numerical failure, 130 Ctrl-C."
@@ -85,6 +89,20 @@ def _reading_option(name: str) -> Callable[[str], str]:
     return read
 
 
+class _Files(argparse.Action):
+    """Keeps one path as it is, and several, as a shell expands a glob, as a list."""
+
+    def __call__(self, _: Any, options: Any, paths: Any, flag: Any = None) -> None:
+        if "-" in paths and len(paths) > 1:
+            raise argparse.ArgumentError(self, "give either - for standard input, or paths")
+        options.file = list(paths) if len(paths) > 1 else next(iter(paths), None)
+
+
+def _add_file(add_argument: Callable[..., Any], words: str, is_required: bool = True) -> None:
+    count: dict[str, Any] = {"nargs": "+"} if is_required else {"nargs": "*", "default": ()}
+    add_argument("file", action=_Files, help=words, **count)
+
+
 class _Where(argparse.Action):
     def __call__(self, _: Any, options: Any, text: Any, flag: Any = None) -> None:
         column, equals, value = text.partition("=")
@@ -132,7 +150,11 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--missing", action="append", metavar="CODE", help=words)
     add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2020")
     for name, metavar, words in (
-        ("time_format", "FORMAT", "'number', 'unix', 'excel', or a pattern such as '%%Y-%%j'"),
+        (
+            "time_format",
+            "FORMAT",
+            "'number', 'unix', 'unix-ms', 'excel', or a pattern like '%%Y-%%j'",
+        ),
         ("timezone", "ZONE", "of times that have none, such as Europe/Berlin or -04:00"),
         ("decimal", "MARK", "'.' or ','"),
         ("separator", "CHAR", "one character, 'tab' or 'space'"),
@@ -145,7 +167,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
 def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     many: dict[str, Any] = {"type": _names, "action": "extend", "default": []}
-    add("file", help="CSV, TSV, xlsx, Parquet, NetCDF, a GIS file or zip, or - for standard input")
+    _add_file(add, _SOURCES)
     words = "dates or numbers, or their parts, as in date,hour; COL is a name, or a position from 1"
     add("--time", metavar="COL", help=f"{words}. Leave it out for a map at one time")
     add("--target", required=True, metavar="COL,...", help="what to predict: one or several")
@@ -206,7 +228,7 @@ def _add_map(command: argparse.ArgumentParser) -> None:
 
 def _add_analyses(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     for name in ("aggregate", "sample"):
-        commands[name].add_argument("file", help="cells, with the model's columns but the target")
+        _add_file(commands[name].add_argument, "cells, with the model's columns but the target")
     add = commands["aggregate"].add_argument
     words = "a row for each group of these, such as year"
     add("--by", type=_names, action="extend", metavar="COL,...", help=words)
@@ -216,10 +238,10 @@ def _add_analyses(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     add("--num-samples", type=_positive, default=100, metavar="N", help="default: %(default)s")
     add("--seed", type=_count, default=0, help="default: %(default)s")
     add = commands["update"].add_argument
-    add("file", help="more rows, with their target")
+    _add_file(add, "more rows, with their target")
     add("--out", type=output_folder, metavar="MODEL", help="default: the same folder")
     words = "a table with the model's columns (default: the fitted rows)"
-    commands["components"].add_argument("file", nargs="?", help=words)
+    _add_file(commands["components"].add_argument, words, is_required=False)
     for name in ("aggregate", "sample", "residuals", "parameters", "components"):
         words = "default: standard output"
         commands[name].add_argument("--out", type=output_file(CSV), metavar="FILE", help=words)
@@ -257,7 +279,7 @@ def parser() -> argparse.ArgumentParser:
     _add_fit(fit)
     _add_map(commands["map"])
     _add_analyses(commands)
-    predict.add_argument("file", help="a table with the model's columns, but for the target")
+    _add_file(predict.add_argument, "a table with the model's columns, but for the target")
 
     add = forecast.add_argument
     add("--horizon", required=True, metavar="LENGTH", help="such as 30d, 6mo or 2y")
@@ -266,7 +288,7 @@ def parser() -> argparse.ArgumentParser:
     add("--places", metavar="FILE", help="a table of other places")
 
     add, either = evaluate.add_argument, evaluate.add_mutually_exclusive_group().add_argument
-    either("file", nargs="?", help="a table that the model has not seen")
+    _add_file(either, "a table that the model has not seen", is_required=False)
     either("--holdout", choices=HOLDOUTS, help="fit again without some of these (default: rows)")
     add("--fraction", type=_share, default=0.1, help="to hold out (default: 0.1)")
     add("--folds", type=_count, metavar="K", help="cross-validate, or roll K origins forward")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import tfp_stgp as stgp
+from tfp_stgp.files.reading.members import is_pattern
 from tfp_stgp.files.reading.options import Options, listed
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.files.writing import replace_file
@@ -33,8 +34,8 @@ def _reading(options: Namespace) -> dict[str, Any]:
 
 def _start(options: Namespace) -> None:
     """Start TensorFlow, once the model and the file are known to exist."""
-    for path in (getattr(options, name, None) for name in ("model", "file", "mask")):
-        if path not in (None, "-") and not Path(path).exists():
+    for path in (x for name in ("model", "file", "mask") for x in listed(vars(options).get(name))):
+        if path != "-" and not (Path(path).exists() or is_pattern(path)):
             raise FileNotFoundError(f"There is nothing at {path}.")
     start_tensorflow()
 
@@ -58,7 +59,7 @@ def open_table(options: Namespace) -> tuple[Table, dict[str, Any]]:
         if roles[role] is not None
     }
     wanted += [name for names in parts.values() for name in names if name != options.target]
-    table = Table.of(options.file, wanted, **_reading(options))
+    table = Table.of(options.file, wanted, **_reading(options), needed=())
     # One column's name may hold a comma.
     roles |= {role: names for role, names in parts.items() if not table.has(roles[role])}
     return table, roles

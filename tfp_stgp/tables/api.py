@@ -156,7 +156,8 @@ def fit_table(
 
     roles: tuple[Any, ...] = time, target, space, series, covariates, smooth, *sizes.values()
     roles += ([x for x in listed(censored) if x is not None],)
-    table = Table.of(table, [column for role in roles for column in listed(role)], **reading)
+    wanted = [column for role in roles for column in listed(role)]
+    table = Table.of(table, wanted, **reading, needed=())
     others = {"geographic": geographic, "smooth": smooth, "series": series, "crs": crs, **sizes}
     columns = identify(table, time, target, space, covariates, censored=censored, **others)
     variations = read_varying(varying, columns, holidays is not None)

@@ -9,7 +9,7 @@ import numpy as np
 
 from tfp_stgp.foundations.extras import geo_library
 
-from ..reading import vectors
+from ..reading import geojson, vectors
 from ..reading.points import WGS84, could_be_degrees
 from .crs import as_text, transformed
 from .extents import Extent
@@ -48,7 +48,7 @@ def _shapes(source: Any) -> Any:
             "`mask` must be the path of a GIS file, a GeoDataFrame, a polygon or anything else "
             f"with `__geo_interface__`, not {type(source).__name__}."
         )
-    return vectors.of_geojson(content, "the mask").geometry
+    return geojson.as_shapes(content, "the mask").geometry
 
 
 def _area(shapes: Any) -> Any:

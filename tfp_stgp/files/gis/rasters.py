@@ -193,7 +193,7 @@ def read_raster(
             raise FileNotFoundError(f"{name} is {str(source)!r}, but there is no such file.")
         if _TABLES & {ending.lower() for ending in path.suffixes[-2:]}:
             return _of_array(_array_of_table(path, covariate, axes, name), name, axes, model_crs)
-        if not netcdf.is_netcdf_path(path):
+        if not files.first_bytes(path).startswith(netcdf.SIGNATURES):
             return _of_file(path, covariate, model_crs)
         import xarray
 

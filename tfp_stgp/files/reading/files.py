@@ -1,4 +1,4 @@
-"""From a path to bytes, text or a DataFrame. The content decides the format, not the name."""
+"""Turning a file into bytes and text, within the limits on the size of a table."""
 
 import codecs
 import contextlib
@@ -10,16 +10,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-import pyarrow as pa
-
 from .options import Options
 
 MOST_BYTES = 2**31 - 2**24
 MOST_CELLS = 2**28
 MOST_COLUMNS = 2**15
+MOST_FILES = 100_000
 LONGEST_LINE = 2**22
 _BLOCK = 2**24
+_GZIP = b"\x1f\x8b"
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,12 +36,42 @@ FORMATS = "Save it as CSV or TSV (which may be gzipped or zipped), xlsx, Parquet
 _CODE_PAGES = ("cp1251", "cp1250", "shift_jis", "gb18030", "euc_kr", "cp850", "latin-1")
 
 
+def is_small(size: int = 0, cells: int = 0) -> bool:
+    """Return whether a table of so many bytes and cells is within the limits."""
+    return size <= MOST_BYTES and cells <= MOST_CELLS
+
+
 def require_small(name: str, size: int = 0, cells: int = 0) -> None:
-    if size > MOST_BYTES or cells > MOST_CELLS:
+    """Refuse a table of so many bytes and cells, if it is past the limits."""
+    if not is_small(size, cells):
         raise ValueError(
             f"{name} is past the limit for a table, which is {MOST_BYTES / 2**30:.2g} GiB unpacked "
-            f"and {MOST_CELLS:,} cells. Keep only the rows and columns that you need."
+            f"and {MOST_CELLS:,} cells in all its files. Keep only the rows and columns that you "
+            "need."
         )
+
+
+def require_few_files(name: str, count: int) -> None:
+    if count > MOST_FILES:
+        raise ValueError(
+            f"{name} is past the limit for a table, which is {MOST_FILES:,} files. Choose fewer."
+        )
+
+
+class Budget:
+    """Counts the bytes and cells of all the files of one table against the limits."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self._size, self._cells = name, 0, 0
+
+    def require_room(self, size: int = 0, cells: int = 0) -> None:
+        """Refuse the table if so many more bytes and cells would take it past the limits."""
+        require_small(self.name, self._size + size, self._cells + cells)
+
+    def spend(self, size: int = 0, cells: int = 0) -> None:
+        """Count so many more bytes and cells, and refuse the table if that is too many."""
+        self.require_room(size, cells)
+        self._size, self._cells = self._size + size, self._cells + cells
 
 
 def require_narrow(place: str, columns: int) -> None:
@@ -59,35 +88,59 @@ def code_pages(data: bytes) -> Iterator[tuple[str, str]]:
             yield encoding, data.decode(encoding)[:100_000]
 
 
-def _read_within_limit(file: Any, name: str) -> bytes:
+def _read_within_limit(file: Any, budget: Budget) -> bytes:
     blocks: list[bytes] = []
     while block := file.read(_BLOCK):
         blocks.append(block.encode() if isinstance(block, str) else block)
-        require_small(name, sum(map(len, blocks)))
+        budget.require_room(sum(map(len, blocks)))
     return b"".join(blocks)
 
 
-def contents(source: Any, name: str) -> bytes:
-    """Of a path, an open file, or standard input for "-", unpacked if it is gzipped."""
+def first_bytes(source: Path | bytes) -> bytes:
+    """Return the start of a file, which tells its format. A pipe is left unread, and has none."""
+    if isinstance(source, bytes):
+        return source[:16]
+    if not source.is_file():
+        return b""
+    with source.open("rb") as file:
+        return file.read(16)
+
+
+def stated_size(path: Path) -> int:
+    """Return the size of a file on disk or, if it is gzipped, the size that it states unpacked."""
+    size = path.stat().st_size
+    if size < 18 or not first_bytes(path).startswith(_GZIP):
+        return size
+    with path.open("rb") as file:
+        file.seek(-4, io.SEEK_END)
+        stated = int.from_bytes(file.read(), "little")
+    # A truncated file ends in noise. Deflate packs at most 1,032 bytes into one.
+    return stated if stated <= 1032 * size else size
+
+
+def contents(source: Any, name: str, budget: Budget | None = None) -> bytes:
+    """Return the bytes of a path, an open file, or standard input for "-". A gzip is unpacked."""
+    budget = budget or Budget(name)
     if hasattr(source, "read") or str(source) == "-":
-        data = _read_within_limit(source if hasattr(source, "read") else sys.stdin.buffer, name)
+        data = _read_within_limit(source if hasattr(source, "read") else sys.stdin.buffer, budget)
     else:
         path = Path(source).expanduser()
         if not path.exists():
             raise FileNotFoundError(f"There is no file {name}.")
         if path.is_dir():
-            raise IsADirectoryError(f"{name} is a folder. Give the file that holds the table.")
-        require_small(name, path.stat().st_size)
+            raise IsADirectoryError(f"{name} is a folder. Give a file.")
+        budget.require_room(path.stat().st_size)
         with path.open("rb") as file:
-            data = _read_within_limit(file, name)
-    return gunzipped(data, name)
+            data = file.read() if path.is_file() else _read_within_limit(file, budget)
+    return gunzipped(data, name, budget)
 
 
-def gunzipped(data: bytes, name: str) -> bytes:
-    if not data.startswith(b"\x1f\x8b"):
+def gunzipped(data: bytes, name: str, budget: Budget) -> bytes:
+    """Return the bytes unpacked if they are gzipped, and otherwise as they are."""
+    if not data.startswith(_GZIP):
         return data
     try:
-        return _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(data)), name)
+        return _read_within_limit(gzip.GzipFile(fileobj=io.BytesIO(data)), budget)
     except (EOFError, OSError, zlib.error) as error:
         raise ValueError(f"{name} is a truncated or damaged gzip file. Copy it again.") from error
 
@@ -131,16 +184,3 @@ def text(data: bytes, name: str, options: Options) -> tuple[str, bool]:
             f"Remove the character. Is the file of another kind? {FORMATS}"
         )
     return decoded, guessed
-
-
-def parquet(data: bytes, name: str) -> pd.DataFrame:
-    import pyarrow.parquet
-
-    try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
-        about = file.metadata
-        size = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        require_small(name, size, about.num_rows * about.num_columns)
-        return file.read().to_pandas()
-    except (pa.ArrowException, OSError) as error:
-        raise ValueError(f"{name} is a truncated or damaged Parquet file: {error}") from error

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-NUMERIC_TIMES = ("number", "unix", "excel")
+NUMERIC_TIMES = ("number", "unix", "unix-ms", "excel")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -89,6 +89,8 @@ class Options:
     stations: Any = None
     where: Any = None
     habits: Habits = field(default=Habits(), metadata={"private": True})
+    # The columns that may be used besides the wanted ones, or None if the caller needs them all.
+    needed: Sequence[Any] | None = field(default=None, metadata={"private": True})
 
     @classmethod
     def names(cls) -> list[str]:

@@ -34,8 +34,9 @@ def geometry_name(frame: pd.DataFrame) -> Any:
     return name if is_shape else None
 
 
-def is_geographic(frame: pd.DataFrame) -> bool:
-    return getattr(getattr(frame, "crs", None), "is_geographic", False) is True
+def is_geographic(crs: Any) -> bool:
+    """Return whether a CRS is `WGS84`, or is one of pyproj's in longitude and latitude."""
+    return crs == WGS84 if isinstance(crs, str) else getattr(crs, "is_geographic", False) is True
 
 
 def _is_point(shape: Any) -> bool:
@@ -65,3 +66,10 @@ def coordinates(shapes: pd.Series) -> np.ndarray:
     absent = shapes.isna().to_numpy() | [getattr(x, "is_empty", False) for x in shapes]
     pairs = [(np.nan, np.nan) if no else (x.x, x.y) for x, no in zip(shapes, absent, strict=True)]
     return np.array(pairs, float)
+
+
+def heights(shapes: pd.Series) -> np.ndarray:
+    """Return the third coordinate [N] of a GIS file's points, with NaN where there is none."""
+    if hasattr(shapes, "geom_type"):
+        return np.asarray(shapes.z, float)
+    return np.array([getattr(x, "z", np.nan) for x in shapes], float)

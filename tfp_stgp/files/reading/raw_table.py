@@ -13,10 +13,10 @@ import pyarrow as pa
 
 from . import files
 from .column import Column, Kind, matches
+from .contents import Contents
 from .header import bare, folded, position
 from .numbers import decimal_mark, read_numbers
 from .options import Options, option
-from .sources import Contents
 
 _SPELLINGS: list[Callable[[Any], Any]] = [lambda x: x, str, folded, bare]  # the strictest first
 
@@ -56,7 +56,7 @@ class RawTable:
         return len(self._rows)
 
     def row_name(self, index: int) -> str:
-        name = f"{self.name}, {self._origin.row_word} {self._rows[index]}"
+        name = self._origin.row_name(self._rows[index])
         return f"{name} ({self.cells[self.find(self.stacked)][index]})" if self.stacked else name
 
     def has(self, name: Any) -> bool:

@@ -18,7 +18,9 @@ from .zones import shared_zone
 _SINCE_1900, _SINCE_1904 = 25569, 24107
 _DURATION = r"^-?\d{1,5} days?(,? \+?\d\d?:\d\d:\d\d(\.\d+)?)?$"  # as pandas writes one
 _CODED_DATES = {"excel": ("a spreadsheet's dates", 1e4, 6e4), "unix": ("Unix seconds", 3e8, 3e9)}
-_LARGEST = {"excel": 2958466, "unix": 253402300800}  # the end of the year 9999
+_CODED_DATES["unix-ms"] = "Unix milliseconds", 3e11, 3e12
+# These are the end of the year 9999.
+_LARGEST = {"excel": 2958466, "unix": 253402300800, "unix-ms": 253402300800_000}
 
 
 def read_times(column: Column, expected: bool | None) -> TimeValues:
@@ -141,8 +143,9 @@ def _from_numbers(column: Column, values: np.ndarray, expected: bool | None) -> 
     if form in _LARGEST:
         why = f"is too large for {_CODED_DATES[form][0]}. Correct it, or convert the column."
         column.refuse(np.abs(values) > _LARGEST[form], why)
-    if form == "unix":
-        return TimeValues(values, True, column.options.timezone or "UTC")
+    if form in ("unix", "unix-ms"):
+        seconds = values / 1000 if form == "unix-ms" else values
+        return TimeValues(seconds, True, column.options.timezone or "UTC")
     if form == "excel":
         return _from_day_numbers(column, values)
     if form == "number":

@@ -243,7 +243,11 @@ class Schema:
         wanted = [*times, *self.input_columns[1:], *readings]
         wanted += [*self.wide[:2], *dict(self.stations[:1])]
         habits = Habits(self.date_order, self.year)
-        table = Table.of(source, wanted, **(first | options), habits=habits)
+        # Rows that are scored or added are not handed back, so their other columns are not needed.
+        needed = [self.time, *self.targets, TARGET, VALUE, self.sign_column, *self.wide]
+        needed += [*filter(None, self.censored), *dict(self.where)]
+        private = {"habits": habits, "needed": needed if target else None}
+        table = Table.of(source, wanted, **(first | options), **private)
         where = {} if "where" in options else dict(self.where)
         _keep_as_before(table, where)
         if not table.stacked:

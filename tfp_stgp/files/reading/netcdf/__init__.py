@@ -4,7 +4,7 @@ A comment such as "CF 2.5.1" names a section of those conventions.
 """
 
 from .flattening import flattened
-from .opening import SIGNATURES, is_netcdf_path, is_xarray, opened
+from .opening import SIGNATURES, is_xarray, opened
 from .roles import Labels, georeference_of
 from .times import states_zone
 
@@ -13,7 +13,6 @@ __all__ = [
     "Labels",
     "flattened",
     "georeference_of",
-    "is_netcdf_path",
     "is_xarray",
     "opened",
     "states_zone",

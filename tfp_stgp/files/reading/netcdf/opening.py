@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from ..files import first_bytes
 from ..options import Options, option, some
 from .variables import key_of, named_by, reporting_damage
 
@@ -23,15 +24,6 @@ _AS_STORED: dict[str, Any] = dict.fromkeys(
 def is_xarray(source: Any) -> bool:
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(source, xarray.Dataset | xarray.DataArray)
-
-
-def is_netcdf_path(source: Any) -> bool:
-    """Such a file is opened where it lies, so that only the part that is needed must be small."""
-    path = Path(source).expanduser()
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(4) in SIGNATURES
 
 
 def _with_outer_coordinates(groups: Mapping[str, Any], path: str) -> Any:
@@ -78,14 +70,9 @@ def opened(source: Any, name: str, wanted: Sequence[Any], options: Options) -> I
     """Yield the dataset of a path or of bytes, with nothing loaded or decoded."""
     import xarray
 
-    if isinstance(source, bytes):
-        start = source[:4]
-    else:
-        source = Path(source).expanduser().resolve()
-        with source.open("rb") as file:
-            start = file.read(4)
+    source = source if isinstance(source, bytes) else Path(source).expanduser().resolve()
     # Unlike the C library, SciPy notices that a classic file has been cut short.
-    engine: Any = "scipy" if start in SIGNATURES[:2] else "netcdf4"
+    engine: Any = "scipy" if first_bytes(source).startswith(SIGNATURES[:2]) else "netcdf4"
     with reporting_damage(name):
         if isinstance(source, bytes):
             source = io.BytesIO(source) if engine == "scipy" else memoryview(source)
