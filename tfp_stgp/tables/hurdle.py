@@ -26,9 +26,9 @@ from .report.summary import Lines
 def require_both_parts(
     family: HurdleFamily, table: Table, columns: Schema, rows: Rows, positions: np.ndarray
 ) -> None:
-    """Refuse a table that a hurdle cannot fit, and name its few positive rows.
+    """Refuse a table that a hurdle cannot fit. If its positive rows are too few, name them.
 
-    :param positions: of the rows in the table.
+    :param positions: [N], where each of the rows is in the table.
     """
     codes = columns.target_codes(rows.inputs)
     for code in np.unique(codes):
@@ -64,7 +64,10 @@ def _scaling_of_part(name: str, scaling: Scaling, rows: Rows) -> Scaling:
 
 @dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class HurdleModel(TableModel):
-    """A `TableModel` whose answers join two others. Its `model` and `history` are the size's."""
+    """A `TableModel` whose predictions multiply those of two models: `presence` and `size`.
+
+    Its `model` and `history` are those of `size`.
+    """
 
     presence: TableModel
     """The Bernoulli model of whether a row's amount is positive."""

@@ -1,4 +1,8 @@
-"""A model that takes and returns tables: its fit, and its fits to fewer or more rows."""
+"""`TableModel`: fitting it, scoring it on held-out rows, and adding rows to it.
+
+Its fields are in `state.py`, and its other methods are in `predict/methods.py` and
+`report/methods.py`.
+"""
 
 import copy
 import dataclasses
@@ -39,7 +43,7 @@ from .report.scoring import Scored, Scores, pooled, score_rows
 
 
 def _require_kernel_ignores_sides(kernel: Any, scaling: Scaling) -> None:
-    """Refuse a user's kernel that would take a row's side of its limit for a coordinate."""
+    """Refuse a user's kernel that would read the column of censoring as a coordinate."""
     if kernel is None or (column := scaling.side_column) is None:
         return
     if column in Factor(kernel, tuple(range(column + 1 + bool(scaling.columns.size)))).reads():
@@ -80,7 +84,10 @@ def _scored(fitted: "TableModel", test: Rows, level: float) -> Scored:
 
 
 class TableModel(PredictionMethods, ReportMethods):
-    """What `stgp.fit_table` returns. Methods that read a table take `read_table`'s options."""
+    """A fitted model that takes and returns tables. `stgp.fit_table` makes one.
+
+    Its methods that read a table also take the options of `read_table`.
+    """
 
     @classmethod
     def fit_rows(
@@ -104,7 +111,7 @@ class TableModel(PredictionMethods, ReportMethods):
         return fitted._with_average(average)
 
     def fit_plan(self, choices: Choices, step: float, monitoring: Monitoring) -> None:
-        """Fill in a new model with the optimised plan of its rows, whose usual gap is `step`."""
+        """Optimise a plan for this new model's rows, in place. `step` is their usual gap in X."""
         observations = self.scaling.observations(self.rows)
         self.model, plan, self.history, errors = procedure.fit(
             observations, self.scaling, choices, step, monitoring
@@ -114,7 +121,9 @@ class TableModel(PredictionMethods, ReportMethods):
         self.report = Report(str(plan.method), self.report.clock, errors)
 
     def _with_average(self, average: TableAverage) -> "TableModel":
-        """Return the model with an average of its rows. With no plan, that also gives `model`."""
+        """Return a copy that holds the average. If no plan has weight, `model` is its top
+        kernel.
+        """
         model, history = self.model, self.history
         if not average.plan_weight:
             model = member_model(average, self.scaling, self.rows, self._choices)
@@ -124,7 +133,7 @@ class TableModel(PredictionMethods, ReportMethods):
 
     @classmethod
     def around(cls, model: Any) -> "TableModel":
-        """A model of one column of Y, with X's columns named time, x1, x2 and so on."""
+        """Wrap a GPflow-style model of one output. X's columns are named time, x1, x2 and so on."""
         if isinstance(model, TableModel):
             return model
         if not isinstance(model, InMemoryModel) or model.num_latent_gps != 1:
@@ -159,16 +168,17 @@ class TableModel(PredictionMethods, ReportMethods):
         """Score predictions of another table or, without one, of a part of the fitted rows.
 
         :param table: rows that the model has not seen, with their target.
-        :param holdout: "rows" at random (the default), whole "stations", or the "future".
-        :param fraction: of the rows, places or times.
+        :param holdout: what to hold out: "rows" at random (the default), whole "stations", or the
+            "future".
+        :param fraction: the share of the rows, places or times that is held out.
         :param folds: cross-validate, so that each row or station is held out once. For the future,
             this many origins roll forward, and each forecasts that `fraction` of the times.
-        :param horizon: of each origin's forecast, as for `forecast`, in place of a `fraction`. It
+        :param horizon: how far each origin forecasts, as for `forecast`, in place of `fraction`. It
             implies the holdout "future". Separate series count back from their own ends.
-        :param seed: of the random choice.
+        :param seed: the seed of the random choice.
         :param refit: whether the whole fit is made again without the held-out rows, as `fit_table`
-            made it. Otherwise only the mean's coefficients are.
-        :param level: of the intervals that are scored.
+            made it. Otherwise only the mean's coefficients are estimated again.
+        :param level: the probability of the central intervals that are scored.
         :param progress: whether to draw progress bars on standard error.
         :param reading: the options of `read_table`.
         :returns: the model's scores, and those of plain baselines.
@@ -190,7 +200,7 @@ class TableModel(PredictionMethods, ReportMethods):
         return pooled(scored, self.scaling, level)
 
     def _warn_of_fitted_targets(self, rows: Rows) -> None:
-        """A table that tests one target often still holds the others, which were fitted."""
+        """Warn if only some test rows were fitted, as when a table tests one of several targets."""
         is_fitted = updating.are_among(rows, self.rows) if self._columns.targets else np.zeros(0)
         if is_fitted.any() and not is_fitted.all():
             codes = np.unique(self._columns.target_codes(rows.where(is_fitted).inputs))
@@ -201,7 +211,10 @@ class TableModel(PredictionMethods, ReportMethods):
             )
 
     def _without(self, hidden: np.ndarray, refit: bool, progress: bool) -> "TableModel":
-        """Return the model of the other rows, fitted as this one was or with its parameters."""
+        """Return the model without the rows that the mask `hidden` marks.
+
+        :param refit: whether to fit it as this one was fitted, or to keep this one's parameters.
+        """
         rows = self.rows.where(~hidden)
         if not refit:
             return self.keeping_parameters_without(hidden)
@@ -214,7 +227,7 @@ class TableModel(PredictionMethods, ReportMethods):
         return other
 
     def keeping_parameters_without(self, hidden: np.ndarray) -> "TableModel":
-        """Return the model of the other rows, with only its mean's coefficients fitted again."""
+        """Return the model without the `hidden` rows. Only its mean's coefficients are refitted."""
         return self._on_rows(
             self.scaling, self.rows.where(~hidden), lambda: self._plan_without(hidden)
         )
@@ -222,7 +235,11 @@ class TableModel(PredictionMethods, ReportMethods):
     def _on_rows(
         self, scaling: Scaling, rows: Rows, with_plan: Callable[[], "TableModel"]
     ) -> "TableModel":
-        """Return the model of other rows. `with_plan` returns it with its plan moved to them."""
+        """Return the model of other rows, with its plan and its average both conditioned on them.
+
+        :param with_plan: a function that returns the model with its plan on those rows. It is not
+            called if the plan has no weight.
+        """
         average = self._average
         if average is None:
             return dataclasses.replace(with_plan(), averaged=None)
@@ -243,11 +260,12 @@ class TableModel(PredictionMethods, ReportMethods):
         return dataclasses.replace(self, model=model, rows=rows, sweep=None)
 
     def update(self, table: Any, **reading: Any) -> "TableModel":
-        """A new model that has also seen these rows, with the same parameters. This one is kept.
+        """Return a new model that has also seen these rows. This model is left unchanged.
 
-        Only if the rows bring a new station or group, which needs a level, are the mean's
-        coefficients estimated again. Rows that the model already has are left out with a warning.
-        The first censored rows that a model sees make it fit all its rows again.
+        The parameters stay the same. The mean's coefficients are estimated again only if the rows
+        bring a new station or group, which needs a level. Rows that the model already has are left
+        out with a warning. The first censored rows that a model sees make it fit all its rows
+        again.
 
         :param table: rows at any time and place, with their target.
         :param reading: the options of `read_table`.
@@ -284,6 +302,7 @@ class TableModel(PredictionMethods, ReportMethods):
         return other
 
     def warn_of_thin_series(self) -> None:
+        """Warn of separate series that have too little data to be forecast well."""
         if self.averaged and self._columns.has_separate_series:
             for caution in series_warnings(self.averaged.series.panel, self._columns.series_name):
                 warn(caution)

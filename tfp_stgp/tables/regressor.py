@@ -216,7 +216,7 @@ class TableRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _default_roles(self) -> dict[str, Any]:
-        """Return the roles of unnamed columns, if the user has given none."""
+        """Return default roles for the columns of an array, if the user has given no role."""
         if hasattr(self, "feature_names_in_") or any(listed(getattr(self, x)) for x in _ROLES):
             return {}
         return {"time": self._input_names[0], "covariates": list(self._input_names[1:])}

@@ -1,4 +1,4 @@
-"""What a `TableModel` holds, and the posterior that answers for it."""
+"""The fields of a `TableModel`, and the choice of the posterior that it predicts from."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -36,17 +36,17 @@ class TableState:
     model: Any
     """The underlying model, whose X is `inputs(table)`. It takes its mean function as known.
 
-    Of an average over kernels, it is the kernel of most weight, on the longest series.
+    For an average over kernels, it has the kernel of most weight and the longest series' rows.
     """
     scaling: Scaling
     rows: Rows
     history: History | None = None
     units: str | None = None
-    unused: int = 0
-    cost: float = 0.0
+    unused: int = 0  # the number of the table's rows that were left out
+    cost: float = 0.0  # the estimated seconds of one pass of the Kalman filter
     report: Report = dataclasses.field(default_factory=Report)
     sweep: Mapping[str, np.ndarray] | None = None  # what a saved model keeps of its posterior
-    plan: Plan | None = None  # as the fit left it. Formats 1 and 2 have no plan and no choices.
+    plan: Plan | None = None  # the fit's final plan. Formats 1 and 2 have no plan and no choices.
     choices: Choices | None = None  # with the user's own parts as they were before the fit
     averaged: TableAverage | None = None  # the average over kernels, if it has any weight
 
@@ -57,7 +57,7 @@ class TableState:
         return vars(self) | {"_kept": {}}
 
     def _once(self, name: str, work: Callable[[], Any]) -> Any:
-        """Return the result of some work, which is done again only if the model has changed."""
+        """Return `work()`, cached under `name` until the model's parameters or parts change."""
         key = [fingerprint(part.model) for part in self.parts.values()]
         if name not in self._kept or self._kept[name][0] != key:
             self._kept[name] = key, work()
@@ -65,7 +65,7 @@ class TableState:
 
     @property
     def parts(self) -> dict[str, Any]:
-        """The models that have one field each, by name. Only a hurdle has any besides itself."""
+        """The ordinary models that make up this one, by name: itself, or a hurdle's two parts."""
         return {"": self}
 
     def set_units(self, units: str | None) -> None:
@@ -73,7 +73,11 @@ class TableState:
 
     @property
     def _average(self) -> TableAverage | None:
-        """The average that answers. A user who trains `model` further gets that model's answers."""
+        """The average over kernels that predictions use, if any.
+
+        If the user has trained `model` further, and it holds all the rows, that model is used
+        instead.
+        """
         average = self.averaged
         if average is None or np.array_equal(average.parameters, parameter_values(self.model)):  # type: ignore[arg-type]
             return average
@@ -117,6 +121,9 @@ class TableState:
         return self.plan_answers.latent
 
     def saved_arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments to save, with the posterior if loading can
+        reuse it.
+        """
         arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         unswept = isinstance(self.model, VecchiaModel) or (self.averaged and not self.plan)
         return arguments | {"sweep": None if unswept else self.latent.record()}
@@ -125,13 +132,15 @@ class TableState:
         return self.answers.predictive(X)
 
     def left_out(self, chosen: np.ndarray) -> Predictive:
-        """Return the distribution of each of some fitted rows, given all the others."""
+        """Return the leave-one-out distribution of the fitted rows with the indices `chosen`."""
         return self.answers.left_out(self.scaling.inputs(self.rows.inputs[chosen]), chosen)
 
     def _by_pieces(
         self, X: np.ndarray, columns: Callable[[np.ndarray], dict[str, np.ndarray]]
     ) -> dict[str, np.ndarray]:
-        """Return the columns of all the rows X, from a function that gives those of some rows."""
+        """Return result columns for all the rows X, by calling `columns` on each piece's
+        indices.
+        """
         results: dict[str, np.ndarray] = {}
         for rows in self.answers.pieces(X):
             for name, values in columns(rows).items():
@@ -153,7 +162,7 @@ class TableState:
 
     @property
     def pseudo_points(self) -> pd.DataFrame:
-        """Their places, if there are any."""
+        """The places of the pseudo-points. The table is empty if the model has none."""
         sets = getattr(self.model, "inducing_variable", None)
         sets = sets if isinstance(sets, list) else [sets]
         Z = [np.asarray(points.Z) for points in sets if points is not None]
@@ -161,15 +170,16 @@ class TableState:
         return pd.DataFrame(places, columns=list(self._columns.space), dtype=float)
 
     def inputs(self, table: Any, **reading: Any) -> np.ndarray:
-        """The X that `model` takes for a table's rows.
+        """Return the X [N, D] that `model` takes for a table's rows.
 
-        :param table: with the model's columns, but for the target.
+        :param table: rows with the model's columns, except the target.
         :param reading: the options of `read_table`.
         """
         asked = self._questions(table, "the row's X holds NaN", reading)[1]
         return np.asarray(self.scaling.inputs(asked.inputs))
 
     def _questions(self, table: Any, fate: str, reading: Any) -> tuple[Table, Questions]:
+        """Open a table, and read the rows to predict. `fate` says what an incomplete row gets."""
         opened = self._columns.open(table, **reading)
         self.sampling_design.require_near(opened)
         return opened, read_questions(opened, self._columns, fate)

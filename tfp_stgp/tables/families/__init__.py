@@ -1,4 +1,6 @@
-"""The kinds of target. Each is one file, which holds its `FAMILY` and its predictive distribution.
+"""The families of distributions that a table's target may have, as in a generalised linear model.
+
+Each family is one file, which holds its `FAMILY` and its predictive distribution.
 
 The command checks a table before it waits for TensorFlow, so these files import GPflow and the
 library's likelihoods only inside the methods that need them.
@@ -16,7 +18,7 @@ from .hurdle import HurdleFamily
 def family_named(name: str) -> Family:
     """Return the family that a user names, in any case and with hyphens or underscores."""
     name = name.lower().replace("_", "-")
-    name = "gaussian" if name == AUTO else name  # Only an average over kernels does more.
+    name = "gaussian" if name == AUTO else name  # The fit may try the lognormal too.
     if name not in LIKELIHOODS:
         raise ValueError(f"`likelihood` must be one of {LIKELIHOODS}, but it is {name!r}.")
     if name in HURDLES:

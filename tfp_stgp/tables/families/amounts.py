@@ -1,4 +1,4 @@
-"""What the families of amounts share. An amount is never negative."""
+"""What the families of amounts share: gamma, lognormal and Tweedie. An amount is never negative."""
 
 import functools
 import itertools
@@ -18,12 +18,13 @@ from .thresholds import ThresholdPredictive
 
 TINY = np.finfo(float).tiny
 _PANEL_NODES, _PANEL_WEIGHTS = special.roots_sh_legendre(12)
-# By Chebyshev's bound, the CRPS gains under 2e-5 standard deviations from beyond this many.
+# The CRPS is integrated over this many standard deviations. By Chebyshev's bound, the rest adds
+# less than 2e-5 standard deviations.
 _CRPS_STDS = 30
 
 
 def log_exposure(likelihood: Any, X: Any) -> np.ndarray:
-    """Return the log of the exposure [N] of rows X [N, D], which is -inf where there is none."""
+    """Return the log of the exposure [N] of rows X [N, D]. It is -inf for an exposure of zero."""
     with np.errstate(divide="ignore"):
         return np.asarray(np.log(np.ravel(likelihood.exposure_at(X))) + np.zeros(len(X)))
 
@@ -39,11 +40,11 @@ class AmountPredictive(ThresholdPredictive):
         return np.where(y > 0, at_most, 0)
 
     def quantile(self, share: Any) -> np.ndarray:
-        """Return the quantiles at one share, or at one for each row."""
+        """Return the quantiles [N] at one probability, or at one for each row."""
         rows = np.flatnonzero(self.cdf(0) < share)
 
         def amount(standard: np.ndarray, rows: np.ndarray) -> np.ndarray:
-            """The quantile at this normal score of a lognormal with the same moments."""
+            """Return the quantile at this normal score of a lognormal with the same moments."""
             log_std = np.sqrt(np.log1p((self.std[rows] / self.mean[rows]) ** 2)).clip(1e-8)
             with np.errstate(over="ignore"):
                 return np.asarray(self.mean[rows] * np.exp(log_std * (standard - log_std / 2)))
@@ -57,11 +58,14 @@ class AmountPredictive(ThresholdPredictive):
         return quantiles
 
     def crps(self, y: Any) -> np.ndarray:
-        """∫ (F(x) - [x > y])² dx, with x = centre + width × sinh(u) so that long tails are near."""
+        """Return the CRPS, ∫ (F(x) - [x > y])² dx, by Gauss-Legendre quadrature in panels.
+
+        The substitution x = centre + width × sinh(u) brings long tails within reach.
+        """
         y, mean, std = self._each_row(y), self.mean, self.std
         centre, width = self._centre_and_width[0], self._centre_and_width[1].clip(1e-150)
         low = np.maximum(mean - _CRPS_STDS * std, 0)
-        # If y is nearly always zero, the others are of the size of variance / mean.
+        # If y is nearly always zero, its positive values are about variance / mean.
         high = mean + _CRPS_STDS * np.maximum(std, std**2 / mean.clip(TINY))
         within = y.clip(low, high)
         edges = np.sort([low, centre, np.minimum(centre + 4 * width, high), within, high], 0)
@@ -78,6 +82,8 @@ class AmountPredictive(ThresholdPredictive):
 
 
 class AmountFamily(Family):
+    """A family of amounts with a log link, which may take an exposure."""
+
     link = "log"
     sizes = ("exposure",)
 
@@ -89,6 +95,8 @@ class AmountFamily(Family):
 
 
 class PositiveAmountFamily(AmountFamily):
+    """A family of amounts that cannot be zero."""
+
     def require_possible(self, column: Column, values: np.ndarray) -> None:
         super().require_possible(column, values)
         why = f"is zero, which a {self.name} amount cannot be."

@@ -1,4 +1,4 @@
-"""What the table layer asks of a kind of target."""
+"""`Family`, the interface through which the table layer uses any kind of target."""
 
 import warnings
 from typing import Any
@@ -30,14 +30,15 @@ def by_target(values: np.ndarray, column: int) -> Any:
 
 
 def is_not_a_count(values: np.ndarray) -> np.ndarray:
-    """Return which values are not whole numbers from 0 up. NaN is missing, and passes."""
+    """Return a mask of the values that are not whole numbers from 0 up. NaN is not marked."""
     return np.asarray((values < 0) | (values % 1 > 0))
 
 
 class Family:
     """A kind of target: its support, link, likelihood and predictive distribution.
 
-    A fit starts from the family's working values, which are about f plus Gaussian noise.
+    A fit starts from the family's *working values*. They are a transformation of the targets that
+    is roughly f plus Gaussian noise, such as the logarithms of counts.
     """
 
     name: str
@@ -48,7 +49,7 @@ class Family:
     is_discrete = False
     has_heavy_tails = False
     takes_limits = False  # whether a reading may be censored
-    # If so, the working values are exactly f plus Gaussian noise, and no sites need be learned.
+    # Whether the working values are exactly f plus Gaussian noise, so no sites need be learned.
     is_transformed_gaussian = False
 
     def includes(self, likelihood: Any) -> bool:
@@ -60,26 +61,31 @@ class Family:
         raise NotImplementedError
 
     def require_possible(self, column: Column, values: np.ndarray) -> None:
-        """Refuse, by its line, a target outside the family's support."""
+        """Raise an error, which names the row, if a value is outside the family's support."""
 
     def require_fittable(self, name: str, values: np.ndarray) -> None:
-        """Refuse a target of that name whose values leave nothing to fit."""
+        """Raise an error if the values of the target `name` leave nothing to fit."""
 
     def working_values(self, observations: Observations) -> np.ndarray:
         """Return a finite, noisy value of f for each row."""
         return observations.target
 
     def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
-        """Set the likelihood's parameters from the variance of the working values' noise."""
+        """Set the likelihood's first parameters, given the variance of the working
+        values' noise.
+        """
 
     def start_each_target(self, likelihood: Any, column: int, noises: np.ndarray) -> None:
         """After `start`, give each target its own noise, if the likelihood can hold that.
 
-        :param column: of X, which holds each row's target.
+        :param column: the column of X that holds each row's target, as a code.
+        :param noises: [T], the variance of the noise in each target's working values.
         """
 
     def variance_power(self, likelihood: Any) -> Any:
-        """Return the power of the mean to which the variance is proportional, under a log link."""
+        """Return the power p such that, under a log link, the variance is proportional to
+        mean^p.
+        """
         return 2
 
     def variance_terms(self, likelihood: Any, X: Any) -> list[tuple[Any, Any]]:
@@ -87,12 +93,14 @@ class Family:
         return [(likelihood.conditional_variance(X, 0 * X[:, :1]), self.variance_power(likelihood))]
 
     def noise_parameters(self, likelihood: Any, X: np.ndarray) -> dict[str, float]:
-        """Return the numbers that describe the noise at rows X, if it has a standard deviation
-        or a scale. Otherwise the summary lists the likelihood's parameters by their names."""
+        """Return the noise's standard deviation or scale at the rows X, by name, for the summary.
+
+        If the result is empty, the summary lists the likelihood's own parameters instead.
+        """
         return {}
 
     def cure_for_miscalibration(self, values: np.ndarray, ranks: np.ndarray) -> str:
-        """Return advice, given the targets and the ranks of some leave-one-out residuals."""
+        """Return advice for a miscalibrated model, given the targets and leave-one-out ranks."""
         return GENERAL_ADVICE
 
     def predictive(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> Predictive:

@@ -1,4 +1,4 @@
-"""A log link that grows more slowly where a prediction is vague and far above the record.
+"""A log link that grows more slowly where a prediction is uncertain and far above the record.
 
 If f ~ N(m, s²), the mean of exp(f) is exp(m + s² / 2). One outbreak can make s as large as 5, and
 that mean then comes from rates thousands of times any that was seen. So a prediction uses
@@ -30,9 +30,7 @@ from ..data.schema import Rows, Schema
 
 _RECORD_FACTOR = 2.0
 _UNBENT_STD = 1.0  # Up to this standard deviation of f, the link is not bent at all.
-_KNEE_OFFSET = (
-    3.0  # This is the distance from the median to the knee at one standard deviation more.
-)
+_KNEE_OFFSET = 3.0  # The knee is at least this far above m when s = 2.
 _FAR = 1e4  # A knee this far above the median stands for infinity in the arithmetic.
 _TAIL_NODES, _TAIL_WEIGHTS = special.roots_sh_legendre(20)
 _TAIL_NATS = 25.0  # The tail is integrated until the density of f has fallen by this much.
@@ -62,7 +60,7 @@ class BentLikelihood(gpflow.likelihoods.ScalarLikelihood):
         return self.plain.conditional_variance(X, self.log_rate(F))
 
     def _log_moment_ratio(self, power: Any, mean: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
-        """Return log(E g(f)^power / E exp(f)^power), which is 0 where the knee is out of reach."""
+        """Return log(E g(f)^power / E exp(f)^power), which is 0 where the knee is far above f."""
         std = tf.sqrt(tf.maximum(variance, _UNBENT_STD**2))  # Below that, the knee is infinite.
         knee = tf.minimum(self.knees - mean, _FAR) / std
         standard = tfp.distributions.Normal(tf.zeros([], std.dtype), 1)
@@ -92,9 +90,9 @@ class BentLikelihood(gpflow.likelihoods.ScalarLikelihood):
 class BentLink(NamedTuple):
     """The rule that places each row's knee, for one fitted model."""
 
-    highest_rates: np.ndarray  # [targets], in the record and for one unit of exposure
-    target_column: int | None  # of X, if there are several targets
-    variance_terms: Callable[[Any, Any], VarianceTerms]  # of a likelihood and X
+    highest_rates: np.ndarray  # [targets], the highest fitted value for one unit of exposure
+    target_column: int | None  # the column of X that codes the target, if there are several
+    variance_terms: Callable[[Any, Any], VarianceTerms]  # `Family.variance_terms`
 
     def knees(self, X: tf.Tensor, f_mean: tf.Tensor, f_variance: tf.Tensor) -> tf.Tensor:
         """Return the knees [N, 1] of rows X [N, D], from the moments [N, 1] of f there."""
@@ -112,7 +110,7 @@ class BentLink(NamedTuple):
 
 
 def highest_rates(columns: Schema, rows: Rows) -> np.ndarray:
-    """Return each target's highest rate. One that is always zero is allowed a single event."""
+    """Return each target's highest rate [targets]. If all are zero, that of one event is used."""
     exposure = rows.inputs[:, -1] if columns.exposure else np.ones(len(rows.values))
     rates = rows.values / np.where(exposure > 0, exposure, np.inf)
     highest = np.zeros(len(columns.target_columns))

@@ -1,4 +1,4 @@
-"""Labels: each row is a success or a failure."""
+"""The Bernoulli family, for binary labels: each row is a success or a failure."""
 
 from typing import Any
 
@@ -28,12 +28,12 @@ class BernoulliPredictive(NonGaussianPredictive):
         return np.where(1 - self.mean < share, 1.0, 0.0)
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Of the probability, since that of the label is nearly always 0 to 1."""
+        """Return the interval of the probability, since a label's is nearly always 0 to 1."""
         reach, link = special.ndtri((1 + level) / 2) * self._f_std, self._likelihood.invlink
         return np.asarray(link(self._f - reach)), np.asarray(link(self._f + reach))
 
     def crps(self, y: Any) -> np.ndarray:
-        """For a label, this is the Brier score."""
+        """Return the CRPS, which for a label is the Brier score."""
         chance, y = self.mean, self._each_row(y)
         return np.asarray((1 - chance) * abs(y) + chance * abs(1 - y) - chance * (1 - chance))
 

@@ -1,4 +1,4 @@
-"""Successes out of a known number of trials."""
+"""The binomial family, for successes out of a known number of trials."""
 
 import functools
 from typing import Any
@@ -15,7 +15,11 @@ from .support import refuse_outside
 
 
 class BinomialPredictive(CountPredictive):
-    """At most k of n trials succeed when their chance is below a Beta(k + 1, n - k) variable."""
+    """The predictive distribution of successes in n trials.
+
+    Given the probability p, P(Y ≤ k) = P(p < B) for B ~ Beta(k + 1, n - k). So the threshold is the
+    logit of B.
+    """
 
     @functools.cached_property
     def _largest_value(self) -> np.ndarray:
@@ -56,10 +60,14 @@ class BinomialFamily(Family):
         )
 
     def working_values(self, observations: Observations) -> np.ndarray:
-        """Return logits. A few more trials keep each finite, and a stretch undoes their pull."""
+        """Return empirical logits.
+
+        A few added trials keep each one finite. That shrinks it towards the overall logit, so its
+        distance from there is scaled up again.
+        """
         successes, trials = observations.target, observations.size
         share = (successes.sum() + 0.5) / (trials.sum() + 1)
-        added = 0.5 / min(share, 1 - share)  # trials, which hold half of the rarer outcome
+        added = 0.5 / min(share, 1 - share)  # These trials add half a case of the rarer outcome.
         level = special.logit(share)
         change = special.logit((successes + added * share) / (trials + added)) - level
         return np.asarray(level + (1 + added / np.maximum(trials, 1)) * change)

@@ -1,4 +1,8 @@
-"""A family of which some readings are only limits, and the residuals and scores of those."""
+"""Censored targets, of which some readings are only limits: their family, residuals and scores.
+
+A row's *side* is -1 if the true value is below the reading, 1 if it is above, and 0 if the reading
+is exact.
+"""
 
 import itertools
 from typing import Any
@@ -13,7 +17,7 @@ from .predictive import Predictive, normal_score, row_uniforms
 
 _IMPUTATION_STEPS = 30
 _PANEL_NODES, _PANEL_WEIGHTS = special.roots_sh_legendre(12)
-_PANEL_SHARES = (1e-4, 0.05, 0.5, 0.95, 1 - 1e-4)  # These quantiles end the panels of a CRPS.
+_PANEL_SHARES = (1e-4, 0.05, 0.5, 0.95, 1 - 1e-4)  # The CRPS is integrated in panels between these.
 
 
 def _imputed(values: np.ndarray, sides: np.ndarray) -> np.ndarray:
@@ -32,7 +36,11 @@ def _imputed(values: np.ndarray, sides: np.ndarray) -> np.ndarray:
 
 
 class CensoredFamily(Family):
-    """The family `plain`, with each row's side in X just before any size. Its sites are learned."""
+    """The censored form of the family `plain`. Its sites are always learned.
+
+    Each row's side is the last column of X, or the last but one if X has an exposure or a known
+    noise.
+    """
 
     def __init__(self, plain: Family) -> None:
         self.plain, self.name, self.link, self.sizes = plain, plain.name, plain.link, plain.sizes
@@ -55,7 +63,7 @@ class CensoredFamily(Family):
         return _imputed(self.plain.working_values(observations), observations.side)
 
     def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
-        # The imputed values show none of the noise.
+        # The imputed values have no noise, so the measured rows must have had more.
         measured = np.mean(observations.side == 0)
         self.plain.start(likelihood.likelihood, observations, noise / measured)
 
@@ -75,18 +83,18 @@ class CensoredFamily(Family):
 
 
 class Outcomes:
-    """Observed rows beside their predictions. A censored row counts as the interval that it is."""
+    """Observed rows with their predictions, for scoring. A censored row counts as an interval."""
 
     def __init__(self, predictive: Predictive, observations: Observations) -> None:
         self._predictive, self._X = predictive, observations.X
         self._y, self._side = observations.target, observations.side
 
     def _where_censored(self, of_limits: Any, of_values: np.ndarray) -> np.ndarray:
-        """Return `of_values`, but for what the function `of_limits` gives at censored rows."""
+        """Return `of_values` [N], with the result of `of_limits()` at the censored rows."""
         return np.where(self._side, of_limits(), of_values) if self._side.any() else of_values
 
     def _side_probability(self) -> np.ndarray:
-        """Return the chance of each row's side of its limit."""
+        """Return the probability [N] that each row's value is on its stated side of the limit."""
         below, above = self._predictive.cdf(self._y), self._predictive.above(self._y)
         return np.where(self._side < 0, below, above).clip(np.finfo(float).tiny)
 
@@ -99,17 +107,17 @@ class Outcomes:
         return self._where_censored(self._random_z, self._predictive.z(self._y))
 
     def rank(self) -> np.ndarray:
-        """Return the same residuals as shares, which are uniform if the model is right."""
+        """Return the residuals as probabilities, which are uniform if the model is right."""
         ranks = self._predictive.rank(self._y)
         return self._where_censored(lambda: special.ndtr(self._random_z()), ranks)
 
     def log_density(self, spread: Any) -> np.ndarray:
-        """Return the log density in the table's units or, for a limit, the log of its chance."""
+        """Return the log density [N] in the table's units. A limit gets its log probability."""
         densities = self._predictive.log_density(self._y) - np.log(spread)
         return self._where_censored(lambda: np.log(self._side_probability()), densities)
 
     def coverage(self, low: np.ndarray, high: np.ndarray, level: float) -> np.ndarray:
-        """Return whether each value is in its central interval or, for a limit, that chance."""
+        """Return 1 where a value is within its interval, or else 0. A limit gets a probability."""
 
         def chance_inside() -> np.ndarray:
             return np.asarray(
@@ -120,7 +128,7 @@ class Outcomes:
         return self._where_censored(chance_inside, (low <= self._y) & (self._y <= high))
 
     def crps(self) -> np.ndarray:
-        """Return the CRPS. That of a limit is integrated only over the values that it rules out."""
+        """Return the CRPS [N]. A limit's is integrated only over the values that it rules out."""
         return self._where_censored(self._crps_of_limits, self._predictive.crps(self._y))
 
     def _crps_of_limits(self) -> np.ndarray:

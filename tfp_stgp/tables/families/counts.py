@@ -1,4 +1,4 @@
-"""What the predictive distributions of counts and of successes share."""
+"""What the predictive distributions of counts share: Poisson, negative binomial and binomial."""
 
 from typing import Any
 
@@ -16,6 +16,8 @@ _NEGLIGIBLE = 1e-7
 
 
 class CountPredictive(ThresholdPredictive):
+    """The predictive distribution of a whole number from 0 up."""
+
     def cdf(self, y: Any) -> np.ndarray:
         return super().cdf(np.floor(y))
 
@@ -23,7 +25,7 @@ class CountPredictive(ThresholdPredictive):
         return self.cdf(np.ceil(y) - 1)
 
     def quantile(self, share: float) -> np.ndarray:
-        # Cantelli's bounds. The answer is above `low`, and at most `high`.
+        # Bisection starts from Cantelli's bounds. The answer is above `low`, and at most `high`.
         low = np.floor(self.mean - self.std * np.sqrt(1 / share - 1) - 1).clip(-1, _MOST_COUNT)
         high = np.ceil(self.mean + self.std * np.sqrt(share / (1 - share))).clip(0, _MOST_COUNT)
         high = np.minimum(high, self._largest_value)
@@ -34,16 +36,18 @@ class CountPredictive(ThresholdPredictive):
         return np.asarray(high)
 
     def crps(self, y: Any) -> np.ndarray:
-        """The sum of F(k)² below y, and of (1 - F(k))² from y up."""
+        """Return the CRPS: the sum of F(k)² for counts k below y, and of (1 - F(k))² from y up."""
         y = self._each_row(y)
         k = np.floor(y).clip(0, np.minimum(self._largest_value, _MOST_COUNT))
         at_k = self._sum_of_squares(k - 1, -1) + self._sum_of_squares(k, 1)
         return np.asarray(at_k + (y - k) * (2 * self.cdf(y) - 1))  # It is linear between counts.
 
     def _sum_of_squares(self, start: np.ndarray, direction: int) -> np.ndarray:
-        """Of the tail's chance at each count, from `start` outwards.
+        """Return the sum of the squared tail probability over the counts from `start` outwards.
 
-        Where the terms change slowly, a parabola through three stands for those in between.
+        Where the terms change slowly, a parabola through three of them stands for those in between.
+
+        :param direction: -1 to sum F(k)² downwards, or 1 to sum (1 - F(k))² upwards.
         """
 
         def term(k: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -65,12 +69,15 @@ class CountPredictive(ThresholdPredictive):
 
 
 def logit_beta_quantiles(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """[n, nodes]. They are slow, so each pair is worked out once."""
+    """Return the logits [n, nodes] of the quantiles of Beta(a, b) at `NODE_PROBABILITIES`.
+
+    They are slow, so each distinct pair (a, b) is computed once.
+    """
     pairs, index = np.unique(a + 1j * b, return_inverse=True)
     quantiles = special.betaincinv(pairs.real[:, None], pairs.imag[:, None], NODE_PROBABILITIES)
     return np.asarray(special.logit(quantiles)[index])
 
 
 def trigamma(x: Any) -> np.ndarray:
-    """The variance of the log of a gamma variable of this shape."""
+    """Return the trigamma function, which is the variance of the log of a Gamma(x) variable."""
     return np.asarray(special.zeta(2, x))

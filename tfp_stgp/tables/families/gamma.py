@@ -1,4 +1,4 @@
-"""Positive amounts whose standard deviation is a fixed share of their mean."""
+"""The gamma family, for positive amounts whose standard deviation is proportional to their mean."""
 
 import functools
 from typing import Any
@@ -13,7 +13,7 @@ from .predictive import NODES, parameter_at
 
 
 class GammaPredictive(AmountPredictive):
-    """y = exp(f + `_log_scale`) × a Gamma(shape) variable."""
+    """The predictive distribution of y = exp(f + `_log_scale`) × a Gamma(shape) variable."""
 
     @functools.cached_property
     def _shape(self) -> np.ndarray:
@@ -21,7 +21,7 @@ class GammaPredictive(AmountPredictive):
 
     @functools.cached_property
     def _log_scale(self) -> np.ndarray:
-        """Where f is zero."""
+        """The log of the gamma distribution's scale [N] when f is zero."""
         mean = self._likelihood.conditional_mean(self._X, 0 * self._X[:, :1])
         with np.errstate(divide="ignore"):  # A row may have no exposure.
             return np.asarray(np.log(np.ravel(mean) / self._shape))

@@ -1,4 +1,4 @@
-"""Measurements with Gaussian noise."""
+"""The Gaussian family, for measurements with additive noise."""
 
 from typing import Any
 

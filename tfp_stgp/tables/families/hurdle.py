@@ -1,7 +1,7 @@
-"""Amounts with many zeros, as a label times a positive amount (Cragg, 1971).
+"""The hurdle families, for amounts with many zeros (Cragg, 1971).
 
-The label says whether anything is present, and the amount is its size. Each has a field of its own,
-and the two are independent. So each is an ordinary fit, and `tables/hurdle.py` joins them.
+An amount is a binary *presence* times a positive *size*. Each has its own latent process, and the
+two are independent. So each is an ordinary fit, and `tables/hurdle.py` joins them.
 """
 
 from collections.abc import Sequence
@@ -20,9 +20,9 @@ LEAST_POSITIVE_ROWS = 5  # Fewer cannot show both the level and the spread of th
 
 
 class HurdlePredictive(NonGaussianPredictive):
-    """y is drawn from `size` with the chance of `presence`, and is otherwise zero.
+    """The distribution of a y that is drawn from `size` if it is present, and is otherwise zero.
 
-    :param is_exposed: false for a row whose exposure is zero, where nothing can be present.
+    :param is_exposed: [N], false for a row whose exposure is zero, where nothing can be present.
     """
 
     def __init__(self, X: Any, presence: Predictive, size: Predictive, is_exposed: Any) -> None:
@@ -32,7 +32,7 @@ class HurdlePredictive(NonGaussianPredictive):
         self.std = np.sqrt(chance * (size.std**2 + (1 - chance) * size.mean**2))
 
     def log_density(self, y: Any) -> np.ndarray:
-        """Return the log density of a positive y, and the log of the chance of a zero."""
+        """Return the log density where y is positive, and the log probability where it is zero."""
         y = self._each_row(y)
         of_presence = np.where(self._is_exposed, self._presence.log_density(y > 0), 0)
         of_size = self._size.log_density(np.where(y > 0, y, 1))
@@ -68,7 +68,10 @@ class HurdleFamily(AmountFamily):
         self.size, self.name = size, f"hurdle-{size.name}"
 
     def require_fittable(self, name: str, values: np.ndarray, rows: Sequence[str] = ()) -> None:
-        """Refuse a target that lacks one of the two parts. `rows` name some positive values."""
+        """Raise an error if the target has no zeros, or too few positive values.
+
+        :param rows: the names of some rows with positive values, for the message.
+        """
         count = np.count_nonzero(values)
         if count == len(values):
             raise ValueError(
@@ -89,7 +92,7 @@ class HurdleFamily(AmountFamily):
             )
 
     def working_values(self, observations: Observations) -> np.ndarray:
-        """Return those of the size. A zero says nothing of it, and gets their median."""
+        """Return the size's working values. A zero says nothing of size, and gets their median."""
         is_positive = observations.target > 0
         of_size = self.size.working_values(observations.take(is_positive))
         values = np.full(len(is_positive), np.median(of_size))

@@ -1,4 +1,4 @@
-"""Positive amounts whose logarithm has Gaussian noise."""
+"""The lognormal family, for positive amounts whose logarithm has Gaussian noise."""
 
 import functools
 from typing import Any
@@ -13,6 +13,8 @@ from .predictive import NODES, Predictive, parameter_at
 
 
 class LogNormalPredictive(Predictive):
+    """The predictive distribution under the plain log link, which is lognormal in closed form."""
+
     @functools.cached_property
     def _log_std(self) -> np.ndarray:
         noise = np.ravel(parameter_at(self._likelihood, "variance", self._X))
@@ -36,7 +38,7 @@ class LogNormalPredictive(Predictive):
 
 
 class BentLogNormalPredictive(AmountPredictive):
-    """Under a bent link, log y is no longer Gaussian, so its distribution takes quadrature."""
+    """The predictive distribution under a bent link, where log y is not Gaussian."""
 
     @functools.cached_property
     def _noise(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The predictive distribution of an average over kernels."""
+"""The predictive distribution of an average over kernels, which is a mixture of Student's t."""
 
 import itertools
 from typing import Any
@@ -11,11 +11,11 @@ from tfp_stgp.inference.averaging.mixture import StudentMixture
 from .predictive import NonGaussianPredictive, require_no_overflow
 
 _PANEL_NODES, _PANEL_WEIGHTS = special.roots_sh_legendre(16)
-_LARGEST_U = 7.0  # of u below, which is some 500 widths
+_LARGEST_U = 7.0  # the limit of u in `crps`, which is some 500 widths from the centre
 
 
 class MixturePredictive(NonGaussianPredictive):
-    """A mixture that is in the table's units, seen in the model's: (y - centre) / spread."""
+    """A mixture in the table's units, presented in the model's units: (y - centre) / spread."""
 
     def __init__(self, mixture: StudentMixture, centre: float, spread: float) -> None:
         self._mixture, self._centre, self._spread = mixture, centre, spread
@@ -25,7 +25,7 @@ class MixturePredictive(NonGaussianPredictive):
 
     @property
     def mean_of_log(self) -> np.ndarray:
-        """The mean of log y, if every member is of the logarithm."""
+        """The mean [N] of log y. It is valid only if every member models the logarithm."""
         return np.asarray(np.sum(self._mixture.weights * self._mixture.location, 1))
 
     def _in_table_units(self, y: Any) -> np.ndarray:
@@ -44,7 +44,10 @@ class MixturePredictive(NonGaussianPredictive):
         return (self._mixture.quantile(share) - self._centre) / self._spread
 
     def crps(self, y: Any) -> np.ndarray:
-        """Return ∫ (F(x) - [x > y])² dx, with x = centre + width × sinh(u) to bring tails near."""
+        """Return the CRPS, ∫ (F(x) - [x > y])² dx, by Gauss-Legendre quadrature in panels.
+
+        The substitution x = centre + width × sinh(u) brings long tails within reach.
+        """
         low, high = self.interval(0.5)
         y, centre, width = self._each_row(y), (low + high) / 2, (high - low).clip(1e-150) / 2
         own = np.arcsinh((y - centre) / width).clip(-_LARGEST_U, _LARGEST_U)

@@ -1,4 +1,4 @@
-"""Counts that vary more than Poisson's."""
+"""The negative binomial family, for counts that vary more than Poisson counts do."""
 
 import functools
 from typing import Any
@@ -15,7 +15,10 @@ _FIRST_DISPERSION = 0.3
 
 
 class NegativeBinomialPredictive(PoissonPredictive):
-    """A count is at most k when its mean over the size is below the odds of a Beta(k + 1, size)."""
+    """The predictive distribution of a negative binomial count, whose size is 1 / dispersion.
+
+    Given the mean μ, P(Y ≤ k) = P(μ / size < B / (1 - B)) for B ~ Beta(k + 1, size).
+    """
 
     @functools.cached_property
     def _size(self) -> float:

@@ -1,4 +1,4 @@
-"""Counts whose variance is their mean."""
+"""The Poisson family, for counts whose variance given f is their mean."""
 
 import functools
 from typing import Any
@@ -17,7 +17,11 @@ from .support import refuse_outside
 
 
 class PoissonPredictive(CountPredictive):
-    """A count is at most k when its mean is below a Gamma(k + 1) variable."""
+    """The predictive distribution of a Poisson count.
+
+    Given the mean μ, P(Y ≤ k) = P(μ < G) for G ~ Gamma(k + 1). So the threshold is log(G /
+    exposure).
+    """
 
     @functools.cached_property
     def _log_exposure(self) -> np.ndarray:
@@ -68,7 +72,11 @@ class PoissonFamily(Family):
         )
 
     def working_values(self, observations: Observations) -> np.ndarray:
-        """Return log rates. One more event keeps each finite, and a stretch undoes its pull."""
+        """Return log rates.
+
+        One added event keeps each one finite. That shrinks it towards the overall rate, so its
+        distance from there is scaled up again.
+        """
         counts, exposure = observations.target, observations.size
         rate = (counts.sum() + 0.5) / (exposure.sum() or 1)
         stretch = 1 + 1 / (counts.mean() + 0.01)

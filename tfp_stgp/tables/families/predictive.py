@@ -1,4 +1,8 @@
-"""What every predictive distribution offers, and the Gaussian one."""
+"""The base classes of predictive distributions, and the Gaussian one.
+
+A predictive distribution is that of a new observation y, with f integrated out under its Gaussian
+posterior. The *normal score* of a probability p is Φ⁻¹(p).
+"""
 
 from typing import Any
 
@@ -6,10 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import erf, ndtr, ndtri
 
-# For expectations under a standard normal.
+# Gauss-Hermite quadrature, for expectations under a standard normal.
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 WEIGHTS /= WEIGHTS.sum()
-_LEAST_CHANCE = 2.0**-53  # the nearest that a chance can be to 1
+_LEAST_CHANCE = 2.0**-53  # the smallest distance of a probability from 1 in float64
 OVERFLOW = (
     "A prediction overflows, because the model is so unsure there. Predict nearer to the data, and "
     "check that the covariates are in the range of those fitted."
@@ -51,7 +55,7 @@ def parameter_at(likelihood: Any, name: str, X: Any) -> np.ndarray:
 
 
 def normal_score(chance: np.ndarray) -> np.ndarray:
-    """Finite: at most 8.2 from zero."""
+    """Return Φ⁻¹ of the probabilities, clipped to about ±8.2 so that it is finite."""
     return np.asarray(ndtri(np.clip(chance, _LEAST_CHANCE, 1 - _LEAST_CHANCE)))
 
 
@@ -59,7 +63,7 @@ def row_uniforms(X: Any, y: np.ndarray) -> np.ndarray:
     """Return a uniform number for each row, for randomised residuals (Dunn and Smyth, 1996).
 
     It is a hash of the row. So it is the same in whichever piece of a table the row is asked for,
-    and it is not in step with any generator that may have simulated the data.
+    and it is independent of any generator that may have simulated the data.
     """
     rows = pd.DataFrame(np.column_stack([X, y]) + 0.0)
     keys = pd.util.hash_pandas_object(rows, index=False)
@@ -69,18 +73,23 @@ def row_uniforms(X: Any, y: np.ndarray) -> np.ndarray:
 
 
 def mean_absolute_value(offset: Any, std: Any) -> np.ndarray:
-    """E|x| for x ~ N(offset, std²)."""
+    """Return E|x| for x ~ N(offset, std²)."""
     ratio = offset / (np.sqrt(2) * std)
     return np.asarray(offset * erf(ratio) + std * np.sqrt(2 / np.pi) * np.exp(-(ratio**2)))
 
 
 class Predictive:
-    """In the model's units. This class takes y as Gaussian; its subclasses know better.
+    """The distribution of a new observation at each of N rows, in the model's units.
 
-    A value y or x is one for each row, or one for all.
+    This class treats y as Gaussian, and subclasses override that. An argument y or x is [N], or one
+    number for all the rows. Results, and the attributes `mean` and `std`, are [N].
+
+    :param X: the rows, [N, D].
+    :param f_mean: [N, 1], the posterior mean of f.
+    :param f_variance: [N, 1], the posterior variance of f.
     """
 
-    largest_z = np.inf  # that `z` can return
+    largest_z = np.inf  # the largest magnitude that `z` can return
 
     def __init__(self, likelihood: Any, X: Any, f_mean: Any, f_variance: Any) -> None:
         import tensorflow as tf
@@ -114,7 +123,7 @@ class Predictive:
         return np.asarray(ndtr(self.z(y)))
 
     def above(self, x: Any) -> np.ndarray:
-        """The chance that a new observation exceeds x."""
+        """Return the probability that a new observation exceeds x."""
         return np.asarray(ndtr(-self.z(x)))
 
     def quantile(self, share: Any) -> np.ndarray:
@@ -129,20 +138,20 @@ class Predictive:
         return {"mean": mean, "std": spread * self.std, "lower": lower, "upper": upper}
 
     def rank(self, y: Any) -> np.ndarray:
-        """Where each value falls in its distribution: uniform if the model is calibrated."""
+        """Return the probability integral transform of y, which is uniform if calibrated."""
         return self.cdf(y)
 
     def z(self, y: Any) -> np.ndarray:
-        """The rank as a normal score: standard normal if the model is calibrated."""
+        """Return the quantile residual: the normal score of `rank`."""
         return np.asarray((y - self.mean) / self.std)
 
     def crps(self, y: Any) -> np.ndarray:
-        """The continuous ranked probability score, E|Y - y| - E|Y - Y'| / 2. Lower is better."""
+        """Return the continuous ranked probability score, E|Y - y| - E|Y - Y'| / 2."""
         return np.asarray(mean_absolute_value(y - self.mean, self.std) - self.std / np.sqrt(np.pi))
 
 
 class NonGaussianPredictive(Predictive):
-    """A distribution whose `cdf` is its own, and gives the chances and the scores."""
+    """A distribution whose subclass gives `cdf`, from which ranks and residuals follow."""
 
     largest_z = float(-ndtri(_LEAST_CHANCE))
 
@@ -153,11 +162,11 @@ class NonGaussianPredictive(Predictive):
         return 1 - self.cdf(x)
 
     def _probability_below(self, y: np.ndarray, at_most: np.ndarray) -> np.ndarray:
-        """P(Y < y), given P(Y ≤ y). They differ where y has a chance of its own."""
+        """Return P(Y < y), given P(Y ≤ y). They differ where the distribution has an atom at y."""
         return at_most
 
     def rank(self, y: Any) -> np.ndarray:
-        """A value with a chance of its own gets a seeded, random place within that chance."""
+        """Return the probability integral transform, randomised within an atom at y."""
         y = self._each_row(y)
         at_most = self.cdf(y)
         below = self._probability_below(y, at_most)

@@ -1,4 +1,7 @@
-"""Student's t noise. Given a gamma precision it is Gaussian, so y is a mixture of Gaussians."""
+"""The Student's t family, for measurements with outliers.
+
+Given a gamma precision the noise is Gaussian, so a new observation is a mixture of Gaussians.
+"""
 
 import functools
 from typing import Any
@@ -20,7 +23,7 @@ from .predictive import (
 from .root_finding import increasing_root
 
 _DEGREES_OF_FREEDOM = 4.0
-_OUTLIER = 9.0  # median absolute deviations, which is about six standard deviations
+_OUTLIER = 9.0  # in median absolute deviations, which is about six standard deviations
 
 
 def noise_precisions(freedom: float) -> np.ndarray:
@@ -31,7 +34,7 @@ def noise_precisions(freedom: float) -> np.ndarray:
 class StudentPredictive(NonGaussianPredictive):
     @functools.cached_property
     def _stds(self) -> np.ndarray:
-        """[N, nodes]: of the Gaussians."""
+        """The standard deviations [N, nodes] of the mixture's Gaussians."""
         precisions = noise_precisions(float(self._likelihood.df))
         scale = parameter_at(self._likelihood, "scale", self._X).reshape(-1, 1)
         return np.asarray(np.sqrt(self._f_std[:, None] ** 2 + scale**2 / precisions))
@@ -77,10 +80,10 @@ class StudentFamily(Family):
         return StudentT(df=_DEGREES_OF_FREEDOM)
 
     def working_values(self, observations: Observations) -> np.ndarray:
-        """Return the targets, with the wild ones moved in."""
+        """Return the targets, with outliers clipped to a fixed distance from the median."""
         middle = np.median(observations.target)
         deviations = np.abs(observations.target - middle)
-        # Most values may be the same.
+        # The median deviation is 0 if most values are the same.
         reach = _OUTLIER * (np.median(deviations) or deviations.mean())
         return observations.target.clip(middle - reach, middle + reach)
 

@@ -1,11 +1,11 @@
-"""Refusing values that a family cannot have, with their rows and a family that can."""
+"""Errors for values outside a family's support, which name the rows and a family that fits."""
 
 import numpy as np
 
 from tfp_stgp.files.reading.column import Column
 from tfp_stgp.files.reading.options import option
 
-_MOST_NAMED = 4  # rows, after the first
+_MOST_NAMED = 4  # the most rows that are named after the first
 
 
 def family_that_fits(values: np.ndarray) -> str:
@@ -21,9 +21,10 @@ def family_that_fits(values: np.ndarray) -> str:
 def refuse_outside(
     column: Column, values: np.ndarray, bad: np.ndarray, why: str, family: str | None = None
 ) -> None:
-    """Raise an error if any value is `bad`. `why` continues a sentence about the first one.
+    """Raise an error if the mask `bad` marks any value.
 
-    :param family: the one to suggest. By default, the values decide.
+    :param why: the rest of a sentence whose subject is the first such value.
+    :param family: the family to suggest. By default it is the narrowest that fits the values.
     """
     if not bad.any():
         return

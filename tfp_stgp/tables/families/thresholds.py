@@ -1,11 +1,13 @@
-"""The distribution function of a y that is never negative, and that grows with f.
+"""The predictive distribution function of a y that is never negative, and that grows with f.
 
 P(Y ≤ y | f) falls from 1 to 0 as f rises, so it is the chance that f is below a random threshold:
 
     P(Y ≤ y) = E P(Y ≤ y | f) = E Φ((threshold - mean of f) / std of f)
 
-Quadrature needs a smooth integrand, so it runs over whichever of f and the threshold is narrower.
-Under a bent link, the hooks' f is the log of the rate: see `bent_link`.
+The first expectation is over f, and the second is over the threshold. Gauss-Hermite quadrature
+needs a smooth integrand, so it runs over whichever of the two has the smaller variance.
+
+Under a bent link (`bent_link.py`), the f that a subclass sees is the log of the rate.
 """
 
 import abc
@@ -19,15 +21,18 @@ from .predictive import NODES, WEIGHTS, NonGaussianPredictive, conditional_momen
 
 
 class ThresholdPredictive(NonGaussianPredictive, abc.ABC):
-    """The hooks take values y [n] inside the support, and the indices [n] of their rows."""
+    """A predictive distribution whose subclass gives P(Y ≤ y | f) and the threshold.
+
+    The abstract methods take values y [n] inside the support, and the indices [n] of their rows.
+    """
 
     @abc.abstractmethod
     def _cdf_given(self, y: np.ndarray, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """P(Y ≤ y | f), for f [n, nodes]."""
+        """Return P(Y ≤ y | f), for f [n, nodes]."""
 
     @abc.abstractmethod
     def _thresholds(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """[n, nodes]: the threshold's quantiles at the normal scores `NODES`, in either order."""
+        """Return the threshold's quantiles [n, nodes] at the scores `NODES`, in either order."""
 
     @abc.abstractmethod
     def _threshold_variance(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray: ...
@@ -39,13 +44,13 @@ class ThresholdPredictive(NonGaussianPredictive, abc.ABC):
 
     @functools.cached_property
     def _centre_and_width(self) -> tuple[np.ndarray, np.ndarray]:
-        """A centre and a width for most of each distribution, which a long tail does not sway."""
+        """A centre [N] and a width [N] of each distribution, which a long tail does not affect."""
         F = self._f + self._f_std * np.array([[-1.0], [0.0], [1.0]])
         (low, centre, high), (_, noise, _) = conditional_moments(self._belief[0], self._X, F)
         return centre, np.sqrt(noise + (high - centre) * (centre - low))
 
     def _log_rates(self, f: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return what the link makes of f [n, nodes]. It is f itself unless the link is bent."""
+        """Return the log of the rate at f [n, nodes]. It is f itself unless the link is bent."""
         if self._knees is None:
             return f
         knees = self._knees[rows]
@@ -59,6 +64,7 @@ class ThresholdPredictive(NonGaussianPredictive, abc.ABC):
         return np.asarray(np.minimum(log_rates, knees) + np.expm1(np.fmax(log_rates - knees, 0)))
 
     def _cdf(self, y: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return P(Y ≤ y) for any values y [n], at the rows with those indices [n]."""
         most = self._largest_value[rows]
         chances = np.select([y < 0, y >= most], [0, 1], np.nan)
         inside = np.flatnonzero((y >= 0) & (y < most))

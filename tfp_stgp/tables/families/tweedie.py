@@ -1,4 +1,4 @@
-"""Amounts with exact zeros: the sum of a Poisson number of gamma amounts."""
+"""The Tweedie family, for amounts with exact zeros: a sum of a Poisson number of gamma amounts."""
 
 from typing import Any
 
@@ -11,7 +11,10 @@ from .tweedie_table import TweedieTable, tweedie_table
 
 
 class TweediePredictive(AmountPredictive):
-    """The table works in log rates, which are `_slope` × log(amount) + `_intercept`."""
+    """The predictive distribution of a Tweedie amount, read from a `TweedieTable`.
+
+    That table works in log rates, which are `_slope` × log(amount) + `_intercept`.
+    """
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -62,7 +65,11 @@ class TweedieFamily(AmountFamily):
             raise ValueError(f"Every value of {name!r} is zero, so there is nothing to fit.")
 
     def working_values(self, observations: Observations) -> np.ndarray:
-        """Return log rates. One more event keeps each finite, and a stretch undoes its pull."""
+        """Return log rates.
+
+        The amount of one added event keeps each one finite. That shrinks it towards the overall
+        rate, so its distance from there is scaled up again.
+        """
         amounts, mean = observations.target, observations.target.mean()
         rate = mean / observations.size.mean()
         event = min(mean / _events_in_a_row(amounts), np.median(amounts[amounts > 0]))

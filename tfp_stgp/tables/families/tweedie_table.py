@@ -1,8 +1,9 @@
-"""Tweedie's distribution function, tabulated once for each power.
+"""Tweedie's distribution function, tabulated once for each power p.
 
 It is a long sum of incomplete gamma functions, which is too slow for every node of every row. But
-with the rate λ(x) = x^(2-p) / ((2-p) φ), it depends only on a = log λ(y) and b = log λ(mean).
-The table holds its normal score, which is smooth, over a and over b's offset from the median.
+with the dispersion φ and the rate λ(x) = x^(2-p) / ((2-p) φ), it depends only on a = log λ(y) and b
+= log λ(mean). The table holds its normal score, which is smooth, over a and over b's offset from
+the value at which y is the median.
 """
 
 import functools
@@ -13,16 +14,22 @@ from scipy.interpolate import CubicSpline
 
 from .predictive import NODES, WEIGHTS, normal_score
 
-# Both axes are even in arcsinh. Below the first y is as good as zero, and above it as Gaussian.
+# Both axes are evenly spaced in arcsinh. Below the range of RATES, y is as good as zero, and above
+# it y is as good as Gaussian.
 RATES = np.linspace(np.arcsinh(-30), np.arcsinh(16), 161)
 OFFSETS = np.linspace(np.arcsinh(-40), np.arcsinh(40), 161)
-_DEVIATIONS, _SPARE_TERMS = 9, 25  # how far the sum over a Poisson number reaches
-_LOG_RANGE = 600  # of a float
+# The sum over a Poisson number reaches this many standard deviations from its mean, and this many
+# terms more.
+_DEVIATIONS, _SPARE_TERMS = 9, 25
+_LOG_RANGE = 600  # Exponents are clipped to this, so that float64 holds their exponentials.
 _REFINEMENT = 16
 
 
 def _tail_probability(a: float, b: np.ndarray, power: float, upper: bool) -> np.ndarray:
-    """P(Y ≤ y), or P(Y > y) if `upper`, summed over the Poisson number of gamma amounts."""
+    """Return P(Y ≤ y), or P(Y > y) if `upper`, for one a and each of b [n].
+
+    It is summed over the Poisson number of gamma amounts.
+    """
     shape, b = (2 - power) / (power - 1), b[:, None]
     rate = np.exp(b)
     # As in the density, a smooth summand need not be taken at every whole number.
@@ -31,7 +38,7 @@ def _tail_probability(a: float, b: np.ndarray, power: float, upper: bool) -> np.
     terms = (rate + _DEVIATIONS * np.sqrt(rate) + _SPARE_TERMS - first) / stride
     n = first + stride * np.arange(terms.max())
     weights = special.softmax(n * b - special.gammaln(n + 1), 1)
-    # y over the scale of one amount, which may be too small for a float though its power is not.
+    # x is y over the scale of one amount. It may underflow, though its power does not.
     log_x = np.log(shape) + b + (a - b) / (2 - power)
     x, shapes = np.exp(log_x.clip(-_LOG_RANGE, _LOG_RANGE)), n * shape
     shrink = np.exp(shapes * np.minimum(log_x + _LOG_RANGE, 0))
@@ -43,12 +50,12 @@ def _tail_probability(a: float, b: np.ndarray, power: float, upper: bool) -> np.
 
 
 def _fractional_index(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The fractional index of each value, or of the nearer end."""
+    """Return each value's fractional index along an axis, clipped to the axis's ends."""
     return np.asarray((np.arcsinh(values).clip(axis[0], axis[-1]) - axis[0]) / (axis[1] - axis[0]))
 
 
 class TweedieTable:
-    """Its methods take a [n]."""
+    """Spline tables of the distribution function for one power. Its methods take a [n]."""
 
     def __init__(self, power: float) -> None:
         self._power = power
@@ -61,20 +68,24 @@ class TweedieTable:
         self.variances = offsets**2 @ WEIGHTS - (offsets @ WEIGHTS) ** 2
 
     def _centre_and_width(self, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Roughly the b at which y is the median, and how far b must move to change that."""
+        """Return roughly the b at which y is the median, and the scale in b of the transition."""
         return np.logaddexp(0, a), np.sqrt(special.expit(np.log(2 - self._power) - a))
 
     def _scores_at(self, a: np.ndarray) -> np.ndarray:
-        """Each from its smaller tail, which keeps its precision."""
+        """Return the normal scores of P(Y ≤ y) at one a and all the offsets.
+
+        Each comes from the smaller tail, which keeps its precision.
+        """
         (centre, width), power = self._centre_and_width(a), self._power
         b = centre + width * np.sinh(OFFSETS)
-        b = np.minimum(b, centre + np.log(100))  # where the chance is far below rounding
+        # Beyond it, the probability is far below rounding error.
+        b = np.minimum(b, centre + np.log(100))
         upper = _tail_probability(float(a), b[b < centre], power, upper=True)
         lower = _tail_probability(float(a), b[b >= centre], power, upper=False)
         return np.concatenate([-normal_score(upper), normal_score(lower)])
 
     def cdf(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """For b [n, nodes]."""
+        """Return P(Y ≤ y) as [n, nodes], for b [n, nodes]."""
         centre, width = self._centre_and_width(a[:, None])
         places = (
             _fractional_index(RATES, a[:, None]),
@@ -86,7 +97,7 @@ class TweedieTable:
         return np.asarray(special.ndtr(scores))
 
     def thresholds(self, a: np.ndarray) -> np.ndarray:
-        """[n, nodes]: the b at which P(Y > y) has the normal scores `NODES`."""
+        """Return the b [n, nodes] at which P(Y > y) has the normal scores `NODES`."""
         centre, width = self._centre_and_width(a[:, None])
         return np.asarray(centre + width * self._offsets(_fractional_index(RATES, a)))
 

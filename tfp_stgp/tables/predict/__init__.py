@@ -1,1 +1,4 @@
-"""What a fitted table model says of other rows: marginals, draws, totals, maps and updates."""
+"""Predicting with a fitted table model: marginals, draws, totals, maps and updates.
+
+`methods.py` holds the public methods. They work through the interface in `answers.py`.
+"""

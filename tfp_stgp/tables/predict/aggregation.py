@@ -1,4 +1,4 @@
-"""A table's totals: which rows go together, and what each weighs."""
+"""The table side of `TableModel.aggregate`: grouping the rows, and reading their weights."""
 
 import contextlib
 from typing import Any
@@ -18,11 +18,13 @@ from .totals import Total
 
 
 def _weights(table: Table, weights: Any) -> np.ndarray:
+    """Return a weight [rows] for each row, from a column's name, a number, an array or None."""
     if isinstance(weights, str) and not table.has(weights):
         with contextlib.suppress(ValueError):
-            weights = float(weights)  # as the command gives a number
+            weights = float(weights)  # The command line passes a number as text.
     if isinstance(weights, str):
-        values = table.numbers(weights, is_place=True)  # Areas repeat, and are not codes.
+        # Repeated areas are not missing-value codes.
+        values = table.numbers(weights, is_place=True)
         table.column(weights).refuse(np.isnan(values), "is not a weight. Give one, or 0.")
         return values
     if isinstance(weights, pd.Series):
@@ -62,7 +64,7 @@ def _keys(table: Table, columns: Schema, asked: Questions, by: Any) -> pd.DataFr
 
 
 def _groups(keys: pd.DataFrame) -> list[np.ndarray]:
-    """The rows of each, in the order of their keys. A missing key is one more group."""
+    """Return the indices of each group's rows, in the keys' order. A missing key is a group too."""
     if keys.columns.empty:
         return [np.arange(len(keys))]
     numbers = keys.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
@@ -79,6 +81,7 @@ def aggregate(
     how: str,
     level: float,
 ) -> pd.DataFrame:
+    """Return the totals of `TableModel.aggregate`, in the table's units."""
     if how not in ("sum", "mean"):
         raise ValueError(f"`how` must be 'sum' or 'mean', but it is {how!r}.")
     columns = scaling.columns

@@ -1,4 +1,8 @@
-"""What a `TableModel` asks of its posterior, and the answers of one optimised model."""
+"""`Answers`, the interface between a `TableModel` and its posterior.
+
+`PlanAnswers` implements it for one optimised model, `averaged.py` for an average over kernels, and
+`hurdle.py` for a hurdle.
+"""
 
 import functools
 from collections.abc import Iterable, Mapping
@@ -20,16 +24,16 @@ from .uncertain_variance import Widening
 
 
 class Answers(Protocol):
-    """The posterior of a table. X and every answer are in the model's units."""
+    """The posterior of a table's model. X [N, D] and all results are in the model's units."""
 
     def pieces(self, X: np.ndarray) -> list[np.ndarray]:
-        """Return the rows in pieces whose predictions each fit in memory."""
+        """Return the rows' indices, split into pieces whose predictions each fit in memory."""
 
     def predictive(self, X: Any) -> Predictive:
         """Return the distribution of a new observation at each row."""
 
     def left_out(self, X: Any, chosen: np.ndarray) -> Predictive:
-        """Return that of the `chosen` fitted rows, which are X, each given all the others."""
+        """Return the leave-one-out distribution of the fitted rows `chosen`, whose inputs are X."""
 
     def draws(self, X: Any, count: int, seed: Any) -> np.ndarray:
         """Return joint draws [count, rows] of the expected values."""
@@ -50,10 +54,12 @@ class Answers(Protocol):
 
 
 class PlanAnswers:
-    """The answers of one model, which has `rows` rows.
+    """The `Answers` of one optimised model.
 
     :param sweep: as for `LatentPosterior`.
-    :param plan: that the fit left. A model from format 1 or 2 has none, and answers as it did.
+    :param plan: the fit's final plan. A model from format 1 or 2 has none, and predicts as it did
+        in that release.
+    :param rows: the number of rows that the model holds.
     :param link: the rule by which predictions bend a log link, if they do.
     """
 
@@ -75,7 +81,10 @@ class PlanAnswers:
         return LatentPosterior(self._model, self._sweep, is_recent, self._widening())
 
     def _widening(self) -> Widening | None:
-        """Under a link, a wider f would move the forecast's mean too, so it is left alone."""
+        """Return the widening of forecasts for their uncertain variance, if it applies.
+
+        Under a link, a wider f would move the forecast's mean too, so there is none.
+        """
         X = np.asarray(self._model.data[0], float)
         if self._plan is None or self._plan.covariance is None or self._family.link:
             return None
@@ -93,7 +102,7 @@ class PlanAnswers:
         return self.predictive_given(X, *self.latent.posterior.predict_f(X))
 
     def latent_left_out(self, chosen: np.ndarray) -> tuple[Any, Any]:
-        """Return the mean and variance [R, 1] of f at some fitted rows, each without itself."""
+        """Return the leave-one-out mean and variance [R, 1] of f at the fitted rows `chosen`."""
         return self.latent.left_out(chosen, chosen < self._rows - self._report.after_mean)
 
     def left_out(self, X: Any, chosen: np.ndarray) -> Predictive:

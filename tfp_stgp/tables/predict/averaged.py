@@ -1,4 +1,4 @@
-"""The answers of an average over kernels. A plan that is mixed with it is one more member."""
+"""Predictions from an average over kernels. A plan that is mixed with it is one more member."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -25,11 +25,14 @@ from .serving import ServedAverage
 from .totals import Total
 
 _ROWS_AT_ONCE = 2**16
-_GAUSSIAN_FREEDOM = 1e7
+_GAUSSIAN_FREEDOM = 1e7  # Student's t with these degrees of freedom stands for a Gaussian.
 
 
 class AveragedAnswers:
-    """See `Answers`. `plan` answers for `TableModel.model`, which counts only if it has weight."""
+    """The `Answers` of an average over kernels.
+
+    :param plan: the answers of `TableModel.model`, which count only if the plan has weight.
+    """
 
     def __init__(
         self, table: TableAverage, plan: PlanAnswers, scaling: Scaling, rows: Rows, choices: Choices
@@ -42,7 +45,10 @@ class AveragedAnswers:
         return codes, times, design
 
     def _with_plan(self, mixture: StudentMixture, moments: Callable[[], Any]) -> StudentMixture:
-        """Return the mixture with the plan, whose `moments` [R, 1] are those of f."""
+        """Return the mixture with the plan as one more member, if the plan has weight.
+
+        :param moments: a function that returns the plan's mean and variance [R, 1] of f.
+        """
         if not (weight := self._table.plan_weight):
             return mixture
         centre, spread = self._scaling.centre, self._scaling.spread
@@ -84,7 +90,7 @@ class AveragedAnswers:
         )
 
     def _draws(self, X: Any, count: int, seed: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the rows of each series, and their draws."""
+        """Yield the indices [n] of each series' rows, and their draws [count, n]."""
         number = int(as_seed(seed)[1]) % 2**32
         of_plan = np.random.default_rng([number, 1]).random(count) < self._table.plan_weight
         for rows, draws in draws_by_series(self._average, *self._inputs(X), count, number):
@@ -102,7 +108,7 @@ class AveragedAnswers:
     def totals(
         self, X: np.ndarray, weights: np.ndarray, groups: list[np.ndarray], level: float
     ) -> Iterator[Total]:
-        """Yield totals whose cells have their own moments, and the draws' correlations."""
+        """Yield each group's total, from the cells' exact moments and the draws' correlations."""
         centre, spread = self._scaling.centre, self._scaling.spread
         means, stds = np.empty([2, len(X)])
         for rows in self.pieces(X):

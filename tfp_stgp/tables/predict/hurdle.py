@@ -1,4 +1,4 @@
-"""The answers of a hurdle, which multiply those of its two independent parts."""
+"""Predictions from a hurdle, which multiply those of its two independent parts."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -21,13 +21,19 @@ PRESENCE, SIZE = "presence", "size"
 
 
 def rows_of_parts(columns: Schema, rows: Rows) -> dict[str, np.ndarray]:
-    """Return which of the rows each part is fitted to. One with no exposure shows nothing."""
+    """Return a mask [N] of the rows that each part is fitted to.
+
+    Presence uses all rows but those with an exposure of zero, and size uses the positive rows.
+    """
     is_exposed = rows.inputs[:, -1] > 0 if columns.exposure else np.ones(len(rows.values), bool)
     return {PRESENCE: is_exposed, SIZE: rows.values > 0}
 
 
 def _inputs_of_part(scaling: Scaling, X: Any) -> tf.Tensor:
-    """Return a part's X from the hurdle's. It may lack the exposure, and end its curves sooner."""
+    """Return a part's X from the hurdle's X.
+
+    Presence has no exposure column, and each part clips smooth covariates to its own fitted range.
+    """
     columns = scaling.columns
     width = len(scaling.offsets) + bool(columns.degrees)
     limits = np.tile([[-np.inf], [np.inf]], width)
@@ -39,7 +45,11 @@ def _inputs_of_part(scaling: Scaling, X: Any) -> tf.Tensor:
 
 
 def _left_out(part: ReportMethods, X: np.ndarray, chosen: np.ndarray, own: Any) -> Predictive:
-    """Return a part's prediction of the hurdle's `chosen` rows. It was fitted to those in `own`."""
+    """Return one part's leave-one-out distribution at the hurdle's rows `chosen`.
+
+    :param own: a mask of the hurdle's rows that the part was fitted to. The others need no leaving
+        out.
+    """
     answers, was_fitted = part.plan_answers, own[chosen]
     moments = np.array(answers.latent.posterior.predict_f(X))
     if was_fitted.any():
@@ -49,7 +59,11 @@ def _left_out(part: ReportMethods, X: np.ndarray, chosen: np.ndarray, own: Any) 
 
 
 class HurdleAnswers:
-    """See `Answers`. The `parts` are the models of presence and size, and `rows` are all rows."""
+    """The `Answers` of a hurdle.
+
+    :param parts: the models of presence and of size, by name.
+    :param rows: all the hurdle's rows, zeros included.
+    """
 
     def __init__(self, parts: dict[str, Any], columns: Schema, rows: Rows) -> None:
         self._parts: dict[str, ReportMethods] = parts

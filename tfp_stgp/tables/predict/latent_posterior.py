@@ -29,9 +29,9 @@ from ..fit.sites import time_ranks
 from .uncertain_mean import ThroughAllRows, ThroughNeighbours, added_variance
 from .uncertain_variance import Widening, WithUncertainVariance
 
-_NEIGHBOURS = 24  # whose weights stand for those of a Markov solver
+_NEIGHBOURS = 24  # Kriging weights from this many neighbours stand for those of a Markov solver.
 _LEAST_SHARE = 1e-12
-_NEIGHBOURS_LEVERAGE = 0.99  # A leverage that comes through neighbours is good to a hundredth.
+_NEIGHBOURS_LEVERAGE = 0.99  # the cap on a leverage from neighbours, which is only good to 0.01
 
 
 def fingerprint(model: Any) -> tuple[Any, ...]:
@@ -44,17 +44,18 @@ def fingerprint(model: Any) -> tuple[Any, ...]:
 
 
 def parameter_values(model: Any) -> np.ndarray:
-    """Return the values of a model's parameters, in an order that outlasts saving it."""
+    """Return a model's unconstrained parameters, sorted so that saving does not reorder them."""
     return np.sort(np.concatenate([np.ravel(x.unconstrained_variable) for x in model.parameters]))
 
 
 class LatentPosterior:
-    """A snapshot of a model, which sweeps the record once.
+    """The posterior of f under a frozen copy of a model, which is conditioned on its rows once.
 
-    :param sweep: the `record` of an earlier sweep of the same model, which spares this one.
-    :param is_recent: false for a table of format 1 or 2, which broke ties between neighbours by the
-        order of the rows, and gave each query its own.
-    :param widening: of the forecasts, if they count the uncertainty of the kernel's parameters.
+    :param sweep: what `record` returned for the same model earlier, which saves running the filter
+        and the smoother again.
+    :param is_recent: false for a model from format 1 or 2. Those broke ties between neighbours by
+        the order of the rows, and found neighbours for each query alone.
+    :param widening: the factor on the variance of forecasts, if there is one.
     """
 
     def __init__(
@@ -86,13 +87,18 @@ class LatentPosterior:
         return canonical_order(timeline.exact_rows.numpy(), timeline.Y.numpy()[:, 0])
 
     def _searchable(self, rows: Any) -> Any:
+        """Return arrays over the timeline's rows, rearranged into `_search_order`."""
         return map_tensors(lambda x: tf.gather(x, self._search_order), rows)
 
     def record(self) -> dict[str, np.ndarray] | None:
+        """Return the arrays that a saved model keeps of its posterior, if the solver has any."""
         return records.record(self._base)
 
     @functools.cached_property
     def _conditioned(self) -> Any:
+        """The solver's posterior, with the uncertainty of the mean's coefficients if it
+        is known.
+        """
         model, base = self._model, self._base
         if not has_coefficient_covariance(model):
             return base
@@ -128,14 +134,18 @@ class LatentPosterior:
 
     @functools.cached_property
     def _rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The observed rows, and where each comes in time order."""
+        """The observed rows [N, D], and each one's rank [N] in time order."""
         X, Y = (x.numpy() for x in self._model.data)
         X = X[~np.isnan(Y[:, 0])]
         return X, time_ranks(X)
 
     @functools.cached_property
     def _sites(self) -> tuple[np.ndarray, ...]:
-        """In time order: shifts, precisions, and the variance of f that a site does not see."""
+        """The sites' shifts [N] and precisions [N] in time order, and a variance [N] of f.
+
+        That variance is the part that a site does not act on: White terms, and the residual of any
+        pseudo-points.
+        """
         problem = self._problem
         shift, precision, _ = natural(problem.sites()[0])
         nugget = problem.placement.decomposition.nugget_covariance(problem.timeline.X)
@@ -143,9 +153,12 @@ class LatentPosterior:
         return tuple(np.array(x, float).ravel() for x in (shift, precision, unseen))
 
     def _at_own_rows(self, rows: Queries, ranks: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Return the mean and variance of f less its mean function, and the variance that the
-        coefficients add. Then each row's weight on its own value among its neighbours: NaN where
-        it is not one of them."""
+        """Return four arrays [R] for some fitted rows, which have those ranks in time order.
+
+        They are the mean of f less its mean function, the variance of f, the variance that the
+        mean's coefficients add, and each row's kriging weight on its own value. That weight is NaN
+        if the row is not among its own neighbours.
+        """
         base, conditioned = self._base, self._conditioned
         local = conditioned.local if isinstance(conditioned, ThroughNeighbours) else base
         weighed = local.weighed(rows) if isinstance(local, NeighbouredPosterior) else None
@@ -167,9 +180,12 @@ class LatentPosterior:
         return *(np.array(x, float).ravel() for x in found), own_weight
 
     def left_out(self, chosen: np.ndarray, in_mean: np.ndarray) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return the mean and variance [R, 1] of f at some of the rows, each without its own site.
+        """Return the leave-one-out mean and variance [R, 1] of f at the fitted rows `chosen`.
 
-        :param in_mean: whether each was among those that set the mean's coefficients.
+        Each row's site is divided out of its marginal, which gives the cavity. That is then
+        corrected for the row's influence on the mean's coefficients.
+
+        :param in_mean: [R], whether each row was among those that the coefficients were fitted to.
         """
         X, ranks = (x[chosen] for x in self._rows)
         rows = Queries.of(tf.constant(X))
@@ -183,7 +199,7 @@ class LatentPosterior:
         mean, held = (mean - counted * held * shift) / share, held / share
         is_exact = isinstance(self._base, DensePosterior)
         added /= np.maximum(share if is_exact else 1 - np.nan_to_num(own_weight), _LEAST_SHARE) ** 2
-        # The row also pulled on those coefficients, by its leverage, as in least squares.
+        # The row also moved those coefficients, by its leverage, as in least squares.
         pull = in_mean * added / np.maximum(1 + held * precision, _LEAST_SHARE)
         most_leverage = 1 - _LEAST_SHARE if is_exact else _NEIGHBOURS_LEVERAGE
         freed = 1 / (1 - np.minimum(pull * precision, most_leverage))

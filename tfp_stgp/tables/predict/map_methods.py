@@ -16,7 +16,7 @@ from .maps import Map, require_in_memory
 
 
 class MapMethods(abc.ABC):
-    """A model that can predict at rows of inputs gets these ways to predict on a grid."""
+    """A mixin that predicts on grids, for a model that can predict at any rows of inputs."""
 
     @property
     @abc.abstractmethod
@@ -42,14 +42,14 @@ class MapMethods(abc.ABC):
     ) -> pd.DataFrame:
         """Predict on a map at one time, by default the last. The first axis changes fastest.
 
-        :param time: of the map.
-        :param horizon: without a time, the map is of the end of this forecast.
+        :param time: the time of the map.
+        :param horizon: in place of a time, how far past the last fitted time the map is.
         :param resolution: the number of points on each side.
         :param bounds: (west, east, south, north), which are the centres of the outer cells. By
-            default, just round the fitted places, and round a mask that reaches a little past them.
-        :param values: of any other inputs. By default, their means. Each is one value, one for
-            every cell, or a raster: a path or a DataArray, in any CRS. A cell for which a raster
-            has no data gets empty results.
+            default they enclose the fitted places, and any mask that reaches a little past those.
+        :param values: the values of any other inputs, by name. The default is their means. Each is
+            one value, one for every cell, or a raster: a path or a DataArray, in any CRS. A cell
+            for which a raster has no data gets empty results.
         :param level: as for `predict`.
         :param above: as for `predict`.
         :param quantiles: as for `predict`.
@@ -76,7 +76,7 @@ class MapMethods(abc.ABC):
     ) -> Any:
         """Return maps as an `xarray.Dataset`, at one time or several. By default, at the last.
 
-        :param times: one, or a list.
+        :param times: one time, or a list of them.
         :param resolution: the number of points on each side.
         :param bounds: as for `grid`.
         :param values: as for `grid`.
@@ -112,7 +112,7 @@ class MapMethods(abc.ABC):
         Each result is a named band of 32-bit floats, such as `mean` or `q0.5`, or `zinc_mean` if
         there are several targets. NaN means no data. This needs the extra `geo`.
 
-        :param path: of the file. If writing fails, any earlier file there stays whole.
+        :param path: the file to write. If writing fails, any earlier file there stays whole.
         :param time: as for `grid`.
         :param horizon: as for `grid`.
         :param resolution: the number of cells on each side.

@@ -18,7 +18,7 @@ from ..data.cells import beside
 from ..data.durations import MOST_STEPS
 from ..data.grids import GridBlock, MapGrid
 
-TILE = geotiff.BLOCK  # cells on each side of what is predicted at once
+TILE = geotiff.BLOCK  # the side, in cells, of the square that is predicted at once
 
 
 def require_in_memory(resolution: Any, maps: int = 1) -> None:
@@ -42,6 +42,7 @@ class Map:
     quantiles: Any = ()
 
     def whole(self) -> GridBlock:
+        """Return the whole grid as one block."""
         (block,) = self.grid.blocks(len(self.grid.y), len(self.grid.x))
         return block
 
@@ -66,7 +67,7 @@ class Map:
         return list(self._predict(self.grid.design.inputs[:1]))
 
     def _results(self, inputs: np.ndarray) -> dict[str, np.ndarray]:
-        """Return those columns, with NaN for the rows that lack an input."""
+        """Return the columns of `predict`, with NaN for the rows that lack an input."""
         complete = ~np.isnan(inputs).any(1)
         found = self._predict(inputs[complete]) if complete.any() else {}
         results = {name: np.full(len(inputs), np.nan) for name in found or self.result_names}

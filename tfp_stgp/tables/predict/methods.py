@@ -1,4 +1,4 @@
-"""The methods by which a `TableModel` predicts."""
+"""The methods of `TableModel` that predict."""
 
 import math
 import numbers
@@ -25,7 +25,7 @@ def _require_limit(above: Any) -> None:
 
 
 def _quantile_columns(quantiles: Any) -> dict[str, float]:
-    """Return the share that each column of quantiles holds, by the column's name."""
+    """Return the probability of each requested quantile, by the name of its column."""
     shares = listed(quantiles)
     if not all(isinstance(x, numbers.Real) and 0 < float(x) < 1 for x in shares):
         raise ValueError(
@@ -41,7 +41,7 @@ class PredictionMethods(TableState, MapMethods):
     def predict_at_inputs(
         self, inputs: np.ndarray, level: float, above: float | None = None, quantiles: Any = ()
     ) -> dict[str, np.ndarray]:
-        """The columns that `predict` adds, for an array of `Schema.inputs`."""
+        """Return the columns that `predict` adds, for an array [N, inputs] of `Schema.inputs`."""
         require_level(level)
         _require_limit(above)
         scaling = self.scaling
@@ -69,15 +69,15 @@ class PredictionMethods(TableState, MapMethods):
         quantiles: Any = (),
         **reading: Any,
     ) -> pd.DataFrame:
-        """The table's rows, with the `mean`, `std`, `lower` and `upper` of a new observation.
+        """Return the table with the `mean`, `std`, `lower` and `upper` of a new observation.
 
         For labels, `mean` is the probability of 1, and the interval is that probability's.
 
-        :param table: with the model's columns, but for the target. A row that lacks one of them
+        :param table: rows with the model's columns, except the target. A row that lacks a value
             gets a warning and empty results.
-        :param level: of the central interval.
+        :param level: the probability of the central interval from `lower` to `upper`.
         :param above: a limit. It adds `p_above`, the chance that a new observation exceeds it.
-        :param quantiles: shares, such as [0.5, 0.9]. They add the columns `q0.5` and `q0.9`.
+        :param quantiles: probabilities, such as [0.5, 0.9]. They add the columns `q0.5` and `q0.9`.
         :param reading: the options of `read_table`.
         """
         require_level(level)
@@ -106,9 +106,9 @@ class PredictionMethods(TableState, MapMethods):
     ) -> pd.DataFrame:
         """Predict past the last time, at every fitted place, or past each series' own last time.
 
-        :param horizon: such as "30d" or "2y". A bare number counts steps if time is dates, and is
-            otherwise in time's own unit.
-        :param step: the data's usual gap by default.
+        :param horizon: how far ahead, such as "30d" or "2y". A bare number counts steps if the
+            times are dates, and is otherwise in the times' own unit.
+        :param step: the gap between the forecast's times. The default is the data's usual gap.
         :param places: a table of other places or of some series. Its covariates are held fixed.
         :param level: as for `predict`.
         :param above: as for `predict`.
@@ -121,7 +121,7 @@ class PredictionMethods(TableState, MapMethods):
     def sample(
         self, table: Any, num_samples: int, *, seed: Any = None, **reading: Any
     ) -> np.ndarray:
-        """Joint draws of the expected value of each row, without a new observation's noise.
+        """Return joint draws of each row's expected value, without a new observation's noise.
 
         :param table: as for `predict`.
         :param num_samples: how many draws.
@@ -149,17 +149,17 @@ class PredictionMethods(TableState, MapMethods):
         level: float = 0.95,
         **reading: Any,
     ) -> pd.DataFrame:
-        """Totals or means of the expected values of a table's rows, from the joint posterior.
+        """Return totals or means of the rows' expected values, from the joint posterior.
 
         The noise of new observations is not in them. Up to 1,000 rows in a group, every pair's
         covariance is used. Above that, their sum is estimated from a fixed sample of the rows.
 
-        :param table: the cells, with the model's columns but for the target.
-        :param by: a column or a list of them. By default, all the rows are one group.
+        :param table: the rows to add up, with the model's columns except the target.
+        :param by: the column, or a list, that groups the rows. By default they are one group.
         :param weights: a column's name, one number such as a cell's area, or one for each row. A
             Series is aligned with the table by its index.
         :param how: "sum", or "mean", which divides by the sum of the group's weights.
-        :param level: of the central interval.
+        :param level: as for `predict`.
         :param reading: the options of `read_table`.
         :returns: a row for each group, with its `by`, `mean`, `std`, `lower` and `upper`.
         :raises ValueError: if a column or a weight is missing, or no row has every input.

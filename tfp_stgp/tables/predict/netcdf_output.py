@@ -70,6 +70,7 @@ def _encoding(column: pd.Series, values: np.ndarray) -> dict[str, Any]:
 
 
 def _attributes(fitted: Any, name: Any, values: np.ndarray, level: float) -> dict[str, str]:
+    """Return the CF attributes of the variable that holds a column or a result."""
     columns = fitted.scaling.columns
     target = " or ".join(columns.target_columns)
     if name in _RESULTS:
@@ -141,7 +142,7 @@ def _dataset(fitted: Any, variables: dict[str, Any], names: dict[Any, str]) -> A
 
 
 def _empty_maps(maps: Sequence[Map], results: Sequence[str]) -> tuple[Any, dict[Any, str]]:
-    """Return the dataset of maps at some times, and the variable of each column and result.
+    """Return the dataset for maps at some times, and the variable's name for each column.
 
     Its results hold NaN, and take no memory.
     """
@@ -172,7 +173,7 @@ def _empty_maps(maps: Sequence[Map], results: Sequence[str]) -> tuple[Any, dict[
 
 def listed_times(times: Any, columns: Schema) -> list[Any]:
     """Return the times of some maps as a list, in which None stands for the last fitted time."""
-    if hasattr(times, "dims"):  # It is a coordinate of another dataset.
+    if hasattr(times, "dims"):  # The times are a coordinate of an xarray dataset.
         in_utc = columns.zone and times.dtype.kind == "M" and states_zone(times)
         times = np.atleast_1d(times.values)
         times = pd.DatetimeIndex(times, tz="UTC") if in_utc else times

@@ -1,4 +1,8 @@
-"""What `stgp.export` writes for a `TableModel`."""
+"""The posteriors that `stgp.export` traces for a `TableModel`.
+
+`ServedPlan` and `ServedAverage` work in the model's units. `Served` wraps one of them, checks a
+request, and converts to and from the table's units.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -43,7 +47,7 @@ TRACED_FAMILIES: dict[str, Callable[[RowBeliefs], TracedGaussian]] = {
 
 
 class BentPosterior:
-    """A posterior whose answers about y go through a bent log link, as a table's own do."""
+    """A posterior whose predictions of y use the bent log link, as `TableModel.predict` does."""
 
     def __init__(self, posterior: Any, likelihood: Any, link: BentLink) -> None:
         self._posterior, self._likelihood, self._link = posterior, likelihood, link
@@ -71,7 +75,7 @@ class BentPosterior:
 
 
 class ServedPlan:
-    """The posterior of one model, with the `link` by which its predictions bend, if they do."""
+    """The posterior of one optimised model. `link` bends its log link, unless it is None."""
 
     def __init__(self, posterior: Any, likelihood: Any, link: BentLink | None) -> None:
         self._posterior = posterior if link is None else BentPosterior(posterior, likelihood, link)
@@ -98,7 +102,10 @@ class ServedPlan:
 
 
 class ServedAverage(ServedMixture):
-    """The posterior of an average over kernels. `is_positive` says that all are of logarithms."""
+    """The posterior of an average over kernels.
+
+    :param is_positive: whether every member models the logarithm.
+    """
 
     def __init__(
         self, predict: Callable[[tf.Tensor], StudentMixture], scaling: Scaling, is_positive: bool
@@ -112,18 +119,21 @@ class ServedAverage(ServedMixture):
 
 
 class Served:
-    """A posterior in the table's units."""
+    """A posterior that takes and returns values in the table's units."""
 
     def __init__(self, posterior: Any, scaling: Scaling, times: tuple[float, float]) -> None:
-        """:param times: the first and the last that it answers for."""
+        """:param times: the earliest and the latest time that a request may have."""
         self._posterior, self._scaling, self._times = posterior, scaling, times
-        # A map at one time is asked without a time, so its X starts at the second input.
+        # A model without time takes none in a request, so its X starts at the second input.
         self._first = 0 if scaling.columns.has_time else 1
         self.input_width, self.target_width = len(scaling.offsets) - self._first, 1
         self.request_columns = RequestColumns(scaling.columns)
 
     def _checked(self, raw: tf.Tensor, names: Sequence[str]) -> tf.Tensor:
-        """Return the columns of `Schema.inputs`, or fail with the name of one that is wrong."""
+        """Return the inputs `raw` [N, inputs], in a graph that fails if a column is invalid.
+
+        :param names: what the error message calls each column.
+        """
         columns, last = self._scaling.columns, len(self._scaling.offsets) - 1
 
         def require(raw: tf.Tensor, index: int, fits: tf.Tensor, what: str) -> tf.Tensor:
@@ -154,7 +164,7 @@ class Served:
         return require(raw, 0, near, what)
 
     def _scaled(self, X: tf.Tensor) -> tuple[tf.Tensor, Any, Any]:
-        """Return what `_in_model_units` does, for the matrix that a request holds."""
+        """Check a request's matrix X, and return what `_in_model_units` does for it."""
         raw = tf.pad(tf.debugging.check_numerics(X, "X must be finite"), [(0, 0), (self._first, 0)])
         names = [f"{index} of X" for index in range(-self._first, self.input_width)]
         return self._in_model_units(self._checked(raw, names))
@@ -168,7 +178,7 @@ class Served:
         return scaling.inputs(raw), centre, spread
 
     def described_inputs(self) -> list[dict[str, Any]]:
-        """What each column of X holds."""
+        """Return the name and role of each column of X, and any codes, for the export's clients."""
         columns = self._scaling.columns
         sizes = {"exposure": columns.exposure, "trials": columns.trials, "noise": columns.noise}
         series = []

@@ -1,6 +1,7 @@
-"""Choosing a few of a total's cells, whose pairs give an unbiased sum over all of its pairs.
+"""A stratified sample of a total's cells, for an unbiased estimate of a sum over all pairs.
 
-The cells are cut into compact strata that matter equally to the total, and two are drawn from each.
+The cells are cut into compact strata that matter equally to the total. Two cells are drawn from
+each, with probability proportional to their influence on the total.
 """
 
 from typing import NamedTuple
@@ -9,16 +10,22 @@ import numpy as np
 
 MOST_CELLS = 1000
 _CELLS_PER_SAMPLE, _MOST_SAMPLES = 3 * MOST_CELLS, 12
-_BITS = 10  # of each coordinate, in Morton's order
+_BITS = 10  # the bits of each coordinate that Morton's order uses
 
 
 class CellSample(NamedTuple):
-    cells: np.ndarray
-    factors: np.ndarray  # how many cells each stands for
-    sampled: bool  # If so, cells 2k and 2k + 1 are of one stratum. If not, all are here.
+    """A sample of n cells from one group, or all the cells of a small group."""
+
+    cells: np.ndarray  # [n], indices of rows
+    factors: np.ndarray  # [n], the sampling weights: how many cells each stands for
+    # Whether the cells were sampled. If they were, cells 2k and 2k + 1 are from the same stratum.
+    sampled: bool
 
     def over_pairs(self, matrix: np.ndarray) -> float:
-        """The sum over all pairs of different cells, from its terms here times their factors."""
+        """Return the estimate of a sum over all pairs of different cells in the group.
+
+        :param matrix: [n, n], the terms of the sampled cells, each times both cells' factors.
+        """
         terms = np.where(self.cells[:, None] == self.cells, 0, matrix)
         # Two draws make only two of the four pairs that their stratum stands for.
         return float(terms.sum() + self.sampled * 2 * terms[::2, 1::2].trace())
@@ -36,7 +43,10 @@ def morton_keys(points: np.ndarray) -> np.ndarray:
 
 
 def sample_cells(cells: np.ndarray, X: np.ndarray, slopes: np.ndarray) -> list[CellSample]:
-    """Independent ones, of a group of the rows of X. `slopes` say how far each moves its total."""
+    """Return one or more independent samples of a group, whose rows of X are `cells`.
+
+    :param slopes: [N], how strongly each row's f moves the total.
+    """
     moving = cells[slopes[cells] != 0]
     if len(moving) <= MOST_CELLS:
         chosen = moving if len(moving) else cells[:1]

@@ -1,11 +1,12 @@
 """The distribution of weighted sums of expected values, from the joint posterior.
 
-Cell i adds w g(m + s z), where g is the likelihood's mean and the z are standard normal, with
-correlations ρ. With g(m + s z) = Σ c[k] He[k](z) in orthonormal Hermite polynomials, two cells
-have the covariance Σ c[i, k] c[j, k] ρ[i, j]^k, over k from 1 (Mehler's formula).
+Cell i adds w g(m + s z), where w is its weight, g is the likelihood's mean, m and s are the mean
+and standard deviation of f, and the z are standard normal with correlations ρ. Write w g(m + s z) =
+Σ c[k] He[k](z) in orthonormal Hermite polynomials. Then two cells have the covariance Σ c[i, k]
+c[j, k] ρ[i, j]^k, over k from 1 (Mehler's formula).
 
 Every cell gives its own mean and variance. The covariances are those of every pair in a small
-group, and of a survey of a large one, so no matrix grows with the number of cells.
+group, and of a stratified sample of a large one, so no matrix grows with the number of cells.
 
 In a hurdle, a cell adds the product of two such values, which are independent of each other.
 """
@@ -45,17 +46,17 @@ class Total(NamedTuple):
 
 
 class _Marginals(NamedTuple):
-    """Each is [cells]. The last three are of the cell's weighted value."""
+    """The marginals of the cells, each [cells]. The last three are of a cell's weighted value."""
 
     f_mean: np.ndarray
     f_std: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
-    slope: np.ndarray  # c[1]
+    slope: np.ndarray  # c[1], the first Hermite coefficient
 
 
 class _Joint(NamedTuple):
-    """The values of some cells."""
+    """The joint distribution of some cells' weighted values."""
 
     mean: np.ndarray  # [cells]
     covariance: np.ndarray  # [cells, cells]
@@ -71,8 +72,10 @@ class _Joint(NamedTuple):
 
 
 class _SampleSummary(NamedTuple):
-    covariances: float  # the estimate of their sum over all pairs of the group's cells
-    # Of the total of the chosen cells alone, each weighted by how many it stands for.
+    """What one sample of a group's cells says about the group's total."""
+
+    covariances: float  # the estimated sum of the covariances of all pairs of different cells
+    # These describe the total of the sampled cells alone, each times its sampling weight.
     mean: float
     variance: float
     draws: np.ndarray
@@ -80,7 +83,7 @@ class _SampleSummary(NamedTuple):
 
 @functools.cache
 def _quadrature() -> tuple[np.ndarray, np.ndarray]:
-    """Nodes, and the matrix that takes a function's values there to c[1:]."""
+    """Return Gauss-Hermite nodes, and the matrix [nodes, degree] from values there to c[1:]."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     norms = np.sqrt(scipy.special.factorial(np.arange(_DEGREE + 1)))
     polynomials = np.polynomial.hermite_e.hermevander(nodes, _DEGREE) / norms
@@ -88,7 +91,7 @@ def _quadrature() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _covariance(series: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-    """Mehler's formula, by Horner's rule."""
+    """Return the covariance [cells, cells] from c[1:], by Mehler's formula and Horner's rule."""
     sizes = np.sum(series**2, 0)
     degree = 1 + max(np.flatnonzero(sizes > _NEGLIGIBLE * sizes.sum()), default=0)
     covariance = np.zeros_like(correlation)
@@ -99,7 +102,9 @@ def _covariance(series: np.ndarray, correlation: np.ndarray) -> np.ndarray:
 
 
 def _standard_draws(correlation: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """[draws, cells], evenly spread along the direction that moves the total most."""
+    """Return draws of z [draws, cells], stratified along the direction that moves the
+    total most.
+    """
     try:
         root = np.linalg.cholesky(correlation + _JITTER * np.eye(len(slopes)))
     except np.linalg.LinAlgError:
@@ -113,20 +118,20 @@ def _standard_draws(correlation: np.ndarray, slopes: np.ndarray) -> np.ndarray:
 
 
 def _rescaled_draws(summary: _SampleSummary, mean: float, variance: float) -> np.ndarray:
-    """A survey's draws, moved to the mean and variance of the whole group."""
+    """Return a sample's draws of the total, rescaled to the whole group's mean and variance."""
     draws = summary.draws
     if not summary.variance:
         return np.full(len(draws), mean)
     if draws.min() <= 0 or mean <= 0:
         return np.asarray(mean + (draws - summary.mean) * np.sqrt(variance / summary.variance))
-    # As one lognormal becomes another, so that an amount stays positive.
+    # The map is that from one lognormal to another, so that an amount stays positive.
     old, new = np.log1p([summary.variance / summary.mean**2, variance / mean**2])
     standard = (np.log(draws / summary.mean) + old / 2) / np.sqrt(old)
     return np.asarray(mean * np.exp(np.sqrt(new) * standard - new / 2))
 
 
 def _batches(each: Iterable[CellSample]) -> Iterator[list[CellSample]]:
-    """Small groups share one look at the posterior."""
+    """Yield the samples in batches, so that small groups share one query of the posterior."""
     batch: list[CellSample] = []
     size = 0
     for sample in each:
@@ -140,7 +145,7 @@ def _batches(each: Iterable[CellSample]) -> Iterator[list[CellSample]]:
 
 
 class Cells:
-    """Weighted rows X of a model, in its own units."""
+    """The weighted expected values of one model at rows X [N, D], in the model's units."""
 
     def __init__(
         self,
@@ -191,12 +196,12 @@ class Cells:
         return likelihood_at(self._link, self._latent.likelihood, *belief), *belief
 
     def _values(self, cells: np.ndarray, standard: np.ndarray) -> np.ndarray:
-        """[S, cells]: what they add when z is `standard`."""
+        """Return the cells' weighted values [S, cells] where z is `standard` [S, cells or 1]."""
         f = self.marginals.f_mean[cells] + self.marginals.f_std[cells] * standard
         return self._weights[cells] * expected_value(self._belief(cells)[0], self.X[cells], f)
 
     def _hermite_coefficients(self, cells: np.ndarray) -> np.ndarray:
-        """c[1:], [cells, degree]."""
+        """Return c[1:] for each of the cells, as [cells, degree]."""
         if self.is_linear:
             return np.asarray((self._weights[cells] * self.marginals.f_std[cells])[:, None])
         nodes, projection = _quadrature()
@@ -209,7 +214,10 @@ class Cells:
         return np.asarray(series)
 
     def jointly(self, batch: list[CellSample], factors: np.ndarray) -> Iterator[_Joint]:
-        """Yield the joint posterior of each survey's cells, times `factors` for all of them."""
+        """Yield the joint distribution of each sample's cells.
+
+        :param factors: a multiplier for each cell of the whole batch.
+        """
         cells = np.concatenate([sample.cells for sample in batch])
         if len(cells) == len(batch):  # No group has a pair.
             correlation = np.eye(len(cells))
@@ -229,6 +237,7 @@ class Cells:
 
 
 def _summaries(fields: Sequence[Cells], batch: list[CellSample]) -> Iterator[_SampleSummary]:
+    """Yield the summary of each sample, for cells that are products over independent fields."""
     factors = np.concatenate([sample.factors for sample in batch])
     others = [field.jointly(batch, np.ones(len(factors))) for field in fields[1:]]
     for sample, *each in zip(batch, fields[0].jointly(batch, factors), *others, strict=True):
@@ -262,7 +271,9 @@ def totals_of_product(
     for cells, samples in zip(groups, samples_by_group, strict=True):
         found, mean = [next(results) for _ in samples], means[cells].sum()
         variance = variances[cells].sum() + np.mean([x.covariances for x in found])
-        if variance <= 0:  # The sum cancels to less than a survey can see. This is a bound.
+        # The terms cancel beyond what a sample can resolve. Its own variance is then an upper
+        # bound.
+        if variance <= 0:
             variance = np.mean([x.variance for x in found])
         if fields[0].is_linear:
             lower, upper = mean + np.sqrt(variance) * scipy.special.ndtri(shares)

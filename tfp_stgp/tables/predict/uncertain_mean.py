@@ -1,6 +1,9 @@
-"""A posterior that also counts what is not known of the mean's coefficients (universal kriging).
+"""A posterior that includes the uncertainty of the mean's coefficients (universal kriging).
 
-If a prediction weighs the rows by w, an error d in the coefficients moves it by (φ(x) - w'Φ) d.
+Let φ(x) be the design at a query, Φ the design at the fitted rows, and w the kriging weights. An
+error d in the coefficients then moves the prediction by (φ(x) - w'Φ) d. With d = root × z for
+standard normal z, the query's *loadings* on z are (φ(x) - w'Φ) root.
+
 The dense solver's weights are exact. Otherwise they are those of the nearest rows, which under a
 Markov solver is an approximation.
 """
@@ -26,17 +29,18 @@ from tfp_stgp.inference.solvers.tiles import in_eager_blocks
 from ..fit.effects.estimation import at_fitted_rows, design_matrix, kriged_design
 from ..fit.effects.regression import Effect, spans
 
-# Queries × coefficients. Smaller blocks stay in cache, but the dense solver's patches need many.
+# The most queries × coefficients in a block. Smaller blocks stay in cache, but the dense solver's
+# patches need many queries.
 _NEIGHBOURED_ENTRIES, _DENSE_ENTRIES = 2**21, 2**23
 _ROWS_OF_A_POOL = 4
 
-# From moves [B, p] and the unexplained variance [B]. Moves times standard normal draws are the
-# errors that the coefficients make.
+# A function of the loadings [B, p] of a block of queries, and of the variance [B] that the effects'
+# levels leave unexplained. It lets each block's loadings be dropped once they are used.
 Reduction = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 
 
 class Kriging(NamedTuple):
-    """The base posterior's marginals at N queries, and a reduction of their moves."""
+    """The base posterior's marginals at N queries, and a `Reduction` of their loadings."""
 
     mean: tf.Tensor
     covariance: tf.Tensor
@@ -44,11 +48,15 @@ class Kriging(NamedTuple):
 
 
 def added_variance(loadings: tf.Tensor, unexplained: tf.Tensor) -> tf.Tensor:
+    """Return the variance [B] that the uncertain coefficients add at each query."""
     return tf.reduce_sum(loadings**2, 1) + unexplained
 
 
 class WithUncertainMean(Conditioned):
-    """:param root: of the covariance of all the effects' coefficients."""
+    """The posterior `base`, which takes the mean as known, plus the coefficients' uncertainty.
+
+    :param root: [p, p], a root of the posterior covariance of all the effects' coefficients.
+    """
 
     def __init__(self, base: Conditioned, effects: Sequence[Effect], root: np.ndarray) -> None:
         self.base, self.effects, self.root = base, effects, root
@@ -56,7 +64,7 @@ class WithUncertainMean(Conditioned):
 
     @abc.abstractmethod
     def krige(self, rows: Queries, reduce: Reduction) -> Kriging:
-        """Return the base's marginals at the rows, and the reduction of their moves."""
+        """Return the base's marginals at the rows, and the reduction of their loadings."""
 
     def _reduced(self, rows: Queries, reduce: Reduction) -> tf.Tensor:
         return self.krige(rows, reduce).reduced
@@ -78,7 +86,7 @@ class WithUncertainMean(Conditioned):
         return tf.concat(parts, 1), unexplained
 
     def _reduce_loadings(self, X: tf.Tensor, kriged: tf.Tensor, reduce: Reduction) -> tf.Tensor:
-        """Return the reduction at the queries X, given their kriged design w'Φ."""
+        """Return the reduction at the queries X [N, D], given their kriged design w'Φ [N, p]."""
         root = tf.constant(self.root)
 
         def of_block(part: slice) -> tf.Tensor:
@@ -121,6 +129,8 @@ class WithUncertainMean(Conditioned):
 
 
 class ThroughAllRows(WithUncertainMean):
+    """Universal kriging with the dense solver's exact weights."""
+
     base: DensePosterior
 
     def __init__(self, base: DensePosterior, effects: Sequence[Effect], root: np.ndarray) -> None:
@@ -142,10 +152,10 @@ class ThroughAllRows(WithUncertainMean):
 
 
 class ThroughNeighbours(WithUncertainMean):
-    """The weights are those of each query's nearest rows.
+    """Universal kriging with weights from each query's nearest rows.
 
-    :param local: has the same rows as `base`, and may be it.
-    :param pools: those whose centres are the rows of `local`, if it has any.
+    :param local: a posterior through neighbours, of the same rows as `base`. It may be `base`.
+    :param pools: the pools whose centres are the rows of `local`, if the rows are pooled.
     """
 
     def __init__(
@@ -214,7 +224,11 @@ class ThroughNeighbours(WithUncertainMean):
         return self._krige_locally(rows, reduce).reduced
 
     def krige(self, rows: Queries, reduce: Reduction, weighed: Any = None) -> Kriging:
-        """:param weighed: the rows' own neighbours and weights, to use in place of any cell's."""
+        """Return the base's marginals at the rows, and the reduction of their loadings.
+
+        :param weighed: each row's own neighbours and weights, in place of those that near queries
+            share.
+        """
         local = self._krige_locally(rows, reduce, weighed)
         if self.base is self.local:
             return local

@@ -1,4 +1,4 @@
-"""Forecasts that also count how poorly the record determines their variance.
+"""Widening forecasts for how poorly the record determines their variance.
 
 The variance of a forecast h ahead rests on the changes over h that the record holds. If those are
 worth ν independent ones, the forecast's error follows Student's t, whose variance is ν / (ν - 2)
@@ -21,9 +21,9 @@ from tfp_stgp.inference.solvers.solver import Conditioned
 from ..data.faults import canonical_order
 from ..fit.term_sum import TermSum
 
-_PAIRS = 4000  # of rows, over which the mean is taken
+_PAIRS = 4000  # the pairs of rows over which the mean squared correlation is taken
 _HORIZONS = 12
-_LEAST_FREEDOM = 4.0  # Below it, the variance of Student's t says nothing of its intervals.
+_LEAST_FREEDOM = 4.0  # With less, the variance of Student's t is a poor guide to its intervals.
 
 
 def degrees_of_freedom(covariance: TermSum, X: np.ndarray, h: float, count: int = _PAIRS) -> float:
@@ -49,7 +49,7 @@ def degrees_of_freedom(covariance: TermSum, X: np.ndarray, h: float, count: int 
 class Widening(NamedTuple):
     """The factor by which the variance of f grows outside the record. It is 1 within it."""
 
-    first: float  # time of the record
+    first: float  # the first time of the record
     last: float
     horizons: np.ndarray  # rising from zero
     factors: np.ndarray  # at those horizons

@@ -1,4 +1,4 @@
-"""The same model on other rows: more of them for `update`, and fewer for `evaluate`."""
+"""Conditioning a fitted model on other rows: more for `update`, and fewer for `evaluate`."""
 
 import copy
 from typing import Any
@@ -26,7 +26,7 @@ _MOST_LEVELS = 1000
 
 
 def settle(model: Any, settings: Settings, with_mean: bool) -> None:
-    """Settle the sites and, if asked, the coefficients of a mean that was estimated."""
+    """Converge the sites and, if `with_mean`, estimate the default mean's coefficients again."""
     if with_mean and has_coefficient_covariance(model):
         sites.settle_with_mean(model, settings)
     else:
@@ -34,7 +34,10 @@ def settle(model: Any, settings: Settings, with_mean: bool) -> None:
 
 
 def on_rows(model: Any, data: tuple[np.ndarray, np.ndarray], origins: np.ndarray) -> Any:
-    """Return a copy, yet to be settled. `origins` say which of its rows each is, or are -1."""
+    """Return a copy of the model with other rows (X, Y). Its sites are yet to be converged.
+
+    :param origins: [N], each new row's index among the old rows, or -1 if it is not among them.
+    """
     other = copy.deepcopy(model)
     sites.change_rows(other, data, origins)
     return other
@@ -79,9 +82,10 @@ def are_among(new: Rows, old: Rows) -> np.ndarray:
 
 
 def without_duplicates(old: Rows, new: Rows, name: str) -> Rows:
-    """Without the rows that were sent before, so that a job may run twice.
+    """Return the new rows that the model does not have yet, so that a job may safely run twice.
 
-    Where readings do repeat at one place and time, only a whole table counts as sent before.
+    If the old rows repeat a place and time, an equal reading may be a new one. Then rows are
+    dropped only if all of them are already there.
     """
     is_held = are_among(new, old)
     inputs = _keys(old.inputs)
@@ -100,7 +104,10 @@ def without_duplicates(old: Rows, new: Rows, name: str) -> Rows:
 
 
 def has_new_levels(model: Any) -> bool:
-    """Whether its rows have a station or a group that its mean has no level for."""
+    """Return whether the model's rows have other stations or groups than its mean has levels for.
+
+    Raise an error if the levels would become too many to estimate.
+    """
     X, found = model.data[0].numpy(), False
     for effect in model.mean_function.effects if has_coefficient_covariance(model) else ():
         known: Any = levels_within(effect)
@@ -108,7 +115,7 @@ def has_new_levels(model: Any) -> bool:
             continue
         found, before = True, len(known.root)
         after = len(levels.places if isinstance(levels, MaternLevels) else levels.codes)
-        if after > max(2 * before, _MOST_LEVELS):  # They take cubic time.
+        if after > max(2 * before, _MOST_LEVELS):  # Their cost is cubic in their number.
             raise ValueError(
                 f"The model has {before:,} levels in {effect.name!r}, and these rows would make "
                 f"them {after:,}. Fit all the rows again, so that a model is chosen for that many."

@@ -1,4 +1,4 @@
-"""A request's columns, which are named tensors, as the matrix of `Schema.inputs`."""
+"""Turning a request's named tensors into the matrix of inputs that `Schema.inputs` describes."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -73,7 +73,7 @@ class RequestColumns:
         return {name: tf.string if name in labelled else tf.float64 for name in names}
 
     def described(self) -> list[dict[str, Any]]:
-        """Return what a client needs to know of each column."""
+        """Return each column's name, type, and any unit or labels, for the export's clients."""
         described, labels = [], {**self._labels, **self._series}
         for name, dtype in self.dtypes.items():
             column: dict[str, Any] = {"name": name, "dtype": dtype.name}
@@ -85,6 +85,7 @@ class RequestColumns:
         return described
 
     def _numbers(self, name: str, cells: tf.Tensor) -> tf.Tensor:
+        """Return a column [N] as numbers, in a graph that fails if any is invalid for its role."""
         schema = self._schema
         if cells.dtype == tf.string:  # A covariate may name the series too.
             cells = tf.strings.to_number(cells, tf.float64)
@@ -110,7 +111,7 @@ class RequestColumns:
         return _codes(", ".join(self._series), cells, labels)
 
     def inputs(self, columns: Mapping[str, tf.Tensor]) -> tf.Tensor:
-        """Return the matrix [N, inputs], from tensors [N]. It fails with the name of a bad one."""
+        """Return the matrix [N, inputs] from tensors [N]. A bad column fails, and is named."""
         schema, inputs = self._schema, []
         zeros = tf.zeros_like(next(iter(columns.values())), tf.float64)
         for index, name in enumerate(schema.inputs):

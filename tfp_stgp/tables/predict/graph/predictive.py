@@ -1,4 +1,7 @@
-"""The predictive distributions of `families` that need no thresholds, as a graph."""
+"""Predictive distributions in TensorFlow operations, which mirror those of `families`.
+
+Those of counts and amounts are in `thresholds.py`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +26,7 @@ def over_nodes(values: tf.Tensor) -> tf.Tensor:
 
 
 class RowBeliefs(NamedTuple):
-    """What one model says of N rows. All but the first two fields are [N], in float64."""
+    """One model's posterior at N rows. All but the first two fields are [N], in float64."""
 
     likelihood: Any  # neither censored nor bent
     X: tf.Tensor
@@ -31,10 +34,10 @@ class RowBeliefs(NamedTuple):
     f_std: tf.Tensor
     mean: tf.Tensor  # of a new observation
     std: tf.Tensor
-    knees: tf.Tensor | None  # if a log link is bent
+    knees: tf.Tensor | None  # where a log link is bent, if it is: see `families/bent_link.py`
 
     def each_row(self, values: Any) -> tf.Tensor:
-        """Return [N], from one number or from a column [N, 1]."""
+        """Broadcast one number, or a column [N, 1], to [N] in float64."""
         values = tf.cast(tf.convert_to_tensor(values, dtype_hint=tf.float64), tf.float64)
         return tf.reshape(values, [-1]) + tf.zeros_like(self.mean)
 
@@ -67,7 +70,7 @@ class TracedPredictive:
 
 
 class TracedGaussian(TracedPredictive):
-    """Subclasses of this one are the distributions of a single model."""
+    """The Gaussian distribution under one model, and the base class for the other families."""
 
     def __init__(self, beliefs: RowBeliefs) -> None:
         super().__init__(beliefs.mean, beliefs.std)
@@ -76,7 +79,7 @@ class TracedGaussian(TracedPredictive):
 
 class TracedBernoulli(TracedGaussian):
     def interval(self, level: float) -> tf.Tensor:
-        """Return the probability's interval, since that of the label is nearly always 0 to 1."""
+        """Return the interval of the probability, since a label's is nearly always 0 to 1."""
         beliefs = self._beliefs
         f = TracedPredictive(beliefs.f_mean, beliefs.f_std).interval(level)
         return tf.cast(beliefs.likelihood.invlink(f), tf.float64)
@@ -105,9 +108,9 @@ def _student_cdf(t: tf.Tensor, freedom: tf.Tensor) -> tf.Tensor:
 
 
 class TracedMixture(TracedPredictive):
-    """A mixture that is in the table's units, seen in the model's: (y - centre) / spread.
+    """A mixture in the table's units, presented in the model's units: (y - centre) / spread.
 
-    :param is_positive: whether every member is of the logarithm.
+    :param is_positive: whether every member models the logarithm.
     """
 
     def __init__(
@@ -139,5 +142,5 @@ class TracedHurdle(TracedPredictive):
         super().__init__(chance * size.mean, tf.sqrt(variance))
 
     def quantiles(self, shares: tf.Tensor) -> tf.Tensor:
-        # Among the zeros the size is asked for the share 0, whose quantile is zero too.
+        # Where the quantile is zero, the size is asked for the probability 0, which gives zero too.
         return self._size.quantiles(tf.nn.relu(1 - (1 - shares) / self._chance))

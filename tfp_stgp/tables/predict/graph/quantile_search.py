@@ -10,14 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-Cdf = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]  # of values [n], and the indices [n] of the rows
+# (values [n], their rows' indices [n]) -> P(Y ≤ value)
+Cdf = Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
 
 _LEAST_CHANCE, _FARTHEST_SCORE = 2.0**-53, 8.0
 _LARGEST_LOG, _LARGEST_COUNT = 700.0, 2.0**46
-_LINEAR_REACH = 8.0  # standard deviations, beyond which a scale for any sign turns logarithmic
+# Beyond this many standard deviations, the values of `Scale` grow exponentially.
+_LINEAR_REACH = 8.0
 # A secant step's error is about the product of the last two errors.
 _TOLERANCE, _LAST_ERROR, _ROUNDING = 1e-8, 1e-5, 1e-14
-_MOST_FLATTENING = 4.0  # of the slope in one step, since a far tail's chance does not change at all
+# The slope shrinks by at most this factor in a step, since far in a tail the clipped probability
+# does not change at all.
+_MOST_FLATTENING = 4.0
 _FREE_STEPS = 10  # After these, every second step halves the bracket, so the search always ends.
 
 
@@ -57,7 +61,11 @@ class Scale:
     def advance(
         self, guess: tf.Tensor, is_sure: tf.Tensor, low: tf.Tensor, high: tf.Tensor, rows: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return the next scores, given the secant's guesses, and which of them are final."""
+        """Return the next scores [n], and a mask of those that are final.
+
+        :param guess: the secant method's next scores.
+        :param is_sure: a mask of the guesses whose error is within the tolerance.
+        """
         is_inside = (low <= guess) & (guess <= high)
         return tf.where(is_inside, guess, (low + high) / 2), is_inside & is_sure
 
@@ -85,9 +93,9 @@ class AmountScale(Scale):
 
 
 class CountScale(AmountScale):
-    """The map to whole numbers from 0 to `most`. A count plus 1 is taken for an amount."""
+    """The map to whole numbers from 0 to `most`. It treats a count plus 1 as a positive amount."""
 
-    _SHIFT = 1.5  # The other half is the continuity correction.
+    _SHIFT = 1.5  # 1, plus a continuity correction of a half
 
     def __init__(self, mean: tf.Tensor, std: tf.Tensor, most: tf.Tensor) -> None:
         super().__init__(mean + 1, std)
@@ -130,9 +138,9 @@ def _normal_score(chance: tf.Tensor) -> tf.Tensor:
 def find_quantiles(
     cdf: Cdf, scale: Scale, shares: tf.Tensor, is_sought: Any = True, otherwise: Any = 0.0
 ) -> tf.Tensor:
-    """Return the quantiles [Q, N] of N rows at the shares [Q, N].
+    """Return the quantiles [Q, N] of N rows at the probabilities `shares` [Q, N].
 
-    :param is_sought: false where there is nothing to search for, and the answer is `otherwise`.
+    :param is_sought: false where no search is needed, and the result is `otherwise`.
     """
     places = tf.cast(tf.where(tf.broadcast_to(is_sought, tf.shape(shares))), tf.int32)
     all_rows = places[:, 1]

@@ -1,4 +1,4 @@
-"""Cubic splines, which carry into a graph the functions that only SciPy has."""
+"""Cubic splines in TensorFlow, which let a graph evaluate functions that only SciPy has."""
 
 from collections.abc import Sequence
 
@@ -11,7 +11,7 @@ _BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) 
 
 
 class GridSpline:
-    """A function on a grid whose axes are even in arcsinh. It is constant beyond the grid.
+    """A cubic spline on a grid that is evenly spaced in arcsinh. It is constant beyond the grid.
 
     :param axes: the arcsinh of the grid's coordinates.
     :param values: has one dimension for each axis, and may have one more for several outputs.

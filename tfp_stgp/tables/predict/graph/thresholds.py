@@ -1,4 +1,4 @@
-"""The distributions of counts and amounts, as a graph. `families/thresholds.py` has the method.
+"""The distributions of counts and amounts in TensorFlow, by `families/thresholds.py`'s method.
 
 TensorFlow has the incomplete gamma and beta functions, but not their inverses. So the thresholds,
 which are their quantiles, come from splines through SciPy's values.
@@ -19,7 +19,8 @@ from .predictive import RowBeliefs, TracedGaussian, TracedPredictive, normal_cdf
 from .quantile_search import AmountScale, CountScale, find_quantiles
 from .splines import GridSpline
 
-# These are the arcsinh of the log of a shape. Beyond them, a quantile over its shape is constant.
+# The splines' grids, in arcsinh(log(shape)). Beyond them, a quantile divided by its shape is taken
+# as constant.
 _GAMMA_SHAPES = np.linspace(np.arcsinh(-8), np.arcsinh(24), 401)
 _WHOLE_SHAPES = np.linspace(0, np.arcsinh(21), 81)
 _FARTHEST_KNEE = 1e4  # It stands for infinity in the arithmetic.
@@ -60,9 +61,10 @@ def _trigamma(x: tf.Tensor) -> tf.Tensor:
 
 
 class TracedThresholds(TracedGaussian, abc.ABC):
-    """The hooks take values y [n] inside the support, and the indices [n] of their rows.
+    """A predictive distribution whose subclass gives P(Y ≤ y | f) and the threshold.
 
-    In them, f includes `_offsets`, so that it is the log of the mean under a log link.
+    The abstract methods take values y [n] inside the support, and the indices [n] of their rows.
+    Their f includes `_offsets`, so under a log link it is the log of the mean.
     """
 
     def __init__(self, beliefs: RowBeliefs) -> None:
@@ -95,6 +97,7 @@ class TracedThresholds(TracedGaussian, abc.ABC):
         return tf.minimum(tf.gather(self._beliefs.knees, rows[:, None]), _FARTHEST_KNEE)
 
     def _over_f(self, y: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+        """Return P(Y ≤ y) by quadrature over f."""
         mean, std, offsets = self._at(rows)
         f = mean + std * NODES
         if self._beliefs.knees is not None:
@@ -103,6 +106,7 @@ class TracedThresholds(TracedGaussian, abc.ABC):
         return over_nodes(self._cdf_given(y, f + offsets, rows))
 
     def _over_thresholds(self, y: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+        """Return P(Y ≤ y) by quadrature over the threshold."""
         mean, std, offsets = self._at(rows)
         f = self._thresholds(y, rows) - offsets
         if self._beliefs.knees is not None:
@@ -221,7 +225,7 @@ class TracedGamma(TracedAmounts):
 
 
 class TracedLogNormal(TracedAmounts):
-    """In this class, f with its offset is the log of the median."""
+    """The lognormal's distribution. Here f, with its offset, is the log of the median."""
 
     def __init__(self, beliefs: RowBeliefs) -> None:
         super().__init__(beliefs)
@@ -242,7 +246,7 @@ class TracedLogNormal(TracedAmounts):
         return tf.gather(self._noise, rows)
 
     def quantiles(self, shares: tf.Tensor) -> tf.Tensor:
-        """Return the closed form, but for the rows whose link is bent."""
+        """Return the quantiles in closed form, and by a search where the link is bent."""
         beliefs = self._beliefs
         log_std = tf.sqrt(tf.square(beliefs.f_std) + self._noise)
         plain = tf.exp(TracedPredictive(beliefs.f_mean + self._offsets, log_std).quantiles(shares))
@@ -253,7 +257,7 @@ class TracedLogNormal(TracedAmounts):
 
 
 class TracedTweedie(TracedAmounts):
-    """It reads the values of a `TweedieTable`, in the coordinates that `tweedie_table` explains."""
+    """Tweedie's distribution, from splines through the tables of `families/tweedie_table.py`."""
 
     def __init__(self, beliefs: RowBeliefs) -> None:
         super().__init__(beliefs)
