@@ -109,7 +109,9 @@ class GridRegression:
         self, prior: GridCovariance, Y: Any, noise_variance: Any, tolerance: float, max_steps: int
     ) -> None:
         if not tf.executing_eagerly():
-            raise TypeError("This loops in Python, so call it outside the tf.function.")
+            raise TypeError(
+                "The grid methods of a KLEG loop in Python, so call them outside the tf.function."
+            )
         require_count(max_steps, "max_steps")
         Y, cells = as_array(Y, "Y"), tuple(axis.length for axis in prior.terms[0])
         if Y.shape != (*cells, prior.outputs) and (Y.shape != cells or prior.outputs > 1):

@@ -71,7 +71,9 @@ def bin_events(
     edges = list(map(_edges, points.T, bins, limits, range(width)))
     cells = np.prod([len(edge) - 1.0 for edge in edges])
     if cells > _MAX_CELLS:
-        raise ValueError(f"That is {cells:,.0f} cells, which will not fit. Use fewer bins.")
+        raise ValueError(
+            f"`bins` gives {cells:,.0f} cells, which will not fit in memory. Use fewer bins."
+        )
     outside = (points < [edge[0] for edge in edges]) | (points > [edge[-1] for edge in edges])
     if outside.any():
         raise ValueError(

@@ -31,7 +31,9 @@ def read_arrays(file: BufferedReader, declared_bytes: int | None) -> dict[str, n
             members = archive.infolist()
             unpacked = sum(member.file_size for member in members)
             if unpacked > limit:
-                raise ValueError(f"it unpacks to {unpacked:,} bytes, and at most {limit:,} are due")
+                raise ValueError(
+                    f"it unpacks to {unpacked:,} bytes, but at most {limit:,} were expected"
+                )
             return {x.filename.removesuffix(".npy"): _read_array(archive, x) for x in members}
     except Exception as error:  # zipfile and NumPy have many ways to reject a file.
         raise ValueError(

@@ -58,7 +58,7 @@ _KINDS = (
 
 
 class NotDifferentiable(ValueError):
-    pass
+    """A derivative was asked of a kernel whose samples do not have it, or are not known to."""
 
 
 class DirectedPoints(NamedTuple):

@@ -76,9 +76,14 @@ def _merge(name: str, groups: Sequence[dict[GP, _AtomUse]]) -> dict[GP, _AtomUse
         for atom, use in group.items():
             other = merged.setdefault(atom, use)
             if other.clock != use.clock:
-                raise _refusal(f"`stretch` runs one atom at two speeds, as far as {name!r}")
+                raise _refusal(
+                    f"`stretch` gives one atom two different factors, in the components up to "
+                    f"{name!r}"
+                )
             if other.columns != use.columns and other.reads(atom) != use.reads(atom):
-                raise _refusal(f"`select` gives one atom different columns, as far as {name!r}")
+                raise _refusal(
+                    f"`select` gives one atom different columns, in the components up to {name!r}"
+                )
             merged[atom] = max(use, other, key=lambda x: x.derivatives)._replace(
                 windows=use.windows | other.windows,
                 has_varying_scale=use.has_varying_scale or other.has_varying_scale,
@@ -184,7 +189,10 @@ def _transformed_use(
     if isinstance(process, Stretched):
         moves_places = any(column != _TIME for _, column in use.reads(atom))
         if moves_places or np.prod(process.by.shape) > 1:
-            raise _refusal(f"`stretch` moves the places of {name!r}, as a lengthscale could")
+            raise _refusal(
+                f"`stretch` moves the places of {name!r}. Change the lengthscales over space "
+                "instead"
+            )
         return use._replace(stretches=(*use.stretches, process.by))
     return use
 

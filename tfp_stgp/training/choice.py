@@ -49,10 +49,9 @@ def require_batch_size(model: Any, batch_size: Any) -> None:
 
 
 def suits_lbfgs(model: Any, optimizer: Any) -> bool:
-    smooth = isinstance(model, VecchiaModel) or not learns_sites(
-        model
-    )  # Its rounds hold the sites.
-    return optimizer is None and smooth and has_only_bounds(model.trainable_variables)
+    # A Vecchia model qualifies even with sites, because each round of its fit holds them fixed.
+    is_fixed = isinstance(model, VecchiaModel) or not learns_sites(model)
+    return optimizer is None and is_fixed and has_only_bounds(model.trainable_variables)
 
 
 def choose_stepper(

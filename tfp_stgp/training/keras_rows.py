@@ -32,7 +32,7 @@ def concatenate_batches(dataset: tf.data.Dataset) -> Any:
 
 def refuse_weights(*weights: Any) -> None:
     if any(x is not None for x in weights):
-        raise ValueError("Rows cannot be weighted. Give the likelihood a noise for each instead.")
+        raise ValueError("Rows cannot be weighted. Give each row its own noise variance instead.")
 
 
 def _as_columns(y: Any) -> Any:

@@ -14,7 +14,7 @@ from .keras_steps import KerasSteps
 from .weights import variables_of
 
 NO_STRATEGY = (
-    "KerasModel cannot run under this tf.distribute strategy, because a sweep needs all of the "
+    "KerasModel cannot run under this tf.distribute strategy, because the model needs all of its "
     "rows in one place. Build and fit the model outside the strategy's scope. To share a record "
     "between devices, use stgp.fit on ChunkedGPR(..., strategy=strategy)."
 )

@@ -19,7 +19,7 @@ Gradients = tuple[tf.Tensor, ...]
 
 
 class NumericalFailure(ArithmeticError):
-    pass
+    """The loss or its gradient could not be computed, or is not finite."""
 
 
 def cause_of(error: tf.errors.OpError) -> str:

@@ -198,7 +198,7 @@ def decompose_in_time(kernel: Kernel, outputs: int = 1) -> Decomposition:
     """Return the terms of a kernel over time, if a `MarkovFactor` can hold them."""
     decomposition = decompose(kernel, 1, outputs)
     if decomposition.has_change_points:
-        raise ValueError("The mixing model's filter cannot follow a ChangePoints' regimes.")
+        raise ValueError("The mixing model's Kalman filter does not support a ChangePoints kernel.")
     return decomposition
 
 
