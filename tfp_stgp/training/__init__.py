@@ -1,4 +1,4 @@
-"""Fitting models."""
+"""Fitting models: `fit`, restarts, checkpoints and the Keras adapter."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -18,7 +18,7 @@ _NEED_KERAS = {"Checkpoint": "callbacks", "KerasModel": "keras_model"}
 
 
 def __getattr__(name: str) -> Any:
-    # Loaded on first use, since Keras 3 takes a second to import.
+    # These classes are imported on first use, because Keras 3 takes a second to import.
     if name in _NEED_KERAS:
         return getattr(importlib.import_module(f".{_NEED_KERAS[name]}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

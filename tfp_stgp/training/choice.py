@@ -1,4 +1,8 @@
-"""The one place that says how a model is trained."""
+"""Choosing between L-BFGS and the steppers for a model, and checking its batch size.
+
+`fitting.py` and `keras_steps.py` run what is chosen here. Most fits of a table do not come this
+way, because `tables/fit` has a loop of its own.
+"""
 
 from typing import Any
 
@@ -23,12 +27,12 @@ from .vecchia_rounds import VecchiaStepper
 
 
 def learns_sites(model: Any) -> bool:
-    """Whether there is something to fit even when no parameter is trainable."""
+    """Return whether the model has sites to fit, even if none of its parameters is trainable."""
     return isinstance(model, SiteModel | InfiniteLMM)
 
 
 def require_batch_size(model: Any, batch_size: Any) -> None:
-    """Refuse a model that cannot train on batches of that size."""
+    """Raise an error unless the model can train on minibatches of this size."""
     require_count(batch_size, "batch_size")
     if isinstance(model, VecchiaModel):
         return
@@ -49,6 +53,9 @@ def require_batch_size(model: Any, batch_size: Any) -> None:
 
 
 def suits_lbfgs(model: Any, optimizer: Any) -> bool:
+    """Return whether to use L-BFGS, which needs a fixed objective and only bounds as
+    constraints.
+    """
     # A Vecchia model qualifies even with sites, because each round of its fit holds them fixed.
     is_fixed = isinstance(model, VecchiaModel) or not learns_sites(model)
     return optimizer is None and is_fixed and has_only_bounds(model.trainable_variables)
@@ -57,9 +64,10 @@ def suits_lbfgs(model: Any, optimizer: Any) -> bool:
 def choose_stepper(
     model: Any, optimizer: Any, batch_size: int | None, under_keras: bool
 ) -> Stepper:
-    """With no optimiser, each stepper has a default.
+    """Return the stepper for a model. If `optimizer` is None, the stepper uses its own default.
 
-    :param under_keras: Keras compiles every step, and never asks a stepper to `review` the fit.
+    :param under_keras: whether `KerasModel` runs the steps. They are then compiled from the first
+        one, and `Stepper.review` is never called.
     """
     stepper = _stepper(model, optimizer, batch_size, under_keras)
     stepper.networks = networks_to_switch(model, isinstance(stepper.optimizer, Rprop))

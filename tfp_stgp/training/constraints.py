@@ -1,4 +1,4 @@
-"""Keras constraints under our own optimisers. Those of Keras apply them themselves."""
+"""Applying Keras weight constraints under L-BFGS and Rprop. Keras's optimisers apply their own."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-_TRIAL_STEP = 1e-3  # short beside a weight, and long beside its rounding in float32
+# This step is small next to a weight, but large next to its rounding error in float32.
+_TRIAL_STEP = 1e-3
 
 
 def _is_non_negative(constraint: object) -> bool:
+    """Return whether the constraint is `NonNeg`, of Keras 3 or of `tf_keras`."""
     kind = type(constraint)
     return kind.__name__ == "NonNeg" and kind.__module__.startswith(("keras.", "tf_keras."))
 
@@ -20,24 +22,28 @@ def _apply_constraint(value: tf.Tensor, constraint: Any) -> tf.Tensor:
 
 
 def project(variables: Iterable[tf.Variable]) -> None:
+    """Move each variable, in place, to a value that its constraint allows."""
     for variable in variables:
         if variable.constraint is not None:
             variable.assign(_apply_constraint(variable, variable.constraint))
 
 
 def has_only_bounds(variables: Iterable[tf.Variable]) -> bool:
-    """Whether lower bounds can express every constraint."""
+    """Return whether every constraint can be expressed as a lower bound."""
     return all(x.constraint is None or _is_non_negative(x.constraint) for x in variables)
 
 
 def lower_bounds(variables: Sequence[tf.Variable]) -> np.ndarray:
-    """For every entry in turn, where the constraints `has_only_bounds`."""
+    """Return the lower bound of each entry of the flattened variables, if `has_only_bounds`."""
     bounds = [-np.inf if x.constraint is None else 0.0 for x in variables]
     return np.repeat(bounds, [x.shape.num_elements() for x in variables])
 
 
 def projected_gradient(gradient: tf.Tensor, variable: tf.Variable) -> tf.Tensor:
-    """The part of the gradient that the constraint lets the variable follow."""
+    """Return the part of the gradient that the variable can follow within its constraint.
+
+    It is measured by taking a short trial step and applying the constraint to the result.
+    """
     if variable.constraint is None:
         return gradient
     rate = tf.math.divide_no_nan(

@@ -1,4 +1,4 @@
-"""When a loss has stopped falling."""
+"""Tests of whether the training loss has stopped falling."""
 
 import gpflow
 import numpy as np
@@ -6,28 +6,35 @@ import tensorflow as tf
 
 from tfp_stgp.linalg.factor import rounding
 
+# Each test looks at this many of the latest steps.
 WINDOW, LONG_WINDOW = 12, 100
+# The first is in nats, and the second is a fraction of the loss.
 _ABSOLUTE_TOLERANCE, _RELATIVE_TOLERANCE = 2e-3, 1e-6
 
 
 def default_rounding() -> float:
+    """Return the relative rounding error of GPflow's default float."""
     return rounding(tf.as_dtype(gpflow.default_float()))
 
 
 def tolerance(loss: float) -> float:
-    """A change too small to matter: a few thousandths of a nat, or a tiny share of the loss."""
+    """Return the size, in nats, below which a change in this loss does not matter."""
     return max(_ABSOLUTE_TOLERANCE, max(_RELATIVE_TOLERANCE, 30 * default_rounding()) * abs(loss))
 
 
 def has_levelled_off(losses: list[float], nats: float = 0.0) -> bool:
-    """Whether the latest losses lie within the tolerance, or within `nats` if that is more."""
+    """Return whether the last `WINDOW` losses lie within the tolerance, or `nats` if larger."""
     if len(losses) < WINDOW:
         return False
     return bool(np.ptp(losses[-WINDOW:]) < max(nats, tolerance(losses[-1])))
 
 
 def has_stopped_drifting(losses: list[float]) -> bool:
-    """However much the loss goes up and down."""
+    """Return whether a loss that may oscillate has stopped falling on average.
+
+    The test compares the means of the two halves of the last `LONG_WINDOW` losses. It runs once
+    every `LONG_WINDOW` steps, starting after two such windows.
+    """
     if len(losses) < 2 * LONG_WINDOW or len(losses) % LONG_WINDOW:
         return False
     halves = np.reshape(losses[-LONG_WINDOW:], (2, -1))

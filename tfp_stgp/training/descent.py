@@ -1,4 +1,4 @@
-"""An optimiser's steps on a loss that is a function of the parameters alone."""
+"""Gradient descent for models without sites, whose loss depends on the parameters alone."""
 
 from typing import Any
 
@@ -14,7 +14,9 @@ from .stepper import Stepper
 
 
 class DescentStepper(Stepper):
-    """With no optimiser it uses Rprop, and only then does it stop when the loss is level.
+    """Takes an optimiser's steps on `model.training_loss`.
+
+    Without an optimiser it uses Rprop, and only then does it stop when the loss levels off.
 
     :param compiled: whether to trace the loss and the optimiser from the first step.
     """

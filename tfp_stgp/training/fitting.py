@@ -1,4 +1,4 @@
-"""`stgp.fit`."""
+"""`stgp.fit`, which checks its arguments and then runs L-BFGS or a stepper."""
 
 import contextlib
 import time
@@ -57,19 +57,20 @@ def fit(
         >>> round(float(model.likelihood.variance.numpy()) ** 0.5, 1)
         0.1
 
-    :param model: one from `stgp.models`, or a GPflow model that holds its data. It is changed in
-        place.
-    :param optimizer: a Keras 3 or `tf_keras` optimiser. None is L-BFGS, or Rprop with sites or
-        with a Keras constraint other than `NonNeg`.
-    :param max_steps: 1,000 by default. The fit stops sooner when it converges, except with a Keras
-        optimiser on a model without sites.
-    :param batch_size: rows to a step, for `MarkovVGP`, `MarkovSVGP` and `InfiniteLMM`. The default
-        optimiser is then Adam, and the fit takes all of its steps. For a Vecchia model, it is the
-        size of the fixed sample of conditionals, 8,192 by default.
+    :param model: a model from `stgp.models`, or a GPflow model that holds its data. It is changed
+        in place.
+    :param optimizer: a Keras 3 or `tf_keras` optimiser. None chooses L-BFGS, or Rprop for a model
+        with sites or with a Keras constraint other than `NonNeg`.
+    :param max_steps: the largest number of steps, 1,000 by default. The fit stops sooner when it
+        converges, except with a Keras optimiser on a model without sites.
+    :param batch_size: the number of rows in each step, for `MarkovVGP`, `MarkovSVGP` and
+        `InfiniteLMM`. The default optimiser is then Adam, and the fit takes all of its steps. For a
+        Vecchia model, it is the size of the fixed sample of conditionals, 8,192 by default.
     :param callbacks: Keras callbacks, GPflow monitors, or functions `callback(step, loss)` that may
         return True to stop the fit.
     :param progress: whether to draw a progress bar on standard error.
-    :param validation_data: (X, Y), whose mean negative log density is `val_loss` at each step.
+    :param validation_data: held-out (X, Y). Their mean negative log predictive density is recorded
+        as `val_loss` at each step.
     :returns: a `History` of the losses, and of why the fit stopped.
     :raises ValueError: if the model cannot take `batch_size`.
     """
@@ -115,9 +116,10 @@ def fit(
 
 
 def _train(run: Run, model: Any, optimizer: Any, batch_size: int | None) -> None:
+    """Train by the method that suits the model, and record each step in `run`."""
     project(model.trainable_variables)
     if suits_lbfgs(model, optimizer):
-        networks_to_switch(model, needs_fixed_objective=True)  # It only warns.
+        networks_to_switch(model, needs_fixed_objective=True)  # This call only gives the warnings.
     try:
         if suits_lbfgs(model, optimizer) and isinstance(model, VecchiaModel):
             vecchia_lbfgs.minimise(run, model, batch_size)
@@ -125,13 +127,15 @@ def _train(run: Run, model: Any, optimizer: Any, batch_size: int | None) -> None
             lbfgs.minimise(run, Objective(model))
         else:
             _take_steps(run, choose_stepper(model, optimizer, batch_size, under_keras=False))
-    except NumericalFailure as failure:  # After the first evaluation, both back off instead.
+    # Only the first evaluation raises this. Later failures shorten the step.
+    except NumericalFailure as failure:
         raise ValueError(
             f"The fit cannot start from the model's current parameters. {failure}"
         ) from failure
 
 
 def _take_steps(run: Run, stepper: Stepper) -> None:
+    """Step until the run ends. After any exception, restore the last accepted values."""
     history = run.history
     try:
         run.begin(stepper.start())
@@ -151,13 +155,14 @@ def _take_steps(run: Run, stepper: Stepper) -> None:
 
 
 def _showing_passes(model: Any, shown: bool) -> contextlib.AbstractContextManager[None]:
-    """A model that reads chunks draws a bar for each pass over them."""
+    """Return a context in which a model that reads chunks draws a progress bar for each pass."""
     if getattr(model, "reads_in_python", False):
         return model.showing_progress(shown)
     return contextlib.nullcontext()
 
 
 def _warn_of_lost_penalties(model: Any) -> None:
+    """Warn if a model of GPflow's own holds Keras regularisers, which its loss leaves out."""
     if isinstance(model, Model):
         return
     if weight_penalties(model) or activity_penalties(networks_in(model)):

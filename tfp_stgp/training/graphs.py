@@ -1,4 +1,4 @@
-"""Graphs that last as long as a fit."""
+"""Traced TensorFlow graphs whose memory is freed when the fit ends."""
 
 import contextlib
 import contextvars
@@ -16,6 +16,7 @@ _BRANCHES = "_cond_graph", "_body_graph", "_true_graph", "_false_graph"
 
 
 def _forget_gradients(graph: tf.Graph) -> None:
+    """Remove the graph's custom gradients from TensorFlow's global registry."""
     for op in graph.get_operations():
         if op.type == "IdentityN" and "_gradient_op_type" in op.node_def.attr:
             registry = ops._gradient_registry._registry  # noqa: SLF001
@@ -25,20 +26,21 @@ def _forget_gradients(graph: tf.Graph) -> None:
 
 
 def eagerly(wanted: bool) -> contextlib.AbstractContextManager[None]:
-    """If `wanted`, no `FitGraph` is traced in here."""
+    """Return a context in which, if `wanted`, a `FitGraph` that is not yet traced runs eagerly."""
     return setting(_EAGER, wanted)
 
 
 class FitGraph:
-    """A function of a model, traced after `eager_calls` calls. It cannot be differentiated.
+    """A function that runs eagerly for `eager_calls` calls, and as a traced graph after that.
 
-    TensorFlow registers each custom gradient for good, and TFP caches each parameter's transform.
-    Either would keep megabytes alive for every fit, whereas this graph is freed with its owner.
+    TensorFlow registers each custom gradient permanently, and TFP caches each parameter's
+    transform. Either would keep megabytes alive after every fit. This class clears both, so its
+    graph is freed with its owner. In return, the traced function cannot be differentiated.
     """
 
     def __init__(self, model: Any, function: Callable[..., Any], eager_calls: int = 0) -> None:
         self._function, self._eager_calls_left = function, eager_calls
-        # Such a model's sweeps are compiled already.
+        # A model that reads chunks loops in Python, and compiles its own filter.
         self._stays_eager = getattr(model, "reads_in_python", False)
         self._traced: Any = None
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-# Why a fit stopped.
+# These are the values of `History.message` that other code looks for.
 CONVERGED = "converged"
 STUCK = "every further step fails numerically"
 UNSETTLED = "the sites do not settle"
@@ -10,23 +10,25 @@ UNSETTLED = "the sites do not settle"
 
 @dataclass
 class History:
-    """What `stgp.fit` did.
+    """The record of a call of `stgp.fit`.
 
-    :param loss: at the start, and after each step.
-    :param converged: whether the fit stopped because it was done.
-    :param message: why it stopped.
-    :param backoffs: how many trial steps failed and were shortened.
-    :param seconds: that it took, with compilation.
-    :param val_loss: the same for any validation data, as a mean over rows like `mean_loss`.
+    :param loss: the training loss at the start and after each step.
+    :param converged: whether the fit stopped because it had converged.
+    :param message: the reason why it stopped.
+    :param backoffs: the number of trial steps that failed and were shortened.
+    :param seconds: the time that the fit took, including compilation.
+    :param val_loss: the mean negative log predictive density of any validation data, at the start
+        and after each step.
     """
 
     loss: list[float] = field(default_factory=list)
     converged: bool = False
     message: str = ""
     backoffs: int = 0
-    seconds: float = field(default=0.0, metadata={"saved": False})  # It differs from run to run.
+    # The time is not saved, because it differs from run to run.
+    seconds: float = field(default=0.0, metadata={"saved": False})
     val_loss: list[float] = field(default_factory=list)
-    """Beside each loss, the mean negative log density of any validation data."""
+    """The mean negative log predictive density of any validation data, one for each loss."""
 
     batch_size: int | None = field(default=None, init=False, metadata={"saved": False})
     """For a Vecchia model, how many rows' conditionals the losses are estimated from."""
@@ -38,7 +40,7 @@ class History:
 
     @property
     def steps(self) -> int:
-        """How many were taken."""
+        """The number of steps that were taken."""
         return len(self.loss) - 1
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The endpoint `serve`, which Keras's users expect of a SavedModel, on top of `stgp.export`."""
+"""`KerasModel.export`, which adds Keras's endpoint `serve` to what `stgp.export` writes."""
 
 import os
 from collections.abc import Callable
@@ -46,7 +46,7 @@ def _as_spec(input_signature: Any, width: int) -> tf.TensorSpec:
 
 
 def _float32_limits(model: Any, width: int) -> np.ndarray:
-    """Return the size up to which each column of X loses nothing that matters in float32."""
+    """Return the largest magnitude [D] at which each column of X is accurate enough in float32."""
     if not hasattr(model, "data"):
         return np.zeros(width)  # The model does not show its rows, so nothing is known to be safe.
     gaps = [np.diff(np.unique(column)) for column in np.asarray(model.data[0]).T]
@@ -55,7 +55,10 @@ def _float32_limits(model: Any, width: int) -> np.ndarray:
 
 
 def _serving_function(predict: Callable[..., Any], largest: np.ndarray) -> Any:
-    """Return a function from X to the mean and variance of y, as `KerasModel.call` is."""
+    """Return a function from X to the mean and variance of y, like `KerasModel.call`.
+
+    It fails on float32 inputs whose magnitude exceeds `largest` [D].
+    """
 
     def serve(X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         exact = tf.cast(X, tf.float64)

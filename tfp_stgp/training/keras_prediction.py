@@ -1,4 +1,4 @@
-"""The methods by which a `KerasModel` predicts, and scores its predictions."""
+"""The methods of `KerasModel` that predict, and that score predictions."""
 
 from typing import Any
 
@@ -14,22 +14,24 @@ from .keras_state import NO_STRATEGY, KerasState
 
 
 class KerasPrediction(KerasState):
-    """All the rows go to the model as one batch, in float64."""
+    """Prediction and evaluation, for which all the rows go to the model as one float64 batch."""
 
     def call(self, X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The mean and variance of y.
+        """Return the predictive mean and variance of y, each [N, P].
 
-        :param X: [N, D].
+        :param X: the inputs [N, D].
         """
         return tuple(self.model.predict_y(X))
 
     def predict(
         self, x: Any, batch_size: Any = None, **kwargs: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of y. All rows go as one batch, since each batch costs a sweep.
+        """Return the predictive mean and variance of y, each [N, P].
+
+        All the rows go as one batch, because each batch would cost a pass over the training data.
 
         :param x: X [N, D].
-        :param batch_size: rows to a batch. By default, all of them.
+        :param batch_size: is ignored, because all the rows form one batch.
         :param kwargs: Keras's other options.
         """
         self._sync_variables()
@@ -42,20 +44,20 @@ class KerasPrediction(KerasState):
         return super().predict(as_single_batch(X), **kwargs)
 
     def predict_on_batch(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        """As `predict`.
+        """Return the predictive mean and variance of y, as `predict` does.
 
         :param x: X [N, D].
         """
-        self._require_one_replica()  # Each would return all of the rows.
+        self._require_one_replica()  # Every replica would return all of the rows.
         self._sync_variables_if_changed()
         return super().predict_on_batch(as_array(x, "X"))
 
     def evaluate(self, x: Any = None, y: Any = None, batch_size: Any = None, **kwargs: Any) -> Any:
-        """The mean negative log predictive density, and any metrics of the predictive mean.
+        """Return the mean negative log predictive density, and any metrics of the predictive mean.
 
         :param x: X [N, D], or a dataset of (X, Y) batches.
         :param y: Y [N, P], or [N] for one output.
-        :param batch_size: rows to a batch. By default, all of them.
+        :param batch_size: is ignored, because all the rows form one batch.
         :param kwargs: Keras's other options.
         """
         if not kwargs.get("_use_cached_eval_dataset"):
@@ -70,11 +72,11 @@ class KerasPrediction(KerasState):
     def test_on_batch(
         self, x: Any, y: Any = None, sample_weight: Any = None, return_dict: bool = False
     ) -> Any:
-        """As `evaluate`.
+        """Score one batch, as `evaluate` does.
 
         :param x: X [N, D], or a dataset of (X, Y) batches.
         :param y: Y [N, P], or [N] for one output.
-        :param sample_weight: is refused.
+        :param sample_weight: must be None, because rows cannot be weighted.
         :param return_dict: whether to give the results by name.
         """
         self._require_one_replica()
@@ -84,9 +86,9 @@ class KerasPrediction(KerasState):
         )
 
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
-        """Called by Keras to score one batch.
+        """Score one batch. Keras calls this method.
 
-        :param data: (X, Y).
+        :param data: the batch (X, Y).
         """
         X, Y = (tf.cast(part, tf.float64) for part in data[:2])
         posterior = self.model.current_posterior()
@@ -99,8 +101,8 @@ class KerasPrediction(KerasState):
         return self.compute_metrics(X, Y[whole], posterior.predict_y(X)[0][whole])
 
     def get_metrics_result(self) -> dict[str, tf.Tensor]:
-        """The metrics that have seen any rows."""
-        # Metrics would cost a training step a second sweep, so they wait for an evaluation.
+        """Return the loss, and the compiled metrics once an evaluation has built them."""
+        # Training steps skip the metrics, which would need a second pass over the data.
         if self._compile_metrics is not None and not self._compile_metrics.built:
             return {"loss": self._loss_tracker.result()}
         return dict(super().get_metrics_result())

@@ -1,4 +1,4 @@
-"""Rows in the forms that Keras's methods take, and in the one that a sweep needs."""
+"""Converting the arrays and datasets that Keras's methods take to the arrays that a model needs."""
 
 from typing import Any
 
@@ -10,11 +10,11 @@ from tfp_stgp.foundations.conversion import as_array
 from tfp_stgp.inference.data import checks, pipelines
 from tfp_stgp.likelihoods.support import require_in_support
 
-_MAX_BYTES = 2**31  # to hold of a dataset that may never end
+_MAX_BYTES = 2**31  # The most that is read from a dataset that may never end.
 
 
 def as_single_batch(*parts: Any) -> tf.data.Dataset:
-    """One batch. Keras would round arrays to float32, which timestamps do not survive."""
+    """Return a dataset of one batch. Keras would round arrays to float32, ruining timestamps."""
     return tf.data.Dataset.from_tensors(parts if len(parts) > 1 else parts[0])
 
 
@@ -24,6 +24,7 @@ def first_batches(rows: Any, steps: int | None) -> Any:
 
 
 def concatenate_batches(dataset: tf.data.Dataset) -> Any:
+    """Read a whole dataset, and return arrays in the structure of one of its batches."""
     batches = list(pipelines.elements(dataset, _MAX_BYTES))
     if not batches:
         raise ValueError("The dataset is empty.")
@@ -46,7 +47,7 @@ def _as_columns(y: Any) -> Any:
 def checked_rows(
     model: Any, x: Any, y: Any, sample_weight: Any = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The given rows, or else the model's own."""
+    """Return the given rows, or else the model's own, as checked arrays X [N, D] and Y [N, P]."""
     if isinstance(x, tf.data.Dataset):
         if y is not None:
             raise ValueError("A dataset holds both X and Y, so leave `y` out.")
@@ -65,6 +66,7 @@ def checked_rows(
 
 
 def require_no_rows(*given: Any) -> None:
+    """Raise an error if any rows were passed for a `ChunkedGPR` to train on."""
     if any(x is not None for x in given):
         raise ValueError(
             "A ChunkedGPR trains on its `dataset`, which it never holds whole, so rows cannot "

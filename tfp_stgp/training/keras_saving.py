@@ -1,4 +1,4 @@
-"""The methods by which a `KerasModel` is kept: weights, `.keras` files, exports and pickles."""
+"""The methods of `KerasModel` for weights, `.keras` files, exports and pickles."""
 
 import os
 from pathlib import Path
@@ -17,51 +17,53 @@ from .weights import assign_all, read_weights, variables_of, write_weights
 
 
 class KerasSaving(KerasState):
-    """Keras cannot see inside a GPflow model, so its hooks hand the work to our own formats."""
+    """Saving and loading. Keras cannot see inside a GPflow model, so its hooks call our code."""
 
     def get_weights(self) -> list[np.ndarray]:
-        """Unconstrained values, and then any sites, in the same order whichever are frozen."""
+        """Return the unconstrained parameters and then any sites. Freezing does not
+        reorder them.
+        """
         return [x.numpy() for x in variables_of(self.model)]
 
     def set_weights(self, weights: Any) -> None:
         """Assign all the parameters and sites, or none if a shape does not fit.
 
-        :param weights: what `get_weights` gave.
+        :param weights: a list like the one that `get_weights` returns.
         """
         assign_all(variables_of(self.model), weights)
         self._discard_stepper()
 
     def save_own_variables(self, store: Any) -> None:
-        """Called by Keras to write the weights and sites.
+        """Write the weights and sites. Keras calls this method.
 
-        :param store: Keras's.
+        :param store: Keras's mapping from keys to arrays.
         """
         write_weights(self.model, store)
 
     def load_own_variables(self, store: Any) -> None:
-        """Called by Keras to read the weights and sites.
+        """Read the weights and sites. Keras calls this method.
 
-        :param store: Keras's.
+        :param store: Keras's mapping from keys to arrays.
         """
         if self.model is not None:
             read_weights(self.model, store, self._wrapped().trainable)
             self._discard_stepper()
 
     def get_config(self) -> dict[str, Any]:
-        """For a `.keras` file."""
+        """Return the constructor's arguments for a `.keras` file, without the model."""
         return {"model": None, "name": self.name}  # A .keras file holds the model as its assets.
 
     def save_assets(self, folder: str) -> None:
-        """Called by Keras to write the model into a `.keras` file.
+        """Write the model into a `.keras` file. Keras calls this method.
 
-        :param folder: of the archive's assets.
+        :param folder: the folder of the archive's assets.
         """
         save(self.model, Path(folder) / "model")
 
     def load_assets(self, folder: str) -> None:
-        """Called by Keras to read the model from a `.keras` file.
+        """Read the model from a `.keras` file. Keras calls this method.
 
-        :param folder: of the archive's assets.
+        :param folder: the folder of the archive's assets.
         """
         if self.model is None:
             registered = keras.saving.get_custom_objects().values()

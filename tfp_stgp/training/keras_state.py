@@ -1,4 +1,4 @@
-"""What a `KerasModel` holds, and how Keras is shown the variables of the model inside it."""
+"""The state of a `KerasModel`, and how the variables of the model inside it are shown to Keras."""
 
 import dataclasses
 from collections.abc import Collection
@@ -21,29 +21,33 @@ NO_STRATEGY = (
 
 
 def _variable_references(model: Any) -> list[Any]:
-    """What a traced step holds on to. When it changes, the step must be traced again."""
+    """Return references to the data and variables that a traced step captures.
+
+    When they change, the step must be traced again.
+    """
     groups = getattr(model, "data", ()), variables_of(model), model.trainable_variables
     return [[x.ref() for x in group if tf.is_tensor(x)] for group in groups]
 
 
 @dataclasses.dataclass
 class _Wrapped:
-    """The model, and what has been prepared for it."""
+    """The wrapped model, and the training state that has been prepared for it."""
 
     model: Any
-    references: list[Any] | None = None  # when Keras was last shown its variables
-    trainable: Collection[Any] = ()  # references to those that were trainable then
+    references: list[Any] | None = None  # as they were at the last `_sync_variables`
+    trainable: Collection[Any] = ()  # references to the variables that were trainable then
     steps: KerasSteps | None = None
-    batch_size: int | None = None  # while a `fit` has one
+    batch_size: int | None = None  # set only during a `fit` on minibatches
 
 
 class KerasState(keras.Model):
-    """A Keras model that shares the variables of one of ours, and keeps up as they change."""
+    """A Keras model that shares the variables of one of our models, and follows changes to them."""
 
     def __init__(self, model: Model | None, **kwargs: Any) -> None:
         self._require_usable(model)
         super().__init__(**{"dtype": "float64", **kwargs}, autocast=False)
-        self.supports_jit = False  # The sweeps are compiled already, and XLA would drop our checks.
+        # The filter is compiled already, and XLA would drop our assertions.
+        self.supports_jit = False
         # Keras saves any attribute that it can walk, so these stay out of its sight.
         wrapped = _Wrapped(model)
         self._wrapped = lambda: wrapped
@@ -64,7 +68,7 @@ class KerasState(keras.Model):
 
     @property
     def model(self) -> Any:
-        """The one that it trains."""
+        """The model that this Keras model trains."""
         return self._wrapped().model
 
     @property
@@ -72,7 +76,7 @@ class KerasState(keras.Model):
         return getattr(self.model, "reads_in_python", False)
 
     def _sync_variables(self) -> None:
-        """Show Keras the model's variables as they are now, sites included."""
+        """Fill Keras's list of weights with the model's present variables, sites included."""
         wrapped, trainable = self._wrapped(), {x.ref() for x in self.model.trainable_variables}
         if wrapped.references != _variable_references(self.model):
             wrapped.steps = None
@@ -95,4 +99,5 @@ class KerasState(keras.Model):
             self._sync_variables()
 
     def _discard_stepper(self) -> None:
+        """Make the next training step build a new stepper from the model as it then is."""
         self._wrapped().steps = None

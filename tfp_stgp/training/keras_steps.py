@@ -1,4 +1,4 @@
-"""Training steps as Keras takes them."""
+"""Running a stepper one step at a time, for `KerasModel.train_step`."""
 
 import functools
 from typing import Any
@@ -13,7 +13,7 @@ from .weights import parameters_of
 
 
 class KerasSteps:
-    """A stepper under Keras, whose users may change a parameter between any two steps."""
+    """A stepper that notices when the user has changed a parameter between two steps."""
 
     def __init__(self, model: Any, optimizer: Any, batch_size: int | None) -> None:
         project(model.trainable_variables)
@@ -30,7 +30,9 @@ class KerasSteps:
         return [x.numpy().tobytes() for x in self.parameters]
 
     def step(self) -> float:
-        """The loss before the update, as Keras has it, or with sites the one after."""
+        """Take one step, and return the loss before it, as Keras does, or after it if there are
+        sites.
+        """
         stepper = self.stepper
         try:
             before = (

@@ -1,4 +1,4 @@
-"""The methods by which a `KerasModel` trains."""
+"""The methods of `KerasModel` that train."""
 
 import math
 import warnings
@@ -25,7 +25,7 @@ class KerasTraining(KerasState):
     """Keras's loop runs the epochs and the callbacks, and one of our steppers takes each step."""
 
     def compile(self, optimizer: Any = "adam", loss: Any = None, **kwargs: Any) -> None:
-        """Keras's `compile`. Any metrics compare the predictive mean with Y.
+        """Set the optimiser and any metrics, which compare the predictive mean with Y.
 
         :param optimizer: a Keras optimiser, or its name.
         :param loss: must be None, because the model has its own.
@@ -50,15 +50,16 @@ class KerasTraining(KerasState):
         steps_per_epoch: int | None = None,
         **kwargs: Any,
     ) -> keras.callbacks.History:
-        """Keras's `fit`, on the model's own data. Any other `x` and `y` become its data.
+        """Train on the model's own data. If other `x` and `y` are given, they become its data.
 
         :param x: X [N, D], or a dataset of (X, Y) batches. A `repeat` in it is left out.
         :param y: Y [N, P], or [N] for one output.
-        :param batch_size: rows to a batch. By default, all of them.
-        :param epochs: how many.
+        :param batch_size: the number of rows in a batch. By default, all of them.
+        :param epochs: the number of epochs.
         :param validation_split: the share of the rows, from the end, to hold out.
-        :param validation_data: (X, Y), which gives `val_loss`.
-        :param steps_per_epoch: by default, one, or enough batches to cover the rows.
+        :param validation_data: held-out (X, Y), from which `val_loss` is computed.
+        :param steps_per_epoch: the number of steps in an epoch. The default is one, or enough
+            batches to cover the rows.
         :param kwargs: Keras's other options.
         """
         self._require_trainable("fit")
@@ -90,7 +91,7 @@ class KerasTraining(KerasState):
         if isinstance(callbacks, keras.callbacks.CallbackList):
             callbacks.set_model(self)
             callbacks = callbacks.callbacks
-        # First, so that the other callbacks end with the settled sites.
+        # This callback goes first, so that the others see the final sites when training ends.
         finish = keras.callbacks.LambdaCallback(on_train_end=self._finish)
         self._discard_stepper()
         self._wrapped().batch_size = batch_size
@@ -114,12 +115,12 @@ class KerasTraining(KerasState):
         class_weight: Any = None,
         return_dict: bool = False,
     ) -> Any:
-        """One step of `fit`. As there, any other `x` and `y` become the model's data.
+        """Take one step of `fit`. If `x` and `y` are not the model's data, they replace it.
 
         :param x: X [N, D], or a dataset of (X, Y) batches.
         :param y: Y [N, P], or [N] for one output.
-        :param sample_weight: is refused.
-        :param class_weight: is refused.
+        :param sample_weight: must be None, because rows cannot be weighted.
+        :param class_weight: must be None, because rows cannot be weighted.
         :param return_dict: whether to give the results by name.
         """
         self._require_trainable("train_on_batch")
@@ -136,9 +137,11 @@ class KerasTraining(KerasState):
         return super().train_on_batch(np.zeros(1), return_dict=return_dict)
 
     def make_train_function(self, force: bool = False) -> None:
-        """It runs in Python, which can catch a failure and back off. Steppers compile their own.
+        """Build a training function that runs in Python, where a failed step can be shortened.
 
-        :param force: whether to make it again.
+        The steppers compile their own graphs.
+
+        :param force: whether to rebuild a function that already exists.
         """
         asked, self.run_eagerly = self.run_eagerly, True
         try:
@@ -147,7 +150,7 @@ class KerasTraining(KerasState):
             self.run_eagerly = asked
 
     def train_step(self, _: Any) -> dict[str, tf.Tensor]:
-        """Called by Keras to take one step.
+        """Take one training step. Keras calls this method.
 
         :param _: is ignored, because the model holds its rows.
         """
@@ -169,7 +172,10 @@ class KerasTraining(KerasState):
             raise ValueError(NO_STRATEGY)
 
     def _replace_data(self, X: np.ndarray, Y: np.ndarray) -> bool:
-        """Whether they are new. The same rows again keep their sites."""
+        """Make (X, Y) the model's data, and return whether they differ from what it had.
+
+        If they do not, the model keeps its sites.
+        """
         pairs = zip((X, Y), self.model.data, strict=True)
         if all(np.array_equal(a, b, equal_nan=True) for a, b in pairs):
             return False
@@ -177,7 +183,9 @@ class KerasTraining(KerasState):
         return True
 
     def _steps(self) -> KerasSteps:
-        """Made at the first step, so that they start from any weights that a callback restores."""
+        """Return the stepper. It is built at the first step, after callbacks have
+        restored weights.
+        """
         wrapped = self._wrapped()
         if wrapped.steps is None:
             wrapped.steps = KerasSteps(self.model, self.optimizer, wrapped.batch_size)

@@ -1,4 +1,7 @@
-"""L-BFGS. SciPy owns its loop and its line search, so it is no stepper."""
+"""Fitting by SciPy's L-BFGS-B (Byrd, Lu, Nocedal and Zhu, 1995).
+
+SciPy runs the loop and the line search, so this method is not a `Stepper`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,10 +16,13 @@ from .history import CONVERGED, STUCK
 from .objective import NumericalFailure, Objective
 from .run import Run
 
+# The test against `nats` compares the first and the last of this many losses.
 _GAIN_WINDOW = 4
 
 
 class _EvaluatedPoint(NamedTuple):
+    """The flattened unconstrained variables, with the loss and its gradient there."""
+
     position: np.ndarray
     loss: float
     gradient: np.ndarray
@@ -27,7 +33,7 @@ def _flatten(parts: Any) -> np.ndarray:
 
 
 class _ScipyCallbacks:
-    """What SciPy calls. It holds the last point that was accepted, and the last that was tried."""
+    """The functions that SciPy calls, with the last accepted point and the last trial point."""
 
     def __init__(self, run: Run, objective: Objective, nats: float) -> None:
         self.run, self.objective, self.nats = run, objective, nats
@@ -44,6 +50,7 @@ class _ScipyCallbacks:
         return _EvaluatedPoint(position.copy(), loss, _flatten(gradients))
 
     def evaluate(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the loss and its gradient, or, if they fail, values that shorten the step."""
         accepted = self.accepted
         try:
             self.last_trial = (
@@ -54,12 +61,14 @@ class _ScipyCallbacks:
         except NumericalFailure:
             self.run.history.backoffs += 1
             self.failed = True
-            # The far side of a parabola, so that the line search tries a quarter of the step.
+            # These values lie on a parabola whose minimum is at a quarter of the step, so the line
+            # search tries that point next.
             slope = np.nan_to_num(accepted.gradient @ (position - accepted.position))
             return accepted.loss + abs(slope), -3 * accepted.gradient
         return self.last_trial.loss, self.last_trial.gradient
 
     def accept(self, intermediate_result: Any) -> None:
+        """Record a finished iteration, and raise `StopIteration` if the fit should end."""
         if np.array_equal(intermediate_result.x, self.last_trial.position):
             self.accepted = self.last_trial
             self.move_to(self.accepted.position)
@@ -77,10 +86,11 @@ class _ScipyCallbacks:
 
 
 def minimise(run: Run, objective: Objective, steps: int | None = None, nats: float = 0.0) -> float:
-    """How far the loss fell. It raises `NumericalFailure` only if it cannot start.
+    """Run L-BFGS, and return how far the loss fell.
 
-    :param steps: the most to take, if fewer than the run has left.
-    :param nats: it has converged once a few steps in a row gain less than this together.
+    :param steps: the largest number of steps, if that is fewer than the run has left.
+    :param nats: the fit has converged once three steps in a row gain less than this in total.
+    :raises NumericalFailure: only if the loss fails at the starting point.
     """
     search, history = _ScipyCallbacks(run, objective, nats), run.history
     if not history.loss:

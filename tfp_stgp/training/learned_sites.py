@@ -1,4 +1,8 @@
-"""One step of an optimiser and one of the sites, from a single sweep."""
+"""Training a model with learned sites. Each step moves the parameters and the sites together.
+
+One pass of the filter and smoother gives both the gradient and the next sites, as in the
+natural-gradient scheme of Hamelijnck et al. (2021). `site_schedule.py` decides when to stop.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,9 +21,10 @@ from .optimizers import build, descend
 from .rprop import Rprop
 from .stepper import NoValidStep, Stepper, assign, values_of
 
-# The gradient means little until the sites are within this many standard deviations of settling.
+# The parameters wait until a full update of the sites would change the posterior by less than this
+# many standard deviations, or until this many updates have been made.
 WARM_UP_TOLERANCE, MAX_SITE_UPDATES = 0.3, 20
-FINAL_TOLERANCE = 1e-3  # At the end of a noisy fit, the sites are brought within this many.
+FINAL_TOLERANCE = 1e-3  # The same tolerance, for the end of a fit whose steps were noisy.
 
 _NO_PROPER_SITES = (
     "The loss or its gradient is not finite even under the prior. Check the mean function, and "
@@ -28,10 +33,10 @@ _NO_PROPER_SITES = (
 
 
 class SiteStepper(Stepper):
-    """The optimiser proposes parameters, and the evaluation moves the sites as it sweeps.
+    """A stepper whose optimiser proposes parameters, and whose evaluation also updates the sites.
 
-    The gradient is the one that the loss has at a fixed point of the sites. There the smoother's
-    own derivative drops out.
+    The gradient is the one that the loss has at a fixed point of the sites, where the derivative of
+    the smoother drops out.
     """
 
     def __init__(self, model: SiteModel, optimizer: Any) -> None:
@@ -41,10 +46,11 @@ class SiteStepper(Stepper):
         super().__init__([*self.parameters, *self.store.variables])
         build(self.optimizer, self.parameters)
         self.moves_parameters, self.warm_ups_left = bool(self.parameters), MAX_SITE_UPDATES
-        self.change = float("inf")  # see `Progress`
-        # What the last sweep found, which the next step starts from.
+        self.change = float("inf")  # the size of a full site update, as in `Progress.change`
+        # The result of the last evaluation, from which the next step starts.
         self.progress: Progress = as_variables(self._fresh_progress())
-        # Nesterov's: the sites go on by this share of the way between their last two plain steps.
+        # Nesterov's momentum: the sites are extrapolated by this fraction of the difference between
+        # their last two values without momentum.
         self.momentum = tf.Variable(tf.zeros_like(self.progress.pace), trainable=False)
         self._sites_without_momentum = as_variables(self.progress.reading.sites)
         self._compiled_descent = FitGraph(model, self._descend)
@@ -57,7 +63,7 @@ class SiteStepper(Stepper):
         return self.store.start(tuple(map(tf.zeros_like, self.parameters)))
 
     def restart(self) -> float:
-        """Start again from the model as it is now, after something else has changed its sites."""
+        """Start again from the model as it is now, after something else has changed it."""
         assign(tensors(self.progress), tensors(self._fresh_progress()))
         self.accepted_values = values_of(self.variables)
         return self._evaluate_with_backoff()
@@ -89,7 +95,8 @@ class SiteStepper(Stepper):
             self.restart()
 
     def finish(self) -> None:
-        if self.networks:  # The last sites suit one draw of the networks' noise.
+        """Bring the sites up to date if the networks were in training mode."""
+        if self.networks:  # The last sites were fitted to one random draw of dropout or the like.
             self.model.settle_sites(MAX_SITE_UPDATES, FINAL_TOLERANCE)
 
     def _descend(self) -> None:
@@ -97,7 +104,11 @@ class SiteStepper(Stepper):
         descend(self.optimizer, values_of(gradients), self.parameters)
 
     def _update(self, origins: Sequence[tf.Tensor]) -> tuple[tf.Tensor, ...]:
-        """A damped step of the sites. Each time that it shrinks, so does the parameters' move."""
+        """Take one damped step of the sites. Each halving of it also halves the parameters' move.
+
+        :param origins: the parameters before the optimiser moved them.
+        :returns: the loss, and the `change`, `shrunk` and `stuck` of the new `Progress`.
+        """
         model, progress = self.model, map_tensors(tf.identity, self.progress)
         moves = [x - origin for x, origin in zip(self.parameters, origins, strict=True)]
         previous_sites = map_tensors(tf.identity, self._sites_without_momentum)
@@ -105,7 +116,7 @@ class SiteStepper(Stepper):
         def sweep(sites: Site, share: tf.Tensor) -> Reading:
             for variable, origin, move in zip(self.parameters, origins, moves, strict=True):
                 variable.assign(origin + move * tf.cast(share, move.dtype))
-            push = tf.where(share == 1, self.momentum, 0)  # A retry goes without.
+            push = tf.where(share == 1, self.momentum, 0)  # A retry has no momentum.
             sites = map_tensors(lambda x, old: x + push * (x - old), sites, previous_sites)
             with tf.GradientTape() as tape:
                 reading = model.as_problem().training_reading(sites)
@@ -120,7 +131,7 @@ class SiteStepper(Stepper):
         return -progress.reading.objective, progress.change, progress.shrunk, progress.stuck
 
     def _store_sites_without_momentum(self, progress: Progress) -> None:
-        """Where the sites would be, had the momentum not pushed them on."""
+        """Store the values that the sites would have had without the momentum."""
         push = tf.where(progress.shrunk == 0, self.momentum, 0)
         for old, pushed in zip(self._sites_without_momentum, progress.reading.sites, strict=True):
             old.assign((pushed + push * old) / (1 + push))

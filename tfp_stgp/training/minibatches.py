@@ -1,7 +1,8 @@
 """Stochastic natural-gradient steps for learned sites (Hoffman et al., 2013).
 
-While it trains, the posterior is held as one site for each step of the chain. A batch's sites,
-scaled up to all of the rows, are an unbiased estimate of what those should be.
+During training, the posterior is held as *tied sites*: one site on the state at each time step, in
+place of one for each row. The sites of a random batch, scaled up to all of the rows, are an
+unbiased estimate of the best tied sites. Each step moves a part of the way towards that estimate.
 """
 
 from typing import Any, NamedTuple
@@ -25,18 +26,23 @@ from .stepper import Stepper
 
 
 class _BatchEstimate(NamedTuple):
+    """One minibatch's estimates of the loss, its gradient and the best tied sites."""
+
     loss: tf.Tensor
     gradients: Gradients
     best_sites: tuple[Potentials, ...]
 
 
 def _expected_log_site(sites: Any, moments: RowMoments) -> tf.Tensor:
+    """Return the sum over sites of E[shift' x - x' precision x / 2], for x with these moments."""
     mean, covariance = moments
     second = covariance + mean[:, None] * mean[..., None]
     return tf.reduce_sum(sites.shift * mean) - 0.5 * tf.reduce_sum(sites.precision * second)
 
 
 class MinibatchStepper(Stepper):
+    """Trains on batches of `size` rows, drawn with replacement. The default optimiser is Adam."""
+
     def __init__(self, model: Any, optimizer: Any, size: int) -> None:
         require_standard_loss(model)
         self.model, self.store, self.size = model, model.site_store, size
@@ -64,11 +70,16 @@ class MinibatchStepper(Stepper):
         return float(estimate.loss)
 
     def finish(self) -> None:
-        """Full passes bring every row's site up to date with the last parameters."""
+        """Bring every row's site up to date with the final parameters, by passes over all
+        the rows.
+        """
         self.model.settle_sites(MAX_SITE_UPDATES, FINAL_TOLERANCE)
 
     def _estimate(self) -> tuple[_BatchEstimate, tf.Tensor]:
-        """From a new batch, and whether it is finite. If so, its rows keep their new sites."""
+        """Draw a batch, and return its estimates and whether they are finite.
+
+        If they are, the new sites of the batch's rows are stored in the model.
+        """
         seed = tf.stack([self.batches_drawn.assign_add(1), 0])
         rows = tf.random.stateless_uniform([self.size], seed, 0, self.row_count, tf.int32)
         rows = tf.sort(rows)
@@ -87,6 +98,7 @@ class MinibatchStepper(Stepper):
         return estimate, finite
 
     def _move(self, estimate: _BatchEstimate) -> None:
+        """Take the optimiser's step, and move the tied sites towards the batch's estimate."""
         descend(self.optimizer, estimate.gradients, self.parameters)
         step = tf.cast(self.batches_drawn, estimate.loss.dtype)
         rate = self.model.inference.step_size * site_step_size(self.size / self.row_count, step)
@@ -96,7 +108,7 @@ class MinibatchStepper(Stepper):
             tied_sites.assign_add(rate * (best - tied_sites))
 
     def _site_indices(self, rows: tf.Tensor) -> Site:
-        """The index of each entry of those rows' sites in the model's store."""
+        """Return the indices, in the model's site store, of each entry of these rows' sites."""
         size, count = self.store.shape.latents, self.store.shape.sites
         per_row = count // self.row_count
         sites = tf.reshape(per_row * rows[:, None] + tf.range(per_row), [-1])
@@ -108,7 +120,10 @@ class MinibatchStepper(Stepper):
         return Site(indices(1), indices(size))
 
     def estimate_from_rows(self, rows: tf.Tensor) -> tuple[tf.Tensor, tuple[Potentials, ...], Site]:
-        """Estimates of the ELBO and of the best tied sites, and those rows' own new sites."""
+        """Return estimates of the ELBO and of the best tied sites, and the rows' own new sites.
+
+        :param rows: [batch], indices into the model's rows as they are sorted by time.
+        """
         problem, cells = self.model.as_problem(), self._site_indices(rows)
         timeline, solver = problem.timeline, problem.choose(Use.MINIBATCHES)
         scale, batch = self.row_count / rows.shape[0], solver.batch(rows)
@@ -127,7 +142,7 @@ class MinibatchStepper(Stepper):
                 solver.engine, solver.chain, tied_sites, constant=True
             )
             moments.append(batch.moments(mean, covariance))
-            # The rows' own sites drop out, but for what they say of any White terms.
+            # The rows' own sites cancel, except for their effect on any White terms.
             elbo += log_z - _expected_log_site(tied_sites, (mean, covariance))
             elbo += scale * (of_rows.log_scale + _expected_log_site(of_rows, moments[-1]))
         marginal = remainder.marginal(moments, old)
@@ -147,6 +162,7 @@ class MinibatchStepper(Stepper):
             best.append(
                 Potentials(*(tf.math.unsorted_segment_sum(scale * x, steps, count) for x in parts))
             )
-        # Negative precision is safe only among the sites that it was found with.
+        # Negative precision is dropped, because other batches will change the sites that kept the
+        # posterior proper.
         kept = new._replace(precision=damping.positive_part(new.precision)).site
         return elbo + scale * reading.objective, tuple(best), kept

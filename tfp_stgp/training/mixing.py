@@ -1,4 +1,8 @@
-"""Fitting an `InfiniteLMM`: each step moves its sites, its parameters, and how they are mixed."""
+"""Training an `InfiniteLMM`. Each step moves its sites, its parameters and a mixing matrix.
+
+Multiplying one factor by a J × J matrix, and the other by its inverse, leaves f unchanged. Site
+updates make slow progress in that direction, so the matrix gets Rprop steps of its own.
+"""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +20,8 @@ from .optimizers import build, decaying_adam, descend, site_step_size
 from .rprop import Rprop, RpropVariable
 from .stepper import Stepper, assign
 
-_WARM_UP_STEPS = 3  # steps that move the sites alone
+_WARM_UP_STEPS = 3  # The first steps move the sites alone.
+# The fit has converged when the loss stays within the larger of these two tolerances.
 _NATS, _NATS_PER_ROW = 5e-3, 1e-5
 _MAX_MIXING_STEP = 0.05
 
@@ -28,6 +33,8 @@ class _MixingEstimate(NamedTuple):
 
 
 class MixingStepper(Stepper):
+    """Trains an `InfiniteLMM`. The default optimiser is Rprop, or Adam for minibatches."""
+
     def __init__(self, model: InfiniteLMM, optimizer: Any, batch_size: int | None) -> None:
         require_standard_loss(model, "elbo")
         model.begin_training()
@@ -64,7 +71,7 @@ class MixingStepper(Stepper):
             history.converged, history.message = True, CONVERGED
 
     def _site_step_size(self) -> tf.Tensor:
-        """How far the sites go towards their target. Before the first step, they stay."""
+        """Return the fraction of the way that the sites move to their target: 0 before any step."""
         step = tf.cast(self.steps_taken, self.mixing.dtype)
         rate = (
             site_step_size(self.batch_size / self.model.row_count, step) if self.batch_size else 1
@@ -72,7 +79,9 @@ class MixingStepper(Stepper):
         return rate * tf.sign(step)
 
     def _estimate(self) -> tuple[_MixingEstimate, tf.Tensor]:
-        """And whether it is finite."""
+        """Return the loss, its gradient and the sites' targets, and whether all of them
+        are finite.
+        """
         with tf.GradientTape() as tape:
             problem, batches = self.model.as_problem(), None
             if self.batch_size:
@@ -89,6 +98,8 @@ class MixingStepper(Stepper):
         return estimate, all_finite(estimate)
 
     def _move(self, estimate: _MixingEstimate) -> None:
+        """Move the sites, and, once the warm-up is over, the parameters and the mixing matrix."""
+
         def move_parameters() -> None:
             descend(self.optimizer, estimate.gradients, self.parameters)
             self.mixing_optimizer.descend(-estimate.bound.mixing_gradient)

@@ -1,4 +1,7 @@
-"""Which of a model's networks go into Keras's training mode, and why the others do not."""
+"""Choosing which of a model's Keras networks go into training mode, and warning of the rest.
+
+Training mode matters to layers such as `Dropout` and `BatchNormalization`.
+"""
 
 import contextlib
 import warnings
@@ -62,6 +65,6 @@ def training_mode(model: Any) -> contextlib.AbstractContextManager[None]:
     `stgp.fit` and `KerasModel` do this themselves. In your own loop, compute the loss inside the
     block, and predict outside it. A network in a kernel stays as it is, with a warning.
 
-    :param model: one from `stgp.models`, or a GPflow model.
+    :param model: a model from `stgp.models`, or a GPflow model.
     """
     return in_training_mode(networks_to_switch(model))

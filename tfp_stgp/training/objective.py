@@ -1,4 +1,4 @@
-"""A model's training loss and its gradient, or the reason that there are none."""
+"""Evaluating a model's training loss and its gradient, and detecting numerical failures."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +11,8 @@ from tfp_stgp.foundations.trees import tensors
 
 from .graphs import FitGraph
 
-# The sweeps are compiled anyway. Tracing the rest costs about as much as running it this often.
+# The filter is always compiled. Tracing the rest of the loss costs about as much as this many eager
+# evaluations.
 _EAGER_EVALUATIONS = 40
 _LOSS_METHODS = {"training_loss", "_training_loss", "maximum_log_likelihood_objective"}
 
@@ -23,14 +24,16 @@ class NumericalFailure(ArithmeticError):
 
 
 def cause_of(error: tf.errors.OpError) -> str:
-    """The message, without the traceback that TensorFlow puts in it."""
+    """Return the message of a TensorFlow error, without the traceback that it includes."""
     return str(error.message.strip().splitlines()[-2:][0].strip())
 
 
 def gradients_of(
     tape: tf.GradientTape, loss: tf.Tensor, variables: Sequence[tf.Variable]
 ) -> Gradients:
-    """Dense, and zero where the loss does not depend on a variable."""
+    """Return the gradients as dense tensors, with zeros for variables that the loss does
+    not use.
+    """
     gradients = tape.gradient(loss, variables, unconnected_gradients="zero")
     return tuple(map(tf.convert_to_tensor, gradients))
 
@@ -40,7 +43,10 @@ def all_finite(tree: Any) -> tf.Tensor:
 
 
 def require_standard_loss(model: Any, *methods: str) -> None:
-    """For a stepper that works the loss out itself. `methods` are any others that it bypasses."""
+    """Raise an error if a subclass changes a loss that the stepper computes without calling it.
+
+    :param methods: other methods that the stepper bypasses, besides `_LOSS_METHODS`.
+    """
     base = library_class(model)
     replaced = overrides(model, base)
     bypassed = replaced & _LOSS_METHODS.union(methods)
@@ -59,7 +65,7 @@ class Objective:
     def __init__(
         self, model: Any, trace_at_once: bool = False, loss: Callable[[], tf.Tensor] | None = None
     ) -> None:
-        """Another `loss` stands in for the model's."""
+        """Wrap `loss` if it is given, and otherwise the model's own training loss."""
         function = loss or model.training_loss
         self.variables = variables = model.trainable_variables
 
@@ -72,7 +78,11 @@ class Objective:
         self._evaluate = FitGraph(model, loss_and_gradients, eager_calls)
 
     def __call__(self) -> tuple[float, Gradients]:
-        """Where the variables are now. It raises `NumericalFailure` unless all is finite."""
+        """Return the loss and its gradients at the variables' present values.
+
+        :raises NumericalFailure: if any of those is not finite, or TensorFlow fails to compute
+            them.
+        """
         try:
             loss, gradients = self._evaluate()
         except tf.errors.InvalidArgumentError as error:

@@ -10,6 +10,8 @@ from .history import History
 
 
 class Best(NamedTuple):
+    """The result of `fit_best`."""
+
     model: Any
     history: History
     losses: list[float]  # the final loss of every start, by seed
@@ -21,8 +23,8 @@ def fit_best(build: Callable[[int], Any], restarts: int = 5, **options: Any) -> 
     :param build: a function from a seed to a model. It must make a new kernel and likelihood each
         time.
     :param restarts: how many seeds to try, from 0.
-    :param options: those of `stgp.fit`.
-    :returns: the best `model`, its `history`, and the final `losses` of all.
+    :param options: keyword arguments for `stgp.fit`.
+    :returns: the best `model`, its `history`, and the final `losses` of all the starts.
     """
     require_count(restarts, "restarts")
     if options.get("optimizer") is not None:

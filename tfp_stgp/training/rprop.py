@@ -1,7 +1,8 @@
-"""Resilient backpropagation (Riedmiller and Braun, 1993), the default while sites are learned.
+"""Resilient backpropagation (Riedmiller and Braun, 1993), the default for models with sites.
 
-Each parameter has a step of its own, which grows while the gradient keeps its sign and halves when
-it turns. So it needs no learning rate, and tolerates a gradient that lags behind the sites.
+Each parameter has a step size of its own, which grows while the gradient keeps its sign and halves
+when the sign changes. So the method needs no learning rate, and it tolerates a gradient that lags
+behind the sites.
 """
 
 from collections.abc import Iterable
@@ -16,7 +17,9 @@ from .constraints import project, projected_gradient
 
 _FIRST_STEP, _GROWTH = 0.02, 1.3
 _MAX_TRANSFORMED_STEP, _MAX_PSEUDO_POINT_STEP = 0.4, 0.05
-_MIN_GRADIENT = 1e-5  # nats over one unit; on flat ground a sign alone would run away
+# A smaller gradient, in nats per unit, counts as zero. Following its sign would take a parameter
+# ever further across a flat region.
+_MIN_GRADIENT = 1e-5
 
 
 def _is_softplus(transform: Any) -> bool:
@@ -26,7 +29,10 @@ def _is_softplus(transform: Any) -> bool:
 
 
 class RpropVariable:
-    """The steps of one variable, in multiples of `unit` or, if `relative`, of the variable."""
+    """The Rprop state of one variable: a step size and the gradient's last sign for each entry.
+
+    Steps are multiples of `unit`. If `relative`, they are multiples of max(variable, 1) instead.
+    """
 
     def __init__(
         self, variable: tf.Variable, max_step: float, unit: Any = 1.0, relative: bool = False
@@ -36,6 +42,7 @@ class RpropVariable:
         self.sign = tf.Variable(tf.zeros_like(variable), trainable=False)
 
     def descend(self, gradient: tf.Tensor) -> None:
+        """Take one step against the gradient. An entry whose sign has just changed stays still."""
         variable = self.variable
         # A gradient that pushed against a constraint would keep its sign, and the step would grow.
         gradient = projected_gradient(gradient, variable)
@@ -52,6 +59,7 @@ class RpropVariable:
 
 
 def _steps_for(variable: tf.Variable, transform: Any, holds_pseudo_points: bool) -> RpropVariable:
+    """Return a variable's Rprop state, with units and limits that suit what the variable holds."""
     # Softplus is linear above one, where steps have to be relative to cross many decades.
     relative = _is_softplus(transform)
     if holds_pseudo_points:
@@ -65,6 +73,8 @@ def _steps_for(variable: tf.Variable, transform: Any, holds_pseudo_points: bool)
 
 
 class Rprop:
+    """Rprop for all of a model's trainable variables, with the interface of a Keras optimiser."""
+
     def __init__(self, model: Any) -> None:
         transforms = {
             x.unconstrained_variable.ref(): x.transform for x in model.trainable_parameters

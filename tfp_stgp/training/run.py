@@ -1,4 +1,4 @@
-"""Telling the history, the progress bar and the callbacks of each step."""
+"""Reporting each step of a fit to the history, the progress bar and the callbacks."""
 
 import functools
 from collections.abc import Sequence
@@ -33,7 +33,15 @@ def row_count(model: Any) -> int:
 
 
 class Run:
-    """Enter it before reading the model, because a callback may restore weights as a fit begins."""
+    """A context manager that records one fit and calls its callbacks.
+
+    Enter it before reading the model, because a callback may restore weights as the fit begins.
+    Then call `begin` once, and `accept` after each step for as long as `should_continue` holds.
+
+    :param steps: the largest number of steps. Those that a restored backup has taken are deducted.
+    :param held_out: validation data (X, Y), or None.
+    :param bar: a tqdm progress bar.
+    """
 
     def __init__(
         self,
@@ -82,6 +90,7 @@ class Run:
         self.history.mean_loss.append(loss / self._row_count)
 
     def begin(self, loss: float) -> None:
+        """Record the loss at the starting point."""
         self._record(loss)
         if self.validation_loss:
             self.history.val_loss.append(float(self.validation_loss()))
@@ -89,7 +98,10 @@ class Run:
             self.keras.begin_step(0)
 
     def accept(self, loss: float) -> None:
-        """Record a step, and whether a callback asks to stop."""
+        """Record the loss after a step, and call the callbacks.
+
+        If one of them asks to stop, the history gets a message, which ends the run.
+        """
         self._record(loss)
         history = self.history
         logs, shown = {"loss": history.mean_loss[-1]}, f"loss={loss:.6g}"

@@ -1,4 +1,8 @@
-"""Running learned sites to convergence: first with the parameters, and then alone."""
+"""The schedule by which `stgp.fit` trains a model with learned sites.
+
+The parameters and the sites first move together. Once the loss has levelled off, the sites alone
+are run to convergence. The *pace* is the fraction of the rule's step size that is in use.
+"""
 
 import contextlib
 from typing import Any
@@ -25,12 +29,12 @@ _HELD_BACK = "converged, with the parameters held back from where the linearisat
 
 
 def _is_variational(rule: Rule) -> bool:
-    """Whether the sites descend the loss: CVI, and PowerEP at power 0."""
+    """Return whether the rule's updates descend the loss, as in CVI and in PowerEP at power 0."""
     return not rule.power and rule.stationary and not rule.linearised
 
 
 def advice(rule: Rule) -> str:
-    """What to try when a rule's sites do not settle."""
+    """Return what a user can try when the rule's sites do not converge."""
     if _is_variational(rule):
         return (
             "Lower the rule's `step_size`, give it a `cubature` with more points, or put a prior "
@@ -41,24 +45,30 @@ def advice(rule: Rule) -> str:
 
 
 class _LinearisationGuard:
-    """A linearised rule's objective cannot see that a wider prior will break the linearisation.
+    """Detects and undoes a fit in which a linearised rule has diverged.
 
-    When the loss blows up, the parameters go back halfway from their best to where they began.
+    Such a rule's objective cannot foresee that a wider prior will break the linearisation. When the
+    loss blows up, the parameters go back halfway from their best values to their first ones.
     """
 
     def __init__(self, stepper: SiteStepper) -> None:
         self.parameters, self.sites = stepper.parameters, stepper.store.variables
-        self.margin = max(10, stepper.store.shape.sites)  # a nat for each site
+        # The loss may rise by one nat for each site.
+        self.margin = max(10, stepper.store.shape.sites)
         self.first_loss, self.lowest_loss, self.acted = stepper.loss, stepper.loss, False
         self.first, self.first_sites = values_of(self.parameters), values_of(self.sites)
         self.best = self.first
 
     def allows(self, loss: float) -> bool:
+        """Return whether the loss is within the margin of the lowest so far, and track
+        that lowest.
+        """
         if loss < self.lowest_loss and not self.acted:
             self.lowest_loss, self.best = loss, values_of(self.parameters)
         return loss < self.lowest_loss + self.margin
 
     def retreat(self) -> None:
+        """Move the parameters halfway back to their first values, and restore the first sites."""
         self.best = [(a + b) / 2 for a, b in zip(self.first, self.best, strict=True)]
         self.lowest_loss, self.acted = self.first_loss, True
         assign(self.parameters, self.best)
@@ -66,7 +76,7 @@ class _LinearisationGuard:
 
 
 class _SiteMomentum:
-    """Momentum for variational sites that creep.
+    """Switches on momentum for variational sites that converge slowly.
 
     Well separated labels call for a wide prior. The precisions of the rows far in its tails then
     oscillate unless the pace is slow, and at that pace the rest take thousands of steps, with the
@@ -76,14 +86,15 @@ class _SiteMomentum:
     def __init__(self, stepper: SiteStepper) -> None:
         self.pace, self.momentum = stepper.progress.pace, stepper.momentum
         self.active = False
-        self.ceiling = 1.0  # on the pace
+        self.ceiling = 1.0  # the largest pace that is allowed
 
     def adapt(self, losses: list[float], parameters_move: bool) -> None:
+        """Set the momentum and the pace for the next step, from the losses so far."""
         pace = float(self.pace.numpy())
         self.active |= len(losses) > _STEPS_BEFORE_MOMENTUM and pace < _SLOW_PACE
         if not self.active:
             return
-        # With the parameters still, only too long a step can raise the loss.
+        # While the parameters are fixed, only too long a step can raise the loss.
         overshot = not parameters_move and losses[-1] > losses[-2] + 0.05 * tolerance(losses[-1])
         if overshot:
             self.ceiling = max(min(pace, self.ceiling) / 2, _MIN_PACE_CEILING)
@@ -94,19 +105,19 @@ class _SiteMomentum:
 
 
 class ScheduledSiteStepper(SiteStepper):
-    """The parameters move until the loss is level, and then the sites settle."""
+    """Moves the parameters until the loss levels off, and then runs the sites to convergence."""
 
     def __init__(self, model: SiteModel, optimizer: Any) -> None:
         super().__init__(model, optimizer)
         if not self.parameters:
-            self.warm_ups_left = 0  # No gradient waits on them.
+            self.warm_ups_left = 0  # The warm-up serves only the parameters' gradient.
         self.guard: _LinearisationGuard | None = None
         self.site_momentum = _SiteMomentum(self) if _is_variational(model.inference) else None
-        self.changes: list[float] = []  # of the sites, since the parameters stopped
+        self.changes: list[float] = []  # the size of each site update since the parameters stopped
 
     def step(self) -> float:
         if not self.moves_parameters:
-            self.leave_training_mode()  # The sites cannot settle under noise.
+            self.leave_training_mode()  # The sites cannot converge while the networks are random.
         if self.guard is None and self.moves_parameters and self.model.inference.linearised:
             self.warm_up()
             self.guard = _LinearisationGuard(self)
@@ -123,7 +134,7 @@ class ScheduledSiteStepper(SiteStepper):
     def review(self, history: History) -> None:
         if self.site_momentum:
             self.site_momentum.adapt(history.loss, self.moves_parameters)
-        losses = history.loss[1:]  # The first came before the warm-up.
+        losses = history.loss[1:]  # The first loss came before the warm-up.
         level, idle = has_levelled_off(losses), has_stopped_drifting(losses)
         if self.moves_parameters:
             self.moves_parameters = not (level or idle)

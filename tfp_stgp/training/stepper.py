@@ -1,4 +1,7 @@
-"""What `stgp.fit` and `KerasModel` repeat, and the one way in which a step backs off."""
+"""`Stepper`, the interface through which `stgp.fit` and `KerasModel` take training steps.
+
+It also holds the backoff that they share: a step that fails numerically is halved and retried.
+"""
 
 import abc
 import contextlib
@@ -17,7 +20,7 @@ _MAX_HALVINGS = 24
 
 
 class NoValidStep(NumericalFailure):
-    """No shorter step works either."""
+    """A step failed numerically, and so did every shorter one that was tried."""
 
 
 def values_of(variables: Iterable[tf.Variable]) -> list[tf.Tensor]:
@@ -30,7 +33,7 @@ def assign(variables: Iterable[tf.Variable], values: Iterable[Any]) -> None:
 
 
 class Stepper(abc.ABC):
-    """Moves some variables, and remembers the last point at which they worked.
+    """Moves some variables, and remembers the last values at which the loss could be computed.
 
     A subclass says how to `propose` a point and how to `evaluate` it. A loop calls `start`, then
     `step` as often as it likes, and then `finish`.
@@ -38,25 +41,25 @@ class Stepper(abc.ABC):
 
     learns_sites = True
     optimizer: Any
-    networks: Sequence[Any] = ()  # those that are in training mode for each evaluation
+    networks: Sequence[Any] = ()  # the Keras networks that are in training mode for each evaluation
 
     def __init__(self, variables: Sequence[tf.Variable]) -> None:
         self.variables = list(variables)
         self.accepted_values = values_of(variables)
-        self.loss = float("nan")  # at the good point
+        self.loss = float("nan")  # at `accepted_values`
         self.backoffs = 0
 
     @abc.abstractmethod
     def propose(self) -> None:
-        """Move the variables, by what the last evaluation found."""
+        """Move the variables to a trial point, using the results of the last evaluation."""
 
     @abc.abstractmethod
     def evaluate(self) -> float:
-        """The loss where the variables are now. It raises `NumericalFailure` if there is none."""
+        """Return the loss at the variables' present values, or raise `NumericalFailure`."""
 
     @contextlib.contextmanager
     def _training_mode(self) -> Iterator[None]:
-        """Switch the networks. An evaluation that fails leaves their moving averages alone."""
+        """Put the networks in training mode. After a failure, restore their moving statistics."""
         statistics = moving_statistics(self.networks)
         before = list(map(tf.convert_to_tensor, statistics))
         try:
@@ -67,7 +70,7 @@ class Stepper(abc.ABC):
             raise
 
     def start(self) -> float:
-        """Take the present point as the good one, and return its loss."""
+        """Evaluate the loss at the present values, accept those values, and return the loss."""
         try:
             with self._training_mode():
                 loss = self.evaluate()
@@ -77,11 +80,16 @@ class Stepper(abc.ABC):
         return loss
 
     def step(self) -> float:
-        """The loss after one step. If it raises anything, `NoValidStep` included, call `undo`."""
+        """Take one step, and return the new loss. If this raises anything, the caller
+        must `undo`.
+        """
         self.propose()
         return self._evaluate_with_backoff()
 
     def _evaluate_with_backoff(self) -> float:
+        """Return the loss, after halving the move from the accepted values until it can be
+        computed.
+        """
         for _ in range(_MAX_HALVINGS):
             try:
                 return self.start()
@@ -96,11 +104,13 @@ class Stepper(abc.ABC):
         raise NoValidStep(cause)
 
     def undo(self) -> None:
-        """Go back to the good point."""
+        """Restore the last accepted values."""
         assign(self.variables, self.accepted_values)
 
     def review(self, history: History) -> None:  # noqa: B027
-        """After each step of `stgp.fit`. To end the fit, give the history a message."""
+        """Check for convergence after a step of `stgp.fit`. Setting `history.message`
+        ends the fit.
+        """
 
     def finish(self) -> None:  # noqa: B027
         """Leave the model ready to predict."""

@@ -1,4 +1,4 @@
-"""L-BFGS on a Vecchia model, one round after another."""
+"""Fitting a Vecchia model by L-BFGS, in the rounds that `vecchia_rounds.py` describes."""
 
 from tfp_stgp.models.vecchia import VecchiaModel
 
@@ -7,11 +7,13 @@ from .history import CONVERGED, History
 from .run import Run
 from .vecchia_rounds import DEFAULT_CONDITIONALS, VecchiaRounds
 
-_FIRST_STEPS, _STEPS_WITH_SITES = 10, 8  # in a round
-_MAX_NEIGHBOUR_UPDATES = 4  # that choose neighbours
+# These limit the steps of the first round, and of every round of a model with sites.
+_FIRST_STEPS, _STEPS_WITH_SITES = 10, 8
+_MAX_NEIGHBOUR_UPDATES = 4
 
 
 def minimise(run: Run, model: VecchiaModel, batch_size: int | None) -> None:
+    """Run rounds of L-BFGS until the loss has converged and the neighbours are up to date."""
     rounds, history, choices = VecchiaRounds(model, batch_size), run.history, 0
     rounds.begin(choose=True)
     if not model.trainable_variables:
@@ -41,6 +43,7 @@ def minimise(run: Run, model: VecchiaModel, batch_size: int | None) -> None:
 
 
 def report(history: History, model: VecchiaModel, batch_size: int | None) -> None:
+    """Add to the history how many rows and neighbours its losses were computed from."""
     rows = model.row_count
     history.batch_size = min(batch_size or DEFAULT_CONDITIONALS, rows)
     history.message += (

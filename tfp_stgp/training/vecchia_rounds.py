@@ -1,4 +1,8 @@
-"""Fitting a Vecchia model in rounds, each with its neighbours and any sites held still."""
+"""Fitting a Vecchia model in rounds, during each of which its neighbours and sites are fixed.
+
+The loss is a sum of the log densities of rows given their neighbours (Vecchia, 1988), estimated
+from a fixed sample of the rows. Between rounds, the sites and the neighbours may be updated.
+"""
 
 from typing import Any
 
@@ -22,13 +26,14 @@ _MAX_SITE_UPDATES, _ROUND_TOLERANCE, _FINAL_TOLERANCE = 30, 0.03, 1e-3
 _STEPS_IN_A_ROUND = 10
 # Neighbours are chosen again when the distances between rows have changed by this share.
 _MAX_DISTORTION = 0.2
-# A gain of less than this is far inside the parameters' standard errors. It is in the log density
-# of the rows that are used: of all of them, or of a sample, whose own noise is worth nats.
+# A gain of fewer nats than this is far inside the parameters' standard errors. The first applies
+# when every row is used. The second applies to the log density of a sample, whose own sampling
+# error is several nats.
 _MIN_GAIN, _MIN_SAMPLE_GAIN = 0.05, 0.5
 
 
 class VecchiaRounds:
-    """The loss of the present round."""
+    """Holds the objective of the current round, and prepares the next round."""
 
     def __init__(self, model: VecchiaModel, batch_size: int | None) -> None:
         require_standard_loss(model, "log_marginal_likelihood")
@@ -40,11 +45,13 @@ class VecchiaRounds:
         self.objective: Objective
 
     def neighbours_are_stale(self) -> bool:
-        """Whether the present lengthscales would rank a row's neighbours much differently."""
+        """Return whether the present lengthscales would rank a row's neighbours much
+        differently.
+        """
         placement = self.model.as_problem().placement
         search, present = placement.search(), placement.current_voters()
         if any(voter.ranked_by for voter in present):
-            return True  # There is no telling.
+            return True  # This ranking does not come from a distance, so it cannot be compared.
         members = self.sampled.used[self.sampled.sample.index[:256]]
         X = tf.gather(search.X, members)
         for metrics in zip(all_metrics(search.voters), all_metrics(present), strict=True):
@@ -56,6 +63,9 @@ class VecchiaRounds:
         return False
 
     def begin(self, choose: bool, tolerance: float = _ROUND_TOLERANCE) -> None:
+        """Start a round: update any sites, after choosing the neighbours again if
+        `choose` is set.
+        """
         model: Any = self.model
         if choose:
             model.choose_neighbours()
@@ -73,13 +83,17 @@ class VecchiaRounds:
             raise NumericalFailure(cause_of(error)) from error
 
     def finish(self) -> None:
+        """Run any sites to the final tolerance."""
         model: Any = self.model
         if self.has_sites:
             model.settle_sites(_MAX_SITE_UPDATES, _FINAL_TOLERANCE)
 
 
 class VecchiaStepper(Stepper):
-    """An optimiser's steps, with a new round after 10, 20, 40 and so on, or every 10 with sites."""
+    """Takes an optimiser's steps on a Vecchia model.
+
+    The neighbours are checked after 10, 20, 40, ... steps, and any sites are updated every 10.
+    """
 
     def __init__(self, model: VecchiaModel, optimizer: Any, batch_size: int | None) -> None:
         self.rounds, self.steps = VecchiaRounds(model, batch_size), 0

@@ -1,4 +1,4 @@
-"""A model's variables as Keras weights, in an order that freezing one does not change."""
+"""A model's variables as Keras weights, in an order that does not depend on which are frozen."""
 
 import warnings
 from collections.abc import Collection, Sequence
@@ -14,6 +14,10 @@ _KEY = "variable_{}"  # Older files have bare numbers for keys, and the trainabl
 
 
 def _prepared_variables(model: tf.Module, nested: bool = True) -> list[tf.Variable]:
+    """Return each of the model's variables once, after creating any sites that it needs.
+
+    :param nested: whether to include layers in dicts and nested lists, which older files omit.
+    """
     if isinstance(model, Model):
         model.prepare_sites()  # Keras holds on to the variables that it is given.
     weights = (x.value for layer in layers_in(model, nested) for x in layer.variables)
@@ -25,19 +29,19 @@ def _sites_of(model: tf.Module) -> Collection[Any]:
 
 
 def parameters_of(model: tf.Module) -> list[tf.Variable]:
-    """Frozen or not, with the networks' weights and without any sites."""
+    """Return the parameters and the networks' weights, frozen or not, without any sites."""
     variables, sites = _prepared_variables(model), _sites_of(model)
     return [x for x in variables if x.ref() not in sites]
 
 
 def variables_of(model: tf.Module) -> list[tf.Variable]:
-    """The parameters and the networks' weights, and then any sites."""
+    """Return the parameters and the networks' weights, followed by any sites."""
     variables, sites = _prepared_variables(model), _sites_of(model)
     return sorted(variables, key=lambda x: x.ref() in sites)
 
 
 def assign_all(variables: Sequence[tf.Variable], values: Sequence[Any], cure: str = "") -> None:
-    """Or none of them, if any does not fit."""
+    """Assign all the values, or raise an error and assign none if any shape differs."""
     wanted, given = [tuple(x.shape) for x in variables], [np.shape(x) for x in values]
     if wanted != given:
         raise ValueError(
@@ -54,7 +58,10 @@ def write_weights(model: tf.Module, store: Any) -> None:
 
 
 def read_weights(model: tf.Module, store: Any, trainable: Collection[Any]) -> None:
-    """`trainable` has a reference to each variable that an older file is taken to put first."""
+    """Load the weights from Keras's store, in either the current format or the older one.
+
+    :param trainable: references to the variables that a file in the older format lists first.
+    """
     keys = set(store.keys())
     if "0" not in keys:
         assign_all(variables_of(model), [store[_KEY.format(i)] for i in range(len(keys))])
