@@ -16,9 +16,9 @@ class Approximate(gpflow.kernels.Kernel):
     Dense models still see the exact kernel. Without this wrapper the order is 8.
 
     :param kernel: a `Periodic` or a `SquaredExponential`.
-    :param order: the harmonics of a `Periodic`, whose state has size 2 order + 2, or the state
-        size of a `SquaredExponential`, up to 12.
-    :param name: of the module.
+    :param order: the number of harmonics of a `Periodic`, whose state has size 2 order + 2, or the
+        state size of a `SquaredExponential`, up to 12.
+    :param name: the name of the TensorFlow module.
     """
 
     kernel: gpflow.kernels.Kernel
@@ -40,7 +40,7 @@ class Approximate(gpflow.kernels.Kernel):
 
     @property
     def active_dims(self) -> Any:
-        """Those of the kernel inside."""
+        """The columns that the wrapped kernel reads."""
         return self.kernel.active_dims
 
     @active_dims.setter
@@ -48,16 +48,16 @@ class Approximate(gpflow.kernels.Kernel):
         self.kernel.active_dims = value
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
-        """The covariance of each row of X with each of X2.
+        """Return the covariance of each row of X with each of X2.
 
-        :param X: [..., N, D].
-        :param X2: [..., N2, D]. By default, X.
+        :param X: the inputs [..., N, D].
+        :param X2: other inputs [..., N2, D]. By default, X.
         """
         return self.kernel.K(X, X2)
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
-        """The variance of each row of X.
+        """Return the variance of each row of X.
 
-        :param X: [..., N, D].
+        :param X: the inputs [..., N, D].
         """
         return self.kernel.K_diag(X)

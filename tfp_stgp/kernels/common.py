@@ -1,4 +1,4 @@
-"""What our kernels have in common: columns, lags and positive parameters."""
+"""Helpers that the kernels share, for columns, time lags and positive parameters."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ def evaluate(
     presliced: bool,
     **options: Any,
 ) -> tf.Tensor:
-    """GPflow's `__call__`, without its checks on the shape of the result."""
+    """Do what GPflow's `Kernel.__call__` does, without its checks on the result's shape."""
     if not full_cov and X2 is not None:
         raise ValueError("`full_cov=False` gives the variances at X, so it takes no `X2`.")
     X, X2 = (X, X2) if presliced else kernel.slice(X, X2)
@@ -28,17 +28,19 @@ def evaluate(
 
 
 def reads_every_column(kernel: gpflow.kernels.Kernel) -> bool:
-    """Whether its `active_dims` is the default."""
+    """Return whether the kernel's `active_dims` is the default, which selects all the columns."""
     return isinstance(kernel.active_dims, slice) and kernel.active_dims == slice(None)
 
 
 def selects_own_columns(kernel: gpflow.kernels.Kernel) -> bool:
-    """Whether it replaces either of the two methods that see X before `active_dims` applies."""
+    """Return whether the kernel overrides `__call__` or `slice`, and so may ignore
+    `active_dims`.
+    """
     return bool(overrides(kernel, library_class(kernel)) & {"__call__", "slice"})
 
 
 def column(kernel: gpflow.kernels.Kernel, X: tf.Tensor) -> tf.Tensor:
-    """[..., N, 1] -> [..., N]."""
+    """Return the only column [..., N] of X [..., N, 1], or raise an error if X has more."""
     X = tf.convert_to_tensor(X)
     if X.shape[-1] not in (1, None):
         raise ValueError(
@@ -51,7 +53,7 @@ def column(kernel: gpflow.kernels.Kernel, X: tf.Tensor) -> tf.Tensor:
 def time_pairs(
     kernel: gpflow.kernels.Kernel, X: tf.Tensor, X2: tf.Tensor | None
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The two times of every pair, which broadcast to the shape of GPflow's K."""
+    """Return the times in X and in X2, shaped to broadcast to the result of GPflow's `K`."""
     first = column(kernel, X)
     if X2 is None:
         return first[..., :, None], first[..., None, :]
@@ -60,11 +62,19 @@ def time_pairs(
 
 
 def lags(kernel: gpflow.kernels.Kernel, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
+    """Return t - t' for each time t in X and t' in X2, in the shape of GPflow's `K`."""
     return tf.subtract(*time_pairs(kernel, X, X2))
 
 
 def lagged_covariance(feedback: tf.Tensor, emission: tf.Tensor, lag: tf.Tensor) -> tf.Tensor:
-    """Cov(f(t + lag), f(t)) as [..., P, P], where f = emission x and x has unit covariance."""
+    """Return Cov(f(t + lag), f(t)) [..., P, P], for lags [...] of either sign.
+
+    Here f = H x, where the state x follows dx = F x dt + noise and has identity covariance. So the
+    result is H exp(lag F) H' for a positive lag, and its transpose for a negative one.
+
+    :param feedback: F [d, d].
+    :param emission: H [P, d].
+    """
     rate, table = taylor_table(feedback)
     flat = tf.reshape(lag, [-1])
     forwards = exponential(table, rate * tf.abs(flat))
@@ -75,6 +85,7 @@ def lagged_covariance(feedback: tf.Tensor, emission: tf.Tensor, lag: tf.Tensor) 
 
 
 def positive(value: Any, name: str, rank: int = 0) -> gpflow.Parameter:
+    """Return a positive parameter, after checking that it is a number or, at rank 1, a list."""
     array = as_array(value, f"`{name}`")
     array = np.atleast_1d(array) if rank else array
     if array.ndim != rank or not array.size or not np.all((array > 0) & np.isfinite(array)):

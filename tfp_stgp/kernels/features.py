@@ -9,7 +9,9 @@ from tfp_stgp.foundations.networks import wrapped
 
 
 class FeatureMap(gpflow.kernels.Kernel):
-    """kernel(features(x), features(x')), for use over space.
+    """The kernel k(features(x), features(x')), for use over space.
+
+    With a neural network as the features, this is a deep kernel (Wilson et al., 2016).
 
     :param kernel: a GPflow kernel on the F features.
     :param features: a Keras network or any other callable from [N, D] to [N, F]. Its weights train
@@ -24,16 +26,16 @@ class FeatureMap(gpflow.kernels.Kernel):
         self.kernel, self.features = kernel, wrapped(features)
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
-        """The covariance of each row of X with each of X2.
+        """Return the covariance of each row of X with each of X2.
 
-        :param X: [..., N, D].
-        :param X2: [..., N2, D]. By default, X.
+        :param X: the inputs [..., N, D].
+        :param X2: other inputs [..., N2, D]. By default, X.
         """
         return self.kernel(self.features(X), None if X2 is None else self.features(X2))
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
-        """The variance of each row of X.
+        """Return the variance of each row of X.
 
-        :param X: [..., N, D].
+        :param X: the inputs [..., N, D].
         """
         return self.kernel(self.features(X), full_cov=False)

@@ -1,4 +1,8 @@
-"""Regression on a grid with gaps, from products with its covariance (Gardner et al., 2018)."""
+"""Regression on a grid with missing cells, using only products with the covariance matrix.
+
+As in Gardner et al. (2018), systems are solved by conjugate gradients, and the log-determinant is
+estimated by stochastic Lanczos quadrature. A vector has one row for each cell and output.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -63,10 +67,13 @@ def _block_diagonal_matmul(matrices: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
 
 
 class ObservedCovariance(NamedTuple):
-    """The covariance of the observed cells. Vectors are zero at the others, and stay so."""
+    """The covariance of y at the observed cells, which is the prior's plus the noise's.
+
+    The vectors that it multiplies are zero at the other cells, and so are the products.
+    """
 
     covariance: GridCovariance
-    seen: tf.Tensor  # [rows, 1], ones and zeros
+    seen: tf.Tensor  # [rows, 1]: 1 where observed, and 0 elsewhere
     noise: tf.Tensor  # [cells or 1, outputs, outputs]
 
     def matmul(self, x: tf.Tensor) -> tf.Tensor:
@@ -74,19 +81,19 @@ class ObservedCovariance(NamedTuple):
 
 
 class _ConjugateGradientState(NamedTuple):
-    """Of conjugate gradients, with a column for each system."""
+    """An iterate of conjugate gradients. The vectors are [rows, columns], one column a system."""
 
     solution: tf.Tensor
     residual: tf.Tensor
     direction: tf.Tensor
-    squared_residual: tf.Tensor  # the residual's squared norm
+    squared_residual: tf.Tensor  # [columns]
 
 
 @traced()
 def _conjugate_gradient_step(
     system: ObservedCovariance, at: _ConjugateGradientState
 ) -> tuple[_ConjugateGradientState, tf.Tensor, tf.Tensor]:
-    """The next iterate, the step's length, and the share of the last direction in the next."""
+    """Return the next iterate, with the step length α and the direction's coefficient β."""
     product = system.matmul(at.direction)
     length = tf.math.divide_no_nan(at.squared_residual, tf.reduce_sum(at.direction * product, 0))
     residual = at.residual - length * product
@@ -97,7 +104,10 @@ def _conjugate_gradient_step(
 
 
 def _lanczos_log_quadrature(lengths: np.ndarray, shares: np.ndarray) -> float:
-    """z' log(K) z / z'z, from the steps that solved K x = z. They hold its Lanczos matrix."""
+    """Return an estimate of z' log(K) z / z'z, from the α and β of the steps that solved K x = z.
+
+    Those coefficients determine the Lanczos tridiagonal matrix of K.
+    """
     lengths, shares = lengths[lengths > 0], shares[lengths > 0]
     diagonal = 1 / lengths + np.append(0, shares / lengths)[:-1]
     values, vectors = scipy.linalg.eigh_tridiagonal(diagonal, (np.sqrt(shares) / lengths)[:-1])
@@ -105,6 +115,8 @@ def _lanczos_log_quadrature(lengths: np.ndarray, shares: np.ndarray) -> float:
 
 
 class GridRegression:
+    """The posterior and the marginal likelihood of Y on a grid. `KLEG` documents the arguments."""
+
     def __init__(
         self, prior: GridCovariance, Y: Any, noise_variance: Any, tolerance: float, max_steps: int
     ) -> None:
@@ -127,7 +139,10 @@ class GridRegression:
         self.shape, self.tolerance, self.max_steps = Y.shape, tolerance, max_steps
 
     def _solve(self, right_hand_sides: tf.Tensor) -> tuple[tf.Tensor, np.ndarray]:
-        """Constants: the solutions, and each step's length and share, as [columns, 2, steps]."""
+        """Return the solutions [rows, columns], and each step's α and β as [columns, 2, steps].
+
+        No gradient flows through either.
+        """
         right_hand_sides = tf.stop_gradient(right_hand_sides)
         at = _ConjugateGradientState(
             tf.zeros_like(right_hand_sides),
@@ -148,13 +163,14 @@ class GridRegression:
         return at.solution, np.transpose(steps)
 
     def _posterior_means(self, observations: tf.Tensor) -> tf.Tensor:
+        """Return the posterior mean of f for each column of observations [rows, columns]."""
         return self.system.covariance.matmul(self._solve(self.system.seen * observations)[0])
 
     def mean(self) -> tf.Tensor:
         return tf.stop_gradient(tf.reshape(self._posterior_means(self.values), self.shape))
 
     def _simulations(self, count: int, random: np.random.Generator) -> Iterator[Any]:
-        """Draws of f from the prior, each with the posterior mean that its own data give."""
+        """Yield batches of prior draws of f, and the posterior means given noisy copies of them."""
         rows = self.values.shape[0]
         groups = min(-(-count * rows // _ENTRIES_AT_ONCE), count)
         noise_root = tf.linalg.cholesky(self.system.noise)
@@ -166,16 +182,23 @@ class GridRegression:
             yield map_tensors(tf.stop_gradient, (f, self._posterior_means(y)))
 
     def samples(self, count: int, random: np.random.Generator) -> tf.Tensor:
-        """The errors of the simulations have the posterior's covariance, whatever Y is."""
+        """Return posterior draws [count, *Y.shape], by Matheron's rule.
+
+        A prior draw minus its own posterior mean has the posterior's covariance, whatever Y is.
+        """
         errors = tf.concat([f - mean for f, mean in self._simulations(count, random)], 1)
         return self.mean() + tf.reshape(tf.transpose(errors), [count, *self.shape])
 
     def variance(self, prior: tf.Tensor, count: int, random: np.random.Generator) -> tf.Tensor:
+        """Return a Monte Carlo estimate of the posterior variance, from the prior
+        variance [rows].
+        """
         remaining = explained = 0.0
         for f, mean in self._simulations(count, random):
             remaining += tf.reduce_sum(tf.square(f - mean), 1) / count
             explained += tf.reduce_sum(tf.square(mean), 1) / count
-        # Two independent estimates, each weighted by the other's variance.
+        # `remaining` and `prior - explained` are independent estimates of the same variance. They
+        # are weighted inversely to their own variances.
         weight = tf.math.divide_no_nan(remaining**2, remaining**2 + explained**2)
         variance = (1 - weight) * remaining + weight * tf.nn.relu(
             tf.stop_gradient(prior) - explained
@@ -183,6 +206,9 @@ class GridRegression:
         return tf.reshape(variance, self.shape)
 
     def log_likelihood(self, probes: int, random: np.random.Generator) -> tf.Tensor:
+        """Return an estimate of log p(Y) from `probes` random sign vectors, with its own
+        gradient.
+        """
         seen, count = self.system.seen, float(tf.reduce_sum(self.system.seen))
         if not count:
             raise ValueError("Every cell of `Y` is NaN, so there is nothing to learn from.")
@@ -194,7 +220,7 @@ class GridRegression:
         )
         fit = tf.reduce_sum(self.values * weights)
         value = -0.5 * (fit + log_determinant + count * np.log(2 * np.pi))
-        # Its gradient is (a' dK a - the trace of K^-1 dK) / 2, with the trace from the probes.
+        # The gradient is (a' dK a - trace(K⁻¹ dK)) / 2, where a = K⁻¹ y. The probes give the trace.
         products = self.system.matmul(tf.concat([weights, -signs / probes], 1))
         slope = 0.5 * tf.reduce_sum(solved * products)
         return value + (slope - tf.stop_gradient(slope))

@@ -1,4 +1,8 @@
-"""A KLEG covariance on a grid, as a linear operator."""
+"""The covariance of a `KLEG` kernel on a grid, as a linear operator.
+
+It is a sum of Kronecker products with one factor for each axis (Loper et al., 2020, section 4.4).
+Each factor multiplies a vector in linear time, by one forward and one backward recursion.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,11 +19,15 @@ from tfp_stgp.linalg.factor import semidefinite_cholesky
 from .leg_base import kleg_systems
 
 _MAX_DENSE_AXIS = (
-    1024  # Up to this length, an axis's whole matrix multiplies faster than its sweeps.
+    1024  # Up to this length, an axis's dense matrix multiplies faster than the two recursions.
 )
 
 
 class Axis:
+    """The coordinates along one axis of a grid, as their sorting order and the gaps
+    between them.
+    """
+
     def __init__(self, coordinates: Any, name: str) -> None:
         coordinates = as_array(coordinates, name)
         if coordinates.ndim != 1 or not coordinates.size:
@@ -30,11 +38,11 @@ class Axis:
 
 
 class AxisChain(NamedTuple):
-    """One LEG process along one axis."""
+    """The covariance of one LEG process along an axis of n points, in state-space form."""
 
-    steps: tf.Tensor  # [n, rank, rank], in the order of the coordinates
+    steps: tf.Tensor  # [n, rank, rank]: the transition to each point, in sorted order
     emission: tf.Tensor  # [outputs, rank]
-    order: tf.Tensor  # that sorts the coordinates
+    order: tf.Tensor  # [n]: the indices that sort the coordinates
 
     @classmethod
     def along(cls, axis: Axis, feedback: tf.Tensor, emission: tf.Tensor) -> "AxisChain":
@@ -47,26 +55,29 @@ class AxisChain(NamedTuple):
         return int(self.steps.shape[0])
 
     def matmul(self, p: int, q: int, x: tf.Tensor) -> tf.Tensor:
-        """The covariance of outputs p and q along this axis, times x [n, columns]."""
+        """Multiply x [n, columns] by the covariance [n, n] between outputs p and q."""
         inputs = self.emission[q][:, None] * tf.gather(x, self.order)[:, None]
         earlier = recursion.in_turn(self.steps, inputs)
         later = recursion.in_turn(
             tf.linalg.matrix_transpose(tf.roll(self.steps[::-1], 1, 0)), inputs[::-1]
         )[::-1]
-        return self._output(p, earlier + later - inputs)  # Both sweeps include the point itself.
+        # Both recursions include the point itself.
+        return self._output(p, earlier + later - inputs)
 
     def sample_paths(self, p: int, white: tf.Tensor) -> tf.Tensor:
-        """Output p [n, columns] of the paths that white noise [n, rank, columns] drives."""
+        """Return output p [n, columns] of the paths that white noise [n, rank, columns] drives."""
         identity = tf.eye(self.steps.shape[1], dtype=white.dtype)
         noise = identity - tf.matmul(self.steps[1:], self.steps[1:], transpose_b=True)
         roots = semidefinite_cholesky(tf.concat([identity[None], noise], 0), 1.0, exact_zeros=True)
         return self._output(p, recursion.in_turn(self.steps, roots @ white))
 
     def _output(self, p: int, states: tf.Tensor) -> tf.Tensor:
+        """Return output p [n, columns] of sorted states [n, rank, columns], in the given order."""
         values = tf.reduce_sum(self.emission[p][:, None] * states, 1)
         return tf.gather(values, tf.math.invert_permutation(self.order))
 
     def for_many_products(self) -> "AxisChain | DenseAxis":
+        """Return whichever form of this covariance is faster for repeated products."""
         if self.length > _MAX_DENSE_AXIS:
             return self
         every, identity = range(self.emission.shape[0]), tf.eye(self.length, dtype=self.steps.dtype)
@@ -74,7 +85,7 @@ class AxisChain(NamedTuple):
 
 
 class DenseAxis(NamedTuple):
-    """An `AxisChain`'s covariances, written out."""
+    """The covariance of an `AxisChain`, as dense matrices."""
 
     matrices: tf.Tensor  # [outputs, outputs, n, n]
 
@@ -89,7 +100,7 @@ class DenseAxis(NamedTuple):
 class GridCovariance(NamedTuple):
     """A sum of Kronecker products. Its rows run over [n_1, ..., n_d, outputs]."""
 
-    terms: tuple[tuple[Any, ...], ...]  # of each, an `AxisChain` or `DenseAxis` for each axis
+    terms: tuple[tuple[Any, ...], ...]  # an `AxisChain` or `DenseAxis` for each term and axis
     outputs: int
 
     @classmethod
@@ -109,7 +120,7 @@ class GridCovariance(NamedTuple):
         return self._replace(terms=tuple(terms))
 
     def matmul(self, x: tf.Tensor) -> tf.Tensor:
-        """For x [rows, columns]."""
+        """Multiply x [rows, columns] by the covariance."""
         columns = tf.unstack(tf.reshape(x, [self.cells, self.outputs, -1]), axis=1)
 
         def kronecker(term: tuple[Any, ...], p: int, q: int) -> tf.Tensor:
@@ -124,7 +135,9 @@ class GridCovariance(NamedTuple):
         return tf.reshape(tf.stack(rows, 1), tf.shape(x))
 
     def draws(self, count: int, random: np.random.Generator) -> tf.Tensor:
-        """[rows, count] from the prior. A term's state is the Kronecker product of its axes'."""
+        """Return prior draws [rows, count]. A term's state is the Kronecker product of
+        its axes'.
+        """
 
         def of_term(term: tuple[AxisChain, ...]) -> tf.Tensor:
             rank, dtype = term[0].steps.shape[1], term[0].steps.dtype
@@ -143,6 +156,8 @@ class GridCovariance(NamedTuple):
 
 
 class GridOperator(tf.linalg.LinearOperator):
+    """A `GridCovariance` as a TensorFlow operator, which follows the kernel's parameters."""
+
     def __init__(self, kernel: Any, axes: list[Axis]) -> None:
         self._kernel, self._axes = kernel, axes
         self._cells = math.prod(len(axis.order) for axis in axes)

@@ -9,7 +9,7 @@ from .common import evaluate
 
 
 class JointOutputs(gpflow.kernels.MultioutputKernel):
-    """This is the base of stationary kernels that give a matrix for each pair of points.
+    """The base of stationary kernels that give a P × P matrix for each pair of points.
 
     With one output it answers as an ordinary kernel unless `full_output_cov` is given, so it works
     in `GPR`, in sums and in products.
@@ -17,7 +17,7 @@ class JointOutputs(gpflow.kernels.MultioutputKernel):
 
     @property
     def latent_kernels(self) -> tuple[gpflow.kernels.Kernel, ...]:
-        """The kernel is its own only latent kernel, since its outputs do not come apart."""
+        """The kernel itself, because its outputs cannot be separated into latent processes."""
         return (self,)
 
     @abc.abstractmethod
@@ -30,12 +30,12 @@ class JointOutputs(gpflow.kernels.MultioutputKernel):
     def K(
         self, X: tf.Tensor, X2: tf.Tensor | None = None, full_output_cov: bool | None = None
     ) -> tf.Tensor:
-        """The covariance of each row of X with each of X2.
+        """Return the covariance of each row of X with each of X2.
 
-        :param X: [..., N, D].
-        :param X2: [..., N2, D]. By default, X.
-        :param full_output_cov: whether to give the covariance between outputs. None does if there
-            are several.
+        :param X: the inputs [..., N, D].
+        :param X2: other inputs [..., N2, D]. By default, X.
+        :param full_output_cov: whether to give the covariance between outputs. None gives it if
+            there are several outputs.
         """
         covariance = self._covariance_blocks(X, X2)
         if self._acts_as_single_output(full_output_cov):
@@ -45,11 +45,11 @@ class JointOutputs(gpflow.kernels.MultioutputKernel):
         return tf.experimental.numpy.moveaxis(covariance, -2, len(X.shape) - 1)
 
     def K_diag(self, X: tf.Tensor, full_output_cov: bool | None = None) -> tf.Tensor:
-        """The variance of each row of X.
+        """Return the variance of each row of X.
 
-        :param X: [..., N, D].
-        :param full_output_cov: whether to give the covariance between outputs. None does if there
-            are several.
+        :param X: the inputs [..., N, D].
+        :param full_output_cov: whether to give the covariance between outputs. None gives it if
+            there are several outputs.
         """
         anywhere = tf.zeros([1, X.shape[-1]], X.dtype)
         covariance = tf.ones_like(X[..., :1, None]) * self._covariance_blocks(anywhere, None)[0, 0]

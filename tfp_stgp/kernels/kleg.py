@@ -17,15 +17,16 @@ from .leg_base import LEGBase, kleg_systems
 
 
 class KLEG(LEGBase):
-    """A sum over terms of products over dimensions of LEG kernels.
+    """A sum of terms, each of which is a product of one LEG kernel for each dimension.
 
     With several outputs the product is entry by entry, which keeps it a covariance.
 
-    :param N: [terms, dimensions, rank, rank].
-    :param R: the same shape.
-    :param B: [terms, dimensions, outputs, rank], or one [outputs, rank] to start them all from.
+    :param N: the diffusion matrices [terms, dimensions, rank, rank].
+    :param R: the rotation matrices, of the same shape.
+    :param B: the emission matrices [terms, dimensions, outputs, rank], or one [outputs, rank] to
+        start them all from.
     :param active_dims: the columns of X that it reads, as for any GPflow kernel.
-    :param name: of the module.
+    :param name: the name of the TensorFlow module.
     """
 
     _leading_axes = "terms, dimensions, "
@@ -64,7 +65,7 @@ class KLEG(LEGBase):
         )
 
     def operator(self, grid: Sequence[Any]) -> tf.linalg.LinearOperator:
-        """The covariance on a grid, whose products take time linear in the size of the grid.
+        """Return the covariance on a grid, whose products take time linear in the grid's size.
 
         :param grid: the coordinates along each dimension, evenly spaced or not, in any order.
             The operator's rows run over [n_1, ..., n_d, outputs] in row-major order.
@@ -88,14 +89,15 @@ class KLEG(LEGBase):
         tolerance: float = 1e-8,
         max_steps: int = 10_000,
     ) -> tf.Tensor:
-        """The posterior mean at every cell of a grid, in Y's shape, by conjugate gradients.
+        """Return the posterior mean at every cell of a grid, in Y's shape, by conjugate gradients.
 
         :param grid: the coordinates along each dimension, as for `operator`.
-        :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
-        :param noise_variance: one number, or anything that broadcasts to Y. It may be a
-            parameter, or a `MultivariateGaussian` for noise that is correlated between outputs.
-        :param tolerance: on each solve's residual, relative to its right-hand side.
-        :param max_steps: of conjugate gradients, in each solve.
+        :param Y: the data, [n_1, ..., n_d] or [n_1, ..., n_d, outputs]. NaN marks a cell that is
+            not observed.
+        :param noise_variance: one number, or anything that broadcasts to Y. It may be a parameter,
+            or a `MultivariateGaussian` for noise that is correlated between outputs.
+        :param tolerance: the largest residual of each solve, relative to its right-hand side.
+        :param max_steps: the largest number of conjugate-gradient steps in each solve.
         :raises ArithmeticError: if a solve does not converge.
         """
         return self._regression(grid, Y, noise_variance, tolerance, max_steps).mean()
@@ -111,16 +113,18 @@ class KLEG(LEGBase):
         tolerance: float = 1e-5,
         max_steps: int = 10_000,
     ) -> tf.Tensor:
-        """Joint draws of the field without its noise, as [num_samples, *Y.shape].
+        """Return joint posterior draws of the field without its noise, as [num_samples, *Y.shape].
 
         :param grid: the coordinates along each dimension, as for `operator`.
-        :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
-        :param noise_variance: one number, or anything that broadcasts to Y. It may be a
-            parameter, or a `MultivariateGaussian` for noise that is correlated between outputs.
-        :param num_samples: how many. Each takes one solve, and is exact to its tolerance.
-        :param seed: the same one gives the same result. None gives a new one each time.
-        :param tolerance: on each solve's residual, relative to its right-hand side.
-        :param max_steps: of conjugate gradients, in each solve.
+        :param Y: the data, [n_1, ..., n_d] or [n_1, ..., n_d, outputs]. NaN marks a cell that is
+            not observed.
+        :param noise_variance: one number, or anything that broadcasts to Y. It may be a parameter,
+            or a `MultivariateGaussian` for noise that is correlated between outputs.
+        :param num_samples: the number of draws. Each takes one solve, and is exact to its
+            tolerance.
+        :param seed: the same seed gives the same result. None gives a new one each time.
+        :param tolerance: the largest residual of each solve, relative to its right-hand side.
+        :param max_steps: the largest number of conjugate-gradient steps in each solve.
         :raises ArithmeticError: if a solve does not converge.
         """
         require_count(num_samples, "num_samples")
@@ -138,16 +142,18 @@ class KLEG(LEGBase):
         tolerance: float = 1e-4,
         max_steps: int = 10_000,
     ) -> tf.Tensor:
-        """An estimate of the field's variance at every cell, in Y's shape, from posterior draws.
+        """Estimate the field's posterior variance at every cell, in Y's shape, from random draws.
 
         :param grid: the coordinates along each dimension, as for `operator`.
-        :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
-        :param noise_variance: one number, or anything that broadcasts to Y. It may be a
-            parameter, or a `MultivariateGaussian` for noise that is correlated between outputs.
-        :param num_samples: each cell's relative error is at most about √(2 / num_samples).
-        :param seed: the same one gives the same result. None gives a new one each time.
-        :param tolerance: on each solve's residual, relative to its right-hand side.
-        :param max_steps: of conjugate gradients, in each solve.
+        :param Y: the data, [n_1, ..., n_d] or [n_1, ..., n_d, outputs]. NaN marks a cell that is
+            not observed.
+        :param noise_variance: one number, or anything that broadcasts to Y. It may be a parameter,
+            or a `MultivariateGaussian` for noise that is correlated between outputs.
+        :param num_samples: the number of draws. Each cell's relative error is at most about √(2 /
+            num_samples).
+        :param seed: the same seed gives the same result. None gives a new one each time.
+        :param tolerance: the largest residual of each solve, relative to its right-hand side.
+        :param max_steps: the largest number of conjugate-gradient steps in each solve.
         :raises ArithmeticError: if a solve does not converge.
         """
         require_count(num_samples, "num_samples")
@@ -165,18 +171,21 @@ class KLEG(LEGBase):
         tolerance: float = 1e-4,
         max_steps: int = 10_000,
     ) -> tf.Tensor:
-        """An unbiased estimate of log p(Y), whose gradient on a tape is unbiased too.
+        """Return an unbiased estimate of log p(Y), whose gradient on a tape is unbiased too.
 
-        The gradient is not that of the estimate, so train with Adam, and not with L-BFGS.
+        The gradient is a separate estimate, and not the derivative of the value. So train with
+        Adam, and not with L-BFGS.
 
         :param grid: the coordinates along each dimension, as for `operator`.
-        :param Y: [n_1, ..., n_d], or that and outputs. NaN marks a cell that is not observed.
-        :param noise_variance: one number, or anything that broadcasts to Y. It may be a
-            parameter, or a `MultivariateGaussian` for noise that is correlated between outputs.
-        :param num_probes: random vectors, from which the determinant and its gradient come.
-        :param seed: the same one gives the same result. None gives a new one each time.
-        :param tolerance: on each solve's residual, relative to its right-hand side.
-        :param max_steps: of conjugate gradients, in each solve.
+        :param Y: the data, [n_1, ..., n_d] or [n_1, ..., n_d, outputs]. NaN marks a cell that is
+            not observed.
+        :param noise_variance: one number, or anything that broadcasts to Y. It may be a parameter,
+            or a `MultivariateGaussian` for noise that is correlated between outputs.
+        :param num_probes: the number of random vectors that estimate the log-determinant and its
+            gradient.
+        :param seed: the same seed gives the same result. None gives a new one each time.
+        :param tolerance: the largest residual of each solve, relative to its right-hand side.
+        :param max_steps: the largest number of conjugate-gradient steps in each solve.
         :raises ArithmeticError: if a solve does not converge.
         """
         require_count(num_probes, "num_probes")

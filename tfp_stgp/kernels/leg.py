@@ -14,34 +14,35 @@ from .leg_base import LEGBase, feedback
 
 
 class LEG(LEGBase):
-    """Cov(f(t + τ), f(t)) = B exp(-τ (N N' + R - R') / 2) B' for τ >= 0.
+    """The kernel Cov(f(t + τ), f(t)) = B exp(-τ (N N' + R - R') / 2) B', for τ >= 0.
 
-    Every N, R and B is valid, and a high enough rank comes as close as you like to any stationary
-    kernel, so it can be learned from data.
+    This is Definition 2 of Loper et al. (2020), without its noise. Every N, R and B is valid, and a
+    high enough rank comes arbitrarily close to any continuous, integrable stationary kernel (their
+    Theorem 2). So the kernel's shape can be learned from data.
 
-    :param N: [rank, rank], the diffusion. Larger is less predictable.
-    :param R: [rank, rank], the rotation. Larger oscillates faster.
-    :param B: [outputs, rank].
+    :param N: the diffusion [rank, rank]. Larger values make the process less predictable.
+    :param R: the rotation [rank, rank]. Larger values make it oscillate faster.
+    :param B: the emission [outputs, rank], which maps the state to the outputs.
     :param active_dims: the columns of X that it reads, as for any GPflow kernel.
-    :param name: of the module.
+    :param name: the name of the TensorFlow module.
     """
 
     approximation_error: float | None = None
-    """On the result of `approximate`: its largest error then, as a fraction of the variance."""
+    """Set by `approximate` to the largest error of its fit, as a fraction of the variance."""
 
     def _covariance_blocks(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:
         return lagged_covariance(feedback(self.N, self.R), self.B, lags(self, X, X2))
 
     @classmethod
     def from_data(cls, data: Any, rank: int, *, seed: Any = 0, **kwargs: Any) -> "LEG":
-        """A starting point for training on (X, Y), with one output for each column of Y.
+        """Return a kernel from which to start training on (X, Y), with an output for each column.
 
         It takes its scales from the data, and its frequencies from their periodogram. Each seed
-        gives another. Other keywords go to the constructor.
+        gives a different starting point.
 
         :param data: (X [N, D], Y [N, P]), with time in column 0.
         :param rank: the size of the state. Allow two for each cycle, and one or two more.
-        :param seed: of the starting point.
+        :param seed: the seed of the random starting point.
         :param kwargs: `active_dims` and `name`.
         """
         require_count(rank, "rank")
@@ -64,15 +65,15 @@ class LEG(LEGBase):
         seed: Any = 0,
         max_lag: float | None = None,
     ) -> "LEG":
-        """The LEG kernel that comes closest to a stationary kernel of one column.
+        """Return a LEG kernel that is fitted to a stationary kernel of one column.
 
         Its `approximation_error` is the largest error at lags up to `max_lag`, which by default
         is 1,000 times the lag at which the kernel has halved.
 
-        :param kernel: stationary, over one column.
-        :param rank: the size of the state. Higher comes closer.
+        :param kernel: a stationary kernel of one column.
+        :param rank: the size of the state. A higher rank gives a closer fit.
         :param restarts: how many starting points to try.
-        :param seed: of those.
+        :param seed: the seed of those starting points.
         :param max_lag: the longest lag that is matched.
         """
         require_count(rank, "rank")

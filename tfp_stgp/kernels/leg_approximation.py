@@ -1,4 +1,8 @@
-"""Fitting LEG matrices to the covariance of another kernel."""
+"""Fitting LEG matrices to the covariance of another kernel, for `LEG.approximate`.
+
+BFGS minimises the error at a fixed set of lags. Lags are measured in half-lives of the kernel, and
+covariances relative to its variance, so the search is the same at any scale.
+"""
 
 import functools
 from collections.abc import Callable
@@ -20,11 +24,14 @@ _FITTED_LAGS = 384
 _CHECKED_LAGS = 32 * _FITTED_LAGS
 _DEFAULT_MAX_HALF_LIVES = 1000
 _MAX_COLUMNS = 4096
-# Norms of rising power lead from least squares, which is easy, to the largest error.
+# The p-norm of the errors is minimised for each p in turn. Least squares is easy to solve, and a
+# high p approaches the largest error.
 _NORM_ORDERS = (2.0, 8.0, 32.0)
 
 
 class FittedLEG(NamedTuple):
+    """The fitted matrices, and their largest error as a fraction of the variance."""
+
     matrices: Matrices
     error: float
 
@@ -34,7 +41,7 @@ def _parts(kernel: gpflow.kernels.Kernel) -> list[gpflow.kernels.Kernel]:
 
 
 def shared_column(kernel: gpflow.kernels.Kernel) -> Any:
-    """The `active_dims` of the one column that every part of the kernel reads."""
+    """Return the `active_dims` of the one column that the kernel reads, or None if unset."""
     if not isinstance(kernel, gpflow.kernels.Kernel):
         raise TypeError(f"`kernel` must be a GPflow kernel object, but it is {kernel!r}.")
     parts = _parts(kernel)
@@ -55,6 +62,7 @@ def shared_column(kernel: gpflow.kernels.Kernel) -> Any:
 
 
 def _covariance_function(kernel: gpflow.kernels.Kernel) -> Callable[..., np.ndarray]:
+    """Return a function from lags [L] and a starting time to the kernel's covariances [L]."""
     # Slicing is skipped only where it does nothing but choose the column.
     presliced = not any(map(selects_own_columns, _parts(kernel)))
     width = 1 if presliced else 1 + max(shared_column(kernel) or [0])
@@ -75,7 +83,9 @@ def _covariance_function(kernel: gpflow.kernels.Kernel) -> Callable[..., np.ndar
 
 
 def _half_life(kernel: gpflow.kernels.Kernel, covariance: Callable[..., np.ndarray]) -> float:
-    """The lag at which the kernel has come halfway down, once it is seen to be stationary."""
+    """Return the lag at which the kernel has fallen halfway, after checking that it is
+    stationary.
+    """
     lags = np.concatenate([[0], np.geomspace(1e-15, 1e15, 1201)])
     values = covariance(lags)
     halfway = (values[0] + max(np.nanmin(values), 0)) / 2
@@ -93,7 +103,7 @@ def _half_life(kernel: gpflow.kernels.Kernel, covariance: Callable[..., np.ndarr
 
 
 def _lags(count: int, reach: float) -> np.ndarray:
-    """Evenly spaced at first, then further and further apart."""
+    """Return lags from 0 to `reach`, evenly spaced at first and then further and further apart."""
     return 0.5 * np.sinh(np.linspace(0, np.arcsinh(2 * reach), count))
 
 
@@ -109,6 +119,8 @@ def _errors(flat: Any, rank: int, lags: Any, target: Any) -> tf.Tensor:
 
 @functools.cache
 def _loss_and_gradient(rank: int) -> Callable[..., Any]:
+    """Return a compiled function that gives the log p-norm of the errors, and then its gradient."""
+
     def function(
         flat: tf.Tensor, lags: tf.Tensor, target: tf.Tensor, power: tf.Tensor
     ) -> tf.Tensor:
@@ -131,6 +143,7 @@ def fit_leg(
     random: np.random.Generator,
     max_lag: float | None,
 ) -> FittedLEG:
+    """Return the best fit from `restarts` random starts, judged on a finer set of lags."""
     if max_lag is not None and not 0 < max_lag < np.inf:
         raise ValueError(f"`max_lag` must be positive and finite, but it is {max_lag!r}.")
     covariance = _covariance_function(kernel)

@@ -1,4 +1,7 @@
-"""The matrices that LEG and KLEG share."""
+"""The base class of `LEG` and `KLEG`, and the state-space matrices that N, R and B define.
+
+The notation is that of Definitions 1 and 2 of Loper, Blei, Cunningham and Paninski (2020).
+"""
 
 from typing import Any
 
@@ -10,12 +13,19 @@ from .joint_outputs import JointOutputs
 
 
 def feedback(N: tf.Tensor, R: tf.Tensor) -> tf.Tensor:
-    """-G / 2, where G = N N' + R - R'. The state is stationary with unit covariance."""
+    """Return the feedback matrix -G / 2 [..., rank, rank], where G = N N' + R - R'.
+
+    The state that it drives is stationary, with identity covariance.
+    """
     return -0.5 * (tf.matmul(N, N, transpose_b=True) + R - tf.linalg.matrix_transpose(R))
 
 
 def check_shapes(leading: str, N: Any, R: Any, B: Any = None, Lambda: Any = None) -> None:
-    """`leading` is "" for plain matrices, "..., " for any batch, or names the axes in front."""
+    """Raise an error unless the shapes of the matrices agree.
+
+    :param leading: the names of the axes before the last two, each followed by ", ". It is "" for
+        plain matrices, and "..., " for any batch shape.
+    """
 
     def require(name: str, shape: Any, last: tuple[Any, Any], wanted: str) -> None:
         free = leading == "..., " and len(shape) >= 2
@@ -39,13 +49,13 @@ def check_shapes(leading: str, N: Any, R: Any, B: Any = None, Lambda: Any = None
 
 
 def kleg_systems(N: Any, R: Any, B: Any) -> list[list[tuple[tf.Tensor, tf.Tensor]]]:
-    """The feedback and the emission of each term and dimension of a KLEG."""
+    """Return the feedback and emission matrices of a KLEG, indexed by [term][dimension]."""
     terms = zip(tf.unstack(feedback(N, R)), tf.unstack(B), strict=True)
     return [list(zip(tf.unstack(F), tf.unstack(H), strict=True)) for F, H in terms]
 
 
 class LEGBase(JointOutputs):
-    """This kernel holds N, R and B, and has as many outputs as B has rows."""
+    """A kernel that holds the parameters N, R and B, with one output for each row of B."""
 
     _leading_axes = ""
 
@@ -58,5 +68,5 @@ class LEGBase(JointOutputs):
 
     @property
     def num_latent_gps(self) -> int:
-        """How many outputs it has."""
+        """The number of outputs."""
         return int(self.B.shape[-2])

@@ -1,4 +1,4 @@
-"""Starting values for LEG matrices: damped oscillators, and plain decays, loosely coupled."""
+"""Initial values for LEG matrices: a sum of damped oscillators and decays, weakly coupled."""
 
 from typing import NamedTuple
 
@@ -18,14 +18,18 @@ class Matrices(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """exp(-decay τ) cos(frequency τ) on two states, or exp(-decay τ) on one if it has none."""
+    """One component of an initial kernel, whose correlation is exp(-decay τ) cos(frequency τ).
+
+    It takes two entries of the state, or one if `frequency` is None.
+    """
 
     decay: float
     frequency: float | None
-    share: float  # of the variance
+    share: float  # its fraction of the variance
 
 
 def assemble(modes: list[Mode], deviations: np.ndarray, random: np.random.Generator) -> Matrices:
+    """Return matrices for the sum of these modes, scaled to the outputs' `deviations` [P]."""
     sizes = [1 if mode.frequency is None else 2 for mode in modes]
     rates = np.repeat([2 * mode.decay for mode in modes], sizes)
     turn = np.array([[0.0, 1], [-1, 0]])
@@ -53,6 +57,10 @@ def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
 def from_series(
     times: np.ndarray, Y: np.ndarray, rank: int, random: np.random.Generator
 ) -> Matrices:
+    """Return matrices for data Y [N, P] at `times` [N].
+
+    The oscillators go to the periodogram's peaks, and any further modes are random.
+    """
     distinct = np.unique(times)
     gap = float(np.median(np.diff(distinct))) if len(distinct) > 1 else 1.0
     span = max(np.ptp(times), 2 * gap)
@@ -82,7 +90,12 @@ def from_series(
 def _periodogram_peaks(
     times: np.ndarray, values: np.ndarray, seen: np.ndarray, gap: float
 ) -> tuple[list[Mode], float]:
-    """The periodogram's lines, most prominent first, and the frequency that halves its power."""
+    """Return a mode for each peak, most prominent first, and the spectrum's median frequency.
+
+    :param times: [N], from 0. They are rounded to multiples of `gap`.
+    :param values: [N, P], standardised.
+    :param seen: [N, P], whether each value is observed.
+    """
     bins = np.round(times / gap)
     rows = bins < _MAX_BINS
     bins, values, seen = bins[rows].astype(int), values[rows], seen[rows]
@@ -92,7 +105,8 @@ def _periodogram_peaks(
         counts = np.bincount(bins, mask, size)
         filled = np.flatnonzero(counts)
         if filled.size:
-            # Bridged, because the edges of a hole would spread the slow power everywhere.
+            # Gaps are interpolated, because their edges would leak low-frequency power into all the
+            # other frequencies.
             means = np.bincount(bins, column, size)[filled] / counts[filled]
             series = np.interp(np.arange(size), filled, means)
             power += scipy.signal.periodogram(series, window="hann", nfft=4 * size)[1]

@@ -15,11 +15,14 @@ from tfp_stgp.linalg.lanes import total
 from .common import positive
 
 SMOOTHNESSES = (0.5, 1.5, 2.5, math.inf)
-TINY = 1e-36  # keeps the slope of a root finite at zero
+TINY = 1e-36  # A floor that keeps the derivative of a square root finite at zero.
 
 
 def matern(smoothness: float, distance: tf.Tensor) -> tf.Tensor:
-    """The correlation at a distance in lengthscales, for one of `SMOOTHNESSES` or 3.5."""
+    """Return the Matérn correlation at a distance in lengthscales.
+
+    The smoothness is 3.5 or one of `SMOOTHNESSES`. Infinity gives the squared exponential.
+    """
     if smoothness == math.inf:
         return tf.exp(-0.5 * distance * distance)
     x = math.sqrt(2 * smoothness) * distance
@@ -33,9 +36,13 @@ def matern(smoothness: float, distance: tf.Tensor) -> tf.Tensor:
 
 
 def scaled_distance(lags: Sequence[tf.Tensor], lengthscales: tf.Tensor) -> tf.Tensor:
-    """From the lags in each column, and a lengthscale for each or one for all."""
+    """Return the distance in lengthscales, from a list of the lags in each column.
+
+    There is one lengthscale for each column, or one for all.
+    """
     rates = tf.unstack(tf.reshape(1 / lengthscales, [-1]))
-    if len(rates) == 1:  # Then summands share the distance, and no gradient passes through it.
+    # With one lengthscale, the unscaled distance needs no gradient, and summands can share it.
+    if len(rates) == 1:
         squares = total(map(tf.square, lags))
         return rates[0] * (
             tf.abs(lags[0]) if len(lags) == 1 else tf.sqrt(tf.maximum(squares, TINY))
@@ -53,7 +60,7 @@ def gneiting(
     smoothness: float,
     time_exponent: float,
 ) -> tf.Tensor:
-    """The correlation of `Gneiting`, at lags in time and then in each column of space."""
+    """Return the correlation of `Gneiting`, from the lags in time and in each column of space."""
     elapsed = tf.abs(lags[0]) / time_lengthscale
     power = tf.where(elapsed > 0, tf.maximum(elapsed, TINY) ** time_exponent, 0)
     log_stretch = tf.math.log1p(power)
@@ -63,11 +70,11 @@ def gneiting(
 
 
 class Advected(gpflow.kernels.Kernel):
-    """A field that drifts: `kernel` sees the rows (t, x - velocity × t).
+    """A field that drifts at a constant velocity, so that `kernel` sees (t, x - velocity × t).
 
-    :param kernel: over time and space, as seen by someone who moves with the field.
-    :param velocity: trainable, in each column's units per unit of time. It is for the columns
-        straight after time, and any further ones stay still.
+    :param kernel: the kernel over time and space, as seen by someone who moves with the field.
+    :param velocity: the trainable velocity, in each column's units per unit of time. It is for the
+        columns straight after time, and any further ones stay still.
     """
 
     def __init__(self, kernel: gpflow.kernels.Kernel, velocity: Any) -> None:
@@ -83,7 +90,7 @@ class Advected(gpflow.kernels.Kernel):
             )
 
     def drift(self, width: int) -> tf.Tensor:
-        """The velocity of each column of X, time included."""
+        """Return the velocity [width] of each column of X, with zero for time."""
         still = width - 1 - self.velocity.shape[0]
         if still < 0:
             raise ValueError(
@@ -96,19 +103,19 @@ class Advected(gpflow.kernels.Kernel):
         return X - X[..., :1] * self.drift(X.shape[-1])
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
-        """The covariance of each row of X with each of X2.
+        """Return the covariance of each row of X with each of X2.
 
-        :param X: [..., N, D].
-        :param X2: [..., N2, D]. By default, X.
+        :param X: the inputs [..., N, D].
+        :param X2: other inputs [..., N2, D]. By default, X.
         """
         return self.kernel(
             self._in_moving_frame(X), None if X2 is None else self._in_moving_frame(X2)
         )
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
-        """The variance of each row of X.
+        """Return the variance of each row of X.
 
-        :param X: [..., N, D].
+        :param X: the inputs [..., N, D].
         """
         return self.kernel(self._in_moving_frame(X), full_cov=False)
 
@@ -119,13 +126,15 @@ class Gneiting(gpflow.kernels.Kernel):
     With ψ = 1 + |Δt / time_lengthscale| ^ time_exponent, β the interaction and d columns of space,
     it is variance × ψ ^ -(decay + β d / 2) × Matérn(|Δx / space_lengthscales| / ψ ^ (β / 2)).
 
-    :param variance: of the process.
-    :param time_lengthscale: in the units of column 0.
-    :param space_lengthscales: one for each column after time, or one for all.
-    :param interaction: from 0, which is separable, to 1. At either end it is not trainable.
+    :param variance: the variance of the process.
+    :param time_lengthscale: the lengthscale in time, in the units of column 0.
+    :param space_lengthscales: a lengthscale for each column after time, or one for all.
+    :param interaction: β, from 0, which is separable, to 1. At either end it is not trainable.
     :param decay: how fast the correlation falls in time, beyond what the interaction brings.
-    :param smoothness: of the Matérn kernel over space: 0.5, 1.5, 2.5 or infinity. It is fixed.
-    :param time_exponent: above 0 and up to 2, where the field is smooth in time. It is fixed.
+    :param smoothness: the smoothness of the Matérn kernel over space: 0.5, 1.5, 2.5 or infinity. It
+        is fixed.
+    :param time_exponent: a number above 0 and up to 2, where the field is smooth in time. It is
+        fixed.
     :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
     """
 
@@ -159,7 +168,7 @@ class Gneiting(gpflow.kernels.Kernel):
         self.smoothness, self.time_exponent = float(smoothness), float(time_exponent)
 
     def shape_parameters(self, width: int) -> tuple[Any, ...]:
-        """The arguments of `gneiting`, for rows of that many columns."""
+        """Return the arguments of `gneiting` that follow the lags, for X of `width` columns."""
         if width < 2 or self.space_lengthscales.shape not in ([], [1], [width - 1]):
             raise ValueError(
                 "Gneiting needs time and at least one column of space, with one lengthscale for "
@@ -170,17 +179,17 @@ class Gneiting(gpflow.kernels.Kernel):
         return *map(tf.convert_to_tensor, trained), self.smoothness, self.time_exponent
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
-        """The covariance of each row of X with each of X2.
+        """Return the covariance of each row of X with each of X2.
 
-        :param X: [..., N, D].
-        :param X2: [..., N2, D]. By default, X.
+        :param X: the inputs [..., N, D].
+        :param X2: other inputs [..., N2, D]. By default, X.
         """
         lags = tf.unstack(gpflow.utilities.ops.difference_matrix(X, X2), X.shape[-1], axis=-1)
         return self.variance * gneiting(lags, *self.shape_parameters(len(lags)))
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
-        """The variance of each row of X.
+        """Return the variance of each row of X.
 
-        :param X: [..., N, D].
+        :param X: the inputs [..., N, D].
         """
         return self.variance * tf.ones_like(X[..., 0])

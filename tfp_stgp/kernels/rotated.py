@@ -101,14 +101,14 @@ class Rotated(gpflow.kernels.Kernel):
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
         """Return the covariance of each row of X with each of X2.
 
-        :param X: [..., N, D].
-        :param X2: [..., N2, D]. By default, X.
+        :param X: the inputs [..., N, D].
+        :param X2: other inputs [..., N2, D]. By default, X.
         """
         return self.kernel(self._rotated(X), None if X2 is None else self._rotated(X2))
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
         """Return the variance of each row of X.
 
-        :param X: [..., N, D].
+        :param X: the inputs [..., N, D].
         """
         return self.kernel(self._rotated(X), full_cov=False)

@@ -7,7 +7,7 @@ from .common import evaluate
 
 
 class Separable(gpflow.kernels.Kernel):
-    """`time(t, t') * space(x, x')`, where t is column 0 and x is the other columns.
+    """The kernel `time(t, t') * space(x, x')`, where t is column 0 and x is the other columns.
 
     The `active_dims` of `space` count from the first column that it sees. Neither kernel is copied
     or changed, so both can be shared with other models.
@@ -18,7 +18,7 @@ class Separable(gpflow.kernels.Kernel):
 
     :param time: a kernel of one column. A Markov model needs it to have a state-space form.
     :param space: any GPflow kernel with one output.
-    :param name: of the module.
+    :param name: the name of the TensorFlow module.
     """
 
     def __init__(
@@ -32,10 +32,10 @@ class Separable(gpflow.kernels.Kernel):
         self.space = space
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
-        """The covariance of each row of X with each of X2.
+        """Return the covariance of each row of X with each of X2.
 
-        :param X: [..., N, D].
-        :param X2: [..., N2, D]. By default, X.
+        :param X: the inputs [..., N, D].
+        :param X2: other inputs [..., N2, D]. By default, X.
         """
         times, places = (None, None) if X2 is None else (X2[..., :1], X2[..., 1:])
         time = self.time(X[..., :1], times, full_cov=True)
@@ -45,9 +45,9 @@ class Separable(gpflow.kernels.Kernel):
         return time * space
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
-        """The variance of each row of X.
+        """Return the variance of each row of X.
 
-        :param X: [..., N, D].
+        :param X: the inputs [..., N, D].
         """
         time, space = self.time(X[..., :1], full_cov=False), self.space(X[..., 1:], full_cov=False)
         return time * (space[..., None, None] if time.shape.rank > space.shape.rank else space)
@@ -60,5 +60,5 @@ class Separable(gpflow.kernels.Kernel):
         full_cov: bool = True,
         presliced: bool = False,
     ) -> tf.Tensor:
-        # GPflow's own would refuse the shapes of a time kernel with several outputs.
+        # GPflow's `__call__` would refuse the shapes of a time kernel with several outputs.
         return evaluate(self, X, X2, full_cov, presliced)

@@ -19,8 +19,9 @@ class MultioutputSpectralMixture(JointOutputs):
 
         a_p a_q exp(-|τ| / lengthscale) cos(2π frequency τ + φ_p - φ_q).
 
-    This is the real part of the paper's Definition 3, with Cauchy peaks and b = a exp(iφ). With one
-    output it equals `CauchySpectralMixture`, whose variances are the squared amplitudes.
+    This is the real part of Definition 3 of Loper et al. (2020), with Cauchy peaks and b = a
+    exp(iφ). With one output it equals `CauchySpectralMixture`, whose variances are the squared
+    amplitudes.
 
     :param amplitudes: [peaks, outputs], the standard deviation that each peak gives each output. A
         negative one turns the cycle upside down.
@@ -63,7 +64,7 @@ class MultioutputSpectralMixture(JointOutputs):
 
     @property
     def num_latent_gps(self) -> int:
-        """This is the number of outputs."""
+        """The number of outputs."""
         return int(self.amplitudes.shape[1])
 
     def _covariance_blocks(self, X: tf.Tensor, X2: tf.Tensor | None) -> tf.Tensor:

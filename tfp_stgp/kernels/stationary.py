@@ -15,13 +15,13 @@ from .common import column, lagged_covariance, lags, positive
 class Matern72(gpflow.kernels.IsotropicStationary):
     """The Matérn kernel whose samples have three derivatives.
 
-    :param variance: of the process.
-    :param lengthscales: one, or one for each column.
+    :param variance: the variance of the process.
+    :param lengthscales: one lengthscale, or one for each column.
     :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
     """
 
     def K_r(self, r: tf.Tensor) -> tf.Tensor:
-        """The covariance at some distances.
+        """Return the covariance at the given distances.
 
         :param r: distances, in lengthscales.
         """
@@ -30,34 +30,37 @@ class Matern72(gpflow.kernels.IsotropicStationary):
 
 
 class LagKernel(gpflow.kernels.Kernel):
+    """The base of stationary kernels of one column, which a subclass defines by `K_lag`."""
+
     @abc.abstractmethod
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
-        """The covariance at lags that are not negative.
+        """Return the covariance at the given lags.
 
         :param lag: differences in time, from 0 up.
         """
 
     def K(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
-        """The covariance of each row of X with each of X2.
+        """Return the covariance of each row of X with each of X2.
 
-        :param X: [..., N, D].
-        :param X2: [..., N2, D]. By default, X.
+        :param X: the inputs [..., N, D].
+        :param X2: other inputs [..., N2, D]. By default, X.
         """
         return self.K_lag(tf.abs(lags(self, X, X2)))
 
     def K_diag(self, X: tf.Tensor) -> tf.Tensor:
-        """The variance of each row of X.
+        """Return the variance of each row of X.
 
-        :param X: [..., N, D].
+        :param X: the inputs [..., N, D].
         """
         times = column(self, X)
         return tf.ones_like(times) * self.K_lag(tf.zeros([1], times.dtype))
 
 
 class Celerite(LagKernel):
-    """exp(-c τ) (a cos(d τ) + b sin(d τ)): celerite's complex term.
+    """The kernel exp(-c τ) (a cos(d τ) + b sin(d τ)) of Foreman-Mackey et al. (2017).
 
-    It is a covariance only while |b d| <= a c, so the trained parameter is `skew` = b d / (a c).
+    It is celerite's complex term. It is a covariance only while |b d| <= a c, so the trained
+    parameter is `skew` = b d / (a c).
 
     :param a: the variance.
     :param b: the weight of the sine.
@@ -87,7 +90,7 @@ class Celerite(LagKernel):
         return self.skew * self.a * self.c / self.d
 
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
-        """The covariance at some lags.
+        """Return the covariance at the given lags.
 
         :param lag: differences in time, from 0 up.
         """
@@ -97,11 +100,14 @@ class Celerite(LagKernel):
 
 
 class DampedOscillator(LagKernel):
-    """A harmonic oscillator driven by white noise: celerite's SHO term.
+    """A harmonic oscillator driven by white noise (Foreman-Mackey et al., 2017).
 
-    :param variance: of the process.
-    :param period: without damping.
-    :param quality: above 1/2 it rings, at 1/2 it is Matérn-3/2, and below it is overdamped.
+    It is celerite's SHO term.
+
+    :param variance: the variance of the process.
+    :param period: the period that it would have without damping.
+    :param quality: the quality factor. Above 1/2 the process oscillates, at 1/2 it is Matérn-3/2,
+        and below it is overdamped.
     :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
     """
 
@@ -114,13 +120,13 @@ class DampedOscillator(LagKernel):
         self.quality = positive(quality, "quality")
 
     def feedback_and_emission(self) -> tuple[tf.Tensor, tf.Tensor]:
-        # Of a state with unit covariance.
+        """Return the feedback [2, 2] and emission [1, 2] of a state with identity covariance."""
         spring, damper = np.array([[0.0, 1], [-1, 0]]), np.array([[0.0, 0], [0, -1]])
         feedback = 2 * math.pi / self.period * (1 / self.quality * damper + spring)
         return feedback, tf.sqrt(self.variance) * np.eye(1, 2)
 
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
-        """The covariance at some lags.
+        """Return the covariance at the given lags.
 
         :param lag: differences in time, from 0 up.
         """
@@ -128,13 +134,14 @@ class DampedOscillator(LagKernel):
 
 
 class CauchySpectralMixture(LagKernel):
-    """Σ variance exp(-τ / lengthscale) cos(2π frequency τ): its spectrum is a sum of Cauchy peaks.
+    """The kernel Σ variance exp(-τ / lengthscale) cos(2π frequency τ), a sum over peaks.
 
-    Each argument lists one value for each peak. Frequencies are in cycles per unit of time.
+    It is a spectral mixture (Wilson and Adams, 2013) with Cauchy peaks in place of Gaussian ones,
+    which gives it an exact state-space form.
 
-    :param variances: [peaks].
-    :param frequencies: [peaks].
-    :param lengthscales: [peaks], the time in which each fades.
+    :param variances: [peaks], the variance of each peak.
+    :param frequencies: [peaks], in cycles per unit of time.
+    :param lengthscales: [peaks], the time in which each peak fades.
     :param kwargs: `active_dims` and `name`, as for any GPflow kernel.
     """
 
@@ -153,7 +160,7 @@ class CauchySpectralMixture(LagKernel):
                 )
 
     def K_lag(self, lag: tf.Tensor) -> tf.Tensor:
-        """The covariance at some lags.
+        """Return the covariance at the given lags.
 
         :param lag: differences in time, from 0 up.
         """

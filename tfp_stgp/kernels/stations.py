@@ -18,7 +18,7 @@ class StationCovariance(gpflow.kernels.Kernel):
 
     That is C at the stations, and `kernel` far from them all.
 
-    :param kernel: over the columns that `active_dims` selects.
+    :param kernel: a kernel over the columns that `active_dims` selects.
     :param stations: Z [S, d], in those columns.
     :param covariance: C [S, S].
     :param reaches: [d], the distances in which a search for neighbours measures each column.

@@ -13,7 +13,10 @@ _FLOOR = 1e-6
 
 
 def positive_parameter(given: Any, name: str) -> gpflow.Parameter:
-    """Kept above a small floor, below which a density's terms cancel to rounding error."""
+    """Return a parameter that stays above a small floor.
+
+    Below the floor, the terms of a log density would cancel to rounding error.
+    """
     value = as_array(given, f"`{name}`")
     if not np.all((value > 0) & np.isfinite(value)):
         raise ValueError(f"`{name}` must be positive and finite, but it is {given}.")
@@ -22,6 +25,7 @@ def positive_parameter(given: Any, name: str) -> gpflow.Parameter:
 
 
 def column_index(column: Any, name: str) -> int | None:
+    """Return a checked index of a column of X other than time, or None."""
     if column is None:
         return None
     if not isinstance(column, numbers.Integral) or column == 0:
@@ -32,7 +36,7 @@ def column_index(column: Any, name: str) -> int | None:
 
 
 def scaled_by_column(number: float, X: tf.Tensor, column: int | None) -> tf.Tensor:
-    """[..., 1]: the number, times a column of X if there is one."""
+    """Return `number` times a column of X as [..., 1], or as [1] if `column` is None."""
     if column is None:
         return tf.constant([number], gpflow.default_float())
     X = tf.cast(tf.convert_to_tensor(X, dtype_hint=tf.float64), gpflow.default_float())

@@ -9,10 +9,11 @@ from .arguments import column_index, scaled_by_column
 
 
 class Binomial(gpflow.likelihoods.ScalarLikelihood):
-    """y successes in some trials, each of chance sigmoid(f).
+    """The number of successes in a known number of trials, each of probability sigmoid(f).
 
-    :param trials: the same for every row.
-    :param trials_column: a column of X that multiplies it. Keep the kernel off that column.
+    :param trials: the number of trials, which all rows share.
+    :param trials_column: a column of X that multiplies it. Exclude that column from the kernel with
+        `active_dims`.
     """
 
     trials: int
@@ -29,9 +30,9 @@ class Binomial(gpflow.likelihoods.ScalarLikelihood):
         self.trials_column = column_index(trials_column, "trials_column")
 
     def trials_at(self, X: tf.Tensor) -> tf.Tensor:
-        """The trials of each row, as [..., 1].
+        """Return the number of trials of each row, as [..., 1].
 
-        :param X: [..., D].
+        :param X: the inputs [..., D].
         """
         return scaled_by_column(self.trials, X, self.trials_column)
 

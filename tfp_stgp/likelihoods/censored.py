@@ -18,21 +18,23 @@ from .recognition import cell_log_prob, keeps_density
 
 _KINDS = (known.Gaussian, LogNormal, known.StudentT, known.Gamma, GammaByMean)
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
-_MIN_TAIL_PROBABILITY = 1e-30  # Below it, a gamma tail is given by the first term of its expansion.
-_NEAR_ZERO = 1e-3  # Within it, Student's distribution function is its tangent.
+# Below this, a gamma tail probability is replaced by the first term of its expansion.
+_MIN_TAIL_PROBABILITY = 1e-30
+# Within this distance of zero, Student's distribution function is replaced by its tangent.
+_NEAR_ZERO = 1e-3
 
 
 class Censored(known.ScalarLikelihood):
-    """Another likelihood, some of whose Y are limits and not values.
+    """A likelihood for data in which some Y are only limits on the true value.
 
-    A column of X holds each row's side: -1 if the true value is below Y, 1 if it is above, and 0
-    if Y is the value itself. A censored row contributes the chance of its side of the limit.
+    A column of X holds each row's side: -1 if the true value is below Y, 1 if it is above, and 0 if
+    Y is the value itself. A censored row contributes the probability of its side of the limit.
     Predicted means and variances are those of the uncensored value, whatever that column holds.
 
-    :param likelihood: of the uncensored value. It is GPflow's `Gaussian`, `StudentT` or `Gamma`,
-        or `LogNormal`.
-    :param side_column: the column of X that holds the sides, or a list with one for each column
-        of Y. Keep the kernel off those columns.
+    :param likelihood: the likelihood of the uncensored value. It is GPflow's `Gaussian`, `StudentT`
+        or `Gamma`, or `LogNormal`.
+    :param side_column: the column of X that holds the sides, or a list with one for each column of
+        Y. Exclude those columns from the kernel with `active_dims`.
     """
 
     def __init__(self, likelihood: Any, *, side_column: int | Sequence[int] = -1) -> None:
@@ -51,7 +53,7 @@ class Censored(known.ScalarLikelihood):
     def sides_at(self, X: tf.Tensor) -> tf.Tensor:
         """Return the side of each row, as [..., 1] or with one for each column of Y.
 
-        :param X: [..., D].
+        :param X: the inputs [..., D].
         """
         return tf.stack([X[..., int(column)] for column in self.side_columns], -1)
 
@@ -69,7 +71,10 @@ class Censored(known.ScalarLikelihood):
     def _log_tail_probability(
         self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor, f_variance: Any = 0
     ) -> Any:
-        """Return the log chance of each row's side of Y. Only normal noise takes `f_variance`."""
+        """Return the log probability that the true value lies on each row's side of Y.
+
+        Under Gaussian or lognormal noise only, f is integrated out with variance `f_variance`.
+        """
         inner = self.likelihood
         sign = 1 - 2 * tf.cast(self.sides_at(X) > 0, F.dtype)
         if has_normal_noise(self):
@@ -111,7 +116,7 @@ class Censored(known.ScalarLikelihood):
 
 
 def uncensored(likelihood: Any) -> Any:
-    """Return the likelihood of the value itself."""
+    """Return the likelihood inside a `Censored`, or any other likelihood as it is."""
     return likelihood.likelihood if isinstance(likelihood, Censored) else likelihood
 
 
@@ -121,7 +126,10 @@ def has_normal_noise(likelihood: Censored) -> bool:
 
 
 def _log_student_cdf(t: tf.Tensor, freedom: float) -> tf.Tensor:
-    """Return log P(T ≤ t). The incomplete beta function has no slope at t = 0, so that is apart."""
+    """Return log P(T ≤ t) for Student's t distribution with `freedom` degrees of freedom.
+
+    The incomplete beta function gives no gradient at t = 0, so the tangent is used near there.
+    """
     is_near = tf.abs(t) < _NEAR_ZERO
     squares = tf.square(tf.where(is_near, tf.ones_like(t), t))
     ones = tf.ones_like(t)
@@ -132,7 +140,7 @@ def _log_student_cdf(t: tf.Tensor, freedom: float) -> tf.Tensor:
 
 
 def _log_gamma_tail(shape: tf.Tensor, x: tf.Tensor, is_lower: tf.Tensor) -> tf.Tensor:
-    """Return the log chance that a Gamma(shape) variable is below x or, if not, above it."""
+    """Return log P(G < x) where `is_lower` and log P(G > x) elsewhere, for G ~ Gamma(shape)."""
     shape = shape + tf.zeros_like(x)
     chance = tf.where(is_lower, tf.math.igamma(shape, x), tf.math.igammac(shape, x))
     is_far = chance < _MIN_TAIL_PROBABILITY

@@ -10,13 +10,13 @@ from .exposure import ExposureLikelihood
 
 
 class CountLikelihood(ExposureLikelihood):
-    """The expected count is exposure × exp(f)."""
+    """The base of likelihoods for counts whose expected value is exposure × exp(f)."""
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
         return self.exposure_at(X) * tf.exp(F)
 
     def _overdispersion(self) -> Any:
-        """The variance is mean + excess × mean²."""
+        """Return the c for which the variance is mean + c × mean²."""
         return 0.0
 
     def _conditional_variance(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
@@ -31,15 +31,16 @@ class CountLikelihood(ExposureLikelihood):
         return mean, mean + spread * tf.square(mean)
 
     def _log_power_over_factorial(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
-        """log(mean^y / y!), which is finite for no events in no exposure."""
+        """Return log(mean^y / y!), which stays finite when both y and the exposure are zero."""
         return Y * F + tf.math.xlogy(Y, self.exposure_at(X)) - tf.math.lgamma(Y + 1)
 
 
 class Poisson(CountLikelihood):
-    """y ~ Poisson(exposure × exp(f)).
+    """Counts y ~ Poisson(exposure × exp(f)).
 
-    :param exposure: the same for every row.
-    :param exposure_column: a column of X that multiplies it. Keep the kernel off that column.
+    :param exposure: a factor of the mean, such as a time or an area, that all rows share.
+    :param exposure_column: a column of X that multiplies it. Exclude that column from the kernel
+        with `active_dims`.
     """
 
     def __init__(self, *, exposure: float = 1.0, exposure_column: int | None = None) -> None:
@@ -58,9 +59,11 @@ class Poisson(CountLikelihood):
 class NegativeBinomial(CountLikelihood):
     """Counts of mean m = exposure × exp(f) and variance m + dispersion × m².
 
-    :param dispersion: trainable; one number, or one for each column of Y. Near 0 is Poisson.
-    :param exposure: the same for every row.
-    :param exposure_column: a column of X that multiplies it. Keep the kernel off that column.
+    :param dispersion: the initial value, as one number or one for each column of Y. As it nears 0,
+        the counts become Poisson.
+    :param exposure: a factor of the mean, such as a time or an area, that all rows share.
+    :param exposure_column: a column of X that multiplies it. Exclude that column from the kernel
+        with `active_dims`.
     """
 
     def __init__(

@@ -11,10 +11,12 @@ import numpy as np
 from tfp_stgp.foundations.conversion import as_array, first_bad_cell, require_count, require_finite
 
 _MAX_CELLS = 10**8
-_PROBES = 4  # along each axis of a cell, to measure how much of it is inside
+_PROBES = 4  # `inside` is tested at this many points along each axis of a cell.
 
 
 class Binned(NamedTuple):
+    """The result of `bin_events`, with one row for each cell of the grid."""
+
     X: np.ndarray  # [cells, D], the centres
     Y: np.ndarray  # [cells, 1], the counts
     exposure: np.ndarray  # [cells, 1], duration × area
@@ -22,11 +24,12 @@ class Binned(NamedTuple):
 
     @property
     def data(self) -> tuple[np.ndarray, np.ndarray]:
-        """(X, Y) with the exposure as the last column of X, for `exposure_column=-1`."""
+        """The pair (X, Y), with the exposure as the last column of X, for `exposure_column=-1`."""
         return np.hstack([self.X, self.exposure]), self.Y
 
 
 def _edges(values: np.ndarray, bins: Any, limits: Any, column: int) -> np.ndarray:
+    """Return the bin edges of one column, from a count of bins or from the given edges."""
     if np.ndim(bins) == 0:
         require_count(bins, "bins")
         if limits is None and len(np.unique(values)) < 2:
@@ -50,11 +53,12 @@ def bin_events(
     """Count events on a grid, empty cells included. No event is ever dropped.
 
     :param events: times [N], or [N, D] with time in column 0.
-    :param bins: a count or the edges, for each column; one count serves all. A bin holds its lower
-        edge, and the last one its upper edge too.
+    :param bins: the number of bins or their edges, for each column. A single number applies to all
+        the columns. A bin holds its lower edge, and the last one its upper edge too.
     :param limits: (low, high) for each column that has a count. By default, the events' range.
-    :param inside: says which of some points [n, D] were watched. Each cell's exposure is cut to
-        its share of those, and cells with none are left out.
+    :param inside: a function that says which of some points [n, D] lie in the observed region. Each
+        cell's exposure is scaled by its fraction inside that region, and cells that are wholly
+        outside are left out.
     """
     points = as_array(events, "`events`")
     points = points[:, None] if points.ndim == 1 else points
@@ -82,6 +86,7 @@ def bin_events(
         )
 
     def at(shares: Any) -> np.ndarray:
+        """Return the point [cells, D] that lies these fractions of the way across each cell."""
         axes = [e[:-1] + share * np.diff(e) for e, share in zip(edges, shares, strict=True)]
         return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, width)
 
@@ -91,7 +96,7 @@ def bin_events(
         shares = (np.arange(_PROBES) + 0.5) / _PROBES
         probes = itertools.product(shares, repeat=width)
         hits = sum(np.ravel(inside(at(probe))) for probe in probes)
-        # A cell that holds an event was watched in part, even if every probe missed that part.
+        # A cell that holds an event was partly observed, even if no test point was inside.
         exposure = exposure * np.maximum(hits, 0.5 * (counts > 0)) / _PROBES**width
     kept = exposure > 0
     return Binned(at([0.5] * width)[kept], counts[kept, None], exposure[kept, None], edges)

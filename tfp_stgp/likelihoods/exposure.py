@@ -12,7 +12,7 @@ from .arguments import column_index, scaled_by_column
 class ExposureLikelihood(gpflow.likelihoods.ScalarLikelihood):
     """A likelihood whose mean is proportional to exposure × exp(f)."""
 
-    # An amount's likelihood that was saved before it took an exposure has these values.
+    # These defaults serve likelihoods that were saved before they took an exposure.
     exposure: float = 1.0
     exposure_column: int | None = None
 
@@ -29,18 +29,20 @@ class ExposureLikelihood(gpflow.likelihoods.ScalarLikelihood):
     def exposure_at(self, X: tf.Tensor) -> tf.Tensor:
         """Return the exposure of each row, as [..., 1].
 
-        :param X: [..., D].
+        :param X: the inputs [..., D].
         """
         return scaled_by_column(self.exposure, X, self.exposure_column)
 
     def _with_offset(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:
-        """Return f + log(exposure). It is f where the exposure is zero, to keep slopes finite."""
+        """Return f + log(exposure), or f where the exposure is zero, to keep gradients finite."""
         exposure = self.exposure_at(X)
         return F + tf.math.log(tf.where(exposure > 0, exposure, 1))
 
     def _handle_zero_exposure(
         self, X: tf.Tensor, Y: tf.Tensor, log_density: tf.Tensor
     ) -> tf.Tensor:
-        """Return the log density, but for rows of no exposure, whose y is certain to be zero."""
+        """Return the log density, corrected at rows of zero exposure, where y is certain
+        to be 0.
+        """
         certain = tf.math.log(tf.cast(tf.equal(Y, 0), log_density.dtype))
         return tf.where(self.exposure_at(X) > 0, log_density, certain)

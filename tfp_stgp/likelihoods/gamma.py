@@ -10,9 +10,10 @@ from .exposure import ExposureLikelihood
 
 
 class GammaByMean(ExposureLikelihood):
-    """y is gamma, of mean exposure × exp(f) and variance mean² / shape.
+    """A gamma likelihood with mean exposure × exp(f) and variance mean² / shape.
 
-    In GPflow's Gamma, exp(f) is the scale. There the shape cannot move unless all of f moves too.
+    In GPflow's Gamma, exp(f) is the scale. Changing its shape changes the mean, so all of f would
+    have to move with it.
     """
 
     def __init__(
@@ -45,7 +46,7 @@ class GammaByMean(ExposureLikelihood):
 
 
 def _expected_log_density(Y: Any, mean: tf.Tensor, variance: Any, shape: tf.Tensor) -> tf.Tensor:
-    """Under f ~ N(mean, variance)."""
+    """Return the expectation of log p(y | f) under f ~ N(mean, variance)."""
     log_y = tf.math.log(tf.convert_to_tensor(Y, shape.dtype))
     error = log_y - mean
     constant = shape * tf.math.log(shape) - tf.math.lgamma(shape)

@@ -5,7 +5,7 @@ import tensorflow as tf
 
 
 class KnownNoise(gpflow.functions.Function):
-    """The square of X's last column, plus a `variance` that all rows share."""
+    """A noise variance that is the square of X's last column, plus a `variance` for all rows."""
 
     def __init__(self, variance: gpflow.Parameter) -> None:
         super().__init__()

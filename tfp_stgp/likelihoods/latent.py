@@ -9,6 +9,7 @@ from gpflow.likelihoods import MultiLatentLikelihood, ScalarLikelihood
 
 from tfp_stgp.foundations.conversion import as_array, require_count
 
+# GPflow's own models get about this many quadrature nodes in all.
 _GPFLOW_NODES = 4096
 
 
@@ -32,8 +33,11 @@ class FromMoments(ScalarLikelihood):
 
 
 class _MultiLatentGaussian(MultiLatentLikelihood):
+    """The base of Gaussian likelihoods whose mean and variance depend on several latent values."""
+
     def __init__(self, latent_dim: int) -> None:
-        # For GPflow's own models, whose default of 20 points an axis would not fit in memory.
+        # Only GPflow's models use this quadrature. Its default of 20 points on each axis would not
+        # fit in memory.
         points = int(np.clip(round(_GPFLOW_NODES ** (1 / latent_dim)), 2, 20))
         with tf.init_scope():
             quadrature = gpflow.quadrature.NDiagGHQuadrature(latent_dim, points)
@@ -45,7 +49,7 @@ class _MultiLatentGaussian(MultiLatentLikelihood):
 
 
 class Heteroscedastic(_MultiLatentGaussian):
-    """y ~ N(f₁, softplus(f₂ - ½)²), with two latent processes (Wilkinson et al., 2020)."""
+    """The likelihood y ~ N(f₁, softplus(f₂ - ½)²), whose noise varies (Wilkinson et al., 2020)."""
 
     def __init__(self) -> None:
         super().__init__(2)
@@ -58,12 +62,13 @@ class Heteroscedastic(_MultiLatentGaussian):
 
 
 class Product(_MultiLatentGaussian):
-    """y ~ N(Σ carrier × softplus(amplitude), variance), for sound (Wilkinson et al., 2019).
+    """The likelihood y ~ N(Σ carrier × softplus(amplitude), variance) of Wilkinson et al. (2019).
 
-    The latent processes are the `components` carriers, and then their amplitudes.
+    It models sound as a sum of modulated carriers. The latent processes are the `components`
+    carriers, and then their amplitudes.
 
     :param components: how many carriers there are.
-    :param variance: where the trainable noise starts.
+    :param variance: the initial value of the noise variance.
     """
 
     def __init__(self, components: int = 1, variance: float = 1.0) -> None:

@@ -12,13 +12,14 @@ from .exposure import ExposureLikelihood
 
 
 class LogNormal(ExposureLikelihood):
-    """log(y / exposure) ~ N(f, variance).
+    """Positive amounts for which log(y / exposure) ~ N(f, variance).
 
     The median of y is exposure × exp(f), and its mean is exp(variance / 2) times that.
 
-    :param variance: trainable; one number, or one for each column of Y.
-    :param exposure: the same for every row.
-    :param exposure_column: a column of X that multiplies it. Keep the kernel off that column.
+    :param variance: the initial value, as one number or one for each column of Y.
+    :param exposure: a factor of the mean, such as a time or an area, that all rows share.
+    :param exposure_column: a column of X that multiplies it. Exclude that column from the kernel
+        with `active_dims`.
     """
 
     def __init__(
@@ -28,7 +29,7 @@ class LogNormal(ExposureLikelihood):
         self.variance = positive_parameter(variance, "variance")
 
     def _variance(self, X: tf.Tensor) -> tf.Tensor:
-        """A table of several targets replaces the parameter with a function of the rows."""
+        """Return the noise variance. For several targets, a table makes it a function of X."""
         return evaluate_parameter_or_function(self.variance, X)
 
     def _conditional_mean(self, X: tf.Tensor, F: tf.Tensor) -> tf.Tensor:

@@ -13,12 +13,17 @@ from tfp_stgp.foundations.tracing import call_users
 
 
 def observed_part(covariance: tf.Tensor, seen: tf.Tensor) -> tf.Tensor:
-    """The covariance [..., P, P], with the identity in place of the cells that are not seen."""
+    """Return the covariance [..., P, P], with the identity's entries for unobserved outputs.
+
+    :param seen: [..., P], which is 1 where an output is observed and 0 elsewhere.
+    """
     return seen[..., None] * covariance * seen[..., None, :] + tf.linalg.diag(1 - seen)
 
 
 def observed_log_density(errors: tf.Tensor, covariance: tf.Tensor) -> tf.Tensor:
-    """log N(errors [..., P]; 0, covariance [..., P, P]) over the cells that are not NaN."""
+    """Return log N(errors [..., P]; 0, covariance [..., P, P]), over the errors that are
+    not NaN.
+    """
     missing = tf.math.is_nan(errors)
     seen, errors = tf.cast(~missing, errors.dtype), tf.where(missing, tf.zeros_like(errors), errors)
     root = tf.linalg.cholesky(observed_part(covariance, seen))
@@ -28,9 +33,9 @@ def observed_log_density(errors: tf.Tensor, covariance: tf.Tensor) -> tf.Tensor:
 
 
 class MultivariateGaussian(gpflow.likelihoods.Likelihood):
-    """y ~ N(f, Lambda Lambda'), for an invertible Lambda [P, P]. NaN in y means not observed.
+    """The likelihood y ~ N(f, Lambda Lambda'). NaN in y marks an output that is not observed.
 
-    :param Lambda: where the trainable root of the covariance starts.
+    :param Lambda: the initial square root [P, P] of the noise covariance. It must be invertible.
     """
 
     def __init__(self, Lambda: Any) -> None:
@@ -49,7 +54,7 @@ class MultivariateGaussian(gpflow.likelihoods.Likelihood):
 
     @property
     def covariance(self) -> tf.Tensor:
-        """Of the noise, [P, P]."""
+        """The covariance [P, P] of the noise."""
         return tf.matmul(self.Lambda, self.Lambda, transpose_b=True)
 
     def _log_prob(self, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
@@ -85,7 +90,7 @@ class MultivariateGaussian(gpflow.likelihoods.Likelihood):
 def noise_covariance(
     likelihood: gpflow.likelihoods.Likelihood, X: tf.Tensor, F: tf.Tensor
 ) -> tf.Tensor:
-    """[..., P, P] for either Gaussian likelihood."""
+    """Return the noise covariance [..., P, P] of a `Gaussian` or a `MultivariateGaussian`."""
     if isinstance(likelihood, MultivariateGaussian):
         return tf.ones_like(F[..., :1, None]) * likelihood.covariance
     return tf.linalg.diag(call_users(likelihood.conditional_variance, X, F))

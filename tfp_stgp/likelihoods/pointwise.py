@@ -1,4 +1,8 @@
-"""One way to evaluate any GPflow likelihood at many points F [K, N, latents] for each row."""
+"""Evaluating any GPflow likelihood at K values of f for each of N rows, as cubature needs.
+
+X is [N, D], Y is [N, P] and F is [K, N, latents]. Some of GPflow's likelihoods take no batch axis,
+or overflow, so equivalent formulas replace them here.
+"""
 
 import gpflow
 import numpy as np
@@ -21,22 +25,29 @@ from .recognition import (
 
 
 def is_joint(likelihood: Likelihood) -> bool:
-    """Whether a row's density depends on its latent values together."""
+    """Return whether a row's density depends on all its latent values together, not cell
+    by cell.
+    """
     return not isinstance(likelihood, known.ScalarLikelihood)
 
 
 def count_latents(likelihood: Likelihood, columns: int) -> int:
+    """Return the number of latent values in each row, for Y with this many columns."""
     return (is_joint(likelihood) and likelihood.latent_dim) or columns
 
 
 def count_columns(likelihood: Likelihood, given: int) -> int:
+    """Return the number of columns that Y must have, which is `given` if any number will do."""
     return (
         1 if isinstance(likelihood, MULTICLASS_LIKELIHOODS) else likelihood.observation_dim or given
     )
 
 
 def has_own_predictive(likelihood: Likelihood, method: str) -> bool:
-    """Whether a closed form serves. Those of joint likelihoods would drop cross-covariances."""
+    """Return whether the likelihood's own prediction `method` can be used in place of cubature.
+
+    That of most joint likelihoods cannot, because it ignores covariances between the latents.
+    """
     if isinstance(likelihood, known.MultiClass):
         return has_closed_form(likelihood, method)
     if is_gaussian(likelihood):
@@ -49,12 +60,16 @@ def has_own_predictive(likelihood: Likelihood, method: str) -> bool:
 
 
 def _is_logit(likelihood: Likelihood) -> bool:
-    """GPflow's log(1 - sigmoid(f)) is infinite from f = 37, which well separated labels reach."""
+    """Return whether this is a Bernoulli likelihood with the logistic link.
+
+    It needs formulas of its own. GPflow's log(1 - sigmoid(f)) is infinite from f = 37, which well
+    separated labels reach.
+    """
     return keeps_density(likelihood, known.Bernoulli) and likelihood.invlink is tf.sigmoid
 
 
 def _bin_probabilities(likelihood: known.Ordinal, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The bins' labels, and GPflow's probability of each on a new last axis.
+    """Return an ordinal likelihood's labels [bins], and their probabilities [..., bins].
 
     GPflow's outer bins end at infinity, where TensorFlow 2.21's erf is NaN.
     """
@@ -66,7 +81,7 @@ def _bin_probabilities(likelihood: known.Ordinal, F: tf.Tensor) -> tuple[tf.Tens
 
 
 def encoded(likelihood: Likelihood, Y: tf.Tensor) -> tf.Tensor:
-    """Y in the terms of the conditional mean."""
+    """Return Y in the form of the conditional mean: one-hot for classes, and otherwise as it is."""
     if isinstance(likelihood, MULTICLASS_LIKELIHOODS):
         return tf.one_hot(tf.cast(Y[:, 0], tf.int32), likelihood.num_classes, dtype=Y.dtype)
     return Y
@@ -75,7 +90,7 @@ def encoded(likelihood: Likelihood, Y: tf.Tensor) -> tf.Tensor:
 def _unbatched_log_density(
     likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
 ) -> tf.Tensor:
-    """The density of classes as GPflow asks for it: with no batch, and with integer labels."""
+    """Return a multiclass log density [K, N, 1], by calling it on flat rows and integer labels."""
     X, Y = (tf.tile(x, [tf.shape(F)[0], 1]) for x in (X, Y))
     rows = tf.reshape(F, [-1, F.shape[-1]])
     try:
@@ -86,13 +101,14 @@ def _unbatched_log_density(
 
 
 def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
-    """[K, N, P], or [K, N, 1] for a joint likelihood."""
+    """Return log p(Y | F) for each cell, as [K, N, P], or as [K, N, 1] for a joint likelihood."""
     if _is_logit(likelihood):
         return tf.math.log_sigmoid((2 * Y - 1) * F)
     if keeps_density(likelihood, known.Ordinal):
         bins, chances = _bin_probabilities(likelihood, F)
         return tf.math.log(tf.reduce_sum(tf.where(Y[..., None] == bins, chances, 0), -1) + 1e-6)
-    if keeps_density(likelihood, known.Softmax):  # GPflow's two take no batches.
+    # GPflow's Softmax and MultiClass take no batch axis.
+    if keeps_density(likelihood, known.Softmax):
         logs = F - tf.reduce_logsumexp(F, -1, keepdims=True)
         return tf.reduce_sum(encoded(likelihood, Y) * logs, -1, keepdims=True)
     if keeps_density(likelihood, known.MultiClass):
@@ -108,7 +124,10 @@ def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor
 
 
 def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> None:
-    """Sites are made cell by cell, so they would miss a change to the density of a whole row."""
+    """Raise an error if a subclass's `log_prob` is not the sum of its `_scalar_log_prob`.
+
+    Sites are made cell by cell, so they would miss a change to the density of a whole row.
+    """
     if is_joint(likelihood) or not user_defines(likelihood, "log_prob"):
         return
     for latents in F:
@@ -121,7 +140,7 @@ def require_one_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: t
 
 
 def has_noise_only_latent(likelihood: Likelihood, width: int) -> bool:
-    """Whether some latent value leaves the conditional mean alone, as one for the noise does.
+    """Return whether some latent value, such as one for the noise, has no effect on the mean.
 
     :param width: the number of columns of X.
     """
@@ -140,7 +159,7 @@ def has_noise_only_latent(likelihood: Likelihood, width: int) -> bool:
 
 
 def moments(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The conditional mean and variance of `encoded(Y)`."""
+    """Return the mean and variance of `encoded(Y)`, given F."""
     if keeps_moments(likelihood, known.Bernoulli) and likelihood.invlink is tf.sigmoid:
         return tf.sigmoid(F), tf.sigmoid(F) * tf.sigmoid(-F)
     if keeps_moments(likelihood, known.Ordinal):

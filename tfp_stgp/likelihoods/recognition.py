@@ -1,4 +1,7 @@
-"""Whether a likelihood still has the density and the moments of a class that it inherits from."""
+"""Checking whether a likelihood still has the density and moments of a class that it inherits.
+
+An inherited closed form is valid only if it does. The checks compare traced TensorFlow graphs.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,12 +23,12 @@ _CLOSED_FORMS = ("variational_expectations", "predict_mean_and_var", "predict_lo
 
 
 def cell_log_prob(likelihood: Likelihood) -> Callable[..., tf.Tensor]:
-    """The density of each cell of Y, which GPflow's public `log_prob` sums over a row."""
+    """Return the method for the log density of each cell of Y. GPflow's `log_prob` sums a row."""
     return likelihood._scalar_log_prob  # noqa: SLF001
 
 
 def _inputs(likelihood: Likelihood) -> list[tf.TensorSpec]:
-    """X, F and Y."""
+    """Return specifications of X, F and Y, with which to trace the likelihood."""
     dtype = gpflow.default_float()
     X, F = tf.TensorSpec([5, None], dtype), tf.TensorSpec([5, likelihood.latent_dim], dtype)
     if isinstance(likelihood, MULTICLASS_LIKELIHOODS):
@@ -40,6 +43,8 @@ def _keeps(likelihood: Likelihood, base: type, compute: Callable[..., Any]) -> b
 
 
 def keeps_density(likelihood: Likelihood, base: type) -> bool:
+    """Return whether the likelihood is an instance of `base` with provably the same density."""
+
     def density(candidate: Any, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
         if issubclass(base, known.ScalarLikelihood):
             return candidate.log_prob(X, F, Y), cell_log_prob(candidate)(X, F, Y)
@@ -49,6 +54,8 @@ def keeps_density(likelihood: Likelihood, base: type) -> bool:
 
 
 def keeps_moments(likelihood: Likelihood, base: type) -> bool:
+    """Return whether it is an instance of `base` with the same conditional mean and variance."""
+
     def moments(candidate: Any, X: tf.Tensor, F: tf.Tensor, _: tf.Tensor) -> Any:
         return candidate.conditional_mean(X, F), candidate.conditional_variance(X, F)
 
@@ -56,12 +63,12 @@ def keeps_moments(likelihood: Likelihood, base: type) -> bool:
 
 
 def is_gaussian_noise(likelihood: Likelihood) -> bool:
-    """Whether y is f plus Gaussian noise that does not depend on f."""
+    """Return whether y is f plus Gaussian noise that does not depend on f."""
     return _keeps_noise(likelihood) or _defines_noise(likelihood)
 
 
 def _defines_noise(likelihood: Likelihood) -> bool:
-    """Whether a Gaussian's own density is the normal one, with its own conditional variance."""
+    """Return whether a `Gaussian` overrides its variance, and has the normal density to match."""
 
     def stated(X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> Any:
         return likelihood.log_prob(X, F, Y), likelihood.conditional_mean(X, F)
@@ -78,6 +85,7 @@ def _defines_noise(likelihood: Likelihood) -> bool:
 
 
 def _keeps_noise(likelihood: Likelihood) -> bool:
+    """Return whether a Gaussian likelihood has the density and moments of its library class."""
     base = known.Gaussian if isinstance(likelihood, known.Gaussian) else MultivariateGaussian
     if not keeps_density(likelihood, base) or not keeps_moments(likelihood, base):
         return False
@@ -88,12 +96,12 @@ def _keeps_noise(likelihood: Likelihood) -> bool:
 
 
 def user_defines(likelihood: Likelihood, method: str) -> bool:
-    """Whether the user wrote a public method, or the hook behind it."""
+    """Return whether the user overrode this public method, or the private hook that it calls."""
     return bool(overrides(likelihood, library_class(likelihood)) & {method, f"_{method}"})
 
 
 def is_gaussian(likelihood: Likelihood) -> bool:
-    """Whether the likelihood is Gaussian noise, with no closed form of the user's to call."""
+    """Return whether the likelihood is Gaussian noise, and none of its closed forms is changed."""
     if isinstance(likelihood, known.Gaussian) and not all(
         _keeps_closed_form(likelihood, method) for method in _CLOSED_FORMS
     ):
@@ -110,7 +118,7 @@ def _keeps_closed_form(likelihood: Likelihood, method: str) -> bool:
 
 
 def has_closed_form(likelihood: Likelihood, method: str) -> bool:
-    """Whether one of `_CLOSED_FORMS` is the user's own, or is inherited and still holds."""
+    """Return whether a method in `_CLOSED_FORMS` is the user's, or is inherited and still valid."""
     if user_defines(likelihood, method):
         return True
     base = library_class(likelihood)

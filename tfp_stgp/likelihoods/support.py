@@ -1,4 +1,4 @@
-"""Refusing targets that a likelihood gives no probability."""
+"""Checking that targets lie in a likelihood's support, and that its columns of X are valid."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +21,9 @@ from .tweedie import Tweedie
 
 
 def _support(likelihood: Likelihood, Y: Any) -> tuple[Any, str]:
-    """Which cells are allowed, and those in words. Y is an array or a tensor."""
+    """Return a mask of the valid cells of an array or tensor Y, and a description of the
+    support.
+    """
     whole = _is_count(Y)
     if isinstance(likelihood, known.Poisson | CountLikelihood):
         return whole, "counts: whole numbers from 0 up. For a rate, give the count and an exposure"
@@ -46,7 +48,7 @@ class _SizeColumn(NamedTuple):
 
     argument: str
     position: int
-    allows: Callable[[Any], Any]  # of an array or a tensor
+    allows: Callable[[Any], Any]  # maps an array or a tensor to a mask of its valid entries
     rule: str
 
 
@@ -94,6 +96,7 @@ def _require_sides(likelihood: Censored, X: np.ndarray, outputs: int) -> None:
 
 
 def require_in_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray) -> None:
+    """Raise an error that names the first impossible cell of the arrays X [N, D] or Y [N, P]."""
     if switched.is_switched(likelihood):
         switched.require_valid_choices(likelihood, Y)
     for part, targets in switched.targets_by_part(likelihood, Y):
@@ -132,12 +135,13 @@ def _require_in_own_support(likelihood: Likelihood, X: np.ndarray, Y: np.ndarray
 
 
 def _with_assertion(condition: tf.Tensor, message: str, value: tf.Tensor) -> tf.Tensor:
+    """Return the value, in a graph that first asserts the condition."""
     with tf.control_dependencies([tf.Assert(tf.reduce_all(condition), [message])]):
         return tf.identity(value)
 
 
 def checked_targets(likelihood: Likelihood, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
-    """Y, checked now if its values are known and otherwise when the graph runs."""
+    """Return Y, which is checked now if its values are known and otherwise when the graph runs."""
     inputs, targets = tf.get_static_value(X), tf.get_static_value(Y)
     if inputs is not None and targets is not None:
         require_in_support(likelihood, inputs, targets)
@@ -158,7 +162,7 @@ def checked_targets(likelihood: Likelihood, X: tf.Tensor, Y: tf.Tensor) -> tf.Te
 
 
 def checked_inputs(likelihood: Likelihood, X: tf.Tensor) -> tf.Tensor:
-    """X, with its exposures or trials checked in the same way."""
+    """Return X, whose exposures or trials are checked now if known, or else when the graph runs."""
     inputs = tf.get_static_value(X)
     for part in map(uncensored, switched.parts_of(likelihood)):
         if inputs is not None:

@@ -60,6 +60,7 @@ def require_usable_parts(likelihood: SwitchedLikelihood) -> None:
 
 
 def choice_rule(likelihood: SwitchedLikelihood) -> str:
+    """Return the rule for the last column of Y, as text for an error message."""
     return (
         "The last column of Y picks each row's likelihood, so it must hold whole numbers from 0 to "
         f"{len(likelihood.likelihoods) - 1}"

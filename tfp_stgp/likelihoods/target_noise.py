@@ -6,7 +6,7 @@ import tensorflow as tf
 
 
 class ByTarget(gpflow.functions.Function):
-    """The entry of `values` that the code in a column of X names."""
+    """A function of X that returns the entry of `values` whose index is in the given column."""
 
     def __init__(self, values: gpflow.Parameter, column: int) -> None:
         super().__init__()
@@ -17,10 +17,10 @@ class ByTarget(gpflow.functions.Function):
 
 
 class ByStation(gpflow.functions.Function):
-    """One of `values` [S] at each of the stations [S, d], and their mean at any other place.
+    """A function of X that is `values` [S] at the stations [S, d], and their mean elsewhere.
 
-    :param columns: of X, which hold the places.
-    :param reach: the distance within which a place is a station's.
+    :param columns: the columns of X that hold the places.
+    :param reach: the distance within which a place counts as a station.
     """
 
     def __init__(

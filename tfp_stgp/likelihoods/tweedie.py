@@ -5,7 +5,7 @@ amount has shape α = (2-p) / (p-1). So P(y = 0) = exp(-λ(μ)), and above zero
 
     log p(y | μ) = log p(y | μ = y) - deviance(y, μ) / 2φ.
 
-Only the first term is a series, and it does not depend on f.
+Only the first term is a series (Dunn and Smyth, 2005), and it does not depend on f.
 """
 
 import math
@@ -23,10 +23,12 @@ from tfp_stgp.foundations.conversion import as_array
 from .arguments import positive_parameter
 from .exposure import ExposureLikelihood
 
-# The series is summed over this many terms, of which so many lie below its peak. They are at least
-# a third of its standard deviation apart, so they reach seven below and nine above.
+# The series is summed over `_TERMS` terms, of which `_TERMS_BELOW` lie below its peak. They are at
+# least a third of a standard deviation apart, so they reach seven standard deviations below the
+# peak and nine above.
 _TERMS, _TERMS_BELOW = 48, 21
-# Sampling a bell this many times in a standard deviation gives its sum to rounding error.
+# A bell-shaped series that is sampled this often in each standard deviation gives its sum to
+# rounding error.
 _TERMS_PER_DEVIATION = 1.5
 _STIRLING_FROM = 15.0
 # At a power of 1 the density is a row of spikes, which rounded data would drive a fit towards.
@@ -39,10 +41,12 @@ class Tweedie(ExposureLikelihood):
     Both parameters are trainable, and are one number or one for each column of Y. They are
     sdmTMB's `tweedie_p` and `phi`.
 
-    :param power: between 1 (a scaled Poisson) and 2 (a gamma). Training keeps it from 1.01 to 1.99.
-    :param dispersion: positive.
-    :param exposure: the same for every row.
-    :param exposure_column: a column of X that multiplies it. Keep the kernel off that column.
+    :param power: a number between 1 (a scaled Poisson) and 2 (a gamma). Training keeps it from 1.01
+        to 1.99.
+    :param dispersion: a positive factor of the variance.
+    :param exposure: a factor of the mean, such as a time or an area, that all rows share.
+    :param exposure_column: a column of X that multiplies it. Exclude that column from the kernel
+        with `active_dims`.
     """
 
     def __init__(
@@ -95,8 +99,9 @@ class Tweedie(ExposureLikelihood):
 def _expected_log_density(
     Y: tf.Tensor, mean: tf.Tensor, variance: Any, power: tf.Tensor, dispersion: tf.Tensor
 ) -> tf.Tensor:
-    """Under f ~ N(mean, variance)."""
-    Y = tf.stop_gradient(tf.convert_to_tensor(Y, power.dtype))  # Rows share the series.
+    """Return the expectation of log p(y | f) under f ~ N(mean, variance)."""
+    # Rows with equal values share one series, so it has no gradient for Y.
+    Y = tf.stop_gradient(tf.convert_to_tensor(Y, power.dtype))
     above, below = power - 1, 2 - power
     log_divisor = tf.math.log(below * dispersion)
     of_zero = -tf.exp(below * mean + below**2 * variance / 2 - log_divisor)
@@ -113,9 +118,10 @@ def _expected_log_density(
 
 
 def _once_per_value(function: Callable[[tf.Tensor], tf.Tensor], values: tf.Tensor) -> tf.Tensor:
-    """An elementwise function of values [..., P]. Zeros and rounded amounts repeat many times.
+    """Apply an elementwise function to values [..., P], computing it once for each distinct value.
 
-    It is called on [distinct, 1], and gives one column, or one for each of the P.
+    Zeros and rounded amounts repeat many times. The function takes [distinct, 1], and returns one
+    column, or one for each of the P.
     """
     distinct, index = tf.unique(tf.reshape(values, [-1]))
     results = function(distinct[:, None])
@@ -125,7 +131,7 @@ def _once_per_value(function: Callable[[tf.Tensor], tf.Tensor], values: tf.Tenso
 
 
 def _log_series(log_rate: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
-    """log(y p(y | μ = y)), summed over the number n of amounts, from log λ(y) and α.
+    """Return log(y p(y | μ = y)) from log λ(y) and α, by summing over the number n of amounts.
 
     Stirling's formula is taken out of both gamma functions, so that nothing large cancels.
     """
@@ -143,7 +149,7 @@ def _log_series(log_rate: tf.Tensor, shape: tf.Tensor) -> tf.Tensor:
 
 
 def _stirling_error(x: tf.Tensor) -> tf.Tensor:
-    """log Γ(x), less Stirling's formula for it."""
+    """Return log Γ(x) minus Stirling's approximation to it."""
     small, inverse = tf.minimum(x, _STIRLING_FROM), 1 / tf.maximum(x, _STIRLING_FROM)
     formula = (small - 0.5) * tf.math.log(small) - small + math.log(2 * math.pi) / 2
     square = tf.square(inverse)

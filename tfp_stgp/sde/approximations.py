@@ -1,4 +1,4 @@
-"""State-space forms for two kernels that have no exact one."""
+"""Approximate state-space forms for the periodic and squared exponential kernels."""
 
 import functools
 import math
@@ -21,9 +21,10 @@ _TOLERABLE_LOSS = 0.01
 
 
 def periodic(kernel: gpflow.kernels.Periodic, period: tf.Tensor, order: int) -> StateSpace:
-    """The first harmonics of the kernel's cosine series.
+    """Return the form of the kernel's cosine series up to `order` (Solin and Särkkä, 2014).
 
-    The largest error is at lag zero, and is the variance of the harmonics left out.
+    The coefficients come from a discrete cosine transform over one period. The largest error is at
+    lag zero, and is the variance of the harmonics left out.
     """
     phases, harmonics = np.arange(_PERIOD_POINTS) / _PERIOD_POINTS, np.arange(order + 1)
     values = kernel.K(period * phases[:, None], tf.zeros([1, 1], period.dtype))
@@ -43,10 +44,12 @@ def periodic(kernel: gpflow.kernels.Periodic, period: tf.Tensor, order: int) -> 
 
 @functools.cache
 def _unit_squared_exponential(order: int) -> np.ndarray:
-    """The feedback of the process 1 / p(s) whose spectrum is nearest to a Gaussian.
+    """Return the feedback matrix [order, order] of an approximate squared exponential kernel.
 
-    The search starts from the Taylor series of the inverse spectrum.
-    With no numerator, samples have order - 1 derivatives.
+    The variance and the lengthscale are 1, and the state has identity covariance. The process is
+    white noise filtered by 1 / p(s), for a polynomial p that is fitted by least squares to the
+    Gaussian spectrum. The search starts from the Taylor series of the inverse spectrum (Hartikainen
+    and Särkkä, 2010). The filter has no numerator, so samples have order - 1 derivatives.
     """
     roots = np.roots([1 / math.factorial(k) for k in range(order, -1, -1)])
     taylor = np.poly(-np.sqrt(-2 * roots.astype(complex))).real
@@ -77,6 +80,9 @@ def _unit_squared_exponential(order: int) -> np.ndarray:
 
 
 def squared_exponential(variance: tf.Tensor, lengthscale: tf.Tensor, order: int) -> StateSpace:
+    """Return an approximate form of the squared exponential kernel, with a state of size
+    `order`.
+    """
     feedback = tf.constant(_unit_squared_exponential(order), variance.dtype)
     rate, table = taylor_table(feedback)
     return forms.Stationary(rate / lengthscale, table, variance * np.eye(order), None)

@@ -1,4 +1,4 @@
-"""State-space forms made of other forms."""
+"""The state-space forms of sums and products of kernels, built from the forms of their parts."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from .forms import StateSpace, Transition
 
 
 def _combine_emissions(parts: list[Any], on_arrays: Any, on_tensors: Any) -> Any:
+    """Combine emission matrices, in NumPy if all of them are constant and otherwise as tensors."""
     dtypes = [part.dtype for part in parts if tf.is_tensor(part)]
     if not dtypes:
         return on_arrays(parts)
@@ -23,7 +24,7 @@ def _combine_emissions(parts: list[Any], on_arrays: Any, on_tensors: Any) -> Any
 
 
 class DirectSum(NamedTuple):
-    """Independent processes. Their outputs are added or, if `apart`, listed one after another."""
+    """Independent processes in one state. Their outputs are added or, if `apart`, concatenated."""
 
     parts: tuple[StateSpace, ...]
     apart: bool = False
@@ -46,7 +47,7 @@ class DirectSum(NamedTuple):
 
 
 class KroneckerProduct(NamedTuple):
-    """The product of two stationary processes, or of any process and a constant."""
+    """The form of a product of two stationary kernels, or of any kernel and a constant."""
 
     left: StateSpace
     right: StateSpace
@@ -62,7 +63,8 @@ class KroneckerProduct(NamedTuple):
     def transition(self, gaps: tf.Tensor) -> Transition:
         left, right = self.left.transition(gaps), self.right.transition(gaps)
         anytime = tf.zeros([1], tf.float64)
-        # P⊗P' - (P - Q)⊗(P' - Q'), expanded so that nothing cancels over short gaps.
+        # With stationary covariances P and P' and process noises Q and Q', the noise is P⊗P' - (P -
+        # Q)⊗(P' - Q'). It is expanded here so that nothing cancels over short gaps.
         noise = lanes.kron(left.noise, self.right.covariance(anytime)) + lanes.kron(
             self.left.covariance(anytime) - left.noise, right.noise
         )
@@ -70,6 +72,7 @@ class KroneckerProduct(NamedTuple):
 
 
 def leaves(form: StateSpace) -> Iterator[StateSpace]:
+    """Yield the forms that are left when all sums and products are taken apart."""
     if isinstance(form, DirectSum | KroneckerProduct):
         for part in form.parts if isinstance(form, DirectSum) else form:
             yield from leaves(part)

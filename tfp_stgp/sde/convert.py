@@ -1,4 +1,7 @@
-"""From a GPflow kernel over time to its state-space form, by the kernel's type."""
+"""Converting a GPflow kernel over time to its state-space form.
+
+Each kernel class has one function here, which is registered with `state_space.register`.
+"""
 
 import functools
 import math
@@ -28,16 +31,16 @@ class _Registry:
 
     Add your own with `@state_space.register(YourKernel)` on a function from the kernel to a form.
 
-    :param kernel: over one column.
+    :param kernel: a kernel of one column.
     """
 
     def __init__(self) -> None:
         self._converters: dict[type, Converter] = {}
 
     def register(self, kernel_class: type) -> Callable[[Converter], Converter]:
-        """A decorator for a function from a kernel to its form.
+        """Return a decorator that registers a function from a kernel to its state-space form.
 
-        :param kernel_class: the class of those kernels.
+        :param kernel_class: the class of the kernels that the function takes.
         """
 
         def add(converter: Converter) -> Converter:
@@ -50,7 +53,11 @@ class _Registry:
         return call_users(self.converter(kernel), kernel)
 
     def converter(self, kernel: Kernel, width: int | None = None) -> Converter:
-        """For a kernel that is called with `width` columns."""
+        """Return the registered function for this kernel, or raise an error that says why none
+        fits.
+
+        :param width: the number of columns that the kernel is called with.
+        """
         base, name = nearest_class(kernel, self._converters), type(kernel).__name__
         if base is None:
             known = ", ".join(sorted({"White", *(cls.__name__ for cls in self._converters)}))
@@ -65,7 +72,8 @@ class _Registry:
         converter = self._converters[base]
         changed = overrides(kernel, base)
         if changed:
-            # The form follows a property that it reads, whatever a subclass makes of it.
+            # A subclass may override any parameter that the converter reads, because the form then
+            # uses the overridden value too.
             free = parameters_read(kernel, base, converter)
             if not defining_class(kernel, [base], width, free):
                 raise ValueError(
@@ -83,7 +91,7 @@ state_space = _Registry()
 
 
 def scalar(kernel: Kernel, name: str) -> tf.Tensor:
-    """A parameter of a kernel over time, which has to be one number."""
+    """Return the named parameter of a kernel over time, after checking that it is one number."""
     value = tf.convert_to_tensor(getattr(kernel, name))
     if value.shape.num_elements() != 1:
         raise ValueError(
@@ -209,7 +217,7 @@ def _product(kernel: gpflow.kernels.Product) -> StateSpace:
 
 
 def product(factors: Iterable[Kernel]) -> StateSpace:
-    """The form of a product of kernels over time. An empty product is the constant one."""
+    """Return the form of a product of kernels over time. An empty product is the constant 1."""
     parts = [state_space(kernel) for kernel in factors]
     if not parts:
         return forms.Constant(tf.ones([], gpflow.default_float()))

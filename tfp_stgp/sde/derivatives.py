@@ -1,4 +1,4 @@
-"""Forms whose outputs are derivatives, or whose clock runs at another speed."""
+"""State-space forms whose outputs include derivatives, or whose time is rescaled."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from .forms import StateSpace, Transition
 
 
 def feedback_matrix(form: Any, dtype: tf.DType) -> tf.Tensor:
-    """The F of dx = F x dt + noise, as [d, d, 1]."""
+    """Return the matrix F [d, d, 1] of the form's equation dx = F x dt + noise."""
     size = forms.size(form)
     if isinstance(form, forms.Emitting):
         return feedback_matrix(form.form, dtype)
@@ -41,7 +41,10 @@ def feedback_matrix(form: Any, dtype: tf.DType) -> tf.Tensor:
 
 
 def with_derivatives(form: StateSpace, highest: int) -> StateSpace:
-    """The outputs are the process and its first derivatives, which the caller knows to exist."""
+    """Return a form whose outputs are the process and its derivatives up to order `highest`.
+
+    The k-th derivative is H Fᵏ x. The caller must have checked that the derivatives exist.
+    """
     dtype = tf.as_dtype(gpflow.default_float())
     rows, feedback = [lanes.constant(form.emission, dtype)], feedback_matrix(form, dtype)
     for _ in range(highest):
@@ -50,7 +53,7 @@ def with_derivatives(form: StateSpace, highest: int) -> StateSpace:
 
 
 class TimeScaled(NamedTuple):
-    """The process at time / factor."""
+    """The form of f(t / factor), where f is the process of another form."""
 
     form: StateSpace
     factor: tf.Tensor

@@ -33,15 +33,20 @@ _STRUCTURAL = (Sum, Product, Separable, SharedIndependent, *_MIXTURES, White, Co
 
 
 def outputs(kernel: Kernel) -> int:
+    """Return the number of outputs of a kernel."""
     if isinstance(kernel, LinearCoregionalization):
         return int(kernel.W.shape[0])
     return kernel.num_latent_gps if isinstance(kernel, MultioutputKernel) else 1
 
 
 class Factor(NamedTuple):
+    """A kernel within a larger one, with the columns of X that reach it."""
+
     kernel: Kernel
     given: Columns  # the columns of X that the kernel is called with, before its `active_dims`
-    latent: int | None = None  # If set, the factor only spreads this latent over the outputs.
+    # If this is set, the factor stands only for the weights by which a multi-output kernel spreads
+    # this latent process over its outputs.
+    latent: int | None = None
 
     def __call__(self, X: tf.Tensor, X2: tf.Tensor | None, full_cov: bool) -> tf.Tensor:
         X, X2 = (None if x is None else tf.gather(x, self.given, axis=-1) for x in (X, X2))
@@ -49,10 +54,11 @@ class Factor(NamedTuple):
 
     @property
     def kind(self) -> type | None:
-        """The class of a kernel that reads no column itself; None for one that does."""
+        """The kernel's class if it reads no column itself, like `Sum` or `White`, or else None."""
         return defining_class(self.kernel, _STRUCTURAL, len(self.given))
 
     def active(self) -> Columns:
+        """Return the columns of X that are left after the kernel's `active_dims`."""
         kernel, given = self.kernel, self.given
         try:
             columns = tuple(np.asarray(given, dtype=int)[kernel.active_dims].tolist())
@@ -73,6 +79,7 @@ class Factor(NamedTuple):
         return kind is not None and 0 in self.active()
 
     def children(self) -> list["Factor"]:
+        """Return the factors directly inside this one, each with the columns that it is given."""
         kernel, kind = self.kernel, self.kind
         if kind in (None, White, Constant) or self.latent is not None:
             return []
@@ -84,17 +91,18 @@ class Factor(NamedTuple):
         return [Factor(child, self.active()) for child in latents]
 
     def descendants(self) -> Iterator["Factor"]:
+        """Yield this factor and all the factors inside it."""
         yield self
         for child in self.children():
             yield from child.descendants()
 
     def reads(self) -> set[int]:
-        """The columns of X on which the covariance depends."""
+        """Return the columns of X on which the covariance depends."""
         leaves = (part for part in self.descendants() if part.kind is None)
         return {column for leaf in leaves for column in leaf.leaf_columns()}
 
     def leaf_columns(self) -> set[int]:
-        """Of a kernel that is not taken apart."""
+        """Return the columns of X that a kernel with no `children` depends on."""
         if isinstance(self.kernel, Sum | Product):
             declared = {x for part in self.kernel.kernels for x in Factor(part, self.given).reads()}
         elif defining_class(self.kernel, (Rotated,), len(self.given)):
@@ -107,7 +115,11 @@ class Factor(NamedTuple):
 
 
 def expand(factor: Factor) -> list[tuple[Factor | Regime, ...]]:
-    """A sum of products equal to the factor, multiplied out no further than it has to be."""
+    """Return the factor as a sum of products, with one tuple for each product.
+
+    A part that reads only time, or only space, is left whole unless it holds a `White`, a
+    multi-output kernel or a `ChangePoints` over time.
+    """
     if factor.changes_in_time:
         return _expand_regimes(factor)
     kind, columns = factor.kind, factor.reads()
@@ -156,6 +168,7 @@ def _expand_regimes(factor: Factor) -> list[tuple[Factor | Regime, ...]]:
 
 
 def _check_leaf(factor: Factor, columns: set[int]) -> None:
+    """Raise an error unless a kernel that cannot be split suits a Markov model."""
     kernel, name = factor.kernel, type(factor.kernel).__name__
     if 0 in columns:
         convert.state_space.converter(kernel, len(factor.given))

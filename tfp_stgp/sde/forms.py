@@ -1,7 +1,8 @@
 """State-space forms of processes over time.
 
-Each is a named tuple of tensors and constants, so compiled code is cached by its structure. The
-tensors of these forms may all have one more axis, last, which gives each lane its own parameters.
+Each form is a named tuple of tensors and constants, so compiled code is cached by its structure.
+Matrices have their batch axis last, as in `linalg/lanes.py`, which calls its entries *lanes*. A
+form's own tensors may all have that extra axis too, to give each lane its own parameters.
 """
 
 import functools
@@ -18,12 +19,15 @@ from tfp_stgp.foundations.conversion import as_tensor, float_type, is_live
 from tfp_stgp.linalg import lanes
 from tfp_stgp.linalg.exponential import exponential, taylor_table
 
-# exp(-x) is zero in any precision by here, and powers of x are still finite.
+# At this x, exp(-x) is zero in any precision, and powers of x are still finite.
 _MAX_DECAY_EXPONENT = 800.0
 
 
 class Transition(NamedTuple):
-    """x(t + gap) = matrix x(t) + N(0, noise). Both are [d, d, gaps], or [d, d, 1] if constant."""
+    """The step x(t + gap) = matrix x(t) + N(0, noise), over each of T gaps.
+
+    Both arrays are [d, d, T], or [d, d, 1] if they do not depend on the gap.
+    """
 
     matrix: tf.Tensor
     noise: tf.Tensor
@@ -34,31 +38,33 @@ class StateSpace(Protocol):
 
     @property
     def emission(self) -> np.ndarray | tf.Tensor:
-        """[outputs, d]. An array, where it is constant, lets the engines skip its zeros."""
+        """The emission matrix [outputs, d]. If it is a NumPy array, the engines skip its zeros."""
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        """The prior covariance of the state: [d, d, T], or [d, d, 1] if it is constant.
+        """Return the prior covariance of the state, [d, d, T], or [d, d, 1] if it is constant.
 
-        :param times: [T], in float64.
+        :param times: the times [T], in float64.
         """
 
     def transition(self, gaps: tf.Tensor) -> Transition:
-        """The `matrix` and `noise` [d, d, T] of the step over each gap.
+        """Return the `matrix` and `noise` [d, d, T] of the step over each gap.
 
-        :param gaps: [T], from 0 up.
+        :param gaps: the time differences [T], none of which is negative.
         """
 
 
 def size(form: StateSpace) -> int:
+    """Return the size d of the form's state."""
     return int(form.emission.shape[1])
 
 
 def output_covariance(form: StateSpace, times: tf.Tensor) -> tf.Tensor:
-    """The prior covariance of the outputs: [outputs, outputs, times or 1]."""
+    """Return the prior covariance of the outputs, as [outputs, outputs, times or 1]."""
     return lanes.sandwich(form.emission, form.covariance(times))
 
 
 def _matern_drift(order: int) -> np.ndarray:
+    """Return the feedback matrix F at unit rate, which is the companion matrix of (s + 1)^order."""
     drift = np.eye(order, k=1)
     drift[-1] = -scipy.special.comb(order, np.arange(order))
     return drift
@@ -66,7 +72,11 @@ def _matern_drift(order: int) -> np.ndarray:
 
 @functools.cache
 def _matern_series(order: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Coefficients in x of exp(x) A and of exp(2x) A P A', where P is the stationary covariance."""
+    """Return the coefficients, as polynomials in x, of exp(x) A and of exp(2x) A P A'.
+
+    Here A = exp(x F) is the transition, and P is the stationary covariance at unit variance. Both
+    series are finite, because F + I is nilpotent.
+    """
     feedback = _matern_drift(order)
     covariance = scipy.linalg.solve_continuous_lyapunov(feedback, -np.diag(np.eye(order)[-1]))
     covariance = (covariance + covariance.T) / (2 * covariance[0, 0])
@@ -79,9 +89,10 @@ def _matern_series(order: int) -> tuple[list[np.ndarray], list[np.ndarray]]:
 
 
 class MaternForm(NamedTuple):
-    """Matérn of smoothness `order` - 1/2.
+    """The Matérn process of smoothness ν = `order` - 1/2 (Hartikainen and Särkkä, 2010).
 
-    The state holds derivatives with respect to rate × time, so it is of order one at any rate.
+    The rate is √(2ν) / lengthscale. The state holds derivatives with respect to rate × time, so its
+    entries are of similar size at any rate.
     """
 
     order: int
@@ -94,12 +105,12 @@ class MaternForm(NamedTuple):
 
     @property
     def drift(self) -> np.ndarray:
-        """The F of dx = F x d(rate × time) + noise."""
+        """The matrix F of dx = F x d(rate × time) + noise."""
         return _matern_drift(self.order)
 
     @property
     def diffusion(self) -> float:
-        """The intensity of that noise at unit variance. It drives the last entry alone."""
+        """The intensity of the noise at unit variance. It drives only the state's last entry."""
         return float(-2 * (self.drift @ _matern_series(self.order)[1][0])[-1, -1])
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
@@ -119,6 +130,8 @@ class MaternForm(NamedTuple):
 
 
 class Constant(NamedTuple):
+    """A random constant, whose state never changes."""
+
     variance: tf.Tensor
 
     @property
@@ -133,7 +146,10 @@ class Constant(NamedTuple):
 
 
 class Stationary(NamedTuple):
-    """Any stationary linear SDE. See `stationary`."""
+    """Any stationary linear SDE, as the function `stationary` builds it.
+
+    `rate` and `table` stand for the feedback matrix, as `taylor_table` returns them.
+    """
 
     rate: tf.Tensor
     table: tf.Tensor
@@ -154,11 +170,11 @@ class Stationary(NamedTuple):
 
 
 def stationary(feedback: Any, covariance: Any, emission: Any) -> StateSpace:
-    """The form of the kernel k(τ) = emission exp(τ feedback) covariance emission', for τ >= 0.
+    """Return the form of the kernel k(τ) = emission exp(τ feedback) covariance emission', τ >= 0.
 
     :param feedback: [d, d], the F of dx = F x dt + noise.
     :param covariance: [d, d], the stationary covariance of x.
-    :param emission: [outputs, d].
+    :param emission: [outputs, d], the H of f = H x.
     """
     given = {"feedback": feedback, "covariance": covariance, "emission": emission}
     dtype = (
@@ -175,18 +191,21 @@ def stationary(feedback: Any, covariance: Any, emission: Any) -> StateSpace:
 
 
 def kron_diagonal(pattern: Any, values: tf.Tensor) -> tf.Tensor:
-    """pattern ⊗ diag(values), for a pattern [2, 2] and values [n, lanes]."""
+    """Return pattern ⊗ diag(values), for a pattern [2, 2] and values [n, lanes]."""
     matrix = np.kron(pattern, np.eye(values.shape[0]))
     return lanes.constant(matrix, values.dtype) * tf.concat([values, values], 0)
 
 
 def _with_lane_axis(values: tf.Tensor) -> tf.Tensor:
-    """[n, lanes]."""
+    """Reshape values [n] or [n, lanes] to [n, lanes]."""
     return tf.reshape(values, [values.shape[0], -1])
 
 
 class Rotations(NamedTuple):
-    """Σ variance exp(-decay τ) cos(frequency τ). The state is the cosine parts, then the sines."""
+    """The form of the kernel Σ variance exp(-decay τ) cos(frequency τ), a sum of n terms.
+
+    Each term is a rotating pair. The state holds the n cosine parts, and then the n sine parts.
+    """
 
     variances: tf.Tensor  # [n]
     frequencies: tf.Tensor  # [n], in radians
@@ -210,7 +229,7 @@ class Rotations(NamedTuple):
 
 
 class Emitting(NamedTuple):
-    """The state is that of another form, and the outputs read it with weights of their own."""
+    """The state of another form, with a different emission matrix."""
 
     form: StateSpace
     emission: tf.Tensor  # [outputs, d]
@@ -227,13 +246,15 @@ def _elapsed(times: tf.Tensor, origin: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
 
 
 def _powers(coefficients: np.ndarray, exponents: np.ndarray, x: tf.Tensor) -> tf.Tensor:
-    """coefficients × x^exponents, entry by entry, as [d, d, lanes]."""
+    """Return coefficients × x^exponents [d, d, lanes], with zero where an exponent is negative."""
     terms = [coefficients * (exponents == k) for k in range(max(exponents.max(), 1) + 1)]
     return lanes.polynomial([lanes.constant(term, x.dtype) for term in terms], x)
 
 
 def _integrator_transition(order: int, gaps: tf.Tensor) -> tf.Tensor:
-    """The step of a value and its derivatives, the last of which holds still."""
+    """Return the transition [d, d, T] of a value and its derivatives, of which the last
+    is fixed.
+    """
     row, column = np.indices((order, order))
     return _powers(1 / scipy.special.factorial(np.abs(column - row)), column - row, gaps)
 

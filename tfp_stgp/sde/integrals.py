@@ -55,7 +55,10 @@ def _has_wiener_part(form: Any) -> bool:
 
 
 def _wiener_noise(feedback: tf.Tensor, emission: tf.Tensor, diffusion: tf.Tensor) -> tf.Tensor:
-    """Return the noise between (state, integral) and integral, as coefficients of gap, gap², ..."""
+    """Return the Wiener parts' noise covariance between (state, integral) and the integral.
+
+    The result holds the coefficients of gap, gap², ..., as [powers, d + outputs, outputs].
+    """
     outputs, size = emission.shape
     drift = tf.pad(tf.concat([feedback, emission], 0), [(0, 0), (0, outputs)])
     response = [tf.eye(size + outputs, size, dtype=feedback.dtype)]
@@ -68,6 +71,7 @@ def _wiener_noise(feedback: tf.Tensor, emission: tf.Tensor, diffusion: tf.Tensor
 
 
 def _norm(matrix: tf.Tensor) -> tf.Tensor:
+    """Return the largest absolute entry as a constant, or 1 for a matrix of zeros."""
     norm = tf.stop_gradient(tf.reduce_max(tf.abs(matrix)))
     return tf.where(norm > 0, norm, tf.ones_like(norm))
 
@@ -76,8 +80,8 @@ class Integral(NamedTuple):
     """The integral of a form's outputs over a gap, given the state x at the start of the gap.
 
     With F the feedback, H the emission and P the stationary covariance, one matrix exponential of
-    [[0, 0, 0], [P H', F, 0], [0, H, 0]] holds every integral that is needed (Van Loan's method).
-    F is never inverted, so gaps far shorter than the lengthscale keep their digits.
+    [[0, 0, 0], [P H', F, 0], [0, H, 0]] holds every integral that is needed (Van Loan, 1978). F is
+    never inverted, so gaps far shorter than the lengthscale keep their digits.
     """
 
     rate: tf.Tensor
@@ -136,7 +140,7 @@ class Accumulating(NamedTuple):
 
     @property
     def added_size(self) -> int:
-        """How many entries the accumulators add to the state."""
+        """The number of entries that the accumulators add to the state."""
         return self.accumulators * int(self.form.emission.shape[0])
 
     @property
@@ -169,4 +173,5 @@ class Accumulating(NamedTuple):
 
 
 def _from_blocks(*quarters: tf.Tensor) -> tf.Tensor:
+    """Return the block matrix [[a, b], [c, d]] of four blocks a, b, c and d."""
     return tf.concat([tf.concat(quarters[:2], 1), tf.concat(quarters[2:], 1)], 0)

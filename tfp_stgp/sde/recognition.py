@@ -1,4 +1,4 @@
-"""Which known kernel a user's kernel is, and which columns it reads."""
+"""Finding which known kernel class a user's kernel behaves as, and which columns it reads."""
 
 import contextlib
 import contextvars
@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 @contextlib.contextmanager
 def caching_kernel_checks() -> Iterator[None]:
-    """Keep slow answers during one walk of a kernel, and no longer, since it may then change."""
+    """Cache the results of `cached_call` inside this context, and no longer, as kernels change."""
     token = _CACHE.set({})
     try:
         yield
@@ -38,6 +38,7 @@ def cached_call(question: Callable[..., T], kernel: Kernel, *arguments: Any) -> 
 
 
 def nearest_class(kernel: Kernel, known: Collection[type]) -> type | None:
+    """Return the first of the `known` classes in the kernel's method resolution order, or None."""
     return next((cls for cls in type(kernel).__mro__ if cls in known), None)
 
 
@@ -47,10 +48,10 @@ def defining_class(
     width: int | None = None,
     free: Collection[str] = (),
 ) -> type | None:
-    """The nearest known class of a kernel, if the kernel provably has that class's covariance.
+    """Return the kernel's `nearest_class` if it provably has that class's covariance, or None.
 
     :param width: the number of columns that it is called with; by default, the fewest possible.
-    :param free: see `behaves_as`.
+    :param free: attributes that it may override, because the caller reads them from the kernel.
     """
     base = nearest_class(kernel, known)
     if base is None or not overrides(kernel, base):
@@ -71,6 +72,7 @@ def _covariances(kernel: Kernel, X: tf.Tensor, X2: tf.Tensor) -> tuple[tf.Tensor
 
 
 def _least_width(kernel: Kernel) -> int:
+    """Return the fewest columns that X needs for all the `active_dims` within the kernel."""
     width = 1
     for part in (kernel, *kernel.submodules):
         dims = getattr(part, "active_dims", slice(None))
@@ -80,11 +82,15 @@ def _least_width(kernel: Kernel) -> int:
 
 
 def influential_columns(kernel: Kernel, width: int) -> set[int]:
-    """For a kernel that may ignore its `active_dims`, the columns that change its covariance."""
+    """Return the columns that affect a kernel that may ignore its `active_dims`.
+
+    For any other kernel the set is empty, since its `active_dims` can be trusted.
+    """
     return cached_call(_perturb_columns, kernel, width) if selects_own_columns(kernel) else set()
 
 
 def _perturb_columns(kernel: Kernel, width: int) -> set[int]:
+    """Return the columns in which an extreme value changes the covariance of three random rows."""
     X = np.random.default_rng(0).uniform(0.1, 0.9, [3, width]).astype(gpflow.default_float())
 
     def changes(column: int, value: float) -> bool:

@@ -27,21 +27,25 @@ def _multiply(
 
 
 class Loading(NamedTuple):
-    """For a term whose outputs each row weighs in its own way."""
+    """The form of a term whose outputs are multiplied by weights that differ from row to row."""
 
     form: Callable[[], StateSpace]
     weights: Callable[[tf.Tensor], tf.Tensor]  # X -> [N, outputs of the form], or [N, 1] for all
 
 
 class SeparableTerm(NamedTuple):
+    """One term of a kernel: a product of factors over time and factors over space."""
+
     component: int  # which summand of the user's kernel this came from
     time: tuple[Factor, ...]
     space: tuple[Factor, ...]
     mixing: tf.Tensor | None = None  # [outputs, 1]; None leaves the form's outputs as they are
     loading: Loading | None = None
-    windows: tuple[Window, ...] = ()  # of each component of a programme that averages this term
+    # the interval of each component, if a programme averages this term over time
+    windows: tuple[Window, ...] = ()
 
     def state_space(self) -> StateSpace:
+        """Return the state-space form of the term's part over time."""
         if self.loading:
             return self.loading.form()
         return convert.product(factor.kernel for factor in self.time)
@@ -54,26 +58,30 @@ class SeparableTerm(NamedTuple):
         return self._replace(loading=Loading(self.state_space, weights))
 
     def spatial(self, X: tf.Tensor, X2: tf.Tensor | None = None) -> tf.Tensor:
-        """The spatial covariance between whole rows of X, whose time is ignored."""
+        """Return the covariance over space [N, N2]. X and X2 have all their columns, time
+        included.
+        """
         return _multiply(self.space, X, X2, True)
 
     def spatial_variance(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the diagonal [N] of `spatial`."""
         return _multiply(self.space, X, None, False)
 
     @property
     def columns(self) -> list[int]:
+        """The columns of X that the factors over space read."""
         return sorted({column for factor in self.space for column in factor.reads()})
 
 
 class _ZeroTerm(SeparableTerm):
-    """Engines need a state, and one of zero variance changes nothing."""
+    """A term of zero variance, for a kernel that is all `White`, since the engines need a state."""
 
     def state_space(self) -> StateSpace:
         return forms.Constant(tf.zeros([], gpflow.default_float()))
 
 
 class Nugget(NamedTuple):
-    """A product with White in it: independent from row to row, even at one time and place."""
+    """A product that contains `White`, so that it is independent even between coincident rows."""
 
     component: int
     factors: tuple[Any, ...]  # called as a `Factor` is
@@ -81,13 +89,17 @@ class Nugget(NamedTuple):
 
 
 class Decomposition(NamedTuple):
+    """A kernel as a sum of separable terms and nuggets. `components` counts its summands."""
+
     terms: tuple[SeparableTerm, ...]
     nuggets: tuple[Nugget, ...]
     components: int
-    outputs: int  # of one chain: 1 where the columns of Y are independent, else all of them
+    # the outputs of one chain: 1 if the columns of Y are independent, and otherwise all
+    outputs: int
     correlated_nuggets: bool
     earliest: float  # the first time at which the process is defined
-    summands: tuple[Any, ...] = ()  # in place of the terms, for a solver that needs no state
+    # These replace the terms for a solver that needs no state-space form.
+    summands: tuple[Any, ...] = ()
     has_change_points: bool = False
 
     @property
@@ -97,15 +109,16 @@ class Decomposition(NamedTuple):
 
     @property
     def loaded(self) -> bool:
+        """Whether any term has a `Loading`."""
         return any(term.loading for term in self.terms)
 
     @property
     def windows(self) -> tuple[Window, ...]:
-        """Return those of a programme with averages over time, or none."""
+        """The intervals of a programme's components if it averages over time, or else ()."""
         return max(term.windows for term in self.terms) if self.terms else ()
 
     def nugget_covariance(self, X: tf.Tensor, components: Sequence[int] | None = None) -> tf.Tensor:
-        """[N, outputs, outputs]: the White terms, of all components or of the given ones."""
+        """Return the covariance [N, outputs, outputs] of the nuggets of some or all components."""
         result = tf.zeros([tf.shape(X)[0], self.outputs, self.outputs], X.dtype)
         for component, factors, mixing in self.nuggets:
             if components is None or component in components:
@@ -113,6 +126,7 @@ class Decomposition(NamedTuple):
         return result
 
     def require_defined_at(self, times: tf.Tensor) -> None:
+        """Raise an error if any of the times is before the origin of a Wiener process."""
         if self.earliest == -np.inf:
             return
         message = (
@@ -149,11 +163,13 @@ def count_outputs(kernel: Kernel, width: int) -> int:
 def decompose(
     kernel: Kernel, width: int, columns: int = 1, together: bool = False, given: Columns = ()
 ) -> Decomposition:
-    """Split a kernel, or raise an error that says why it cannot be split.
+    """Split a kernel into separable terms, or raise an error that says why it cannot be split.
 
     :param width: the number of columns of X.
-    :param columns: of Y. A kernel with one output gives each its own independent draw.
-    :param together: puts all columns in one chain even if the kernel does not couple them.
+    :param columns: the number of columns of Y. A kernel with one output gives each its own
+        independent draw.
+    :param together: whether to put all the columns in one chain even if the kernel does not couple
+        them.
     :param given: the columns of X that the kernel is called with, if not all of them in order.
     """
     given = given or tuple(range(width))
@@ -213,7 +229,7 @@ def decompose(
 
 
 def _multioutput_factor(factors: Sequence[Factor]) -> Factor | None:
-    """The factor of a product that tells the outputs apart."""
+    """Return the one factor of a product that distinguishes the outputs, or None."""
     couplings = [
         factor for factor in factors if factor.latent is not None or outputs(factor.kernel) > 1
     ]
@@ -226,7 +242,10 @@ def _multioutput_factor(factors: Sequence[Factor]) -> Factor | None:
 
 
 def _mixing_vectors(coupling: Factor | None, size: int, white: bool) -> list[tf.Tensor | None]:
-    """One for each independent copy of a product."""
+    """Return the weights [size, 1] on the outputs of each independent copy of a product.
+
+    None means that the state-space form's own outputs are used as they are.
+    """
     if coupling is None and size == 1 and not white:
         return [None]
     units = tf.split(tf.eye(size, dtype=gpflow.default_float()), size, axis=1)

@@ -1,4 +1,4 @@
-"""The interval of time over which each row of a programme averages."""
+"""The interval of time over which each row of a `Programme` averages its process."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ import tensorflow as tf
 class Window(NamedTuple):
     """The interval of one component. The default is the instant in column 0."""
 
-    width: float = 0.0  # of an interval that is centred on column 0
-    end_column: int = 0  # of an interval that starts at column 0
+    width: float = 0.0  # the width of an interval that is centred on column 0
+    end_column: int = 0  # the column that ends an interval which starts at column 0
 
 
 def intervals(windows: tuple[Window, ...], X: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
