@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import assert_close
 
+from tfp_stgp.foundations.tracing import compiled
 from tfp_stgp.linalg import factor, lanes
 from tfp_stgp.linalg.grouped import grouped_matmul, tile
 
@@ -13,7 +14,7 @@ def in_lanes(x):
     return lanes.lanes_last(tf.constant(x))
 
 
-@pytest.mark.parametrize(("size", "count"), [(1, 3), (3, 2), (7, 1), (51, 1), (30, 2)])
+@pytest.mark.parametrize(("size", "count"), [(1, 3), (3, 2), (7, 1), (30, 1), (51, 1), (30, 2)])
 def test_cholesky_equals_numpy(size, count):
     root = np.random.default_rng(0).normal(size=(count, size, size + 2))
     matrix = root @ root.transpose(0, 2, 1)
@@ -21,6 +22,28 @@ def test_cholesky_equals_numpy(size, count):
     assert_close(lanes.lanes_first(found.factor), np.linalg.cholesky(matrix), 1e-12)
     assert_close(lanes.lanes_first(found.inverse), np.linalg.inv(np.linalg.cholesky(matrix)), 1e-11)
     assert_close(found.log_determinant, np.linalg.slogdet(matrix)[1], 1e-12)
+
+
+def test_cholesky_by_rows_has_the_right_gradient_and_flags_indefinite_matrices_under_xla():
+    root = np.random.default_rng(0).normal(size=(14, 20))
+    matrix, weights = tf.constant(root @ root.T), np.cos(np.arange(196.0)).reshape(14, 14)
+
+    @compiled
+    def ours(matrix):
+        found = factor.cholesky(lanes.symmetrise(matrix[..., None]))
+        both = (found.factor + found.inverse)[..., 0]
+        return tf.reduce_sum(weights * both) + found.log_determinant[0]
+
+    def reference(matrix):
+        lower = tf.linalg.cholesky(matrix)
+        return tf.reduce_sum(weights * (lower + tf.linalg.inv(lower))) + tf.linalg.logdet(matrix)
+
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(matrix)
+        found, expected = ours(matrix), reference(matrix)
+    assert_close(found, expected, 1e-12)
+    assert_close(tape.gradient(found, matrix), tape.gradient(expected, matrix), 1e-11)
+    assert np.isnan(ours(matrix - np.linalg.eigvalsh(matrix)[:2].mean() * np.eye(14)))
 
 
 @pytest.mark.parametrize("size", [2, 3, 6])

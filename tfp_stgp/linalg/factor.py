@@ -14,7 +14,9 @@ from . import lanes
 from .lanes import matmul
 
 _UNROLL = 3
-_LARGEST_ELIMINATION = 24  # Above this, halves joined by matrix products are faster.
+# Above these sizes, with many lanes and with one, halves joined by matrix products are faster.
+_LARGEST_ELIMINATION, _LARGEST_BY_ROWS = 24, 36
+_SMALLEST_BY_ROWS = 13
 
 
 class Cholesky(NamedTuple):
@@ -43,8 +45,41 @@ def _pick(x: tf.Tensor, index: Any, axis: int) -> tf.Tensor:
 def cholesky(matrix: tf.Tensor) -> Cholesky:
     """The lower Cholesky factor and its inverse."""
     size = matrix.shape[0]
+    if matrix.shape[2] == 1 and _SMALLEST_BY_ROWS <= size <= _LARGEST_BY_ROWS:
+        return _cholesky_by_rows(matrix)
     if size > _LARGEST_ELIMINATION:
         return _cholesky_by_halves(matrix)
+    return _cholesky_by_elimination(matrix)
+
+
+def _cholesky_by_rows(matrix: tf.Tensor) -> Cholesky:
+    """Factor a matrix that has one lane, with one matrix-vector product for each row.
+
+    Row i of [L' | L⁻¹] is row i of [matrix | I], less the earlier rows times column i of L'. XLA
+    runs such a product several times as fast as the rank-one update of an elimination.
+    """
+    size, dtype = matrix.shape[0], matrix.dtype
+    augmented = tf.concat([tf.squeeze(matrix, 2), tf.eye(size, dtype=dtype)], 1)
+
+    def add_row(index: tf.Tensor, rows: tf.TensorArray) -> tuple[tf.TensorArray]:
+        earlier = rows.stack()  # The rows that are not yet written are zero.
+        column = tf.gather(earlier, index, axis=1)
+        row = tf.gather(augmented, index) - tf.linalg.matvec(earlier, column, transpose_a=True)
+        return (rows.write(index, row * tf.math.rsqrt(tf.gather(row, index))),)
+
+    (rows,) = _each_pivot(size, add_row, tf.TensorArray(dtype, size, element_shape=[2 * size]))
+    upper, inverse = tf.split(tf.ensure_shape(rows.stack(), augmented.shape), 2, 1)
+    diagonal = tf.reduce_sum(upper * tf.eye(size, dtype=dtype), 0)
+    return Cholesky(
+        tf.expand_dims(tf.transpose(upper) * np.tri(size), 2),
+        tf.expand_dims(inverse, 2),
+        2 * tf.reduce_sum(tf.math.log(diagonal), keepdims=True),
+    )
+
+
+def _cholesky_by_elimination(matrix: tf.Tensor) -> Cholesky:
+    """Factor the matrices of all lanes together, with one rank-one update for each pivot."""
+    size = matrix.shape[0]
     row = np.arange(size, dtype="int32")[:, None, None]
     column = np.arange(size, dtype="int32")[:, None]
     zero = tf.zeros([], matrix.dtype)
