@@ -12,7 +12,7 @@ from tfp_stgp.files.reading.options import Options, listed
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.files.writing import replace_file
 from tfp_stgp.foundations.wording import counted
-from tfp_stgp.tables.data.cells import beside, read_questions, read_rows
+from tfp_stgp.tables.data.cells import beside, read_query_rows, read_rows
 from tfp_stgp.tables.data.durations import future, period_length
 from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.data.varying import read_varying
@@ -164,7 +164,7 @@ def sample(options: Namespace) -> None:
     table = schema.open(options.file, **_reading(options))
     draws = model.sample(table, options.num_samples, seed=options.seed)
     columns = {f"sample_{1 + i}": values for i, values in enumerate(draws)}
-    rows = read_questions(table, schema, "the row has no draws").frame(table, schema)
+    rows = read_query_rows(table, schema, "the row has no draws").frame(table, schema)
     write_table(beside(rows, columns), options.out)
 
 

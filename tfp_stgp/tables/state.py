@@ -12,7 +12,7 @@ from tfp_stgp.files.reading.table import Table
 from tfp_stgp.models.vecchia import VecchiaModel
 from tfp_stgp.training import History
 
-from .data.cells import Questions, read_questions
+from .data.cells import QueryRows, read_query_rows
 from .data.design import Design
 from .data.scaling import Scaling
 from .data.schema import Rows, Schema
@@ -175,11 +175,11 @@ class TableState:
         :param table: rows with the model's columns, except the target.
         :param reading: the options of `read_table`.
         """
-        asked = self._questions(table, "the row's X holds NaN", reading)[1]
+        asked = self._query_rows(table, "the row's X holds NaN", reading)[1]
         return np.asarray(self.scaling.inputs(asked.inputs))
 
-    def _questions(self, table: Any, fate: str, reading: Any) -> tuple[Table, Questions]:
+    def _query_rows(self, table: Any, fate: str, reading: Any) -> tuple[Table, QueryRows]:
         """Open a table, and read the rows to predict. `fate` says what an incomplete row gets."""
         opened = self._columns.open(table, **reading)
         self.sampling_design.require_near(opened)
-        return opened, read_questions(opened, self._columns, fate)
+        return opened, read_query_rows(opened, self._columns, fate)

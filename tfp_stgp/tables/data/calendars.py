@@ -52,7 +52,7 @@ _MONTHLY: list[list[DayRule]] = [
 ]
 
 
-def _in_turn(days: pd.DatetimeIndex, months: int, last: np.datetime64) -> np.ndarray:
+def _in_sampled_months(days: pd.DatetimeIndex, months: int, last: np.datetime64) -> np.ndarray:
     """Which days are a whole number of steps of `months` from the month of `last`."""
     apart = (days.values.astype("M8[M]") - last.astype("M8[M]")).astype(int)
     return np.asarray(apart % max(months, 1) == 0)
@@ -73,7 +73,9 @@ class Calendar(NamedTuple):
         return len(self.rules) * len(self.clocks)
 
     def _times(self, days: pd.DatetimeIndex, last: np.datetime64) -> np.ndarray:
-        chosen = np.any([rule(days) for rule in self.rules], 0) & _in_turn(days, self.months, last)
+        chosen = np.any([rule(days) for rule in self.rules], 0) & _in_sampled_months(
+            days, self.months, last
+        )
         return np.ravel(days[chosen].to_numpy("M8[us]")[:, None] + self.clocks)
 
     def between(self, first: np.datetime64, last: np.datetime64) -> np.ndarray:
@@ -111,7 +113,7 @@ def _candidates(dates: np.ndarray, clocks: np.ndarray) -> Iterator[tuple[float, 
     gaps = np.diff(np.unique(dates.astype("M8[M]"))).astype(int)
     if len(gaps):
         months = int(np.quantile(gaps, 0.5, method="lower"))
-        turn = _in_turn(days, months, dates[-1])
+        turn = _in_sampled_months(days, months, dates[-1])
         for index, family in enumerate(_MONTHLY):
             if rules := _monthly_rules(family, days[turn], seen[turn]):
                 yield len(rules) - 1.1 + 0.2 * index, Calendar(rules, months, clocks)
@@ -142,10 +144,10 @@ def calendar_of(wall: np.ndarray, instants: np.ndarray, gap: np.timedelta64) -> 
         return None
     clocks, counts = np.unique(wall - wall.astype("M8[D]"), return_counts=True)
     clocks, best = clocks[3 * counts >= len(dates)], None
-    for handicap, calendar in _candidates(dates, clocks) if len(clocks) else ():
+    for penalty, calendar in _candidates(dates, clocks) if len(clocks) else ():
         expected = calendar.between(wall[0], wall[-1])
         hits = np.count_nonzero(np.isin(wall, expected))
-        unexplained = len(wall) + len(expected) - 2 * hits + handicap * len(clocks)
+        unexplained = len(wall) + len(expected) - 2 * hits + penalty * len(clocks)
         if hits >= 0.85 * len(wall) and 2 * hits > len(expected) and unexplained < least:
             least, best = unexplained, calendar
     return best

@@ -169,7 +169,7 @@ def read_inputs(table: Table, columns: Schema, times: np.ndarray | None = None) 
     return inputs
 
 
-def complete(
+def complete_rows(
     table: Table, columns: Schema, inputs: np.ndarray, fate: str, among: Any = True
 ) -> np.ndarray:
     """Which of some rows have every input. The others get a warning."""
@@ -185,7 +185,7 @@ def complete(
     return np.asarray(among & ~np.isnan(inputs).any(1))
 
 
-class Questions(NamedTuple):
+class QueryRows(NamedTuple):
     """The rows of a table at which a model is asked, each repeated for any several targets."""
 
     inputs: np.ndarray
@@ -200,14 +200,14 @@ class Questions(NamedTuple):
         return beside(table.frame().iloc[self.origins], {TARGET: names})
 
 
-def read_questions(table: Table, columns: Schema, fate: str) -> Questions:
+def read_query_rows(table: Table, columns: Schema, fate: str) -> QueryRows:
     """Return the rows to predict. A warning tells the `fate` of those that lack an input."""
     inputs, origins = read_inputs(table, columns), np.arange(len(table))
-    is_whole = complete(table, columns, inputs, fate)
+    is_whole = complete_rows(table, columns, inputs, fate)
     if not _names_targets(table, columns):
         inputs = columns.for_each_target(inputs)
         origins = np.repeat(origins, len(columns.target_columns))
-    return Questions(inputs, is_whole[origins], origins)
+    return QueryRows(inputs, is_whole[origins], origins)
 
 
 def _reading_columns(table: Table, columns: Schema) -> dict[int, str]:
@@ -268,7 +268,7 @@ def locate_rows(table: Table, columns: Schema, family: Family) -> tuple[Rows, np
         family.require_possible(table.column(name), readings)
         _require_sizes_fit(table, columns, name, readings, inputs[:, -1])
     is_read = ~np.isnan(values)
-    whole = complete(table, columns, inputs, "the row is left out", is_read.any(1))
+    whole = complete_rows(table, columns, inputs, "the row is left out", is_read.any(1))
     if not whole.any():
         needed = [*columns.input_columns[not columns.has_time :], " or ".join(names.values())]
         raise ValueError(f"{table.name} has no row with a value in each of {needed}.")

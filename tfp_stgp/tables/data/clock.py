@@ -23,7 +23,7 @@ def _offsets(columns: Schema, seconds: np.ndarray) -> np.ndarray:
     return np.asarray((local.tz_localize(None) - local.tz_convert(None)).total_seconds())
 
 
-def _changes(columns: Schema, times: np.ndarray) -> np.ndarray:
+def _clock_changes(columns: Schema, times: np.ndarray) -> np.ndarray:
     """`Scaling.clock`, with offsets from that of the first time."""
     reach = _YEARS_AROUND * 366
     days = DAY * np.arange(times.min() // DAY - reach, times.max() // DAY + reach)
@@ -40,11 +40,11 @@ def local_days(scaling: Scaling, times: np.ndarray) -> LocalDays:
     first = start + _offsets(columns, start) if columns.zone else start
     if not columns.zone or scaling.clock is not None:  # X's time follows the local clock already.
         return LocalDays(np.zeros(0), first / DAY)
-    instants, offsets = _changes(columns, np.append(start, start + DAY * times.max()))
+    instants, offsets = _clock_changes(columns, np.append(start, start + DAY * times.max()))
     return LocalDays((instants[1:] - start) / DAY, (first + offsets) / DAY)
 
 
-def _misfit(days: np.ndarray, anomalies: np.ndarray, period: float) -> float:
+def _seasonal_residual_squares(days: np.ndarray, anomalies: np.ndarray, period: float) -> float:
     angles = np.outer(days, 2 * np.pi / period * np.arange(1, _HARMONICS + 1))
     design = np.hstack([np.cos(angles), np.sin(angles)])
     return float(np.sum((design @ np.linalg.lstsq(design, anomalies, 1e-8)[0] - anomalies) ** 2))
@@ -74,7 +74,7 @@ def choose_clock(
     daily = bool(periods) and min(periods) <= 7
     if not columns.zone or clock == "sun" or not (daily or clock == "local"):
         return scaling, ""
-    local = dataclasses.replace(scaling, clock=_changes(columns, rows.inputs[:, 0]))
+    local = dataclasses.replace(scaling, clock=_clock_changes(columns, rows.inputs[:, 0]))
     if local.clock is None or local.clock.shape[1] == 1:
         return scaling, ""
     if clock == "local":
@@ -88,6 +88,8 @@ def choose_clock(
         )
     anomalies = values - pd.Series(values).groupby(by_sun // 1).transform("mean").to_numpy()
     period = min(1, *periods)
-    if _misfit(by_sun, anomalies, period) < _misfit(by_clock, anomalies, period):
+    if _seasonal_residual_squares(by_sun, anomalies, period) < _seasonal_residual_squares(
+        by_clock, anomalies, period
+    ):
         return scaling, "the sun's, which fits better than the local one"
     return local, "local, which fits better than the sun's"

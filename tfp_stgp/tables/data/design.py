@@ -15,7 +15,7 @@ from tfp_stgp.files.reading.table import Table
 from tfp_stgp.foundations.wording import counted
 from tfp_stgp.inference.data.timeline import distinct_places
 
-from .cells import complete, read_inputs, read_time
+from .cells import complete_rows, read_inputs, read_time
 from .durations import MOST_STEPS, Duration, future, usual_step, usual_step_within
 from .places import is_georeferenced, require_near
 from .schema import Schema
@@ -175,7 +175,7 @@ class Design:
             table = Table.of(places, columns.input_columns[1:], missing=columns.missing)
             stations = read_inputs(columns.place(table), columns, np.zeros(len(table)))
             self.require_near(table)
-            stations = stations[complete(table, columns, stations, "the place is left out")]
+            stations = stations[complete_rows(table, columns, stations, "the place is left out")]
             columns = columns.with_groups_of(table)
         elif varying := self.varying():
             raise ValueError(
@@ -192,8 +192,8 @@ class Design:
                 break
         if not 0 < count <= MOST_STEPS:
             raise ValueError(
-                f"The forecast would have {count:,} rows, and it takes 1 to {MOST_STEPS:,}. Change "
-                "the horizon, the step or the places."
+                f"The forecast would have {count:,} rows, but must have 1 to {MOST_STEPS:,}. "
+                "Change the horizon, the step or the places."
             )
         inputs = np.repeat(stations, np.array([len(times) for times in futures])[index], 0)
         inputs[:, 0] = np.concatenate([futures[i] for i in index])

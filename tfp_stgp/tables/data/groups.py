@@ -69,6 +69,6 @@ def require_few(groups: dict[str, Labels]) -> None:
         name = max(groups, key=lambda x: len(groups[x]))
         raise ValueError(
             f"The covariates have {count:,} groups, {len(groups[name]):,} of them in {name!r}, and "
-            f"a model takes {MOST_GROUPS:,}. Merge the rare ones or, if they are places, give "
+            f"the limit is {MOST_GROUPS:,}. Merge the rare ones or, if they are places, give "
             "their coordinates as `space`."
         )

@@ -66,10 +66,10 @@ def _of_table(source: Any) -> HolidayList:
     times = table.times("date", True)
     if not times.dated:
         raise ValueError("The column date of `holidays` must hold dates, such as 2024-12-25.")
-    table.column("date").refuse(np.isnan(times.values), "is no date. Give the holiday's date.")
+    table.column("date").refuse(np.isnan(times.values), "is not a date. Give the holiday's date.")
     names = table.column("name").labels(as_written=True).to_pylist()
     unnamed = np.array([not name for name in names], bool)
-    table.column("name").refuse(unnamed, "is no name. Give the holiday's name.")
+    table.column("name").refuse(unnamed, "is not a name. Give the holiday's name.")
     return HolidayList.of(times.shown().tz_localize(None).to_numpy(), names)
 
 
@@ -100,7 +100,7 @@ def read_holidays(source: Any, columns: Schema, times: np.ndarray) -> HolidayLis
         found = _of_table(source)
     if len(found.names) > _MOST_NAMES:
         raise ValueError(
-            f"`holidays` has {len(found.names):,} names, and a model takes {_MOST_NAMES}. Give a "
+            f"`holidays` has {len(found.names):,} names, and the limit is {_MOST_NAMES}. Give a "
             "holiday the same name in every year."
         )
     return found

@@ -249,17 +249,17 @@ class Schema:
         private = {"habits": habits, "needed": needed if target else None}
         table = Table.of(source, wanted, **(first | options), **private)
         where = {} if "where" in options else dict(self.where)
-        _keep_as_before(table, where)
+        _apply_first_filter(table, where)
         if not table.stacked:
             table.reshape({}, list(filter(table.has, self.wide)), None)
         names = list(dict(self.stations))
         if names and table.has(names[0]) and not any(map(table.has, names[1:])):
             table.reshape({}, None, pd.DataFrame(dict(self.stations)))
-        _keep_as_before(table, where)
+        _apply_first_filter(table, where)
         return self.place(table)
 
 
-def _keep_as_before(table: Table, where: Mapping[str, tuple[str, ...]]) -> None:
+def _apply_first_filter(table: Table, where: Mapping[str, tuple[str, ...]]) -> None:
     """A table that has none of the values is meant as it is."""
     for name in filter(table.has, where):
         held = table.column(name).labels(as_written=True).drop_null().unique().to_pylist()

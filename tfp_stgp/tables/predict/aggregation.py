@@ -9,7 +9,7 @@ import pandas as pd
 from tfp_stgp.files.reading.options import listed
 from tfp_stgp.files.reading.table import Table
 
-from ..data.cells import Questions, aligned, beside, read_questions
+from ..data.cells import QueryRows, aligned, beside, read_query_rows
 from ..data.groups import named
 from ..data.scaling import Scaling
 from ..data.schema import TARGET, Schema
@@ -45,7 +45,7 @@ def _is_the_time(table: Table, columns: Schema, name: Any) -> bool:
     return table.name_of(name) == columns.time and not columns.time_parts
 
 
-def _keys(table: Table, columns: Schema, asked: Questions, by: Any) -> pd.DataFrame:
+def _keys(table: Table, columns: Schema, asked: QueryRows, by: Any) -> pd.DataFrame:
     """Return the columns that tell the groups apart. Different targets are never added up."""
     keys: dict[Any, Any] = {}
     if isinstance(by, pd.Series) and len(by) == len(table):  # It holds each row's group.
@@ -85,11 +85,11 @@ def aggregate(
     if how not in ("sum", "mean"):
         raise ValueError(f"`how` must be 'sum' or 'mean', but it is {how!r}.")
     columns = scaling.columns
-    asked = read_questions(table, columns, f"the row is left out of its {how}")
+    asked = read_query_rows(table, columns, f"the row is left out of its {how}")
     if not asked.is_whole.any():
         needed = columns.input_columns[not columns.has_time :]
         raise ValueError(f"{table.name} has no row with a value in each of {needed}.")
-    asked = Questions(*(x[asked.is_whole] for x in asked))
+    asked = QueryRows(*(x[asked.is_whole] for x in asked))
     keys, weights = _keys(table, columns, asked, by), _weights(table, weights)[asked.origins]
     groups = _groups(keys)
     firsts = [cells[0] for cells in groups]

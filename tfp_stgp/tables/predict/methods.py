@@ -82,7 +82,7 @@ class PredictionMethods(TableState, MapMethods):
         """
         require_level(level)
         _require_limit(above)
-        table, asked = self._questions(table, "the row has no prediction", reading)
+        table, asked = self._query_rows(table, "the row has no prediction", reading)
         inputs, whole = asked.inputs, asked.is_whole
         names: tuple[str, ...] = _RESULTS if above is None else (*_RESULTS, "p_above")
         names += tuple(_quantile_columns(quantiles))
@@ -130,7 +130,7 @@ class PredictionMethods(TableState, MapMethods):
         :returns: [num_samples, rows], for the rows that `predict` gives, in the target's units.
         """
         require_count(num_samples, "num_samples", least=1)
-        inputs, whole, _ = self._questions(table, "the row has no draws", reading)[1]
+        inputs, whole, _ = self._query_rows(table, "the row has no draws", reading)[1]
         draws = np.full([num_samples, len(whole)], np.nan)
         if whole.any():
             self.sampling_design.warn_of_far_times(inputs[whole])

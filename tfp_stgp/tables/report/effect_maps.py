@@ -15,7 +15,7 @@ import tensorflow as tf
 
 from tfp_stgp.files.reading.options import listed
 
-from ..data.cells import beside, read_questions
+from ..data.cells import beside, read_query_rows
 from ..data.design import Design
 from ..data.durations import period_length
 from ..data.scaling import Scaling
@@ -221,7 +221,7 @@ class EffectMap(MapMethods):
         if not self._needs_time:
             columns = dataclasses.replace(columns, has_time=False, time_parts=())
         table = columns.open(table, **options)
-        asked = read_questions(table, columns, "the row has no effect")
+        asked = read_query_rows(table, columns, "the row has no effect")
         found = self.predict_at_inputs(asked.inputs[asked.is_whole], level)
         results = pd.DataFrame(found, np.flatnonzero(asked.is_whole)).reindex(
             range(len(asked.inputs))

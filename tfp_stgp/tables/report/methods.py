@@ -87,7 +87,7 @@ class ReportMethods(TableState):
         """
         inputs, whole = self.rows.inputs, np.ones(len(self.rows.values), bool)
         if table is not None:
-            inputs, whole, _ = self._questions(table, "the row has no components", reading)[1]
+            inputs, whole, _ = self._query_rows(table, "the row has no components", reading)[1]
         parts = self.components_at_inputs(inputs[whole] if whole.any() else self.rows.inputs[:1])
         return as_table(parts, self._columns, inputs, whole)
 
