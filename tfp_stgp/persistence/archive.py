@@ -1,4 +1,4 @@
-"""The file of arrays."""
+"""Reading the `.npz` file of a saved model's arrays, with checks against edited files."""
 
 import hashlib
 import math
@@ -21,7 +21,7 @@ def digest_of(file: BufferedReader) -> str:
 
 
 def read_arrays(file: BufferedReader, declared_bytes: int | None) -> dict[str, np.ndarray]:
-    """Each size is checked before memory is set aside for it."""
+    """Return the arrays by name. Each size is checked before memory is allocated for it."""
     # A save never compresses, so the file's own size is a limit that no manifest can raise.
     limit = os.fstat(file.fileno()).st_size
     if declared_bytes is not None:

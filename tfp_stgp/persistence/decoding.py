@@ -1,4 +1,7 @@
-"""From JSON and arrays to a model. Only listed classes, and the caller's own, are built."""
+"""Rebuilding a model from its JSON and arrays, which docs/format.md describes.
+
+Only the classes that `names.py` lists, and those that the caller supplies, are ever built.
+"""
 
 import inspect
 import numbers
@@ -15,10 +18,13 @@ from tfp_stgp.models.base import Model
 from .names import Json, is_bookkeeping, kind_of, known, name_of
 
 _OPTIONAL_SITES = ("pools",)  # A model from before version 4 lacks these, and keeps their defaults.
+# A count of pseudo-points may exceed the number of saved values by at most this much.
 _SPARE_POINTS = 1000
 
 
 class Decoder:
+    """Turns JSON values back into Python values. An object that is shared is built only once."""
+
     def __init__(
         self, objects: list[Json], arrays: Mapping[str, np.ndarray], custom: Mapping[str, Any]
     ) -> None:
@@ -69,7 +75,7 @@ class Decoder:
         return self._built[index]
 
     def _class(self, entry: Json) -> Any:
-        """Only a name will do, and only of a class that is saved as this kind of entry."""
+        """Return the class that an entry names, after checking that it is saved as this `kind`."""
         ((tag, name),) = entry["class"].items()
         cls = self(entry["class"]) if tag in ("known", "custom") else None
         if not isinstance(cls, type) or kind_of(cls) != entry["kind"]:
@@ -77,6 +83,7 @@ class Decoder:
         return cls
 
     def _restore(self, owner: Any, name: str, saved: Json) -> None:
+        """Set a saved attribute, unless it would replace a method or an internal attribute."""
         value = self(saved)
         is_own_function = isinstance(saved, dict) and "custom" in saved
         if (
@@ -114,6 +121,9 @@ class Decoder:
         return self._class(entry)(**self._fields(entry["arguments"]))
 
     def _uninitialised(self, entry: Json) -> Any:
+        """Return an instance whose constructor has not run. Its attributes are restored
+        afterwards.
+        """
         value = object.__new__(self._class(entry))
         if isinstance(value, tf.Module):
             tf.Module.__init__(value, entry["name"])
@@ -147,11 +157,12 @@ def _members(value: Any) -> list[Any]:
 
 
 def _listed_base(cls: type) -> Any:
+    """Return the nearest base class that `names.py` lists, or `object`."""
     return next((base for base in cls.__mro__ if name_of(base)), object)
 
 
 def _is_listed_method(cls: type, name: str) -> bool:
-    """Whether this is a method or a property that comes from a listed class."""
+    """Return whether the name is a method or a property that comes from a listed class."""
     member = inspect.getattr_static(cls, name, None)
     inherited = member is inspect.getattr_static(_listed_base(cls), name, None)
     return inherited and (inspect.isfunction(member) or isinstance(member, property))

@@ -15,7 +15,7 @@ _MARKER = "tfp-stgp"
 
 
 def destination(path: str | os.PathLike[str]) -> str:
-    """Where to export. It must be vacant, or hold an earlier export."""
+    """Return the folder to export to, after checking that it is vacant or holds an export."""
     folder = os.fspath(path).removeprefix("file://")
     if not is_url(folder):
         folder = str(local(folder))
@@ -46,7 +46,7 @@ def _require_replaceable(folder: str) -> None:
 
 
 def write_extra(export: str, name: str, text: str) -> None:
-    """A file that goes with a SavedModel, and that TensorFlow does not read."""
+    """Write a text file in a SavedModel's `assets.extra`, which TensorFlow does not read."""
     gfile.makedirs(f"{export}/{_EXTRA}")
     with gfile.GFile(f"{export}/{_EXTRA}/{name}", "w") as file:
         file.write(f"{text}\n")
@@ -54,7 +54,7 @@ def write_extra(export: str, name: str, text: str) -> None:
 
 @contextlib.contextmanager
 def replacing(folder: str) -> Iterator[str]:
-    """A path to write a SavedModel to, which then takes the place of what the folder holds."""
+    """Yield a path to write a SavedModel to, and then move it into `folder` in place of the old."""
     with _as_os_errors(folder), _draft(folder) as draft:
         new, old = f"{draft}/new", f"{draft}/old"
         yield new
@@ -67,6 +67,7 @@ def replacing(folder: str) -> Iterator[str]:
 
 @contextlib.contextmanager
 def _as_os_errors(folder: str) -> Iterator[None]:
+    """Turn TensorFlow's file errors into Python's."""
     try:
         yield
     except tf.errors.OpError as error:
@@ -76,6 +77,7 @@ def _as_os_errors(folder: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _draft(folder: str) -> Iterator[str]:
+    """Yield a temporary folder on the destination's file system, and delete it afterwards."""
     if not is_url(folder):
         with draft_for(local(folder)) as path:
             yield str(path)
@@ -89,16 +91,22 @@ def _draft(folder: str) -> Iterator[str]:
 
 
 def _entries(folder: str) -> list[str]:
-    """The marker comes first and the graph last, so a folder with a graph is a whole export."""
+    """Return a folder's entries in the order in which to move them in.
+
+    The marker comes first and the graph last, so any folder that has a graph is a whole export.
+    """
     names = contents(name.rstrip("/") for name in gfile.listdir(folder))
-    # ram:// also lists what is left of the names of neighbours that start as the folder's does.
+    # ram:// also lists the name endings of sibling folders whose names start with this one's.
     if is_url(folder):
         names = [name for name in names if gfile.exists(f"{folder}/{name}")]
     return sorted(names, key=lambda name: (name == _GRAPH, name != _EXTRA))
 
 
 def _swap(folder: str, new: str, old: str) -> None:
-    """Entry by entry, because a mount point or a bucket cannot be renamed."""
+    """Move the folder's entries to `old` and those of `new` into it, or undo that on an error.
+
+    The entries move one by one, because a mount point or a bucket cannot be renamed.
+    """
     _require_replaceable(folder)  # Another writer may have filled it since the first check.
     gfile.makedirs(old)
     moves = [(f"{folder}/{name}", f"{old}/{name}") for name in reversed(_entries(folder))]

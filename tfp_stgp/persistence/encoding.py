@@ -1,4 +1,4 @@
-"""From a model to JSON and arrays. docs/format.md describes the result."""
+"""Converting a model to JSON and arrays. docs/format.md describes the result."""
 
 import dataclasses
 import inspect
@@ -23,6 +23,11 @@ def _refusal(path: str, what: str, cure: str) -> TypeError:
 
 
 class Encoder:
+    """Turns values into JSON, and collects the objects, arrays and user classes that they refer to.
+
+    The argument `path` of its methods says where a value is in the model, for error messages.
+    """
+
     def __init__(self) -> None:
         self.objects: list[Json] = []
         self.arrays: dict[str, np.ndarray] = {}
@@ -30,6 +35,7 @@ class Encoder:
         self._seen: dict[int, tuple[int, Any]] = {}  # It holds each object, so no id is reused.
 
     def _array(self, value: Any, path: str) -> str:
+        """Store an array, and return its key in the archive."""
         array = np.array(value)
         if array.dtype.kind not in KINDS:
             raise _refusal(path, f"an array of {array.dtype}", "Keep numbers in it instead.")
@@ -38,12 +44,13 @@ class Encoder:
         return key
 
     def _name(self, value: Any, path: str) -> Json:
-        """Of a class or a function."""
+        """Return the JSON that names a class or a function."""
         if (name := name_of(value)) is not None:
             return {"known": name}
         return self._custom(value, path)
 
     def _custom(self, value: Any, path: str) -> Json:
+        """Record a class or a function of the user's, and return the JSON that names it."""
         name = value.__name__
         if name == "<lambda>":
             cure = "Define it with `def`, and pass it to stgp.load in `custom_objects`."
@@ -88,6 +95,7 @@ class Encoder:
         return self._fields({k: v for k, v in state.items() if k not in without}, path)
 
     def _object(self, value: Any, path: str) -> Json:
+        """Return the entry for a value in the manifest's list of objects."""
         if isinstance(value, gpflow.Parameter):
             return {
                 "kind": "parameter",
@@ -145,9 +153,10 @@ class Encoder:
 
 
 def _constructor_arguments(value: Any) -> Mapping[str, Any]:
+    """Return the keyword arguments that rebuild a value whose `kind_of` is "call"."""
     if isinstance(value, tfp.bijectors.Bijector | tfp.distributions.Distribution):
         declared = inspect.signature(type(value).__init__).parameters
-        # A function that is there by default is the class's own affair.
+        # A default argument that is a function is left out, since the class supplies it again.
         defaults = {k: v.default for k, v in declared.items() if inspect.isfunction(v.default)}
         return {
             name: argument

@@ -1,4 +1,4 @@
-"""`stgp.export`."""
+"""`stgp.export`, which writes a model's posterior as a TensorFlow SavedModel."""
 
 import json
 import os
@@ -15,11 +15,15 @@ from .input_names import plain_arguments, rename_inputs
 
 
 def _actual_shape(given: tf.Tensor) -> tf.Tensor:
-    """A server passes on any shape, and the signature's own would be taken on trust."""
+    """Return a tensor's shape at run time, ignoring the static shape in the signature.
+
+    A server passes on inputs of any shape, which the graph would otherwise assume to be right.
+    """
     return tf.raw_ops.Shape(input=tf.raw_ops.PlaceholderWithDefault(input=given, shape=None))
 
 
 def _checked(rows: tf.Tensor, columns: int, name: str) -> tf.Tensor:
+    """Return the rows, in a graph that fails unless they are a matrix with this many columns."""
     shape = _actual_shape(rows)
     fits = tf.reduce_all(tf.pad(shape, [(0, 3)])[1:3] == [columns, 0])
     with tf.control_dependencies(
@@ -29,6 +33,7 @@ def _checked(rows: tf.Tensor, columns: int, name: str) -> tf.Tensor:
 
 
 def _signatures(posterior: Any) -> dict[str, Any]:
+    """Return the functions `serving_default` and `log_density`, which every export has."""
     width, columns = posterior.input_width, posterior.target_width
 
     def predict(X: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -77,6 +82,7 @@ def _table_signature(table: Any, arguments: dict[str, str], level: float) -> Any
 
 
 def _describe_table(folder: str, table: Any, arguments: dict[str, str], level: float) -> None:
+    """Write the two JSON files that describe a table's inputs to the export's users."""
     columns = [x | {"argument": arguments[x["name"]]} for x in table.request_columns.described()]
     write_extra(folder, "inputs.json", json.dumps(table.described_inputs(), indent=1))
     write_extra(folder, "predict.json", json.dumps({"level": level, "columns": columns}, indent=1))
@@ -101,9 +107,9 @@ def export(model: Any, path: str | os.PathLike[str], *, level: float = 0.95) -> 
         >>> served.predict([[1.57]])["f_mean"].numpy().round(1)
         array([[1.]])
 
-    :param model: one from `stgp.models`, its `posterior()`, or a `TableModel`.
+    :param model: a model from `stgp.models`, its `posterior()`, or a `TableModel`.
     :param path: the folder to write.
-    :param level: of the central interval that a table's `predict` returns.
+    :param level: the probability of the central interval that a table's `predict` returns.
     :raises FileExistsError: if the path holds anything but an earlier export.
     """
     require_level(level)
@@ -125,7 +131,8 @@ def write_saved_model(
     folder = destination(path)
     posterior, module = model.for_export(), tf.Module()
     is_table = hasattr(posterior, "request_columns")
-    # As variables, the messages go in the checkpoint, which has no limit of 2 GB.
+    # The posterior's arrays are variables, so they go in the checkpoint, and not in the graph with
+    # its limit of 2 GB.
     with without_xla(), replacing(folder) as draft:
         signatures = _signatures(posterior)
         module.predict, module.log_density = signatures.values()

@@ -31,11 +31,12 @@ def is_url(path: str | os.PathLike[str]) -> bool:
 
 
 def local(path: str | os.PathLike[str]) -> Path:
+    """Return the absolute path, with any `~` expanded."""
     return Path(os.path.expanduser(path)).resolve()
 
 
 def contents(names: Iterable[str]) -> list[str]:
-    """Those of a folder's entries that someone put there."""
+    """Return the names without drafts, lock files and `lost+found`."""
     return [name for name in names if not _NOT_CONTENT.fullmatch(name)]
 
 
@@ -55,7 +56,7 @@ def draft_name(name: str) -> str:
 
 @contextlib.contextmanager
 def _holding(lock: filelock.BaseFileLock, timeout: float = -1) -> Iterator[bool]:
-    """Hold a lock meanwhile, and yield whether the file system has locks at all."""
+    """Hold a lock inside this context, and yield whether the file system has locks at all."""
     try:
         lock.acquire(timeout)
     except (NotImplementedError, OSError) as error:
@@ -84,7 +85,7 @@ _held = _HeldFolders()
 
 @contextlib.contextmanager
 def locked(folder: Path, on_wait: Callable[[], object] = lambda: None) -> Iterator[None]:
-    """Keep other writers out of a folder meanwhile. A thread may nest these calls.
+    """Keep other writers out of a folder inside this context. A thread may nest these calls.
 
     The lock's file stays. If it were deleted, two writers could each lock a file of that name.
     """
@@ -112,7 +113,7 @@ def locked(folder: Path, on_wait: Callable[[], object] = lambda: None) -> Iterat
 
 @contextlib.contextmanager
 def _claiming(draft: Path) -> Iterator[bool]:
-    """Mark a draft as in use meanwhile, or raise `filelock.Timeout` if it already is."""
+    """Mark a draft as in use inside this context, or raise `filelock.Timeout` if it already is."""
     path = draft.with_name(f"{draft.name}.lock")
     with _holding(_lock_at(path), timeout=0) as has_locks:
         try:

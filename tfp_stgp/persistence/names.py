@@ -1,4 +1,7 @@
-"""What a saved model may name, and how each class is built. Loading reaches nothing else."""
+"""The classes and functions that a saved model may name, and how each class is rebuilt.
+
+Loading can reach only these and the caller's `custom_objects`.
+"""
 
 import dataclasses
 import functools
@@ -22,12 +25,14 @@ _FUNCTIONS = [
     *("abs", "cos", "erf", "exp", "log", "log_sigmoid"),
     *("sigmoid", "sin", "softplus", "sqrt", "square", "tanh"),
 ]
-# They build networks of any size, whose weights are not among their arguments.
+# These two are excluded. They build networks of any size, whose weights are not among their
+# arguments.
 _UNLISTED = ("tfp.bijectors.Glow", "tfp.distributions.PixelCNN")
 # Default arguments of TFP's, which the first release saved as if they were the user's.
 _TFP_DEFAULTS = ("_default_kwargs_split_fn", "quadrature_scheme_lognormal_quantiles")
 _LIBRARIES = ("builtins", "functools", "numpy", "scipy", "tensorflow", "tensorflow_probability")
-# These are private, or import this module, so they are only named. The keys are part of the format.
+# These classes are private, or their modules import this one, so they are imported on first use.
+# Each key is a saved name and part of the format. Each value is the class's module.
 _MODULES_OF_PRIVATE_CLASSES = {
     "averaging.Average": "inference.averaging.average",
     "averaging.Panel": "inference.averaging.panel",
@@ -78,6 +83,7 @@ _EARLIER_NAMES = {"stgp.tables.Columns": "stgp.tables.Schema"}  # in versions 1 
 
 @functools.cache
 def known() -> dict[str, Any]:
+    """Return the classes and functions that a saved model may name, by their saved names."""
     by_key = {
         "tf.identity": tf.identity,
         **{f"tf.math.{name}": getattr(tf.math, name) for name in _FUNCTIONS},
@@ -116,7 +122,7 @@ def known() -> dict[str, Any]:
 
 @functools.cache
 def keras_known() -> dict[str, Any]:
-    """What a network may name. Classes go by the module and the name in Keras's configs."""
+    """Return what a saved network may name. A class's key is its module and name in a config."""
     import keras
 
     by_key = {name: value for name, value in known().items() if name.startswith("tf.")}
@@ -141,7 +147,7 @@ def keras_known() -> dict[str, Any]:
 
 @functools.cache
 def tfp_helpers() -> dict[str, Any]:
-    """The functions and classes that TFP puts in a model unasked. They go by their bare names."""
+    """Return, by bare name, the private functions and classes that TFP itself puts in a model."""
     by_key = {}
     for name, cls in known().items():
         if name.startswith("tfp."):
@@ -156,7 +162,10 @@ def tfp_helpers() -> dict[str, Any]:
 
 
 def kind_of(cls: type) -> str | None:
-    """The one way in which a class is saved and built, if there is any."""
+    """Return how instances of a class are saved: "model", "call" or "state", or None if not at all.
+
+    docs/format.md describes each kind.
+    """
     if issubclass(cls, Model):
         return "model"
     # The attributes of these hold caches or closures, so their constructors are called.
@@ -172,7 +181,7 @@ def kind_of(cls: type) -> str | None:
 
 
 def is_bookkeeping(owner: Any, name: str) -> bool:
-    """Whether TensorFlow keeps this attribute for itself."""
+    """Return whether this is an attribute that TensorFlow keeps for its own use."""
     return isinstance(owner, tf.Module) and (
         name in ("_name", "_name_scope", "_scope_name") or name.startswith(("_self_", "_tf_"))
     )
@@ -192,10 +201,12 @@ def _by_identity() -> dict[int, str]:
 
 
 def name_of(value: Any) -> str | None:
+    """Return the saved name of a listed class or function, or None if it is not listed."""
     return _by_identity().get(id(value))
 
 
 def by_name(custom_objects: Iterable[Any] | Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return the user's `custom_objects` as a dict from names to classes and functions."""
     if isinstance(custom_objects, Mapping):
         return dict(custom_objects)
     given: list[Any] = [custom_objects] if callable(custom_objects) else list(custom_objects or ())

@@ -1,4 +1,4 @@
-"""Keras networks, to and from their configs.
+"""Saving Keras networks as configs, and rebuilding them without running code from the file.
 
 Keras would import what a config names. So each name is resolved here first, and Keras gets a config
 that names only the results.
@@ -31,7 +31,7 @@ _SPARE_WEIGHTS = 10**6  # For variables that are not saved, such as a metric's.
 
 
 def _nodes(config: Json) -> Iterator[dict[str, Json]]:
-    """Every part of a config that Keras would build something from, the innermost first."""
+    """Yield every part of a config from which Keras would build an object, the innermost first."""
     if isinstance(config, dict | list):
         for child in config.values() if isinstance(config, dict) else config:
             yield from _nodes(child)
@@ -40,7 +40,7 @@ def _nodes(config: Json) -> Iterator[dict[str, Json]]:
 
 
 def _uncompiled(config: Json) -> Json:
-    """A copy. The model trains the network, so the network's own optimiser and loss are idle."""
+    """Return a copy of a config without optimisers and losses, which our models never use."""
     config = json.loads(json.dumps(config))
     for node in list(_nodes(config)):
         node.pop("compile_config", None)
@@ -48,7 +48,7 @@ def _uncompiled(config: Json) -> Json:
 
 
 def _resolve(node: dict[str, Json], custom: Mapping[str, Any]) -> Any:
-    """The class or function that a node names, or None."""
+    """Return the allowed class or function that a node names, or None."""
     if node["class_name"] == "function":
         name = node["config"]
         choices = [
@@ -70,7 +70,9 @@ def _resolve(node: dict[str, Json], custom: Mapping[str, Any]) -> Any:
 
 
 def _resolved(config: Json, custom: Mapping[str, Any]) -> tuple[Json, dict[str, Any]]:
-    """A config with no module in it, and the classes and functions that it refers to."""
+    """Return a config that names no module, and a table of the classes and functions that
+    it uses.
+    """
     config, table = _uncompiled(config), dict(custom)
     for node in list(_nodes(config)):
         name = node["config"] if node["class_name"] == "function" else node["class_name"]
@@ -97,7 +99,7 @@ def _resolved(config: Json, custom: Mapping[str, Any]) -> tuple[Json, dict[str, 
 
 
 def _require_no_side_effects(node: dict[str, Json], resolved: Any) -> None:
-    """Building a layer must open no file, and compute nothing."""
+    """Raise an error if building this node would open a file or run a computation."""
     is_lookup = isinstance(resolved, type) and issubclass(resolved, _LOOKUPS)
     if is_lookup and isinstance(node["config"].get("vocabulary"), str):
         raise ValueError(f"a {resolved.__name__} reads its vocabulary from a file, not from a list")
@@ -109,7 +111,7 @@ def _require_no_side_effects(node: dict[str, Json], resolved: Any) -> None:
 
 @contextlib.contextmanager
 def _limiting_weights(weights: int) -> Iterator[None]:
-    """Refuses to make variables of more numbers than this, before they take any memory."""
+    """Refuse, before allocating them, variables that hold more than `weights` numbers in all."""
     wanted = 0
 
     def create(next_creator: Any, **arguments: Any) -> Any:
@@ -133,6 +135,7 @@ def _limiting_weights(weights: int) -> Iterator[None]:
 
 
 def build(entry: Json, arrays: Mapping[str, np.ndarray], custom: Mapping[str, Any]) -> Any:
+    """Return the network that a manifest's entry describes, with its saved weights."""
     config, table = _resolved(entry["config"], custom)
     with _limiting_weights(sum(arrays[key].size for key in set(entry["weights"])) + _SPARE_WEIGHTS):
         layer = keras.saving.deserialize_keras_object(config, table, safe_mode=True)
@@ -159,7 +162,7 @@ def _models(layer: Any) -> list[Any]:
 
 
 def _attributes_within(value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
-    """The attributes, at any depth, of a layer and of the parts of it that have a config."""
+    """Yield (name, value) for the attributes of a layer and, recursively, of its parts."""
     if id(value) in seen:
         return
     seen.add(id(value))
@@ -176,7 +179,10 @@ def _attributes_within(value: Any, seen: set[int]) -> Iterator[tuple[str, Any]]:
 
 
 def _require_no_name_clash(activation: Any) -> None:
-    """Keras saves any activation that has the name of one of its own as that one."""
+    """Raise an error if an activation has the name of one of Keras's, but computes other values.
+
+    Keras saves only the name, so its own function would be loaded instead.
+    """
     theirs = keras_known().get(f"keras.activations.{activation.__name__}", activation)
     if theirs is not activation:
         x = tf.constant([np.linspace(-8, 8, 34)], tf.float32)
@@ -188,7 +194,7 @@ def _require_no_name_clash(activation: Any) -> None:
 
 
 def describe(layer: Any) -> tuple[dict[str, Json], list[Any]]:
-    """A network's entry without its weights, and the user's classes and functions that it names."""
+    """Return a network's entry without weights, and the user's classes and functions in it."""
     parts = layer._flatten_layers()  # noqa: SLF001
     if any(isinstance(x, keras.layers.Lambda) for x in parts):
         raise ValueError("it has a Lambda layer. Make that a Layer subclass")

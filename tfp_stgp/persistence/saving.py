@@ -39,6 +39,9 @@ def _folder(path: str | os.PathLike[str]) -> Path:
 
 
 def _manifest(folder: Path) -> dict[str, Any]:
+    """Return a saved model's manifest, or raise an error that says what the folder holds
+    instead.
+    """
     foreign = f"{folder} is not a model saved by stgp.save"
     if not folder.exists():
         raise FileNotFoundError(f"There is no saved model at {folder}: nothing is there.")
@@ -65,6 +68,7 @@ def _is_model(value: Any) -> bool:
 
 
 def require_replaceable(path: str | os.PathLike[str]) -> None:
+    """Raise `FileExistsError` unless the path is vacant or holds an earlier save."""
     folder = _folder(path)
     if not folder.exists():
         return
@@ -102,6 +106,7 @@ def _move_in(arrays: Path, manifest: Path, folder: Path) -> None:
 
 
 def _require_loadable(draft: Path, encoder: Encoder) -> None:
+    """Load the draft as a test, and raise `TypeError` if that fails."""
     state = random.getstate()
     try:
         load(draft, encoder.custom)
@@ -118,7 +123,10 @@ def _require_loadable(draft: Path, encoder: Encoder) -> None:
 
 
 def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    """Write what `np.savez` would. It leaves its archive open on a full disk, to fail again."""
+    """Write the file that `np.savez` would.
+
+    On a full disk, `np.savez` leaves its archive open, which raises a second error later.
+    """
     with zipfile.ZipFile(path, "w") as archive:
         for name, values in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
@@ -138,7 +146,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         >>> bool(stgp.load("model").training_loss() == model.training_loss())
         True
 
-    :param model: one from `stgp.models`, a `TableModel` or a `Programme`.
+    :param model: a model from `stgp.models`, a `TableModel` or a `Programme`.
     :param path: the folder to write.
     :raises TypeError: if the model holds something that cannot be saved, such as a lambda.
     :raises FileExistsError: if the path holds anything but an earlier save.
@@ -167,7 +175,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
             "objects": encoder.objects,
         }
         (draft / _MANIFEST).write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
-        encoder.arrays.clear()  # To make room for the copy.
+        encoder.arrays.clear()  # This frees memory for the copy that is loaded next.
         _require_loadable(draft, encoder)
         for written in (arrays, draft / _MANIFEST):
             flush(written)

@@ -1,4 +1,8 @@
-"""Process algebra (Tebbutt, 2022): observe any part of a model, and ask about any other."""
+"""Models that are built from several processes, of which any can be observed or predicted.
+
+This is the Gaussian process probabilistic programme of Tebbutt (2022, chapter 2). An *atom* is an
+independent GP, and every other process is an affine transformation of atoms.
+"""
 
 from .atoms import GP
 from .observed import Observed

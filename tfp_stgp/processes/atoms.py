@@ -1,4 +1,4 @@
-"""The independent processes of which all others are made."""
+"""Atoms: the independent Gaussian processes of which all other processes are made."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ class GP(Process):
 
     :param kernel: any GPflow kernel with one output.
     :param mean_function: a number, a parameter, or a function of the inputs.
-    :param dimensions: the number of input columns, where a programme could not tell.
+    :param dimensions: the number of input columns, for when it cannot be inferred from the kernel.
     """
 
     def __init__(

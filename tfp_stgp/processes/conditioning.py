@@ -1,8 +1,9 @@
-"""What conditioning adds to a mean or a covariance, by Matheron's rule (Tebbutt, 2022, chapter 2).
+"""The change that conditioning makes to a mean or a covariance, by Matheron's rule.
 
-Let o be the observed values with their noise, and y what they turned out to be. A process f given
-them is f + W (y - o), for the gain W = Cov(f, o) Cov(o, o)^-1. That is linear in f, so `given` only
-marks each atom with its evidence, and the rule is applied here, after all other transformations.
+Let o be the observed quantities with their noise, and y the values that they took. A process f
+given them is f + W (y - o), with the gain W = Cov(f, o) Cov(o, o)^-1. That is linear in f. So
+`Process.given` (Tebbutt, 2022, chapter 2) only marks each atom with its *evidence*, which is a
+tuple of `Observed`, and the rule is applied here, after all other transformations.
 """
 
 from collections.abc import Sequence
@@ -19,15 +20,18 @@ from .observed import Observed, seen_rows
 from .process import resolve
 from .values import GivenAtom, Values
 
-# Exact observations may determine one another, so their variances are raised by so many roundings.
+# Exact observations may be linearly dependent, so their variances are raised by this many rounding
+# errors.
 _JITTER = 1024
 
 
 def unconditioned(parts: Sequence[ComponentRows]) -> list[ComponentRows]:
+    """Return the parts with all their evidence removed, which is their prior."""
     return [ComponentRows(rows, values.given(())) for rows, values in parts]
 
 
 def _evidence_sets(parts: Sequence[ComponentRows]) -> list[tuple[Observed, ...]]:
+    """Return each distinct evidence on which some atom in the parts is conditioned."""
     sources = (evaluation.source for part in parts for evaluation in part.values.evaluations)
     return list(dict.fromkeys(x.evidence for x in sources if isinstance(x, GivenAtom)))
 
@@ -39,7 +43,7 @@ def is_conditioned(parts: Sequence[ComponentRows]) -> bool:
 def _with_evidence(
     evidence: tuple[Observed, ...], parts: Sequence[ComponentRows]
 ) -> list[ComponentRows]:
-    """Keep the atoms that are given exactly this evidence."""
+    """Return the prior of the parts, keeping only the atoms that have exactly this evidence."""
     kept = []
     for rows, values in parts:
         evaluations = (
@@ -50,14 +54,14 @@ def _with_evidence(
 
 
 class _Regression(NamedTuple):
-    """Of N rows on all M observed values."""
+    """The regression of N rows on all M observed values."""
 
     cross: tf.Tensor  # [N, M]: the prior covariance
     gain: tf.Tensor  # [N, M]: W
 
 
 class Conditioner:
-    """It holds all the observed values on which anything in some parts is conditioned."""
+    """The prior of all M observed values on which any atom in the given parts is conditioned."""
 
     def __init__(self, parts: Sequence[ComponentRows], dtype: tf.DType) -> None:
         self.indices: dict[Observed, np.ndarray] = {}
@@ -79,6 +83,7 @@ class Conditioner:
         return covariance(parts, self.parts, [count, self.count], self.dtype)
 
     def _root(self, indices: np.ndarray) -> tf.Tensor:
+        """Return the Cholesky factor of the covariance of the observed values at these indices."""
         matrix = tf.gather(tf.gather(self.covariance, indices), indices, axis=1)
         diagonal = tf.linalg.diag_part(matrix) * (1 + _JITTER * rounding(self.dtype))
         return finite(
@@ -100,10 +105,13 @@ class Conditioner:
         return _Regression(cross, gain)
 
     def change_in_mean(self, parts: Sequence[ComponentRows], count: tf.Tensor) -> tf.Tensor:
-        """Return it as [N], for parts that have `count` rows in all."""
+        """Return the posterior mean minus the prior mean [N], for parts with `count` rows
+        in all.
+        """
         return (self._regression(parts, count).gain @ self.residuals)[:, 0]
 
     def change_in_variance(self, parts: Sequence[ComponentRows], count: tf.Tensor) -> tf.Tensor:
+        """Return the posterior variance minus the prior variance, as [N]."""
         cross, gain = self._regression(parts, count)
         return tf.reduce_sum(gain * (gain @ self.covariance - 2 * cross), 1)
 
@@ -113,7 +121,9 @@ class Conditioner:
         right: Sequence[ComponentRows] | None,
         shape: Sequence[tf.Tensor],
     ) -> tf.Tensor:
-        """Without `right`, return the change between the rows of `left`."""
+        """Return the posterior covariance minus the prior's, [N, N2]. None for `right` means
+        `left`.
+        """
         a = self._regression(left, shape[0])
         b = a if right is None else self._regression(right, shape[1])
         through_right = tf.matmul(a.gain @ self.covariance - a.cross, b.gain, transpose_b=True)

@@ -1,4 +1,7 @@
-"""Covariances between rows of processes. Each atom's kernel is evaluated once for all of them."""
+"""Prior covariances between rows of processes.
+
+Evaluations of the same atom are stacked, so that its kernel is called once for all of them.
+"""
 
 import collections
 from collections.abc import Sequence
@@ -14,14 +17,14 @@ from .values import Values, WeightedEvaluation
 
 
 class ComponentRows(NamedTuple):
-    """The rows of X that belong to one component."""
+    """The indices [N] of the rows of X that belong to one component, and its values there."""
 
     rows: tf.Tensor
     values: Values
 
 
 def _rowwise_covariance(left: WeightedEvaluation, right: WeightedEvaluation) -> tf.Tensor:
-    """[N, 1]."""
+    """Return the covariance [N, 1] between two evaluations of one atom, row by row."""
     kernel, nodes = left.source.kernel, left.points.shape[1]
     pairs = differentiated_kernel(
         kernel,
@@ -36,7 +39,7 @@ def _rowwise_covariance(left: WeightedEvaluation, right: WeightedEvaluation) -> 
 
 
 def variance(values: Values) -> tf.Tensor:
-    """[N, 1]."""
+    """Return the prior variance [N, 1] of each row."""
     terms = []
     for i, left in enumerate(values.evaluations):
         for j, right in enumerate(values.evaluations[i:], i):
@@ -47,7 +50,7 @@ def variance(values: Values) -> tf.Tensor:
 
 
 class _Stack(NamedTuple):
-    """Probes of one atom that have one shape, one after another."""
+    """Evaluations of one atom that have the same shape, concatenated along their rows."""
 
     rows: tf.Tensor
     points: tf.Tensor
@@ -56,6 +59,7 @@ class _Stack(NamedTuple):
 
 
 def _stacks(parts: Sequence[ComponentRows]) -> dict[Any, list[_Stack]]:
+    """Return the stacks of each atom that the parts use."""
     groups, by_atom = collections.defaultdict(list), collections.defaultdict(list)
     for rows, values in parts:
         for source, points, weights, directions in values.evaluations:
@@ -67,7 +71,7 @@ def _stacks(parts: Sequence[ComponentRows]) -> dict[Any, list[_Stack]]:
 
 
 def _block(kernel: Any, left: _Stack, right: _Stack) -> tf.Tensor:
-    """Between the rows of two stacks."""
+    """Return the covariance [left rows, right rows] between two stacks of one atom."""
     width = left.points.shape[2]
     if width != right.points.shape[2]:
         raise ValueError(
@@ -90,7 +94,7 @@ def _block(kernel: Any, left: _Stack, right: _Stack) -> tf.Tensor:
 
     if left.weights.shape[1] == 1:
         return at(0)
-    # One node at a time, so that memory does not grow as the square of their number.
+    # The quadrature nodes are summed one at a time, so memory is not quadratic in their number.
     return tf.foldl(
         lambda sum_, node: sum_ + at(node), tf.range(1, left.weights.shape[1]), at(0), 1
     )
@@ -102,7 +106,10 @@ def covariance(
     shape: Sequence[Any],
     dtype: tf.DType,
 ) -> tf.Tensor:
-    """Without `right`, between the rows of `left`, but with no white noise on the diagonal."""
+    """Return the prior covariance [N, N2] between the rows of `left` and of `right`.
+
+    If `right` is None it is `left`, but the diagonal still leaves out any white noise.
+    """
     symmetric = right is None
     ours = _stacks(left)
     theirs = ours if right is None else _stacks(right)

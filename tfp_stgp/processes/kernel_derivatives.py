@@ -1,7 +1,8 @@
-"""A GPflow kernel between two sets of points, differentiated along directions at each.
+"""Derivatives of a GPflow kernel between two sets of points, along given directions at each.
 
-GPflow's Matérns clip the distance, so autodiff gives their derivatives no variance. They are
-differentiated here in closed form.
+They are the covariances between derivatives of the process (Rasmussen and Williams, 2006, section
+9.4). GPflow's Matérn kernels clip the distance, so automatic differentiation is wrong at zero
+distance. Those kernels are differentiated here in closed form.
 """
 
 import collections
@@ -62,17 +63,23 @@ class NotDifferentiable(ValueError):
 
 
 class DirectedPoints(NamedTuple):
+    """Points, with one direction of the same shape for each derivative that is taken there."""
+
     points: tf.Tensor  # [batch, P, d]
     directions: tuple[tf.Tensor, ...]
 
     def along(self, chosen: Any) -> "DirectedPoints":
+        """Return the points with only the directions whose indices are `chosen`."""
         return DirectedPoints(self.points, tuple(self.directions[i] for i in chosen))
 
 
 def differentiated_kernel(
     kernel: known.Kernel, left: DirectedPoints, right: DirectedPoints
 ) -> tf.Tensor:
-    """[batch, P, R]. White noise adds nothing, as in GPflow when it is given two sets of points."""
+    """Return the kernel [batch, P, R] between P and R points, differentiated along each direction.
+
+    White noise adds nothing, as in GPflow when a kernel is given two sets of points.
+    """
     if not (left.directions or right.directions) and overrides(kernel, library_class(kernel)):
         return _by_autodiff(kernel, left, right)  # Calling it is quicker than recognising it.
     kind = defining_class(kernel, _KINDS, left.points.shape[-1])
@@ -104,13 +111,14 @@ def _on_columns(kernel: known.Kernel, columns: slice, *sides: DirectedPoints) ->
 
 
 def _splits(side: DirectedPoints) -> Iterator[tuple[DirectedPoints, DirectedPoints]]:
+    """Yield every way to divide the directions between two factors of a product."""
     every = range(len(side.directions))
     for mask in itertools.product((False, True), repeat=len(every)):
         yield side.along(i for i in every if mask[i]), side.along(i for i in every if not mask[i])
 
 
 def _product(factors: list[Any], left: DirectedPoints, right: DirectedPoints) -> tf.Tensor:
-    """Leibniz's rule."""
+    """Differentiate a product of kernels by Leibniz's rule."""
     if len(factors) == 1:
         return factors[0](left, right)
     shares = itertools.product(_splits(left), _splits(right))
@@ -118,7 +126,7 @@ def _product(factors: list[Any], left: DirectedPoints, right: DirectedPoints) ->
 
 
 def _smoothness(kernel: known.Kernel, kind: Any) -> float | None:
-    """How many derivatives its samples have, if that is known."""
+    """Return how many derivatives the kernel's samples have, or None if that is not known."""
     if kind in _MATERNS:
         return len(_MATERNS[kind][1]) - 1
     if kind is known.Periodic:
@@ -132,7 +140,10 @@ def _smoothness(kernel: known.Kernel, kind: Any) -> float | None:
 
 
 def _require_smoothness(kernel: known.Kernel, kind: Any, side: DirectedPoints) -> DirectedPoints:
-    """A direction may be zero in this kernel's columns, so only its values can tell."""
+    """Return the points, after checking that the kernel has all the derivatives asked of it.
+
+    A direction may be zero in this kernel's columns, so the check needs the directions' values.
+    """
     limit, name = _smoothness(kernel, kind), type(kernel).__name__
     if len(side.directions) <= (limit or 0):
         return side
@@ -153,7 +164,7 @@ def _require_smoothness(kernel: known.Kernel, kind: Any, side: DirectedPoints) -
 
 
 def _pairings(items: tuple[int, ...]) -> Iterator[list[tuple[int, ...]]]:
-    """Every way to part the items into ones and twos."""
+    """Yield every partition of the items into singletons and pairs."""
     if not items:
         yield []
         return
@@ -164,12 +175,14 @@ def _pairings(items: tuple[int, ...]) -> Iterator[list[tuple[int, ...]]]:
 
 
 def _radial_derivative(kind: Any, order: int, square: tf.Tensor) -> tf.Tensor:
-    """That derivative of the correlation with respect to half the squared distance."""
+    """Return the correlation's derivative of this order with respect to r² / 2, at r² =
+    `square`.
+    """
     if kind is known.SquaredExponential:
         return (-1) ** order * tf.exp(-0.5 * square)
     rate, coefficients = _MATERNS[kind]
     terms = dict(enumerate(coefficients))
-    for _ in range(order):  # Each is rate² / z times the derivative in z.
+    for _ in range(order):  # Each derivative is rate² / z times the derivative in z.
         after: dict[int, float] = collections.defaultdict(float)
         for power, value in terms.items():
             after[power - 2] += rate**2 * value * power
@@ -190,7 +203,10 @@ def _radial_derivative(kind: Any, order: int, square: tf.Tensor) -> tf.Tensor:
 def _differentiate_isotropic(
     kernel: known.Kernel, kind: Any, left: DirectedPoints, right: DirectedPoints
 ) -> tf.Tensor:
-    """Faà di Bruno's formula. The squared distance has no third derivative."""
+    """Differentiate a Matérn or squared exponential kernel by Faà di Bruno's formula.
+
+    The squared distance has no third derivative, so only singletons and pairs contribute.
+    """
 
     def columns(x: tf.Tensor, axis: int) -> list[tf.Tensor]:
         return tf.unstack(tf.expand_dims(x / kernel.lengthscales, axis), axis=-1)
@@ -212,7 +228,7 @@ def _differentiate_isotropic(
 def _differentiate_by_state_space(
     kernel: known.Kernel, left: DirectedPoints, right: DirectedPoints
 ) -> tf.Tensor:
-    """The state holds the derivative."""
+    """Differentiate a kernel over time through its state, which holds the first derivative."""
     form = with_derivatives(state_space(kernel), 1)
     a, b = min(len(left.directions), 1), min(len(right.directions), 1)
     lag = left.points - tf.linalg.matrix_transpose(right.points)
@@ -232,7 +248,7 @@ def _differentiate_by_state_space(
 def _directional_derivative(
     function: Callable[[DirectedPoints], tf.Tensor], side: DirectedPoints
 ) -> tf.Tensor:
-    """Along the side's first direction. The function is left with the others."""
+    """Differentiate the function along the first direction, and pass it the remaining ones."""
     first, others = side.directions[0], side.directions[1:]
     value, (slope,) = tangents(
         lambda x: function(DirectedPoints(x, others)), tf.identity(side.points), first

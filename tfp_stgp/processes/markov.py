@@ -1,4 +1,8 @@
-"""A programme as a chain. The state holds each atom, and each row weighs its derivatives."""
+"""Converting a programme to the separable terms that a Markov model filters in linear time.
+
+The state holds each atom. A row is a weighted sum of the atoms and of their derivatives in time.
+This file traces what the programme does to each atom, and refuses what no such state can hold.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -47,9 +51,9 @@ def _refusal(cause: str) -> ValueError:
 
 
 class _AtomUse(NamedTuple):
-    """What a programme does to an atom."""
+    """The transformations that a programme applies to one atom."""
 
-    columns: Columns  # of X, as the atom is given them
+    columns: Columns  # the columns of X that the atom is given
     stretches: tuple[Any, ...] = ()
     derivatives: int = 0
     windows: frozenset[Window] = frozenset([_INSTANT])
@@ -57,13 +61,15 @@ class _AtomUse(NamedTuple):
 
     @property
     def clock(self) -> Any:
-        """Equal for two uses whose stretches are equal, whatever training does."""
+        """A key that is equal for two uses only if their stretches stay equal during training."""
         fixed = [x for x in self.stretches if isinstance(x, np.ndarray)]
         live = sorted(id(x) for x in self.stretches if not isinstance(x, np.ndarray))
         return f"{np.prod([np.prod(x) for x in fixed]):.14g}", live
 
     def reads(self, atom: GP) -> list[tuple[int, int]]:
-        """Each column of X that the atom depends on, with its place among the atom's inputs."""
+        """Return (index among the atom's inputs, column of X) for each column that the
+        atom reads.
+        """
         influential = Factor(atom.kernel, self.columns).reads()
         return [
             (place, column) for place, column in enumerate(self.columns) if column in influential
@@ -71,6 +77,7 @@ class _AtomUse(NamedTuple):
 
 
 def _merge(name: str, groups: Sequence[dict[GP, _AtomUse]]) -> dict[GP, _AtomUse]:
+    """Combine the uses of each atom, or raise an error if one state cannot serve them all."""
     merged: dict[GP, _AtomUse] = {}
     for group in groups:
         for atom, use in group.items():
@@ -92,6 +99,7 @@ def _merge(name: str, groups: Sequence[dict[GP, _AtomUse]]) -> dict[GP, _AtomUse
 
 
 def _selected_columns(name: str, process: Transformed, indices: Any, columns: Columns) -> Columns:
+    """Return the columns of X at these indices of a process's inputs."""
     if np.max(indices) >= len(columns):
         raise ValueError(
             f"`{process.method}` needs column {np.max(indices)}, but the inputs of {name!r} "
@@ -110,6 +118,7 @@ def _parent_columns(name: str, process: Process, columns: Columns) -> Columns:
 
 
 def _window(name: str, process: Averaged, columns: Columns, use: _AtomUse) -> Window:
+    """Return the interval of an average, after checking that it can be filtered in linear time."""
     if _selected_columns(name, process, process.axis, columns) != (_TIME,):
         raise _refusal(f"{name!r} takes an `average` along a column other than time")
     if use.windows != {_INSTANT}:
@@ -140,7 +149,7 @@ def _only_window(name: str, uses: dict[GP, _AtomUse]) -> Window:
 def _atom_uses(
     name: str, process: Process, columns: Columns, memo: dict[Any, Any]
 ) -> dict[GP, _AtomUse]:
-    """For a process that is given these columns of X."""
+    """Return the use of each atom within a process that is given these columns of X."""
     if isinstance(process, GP):
         return {process: _AtomUse(columns)}
     if type(process) not in _MARKOV or overrides(process, type(process)):
@@ -173,7 +182,7 @@ def _differentiated_columns(name: str, process: Transformed, columns: Columns) -
 def _transformed_use(
     name: str, process: Process, columns: Columns, atom: GP, use: _AtomUse
 ) -> _AtomUse:
-    """An atom's use, once the process has acted on it."""
+    """Return an atom's use after one more transformation, which is `process`."""
     if isinstance(process, Averaged):
         return use._replace(windows=frozenset([_window(name, process, columns, use)]))
     if isinstance(process, Scaled) and is_function(process.by):
@@ -200,10 +209,11 @@ def _transformed_use(
 def _weights(
     parts: Callable[[tf.Tensor], list[ComponentRows]], atom: GP, use: _AtomUse, X: tf.Tensor
 ) -> tf.Tensor:
-    """[N, 1 + derivatives], on the atom and its derivatives in its own time."""
+    """Return each row's weights [N, 1 + derivatives] on the atom and its derivatives in time."""
     cells, weights = [tf.zeros([0], tf.int32)], [tf.zeros([0], X.dtype)]
     count = use.derivatives + 1
-    time = use.columns.index(_TIME) if _TIME in use.columns else 0  # Any other has no rate.
+    # An atom that does not read time has no derivatives here, so any index will do.
+    time = use.columns.index(_TIME) if _TIME in use.columns else 0
     for rows, values in parts(X):
         for evaluation in (x for x in values.evaluations if x.source is atom):
             rates = [direction[:, 0, time] for direction in evaluation.directions]
@@ -219,6 +229,9 @@ def _weights(
 
 
 def _form(terms: Sequence[SeparableTerm], use: _AtomUse) -> StateSpace:
+    """Return the state-space form of some of an atom's terms, with its derivatives and
+    stretches.
+    """
     parts = tuple(term.state_space() for term in terms)
     form = parts[0] if len(parts) == 1 else combinations.DirectSum(parts)
     form = with_derivatives(form, use.derivatives) if use.derivatives else form
@@ -230,11 +243,14 @@ def _form(terms: Sequence[SeparableTerm], use: _AtomUse) -> StateSpace:
 def _white_variance(
     decomposition: Decomposition, weights: Callable[[tf.Tensor], tf.Tensor], X: tf.Tensor, *_: Any
 ) -> tf.Tensor:
+    """Return the variance [N] that an atom's `White` terms add to each row."""
     return decomposition.nugget_covariance(X)[:, 0, 0] * tf.square(weights(X)[:, 0])
 
 
 def _by_block(terms: Sequence[SeparableTerm]) -> list[list[SeparableTerm]]:
-    """Terms in time alone share a block. Each term over space has copies of its own."""
+    """Group the terms into blocks of the state: one for all in time alone, and one for
+    each other.
+    """
     in_time = [term for term in terms if not term.space]
     return [*([in_time] if in_time else []), *([term] for term in terms if term.space)]
 
@@ -242,7 +258,7 @@ def _by_block(terms: Sequence[SeparableTerm]) -> list[list[SeparableTerm]]:
 def markov_terms(
     kernel: Any, component: int, width: int
 ) -> tuple[list[SeparableTerm], list[Nugget], float]:
-    """The terms and nuggets of a `ProgrammeKernel`, and the first time at which it is defined."""
+    """Return a `ProgrammeKernel`'s terms and nuggets, and the first time at which it is defined."""
     if width < 2:
         raise ValueError("X has no column for the component. Build X with `programme.inputs`.")
     uses: dict[GP, _AtomUse] = {}
@@ -256,7 +272,7 @@ def markov_terms(
     latest: list[Any] = [None, None]
 
     def parts(X: tf.Tensor) -> list[ComponentRows]:
-        # Every atom asks about the same rows in turn.
+        # The last result is cached, because every atom asks about the same rows in turn.
         if latest[0] is not X:
             latest[:] = X, kernel.parts(X)
         return list(latest[1])

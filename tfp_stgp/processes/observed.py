@@ -28,10 +28,11 @@ class Observed(gpflow.Module):
 
     Each of the three arrays may be a `gpflow.Parameter`, which then trains with the model.
 
-    :param process: the one that was observed.
+    :param process: the process that was observed.
     :param X: its inputs, [M] or [M, d].
     :param Y: the values, [M] or [M, 1]. NaN means not observed.
-    :param noise_variance: one number, or one for each row. Zero makes the values exact.
+    :param noise_variance: the variance of the noise, as one number or one for each row. Zero makes
+        the values exact.
     """
 
     def __init__(self, process: Any, X: Any, Y: Any, noise_variance: Any = 0.0) -> None:

@@ -19,7 +19,10 @@ def is_function(value: Any) -> bool:
 
 
 def operand(value: Any, name: str, functions: bool = False) -> Any:
-    """Something that stays what it is: a constant, a parameter or a function."""
+    """Return a checked constant array, a parameter or, if `functions` is set, a function.
+
+    A plain tensor is refused, because it would not follow the parameter that it was computed from.
+    """
     if isinstance(value, VARIABLE_TYPES) or (functions and callable(value)):
         return wrapped(value)
     if tf.is_tensor(value):
@@ -38,6 +41,7 @@ def operand(value: Any, name: str, functions: bool = False) -> Any:
 
 
 def positive(value: Any, name: str) -> Any:
+    """Return an `operand`, after checking that it is positive."""
     value = operand(value, name)
     if not np.all(np.asarray(value) > 0):
         raise ValueError(f"The {name} must be positive, but it is {np.asarray(value)}.")
@@ -45,7 +49,7 @@ def positive(value: Any, name: str) -> Any:
 
 
 def left_operand(value: Any) -> Any:
-    """In `parameter * process`, TensorFlow reads the parameter before it asks the process.
+    """Recover the parameter in `parameter * process`, which TensorFlow has turned into a tensor.
 
     The parameter is still in the calling frames. If it is not found, the tensor is refused.
     """
@@ -61,6 +65,7 @@ def left_operand(value: Any) -> Any:
 
 
 def evaluate_operand(value: Any, X: tf.Tensor) -> tf.Tensor:
+    """Return an operand's value in X's float type. A function is called on X [N, d]."""
     if is_function(value):
         result = value(X)
         if not tf.is_tensor(result) and not isinstance(result, (numbers.Real, *VARIABLE_TYPES)):

@@ -1,6 +1,7 @@
-"""Processes, and the transformations behind their operators and methods.
+"""`Process`, and the transformations that its operators and methods return.
 
-They share a file because each needs the other: a transformation is a process.
+These are the affine transformations of Tebbutt (2022, section 2.3). They share a file with
+`Process` because each is a subclass of it. Their names and attributes are part of the saved format.
 """
 
 from collections.abc import Callable
@@ -19,26 +20,30 @@ from .observed import Observed
 from .operands import evaluate_operand, is_function, left_operand, operand, positive
 from .values import Values, WeightedEvaluation, differentiated, per_row
 
+# The results of `resolve`, by the ids of the process and of its inputs.
 Memo = dict[tuple[int, int], tuple[tf.Tensor, Values]]
 
 
 class Process(gpflow.Module):
     """A Gaussian process. For a transformation of your own, subclass it and define `expand`.
 
-    :param name: of the module.
+    :param name: the name of the TensorFlow module.
     """
 
     __array_ufunc__ = None
 
     def expand(self, X: tf.Tensor) -> Values:
-        """The process at rows X [N, d], as sums and multiples of calls of other processes.
+        """Return the process at the rows X, as sums and multiples of calls of other processes.
 
-        :param X: [N, d].
+        :param X: the inputs [N, d].
         """
         raise NotImplementedError(f"{type(self).__name__} must define `expand`.")
 
     def __call__(self, X: tf.Tensor, weights: tf.Tensor | None = None) -> Values:
-        """Inside `expand`: the values at X [N, d], or sums over X [N, Q, d] with weights [N, Q]."""
+        """Return the values at X [N, d], for use inside `expand`.
+
+        With X [N, Q, d] and weights [N, Q], each row is a weighted sum over its Q points.
+        """
         if not tf.is_tensor(X):
             raise TypeError("A process is called only inside `expand`. Put it in a Programme.")
         zeros = tf.zeros_like(X[..., 0] if X.shape.rank == 3 else X[:, :1])
@@ -47,6 +52,7 @@ class Process(gpflow.Module):
         )
 
     def in_terms_of_atoms(self, X: tf.Tensor, memo: Memo) -> Values:
+        """Return the values at X [N, d], expanded until only atoms are left."""
         expansion = self.expand(X)
         values = Values([], expansion.offset)
         for source, points, weights, _ in expansion.evaluations:
@@ -58,6 +64,7 @@ class Process(gpflow.Module):
         return values
 
     def implied_width(self, inherited: int | None) -> int | None:
+        """Return the number of input columns, given what its parents need. None means unknown."""
         return inherited
 
     def __add__(self, other: Any) -> "Process":
@@ -85,47 +92,49 @@ class Process(gpflow.Module):
         return Scaled(self, other, divide=True)
 
     def stretch(self, factor: Any) -> "Process":
-        """f(x / factor), for a positive number or parameter, or one for each column.
+        """Return the process f(x / factor).
 
-        :param factor: above 1, the process changes more slowly.
+        :param factor: a positive number or parameter, or one for each column. Above 1, the process
+            changes more slowly.
         """
         return Stretched(self, factor)
 
     def shift(self, amount: Any) -> "Process":
-        """f(x - amount).
+        """Return the process f(x - amount).
 
         :param amount: a number or parameter, or one for each column.
         """
         return Shifted(self, amount)
 
     def select(self, *columns: int) -> "Process":
-        """f of some columns of a wider input.
+        """Return a process with a wider input, which is f of the chosen columns.
 
-        :param columns: their indices.
+        :param columns: the indices of those columns.
         """
         return Selected(self, columns)
 
     def periodic(self, period: Any) -> "Process":
-        """f(sin θ, cos θ) for θ = 2π x / period, so f sees twice as many columns.
+        """Return the process f(sin θ, cos θ) for θ = 2π x / period. f gets twice as many columns.
 
         :param period: a positive number or parameter.
         """
         return Periodic(self, period)
 
     def transform(self, function: Callable[[tf.Tensor], tf.Tensor]) -> "Process":
-        """f(function(x)). The function takes and returns rows, and treats each on its own.
+        """Return the process f(function(x)).
 
-        :param function: from [N, d] to [N, d'], in TensorFlow.
+        :param function: a TensorFlow function from rows [N, d] to rows [N, d'], which treats each
+            row on its own.
         """
         return Mapped(self, function)
 
     def derivative(self, axis: int = 0, *, direction: Any = None) -> "Process":
         """Return the derivative with respect to one column of the input, or along a direction.
 
-        :param axis: the column. 0 is time.
-        :param direction: in place of `axis`, the vector v of v · ∇f, which is not normalised. It
-            is a number for each column, a parameter of that shape, or a function from the inputs
-            [N, d] to a vector [N, d] for each row.
+        :param axis: the index of the column, where 0 is time.
+        :param direction: in place of `axis`, the vector v of v · ∇f, which is not normalised. It is
+            a number for each column, a parameter of that shape, or a function from the inputs [N,
+            d] to a vector [N, d] for each row.
         """
         if direction is None:
             return Derivative(self, axis)
@@ -136,7 +145,8 @@ class Process(gpflow.Module):
     def given(self, *observed: Observed) -> "Process":
         """Return the posterior of this process, as a process to build further on.
 
-        The result is also given whatever any part of it, or of what was observed, was given before.
+        The result is also conditioned on any earlier observations that were given to a part of this
+        process, or to a part of an observed one.
 
         :param observed: values of this process or of any others.
         """
@@ -145,12 +155,13 @@ class Process(gpflow.Module):
     def convolve(
         self, filter: Any = 1.0, support: Any = None, *, nodes: int = 24, axis: int = 0
     ) -> "Process":
-        """∫ filter(y) f(x - y) dy along one column, by quadrature.
+        """Return the process ∫ filter(y) f(x - y) dy along one column, computed by quadrature.
 
         :param filter: the standard deviation of a Gaussian of unit area, or a function of y.
         :param support: (low, high), outside which such a function is zero.
-        :param nodes: of the quadrature. Raise it if the interval spans many lengthscales.
-        :param axis: the column. 0 is time.
+        :param nodes: the number of quadrature nodes. Raise it if the interval spans many
+            lengthscales.
+        :param axis: the index of the column, where 0 is time.
         """
         return Convolved(self, filter, support, nodes, axis)
 
@@ -159,16 +170,17 @@ class Process(gpflow.Module):
 
         The Markov models integrate over time exactly, and all others use quadrature.
 
-        :param width: of the interval, which is centred on x. Without it, each row gives its own
-            start and end, in two columns where f has one.
-        :param nodes: of the quadrature. Raise it if the interval spans many lengthscales.
-        :param axis: the column. 0 is time.
+        :param width: the width of the interval, which is centred on x. Without it, each row gives
+            its own start and end, in two columns where f has one.
+        :param nodes: the number of quadrature nodes. Raise it if the interval spans many
+            lengthscales.
+        :param axis: the index of the column, where 0 is time.
         """
         return Averaged(self, width, nodes, axis)
 
 
 def resolve(process: Process, X: tf.Tensor, memo: Memo) -> Values:
-    """Down to atoms. A part that is met twice at the same rows is worked out once."""
+    """Return the process at X [N, d] in terms of atoms. `memo` saves repeating a shared part."""
     key = id(process), id(X)
     if key not in memo:
         memo[key] = X, process.in_terms_of_atoms(X, memo)  # Holding X keeps its id from reuse.
@@ -176,6 +188,7 @@ def resolve(process: Process, X: tf.Tensor, memo: Memo) -> Values:
 
 
 def parents_of(process: Process) -> list[Process]:
+    """Return the processes that this one is directly made of."""
     attributes = [x for name, x in vars(process).items() if not name.startswith("_self_")]
     return [x for x in tf.nest.flatten(attributes) if isinstance(x, Process)]
 
@@ -191,7 +204,7 @@ def ancestors_of(process: Process) -> set[Process]:
 
 
 def width_of(process: Process, memo: dict[int, int | None] | None = None) -> int | None:
-    """How many columns it needs, if its structure says."""
+    """Return how many input columns the process needs, or None if its structure does not say."""
     memo = {} if memo is None else memo
     if id(process) not in memo:
         widths = [width_of(parent, memo) for parent in parents_of(process)]
@@ -200,6 +213,8 @@ def width_of(process: Process, memo: dict[int, int | None] | None = None) -> int
 
 
 class Sum(Process):
+    """The sum of some processes."""
+
     def __init__(self, *parts: Process) -> None:
         super().__init__()
         self.parts = list(parts)
@@ -209,7 +224,7 @@ class Sum(Process):
 
 
 class Transformed(Process):
-    """One process, and one thing that is done to it."""
+    """The base of transformations of one `process`, whose argument is stored as `by`."""
 
     method = ""  # the method of `Process` that makes it, for messages
 
@@ -223,6 +238,8 @@ class Transformed(Process):
 
 
 class Offset(Transformed):
+    """A process plus a number, a parameter or a function of the inputs."""
+
     def __init__(self, process: Process, by: Any) -> None:
         super().__init__(process, operand(by, "offset", functions=True))
 
@@ -231,6 +248,8 @@ class Offset(Transformed):
 
 
 class Scaled(Transformed):
+    """A process multiplied or divided by a number, a parameter or a function of the inputs."""
+
     def __init__(self, process: Process, by: Any, divide: bool = False) -> None:
         super().__init__(process, operand(by, "scale", functions=True))
         if divide and isinstance(self.by, np.ndarray) and not self.by:
@@ -309,6 +328,7 @@ class Periodic(Transformed):
 
 
 def _require_columns(columns: Any, X: tf.Tensor, what: str) -> Any:
+    """Return the column indices, after checking that X has them."""
     if np.max(columns) >= X.shape[1]:
         raise ValueError(
             f"`{what}` needs column {np.max(columns)}, but the inputs have {X.shape[1]}."
@@ -363,7 +383,8 @@ def _require_differentiable(derivative: Process, width: int) -> None:
     except NotDifferentiable:
         raise
     except (ValueError, tf.errors.InvalidArgumentError):
-        pass  # The row's width was a guess. Real inputs will raise this again if it is real.
+        # The row's width was a guess. If the error is genuine, real inputs will raise it again.
+        pass
 
 
 class Given(Transformed):
@@ -394,6 +415,8 @@ def _evidence_within(process: Process) -> tuple[Observed, ...]:
 
 
 class _Integral(Transformed):
+    """The base of integrals along one column, by Gaussian quadrature with Q `nodes`."""
+
     def __init__(self, process: Process, by: Any, nodes: int, axis: int) -> None:
         require_count(nodes, "nodes")
         require_count(axis, "axis", least=0)
@@ -401,12 +424,14 @@ class _Integral(Transformed):
         self.nodes, self.axis = int(nodes), int(axis)
 
     def _sum(self, X: tf.Tensor, steps: Any, weights: Any) -> Values:
-        """Over X moved by steps [N or 1, Q] along the axis."""
+        """Return the weighted sum of the process at X moved along the axis by `steps` [N
+        or 1, Q].
+        """
         along = tf.one_hot(_require_columns(self.axis, X, self.method), X.shape[1], dtype=X.dtype)
         return self.process(X[:, None] + steps[..., None] * along, tf.cast(weights, X.dtype))
 
     def _legendre(self, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor]:
-        """On the interval from 0 to 1."""
+        """Return the Gauss-Legendre nodes [Q] and weights [Q] for the interval from 0 to 1."""
         nodes, weights = np.polynomial.legendre.leggauss(self.nodes)
         return tf.constant((nodes + 1) / 2, dtype), tf.constant(weights / 2, dtype)
 

@@ -1,4 +1,7 @@
-"""Named processes as one GP, whose inputs end in the index of a component."""
+"""`Programme`, which joins named processes, its *components*, into one GP.
+
+The last column of its inputs is the index of a component (Tebbutt, 2022, section 2.2.1).
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -26,6 +29,7 @@ from .process import Averaged, Process, ancestors_of, resolve, width_of
 
 
 def _component_indices(X: tf.Tensor, count: int) -> tf.Tensor:
+    """Return the last column of X as integers, after checking that each is below `count`."""
     message = (
         f"The last column of X must be the index of a component, from 0 to {count - 1}. "
         "Build X with `programme.inputs`."
@@ -46,7 +50,7 @@ def _flatten_rows(X: tf.Tensor) -> tf.Tensor:
 
 
 def _restore_batch_shape(value: tf.Tensor, *inputs: tf.Tensor) -> tf.Tensor:
-    """With an axis for each leading one of the inputs."""
+    """Reshape a result to the leading axes of each of the inputs in turn."""
     shaped = tf.reshape(value, tf.concat([tf.shape(X)[:-1] for X in inputs], 0))
     return tf.ensure_shape(shaped, [size for X in inputs for size in X.shape[:-1]])
 
@@ -63,10 +67,12 @@ def _by_row(
 
 
 class ProgrammeKernel(gpflow.kernels.Kernel):
+    """The covariance between any rows of any components of a programme."""
+
     def __init__(self, names: Iterable[str], processes: Iterable[Process]) -> None:
         super().__init__()
         self.names, self.processes = list(names), list(processes)
-        # The columns that each component has been given, or 0. Narrower ones are padded.
+        # The number of columns that each component has been given, or 0 if it has had no inputs.
         self.widths = np.zeros(len(self.names), int)
 
     def index(self, name: str) -> int:
@@ -75,7 +81,7 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
         return self.names.index(name)
 
     def inputs(self, /, **rows: Any) -> np.ndarray:
-        """See `Programme.inputs`."""
+        """Return X for some components, as `Programme.inputs` describes."""
         if not rows:
             raise ValueError(f"Give the inputs of a component, as in inputs({self.names[0]}=t).")
         blocks, widths = {}, self.widths.copy()
@@ -99,7 +105,10 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
         return int(self.widths[number] or width_of(self.processes[number]) or 0)
 
     def _width_beside_averages(self, number: int) -> int:
-        """Guess from a component that averages the same atom, and has a column for the end."""
+        """Guess a component's width from another that averages one of its processes, or return 0.
+
+        That other component has one more column, for the end of its interval.
+        """
         own = ancestors_of(self.processes[number])
         for other, process in enumerate(self.processes):
             for part in ancestors_of(process):
@@ -108,7 +117,7 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
         return 0
 
     def width_of_component(self, number: int, columns: int) -> int:
-        """How many it reads, of an X with that many columns."""
+        """Return how many columns a component reads, of an X with `columns` columns in all."""
         width = self._known_width(number) or self._width_beside_averages(number) or columns - 1
         if width >= columns:
             raise ValueError(
@@ -118,7 +127,7 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
         return width
 
     def parts(self, X: tf.Tensor) -> list[ComponentRows]:
-        """For X [N, D]."""
+        """Split X [N, D] by component, and return each component's rows in terms of atoms."""
         index, parts = _component_indices(X, len(self.names)), []
         for number, process in enumerate(self.processes):
             rows = tf.cast(tf.where(index == number)[:, 0], tf.int32)
@@ -169,6 +178,8 @@ class ProgrammeKernel(gpflow.kernels.Kernel):
 
 
 class ProgrammeMean(gpflow.functions.MeanFunction):
+    """The mean of any row of any component of a programme."""
+
     def __init__(self, kernel: ProgrammeKernel) -> None:
         super().__init__()
         self.kernel = kernel
@@ -185,7 +196,7 @@ class ProgrammeMean(gpflow.functions.MeanFunction):
 
 
 class ComponentNoise(gpflow.functions.Function):
-    """A variance for each component. Zero stays zero."""
+    """A noise variance for each component. A variance of zero is a constant, and is not trained."""
 
     def __init__(self, names: Sequence[str], variances: Sequence[Any]) -> None:
         super().__init__()
@@ -204,7 +215,7 @@ class ComponentNoise(gpflow.functions.Function):
 
 
 class Programme(gpflow.Module):
-    """Processes by name, as one GP for any GPflow model, or for `MarkovGPR` and `MarkovVGP`.
+    """Named processes as one GP, for any GPflow model and for `MarkovGPR` and `MarkovVGP`.
 
         >>> level = stgp.processes.GP(gpflow.kernels.Matern52())
         >>> programme = stgp.processes.Programme(level=level, rate=level.derivative())
@@ -226,7 +237,7 @@ class Programme(gpflow.Module):
         self.mean_function = ProgrammeMean(self.kernel)
 
     def inputs(self, /, **rows: Any) -> np.ndarray:
-        """X for some components, from [N] or [N, d] for each, stacked in the order given.
+        """Return X for some components, by stacking their inputs [N] or [N, d] in the order given.
 
         The last column is the component's index. Zeros pad the narrower components.
 
@@ -235,11 +246,11 @@ class Programme(gpflow.Module):
         return self.kernel.inputs(**rows)
 
     def likelihood(self, /, **variances: Any) -> gpflow.likelihoods.Gaussian:
-        """Gaussian noise with a trainable variance for each component, which starts at 1.
+        """Return a Gaussian likelihood with a trainable variance for each component.
 
         A variance of 0 is fixed, and makes that component's observations exact.
 
-        :param variances: where they start, by the components' names.
+        :param variances: the initial variances, by component. Any that is not given starts at 1.
         """
         initial: list[Any] = [1.0] * len(self.kernel.names)
         for name, value in variances.items():
@@ -263,11 +274,11 @@ class Programme(gpflow.Module):
         return gpflow.likelihoods.Gaussian(noise, variance_lower_bound=0.0)
 
     def sample(self, X: Any, num_samples: int | None = None, *, seed: Any = None) -> tf.Tensor:
-        """Joint draws from the prior, [S, N, 1] or [N, 1], in time cubic in the rows.
+        """Return joint draws from the prior, [S, N, 1] or [N, 1], in time cubic in the rows.
 
-        :param X: from `inputs`.
+        :param X: rows that `inputs` returned.
         :param num_samples: how many draws. None gives one, without the leading axis.
-        :param seed: the same one gives the same draws. None gives new ones each time.
+        :param seed: the same seed gives the same draws. None gives new ones each time.
         """
         count = 1 if num_samples is None else num_samples
         require_count(count, "num_samples")

@@ -1,4 +1,4 @@
-"""A variational posterior that is the exact one given a few made-up, trainable observations.
+"""A variational posterior that equals the exact posterior given a few trainable observations.
 
 With u the process at the pseudo-points and v the process at the pseudo-inputs, the posterior is
 q(u) ∝ p(u) N(pseudo-targets; E[v | u], diag(pseudo-variances)). This is the decoupled
@@ -34,6 +34,7 @@ from tfp_stgp.sde.factors import outputs
 
 
 def _inputs(value: Any, name: str, width: int) -> gpflow.Parameter:
+    """Return checked rows [M, width] as a parameter, which is fixed if they came as an array."""
     array = as_array(value, f"`{name}`")
     if array.ndim != 2 or array.shape[1] != width or not len(array):
         raise ValueError(
@@ -46,7 +47,7 @@ def _inputs(value: Any, name: str, width: int) -> gpflow.Parameter:
 
 
 class _GivenPseudoObservations(Conditioned):
-    """It holds the posterior of the whitened pseudo-points, for each of P latent processes."""
+    """The posterior of M whitened pseudo-points, for each of P latent processes."""
 
     def __init__(self, kernel: Kernel, Z: Any, X: Any, residuals: Any, variances: Any) -> None:
         self.summands = kernel.kernels if type(kernel) is Sum else [kernel]
@@ -100,7 +101,7 @@ class _GivenPseudoObservations(Conditioned):
 
 
 class PseudoObservationVGP(Predictions, Model, gpflow.models.GPModel):
-    """Any likelihood, through a posterior that is conditioned on learned pseudo-observations.
+    """A variational GP for any likelihood, whose posterior is set by learned pseudo-observations.
 
     Training moves `pseudo_targets` and `pseudo_variances`, both [L, P], along with the kernel. With
     a programme's kernel, the pseudo-points and the pseudo-inputs may lie in different components.

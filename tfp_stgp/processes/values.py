@@ -9,23 +9,24 @@ from tfp_stgp.foundations.trees import map_tensors, refill, tensors
 
 
 class WeightedEvaluation(NamedTuple):
-    """Row n is the sum over q of weights[n, q] times the source at points[n, q]."""
+    """One summand of `Values`. Its row n is Σ_q weights[n, q] × source(points[n, q])."""
 
     source: Any  # a process
     points: tf.Tensor  # [N, Q, d], or [N, d] while Q is 1 and the source is not yet resolved
     weights: tf.Tensor  # [N, Q]
-    directions: tuple[tf.Tensor, ...] = ()  # like the points; a derivative is taken along each
+    # Each has the shape of the points, and the source is differentiated along each.
+    directions: tuple[tf.Tensor, ...] = ()
 
 
 class GivenAtom(NamedTuple):
-    """The source of a probe that has been conditioned. `conditioning.py` works out the effect."""
+    """An atom that is marked as conditioned on `evidence`. `conditioning.py` applies the effect."""
 
     atom: Any
-    evidence: tuple[Any, ...]  # of `Observed`
+    evidence: tuple[Any, ...]  # each an `Observed`
 
 
 def per_row(value: Any, like: tf.Tensor) -> tf.Tensor:
-    """[N, 1], from a number, [N] or [N, 1]."""
+    """Broadcast a number, [N] or [N, 1] to [N, 1], with the rows and the float type of `like`."""
     value = tf.cast(tf.convert_to_tensor(value, dtype_hint=like.dtype), like.dtype)
     if value.shape.rank > 2 or (value.shape.rank == 2 and value.shape[1] not in (1, None)):
         raise ValueError(f"A scale or an offset needs one value for each row, not {value.shape}.")
@@ -33,7 +34,11 @@ def per_row(value: Any, like: tf.Tensor) -> tf.Tensor:
 
 
 class Values:
-    """What calling a process returns. They add, subtract, and scale by a value for each row."""
+    """A process at N rows, as a sum of weighted evaluations plus a known offset [N, 1].
+
+    Calling a process returns one. They can be added, subtracted, and scaled by a value for each
+    row.
+    """
 
     __array_ufunc__ = None
 
@@ -84,7 +89,7 @@ class Values:
         return Values(evaluations, self.offset)
 
     def summed(self, weights: tf.Tensor) -> "Values":
-        """Rows n Q to n Q + Q - 1 become row n, for weights [N, Q]."""
+        """Return the weighted sum of each Q consecutive rows, for weights [N, Q]."""
         count = weights.shape[1]
 
         def fold(x: tf.Tensor) -> tf.Tensor:
@@ -100,9 +105,10 @@ class Values:
 def tangents(
     function: Callable[[tf.Tensor], Any], x: tf.Tensor, direction: tf.Tensor
 ) -> tuple[Any, Sequence[tf.Tensor | None]]:
-    """A tree of tensors, and the derivative of each along a direction. None is zero.
+    """Return `function(x)`, a tree of tensors, and each tensor's derivative along `direction`.
 
-    Two reverse passes stand in for TensorFlow's forward mode, which traces every operation.
+    A derivative of None means zero. Two reverse passes stand in for TensorFlow's forward mode,
+    which traces every operation.
     """
     with tf.GradientTape(watch_accessed_variables=False) as outer:
         with tf.GradientTape(watch_accessed_variables=False) as inner:

@@ -5,8 +5,9 @@ on the level and on the log of the scale, its n differences d have the marginal 
 
     p(d | kernel) ∝ |C|^(-1/2) (d' C⁻¹ d)^(-n/2)
 
-and each prediction is Student's t with n degrees of freedom. Of K kernels, member k is kernel k on
-the values, and member K + k is its twin on their logarithms.
+and each prediction is Student's t with n degrees of freedom. Here d holds the differences from the
+series' last value, and C is their covariance. The models that are averaged are called *members*. Of
+K kernels, member k applies kernel k to the values, and member K + k applies it to their logarithms.
 """
 
 import dataclasses
@@ -24,24 +25,28 @@ from .panel import Panel
 from .structural import StructuralKernels
 
 _QUERIES_AT_ONCE = 128
-_RESOLUTION = 1e-9  # the least scale, as a share of a series' size
+_RESOLUTION = 1e-9  # the smallest scale that is allowed, as a fraction of a series' magnitude
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Average:
-    """S series, each with the M members that stand for its posterior over kernels."""
+    """The posterior of S series, each of which keeps M weighted members out of the 2 K.
+
+    The design has P columns, and the seasons have H harmonics.
+    """
 
     panel: Panel
     kernels: StructuralKernels
     scales: tuple[bool, bool]  # whether there are members on the values, and on their logarithms
     shared: np.ndarray  # [2, P]: the prior mean of the design's coefficients, on each scale
-    season: np.ndarray  # [2, 2 H], of the `waves` that series share, or [2, 0] if they share none
+    # [2, 2 H]: the shared season's coefficients on `waves`, or [2, 0] if there is none.
+    season: np.ndarray
     sharing: np.ndarray  # [S]: whether each series takes those two as its prior mean
-    prior: np.ndarray  # [2 K]
+    prior: np.ndarray  # [2 K]: the members' prior weights
     members: np.ndarray  # [S, M], with the heaviest first
     weights: np.ndarray  # [S, M]
-    power: float  # to which the marginal likelihoods were raised
-    log_evidence: float = 0.0  # of all the series that vary
+    power: float  # the power to which the marginal likelihoods were raised
+    log_evidence: float = 0.0  # summed over the series that are not constant
 
     @property
     def kernel_count(self) -> int:
@@ -53,7 +58,9 @@ class Average:
         return tf.concat([tf.cos(angles), tf.sin(angles)], -1)
 
     def offsets(self, series: Any, times: np.ndarray, design: np.ndarray) -> np.ndarray:
-        """Return the shared effects [..., 2] on each scale. The series -1 is a new one."""
+        """Return the shared effects [..., 2] on the values and on their logs. Series -1 is a new
+        one.
+        """
         offsets = design @ self.shared.T
         if self.season.size:
             offsets += self.waves(times).numpy() @ self.season.T
@@ -82,14 +89,20 @@ class Average:
 
     @functools.cached_property
     def pooled(self) -> tuple[bool, float, float]:
-        """Whether logged, and the mean and variance of all rows: what is known of a new series."""
+        """The fallback for a new series: whether to use logs, and the mean and variance of all
+        rows.
+        """
         logged = bool(self.scales[1] and self.panel.ranges[0].min() > 0)
         values = self.residuals(np.arange(len(self.panel.values)))[:, int(logged)]
         floor = self.least_variances[:, int(logged)].max()
         return logged, float(values.mean()), float(max(values.var(), floor))
 
     def batch(self, series: np.ndarray) -> SeriesBatch:
-        """Return series of one pattern. Column 2 s has the values of s, and the next their logs."""
+        """Return the batch of some series that share their inputs, of which the first is the
+        longest.
+
+        Column 2 s has the differences of the values of series s, and the next those of their logs.
+        """
         panel, counts = self.panel, self.panel.counts[series] - 1
         back = np.minimum(np.arange(1, 1 + counts[0])[:, None], counts)
         differences = self.residuals(panel.starts[series] + back) - self.last_values[series]
@@ -97,14 +110,23 @@ class Average:
         return SeriesBatch(*map(tf.constant, arrays))
 
     def squared_scales(self, series: np.ndarray, squares: np.ndarray, lost: int = 0) -> np.ndarray:
-        """Return d' C⁻¹ d [R, M] over its degrees of freedom, of which `lost` are given up."""
+        """Return each member's squared scale [R, M]: `squares` = d' C⁻¹ d over the degrees of
+        freedom.
+
+        :param lost: the number of rows that were left out of each series.
+        """
         floor = self.least_variances[series[:, None], self.members[series] // self.kernel_count]
         return np.asarray(np.maximum(squares / (self.panel.counts[series, None] - 1 - lost), floor))
 
     def _by_member(
         self, compute: Callable[..., Any], series: np.ndarray, queries: np.ndarray
     ) -> Iterator[tuple[np.ndarray, ...]]:
-        """Yield some rows, and the results [rows, M] of `compute` under each one's members."""
+        """Yield, batch by batch, indices of queries and the results [rows, M] of `compute` for
+        them.
+
+        :param compute: `conditioning.marginals` or `conditioning.precisions`.
+        :param series: the series of each query.
+        """
         order = np.argsort(series, kind="stable")
         wanted, first, counts = np.unique(series[order], return_index=True, return_counts=True)
         for alike in self.panel.batches(wanted):
@@ -127,7 +149,10 @@ class Average:
     def fallback_prediction(
         self, series: np.ndarray, times: np.ndarray, design: np.ndarray
     ) -> StudentMixture:
-        """Return the spread of all the rows, about a series' one value or, if -1, their mean."""
+        """Return the prediction for series with too few rows, which has the spread of all the rows.
+
+        It is centred on a series' own value, or on the mean of all the rows for the new series -1.
+        """
         shape = len(series), self.members.shape[1]
         if not len(series):
             return StudentMixture(*np.zeros([5, *shape]), np.zeros(shape, bool))  # type: ignore[call-arg]
@@ -138,6 +163,9 @@ class Average:
         return StudentMixture(*(np.broadcast_to(x, shape) for x in parts))
 
     def _joined(self, count: int, parts: Iterator[tuple[Any, StudentMixture]]) -> StudentMixture:
+        """Assemble a mixture for `count` rows from (rows, mixture) pieces, and check that it is
+        finite.
+        """
         shape = count, self.members.shape[1]
         whole = StudentMixture(*np.empty([5, *shape]), np.empty(shape, bool))  # type: ignore[call-arg]
         for rows, part in parts:
@@ -172,9 +200,9 @@ class Average:
         return self._joined(len(codes), parts())
 
     def left_out(self, chosen: np.ndarray) -> StudentMixture:
-        """Return the distribution of each of some given rows, from its series' other rows.
+        """Return the leave-one-out distribution of each chosen row, given its series' other rows.
 
-        The members' weights are those without the row too.
+        The members are reweighted to leave the row out too.
         """
         panel, places = self.panel, self.panel.places[chosen]
         series = np.searchsorted(panel.starts, places, side="right") - 1
@@ -205,7 +233,11 @@ class Average:
         return self._joined(len(chosen), parts())
 
     def coefficients(self, series: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return a series' squared scale [M], and its coefficients' mean [M, P] and covariance."""
+        """Return a series' squared scale, and its coefficients' mean and covariance, for each
+        member.
+
+        Their shapes are [M], [M, P] and [M, P, P].
+        """
         logged, kernel = np.divmod(self.members[series], self.kernel_count)
         kernels, batch = self.kernels.take(kernel), self.batch(np.array([series]))
         prior = np.asarray(kernels.effect_variance)[:, None, None]

@@ -1,8 +1,9 @@
 """Conditioning K kernels on series that share their inputs, in time linear in their length.
 
 With C = L L' the covariance of a series' differences d, everything follows from L⁻¹ d and L⁻¹ k,
-where k is the covariance with the queries. L⁻¹ is a Kalman filter whose step is a block of rows.
-A leading block of L serves any shorter series, so lengths may differ.
+where k is the covariance with the queries. L⁻¹ is a Kalman filter whose step is a block of rows. A
+leading submatrix of L serves any shorter series, so their lengths may differ. In shapes, C counts
+the columns of a batch, and Q the queries.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ BLOCK_ROWS = 128
 
 
 def _own_covariance(kernels: StructuralKernels, inputs: tf.Tensor) -> tf.Tensor:
+    """Return the covariance [K, N, N] of the differences at these inputs, with their noise."""
     covariance = kernels.covariance(inputs, inputs)
     return tf.linalg.set_diag(covariance, tf.linalg.diag_part(covariance) + kernels.noise[:, None])
 
@@ -32,6 +34,7 @@ def whiten(kernels: StructuralKernels, inputs: Any, columns: Any) -> tuple[tf.Te
         return white, tf.linalg.diag_part(root)
 
     def written(root: tf.Tensor, white: tf.Tensor) -> tf.Tensor:
+        """Pack a block's diagonal of L and its whitened columns as [rows, K, 1 + C]."""
         return tf.transpose(tf.concat([tf.linalg.diag_part(root)[..., None], white], 2), [1, 0, 2])
 
     def step(start: Any, root: Any, white: Any, known: Any, mean: Any, explained: Any, out: Any):  # type: ignore[no-untyped-def]
@@ -67,13 +70,14 @@ def whiten(kernels: StructuralKernels, inputs: Any, columns: Any) -> tuple[tf.Te
 
 
 class SeriesBatch(NamedTuple):
-    """C series, whose inputs are the first rows of the longest one's."""
+    """A batch of C series, in which each one's inputs are the first rows of the longest one's."""
 
     inputs: Any  # [N, 1 + P]: each row's age, and its design less that of the last row
     differences: Any  # [N, C], from each series' last value
-    counts: Any  # [C], of the differences that each has
+    counts: Any  # [C]: the number of differences that each series has
 
     def mask(self) -> tf.Tensor:
+        """Return a mask [N, C] that is 1 at the rows that each series has."""
         return tf.transpose(tf.sequence_mask(self.counts, tf.shape(self.inputs)[0], tf.float64))
 
 
@@ -85,7 +89,7 @@ def evidence_terms(kernels: StructuralKernels, batch: SeriesBatch) -> tuple[tf.T
 
 
 def project(kernels: StructuralKernels, batch: SeriesBatch, columns: Any) -> tuple[tf.Tensor, ...]:
-    """Return d' C⁻¹ d [K, C], then d' C⁻¹ k [K, C, Q] and L⁻¹ k, for columns k [K, N, Q]."""
+    """Return d' C⁻¹ d [K, C], d' C⁻¹ k [K, C, Q] and L⁻¹ k [K, N, Q], for `columns` k [K, N, Q]."""
     count = tf.shape(batch.differences)[1]
     differences = tf.tile(batch.differences[None], [tf.shape(columns)[0], 1, 1])
     both = whiten(kernels, batch.inputs, tf.concat([differences, columns], 2))[0]

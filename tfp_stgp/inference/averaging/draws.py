@@ -1,4 +1,7 @@
-"""Joint draws of the series' expected values: a member, then a scale, then a Gaussian path."""
+"""Joint posterior draws of the series' expected values.
+
+Each draw picks a member of the average, then a scale, and then a Gaussian path.
+"""
 
 from collections.abc import Iterator
 
@@ -11,10 +14,13 @@ from .mixture import MAX_LOG_VARIANCE, MIN_DEGREES_OF_FREEDOM
 
 _NUMBERS_AT_ONCE = 2**22
 _JITTER = 1e-10
-_FARTHEST_LOG = 30.0  # from a member's median. A t distribution's exponential would overflow.
+# Draws of a logarithm go at most this far above a member's median, because the exponential of a t
+# distribution would overflow.
+_FARTHEST_LOG = 30.0
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
+    """Return a square root of a covariance matrix that may be singular."""
     jitter = _JITTER * covariance.diagonal().max() * np.eye(len(covariance))
     try:
         return np.linalg.cholesky(covariance + jitter)
@@ -26,7 +32,10 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 def _conditionals(
     average: Average, series: int, slots: np.ndarray, queries: np.ndarray
 ) -> Iterator[tuple[int, float, np.ndarray, np.ndarray]]:
-    """Yield each slot with its d' C⁻¹ d, and the mean and unscaled covariance at the queries."""
+    """Yield each slot with its d' C⁻¹ d, and the mean and unscaled covariance at the queries.
+
+    A slot is an index into the series' M members.
+    """
     batch, points = average.batch(np.array([series])), tf.constant(queries)
     size = max(_NUMBERS_AT_ONCE // (len(queries) * (len(queries) + len(batch.inputs))), 1)
     for some in np.split(slots, range(size, len(slots), size)):

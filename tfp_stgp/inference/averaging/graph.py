@@ -1,4 +1,4 @@
-"""An average's predictions as TensorFlow operations alone, which an export can hold."""
+"""The predictions of an `Average` as TensorFlow operations alone, which an export can hold."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ from .mixture import MIN_DEGREES_OF_FREEDOM, StudentMixture
 
 
 class AverageGraph:
-    """It does what `Average.predict` does, for one series after another."""
+    """A traceable version of `Average.predict`, which loops over the series in the graph."""
 
     def __init__(self, average: Average) -> None:
         panel, self._average = average.panel, average
@@ -58,6 +58,7 @@ class AverageGraph:
         return self._stacked(rows, *parts)
 
     def _known(self, series: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
+        """Return the stacked mixture at rows [R, 1 + P] of a series that has two rows or more."""
         average, held = self._average, self._held
         own = slice(held["starts"][series] + 1, held["starts"][series + 1])
         count, members = own.stop - own.start, held["members"][series]
@@ -105,10 +106,12 @@ class AverageGraph:
 
 
 class ServedMixture:
-    """What `stgp.export` asks of a posterior. Here f is the expected value of an observation.
+    """A mixture with the methods that `stgp.export` calls. Its f is an observation's expected
+    value.
 
-    :param predict: takes X [N, D] to the distribution of each of N × `target_width` cells.
-    :param centre: it and `spread` take the mixture's values to the answers' units.
+    :param predict: a function from X [N, D] to the distribution of each of N × `target_width`
+        cells.
+    :param centre: the answers are in units of (value - `centre`) / `spread`.
     """
 
     def __init__(

@@ -9,14 +9,17 @@ from scipy import special
 # A t distribution with two degrees of freedom or fewer has no variance, and its exponential never
 # has a mean. So moments are those of a Gaussian or a lognormal, within these limits.
 MIN_DEGREES_OF_FREEDOM, MAX_LOG_VARIANCE = 3.0, 1.0
-SERIES_FREEDOM = 12  # From here, Hill's expansion is good to about 1e-9.
+SERIES_FREEDOM = 12  # From these degrees of freedom, Hill's expansion is accurate to about 1e-9.
 _MAX_STEPS, _TOLERANCE = 200, 1e-7
 _ROWS_AT_ONCE = 2048  # These stay in the processor's cache.
 _LARGEST_LOG = 700.0
 
 
 def hill_score(t: Any, freedom: Any, log1p: Any, sqrt: Any) -> Any:
-    """Return the normal score of |t|, with the two functions of either NumPy or TensorFlow."""
+    """Return the z for which Φ(z) is Student's distribution function at |t| (Hill, 1970).
+
+    `log1p` and `sqrt` are those of either NumPy or TensorFlow.
+    """
     a = freedom - 0.5
     b, y = 48 * a * a, a * log1p(t * t / freedom)
     series = (((-0.4 * y - 3.3) * y - 24) * y - 85.5) / (0.8 * y * y + 100 + b)
@@ -32,14 +35,17 @@ def student_cdf(t: np.ndarray, freedom: np.ndarray) -> np.ndarray:
 
 
 class StudentMixture(NamedTuple):
-    """Each array is [rows, members]. The moments and the density also take tensors."""
+    """A mixture of Student-t distributions for each row, in which each field is [rows, members].
+
+    The methods for moments and densities also work if the fields are tensors.
+    """
 
     weights: Any
     location: Any
     latent: Any  # the squared scale of f
     noise: Any  # the squared scale that a new observation adds
     freedom: Any
-    logged: Any  # booleans
+    logged: Any  # whether the member describes the logarithm of the value
 
     def take(self, rows: Any) -> "StudentMixture":
         return StudentMixture(*(x[rows] for x in self))
@@ -84,14 +90,14 @@ class StudentMixture(NamedTuple):
         return np.asarray(np.sum(self.weights * student_cdf(t, self.freedom), 1).clip(0, 1))
 
     def quantile(self, share: float) -> np.ndarray:
-        """Return the value [rows] below which that share of the distribution lies."""
+        """Return the quantile [rows] at the probability `share`."""
         starts = range(0, max(len(self.weights), 1), _ROWS_AT_ONCE)
         pieces = (self.take(slice(start, start + _ROWS_AT_ONCE)) for start in starts)
         return np.concatenate([_quantile(piece, share) for piece in pieces])
 
 
 def _quantile(mixture: StudentMixture, share: float) -> np.ndarray:
-    """Run Newton's method, within the bracket that the members' own quantiles give."""
+    """Find a quantile by Newton's method, within the bracket that the members' quantiles give."""
     distinct = np.unique(mixture.freedom[:, [0, -1]])  # Only the last member may have its own.
     index = np.searchsorted(distinct, mixture.freedom)
     scale = np.sqrt(mixture.latent + mixture.noise)

@@ -6,21 +6,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
-MIN_INFORMATIVE_ROWS = 4  # that show anything of a series' scale
-DECIMALS = 8  # of a step, to which ages are rounded so that equal patterns are seen as equal
-_ROWS_AT_ONCE = 16_384  # of a batch. Each takes two numbers for each kernel.
+MIN_INFORMATIVE_ROWS = 4  # A series needs this many rows to show anything of its scale.
+# Ages are rounded to this many decimals of a step, so that equal ages compare as equal.
+DECIMALS = 8
+_ROWS_AT_ONCE = 16_384  # The rows of one batch. Each needs two numbers for each kernel.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Panel:
-    """N rows of S series. Each series' rows lie together, with the latest first."""
+    """N rows of S series. Each series' rows lie together, with the latest first.
+
+    A row's *age* is the number of steps by which it precedes its series' last row.
+    """
 
     codes: np.ndarray  # [S], sorted
     starts: np.ndarray  # [S + 1]
     times: np.ndarray  # [N]
     values: np.ndarray  # [N]
     design: np.ndarray  # [N, P]
-    places: np.ndarray  # [N]: where each of the given rows now lies
+    places: np.ndarray  # [N]: the index here of each row, in the order in which they were given
     step: float  # the usual gap within a series
 
     @classmethod
@@ -48,6 +52,7 @@ class Panel:
 
     @functools.cached_property
     def counts(self) -> np.ndarray:
+        """The number of rows [S] of each series."""
         return np.diff(self.starts)
 
     @functools.cached_property
@@ -63,7 +68,7 @@ class Panel:
 
     @functools.cached_property
     def is_informative(self) -> np.ndarray:
-        """Whether each series shows enough to teach the others."""
+        """Whether each series is long and varied enough to be used in learning what they share."""
         return np.asarray(~self.is_constant & (self.counts >= MIN_INFORMATIVE_ROWS))
 
     def find(self, codes: np.ndarray) -> np.ndarray:
@@ -86,7 +91,9 @@ class Panel:
 
     @functools.cached_property
     def _patterns(self) -> np.ndarray:
-        """A label for each series. Of two with one label, one's inputs begin the other's."""
+        """A label [S] for each series. If two share one, the inputs of one are a prefix of the
+        other's.
+        """
         seen: dict[bytes, int] = {}
         own = [seen.setdefault(self.inputs(i).tobytes(), len(seen)) for i in range(len(self.codes))]
         labels, longest, label = np.zeros(len(seen), int), b"", 0
@@ -97,7 +104,7 @@ class Panel:
         return np.asarray(labels[own])
 
     def batches(self, series: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield those with two rows or more, in batches of one pattern with the longest first."""
+        """Yield the series of two rows or more, in batches that share a pattern, longest first."""
         series = series[self.counts[series] > 1]
         series = series[np.lexsort([-self.counts[series], self._patterns[series]])]
         for alike in np.split(series, np.flatnonzero(np.diff(self._patterns[series])) + 1):

@@ -1,4 +1,8 @@
-"""The prior over kernels: a fixed, evenly spread sample, whose weights the series may learn."""
+"""The prior over kernels: a fixed Sobol sample of them, whose weights are partly learned.
+
+There are three kinds of kernel. Most *wander*, with a random walk and short Matérn terms. A
+*smooth* one has a Matérn-5/2 curve instead, and a *rigid* one has neither, and a fixed season.
+"""
 
 from collections.abc import Sequence
 
@@ -8,20 +12,25 @@ from scipy.stats import qmc
 
 from .structural import StructuralKernels
 
-_MAX_HARMONICS = 26  # of one period
-_LONGEST_CYCLE = 24  # steps. A longer season says nothing more of how fast a trend moves.
-# Shares of the kernels. The rest wander, as most economic series do.
+_MAX_HARMONICS = 26  # for each period
+# Trends are scaled by the season's length in steps, up to this limit. A longer season says nothing
+# more about how fast a trend moves.
+_LONGEST_CYCLE = 24
+# These are fractions of the kernels. The rest wander, as most economic series do.
 _SMOOTH, _RIGID = 1 / 8, 1 / 8
 _WITH_SEASON, _WITH_SLOPE = 0.75, 0.8
-# Chance often looks smooth, and a smooth kernel then extrapolates wildly. So it must show more.
+# Noise often looks smooth by chance, and a smooth kernel then extrapolates wildly. So its prior
+# weight is low.
 _SMOOTH_WEIGHT = 0.005
-_GROWTH_WEIGHT = 0.5  # of a straight line in the logarithms, since such growth seldom lasts
-_LEARNED_SHARE = 0.15  # of the log of a prior weight
-_EM_ITERATIONS = 30  # of expectation-maximisation
+# This multiplies the prior weight of a straight line in the logarithms, since exponential growth
+# seldom lasts.
+_GROWTH_WEIGHT = 0.5
+_LEARNED_SHARE = 0.15  # the fraction of a log prior weight that is learned
+_EM_ITERATIONS = 30
 
 
 def _harmonics(periods: Sequence[float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the frequency, the multiple and the period's index of each harmonic, without twins."""
+    """Return the frequency, the multiple and the period's index [H] of each distinct harmonic."""
     found: dict[float, tuple[float, int, int]] = {}
     for index, period in enumerate(sorted(periods)):
         for multiple in range(1, 1 + int(np.clip(period / 2 + 0.05, 1, _MAX_HARMONICS))):
@@ -32,7 +41,7 @@ def _harmonics(periods: Sequence[float]) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def draw_kernels(count: int, periods: Sequence[float], trend: bool | None) -> StructuralKernels:
-    """Return kernels for series with these periods, in steps.
+    """Return `count` kernels from the prior, for series whose periods in steps are given.
 
     :param trend: whether every kernel has a straight line, or none does. By default, some do.
     """
@@ -91,7 +100,7 @@ def initial_weights(kernels: StructuralKernels, scales: tuple[bool, bool]) -> np
 
 
 def learn_weights(first: np.ndarray, log_evidence: np.ndarray, strength: float) -> np.ndarray:
-    """Return the members' prior weights, from the log evidence [S, members] of some series.
+    """Return prior weights fitted by expectation-maximisation to log evidence [S, members].
 
     :param strength: the `first` weights count for as much as this many series.
     """
@@ -101,16 +110,17 @@ def learn_weights(first: np.ndarray, log_evidence: np.ndarray, strength: float) 
     for _ in range(_EM_ITERATIONS):
         chosen = weights * ((1 / (evidence @ weights)) @ evidence)
         weights = (chosen + strength * first) / (len(evidence) + strength)
-    # The future is less tidy than the past, so the prior moves only a part of the way.
+    # Weights that suit the past overfit it, so the prior moves only a part of the way to them.
     weights = first ** (1 - _LEARNED_SHARE) * weights**_LEARNED_SHARE
     return np.asarray(weights / weights.sum())
 
 
 def resample_members(weights: np.ndarray, kept: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return `kept` members [S, kept] that stand for all of weights [S, members], with weights.
+    """Reduce weights [S, members] to `kept` members, and return their indices and weights [S,
+    kept].
 
-    Heavy members keep their weight, and light ones are sampled evenly (Fearnhead and Clifford,
-    2003). The heaviest comes first.
+    Heavy members keep their weight, and light ones are resampled systematically (Fearnhead and
+    Clifford, 2003). The heaviest comes first.
     """
     order = np.argsort(-weights, 1, kind="stable")
     weights = np.take_along_axis(weights, order, 1)

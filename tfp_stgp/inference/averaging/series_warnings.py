@@ -1,4 +1,4 @@
-"""What to tell a user of the series that say too little for a good answer."""
+"""Warnings about series that are too short or too constant for a good prediction."""
 
 from collections.abc import Callable, Iterator
 
@@ -16,7 +16,7 @@ def list_names(codes: np.ndarray, name: Callable[[int], str]) -> str:
 
 
 def series_warnings(panel: Panel, name: Callable[[int], str]) -> Iterator[str]:
-    """Yield a warning for each kind of thin series, which names them by their codes."""
+    """Yield one warning for each kind of problem. `name` gives a series' name from its code."""
     counts, constant = panel.counts, panel.is_constant
     kinds = {
         "has one row, so it gets that value, with the spread of all the rows.": counts == 1,

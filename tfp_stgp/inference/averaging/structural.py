@@ -20,7 +20,11 @@ _POLYNOMIALS = 4  # The first is that of the walk and the line, and has the rate
 
 
 class StructuralKernels(NamedTuple):
-    """Variances are relative to a series' own scale. Inputs are [N, 1 + P]: age, then design."""
+    """K kernels, whose variances are relative to a series' own scale.
+
+    Inputs are [N, 1 + P]: a row's age in steps before the series' last row, and then its design
+    minus that of the last row. The state has size D.
+    """
 
     noise: Any  # [K]
     walk: Any  # [K], the variance of one step
@@ -28,7 +32,7 @@ class StructuralKernels(NamedTuple):
     matern_variances: Any  # [K, 3]
     matern_rates: Any  # [K, 3], √(2ν) / lengthscale
     harmonic_variances: Any  # [K, H]
-    harmonic_rate: Any  # [K], at which the season forgets its shape
+    harmonic_rate: Any  # [K], the rate at which the season's shape changes
     effect_variance: Any  # [K], of each coefficient of the design
     frequencies: Any  # [H], in radians a step
 
@@ -61,7 +65,7 @@ class StructuralKernels(NamedTuple):
         return self.variance() - tf.reduce_sum(parts, 1) - season
 
     def covariance(self, first: tf.Tensor, second: tf.Tensor) -> tf.Tensor:
-        """Return the covariance [K, A, B] of f less the last value, at two sets of inputs."""
+        """Return the covariance [K, A, B] of f minus the last value, between A and B inputs."""
         lags = tf.abs(first[:, :1] - second[:, 0])
         sizes = tf.shape(first)[0], tf.shape(second)[0], tf.size(lags)
         # A regular series has few distinct lags.
@@ -102,14 +106,18 @@ class StructuralKernels(NamedTuple):
         return fading * tf.cos(angles), fading * tf.sin(angles)
 
     def state(self, inputs: tf.Tensor, age: tf.Tensor) -> tf.Tensor:
-        """Return what rows [N] that are no older than `age` put in the state there: [K, D, N]."""
+        """Return the state [K, D, N] at `age` that each of N rows, none older than that,
+        contributes.
+        """
         lags = age - inputs[:, 0]
         fading = tf.exp(-self._polynomials()[1][..., None] * lags)
         moving = [fading, fading * lags, fading * lags**2, *self._waves(lags)]
         return tf.concat([*moving, self._fixed_state(inputs, self.variogram(inputs[:, 0]))], 1)
 
     def emission(self, inputs: tf.Tensor, age: tf.Tensor) -> tf.Tensor:
-        """Return [K, N, D], which takes the state at `age` to covariances with older rows."""
+        """Return the matrix [K, N, D] that maps a state at `age` to covariances with N
+        older rows.
+        """
         lags, (coefficients, rates) = inputs[:, 0] - age, self._polynomials()
         c0, c1, c2 = tf.unstack(coefficients[..., None], 3, axis=2)
         fading, (cosines, sines) = tf.exp(-rates[..., None] * lags), self._waves(lags)

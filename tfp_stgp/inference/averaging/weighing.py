@@ -1,4 +1,6 @@
-"""Weighing the kernels for each series, and learning what the series share."""
+"""Fitting an `Average`: weighting the kernels for each series, and learning what the
+series share.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -15,24 +17,27 @@ from .prior import initial_weights, learn_weights, resample_members
 from .structural import StructuralKernels
 
 _SERIES_AT_ONCE = 2048
-_RIDGE = 1e-3  # of the mean precision. A sine that is nearly zero at every row needs it.
+# This fraction of the mean precision is added to the diagonal, because a sine can be nearly zero at
+# every row.
+_RIDGE = 1e-3
 
 
 class AveragingSettings(NamedTuple):
-    """The sizes that shape an average."""
+    """The sample sizes and thresholds of an average."""
 
     kernels: int = 256
-    members: int = 32  # that stand for each series' posterior over kernels
-    # No kernel is right, so marginal likelihoods are too sure. They are raised to this power.
+    members: int = 32  # how many members each series keeps
+    # No kernel is exactly right, so marginal likelihoods are overconfident. They are raised to this
+    # power.
     power: float = 0.5
-    prior_strength: float = 50.0  # Equal prior weights count for as much as this many series.
-    prior_series: int = 5000  # The prior is learned from no more than this many,
-    effect_series: int = 200  # the shared coefficients from this many,
-    season_series: int = 64  # and a shared season from this many.
-    effect_members: int = 4  # of each series, under which the shared coefficients are estimated
-    own_cycles: float = 5.0  # Series that all have this many need no shared season.
-    season_nats: float = 2.0  # that each coefficient of a shared season must gain
-    sharing_nats: float = 3.0  # by which a series must do better alone to leave the shared effects
+    prior_strength: float = 50.0  # The initial prior weights count as this many series.
+    prior_series: int = 5000  # The prior weights are learned from at most this many series.
+    effect_series: int = 200  # The shared coefficients are learned from at most this many.
+    season_series: int = 64  # A shared season is learned from at most this many.
+    effect_members: int = 4  # members of each series, while the shared coefficients are estimated
+    own_cycles: float = 5.0  # If every series has this many cycles, no season is shared.
+    season_nats: float = 2.0  # Each coefficient of a shared season must gain this much.
+    sharing_nats: float = 3.0  # A series that does this much better alone drops the shared effects.
 
 
 def evenly_spaced(series: np.ndarray, most: int) -> np.ndarray:
@@ -59,7 +64,8 @@ def _log_evidence(average: Average, series: np.ndarray, sharings: list[bool]) ->
         squares = np.maximum(squares, 2 * half * average.least_variances[alike, :, None])
         found = special.gammaln(half) - log_root - half * np.log(np.pi * squares)
         for index, one in enumerate(alike):
-            # The Jacobian of the logarithm. The level's flat prior takes up one average row's.
+            # This is the logarithm's Jacobian. The flat prior on the level cancels that of one
+            # average row.
             logs = np.log(np.abs(panel.values[panel.starts[one] : panel.starts[one + 1]]) + 1e-300)
             found[:, index, 1] -= logs.sum() - logs.mean()
         result[:, np.searchsorted(series, alike)] = np.where(np.isfinite(found), found, -np.inf)
@@ -76,7 +82,7 @@ def _log_evidence(average: Average, series: np.ndarray, sharings: list[bool]) ->
 def _with_best_sharing(
     average: Average, series: np.ndarray, settings: AveragingSettings
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log evidence of some series, and whether each takes the shared effects."""
+    """Return the log evidence [series, 2 K], and whether each series takes the shared effects."""
     if not (average.shared.any() or average.season.size):
         return _log_evidence(average, series, [False])[0], np.zeros(len(series), bool)
     alone, shared = _log_evidence(average, series, [False, True])
@@ -93,7 +99,7 @@ def weigh(
     learn: bool,
     progress: bool = False,
 ) -> Average:
-    """Return the average with the members of some series, which are sorted, chosen afresh.
+    """Return the average with new members and weights for `series`, which are sorted indices.
 
     :param learn: whether the prior's weights are learned again too.
     """
@@ -136,7 +142,8 @@ def _shared_coefficients(average: Average, series: np.ndarray) -> np.ndarray:
         prior = (scale * average.kernels.effect_variance[kernel])[:, None, None]
         weights = average.weights[one, :, None, None] / prior
         np.add.at(shifts, logged, weights[:, 0] * mean)
-        # The small multiple of the identity holds a coefficient that no series shows at zero.
+        # The small multiple of the identity keeps a coefficient at zero if no series has
+        # information on it.
         np.add.at(precisions, logged, weights * ((1 + 1e-6) * np.eye(size) - covariance / prior))
     steps = [np.linalg.lstsq(*x, rcond=None)[0] for x in zip(precisions, shifts, strict=True)]
     return np.array(steps)
@@ -175,7 +182,7 @@ def _with_shared_season(
         return average
     ends = panel.times[panel.starts[some]], panel.times[panel.starts[some + 1] - 1]
     period = 2 * np.pi / frequencies.min()
-    if np.ptp(ends) / panel.step < period:  # Part of it was never seen.
+    if np.ptp(ends) / panel.step < period:  # Part of the cycle was never observed.
         return average
     if panel.counts[varying].min() >= settings.own_cycles * period:
         return average
@@ -186,6 +193,7 @@ def _with_shared_season(
 
 
 def _unweighed(panel: Panel, like: Average) -> Average:
+    """Return an average like another, over this panel, with empty members and weights."""
     shape = len(panel.codes), like.members.shape[1]
     members, weights, sharing = np.zeros(shape, np.int32), np.zeros(shape), np.zeros(shape[0], bool)
     return dataclasses.replace(like, panel=panel, members=members, weights=weights, sharing=sharing)
@@ -198,7 +206,10 @@ def fit_average(
     settings: AveragingSettings,
     progress: bool = False,
 ) -> Average:
-    """Return the average of the kernels over a panel, with all that its series share learned."""
+    """Fit the average of the kernels to a panel, and learn all that its series share.
+
+    :param scales: whether there are members on the values, and on their logarithms.
+    """
     prior, everything = initial_weights(kernels, scales), np.arange(len(panel.codes))
     shared, none = (
         np.zeros([2, panel.design.shape[1]]),

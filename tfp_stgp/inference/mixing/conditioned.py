@@ -1,4 +1,8 @@
-"""Predictions from a few draws of the outer factor, and the inner one's posterior for each."""
+"""The mixing model's predictions.
+
+They use a few draws of the outer factor, and the inner factor's posterior given each draw.
+`__init__.py` defines these terms.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -19,7 +23,7 @@ from .factors import FactorMoments, MarkovFactor
 
 
 def _keys_of(rows: Queries) -> list[tuple[tf.Tensor, tf.Tensor]]:
-    """The keys of each factor, and each row's."""
+    """Return, for time and then for space, the distinct keys and each row's index [N] into them."""
     times, index = tf.unique(rows.times)
     places = tf.raw_ops.UniqueV2(x=tf.stop_gradient(rows.X[:, 1:]), axis=[0]).idx
     count = tf.reduce_max(tf.pad(places + 1, [(0, 1)]))
@@ -28,17 +32,19 @@ def _keys_of(rows: Queries) -> list[tuple[tf.Tensor, tf.Tensor]]:
 
 
 def _for_factor(factor: Any, keys: tf.Tensor) -> tf.Tensor:
-    """A chain takes its times in float64."""
+    """Return the keys in the factor's float type. A `MarkovFactor` keeps its times in float64."""
     return keys if isinstance(factor, MarkovFactor) else tf.cast(keys, gpflow.default_float())
 
 
 class _Results(NamedTuple):
-    outer: Any  # its posterior
-    draws: tf.Tensor  # from that
-    inner: Any  # its posterior, given each draw
+    outer: Any  # the outer factor's posterior
+    draws: tf.Tensor  # [S, size], from that posterior
+    inner: Any  # the inner factor's posterior, given each draw
 
 
 class MixingConditioned(Conditioned):
+    """The approximate posterior of f, in the form that `Posterior` takes."""
+
     components = 1
 
     def __init__(
@@ -61,7 +67,10 @@ class MixingConditioned(Conditioned):
             self._over_time.require_defined_at(times)
 
     def factor(self, which: int, keys: tf.Tensor) -> FactorMoments:
-        """With an alternative for each draw, if it is the inner factor and follows the draws."""
+        """Return the moments of the factor `which`, `TIME` or `SPACE`, at some keys.
+
+        If it is an inner factor that depends on the outer one, there is one set for each draw.
+        """
         factor: Any = self._problem.inner if which == self._onto else self._problem.outer
         posterior = self.results.inner if which == self._onto else self.results.outer
         return factor.predict(map_tensors(tf.identity, posterior), _for_factor(factor, keys))
@@ -73,7 +82,8 @@ class MixingConditioned(Conditioned):
         pooled = inner._replace(mean=tf.reduce_mean(inner.mean, 0, keepdims=True)).mixture_moments()
         a = map_tensors(lambda x: tf.gather(x[0], outer_rows), outer)
         b = map_tensors(lambda x: tf.gather(x[0], inner_rows), pooled)
-        # Exact if the factors are independent. The draws then correct for how they are not.
+        # These moments are exact if the factors are independent. The draws then correct for any
+        # dependence.
         mean = tf.reduce_sum(a.mean * b.mean, 1)
         within = tf.reduce_sum(a.second * b.covariance, (1, 2))
         between = tf.reduce_sum(a.covariance * b.mean[:, None] * b.mean[..., None], (1, 2))
@@ -122,7 +132,13 @@ class MixingConditioned(Conditioned):
 def ordering_matrices(
     series: np.ndarray, bases: np.ndarray, principal: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Matrices that put the series and the bases in order, and leave their product as it is."""
+    """Return two matrices [J, J] that put the series [T, J] and the bases [P, J] in a standard
+    form.
+
+    Multiplying each by its matrix leaves f unchanged. The largest pattern comes first, and each
+    basis has a positive skew. If `principal`, the series are also orthogonal and the bases
+    orthonormal.
+    """
     mixing = np.eye(series.shape[1])
     if principal:
         powers = [x.T @ x / len(x) for x in (series, bases)]
@@ -130,6 +146,6 @@ def ordering_matrices(
         mixing = root @ np.linalg.eigh(root.T @ powers[0] @ root)[1]
     series, bases = series @ mixing, bases @ np.linalg.inv(mixing).T
     order = np.argsort(-np.mean(series**2, 0) * np.mean(bases**2, 0), kind="stable")
-    # By the third moment, since the largest value alone could flip between two lobes.
+    # The third moment sets the sign, since the largest value could jump between two lobes.
     mixing = (mixing * np.where(np.sum(bases**3, 0) < 0, -1, 1))[:, order]
     return mixing, np.linalg.inv(mixing).T

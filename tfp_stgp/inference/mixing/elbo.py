@@ -1,4 +1,9 @@
-"""The ELBO of every approximation, and the sites that improve it."""
+"""The mixing model's ELBO under each approximation, and the site updates that raise it.
+
+The ELBO is the inner factor's bound, averaged over draws of the outer factor, minus the outer
+factor's KL divergence (Tebbutt, 2022, equation 4.16). `__init__.py` defines these terms. Shapes use
+S for draws, K for keys, J for processes, and `size` for all the outer factor's pseudo-points.
+"""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -13,8 +18,10 @@ from .rows import SPACE, TIME, KeyedRows
 
 
 class Approximation(NamedTuple):
+    """Which factor is the inner one, `TIME` or `SPACE`, and how it depends on the outer one."""
+
     inner: int
-    coupling: str  # how the inner factor follows the outer: "exact", "pseudo" or "none"
+    coupling: str  # "exact", "pseudo" (through pseudo-observations) or "none"
 
 
 APPROXIMATIONS = {
@@ -27,43 +34,53 @@ APPROXIMATIONS = {
 
 
 class MixingSites(NamedTuple):
+    """The variational parameters: the sites on both factors, and one scalar."""
+
     outer: FactorSites
-    inner: FactorSites  # at the outer factor's average; an exact conditional does not use them
-    strength: tf.Tensor  # of the pseudo-observations, as a share of the rows' own precision
+    # These are for the outer factor's average. An exact conditional does not use them.
+    inner: FactorSites
+    strength: tf.Tensor  # the pseudo-observations' precision, as a fraction of their rows'
 
     @classmethod
     def held_in(cls, variables: Iterable[tf.Variable]) -> "MixingSites":
-        """The present values of one variable for each tensor, in order."""
+        """Return the sites that five variables hold, in the order of the fields, as constants."""
         values = list(map(tf.stop_gradient, variables))
         return cls(FactorSites(*values[:2]), FactorSites(*values[2:4]), values[4])
 
 
 class ElboEstimate(NamedTuple):
+    """An estimate of the ELBO, with the updates that would raise it."""
+
     elbo: tf.Tensor
-    state: MixingSites  # that gave it
-    target: MixingSites  # where a full step leads
-    mixing_gradient: tf.Tensor  # [J, J]: the gain from adding outer process k to outer process j
+    state: MixingSites  # the sites at which it was estimated
+    target: MixingSites  # the sites after a full natural-gradient step
+    # [J, J]: the ELBO's gradient for adding a multiple of outer process k to outer process j.
+    mixing_gradient: tf.Tensor
 
 
 def _interpolate(old: Any, new: Any, rate: Any) -> Any:
+    """Return `old` moved the fraction `rate` of the way to `new`, which is held constant."""
     return map_tensors(lambda a, b: a + rate * (tf.stop_gradient(b) - a), old, new)
 
 
 def _mixing_gradient(new: FactorSites, old: FactorSites, moments: FactorMoments) -> tf.Tensor:
-    """What new sites gain over old ones as process k is added to process j."""
+    """Return the gradient [J, J] of E[log new - log old] for adding process k to process j."""
     shift, precision = map_tensors(tf.subtract, new, old)
     gains = shift[..., None] * moments.mean[..., None, :] - precision @ moments.second
     return tf.reduce_sum(gains, (0, 1))
 
 
 def _negative_part(matrices: tf.Tensor) -> tf.Tensor:
-    """The least that makes each positive semi-definite."""
+    """Return the smallest matrices that, when added, make these positive semi-definite."""
     values, vectors = tf.linalg.eigh(matrices)
     return tf.matmul(vectors * tf.nn.relu(-values)[..., None, :], vectors, transpose_b=True)
 
 
 class MixingProblem(NamedTuple):
-    """The model at its present parameters."""
+    """The mixing model at its present parameters.
+
+    `pseudo` holds any decoupled pseudo-observations (Tebbutt, 2022, section 4.3.1).
+    """
 
     approximation: Approximation
     outer: DenseFactor
@@ -78,13 +95,13 @@ class MixingProblem(NamedTuple):
     learned: KeyedRows | None = None
 
     def white_noise(self) -> tf.Tensor:
-        """[S, size] in antithetic pairs, and the same at every call."""
+        """Return standard normal draws [S, size] in antithetic pairs, the same at every call."""
         shape = self.num_samples // 2, sum(self.outer.sizes)
         half = np.random.default_rng(0).normal(size=shape)
         return tf.constant(np.vstack([half, -half]), self.noise.dtype)
 
     def first_sites(self, known: int, moments: FactorMoments) -> MixingSites:
-        """Sites on both factors, from the moments of one."""
+        """Return initial sites on both factors, from the moments of the factor `known`."""
         other, inner = 1 - known, self.approximation.inner
         sites = {other: self.rows.sites(other, moments, self.noise)}
         factor = self.inner if other == inner else self.outer
@@ -93,7 +110,7 @@ class MixingProblem(NamedTuple):
         return MixingSites(sites[1 - inner], sites[inner], tf.zeros_like(self.noise))
 
     def inner_sites(self, moments: FactorMoments, rows: KeyedRows) -> FactorSites:
-        """The sites that rows put on the inner factor."""
+        """Return the sites that the rows put on the inner factor, given the outer one's moments."""
         return rows.sites(
             self.approximation.inner, moments.plus_variances(self.outer.residual), self.noise
         )
@@ -101,22 +118,31 @@ class MixingProblem(NamedTuple):
     def _pseudo_observation_sum(
         self, pseudo: KeyedRows, left: tf.Tensor, right: tf.Tensor, fit: tf.Tensor
     ) -> tf.Tensor:
-        """The sum over pseudo-observations of precision × left right' fit, at each inner key."""
+        """Return the sum of precision × left right' fit over each inner key's pseudo-observations.
+
+        `left` and `right` are values of the outer factor, and `fit` is a value of the inner one.
+        """
         cross = pseudo.summed(self.approximation.inner, left[..., None] * right[..., None, :])
         return tf.reduce_sum(cross * fit[..., None, :], -1) / self.noise
 
     def first_order_shifts(self, centre: tf.Tensor, moves: tf.Tensor, fit: tf.Tensor) -> tf.Tensor:
-        """The first-order pull on the inner factor, at its fit, as the outer one moves."""
+        """Return the first-order change [S, K, J] in the inner sites' shifts.
+
+        :param centre: the outer factor's mean.
+        :param moves: the outer factor's deviations from that mean.
+        :param fit: the inner factor's mean.
+        """
         assert self.pseudo is not None
         return -self._pseudo_observation_sum(self.pseudo, centre, moves, fit)
 
     def coupled_sites(
         self, state: MixingSites, average: FactorMoments, values: tf.Tensor, fit: tf.Tensor
     ) -> FactorSites:
-        """The inner sites at some values of the outer factor.
+        """Return the inner sites for draws `values` [S, K, J] of the outer factor.
 
-        Pseudo-observations of f, whose values are the fit's own plus any learned offsets, come in
-        as those values of the outer factor see them and go out as the average does.
+        The base sites are changed by the pseudo-observations' sites under each draw, minus their
+        sites under the outer factor's `average`. The pseudo-observed values are the fitted f, which
+        is the outer mean times the inner mean `fit`, plus any learned offsets.
         """
         assert self.pseudo is not None
         base, moves = state.inner, values - average.mean
@@ -131,14 +157,15 @@ class MixingProblem(NamedTuple):
         by_fit = self._pseudo_observation_sum(pseudo, moves, average.mean, fit)
         shift = base.shift + state.strength * (by_fit + by_offsets)
         precision = base.precision + state.strength * change
-        # They are not where the rows are, so they may take out more than the rows put in.
+        # Pseudo-observations are not at the rows' own places, so the change may remove more
+        # precision than the rows gave. The shortfall is added back.
         extra = _negative_part(precision)
         return FactorSites(FactorSites(shift, -extra).slope(fit), precision + extra)
 
     def conditional_sites(
         self, state: MixingSites, posterior: Whitened, draws: tf.Tensor
     ) -> FactorSites:
-        """The inner sites, for draws [S, size] of the whitened outer factor."""
+        """Return the inner sites for draws [S, size] of the whitened outer factor."""
         values = self.outer.values(draws)
         if self.approximation.coupling == "exact":
             return self.inner_sites(FactorMoments.at(values), self.rows)
@@ -150,9 +177,10 @@ class MixingProblem(NamedTuple):
     def _best_strength(
         self, sites: FactorSites, data: FactorSites, first_order_shifts: tf.Tensor, fit: tf.Tensor
     ) -> tf.Tensor:
-        """Return the best strength for the closed form, in which the ELBO is nearly quadratic.
+        """Return the `strength` that maximises the ELBO, which is nearly quadratic in it.
 
-        Learned precisions are left out, or they and the strength would chase each other.
+        Learned precisions are left out, because they and the strength would otherwise keep undoing
+        each other's changes.
         """
         pulled = map_tensors(tf.stop_gradient, FactorSites(first_order_shifts, sites.precision))
         moves = self.inner.condition(pulled, True)[1].mean
@@ -173,10 +201,11 @@ class MixingProblem(NamedTuple):
         return log_normaliser + data.expected(inner) - sites.expected(inner)
 
     def learning_term(self, state: MixingSites, rows: KeyedRows, seed: tf.Tensor) -> tf.Tensor:
-        """Return zero, with the ELBO's gradient for the learned pseudo-observations alone.
+        """Return a term whose value is zero, and whose gradient trains the learned
+        pseudo-observations.
 
-        The gradient is estimated from new draws. Pseudo-observations far outnumber the fixed
-        draws, so they would learn to suit those and no others.
+        It is the ELBO's gradient for those parameters alone, estimated from new draws.
+        Pseudo-observations far outnumber the fixed draws, so they would overfit them.
         """
         shape = self.num_samples // 2, sum(self.outer.sizes)
         half = tf.random.stateless_normal(shape, seed, dtype=self.noise.dtype)
@@ -203,10 +232,13 @@ class MixingProblem(NamedTuple):
     def estimate_elbo(
         self, state: MixingSites, batches: Any = None, rate: Any = None
     ) -> ElboEstimate:
-        """The ELBO, by draws of the outer factor made from `white_noise`.
+        """Estimate the ELBO from the fixed draws of the outer factor that `white_noise` gives.
 
-        With a `rate`, the inner sites first move that far to their best, and the gradient is the
-        ELBO's once all sites have settled. The first of two `batches` is for that move alone.
+        :param batches: two minibatches, or None for all the rows. The first moves the inner sites,
+            and the second gives the estimate.
+        :param rate: if it is given, the inner sites first move this fraction of the way to their
+            optimum. The gradient is then the one that the ELBO has once all the sites have
+            converged.
         """
         onto, coupling = self.approximation
         constant, white = rate is not None, self.white_noise()
@@ -251,7 +283,8 @@ class MixingProblem(NamedTuple):
         slope = tf.reduce_mean(back.slope(outer.mean), 0, keepdims=True)
         target = FactorSites(FactorSites(slope, -precision).slope(average.mean), precision)
         mixing_gradient = _mixing_gradient(target, state.outer, average)
-        if batches:  # A batch pulls both factors alike, so its noise cancels.
+        # A batch's noise is the same for both factors, so it cancels in the difference.
+        if batches:
             mixing_gradient -= tf.transpose(
                 _mixing_gradient(self.inner_sites(average, rows), base, centred)
             )
@@ -264,9 +297,10 @@ class MixingProblem(NamedTuple):
 
 
 def updated_sites(estimate: ElboEstimate, rate: Any, mixing: tf.Tensor) -> MixingSites:
-    """A step to the target. Then a matrix mixes the outer factor, and its inverse the inner.
+    """Return the sites after a step of size `rate` towards their target, and a change of mixing.
 
-    The likelihood is blind to that, so plain steps would follow it only at the prior's slow pace.
+    The outer factor is multiplied by `mixing` [J, J], and the inner one by its inverse transpose.
+    That leaves the likelihood unchanged, so site updates alone would move that way only slowly.
     """
     outer, inner, strength = _interpolate(estimate.state, estimate.target, rate)
     return MixingSites(

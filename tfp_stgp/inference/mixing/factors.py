@@ -1,6 +1,9 @@
-"""J independent processes under Gaussian sites: as a chain, or through pseudo-points.
+"""One factor of the mixing model: J independent processes under Gaussian sites.
 
-Arrays have a leading axis of S alternatives, which may be 1 and broadcast, and then one of K keys.
+A `MarkovFactor` is filtered over time, and a `DenseFactor` goes through pseudo-points. They have
+the same methods for conditioning and prediction. Arrays have a leading axis for S draws of the
+other factor, which may be 1 and broadcast, and then an axis for the K keys: distinct times or
+places.
 """
 
 from collections.abc import Sequence
@@ -27,63 +30,72 @@ _JITTER = 1e-10
 
 
 class FactorMoments(NamedTuple):
+    """The mean and the covariance of the J processes at each key."""
+
     mean: tf.Tensor  # [S, K, J]
     covariance: tf.Tensor  # [S, K, J, J]
 
     @classmethod
     def at(cls, values: tf.Tensor) -> "FactorMoments":
+        """Return the moments of known values [S, K, J], whose covariance is zero."""
         return cls(values, tf.zeros_like(values[:1, ..., None] * values[:1, :, None]))
 
     @property
     def second(self) -> tf.Tensor:
+        """The second moment E[x x'], as [S, K, J, J]."""
         return self.covariance + self.mean[..., None] * self.mean[..., None, :]
 
     def plus_variances(self, variances: tf.Tensor) -> "FactorMoments":
         return FactorMoments(self.mean, self.covariance + tf.linalg.diag(variances))
 
     def mixture_moments(self) -> "FactorMoments":
-        """The moments of the even mixture of the alternatives."""
+        """Return the moments of the equal mixture over the S draws, with S = 1."""
         mean = tf.reduce_mean(self.mean, 0, keepdims=True)
         about = FactorMoments(self.mean - mean, self.covariance)
         return FactorMoments(mean, tf.reduce_mean(about.second, 0, keepdims=True))
 
 
 class FactorSites(NamedTuple):
+    """The Gaussian sites exp(shift' x - x' precision x / 2) on the J processes at each key."""
+
     shift: tf.Tensor  # [S, K, J]
     precision: tf.Tensor  # [S, K, J, J]
 
     def slope(self, at: tf.Tensor) -> tf.Tensor:
+        """Return the gradient [S, K, J] of the log sites at these values."""
         return self.shift - tf.reduce_sum(self.precision * at[..., None, :], -1)
 
     def expected(self, moments: FactorMoments) -> tf.Tensor:
-        """Of the log of the sites, summed over the keys and averaged over the alternatives."""
+        """Return the expected log of the sites, summed over the keys and averaged over
+        the draws.
+        """
         linear = tf.reduce_sum(self.shift * moments.mean, (1, 2))
         return tf.reduce_mean(
             linear - 0.5 * tf.reduce_sum(self.precision * moments.second, (1, 2, 3))
         )
 
     def transformed(self, matrix: tf.Tensor) -> "FactorSites":
-        """The same sites, on matrix' times the values."""
+        """Return sites whose value at x is that of these sites at matrix' x."""
         return FactorSites(
             self.shift @ tf.transpose(matrix), matrix @ self.precision @ tf.transpose(matrix)
         )
 
 
 class Whitened(NamedTuple):
-    """A posterior over whitened pseudo-points."""
+    """A Gaussian posterior over the whitened pseudo-points of all J processes."""
 
     mean: tf.Tensor  # [S, size]
     root: tf.Tensor  # [S, size, size]; the covariance is root' root
 
 
 class DenseFactor(NamedTuple):
-    """Each process as its values at some points, plus a residual that the sites do not touch."""
+    """Processes as their values at pseudo-points, plus residuals that the sites do not affect."""
 
     kernels: Sequence[Kernel]
     points: Sequence[tf.Tensor]
     roots: Sequence[tf.Tensor]
-    weights: Sequence[tf.Tensor]  # [K, points] each
-    residual: tf.Tensor  # [K, J]
+    weights: Sequence[tf.Tensor]  # [K, points] for each process, on its whitened pseudo-points
+    residual: tf.Tensor  # [K, J]: the residuals' variances
 
     @classmethod
     def of(
@@ -99,6 +111,7 @@ class DenseFactor(NamedTuple):
         ).at_keys(keys)
 
     def at_keys(self, keys: tf.Tensor) -> "DenseFactor":
+        """Return the same factor, with its weights and residuals computed at other keys."""
         weights, residual = [], []
         for kernel, points, root in zip(self.kernels, self.points, self.roots, strict=True):
             white = tf.linalg.triangular_solve(root, call_users(kernel, points, keys))
@@ -113,7 +126,7 @@ class DenseFactor(NamedTuple):
         return [x.shape[0] for x in self.points]
 
     def solve(self, sites: FactorSites) -> tuple[tf.Tensor, Whitened]:
-        """The mean log normaliser, and the posterior."""
+        """Return the log normaliser, averaged over the S sets of sites, and the posterior."""
         W, every = self.weights, range(len(self.weights))
         shift = tf.concat([sites.shift[..., j] @ W[j] for j in every], 1)
 
@@ -139,12 +152,12 @@ class DenseFactor(NamedTuple):
         )
 
     def values(self, whitened: tf.Tensor) -> tf.Tensor:
-        """[S, size] -> [S, K, J]."""
+        """Return the values [S, K, J] at the keys, from whitened pseudo-points [S, size]."""
         parts = zip(tf.split(whitened, self.sizes, 1), self.weights, strict=True)
         return tf.stack([tf.matmul(v, w, transpose_b=True) for v, w in parts], 2)
 
     def moments(self, posterior: Whitened) -> FactorMoments:
-        """At the keys, without the residual."""
+        """Return the posterior moments at the keys, without the residual."""
         W, parts = self.weights, tf.split(posterior.root, self.sizes, 2)
         lower = [
             [
@@ -159,6 +172,7 @@ class DenseFactor(NamedTuple):
         )
 
     def condition(self, sites: FactorSites, constant: bool) -> tuple[tf.Tensor, FactorMoments]:
+        """Return the mean log normaliser, and the moments, which have no gradient if `constant`."""
         value, posterior = self.solve(sites)
         moments = self.moments(posterior)
         return value, map_tensors(tf.stop_gradient, moments) if constant else moments
@@ -171,7 +185,7 @@ class DenseFactor(NamedTuple):
         return there.moments(posterior).plus_variances(there.residual)
 
     def residual_draws(self, keys: tf.Tensor, count: int, seed: tf.Tensor) -> tf.Tensor:
-        """[count, K, J], joint over the keys."""
+        """Return draws [count, K, J] of the residual, which are joint over the keys."""
         there, draws = self.at_keys(keys), []
         white = tf.random.stateless_normal(
             [len(self.sizes), count, tf.shape(keys)[0]], seed, dtype=keys.dtype
@@ -189,7 +203,7 @@ class DenseFactor(NamedTuple):
         return tf.stack(draws, 2)
 
     def draw(self, posterior: Whitened, keys: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        """[K, J], from one alternative, without the residual."""
+        """Return one draw [K, J] without the residual, from a posterior with S = 1."""
         white = tf.random.stateless_normal(posterior.mean.shape, seed, dtype=keys.dtype)
         return self.at_keys(keys).values(posterior.mean + white @ posterior.root[0])[0]
 
@@ -203,7 +217,7 @@ def decompose_in_time(kernel: Kernel, outputs: int = 1) -> Decomposition:
 
 
 class MarkovFactor(NamedTuple):
-    """Processes over time, on an engine. Its keys are times [K, 1]."""
+    """Processes over time as one state-space model, with no residual. Its keys are times [K, 1]."""
 
     engine: Engine
     chain: Chain

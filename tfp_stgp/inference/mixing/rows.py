@@ -1,4 +1,4 @@
-"""The observed rows. Each joins a time to a place, with a weight."""
+"""The mixing model's observed rows, as a weighted sparse matrix of times by places."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,13 @@ import tensorflow as tf
 from .factors import FactorMoments, FactorSites
 
 TIME, SPACE = 0, 1
+# Once the rows fill this fraction of the matrix, it is also stored densely for speed.
 _DENSE_SHARE = 1 / 32
 
 
 class KeyedRows(NamedTuple):
+    """N observations, each at one of the distinct times and places that `shape` counts."""
+
     keys: tf.Tensor  # [N, 2]: the index of a time and of a place
     weights: tf.Tensor  # [N]: the precision, in units of the model's one noise variance
     values: tf.Tensor  # [N], less any bias
@@ -41,7 +44,7 @@ class KeyedRows(NamedTuple):
         return int(self.keys.shape[0])
 
     def batch(self, size: int, seed: tf.Tensor) -> "KeyedRows":
-        """Rows at random, weighted so that any sum over them is unbiased."""
+        """Return rows drawn at random with replacement, weighted so that any sum is unbiased."""
         chosen = tf.random.stateless_uniform([size], seed, 0, self.size, tf.int64)
         keys, weights, values = (
             tf.gather(x, chosen) for x in (self.keys, self.weights, self.values)
@@ -49,7 +52,12 @@ class KeyedRows(NamedTuple):
         return KeyedRows(keys, weights * (self.size / size), values, self.shape)
 
     def summed(self, onto: int, table: tf.Tensor, times_values: bool = False) -> tf.Tensor:
-        """For each key, the weighted sum of table [S, other keys, ...] over its rows."""
+        """Return, for each key of the factor `onto`, the weighted sum of `table` over that key's
+        rows.
+
+        :param table: [S, keys of the other factor, ...].
+        :param times_values: whether to multiply each row's weight by its value.
+        """
         swapped = tf.experimental.numpy.swapaxes(table, 0, 1)
         flat = tf.reshape(swapped, [swapped.shape[0], -1])
         if self.grids is not None:
@@ -63,12 +71,16 @@ class KeyedRows(NamedTuple):
         )
 
     def sites(self, onto: int, other: FactorMoments, noise: tf.Tensor) -> FactorSites:
-        """The expected log likelihood of one factor, given the moments of the other."""
+        """Return the sites on the factor `onto`: the log likelihood, averaged over the other
+        factor.
+        """
         return FactorSites(
             self.summed(onto, other.mean, True) / noise, self.summed(onto, other.second) / noise
         )
 
     def log_scale(self, noise: tf.Tensor, count: int) -> tf.Tensor:
-        """The part of the log likelihood that no factor is in, apart from that of the weights."""
+        """Return the terms of the log likelihood that involve neither factor, without
+        log(weights).
+        """
         squares = tf.reduce_sum(self.weights * tf.square(self.values))
         return -0.5 * (count * tf.math.log(2 * np.pi * noise) + squares / noise)

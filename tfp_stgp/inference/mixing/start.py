@@ -1,4 +1,4 @@
-"""Coarse views of the rows: by the nearest pseudo-point, and as empirical orthogonal functions."""
+"""Starting values for the mixing model, from the rows grouped by their nearest pseudo-point."""
 
 import numpy as np
 import scipy.linalg
@@ -11,7 +11,10 @@ _MAX_BINS = 2000
 
 
 def representatives(places: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """For each place, the index of one that stands for all those nearest to one pseudo-point."""
+    """Return the index [places] of each place's representative.
+
+    Places that have the same nearest pseudo-point are represented by whichever is closest to it.
+    """
     spread = np.where(np.ptp(places, axis=0) > 0, places.std(0), 1)
     distance, cell = scipy.spatial.KDTree(points / spread).query(places / spread)
     order = np.lexsort([distance, cell])
@@ -19,7 +22,12 @@ def representatives(places: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 def pseudo_observations(rows: KeyedRows, standing_for: np.ndarray) -> KeyedRows:
-    """One for each time and representative, with the precision of the rows that it stands for."""
+    """Return one pseudo-observation for each time and representative that has any rows.
+
+    Its weight is the sum of those rows' weights, and its value is zero.
+
+    :param standing_for: the result of `representatives`.
+    """
     time, place = rows.keys.numpy().T
     cells, index = np.unique(time * rows.shape[1] + standing_for[place], return_inverse=True)
     keys = np.column_stack(np.divmod(cells, rows.shape[1]))
@@ -27,7 +35,10 @@ def pseudo_observations(rows: KeyedRows, standing_for: np.ndarray) -> KeyedRows:
 
 
 def leading_series(rows: KeyedRows, standing_for: np.ndarray, count: int) -> np.ndarray:
-    """[times, count] principal components of unit size, with gaps filled in by their own fit."""
+    """Return the rows' leading principal components [times, count], scaled to unit mean square.
+
+    Empty cells are filled in by iterating the low-rank fit, as for empirical orthogonal functions.
+    """
     (time, place), times = rows.keys.numpy().T, rows.shape[0]
     used, cell = np.unique(standing_for, return_inverse=True)
     # Times with few rows are taken together.
@@ -47,6 +58,7 @@ def leading_series(rows: KeyedRows, standing_for: np.ndarray, count: int) -> np.
             np.where(seen > 0, means, filled), full_matrices=False
         )
         filled = left[:, :count] * sizes[:count] @ right[:count]
-    series = np.random.default_rng(0).normal(size=(bins, count))  # For any beyond the data's rank.
+    # Components beyond the data's rank stay random.
+    series = np.random.default_rng(0).normal(size=(bins, count))
     series[:, : left[:, :count].shape[1]] = left[:, :count] * np.sqrt(bins)
     return np.asarray(series[bin_of_time])
