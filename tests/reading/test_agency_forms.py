@@ -61,7 +61,7 @@ def test_weeks_and_quarters():
     weeks = [(2020, 1), (2020, 53), (2021, 1), (2024, 30)]
     text = "year,week,v\n" + "".join(f"{year},{week},1\n" for year, week in weeks)
     mondays = [datetime.date.fromisocalendar(*x, 1) for x in weeks]
-    check(rows(text, ["year", "week"], "v"), mondays, 1)
+    check(rows(text, ["year", "week"], "v", weeks="iso"), mondays, 1)
     for last in ("4", "Q4"):
         check(rows(f"year,qtr,v\n2020,{last},1\n", ["year", "qtr"], "v"), ["2020-10"], 1)
     with pytest.raises(TableWarning, match="'season' is taken for the month"):
@@ -238,8 +238,9 @@ def test_a_column_for_each_station():
 
 def test_columns_that_have_numbers_for_names():
     text = "Country,1990,1991,1992\nA,1,2,3\nB,4,5,6\n"
-    found = read_table(source(text), wide="1990,1992", where={"Country": "B"})
-    assert found[["station", "value"]].values.tolist() == [["1990", 4], ["1992", 6]]
+    for key, time in (("time", None), ("station", "station")):
+        found = read_table(source(text), time=time, wide="1990,1992", where={"Country": "B"})
+        assert found[[key, "value"]].values.tolist() == [[1990, 4], [1992, 6]]
     with pytest.raises(ValueError, match="no column '3'"):  # It is not the third column.
         read_table(source(WIDE), time="date", wide=["007", "3"])
 
@@ -343,6 +344,10 @@ FORMS = {
     "logger_four_headers.dat": ("TIMESTAMP", "AirT_Avg", {}),
     "one_csv.zip": ("date", "tmax", {}),
     "stations.nc": ("time", "tmax", {}),
+    "fixed_width_days.dly": ("time", "value", {"where": {"element": "TMAX"}}),
+    "cdc_weeks.csv": (["YEAR", "WEEK"], "% FEVER", {"weeks": "cdc"}),
+    "iso_weeks.tsv": ("Woche", "Inzidenz", {}),
+    "dates_as_columns.csv": ("time", "value", {"wide": "1/22/31:2/10/31"}),
 }
 
 

@@ -42,6 +42,10 @@ CASES = {
     "two tables": (TWO_SHEETS, {}),
     "milliseconds": ("t,v\n1930237945000,1\n", {}),
     "pooled stations": (WIDE, {"time": "date", "target": "value", "wide": "007:NA"}),
+    "weeks of either system": ("y,week,v\n2019,3,1\n", {"time": ["y", "week"]}),
+    "a week that ISO lacks": ("y,week,v\n2014,53,1\n", {"time": ["y", "week"]}),
+    "weeks that look like months": ("t,v\n2019-03,1\n2019-45,1\n", {}),
+    "an unused week": ("t,week,v\n2015,52,1\n2015,53,2\n", {}),
     "a plane": ("t,lon,lat,v\n1,5000,7000,1\n", {"space": ["lon", "lat"]}),
 }
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tfp_stgp import __version__
-from tfp_stgp.files.reading.options import DATE_ORDERS, Options
+from tfp_stgp.files.reading.options import DATE_ORDERS, WEEK_SYSTEMS, Options
 from tfp_stgp.tables.options import AUTO, CLOCKS, HOLDOUTS, LIKELIHOODS, METHODS
 
 from .paths import CSV, GEOTIFF, NETCDF, PICTURES, output_file, output_folder
@@ -149,6 +149,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add, words = group.add_argument, "means no value, as -999 may; repeatable"
     add("--missing", action="append", metavar="CODE", help=words)
     add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2020")
+    add("--weeks", choices=WEEK_SYSTEMS, help="numbered weeks start on Monday (iso) or Sunday")
     for name, metavar, words in (
         (
             "time_format",

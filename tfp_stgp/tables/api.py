@@ -187,6 +187,7 @@ def fit_table(
         settings=SETTINGS,
     )
     rows, positions = locate_rows(table, columns, choices.family)
+    faults.warn_of_pooled_labels(table, columns, rows, positions)
     choices = dataclasses.replace(
         choices, holidays=read_holidays(holidays, columns, rows.inputs[:, 0])
     )

@@ -20,7 +20,9 @@ try:
 except ImportError:  # The class must still exist, or `from tfp_stgp.tables import *` would fail.
     BaseEstimator, RegressorMixin = type("BaseEstimator", (), {}), type("RegressorMixin", (), {})
 
-_READING_OPTIONS = ("missing", "date_order", "time_format", "timezone", "decimal", "stations")
+_READING_OPTIONS = (
+    *("missing", "date_order", "time_format", "timezone", "decimal", "stations", "weeks"),
+)
 _ROLES = (
     "time",
     "space",
@@ -107,6 +109,7 @@ class TableRegressor(RegressorMixin, BaseEstimator):
     :param timezone: the zone of times that have none.
     :param decimal: "." or ",", for numbers that are text.
     :param stations: a table that gives each station's coordinates.
+    :param weeks: "iso" or "cdc", for times that are numbered weeks.
     """
 
     def __init__(
@@ -147,6 +150,7 @@ class TableRegressor(RegressorMixin, BaseEstimator):
         timezone: str | None = None,
         decimal: str | None = None,
         stations: Any = None,
+        weeks: str | None = None,
     ) -> None:
         library_of_extra("sklearn", "sklearn", "TableRegressor")
         self.time = time
@@ -184,6 +188,7 @@ class TableRegressor(RegressorMixin, BaseEstimator):
         self.timezone = timezone
         self.decimal = decimal
         self.stations = stations
+        self.weeks = weeks
 
     def fit(self, X: Any, y: Any) -> "TableRegressor":
         """Fit a model to the rows, and return this regressor.

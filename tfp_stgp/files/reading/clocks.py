@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import Column, Kind, flags, matches
+from .column import Column, Kind, flags, matches, mostly
 from .dates import CLOCK, DAY, clock_seconds
 from .header import folded
 from .numbers import read_counter
-from .roles import is_clock, mostly
+from .roles import is_clock
 from .times import read_times
 from .zones import offset_seconds
 

@@ -19,6 +19,11 @@ def _among(code: float, codes: list[float]) -> bool:
     return bool(np.isclose(code, codes, rtol=1e-6, atol=0).any())
 
 
+def is_usual_code(value: float) -> bool:
+    """Return whether a number is one that often stands for no value, such as -999."""
+    return _among(value, _USUAL_IF_REPEATED)
+
+
 def _distinct(seen: np.ndarray) -> np.ndarray:
     """In order. Of a long column, both tails and a sample of the middle."""
     sample = np.unique(seen[:: len(seen) // _SAMPLE + 1])

@@ -24,7 +24,7 @@ _MISSING = [
     *("na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing", "nd"),
     *("n.d.", "<na>", "#n/a", "#na", "#nv", "\\n", "(null)", "no data", "nodata", "k.a."),
 ]
-_MARKS = [mark * count for mark in "-–—.?*" for count in range(1, 9)]
+_MARKS = [mark * count for mark in "-–—.?*" for count in range(1, 9)] + [":"]
 _NO_VALUE = ["", "NaN", "NaT", *_MARKS, *_MISSING]
 _NO_VALUE += [
     *map(str.upper, _MISSING),
@@ -36,7 +36,7 @@ _NO_NUMBER = [*_NO_VALUE, "MM"]  # That is a buoy's gap, but as a label it is a 
 
 def is_word(cell: str) -> bool:
     """Text that neither starts like a number nor means that there is no value."""
-    return cell not in _NO_NUMBER and not re.match(r"""[-+−'=".,]*\d""", cell)
+    return cell not in _NO_NUMBER and not re.match(r"""[-+−'=".,]*\d|: """, cell)
 
 
 def flags(array: pa.Array) -> np.ndarray:
@@ -46,6 +46,11 @@ def flags(array: pa.Array) -> np.ndarray:
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     return flags(pc.match_substring_regex(cells, pattern))
+
+
+def mostly(cells: pa.Array, pattern: str) -> bool:
+    cells = cells.drop_null()
+    return len(cells) > 0 and bool(matches(cells, pattern).mean() > 0.5)
 
 
 class Kind(enum.IntEnum):

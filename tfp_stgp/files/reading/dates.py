@@ -43,7 +43,7 @@ _STAMP = rf"(?i)^(?P<date>.*?)(?:[T ,_]+{CLOCK})?$"
 _DOTTED_CLOCK = r"(\d[-/.]\d+[-/.]\d\d+[T ]+\d\d?)\.(\d\d)"
 # Rare forms, which an error offers if one of them fits.
 _PATTERNS = [
-    *("%Y-%j", "%Y/%j", "%b-%y", "%b %y", "%YM%m", "%Y-%m-%d-%H", "%Y-%m-%d %H", "%Y-%m-%dT%H"),
+    *("%Y-%j", "%Y/%j", "%b-%y", "%b %y", "%Y-%m-%d-%H", "%Y-%m-%d %H", "%Y-%m-%dT%H"),
     *("%Y%m%d%H:%M", "%Y%m%d:%H%M", "%Y%m%d %H:%M", "%Y%m%d %H%M", "%Y:%m:%d %H:%M:%S"),
     *("%d%b%Y:%H:%M:%S", "%a %b %d %H:%M:%S %Y", "%H:%M %d/%m/%Y", "%Y-%j %H:%M:%S"),
 ]
@@ -76,6 +76,12 @@ class TimeValues(NamedTuple):
 def seconds_of(times: Any) -> np.ndarray:
     index = pd.DatetimeIndex(times)
     return np.where(index.isna(), np.nan, index.as_unit("us").asi8 / 1e6)
+
+
+def first_days(months: np.ndarray) -> np.ndarray:
+    """Return the first day of each month, in days since 1970. Month 0 is January 1970."""
+    days = np.nan_to_num(months).astype("M8[M]").astype("M8[D]").astype(float)
+    return np.where(np.isnan(months), np.nan, days)
 
 
 def _month(word: str) -> int | None:
@@ -111,8 +117,12 @@ def warn_of_centuries(column: Column, short: np.ndarray, first: int) -> None:
 def _fields(text: str, order: str) -> tuple[str, Any, Any]:
     """Year, month and day. The order counts only where the text leaves it open."""
     plain = unicodedata.normalize("NFKD", text.casefold()).encode("ascii", "ignore").decode()
-    if quarter := re.fullmatch(r"(\d{4})[- ]?q([1-4])", plain):
-        return quarter[1], 3 * int(quarter[2]) - 2, 1
+    plain = re.sub(r"^(q\d)[-/ ](\d{4})$", r"\2\1", plain)
+    # Statistical offices write quarters, half years, months and days as 2020-Q1, 2020S1, 2020M01
+    # and 2020M01D15.
+    if period := re.fullmatch(r"(\d{4})[- ]?([qsm])(\d\d?)(?:d(\d\d))?", plain):
+        months = {"q": 3, "s": 6, "m": 1}[period[2]]
+        return period[1], months * (int(period[3]) - 1) + 1, period[4] or 1
     if not re.fullmatch(r"[a-z\d][-a-z\d.,/ ]*", plain):
         raise ValueError(text)
     plain = _FILLER.sub(" ", plain)
@@ -140,6 +150,14 @@ def _day(text: str, order: str, first: int) -> tuple[float, float]:
             full = int(year) if len(year) == 4 else first + (int(year) - first) % 100
             return datetime.date(full, int(month), int(day)).toordinal() - _EPOCH, short
     return np.nan, np.nan
+
+
+def is_date(text: str) -> bool:
+    """Return whether some text is a date in any order, with or without a time of day."""
+    stamp = re.match(_STAMP, text[:100])
+    if stamp is None or re.match(_COMPACT, text):
+        return stamp is not None and len(text) in (6, 8) and text.startswith(("19", "20"))
+    return any(not np.isnan(_day(stamp["date"], order, 1969)[0]) for order in DATE_ORDERS)
 
 
 def _cure_for_dates(column: Column, failed: np.ndarray) -> str:

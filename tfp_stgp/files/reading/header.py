@@ -8,8 +8,10 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from . import eurostat
 from .column import is_word
 from .files import MOST_COLUMNS
+from .time_names import has_times_for_names
 
 HEAD_LINES = 2000
 ALIGNED = " "
@@ -20,6 +22,7 @@ _DELIMITERS = "\t;|,"
 _COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)")
 _VALUE = re.compile(
     r"[-+−]?[.,]?\d[-+\d.,:/ ]*([eETZQ][-+\d.:Z]*)?( ?[AP]M)?$"  # numbers and numeric dates
+    r"|[-+−]?\d[\d.,]* [bepu]{1,3}$|\d{4}-?[WM]\d\d$"  # flagged numbers, weeks and months
     r"|(\d\d?[-. /]+)?[^\W\d]{3,9}[-., /]+(\d\d?[, ]+)?\d\d(\d\d)?\b"  # dates with month names
 )
 _UNIT = re.compile(
@@ -102,7 +105,8 @@ def by_names(rows: Sequence[Sequence[str]], wanted: Sequence[Any], aligned: bool
     for index, row in enumerate(rows if names else ()):
         cells = _uncommented(row, aligned)
         if aligned:  # Names may hold spaces.
-            holds = all(f" {name} " in f" {folded(' '.join(cells))} " for name in names)
+            line = f" {folded(' '.join(cells))} "
+            holds = all(f" {name} " in line or f" {name}, " in line for name in names)
         else:
             cells = list(row) if folded(row[0]) in map(folded, wanted) else cells
             holds = names <= set(map(bare, cells))
@@ -156,6 +160,8 @@ def by_shape(rows: Sequence[Sequence[str]], aligned: bool, width: int | None = N
         return Header(None, None, 0)
     if body is None:
         return Header(list(rows[filled[0]]), filled[0], filled[0] + 1)
+    if has_times_for_names(rows[body], next((rows[i] for i in filled if i > body), [])):
+        return Header(_uncommented(rows[body], aligned), body, body + 1)
     header = Header(None, None, body)
     for index in reversed([i for i in filled if i < body]):
         names, comment = _uncommented(rows[index], aligned), _COMMENT.match(rows[index][0])
@@ -181,15 +187,34 @@ def _width_of_values(rows: Sequence[Sequence[str]]) -> int | None:
     return width if share >= 0.5 and share * len(numeric) > 1.5 else None
 
 
+def _ragged_width(rows: Sequence[Sequence[str]]) -> int | None:
+    """Return the least width among rows of several numbers, if most rows are such."""
+    numeric = [row for row in rows if _is_data(row) and sum(map(is_value, row[:20])) > 1]
+    filled = [row for row in rows if any(row) and not _COMMENT.match(row[0])]
+    return min(map(len, numeric)) if 2 * len(numeric) > len(filled) > 2 else None
+
+
 def sniff(lines: Sequence[str], wanted: Sequence[Any], given: str | None) -> tuple[str, Header]:
     """The separator and the header."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     lines = ["", *lines[1:]] if declared else lines
     candidates = given or (declared[1] if declared else _DELIMITERS + ALIGNED)
+    for index, line in enumerate(lines[:10]):  # Commas between Eurostat's keys separate nothing.
+        if (
+            keys := re.match(eurostat.KEYS + r'"? *(?P<end>[\t;,])', line.lstrip('"')[:1000])
+        ) and keys["end"] in candidates:
+            return keys["end"], Header(_split(line, keys["end"]), index, index + 1)
     splits = {x: [_split(line, x) for line in lines] for x in candidates}
     for search in (by_names, by_most_names):
         for separator, rows in splits.items():
-            if header := search(rows, wanted, separator == ALIGNED):
+            header = search(rows, wanted, separator == ALIGNED)
+            # A comment may put commas between its names, though the rows have none.
+            in_comment = header and _COMMENT.match(lines[header.line or 0])
+            if header and not (
+                in_comment
+                and _usual_width(rows)[0] < 2 <= len(header.names or ())
+                and len(splits) > 1
+            ):
                 return separator, header
     shapes = {x: _usual_width(rows) for x, rows in splits.items()}
     # Commas come last, since they may be decimal ones.
@@ -198,6 +223,8 @@ def sniff(lines: Sequence[str], wanted: Sequence[Any], given: str | None) -> tup
         for separator, rows in splits.items():
             if width := _width_of_values(rows):
                 return separator, by_shape(rows, separator == ALIGNED, width)
+        if width := _ragged_width(splits.get(ALIGNED, [])):  # Fields of fixed widths may touch.
+            return ALIGNED, by_shape(splits[ALIGNED], True, width)
     headers = {x: by_shape(splits[x], x == ALIGNED) for x in usable or candidates[0]}
     best = next(iter(headers))
     if best == "," and not headers[best].names and ALIGNED in headers:

@@ -48,6 +48,8 @@ def _is_units(row: Sequence[str], columns: Sequence[int]) -> bool:
 def _is_note(row: Sequence[str], columns: Sequence[int], width: int) -> bool:
     if _CLOSING.fullmatch("".join(row)[:100]):
         return True
+    if len(row) > 3 and ": " in row[0] and not any(row[1:]):  # Such as "Source: our office,,,".
+        return not is_value(row[0])
     if columns[0] == 0:
         is_summary = bool(_SUMMARY.fullmatch(row[0]))
         return width > 1 and (is_summary or _starts_with_word_and_lacks_values(row, columns))

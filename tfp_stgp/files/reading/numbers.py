@@ -12,6 +12,9 @@ from .column import TEXT, Column, Kind, flags, matches
 from .options import option, some
 
 _MOST_WORDS = 8
+# Letters after a number that mean estimated, provisional, revised, a break or unreliable. Others
+# may be units. A flag ends its cell, so it is never the E of an exponent.
+FLAG = r"(\d)( ?[EePpRr]| [bu]| [bdepu]{2,3})$"
 _TRUTHS = {"1": ["true", "t", "yes", "y"], "0": ["false", "f", "no", "n"]}
 
 
@@ -41,6 +44,20 @@ def _with_truths(cells: pa.Array) -> pa.Array:
     # Beside both yes and no, another number is probably a code for no value.
     allowed = r"^[-+]?[\d.,]+$" if kinds == 2 else r"^[01]([.,]0*)?$"
     return lower if kinds and matches(lower.drop_null(), allowed).all() else cells
+
+
+def _without_flags(cells: pa.Array) -> pa.Array:
+    """Remove footnote marks and flags after numbers, and empty the cells that hold only a flag."""
+    if not matches(cells, r"\D$").any():
+        return cells
+    cells = pc.replace_substring_regex(cells, r"(\d) ?[*#†‡]{1,3}$", r"\1")
+    if matches(cells, r"\d$|\d[.,]\d|\d ").any():  # Otherwise 1E and 2E are labels.
+        cells = pc.replace_substring_regex(cells, FLAG, r"\1")
+    withheld = matches(cells, r"^(X|: [a-z]+)$")  # CDC writes the first, and Eurostat the second.
+    numbers = cells.filter(matches(cells, r"^[-+.,]*\d"))
+    if len(numbers) > withheld.sum() or len(pc.unique(numbers)) > 2:
+        cells = pc.if_else(withheld, None, cells)
+    return cells
 
 
 def _refuse_words(column: Column, bad: np.ndarray, mark: str) -> None:
@@ -74,8 +91,7 @@ def _from_text(column: Column) -> np.ndarray:
     if (full_width := matches(cells, "^[０-９．，＋－]+$")).any():
         cells = pc.if_else(full_width, pc.utf8_normalize(cells, "NFKC"), cells)
     cells = pc.replace_substring_regex(cells, "^[−–]", "-")
-    cells = pc.replace_substring_regex(cells, r"(\d) ?[*#†‡]{1,3}$", r"\1")  # Footnote marks.
-    cells = _with_truths(cells)
+    cells = _with_truths(_without_flags(cells))
     mark = given or decimal_mark(cells)
     # In a workbook, or between commas, a "1,5" elsewhere is too little to make 1.234 whole.
     weak = column.table_mark == "," and column.separator in (",", None)

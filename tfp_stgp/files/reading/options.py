@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+WEEK_SYSTEMS = ("iso", "cdc")
 NUMERIC_TIMES = ("number", "unix", "unix-ms", "excel")
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -29,11 +30,11 @@ def warn(message: str) -> None:
 def option(name: str, value: Any) -> str:
     """An option as the command and as Python spell it, ready to paste."""
     if isinstance(value, dict):
-        words = [f"{key}={x}" for key, x in value.items()]
+        words = [f"{key}={x}" for key, values in value.items() for x in listed(values)]
     else:
         words = list(map(str, listed(value)))
     flag, given = f"--{name.replace('_', '-')}", []
-    for word in [",".join(words)] if name in ("time", "space") else words:
+    for word in [",".join(words)] if name in ("time", "space", "series") else words:
         like_a_flag = word.startswith("-") and not re.match(r"-\.?\d", word)
         given.append(f"{flag}{'=' if like_a_flag else ' '}{shlex.quote(word)}")
     return f"{' '.join(given)} (in Python, {name}={value!r})"
@@ -88,6 +89,7 @@ class Options:
     wide: Any = None
     stations: Any = None
     where: Any = None
+    weeks: str | None = None
     habits: Habits = field(default=Habits(), metadata={"private": True})
     # The columns that may be used besides the wanted ones, or None if the caller needs them all.
     needed: Sequence[Any] | None = field(default=None, metadata={"private": True})
@@ -112,7 +114,8 @@ class Options:
             raise ValueError(
                 f"`separator` must be one character, 'tab' or 'space', not {self.separator!r}."
             )
-        for name, allowed in (("date_order", DATE_ORDERS), ("decimal", (".", ","))):
+        choices = {"date_order": DATE_ORDERS, "decimal": (".", ","), "weeks": WEEK_SYSTEMS}
+        for name, allowed in choices.items():
             if getattr(self, name) not in (None, *allowed):
                 raise ValueError(f"`{name}` must be one of {allowed}, not {getattr(self, name)!r}.")
         if self.time_format not in (None, *NUMERIC_TIMES) and "%" not in str(self.time_format):

@@ -10,11 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .clocks import read_clock, read_offsets
-from .column import TEXT, Column, flags
+from .column import TEXT, Column, flags, mostly
 from .dates import (
     DAY,
     TimeValues,
     by_pattern,
+    first_days,
     first_year,
     in_zone,
     month_number,
@@ -24,8 +25,9 @@ from .dates import (
 from .header import folded
 from .numbers import read_counter
 from .options import NUMERIC_TIMES, TableWarning, option
-from .roles import RANKS, is_clock, mostly, named_role, role_by_content, roles_of
+from .roles import RANKS, is_clock, named_role, role_by_content, roles_of
 from .times import read_times
+from .weeks import week_days
 from .zones import shared_zone
 
 _SAMPLE = 20_000
@@ -55,21 +57,6 @@ def _months(column: Column) -> np.ndarray:
     return months
 
 
-def _days_since_1970(months: np.ndarray) -> np.ndarray:
-    """Of the starts of months, which count from January 1970."""
-    days = np.nan_to_num(months).astype("M8[M]").astype("M8[D]").astype(float)
-    return np.where(np.isnan(months), np.nan, days)
-
-
-def _mondays(column: Column, januaries: np.ndarray) -> np.ndarray:
-    """Of ISO weeks, in days since 1970. A year's first week holds 4 January."""
-    fourths = _days_since_1970(januaries + np.array([[0], [12]])) + 3
-    first, next_first = fourths - (fourths + 3) % 7
-    days = first + 7 * (read_counter(column, "a week", 1, 53) - 1)
-    column.refuse(days >= next_first, "is past the last ISO week of its year. Give dates instead.")
-    return np.asarray(days)
-
-
 def _wall_clock(column: Column) -> tuple[np.ndarray, str | None]:
     """Seconds since 1970 by the column's own clock, and its zone."""
     form = column.options.time_format
@@ -94,9 +81,12 @@ def _dates(roles: dict[str, Column], spare: np.ndarray) -> tuple[np.ndarray, str
             days = TimeValues(seconds, True).shown().day.to_numpy(float)
             seconds = seconds + DAY * (read_counter(roles["day"], "a day", 1, 31) - days)
         return (seconds // DAY * DAY if {"hour", "clock"} & roles.keys() else seconds), zone
-    months = 12 * (_years(roles["year"]) - 1970)
-    if "week" in roles:
-        return DAY * _mondays(roles["week"], months), None
+    years = _years(roles["year"])
+    if week := roles.get("week"):
+        is_marked = role_by_content(week) == "week"
+        digits = week._replace(cells=pc.utf8_ltrim(week.labels(), "KWkw ")) if is_marked else week
+        return DAY * week_days(week, years, read_counter(digits, "a week", 1, 53), is_marked), None
+    months = 12 * (years - 1970)
     if "quarter" in roles:
         digits = pc.utf8_ltrim(roles["quarter"].labels(), "Qq")
         quarters = read_counter(roles["quarter"]._replace(cells=digits), "a quarter", 1, 4)
@@ -106,10 +96,10 @@ def _dates(roles: dict[str, Column], spare: np.ndarray) -> tuple[np.ndarray, str
         column, most = roles.get("day"), 31
     else:
         column, most, span = roles.get("day of year"), 367, 12
-    days = _days_since_1970(months)
+    days = first_days(months)
     if column is not None:
         days = days + read_counter(column, "a day", 1, most, whole=span == 1) - 1
-        beyond = days >= _days_since_1970(months + span)
+        beyond = days >= first_days(months + span)
         period = "month" if span == 1 else "year"
         column.refuse(beyond & ~spare, f"is past the end of its {period}. Correct it.")
         days[beyond] = np.nan
@@ -122,7 +112,7 @@ def _covers(pattern: str, columns: Sequence[Column]) -> bool:
     return len(pattern.split()) >= len(columns) and (has_hour or not is_clock(columns[-1]))
 
 
-def join_times(columns: Sequence[Column], spare: np.ndarray) -> TimeValues:
+def join_times(columns: Sequence[Column], spare: np.ndarray | None = None) -> TimeValues:
     """`spare` rows may fall on no date, as 30 February does in a table of days by months."""
     form = columns[0].options.time_format
     if form and form not in NUMERIC_TIMES and _covers(form, columns):
@@ -130,7 +120,7 @@ def join_times(columns: Sequence[Column], spare: np.ndarray) -> TimeValues:
         cells = pc.binary_join_element_wise(*texts, pa.scalar(" ", TEXT))
         return by_pattern(columns[0]._replace(cells=cells), cells, form)
     roles = roles_of(columns)
-    seconds, zone = _dates(roles, spare)
+    seconds, zone = _dates(roles, np.zeros(len(columns[0].cells), bool) if spare is None else spare)
     offsets = np.full(len(seconds), np.nan)
     if clock := roles.get("hour") or roles.get("clock"):
         since_midnight, offsets = read_clock(clock, "hour" in roles)
@@ -170,8 +160,8 @@ def _can_join(columns: Sequence[Column]) -> bool:
         warnings.simplefilter("ignore", TableWarning)
         try:
             join_times(heads, np.ones(len(heads[0].cells), bool))
-        except ValueError:
-            return False
+        except ValueError as error:
+            return "weeks=" in str(error)  # That option would let them join.
     return True
 
 

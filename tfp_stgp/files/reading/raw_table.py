@@ -15,7 +15,7 @@ from . import files
 from .column import Column, Kind, matches
 from .contents import Contents
 from .header import bare, folded, position
-from .numbers import decimal_mark, read_numbers
+from .numbers import FLAG, decimal_mark, read_numbers
 from .options import Options, option
 
 _SPELLINGS: list[Callable[[Any], Any]] = [lambda x: x, str, folded, bare]  # the strictest first
@@ -31,7 +31,9 @@ class RawTable:
     def __init__(self, contents: Contents, options: Options) -> None:
         self.options, self._origin = options, contents._replace(cells=[])
         self.name, self.labels, self.geometry = contents.name, contents.labels, contents.geometry
-        self.stacked: str | None = None  # "month" or "station", if the table was wide
+        self.stacked: str | None = None  # the key column that `wide` made, if it was given
+        self.stacked_time: list[str] = []  # the columns of the time, if that key is or ends it
+        self.wanted: list[Any] = []  # the names that the caller will ask for
         self.wide_names: list[str] = []
         self.station_key: str | None = None
         self.station_names: list[Any] = []  # of the columns that came from `stations`
@@ -160,4 +162,4 @@ def _survives_as_numbers(column: Column) -> bool:
     text = column.text()
     if text.null_count == len(text) and matches(column.labels(), "^MM$").any():
         return False  # With no number beside it, this may be a unit or a country.
-    return not matches(text, r"^0\d|^\+|\d{16}|^[A-Za-z]|\d ?[*#†‡]+$").any()
+    return not matches(text, r"^0\d|^\+|\d{16}|^[A-Za-z]|\d ?[*#†‡]+$|" + FLAG).any()

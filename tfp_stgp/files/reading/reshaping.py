@@ -1,26 +1,22 @@
 """What `where`, `wide` and `stations` do to a table."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from . import files, matching, sources
-from .column import TEXT
-from .dates import month_number
+from . import eurostat, matching, sources
 from .header import folded
 from .options import Options, listed, some
-from .raw_table import RawTable, taken
+from .raw_table import RawTable
+from .wide import stack
 
 
 def reshape(table: RawTable, where: Mapping[Any, Any], wide: Any, stations: Any) -> None:
     """Rows are chosen as early as their column exists."""
     left = _keep_where(table, where)
     if listed(wide):
-        _stack(table, _wide_columns(table, wide))
+        stack(table, wide)
         left = _keep_where(table, left)
     if stations is not None:
         _join(table, _open_stations(stations, table))
@@ -36,60 +32,20 @@ def _keep_where(table: RawTable, where: Mapping[Any, Any]) -> dict[Any, Any]:
     return {name: value for name, value in where.items() if not table.has(name)}
 
 
-def wide_names(wide: Any) -> list[str]:
-    """Those that the header may hold."""
-    return [end.strip() for name in listed(wide) for end in re.split("[:,]", str(name))]
-
-
-def _wide_columns(table: RawTable, wide: Any) -> list[int]:
-    # Among stations that have numbers for codes, an absent code must not pass for a position.
-    coded = any(str(x).isdigit() for x in table.names)
-
-    def find(name: Any) -> int:
-        return table.find(name, by_position=not coded and not str(name).startswith("0"))
-
-    indices = []
-    for name in listed(wide):
-        text = str(name)
-        if table.has(name) or not re.search("[:,]", text):
-            indices.append(find(name))
-        elif "," in text:
-            indices += _wide_columns(table, text.split(","))
-        else:
-            # The names may hold colons too, as 01:00 does.
-            cuts = [(text[: x.start()], text[x.end() :]) for x in re.finditer(":", text)]
-            ends = next((x for x in cuts if all(map(table.has, x))), cuts[0])
-            first, last = sorted(map(find, ends))
-            indices += range(first, last + 1)
-    return list(dict.fromkeys(indices))
-
-
-def _stacked(columns: Sequence[Any]) -> Any:
-    """Their cells as one column, row by row."""
-    order = np.arange(len(columns) * len(columns[0])).reshape(len(columns), -1).T.ravel()
-    if not any(isinstance(x, pd.Series) for x in columns):
-        return pa.concat_arrays(columns).take(order)
-    series = [x if isinstance(x, pd.Series) else x.to_pandas() for x in columns]
-    if not all(x.dtype.kind in "iuf" for x in series):
-        series = [x.astype(object) for x in series]
-    return taken(pd.concat(series, ignore_index=True), order)
-
-
-def _stack(table: RawTable, indices: list[int]) -> None:
-    names = [str(table.names[i]) for i in indices]
-    key = "month" if all(map(month_number, names)) else "station"
-    others = sorted(set(range(len(table.names))) - set(indices))
-    if clashing := {key, "value"} & {table.names[i] for i in others}:
-        raise ValueError(
-            f"`wide` makes the columns {key!r} and 'value', but {table.name} already has "
-            f"{min(clashing)!r}. Rename that one."
+def split_joined_keys(table: RawTable) -> None:
+    """Give each key of a Eurostat table a column, and remove the flags from its numbers."""
+    index = next((i for i, x in enumerate(table.names[:20]) if eurostat.key_names(x)), None)
+    if index is None:
+        return
+    names, joined = list(table.names), table.column_at(index)
+    cells = [eurostat.without_flags(table.column_at(i)) for i in range(index + 1, len(names))]
+    keys = [joined.cells]
+    if folded(joined.name) not in map(folded, table.wanted):
+        names[index : index + 1], keys = (
+            eurostat.key_names(joined.name),
+            eurostat.split_keys(joined),
         )
-    files.require_small(table.name, cells=len(table) * len(indices) * (len(others) + 2))
-    rows, which = np.divmod(np.arange(len(table) * len(indices)), len(indices))
-    cells = [taken(table.cells[i], rows) for i in others]
-    cells += [pa.array(names, TEXT).take(which), _stacked([table.cells[i] for i in indices])]
-    table.set_columns([*(table.names[i] for i in others), key, "value"], cells, rows)
-    table.stacked, table.wide_names = key, names
+    table.set_columns(names, [*table.cells[:index], *keys, *cells])
 
 
 def _open_stations(source: Any, table: RawTable) -> RawTable:

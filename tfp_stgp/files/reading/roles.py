@@ -5,10 +5,9 @@ import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import Column, Kind, matches
+from .column import Column, Kind, mostly
 from .dates import month_number
 from .header import folded, position
 from .numbers import read_part
@@ -16,10 +15,12 @@ from .options import warn
 from .zones import OFFSET, ZONES
 
 _NAMES = {
-    "year": "year years yr yy yyyy jahr annee année an año ano anno jaar",
+    "year": "year years yr yy yyyy jahr annee année an año ano anno jaar meldejahr "
+    "epiyear mmwryear isoyear",
     "month": "month mo mon mm mnth mth monat mois mes mese maand",
     "quarter": "quarter qtr quartal trimestre",
-    "week": "week wk isoweek woche kw semaine semana",
+    "week": "week wk isoweek epiweek mmwrweek weekno weeknum weeknumber weekofyear woche kw "
+    "kalenderwoche meldewoche semaine semana",
     "day": "day dd dy da tag jour dia día giorno dag",
     "day of year": "doy ddd jday yday jd julian julianday dayofyear",
     "hour": "hour hours hr hh stunde heure hora ora uur hourending",
@@ -60,9 +61,9 @@ def _hinted_role(name: str) -> str | None:
     return found[0] if len(found) == 1 or "of" in spaced.casefold() and found else None
 
 
-def mostly(cells: pa.Array, pattern: str) -> bool:
-    cells = cells.drop_null()
-    return len(cells) > 0 and bool(matches(cells, pattern).mean() > 0.5)
+def stated_role(name: str) -> str | None:
+    """Return the part of a time that a column's name states or hints at, if any."""
+    return named_role(name) or _hinted_role(name)
 
 
 def is_clock(column: Column) -> bool:
@@ -83,6 +84,8 @@ def role_by_content(column: Column) -> str | None:
         return "month"
     if mostly(labels, r"^[Qq][1-4]$"):
         return "quarter"
+    if mostly(labels, r"(?i)^K?W ?\d\d?$"):
+        return "week"
     if words and all(x in ZONES or re.match(OFFSET, x) and ":" in x for x in words):
         return "zone"
     if mostly(labels, r"^[\d.]+[eE][-+]?\d+$"):  # As `numpy.savetxt` writes a year.
@@ -93,7 +96,7 @@ def role_by_content(column: Column) -> str | None:
 
 
 def _evident_roles(columns: Sequence[Column]) -> list[str | None]:
-    roles = [role_by_content(x) or named_role(x.name) or _hinted_role(x.name) for x in columns]
+    roles = [role_by_content(x) or stated_role(x.name) for x in columns]
     if not {"year", "date"} & set(roles):
         for index, column in enumerate(columns):  # 13.03.20 could be a date or a time of day.
             is_named = named_role(column.name) in ("clock", "hour")
@@ -116,6 +119,8 @@ def _role_by_order(column: Column, before: Sequence[str], evident: Sequence[str 
         return "date" if packed or column.options.time_format else "year"
     after = max((RANKS.get(x, 0) for x in before), default=-1) + 1
     role = next((x for x in _IN_ORDER[after:] if x not in evident), "second")
+    if role == "month" and column.options.weeks:
+        return "week"
     if role == "month" and "day" not in evident and np.mean(read_part(column) > 12) > 0.25:
         return "day of year"
     return role
@@ -173,6 +178,6 @@ def roles_of(columns: Sequence[Column]) -> dict[str, Column]:
         roles["day of year"] = roles.pop("day")
     _require_one_time(roles)
     if len(roles) == 2:
-        for role in guessed & set(_WITHIN_YEAR):
+        for role in guessed & {"month", "day of year"}:
             _warn_of_guess(roles[role], role)
     return roles

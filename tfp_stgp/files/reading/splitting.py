@@ -3,7 +3,6 @@
 import contextlib
 import csv
 import io
-import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
@@ -13,13 +12,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from . import files
+from . import files, fixed_width, ghcn
 from .column import TEXT, flags, is_word, matches
-from .header import ALIGNED, HEAD_LINES, folded, is_value, sniff
+from .comment_names import names_in_comments, without_label
+from .header import ALIGNED, HEAD_LINES, Header, folded, is_value, sniff
 from .margins import warn_of_lines, without_margins
 from .options import Options
 
-_WIDEST_ALIGNED = 2000
 _WIDE_GAP = r"\s{2,}|\t"
 _HEAD_CHARACTERS = 2**20
 
@@ -83,29 +82,6 @@ def _delimited(lines: pa.Array, first: int, separator: str, name: str, quotes: b
     return Records(cells, first + np.arange(len(lines)))
 
 
-def _by_position(header: str, lines: list[str]) -> list[list[str]]:
-    """Cut where every line is blank. A stretch with no name above it joins its nearer neighbour."""
-    used = np.zeros(max(map(len, [header, *lines])) + 1, bool)
-    for line in [header, *lines]:
-        used[: len(line)] |= np.frombuffer(line.encode("utf-32-le"), np.uint32) != ord(" ")
-    spans = np.flatnonzero(np.diff(used, prepend=False)).reshape(-1, 2).tolist()
-
-    def lacks_a_side(start: int, stop: int) -> bool:
-        unnamed = bool(header) and not header[start:stop].strip()
-        return unnamed or not any(line[start:stop].strip() for line in lines)
-
-    index = 0
-    while index < len(spans):
-        left = index > 0 and spans[index][0] - spans[index - 1][1] == 1
-        right = index + 1 < len(spans) and spans[index + 1][0] - spans[index][1] == 1
-        if (left or right) and lacks_a_side(*spans[index]):
-            index = index - 1 if left else index
-            spans[index : index + 2] = [[spans[index][0], spans[index + 1][1]]]
-        else:
-            index += 1
-    return [[line[start:stop].strip() for start, stop in spans] for line in [header, *lines]]
-
-
 def _end_in_remarks(rows: Iterable[Sequence[str]], width: int) -> bool:
     """Whether rows that are too long have words after a last number, and no cell cut in two."""
     for row in rows:
@@ -118,7 +94,7 @@ def _end_in_remarks(rows: Iterable[Sequence[str]], width: int) -> bool:
 def _with_remarks(words: pa.Array, count: int) -> pa.Array | None:
     """One more column for the words after some rows' last number, if that explains the widths."""
     widths = _widths(words)
-    if widths.min() < count:
+    if widths.min() < count or widths.max() == count:
         return None
     if not _end_in_remarks(words.filter(widths > count).to_pylist(), count):
         return None
@@ -147,9 +123,13 @@ def _aligned(
     if not kept.all():
         lines, trimmed, words = (x.filter(kept) for x in (lines, trimmed, words))
         numbers = numbers[kept]
+    if all(x.endswith(",") for x in header.split()[:-1]):
+        header = header.replace(",", " ")
     names = header.split() or None
     widths = _widths(words)
-    if np.all(widths == (len(names) if names else widths[:1])):
+    if np.all(widths == (len(names) if names else widths[:1])) and not (
+        len(widths) and fixed_width.fields_may_touch(lines, widths[0])
+    ):
         return names, Records(words, numbers)
     names = re.split(_WIDE_GAP, header.strip())
     if len(names) > 1:
@@ -159,27 +139,25 @@ def _aligned(
     usual = len(header.split()) or int(np.bincount(widths).argmax())
     if (cells := _with_remarks(words, usual)) is not None:
         return ([*header.split(), ""] if header else None), Records(cells, numbers)
-    if max(len(header), pc.max(pc.utf8_length(lines)).as_py()) <= _WIDEST_ALIGNED:
+    if max(len(header), pc.max(pc.utf8_length(lines)).as_py()) <= fixed_width.WIDEST:
         expanded = [line.expandtabs() for line in lines.to_pylist()]
-        names, *rows = _by_position(header.expandtabs(), expanded)
-        merged = any(map(_holds_several_numbers, itertools.chain(*rows)))
-        if len(names) > 1 and (all(names) or not header) and not merged:
-            return (names if header else None), records_of(rows, numbers.tolist())
+        if cut := fixed_width.cut_by_position(header.expandtabs(), expanded):
+            return cut[0] or None, records_of(cut[1], numbers.tolist())
+    if np.all(widths == usual):
+        raise ValueError(
+            f"{name} seems to have fields of fixed widths that touch, and its lines do not show "
+            "where each one ends. Read it with `pandas.read_fwf` and the widths, and pass that."
+        )
     odd = int(np.argmax(widths != usual))
     raise ValueError(
         f"{name}, line {numbers[odd]} has {widths[odd]} values for {usual} columns, and they do "
         "not line up. Write NA in each empty cell and quote any that holds a space, or remove "
-        "the line."
+        "the line. If its fields have fixed widths, read it with `pandas.read_fwf`, and pass that."
     )
 
 
 def _widths(cells: pa.Array) -> np.ndarray:
     return np.diff(cells.offsets.to_numpy())
-
-
-def _holds_several_numbers(cell: str) -> bool:
-    words = cell.split()
-    return len(words) > 1 and all(re.fullmatch(r"[-+]?\d*[.,]?\d+", word) for word in words)
 
 
 def arrange(
@@ -268,12 +246,35 @@ def split_text(text: str, name: str, wanted: Sequence[object], options: Options)
     head = lines[: max(fitting, 5)].to_pylist()
     if not any(map(folded, head)):
         raise ValueError(f"{name} has no table in its first {HEAD_LINES:,} lines.")
+    if ghcn.is_ghcn(head):
+        columns, numbers = ghcn.read_ghcn(lines, name, wanted, options)
+        return SplitTable(list(columns), list(columns.values()), numbers, None)
+    head = list(map(without_label, head))
     separator, header = sniff(head, wanted, options.separator)
     _require_few_cells(lines, separator, name)
-    body, names = lines[header.body :], header.names
-    if separator == ALIGNED:
+
+    def split(header: Header) -> tuple[list[str] | None, Records]:
+        body = lines[header.body :]
+        if separator != ALIGNED:
+            return header.names, _delimited(body, header.body + 1, separator, name, '"' in text)
         title = "" if header.line is None else head[header.line]
-        names, records = _aligned(body, header.body + 1, title, name)
-    else:
-        records = _delimited(body, header.body + 1, separator, name, '"' in text)
+        return _aligned(body, header.body + 1, title, name)
+
+    def split_below_comments(start: int) -> tuple[list[str] | None, Records]:
+        start = next(
+            (i for i in range(start, len(head)) if re.match(r"\s*[^\s#%]", head[i])), start
+        )
+        records = split(Header(None, None, start))[1]
+        width = int(np.bincount(_widths(records.cells)[:HEAD_LINES], minlength=1).argmax())
+        return names_in_comments(head[:start], head[start:], width, wanted), records
+
+    if header.line is None:
+        return arrange(*split_below_comments(header.body), name, separator)
+    try:
+        names, records = split(header)
+    except ValueError:
+        # The wanted names may stand in a comment that is prose, or only a part of the header.
+        if not re.match(r"\s*[#%]", head[header.line]):
+            raise
+        names, records = split_below_comments(header.body)
     return arrange(names, records, name, separator)

@@ -1,12 +1,13 @@
 """A table from a file or a DataFrame, whose columns are read as numbers or times on demand."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from . import header, reshaping, sources
+from . import header, reshaping, sources, wide
 from .codes import warn_of_codes
 from .column import Column, matches
 from .dates import TimeValues
@@ -16,6 +17,7 @@ from .options import Options, listed, option, some, warn
 from .parts import finer_parts, join_times
 from .raw_table import RawTable, integers_if_whole
 from .roles import is_clock, role_by_content
+from .time_names import time_in_name
 from .times import read_times
 
 _MOST_SEARCHED = 100  # columns, for other parts of a time
@@ -27,10 +29,14 @@ class Table(RawTable):
     def __init__(self, source: Any, wanted: Sequence[Any], options: Options) -> None:
         wanted = [x for name in wanted for x in (name if isinstance(name, list) else [name])]
         wanted += options.where
-        if wide := reshaping.wide_names(options.wide):
-            wanted = [x for x in wanted if x not in ("station", "month", "value")] + wide
-        super().__init__(sources.load(source, wanted, options), options)
+        in_header = wanted
+        if ends := wide.range_ends(options.wide):
+            made = ("station", "month", "value", *["time"] * all(map(time_in_name, ends)))
+            in_header = [x for x in wanted if x not in made] + ends
+        super().__init__(sources.load(source, in_header, options), options)
+        self.wanted = list(wanted)
         self._said: set[str] = set()
+        reshaping.split_joined_keys(self)
         self.reshape(options.where, options.wide, options.stations)
 
     @classmethod
@@ -46,6 +52,8 @@ class Table(RawTable):
 
     def reshape(self, where: Mapping[Any, Any], wide: Any, stations: Any) -> None:
         reshaping.reshape(self, where, wide, stations)
+        if self.stacked_time and self.labels.time is None:
+            self.labels = self.labels._replace(time=self.stacked_time[0])
         self._parsed: dict[Any, Any] = {}  # by a column's index, or by those of a time's parts
 
     def put_numbers(self, name: str, values: np.ndarray) -> None:
@@ -61,6 +69,11 @@ class Table(RawTable):
         if message not in self._said:
             self._said.add(message)
             warn(message)
+
+    @property
+    def has_warned(self) -> bool:
+        """Whether `warn_once` has given any warning about this table."""
+        return bool(self._said)
 
     def numbers(self, name: Any, is_place: bool = False) -> np.ndarray:
         """A far station repeats its coordinates, so a place is not suspected of being a code."""
@@ -84,7 +97,11 @@ class Table(RawTable):
 
     def time_parts(self, time: Any) -> list[str]:
         """The columns that make up a time. The months of a wide table are one of them."""
+        if self.stacked == "day" and listed(time) == ["time"] and not self.has("time"):
+            return self.stacked_time
         names = [self.name_of(x) for x in listed(time)]
+        if self.stacked == "day":
+            names += [x for x in self.stacked_time if x not in names]
         if self.stacked == "month" and "month" not in names:
             names.insert(1, "month")
         return names
@@ -101,14 +118,15 @@ class Table(RawTable):
             self._parsed[index] = read_times(column, dated)
         return TimeValues(*self._parsed[index])
 
-    def _others(self, names: Sequence[Any]) -> list[Column]:
+    def other_columns(self, names: Sequence[Any]) -> list[Column]:
+        """Return those of the first hundred columns that are not among these names."""
         used, count = set(map(self.find, names)), min(len(self.names), _MOST_SEARCHED)
         return [self.column_at(i) for i in range(count) if i not in used]
 
     def _refuse_clock(self, column: Column) -> None:
         if not matches(column.text()[:1000], r"^\d\d?:\d\d[\d:.]*$").any():
             return
-        dates = [x.name for x in self._others([]) if role_by_content(x) == "date"]
+        dates = [x.name for x in self.other_columns([]) if role_by_content(x) == "date"]
         cure = "Name the date's columns and this one together as the time."
         if len(dates) == 1:
             cure = f"Give {option('time', [*dates, column.name])}."
@@ -120,7 +138,7 @@ class Table(RawTable):
     def _joined_times(self, indices: tuple[int, ...]) -> TimeValues:
         if indices not in self._parsed:
             spare = np.zeros(len(self), bool)
-            if self.stacked == "month":
+            if self.stacked in ("month", "day"):
                 spare = np.isnan(self.readings("value")[0])
             self._parsed[indices] = join_times(list(map(self.column_at, indices)), spare)
         return TimeValues(*self._parsed[indices])
@@ -129,9 +147,9 @@ class Table(RawTable):
         self, parts: list[str], used: Sequence[Any], nested: bool = False
     ) -> None:
         """`nested` spells the cure for `read_table`."""
-        given, others = list(map(self.column, parts)), self._others([*parts, *used])
+        given, others = list(map(self.column, parts)), self.other_columns([*parts, *used])
         if finer := [x.name for x in finer_parts(self.times(parts), given, others)]:
-            names = [x for x in parts if (x, self.stacked) != ("month", "month")] + finer
+            names = [x for x in parts if x != self.stacked or x not in ("month", "day")] + finer
             cure = f"time={[names]!r}" if nested else option("time", names)
             self.warn_once(
                 f"Rows of {self.name} share their {some(parts)}, but differ in {some(finer)}. If "
@@ -165,13 +183,18 @@ def read_table(source: Any, *, time: Any = None, numbers: Any = (), **options: A
         that list, as in `[["date", "hour"]]`, is joined into a new first column, `time`.
     :param numbers: columns that must hold numbers. Others become numbers where nothing is lost.
     :param options: `wide`, `where` and `stations`, which reshape the table; and `missing`,
-        `date_order`, `time_format`, `timezone`, `decimal`, `separator`, `encoding` and `sheet`,
-        for what the file does not settle itself.
+        `date_order`, `time_format`, `weeks`, `timezone`, `decimal`, `separator`, `encoding` and
+        `sheet`, for what the file does not settle itself.
     :returns: the table, with the columns that were named read as dates or floats.
     :raises ValueError: naming the line and column of a cell that cannot be read, and the cure.
     """
     wanted = listed(time) + listed(numbers)
     table = Table.of(source, wanted, **options)
+    if table.stacked == "day":  # The days mean nothing without the year and the month.
+        time = [x if isinstance(x, list) else listed(time) for x in listed(time)[:1]]
+    if table.stacked == "time" and time is None:
+        with contextlib.suppress(ValueError):  # Nobody asked for it, so it may stay text.
+            table.times("time")
     times = [table.time_parts(x if isinstance(x, list) else [x]) for x in listed(time)]
     read = {table.find(x[0]): table.times(x).shown() for x in times if len(x) == 1}
     joined = [(x, table.times(x).shown()) for x in times if len(x) > 1]

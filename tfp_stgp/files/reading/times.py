@@ -12,6 +12,7 @@ from .column import TEXT, Column, Kind, flags, matches
 from .dates import DAY, TimeValues, by_pattern, compact_to_iso, from_stamps, in_zone, written_dates
 from .numbers import read_numbers
 from .options import NUMERIC_TIMES, option, warn
+from .weeks import could_be_weeks, written_weeks
 from .zones import shared_zone
 
 # 1970, in the days of a spreadsheet that counts from 1900, and of one that counts from 1904.
@@ -126,8 +127,8 @@ def _from_text(column: Column, cells: pa.Array, expected: bool | None) -> TimeVa
         return _from_numbers(column, read_numbers(column), expected)
     if form:
         return by_pattern(column, cells, form)
-    if expected is not False and (spelled := compact_to_iso(column, cells, expected)) is not None:
-        return written_dates(column, spelled)
+    if expected is not False and (times := _weeks_or_compact_dates(column, cells, expected)):
+        return times
     if _look_like_numbers(cells):
         return _plain(column, read_numbers(column), expected)
     if matches(cells.drop_null()[:1], _DURATION).any():
@@ -136,6 +137,29 @@ def _from_text(column: Column, cells: pa.Array, expected: bool | None) -> TimeVa
         column.refuse(bad, "is not a duration like the others. Correct it.")
         return _from_durations(lengths)
     return written_dates(column, cells)
+
+
+def _weeks_or_compact_dates(
+    column: Column, cells: pa.Array, expected: bool | None
+) -> TimeValues | None:
+    """Read cells such as 2020-W45, 202045 or 20200227, or return None for any other form."""
+    if weeks := written_weeks(column, cells):
+        return weeks
+    if could_be_weeks(cells):
+        cure = f"If they are years and weeks, give {option('weeks', 'iso')}, or cdc."
+        if not _look_like_numbers(cells):
+            column.refuse(
+                ~matches(cells, r"(^|\D)(0?\d|1[0-2])(\D|$)") & flags(cells.is_valid()),
+                f"is not a month. {cure}",
+            )
+        if (
+            expected is None
+            and len(np.unique(pc.utf8_slice_codeunits(cells.drop_null(), 0, 4))) > 1
+        ):
+            warn(f"Column {column.name!r} is read as plain numbers. {cure}")
+            return TimeValues(read_numbers(column), False)
+    spelled = compact_to_iso(column, cells, expected)
+    return None if spelled is None else written_dates(column, spelled)
 
 
 def _from_numbers(column: Column, values: np.ndarray, expected: bool | None) -> TimeValues:
@@ -155,8 +179,8 @@ def _from_numbers(column: Column, values: np.ndarray, expected: bool | None) -> 
     known = values[~np.isnan(values)]
     if expected is not False and np.all((known % 1 == 0) & (known > 1e5) & (known < 1e14)):
         digits = pc.cast(pc.cast(pa.array(values, from_pandas=True), pa.int64()), TEXT)
-        if (spelled := compact_to_iso(column, digits, expected)) is not None:
-            return written_dates(column, spelled)
+        if times := _weeks_or_compact_dates(column, digits, expected):
+            return times
     return _plain(column, values, expected)
 
 

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from tfp_stgp.files.reading.options import warn
+from tfp_stgp.files.reading.header import is_coordinate
+from tfp_stgp.files.reading.options import option, some, warn
+from tfp_stgp.files.reading.repeats import distinguishing_columns
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.foundations.wording import counted
 
@@ -113,6 +115,30 @@ def without_copies(
     )
     warn_at_readings(table, columns, rows.where(copied), positions[copied], why)
     return rows.where(~copied), positions[~copied]
+
+
+def warn_of_pooled_labels(table: Table, columns: Schema, rows: Rows, positions: np.ndarray) -> None:
+    """Warn if rows with the same inputs differ in an unused column, such as a variable's name."""
+    if table.has_warned:  # An unused part of the time, or a dimension, has been named already.
+        return
+    used = [*columns.input_columns, *columns.time_parts, *columns.target_columns, *columns.censored]
+    used += [table.geometry]
+    others = table.other_columns([x for x in used if x is not None and table.has(x)])
+    keys = rows.inputs[:, : len(columns.inputs) - bool(columns.size)]
+    if not (found := distinguishing_columns(keys, others, positions)):
+        return
+    names = [x.name for x in found]
+    held = {x.name: x.labels(as_written=True).take(positions).drop_null().unique() for x in found}
+    listing = " and ".join(f"{x!r} ({some(values.to_pylist())})" for x, values in held.items())
+    first = table.options.where | {x: values[0].as_py() for x, values in held.items()}
+    cure = f"To keep them apart, give {option('series', [*columns.series, *names])}."
+    if not columns.space and any(is_coordinate(x.name) for x in others):
+        cure += " If they are places, give their coordinates as `space`."
+    table.warn_once(
+        f"Rows of {table.name} share their {'time and place' if columns.space else 'time'}, but "
+        f"differ in {listing}, so they are pooled as repeated readings of one quantity. To keep "
+        f"one, give {option('where', first)}. {cure}"
+    )
 
 
 def _warn_of_flat_targets(columns: Schema, rows: Rows) -> None:

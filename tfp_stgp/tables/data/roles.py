@@ -220,6 +220,7 @@ def identify(
         space_units=tuple((x, y) for x, y in table.labels.units.items() if x in space),
         time_parts=tuple(parts) if len(parts) > 1 else (),
         date_order=options.date_order,
+        weeks=options.weeks,
         year=None if seconds is None else 1970 + int(seconds // (365.2425 * DAY)),
         wide=tuple(table.wide_names),
         where=tuple((str(x), tuple(map(str, listed(y)))) for x, y in options.where.items()),

@@ -13,6 +13,7 @@ from tfp_stgp.files.reading.limits import SIGNS
 from tfp_stgp.files.reading.options import Habits, listed
 from tfp_stgp.files.reading.points import WGS84
 from tfp_stgp.files.reading.table import Table
+from tfp_stgp.files.reading.wide import columns_like
 
 from .groups import Labels, labels_of, named
 from .places import bring_places
@@ -57,6 +58,7 @@ class Schema:
     targets: tuple[str, ...] = ()  # if there are several. `target` is then VALUE.
     censored: tuple[str | None, ...] = ()  # each target's column of signs, if any was named
     has_limits: bool = False  # whether the targets' own cells held limits, such as <0.5
+    weeks: str | None = None  # "iso" or "cdc", if the first table was read with that option
 
     @property
     def size(self) -> str | None:
@@ -235,13 +237,14 @@ class Schema:
         if isinstance(source, Table):
             return source
         first = {"missing": self.missing, "timezone": self.zone if self.zone_is_given else None}
+        first["weeks"] = self.weeks
         if listed(options.get("missing")):
             options["missing"] = list(dict.fromkeys([*self.missing, *listed(options["missing"])]))
         times = self.time_parts or ([self.time] if self.has_time else [])
         # A table may hold only some of several targets.
         readings = [self.target] if target and not self.targets else []
         wanted = [*times, *self.input_columns[1:], *readings]
-        wanted += [*self.wide[:2], *dict(self.stations[:1])]
+        wanted += [*self.wide[:2], *dict(self.stations[:1]), *dict(self.where)]
         habits = Habits(self.date_order, self.year)
         # Rows that are scored or added are not handed back, so their other columns are not needed.
         needed = [self.time, *self.targets, TARGET, VALUE, self.sign_column, *self.wide]
@@ -251,7 +254,7 @@ class Schema:
         where = {} if "where" in options else dict(self.where)
         _apply_first_filter(table, where)
         if not table.stacked:
-            table.reshape({}, list(filter(table.has, self.wide)), None)
+            table.reshape({}, columns_like(table, self.wide, self.time), None)
         names = list(dict(self.stations))
         if names and table.has(names[0]) and not any(map(table.has, names[1:])):
             table.reshape({}, None, pd.DataFrame(dict(self.stations)))
