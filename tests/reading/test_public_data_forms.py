@@ -145,7 +145,7 @@ def test_eurostats_unknown_week_and_a_frame_that_pandas_read():
     for table in (source(text), pd.read_csv(source(text), sep="\t")):
         found = read_table(table, wide="2021W01:2020W53", where={"geo": "AT"}, numbers="value")
         check(found[["time", "value"]], WEEKS[:0:-1], [1.5, 20])
-    with pytest.raises(TableWarning, match="'2020W99' is of no known week"):
+    with pytest.raises(TableWarning, match="'2020W99' .* is of no known week"):
         read_table(source(text.replace(": c", "7")), wide="2021W01:2020W53")
 
 
