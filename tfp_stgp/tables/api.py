@@ -1,4 +1,4 @@
-"""`stgp.fit_table`."""
+"""`stgp.fit_table`, and the checks of its arguments."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -101,8 +101,8 @@ def fit_table(
     :param space: columns of coordinates.
     :param series: a column, or a list, that names each row's series. With `space` it names
         stations. Without, the series are separate, and each has its own level.
-    :param covariates: a column of numbers gets a slope. One of text, or a categorical one, holds
-        groups, which each get a level.
+    :param covariates: columns that help to predict. A column of numbers gets a slope. One of text,
+        or a categorical one, holds groups, which each get a level.
     :param smooth: columns of numbers whose effect is a curve.
     :param likelihood: "gaussian" or "student-t"; for counts, "poisson" or "negative-binomial"; for
         successes, "bernoulli" or "binomial"; for positive amounts, "lognormal" or "gamma"; for
@@ -110,7 +110,7 @@ def fit_table(
         and size each have a field; or a GPflow likelihood, for which the target is left unscaled.
         "auto" is Gaussian or, for short positive series, an average of that and lognormal.
         Of several positive, skewed targets, it is lognormal if that predicts clearly better.
-    :param period: of a season, such as "1y", or a list of several. "1mo" follows the calendar.
+    :param period: the length of a season, such as "1y", or a list. "1mo" follows the calendar.
     :param trend: whether there is a straight line over time. With "auto" the data decide, and a
         slope that may be part of a yearly cycle fades. "local" lets it differ by place.
     :param holidays: a code of the `holidays` package, such as "US" or "DE-BY", or a table or file
@@ -122,19 +122,21 @@ def fit_table(
     :param trials: the column of a binomial's trials, of which the target counts the successes.
     :param noise: a column of known standard deviations of a Gaussian target. Any further noise is
         learned. A prediction without this column is of a reading with no known error.
-    :param units: of the target, for summaries and pictures.
+    :param units: the units of the target, for summaries and pictures.
     :param geographic: whether `space` starts with longitude and latitude. By default, names decide.
-    :param crs: of the places, as pyproj takes it, such as "EPSG:28992". By default, the source's.
+    :param crs: the coordinate reference system of the places, as pyproj takes it, such as
+        "EPSG:28992". The default is the one that the source states.
     :param clock: whether a daily or weekly season follows the "local" clock through daylight
         saving, or the "sun". By default the data decide, and failing that it is local.
     :param method: "exact", "pseudo-points" or "neighbours". By default, the size decides.
-    :param pseudo_points: how many, which implies that method, or 0 for exact inference.
-    :param neighbours: how many, which implies that method. Predictions use twice as many.
-    :param kernel: replaces the default. It sees the columns of `TableModel.inputs`.
+    :param pseudo_points: the number of pseudo-points, which implies that method. 0 means exact.
+    :param neighbours: the number of neighbours, which implies that method. Predictions use twice
+        as many.
+    :param kernel: a GPflow kernel in place of the default. It sees `TableModel.inputs`.
     :param mean_function: replaces the intercept and every effect. It sees the same columns.
     :param inference: the rule for learned sites, from `stgp.inference`. By default, `CVI()`.
-    :param engine: of a Markov model.
-    :param max_steps: of each fit that is made. By default, they run until they converge.
+    :param engine: the engine of a Markov model, which runs its Kalman filter.
+    :param max_steps: the most steps of each optimisation. By default, each runs until it converges.
     :param callbacks: as for `stgp.fit`.
     :param progress: whether to draw progress bars on standard error.
     :param censored: a column that holds `<`, `>` or nothing. Where it holds a sign, the target is

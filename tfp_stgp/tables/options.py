@@ -1,4 +1,4 @@
-"""The choices that the command offers too. Nothing here is slow to import."""
+"""The names of choices that `fit_table` and the command share. Nothing here is slow to import."""
 
 from tfp_stgp.files.reading.options import (
     TableWarning as TableWarning,  # Warning filters name this path.

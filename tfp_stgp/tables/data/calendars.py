@@ -1,7 +1,7 @@
-"""The calendar that a record keeps, such as the 30th of each month or the hours of a working day.
+"""Inferring the calendar that a record follows, such as month ends or the hours of a working day.
 
-A calendar is some rules for days, each taken at the same times of day. The one that leaves the
-fewest rows and gaps unexplained wins, so holidays and a few missing rows do not hide it.
+A calendar is some rules for days, each taken at the same times of day. The calendar that leaves the
+fewest rows and gaps unexplained is chosen, so holidays and a few missing rows do not hide it.
 """
 
 import functools
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-DayRule = Callable[[pd.DatetimeIndex], np.ndarray]  # which of some days it names
+DayRule = Callable[[pd.DatetimeIndex], np.ndarray]  # days -> a mask of those that the rule selects
 _RECENT_DAYS = 200
 _RECENT_SPAN = np.timedelta64(30 * 366, "D")
 _MOST_IN_A_MONTH = 6
@@ -37,13 +37,13 @@ def _last_business_day_by(day: int, days: pd.DatetimeIndex) -> np.ndarray:
 
 
 def _weekday_of_month(week: int, weekday: int, days: pd.DatetimeIndex) -> np.ndarray:
-    """Weeks count from 0, and -1 is the last."""
+    """Select days such as the second Tuesday of a month. `week` counts from 0, and -1 is last."""
     within = days.days_in_month - days.day < 7 if week < 0 else (days.day - 1) // 7 == week
     return np.asarray(within & (days.weekday == weekday))
 
 
 _WEEKLY: list[DayRule] = [functools.partial(_weekday, x) for x in range(7)]
-# Of those that fit equally, the first is taken: so the 31st stands before the 30th.
+# Of rules that fit equally well, the first is taken. So the 31st is listed before the 30th.
 _MONTHLY: list[list[DayRule]] = [
     [functools.partial(_day_of_month, x) for x in range(31, 0, -1)],
     [functools.partial(_last_business_day_by, x) for x in range(31, 2, -1)],
@@ -53,7 +53,7 @@ _MONTHLY: list[list[DayRule]] = [
 
 
 def _in_sampled_months(days: pd.DatetimeIndex, months: int, last: np.datetime64) -> np.ndarray:
-    """Which days are a whole number of steps of `months` from the month of `last`."""
+    """Return a mask of the days whose month is a multiple of `months` from that of `last`."""
     apart = (days.values.astype("M8[M]") - last.astype("M8[M]")).astype(int)
     return np.asarray(apart % max(months, 1) == 0)
 
@@ -63,13 +63,15 @@ def _days(first: np.datetime64, last: np.datetime64) -> pd.DatetimeIndex:
 
 
 class Calendar(NamedTuple):
+    """The days and the times of day at which a record has its rows, on the local clock."""
+
     rules: list[DayRule]
     months: int  # from one month with rows to the next, or 0 if the rules are weekly
     clocks: np.ndarray  # the times of day
 
     @property
     def per_cycle(self) -> int:
-        """How many times it has in a week, or in each of its months."""
+        """The number of times in one week or, with monthly rules, in one sampled month."""
         return len(self.rules) * len(self.clocks)
 
     def _times(self, days: pd.DatetimeIndex, last: np.datetime64) -> np.ndarray:
@@ -79,10 +81,12 @@ class Calendar(NamedTuple):
         return np.ravel(days[chosen].to_numpy("M8[us]")[:, None] + self.clocks)
 
     def between(self, first: np.datetime64, last: np.datetime64) -> np.ndarray:
+        """Return the calendar's times from `first` to `last`, both included."""
         times = self._times(_days(first, last), last)
         return times[(first <= times) & (times <= last)]
 
     def after(self, last: np.datetime64, count: int) -> np.ndarray:
+        """Return the calendar's next `count` times after `last`."""
         days = (31 * self.months or 7) * (count // self.per_cycle + 2)
         while True:  # Two rules may name one day, as the 28th and the 30th do in February.
             times = self._times(_days(last, last + np.timedelta64(days, "D")), last)
@@ -94,7 +98,10 @@ class Calendar(NamedTuple):
 def _monthly_rules(
     family: list[DayRule], days: pd.DatetimeIndex, seen: np.ndarray
 ) -> list[DayRule]:
-    """The best rule, then the best for the days that it leaves, and so on."""
+    """Choose rules greedily: the best one, then the best for the days that it leaves, and so on.
+
+    :param seen: a mask of the `days` that have rows.
+    """
     named, chosen = np.array([rule(days) for rule in family]), []
     for _ in range(_MOST_IN_A_MONTH):
         hits, misses = named[:, seen].sum(1), named[:, ~seen].sum(1)
@@ -107,7 +114,10 @@ def _monthly_rules(
 
 
 def _candidates(dates: np.ndarray, clocks: np.ndarray) -> Iterator[tuple[float, Calendar]]:
-    """Each with a handicap, in rows, which is greater if chance could more easily make it fit."""
+    """Yield plausible calendars, each with a penalty in rows.
+
+    The penalty is greater if the calendar could more easily fit by chance.
+    """
     days = _days(dates[0], dates[-1])
     seen = np.isin(days.values.astype("M8[D]"), dates)
     gaps = np.diff(np.unique(dates.astype("M8[M]"))).astype(int)
@@ -127,14 +137,17 @@ def _candidates(dates: np.ndarray, clocks: np.ndarray) -> Iterator[tuple[float, 
 
 
 def _unexplained_by_steps(times: np.ndarray, gap: np.timedelta64) -> int:
+    """Return the number of rows that are off an even lattice, plus its times that lack a row."""
     on_steps = np.count_nonzero((times[-1] - times) % gap == np.timedelta64(0))
     return int(len(times) + (times[-1] - times[0]) // gap + 1 - 2 * on_steps)
 
 
 def calendar_of(wall: np.ndarray, instants: np.ndarray, gap: np.timedelta64) -> Calendar | None:
-    """That of distinct times in order, unless steps of `gap` explain them as well.
+    """Return the calendar of some distinct, sorted times, or None if even steps fit as well.
 
-    `wall` is the same times as `instants`, on the local clock.
+    :param wall: the times on the local clock.
+    :param instants: the same times in UTC.
+    :param gap: the length of the even steps.
     """
     dates = np.unique(wall.astype("M8[D]"))[-_RECENT_DAYS:]
     dates = dates[dates >= dates[-1] - _RECENT_SPAN]

@@ -1,4 +1,4 @@
-"""Reading a table's cells as numbers, by its `Schema`. A bad cell is named by its line."""
+"""Reading a table's cells as numbers, according to its `Schema`. Errors name a bad cell's line."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -50,7 +50,7 @@ def _require_sizes_fit(
 
 
 def _time_names(table: Table, columns: Schema) -> list[str]:
-    """The parts of the time if the table has them, and otherwise the one joined column."""
+    """Return the columns to read the time from: its parts, or else the one joined column."""
     parts = list(columns.time_parts)
     if not parts or not table.has(columns.time):
         return parts or [columns.time]
@@ -137,7 +137,10 @@ def _places_by_name(table: Table, columns: Schema) -> dict[str, np.ndarray]:
 
 
 def read_inputs(table: Table, columns: Schema, times: np.ndarray | None = None) -> np.ndarray:
-    """With NaN in the cells that are missing. `times` stand in for the table's own."""
+    """Return the table's inputs [N, inputs], with NaN in the cells that are missing.
+
+    :param times: [N], to use in place of the table's own.
+    """
     times = read_time(table, columns) if times is None else times
     placed, others = _places_by_name(table, columns), []
     for index, name in enumerate(columns.inputs[1:], 1):
@@ -172,7 +175,11 @@ def read_inputs(table: Table, columns: Schema, times: np.ndarray | None = None) 
 def complete_rows(
     table: Table, columns: Schema, inputs: np.ndarray, fate: str, among: Any = True
 ) -> np.ndarray:
-    """Which of some rows have every input. The others get a warning."""
+    """Return a mask of the rows that have every input, and warn of those that do not.
+
+    :param fate: the end of the warning, which says what happens to such a row.
+    :param among: a mask of the rows to consider. The result is false for all others.
+    """
     for name, absent in zip(columns.inputs, np.isnan(inputs).T & among, strict=True):
         if absent.any():  # A table of places has no time column.
             row, parts = int(absent.argmax()), [name]
@@ -186,11 +193,11 @@ def complete_rows(
 
 
 class QueryRows(NamedTuple):
-    """The rows of a table at which a model is asked, each repeated for any several targets."""
+    """The R rows at which to predict: a table's rows, each repeated for any several targets."""
 
     inputs: np.ndarray
-    is_whole: np.ndarray  # whether each has every input
-    origins: np.ndarray  # the position of each in the table
+    is_whole: np.ndarray  # [R], whether each row has every input
+    origins: np.ndarray  # [R], the position of each row in the table
 
     def frame(self, table: Table, columns: Schema) -> pd.DataFrame:
         """Return the table's own rows, with a column that names the target if there are several."""
@@ -201,7 +208,7 @@ class QueryRows(NamedTuple):
 
 
 def read_query_rows(table: Table, columns: Schema, fate: str) -> QueryRows:
-    """Return the rows to predict. A warning tells the `fate` of those that lack an input."""
+    """Return the rows to predict. `fate` ends the warning about rows that lack an input."""
     inputs, origins = read_inputs(table, columns), np.arange(len(table))
     is_whole = complete_rows(table, columns, inputs, fate)
     if not _names_targets(table, columns):
@@ -215,12 +222,12 @@ def _reading_columns(table: Table, columns: Schema) -> dict[int, str]:
     if _names_targets(table, columns):
         return {0: VALUE}
     names = dict(enumerate(columns.target_columns))
-    # With none of them, the search for the first one raises the error.
+    # If the table has none of them, looking up the first one will raise the error.
     return {code: name for code, name in names.items() if table.has(name)} or names
 
 
 def _signs_beside(table: Table, columns: Schema, code: int, name: str) -> str | None:
-    """Return the table's column of signs for the readings of that name, if it has one."""
+    """Return the name of the column that marks which readings in `name` are limits, if any."""
     given = columns.censored[code] if columns.censored and name != VALUE else None
     given = given or (columns.censored[0] if columns.censored and not columns.targets else None)
     if given and not table.has(given) and not has_limits(table.column(name)):
@@ -238,7 +245,10 @@ def _signs_beside(table: Table, columns: Schema, code: int, name: str) -> str | 
 def _read_readings(
     table: Table, columns: Schema, family: Family, code: int, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return one target's numbers and their sides, from its own cells and any column of signs."""
+    """Return one target's values [N] and sides [N], which are as in `Rows.side`.
+
+    A limit may be marked in the target's own cell, or in a column of signs.
+    """
     (values, sides), column = table.readings(name), table.column(name)
     if signs := _signs_beside(table, columns, code, name):
         stated, refuse = read_signs(table.column(signs)), table.column(signs).refuse
@@ -302,7 +312,7 @@ def aligned(values: Any, index: pd.Index, name: str) -> Any:
 
 
 def beside(frame: pd.DataFrame, results: Mapping[str, Any]) -> pd.DataFrame:
-    """The frame with more columns. Any of its own with those names are renamed."""
+    """Return the frame with the results as more columns. Its own of those names are renamed."""
     for name in results:
         kept = name
         while kept in frame.columns:

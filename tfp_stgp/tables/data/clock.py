@@ -13,18 +13,22 @@ from .local_days import LocalDays
 from .scaling import Scaling
 from .schema import Rows, Schema
 
-_YEARS_AROUND = 40  # the record, for which the clock's changes are kept
+_YEARS_AROUND = 40  # The clock's changes are listed for this many years around the record.
 _QUARTER_HOUR = 900
 _HARMONICS = 8
 
 
 def _offsets(columns: Schema, seconds: np.ndarray) -> np.ndarray:
+    """Return the local clock's offset from UTC, in seconds, at these Unix times."""
     local = columns.times(seconds).shown()
     return np.asarray((local.tz_localize(None) - local.tz_convert(None)).total_seconds())
 
 
 def _clock_changes(columns: Schema, times: np.ndarray) -> np.ndarray:
-    """`Scaling.clock`, with offsets from that of the first time."""
+    """Return [2, changes]: the Unix time at which each offset of the clock begins, and the offset.
+
+    The offsets are in seconds, relative to the one in force at the earliest of `times`.
+    """
     reach = _YEARS_AROUND * 366
     days = DAY * np.arange(times.min() // DAY - reach, times.max() // DAY + reach)
     before = days[np.flatnonzero(np.diff(_offsets(columns, days)))]
@@ -45,6 +49,7 @@ def local_days(scaling: Scaling, times: np.ndarray) -> LocalDays:
 
 
 def _seasonal_residual_squares(days: np.ndarray, anomalies: np.ndarray, period: float) -> float:
+    """Return the residual sum of squares after fitting a season with that period, in days."""
     angles = np.outer(days, 2 * np.pi / period * np.arange(1, _HARMONICS + 1))
     design = np.hstack([np.cos(angles), np.sin(angles)])
     return float(np.sum((design @ np.linalg.lstsq(design, anomalies, 1e-8)[0] - anomalies) ** 2))

@@ -1,4 +1,4 @@
-"""Where and when the data were taken, and from that, where to predict."""
+"""The sampling design: where and when the data were taken, and so where a forecast is made."""
 
 import functools
 from collections.abc import Mapping
@@ -28,14 +28,20 @@ _LEAST_DATED_REACH = 30 * 365 * DAY
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The fitted rows' inputs. The methods make others like them, in the table's own units."""
+    """The inputs [N, inputs] of the fitted rows, in the table's own units.
+
+    Its methods make other rows like them, such as those of a forecast.
+    """
 
     columns: Schema
     inputs: np.ndarray
 
     @functools.cached_property
     def stations(self) -> tuple[np.ndarray, np.ndarray]:
-        """A row for each place or series, with no known noise, and the index of each row's."""
+        """One row of inputs for each place or series, and each fitted row's index [N] among them.
+
+        Any known noise is set to zero in those rows.
+        """
         keys = [*range(1, 1 + len(self.columns.space)), *listed(self.columns.series_input)]
         stations, index = distinct_places(self.inputs, keys)
         if self.columns.noise:
@@ -77,7 +83,7 @@ class Design:
         return np.asarray(np.searchsorted(middles, later) - np.searchsorted(middles, earlier))
 
     def varying(self) -> list[str]:
-        """The inputs besides time that change at one place."""
+        """Return the names of the inputs, besides time, that change within a place or series."""
         stations, index = self.stations
         changes = np.any(stations[index] != self.inputs, 0)
         changes[-1] &= not self.columns.noise
@@ -96,7 +102,7 @@ class Design:
             require_near(table, self.columns.map_axes, self.extent)
 
     def credible_times(self) -> tuple[float, float]:
-        """Return the range outside which a time is more likely a mistake of units than a wish."""
+        """Return the range of times outside which a query probably has the wrong unit."""
         first, last = self.inputs[:, 0].min(), self.inputs[:, 0].max()
         if self.columns.dated:
             reach = max(_DATED_RECORDS * (last - first), _LEAST_DATED_REACH)
@@ -105,8 +111,9 @@ class Design:
         return float(first - reach), float(last + reach)
 
     def warn_of_far_times(self, inputs: np.ndarray) -> None:
-        """Warn of rows of which the model knows nothing, for their time or for their series."""
-        if self.columns.has_separate_series:  # A name that is new was warned of as it was read.
+        """Warn of rows that are far outside the fitted times, or whose series has no data."""
+        # New names were already warned of when they were read.
+        if self.columns.has_separate_series:
             empty = np.setdiff1d(self.columns.series_codes(inputs), self._series_ends.index)
             empty = empty[empty < self.columns.series_count]
             warn_of_new_series([self.columns.series_name(code) for code in empty])
@@ -124,13 +131,14 @@ class Design:
         return future(self.columns.times(last), horizon, step, self.step)
 
     def end(self, horizon: Any) -> float:
-        """The last time of the forecast or, without one, of the data."""
+        """Return the last time of the forecast to that horizon or, if it is None, of the data."""
         return float(self.inputs[:, 0].max() if horizon is None else self.future(horizon)[-1])
 
     def station(self, place: Any) -> np.ndarray:
-        """Return a row at a place, with the nearest station's other inputs, or of a named series.
+        """Return one row of inputs for a place, or for a named series.
 
-        By default, it is of the station or series with the most rows.
+        At a place, the other inputs are those of the nearest station. If `place` is None, the row
+        is that of the station or series with the most rows.
         """
         stations, index = self.stations
         names, places = list(self.columns.space), self.columns.places
@@ -148,7 +156,7 @@ class Design:
         return row
 
     def is_name(self, place: Any) -> bool:
-        """Return whether this stands for a series or a station by its name, not by coordinates."""
+        """Return whether `place` is the name of a series or a station, and not coordinates."""
         if not self.columns.series or self.columns.has_separate_series:
             return self.columns.has_separate_series
         parts = place if isinstance(place, tuple) else [place]
@@ -215,7 +223,10 @@ def has_names(values: Any) -> bool:
 
 
 def unwrapped(longitudes: np.ndarray) -> np.ndarray:
-    """Made continuous by cutting the circle in their widest gap, so they may pass 180."""
+    """Return the longitudes made continuous by cutting the circle in their widest gap.
+
+    The results may exceed 180.
+    """
     distinct = np.unique(longitudes)
     distinct = distinct[np.argsort(distinct % 360)]
     gaps = np.diff(distinct % 360, append=distinct[0] % 360 + 360)

@@ -16,7 +16,7 @@ from .calendars import Calendar, calendar_of
 
 MONTH = 365.2425 * DAY / 12
 MOST_STEPS = 10**7
-_SERIES_FOR_A_STEP = 1000  # So many show the usual gap.
+_SERIES_FOR_A_STEP = 1000  # The usual gap is measured on about this many series.
 _UNITS = {
     12 * MONTH: "y yr yrs year years",
     MONTH: "mo month months",
@@ -48,11 +48,15 @@ _CURES = {
 
 
 class Duration(NamedTuple):
+    """A length of time, or the step from one row to the next."""
+
     length: float  # in seconds, or in the units of a plain time column
-    months: int = 0  # if it is a whole number of them
-    elapsed: bool = False  # true of 24 hours, which are not a day when the clocks change
-    frequency: Any = None  # pandas' offset, if the calendar says where it ends. `length` is a mean
-    calendar: Calendar | None = None  # that the data keep, which then says where steps fall
+    months: int = 0  # the number of months if it is a whole number of them, and otherwise 0
+    # Whether it is elapsed time. So 24 hours are, and differ from a day when the clocks change.
+    elapsed: bool = False
+    # pandas' offset, if the calendar decides where a step ends. `length` is then a mean.
+    frequency: Any = None
+    calendar: Calendar | None = None  # the calendar that the data follow, on which steps then fall
 
 
 def as_number(value: Any) -> float | None:
@@ -73,7 +77,10 @@ def _of_frequency(offset: Any) -> Duration:
 
 
 def _with_unit(value: Any, name: str) -> Duration:
-    """Our own units may be in any case. In pandas' the case matters: MS is not ms."""
+    """Parse a length of time that has a unit, or a pandas frequency.
+
+    Our own units may be in any case. In pandas' frequencies the case matters: MS is not ms.
+    """
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return Duration(pd.Timedelta(value).total_seconds())
     match = re.fullmatch(r"\s*(\d*\.?\d+)?\s*([a-zA-Z]+)\s*", str(value))
@@ -98,7 +105,11 @@ def _with_unit(value: Any, name: str) -> Duration:
 
 
 def duration(value: Any, dated: bool, name: str, durations: bool = False) -> Duration:
-    """`durations` says that the times are lengths of time, which are held as days."""
+    """Parse the user's argument `name` as a positive length of time.
+
+    :param dated: whether the table's times are dates.
+    :param durations: whether the table's times are lengths of time, which are held as days.
+    """
     if dated:
         span = _with_unit(value, name)
     elif (length := as_number(value)) is not None:
@@ -127,7 +138,7 @@ def duration(value: Any, dated: bool, name: str, durations: bool = False) -> Dur
 
 
 def period_length(value: Any, dated: bool, durations: bool = False) -> float:
-    """A season has no start, so "YS" and "YE" are both a year."""
+    """Return the length of a season's period. A season has no start, so "YS" equals "YE"."""
     period = duration(value, dated, "period", durations)
     weekly = isinstance(period.frequency, pd.offsets.Week)
     if period.frequency is not None and not (period.months or weekly):
@@ -139,6 +150,7 @@ def period_length(value: Any, dated: bool, durations: bool = False) -> float:
 
 
 def _calendar_step(times: TimeValues, gap: float) -> Duration | None:
+    """Return the step of the calendar that the times follow, or None if they follow none."""
     wall = times.shown().tz_localize(None).to_numpy("M8[us]")
     instants = times._replace(zone=None).shown().to_numpy("M8[us]")
     calendar = calendar_of(wall, instants, np.timedelta64(max(round(gap * 1e6), 1), "us"))
@@ -151,6 +163,7 @@ def _calendar_step(times: TimeValues, gap: float) -> Duration | None:
 
 
 def usual_step(times: TimeValues) -> Duration:
+    """Return the usual gap between distinct times: a calendar's step, or else the median gap."""
     distinct = times._replace(values=np.unique(times.values))
     if len(distinct.values) < 2:
         return Duration(DAY if times.dated else 1.0)
@@ -169,7 +182,8 @@ def usual_step(times: TimeValues) -> Duration:
 def usual_step_within(times: TimeValues, series: np.ndarray) -> Duration:
     """Return the usual gap between the rows of one series, given each row's series as a code.
 
-    Series that share a grid of times show it best together. Staggered ones would seem finer.
+    If the series share a grid of times, it is measured on them all. Staggered series would make
+    that gap look too short, so then it is measured on the longest one.
     """
     together = usual_step(times._replace(values=pd.unique(times.values)))
     sampled = series % (1 + series.max() // _SERIES_FOR_A_STEP) == 0
@@ -184,7 +198,7 @@ def usual_step_within(times: TimeValues, series: np.ndarray) -> Duration:
 
 
 def _given_step(times: TimeValues, value: Any, usual: Duration) -> Duration:
-    """Steps of whole months keep the data's day of the month."""
+    """Parse the user's `step`. A step of whole months keeps the data's day of the month."""
     step = duration(value, times.dated, "step", times.durations)
     if step.months and step.frequency is None and usual.months and usual.calendar:
         return step._replace(calendar=usual.calendar._replace(months=step.months))
@@ -196,12 +210,14 @@ def _wall_clock(last: TimeValues) -> pd.Timestamp:
 
 
 def _instants(wall: Any, zone: str | None) -> np.ndarray:
+    """Return the Unix seconds of times on the local clock. A repeated hour is the earlier one."""
     early = np.ones(len(wall), bool)
     index = pd.DatetimeIndex(wall)
     return seconds_of(index.tz_localize(zone, ambiguous=early, nonexistent="shift_forward"))
 
 
 def _later(last: TimeValues, step: Duration, counts: np.ndarray) -> np.ndarray:
+    """Return the times that are `counts` steps after `last`."""
     local_days = last.zone and step.length % DAY == 0 and not step.elapsed
     if not last.dated or not (step.months or local_days):
         return last.values[0] + step.length * counts
@@ -216,12 +232,14 @@ def _later(last: TimeValues, step: Duration, counts: np.ndarray) -> np.ndarray:
 
 
 def _end(last: TimeValues, reach: Duration) -> float:
+    """Return the time at which a horizon `reach` after `last` ends."""
     if reach.frequency is None:
         return float(_later(last, reach, np.ones(1))[0])
     return float(_instants([_wall_clock(last) + reach.frequency], last.zone)[0])
 
 
 def _steps_after(last: TimeValues, step: Duration, count: int) -> np.ndarray:
+    """Return the next `count` times after `last`."""
     if step.calendar:
         return _instants(step.calendar.after(_wall_clock(last).to_datetime64(), count), last.zone)
     if step.frequency is None:
@@ -232,6 +250,7 @@ def _steps_after(last: TimeValues, step: Duration, count: int) -> np.ndarray:
 
 
 def _steps_within(last: TimeValues, step: Duration, reach: Duration) -> int:
+    """Return the number of steps after `last` that lie within the horizon `reach`."""
     # From a month's start, "MS" is simply a month.
     anchored = step.frequency is not None
     if anchored and step.months and step.frequency.is_on_offset(_wall_clock(last)):
@@ -254,7 +273,7 @@ def _steps_within(last: TimeValues, step: Duration, reach: Duration) -> int:
 
 
 def future(times: TimeValues, horizon: Any, step: Any, usual: Duration | None = None) -> np.ndarray:
-    """The times after the last one, up to the horizon. With dates, a bare number counts steps.
+    """Return the times after the last, up to the horizon. With dates, a bare number counts steps.
 
     :param usual: the data's usual gap, if it is not to be measured from these times.
     """

@@ -13,7 +13,8 @@ from tfp_stgp.foundations.wording import counted
 
 from .schema import Rows, Schema
 
-_FAR = 15.0  # times the distance from the middle within which nine tenths of the points lie
+# A point is far if its distance from the median is this many times the 90th percentile's.
+_FAR = 15.0
 _LEAST_POINTS = 10
 _STRAY_SHARE = 0.01  # of the rows. More than this at a far place are a remote station.
 _LEAST_ROWS = 5
@@ -26,7 +27,7 @@ def canonical_order(X: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def copies(rows: Rows) -> np.ndarray:
-    """Return which rows repeat an earlier one in every column, unless chance could explain that.
+    """Return a mask of the rows that repeat another exactly, unless chance could explain that.
 
     Two readings at one time and place show the noise, so copies would show that there is none.
     Rounded readings often agree by chance, and then so do those at neighbouring times.
@@ -48,7 +49,11 @@ def copies(rows: Rows) -> np.ndarray:
 
 
 def far_from_the_rest(points: np.ndarray, axes: Sequence[Sequence[int]], alike: int) -> np.ndarray:
-    """Return [points, axes]: which lie far outside the bulk. The first `alike` axes go together."""
+    """Return a mask [points, axes] of the points that lie far outside the bulk on each axis.
+
+    :param axes: the columns of `points` that make up each axis.
+    :param alike: how many of the first axes have the same unit, and so share one radius.
+    """
     offsets = points - np.median(points, 0)
     distances = np.column_stack([np.linalg.norm(offsets[:, axis], axis=1) for axis in axes])
     radii = np.quantile(distances, 0.9, axis=0, method="lower")
@@ -71,7 +76,7 @@ def _far_in_its_series(values: np.ndarray, series: np.ndarray) -> np.ndarray:
 def _off_track(
     times: np.ndarray, places: np.ndarray, degrees: tuple[int, int] | None
 ) -> np.ndarray:
-    """Return [N, axes]: where one moving sensor's position leaps away for a row, and comes back."""
+    """Return a mask [N, axes] of a moving sensor's positions that jump away for one row."""
     order, result = np.argsort(times), np.zeros(places.shape, bool)
     if len(times) < _LEAST_POINTS or not np.diff(times[order]).all():
         return result

@@ -24,16 +24,16 @@ from .schema import Schema
 from .series import NO_NAME
 
 _MARGIN = 0.03  # of the places' extent, on each side of a map
-_MOST_WIDENING = 0.5  # of a map on each side, to hold its mask
+_MOST_WIDENING = 0.5  # A map grows by at most this share on each side, to hold its mask.
 
 
 class GridBlock(NamedTuple):
-    """Some rows and columns of a grid."""
+    """A rectangular block of a grid's cells."""
 
     rows: slice
     columns: slice
     inside: np.ndarray  # [rows, columns], whether each cell is in the mask
-    inputs: np.ndarray  # of the cells inside, row by row, with NaN where a value is missing
+    inputs: np.ndarray  # [cells inside, inputs], row by row, with NaN where a value is missing
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,9 +44,8 @@ class MapGrid:
     x: np.ndarray
     y: np.ndarray
     shared: np.ndarray  # a row of inputs, whose time and constant values every cell has
-    fields: Mapping[
-        str, CovariateRaster | np.ndarray
-    ]  # the inputs that differ by cell; arrays are [y, x]
+    # The inputs that differ from cell to cell. Arrays are [y, x].
+    fields: Mapping[str, CovariateRaster | np.ndarray]
     mask: Mask | None
 
     @classmethod
@@ -126,6 +125,12 @@ class MapGrid:
         return GridBlock(rows, columns, inside, inputs)
 
     def _report(self, inside: int, complete: int, lacking: list[Any]) -> None:
+        """Raise an error if no cell can be predicted, and warn if only some can.
+
+        :param inside: the number of cells in the mask.
+        :param complete: the number of those that have every input.
+        :param lacking: the names of the inputs that some cell lacks.
+        """
         names = list(map(str, lacking))
         if self.mask is not None and not inside:
             extent = Extent.of(self.x, self.y, self.columns.map_crs)
@@ -182,7 +187,7 @@ def _check_bounds(extent: Extent, other_order: Extent, design: Design) -> None:
 
 
 def _usual_row(design: Design, values: Mapping[str, Any]) -> np.ndarray:
-    """Return a typical row at the last time, and warn of the inputs that `values` leaves to it."""
+    """Return a typical row of inputs at the last time. Warn of those that `values` does not set."""
     columns, row = design.columns, design.inputs.mean(0)
     fixed = 0, columns.target_input, columns.series_input
     settable = [x for i, x in enumerate(columns.inputs) if i not in fixed]

@@ -1,4 +1,6 @@
-"""Covariates whose values are the names of groups. A group's code is its place among the labels."""
+"""Categorical covariates, whose values name groups. A group's code is its index among the
+labels.
+"""
 
 import contextlib
 
@@ -12,7 +14,7 @@ from tfp_stgp.files.reading.numbers import read_numbers
 
 Labels = tuple[str, ...]
 
-MOST_GROUPS = 2000  # in all, since their effects are solved for together, in cubic time
+MOST_GROUPS = 2000  # over all covariates, since their effects are solved for together in cubic time
 _AMOUNT = r"^[-+−<>$€£]? ?[.,]?\d[\d.,]*([eE][-+]?\d+)?( ?[%*]| \S+)?$"
 
 
@@ -21,7 +23,11 @@ def _is_categorical(column: Column) -> bool:
 
 
 def holds_groups(column: Column) -> bool:
-    """Amounts with a slip or a unit among them do not, and get the error that numbers get."""
+    """Return whether a covariate's column is categorical.
+
+    A column of mostly numbers, with some typing errors or units, is not. It gets the errors that a
+    column of numbers gets.
+    """
     if _is_categorical(column):
         return True
     if column.typed is not None:
@@ -33,13 +39,17 @@ def holds_groups(column: Column) -> bool:
 
 
 def _cells(column: Column) -> pa.Array:
-    """Only an empty or declared cell is missing, since a group may well be called "none"."""
+    """Return the cells as text. Only an empty or declared one is missing: "none" may be a group."""
     cells = column.labels(as_written=True)
     return pc.if_else(pc.is_in(cells, pa.array(column.options.missing, TEXT)), None, cells)
 
 
 def labels_of(column: Column, known: Labels = ()) -> Labels:
-    """The known ones, and then the column's others: in its own order, or else sorted."""
+    """Return the known labels, and then the column's new ones.
+
+    The new ones are in the order of the column's categories if it has any, and are otherwise
+    sorted.
+    """
     held = set(_cells(column).drop_null().unique().to_pylist())
     order = sorted(held)
     if _is_categorical(column):
@@ -49,7 +59,10 @@ def labels_of(column: Column, known: Labels = ()) -> Labels:
 
 
 def read_codes(column: Column, known: Labels) -> np.ndarray:
-    """With NaN for what is missing. A new group has the code that `labels_of` would give it."""
+    """Return each row's code [N], or NaN if it is missing. A new group gets a warning.
+
+    A new group has the code that `labels_of` would give it.
+    """
     index = pc.index_in(_cells(column), pa.array(labels_of(column, known), TEXT))
     codes = np.array(index.to_numpy(zero_copy_only=False), float)
     why = (
@@ -60,6 +73,7 @@ def read_codes(column: Column, known: Labels) -> np.ndarray:
 
 
 def named(codes: np.ndarray, labels: Labels) -> pd.Categorical:
+    """Return the labels of the codes. Codes beyond the labels are called "(new 1)" and so on."""
     new = range(1, int(codes.max(initial=0)) + 2 - len(labels))
     return pd.Categorical.from_codes(codes.astype(int), [*labels, *(f"(new {i})" for i in new)])
 

@@ -13,16 +13,17 @@ from tfp_stgp.files.reading.table import Table
 from .schema import Schema
 
 _CODE = r"([A-Za-z]{2,3})(?:-([^./\\]+))?"  # a country, and perhaps a part of it
-_YEARS_BEFORE, _YEARS_AFTER = 10, 80  # the record, for which a code's holidays are listed
+# A country's holidays are listed for these years before and after the record.
+_YEARS_BEFORE, _YEARS_AFTER = 10, 80
 _MOST_NAMES = 200  # Each has several coefficients, and all are solved for together.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HolidayList:
-    """Each time that a holiday falls. A saved model holds it, and so needs no look-up."""
+    """Every date on which a holiday falls. A saved model keeps it, and so needs no look-up."""
 
-    days: np.ndarray  # since 1970-01-01
-    codes: np.ndarray  # of each day's holiday, as a position in `names`
+    days: np.ndarray  # [dates], as days since 1970-01-01
+    codes: np.ndarray  # [dates], each date's holiday as an index into `names`
     names: tuple[str, ...]
 
     @classmethod

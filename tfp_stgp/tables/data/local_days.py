@@ -27,8 +27,8 @@ class LocalDays:
 def days_into_month(day: tf.Tensor) -> tf.Tensor:
     """Return 0 for the first of a month, 1 for the second, and so on, from days since 1970.
 
-    The Gregorian calendar repeats in 400 years. These years start in March, so that a leap day
-    comes last, and then each five months have 153 days.
+    This is Howard Hinnant's `civil_from_days`. The Gregorian calendar repeats in 400 years. These
+    years start in March, so that a leap day comes last, and then each five months have 153 days.
     """
     of_cycle = (day + 719_468) % 146_097
     year = (of_cycle - of_cycle // 1460 + of_cycle // 36_524 - of_cycle // 146_096) // 365

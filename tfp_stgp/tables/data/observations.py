@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Observations(NamedTuple):
-    """N rows. Each array but X is [N]."""
+    """N fitted rows in the model's units. Every array but X is [N]."""
 
     X: np.ndarray  # [N, D], as the model takes it
     target: np.ndarray

@@ -1,4 +1,6 @@
-"""The CRS of a model's places, and bringing the places of other tables into it."""
+"""The coordinate reference system (CRS) of a model's places, and transforming other
+tables to it.
+"""
 
 from typing import Any
 
@@ -38,7 +40,7 @@ def _put_own_places(table: Table, names: tuple[str, ...], source: Any, target: A
 
 
 def project_points(table: Table, crs: Any) -> None:
-    """Give the points of a GeoDataFrame or a GIS file in the CRS that the fit asks for."""
+    """Transform the points of a GeoDataFrame or a GIS file, in place, to the fit's `crs`."""
     own = table.labels.georeference
     if crs is None or own is None or table.geometry is None:
         return
@@ -153,9 +155,10 @@ def require_near(table: Table, names: tuple[str, ...], data: Extent) -> None:
 
 
 def report_if_far(name: str, asked: Extent, data: Extent, states_crs: bool) -> None:
-    """Report places that lie farther from the data than the data are wide.
+    """Warn of places that lie farther from the data than the data are wide.
 
-    That is an error if they state their CRS or look like degrees. Otherwise it may be meant.
+    It is an error instead if they state their CRS, or look like degrees where the data are
+    projected. Otherwise the user may have meant it.
     """
     reach = max(data.size)
     if not reach or data.grown(reach, reach).meets(asked):

@@ -19,11 +19,11 @@ from .places import project_points, reference_system
 from .schema import TARGET, VALUE, Schema
 from .series import SeriesNames
 
-_MOST_SEARCHED = 100  # unused columns, for one that holds dates
+_MOST_SEARCHED = 100  # the most unused columns that are searched for one that holds dates
 
 
 def _space(table: Table, space: Any) -> list[Any]:
-    """By default, the coordinates that NetCDF or a GeoDataFrame names."""
+    """Return the columns of space. The default is those that NetCDF or a GeoDataFrame names."""
     names: list[Any] = []
     own = list(table.labels.space)
     for name in listed(space):
@@ -51,7 +51,7 @@ def _warn_of_unused_dates(table: Table, used: list[str]) -> None:
 
 
 def _warn_of_pooling(table: Table, columns: Schema) -> None:
-    """Warn of rows that differ only in something that the model is not told."""
+    """Warn if rows differ only in a time, station or dimension that has been given no role."""
     used = [*columns.input_columns[1:], *columns.target_columns]
     if columns.has_time:
         table.warn_of_unused_time(list(columns.time_parts or [columns.time]), used)
@@ -80,7 +80,7 @@ def _warn_of_pooling(table: Table, columns: Schema) -> None:
 
 
 def _stations(table: Table, inputs: list[str]) -> tuple[tuple[str, tuple[Any, ...]], ...]:
-    """What a model needs of the table of stations, to place their later rows."""
+    """Return the part of the table of stations that a model keeps, to place their later rows."""
     names = [x for x in dict.fromkeys(inputs) if x in table.station_names]
     if table.station_key is None or not names:
         return ()
@@ -93,7 +93,7 @@ def _stations(table: Table, inputs: list[str]) -> tuple[tuple[str, tuple[Any, ..
 
 
 def _size(table: Table, **roles: Any) -> dict[str, str]:
-    """The one of these roles that has a column, if any has."""
+    """Return {role: column} for the exposure, trials or noise. At most one may be given."""
     given = [(role, name) for role, names in roles.items() for name in listed(names)]
     if len(given) > 1:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Between a table's units and the model's."""
+"""Converting between a table's units and the model's."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,12 +17,13 @@ _NORMAL_MADS = 1.4826  # median absolute deviations to a standard deviation
 
 
 def _on_sphere(longitude: Any, latitude: Any) -> tf.Tensor:
+    """Return unit vectors [N, 3] for longitudes and latitudes in degrees."""
     east, north = (np.pi / 180 * tf.convert_to_tensor(x) for x in (longitude, latitude))
     return tf.stack([tf.cos(north) * tf.cos(east), tf.cos(north) * tf.sin(east), tf.sin(north)], 1)
 
 
 def _local_axes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    """Columns up, east and north, at the middle of the places."""
+    """Return [3, 3], whose columns point up, east and north at the middle of the places."""
     up = _on_sphere(longitude, latitude).numpy().mean(0)
     if np.linalg.norm(up) < 0.5:  # They go round the globe, so north is its axis.
         up[2] = 0
@@ -34,29 +35,36 @@ def _local_axes(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """X is time, space, covariates, the codes of groups, target and series, and any size.
+    """The map from a table's inputs and target to a model's X and Y.
 
-    A censored model has each row's side before the size. It is 0 in a row to predict.
+    The columns of X are the time, space, the covariates, the codes of groups, of the target and of
+    the series, and then any exposure, trials or known noise. A censored model has each row's side
+    of its limit just before that last column. The side is 0 in a row to predict.
 
     Dates become days since the first. Longitude and latitude become three coordinates in
     kilometres, so distances are chords of the globe, and any other columns of space follow them.
     """
 
     columns: Schema
-    offsets: np.ndarray
-    spreads: np.ndarray
-    axes: np.ndarray | None = None
-    centre: Any = 0.0  # of the target or, as an array, of each of several
+    offsets: np.ndarray  # [inputs], subtracted from each input
+    spreads: np.ndarray  # [inputs], by which each is then divided
+    axes: np.ndarray | None = None  # [3, 3] from `_local_axes`, if the places are in degrees
+    centre: Any = 0.0  # the target's centre, or an array [T] for several targets
     spread: Any = 1.0
     # If time is the local clock's: [2, changes], when each offset from UTC begins, and that offset.
     clock: np.ndarray | None = None
-    # [2, inputs]. Through a link, a curve that ran on past the data would give absurd amounts.
+    # [2, inputs], the range to which each input is clipped. Under a link, a curve that was
+    # extrapolated beyond the data would give absurd amounts.
     limits: np.ndarray | None = None
     is_censored: bool = False
 
     @classmethod
     def of(cls, columns: Schema, rows: Rows, standardise: bool, robust: bool = False) -> "Scaling":
-        """A `robust` scaling of the target is not moved by a few wild values."""
+        """Return the scaling for some rows.
+
+        :param standardise: whether to centre and scale the target too.
+        :param robust: whether to do that by the median and the median absolute deviation.
+        """
         inputs, values, _ = rows
         offsets, spreads, axes = inputs.mean(0), _spread(inputs), None
         offsets[0], spreads[0] = inputs[:, 0].min(), DAY if columns.dated else 1
@@ -96,7 +104,7 @@ class Scaling:
         return replace(self, centre=centre, spread=spread)
 
     def with_groups_of(self, table: Table) -> "Scaling":
-        """With codes for the table's new groups and series too. Other rows keep their X."""
+        """Return the scaling with codes for the table's new groups and series. Old codes stay."""
         return replace(self, columns=self.columns.with_groups_of(table))
 
     @property
@@ -106,7 +114,9 @@ class Scaling:
 
     @property
     def space_axes(self) -> tuple[tuple[int, ...], ...]:
-        """The same, grouped by lengthscale. On the globe, up goes with east."""
+        """The columns of X that hold places, grouped by lengthscale. On the globe, up
+        joins east.
+        """
         if self.columns.degrees:
             return ((1, 2), *((column,) for column in self.space[2:]))
         return tuple((column,) for column in self.space)
@@ -134,7 +144,7 @@ class Scaling:
 
     @property
     def separate_series(self) -> int | None:
-        """The same, unless `series` only names stations."""
+        """The column of X that holds the series' code, unless `series` only names stations."""
         return self.series if self.columns.has_separate_series else None
 
     @property
@@ -145,12 +155,12 @@ class Scaling:
 
     @property
     def _plain(self) -> list[int]:
-        """The inputs that are only shifted and scaled."""
+        """The indices of the inputs that are only shifted and scaled: all but any angles."""
         angles = self.columns.plane if self.columns.degrees else ()
         return [i for i in range(len(self.offsets)) if i not in angles]
 
     def inputs(self, raw: Any) -> tf.Tensor:
-        """Return X, from the columns of `Schema.inputs`."""
+        """Return X [N, D] for the inputs `raw` [N, inputs], which are in the table's units."""
         X, column = self._scaled(raw), self.side_column
         if column is None:
             return X
@@ -170,7 +180,7 @@ class Scaling:
         if not self.columns.degrees:
             return X
         longitude, latitude = (raw[:, i] for i in self.columns.plane)
-        # Or one place, written as -180 and 180, would be two that nearly coincide.
+        # Otherwise one place, written as -180 and as 180, would be two that nearly coincide.
         longitude = tf.where(tf.abs(latitude) < 90, longitude % 360, 0)
         local = tf.reduce_sum(_on_sphere(longitude, latitude)[:, :, None] * self.axes, 1)
         return tf.concat([X[:, :1], EARTH_KM * (local - np.eye(3)[0]), X[:, 1:]], 1)
@@ -191,7 +201,7 @@ class Scaling:
         )
 
     def places(self, Z: np.ndarray) -> np.ndarray:
-        """The table's columns of space, from pseudo-points."""
+        """Return the table's coordinates [M, space] of pseudo-points Z, which lack a time."""
         raw, degrees = np.zeros([len(Z), len(self.offsets)]), self.columns.degrees
         if self.side_column is not None:
             Z = np.delete(Z, self.side_column - 1, 1)
@@ -205,7 +215,11 @@ class Scaling:
 
 
 def _ranges_of_curves(columns: Schema, rows: Rows) -> np.ndarray | None:
-    """Zeros say only that a curve is low, so where they alone lie it ends at their middle."""
+    """Return the range [2, inputs] to which smooth covariates are clipped, if there are any.
+
+    Zeros say only that a curve is low. So where only zeros lie beyond an end of the other rows, the
+    range ends at their median.
+    """
     limits = np.tile([[-np.inf], [np.inf]], rows.inputs.shape[1])
     for name in columns.smooth:
         column = columns.places.stop + columns.covariates.index(name)
@@ -227,6 +241,9 @@ def _centre_and_spread(values: np.ndarray, robust: bool) -> tuple[float, float]:
 
 
 def _spread(values: np.ndarray) -> np.ndarray:
-    """Values that differ by rounding alone are a constant, whose own size is its only scale."""
+    """Return each column's standard deviation or, if it is constant, its magnitude or 1.
+
+    Values that differ only by rounding count as constant.
+    """
     size = np.abs(values).max(0)
     return np.where(np.ptp(values, axis=0) > 1e-12 * size, values.std(0), np.where(size, size, 1.0))

@@ -26,12 +26,16 @@ CENSORED = "censored"  # This column of an output holds the signs, unless the ta
 
 @dataclass(frozen=True)
 class Schema:
-    """The columns that a model reads, each with its role, unit and labels."""
+    """The columns that a model reads, each with its role, unit and labels.
+
+    The *inputs* are the time, space, the covariates, the groups, the codes of the target and of the
+    series, and then any exposure, trials or known noise. That last one is called the *size*.
+    """
 
     time: str
     target: str
     space: tuple[str, ...] = ()
-    covariates: tuple[str, ...] = ()  # of numbers, each with a slope
+    covariates: tuple[str, ...] = ()  # the numeric covariates, which each get a slope
     exposure: str | None = None
     degrees: tuple[int, int] | None = None  # where longitude and latitude are in `space`
     dated: bool = False
@@ -39,7 +43,7 @@ class Schema:
     zone_is_given: bool = False
     missing: tuple[str, ...] = ()
     durations: bool = False  # whether the times are lengths of time, which are held as days
-    space_units: tuple[tuple[str, str], ...] = ()  # of the columns of `space` that stated theirs
+    space_units: tuple[tuple[str, str], ...] = ()  # (column, unit), where `space` states a unit
     # The form of the first table, which later ones may have too.
     time_parts: tuple[str, ...] = ()  # the columns that were joined into `time`
     date_order: str | None = None
@@ -48,7 +52,7 @@ class Schema:
     where: tuple[tuple[str, tuple[str, ...]], ...] = ()
     stations: tuple[tuple[str, tuple[Any, ...]], ...] = ()  # columns: the codes, then the inputs
     smooth: tuple[str, ...] = ()  # those of `covariates` that have a curve too
-    groups: tuple[tuple[str, Labels], ...] = ()  # the other covariates, with their labels
+    groups: tuple[tuple[str, Labels], ...] = ()  # the categorical covariates, with their labels
     trials: str | None = None
     noise: str | None = None
     series: tuple[str, ...] = ()  # the columns that name each row's series, or with `space` station
@@ -154,11 +158,14 @@ class Schema:
 
     @property
     def places(self) -> slice:
+        """The slice of the inputs that holds the columns of space."""
         return slice(1, 1 + len(self.space))
 
     @property
     def plane(self) -> tuple[int, int]:
-        """The inputs that are a map's axes: longitude and latitude, if there are any."""
+        """The indices of the inputs that are a map's axes: longitude and latitude, if it
+        has them.
+        """
         if len(self.space) < 2:
             raise ValueError("A map needs two columns of places. Give them as `space` in the fit.")
         across, up = self.degrees or (0, 1)
@@ -166,7 +173,7 @@ class Schema:
 
     @property
     def map_axes(self) -> tuple[str, str]:
-        """The names of those two inputs."""
+        """The names of the two inputs that are a map's axes."""
         across, up = self.plane
         return self.inputs[across], self.inputs[up]
 
@@ -230,9 +237,11 @@ class Schema:
         return replace(self, groups=tuple(groups.items()), series_names=names)
 
     def open(self, source: Any, target: bool = False, **options: Any) -> Table:
-        """Another table, with the codes and the zone that the first was given.
+        """Open another table with the missing-value codes and the zone that the first was given.
 
-        It is reshaped as the first was, in so far as it has the same form.
+        It is filtered and reshaped as the first was, in so far as it has the same form.
+
+        :param target: whether the table must hold the target too.
         """
         if isinstance(source, Table):
             return source
@@ -263,7 +272,11 @@ class Schema:
 
 
 def _apply_first_filter(table: Table, where: Mapping[str, tuple[str, ...]]) -> None:
-    """A table that has none of the values is meant as it is."""
+    """Keep the rows that the first table's `where` would keep.
+
+    A column that has none of the kept values is not filtered, since the user must mean the table as
+    it is.
+    """
     for name in filter(table.has, where):
         held = table.column(name).labels(as_written=True).drop_null().unique().to_pylist()
         if kept := [x for x in where[name] if folded(x) in map(folded, held)]:
@@ -271,6 +284,8 @@ def _apply_first_filter(table: Table, where: Mapping[str, tuple[str, ...]]) -> N
 
 
 class Rows(NamedTuple):
+    """N rows of a table as numbers, in the table's own units."""
+
     inputs: np.ndarray  # [N, columns], in the order of `Schema.inputs`; dates are in seconds
     values: np.ndarray  # [N]
     sides: np.ndarray | None = None  # [N], or None if every value was measured
@@ -285,7 +300,7 @@ class Rows(NamedTuple):
 
     @property
     def side(self) -> np.ndarray:
-        """This is -1 where the true value is below the row's, 1 where it is above, and else 0."""
+        """Each row's side [N]: -1 or 1 if the true value is below or above its limit, else 0."""
         return np.zeros(len(self.values)) if self.sides is None else self.sides
 
     @property
@@ -293,5 +308,6 @@ class Rows(NamedTuple):
         return self.sides is not None and bool(self.sides.any())
 
     def where(self, chosen: np.ndarray) -> "Rows":
+        """Return the rows that a mask or an array of indices selects."""
         sides = None if self.sides is None else self.sides[chosen]
         return Rows(self.inputs[chosen], self.values[chosen], sides)

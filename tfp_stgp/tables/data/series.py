@@ -37,7 +37,7 @@ class NameColumn:
 
     @classmethod
     def like(cls, cells: pd.Series) -> "NameColumn":
-        """Return a column of no series yet, with the type of these cells."""
+        """Return a column that has no series yet, with the type of these cells."""
         if isinstance(dtype := cells.dtype, pd.CategoricalDtype):
             categories = tuple(map(_plain, dtype.categories))
             return cls((), str(dtype.categories.dtype), categories, bool(dtype.ordered))
@@ -74,7 +74,7 @@ class NameColumn:
 
 
 def _distinct_rows(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the first row of each combination of cells, and each row's combination."""
+    """Return the first row of each distinct combination of cells, and each row's combination."""
     index = np.zeros(len(columns[0].cells), np.int64)
     for cells in (column.cells for column in columns):
         array = pd.arrays.ArrowExtensionArray(cells) if isinstance(cells, pa.Array) else cells.array

@@ -1,4 +1,4 @@
-"""Reading `varying`, which says what changes with the time, by place or through a season."""
+"""Parsing the argument `varying`, which names effects that change with time, place or season."""
 
 import math
 from collections.abc import Mapping
