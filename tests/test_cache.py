@@ -133,7 +133,7 @@ def test_the_command_reuses_its_code_and_outlives_any_damage(folder, tmp_path):
         command = [sys.executable, "-c", COMMAND, then, *name.split(), *flags]
         result = subprocess.run(command, capture_output=True, text=True, env=environ, cwd=tmp_path)
         assert result.returncode == 0, result.stderr
-        compiled = list(dumps.glob("*_filter_piece_*cpu_after_optimizations.txt"))
+        compiled = list(dumps.glob("*_replay_piece_*cpu_after_optimizations.txt"))
         small = ["xla_cpu_small_call" in x.read_text() for x in compiled]
         for dump in compiled:
             dump.unlink()

@@ -53,27 +53,27 @@ def compiled_as_one_kernel(folder, flags="", **variables):
     dumps = sorted(folder.glob("*cpu_after_optimizations.txt"))
     return {
         name: ["xla_cpu_small_call" in x.read_text() for x in dumps if f"_{name}_" in x.name]
-        for name in ("earlier", "filter_piece", "later")
+        for name in ("earlier", "replay_piece", "later")
     }
 
 
 @pytest.mark.thorough
 def test_only_our_own_programs_get_the_xla_option(tmp_path):
     found = compiled_as_one_kernel(tmp_path)
-    assert found == {"earlier": [False], "filter_piece": [True], "later": [False]}
+    assert found == {"earlier": [False], "replay_piece": [True], "later": [False]}
 
 
 @pytest.mark.thorough
 def test_opting_out_leaves_the_answer_alone(tmp_path):
     found = compiled_as_one_kernel(tmp_path, **{xla.OPT_OUT: "1"})
-    assert found == {"earlier": [False], "filter_piece": [False], "later": [False]}
+    assert found == {"earlier": [False], "replay_piece": [False], "later": [False]}
 
 
 @pytest.mark.thorough
 def test_the_users_own_threshold_wins(tmp_path):
     own = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=9000000"
     found = compiled_as_one_kernel(tmp_path, own)
-    assert found == {"earlier": [True], "filter_piece": [True], "later": [True]}
+    assert found == {"earlier": [True], "replay_piece": [True], "later": [True]}
 
 
 def test_short_float32_products_are_warned_of_and_the_cure_works(monkeypatch):

@@ -59,6 +59,18 @@ def spread(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
     return tf.broadcast_to(x, [*x.shape[:-1], count])
 
 
+def materialised(x: tf.Tensor) -> tf.Tensor:
+    """Return `x`, in such a way that XLA computes it once and stores it.
+
+    XLA's CPU backend recomputes sums and products wherever they are read, so a chain of matrix
+    products costs the product of their sizes. It never repeats a division. This one is by exactly
+    1, which XLA cannot see, and LLVM then removes it. A matrix with one lane is left alone.
+    """
+    if x.shape[-1] == 1:
+        return x
+    return x / tf.where(x > x, tf.constant(2, x.dtype), 1)
+
+
 def matmul(
     a: tf.Tensor, b: tf.Tensor, *, transpose_a: bool = False, transpose_b: bool = False
 ) -> tf.Tensor:

@@ -12,6 +12,7 @@ import tensorflow as tf
 from tfp_stgp.foundations.conversion import aligned_tensor
 from tfp_stgp.linalg.grouped import Tiles, tile
 
+from ..engines.layout import mark_as_data
 from ..engines.regular import RegularBlocks
 
 
@@ -99,6 +100,7 @@ class Timeline:
         self.gaps, self.places = aligned_tensor(gaps, dtype), tf.constant(places, dtype)
         only_times = times.size == X.size and self.X.dtype == tf.float64
         self.times = tf.reshape(self.X, [-1]) if only_times else tf.constant(times)
+        mark_as_data(self.Y, self.observed, self.gaps)
 
     @functools.cached_property
     def step_of_row(self) -> tf.Tensor:
@@ -122,6 +124,7 @@ class Timeline:
     def with_rows(self, *rows: tf.Tensor) -> "Timeline":
         other = copy.copy(self)
         other.X, other.Y, other.observed, other.times, other.gaps = rows
+        mark_as_data(other.Y, other.observed, other.gaps)
         return other
 
     def of_rows(self, rows: np.ndarray) -> "Timeline":

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from tfp_stgp.foundations.trees import map_tensors
 from tfp_stgp.linalg import lanes
 from tfp_stgp.linalg.lanes import matmul, total, transpose
 from tfp_stgp.sde import combinations, forms
@@ -50,9 +51,13 @@ class Moments(NamedTuple):
         """(A v, A M A') for the block-diagonal A whose blocks are matrices[a] ⊗ I."""
 
         def block(a: int, b: int) -> tf.Tensor:
-            return lanes.apply(matrices[a], lanes.apply(matrices[b], self.matrix[a][b], axis=1))
+            right = lanes.materialised(lanes.apply(matrices[b], self.matrix[a][b], axis=1))
+            return lanes.apply(matrices[a], right)
 
         return Moments(tuple(map(lanes.apply, matrices, self.vector)), lower(len(matrices), block))
+
+    def materialised(self) -> "Moments":
+        return map_tensors(lanes.materialised, self)
 
     def symmetrised(self) -> "Moments":
         rows = tuple((*row[:-1], lanes.symmetrise(row[-1])) for row in self.matrix)
@@ -205,7 +210,8 @@ class Prior(NamedTuple):
         return tuple(self.gather([share(a, b) for b in every], axis=1) for a in every)
 
     def transitions(self, gaps: tf.Tensor) -> list[Transition]:
-        return [block.form.transition(gaps) for block in self.blocks]
+        each = (block.form.transition(gaps) for block in self.blocks)
+        return [Transition(lanes.materialised(matrix), noise) for matrix, noise in each]
 
     def predict(self, state: Moments, transitions: Sequence[Transition]) -> Moments:
         moved = state.transformed([step.matrix for step in transitions])

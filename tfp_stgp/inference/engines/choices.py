@@ -17,6 +17,8 @@ _LANED_RECORD = 20_000
 # The most entries in one stack of a parallel engine's matrices. It holds about thirty of those.
 _PARALLEL_ENTRIES = 2**24
 _CHECKPOINT_ENTRIES = 2**25
+# Up to this many entries of covariances, storing them takes about a millisecond in each sweep.
+_SHORT_RECORD_ENTRIES = 2**20
 _ACCELERATED_STATE = 16
 _ACCELERATED_RECORD = 256
 
@@ -63,7 +65,9 @@ class Kalman(NamedTuple):
             # As many lanes as leave the loop small enough to compile as one kernel.
             shape = (32, 1000) if size.state <= 3 else (8, 2000) if size.state <= 6 else (4, 4000)
             return Laned(*shape, InTurn(), in_flight=8)
-        return Sequential(_piece_length(size))
+        length = _piece_length(size)
+        entries = max(size.steps, length) * size.copies * size.state**2
+        return Sequential(length, reuses_replay=entries <= _SHORT_RECORD_ENTRIES)
 
     def matrices_held(self, size: Size) -> float:
         length = _piece_length(size)

@@ -106,8 +106,9 @@ def retreat_with_gradient(
 ) -> tuple[Moments, Prior, tf.Tensor]:
     """The adjoint of the state `before` a gap, and the gradients of the prior and the gaps."""
     backwards = [transpose(step.matrix) for step in prior.transitions(gaps)]
-    earlier = adjoint.transformed(backwards)
-    gap = _Gap(gaps, backwards, before, earlier, smoothed_mean(before, earlier), adjoint)
+    earlier = adjoint.transformed(backwards).materialised()
+    smoothed = tuple(map(lanes.materialised, smoothed_mean(before, earlier)))
+    gap = _Gap(gaps, backwards, before, earlier, smoothed, adjoint)
     each = [
         (_of_matern if isinstance(block.form, MaternForm) else _by_tape)(block, a, gap)
         for a, block in enumerate(prior.blocks)

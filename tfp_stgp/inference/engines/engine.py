@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from tfp_stgp.foundations.gradients import attach_gradient, known_gradient, pull_back, scaled
-from tfp_stgp.foundations.tracing import in_pieces, joined, loop, off_tape, traced
+from tfp_stgp.foundations.tracing import joined, loop, off_tape, traced
 from tfp_stgp.foundations.trees import Tree, map_tensors, tensors
 
 from .chain import Chain, Moments, Prior
 from .choices import Engine, Size
 from .elements import Element
 from .joins import extended
+from .layout import with_zeros
 from .plans import SweepPlan
 from .sites import Marginal, NoisyReadings, Sites, Steps, Weighted, plain
 from .step import state_gradient
@@ -28,7 +29,7 @@ def _arrange(
     size = Size(sum(chain.prior.sizes), plain(sites)[0].shape[1], chain.gaps.shape[0] or 0, noisy)
     plan = engine.plan(size)
     # The spare step holds the message for all times after the record.
-    return plan, chain.prior, chain.start, in_pieces(Steps(chain.gaps, sites), plan.size, spare=1)
+    return plan, chain.prior, chain.start, plan.pieces(Steps(chain.gaps, sites))
 
 
 @traced("pieces")
@@ -87,13 +88,12 @@ def _reports(
     adjoint, steps, of_prior = _backward(
         plan, prior, start, pieces, checkpoints, Want.GRADIENTS, end
     )
-    if isinstance(report := plain(steps.sites), NoisyReadings):
-        of_sites: Sites = report._replace(observed=tf.zeros_like(report.values))
-    else:
-        of_sites = report.gradient
+    report = plain(steps.sites)
+    of_sites = report if isinstance(report, NoisyReadings) else report.gradient
     if isinstance(steps.sites, Weighted):
         of_sites = steps.sites._replace(sites=plain(of_sites))
-    return (plan, of_prior, state_gradient(adjoint), Steps(steps.gaps, of_sites)), report
+    of_pieces = with_zeros(Steps(steps.gaps, of_sites), pieces)
+    return (plan, of_prior, state_gradient(adjoint), of_pieces), report
 
 
 def _gradients(*arguments: Any) -> Any:
@@ -152,7 +152,7 @@ def _element(plan: SweepPlan, prior: Prior, pieces: Steps) -> Element:
     def extend(whole: Element, piece: Steps) -> Any:
         return extended(whole, plan.elements(prior, piece)), ()
 
-    start = Element.identity(sum(prior.sizes), pieces.gaps.dtype)
+    start = Element.identity(sum(prior.sizes), tensors(pieces)[0].dtype)
     return loop(extend, start, pieces, in_flight=plan.in_flight)[0]
 
 

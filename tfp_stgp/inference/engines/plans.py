@@ -4,12 +4,13 @@ from typing import Any, NamedTuple, Protocol
 
 import tensorflow as tf
 
-from tfp_stgp.foundations.tracing import compiled
+from tfp_stgp.foundations.tracing import compiled, in_pieces
 
 from . import sweeps
 from .chain import Moments, Prior
 from .elements import Dense, Element
 from .joins import Join
+from .layout import in_pieces_of_lanes
 from .sites import Steps
 from .sweeps import Reversed, Want
 
@@ -28,6 +29,9 @@ class SweepPlan(Protocol):
     @property
     def in_flight(self) -> int:
         """How many pieces may be worked on at once."""
+
+    def pieces(self, steps: Steps) -> Steps:
+        """Cut a record's steps into pieces, padded with one or more steps that say nothing."""
 
     def elements(self, prior: Prior, steps: Steps) -> Element:
         """Of the piece's consecutive slices, one to a lane."""
@@ -58,11 +62,19 @@ class Sequential(NamedTuple):
 
     size: int
     in_flight: int = 2  # One piece replays while the adjoint goes through the piece after it.
+    # The forward pass runs the backward pass's replay, which is slower but saves a compilation.
+    reuses_replay: bool = False
+
+    def pieces(self, steps: Steps) -> Steps:
+        return in_pieces(steps, self.size, spare=1)
 
     def elements(self, prior: Prior, steps: Steps) -> Element:
         return reduce_lanes(prior, steps, 1)
 
     def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
+        if self.reuses_replay:
+            history = _replay(prior, steps, state)
+            return Advanced(history.last.symmetrised(), history.log_normaliser, state)
         return Advanced(*_filter(prior, steps, state), checkpoint=state)
 
     def backward(
@@ -85,6 +97,9 @@ class Laned(NamedTuple):
     @property
     def size(self) -> int:
         return self.count * self.length
+
+    def pieces(self, steps: Steps) -> Steps:
+        return in_pieces_of_lanes(steps, self.count, self.length)
 
     def elements(self, prior: Prior, steps: Steps) -> Element:
         return reduce_lanes(prior, steps, self.count)

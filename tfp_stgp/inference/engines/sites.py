@@ -27,6 +27,7 @@ class Conditioning(NamedTuple):
     # The site's expectation is exp(-(log_determinant + quadratic) / 2).
     log_determinant: tf.Tensor
     quadratic: tf.Tensor
+    determinant: tf.Tensor | None = None  # exp(log_determinant), for a site on one number
 
 
 class Sensitivity(NamedTuple):
@@ -72,14 +73,14 @@ class NoisyReadings(NamedTuple):
         noise = self.noise if self.noise.shape.rank == 3 else identity * self.noise
         spread = seen * self.observed * (covariance + noise) + identity * (1 - seen)
         error = _last_column(self.values, mean.shape[1]) - mean
-        constant = math.log(2 * math.pi) * tf.reduce_sum(self.observed, 0)
         if size == 1:
             precision = seen / spread
             weighted = precision * error
             quadratic = matmul(error, weighted, transpose_a=True)
-            return Conditioning(
-                None, precision, weighted, tf.math.log(spread[0, 0]) + constant, quadratic
-            )
+            determinant = spread[0, 0] * (1 + (2 * math.pi - 1) * self.observed[0])
+            logarithm = tf.math.log(determinant)
+            return Conditioning(None, precision, weighted, logarithm, quadratic, determinant)
+        constant = math.log(2 * math.pi) * tf.reduce_sum(self.observed, 0)
         cholesky = factor.cholesky(spread)
         basis = cholesky.inverse * self.observed
         white = matmul(basis, error)
@@ -114,8 +115,14 @@ class Potentials(NamedTuple):
                 system, self.precision, slope, signed=size > 1
             )
             gained = matmul(slope, matmul(covariance, residual), transpose_a=True)
+            determinant = tf.abs(system[0, 0]) if size == 1 else None
             return Conditioning(
-                None, lanes.symmetrise(core), residual, log_determinant, -level - gained
+                None,
+                lanes.symmetrise(core),
+                residual,
+                log_determinant,
+                -level - gained,
+                determinant,
             )
         floor = 4 * factor.rounding(mean.dtype) * tf.reduce_max(identity * covariance, (0, 1))
         root = factor.cholesky(covariance + identity * tf.stop_gradient(floor))

@@ -28,6 +28,7 @@ class Filtered(NamedTuple):
     gain: Gain
     log_determinant: tf.Tensor
     quadratic: tf.Tensor
+    determinant: tf.Tensor | None
 
 
 def _times(a: tf.Tensor | None, b: tf.Tensor | None, **transposes: bool) -> tf.Tensor:
@@ -44,7 +45,7 @@ def prior_at_site(prior: Prior, sites: Sites) -> Prior:
 
 def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -> Filtered:
     """Predict over the step's gap, then condition on its site."""
-    state = prior.predict(state, prior.transitions(step.gaps))
+    state = prior.predict(state, prior.transitions(step.gaps)).materialised()
     prior = prior_at_site(prior, step.sites)
     cross = prior.cross(state)
     singular = singular or prior.degenerate
@@ -62,7 +63,7 @@ def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -
         _times(site.basis, _times(site.core, site.basis), transpose_a=True),
         _times(site.basis, site.residual, transpose_a=True),
     )
-    return Filtered(updated, gain, site.log_determinant, site.quadratic)
+    return Filtered(updated, gain, site.log_determinant, site.quadratic, site.determinant)
 
 
 class Absorbed(NamedTuple):
@@ -74,9 +75,9 @@ class Absorbed(NamedTuple):
 
 def absorb(prior: Prior, adjoint: Moments, gain: Gain) -> Absorbed:
     """Take the adjoint back through a site."""
-    weighted = adjoint.times(gain.matrix)
-    innovation = gain.innovation - inner(gain.matrix, adjoint.vector)
-    precision = gain.precision + inner(gain.matrix, weighted)
+    weighted = tuple(map(lanes.materialised, adjoint.times(gain.matrix)))
+    innovation = lanes.materialised(gain.innovation - inner(gain.matrix, adjoint.vector))
+    precision = lanes.materialised(gain.precision + inner(gain.matrix, weighted))
     # N - H'(NK)' - (NK) H + H' D H, written as N - H'Z' - Z H.
     half = [nk - 0.5 * hd for nk, hd in zip(weighted, prior.spread(precision), strict=True)]
     shares = [prior.shares(part, axis=1) for part in half]
@@ -86,7 +87,8 @@ def absorb(prior: Prior, adjoint: Moments, gain: Gain) -> Absorbed:
         return adjoint.matrix[a][b] - from_left - prior.blocks[b].spread(shares[a][b], axis=1)
 
     vector = tuple(map(tf.add, adjoint.vector, prior.spread(innovation)))
-    return Absorbed(Moments(vector, lower(len(half), block)), innovation, precision, weighted)
+    earlier = Moments(vector, lower(len(half), block)).materialised()
+    return Absorbed(earlier, innovation, precision, weighted)
 
 
 def retreat(prior: Prior, adjoint: Moments, gaps: tf.Tensor) -> Moments:

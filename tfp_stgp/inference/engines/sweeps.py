@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_stgp.foundations.tracing import is_being_differentiated, loop
-from tfp_stgp.foundations.trees import Tree, map_tensors, refill, tensors
+from tfp_stgp.foundations.trees import map_tensors, refill, tensors
 from tfp_stgp.linalg import lanes
 from tfp_stgp.linalg.factor import rounding
 
@@ -20,6 +20,7 @@ from . import dynamics
 from . import step as kalman
 from .chain import Moments, Prior, lower
 from .elements import Element
+from .layout import gradient_out_of_lanes, into_lanes, out_of_lanes
 from .sites import Steps, Weighted
 
 _LONG_LANE = 400  # Shorter ones seldom forget their starts in time to gain from it.
@@ -45,31 +46,47 @@ class Reversed(NamedTuple):
     prior_gradient: Prior | None
 
 
-def _into_lanes(tree: Tree, count: int) -> Tree:
-    """[lanes × length, ...] -> [length, ..., lanes]."""
-    return map_tensors(
-        lambda x: lanes.lanes_last(tf.reshape(x, [count, x.shape[0] // count, *x.shape[1:]])), tree
-    )
-
-
-def _out_of_lanes(tree: Tree) -> Tree:
-    return map_tensors(
-        lambda x: tf.reshape(lanes.lanes_first(x), [x.shape[0] * x.shape[-1], *x.shape[1:-1]]), tree
-    )
-
-
 class ForwardPass(NamedTuple):
     """What the backward sweep needs of the forward one."""
 
     befores: Moments  # the state before each step
     gains: kalman.Gain
     last: Moments
+    log_normaliser: tf.Tensor  # [lanes]
+
+
+class _LogProduct(NamedTuple):
+    """The logarithm of a running product of positive numbers, as mantissa × 2^exponent.
+
+    It takes one logarithm at the end. One at each step is slow, because XLA does not vectorise it.
+    """
+
+    mantissa: tf.Tensor  # [lanes], from 1 up to 2
+    exponent: tf.Tensor  # [lanes], integers as wide as the mantissa's type
+
+    @classmethod
+    def one(cls, count: int, dtype: tf.DType) -> "_LogProduct":
+        return cls(tf.ones([count], dtype), tf.zeros([count], f"int{8 * dtype.size}"))
+
+    def times(self, factor: tf.Tensor) -> "_LogProduct":
+        """Multiply by factors [lanes]. One that is not positive and finite makes the result NaN."""
+        product, info = self.mantissa * factor, np.finfo(factor.dtype.as_numpy_dtype)
+        # The bits above the fraction hold the exponent plus a bias. Powers of two scale exactly.
+        bias, bits = info.maxexp - 1, tf.bitcast(product, self.exponent.dtype)
+        exponent = tf.bitwise.right_shift(bits, info.nmant) - bias
+        scale = tf.bitcast(tf.bitwise.left_shift(bias - exponent, info.nmant), product.dtype)
+        valid = (product >= info.tiny) & (product < 2.0**bias)
+        return _LogProduct(tf.where(valid, product * scale, np.nan), self.exponent + exponent)
+
+    def value(self) -> tf.Tensor:
+        return tf.math.log(self.mantissa) + np.log(2) * tf.cast(self.exponent, self.mantissa.dtype)
 
 
 class _Running(NamedTuple):
     state: Moments
     log_determinant: tf.Tensor
     quadratic: tf.Tensor
+    product: _LogProduct | None = None  # If given, it takes the determinants of scalar sites.
 
     @classmethod
     def start(cls, state: Moments) -> "_Running":
@@ -77,11 +94,20 @@ class _Running(NamedTuple):
         zeros = tf.zeros([columns, columns, count], state.vector[0].dtype)
         return cls(state, zeros[0, 0], zeros)
 
+    def plus(self, new: kalman.Filtered) -> "_Running":
+        """Return the totals after one more step."""
+        at = self._replace(state=new.state, quadratic=self.quadratic + new.quadratic)
+        if self.product is None or new.determinant is None:
+            return at._replace(log_determinant=self.log_determinant + new.log_determinant)
+        return at._replace(product=self.product.times(new.determinant))
+
+    @property
+    def log_normaliser(self) -> tf.Tensor:
+        return -0.5 * (self.log_determinant + self.quadratic[0, 0])
+
 
 def _advanced(prior: Prior, at: _Running, step: Steps, singular: bool) -> _Running:
-    new = kalman.advance(prior, at.state, step, singular)
-    log_determinant = tf.add(at.log_determinant, new.log_determinant)
-    return _Running(new.state, log_determinant, tf.add(at.quadratic, new.quadratic))
+    return at.plus(kalman.advance(prior, at.state, step, singular))
 
 
 def _filter(prior: Prior, steps: Steps, at: _Running, singular: bool) -> _Running:
@@ -111,36 +137,39 @@ def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
         slopes = [tf.reduce_max(tf.abs(x[:, :-1])) for x in state.vector]
         return lanes.total(slopes) > rounding(slopes[0].dtype) ** 1.25
 
-    index, at = run(0, at, remembers)
+    one = _LogProduct.one(at.quadratic.shape[-1], at.quadratic.dtype)
+    index, at = run(0, at._replace(product=one), remembers)
     constants = at.state._replace(vector=tuple(x[:, -1:] for x in at.state.vector))
-    _, rest = run(index, _Running.start(constants), lambda _: True)
+    _, rest = run(index, _Running.start(constants)._replace(product=at.product), lambda _: True)
     pairs = zip(at.state.vector, rest.state.vector, strict=True)
     padding = at.quadratic.shape[0] - 1, 0
     return _Running(
         rest.state._replace(vector=tuple(tf.concat([x[:, :-1], last], 1) for x, last in pairs)),
-        at.log_determinant + rest.log_determinant,
+        at.log_determinant + rest.log_determinant + rest.product.value(),
         at.quadratic + tf.pad(rest.quadratic, [padding, padding, (0, 0)]),
     )
 
 
 def filter_piece(prior: Prior, steps: Steps, starts: Moments) -> tuple[Moments, tf.Tensor]:
     """The state after each lane, and its log normaliser."""
-    steps = _into_lanes(steps, starts.vector[0].shape[-1])
-    state, log_determinant, quadratic = _filter(prior, steps, _Running.start(starts), False)
-    return state.symmetrised(), -0.5 * (log_determinant + quadratic[0, 0])
+    steps = into_lanes(steps, starts.vector[0].shape[-1])
+    end = _filter(prior, steps, _Running.start(starts), False)
+    return end.state.symmetrised(), end.log_normaliser
 
 
 def replay_piece(prior: Prior, steps: Steps, starts: Moments) -> ForwardPass:
-    def advance(state: Moments, step: Steps) -> Any:
-        new = kalman.advance(prior, state, step)
-        return new.state, (state, new.gain)
+    def advance(at: _Running, step: Steps) -> Any:
+        new = kalman.advance(prior, at.state, step)
+        return at.plus(new), (at.state, new.gain)
 
-    last, (befores, gains) = loop(advance, starts, _into_lanes(steps, starts.vector[0].shape[-1]))
-    return ForwardPass(befores, gains, last)
+    steps = into_lanes(steps, starts.vector[0].shape[-1])
+    end, (befores, gains) = loop(advance, _Running.start(starts), steps)
+    return ForwardPass(befores, gains, end.state, end.log_normaliser)
 
 
 def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
     """Each lane's element: the filter, run on a mean that is an affine map of the unknown start."""
+    steps = into_lanes(steps, count)
     sizes, dtype = prior.sizes, steps.gaps.dtype
     size = sum(sizes)
     identity = tf.tile(lanes.constant(np.eye(size, size + 1), dtype), [1, 1, count])
@@ -148,20 +177,20 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
         tuple(tf.split(identity, sizes)),
         lower(len(sizes), lambda a, b: tf.zeros([sizes[a], sizes[b], count], dtype)),
     )
-    steps, at = _into_lanes(steps, count), _Running.start(start)
+    at = _Running.start(start)
     long = steps.gaps.shape[0] >= _LONG_LANE and not is_being_differentiated()
-    state, log_determinant, quadratic = (
+    state, log_determinant, quadratic, _ = (
         _filter_forgetting(prior, steps, at) if long else _filter(prior, steps, at, singular=True)
     )
     return Element.of_affine(*state.dense(), log_determinant, quadratic)
 
 
 def reverse_piece(
-    prior: Prior, steps: Steps, forward: ForwardPass, ends: Moments, want: Want
+    prior: Prior, piece: Steps, forward: ForwardPass, ends: Moments, want: Want
 ) -> Reversed:
     """Sweep each lane back from its adjoint in `ends`."""
     count, shared = ends.vector[0].shape[-1], prior
-    steps = _into_lanes(steps, count)
+    steps = into_lanes(piece, count)
     if want is Want.GRADIENTS:
         prior = dynamics.with_own_parameters(shared, count)
 
@@ -194,5 +223,7 @@ def reverse_piece(
     )
     inputs = steps, forward.befores, forward.gains
     (adjoint, _, gradient), outputs = loop(retreat, carry, inputs, reverse=True)
-    gradient = gradient and dynamics.summed_over_lanes(gradient, shared)
-    return Reversed(adjoint.symmetrised(), _out_of_lanes(outputs), gradient)
+    if want is not Want.GRADIENTS:
+        return Reversed(adjoint.symmetrised(), out_of_lanes(outputs), None)
+    of_prior = dynamics.summed_over_lanes(gradient, shared)
+    return Reversed(adjoint.symmetrised(), gradient_out_of_lanes(outputs, piece), of_prior)

@@ -20,6 +20,7 @@ from tfp_stgp.linalg import factor, lanes
 from tfp_stgp.sde.terms import Decomposition
 
 from ..data.timeline import Timeline
+from ..engines.layout import repeated_noise
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -108,6 +109,14 @@ def has_exact_rows(likelihood: Any) -> bool:
     return bool(getattr(getattr(likelihood, "variance", None), "has_zeros", False))
 
 
+def _is_constant(likelihood: Any) -> bool:
+    """Return whether the likelihood is GPflow's own Gaussian, with the same noise on every row."""
+    if type(likelihood) is not Gaussian:
+        return False
+    given = likelihood.scale if likelihood.variance is None else likelihood.variance
+    return not isinstance(given, gpflow.functions.Function) and np.shape(given)[:-1] in ((), (1,))
+
+
 def noisy_values(
     timeline: Timeline, decomposition: Decomposition, mean_function: Any, likelihood: Any
 ) -> list[NoisyValues]:
@@ -117,12 +126,16 @@ def noisy_values(
     correlated = isinstance(likelihood, MultivariateGaussian) or decomposition.correlated_nuggets
     if correlated and decomposition.outputs > 1:
         noise = noise_covariance(likelihood, X, Y) + decomposition.nugget_covariance(X)
+    elif _is_constant(likelihood) and not decomposition.nuggets:
+        noise = repeated_noise(likelihood.conditional_variance(X[:1], Y[:1]), Y.shape[0])
     else:
         noise = call_users(likelihood.conditional_variance, X, Y)
         if decomposition.nuggets:
             noise += tf.linalg.diag_part(decomposition.nugget_covariance(X))
     values = Y if type(mean_function) is Zero else Y - call_users(mean_function, X)
     count = Y.shape[1] // decomposition.outputs
+    if count == 1:  # A split would lose the marks that save laying the rows out again.
+        return [NoisyValues(values, timeline.observed, noise)]
     columns = [tf.split(part, count, axis=1) for part in (values, timeline.observed, noise)]
     return list(map(NoisyValues, *columns))
 
