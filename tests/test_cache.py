@@ -24,7 +24,7 @@ def folder(tmp_path, monkeypatch):
 def run(new=(), compiler="one"):
     """What a run is lent, if it then compiles the `new` entries."""
     opened = Cache.open()
-    opened.lend(compiler)
+    opened.link_entries(compiler)
     lent = {x.name: x.read_bytes() for x in opened.scratch.iterdir()}
     for name, code in dict(new).items():
         if name not in lent:

@@ -25,7 +25,7 @@ def _say(kind: str, message: Any) -> None:
 
 
 def _flush_or_drop_output() -> None:
-    """Python flushes at exit, and would complain again of a closed pipe or a full disk."""
+    """Discard output that cannot be written, or Python would complain of it again at exit."""
     try:
         sys.stdout.flush()
     except OSError:
@@ -35,7 +35,7 @@ def _flush_or_drop_output() -> None:
 def _again_without_cache(
     options: Namespace, arguments: Sequence[str], environ: dict[str, str]
 ) -> int:
-    """In a new process, because TensorFlow reads its flags only once."""
+    """Run the command again in a new process, because TensorFlow reads its flags only once."""
     given = [vars(options).get(name) for name in ("file", "places", "stations", "mask")]
     # Standard input and pipes cannot be read a second time.
     if any(x == "-" or is_stream(Path(x)) for paths in given for x in listed(paths)):
@@ -47,7 +47,7 @@ def _again_without_cache(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns the exit code. A mistake in the arguments exits with 2."""
+    """Run the command, and return its exit code. A mistake in the arguments exits with 2."""
     arguments = sys.argv[1:] if arguments is None else arguments
     options, environ = parser().parse_args(arguments), dict(os.environ)
     try:

@@ -42,6 +42,8 @@ _EPILOG = (
 
 
 def _checked(convert: Callable[[str], Any], test: Callable[[Any], bool], words: str) -> Any:
+    """Return a type for argparse that converts and tests a value. `words` say what is valid."""
+
     def read(text: str) -> Any:
         try:
             if test(value := convert(text)):
@@ -78,6 +80,8 @@ _side = _checked(int, lambda x: x > 1, "a whole number from 2 up")
 
 
 def _reading_option(name: str) -> Callable[[str], str]:
+    """Return a type for argparse that checks an option as the reader will."""
+
     def read(text: str) -> str:
         try:
             given: dict[str, Any] = {name: text}
@@ -104,6 +108,8 @@ def _add_file(add_argument: Callable[..., Any], words: str, is_required: bool = 
 
 
 class _Where(argparse.Action):
+    """Collects COLUMN=VALUE flags as a dictionary of each column's values."""
+
     def __call__(self, _: Any, options: Any, text: Any, flag: Any = None) -> None:
         column, equals, value = text.partition("=")
         if not (column and equals):
@@ -113,6 +119,8 @@ class _Where(argparse.Action):
 
 
 class _Varying(argparse.Action):
+    """Collects WHAT=WITH pairs as the dictionary that `fit_table` takes for `varying`."""
+
     def __call__(self, _: Any, options: Any, text: Any, flag: Any = None) -> None:
         options.varying = options.varying or {}
         for pair in _names(text):
@@ -123,6 +131,8 @@ class _Varying(argparse.Action):
 
 
 class _Values(argparse.Action):
+    """Collects COLUMN=VALUE pairs as a dictionary of a map's other inputs."""
+
     def __call__(self, _: Any, options: Any, text: Any, flag: Any = None) -> None:
         options.values = options.values or {}
         for pair in re.split(r",(?=[^,=]+=)", text):  # A group's name may hold a comma.
@@ -140,6 +150,7 @@ def _trend(text: str) -> bool | str:
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
+    """Add the flags that match the options of `read_table`."""
     add = command.add_argument_group("reshaping the table").add_argument
     words = "columns to stack into one called value, such as Jan:Dec or A,B,C"
     add("--wide", type=_names, action="extend", metavar="COL:COL", help=words)
@@ -249,6 +260,8 @@ def _add_analyses(commands: Mapping[str, argparse.ArgumentParser]) -> None:
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that takes no abbreviated flags, and takes negative numbers as values."""
+
     def __init__(self, **options: Any) -> None:
         super().__init__(allow_abbrev=False, **options)
         # So that -9.9e30 and -81.4,39.3 are values too.
@@ -256,6 +269,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parser() -> argparse.ArgumentParser:
+    """Return the parser of the command and all its subcommands."""
     root = _Parser(
         prog="tfp-stgp",
         description="Gaussian processes over time and space-time, in linear time.",

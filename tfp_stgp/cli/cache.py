@@ -1,8 +1,8 @@
 """Keeping XLA's compiled code from one run of the command to the next.
 
-TensorFlow trusts whatever it finds in its cache folder, and runs it. So each run gives it a folder
-of its own, holding links to the entries whose checksums are right, and files the new ones
-afterwards. Runs share only whole files that never change, so they need no lock.
+TensorFlow runs whatever it finds in its cache folder, without checking it. So each run gives it a
+private folder, with links to the entries whose checksums are right, and afterwards moves the new
+entries to the shared folder. Runs share only whole files that never change, so they need no lock.
 """
 
 import contextlib
@@ -36,7 +36,7 @@ def _digest(*parts: str | bytes) -> str:
 
 
 def _processor() -> str:
-    """Machines that share a home folder may not share their instructions."""
+    """Describe this machine's processor, since machines that share a home folder may differ."""
     with contextlib.suppress(OSError):
         if lines := _CPU_LINES.findall(Path("/proc/cpuinfo").read_text()):
             return str(sorted(set(lines)))
@@ -44,6 +44,7 @@ def _processor() -> str:
 
 
 def _is_private(folder: Path) -> bool:
+    """Return whether only the present user can read and write a folder."""
     if not hasattr(os, "getuid"):  # Windows keeps a user's folders private by other means.
         return True
     status = folder.lstat()
@@ -52,17 +53,21 @@ def _is_private(folder: Path) -> bool:
 
 
 class Cache:
-    """Entries are files called `key-checksum-name`, where TensorFlow chose the name."""
+    """A folder of compiled programs.
+
+    Each is a file called `key-checksum-name`. The key stands for the compiler, its flags and the
+    processor, and TensorFlow chose the name.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._key = folder, ""
         self._users_flags = os.environ.get("TF_XLA_FLAGS", "")
-        self._lent: set[str] = set()
+        self._linked: set[str] = set()
         self.scratch = Path(tempfile.mkdtemp(prefix="run-", dir=folder))
 
     @classmethod
     def open(cls) -> "Cache | None":
-        """None if it is turned off or cannot be used."""
+        """Return the user's cache, or None if it is turned off or cannot be used."""
         flags = os.environ.get("TF_XLA_FLAGS", "").strip()
         names_a_file = bool(flags) and not flags.startswith("-")
         has_own = "tf_xla_persistent_cache" in flags
@@ -78,28 +83,28 @@ class Cache:
 
     @property
     def flags(self) -> str:
-        """For TF_XLA_FLAGS, which TensorFlow reads as it is imported."""
+        """The value for TF_XLA_FLAGS, which TensorFlow reads as it is imported."""
         escaped = re.sub(r'(["\\])', r"\\\1", str(self.scratch))
         return f'{self._users_flags} {_FLAG}="{escaped}"'.strip()
 
-    def lend(self, compiler: str) -> None:
-        """Offer TensorFlow the sound entries that this compiler made for this processor."""
+    def link_entries(self, compiler: str) -> None:
+        """Link the intact entries for this compiler and processor into the run's own folder."""
         self._key = _digest(compiler, self._users_flags, _processor())
         for entry in self._entries(self._key):
             with contextlib.suppress(OSError):
                 name = entry.name.split("-", 2)[2]
-                if not entry.is_file() or entry.name != self._filed_as(name, entry):
+                if not entry.is_file() or entry.name != self._entry_name(name, entry):
                     entry.unlink()
-                elif name not in self._lent:
+                elif name not in self._linked:
                     self._link(entry, self.scratch / name)
-                    self._lent.add(name)
+                    self._linked.add(name)
 
     def close(self) -> None:
-        """File what was compiled, and make room for it."""
+        """Move the newly compiled entries to the shared folder, and remove the run's own."""
         with contextlib.suppress(OSError):
             for new in self.scratch.glob(_FOR_CPU):
-                if self._key and new.name not in self._lent:
-                    new.replace(self._folder / self._filed_as(new.name, new))
+                if self._key and new.name not in self._linked:
+                    new.replace(self._folder / self._entry_name(new.name, new))
         shutil.rmtree(self.scratch, ignore_errors=True)
         with contextlib.suppress(OSError):  # Another run may be tidying too.
             self._tidy()
@@ -110,7 +115,8 @@ class Cache:
         except OSError:
             return []
 
-    def _filed_as(self, name: str, file: Path) -> str:
+    def _entry_name(self, name: str, file: Path) -> str:
+        """Return the name, with the key and the checksum, under which a file is kept."""
         return f"{self._key}-{_digest(self._key, name, file.read_bytes())}-{name}"
 
     def _link(self, entry: Path, target: Path) -> None:

@@ -1,4 +1,4 @@
-"""One function for each subcommand."""
+"""The subcommands. Each is a function that takes the parsed arguments and writes its result."""
 
 import contextlib
 import sys
@@ -28,6 +28,7 @@ def _pick(options: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _reading(options: Namespace) -> dict[str, Any]:
+    """Return the options of `read_table` that the user gave."""
     given = _pick(options, *Options.names())
     return {name: value for name, value in given.items() if value is not None}
 
@@ -41,6 +42,7 @@ def _start(options: Namespace) -> None:
 
 
 def _load(options: Namespace) -> Any:
+    """Start TensorFlow, and return the saved model."""
     _start(options)
     model = stgp.load(options.model)
     if not isinstance(model, stgp.tables.TableModel):
@@ -49,7 +51,7 @@ def _load(options: Namespace) -> Any:
 
 
 def open_table(options: Namespace) -> tuple[Table, dict[str, Any]]:
-    """The table to fit, and its columns' roles."""
+    """Return the table to fit, and the columns for each role, as `fit_table` takes them."""
     roles = _pick(options, "time", "target", "space", "series", "covariates", "smooth")
     roles |= _pick(options, "exposure", "trials", "noise", "censored")
     wanted = [column for role in roles.values() for column in listed(role)]
@@ -93,6 +95,7 @@ def fit(options: Namespace) -> None:
 
 
 def _write_rows(model: Any, rows: Any, options: Namespace) -> None:
+    """Write predictions as NetCDF or as CSV, as the ending of `--out` asks."""
     from tfp_stgp.tables.predict.netcdf_output import rows_to_xarray
 
     if is_netcdf(options.out):

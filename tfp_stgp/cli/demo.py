@@ -14,6 +14,7 @@ _PLACE = (220.0, 0.0)
 
 
 def run() -> Figure:
+    """Fit the stations, print the summary and the scores, and return the picture."""
     sea, train = sea_temperatures(), sea_stations()
     table, places = sea.as_table(), train.groupby(["lon", "lat"]).size().index
     is_station = table.set_index(["lon", "lat"]).index.isin(places)
@@ -59,6 +60,8 @@ def run() -> Figure:
 
 
 def _nearest_error(train: pd.DataFrame, rows: pd.DataFrame) -> float:
+    """Return the RMSE of the nearest station's reading, at the same or else the last month."""
+
     def positions(frame: pd.DataFrame) -> np.ndarray:
         days = (frame["date"] - train["date"].max()).dt.days.clip(upper=0)
         return np.column_stack([1e3 * days, frame[["lon", "lat"]]])

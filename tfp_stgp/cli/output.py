@@ -13,22 +13,25 @@ from tfp_stgp.files.writing import replace_file, reporting_failure
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
 
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+def _escape_formula(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(cell, str) and re.match(r"[\t\r]|\s*[-+=@＝＋－＠]", cell)
     return f"'{cell}" if risky and not _NUMBER.fullmatch(cell) else cell
 
 
 def write_csv(frame: pd.DataFrame, file: TextIO, with_header: bool = True) -> None:
+    """Write a table as CSV, with no index and with no cell that a spreadsheet would run."""
     frame = frame.copy(deep=False)
     for index, dtype in enumerate(frame.dtypes):
         if dtype.kind == "O":
-            frame.isetitem(index, frame.iloc[:, index].astype(object).map(_inert))
-    header = [_inert(str(name)) for name in frame.columns]
+            frame.isetitem(index, frame.iloc[:, index].astype(object).map(_escape_formula))
+    header = [_escape_formula(str(name)) for name in frame.columns]
     frame.to_csv(file, header=with_header and header, index=False, lineterminator="\n")
 
 
 def replace_netcdf(path: Path, write: Callable[[Path], object]) -> None:
+    """Replace a NetCDF file in one step, as `replace_file` does."""
+
     def checked(target: Path) -> None:
         try:
             write(target)

@@ -23,6 +23,7 @@ def is_netcdf(path: Path | None) -> bool:
 
 
 def _require_writable(folder: Path, path: Path) -> None:
+    """Refuse a path unless its folder, or the nearest one above that exists, takes new files."""
     try:
         nearest = next(x for x in (folder, *folder.parents) if x.exists())
         tempfile.TemporaryFile(dir=nearest).close()
@@ -31,6 +32,7 @@ def _require_writable(folder: Path, path: Path) -> None:
 
 
 def output_folder(text: str) -> Path:
+    """Return the path of a folder to write, for argparse, or refuse one that cannot be used."""
     path = Path(text)
     _require_writable(path.absolute(), path)
     if path.suffix.lower() in _OF_FILES and not path.is_dir():
@@ -41,7 +43,7 @@ def output_folder(text: str) -> Path:
 
 
 def output_file(endings: Sequence[str]) -> Callable[[str], Path]:
-    """Return the check of a file whose format is chosen by one of these endings."""
+    """Return argparse's check of a file to write, whose format one of these endings chooses."""
 
     def read(text: str) -> Path:
         path = Path(text)

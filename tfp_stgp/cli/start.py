@@ -14,7 +14,7 @@ _cache: Cache | None = None
 
 @contextlib.contextmanager
 def keeping_compiled_code(wanted: bool) -> Iterator[None]:
-    """If TensorFlow starts meanwhile, it uses the cache."""
+    """Make TensorFlow use the cache of compiled code, if it is started within this context."""
     global _wants_cache, _cache
     _wants_cache, _cache = wanted, None
     try:
@@ -26,7 +26,10 @@ def keeping_compiled_code(wanted: bool) -> Iterator[None]:
 
 
 def may_come_from_cache(error: Exception) -> bool:
-    """TensorFlow raises if it cannot write an entry, as when the disk fills, or load one."""
+    """Return whether one of TensorFlow's errors could be the cache's fault.
+
+    TensorFlow raises one if it cannot load an entry, or cannot write one, as when the disk is full.
+    """
     if _cache is None:
         return False
     kinds = "InternalError", "UnimplementedError", "DataLossError"
@@ -34,6 +37,7 @@ def may_come_from_cache(error: Exception) -> bool:
 
 
 def start_tensorflow() -> None:
+    """Import TensorFlow and GPflow without their messages, unless they are imported already."""
     global _cache
     if "tensorflow" in sys.modules:  # The process is someone else's, and so are its settings.
         return
@@ -52,14 +56,14 @@ def start_tensorflow() -> None:
         tf.get_logger().setLevel("ERROR")
         tf.debugging.disable_traceback_filtering()  # It wraps every operation that is traced.
         if _cache is not None:
-            _cache.lend(describe_compiler())
+            _cache.link_entries(describe_compiler())
         # XLA announces its first use.
         tf.function(tf.square, jit_compile=True, autograph=False)(1.0)
 
 
 @contextlib.contextmanager
 def _silenced() -> Iterator[None]:
-    """TensorFlow's C++ writes to descriptor 2 before it reads any logging setting."""
+    """Discard standard error, which TensorFlow's C++ writes to before it reads any setting."""
     sys.stderr.flush()
     original = os.dup(2)
     try:
@@ -74,7 +78,7 @@ def _silenced() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Modules and cached graphs never die, so searching them for garbage is wasted."""
+    """Pause garbage collection, which would search in vain among new modules and graphs."""
     gc.disable()
     try:
         yield

@@ -12,7 +12,10 @@ def is_stream(path: Path) -> bool:
 
 @contextlib.contextmanager
 def reporting_failure(name: object, fate: str = "") -> Iterator[None]:
-    """Name the user's own path, and not a draft, when writing fails."""
+    """Turn a failure to write into an OSError that names the user's own path, and not a draft's.
+
+    :param fate: a sentence, after a space, that says what became of any earlier file.
+    """
     try:
         yield
     except BrokenPipeError:  # The reader has had enough, which is no failure.
@@ -31,7 +34,7 @@ def reporting_failure(name: object, fate: str = "") -> Iterator[None]:
 
 
 def replace_file(path: Path, write: Callable[[Path], object]) -> None:
-    """Have `write` fill a draft, and then move the draft to the path in one step."""
+    """Have `write` fill a temporary file, and then move that file to the path in one step."""
     if is_stream(path):
         with reporting_failure(path):
             write(path)

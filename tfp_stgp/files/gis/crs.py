@@ -30,6 +30,7 @@ def _parsed(crs: str) -> Any:
 
 @functools.lru_cache
 def transformer(source: str, target: str) -> Any:
+    """Return pyproj's transformer between two CRSs, which takes east and then north."""
     return _pyproj().Transformer.from_crs(_parsed(source), _parsed(target), always_xy=True)
 
 

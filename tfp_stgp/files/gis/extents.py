@@ -1,4 +1,4 @@
-"""The rectangle that some places cover."""
+"""The bounding rectangles of sets of places, and comparing two of them across CRSs."""
 
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, x: Any, y: Any, crs: str | None) -> "Extent":
+        """Return the smallest extent that holds the points with coordinates x [N] and y [N]."""
         west, east = float(np.nanmin(x)), float(np.nanmax(x))
         return cls(west, east, float(np.nanmin(y)), float(np.nanmax(y)), crs)
 
@@ -28,7 +29,7 @@ class Extent(NamedTuple):
 
     @property
     def size(self) -> tuple[float, float]:
-        """The width and the height."""
+        """The width and the height, in the units of the CRS."""
         return self.east - self.west, self.north - self.south
 
     def grown(self, across: float, up: float) -> "Extent":
@@ -36,8 +37,10 @@ class Extent(NamedTuple):
         x, y = (self.west - across, self.east + across), (self.south - up, self.north + up)
         return Extent(*x, *y, self.crs)
 
-    def seen_from(self, other: "Extent") -> "Extent":
-        """Return this extent in the CRS of another and, in degrees, on the nearest turn to it."""
+    def in_crs_of(self, other: "Extent") -> "Extent":
+        """Return this extent in another's CRS. Longitudes move by 360° to lie nearest the
+        other's.
+        """
         west, east, south, north = self[:4]
         if differ(self.crs, other.crs):
             convert = transformer(self.crs, other.crs).transform_bounds
@@ -54,13 +57,13 @@ class Extent(NamedTuple):
     def meets(self, other: "Extent") -> bool:
         """Return whether two extents, each in its own CRS, share any point."""
         # Either may be the whole globe, which the other's local projection cannot show.
-        return _overlap(self.seen_from(other), other) or _overlap(other.seen_from(self), self)
+        return _overlap(self.in_crs_of(other), other) or _overlap(other.in_crs_of(self), self)
 
-    def likeness(self, other: "Extent") -> float:
-        """Return the share of the box round both that the smaller fills, or 0 if they miss."""
+    def similarity(self, other: "Extent") -> float:
+        """Return the smaller extent's area as a share of the box round both, or 0 if they miss."""
         if not self.meets(other):
             return 0.0
-        seen = self.seen_from(other)
+        seen = self.in_crs_of(other)
         return float(min(np.prod(seen.size), np.prod(other.size)) / np.prod(seen.union(other).size))
 
     def union(self, other: "Extent") -> "Extent":
@@ -68,7 +71,7 @@ class Extent(NamedTuple):
         return Extent.of([*self[:2], *other[:2]], [*self[2:4], *other[2:4]], self.crs)
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
-        """Return first coordinates, of which longitudes are moved to the turn of this extent."""
+        """Return east coordinates [N]. Longitudes are moved by 360° to lie nearest this extent."""
         if not is_degrees(self.crs):
             return x
         return np.asarray(x - 360 * np.round((x - (self.west + self.east) / 2) / 360))
@@ -79,9 +82,9 @@ def _overlap(first: Extent, second: Extent) -> bool:
     return bool(across and first.south <= second.north and second.south <= first.north)
 
 
-def missed(name: str, extent: Extent, other_name: str, other: Extent) -> str:
+def describe_miss(name: str, extent: Extent, other_name: str, other: Extent) -> str:
     """Return the message that one thing lies nowhere near another, with both their extents."""
-    seen = extent.seen_from(other)
+    seen = extent.in_crs_of(other)
     is_shown = differ(extent.crs, other.crs) and np.isfinite(seen[:4]).all()
     cure = "Check its CRS, and the order and the units of its coordinates."
     if other.crs is None:

@@ -27,16 +27,20 @@ class Band(NamedTuple):
 
 
 class Tile(NamedTuple):
+    """A rectangle of a map's cells, with the values of each band."""
+
     rows: slice
     columns: slice
     bands: list[Band]
 
 
 def require_rasterio() -> Any:
+    """Return the module rasterio, or raise an error that says how to install it."""
     return geo_library("rasterio", "Writing a GeoTIFF")
 
 
 def _profile(x: np.ndarray, y: np.ndarray, crs: str | None) -> dict[str, Any]:
+    """Return rasterio's settings for a map whose cells have their centres at x and y."""
     width, height = (x[-1] - x[0]) / (len(x) - 1), (y[0] - y[-1]) / (len(y) - 1)
     if not (width > 0 and height > 0):
         raise ValueError("A GeoTIFF needs an area, but the `bounds` have no width or no height.")

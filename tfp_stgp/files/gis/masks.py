@@ -84,4 +84,4 @@ def read_mask(source: Any, data: Extent) -> Mask:
     else:
         systems = [data.crs]
     extents = [Extent(west, east, south, north, crs) for crs in systems]
-    return Mask(area, max(extents, key=data.likeness))
+    return Mask(area, max(extents, key=data.similarity))

@@ -21,7 +21,7 @@ from ..reading.table import Table
 from .crs import as_text, stated_crs, transformed
 from .extents import Extent
 
-_TABLES = {".csv", ".tsv", ".xlsx", ".parquet"}
+_TABLES = {".csv", ".tsv", ".xlsx", ".parquet", ".feather", ".arrow"}
 _WINDOW = 1024  # pixels on each side of what is read from a file at once
 
 
@@ -76,6 +76,7 @@ def _read_pixels(file: Any, band: int, rows: np.ndarray, columns: np.ndarray) ->
 
 
 def _of_file(path: Path, covariate: str, model_crs: str | None) -> CovariateRaster:
+    """Return the raster of a file that GDAL reads. Its pixels are read only as they are needed."""
     with _opened(path) as file:
         if file.transform.is_identity and file.crs is None:
             raise ValueError(f"{path} does not say where it lies. Georeference it in a GIS.")

@@ -52,6 +52,7 @@ def require_small(name: str, size: int = 0, cells: int = 0) -> None:
 
 
 def require_few_files(name: str, count: int) -> None:
+    """Refuse a table that is spread over too many files."""
     if count > MOST_FILES:
         raise ValueError(
             f"{name} is past the limit for a table, which is {MOST_FILES:,} files. Choose fewer."
@@ -75,6 +76,7 @@ class Budget:
 
 
 def require_narrow(place: str, columns: int) -> None:
+    """Refuse a table with too many columns. `place` names the file or the line in the message."""
     if columns > MOST_COLUMNS:
         raise ValueError(
             f"{place} is past the limit of {MOST_COLUMNS:,} columns. Give each observation a row."
@@ -82,13 +84,14 @@ def require_narrow(place: str, columns: int) -> None:
 
 
 def code_pages(data: bytes) -> Iterator[tuple[str, str]]:
-    """The usual ones that can decode a file, each with the start of its text."""
+    """Yield each common legacy encoding that can decode a file, with the start of the text."""
     for encoding in _CODE_PAGES:
         with contextlib.suppress(UnicodeError):
             yield encoding, data.decode(encoding)[:100_000]
 
 
 def _read_within_limit(file: Any, budget: Budget) -> bytes:
+    """Read a stream of unknown length, and stop with an error once it passes the limit."""
     blocks: list[bytes] = []
     while block := file.read(_BLOCK):
         blocks.append(block.encode() if isinstance(block, str) else block)
@@ -146,6 +149,7 @@ def gunzipped(data: bytes, name: str, budget: Budget) -> bytes:
 
 
 def _encoding_of(data: bytes) -> str:
+    """Return the Unicode encoding that a file's first bytes suggest."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
@@ -158,7 +162,7 @@ def _encoding_of(data: bytes) -> str:
 
 
 def text(data: bytes, name: str, options: Options) -> tuple[str, bool]:
-    """The text with plain line ends, and whether its code page is a guess."""
+    """Return a file's text with plain line ends, and whether its encoding is only a guess."""
     if what := _FOREIGN.get(data[:4]):
         raise ValueError(f"{name} is {what}. {FORMATS}")
     encoding, guessed = options.encoding or _encoding_of(data), False

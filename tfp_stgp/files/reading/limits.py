@@ -1,4 +1,7 @@
-"""Readings that are only limits: cells such as `<0.5`, or a column of signs beside the numbers."""
+"""Reading censored values: cells such as `<0.5`, or a column of signs beside the numbers.
+
+A value's side is -1 if the truth lies below it, 1 if it lies above, and 0 if it was measured.
+"""
 
 import numpy as np
 import pandas as pd
@@ -15,6 +18,7 @@ _NOT_DETECTED = r"(?i)^n\.?d\.?$"
 
 
 def _sides(column: Column) -> np.ndarray:
+    """Return the side [N] that the start of each cell states."""
     text = column.text()
     return 1.0 * matches(text, f"^'?{_ABOVE}") - matches(text, f"^'?{_BELOW}")
 
@@ -25,7 +29,7 @@ def has_limits(column: Column) -> bool:
 
 
 def read_limits(column: Column) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cell's number, and its side: -1 after <, 1 after >, and otherwise 0."""
+    """Return each cell's number [N] and its side [N]."""
     text, sides = column.text(), _sides(column)
     column.refuse(
         (sides != 0) & ~matches(text, SIGN + r"[-+−–.,]*\d"),
@@ -46,6 +50,7 @@ def read_limits(column: Column) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _is_no_sign(column: Column) -> np.ndarray:
+    """Return whether each cell [N] holds something other than a sign, an equals sign or nothing."""
     is_written = matches(column.labels(), "^[^=]|^=.")
     is_written |= matches(column.labels(as_written=True), _NOT_DETECTED)
     return np.asarray(is_written & ~matches(column.labels(), SIGN + "$"))
@@ -57,7 +62,7 @@ def holds_signs(column: Column) -> bool:
 
 
 def read_signs(column: Column) -> np.ndarray:
-    """Return the side of each cell, in a column that holds <, > or nothing."""
+    """Return the side of each cell [N], in a column that holds <, > or nothing."""
     column.refuse(
         _is_no_sign(column),
         "does not say on which side of its limit the value lies. Recode it as < or >, and leave "

@@ -1,4 +1,7 @@
-"""The points of a GeoDataFrame as two columns of numbers, and the CRS that they are in."""
+"""Turning a column of point shapes into coordinates, and recording the CRS that they are in.
+
+Shapes are recognised by their attributes, so neither GeoPandas nor Shapely is imported.
+"""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +28,7 @@ def could_be_degrees(x: Any, y: Any) -> bool:
 
 
 def geometry_name(frame: pd.DataFrame) -> Any:
-    """That of the active geometry, if there is one."""
+    """Return the name of a frame's active column of shapes, or None if it has none."""
     name = getattr(getattr(frame, "geometry", None), "name", None)
     if name is None or list(frame.columns).count(name) != 1:
         return None
@@ -48,19 +51,21 @@ def _is_point(shape: Any) -> bool:
 
 
 def holds_points(shapes: pd.Series) -> bool:
+    """Return whether every shape that is present is a point."""
     if hasattr(shapes, "geom_type"):  # A GeoSeries answers for all its shapes at once.
         return bool(shapes.geom_type.dropna().eq("Point").all())
     return all(map(_is_point, shapes.dropna()))
 
 
 def refuse_other_shapes(column: Column) -> None:
+    """Raise an error that names the first shape that is not a point, if there is one."""
     shapes = pd.Series(column.cells, dtype=object)
     bad = np.array([not _is_point(x) for x in shapes]) & shapes.notna().to_numpy()
     column.refuse(bad, "is not a point. Give points, such as the shapes' centroids.")
 
 
 def coordinates(shapes: pd.Series) -> np.ndarray:
-    """[N, 2], with NaN where there is no point."""
+    """Return the points' east and north coordinates [N, 2], with NaN where there is no point."""
     if hasattr(shapes, "geom_type"):
         return np.column_stack([shapes.x, shapes.y])
     absent = shapes.isna().to_numpy() | [getattr(x, "is_empty", False) for x in shapes]

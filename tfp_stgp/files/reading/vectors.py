@@ -1,4 +1,7 @@
-"""Reading the vector files of a GIS as GeoDataFrames. The content decides the format."""
+"""Reading a GIS's vector files through GeoPandas: shapefiles, GeoPackages and FlatGeobuf.
+
+A mask may be GeoJSON too. A file's content decides its format, and not its name.
+"""
 
 import os
 import tempfile
@@ -18,6 +21,7 @@ _SHAPEFILE_PARTS = ("shp", "shx", "dbf", "prj", "cpg")
 
 
 def is_zipped_shapefile(data: bytes, name: str) -> bool:
+    """Return whether these bytes are an archive that holds a shapefile."""
     return any(x.path.lower().endswith(".shp") for x in archives.members_of(data, name) or ())
 
 
@@ -35,7 +39,9 @@ def _layer(layers: list[str], name: str, options: Options) -> str:
 
 
 def _read_layer(path: Path, name: str, options: Options, kind: str) -> Any:
-    """Return a layer of a file. Among several, one of that `kind` of shape is preferred."""
+    """Return one layer of a file. Among several, one whose shapes are of that `kind` is
+    preferred.
+    """
     geopandas = geo_library("geopandas", f"Reading {name}")
     try:
         with warnings.catch_warnings():
@@ -108,7 +114,7 @@ def read_polygons(path: Any) -> Any:
 
 
 def read_points(source: Any, name: str, options: Options) -> Any:
-    """Return the rows of a path or of bytes. A multipoint of one point counts as that point."""
+    """Return the features of a path or of bytes. A multipoint of one point counts as that point."""
     shapes = _read(source, name, options, "Point")
     if not hasattr(shapes, "to_crs"):  # It is a GeoPackage's table of attributes.
         return shapes

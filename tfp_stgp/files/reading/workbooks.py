@@ -1,4 +1,7 @@
-"""The table in a workbook. Its layout is found as in a text file, but cells keep their type."""
+"""Reading the table in an xlsx workbook.
+
+Its header and margins are found as in a text file, but its numbers and dates keep their types.
+"""
 
 import datetime
 import io
@@ -15,13 +18,15 @@ from .splitting import SplitTable, arrange, records_of
 
 
 class Sheet(NamedTuple):
+    """The cells of one worksheet, row by row."""
+
     title: str
     rows: list[tuple[Any, ...]]  # typed values, text, and None for an empty cell
     from_1904: bool  # whether the workbook counts its days from then, and not from 1900
 
 
 def _sheets(data: bytes, name: str, options: Options) -> Iterator[Sheet]:
-    """Each visible sheet of a workbook, or the chosen one."""
+    """Yield the sheet that the option `sheet` names, or else each visible sheet."""
     import openpyxl
 
     try:
@@ -66,7 +71,7 @@ def _label(value: Any) -> str:
 
 
 def _labels(sheet: Sheet, rows: slice) -> list[list[str]]:
-    """The cells as text, which serves only to tell titles, names and data apart."""
+    """Return some rows as text, which serves only to tell titles, names and data apart."""
     width = max(map(len, sheet.rows), default=0)
     return [[*map(_label, row)] + [""] * (width - len(row)) for row in sheet.rows[rows]]
 
@@ -74,6 +79,7 @@ def _labels(sheet: Sheet, rows: slice) -> list[list[str]]:
 def _choose(
     data: bytes, name: str, wanted: Sequence[Any], options: Options
 ) -> tuple[Sheet, header.Header]:
+    """Return the one sheet whose header best matches the wanted columns, and that header."""
     with_names, with_some, others = [], [], []
     for sheet in _sheets(data, name, options):
         head = _labels(sheet, slice(header.HEAD_LINES))
@@ -96,6 +102,7 @@ def _choose(
 
 
 def read_workbook(data: bytes, name: str, wanted: Sequence[Any], options: Options) -> SplitTable:
+    """Return the columns of a workbook's table. One that has any typed cell is a Series."""
     sheet, (names, _, body) = _choose(data, name, wanted, options)
     labels = _labels(sheet, slice(body, None))
     table = arrange(names, records_of(labels, range(body + 1, len(sheet.rows) + 1)), name, None)

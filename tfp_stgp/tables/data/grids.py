@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tfp_stgp.files.gis.extents import Extent, missed
+from tfp_stgp.files.gis.extents import Extent, describe_miss
 from tfp_stgp.files.gis.masks import Mask, read_mask
 from tfp_stgp.files.gis.rasters import CovariateRaster, is_raster, read_raster
 from tfp_stgp.files.reading.options import listed, warn
@@ -61,7 +61,7 @@ class MapGrid:
         x, y = np.linspace(west, east, resolution), np.linspace(south, north, resolution)
         extent = Extent.of(x, y, data.crs)
         if area and not (data.meets(area.extent) or extent.meets(area.extent)):
-            raise ValueError(missed("The mask", area.extent, "the data", design.extent))
+            raise ValueError(describe_miss("The mask", area.extent, "the data", design.extent))
         if bounds is not None:
             _check_bounds(extent, Extent(west, south, east, north, data.crs), design)
         values = {} if values is None else dict(values)
@@ -159,7 +159,7 @@ def _limits(columns: Schema, bounds: Any, data: Extent, mask: Mask | None) -> np
         bounds = data[:4]
         # An outline of the study area is shown whole, but a mask of a country or a coast is not.
         if mask is not None:
-            both = data.union(mask.extent.seen_from(data))
+            both = data.union(mask.extent.in_crs_of(data))
             farthest = data.grown(*(_MOST_WIDENING * side for side in data.size))
             bounds = both[:4] if farthest.union(both) == farthest else bounds
     if has_names(bounds):
@@ -177,7 +177,7 @@ def _check_bounds(extent: Extent, other_order: Extent, design: Design) -> None:
     """Report bounds that seem to be in another CRS, or in the order of GeoPandas and rasterio."""
     data = design.extent
     could_be_other = min(*other_order.size, *data.size) > 0
-    if could_be_other and data.likeness(other_order) > max(0.25, 10 * data.likeness(extent)):
+    if could_be_other and data.similarity(other_order) > max(0.25, 10 * data.similarity(extent)):
         warn(
             f"The map spans {extent}, and the data {data}. `bounds` goes west, east, south, north, "
             "but these look like west, south, east, north."
@@ -224,7 +224,9 @@ def _value(
     if is_raster(value, columns.map_axes) or _names_file(columns, name, value):
         raster = read_raster(value, name, columns.map_axes, extent.crs)
         if not extent.meets(raster.extent):
-            raise ValueError(missed(f"The raster of {name!r}", raster.extent, "the map", extent))
+            raise ValueError(
+                describe_miss(f"The raster of {name!r}", raster.extent, "the map", extent)
+            )
         return raster
     coded = _coded(columns, name, aligned(value, pd.RangeIndex(resolution**2), title))
     if coded.size not in (1, resolution**2):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tfp_stgp.files.gis.crs import as_text, differ, is_degrees, stated_crs, title, transformed
-from tfp_stgp.files.gis.extents import Extent, missed
+from tfp_stgp.files.gis.extents import Extent, describe_miss
 from tfp_stgp.files.reading.header import LATITUDE, LONGITUDE, folded
 from tfp_stgp.files.reading.options import option, warn
 from tfp_stgp.files.reading.points import Georeference, could_be_degrees
@@ -163,7 +163,7 @@ def report_if_far(name: str, asked: Extent, data: Extent, states_crs: bool) -> N
     reach = max(data.size)
     if not reach or data.grown(reach, reach).meets(asked):
         return
-    message = missed(name, asked, "the data", data)
+    message = describe_miss(name, asked, "the data", data)
     in_degrees = could_be_degrees(asked[:2], asked[2:4])
     if states_crs or (data.crs and in_degrees and not could_be_degrees(data[:2], data[2:4])):
         raise ValueError(message)

@@ -1,4 +1,4 @@
-"""Real dates for those of CF's other calendars, which pandas cannot hold."""
+"""Turning dates in CF's other calendars, which pandas cannot hold, into Gregorian dates."""
 
 import calendar
 import datetime
@@ -14,17 +14,20 @@ _FIRST_DAY = 1721426  # The Julian day number of 1 January of the year 1, as pan
 
 
 def _same_date(time: Any) -> datetime.datetime:
+    """Return the Gregorian date with the same numbers. 30 February becomes the month's last day."""
     day = min(time.day, calendar.monthrange(time.year, time.month)[1])
     clock = time.hour, time.minute, time.second, time.microsecond
     return datetime.datetime(time.year, time.month, day, *clock)
 
 
 def _same_instant(time: Any) -> datetime.datetime:
+    """Return the Gregorian date of the same day as a date in the Julian calendar."""
     day = datetime.date.fromordinal(time.toordinal() - _FIRST_DAY + 1)
     return datetime.datetime.combine(day, _same_date(time).time())
 
 
 def _same_share_of_year(time: Any) -> datetime.datetime:
+    """Return the date as far through a real year as this one is through its 360 or 366 days."""
     days, real = 360 if time.calendar == "360_day" else 366, 365 + calendar.isleap(time.year)
     start = _same_date(time).replace(month=1, day=1)
     return start + datetime.timedelta(days=int((time.dayofyr - 0.5) * real / days))

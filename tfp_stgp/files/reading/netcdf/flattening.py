@@ -1,4 +1,4 @@
-"""A dataset as a table with a row for each cell."""
+"""Flattening an xarray dataset into a table that has a row for each cell of the target."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,6 +20,7 @@ _SPARE_CELLS = 2**24  # up to which variables that nobody asked for come too
 
 
 def _as_dataset(source: Any) -> Any:
+    """Return a Dataset or a DataArray as a Dataset that has no stacked dimension."""
     import xarray
 
     if isinstance(source, xarray.DataArray):
@@ -29,7 +30,7 @@ def _as_dataset(source: Any) -> Any:
 
 
 def _by_long_names(dataset: Any, wanted: Sequence[Any]) -> Any:
-    """Rename the variables that are asked for by `long_name`, where a column's own name is kept."""
+    """Rename each variable that is asked for by its `long_name`, unless another has that name."""
     for name in wanted:
         keys = [x for x, y in dataset.variables.items() if attribute(y, "long_name") == name]
         if name and len(keys) == 1 and key_of(dataset, name) is None:
@@ -51,7 +52,11 @@ def _selected(dataset: Any, origin: Provenance) -> Any:
 def _span(
     dataset: Any, dims: Mapping[Any, tuple[Any, ...]], data: Sequence[Any], asked: Sequence[Any]
 ) -> list[Any]:
-    """Return the dimensions of the asked variables or, if none fills them, of the largest."""
+    """Return the dimensions that the table's rows run over.
+
+    They are those of an asked variable that covers all the asked ones, or else those of the largest
+    measured variable that does.
+    """
     describing = metadata(dataset)
 
     def extent(key: Any) -> tuple[int, int]:
@@ -66,7 +71,7 @@ def _span(
 
 
 def _refuse_edges(asked: Sequence[Any], data: Sequence[Any], dataset: Any, name: str) -> None:
-    """Beside a measurement, the edges of its cell would repeat it once for each edge."""
+    """Refuse a variable of cell bounds beside a measurement, which would repeat for each edge."""
     for edges, coordinate in bounded_by(dataset).items():
         if edges in asked and set(asked) & set(data):
             raise ValueError(

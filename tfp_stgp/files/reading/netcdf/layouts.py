@@ -1,4 +1,7 @@
-"""CF's compact layouts, in which one variable says where the cells along a dimension belong."""
+"""Expanding CF's ragged and gathered arrays, so that each reading has its station or grid cell.
+
+In those layouts the readings lie along one dimension, and a linking variable says whose each is.
+"""
 
 import math
 from collections.abc import Sequence
@@ -12,10 +15,10 @@ from .variables import Provenance, attribute
 
 
 def _link(dataset: Any, key: Any) -> tuple[Any, list[Any]] | None:
-    """Return the dimension of the cells that a variable places, and those that it places them on.
+    """Return the readings' dimension and their owners' dimensions, if this is a linking variable.
 
-    It may count each station's cells (CF 9.3.3), give each cell's station (9.3.4), or give each
-    cell's position in a grid (8.2).
+    It may count each station's readings (CF 9.3.3), give each reading's station (9.3.4), or give
+    each reading's position in a grid (8.2).
     """
     variable = dataset.variables[key]
     if variable.ndim != 1:
@@ -29,7 +32,7 @@ def _link(dataset: Any, key: Any) -> tuple[Any, list[Any]] | None:
 
 
 def _owners(dataset: Any, key: Any, cells: int, places: int, origin: Provenance) -> np.ndarray:
-    """Return each cell's owner, or -1 for space that a file keeps for later (CF 9.6)."""
+    """Return the index of each reading's owner [cells], or -1 for unused space (CF 9.6)."""
     files.require_small(origin.name, cells=cells)
     values = decoded(dataset, key, origin).values.astype(float)
     if "sample_dimension" in dataset.variables[key].attrs:

@@ -22,6 +22,7 @@ _AS_STORED: dict[str, Any] = dict.fromkeys(
 
 
 def is_xarray(source: Any) -> bool:
+    """Return whether a source is a Dataset or a DataArray, without importing xarray."""
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(source, xarray.Dataset | xarray.DataArray)
 

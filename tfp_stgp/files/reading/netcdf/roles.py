@@ -1,4 +1,4 @@
-"""Which of a dataset's variables are its time, its places and its measurements."""
+"""Finding which of a dataset's variables are its time, its places and its measurements."""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -39,12 +39,14 @@ class Labels(NamedTuple):
 
 
 def is_time(variable: Any) -> bool:
+    """Return whether a variable holds dates, or counts time from a date."""
     if variable.dtype == object and variable.size:
         return hasattr(variable[(0,) * variable.ndim].values.item(), "calendar")
     return bool(variable.dtype.kind == "M" or counts_time(variable))
 
 
 def _goes_by(key: Any, variable: Any, name: str) -> bool:
+    """Return whether a variable has that name, as its own or as its `standard_name`."""
     return name in (folded(key), folded(attribute(variable, "standard_name")))
 
 

@@ -1,4 +1,4 @@
-"""Dates from counts in units such as "hours since 2020-01-01 00:00 -6" (CF 4.4)."""
+"""Turning counts in units such as "hours since 2020-01-01 00:00 -6" into dates (CF 4.4)."""
 
 import contextlib
 import re
@@ -65,7 +65,10 @@ def _seconds_after_midnight(start: re.Match[str]) -> float:
 
 
 def _after_months(months: np.ndarray, year: int, month: int, day: int) -> np.ndarray:
-    """Return the dates so many calendar months after a day. A short month ends early."""
+    """Return the dates [N] so many calendar months [N] after a day.
+
+    In a month that lacks that day, its last day is used.
+    """
     months = np.round(months.astype(float), 6)
     whole = (np.floor(months) + 12 * (year - 1970) + month - 1).astype("M8[M]")
     earlier, later = (
@@ -77,6 +80,7 @@ def _after_months(months: np.ndarray, year: int, month: int, day: int) -> np.nda
 
 
 def _by_xarray(counts: np.ndarray, units: str, variable: Any, name: str) -> np.ndarray:
+    """Return the dates [N] that xarray decodes from counts [N], in the variable's calendar."""
     import xarray
 
     kind = attribute(variable, "calendar").lower() or "standard"
@@ -90,7 +94,7 @@ def _by_xarray(counts: np.ndarray, units: str, variable: Any, name: str) -> np.n
 
 
 def _dates(counts: np.ndarray, variable: Any, name: str) -> np.ndarray:
-    """Return the dates of a row of counts, none of which is missing."""
+    """Return the dates [N] of some counts [N], none of which is missing."""
     units = attribute(variable, "units")
     match = _SINCE.fullmatch(units)
     unit = unit_of_time(match["unit"]) if match else ""

@@ -7,12 +7,13 @@ import pandas as pd
 
 from .. import files
 from .calendars import real_dates
-from .masks import invalid, warn_of_unused_range, with_true_sign
+from .invalid_values import invalid, warn_of_unused_range, with_true_sign
 from .times import counted_dates, counts_time
 from .variables import Provenance, bounded_by, dims_of, reporting_damage
 
 
 def _unpacked(raw: Any, joins_characters: bool) -> Any:
+    """Return a variable with its fill values, scale and offset applied. Dates stay counts."""
     import xarray
 
     is_duration = str(raw.attrs.get("dtype")).startswith("timedelta")

@@ -19,6 +19,7 @@ class Provenance(NamedTuple):
 
 @contextlib.contextmanager
 def reporting_damage(name: str) -> Iterator[None]:
+    """Turn any error of xarray's or its backends' into a ValueError that names the file."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # xarray's remarks on how it decodes.

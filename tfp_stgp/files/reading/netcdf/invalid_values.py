@@ -1,4 +1,7 @@
-"""Which of a variable's numbers stand for no value. xarray leaves these rules to its caller."""
+"""Finding the cells of a NetCDF variable that hold no value, by the rules that xarray skips.
+
+Those are the default fill values, the valid range, and unsigned integers in classic files.
+"""
 
 from typing import Any
 
@@ -49,6 +52,7 @@ def with_true_sign(raw: Any) -> Any:
 
 
 def _never_written(raw: Any) -> np.ndarray:
+    """Return which cells hold the NetCDF library's default fill value."""
     if raw.dtype.kind == "f":
         return np.asarray(np.isclose(raw.values, _FLOAT_FILL, rtol=1e-6))
     fill = _INTEGER_FILLS.get(raw.dtype.str[1:])
