@@ -35,6 +35,7 @@ class Layout(NamedTuple):
     heading: str  # the lines from the header up to the first row, or "" if there is no header
     width: int  # the cells in a line, with any empty ones after a closing separator
     value_columns: list[int]  # those whose first cell is a number or a date
+    suspect_starts: pa.Array  # the first cells of an empty row and of a repeated header
 
 
 def _is_loosely_quoted(body: str, separator: str) -> bool:
@@ -62,7 +63,7 @@ def _parsed(body: str, layout: Layout) -> list[pa.Array] | None:
         return None
     spaces = " \t\v\f\x1c\x1d\x1e\x1f".replace(separator, "")
     is_padded = not body.isascii() or any(x in body for x in spaces)
-    columns = [x.combine_chunks() for x in table.columns]
+    columns = [x.chunk(0) if x.num_chunks == 1 else x.combine_chunks() for x in table.columns]
     return [pc.utf8_trim_whitespace(x) for x in columns] if is_padded else columns
 
 
@@ -76,8 +77,7 @@ def _plain_columns(body: str, layout: Layout) -> list[pa.Array] | None:
         return None
     if "#" in body and pc.any(pc.starts_with(first, "#")).as_py():
         return None
-    # An empty first cell may start an empty row, and the first name may start a second header.
-    if pc.any(pc.is_in(first, pa.array(["", names[0]], TEXT))).as_py():
+    if pc.any(pc.is_in(first, layout.suspect_starts)).as_py():
         return None
     edges = (columns[i][row].as_py() for i in layout.value_columns for row in (0, -1))
     return None if any(not is_value(x) and is_word(x) for x in edges) else columns
@@ -97,7 +97,7 @@ def _layout_of(table: SplitTable, lines: list[str]) -> Layout | None:
     with contextlib.suppress(csv.Error):
         width = len(next(csv.reader([lines[first]], delimiter=separator)))
         empty = table._replace(columns=[], lines=table.lines[:0])
-        layout = Layout(empty, heading, width, values)
+        layout = Layout(empty, heading, width, values, pa.array(["", table.names[0]], TEXT))
         # The layout is trusted only if it gives the same cells as `split_text` did.
         found = _plain_columns("\n".join(lines[first:last]), layout) if values else None
         if found == [x[:HEAD_LINES] for x in table.columns]:

@@ -110,9 +110,9 @@ def first_bytes(source: Path | bytes) -> bytes:
 
 
 def stated_size(path: Path) -> int:
-    """Return the size of a file on disk or, if it is gzipped, the size that it states unpacked."""
+    """Return the size of a file on disk or, for a .gz, the size that it states unpacked."""
     size = path.stat().st_size
-    if size < 18 or not first_bytes(path).startswith(_GZIP):
+    if size < 18 or path.suffix != ".gz" or not first_bytes(path).startswith(_GZIP):
         return size
     with path.open("rb") as file:
         file.seek(-4, io.SEEK_END)

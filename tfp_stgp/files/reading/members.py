@@ -145,7 +145,8 @@ def on_disk(source: Any, name: str) -> list[Member]:
     asked = {os.path.abspath(x) for x in texts}
     while "=" in root.name and str(root) not in asked:
         root = root.parent
-    return [
-        Member(Path(x).relative_to(root).as_posix(), y, files.stated_size(Path(x)), Path(x))
-        for x, y in distinct.items()
-    ]
+    found = []
+    for absolute, as_given in distinct.items():
+        within, file = absolute[len(str(root)) :].replace(os.sep, "/").lstrip("/"), Path(absolute)
+        found.append(Member(within, as_given, files.stated_size(file), file))
+    return found
