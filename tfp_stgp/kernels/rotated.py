@@ -48,7 +48,7 @@ class Rotated(gpflow.kernels.Kernel):
 
     :param kernel: a GPflow kernel with one output. The angle matters only if its two lengthscales
         differ, so give it one for each column.
-    :param angle: in radians, anticlockwise from the first axis towards the second.
+    :param angle: the angle in radians, anticlockwise from the first axis towards the second.
     :param plane: the two columns that are turned, if `kernel` reads more than two. They are counted
         among those that `active_dims` selects.
     :param kwargs: `active_dims` and `name`, as for any GPflow kernel.

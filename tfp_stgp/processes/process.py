@@ -262,6 +262,8 @@ class Scaled(Transformed):
 
 
 class Mapped(Transformed):
+    """The process f(by(x))."""
+
     method = "transform"
 
     def __init__(self, process: Process, by: Any) -> None:
@@ -278,6 +280,8 @@ class Mapped(Transformed):
 
 
 class Stretched(Transformed):
+    """The process f(x / by)."""
+
     method = "stretch"
 
     def __init__(self, process: Process, by: Any) -> None:
@@ -288,6 +292,8 @@ class Stretched(Transformed):
 
 
 class Shifted(Transformed):
+    """The process f(x - by)."""
+
     method = "shift"
 
     def __init__(self, process: Process, by: Any) -> None:
@@ -298,6 +304,8 @@ class Shifted(Transformed):
 
 
 class Selected(Transformed):
+    """The process f of the columns `by` of x."""
+
     method = "select"
 
     def __init__(self, process: Process, by: Any) -> None:
@@ -314,6 +322,8 @@ class Selected(Transformed):
 
 
 class Periodic(Transformed):
+    """The process f(sin θ, cos θ), where θ = 2π x / by."""
+
     method = "periodic"
 
     def __init__(self, process: Process, by: Any) -> None:
@@ -337,6 +347,8 @@ def _require_columns(columns: Any, X: tf.Tensor, what: str) -> Any:
 
 
 class Derivative(Transformed):
+    """The derivative of a process with respect to the column `by`."""
+
     method = "derivative"
 
     def __init__(self, process: Process, by: int) -> None:
@@ -350,6 +362,8 @@ class Derivative(Transformed):
 
 
 class DirectionalDerivative(Transformed):
+    """The process by · ∇f."""
+
     method = "derivative"
 
     def __init__(self, process: Process, by: Any) -> None:
@@ -388,6 +402,8 @@ def _require_differentiable(derivative: Process, width: int) -> None:
 
 
 class Given(Transformed):
+    """A process conditioned on the list of observations `by`."""
+
     method = "given"
 
     def __init__(self, process: Process, by: Any) -> None:
@@ -437,6 +453,8 @@ class _Integral(Transformed):
 
 
 class Convolved(_Integral):
+    """A process convolved with a Gaussian of standard deviation `by`, or with the function `by`."""
+
     method = "convolve"
 
     def __init__(self, process: Process, by: Any, support: Any, nodes: int, axis: int) -> None:
@@ -463,6 +481,8 @@ class Convolved(_Integral):
 
 
 class Averaged(_Integral):
+    """The mean of a process over an interval of width `by` or, if that is None, each row's own."""
+
     method = "average"
 
     def __init__(self, process: Process, by: Any, nodes: int, axis: int) -> None:

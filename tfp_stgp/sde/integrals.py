@@ -155,6 +155,7 @@ class Accumulating(NamedTuple):
         return tf.pad(self.form.covariance(times), [(0, self.added_size)] * 2 + [(0, 0)])
 
     def transition(self, controls: tf.Tensor) -> Transition:
+        """Return the step of the state and the accumulators, for controls [1 + 2 K, lanes]."""
         gaps = controls[0]
         step = self.form.transition(gaps)
         if self.integral is None or not self.accumulators:

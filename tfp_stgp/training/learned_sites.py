@@ -89,7 +89,7 @@ class SiteStepper(Stepper):
         return float(loss)
 
     def leave_training_mode(self) -> None:
-        """From now on, fit the sites to the networks as they are for predictions."""
+        """Switch the networks out of training mode for all further steps."""
         if self.networks:
             self.networks, self._compiled_update = (), FitGraph(self.model, self._update)
             self.restart()

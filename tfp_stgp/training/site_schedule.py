@@ -132,6 +132,9 @@ class ScheduledSiteStepper(SiteStepper):
         return self.restart()
 
     def review(self, history: History) -> None:
+        """Stop the parameters once the loss is level, and end the fit once the sites have
+        converged.
+        """
         if self.site_momentum:
             self.site_momentum.adapt(history.loss, self.moves_parameters)
         losses = history.loss[1:]  # The first loss came before the warm-up.

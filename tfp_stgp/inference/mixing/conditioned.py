@@ -76,6 +76,7 @@ class MixingConditioned(Conditioned):
         return factor.predict(map_tensors(tf.identity, posterior), _for_factor(factor, keys))
 
     def marginals(self, rows: Queries, components: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the mean [N, 1] and the variance [N, 1, 1, 1] of f at the rows."""
         keys = _keys_of(rows)
         (inner_keys, inner_rows), (outer_keys, outer_rows) = keys[self._onto], keys[1 - self._onto]
         inner, outer = self.factor(self._onto, inner_keys), self.factor(1 - self._onto, outer_keys)
@@ -104,6 +105,9 @@ class MixingConditioned(Conditioned):
         raise NotImplementedError("f is not Gaussian, so draw samples for anything joint.")
 
     def sample(self, rows: Queries, count: Any, seed: tf.Tensor) -> tf.Tensor:
+        """Return joint draws [count, N, 1] of f. Each conditions the inner factor on a new outer
+        draw.
+        """
         problem, keys = self._problem, _keys_of(rows)
         (inner_keys, inner_rows), (outer_keys, outer_rows) = keys[self._onto], keys[1 - self._onto]
         inner_keys = _for_factor(problem.inner, inner_keys)
