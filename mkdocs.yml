@@ -57,7 +57,6 @@ nav:
   - Explanation:
       - method.md
       - defaults.md
-      - averaging.md
       - engines.md
       - architecture.md
       - glossary.md
