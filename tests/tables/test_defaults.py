@@ -160,7 +160,10 @@ def test_a_track_gives_a_map_and_says_what_it_cannot_tell():
     cells = model.grid(resolution=10, bounds=(-170, 170, -50, 50))
     assert np.sqrt(np.mean((cells["mean"] - field(cells.lon, cells.lat)) ** 2)) < 0.2
     assert "neighbours, since" in model.summary()
-    assert "range in time not determined" in model.summary() or "random walk" in model.summary()
+    assert (
+        "range in time longer than the record" in model.summary()
+        or "random walk" in model.summary()
+    )
 
 
 @pytest.mark.parametrize("y", [[3.0], [3.0, 4.0], [7.0] * 40])

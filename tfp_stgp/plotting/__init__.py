@@ -6,7 +6,7 @@ targets, a picture shows the one that `target` names, and by default the first.
 
 from .covariates import effects
 from .diagnostics import calibration, kernel, training
-from .left_out import residuals
+from .leave_one_out import residuals
 from .mixing import modes
 from .over_space import maps, mean_map, median_map, uncertainty_map
 from .over_time import components, series

@@ -66,6 +66,13 @@ def draw_band(ax: Axes, x: Any, mean: Any, variance: Any, **style: Any) -> None:
     ax.fill_between(x, mean - reach, mean + reach, lw=0, **style)
 
 
+def legend_above_the_data(ax: Axes) -> None:
+    """Add a legend in one row, and extend the axes upwards to make room for it."""
+    ax.legend(ncols=5, fontsize="small", loc="upper left")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.16 * (high - low))
+
+
 def label_time(ax: Axes, columns: Schema, is_narrow: bool = False) -> None:
     ax.set_xlabel(escaped(columns.time + (f", {columns.zone}" if columns.zone else "")))
     if columns.dated:

@@ -7,10 +7,10 @@ import matplotlib.ticker
 import numpy as np
 from matplotlib.axes import Axes
 
+from tfp_stgp.foundations.wording import counted, rounded
 from tfp_stgp.tables.data.schema import TARGET
 from tfp_stgp.tables.report.quantities import term_name, terms_of
 from tfp_stgp.tables.report.scoring import Scores
-from tfp_stgp.tables.report.summary import rounded
 from tfp_stgp.training import History
 
 from .axes import POINTS, draw_band, escaped, given_or_new
@@ -120,7 +120,7 @@ def calibration(scores: Scores, *, target: str | None = None, ax: Axes | None = 
     label = "calibrated, if rows are independent"
     draw_band(ax, levels, levels, variance, color="0.85", label=label)
     ax.plot([0, 100], [0, 100], color="0.5", lw=0.8)
-    ax.plot(levels, inside, label=f"{len(ranks):,} held-out rows")
+    ax.plot(levels, inside, label=counted(len(ranks), "held-out row"))
     ax.set(xlabel="level of the interval, %", ylabel="values inside it, %")
     ax.set(xlim=(0, 100), ylim=(0, 100), title=escaped(title))
     ax.legend(fontsize="small")

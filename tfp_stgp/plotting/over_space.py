@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from tfp_stgp.files.reading.options import listed
+from tfp_stgp.foundations.wording import as_written, rounded
 
 from .axes import escaped, given_or_new, label_map, map_aspect, map_layout, panels
 from .extrapolation import beyond_covariates, far_from_samples
@@ -144,6 +145,11 @@ def _mark_samples(ax: Axes, raster: Raster, colours: dict[str, Any] | None) -> N
     mark(pseudo_points, "pseudo-points", marker="x", ms=4)
 
 
+def _in_words(time: pd.Series) -> str:
+    """Return the one time in a column as a title gives it."""
+    return as_written(time.iloc[0]) if time.dtype.kind == "f" else str(time.astype(str).iloc[0])
+
+
 def _title(raster: Raster, name: str, above: float | None) -> str:
     columns = raster.target.columns
     if name == "p_above":
@@ -151,9 +157,11 @@ def _title(raster: Raster, name: str, above: float | None) -> str:
     else:
         title = _TITLES.get(name, f"Quantile {name[1:]}")
     first = raster.cells[:1]
-    when = [first[columns.time].astype(str).iloc[0]] if columns.has_time else []
+    when = [_in_words(first[columns.time])] if columns.has_time else []
     held = {name: first[name].iloc[0] for name in raster.held[:_MOST_HELD]}
-    settings = [f"{x} {y:.3g}" if isinstance(y, float) else f"{x} {y}" for x, y in held.items()]
+    settings = [
+        f"{x} {rounded(y)}" if isinstance(y, float) else f"{x} {y}" for x, y in held.items()
+    ]
     return escaped(", ".join([title, *when, *settings]))
 
 

@@ -1,6 +1,5 @@
-"""The prediction along time, at one place or of some series."""
+"""Pictures of the prediction and of its components over time, at one place or for some series."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,92 +7,26 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from tfp_stgp.tables.data.design import Design
+from tfp_stgp.tables.report.components import Component
 
-from .axes import POINTS, draw_band, escaped, given_or_new, label_time, small_multiples
-from .lanes import lanes
+from .axes import draw_band, given_or_new, label_time, legend_above_the_data, small_multiples
+from .long_records import close_up
+from .place_records import MOST_MARKS, PlaceRecord, thinned
+from .strips import divide_into_strips
 from .targets import Target
 
-_MOST_MARKS = 20_000
 _MOST_PANELS = 9  # unless the user names more
 
 
-def _design_over_time(target: Target, picture: str) -> Design:
-    if not target.columns.has_time:
-        raise ValueError(
-            f"The picture of the {picture} runs along time, and this model is a map at one time. "
-            "Draw its overview, its maps or its variogram instead."
-        )
-    return target.fitted.sampling_design
-
-
-def _thinned(rows: np.ndarray) -> np.ndarray:
-    return rows[:: math.ceil(len(rows) / _MOST_MARKS)]
-
-
-def _times_to_draw(design: Design, fitted: np.ndarray, horizon: Any, most: int) -> np.ndarray:
-    """Return times from the first of some fitted ones to the end of their forecast."""
-    first, end = fitted[0], fitted[-1]
-    if horizon is not None:
-        end = design.future(horizon, after=end)[-1]
-    if design.columns.has_separate_series and design.step.calendar:
-        # Between two months, a season's highest harmonics would draw ripples that no row shows.
-        steps = int(design.steps_between(fitted[:1], np.array([end]))[0])
-        if 0 < steps <= most:
-            return np.append(first, design.future(steps, after=first))
-    return np.linspace(first, end, np.clip(2 * len(fitted), POINTS, most))
-
-
-def _line(
-    target: Target, design: Design, place: Any, horizon: Any, most: int = 5 * POINTS
-) -> tuple[np.ndarray, np.ndarray]:
-    """Inputs along the record at one place, and the indices of the target's rows there."""
-    inputs, places = design.inputs, design.columns.places
-    row = (target.design if place is None else design).station(place)
-    row = design.columns.for_each_target(row[None])[target.code]
-    record = design.separate_codes == design.columns.separate_codes(row[None])
-    is_here = np.isclose(inputs[:, places], row[places], rtol=1e-9).all(1)
-    here = np.flatnonzero(record & is_here & target.is_own)
-    varying = design.varying()
-    if varying and len(here) > 1:  # Only the data say what the covariates were.
-        if horizon is not None:
-            raise ValueError(f"The future values of {varying} are not known.")
-        in_order = here[np.argsort(inputs[here, 0])]
-        return inputs[_thinned(in_order)], here
-    times = _times_to_draw(design, np.unique(inputs[record, 0]), horizon, most)
-    line = np.tile(row, (len(times), 1))
-    line[:, 0] = times
-    return line, here
-
-
-def _title(design: Design, row: np.ndarray) -> str:
-    """Return the name of the row's series or station, and its coordinates."""
-    columns, code = design.columns, design.columns.series_codes(row[None])[0]
-    is_named = (
-        columns.series and code >= 0 and np.all(design.stations[0][:, 1:] == row[1:], 1).any()
-    )
-    names = [f"{', '.join(columns.series)}: {columns.series_name(code)}"] if is_named else []
-    place = zip(columns.space, row[columns.places], strict=True)
-    return escaped(", ".join([*names, *(f"{name} {value:.6g}" for name, value in place)]))
-
-
-def _frame(ax: Axes, design: Design, line: np.ndarray, is_narrow: bool = False) -> None:
-    """Shade the forecast, and label the time and the place."""
-    columns, last = design.columns, design.last_times(line[:1])[0]
-    if line[-1, 0] > last:
-        start, stop = columns.times([last, line[-1, 0]]).shown()
+def _label(ax: Axes, record: PlaceRecord, inputs: np.ndarray, is_narrow: bool = False) -> None:
+    """Label the time and the place, and shade those of the drawn inputs that are a forecast."""
+    columns, last = record.target.columns, record.times[-1]
+    if inputs[-1, 0] > last:
+        start, stop = columns.times([last, inputs[-1, 0]]).shown()
         ax.axvspan(start, stop, color="0.93", zorder=0, label="forecast")
-    ax.set_title(_title(design, line[0]), loc="left")
+    ax.set_title(record.title(), loc="left")
     label_time(ax, columns, is_narrow)
     ax.margins(x=0.01)
-
-
-def _annotate(ax: Axes, design: Design, line: np.ndarray, label: str) -> Axes:
-    _frame(ax, design, line)
-    ax.set_ylabel(label)
-    ax.legend(ncols=5, fontsize="small", loc="upper left")
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.13 * (high - low))  # Room for the legend.
-    return ax
 
 
 def draw_interval(ax: Axes, x: Any, predicted: dict[str, np.ndarray], level: float) -> None:
@@ -103,21 +36,32 @@ def draw_interval(ax: Axes, x: Any, predicted: dict[str, np.ndarray], level: flo
     ax.plot(x, predicted["mean"], lw=1, label="mean")
 
 
-def _draw_prediction(
-    ax: Axes, target: Target, line: np.ndarray, here: np.ndarray, level: float
-) -> None:
-    times = target.columns.times(line[:, 0]).shown()
-    draw_interval(ax, times, target.fitted.predict_at_inputs(line, level), level)
-    if len(here):
-        rows = target.fitted.rows.where(_thinned(here))
-        times, size = target.columns.times(rows.inputs[:, 0]).shown(), len(rows.values)
+def _draw_prediction(ax: Axes, record: PlaceRecord, inputs: np.ndarray, level: float) -> None:
+    """Draw the prediction at some inputs, and the record's readings and limits as marks."""
+    fitted, columns = record.target.fitted, record.target.columns
+    draw_interval(
+        ax, columns.times(inputs[:, 0]).shown(), fitted.predict_at_inputs(inputs, level), level
+    )
+    if len(record.readings):
+        rows = fitted.rows.where(thinned(record.readings))
+        times, size = columns.times(rows.inputs[:, 0]).shown(), len(rows.values)
         for side, mark, label in ((0, "k.", "data"), (-1, "kv", "below"), (1, "k^", "above")):
             if (own := rows.side == side).any():
-                ax.plot(times[own], rows.values[own], mark, ms=3 if size < 300 else 1, label=label)
+                ax.plot(times[own], rows.values[own], mark, ms=3 if size < 350 else 1, label=label)
+
+
+def draw_series(ax: Axes | None, record: PlaceRecord, horizon: Any, level: float) -> Axes:
+    """Draw one record with its prediction, on the given axes or on new ones, and return them."""
+    inputs, ax = record.inputs_to_draw(horizon), given_or_new(ax)
+    _draw_prediction(ax, record, inputs, level)
+    _label(ax, record, inputs)
+    ax.set_ylabel(record.target.label())
+    legend_above_the_data(ax)
+    return ax
 
 
 def _typical_series(target: Target, most: int) -> list[tuple[Any, ...]]:
-    """Return the names of all the series or, of more, some from the highest mean to the lowest."""
+    """Return the series' names or, of too many, `most` that run from high means to low ones."""
     design = target.design
     codes = pd.Series(target.rows.values).groupby(design.separate_codes).mean()
     if len(codes) > most:
@@ -127,21 +71,30 @@ def _typical_series(target: Target, most: int) -> list[tuple[Any, ...]]:
     return list(zip(*design.columns.series_names.cells(codes.index.to_numpy()), strict=True))
 
 
-def _draw_several(
-    given: Any, target: Target, names: list[Any] | None, horizon: Any, level: float
+def draw_small_multiples(
+    given: Any, target: Target, names: Any, horizon: Any, level: float, closely: bool = False
 ) -> np.ndarray:
-    """Draw small multiples. Each has its own axes, since series differ in size and in dates."""
-    design, on_own_axes = target.fitted.sampling_design, isinstance(given, list | np.ndarray)
+    """Draw small multiples. Each has its own axes, since series differ in size and in dates.
+
+    :param given: a list of axes, an empty figure, or None for a new figure.
+    :param names: of the series. None stands for typical ones.
+    :param closely: whether to draw only the end of a series that is too long to read.
+    """
+    on_own_axes, names = isinstance(given, list | np.ndarray), [] if names is None else list(names)
     chosen = names or _typical_series(target, np.size(given) if on_own_axes else _MOST_PANELS)
-    lines = [_line(target, design, name, horizon) for name in chosen]
-    axes = small_multiples(given, [_title(design, line[0]) for line, _ in lines])
-    for ax, (line, here) in zip(axes, lines, strict=True):
-        _draw_prediction(ax, target, line, here, level)
-        _frame(ax, design, line, is_narrow=True)
+    wholes = [PlaceRecord.of(target, name, "series") for name in chosen]
+    records = [(closely and close_up(x, horizon)) or x for x in wholes]
+    each_inputs = [record.inputs_to_draw(horizon) for record in records]
+    axes = small_multiples(given, [record.title() for record in records])
+    for ax, whole, record, inputs in zip(axes, wholes, records, each_inputs, strict=True):
+        _draw_prediction(ax, record, inputs, level)
+        _label(ax, record, inputs, is_narrow=True)
         ax.set_xlabel("")
+        if record is not whole:
+            ax.set_title("the end of the record", loc="right", fontsize="small")
     if on_own_axes:
         return axes
-    figure, count = axes[0].figure, len(design.stations[0])
+    figure, count = axes[0].figure, len(target.fitted.sampling_design.stations[0])
     figure.supylabel(target.label(), fontsize="medium")
     handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, ncols=4, fontsize="small", loc="outside lower center")
@@ -168,7 +121,7 @@ def series(
     target: str | None = None,
     ax: Any = None,
 ) -> Any:
-    """The data, and the prediction with its band, over time at one place or of each series.
+    """Draw the data, and the prediction with its band, over time at one place or for each series.
 
     Several series are drawn as small multiples. Of more than nine that are not chosen by name,
     nine are drawn, which range from the highest mean to the lowest.
@@ -184,12 +137,40 @@ def series(
     :returns: the axes, which for several series are a flat array.
     """
     chosen = Target.of(model, target)
-    design = _design_over_time(chosen, "series")
-    if draws_several(design, place) and (place is not None or not isinstance(ax, Axes)):
-        return _draw_several(ax, chosen, None if place is None else list(place), horizon, level)
-    (line, here), ax = _line(chosen, design, place, horizon), given_or_new(ax)
-    _draw_prediction(ax, chosen, line, here, level)
-    return _annotate(ax, design, line, chosen.label())
+    is_several = chosen.columns.has_time and draws_several(chosen.fitted.sampling_design, place)
+    if is_several and (place is not None or not isinstance(ax, Axes)):
+        return draw_small_multiples(ax, chosen, place, horizon, level)
+    return draw_series(ax, PlaceRecord.of(chosen, place, "series"), horizon, level)
+
+
+def changing_components(
+    record: PlaceRecord, horizon: Any
+) -> tuple[np.ndarray, dict[str, Component]]:
+    """Return inputs [M, D] along a record, and the components that change over them, by name."""
+    inputs = record.inputs_to_draw(horizon, MOST_MARKS // 2)  # So many do not miss a holiday.
+    parts = record.target.fitted.components_at_inputs(inputs).items()
+    return inputs, {name: x for name, x in parts if x.variance is not None or np.ptp(x.mean)}
+
+
+def draw_components(
+    ax: Axes, record: PlaceRecord, inputs: np.ndarray, parts: dict[str, Component]
+) -> Axes:
+    """Draw what `changing_components` returned, and return the axes."""
+    times = record.target.columns.times(inputs[:, 0]).shown()
+    # Terms of the kernel can share a scale, but a season would hide all that lay beneath it.
+    has_effects = any(part.variance is None for part in parts.values())
+    ranges = {name: part.extent() for name, part in parts.items()}
+    transforms = divide_into_strips(ax, ranges) if has_effects else [ax.transData] * len(parts)
+    for index, (name, part) in enumerate(parts.items()):
+        style: dict[str, Any] = {"color": f"C{index}", "transform": transforms[index]}
+        ax.plot(times, part.mean, lw=1, label=name, **style)
+        if part.variance is not None:
+            draw_band(ax, times, part.mean, part.variance, alpha=0.2, **style)
+    _label(ax, record, inputs)
+    ax.set_ylabel(record.target.label(latent=True))
+    if not has_effects:
+        legend_above_the_data(ax)
+    return ax
 
 
 def components(
@@ -203,7 +184,7 @@ def components(
     """Draw the trend, seasons, holidays, covariates and terms of the kernel over time.
 
     These are the columns of `TableModel.components`, but for those that never change. The terms of
-    the kernel have 95% bands. If there are other parts too, each gets a lane with its own scale.
+    the kernel have 95% bands. If there are other parts too, each gets a strip and a scale.
 
     :param model: a `TableModel`, or a Markov or Vecchia model with one output.
     :param place: its coordinates. By default, the station with the most rows.
@@ -211,27 +192,6 @@ def components(
     :param target: the name of one of several targets. By default, the first.
     :param ax: Matplotlib axes to draw on. By default, new ones.
     """
-    chosen = Target.of(model, target)
-    design, ax = _design_over_time(chosen, "components"), given_or_new(ax)
-    # The line has many points, because a holiday must not be missed.
-    line = _line(chosen, design, place, horizon, _MOST_MARKS // 2)[0]
-    times, label = design.columns.times(line[:, 0]).shown(), chosen.label(latent=True)
-    parts = {
-        name: part
-        for name, part in chosen.fitted.components_at_inputs(line).items()
-        if part.variance is not None or np.ptp(part.mean)
-    }
-    # Terms of the kernel can share a scale, but a season would hide all that lay beneath it.
-    has_effects = any(part.variance is None for part in parts.values())
-    ranges = {name: part.extent() for name, part in parts.items()}
-    transforms = lanes(ax, ranges) if has_effects else [ax.transData] * len(parts)
-    for index, (name, part) in enumerate(parts.items()):
-        style: dict[str, Any] = {"color": f"C{index}", "transform": transforms[index]}
-        ax.plot(times, part.mean, lw=1, label=name, **style)
-        if part.variance is not None:
-            draw_band(ax, times, part.mean, part.variance, alpha=0.2, **style)
-    if not has_effects:
-        return _annotate(ax, design, line, label)
-    _frame(ax, design, line)
-    ax.set_ylabel(label)
-    return ax
+    record = PlaceRecord.of(Target.of(model, target), place, "components")
+    inputs, parts = changing_components(record, horizon)
+    return draw_components(given_or_new(ax), record, inputs, parts)

@@ -1,30 +1,81 @@
 """One figure of a whole model, whose panels depend on whether it has time and places."""
 
-import math
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .axes import POINTS, escaped, map_layout
+from .long_records import close_up, draw_block_averages, draw_season, fitted_seasons
 from .over_space import Raster, draw_map, usual_maps
-from .over_time import components, draw_interval, draws_several, series
+from .over_time import (
+    changing_components,
+    draw_components,
+    draw_interval,
+    draw_series,
+    draw_small_multiples,
+    draws_several,
+)
+from .place_records import PlaceRecord
 from .targets import Target
 from .variograms import variogram
 
-_LOWER_PANEL_INCHES = 3.4
+_LEVEL = 0.95
+# These are all in inches.
+_WIDTH, _HEIGHT, _LOW_HEIGHT, _STRIP_HEIGHT = 9.0, 3.3, 2.4, 0.55
 
 
-def _figure_of_maps(raster: Raster, above: Any) -> tuple[Figure, Axes]:
-    """Return a figure of the raster's maps, and empty axes below them."""
+class _PanelRow(NamedTuple):
+    """Panels that stand side by side."""
+
+    height: float  # in inches
+    panels: list[Callable[[Axes], Any]]  # Each draws on the axes that it is given.
+
+
+def _figure(rows: list[_PanelRow], width: float = _WIDTH) -> Figure:
+    """Return a figure with the rows of panels, from the top down."""
+    heights = [row.height for row in rows]
+    figure = Figure(figsize=(width, sum(heights)), layout="constrained")
+    across = np.lcm.reduce([len(row.panels) for row in rows])
+    cells = figure.add_gridspec(len(rows), across, height_ratios=heights)
+    for down, row in enumerate(rows):
+        size = across // len(row.panels)
+        for index, draw in enumerate(row.panels):
+            draw(figure.add_subplot(cells[down, index * size : (index + 1) * size]))
+    return figure
+
+
+def _rows_of_maps(raster: Raster, above: Any) -> tuple[list[_PanelRow], float]:
+    """Return the rows that hold a raster's maps, and their width in inches."""
     across, width, height = map_layout(len(raster.names), raster.shape)
-    heights = [height] * math.ceil(len(raster.names) / across) + [_LOWER_PANEL_INCHES]
-    figure = Figure(figsize=(across * width, sum(heights)), layout="constrained")
-    cells = figure.add_gridspec(len(heights), across, height_ratios=heights)
-    for index, name in enumerate(raster.names):
-        draw_map(figure.add_subplot(cells[index]), raster, name, above)
-    return figure, figure.add_subplot(cells[-1, :])
+    maps: list[Callable[[Axes], Any]] = [
+        functools.partial(draw_map, raster=raster, name=name, above=above) for name in raster.names
+    ]
+    rows = [_PanelRow(height, maps[i : i + across]) for i in range(0, len(maps), across)]
+    return rows, across * width
+
+
+def _rows_over_time(record: PlaceRecord, horizon: Any, with_components: bool) -> list[_PanelRow]:
+    """Return the rows for one record. A long one is drawn at three scales."""
+    end, rows = close_up(record, horizon), []
+    if end:
+        seasons: list[Callable[[Axes], Any]] = [
+            functools.partial(draw_season, target=part, period=period, record=record)
+            for part, period in fitted_seasons(record.target)
+        ]
+        rows += [_PanelRow(_LOW_HEIGHT, seasons)] * bool(seasons)
+        if len(np.unique(record.reading_times)) > 1:
+            rows.append(_PanelRow(_LOW_HEIGHT, [lambda ax: draw_block_averages(ax, record, end)]))
+    drawn = end or record
+    rows.append(_PanelRow(_HEIGHT, [lambda ax: draw_series(ax, drawn, horizon, _LEVEL)]))
+    if with_components:
+        inputs, parts = changing_components(drawn, horizon)
+        height = max(_HEIGHT, _STRIP_HEIGHT * (len(parts) + 1))
+        rows.append(_PanelRow(height, [lambda ax: draw_components(ax, drawn, inputs, parts)]))
+    return rows
 
 
 def _draw_profile(ax: Axes, target: Target) -> None:
@@ -35,14 +86,14 @@ def _draw_profile(ax: Axes, target: Target) -> None:
     else:
         line = np.tile(inputs[0], (POINTS, 1))
         line[:, 1] = np.linspace(design.inputs[:, 1].min(), design.inputs[:, 1].max(), POINTS)
-    draw_interval(ax, line[:, 1], target.fitted.predict_at_inputs(line, 0.95), 0.95)
+    draw_interval(ax, line[:, 1], target.fitted.predict_at_inputs(line, _LEVEL), _LEVEL)
     ax.plot(inputs[:, 1], values, "k.", ms=3 if len(values) < 300 else 1, label="data")
     ax.set(xlabel=escaped(design.columns.space[0]), ylabel=target.label())
     ax.legend(fontsize="small")
 
 
 def _draw_variogram(ax: Axes, target: Target) -> None:
-    """A table with too few places for a variogram still gets the rest of its overview."""
+    """Draw the variogram or, if the table has too few places for one, say so in its place."""
     try:
         variogram(target.fitted, target=target.name, ax=ax)
     except ValueError as error:
@@ -61,6 +112,10 @@ def overview(
 ) -> Figure:
     """Return a figure of the series, with either maps or the components.
 
+    A record with too many readings or cycles to tell apart, such as months of hourly data, is drawn
+    at three scales: one cycle of each fitted season, all the readings as averages over blocks of
+    time, and the end of the series in full.
+
     With a horizon and no time, the maps are of the end of the forecast. Several separate series
     are drawn as small multiples instead. A model without time gets its maps and its variogram.
 
@@ -73,28 +128,20 @@ def overview(
     :returns: the Matplotlib figure.
     """
     chosen = Target.of(model, target)
-    fitted, columns = chosen.fitted, chosen.columns
+    columns = chosen.columns
     for name, value in {"time": time, "place": place, "horizon": horizon}.items():
         if value is not None:
             columns.require_time(f"The overview's `{name}`")
-    along_time: dict[str, Any] = {"horizon": horizon, "target": target}
-    if len(columns.space) > 1 or grid:
+    has_maps = len(columns.space) > 1 or bool(grid)
+    if not has_maps and draws_several(chosen.design, place):
+        draw_small_multiples(figure := Figure(), chosen, place, horizon, _LEVEL, closely=True)
+        return figure
+    rows, width = list[_PanelRow](), _WIDTH
+    if has_maps:
         raster = usual_maps(chosen, time, grid | {"horizon": horizon})
-        figure, below = _figure_of_maps(raster, grid.get("above"))
-        if columns.has_time:
-            series(fitted, place, ax=below, **along_time)
-        else:
-            _draw_variogram(below, chosen)
-        return figure
-    if draws_several(chosen.design, place):
-        series(fitted, place, ax=(figure := Figure()), **along_time)
-        return figure
-    figure = Figure(figsize=(9, 6.5), layout="constrained")
-    above, below = figure.subplots(2, 1)
+        rows, width = _rows_of_maps(raster, grid.get("above"))
     if columns.has_time:
-        series(fitted, place, ax=above, **along_time)
-        components(fitted, place, ax=below, **along_time)
-    else:
-        _draw_profile(above, chosen)
-        _draw_variogram(below, chosen)
-    return figure
+        record = PlaceRecord.of(chosen, place, "series")
+        return _figure(rows + _rows_over_time(record, horizon, not has_maps), width)
+    rows = rows or [_PanelRow(_HEIGHT, [lambda ax: _draw_profile(ax, chosen)])]
+    return _figure([*rows, _PanelRow(_HEIGHT, [lambda ax: _draw_variogram(ax, chosen)])], width)

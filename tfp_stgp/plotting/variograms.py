@@ -18,6 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.foundations.wording import counted
 from tfp_stgp.inference.neighbours.summands import Summand, prior_variances, split
 from tfp_stgp.tables.fit.noisy_rows import NoisyRows, noisy_rows
 from tfp_stgp.tables.fit.sites import time_ranks
@@ -183,5 +184,5 @@ def variogram(
     _draw_classes(ax, table, by_direction=directions > 1)
     ax.set_xlabel(distance_label(chosen.columns))
     ax.set_ylabel(f"semivariance of {chosen.label(latent=True, squared=True)}")
-    ax.set_title(f"Variogram, from {table['pairs'].sum():,} pairs", loc="left")
+    ax.set_title(f"Variogram, from {counted(table['pairs'].sum(), 'pair')}", loc="left")
     return ax

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from tfp_stgp.foundations.wording import joined, rounded
 from tfp_stgp.inference.averaging.average import Average
 from tfp_stgp.inference.averaging.weighing import evenly_spaced
 
@@ -12,23 +13,67 @@ from ..fit.averaged import TableAverage
 from ..fit.member_model import MATERN_NAMES, typical_factors
 from ..fit.settings import Settings
 from .coefficients import of_mean, trend_quantity
+from .phrases import amount, describe_parameters, is_undetermined, season_forms
 from .quantities import POSITIVE, Quantity, Units
+from .summary import Lines
 
 _FAR = 1e6  # steps ahead, where nothing but a straight line is left of a forecast
 
 
-def describe_average(table: TableAverage) -> str:
-    """Return the method's line in a summary."""
+def describe_weights(table: TableAverage) -> str:
+    """Return the words of a summary on what is averaged, and with what weights."""
     average = table.series
     text = f"an average of {average.kernel_count} kernels"
     logged = np.sum(average.weights * (average.members >= average.kernel_count), 1).mean()
     if all(average.scales) and logged:
-        text += f", with {logged:.0%} of the weight on their lognormal twins"
+        text += f", with {logged:.0%} of the weight on those of the logged target"
     if average.season.size:
         text += f", and a season that {average.sharing.mean():.0%} of the series share"
     if table.plan_weight:
         return f"{table.plan_weight:.0%} the model below, and the rest {text}"
     return text
+
+
+def _describe_next_step(average: Average, units: Units, settings: Settings) -> Lines:
+    """Return a line with the standard deviation of a forecast one step ahead.
+
+    The kernels agree on that, even where they disagree on which terms cause it.
+    """
+    panel, series = average.panel, _sampled_series(average, settings)
+    if not len(series):
+        return []
+    last = panel.starts[series]  # Each series' latest row comes first.
+    ahead = average.predict(panel.codes[series], panel.times[last] + panel.step, panel.design[last])
+    stds = np.sqrt(ahead.moments()[1])
+    text = f"std {amount(float(np.median(stds)), units.target)} one step ahead"
+    if len(series) > 1:
+        text += (
+            f" in the median series, and {rounded(stds.min())} to {rounded(stds.max())} in others"
+        )
+    return [("forecast", text)]
+
+
+def describe_average(
+    average: Average, mean: Any, quantities: list[Quantity], units: Units, settings: Settings
+) -> Lines:
+    """Return the lines of a summary on the parameters of an average that holds no fitted plan."""
+    unknown = [x for x in quantities if is_undetermined(x)]
+    lines = describe_parameters(
+        [x for x in quantities if x not in unknown], units, season_forms(mean, units)
+    )
+    if unknown:
+        why = "not determined"
+        if len(average.panel.codes) > 1:
+            why = "too different between kernels and series to give"
+        lines.append(("other terms", f"{why}: the size of the {joined([x.part for x in unknown])}"))
+    return _describe_next_step(average, units, settings) + lines
+
+
+def _sampled_series(average: Average, settings: Settings) -> np.ndarray:
+    """Return the indices of the series that vary or, of very many, an even sample of them."""
+    return evenly_spaced(
+        np.flatnonzero(~average.panel.is_constant), settings.weighing.effect_series
+    )
 
 
 def _size(part: str, what: str, values: Any, weights: Any, unit: str) -> Iterator[Quantity]:
@@ -44,7 +89,7 @@ def _size(part: str, what: str, values: Any, weights: Any, unit: str) -> Iterato
 def of_average(average: Average, mean: Any, units: Units, settings: Settings) -> Iterator[Quantity]:
     """Yield the terms' sizes, whose errors span the members and the series, then the effects."""
     panel, kernels = average.panel, average.kernels
-    series = evenly_spaced(np.flatnonzero(~panel.is_constant), settings.weighing.effect_series)
+    series = _sampled_series(average, settings)
     if len(series):
         last = panel.starts[series]
         now, far = (

@@ -14,9 +14,9 @@ from ..data.design import Design
 from ..data.scaling import Scaling
 from ..data.schema import Rows, Schema
 from ..fit.effects.bases import Harmonics
+from .quantities import YEAR
 
 _CANDIDATES = 16  # near stations, among which one may have a reading at the very time
-_YEAR = 365.2425
 _MOST_PHASES, _PHASES_OF_A_LONG_SEASON = 200, 24
 
 
@@ -86,7 +86,7 @@ def _seasonal_naive(
     known: pd.DataFrame, wanted: pd.DataFrame, period: float, step: float
 ) -> np.ndarray:
     """Return each place's rate a period earlier, stepping back whole periods until it has one."""
-    clock, months = "time", period / (_YEAR / 12)
+    clock, months = "time", period / (YEAR / 12)
     if "calendar" in known and abs(months - round(months)) < 1e-9:
         clock, period = "calendar", 31 * round(months)
     tolerance = 0.49 * min(step, period)
@@ -172,8 +172,8 @@ def _of_one_target(
         if pools and len(points) > 1:
             rates["nearest station"] = _nearest_station(known, wanted, points)
         rates["persistence"] = _reading(known, wanted, allow_exact_matches=False)
-        is_long = scaling.columns.dated and np.ptp(known["time"]) > 2 * _YEAR
-        if seasons := list(periods) or [_YEAR] * bool(is_long):
+        is_long = scaling.columns.dated and np.ptp(known["time"]) > 2 * YEAR
+        if seasons := list(periods) or [YEAR] * bool(is_long):
             errors = {
                 x: _mean_errors(known, _seasonal_naive(known, known, x, step)) for x in seasons
             }

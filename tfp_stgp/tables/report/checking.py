@@ -14,6 +14,7 @@ from ..data.faults import warn_at_readings
 from ..data.observations import Observations
 from ..families.censored import Outcomes
 from ..predict.stratified_sample import morton_keys
+from .summary import times_in_words
 
 _RANDOM_ROWS, _SUSPECTS, _SERIES = 500, 100, 25
 _LEAST_ROWS = 30
@@ -77,7 +78,7 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
     robust = option("likelihood", "student-t")
     if family.link is None and not family.has_heavy_tails and np.sum(sizes[worst] ** 2) > others:
         row = chosen[worst[0]]
-        when = columns.times(rows.inputs[row, 0]).shown().astype(str)[0]
+        when = times_in_words(columns, rows.inputs[row, 0])[0]
         name = columns.target_columns[columns.target_codes(rows.inputs)[row]]
         where = table.column(name).row_name(positions[row])
         reading = f"{rows.values[row]:g}" + (f" of {name}" if columns.targets else "")

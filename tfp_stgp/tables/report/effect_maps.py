@@ -124,6 +124,13 @@ def _loadings(effects: list[Effect], scaling: Scaling) -> dict[str, Loading]:
     return found
 
 
+def season_names(model: Any, scaling: Scaling) -> set[str]:
+    """Return the names, such as "1d", under which `TableModel.effect` gives a model's seasons."""
+    effects = model.mean_function.effects if has_coefficient_covariance(model) else ()
+    periods = [x for x in map(_period_of, effects) if not math.isnan(x)]
+    return {period_name(x * scaling.spreads[0], scaling.columns) for x in periods}
+
+
 def _loading_named(name: Any, effects: list[Effect], scaling: Scaling) -> Loading:
     columns, loadings = scaling.columns, _loadings(effects, scaling)
     if isinstance(name, str) and name in loadings:

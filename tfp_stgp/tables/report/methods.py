@@ -10,19 +10,14 @@ from tfp_stgp.foundations.conversion import require_level
 from ..data.cells import beside
 from ..families.censored import Outcomes
 from ..state import TableState
-from .averaged import describe_average
+from .averaged import describe_average, describe_weights
 from .components import Component, as_table, components_at, components_of_average
 from .effect_maps import EffectMap
+from .over_the_record import spans_of_terms, with_levels
 from .parameters import as_frame
+from .phrases import INTERVALS, describe_parameters, kernel_forms, season_forms
 from .quantities import Quantity, Units
-from .summary import (
-    INTERVALS,
-    Lines,
-    describe_censoring,
-    describe_data,
-    describe_fit,
-    describe_parameters,
-)
+from .summary import Lines, describe_censoring, describe_data, describe_fit, laid_out
 
 
 class ReportMethods(TableState):
@@ -46,25 +41,34 @@ class ReportMethods(TableState):
 
     def describe_model(self) -> Lines:
         """Return the summary's lines on the fit and its parameters."""
-        average = self._average
-        return [
-            *([("answers", describe_average(average))] if average else []),
-            *describe_fit(self.model, len(self.pseudo_points), self.history, self.report),
-            *describe_parameters(self.model, *self.quantities()),
-        ]
+        average, model, (quantities, units) = self._average, self.model, self.quantities()
+        lines = [("answers", describe_weights(average))] if average else []
+        if average and not average.plan_weight:  # Nothing was optimised, so there is no history.
+            parts = model.mean_function, quantities, units, self._choices.settings
+            lines += describe_fit(model, 0, None, self.report)
+            return lines + describe_average(average.series, *parts)
+
+        def spans() -> dict[str, float]:
+            return dict(self._once("spans", lambda: spans_of_terms(model, self.scaling)))
+
+        forms = kernel_forms(model.kernel, units) | season_forms(model.mean_function, units)
+        shown = self._once("levels", lambda: with_levels(quantities, model, self.scaling))
+        lines += describe_fit(model, len(self.pseudo_points), self.history, self.report)
+        return lines + describe_parameters(shown, units, forms, spans)
 
     def summary(self) -> str:
-        """What was fitted, in days, kilometres and the target's units."""
+        """Return a description of the data, the fit and what it learned, in the table's units.
+
+        Where the data do not determine the intercept or the size of a term, it gives what they do
+        determine: the average of f over the fitted rows, or how far the term varies over them.
+        """
         lines = [
             *describe_data(self.sampling_design, self.unused, self.report.added),
             *describe_censoring(self.rows),
             *self.describe_model(),
             INTERVALS,
         ]
-        width = max(len(label) for label, _ in lines) + 2
-        return "\n  ".join(
-            [", ".join(self._columns.target_columns), *(f"{x:<{width}}{text}" for x, text in lines)]
-        )
+        return laid_out(", ".join(self._columns.target_columns), lines)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -22,7 +22,7 @@ from ..fit.terms.series import is_same_series
 
 ANY, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 DAYS, WANDER, AZIMUTH = "days", "wander over the record", "azimuth"
-_YEAR = 365.2425
+YEAR = 365.2425
 _LONG_SPREAD = 100  # days, from which a trend is given by the year
 
 
@@ -64,12 +64,14 @@ class Units(NamedTuple):
     target: str  # the unit of f, if it has one
     X: np.ndarray  # some of the rows
     extents: np.ndarray  # of all of them, in each column
+    time_gap: float  # the median gap between successive times
 
     @classmethod
     def of(cls, model: Any, scaling: Scaling, units: str | None) -> "Units":
         X, target = model.data[0].numpy(), "" if family_of(model.likelihood).link else units or ""
         some = np.random.default_rng(0).choice(len(X), min(len(X), 2000), replace=False)
-        return cls(scaling, target, X[some], np.ptp(X, axis=0))
+        gaps = np.diff(np.unique(X[:, 0]))
+        return cls(scaling, target, X[some], np.ptp(X, axis=0), np.median(gaps) if len(gaps) else 0)
 
     @property
     def time(self) -> str:
@@ -97,7 +99,7 @@ def trend_unit(spread: float, columns: Schema) -> tuple[float, str]:
     """Return the span in which a trend is given, and its name, for times of that spread."""
     if not (columns.dated or columns.durations):
         return 1.0, f"per unit of {columns.time}"
-    return (_YEAR, "a year") if spread > _LONG_SPREAD else (1.0, "a day")
+    return (YEAR, "a year") if spread > _LONG_SPREAD else (1.0, "a day")
 
 
 def terms_of(kernel: Kernel) -> list[Kernel]:

@@ -1,148 +1,95 @@
-"""A fitted model in words, in the table's own units."""
+"""The lines of a summary that describe the data and the fit, and the layout of all its lines."""
 
-import itertools
+import re
 from typing import Any
 
-import gpflow
 import numpy as np
-from gpflow.kernels import Coregion
 
-from tfp_stgp.files.reading.dates import DAY
+from tfp_stgp.foundations.wording import as_written, counted, joined
 from tfp_stgp.training import History
 
 from ..data.design import Design
-from ..data.schema import Rows
+from ..data.schema import Rows, Schema
 from ..families import family_of
-from ..fit.effects.bases import Harmonics
-from ..fit.effects.regression import Regression
-from .coefficients import named_effects
-from .quantities import DAYS, POSITIVE, WANDER, Quantity, Units, factor_kinds, named_terms
 from .record import Report
 
-Lines = list[tuple[str, str]]  # a label and its text
-_LEVEL = 0.95
-INTERVALS = "intervals", f"{_LEVEL:.0%}, in brackets"
-_UNDETERMINED = 1.0  # a standard error of the log, at which the interval spans a factor of 50
-_MOST_IN_A_LINE = 7
-_SMOOTHNESS = {
-    gpflow.kernels.Matern12: "1/2",
-    gpflow.kernels.Matern32: "3/2",
-    gpflow.kernels.Matern52: "5/2",
+Lines = list[tuple[str, str]]  # Each is a label and its text.
+
+# The optimisers' messages, and the reasons that earlier releases saved, speak of the algorithms.
+_IN_USERS_WORDS = {
+    "the sites do not settle": "did not converge, since the posterior kept changing",
+    r"from the conditionals of (.+) rows with (\d+) neighbours?": r"on \1 rows",
+    "there is one place": "that is fast for one series of any length",
+    "it takes time linear in the length of one series": "that is fast for one series of any length",
+    "a sweep of the record is cheap": "there are few places",
+    "an exact sweep would be slow": "the release that fitted it was exact only at few places",
 }
 
 
-def rounded(value: Any, digits: int = 3) -> str:
-    value = float(np.asarray(value).item())
-    return f"{value:,.0f}" if 10**digits - 0.5 <= abs(value) < 1e9 else f"{value:.{digits}g}"
+def _in_users_words(text: str) -> str:
+    for pattern, words in _IN_USERS_WORDS.items():
+        text = re.sub(pattern, words, text)
+    return text
+
+
+def times_in_words(columns: Schema, times: Any) -> list[str]:
+    """Return times as the user's table would show them: as dates, durations or plain numbers."""
+    if columns.dated or columns.durations:
+        return list(columns.times(times).as_given().astype(str))
+    return [as_written(time) for time in np.atleast_1d(times)]
 
 
 def describe_data(design: Design, unused: int, added: int) -> Lines:
-    times, places = design.inputs[:, 0], len(design.stations[0])
-    first, last = design.columns.times([times.min(), times.max()]).shown().astype(str)
-    text = f"{len(times):,} rows"
-    if design.columns.targets:
-        counts = np.bincount(design.columns.target_codes(design.inputs))
-        pairs = zip(design.columns.targets, counts, strict=False)
-        text = ", ".join(f"{count:,} readings of {name}" for name, count in pairs)
-    if design.columns.has_time:
-        text += f", {first} to {last}"
-    if design.columns.has_separate_series:
+    """Return the line that counts the fitted rows, and says when and where they were taken.
+
+    :param unused: how many rows of the table were not fitted, for lack of a value.
+    :param added: how many of the rows came by `update`.
+    """
+    columns, times, places = design.columns, design.inputs[:, 0], len(design.stations[0])
+    text = counted(len(times), "row")
+    if columns.targets:
+        counts = np.bincount(columns.target_codes(design.inputs))
+        pairs = zip(columns.targets, counts, strict=False)
+        text = joined([f"{counted(count, 'reading')} of {name}" for name, count in pairs])
+    if columns.has_time:
+        text += ", " + " to ".join(times_in_words(columns, np.unique([times.min(), times.max()])))
+    if columns.has_separate_series:
         text += f", in {places:,} series"
     elif places > 1:
         text += f", at {places:,} places"
     if added:
         text += f"; {added:,} came after the fit"
     if unused:
-        text += f"; {unused:,} more lack a value"
+        text += f"; {counted(unused, 'more row lacks', 'more rows lack')} a value"
     return [("data", text)]
 
 
 def describe_censoring(rows: Rows) -> Lines:
     """Return a line that counts the readings that are only limits, if there are any."""
     counts = {"below": np.sum(rows.side < 0), "above": np.sum(rows.side > 0)}
-    parts = " and ".join(f"{count:,} {word} a limit" for word, count in counts.items() if count)
-    text = f"{sum(counts.values()):,} of {len(rows.values):,} rows: {parts}"
+    parts = joined([f"{count:,} {word} a limit" for word, count in counts.items() if count])
+    text = f"{sum(counts.values()):,} of {counted(len(rows.values), 'row')}: {parts}"
     return [("censored", text)] if parts else []
 
 
 def describe_fit(model: Any, pseudo_points: int, history: History | None, report: Report) -> Lines:
-    points = f", {pseudo_points} pseudo-points" if pseudo_points and not report.method else ""
+    """Return the lines that name the model, its method and its clock, and say how the fit ended."""
     family = family_of(model.likelihood)
-    link = f", with terms and effects on the {family.link} scale" if family.link else ""
-    lines = [("model", f"{type(model).__name__}, {family.name}{points}{link}")]
-    lines += [
-        (name, text) for name, text in (("method", report.method), ("clock", report.clock)) if text
-    ]
-    if history:
-        lines.append(("fit", f"{history.steps} steps, {history.message}"))
-    return lines
+    words = [type(model).__name__, family.name]
+    if pseudo_points and not report.method:
+        words.append(counted(pseudo_points, "pseudo-point"))
+    if family.link:
+        words.append(f"with terms and effects on the {family.link} scale")
+    ending = _in_users_words(history.message) if history else ""
+    # The search among kernels may leave nothing for the counted steps to do.
+    if history and (history.steps or not history.converged):
+        ending = f"{counted(history.steps, 'step')}, {ending}"
+    method = _in_users_words(report.method)
+    lines = {"model": ", ".join(words), "method": method, "clock": report.clock, "fit": ending}
+    return [(label, text) for label, text in lines.items() if text]
 
 
-def _handy(value: float, unit: str) -> tuple[float, str]:
-    """A factor and a unit, in which a short time does not look like nothing."""
-    if unit != DAYS or value >= 0.5:
-        return 1, unit
-    return (24, "hours") if 24 * value >= 0.5 else (DAY, "seconds")
-
-
-def _amount(value: float, unit: str, digits: int = 3) -> str:
-    factor, unit = _handy(value, unit)
-    return f"{rounded(factor * value, digits)} {unit}".strip()
-
-
-def _phrase(quantity: Quantity, units: Units) -> str:
-    """Such as "std 2.1 °C (1.8 to 2.5)", or "120 km east-west (90 to 160)"."""
-    what, value, error = quantity.what, quantity.estimate, quantity.error
-    is_vague = quantity.support == POSITIVE and error > _UNDETERMINED * value
-    # Enough digits to tell the ends of the interval apart.
-    digits = int(np.clip(2 + np.log10(abs(value) / error), 3, 8)) if value and error > 0 else 3
-    amount = _amount(value, quantity.unit, digits)
-    if what.startswith("lengthscale "):
-        direction = what.removeprefix("lengthscale ")
-        if is_vague or (error and value > 3 * quantity.extent):
-            return f"range {direction} not determined"
-        words = amount if direction == "in time" and quantity.unit else f"{amount} {direction}"
-    elif what.startswith(WANDER):
-        span, whose = _amount(units.extents[0], units.time), what.removeprefix(WANDER)
-        words = f"a random walk{whose} that in {span} moves {amount}"
-    else:
-        words = f"{what} {amount}".strip()
-    if is_vague:
-        return f"{words} (not determined)"
-    if not error > 0:
-        return words
-    factor = _handy(value, quantity.unit)[0]
-    lower, upper = (rounded(factor * x, digits) for x in quantity.interval(_LEVEL))
-    return f"{words} ({lower} to {upper})"
-
-
-def _form(term: gpflow.kernels.Kernel, units: Units) -> str:
-    kinds = factor_kinds(term, units)
-    materns = " × ".join(_SMOOTHNESS[kind] for kind in kinds if kind in _SMOOTHNESS)
-    others = [kind.__name__ for kind in kinds if kind not in (*_SMOOTHNESS, Coregion)]
-    return " × ".join([f"Matérn {materns}"] * bool(materns) + others)
-
-
-def _forms(model: Any, units: Units) -> dict[str, str]:
-    """What there is to say of each part, besides its parameters."""
-    forms = {part: _form(term, units) for part, term in named_terms(model.kernel).items()}
-    if isinstance(model.mean_function, Regression):
-        for part, effect in named_effects(model.mean_function).items():
-            if isinstance(basis := effect.basis, Harmonics):
-                period = _amount(basis.period, units.time)
-                parts = [f"{name} {part}" for name in units.scaling.columns.targets] or [part]
-                text = f"period {period}, {len(basis.multiples)} harmonic(s)"
-                forms |= dict.fromkeys(parts, text)
-    if units.scaling.columns.noise:
-        forms["noise"] = f"on top of {units.scaling.columns.noise}"
-    return forms
-
-
-def describe_parameters(model: Any, quantities: list[Quantity], units: Units) -> Lines:
-    lines, forms = [], _forms(model, units)
-    for part, of_part in itertools.groupby(quantities, lambda x: x.part):
-        words = [_phrase(x, units) for x in of_part]
-        if len(words) > _MOST_IN_A_LINE + 1:
-            words[_MOST_IN_A_LINE:] = [f"and {len(words) - _MOST_IN_A_LINE:,} more"]
-        lines.append((part, ", ".join(words + [forms.pop(part)] if part in forms else words)))
-    return lines
+def laid_out(title: str, lines: Lines) -> str:
+    """Return the title and then the lines, with their labels in one column."""
+    width = max(len(label) for label, _ in lines) + 2
+    return "\n  ".join([title, *(f"{label:<{width}}{text}" for label, text in lines)])

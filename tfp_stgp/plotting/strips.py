@@ -7,12 +7,12 @@ from matplotlib.transforms import Affine2D, Transform
 
 from .axes import escaped
 
-_FILLED = 0.68  # the share of a lane that its curve takes. The name stands above it.
+_FILLED = 0.68  # the share of a strip that its curve takes. The name stands above it.
 _MARGIN = 0.06
 
 
-def lanes(ax: Axes, ranges: dict[str, tuple[float, float]]) -> list[Transform]:
-    """Divide the axes into a named lane for each range of values, from the top down.
+def divide_into_strips(ax: Axes, ranges: dict[str, tuple[float, float]]) -> list[Transform]:
+    """Divide the axes into a named strip for each range of values, from the top down.
 
     :returns: for each, the transform with which values are drawn in it, at its own scale.
     """
