@@ -25,6 +25,7 @@ from tfp_stgp.foundations.trees import map_tensors, tensors
 from tfp_stgp.linalg.lanes import total
 
 from ..data.timeline import Timeline
+from ..neighbours import vectorised
 from ..neighbours.conditionals import conditionals
 from ..neighbours.pooled_kriging import krige_runs, runs_of
 from ..neighbours.pooling import LEAST_NOISE_SHARE, Pools
@@ -94,11 +95,12 @@ class Vecchia(Solver):
             values, noise, ratio = arrays
             members = tf.gather(index, block)
             known = rows._replace(values=values, noise=noise)
-            error, variance = _given_neighbours(summands, self.X, known, members, cavity=False)
+            error, variance = given_neighbours(summands, self.X, known, members, False)
             penalty = tf.math.log(variance) + tf.square(error) / variance
             penalty += LOG_2PI * tf.gather(rows.observed, members[:, -1])
             return tf.reduce_sum(tf.gather(ratio, members[:, -1]) - 0.5 * penalty)
 
+        given_neighbours = _conditioning(summands, index)
         arguments = summands, rows.values, rows.noise, ratio
         size = BLOCK_ENTRIES // index.shape[1]
         return sum_in_blocks(of_block, index.shape[0], size, self._variables(), *arguments)
@@ -181,9 +183,10 @@ class Vecchia(Solver):
 
         def of_block(block: tf.Tensor, summands: Any, values: tf.Tensor, noise: tf.Tensor) -> Any:
             known = NoisyValues(values, observed, noise)
-            error, variance = _given_neighbours(summands, X, known, tf.gather(members, block), True)
+            error, variance = given_neighbours(summands, X, known, tf.gather(members, block), True)
             return block, (-error, variance)
 
+        given_neighbours = _conditioning(arguments[0], members)
         return self._in_blocks(of_block, members, members.shape[0], arguments)
 
     def _given_pools(
@@ -241,12 +244,18 @@ def _at_members(X: tf.Tensor, rows: NoisyValues, members: tf.Tensor) -> tuple[tf
     return tf.gather(X, index), values, observed * tf.cast(members >= 0, values.dtype), noise
 
 
+def _conditioning(summands: Sequence[Summand], members: tf.Tensor) -> Callable[..., Any]:
+    """Return the quicker of two equal functions for conditioning blocks of these members [B, n]."""
+    is_worthwhile = vectorised.is_worthwhile(summands, *members.shape)
+    return vectorised.conditionals if is_worthwhile else _given_neighbours
+
+
 def _given_neighbours(
-    summands: Sequence[Summand], X: tf.Tensor, rows: NoisyValues, members: tf.Tensor, cavity: bool
+    summands: Sequence[Summand], X: tf.Tensor, rows: NoisyValues, members: tf.Tensor, latent: bool
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The error and variance of each last member's value or, for a `cavity`, of its f at zero."""
+    """Return what `vectorised.conditionals` does, for any kernel and on any device."""
     X, values, observed, noise = _at_members(X, rows, members)
-    if cavity:
+    if latent:
         last = tf.one_hot(members.shape[1] - 1, members.shape[1], dtype=values.dtype)
         values, observed, noise = (
             values * (1 - last),
