@@ -28,7 +28,7 @@ def columns(*parts):
 
 
 def rows_read(dataset):
-    found = keras_rows.as_pair(MarkovGPR((X, Y), Matern32()), dataset, None)
+    found = keras_rows.checked_rows(MarkovGPR((X, Y), Matern32()), dataset, None)
     return sorted(np.hstack(found).tolist())
 
 

@@ -143,13 +143,13 @@ def test_other_formats_are_refused_with_the_alternative(format, tmp_path):
 )
 def test_a_one_dimensional_y_becomes_a_column(y, form):
     model = gpflow.models.GPR((X, Y), Matern32())
-    found = keras_rows.as_pair(model, X[: len(y)], form(y))[1]
+    found = keras_rows.checked_rows(model, X[: len(y)], form(y))[1]
     np.testing.assert_array_equal(found, np.array(y)[:, None])
 
 
 def test_a_series_in_another_order_still_warns():
     with pytest.warns(UserWarning, match="different orders"):
-        keras_rows.as_pair(regression().model, pd.DataFrame(X), pd.Series(Y[:, 0])[::-1])
+        keras_rows.checked_rows(regression().model, pd.DataFrame(X), pd.Series(Y[:, 0])[::-1])
 
 
 @pytest.mark.thorough
