@@ -241,6 +241,9 @@ def _check_family(name: str, sizes: dict[str, Any]) -> None:
 
 
 def _check_likelihood(likelihood: Any, exposure: Any, trials: Any, noise: Any) -> None:
+    """Refuse a GPflow likelihood that a table cannot use, or that ignores its exposure or
+    trials.
+    """
     require_likelihood(likelihood)
     if is_switched(likelihood):
         raise TypeError(

@@ -78,6 +78,7 @@ class HurdleModel(TableModel):
     def fit_rows(
         cls, columns: Schema, rows: Rows, choices: Choices, monitoring: Monitoring
     ) -> "HurdleModel":
+        """Return the hurdle model of some rows, by fitting presence and size separately."""
         require_fittable(columns, rows, choices)
         family, untrained = choices.family, copy.deepcopy(choices)
         assert isinstance(family, HurdleFamily)

@@ -121,8 +121,9 @@ class TableModel(PredictionMethods, ReportMethods):
         self.report = Report(str(plan.method), self.report.clock, errors)
 
     def _with_average(self, average: TableAverage) -> "TableModel":
-        """Return a copy that holds the average. If no plan has weight, `model` is its top
-        kernel.
+        """Return a copy that holds the average over kernels.
+
+        If the plan has no weight, `model` is rebuilt from the average's kernel of most weight.
         """
         model, history = self.model, self.history
         if not average.plan_weight:

@@ -121,9 +121,7 @@ class TableState:
         return self.plan_answers.latent
 
     def saved_arguments(self) -> dict[str, Any]:
-        """Return the constructor's arguments to save, with the posterior if loading can
-        reuse it.
-        """
+        """Return the constructor's arguments to save, with any posterior that can be reused."""
         arguments = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         unswept = isinstance(self.model, VecchiaModel) or (self.averaged and not self.plan)
         return arguments | {"sweep": None if unswept else self.latent.record()}
@@ -138,9 +136,7 @@ class TableState:
     def _by_pieces(
         self, X: np.ndarray, columns: Callable[[np.ndarray], dict[str, np.ndarray]]
     ) -> dict[str, np.ndarray]:
-        """Return result columns for all the rows X, by calling `columns` on each piece's
-        indices.
-        """
+        """Return result columns for all rows X, by calling `columns` on each piece's indices."""
         results: dict[str, np.ndarray] = {}
         for rows in self.answers.pieces(X):
             for name, values in columns(rows).items():

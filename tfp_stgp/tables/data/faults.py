@@ -147,6 +147,7 @@ def warn_of_pooled_labels(table: Table, columns: Schema, rows: Rows, positions: 
 
 
 def _warn_of_flat_targets(columns: Schema, rows: Rows) -> None:
+    """Warn of each target that has very few rows, or the same value in all of them."""
     codes = columns.target_codes(rows.inputs)
     for code, name in enumerate(columns.target_columns):
         values = rows.values[codes == code]

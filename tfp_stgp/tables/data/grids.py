@@ -107,6 +107,7 @@ class MapGrid:
         self._report(inside, complete, list(dict.fromkeys(np.array(self.columns.inputs)[gaps])))
 
     def _block(self, rows: slice, columns: slice) -> GridBlock:
+        """Return a block of cells, with the inputs of those that are inside the mask."""
         schema, crs = self.columns, self.columns.map_crs
         x, y = np.meshgrid(self.x[columns], self.y[rows])
         inside = np.ones(x.shape, bool)

@@ -33,6 +33,7 @@ class HolidayList:
 
 
 def _of_code(country: str, part: str | None, years: range) -> HolidayList:
+    """Return the holidays of a country, or of a part of one, from the `holidays` package."""
     import holidays  # It is slow to import, and few fits need it.
 
     supported = holidays.list_supported_countries()
@@ -58,6 +59,7 @@ def _of_code(country: str, part: str | None, years: range) -> HolidayList:
 
 
 def _of_table(source: Any) -> HolidayList:
+    """Return the holidays in a table or file with the columns date and name."""
     table = Table.of(source, ["date", "name"])
     if not (table.has("date") and table.has("name")):
         raise ValueError(

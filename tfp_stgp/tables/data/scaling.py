@@ -114,9 +114,7 @@ class Scaling:
 
     @property
     def space_axes(self) -> tuple[tuple[int, ...], ...]:
-        """The columns of X that hold places, grouped by lengthscale. On the globe, up
-        joins east.
-        """
+        """The columns of X for space, grouped by lengthscale. On the globe, up joins east."""
         if self.columns.degrees:
             return ((1, 2), *((column,) for column in self.space[2:]))
         return tuple((column,) for column in self.space)
@@ -167,6 +165,7 @@ class Scaling:
         return tf.concat([X[:, :column], tf.zeros_like(X[:, :1]), X[:, column:]], 1)
 
     def _scaled(self, raw: Any) -> tf.Tensor:
+        """Return X for the inputs `raw`, without the column of a censored model's sides."""
         raw = tf.convert_to_tensor(raw, tf.float64)
         if self.limits is not None:
             low, high = self.limits

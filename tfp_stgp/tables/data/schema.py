@@ -163,9 +163,7 @@ class Schema:
 
     @property
     def plane(self) -> tuple[int, int]:
-        """The indices of the inputs that are a map's axes: longitude and latitude, if it
-        has them.
-        """
+        """The indices of the two inputs that are a map's axes, such as longitude and latitude."""
         if len(self.space) < 2:
             raise ValueError("A map needs two columns of places. Give them as `space` in the fit.")
         across, up = self.degrees or (0, 1)

@@ -71,9 +71,7 @@ class Family:
         return observations.target
 
     def start(self, likelihood: Any, observations: Observations, noise: float) -> None:
-        """Set the likelihood's first parameters, given the variance of the working
-        values' noise.
-        """
+        """Set the likelihood's first parameters from the working values' noise variance."""
 
     def start_each_target(self, likelihood: Any, column: int, noises: np.ndarray) -> None:
         """After `start`, give each target its own noise, if the likelihood can hold that.
@@ -83,9 +81,7 @@ class Family:
         """
 
     def variance_power(self, likelihood: Any) -> Any:
-        """Return the power p such that, under a log link, the variance is proportional to
-        mean^p.
-        """
+        """Return the p for which, under a log link, the variance is proportional to mean^p."""
         return 2
 
     def variance_terms(self, likelihood: Any, X: Any) -> list[tuple[Any, Any]]:

@@ -149,6 +149,7 @@ class PlanSearch:
         return _Proposal(change.label, plan.with_covariance(covariance), margin)
 
     def _trend_proposals(self, plan: Plan) -> Iterator[_Proposal]:
+        """Yield the plan without its trend or, if it has none, with one."""
         if self._trend is None:
             return
         if plan.trend:

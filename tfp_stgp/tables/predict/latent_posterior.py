@@ -96,9 +96,7 @@ class LatentPosterior:
 
     @functools.cached_property
     def _conditioned(self) -> Any:
-        """The solver's posterior, with the uncertainty of the mean's coefficients if it
-        is known.
-        """
+        """The solver's posterior, plus any known uncertainty of the mean's coefficients."""
         model, base = self._model, self._base
         if not has_coefficient_covariance(model):
             return base

@@ -103,6 +103,7 @@ class Map:
         return geotiff.Tile(block.rows, block.columns, bands)
 
     def write_geotiff(self, path: Path, progress: bool) -> None:
+        """Predict the map tile by tile, and write it as a GeoTIFF with north up."""
         columns, grid = self.grid.columns, self.grid.north_up()
         geotiff.require_rasterio()
         if columns.map_crs is None:

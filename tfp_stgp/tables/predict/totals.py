@@ -102,9 +102,7 @@ def _covariance(series: np.ndarray, correlation: np.ndarray) -> np.ndarray:
 
 
 def _standard_draws(correlation: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """Return draws of z [draws, cells], stratified along the direction that moves the
-    total most.
-    """
+    """Return draws [draws, cells] of z, stratified in the direction that most moves the total."""
     try:
         root = np.linalg.cholesky(correlation + _JITTER * np.eye(len(slopes)))
     except np.linalg.LinAlgError:

@@ -192,6 +192,7 @@ class ThroughNeighbours(WithUncertainMean):
         return SparseColumns(values / _ROWS_OF_A_POOL, columns)
 
     def _at_fitted_rows(self, every_row: tf.Tensor, index: tf.Tensor) -> SparseColumns:
+        """Return the design at `every_row[index]`, as each row's nonzero values and columns."""
         X, values, columns = tf.gather(every_row, index), [], []
         for effect, levels, span in zip(
             self.effects, self.levels, spans(self.effects), strict=True

@@ -46,9 +46,7 @@ class Correlation(Protocol):
         """Return the factor as a GPflow kernel of variance 1."""
 
     def search_lengthscales(self) -> np.ndarray:
-        """Return the lengthscales, clipped to the range in which they affect which rows
-        are near.
-        """
+        """Return the lengthscales, clipped to the range in which they change the neighbours."""
 
     def lag_form(self) -> LagForm:
         """Return the factor as the search for neighbours takes it, with clipped lengthscales."""

@@ -123,9 +123,7 @@ class Matern:
         )
 
     def _limited_lengthscales(self) -> np.ndarray:
-        """Return the lengthscales, clipped to the range in which they affect which rows
-        are near.
-        """
+        """Return the lengthscales, clipped to the range in which they change the neighbours."""
         return np.asarray(self.lengthscales.clip(self.gap / 4, 30 * self.extent))
 
     def search_lengthscales(self) -> np.ndarray:

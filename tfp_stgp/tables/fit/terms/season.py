@@ -58,9 +58,7 @@ class PeriodicCorrelation:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ChangingSeason(Term):
-    """A quasi-periodic term: the departure from the fixed season, which is an effect in
-    the mean.
-    """
+    """A quasi-periodic term: the departure from the fixed season that the mean holds."""
 
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list[Term]:

@@ -95,6 +95,7 @@ class TurnedMatern(Matern):
         return np.exp([*self._principal.logs, *self.parameters.values[2:-1]])
 
     def _squared_distance(self, pairs: Pairs, dtype: Any, parts: np.ndarray | None) -> np.ndarray:
+        """Return r² [pairs, B], and write -1/2 of its derivatives into `parts` [P, pairs, B]."""
         rates = math.sqrt(2 * self.smoothness) * np.exp(-self.parameters.values[:-1])
         logs, directions = self._principal
         east, north = (pairs.lags(x, self.scales[i], dtype) for i, x in enumerate(self._plane))
