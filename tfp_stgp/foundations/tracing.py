@@ -165,7 +165,8 @@ def _derivative(function: Function, order: int) -> Function:
 
     def forward(*arguments: Any) -> Any:
         try:
-            return program(*arguments)
+            with xla.compiling_in_foreground(order >= 2):
+                return program(*arguments)
         except tf.errors.InvalidArgumentError:
             if order < 2:
                 raise

@@ -1,22 +1,31 @@
-"""Compiling our programs, and nobody else's, with the XLA option that suits them.
+"""Compiling the library's XLA programs, with an option that other programs do not see.
 
-XLA's CPU backend compiles a loop as one kernel if its body is below a threshold. Raising that makes
-our sweeps three times as fast, but it can make other loops far slower, or miscompile them. XLA has
-only process-wide options, so ours is set while one of our programs compiles, and then put back.
-Where the shared library does not offer the options, as on Windows, programs compile without ours.
+XLA's CPU backend compiles a loop as one kernel if its body is below a threshold. A higher threshold
+makes our Kalman filters three times as fast, but it can make other loops far slower, or miscompile
+them. XLA's options belong to the whole process, so ours is set while one of our programs compiles,
+and is then put back. Where XLA's shared library does not offer the options, as on Windows, programs
+compile without ours.
+
+Tracing holds Python's lock and compiling does not. So a program that is called while a graph is
+being traced compiles on another thread, and the trace waits for it at its end.
 """
 
 import contextlib
+import contextvars
 import ctypes
 import functools
 import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.python.framework import ops
+
+from .context import setting
 
 OPT_OUT = "TFP_STGP_NO_XLA_FLAGS"
 _OPTION = "xla_cpu_small_while_loop_byte_threshold"
@@ -24,7 +33,9 @@ _OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _OUR_THRESHOLD, _DEFAULT_THRESHOLD = 262144, 1024
 _READ_FLAGS = "_ZN3xla28ParseDebugOptionFlagsFromEnvEb"  # xla::ParseDebugOptionFlagsFromEnv(bool)
 
-_compiling = threading.RLock()
+_option_lock = threading.Lock()
+_compilations_under_way = 0
+_in_foreground = contextvars.ContextVar("in_foreground", default=False)
 
 
 @functools.cache
@@ -54,18 +65,41 @@ def _set_threshold(read: Callable[[bool], None], threshold: int) -> None:
             os.environ["XLA_FLAGS"] = users
 
 
+def _count_compilations(change: int) -> None:
+    """Set our threshold as the first compilation starts, and put XLA's back as the last ends."""
+    global _compilations_under_way
+    with _option_lock:
+        was_idle = _compilations_under_way == 0
+        _compilations_under_way += change
+        if (was_idle or _compilations_under_way == 0) and (read := _flag_reader()):
+            _set_threshold(read, _OUR_THRESHOLD if was_idle else _DEFAULT_THRESHOLD)
+
+
 @contextlib.contextmanager
 def single_kernel_loops() -> Iterator[None]:
-    """Whatever XLA compiles meanwhile gets our threshold."""
-    with _compiling:
-        if (read := _flag_reader()) is None:
-            yield
-            return
-        _set_threshold(read, _OUR_THRESHOLD)
-        try:
-            yield
-        finally:
-            _set_threshold(read, _DEFAULT_THRESHOLD)
+    """Give our threshold to whatever XLA compiles inside the `with` block."""
+    _count_compilations(+1)
+    try:
+        yield
+    finally:
+        _count_compilations(-1)
+
+
+def compiling_in_foreground(wanted: bool) -> contextlib.AbstractContextManager[None]:
+    """If `wanted`, make a program that cannot be compiled raise at its call, even in a trace."""
+    return setting(_in_foreground, wanted or _in_foreground.get())
+
+
+def _outermost_trace() -> tf.Graph | None:
+    """Return the outermost graph that this thread is tracing, or None in eager mode."""
+    if tf.executing_eagerly():
+        return None
+    outermost = None
+    for graph in reversed(ops._default_graph_stack.stack):  # noqa: SLF001
+        if getattr(graph, "_scope_exit_callbacks", None) is None:
+            break
+        outermost = graph
+    return outermost
 
 
 def describe_compiler() -> str:
@@ -99,30 +133,62 @@ def _warn_of_short_products(signature: Sequence[tf.TensorSpec]) -> None:
         )
 
 
+class _Compilation:
+    """A function that makes XLA compile, running on a thread of its own under our threshold."""
+
+    def __init__(self, compile_program: Callable[[], None]) -> None:
+        # The option is set and reset on the caller's thread, because `setenv` is not thread-safe.
+        self._option = contextlib.ExitStack()
+        self._option.enter_context(single_kernel_loops())
+        worker = ThreadPoolExecutor(1)
+        self._future: Future[None] = worker.submit(compile_program)
+        worker.shutdown(wait=False)
+
+    def wait(self) -> None:
+        """Return once the program is compiled, or raise the error that XLA gave."""
+        try:
+            self._future.result()
+        finally:
+            self._option.close()
+
+    @property
+    def has_failed(self) -> bool:
+        return self._future.done() and self._future.exception() is not None
+
+
 class Executable:
     """An XLA program that compiles at its first call, even if that call only builds a graph.
 
-    Left alone it would compile at its first run, which may be deep in a graph of the user's.
+    Left alone it would compile at its first run, which may be deep in a graph of the user's, where
+    our option cannot be set for it alone.
     """
 
     def __init__(self, program: Any, signature: Sequence[tf.TensorSpec]) -> None:
         self._program, self._signature = program, signature
         self._in_graph: Any = None
+        self._compilation: _Compilation | None = None
 
     def __call__(self, *leaves: tf.Tensor) -> list[tf.Tensor]:
-        if self._in_graph is None:
+        if self._in_graph is None or (self._compilation and self._compilation.has_failed):
+            trace = None if _in_foreground.get() else _outermost_trace()
             with tf.init_scope():
-                self._in_graph = self._compile()
+                self._start_compiling()
+            if self._compilation and trace is not None:
+                trace._add_scope_exit_callback(self._compilation.wait)  # noqa: SLF001
+            elif self._compilation:
+                self._compilation.wait()
         return (self._in_graph if tf.executing_eagerly() else self._program)(*leaves)
 
-    def _compile(self) -> Any:
+    def _start_compiling(self) -> None:
         # An eager call would compile apart from calls in graphs, so it goes through a graph too.
         in_graph = tf.function(lambda *leaves: self._program(*leaves), autograph=False)
-        in_graph = in_graph.get_concrete_function(*self._signature)
+        self._in_graph = in_graph.get_concrete_function(*self._signature)
         if has_accelerator():
             _warn_of_short_products(self._signature)
         elif all(spec.shape.is_fully_defined() for spec in self._signature):
-            for number in range(_local_cpus()):
-                with tf.device(f"CPU:{number}"), single_kernel_loops():
-                    in_graph(*(tf.zeros(spec.shape, spec.dtype) for spec in self._signature))
-        return in_graph
+            self._compilation = _Compilation(self._run_on_zeros)
+
+    def _run_on_zeros(self) -> None:
+        for number in range(_local_cpus()):
+            with tf.device(f"CPU:{number}"):
+                self._in_graph(*(tf.zeros(spec.shape, spec.dtype) for spec in self._signature))
