@@ -1,6 +1,7 @@
 import collections
 import functools
 import gc
+import importlib
 import os
 import sys
 import typing
@@ -34,6 +35,9 @@ tf.debugging.disable_traceback_filtering()
 tf_stack.extract_stack = functools.cache(tf_stack.extract_stack)
 if sys.version_info < (3, 12):  # It lists a protocol's members again at every `isinstance`.
     typing._get_protocol_attrs = functools.cache(typing._get_protocol_attrs)
+
+# Tests are small so that a dense answer exists, and they are there to check the filters against it.
+importlib.import_module("tfp_stgp.models.small_problems").MOST_ROWS = 0
 
 hypothesis.settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, database=None

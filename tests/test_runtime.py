@@ -202,3 +202,20 @@ def test_the_crashing_pair_of_versions_is_refused(monkeypatch):
     )
     with pytest.raises(ImportError, match="tensorflow<2.22"):
         runtime.refuse_crashing_versions()
+
+
+def test_a_trace_waits_for_its_programs_and_hears_of_one_that_cannot_compile():
+    def double(x):
+        return 2 * x
+
+    def spell(x):
+        return tf.strings.length(tf.strings.as_string(x))
+
+    good, bad = tracing.compiled(double), tracing.compiled(spell)
+    graph = tf.function(good, autograph=False).get_concrete_function(tf.TensorSpec([]))
+    assert xla._compilations_under_way == 0
+    assert graph(tf.constant(3.0)) == 6
+    for _ in range(2):
+        with pytest.raises(tf.errors.InvalidArgumentError, match="AsString"):
+            tf.function(bad, autograph=False).get_concrete_function(tf.TensorSpec([]))
+        assert xla._compilations_under_way == 0

@@ -1,6 +1,7 @@
-"""Doing without GPflow's reset of TFP's bijector cache, which every thread shares.
+"""Freezing a model and freeing its graphs, without clearing TFP's bijector cache.
 
-That reset clears all entries, including those that another thread is about to read.
+GPflow's own `freeze` clears that whole cache. All threads share it, so that would remove entries
+which another thread is about to read.
 """
 
 import copy
@@ -14,13 +15,15 @@ Module = TypeVar("Module", bound=tf.Module)
 
 
 def freeze(module: Module) -> Module:
-    """A copy with constants in place of its parameters and variables."""
+    """Return a copy of the module, with constants in place of its parameters and variables."""
     leaves = gpflow.utilities.leaf_components(module).values()
     return copy.deepcopy(module, {id(x): tf.convert_to_tensor(x) for x in leaves})
 
 
 def forget_transforms(graph: tf.Graph) -> None:
-    """Drop the cached tensors of one graph, which would keep it alive for good."""
+    """Remove one graph's tensors from the cache, where they would keep that graph alive
+    for good.
+    """
     storage = tfp.bijectors.Identity()._cache.storage  # noqa: SLF001
     for key in list(storage):
         if any(_belongs(x, graph) for x in tf.nest.flatten(key())):

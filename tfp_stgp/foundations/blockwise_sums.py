@@ -1,4 +1,8 @@
-"""Sums over very many rows, whose intermediates exist for only one block of rows at a time."""
+"""Sums over very many rows, computed one block of rows at a time to save memory.
+
+A tape would keep the intermediate results of every row. Here they exist for one block at a time,
+and the gradient is summed block by block too.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -14,6 +18,7 @@ Scatter = Callable[..., tuple[tf.Tensor, Sequence[tf.Tensor]]]
 
 
 def _added(total: tf.Tensor, gradient: Any) -> tf.Tensor:
+    """Return the total plus a gradient, which may be None or sparse."""
     if gradient is None:
         return total
     if isinstance(gradient, tf.IndexedSlices):
@@ -23,7 +28,7 @@ def _added(total: tf.Tensor, gradient: Any) -> tf.Tensor:
 
 
 def _fold(count: int, size: int, add: Callable[..., Any], totals: Any) -> Any:
-    """`totals = add(rows, totals)`, for one block of rows after another."""
+    """Return the totals after `totals = add(rows, totals)` for each block of `size` row indices."""
 
     def advance(start: tf.Tensor, totals: Any) -> Any:
         return start + size, add(tf.range(start, tf.minimum(start + size, count)), totals)
@@ -34,7 +39,9 @@ def _fold(count: int, size: int, add: Callable[..., Any], totals: Any) -> Any:
 def value_and_gradients(
     function: Callable[..., tf.Tensor], variables: Sequence[tf.Variable], arguments: Any
 ) -> tuple[tf.Tensor, list[tf.Tensor]]:
-    """Of one number, in the variables and then in the tensors of the arguments."""
+    """Return a scalar function's value, and its gradients in the variables and then the
+    arguments.
+    """
     value, slopes = _sparse_gradients(function, variables, arguments)
     zeros = map(tf.zeros_like, (*variables, *tensors(arguments)))
     return value, list(map(_added, zeros, slopes))
@@ -54,7 +61,10 @@ def sum_in_blocks(
     variables: Sequence[tf.Variable],
     *arguments: Any,
 ) -> tf.Tensor:
-    """The sum of `function(rows, *arguments)`. On a tape, one pass gives its gradient too."""
+    """Return the sum of the scalar `function(rows, *arguments)` over blocks of `count` rows.
+
+    Under a tape, the same pass over the rows gives the gradient too.
+    """
     dtype = tensors(arguments)[-1].dtype
     if count <= size or not is_recording():
 
@@ -90,7 +100,10 @@ def scatter_in_blocks(
     variables: Sequence[tf.Variable],
     *arguments: Any,
 ) -> tuple[tf.Tensor, ...]:
-    """The gradient, in the arguments and the variables, works out each block again."""
+    """Return arrays of the given shapes, to which each block of `count` rows adds its values.
+
+    The gradient, in the arguments and the variables, computes each block again.
+    """
     if count <= size:
         index, values = function(tf.range(count), *arguments)
         return tuple(

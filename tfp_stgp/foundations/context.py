@@ -10,6 +10,7 @@ Value = TypeVar("Value")
 
 @contextlib.contextmanager
 def setting(variable: contextvars.ContextVar[Value], value: Value) -> Iterator[None]:
+    """Give a context variable a value inside the `with` block, and then restore the old one."""
     token = variable.set(value)
     try:
         yield

@@ -10,7 +10,7 @@ import tensorflow_probability as tfp
 
 
 def as_array(value: Any, name: str, copy: bool = True) -> np.ndarray:
-    """In float64, so that timestamps keep every digit whatever GPflow's default float."""
+    """Return the value as a float64 array, so that timestamps keep their digits under float32."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     if tf.is_symbolic_tensor(value):
@@ -31,19 +31,22 @@ def as_array(value: Any, name: str, copy: bool = True) -> np.ndarray:
 
 
 def is_live(value: Any) -> bool:
-    """Whether a value is a tensor, or reads as one that may change or be on a tape."""
+    """Return whether a value is a tensor, a variable or a parameter, and so may be on a tape."""
     return tf.is_tensor(value) or isinstance(value, tfp.util.DeferredTensor)
 
 
 def as_tensor(value: Any, name: str, dtype: Any = tf.float64) -> tf.Tensor:
-    """A tensor that stays on the tape."""
+    """Return the value as a tensor of the given type, through which gradients still flow."""
     if is_live(value):
         return tf.cast(tf.convert_to_tensor(value), dtype)
     return tf.constant(as_array(value, name), dtype)
 
 
 def aligned_tensor(array: np.ndarray, dtype: type) -> tf.Tensor:
-    """`tf.constant` copies twice, but an operation takes memory aligned to 64 bytes as it is."""
+    """Return an array as a tensor with one copy, where `tf.constant` would make two.
+
+    An operation takes NumPy's memory as it is, provided that it is aligned to 64 bytes.
+    """
     room: np.ndarray = np.empty(array.size + 16, dtype)
     aligned = room[-room.ctypes.data % 64 // room.itemsize :][: array.size].reshape(array.shape)
     aligned[...] = array
@@ -51,7 +54,7 @@ def aligned_tensor(array: np.ndarray, dtype: type) -> tf.Tensor:
 
 
 def float_type(*values: Any) -> tf.DType:
-    """The type of the first value that has a floating one of its own, or GPflow's default."""
+    """Return the first floating type that one of the values has, or else GPflow's default."""
     ranked = sorted(values, key=is_live, reverse=True)
     dtypes = (tf.as_dtype(v.dtype) for v in ranked if is_live(v) or isinstance(v, np.ndarray))
     return next(
@@ -60,12 +63,13 @@ def float_type(*values: Any) -> tf.DType:
 
 
 def as_floats(**values: Any) -> list[tf.Tensor]:
-    """Tensors of one floating type."""
+    """Return the named values as tensors of one floating type."""
     dtype = float_type(*values.values())
     return [as_tensor(value, f"`{name}`", dtype) for name, value in values.items()]
 
 
 def first_bad_cell(array: np.ndarray, bad: np.ndarray, name: str) -> str:
+    """Return a phrase for an error message that names the first cell where `bad` is true."""
     cell = tuple(np.argwhere(bad)[0].tolist())
     return f"{name}{list(cell)} is {array[cell]} ({np.count_nonzero(bad)} such cell(s) in all)"
 
@@ -89,6 +93,7 @@ def require_level(level: float) -> None:
 
 
 def parameter(value: Any, name: str) -> gpflow.Parameter:
+    """Return the value as an unconstrained GPflow parameter, unless it is a parameter already."""
     if isinstance(value, gpflow.Parameter):
         return value
     array = as_array(value, f"`{name}`")
@@ -97,17 +102,17 @@ def parameter(value: Any, name: str) -> gpflow.Parameter:
 
 
 def lazily(value: Any, name: str, dtype: tf.DType) -> Any:
-    """Leave variables to be read at each use, so that later gradients reach them."""
+    """Return a constant as a tensor, but a variable as it is, so that later gradients reach it."""
     return value if is_live(value) else as_tensor(value, f"`{name}`", dtype)
 
 
 def known_value(value: Any) -> np.ndarray | None:
-    """The current value, unless it is only known when a graph runs."""
+    """Return a tensor's present value, or None if that is only known when a graph runs."""
     return tf.get_static_value(tf.convert_to_tensor(value))
 
 
 def require_at_least(values: tf.Tensor, least: float, message: str) -> None:
-    """Raise now if the values are known, and otherwise when the graph runs."""
+    """Raise if any value is below `least`: now if they are known, or else when the graph runs."""
     known = tf.get_static_value(values)
     if known is None:
         tf.debugging.assert_greater_equal(values, np.float64(least), message)
@@ -116,15 +121,18 @@ def require_at_least(values: tf.Tensor, least: float, message: str) -> None:
 
 
 def finite(value: tf.Tensor, message: str) -> tf.Tensor:
-    """The value, or an `InvalidArgumentError` with the message. XLA drops the check."""
+    """Return the value, or raise `InvalidArgumentError` if it is not finite. XLA drops
+    the check.
+    """
     with tf.control_dependencies([tf.debugging.check_numerics(tf.stop_gradient(value), message)]):
         return tf.identity(value)
 
 
 def as_seed(seed: Any) -> tf.Tensor:
-    """A stateless seed. An integer always gives the same one; None follows `tf.random.set_seed`.
+    """Return a seed for TensorFlow's stateless random operations.
 
-    A `tfp.util.SeedStream` gives its next one.
+    An integer always gives the same seed, None follows `tf.random.set_seed`, and a
+    `tfp.util.SeedStream` gives its next seed.
     """
     seed = seed() if callable(seed) else seed
     if isinstance(seed, int):
@@ -135,5 +143,7 @@ def as_seed(seed: Any) -> tf.Tensor:
 
 
 def as_generator(seed: Any) -> np.random.Generator:
-    """NumPy's generator for one of its own seeds, or for the next of a `tfp.util.SeedStream`."""
+    """Return NumPy's generator for a NumPy seed, or for the next seed of a
+    `tfp.util.SeedStream`.
+    """
     return np.random.default_rng(seed() if callable(seed) else seed)

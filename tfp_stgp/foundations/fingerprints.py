@@ -37,7 +37,10 @@ _ARITHMETIC: dict[str, Any] = {
 def same_computation(
     first: Callable[..., Any], second: Callable[..., Any], inputs: Sequence[tf.TensorSpec]
 ) -> bool:
-    """False means only that it could not be shown, as when one of them cannot be traced."""
+    """Return whether two functions provably compute the same result from these inputs.
+
+    False means only that this could not be shown, as when one of them cannot be traced.
+    """
     both = tf.function(lambda *x: (first(*x), second(*x)), autograph=False)
     try:
         graph = both.get_concrete_function(*inputs).graph
@@ -53,6 +56,7 @@ def _hash(*parts: Any) -> int:
 
 
 def _constant(value: np.ndarray) -> int:
+    """Return the fingerprint of a constant, which is its own value if all its entries are equal."""
     first = value.flat[0] if value.size else math.nan
     if value.dtype.kind == "f" and math.isfinite(first) and np.all(value == first):
         numerator, denominator = float(first).as_integer_ratio()
@@ -61,7 +65,7 @@ def _constant(value: np.ndarray) -> int:
 
 
 def _copies(op: tf.Operation) -> bool:
-    """Whether each output is the input in the same position, as with a slice of everything."""
+    """Return whether an operation only copies its inputs, as a slice of everything does."""
     if op.type in _COPIES:
         return True
     if op.type not in ("Reshape", "StridedSlice", "GatherV2"):
@@ -78,6 +82,8 @@ def _copies(op: tf.Operation) -> bool:
 
 
 class _Fingerprints:
+    """This holds the fingerprint of every tensor in a graph."""
+
     def __init__(self, graph: tf.Graph) -> None:
         self._functions = {x.signature.name: x for x in graph.as_graph_def().library.function}
         self._numbers: dict[str, int] = {}
@@ -112,7 +118,10 @@ class _Fingerprints:
         ]
 
     def _body(self, name: str) -> int:
-        """Of a loop or a branch, whose parts get new names each time that it is traced."""
+        """Return the fingerprint of a loop's body or of a branch.
+
+        It goes by the positions of the operations, because they get new names at each trace.
+        """
         function = self._functions[name]
         parts = *function.signature.input_arg, *function.node_def
         positions = {part.name: position for position, part in enumerate(parts)}

@@ -1,4 +1,8 @@
-"""Gradients of our own, which stay right under TensorFlow's transformations or else raise."""
+"""Custom gradients that stay right under TensorFlow's transformations, or else raise.
+
+`tf.custom_gradient` alone gives wrong answers under `tf.vectorized_map` and in forward mode. A
+cotangent here is the gradient of the final loss with respect to one of a function's results.
+"""
 
 import contextlib
 import contextvars
@@ -27,20 +31,27 @@ _NO_FORWARD_MODE = (
 
 @contextlib.contextmanager
 def with_working_tapes() -> Iterator[None]:
-    """For tracing a graph that is kept, whatever derivative is being taken at the time."""
+    """Suspend forward-mode differentiation, so that a graph which is to be cached traces
+    normally.
+    """
     with forwardprop_util.push_forwardprop_state(), setting(_forward_mode, False):
         yield
 
 
 def refuse_forward_mode(leaves: Sequence[tf.Tensor] = ()) -> None:
-    """Raise if an accumulator is calling our gradient, or is following any of these tensors."""
+    """Raise if a `ForwardAccumulator` is calling our gradient, or is watching any of the
+    tensors.
+    """
     followed = forwardprop_util.pack_tangents(leaves).tangents if leaves else _forward_mode.get()
     if followed:
         raise NotImplementedError(_NO_FORWARD_MODE)
 
 
 def linearise(function: Callable[..., Any], arguments: Any) -> tuple[Any, Callable[[Any], Any]]:
-    """The result, and a map from its flat cotangents to a tree of gradients like `arguments`."""
+    """Return a function's result, and its vector-Jacobian product.
+
+    That product maps a flat list of cotangents to a tree of gradients shaped like `arguments`.
+    """
     refuse_forward_mode()
     # Copies keep apart the gradients of a tensor that is passed twice.
     leaves = [tf.identity(leaf) for leaf in tensors(arguments)]
@@ -59,17 +70,19 @@ def linearise(function: Callable[..., Any], arguments: Any) -> tuple[Any, Callab
 
 
 def pull_back(function: Callable[..., Any], arguments: Any, cotangents: Sequence[Any]) -> Any:
+    """Return the gradients of a function's arguments, given the cotangents of its results."""
     return linearise(function, arguments)[1](cotangents)
 
 
 def _dense(gradient: Any, like: tf.Tensor) -> tf.Tensor:
+    """Return a gradient as a dense tensor, with zeros in place of None."""
     if gradient is None:
         return tf.zeros_like(like)
     return tf.ensure_shape(tf.convert_to_tensor(gradient), like.shape)
 
 
 def attach_gradient(result: Tree, backward: Backward, arguments: Any, kept: Any = ()) -> Tree:
-    """`result`, as a function of `arguments` whose gradient is `backward`.
+    """Return `result`, recorded as a function of `arguments` whose gradient `backward` computes.
 
     :param kept: constants that `backward` needs.
     """
@@ -94,7 +107,10 @@ def attach_gradient(result: Tree, backward: Backward, arguments: Any, kept: Any 
 
 
 def _vectoriser(backward: Backward, member: tuple[Any, Any, Any]) -> Callable[[Any], list[Any]]:
-    """What `attach_gradient` becomes in `tf.vectorized_map`. The gradient takes members in turn."""
+    """Return the converter with which `tf.vectorized_map` handles a result of `attach_gradient`.
+
+    Its gradient takes the members of the batch one after another.
+    """
     result, arguments, kept = member
 
     def of_batch(*batches: Any) -> list[tf.Tensor]:
@@ -110,7 +126,10 @@ def _vectoriser(backward: Backward, member: tuple[Any, Any, Any]) -> Callable[[A
 
 
 def vectorise_in_turn(function: Callable[..., Any], arguments: Any, result: Any) -> None:
-    """Have `tf.vectorized_map` repeat this call of a graph, and not build and compile another."""
+    """Make `tf.vectorized_map` repeat this call of a graph for each member of its batch.
+
+    It would otherwise build and compile a batched copy of the graph.
+    """
     outputs = tensors(result)
     call = outputs[0].op if outputs and tf.is_symbolic_tensor(outputs[0]) else None
     if call is None or (len(call.inputs), len(call.outputs)) != (len(arguments), len(outputs)):
@@ -133,7 +152,10 @@ def vectorise_in_turn(function: Callable[..., Any], arguments: Any, result: Any)
 
 
 def _in_turn(function: Callable[..., Any], arguments: Any, result: Any, batches: Any) -> Any:
-    """The stacked results of a function whose arguments and result are like those given."""
+    """Apply a function to each member of the batches, and return the stacked results.
+
+    `arguments` and `result` are those of one member, and give the structure, shapes and types.
+    """
 
     def of_member(leaves: list[tf.Tensor]) -> list[tf.Tensor]:
         pairs = zip(leaves, tensors(arguments), strict=True)
@@ -145,18 +167,19 @@ def _in_turn(function: Callable[..., Any], arguments: Any, result: Any, batches:
 
 
 def scaled(gradients: Tree, cotangent: tf.Tensor) -> Tree:
+    """Return each tensor of a tree multiplied by one scalar."""
     return map_tensors(lambda x: tf.cast(cotangent, x.dtype) * x, gradients)
 
 
 def known_gradient(_: Any, gradients: Tree, cotangents: list[tf.Tensor]) -> Tree:
-    """The `backward` of one number whose gradients were kept."""
+    """Serve as `backward` for a scalar whose gradients were computed with it and kept."""
     return scaled(gradients, cotangents[0])
 
 
 def with_curvature_of(
     exact: Callable[..., tf.Tensor], fast: Callable[..., tf.Tensor], arguments: Any
 ) -> tf.Tensor:
-    """A number and its gradient from `fast`, and any second derivatives from `exact`."""
+    """Return a scalar whose value and gradient come from `fast`, and whose Hessian is `exact`'s."""
     if not may_be_differentiated():
         return fast(*arguments)
     value, slopes = linearise(fast, map_tensors(tf.stop_gradient, arguments))
@@ -172,17 +195,20 @@ def with_curvature_of(
 
 
 def is_recording() -> bool:
-    """Whether a tape or an accumulator is at work."""
+    """Return whether a gradient tape or a forward accumulator is recording."""
     return bool(record.could_possibly_record())
 
 
 def may_be_differentiated() -> bool:
-    """False if nothing can take a derivative of what is computed now."""
+    """Return whether a derivative could later be taken of what is computed now."""
     return not tf.executing_eagerly() or is_recording()
 
 
 def no_second_derivatives(like: Tree) -> Tree:
-    """Tensors that raise when they run. TensorFlow builds derivatives that nobody will ask for."""
+    """Return tensors that raise an error when they are evaluated.
+
+    The error cannot come sooner, because TensorFlow builds derivatives that nobody will ask for.
+    """
     message = (
         "Second derivatives exist only for the log density of a distribution, MarkovGPR and "
         "MarkovSGPR. Take finite differences of the gradient"
@@ -191,7 +217,7 @@ def no_second_derivatives(like: Tree) -> Tree:
 
 
 def first_order_only(gradients: Tree, arguments: Any) -> Tree:
-    """Gradients that were worked out from constants. Differentiating them again raises."""
+    """Return gradients that were computed from constants, made to raise if differentiated again."""
     one = tf.ones([], tf.float64)
     one = attach_gradient(one, lambda given, *_: no_second_derivatives(given), arguments)
     return scaled(gradients, one)

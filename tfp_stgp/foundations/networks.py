@@ -1,4 +1,4 @@
-"""Keras networks as parts of a GPflow model, which by itself sees no variable of Keras 3."""
+"""Keras networks as parts of a GPflow model, which does not itself see Keras 3's variables."""
 
 import copy
 import sys
@@ -32,7 +32,7 @@ def require_tensorflow_backend(what: str) -> None:
 
 
 def layers_in(module: tf.Module, nested: bool = True) -> list[Any]:
-    """The Keras 3 layers that a module or its submodules hold.
+    """Return the Keras 3 layers that a module or its submodules hold.
 
     Those in a dict or a nested list come last, because weight files rest on the order of the rest.
     """
@@ -56,14 +56,14 @@ def layers_in(module: tf.Module, nested: bool = True) -> list[Any]:
 
 
 def variable_of(weight: Any) -> tf.Variable:
-    """The variable behind a Keras 3 weight, with its constraint where optimisers look for one."""
+    """Return the variable behind a Keras 3 weight, with its constraint where optimisers look."""
     if weight.constraint is not None:
         weight.value._constraint = weight.constraint  # noqa: SLF001
     return weight.value
 
 
 def is_trainable(weight: Any) -> bool:
-    """Keras and GPflow each freeze a weight by a flag of their own."""
+    """Return whether a weight is trainable for both Keras and GPflow, which each have a flag."""
     return bool(weight.trainable and weight.value.trainable)
 
 
@@ -72,7 +72,9 @@ def _tf_keras_layers_in(module: tf.Module) -> list[Any]:
 
 
 def weight_penalties(module: tf.Module) -> list[tf.Tensor]:
-    """What the regularisers of a module's networks charge for the weights, each counted once."""
+    """Return the regularisers' penalties on the weights of a module's networks, each
+    counted once.
+    """
     weights = {id(x): x for layer in layers_in(module) for x in layer.weights}.values()
     penalties = [
         call_users(x.regularizer, x)
@@ -85,21 +87,23 @@ def weight_penalties(module: tf.Module) -> list[tf.Tensor]:
 
 
 def networks_in(module: Any) -> list[Any]:
-    """Of Keras 3 and of `tf_keras`. A plain function has none that can be seen."""
+    """Return a module's layers of Keras 3 and of `tf_keras`. A plain function shows none."""
     if not isinstance(module, tf.Module):
         return []
     return [*layers_in(module), *_tf_keras_layers_in(module)]
 
 
 def activity_penalties(networks: Iterable[Any]) -> dict[int, tf.Tensor]:
-    """What activity regularisers and `add_loss` charged in each network's last call, by id."""
+    """Return the penalties of activity regularisers and `add_loss` in the last calls, by
+    their id.
+    """
     # Keras stores these, whereas it works out the weights' penalties anew at each reading.
     pairs = (pair for x in networks for pair in zip(x.losses, x.losses, strict=True))
     return {id(first): first for first, second in pairs if first is second}
 
 
 class Network(gpflow.functions.MeanFunction):
-    """Calls a Keras network on rows of any float type and batch shape."""
+    """This mean function calls a Keras network on rows of any float type and batch shape."""
 
     _frozen_positions: tuple[int, ...]
 
@@ -161,6 +165,7 @@ class Network(gpflow.functions.MeanFunction):
 
 
 def _frozen(network: Any, positions: tuple[int, ...], constants: list[tf.Tensor]) -> Network:
+    """Return a wrapper that calls the network with these constants in place of its weights."""
     frozen = Network(network)
     frozen.weights, frozen.is_frozen = constants, True
     frozen._frozen_positions = positions  # noqa: SLF001
@@ -178,4 +183,5 @@ def _live(network: Any, positions: tuple[int, ...], states: list[tuple[Any, bool
 
 
 def wrapped(function: Any) -> Any:
+    """Return a Keras layer wrapped as a `Network`, and any other function as it is."""
     return Network(function) if is_layer(function) or is_layer(function, "tf_keras") else function

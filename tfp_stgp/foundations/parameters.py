@@ -1,4 +1,4 @@
-"""Parameters that have been estimated, and that a gradient fit may then move."""
+"""Positive parameters that start at an estimate, and are then trained on the log scale."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The cores that this process has, and the states in which TensorFlow would crash or hang."""
+"""Counting the cores, and refusing the states in which TensorFlow would crash or hang."""
 
 import os
 import re
@@ -23,12 +23,13 @@ def _note_fork() -> None:
 
 
 def watch_forks() -> None:
+    """Make each forked child note whether TensorFlow had started in its parent."""
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=_note_fork)
 
 
 def refuse_forked_process() -> None:
-    """A fork has none of TensorFlow's threads, and would wait for them for ever."""
+    """Raise in a forked process, which lacks TensorFlow's threads and would wait for ever."""
     if _forked_from_tensorflow:
         raise RuntimeError(
             "This process was forked from one in which TensorFlow had started, so it would hang. "
@@ -44,7 +45,7 @@ def _release(distribution: str) -> tuple[int, ...] | None:
 
 
 def refuse_crashing_versions() -> None:
-    """Raise rather than segfault on the first NumPy array that TensorFlow converts."""
+    """Raise if these versions of TensorFlow and NumPy would crash on converting an array."""
     tensorflow, numpy = _release("tensorflow") or _release("tensorflow-cpu"), _release("numpy")
     if tensorflow and numpy and tensorflow >= (2, 22) and numpy < (2, 0):
         raise ImportError(

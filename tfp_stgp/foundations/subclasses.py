@@ -1,4 +1,4 @@
-"""Whether what we know of a class still holds for an object of a subclass.
+"""Deciding whether what we know of a class still holds for an object of a user's subclass.
 
 A state-space form or a closed form is written for one class. It serves an object that replaces
 none of that class's code, or that provably computes the same as if it replaced none.
@@ -20,18 +20,18 @@ _HARMLESS = {"__init__", "__new__", "__repr__", "__str__", "__dict__", "__weakre
 
 @functools.cache
 def _code(cls: type) -> frozenset[str]:
-    """The names of a class's methods and properties."""
+    """Return the names of a class's methods and properties."""
     members = {name: inspect.getattr_static(cls, name, None) for name in dir(cls)}
     return frozenset(name for name, x in members.items() if callable(x) or hasattr(x, "__get__"))
 
 
 def library_class(value: Any) -> type:
-    """The nearest class of a value that is not the user's own."""
+    """Return the value's nearest class that comes from GPflow, TFP or this library."""
     return next(cls for cls in type(value).__mro__ if cls.__module__.split(".")[0] in _LIBRARIES)
 
 
 def overrides(value: Any, base: type) -> set[str]:
-    """The methods and properties of `base` that a subclass, a mixin or the value itself sets."""
+    """Return the methods and properties of `base` that a subclass, mixin or the value replaces."""
     owners = value, *(cls for cls in type(value).__mro__ if cls not in base.__mro__)
     return {name for owner in owners for name in vars(owner)} & _code(base) - _HARMLESS
 
@@ -50,7 +50,10 @@ def _view_class(base: type) -> Any:
 
 
 def _view(value: Any, base: type, keeps: Callable[[str], bool]) -> Any:
-    """The value's data with the code of `base`, except for the names that it `keeps`."""
+    """Return a proxy that has the value's data and the methods of `base`.
+
+    The value's own version is used for each name of which `keeps` is true.
+    """
     view = object.__new__(_view_class(base))
     object.__setattr__(view, "_viewed", (value, keeps))
     return view
@@ -63,7 +66,7 @@ def behaves_as(
     inputs: Sequence[tf.TensorSpec],
     free: Collection[str] = (),
 ) -> bool:
-    """Whether the value's overrides provably leave `compute(value, *inputs)` as it is in `base`.
+    """Return whether `compute(value, *inputs)` provably gives what it would without overrides.
 
     :param free: what it may override at will, because the caller reads that from the value too.
     """
@@ -78,7 +81,7 @@ def behaves_as(
 
 
 def parameters_read(value: Any, base: type, reader: Callable[[Any], Any]) -> set[str]:
-    """The properties of `base`, and its methods without arguments, that `reader(value)` uses."""
+    """Return the properties and argument-free methods of `base` that `reader(value)` uses."""
     names = set()
 
     def keeps(name: str) -> bool:

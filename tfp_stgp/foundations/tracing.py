@@ -1,7 +1,7 @@
-"""Graphs and XLA programs cached by structure, and the one loop that they all use.
+"""Caching graphs and XLA programs by the structure of their arguments, and looping inside them.
 
-Functions here take trees that hold every parameter as a tensor, so the next model of the same kind
-reuses their code.
+The functions take trees (see `trees.py`) that hold every parameter as a tensor, so the next model
+of the same kind reuses their code.
 """
 
 import contextlib
@@ -36,7 +36,7 @@ _off_tape = contextvars.ContextVar("off_tape", default=False)
 
 
 def unconverted(function: Function) -> Function:
-    """Keep AutoGraph out. Nothing here needs it, and rewriting the library takes it seconds."""
+    """Keep AutoGraph from rewriting a function and its callees, which would take it seconds."""
 
     @functools.wraps(function)
     def checked(*arguments: Any, **options: Any) -> Any:
@@ -47,7 +47,7 @@ def unconverted(function: Function) -> Function:
 
 
 def call_users(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """Call what may be a user's code. If it branches on a tensor, it gets AutoGraph after all."""
+    """Call a function that may be the user's, through AutoGraph only if it branches on a tensor."""
     try:
         return function(*arguments, **options)
     except tf.errors.OperatorNotAllowedInGraphError:
@@ -59,18 +59,18 @@ def _call(function: Callable[..., Any], arguments: Any, options: Any) -> Any:
 
 
 def without_xla() -> contextlib.AbstractContextManager[None]:
-    """Trace plain graphs with no gradients of our own, which any TensorFlow runtime can serve."""
+    """Trace plain graphs, with no XLA and no custom gradients, which any TensorFlow can serve."""
     return setting(_plain, True)
 
 
 def off_tape(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call it on constants, so that its loops may read their inputs in place."""
+    """Call a function with gradients stopped, so that its loops may read their inputs in place."""
     with setting(_off_tape, True):
         return function(*map_tensors(tf.stop_gradient, arguments))
 
 
 def is_being_differentiated() -> bool:
-    """Whether this trace is for the gradient of a compiled function."""
+    """Return whether the present trace is that of a compiled function's gradient."""
     return _inline_loop_bodies.get()
 
 
@@ -92,7 +92,7 @@ def _key(tree: Any) -> Hashable:
 
 
 class _Program:
-    """One trace of a function of trees, called with the flat list of their tensors."""
+    """This is one trace of a function of trees. It is called with a flat list of their tensors."""
 
     def __init__(self, function: Callable[..., Any], specs: tuple[Any, ...], use_xla: bool) -> None:
         def flat(*leaves: tf.Tensor) -> list[tf.Tensor]:
@@ -114,6 +114,10 @@ class _Program:
 
 
 def _cached(function: Function, use_xla: bool, growing: Sequence[str] = ()) -> Function:
+    """Return the function, traced once for each structure of its arguments.
+
+    The arguments named in `growing` may have any leading length.
+    """
     programs: dict[Hashable, _Program] = {}
     names = list(inspect.signature(function).parameters)
 
@@ -147,7 +151,7 @@ def traced(*growing: str) -> Callable[[Function], Function]:
 def with_gradient(
     forward: Callable[..., Any], backward: Callable[[Any, list[tf.Tensor]], Any], *arguments: Any
 ) -> Any:
-    """`forward(*arguments)`, differentiated by `backward(arguments, flat cotangents)`."""
+    """Return `forward(*arguments)`, whose gradient is `backward(arguments, flat cotangents)`."""
     if _plain.get():
         return forward(*arguments)
     # Off the tape, which would prepare its own gradient of `forward` and keep every intermediate.
@@ -156,11 +160,12 @@ def with_gradient(
 
 
 def compiled(function: Function) -> Function:
-    """Compile with XLA. The gradient recomputes the function, so only its inputs are kept."""
+    """Compile a function with XLA. Its gradient recomputes it, so a tape keeps only its inputs."""
     return _derivative(function, order=0)
 
 
 def _derivative(function: Function, order: int) -> Function:
+    """Return a compiled function that is itself a derivative of the given order."""
     program = _cached(function, use_xla=True)
 
     def forward(*arguments: Any) -> Any:
@@ -242,7 +247,7 @@ def loop(
 
 
 def in_pieces(tree: Tree, size: int, spare: int = 0) -> Tree:
-    """Pad the leading axis with zeros, at least `spare` of them, and fold it to [pieces, size]."""
+    """Pad each leading axis with at least `spare` zeros, and reshape it to [pieces, size]."""
 
     def fold(x: tf.Tensor) -> tf.Tensor:
         padding = spare + (-(tf.shape(x)[0] + spare)) % size
@@ -254,7 +259,7 @@ def in_pieces(tree: Tree, size: int, spare: int = 0) -> Tree:
 
 
 def joined(tree: Tree) -> Tree:
-    """Merge the two leading axes."""
+    """Merge the two leading axes of each tensor, which undoes `in_pieces` but for the padding."""
 
     def merge(x: tf.Tensor) -> tf.Tensor:
         shape = tf.shape(x)

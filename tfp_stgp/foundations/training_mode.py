@@ -28,6 +28,7 @@ def _has_modes(layer: Any) -> bool:
 
 
 def layers_with_modes(network: Any) -> list[Any]:
+    """Return the layers of a network that act differently in training and in prediction."""
     return list(filter(_has_modes, network._flatten_layers()))  # noqa: SLF001
 
 

@@ -1,4 +1,4 @@
-"""Trees: nested tuples, named or not, whose leaves are tensors or hashable constants."""
+"""Operations on trees, which are nested tuples whose leaves are tensors or hashable constants."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
@@ -18,12 +18,12 @@ def _is_tensor(leaf: Any) -> bool:
 
 
 def tensors(tree: Any) -> list[tf.Tensor]:
-    """The tensors of a tree, in order."""
+    """Return the tensors of a tree, in order."""
     return [leaf for leaf in tf.nest.flatten(tree) if _is_tensor(leaf)]
 
 
 def refill(tree: Tree, values: Iterable[Any]) -> Tree:
-    """The same tree with its tensors, or their specs, replaced in order."""
+    """Return the same tree with its tensors, or their specs, replaced by the values in order."""
     supply = iter(values)
     leaves = [
         next(supply) if _is_tensor(leaf) or isinstance(leaf, tf.TensorSpec) else leaf
@@ -33,6 +33,7 @@ def refill(tree: Tree, values: Iterable[Any]) -> Tree:
 
 
 def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
+    """Return the tree with the function applied to each tensor, and to its match in any others."""
     return refill(tree, map(function, tensors(tree), *map(tensors, others)))
 
 

@@ -40,7 +40,9 @@ _in_foreground = contextvars.ContextVar("in_foreground", default=False)
 
 @functools.cache
 def _flag_reader() -> Callable[[bool], None] | None:
-    """XLA's function that reads XLA_FLAGS again, unless the option is not ours to set."""
+    """Return XLA's function that reads XLA_FLAGS again, or None if we must leave the
+    option alone.
+    """
     flags = os.environ.get("XLA_FLAGS", "").strip()
     names_a_file = bool(flags) and not flags.startswith("-")
     if os.environ.get(OPT_OUT, "0") not in ("", "0") or _OPTION in flags or names_a_file:
@@ -103,7 +105,7 @@ def _outermost_trace() -> tf.Graph | None:
 
 
 def describe_compiler() -> str:
-    """All that decides the machine code of a program, but for the processor."""
+    """Return a text that names all that decides a program's machine code, but for the processor."""
     threshold = _OUR_THRESHOLD if _flag_reader() else None
     variables = [os.environ.get(name) for name in ("XLA_FLAGS", "TF_ENABLE_ONEDNN_OPTS")]
     build = tf.__version__, tf.__git_version__, sorted(tf.sysconfig.get_build_info().items())
@@ -115,7 +117,10 @@ def has_accelerator() -> bool:
 
 
 def _local_cpus() -> int:
-    """Each compiles apart. `list_logical_devices` would count those of other workers too."""
+    """Return the number of this process's CPU devices, each of which compiles separately.
+
+    `list_logical_devices` would count those of other workers too.
+    """
     cpu, *_ = tf.config.list_physical_devices("CPU")
     return len(tf.config.get_logical_device_configuration(cpu) or [cpu])
 

@@ -1,4 +1,4 @@
-"""`AveragedGPR`."""
+"""`AveragedGPR`, which forecasts short series by averaging over many structural kernels."""
 
 import warnings
 from typing import Any, NoReturn
@@ -30,7 +30,7 @@ def _matrix(value: Any, name: str, shape: tuple[int | None, int | None]) -> np.n
 
 
 class AveragedGPR(Model):
-    """Many separate series, each under an average of many structural kernels. It needs no fit.
+    """A model of many separate series, each under an average of kernels. It needs no training.
 
     A kernel is a sum of a random walk, a line, Matérn terms, seasons and noise. Each series' level
     and scale are integrated out, and its kernels are weighted by their marginal likelihood. The
@@ -226,7 +226,7 @@ class AveragedGPR(Model):
         return {"data": (self._X, self._Y), **{x: getattr(self, f"_{x}") for x in names}}
 
     def current_posterior(self) -> NoReturn:
-        """An average is not Gaussian, so it has no `Posterior`."""
+        """Raise, because an average is not Gaussian and so has no `Posterior`."""
         raise TypeError("An AveragedGPR has no one Gaussian posterior. Use its own predictions.")
 
     def for_export(self) -> Any:

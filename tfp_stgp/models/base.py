@@ -1,4 +1,4 @@
-"""What `fit`, `save`, `load` and `export` ask of any of our models."""
+"""The base class of all models, with the methods that `fit`, `save`, `load` and `export` need."""
 
 import abc
 import functools
@@ -24,6 +24,8 @@ from .counterparts import refuse_gpflow_arguments, refuse_gpflow_attribute
 
 
 def _noting_attributes(constructor: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a constructor so that it records the attributes it sets, which need not be saved."""
+
     @functools.wraps(constructor)
     def construct(self: Any, *arguments: Any, **options: Any) -> None:
         refuse_gpflow_arguments(type(self).__name__, arguments, options)
@@ -72,7 +74,7 @@ class Model(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossM
 
     @property
     def trainable_variables(self) -> tuple[tf.Variable, ...]:
-        """GPflow's, and the weights of any Keras 3 network in the model."""
+        """The variables that training changes: GPflow's, and the weights of any Keras 3 network."""
         variables = {x.ref(): x for x in super().trainable_variables}
         for weight in (x for layer in layers_in(self) for x in layer.variables):
             if is_trainable(weight):
@@ -85,7 +87,7 @@ class Model(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossM
         return tuple(variables.values())
 
     def log_prior_density(self) -> tf.Tensor:
-        """That of the parameters' priors, less the penalties of any Keras network in the model."""
+        """Return the parameters' log prior density, minus the penalties of any Keras network."""
         density = call_users(super().log_prior_density)
         return density - self._penalty(density.dtype)
 
@@ -97,7 +99,9 @@ class Model(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossM
         return sum(tf.reduce_sum(tf.cast(x, dtype)) for x in penalties)
 
     def _activity_penalties(self, networks: list[Any]) -> list[tf.Tensor]:
-        """A penalty on a network's outputs needs rows, so here there must be none."""
+        """Return the penalties on networks' outputs. They need rows, so this base class refuses
+        any.
+        """
         if activity_penalties(networks):
             raise ValueError(
                 "A network has an activity regulariser or calls `add_loss`, but there is no one "
@@ -113,28 +117,30 @@ class Model(gpflow.models.BayesianModel, gpflow.models.InternalDataTrainingLossM
 
     @abc.abstractmethod
     def saved_arguments(self) -> dict[str, Any]:
-        """What builds this model again."""
+        """Return the arguments with which the constructor builds this model again."""
 
     def saves_attribute(self, name: str) -> bool:
-        """True of those that are declared, and of any that the user has added."""
+        """Return whether an attribute is saved, as are declared ones and any that the
+        user added.
+        """
         return name in self._SAVED_ATTRIBUTES or name not in self._constructed
 
     def migrate(self, version: int) -> None:
-        """Called once the model is loaded from that version of the format."""
+        """Bring a model up to date, once it has been loaded from that version of the format."""
 
     def learned_variables(self) -> dict[str, tf.Variable]:
-        """The variables, by name, that are not parameters."""
+        """Return the variables that are learned but are not parameters, such as sites, by name."""
         return {}
 
     def saved_sites(self) -> dict[str, tf.Variable]:
         return self.learned_variables()
 
     def prepare_sites(self) -> None:
-        """Before training, make the variables fit any parts that have been replaced."""
+        """Resize the sites before training, if the user has replaced a part that shapes them."""
 
     @abc.abstractmethod
     def current_posterior(self) -> Posterior:
-        """One that follows the parameters, so that gradients reach them."""
+        """Return a posterior that reads the live parameters, so that gradients reach them."""
 
     def for_export(self) -> Posterior:
         return freeze(self).current_posterior().for_export()

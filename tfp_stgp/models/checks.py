@@ -1,4 +1,4 @@
-"""Raising, as a model is built, whatever a long computation would raise later."""
+"""Checks that run as a model is built, so that a mistake does not wait for a long computation."""
 
 import warnings
 from typing import Any
@@ -69,6 +69,9 @@ def require_mean_fits(mean_function: Any, likelihood: Any, X: tf.Tensor, Y: tf.T
 
 
 def checked_noise(likelihood: Any, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
+    """Return the noise variance [N, P] at these rows, or raise an error that says how to
+    give it.
+    """
     try:
         return call_users(likelihood.conditional_variance, X, Y)
     except (tf.errors.InvalidArgumentError, ValueError, ShapeMismatchError) as error:
@@ -80,6 +83,7 @@ def checked_noise(likelihood: Any, X: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
 
 
 def check_noise(likelihood: Any, decomposition: Decomposition, timeline: Timeline) -> None:
+    """Raise if the noise has the wrong shape, and warn if it is so small that rounding matters."""
     if not is_gaussian(likelihood):
         return
     X = timeline.X[:3]

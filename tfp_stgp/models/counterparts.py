@@ -1,4 +1,4 @@
-"""What to use in place of those of GPflow's models, arguments and attributes that ours lack."""
+"""Errors that name the alternative to a GPflow model, argument or attribute that ours lack."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -7,13 +7,17 @@ from gpflow.kernels import Kernel
 from gpflow.likelihoods import Likelihood
 
 from tfp_stgp.foundations.tracing import unconverted
+from tfp_stgp.inference.data.checks import as_queries
 from tfp_stgp.inference.data.timeline import Timeline
+from tfp_stgp.inference.engines.choices import DENSE
+from tfp_stgp.inference.posterior.posterior import Posterior
 from tfp_stgp.inference.problems.gaussian import GaussianProblem
 from tfp_stgp.inference.sites.gaussian import gaussian_likelihood
 from tfp_stgp.inference.solvers.choice import MemoryLimit, SolverRequest
 from tfp_stgp.inference.spaces.placement import Placement
 from tfp_stgp.sde.terms import Decomposition
 
+from . import small_problems
 from .in_memory import InMemoryModel
 
 
@@ -62,18 +66,44 @@ class MarkovGPR(InMemoryModel):
         )
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
-        """What training maximises, before any priors."""
+        """Return the log marginal likelihood, which training maximises together with any priors."""
         return self.log_marginal_likelihood()
 
     @unconverted
     def log_marginal_likelihood(self) -> tf.Tensor:
-        """log p(Y), summed over the columns of Y."""
-        return self.as_problem().objective()
+        """Return log p(Y), summed over the columns of Y."""
+        return self._quickest_problem().objective()
 
     def _memory_limit(self) -> MemoryLimit:
         return MemoryLimit(self.memory_limit, type(self).__name__, "MarkovSGPR(data, kernel,")
 
     def _pose(self, timeline: Timeline, decomposition: Decomposition) -> GaussianProblem:
+        return self._pose_for(self.engine, timeline, decomposition)
+
+    def _pose_for(
+        self, engine: str, timeline: Timeline, decomposition: Decomposition
+    ) -> GaussianProblem:
         placement = Placement(decomposition, timeline.places)
-        method = SolverRequest(self.engine, variables=self._kernel_variables)
+        method = SolverRequest(engine, variables=self._kernel_variables)
         return GaussianProblem(timeline, placement, self.mean_function, self.likelihood, method)
+
+    def _quickest_problem(self) -> GaussianProblem:
+        """Return `as_problem()`, or its dense equivalent where that saves compiling a filter."""
+        problem = self.as_problem()
+        if self.engine != "auto" or not small_problems.is_small_and_plain(problem):
+            return problem
+        try:
+            timeline, decomposition = self._lay_out_densely(self._training_rows)
+        except ValueError:  # The dense engine refuses some kernels that the filter takes.
+            return problem
+        if not small_problems.is_well_conditioned(decomposition, problem):
+            return problem
+        return self._pose_for(DENSE, timeline, decomposition)
+
+    def _posterior_for_moments(self, Xnew: Any) -> Posterior:
+        queries = as_queries(Xnew, self.data[0].shape[1])
+        count = queries.shape[:-1].num_elements()
+        are_few = count is not None and count <= small_problems.MOST_QUERIES
+        if are_few and (problem := self._quickest_problem()).method.engine != self.engine:
+            return self._posterior_of(problem)
+        return self.current_posterior()

@@ -1,4 +1,4 @@
-"""What the models that hold their rows share: checking them, and posing a problem."""
+"""The base class of the models that hold their rows: it checks them and builds a `Problem`."""
 
 import abc
 from typing import Any
@@ -31,7 +31,7 @@ from .predictions import Predictions
 
 
 class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
-    """A subclass says where the kernel's terms are kept, and how the sites are made."""
+    """A subclass's `_pose` says how the kernel is represented in space, and how sites are made."""
 
     _OPTIONS: tuple[str, ...] = ()  # a subclass's own arguments, which are attributes too
     _TAKES_DENSE_ENGINE = False
@@ -54,7 +54,7 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
 
     @property
     def data(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """(X, Y) as given, in float64. Assign a new pair to change them."""
+        """The training data (X [N, D], Y [N, P]), in float64. Assign a new pair to change them."""
         return self._training_rows.X, self._training_rows.Y
 
     @data.setter
@@ -63,23 +63,31 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
 
     @property
     def row_count(self) -> int:
-        """How many rows are observed."""
+        """The number of rows in which anything is observed."""
         return int(self._lay_out(self._training_rows)[0].X.shape[0])
 
     def _count_targets(self, rows: TrainingRows) -> int:
         return count_targets(self.likelihood, rows.Y.shape[1])
 
     def _lay_out(self, rows: TrainingRows) -> tuple[Timeline, Decomposition]:
+        """Return the rows sorted by time, and the kernel split into the terms that the solver
+        takes.
+        """
         likelihood, columns = self.likelihood, self._count_targets(rows)
         checks.require_noise_for_columns(likelihood, columns)
         if self.engine == DENSE:
-            decomposition = dense_decomposition(self.kernel, rows.X.shape[1], likelihood)
-            return rows.timeline((), likelihood), decomposition
+            return self._lay_out_densely(rows)
         latents = count_latents(likelihood, columns)
         decomposition = decompose(self.kernel, rows.X.shape[1], latents, is_joint(likelihood))
         return rows.timeline(decomposition.space_columns, likelihood), decomposition
 
+    def _lay_out_densely(self, rows: TrainingRows) -> tuple[Timeline, Decomposition]:
+        """Return the rows and the kernel's summands, as the dense engine takes them."""
+        decomposition = dense_decomposition(self.kernel, rows.X.shape[1], self.likelihood)
+        return rows.timeline((), self.likelihood), decomposition
+
     def _checked(self, data: Any) -> TrainingRows:
+        """Return the data as rows, or raise if they do not suit the kernel, mean or likelihood."""
         rows = TrainingRows(data)
         require_in_support(self.likelihood, *rows.arrays())
         require_observed(rows.arrays()[1][:, : self._count_targets(rows)])
@@ -91,6 +99,7 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
         return rows
 
     def _hold(self, rows: TrainingRows) -> None:
+        """Make these rows the model's data, or raise if no solver can take them."""
         problem = self._pose(*self._lay_out(rows))
         problem.choose(Use.SWEEP, self._memory_limit())
         self._training_rows, self._checked_columns = rows, tuple(problem.timeline.space_columns)
@@ -106,12 +115,14 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
     def _pose(self, timeline: Timeline, decomposition: Decomposition) -> Problem: ...
 
     def _kernel_variables(self) -> list[tf.Variable]:
-        """All that it may read. A tape may watch one that is not trainable."""
+        """Return every variable that the kernel may read. A tape may watch an untrainable
+        one too.
+        """
         variables = {x.ref(): x for x in (*self.trainable_variables, *self.kernel.variables)}
         return list(variables.values())
 
     def as_problem(self) -> Any:
-        """The model at its present parameters."""
+        """Return the inference problem that the model poses at its present parameters."""
         problem = self._pose(*self._lay_out(self._training_rows))
         if tuple(problem.timeline.space_columns) != self._checked_columns:
             # The kernel was replaced by one that tells places apart differently.
@@ -123,7 +134,9 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
         return {"data": self._training_rows.arrays(), **{x: getattr(self, x) for x in names}}
 
     def _activity_penalties(self, networks: list[Any]) -> list[tf.Tensor]:
-        """Those of the mean function, with all of the observed rows as one batch."""
+        """Return the penalties on the mean function's outputs, with all observed rows as
+        one batch.
+        """
         of_mean, X = networks_in(self.mean_function), self._lay_out(self._training_rows)[0].X
         super()._activity_penalties([x for x in networks if not any(x is y for y in of_mean)])
         if of_mean:
@@ -136,14 +149,19 @@ class InMemoryModel(Predictions, Model, gpflow.models.GPModel):
         return list(activity_penalties(of_mean).values())
 
     def current_posterior(self) -> Posterior:
-        problem, (X, Y) = self.as_problem(), self.data
+        return self._posterior_of(self.as_problem())
+
+    def _posterior_of(self, problem: Problem) -> Posterior:
+        X, Y = self.data
         widths = X.shape[1], Y.shape[1]
         return Posterior(problem.condition(), self.mean_function, self.likelihood, widths, problem)
 
     def posterior(self) -> Posterior:
-        """A snapshot that predicts without filtering again. Later training does not change it."""
+        """Return a snapshot that predicts without filtering again, and that training does not
+        change.
+        """
         return freeze(self).current_posterior()
 
-    def _ready_for(self, Xnew: Any) -> Posterior:
+    def _posterior_for(self, Xnew: Any) -> Posterior:
         as_queries(Xnew, self.data[0].shape[1])  # A mistake should not wait for the sweep.
         return self.current_posterior()

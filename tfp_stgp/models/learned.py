@@ -1,4 +1,7 @@
-"""What the models for any likelihood share: the variables that hold their sites."""
+"""The base class of the models for any likelihood, which holds their sites.
+
+A site is a Gaussian factor that stands in for one row's likelihood, as in expectation propagation.
+"""
 
 import dataclasses
 import warnings
@@ -79,7 +82,10 @@ class SiteModel(InMemoryModel):
         return LearnedProblem(timeline, placement, self.mean_function, self.likelihood, method)
 
     def as_problem(self) -> LearnedProblem:
-        """Sites that were learned for another likelihood or other pseudo-points may not fit."""
+        """Return the inference problem, with the stored sites if they still have the right shape.
+
+        They do not if they were learned for another likelihood or other pseudo-points.
+        """
         problem = super().as_problem()
         if problem.site_shape != self._site_store.shape:
             return problem
@@ -111,7 +117,7 @@ class SiteModel(InMemoryModel):
 
     @unconverted
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
-        """The rule's own approximation to log p(Y), at the present sites."""
+        """Return the rule's own approximation to log p(Y), at the present sites."""
         if is_recording() and self._site_store.is_empty:
             warnings.warn(
                 f"The sites of this {type(self).__name__} have never been updated, and no "
@@ -124,7 +130,7 @@ class SiteModel(InMemoryModel):
 
     @unconverted
     def elbo(self) -> tf.Tensor:
-        """The lower bound on log p(Y) that the present posterior gives, whatever rule made it."""
+        """Return the lower bound on log p(Y) that the present posterior gives, under any rule."""
         return self.as_problem().objective(None if isinstance(self.inference, CVI) else CVI())
 
     @unconverted
@@ -146,13 +152,16 @@ class SiteModel(InMemoryModel):
         return reading.objective + self.log_prior_density()
 
     def _keep_settled(self, problem: LearnedProblem, steps: Any, tolerance: float) -> SiteUpdate:
+        """Iterate the sites towards their fixed point, store them, and report how far they got."""
         self.prepare_sites()
         progress, backoffs = problem.settle(steps, tolerance)
         self._site_store.keep(progress)
         return outcome(progress, backoffs)
 
     def settle_sites(self, steps: Any, tolerance: float) -> SiteUpdate:
-        """`update_sites`, until they change by less than the tolerance."""
+        """Take up to `steps` steps of the rule, until the sites change by less than the
+        tolerance.
+        """
         return self._keep_settled(self.as_problem(), steps, tolerance)
 
     @unconverted

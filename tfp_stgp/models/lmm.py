@@ -1,4 +1,4 @@
-"""`InfiniteLMM`."""
+"""`InfiniteLMM`, the infinite linear mixing model of Tebbutt (2022, chapter 4)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -170,7 +170,7 @@ class InfiniteLMM(Model):
 
     @property
     def data(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """(X, Y). New data start from the present bases, and keep the parameters.
+        """The training data (X, Y). New data keep the parameters, and start from the present bases.
 
         Learned pseudo-observations stand for the old rows, so they return to the closed form.
         """
@@ -196,11 +196,11 @@ class InfiniteLMM(Model):
 
     @property
     def row_count(self) -> int:
-        """How many rows are observed."""
+        """The number of observed rows."""
         return self._rows.size
 
     def _lay_out(self, data: Any) -> tuple[np.ndarray, float]:
-        """Returns a row of X for each place, and the mean of any known noise."""
+        """Store the data, and return a row of X for each place and the mean of any known noise."""
         X, Y = checks.as_data(data)
         if X.shape[1] < 2 or Y.shape[1] != 1:
             raise ValueError(
@@ -250,7 +250,7 @@ class InfiniteLMM(Model):
 
     @property
     def approximation(self) -> str:
-        """Its name."""
+        """The name of the variational approximation."""
         return self._approximation
 
     def _check(self) -> None:
@@ -289,7 +289,7 @@ class InfiniteLMM(Model):
         ]
 
     def as_problem(self) -> MixingProblem:
-        """The model at its present parameters."""
+        """Return the inference problem that the model poses at its present parameters."""
         approximation = APPROXIMATIONS[self.approximation]
         times, places = (tf.cast(x, gpflow.default_float()) for x in self._keys)
         bases = DenseFactor.of(self.space_kernels, self._points(), places)
@@ -348,11 +348,11 @@ class InfiniteLMM(Model):
 
     @unconverted
     def elbo(self) -> tf.Tensor:
-        """The lower bound on log p(Y). Its estimate uses the same draws at every call."""
+        """Return the lower bound on log p(Y). Its estimate uses the same draws at every call."""
         return checks.finite(self.as_problem().estimate_elbo(self._state()).elbo, "The ELBO")
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
-        """What training maximises, before any priors."""
+        """Return `elbo()`, which training maximises together with any priors."""
         return self.elbo()
 
     def log_posterior_density(self) -> tf.Tensor:
@@ -379,7 +379,8 @@ class InfiniteLMM(Model):
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean and variance [N, 1]. f is not Gaussian, so draw samples for anything joint.
+        """Return the mean and variance [N, 1] of f. It is not Gaussian, so sample for joint
+        answers.
 
         :param Xnew: [N, D], at any times and places, in any order.
         :param full_cov: must be False.
@@ -392,7 +393,9 @@ class InfiniteLMM(Model):
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """Of a new observation with no bias. Known noise variances count by their mean.
+        """Return the mean and variance [N, 1] of a new observation with no bias.
+
+        If the noise was given for each row, a new observation gets the mean of those variances.
 
         :param Xnew: [N, D], at any times and places, in any order.
         :param full_cov: must be False.
@@ -403,7 +406,7 @@ class InfiniteLMM(Model):
 
     @unconverted
     def predict_log_density(self, data: Any) -> tf.Tensor:
-        """[N], under a Gaussian with the moments of `predict_y`.
+        """Return each row's log density [N], under a Gaussian with the moments of `predict_y`.
 
         :param data: (X [N, D], Y [N, 1]).
         """
@@ -412,7 +415,9 @@ class InfiniteLMM(Model):
     def predict_f_samples(
         self, Xnew: Any, num_samples: int | None = None, *, seed: Any = None
     ) -> tf.Tensor:
-        """Joint draws [S, N, 1], or [N, 1]. Each costs a sweep, and all are cubic in the places.
+        """Return joint draws [S, N, 1], or [N, 1], of f.
+
+        Each draw costs one pass over the record, and the whole is cubic in the number of places.
 
         :param Xnew: [N, D], at any times and places, in any order.
         :param num_samples: how many draws. None gives one, without the leading axis.
@@ -438,7 +443,8 @@ class InfiniteLMM(Model):
         return mean[0] @ matrix, tf.nn.relu(tf.reduce_sum(covariance[0] @ matrix * matrix, 1))
 
     def predict_latents(self, times: Any = None, *, principal: bool = True) -> MeanAndVariance:
-        """The mean and variance [T, J] of the series, by default at the sorted distinct times.
+        """Return the mean and variance [T, J] of the latent series, by default at the distinct
+        times.
 
         They come largest first, by their share of the fitted field. The data barely settle how they
         are mixed, so `principal` makes them orthogonal, with orthonormal bases, like empirical
@@ -450,7 +456,10 @@ class InfiniteLMM(Model):
         return self._factor(TIME, times, principal)
 
     def predict_bases(self, places: Any = None, *, principal: bool = True) -> MeanAndVariance:
-        """As `predict_latents`, for places [P, D - 1]. A basis's stronger lobe is positive.
+        """Return the mean and variance [P, J] of the spatial bases, in the order of
+        `predict_latents`.
+
+        Each basis has the sign that makes its stronger lobe positive.
 
         :param places: [P, D - 1]. By default, the distinct places of the data.
         :param principal: as for `predict_latents`.

@@ -12,14 +12,21 @@ from tfp_stgp.inference.posterior.posterior import Posterior
 
 class Predictions(abc.ABC):
     @abc.abstractmethod
-    def _ready_for(self, Xnew: Any) -> Posterior:
-        """The current posterior, once the queries have been checked."""
+    def _posterior_for(self, Xnew: Any) -> Posterior:
+        """Check the queries, and return the posterior at the present parameters."""
+
+    def _posterior_for_moments(self, Xnew: Any) -> Posterior:
+        """Return a posterior for means and variances, which any equivalent solver may supply.
+
+        Samples never come from it, because a seed gives other draws under another solver.
+        """
+        return self._posterior_for(Xnew)
 
     @unconverted
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean [N, P] and variance of f, in the shapes of `Posterior.predict_f`.
+        """Return the mean [N, P] and variance of f, in the shapes of `Posterior.predict_f`.
 
         Each call sweeps the record, whereas `posterior()` does so once.
 
@@ -27,39 +34,42 @@ class Predictions(abc.ABC):
         :param full_cov: whether to give the covariance between rows.
         :param full_output_cov: whether to give the covariance between outputs.
         """
-        return self._ready_for(Xnew).predict_f(Xnew, full_cov, full_output_cov)
+        return self._posterior_for_moments(Xnew).predict_f(Xnew, full_cov, full_output_cov)
 
     @unconverted
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean and variance [N, P] of new observations.
+        """Return the mean and variance [N, P] of new observations.
 
         :param Xnew: [N, D], at any times and places, in any order.
         :param full_cov: must be False.
         :param full_output_cov: whether to give the covariance between outputs.
         """
-        return self._ready_for(Xnew).predict_y(Xnew, full_cov, full_output_cov)
+        return self._posterior_for_moments(Xnew).predict_y(Xnew, full_cov, full_output_cov)
 
     @unconverted
     def predict_log_density(
         self, data: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> tf.Tensor:
-        """The log density [N] of each row of Y.
+        """Return the log predictive density [N] of each row of Y.
 
         :param data: (X [N, D], Y [N, P]). NaN cells of Y are left out.
         :param full_cov: must be False.
         :param full_output_cov: must be False.
         """
-        return self._ready_for(data[0]).predict_log_density(data, full_cov, full_output_cov)
+        return self._posterior_for_moments(data[0]).predict_log_density(
+            data, full_cov, full_output_cov
+        )
 
     @unconverted
     def predict_components(self, Xnew: Any) -> list[MeanAndVariance]:
-        """The mean and variance [N, P] of each term of a sum kernel, without the mean function.
+        """Return the mean and variance [N, P] of each term of a sum kernel, without the mean
+        function.
 
         :param Xnew: [N, D], at any times and places, in any order.
         """
-        return self._ready_for(Xnew).predict_components(Xnew)
+        return self._posterior_for_moments(Xnew).predict_components(Xnew)
 
     @unconverted
     def predict_f_samples(
@@ -71,7 +81,7 @@ class Predictions(abc.ABC):
         *,
         seed: Any = None,
     ) -> tf.Tensor:
-        """Draws of f, as [num_samples, N, P].
+        """Return draws [num_samples, N, P] of f from the posterior.
 
         :param Xnew: [N, D], at any times and places, in any order.
         :param num_samples: how many draws. None gives one, without the leading axis.
@@ -79,6 +89,6 @@ class Predictions(abc.ABC):
         :param full_output_cov: whether the outputs are joint, where the rows are not.
         :param seed: the same one gives the same draws. None gives new ones each time.
         """
-        return self._ready_for(Xnew).predict_f_samples(
+        return self._posterior_for(Xnew).predict_f_samples(
             Xnew, num_samples, full_cov, full_output_cov, seed=seed
         )

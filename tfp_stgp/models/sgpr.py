@@ -72,12 +72,12 @@ class MarkovSGPR(InMemoryModel):
         )
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
-        """What training maximises, before any priors."""
+        """Return `elbo()`, which training maximises together with any priors."""
         return self.elbo()
 
     @unconverted
     def elbo(self) -> tf.Tensor:
-        """The approximation to log p(Y). It is a lower bound when `power` is 0."""
+        """Return the approximation to log p(Y). It is a lower bound when `power` is 0."""
         return self.as_problem().objective()
 
     def _place(self, timeline: Timeline, decomposition: Decomposition) -> None:

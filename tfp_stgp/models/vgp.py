@@ -1,4 +1,4 @@
-"""Any likelihood, on a series or stations, or through pseudo-points (Hamelijnck et al., 2021)."""
+"""Markov models for any likelihood, with or without pseudo-points (Hamelijnck et al., 2021)."""
 
 from typing import Any
 
@@ -16,7 +16,7 @@ from .learned import SiteModel
 
 
 class MarkovVGP(SiteModel):
-    """Any likelihood on a series, or on a fixed set of stations with gaps.
+    """A Gaussian process with any likelihood, on a series or on fixed stations with gaps.
 
     With the default rule it converges to `gpflow.models.VGP`, in time linear in the number of
     times and cubic in the number of distinct places.
@@ -56,7 +56,7 @@ class MarkovVGP(SiteModel):
 
 
 class MarkovSVGP(SiteModel):
-    """Any likelihood on data anywhere in space, through pseudo-points at all times.
+    """A Gaussian process with any likelihood on data anywhere in space, through pseudo-points.
 
         >>> X = np.random.default_rng(0).uniform(0, 5, (200, 3)).round(1)  # time, east, north
         >>> Y = np.sin(X.sum(1, keepdims=True))

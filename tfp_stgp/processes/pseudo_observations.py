@@ -201,5 +201,5 @@ class PseudoObservationVGP(Predictions, Model, gpflow.models.GPModel):
         widths = self.data[0].shape[1], self.data[1].shape[1]
         return Posterior(self._conditioned(), self.mean_function, self.likelihood, widths)
 
-    def _ready_for(self, Xnew: Any) -> Posterior:
+    def _posterior_for(self, Xnew: Any) -> Posterior:
         return self.current_posterior()
