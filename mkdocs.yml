@@ -16,10 +16,7 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - Start:
-      - index.md
-      - tools.md
-      - gpflow.md
+  - Start: index.md
   - Tutorials:
       - notebooks/0-a-first-quarter-of-an-hour.ipynb
       - notebooks/1-a-first-series.ipynb
@@ -32,39 +29,38 @@ nav:
       - notebooks/8-a-faulty-sensor.ipynb
       - notebooks/9-forecasting-many-series.ipynb
       - notebooks/10-from-points-to-a-geotiff.ipynb
-  - How to:
-      - With a table:
-          - tables.md
-          - covariates.md
-          - forecasting.md
-          - maps.md
-          - analysis.md
-          - files.md
-          - command.md
-      - With arrays:
-          - models.md
-          - kernels.md
-          - likelihoods.md
-          - neighbours.md
-          - training.md
-          - serving.md
-          - scale.md
-      - Further models:
-          - leg.md
-          - processes.md
-          - mixing.md
-          - distributions.md
-  - Explanation:
-      - method.md
-      - defaults.md
-      - engines.md
-      - architecture.md
-      - glossary.md
+  - Work with a table:
+      - forecasting.md
+      - maps.md
+      - gaps.md
+      - counts.md
+      - covariates.md
+      - analysis.md
+  - Compose with GPflow:
+      - gpflow.md
+      - models.md
+      - kernels.md
+      - leg.md
+      - likelihoods.md
+      - neighbours.md
+      - training.md
+      - scale.md
+      - processes.md
+      - mixing.md
+      - distributions.md
+  - Serve: serving.md
   - Reference:
-      - api.md
-      - benchmarks.md
+      - tables.md
+      - files.md
+      - command.md
+      - defaults.md
+      - method.md
+      - engines.md
       - limits.md
+      - benchmarks.md
+      - api.md
       - format.md
+      - architecture.md
 plugins:
   - search
   - mkdocs-jupyter:

@@ -61,14 +61,8 @@ def data_file(directory: Path, name: str) -> Path:
     return directory / name
 
 
-def run_peer(
-    directory: Path, environment: str, script: str, tuned: bool = False, **arrays: Any
-) -> dict[str, Timing]:
-    """Run `peers/<script>` on the arrays, installing its environment the first time.
-
-    :param tuned: gives it the XLA option with which our own programs compile.
-    """
-    variables = {**os.environ, "XLA_FLAGS": OUR_XLA_OPTION} if tuned else None
+def peer_python(directory: Path, environment: str) -> Path:
+    """Return the interpreter of a peer's environment, which is installed the first time."""
     python = directory / environment / "bin" / "python"
     if not (directory / environment / "ready").exists():
         venv.create(directory / environment, with_pip=True)
@@ -76,6 +70,18 @@ def run_peer(
             [python, "-m", "pip", "install", "-q", *ENVIRONMENTS[environment]], check=True
         )
         (directory / environment / "ready").touch()
+    return python
+
+
+def run_peer(
+    directory: Path, environment: str, script: str, tuned: bool = False, **arrays: Any
+) -> dict[str, Timing]:
+    """Run `peers/<script>` on the arrays, in the peer's own environment.
+
+    :param tuned: gives it the XLA option with which our own programs compile.
+    """
+    variables = {**os.environ, "XLA_FLAGS": OUR_XLA_OPTION} if tuned else None
+    python = peer_python(directory, environment)
     with tempfile.TemporaryDirectory() as folder:
         np.savez(f"{folder}/input.npz", **arrays)
         command = [python, HERE / "peers" / script, f"{folder}/input.npz"]

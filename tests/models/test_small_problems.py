@@ -62,7 +62,7 @@ def test_the_filter_is_kept_wherever_a_dense_factor_would_differ_or_be_slower():
     assert engine_of(Matern32(), engine="kalman") == "kalman"
     assert engine_of(Matern32(), series(301)) == "auto"
     assert engine_of(Matern32(), noise_variance=2e-6) == "auto"
-    assert engine_of(Periodic(gpflow.kernels.SquaredExponential())) == "auto"  # It is approximated.
+    assert engine_of(Matern32() * Periodic(gpflow.kernels.SquaredExponential())) == "auto"
     model, seen = stgp.models.MarkovGPR(series(), Matern32()), []
     tf.function(lambda: seen.append(model._quickest_problem().method.engine), autograph=False)()
     assert seen == ["auto"]

@@ -10,6 +10,7 @@ import tensorflow as tf
 from tfp_stgp import kernels
 from tfp_stgp.foundations.subclasses import overrides
 from tfp_stgp.inference.problems.problem import Problem
+from tfp_stgp.sde.factors import Factor
 from tfp_stgp.sde.terms import Decomposition
 
 MOST_ROWS = 300
@@ -24,8 +25,14 @@ _EXACT_IN_TIME = (
     gpflow.kernels.Matern12,
     gpflow.kernels.Matern32,
     gpflow.kernels.Matern52,
+    gpflow.kernels.Product,
+    gpflow.kernels.Sum,
     kernels.Matern72,
 )
+
+
+def _has_exact_form(factor: Factor) -> bool:
+    return all(type(part.kernel) in _EXACT_IN_TIME for part in (factor, *factor.descendants()))
 
 
 def is_small_and_plain(problem: Problem) -> bool:
@@ -37,7 +44,7 @@ def is_small_and_plain(problem: Problem) -> bool:
         and decomposition.outputs == 1
         and not (decomposition.loaded or decomposition.windows)
         and all(term.mixing is None for term in decomposition.terms)
-        and all(type(x.kernel) in _EXACT_IN_TIME for term in decomposition.terms for x in term.time)
+        and all(_has_exact_form(factor) for term in decomposition.terms for factor in term.time)
         and type(likelihood) is gpflow.likelihoods.Gaussian
         and not overrides(likelihood, gpflow.likelihoods.Gaussian)
     )
