@@ -25,20 +25,26 @@ class SeaTemperatures(NamedTuple):
     celsius: np.ndarray
 
     def as_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """X with columns (months since the first, longitude, latitude), and Y [N, 1] in °C."""
+        """Return X [N, 3] and the temperatures Y [N, 1] in °C, with a row for each month and cell.
+
+        The columns of X are the months since the first one, the longitude and the latitude.
+        """
         axes = np.arange(len(self.months)), self.latitude, self.longitude
         month, latitude, longitude = (x.ravel() for x in np.meshgrid(*axes, indexing="ij"))
         return np.column_stack([month, longitude, latitude]), self.celsius.reshape(-1, 1)
 
     def as_table(self) -> pd.DataFrame:
-        """The same rows, with columns date, lon, lat and temperature."""
+        """Return a row for each month and cell, with the columns date, lon, lat and temperature."""
         (month, lon, lat), Y = self.as_rows()[0].T, self.celsius.ravel()
         dates = self.months[month.astype(int)].astype("M8[us]")
         return pd.DataFrame({"date": dates, "lon": lon, "lat": lat, "temperature": Y})
 
 
 def sea_temperatures() -> SeaTemperatures:
-    """The Met Office's OSTIA monthly means, 2006 to 2010, under the Open Government Licence."""
+    """Return the Met Office's OSTIA monthly means for the equatorial Pacific, 2006 to 2010.
+
+    They are under the Open Government Licence.
+    """
     source = resources.files("tfp_stgp.datasets") / "sea_temperatures.npz"
     with source.open("rb") as file, np.load(file) as data:
         celsius = data["hundredths_celsius"] / 100
@@ -46,7 +52,7 @@ def sea_temperatures() -> SeaTemperatures:
 
 
 def sea_stations() -> pd.DataFrame:
-    """What a small network would have seen of `sea_temperatures`, which holds the truth.
+    """Return the rows of `sea_temperatures` that a small network of stations would have read.
 
     It has 60 random cells. A fifth of their readings are left out, and so are the last six months.
 

@@ -1,4 +1,4 @@
-"""What the pictures share: axes, labels and bands."""
+"""The helpers that the pictures share, for making axes, labelling them and drawing bands."""
 
 import math
 from typing import Any
@@ -19,6 +19,7 @@ _WIDE = 0.45  # Maps whose height is a smaller share of their width stand one ab
 
 
 def given_or_new(ax: Axes | None) -> Axes:
+    """Return the given axes or, for None, those of a new pyplot figure."""
     if ax is not None:
         return ax
     import matplotlib.pyplot  # It chooses a backend, which a caller with axes does not need.
@@ -51,17 +52,17 @@ def panels(
 
 
 def small_multiples(given: Any, names: list[str]) -> np.ndarray:
-    """Return low axes for each name, as `panels` does."""
+    """Return axes for each name as `panels` does, but less tall, for pictures over time."""
     return panels(given, names, height=2.6 if len(names) > _PANELS_IN_A_ROW else 3.2)
 
 
 def escaped(text: str) -> str:
-    """Matplotlib would set what lies between two dollar signs as mathematics."""
+    """Return text with its dollar signs escaped, which Matplotlib would take for mathematics."""
     return text.replace("$", r"\$")
 
 
 def draw_band(ax: Axes, x: Any, mean: Any, variance: Any, **style: Any) -> None:
-    """The central 95% of a Gaussian."""
+    """Shade the central 95% interval of a Gaussian with that mean and variance at each x."""
     mean, reach = np.ravel(mean), Z95 * np.sqrt(np.ravel(variance))
     ax.fill_between(x, mean - reach, mean + reach, lw=0, **style)
 
@@ -74,6 +75,7 @@ def legend_above_the_data(ax: Axes) -> None:
 
 
 def label_time(ax: Axes, columns: Schema, is_narrow: bool = False) -> None:
+    """Label the horizontal axis as the table's time, with dates in the table's time zone."""
     ax.set_xlabel(escaped(columns.time + (f", {columns.zone}" if columns.zone else "")))
     if columns.dated:
         zone = columns.times(0).shown().tz  # Matplotlib cannot read an offset as text.
@@ -84,11 +86,13 @@ def label_time(ax: Axes, columns: Schema, is_narrow: bool = False) -> None:
 
 
 def _with_unit(text: str, columns: Schema, name: str) -> str:
+    """Return a label followed by the unit of the coordinate `name`, if that is known."""
     unit = dict(columns.space_units).get(name)
     return escaped(f"{text}, {unit}" if unit else text)
 
 
 def distance_label(columns: Schema) -> str:
+    """Return the label of an axis of distances between places."""
     if columns.degrees:
         return "distance, km"
     first = columns.space[0]

@@ -1,4 +1,4 @@
-"""What each covariate does to the target."""
+"""The picture of each covariate's effect on the target."""
 
 import itertools
 from typing import Any
@@ -16,6 +16,7 @@ _MOST_LABELS, _MOST_TICKS = 25, 500
 
 
 def _draw_curve(ax: Axes, effect: CovariateEffect, fitted_values: np.ndarray) -> None:
+    """Draw a numeric covariate's effect with its band, and a rug of its fitted values."""
     draw_band(ax, effect.values, effect.estimate, effect.std**2, alpha=0.3)
     ax.plot(effect.values, effect.estimate)
     ticks = np.quantile(fitted_values, np.linspace(0, 1, min(len(fitted_values), _MOST_TICKS)))
@@ -24,7 +25,7 @@ def _draw_curve(ax: Axes, effect: CovariateEffect, fitted_values: np.ndarray) ->
 
 
 def _draw_groups(ax: Axes, effect: CovariateEffect) -> None:
-    """Too many to name are ranked."""
+    """Draw each group's effect with its interval. Groups that are too many to name are ranked."""
     count = len(effect.values)
     few = count <= _MOST_LABELS
     labels, estimate, std = (x if few else x[np.argsort(effect.estimate)] for x in effect)
@@ -56,7 +57,7 @@ def _draw_effect(ax: Axes, target: Target, name: str) -> None:
 def effects(
     model: Any, covariates: Any = None, *, target: str | None = None, axes: Any = None
 ) -> np.ndarray:
-    """The effect of each covariate with its 95% band, against that of an average row or group.
+    """Draw each covariate's effect with its 95% band, relative to an average row or group.
 
     A hurdle has each covariate twice: first for presence, and then for size.
 

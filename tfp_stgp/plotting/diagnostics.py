@@ -20,7 +20,7 @@ from .targets import Target
 def kernel(
     model: Any, over: str = "time", *, target: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The learned covariance and its terms, against the lag in "time" or distance in "space".
+    """Draw the learned covariance and its terms, against the lag in time or the distance.
 
     Of a hurdle it draws the size. Give the model's `presence` for the other part.
 
@@ -69,7 +69,7 @@ def kernel(
 
 
 def training(history: Any, *, ax: Axes | None = None) -> Axes:
-    """The loss at each step, from a `History` or a `TableModel`.
+    """Draw the loss at each step of a fit, from a `History` or a `TableModel`.
 
     :param history: what `stgp.fit` or `stgp.fit_table` returned.
     :param ax: Matplotlib axes to draw on. By default, new ones.
@@ -104,7 +104,7 @@ def _ranks_and_title(scores: Scores, target: str | None) -> tuple[np.ndarray, st
 
 
 def calibration(scores: Scores, *, target: str | None = None, ax: Axes | None = None) -> Axes:
-    """How often held-out values fell in their intervals, from `TableModel.evaluate`.
+    """Draw how often held-out values fell inside their intervals, against the intervals' level.
 
     :param scores: what `TableModel.evaluate` returned.
     :param target: the name of one of several targets. By default, the first.

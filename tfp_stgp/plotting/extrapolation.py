@@ -1,4 +1,4 @@
-"""Which cells of a map lie beyond what the fitted rows cover."""
+"""Tests of whether a map's cells lie beyond the places or covariates of the fitted rows."""
 
 import numpy as np
 import pandas as pd

@@ -16,6 +16,7 @@ _LABEL = "z, each row left out"
 
 
 def _draw_quantiles(ax: Axes, z: np.ndarray) -> None:
+    """Draw the residuals z [N] against normal quantiles. Only the middle ones are thinned."""
     ranks = np.arange(len(z))
     even = np.linspace(0, len(z) - 1, POINTS).astype(int)
     ranks = np.unique([*ranks[:_TAIL], *even, *ranks[-_TAIL:]])
@@ -27,6 +28,7 @@ def _draw_quantiles(ax: Axes, z: np.ndarray) -> None:
 
 
 def _draw_against(ax: Axes, x: Any, z: np.ndarray) -> None:
+    """Draw the residuals z [N] against x, with the bounds that should hold 95% of them."""
     some = np.random.default_rng(0).permutation(len(z))[:_MOST_MARKS]
     shown = np.union1d(some, np.argsort(-np.abs(z))[:_TAIL])  # The worst are never thinned away.
     ax.plot(x[shown], z[shown], ".", ms=3 if len(z) < 2000 else 1, rasterized=True)
@@ -36,7 +38,7 @@ def _draw_against(ax: Axes, x: Any, z: np.ndarray) -> None:
 
 
 def _draw_places(ax: Axes, design: Design, z: np.ndarray) -> None:
-    """Colour shows a bias, and size shows noise."""
+    """Map the residuals z [N]. A place's colour is its mean z, and its area its mean z²."""
     (stations, index), columns = design.stations, design.columns
     mean, square = (np.bincount(index, x) / np.bincount(index) for x in (z, z**2))
     x, y = stations[:, columns.plane].T

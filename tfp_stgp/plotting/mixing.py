@@ -1,4 +1,4 @@
-"""The bases and series of a mixing model."""
+"""The picture of a mixing model's spatial bases and of the time series that multiply them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +21,7 @@ def modes(
     names: Sequence[str] = ("x1", "x2"),
     axes: Any = None,
 ) -> Any:
-    """Each basis, its standard deviation and its series, in a row of [J, 3] axes.
+    """Draw a row for each of the J latent processes: its basis, that basis's std, and its series.
 
     :param model: an `InfiniteLMM`.
     :param principal: as for its `predict_latents`.

@@ -28,7 +28,10 @@ _MOST_HELD = 2  # inputs whose values a title gives
 
 
 class Raster(NamedTuple):
-    """One target's rows of `TableModel.grid`, which may cover only some cells of their lattice."""
+    """The cells of one target's map, as `TableModel.grid` gives them, and the lattice they lie on.
+
+    A mask may leave some of the lattice without cells.
+    """
 
     target: Target
     cells: pd.DataFrame
@@ -85,7 +88,10 @@ def _lattice(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _colour_scale(raster: Raster, name: str) -> tuple[Normalize, str]:
-    """Return a scale for the cells that are not extrapolated, and which ends the others pass."""
+    """Return the colour scale of one map, and the ends at which its colour bar needs an arrow.
+
+    Only cells that are not extrapolated set the scale, so the others may pass its ends.
+    """
     if name == "p_above":
         return Normalize(0, 1), "neither"
     values, sharing = raster.cells[name].to_numpy(), _CENTRES if name in _CENTRES else [name]
@@ -99,7 +105,7 @@ def _colour_scale(raster: Raster, name: str) -> tuple[Normalize, str]:
 
 
 def _hatch_extrapolated(ax: Axes, raster: Raster) -> list[Patch]:
-    """Veil the cells that are extrapolated, and return the legend's key to them."""
+    """Fade and hatch the cells that are extrapolated, and return the legend's key to them."""
     if not raster.extrapolated.any():
         return []
     # Contours pass through the points that they are given, so each cell is given as four.
@@ -151,6 +157,7 @@ def _in_words(time: pd.Series) -> str:
 
 
 def _title(raster: Raster, name: str, above: float | None) -> str:
+    """Return a map's title: what it shows, its time, and the covariates that are held fixed."""
     columns = raster.target.columns
     if name == "p_above":
         title = f"Chance above {above:g}"
@@ -244,7 +251,7 @@ def uncertainty_map(
 
 
 def usual_maps(target: Target, time: Any, options: dict[str, Any]) -> Raster:
-    """Return the raster that `maps` draws."""
+    """Return the raster of `maps`: the mean, the std, and any median, quantiles or chance."""
     is_skewed = target.fitted.family.link == "log" and not target.fitted.family.is_discrete
     if is_skewed:
         options = options | {"quantiles": [0.5, *listed(options.get("quantiles"))]}

@@ -1,4 +1,4 @@
-"""Pairs of near rows at one time, with the distance and the direction between their places."""
+"""The pairs of rows that a variogram compares, with the distance and direction between them."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Separations(NamedTuple):
 
 
 def cartesian(places: np.ndarray, degrees: bool) -> np.ndarray:
-    """Return places as points in space. Longitude and latitude become kilometres on the globe."""
+    """Return places as Cartesian points. Longitude and latitude [N, 2] become kilometres [N, 3]."""
     if not degrees:
         return places
     east, north = np.radians(places).T
@@ -47,7 +47,10 @@ def _near_pairs(times: np.ndarray, points: np.ndarray, reach: float) -> np.ndarr
 
 
 def _along_the_globe(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the length of each great circle's arc, and its azimuth half way along."""
+    """Return the great-circle distance [P] between pairs of points [P, 3], and its azimuth.
+
+    The azimuth is in radians, and is taken half way along the arc.
+    """
     chord, (x, y, z) = (second - first).T, (first + second).T
     east = (x * chord[1] - y * chord[0]) / np.sqrt(x**2 + y**2 + z**2).clip(1e-300)
     half_chord = np.linalg.norm(chord, axis=0) / (2 * EARTH_KM)

@@ -1,4 +1,4 @@
-"""Curves of different sizes, one above another on the same axes."""
+"""Horizontal strips of one set of axes, in which curves of different sizes each have a scale."""
 
 import numpy as np
 from matplotlib.axes import Axes

@@ -30,7 +30,10 @@ class Target:
 
     @property
     def parts(self) -> list["Target"]:
-        """The same target in each model that has one field. The last is that of `fitted.model`."""
+        """The same target in a hurdle's models of presence and size, or else only this target.
+
+        The last is the one that `fitted.model` describes.
+        """
         return [Target(part, self.code) for part in self.fitted.parts.values()]
 
     @property
@@ -57,7 +60,7 @@ class Target:
 
     @functools.cached_property
     def design(self) -> Design:
-        """Where and when this target was read."""
+        """The times and places at which this target was read."""
         return Design(self.columns, self.rows.inputs)
 
     def among(self, output: pd.DataFrame) -> pd.DataFrame:
@@ -65,7 +68,11 @@ class Target:
         return output[output[TARGET] == self.name] if self.columns.targets else output
 
     def label(self, latent: bool = False, squared: bool = False) -> str:
-        """Return the name and the unit, which for a `latent` value is the scale of any link."""
+        """Return an axis label: the target's name and its unit.
+
+        :param latent: whether the axis shows f, which is on the scale of any link.
+        :param squared: whether the axis shows a variance.
+        """
         link = " or ".join(part.fitted.family.link or "" for part in self.parts)
         unit = self.fitted.units
         if latent and link:

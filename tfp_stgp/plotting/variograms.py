@@ -123,6 +123,9 @@ def variogram_table(
 
 
 def _draw_classes(ax: Axes, table: pd.DataFrame, by_direction: bool) -> None:
+    """Draw a `variogram_table`, with the data as dots and the model as a line for each
+    direction.
+    """
     for index, (azimuth, classes) in enumerate(table.groupby("azimuth", sort=False)):
         colour = f"C{index}"
         name = f"{azimuth:.4g}°" + (f", {_COMPASS[azimuth]}" if azimuth in _COMPASS else "")

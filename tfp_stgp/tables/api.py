@@ -31,7 +31,7 @@ from .fit.monitoring import Monitoring
 from .fit.settings import Settings
 from .hurdle import HurdleModel, require_both_parts
 from .model import TableModel
-from .report.checking import check_residuals
+from .report.residual_checks import check_residuals
 
 SETTINGS = Settings()
 

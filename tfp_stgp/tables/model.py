@@ -39,7 +39,7 @@ from .report.baselines import periods_of
 from .report.holdouts import split_rows
 from .report.methods import ReportMethods
 from .report.record import Report
-from .report.scoring import Scored, Scores, pooled, score_rows
+from .report.scoring import Scored, Scores, pooled_scores, score_rows
 
 
 def _require_kernel_ignores_sides(kernel: Any, scaling: Scaling) -> None:
@@ -191,14 +191,16 @@ class TableModel(PredictionMethods, ReportMethods):
             table = self._columns.open(table, target=True, **reading)
             rows = read_rows(table, self._columns, self.family)
             self._warn_of_fitted_targets(rows)
-            return pooled([_scored(self, rows, level)], self.scaling.with_groups_of(table), level)
+            return pooled_scores(
+                [_scored(self, rows, level)], self.scaling.with_groups_of(table), level
+            )
         holdout = holdout or ("rows" if horizon is None else "future")
         splits = split_rows(self.sampling_design, holdout, fraction, folds, seed, horizon)
         scored = []
         for train, test in tqdm(splits, "folds", disable=not (progress and folds)):
             other = self._without(~train, refit, progress and not folds)
             scored.append(_scored(other, self.rows.where(test), level))
-        return pooled(scored, self.scaling, level)
+        return pooled_scores(scored, self.scaling, level)
 
     def _warn_of_fitted_targets(self, rows: Rows) -> None:
         """Warn if only some test rows were fitted, as when a table tests one of several targets."""

@@ -14,7 +14,7 @@ from ..families import family_of
 from ..families.bent_link import BentLink, likelihood_at
 from ..families.predictive import Predictive, expected_value
 from ..fit.plan import Plan
-from ..report.parameters import estimated
+from ..report.parameters import quantities_with_errors
 from ..report.quantities import Quantity, Units
 from ..report.record import Report
 from .latent_posterior import LatentPosterior
@@ -125,7 +125,9 @@ class PlanAnswers:
         return Cells(self.latent, X, weights, self._link)
 
     def quantities(self, units: Units) -> list[Quantity]:
-        return estimated(self._model, units, self._report, self._rows - self._report.added)
+        return quantities_with_errors(
+            self._model, units, self._report, self._rows - self._report.added
+        )
 
     def model_of(self, code: int) -> Any:
         return self._model

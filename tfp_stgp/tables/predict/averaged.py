@@ -18,7 +18,7 @@ from ..families.mixture import MixturePredictive
 from ..fit.averaged import TableAverage
 from ..fit.choices import Choices
 from ..fit.member_model import member_model
-from ..report.averaged import of_average
+from ..report.averaged import average_quantities
 from ..report.quantities import Quantity, Units
 from .answers import PlanAnswers
 from .serving import ServedAverage
@@ -131,7 +131,7 @@ class AveragedAnswers:
         if self._table.plan_weight:
             return self._plan.quantities(units)
         mean = self._plan.model_of(0).mean_function
-        return list(of_average(self._average, mean, units, self._choices.settings))
+        return list(average_quantities(self._average, mean, units, self._choices.settings))
 
     def model_of(self, code: int) -> Any:
         if not self._scaling.columns.has_separate_series:

@@ -1,4 +1,8 @@
-"""An average over kernels in numbers and in words."""
+"""The parameters of an average over kernels, as quantities and as lines of a summary.
+
+A member of the average is one kernel, on the target or on its logarithm. Each series has its own
+weights over the members, so a reported number is an average over both members and series.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,12 +16,12 @@ from tfp_stgp.inference.averaging.weighing import evenly_spaced
 from ..fit.averaged import TableAverage
 from ..fit.member_model import MATERN_NAMES, typical_factors
 from ..fit.settings import Settings
-from .coefficients import of_mean, trend_quantity
+from .coefficients import mean_quantities, trend_quantity
 from .phrases import amount, describe_parameters, is_undetermined, season_forms
 from .quantities import POSITIVE, Quantity, Units
 from .summary import Lines
 
-_FAR = 1e6  # steps ahead, where nothing but a straight line is left of a forecast
+_FAR_AHEAD = 1e6  # steps ahead, where nothing but a straight line is left of a forecast
 
 
 def describe_weights(table: TableAverage) -> str:
@@ -76,8 +80,13 @@ def _sampled_series(average: Average, settings: Settings) -> np.ndarray:
     )
 
 
-def _size(part: str, what: str, values: Any, weights: Any, unit: str) -> Iterator[Quantity]:
-    """Yield the geometric mean of a size, if members with most of the weight have it."""
+def _geometric_mean(
+    part: str, what: str, values: Any, weights: Any, unit: str
+) -> Iterator[Quantity]:
+    """Yield the weighted geometric mean of a term's size, if most of the weight has that term.
+
+    `values` and `weights` are [series, members]. The error is the spread of the values.
+    """
     weights = weights * (values > 0)
     if weights.sum() > 0.5:
         logs = np.log(np.where(values > 0, values, 1))
@@ -86,7 +95,9 @@ def _size(part: str, what: str, values: Any, weights: Any, unit: str) -> Iterato
         yield Quantity(part, what, float(np.exp(centre)), unit, POSITIVE, float(error))
 
 
-def of_average(average: Average, mean: Any, units: Units, settings: Settings) -> Iterator[Quantity]:
+def average_quantities(
+    average: Average, mean: Any, units: Units, settings: Settings
+) -> Iterator[Quantity]:
     """Yield the terms' sizes, whose errors span the members and the series, then the effects."""
     panel, kernels = average.panel, average.kernels
     series = _sampled_series(average, settings)
@@ -94,7 +105,7 @@ def of_average(average: Average, mean: Any, units: Units, settings: Settings) ->
         last = panel.starts[series]
         now, far = (
             average.predict(panel.codes[series], panel.times[last] + x, panel.design[last])
-            for x in (0, _FAR * panel.step)
+            for x in (0, _FAR_AHEAD * panel.step)
         )
         k, factors = (
             average.members[series] % average.kernel_count,
@@ -108,11 +119,15 @@ def of_average(average: Average, mean: Any, units: Units, settings: Settings) ->
             ("noise", "std"): kernels.noise,
         }
         for (part, what), variance in variances.items():
-            yield from _size(part, what, np.sqrt(scale * variance[k]), weights, units.target)
+            yield from _geometric_mean(
+                part, what, np.sqrt(scale * variance[k]), weights, units.target
+            )
         if np.sum(weights * (kernels.slope[k] > 0)) > 0.5:
-            unit = _FAR * panel.step * units.scaling.spread
+            unit = _FAR_AHEAD * panel.step * units.scaling.spread
             slopes = factors * (far.location - now.location) / unit
             slope = np.sum(weights * slopes)
             error = np.sum(weights * ((slopes - slope) ** 2 + factors**2 * far.latent / unit**2))
             yield trend_quantity(slope, np.sqrt(error), units)
-    yield from (x for x in of_mean(mean, units) if x.name != "mean")  # Levels are integrated out.
+    yield from (
+        x for x in mean_quantities(mean, units) if x.name != "mean"
+    )  # Levels are integrated out.

@@ -1,4 +1,12 @@
-"""The plain predictions that a sceptic would try, from the same rows that the model saw."""
+"""The simple predictions that a model's scores are compared with, made from the rows that it saw.
+
+They are the nearest station, persistence, the seasonal naive forecast, the seasonal mean and the
+overall mean. Each predicts a rate: the target divided by any exposure or number of trials.
+
+The functions pass two frames. `known` has one row for each fitted time and place, in time order,
+with its `time`, `place`, `rate`, and the totals `value`, `size` and `count`. `wanted` has the
+`time`, `place` and `size` of each row to predict. Times are in the unit of X, and places are codes.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,6 +29,8 @@ _MOST_PHASES, _PHASES_OF_A_LONG_SEASON = 200, 24
 
 
 class Baselines(NamedTuple):
+    """The baselines' predictions for N rows, and the scale of each row's error."""
+
     predictions: pd.DataFrame  # a column for each baseline
     naive_errors: np.ndarray  # the divisor of MASE for each row, or NaN where there is none
 
@@ -33,8 +43,11 @@ def periods_of(fitted: Any) -> list[float]:
     return sorted({basis.period for basis in bases if isinstance(basis, Harmonics)})
 
 
-def _reading(known: pd.DataFrame, wanted: pd.DataFrame, **how: Any) -> np.ndarray:
-    """The rate at each wanted place that is closest in time, by the rules of `merge_asof`."""
+def _closest_rate(known: pd.DataFrame, wanted: pd.DataFrame, **how: Any) -> np.ndarray:
+    """Return the known rate [N] closest in time at each wanted row's place.
+
+    :param how: the options of `pandas.merge_asof`, which by default looks only backwards in time.
+    """
     order = np.argsort(wanted["time"].to_numpy(), kind="stable")
     found = pd.merge_asof(
         wanted.iloc[order], known[["time", "place", "rate"]], on="time", by="place", **how
@@ -43,7 +56,13 @@ def _reading(known: pd.DataFrame, wanted: pd.DataFrame, **how: Any) -> np.ndarra
 
 
 def _nearest_station(known: pd.DataFrame, wanted: pd.DataFrame, points: np.ndarray) -> np.ndarray:
-    """The nearest other one with a reading then or, failing that, the nearest's closest reading."""
+    """Return the rate [N] at the nearest other station that has a reading at each wanted time.
+
+    If none of the near stations has one, it is the nearest station's reading that is closest in
+    time.
+
+    :param points: the coordinates [places, D] of each place's code.
+    """
     stations, own = np.unique(known["place"]), wanted["place"].to_numpy()
     ranks = list(range(1, 1 + min(_CANDIDATES + 1, len(stations))))
     nearest = stations[scipy.spatial.KDTree(points[stations]).query(points, ranks)[1]]
@@ -55,13 +74,16 @@ def _nearest_station(known: pd.DataFrame, wanted: pd.DataFrame, points: np.ndarr
         result[lacking] = rates.reindex(pd.MultiIndex.from_arrays(keys))
     first, second = nearest[own, 0], nearest[own, 1] if len(ranks) > 1 else -1
     other = wanted.assign(place=np.where(first == own, second, first))
-    return np.where(np.isnan(result), _reading(known, other, direction="nearest"), result)
+    return np.where(np.isnan(result), _closest_rate(known, other, direction="nearest"), result)
 
 
 def _seasonal_mean(
     known: pd.DataFrame, wanted: pd.DataFrame, period: float, step: float, pools: bool
 ) -> np.ndarray:
-    """Return the mean at each row's phase and place or else, if it `pools`, at that phase."""
+    """Return the mean rate [N] at each wanted row's place and phase of the season.
+
+    :param pools: whether the mean over all places stands in where a place has none at that phase.
+    """
     count = max(round(period / step), 1)
     count = count if count <= _MOST_PHASES else _PHASES_OF_A_LONG_SEASON
     known, wanted = (
@@ -107,13 +129,15 @@ def _seasonal_naive(
 
 
 def _mean_errors(known: pd.DataFrame, rates: np.ndarray) -> pd.Series:
-    """Return the mean absolute error at each place, of rates that predict the known rows."""
+    """Return the mean absolute error at each place, when `rates` predict the known rows."""
     errors = (known["rate"] - rates).abs() * known["size"] / known["count"]
     return errors.groupby(known["place"]).mean()
 
 
-def _readings(scaling: Scaling, train: Rows, test: Rows) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
-    """Return the known rate at each time and place, the wanted rows, and the places' coordinates.
+def _known_and_wanted(
+    scaling: Scaling, train: Rows, test: Rows
+) -> tuple[pd.DataFrame, pd.DataFrame, Any]:
+    """Return the frames `known` and `wanted`, and the coordinates of each place's code.
 
     A separate series counts as a place of its own.
     """
@@ -133,7 +157,9 @@ def _readings(scaling: Scaling, train: Rows, test: Rows) -> tuple[pd.DataFrame, 
 
 
 def _means(known: pd.DataFrame, wanted: pd.DataFrame, pools: bool) -> np.ndarray:
-    """Return the mean rate: of all the rows if it `pools`, and otherwise of each known series."""
+    """Return the mean rate [N] of all the known rows if it `pools`, or else of each row's
+    series.
+    """
     overall = known["value"].sum() / (known["size"].sum() or 1)
     if pools:
         return np.full(len(wanted), overall)
@@ -144,7 +170,7 @@ def _means(known: pd.DataFrame, wanted: pd.DataFrame, pools: bool) -> np.ndarray
 def predict_baselines(
     scaling: Scaling, train: Rows, test: Rows, periods: Sequence[float]
 ) -> Baselines:
-    """Return each baseline that applies to half of the rows, and the divisors of MASE.
+    """Return the baselines that can predict at least half of the test rows, and MASE's divisors.
 
     With an exposure or trials, they predict the rate. None pools targets or separate series, except
     that the mean of all series stands for one with no row.
@@ -153,17 +179,18 @@ def predict_baselines(
     frames, divisors = [], np.empty(len(wanted))
     for code in np.unique(wanted):
         rows = np.flatnonzero(wanted == code)
-        frame, divisors[rows] = _of_one_target(
+        frame, divisors[rows] = _baselines_of_one_target(
             scaling, train.where(known == code), test.where(rows), periods
         )
         frames.append(frame.set_axis(rows))
     return Baselines(pd.concat(frames).sort_index(), divisors)
 
 
-def _of_one_target(
+def _baselines_of_one_target(
     scaling: Scaling, train: Rows, test: Rows, periods: Sequence[float]
 ) -> Baselines:
-    known, wanted, points = _readings(scaling, train, test)
+    """Return the baselines of rows that are all readings of the same target."""
+    known, wanted, points = _known_and_wanted(scaling, train, test)
     pools, rates = not scaling.columns.has_separate_series, {}
     step = Design(scaling.columns, train.inputs).step.length / scaling.spreads[0]
     # MASE divides by the naive forecast's error on the fitted rows (Hyndman and Koehler, 2006).
@@ -171,7 +198,7 @@ def _of_one_target(
     if len(known):
         if pools and len(points) > 1:
             rates["nearest station"] = _nearest_station(known, wanted, points)
-        rates["persistence"] = _reading(known, wanted, allow_exact_matches=False)
+        rates["persistence"] = _closest_rate(known, wanted, allow_exact_matches=False)
         is_long = scaling.columns.dated and np.ptp(known["time"]) > 2 * YEAR
         if seasons := list(periods) or [YEAR] * bool(is_long):
             errors = {

@@ -1,4 +1,9 @@
-"""The coefficients of a table's mean, named and in its own units, with their standard errors."""
+"""The coefficients of a table's mean, as named quantities in its units, with standard errors.
+
+The fit keeps a root R [C, C] of the covariance of all C coefficients. So a linear function a'β of
+them has the standard error |a'R|. An effect of many coefficients, such as a season or a curve, is
+reported by one number: its root mean square.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -10,22 +15,32 @@ from ..fit.effects.bases import Harmonics, Slope
 from ..fit.effects.calendar_bases import ANY_HOLIDAY, Holidays
 from ..fit.effects.levels import Groups, Stations
 from ..fit.effects.regression import Effect, Regression, spans
-from .quantities import ANY, Quantity, Units, as_they_are, numbered, parameters_in, trend_unit
+from .quantities import (
+    ANY,
+    Quantity,
+    Units,
+    numbered,
+    parameters_in,
+    trend_unit,
+    unscaled_quantities,
+)
 
 
 def named_effects(mean: Regression) -> dict[str, Effect]:
+    """Return a mean's effects, by the distinct names under which they are reported."""
     return dict(zip(numbered([x.name for x in mean.effects]), mean.effects, strict=True))
 
 
 def _coefficient(
     part: str, what: str, value: float, root: np.ndarray, size: float, unit: str
 ) -> Quantity:
-    """`root` is its row of that of the coefficients' covariance."""
+    """Return a coefficient times `size`, given its row [C] of the root of the covariance."""
     error = size * float(np.linalg.norm(root))
     return Quantity(part, what, size * float(value), unit.strip(), ANY, error)
 
 
 def _trend(part: str, value: float, root: np.ndarray, basis: Slope, units: Units) -> Quantity:
+    """Return the coefficient of a trend as a change per year, per day or per unit of time."""
     span, per = trend_unit(basis.spread, units.scaling.columns)
     size = span * units.scaling.spread / basis.spread
     return _coefficient(part, "", value, root, size, f"{units.target} {per}")
@@ -37,31 +52,35 @@ def trend_quantity(slope: float, error: float, units: Units) -> Quantity:
     return _trend("trend", slope * basis.spread, np.array([error * basis.spread]), basis, units)
 
 
-class _Linear(NamedTuple):
-    """A function of some rows, for each of L levels."""
+class _EffectAtRows(NamedTuple):
+    """An effect at some rows: k basis functions, with coefficients for each of L levels."""
 
     basis: np.ndarray  # [rows, k]
     values: np.ndarray  # [L, k]
     root: np.ndarray  # [L, k, coefficients]
 
     @classmethod
-    def of(cls, effect: Effect, root: np.ndarray, X: np.ndarray) -> "_Linear":
+    def of(cls, effect: Effect, root: np.ndarray, X: np.ndarray) -> "_EffectAtRows":
+        """Return an effect at the rows X, given its rows [L k, C] of the covariance's root."""
         values = np.asarray(effect.coefficients)
         basis = effect.basis(tf.constant(X)).numpy()
         return cls(basis, values, root.reshape(*values.shape, root.shape[1]))
 
-    def average(self) -> "_Linear":
-        return _Linear(self.basis, *(x.mean(0, keepdims=True) for x in self[1:]))
+    def average(self) -> "_EffectAtRows":
+        """Return the average over the levels, as an effect with one level."""
+        return _EffectAtRows(self.basis, *(x.mean(0, keepdims=True) for x in self[1:]))
 
-    def differences(self) -> "_Linear":
-        return _Linear(self.basis, *(x - x.mean(0) for x in self[1:]))
+    def differences(self) -> "_EffectAtRows":
+        """Return each level's difference from the average level."""
+        return _EffectAtRows(self.basis, *(x - x.mean(0) for x in self[1:]))
 
-    def plus(self, other: "_Linear") -> "_Linear":
-        return _Linear(*(np.concatenate(x, 1) for x in zip(self, other, strict=True)))
+    def plus(self, other: "_EffectAtRows") -> "_EffectAtRows":
+        """Return the sum of two effects that have the same levels."""
+        return _EffectAtRows(*(np.concatenate(x, 1) for x in zip(self, other, strict=True)))
 
 
-def _size(part: str, linear: _Linear, units: Units) -> Quantity:
-    """Its root mean square, over the rows and the levels."""
+def _root_mean_square(part: str, linear: _EffectAtRows, units: Units) -> Quantity:
+    """Return an effect's root mean square over the rows and levels, with its delta-method error."""
     basis, values, root = linear
     pulls = values @ (basis.T @ basis) / len(basis) / len(values)
     size, spread = float(np.sum(pulls * values)) ** 0.5, units.scaling.spread
@@ -69,14 +88,21 @@ def _size(part: str, linear: _Linear, units: Units) -> Quantity:
     return Quantity(part, "std", spread * size, units.target, error=spread * error)
 
 
-def _shared_by_stations(linears: dict[Effect, _Linear], period: float | None) -> Iterator[_Linear]:
-    """Their average level or season. The data cannot tell it from the common one."""
+def _shared_by_stations(
+    linears: dict[Effect, _EffectAtRows], period: float | None
+) -> Iterator[_EffectAtRows]:
+    """Yield the stations' average season of that period or, for None, their average level.
+
+    The data cannot tell that average from the common season or the intercept, so it is added there.
+    """
     for effect, linear in linears.items():
         if isinstance(effect.levels, Stations) and getattr(effect.basis, "period", None) == period:
             yield linear.average()
 
 
-def _of_holidays(part: str, basis: Holidays, linear: _Linear, units: Units) -> Iterator[Quantity]:
+def _holiday_quantities(
+    part: str, basis: Holidays, linear: _EffectAtRows, units: Units
+) -> Iterator[Quantity]:
     """Yield each holiday's effect on its own day, with what all holidays share, largest first."""
     found = []
     for code, name in enumerate(basis.listed.names):
@@ -86,37 +112,42 @@ def _of_holidays(part: str, basis: Holidays, linear: _Linear, units: Units) -> I
     yield from sorted(found, key=lambda x: -abs(x.estimate))
 
 
-def _of_effect(
-    part: str, effect: Effect, linears: dict[Effect, _Linear], units: Units
+def _effect_quantities(
+    part: str, effect: Effect, linears: dict[Effect, _EffectAtRows], units: Units
 ) -> Iterator[Quantity]:
+    """Yield the coefficients of a trend, holidays or groups, or else the size of the effect."""
     scaling, linear = units.scaling, linears[effect]
     values, root = linear.values[:, 0], linear.root[:, 0]
     if isinstance(effect.basis, Slope):
         yield _trend(part, values[0], root[0], effect.basis, units)
     elif isinstance(effect.basis, Holidays):
-        yield from _of_holidays(part, effect.basis, linear, units)
+        yield from _holiday_quantities(part, effect.basis, linear, units)
     elif isinstance(effect.levels, Groups) and effect.levels.column != scaling.series:
         labels = scaling.columns.groups[scaling.groups.index(effect.levels.column)][1]
         for code, value, row in zip(effect.levels.codes, values, root, strict=True):
             yield _coefficient(part, labels[int(code)], value, row, scaling.spread, units.target)
     elif effect.levels is not None:
-        yield _size(part, linear.differences(), units)
+        yield _root_mean_square(part, linear.differences(), units)
     else:
         if isinstance(effect.basis, Harmonics):
             for shared in _shared_by_stations(linears, effect.basis.period):
                 linear = linear.plus(shared)
-        yield _size(part, linear, units)
+        yield _root_mean_square(part, linear, units)
 
 
-def of_mean(mean: Any, units: Units) -> Iterator[Quantity]:
+def mean_quantities(mean: Any, units: Units) -> Iterator[Quantity]:
+    """Yield the intercept, each covariate's slope, and then the other effects of one target.
+
+    A user's own mean function gives its parameters unscaled.
+    """
     if not isinstance(mean, Regression):
         for path, parameter in parameters_in(mean).items():
-            yield from as_they_are("mean", path, parameter)
+            yield from unscaled_quantities("mean", path, parameter)
         return
     scaling, (of_plane, *of_effects) = units.scaling, spans(mean.all_effects())
     root = np.zeros([[of_plane, *of_effects][-1].stop, 0]) if mean.root is None else mean.root
     pairs = zip(mean.effects, of_effects, strict=True)
-    linears = {effect: _Linear.of(effect, root[span], units.X) for effect, span in pairs}
+    linears = {effect: _EffectAtRows.of(effect, root[span], units.X) for effect, span in pairs}
 
     intercept, *weights = mean.coefficients.numpy()
     intercept, row = intercept + scaling.centre / scaling.spread, root[0]
@@ -129,4 +160,4 @@ def of_mean(mean: Any, units: Units) -> Iterator[Quantity]:
         size = scaling.spread / spread
         yield _coefficient(name, "", weight, row, size, f"{units.target} per unit")
     for part, effect in named_effects(mean).items():
-        yield from _of_effect(part, effect, linears, units)
+        yield from _effect_quantities(part, effect, linears, units)

@@ -19,7 +19,7 @@ LEVEL = "level"
 
 
 class Component(NamedTuple):
-    """One part at N rows, in the target's units or on the scale of the link."""
+    """One additive part of f at N rows, in the target's units or on the scale of the link."""
 
     mean: np.ndarray
     variance: np.ndarray | None = None  # of a term of the kernel, given the mean's coefficients
@@ -31,14 +31,15 @@ class Component(NamedTuple):
 
 
 def _name(effect: Effect, scaling: Scaling) -> str:
-    """Return the effect's component. A covariate's curve and its slope have the same."""
+    """Return the name of an effect's component. A covariate's curve and its slope share one."""
     if isinstance(effect.basis, Harmonics):
         period = period_name(effect.basis.period * scaling.spreads[0], scaling.columns)
         return f"{effect.name} {period}"
     return effect.name.removesuffix(" curve") if isinstance(effect.basis, Spline) else effect.name
 
 
-def _of_mean(mean: Any, scaling: Scaling, X: tf.Tensor) -> dict[str, np.ndarray]:
+def _parts_of_mean(mean: Any, scaling: Scaling, X: tf.Tensor) -> dict[str, np.ndarray]:
+    """Return the additive parts [N] of a mean function at the rows X, in the model's units."""
     if not isinstance(mean, Regression):
         return {LEVEL: np.ravel(mean(tf.cast(X, gpflow.default_float()))) + np.zeros(len(X))}
     intercept, *weights = mean.coefficients.numpy()
@@ -61,7 +62,9 @@ def components_at(
 ) -> dict[str, Component]:
     """Return the components, by name, of a model with that posterior at `Schema.inputs`."""
     X, (centre, spread) = scaling.inputs(inputs), scaling.target_scale(inputs)
-    effects = {name: spread * x for name, x in _of_mean(model.mean_function, scaling, X).items()}
+    effects = {
+        name: spread * x for name, x in _parts_of_mean(model.mean_function, scaling, X).items()
+    }
     effects[LEVEL] += centre
     terms = {}
     for name, (mean, variance) in zip(
@@ -102,7 +105,8 @@ def as_table(
 ) -> pd.DataFrame:
     """Return a column for each component. The time, place and series are the index.
 
-    :param whole: which of the inputs the components are of. The other rows are left empty.
+    :param whole: marks the inputs [N] that the components were computed at. The other rows lack an
+        input, and are left empty.
     """
     values = np.full([len(inputs), len(parts)], np.nan)
     values[whole] = np.column_stack([part.mean for part in parts.values()])[: whole.sum()]

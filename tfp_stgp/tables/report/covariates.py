@@ -1,4 +1,4 @@
-"""What each covariate does: its effect on f against that of an average row, and the error of it."""
+"""The effect of one covariate on f, relative to an average row, with its standard error."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from .targets import mean_of_target
 
 
 class CovariateEffect(NamedTuple):
-    """In the target's units, or on the scale of the link."""
+    """A covariate's effect at M of its values, in the target's units or on the link's scale."""
 
     values: np.ndarray  # of the covariate: numbers, or the labels of groups
     estimate: np.ndarray
@@ -22,8 +22,10 @@ class CovariateEffect(NamedTuple):
 def covariate_effect(
     mean: Regression, scaling: Scaling, X: np.ndarray, name: str, points: int, target: int = 0
 ) -> CovariateEffect:
-    """At each group that the rows X have, or at some points across their range.
+    """Return the effect of the covariate `name`, across the range that it has in the rows X [N, D].
 
+    :param points: how many evenly spaced values to take. A column of labels takes each fitted
+        group.
     :param target: the code of the target, if there are several.
     """
     if scaling.columns.targets:

@@ -1,6 +1,8 @@
-"""The size of one effect at any rows, with its uncertainty. It shows how that differs by place.
+"""One effect of a table's mean at any rows, with its uncertainty, for `TableModel.effect`.
 
-Each answer is a linear function of the mean's coefficients, whose covariance the fit has kept.
+A slope, a season or a group's difference at a row is a linear function a'β of the mean's
+coefficients β. The fit keeps their covariance, so the answer is Gaussian. A contrast is a function
+that gives the weights a. Since an effect may differ by place, it can be drawn as a map.
 """
 
 import dataclasses
@@ -35,40 +37,41 @@ _STEP = 1e-3  # in a covariate's spreads, over which a curve's slope is taken
 _NO_GROUP = -1
 _ROWS_AT_ONCE = 4096
 
-# From an effect and rows X to the weights [N, k] of its coefficients. None stands for zeros.
-Loading = Callable[[Effect, np.ndarray], np.ndarray | None]
+# A contrast maps an effect and rows X to the weights [N, k] of its coefficients. None means zeros.
+Contrast = Callable[[Effect, np.ndarray], np.ndarray | None]
 
 
 def _basis_at(basis: Basis, X: np.ndarray, column: int, values: Any) -> np.ndarray:
+    """Return a basis [N, k] at the rows X, with one of their columns set to other values."""
     moved = X.copy()
     moved[:, column] = values
     return np.asarray(basis(tf.constant(moved)))
 
 
-def _slope(column: int, spread: float) -> Loading:
-    """Return the loading of the change in f for one unit of a covariate."""
+def _slope(column: int, spread: float) -> Contrast:
+    """Return the contrast of the change in f for one unit of a covariate."""
 
-    def loading(effect: Effect, X: np.ndarray) -> np.ndarray:
+    def contrast(effect: Effect, X: np.ndarray) -> np.ndarray:
         low, high = (_basis_at(effect.basis, X, column, X[:, column] + x) for x in (-_STEP, _STEP))
         return np.asarray((high - low) / (2 * _STEP * spread))
 
-    return loading
+    return contrast
 
 
-def _group(column: int) -> Loading:
-    """Return the loading of the difference between a row's group and the average group."""
+def _group(column: int) -> Contrast:
+    """Return the contrast of the difference between a row's group and the average group."""
 
-    def loading(effect: Effect, X: np.ndarray) -> np.ndarray:
+    def contrast(effect: Effect, X: np.ndarray) -> np.ndarray:
         own = np.asarray(effect.basis(tf.constant(X)))
         if isinstance(levels := levels_within(effect), Groups) and levels.column == column:
             return own
         return np.asarray(own - _basis_at(effect.basis, X, column, _NO_GROUP))
 
-    return loading
+    return contrast
 
 
-def _steady_basis(effect: Effect) -> Basis:
-    """Return an effect's basis or, if it differs only by place, the loading that does so."""
+def _basis_without_place(effect: Effect) -> Basis:
+    """Return an effect's basis or, if the effect differs by place, the basis that it multiplies."""
     basis = effect.basis
     return (
         basis.left if isinstance(basis, BasisProduct) and isinstance(basis.right, Plane) else basis
@@ -81,34 +84,38 @@ def _period_of(effect: Effect) -> float:
     return basis.period if isinstance(basis, Harmonics) else math.nan
 
 
-def _season(period: float) -> Loading:
-    def loading(effect: Effect, X: np.ndarray) -> np.ndarray | None:
+def _season(period: float) -> Contrast:
+    """Return the contrast that adds up every part of the season of that period."""
+
+    def contrast(effect: Effect, X: np.ndarray) -> np.ndarray | None:
         is_part = math.isclose(_period_of(effect), period)
         return np.asarray(effect.basis(tf.constant(X))) if is_part else None
 
-    return loading
+    return contrast
 
 
 def _holiday(effect: Effect, X: np.ndarray) -> np.ndarray | None:
-    """Return the loading of the average holiday on its own day, whatever the rows' dates."""
-    if not isinstance(basis := _steady_basis(effect), Holidays):
+    """Return the contrast of the average holiday on its own day, whatever the rows' dates."""
+    if not isinstance(basis := _basis_without_place(effect), Holidays):
         return None
     shares = np.where(basis.codes == ANY_HOLIDAY, 1, 1 / len(basis.listed.names))
     return np.tile(basis.on_the_day * shares, (len(X), 1))
 
 
-def _trend(scaling: Scaling) -> Loading:
-    def loading(effect: Effect, X: np.ndarray) -> np.ndarray | None:
-        if not isinstance(basis := _steady_basis(effect), Slope):
+def _trend(scaling: Scaling) -> Contrast:
+    """Return the contrast of the trend's slope, in the unit that `parameters` gives it in."""
+
+    def contrast(effect: Effect, X: np.ndarray) -> np.ndarray | None:
+        if not isinstance(basis := _basis_without_place(effect), Slope):
             return None
         return np.full([len(X), 1], trend_unit(basis.spread, scaling.columns)[0] / basis.spread)
 
-    return loading
+    return contrast
 
 
-def _loadings(effects: list[Effect], scaling: Scaling) -> dict[str, Loading]:
-    """Return the loading of each effect that the model has, by the name that a user gives it."""
-    columns, found = scaling.columns, dict[str, Loading]()
+def _contrasts(effects: list[Effect], scaling: Scaling) -> dict[str, Contrast]:
+    """Return the contrast of each effect that the model has, by the name that a user gives it."""
+    columns, found = scaling.columns, dict[str, Contrast]()
     for effect in effects:
         if isinstance(effect.basis, Slope):
             found[TREND] = _trend(scaling)
@@ -131,27 +138,30 @@ def season_names(model: Any, scaling: Scaling) -> set[str]:
     return {period_name(x * scaling.spreads[0], scaling.columns) for x in periods}
 
 
-def _loading_named(name: Any, effects: list[Effect], scaling: Scaling) -> Loading:
-    columns, loadings = scaling.columns, _loadings(effects, scaling)
-    if isinstance(name, str) and name in loadings:
-        return loadings[name]
+def _contrast_named(name: Any, effects: list[Effect], scaling: Scaling) -> Contrast:
+    """Return the contrast of the effect that a user names, by a column, a word or a period."""
+    columns, contrasts = scaling.columns, _contrasts(effects, scaling)
+    if isinstance(name, str) and name in contrasts:
+        return contrasts[name]
     try:
-        return loadings[period_name(period_length(name, columns.dated, columns.durations), columns)]
+        return contrasts[
+            period_name(period_length(name, columns.dated, columns.durations), columns)
+        ]
     except (KeyError, TypeError, ValueError):
-        known = f"Its effects are {list(loadings)}." if loadings else "It has none."
+        known = f"Its effects are {list(contrasts)}." if contrasts else "It has none."
         raise ValueError(
             f"The model has no effect named {name!r}. {known} Effects come from the arguments "
             "`covariates`, `smooth`, `period`, `holidays` and `trend` of the fit."
         ) from None
 
 
-def _moments(mean: Any, loading: Loading, X: np.ndarray) -> np.ndarray:
-    """Return the mean and the variance [2, N] of a loading's function of the coefficients."""
+def _moments(mean: Any, contrast: Contrast, X: np.ndarray) -> np.ndarray:
+    """Return the mean and the variance [2, N] of a contrast of the coefficients at the rows X."""
     effects = mean.all_effects()
     estimate, unexplained = np.zeros(len(X)), np.zeros(len(X))
     moves = np.zeros([len(X), mean.root.shape[1]])
     for effect, span in zip(effects, spans(effects), strict=True):
-        weights = loading(effect, X)
+        weights = contrast(effect, X)
         if weights is None or not weights.any():
             continue
         if effect.levels is not None:
@@ -164,10 +174,13 @@ def _moments(mean: Any, loading: Loading, X: np.ndarray) -> np.ndarray:
 
 
 class EffectMap(MapMethods):
-    """One effect of a model, which answers as a model of only the inputs that bear on it."""
+    """One named effect of a model, which can be predicted at rows or on a grid.
+
+    Its tables need only the columns that bear on the effect.
+    """
 
     def __init__(self, model: Any, scaling: Scaling, inputs: np.ndarray, name: Any) -> None:
-        """:param inputs: of the fitted rows."""
+        """:param inputs: those of the fitted rows [N, D], as `Schema.inputs` lists them."""
         if not has_coefficient_covariance(model):
             raise ValueError(
                 "Effects are parts of the default mean, which this model lacks. Fit it again, "
@@ -175,7 +188,7 @@ class EffectMap(MapMethods):
             )
         self._mean, self._scaling, whole = model.mean_function, scaling, scaling.columns
         effects = self._mean.all_effects()
-        self._loading = _loading_named(name, effects, scaling)
+        self._contrast = _contrast_named(name, effects, scaling)
         own = dataclasses.replace(
             whole,
             covariates=tuple(x for x in whole.smooth if x == name),
@@ -203,6 +216,7 @@ class EffectMap(MapMethods):
     def predict_at_inputs(
         self, inputs: np.ndarray, level: float, above: float | None = None, quantiles: Any = ()
     ) -> dict[str, np.ndarray]:
+        """Return the effect's `mean`, `std`, `lower` and `upper` [N] at rows of its own columns."""
         if above is not None or listed(quantiles):
             raise TypeError(
                 "An effect takes no `above` or `quantiles`. It is Gaussian, so use `std`."
@@ -213,7 +227,7 @@ class EffectMap(MapMethods):
             rows = np.tile(self._other_inputs, (len(inputs[part]), 1))
             rows[:, self._kept] = inputs[part]
             X, spread = np.asarray(self._scaling.inputs(rows)), self._scaling.target_scale(rows)[1]
-            moments[:, part] = _moments(self._mean, self._loading, X) * [spread, spread**2]
+            moments[:, part] = _moments(self._mean, self._contrast, X) * [spread, spread**2]
         mean, std = moments[0], np.sqrt(moments[1])
         reach = std * scipy.special.ndtri((1 + level) / 2)
         return {"mean": mean, "std": std, "lower": mean - reach, "upper": mean + reach}

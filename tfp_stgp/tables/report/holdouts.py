@@ -1,4 +1,4 @@
-"""Which rows a model sees, and which it is scored on."""
+"""The splits of the fitted rows into those to train on and those to score, for cross-validation."""
 
 from typing import Any, NamedTuple
 
@@ -15,13 +15,14 @@ from ..options import HOLDOUTS
 
 
 class Fold(NamedTuple):
-    """Masks of the rows."""
+    """One split, as two boolean masks [N] over the fitted rows."""
 
     train: np.ndarray
     test: np.ndarray
 
 
 def _require_enough(count: int, unit: str, units: str, folds: int | None, most: int) -> None:
+    """Refuse a holdout if there is only one row, place or time, or too few for so many folds."""
     if count < 2:
         raise ValueError(
             f"The data have one {unit}, so none can be held out. Choose another holdout."
@@ -34,7 +35,7 @@ def _require_enough(count: int, unit: str, units: str, folds: int | None, most: 
 
 
 def _share(fraction: float, count: int) -> int:
-    """Return that fraction of a count, but neither none nor all."""
+    """Return that fraction of a count, rounded so that it is at least 1 and less than the count."""
     return max(min(round(fraction * count), count - 1), 1)
 
 
@@ -62,9 +63,9 @@ def _at_random(
 def _rolling_origins(
     design: Design, fraction: float, folds: int | None, horizon: Any
 ) -> list[Fold]:
-    """Return folds that each forecast as many times, of which the last reaches the end.
+    """Return folds that forecast equally far from successive origins. The last reaches the end.
 
-    Separate series each count the times from their own end.
+    Each separate series counts the times back from its own end.
     """
     series, times = design.separate_codes, design.inputs[:, 0]
     # The last time is 1. A fraction is of the times that have rows, and a horizon counts gaps too.
@@ -104,7 +105,7 @@ def _rolling_origins(
 def split_rows(
     design: Design, holdout: str, fraction: float, folds: int | None, seed: int, horizon: Any = None
 ) -> list[Fold]:
-    """Return the folds that `TableModel.evaluate` scores. It describes the arguments."""
+    """Return the folds that `TableModel.evaluate` scores. Its docstring describes the arguments."""
     if holdout not in HOLDOUTS:
         raise ValueError(f"`holdout` must be one of {HOLDOUTS}, but it is {holdout!r}.")
     if not 0 < fraction < 1:

@@ -21,14 +21,15 @@ from .summary import Lines, describe_censoring, describe_data, describe_fit, lai
 
 
 class ReportMethods(TableState):
-    """The parameters, the summary, the parts of f and the residuals."""
+    """The part of `TableModel` that gives its parameters, summary, components and residuals."""
 
     def quantities(self) -> tuple[list[Quantity], Units]:
+        """Return the reported parameters with their errors, and the units that they are in."""
         units = Units.of(self.model, self.scaling, self.units)
         return self._once("parameters", lambda: self.answers.quantities(units)), units
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """The coefficients, and the parameters of the kernel and the likelihood, with intervals.
+        """Return the coefficients and the kernel's and likelihood's parameters, with intervals.
 
         Under a link, the terms and effects are on its scale. The intervals of a kernel's
         parameters come from Fisher's information, and so hold only with plenty of rows.
@@ -117,7 +118,7 @@ class ReportMethods(TableState):
         return effect.frame(table, level, **options)
 
     def residuals(self) -> pd.DataFrame:
-        """Each fitted row against its prediction from all the others, with no refit.
+        """Compare each fitted row with its prediction from all the others, with no refit.
 
         :returns: the rows, with the `mean` and `std` of that prediction, and `z`, which is
             standard normal if the model is right. A count's `z` is a seeded, random place within

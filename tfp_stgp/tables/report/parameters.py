@@ -1,4 +1,9 @@
-"""A table model's parameters with their standard errors, which the delta method gives."""
+"""The reported parameters of a table's model, with their standard errors.
+
+If the unconstrained parameters θ have the covariance R R', a reported quantity q(θ) has the
+standard error |R' ∇q|. This is the delta method. The gradient is taken by finite differences. The
+coefficients of the default mean need none of this, since the fit keeps their covariance.
+"""
 
 import copy
 from typing import Any
@@ -11,14 +16,16 @@ from tfp_stgp.kernels import Rotated
 
 from ..families import family_of
 from ..fit.mean import has_coefficient_covariance
-from .information import Entry, entries_of, parameter_root
+from .fisher_information import Entry, entries_of, parameter_root
 from .quantities import Quantity, Units, numbered, parameters_in, terms_of
 from .record import Report
-from .targets import of_covariance, of_means
+from .targets import covariance_quantities, mean_quantities_by_target
 
 
 def _reported_parameters(model: Any) -> list[gpflow.Parameter]:
-    """Those of the default kernel and its noise, in the order of `Report.errors`."""
+    """Return the parameters of the default kernel and its noise, in the order of
+    `Report.errors`.
+    """
     order, result = ("kernels[0].variance", "lengthscales"), []
     for term in terms_of(model.kernel):
         found = parameters_in(term)
@@ -26,8 +33,12 @@ def _reported_parameters(model: Any) -> list[gpflow.Parameter]:
     return [*result, *parameters_in(model.likelihood).values()]
 
 
-def _reported_root(model: Any, report: Report) -> tuple[list[Entry], np.ndarray] | None:
-    """The fit has already found the errors of the logs, unless it left a parameter out."""
+def _root_from_the_fit(model: Any, report: Report) -> tuple[list[Entry], np.ndarray] | None:
+    """Return the P entries and a diagonal root [P, P] of their covariance, from the fit's errors.
+
+    The fit keeps the standard errors of the parameters' logs. The result is None unless those cover
+    every parameter of this model.
+    """
     if not (report.errors and has_coefficient_covariance(model)):
         return None
     if any(isinstance(x, Rotated) for x in model.kernel.submodules):
@@ -38,19 +49,22 @@ def _reported_root(model: Any, report: Report) -> tuple[list[Entry], np.ndarray]
     if not np.isfinite(errors).all():
         return None
 
-    def log_slope(entry: Entry) -> float:
+    def log_derivative(entry: Entry) -> float:
         value = entry.parameter.numpy
-        return float(np.max(entry.slope(value, value()) / value()))
+        return float(np.max(entry.derivative(value, value()) / value()))
 
     errors = [
-        x.parameter.trainable * y / log_slope(x) for x, y in zip(entries, errors, strict=True)
+        x.parameter.trainable * y / log_derivative(x) for x, y in zip(entries, errors, strict=True)
     ]
     return entries, np.diag(errors)
 
 
-def _root(model: Any, report: Report, rows: int) -> tuple[list[Entry], np.ndarray]:
-    """The numbers that training moved, and a root of their covariance."""
-    if reported := _reported_root(model, report):
+def _covariance_root(model: Any, report: Report, rows: int) -> tuple[list[Entry], np.ndarray]:
+    """Return the P unconstrained numbers that were trained, and a root [P, P] of their covariance.
+
+    Where the covariance cannot be found, the root is one column of NaN.
+    """
+    if reported := _root_from_the_fit(model, report):
         return reported
     in_mean = {} if has_coefficient_covariance(model) else parameters_in(model.mean_function)
     parts = parameters_in(model.kernel), parameters_in(model.likelihood), in_mean
@@ -61,27 +75,33 @@ def _root(model: Any, report: Report, rows: int) -> tuple[list[Entry], np.ndarra
     return entries, parameter_root(model, entries, rows, mean_moves=bool(in_mean))
 
 
-def estimated(model: Any, units: Units, report: Report, rows: int) -> list[Quantity]:
-    """:param rows: how many the parameters were fitted to."""
+def quantities_with_errors(model: Any, units: Units, report: Report, rows: int) -> list[Quantity]:
+    """Return every reported quantity of a model, with its standard error.
+
+    :param rows: how many rows the parameters were fitted to.
+    """
     model = copy.deepcopy(model)  # Its parameters are moved about.
-    entries, root = _root(model, report, rows)
+    entries, root = _covariance_root(model, report, rows)
     mean = model.mean_function
-    with_own_errors = list(of_means(mean, units)) if has_coefficient_covariance(model) else []
+    with_own_errors = (
+        list(mean_quantities_by_target(mean, units)) if has_coefficient_covariance(model) else []
+    )
 
     def others() -> list[Quantity]:
-        found = list(of_covariance(model, units))
-        return found if with_own_errors else [*found, *of_means(mean, units)]
+        found = list(covariance_quantities(model, units))
+        return found if with_own_errors else [*found, *mean_quantities_by_target(mean, units)]
 
     def estimates() -> np.ndarray:
         return np.array([x.estimate for x in others()])
 
     here = estimates()
-    slopes = np.reshape([x.slope(estimates, here) for x in entries], [len(entries), len(here)])
+    slopes = np.reshape([x.derivative(estimates, here) for x in entries], [len(entries), len(here)])
     pairs = zip(others(), np.linalg.norm(slopes.T @ root, axis=1), strict=True)
     return [*(x._replace(error=float(error)) for x, error in pairs), *with_own_errors]
 
 
 def as_frame(quantities: list[Quantity], level: float) -> pd.DataFrame:
+    """Return the table of `TableModel.parameters`, with central intervals of that level."""
     rows = [(x.estimate, *x.interval(level), x.unit) for x in quantities]
     names = pd.Index(numbered([x.name for x in quantities]), name="parameter")
     return pd.DataFrame(rows, names, ["estimate", "lower", "upper", "unit"])

@@ -1,4 +1,8 @@
-"""A kernel's and a likelihood's parameters, named and in the table's own units."""
+"""The parameters of a kernel and of a likelihood, as named quantities in the table's own units.
+
+A model sees scaled columns X and a scaled target. The functions here undo that scaling, and turn
+variances into standard deviations. They give no errors: `parameters.py` adds those.
+"""
 
 import math
 from collections.abc import Iterator
@@ -23,12 +27,14 @@ from ..fit.terms.series import is_same_series
 ANY, POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
 DAYS, WANDER, AZIMUTH = "days", "wander over the record", "azimuth"
 YEAR = 365.2425
-_LONG_SPREAD = 100  # days, from which a trend is given by the year
+_LONG_SPREAD = 100  # If the times' standard deviation exceeds these days, a trend is per year.
 
 
 class Quantity(NamedTuple):
+    """One reported number, which is a row of `TableModel.parameters`."""
+
     part: str  # of the model: a term, a covariate, the noise
-    what: str
+    what: str  # such as "std" or "lengthscale in time". A part with one number needs none.
     estimate: float
     unit: str = ""
     support: tuple[float, float] = POSITIVE
@@ -40,7 +46,11 @@ class Quantity(NamedTuple):
         return f"{self.part} {self.what}".strip()
 
     def interval(self, level: float) -> tuple[float, float]:
-        """Gaussian on the scale where the support has no ends: the log or the logit."""
+        """Return the ends of the central interval of that level.
+
+        The estimate is taken to be Gaussian on the scale where its support has no ends: as it is,
+        in the log, or in the logit.
+        """
         (low, high), value = self.support, self.estimate
         reach = self.error * scipy.special.ndtri((1 + level) / 2) * np.array([-1, 1])
         if self.what == AZIMUTH:  # Half a turn holds every direction.
@@ -58,16 +68,17 @@ class Quantity(NamedTuple):
 
 
 class Units(NamedTuple):
-    """What it takes to say a model's numbers in a table's terms."""
+    """The scales and extents with which a model's numbers are put into the table's units."""
 
     scaling: Scaling
     target: str  # the unit of f, if it has one
-    X: np.ndarray  # some of the rows
-    extents: np.ndarray  # of all of them, in each column
+    X: np.ndarray  # [R, D], a random sample of the rows
+    extents: np.ndarray  # [D], the range of each column over all the rows
     time_gap: float  # the median gap between successive times
 
     @classmethod
     def of(cls, model: Any, scaling: Scaling, units: str | None) -> "Units":
+        """Return the units of a model, where `units` is the user's name for the target's unit."""
         X, target = model.data[0].numpy(), "" if family_of(model.likelihood).link else units or ""
         some = np.random.default_rng(0).choice(len(X), min(len(X), 2000), replace=False)
         gaps = np.diff(np.unique(X[:, 0]))
@@ -75,14 +86,19 @@ class Units(NamedTuple):
 
     @property
     def time(self) -> str:
+        """The unit of lengths of time: days or, for a column of plain numbers, none."""
         return DAYS if self.scaling.columns.dated or self.scaling.columns.durations else ""
 
     @property
     def few_rows(self) -> np.ndarray:
+        """A copy [20, D] of a few rows of X, over which prior variances are averaged."""
         return self.X[:20].astype(gpflow.default_float())
 
     def directions(self) -> list[tuple[str, str, float]]:
-        """For each column of X: its direction in words, its unit, and how many of those 1 is."""
+        """Return, for each column of X, its direction in words, its unit, and its scale.
+
+        The scale is the number of those units in one unit of X.
+        """
         columns, spreads = self.scaling.columns, self.scaling.spreads
         result, angles = [("in time", self.time, 1.0)], columns.plane if columns.degrees else ()
         if angles:
@@ -103,6 +119,7 @@ def trend_unit(spread: float, columns: Schema) -> tuple[float, str]:
 
 
 def terms_of(kernel: Kernel) -> list[Kernel]:
+    """Return the summands of a kernel. A kernel that is no sum is its own only term."""
     return list(kernel.kernels) if isinstance(kernel, gpflow.kernels.Sum) else [kernel]
 
 
@@ -111,7 +128,7 @@ def term_name(term: Kernel) -> str:
 
 
 def numbered(names: list[str]) -> list[str]:
-    """The second of a name is "name 2", and so on."""
+    """Return the names made distinct: the second "season" becomes "season 2", and so on."""
     counts: dict[str, int] = {}
     result = []
     for name in names:
@@ -121,12 +138,16 @@ def numbered(names: list[str]) -> list[str]:
 
 
 def named_terms(kernel: Kernel) -> dict[str, Kernel]:
+    """Return a kernel's terms, by the distinct names under which they are reported."""
     terms = terms_of(kernel)
     return dict(zip(numbered(list(map(term_name, terms))), terms, strict=True))
 
 
 def factors_of(kernel: Kernel, given: tuple[int, ...]) -> list[Factor]:
-    """Of a product that is called with the `given` columns of X, but for `SameSeries`."""
+    """Return the factors of a product kernel that is called with the `given` columns of X.
+
+    A factor that only keeps separate series apart is left out, since it has nothing to report.
+    """
     if isinstance(kernel, Separable):
         return factors_of(kernel.time, given[:1]) + factors_of(kernel.space, given[1:])
     if isinstance(kernel, gpflow.kernels.Product):
@@ -135,19 +156,19 @@ def factors_of(kernel: Kernel, given: tuple[int, ...]) -> list[Factor]:
 
 
 def shown_factors(term: Kernel, units: Units) -> list[Factor]:
-    """Return a term's factors, but for one over time where all the rows have one time."""
+    """Return a term's factors, without the one over time if all the rows have the same time."""
     factors = factors_of(term, tuple(range(units.X.shape[1])))
     return [x for x in factors if units.extents[0] or x.active() != (0,)]
 
 
 def factor_kinds(term: Kernel, units: Units) -> list[type]:
-    """Return the class of each factor that is shown or, of a `Rotated` one, of its kernel."""
+    """Return the class of each of a term's `shown_factors`, looking inside a `Rotated` one."""
     kernels = (x.kernel for x in shown_factors(term, units))
     return [type(x.kernel if isinstance(x, Rotated) else x) for x in kernels]
 
 
 def parameters_in(module: Any) -> dict[str, gpflow.Parameter]:
-    """By their paths. A network's weights are not among them."""
+    """Return a module's GPflow parameters by their paths, without any network's weights."""
     found = gpflow.utilities.leaf_components(module) if isinstance(module, tf.Module) else {}
     return {
         path.partition(".")[2]: leaf
@@ -157,6 +178,7 @@ def parameters_in(module: Any) -> dict[str, gpflow.Parameter]:
 
 
 def _support(parameter: gpflow.Parameter) -> tuple[float, float]:
+    """Return the least and the greatest value that a parameter's transform allows."""
     variable, transform = parameter.unconstrained_variable, parameter.transform
     if transform is None:
         return ANY
@@ -166,8 +188,8 @@ def _support(parameter: gpflow.Parameter) -> tuple[float, float]:
     return POSITIVE if low.min() >= 0 else ANY
 
 
-def as_they_are(part: str, path: str, parameter: gpflow.Parameter) -> Iterator[Quantity]:
-    """Each entry of a trained parameter whose meaning we do not know."""
+def unscaled_quantities(part: str, path: str, parameter: gpflow.Parameter) -> Iterator[Quantity]:
+    """Yield each entry of a trainable parameter unscaled, since its meaning is not known."""
     values, support = parameter.numpy(), _support(parameter)
     for index, value in np.ndenumerate(values) if parameter.trainable else ():
         what = f"{path}{list(index)}" if values.size > 1 else path
@@ -177,8 +199,15 @@ def as_they_are(part: str, path: str, parameter: gpflow.Parameter) -> Iterator[Q
 def _lengthscales(
     part: str, parameter: gpflow.Parameter, active: list[int], units: Units
 ) -> Iterator[Quantity]:
+    """Yield the lengthscales of a factor that reads the `active` columns of X.
+
+    On the globe a place has three columns: up, east and north. A lengthscale upwards that is tied
+    to the one eastwards is not reported again.
+    """
     directions, values = units.directions(), np.ravel(parameter.numpy()).astype(float)
-    is_tied = len(values) > np.size(parameter.unconstrained_variable)  # up, to east
+    is_tied = len(values) > np.size(
+        parameter.unconstrained_variable
+    )  # Up has the lengthscale of east.
     if len(active) > len(values):
         in_space = set(active) <= set(units.scaling.space)
         what, unit = ("in space", directions[active[0]][1]) if in_space else ("", "")
@@ -243,7 +272,8 @@ def _anisotropy(
             yield Quantity(part, f"lengthscale {words}", size * value, unit, extent=extent)
 
 
-def _of_factor(part: str, factor: Factor, units: Units) -> Iterator[Quantity]:
+def _factor_quantities(part: str, factor: Factor, units: Units) -> Iterator[Quantity]:
+    """Yield the parameters of one factor of the term `part`, other than its variance."""
     active, parameters = list(factor.active()), parameters_in(factor.kernel)
     if ranges := _ranges_on_a_map(factor, units):
         yield from _anisotropy(part, float(np.asarray(factor.kernel.angle)), ranges, units)
@@ -259,19 +289,24 @@ def _of_factor(part: str, factor: Factor, units: Units) -> Iterator[Quantity]:
             periods = values if path == "period" else 1 / np.abs(values)
             yield from (Quantity(part, "period", x, units.time) for x in periods)
         elif path == "base_kernel.lengthscales":
-            yield from as_they_are(part, "width", parameter)
+            yield from unscaled_quantities(part, "width", parameter)
         else:
-            yield from as_they_are(part, path, parameter)
+            yield from unscaled_quantities(part, path, parameter)
 
 
-def of_kernel(kernel: Kernel, units: Units) -> Iterator[Quantity]:
+def kernel_quantities(kernel: Kernel, units: Units) -> Iterator[Quantity]:
+    """Yield each term's standard deviation, followed by the parameters of its factors.
+
+    A drift has, in place of its variance and its lengthscale, the standard deviation of its change
+    over the record.
+    """
     spread = units.scaling.spread
     for part, term in named_terms(kernel).items():
         factors = shown_factors(term, units)
         variance = float(np.mean(term(units.few_rows, full_cov=False)))
-        of_factors = [x for factor in factors for x in _of_factor(part, factor, units)]
+        of_factors = [x for factor in factors for x in _factor_quantities(part, factor, units)]
         if part == "drift" and isinstance(factors[0].kernel, gpflow.kernels.Matern12):
-            # It lasts so much longer than the record that only its pace means anything.
+            # It lasts so much longer than the record that only variance / lengthscale matters.
             pace = 2 * variance / float(np.min(factors[0].kernel.lengthscales))
             yield Quantity(part, WANDER, spread * math.sqrt(pace * units.extents[0]), units.target)
             yield from of_factors[1:]
@@ -280,7 +315,8 @@ def of_kernel(kernel: Kernel, units: Units) -> Iterator[Quantity]:
             yield from of_factors
 
 
-def of_likelihood(likelihood: Any, units: Units) -> Iterator[Quantity]:
+def likelihood_quantities(likelihood: Any, units: Units) -> Iterator[Quantity]:
+    """Yield the size of the noise, and then the likelihood's other trainable parameters."""
     likelihood, X, spread = uncensored(likelihood), units.few_rows, units.scaling.spread
     if units.scaling.columns.noise:
         X[:, -1] = 0  # What is learned comes on top of each row's known error.
@@ -288,8 +324,8 @@ def of_likelihood(likelihood: Any, units: Units) -> Iterator[Quantity]:
     for name, value in noise.items():
         size, unit = (spread, units.target) if name in ("std", "scale") else (1, "")
         yield Quantity("noise", name, size * value, unit)
-    said = ("variance", "variance.variance", "scale") if noise else ()
+    reported = ("variance", "variance.variance", "scale") if noise else ()
     for path, parameter in parameters_in(likelihood).items():
-        if path not in said:
-            each = as_they_are("", path, parameter)
+        if path not in reported:
+            each = unscaled_quantities("", path, parameter)
             yield from (x._replace(part=x.what, what="") for x in each)

@@ -1,4 +1,4 @@
-"""What a fit chose and how sure it was, which the model itself does not show."""
+"""The facts about a fit that its summary needs and that the fitted model does not hold."""
 
 import dataclasses
 
@@ -7,10 +7,14 @@ import numpy as np
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Report:
-    method: str = ""  # which, and why
-    clock: str = ""
+    """What a fit chose, its standard errors, and the rows added since. It is saved with
+    the model.
+    """
+
+    method: str = ""  # the method of inference, and the reason for it
+    clock: str = ""  # the clock that a daily season follows, and the reason, if it matters
     # For each term of the default kernel, and then the noise: the standard errors of the logs of
     # its variance, its lengthscale in time, those in space, and a season's width.
     errors: tuple[np.ndarray, ...] = ()
-    added: int = 0  # the last rows, which came by `update` and so after the parameters were fitted
-    after_mean: int = 0  # those of them that also came after the mean's coefficients
+    added: int = 0  # how many of the last rows came by `update`, after the parameters were fitted
+    after_mean: int = 0  # how many of those also came after the mean's coefficients were fitted

@@ -1,4 +1,8 @@
-"""The scores of predictions for rows that a model has not seen."""
+"""The scores of predictions for rows that a model has not seen.
+
+The CRPS and the interval score are those of Gneiting and Raftery (2007). The MASE is that of
+Hyndman and Koehler (2006).
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -30,7 +34,9 @@ _NAIVE = ("persistence", "seasonal naive")
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """In the target's units, and over all the scored rows. Lower is better, but for `coverage`.
+    """The scores of a model over all the scored rows, in the target's units.
+
+    Lower is better, except for `coverage`, which should be near `level`.
 
     :param rows: how many were scored.
     :param rmse: the root mean squared error.
@@ -105,20 +111,21 @@ class Scores:
 
 
 class Scored(NamedTuple):
-    """One fold's rows, in the table's units."""
+    """The predictions and the score of each row in one fold, in the table's units."""
 
     rows: Rows
     results: pd.DataFrame  # the columns that `Scores.predictions` adds
-    terms: pd.DataFrame  # of the scores that are means over the rows
+    terms: pd.DataFrame  # each row's term in the scores that are means over the rows
     baselines: pd.DataFrame
 
 
 def _errors(predicted: Any, y: np.ndarray, side: Any) -> Any:
-    """Return predicted - y, which is 0 for a prediction on the right side of a limit."""
+    """Return predicted - y. Where y is a limit, a prediction on its censored side has no error."""
     return np.where(side * (predicted - y) > 0, 0.0, predicted - y)
 
 
 def _interval_scores(low: Any, high: Any, y: np.ndarray, level: float, side: Any = 0) -> np.ndarray:
+    """Return each interval's width, plus 2 / (1 - level) times the distance of y outside it."""
     misses = np.abs(_errors(np.clip(y, low, high), y, side))
     return np.asarray(high - low + 2 / (1 - level) * misses)
 
@@ -144,7 +151,11 @@ def score_rows(
     level: float,
     periods: Sequence[float],
 ) -> Scored:
-    """Return the scores of a model that has seen `train`. The `periods` are for the baselines."""
+    """Return the scores of each `test` row, under a model that has seen the rows `train`.
+
+    :param predict: gives the model's predictive distribution at rows X.
+    :param periods: of the model's seasons, in the unit of X, for the seasonal baselines.
+    """
     observations = scaling.observations(test)
     predictive, y = predict(observations.X), observations.target
     centre, spread = scaling.target_scale(test.inputs)
@@ -169,6 +180,7 @@ def score_rows(
 
 
 def _point_scores(errors: np.ndarray, naive_errors: np.ndarray) -> dict[str, float]:
+    """Return the RMSE, MAE and MASE of some errors [N]. The MASE skips divisors that are NaN."""
     return {
         "rmse": float(np.sqrt(np.mean(errors**2))),
         "mae": float(np.mean(np.abs(errors))),
@@ -176,10 +188,11 @@ def _point_scores(errors: np.ndarray, naive_errors: np.ndarray) -> dict[str, flo
     }
 
 
-def _lent_scores(errors: np.ndarray, sizes: np.ndarray, level: float) -> dict[str, float]:
+def _empirical_scores(errors: np.ndarray, sizes: np.ndarray, level: float) -> dict[str, float]:
     """Return the CRPS and interval score of a baseline, which has no spread of its own.
 
-    It is lent the distribution of its own errors, of either sign, scaled to each row's size.
+    Its predictive distribution is taken to be that of its own errors [N], with either sign, scaled
+    to each row's size.
     """
     scaled = errors / sizes
     both = np.sort(np.append(scaled, -scaled))
@@ -211,7 +224,7 @@ def _scores_by(
     return scores
 
 
-def pooled(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
+def pooled_scores(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
     """Return the scores of all the folds' rows together."""
     columns = scaling.columns
     rows = Rows.joined([x.rows for x in folds])
@@ -233,7 +246,7 @@ def pooled(folds: Sequence[Scored], scaling: Scaling, level: float) -> Scores:
         sizes = np.nan_to_num(naive_errors, nan=terms["naive_error"].median())
     baselines = {
         name: _point_scores(errors[name].to_numpy(), naive_errors)
-        | _lent_scores(errors[name].to_numpy(), sizes, level)
+        | _empirical_scores(errors[name].to_numpy(), sizes, level)
         for name in plain
     }
     means = terms.mean(skipna=False)

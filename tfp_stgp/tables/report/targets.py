@@ -1,4 +1,8 @@
-"""The parameters of several targets: each one's mean, its size in each term, and correlations."""
+"""The parameters of a model of several targets.
+
+Each target has its own mean, and its own size in each term of the kernel and in the noise. Each
+term also has a correlation for each pair of targets. The ranges are shared.
+"""
 
 import dataclasses
 import itertools
@@ -15,11 +19,18 @@ from tfp_stgp.likelihoods.target_noise import ByTarget
 from ..fit.effects.regression import Regression, spans
 from ..fit.target_effects import EachTarget
 from ..fit.terms.shared_noise import SHARED_NOISE
-from .coefficients import of_mean
-from .quantities import WANDER, Quantity, Units, named_terms, of_kernel, of_likelihood
+from .coefficients import mean_quantities
+from .quantities import (
+    WANDER,
+    Quantity,
+    Units,
+    kernel_quantities,
+    likelihood_quantities,
+    named_terms,
+)
 
 _SIZES = ("std", "scale", WANDER)  # These differ between the targets.
-_RAW = re.compile(r"\b(W|kappa|values)\[")  # The sizes and the correlations stand for these.
+_RAW = re.compile(r"\b(W|kappa|values)\[")  # These are reported as sizes and correlations.
 
 
 def mean_of_target(mean: Regression, code: int) -> Regression:
@@ -53,13 +64,13 @@ def _each_target(units: Units) -> dict[str, Units]:
     return result
 
 
-def of_means(mean: Any, units: Units) -> Iterator[Quantity]:
-    """Yield the mean's coefficients. Those of one of several targets begin with its name."""
+def mean_quantities_by_target(mean: Any, units: Units) -> Iterator[Quantity]:
+    """Yield the mean's coefficients. With several targets, each name starts with its target's."""
     if not (units.scaling.columns.targets and isinstance(mean, Regression)):
-        yield from of_mean(mean, units)
+        yield from mean_quantities(mean, units)
         return
     for code, (name, own) in enumerate(_each_target(units).items()):
-        for quantity in of_mean(mean_of_target(mean, code), own):
+        for quantity in mean_quantities(mean_of_target(mean, code), own):
             yield quantity._replace(part=f"{name} {quantity.part}")
 
 
@@ -76,6 +87,7 @@ def _for_each_target(
 
 
 def _correlations(part: str, covariance: np.ndarray, names: list[str]) -> Iterator[Quantity]:
+    """Yield the correlation of each pair of targets, from their covariance [T, T] in one term."""
     sizes = np.sqrt(np.diag(covariance)).clip(1e-150)
     for i, j in itertools.combinations(range(len(names)), 2):
         value = float(covariance[i, j] / sizes[i] / sizes[j])
@@ -83,18 +95,21 @@ def _correlations(part: str, covariance: np.ndarray, names: list[str]) -> Iterat
         yield Quantity(f"{part} correlation", what, value, support=(-1.0, 1.0))
 
 
-def of_covariance(model: Any, units: Units) -> Iterator[Quantity]:
+def covariance_quantities(model: Any, units: Units) -> Iterator[Quantity]:
     """Yield the parameters of the kernel and of the likelihood, for one target or several."""
     if not units.scaling.columns.targets:
-        yield from (*of_kernel(model.kernel, units), *of_likelihood(model.likelihood, units))
+        yield from (
+            *kernel_quantities(model.kernel, units),
+            *likelihood_quantities(model.likelihood, units),
+        )
         return
     each = _each_target(units)
     names, rows = list(each), np.array([x.X[0] for x in each.values()], gpflow.default_float())
     first, spreads = each[names[0]], np.ravel(units.scaling.spread)
     likelihood = uncensored(model.likelihood)
     of_terms, of_first = (
-        list(of_kernel(model.kernel, first)),
-        list(of_likelihood(likelihood, first)),
+        list(kernel_quantities(model.kernel, first)),
+        list(likelihood_quantities(likelihood, first)),
     )
     is_gaussian, noises = any(x.name == "noise std" for x in of_first), spreads
     if isinstance(getattr(likelihood, "variance", None), ByTarget):

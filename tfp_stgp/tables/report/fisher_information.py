@@ -1,8 +1,12 @@
-"""How well the data determine any model's parameters: Fisher's information, from neighbours.
+"""The covariance of any model's parameters, as the inverse of Fisher's information.
 
-The log likelihood is a sum of one conditional for each row, so the information is a sum too. A
-sample of the conditionals is moved along each parameter in turn, which takes no gradient and no
-sweep. Learned sites count as noisy values when they are neighbours.
+Under the approximation of Vecchia (1988), the log likelihood is a sum with one term for each row:
+its density given its nearest earlier rows. So the information is a sum too, and is estimated from a
+sample of those conditionals. A Gaussian one with error e and variance v adds ∇e ∇e' / v + ∇v ∇v' /
+2v². Under another likelihood, a row adds the outer product of its score, and its neighbours count
+as their sites' noisy values.
+
+The derivatives are finite differences, so nothing is compiled and no pass over all rows is made.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,23 +26,24 @@ from tfp_stgp.likelihoods.pointwise import is_gaussian
 from ..fit.noisy_rows import noisy_rows
 
 _NEIGHBOURS = 30
-_EVALUATIONS, _LEAST_ROWS, _MOST_ROWS = 60_000, 1000, 4000  # of conditionals
-_VAGUE = 30  # the standard error, in an entry's own size, of what nothing determines
-_PRIOR_STEP = 0.03
+_EVALUATIONS, _LEAST_ROWS, _MOST_ROWS = 60_000, 1000, 4000  # The first is rows × entries.
+_WIDEST_PRIOR = 30  # a standard deviation, as a multiple of an entry's size
+_PRIOR_STEP = 0.03  # for a prior's curvature, as a multiple of an entry's size
 
 
 class Entry(NamedTuple):
-    """One of a parameter's unconstrained numbers."""
+    """One element of a parameter's unconstrained variable, at a `position` in its flat order."""
 
     parameter: gpflow.Parameter
     position: int
 
     @property
     def size(self) -> float:
+        """The scale of a step in this element, which is its magnitude or at least 1."""
         return max(abs(float(np.ravel(self.parameter.unconstrained_variable)[self.position])), 1)
 
     def moved(self, function: Callable[[], Any], step: float) -> np.ndarray:
-        """The function's value when this has moved by a step. It is put back."""
+        """Return a function's value with this element moved by a step, and then restore it."""
         variable = self.parameter.unconstrained_variable
         start = np.array(variable)
         values = start.copy()
@@ -49,16 +54,19 @@ class Entry(NamedTuple):
         finally:
             variable.assign(start)
 
-    def slope(self, function: Callable[[], Any], here: np.ndarray) -> np.ndarray:
-        """Of a function whose value is now `here`."""
+    def derivative(self, function: Callable[[], Any], here: np.ndarray) -> np.ndarray:
+        """Return the derivative in this element of a function whose present value is `here`."""
         step = self.size * float(np.finfo(gpflow.default_float()).eps) ** (1 / 3)
         return np.asarray((self.moved(function, step) - here) / step)
 
     def prior_precision(self) -> float:
+        """Return the curvature of the negative log prior, or that of a very wide Gaussian
+        if more.
+        """
         step, density = _PRIOR_STEP * self.size, self.parameter.log_prior_density
         below, here, above = (self.moved(density, x) for x in (-step, 0, step))
         curvature = np.nan_to_num((2 * here - below - above) / step**2, posinf=0)
-        return max(float(curvature), (_VAGUE * self.size) ** -2)
+        return max(float(curvature), (_WIDEST_PRIOR * self.size) ** -2)
 
 
 def entries_of(parameters: Sequence[gpflow.Parameter]) -> list[Entry]:
@@ -66,7 +74,11 @@ def entries_of(parameters: Sequence[gpflow.Parameter]) -> list[Entry]:
 
 
 class _Conditionals:
-    """Some rows, each given its neighbours, at whatever values the parameters have."""
+    """A sample of R rows, each given its neighbours, under the parameters' present values.
+
+    :param count: R.
+    :param mean_moves: whether the mean function's parameters are among those that are moved.
+    """
 
     def __init__(self, model: Any, count: int, mean_moves: bool) -> None:
         self._model, self._mean_moves, (X, values, noise) = model, mean_moves, noisy_rows(model)
@@ -94,7 +106,7 @@ class _Conditionals:
         return np.ravel(self._model.likelihood.conditional_variance(self._X, self._X[:, :1]))
 
     def moments(self) -> np.ndarray:
-        """[2, R]: the error and the variance of each one's noisy value."""
+        """Return the error and the variance [2, R] of each row's value, given its neighbours."""
         summands, whites = split(self._model.kernel, self._X.shape[1])
         noise = self._noise() + np.ravel(whites.nugget_covariance(self._X))
         values = self._values - (self._present_mean() if self._mean_moves else self._mean)
@@ -103,25 +115,30 @@ class _Conditionals:
         return np.array(conditionals(summands, X, self._present, *blocks), float)
 
     def log_densities(self) -> np.ndarray:
-        """[R], of each one's target itself."""
+        """Return the log density [R] of each row's target, given its neighbours."""
         (error, variance), own = self.moments(), self._index[:, -1]
-        belief = self._values[own] - error, np.maximum(variance - self._site_noise[own], 0)
-        mean, variance = (tf.constant(x[:, None], self._X.dtype) for x in belief)
+        latent = self._values[own] - error, np.maximum(variance - self._site_noise[own], 0)
+        mean, variance = (tf.constant(x[:, None], self._X.dtype) for x in latent)
         likelihood, X = self._model.likelihood, tf.gather(self._X, own)
         return np.ravel(predictive.log_density(likelihood, X, mean, variance[..., None], self._Y))
 
 
 def parameter_root(model: Any, entries: list[Entry], rows: int, mean_moves: bool) -> np.ndarray:
-    """A root of the covariance of the entries, which a number of `rows` were used to fit."""
+    """Return a root [P, P] of the covariance of P entries, or a column of NaN if it is not finite.
+
+    :param rows: how many rows the entries were fitted to. The sample's information is scaled to
+        that.
+    :param mean_moves: whether some of the entries belong to the mean function.
+    """
     count = min(int(np.clip(_EVALUATIONS / len(entries), _LEAST_ROWS, _MOST_ROWS)), rows)
     sample = _Conditionals(model, count, mean_moves)
     if is_gaussian(model.likelihood):
         here = sample.moments()
         sizes = np.sqrt([here[1], 2 * here[1] ** 2])
-        scores = np.array([x.slope(sample.moments, here) / sizes for x in entries])
+        scores = np.array([x.derivative(sample.moments, here) / sizes for x in entries])
     else:
         here = sample.log_densities().astype(float)
-        scores = np.array([x.slope(sample.log_densities, here)[None] for x in entries])
+        scores = np.array([x.derivative(sample.log_densities, here)[None] for x in entries])
     early = sample.is_early
     scores *= np.sqrt(np.where(early, 1, (rows - early.sum()) / np.sum(~early)))
     # QR does not square the condition number, as forming the information would.

@@ -1,4 +1,4 @@
-"""Warning of a fit whose own leave-one-out residuals speak against it."""
+"""The warnings after a fit whose leave-one-out residuals show outliers or bad calibration."""
 
 from typing import Any
 
@@ -16,14 +16,14 @@ from ..families.censored import Outcomes
 from ..predict.stratified_sample import morton_keys
 from .summary import times_in_words
 
-_RANDOM_ROWS, _SUSPECTS, _SERIES = 500, 100, 25
+_RANDOM_ROWS, _OUTLIERS_CHECKED, _SERIES = 500, 100, 25
 _LEAST_ROWS = 30
-_FEW = 5  # rows, which may hold more of the squared residuals than all the others do
-_FAR, _WILD = 5.0, 12.0  # standard deviations
+_FEW_ROWS = 5  # rows, which may hold more of the squared residuals than all the others do
+_OUTLYING_Z, _EXTREME_Z = 5.0, 12.0  # standard deviations
 
 
-def _suspects(fitted: Any, observations: Observations) -> np.ndarray:
-    """Return the rows that stand out most, from the mean or from the rows on either side.
+def _likely_outliers(fitted: Any, observations: Observations) -> np.ndarray:
+    """Return the indices of the rows that differ most from the mean, or from the adjacent rows.
 
     Leaving out each row of a large table would take longer than the fit. So every row is screened
     in two orders: along time at each place, and across places at each time.
@@ -39,22 +39,25 @@ def _suspects(fitted: Any, observations: Observations) -> np.ndarray:
         # A step to another place or time is large on one side, and a wild reading on both.
         one_sided = np.minimum(np.abs(before), np.abs(after))
         sizes.append((order, np.minimum(np.abs(before + after) / 2, 2 * one_sided)))
-    return np.concatenate([order[np.argsort(-size)[:_SUSPECTS]] for order, size in sizes])
+    return np.concatenate([order[np.argsort(-size)[:_OUTLIERS_CHECKED]] for order, size in sizes])
 
 
 def _rows_of_some_series(panel: Panel) -> np.ndarray:
     """Return rows of a few series that vary, since each series that is checked has its own cost."""
     random = np.random.default_rng(0)
-    series = random.permutation(np.flatnonzero(~panel.is_constant & (panel.counts > _FEW)))
+    series = random.permutation(np.flatnonzero(~panel.is_constant & (panel.counts > _FEW_ROWS)))
     is_chosen = np.repeat(np.isin(np.arange(len(panel.codes)), series[:_SERIES]), panel.counts)
     rows = np.flatnonzero(is_chosen[panel.places])
     return random.permutation(rows[np.argsort(panel.places[rows])])[:_RANDOM_ROWS]
 
 
 def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
-    """Warn of wild rows, or else of bad calibration, in a `TableModel` that has just been fitted.
+    """Warn of outliers or of bad calibration in a `TableModel` that has just been fitted.
 
-    :param positions: of its rows in the table.
+    At most one warning is given: that a few rows hold most of the squared error, or else that the
+    intervals hold the wrong share of the rows, or else that one row is far from its prediction.
+
+    :param positions: where each fitted row stands in the table.
     """
     rows, family, columns = fitted.rows, fitted.family, fitted.scaling.columns
     observations = fitted.scaling.observations(rows)
@@ -67,14 +70,14 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
             return
     else:
         sample = np.random.default_rng(0).permutation(len(y))[:_RANDOM_ROWS]
-        suspects = _suspects(fitted, observations) if len(sample) < len(y) else sample
+        suspects = _likely_outliers(fitted, observations) if len(sample) < len(y) else sample
     chosen = np.append(sample, np.setdiff1d(suspects, sample))
     predictive = fitted.left_out(chosen)
     outcomes = Outcomes(predictive, observations.take(chosen))
     sizes = np.abs(outcomes.z())
-    worst = np.argsort(-sizes)[:_FEW]
-    worst = worst[sizes[worst] > _FAR]
-    others = np.mean(np.delete(sizes, worst)[: len(sample) - _FEW] ** 2) * len(y)
+    worst = np.argsort(-sizes)[:_FEW_ROWS]
+    worst = worst[sizes[worst] > _OUTLYING_Z]
+    others = np.mean(np.delete(sizes, worst)[: len(sample) - _FEW_ROWS] ** 2) * len(y)
     robust = option("likelihood", "student-t")
     if family.link is None and not family.has_heavy_tails and np.sum(sizes[worst] ** 2) > others:
         row = chosen[worst[0]]
@@ -99,10 +102,10 @@ def check_residuals(fitted: Any, table: Table, positions: np.ndarray) -> None:
                 + family.cure_for_miscalibration(rows.values, ranks)
             )
             return
-    if not family.has_heavy_tails and sizes.max() >= min(_WILD, predictive.largest_z):
+    if not family.has_heavy_tails and sizes.max() >= min(_EXTREME_Z, predictive.largest_z):
         why = (
             f"is {sizes.max():.0f} standard deviations or more from what the other rows predict. "
             "If it is wrong, remove it. `residuals()` shows any others."
         )
-        wildest = chosen[[sizes.argmax()]]
-        warn_at_readings(table, columns, rows.where(wildest), positions[wildest], why)
+        furthest = chosen[[sizes.argmax()]]
+        warn_at_readings(table, columns, rows.where(furthest), positions[furthest], why)
