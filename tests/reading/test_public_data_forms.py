@@ -252,6 +252,11 @@ def test_equal_counts_of_words_do_not_hide_fields_that_touch():
     )
 
 
+def test_words_that_do_not_line_up_are_still_cells():
+    found = read_table(source("Abcdefg  1\nAb   12345\nAbc     12\n"))
+    assert found.values.tolist() == [["Abcdefg", 1], ["Ab", 12345], ["Abc", 12]]
+
+
 BODY = "".join(
     f" 1990   {x:2}   {1990 + x / 13:.4f}      31{x % 10}.70      314.43     -1\n"
     for x in range(1, 13)

@@ -21,7 +21,7 @@ _FLAG = r"([\d:]) +[@A-Za-z]{1,8}$"
 
 def key_names(name: Any) -> list[str]:
     """Return the keys that a column's name joins, or nothing if it is an ordinary name."""
-    match = re.fullmatch(KEYS, str(name).strip()[:1000])
+    match = re.fullmatch(KEYS, str(name).strip()[:1000]) if "\\" in str(name) else None
     return match[1].split(",") if match else []
 
 

@@ -31,6 +31,25 @@ def _label_codes(column: Column, largest_group: int) -> np.ndarray | None:
     return codes if 1 < len(distinct) <= most else None
 
 
+def _fewest_that_explain(
+    groups: np.ndarray, labelled: Sequence[tuple[Column, np.ndarray]]
+) -> list[Column]:
+    """Choose greedily among columns with their codes [N], until they split the groups [N].
+
+    The result is empty if all of them together leave too many rows in shared groups.
+    """
+    left = sorted(labelled, key=lambda pair: pair[1].max())  # A tie goes to the fewer labels.
+    chosen, repeats = [], len(groups) - groups.max() - 1
+    while left:
+        crossed = [_crossed(groups, codes) for _, codes in left]
+        best = int(np.argmax([x.max() for x in crossed]))
+        if crossed[best].max() == groups.max():
+            break
+        groups = crossed[best]
+        chosen.append(left.pop(best)[0])
+    return chosen if len(groups) - groups.max() - 1 <= (1 - _SHARE_TOLD_APART) * repeats else []
+
+
 def distinguishing_columns(
     keys: np.ndarray, candidates: Sequence[Column], positions: np.ndarray | None = None
 ) -> list[Column]:
@@ -53,19 +72,10 @@ def distinguishing_columns(
         sample if positions is None else positions[sample],
         pd.factorize(groups[sample])[0],
     )
-    labelled = []
+    named, numbered = [], []
     for column in candidates:
         own = column._replace(cells=taken(column.cells, rows))
         if (codes := _label_codes(own, int(sizes.max()))) is not None:
-            # Of two columns that do as well, words and then few labels are the likelier name.
-            labelled.append((column, codes, (not mostly(own.labels(), r"\pL"), codes.max())))
-    labelled.sort(key=lambda x: x[2])
-    chosen, repeats = [], len(rows) - groups.max() - 1
-    while labelled:
-        crossed = [_crossed(groups, codes) for _, codes, _ in labelled]
-        best = int(np.argmax([x.max() for x in crossed]))
-        if crossed[best].max() == groups.max():
-            break
-        groups = crossed[best]
-        chosen.append(labelled.pop(best)[0])
-    return chosen if len(rows) - groups.max() - 1 <= (1 - _SHARE_TOLD_APART) * repeats else []
+            (named if mostly(own.labels(), r"[^-+\d.,]") else numbered).append((column, codes))
+    # Words make better names than numbers do, such as coordinates.
+    return _fewest_that_explain(groups, named) or _fewest_that_explain(groups, named + numbered)

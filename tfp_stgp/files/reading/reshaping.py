@@ -34,18 +34,15 @@ def _keep_where(table: RawTable, where: Mapping[Any, Any]) -> dict[Any, Any]:
 
 def split_joined_keys(table: RawTable) -> None:
     """Give each key of a Eurostat table a column, and remove the flags from its numbers."""
-    index = next((i for i, x in enumerate(table.names[:20]) if eurostat.key_names(x)), None)
+    index = next((i for i, x in enumerate(table.names) if eurostat.key_names(x)), None)
     if index is None:
         return
     names, joined = list(table.names), table.column_at(index)
-    cells = [eurostat.without_flags(table.column_at(i)) for i in range(index + 1, len(names))]
-    keys = [joined.cells]
+    cells = [eurostat.without_flags(table.column_at(i)) for i in range(len(names))]
     if folded(joined.name) not in map(folded, table.wanted):
-        names[index : index + 1], keys = (
-            eurostat.key_names(joined.name),
-            eurostat.split_keys(joined),
-        )
-    table.set_columns(names, [*table.cells[:index], *keys, *cells])
+        names[index : index + 1] = eurostat.key_names(joined.name)
+        cells[index : index + 1] = eurostat.split_keys(joined)
+    table.set_columns(names, cells)
 
 
 def _open_stations(source: Any, table: RawTable) -> RawTable:

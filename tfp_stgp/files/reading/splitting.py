@@ -94,7 +94,7 @@ def _end_in_remarks(rows: Iterable[Sequence[str]], width: int) -> bool:
 def _with_remarks(words: pa.Array, count: int) -> pa.Array | None:
     """One more column for the words after some rows' last number, if that explains the widths."""
     widths = _widths(words)
-    if widths.min() < count or widths.max() == count:
+    if widths.min() < count:
         return None
     if not _end_in_remarks(words.filter(widths > count).to_pylist(), count):
         return None
@@ -127,10 +127,9 @@ def _aligned(
         header = header.replace(",", " ")
     names = header.split() or None
     widths = _widths(words)
-    if np.all(widths == (len(names) if names else widths[:1])) and not (
-        len(widths) and fixed_width.fields_may_touch(lines, widths[0])
-    ):
-        return names, Records(words, numbers)
+    if np.all(widths == (len(names) if names else widths[:1])):
+        cut = None if names or not len(lines) else fixed_width.touching_fields(lines, words, name)
+        return names, records_of(cut, numbers.tolist()) if cut else Records(words, numbers)
     names = re.split(_WIDE_GAP, header.strip())
     if len(names) > 1:
         cells = pc.split_pattern_regex(trimmed, _WIDE_GAP)
@@ -143,16 +142,11 @@ def _aligned(
         expanded = [line.expandtabs() for line in lines.to_pylist()]
         if cut := fixed_width.cut_by_position(header.expandtabs(), expanded):
             return cut[0] or None, records_of(cut[1], numbers.tolist())
-    if np.all(widths == usual):
-        raise ValueError(
-            f"{name} seems to have fields of fixed widths that touch, and its lines do not show "
-            "where each one ends. Read it with `pandas.read_fwf` and the widths, and pass that."
-        )
     odd = int(np.argmax(widths != usual))
     raise ValueError(
         f"{name}, line {numbers[odd]} has {widths[odd]} values for {usual} columns, and they do "
         "not line up. Write NA in each empty cell and quote any that holds a space, or remove "
-        "the line. If its fields have fixed widths, read it with `pandas.read_fwf`, and pass that."
+        f"the line. {fixed_width.CURE}"
     )
 
 
