@@ -1,10 +1,10 @@
-"""A column of times of day, and a column of their zones."""
+"""Reading a column of times of day, and a column of their zones."""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import Column, Kind, flags, matches, mostly
+from .column import Column, Kind, as_mask, matches, mostly
 from .dates import CLOCK, DAY, clock_seconds
 from .header import folded
 from .numbers import read_counter
@@ -14,6 +14,7 @@ from .zones import offset_seconds
 
 
 def _written_clock(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Return seconds since midnight and offsets, each [N], from text such as 17:30 or 5 PM."""
     for pattern, plain in (
         (r"^.*\d[T ](\d\d:\d\d)", r"\1"),  # A typed date or duration, as text.
         (r"^0 days? ", ""),
@@ -22,14 +23,17 @@ def _written_clock(column: Column, cells: pa.Array) -> tuple[np.ndarray, np.ndar
         (r"^(\d\d?)( ?[aApP][mM])$", r"\1:00\2"),
     ):
         cells = pc.replace_substring_regex(cells, pattern, plain)
-    bad = flags(cells.is_valid()) & ~matches(cells, rf"(?i)^{CLOCK}$")
+    bad = as_mask(cells.is_valid()) & ~matches(cells, rf"(?i)^{CLOCK}$")
     column.refuse(bad, "is not a time of day. Correct it.")
     seconds, offsets = clock_seconds(column, pc.extract_regex(cells, rf"(?i)^{CLOCK}$"))
-    return np.where(flags(cells.is_valid()), seconds, np.nan), offsets
+    return np.where(as_mask(cells.is_valid()), seconds, np.nan), offsets
 
 
 def _numeric_clock(column: Column, is_hour: bool) -> np.ndarray:
-    """17, 17.5, 17.30, 1730, 173000, or a spreadsheet's fraction of a day."""
+    """Return seconds since midnight [N], from numbers that stand for times of day.
+
+    They may be like 17, 17.5, 17.30, 1730 or 173000, or be a spreadsheet's fractions of a day.
+    """
     values = read_counter(column, "a time of day", 0, 240000, whole=False)
     most, hundredths = np.nanmax(values, initial=0), np.round(100 * (values % 1), 6)
     fractions = hundredths[hundredths > 0]
@@ -65,11 +69,11 @@ def read_clock(column: Column, is_hour: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def read_offsets(column: Column) -> np.ndarray:
-    """Seconds east of UTC."""
+    """Return a column of zones as seconds east of UTC [N]."""
     labels = column.labels()
     coded = pc.fill_null(labels, "").dictionary_encode()
     offsets = np.array(list(map(offset_seconds, coded.dictionary.to_pylist())), float)
     offsets = offsets[coded.indices.to_numpy()]
     cure = "is not a known zone. Write its offset, such as -04:00."
-    column.refuse(np.isnan(offsets) & flags(labels.is_valid()), cure)
+    column.refuse(np.isnan(offsets) & as_mask(labels.is_valid()), cure)
     return offsets

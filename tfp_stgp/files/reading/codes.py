@@ -1,4 +1,4 @@
-"""Numbers that probably stand for no value."""
+"""Finding numbers that probably stand for no value, such as -999, in order to warn of them."""
 
 import numpy as np
 
@@ -24,15 +24,21 @@ def is_usual_code(value: float) -> bool:
     return _among(value, _USUAL_IF_REPEATED)
 
 
-def _distinct(seen: np.ndarray) -> np.ndarray:
-    """In order. Of a long column, both tails and a sample of the middle."""
+def _distinct_sample(seen: np.ndarray) -> np.ndarray:
+    """Return the distinct values in order. Of a long column, return both tails and a sample of the
+    rest.
+    """
     sample = np.unique(seen[:: len(seen) // _SAMPLE + 1])
     reach = min(_MOST_ON_A_SIDE, len(sample) - 1)
     return np.union1d(sample, seen[(seen < sample[reach]) | (seen > sample[-1 - reach])])
 
 
-def _stands_apart(code: float, count: int, rest: np.ndarray, gap: float, any_value: bool) -> bool:
-    """`gap` lies between the `rest`, which are distinct and in order, and the nearest suspect."""
+def _is_likely_code(code: float, count: int, rest: np.ndarray, gap: float, any_value: bool) -> bool:
+    """Return whether an extreme value, seen `count` times, lies too far from the rest to be real.
+
+    `rest` holds the other values, distinct and in order, and `gap` is their distance from the
+    nearest suspect. Without `any_value`, only the usual codes are suspected.
+    """
     trim = len(rest) // 10 + (len(rest) > 5)  # There may be codes on the other side too.
     spread = (rest[-1 - trim] - rest[trim]) * len(rest) / (len(rest) - 2 * trim)
     negative = code < 0 <= rest[0]
@@ -53,8 +59,9 @@ def _stands_apart(code: float, count: int, rest: np.ndarray, gap: float, any_val
 
 
 def _likely_codes(values: np.ndarray, any_value: bool) -> list[float]:
+    """Return those of the three lowest and three highest values that seem to be codes."""
     seen = values[~np.isnan(values)]
-    distinct = _distinct(seen) if len(seen) else seen
+    distinct = _distinct_sample(seen) if len(seen) else seen
     if len(distinct) == 1:
         return [x for x in distinct.tolist() if abs(x) > 900 and _among(x, _USUAL)]
     codes = set()
@@ -66,7 +73,7 @@ def _likely_codes(values: np.ndarray, any_value: bool) -> list[float]:
             if size > 1 and len(rest) <= size + 1:  # Too few are left to be the real values.
                 break
             for code, count in zip(outer[:size], counts, strict=False):
-                if _stands_apart(code, count, rest, gap, any_value):
+                if _is_likely_code(code, count, rest, gap, any_value):
                     codes.add(code)
     return sorted(codes)
 
@@ -80,7 +87,10 @@ def _spelled(code: float) -> float:
 
 
 def warn_of_codes(column: Column, values: np.ndarray, any_value: bool) -> None:
-    """Of a usual code or, with `any_value`, of any repeated value, far from all the others."""
+    """Warn of a usual code that lies far from a column's other values [N].
+
+    With `any_value`, warn of any repeated value that does so.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         codes = _likely_codes(values, any_value)
         spelled = list(map(_spelled, codes))

@@ -1,4 +1,4 @@
-"""One column of a table, and what it takes to name a cell of it.
+"""One column of a table, with the means to name any of its cells in a message.
 
 A cell holds text or a typed value. Only text is parsed, so decimal marks and date patterns never
 touch a typed value, even where one column holds both.
@@ -35,25 +35,29 @@ _NO_NUMBER = [*_NO_VALUE, "MM"]  # That is a buoy's gap, but as a label it is a 
 
 
 def is_word(cell: str) -> bool:
-    """Text that neither starts like a number nor means that there is no value."""
+    """Return whether some text neither starts like a number nor means that there is no value."""
     return cell not in _NO_NUMBER and not re.match(r"""[-+−'=".,]*\d|: """, cell)
 
 
-def flags(array: pa.Array) -> np.ndarray:
-    """Arrow's truth values as NumPy's, with null as false."""
+def as_mask(array: pa.Array) -> np.ndarray:
+    """Return an Arrow array of booleans as a NumPy array, with null as false."""
     return np.array(pc.fill_null(array, False).to_numpy(zero_copy_only=False))
 
 
 def matches(cells: pa.Array, pattern: str) -> np.ndarray:
-    return flags(pc.match_substring_regex(cells, pattern))
+    """Return which cells [N] hold a match of a regular expression. A null cell holds none."""
+    return as_mask(pc.match_substring_regex(cells, pattern))
 
 
 def mostly(cells: pa.Array, pattern: str) -> bool:
+    """Return whether more than half of the cells that are not null match a regular expression."""
     cells = cells.drop_null()
     return len(cells) > 0 and bool(matches(cells, pattern).mean() > 0.5)
 
 
 class Kind(enum.IntEnum):
+    """The type of the value in a cell."""
+
     EMPTY = enum.auto()
     TEXT = enum.auto()
     NUMBER = enum.auto()
@@ -85,17 +89,19 @@ def _kind_of(cls: type) -> Kind:
 
 
 class Column(NamedTuple):
+    """A column's name and cells, with the options and the facts of its file that govern parsing."""
+
     name: str
-    cells: pa.Array | pd.Series  # trimmed text, or values of any type
-    row_name: Callable[[int], str]
+    cells: pa.Array | pd.Series  # [N] of trimmed text, or of values of any type
+    row_name: Callable[[int], str]  # gives the words for a row, such as "a.csv, line 7"
     options: Options
     from_1904: bool = False  # whether it is from a workbook that counts its days from then
-    separator: str | None = None  # of its file's cells
+    separator: str | None = None  # what separates the cells in its file
     table_mark: str | None = None  # the decimal mark that most of its file's cells need
 
     @property
     def typed(self) -> pd.Series | None:
-        """The cells, if one type other than text holds them all."""
+        """The cells as a Series if they all have one type other than text, and otherwise None."""
         if not isinstance(self.cells, pd.Series):
             return None
         cells = self.cells.infer_objects()
@@ -104,11 +110,12 @@ class Column(NamedTuple):
         return None if cells.dtype.kind in "OUS" else cells
 
     def head(self, count: int = 1000) -> "Column":
+        """Return the column cut to its first `count` cells."""
         cells = self.cells.iloc if isinstance(self.cells, pd.Series) else self.cells
         return self._replace(cells=cells[:count])
 
     def kinds(self) -> np.ndarray:
-        """Each cell's `Kind`. Words for no value count as text."""
+        """Return the `Kind` of each cell [N]. Words for no value count as text."""
         if not isinstance(self.cells, pd.Series):
             return np.full(len(self.cells), Kind.TEXT)
         if isinstance(self.cells.dtype, pd.StringDtype):
@@ -120,11 +127,11 @@ class Column(NamedTuple):
         return np.where(self.cells.isna(), Kind.EMPTY, [known[cls] for cls in classes])
 
     def values(self, chosen: np.ndarray) -> np.ndarray:
-        """Some of the typed cells, as objects."""
+        """Return the typed cells that a mask [N] chooses, as an array of objects."""
         return np.asarray(self.cells[chosen].astype(object))
 
     def only(self, chosen: np.ndarray) -> "Column":
-        """With its other cells emptied."""
+        """Return the column with every cell emptied but those that a mask [N] chooses."""
         if chosen.all():
             return self
         cells = np.array(self.cells.astype(object))
@@ -132,7 +139,7 @@ class Column(NamedTuple):
         return self._replace(cells=pd.Series(cells, dtype=object))
 
     def text(self) -> pa.Array:
-        """With nulls for what is missing or typed."""
+        """Return the cells that are text [N], with nulls for those that are missing or typed."""
         cells = self.cells
         if isinstance(cells, pd.Series):
             cells = self.only(np.isin(self.kinds(), (Kind.TEXT, Kind.EMPTY))).cells
@@ -143,7 +150,11 @@ class Column(NamedTuple):
         return pc.if_else(absent, None, cells) if pc.any(absent).as_py() else cells
 
     def labels(self, as_written: bool = False) -> pa.Array:
-        """Every cell as text. `as_written` keeps words for no value: NA may be a station."""
+        """Return every cell as text [N], with nulls for those that are missing.
+
+        With `as_written`, only empty cells are missing, because a word such as NA may name a
+        station.
+        """
         cells = self.cells
         if isinstance(cells, pd.Series):
             codes, distinct = pd.factorize(cells.array)
@@ -154,7 +165,7 @@ class Column(NamedTuple):
         return pc.if_else(pc.is_in(cells, pa.array(absent, TEXT)), None, cells)
 
     def _describe(self, bad: np.ndarray) -> str:
-        """The first bad cell, as the subject of a sentence."""
+        """Return the place and value of the first cell in a mask, as the subject of a sentence."""
         index, count = int(np.argmax(bad)), np.count_nonzero(bad)
         typed = isinstance(self.cells, pd.Series)
         value = str(self.cells.iloc[index] if typed else self.cells[index])
@@ -163,10 +174,11 @@ class Column(NamedTuple):
         return f"{self.row_name(index)}, column {self.name!r}: {shown!r}{more}"
 
     def refuse(self, bad: np.ndarray, why: str) -> None:
-        """Raise an error that names the first bad cell, if there is one."""
+        """Raise an error that names the first cell in the mask `bad` [N], if there is one."""
         if bad.any():
             raise ValueError(f"{self._describe(bad)} {why}")
 
     def warn(self, odd: np.ndarray, why: str) -> None:
+        """Issue a warning that names the first cell in the mask `odd` [N], if there is one."""
         if odd.any():
             warn(f"{self._describe(odd)} {why}")

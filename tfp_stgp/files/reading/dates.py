@@ -1,4 +1,4 @@
-"""Reading dates. One order of day and month has to fit a whole column."""
+"""Parsing dates that are written as text. One order of day and month has to fit a whole column."""
 
 import contextlib
 import datetime
@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import Column, flags, matches
+from .column import Column, as_mask, matches
 from .options import DATE_ORDERS, listed, option
 from .zones import iso_zone, shared_zone, zone_of
 
@@ -54,26 +54,29 @@ _COMPACT = (
 
 
 class TimeValues(NamedTuple):
-    values: np.ndarray  # plain numbers, or seconds since 1970; NaN where missing
-    dated: bool
+    """A column of times as floats, with what is needed to show them as they were given."""
+
+    values: np.ndarray  # [N] of plain numbers, or of seconds since 1970; NaN where missing
+    dated: bool  # whether the values are seconds since 1970
     zone: str | None = None  # None for dates on a clock that has no zone
     durations: bool = False  # whether the numbers were lengths of time, and are now days
 
     def shown(self) -> Any:
-        """As pandas holds them."""
+        """Return dates as a `DatetimeIndex` in their zone, and plain numbers as they are."""
         if not self.dated:
             return self.values
         index = pd.DatetimeIndex(np.round(self.values * 1e6).astype("M8[us]"))
         return index.tz_localize("UTC").tz_convert(self.zone) if self.zone else index
 
     def as_given(self) -> Any:
-        """The same, but with durations as durations."""
+        """Return what `shown` does, except that durations come back as a `TimedeltaIndex`."""
         if not self.durations:
             return self.shown()
         return pd.TimedeltaIndex(np.round(self.values * DAY * 1e6).astype("m8[us]"))
 
 
 def seconds_of(times: Any) -> np.ndarray:
+    """Return pandas's timestamps as seconds since 1970 [N], with NaN for NaT."""
     index = pd.DatetimeIndex(times)
     return np.where(index.isna(), np.nan, index.as_unit("us").asi8 / 1e6)
 
@@ -84,20 +87,25 @@ def first_days(months: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(months), np.nan, days)
 
 
-def _month(word: str) -> int | None:
+def _month_of_prefix(word: str) -> int | None:
+    """Return the one month whose name starts with a word of three letters or more, or None."""
     months = [number for number, names in enumerate(_MONTHS, 1) if f" {word}" in f" {names}"]
     return months[0] if len(months) == 1 and len(word) > 2 else None
 
 
 def month_number(name: str) -> int | None:
-    """Of a month's name, whole or cut short."""
+    """Return the number, from 1, of a month's whole or shortened name, or None for other text."""
     plain = unicodedata.normalize("NFKD", name.casefold()).encode("ascii", "ignore").decode()
     plain = plain.strip(". ")
-    return _month(plain) if plain.isalpha() else None
+    return _month_of_prefix(plain) if plain.isalpha() else None
 
 
 def first_year(years: np.ndarray, middle: int | None) -> int:
-    """Of the hundred in which two-digit years fall. They run on without a break if they can."""
+    """Return the first of the hundred years in which some two-digit years are taken to lie.
+
+    The hundred are centred on `middle` if that is known. Otherwise they start after the longest gap
+    between the years, so that a record runs on without a break.
+    """
     if middle is not None:
         return middle - 50
     years = np.unique(years).astype(int)
@@ -107,6 +115,7 @@ def first_year(years: np.ndarray, middle: int | None) -> int:
 
 
 def warn_of_centuries(column: Column, short: np.ndarray, first: int) -> None:
+    """Warn that the years in the mask `short` [N] were put in the hundred that start at `first`."""
     column.warn(
         short,
         f"has no century, and is taken to lie from {first} to {first + 99}. Write four digits if "
@@ -114,8 +123,11 @@ def warn_of_centuries(column: Column, short: np.ndarray, first: int) -> None:
     )
 
 
-def _fields(text: str, order: str) -> tuple[str, Any, Any]:
-    """Year, month and day. The order counts only where the text leaves it open."""
+def _year_month_day(text: str, order: str) -> tuple[str, Any, Any]:
+    """Return the year, month and day in some text, or raise an error if it holds no date.
+
+    `order`, such as "dmy", counts only where the text leaves it open.
+    """
     plain = unicodedata.normalize("NFKD", text.casefold()).encode("ascii", "ignore").decode()
     plain = re.sub(r"^(q\d)[-/ ](\d{4})$", r"\2\1", plain)
     # Statistical offices write quarters, half years, months and days as 2020-Q1, 2020S1, 2020M01
@@ -131,9 +143,13 @@ def _fields(text: str, order: str) -> tuple[str, Any, Any]:
         (word,) = words
         if len(parts) == 1:
             # Mar-21 may be a day or a year, so it is neither.
-            return parts[0] if len(parts[0]) == 4 else "", _month(word), 1
+            return parts[0] if len(parts[0]) == 4 else "", _month_of_prefix(word), 1
         first, last = parts
-        return (first, _month(word), last) if len(first) == 4 else (last, _month(word), first)
+        return (
+            (first, _month_of_prefix(word), last)
+            if len(first) == 4
+            else (last, _month_of_prefix(word), first)
+        )
     if len(parts) == 2 and not re.search("[.,]", plain):
         month, year = sorted(parts, key=len)
         return year if len(year) == 4 else "", month, 1
@@ -141,10 +157,13 @@ def _fields(text: str, order: str) -> tuple[str, Any, Any]:
     return named["y"], named["m"], named["d"]
 
 
-def _day(text: str, order: str, first: int) -> tuple[float, float]:
-    """Days since 1970, and the year if it has only two digits. Either may be NaN."""
+def _parse_day(text: str, order: str, first: int) -> tuple[float, float]:
+    """Return a date in days since 1970, and its year if that has only two digits.
+
+    Either may be NaN. A two-digit year is put in the hundred that start at `first`.
+    """
     with contextlib.suppress(ValueError, TypeError, IndexError, OverflowError):
-        year, month, day = _fields(text[:100], order)
+        year, month, day = _year_month_day(text[:100], order)
         short = int(year) if len(year) == 2 else np.nan
         if len(year) in (2, 4) and len(str(day)) <= 2 and len(text) <= 100:
             full = int(year) if len(year) == 4 else first + (int(year) - first) % 100
@@ -157,11 +176,13 @@ def is_date(text: str) -> bool:
     stamp = re.match(_STAMP, text[:100])
     if stamp is None or re.match(_COMPACT, text):
         return stamp is not None and len(text) in (6, 8) and text.startswith(("19", "20"))
-    return any(not np.isnan(_day(stamp["date"], order, 1969)[0]) for order in DATE_ORDERS)
+    return any(not np.isnan(_parse_day(stamp["date"], order, 1969)[0]) for order in DATE_ORDERS)
 
 
 def _cure_for_dates(column: Column, failed: np.ndarray) -> str:
-    """Only what would work is offered."""
+    """Return advice for the cells in the mask `failed` [N]. It offers only options that
+    would work.
+    """
     cells = column.text()
     for pattern in _PATTERNS:
         with contextlib.suppress(ValueError):
@@ -174,16 +195,22 @@ def _cure_for_dates(column: Column, failed: np.ndarray) -> str:
     return "Correct it or remove the line, or give the dates' pattern as the time format."
 
 
-def _days(column: Column, dates: pa.Array, present: np.ndarray) -> np.ndarray:
-    """Days since 1970, in the one order that fits every cell."""
+def _days_in_one_order(column: Column, dates: pa.Array, present: np.ndarray) -> np.ndarray:
+    """Return dates as days since 1970 [N], in the one order of day and month that fits them all.
+
+    It is an error if no order fits, or if two fit and give different days.
+    """
     coded = pc.fill_null(dates, "").dictionary_encode()
     distinct, index = coded.dictionary.to_pylist(), coded.indices.to_numpy()
 
     def parsed(order: str, first: int = 1969) -> np.ndarray:
-        return np.reshape([_day(text, order, first) for text in distinct], (-1, 2))[index].T
+        return np.reshape([_parse_day(text, order, first) for text in distinct], (-1, 2))[index].T
 
-    habits, orders = column.options.habits, listed(column.options.date_order or DATE_ORDERS)
-    orders.sort(key=lambda order: order != habits.date_order)
+    fitted_dates, orders = (
+        column.options.fitted_dates,
+        listed(column.options.date_order or DATE_ORDERS),
+    )
+    orders.sort(key=lambda order: order != fitted_dates.date_order)
     days, short, failed = {}, {}, {}
     for order in orders:
         days[order], short[order] = parsed(order)
@@ -193,7 +220,7 @@ def _days(column: Column, dates: pa.Array, present: np.ndarray) -> np.ndarray:
         cure = _cure_for_dates(column, failed[best])
         column.refuse(failed[best], f"is not a date like the others. {cure}")
     for other in orders:
-        if not failed[other].any() and best != habits.date_order:
+        if not failed[other].any() and best != fitted_dates.date_order:
             column.refuse(
                 present & (days[other] != days[best]),
                 f"can be read in the order {best} or {other}, and no row settles it. Give "
@@ -202,7 +229,7 @@ def _days(column: Column, dates: pa.Array, present: np.ndarray) -> np.ndarray:
     guessed = ~np.isnan(short[best])
     if not guessed.any():
         return days[best]
-    first = first_year(short[best][guessed], habits.year)
+    first = first_year(short[best][guessed], fitted_dates.year)
     warn_of_centuries(column, guessed, first)
     return np.asarray(parsed(best, first)[0])
 
@@ -212,7 +239,10 @@ def _group(groups: pa.Array, name: str) -> pa.Array:
 
 
 def _are_spans(starts: np.ndarray, ends: np.ndarray) -> bool:
-    """Whether cells such as 03:00-04:00 are spans of the day, and not times with their offsets."""
+    """Return whether cells such as 03:00-04:00 are spans of the day, and not times with offsets.
+
+    `starts` and `ends` hold the minutes before and after the dash.
+    """
     if ends.max(initial=0) > 12 * 60:  # No zone lies so far west.
         return True
     return len(np.unique(ends)) > 2 and np.ptp((ends - starts) % 1440) == 0
@@ -241,18 +271,23 @@ def clock_seconds(column: Column, groups: pa.Array) -> tuple[np.ndarray, np.ndar
     return 60 * (minutes - offset) + number("second"), np.where(zoned, 60 * offset, np.nan)
 
 
-def _spelled(column: Column, cells: pa.Array) -> TimeValues:
+def _from_spelled_dates(column: Column, cells: pa.Array) -> TimeValues:
+    """Parse dates in any form that people write, each with or without a time of day."""
     if matches(cells.drop_null()[:1000], _DOTTED_CLOCK).any():
         cells = pc.replace_substring_regex(cells, _DOTTED_CLOCK + r"\.(\d\d)$", r"\1:\2:\3")
         cells = pc.replace_substring_regex(cells, _DOTTED_CLOCK + "$", r"\1:\2")
     groups = pc.extract_regex(cells, _STAMP)
-    days = _days(column, _group(groups, "date"), flags(cells.is_valid()))
+    days = _days_in_one_order(column, _group(groups, "date"), as_mask(cells.is_valid()))
     seconds, offsets = clock_seconds(column, groups)
     return in_zone(column, DAY * days + seconds, ~np.isnan(offsets), shared_zone(offsets))
 
 
 def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | None) -> TimeValues:
-    """Put the cells that have no zone into the one that the user gave."""
+    """Return seconds since 1970 [N] as times, with the option `timezone` applied.
+
+    The rows in the mask `zoned` [N] are in UTC already, and `zone` is the one to show them in. The
+    others are readings of the clock in `timezone`.
+    """
     given, bare = column.options.timezone, ~zoned & ~np.isnan(seconds)
     if not given:
         if zoned.any():
@@ -271,14 +306,18 @@ def in_zone(column: Column, seconds: np.ndarray, zoned: np.ndarray, zone: str | 
 
 
 def from_stamps(column: Column, times: Any) -> TimeValues:
+    """Return pandas's timestamps as times, with the option `timezone` applied."""
     index = pd.DatetimeIndex(times)
     zone = None if index.tz is None else zone_of(index)
     return in_zone(column, seconds_of(index), np.full(len(index), bool(index.tz)), zone)
 
 
 def compact_to_iso(column: Column, cells: pa.Array, expected: bool | None) -> pa.Array | None:
-    """20200227 and its like in ISO's form, if that is what the column holds."""
-    present, head = flags(cells.is_valid()), cells.drop_null()[:1000]
+    """Return cells such as 20200227 rewritten in ISO's form, or None if they are not such dates.
+
+    `expected` says whether a model needs dates, in which case a cell that does not fit is an error.
+    """
+    present, head = as_mask(cells.is_valid()), cells.drop_null()[:1000]
     if not len(head) or matches(head, _COMPACT).mean() < 0.9:
         return None
     fits, length = matches(cells, _COMPACT), len(head[0].as_py())
@@ -303,6 +342,7 @@ def compact_to_iso(column: Column, cells: pa.Array, expected: bool | None) -> pa
 
 
 def by_pattern(column: Column, cells: pa.Array, pattern: str) -> TimeValues:
+    """Parse dates with a pattern of `strptime`, and refuse any cell that does not fit it."""
     zoned = "%z" in pattern.lower()
     try:
         times = pd.to_datetime(cells.to_pandas(), format=pattern, errors="coerce", utc=zoned)
@@ -313,18 +353,20 @@ def by_pattern(column: Column, cells: pa.Array, pattern: str) -> TimeValues:
             warnings.simplefilter("error", FutureWarning)
             times = pd.to_datetime(cells.to_pandas(), format=pattern)
     column.refuse(
-        times.isna().to_numpy() & flags(cells.is_valid()),
+        times.isna().to_numpy() & as_mask(cells.is_valid()),
         f"does not fit the pattern {pattern}. Correct either.",
     )
     return from_stamps(column, times)
 
 
 def written_dates(column: Column, cells: pa.Array) -> TimeValues:
-    """In ISO's form, or as people spell them."""
+    """Parse dates that are text: quickly if they are in ISO's form, and else as people
+    write them.
+    """
     # Arrow would take the end of a span, as in 03:00-04:00, for an offset.
     for zone in [None] if matches(cells[:100], r"[T ]\d\d:\d\d-\d\d:").any() else [None, "UTC"]:
         with contextlib.suppress(pa.ArrowInvalid):
             pc.cast(cells[:100], pa.timestamp("us", zone))  # A failure of all would be slow.
             stamps = pc.cast(cells, pa.timestamp("us", zone)).to_pandas()
             return from_stamps(column, stamps.dt.tz_convert(iso_zone(cells)) if zone else stamps)
-    return _spelled(column, cells)
+    return _from_spelled_dates(column, cells)

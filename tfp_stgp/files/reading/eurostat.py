@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from .column import Column, matches
 
-# The backslash parts the keys of the rows from the key of the columns.
+# The backslash separates the keys of the rows from the key of the columns.
 KEYS = r"(?i)(\w+(?:,\w+)+(?=\\)|\w+(?=\\(?:time|time_period|geo)\b))\\\w+"
 _FLAG = r"([\d:]) +[@A-Za-z]{1,8}$"
 

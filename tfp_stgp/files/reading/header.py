@@ -31,36 +31,44 @@ _UNIT = re.compile(
 
 
 class Header(NamedTuple):
+    """A table's column names, if it has any, and where they and the data stand."""
+
     names: list[str] | None
     line: int | None  # the index of the line that holds them
     body: int  # the index of the first line of data
 
 
 def folded(name: Any) -> str:
+    """Return a name in the form in which names are compared: lower case, with single spaces."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
 def bare(name: Any) -> str:
-    """Without the mark of a comment, too."""
+    """Return a name as `folded` does, and without any comment mark before it."""
     return folded(name).lstrip("#% ") or folded(name)
 
 
 def position(name: Any) -> int | None:
-    """Of a column that is asked for by number, from 1."""
+    """Return the position, from 1, that a name such as 3 or "column_3" asks for, or None."""
     match = re.fullmatch(r"(?:column_)?([0-9]{1,9})", folded(name))
     return int(match[1]) if match else None
 
 
 def is_coordinate(name: Any) -> bool:
+    """Return whether a name is that of a longitude or a latitude."""
     return bool(LONGITUDE.search(folded(name)) or LATITUDE.search(folded(name)))
 
 
 def is_value(cell: str) -> bool:
+    """Return whether a cell looks like a number or a date."""
     return bool(_VALUE.match(cell[:100].rstrip("*#")))
 
 
 def value_columns(rows: Sequence[Sequence[str]]) -> list[int]:
-    """Those that hold numbers or dates in many of these rows, and more often than words."""
+    """Return the indices of the columns that hold numbers or dates in many of these rows.
+
+    A column with over twice as many words as values does not count.
+    """
     values: collections.Counter[int] = collections.Counter()
     words: collections.Counter[int] = collections.Counter()
     for row in rows:
@@ -71,6 +79,7 @@ def value_columns(rows: Sequence[Sequence[str]]) -> list[int]:
 
 
 def _split(line: str, separator: str) -> list[str]:
+    """Return the trimmed cells of one line."""
     line = " ".join(line.split()) if separator == ALIGNED else line
     cells = line.split(separator, MOST_COLUMNS)
     if '"' in line and len(cells) <= MOST_COLUMNS:
@@ -80,6 +89,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _is_data(row: Sequence[str]) -> bool:
+    """Return whether a row is no comment, and holds a number or a date."""
     return not _COMMENT.match(row[0]) and any(map(is_value, row))
 
 
@@ -88,19 +98,22 @@ def _count_filled(row: Sequence[str]) -> int:
 
 
 def _uncommented(row: Sequence[str], aligned: bool) -> list[str]:
-    """A header may be a comment."""
+    """Return a row without any comment mark at its start, since a header may be a comment."""
     first = row[0].lstrip("#% ")
     return list(row[1:]) if aligned and not first else [first or row[0], *row[1:]]
 
 
-def _names(wanted: Sequence[Any]) -> set[str]:
-    """A year, or a station's code such as 007, is no column's position."""
+def _wanted_names(wanted: Sequence[Any]) -> set[str]:
+    """Return the wanted columns that are given by name, and not by position.
+
+    A year, or a station's code such as 007, counts as a name.
+    """
     return {bare(x) for x in wanted if position(x) is None or re.match(r"0|\d{4}", folded(x))}
 
 
 def by_names(rows: Sequence[Sequence[str]], wanted: Sequence[Any], aligned: bool) -> Header | None:
-    """The last line that holds every wanted name before the data begin."""
-    names = _names(wanted)
+    """Return as the header the last line before the data that holds every wanted name, or None."""
+    names = _wanted_names(wanted)
     header = None
     for index, row in enumerate(rows if names else ()):
         cells = _uncommented(row, aligned)
@@ -118,7 +131,7 @@ def by_names(rows: Sequence[Sequence[str]], wanted: Sequence[Any], aligned: bool
 
 
 def _usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
-    """And the share of rows that have it."""
+    """Return the commonest count of cells in the rows that are not comments, and their share."""
     widths = [len(row) for row in rows if any(row) and not _COMMENT.match(row[0])]
     counts = collections.Counter(reversed(widths))
     width, count = counts.most_common(1)[0] if widths else (1, 0)
@@ -128,8 +141,11 @@ def _usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, float]:
 def by_most_names(
     rows: Sequence[Sequence[str]], wanted: Sequence[Any], aligned: bool
 ) -> Header | None:
-    """For when some of the names are of columns that are yet to be made, or are misspelt."""
-    names, (width, share) = _names(wanted), _usual_width(rows)
+    """Return as the header the line that holds the most wanted names, if it holds two or more.
+
+    The other names may be misspelt, or be those of columns that reshaping will make.
+    """
+    names, (width, share) = _wanted_names(wanted), _usual_width(rows)
     if not names or width < 2 or share < 0.5:
         return None
     fitting = [row if len(_uncommented(row, aligned)) == width else [""] for row in rows]
@@ -142,7 +158,7 @@ def _looks_like_units(row: Sequence[str]) -> bool:
 
 
 def by_shape(rows: Sequence[Sequence[str]], aligned: bool, width: int | None = None) -> Header:
-    """The line of words above the first row of values, if it is as wide as that."""
+    """Return as the header the line of words above the first row of values, if it is as wide."""
     width = width or _usual_width(rows)[0]
     filled = [index for index, row in enumerate(rows) if any(row)]
     least = 1 if width == 1 else 2
@@ -150,7 +166,11 @@ def by_shape(rows: Sequence[Sequence[str]], aligned: bool, width: int | None = N
     first = value_columns(full[len(full) // 2 :][:50])[:1]
 
     def is_data(row: Sequence[str]) -> bool:
-        """A line such as "Latitude,,54.25" has a word where the rows have their first value."""
+        """Return whether a row is data. One such as "Latitude,,54.25" is not, because it has a word
+        where the rows have their first value.
+        """
+        if aligned and re.fullmatch(r"[A-Z]{0,4}[-.\d]{12,}\w*", row[0]) and len(row) < width:
+            return True  # Its fields touch.
         cells = [row[i] for i in first if i < len(row)]
         return _is_data(row) and not any(is_word(x) and not is_value(x) for x in cells)
 
@@ -180,7 +200,7 @@ def by_shape(rows: Sequence[Sequence[str]], aligned: bool, width: int | None = N
 
 
 def _width_of_values(rows: Sequence[Sequence[str]]) -> int | None:
-    """The usual one among rows that hold mainly numbers and dates, if there are a few such."""
+    """Return the usual width of the rows that hold mainly numbers and dates, if there are a few."""
     numeric = [row for row in rows if sum(map(is_value, row[:20])) > 1]
     numeric = [row for row in numeric if 2 * sum(map(is_word, row[:20])) <= len(row[:20])]
     width, share = _usual_width(numeric)
@@ -195,7 +215,11 @@ def _ragged_width(rows: Sequence[Sequence[str]]) -> int | None:
 
 
 def sniff(lines: Sequence[str], wanted: Sequence[Any], given: str | None) -> tuple[str, Header]:
-    """The separator and the header."""
+    """Return the separator and the header of a file, from its first lines.
+
+    The `wanted` names decide if a line holds them, and otherwise the shapes of the rows do. `given`
+    is the user's separator, if there is one.
+    """
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     lines = ["", *lines[1:]] if declared else lines
     candidates = given or (declared[1] if declared else _DELIMITERS + ALIGNED)

@@ -1,4 +1,4 @@
-"""Rows at the edges of a table that are not data: units and widths above, notes below."""
+"""Finding the rows at the edges of a table that are not data: units above, and notes below."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -17,6 +17,9 @@ _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|avg|m(ax|in)(imum)?):
 
 
 def warn_of_lines(name: str, lines: np.ndarray, what: str) -> None:
+    """Issue one warning for some line numbers of a file, if there are any. `what` ends the
+    sentence.
+    """
     if len(lines):
         more = f" (and {len(lines) - 1:,} more)" if len(lines) > 1 else ""
         warn(f"{name}, line {lines[0]}{more} {what}.")
@@ -27,6 +30,7 @@ def _cells(row: Sequence[str], columns: Sequence[int]) -> list[str]:
 
 
 def _starts_with_word_and_lacks_values(row: Sequence[str], columns: Sequence[int]) -> bool:
+    """Return whether the first of a row's value `columns` holds a word, and most hold no value."""
     cells = _cells(row, columns)
     if any(map(is_value, row)):  # Beside a date or a number, a limit such as <0.5 is a value too.
         cells = [bare if is_value(bare := re.sub(SIGN, "", x)) else x for x in cells]
@@ -34,10 +38,12 @@ def _starts_with_word_and_lacks_values(row: Sequence[str], columns: Sequence[int
 
 
 def _is_widths(row: Sequence[str]) -> bool:
+    """Return whether a row gives the columns' widths, as in 5s, 20d."""
     return all(_WIDTH.fullmatch(cell) for cell in row if cell)
 
 
 def _is_units(row: Sequence[str], columns: Sequence[int]) -> bool:
+    """Return whether a row is a rule, or has words where the value `columns` should have values."""
     if len(row) > 1 and set("".join(row)) == {"-"}:
         return True
     if not any(map(is_value, row)):
@@ -46,6 +52,7 @@ def _is_units(row: Sequence[str], columns: Sequence[int]) -> bool:
 
 
 def _is_note(row: Sequence[str], columns: Sequence[int], width: int) -> bool:
+    """Return whether a row at the end of a table is a closing word, a total or a footnote."""
     if _CLOSING.fullmatch("".join(row)[:100]):
         return True
     if len(row) > 3 and ": " in row[0] and not any(row[1:]):  # Such as "Source: our office,,,".
@@ -59,7 +66,11 @@ def _is_note(row: Sequence[str], columns: Sequence[int], width: int) -> bool:
 def without_margins(
     kept: np.ndarray, row: Callable[[int], list[str]], lines: np.ndarray, name: str, named: bool
 ) -> np.ndarray:
-    """Which of the kept rows are data. `named` says whether a header stands above them."""
+    """Return the mask `kept` [N] without any units above or notes below, and warn of those.
+
+    `row(i)` gives a row's cells, and `lines` [N] their line numbers. `named` says whether a header
+    stands above them.
+    """
     indices = np.flatnonzero(kept).tolist()
     sample = [row(i) for i in indices[len(indices) // 2 :][:_SAMPLE]]
     early = [row(i) for i in indices[: min(len(indices) // 2, _SAMPLE)]]

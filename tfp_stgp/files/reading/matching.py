@@ -1,4 +1,4 @@
-"""The rows that hold a value: those of `where`, and each station's row in a table of them."""
+"""Finding the rows that hold a value, for `where` and for joining a table of stations."""
 
 import contextlib
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from .column import TEXT, Column, Kind, flags
+from .column import TEXT, Column, Kind, as_mask
 from .options import listed, some
 
 
@@ -17,7 +17,10 @@ def _as_numbers(labels: Sequence[Any]) -> np.ndarray:
 
 
 def _equal(column: Column, labels: pd.Series, value: Any) -> np.ndarray:
-    """By the text; or, if no cell has that, apart from case, as a number, or as a date."""
+    """Return which cells [N] equal a value as text.
+
+    If none does, they are compared apart from case, then as numbers, and then as dates.
+    """
     codes, distinct = pd.factorize(labels)
     text = str(value).strip()
     same = np.asarray(distinct == text)
@@ -32,6 +35,9 @@ def _equal(column: Column, labels: pd.Series, value: Any) -> np.ndarray:
 
 
 def rows_where(column: Column, wanted: Any, table: str) -> np.ndarray:
+    """Return the positions of the cells that hold any wanted value. One that none holds is an
+    error.
+    """
     labels = column.labels(as_written=True).to_pandas()
     chosen = np.zeros(len(labels), bool)
     if not listed(wanted):
@@ -47,7 +53,9 @@ def rows_where(column: Column, wanted: Any, table: str) -> np.ndarray:
 
 
 def station_rows(codes: Column, known: Column, stations: str) -> np.ndarray:
-    """Each code's row among the `known` ones, or -1 where the code is empty."""
+    """Return the position of each code [N] among the `known` ones, or -1 where the code
+    is empty.
+    """
     labels, keys = codes.labels(as_written=True), known.labels(as_written=True)
     distinct = pc.unique(labels.drop_null())
     rows = pc.fill_null(pc.index_in(distinct, keys), -1).to_numpy().copy()
@@ -71,8 +79,8 @@ def station_rows(codes: Column, known: Column, stations: str) -> np.ndarray:
 
 
 def refuse_repeats(known: Column, frame: pd.DataFrame, rows: np.ndarray) -> None:
-    """A station that is used must not have two rows that differ."""
+    """Refuse a table of stations in which a station that is used has two rows that differ."""
     keys = known.labels(as_written=True)
-    used = flags(pc.is_in(keys, keys.take(np.unique(rows[rows >= 0])).cast(TEXT)))
+    used = as_mask(pc.is_in(keys, keys.take(np.unique(rows[rows >= 0])).cast(TEXT)))
     again = keys.to_pandas().duplicated().to_numpy() & ~frame.astype(str).duplicated().to_numpy()
     known.refuse(used & again, "has an earlier row with other values. Keep one of them.")

@@ -1,4 +1,4 @@
-"""What a reader cannot tell from a file itself, and how it says so."""
+"""The options for what a file does not settle itself, and helpers for messages that offer them."""
 
 import inspect
 import re
@@ -20,7 +20,7 @@ class TableWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """From the line that called the package."""
+    """Issue a `TableWarning` that points at the line which called this package."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("tfp_stgp."):
         frame, level = frame.f_back, level + 1
@@ -41,19 +41,20 @@ def option(name: str, value: Any) -> str:
 
 
 def some(values: Any, most: int = 12) -> str:
-    """The first few, for a message."""
+    """Return the first `most` values as quoted text for a message, with a count of the rest."""
     shown = ", ".join(repr(str(x)[:60]) for x in values[:most]) or "nothing"
     return shown + (f" and {len(values) - most:,} more" if len(values) > most else "")
 
 
 def listed(value: Any) -> list[Any]:
+    """Return None, one value or several values as a list. A string counts as one value."""
     if value is None:
         return []
     return [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
 
 
 def _zone(name: Any) -> str:
-    """Its name, or its offset as pandas writes one."""
+    """Return a time zone's name, or its offset as pandas writes one, and refuse an unknown zone."""
     name = str(name)
     if offset := re.fullmatch(r"(?:UTC|GMT)?([-+−])(0?\d|1[0-4])(?::?([0-5]\d))?", name):
         return f"{'+' if offset[1] == '+' else '-'}{int(offset[2]):02}:{offset[3] or '00'}"
@@ -69,15 +70,20 @@ def _zone(name: Any) -> str:
     return name
 
 
-class Habits(NamedTuple):
-    """Of the table that a model was fitted to. They settle only what a later one leaves open."""
+class FittedDates(NamedTuple):
+    """What a model knows of the dates in the table that it was fitted to.
+
+    These facts settle only what a later table leaves open.
+    """
 
     date_order: str | None = None
-    year: int | None = None  # in the middle of the record
+    year: int | None = None  # the year in the middle of the record, which settles centuries
 
 
 @dataclass
 class Options:
+    """The options of `read_table`, checked and put in a standard form."""
+
     missing: Any = ()
     date_order: str | None = None
     time_format: str | None = None
@@ -90,16 +96,17 @@ class Options:
     stations: Any = None
     where: Any = None
     weeks: str | None = None
-    habits: Habits = field(default=Habits(), metadata={"private": True})
+    fitted_dates: FittedDates = field(default=FittedDates(), metadata={"private": True})
     # The columns that may be used besides the wanted ones, or None if the caller needs them all.
     needed: Sequence[Any] | None = field(default=None, metadata={"private": True})
 
     @classmethod
     def names(cls) -> list[str]:
+        """Return the names of the options that a user may give."""
         return [x.name for x in fields(cls) if not x.metadata]
 
     def also_missing(self, codes: Sequence[Any]) -> str:
-        """The option that declares these codes as well."""
+        """Return the text of the option `missing` that adds these codes to those already given."""
         codes = [*self.missing, *codes]
         return option("missing", codes if len(codes) > 1 else codes[0])
 

@@ -1,4 +1,4 @@
-"""A time that is spread over several columns."""
+"""Joining a time whose parts, such as the year, the month and the hour, are in several columns."""
 
 import dataclasses
 import warnings
@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .clocks import read_clock, read_offsets
-from .column import TEXT, Column, flags, mostly
+from .column import TEXT, Column, as_mask, mostly
 from .dates import (
     DAY,
     TimeValues,
@@ -34,31 +34,35 @@ _SAMPLE = 20_000
 
 
 def _years(column: Column) -> np.ndarray:
+    """Return a column's years [N]. Those of two digits are given a century, with a warning."""
     years = read_counter(column, "a year", 0, 9999)
     short = years < 100
     if np.any((years >= 100) & (years < 1000)):  # A model's run may start in the year 1.
         return years
     if short.any():
-        first = first_year(years[short], column.options.habits.year)
+        first = first_year(years[short], column.options.fitted_dates.year)
         years[short] = first + (years[short] - first) % 100
         warn_of_centuries(column, short, first)
     return years
 
 
 def _months(column: Column) -> np.ndarray:
+    """Return a column's months [N], from 1 to 12, whether they are numbers or names."""
     if not mostly(column.head().text(), r"^\pL"):
         return read_counter(column, "a month", 1, 12)
     coded = pc.fill_null(column.labels(), "").dictionary_encode()
     numbers = np.array([month_number(x) for x in coded.dictionary.to_pylist()], float)
     months = numbers[coded.indices.to_numpy()]
     column.refuse(
-        np.isnan(months) & flags(column.labels().is_valid()), "is not a month. Correct it."
+        np.isnan(months) & as_mask(column.labels().is_valid()), "is not a month. Correct it."
     )
     return months
 
 
 def _wall_clock(column: Column) -> tuple[np.ndarray, str | None]:
-    """Seconds since 1970 by the column's own clock, and its zone."""
+    """Return a column's dates as seconds since 1970 on their own clock [N], and that
+    clock's zone.
+    """
     form = column.options.time_format
     if form is None and mostly(column.head().labels(), r"^\d{6}$"):
         form = None if mostly(column.head().labels(), r"^(18|19|20)\d\d(0\d|1[0-2])$") else "%y%m%d"
@@ -73,8 +77,14 @@ def _wall_clock(column: Column) -> tuple[np.ndarray, str | None]:
     return seconds_of(times.shown().tz_localize(None)), times.zone
 
 
-def _dates(roles: dict[str, Column], spare: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """As `_wall_clock`."""
+def _date_seconds(
+    roles: dict[str, Column], may_lack_date: np.ndarray
+) -> tuple[np.ndarray, str | None]:
+    """Return the dates that the columns give, as seconds since 1970 on their own clock [N].
+
+    The second result is that clock's zone, if it has one. `roles` holds the columns by the part of
+    the time that each has, and `may_lack_date` is as in `join_times`.
+    """
     if "date" in roles:
         seconds, zone = _wall_clock(roles["date"])
         if "day" in roles:  # The dates may be months.
@@ -101,26 +111,32 @@ def _dates(roles: dict[str, Column], spare: np.ndarray) -> tuple[np.ndarray, str
         days = days + read_counter(column, "a day", 1, most, whole=span == 1) - 1
         beyond = days >= first_days(months + span)
         period = "month" if span == 1 else "year"
-        column.refuse(beyond & ~spare, f"is past the end of its {period}. Correct it.")
+        column.refuse(beyond & ~may_lack_date, f"is past the end of its {period}. Correct it.")
         days[beyond] = np.nan
     return np.round(DAY * days, 3), None
 
 
-def _covers(pattern: str, columns: Sequence[Column]) -> bool:
-    """Whether a pattern is for all the columns, and not for the date alone."""
+def _pattern_is_for_all(pattern: str, columns: Sequence[Column]) -> bool:
+    """Return whether a time format describes all the columns, and not the date alone."""
     has_hour = any(x in pattern for x in ("%H", "%I", "%T", "%R", "%X"))
     return len(pattern.split()) >= len(columns) and (has_hour or not is_clock(columns[-1]))
 
 
-def join_times(columns: Sequence[Column], spare: np.ndarray | None = None) -> TimeValues:
-    """`spare` rows may fall on no date, as 30 February does in a table of days by months."""
+def join_times(columns: Sequence[Column], may_lack_date: np.ndarray | None = None) -> TimeValues:
+    """Return the times whose parts are in these columns.
+
+    A date that does not exist is an error, except in the rows of the mask `may_lack_date` [N],
+    where it is NaN. A table of days by months has such rows, for dates like 30 February.
+    """
     form = columns[0].options.time_format
-    if form and form not in NUMERIC_TIMES and _covers(form, columns):
+    if form and form not in NUMERIC_TIMES and _pattern_is_for_all(form, columns):
         texts = [x.labels() for x in columns]
         cells = pc.binary_join_element_wise(*texts, pa.scalar(" ", TEXT))
         return by_pattern(columns[0]._replace(cells=cells), cells, form)
     roles = roles_of(columns)
-    seconds, zone = _dates(roles, np.zeros(len(columns[0].cells), bool) if spare is None else spare)
+    seconds, zone = _date_seconds(
+        roles, np.zeros(len(columns[0].cells), bool) if may_lack_date is None else may_lack_date
+    )
     offsets = np.full(len(seconds), np.nan)
     if clock := roles.get("hour") or roles.get("clock"):
         since_midnight, offsets = read_clock(clock, "hour" in roles)
@@ -142,8 +158,8 @@ def join_times(columns: Sequence[Column], spare: np.ndarray | None = None) -> Ti
     return in_zone(named, seconds, zoned, zone or shared_zone(offsets))
 
 
-def _fineness(times: TimeValues) -> int:
-    """The rank of the finest part that the times already have."""
+def _finest_rank(times: TimeValues) -> int:
+    """Return the rank in `RANKS` of the finest part that the times already have."""
     known = times.values[~np.isnan(times.values)]
     if not times.dated:
         is_year = np.all((known % 1 == 0) & (known >= 0) & (known < 3000)) and not times.durations
@@ -155,6 +171,7 @@ def _fineness(times: TimeValues) -> int:
 
 
 def _can_join(columns: Sequence[Column]) -> bool:
+    """Return whether the first rows of some columns can be read as the parts of one time."""
     heads = [x.head(_SAMPLE) for x in columns]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TableWarning)
@@ -168,7 +185,10 @@ def _can_join(columns: Sequence[Column]) -> bool:
 def finer_parts(
     times: TimeValues, given: Sequence[Column], others: Sequence[Column]
 ) -> list[Column]:
-    """The columns that would tell apart rows which now share a time, if joined to the `given`."""
+    """Return the `others` that would tell apart rows which share a time, if joined to the `given`.
+
+    `times` are those that the `given` columns hold. Only the first rows are judged.
+    """
     times = times._replace(values=times.values[:_SAMPLE])
     candidates, has_month = [], times.dated
     for column in others:
@@ -181,10 +201,10 @@ def finer_parts(
         return []
     chosen: list[Column] = []
     needed = 0  # A part that never varies is needed only to reach a finer one.
-    groups, fineness = pd.factorize(times.values, use_na_sentinel=False)[0], _fineness(times)
+    groups, finest = pd.factorize(times.values, use_na_sentinel=False)[0], _finest_rank(times)
     for rank, column in sorted(candidates, key=lambda pair: pair[0]):
         # With no hour in the time, "min" is a minimum, and "mm" is rain.
-        if not fineness < rank <= max(fineness + 1, RANKS["hour"]):
+        if not finest < rank <= max(finest + 1, RANKS["hour"]):
             continue
         labels = column.head(_SAMPLE).labels()
         if not (role_by_content(column) or mostly(labels, r"^\d+(\.\d+)?$")):
@@ -192,7 +212,7 @@ def finer_parts(
         finer = pd.factorize(groups * (_SAMPLE + 1) + pd.factorize(labels.to_pandas())[0])[0]
         if _can_join([*given, *chosen, column]):
             chosen.append(column)
-            fineness = rank
+            finest = rank
             if finer.max() > groups.max():
                 groups, needed = finer, len(chosen)
     return chosen[:needed]

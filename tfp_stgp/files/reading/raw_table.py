@@ -22,12 +22,15 @@ _SPELLINGS: list[Callable[[Any], Any]] = [lambda x: x, str, folded, bare]  # the
 
 
 def taken(cells: Any, rows: np.ndarray) -> Any:
+    """Return some rows of a column's cells, which are a Series or an Arrow array."""
     if isinstance(cells, pd.Series):
         return cells.iloc[rows].reset_index(drop=True)
     return cells.take(rows)
 
 
 class RawTable:
+    """A table's unparsed columns, which can be found by name, reshaped and named in messages."""
+
     def __init__(self, contents: Contents, options: Options) -> None:
         self.options, self._origin = options, contents._replace(cells=[])
         self.name, self.labels, self.geometry = contents.name, contents.labels, contents.geometry
@@ -42,7 +45,9 @@ class RawTable:
         self._frame = contents.frame  # the caller's own, until its columns change
 
     def set_columns(self, names: Sequence[Any], cells: Sequence[Any], rows: Any = None) -> None:
-        """`rows` says which of the present rows each new one comes from."""
+        """Replace all the columns. `rows` says which of the present rows each new one
+        comes from.
+        """
         self.names, self.cells, self._frame = list(names), list(cells), None
         self._rows = self._rows if rows is None else self._rows[rows]
         self._indices: list[dict[Any, list[int]]] = [{} for _ in _SPELLINGS]
@@ -51,6 +56,7 @@ class RawTable:
                 indices.setdefault(spell(name), []).append(index)
 
     def keep(self, rows: np.ndarray) -> None:
+        """Keep only the rows at these positions."""
         self.cells, self._rows = [taken(x, rows) for x in self.cells], self._rows[rows]
         self._frame = None if self._frame is None else self._frame.iloc[rows]
 
@@ -58,15 +64,18 @@ class RawTable:
         return len(self._rows)
 
     def row_name(self, index: int) -> str:
+        """Return the words for a row in a message, such as "a.csv, line 7 (Feb)"."""
         name = self._origin.row_name(self._rows[index])
         return f"{name} ({self.cells[self.find(self.stacked)][index]})" if self.stacked else name
 
     def has(self, name: Any) -> bool:
-        """Whether a column has that name. A position does not count."""
+        """Return whether a column has that name. A position does not count."""
         return bare(name) in self._indices[-1]
 
     def find(self, name: Any, by_position: bool = True) -> int:
-        """By exact name, then by name apart from case and spaces, then by position."""
+        """Return a column's index: by exact name, then apart from case and spaces, then by
+        position.
+        """
         for spell, known in zip(_SPELLINGS, self._indices, strict=True):
             indices = [] if isinstance(name, list) else known.get(spell(name), [])
             # A wide row may give its year at both ends.
@@ -87,6 +96,7 @@ class RawTable:
         )
 
     def _hint(self, name: Any) -> str:
+        """Return a sentence that suggests why no column has this name, or an empty string."""
         if self._origin.guessed_bytes and not str(name).isascii():
             for encoding, text in files.code_pages(self._origin.guessed_bytes):
                 if folded(name) in folded(text):
@@ -96,7 +106,7 @@ class RawTable:
         return f" Did you mean {spellings[close[0]]!r}?" if close else ""
 
     def name_of(self, name: Any) -> str:
-        """What finds the column again in another table."""
+        """Return a name for a column that will find it again in another table of the same form."""
         index = self.find(name)
         spelling = str(self.names[index])
         return spelling if len(self._indices[1][spelling]) == 1 else f"column_{index + 1}"
@@ -111,7 +121,9 @@ class RawTable:
 
     @functools.cached_property
     def _mark(self) -> str | None:
-        """The decimal mark of a file's text. A DataFrame's columns may come from anywhere."""
+        """The decimal mark of a file's text. It is None for a DataFrame, whose columns
+        may differ.
+        """
         if self._origin.frame is not None:
             return None
         heads = [Column("", x[:1000], self.row_name, self.options) for x in self.cells[:200]]
@@ -119,11 +131,12 @@ class RawTable:
         return decimal_mark(pa.concat_arrays(texts))
 
     def is_typed(self, index: int) -> bool:
-        """Whether the source gave the column a type, which it should keep."""
+        """Return whether the source gave the column a type, which it should keep."""
         return self._origin.frame is not None and isinstance(self.cells[index], pd.Series)
 
     def as_written(self, index: int, codes: bool = True) -> Any:
-        """A column that nobody asked to have read: numbers if nothing is lost, or else text.
+        """Return a column that nobody asked to have parsed: as numbers if nothing is lost, or as
+        text.
 
         Without `codes`, those that were declared missing are kept as numbers.
         """
@@ -145,6 +158,7 @@ class RawTable:
 
 
 def integers_if_whole(values: np.ndarray) -> np.ndarray:
+    """Return floats as integers if that changes none of them."""
     whole = np.all(values[:100] % 1 == 0) and np.all(values % 1 == 0)
     return values.astype("int64") if whole and np.abs(values).max(initial=0) < 2**53 else values
 
@@ -154,7 +168,10 @@ def _same(cells: Any, others: Any) -> bool:
 
 
 def _survives_as_numbers(column: Column) -> bool:
-    """Leading zeros, long runs of digits, flags, words and truth values would not."""
+    """Return whether a column has nothing that numbers would lose.
+
+    They would lose leading zeros, long runs of digits, flags, words and truth values.
+    """
     if isinstance(column.cells, pd.Series):
         typed = column.values(column.kinds() == Kind.NUMBER)
         if any(isinstance(x, bool) or (isinstance(x, int) and abs(x) >= 2**53) for x in typed):

@@ -1,4 +1,4 @@
-"""What `where`, `wide` and `stations` do to a table."""
+"""Reshaping a loaded table: choosing rows, stacking columns, and joining a table of stations."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +13,10 @@ from .wide import stack
 
 
 def reshape(table: RawTable, where: Mapping[Any, Any], wide: Any, stations: Any) -> None:
-    """Rows are chosen as early as their column exists."""
+    """Apply the options `where`, `wide` and `stations` to a table, in place.
+
+    Each condition of `where` is applied as soon as its column exists, to keep the table small.
+    """
     left = _keep_where(table, where)
     if listed(wide):
         stack(table, wide)
@@ -21,12 +24,12 @@ def reshape(table: RawTable, where: Mapping[Any, Any], wide: Any, stations: Any)
     if stations is not None:
         _join(table, _open_stations(stations, table))
         left = _keep_where(table, left)
-    for name, value in left.items():  # A position, or else a mistake.
+    for name, value in left.items():  # The name is a position, or else it raises an error.
         table.keep(matching.rows_where(table.column(name), value, table.name))
 
 
 def _keep_where(table: RawTable, where: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Returns the conditions whose columns the table lacks."""
+    """Keep the rows that meet the conditions, and return those whose columns the table lacks."""
     for name in filter(table.has, where):
         table.keep(matching.rows_where(table.column(name), where[name], table.name))
     return {name: value for name, value in where.items() if not table.has(name)}
@@ -46,6 +49,7 @@ def split_joined_keys(table: RawTable) -> None:
 
 
 def _open_stations(source: Any, table: RawTable) -> RawTable:
+    """Load a table of stations, with the main table's codes, decimal mark and encoding."""
     given = table.options
     options = Options(missing=given.missing, decimal=given.decimal, encoding=given.encoding)
     try:
@@ -62,6 +66,7 @@ def _open_stations(source: Any, table: RawTable) -> RawTable:
 
 
 def _join(table: RawTable, stations: RawTable) -> None:
+    """Add each station's columns to its rows, matched on the one column that both tables have."""
     own = set(map(folded, table.names))
     shared = [x for x in stations.names if folded(x) in own]
     if len(shared) != 1:

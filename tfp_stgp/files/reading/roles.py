@@ -1,4 +1,7 @@
-"""Which part of a time each column holds. Cells and names say so, or else the columns' order."""
+"""Deciding which part of a time, such as the month, each column holds. That part is its role.
+
+A column's cells or its name say so, and failing that the order of the columns does.
+"""
 
 import re
 import unicodedata
@@ -31,7 +34,8 @@ _NAMES = {
 }
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 _IN_ORDER = ["year", "month", "day", "hour", "minute", "second"]
-# How fine each is. An unnamed column is the next after the finest before it.
+# A higher rank is a finer part. A column with no telling name takes the next rank after those
+# before it.
 RANKS = {role: rank for rank, role in enumerate(_IN_ORDER)}
 RANKS |= {"quarter": 1, "week": 2, "day of year": 2, "date": 2, "clock": 3}
 _WITHIN_YEAR = ("month", "quarter", "week", "day of year")
@@ -52,7 +56,10 @@ def named_role(name: str) -> str | None:
 
 
 def _hinted_role(name: str) -> str | None:
-    """Of "SampleYear" or "start_month". Only a column given as part of a time is so judged."""
+    """Return the part of a time that a longer name, such as "SampleYear", mentions.
+
+    This is too loose for finding columns of times, and serves for those known to be such.
+    """
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", name))
     roles = [_ROLES.get(x) for x in re.findall(r"[^\W\d_]+", spaced.casefold())]
     found = [x for x in dict.fromkeys(roles) if x]
@@ -67,12 +74,13 @@ def stated_role(name: str) -> str | None:
 
 
 def is_clock(column: Column) -> bool:
-    """Whether it holds times of day, and could hold nothing else."""
+    """Return whether a column holds times of day, and could hold nothing else."""
     head = column.head()
     return bool(np.any(head.kinds() == Kind.TIME_OF_DAY)) or mostly(head.text(), _WRITTEN_CLOCK)
 
 
 def role_by_content(column: Column) -> str | None:
+    """Return the part of a time that a column's first cells plainly are, or None."""
     head = column.head()
     kinds, labels = head.kinds(), head.labels()
     if is_clock(column) or np.any(kinds == Kind.DURATION):
@@ -96,6 +104,7 @@ def role_by_content(column: Column) -> str | None:
 
 
 def _evident_roles(columns: Sequence[Column]) -> list[str | None]:
+    """Return the role that each column's cells or name show, with None where they show none."""
     roles = [role_by_content(x) or stated_role(x.name) for x in columns]
     if not {"year", "date"} & set(roles):
         for index, column in enumerate(columns):  # 13.03.20 could be a date or a time of day.
@@ -107,13 +116,18 @@ def _evident_roles(columns: Sequence[Column]) -> list[str | None]:
 
 
 def _is_on_one_day(column: Column) -> bool:
-    """A spreadsheet gives a time of day some date."""
+    """Return whether a column's dates are times of day to which a spreadsheet has added
+    some date.
+    """
     labels = column.head().labels().drop_null()
     days = pc.replace_substring_regex(labels, r"[T ]\d\d?:\d\d.*", "")
     return mostly(labels, ":") and (len(pc.unique(days)) == 1 or mostly(days, "^(1899|190[04])-"))
 
 
 def _role_by_order(column: Column, before: Sequence[str], evident: Sequence[str | None]) -> str:
+    """Return the next finer role after those `before` a column that no other column
+    evidently has.
+    """
     if not before and not {"year", "date"} & set(evident):
         packed = mostly(column.head().labels(), r"^\d{5,}")
         return "date" if packed or column.options.time_format else "year"
@@ -127,7 +141,7 @@ def _role_by_order(column: Column, before: Sequence[str], evident: Sequence[str 
 
 
 def _warn_of_guess(column: Column, role: str) -> None:
-    """A count within the year could as well be of seasons, dekads or weeks."""
+    """Warn that a count within the year was given a role, though it may be of seasons or weeks."""
     most = np.nanmax(read_part(column), initial=0)
     if position(column.name) is None and most < (12 if role == "month" else 74):
         warn(
@@ -137,6 +151,7 @@ def _warn_of_guess(column: Column, role: str) -> None:
 
 
 def _require_one_time(roles: dict[str, Column]) -> None:
+    """Refuse parts that overlap, or that leave out the year or the day."""
     names = [x.name for x in roles.values()]
     if not {"year", "date"} & roles.keys():
         raise ValueError(
@@ -157,6 +172,9 @@ def _require_one_time(roles: dict[str, Column]) -> None:
 
 
 def roles_of(columns: Sequence[Column]) -> dict[str, Column]:
+    """Return the columns of a time by their roles, which are "date", "zone" or the keys
+    of `RANKS`.
+    """
     evident, guessed = _evident_roles(columns), set()
     roles: dict[str, Column] = {}
     for column, role in zip(columns, evident, strict=True):

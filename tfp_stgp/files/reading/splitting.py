@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from . import files, fixed_width, ghcn
-from .column import TEXT, flags, is_word, matches
+from .column import TEXT, as_mask, is_word, matches
 from .comment_names import names_in_comments, without_label
 from .header import ALIGNED, HEAD_LINES, Header, folded, is_value, sniff
 from .margins import warn_of_lines, without_margins
@@ -24,16 +24,20 @@ _HEAD_CHARACTERS = 2**20
 
 
 class Records(NamedTuple):
+    """The rows of a text, each as a list of cells, before their widths are checked."""
+
     cells: pa.Array  # a list of cells for each record
-    lines: np.ndarray  # from 1
+    lines: np.ndarray  # the number of each record's first line, from 1
 
 
 class SplitTable(NamedTuple):
+    """The names and the columns of a text or a sheet, with the line number of each row."""
+
     names: list[str]
     columns: list[pa.Array | pd.Series]  # text, or a workbook's cells if some are typed
     lines: np.ndarray
     separator: str | None
-    from_1904: bool = False  # as for `Column`
+    from_1904: bool = False  # whether it is a workbook that counts its days from 1904
 
 
 def records_of(rows: Sequence[Sequence[str]], lines: Sequence[int]) -> Records:
@@ -42,7 +46,7 @@ def records_of(rows: Sequence[Sequence[str]], lines: Sequence[int]) -> Records:
 
 @contextlib.contextmanager
 def _long_cells() -> Iterator[None]:
-    """The csv module's own limit is below ours, and a polygon in a cell can pass it."""
+    """Raise the csv module's limit on a cell to ours for a while. A polygon can pass its own."""
     before = csv.field_size_limit(max(files.LONGEST_LINE, csv.field_size_limit()))
     try:
         yield
@@ -50,8 +54,11 @@ def _long_cells() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _quoted(lines: pa.Array, first: int, separator: str, name: str) -> Records:
-    """The general case, in which quotes may hold separators and line ends."""
+def _split_quoted(lines: pa.Array, first: int, separator: str, name: str) -> Records:
+    """Split lines with the csv module, which allows separators and line ends within quotes.
+
+    `first` is the number of the first line.
+    """
     source = io.StringIO("\n".join(lines.to_pylist()))
     source_lines = (re.sub(rf'" +(?=[{re.escape(separator)}\n])', '"', x) for x in source)
     reader = csv.reader(source_lines, delimiter=separator, skipinitialspace=True, strict=True)
@@ -69,21 +76,27 @@ def _quoted(lines: pa.Array, first: int, separator: str, name: str) -> Records:
     return records_of(rows, numbers[:-1])
 
 
-def _delimited(lines: pa.Array, first: int, separator: str, name: str, quotes: bool) -> Records:
+def _split_delimited(
+    lines: pa.Array, first: int, separator: str, name: str, quotes: bool
+) -> Records:
+    """Split lines at a separator: quickly with Arrow, unless their quotes need the csv module."""
     cells = pc.split_pattern(lines, separator)
     if quotes:
         values = pc.ascii_trim_whitespace(cells.values)
         marks = pc.count_substring(values, '"').to_numpy()
-        opens, closes = (flags(test(values, '"')) for test in (pc.starts_with, pc.ends_with))
+        opens, closes = (as_mask(test(values, '"')) for test in (pc.starts_with, pc.ends_with))
         if np.any((marks > 0) & ~((marks == 2) & opens & closes)):
             comments = pc.starts_with(lines, "# ")
-            return _quoted(pc.if_else(comments, "", lines), first, separator, name)
+            return _split_quoted(pc.if_else(comments, "", lines), first, separator, name)
         cells = pa.ListArray.from_arrays(cells.offsets, pc.ascii_trim(values, '"'))
     return Records(cells, first + np.arange(len(lines)))
 
 
 def _end_in_remarks(rows: Iterable[Sequence[str]], width: int) -> bool:
-    """Whether rows that are too long have words after a last number, and no cell cut in two."""
+    """Return whether the rows longer than `width` all end in words after a last number.
+
+    Otherwise the extra cells may come from a cell that was cut in two.
+    """
     for row in rows:
         remark = next(filter(None, row[width:]))
         if not is_word(remark) or is_value(remark) or is_word(row[width - 1]):
@@ -92,7 +105,9 @@ def _end_in_remarks(rows: Iterable[Sequence[str]], width: int) -> bool:
 
 
 def _with_remarks(words: pa.Array, count: int) -> pa.Array | None:
-    """One more column for the words after some rows' last number, if that explains the widths."""
+    """Return the rows as `count` cells and a remark, or None if remarks do not explain their
+    widths.
+    """
     widths = _widths(words)
     if widths.min() < count:
         return None
@@ -102,18 +117,21 @@ def _with_remarks(words: pa.Array, count: int) -> pa.Array | None:
     return pa.array(rows, pa.list_(TEXT))
 
 
-def _aligned(
+def _split_aligned(
     lines: pa.Array, first: int, header: str, name: str
 ) -> tuple[list[str] | None, Records]:
-    """Spaces may also lie within a cell, or stand for an empty one."""
+    """Return the names and the rows of text whose cells are separated by spaces.
+
+    Spaces may also lie within a cell, or stand for an empty one.
+    """
     trimmed = pc.utf8_trim_whitespace(lines)
     kept = ~matches(trimmed, r"^([-=+| ]*$|#)")
     lines, trimmed, numbers = lines.filter(kept), trimmed.filter(kept), first + np.flatnonzero(kept)
     header = re.sub(r"^\s*[#%]", lambda mark: " " * len(mark[0]), header)
     if '"' in header or matches(trimmed, '"').any():
         squeezed = pc.replace_substring_regex(pa.array([header.strip()], TEXT), r"\s+", " ")
-        body = _quoted(pc.replace_substring_regex(trimmed, r"\s+", " "), 0, " ", name)
-        names = _quoted(squeezed, 0, " ", name).cells.to_pylist()
+        body = _split_quoted(pc.replace_substring_regex(trimmed, r"\s+", " "), 0, " ", name)
+        names = _split_quoted(squeezed, 0, " ", name).cells.to_pylist()
         return (names[0] if header else None), Records(body.cells, numbers[body.lines])
     # Try any spaces as the separator, then only wide gaps, and then the characters' positions.
     words = pc.utf8_split_whitespace(trimmed)
@@ -151,13 +169,17 @@ def _aligned(
 
 
 def _widths(cells: pa.Array) -> np.ndarray:
+    """Return the number of cells in each row [N]."""
     return np.diff(cells.offsets.to_numpy())
 
 
 def arrange(
     names: list[str] | None, records: Records, name: str, separator: str | None
 ) -> SplitTable:
-    """Leave out empty lines and comments, and check the width of the rest."""
+    """Return records as columns, without empty lines, comments, units and notes.
+
+    A row with too many cells is an error, and one with too few gets a warning.
+    """
     offsets, lines = records.cells.offsets.to_numpy(), records.lines
     values = pc.utf8_trim_whitespace(records.cells.values)
     starts, widths = offsets[:-1], np.diff(offsets)
@@ -166,7 +188,7 @@ def arrange(
     files.require_narrow(name, max(widths.max(initial=0), len(names or ())))
     kept, firsts = filled > 0, values.take(starts)
     width = len(names) if names else int(np.bincount(widths[kept], minlength=1).argmax())
-    if (marked := flags(pc.starts_with(firsts, "#"))).any():
+    if (marked := as_mask(pc.starts_with(firsts, "#"))).any():
         alone = (filled == 1) & (width > 1)
         comments = marked & ((widths != width) | matches(firsts, "^#+( |$)") | alone)
         kept &= ~comments
@@ -176,7 +198,7 @@ def arrange(
         return list(values[offsets[index] : offsets[index + 1]].to_pylist())
 
     if names:
-        alike = np.flatnonzero(kept & flags(pc.equal(firsts, names[0])) & bool(names[0]))
+        alike = np.flatnonzero(kept & as_mask(pc.equal(firsts, names[0])) & bool(names[0]))
         again = np.array([i for i in alike if row(i)[: len(names)] == names], int)
         warn_of_lines(name, lines[again], "repeats the header, and is left out")
         kept[again] = False
@@ -210,7 +232,7 @@ def arrange(
 
 
 def _require_few_cells(lines: pa.Array, separator: str, name: str) -> None:
-    """Before the cells are made, which is what takes the time and the memory."""
+    """Refuse too large a table before its cells are made, which takes the time and the memory."""
     lengths = pc.binary_length(lines).to_numpy()
     for index in np.flatnonzero(lengths > files.MOST_COLUMNS):
         line = re.sub(r'"[^"]*"', "x", lines[index].as_py())
@@ -225,6 +247,10 @@ def _require_few_cells(lines: pa.Array, separator: str, name: str) -> None:
 
 
 def split_text(text: str, name: str, wanted: Sequence[object], options: Options) -> SplitTable:
+    """Return the table in the text of the file `name`.
+
+    `wanted` names the columns that will be asked for, which helps to find the header.
+    """
     if text.isspace() or not text:
         raise ValueError(f"{name} is empty.")
     if len(text) > files.MOST_CELLS:
@@ -250,11 +276,14 @@ def split_text(text: str, name: str, wanted: Sequence[object], options: Options)
     def split(header: Header) -> tuple[list[str] | None, Records]:
         body = lines[header.body :]
         if separator != ALIGNED:
-            return header.names, _delimited(body, header.body + 1, separator, name, '"' in text)
+            return header.names, _split_delimited(
+                body, header.body + 1, separator, name, '"' in text
+            )
         title = "" if header.line is None else head[header.line]
-        return _aligned(body, header.body + 1, title, name)
+        return _split_aligned(body, header.body + 1, title, name)
 
     def split_below_comments(start: int) -> tuple[list[str] | None, Records]:
+        """Split the lines from `start` as data, and look for their names in the comments above."""
         start = next(
             (i for i in range(start, len(head)) if re.match(r"\s*[^\s#%]", head[i])), start
         )

@@ -24,7 +24,10 @@ _MOST_SEARCHED = 100  # columns, for other parts of a time
 
 
 class Table(RawTable):
-    """`wanted` names the columns that will be asked for, which helps to find the header."""
+    """A loaded and reshaped table, which parses each column once, when it is first asked for.
+
+    `wanted` names the columns that will be asked for, which helps to find the header.
+    """
 
     def __init__(self, source: Any, wanted: Sequence[Any], options: Options) -> None:
         wanted = [x for name in wanted for x in (name if isinstance(name, list) else [name])]
@@ -35,12 +38,15 @@ class Table(RawTable):
             in_header = [x for x in wanted if x not in made] + ends
         super().__init__(sources.load(source, in_header, options), options)
         self.wanted = list(wanted)
-        self._said: set[str] = set()
+        self._warnings_given: set[str] = set()
         reshaping.split_joined_keys(self)
         self.reshape(options.where, options.wide, options.stations)
 
     @classmethod
     def of(cls, source: Any, wanted: Sequence[Any], **options: Any) -> "Table":
+        """Return the table in a source, read with some `Options`. A `Table` is returned
+        as it is.
+        """
         if isinstance(source, Table):
             return source
         if unknown := options.keys() - Options.__annotations__.keys():
@@ -51,13 +57,19 @@ class Table(RawTable):
         return cls(source, wanted, Options(**options))
 
     def reshape(self, where: Mapping[Any, Any], wide: Any, stations: Any) -> None:
+        """Apply the options `where`, `wide` and `stations`, and forget any columns parsed
+        before.
+        """
         reshaping.reshape(self, where, wide, stations)
         if self.stacked_time and self.labels.time is None:
             self.labels = self.labels._replace(time=self.stacked_time[0])
-        self._parsed: dict[Any, Any] = {}  # by a column's index, or by those of a time's parts
+        self._parsed: dict[Any, Any] = {}  # by a column's index, or the indices of a time's parts
 
     def put_numbers(self, name: str, values: np.ndarray) -> None:
-        """Add a column, or replace the one of that name. `frame` keeps the caller's own."""
+        """Add a column of numbers, or replace the one of that name.
+
+        A DataFrame that the caller gave is still what `frame` returns.
+        """
         index = self.find(name, by_position=False) if self.has(name) else len(self.names)
         names, cells, frame = list(self.names), list(self.cells), self._frame
         names[index : index + 1], cells[index : index + 1] = [name], [pd.Series(values)]
@@ -65,18 +77,24 @@ class Table(RawTable):
         self._frame, self._parsed[index] = frame, values
 
     def warn_once(self, message: str) -> None:
-        """The command looks at a table before the fit does."""
-        if message not in self._said:
-            self._said.add(message)
+        """Issue a warning unless this table has had it. The command checks a table before
+        the fit.
+        """
+        if message not in self._warnings_given:
+            self._warnings_given.add(message)
             warn(message)
 
     @property
     def has_warned(self) -> bool:
         """Whether `warn_once` has given any warning about this table."""
-        return bool(self._said)
+        return bool(self._warnings_given)
 
     def numbers(self, name: Any, is_place: bool = False) -> np.ndarray:
-        """A far station repeats its coordinates, so a place is not suspected of being a code."""
+        """Return a column as floats [N], and warn of any that look like codes for no value.
+
+        With `is_place`, only the usual codes are suspected, since a remote station repeats its
+        coordinates.
+        """
         index = self.find(name)
         if isinstance(self._parsed.get(index), TimeValues):
             raise ValueError(f"Column {name!r} is the time, so it cannot have another role too.")
@@ -96,7 +114,10 @@ class Table(RawTable):
         return values, sides
 
     def time_parts(self, time: Any) -> list[str]:
-        """The columns that make up a time. The months of a wide table are one of them."""
+        """Return the names of the columns that make up a time.
+
+        These are the ones in `time`, and any months or days that `wide` has stacked.
+        """
         if self.stacked == "day" and listed(time) == ["time"] and not self.has("time"):
             return self.stacked_time
         names = [self.name_of(x) for x in listed(time)]
@@ -107,7 +128,10 @@ class Table(RawTable):
         return names
 
     def times(self, name: Any, dated: bool | None = None) -> TimeValues:
-        """Of one column, or of a list of columns joined."""
+        """Return the times in one column, or in a list of columns that each hold a part of them.
+
+        `dated` says whether a model needs dates. It is None if there is no model yet.
+        """
         if isinstance(name, list) and len(name) > 1:
             return self._joined_times(tuple(map(self.find, name)))
         index = self.find(name[0] if isinstance(name, list) else name)
@@ -124,6 +148,7 @@ class Table(RawTable):
         return [self.column_at(i) for i in range(count) if i not in used]
 
     def _refuse_clock(self, column: Column) -> None:
+        """Raise an error if a column holds only times of day, and name the dates to join to it."""
         if not matches(column.text()[:1000], r"^\d\d?:\d\d[\d:.]*$").any():
             return
         dates = [x.name for x in self.other_columns([]) if role_by_content(x) == "date"]
@@ -136,17 +161,21 @@ class Table(RawTable):
         )
 
     def _joined_times(self, indices: tuple[int, ...]) -> TimeValues:
+        """Return the times whose parts are in the columns at these indices."""
         if indices not in self._parsed:
-            spare = np.zeros(len(self), bool)
+            may_lack_date = np.zeros(len(self), bool)
             if self.stacked in ("month", "day"):
-                spare = np.isnan(self.readings("value")[0])
-            self._parsed[indices] = join_times(list(map(self.column_at, indices)), spare)
+                may_lack_date = np.isnan(self.readings("value")[0])
+            self._parsed[indices] = join_times(list(map(self.column_at, indices)), may_lack_date)
         return TimeValues(*self._parsed[indices])
 
     def warn_of_unused_time(
         self, parts: list[str], used: Sequence[Any], nested: bool = False
     ) -> None:
-        """`nested` spells the cure for `read_table`."""
+        """Warn if rows share a time, and differ in an unused column that holds a finer part of it.
+
+        With `nested`, the cure is spelled as `read_table` takes it, as a list within a list.
+        """
         given, others = list(map(self.column, parts)), self.other_columns([*parts, *used])
         if finer := [x.name for x in finer_parts(self.times(parts), given, others)]:
             names = [x for x in parts if x != self.stacked or x not in ("month", "day")] + finer
@@ -157,14 +186,16 @@ class Table(RawTable):
             )
 
     def frame(self) -> pd.DataFrame:
-        """The caller's rows. Columns of a file that were not read stay as they were written."""
+        """Return the table as a DataFrame. A file's columns that were not parsed stay as
+        written.
+        """
         if self._frame is not None:
             return self._frame.copy()
         columns = [self._shown(index) for index in range(len(self.names))]
         return pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(self.names, axis=1)
 
     def shown(self, name: Any) -> Any:
-        """One column as `frame` has it."""
+        """Return one column as it appears in `frame`."""
         return self._shown(self.find(name))
 
     def _shown(self, index: int) -> Any:
@@ -214,7 +245,7 @@ def read_table(source: Any, *, time: Any = None, numbers: Any = (), **options: A
 
 
 def joined_name(taken: Sequence[Any]) -> str:
-    """For a time that was in several columns."""
+    """Return a name that is not yet taken, for a time that was joined from several columns."""
     name = "time"
     while name in taken:
         name = "datetime" if name == "time" else f"{name}_"

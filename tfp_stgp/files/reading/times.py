@@ -8,11 +8,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import TEXT, Column, Kind, flags, matches
+from .column import TEXT, Column, Kind, as_mask, matches
 from .dates import DAY, TimeValues, by_pattern, compact_to_iso, from_stamps, in_zone, written_dates
 from .numbers import read_numbers
 from .options import NUMERIC_TIMES, option, warn
-from .weeks import could_be_weeks, written_weeks
+from .weeks import weeks_unlike_months, written_weeks
 from .zones import shared_zone
 
 # 1970, in the days of a spreadsheet that counts from 1900, and of one that counts from 1904.
@@ -25,7 +25,10 @@ _LARGEST = {"excel": 2958466, "unix": 253402300800, "unix-ms": 253402300800_000}
 
 
 def read_times(column: Column, expected: bool | None) -> TimeValues:
-    """`expected` says whether a model needs dates. It is None if there is no model yet."""
+    """Return a column's times, which may be dates, durations or plain numbers.
+
+    `expected` says whether a model needs dates. It is None if there is no model yet.
+    """
     typed = column.typed
     if typed is None:
         return _from_cells(column, expected)
@@ -41,9 +44,9 @@ def _from_durations(lengths: pd.Series) -> TimeValues:
 
 
 def _from_cells(column: Column, expected: bool | None) -> TimeValues:
-    """Each kind of cell is read in its own way, and the parts must agree."""
+    """Read a column of text or of mixed types. Each kind of cell is read in its own way."""
     kinds, text = column.kinds(), column.text()
-    written, numeric, dated = flags(text.is_valid()), kinds == Kind.NUMBER, kinds == Kind.DATE
+    written, numeric, dated = as_mask(text.is_valid()), kinds == Kind.NUMBER, kinds == Kind.DATE
     column.refuse(kinds == Kind.TIME_OF_DAY, "is a time of day with no date. Add the date to it.")
     if (lengths := kinds == Kind.DURATION).any():
         column.refuse(written | numeric | dated, "is not a duration like the others. Correct it.")
@@ -61,14 +64,16 @@ def _from_cells(column: Column, expected: bool | None) -> TimeValues:
         parts.append(_from_numbers(column, read_numbers(column.only(numeric)), True))
     if written.any():
         parts.append(_from_text(column.only(written), text, True))
-    times = _joined(column, parts)
+    times = _merged(column, parts)
     if dated.any() and written.any():
         _warn_of_swaps(column, dated, text)
     return times
 
 
-def _joined(column: Column, parts: list[TimeValues]) -> TimeValues:
-    """Each part has NaN in the others' rows."""
+def _merged(column: Column, parts: list[TimeValues]) -> TimeValues:
+    """Merge times that were read from different rows of a column. Each has NaN in the
+    others' rows.
+    """
     seconds, zoned = np.full(len(column.cells), np.nan), np.zeros(len(column.cells), bool)
     for part in parts:
         present = ~np.isnan(part.values)
@@ -84,6 +89,7 @@ def _joined(column: Column, parts: list[TimeValues]) -> TimeValues:
 
 
 def _from_dates(column: Column, dates: pd.Series) -> TimeValues:
+    """Read typed dates, leaving out any that the option `missing` names."""
     index = pd.DatetimeIndex(dates)
     for code in column.options.missing:
         with contextlib.suppress(ValueError):
@@ -92,7 +98,10 @@ def _from_dates(column: Column, dates: pd.Series) -> TimeValues:
 
 
 def _from_date_objects(column: Column, dated: np.ndarray) -> list[TimeValues]:
-    """The dates with no zone, and those with one, which pandas cannot hold together."""
+    """Read the typed dates in the mask `dated` [N], as those without a zone and those with one.
+
+    They are returned apart, because pandas cannot hold both in one array.
+    """
     stamps = [
         x.to_timestamp() if isinstance(x, pd.Period) else pd.Timestamp(x)
         for x in column.values(dated)
@@ -110,10 +119,13 @@ def _from_date_objects(column: Column, dated: np.ndarray) -> list[TimeValues]:
 
 
 def _warn_of_swaps(column: Column, dated: np.ndarray, text: pa.Array) -> None:
-    """A spreadsheet that expects the other order turns 01/02 into a date, and 13/02 into text."""
+    """Warn if a spreadsheet seems to have swapped the day and month of the typed dates.
+
+    One that expects the other order turns 01/02 into a date, and leaves 13/02 as text.
+    """
     past_12th = matches(text, r"^((1[3-9]|[23]\d)[-./]\d\d?|\d\d?[-./](1[3-9]|[23]\d))[-./]\d\d")
     days = [pd.Timestamp(x).day for x in column.values(dated) if not isinstance(x, pd.Period)]
-    if np.array_equal(past_12th, flags(text.is_valid())) and max(days, default=31) <= 12:
+    if np.array_equal(past_12th, as_mask(text.is_valid())) and max(days, default=31) <= 12:
         column.warn(
             past_12th,
             "is text among typed dates, none of which is after the 12th. A spreadsheet may have "
@@ -122,6 +134,7 @@ def _warn_of_swaps(column: Column, dated: np.ndarray, text: pa.Array) -> None:
 
 
 def _from_text(column: Column, cells: pa.Array, expected: bool | None) -> TimeValues:
+    """Read text by the option `time_format`, or else as whichever kind of time it looks like."""
     form = column.options.time_format
     if form in NUMERIC_TIMES:
         return _from_numbers(column, read_numbers(column), expected)
@@ -130,10 +143,10 @@ def _from_text(column: Column, cells: pa.Array, expected: bool | None) -> TimeVa
     if expected is not False and (times := _weeks_or_compact_dates(column, cells, expected)):
         return times
     if _look_like_numbers(cells):
-        return _plain(column, read_numbers(column), expected)
+        return _as_plain_numbers(column, read_numbers(column), expected)
     if matches(cells.drop_null()[:1], _DURATION).any():
         lengths = pd.to_timedelta(cells.to_pandas(), errors="coerce")
-        bad = flags(cells.is_valid()) & (lengths.isna().to_numpy() | ~matches(cells, _DURATION))
+        bad = as_mask(cells.is_valid()) & (lengths.isna().to_numpy() | ~matches(cells, _DURATION))
         column.refuse(bad, "is not a duration like the others. Correct it.")
         return _from_durations(lengths)
     return written_dates(column, cells)
@@ -145,17 +158,13 @@ def _weeks_or_compact_dates(
     """Read cells such as 2020-W45, 202045 or 20200227, or return None for any other form."""
     if weeks := written_weeks(column, cells):
         return weeks
-    if could_be_weeks(cells):
-        cure = f"If they are years and weeks, give {option('weeks', 'iso')}, or cdc."
+    cure = f"If they are years and weeks, give {option('weeks', 'iso')}, or cdc."
+    if len(unlike_months := weeks_unlike_months(cells)):
         if not _look_like_numbers(cells):
-            column.refuse(
-                ~matches(cells, r"(^|\D)(0?\d|1[0-2])(\D|$)") & flags(cells.is_valid()),
-                f"is not a month. {cure}",
-            )
-        if (
-            expected is None
-            and len(np.unique(pc.utf8_slice_codeunits(cells.drop_null(), 0, 4))) > 1
-        ):
+            column.refuse(as_mask(pc.is_in(cells, unlike_months)), f"is not a month. {cure}")
+        # A counter that stays within 202001 to 202053 is too short to tell.
+        years = pc.utf8_slice_codeunits(cells.drop_null(), 0, 4)
+        if expected is None and len(pc.unique(years)) > 1:
             warn(f"Column {column.name!r} is read as plain numbers. {cure}")
             return TimeValues(read_numbers(column), False)
     spelled = compact_to_iso(column, cells, expected)
@@ -163,6 +172,7 @@ def _weeks_or_compact_dates(
 
 
 def _from_numbers(column: Column, values: np.ndarray, expected: bool | None) -> TimeValues:
+    """Read numbers [N] by the option `time_format`, or else as compact dates or plain numbers."""
     form = column.options.time_format
     if form in _LARGEST:
         why = f"is too large for {_CODED_DATES[form][0]}. Correct it, or convert the column."
@@ -175,16 +185,17 @@ def _from_numbers(column: Column, values: np.ndarray, expected: bool | None) -> 
     if form == "number":
         return TimeValues(values, False)
     if form:
-        return by_pattern(column, _digits(column, values, form), form)
+        return by_pattern(column, _padded_digits(column, values, form), form)
     known = values[~np.isnan(values)]
     if expected is not False and np.all((known % 1 == 0) & (known > 1e5) & (known < 1e14)):
         digits = pc.cast(pc.cast(pa.array(values, from_pandas=True), pa.int64()), TEXT)
         if times := _weeks_or_compact_dates(column, digits, expected):
             return times
-    return _plain(column, values, expected)
+    return _as_plain_numbers(column, values, expected)
 
 
 def _from_day_numbers(column: Column, days: np.ndarray) -> TimeValues:
+    """Read a spreadsheet's day numbers [N] as dates."""
     # Excel counts a 29 February 1900, as day 60, and has no day before 1. Other spreadsheets
     # agree with it from day 61, and use those numbers for real days.
     if not column.from_1904 and not np.any((days < 1) | (np.floor(days) == 60)):
@@ -193,8 +204,11 @@ def _from_day_numbers(column: Column, days: np.ndarray) -> TimeValues:
     return in_zone(column, seconds, np.zeros(len(seconds), bool), None)
 
 
-def _digits(column: Column, values: np.ndarray, pattern: str) -> pa.Array:
-    """With the zeros that a number loses: 010220 is held as 10220, and 2020.10 as 2020.1."""
+def _padded_digits(column: Column, values: np.ndarray, pattern: str) -> pa.Array:
+    """Return numbers as text for a pattern, with the zeros that they have lost.
+
+    For example, 010220 is held as 10220, and 2020.10 as 2020.1.
+    """
     sample = datetime.datetime(2000, 1, 1).strftime(pattern)
     width = 0 if pattern.startswith("%Y") else len(sample)
     places = len(sample.partition(".")[2])
@@ -205,8 +219,8 @@ def _digits(column: Column, values: np.ndarray, pattern: str) -> pa.Array:
     return pa.array([None if np.isnan(x) else f"{x:0{width}.{places}f}" for x in values], TEXT)
 
 
-def _plain(column: Column, values: np.ndarray, expected: bool | None) -> TimeValues:
-    """Numbers stay numbers, with a warning if they may be dates in a usual code."""
+def _as_plain_numbers(column: Column, values: np.ndarray, expected: bool | None) -> TimeValues:
+    """Return numbers as times that are not dates, with a warning if they may be coded dates."""
     known = values[~np.isnan(values)]
     for form, (words, low, high) in _CODED_DATES.items():
         if expected is None and len(known) and low < known.min() <= known.max() < high:
@@ -218,6 +232,7 @@ def _plain(column: Column, values: np.ndarray, expected: bool | None) -> TimeVal
 
 
 def _look_like_numbers(cells: pa.Array) -> bool:
+    """Return whether most of the first cells are numbers, with either decimal mark."""
     head = cells.drop_null()[:1000]
     plain = r"^['=\"]*[-+−]?(\d*|\d{1,3}([., ']\d{3})+)([.,]\d*)?([eE][-+]?\d+)?\"?$"
     return not len(head) or bool(matches(head, plain).mean() > 0.5)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .column import Column, flags, matches, mostly
+from .column import Column, as_mask, matches, mostly
 from .dates import DAY, TimeValues, first_days, in_zone
 from .options import option
 
@@ -55,7 +55,7 @@ def week_days(
         present & np.isnan(days), f"is past the last {system.upper()} week of its year. {cure}"
     )
     # A model that reads a later table was given this warning when it was fitted.
-    if other_fits and not (stated or is_marked or column.options.habits.year):
+    if other_fits and not (stated or is_marked or column.options.fitted_dates.year):
         column.warn(
             present,
             "is taken for an ISO week, which starts on Monday. If the weeks are CDC's (MMWR), "
@@ -73,11 +73,14 @@ def _numbers(cells: pa.Array, pattern: str) -> dict[str, np.ndarray]:
     return {name: np.asarray(pc.cast(x, pa.float64())) for name, x in texts.items()}
 
 
-def could_be_weeks(cells: pa.Array) -> bool:
-    """Return whether every cell is like 2020-45 or 202045, and some cannot be months."""
+def weeks_unlike_months(cells: pa.Array) -> pa.Array:
+    """If every cell could be a week such as 2020-45 or 202045, return those that are no months."""
     pattern = next((x for x in _BARE_WEEKS if mostly(cells[:1000], x)), None)
-    weeks = _numbers(cells.drop_null(), pattern)["week"] if pattern else np.zeros(1)
-    return bool(weeks.min() >= 1 and 12 < weeks.max() <= 53)
+    if pattern is None:
+        return cells[:0]
+    distinct = pc.unique(cells).drop_null()
+    weeks = _numbers(distinct, pattern)["week"]
+    return distinct.filter((weeks > 12) & np.all((weeks >= 1) & (weeks <= 53)))
 
 
 def written_weeks(column: Column, cells: pa.Array) -> TimeValues | None:
@@ -92,7 +95,7 @@ def written_weeks(column: Column, cells: pa.Array) -> TimeValues | None:
         return None
     parts = _numbers(cells, pattern)
     bad = ~matches(cells, pattern) | (parts["week"] < 1) | (parts["week"] > 53)
-    if (bad := bad & flags(cells.is_valid())).any():
+    if (bad := bad & as_mask(cells.is_valid())).any():
         declared = column.options.also_missing([cells[int(bad.argmax())].as_py()[:40]])
         cure = f"Correct it or, to leave the row out, give {declared}."
         column.refuse(bad, f"is not a week like the others. {cure}")

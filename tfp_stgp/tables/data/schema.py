@@ -10,7 +10,7 @@ import pandas as pd
 from tfp_stgp.files.reading.dates import TimeValues
 from tfp_stgp.files.reading.header import folded
 from tfp_stgp.files.reading.limits import SIGNS
-from tfp_stgp.files.reading.options import Habits, listed
+from tfp_stgp.files.reading.options import FittedDates, listed
 from tfp_stgp.files.reading.points import WGS84
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.files.reading.wide import columns_like
@@ -252,11 +252,11 @@ class Schema:
         readings = [self.target] if target and not self.targets else []
         wanted = [*times, *self.input_columns[1:], *readings]
         wanted += [*self.wide[:2], *dict(self.stations[:1]), *dict(self.where)]
-        habits = Habits(self.date_order, self.year)
+        fitted_dates = FittedDates(self.date_order, self.year)
         # Rows that are scored or added are not handed back, so their other columns are not needed.
         needed = [self.time, *self.targets, TARGET, VALUE, self.sign_column, *self.wide]
         needed += [*filter(None, self.censored), *dict(self.where)]
-        private = {"habits": habits, "needed": needed if target else None}
+        private = {"fitted_dates": fitted_dates, "needed": needed if target else None}
         table = Table.of(source, wanted, **(first | options), **private)
         where = {} if "where" in options else dict(self.where)
         _apply_first_filter(table, where)
