@@ -40,37 +40,48 @@ def kernel(name: str) -> Any:
     return stgp.kernels.LEG(*(random.normal(size=(rows, 3)) for rows in (3, 3, 1)))
 
 
-def _long(name: str) -> list[str]:
+def _long(name: str, chunks: str = "1000") -> list[str]:
     import tensorflow as tf
 
     import tfp_stgp as stgp
 
-    held = stgp.models.MarkovGPR(Record(1)[0], own := kernel(name), noise_variance=0.1)
+    own = kernel(name)
 
-    def timed(record: Any, variables: Any = None) -> tuple[float, float]:
+    def timed(record: Any) -> tuple[float, float, harness.Timing]:
+        """Return the seconds to the value and to its gradient too, and both answers."""
         model, began = stgp.models.ChunkedGPR(record, own, noise_variance=0.1), time.perf_counter()
         with tf.GradientTape() as tape:
             value = model.log_marginal_likelihood()
-        if variables:
-            tape.gradient(value, variables)
-        return time.perf_counter() - began, float(value)
+        first_pass = time.perf_counter() - began
+        slopes = np.hstack([np.ravel(x) for x in tape.gradient(value, own.trainable_variables)])
+        answers = harness.Timing(0, 0, float(value), slopes.tolist())
+        return first_pass, time.perf_counter() - began, answers
 
-    timed(Record(2))  # It compiles.
-    row = [name, f"{timed(Record(1000))[0]:.0f}", f"{harness.peak_gigabytes():.2f}"]
-    # Generation overlaps the sweeps, so it is left out by making the chunks beforehand.
-    ready = list(Record(200))
-    timed(ready[:2], own.trainable_variables)
-    for chunks, variables in ((ready, None), (ready[:30], own.trainable_variables)):
-        usual = harness.time_objective(held.log_marginal_likelihood, variables, repeats=40)
-        each = timed(chunks, variables)[0] / len(chunks)
-        row.append(f"{1000 * each:.0f} ns, {each / usual.seconds:.2f}×")
-    return [*row, f"{abs(timed(ready[:1])[1] / usual.answer - 1):.0e}"]
+    short = timed(Record(2))[2]  # It compiles.
+    value, both, _ = timed(Record(int(chunks)))
+    row = [name, f"{value:.0f}", f"{both:.0f}", f"{both / value:.1f}×"]
+    row.append(f"{harness.peak_gigabytes():.2f}")
+    rows = tuple(map(np.vstack, zip(*Record(2), strict=True)))
+    held = stgp.models.MarkovGPR(rows, own, noise_variance=0.1)
+    usual = harness.time_objective(held.log_marginal_likelihood, own.trainable_variables)
+    errors = abs(short.answer / usual.answer - 1), harness.gradients_differ(short, usual)
+    in_memory = usual.seconds / 2 * int(chunks)
+    return [*row, f"{both / in_memory:.1f}×", ", ".join(f"{x:.0e}" for x in errors)]
+
+
+def _print_long(name: str) -> None:
+    header = ["10^9 points", "value, s", "with gradient, s", "ratio", "peak GB"]
+    header += ["per point, over MarkovGPR", "values, gradients differ by"]
+    harness.print_table(header, [harness.in_new_process(__file__, "_long", name)])
 
 
 def billion(_: Namespace) -> None:
-    rows = [harness.in_new_process(__file__, "_long", x) for x in ("Matérn-3/2", "rank-3 LEG")]
-    header = ["kernel", "10^9 points, s", "peak GB", "per point", "with gradient"]
-    harness.print_table([*header, "answers differ by"], rows)
+    """The value and gradient, with the time that it takes to generate the chunks on each pass."""
+    _print_long("Matérn-3/2")
+
+
+def billion_leg(_: Namespace) -> None:
+    _print_long("rank-3 LEG")
 
 
 def joins(options: Namespace) -> None:
@@ -158,4 +169,4 @@ if __name__ == "__main__":
     if sys.argv[1:] and sys.argv[1].startswith("_"):
         print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))
     else:
-        harness.run_parts(__doc__, billion, joins, workers, timestamps)
+        harness.run_parts(__doc__, billion, billion_leg, joins, workers, timestamps)

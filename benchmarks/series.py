@@ -6,6 +6,7 @@ from pathlib import Path
 from unittest import mock
 
 import harness
+import machine
 import numpy as np
 import scipy.special
 import tensorflow as tf
@@ -73,6 +74,41 @@ def peers(options: argparse.Namespace) -> None:
     harness.print_races("log-likelihood", races(options.peer_dir))
 
 
+def operations(size: int) -> int:
+    """Count the arithmetic for one point of the value and gradient, under one Matérn kernel.
+
+    The filter runs twice and its adjoint once. Nothing is saved for symmetry, an exponential counts
+    as 25 operations, and the extra columns of a lane that remembers its start are left out.
+    """
+    entries, product = size**2, size**2 * (2 * size - 1)
+    transition = 25 + entries * (2 * size - 1) + entries * (4 * size - 1)
+    moments = 2 * product + product // size  # A m and A P A'
+    forward = transition + moments + 3 * entries + 3 * size + 10
+    return 2 * forward + transition + moments + product + 17 * entries + 10 * size
+
+
+def bytes_moved(size: int) -> int:
+    """Count three readings of a point's data, and its history: zeroed, written and read."""
+    return 8 * (3 * 3 + 3 * (size**2 + 2 * size + 2))
+
+
+def limits(_: argparse.Namespace) -> None:
+    """The shares of the machine's rates that the value and gradient reach."""
+    data, rates, rows = make_series(10**6), machine.rates(), []
+    for name, size in (("Matérn-3/2", 2), ("Matérn-5/2", 3)):
+        seconds = time_ours(make_model(data, name), gradient=True).seconds / 10**6
+        work = (operations(size), rates.elementwise), (bytes_moved(size), rates.memory)
+        shares = [x for count, rate in work for x in (count, machine.share(count, seconds, rate))]
+        rows.append([name, f"{1e9 * seconds:.0f}", *shares])
+    header = ["a point, with gradient", "ns", "operations"]
+    header += [
+        f"of {rates.elementwise / 1e9:.0f} GFLOP/s",
+        "bytes",
+        f"of {rates.memory / 1e9:.0f} GB/s",
+    ]
+    harness.print_table(header, rows)
+
+
 def regular(_: argparse.Namespace) -> None:
     """Beside irregular times, and beside the plain sweep of the same rows for the answers."""
     (uneven, Y), rows = make_series(10**6), []
@@ -112,4 +148,4 @@ def chains(_: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, peers, regular, chains)
+    harness.run_parts(__doc__, peers, limits, regular, chains)

@@ -75,7 +75,8 @@ def test_a_graph_on_one_thread_is_refused(monkeypatch):
         tf.function(ChunkedGPR([series()], Matern32()).training_loss, autograph=False)()
 
 
-def test_chunks_of_one_length_share_a_graph():
+def test_chunks_of_one_length_share_a_graph(monkeypatch):
+    monkeypatch.setattr(chunked, "EAGER_GRADIENT_BLOCKS", 2)
     X, Y = series()
     Y[[3, 30]] += 5
     mean = gpflow.mean_functions.Linear([[0.1]])

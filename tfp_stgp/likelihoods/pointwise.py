@@ -54,12 +54,12 @@ def has_own_predictive(likelihood: Likelihood, method: str) -> bool:
         return True
     if isinstance(likelihood, Censored) and method == "predict_log_density":
         return has_normal_noise(likelihood) and has_closed_form(likelihood, method)
-    if _is_logit(likelihood) and not user_defines(likelihood, method):
+    if is_logit(likelihood) and not user_defines(likelihood, method):
         return False
     return not is_joint(likelihood) and has_closed_form(likelihood, method)
 
 
-def _is_logit(likelihood: Likelihood) -> bool:
+def is_logit(likelihood: Likelihood) -> bool:
     """Return whether this is a Bernoulli likelihood with the logistic link.
 
     It needs formulas of its own. GPflow's log(1 - sigmoid(f)) is infinite from f = 37, which well
@@ -102,7 +102,7 @@ def _unbatched_log_density(
 
 def log_density(likelihood: Likelihood, X: tf.Tensor, F: tf.Tensor, Y: tf.Tensor) -> tf.Tensor:
     """Return log p(Y | F) for each cell, as [K, N, P], or as [K, N, 1] for a joint likelihood."""
-    if _is_logit(likelihood):
+    if is_logit(likelihood):
         return tf.math.log_sigmoid((2 * Y - 1) * F)
     if keeps_density(likelihood, known.Ordinal):
         bins, chances = _bin_probabilities(likelihood, F)

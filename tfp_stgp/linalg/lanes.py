@@ -35,7 +35,7 @@ def transpose(x: tf.Tensor) -> tf.Tensor:
 
 
 def symmetrise(x: tf.Tensor) -> tf.Tensor:
-    return 0.5 * (x + transpose(x))
+    return x if x.shape[:2] == [1, 1] else 0.5 * (x + transpose(x))
 
 
 def lanes_first(x: tf.Tensor) -> tf.Tensor:

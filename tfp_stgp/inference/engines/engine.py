@@ -138,13 +138,15 @@ def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = Tru
 
 
 def share_of_gradient(engine: Engine, chain: Chain, sites: Sites, end: Moments) -> tf.Tensor:
-    """Zero, with the gradient that a longer record's log normaliser has through these steps."""
+    """Return a number with the gradient that a longer record's log normaliser has in these steps.
 
-    def backward(arguments: Any, end: Moments, cotangents: list[tf.Tensor]) -> Any:
-        return scaled(_gradients(*arguments, _forward(*arguments)[1], end), cotangents[0])
-
-    zero = tf.zeros([], chain.gaps.dtype)
-    return attach_gradient(zero, backward, _arrange(engine, chain, sites, noisy=True), end)
+    The number itself means nothing. `end` is the adjoint of the state after the last step.
+    """
+    arguments = _arrange(engine, chain, sites, noisy=True)
+    gradients = off_tape(_gradients, *arguments, off_tape(_forward, *arguments)[1], end)
+    pairs = zip(tensors(gradients), tensors(arguments), strict=True)
+    real = [tf.reduce_sum(slope * x) for slope, x in pairs if x.dtype.is_floating]
+    return tf.add_n([tf.cast(term, chain.gaps.dtype) for term in real])
 
 
 @traced("pieces")

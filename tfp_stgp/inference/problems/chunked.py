@@ -18,7 +18,13 @@ from ..data.timeline import Origin, Timeline, distinct_places
 from ..engines.chain import Moments
 from ..solvers.chains import Chains
 from ..solvers.choice import Use
-from ..solvers.chunked import NotAGrid, Passes
+from ..solvers.chunked import (
+    EAGER_GRADIENT_BLOCKS,
+    NotAGrid,
+    Passes,
+    read_ahead,
+    with_graph_for_series,
+)
 from ..solvers.grid import Grid
 from ..solvers.smoothed import SmoothedChains
 from ..solvers.solver import Conditioned
@@ -52,15 +58,22 @@ class ChunkedProblem:
     def gradient(self, passes: Passes) -> list[tf.Tensor]:
         """Of `passes.log_z`, from a second pass."""
 
+        def share(timeline: Timeline, ends: tuple[Moments, ...]) -> list[tf.Tensor]:
+            with tf.GradientTape() as tape:
+                value = passes.source.chains(timeline).share_of_log_z(ends)
+            slopes = tape.gradient(value, self.variables, unconnected_gradients="zero")
+            return list(map(tf.convert_to_tensor, slopes))
+
         def work(replica: int) -> list[np.ndarray]:
+            of_block = with_graph_for_series(share, EAGER_GRADIENT_BLOCKS)
             totals = [np.zeros(x.shape, x.dtype.name) for x in self.variables]
-            for block, origin, ends, _ in passes.again(replica):
-                timeline = passes.source.timeline(block, origin)
-                with tf.GradientTape() as tape:
-                    share = passes.source.chains(timeline).share_of_log_z(ends)
-                slopes = tape.gradient(share, self.variables, unconnected_gradients="zero")
-                for total, slope in zip(totals, slopes, strict=True):
-                    total += tf.convert_to_tensor(slope).numpy()
+            blocks = (
+                (passes.source.timeline(block, origin), ends)
+                for block, origin, ends, _ in passes.again(replica)
+            )
+            for timeline, ends in read_ahead(blocks):
+                for total, slope in zip(totals, of_block(timeline, ends), strict=True):
+                    total += slope.numpy()
             return totals
 
         return [tf.constant(sum(x)) for x in zip(*self.replicas.gather(work), strict=True)]

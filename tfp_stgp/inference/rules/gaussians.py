@@ -25,6 +25,8 @@ def identity_like(matrix: tf.Tensor) -> tf.Tensor:
 
 def diagonal(matrix: tf.Tensor) -> tf.Tensor:
     """[V, V, sites] -> [V, 1, sites]."""
+    if matrix.shape[0] == 1:
+        return matrix
     return tf.reduce_sum(matrix * identity_like(matrix), 1, keepdims=True)
 
 
@@ -37,11 +39,13 @@ class Gaussian(NamedTuple):
 
     def root(self) -> factor.Cholesky:
         """NaN for an improper Gaussian, but not for one that is merely singular."""
+        if self.covariance.shape[0] == 1:  # An elimination would take twenty operations.
+            variance = self.covariance + _SMALLEST_VARIANCE
+            root = tf.sqrt(variance)
+            return factor.Cholesky(root, 1 / root, tf.math.log(tf.squeeze(variance, (0, 1))))
         covariance = lanes.symmetrise(self.covariance)
-        floor = _SMALLEST_VARIANCE
-        if covariance.shape[0] > 1:
-            largest = tf.stop_gradient(tf.reduce_max(diagonal(covariance), 0))
-            floor += 1024 * factor.rounding(covariance.dtype) * largest
+        largest = tf.stop_gradient(tf.reduce_max(diagonal(covariance), 0))
+        floor = _SMALLEST_VARIANCE + 1024 * factor.rounding(covariance.dtype) * largest
         return factor.cholesky(covariance + floor * identity_like(covariance))
 
     def without(self, site: "Site", power: float) -> "Gaussian":

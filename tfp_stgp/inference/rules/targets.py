@@ -18,6 +18,7 @@ from tfp_stgp.likelihoods.switched import parts_of
 from tfp_stgp.linalg import factor, lanes
 from tfp_stgp.linalg.lanes import matmul
 
+from . import logistic
 from .cubature import Cubature, Nodes, choose
 from .gaussians import Gaussian, Quadratic, diagonal, dot
 
@@ -107,8 +108,12 @@ class Targets(NamedTuple):
             )
             return tf.reduce_sum(tf.where(self.seen > 0, values, 0))
         nodes = choose(cubature, under.mean.shape[0])
-        F = place(nodes, under.mean, under.root().factor)
-        return tf.reduce_sum(average(nodes, self.log_density(F)))
+        mean, root = under.mean, under.root().factor
+        if pointwise.is_logit(self.likelihood) and (mean.shape[2] or 0) >= logistic.LEAST_SITES:
+            sign, mean, root = (tf.reshape(x, [-1]) for x in (2 * self.Y - 1, mean, root))
+            values = logistic.expected_log_sigmoid(nodes, sign * mean, sign * root)
+            return tf.reduce_sum(tf.where(self.seen > 0, values, 0))
+        return tf.reduce_sum(average(nodes, self.log_density(place(nodes, mean, root))))
 
     def gaussian(self) -> Quadratic:
         """The log density of a Gaussian likelihood, which is a quadratic as it stands."""

@@ -47,7 +47,9 @@ class Remainder(NamedTuple):
     def _by_site(self, chains: Sequence[RowMoments]) -> Gaussian:
         if self.joint:
             return Gaussian(lanes_last(chains[0][0][..., None]), lanes_last(chains[0][1]))
-        means, variances = zip(*((m, tf.linalg.diag_part(c)) for m, c in chains), strict=True)
+        # `diag_part` is slow, even where there is only one entry to take.
+        diagonal = tf.linalg.diag_part if self.residual.shape[1] > 1 else lambda x: tf.squeeze(x, 2)
+        means, variances = zip(*((m, diagonal(c)) for m, c in chains), strict=True)
         return Gaussian(*(tf.reshape(tf.concat(x, 1), [1, 1, -1]) for x in (means, variances)))
 
     @property
@@ -60,7 +62,11 @@ class Remainder(NamedTuple):
         if self.nugget is not None:
             parts = [part.blurred(lanes_last(self.nugget), 1) for part in parts]
         return [
-            RowSites(lanes_first(x.slope[:, 0]), lanes_first(x.precision), tf.reduce_sum(x.value))
+            RowSites(
+                lanes_first(tf.squeeze(x.slope, 1)),
+                lanes_first(x.precision),
+                tf.reduce_sum(x.value),
+            )
             for x in parts
         ]
 

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import tensorflow as tf
 
+from tfp_stgp.foundations.bijector_cache import forget_transforms
 from tfp_stgp.foundations.tracing import compiled
-from tfp_stgp.foundations.trees import map_tensors
+from tfp_stgp.foundations.trees import map_tensors, refill, tensors
 
 from ..data import checks
 from ..data.chunks import Chunk, Span
@@ -27,7 +28,8 @@ from ..engines.chain import Moments, Prior
 from ..engines.elements import Dense, Element
 from .chains import Chains
 
-_EAGER_BLOCKS = 4
+# Tracing a graph takes about as long as this many blocks lose by running eagerly.
+_EAGER_BLOCKS, EAGER_GRADIENT_BLOCKS = 4, 12
 
 _combine, _run = compiled(elements.combine), compiled(elements.run)
 _pull = compiled(elements.AdjointMap.__call__)
@@ -63,13 +65,43 @@ class Revisit(NamedTuple):
     queries: np.ndarray  # which of the times that were asked about it answers for
 
 
-def _ahead(items: Iterator[Any]) -> Iterator[Any]:
+def read_ahead(items: Iterator[Any]) -> Iterator[Any]:
     """Each item is made while the one before it is used."""
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, items, None)
         while (item := coming.result()) is not None:
             coming = pool.submit(next, items, None)
             yield item
+
+
+def with_graph_for_series(function: Callable[..., Any], eager_blocks: int) -> Callable[..., Any]:
+    """Wrap `function(timeline, *trees)`, so that it runs as a graph on many blocks of one length.
+
+    The first few run eagerly, since tracing would cost a short record more than it saves.
+    """
+    seen: collections.Counter[Any] = collections.Counter()
+    graphs: dict[Any, Any] = {}
+
+    def call(timeline: Timeline, *trees: Any) -> Any:
+        states = timeline.origin.states if timeline.origin else ()
+        key, given = (len(timeline.X), len(states)), (timeline.rows, states, trees)
+        seen[key] += 1
+        if timeline.space_columns or seen[key] < eager_blocks:
+            return function(timeline, *trees)
+
+        def flat(*leaves: tf.Tensor) -> Any:
+            rows, states, trees = refill(given, leaves)
+            block = timeline.with_rows(*rows)
+            block.origin = timeline.origin and timeline.origin._replace(states=states)
+            return function(block, *trees)
+
+        if key not in graphs:
+            graphs.clear()
+            graphs[key] = tf.function(flat, autograph=False).get_concrete_function(*tensors(given))
+            forget_transforms(graphs[key].graph)
+        return graphs[key](*tensors(given))
+
+    return call
 
 
 def _join(
@@ -152,31 +184,12 @@ class Passes:
         chains = self.source.chains(timeline)
         return chains.element(), chains.log_scale
 
-    def _reducer(self) -> Callable[[Timeline], tuple[Element, Any]]:
-        """`_reduce`, as a graph once the blocks of a series turn out to have one length."""
-        lengths: collections.Counter[int] = collections.Counter()
-        graphs: dict[int, Any] = {}
-
-        def reduce(timeline: Timeline) -> tuple[Element, Any]:
-            length = len(timeline.X)
-            lengths[length] += 1
-            if timeline.space_columns or lengths[length] < _EAGER_BLOCKS:
-                return self._reduce(timeline)
-            if length not in graphs:
-                graphs.clear()
-                graphs[length] = tf.function(
-                    lambda *rows: self._reduce(timeline.with_rows(*rows)), autograph=False
-                ).get_concrete_function(*timeline.rows)
-            return graphs[length](*timeline.rows)
-
-        return reduce
-
     def _summarise(self, replica: int) -> list[Any]:
         """Whether any grid held, the log scale, and then the span and the element of any rows."""
         summaries = self.summaries[replica] = []
-        log_scale, reduce = 0.0, self._reducer()
+        log_scale, reduce = 0.0, with_graph_for_series(self._reduce, _EAGER_BLOCKS)
         try:
-            for span, digest, timeline in _ahead(self._timelines(replica)):
+            for span, digest, timeline in read_ahead(self._timelines(replica)):
                 element, scale = reduce(timeline)
                 summaries.append(_Summary(span, element, digest))
                 log_scale += float(scale)
