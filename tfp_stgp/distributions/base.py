@@ -133,18 +133,19 @@ class GaussianRows(tfd.Distribution):
         return self._checked(self._densities(*self._evidence(value, mask)))
 
     def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
-        count, seed, shape = tf.convert_to_tensor(n), as_seed(seed), self.batch_shape_tensor()
+        shape = self.batch_shape_tensor()
+        numbers = tf.reshape(tf.range(tf.reduce_prod(shape)), shape)
+        numbers = Batched(tf.ensure_shape(numbers, self.batch_shape), 0)
+        draws = self._draws_of_batch(tf.convert_to_tensor(n), as_seed(seed), numbers)
+        return self._checked(tf.experimental.numpy.moveaxis(draws, -1, 0))
+
+    def _draws_of_batch(self, count: tf.Tensor, seed: tf.Tensor, numbers: Batched) -> tf.Tensor:
+        """Return draws [..., N, P, count]. Each member folds its own number into the seed."""
 
         def one(member: Any, number: tf.Tensor) -> tf.Tensor:
-            own_seed = tf.random.experimental.stateless_fold_in(seed, number)
-            return self._draws(member, count, own_seed)
+            return self._draws(member, count, own_seed(seed, number))
 
-        numbers = tf.ensure_shape(
-            tf.reshape(tf.range(tf.reduce_prod(shape)), shape), self.batch_shape
-        )
-        return self._checked(
-            tf.experimental.numpy.moveaxis(self._map(one, Batched(numbers, 0)), -1, 0)
-        )
+        return self._map(one, numbers)
 
     def _mode(self) -> tf.Tensor:
         return self._mean()
@@ -153,9 +154,14 @@ class GaussianRows(tfd.Distribution):
         return tf.ensure_shape(tf.broadcast_to(x, self.event_shape_tensor()), self.event_shape)
 
 
-def noise_draws(covariance: tf.Tensor, like: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-    """Independent rows like [N, P, count], from covariances [N or 1, P, P]."""
-    white = tf.random.stateless_normal(tf.shape(like), seed, dtype=like.dtype)
+def own_seed(seed: tf.Tensor, number: tf.Tensor) -> tf.Tensor:
+    """Return the seed of the member that has this number in a batch."""
+    return tf.random.experimental.stateless_fold_in(seed, number)
+
+
+def noise_draws(covariance: tf.Tensor, shape: Any, seed: tf.Tensor) -> tf.Tensor:
+    """Draw independent rows of `shape` [N, P, count], with covariances [N or 1, P, P]."""
+    white = tf.random.stateless_normal(shape, seed, dtype=covariance.dtype)
     return semidefinite_cholesky(covariance, exact_zeros=True) @ white
 
 

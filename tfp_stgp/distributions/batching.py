@@ -42,10 +42,14 @@ def map_batch(function: OfValues, parts: Sequence[Batched]) -> Any:
 
 def over_batch(alone: OfValues, together: OfValues, parts: Sequence[Batched]) -> Any:
     """`alone` if there is no batch. Otherwise `together`, with one axis of members in front."""
-    static = batch_shape(parts)
-    if static.rank == 0:
+    if batch_shape(parts).rank == 0:
         return alone(tuple(part.value for part in parts))
-    shape = batch_shape_tensor(parts)
+    return over_members(together, parts)
+
+
+def over_members(together: OfValues, parts: Sequence[Batched]) -> Any:
+    """Call a function on the parts with their batch as one axis, and restore the batch shape."""
+    static, shape = batch_shape(parts), batch_shape_tensor(parts)
 
     def flatten(part: Batched) -> tf.Tensor:
         event = tf.shape(part.value)[part.batch_rank :]

@@ -19,8 +19,8 @@ from tfp_stgp.linalg import lanes
 from tfp_stgp.sde import forms
 
 from . import lgssm
-from .base import GaussianRows, Marginals, noise_draws
-from .batching import Batched, over_batch
+from .base import GaussianRows, Marginals, noise_draws, own_seed
+from .batching import Batched, batch_shape, over_batch, over_members
 from .stations import StationRows
 from .times import IndexPoints
 
@@ -31,6 +31,14 @@ class NoisyProcess(NamedTuple):
     prior: Prior
     mean: tf.Tensor  # [N, P], or [1, P]
     noise: tf.Tensor  # [N, P, P], or [1, P, P]
+
+
+class _PartsOfDraw(NamedTuple):
+    """A draw is the sum of each block's paths times its loading, and of the mean and the noise."""
+
+    blocks: tuple[Block, ...]
+    seeds: tuple[tf.Tensor, ...]  # one for each block's paths
+    mean_and_noise: tf.Tensor  # [N, P, count]
 
 
 def _loaded_blocks(prior: Prior) -> tuple[Block, ...]:
@@ -56,10 +64,10 @@ class MarkovDistribution(GaussianRows):
     def _is_noisy(self) -> bool:
         """False if some output is known to be observed exactly."""
 
-    def _explain(self, process: NoisyProcess, points: tf.Tensor) -> tuple[tf.Tensor, Any]:
+    def _explain(self, process: NoisyProcess, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Each point's weights [N, P, F] on the features, and the covariance that they leave."""
         each = tf.ones_like(points, self.dtype)[:, None, None]
-        return each * process.prior.merged().loading, 0.0
+        return each * process.prior.merged().loading, tf.zeros([1, 1, 1], self.dtype)
 
     @property
     def index_points(self) -> tf.Tensor:
@@ -75,6 +83,22 @@ class MarkovDistribution(GaussianRows):
         noise = noise if self._outputs > 1 else noise[..., 0]
         return self._layout.by_step(NoisyReadings(value - process.mean, seen, noise))
 
+    def _split(self, tree: Any) -> list[Batched]:
+        """Return the tensors of a result of `_map`, each with the rank of one member's part."""
+        return [Batched(x, x.shape.rank - self.batch_shape.rank) for x in tensors(tree)]
+
+    def _lanes(self, noisy: bool, *extra: Batched) -> int:
+        """Return how many members share a posterior's sweep or a draw. One means each in turn."""
+        inputs = tuple(self._inputs().values())
+        count = batch_shape((*inputs, *extra)).num_elements() or 1
+        if count == 1:
+            return 1
+        first = (x.value[(0,) * x.batch_rank] for x in inputs)
+        prior = self._process(self.index_points, *first).prior
+        chain = Chain.at(prior, self._layout.times(), self.dtype)
+        site = self._layout.station_count * self._outputs
+        return members.lanes_for_queries(get_engine(self._engine), chain, site, noisy, count)
+
     def _densities(self, value: Batched, seen: Batched) -> tf.Tensor:
         points, times = self.index_points, self._layout.times()
         engine, noisy, gaps = (
@@ -83,7 +107,6 @@ class MarkovDistribution(GaussianRows):
             gaps_between(times, self.dtype),
         )
         processes = self._map(lambda member: self._process(points, *member))
-        parts = [Batched(x, x.shape.rank - self.batch_shape.rank) for x in tensors(processes)]
 
         def alone(given: tuple[tf.Tensor, ...]) -> tf.Tensor:
             process = refill(processes, given[2:])
@@ -95,7 +118,7 @@ class MarkovDistribution(GaussianRows):
             sites = self._sites(process, *given[:2])
             return members.log_normalisers(engine, process.prior, times, gaps, sites, noisy)
 
-        return over_batch(alone, together, (value, seen, *parts))
+        return over_batch(alone, together, (value, seen, *self._split(processes)))
 
     def posterior_marginals(
         self, value: Any, mask: Any = None, *, index_points: Any = None
@@ -110,21 +133,46 @@ class MarkovDistribution(GaussianRows):
         own, times = self.index_points, self._layout.times()
         points = own if index_points is None else self._layout.others(index_points)
 
-        def one(member: Any, *evidence: tf.Tensor) -> Marginals:
+        at = points if points.shape.rank == 1 else points[:, 0]
+        engine, noisy = get_engine(self._engine), self._is_noisy()
+        evidence = self._evidence(value, mask)
+
+        def describe(member: Any) -> tuple[NoisyProcess, tf.Tensor, Marginals]:
+            """Return the process, the points' weights on it, and the moments that it leaves out."""
             fitted, there = (self._process(x, *member) for x in (own, points))
-            chain, sites = Chain.at(fitted.prior, times, self.dtype), self._sites(fitted, *evidence)
-            smoothed = smooth(get_engine(self._engine), chain, sites, self._is_noisy())
             weights, residual = self._explain(there, points)
-            at = points if points.shape.rank == 1 else points[:, 0]
-            mean, covariance = marginals(smoothed, at, weights)
-            return Marginals(mean + there.mean, covariance + residual)
+            return fitted, weights, Marginals(there.mean, residual)
 
-        return self._checked(self._map(one, *self._evidence(value, mask)))
+        def one(member: Any, value: tf.Tensor, seen: tf.Tensor) -> Marginals:
+            fitted, weights, rest = describe(member)
+            chain = Chain.at(fitted.prior, times, self.dtype)
+            smoothed = smooth(engine, chain, self._sites(fitted, value, seen), noisy)
+            return Marginals(*map(tf.add, marginals(smoothed, at, weights), rest))
 
-    def _draws(self, member: Any, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        process, times = self._process(self.index_points, *member), self._layout.times()
+        if (width := self._lanes(noisy, *evidence)) == 1:
+            return self._checked(self._map(one, *evidence))
+        described = self._map(describe)
+
+        def together(given: tuple[tf.Tensor, ...]) -> Marginals:
+            fitted, weights, rest = refill(described, given[2:])
+            sites = self._sites(fitted, *given[:2])
+            moments = members.marginals(engine, width, fitted.prior, sites, times, at, weights)
+            return Marginals(*map(tf.add, moments, rest))
+
+        return self._checked(over_members(together, (*evidence, *self._split(described))))
+
+    def _parts_of_draw(self, member: Any, count: tf.Tensor, seed: tf.Tensor) -> _PartsOfDraw:
+        """Return all that one member's draws need, but for the paths of its blocks."""
+        process = self._process(self.index_points, *member)
         blocks = _loaded_blocks(process.prior)
         *seeds, noise_seed = tfp.random.split_seed(seed, len(blocks) + 1)
+        noise = noise_draws(
+            process.noise, [*tf.unstack(self.event_shape_tensor()), count], noise_seed
+        )
+        return _PartsOfDraw(blocks, tuple(seeds), process.mean[..., None] + noise)
+
+    def _draws(self, member: Any, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+        parts, times = self._parts_of_draw(member, count, seed), self._layout.times()
 
         def of_block(block: Block, seed: tf.Tensor) -> tf.Tensor:
             columns = count if block.copies == 1 else count * block.copies
@@ -132,8 +180,27 @@ class MarkovDistribution(GaussianRows):
             features = tf.reshape(paths, [tf.size(times), block.features, count])
             return tf.einsum("kf,tfn->tkn", block.loading, features)
 
-        signal = self._layout.by_row(lanes.total(map(of_block, blocks, seeds)))
-        return signal + process.mean[..., None] + noise_draws(process.noise, signal, noise_seed)
+        signal = self._layout.by_row(lanes.total(map(of_block, parts.blocks, parts.seeds)))
+        return signal + parts.mean_and_noise
+
+    def _draws_of_batch(self, count: tf.Tensor, seed: tf.Tensor, numbers: Batched) -> tf.Tensor:
+        known, times = int(tf.get_static_value(count) or 0), self._layout.times()
+        if not 0 < known <= members.MOST_PATHS or (width := self._lanes(noisy=True)) == 1:
+            return super()._draws_of_batch(count, seed, numbers)
+        parts = self._map(lambda x, n: self._parts_of_draw(x, known, own_seed(seed, n)), numbers)
+
+        def of_block(block: Block, seeds: tf.Tensor) -> tf.Tensor:
+            columns = known * block.copies
+            paths = members.sample_priors(width, block.form, times, columns, seeds, self.dtype)
+            features = tf.reshape(paths, [seeds.shape[0], -1, block.loading.shape[2], known])
+            return tf.einsum("mkf,mtfn->tkmn", block.loading, features)
+
+        def together(given: tuple[tf.Tensor, ...]) -> tf.Tensor:
+            blocks, seeds, mean_and_noise = refill(parts, given)
+            signal = self._layout.by_row(lanes.total(map(of_block, blocks, seeds)))
+            return tf.transpose(signal, [2, 0, 1, 3]) + mean_and_noise
+
+        return over_members(together, self._split(parts))
 
     def _mean(self) -> tf.Tensor:
         points = self.index_points

@@ -204,7 +204,7 @@ class MarkovGaussianProcess(MarkovDistribution):
             blocks.append(space.block._replace(loading=loading))
         return blocks
 
-    def _explain(self, process: NoisyProcess, points: tf.Tensor) -> tuple[tf.Tensor, Any]:
+    def _explain(self, process: NoisyProcess, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         if self._width == 1:
             return super()._explain(process, points)
         placement = Placement(self._decomposition(), tf.cast(self._layout.places, self.dtype))

@@ -23,6 +23,7 @@ class StationRows:
             np.column_stack([X[:, 0], _repeats(X[:, 0], station)]), axis=0, return_inverse=True
         )
         self.values, self.places = tf.constant(X), tf.constant(places[first_seen])
+        self.station_count = len(places)
         self._times, self._cell_of_row = (
             tf.constant(steps[:, 0]),
             len(places) * step.ravel() + station,

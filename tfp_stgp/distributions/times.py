@@ -26,6 +26,8 @@ def as_times(index_points: Any) -> tf.Tensor:
 class IndexPoints(tf.Module):
     """Sorts once, since a sort costs more than a sweep. What may change is read at each use."""
 
+    station_count = 1
+
     def __init__(self, index_points: Any) -> None:
         super().__init__()
         times = as_times(index_points)

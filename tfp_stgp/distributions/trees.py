@@ -149,7 +149,7 @@ class _OnTree(StateMatrices, GaussianRows):
         # The covariances are differences of terms of order one.
         offsets = semidefinite_cholesky(covariances, 1.0, exact_zeros=True) @ white
         signal = form.emission @ contraction.propagate(self._rounds, matrices, offsets)
-        return signal + noise_draws(noise, signal, noise_seed)
+        return signal + noise_draws(noise, tf.shape(signal), noise_seed)
 
     def _mean(self) -> tf.Tensor:
         return self._map(lambda _: self._everywhere(tf.zeros([], self.dtype)))

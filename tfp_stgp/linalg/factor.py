@@ -17,6 +17,7 @@ _UNROLL = 3
 # Above these sizes, with many lanes and with one, halves joined by matrix products are faster.
 _LARGEST_ELIMINATION, _LARGEST_BY_ROWS = 24, 36
 _SMALLEST_BY_ROWS = 13
+_MOST_DOUBLINGS = 50  # of a jitter, which by then is as large as the matrix
 
 
 class Cholesky(NamedTuple):
@@ -175,6 +176,31 @@ def semidefinite_cholesky(
     if exact_zeros:
         root *= tf.cast(tf.linalg.diag_part(matrix) > 0, root.dtype)[..., None]
     return root
+
+
+def semidefinite_cholesky_in_lanes(matrix: tf.Tensor, scale: float) -> tf.Tensor:
+    """Do what `semidefinite_cholesky` does with `exact_zeros`, for matrices [n, n, lanes].
+
+    There is no fast way to find eigenvalues in lanes. So the jitter starts at zero, and grows in
+    each lane until a trial factorisation shows that the lowest eigenvalue clears rounding error.
+    """
+    identity, known = lanes.eye(matrix.shape[0], matrix.dtype), tf.stop_gradient(matrix)
+    variances = tf.stack([known[i, i] for i in range(matrix.shape[0])])
+    floor = 16 * rounding(matrix.dtype) * tf.maximum(tf.reduce_sum(variances, 0), scale)
+
+    def raise_jitter(_: tf.Tensor, jitter: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        trial = cholesky(known + identity * (jitter - floor)).factor
+        enough = tf.math.is_finite(tf.reduce_sum(trial, (0, 1)))
+        return tf.reduce_all(enough), tf.where(enough, jitter, 2 * (jitter + floor))
+
+    _, jitter = tf.while_loop(
+        lambda done, _: ~done,
+        raise_jitter,
+        (False, tf.zeros_like(floor)),
+        maximum_iterations=_MOST_DOUBLINGS,
+    )
+    root = cholesky(matrix + identity * tf.stop_gradient(jitter)).factor
+    return root * tf.cast(variances > 0, root.dtype)[:, None]
 
 
 def normal_draws(covariance: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:

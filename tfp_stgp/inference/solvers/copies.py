@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from tfp_stgp.foundations.tracing import compiled, in_pieces, joined, loop, off_tape, traced
-from tfp_stgp.foundations.trees import Tree, map_tensors
+from tfp_stgp.foundations.tracing import compiled, in_pieces, loop, off_tape, traced
+from tfp_stgp.foundations.trees import map_tensors
 from tfp_stgp.linalg import lanes
 
 from ..engines import elements, paths
@@ -20,12 +20,10 @@ from ..engines.chain import Chain, Moments, Prior
 from ..engines.choices import Engine, Size
 from ..engines.elements import Element
 from ..engines.engine import Record, Smoothed, Stored, first_steps
-from ..engines.members import in_lanes
+from ..engines.members import by_step, in_lanes, moments_of_lanes, swapped
 from ..engines.plans import Sequential, SweepPlan
 from ..engines.sites import Marginal, Potentials, Steps
 from ..engines.sweeps import reduce_lanes
-
-_LANES_IN_A_WINDOW = 4096
 
 
 class CopiesOfBlock(NamedTuple):
@@ -40,11 +38,6 @@ class Copies(NamedTuple):
     blocks: tuple[CopiesOfBlock, ...]
 
 
-def _swapped(tree: Tree, axis: int) -> Tree:
-    """Exchange an axis with the next."""
-    return map_tensors(lambda x: tf.experimental.numpy.swapaxes(x, axis, axis + 1), tree)
-
-
 def _plan(engine: Engine, chain: Chain, sites: Potentials) -> SweepPlan:
     steps, copies, size = sites.shift.shape
     return engine.plan(Size(sum(chain.prior.sizes), size, steps, True, copies))
@@ -53,7 +46,7 @@ def _plan(engine: Engine, chain: Chain, sites: Potentials) -> SweepPlan:
 def pieces_by_copy(gaps: tf.Tensor, sites: Potentials, length: int, spare: int = 0) -> Steps:
     """[pieces, copies, length, ...]."""
     steps = Steps(tf.tile(gaps[:, None], [1, sites.shift.shape[1]]), sites)
-    return _swapped(in_pieces(steps, length, spare), 1)
+    return swapped(in_pieces(steps, length, spare), 1)
 
 
 def sweep_copies(
@@ -70,13 +63,12 @@ def sweep_copies(
         def sweep_one(_: Any, sites: Potentials) -> Any:
             return (), engines.sweep(engine, chain, sites, constant)
 
-        values, marginal = loop(sweep_one, (), _swapped(sites, 0))[1]
-        return tf.reduce_sum(values), _swapped(marginal, 0)
+        values, marginal = loop(sweep_one, (), swapped(sites, 0))[1]
+        return tf.reduce_sum(values), swapped(marginal, 0)
     start = chain.initial or map_tensors(lambda x: tf.tile(x, [1, 1, copies]), chain.start)
     arguments = plan, chain.prior, start, in_lanes(chain.gaps, sites, plan.size)
     value, marginal = engines.sweep_pieces(arguments, constant, end)
-    marginal = map_tensors(lambda x: tf.reshape(x, [-1, copies, plan.size, *x.shape[2:]]), marginal)
-    return value, first_steps(joined(_swapped(marginal, 1)), steps)
+    return value, first_steps(by_step(marginal, plan.size), steps)
 
 
 @compiled
@@ -105,8 +97,8 @@ def smooth_copies(
         return (), smoothed.record.messages
 
     states = map_tensors(lambda x: lanes.lanes_first(x)[..., None], (chain.initial, end))
-    messages = loop(smooth_one, (), (_swapped(sites, 0), *states))[1]
-    return Smoothed(engine, chain.prior, Record(chain.times, _swapped(messages, 0)))
+    messages = loop(smooth_one, (), (swapped(sites, 0), *states))[1]
+    return Smoothed(engine, chain.prior, Record(chain.times, swapped(messages, 0)))
 
 
 def _one_copy(smoothed: Smoothed, messages: Any) -> Smoothed:
@@ -123,7 +115,7 @@ def last_state(block: CopiesOfBlock) -> Moments:
     state = loop(
         lambda _, messages: ((), engines.last_state(_one_copy(smoothed, messages))),
         (),
-        _swapped(smoothed.record.messages, 0),
+        swapped(smoothed.record.messages, 0),
     )[1]
     return unrotated(map_tensors(lambda x: lanes.lanes_last(x[..., 0]), state), rotation)
 
@@ -155,7 +147,7 @@ def _summed(query: Callable[..., Any], posterior: Smoothed | Copies, weights: tf
     for smoothed, block_weights in _by_block(posterior, weights):
         count, outputs = block_weights.shape[-2:]
         by_copy = tf.experimental.numpy.moveaxis(block_weights, -2, 0)
-        inputs = _swapped(smoothed.record.messages, 0), by_copy, start + tf.range(count)
+        inputs = swapped(smoothed.record.messages, 0), by_copy, start + tf.range(count)
 
         def add(total: Any, copy: Any, smoothed: Smoothed = smoothed) -> Any:
             part = query(_one_copy(smoothed, copy[0]), *copy[1:])
@@ -168,40 +160,13 @@ def _summed(query: Callable[..., Any], posterior: Smoothed | Copies, weights: tf
     return result
 
 
-@compiled
-def _window(prior: Prior, messages: Any, at: pointwise.Position, weights: tf.Tensor) -> Any:
-    """For messages [rows, copies, ...] and weights [rows, V, copies, outputs]."""
-    rows, _, copies, _ = weights.shape
-
-    def flat(x: tf.Tensor) -> tf.Tensor:
-        return tf.reshape(x, [rows * copies, *x.shape[2:]])
-
-    at = map_tensors(lambda x: flat(tf.tile(x[:, None], [1, copies])), at)
-    each = pointwise.moments_at(prior, map_tensors(flat, messages), at, flat(_swapped(weights, 1)))
-    return tuple(tf.reduce_sum(tf.reshape(x, [rows, copies, *x.shape[1:]]), 1) for x in each)
-
-
-@traced("record", "times", "weights")
-def _marginals(prior: Prior, record: Any, times: tf.Tensor, weights: tf.Tensor) -> Any:
-    """For a record whose messages are `Stored`."""
-
-    def visit(_: Any, window: Any) -> Any:
-        at, weights = window
-        messages = map_tensors(lambda x: tf.gather(x, at.steps), record.messages.messages)
-        return (), _window(prior, messages, at, weights)
-
-    rows = pointwise.locate(record, times, weights.dtype), weights
-    windows = in_pieces(rows, max(_LANES_IN_A_WINDOW // weights.shape[2], 1))
-    return map_tensors(lambda x: x[: tf.size(times)], joined(loop(visit, (), windows)[1]))
-
-
 def marginals(posterior: Smoothed | Copies, times: tf.Tensor, weights: tf.Tensor) -> Any:
     """See `engines.marginals`."""
     blocks = posterior.blocks if isinstance(posterior, Copies) else ()
     if not blocks or not all(isinstance(x.smoothed.record.messages, Stored) for x in blocks):
         return _summed(lambda part, w, _: pointwise.marginals(part, times, w), posterior, weights)
     parts = [
-        _marginals(smoothed.prior, smoothed.record, times, block_weights)
+        moments_of_lanes(smoothed.prior, smoothed.record, times, swapped(block_weights, 1), True)
         for smoothed, block_weights in _by_block(posterior, weights)  # type: ignore[arg-type]
     ]
     return map_tensors(lambda *terms: lanes.total(terms), *parts)
