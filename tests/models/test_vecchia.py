@@ -217,7 +217,7 @@ def test_few_neighbours_predict_nearly_as_dense(name):
 
 
 def test_updates_take_rows_at_any_time_and_place(monkeypatch):
-    monkeypatch.setattr("tfp_stgp.inference.solvers.neighboured._RECENT_ROWS", 25)
+    monkeypatch.setattr("tfp_stgp.inference.solvers.vecchia_rows._RECENT_ROWS", 25)
     X, Y = scattered(150)
     posterior = start = exact((X[:10], Y[:10]), separable(), neighbours=6).posterior()
     before = start.predict_f(X[:5])

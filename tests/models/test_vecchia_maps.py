@@ -58,7 +58,7 @@ def test_an_answer_does_not_depend_on_the_other_queries(model, monkeypatch):
     for chosen in (np.arange(len(queries))[::-97], [4000]):
         assert_close(posterior.predict_f(queries[chosen]), whole[:, chosen], 1e-11)
     assert posterior.predict_f(queries[:0])[0].shape == (0, 1)
-    monkeypatch.setattr("tfp_stgp.inference.solvers.neighboured._QUERIES_AT_ONCE", 3000)
+    monkeypatch.setattr("tfp_stgp.inference.solvers.vecchia_marginals._QUERIES_AT_ONCE", 3000)
     assert_close(pickle.loads(pickle.dumps(posterior)).predict_f(queries), whole, 1e-11)
 
 

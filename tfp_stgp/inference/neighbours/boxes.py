@@ -11,9 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tfp_stgp.foundations.tracing import compiled
-from tfp_stgp.linalg.lanes import total
-
 _LEAF, _FAN = 32, 16
 _ROUGH_BEAM = 3
 _FAR = 1e150  # where empty slots lie
@@ -76,12 +73,9 @@ def build(coordinates: np.ndarray, first_row: int = 0) -> BoxTree:
     return BoxTree(tuple(levels), tf.constant(_grouped(points, _LEAF, _FAR)), tf.constant(rows))
 
 
-@compiled
-def _nearness(low: tf.Tensor, high: tf.Tensor, points: tf.Tensor) -> tf.Tensor:
-    """Less the squared distances [B, boxes × slots] to boxes [B, boxes, d, slots]."""
-    at = points[:, None, :, None]
-    gaps = tf.nn.relu(tf.maximum(low - at, at - high))
-    return -tf.reshape(total(tf.unstack(gaps * gaps, axis=2)), [-1, low.shape[1] * low.shape[3]])
+def _nearness(squares: tf.Tensor) -> tf.Tensor:
+    """Return the negative squared distances [B, boxes × slots], from [B, boxes, d, slots]."""
+    return -tf.reshape(tf.reduce_sum(squares, 2), [-1, squares.shape[1] * squares.shape[3]])
 
 
 def _best(nearness: tf.Tensor, labels: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
@@ -94,18 +88,19 @@ def _best(nearness: tf.Tensor, labels: tf.Tensor, count: int) -> tuple[tf.Tensor
 def _search(
     tree: BoxTree, points: tf.Tensor, count: int, roughly: bool
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    boxes = tf.zeros_like(points[:, :1], tf.int32)
+    boxes, at = tf.zeros_like(points[:, :1], tf.int32), points[:, None, :, None]
     beams = [max(12, count // 7)] * (len(tree.levels) - 1) + [max(16, count // 3)]
     if roughly:
         beams = [_ROUGH_BEAM] * len(tree.levels)
     for (low, high), beam in zip(tree.levels, beams, strict=True):
         # An empty box is only chosen for want of others, and leads to the spare group.
         boxes = tf.minimum(boxes, tf.shape(low)[0] - 1)
-        nearness = _nearness(tf.gather(low, boxes), tf.gather(high, boxes), points)
+        gaps = tf.nn.relu(tf.maximum(tf.gather(low, boxes) - at, at - tf.gather(high, boxes)))
+        nearness = _nearness(tf.square(gaps))
         boxes = _best(nearness, _FAN * boxes[..., None] + tf.range(_FAN), beam)[1]
     boxes = tf.minimum(boxes, tf.shape(tree.rows)[0] - 1)
-    leaves = tf.gather(tree.points, boxes)
-    return _best(_nearness(leaves, leaves, points), tf.gather(tree.rows, boxes), count)
+    squares = tf.math.squared_difference(tf.gather(tree.points, boxes), at)
+    return _best(_nearness(squares), tf.gather(tree.rows, boxes), count)
 
 
 def nearest(

@@ -24,12 +24,15 @@ from tfp_stgp.foundations.gradients import (
 )
 from tfp_stgp.foundations.tracing import compiled, in_pieces, joined, loop, off_tape, traced
 from tfp_stgp.foundations.trees import map_tensors
+from tfp_stgp.foundations.xla import has_accelerator
 from tfp_stgp.linalg.lanes import total
 
 from .lags import Lags
 from .summands import Summand
 
 _ENTRIES_IN_A_TILE = 2**18
+# An accelerator pays for each launch of a kernel, and has no cache to fit, so its tiles are longer.
+_ACCELERATED_TILE_FACTOR = 16
 
 
 class RowBlocks(NamedTuple):
@@ -56,9 +59,13 @@ class RowBlocks(NamedTuple):
         return cls(X, observed, noise, tuple(map(at_pairs, summands)))
 
 
-def tile_length(size: int) -> int:
-    """How many blocks of that size stay in cache together."""
-    return 1 << max((_ENTRIES_IN_A_TILE // size**2).bit_length() - 1, 0)
+def tile_length(size: int, most: int = _ENTRIES_IN_A_TILE) -> int:
+    """Return how many blocks of `size` rows to work on together, as a tile.
+
+    On a CPU that is as many as stay in cache, up to `most`.
+    """
+    length = min(1 << max((_ENTRIES_IN_A_TILE // size**2).bit_length() - 1, 0), most)
+    return length * _ACCELERATED_TILE_FACTOR if has_accelerator() else length
 
 
 def lag_parts(summands: Sequence[Summand]) -> tuple[Summand, ...]:

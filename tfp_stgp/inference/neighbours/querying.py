@@ -46,7 +46,7 @@ def in_small_tiles(
     function: Callable[..., Any], size: int, targets: tf.Tensor, *others: Any
 ) -> Any:
     """Return `function(targets, *others)`, from tiles whose blocks of that size fit in cache."""
-    count, length = tf.shape(targets)[0], min(tile_length(size), _MOST_IN_A_TILE)
+    count, length = tf.shape(targets)[0], tile_length(size, _MOST_IN_A_TILE)
     # The spare slots repeat a real target, at which any kernel is defined.
     slots = in_pieces(tf.range(count), length)
     inputs = map_tensors(lambda x: tf.gather(x, slots), (targets, *others))

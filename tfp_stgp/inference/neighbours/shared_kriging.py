@@ -119,8 +119,9 @@ def krige_groups(
     :param whitens_extra: whether to solve for the extra columns, which is quicker if they are few,
         and not for each target's weights.
     """
-    dtype, length = chains[0].values.dtype, min(tile_length(index.shape[1]), _MOST_RUNS_IN_A_TILE)
-    slot_count, order = min(_QUERIES_IN_A_STEP // length, 64), tf.argsort(groups)
+    dtype, length = chains[0].values.dtype, tile_length(index.shape[1], _MOST_RUNS_IN_A_TILE)
+    slot_count = min(_QUERIES_IN_A_STEP // min(length, _MOST_RUNS_IN_A_TILE), 64)
+    order = tf.argsort(groups)
     priors = prior_variances(wanted, targets)
     # The spare runs of the last tile have no length.
     tiles = in_pieces(_runs(tf.gather(groups, order), tf.shape(index)[0]), length)
@@ -152,6 +153,9 @@ def krige_groups(
             cross = tf.zeros([length, index.shape[1], slot_count], dtype)
             if wanted:
                 cross = cross_covariances(wanted, rows, tf.gather(targets, slots))
+            # Scattered queries fill few of the slots, and the solves cost the most.
+            filled = tf.minimum(lengths[0] - step * slot_count, slot_count)
+            cross, slots, real = (x[..., :filled] for x in (cross, slots, real))
             whites = [tf.linalg.triangular_solve(root, seen * cross) for root, seen, _ in factored]
             results = [
                 tf.matmul(white, white_values, transpose_a=True)

@@ -34,8 +34,8 @@ from ..neighbours.summands import Summand, prior_variances
 from ..sites.gaussian import LOG_2PI, NoisyValues, RowSites
 from ..sites.remainder import RowMoments
 from ..spaces.neighbourhoods import Neighbourhoods
-from .neighboured import NeighbouredPosterior
 from .solver import ChainSites, Conditioned, Solver
+from .vecchia_posterior import VecchiaPosterior
 
 BLOCK_ENTRIES = 2**21  # rows × neighbours
 
@@ -234,7 +234,7 @@ class Vecchia(Solver):
 
     def condition(self, sites: ChainSites) -> Conditioned:
         rows = tuple(self.as_values(chain)[0] for chain in sites)
-        return NeighbouredPosterior.of(self.placement, self.X, rows)
+        return VecchiaPosterior.of(self.placement, self.X, rows)
 
 
 def _at_members(X: tf.Tensor, rows: NoisyValues, members: tf.Tensor) -> tuple[tf.Tensor, ...]:

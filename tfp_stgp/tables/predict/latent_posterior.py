@@ -19,8 +19,8 @@ from tfp_stgp.inference.posterior import records
 from tfp_stgp.inference.posterior.posterior import Posterior
 from tfp_stgp.inference.sites.gaussian import NoisyValues, natural
 from tfp_stgp.inference.solvers.dense import DensePosterior
-from tfp_stgp.inference.solvers.neighboured import NeighbouredPosterior, local_posterior
 from tfp_stgp.inference.solvers.vecchia import Vecchia
+from tfp_stgp.inference.solvers.vecchia_posterior import VecchiaPosterior, local_posterior
 
 from ..data.faults import canonical_order
 from ..fit.mean import has_coefficient_covariance
@@ -72,7 +72,7 @@ class LatentPosterior:
         if isinstance(solver := problem.solver, Vecchia):
             self._pools = solver.pools
             rows = solver.X, (solver.as_values(problem.sites()[0])[0],)
-            self._base: Any = NeighbouredPosterior.of(problem.placement, *self._searchable(rows))
+            self._base: Any = VecchiaPosterior.of(problem.placement, *self._searchable(rows))
         else:
             self._base = records.restored(problem, sweep)
 
@@ -103,7 +103,7 @@ class LatentPosterior:
         effects, root = model.mean_function.all_effects(), model.mean_function.root
         if isinstance(base, DensePosterior):
             return ThroughAllRows(base, effects, root)
-        if isinstance(base, NeighbouredPosterior):
+        if isinstance(base, VecchiaPosterior):
             return ThroughNeighbours(base, base, effects, root, self._pools)
         X, _, noise = noisy_rows(model)
         noise = tf.constant(noise + 1e-10 * noise.mean(), gpflow.default_float())
@@ -159,7 +159,7 @@ class LatentPosterior:
         """
         base, conditioned = self._base, self._conditioned
         local = conditioned.local if isinstance(conditioned, ThroughNeighbours) else base
-        weighed = local.weighed(rows) if isinstance(local, NeighbouredPosterior) else None
+        weighed = local.weighed(rows) if isinstance(local, VecchiaPosterior) else None
         if conditioned is not base:
             found = conditioned.krige(rows, added_variance, *[weighed] * bool(weighed))
         elif weighed:
@@ -190,7 +190,7 @@ class LatentPosterior:
         mean, variance, added, own_weight = self._at_own_rows(rows, ranks)
         shift, precision, unseen = (x[ranks] for x in self._sites)
         # Among many rows at one place and time, a row may not be its own neighbour.
-        counted = ~np.isnan(own_weight) | (not isinstance(self._base, NeighbouredPosterior))
+        counted = ~np.isnan(own_weight) | (not isinstance(self._base, VecchiaPosterior))
         # Divide the site out, as if the mean's coefficients were known.
         held = np.maximum(variance - unseen, 0)
         share = np.maximum(1 - counted * held * precision, _LEAST_SHARE)

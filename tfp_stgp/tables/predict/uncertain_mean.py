@@ -22,9 +22,9 @@ from tfp_stgp.inference.neighbours.pooling import Pools
 from tfp_stgp.inference.neighbours.shared_kriging import SparseColumns
 from tfp_stgp.inference.solvers.dense import DensePosterior
 from tfp_stgp.inference.solvers.dense_kernel import COMPILED_ROWS
-from tfp_stgp.inference.solvers.neighboured import NeighbouredPosterior
 from tfp_stgp.inference.solvers.solver import Conditioned
 from tfp_stgp.inference.solvers.tiles import in_eager_blocks
+from tfp_stgp.inference.solvers.vecchia_posterior import VecchiaPosterior
 
 from ..fit.effects.estimation import at_fitted_rows, design_matrix, kriged_design
 from ..fit.effects.regression import Effect, spans
@@ -161,7 +161,7 @@ class ThroughNeighbours(WithUncertainMean):
     def __init__(
         self,
         base: Conditioned,
-        local: NeighbouredPosterior,
+        local: VecchiaPosterior,
         effects: Sequence[Effect],
         root: np.ndarray,
         pools: Pools | None = None,

@@ -23,8 +23,8 @@ from tfp_stgp.inference.neighbours.places import hashes
 from tfp_stgp.inference.neighbours.summands import Summand
 from tfp_stgp.inference.sites.gaussian import NoisyValues
 from tfp_stgp.inference.solvers.dense_kernel import cross_covariance
-from tfp_stgp.inference.solvers.neighboured import local_posterior
 from tfp_stgp.inference.solvers.tiles import in_tiles
+from tfp_stgp.inference.solvers.vecchia_posterior import local_posterior
 from tfp_stgp.linalg.lanes import total
 
 _JITTER = 1e-9
