@@ -11,7 +11,7 @@ from gpflow.kernels import Linear, Matern12, Matern32
 from support import assert_close, assert_equals_dense, queries, scattered, stations
 
 import tfp_stgp as stgp
-from tfp_stgp.inference.neighbours.choosing import voters
+from tfp_stgp.inference.neighbours.rankings import rankings
 from tfp_stgp.inference.neighbours.search import Search
 from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.kernels import Rotated, Separable
@@ -70,7 +70,7 @@ def test_each_solver_has_gpflows_value_gradient_and_predictions(name, engine):
 def test_neighbours_are_nearest_along_the_direction():
     summands = split(Rotated(Matern32(1.0, RANGES), ANGLE, active_dims=[1, 2]), 3)[0]
     assert not summands[0].called
-    search = Search(voters(summands, tf.constant(X)), tf.constant(X), 5, seed=0)
+    search = Search(rankings(summands, tf.constant(X)), tf.constant(X), 5, seed=0)
     found = search.around(np.arange(len(X)))[:, :-1]
     np.testing.assert_array_equal(found, np.argsort(distances())[:, 1:6])
 

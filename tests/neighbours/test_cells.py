@@ -9,8 +9,8 @@ from gpflow.kernels import Matern12, Matern32
 from support import assert_close
 
 from tfp_stgp.inference.neighbours import cells
-from tfp_stgp.inference.neighbours.choosing import voters
 from tfp_stgp.inference.neighbours.places import places_of
+from tfp_stgp.inference.neighbours.rankings import rankings
 from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.kernels import Rotated, Separable
 
@@ -20,7 +20,7 @@ ROWS = np.column_stack([RANDOM.normal(size=(300, 4)), RANDOM.integers(0, 3, 300)
 
 
 def places(kernel, X):
-    return places_of(voters(split(kernel, X.shape[1])[0], tf.constant(X)), X)
+    return places_of(rankings(split(kernel, X.shape[1])[0], tf.constant(X)), X)
 
 
 def divided(kernel, X):

@@ -8,7 +8,8 @@ from gpflow.kernels import Matern12
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tfp_stgp.inference.neighbours import boxes, choosing, sequential
+from tfp_stgp.inference.neighbours import kd_tree, sequential_draws
+from tfp_stgp.inference.neighbours.rankings import rankings, take_turns
 from tfp_stgp.inference.neighbours.search import Search
 from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.kernels import Separable
@@ -16,7 +17,7 @@ from tfp_stgp.kernels import Separable
 
 def search(kernel, X, count):
     X = tf.constant(X)
-    return Search(choosing.voters(split(kernel, X.shape[1])[0], X), X, count, 0)
+    return Search(rankings(split(kernel, X.shape[1])[0], X), X, count, 0)
 
 
 @given(st.integers(1, 300), st.integers(1, 3), st.integers(1, 40))
@@ -39,7 +40,7 @@ def test_each_summand_names_neighbours_of_its_own():
 @given(st.lists(st.lists(st.integers(-1, 6), min_size=4, max_size=4), min_size=2, max_size=3))
 def test_turns_skip_repeats(lists):
     expected = [x for x in dict.fromkeys(np.transpose(lists).ravel()) if x >= 0][:5]
-    turns = choosing.take_turns([tf.constant([x]) for x in lists], 5)
+    turns = take_turns([tf.constant([x]) for x in lists], 5)
     assert turns[0].numpy().tolist() == expected + [-1] * (5 - len(expected))
 
 
@@ -47,7 +48,7 @@ def test_turns_skip_repeats(lists):
 def test_boxes_find_nearly_all_of_the_nearest(rows, width, count):
     random = np.random.default_rng(rows)
     points, targets = random.normal(size=(rows, width)), random.normal(size=(20, width))
-    index = boxes.nearest([boxes.build(points)], tf.constant(targets), count).numpy()
+    index = kd_tree.nearest([kd_tree.build(points)], tf.constant(targets), count).numpy()
     true = scipy.spatial.KDTree(points).query(targets, [*range(1, min(count, rows) + 1)])[1]
     for ours, theirs in zip(index, true, strict=True):
         assert len(set(ours) - {-1}) == np.count_nonzero(ours >= 0) == len(theirs)
@@ -60,7 +61,9 @@ def test_substitution_solves_the_triangular_system():
     finder = search(Matern12(), random.normal(size=(900, 2)), 4)
     earlier = finder.earlier(np.arange(900))[:, :-1]
     weights, innovations = 0.2 * (earlier >= 0), random.normal(size=(900, 3))
-    x = sequential.substitute(finder.order(), earlier, *map(tf.constant, (weights, innovations)))
+    x = sequential_draws.substitute(
+        finder.order(), earlier, *map(tf.constant, (weights, innovations))
+    )
     pulls = np.einsum("nm,nms->ns", weights, x.numpy()[earlier])
     np.testing.assert_allclose(x, pulls + innovations, atol=1e-12)
 
@@ -69,7 +72,7 @@ def test_substitution_solves_the_triangular_system():
 def test_rounding_does_not_choose_among_equally_near_rows(unit):
     grid = np.indices((70, 9)).reshape(2, -1).T * [0.37, 0.91]
     plain, scaled = (
-        boxes.nearest([boxes.build(points)], tf.constant(points), 12)
+        kd_tree.nearest([kd_tree.build(points)], tf.constant(points), 12)
         for points in (grid, unit * grid)
     )
     np.testing.assert_array_equal(scaled, plain)

@@ -13,7 +13,7 @@ import tensorflow as tf
 from support import assert_close
 
 import tfp_stgp as stgp
-from tfp_stgp.inference.neighbours.choosing import voters
+from tfp_stgp.inference.neighbours.rankings import rankings
 from tfp_stgp.inference.neighbours.search import Search
 from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.inference.reml import pairs, vecchia
@@ -134,7 +134,7 @@ def test_a_rare_target_has_neighbours_of_its_own_and_of_the_other():
     X = np.column_stack([np.zeros(600), random.random((600, 2)), np.arange(600) % 20 == 0])
     covariance, rows = starting_sum(X, [1.0, 1.0]), tf.constant(X)
     in_search = NeighbourLists(X, 1.0).members(covariance, Sample(0, 600, 20, 0.5))
-    search = Search(voters(split(covariance.kernel(), 4)[0], rows), rows, 20, seed=0)
+    search = Search(rankings(split(covariance.kernel(), 4)[0], rows), rows, 20, seed=0)
     for members in (in_search, search.around(np.arange(600))):
         of_rare = members[X[members[:, -1], 3] == 1, :-1]
         assert 0.25 < X[of_rare[of_rare >= 0], 3].mean() < 0.75

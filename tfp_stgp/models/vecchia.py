@@ -14,9 +14,9 @@ from tfp_stgp.foundations.tracing import call_users, unconverted
 from tfp_stgp.inference.data.replicas import Replicas
 from tfp_stgp.inference.data.rows import TrainingRows
 from tfp_stgp.inference.data.timeline import Timeline
-from tfp_stgp.inference.neighbours.choosing import voters
-from tfp_stgp.inference.neighbours.memo import PoolMemo, SearchMemo, kernel_values
+from tfp_stgp.inference.neighbours.caches import PoolCache, SearchCache, kernel_values
 from tfp_stgp.inference.neighbours.pooling import Pools, have_moved, pool
+from tfp_stgp.inference.neighbours.rankings import rankings
 from tfp_stgp.inference.neighbours.search import Search
 from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.inference.problems.gaussian import GaussianProblem
@@ -53,7 +53,7 @@ class VecchiaModel(InMemoryModel):
         strategy: Any,
     ) -> None:
         self.neighbours, self.prediction_neighbours = neighbours, prediction_neighbours
-        self.cells, self.seed, self.strategy, self._searches = cells, seed, strategy, SearchMemo()
+        self.cells, self.seed, self.strategy, self._searches = cells, seed, strategy, SearchCache()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("neighbours", "seed") or (
@@ -88,7 +88,7 @@ class VecchiaModel(InMemoryModel):
                 self._chosen_at.assign(values)
             else:
                 self._chosen_at = tf.Variable(values, trainable=False, name="neighbours_chosen_at")
-            self._searches = SearchMemo()
+            self._searches = SearchCache()
 
     @abc.abstractmethod
     def _typical_noise(self) -> float:
@@ -140,7 +140,7 @@ class VecchiaModel(InMemoryModel):
             split(self.kernel, timeline.X.shape[1])[0],
             decomposition,
             lambda: self._search(timeline),
-            lambda: voters(split(self.kernel, timeline.X.shape[1])[0], timeline.exact_rows),
+            lambda: rankings(split(self.kernel, timeline.X.shape[1])[0], timeline.exact_rows),
             self.neighbours,
             self.prediction_neighbours or 3 * self.neighbours,
             self._kernel_variables,
@@ -272,7 +272,7 @@ class VecchiaVGP(VecchiaModel, SiteModel):
         cells: bool | None = None,
     ) -> None:
         self._set_options(neighbours, prediction_neighbours, cells, seed, strategy)
-        self._pool_memo = PoolMemo()
+        self._pool_cache = PoolCache()
         SiteModel.__init__(self, data, kernel, likelihood, mean_function, inference, "auto")
 
     def _row_precisions(self) -> np.ndarray:
@@ -306,7 +306,7 @@ class VecchiaVGP(VecchiaModel, SiteModel):
         if not hasattr(self, "_pooling"):
             return None
         with tf.init_scope():
-            return self._pool_memo.get(timeline.exact_rows, self._pooling.numpy())
+            return self._pool_cache.get(timeline.exact_rows, self._pooling.numpy())
 
     def settle_sites(self, steps: Any, tolerance: float) -> SiteUpdate:
         """Update the sites until they change by less than the tolerance, pooling them as they move.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from tfp_stgp.inference.neighbours.choosing import all_metrics
+from tfp_stgp.inference.neighbours.rankings import all_metrics
 from tfp_stgp.inference.problems.sampled import SampledObjective
 from tfp_stgp.models.learned import SiteModel
 from tfp_stgp.models.vecchia import VecchiaModel
@@ -49,12 +49,12 @@ class VecchiaRounds:
         differently.
         """
         placement = self.model.as_problem().placement
-        search, present = placement.search(), placement.current_voters()
-        if any(voter.ranked_by for voter in present):
+        search, present = placement.search(), placement.current_rankings()
+        if any(ranking.ranked_by for ranking in present):
             return True  # This ranking does not come from a distance, so it cannot be compared.
         members = self.sampled.used[self.sampled.sample.index[:256]]
         X = tf.gather(search.X, members)
-        for metrics in zip(all_metrics(search.voters), all_metrics(present), strict=True):
+        for metrics in zip(all_metrics(search.rankings), all_metrics(present), strict=True):
             points = [np.asarray(metric.coordinates(X)) for metric in metrics]
             old, new = (np.linalg.norm(x - x[:, -1:], axis=2) for x in points)
             apart = (old > 0) & (new > 0)

@@ -25,7 +25,7 @@ _GREATEST_WIDTH = 0.9  # in reaches
 OVERLAP = 0.125  # of a cell's width, on each side
 _FEWEST_PLACES, _MOST_PLACES = 4, 32  # within reach. Where there are more, a sample stands for all.
 _SPACING_RANK = 8  # The spacing at a place is the distance to the place of this rank from it.
-_LOPSIDED = 0.55  # the centroid's distance over the furthest's. On a straight shore it is 0.42.
+_ONE_SIDED = 0.55  # the centroid's distance over the furthest's. On a straight shore it is 0.42.
 _SPARSE = 8  # usual spacings, within which a plane typically has 512 places and here has under 32
 _SAMPLE_PLACES = 16
 _MARGIN = 16  # The cells extend so many times the rows' extent. Queries beyond join the last ones.
@@ -103,7 +103,7 @@ def _are_in_gaps(tree: scipy.spatial.KDTree, centres: np.ndarray, is_network: bo
     is_far = distances[:, 0] > np.maximum(spacings(tree.data[nearest[:, 0]]), usual)
     offsets = np.linalg.norm(tree.data[nearest].mean(1) - centres, axis=1)
     is_sparse = distances[:, -1] > _SPARSE * usual
-    return np.asarray(is_far | (is_sparse & (offsets > _LOPSIDED * distances[:, -1])))
+    return np.asarray(is_far | (is_sparse & (offsets > _ONE_SIDED * distances[:, -1])))
 
 
 def _lookup(low: np.ndarray, high: np.ndarray) -> Lookup:

@@ -17,7 +17,7 @@ CANDIDATES = 3  # for each neighbour
 _TILE = 64
 
 
-def _most_telling(covariance: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
+def _most_informative(covariance: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
     """Positions [B, count], by a Cholesky whose pivots are those that explain the last row."""
     every, size = np.arange(len(covariance)), covariance.shape[1]
     variance, cross = np.einsum("bii->bi", covariance).copy(), covariance[:, -1].copy()
@@ -54,7 +54,7 @@ def narrowed(
         blocks = RowBlocks.of(summands, rows, present, noise * present)
         covariance = np.asarray(covariances(lag_parts(summands), blocks), np.float64)
         tile[:, -1] = -1  # The target is no candidate, and position -1 now gives no row.
-        return np.take_along_axis(tile, _most_telling(covariance, tile >= 0, count), 1)
+        return np.take_along_axis(tile, _most_informative(covariance, tile >= 0, count), 1)
 
     kept = [of_tile(0)]  # It compiles.
     kept += in_threads(of_tile, range(_TILE, len(members), _TILE))

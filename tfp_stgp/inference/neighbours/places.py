@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from .choosing import Metric, Voter
-from .globe import FLAT, Inversion, flattening
+from .rankings import Metric, Ranking
+from .stereographic import FLAT, Inversion, flattening
 from .summands import Called
 
 _MOST_PLACE_COLUMNS = 3  # In more, a cell that is small beside its neighbourhood holds no map.
@@ -68,15 +68,15 @@ def _is_loading(factor: Called, sample: np.ndarray) -> bool:
     return bool(np.allclose(K**2, np.outer(np.diag(K), np.diag(K)), rtol=1e-5, atol=0))
 
 
-def _senses_of_distance(
-    voters: Sequence[Voter], X: np.ndarray
+def _metrics_and_called_factors(
+    rankings: Sequence[Ranking], X: np.ndarray
 ) -> tuple[list[Metric], list[Called]]:
     """Return the summands' metrics, and the called factors that have no lengthscales."""
     metrics: list[Metric] = []
     called: list[Any] = []
-    for voter in voters:
-        if (summand := voter.ranked_by) is None:
-            metrics += voter.metrics
+    for ranking in rankings:
+        if (summand := ranking.ranked_by) is None:
+            metrics += ranking.metrics
             continue
         called += [factor for factor in summand.called if factor.lengthscales() is None]
         forms = (*summand.forms, *filter(None, (x.lengthscales() for x in summand.called)))
@@ -85,7 +85,7 @@ def _senses_of_distance(
     return metrics, called
 
 
-def places_of(voters: Sequence[Voter], X: np.ndarray) -> Places | None:
+def places_of(rankings: Sequence[Ranking], X: np.ndarray) -> Places | None:
     """Return the places of the rows X, or None if queries cannot share neighbours."""
     extents, width = np.ptp(X, axis=0), X.shape[1]
     steps = np.where(extents > 0, extents, 1.0)
@@ -93,7 +93,7 @@ def places_of(voters: Sequence[Voter], X: np.ndarray) -> Places | None:
     is_whole = np.all(np.round(X) == X, 0)
     codes, periodic = np.zeros([2, width], bool)
     shapes = []  # For each sense of distance, the quadratic form [D, D] of a squared distance.
-    metrics, called = _senses_of_distance(voters, X)
+    metrics, called = _metrics_and_called_factors(rankings, X)
     for metric in metrics:
         slopes = _slopes(metric, sample, steps / np.pi)  # No usual period divides such a step.
         sizes = np.linalg.norm(slopes, axis=2).max(0)
@@ -117,7 +117,7 @@ def places_of(voters: Sequence[Voter], X: np.ndarray) -> Places | None:
     flat = np.asarray(globe(tf.constant(X))) if globe else X
     # A term that is multiplied by a column must not vanish at the typical value.
     origin = np.where(is_place, flat[0], np.sqrt(np.mean(X**2, 0)))
-    forward, backward = _rounding_maps(shapes, _spanning_axes(flat, is_place, sum(shapes)))
+    forward, backward = _isotropic_maps(shapes, _spanning_axes(flat, is_place, sum(shapes)))
     coordinates = (flat - origin) @ forward
     origin += coordinates.min(0) @ backward
     return Places(
@@ -144,7 +144,9 @@ def _spanning_axes(X: np.ndarray, is_place: np.ndarray, shape: Any) -> np.ndarra
     return np.asarray(axes * np.where(widths > 0, widths, widths.max())[:, None])
 
 
-def _rounding_maps(shapes: Sequence[np.ndarray], axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _isotropic_maps(
+    shapes: Sequence[np.ndarray], axes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the linear map [D, d] under which the average shape is round, and its inverse."""
     along_axes = [axes @ shape @ axes.T for shape in shapes]
     average = sum(shape / np.trace(shape) for shape in along_axes if np.trace(shape) > 0)

@@ -10,8 +10,8 @@ import tensorflow as tf
 from tfp_stgp.foundations.conversion import aligned_tensor
 from tfp_stgp.foundations.runtime import available_cores
 
-from .choosing import Voter, all_metrics, choose
 from .greedy import CANDIDATES
+from .rankings import Ranking, all_metrics, choose
 
 _TARGETS_AT_ONCE = 2**15
 _MOST_KEPT_ROWS = 2**18  # whose coordinates are worked out once, and not for each tree
@@ -53,13 +53,13 @@ class Search:
 
     def __init__(
         self,
-        voters: Sequence[Voter],
+        rankings: Sequence[Ranking],
         X: tf.Tensor,
         count: int,
         seed: int,
         narrow: Narrow | None = None,
     ) -> None:
-        self.voters, self.X, self.count = voters, X, min(count, max(len(X) - 1, 1))
+        self.rankings, self.X, self.count = rankings, X, min(count, max(len(X) - 1, 1))
         self._seed, self._narrow = seed, narrow
         self._answers: dict[object, tf.Tensor] = {}
 
@@ -77,7 +77,7 @@ class Search:
         return np.sort(np.append(order[:early], later))
 
     def _coordinates_of(self, X: tf.Tensor) -> list[np.ndarray]:
-        return [np.asarray(metric.coordinates(X)) for metric in all_metrics(self.voters)]
+        return [np.asarray(metric.coordinates(X)) for metric in all_metrics(self.rankings)]
 
     @functools.cached_property
     def _all_coordinates(self) -> list[np.ndarray]:
@@ -107,7 +107,7 @@ class Search:
                 return tf.constant(rows_of_pool[_nearest(trees[metric], points[metric], k, limits)])  # type: ignore[arg-type]
 
             at = tf.gather(self.X, targets[part])
-            result.append(choose(self.voters, nearest, at, self.X, count).numpy())
+            result.append(choose(self.rankings, nearest, at, self.X, count).numpy())
         return np.concatenate(result)
 
     def earlier(self, rows: np.ndarray) -> np.ndarray:

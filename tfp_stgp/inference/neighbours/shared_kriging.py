@@ -15,7 +15,7 @@ from tfp_stgp.foundations.tracing import compiled, in_pieces
 from tfp_stgp.linalg.lanes import total
 
 from .conditionals import RowBlocks, covariances, lag_parts, tile_length
-from .loadings import LookedUp
+from .lookup_factors import LookedUp
 from .summands import Summand, prior_variances
 
 _LONGEST_RUN = 1024  # A larger group is cut into runs, so that the runs of a tile are alike.

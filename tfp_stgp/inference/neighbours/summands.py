@@ -24,7 +24,7 @@ from tfp_stgp.sde.recognition import caching_kernel_checks, defining_class
 from tfp_stgp.sde.terms import Decomposition, Nugget, count_outputs
 
 from .lags import Drifting, Interacting, LagForm, Lags, OnCircle, Radial, Turned, Wave
-from .loadings import LookedUp, looked_up
+from .lookup_factors import LookedUp, looked_up
 
 _SMOOTHNESS = {
     known.Matern12: 0.5,

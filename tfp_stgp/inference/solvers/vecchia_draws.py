@@ -14,15 +14,20 @@ from tfp_stgp.linalg.factor import rounding
 
 from ..data.rows import Queries
 from ..neighbours.kriging import krige
-from ..neighbours.querying import Known, in_small_tiles, nearest_rows
+from ..neighbours.query_search import KnownRows, in_small_tiles, nearest_rows
 from ..neighbours.search import Search
-from ..neighbours.sequential import substitute
+from ..neighbours.sequential_draws import substitute
 from ..neighbours.summands import prior_variances
 from .vecchia_rows import IndexedRows, rows_at
 
 
 def _sequential_laws(
-    summands: Any, voters: Any, known: Known, targets: tf.Tensor, earlier: tf.Tensor, count: int
+    summands: Any,
+    rankings: Any,
+    known: KnownRows,
+    targets: tf.Tensor,
+    earlier: tf.Tensor,
+    count: int,
 ) -> Any:
     """For each chain, a target's weights on its `earlier` targets, and its variance given them."""
     variances = prior_variances(summands, targets)
@@ -30,7 +35,7 @@ def _sequential_laws(
     jitter = rounding(variances.dtype) ** 0.65 * variances
 
     def of_tile(tile: tf.Tensor, earlier: tf.Tensor, own_jitter: tf.Tensor) -> Any:
-        X, chains = rows_at(known, nearest_rows(voters, known, tile, count), tile)
+        X, chains = rows_at(known, nearest_rows(rankings, known, tile, count), tile)
         index = tf.maximum(earlier, 0)
         X, noise = tf.concat([X, tf.gather(targets, index)], 1), tf.gather(jitter, index)
         present = tf.cast((earlier >= 0) & (noise > 0), noise.dtype)
@@ -54,12 +59,12 @@ def centred_draws(
             "values, so it needs them now. Call this outside the tf.function."
         )
     with tf.init_scope():
-        search = Search(indexed.voters, tf.constant(values), indexed.placement.neighbours, seed=0)
+        search = Search(indexed.rankings, tf.constant(values), indexed.placement.neighbours, seed=0)
         order, earlier = search.order(), search.earlier(np.arange(len(values)))[:, :-1]
     known, count = indexed.for_search(indexed.placement.prediction_neighbours)
     laws = indexed.run(
         _sequential_laws,
-        *(indexed.placement.summands, indexed.voters, known),
+        *(indexed.placement.summands, indexed.rankings, known),
         *(rows.exact, tf.constant(earlier), count),
     )
     return [

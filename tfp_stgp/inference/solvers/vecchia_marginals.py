@@ -15,14 +15,14 @@ from tfp_stgp.foundations.trees import map_tensors
 from ..data.rows import Queries
 from ..neighbours import cells
 from ..neighbours.kriging import krige
-from ..neighbours.querying import Known, around_gaps, in_small_tiles, nearest_rows
+from ..neighbours.query_search import KnownRows, around_gaps, in_small_tiles, nearest_rows
 from ..neighbours.shared_kriging import Extra, SparseColumns, krige_groups
 from ..neighbours.summands import Summand
 from .tiles import in_eager_blocks
 from .vecchia_rows import ROWS_OF_A_CELL, ROWS_OF_A_GAP, IndexedRows, rows_at
 
 _QUERIES_AT_ONCE = 2**17
-_WEIGHED_AT_ONCE = 1024
+_QUERIES_IN_A_PRODUCT = 1024
 
 
 class RowFunctions(Protocol):
@@ -34,7 +34,7 @@ class RowFunctions(Protocol):
         """Return their values at the rows of that index."""
 
 
-class Weighed(NamedTuple):
+class KrigingWeights(NamedTuple):
     """Each query's neighbours in the first chain."""
 
     index: tf.Tensor  # [N, n], and -1 for none
@@ -48,14 +48,14 @@ class Weighed(NamedTuple):
             columns = functions.at_rows(tf.maximum(self.index[part], 0))
             return columns.summed(self.weights[part], functions.width)
 
-        return in_eager_blocks(of_block, self.index, _WEIGHED_AT_ONCE)
+        return in_eager_blocks(of_block, self.index, _QUERIES_IN_A_PRODUCT)
 
 
 def _marginals(
-    summands: Any, wanted: Any, voters: Any, known: Known, targets: tf.Tensor, count: int
+    summands: Any, wanted: Any, rankings: Any, known: KnownRows, targets: tf.Tensor, count: int
 ) -> tuple[tf.Tensor, tf.Tensor]:
     def of_tile(targets: tf.Tensor) -> Any:
-        X, chains = rows_at(known, nearest_rows(voters, known, targets, count), targets)
+        X, chains = rows_at(known, nearest_rows(rankings, known, targets, count), targets)
         means, variances = [], []
         for values, observed, noise in chains:
             weights, variance = krige(summands, wanted, targets, X, observed, noise)
@@ -66,20 +66,26 @@ def _marginals(
     return in_small_tiles(of_tile, count, targets)
 
 
-def _weighed(summands: Any, voters: Any, known: Known, targets: tf.Tensor, count: int) -> Weighed:
-    def of_tile(targets: tf.Tensor) -> Weighed:
-        index = nearest_rows(voters, known, targets, count)
+def _kriging_weights(
+    summands: Any, rankings: Any, known: KnownRows, targets: tf.Tensor, count: int
+) -> KrigingWeights:
+    def of_tile(targets: tf.Tensor) -> KrigingWeights:
+        index = nearest_rows(rankings, known, targets, count)
         X, (rows, *_) = rows_at(known, index, targets)
-        return Weighed(index, *krige(summands, summands, targets, X, rows.observed, rows.noise))
+        return KrigingWeights(
+            index, *krige(summands, summands, targets, X, rows.observed, rows.noise)
+        )
 
-    return Weighed(*in_small_tiles(of_tile, count, targets))
+    return KrigingWeights(*in_small_tiles(of_tile, count, targets))
 
 
-def kriging_weights(indexed: IndexedRows, X: tf.Tensor) -> Weighed:
+def kriging_weights(indexed: IndexedRows, X: tf.Tensor) -> KrigingWeights:
     """Return the own nearest rows of queries X [N, D] and their weights, even if cells are on."""
     known, count = indexed.for_search(indexed.placement.prediction_neighbours)
-    return Weighed(
-        *indexed.run(_weighed, indexed.placement.summands, indexed.voters, known, X, count)
+    return KrigingWeights(
+        *indexed.run(
+            _kriging_weights, indexed.placement.summands, indexed.rankings, known, X, count
+        )
     )
 
 
@@ -134,13 +140,13 @@ def _from_own_rows(
     """Return the `moments` side by side, from each query's own nearest rows."""
     if functions is None:
         known, count = indexed.for_search(indexed.placement.prediction_neighbours)
-        arguments = indexed.placement.summands, wanted, indexed.voters, known, X, count
+        arguments = indexed.placement.summands, wanted, indexed.rankings, known, X, count
         return tf.concat(indexed.run(_marginals, *arguments), 1)
-    weighed = kriging_weights(indexed, X)
-    values = tf.gather(indexed.rows[0].values, tf.maximum(weighed.index, 0))
-    mean = tf.reduce_sum(weighed.weights * values, 1, keepdims=True)
-    products = tf.cast(weighed.products(functions), mean.dtype)
-    return tf.concat([mean, weighed.variance[:, None], products], 1)
+    kriged = kriging_weights(indexed, X)
+    values = tf.gather(indexed.rows[0].values, tf.maximum(kriged.index, 0))
+    mean = tf.reduce_sum(kriged.weights * values, 1, keepdims=True)
+    products = tf.cast(kriged.products(functions), mean.dtype)
+    return tf.concat([mean, kriged.variance[:, None], products], 1)
 
 
 def _from_cells(
@@ -158,7 +164,7 @@ def _from_cells(
     if in_gap:
         known, count = indexed.for_search(indexed.cell_size(ROWS_OF_A_GAP))
         arguments = indexed.division[0], groups.centres, groups.reaches, index, count
-        index = indexed.run(around_gaps, indexed.voters, known, *arguments)
+        index = indexed.run(around_gaps, indexed.rankings, known, *arguments)
     extra, width = None, 0
     if functions is not None:
         used, among_used = tf.unique(tf.reshape(tf.maximum(index, 0), [-1]))

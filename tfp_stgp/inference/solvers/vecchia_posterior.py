@@ -17,23 +17,25 @@ from tfp_stgp.sde.terms import Decomposition
 from ..data.replicas import Replicas
 from ..data.rows import Queries
 from ..data.timeline import Origin
-from ..neighbours.choosing import Voter, voters
-from ..neighbours.querying import Known
+from ..neighbours.query_search import KnownRows
+from ..neighbours.rankings import Ranking, rankings
 from ..neighbours.search import Search
 from ..neighbours.summands import Summand
 from ..sites.gaussian import NoisyValues
 from ..spaces.neighbourhoods import Neighbourhoods
 from .solver import ChainSites, Conditioned
 from .vecchia_draws import centred_draws
-from .vecchia_marginals import RowFunctions, Weighed, kriging_weights, moments
+from .vecchia_marginals import KrigingWeights, RowFunctions, kriging_weights, moments
 from .vecchia_rows import IndexedRows
 
 
 class VecchiaPosterior(IndexedRows, Conditioned):
     """The posterior of f less its mean function, given the noisy values of some indexed rows."""
 
-    def __init__(self, placement: Neighbourhoods, voters: Sequence[Voter], known: Known) -> None:
-        super().__init__(placement, voters, known)
+    def __init__(
+        self, placement: Neighbourhoods, rankings: Sequence[Ranking], known: KnownRows
+    ) -> None:
+        super().__init__(placement, rankings, known)
         self.components = placement.decomposition.components
 
     def require_defined_at(self, times: tf.Tensor) -> None:
@@ -54,16 +56,16 @@ class VecchiaPosterior(IndexedRows, Conditioned):
         nugget = self.placement.decomposition.nugget_covariance(rows.X)
         return mean, variance[..., None, None] + nugget[:, None], products
 
-    def weighed(self, rows: Queries) -> Weighed:
+    def kriging_weights(self, rows: Queries) -> KrigingWeights:
         """Return each query's own nearest rows and their weights, whether or not cells are on."""
         return kriging_weights(self, rows.exact)
 
-    def marginals_from(self, rows: Queries, weighed: Weighed) -> tuple[tf.Tensor, tf.Tensor]:
+    def marginals_from(self, rows: Queries, kriged: KrigingWeights) -> tuple[tf.Tensor, tf.Tensor]:
         """`marginals` of one chain and every component, without a second search."""
-        values = tf.gather(self.rows[0].values, tf.maximum(weighed.index, 0))
+        values = tf.gather(self.rows[0].values, tf.maximum(kriged.index, 0))
         nugget = self.placement.decomposition.nugget_covariance(rows.X)
-        mean = tf.reduce_sum(weighed.weights * values, 1, keepdims=True)
-        return mean, weighed.variance[:, None, None, None] + nugget[:, None]
+        mean = tf.reduce_sum(kriged.weights * values, 1, keepdims=True)
+        return mean, kriged.variance[:, None, None, None] + nugget[:, None]
 
     def covariance(self, rows: Queries) -> tf.Tensor:
         """The correlations of the samples, with the variances of `marginals`."""
@@ -107,7 +109,7 @@ def local_posterior(
     in_cells: bool = False,
 ) -> VecchiaPosterior:
     """For rows that belong to no Vecchia model."""
-    chosen = voters(summands, X)
+    chosen = rankings(summands, X)
     placement = Neighbourhoods(
         summands,
         Decomposition((), (), 1, 1, False, -np.inf),

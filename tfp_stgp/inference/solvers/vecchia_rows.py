@@ -16,11 +16,11 @@ import tensorflow as tf
 from tfp_stgp.foundations.tracing import traced
 from tfp_stgp.foundations.trees import as_variables, map_tensors
 
-from ..neighbours import boxes, cells
-from ..neighbours.boxes import BoxTree
-from ..neighbours.choosing import Voter, all_metrics
+from ..neighbours import cells, kd_tree
+from ..neighbours.kd_tree import BoxTree
 from ..neighbours.places import Places, places_of
-from ..neighbours.querying import Known, all_nearest
+from ..neighbours.query_search import KnownRows, all_nearest
+from ..neighbours.rankings import Ranking, all_metrics
 from ..sites.gaussian import NoisyValues
 from ..spaces.neighbourhoods import Neighbourhoods
 
@@ -34,7 +34,7 @@ _GROWING = "known", "targets", "earlier", "reaches", "X", "chains", "index", "gr
 
 
 def rows_at(
-    known: Known, index: tf.Tensor, targets: tf.Tensor
+    known: KnownRows, index: tf.Tensor, targets: tf.Tensor
 ) -> tuple[tf.Tensor, list[NoisyValues]]:
     """The rows [B, n, D] of an index, and each chain's values there."""
     present, index = index >= 0, tf.maximum(index, 0)
@@ -59,8 +59,10 @@ _SHARED_GRAPHS = _Graphs()
 class IndexedRows:
     """Rows with noisy values, their search trees, and the cells in which queries share them."""
 
-    def __init__(self, placement: Neighbourhoods, voters: Sequence[Voter], known: Known) -> None:
-        self.placement, self.voters, self.known = placement, tuple(voters), known
+    def __init__(
+        self, placement: Neighbourhoods, rankings: Sequence[Ranking], known: KnownRows
+    ) -> None:
+        self.placement, self.rankings, self.known = placement, tuple(rankings), known
         self.settled = 0  # how many rows the first tree of each metric holds
         # A shared graph would keep a called factor of the kernel alive for good.
         self.own_graphs = _Graphs()
@@ -68,8 +70,8 @@ class IndexedRows:
     @classmethod
     def of(cls, placement: Neighbourhoods, X: tf.Tensor, rows: tuple[NoisyValues, ...]) -> Self:
         with tf.init_scope():
-            voters = placement.current_voters()
-            indexed = cls(placement, voters, Known(X, (), ())).with_rows(X[:0])
+            rankings = placement.current_rankings()
+            indexed = cls(placement, rankings, KnownRows(X, (), ())).with_rows(X[:0])
         indexed.known = indexed.known._replace(rows=rows)
         return indexed
 
@@ -94,7 +96,7 @@ class IndexedRows:
             firsts = (of_metric[0] for of_metric in trees)
             trees = tuple(zip(firsts, self._trees(X, self.settled), strict=True))
         joined_rows = map_tensors(lambda *x: tf.concat(x, 0), self.rows, rows) if rows else ()
-        later.known = Known(X, joined_rows, trees)
+        later.known = KnownRows(X, joined_rows, trees)
         if not (later.settled == self.settled and self._keeps_cells(X[len(known) :])):
             vars(later).pop("division", None)
         return later
@@ -112,7 +114,7 @@ class IndexedRows:
         if not self.placement.cells or self.placement.prediction_neighbours >= len(self.X):
             return None
         with tf.init_scope():
-            if (places := places_of(self.voters, np.asarray(self.X))) is None:
+            if (places := places_of(self.rankings, np.asarray(self.X))) is None:
                 return None
             nearest = functools.partial(self.nearest, count=self.cell_size(ROWS_OF_A_CELL))
             division = cells.divide(places, self.X, nearest)
@@ -124,8 +126,8 @@ class IndexedRows:
         return math.ceil(factor * self.placement.prediction_neighbours)
 
     def _trees(self, X: tf.Tensor, start: int) -> list[BoxTree]:
-        coordinates = (metric.coordinates(X[start:]) for metric in all_metrics(self.voters))
-        return [boxes.build(np.asarray(x), start) for x in coordinates]
+        coordinates = (metric.coordinates(X[start:]) for metric in all_metrics(self.rankings))
+        return [kd_tree.build(np.asarray(x), start) for x in coordinates]
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if not any(summand.called for summand in self.placement.summands):
@@ -133,7 +135,7 @@ class IndexedRows:
         # A called factor may hold tensors of the graph that is being traced.
         return (self.own_graphs[function] if tf.executing_eagerly() else function)(*arguments)
 
-    def for_search(self, count: int) -> tuple[Known, int]:
+    def for_search(self, count: int) -> tuple[KnownRows, int]:
         """What to search for that many neighbours, and how many there are."""
         rows = self.known.X.shape[0]
         if count < rows:
@@ -143,7 +145,7 @@ class IndexedRows:
     def nearest(self, targets: tf.Tensor, count: int) -> tf.Tensor:
         known, count = self.for_search(count)
         # The values may be tensors of a graph that is being traced, and a search needs none.
-        return self.run(all_nearest, self.voters, known._replace(rows=()), targets, count)
+        return self.run(all_nearest, self.rankings, known._replace(rows=()), targets, count)
 
     def for_export(self) -> Self:
         held = copy.copy(self)

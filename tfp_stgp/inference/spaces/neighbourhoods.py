@@ -9,8 +9,8 @@ import tensorflow as tf
 from tfp_stgp.sde.terms import Decomposition
 
 from ..data.replicas import Replicas
-from ..neighbours.choosing import Voter
 from ..neighbours.pooling import Pools
+from ..neighbours.rankings import Ranking
 from ..neighbours.search import Search
 from ..neighbours.summands import Summand
 
@@ -27,7 +27,7 @@ class Neighbourhoods:
     summands: tuple[Summand, ...]
     decomposition: Decomposition  # of the White summands alone
     search: Callable[[], Search]  # among the rows, at the parameters that chose the neighbours
-    current_voters: Callable[[], Sequence[Voter]]  # at the present ones, for predictions
+    current_rankings: Callable[[], Sequence[Ranking]]  # at the present ones, for predictions
     neighbours: int
     prediction_neighbours: int
     variables: Callable[[], Sequence[tf.Variable]]  # those that the summands may read

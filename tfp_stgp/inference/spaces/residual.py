@@ -12,10 +12,10 @@ from tfp_stgp.linalg.grouped import grouped_matmul
 from ..data.timeline import Timeline
 from ..engines.choices import Engine
 from ..engines.paths import sample_prior
-from ..neighbours.choosing import voters
 from ..neighbours.conditionals import RowBlocks, covariances, lag_parts
+from ..neighbours.rankings import rankings
 from ..neighbours.search import Search
-from ..neighbours.sequential import substitute
+from ..neighbours.sequential_draws import substitute
 from ..neighbours.summands import multiplied_out, product_of
 from .space import Space
 
@@ -107,7 +107,7 @@ def _mixer_by_neighbours(
     """Each place is drawn given its nearest earlier ones, which is linear in the places."""
     summands = product_of([multiplied_out(factor) for factor in space.term.space])
     X, weights = tf.cast(places, tf.float64), space.weights(places)
-    search = Search(voters(summands, X), X, _NEIGHBOURS, seed=0)
+    search = Search(rankings(summands, X), X, _NEIGHBOURS, seed=0)
     index, scale = search.earlier(np.arange(len(X))), space.term.spatial_variance(places)
     # Without noise, a smooth field's weights would be huge, and would magnify the method's error.
     nugget = _NUGGET * tf.nn.relu(space.residual_variance(places, weights))

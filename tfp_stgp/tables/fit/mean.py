@@ -13,8 +13,8 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_stgp.inference.engines.choices import DENSE
-from tfp_stgp.inference.neighbours.choosing import voters
 from tfp_stgp.inference.neighbours.pooling import LEAST_NOISE_SHARE, pool
+from tfp_stgp.inference.neighbours.rankings import rankings
 from tfp_stgp.inference.neighbours.search import Search
 from tfp_stgp.inference.neighbours.summands import Summand, prior_variances, split
 from tfp_stgp.inference.neighbours.whitening import (
@@ -219,7 +219,7 @@ def _whitening_of(model: Any, rows: NoisyRows, sample: Sample) -> Whitening:
 def _through_neighbours(
     summands: Sequence[Summand], X: tf.Tensor, noise: np.ndarray, sample: Sample
 ) -> NeighbourWhitening:
-    search = Search(voters(summands, X), X, sample.neighbours, seed=0)
+    search = Search(rankings(summands, X), X, sample.neighbours, seed=0)
     members = search.earlier(search.sample(sample.conditionals))
     whitening = NeighbourWhitening.under(summands, X.numpy(), noise, members)
     if not np.isfinite(whitening.weights).all():

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from tfp_stgp.inference.neighbours.choosing import Voter, take_turns
+from tfp_stgp.inference.neighbours.rankings import Ranking, take_turns
 from tfp_stgp.inference.neighbours.search import Search
 
 from .settings import Sample
@@ -56,7 +56,7 @@ class NeighbourLists:
                 found = self._kept.pop(index)
                 break
         else:
-            search = Search((Voter((term.metric(),)),), self._X, count, seed=0)
+            search = Search((Ranking((term.metric(),)),), self._X, count, seed=0)
             found = _CachedList(key, reaches, search.earlier(search.sample(sample.conditionals)))
         self._kept = [found, *self._kept[: _MOST_CACHED_LISTS - 1]]
         return found

@@ -159,7 +159,7 @@ class LatentPosterior:
         """
         base, conditioned = self._base, self._conditioned
         local = conditioned.local if isinstance(conditioned, ThroughNeighbours) else base
-        weighed = local.weighed(rows) if isinstance(local, VecchiaPosterior) else None
+        weighed = local.kriging_weights(rows) if isinstance(local, VecchiaPosterior) else None
         if conditioned is not base:
             found = conditioned.krige(rows, added_variance, *[weighed] * bool(weighed))
         elif weighed:

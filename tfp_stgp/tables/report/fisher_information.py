@@ -16,8 +16,8 @@ import gpflow
 import numpy as np
 import tensorflow as tf
 
-from tfp_stgp.inference.neighbours.choosing import voters
 from tfp_stgp.inference.neighbours.conditionals import conditionals
+from tfp_stgp.inference.neighbours.rankings import rankings
 from tfp_stgp.inference.neighbours.search import Search
 from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.inference.rules import predictive
@@ -83,7 +83,7 @@ class _Conditionals:
     def __init__(self, model: Any, count: int, mean_moves: bool) -> None:
         self._model, self._mean_moves, (X, values, noise) = model, mean_moves, noisy_rows(model)
         rows, (summands, whites) = tf.constant(X), split(model.kernel, X.shape[1])
-        search = Search(voters(summands, rows), rows, _NEIGHBOURS, seed=0)
+        search = Search(rankings(summands, rows), rows, _NEIGHBOURS, seed=0)
         members = search.earlier(search.sample(count))
         # The sample has all of the earliest rows, so only the others stand for more than one.
         self.is_early = np.isin(members[:, -1], search.order()[: count // 5])

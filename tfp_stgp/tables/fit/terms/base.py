@@ -12,8 +12,8 @@ import gpflow
 import numpy as np
 
 from tfp_stgp.foundations.parameters import log_scale_parameter
-from tfp_stgp.inference.neighbours.choosing import Metric
 from tfp_stgp.inference.neighbours.lags import LagForm
+from tfp_stgp.inference.neighbours.rankings import Metric
 from tfp_stgp.inference.reml.fisher import Parameters
 from tfp_stgp.inference.reml.pairs import Pairs
 

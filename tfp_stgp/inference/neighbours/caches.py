@@ -12,10 +12,10 @@ import numpy as np
 import tensorflow as tf
 from gpflow.kernels import Kernel
 
-from .choosing import voters
 from .greedy import narrowed
 from .lags import is_radial
 from .pooling import Pools
+from .rankings import rankings
 from .search import Search
 from .summands import split
 
@@ -45,22 +45,22 @@ def _search(kernel: Kernel, noise: float, X: tf.Tensor, count: int, seed: int) -
     # Under one kernel of distance, the nearest rows are about the best, and far quicker to find.
     plain = not factors or (len(factors) == 1 and is_radial(factors[0]))
     narrow = None if plain else functools.partial(narrowed, summands, noise, X)
-    return Search(voters(summands, X), X, count, seed, narrow)
+    return Search(rankings(summands, X), X, count, seed, narrow)
 
 
-class SearchMemo:
+class SearchCache:
     """It holds the last search."""
 
     def __init__(self) -> None:
         self._last: tuple[Any, Search] | None = None
 
-    def __deepcopy__(self, memo: object) -> "SearchMemo":
-        other = SearchMemo()
+    def __deepcopy__(self, memo: object) -> "SearchCache":
+        other = SearchCache()
         other._last = self._last
         return other
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SearchMemo, ()  # The search is found again when it is needed.
+        return SearchCache, ()  # The search is found again when it is needed.
 
     def get(
         self, kernel: Kernel, values: np.ndarray, X: tf.Tensor, count: int, seed: int
@@ -72,19 +72,19 @@ class SearchMemo:
         return self._last[1]
 
 
-class PoolMemo:
+class PoolCache:
     """It holds the last pools, so that their centres and their search are worked out once."""
 
     def __init__(self) -> None:
         self._last: tuple[tf.Tensor, np.ndarray, Pools | None] | None = None
 
-    def __deepcopy__(self, memo: object) -> "PoolMemo":
-        other = PoolMemo()
+    def __deepcopy__(self, memo: object) -> "PoolCache":
+        other = PoolCache()
         other._last = self._last
         return other
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PoolMemo, ()
+        return PoolCache, ()
 
     def get(self, X: tf.Tensor, values: np.ndarray) -> Pools | None:
         """Return the pools of the rows X, from each row's label and precision in values [2, N]."""

@@ -8,17 +8,17 @@ import tensorflow as tf
 from tfp_stgp.foundations.tracing import in_pieces, joined, loop
 from tfp_stgp.foundations.trees import map_tensors
 
-from . import boxes
-from .boxes import BoxTree
+from . import kd_tree
 from .cells import PROBES, probes
-from .choosing import Voter, all_metrics, choose, without_repeats
 from .conditionals import tile_length
+from .kd_tree import BoxTree
 from .places import Places
+from .rankings import Ranking, all_metrics, choose, without_repeats
 
 _MOST_IN_A_TILE = 32
 
 
-class Known(NamedTuple):
+class KnownRows(NamedTuple):
     """All that grows with the data."""
 
     X: tf.Tensor  # [N, D] float64
@@ -27,19 +27,25 @@ class Known(NamedTuple):
 
 
 def nearest_rows(
-    voters: Sequence[Voter], known: Known, targets: tf.Tensor, count: int, roughly: bool = False
+    rankings: Sequence[Ranking],
+    known: KnownRows,
+    targets: tf.Tensor,
+    count: int,
+    roughly: bool = False,
 ) -> tf.Tensor:
-    """Return the rows [B, count] that the voters name for a tile of targets, and -1 for none."""
+    """Return the rows [B, count] that the rankings name for a tile of targets, and -1 for none."""
     targets = tf.stop_gradient(targets)
     if not known.trees:
         every = tf.range(count) + tf.zeros_like(targets[:, :1], tf.int32)
         return tf.where(every < tf.shape(known.X)[0], every, -1)
-    metrics = all_metrics(voters)
+    metrics = all_metrics(rankings)
 
     def by_metric(number: int, k: int) -> tf.Tensor:
-        return boxes.nearest(known.trees[number], metrics[number].coordinates(targets), k, roughly)
+        return kd_tree.nearest(
+            known.trees[number], metrics[number].coordinates(targets), k, roughly
+        )
 
-    return choose(voters, by_metric, targets, known.X, count)
+    return choose(rankings, by_metric, targets, known.X, count)
 
 
 def in_small_tiles(
@@ -54,14 +60,14 @@ def in_small_tiles(
     return map_tensors(lambda x: x[:count], joined(results))
 
 
-def all_nearest(voters: Any, known: Known, targets: tf.Tensor, count: int) -> tf.Tensor:
+def all_nearest(rankings: Any, known: KnownRows, targets: tf.Tensor, count: int) -> tf.Tensor:
     """Return the `nearest_rows` of any number of targets."""
-    return in_small_tiles(lambda tile: nearest_rows(voters, known, tile, count), count, targets)
+    return in_small_tiles(lambda tile: nearest_rows(rankings, known, tile, count), count, targets)
 
 
 def around_gaps(
-    voters: Any,
-    known: Known,
+    rankings: Any,
+    known: KnownRows,
     places: Places,
     targets: tf.Tensor,
     reaches: tf.Tensor,
@@ -73,13 +79,13 @@ def around_gaps(
     :param index: [G, n], the rows nearest to each centre.
     """
     if not known.trees:
-        return nearest_rows(voters, known, targets, count)
+        return nearest_rows(rankings, known, targets, count)
     # Probes inside a gap often name the same rows, so each names more than its share.
     each = 3 * -(-count // PROBES)
 
     def of_tile(centres: tf.Tensor, reaches: tf.Tensor, nearest: tf.Tensor) -> tf.Tensor:
         points = tf.reshape(probes(places, centres, reaches), [-1, centres.shape[1]])
-        named = tf.reshape(nearest_rows(voters, known, points, each, True), [-1, PROBES, each])
+        named = tf.reshape(nearest_rows(rankings, known, points, each, True), [-1, PROBES, each])
         in_turns = tf.reshape(tf.transpose(named, [0, 2, 1]), [-1, PROBES * each])
         return without_repeats(tf.concat([nearest, in_turns], 1), count)
 

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from .lags import LagForm, Radial
-from .loadings import Coregionalised
+from .lookup_factors import Coregionalised
 from .summands import Summand
 
 _CANDIDATES = 3  # for each neighbour that is chosen by correlation
@@ -26,7 +26,7 @@ class Metric(NamedTuple):
         return tf.stack([column for form in self.forms for column in form.coordinates(X)], -1)
 
 
-class Voter(NamedTuple):
+class Ranking(NamedTuple):
     """Names neighbours by each of its metrics, or ranks all their candidates by correlation."""
 
     metrics: tuple[Metric, ...]
@@ -43,7 +43,7 @@ def _plain_metrics(X: np.ndarray, columns: Sequence[int]) -> tuple[Metric, ...]:
     return tuple(Metric((Radial(tuple(columns), tf.constant(x)),)) for x in lengths)
 
 
-def voters(summands: Sequence[Summand], X: tf.Tensor) -> tuple[Voter, ...]:
+def rankings(summands: Sequence[Summand], X: tf.Tensor) -> tuple[Ranking, ...]:
     """For summands whose parameters, like the rows X, have their values now."""
     result = []
     for summand in summands:
@@ -52,29 +52,29 @@ def voters(summands: Sequence[Summand], X: tf.Tensor) -> tuple[Voter, ...]:
         if all(read) and any(form.coordinates(X[:1]) for form in forms):
             # A target that is seldom measured would otherwise be crowded out by the others.
             own = [x.own_code_first() for x in summand.called if isinstance(x, Coregionalised)]
-            result.append(Voter((Metric(forms), *(Metric((*forms, x)) for x in own))))
+            result.append(Ranking((Metric(forms), *(Metric((*forms, x)) for x in own))))
         elif summand.called and not summand.forms:
             columns = sorted({column for x in summand.called for column in x.factor.reads()})
-            result.append(Voter(_plain_metrics(np.asarray(X), columns or [0]), summand))
+            result.append(Ranking(_plain_metrics(np.asarray(X), columns or [0]), summand))
         elif forms:
-            result.append(Voter(_plain_metrics(np.asarray(X), range(X.shape[1])), summand))
+            result.append(Ranking(_plain_metrics(np.asarray(X), range(X.shape[1])), summand))
     # Under a constant kernel, any rows will do.
     if not result:
-        return (Voter(_plain_metrics(np.asarray(X), range(X.shape[1]))[:1]),)
-    return distinct_voters(result)
+        return (Ranking(_plain_metrics(np.asarray(X), range(X.shape[1]))[:1]),)
+    return distinct_rankings(result)
 
 
-def distinct_voters(voters: Sequence[Voter]) -> tuple[Voter, ...]:
+def distinct_rankings(rankings: Sequence[Ranking]) -> tuple[Ranking, ...]:
     """Those that measure time alone would all name the same rows, so the first speaks for them."""
 
-    def by_time(voter: Voter) -> bool:
-        forms = [form for metric in voter.metrics for form in metric.forms]
-        return not voter.ranked_by and all(
+    def by_time(ranking: Ranking) -> bool:
+        forms = [form for metric in ranking.metrics for form in metric.forms]
+        return not ranking.ranked_by and all(
             isinstance(form, Radial) and form.columns == (0,) for form in forms
         )
 
-    first = next(filter(by_time, voters), None)
-    return tuple(voter for voter in voters if voter is first or not by_time(voter))
+    first = next(filter(by_time, rankings), None)
+    return tuple(ranking for ranking in rankings if ranking is first or not by_time(ranking))
 
 
 def take_turns(lists: Sequence[tf.Tensor], count: int) -> tf.Tensor:
@@ -107,7 +107,7 @@ def _most_correlated(
 
 
 def choose(
-    voters: Sequence[Voter],
+    rankings: Sequence[Ranking],
     nearest: Callable[[int, int], tf.Tensor],
     targets: tf.Tensor,
     X: tf.Tensor,
@@ -115,10 +115,10 @@ def choose(
 ) -> tf.Tensor:
     """The neighbours [B, count] of targets [B, D] among the rows X.
 
-    :param nearest: from the number of a metric, counted over all voters, and k, to rows [B, k].
+    :param nearest: from the number of a metric, counted over all rankings, and k, to rows [B, k].
     """
-    each, lists, number = min(count, math.ceil(2 * count / len(voters))), [], 0
-    for metrics, ranked_by in voters:
+    each, lists, number = min(count, math.ceil(2 * count / len(rankings))), [], 0
+    for metrics, ranked_by in rankings:
         numbers, number = range(number, number + len(metrics)), number + len(metrics)
         if ranked_by is None:
             lists += [nearest(x, each) for x in numbers]
@@ -129,5 +129,5 @@ def choose(
     return take_turns(lists, count)
 
 
-def all_metrics(voters: Sequence[Voter]) -> list[Metric]:
-    return [metric for voter in voters for metric in voter.metrics]
+def all_metrics(rankings: Sequence[Ranking]) -> list[Metric]:
+    return [metric for ranking in rankings for metric in ranking.metrics]
