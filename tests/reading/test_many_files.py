@@ -198,7 +198,7 @@ def test_only_the_head_of_plain_rows_goes_to_the_general_splitter(monkeypatch):
     monkeypatch.setattr(delimited, "_LONG_TEXT", 1000)
     with pytest.warns(TableWarning, match="line 3 holds no values"):
         found = read_table(folder({"a.csv": text, "b.csv": "More\n" + text}), numbers="v")
-    assert counts == [3999] and found["v"].tolist() == [i + 0.5 for i in range(9000)] * 2
+    assert counts == [499] and found["v"].tolist() == [i + 0.5 for i in range(9000)] * 2
     with pytest.raises(ValueError, match="line 8004, column 'v'"), pytest.warns(TableWarning):
         read_table(source(text.replace(" 8000.5", "1x")), numbers="v")
 

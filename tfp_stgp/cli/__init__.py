@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from tfp_stgp.files.reading.advice import pointing_to_inspect
 from tfp_stgp.files.reading.options import listed
 from tfp_stgp.files.writing import is_stream
 from tfp_stgp.foundations.extras import MissingExtraError
 
-from .arguments import parser
+from .arguments import parser, reading_options
 from .cache import OPT_OUT
 from .start import keeping_compiled_code, may_come_from_cache
 
@@ -46,6 +47,18 @@ def _again_without_cache(
     return subprocess.call(command, env=environ | {OPT_OUT: "1"})
 
 
+def _run(options: Namespace) -> None:
+    """Run a subcommand. Each imports only what it needs, so that `inspect` starts quickly."""
+    if options.command == "inspect":
+        from .inspection import inspect
+
+        return inspect(options.file, reading_options(options))
+    from . import commands
+
+    with pointing_to_inspect(vars(options).get("file")):
+        getattr(commands, getattr(options, "function", options.command))(options)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code. A mistake in the arguments exits with 2."""
     arguments = sys.argv[1:] if arguments is None else arguments
@@ -53,9 +66,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(), keeping_compiled_code(options.cache):
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            from . import commands
-
-            getattr(commands, getattr(options, "function", options.command))(options)
+            _run(options)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return INTERRUPTED

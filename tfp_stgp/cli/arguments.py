@@ -16,6 +16,7 @@ from .paths import CSV, GEOTIFF, NETCDF, PICTURES, output_file, output_folder
 _PICTURES = "overview series components mean uncertainty kernel training calibration"
 _PICTURES += " effects residuals median variogram"
 _COMMANDS = {
+    "inspect": "describe a table's columns, times and places, and suggest a command to fit it",
     "fit": "fit a model to a table, save it, and print its summary",
     "predict": "write a table's rows with mean, std, lower and upper, as CSV",
     "forecast": "predict past the last time, at every place, as CSV",
@@ -289,8 +290,9 @@ def parser() -> argparse.ArgumentParser:
         "fit predict forecast evaluate plot export demo"
     )
     for command in commands.values():
-        if command not in (fit, demo):
+        if command not in (commands["inspect"], fit, demo):
             command.add_argument("model", type=Path, help="the folder that `fit` wrote")
+    _add_file(commands["inspect"].add_argument, _SOURCES)
     _add_fit(fit)
     _add_map(commands["map"])
     _add_analyses(commands)
@@ -347,9 +349,17 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("--level", type=_share, default=0.95, help=words)
     for command in named("fit evaluate map"):
         command.add_argument("--quiet", action="store_true", help="show no progress")
-    for command in named("fit predict forecast evaluate aggregate sample update components"):
+    for command in named(
+        "inspect fit predict forecast evaluate aggregate sample update components"
+    ):
         _add_reading(command)
     for command in commands.values():
         words = "neither read nor write compiled code in your cache folder"
         command.add_argument("--no-cache", action="store_false", dest="cache", help=words)
     return root
+
+
+def reading_options(parsed: argparse.Namespace) -> dict[str, Any]:
+    """Return the options of `read_table` that the user gave."""
+    given = {name: getattr(parsed, name) for name in Options.names()}
+    return {name: value for name, value in given.items() if value is not None}

@@ -8,7 +8,7 @@ from typing import Any
 
 import tfp_stgp as stgp
 from tfp_stgp.files.reading.members import is_pattern
-from tfp_stgp.files.reading.options import Options, listed
+from tfp_stgp.files.reading.options import listed
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.files.writing import replace_file
 from tfp_stgp.foundations.wording import counted
@@ -18,6 +18,7 @@ from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.data.varying import read_varying
 from tfp_stgp.tables.families import family_named
 
+from .arguments import reading_options
 from .output import replace_netcdf, write_netcdf, write_parts, write_table
 from .paths import GEOTIFF, PICTURES, is_netcdf
 from .start import start_tensorflow
@@ -25,12 +26,6 @@ from .start import start_tensorflow
 
 def _pick(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names}
-
-
-def _reading(options: Namespace) -> dict[str, Any]:
-    """Return the options of `read_table` that the user gave."""
-    given = _pick(options, *Options.names())
-    return {name: value for name, value in given.items() if value is not None}
 
 
 def _start(options: Namespace) -> None:
@@ -61,7 +56,7 @@ def open_table(options: Namespace) -> tuple[Table, dict[str, Any]]:
         if roles[role] is not None
     }
     wanted += [name for names in parts.values() for name in names if name != options.target]
-    table = Table.of(options.file, wanted, **_reading(options), needed=())
+    table = Table.of(options.file, wanted, **reading_options(options), needed=())
     # One column's name may hold a comma.
     roles |= {role: names for role, names in parts.items() if not table.has(roles[role])}
     return table, roles
@@ -107,7 +102,7 @@ def _write_rows(model: Any, rows: Any, options: Namespace) -> None:
 def predict(options: Namespace) -> None:
     model = _load(options)
     columns = model.scaling.columns
-    table = columns.open(options.file, **_reading(options))
+    table = columns.open(options.file, **reading_options(options))
     rows = model.predict(table, **_pick(options, "level", "above", "quantiles"))
     if is_netcdf(options.out) and table.labels.georeference and len(columns.space) > 1:
         # The file will state the model's CRS, so its coordinates must be in that.
@@ -124,7 +119,7 @@ def forecast(options: Namespace) -> None:
         maps = model.to_xarray(times, **_pick(options, "resolution", "level", "above", "quantiles"))
         return write_netcdf(maps, options.out)
     if places is not None:
-        reading = {"missing": columns.missing} | _reading(options)
+        reading = {"missing": columns.missing} | reading_options(options)
         places = Table.of(places, columns.input_columns[1:], **reading)
     passed = _pick(options, "horizon", "step", "level", "above", "quantiles")
     _write_rows(model, model.forecast(places=places, **passed), options)
@@ -157,14 +152,14 @@ def write_map(options: Namespace) -> None:
 
 
 def aggregate(options: Namespace) -> None:
-    passed = _pick(options, "by", "weights", "how", "level") | _reading(options)
+    passed = _pick(options, "by", "weights", "how", "level") | reading_options(options)
     write_table(_load(options).aggregate(options.file, **passed), options.out)
 
 
 def sample(options: Namespace) -> None:
     model = _load(options)
     schema = model.scaling.columns
-    table = schema.open(options.file, **_reading(options))
+    table = schema.open(options.file, **reading_options(options))
     draws = model.sample(table, options.num_samples, seed=options.seed)
     columns = {f"sample_{1 + i}": values for i, values in enumerate(draws)}
     rows = read_query_rows(table, schema, "the row has no draws").frame(table, schema)
@@ -180,7 +175,7 @@ def residuals(options: Namespace) -> None:
 
 
 def components(options: Namespace) -> None:
-    parts = _load(options).components(options.file, **_reading(options))
+    parts = _load(options).components(options.file, **reading_options(options))
     write_table(parts.reset_index(allow_duplicates=True), options.out)
 
 
@@ -195,7 +190,7 @@ def update(options: Namespace) -> None:
         if local(folder) == local(options.model):  # A save meanwhile would be overwritten.
             stack.enter_context(locked_for_editing(folder, lambda: print(waiting, file=sys.stderr)))
         model = _load(options)
-        updated = model.update(options.file, **_reading(options))
+        updated = model.update(options.file, **reading_options(options))
         stgp.save(updated, folder)
     before, after = len(model.rows.values), len(updated.rows.values)
     print(f"Added {counted(after - before, 'row')}. The model in {folder} has {after:,}.")
@@ -203,7 +198,7 @@ def update(options: Namespace) -> None:
 
 def evaluate(options: Namespace) -> None:
     passed = _pick(options, "holdout", "fraction", "folds", "horizon", "seed", "refit", "level")
-    passed |= _reading(options)
+    passed |= reading_options(options)
     model = _load(options)
     if options.by == "series" and not model.scaling.columns.series:
         raise ValueError("The model has no series. Fit it with --series, or leave out --by.")

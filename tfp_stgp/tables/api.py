@@ -7,6 +7,7 @@ from typing import Any
 import gpflow
 import numpy as np
 
+from tfp_stgp.files.reading.advice import points_to_inspect
 from tfp_stgp.files.reading.options import listed
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.foundations.conversion import require_count
@@ -45,6 +46,7 @@ _NEEDS = {
 }
 
 
+@points_to_inspect
 def fit_table(
     table: Any,
     *,
@@ -92,7 +94,7 @@ def fit_table(
 
     Columns go by name, or by position from 1. Rows that lack the target or an input are left out.
 
-    :param table: a DataFrame, an xarray object, or a file that `read_table` reads.
+    :param table: a DataFrame, a path, or anything else that `read_table` reads.
     :param time: a column of dates, timestamps or numbers, or a list of columns that are joined.
         Without it, the rows are a map at one time. For NetCDF and xarray, it, `target`, `space`
         and `units` default to the source's own.

@@ -86,6 +86,12 @@ def _spelled(code: float) -> float:
     return short if code in (short, float(np.float32(short))) else code
 
 
+def likely_codes(values: np.ndarray, any_value: bool) -> list[float]:
+    """Return the numbers that `warn_of_codes` would name, each spelled as `missing` takes it."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return list(map(_spelled, _likely_codes(values, any_value)))
+
+
 def warn_of_codes(column: Column, values: np.ndarray, any_value: bool) -> None:
     """Warn of a usual code that lies far from a column's other values [N].
 

@@ -143,7 +143,10 @@ class Column(NamedTuple):
         cells = self.cells
         if isinstance(cells, pd.Series):
             cells = self.only(np.isin(self.kinds(), (Kind.TEXT, Kind.EMPTY))).cells
-            cells = pa.array(cells.astype("string[pyarrow]"))
+            try:
+                cells = pa.array(cells.astype("string[pyarrow]"))
+            except UnicodeDecodeError:  # Bytes, such as GeoParquet's shapes, are no text.
+                cells = pa.array(cells.map(repr, na_action="ignore").astype("string[pyarrow]"))
             cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
             cells = pc.utf8_trim_whitespace(cells.cast(TEXT))
         absent = pc.is_in(cells, pa.array(_NO_NUMBER + self.options.missing, TEXT))
@@ -157,7 +160,10 @@ class Column(NamedTuple):
         """
         cells = self.cells
         if isinstance(cells, pd.Series):
-            codes, distinct = pd.factorize(cells.array)
+            try:
+                codes, distinct = pd.factorize(cells.array)
+            except TypeError:  # Lists and records have no hash.
+                codes, distinct = pd.factorize(cells.map(str, na_action="ignore").array)
             cells = pa.array([*(label_of(distinct[i]) for i in range(len(distinct))), None], TEXT)
             cells = cells.take(np.where(codes < 0, len(distinct), codes))
         words = [x for x in self.options.missing if is_word(x)]

@@ -11,6 +11,7 @@ import itertools
 import re
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from .options import Options, warn
 from .splitting import SplitTable, split_text
 
 _LONG_TEXT = 2**20  # characters, from which only the head of a text goes to `split_text`
+_SAMPLE_LINES = 500  # in that head
 _MOST_LAYOUTS = 32
 
 
@@ -38,44 +40,62 @@ class Layout(NamedTuple):
     suspect_starts: pa.Array  # the first cells of an empty row and of a repeated header
 
 
-def _is_loosely_quoted(body: str, separator: str) -> bool:
+def _is_loosely_quoted(body: pa.Buffer, separator: str) -> bool:
     """Return whether a quote is unclosed or within a cell, where the two readers would differ."""
+    ends = pa.array([0, len(body)], pa.int64()).buffers()[1]
+    whole = pa.Array.from_buffers(pa.large_binary(), 1, [None, ends, body])
     inner = rf'[^\n"\x{{{ord(separator):x}}}]'
-    within = pc.match_substring_regex(pa.scalar(body, TEXT), f'{inner}"{inner}').as_py()
-    return bool(within or body.count('"') % 2)
+    within = pc.match_substring_regex(whole, f'{inner}"{inner}')[0].as_py()
+    return bool(within or _count(body, '"') % 2)
 
 
-def _parsed(body: str, layout: Layout) -> list[pa.Array] | None:
-    """Return the trimmed columns of some lines, or None unless each line is one full row."""
+def _count(body: pa.Buffer, character: str) -> int:
+    codes = np.frombuffer(body, np.uint8)
+    blocks = (codes[i : i + _LONG_TEXT] for i in range(0, len(codes), _LONG_TEXT))
+    return sum(np.count_nonzero(x == ord(character)) for x in blocks)
+
+
+def _parsed(text: str, start: int, layout: Layout) -> list[pa.Array] | None:
+    """Return the trimmed columns from an offset on, or None unless each line is one full row."""
     separator, names = str(layout.table.separator), list(map(str, range(layout.width)))
-    if '"' in body and _is_loosely_quoted(body, separator):
+    # A long text is copied only once, and its ends are cut off in Arrow's view of that copy.
+    closing = len(text[-1000:]) - len(text[-1000:].rstrip("\n"))
+    body = pa.py_buffer(text.encode())[len(text[:start].encode()) : -closing or None]
+    if text.find('"', start) >= 0 and _is_loosely_quoted(body, separator):
         return None
     try:
         table = pyarrow.csv.read_csv(
-            pa.py_buffer(body.encode()),
+            body,
             pyarrow.csv.ReadOptions(column_names=names, use_threads=len(body) > _LONG_TEXT),
             pyarrow.csv.ParseOptions(delimiter=separator),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, TEXT), check_utf8=False),
         )
     except (pa.ArrowInvalid, ValueError):
         return None
-    if len(table) != body.count("\n") + 1:
+    if len(table) != _count(body, "\n") + 1:
         return None
     spaces = " \t\v\f\x1c\x1d\x1e\x1f".replace(separator, "")
-    is_padded = not body.isascii() or any(x in body for x in spaces)
-    columns = [x.chunk(0) if x.num_chunks == 1 else x.combine_chunks() for x in table.columns]
-    return [pc.utf8_trim_whitespace(x) for x in columns] if is_padded else columns
+    is_padded = not text.isascii() or any(text.find(x, start) >= 0 for x in spaces)
+
+    def finished(column: pa.ChunkedArray) -> pa.Array:
+        cells = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        return pc.utf8_trim_whitespace(cells) if is_padded else cells
+
+    if len(body) <= _LONG_TEXT:
+        return list(map(finished, table.columns))
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list(pool.map(finished, table.columns))
 
 
-def _plain_columns(body: str, layout: Layout) -> list[pa.Array] | None:
-    """Return the columns of some lines, or None if `split_text` might leave one of them out."""
-    names = layout.table.names
-    if not body or (columns := _parsed(body, layout)) is None:
+def _plain_columns(text: str, start: int, layout: Layout) -> list[pa.Array] | None:
+    """Return the columns from an offset on, or None if `split_text` might leave a line out."""
+    if (columns := _parsed(text, start, layout)) is None:
         return None
-    first, columns, spare = columns[0], columns[: len(names)], columns[len(names) :]
+    width = len(layout.table.names)
+    first, columns, spare = columns[0], columns[:width], columns[width:]
     if any(pc.max(pc.binary_length(x)).as_py() for x in spare):
         return None
-    if "#" in body and pc.any(pc.starts_with(first, "#")).as_py():
+    if text.find("#", start) >= 0 and pc.any(pc.starts_with(first, "#")).as_py():
         return None
     if pc.any(pc.is_in(first, layout.suspect_starts)).as_py():
         return None
@@ -99,7 +119,7 @@ def _layout_of(table: SplitTable, lines: list[str]) -> Layout | None:
         empty = table._replace(columns=[], lines=table.lines[:0])
         layout = Layout(empty, heading, width, values, pa.array(["", table.names[0]], TEXT))
         # The layout is trusted only if it gives the same cells as `split_text` did.
-        found = _plain_columns("\n".join(lines[first:last]), layout) if values else None
+        found = _plain_columns("\n".join(lines[first:last]), 0, layout) if values else None
         if found == [x[:HEAD_LINES] for x in table.columns]:
             return layout
     return None
@@ -112,28 +132,26 @@ def _end_of_lines(text: str, count: int) -> int:
 
 
 def _split_long(text: str, name: str, wanted: Sequence[Any], options: Options) -> SplitTable | None:
-    """Split a text's head with `split_text` and the rest with PyArrow, or else return None."""
-    cut, count = _end_of_lines(text, 2 * HEAD_LINES), 2 * HEAD_LINES
-    if 2 * cut > len(text):
-        return None
+    """Find a text's layout from its head, and split it with PyArrow, or else return None."""
+    start = text[: _end_of_lines(text, _SAMPLE_LINES)]
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         try:
-            head = split_text(text[:cut], name, wanted, options)
-        except ValueError:  # The cut may have fallen within a quoted cell.
+            head = split_text(start, name, wanted, options)
+        except ValueError:  # The cut may have fallen within the preamble, or in a quoted cell.
             return None
-    layout = _layout_of(head, text[:cut].split("\n"))
-    if layout is None or head.lines[-1] != count:
+    layout = _layout_of(head, start.split("\n"))
+    if layout is None or head.lines[-1] != _SAMPLE_LINES or 2 * len(head.lines) < _SAMPLE_LINES:
         return None
     if len(text) > files.MOST_CELLS:
         files.require_small(name, cells=layout.width * text.count("\n"))
-    if (rest := _plain_columns(text[cut + 1 :].rstrip("\n"), layout)) is None:
+    first = int(head.lines[0])
+    offset = _end_of_lines(text, first - 1) + 1 if first > 1 else 0
+    if (columns := _plain_columns(text, offset, layout)) is None:
         return None
     for warning in said:
         warn(str(warning.message))
-    columns = [pa.concat_arrays(list(x)) for x in zip(head.columns, rest, strict=True)]
-    lines = np.concatenate([head.lines, count + 1 + np.arange(len(rest[0]))])
-    return head._replace(columns=columns, lines=lines)
+    return head._replace(columns=columns, lines=first + np.arange(len(columns[0])))
 
 
 class TextSplitter:
@@ -169,6 +187,6 @@ class TextSplitter:
             return None
         start += len(layout.heading)
         first = text.count("\n", 0, start) + 1
-        if first > HEAD_LINES or not (columns := _plain_columns(text[start:].rstrip("\n"), layout)):
+        if first > HEAD_LINES or not (columns := _plain_columns(text, start, layout)):
             return None
         return layout.table._replace(columns=columns, lines=first + np.arange(len(columns[0])))

@@ -27,8 +27,8 @@ def warn(message: str) -> None:
     warnings.warn(message, TableWarning, stacklevel=level)
 
 
-def option(name: str, value: Any) -> str:
-    """An option as the command and as Python spell it, ready to paste."""
+def as_flags(name: str, value: Any) -> str:
+    """Return an option as the command spells it, quoted for a shell."""
     if isinstance(value, dict):
         words = [f"{key}={x}" for key, values in value.items() for x in listed(values)]
     else:
@@ -37,7 +37,12 @@ def option(name: str, value: Any) -> str:
     for word in [",".join(words)] if name in ("time", "space", "series") else words:
         like_a_flag = word.startswith("-") and not re.match(r"-\.?\d", word)
         given.append(f"{flag}{'=' if like_a_flag else ' '}{shlex.quote(word)}")
-    return f"{' '.join(given)} (in Python, {name}={value!r})"
+    return " ".join(given)
+
+
+def option(name: str, value: Any) -> str:
+    """Return an option as the command and as Python spell it, ready to paste."""
+    return f"{as_flags(name, value)} (in Python, {name}={value!r})"
 
 
 def some(values: Any, most: int = 12) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from . import header, reshaping, sources, wide
+from .advice import points_to_inspect
 from .codes import warn_of_codes
 from .column import Column, matches
 from .dates import TimeValues
@@ -206,10 +207,12 @@ class Table(RawTable):
         return read.as_given() if isinstance(read, TimeValues) else integers_if_whole(read)
 
 
+@points_to_inspect
 def read_table(source: Any, *, time: Any = None, numbers: Any = (), **options: Any) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx, Parquet, NetCDF or GIS file, or a dataset, as `fit_table` would.
 
-    :param source: a path, a DataFrame, or an xarray object.
+    :param source: a path; a glob, a folder or a list of paths, which are read as one table; or a
+        table of pandas, polars, Arrow or xarray.
     :param time: the column to read as dates or numbers, or a list of such columns. A list within
         that list, as in `[["date", "hour"]]`, is joined into a new first column, `time`.
     :param numbers: columns that must hold numbers. Others become numbers where nothing is lost.
