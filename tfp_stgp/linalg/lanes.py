@@ -1,7 +1,8 @@
-"""Matrices stored `[rows, columns, lanes]`.
+"""Products of batches of small matrices, which are stored as `[rows, columns, lanes]`.
 
-With the batch last, a product of tiny matrices is a few vector operations. A single large matrix
-is the same thing with one lane, and a lane axis of length one broadcasts.
+The batch is the last axis, so each of its members is one lane of the processor's vector unit, and
+a product of tiny matrices is a few vector operations. A single large matrix is the same thing with
+one lane, and a lane axis of length one broadcasts.
 """
 
 import functools
@@ -16,11 +17,12 @@ _UNROLL_MANY_LANES = 12
 
 
 def total(terms: Iterable[tf.Tensor]) -> tf.Tensor:
+    """Add up one or more tensors, with broadcasting."""
     return functools.reduce(tf.add, terms)
 
 
 def constant(matrix: np.ndarray | tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-    """[rows, columns] -> [rows, columns, 1]. A matrix that has lanes keeps them."""
+    """Give a matrix [rows, columns] one lane. A matrix that has lanes keeps them."""
     if isinstance(matrix, np.ndarray):
         return tf.constant(matrix[..., None], dtype)
     return matrix if matrix.shape.rank == 3 else tf.expand_dims(matrix, -1)
@@ -74,6 +76,7 @@ def materialised(x: tf.Tensor) -> tf.Tensor:
 def matmul(
     a: tf.Tensor, b: tf.Tensor, *, transpose_a: bool = False, transpose_b: bool = False
 ) -> tf.Tensor:
+    """Multiply two matrices in each lane."""
     inner = a.shape[0 if transpose_a else 1]
     one_lane = a.shape[2] == 1 and b.shape[2] == 1
     if inner <= (_UNROLL_ONE_LANE if one_lane else _UNROLL_MANY_LANES):
@@ -87,7 +90,7 @@ def matmul(
 
 
 def apply(a: tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
-    """(a ⊗ I) x along axis 0, or x (a ⊗ I)' along axis 1, without forming the Kronecker product."""
+    """Return (a ⊗ I) x along axis 0, or x (a ⊗ I)' along axis 1, without forming a ⊗ I."""
     outer, inner = a.shape[:2]
     if x.shape[axis] == inner:
         return matmul(a, x) if axis == 0 else matmul(x, a, transpose_b=True)
@@ -106,7 +109,9 @@ def _entries(a: tf.Tensor) -> list[list[tf.Tensor]]:
 
 
 def select(a: np.ndarray | tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
-    """`apply` for a plain [rows, columns] matrix. A row of zeros and ones costs only slices."""
+    """Do what `apply` does, for a matrix `a` without lanes. A row of 0s and 1s costs only
+    slices.
+    """
     if isinstance(a, np.ndarray) and len(a) == 1 and a.any() and np.isin(a, (0, 1)).all():
         parts = tf.split(x, a.shape[1], axis=axis)
         return total(parts[index] for index in np.flatnonzero(a))
@@ -114,11 +119,12 @@ def select(a: np.ndarray | tf.Tensor, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
 
 
 def sandwich(a: np.ndarray | tf.Tensor | None, x: tf.Tensor) -> tf.Tensor:
-    """a x a' for a plain matrix a, or x itself for None."""
+    """Return a x a' for a matrix `a` without lanes, or `x` itself if `a` is None."""
     return x if a is None else select(a, select(a, x), axis=1)
 
 
 def kron(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """Return the Kronecker product a ⊗ b in each lane."""
     (i, j), (k, m) = a.shape[:2], b.shape[:2]
     if max(i, j) <= _UNROLL_ONE_LANE < k:
         return tf.concat([tf.concat([entry * b for entry in row], 1) for row in _entries(a)], 0)
@@ -134,7 +140,7 @@ def block_diagonal(blocks: Sequence[tf.Tensor]) -> tf.Tensor:
 
 
 def polynomial(coefficients: Sequence[tf.Tensor], x: tf.Tensor) -> tf.Tensor:
-    """Σ coefficients[k] x^k for x of shape [lanes]."""
+    """Evaluate Σ coefficients[k] x^k by Horner's rule, for x of shape [lanes]."""
     value = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         value = value * x + coefficient

@@ -42,7 +42,7 @@ def _threads() -> int:
 
 
 def _eagerly(function: Callable[[], Sequence[tf.Tensor]], specs: Sequence[Any]) -> list[tf.Tensor]:
-    """Reading a dataset takes Python, even under a `tf.function`."""
+    """Call the function in Python, which reading a dataset needs, even under a `tf.function`."""
     if tf.executing_eagerly():
         return list(function())
     if _threads() < 2:  # The sweeps would wait for ever for the thread that this holds.
@@ -110,7 +110,7 @@ class ChunkedGPR(Model):
 
     @property
     def dataset(self) -> Any:
-        """A saved model does not hold it, so assign it after `stgp.load`."""
+        """The chunks. A saved model does not hold them, so assign them after `stgp.load`."""
         return self._reader and self._reader.dataset
 
     @dataset.setter
@@ -121,7 +121,7 @@ class ChunkedGPR(Model):
 
     @property
     def strategy(self) -> tf.distribute.Strategy | None:
-        """Its replicas share the chunks. A saved model does not hold it."""
+        """The strategy whose replicas share the chunks. A saved model does not hold it."""
         return self._replicas.strategy
 
     @strategy.setter
@@ -146,7 +146,7 @@ class ChunkedGPR(Model):
         return {"dataset": None, **{name: getattr(self, name) for name in names}}
 
     def _example(self, reader: ChunkReader) -> Problem:
-        """The model in memory, of one time: at every place if it needs them, else at its own."""
+        """Return the in-memory problem of one time, at every place if the state needs them all."""
         X, Y = reader.sample
         points = self.inducing_variable
         listed = points if isinstance(points, Sequence) else [points]
@@ -170,7 +170,7 @@ class ChunkedGPR(Model):
         return problem
 
     def as_problem(self) -> ChunkedProblem:
-        """The model at its present parameters."""
+        """Return the model at its present parameters."""
         reader = self._required_reader()
         example, variables = self._example(reader), self.trainable_variables
         return ChunkedProblem(example, reader, self._replicas, variables, self._progress)
@@ -184,12 +184,12 @@ class ChunkedGPR(Model):
             self._progress = False
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
-        """What training maximises, before any priors."""
+        """Return the objective that training maximises, before any priors are added."""
         return self.log_marginal_likelihood()
 
     @unconverted
     def log_marginal_likelihood(self) -> tf.Tensor:
-        """log p(Y) or, with pseudo-points, the collapsed bound on it."""
+        """Return log p(Y) or, with pseudo-points, the collapsed bound on it."""
         variables = self.trainable_variables
         latest: list[tuple[ChunkedProblem, Passes]] = []
 
@@ -216,7 +216,7 @@ class ChunkedGPR(Model):
         return self._posterior(problem, ChunkedConditioned(problem))
 
     def posterior(self, since: float | None = None) -> Posterior:
-        """A snapshot for the times from `since` on, which has seen the whole record.
+        """Return a snapshot of the posterior given the whole record, for the times from `since` on.
 
         It holds those rows in memory, and it can be sampled, updated and exported.
 
@@ -232,7 +232,7 @@ class ChunkedGPR(Model):
         return self.posterior().for_export()
 
     def _ask(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        """Predictions from chunks have no gradient."""
+        """Call a method of the current posterior. Predictions from chunks have no gradient."""
         return map_tensors(
             tf.stop_gradient, method(self.current_posterior(), *arguments, **options)
         )
@@ -240,7 +240,7 @@ class ChunkedGPR(Model):
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean and variance at any times and places. Ask for all rows in one call.
+        """Return the mean and variance of f at any times and places. Ask for all rows in one call.
 
         With `full_cov`, the rows from the earliest of those times on are held in memory.
 
@@ -253,7 +253,7 @@ class ChunkedGPR(Model):
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean and variance [N, P] of new observations.
+        """Return the mean and variance [N, P] of new observations.
 
         :param Xnew: [N, D], at any times and places, in any order.
         :param full_cov: must be False.
@@ -262,7 +262,7 @@ class ChunkedGPR(Model):
         return self._ask(Posterior.predict_y, as_array(Xnew, "Xnew"), full_cov, full_output_cov)
 
     def predict_log_density(self, data: Any) -> tf.Tensor:
-        """The log density [N] of each row of Y.
+        """Return the log predictive density [N] of each row of Y.
 
         :param data: (X [N, D], Y [N, P]). NaN cells of Y are left out.
         """

@@ -36,6 +36,7 @@ def _warn_of_other_order(X: Any, Y: Any) -> None:
 def as_data(
     data: Any, may_be_empty: bool = False, copy: bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Check a pair (X [N, D], Y [N, P]), and return it as arrays. NaN in Y is not observed."""
     if not isinstance(data, tuple | list) or len(data) != 2:
         raise TypeError("`data` must be a pair (X, Y) of arrays shaped [N, D] and [N, P].")
     if any(
@@ -70,7 +71,7 @@ def require_observed(Y: np.ndarray) -> None:
 
 
 def as_queries(Xnew: Any, width: int) -> tf.Tensor:
-    """[..., N, width] in float64, and finite."""
+    """Check the rows to predict, and return them as a float64 tensor [..., N, width]."""
     X = as_tensor(Xnew, "Xnew")
     if X.shape.rank is None:
         X = tf.ensure_shape(X, [None, width])
@@ -88,6 +89,7 @@ def as_queries(Xnew: Any, width: int) -> tf.Tensor:
 
 
 def finite(value: tf.Tensor, what: str) -> tf.Tensor:
+    """Return the value, or raise an error that calls it `what` if it is not finite."""
     return conversion.finite(
         value,
         f"{what} is not finite. Check that the mean function and the noise are finite at every "

@@ -1,4 +1,4 @@
-"""Reading a dataset's chunks, checked and in order, in blocks that are worth a sweep."""
+"""Reading a dataset's chunks in time order, checking them, and joining small ones into blocks."""
 
 import collections
 import functools
@@ -29,6 +29,7 @@ class Span(NamedTuple):
     last_chunk_start: float
 
     def require_after(self, earlier: "Span") -> None:
+        """Raise an error if these chunks start before the earlier ones end."""
         if self.first < earlier.last:
             raise ValueError(
                 f"Chunk {int(self.first_chunk)} is out of time order: it starts at "
@@ -38,6 +39,7 @@ class Span(NamedTuple):
             )
 
     def until(self, later: "Span") -> "Span":
+        """Return the span from the start of this one to the end of a later one."""
         return later._replace(first=self.first, first_chunk=self.first_chunk)
 
 
@@ -49,12 +51,15 @@ class Chunk(NamedTuple):
     span: Span
 
     def where(self, kept: np.ndarray) -> "Chunk":
+        """Return the rows at which a boolean mask is true."""
         X = self.X[kept]
         return Chunk(X, self.Y[kept], self.span._replace(first=X[:, 0].min(), last=X[:, 0].max()))
 
     @property
     def digest(self) -> int:
-        """Of a sample, by which a second pass notices other rows."""
+        """A checksum of a sample of the rows, by which a second pass notices that they have
+        changed.
+        """
         stride = len(self.X) // 1000 + 1
         return zlib.crc32(self.X[::stride].tobytes() + self.Y[::stride].tobytes(), len(self.X))
 
@@ -67,6 +72,8 @@ def _joined(parts: Sequence[Chunk]) -> Chunk:
 
 
 class ChunkReader:
+    """A dataset of (X, Y) chunks, which is read and checked again on every pass."""
+
     def __init__(self, dataset: Any) -> None:
         if not isinstance(dataset, tf.data.Dataset | Sequence) or isinstance(dataset, str):
             raise TypeError(
@@ -97,6 +104,7 @@ class ChunkReader:
 
     @functools.cached_property
     def count(self) -> int:
+        """The number of chunks. Finding it takes a pass if the dataset does not know its length."""
         try:
             return len(self._source)
         except TypeError:
@@ -110,6 +118,7 @@ class ChunkReader:
         return sum(self._rows_in_share[part, parts] for part in range(parts))
 
     def _elements(self, numbers: range | None) -> Iterator[tuple[int, Any]]:
+        """Yield the dataset's elements with their numbers: those in a range, or else all."""
         source = self._source
         if numbers is None:
             yield from enumerate(
@@ -130,6 +139,7 @@ class ChunkReader:
                 yield number, element
 
     def _checked(self, number: int, element: Any) -> Chunk | None:
+        """Return the observed rows of one element, or None if it has none."""
         try:
             if isinstance(element, tuple | list) and all(0 in np.shape(x)[:1] for x in element):
                 return None
@@ -153,7 +163,9 @@ class ChunkReader:
         return Chunk(X, Y, Span(first, last, number, number, first))
 
     def chunks(self, part: int = 0, parts: int = 1) -> Iterator[Chunk]:
-        """Those of one of some consecutive slices in which anything is observed."""
+        """Yield the chunks in which anything is observed, from one of `parts` consecutive
+        shares.
+        """
         ends = (self.count * (part + i) // parts for i in (0, 1))
         earlier, observed = None, 0
         for number, element in self._elements(range(*ends) if parts > 1 else None):
@@ -165,7 +177,9 @@ class ChunkReader:
         self._rows_in_share[part, parts] = observed
 
     def blocks(self, part: int, parts: int, least: int, least_times: float) -> Iterator[Chunk]:
-        """Chunks joined until they have that many rows, or that many distinct times."""
+        """Yield chunks that are joined until they have `least` rows or `least_times` distinct
+        times.
+        """
         held: list[Chunk] = []
         rows = times = 0
         for chunk in self.chunks(part, parts):
@@ -185,7 +199,7 @@ class ChunkReader:
         return X[X[:, 0] == X[:, 0].min()]
 
     def places(self, columns: Sequence[int]) -> np.ndarray:
-        """A row of X for each distinct place, or an even sample of them if they are very many."""
+        """Return a row of X for each distinct place, or a random sample if they are very many."""
         if not columns:
             return self.sample[0]
         if tuple(columns) not in self._places:
@@ -207,7 +221,7 @@ def _reader_of_pipeline(serialised: tuple[bytes, Any] | None) -> ChunkReader | N
 
 
 def whole_times(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """The same rows, cut again so that no time is split between two chunks."""
+    """Yield the same rows, cut again so that no time is split between two chunks."""
     held: list[Chunk] = []
     for chunk in chunks:
         chunk = _joined([*held, chunk])

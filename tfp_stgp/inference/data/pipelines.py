@@ -53,6 +53,7 @@ def _kind(stage: Any) -> str:
 
 
 def _repeats(stage: Any) -> bool:
+    """Return whether a stage, or any stage that it reads from, repeats its elements."""
     if _kind(stage) == "Scan" and stage.cardinality() == tf.data.INFINITE_CARDINALITY:
         return False  # It carries a state, so it makes new elements, as in `Dataset.counter`.
     return _kind(stage) == "Repeat" or any(map(_repeats, stage._inputs()))
@@ -122,5 +123,6 @@ def serialised(dataset: tf.data.Dataset) -> tuple[bytes, Any] | None:
 
 
 def deserialised(graph: bytes, element_spec: Any) -> tf.data.Dataset:
+    """Rebuild a pipeline from the result of `serialised`."""
     variant = tf.raw_ops.DatasetFromGraph(graph_def=graph)
     return tf.data.experimental.from_variant(variant, element_spec)

@@ -1,4 +1,6 @@
-"""The replicas of a `tf.distribute` strategy: each does its own work, and all learn the results."""
+"""Running work on each replica of a `tf.distribute` strategy, and giving all of them the
+results.
+"""
 
 import contextlib
 import io
@@ -22,12 +24,14 @@ _RELAYED: dict[type, Callable[[str], Exception]] = {
 
 
 def _packed(status: int, arrays: Sequence[Any]) -> np.ndarray:
+    """Encode a status, which is 0 for success, and some arrays as one vector of int64."""
     np.savez(buffer := io.BytesIO(), *arrays)
     data = buffer.getvalue()
     return np.append([status, len(data)], np.frombuffer(data + bytes(-len(data) % 8), np.int64))
 
 
 def _unpacked(words: np.ndarray) -> list[list[np.ndarray]]:
+    """Decode every replica's arrays from their joined vectors, or raise the first one's error."""
     messages: list[list[np.ndarray]] = []
     while len(words):
         (status, size), body = words[:2], words[2:]
@@ -41,6 +45,8 @@ def _unpacked(words: np.ndarray) -> list[list[np.ndarray]]:
 
 
 class Replicas:
+    """The replicas of a strategy, or one local replica if the strategy is None."""
+
     def __init__(self, strategy: tf.distribute.Strategy | None) -> None:
         if not isinstance(strategy, tf.distribute.Strategy | None):
             raise TypeError(
@@ -63,6 +69,7 @@ class Replicas:
         )
 
     def _local(self) -> dict[int, str | None]:
+        """Return the device of each replica that runs in this process, by the replica's number."""
         if self.strategy is None or self.size == 1:
             return {0: self.strategy and self.strategy.extended.worker_devices[0]}
         replicas = map(int, self.strategy.experimental_local_results(self._each(tf.constant)))
@@ -77,7 +84,7 @@ class Replicas:
             )
 
     def gather(self, work: Work) -> list[list[np.ndarray]]:
-        """The arrays that `work(replica)` gives on each replica, in order."""
+        """Run `work(replica)` on every replica, and return each one's arrays in order."""
 
         def run(replica: int, device: str | None) -> list[np.ndarray]:
             with tf.device(device) if device else contextlib.nullcontext():

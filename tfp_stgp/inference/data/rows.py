@@ -14,7 +14,7 @@ from .timeline import Timeline
 
 
 class TrainingRows:
-    """X and Y as they were given, in float64. They never change."""
+    """A model's X [N, D] and Y [N, P] as they were given, in float64. They never change."""
 
     def __init__(self, data: Any) -> None:
         self.X, self.Y = map(tf.constant, checks.as_data(data, copy=False))
@@ -27,7 +27,7 @@ class TrainingRows:
         return TrainingRows, ((self.X, self.Y),)  # The timelines would treble the size.
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        """Views, which must not be written to."""
+        """Return NumPy views of X and Y, which must not be written to."""
         return np.asarray(memoryview(self.X)), np.asarray(memoryview(self.Y))
 
     def timeline(self, space_columns: Sequence[int], likelihood: Any) -> Timeline:
@@ -41,12 +41,14 @@ class TrainingRows:
 
 
 class Queries(NamedTuple):
+    """The rows at which a prediction is wanted."""
+
     X: tf.Tensor  # [N, D] in GPflow's default float
     times: tf.Tensor  # [N] float64
     exact: tf.Tensor  # X in float64
 
     @classmethod
     def of(cls, rows: tf.Tensor) -> "Queries":
-        """From [batch..., N, D] in float64."""
+        """Flatten float64 rows [batch..., N, D] into queries."""
         flat = tf.reshape(rows, [-1, rows.shape[-1]])
         return cls(tf.cast(flat, gpflow.default_float()), flat[:, 0], flat)

@@ -16,6 +16,8 @@ _MOST_ACCUMULATORS = 200
 
 
 class Schedule(NamedTuple):
+    """The T steps of a chain with K accumulators, and how each of N rows reads the state."""
+
     times: tf.Tensor  # [T] float64, sorted
     controls: tf.Tensor  # [T, 1 + 2 K], as the forms of `sde.integrals` take them
     step_of_row: tf.Tensor  # [N]

@@ -17,7 +17,7 @@ from ..engines.regular import RegularBlocks
 
 
 def distinct_places(X: np.ndarray, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """One row of X for each distinct place, and each row's place."""
+    """Return one row of X for each distinct place, and the index [N] of each row's place."""
     places = np.zeros(len(X), np.int64)
     # Column by column, since sorting whole rows is many times slower.
     for column in columns:
@@ -29,14 +29,14 @@ def distinct_places(X: np.ndarray, columns: Sequence[int]) -> tuple[np.ndarray, 
 
 
 class Origin(NamedTuple):
-    """The end of an earlier record."""
+    """The last time of an earlier record, and the filtered state from which later rows go on."""
 
     time: float
     states: tuple[Any, ...]  # of each chain, once known; or the one posterior of a Vecchia model
 
 
 def _among(X: np.ndarray, columns: Sequence[int], known: np.ndarray) -> np.ndarray:
-    """The index of each row's place among known ones."""
+    """Return the index of each row's place among the known ones, or raise if a place is new."""
     codes = distinct_places(np.vstack([known, X]), columns)[1]
     index = np.full(codes.max() + 1, -1)
     index[codes[: len(known)]] = np.arange(len(known))
@@ -51,7 +51,12 @@ def _among(X: np.ndarray, columns: Sequence[int], known: np.ndarray) -> np.ndarr
 
 
 class Timeline:
-    """Constants of the data. Rows with nothing observed are left out."""
+    """The observed rows in time order, with the filter step and the place of each.
+
+    Rows with nothing observed are left out, and missing cells of Y become zeros. X is [N, D], Y and
+    `observed` are [N, P], and `times` and `gaps` are [T]. A series has one step for each row. With
+    space columns, the rows at one time share a step.
+    """
 
     choices: tf.Tensor | None = None
 
@@ -104,12 +109,13 @@ class Timeline:
 
     @functools.cached_property
     def step_of_row(self) -> tf.Tensor:
-        """A series seldom needs this or the next, so they wait."""
+        """The step [N] of each row. A series seldom needs it, so it is made on first use."""
         with tf.init_scope():
             return tf.range(self.X.shape[0])
 
     @functools.cached_property
     def place_of_row(self) -> tf.Tensor:
+        """The place [N] of each row, which for a series is 0."""
         with tf.init_scope():
             return tf.zeros(self.X.shape[0], tf.int32)
 
@@ -118,17 +124,18 @@ class Timeline:
 
     @property
     def rows(self) -> tuple[tf.Tensor, ...]:
-        """All that tells a series from another of its length."""
+        """The tensors in which a series differs from another of its length."""
         return self.X, self.Y, self.observed, self.times, self.gaps
 
     def with_rows(self, *rows: tf.Tensor) -> "Timeline":
+        """Return a copy of a series with other tensors in place of its `rows`."""
         other = copy.copy(self)
         other.X, other.Y, other.observed, other.times, other.gaps = rows
         mark_as_data(other.Y, other.observed, other.gaps)
         return other
 
     def of_rows(self, rows: np.ndarray) -> "Timeline":
-        """For some rows of a series, in order."""
+        """Return the timeline of some rows of a series, given their indices in increasing order."""
         X, Y, observed = (
             tf.gather(x, rows).numpy() for x in (self.exact_rows, self.Y, self.observed)
         )
@@ -139,10 +146,12 @@ class Timeline:
 
     @property
     def grid_shape(self) -> tuple[int, int]:
+        """The numbers of steps and of places."""
         return self.times.shape[0], self.places.shape[0]
 
     @functools.cached_property
     def cell_of_row(self) -> tf.Tensor:
+        """The index [N] of each row in the flattened grid of steps and places."""
         with tf.init_scope():
             step, place = (tf.cast(x, tf.int64) for x in (self.step_of_row, self.place_of_row))
             return step * self.grid_shape[1] + place
@@ -170,11 +179,14 @@ class Timeline:
 
     @functools.cached_property
     def regular_blocks(self) -> RegularBlocks:
-        """Of a series."""
+        """Which blocks of a series have equal gaps and nothing missing."""
         return RegularBlocks.of(self.gaps.numpy(), np.all(self.observed.numpy() > 0, 1))
 
     def onto_steps(self, table: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
-        """Sum values[row] @ table[its place] by step: [places, A, B] and [N, A] -> [times, B]."""
+        """Sum values[row] @ table[its place] over the rows of each step.
+
+        The table is [places, A, B], the values are [N, A], and the result is [times, B].
+        """
         times = self.grid_shape[0]
         if self.is_dense:
             cells = tf.reshape(self.on_grid(values), [times, -1])
@@ -183,7 +195,10 @@ class Timeline:
         return tf.math.unsorted_segment_sum(by_row, self.step_of_row, times)
 
     def onto_rows(self, table: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
-        """The transpose of `onto_steps`: [places, A, B] and [times, B] -> [N, A]."""
+        """Return table[place] @ values[step] for each row, which is the transpose of `onto_steps`.
+
+        The table is [places, A, B], the values are [times, B], and the result is [N, A].
+        """
         if self.is_dense:
             cells = tf.matmul(values, tf.reshape(table, [-1, table.shape[2]]), transpose_b=True)
             return tf.gather(tf.reshape(cells, [-1, table.shape[1]]), self.cell_of_row)
@@ -192,5 +207,6 @@ class Timeline:
 
     @functools.cached_property
     def tiles(self) -> Tiles:
+        """The rows in tiles of one size, each of which lies within one step."""
         with tf.init_scope():
             return tile(self.step_of_row)

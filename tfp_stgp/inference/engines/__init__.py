@@ -1,3 +1,3 @@
-"""Inference in a Gauss-Markov chain with Gaussian sites. Private: models choose it by name."""
+"""Inference in a Gauss-Markov chain with Gaussian sites. Models choose an engine by its name."""
 
 __all__: list[str] = []

@@ -1,8 +1,11 @@
-"""The Gauss-Markov prior, and Gaussian moments over its blocks.
+"""The Gauss-Markov prior over a state, and Gaussian moments that are stored block by block.
 
-The state is a list of independent blocks. A block is M copies of one process over time, ordered
-(state, copy), so its transition is A ⊗ I and its process noise Q ⊗ K. Those products are never
-formed, nor is the upper triangle of blocks. Matrices are `[rows, columns, lanes]`.
+The state is a list of blocks that are independent under the prior. A block is M copies of one
+process over time, ordered (state, copy), so its transition is A ⊗ I and its process noise Q ⊗ K.
+The transition's Kronecker product is never formed, nor is the upper triangle of blocks.
+
+Matrices are `[rows, columns, lanes]`, where the lanes are a batch (see `linalg.lanes`). H is the
+matrix that takes the state x to the K numbers z = H x on which the data act.
 """
 
 import itertools
@@ -25,6 +28,9 @@ _MOST_BLOCKS = 4
 
 
 def lower(count: int, block: Callable[[int, int], tf.Tensor]) -> tuple[Blocks, ...]:
+    """Return the lower triangle of a block matrix, whose entry [a][b] is `block(a, b)`
+    for b <= a.
+    """
     return tuple(tuple(block(a, b) for b in range(a + 1)) for a in range(count))
 
 
@@ -35,7 +41,7 @@ class Moments(NamedTuple):
     matrix: tuple[Blocks, ...]  # matrix[a][b] for b <= a
 
     def times(self, x: Sequence[tf.Tensor]) -> Blocks:
-        """The matrix times a column of blocks."""
+        """Multiply the symmetric matrix by a column of blocks."""
         return tuple(
             total(
                 matmul(self.matrix[max(a, b)][min(a, b)], part, transpose_a=b > a)
@@ -45,10 +51,11 @@ class Moments(NamedTuple):
         )
 
     def block(self, a: int, b: int) -> tf.Tensor:
+        """Return block (a, b) of the matrix, on either side of the diagonal."""
         return self.matrix[a][b] if b <= a else transpose(self.matrix[b][a])
 
     def transformed(self, matrices: Sequence[tf.Tensor]) -> "Moments":
-        """(A v, A M A') for the block-diagonal A whose blocks are matrices[a] ⊗ I."""
+        """Return (A v, A M A') for the block-diagonal A whose blocks are matrices[a] ⊗ I."""
 
         def block(a: int, b: int) -> tf.Tensor:
             right = lanes.materialised(lanes.apply(matrices[b], self.matrix[a][b], axis=1))
@@ -57,30 +64,37 @@ class Moments(NamedTuple):
         return Moments(tuple(map(lanes.apply, matrices, self.vector)), lower(len(matrices), block))
 
     def materialised(self) -> "Moments":
+        """Return the same moments, which XLA will store and not recompute."""
         return map_tensors(lanes.materialised, self)
 
     def symmetrised(self) -> "Moments":
+        """Remove the asymmetry that rounding leaves in the diagonal blocks."""
         rows = tuple((*row[:-1], lanes.symmetrise(row[-1])) for row in self.matrix)
         return Moments(self.vector, rows)
 
     def dense(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the whole vector [D, columns, lanes] and the whole matrix [D, D, lanes]."""
         every = range(len(self.vector))
         rows = [tf.concat([self.block(a, b) for b in every], 1) for a in every]
         return tf.concat(self.vector, 0), tf.concat(rows, 0)
 
     @classmethod
     def split(cls, vector: tf.Tensor, matrix: tf.Tensor, sizes: Sequence[int]) -> "Moments":
+        """Cut a whole vector and matrix into blocks of the given sizes."""
         parts = [tf.split(row, sizes, 1) for row in tf.split(matrix, sizes, 0)]
         return cls(tuple(tf.split(vector, sizes, 0)), lower(len(sizes), lambda a, b: parts[a][b]))
 
 
 def inner(x: Sequence[tf.Tensor], y: Sequence[tf.Tensor]) -> tf.Tensor:
-    """x'y for two columns of blocks."""
+    """Return x'y for two columns of blocks."""
     return total(matmul(a, b, transpose_a=True) for a, b in zip(x, y, strict=True))
 
 
 class Block(NamedTuple):
-    """Copies of one process. Its *features* are their outputs, ordered (output, copy)."""
+    """Copies of one process over time, such as one for each station or pseudo-point.
+
+    The block's *features* are the outputs of all the copies, ordered (output, copy).
+    """
 
     form: StateSpace
     copies: int = 1
@@ -89,34 +103,36 @@ class Block(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of entries in the block's state."""
         return forms.size(self.form) * self.copies
 
     @property
     def features(self) -> int:
+        """The number of outputs, over all the copies."""
         return int(self.form.emission.shape[0]) * self.copies
 
     def across_copies(self, matrix: tf.Tensor) -> tf.Tensor:
-        """matrix ⊗ K."""
+        """Return matrix ⊗ K, where K is the covariance between the copies."""
         if self.covariance is None and self.copies == 1:
             return matrix
         covariance = np.eye(self.copies) if self.covariance is None else self.covariance
         return lanes.kron(matrix, lanes.constant(covariance, matrix.dtype))
 
     def observe(self, x: tf.Tensor, axis: int = 0) -> tf.Tensor:
-        """H x, or x H' along axis 1."""
+        """Return H x, or x H' along axis 1, for this block's part of H."""
         x = lanes.select(self.form.emission, x, axis)
         if self.loading is None:
             return x
         return lanes.apply(lanes.constant(self.loading, x.dtype), x, axis)
 
     def spread(self, z: tf.Tensor, axis: int = 0) -> tf.Tensor:
-        """H' z, or z H along axis 1."""
+        """Return H' z, or z H along axis 1, for this block's part of H."""
         if self.loading is not None:
             z = lanes.apply(transpose(lanes.constant(self.loading, z.dtype)), z, axis)
         return self.lift(z, axis)
 
     def lift(self, weights: tf.Tensor, axis: int = 0) -> tf.Tensor:
-        """Weights on the features, as weights on the state."""
+        """Turn weights on the block's features into weights on its state."""
         return lanes.apply(
             transpose(lanes.constant(self.form.emission, weights.dtype)), weights, axis
         )
@@ -125,7 +141,7 @@ class Block(NamedTuple):
 class Prior(NamedTuple):
     """Independent blocks, and the K numbers z = H x on which sites act.
 
-    z is the sum of the blocks' loaded features or, if `stacked`, their concatenation.
+    z is the sum over the blocks of loading × features or, if `stacked`, their concatenation.
     """
 
     blocks: tuple[Block, ...]
@@ -146,7 +162,7 @@ class Prior(NamedTuple):
         )
 
     def merged(self) -> Block:
-        """Blocks of one copy each, as a single block with the same features."""
+        """Join blocks that have one copy each into a single block that gives the same z."""
         form = combinations.DirectSum(tuple(block.form for block in self.blocks), apart=True)
         if self.stacked:
             return Block(form)
@@ -157,7 +173,7 @@ class Prior(NamedTuple):
         return Block(form, loading=tf.concat(loadings, 1))
 
     def compact(self) -> "Prior":
-        """The same prior in fewer blocks, if it has so many that compiling would be slow."""
+        """Return the same prior in fewer blocks, if it has so many that compiling would be slow."""
         if len(self.blocks) <= _MOST_BLOCKS:
             return self
         blocks: list[Block] = []
@@ -169,37 +185,42 @@ class Prior(NamedTuple):
         return self._replace(blocks=tuple(blocks))
 
     def weighted(self, weights: tf.Tensor) -> "Prior":
-        """z becomes one sum of a stacked prior's features, for weights [features, lanes]."""
+        """Return the prior whose z is one weighted sum of this stacked prior's features.
+
+        :param weights: [features, lanes].
+        """
         pairs = zip(self.blocks, self.shares(weights[None], axis=1), strict=True)
         return Prior(tuple(block._replace(loading=share) for block, share in pairs))
 
     def gather(self, parts: Sequence[tf.Tensor], axis: int = 0) -> tf.Tensor:
-        """z from each block's share."""
+        """Combine each block's contribution into z, by a sum or by concatenation."""
         return tf.concat(parts, axis) if self.stacked else total(parts)
 
     def shares(self, z: tf.Tensor, axis: int = 0) -> Sequence[tf.Tensor]:
-        """The adjoint of `gather`."""
+        """Return the part of z that concerns each block. This is the transpose of `gather`."""
         if self.stacked:
             return tf.split(z, [block.features for block in self.blocks], axis)
         return [z] * len(self.blocks)
 
     def observe(self, x: Sequence[tf.Tensor]) -> tf.Tensor:
-        """H x."""
+        """Return H x for a column of blocks x."""
         return self.gather(
             [block.observe(part) for block, part in zip(self.blocks, x, strict=True)]
         )
 
     def spread(self, z: tf.Tensor) -> Blocks:
-        """H' z."""
+        """Return H' z as a column of blocks."""
         return tuple(map(Block.spread, self.blocks, self.shares(z)))
 
     def lift(self, weights: tf.Tensor) -> Blocks:
-        """Weights on all blocks' features, one after another, as weights on the state."""
+        """Turn weights on all the blocks' features, one after another, into weights on
+        the state.
+        """
         parts = tf.split(weights, [block.features for block in self.blocks])
         return tuple(map(Block.lift, self.blocks, parts))
 
     def cross(self, state: Moments) -> Blocks:
-        """P H'."""
+        """Return P H', the covariance of the state with z, as a column of blocks."""
 
         def share(a: int, b: int) -> tf.Tensor:
             if b <= a:
@@ -210,10 +231,12 @@ class Prior(NamedTuple):
         return tuple(self.gather([share(a, b) for b in every], axis=1) for a in every)
 
     def transitions(self, gaps: tf.Tensor) -> list[Transition]:
+        """Return each block's transition matrix and process noise over gaps [lanes]."""
         each = (block.form.transition(gaps) for block in self.blocks)
         return [Transition(lanes.materialised(matrix), noise) for matrix, noise in each]
 
     def predict(self, state: Moments, transitions: Sequence[Transition]) -> Moments:
+        """Take the Kalman filter's prediction step, from (m, P) to (A m, A P A' + Q)."""
         moved = state.transformed([step.matrix for step in transitions])
         rows = zip(self.blocks, transitions, moved.matrix, strict=True)
         return Moments(
@@ -224,7 +247,7 @@ class Prior(NamedTuple):
         )
 
     def marginal(self, times: tf.Tensor) -> Moments:
-        """The moments of the state at `times` before any data."""
+        """Return the prior mean and covariance of the state, with a lane for each of the times."""
         diagonal = [
             lanes.spread(block.across_copies(block.form.covariance(times)), times)
             for block in self.blocks
@@ -241,7 +264,7 @@ class Prior(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """A prior at the times of the steps."""
+    """A prior, and the times of the T steps at which its state is seen."""
 
     prior: Prior
     times: tf.Tensor  # [T] float64, sorted; they may repeat
@@ -251,13 +274,18 @@ class Chain(NamedTuple):
 
     @property
     def start(self) -> Moments:
+        """The mean and covariance of the state before the first gap."""
         return self.initial or self.prior.marginal(tf.gather(self.times, [0]))
 
     @classmethod
     def at(cls, prior: Prior, times: tf.Tensor, dtype: tf.DType) -> "Chain":
+        """Build the chain that starts from the prior, at sorted float64 times [T]."""
         return cls(prior, times, gaps_between(times, dtype))
 
 
 def gaps_between(times: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
-    """Differences are taken in float64, so that large timestamps lose nothing."""
+    """Return the time [T] since the step before, which is zero for the first step.
+
+    Differences are taken in float64, so that large timestamps lose nothing.
+    """
     return tf.cast(times - tf.concat([times[:1], times[:-1]], 0), dtype)

@@ -1,5 +1,6 @@
-"""Thinning a posterior's messages to checkpoints, from which any piece can be replayed.
+"""Converting between a posterior's stored messages and checkpoints from which they are recomputed.
 
+A step's message is the filtered state before it and the adjoint at it (see `sweeps.Message`).
 Every engine gives the same messages, so the checkpoints of one serve them all.
 """
 
@@ -18,7 +19,7 @@ from .sweeps import Message
 
 
 def messages_at(smoothed: Smoothed, steps: np.ndarray) -> Message:
-    """Those of some steps, which must be in order."""
+    """Return the messages of the steps with these indices, which must be in increasing order."""
     messages = smoothed.record.messages
     pieces = messages.piece_of(tf.constant(steps, tf.int32)).numpy()
 
@@ -30,7 +31,11 @@ def messages_at(smoothed: Smoothed, steps: np.ndarray) -> Message:
 
 
 def replayed_from(prior: Prior, pieces: Steps, firsts: Message) -> Replayed:
-    """From the message of each piece's first step. Copies may follow the pieces, on axis 1."""
+    """Build the checkpoints of every piece from the message of its first step.
+
+    The leading axis of `pieces` and `firsts` counts the pieces. Independent copies may be on axis
+    1.
+    """
     *leading, length = pieces.gaps.shape
 
     def of_next_piece(x: tf.Tensor) -> tf.Tensor:

@@ -1,4 +1,4 @@
-"""The engines by name. Each is a choice of plan for a record of a given size."""
+"""The engines by name. An engine chooses how to sweep a record of a given size."""
 
 from typing import NamedTuple, Protocol
 
@@ -24,6 +24,8 @@ _ACCELERATED_RECORD = 256
 
 
 class Size(NamedTuple):
+    """The dimensions of a problem: of the state, of one step's site, and the number of steps."""
+
     state: int
     site: int
     steps: int
@@ -32,24 +34,28 @@ class Size(NamedTuple):
 
     @property
     def suits_lanes(self) -> bool:
-        """Whether its matrices are small enough to gain from being side by side."""
+        """Whether the matrices are small enough to gain from being processed side by side."""
         return self.state <= _LANED_STATE and self.site <= _LANED_SITE
 
 
 class Engine(Protocol):
-    def plan(self, size: Size) -> SweepPlan: ...
+    """An algorithm for the sweeps over a chain. All engines give the same answers."""
+
+    def plan(self, size: Size) -> SweepPlan:
+        """Return how to cut a record of this size into pieces, and how to sweep each."""
 
     def matrices_held(self, size: Size) -> float:
-        """Roughly how many state covariances a sweep with its gradient holds at its peak."""
+        """Estimate how many state covariances a sweep with its gradient holds at its peak."""
 
     def recurse(self, matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
-        """x[i] = matrices[i] x[i - 1] + offsets[i] from zero, for [n, D, D] and [n, D, R]."""
+        """Solve x[i] = matrices[i] x[i - 1] + offsets[i] from zero, for [n, D, D] and [n, D, R]."""
 
 
 def _piece_length(size: Size) -> int:
-    """Short enough to stay in cache, until the checkpoints outweigh a longer piece's history.
+    """Return the number of steps between two checkpoints of a sequential sweep.
 
-    It takes few values, so that compiled code is reused.
+    A piece is short enough to stay in cache, until the checkpoints would outweigh the history of a
+    longer one. The length takes few values, so that compiled code is reused.
     """
     length = 256 if size.state <= 16 else 64 if size.state <= 256 else 16
     while size.steps > 8 * length**2 and size.steps / length * size.state**2 > _CHECKPOINT_ENTRIES:
@@ -58,7 +64,7 @@ def _piece_length(size: Size) -> int:
 
 
 class Kalman(NamedTuple):
-    """The least arithmetic, and memory that grows as the root of the record."""
+    """The Kalman filter, which does the least arithmetic. Its memory grows as the root of T."""
 
     def plan(self, size: Size) -> SweepPlan:
         if size.noisy and size.suits_lanes and size.steps >= _LANED_RECORD and size.copies == 1:
@@ -78,7 +84,7 @@ class Kalman(NamedTuple):
 
 
 class Parallel(NamedTuple):
-    """Lanes of `leaf` steps, so the depth is that of the join: logarithmic."""
+    """An engine that filters lanes of only `leaf` steps, so its depth is the join's: log T."""
 
     join: Join
     leaf: int
@@ -102,7 +108,7 @@ class Parallel(NamedTuple):
 
 
 class Auto(NamedTuple):
-    """Kalman on a CPU, where it measures fastest at every size.
+    """The Kalman engine on a CPU, where it is the fastest at every size measured.
 
     An accelerator pays a kernel launch for each sequential step, so a long record of small states
     goes to cyclic reduction there.
@@ -128,7 +134,7 @@ class Auto(NamedTuple):
 
 
 class Noiseless(NamedTuple):
-    """An engine that is told that some observations are exact."""
+    """Another engine, which is told that some observations are exact."""
 
     engine: Engine
 
@@ -154,6 +160,7 @@ DENSE = "dense"  # It walks no chain, so it is a solver of its own and has no `E
 
 
 def get_engine(name: str) -> Engine:
+    """Return the engine with this name, or raise an error that lists the names."""
     if isinstance(name, str) and name == DENSE:
         raise ValueError(
             "Only MarkovGPR and MarkovVGP take engine='dense', because it factors the covariance "

@@ -1,4 +1,4 @@
-"""Gauss-Markov states on a tree, integrated out by contraction (Miller and Reif, 1985).
+"""Integrating out Gauss-Markov states on a tree, by tree contraction (Miller and Reif, 1985).
 
 Each node has an element, which takes its parent's state to its own. A round removes the leaves, or
 some of the nodes that have one child, all at once. Rounds shrink the tree geometrically, so the
@@ -16,7 +16,11 @@ from .stages import Stages, pack
 
 
 class Round(NamedTuple):
-    """Nodes are numbered among those that are left. The last is above every root, and stays."""
+    """One round of contraction: the nodes that it removes, and those that they are merged into.
+
+    Nodes are numbered among those that are left. The last is an added parent of every root, and
+    stays.
+    """
 
     kept: np.ndarray
     gone: np.ndarray
@@ -25,7 +29,7 @@ class Round(NamedTuple):
 
 
 def plan_rounds(parents: np.ndarray) -> list[Round]:
-    """For parents [nodes], which are -1 at a root."""
+    """Return the rounds that remove every node, given parents [nodes] that are -1 at a root."""
     parents = np.append(np.where(parents < 0, len(parents), parents), len(parents))
     random, rounds = np.random.default_rng(0), []
     while len(parents) > 1:
@@ -46,7 +50,10 @@ def plan_rounds(parents: np.ndarray) -> list[Round]:
 
 
 def _apart(wanted: np.ndarray, parents: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """A third or more of the wanted nodes, on average, of which none is another's parent."""
+    """Choose some of the wanted nodes, of which none is another's parent.
+
+    On average it chooses a third of them or more.
+    """
     rank = np.where(wanted, 1 + random.permutation(len(parents)), 0)
     of_child = np.zeros_like(rank)
     of_child[parents] = rank
@@ -54,14 +61,17 @@ def _apart(wanted: np.ndarray, parents: np.ndarray, random: np.random.Generator)
 
 
 def site_elements(shift: tf.Tensor, precision: tf.Tensor, log_scale: tf.Tensor) -> tf.Tensor:
-    """Packed elements that leave the state where it is, and put a site on it."""
+    """Return packed elements that leave the state where it is, and put a site on it."""
     zeros = tf.zeros_like(shift), tf.zeros_like(precision)
     identity = Element.identity(shift.shape[0], shift.dtype).transition + zeros[1]
     return pack(Element(identity, *zeros, shift, precision, log_scale))
 
 
 def log_normaliser(rounds: Sequence[Round], stages: Stages, nodes: tf.Tensor) -> tf.Tensor:
-    """From each node's packed element. That of a root must not depend on the state before it."""
+    """Return the log of the integral over all the states, given each node's packed element.
+
+    The element of a root must not depend on the state before it.
+    """
     top = pack(Element.identity(stages.size, nodes.dtype))
     nodes = tf.concat([nodes, top], 0)
     for kept, gone, above, below in rounds:
@@ -84,7 +94,7 @@ def _replaced(rows: tf.Tensor, index: np.ndarray, new: tf.Tensor) -> tf.Tensor:
 
 
 def propagate(rounds: Sequence[Round], matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
-    """x[i] = matrices[i] x[its parent] + offsets[i], for [nodes, d, d] and [nodes, d, R]."""
+    """Solve x[i] = matrices[i] x[parent of i] + offsets[i], for [nodes, d, d] and [nodes, d, R]."""
     matrices, offsets = (tf.concat([x, tf.zeros_like(x[:1])], 0) for x in (matrices, offsets))
     removed = []
     for kept, gone, _, below in rounds:

@@ -1,8 +1,9 @@
-"""The gradient of the log normaliser in what carries the state over one gap.
+"""The gradient of the log normaliser with respect to the transition over one gap.
 
-With (r, N) the adjoint after the gap and P the covariance before it, the slopes in the transition
-and the process noise are r smoothed' - N A P and (r r' - N) / 2. A tape takes those back to the
-parameters. A Matérn form has a shorter way: a longer gap is a moment's more drift and diffusion.
+Let (r, N) be the adjoint after the gap, and let P and s be the filtered covariance and the smoothed
+mean before it. The gradient in the transition matrix A is r s' - N A P, and that in the process
+noise is (r r' - N) / 2. Automatic differentiation takes those back to the parameters. A Matérn form
+has a closed form, since lengthening a gap only adds a moment of drift and diffusion.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,8 @@ _UNROLLED_ENTRIES = 36
 
 
 class _Gap(NamedTuple):
+    """What the backward sweep knows about one gap in each lane."""
+
     lengths: tf.Tensor
     backwards: list[tf.Tensor]  # each block's transition, transposed
     before: Moments  # the filtered state
@@ -32,20 +35,20 @@ class _Gap(NamedTuple):
 
 
 def _partial_trace(x: tf.Tensor, y: tf.Tensor, size: int) -> tf.Tensor:
-    """x y', summed over copies to [size, size]."""
+    """Return x y', summed over a block's copies to [size, size, lanes]."""
     x, y = (lanes.reshape(z, size, z.shape[0] * z.shape[1] // size) for z in (x, y))
     return matmul(x, y, transpose_b=True)
 
 
 def _summed(x: tf.Tensor) -> tf.Tensor:
-    """Each lane's entries. XLA vectorises additions across the lanes, but not a reduction."""
+    """Sum each lane's entries. XLA vectorises additions across the lanes, but not a reduction."""
     if (entries := x.shape[0] * x.shape[1]) > _UNROLLED_ENTRIES:
         return tf.reduce_sum(x, (0, 1))
     return total(tf.unstack(lanes.reshape(x, entries)))
 
 
 def _sum_to(gradient: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
-    """Over the lanes, unless `like` has them too."""
+    """Sum a gradient over the lanes, unless its parameter `like` has lanes too."""
     if like.shape.rank == gradient.shape.rank and like.shape[-1] != 1:
         return gradient
     return tf.reshape(tf.reduce_sum(gradient, -1), like.shape)
@@ -57,7 +60,7 @@ def _transition(block: Block, gaps: tf.Tensor) -> Transition:
 
 
 def _by_tape(block: Block, a: int, gap: _Gap) -> tuple[Block, tf.Tensor]:
-    """The gradients of block a and of the gaps."""
+    """Return the gradients of block a and of the gaps, by automatic differentiation."""
     size = gap.backwards[a].shape[0]
     of_matrix = _partial_trace(gap.after.vector[a], gap.smoothed[a], size) - total(
         _partial_trace(
@@ -71,7 +74,7 @@ def _by_tape(block: Block, a: int, gap: _Gap) -> tuple[Block, tf.Tensor]:
 
 
 def _of_matern(block: Block, a: int, gap: _Gap) -> tuple[Block, tf.Tensor]:
-    """`_by_tape` in closed form, which forms no slope in the transition."""
+    """Return the gradients of the Matérn block a and of the gaps, in closed form."""
     form, copies, dtype = block.form, block.copies, gap.lengths.dtype
     assert isinstance(form, MaternForm)
     across = np.eye(copies) if block.covariance is None else block.covariance
@@ -104,7 +107,10 @@ def _of_matern(block: Block, a: int, gap: _Gap) -> tuple[Block, tf.Tensor]:
 def retreat_with_gradient(
     prior: Prior, adjoint: Moments, gaps: tf.Tensor, before: Moments
 ) -> tuple[Moments, Prior, tf.Tensor]:
-    """The adjoint of the state `before` a gap, and the gradients of the prior and the gaps."""
+    """Take the adjoint back over a gap, and return it with the gradients of the prior and the gaps.
+
+    :param before: the filtered state at the start of the gap.
+    """
     backwards = [transpose(step.matrix) for step in prior.transitions(gaps)]
     earlier = adjoint.transformed(backwards).materialised()
     smoothed = tuple(map(lanes.materialised, smoothed_mean(before, earlier)))
@@ -118,7 +124,7 @@ def retreat_with_gradient(
 
 
 def with_own_parameters(prior: Prior, count: int) -> Prior:
-    """Each lane gets its own Matérn parameters, so that no step sums a gradient over the lanes."""
+    """Give each lane its own Matérn parameters, so that no step sums a gradient over the lanes."""
 
     def spread(block: Block) -> Block:
         if not isinstance(block.form, MaternForm):
@@ -129,7 +135,7 @@ def with_own_parameters(prior: Prior, count: int) -> Prior:
 
 
 def summed_over_lanes(gradient: Prior, prior: Prior) -> Prior:
-    """The gradient of `with_own_parameters(prior)`, as that of the prior."""
+    """Turn the gradient of `with_own_parameters(prior)` into that of the prior."""
     return map_tensors(
         lambda x, like: x if x.shape == like.shape else _sum_to(x, like), gradient, prior
     )

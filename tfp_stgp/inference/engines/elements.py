@@ -21,6 +21,8 @@ class Dense(NamedTuple):
 
 
 class Element(NamedTuple):
+    """What a stretch of steps does to any state before it. Vectors are [D, 1, lanes]."""
+
     transition: tf.Tensor
     offset: tf.Tensor
     covariance: tf.Tensor
@@ -30,6 +32,7 @@ class Element(NamedTuple):
 
     @classmethod
     def identity(cls, size: int, dtype: tf.DType) -> "Element":
+        """Return the element of no steps, in one lane."""
         vector, matrix = tf.zeros([size, 1, 1], dtype), tf.zeros([size, size, 1], dtype)
         return cls(lanes.eye(size, dtype), vector, matrix, vector, matrix, vector[0, 0])
 
@@ -41,7 +44,12 @@ class Element(NamedTuple):
         log_determinant: tf.Tensor,
         quadratic: tf.Tensor,
     ) -> "Element":
-        """From the filter's results on a mean that is affine in x, with the constant last."""
+        """Build the element from a filter whose mean is an affine function of the starting state.
+
+        :param mean: [D, D + 1, lanes], with the constant in the last column.
+        :param quadratic: [D + 1, D + 1, lanes], the innovations' sum of squares as a quadratic
+            form.
+        """
         quadratic = lanes.symmetrise(quadratic)
         return cls(
             mean[:, :-1],
@@ -54,6 +62,7 @@ class Element(NamedTuple):
 
     @property
     def state(self) -> Dense:
+        """The offset and covariance. After `run`, they are the filtered state after the stretch."""
         return Dense(self.offset, self.covariance)
 
     @property
@@ -75,12 +84,12 @@ class AdjointMap(NamedTuple):
         )
 
     def after(self, earlier: "AdjointMap") -> "AdjointMap":
-        """The adjoint_map of an earlier stretch and this one together."""
+        """Return the map of an earlier stretch followed by this one."""
         return AdjointMap(matmul(self.transition, earlier.transition), earlier(self.offset))
 
 
 def combine(first: Element, second: Element) -> Element:
-    """The element of two stretches in a row. Covariances and precisions may both be singular."""
+    """Return the element of two stretches in a row. Covariances and precisions may be singular."""
     identity = lanes.eye(first.covariance.shape[0], first.covariance.dtype)
     (transition, offset, covariance), log_determinant = factor.solve(
         identity + matmul(first.covariance, second.precision),
@@ -104,7 +113,12 @@ def combine(first: Element, second: Element) -> Element:
 
 
 def run(state: Dense, element: Element) -> Element:
-    """Filter through an element: the result holds the new state, adjoint_map and log normaliser."""
+    """Filter a Gaussian state through an element.
+
+    The result's `state` is the state after it, its `adjoint_map` takes an adjoint back through it,
+    and
+    its `log_scale` is the stretch's log normaliser.
+    """
     mean, covariance = state
     identity = lanes.spread(lanes.eye(mean.shape[0], mean.dtype), mean)
     zeros = tf.zeros_like(mean), tf.zeros_like(covariance), tf.zeros_like(mean[0, 0])

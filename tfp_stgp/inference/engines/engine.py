@@ -1,4 +1,10 @@
-"""What every engine offers: a chain and sites in; a log normaliser or messages out."""
+"""Sweeps over a whole record: its log normaliser and gradient, its marginals, and its posterior.
+
+The log normaliser is log ∫ prior(x) Π sites(H x) dx, which is the log marginal likelihood if the
+sites are Gaussian observations. The record is cut into pieces of a fixed length, and an engine's
+plan sweeps each. The forward sweep keeps one checkpoint for each piece, from which the backward
+sweep filters the piece again.
+"""
 
 from typing import Any, NamedTuple
 
@@ -25,7 +31,7 @@ STORED_MESSAGE_BYTES = 2**30
 def _arrange(
     engine: Engine, chain: Chain, sites: Sites, noisy: bool
 ) -> tuple[SweepPlan, Prior, Moments, Steps]:
-    """The arguments of a sweep."""
+    """Return the arguments of a sweep: the plan, the prior, the starting state and the pieces."""
     size = Size(sum(chain.prior.sizes), plain(sites)[0].shape[1], chain.gaps.shape[0] or 0, noisy)
     plan = engine.plan(size)
     # The spare step holds the message for all times after the record.
@@ -34,7 +40,7 @@ def _arrange(
 
 @traced("pieces")
 def _filter(plan: SweepPlan, prior: Prior, start: Moments, pieces: Steps) -> tuple[Any, ...]:
-    """The log normaliser of each lane of the start, the checkpoints, and the last state."""
+    """Return the log normaliser of each lane of the start, the checkpoints, and the last state."""
 
     def advance(state: Moments, piece: Steps) -> Any:
         result = plan.forward(prior, piece, state)
@@ -45,11 +51,12 @@ def _filter(plan: SweepPlan, prior: Prior, start: Moments, pieces: Steps) -> tup
 
 
 def _forward(*arguments: Any) -> tuple[Any, ...]:
+    """Return the log normalisers and the checkpoints."""
     return _filter(*arguments)[:2]
 
 
 def filtered(engine: Engine, chain: Chain, sites: Sites) -> Moments:
-    """The state after the last step."""
+    """Return the filtered mean and covariance of the state after the last step."""
     return _filter(*_arrange(engine, chain, sites, noisy=True))[2]
 
 
@@ -63,7 +70,7 @@ def _backward(
     want: Want,
     end: Moments | None,
 ) -> tuple[Moments, Any, Prior | None]:
-    """The adjoint of the start, the wanted outputs, and the gradient of the prior.
+    """Sweep back, and return the start's adjoint, the wanted outputs and the prior's gradient.
 
     `end` is the adjoint of the last state, if the record goes on after these steps.
     """
@@ -84,7 +91,10 @@ def _backward(
 def _reports(
     plan: SweepPlan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any, end: Any = None
 ) -> Any:
-    """The gradients of a sweep's arguments, and what the sites reported on the way."""
+    """Return the gradients of a sweep's arguments, and the sites' own reports.
+
+    Natural sites report their marginals, and noisy observations report their gradients.
+    """
     adjoint, steps, of_prior = _backward(
         plan, prior, start, pieces, checkpoints, Want.GRADIENTS, end
     )
@@ -105,7 +115,7 @@ def _gradients_from_scratch(*arguments: Any) -> Any:
 
 
 def _weighted(gradients: Any, weights: tf.Tensor) -> Any:
-    """The gradients of a sweep's arguments, with each lane's times its weight."""
+    """Multiply each lane's part of the gradients of a sweep's arguments by its weight [lanes]."""
     if weights.shape[0] == 1:
         return scaled(gradients, weights[0])
     *of_lanes, pieces = gradients
@@ -118,7 +128,10 @@ def _weighted(gradients: Any, weights: tf.Tensor) -> Any:
 
 
 def log_normalisers(arguments: tuple[SweepPlan, Prior, Moments, Steps]) -> tf.Tensor:
-    """One for each lane of the start. Every tensor of the prior must have as many lanes."""
+    """Return the log normaliser of each lane of the starting state, with exact second derivatives.
+
+    Every tensor of the prior must have as many lanes as the starting state.
+    """
 
     def curvature(arguments: Any, _: Any, weights: list[tf.Tensor]) -> Any:
         # The checkpoints are constants to a tape, so second derivatives must start again.
@@ -133,7 +146,10 @@ def log_normalisers(arguments: tuple[SweepPlan, Prior, Moments, Steps]) -> tf.Te
 
 
 def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = True) -> tf.Tensor:
-    """log ∫ prior(x) Π sites(H x) dx. Its gradient is one adjoint sweep from checkpoints."""
+    """Return log ∫ prior(x) Π sites(H x) dx. Its gradient is one adjoint sweep from checkpoints.
+
+    :param noisy: False if any observation may be exact.
+    """
     return tf.squeeze(log_normalisers(_arrange(engine, chain, sites, noisy)), 0)
 
 
@@ -159,7 +175,7 @@ def _element(plan: SweepPlan, prior: Prior, pieces: Steps) -> Element:
 
 
 def element(engine: Engine, chain: Chain, sites: Sites) -> Element:
-    """All that the steps do to any state before them, in one lane."""
+    """Return the element of all the steps, in one lane. It has no gradient."""
     plan, prior, _, pieces = _arrange(engine, chain, sites, noisy=True)
     return off_tape(_element, plan, prior, pieces)
 
@@ -167,6 +183,9 @@ def element(engine: Engine, chain: Chain, sites: Sites) -> Element:
 def sweep_pieces(
     arguments: tuple[SweepPlan, Prior, Moments, Steps], constant: bool, end: Moments | None = None
 ) -> tuple[tf.Tensor, Marginal]:
+    """Do what `sweep` does, for steps that are in pieces. The marginals are [pieces,
+    length, ...].
+    """
     if constant:
         values, checkpoints = off_tape(_forward, *arguments)
         gradients, marginal = off_tape(_reports, *arguments, checkpoints, end)
@@ -182,10 +201,12 @@ def sweep_pieces(
 def sweep(
     engine: Engine, chain: Chain, sites: Sites, constant: bool = False
 ) -> tuple[tf.Tensor, Marginal]:
-    """The log normaliser, which is not finite if the posterior is improper, and the marginals.
+    """Return the log normaliser, and the posterior marginals of each step's z.
 
-    `constant` makes the marginals constants to a tape. The sweep that finds them then finds the
-    gradient of the log normaliser too.
+    The log normaliser is not finite if the posterior is improper.
+
+    :param constant: makes the marginals constants to a tape. The sweep that finds them then finds
+        the gradient of the log normaliser too.
     """
     value, marginal = sweep_pieces(_arrange(engine, chain, sites, noisy=True), constant)
     return value, first_steps(joined(marginal), chain.gaps.shape[0])
@@ -196,24 +217,26 @@ def minus_infinity_unless(condition: tf.Tensor, value: tf.Tensor) -> tf.Tensor:
 
 
 def first_steps(tree: Tree, count: int) -> Tree:
+    """Keep the first `count` steps of each tensor, which drops the padding."""
     return map_tensors(lambda x: tf.ensure_shape(x[:count], [count, *x.shape[1:]]), tree)
 
 
 class Stored(NamedTuple):
-    """The message of every step."""
+    """The messages of every step, held in memory."""
 
     messages: Message
 
     def piece_of(self, steps: tf.Tensor) -> tf.Tensor:
+        """Return the piece of each step. All the stored messages count as piece 0."""
         return tf.zeros_like(steps)
 
     def open(self, prior: Prior, piece: tf.Tensor) -> tuple[Message, tf.Tensor]:
-        """A piece's messages, and the step of the first of them."""
+        """Return a piece's messages, and the index of its first step."""
         return self.messages, piece
 
 
 class Replayed(NamedTuple):
-    """What it takes to rebuild the messages of any one piece."""
+    """Checkpoints from which the messages of any one piece are computed again."""
 
     plan: SweepPlan
     pieces: Steps
@@ -224,6 +247,7 @@ class Replayed(NamedTuple):
         return steps // self.plan.size
 
     def open(self, prior: Prior, piece: tf.Tensor) -> tuple[Message, tf.Tensor]:
+        """Return a piece's messages, and the index of its first step."""
         _, steps, checkpoint, end = map_tensors(lambda x: tf.gather(x, piece), self)
         messages = self.plan.backward(prior, steps, checkpoint, end, Want.MESSAGES).outputs
         return messages, piece * self.plan.size
@@ -247,6 +271,10 @@ class Smoothed(NamedTuple):
 def smooth(
     engine: Engine, chain: Chain, sites: Sites, noisy: bool = True, end: Moments | None = None
 ) -> Smoothed:
+    """Filter and smooth the record, and keep what predicts any time in constant work.
+
+    :param end: the adjoint of the last state, if the record goes on after these steps.
+    """
     plan, _, start, pieces = arguments = _arrange(engine, chain, sites, noisy)
     checkpoints = _forward(*arguments)[1]
     each = 2 * sum(x.shape.num_elements() * x.dtype.size for x in tensors(start))
@@ -260,6 +288,7 @@ def smooth(
 
 
 def last_state(smoothed: Smoothed) -> Moments:
+    """Return the filtered state after the last step, in one lane."""
     times, messages = smoothed.record
     spare = tf.size(times)
     opened, first = messages.open(smoothed.prior, messages.piece_of(spare))
@@ -267,7 +296,7 @@ def last_state(smoothed: Smoothed) -> Moments:
 
 
 def forecast(engine: Engine, prior: Prior, time: float, state: Moments) -> Smoothed:
-    """The posterior from `time` on, where nothing later has been seen."""
+    """Return the posterior from `time` on, given the state then and no later data."""
     twice = map_tensors(lambda x: tf.stack([x[..., 0]] * 2), state)
     messages = Stored(Message(twice, map_tensors(tf.zeros_like, twice)))
     return Smoothed(engine, prior, Record(tf.constant([time], tf.float64), messages))

@@ -29,7 +29,10 @@ _PIECE_ENTRIES = 2**16
 
 
 class Summary(NamedTuple):
-    """For stretches a, b and c in a row, Cov(z_c, z_a) = c.incoming' b.transition a.outgoing."""
+    """The posterior of the integrals z of the F features over a stretch, for a state of size D.
+
+    For stretches a, b and c in a row, Cov(z_c, z_a) = c.incoming' b.transition a.outgoing.
+    """
 
     mean: tf.Tensor  # [F, 1]
     variance: tf.Tensor  # [F, F]
@@ -38,6 +41,7 @@ class Summary(NamedTuple):
     transition: tf.Tensor  # [D, D]: what the stretch does to the filter's error
 
     def then(self, later: "Summary") -> "Summary":
+        """Return the summary of this stretch followed by a later one."""
         cross = tf.matmul(later.incoming, self.outgoing, transpose_a=True)
         return Summary(
             self.mean + later.mean,
@@ -55,7 +59,7 @@ class Summary(NamedTuple):
 
 
 class Gaps(NamedTuple):
-    """The gap before each step, and one more after the last step."""
+    """The messages of the gap before each step, and of one more after the last step."""
 
     mean: tf.Tensor  # of the filtered state at its start, once the accumulators have restarted
     covariance: tf.Tensor
@@ -66,6 +70,8 @@ class Gaps(NamedTuple):
 
 
 class SummaryTree(NamedTuple):
+    """A binary tree of summaries over the gaps of a record, as in a segment tree."""
+
     times: tf.Tensor  # [T] float64
     gaps: Gaps  # [T + 1]
     nodes: Summary  # each gap with the site before it, then their pairs, and so on
@@ -108,7 +114,10 @@ class _Move(NamedTuple):
 
 
 def _move(prior: Prior, lengths: tf.Tensor, rates: tf.Tensor) -> _Move:
-    """Find z as one more accumulator. It is zero for the blocks that nothing averages."""
+    """Return the moves over some lengths of time [N], by treating z as one more accumulator.
+
+    z is zero for the blocks that nothing averages.
+    """
     blocks, of_state, of_z, offset = [], [], [], 0
     for block in prior.blocks:
         form: Any = block.form
@@ -148,6 +157,7 @@ def _summary(gaps: Gaps, move: _Move) -> Summary:
 
 
 def _after_site(summary: Summary, entry: tf.Tensor) -> Summary:
+    """Extend a summary back over the site before it, whose effect on the error is `entry`."""
     incoming = tf.matmul(entry, summary.incoming, transpose_a=True)
     return summary._replace(incoming=incoming, transition=summary.transition @ entry)
 

@@ -1,4 +1,8 @@
-"""Three ways to put elements together: in turn, by associative scan, and by cyclic reduction."""
+"""Three ways to join the elements of consecutive lanes: in turn, by scan, or by cyclic reduction.
+
+A join finds the state before each lane and the adjoint after it. With those, each lane can be
+swept as a record of its own.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -16,39 +20,49 @@ from .stages import Stages, pack
 
 
 class Joined(NamedTuple):
+    """The result of filtering through the elements of one piece."""
+
     state: Dense  # after the last lane
     log_normaliser: tf.Tensor
     saved: Any  # for `backward`
 
 
 class Boundaries(NamedTuple):
+    """The result of taking an adjoint back through the elements of one piece."""
+
     adjoint: Dense  # before the first lane
     starts: Dense  # the state before each lane
     ends: Dense  # the adjoint after each lane
 
 
 class Join(Protocol):
-    def forward(self, state: Dense, parts: Element) -> Joined: ...
+    def forward(self, state: Dense, parts: Element) -> Joined:
+        """Filter a state through elements that have a lane each, in order."""
 
-    def backward(self, adjoint: Dense, saved: Any) -> Boundaries: ...
+    def backward(self, adjoint: Dense, saved: Any) -> Boundaries:
+        """Take the adjoint after the last lane back through what `forward` saved."""
 
 
 def _by_lane(x: tf.Tensor) -> tf.Tensor:
+    """Reshape [..., lanes] to [lanes, ..., 1], so that a loop can take one lane at a time."""
     return lanes.lanes_first(x)[..., None]
 
 
 def _side_by_side(x: tf.Tensor) -> tf.Tensor:
+    """Reshape [lanes, ..., 1] to [..., lanes]."""
     return lanes.lanes_last(x[..., 0])
 
 
 @compiled
 def extended(first: Element, later: Element) -> Element:
-    """The element of one lane followed by each of some more."""
+    """Return the element of the one lane of `first`, followed by each lane of `later` in order."""
     parts = map_tensors(_by_lane, later)
     return loop(lambda whole, part: (elements.combine(whole, part), ()), first, parts)[0]
 
 
 class InTurn(NamedTuple):
+    """The join that takes one element after another, with the least arithmetic."""
+
     @compiled
     def forward(self, state: Dense, parts: Element) -> Joined:
         def advance(state: Dense, element: Element) -> Any:
@@ -103,7 +117,7 @@ def _interleave(even: tf.Tensor, odd: tf.Tensor) -> tf.Tensor:
 
 
 class CyclicReduction(NamedTuple):
-    """Odd-even elimination: each stage integrates out every other state.
+    """Odd-even elimination, in which each stage integrates out every other state.
 
     It works on elements rather than on the block-tridiagonal precision, which needs the inverse
     of the process noise and does not exist at short gaps. The lanes must number a power of two.

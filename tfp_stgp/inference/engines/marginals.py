@@ -1,4 +1,7 @@
-"""The posterior at any time, from the messages on either side of it, in constant work."""
+"""The posterior marginal at any time, from the filtered state before it and the adjoint after it.
+
+Each query takes constant work, whatever the length of the record.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,12 +24,12 @@ _ENTRIES_AT_MANY_TIMES = 2**16
 
 
 class Position(NamedTuple):
-    """Where times lie in a record."""
+    """Where some query times [N] lie among the steps of a record."""
 
     times: tf.Tensor
     steps: tf.Tensor  # the first step after each time
-    since: tf.Tensor  # the step before; zero ahead of the record
-    until: tf.Tensor  # the step after; zero past the record
+    since: tf.Tensor  # the time since the step before; zero ahead of the record
+    until: tf.Tensor  # the time until the step after; zero past the record
 
 
 def locate(record: Record, times: tf.Tensor, dtype: tf.DType) -> Position:
@@ -40,7 +43,10 @@ def locate(record: Record, times: tf.Tensor, dtype: tf.DType) -> Position:
 
 
 def meet(prior: Prior, message: Message, at: Position) -> tuple[Moments, Moments]:
-    """The filtered state and its adjoint at each position, from messages with lanes first."""
+    """Carry the filtered state forward, and the adjoint back, to each position.
+
+    The messages have the positions on their first axis, and the results have them as lanes.
+    """
     state, adjoint = map_tensors(lanes.lanes_last, message)
     state = map_tensors(
         lambda seen, unseen: tf.where(at.steps > 0, seen, unseen),
@@ -51,7 +57,7 @@ def meet(prior: Prior, message: Message, at: Position) -> tuple[Moments, Moments
 
 
 def run_ends(*keys: tf.Tensor) -> tf.Tensor:
-    """For each entry, the index past the run of entries around it in which no key changes."""
+    """Return, for each entry, the index just past its run of entries in which no key changes."""
     changed = [tf.not_equal(key, tf.concat([key[:1], key[:-1]], 0)) for key in keys]
     runs = tf.cumsum(tf.cast(tf.reduce_any(changed, 0), tf.int32))
     return tf.searchsorted(runs, runs, side="right")
@@ -94,7 +100,10 @@ def visit_windows(
 
 
 def moments_at(prior: Prior, message: Message, at: Position, weights: tf.Tensor) -> Any:
-    """Weights are [rows, V, features]. The rows all share one position, or have one each."""
+    """Return the posterior mean [rows, V] and covariance [rows, V, V] of weighted features.
+
+    The weights are [rows, V, features]. The rows all share one position, or have one each.
+    """
     rows, outputs, features = weights.shape
     count = at.times.shape[0]
     state, adjoint = meet(prior, message, at)
@@ -119,6 +128,7 @@ _window = compiled(moments_at)
 
 @traced("record", "times", "weights")
 def _marginals(prior: Prior, record: Record, times: tf.Tensor, weights: tf.Tensor) -> Any:
+    """Sort the queries by time, and answer them in windows of a fixed size that compile once."""
     size, outputs = sum(prior.sizes), weights.shape[1]
     one_time = size > _SHARED_STATE
     width = _ROWS_AT_ONE_TIME if one_time else min(1024, _ENTRIES_AT_MANY_TIMES // size**2)
@@ -150,7 +160,7 @@ def _marginals(prior: Prior, record: Record, times: tf.Tensor, weights: tf.Tenso
 def marginals(
     smoothed: Smoothed, times: tf.Tensor, weights: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The mean [N, V] and covariance [N, V, V] of weights[i] @ features(times[i]).
+    """Return the mean [N, V] and covariance [N, V, V] of weights[i] @ features(times[i]).
 
     :param times: [N] float64, in any order.
     :param weights: [N, V, F], over the features of all blocks in turn.

@@ -1,8 +1,6 @@
-"""Several chains at the same times, such as the members of a batch or the columns of Y.
+"""Sweeping several chains at the same times, such as the members of a batch or the columns of Y.
 
-A chain with a small state leaves most of the processor's vector unit idle. So such chains go
-through a sweep side by side, one to each lane (see `linalg.lanes`), and a few cost little more than
-one. Unless a docstring says otherwise, the arguments and results here have the members first.
+Small chains go through the sweep side by side, one to a lane, so a few cost little more than one.
 """
 
 from collections.abc import Callable
@@ -48,12 +46,11 @@ _FORMS = (
 def go_together(
     engine: Engine, chain: Chain, site: int, noisy: bool = True, copies: int = 1
 ) -> bool:
-    """Return whether chains like this one gain from going through a sweep side by side.
+    """Return whether several such chains should share a sweep, one to a lane.
 
-    They do not if the state is large, or if the engine would fill the lanes with one chain.
+    They should not if one chain fills the lanes itself, or is large enough to need none.
 
-    :param site: how many numbers each site acts on.
-    :param copies: how many chains the engine may count on having.
+    :param site: the size of one step's site.
     """
     size = Size(sum(chain.prior.sizes), site, chain.gaps.shape[0] or 0, noisy, copies)
     parts = [part for block in chain.prior.blocks for part in combinations.leaves(block.form)]
@@ -94,10 +91,7 @@ def swapped(tree: Tree, axis: int) -> Tree:
 
 
 def in_lanes(gaps: tf.Tensor, sites: Sites, length: int, spare: int = 0) -> Steps:
-    """Lay out sites [T, members, ...] as [pieces, members × length, ...], a lane for each member.
-
-    :param spare: the fewest empty steps that must follow the record.
-    """
+    """Cut sites [T, members, ...] into [pieces, members × length, ...], so that each is a lane."""
     count = plain(sites)[0].shape[1]
 
     def fold(x: tf.Tensor) -> tf.Tensor:
@@ -129,7 +123,7 @@ def _in_groups(function: Callable[..., Any], width: int, *members: Any) -> Any:
 def log_normalisers(
     engine: Engine, priors: Prior, times: tf.Tensor, gaps: tf.Tensor, sites: Sites, noisy: bool
 ) -> tf.Tensor:
-    """Return log Z [members], for chains that share their `times` and `gaps` [T]."""
+    """Return each member's log normaliser. The tensors of `priors` and `sites` have them first."""
     count, _, site = plain(sites)[0].shape
     first = Chain(map_tensors(lambda x: x[0], priors), times, gaps)
 

@@ -1,7 +1,8 @@
-"""Joint samples and covariances along time.
+"""Joint posterior samples and covariances at many times, and samples of the prior.
 
-Backwards in time the posterior is one more Gauss-Markov chain. Its steps between two query times
-are composed into one, so only the query times cost anything per sample.
+Backwards in time the posterior is another Gauss-Markov chain, as in forward filtering and backward
+sampling. Its steps between two query times are composed into one, so that only the query times
+cost anything per sample.
 """
 
 from collections.abc import Callable
@@ -27,13 +28,14 @@ _NOISE_FLOOR = 1 / 16
 
 
 class Conditional(NamedTuple):
-    """x ~ N(matrix previous + offset, covariance), with a leading batch axis."""
+    """The distribution x ~ N(matrix previous + offset, covariance), with a leading batch axis."""
 
     matrix: tf.Tensor
     offset: tf.Tensor
     covariance: tf.Tensor
 
     def after(self, first: "Conditional") -> "Conditional":
+        """Return the conditional of taking the step `first` and then this one."""
         moved = tf.matmul(self.matrix @ first.covariance, self.matrix, transpose_b=True)
         return Conditional(
             self.matrix @ first.matrix,
@@ -47,13 +49,14 @@ def _take(tree: Any, index: tf.Tensor) -> Any:
 
 
 def _marginal(prior: Prior, message: Message, at: Position) -> Conditional:
+    """Return the posterior of the state at each position, as a conditional on nothing."""
     state, adjoint = meet(prior, message, at)
     m, P, r, N = map(lanes.lanes_first, (*state.dense(), *adjoint.dense()))
     return Conditional(tf.zeros_like(P), m + P @ r, P - P @ N @ P)
 
 
 def _given_later(prior: Prior, message: Message, at: Position, gaps: tf.Tensor) -> Conditional:
-    """The state at each position, given the state a gap later with no data in between."""
+    """Return the state at each position, given the state a gap later with no data in between."""
     state, _ = meet(prior, message, at)
     transitions = prior.transitions(gaps)
     mean, covariance = state.dense()
@@ -71,7 +74,7 @@ def _given_later(prior: Prior, message: Message, at: Position, gaps: tf.Tensor) 
 
 
 def _compose(steps: Conditional, groups: tf.Tensor) -> Conditional:
-    """One conditional for each run of equal `groups`, by halving every run at once."""
+    """Compose each run of equal `groups` into one conditional, by halving every run at once."""
 
     def halve(steps: Conditional, groups: tf.Tensor) -> tuple[Conditional, tf.Tensor]:
         index = tf.range(tf.size(groups))
@@ -92,7 +95,10 @@ def _compose(steps: Conditional, groups: tf.Tensor) -> Conditional:
 
 
 def _padded(count: Any) -> int | None:
-    """The next power of two, if it is known. Only code of a known shape gets our XLA option."""
+    """Round a count up to a power of two, or return None if it is not known while tracing.
+
+    Only code of a known shape gets our XLA option.
+    """
     known = tf.get_static_value(count)
     return None if known is None else 1 << (int(known) - 1).bit_length()
 
@@ -100,7 +106,9 @@ def _padded(count: Any) -> int | None:
 def _recurse(
     engine: Engine, matrices: tf.Tensor, offsets: tf.Tensor, known: int | None
 ) -> tf.Tensor:
-    """`engine.recurse`, with the columns padded to a power of two so that its code is reused."""
+    """Call `engine.recurse`, with the columns padded to a power of two so that its code
+    is reused.
+    """
     columns = tf.shape(offsets)[2]
     powers = 2 ** tf.range(31)
     padded = tf.gather(powers, tf.reduce_sum(tf.cast(powers < columns, tf.int32)))
@@ -128,7 +136,9 @@ def _walk(
     offsets: Callable[[_Window], tf.Tensor],
     padded: int | None = None,
 ) -> tf.Tensor:
-    """Run x <- matrix x + offsets back through the query times, and read off [N, columns]."""
+    """Run x <- matrix x + offsets back through the query times, and return weights @ x [N,
+    columns].
+    """
     engine, prior, record = smoothed
     size, dtype = sum(prior.sizes), weights.dtype
     weights = _lift(prior, weights)
@@ -171,12 +181,12 @@ def _walk(
 
 
 def _lift(prior: Prior, weights: tf.Tensor) -> tf.Tensor:
-    """[N, features] -> [N, D]."""
+    """Turn weights [N, features] into weights [N, D] on the state."""
     return tf.transpose(tf.concat(prior.lift(tf.transpose(weights)[:, None]), 0)[:, 0])
 
 
 def _draw(root: tf.Tensor, columns: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-    """[n, D, columns], from the factors [n, D, D] of covariances."""
+    """Return zero-mean normal draws [n, D, columns], from the factors [n, D, D] of covariances."""
     shape = [tf.shape(root)[0], root.shape[1], columns]
     return root @ tf.random.stateless_normal(shape, seed, dtype=root.dtype)
 
@@ -203,7 +213,7 @@ def _sample(
 def sample_posterior(
     smoothed: Smoothed, times: tf.Tensor, weights: tf.Tensor, count: tf.Tensor, seed: tf.Tensor
 ) -> tf.Tensor:
-    """Joint draws [N, count] of weights[i] @ features(times[i]), for weights [N, F]."""
+    """Return joint draws [N, count] of weights[i] @ features(times[i]), for weights [N, F]."""
     return _sample(*smoothed, times, weights, tf.convert_to_tensor(count), seed, _padded(count))
 
 
@@ -226,12 +236,15 @@ def _covariance(
 
 
 def joint_covariance(smoothed: Smoothed, times: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-    """The covariance [N, N] of weights[i] @ features(times[i]), for weights [N, F]."""
+    """Return the covariance [N, N] of weights[i] @ features(times[i]), for weights [N, F]."""
     return _covariance(*smoothed, times, weights)
 
 
 def prior_steps(form: StateSpace, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Transitions and factors of the process noise, [T, d, d]. The first noise is the prior."""
+    """Return the transition matrices and the factors of the process noise, each [T, d, d].
+
+    The first factor is that of the prior's covariance at the first time.
+    """
     start = lanes.lanes_first(form.covariance(times[:1]))
     gaps = gaps_between(times, start.dtype)
     matrices, noise = (lanes.lanes_first(lanes.spread(x, gaps)) for x in form.transition(gaps))
@@ -248,7 +261,7 @@ def prior_steps(form: StateSpace, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tenso
 def sample_prior(
     engine: Engine, form: StateSpace, times: tf.Tensor, count: tf.Tensor, seed: tf.Tensor
 ) -> tf.Tensor:
-    """Independent paths [T, outputs, count] of a process at sorted float64 `times`."""
+    """Return independent paths [T, outputs, count] of a process at sorted float64 `times`."""
     return _sample_prior(engine, form, times, count, seed, _padded(count))
 
 

@@ -1,4 +1,7 @@
-"""Ways through one piece of the record. An engine is a choice among them."""
+"""Plans for sweeping one piece of the record: step after step, or in lanes side by side.
+
+An engine chooses a plan from the size of the problem, and `engine.py` loops over the pieces.
+"""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +19,8 @@ from .sweeps import Reversed, Want
 
 
 class Advanced(NamedTuple):
+    """The result of filtering one piece."""
+
     state: Moments
     log_normaliser: tf.Tensor  # one for each lane of the state
     checkpoint: Any  # what `backward` needs of this piece
@@ -34,13 +39,15 @@ class SweepPlan(Protocol):
         """Cut a record's steps into pieces, padded with one or more steps that say nothing."""
 
     def elements(self, prior: Prior, steps: Steps) -> Element:
-        """Of the piece's consecutive slices, one to a lane."""
+        """Return the elements of the piece's consecutive slices, one to a lane."""
 
-    def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced: ...
+    def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
+        """Filter the piece from the state before it."""
 
     def backward(
         self, prior: Prior, steps: Steps, checkpoint: Any, adjoint: Moments, want: Want
-    ) -> Reversed: ...
+    ) -> Reversed:
+        """Take the adjoint after the piece back to its start, and collect the wanted outputs."""
 
 
 _filter = compiled(sweeps.filter_piece)
@@ -53,12 +60,13 @@ reduce_lanes = compiled(sweeps.reduce_lanes)
 def replay_and_reverse(
     prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want
 ) -> Reversed:
+    """Filter each lane from its state in `starts`, and sweep it back from its adjoint in `ends`."""
     forward = sweeps.replay_piece(prior, steps, starts)
     return sweeps.reverse_piece(prior, steps, forward, ends, want)
 
 
 class Sequential(NamedTuple):
-    """One step after another, keeping only the state at the start of each piece."""
+    """The plan that takes one step after another, and keeps only the state before each piece."""
 
     size: int
     in_flight: int = 2  # One piece replays while the adjoint goes through the piece after it.
@@ -84,7 +92,7 @@ class Sequential(NamedTuple):
 
 
 class Laned(NamedTuple):
-    """Reduce `count` lanes of `length` steps to elements, then join the elements.
+    """The plan that reduces `count` lanes of `length` steps to elements, and joins the elements.
 
     Only the join waits for the piece before, so the rest of the work spreads over the cores.
     """

@@ -1,4 +1,4 @@
-"""The log normaliser of a series that is mostly regular: equal gaps and noise, and nothing missing.
+"""The log normaliser of a series that mostly has equal gaps, equal noise and nothing missing.
 
 The filter's gains and covariances do not depend on the values. So all regular blocks of steps share
 the matrices of one element, and their values enter through one matrix product. That is exact,
@@ -32,7 +32,7 @@ _SAME_GAP = 1e-9
 
 
 class RegularBlocks(NamedTuple):
-    """A record's blocks by their numbers. A short one at the end is irregular."""
+    """The indices of a record's regular and irregular blocks. A short last block is irregular."""
 
     gap: float
     regular: np.ndarray
@@ -40,6 +40,7 @@ class RegularBlocks(NamedTuple):
 
     @classmethod
     def of(cls, gaps: np.ndarray, observed: np.ndarray) -> "RegularBlocks":
+        """Classify the blocks, from the gaps [T] and whether each step is observed [T]."""
         whole, usual = len(gaps) // BLOCK, np.median(gaps[:: len(gaps) // 1000 + 1])
         even = (np.abs(gaps - usual) <= _SAME_GAP * usual) & observed
         is_regular = np.zeros(whole + 1, bool)
@@ -49,7 +50,10 @@ class RegularBlocks(NamedTuple):
 
 
 def _shared_elements(prior: Prior, gap: tf.Tensor, noise: tf.Tensor, values: tf.Tensor) -> Element:
-    """Of blocks of values [blocks, BLOCK], blocks first. The matrices have no axis for them."""
+    """Return the elements of regular blocks of values [blocks, BLOCK].
+
+    The offset, shift and log scale have the blocks on their first axis. The matrices are shared.
+    """
     (step,), size = prior.transitions(gap[None]), sum(prior.sizes)
     A, Q = step.matrix[..., 0], step.noise[..., 0]
     H = prior.observe([lanes.eye(size, gap.dtype)])[..., 0]
@@ -79,7 +83,7 @@ def _shared_elements(prior: Prior, gap: tf.Tensor, noise: tf.Tensor, values: tf.
 
 
 def _each_block(shared: Element) -> Element:
-    """With the blocks first in every field."""
+    """Repeat the shared matrices, so that every field has the blocks on its first axis."""
     count = shared.log_scale.shape[0]
     transition, covariance, precision = (tf.tile(x[None], [count, 1, 1]) for x in shared[:5:2])
     offset, shift = shared.offset[..., None], shared.shift[..., None]
@@ -88,7 +92,10 @@ def _each_block(shared: Element) -> Element:
 
 @compiled
 def _element_gradient(start: Dense, adjoint_map: AdjointMap, end: Dense) -> Element:
-    """That of log Z in each lane's element, from the state before it and the adjoint after it."""
+    """Return the gradient of log Z in each lane's element.
+
+    It follows from the state before the lane and the adjoint after it.
+    """
     r, N = adjoint_map(end)
     mean = start.vector + matmul(start.matrix, r)
     covariance = start.matrix - matmul(start.matrix, matmul(N, start.matrix))
@@ -117,6 +124,8 @@ def _take(tree: Any, index: Any) -> Any:
 
 @traced("tiles")
 def _filtered_elements(prior: Prior, tiles: Steps) -> Element:
+    """Return the elements of the irregular blocks, blocks first, by filtering each."""
+
     def reduce(_: Any, tile: Steps) -> Any:
         return (), _lanes_first(plans.reduce_lanes(prior, tile, _LANES))
 
@@ -125,6 +134,8 @@ def _filtered_elements(prior: Prior, tiles: Steps) -> Element:
 
 @traced("pieces")
 def _join(start: Dense, pieces: Element) -> tuple[tf.Tensor, Any]:
+    """Filter through all the blocks' elements, and return log Z and what the way back needs."""
+
     def advance(state: Dense, piece: Element) -> Any:
         result = InTurn().forward(state, _lanes_last(piece))
         return result.state, (result.log_normaliser, result.saved)
@@ -135,7 +146,7 @@ def _join(start: Dense, pieces: Element) -> tuple[tf.Tensor, Any]:
 
 @traced("saved")
 def _join_backwards(start: Dense, saved: Any) -> Any:
-    """The adjoint of the start, and each block's start, end adjoint and element's gradient."""
+    """Return the start's adjoint, and each block's start, end adjoint and element's gradient."""
 
     def retreat(adjoint: Dense, piece: Any) -> Any:
         adjoint, starts, ends = InTurn().backward(adjoint, piece)
@@ -149,6 +160,8 @@ def _join_backwards(start: Dense, saved: Any) -> Any:
 
 @traced("tiles", "boundaries")
 def _filtered_gradients(prior: Prior, tiles: Steps, boundaries: Any) -> tuple[Prior, Steps]:
+    """Return the gradients of the prior and of the steps, through the irregular blocks."""
+
     def reverse(_: Any, inputs: Any) -> Any:
         tile, around = inputs
         starts, ends = (Moments.split(m, P, prior.sizes) for m, P in _lanes_last(around))
@@ -161,7 +174,9 @@ def _filtered_gradients(prior: Prior, tiles: Steps, boundaries: Any) -> tuple[Pr
 
 
 def log_normaliser(chain: Chain, sites: NoisyReadings, blocks: RegularBlocks) -> tf.Tensor:
-    """Right in its first derivatives, if the noise is one number and the gaps are constants."""
+    """Return log Z. Its first derivatives are right if the noise is even and the gaps are
+    constants.
+    """
     prior, start, dtype = chain.prior, chain.start, chain.gaps.dtype
     steps = in_pieces(Steps(chain.gaps, sites), BLOCK, spare=1)
     values = tf.gather(plain(steps.sites).values[..., 0], blocks.regular)
@@ -174,6 +189,7 @@ def log_normaliser(chain: Chain, sites: NoisyReadings, blocks: RegularBlocks) ->
 def _from_parts(
     blocks: RegularBlocks, arguments: tuple[Prior, Moments, Steps, Element]
 ) -> tf.Tensor:
+    """Join the regular and irregular blocks in time order, and attach the gradient of log Z."""
     prior, start, tiles, shared = map_tensors(tf.stop_gradient, arguments)
     nothing = _lanes_first(Element.identity(sum(prior.sizes), tiles.gaps.dtype))
     parts = nothing, _each_block(shared), off_tape(_filtered_elements, prior, tiles)

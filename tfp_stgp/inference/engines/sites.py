@@ -1,7 +1,7 @@
-"""Gaussian sites: the factors that data put on z = H x, one for each step.
+"""Gaussian sites: the factors that the data put on z = H x, one for each step.
 
-Fields have a leading axis of steps. Inside a sweep that axis is gone and the lanes come last.
-All zeros is a site that says nothing, so padding needs no mask.
+Fields have a leading axis of T steps, and z has K entries. Inside a sweep that axis is gone and the
+lanes come last. A site of all zeros says nothing, so padding needs no mask.
 """
 
 import math
@@ -15,7 +15,7 @@ from tfp_stgp.linalg.lanes import matmul
 
 
 class Conditioning(NamedTuple):
-    """What a site does to z ~ N(mean, S), in a factored form that keeps small noise accurate.
+    """The effect of a site on z ~ N(mean, S), in a factored form that keeps small noise accurate.
 
     The precision of the innovation is basis' core basis, and the weighted innovation is
     basis' residual. None stands for the identity.
@@ -31,7 +31,7 @@ class Conditioning(NamedTuple):
 
 
 class Sensitivity(NamedTuple):
-    """What the backward sweep knows of one step's z."""
+    """What the backward sweep knows about one step's z, from which its site makes a report."""
 
     innovation: tf.Tensor  # u: the smoothed, weighted innovation
     precision: tf.Tensor  # D: its variance
@@ -50,24 +50,29 @@ class Marginal(NamedTuple):
 
     @property
     def gradient(self) -> "Potentials":
+        """The gradient of the log normaliser in the sites: E z, and -E z z' / 2."""
         outer = self.mean[..., None] * self.mean[..., None, :]
         return Potentials(self.mean, -0.5 * (self.covariance + outer))
 
 
 def _last_column(vector: tf.Tensor, columns: int) -> tf.Tensor:
-    """A mean with several columns is an affine map, and the data belong to its constant."""
+    """Put data [K, lanes] in the last column of a matrix [K, columns, lanes] of zeros.
+
+    A mean with several columns is an affine map, and the data belong to its constant.
+    """
     vector = vector[:, None]
     return vector if columns == 1 else vector * lanes.eye(columns, vector.dtype)[-1:]
 
 
 class NoisyReadings(NamedTuple):
-    """values ~ N(z, noise) in the observed cells. The noise may be zero."""
+    """Observations values ~ N(z, noise), in the cells that are observed. The noise may be zero."""
 
     values: tf.Tensor  # [T, K], finite everywhere
     observed: tf.Tensor  # [T, K], ones and zeros
     noise: tf.Tensor  # variances [T, K], or covariances [T, K, K]
 
     def condition(self, mean: tf.Tensor, covariance: tf.Tensor, singular: bool) -> Conditioning:
+        """Return the effect of one step's values on z, whose predicted moments are given."""
         size, seen = mean.shape[0], self.observed[:, None]
         identity = lanes.eye(size, mean.dtype)
         noise = self.noise if self.noise.shape.rank == 3 else identity * self.noise
@@ -88,7 +93,7 @@ class NoisyReadings(NamedTuple):
         return Conditioning(basis, None, white, cholesky.log_determinant + constant, quadratic)
 
     def report(self, at: Sensitivity) -> "NoisyReadings":
-        """The gradient of the log normaliser."""
+        """Return the gradient of the log normaliser in one step's values and noise."""
         u = at.innovation
         noise = 0.5 * (u * lanes.transpose(u) - at.precision)
         if self.noise.shape.rank == 2:
@@ -97,13 +102,19 @@ class NoisyReadings(NamedTuple):
 
 
 class Potentials(NamedTuple):
-    """exp(shift' z - z' precision z / 2). The precision may be singular, or even negative."""
+    """Sites in natural parameters: exp(shift' z - z' precision z / 2).
+
+    The precision may be singular, or even negative.
+    """
 
     shift: tf.Tensor  # [T, K]
     precision: tf.Tensor  # [T, K, K]
 
     def condition(self, mean: tf.Tensor, covariance: tf.Tensor, singular: bool) -> Conditioning:
-        """`singular` says that the covariance may be singular, and so must not be factored."""
+        """Return the effect of one step's site on z, whose predicted moments are given.
+
+        :param singular: whether the covariance may be singular, and so must not be factored.
+        """
         size = mean.shape[0]
         identity = lanes.eye(size, mean.dtype)
         shift = _last_column(self.shift, mean.shape[1])
@@ -138,6 +149,7 @@ class Potentials(NamedTuple):
         )
 
     def report(self, at: Sensitivity) -> Marginal:
+        """Return the posterior of one step's z, which also gives the site's gradient."""
         mean, covariance = at.marginal()
         turns = tf.zeros_like(mean[0, 0])
         if mean.shape[0] == 1:
@@ -146,7 +158,9 @@ class Potentials(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """Sites on one number for each step: its own weighted sum of a stacked prior's features."""
+    """Sites on one number at each step, which is its own weighted sum of a stacked prior's
+    features.
+    """
 
     sites: NoisyReadings | Potentials
     weights: tf.Tensor  # [T, features]
@@ -156,11 +170,12 @@ Sites = NoisyReadings | Potentials | Weighted
 
 
 def plain(sites: Any) -> Any:
+    """Return the sites without their weights, if they have any."""
     return sites.sites if isinstance(sites, Weighted) else sites
 
 
 class Steps(NamedTuple):
-    """Everything that differs from step to step."""
+    """Everything that differs from step to step: the gap before each step, and its site."""
 
     gaps: tf.Tensor
     sites: Sites

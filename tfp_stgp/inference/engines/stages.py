@@ -1,7 +1,8 @@
-"""Batched operations on any number of elements, with one compilation each.
+"""Operations on any number of elements at once, each of which compiles only once.
 
-Each element is packed into a row, so that splitting and interleaving them is one operation, and
-the rows go through XLA in tiles of a fixed size.
+They are the stages of the parallel joins and of tree contraction. Each element is packed into a
+row, so that splitting or interleaving them is one operation, and the rows go through XLA in tiles
+of a fixed size.
 """
 
 from collections.abc import Callable
@@ -20,14 +21,19 @@ _TILE_OPERATIONS = 2**14
 
 
 def pack(tree: Any) -> tf.Tensor:
-    """[lanes, entries]."""
+    """Flatten tensors [..., lanes] into one matrix [lanes, entries]."""
     return tf.transpose(tf.concat([tf.reshape(x, [-1, x.shape[-1]]) for x in tensors(tree)], 0))
 
 
 class Stages(NamedTuple):
+    """The operations of `elements.py`, on packed rows [count, entries]."""
+
     size: int  # of the state
 
     def unpack(self, kind: type, rows: tf.Tensor) -> Any:
+        """Turn packed rows back into an `Element`, an `AdjointMap` or a `Dense`, with a
+        lane each.
+        """
         matrix, vector = (self.size, self.size), (self.size, 1)
         shapes: Any = {
             Dense: [vector, matrix],
@@ -42,7 +48,7 @@ class Stages(NamedTuple):
 
     @property
     def _state_columns(self) -> slice:
-        """A packed element is its transition, state, shift and precision, and log scale."""
+        """Where the state is in a packed element: after the transition, and before the shift."""
         return slice(self.size**2, 2 * self.size**2 + self.size)
 
     def state_of(self, element: tf.Tensor) -> tf.Tensor:
@@ -62,9 +68,11 @@ class Stages(NamedTuple):
         return self._apply(elements.run, (Dense, Element), state, element)
 
     def pull(self, adjoint_map: tf.Tensor, adjoint: tf.Tensor) -> tf.Tensor:
+        """Take each adjoint back through its map."""
         return self._apply(AdjointMap.__call__, (AdjointMap, Dense), adjoint_map, adjoint)
 
     def chain(self, later: tf.Tensor, earlier: tf.Tensor) -> tf.Tensor:
+        """Compose the adjoint maps of pairs of consecutive stretches."""
         return self._apply(AdjointMap.after, (AdjointMap, AdjointMap), later, earlier)
 
     def _apply(

@@ -1,7 +1,8 @@
 """One step of the Kalman filter, and its adjoint.
 
 The adjoint (r, N) of a state (m, P) sums up all later data: the posterior is N(m + P r, P - P N P),
-and the gradients of the log normaliser are r and (r r' - N) / 2. No step inverts P or Q.
+and the gradients of the log normaliser are r and (r r' - N) / 2. This is the backward recursion of
+Durbin and Koopman (2012, chapter 4), whose names r, N, u and D it keeps. No step inverts P or Q.
 """
 
 from typing import Any, NamedTuple
@@ -18,12 +19,16 @@ from .sites import Sensitivity, Sites, Steps, Weighted, plain
 
 
 class Gain(NamedTuple):
+    """The Kalman gain K and the innovation of one step, which the backward sweep needs."""
+
     matrix: Blocks  # P H' W
     precision: tf.Tensor  # W, the precision of the innovation
     innovation: tf.Tensor  # W times the innovation
 
 
 class Filtered(NamedTuple):
+    """The result of one filter step. The last three fields are as in `sites.Conditioning`."""
+
     state: Moments
     gain: Gain
     log_determinant: tf.Tensor
@@ -32,19 +37,22 @@ class Filtered(NamedTuple):
 
 
 def _times(a: tf.Tensor | None, b: tf.Tensor | None, **transposes: bool) -> tf.Tensor:
-    """A product in which None is the identity."""
+    """Multiply two matrices, of which None stands for the identity."""
     if a is None or b is None:
         return b if a is None else a
     return matmul(a, b, **transposes)
 
 
 def prior_at_site(prior: Prior, sites: Sites) -> Prior:
-    """The prior whose z is what one step's site acts on."""
+    """Return the prior whose z is what one step's site acts on."""
     return prior.weighted(sites.weights) if isinstance(sites, Weighted) else prior
 
 
 def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -> Filtered:
-    """Predict over the step's gap, then condition on its site."""
+    """Predict the state over the step's gap, and condition it on the step's site.
+
+    :param singular: whether the covariance of z may be singular, and so must not be factored.
+    """
     state = prior.predict(state, prior.transitions(step.gaps)).materialised()
     prior = prior_at_site(prior, step.sites)
     cross = prior.cross(state)
@@ -67,6 +75,8 @@ def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -
 
 
 class Absorbed(NamedTuple):
+    """The result of taking the adjoint back through one site."""
+
     adjoint: Moments  # of the predicted state, so this step's site is in it
     innovation: tf.Tensor  # u
     precision: tf.Tensor  # D
@@ -74,7 +84,9 @@ class Absorbed(NamedTuple):
 
 
 def absorb(prior: Prior, adjoint: Moments, gain: Gain) -> Absorbed:
-    """Take the adjoint back through a site."""
+    """Take the adjoint of a filtered state back through its site, to that of the
+    predicted state.
+    """
     weighted = tuple(map(lanes.materialised, adjoint.times(gain.matrix)))
     innovation = lanes.materialised(gain.innovation - inner(gain.matrix, adjoint.vector))
     precision = lanes.materialised(gain.precision + inner(gain.matrix, weighted))
@@ -92,28 +104,35 @@ def absorb(prior: Prior, adjoint: Moments, gain: Gain) -> Absorbed:
 
 
 def retreat(prior: Prior, adjoint: Moments, gaps: tf.Tensor) -> Moments:
-    """Take the adjoint back over a gap."""
+    """Take the adjoint back over a gap, to (A' r, A' N A)."""
     return adjoint.transformed([transpose(step.matrix) for step in prior.transitions(gaps)])
 
 
 def covariance_gradient(adjoint: Moments, a: int, b: int) -> tf.Tensor:
+    """Return block (a, b) of (r r' - N) / 2."""
     return 0.5 * (adjoint.vector[a] * transpose(adjoint.vector[b]) - adjoint.matrix[a][b])
 
 
 def state_gradient(adjoint: Moments) -> Moments:
-    """That of the log normaliser. A block below the diagonal stands for its mirror image too."""
+    """Return the gradient of the log normaliser in a state's mean and stored covariance blocks.
+
+    A block below the diagonal stands for its mirror image too.
+    """
     count = len(adjoint.vector)
     matrix = lower(count, lambda a, b: (1 + (a > b)) * covariance_gradient(adjoint, a, b))
     return Moments(adjoint.vector, matrix)
 
 
 def smoothed_mean(state: Moments, adjoint: Moments) -> Blocks:
+    """Return the posterior mean m + P r."""
     return tuple(map(tf.add, state.vector, state.times(adjoint.vector)))
 
 
 def site_report(
     prior: Prior, sites: Sites, filtered: Moments, later: Moments, gain: Gain, absorbed: Absorbed
 ) -> Any:
+    """Return one site's gradient or marginal. `later` is the adjoint of the `filtered` state."""
+
     def marginal() -> tuple[tf.Tensor, tf.Tensor]:
         cross = prior.cross(filtered)
         mean = prior.observe(filtered.vector) + inner(cross, later.vector)
@@ -124,13 +143,17 @@ def site_report(
 
 
 def has_trainable_emission(prior: Prior) -> bool:
+    """Return whether H holds any tensors, which then need gradients."""
     return any(tensors((block.form.emission, block.loading)) for block in prior.blocks)
 
 
 def emission_gradient(
     prior: Prior, sites: Sites, filtered: Moments, later: Moments, gain: Gain, absorbed: Absorbed
 ) -> tuple[Prior, Sites]:
-    """The gradients of the prior and any weights through H: dL/dH' = smoothed u' - K + P N K."""
+    """Return the gradients of the prior and of any weights through H.
+
+    The gradient in H' is s u' - K + P N K, where s is the smoothed mean.
+    """
     parts = zip(
         smoothed_mean(filtered, later),
         gain.matrix,

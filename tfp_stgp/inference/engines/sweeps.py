@@ -1,4 +1,4 @@
-"""Sweeps over one piece of the record.
+"""The forward and backward loops over one piece of the record.
 
 A piece has a fixed number of steps, so one compilation serves records of every length. It may be
 cut into lanes: consecutive slices that advance in lockstep.
@@ -27,6 +27,8 @@ _LONG_LANE = 400  # Shorter ones seldom forget their starts in time to gain from
 
 
 class Want(enum.Enum):
+    """What a backward sweep collects at each step. `BOUNDARIES` is nothing but the last adjoint."""
+
     BOUNDARIES = enum.auto()
     MESSAGES = enum.auto()
     MARGINALS = enum.auto()
@@ -34,13 +36,15 @@ class Want(enum.Enum):
 
 
 class Message(NamedTuple):
-    """All that the data say of the times between a step and the one before it."""
+    """All that the data say about the times between a step and the one before it."""
 
     state: Moments  # filtered, at the step before
     adjoint: Moments  # at this step, its site included
 
 
 class Reversed(NamedTuple):
+    """The result of sweeping back over one piece."""
+
     adjoint: Moments  # of the state at the start of each lane
     outputs: Any  # for each step: nothing, a Message, a Marginal, or the gradient of its Steps
     prior_gradient: Prior | None
@@ -83,6 +87,8 @@ class _LogProduct(NamedTuple):
 
 
 class _Running(NamedTuple):
+    """The filter's state, and the two sums that make up -2 log Z so far."""
+
     state: Moments
     log_determinant: tf.Tensor
     quadratic: tf.Tensor
@@ -111,13 +117,14 @@ def _advanced(prior: Prior, at: _Running, step: Steps, singular: bool) -> _Runni
 
 
 def _filter(prior: Prior, steps: Steps, at: _Running, singular: bool) -> _Running:
-    """For steps that are in lanes already."""
+    """Filter steps that are in lanes already, as [length, ..., lanes]."""
     return loop(lambda at, step: (_advanced(prior, at, step, singular), ()), at, steps)[0]
 
 
 def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
-    """`_filter` on affine means, which carries only their constants once the start is forgotten.
+    """Filter means that are affine in the unknown start, and drop their slopes once those vanish.
 
+    When every lane has forgotten its start to within rounding, only the constants are carried on.
     These are two loops in a row because XLA can miscompile a branch between loops inside a third.
     """
 
@@ -151,13 +158,15 @@ def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
 
 
 def filter_piece(prior: Prior, steps: Steps, starts: Moments) -> tuple[Moments, tf.Tensor]:
-    """The state after each lane, and its log normaliser."""
+    """Return the state after each lane, and each lane's log normaliser."""
     steps = into_lanes(steps, starts.vector[0].shape[-1])
     end = _filter(prior, steps, _Running.start(starts), False)
     return end.state.symmetrised(), end.log_normaliser
 
 
 def replay_piece(prior: Prior, steps: Steps, starts: Moments) -> ForwardPass:
+    """Filter each lane from its start, and keep the history that the backward sweep needs."""
+
     def advance(at: _Running, step: Steps) -> Any:
         new = kalman.advance(prior, at.state, step)
         return at.plus(new), (at.state, new.gain)
@@ -168,7 +177,9 @@ def replay_piece(prior: Prior, steps: Steps, starts: Moments) -> ForwardPass:
 
 
 def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
-    """Each lane's element: the filter, run on a mean that is an affine map of the unknown start."""
+    """Return each lane's element, by filtering a mean that is an affine map of the
+    unknown start.
+    """
     steps = into_lanes(steps, count)
     sizes, dtype = prior.sizes, steps.gaps.dtype
     size = sum(sizes)
@@ -188,7 +199,7 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
 def reverse_piece(
     prior: Prior, piece: Steps, forward: ForwardPass, ends: Moments, want: Want
 ) -> Reversed:
-    """Sweep each lane back from its adjoint in `ends`."""
+    """Sweep each lane back from its adjoint in `ends`, and collect the wanted outputs."""
     count, shared = ends.vector[0].shape[-1], prior
     steps = into_lanes(piece, count)
     if want is Want.GRADIENTS:

@@ -37,6 +37,8 @@ LEAST_ROWS, LEAST_ENTRIES = 2**19, 2**22
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ChunkedProblem:
+    """A regression model at its present parameters, with the reader of its chunks."""
+
     example: Problem  # of one time's rows. It lays out any others in the same way.
     reader: ChunkReader
     replicas: Replicas
@@ -44,7 +46,10 @@ class ChunkedProblem:
     progress: bool
 
     def first_pass(self, whitened: bool = False) -> Passes:
-        """`whitened` is for predictions. A grid is taken as complete until a block is not."""
+        """Read the record once. A grid is taken to be complete until a block shows that it is not.
+
+        :param whitened: whether to use the whitened state, which predictions need.
+        """
         checksum = zlib.crc32(b"".join(np.asarray(x).tobytes() for x in self.variables))
         if isinstance(self.example.choose(Use.CHUNKS), Grid) and self.reader.may_be_grid:
             grid = _GridBlocks(self)
@@ -56,7 +61,7 @@ class ChunkedProblem:
         return Passes(source, source.example, self.replicas, checksum)
 
     def gradient(self, passes: Passes) -> list[tf.Tensor]:
-        """Of `passes.log_z`, from a second pass."""
+        """Return the gradient of `passes.log_z` in each of the variables, from a second pass."""
 
         def share(timeline: Timeline, ends: tuple[Moments, ...]) -> list[tf.Tensor]:
             with tf.GradientTape() as tape:
@@ -79,7 +84,9 @@ class ChunkedProblem:
         return [tf.constant(sum(x)) for x in zip(*self.replicas.gather(work), strict=True)]
 
     def since(self, time: float | None) -> Conditioned:
-        """The posterior from a time on, or from the start of the last chunk."""
+        """Return the posterior from a time on, or from the start of the last chunk if it
+        is None.
+        """
         passes, example = self.first_pass(whitened=True), self.example
         time = passes.span.last_chunk_start if time is None else time
         X, Y, origin = self._rows_from_block_of(passes, time)
@@ -99,7 +106,9 @@ class ChunkedProblem:
     def _rows_from_block_of(
         self, passes: Passes, time: float
     ) -> tuple[np.ndarray, np.ndarray, Origin | None]:
-        """On every worker, with the state before them."""
+        """Give every worker X and Y from the block that holds `time` on, and the state
+        before them.
+        """
 
         def work(replica: int) -> list[Any]:
             visits = list(passes.again(replica, since=time))
@@ -121,6 +130,7 @@ class ChunkedProblem:
 
 
 def _in_full(example: Problem, timeline: Timeline, whitened: bool = True) -> Chains:
+    """Return the chains of some rows over the full state, with no shortcut for a complete grid."""
     problem = example.on(timeline)
     solver: Any = problem.choose(Use.UPDATE)
     return solver.chains(problem.sites(), whitened)
@@ -134,7 +144,9 @@ class _Blocks:
         self.example = map_tensors(tf.stop_gradient, self.chains(problem.example.timeline))
 
     def _afresh(self) -> Problem:
-        """With no spaces yet, since each block has a tape or a graph of its own."""
+        """Return the example without its cached spaces, since each block has its own tape
+        or graph.
+        """
         example = self.problem.example
         return dataclasses.replace(example, placement=dataclasses.replace(example.placement))
 
@@ -184,7 +196,7 @@ class _GridBlocks(_Blocks):
 
 
 class ChunkedConditioned(Conditioned):
-    """Each question takes two passes over the record."""
+    """The posterior of a chunked record. Each prediction takes two passes over the chunks."""
 
     def __init__(self, problem: ChunkedProblem) -> None:
         self._problem, self._placement = problem, problem.example.placement

@@ -23,7 +23,10 @@ _COMPILED_STEPS = 2000
 
 
 def first_pass(rule: Rule, targets: Targets, remainder: Remainder, solver: Full, size: int) -> Site:
-    """Sites on `size` latents each. A time with many more rows than most takes several steps."""
+    """Run the filter once, and return the sites that the rule makes from its predictions.
+
+    Each site is on `size` latent values. A time with many more rows than most takes several steps.
+    """
     timeline, tiles, count = solver.timeline, solver.timeline.tiles, solver.timeline.X.shape[0]
     chain = Chains.along(solver.engine, timeline, solver.prior()).chain(0)
     prior, latents, outputs = chain.prior, remainder.mean.shape[1], remainder.residual.shape[1]

@@ -12,6 +12,8 @@ from .problem import Problem
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class GaussianProblem(Problem):
+    """A problem whose sites follow in closed form from Gaussian noise."""
+
     power: float = 0.0  # with pseudo-points: 0 is the variational bound, and 1 is FITC
 
     def sites(self) -> ChainSites:

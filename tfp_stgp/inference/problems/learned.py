@@ -1,4 +1,4 @@
-"""Any likelihood, through sites that a rule improves."""
+"""Inference under any likelihood, through Gaussian sites that a rule improves step by step."""
 
 import dataclasses
 import functools
@@ -41,6 +41,8 @@ _IMPROPER = (
 
 
 class SiteUpdate(NamedTuple):
+    """How some updates of the sites ended."""
+
     change: tf.Tensor
     """What one more full step would change, in posterior standard deviations. 0 is converged."""
     backoffs: tf.Tensor
@@ -52,7 +54,7 @@ def targets_of(likelihood: Any, timeline: Timeline) -> Targets:
 
 
 def outcome(progress: Progress, backoffs: tf.Tensor) -> SiteUpdate:
-    """Of `LearnedProblem.settle`, or an error if it got stuck."""
+    """Summarise the result of `LearnedProblem.settle`, or raise an error if it got stuck."""
     change = finite(
         tf.where(~progress.stuck, progress.change, np.nan),
         "Every site update fails numerically, however short. The model holds the last sites "
@@ -63,6 +65,8 @@ def outcome(progress: Progress, backoffs: tf.Tensor) -> SiteUpdate:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LearnedProblem(Problem):
+    """A problem whose sites are learned by the rule in `method`."""
+
     learned: SiteValues | None = None  # None is no sites yet
 
     @property
@@ -92,6 +96,7 @@ class LearnedProblem(Problem):
         return targets_of(self.likelihood, self.timeline)
 
     def remainder_at(self, X: tf.Tensor, residual: tf.Tensor) -> Remainder:
+        """Return the parts of f at the rows X that the chains do not model."""
         decomposition = self.placement.decomposition
         latents = count_latents(self.likelihood, self.timeline.Y.shape[1])
         mean = call_users(self.mean_function, X) + tf.zeros([X.shape[0], latents], residual.dtype)
@@ -102,12 +107,15 @@ class LearnedProblem(Problem):
         return self.remainder_at(self.timeline.X, self.solver.residual())
 
     def _sweep(self, remainder: Remainder, sites: Site) -> tuple[tf.Tensor, Gaussian]:
-        """log Z, and the marginal of f at each site."""
+        """Return log Z, and the marginal of f at each site."""
         log_z, moments = self.solver.marginals(remainder.row_sites(sites))
         return log_z, remainder.marginal(moments, sites)
 
     def sites(self) -> list[RowSites]:
-        """Negative ones were proper at the parameters of their update, so they are checked."""
+        """Return the sites on each chain, and raise an error if they make the posterior improper.
+
+        Negative sites were proper at the parameters of their last update, but may not be at these.
+        """
         remainder, sites = self.remainder(), self.values.sites
         if not self.solver.takes_negative_sites:
             return remainder.row_sites(sites)
@@ -124,7 +132,7 @@ class LearnedProblem(Problem):
         return remainder.row_sites(sites._replace(shift=sites.shift + nan_or_zero))
 
     def objective(self, rule: Rule | None = None) -> tf.Tensor:
-        """That of a rule, at the present sites."""
+        """Return the objective of a rule, by default the problem's own, at the present sites."""
         remainder, (sites, cavity, *_) = self.remainder(), self.values
         log_z, marginal = self._sweep(remainder, sites)
         reading = damping.read(
@@ -133,11 +141,15 @@ class LearnedProblem(Problem):
         return finite(reading.objective, _IMPROPER)
 
     def _best_solver(self, sites: list[RowSites]) -> Solver:
+        """Return the solver with the mean-field rotations that suit these sites, if it has any."""
         return self.solver.rotated(self.solver.best_rotations(sites))
 
     def _read(
         self, solver: Solver, remainder: Remainder, sites: Site, log_z: tf.Tensor, at: Gaussian
     ) -> Reading:
+        """Apply the rule to the marginals `at`, and keep its step to sites that the
+        solver takes.
+        """
         reading = damping.read(self.rule, self.targets, sites, log_z, at, remainder.site_residual)
         if not solver.takes_negative_sites:
             wanted = damping.positive_part(sites.precision + reading.precision)
@@ -145,7 +157,12 @@ class LearnedProblem(Problem):
         return reading._replace(extra=(solver.rotations,))
 
     def training_reading(self, sites: Site) -> Reading:
-        """From one sweep. The objective has the gradient that it has once the sites converge."""
+        """Return the objective and the rule's step at these sites, for a step of the parameters.
+
+        The objective has the gradient that it will have once the sites converge. For most rules,
+        one sweep
+        then gives both the gradient and the marginals.
+        """
         remainder = self.remainder()
         row_sites = remainder.row_sites(sites)
         solver = self._best_solver(row_sites)
@@ -172,7 +189,10 @@ class LearnedProblem(Problem):
         return reading._replace(objective=reading.objective + (moved - tf.stop_gradient(moved)))
 
     def site_reading(self, remainder: Remainder, sites: Site) -> Reading:
-        """Constants, for a step of the sites. Its objective says only whether they are proper."""
+        """Return the rule's step at these sites, as constants to a tape.
+
+        The objective of the result says only whether the sites are proper.
+        """
         row_sites = remainder.row_sites(sites)
         solver = self._best_solver(row_sites)
         log_z, moments = solver.marginals_alone(row_sites)
@@ -180,7 +200,10 @@ class LearnedProblem(Problem):
         return map_tensors(tf.stop_gradient, reading)
 
     def settle(self, steps: Any, tolerance: float = 0.0) -> tuple[Progress, tf.Tensor]:
-        """Steps of the rule, until the sites change less than the tolerance; and the back-offs."""
+        """Take up to `steps` steps of the rule, until the sites change by less than the tolerance.
+
+        Return where they arrived, and how many trial steps were refused.
+        """
         remainder, start = self.remainder(), self.values.start()
         tolerance = max(tolerance, 1000 * rounding(start.pace.dtype))
 
@@ -207,7 +230,9 @@ class LearnedProblem(Problem):
         return map_tensors(lambda x: tf.stop_gradient(x + nan_or_zero), progress.reading.sites)
 
     def after_first_pass(self) -> Self:
-        """With the sites that the rule, at power 1, makes of the filter's predictions."""
+        """Return the problem with the sites that the rule, at power 1, makes while
+        filtering once.
+        """
         solver: Any = self.choose(Use.FIRST_PASS)
         rule, latents = self.rule.for_first_pass(), self.site_shape.latents
         sites = first_pass(rule, self.targets, self.remainder(), solver, latents)
@@ -218,7 +243,9 @@ class LearnedProblem(Problem):
         return dataclasses.replace(self, learned=self.values._replace(sites=sites))
 
     def on(self, timeline: Timeline) -> Self:
-        """The rule runs on those rows alone, and the earlier sites stay as they are."""
+        """Return the problem of later rows, with their sites learned. Earlier sites do
+        not change.
+        """
         fresh = dataclasses.replace(self, timeline=timeline, learned=None)
         progress, backoffs = fresh.settle(_MOST_LATER_STEPS, _LATER_TOLERANCE)
         outcome(progress, backoffs)

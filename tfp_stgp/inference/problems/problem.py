@@ -1,4 +1,4 @@
-"""What every kind of problem has."""
+"""The base class of a problem, which is a model's rows, prior and solver at fixed parameters."""
 
 import abc
 import dataclasses
@@ -25,6 +25,7 @@ class Problem(abc.ABC):
     method: SolverRequest
 
     def choose(self, use: Use, limit: MemoryLimit | None = None) -> Solver:
+        """Return the solver for a use, or raise an error if none can serve it within the limit."""
         return choose_solver(
             self.timeline, self.placement, self.likelihood, self.method, use, limit
         )
@@ -39,22 +40,24 @@ class Problem(abc.ABC):
         return self.choose(self.use)
 
     @abc.abstractmethod
-    def sites(self) -> ChainSites: ...
+    def sites(self) -> ChainSites:
+        """Return the Gaussian sites of each chain."""
 
     @abc.abstractmethod
     def objective(self) -> tf.Tensor:
-        """log p(Y), or the model's approximation to it."""
+        """Return log p(Y), or the model's approximation to it."""
 
     def condition(self) -> Conditioned:
+        """Return the posterior of f less its mean function."""
         return self.solver.condition(self.sites())
 
     def laid_out(self, X: np.ndarray, Y: np.ndarray, origin: Origin | None) -> Timeline:
-        """Other rows, for the same state."""
+        """Return the timeline of other rows, for the same state and any fixed stations."""
         fixed = self.placement.at_stations and self.timeline.space_columns
         stations = self.placement.stations.numpy() if fixed else None
         switched = self.timeline.choices is not None
         return Timeline(X, Y, self.timeline.space_columns, origin, stations, switched)
 
     def on(self, timeline: Timeline) -> Self:
-        """The same model of other rows."""
+        """Return the same model's problem on other rows."""
         return dataclasses.replace(self, timeline=timeline)

@@ -21,7 +21,10 @@ from .problem import Problem
 
 
 class SampledObjective:
-    """It holds the neighbours, and any sites and marginals, of the problem that it is made from."""
+    """An estimate of a Vecchia objective from the conditionals of `size` random rows.
+
+    It keeps the neighbours, and any sites and marginals, of the problem that it is made from.
+    """
 
     def __init__(self, problem: Problem, size: int, seed: int) -> None:
         placement: Any = problem.placement
@@ -42,6 +45,7 @@ class SampledObjective:
             self._hold_sites(problem)
 
     def _hold_sites(self, problem: LearnedProblem) -> None:
+        """Keep the sites of the rows that are used, and the marginals of the sampled rows."""
         columns = problem.timeline.Y.shape[1]
 
         def of_rows(tree: Any, rows: np.ndarray) -> Any:
@@ -59,7 +63,7 @@ class SampledObjective:
         )
 
     def __call__(self, problem: Problem) -> tf.Tensor:
-        """For the same model at any parameters."""
+        """Return the estimate for a problem of the same model, at any parameters."""
         placement: Any = problem.placement
         placement = dataclasses.replace(placement, sample=self.sample, pools=self.pools)
         problem = dataclasses.replace(problem, timeline=self.timeline, placement=placement)

@@ -1,4 +1,4 @@
-"""Rules for expectations under a standard normal of any dimension."""
+"""Cubature rules for expectations under a standard normal of any dimension."""
 
 import dataclasses
 import itertools
@@ -20,7 +20,9 @@ class Nodes(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class GaussHermite:
-    """`n` points along each axis. Exact up to degree 2n - 1 in each, at n^dimension nodes.
+    """Gauss-Hermite cubature, with `n` points along each axis and so n^dimension nodes.
+
+    It is exact for polynomials of degree up to 2n - 1 in each variable.
 
     :param n: from 2 up.
     """
@@ -31,7 +33,7 @@ class GaussHermite:
         require_count(self.n, "n", least=2)
 
     def nodes(self, dimension: int) -> Nodes:
-        """The `points` [dimension, K] and `weights` [K].
+        """Return the `points` [dimension, K] and the `weights` [K] of the K nodes.
 
         :param dimension: of the standard normal.
         """
@@ -47,7 +49,9 @@ class GaussHermite:
 
 @dataclasses.dataclass(frozen=True)
 class Unscented:
-    """Exact up to total degree `order`: 3 with 2d nodes or so, and 5 with 2d² + 1.
+    """Symmetric cubature that is exact for polynomials of total degree up to `order`.
+
+    In d dimensions, order 3 has about 2d nodes, and order 5 has 2d² + 1.
 
     Order 5 is the rule of McNamee and Stenger (1967). From five dimensions, some weights are
     negative.
@@ -62,7 +66,7 @@ class Unscented:
             raise ValueError(f"`order` must be 3 or 5, but it is {self.order!r}.")
 
     def nodes(self, dimension: int) -> Nodes:
-        """The `points` [dimension, K] and `weights` [K].
+        """Return the `points` [dimension, K] and the `weights` [K] of the K nodes.
 
         :param dimension: of the standard normal.
         """
@@ -86,7 +90,10 @@ Cubature = GaussHermite | Unscented
 
 
 def choose(cubature: Cubature | None, dimension: int, positive: bool = False) -> Nodes:
-    """The nodes of a rule, or of the default. A density needs `positive` weights."""
+    """Return the nodes of the given rule, or of the default for this dimension if it is None.
+
+    :param positive: whether the default must have positive weights, as it must for a density.
+    """
     if cubature is not None:
         return cubature.nodes(dimension)
     if dimension in _DEFAULT_POINTS:

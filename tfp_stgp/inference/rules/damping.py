@@ -1,4 +1,7 @@
-"""The one site update, which moves the sites part of the way to where any rule wants them."""
+"""The damped site update, which moves the sites part of the way to where any rule wants them.
+
+A step that makes the posterior improper, or overshoots, is shortened and tried again.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +22,7 @@ _MISFIT_GROWTH = 4
 
 
 class Reading(NamedTuple):
-    """What one sweep says of some sites."""
+    """The result of one sweep at some sites: the marginals, the objective and the rule's step."""
 
     sites: Site
     marginal: Gaussian
@@ -33,7 +36,7 @@ class Reading(NamedTuple):
 
 
 def _nan_unless_proper(*gaussians: Gaussian) -> tf.Tensor:
-    """Zero if every covariance is positive definite."""
+    """Return zero if every covariance is positive definite, and NaN otherwise."""
     log_determinants = [gaussian.root().log_determinant for gaussian in gaussians]
     return tf.stop_gradient(0 * tf.reduce_sum(log_determinants))
 
@@ -47,6 +50,11 @@ def read(
     residual: tf.Tensor,
     anchor: Gaussian | None = None,
 ) -> Reading:
+    """Apply a rule to the marginals of one sweep, and return its objective and its full step.
+
+    :param residual: the covariance [V, V, sites] that pseudo-points leave out.
+    :param anchor: the cavity of the last update, at which a linearised rule linearises.
+    """
     cavity = marginal.without(sites, rule.power)
     if anchor is not None:
         # Zeros stand for sites that were never updated.
@@ -69,6 +77,8 @@ def read(
 
 
 class Progress(NamedTuple):
+    """The state of the damped updates after some steps."""
+
     reading: Reading
     pace: tf.Tensor  # the share of the rule's step size in use; it falls while the sites oscillate
     fresh: tf.Tensor  # whether the sites have yet to be read at all
@@ -78,13 +88,16 @@ class Progress(NamedTuple):
 
     @classmethod
     def start(cls, sites: Site, anchor: Gaussian, pace: tf.Tensor, extra: Any) -> "Progress":
-        """The first `advance` from here reads the sites, and changes them only if it must."""
+        """Return the state before any step. The first `advance` changes the sites only if
+        it must.
+        """
         zero, slope, precision = map(tf.zeros_like, (pace, *sites))
         reading = Reading(sites, anchor, anchor, slope, precision, zero, zero, extra)
         return cls(reading, pace, tf.constant(True), zero, tf.constant(0), tf.constant(False))
 
 
 def positive_part(matrix: tf.Tensor) -> tf.Tensor:
+    """Set the negative eigenvalues of symmetric matrices [V, V, sites] to zero."""
     if matrix.shape[0] == 1:
         return tf.nn.relu(matrix)
     values, vectors = tf.linalg.eigh(lanes.lanes_first(matrix))
@@ -93,7 +106,9 @@ def positive_part(matrix: tf.Tensor) -> tf.Tensor:
 
 
 def _propose(progress: Progress, size: tf.Tensor, attempt: tf.Tensor, overshot: tf.Tensor) -> Site:
-    """Each retry is half as long, and drops negative precision, which alone makes things improper.
+    """Return trial sites. Each retry goes half as far, and drops any negative precision.
+
+    Only negative precision can make the posterior improper.
 
     The slope at the mean is kept apart from the precision, so that it still pulls the right way.
     """
@@ -110,7 +125,7 @@ def _propose(progress: Progress, size: tf.Tensor, attempt: tf.Tensor, overshot: 
 
 
 def _overshoots(old: Reading, new: Reading) -> tf.Tensor:
-    """Whether the rule now pulls the means back much harder than it pushed them."""
+    """Return whether the rule now pulls the means back much harder than it pushed them."""
     move = new.marginal.mean - old.marginal.mean
     pushed, pulled = (tf.reduce_sum(move * at.slope) for at in (old, new))
     expected = tf.reduce_sum(tf.abs(dot(move, matmul(new.sites.precision, move))))
@@ -120,7 +135,7 @@ def _overshoots(old: Reading, new: Reading) -> tf.Tensor:
 
 
 def _inner(covariance: tf.Tensor, a: tuple[tf.Tensor, ...], b: tuple[tf.Tensor, ...]) -> tf.Tensor:
-    """Of two changes of (slope, precision), in Fisher's metric, averaged over the sites."""
+    """Return the Fisher inner product of two changes of (slope, precision), averaged over sites."""
     (slope_a, precision_a), (slope_b, precision_b) = a, b
     spread = dot(matmul(covariance, precision_a), matmul(precision_b, covariance))
     return tf.reduce_mean(dot(slope_a, matmul(covariance, slope_b)) + 0.5 * spread)
@@ -129,7 +144,7 @@ def _inner(covariance: tf.Tensor, a: tuple[tf.Tensor, ...], b: tuple[tf.Tensor, 
 def advance(
     sweep: Callable[[Site, tf.Tensor], Reading], progress: Progress, step_size: float
 ) -> Progress:
-    """Take one step, shrinking it until the posterior and every cavity are proper.
+    """Take one step of the sites, and shorten it until the posterior and every cavity are proper.
 
     `sweep(sites, share)` reads trial sites, and takes that share of any step of its own.
     """

@@ -15,7 +15,7 @@ _SMALLEST_VARIANCE = 1e-24
 
 
 def dot(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """The sum of the entries' products, for each site."""
+    """Return the sum of the products of two matrices' entries, for each site."""
     return tf.reduce_sum(a * b, (0, 1))
 
 
@@ -24,7 +24,7 @@ def identity_like(matrix: tf.Tensor) -> tf.Tensor:
 
 
 def diagonal(matrix: tf.Tensor) -> tf.Tensor:
-    """[V, V, sites] -> [V, 1, sites]."""
+    """Return the diagonals [V, 1, sites] of matrices [V, V, sites]."""
     if matrix.shape[0] == 1:
         return matrix
     return tf.reduce_sum(matrix * identity_like(matrix), 1, keepdims=True)
@@ -35,10 +35,13 @@ class Gaussian(NamedTuple):
     covariance: tf.Tensor
 
     def widened(self, covariance: tf.Tensor) -> "Gaussian":
+        """Return the Gaussian with independent noise of this covariance added."""
         return Gaussian(self.mean, self.covariance + covariance)
 
     def root(self) -> factor.Cholesky:
-        """NaN for an improper Gaussian, but not for one that is merely singular."""
+        """Factor the covariance. An improper one gives NaN, but one that is only singular
+        does not.
+        """
         if self.covariance.shape[0] == 1:  # An elimination would take twenty operations.
             variance = self.covariance + _SMALLEST_VARIANCE
             root = tf.sqrt(variance)
@@ -49,7 +52,7 @@ class Gaussian(NamedTuple):
         return factor.cholesky(covariance + floor * identity_like(covariance))
 
     def without(self, site: "Site", power: float) -> "Gaussian":
-        """The cavity: this Gaussian divided by a power of a site."""
+        """Return the cavity, which is this Gaussian divided by a power of a site."""
         if not power:
             return self
         system = identity_like(site.precision) - power * matmul(self.covariance, site.precision)
@@ -59,19 +62,19 @@ class Gaussian(NamedTuple):
 
 
 class Site(NamedTuple):
-    """exp(shift' f - f' precision f / 2)."""
+    """The factor exp(shift' f - f' precision f / 2), which stands in for one likelihood term."""
 
     shift: tf.Tensor
     precision: tf.Tensor
 
     def at(self, point: tf.Tensor) -> "Quadratic":
-        """The log of the site, expanded about a point."""
+        """Return the log of the site, expanded about a point."""
         zero = tf.zeros_like(self.shift)
         return Quadratic(zero, zero[0, 0], *self).at(point)
 
 
 class Quadratic(NamedTuple):
-    """value + slope' (f - point) - (f - point)' precision (f - point) / 2."""
+    """The function q(f) = value + slope' (f - point) - (f - point)' precision (f - point) / 2."""
 
     point: tf.Tensor
     value: tf.Tensor  # [sites]
@@ -79,14 +82,17 @@ class Quadratic(NamedTuple):
     precision: tf.Tensor
 
     def at(self, point: tf.Tensor) -> "Quadratic":
-        """The same function, expanded about another point."""
+        """Return the same function, expanded about another point."""
         move = point - self.point
         slope = self.slope - matmul(self.precision, move)
         value = self.value + 0.5 * dot(self.slope + slope, move)
         return Quadratic(point, value, slope, self.precision)
 
     def blurred(self, covariance: tf.Tensor, power: float) -> "Quadratic":
-        """log E exp(power q(f + e)) / power for e ~ N(0, covariance). At power 0, E q(f + e)."""
+        """Return log E exp(power q(f + e)) / power for e ~ N(0, covariance), as a function of f.
+
+        At power 0 this is its limit, E q(f + e).
+        """
         if not power:
             return self._replace(value=self.value - 0.5 * dot(self.precision, covariance))
         system = identity_like(covariance) + power * matmul(self.precision, covariance)
@@ -95,9 +101,10 @@ class Quadratic(NamedTuple):
         return Quadratic(self.point, self.value + 0.5 * gained, slope, lanes.symmetrise(precision))
 
     def expected(self, under: Gaussian, power: float) -> tf.Tensor:
-        """log E exp(power q(f)) / power, summed over the sites."""
+        """Return log E exp(power q(f)) / power under a Gaussian, summed over the sites."""
         return tf.reduce_sum(self.at(under.mean).blurred(under.covariance, power).value)
 
     @property
     def site(self) -> Site:
+        """The site that is proportional to exp q(f)."""
         return Site(self.slope + matmul(self.precision, self.point), self.precision)

@@ -1,4 +1,6 @@
-"""Predictions of y from Gaussian beliefs about f, for any likelihood."""
+"""The predictive moments and log density of y, from a Gaussian posterior of f, for any
+likelihood.
+"""
 
 import gpflow
 import numpy as np
@@ -22,6 +24,7 @@ _NODES, _MOST_POINTS, _MOST_AXES = 1001, 60, 7
 
 
 def _by_site(targets: Targets, mean: tf.Tensor, covariance: tf.Tensor) -> Gaussian:
+    """Rearrange a mean [N, L] and a covariance [N, L, L] into one Gaussian for each site."""
     if targets.joint:
         return Gaussian(targets.to_sites(mean[None]), lanes.lanes_last(covariance))
     return Gaussian(*(targets.to_sites(x[None]) for x in (mean, tf.linalg.diag_part(covariance))))
@@ -30,7 +33,10 @@ def _by_site(targets: Targets, mean: tf.Tensor, covariance: tf.Tensor) -> Gaussi
 def moments(
     likelihood: Likelihood, X: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor
 ) -> MeanAndVariance:
-    """For f of mean [N, L] and covariance [N, L, L]. GPflow would drop the cross-covariances."""
+    """Return the mean and variance of y, for f of mean [N, L] and covariance [N, L, L].
+
+    GPflow's own method would drop the covariances between the latent values.
+    """
     if is_switched(likelihood):  # As in GPflow, the parts' predictions stand side by side.
         each = [moments(part, X, mean, covariance) for part in parts_of(likelihood)]
         return tf.concat([x[0] for x in each], 1), tf.concat([x[1] for x in each], 1)
@@ -46,9 +52,10 @@ def moments(
 
 
 def _half_linear_density(targets: Targets, mean: tf.Tensor, covariance: tf.Tensor) -> tf.Tensor:
-    """Given the second half of the latents, y is the first half's weighted sum plus noise.
+    """Return the log density [N] under a likelihood that is linear in half of its latent values.
 
-    So that half is integrated exactly. Nodes would miss the thin ridge of a small noise.
+    Given the second half, y is a weighted sum of the first half plus noise. So the first half is
+    integrated exactly. Cubature nodes would miss the thin ridge of a small noise.
     """
     half = mean.shape[1] // 2
     points = int(np.clip(_NODES ** (1 / half), 3, _MOST_POINTS))
@@ -81,7 +88,10 @@ def _part_density(
 def log_density(
     likelihood: Likelihood, X: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, Y: tf.Tensor
 ) -> tf.Tensor:
-    """[N]. Cells that have a site each are taken one at a time, and NaN cells are left out."""
+    """Return the log predictive density [N] of Y, for f of mean [N, L] and covariance [N, L, L].
+
+    Cells that have a site each are taken one at a time, and NaN cells are left out.
+    """
     if is_switched(likelihood):
         parts = targets_by_part(likelihood, Y)
         return lanes.total(_part_density(part, X, mean, covariance, own) for part, own in parts)

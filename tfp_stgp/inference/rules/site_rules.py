@@ -1,7 +1,8 @@
-"""The site rules (Wilkinson, Chang, Andersen and Solin, 2020).
+"""The rules that turn a likelihood term into a Gaussian site.
 
-A rule sees one Gaussian for each site and nothing of kernels or engines. Its objective is the log
-normaliser of the sites, plus what `match` says of the likelihood, less the same of the sites.
+They follow section 3 of Wilkinson, Chang, Andersen and Solin (2020). A rule sees one Gaussian for
+each site, and nothing of kernels or engines. Its objective is the log normaliser of the sites, plus
+the value that `match` gives for the likelihood, less the same expectation of the sites.
 """
 
 import abc
@@ -26,7 +27,7 @@ from .tilting import tilt
 
 
 class Belief(NamedTuple):
-    """What is known of each site's latent values."""
+    """The Gaussians over each site's latent values, from which a rule makes the new site."""
 
     marginal: Gaussian
     cavity: Gaussian  # the marginal without the rule's power of the site
@@ -42,12 +43,14 @@ class Belief(NamedTuple):
 
 
 class Match(NamedTuple):
+    """A rule's new sites, and the likelihood's part of its objective."""
+
     value: tf.Tensor  # Σ log E p(y | f)^power / power under the cavity, as the rule computes it
     site: Quadratic  # its value plays no part
 
 
 def _jacobian(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    """The values [O, 1, sites] at x [V, 1, sites], and their derivatives [O, V, sites]."""
+    """Return a function's values [O, 1, sites] at x [V, 1, sites], and its slopes [O, V, sites]."""
     with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
         tape.watch(x)
         values = function(x)
@@ -57,6 +60,9 @@ def _jacobian(function: Callable[[tf.Tensor], tf.Tensor], x: tf.Tensor) -> tuple
 
 
 def _variational(targets: Targets, belief: Belief, cubature: Cubature | None) -> Match:
+    """Return the natural-gradient sites, which are the gradients of E log p(y | f) in the
+    moments.
+    """
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(belief.marginal)
         value = targets.expectation(belief.marginal.widened(belief.residual), cubature)
@@ -65,6 +71,8 @@ def _variational(targets: Targets, belief: Belief, cubature: Cubature | None) ->
 
 
 class Rule(abc.ABC):
+    """A way to choose each Gaussian site from the likelihood and the present posterior."""
+
     power: float
     step_size: float
 
@@ -88,6 +96,7 @@ class Rule(abc.ABC):
             )
 
     def require_usable(self, likelihood: Likelihood) -> None:
+        """Raise an error if the rule cannot take this likelihood."""
         if isinstance(likelihood, Censored) and self.linearised:
             raise ValueError(
                 f"{type(self).__name__} sees only a mean and a variance, so it would take each "
@@ -109,14 +118,15 @@ class Rule(abc.ABC):
             )
 
     def for_first_pass(self) -> "Rule":
-        """The same rule at power 1, if it has a power."""
+        """Return the same rule at power 1, if it has a power."""
         return dataclasses.replace(self, power=1.0) if "power" in vars(self) else self  # type: ignore[type-var]
 
     def judged_by(self, targets: Targets) -> "Rule":
-        """The rule whose objective this one's sites are given."""
+        """Return the rule whose objective is used to score this rule's sites."""
         return self
 
     def match(self, targets: Targets, belief: Belief) -> Match:
+        """Return the new sites, and the likelihood's part of the objective."""
         if targets.choices is not None:
             return self._match_parts(targets, belief)
         if pointwise.is_gaussian(targets.likelihood):
@@ -136,11 +146,13 @@ class Rule(abc.ABC):
         return Match(value, Quadratic(point, value, slope, precision))
 
     def _exactly(self, log_density: Quadratic, belief: Belief) -> Match:
+        """Return the match of a log density that is quadratic, which needs no approximation."""
         site = log_density.blurred(belief.residual, self.power)
         return Match(site.expected(belief.cavity, self.power), site)
 
     @abc.abstractmethod
-    def _match(self, targets: Targets, belief: Belief) -> Match: ...
+    def _match(self, targets: Targets, belief: Belief) -> Match:
+        """Return the match of a likelihood that is not Gaussian."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -162,7 +174,9 @@ class CVI(Rule):
 
 @dataclasses.dataclass(frozen=True)
 class PowerEP(Rule):
-    """Moment matching. Power 1 is EP, and power 0 is CVI. Its objective is the EP energy.
+    """Power expectation propagation, which matches moments. Its objective is the EP energy.
+
+    Power 1 is EP, and power 0 is CVI.
 
     :param power: the share of a row's site that its cavity leaves out, from 0 to 1.
     :param step_size: the share of the way to the rule's new sites that a step goes, up to 1.
@@ -195,7 +209,7 @@ class PowerEP(Rule):
 
 @dataclasses.dataclass(frozen=True)
 class ExtendedEP(Rule):
-    """Linearises the conditional mean by its Taylor series at the cavity's mean.
+    """The rule that linearises the conditional mean by its Taylor series at the cavity's mean.
 
     Power 0 is the iterated extended Kalman smoother. Its objective is the evidence of the
     linearised model.
@@ -217,7 +231,7 @@ class ExtendedEP(Rule):
 
 @dataclasses.dataclass(frozen=True)
 class StatisticalEP(Rule):
-    """Linearises the conditional mean by regression under the cavity.
+    """The rule that linearises the conditional mean by regression under the cavity.
 
     Power 0 is the iterated unscented or Gauss-Hermite smoother. Its objective is the evidence of
     the linearised model. That cannot see a latent that only sets the noise, so with one of those it

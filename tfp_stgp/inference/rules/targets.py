@@ -24,17 +24,19 @@ from .gaussians import Gaussian, Quadratic, diagonal, dot
 
 
 def place(nodes: Nodes, mean: tf.Tensor, root: tf.Tensor) -> tf.Tensor:
-    """The nodes [V, K, sites] of each Gaussian."""
+    """Return the K cubature nodes [V, K, sites] of Gaussians with these means and factors."""
     return mean + matmul(root, lanes.constant(nodes.points, mean.dtype))
 
 
 def average(nodes: Nodes, values: tf.Tensor) -> tf.Tensor:
-    """Over the nodes: [..., K, sites] -> [..., 1, sites]."""
+    """Return the weighted mean [..., 1, sites] of values [..., K, sites] at the K nodes."""
     weights = tf.constant(nodes.weights[:, None], values.dtype)
     return tf.reduce_sum(weights * values, -2, keepdims=True)
 
 
 class Targets(NamedTuple):
+    """A likelihood with its N rows. V counts one site's latent values, and K the nodes."""
+
     likelihood: Likelihood
     X: tf.Tensor  # [N, D]
     Y: tf.Tensor  # [N, P], within the likelihood's support even where it is not observed
@@ -50,6 +52,7 @@ class Targets(NamedTuple):
         seen: tf.Tensor,
         choices: tf.Tensor | None = None,
     ) -> "Targets":
+        """Build the targets, with an observed value in every cell of Y that is not observed."""
         valid = tf.reduce_max(tf.where(seen > 0, Y, Y.dtype.min))
         valid = tf.where(tf.reduce_any(seen > 0), valid, 1)
         return cls(likelihood, X, tf.where(seen > 0, Y, valid), seen, choices)
@@ -65,38 +68,41 @@ class Targets(NamedTuple):
 
     @property
     def joint(self) -> bool:
+        """Whether each row has one site on all of its latent values."""
         return pointwise.is_joint(self.likelihood)
 
     def to_rows(self, values: tf.Tensor) -> tf.Tensor:
-        """[V, K, sites] -> [K, N, latents]."""
+        """Rearrange [V, K, sites] into [K, N, latents]."""
         if self.joint:
             return tf.transpose(values, [1, 2, 0])
         return tf.reshape(values, [values.shape[1], tf.shape(self.Y)[0], self.Y.shape[1]])
 
     def to_sites(self, values: tf.Tensor) -> tf.Tensor:
-        """[K, N, columns] -> [columns of one site, K, sites]."""
+        """Rearrange [K, N, columns] into [columns of one site, K, sites]."""
         if self.joint:
             return tf.transpose(values, [2, 0, 1])
         return tf.reshape(values, [1, values.shape[0], -1])
 
     @property
     def seen(self) -> tf.Tensor:
-        """[sites]: ones where anything is observed."""
+        """A vector [sites] that is 1 where anything is observed, and 0 elsewhere."""
         return tf.reduce_max(self.to_sites(self.observed[None]), (0, 1))
 
     def log_density(self, F: tf.Tensor) -> tf.Tensor:
-        """[V, K, sites] -> [K, sites]."""
+        """Return log p(y | f) [K, sites] at F [V, K, sites], or 0 where nothing is observed."""
         values = pointwise.log_density(self.likelihood, self.X, self.to_rows(F), self.Y)
         return tf.where(self.seen > 0, self.to_sites(values)[0], 0)
 
     def moments(self, F: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """The conditional mean and variance of the observations, [outputs, K, sites]."""
+        """Return the mean and variance [outputs, K, sites] of y, given F [V, K, sites]."""
         rows = self.to_rows(F)
         mean, variance = pointwise.moments(self.likelihood, self.X, rows)
         return self.to_sites(mean), self.to_sites(variance + tf.zeros_like(mean))
 
     def expectation(self, under: Gaussian, cubature: Cubature | None) -> tf.Tensor:
-        """Σ E log p(y | f), in the likelihood's closed form if it has one."""
+        """Return the sum of E log p(y | f) over the sites, in closed form if the likelihood has
+        one.
+        """
         if pointwise.is_gaussian(self.likelihood):
             return self.gaussian().expected(under, 0)
         whole = self.Y.shape[1] == 1 and not self.joint
@@ -116,7 +122,7 @@ class Targets(NamedTuple):
         return tf.reduce_sum(average(nodes, self.log_density(place(nodes, mean, root))))
 
     def gaussian(self) -> Quadratic:
-        """The log density of a Gaussian likelihood, which is a quadratic as it stands."""
+        """Return the log density of a Gaussian likelihood, which is exactly a quadratic in f."""
         values, seen = self.to_sites(self.Y[None]), self.to_sites(self.observed[None])
         if self.joint:
             noise = noise_covariance(self.likelihood, self.X, self.Y)
@@ -132,12 +138,14 @@ class Targets(NamedTuple):
         return Quadratic(values, value, 0 * values, matmul(white, white, transpose_a=True))
 
     def _errors(self, mean: tf.Tensor, variance: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """And the variance kept above zero, since a saturated link has none."""
+        """Return y less the mean, and the variance kept above zero, since a saturated link has
+        none.
+        """
         values = self.to_sites(pointwise.encoded(self.likelihood, self.Y)[None])
         return values - mean, tf.maximum(variance, factor.rounding(variance.dtype) ** 2)
 
     def misfit(self, point: tf.Tensor) -> tf.Tensor:
-        """The mean squared Pearson residual."""
+        """Return the mean squared Pearson residual at the latent values `point` [V, 1, sites]."""
         if self.choices is not None:
             return lanes.total(part.misfit(point * part.seen) for part in self.parts())
         error, variance = self._errors(*self.moments(point))
@@ -146,7 +154,7 @@ class Targets(NamedTuple):
     def linear(
         self, point: tf.Tensor, mean: tf.Tensor, jacobian: tf.Tensor, variance: tf.Tensor
     ) -> Quadratic:
-        """The log density of y ~ N(mean + jacobian (f - point), diag(variance))."""
+        """Return the log density of y ~ N(mean + jacobian (f - point), diag(variance)), in f."""
         error, variance = self._errors(mean, variance)
         weighted = jacobian * (self.seen / variance)
         penalty = dot(error, error / variance) + tf.reduce_sum(

@@ -1,7 +1,8 @@
-"""The normaliser and moments of a Gaussian times a power of the likelihood.
+"""The normaliser and moments of a tilted density: a Gaussian times a power of the likelihood.
 
-A likelihood much narrower than the Gaussian falls between the Gaussian's own nodes. So the nodes
-start from a guide, and those of any site that they do not resolve move to its tilted density.
+A likelihood much narrower than the Gaussian falls between the Gaussian's own cubature nodes. So the
+cubature is adaptive. The nodes start from a second Gaussian, the guide, and those of any site that
+they do not resolve move to its tilted density.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,7 @@ class Tilted(NamedTuple):
 
 
 class _Affine(NamedTuple):
-    """x -> centre + scale x, for each site."""
+    """The map x -> centre + scale x, for each site."""
 
     centre: tf.Tensor
     scale: tf.Tensor
@@ -50,7 +51,10 @@ def tilt(
     guide: Gaussian,
     nodes: Nodes,
 ) -> Tilted:
-    """Of base(f) p(y | f)^power, where `log_density` takes [V, K, sites] to [K, sites]."""
+    """Return the log normaliser and the moments of base(f) p(y | f)^power, for each site.
+
+    :param log_density: takes F [V, K, sites] to log p(y | f) [K, sites].
+    """
     root, dtype = base.root(), base.mean.dtype
     points, identity = lanes.constant(nodes.points, dtype), identity_like(base.covariance)
     weights = tf.constant(nodes.weights[:, None], dtype)
@@ -59,7 +63,9 @@ def tilt(
     )
 
     def integrate(frame: _Affine, centre: tf.Tensor, scale: tf.Tensor) -> Tilted:
-        """With the moments in the coordinates of the nodes."""
+        """Integrate with the nodes at centre + scale × points. The moments are those of
+        the points.
+        """
         white = place(nodes, centre, scale)
         logs = power * log_density(frame(white))
         logs += 0.5 * tf.reduce_sum(points**2 - white**2, 0)

@@ -25,6 +25,7 @@ def require_likelihood(likelihood: Any) -> None:
 
 
 def usable(rule: Any, likelihood: Any) -> Rule:
+    """Return the rule, or raise an error if it is no rule or cannot take the likelihood."""
     if not isinstance(rule, Rule):
         raise TypeError(
             f"`inference` must be a rule such as stgp.inference.CVI(), but it is {rule!r}."
@@ -35,7 +36,7 @@ def usable(rule: Any, likelihood: Any) -> Rule:
 
 
 def require_rows_fit(rule: Rule, targets: Targets) -> None:
-    """Try on one row what the rule will ask of the likelihood."""
+    """Raise a clear error if the likelihood cannot give the rule what it needs of the first row."""
     likelihood, columns = targets.likelihood, targets.Y.shape[1]
     if pointwise.is_gaussian(likelihood):
         return
@@ -79,7 +80,10 @@ def require_rows_fit(rule: Rule, targets: Targets) -> None:
 
 
 def require_possible(rule: Rule, likelihood: Any, X: np.ndarray, Y: np.ndarray) -> None:
-    """For likelihoods whose support is not known: a target that no f from -3 to 3 allows."""
+    """Raise an error if a target has no finite log density at f = -3, 0.5 or 3.
+
+    This check serves likelihoods whose support is not known.
+    """
     if rule.linearised or pointwise.is_gaussian(likelihood):
         return
     dtype, seen = gpflow.default_float(), ~np.isnan(Y)

@@ -26,7 +26,7 @@ LOG_2PI = math.log(2 * math.pi)
 
 
 class NoisyValues(NamedTuple):
-    """The columns of Y that share a chain, in time order."""
+    """The columns of Y that share a chain, with their noise, in time order."""
 
     values: tf.Tensor  # [N, V], less the mean function; finite where not observed
     observed: tf.Tensor  # [N, V]
@@ -38,6 +38,7 @@ class NoisyValues(NamedTuple):
 
     @property
     def noise_covariance(self) -> tf.Tensor:
+        """The noise as a matrix [N, V, V] for each row."""
         return self.noise if self.correlated else tf.linalg.diag(self.noise)
 
 
@@ -50,7 +51,7 @@ class RowSites(NamedTuple):
 
 
 def natural(rows: NoisyValues | RowSites) -> RowSites:
-    """In natural parameters."""
+    """Return the rows' likelihoods as sites in natural parameters. The noise must be positive."""
     if isinstance(rows, RowSites):
         return rows
     values, seen, covariance = rows.values, rows.observed, rows.noise_covariance
@@ -79,6 +80,7 @@ def _require_gaussian_noise(likelihood: Any) -> None:
 
 
 def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | MultivariateGaussian:
+    """Return the likelihood of a regression model, from whichever of the two arguments is given."""
     if likelihood is not None:
         if noise_variance is not None:
             raise ValueError("Give `noise_variance` or `likelihood`, not both.")
@@ -105,7 +107,7 @@ def gaussian_likelihood(noise_variance: Any, likelihood: Any) -> Gaussian | Mult
 
 
 def has_exact_rows(likelihood: Any) -> bool:
-    """Whether the noise is known to be zero on some rows."""
+    """Return whether the noise is known to be zero on some rows."""
     return bool(getattr(getattr(likelihood, "variance", None), "has_zeros", False))
 
 
@@ -120,7 +122,7 @@ def _is_constant(likelihood: Any) -> bool:
 def noisy_values(
     timeline: Timeline, decomposition: Decomposition, mean_function: Any, likelihood: Any
 ) -> list[NoisyValues]:
-    """The columns of Y, grouped by the chain that they share."""
+    """Return Y less the mean function, and its noise, for each group of columns with one chain."""
     _require_gaussian_noise(likelihood)  # It may have been replaced.
     X, Y = timeline.X, timeline.Y
     correlated = isinstance(likelihood, MultivariateGaussian) or decomposition.correlated_nuggets
@@ -141,7 +143,13 @@ def noisy_values(
 
 
 def collapsed(rows: NoisyValues, residual: tf.Tensor, power: float) -> RowSites:
-    """The likelihood, charged for the covariance [N, V, V] that pseudo-points leave out."""
+    """Return the sites of the collapsed bound, for the covariance that pseudo-points leave out.
+
+    Power 0 gives the trace term of Titsias (2009). Others give the power EP energy of Bui, Yan and
+    Turner (2017), which is FITC at power 1.
+
+    :param residual: [N, V, V], the covariance of each row's f given the pseudo-points.
+    """
     sites = natural(rows)
     if not power:
         penalty = tf.reduce_sum(sites.precision * residual)

@@ -1,4 +1,8 @@
-"""Reducing the rows at each time to one site. V is the number of outputs that share a chain."""
+"""Reducing the rows at each time to one site on the chain, and reading their marginals back.
+
+V is the number of outputs that share a chain. z is the K numbers of a step on which its site acts,
+and each row's f is a weighted sum of them.
+"""
 
 import tensorflow as tf
 
@@ -13,7 +17,10 @@ _LARGEST_OUTER_TABLE = 2**24
 
 
 def merge_observations(timeline: Timeline, rows: NoisyValues) -> tuple[NoisyReadings, tf.Tensor]:
-    """One observation per time, output and place, and the log density that averaging loses."""
+    """Average the rows into one observation for each time, output and place.
+
+    Return those, and the part of the log density that the averaging leaves out.
+    """
 
     def log_density(errors: tf.Tensor, seen: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
         return -0.5 * tf.reduce_sum(seen * (LOG_2PI + tf.math.log(noise) + errors**2 / noise))
@@ -33,7 +40,10 @@ def merge_observations(timeline: Timeline, rows: NoisyValues) -> tuple[NoisyRead
 
 
 def _outer_table(timeline: Timeline, weights: tf.Tensor) -> tf.Tensor | None:
-    """For stations, each place's outer product [places, V², K²], so that one product sums them."""
+    """Return each place's outer product of weights [places, V², K²], so that one product sums them.
+
+    Return None if the rows fill too little of the grid, or the table would be too large.
+    """
     places, outputs, size = weights.shape
     if not timeline.is_dense or places * (outputs * size) ** 2 > _LARGEST_OUTER_TABLE:
         return None
@@ -42,7 +52,10 @@ def _outer_table(timeline: Timeline, weights: tf.Tensor) -> tf.Tensor | None:
 
 
 def project(timeline: Timeline, weights: tf.Tensor, sites: RowSites) -> Potentials:
-    """Sites on z, where each row's f is weights[its place] @ z, for weights [places, V, K]."""
+    """Return the site on each step's z, where a row's f is weights[its place] @ z.
+
+    :param weights: [places, V, K].
+    """
     times, (outputs, size) = timeline.grid_shape[0], weights.shape[1:]
     if (outer := _outer_table(timeline, weights)) is not None:
         precision = timeline.onto_steps(outer, tf.reshape(sites.precision, [-1, outputs**2]))
@@ -54,14 +67,14 @@ def project(timeline: Timeline, weights: tf.Tensor, sites: RowSites) -> Potentia
 
 
 def project_tiles(timeline: Timeline, rows: tf.Tensor, sites: RowSites) -> Potentials:
-    """`project`, for rows that have weights [tiles, slots, V, K] of their own."""
+    """Return the site on each step's z, for rows with weights [tiles, slots, V, K] of their own."""
     tiles, times = timeline.tiles, timeline.grid_shape[0]
     per_tile = tile_sites(tiles, rows, sites)
     return Potentials(*(tf.math.unsorted_segment_sum(x, tiles.groups, times) for x in per_tile))
 
 
 def tile_sites(tiles: Tiles, rows: tf.Tensor, sites: RowSites) -> Potentials:
-    """The site on z of each tile, whose rows have weights [tiles, slots, V, K]."""
+    """Return the site on z of each tile, whose rows have weights [tiles, slots, V, K]."""
     precisions = tf.unstack(tiles.arrange(sites.precision), rows.shape[2], axis=-1)
     weighted = lanes.total(x[..., None] * rows[:, :, i, None] for i, x in enumerate(precisions))
     rows, weighted, shift = (
@@ -75,7 +88,7 @@ def tile_sites(tiles: Tiles, rows: tf.Tensor, sites: RowSites) -> Potentials:
 
 
 def tile_covariances(tiles: Tiles, rows: tf.Tensor, covariance: tf.Tensor) -> tf.Tensor:
-    """Of each row's f, as [N, V²], from that of each step's z."""
+    """Return the covariance [N, V²] of each row's f, from that of each step's z [T, K, K]."""
     flat = tf.reshape(rows, [tf.shape(rows)[0], -1, rows.shape[3]])
     spread = tf.reshape(flat @ tf.gather(covariance, tiles.groups), tf.shape(rows))
     covariances = tf.reduce_sum(spread[:, :, :, None] * rows[:, :, None], -1)
@@ -85,7 +98,9 @@ def tile_covariances(tiles: Tiles, rows: tf.Tensor, covariance: tf.Tensor) -> tf
 def at_rows(
     timeline: Timeline, weights: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The moments [N, V] and [N, V, V] of each row's f, from those of each step's z."""
+    """Return the mean [N, V] and covariance [N, V, V] of each row's f, from those of its
+    step's z.
+    """
     outputs, size = weights.shape[1:]
     if (outer := _outer_table(timeline, weights)) is not None:
         covariances = timeline.onto_rows(outer, tf.reshape(covariance, [-1, size**2]))
@@ -99,7 +114,7 @@ def at_rows(
 def at_weighted_rows(
     steps: tf.Tensor, weights: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """`at_rows`, for rows at sorted steps [N] that have weights [N, V, K] of their own."""
+    """Do what `at_rows` does, for rows at sorted steps [N] with weights [N, V, K] of their own."""
     tiles, (count, outputs, _) = tile(steps), weights.shape
     flat = tile_covariances(tiles, tiles.arrange(weights), covariance)
     return (

@@ -1,7 +1,8 @@
-"""Between the sites, which are on f, and the chains, which know only a part g of it.
+"""Converting sites on f into sites on the part g that the chains model, and marginals back.
 
 f is the mean function, plus g, plus any White terms, plus what the pseudo-points leave out. The
-last is the rules' concern; the others are taken out of sites here and put back in marginals.
+site rules deal with the last. The others are taken out of the sites here, and put back into the
+marginals. V is the number of outputs that share a chain.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ RowMoments = tuple[tf.Tensor, tf.Tensor]  # [N, V] and [N, V, V]
 
 
 class Remainder(NamedTuple):
-    """What f has beyond g, at some rows."""
+    """The parts of f other than g, at N rows. The nugget is the covariance of the White terms."""
 
     mean: tf.Tensor  # [N, latents]
     residual: tf.Tensor  # [N, V, V], the same for each chain
@@ -31,7 +32,9 @@ class Remainder(NamedTuple):
         return int(self.mean.shape[1] // self.residual.shape[1])
 
     def _by_chain(self, sites: Site) -> list[Quadratic]:
-        """Expanded about the mean function, with a lane for each row."""
+        """Return each chain's log sites, expanded about the mean function, with a lane for each
+        row.
+        """
         offsets = tf.split(tf.transpose(self.mean)[:, None], self._chain_count)
         if self.joint:
             return [sites.at(offsets[0])]
@@ -45,6 +48,7 @@ class Remainder(NamedTuple):
         ]
 
     def _by_site(self, chains: Sequence[RowMoments]) -> Gaussian:
+        """Rearrange each chain's moments at the rows into one Gaussian for each site."""
         if self.joint:
             return Gaussian(lanes_last(chains[0][0][..., None]), lanes_last(chains[0][1]))
         # `diag_part` is slow, even where there is only one entry to take.
@@ -54,10 +58,11 @@ class Remainder(NamedTuple):
 
     @property
     def site_residual(self) -> tf.Tensor:
+        """The covariance that the pseudo-points leave out, with a lane for each site."""
         return self._by_site([(self.residual[:, 0], self.residual)] * self._chain_count).covariance
 
     def row_sites(self, sites: Site) -> list[RowSites]:
-        """The sites on each chain's g."""
+        """Return the sites on each chain's g, with any White terms integrated out."""
         parts = self._by_chain(sites)
         if self.nugget is not None:
             parts = [part.blurred(lanes_last(self.nugget), 1) for part in parts]
@@ -71,7 +76,7 @@ class Remainder(NamedTuple):
         ]
 
     def marginal(self, chains: Sequence[RowMoments], sites: Site) -> Gaussian:
-        """At each site, from the moments of each chain's g."""
+        """Return the posterior of f at each site, from the posterior moments of each chain's g."""
 
         def with_nugget(moments: RowMoments, site: Quadratic) -> RowMoments:
             mean, covariance = lanes_last(moments[0][..., None]), lanes_last(moments[1])

@@ -13,6 +13,8 @@ from ..rules.gaussians import Gaussian, Site
 
 
 class SiteShape(NamedTuple):
+    """The dimensions of a model's learned sites."""
+
     latents: int  # of one site
     sites: int  # one for each observed row in time order, or for each cell of those
     copies: tuple[int, ...]  # of each block of a mean-field posterior
@@ -28,7 +30,7 @@ class SiteValues(NamedTuple):
 
     @classmethod
     def empty(cls, shape: SiteShape) -> "SiteValues":
-        """Those under which the posterior is the prior."""
+        """Return sites of zero, under which the posterior is the prior."""
         dtype = gpflow.default_float()
         vector = tf.zeros([shape.latents, 1, shape.sites], dtype)
         matrix = tf.zeros([shape.latents, shape.latents, shape.sites], dtype)
@@ -37,15 +39,18 @@ class SiteValues(NamedTuple):
 
     @classmethod
     def reached_by(cls, progress: Progress) -> "SiteValues":
+        """Return the values at which some damped updates have arrived."""
         reading = progress.reading
         return cls(reading.sites, reading.cavity, progress.pace, reading.extra[0])
 
     def start(self, *extra: Any) -> Progress:
-        """The first of a reading's extras is always its rotations."""
+        """Begin damped updates from these values. The rotations become the first of the extras."""
         return Progress.start(self.sites, self.cavity, self.pace, (self.rotations, *extra))
 
 
 class SiteStore(tf.Module):
+    """The `SiteValues` of a model, as variables that are not trainable."""
+
     _is_written = False  # A graph that writes the sites may have been traced and not yet run.
 
     def __init__(self, shape: SiteShape) -> None:
@@ -65,6 +70,7 @@ class SiteStore(tf.Module):
 
     @property
     def named(self) -> dict[str, tf.Variable]:
+        """The variables by name, in the order of the tensors of `SiteValues`."""
         names = "shift", "precision", "cavity_mean", "cavity_covariance", "pace"
         rotations = {f"rotation_{index}": x for index, x in enumerate(self.rotations)}
         return {name: getattr(self, name) for name in names} | rotations
@@ -76,6 +82,7 @@ class SiteStore(tf.Module):
             return not self._is_written and not np.any(self.precision)
 
     def read(self) -> SiteValues:
+        """Return the present values, as constants to a tape."""
         sites = Site(self.shift, self.precision)
         cavity = Gaussian(self.cavity_mean, self.cavity_covariance)
         values = SiteValues(sites, cavity, self.pace, tuple(self.rotations))
@@ -85,6 +92,7 @@ class SiteStore(tf.Module):
         return self.read().start(*extra)
 
     def keep(self, progress: Progress) -> None:
+        """Assign the values at which some damped updates have arrived."""
         self._is_written, values = True, tensors(SiteValues.reached_by(progress))
         for variable, value in zip(self.named.values(), values, strict=True):
             variable.assign(value)

@@ -20,6 +20,8 @@ from ..engines.sites import Sites, plain
 
 
 class Chains(NamedTuple):
+    """Independent chains that share a prior and their steps, each with its own sites."""
+
     engine: Engine
     prior: Prior
     times: tf.Tensor
@@ -30,7 +32,7 @@ class Chains(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """How many a chain's state has."""
+        """The number of lanes in one chain's state."""
         return 1
 
     @classmethod
@@ -42,6 +44,7 @@ class Chains(NamedTuple):
         sites: Sequence[Any] = (),
         log_scale: tf.Tensor | float = 0.0,
     ) -> "Chains":
+        """Build the chains at the steps of a timeline."""
         steps = timeline.times, timeline.gaps, timeline.origin
         return cls(engine, prior.compact(), *steps, tuple(sites), log_scale)
 
@@ -50,9 +53,11 @@ class Chains(NamedTuple):
         return Chain(self.prior, self.times, self.gaps, initial)
 
     def each(self) -> list[tuple[Engine, Chain, Any]]:
+        """Return the engine, the chain and the sites of each chain, as the engines take them."""
         return [(self.engine, self.chain(i), sites) for i, sites in enumerate(self.sites)]
 
     def log_z(self) -> tf.Tensor:
+        """Return the log normaliser, summed over the chains."""
         count, site = len(self.sites), plain(self.sites[0])[0].shape[1]
         if count == 1 or not members.go_together(self.engine, self.chain(0), site):
             return total(engines.log_normaliser(*one) for one in self.each()) + self.log_scale
@@ -61,14 +66,15 @@ class Chains(NamedTuple):
         return tf.reduce_sum(each) + self.log_scale
 
     def filtered(self) -> Origin:
+        """Return the last time, and each chain's filtered state at it."""
         return Origin(float(self.times[-1]), tuple(engines.filtered(*one) for one in self.each()))
 
     def element(self) -> Element:
-        """All that the steps do to any state before them, with a lane for each chain."""
+        """Return the element of all the steps, with a lane for each chain."""
         return side_by_side([engines.element(*one) for one in self.each()])
 
     def share_of_log_z(self, ends: Sequence[Moments]) -> tf.Tensor:
-        """A number with the gradient that a longer record's log Z has through these steps.
+        """Return a number with the gradient that a longer record's log Z has through these steps.
 
         :param ends: each chain's adjoint after the last step.
         """
@@ -76,11 +82,13 @@ class Chains(NamedTuple):
         return total(engines.share_of_gradient(*one, end) for one, end in pairs) + self.log_scale
 
     def in_full(self, origin: Origin) -> Origin:
-        """One of this kind of chain, as `Full` takes it."""
+        """Convert an origin of these chains into the full state that the solver `Full` takes."""
         return origin
 
     def from_origin(self) -> "Chains":
-        """With an empty step at any origin, which answers for the gap after it."""
+        """Return the chains with an empty step at any origin, so that they can predict just after
+        it.
+        """
         if self.origin is None:
             return self
         gaps, sites = map_tensors(
@@ -90,10 +98,13 @@ class Chains(NamedTuple):
         return self._replace(times=times, gaps=gaps, sites=sites)
 
     def smooth(self, ends: Sequence[Moments] | None = None) -> list[Smoothed]:
+        """Return each chain's posterior, given the adjoints after the last step if more rows
+        follow.
+        """
         each = enumerate(self.from_origin().each())
         return [engines.smooth(*one, end=ends[index] if ends else None) for index, one in each]
 
 
 def side_by_side(parts: Sequence[Tree]) -> Tree:
-    """Join their lanes."""
+    """Concatenate trees of one structure along their lanes."""
     return map_tensors(lambda *tensors: tf.concat(tensors, -1), *parts)

@@ -36,28 +36,30 @@ _pull = compiled(elements.AdjointMap.__call__)
 
 
 class NotAGrid(Exception):
-    """A block that was taken for part of a complete grid is not."""
+    """A block of rows was taken for part of a complete grid, and turned out not to be one."""
 
 
 class BlockSource(Protocol):
-    """What the passes ask of a model."""
+    """What the passes need from a model: its blocks of rows, and their chains."""
 
     def blocks(self, replica: int) -> Iterator[Chunk]: ...
 
     def timeline(self, block: Chunk, origin: Origin | None) -> Timeline:
-        """It may raise `NotAGrid`."""
+        """Lay out a block's rows. It raises `NotAGrid` if they should fill a grid and do not."""
 
     def chains(self, timeline: Timeline) -> Chains: ...
 
 
 class _Summary(NamedTuple):
+    """What the first pass keeps of one block, or of one replica's share."""
+
     span: Span
     element: Element  # with the lanes of each chain in turn
     digest: int = 0
 
 
 class Revisit(NamedTuple):
-    """A block, with all that the rest of the record says of it."""
+    """A block on the second pass, with the state before it and the adjoint after it."""
 
     block: Chunk
     origin: Origin | None
@@ -66,7 +68,7 @@ class Revisit(NamedTuple):
 
 
 def read_ahead(items: Iterator[Any]) -> Iterator[Any]:
-    """Each item is made while the one before it is used."""
+    """Yield the items, and make each on another thread while the one before it is used."""
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(next, items, None)
         while (item := coming.result()) is not None:
@@ -107,7 +109,7 @@ def with_graph_for_series(function: Callable[..., Any], eager_blocks: int) -> Ca
 def _join(
     state: Dense, parts: Sequence[Element], adjoint: Dense
 ) -> tuple[float, list[tuple[Dense, Dense]]]:
-    """The log normaliser, and the state before and the adjoint after each part."""
+    """Return the log normaliser, and the state before and the adjoint after each part."""
     value, starts, adjoint_maps, ends = 0.0, [], [], []
     for part in parts:
         starts.append(state)
@@ -121,7 +123,7 @@ def _join(
 
 
 def _across_gap(prior: Prior, gap: tf.Tensor, like: Element) -> Element:
-    """The element of a time without rows: the transition and its noise, in every lane."""
+    """Return the element of a gap without rows, with as many lanes as `like` has."""
     nothing = Element.identity(sum(prior.sizes), gap.dtype)
     start = Moments.split(nothing.transition, nothing.covariance, prior.sizes)
     transition, noise = prior.predict(start, prior.transitions(gap)).dense()
@@ -130,7 +132,7 @@ def _across_gap(prior: Prior, gap: tf.Tensor, like: Element) -> Element:
 
 
 class Passes:
-    """Making one takes the first pass.
+    """The first pass over a record, which the constructor takes, and a way to take the second.
 
     :param example: the chains of a few rows, which have the same prior as any others.
     :param checksum: of the parameters, on which the workers must agree.
@@ -185,7 +187,11 @@ class Passes:
         return chains.element(), chains.log_scale
 
     def _summarise(self, replica: int) -> list[Any]:
-        """Whether any grid held, the log scale, and then the span and the element of any rows."""
+        """Take the first pass over one replica's share.
+
+        Return whether any grid was complete, the log scale, and then the span and element of any
+        rows.
+        """
         summaries = self.summaries[replica] = []
         log_scale, reduce = 0.0, with_graph_for_series(self._reduce, _EAGER_BLOCKS)
         try:
@@ -201,7 +207,9 @@ class Passes:
         return [True, log_scale, summaries[0].span.until(summaries[-1].span), *whole]
 
     def _after_gap(self, replica: int, opening: _Summary) -> Element:
-        """With the gap before it, which its replica could not know in the first pass."""
+        """Return a replica's opening element with the gap before it, which its first pass
+        left out.
+        """
         if replica not in self._before:
             return opening.element
         gap = opening.span.first - self._before[replica].last
@@ -216,7 +224,7 @@ class Passes:
     def again(
         self, replica: int, times: np.ndarray | None = None, since: float = -np.inf
     ) -> Iterator[Revisit]:
-        """A replica's blocks from the one that holds `since`, or those that answer for `times`."""
+        """Yield a replica's blocks from the one that holds `since`, or those that cover `times`."""
         if not (summaries := self.summaries[replica]):
             return
         # A block answers from the end of the one before it until its own end.

@@ -24,6 +24,7 @@ _LARGEST_STATE = 32  # Blocks are joined by the hundred, at the cube of it each.
 
 
 def is_mostly_regular(timeline: Timeline, decomposition: Decomposition) -> bool:
+    """Return whether a series is long and regular enough to repay compiling the shortcut."""
     steps, known = timeline.gaps.shape[0] or 0, not tf.is_symbolic_tensor(timeline.gaps)
     if timeline.space_columns or timeline.gaps.dtype != tf.float64 or not known:
         return False

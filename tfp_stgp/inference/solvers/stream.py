@@ -1,7 +1,7 @@
-"""A posterior that grows: the sites so far, and the filter's state after them.
+"""A posterior that takes more rows: it holds the sites so far, and the filter's state after them.
 
 That state is all that later rows and forecasts need. Earlier times need the later rows smoothed
-back into them, which is put off until someone asks.
+back into them, which is put off until one of those times is predicted.
 """
 
 import functools
@@ -22,7 +22,7 @@ from .solver import ChainSites
 
 
 class Past(NamedTuple):
-    """A list of stretches, latest first. Streams that grew from one another share theirs."""
+    """A linked list of a record's stretches, latest first. A stream shares its parent's list."""
 
     stretch: Callable[[], Chains]
     earlier: Any = None
@@ -44,6 +44,8 @@ def _linked(stretches: Sequence[Callable[[], Chains]]) -> Past | None:
 
 
 class Stream(SmoothedChains):
+    """The posterior of the full state, to which later rows can be added."""
+
     def __init__(
         self,
         placement: Placement,
@@ -51,12 +53,15 @@ class Stream(SmoothedChains):
         origin: Origin | None = None,
         since: float | None = None,
     ) -> None:
-        """Given the `origin` after the last stretch, forecasts need no smoothing."""
+        """Hold the stretches. If the `origin` after the last is given, forecasts need no
+        smoothing.
+        """
         super().__init__(placement, (), since)
         self._past, self._origin = past, origin
 
     @classmethod
     def of(cls, placement: Placement, chains: Chains, since: float | None = None) -> "Stream":
+        """Return the stream of one stretch, which is smoothed at once."""
         stream = cls(placement, Past(lambda: chains), since=since)
         stream.covering()  # The sweep belongs here, and not to the first prediction.
         return stream
@@ -70,7 +75,7 @@ class Stream(SmoothedChains):
 
     @property
     def chains(self) -> Chains:
-        """All the stretches as one."""
+        """All the stretches, joined into one."""
         stretches, past = [], self._past
         while past is not None:
             stretches.append(past.stretch())
@@ -87,6 +92,9 @@ class Stream(SmoothedChains):
         return self.chains.smooth()
 
     def covering(self, times: tf.Tensor | None = None) -> Sequence[Smoothed]:
+        """Return each chain's posterior for these times. It smooths only if some are in
+        the past.
+        """
         if self._origin is None:
             return self._smoothed
         known = None if times is None else tf.get_static_value(times)
@@ -97,6 +105,7 @@ class Stream(SmoothedChains):
             return self._smoothed
 
     def extend(self, solver: Any, sites: ChainSites) -> "Stream":
+        """Return the stream with later rows filtered in, given as their own solver and sites."""
         chains = solver.chains(sites)
         return Stream(
             self.placement, Past(lambda: chains, self._past), chains.filtered(), self.since
