@@ -46,6 +46,6 @@ def replayed_from(prior: Prior, pieces: Steps, firsts: Message) -> Replayed:
         return tf.reshape(lanes.lanes_first(x), [*leading, *x.shape[:-1], 1])
 
     adjoints, gaps = map_tensors(of_next_piece, (firsts.adjoint, pieces.gaps[..., 0]))
-    ends = map_tensors(by_piece, kalman.retreat(prior, adjoints, gaps).symmetrised())
+    ends = map_tensors(by_piece, kalman.adjoint_through_gap(prior, adjoints, gaps).symmetrised())
     starts = map_tensors(lambda x: x[..., None], firsts.state)
     return Replayed(Sequential(length), pieces, starts, ends)

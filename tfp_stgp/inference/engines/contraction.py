@@ -37,7 +37,7 @@ def plan_rounds(parents: np.ndarray) -> list[Round]:
         children[-1] += 2  # So that it is neither a leaf nor a link.
         if children.min() > 0:
             raise ValueError("`parents` has a cycle: following them from some node finds no root.")
-        leaves, links = children == 0, _apart(children == 1, parents, random)
+        leaves, links = children == 0, _independent_set(children == 1, parents, random)
         raking = leaves.sum() >= links.sum()
         going = leaves if raking else links
         number, gone = np.cumsum(~going) - 1, np.flatnonzero(going)
@@ -49,7 +49,9 @@ def plan_rounds(parents: np.ndarray) -> list[Round]:
     return rounds
 
 
-def _apart(wanted: np.ndarray, parents: np.ndarray, random: np.random.Generator) -> np.ndarray:
+def _independent_set(
+    wanted: np.ndarray, parents: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
     """Choose some of the wanted nodes, of which none is another's parent.
 
     On average it chooses a third of them or more.

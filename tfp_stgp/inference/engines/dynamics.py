@@ -59,7 +59,7 @@ def _transition(block: Block, gaps: tf.Tensor) -> Transition:
     return Transition(matrix, block.across_copies(noise))
 
 
-def _by_tape(block: Block, a: int, gap: _Gap) -> tuple[Block, tf.Tensor]:
+def _by_autodiff(block: Block, a: int, gap: _Gap) -> tuple[Block, tf.Tensor]:
     """Return the gradients of block a and of the gaps, by automatic differentiation."""
     size = gap.backwards[a].shape[0]
     of_matrix = _partial_trace(gap.after.vector[a], gap.smoothed[a], size) - total(
@@ -104,7 +104,7 @@ def _of_matern(block: Block, a: int, gap: _Gap) -> tuple[Block, tf.Tensor]:
     return gradient, of_clock * form.rate
 
 
-def retreat_with_gradient(
+def gradient_through_gap(
     prior: Prior, adjoint: Moments, gaps: tf.Tensor, before: Moments
 ) -> tuple[Moments, Prior, tf.Tensor]:
     """Take the adjoint back over a gap, and return it with the gradients of the prior and the gaps.
@@ -116,7 +116,7 @@ def retreat_with_gradient(
     smoothed = tuple(map(lanes.materialised, smoothed_mean(before, earlier)))
     gap = _Gap(gaps, backwards, before, earlier, smoothed, adjoint)
     each = [
-        (_of_matern if isinstance(block.form, MaternForm) else _by_tape)(block, a, gap)
+        (_of_matern if isinstance(block.form, MaternForm) else _by_autodiff)(block, a, gap)
         for a, block in enumerate(prior.blocks)
     ]
     of_blocks, of_gaps = zip(*each, strict=True)

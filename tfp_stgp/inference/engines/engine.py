@@ -22,13 +22,13 @@ from .layout import with_zeros
 from .plans import SweepPlan
 from .sites import Marginal, NoisyReadings, Sites, Steps, Weighted, plain
 from .step import state_gradient
-from .sweeps import Message, Want
+from .sweeps import Message, SweepOutput
 
 # Messages that would take more than this are rebuilt from checkpoints when they are needed.
 STORED_MESSAGE_BYTES = 2**30
 
 
-def _arrange(
+def _sweep_arguments(
     engine: Engine, chain: Chain, sites: Sites, noisy: bool
 ) -> tuple[SweepPlan, Prior, Moments, Steps]:
     """Return the arguments of a sweep: the plan, the prior, the starting state and the pieces."""
@@ -57,7 +57,7 @@ def _forward(*arguments: Any) -> tuple[Any, ...]:
 
 def filtered(engine: Engine, chain: Chain, sites: Sites) -> Moments:
     """Return the filtered mean and covariance of the state after the last step."""
-    return _filter(*_arrange(engine, chain, sites, noisy=True))[2]
+    return _filter(*_sweep_arguments(engine, chain, sites, noisy=True))[2]
 
 
 @traced("pieces", "checkpoints")
@@ -67,7 +67,7 @@ def _backward(
     start: Moments,
     pieces: Steps,
     checkpoints: Any,
-    want: Want,
+    want: SweepOutput,
     end: Moments | None,
 ) -> tuple[Moments, Any, Prior | None]:
     """Sweep back, and return the start's adjoint, the wanted outputs and the prior's gradient.
@@ -78,7 +78,7 @@ def _backward(
     def retreat(adjoint: Moments, inputs: Any) -> Any:
         piece, checkpoint = inputs
         result = plan.backward(prior, piece, checkpoint, adjoint, want)
-        outputs = adjoint if want is Want.BOUNDARIES else result.outputs
+        outputs = adjoint if want is SweepOutput.BOUNDARIES else result.outputs
         return result.adjoint, (outputs, result.prior_gradient)
 
     end = end or map_tensors(tf.zeros_like, start)
@@ -88,7 +88,7 @@ def _backward(
     return adjoint, outputs, map_tensors(lambda x: tf.reduce_sum(x, 0), gradients)
 
 
-def _reports(
+def _gradients_and_reports(
     plan: SweepPlan, prior: Prior, start: Moments, pieces: Steps, checkpoints: Any, end: Any = None
 ) -> Any:
     """Return the gradients of a sweep's arguments, and the sites' own reports.
@@ -96,7 +96,7 @@ def _reports(
     Natural sites report their marginals, and noisy observations report their gradients.
     """
     adjoint, steps, of_prior = _backward(
-        plan, prior, start, pieces, checkpoints, Want.GRADIENTS, end
+        plan, prior, start, pieces, checkpoints, SweepOutput.GRADIENTS, end
     )
     report = plain(steps.sites)
     of_sites = report if isinstance(report, NoisyReadings) else report.gradient
@@ -107,7 +107,7 @@ def _reports(
 
 
 def _gradients(*arguments: Any) -> Any:
-    return _reports(*arguments)[0]
+    return _gradients_and_reports(*arguments)[0]
 
 
 def _gradients_from_scratch(*arguments: Any) -> Any:
@@ -150,7 +150,7 @@ def log_normaliser(engine: Engine, chain: Chain, sites: Sites, noisy: bool = Tru
 
     :param noisy: False if any observation may be exact.
     """
-    return tf.squeeze(log_normalisers(_arrange(engine, chain, sites, noisy)), 0)
+    return tf.squeeze(log_normalisers(_sweep_arguments(engine, chain, sites, noisy)), 0)
 
 
 def share_of_gradient(engine: Engine, chain: Chain, sites: Sites, end: Moments) -> tf.Tensor:
@@ -158,7 +158,7 @@ def share_of_gradient(engine: Engine, chain: Chain, sites: Sites, end: Moments) 
 
     The number itself means nothing. `end` is the adjoint of the state after the last step.
     """
-    arguments = _arrange(engine, chain, sites, noisy=True)
+    arguments = _sweep_arguments(engine, chain, sites, noisy=True)
     gradients = off_tape(_gradients, *arguments, off_tape(_forward, *arguments)[1], end)
     pairs = zip(tensors(gradients), tensors(arguments), strict=True)
     real = [tf.reduce_sum(slope * x) for slope, x in pairs if x.dtype.is_floating]
@@ -176,7 +176,7 @@ def _element(plan: SweepPlan, prior: Prior, pieces: Steps) -> Element:
 
 def element(engine: Engine, chain: Chain, sites: Sites) -> Element:
     """Return the element of all the steps, in one lane. It has no gradient."""
-    plan, prior, _, pieces = _arrange(engine, chain, sites, noisy=True)
+    plan, prior, _, pieces = _sweep_arguments(engine, chain, sites, noisy=True)
     return off_tape(_element, plan, prior, pieces)
 
 
@@ -188,13 +188,13 @@ def sweep_pieces(
     """
     if constant:
         values, checkpoints = off_tape(_forward, *arguments)
-        gradients, marginal = off_tape(_reports, *arguments, checkpoints, end)
+        gradients, marginal = off_tape(_gradients_and_reports, *arguments, checkpoints, end)
         value = attach_gradient(tf.reduce_sum(values), known_gradient, arguments, gradients)
     else:
         values, checkpoints = _forward(*arguments)
         value = tf.reduce_sum(values)
-        marginal = _backward(*arguments, checkpoints, Want.MARGINALS, end)[1]
-    proper = tf.reduce_sum(marginal.turns) < 0.75
+        marginal = _backward(*arguments, checkpoints, SweepOutput.MARGINALS, end)[1]
+    proper = tf.reduce_sum(marginal.sign_changes) < 0.75
     return minus_infinity_unless(proper, value), marginal
 
 
@@ -208,7 +208,7 @@ def sweep(
     :param constant: makes the marginals constants to a tape. The sweep that finds them then finds
         the gradient of the log normaliser too.
     """
-    value, marginal = sweep_pieces(_arrange(engine, chain, sites, noisy=True), constant)
+    value, marginal = sweep_pieces(_sweep_arguments(engine, chain, sites, noisy=True), constant)
     return value, first_steps(joined(marginal), chain.gaps.shape[0])
 
 
@@ -249,7 +249,7 @@ class Replayed(NamedTuple):
     def open(self, prior: Prior, piece: tf.Tensor) -> tuple[Message, tf.Tensor]:
         """Return a piece's messages, and the index of its first step."""
         _, steps, checkpoint, end = map_tensors(lambda x: tf.gather(x, piece), self)
-        messages = self.plan.backward(prior, steps, checkpoint, end, Want.MESSAGES).outputs
+        messages = self.plan.backward(prior, steps, checkpoint, end, SweepOutput.MESSAGES).outputs
         return messages, piece * self.plan.size
 
 
@@ -275,14 +275,14 @@ def smooth(
 
     :param end: the adjoint of the last state, if the record goes on after these steps.
     """
-    plan, _, start, pieces = arguments = _arrange(engine, chain, sites, noisy)
+    plan, _, start, pieces = arguments = _sweep_arguments(engine, chain, sites, noisy)
     checkpoints = _forward(*arguments)[1]
     each = 2 * sum(x.shape.num_elements() * x.dtype.size for x in tensors(start))
     messages: Stored | Replayed
     if each * (chain.gaps.shape[0] or 0) <= STORED_MESSAGE_BYTES:
-        messages = Stored(joined(_backward(*arguments, checkpoints, Want.MESSAGES, end)[1]))
+        messages = Stored(joined(_backward(*arguments, checkpoints, SweepOutput.MESSAGES, end)[1]))
     else:
-        ends = _backward(*arguments, checkpoints, Want.BOUNDARIES, end)[1]
+        ends = _backward(*arguments, checkpoints, SweepOutput.BOUNDARIES, end)[1]
         messages = Replayed(plan, pieces, checkpoints, ends)
     return Smoothed(engine, chain.prior, Record(chain.times, messages))
 

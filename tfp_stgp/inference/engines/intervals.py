@@ -165,7 +165,7 @@ def _after_site(summary: Summary, entry: tf.Tensor) -> Summary:
 def _site_effect(prior: Prior, message: Message, steps: Steps) -> tf.Tensor:
     """Return I - K H [N, D, D], where K is the gain of each step's site."""
     state, steps = map_tensors(lanes.lanes_last, (message.state, steps))
-    gain = tf.concat(kalman.advance(prior, state, steps).gain.matrix, 0)
+    gain = tf.concat(kalman.filter_step(prior, state, steps).gain.matrix, 0)
     identity = lanes.spread(lanes.eye(sum(prior.sizes), gain.dtype), gain)
     emission = kalman.prior_at_site(prior, steps.sites).observe(tf.split(identity, prior.sizes))
     return lanes.lanes_first(identity - lanes.matmul(gain, emission))

@@ -42,7 +42,7 @@ def locate(record: Record, times: tf.Tensor, dtype: tf.DType) -> Position:
     return Position(times, steps, tf.cast(since, dtype), tf.cast(until, dtype))
 
 
-def meet(prior: Prior, message: Message, at: Position) -> tuple[Moments, Moments]:
+def state_and_adjoint_at(prior: Prior, message: Message, at: Position) -> tuple[Moments, Moments]:
     """Carry the filtered state forward, and the adjoint back, to each position.
 
     The messages have the positions on their first axis, and the results have them as lanes.
@@ -53,7 +53,7 @@ def meet(prior: Prior, message: Message, at: Position) -> tuple[Moments, Moments
         prior.predict(state, prior.transitions(at.since)),
         prior.marginal(at.times),
     )
-    return state, kalman.retreat(prior, adjoint, at.until)
+    return state, kalman.adjoint_through_gap(prior, adjoint, at.until)
 
 
 def run_ends(*keys: tf.Tensor) -> tf.Tensor:
@@ -106,7 +106,7 @@ def moments_at(prior: Prior, message: Message, at: Position, weights: tf.Tensor)
     """
     rows, outputs, features = weights.shape
     count = at.times.shape[0]
-    state, adjoint = meet(prior, message, at)
+    state, adjoint = state_and_adjoint_at(prior, message, at)
     columns = prior.lift(tf.transpose(tf.reshape(weights, [count, -1, features]), [2, 1, 0]))
     cross = state.times(columns)
 

@@ -22,7 +22,7 @@ from .choices import Engine, Size
 from .engine import Record, Stored
 from .plans import Sequential, SweepPlan
 from .sites import Sites, Steps, plain
-from .sweeps import Message, Want
+from .sweeps import Message, SweepOutput
 
 _FEWEST_LANES, _MOST_LANES = 2, 32
 _FEWEST_LANES_FOR_QUERIES = 8  # Fewer posteriors or samples do not repay the time to compile.
@@ -153,7 +153,7 @@ def _messages(plan: SweepPlan, prior: Prior, start: Moments, pieces: Steps) -> M
         return result.state, result.checkpoint
 
     def retreat(adjoint: Moments, inputs: Any) -> Any:
-        result = plan.backward(prior, *inputs, adjoint, Want.MESSAGES)
+        result = plan.backward(prior, *inputs, adjoint, SweepOutput.MESSAGES)
         return result.adjoint, result.outputs
 
     checkpoints, end = loop(advance, start, pieces)[1], map_tensors(tf.zeros_like, start)

@@ -19,7 +19,7 @@ from tfp_stgp.sde.forms import StateSpace
 from .chain import Prior, gaps_between
 from .choices import Engine
 from .engine import Record, Smoothed
-from .marginals import Position, locate, meet, run_ends, visit_windows
+from .marginals import Position, locate, run_ends, state_and_adjoint_at, visit_windows
 from .sweeps import Message
 
 _WINDOW_ENTRIES = 2**23
@@ -50,14 +50,14 @@ def _take(tree: Any, index: tf.Tensor) -> Any:
 
 def _marginal(prior: Prior, message: Message, at: Position) -> Conditional:
     """Return the posterior of the state at each position, as a conditional on nothing."""
-    state, adjoint = meet(prior, message, at)
+    state, adjoint = state_and_adjoint_at(prior, message, at)
     m, P, r, N = map(lanes.lanes_first, (*state.dense(), *adjoint.dense()))
     return Conditional(tf.zeros_like(P), m + P @ r, P - P @ N @ P)
 
 
 def _given_later(prior: Prior, message: Message, at: Position, gaps: tf.Tensor) -> Conditional:
     """Return the state at each position, given the state a gap later with no data in between."""
-    state, _ = meet(prior, message, at)
+    state, _ = state_and_adjoint_at(prior, message, at)
     transitions = prior.transitions(gaps)
     mean, covariance = state.dense()
     rows = zip(transitions, tf.split(covariance, prior.sizes), strict=True)
@@ -128,7 +128,7 @@ class _Window(NamedTuple):
     weights: tf.Tensor  # [rows, D]
 
 
-def _walk(
+def _run_backward_chain(
     smoothed: Smoothed,
     times: tf.Tensor,
     weights: tf.Tensor,
@@ -207,7 +207,9 @@ def _sample(
         root = factor.semidefinite_cholesky(window.steps.covariance, exact_zeros=True)
         return window.steps.offset + _draw(root, count, window_seed)
 
-    return _walk(Smoothed(engine, prior, record), times, weights, count, offsets, padded)
+    return _run_backward_chain(
+        Smoothed(engine, prior, record), times, weights, count, offsets, padded
+    )
 
 
 def sample_posterior(
@@ -230,7 +232,7 @@ def _covariance(
         placed = tf.scatter_nd(tf.stack([window.row_steps, window.rows], 1), cross, shape)
         return tf.linalg.matrix_transpose(placed)
 
-    half = _walk(Smoothed(engine, prior, record), times, weights, count, offsets)
+    half = _run_backward_chain(Smoothed(engine, prior, record), times, weights, count, offsets)
     half *= tf.where(times[:, None] == times, tf.constant(0.5, half.dtype), 1)
     return half + tf.transpose(half)
 

@@ -15,10 +15,10 @@ from .elements import Dense, Element
 from .joins import Join
 from .layout import in_pieces_of_lanes
 from .sites import Steps
-from .sweeps import Reversed, Want
+from .sweeps import BackwardResult, SweepOutput
 
 
-class Advanced(NamedTuple):
+class ForwardResult(NamedTuple):
     """The result of filtering one piece."""
 
     state: Moments
@@ -41,12 +41,12 @@ class SweepPlan(Protocol):
     def elements(self, prior: Prior, steps: Steps) -> Element:
         """Return the elements of the piece's consecutive slices, one to a lane."""
 
-    def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
+    def forward(self, prior: Prior, steps: Steps, state: Moments) -> ForwardResult:
         """Filter the piece from the state before it."""
 
     def backward(
-        self, prior: Prior, steps: Steps, checkpoint: Any, adjoint: Moments, want: Want
-    ) -> Reversed:
+        self, prior: Prior, steps: Steps, checkpoint: Any, adjoint: Moments, want: SweepOutput
+    ) -> BackwardResult:
         """Take the adjoint after the piece back to its start, and collect the wanted outputs."""
 
 
@@ -58,8 +58,8 @@ reduce_lanes = compiled(sweeps.reduce_lanes)
 
 @compiled
 def replay_and_reverse(
-    prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: Want
-) -> Reversed:
+    prior: Prior, steps: Steps, starts: Moments, ends: Moments, want: SweepOutput
+) -> BackwardResult:
     """Filter each lane from its state in `starts`, and sweep it back from its adjoint in `ends`."""
     forward = sweeps.replay_piece(prior, steps, starts)
     return sweeps.reverse_piece(prior, steps, forward, ends, want)
@@ -79,15 +79,15 @@ class Sequential(NamedTuple):
     def elements(self, prior: Prior, steps: Steps) -> Element:
         return reduce_lanes(prior, steps, 1)
 
-    def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
+    def forward(self, prior: Prior, steps: Steps, state: Moments) -> ForwardResult:
         if self.reuses_replay:
             history = _replay(prior, steps, state)
-            return Advanced(history.last.symmetrised(), history.log_normaliser, state)
-        return Advanced(*_filter(prior, steps, state), checkpoint=state)
+            return ForwardResult(history.last.symmetrised(), history.log_normaliser, state)
+        return ForwardResult(*_filter(prior, steps, state), checkpoint=state)
 
     def backward(
-        self, prior: Prior, steps: Steps, checkpoint: Moments, adjoint: Moments, want: Want
-    ) -> Reversed:
+        self, prior: Prior, steps: Steps, checkpoint: Moments, adjoint: Moments, want: SweepOutput
+    ) -> BackwardResult:
         return _reverse(prior, steps, _replay(prior, steps, checkpoint), adjoint, want)
 
 
@@ -112,16 +112,16 @@ class Laned(NamedTuple):
     def elements(self, prior: Prior, steps: Steps) -> Element:
         return reduce_lanes(prior, steps, self.count)
 
-    def forward(self, prior: Prior, steps: Steps, state: Moments) -> Advanced:
+    def forward(self, prior: Prior, steps: Steps, state: Moments) -> ForwardResult:
         result = self.join.forward(Dense(*state.dense()), self.elements(prior, steps))
         state = Moments.split(*result.state, prior.sizes)
-        return Advanced(state, result.log_normaliser[None], result.saved)
+        return ForwardResult(state, result.log_normaliser[None], result.saved)
 
     def backward(
-        self, prior: Prior, steps: Steps, checkpoint: Any, adjoint: Moments, want: Want
-    ) -> Reversed:
+        self, prior: Prior, steps: Steps, checkpoint: Any, adjoint: Moments, want: SweepOutput
+    ) -> BackwardResult:
         boundaries = self.join.backward(Dense(*adjoint.dense()), checkpoint)
         adjoint, starts, ends = (Moments.split(*part, prior.sizes) for part in boundaries)
-        if want is Want.BOUNDARIES:
-            return Reversed(adjoint, (), None)
+        if want is SweepOutput.BOUNDARIES:
+            return BackwardResult(adjoint, (), None)
         return replay_and_reverse(prior, steps, starts, ends, want)._replace(adjoint=adjoint)

@@ -23,7 +23,7 @@ from .elements import AdjointMap, Dense, Element
 from .joins import InTurn
 from .sites import NoisyReadings, Steps, plain
 from .step import state_gradient
-from .sweeps import Want
+from .sweeps import SweepOutput
 
 BLOCK = 128  # steps, and a power of two
 _LANES, _JOINED = 16, 512  # how many blocks are filtered, and joined, by one compiled call
@@ -165,7 +165,7 @@ def _filtered_gradients(prior: Prior, tiles: Steps, boundaries: Any) -> tuple[Pr
     def reverse(_: Any, inputs: Any) -> Any:
         tile, around = inputs
         starts, ends = (Moments.split(m, P, prior.sizes) for m, P in _lanes_last(around))
-        result = plans.replay_and_reverse(prior, tile, starts, ends, Want.GRADIENTS)
+        result = plans.replay_and_reverse(prior, tile, starts, ends, SweepOutput.GRADIENTS)
         return (), (result.prior_gradient, result.outputs)
 
     of_prior, (gaps, sites) = loop(reverse, (), (tiles, boundaries), in_flight=4)[1]

@@ -30,7 +30,7 @@ class Conditioning(NamedTuple):
     determinant: tf.Tensor | None = None  # exp(log_determinant), for a site on one number
 
 
-class Sensitivity(NamedTuple):
+class SmoothedInnovation(NamedTuple):
     """What the backward sweep knows about one step's z, from which its site makes a report."""
 
     innovation: tf.Tensor  # u: the smoothed, weighted innovation
@@ -46,7 +46,7 @@ class Marginal(NamedTuple):
     covariance: tf.Tensor  # [T, K, K]
     # A negative site on one number may leave the filter improper until later sites make it up.
     # This is +1 and -1 at those steps, so the posterior is proper if and only if it sums to zero.
-    turns: tf.Tensor  # [T]
+    sign_changes: tf.Tensor  # [T]
 
     @property
     def gradient(self) -> "Potentials":
@@ -92,7 +92,7 @@ class NoisyReadings(NamedTuple):
         quadratic = matmul(white, white, transpose_a=True)
         return Conditioning(basis, None, white, cholesky.log_determinant + constant, quadratic)
 
-    def report(self, at: Sensitivity) -> "NoisyReadings":
+    def report(self, at: SmoothedInnovation) -> "NoisyReadings":
         """Return the gradient of the log normaliser in one step's values and noise."""
         u = at.innovation
         noise = 0.5 * (u * lanes.transpose(u) - at.precision)
@@ -148,13 +148,13 @@ class Potentials(NamedTuple):
             -level - matmul(white, white, transpose_a=True),
         )
 
-    def report(self, at: Sensitivity) -> Marginal:
+    def report(self, at: SmoothedInnovation) -> Marginal:
         """Return the posterior of one step's z, which also gives the site's gradient."""
         mean, covariance = at.marginal()
-        turns = tf.zeros_like(mean[0, 0])
+        sign_changes = tf.zeros_like(mean[0, 0])
         if mean.shape[0] == 1:
-            turns = 0.5 * (tf.sign(at.filter_precision) - tf.sign(self.precision))[0, 0]
-        return Marginal(mean[:, 0], covariance, turns)
+            sign_changes = 0.5 * (tf.sign(at.filter_precision) - tf.sign(self.precision))[0, 0]
+        return Marginal(mean[:, 0], covariance, sign_changes)
 
 
 class Weighted(NamedTuple):

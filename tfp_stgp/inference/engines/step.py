@@ -15,7 +15,7 @@ from tfp_stgp.linalg import lanes
 from tfp_stgp.linalg.lanes import matmul, transpose
 
 from .chain import Blocks, Moments, Prior, inner, lower
-from .sites import Sensitivity, Sites, Steps, Weighted, plain
+from .sites import Sites, SmoothedInnovation, Steps, Weighted, plain
 
 
 class Gain(NamedTuple):
@@ -48,7 +48,7 @@ def prior_at_site(prior: Prior, sites: Sites) -> Prior:
     return prior.weighted(sites.weights) if isinstance(sites, Weighted) else prior
 
 
-def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -> Filtered:
+def filter_step(prior: Prior, state: Moments, step: Steps, singular: bool = False) -> Filtered:
     """Predict the state over the step's gap, and condition it on the step's site.
 
     :param singular: whether the covariance of z may be singular, and so must not be factored.
@@ -74,7 +74,7 @@ def advance(prior: Prior, state: Moments, step: Steps, singular: bool = False) -
     return Filtered(updated, gain, site.log_determinant, site.quadratic, site.determinant)
 
 
-class Absorbed(NamedTuple):
+class SiteAdjoint(NamedTuple):
     """The result of taking the adjoint back through one site."""
 
     adjoint: Moments  # of the predicted state, so this step's site is in it
@@ -83,7 +83,7 @@ class Absorbed(NamedTuple):
     weighted_gain: Blocks  # N K, with the N of the filtered state
 
 
-def absorb(prior: Prior, adjoint: Moments, gain: Gain) -> Absorbed:
+def adjoint_through_site(prior: Prior, adjoint: Moments, gain: Gain) -> SiteAdjoint:
     """Take the adjoint of a filtered state back through its site, to that of the
     predicted state.
     """
@@ -100,10 +100,10 @@ def absorb(prior: Prior, adjoint: Moments, gain: Gain) -> Absorbed:
 
     vector = tuple(map(tf.add, adjoint.vector, prior.spread(innovation)))
     earlier = Moments(vector, lower(len(half), block)).materialised()
-    return Absorbed(earlier, innovation, precision, weighted)
+    return SiteAdjoint(earlier, innovation, precision, weighted)
 
 
-def retreat(prior: Prior, adjoint: Moments, gaps: tf.Tensor) -> Moments:
+def adjoint_through_gap(prior: Prior, adjoint: Moments, gaps: tf.Tensor) -> Moments:
     """Take the adjoint back over a gap, to (A' r, A' N A)."""
     return adjoint.transformed([transpose(step.matrix) for step in prior.transitions(gaps)])
 
@@ -129,7 +129,12 @@ def smoothed_mean(state: Moments, adjoint: Moments) -> Blocks:
 
 
 def site_report(
-    prior: Prior, sites: Sites, filtered: Moments, later: Moments, gain: Gain, absorbed: Absorbed
+    prior: Prior,
+    sites: Sites,
+    filtered: Moments,
+    later: Moments,
+    gain: Gain,
+    at_site: SiteAdjoint,
 ) -> Any:
     """Return one site's gradient or marginal. `later` is the adjoint of the `filtered` state."""
 
@@ -138,7 +143,7 @@ def site_report(
         mean = prior.observe(filtered.vector) + inner(cross, later.vector)
         return mean, prior.observe(cross) - inner(cross, later.times(cross))
 
-    at = Sensitivity(absorbed.innovation, absorbed.precision, gain.precision, marginal)
+    at = SmoothedInnovation(at_site.innovation, at_site.precision, gain.precision, marginal)
     return plain(sites).report(at)
 
 
@@ -148,7 +153,12 @@ def has_trainable_emission(prior: Prior) -> bool:
 
 
 def emission_gradient(
-    prior: Prior, sites: Sites, filtered: Moments, later: Moments, gain: Gain, absorbed: Absorbed
+    prior: Prior,
+    sites: Sites,
+    filtered: Moments,
+    later: Moments,
+    gain: Gain,
+    at_site: SiteAdjoint,
 ) -> tuple[Prior, Sites]:
     """Return the gradients of the prior and of any weights through H.
 
@@ -157,10 +167,10 @@ def emission_gradient(
     parts = zip(
         smoothed_mean(filtered, later),
         gain.matrix,
-        filtered.times(absorbed.weighted_gain),
+        filtered.times(at_site.weighted_gain),
         strict=True,
     )
-    slopes = [mean * transpose(absorbed.innovation) - k + pnk for mean, k, pnk in parts]
+    slopes = [mean * transpose(at_site.innovation) - k + pnk for mean, k, pnk in parts]
     identity = lanes.spread(lanes.eye(gain.precision.shape[0], slopes[0].dtype), slopes[0])
     return pull_back(
         lambda *given: prior_at_site(*given).observe(slopes), (prior, sites), [identity]

@@ -26,7 +26,7 @@ from .sites import Steps, Weighted
 _LONG_LANE = 400  # Shorter ones seldom forget their starts in time to gain from it.
 
 
-class Want(enum.Enum):
+class SweepOutput(enum.Enum):
     """What a backward sweep collects at each step. `BOUNDARIES` is nothing but the last adjoint."""
 
     BOUNDARIES = enum.auto()
@@ -42,7 +42,7 @@ class Message(NamedTuple):
     adjoint: Moments  # at this step, its site included
 
 
-class Reversed(NamedTuple):
+class BackwardResult(NamedTuple):
     """The result of sweeping back over one piece."""
 
     adjoint: Moments  # of the state at the start of each lane
@@ -86,7 +86,7 @@ class _LogProduct(NamedTuple):
         return tf.math.log(self.mantissa) + np.log(2) * tf.cast(self.exponent, self.mantissa.dtype)
 
 
-class _Running(NamedTuple):
+class _FilterTotals(NamedTuple):
     """The filter's state, and the two sums that make up -2 log Z so far."""
 
     state: Moments
@@ -95,12 +95,12 @@ class _Running(NamedTuple):
     product: _LogProduct | None = None  # If given, it takes the determinants of scalar sites.
 
     @classmethod
-    def start(cls, state: Moments) -> "_Running":
+    def start(cls, state: Moments) -> "_FilterTotals":
         columns, count = state.vector[0].shape[1:]
         zeros = tf.zeros([columns, columns, count], state.vector[0].dtype)
         return cls(state, zeros[0, 0], zeros)
 
-    def plus(self, new: kalman.Filtered) -> "_Running":
+    def plus(self, new: kalman.Filtered) -> "_FilterTotals":
         """Return the totals after one more step."""
         at = self._replace(state=new.state, quadratic=self.quadratic + new.quadratic)
         if self.product is None or new.determinant is None:
@@ -112,23 +112,23 @@ class _Running(NamedTuple):
         return -0.5 * (self.log_determinant + self.quadratic[0, 0])
 
 
-def _advanced(prior: Prior, at: _Running, step: Steps, singular: bool) -> _Running:
-    return at.plus(kalman.advance(prior, at.state, step, singular))
+def _advanced(prior: Prior, at: _FilterTotals, step: Steps, singular: bool) -> _FilterTotals:
+    return at.plus(kalman.filter_step(prior, at.state, step, singular))
 
 
-def _filter(prior: Prior, steps: Steps, at: _Running, singular: bool) -> _Running:
+def _filter(prior: Prior, steps: Steps, at: _FilterTotals, singular: bool) -> _FilterTotals:
     """Filter steps that are in lanes already, as [length, ..., lanes]."""
     return loop(lambda at, step: (_advanced(prior, at, step, singular), ()), at, steps)[0]
 
 
-def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
+def _filter_forgetting(prior: Prior, steps: Steps, at: _FilterTotals) -> _FilterTotals:
     """Filter means that are affine in the unknown start, and drop their slopes once those vanish.
 
     When every lane has forgotten its start to within rounding, only the constants are carried on.
     These are two loops in a row because XLA can miscompile a branch between loops inside a third.
     """
 
-    def run(index: Any, start: _Running, wanted: Callable[[Moments], Any]) -> Any:
+    def run(index: Any, start: _FilterTotals, wanted: Callable[[Moments], Any]) -> Any:
         def advance(index: tf.Tensor, parts: list[tf.Tensor]) -> Any:
             step = map_tensors(lambda x: x[index], steps)
             return index + 1, tensors(_advanced(prior, refill(start, parts), step, singular=True))
@@ -147,10 +147,12 @@ def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
     one = _LogProduct.one(at.quadratic.shape[-1], at.quadratic.dtype)
     index, at = run(0, at._replace(product=one), remembers)
     constants = at.state._replace(vector=tuple(x[:, -1:] for x in at.state.vector))
-    _, rest = run(index, _Running.start(constants)._replace(product=at.product), lambda _: True)
+    _, rest = run(
+        index, _FilterTotals.start(constants)._replace(product=at.product), lambda _: True
+    )
     pairs = zip(at.state.vector, rest.state.vector, strict=True)
     padding = at.quadratic.shape[0] - 1, 0
-    return _Running(
+    return _FilterTotals(
         rest.state._replace(vector=tuple(tf.concat([x[:, :-1], last], 1) for x, last in pairs)),
         at.log_determinant + rest.log_determinant + rest.product.value(),
         at.quadratic + tf.pad(rest.quadratic, [padding, padding, (0, 0)]),
@@ -160,19 +162,19 @@ def _filter_forgetting(prior: Prior, steps: Steps, at: _Running) -> _Running:
 def filter_piece(prior: Prior, steps: Steps, starts: Moments) -> tuple[Moments, tf.Tensor]:
     """Return the state after each lane, and each lane's log normaliser."""
     steps = into_lanes(steps, starts.vector[0].shape[-1])
-    end = _filter(prior, steps, _Running.start(starts), False)
+    end = _filter(prior, steps, _FilterTotals.start(starts), False)
     return end.state.symmetrised(), end.log_normaliser
 
 
 def replay_piece(prior: Prior, steps: Steps, starts: Moments) -> ForwardPass:
     """Filter each lane from its start, and keep the history that the backward sweep needs."""
 
-    def advance(at: _Running, step: Steps) -> Any:
-        new = kalman.advance(prior, at.state, step)
+    def advance(at: _FilterTotals, step: Steps) -> Any:
+        new = kalman.filter_step(prior, at.state, step)
         return at.plus(new), (at.state, new.gain)
 
     steps = into_lanes(steps, starts.vector[0].shape[-1])
-    end, (befores, gains) = loop(advance, _Running.start(starts), steps)
+    end, (befores, gains) = loop(advance, _FilterTotals.start(starts), steps)
     return ForwardPass(befores, gains, end.state, end.log_normaliser)
 
 
@@ -188,7 +190,7 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
         tuple(tf.split(identity, sizes)),
         lower(len(sizes), lambda a, b: tf.zeros([sizes[a], sizes[b], count], dtype)),
     )
-    at = _Running.start(start)
+    at = _FilterTotals.start(start)
     long = steps.gaps.shape[0] >= _LONG_LANE and not is_being_differentiated()
     state, log_determinant, quadratic, _ = (
         _filter_forgetting(prior, steps, at) if long else _filter(prior, steps, at, singular=True)
@@ -197,31 +199,39 @@ def reduce_lanes(prior: Prior, steps: Steps, count: int) -> Element:
 
 
 def reverse_piece(
-    prior: Prior, piece: Steps, forward: ForwardPass, ends: Moments, want: Want
-) -> Reversed:
+    prior: Prior, piece: Steps, forward: ForwardPass, ends: Moments, want: SweepOutput
+) -> BackwardResult:
     """Sweep each lane back from its adjoint in `ends`, and collect the wanted outputs."""
     count, shared = ends.vector[0].shape[-1], prior
     steps = into_lanes(piece, count)
-    if want is Want.GRADIENTS:
+    if want is SweepOutput.GRADIENTS:
         prior = dynamics.with_own_parameters(shared, count)
 
     def retreat(carry: Any, inputs: Any) -> Any:
         (later, filtered, gradient), (step, before, gain) = carry, inputs
-        at_site = kalman.prior_at_site(prior, step.sites)
-        absorbed = kalman.absorb(at_site, later, gain)
-        if want in (Want.BOUNDARIES, Want.MESSAGES):
-            message = Message(before, absorbed.adjoint) if want is Want.MESSAGES else ()
-            return (kalman.retreat(prior, absorbed.adjoint, step.gaps), None, None), message
-        report = kalman.site_report(at_site, step.sites, filtered, later, gain, absorbed)
-        if want is Want.MARGINALS:
-            return (kalman.retreat(prior, absorbed.adjoint, step.gaps), before, None), report
-        earlier, of_dynamics, gaps = dynamics.retreat_with_gradient(
-            prior, absorbed.adjoint, step.gaps, before
+        site_prior = kalman.prior_at_site(prior, step.sites)
+        at_site = kalman.adjoint_through_site(site_prior, later, gain)
+        if want in (SweepOutput.BOUNDARIES, SweepOutput.MESSAGES):
+            message = Message(before, at_site.adjoint) if want is SweepOutput.MESSAGES else ()
+            return (
+                kalman.adjoint_through_gap(prior, at_site.adjoint, step.gaps),
+                None,
+                None,
+            ), message
+        report = kalman.site_report(site_prior, step.sites, filtered, later, gain, at_site)
+        if want is SweepOutput.MARGINALS:
+            return (
+                kalman.adjoint_through_gap(prior, at_site.adjoint, step.gaps),
+                before,
+                None,
+            ), report
+        earlier, of_dynamics, gaps = dynamics.gradient_through_gap(
+            prior, at_site.adjoint, step.gaps, before
         )
         gradient = map_tensors(tf.add, gradient, of_dynamics)
-        if kalman.has_trainable_emission(at_site):
+        if kalman.has_trainable_emission(site_prior):
             of_emission, of_sites = kalman.emission_gradient(
-                prior, step.sites, filtered, later, gain, absorbed
+                prior, step.sites, filtered, later, gain, at_site
             )
             gradient = map_tensors(tf.add, gradient, of_emission)
             report = of_sites._replace(sites=report) if isinstance(of_sites, Weighted) else report
@@ -229,12 +239,12 @@ def reverse_piece(
 
     carry = (
         ends,
-        forward.last if want in (Want.MARGINALS, Want.GRADIENTS) else None,
-        map_tensors(tf.zeros_like, prior) if want is Want.GRADIENTS else None,
+        forward.last if want in (SweepOutput.MARGINALS, SweepOutput.GRADIENTS) else None,
+        map_tensors(tf.zeros_like, prior) if want is SweepOutput.GRADIENTS else None,
     )
     inputs = steps, forward.befores, forward.gains
     (adjoint, _, gradient), outputs = loop(retreat, carry, inputs, reverse=True)
-    if want is not Want.GRADIENTS:
-        return Reversed(adjoint.symmetrised(), out_of_lanes(outputs), None)
+    if want is not SweepOutput.GRADIENTS:
+        return BackwardResult(adjoint.symmetrised(), out_of_lanes(outputs), None)
     of_prior = dynamics.summed_over_lanes(gradient, shared)
-    return Reversed(adjoint.symmetrised(), gradient_out_of_lanes(outputs, piece), of_prior)
+    return BackwardResult(adjoint.symmetrised(), gradient_out_of_lanes(outputs, piece), of_prior)

@@ -91,16 +91,18 @@ class ChunkedProblem:
         time = passes.span.last_chunk_start if time is None else time
         X, Y, origin = self._rows_from_block_of(passes, time)
         if (past := X[:, 0] < time).any():
-            origin = _in_full(example, example.laid_out(X[past], Y[past], origin)).filtered()
+            origin = _full_state_chains(
+                example, example.laid_out(X[past], Y[past], origin)
+            ).filtered()
             X, Y = X[~past], Y[~past]
         if not len(X):
             # An empty step at the origin makes a forecast.
             X, Y = np.array(example.timeline.X[:1], np.float64), np.zeros([1, Y.shape[1]])
             X[0, 0] = origin.time  # type: ignore[union-attr]
-            chains = _in_full(example, example.laid_out(X, Y, origin))
+            chains = _full_state_chains(example, example.laid_out(X, Y, origin))
             chains = chains._replace(sites=map_tensors(tf.zeros_like, chains.sites))
         else:
-            chains = _in_full(example, example.laid_out(X, Y, origin))
+            chains = _full_state_chains(example, example.laid_out(X, Y, origin))
         return Stream.of(example.placement, chains, None if origin is None else time)
 
     def _rows_from_block_of(
@@ -129,7 +131,7 @@ class ChunkedProblem:
         return X, Y, passes.example.in_full(Origin(float(start), states))
 
 
-def _in_full(example: Problem, timeline: Timeline, whitened: bool = True) -> Chains:
+def _full_state_chains(example: Problem, timeline: Timeline, whitened: bool = True) -> Chains:
     """Return the chains of some rows over the full state, with no shortcut for a complete grid."""
     problem = example.on(timeline)
     solver: Any = problem.choose(Use.UPDATE)
@@ -143,7 +145,7 @@ class _Blocks:
         self.problem, self.whitened = problem, whitened
         self.example = map_tensors(tf.stop_gradient, self.chains(problem.example.timeline))
 
-    def _afresh(self) -> Problem:
+    def _uncached_example(self) -> Problem:
         """Return the example without its cached spaces, since each block has its own tape
         or graph.
         """
@@ -165,7 +167,7 @@ class _Blocks:
         return example.laid_out(block.X, block.Y, origin)
 
     def chains(self, timeline: Timeline) -> Chains:
-        return _in_full(self._afresh(), timeline, self.whitened)
+        return _full_state_chains(self._uncached_example(), timeline, self.whitened)
 
 
 class _GridBlocks(_Blocks):
@@ -190,7 +192,7 @@ class _GridBlocks(_Blocks):
         return timeline
 
     def chains(self, timeline: Timeline) -> Chains:
-        problem = self._afresh().on(timeline)
+        problem = self._uncached_example().on(timeline)
         solver: Any = problem.choose(Use.CHUNKS)
         return solver.rotated_chains(problem.sites(), self._rotations)
 

@@ -56,7 +56,7 @@ def first_pass(rule: Rule, targets: Targets, remainder: Remainder, solver: Full,
             shift = tf.einsum("nvk,nv->k", W, sites.shift)
             precision = tf.einsum("nvk,nvj->kj", W, sites.precision @ W)
             step = Steps(0 * gap[None], Potentials(shift[..., None], precision[..., None]))
-            return kalman.advance(prior, state, step).state.symmetrised()
+            return kalman.filter_step(prior, state, step).state.symmetrised()
 
         lanes = slots.shape[0] * latents // size
         none = Site(*(tf.zeros([size, columns, lanes], gap.dtype) for columns in (1, size)))

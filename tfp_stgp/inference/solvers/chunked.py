@@ -58,7 +58,7 @@ class _Summary(NamedTuple):
     digest: int = 0
 
 
-class Revisit(NamedTuple):
+class SecondPassBlock(NamedTuple):
     """A block on the second pass, with the state before it and the adjoint after it."""
 
     block: Chunk
@@ -223,7 +223,7 @@ class Passes:
 
     def again(
         self, replica: int, times: np.ndarray | None = None, since: float = -np.inf
-    ) -> Iterator[Revisit]:
+    ) -> Iterator[SecondPassBlock]:
         """Yield a replica's blocks from the one that holds `since`, or those that cover `times`."""
         if not (summaries := self.summaries[replica]):
             return
@@ -251,4 +251,6 @@ class Passes:
             if index in wanted:
                 before = earlier[index]
                 origin = Origin(before.last, self._by_chain(start)) if before else None
-                yield Revisit(block, origin, self._by_chain(end), np.flatnonzero(owners == index))
+                yield SecondPassBlock(
+                    block, origin, self._by_chain(end), np.flatnonzero(owners == index)
+                )
