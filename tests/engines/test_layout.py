@@ -9,7 +9,7 @@ import tensorflow as tf
 from gpflow.kernels import Matern12
 
 import tfp_stgp as stgp
-from tfp_stgp.inference.engines import choices
+from tfp_stgp.inference.engines import choices, engine
 from tfp_stgp.inference.engines.joins import InTurn
 from tfp_stgp.inference.engines.plans import Laned
 from tfp_stgp.inference.engines.sweeps import _LogProduct
@@ -79,6 +79,37 @@ def test_second_derivatives_through_laid_out_data():
     np.testing.assert_allclose(
         *map(hessian_times_ones, (stgp.models.MarkovGPR, gpflow.models.GPR)), 1e-8
     )
+
+
+@pytest.mark.thorough
+def test_change_points_weigh_laid_out_data():
+    kernel = gpflow.kernels.ChangePoints([Matern12(0.8, 1.3), Matern12(0.4, 0.3)], [4.0])
+    assert_equals_dense(stgp.models.MarkovGPR(series(0, 30), kernel, noise_variance=0.3))
+
+
+@pytest.mark.thorough
+def test_forward_mode_and_vectorised_gradients_through_laid_out_data():
+    model = stgp.models.MarkovGPR(series(0, 30), Matern12(0.8, 1.3), noise_variance=0.3)
+    noise = model.likelihood.variance.unconstrained_variable
+    with tf.GradientTape(persistent=True) as tape:
+        losses = model.training_loss() * tf.constant([1.0, 2.0], tf.float64)
+    slope = tape.gradient(losses, noise) / 3
+    np.testing.assert_allclose(tape.jacobian(losses, noise), [slope, 2 * slope])
+    with tf.autodiff.ForwardAccumulator(noise, tf.ones_like(noise)) as accumulator:
+        loss = model.training_loss()
+    np.testing.assert_allclose(accumulator.jvp(loss), slope)
+
+
+@pytest.mark.thorough
+def test_a_posterior_replays_laid_out_data_after_export(monkeypatch, tmp_path):
+    monkeypatch.setattr(engine, "STORED_MESSAGE_BYTES", 0)
+    parts, Xnew = (series(0, 30), Matern12(0.8, 1.3)), series(1, 9)[0]
+    model = stgp.models.MarkovGPR(*parts, noise_variance=0.3)
+    expected = gpflow.models.GPR(*parts, noise_variance=0.3).predict_f(Xnew)
+    np.testing.assert_allclose(model.predict_f(Xnew), expected, 1e-8)
+    stgp.export(model, tmp_path / "export")
+    served = tf.saved_model.load(tmp_path / "export").predict_f(Xnew)
+    np.testing.assert_allclose(served, expected, 1e-8)
 
 
 @pytest.mark.parametrize(("dtype", "decades"), [(tf.float64, 300), (tf.float32, 36)])

@@ -213,18 +213,12 @@ def reverse_piece(
         at_site = kalman.adjoint_through_site(site_prior, later, gain)
         if want in (SweepOutput.BOUNDARIES, SweepOutput.MESSAGES):
             message = Message(before, at_site.adjoint) if want is SweepOutput.MESSAGES else ()
-            return (
-                kalman.adjoint_through_gap(prior, at_site.adjoint, step.gaps),
-                None,
-                None,
-            ), message
+            earlier = kalman.adjoint_through_gap(prior, at_site.adjoint, step.gaps)
+            return (earlier, None, None), message
         report = kalman.site_report(site_prior, step.sites, filtered, later, gain, at_site)
         if want is SweepOutput.MARGINALS:
-            return (
-                kalman.adjoint_through_gap(prior, at_site.adjoint, step.gaps),
-                before,
-                None,
-            ), report
+            earlier = kalman.adjoint_through_gap(prior, at_site.adjoint, step.gaps)
+            return (earlier, before, None), report
         earlier, of_dynamics, gaps = dynamics.gradient_through_gap(
             prior, at_site.adjoint, step.gaps, before
         )
