@@ -64,3 +64,27 @@ def test_plain_times_get_whole_periods_and_separate_series_their_ends():
     np.testing.assert_array_equal(long.lines[1].get_xdata(), t[-141:])
     np.testing.assert_array_equal(short.lines[1].get_xdata(), t[:100])
     assert [x.get_title("right") for x in (long, short)] == ["the end of the record", ""]
+
+
+@pytest.mark.thorough
+def test_scattered_sales_get_the_averages_of_all_the_rows_and_whole_numbers():
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(
+        random.uniform(0, 9, (60, 3)), columns=["x", "y", "floor area in square feet"]
+    )
+    table["month"] = pd.date_range("2023-01-01", periods=12, freq="MS").repeat(5)
+    table["price"] = 2e6 + 1e5 * (table.x + random.normal(size=60))
+    roles = {
+        "time": "month",
+        "target": "price",
+        "space": ["x", "y"],
+        "covariates": table.columns[2],
+    }
+    fitted = stgp.fit_table(table, **roles, max_steps=1, progress=False)
+    figure = stgp.plotting.overview(fitted, resolution=4, values={table.columns[2]: 4})
+    figure.draw_without_rendering()
+    mean, _, below = figure.axes
+    np.testing.assert_allclose(below.lines[0].get_ydata(), table.groupby("month").price.mean())
+    assert mean.get_title("left") == "Mean, 2023-12-01\nfloor area in square feet 4"
+    assert mean.get_legend().get_texts()[0].get_text() == "samples"
+    assert mean.collections[0].colorbar.ax.yaxis.get_offset_text().get_text() == ""

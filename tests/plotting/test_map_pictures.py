@@ -172,7 +172,9 @@ def test_each_picture_shows_the_chosen_target(target, name):
     assert set(mean.lines[0].get_xdata()) == set(own.x)
     assert mean.get_title("left") == "Mean, 7, height 1"
 
-    place = own[own.x == own.x.min()]
+    stations = own.groupby("x")[name].agg(["size", "mean"])
+    busiest = stations[stations["size"] == stations["size"].max()].sort_values("mean")
+    place = own[own.x == busiest.index[len(busiest) // 2]]
     line = place.iloc[[0] * 600][["x", "y", "height"]].assign(day=series.lines[0].get_xdata())
     expected = fitted.predict(line).query("target == @name")["mean"]
     np.testing.assert_allclose(series.lines[0].get_ydata(), expected)

@@ -28,6 +28,7 @@ _MOST_TIMES, _MOST_CYCLES = 1000, 80  # that can be told apart across a figure
 _CLOSE_UP_STEPS, _SEASONAL_CLOSE_UP_STEPS, _CLOSE_UP_CYCLES = 300, 700, 14
 _LEAST_CLOSE_UP_TIMES = 20
 _MOST_BLOCKS, _LEAST_STEPS_IN_A_BLOCK = 400, 4
+_FEW_STEPS = 60  # In a record no longer than this, each step is a block.
 _MOST_POINTS_IN_A_CYCLE = 400
 _DATED_BLOCKS = np.array([1, 10, 60, 600, 3600, DAY, 7 * DAY, 30 * DAY, 12 * MONTH, 120 * MONTH])
 _MULTIPLES = np.outer(10.0 ** np.arange(9), [1, 2, 5]).ravel()
@@ -91,6 +92,8 @@ def close_up(record: PlaceRecord, horizon: Any) -> PlaceRecord | None:
 def _block_length(target: Target, span: float) -> float:
     """Return a round length of time that averages out the seasons which are too short to see."""
     step = target.fitted.sampling_design.step.length
+    if span <= _FEW_STEPS * step:
+        return step
     unseen = [period for period in _periods(target) if span > _MOST_CYCLES * period]
     least = max(span / _MOST_BLOCKS, _LEAST_STEPS_IN_A_BLOCK * step, *unseen)
     lengths = max(unseen, default=step) * _MULTIPLES
@@ -99,13 +102,17 @@ def _block_length(target: Target, span: float) -> float:
     return float(lengths[lengths >= least * (1 - 1e-9)][0])
 
 
-def draw_block_averages(ax: Axes, record: PlaceRecord, end: PlaceRecord) -> None:
-    """Draw the mean and the range of a record's readings in each block of time. Shade its `end`."""
+def draw_block_averages(ax: Axes, record: PlaceRecord, end: PlaceRecord | None = None) -> None:
+    """Draw the mean and the range of a record's readings in each block of time.
+
+    :param end: the part of the record that another panel draws in full. It is shaded.
+    """
     target, columns = record.target, record.target.columns
     rows = target.fitted.rows.where(record.readings)
-    times = rows.inputs[:, 0]
+    times, step = rows.inputs[:, 0], target.fitted.sampling_design.step.length
     length = _block_length(target, np.ptp(times))
-    blocks = ((times - times.min()) / length + 1e-9).astype(int)
+    # The edges lie between steps, so that months of unequal lengths each stay in their own block.
+    blocks = ((times - times.min() + step / 2) / length).astype(int)
     readings = pd.DataFrame({"time": times, "value": rows.values}).groupby(blocks)
     found = readings["value"].agg(["mean", "min", "max"]).assign(time=readings["time"].mean())
     found = found.reindex(range(blocks.max() + 1))  # An empty block breaks the line.
@@ -113,8 +120,9 @@ def draw_block_averages(ax: Axes, record: PlaceRecord, end: PlaceRecord) -> None
     style: dict[str, Any] = {"color": "0.75", "lw": 0}
     ax.fill_between(middles, found["min"], found["max"], label="lowest to highest", **style)
     ax.plot(middles, found["mean"], "k.-", lw=0.8, ms=1.5, label="average")
-    start, stop = columns.times(end.times[[0, -1]]).shown()
-    ax.axvspan(start, stop, color="C0", alpha=0.15, lw=0, label="drawn below")
+    if end:
+        start, stop = columns.times(end.times[[0, -1]]).shown()
+        ax.axvspan(start, stop, color="C0", alpha=0.15, lw=0, label="drawn below")
     ax.set_title(f"All the readings, in blocks of {_length_in_words(columns, length)}", loc="left")
     ax.set_ylabel(target.label())
     ax.margins(x=0.01)

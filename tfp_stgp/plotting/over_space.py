@@ -24,6 +24,7 @@ _HATCH = "////"
 _LEAST_LOG_RANGE = 10  # Under a log link, values that span this factor get a log scale.
 _FEW_SAMPLES = 500
 _STRETCHED_SHAPE = 0.3
+_LONGEST_TITLE = 50  # characters in one line. Maps that stand side by side break theirs alike.
 _MOST_HELD = 2  # inputs whose values a title gives
 
 
@@ -135,7 +136,7 @@ def _mark_samples(ax: Axes, raster: Raster, colours: dict[str, Any] | None) -> N
 
     stations, index = target.fitted.sampling_design.stations
     places, is_sampled = stations[:, columns.plane], np.bincount(index, target.is_own) > 0
-    label = "stations" if columns.has_time else "samples"
+    label = "stations" if columns.has_time and not target.is_scattered else "samples"
     size = min(4, 60 / len(places) ** 0.5)  # Together, the dots hide a small share of the map.
     if len(places) >= _FEW_SAMPLES:
         mark(places[is_sampled], label, marker="o", ms=min(size, 2), mec="none", rasterized=True)
@@ -169,7 +170,10 @@ def _title(raster: Raster, name: str, above: float | None) -> str:
     settings = [
         f"{x} {rounded(y)}" if isinstance(y, float) else f"{x} {y}" for x, y in held.items()
     ]
-    return escaped(", ".join([title, *when, *settings]))
+    words = ", ".join([title, *when, *settings])
+    if settings and len(", ".join(["Standard deviation", *when, *settings])) > _LONGEST_TITLE:
+        words = "\n".join(", ".join(line) for line in ([title, *when], settings))
+    return escaped(words)
 
 
 def draw_map(ax: Axes | None, raster: Raster, name: str, above: float | None = None) -> Axes:
@@ -185,8 +189,10 @@ def draw_map(ax: Axes | None, raster: Raster, name: str, above: float | None = N
         low, high = mesh.get_clim()
         steps = (1, 2, 5) if high < 1e3 * low else (1,)
         bar.set_ticks(LogLocator(subs=steps))
-        bar.ax.yaxis.set_major_formatter("{x:g}")
+        bar.ax.yaxis.set_major_formatter("{x:,.12g}")
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    else:  # A factor such as 1e6 above the bar is easily missed.
+        bar.ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 9))
 
     limits, keys = ax.axis(), _hatch_extrapolated(ax, raster)
     # A reading compares with the map only at the same time, exposure and covariates.

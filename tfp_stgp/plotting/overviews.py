@@ -114,7 +114,8 @@ def overview(
 
     A record with too many readings or cycles to tell apart, such as months of hourly data, is drawn
     at three scales: one cycle of each fitted season, all the readings as averages over blocks of
-    time, and the end of the series in full.
+    time, and the end of the series in full. Where places do not repeat, the averages of all the
+    readings take the place of the series, unless a `place` or a `horizon` is given.
 
     With a horizon and no time, the maps are of the end of the forecast. Several separate series
     are drawn as small multiples instead. A model without time gets its maps and its variogram.
@@ -142,6 +143,10 @@ def overview(
         rows, width = _rows_of_maps(raster, grid.get("above"))
     if columns.has_time:
         record = PlaceRecord.of(chosen, place, "series")
+        if has_maps and place is None and horizon is None and chosen.is_scattered:
+            record = record._replace(readings=np.flatnonzero(chosen.is_own))
+            rows.append(_PanelRow(_HEIGHT, [lambda ax: draw_block_averages(ax, record)]))
+            return _figure(rows, width)
         return _figure(rows + _rows_over_time(record, horizon, not has_maps), width)
     rows = rows or [_PanelRow(_HEIGHT, [lambda ax: _draw_profile(ax, chosen)])]
     return _figure([*rows, _PanelRow(_HEIGHT, [lambda ax: _draw_variogram(ax, chosen)])], width)

@@ -18,6 +18,21 @@ def thinned(rows: np.ndarray) -> np.ndarray:
     return rows[:: math.ceil(len(rows) / MOST_MARKS)]
 
 
+def _default_row(target: Target) -> np.ndarray:
+    """Return inputs [D] at the place or in the series that has the most readings of a target.
+
+    Of places that tie, it is the one whose mean reading is in the middle. The first of them would
+    lie on the edge of the map, and is often not typical.
+    """
+    stations, index = target.design.stations
+    counts = np.bincount(index)
+    tied = np.flatnonzero(counts == counts.max())
+    if target.columns.has_separate_series:
+        return np.array(stations[tied[0]])
+    ranks = np.argsort(np.bincount(index, target.rows.values)[tied], kind="stable")
+    return np.array(stations[tied[ranks[len(tied) // 2]]])
+
+
 class PlaceRecord(NamedTuple):
     """What a picture over time shows of a model."""
 
@@ -38,7 +53,7 @@ class PlaceRecord(NamedTuple):
                 f"The picture of the {picture} runs along time, and this model is a map at one "
                 "time. Draw its overview, its maps or its variogram instead."
             )
-        row = (target.design if place is None else design).station(place)
+        row = _default_row(target) if place is None else design.station(place)
         row = columns.for_each_target(row[None])[target.code]
         in_series = design.separate_codes == columns.separate_codes(row[None])
         is_here = np.isclose(design.inputs[:, columns.places], row[columns.places], rtol=1e-9)

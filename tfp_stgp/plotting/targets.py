@@ -63,6 +63,11 @@ class Target:
         """The times and places at which this target was read."""
         return Design(self.columns, self.rows.inputs)
 
+    @property
+    def is_scattered(self) -> bool:
+        """Whether the readings were taken at ever new places, and not again at stations."""
+        return bool(self.columns.space) and len(self.rows.values) < 2 * len(self.design.stations[0])
+
     def among(self, output: pd.DataFrame) -> pd.DataFrame:
         """Return this target's rows of one of the model's outputs."""
         return output[output[TARGET] == self.name] if self.columns.targets else output
