@@ -108,8 +108,9 @@ def test_a_posterior_replays_laid_out_data_after_export(monkeypatch, tmp_path):
     expected = gpflow.models.GPR(*parts, noise_variance=0.3).predict_f(Xnew)
     np.testing.assert_allclose(model.predict_f(Xnew), expected, 1e-8)
     stgp.export(model, tmp_path / "export")
-    served = tf.saved_model.load(tmp_path / "export").predict_f(Xnew)
-    np.testing.assert_allclose(served, expected, 1e-8)
+    served = tf.saved_model.load(tmp_path / "export")
+    answer = served.signatures["serving_default"](X=tf.constant(Xnew))
+    np.testing.assert_allclose([answer["f_mean"], answer["f_variance"]], expected, 1e-8)
 
 
 @pytest.mark.parametrize(("dtype", "decades"), [(tf.float64, 300), (tf.float32, 36)])
