@@ -37,6 +37,7 @@ _SOURCES = (
     "zip, which are read as one table; or - for standard input"
 )
 _EPILOG = (
+    "COL is a column's name, or its position from 1. "
     "Exit codes: 0 success, 2 a mistake in the arguments, 3 a file or model that cannot be used, "
     "4 a numerical failure, 130 Ctrl-C."
 )
@@ -153,26 +154,48 @@ def _trend(text: str) -> bool | str:
 def _add_reading(command: argparse.ArgumentParser) -> None:
     """Add the flags that match the options of `read_table`."""
     add = command.add_argument_group("reshaping the table").add_argument
-    words = "columns to stack into one called value, such as Jan:Dec or A,B,C"
+    words = "stack these columns into one called value, as in Jan:Dec or A,B,C"
     add("--wide", type=_names, action="extend", metavar="COL:COL", help=words)
-    add("--where", action=_Where, metavar="COL=VALUE", help="keep only these rows; repeatable")
-    add("--stations", metavar="FILE", help="a table of the stations' coordinates")
-    group = command.add_argument_group("reading the file", "needed only where it is unclear")
-    add, words = group.add_argument, "means no value, as -999 may; repeatable"
+    add(
+        "--where",
+        action=_Where,
+        metavar="COL=VALUE",
+        help="keep only the rows that hold this value; may be repeated",
+    )
+    add(
+        "--stations",
+        metavar="FILE",
+        help="a table of the stations' coordinates, joined by their codes",
+    )
+    group = command.add_argument_group(
+        "reading the file", "These are needed only where the file leaves something unclear."
+    )
+    add, words = (
+        group.add_argument,
+        "a code that stands for no value, such as -999; may be repeated",
+    )
     add("--missing", action="append", metavar="CODE", help=words)
-    add("--date-order", choices=DATE_ORDERS, help="of dates such as 01/02/2020")
-    add("--weeks", choices=WEEK_SYSTEMS, help="numbered weeks start on Monday (iso) or Sunday")
+    add(
+        "--date-order",
+        choices=DATE_ORDERS,
+        help="the order of day, month and year in dates such as 01/02/2020",
+    )
+    add(
+        "--weeks",
+        choices=WEEK_SYSTEMS,
+        help="whether numbered weeks start on Monday (iso) or on Sunday (cdc)",
+    )
     for name, metavar, words in (
         (
             "time_format",
             "FORMAT",
-            "'number', 'unix', 'unix-ms', 'excel', or a pattern like '%%Y-%%j'",
+            "how times are written: number, unix, unix-ms, excel, or a pattern such as %%Y-%%j",
         ),
-        ("timezone", "ZONE", "of times that have none, such as Europe/Berlin or -04:00"),
-        ("decimal", "MARK", "'.' or ','"),
-        ("separator", "CHAR", "one character, 'tab' or 'space'"),
-        ("encoding", "NAME", "such as cp1251"),
-        ("sheet", "NAME", "of a workbook, by name or number; a file in a zip; or a layer"),
+        ("timezone", "ZONE", "the zone of times that state none, such as Europe/Berlin or -04:00"),
+        ("decimal", "MARK", "the decimal mark, which is '.' or ','"),
+        ("separator", "CHAR", "what separates the cells: one character, 'tab' or 'space'"),
+        ("encoding", "NAME", "the text's encoding, such as cp1251"),
+        ("sheet", "NAME", "a workbook's sheet (name or number), files in a zip, or a GIS layer"),
     ):
         add(f"--{name.replace('_', '-')}", type=_reading_option(name), metavar=metavar, help=words)
 
@@ -181,41 +204,84 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     many: dict[str, Any] = {"type": _names, "action": "extend", "default": []}
     _add_file(add, _SOURCES)
-    words = "dates or numbers, or their parts, as in date,hour; COL is a name, or a position from 1"
+    words = "the column of dates or numbers, or the columns of their parts, as in date,hour"
     add("--time", metavar="COL", help=f"{words}. Leave it out for a map at one time")
-    add("--target", required=True, metavar="COL,...", help="what to predict: one or several")
+    add("--target", required=True, metavar="COL,...", help="the column or columns to predict")
     add(
-        "--out", required=True, type=output_folder, metavar="MODEL", help="the folder to save it in"
+        "--out",
+        required=True,
+        type=output_folder,
+        metavar="MODEL",
+        help="the folder to save the model in",
     )
-    add("--space", metavar="COL,COL", help="coordinates, such as lon,lat", **many)
-    add("--series", metavar="COL,...", help="names each row's series, or its station", **many)
-    add("--covariates", metavar="COL,...", help="numbers get a slope, and text gets groups", **many)
+    add("--space", metavar="COL,COL", help="the columns of coordinates, such as lon,lat", **many)
+    add(
+        "--series",
+        metavar="COL,...",
+        help="the columns that name each row's series or station",
+        **many,
+    )
+    add(
+        "--covariates",
+        metavar="COL,...",
+        help="other inputs: numbers get a slope, and text gets a level for each label",
+        **many,
+    )
     add("--smooth", metavar="COL,...", help="covariates whose effect is a curve", **many)
-    add("--likelihood", choices=(AUTO, *LIKELIHOODS), default=AUTO, help="default: %(default)s")
-    add("--period", metavar="LENGTH", help="of a season, such as 1y or 1d,1w", **many)
-    words = "a straight line over time, which if local differs by place; by default the data decide"
+    add(
+        "--likelihood",
+        choices=(AUTO, *LIKELIHOODS),
+        default=AUTO,
+        help="the distribution of the readings (default: %(default)s)",
+    )
+    add("--period", metavar="LENGTH", help="the length of each season, such as 1y or 1d,1w", **many)
+    words = "whether to fit a straight line over time; a local one differs by place (default: auto)"
     add("--trend", type=_trend, default=AUTO, metavar="{auto,true,false,local}", help=words)
-    words = "such as US or DE-BY, or a file with the columns date and name"
+    words = "a code for holidays, such as US or DE-BY, or a file with the columns date and name"
     add("--holidays", metavar="CODE", help=words)
-    words = "such as workday=1d,1d=1y,price=time,depth=space"
+    words = "let an effect vary with a season, time or space, as in workday=1d,depth=space"
     add("--varying", action=_Varying, metavar="WHAT=WITH,...", help=words)
-    add("--exposure", metavar="COL", help="multiplies the expected count or amount")
-    add("--trials", metavar="COL", help="of a binomial, whose successes are the target")
-    add("--noise", metavar="COL", help="each row's known standard deviation")
-    words = "holds < or > where the target is a limit; cells such as <0.5 need no flag"
+    add("--exposure", metavar="COL", help="a column that multiplies the expected count or amount")
+    add(
+        "--trials",
+        metavar="COL",
+        help="the column of a binomial's trials; the target counts successes",
+    )
+    add("--noise", metavar="COL", help="a column of each row's known standard deviation")
+    words = "a column that holds < or > where the target is a limit; cells such as <0.5 need none"
     add("--censored", metavar="COL,...", help=words, **many)
-    add("--units", help="of the target, for the summary and pictures")
+    add("--units", help="the target's units, for the summary and pictures")
     kind = fit.add_mutually_exclusive_group().add_argument
-    words = "--space is longitude,latitude, whatever the names"
+    words = "take --space for longitude and latitude, whatever its columns are called"
     kind("--geographic", action="store_true", default=None, help=words)
-    kind("--planar", action="store_false", dest="geographic", help="--space is not degrees")
-    add("--crs", help="of --space, such as EPSG:28992; by default, the file's own")
-    add("--clock", choices=CLOCKS, default="auto", help="that a daily season follows")
-    add("--method", choices=METHODS, default="auto", help="by default the size decides")
-    add("--pseudo-points", type=_count, metavar="M", help="how many; 0 is exact")
-    add("--neighbours", type=_count, metavar="M", help="how many (default: 30)")
-    add("--max-steps", type=_count, metavar="N", help="of each fit; by default, until it converges")
-    add("--horizon", metavar="LENGTH", help="also print a forecast this far, such as 30d")
+    kind(
+        "--planar",
+        action="store_false",
+        dest="geographic",
+        help="take --space for a plane, and not for degrees",
+    )
+    add("--crs", help="the coordinate system of --space, such as EPSG:28992 (default: the file's)")
+    add(
+        "--clock",
+        choices=CLOCKS,
+        default="auto",
+        help="the clock that a daily or weekly season follows",
+    )
+    add(
+        "--method",
+        choices=METHODS,
+        default="auto",
+        help="the method of inference; by default the data's size decides",
+    )
+    add("--pseudo-points", type=_count, metavar="M", help="the number of pseudo-points; 0 is exact")
+    add("--neighbours", type=_count, metavar="M", help="the number of neighbours (default: 30)")
+    add(
+        "--max-steps",
+        type=_count,
+        metavar="N",
+        help="the most steps of each fit (default: until it converges)",
+    )
+    add("--horizon", metavar="LENGTH", help="also print a forecast this far ahead, such as 30d")
     add(
         "--plot",
         type=output_file(PICTURES),
@@ -227,36 +293,62 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 def _add_map(command: argparse.ArgumentParser) -> None:
     command.set_defaults(function="write_map")
     add, endings = command.add_argument, GEOTIFF + NETCDF + CSV + PICTURES
-    words = "map.tif, map.nc, map.csv or map.png"
+    words = "the file to write, such as map.tif, map.nc, map.csv or map.png"
     add("--out", required=True, type=output_file(endings), metavar="FILE", help=words)
-    add("--time", help="of the map (default: the last)")
-    add("--horizon", metavar="LENGTH", help="map the end of this forecast, such as 30d")
-    add("--resolution", type=_side, default=50, metavar="N", help="cells a side (default: 50)")
-    words = "the centres of the outer cells (default: round the data)"
+    add("--time", help="the time to map (default: the last)")
+    add("--horizon", metavar="LENGTH", help="map the time this far past the last, such as 30d")
+    add(
+        "--resolution",
+        type=_side,
+        default=50,
+        metavar="N",
+        help="the number of cells on each side (default: 50)",
+    )
+    words = "the centres of the outermost cells (default: a box round the data)"
     add("--bounds", type=_bounds, metavar="WEST,EAST,SOUTH,NORTH", help=words)
-    words = "of another input: a number, a group or a raster's file; repeatable"
+    words = "the value of another input: a number, a label or a raster's file; may be repeated"
     add("--values", action=_Values, metavar="COL=VALUE", help=words)
-    add("--mask", metavar="FILE", help="polygons to keep: GeoJSON, a GeoPackage or a shapefile")
+    add(
+        "--mask",
+        metavar="FILE",
+        help="map only within these polygons: GeoJSON, a GeoPackage or a shapefile",
+    )
 
 
 def _add_analyses(commands: Mapping[str, argparse.ArgumentParser]) -> None:
     for name in ("aggregate", "sample"):
-        _add_file(commands[name].add_argument, "cells, with the model's columns but the target")
+        _add_file(commands[name].add_argument, "a table of cells, with the model's input columns")
     add = commands["aggregate"].add_argument
-    words = "a row for each group of these, such as year"
+    words = "write a row for each group of these columns, such as year"
     add("--by", type=_names, action="extend", metavar="COL,...", help=words)
-    add("--weights", metavar="COL", help="a column, or one number such as a cell's area")
-    add("--how", choices=("sum", "mean"), default="sum", help="default: %(default)s")
+    add("--weights", metavar="COL", help="a column of weights, or one number such as a cell's area")
+    add(
+        "--how",
+        choices=("sum", "mean"),
+        default="sum",
+        help="whether to total or average (default: %(default)s)",
+    )
     add = commands["sample"].add_argument
-    add("--num-samples", type=_positive, default=100, metavar="N", help="default: %(default)s")
-    add("--seed", type=_count, default=0, help="default: %(default)s")
+    add(
+        "--num-samples",
+        type=_positive,
+        default=100,
+        metavar="N",
+        help="the number of draws (default: %(default)s)",
+    )
+    add("--seed", type=_count, default=0, help="the seed of the draws (default: %(default)s)")
     add = commands["update"].add_argument
-    _add_file(add, "more rows, with their target")
-    add("--out", type=output_folder, metavar="MODEL", help="default: the same folder")
+    _add_file(add, "a table of more rows, with their target")
+    add(
+        "--out",
+        type=output_folder,
+        metavar="MODEL",
+        help="the folder to save it in (default: the same one)",
+    )
     words = "a table with the model's columns (default: the fitted rows)"
     _add_file(commands["components"].add_argument, words, is_required=False)
     for name in ("aggregate", "sample", "residuals", "parameters", "components"):
-        words = "default: standard output"
+        words = "the CSV file to write (default: standard output)"
         commands[name].add_argument("--out", type=output_file(CSV), metavar="FILE", help=words)
 
 
@@ -296,42 +388,81 @@ def parser() -> argparse.ArgumentParser:
     _add_fit(fit)
     _add_map(commands["map"])
     _add_analyses(commands)
-    _add_file(predict.add_argument, "a table with the model's columns, but for the target")
+    _add_file(predict.add_argument, "a table with the model's input columns")
 
     add = forecast.add_argument
-    add("--horizon", required=True, metavar="LENGTH", help="such as 30d, 6mo or 2y")
-    words = "such as 6h, or MS for month starts (default: the usual gap)"
+    add("--horizon", required=True, metavar="LENGTH", help="how far ahead, such as 30d, 6mo or 2y")
+    words = "the gap between forecasts, such as 6h, or MS for month starts (default: the data's)"
     add("--step", metavar="LENGTH", help=words)
-    add("--places", metavar="FILE", help="a table of other places")
+    add("--places", metavar="FILE", help="a table of places to forecast (default: the fitted ones)")
 
     add, either = evaluate.add_argument, evaluate.add_mutually_exclusive_group().add_argument
     _add_file(either, "a table that the model has not seen", is_required=False)
-    either("--holdout", choices=HOLDOUTS, help="fit again without some of these (default: rows)")
-    add("--fraction", type=_share, default=0.1, help="to hold out (default: 0.1)")
-    add("--folds", type=_count, metavar="K", help="cross-validate, or roll K origins forward")
-    add("--horizon", metavar="LENGTH", help="that each origin forecasts, such as 4w")
-    add("--by", choices=("horizon", "series", "target"), help="write the scores of each, as CSV")
-    add("--seed", type=_count, default=0, help="of the random choice (default: 0)")
-    add("--no-refit", action="store_false", dest="refit", help="keep the parameters")
+    either(
+        "--holdout",
+        choices=HOLDOUTS,
+        help="what to hold out when no table is given (default: rows)",
+    )
+    add("--fraction", type=_share, default=0.1, help="the share to hold out (default: 0.1)")
+    add(
+        "--folds",
+        type=_count,
+        metavar="K",
+        help="cross-validate in K folds, or forecast from K origins",
+    )
+    add("--horizon", metavar="LENGTH", help="how far ahead each origin forecasts, such as 4w")
+    add(
+        "--by",
+        choices=("horizon", "series", "target"),
+        help="write the scores of each of these apart, as CSV",
+    )
+    add(
+        "--seed",
+        type=_count,
+        default=0,
+        help="the seed that chooses the held-out rows (default: 0)",
+    )
+    add(
+        "--no-refit",
+        action="store_false",
+        dest="refit",
+        help="keep the kernel's parameters, and do not fit them again",
+    )
 
     add = plot.add_argument
-    words = "map.png, or maps.nc"
+    words = "the file to write, such as map.png or maps.nc"
     add("--out", required=True, type=output_file(PICTURES + NETCDF), metavar="FILE", help=words)
-    add("--kind", choices=_PICTURES.split(), default="overview", help="default: %(default)s")
+    add(
+        "--kind",
+        choices=_PICTURES.split(),
+        default="overview",
+        help="the picture to draw (default: %(default)s)",
+    )
     add("--part", choices=("presence", "size"), help="draw only this part of a hurdle")
-    add("--time", help="of the maps (default: the last)")
+    add("--time", help="the time to map (default: the last)")
     either = plot.add_mutually_exclusive_group().add_argument
-    either("--place", type=_numbers, metavar="X,Y", help="of the series (default: the busiest)")
-    words = "a series or station to draw, with commas between its columns; repeatable"
+    either(
+        "--place",
+        type=_numbers,
+        metavar="X,Y",
+        help="the place whose series is drawn (default: the busiest station)",
+    )
+    words = "a series or station to draw, with commas between its columns; may be repeated"
     either("--series", action="append", metavar="NAME", help=words)
     add("--horizon", metavar="LENGTH", help="how far to forecast")
 
     add = export.add_argument
-    add("--out", required=True, type=output_folder, metavar="DIR", help="such as served/1")
+    add(
+        "--out",
+        required=True,
+        type=output_folder,
+        metavar="DIR",
+        help="the folder to write, such as served/1",
+    )
     words = "where demo.png and stations.csv go (default: %(default)s)"
     demo.add_argument("--out", type=output_folder, default="demo-output", metavar="DIR", help=words)
     for command in (predict, forecast):
-        words = "CSV, or NetCDF if it ends in .nc (default: standard output)"
+        words = "the CSV file to write, or NetCDF if it ends in .nc (default: standard output)"
         command.add_argument("--out", type=output_file(CSV + NETCDF), metavar="FILE", help=words)
     for command in named("plot map"):
         words = "which of several targets a picture shows (default: the first)"
@@ -339,13 +470,13 @@ def parser() -> argparse.ArgumentParser:
     for command in named("predict forecast map"):
         words = "also write p_above, the chance that a new observation exceeds this"
         command.add_argument("--above", type=_number, metavar="LIMIT", help=words)
-        words = "also write these, such as 0.5,0.9, as the columns q0.5 and q0.9"
+        words = "also write these quantiles, such as 0.5,0.9, as the columns q0.5 and q0.9"
         command.add_argument("--quantiles", type=_shares, default=(), metavar="Q,...", help=words)
     for command in (forecast, plot):
-        words = "points on each side of the maps in a .nc file (default: 50)"
+        words = "the number of points on each side of the maps in a .nc file (default: 50)"
         command.add_argument("--resolution", type=_count, default=50, metavar="N", help=words)
     for command in named("predict forecast map evaluate aggregate parameters export"):
-        words = "of the intervals (default: 0.95)"
+        words = "the probability that each interval covers (default: 0.95)"
         command.add_argument("--level", type=_share, default=0.95, help=words)
     for command in named("fit evaluate map"):
         command.add_argument("--quiet", action="store_true", help="show no progress")
