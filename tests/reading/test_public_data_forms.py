@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from samples import check, opened, rows, source
 from support import shared_file
 
+import tfp_stgp as stgp
 from tfp_stgp.files.reading.options import TableWarning
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.files.reading.wide import suggest_wide
@@ -343,3 +344,11 @@ def test_unused_labels_that_tell_repeated_times_apart_are_named():
     assert "--where level=850 --where sex=F " in pooling_warnings(table, where={"level": 850})
     assert not pooling_warnings(table, series="sex", covariates="level")
     assert not pooling_warnings(table.drop(columns=["sex", "level"]))  # These are replicates.
+
+
+def test_a_fit_warns_of_pooled_variables_before_it_starts():
+    text = "KIND,YEAR,JAN,FEB\nPS,2020,99,98\nT2M,2020,1,2\n"
+    with pytest.raises(
+        TableWarning, match=r"'KIND' \('PS', 'T2M'\).*--where KIND=PS.*--series KIND"
+    ):
+        stgp.fit_table(source(text), time="YEAR", wide="JAN:FEB", progress=False)

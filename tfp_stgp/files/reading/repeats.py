@@ -72,7 +72,8 @@ def distinguishing_columns(
         sample if positions is None else positions[sample],
         pd.factorize(groups[sample])[0],
     )
-    named, numbered = [], []
+    named: list[tuple[Column, np.ndarray]] = []
+    numbered: list[tuple[Column, np.ndarray]] = []
     for column in candidates:
         own = column._replace(cells=taken(column.cells, rows))
         if (codes := _label_codes(own, int(sizes.max()))) is not None:

@@ -146,8 +146,8 @@ def _split_aligned(
     names = header.split() or None
     widths = _widths(words)
     if np.all(widths == (len(names) if names else widths[:1])):
-        cut = None if names or not len(lines) else fixed_width.touching_fields(lines, words, name)
-        return names, records_of(cut, numbers.tolist()) if cut else Records(words, numbers)
+        rows = None if names or not len(lines) else fixed_width.touching_fields(lines, words, name)
+        return names, records_of(rows, numbers.tolist()) if rows else Records(words, numbers)
     names = re.split(_WIDE_GAP, header.strip())
     if len(names) > 1:
         cells = pc.split_pattern_regex(trimmed, _WIDE_GAP)

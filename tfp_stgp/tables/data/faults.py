@@ -133,9 +133,11 @@ def warn_of_pooled_labels(table: Table, columns: Schema, rows: Rows, positions: 
     if not (found := distinguishing_columns(keys, others, positions)):
         return
     names = [x.name for x in found]
-    held = {x.name: x.labels(as_written=True).take(positions).drop_null().unique() for x in found}
-    listing = " and ".join(f"{x!r} ({some(values.to_pylist())})" for x, values in held.items())
-    first = table.options.where | {x: values[0].as_py() for x, values in held.items()}
+    labels = pd.DataFrame(
+        {x.name: x.labels(as_written=True).take(positions).to_pandas() for x in found}
+    )
+    listing = " and ".join(f"{x!r} ({some(labels[x].dropna().unique(), 9)})" for x in names)
+    first = table.options.where | labels.iloc[labels.count(axis=1).argmax()].dropna().to_dict()
     cure = f"To keep them apart, give {option('series', [*columns.series, *names])}."
     if not columns.space and any(is_coordinate(x.name) for x in others):
         cure += " If they are places, give their coordinates as `space`."
