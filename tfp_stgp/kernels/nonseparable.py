@@ -32,7 +32,9 @@ def matern(smoothness: float, distance: tf.Tensor) -> tf.Tensor:
         return (1 + x) * tf.exp(-x)
     if smoothness == 2.5:
         return (1 + x * (1 + x / 3)) * tf.exp(-x)
-    return (1 + x * (1 + x * (2 / 5 + x / 15))) * tf.exp(-x)
+    if smoothness == 3.5:
+        return (1 + x * (1 + x * (2 / 5 + x / 15))) * tf.exp(-x)
+    raise ValueError(f"There is no formula here for a Matérn kernel of smoothness {smoothness}.")
 
 
 def scaled_distance(lags: Sequence[tf.Tensor], lengthscales: tf.Tensor) -> tf.Tensor:
