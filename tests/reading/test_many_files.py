@@ -80,7 +80,7 @@ def test_a_model_of_files_takes_one_later_file():
 
 def test_files_are_matched_by_name_and_their_differences_are_named():
     held = {"a.csv": A, "b.csv": "Title\n\nV;T;w\n3,25;2020-01-03;7\n", "c.csv": "t\tv\n"}
-    with pytest.warns(TableWarning, match="differ in their columns: 'w' only in 'b.csv'"):
+    with pytest.warns(TableWarning, match="differ between files: 'w' only in 'b.csv'"):
         found = read_table(folder(held), time="t", numbers=["v"])
     assert found["v"].tolist() == [1.5, 2, 3.25] and found["t"].dt.day.tolist() == [1, 2, 3]
     np.testing.assert_array_equal(found["w"], [np.nan, np.nan, 7])

@@ -6,11 +6,10 @@ A refusal that an option would cure spells that option out, as in (in Python, da
 import ast
 import contextlib
 import re
-import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from tfp_stgp.files.reading.options import Options
+from tfp_stgp.files.reading.options import Options, collecting_warnings
 
 Result = TypeVar("Result")
 _CURE = re.compile(r" \(in Python, (\w+)=(.*?)\)(?=[.,]|$)")
@@ -38,16 +37,6 @@ def offered(message: str) -> dict[str, Any]:
 def for_the_command(message: str) -> str:
     """Return a message without the Python spelling of its options."""
     return _CURE.sub("", message)
-
-
-@contextlib.contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
-    """Yield a list that receives the warnings, which are then not shown."""
-    said: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: said.append(str(message))
-        yield said
 
 
 def with_cures(read: Callable[[Options], Result], given: Mapping[str, Any]) -> Cured[Result]:

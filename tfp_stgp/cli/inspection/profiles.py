@@ -11,11 +11,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tfp_stgp.files.reading.censoring import has_limits, read_limits
 from tfp_stgp.files.reading.codes import likely_codes
 from tfp_stgp.files.reading.column import Column, Kind, is_word, matches, mostly
 from tfp_stgp.files.reading.dates import TimeValues
 from tfp_stgp.files.reading.header import is_coordinate
-from tfp_stgp.files.reading.limits import has_limits, read_limits
 from tfp_stgp.files.reading.numbers import read_numbers
 from tfp_stgp.files.reading.options import Options, listed
 from tfp_stgp.files.reading.raw_table import taken

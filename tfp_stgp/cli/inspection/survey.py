@@ -10,12 +10,12 @@ import pandas as pd
 from tfp_stgp.files.reading import sources
 from tfp_stgp.files.reading.contents import Contents
 from tfp_stgp.files.reading.dates import TimeValues
-from tfp_stgp.files.reading.options import Options, listed
+from tfp_stgp.files.reading.options import Options, collecting_warnings, listed
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.files.reading.wide import range_ends, suggest_wide
 
 from . import guesses
-from .cures import Cured, collecting_warnings, with_cures
+from .cures import Cured, with_cures
 from .profiles import NUMBERS, Profile, profiles_of
 
 _MOST_COLUMNS = 200  # that are profiled

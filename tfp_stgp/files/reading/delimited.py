@@ -9,7 +9,6 @@ import contextlib
 import csv
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ import pyarrow.csv
 from . import files
 from .column import TEXT, is_word
 from .header import HEAD_LINES, is_value
-from .options import Options, warn
+from .options import Options, collecting_warnings, warn
 from .splitting import SplitTable, split_text
 
 _LONG_TEXT = 2**20  # characters, from which only the head of a text goes to `split_text`
@@ -134,8 +133,7 @@ def _end_of_lines(text: str, count: int) -> int:
 def _split_long(text: str, name: str, wanted: Sequence[Any], options: Options) -> SplitTable | None:
     """Find a text's layout from its head, and split it with PyArrow, or else return None."""
     start = text[: _end_of_lines(text, _SAMPLE_LINES)]
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
+    with collecting_warnings() as said:
         try:
             head = split_text(start, name, wanted, options)
         except ValueError:  # The cut may have fallen within the preamble, or in a quoted cell.
@@ -149,8 +147,8 @@ def _split_long(text: str, name: str, wanted: Sequence[Any], options: Options) -
     offset = _end_of_lines(text, first - 1) + 1 if first > 1 else 0
     if (columns := _plain_columns(text, offset, layout)) is None:
         return None
-    for warning in said:
-        warn(str(warning.message))
+    for message in said:
+        warn(message)
     return head._replace(columns=columns, lines=first + np.arange(len(columns[0])))
 
 

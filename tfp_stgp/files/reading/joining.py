@@ -87,7 +87,7 @@ def _warn_of_differences(
         sentences.append(f"{some(others)} in only some")
     if sentences:
         warn(
-            f"The files of {table} differ in their columns: {'; '.join(sentences)}. Where a file "
+            f"The columns of {table} differ between files: {'; '.join(sentences)}. Where a file "
             "lacks a column, its rows have no value there."
         )
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .censoring import SIGN
 from .column import is_word
 from .header import is_value, value_columns
-from .limits import SIGN
 from .options import warn
 
 _MOST_ABOVE, _MOST_BELOW, _SAMPLE = 5, 200, 50

@@ -86,7 +86,7 @@ def name_of(source: Any) -> str:
     if not source:
         raise ValueError("The list of files is empty. Give at least one path.")
     first = min(map(os.fspath, source))
-    return first if len(source) == 1 else f"the table of {first} and {len(source) - 1:,} more"
+    return first if len(source) == 1 else f"{first} (and {len(source) - 1:,} more)"
 
 
 def _in_folder(folder: str, name: str) -> list[str]:

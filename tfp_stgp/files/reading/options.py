@@ -1,11 +1,12 @@
 """The options for what a file does not settle itself, and helpers for messages that offer them."""
 
+import contextlib
 import inspect
 import re
 import shlex
 import warnings
 import zoneinfo
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -25,6 +26,23 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("tfp_stgp."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TableWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Yield a list that receives the text of each `TableWarning`, which is then not shown."""
+    said: list[str] = []
+    show = warnings.showwarning
+
+    def collect(message: Any, category: type[Warning], *others: Any, **named: Any) -> None:
+        if category is TableWarning:
+            return said.append(str(message))
+        show(message, category, *others, **named)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", TableWarning)
+        warnings.showwarning = collect
+        yield said
 
 
 def as_flags(name: str, value: Any) -> str:

@@ -6,7 +6,6 @@ A file's content decides its format, and not its name.
 import dataclasses
 import os
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +21,7 @@ from .header import bare, folded
 from .joining import FILE
 from .matching import rows_where
 from .members import Member
-from .options import Options, some, warn
+from .options import Options, collecting_warnings, some, warn
 from .workbooks import read_workbook
 
 UNNAMED, _STANDARD_INPUT = "the table", "standard input"
@@ -183,8 +182,7 @@ def _read_several(
         if isinstance(file.source, bytes) and _BLANK.fullmatch(file.source):
             empty.append(file.member.name)
             continue
-        with warnings.catch_warnings(record=True) as remarks[index]:
-            warnings.simplefilter("always")
+        with collecting_warnings() as remarks[index]:
             try:
                 parts[index] = stored.get(index) or _of_file(file, wanted, splitter)
             except ValueError as error:
@@ -214,13 +212,13 @@ def _read_several(
     return kept
 
 
-def _repeat_warnings(by_file: Sequence[Sequence[warnings.WarningMessage]], name: str) -> None:
+def _repeat_warnings(by_file: Sequence[Sequence[str]], name: str) -> None:
     """Pass on the warnings about the first few files, and count the files that have more."""
     for remarks in by_file[:_MOST_FILES_WARNED_OF]:
         for remark in remarks:
-            warn(str(remark.message))
+            warn(remark)
     if later := by_file[_MOST_FILES_WARNED_OF:]:
-        last = later[-1][0].message
+        last = later[-1][0]
         warn(f"More files of {name} have warnings ({len(later):,} in all). The last is: {last}")
 
 

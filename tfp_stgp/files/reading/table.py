@@ -9,10 +9,10 @@ import pandas as pd
 
 from . import header, reshaping, sources, wide
 from .advice import points_to_inspect
+from .censoring import has_limits, read_limits
 from .codes import warn_of_codes
 from .column import Column, matches
 from .dates import TimeValues
-from .limits import has_limits, read_limits
 from .numbers import read_numbers
 from .options import Options, listed, option, some, warn
 from .parts import finer_parts, join_times

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tfp_stgp.files.reading.censoring import has_limits, holds_signs, read_signs
 from tfp_stgp.files.reading.column import matches
-from tfp_stgp.files.reading.limits import has_limits, holds_signs, read_signs
 from tfp_stgp.files.reading.options import option, some, warn
 from tfp_stgp.files.reading.table import Table
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tfp_stgp.files.reading.censoring import has_limits
 from tfp_stgp.files.reading.dates import DAY, TimeValues
 from tfp_stgp.files.reading.header import folded
-from tfp_stgp.files.reading.limits import has_limits
 from tfp_stgp.files.reading.options import listed, option, some
 from tfp_stgp.files.reading.points import refuse_other_shapes
 from tfp_stgp.files.reading.roles import named_role, role_by_content

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from tfp_stgp.files.reading.censoring import SIGNS
 from tfp_stgp.files.reading.dates import TimeValues
 from tfp_stgp.files.reading.header import folded
-from tfp_stgp.files.reading.limits import SIGNS
 from tfp_stgp.files.reading.options import FittedDates, listed
 from tfp_stgp.files.reading.points import WGS84
 from tfp_stgp.files.reading.table import Table
