@@ -11,6 +11,7 @@ from typing import Any
 
 import gpflow
 import harness
+import machine
 import numpy as np
 import real_tables
 import tensorflow as tf
@@ -49,6 +50,16 @@ def three_terms(X: np.ndarray) -> gpflow.kernels.Kernel:
     return kernel
 
 
+def operations(size: int, with_gradient: bool) -> float:
+    """Return the least arithmetic for one block of `size` rows of three columns under Matérn-3/2.
+
+    A pair of rows takes 15 operations and an exponential, which counts as 25. The gradient takes
+    two triangular solves, and the pair again with 10 more operations.
+    """
+    pairs = size * (size + 1) / 2
+    return size**3 / 3 + 40 * pairs + with_gradient * (2 * size**2 + 50 * pairs)
+
+
 def likelihood(options: argparse.Namespace) -> None:
     """The orders of the rows differ, so the two answers agree only to the method's error."""
     X, Y = simulated(100_000)
@@ -58,10 +69,13 @@ def likelihood(options: argparse.Namespace) -> None:
     rows = []
     for work, variables in (("value", None), ("gradient", model.trainable_variables)):
         ours = harness.time_objective(model.log_marginal_likelihood, variables, 5)
-        rows.append([work, *harness.comparison(ours, peer[work])])
+        amount = len(X) * operations(31, work == "gradient")
+        share = machine.share(amount, ours.seconds, machine.rates().elementwise)
+        rows.append([work, *harness.comparison(ours, peer[work]), share])
         if abs(ours.answer - peer[work].answer) > 0.005 * len(X):
             sys.exit(f"The answers differ: {ours.answer} and {peer[work].answer}.")
-    harness.print_table(["10^5 rows, 30 neighbours", *harness.COMPARISON], rows)
+    header = ["10^5 rows, 30 neighbours", *harness.COMPARISON, "share of the arithmetic rate"]
+    harness.print_table(header, rows)
 
 
 def error(options: argparse.Namespace) -> None:

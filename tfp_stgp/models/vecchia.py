@@ -36,7 +36,10 @@ _STEPS_BETWEEN_POOLINGS = 3
 
 
 class VecchiaModel(InMemoryModel):
-    """The rows' neighbours are those of the kernel as it was when they were last chosen."""
+    """The base of the nearest-neighbour models.
+
+    The rows' neighbours are those of the kernel as it was when they were last chosen.
+    """
 
     neighbours: int
     prediction_neighbours: int | None
@@ -70,7 +73,7 @@ class VecchiaModel(InMemoryModel):
 
     @property
     def strategy(self) -> tf.distribute.Strategy | None:
-        """Its replicas share the blocks of the objective. A saved model does not hold it."""
+        """The strategy whose replicas share the objective's blocks. It is not saved."""
         return self._replicas.strategy
 
     @strategy.setter
@@ -78,9 +81,9 @@ class VecchiaModel(InMemoryModel):
         self._replicas = Replicas(strategy)
 
     def choose_neighbours(self) -> None:
-        """Choose them again, in the kernel's present lengthscales. `stgp.fit` does so by itself.
+        """Choose the rows' neighbours again, in the kernel's present lengthscales.
 
-        A `tf.function` that was traced before then keeps the old ones.
+        `stgp.fit` does so by itself. A `tf.function` that was traced earlier keeps the old ones.
         """
         with tf.init_scope():
             values = np.append(kernel_values(self.kernel), self._typical_noise())
@@ -92,10 +95,14 @@ class VecchiaModel(InMemoryModel):
 
     @abc.abstractmethod
     def _typical_noise(self) -> float:
-        """Of a row, as a variance. Noisy neighbours repeat one another less."""
+        """Return a typical row's noise variance. Noisy neighbours repeat one another less."""
 
     def _values_when_chosen(self) -> np.ndarray:
-        """The present ones, if a part of the kernel has been replaced by one of another size."""
+        """Return the kernel's values and the typical noise at which the neighbours were chosen.
+
+        If a part of the kernel has since been replaced by one of another size, the kernel's present
+        values are returned instead.
+        """
         present, chosen = kernel_values(self.kernel), np.asarray(self._chosen_at)
         return chosen if len(chosen) == len(present) + 1 else np.append(present, chosen[-1])
 
@@ -187,10 +194,11 @@ class VecchiaGPR(VecchiaModel):
         Y. 1 by default.
     :param likelihood: a `Gaussian`, in place of `noise_variance`.
     :param neighbours: how many earlier rows each row is conditioned on.
-    :param prediction_neighbours: how many rows each query is; by default, three times as many.
+    :param prediction_neighbours: how many rows each query is conditioned on. By default it is
+        three times `neighbours`.
     :param cells: whether queries that are near each other share their rows, and get more of them
         in a gap. By default they do, unless `prediction_neighbours` is given.
-    :param seed: of the order of the rows, and of the sample that `stgp.fit` takes.
+    :param seed: seeds the order of the rows, and the sample that `stgp.fit` takes.
     :param strategy: a `tf.distribute` strategy. Every worker must make the same calls.
     :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
         the kernel. The message gives the cure.
@@ -215,12 +223,12 @@ class VecchiaGPR(VecchiaModel):
         super().__init__(data, kernel, likelihood, mean_function, "auto")
 
     def maximum_log_likelihood_objective(self) -> tf.Tensor:
-        """What training maximises, before any priors."""
+        """Return the log marginal likelihood, which training maximises along with any priors."""
         return self.log_marginal_likelihood()
 
     @unconverted
     def log_marginal_likelihood(self) -> tf.Tensor:
-        """The sum over every row of its log density given its neighbours."""
+        """Return the sum over every row of its log density given its neighbours."""
         return self.as_problem().objective()
 
     def _typical_noise(self) -> float:
@@ -233,7 +241,7 @@ class VecchiaGPR(VecchiaModel):
 
 
 class VecchiaVGP(VecchiaModel, SiteModel):
-    """`VecchiaGPR` for any likelihood with one latent value, through learned sites.
+    """The nearest-neighbour model for any likelihood with one latent value, through learned sites.
 
     With as many neighbours as rows and a log-concave likelihood, it equals `MarkovVGP`. A site is
     never given a negative precision. Near rows whose sites are weak, as with labels and rare
@@ -241,15 +249,16 @@ class VecchiaVGP(VecchiaModel, SiteModel):
 
     :param data: (X [N, D], Y [N, P]). Column 0 of X is time, and NaN in Y means not observed.
     :param kernel: any GPflow kernel with one output.
-    :param likelihood: any with one latent value.
+    :param likelihood: any likelihood with one latent value.
     :param mean_function: a GPflow mean function, a Keras network or any function of X. Zero by
         default.
     :param neighbours: how many earlier rows each row is conditioned on.
-    :param prediction_neighbours: how many rows each query is; by default, three times as many.
+    :param prediction_neighbours: how many rows each query is conditioned on. By default it is
+        three times `neighbours`.
     :param cells: whether queries that are near each other share their rows, and get more of them
         in a gap. By default they do, unless `prediction_neighbours` is given.
     :param inference: a rule from `stgp.inference`; `CVI()` by default.
-    :param seed: of the order of the rows, and of the sample that `stgp.fit` takes.
+    :param seed: seeds the order of the rows, and the sample that `stgp.fit` takes.
     :param strategy: a `tf.distribute` strategy. Every worker must make the same calls.
     :raises ValueError: if the data have the wrong shape or are not finite, or the model cannot take
         the kernel. The message gives the cure.

@@ -1,3 +1,6 @@
-"""Nearest neighbours: reading a kernel, searching, and conditioning on a few rows."""
+"""The parts of the nearest-neighbour (Vecchia) approximation that need no model.
+
+They read a kernel's lengthscales, search for each row's neighbours, and condition on a few rows.
+"""
 
 __all__: list[str] = []

@@ -1,6 +1,7 @@
-"""The search for a model's neighbours, as a function of the values at which they were chosen.
+"""Caches for a model's search for neighbours, and for its pools.
 
-A model keeps and saves only those few numbers. The neighbours follow from them when first needed.
+A model keeps and saves only the few parameter values at which its neighbours were chosen. The
+neighbours are found from those when they are first needed.
 """
 
 import copy
@@ -21,15 +22,17 @@ from .summands import split
 
 
 def _leaves(kernel: Kernel) -> list[Any]:
+    """Return a kernel's parameters and variables, each of them once."""
     return list({id(x): x for x in gpflow.utilities.leaf_components(kernel).values()}.values())
 
 
 def kernel_values(kernel: Kernel) -> np.ndarray:
-    """Those of its parameters and weights, in a row."""
+    """Return the values of a kernel's parameters and weights, as one vector."""
     return np.concatenate([[], *(np.ravel(tf.convert_to_tensor(x)) for x in _leaves(kernel))])
 
 
 def _held_at(kernel: Kernel, values: np.ndarray) -> Kernel:
+    """Return a copy of the kernel in which each parameter is a constant from `kernel_values`."""
     constants, start = {}, 0
     for leaf in _leaves(kernel):
         end = start + int(np.prod(leaf.shape))
@@ -39,6 +42,7 @@ def _held_at(kernel: Kernel, values: np.ndarray) -> Kernel:
 
 
 def _search(kernel: Kernel, noise: float, X: tf.Tensor, count: int, seed: int) -> Search:
+    """Return the search that suits a kernel, for rows X [N, D] with a typical noise variance."""
     summands, white = split(kernel, X.shape[1])
     noise += float(white.nugget_covariance(tf.cast(X[:1], gpflow.default_float()))[0, 0, 0])
     factors = [factor for summand in summands for factor in (*summand.forms, *summand.called)]
@@ -49,7 +53,7 @@ def _search(kernel: Kernel, noise: float, X: tf.Tensor, count: int, seed: int) -
 
 
 class SearchCache:
-    """It holds the last search."""
+    """A cache of the last search. A deep copy shares the search, and a pickled one starts empty."""
 
     def __init__(self) -> None:
         self._last: tuple[Any, Search] | None = None
@@ -65,7 +69,10 @@ class SearchCache:
     def get(
         self, kernel: Kernel, values: np.ndarray, X: tf.Tensor, count: int, seed: int
     ) -> Search:
-        """`values` are the kernel's, and then the typical noise."""
+        """Return the search among the rows X [N, D], under the kernel as it is at some values.
+
+        :param values: the `kernel_values`, followed by the typical noise variance.
+        """
         key = values.tobytes(), count, seed
         if self._last is None or self._last[0] != key or self._last[1].X is not X:
             self._last = key, _search(_held_at(kernel, values), values[-1], X, count, seed)
@@ -73,7 +80,7 @@ class SearchCache:
 
 
 class PoolCache:
-    """It holds the last pools, so that their centres and their search are worked out once."""
+    """A cache of the last pools, so that their centres and their search are computed only once."""
 
     def __init__(self) -> None:
         self._last: tuple[tf.Tensor, np.ndarray, Pools | None] | None = None

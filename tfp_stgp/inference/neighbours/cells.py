@@ -20,12 +20,12 @@ from tfp_stgp.foundations.tracing import traced
 
 from .places import Places, hashes
 
-# A cell's reach is about the median distance, in space, from its centre to its neighbours.
+# A cell's *reach* is about the median distance, in space, from its centre to its neighbours.
 _GREATEST_WIDTH = 0.9  # in reaches
 OVERLAP = 0.125  # of a cell's width, on each side
 _FEWEST_PLACES, _MOST_PLACES = 4, 32  # within reach. Where there are more, a sample stands for all.
 _SPACING_RANK = 8  # The spacing at a place is the distance to the place of this rank from it.
-_ONE_SIDED = 0.55  # the centroid's distance over the furthest's. On a straight shore it is 0.42.
+_ONE_SIDED = 0.55  # the centroid's distance over the furthest's. At a straight edge it is 0.42.
 _SPARSE = 8  # usual spacings, within which a plane typically has 512 places and here has under 32
 _SAMPLE_PLACES = 16
 _MARGIN = 16  # The cells extend so many times the rows' extent. Queries beyond join the last ones.
@@ -34,7 +34,7 @@ PROBES = 128
 
 
 class Lookup(NamedTuple):
-    """A grid of B buckets, with a list of the cells that overlap each."""
+    """A grid of B buckets, with a list for each bucket of the cells that overlap it."""
 
     edges: tuple[tf.Tensor, ...]  # between the buckets, along each axis
     starts: tf.Tensor  # [B + 1], of each bucket's list
@@ -42,7 +42,7 @@ class Lookup(NamedTuple):
 
 
 class Division(NamedTuple):
-    """The C cells, in the coordinates of `Places`."""
+    """A division of space into C cells, in the d coordinates of `Places`."""
 
     centres: tf.Tensor  # [C, d]
     widths: tf.Tensor  # [C, d], without the overlap
@@ -64,7 +64,7 @@ def _places_within_reach(points: np.ndarray, centres: np.ndarray, around: np.nda
 
 
 def _halve(tree: scipy.spatial.KDTree, extent: np.ndarray, rank: int) -> list[np.ndarray]:
-    """Return the centres, widths and reaches of the cells.
+    """Halve a box until its cells are narrow. Return their centres, widths [C, d] and reaches [C].
 
     :param rank: a cell's reach is the distance from its centre to the tree's point of this rank.
     """
@@ -107,7 +107,7 @@ def _are_in_gaps(tree: scipy.spatial.KDTree, centres: np.ndarray, is_network: bo
 
 
 def _lookup(low: np.ndarray, high: np.ndarray) -> Lookup:
-    """Return the lookup for boxes [C, d]. Its buckets are narrow where the boxes are."""
+    """Return the lookup for boxes with corners [C, d]. Its buckets are narrow where they are."""
     count, dimensions = low.shape
     side = int(np.ceil(min(16 * count, max(2 * count, 2**18)) ** (1 / dimensions)))
     cells, buckets, edges = np.arange(count), np.zeros(count, int), []
@@ -125,9 +125,9 @@ def _lookup(low: np.ndarray, high: np.ndarray) -> Lookup:
 
 
 def divide(places: Places, X: tf.Tensor, nearest: Callable[[tf.Tensor], tf.Tensor]) -> Division:
-    """Return the cells for the rows X.
+    """Return the division of space for the rows X [N, D].
 
-    :param nearest: from some rows to the neighbours [S, n] that a cell there would have.
+    :param nearest: maps some rows [S, D] to the neighbours [S, n] that a cell there would have.
     """
     # Sorting by a hash shuffles the places, so the first few are a fair sample.
     keys, examples, counts = np.unique(places.keys(X), return_index=True, return_counts=True)
@@ -195,7 +195,7 @@ def members(places: Places, cells: Division, X: tf.Tensor) -> Members:
 
 
 class MemberGroups(NamedTuple):
-    """The G groups of members that have one cell, and are equal in the matched columns."""
+    """The G groups of members that share a cell and agree in the columns `Places.matched`."""
 
     of_members: tf.Tensor  # [P]
     centres: tf.Tensor  # [G, D], as rows of X
@@ -204,7 +204,7 @@ class MemberGroups(NamedTuple):
 
 @traced("cells", "X", "among")
 def groups(places: Places, cells: Division, X: tf.Tensor, among: Members) -> MemberGroups:
-    """Return the groups of some members of the queries X."""
+    """Return the groups into which some members of the queries X [N, D] fall."""
     X = tf.stop_gradient(X)
     of_queries = tf.unique(hashes(tf.where(places.matched, X, 0)), tf.int64)[1]
     count = tf.shape(cells.centres, tf.int64)[0]
@@ -216,10 +216,10 @@ def groups(places: Places, cells: Division, X: tf.Tensor, among: Members) -> Mem
 
 
 def probes(places: Places, centres: tf.Tensor, reaches: tf.Tensor) -> tf.Tensor:
-    """Return points [G, 128, D] on a spiral around each centre, from 0.7 to 6 reaches away.
+    """Return probes [G, 128, D]: points on a spiral around each centre, from 0.7 to 6 reaches away.
 
-    The rows nearest to those inside a gap line all its shores. The others thin out with distance,
-    and so tell of the coarser scales.
+    The rows nearest to the probes inside a gap line all its edges. The other probes thin out with
+    distance, so their rows describe the coarser scales.
     """
     steps, dimensions = np.arange(PROBES), places.backward.shape[0]
     radii = 1 / np.linspace(1 / 0.7, 1 / 6, PROBES)

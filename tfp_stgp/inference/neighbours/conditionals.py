@@ -1,4 +1,4 @@
-"""The law of one noisy value given a few others, for many such blocks, and its gradient.
+"""The distribution of one noisy value given a few others, for many such blocks, and its gradient.
 
 With the block's covariance A = [[K, k], [k', c]] and its values y, the target last:
 
@@ -36,7 +36,7 @@ _ACCELERATED_TILE_FACTOR = 16
 
 
 class RowBlocks(NamedTuple):
-    """B blocks of n rows."""
+    """The inputs to the covariance matrices of B blocks, each of n rows."""
 
     X: tf.Tensor  # [B, n, D] float64
     observed: tf.Tensor  # [B, n], ones and zeros
@@ -47,6 +47,7 @@ class RowBlocks(NamedTuple):
     def of(
         cls, summands: Sequence[Summand], X: tf.Tensor, observed: tf.Tensor, noise: tf.Tensor
     ) -> "RowBlocks":
+        """Return the blocks of rows X [B, n, D], with any called factors evaluated."""
         size = X.shape[1]
         later, earlier = np.tril_indices(size)
 
@@ -69,21 +70,23 @@ def tile_length(size: int, most: int = _ENTRIES_IN_A_TILE) -> int:
 
 
 def lag_parts(summands: Sequence[Summand]) -> tuple[Summand, ...]:
-    """Without the called factors, and so fit for compiling."""
+    """Return the summands without their called factors, so that they can be compiled."""
     return tuple(summand._replace(component=0, called=()) for summand in summands)
 
 
 def _pairs(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """[B, n] -> the two values [B, n (n + 1) / 2] of each pair in the lower triangle."""
+    """Return the later and the earlier value [B, n (n + 1) / 2] of each pair within x [B, n]."""
     later, earlier = np.tril_indices(x.shape[1])
     return tf.gather(x, later, axis=1), tf.gather(x, earlier, axis=1)
 
 
 def _lags(X: tf.Tensor, dtype: tf.DType) -> tuple[tf.Tensor, ...]:
+    """Return the lags [B, n (n + 1) / 2] between the pairs of rows X [B, n, D], for each column."""
     return tuple(tf.cast(tf.subtract(*_pairs(column)), dtype) for column in tf.unstack(X, axis=2))
 
 
 def _kernel_at_pairs(summands: Sequence[Summand], called: Any, lags: Lags) -> tf.Tensor:
+    """Return the kernel at some lags, given each summand's called factors at the same pairs."""
     terms = [
         summand.of_lags(lags) if factor is None else summand.of_lags(lags) * factor
         for summand, factor in zip(summands, called, strict=True)
@@ -93,7 +96,10 @@ def _kernel_at_pairs(summands: Sequence[Summand], called: Any, lags: Lags) -> tf
 
 @compiled
 def covariances(summands: Sequence[Summand], blocks: RowBlocks) -> tf.Tensor:
-    """[B, n, n], noise included. A row that is not observed is independent, with unit variance."""
+    """Return the blocks' covariance matrices [B, n, n], with the noise on their diagonals.
+
+    A row that is not observed is made independent of the others, with unit variance.
+    """
     size, seen = blocks.X.shape[1], blocks.observed
     pair = np.zeros([size, size], np.int32)
     pair[np.tril_indices(size)] = np.arange(size * (size + 1) // 2)
@@ -108,8 +114,11 @@ def covariances(summands: Sequence[Summand], blocks: RowBlocks) -> tf.Tensor:
 
 @compiled
 def _lags_and_weights(X: tf.Tensor, w: tf.Tensor, v: tf.Tensor) -> tuple[Lags, tf.Tensor]:
-    """Each pair's weight in w'Kv. In one program with the gradient, XLA would gather both anew
-    for every parameter, which takes ten times as long."""
+    """Return the lags of the pairs of rows, and each pair's weight [B, n (n + 1) / 2] in w'Kv.
+
+    This is compiled apart from the gradient. In one program XLA would gather both anew for every
+    parameter, which takes ten times as long.
+    """
     later, earlier = np.tril_indices(X.shape[1])
     (w_later, w_earlier), (v_later, v_earlier) = _pairs(w), _pairs(v)
     weights = (w_later * v_earlier + v_later * w_earlier) * np.where(later == earlier, 0.5, 1)
@@ -118,12 +127,14 @@ def _lags_and_weights(X: tf.Tensor, w: tf.Tensor, v: tf.Tensor) -> tuple[Lags, t
 
 @compiled
 def _kernel_gradient(summands: Any, called: Any, lags: Lags, weights: tf.Tensor) -> Any:
+    """Return the gradient of Σ weights × kernel, in the summands and their called factors."""
     kernel = functools.partial(_kernel_at_pairs, lags=lags)
     return pull_back(kernel, (summands, called), [weights])
 
 
 @traced("blocks", "values")
 def _forward(summands: Any, blocks: RowBlocks, values: tf.Tensor, with_weights: bool) -> Any:
+    """Return the errors and variances [B] and, if asked, the weights w and α [B, n]."""
     size = values.shape[1]
 
     def solve(_: Any, tile: Any) -> Any:
@@ -145,6 +156,8 @@ def _forward(summands: Any, blocks: RowBlocks, values: tf.Tensor, with_weights: 
 
 @traced("called", "X", "w", "v")
 def _backward(summands: Any, called: Any, X: tf.Tensor, w: tf.Tensor, v: tf.Tensor) -> Any:
+    """Return the gradient of Σ w'Kv over the blocks, in the summands and their called factors."""
+
     def of_tile(_: Any, tile: Any) -> Any:
         return (), _kernel_gradient(summands, tile[0], *_lags_and_weights(*tile[1:]))
 
@@ -172,9 +185,10 @@ def conditionals(
     noise: tf.Tensor,
     values: tf.Tensor,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The error and the variance [B] of each block's last value, given the others.
+    """Return the error and the variance [B] of each block's last value, given its other values.
 
-    X [B, n, D] and `observed` [B, n] are constants to a tape.
+    The rows X [B, n, D] and `observed` [B, n] are constants to a tape. The noise variances and the
+    values are [B, n].
     """
     blocks, parts = RowBlocks.of(summands, X, observed, noise), lag_parts(summands)
     values = values * observed

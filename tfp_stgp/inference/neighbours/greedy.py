@@ -1,4 +1,4 @@
-"""Keeping the candidates that tell the most, each given those that are kept already.
+"""Greedy selection of the neighbours that reduce a target's conditional variance the most.
 
 Under a sum or a product of kernels, the nearest rows repeat one another, while a row further off
 may say what they cannot. This leaves about a quarter of the error of taking the nearest.
@@ -18,7 +18,14 @@ _TILE = 64
 
 
 def _most_informative(covariance: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
-    """Positions [B, count], by a Cholesky whose pivots are those that explain the last row."""
+    """Return the positions [B, count] of the rows to keep, or -1 when they run out.
+
+    This is a pivoted Cholesky factorisation, whose next pivot is the row that explains the most of
+    the last row's remaining variance.
+
+    :param covariance: [B, n, n], with each block's target last.
+    :param usable: [B, n], true for the candidates. It is overwritten.
+    """
     every, size = np.arange(len(covariance)), covariance.shape[1]
     variance, cross = np.einsum("bii->bi", covariance).copy(), covariance[:, -1].copy()
     root, chosen = np.zeros([len(every), count, size]), np.empty([len(every), count], int)
@@ -44,7 +51,10 @@ def narrowed(
     candidates: np.ndarray,
     count: int,
 ) -> np.ndarray:
-    """[R, count] of the candidates [R, C] of some target rows. -1 stands for no row."""
+    """Return the best `count` of the candidates [R, C] of each target row [R], and -1 for none.
+
+    :param noise: the variance of a typical row's noise.
+    """
     members = np.column_stack([candidates, targets])
 
     def of_tile(start: int) -> np.ndarray:

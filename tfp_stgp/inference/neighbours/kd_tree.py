@@ -1,8 +1,8 @@
-"""Neighbours of any query, from a k-d tree that TensorFlow alone can search.
+"""A k-d tree that NumPy builds and TensorFlow alone can search, for the neighbours of any query.
 
-Its leaves hold 32 rows, and each box above them bounds 16 of the level below. A query keeps the
-nearest few boxes at each level. That nearly always finds the true nearest rows, in work that
-grows as the logarithm of their number.
+Each leaf holds 32 rows, and each box above the leaves bounds 16 boxes of the level below. The
+search is a beam search: a query keeps the nearest few boxes at each level. That nearly always finds
+the true nearest rows, in work that grows as the logarithm of their number.
 """
 
 from collections.abc import Sequence
@@ -17,26 +17,31 @@ _FAR = 1e150  # where empty slots lie
 
 
 class BoxLevel(NamedTuple):
-    """The boxes inside each box of the level above, as [boxes above, d, 16]."""
+    """The corners of the 16 boxes inside each box of the level above, as [boxes above, d, 16]."""
 
     low: tf.Tensor
     high: tf.Tensor
 
 
 class BoxTree(NamedTuple):
+    """A tree of bounding boxes over points in d dimensions."""
+
     levels: tuple[BoxLevel, ...]  # from the root down
     points: tf.Tensor  # [leaves, d, 32]
     rows: tf.Tensor  # [leaves, 32], and -1 in empty slots
 
 
 def _halved(points: np.ndarray, half: int) -> np.ndarray:
-    """For points [d, nodes, size]: the order that splits each node along its widest side."""
+    """Return the order that splits each node of points [d, nodes, size] along its widest side."""
     widest = np.argmax(np.ptp(points[..., :: max(half // 32, 1)], axis=2), 0)
     return np.argpartition(points[widest, np.arange(len(widest))], half, axis=1)
 
 
 def _tree_order(points: np.ndarray) -> np.ndarray:
-    """For points [d, N]. Every run of 32 × 2^k rows that starts at a multiple of that is a node."""
+    """Return the order [N] of points [d, N] in the tree.
+
+    Every run of 32 × 2^k points that starts at a multiple of that length is a node.
+    """
     count, order = points.shape[1], np.arange(points.shape[1], dtype=np.int32)
     half = _LEAF << max((count - 1) // _LEAF, 1).bit_length() - 1
     while half >= _LEAF:
@@ -53,13 +58,13 @@ def _tree_order(points: np.ndarray) -> np.ndarray:
 
 
 def _grouped(values: np.ndarray, size: int, filler: float) -> np.ndarray:
-    """[d, N] -> [groups, d, size], and then a spare group that is empty."""
+    """Turn values [d, N] into groups [groups, d, size], and add a spare group that is empty."""
     padded = np.pad(values, [(0, 0), (0, size + -values.shape[1] % size)], constant_values=filler)
     return np.ascontiguousarray(padded.reshape(len(values), -1, size).swapaxes(0, 1))
 
 
 def build(coordinates: np.ndarray, first_row: int = 0) -> BoxTree:
-    """From the coordinates [N, d] of rows that are numbered from `first_row`."""
+    """Return the tree over coordinates [N, d], whose rows are numbered from `first_row`."""
     points = np.ascontiguousarray(coordinates.T)
     order = _tree_order(points)
     points, starts = points.take(order, 1), np.arange(0, len(order), _LEAF)
@@ -79,6 +84,7 @@ def _nearness(squares: tf.Tensor) -> tf.Tensor:
 
 
 def _best(nearness: tf.Tensor, labels: tf.Tensor, count: int) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the `count` greatest entries of each row of `nearness` [B, k], and their labels."""
     # In float32 equally near rows tie, so float64's rounding cannot choose between them.
     best = tf.math.top_k(tf.cast(nearness, tf.float32), min(count, nearness.shape[1]))
     labels = tf.reshape(labels, [-1, nearness.shape[1]])
@@ -88,6 +94,7 @@ def _best(nearness: tf.Tensor, labels: tf.Tensor, count: int) -> tuple[tf.Tensor
 def _search(
     tree: BoxTree, points: tf.Tensor, count: int, roughly: bool
 ) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the nearness and the numbers of one tree's rows nearest to points [B, d]."""
     boxes, at = tf.zeros_like(points[:, :1], tf.int32), points[:, None, :, None]
     beams = [max(12, count // 7)] * (len(tree.levels) - 1) + [max(16, count // 3)]
     if roughly:

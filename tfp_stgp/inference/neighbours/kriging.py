@@ -1,4 +1,7 @@
-"""The law of f at a target given some noisy rows. Unlike `conditionals`, it is plain to a tape."""
+"""Simple kriging: the distribution of f at a target, given some noisy rows.
+
+Unlike `conditionals.py`, it has no gradient of its own, so a tape can follow the targets too.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +15,8 @@ from .summands import Summand, prior_variances
 
 
 class Kriged(NamedTuple):
+    """The result of kriging B targets, each from n rows."""
+
     weights: tf.Tensor  # [B, n], of the rows' values in the mean
     variance: tf.Tensor  # [B]
 
@@ -24,7 +29,10 @@ def krige(
     observed: tf.Tensor,
     noise: tf.Tensor,
 ) -> Kriged:
-    """The sum of the `wanted` summands at targets [B, D], given rows [B, n, D] that see all."""
+    """Return the weights and the variance for the sum of the `wanted` summands at targets [B, D].
+
+    The rows X [B, n, D] observe the sum of all the summands. `observed` and `noise` are [B, n].
+    """
     blocks = RowBlocks.of(summands, X, observed, noise)
     root = tf.linalg.cholesky(covariances(lag_parts(summands), blocks))
     cross = observed * total([0 * observed, *(summand.across(targets, X) for summand in wanted)])

@@ -1,7 +1,7 @@
-"""Stationary correlations as functions of the lags between rows, one tensor for each column.
+"""Stationary correlations as functions of the lags between rows, with one tensor for each column.
 
 Lags are taken in float64 before anything else, so timestamps and near-duplicates lose no digits.
-Each form is 1 at zero lag. Its `coordinates` put rows one unit apart for each lengthscale.
+Each class here is a *form*: a correlation, equal to 1 at zero lag, whose parameters are tensors.
 """
 
 import math
@@ -18,23 +18,33 @@ Lags = Sequence[tf.Tensor]
 
 
 class LagForm(Protocol):
-    def at(self, lags: Lags) -> tf.Tensor: ...
+    """A stationary correlation, and the sense of distance that goes with it."""
+
+    def at(self, lags: Lags) -> tf.Tensor:
+        """Return the correlation at some lags, in the shape that each column's lags have."""
 
     def coordinates(self, X: tf.Tensor) -> list[tf.Tensor]:
-        """Columns [N], in float64. There are none if the correlation never dies away."""
+        """Return float64 coordinates [N] of rows X [N, D], in which a lengthscale is one unit.
+
+        The list is empty if the correlation never dies away.
+        """
 
 
 def _divided(X: tf.Tensor, columns: Sequence[int], lengths: tf.Tensor) -> list[tf.Tensor]:
+    """Return some columns of X, each divided by its length."""
     return tf.unstack(tf.gather(X, columns, axis=-1) / tf.cast(lengths, X.dtype), len(columns), -1)
 
 
 class Radial(NamedTuple):
+    """A Matérn, squared exponential or rational quadratic function of the scaled distance."""
+
     columns: tuple[int, ...]
     lengthscales: tf.Tensor
     smoothness: float = math.inf
     alpha: tf.Tensor | None = None  # makes it rational quadratic
 
     def profile(self, distance: tf.Tensor) -> tf.Tensor:
+        """Return the correlation at a distance that is measured in lengthscales."""
         if self.alpha is None:
             return matern(self.smoothness, distance)
         return tf.exp(-self.alpha * tf.math.log1p(0.5 * distance * distance / self.alpha))
@@ -47,7 +57,7 @@ class Radial(NamedTuple):
 
 
 class OnCircle(NamedTuple):
-    """GPflow's `Periodic`."""
+    """The correlation of GPflow's `Periodic`, which is a base form of the sines of the lags."""
 
     base: Radial
     period: tf.Tensor
@@ -70,7 +80,7 @@ class OnCircle(NamedTuple):
 
 
 class Wave(NamedTuple):
-    """GPflow's `Cosine`."""
+    """The correlation of GPflow's `Cosine`."""
 
     columns: tuple[int, ...]
     lengthscales: tf.Tensor
@@ -85,7 +95,7 @@ class Wave(NamedTuple):
 
 
 class Interacting(NamedTuple):
-    """`Gneiting`."""
+    """The correlation of `Gneiting`, in which time and space interact (Gneiting, 2002)."""
 
     columns: tuple[int, ...]
     parameters: tuple[Any, ...]
@@ -102,7 +112,7 @@ class Interacting(NamedTuple):
 
 
 class Drifting(NamedTuple):
-    """A form inside `Advected`."""
+    """A form inside `Advected`, which sees each position less its velocity times the time."""
 
     form: Any
     columns: tuple[int, ...]  # time first
@@ -122,7 +132,7 @@ class Drifting(NamedTuple):
 
 
 class Turned(NamedTuple):
-    """A form inside `Rotated`."""
+    """A form inside `Rotated`, which sees two of the columns rotated by an angle."""
 
     form: Any
     plane: tuple[int, int]
@@ -137,7 +147,7 @@ class Turned(NamedTuple):
 
 
 class _TurnedLags(Sequence[tf.Tensor]):
-    """Lags with two columns turned. The others are left unread, since they may be taken lazily."""
+    """Lags with two columns rotated. The others are left unread, since they may be taken lazily."""
 
     def __init__(self, lags: Lags, plane: tuple[int, int], angle: tf.Tensor) -> None:
         self._lags = lags

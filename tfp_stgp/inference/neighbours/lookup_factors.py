@@ -1,4 +1,4 @@
-"""Factors of a summand that are looked up in a small matrix: among targets, or among stations."""
+"""Factors of a summand whose values are looked up in a small matrix over targets or stations."""
 
 import abc
 from typing import Any
@@ -16,7 +16,7 @@ _APART, _TOGETHER = 2.0**-10, 2.0**30
 
 
 class LookedUp(abc.ABC):
-    """A factor with the methods of `Called`, which never evaluates its kernel at every pair."""
+    """A factor with the methods of `summands.Called` that never calls its kernel at every pair."""
 
     def __init__(self, factor: Factor) -> None:
         self.factor, self._columns = factor, factor.active()
@@ -34,9 +34,11 @@ class LookedUp(abc.ABC):
         """Return the form by which neighbours are found."""
 
     def matrices(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the factor [B, n, n] within each block of rows X [B, n, D]."""
         return self._entries(X[:, :, None], X[:, None])
 
     def across(self, targets: tf.Tensor, X: tf.Tensor) -> tf.Tensor:
+        """Return the factor [B, n] between each target [B, D] and its own rows X [B, n, D]."""
         return self._entries(targets[:, None], X)
 
     def between(self, A: tf.Tensor, B: tf.Tensor) -> tf.Tensor:

@@ -1,4 +1,4 @@
-"""Which columns of X a map spreads over, and coordinates in which the kernel is round there.
+"""Finding the columns of X that a map spreads over, and coordinates that make the kernel isotropic.
 
 Queries can share their neighbours if they lie near each other in those columns, and are equal in
 the matched ones, such as the time and the code of a target. The remaining columns do not affect
@@ -22,8 +22,9 @@ _KEY_STEPS = 2**24  # Places are equal if they agree to this fraction of the row
 
 
 class Places(NamedTuple):
-    """The coordinates of a place are (X - origin) @ forward, once any globe is flattened.
+    """The map from rows [N, D] to the d coordinates of their places.
 
+    The coordinates are (X - origin) @ forward, after any sphere has been projected onto a plane.
     The rows span [0, extent] in them.
     """
 
@@ -147,7 +148,11 @@ def _spanning_axes(X: np.ndarray, is_place: np.ndarray, shape: Any) -> np.ndarra
 def _isotropic_maps(
     shapes: Sequence[np.ndarray], axes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the linear map [D, d] under which the average shape is round, and its inverse."""
+    """Return the linear map [D, d] under which the average metric is isotropic, and its inverse.
+
+    :param shapes: each metric's squared distance, as a quadratic form [D, D].
+    :param axes: [d, D], vectors that span the places.
+    """
     along_axes = [axes @ shape @ axes.T for shape in shapes]
     average = sum(shape / np.trace(shape) for shape in along_axes if np.trace(shape) > 0)
     root = np.linalg.cholesky(average + 1e-8 * np.eye(len(axes)))

@@ -1,4 +1,7 @@
-"""The marginals of f at rows that share a pool, from one factorisation of its neighbours."""
+"""The marginals of f at the rows of a pool, from one factorisation of the pool's neighbours.
+
+A pool is a group of near rows with weak sites that counts as one row: see `pooling.py`.
+"""
 
 from collections.abc import Sequence
 
@@ -17,7 +20,7 @@ RUN_LENGTH = 8
 
 
 def runs_of(pools: Pools) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows of the pools of several, in runs [R, RUN_LENGTH], and each run's pool [R].
+    """Return the rows that share a pool, cut into runs [R, RUN_LENGTH], and each run's pool [R].
 
     A short run is filled up with -1.
     """
@@ -33,6 +36,8 @@ def runs_of(pools: Pools) -> tuple[np.ndarray, np.ndarray]:
 def _krige_runs(
     summands: Sequence[Summand], neighbours: tuple[tf.Tensor, ...], targets: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the means of f, and the variances that the neighbours explain, as [R, RUN_LENGTH]."""
+
     def of_tile(_: object, runs: tf.Tensor) -> tuple[object, tuple[tf.Tensor, tf.Tensor]]:
         X, values, observed, noise, at = (tf.gather(x, runs) for x in (*neighbours, targets))
         blocks = RowBlocks.of(summands, X, observed, noise)

@@ -74,7 +74,7 @@ class Pools:
 
     @functools.cached_property
     def _by_pool(self) -> np.ndarray:
-        """The rows, pool by pool, each pool shuffled in a way that their order does not change."""
+        """The rows [N] sorted by pool, each pool shuffled regardless of the order of X."""
         in_space_order = np.lexsort([self.precision, *self.rows.T])
         shuffled = in_space_order[np.random.default_rng(0).permutation(len(self.rows))]
         return np.asarray(shuffled[np.argsort(self.labels[shuffled], kind="stable")])
@@ -210,9 +210,10 @@ def _labels(
 def pool(
     summands: Sequence[Summand], X: np.ndarray, precision: np.ndarray, fewest: int
 ) -> Pools | None:
-    """Return the pools of rows X [N, D] whose sites have that precision, or None if all stay alone.
+    """Return the pools of rows X [N, D] whose sites have precisions [N], or None if all stay alone.
 
-    :param fewest: the number of pools that can be afforded, and so below which none is too small.
+    :param fewest: how many pools can always be afforded. While there are fewer, the limit on each
+        pool's loss is lowered, up to a few times.
     """
     if len(X) <= fewest or not summands or not precision.any():
         return None
@@ -226,6 +227,6 @@ def pool(
 
 
 def have_moved(precision: np.ndarray, when_pooled: np.ndarray) -> bool:
-    """Return whether the sites' precisions [N] call for other pools than they did."""
+    """Return whether the sites' precisions [N] have changed enough to call for new pools."""
     moved = np.abs(precision - when_pooled).sum()
     return bool(moved > _STALE_SHARE * min(precision.sum(), when_pooled.sum()))

@@ -1,4 +1,4 @@
-"""Finding the rows for any query with TensorFlow alone, so that an export can do it too."""
+"""Finding the neighbours of any query with TensorFlow alone, so that an export can do it too."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ _MOST_IN_A_TILE = 32
 
 
 class KnownRows(NamedTuple):
-    """All that grows with the data."""
+    """The tensors of a posterior that grow with the data: its rows, values and search trees."""
 
     X: tf.Tensor  # [N, D] float64
     rows: tuple[Any, ...]  # the `NoisyValues` [N] of each chain
@@ -33,7 +33,10 @@ def nearest_rows(
     count: int,
     roughly: bool = False,
 ) -> tf.Tensor:
-    """Return the rows [B, count] that the rankings name for a tile of targets, and -1 for none."""
+    """Return the rows [B, count] that the rankings name for targets [B, D], and -1 for none.
+
+    :param roughly: whether any near rows will do, so that the search may be shorter.
+    """
     targets = tf.stop_gradient(targets)
     if not known.trees:
         every = tf.range(count) + tf.zeros_like(targets[:, :1], tf.int32)
@@ -51,7 +54,10 @@ def nearest_rows(
 def in_small_tiles(
     function: Callable[..., Any], size: int, targets: tf.Tensor, *others: Any
 ) -> Any:
-    """Return `function(targets, *others)`, from tiles whose blocks of that size fit in cache."""
+    """Return `function(targets, *others)`, computed for a tile of the targets at a time.
+
+    :param size: the number of rows in each target's block, which sets the length of a tile.
+    """
     count, length = tf.shape(targets)[0], tile_length(size, _MOST_IN_A_TILE)
     # The spare slots repeat a real target, at which any kernel is defined.
     slots = in_pieces(tf.range(count), length)
@@ -74,8 +80,10 @@ def around_gaps(
     index: tf.Tensor,
     count: int,
 ) -> tf.Tensor:
-    """Return rows [G, count] for the centres of cells in gaps: their nearest, and their probes'.
+    """Return rows [G, count] for cells in gaps: those nearest to each centre and to its probes.
 
+    :param targets: [G, D], the centres of the cells.
+    :param reaches: [G], their reaches, which set how far out the probes lie (`cells.probes`).
     :param index: [G, n], the rows nearest to each centre.
     """
     if not known.trees:

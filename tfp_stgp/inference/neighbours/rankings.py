@@ -1,7 +1,7 @@
-"""Which rows are near: each summand has its own sense of distance, and they take turns.
+"""Deciding which rows are near: each summand ranks them, and the rankings take turns to name one.
 
-So a row gets its own station's history from a summand that is long in time, and other stations
-from one that is wide in space. -1 stands for no row.
+So a row gets its own station's history from a summand that is long in time, and other stations from
+one that is wide in space. In every list of rows, -1 stands for no row.
 """
 
 import math
@@ -19,22 +19,31 @@ _CANDIDATES = 3  # for each neighbour that is chosen by correlation
 
 
 class Metric(NamedTuple):
+    """The distance between rows that a product of forms implies."""
+
     forms: tuple[LagForm, ...]
 
     def coordinates(self, X: tf.Tensor) -> tf.Tensor:
-        """[N, d], in which distance is Euclidean."""
+        """Return coordinates [N, d] of rows X [N, D], in which the distance is Euclidean."""
         return tf.stack([column for form in self.forms for column in form.coordinates(X)], -1)
 
 
 class Ranking(NamedTuple):
-    """Names neighbours by each of its metrics, or ranks all their candidates by correlation."""
+    """One summand's way to order the rows near a target.
+
+    Each metric gives a list of nearest rows. With `ranked_by`, those are only candidates, and are
+    merged into one list by their correlation with the target under that summand.
+    """
 
     metrics: tuple[Metric, ...]
     ranked_by: Summand | None = None
 
 
 def _plain_metrics(X: np.ndarray, columns: Sequence[int]) -> tuple[Metric, ...]:
-    """In standard units, and with time stretched and shrunk."""
+    """Return metrics for a kernel that has no lengthscales, with the columns standardised.
+
+    If time is among several columns, two more metrics stretch it and shrink it.
+    """
     sample = X[:: len(X) // 10_000 + 1]
     spreads = np.array([np.std(sample[:, column]) or 1.0 for column in columns])
     stretch = math.sqrt(len(np.unique(sample[:, 0])))
@@ -44,7 +53,7 @@ def _plain_metrics(X: np.ndarray, columns: Sequence[int]) -> tuple[Metric, ...]:
 
 
 def rankings(summands: Sequence[Summand], X: tf.Tensor) -> tuple[Ranking, ...]:
-    """For summands whose parameters, like the rows X, have their values now."""
+    """Return the rankings of some summands. Their parameters and X [N, D] must have values now."""
     result = []
     for summand in summands:
         read = [factor.lengthscales() for factor in summand.called]
@@ -65,7 +74,7 @@ def rankings(summands: Sequence[Summand], X: tf.Tensor) -> tuple[Ranking, ...]:
 
 
 def distinct_rankings(rankings: Sequence[Ranking]) -> tuple[Ranking, ...]:
-    """Those that measure time alone would all name the same rows, so the first speaks for them."""
+    """Keep only the first of the rankings that measure time alone, since they all agree."""
 
     def by_time(ranking: Ranking) -> bool:
         forms = [form for metric in ranking.metrics for form in metric.forms]
@@ -78,7 +87,7 @@ def distinct_rankings(rankings: Sequence[Ranking]) -> tuple[Ranking, ...]:
 
 
 def take_turns(lists: Sequence[tf.Tensor], count: int) -> tf.Tensor:
-    """[B, count] from lists [B, k], best first: each names its next row, unless another has."""
+    """Merge lists [B, k], best first, into [B, count] by turns and without repeats."""
     named = tf.reshape(tf.stack(lists, -1), [-1, lists[0].shape[1] * len(lists)])
     if len(lists) == 1 and named.shape[1] >= count:
         return named[:, :count]
@@ -97,6 +106,7 @@ def without_repeats(named: tf.Tensor, count: int) -> tf.Tensor:
 def _most_correlated(
     summand: Summand, targets: tf.Tensor, X: tf.Tensor, candidates: tf.Tensor, count: int
 ) -> tf.Tensor:
+    """Return the `count` candidates, of [B, C], that explain the most of each target's variance."""
     rows = tf.gather(X, tf.maximum(candidates, 0))
     variances = tf.reshape(
         summand.variances(tf.reshape(rows, [-1, X.shape[1]])), tf.shape(candidates)
@@ -113,9 +123,9 @@ def choose(
     X: tf.Tensor,
     count: int,
 ) -> tf.Tensor:
-    """The neighbours [B, count] of targets [B, D] among the rows X.
+    """Return the neighbours [B, count] of targets [B, D] among the rows X [N, D].
 
-    :param nearest: from the number of a metric, counted over all rankings, and k, to rows [B, k].
+    :param nearest: maps a metric's position in `all_metrics`, and k, to its nearest rows [B, k].
     """
     each, lists, number = min(count, math.ceil(2 * count / len(rankings))), [], 0
     for metrics, ranked_by in rankings:
@@ -130,4 +140,5 @@ def choose(
 
 
 def all_metrics(rankings: Sequence[Ranking]) -> list[Metric]:
+    """Return the metrics of all the rankings, in one list."""
     return [metric for ranking in rankings for metric in ranking.metrics]

@@ -1,4 +1,4 @@
-"""Neighbours among rows that are known in advance, from SciPy's trees."""
+"""Finding neighbours among rows that are known in advance, with SciPy's k-d trees."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -31,7 +31,10 @@ def _tree(points: np.ndarray) -> scipy.spatial.KDTree:
 def _nearest(
     tree: scipy.spatial.KDTree, points: np.ndarray, count: int, before: np.ndarray | None
 ) -> np.ndarray:
-    """[B, count], of the tree's points. Each target may be held to those `before` some number."""
+    """Return the positions [B, count] of the tree's points nearest to points [B, d], or -1.
+
+    :param before: if given, each target may only have neighbours at positions below its entry [B].
+    """
     result, lacking = np.full([len(points), count], -1, np.int32), np.arange(len(points))
     limits = np.full(len(points), tree.n) if before is None else before
     asked = count if before is None else int(1.15 * count * tree.n / np.mean(limits)) + 4
@@ -49,7 +52,13 @@ def _nearest(
 
 
 class Search:
-    """:param narrow: from target rows and more candidates than `count`, to their neighbours."""
+    """A search for the neighbours of the rows X [N, D] among themselves.
+
+    :param count: how many neighbours each row gets, if there are that many.
+    :param seed: seeds the random order of the rows.
+    :param narrow: maps target rows [R], their candidates [R, C] and `count` to the neighbours that
+        are kept. Without it, the nearest are kept.
+    """
 
     def __init__(
         self,
@@ -64,11 +73,14 @@ class Search:
         self._answers: dict[object, tf.Tensor] = {}
 
     def order(self) -> np.ndarray:
-        """The rows, from the first to be conditioned on to the last."""
+        """Return the rows [N] in their random order. A row is conditioned only on earlier ones."""
         return np.random.default_rng(self._seed).permutation(len(self.X)).astype(np.int32)
 
     def sample(self, size: int) -> np.ndarray:
-        """Some rows. The earliest are all there, since only they see neighbours far away."""
+        """Return a sorted sample of the rows.
+
+        A fifth of it is the very earliest rows, since only they have neighbours that are far away.
+        """
         order = self.order()
         if size >= len(order):
             return np.sort(order)
@@ -84,6 +96,7 @@ class Search:
         return self._coordinates_of(self.X)
 
     def _coordinates(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Return the coordinates [R, d] of some rows under each metric."""
         if len(self.X) > _MOST_KEPT_ROWS:
             return self._coordinates_of(tf.gather(self.X, rows))
         return [coordinates[rows] for coordinates in self._all_coordinates]
@@ -91,7 +104,10 @@ class Search:
     def _among(
         self, pool: np.ndarray, targets: np.ndarray, count: int, before: np.ndarray | None
     ) -> np.ndarray:
-        """Neighbours from a pool of rows, or for each target from the start of the pool."""
+        """Return the neighbours [R, count] of the target rows [R], from among a pool of rows.
+
+        :param before: if given, each target may only use this many rows [R] from the pool's start.
+        """
         trees = list(map(_tree, self._coordinates(pool)))
         rows_of_pool, result = np.append(pool, np.int32(-1)), []
         for start in range(0, len(targets), _TARGETS_AT_ONCE):
@@ -111,7 +127,7 @@ class Search:
         return np.concatenate(result)
 
     def earlier(self, rows: np.ndarray) -> np.ndarray:
-        """For each of the rows, [R, count + 1]: its nearest earlier rows, and then itself."""
+        """Return [R, count + 1]: each row's nearest earlier rows or -1, and then the row itself."""
         order, count = self.order(), self.count
         ranks = np.empty_like(order)
         ranks[order] = np.arange(len(order), dtype=np.int32)
@@ -135,14 +151,14 @@ class Search:
         return result
 
     def around(self, rows: np.ndarray) -> np.ndarray:
-        """The same, with the nearest of all the other rows."""
+        """Return [R, count + 1]: each row's nearest other rows, earlier or not, and then itself."""
         everything = np.arange(len(self.X), dtype=np.int32)
         if self.count + 1 >= len(everything):
             return itself_last(np.tile(everything, [len(rows), 1]), rows, self.count)
         return itself_last(self._among(everything, rows, self.count + 1, None), rows, self.count)
 
     def kept(self, kind: str, start: int, stop: int) -> tf.Tensor:
-        """`earlier` or `around`, for a range of rows."""
+        """Return the cached result of `earlier` or `around`, by name, for a range of rows."""
         if (kind, start, stop) not in self._answers:
             with tf.init_scope():
                 index = getattr(self, kind)(np.arange(start, stop, dtype=np.int32))
@@ -151,7 +167,10 @@ class Search:
 
 
 def itself_last(nearest: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-    """[R, count + 1], from lists that may hold the row itself anywhere."""
+    """Return [R, count + 1]: each row's first `count` neighbours, and then the row itself.
+
+    :param nearest: [R, k], lists of neighbours that may hold the row itself anywhere.
+    """
     others = np.where(nearest == rows[:, None], -1, nearest)
     present_first = np.argsort(others < 0, axis=1, kind="stable")[:, :count]
     return np.column_stack([np.take_along_axis(others, present_first, 1), rows]).astype(np.int32)

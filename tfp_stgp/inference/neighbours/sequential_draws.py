@@ -1,4 +1,8 @@
-"""Drawing a Gaussian vector one entry after another, each given its nearest earlier ones."""
+"""Drawing a Gaussian vector one entry after another, each given its nearest earlier entries.
+
+This is forward substitution in a sparse triangular system. Entries that do not depend on one
+another are solved together, which is known as level scheduling.
+"""
 
 import numpy as np
 import tensorflow as tf
@@ -9,7 +13,10 @@ _ROWS_IN_A_STEP = 256
 
 
 def _depths(earlier: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """The longest chain of neighbours to each row. Rows of one depth do not need one another."""
+    """Return the length [N] of the longest chain of neighbours that leads to each row.
+
+    Rows of one depth do not depend on one another.
+    """
     depths, start = np.zeros(len(order) + 1, np.int32), 0  # The spare one is for -1.
     while start < len(order):
         rows = order[start : start + 1 + start // 8]
@@ -24,6 +31,8 @@ def _depths(earlier: np.ndarray, order: np.ndarray) -> np.ndarray:
 def _substitute(
     rows: tf.Tensor, ends: tf.Tensor, earlier: tf.Tensor, weights: tf.Tensor, innovations: tf.Tensor
 ) -> tf.Tensor:
+    """Return the solution [N, S], where step i solves `rows[ends[i] : ends[i + 1]]` together."""
+
     def advance(step: tf.Tensor, values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         these = rows[ends[step] : ends[step + 1]]
         known = tf.gather(values, tf.gather(earlier, these))
@@ -39,9 +48,10 @@ def _substitute(
 def substitute(
     order: np.ndarray, earlier: np.ndarray, weights: tf.Tensor, innovations: tf.Tensor
 ) -> tf.Tensor:
-    """The x [N, S] for which x[i] = weights[i] @ x[earlier[i]] + innovations[i].
+    """Return the x [N, S] for which x[i] = weights[i] @ x[earlier[i]] + innovations[i].
 
-    :param earlier: [N, m], of rows that come before each in the `order`, or -1 with zero weight.
+    :param earlier: [N, m], rows that come before each row in the `order` [N], or -1 for none.
+    :param weights: [N, m], which are zero wherever `earlier` is -1.
     """
     depths = _depths(earlier, order)
     rows = np.argsort(depths, kind="stable").astype(np.int32)

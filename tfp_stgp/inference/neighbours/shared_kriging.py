@@ -1,4 +1,4 @@
-"""Kriging for groups of queries that have the same neighbours, which are factored once.
+"""Kriging for groups of queries that share their neighbours, whose covariance is factored once.
 
 With L L' the covariance of a group's noisy rows y, and k their covariance with one query,
 
@@ -24,7 +24,7 @@ _QUERIES_IN_A_STEP = 256  # over all the runs of a tile
 
 
 class SparseColumns(NamedTuple):
-    """The rows of a matrix [..., p] that has k entries in each."""
+    """The rows of a sparse matrix, each stored as k values and the columns that they stand in."""
 
     values: tf.Tensor  # [..., k]
     columns: tf.Tensor  # [..., k]
@@ -44,7 +44,7 @@ class SparseColumns(NamedTuple):
 
 
 class Extra(NamedTuple):
-    """Further columns to krige in the first chain, as if they were its values."""
+    """Further columns, such as a design, to krige with the first chain's weights."""
 
     index: tf.Tensor  # [G, n], of each group's neighbours in `rows`
     rows: SparseColumns  # [U, k]
@@ -52,6 +52,7 @@ class Extra(NamedTuple):
 
 @compiled
 def _cross(summands: Sequence[Summand], called: Any, X: tf.Tensor, queries: tf.Tensor) -> tf.Tensor:
+    """Return `cross_covariances`, given each summand's called factors [B, n, m]."""
     pairs = zip(tf.unstack(X, axis=2), tf.unstack(queries, axis=2), strict=True)
     lags = [tf.cast(x[..., None] - at[:, None], summands[0].variance.dtype) for x, at in pairs]
     return total(
@@ -73,7 +74,10 @@ def cross_covariances(summands: Sequence[Summand], X: tf.Tensor, queries: tf.Ten
 
 
 def _runs(groups: tf.Tensor, group_count: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    """Return each run's group, start and length among sorted queries, with the longest first."""
+    """Cut the groups [P] of sorted queries into runs of a bounded length.
+
+    Return each run's group, start and length, with the longest run first.
+    """
     sizes = tf.math.unsorted_segment_sum(tf.ones_like(groups), groups, group_count)
     starts = tf.cumsum(sizes, exclusive=True)
     ranks = tf.range(tf.size(groups)) - tf.gather(starts, groups)
@@ -107,7 +111,7 @@ def krige_groups(
     width: tf.Tensor,
     whitens_extra: bool,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return the targets' positions, in the order in which they were worked out, and the results.
+    """Return the targets' positions [P], in the order in which they were computed, and the results.
 
     A target's results are the chains' means, their variances, and any kriged extra columns.
 

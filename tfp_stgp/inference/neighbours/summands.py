@@ -1,7 +1,8 @@
-"""Any kernel with one output, multiplied out into summands for the Vecchia and dense solvers.
+"""Multiplying any kernel with one output out into a sum of products, which are called summands.
 
-The kernels that we know become functions of the lags, which compile once for each structure. Any
-other is called as it is, on each block of rows.
+The Vecchia and dense solvers use them. A kernel that we recognise becomes a function of the lags
+(`lags.py`), which compiles once for each structure. Any other becomes a *called factor*, which is
+called as it is on each block of rows.
 """
 
 import itertools
@@ -40,7 +41,7 @@ _KNOWN = (*_SMOOTHNESS, *_WRAPPERS, known.Periodic, known.Cosine, kernels.Gneiti
 
 
 class Called:
-    """A factor that is called as it is. Its rows are in float64, and blocks of them come first."""
+    """A factor of a summand that is evaluated by calling its GPflow kernel, on rows in float64."""
 
     def __init__(self, factor: Factor) -> None:
         self.factor, kernel = factor, factor.kernel
@@ -49,17 +50,18 @@ class Called:
         self._stationary = all(_is_surely_stationary(x) for x in parts)
 
     def _centred(self, X: tf.Tensor, centres: tf.Tensor) -> tf.Tensor:
+        """Cast rows to the default float. Centring keeps a stationary kernel's digits."""
         return tf.cast(X - centres if self._stationary else X, gpflow.default_float())
 
     def matrices(self, X: tf.Tensor) -> tf.Tensor:
-        """[B, n, D] -> [B, n, n]."""
+        """Return the covariance matrices [B, n, n] of blocks of rows X [B, n, D]."""
         X = self._centred(X, X[:, -1:])
         if self._takes_batches:
             return self.factor(X, None, True)
         return tf.vectorized_map(lambda rows: self.factor(rows, None, True), X, warn=False)
 
     def across(self, targets: tf.Tensor, X: tf.Tensor) -> tf.Tensor:
-        """[B, D] and [B, n, D] -> [B, n]."""
+        """Return the covariances [B, n] of each target [B, D] with its own rows X [B, n, D]."""
         pairs = (
             self._centred(targets[:, None], targets[:, None]),
             self._centred(X, targets[:, None]),
@@ -73,10 +75,11 @@ class Called:
         return self.factor(self._centred(A, B[:1]), self._centred(B, B[:1]), True)
 
     def variance(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the factor [N] between each of the rows X [N, D] and itself."""
         return self.factor(tf.cast(X, gpflow.default_float()), None, False)
 
     def lengthscales(self) -> Radial | None:
-        """A form with the same sense of distance, if the kernel has lengthscales to read."""
+        """Return a form with the kernel's sense of distance, or None if it has no lengthscales."""
         if not isinstance(self.factor.kernel, known.IsotropicStationary):
             return None
         lengthscales, columns = self.factor.kernel.lengthscales, self.factor.active()
@@ -86,13 +89,14 @@ class Called:
 
 
 def _is_surely_stationary(kernel: known.Kernel) -> bool:
+    """Return whether a kernel is a stationary one of GPflow's or ours, with nothing overridden."""
     ours = type(kernel).__module__.split(".")[0] in ("gpflow", "tfp_stgp")
     stationary = isinstance(kernel, known.Stationary | LagKernel | JointOutputs | known.Periodic)
     return ours and stationary and not overrides(kernel, type(kernel))
 
 
 class Summand(NamedTuple):
-    """variance × Π forms × Π called factors."""
+    """One term of a kernel: a variance times some forms of the lags and some called factors."""
 
     component: int  # which summand of the user's kernel this came from
     variance: tf.Tensor
@@ -101,6 +105,7 @@ class Summand(NamedTuple):
     white: bool = False
 
     def times(self, other: "Summand") -> "Summand":
+        """Return the product of this summand and another."""
         return Summand(
             self.component,
             self.variance * other.variance,
@@ -110,23 +115,24 @@ class Summand(NamedTuple):
         )
 
     def of_lags(self, lags: Lags) -> tf.Tensor:
-        """Without the called factors."""
+        """Return the summand at some lags, leaving out its called factors."""
         if not self.forms:
             return self.variance * tf.ones_like(lags[0])
         return math.prod((form.at(lags) for form in self.forms), start=self.variance)
 
     def across(self, targets: tf.Tensor, X: tf.Tensor) -> tf.Tensor:
-        """The covariance [B, n] of each target [B, D] with its rows [B, n, D]."""
+        """Return the covariances [B, n] of each target [B, D] with its own rows X [B, n, D]."""
         lags = tf.unstack(tf.cast(X - targets[:, None], self.variance.dtype), axis=-1)
         return math.prod((x.across(targets, X) for x in self.called), start=self.of_lags(lags))
 
     def variances(self, X: tf.Tensor) -> tf.Tensor:
-        """[N, D] -> [N]."""
+        """Return the summand's variance [N] at each of the rows X [N, D]."""
         constant = self.variance * tf.ones_like(X[:, 0], self.variance.dtype)
         return math.prod((x.variance(X) for x in self.called), start=constant)
 
 
 def prior_variances(summands: Sequence[Summand], X: tf.Tensor) -> tf.Tensor:
+    """Return the variance [N] of the sum of the summands at each of the rows X [N, D]."""
     zeros = tf.zeros_like(X[:, 0], gpflow.default_float())
     return total([zeros, *(summand.variances(X) for summand in summands)])
 
@@ -139,7 +145,7 @@ def _radial(kernel: Any, kind: Any, columns: tuple[int, ...]) -> Radial:
 
 
 def _wrapper(kernel: Any, kind: Any, columns: tuple[int, ...]) -> Callable[[LagForm], LagForm]:
-    """Return what `Advected` or `Rotated` makes of each form inside it."""
+    """Return the function that turns a form inside `Advected` or `Rotated` into the outer form."""
     if kind is kernels.Advected:
         velocity = kernel.drift(len(columns))
         return lambda form: Drifting(form, columns, velocity)
@@ -149,6 +155,7 @@ def _wrapper(kernel: Any, kind: Any, columns: tuple[int, ...]) -> Callable[[LagF
 
 
 def _leaf(factor: Factor, component: int) -> list[Summand]:
+    """Return the summands of a kernel that is not itself a sum or a product."""
     kernel, columns = factor.kernel, factor.active()
     kind = defining_class(kernel, _KNOWN, len(factor.given))
 
@@ -176,6 +183,7 @@ def _leaf(factor: Factor, component: int) -> list[Summand]:
 
 
 def product_of(expansions: Sequence[Sequence[Summand]]) -> list[Summand]:
+    """Return the summands of a product, given the summands of each of its factors."""
     products = []
     for first, *others in itertools.product(*expansions):
         for other in others:
@@ -185,6 +193,7 @@ def product_of(expansions: Sequence[Sequence[Summand]]) -> list[Summand]:
 
 
 def multiplied_out(factor: Factor, component: int = 0) -> list[Summand]:
+    """Return the summands of a kernel, each labelled as part of the given component."""
     kind = factor.kind
     if kind in (known.Constant, known.White):
         variance = tf.convert_to_tensor(factor.kernel.variance)
@@ -199,7 +208,10 @@ def multiplied_out(factor: Factor, component: int = 0) -> list[Summand]:
 
 @caching_kernel_checks()
 def split(kernel: known.Kernel, width: int) -> tuple[tuple[Summand, ...], Decomposition]:
-    """The summands that correlate rows, and a `Decomposition` that holds only the White ones."""
+    """Return the summands that correlate rows, and a `Decomposition` of the White ones alone.
+
+    :param width: the number of columns of X.
+    """
     if count_outputs(kernel, width) > 1 or isinstance(kernel, known.MultioutputKernel):
         raise ValueError(
             "A Vecchia model, or the dense engine, takes a kernel with one output, which each "

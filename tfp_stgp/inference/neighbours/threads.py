@@ -1,4 +1,4 @@
-"""NumPy lets go of Python's lock, so tiles of blocks can be worked on side by side."""
+"""Threads for work on tiles of small matrices. NumPy releases Python's lock, so they overlap."""
 
 import contextlib
 import functools
@@ -22,7 +22,7 @@ def _thread_pools() -> threadpoolctl.ThreadpoolController:
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """Return a context for work on small matrices.
+    """Return a context in which BLAS uses one thread, for work on small matrices.
 
     NumPy and SciPy each have a pool of threads that spin as they wait, and so starve each other.
     """
@@ -30,6 +30,7 @@ def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
 
 
 def in_threads(function: Callable[[Any], Result], tiles: Sequence[Any]) -> list[Result]:
+    """Return the function's result for each tile, in order, computed by a few threads."""
     if len(tiles) < 2:
         return list(map(function, tiles))
     with ThreadPoolExecutor(min(available_cores(), _MOST_THREADS)) as pool:

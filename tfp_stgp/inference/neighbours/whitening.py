@@ -1,4 +1,8 @@
-"""Linear maps that make rows independent, with unit variance. Least squares then applies."""
+"""Whitenings: linear maps that make correlated rows independent, with unit variance.
+
+Generalised least squares is then ordinary least squares. Each class yields its map in parts of a
+bounded size, and has a `precision`: the sum over the rows of 1 / their conditional variance.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +24,7 @@ Part = tuple[np.ndarray, Callable[[Any], Any]]
 
 
 def as_dense(matrix: Any) -> np.ndarray:
+    """Return a NumPy array, from one or from a sparse matrix."""
     return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
 
 
@@ -31,11 +36,12 @@ class DenseWhitening(NamedTuple):
     precision: float  # the sum over the rows of 1 / the variance of each given the earlier ones
 
     def parts(self, times: np.ndarray) -> Iterator[Part]:
+        """Yield the whole map as one part."""
         yield np.arange(self.rows), lambda columns: np.asarray(self.whiten(as_dense(columns)))
 
 
 class NeighbourWhitening(NamedTuple):
-    """Each whitened value is one row's standardised error, given its neighbours."""
+    """The Vecchia whitening, which gives each row's standardised error given its neighbours."""
 
     members: np.ndarray  # [R, n] rows, with the target last, and -1 for none
     weights: np.ndarray  # [R, n]

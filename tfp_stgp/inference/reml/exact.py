@@ -18,7 +18,11 @@ from .pairs import Covariance, Pairs, precision_for
 
 
 def _upper_factor(packed: np.ndarray, known_noise: np.ndarray) -> np.ndarray | None:
-    """Return U with C = U'U, or None. A lower triangle by rows is LAPACK's upper one by columns."""
+    """Return the upper Cholesky factor U of C = U'U, or None if C is not positive definite.
+
+    :param packed: C's lower triangle by rows, which is LAPACK's packed upper triangle by columns.
+    :param known_noise: [n], variances that are added to the diagonal.
+    """
     matrix = lapack.dtpttr(len(known_noise), packed.astype(np.float64))[0]
     matrix[np.diag_indices_from(matrix)] += known_noise
     factor, failed = lapack.dpotrf(matrix, overwrite_a=True, clean=False)
@@ -26,7 +30,7 @@ def _upper_factor(packed: np.ndarray, known_noise: np.ndarray) -> np.ndarray | N
 
 
 class ExactRows:
-    """Some rows X [n, D], with every pair of them."""
+    """The exact restricted likelihood of some rows X [n, D], from every pair of them."""
 
     def __init__(self, X: np.ndarray) -> None:
         self._pairs = Pairs(X[:, None])
@@ -38,7 +42,10 @@ class ExactRows:
         known_noise: np.ndarray,
         design: np.ndarray,
     ) -> Evaluation | None:
-        """Return the negative log-likelihood of values [n], for the design D [n, p]."""
+        """Return the loss of values [n] with a design D [n, p], or None if C is singular.
+
+        :param known_noise: [n], variances that the rows have on top of the covariance.
+        """
         pairs, count = self._pairs, len(values)
         dtype = precision_for(covariance, known_noise.min())
         slopes = np.empty([covariance.parameter_count, *pairs.shape], dtype)

@@ -16,7 +16,7 @@ _MOST_BACKOFFS = 4
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parameters:
-    """P numbers, such as logs of lengthscales, with a Gaussian prior and bounds."""
+    """A vector of P parameters, such as logs of lengthscales, with a Gaussian prior and bounds."""
 
     values: np.ndarray
     prior_mean: np.ndarray
@@ -46,6 +46,7 @@ class Parameters:
 
     @property
     def free_count(self) -> int:
+        """The number of parameters that are not fixed."""
         return int(np.sum(self.low < self.high))
 
     def at(self, values: np.ndarray) -> "Parameters":
@@ -62,6 +63,8 @@ class Evaluation(NamedTuple):
 
 
 class Optimum(NamedTuple):
+    """The point at which Fisher scoring stopped."""
+
     values: np.ndarray
     loss: float  # the negative log-likelihood there, without the prior
     gain: float  # in nats since the start, with the prior
@@ -70,7 +73,10 @@ class Optimum(NamedTuple):
 
 
 def _damped_step(at: Evaluation, free: np.ndarray, damping: float) -> np.ndarray:
-    """Return a step that is short enough. Damping turns it from what the data hardly determine."""
+    """Return a Levenberg-Marquardt step [P] in the free parameters, damped until it is short.
+
+    Damping turns the step away from the directions that the data hardly determine.
+    """
     step, information = np.zeros(len(free)), at.information[np.ix_(free, free)]
     while True:
         step[free] = -np.linalg.solve(information + damping * np.eye(free.sum()), at.gradient[free])

@@ -1,4 +1,4 @@
-"""The pairs of rows at which a covariance is evaluated, and what is asked of that covariance."""
+"""The pairs of rows at which a covariance is evaluated, and the interface of such a covariance."""
 
 import functools
 from typing import Any, Protocol
@@ -17,14 +17,14 @@ def lower_triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Pairs:
-    """Each pair of rows within each of B blocks of n rows.
+    """The pairs of rows within each of B blocks of n rows, with caches of their lags.
 
     Its arrays are [n (n + 1) / 2, B]: the blocks come last, so that NumPy's loops run along them.
     Lags are taken in float64 and divided by a scale before any cast, so units make no difference.
     """
 
     def __init__(self, blocks: np.ndarray) -> None:
-        """:param blocks: the rows, [n, B, D]."""
+        """Take the pairs of the blocks' rows, which are given as [n, B, D]."""
         self._blocks, self._kept = blocks, dict[Any, np.ndarray]()
         self.later, self.earlier = lower_triangle(len(blocks))
         self.shape = len(self.later), blocks.shape[1]
@@ -49,7 +49,7 @@ class Pairs:
         return self._kept[key]
 
     def cells(self, column: int, count: int) -> np.ndarray:
-        """Return each pair's place in a flat matrix over the `count` codes of a column."""
+        """Return each pair's flat index in a [count, count] matrix over the codes of a column."""
         if (key := ("cell", column, count)) not in self._kept:
             later, earlier = self.ends(column)
             self._kept[key] = (later * count + earlier).astype(np.int32)
@@ -71,7 +71,8 @@ class Covariance(Protocol):
     """A covariance of noisy values, with P parameters."""
 
     @property
-    def signal_variance(self) -> float: ...
+    def signal_variance(self) -> float:
+        """The variance of f, without the noise."""
 
     @property
     def noise_variance(self) -> float:
@@ -81,7 +82,7 @@ class Covariance(Protocol):
     def parameter_count(self) -> int: ...
 
     def at(self, pairs: Pairs, dtype: Any, slopes: np.ndarray | None = None) -> np.ndarray:
-        """Return the covariances, and write their derivatives into `slopes` [P, pairs, B]."""
+        """Return covariances [pairs, B], and write derivatives to `slopes` [P, pairs, B]."""
 
 
 def precision_for(covariance: Covariance, least_known_noise: float) -> Any:

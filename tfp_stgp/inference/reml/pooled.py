@@ -11,7 +11,7 @@ _MOST_PAIRS_OF_A_POOL = 8
 
 
 class PooledRows:
-    """The centres of some pools, each with its own number in an extra last column."""
+    """The centres of M pools as rows X [M, D + 1], whose last column is the number of the pool."""
 
     def __init__(self, pools: Pools) -> None:
         self.X = np.column_stack([pools.centres, np.arange(len(pools))])

@@ -19,7 +19,7 @@ _PAIRS_IN_A_TILE = 2**18
 
 
 class _Tile(NamedTuple):
-    """B blocks of n rows, each with its target last."""
+    """A tile of B blocks of n rows, each with its target last."""
 
     rows: np.ndarray  # [n, B], where the target stands in for a missing neighbour
     present: np.ndarray  # [n, B]
@@ -31,7 +31,8 @@ class _Tile(NamedTuple):
         return cls(rows, members.T >= 0, Pairs(X[rows]))
 
     def factor(self, packed: np.ndarray, known_noise: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return [n + C, n, B]: the Cholesky factors L, and below them L⁻¹ values [C, n, B].
+        """Return [n + C, n, B]: the Cholesky factors L, and below them L⁻¹ times the values [C, n,
+        B].
 
         LAPACK would be called once for each block, which takes longer than the arithmetic.
         """
@@ -51,6 +52,7 @@ class _Tile(NamedTuple):
 
 
 def _in_tiles(members: np.ndarray) -> list[np.ndarray]:
+    """Split the blocks' members [R, n] into tiles of about equal length."""
     pairs = len(members) * members.shape[1] * (members.shape[1] + 1) // 2
     count = 2 * math.ceil(pairs / _PAIRS_IN_A_TILE / 2)  # An even number keeps two threads busy.
     return np.array_split(members, min(count, len(members)))
@@ -92,10 +94,10 @@ def _moments(
 
 
 class ConditionedRows:
-    """Some of the rows X [N, D], each with its neighbours."""
+    """The Vecchia restricted likelihood of some of the rows X [N, D], each given its neighbours."""
 
     def __init__(self, X: np.ndarray, members: np.ndarray) -> None:
-        """:param members: [R, n] rows, with the target last and -1 for none."""
+        """Lay out the blocks, whose `members` [R, n] are rows with the target last, or -1."""
         self._tiles = in_threads(lambda part: _Tile.of(X, part), _in_tiles(members))
 
     def evaluate(
@@ -105,7 +107,10 @@ class ConditionedRows:
         known_noise: np.ndarray,
         design: np.ndarray,
     ) -> Evaluation | None:
-        """Return the targets' negative log-likelihood, for values [N] and a design [N, p]."""
+        """Return the targets' loss for values [N] and a design [N, p], or None if singular.
+
+        :param known_noise: [N], variances that the rows have on top of the covariance.
+        """
         columns = np.vstack([values, design.T])
         dtype = precision_for(covariance, known_noise.min())
         try:

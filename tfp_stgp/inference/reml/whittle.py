@@ -23,6 +23,8 @@ _MOST_ITERATIONS, _TOLERANCE = 200, 1e-3  # of conjugate gradients
 
 
 class Periodogram(NamedTuple):
+    """The periodogram of S series, averaged within each band of frequencies."""
+
     matrices: np.ndarray  # [bands, S, S]
     counts: np.ndarray  # [bands], of the frequencies that each stands for
 
@@ -69,7 +71,7 @@ class Circle:
         return np.asarray(scipy.fft.irfft(coefficients, self.length, axis=0))
 
     def periodogram(self, values: np.ndarray, taper: np.ndarray) -> Periodogram:
-        """Return that of complete values [length, S], with each time weighted by a smooth taper."""
+        """Return the periodogram of complete values [length, S], weighted by a taper [length]."""
         share = np.mean(taper**2) ** 2 / np.mean(taper**4)  # of the times that it is worth
         coefficients = scipy.fft.rfft(values * taper[:, None], axis=0) / np.linalg.norm(taper)
         parts = (coefficients[band] for band in self._bands)
@@ -105,7 +107,7 @@ class Circle:
 
 
 class Spectra(NamedTuple):
-    """A sum of K terms, of which the last is noise, and of a part that is held as it is."""
+    """Spectral matrices that are a sum of K terms, the last of them noise, and of a fixed part."""
 
     powers: np.ndarray  # [K, bands], the g of each term
     covariances: np.ndarray  # [K, S, S]
@@ -113,6 +115,7 @@ class Spectra(NamedTuple):
 
     @property
     def total(self) -> np.ndarray:
+        """The spectral matrices [bands, S, S] of the whole sum."""
         return np.asarray(self.held + np.tensordot(self.powers.T, self.covariances, 1))
 
 
@@ -127,11 +130,13 @@ def _geometric_mean_with_inverse(A: np.ndarray, B: np.ndarray) -> np.ndarray:
 def free_covariances(
     start: Spectra, data: Periodogram, prior: np.ndarray, strength: float, steps: int
 ) -> Spectra:
-    """Return the spectra with each term's covariance fitted freely, and the noise's diagonal.
+    """Return the spectra with each term's covariance fitted freely. The noise's is diagonal.
 
-    Each step minimises a bound on the loss (Zhou, Hu, Zhou and Lange, 2019), so none can raise it.
+    Each step minimises an upper bound on the loss (Zhou, Hu, Zhou and Lange, 2019), so none can
+    raise it.
 
-    :param prior: [K, S, S], towards which they are shrunk as if `strength` frequencies showed it.
+    :param prior: [K, S, S], the covariances towards which the terms are shrunk.
+    :param strength: how many frequencies' worth of evidence the prior counts for.
     """
     spectra = start
     for _ in range(steps):

@@ -41,6 +41,8 @@ BLOCK_ENTRIES = 2**21  # rows × neighbours
 
 
 class Vecchia(Solver):
+    """The nearest-neighbour solver. Its `X` holds the rows, or the centres of their pools."""
+
     placement: Any
     takes_negative_sites = False  # A few rows may hold one without those that make up for it.
 
@@ -53,10 +55,11 @@ class Vecchia(Solver):
         self._later_members: np.ndarray | None = None  # of an update's rows, once they are found
 
     def residual(self) -> tf.Tensor:
+        """Return zeros [N, 1, 1], because the kernel is kept whole at every row."""
         return tf.zeros([self.timeline.X.shape[0], 1, 1], self.timeline.X.dtype)
 
     def as_values(self, sites: RowSites | NoisyValues) -> tuple[NoisyValues, tf.Tensor]:
-        """Return a noisy value for each row of `X`, and the log of its site over its density."""
+        """Return each site as a noisy value at a row of `X`, and log(site / its density)."""
         if isinstance(sites, NoisyValues):
             values = map_tensors(lambda x: x[:, 0], sites)
             return values, tf.zeros_like(values.values)
@@ -78,7 +81,10 @@ class Vecchia(Solver):
         return NoisyValues(values, observed, noise), ratio
 
     def log_z(self, sites: ChainSites) -> tf.Tensor:
-        """From a sample of the conditionals, it leaves out the `log_scale` of any `RowSites`."""
+        """Return log Z, from every row's conditional or from the placement's sample of them.
+
+        An estimate from a sample leaves out the `log_scale` of any `RowSites`.
+        """
         sample, summands, parts = self.placement.sample, self.placement.summands, []
         for chain in sites:
             rows, ratio = self.as_values(chain)
@@ -91,6 +97,12 @@ class Vecchia(Solver):
     def _log_density(
         self, index: tf.Tensor, summands: Any, rows: NoisyValues, ratio: tf.Tensor
     ) -> tf.Tensor:
+        """Return the sum over some blocks of the last row's log density given the other rows.
+
+        :param index: [B, n], the rows of each block, with -1 for none.
+        :param ratio: [N], the log of each row's site over its density, which is added.
+        """
+
         def of_block(block: tf.Tensor, summands: Any, *arrays: tf.Tensor) -> tf.Tensor:
             values, noise, ratio = arrays
             members = tf.gather(index, block)
@@ -106,11 +118,14 @@ class Vecchia(Solver):
         return sum_in_blocks(of_block, index.shape[0], size, self._variables(), *arguments)
 
     def _variables(self) -> Sequence[tf.Variable]:
-        """Only called factors read any. The others have their parameters as tensors."""
+        """Return the variables that called factors read. Other parameters are passed as tensors."""
         return self.placement.variables() if any(x.called for x in self.placement.summands) else ()
 
     def _shared_out(self, rows: NoisyValues, ratio: tf.Tensor) -> tf.Tensor:
-        """Over the replicas of any strategy. In a graph, each worker does all of it."""
+        """Return the log density of all the rows, with the blocks shared among any replicas.
+
+        In a graph, each worker computes all of it.
+        """
         search, replicas, count = self.placement.search(), self.placement.replicas, len(self.X)
         variables, arguments = self._variables(), (self.placement.summands, rows, ratio)
         if replicas.size == 1 or not tf.executing_eagerly():
@@ -145,7 +160,7 @@ class Vecchia(Solver):
         return self._shared_out(*self.as_values(sites)), self._moments(sites, index, constant)
 
     def _moments(self, sites: RowSites, index: int, constant: bool) -> RowMoments:
-        """Return each row's marginal, which is its cavity times its own site."""
+        """Return each row's mean [N, 1] and variance [N, 1, 1], from its cavity and site."""
         X, rows = self.X, self.as_values(sites)[0]
         if self.timeline.origin is None:
             members = self.placement.search().kept("around", 0, X.shape[0])
@@ -169,7 +184,7 @@ class Vecchia(Solver):
     def _in_blocks(
         self, of_block: Scatter, members: tf.Tensor, length: int, arguments: Any
     ) -> tuple[tf.Tensor, ...]:
-        """Return the means and variances [length] that come from blocks of the members [B, n]."""
+        """Return means and variances [length], from `of_block` on parts of the members."""
         (count, size), dtype = members.shape, arguments[1].dtype
         shapes, variables = [[length]] * 2, self._variables()
         return scatter_in_blocks(
@@ -213,7 +228,10 @@ class Vecchia(Solver):
         return moments
 
     def _with_earlier_rows(self, rows: NoisyValues, chain: int) -> tuple[Any, Any, NoisyValues]:
-        """The rows of an update, after those of the posterior that are their neighbours."""
+        """Return the rows, blocks and values that an update needs.
+
+        The rows are the posterior's rows that neighbour the update's, followed by the update's own.
+        """
         (earlier,) = self.timeline.origin.states  # type: ignore[union-attr]
         first, count = len(earlier.X), self.placement.neighbours
         if self._later_members is None:

@@ -29,7 +29,10 @@ def _sequential_laws(
     earlier: tf.Tensor,
     count: int,
 ) -> Any:
-    """For each chain, a target's weights on its `earlier` targets, and its variance given them."""
+    """Return each chain's weights [N, m] on the `earlier` targets [N, m], and its variances [N].
+
+    Each of the targets [N, D] is conditioned on those, and on its `count` nearest rows.
+    """
     variances = prior_variances(summands, targets)
     # Targets have no noise, and may coincide.
     jitter = rounding(variances.dtype) ** 0.65 * variances
@@ -52,7 +55,10 @@ def _sequential_laws(
 def centred_draws(
     indexed: IndexedRows, rows: Queries, white: Callable[[int], tf.Tensor]
 ) -> list[tf.Tensor]:
-    """Each chain's f less its mean, [N, S], from its own independent standard draws."""
+    """Return each chain's S joint draws [N, S] of f less its posterior mean.
+
+    :param white: maps the number of a chain to its independent standard normal draws [N, S].
+    """
     if (values := tf.get_static_value(rows.exact)) is None:
         raise ValueError(
             "A Vecchia model orders the queries of joint samples and of `full_cov` by their "

@@ -31,11 +31,11 @@ class RowFunctions(Protocol):
     width: int  # how many there are
 
     def at_rows(self, index: tf.Tensor) -> SparseColumns:
-        """Return their values at the rows of that index."""
+        """Return the functions' values at the rows of an index."""
 
 
 class KrigingWeights(NamedTuple):
-    """Each query's neighbours in the first chain."""
+    """The neighbours of N queries, with their kriging weights and variances in the first chain."""
 
     index: tf.Tensor  # [N, n], and -1 for none
     weights: tf.Tensor  # [N, n], of their values in the mean
@@ -54,6 +54,8 @@ class KrigingWeights(NamedTuple):
 def _marginals(
     summands: Any, wanted: Any, rankings: Any, known: KnownRows, targets: tf.Tensor, count: int
 ) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return means and variances [N, chains] at targets [N, D], from their own neighbours."""
+
     def of_tile(targets: tf.Tensor) -> Any:
         X, chains = rows_at(known, nearest_rows(rankings, known, targets, count), targets)
         means, variances = [], []
@@ -103,7 +105,10 @@ def moments(
     rows: Queries,
     functions: RowFunctions | None = None,
 ) -> list[tf.Tensor]:
-    """Return the means and variances [N, chains], and the kriged functions [N, width]."""
+    """Return the means and variances [N, chains], and the kriged functions [N, width].
+
+    :param wanted: the summands whose sum is predicted.
+    """
     widths = [len(indexed.rows), len(indexed.rows), functions.width if functions else 0]
 
     def of_block(part: slice) -> tf.Tensor:
@@ -157,7 +162,10 @@ def _from_cells(
     in_gap: bool,
     functions: RowFunctions | None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return an order of the members, and their `moments` side by side in that order."""
+    """Return an order [P] of the members, and their `moments` side by side in that order.
+
+    :param members: P pairs of a query of X and a cell, whose cells are all in gaps or all not.
+    """
     assert indexed.division is not None
     groups, near = cells.groups(*indexed.division, X, members), indexed.cell_size(ROWS_OF_A_CELL)
     index = indexed.nearest(groups.centres, near)

@@ -51,7 +51,7 @@ class VecchiaPosterior(IndexedRows, Conditioned):
     def marginals_and_products(
         self, rows: Queries, functions: RowFunctions
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Return the `marginals` of one chain and all components, and the kriged functions."""
+        """Return one chain's `marginals` of all components, and kriged functions [N, width]."""
         mean, variance, products = moments(self, self.placement.summands, rows, functions)
         nugget = self.placement.decomposition.nugget_covariance(rows.X)
         return mean, variance[..., None, None] + nugget[:, None], products
@@ -61,14 +61,14 @@ class VecchiaPosterior(IndexedRows, Conditioned):
         return kriging_weights(self, rows.exact)
 
     def marginals_from(self, rows: Queries, kriged: KrigingWeights) -> tuple[tf.Tensor, tf.Tensor]:
-        """`marginals` of one chain and every component, without a second search."""
+        """Return one chain's `marginals` of all components, from weights that are known."""
         values = tf.gather(self.rows[0].values, tf.maximum(kriged.index, 0))
         nugget = self.placement.decomposition.nugget_covariance(rows.X)
         mean = tf.reduce_sum(kriged.weights * values, 1, keepdims=True)
         return mean, kriged.variance[:, None, None, None] + nugget[:, None]
 
     def covariance(self, rows: Queries) -> tf.Tensor:
-        """The correlations of the samples, with the variances of `marginals`."""
+        """Return [chains, N, 1, N, 1], from the draws' correlations and marginal variances."""
         count, dtype = rows.X.shape[0], rows.X.dtype
         roots = tf.stack(centred_draws(self, rows, lambda _: tf.eye(count, dtype=dtype)))
         variances = tf.transpose(tf.nn.relu(moments(self, self.placement.summands, rows)[1]))
@@ -94,7 +94,7 @@ class VecchiaPosterior(IndexedRows, Conditioned):
 
     @property
     def origin(self) -> Origin:
-        """Later rows may lie at any time."""
+        """The start of an update, which sets no limit on the times of its rows."""
         return Origin(-np.inf, (self,))
 
     def extend(self, solver: Any, sites: ChainSites) -> Conditioned:
@@ -108,7 +108,7 @@ def local_posterior(
     neighbours: int,
     in_cells: bool = False,
 ) -> VecchiaPosterior:
-    """For rows that belong to no Vecchia model."""
+    """Return the posterior given noisy values at rows X [N, D] that belong to no Vecchia model."""
     chosen = rankings(summands, X)
     placement = Neighbourhoods(
         summands,

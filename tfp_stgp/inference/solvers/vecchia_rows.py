@@ -36,7 +36,10 @@ _GROWING = "known", "targets", "earlier", "reaches", "X", "chains", "index", "gr
 def rows_at(
     known: KnownRows, index: tf.Tensor, targets: tf.Tensor
 ) -> tuple[tf.Tensor, list[NoisyValues]]:
-    """The rows [B, n, D] of an index, and each chain's values there."""
+    """Return the rows [B, n, D] at an index [B, n], and each chain's noisy values [B, n] there.
+
+    Where the index is -1, the block's target [B, D] stands in, and is marked as not observed.
+    """
     present, index = index >= 0, tf.maximum(index, 0)
     chains = [map_tensors(lambda x: tf.gather(x, index), rows) for rows in known.rows]
     chains = [x._replace(observed=tf.where(present, x.observed, 0)) for x in chains]
@@ -69,6 +72,7 @@ class IndexedRows:
 
     @classmethod
     def of(cls, placement: Neighbourhoods, X: tf.Tensor, rows: tuple[NoisyValues, ...]) -> Self:
+        """Return the index of rows X [N, D], with each chain's noisy values [N]."""
         with tf.init_scope():
             rankings = placement.current_rankings()
             indexed = cls(placement, rankings, KnownRows(X, (), ())).with_rows(X[:0])
@@ -84,7 +88,7 @@ class IndexedRows:
         return self.known.rows
 
     def with_rows(self, X: tf.Tensor, rows: Sequence[NoisyValues] = ()) -> Self:
-        """With more rows or, without their values, just able to search them too."""
+        """Return a copy that has more rows. Without their values, the copy can only be searched."""
         later, (known, _, trees) = copy.copy(self), self.known
         X = tf.concat([known, X], 0) if len(X) else known
         recent = len(X) - self.settled
@@ -102,7 +106,7 @@ class IndexedRows:
         return later
 
     def _keeps_cells(self, later_rows: tf.Tensor) -> bool:
-        """Return whether the rows are many, and the later ones add no place to them."""
+        """Return whether the cells still serve: the rows are many, and no place is new."""
         division = vars(self).get("division")
         if division is None or self.settled <= _RECENT_ROWS:
             return False
@@ -110,7 +114,7 @@ class IndexedRows:
 
     @functools.cached_property
     def division(self) -> tuple[Places, cells.Division] | None:
-        """The cells, or None if each query has its own nearest rows."""
+        """The places and their cells, or None if each query has its own nearest rows."""
         if not self.placement.cells or self.placement.prediction_neighbours >= len(self.X):
             return None
         with tf.init_scope():
@@ -123,31 +127,40 @@ class IndexedRows:
             return places, division
 
     def cell_size(self, factor: float) -> int:
+        """Return the number of rows that is `factor` times `prediction_neighbours`."""
         return math.ceil(factor * self.placement.prediction_neighbours)
 
     def _trees(self, X: tf.Tensor, start: int) -> list[BoxTree]:
+        """Return a tree for each metric, over the rows of X from `start` on."""
         coordinates = (metric.coordinates(X[start:]) for metric in all_metrics(self.rankings))
         return [kd_tree.build(np.asarray(x), start) for x in coordinates]
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Call a function through its cached graph, wherever the kernel allows one."""
         if not any(summand.called for summand in self.placement.summands):
             return _SHARED_GRAPHS[function](*arguments)
         # A called factor may hold tensors of the graph that is being traced.
         return (self.own_graphs[function] if tf.executing_eagerly() else function)(*arguments)
 
     def for_search(self, count: int) -> tuple[KnownRows, int]:
-        """What to search for that many neighbours, and how many there are."""
+        """Return the tensors to search for `count` neighbours, and how many to ask for.
+
+        If every row is a neighbour, there are no trees, and the lists take few lengths so that
+        compiled code is reused.
+        """
         rows = self.known.X.shape[0]
         if count < rows:
             return self.known, count
         return self.known._replace(trees=()), min(count, -(-rows // 16) * 16)
 
     def nearest(self, targets: tf.Tensor, count: int) -> tf.Tensor:
+        """Return the rows [B, count] nearest to targets [B, D], and -1 for none."""
         known, count = self.for_search(count)
         # The values may be tensors of a graph that is being traced, and a search needs none.
         return self.run(all_nearest, self.rankings, known._replace(rows=()), targets, count)
 
     def for_export(self) -> Self:
+        """Return a copy that holds all that grows with the data in variables."""
         held = copy.copy(self)
         held.known, held.own_graphs = as_variables(self.known), _Graphs()
         held.division = self.division and (self.division[0], as_variables(self.division[1]))
