@@ -88,3 +88,12 @@ def test_scattered_sales_get_the_averages_of_all_the_rows_and_whole_numbers():
     assert mean.get_title("left") == "Mean, 2023-12-01\nfloor area in square feet 4"
     assert mean.get_legend().get_texts()[0].get_text() == "samples"
     assert mean.collections[0].colorbar.ax.yaxis.get_offset_text().get_text() == ""
+
+
+@pytest.mark.thorough
+def test_one_station_with_coordinates_gets_no_maps():
+    table = pd.DataFrame({"t": np.arange(12), "lon": -1.75, "lat": 54.25})
+    table["y"] = np.random.default_rng(0).normal(size=12)
+    fitted = stgp.fit_table(table, time="t", target="y", space=["lon", "lat"], progress=False)
+    titles = [ax.get_title("left") for ax in stgp.plotting.overview(fitted).axes]
+    assert titles == ["lon -1.75, lat 54.25"] * 2

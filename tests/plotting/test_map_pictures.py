@@ -170,7 +170,7 @@ def test_each_picture_shows_the_chosen_target(target, name):
     expected = fitted.grid(**options).query("target == @name")["mean"]
     np.testing.assert_allclose(mean.collections[0].get_array().ravel(), expected)
     assert set(mean.lines[0].get_xdata()) == set(own.x)
-    assert mean.get_title("left") == "Mean, 7, height 1"
+    assert mean.get_title("left") == "Mean, day 7, height 1"
 
     stations = own.groupby("x")[name].agg(["size", "mean"])
     busiest = stations[stations["size"] == stations["size"].max()].sort_values("mean")

@@ -129,7 +129,7 @@ def test_tables_that_the_model_makes_hold_labels(fitted, queries):
     by_row = fitted.predict(grid[["t", "a", "b"]].assign(**values))
     assert set(grid.soil) == {"sand"} and set(grid.error) == {0}
     assert_close(grid[["mean", "std"]], by_row[["mean", "std"]])
-    with pytest.warns(TableWarning, match="commonest groups"):
+    with pytest.warns(TableWarning, match="its mean or commonest group"):
         assert set(fitted.grid(resolution=2).soil) == set(survey().soil.mode())
     forecast = fitted.forecast(1, places=pd.DataFrame([{"a": 1, "b": 1, **values}]))
     assert_close(forecast["mean"], fitted.predict(forecast[["t", "a", "b", *values]])["mean"])

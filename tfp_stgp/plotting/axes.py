@@ -7,6 +7,7 @@ import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from tfp_stgp.tables.data.schema import Schema
 
@@ -65,6 +66,13 @@ def draw_band(ax: Axes, x: Any, mean: Any, variance: Any, **style: Any) -> None:
     """Shade the central 95% interval of a Gaussian with that mean and variance at each x."""
     mean, reach = np.ravel(mean), Z95 * np.sqrt(np.ravel(variance))
     ax.fill_between(x, mean - reach, mean + reach, lw=0, **style)
+
+
+def write_values_in_full(ax: Axes) -> None:
+    """Label the vertical axis in full, since a factor such as 1e6 above it is easily missed."""
+    if isinstance(formatter := ax.yaxis.get_major_formatter(), ScalarFormatter):
+        formatter.set_useOffset(False)
+        formatter.set_powerlimits((-5, 9))
 
 
 def legend_above_the_data(ax: Axes) -> None:

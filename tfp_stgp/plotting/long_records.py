@@ -20,7 +20,7 @@ from tfp_stgp.tables.report.effect_maps import season_names
 from tfp_stgp.tables.report.phrases import amount
 from tfp_stgp.tables.report.quantities import DAYS
 
-from .axes import escaped, label_time, legend_above_the_data
+from .axes import escaped, label_time, legend_above_the_data, write_values_in_full
 from .place_records import PlaceRecord
 from .targets import Target
 
@@ -58,7 +58,7 @@ def _length_in_words(columns: Schema, length: float) -> str:
     """Return a length of time, which is in the unit of the rows' times, such as "14 days"."""
     if columns.dated or columns.durations:
         return amount(length / DAY if columns.dated else length, DAYS)
-    return escaped(f"{length:,.6g} in {columns.time}")
+    return escaped(f"{length:,.6g} on the axis of {columns.time}")
 
 
 def _periods(target: Target) -> list[float]:
@@ -103,7 +103,7 @@ def _block_length(target: Target, span: float) -> float:
 
 
 def draw_block_averages(ax: Axes, record: PlaceRecord, end: PlaceRecord | None = None) -> None:
-    """Draw the mean and the range of a record's readings in each block of time.
+    """Draw the mean and the spread of a record's readings in each block of time.
 
     :param end: the part of the record that another panel draws in full. It is shaded.
     """
@@ -114,16 +114,22 @@ def draw_block_averages(ax: Axes, record: PlaceRecord, end: PlaceRecord | None =
     # The edges lie between steps, so that months of unequal lengths each stay in their own block.
     blocks = ((times - times.min() + step / 2) / length).astype(int)
     readings = pd.DataFrame({"time": times, "value": rows.values}).groupby(blocks)
-    found = readings["value"].agg(["mean", "min", "max"]).assign(time=readings["time"].mean())
+    # Among unrelated places, the extremes would dwarf the changes of the average.
+    tail, label = (0.1, "middle 80%") if target.is_scattered else (0.0, "lowest to highest")
+    low, high = (readings["value"].quantile(x) for x in (tail, 1 - tail))
+    found = readings.mean().assign(low=low, high=high)
     found = found.reindex(range(blocks.max() + 1))  # An empty block breaks the line.
     middles = columns.times(found["time"].interpolate()).shown()
     style: dict[str, Any] = {"color": "0.75", "lw": 0}
-    ax.fill_between(middles, found["min"], found["max"], label="lowest to highest", **style)
-    ax.plot(middles, found["mean"], "k.-", lw=0.8, ms=1.5, label="average")
+    ax.fill_between(middles, found["low"], found["high"], label=label, **style)
+    ax.plot(middles, found["value"], "k.-", lw=0.8, ms=1.5, label="average")
     if end:
         start, stop = columns.times(end.times[[0, -1]]).shown()
         ax.axvspan(start, stop, color="C0", alpha=0.15, lw=0, label="drawn below")
-    ax.set_title(f"All the readings, in blocks of {_length_in_words(columns, length)}", loc="left")
+    is_merged = readings["time"].nunique().max() > 1
+    words = f"in blocks of {_length_in_words(columns, length)}" if is_merged else "at each time"
+    ax.set_title(f"All the readings, {words}", loc="left")
+    write_values_in_full(ax)
     ax.set_ylabel(target.label())
     ax.margins(x=0.01)
     label_time(ax, columns)

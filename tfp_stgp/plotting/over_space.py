@@ -12,7 +12,15 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from tfp_stgp.files.reading.options import listed
 from tfp_stgp.foundations.wording import as_written, rounded
 
-from .axes import escaped, given_or_new, label_map, map_aspect, map_layout, panels
+from .axes import (
+    escaped,
+    given_or_new,
+    label_map,
+    map_aspect,
+    map_layout,
+    panels,
+    write_values_in_full,
+)
 from .extrapolation import beyond_covariates, far_from_samples
 from .targets import Target
 
@@ -153,8 +161,10 @@ def _mark_samples(ax: Axes, raster: Raster, colours: dict[str, Any] | None) -> N
 
 
 def _in_words(time: pd.Series) -> str:
-    """Return the one time in a column as a title gives it."""
-    return as_written(time.iloc[0]) if time.dtype.kind == "f" else str(time.astype(str).iloc[0])
+    """Return the one time in a column as a title gives it, such as "2020-01-31" or "week 9"."""
+    if time.dtype.kind in "fi":
+        return f"{time.name} {as_written(time.iloc[0])}"
+    return str(time.astype(str).iloc[0])
 
 
 def _title(raster: Raster, name: str, above: float | None) -> str:
@@ -191,8 +201,8 @@ def draw_map(ax: Axes | None, raster: Raster, name: str, above: float | None = N
         bar.set_ticks(LogLocator(subs=steps))
         bar.ax.yaxis.set_major_formatter("{x:,.12g}")
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
-    else:  # A factor such as 1e6 above the bar is easily missed.
-        bar.ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 9))
+    else:
+        write_values_in_full(bar.ax)
 
     limits, keys = ax.axis(), _hatch_extrapolated(ax, raster)
     # A reading compares with the map only at the same time, exposure and covariates.

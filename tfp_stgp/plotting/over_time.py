@@ -9,7 +9,14 @@ from matplotlib.axes import Axes
 from tfp_stgp.tables.data.design import Design
 from tfp_stgp.tables.report.components import Component
 
-from .axes import draw_band, given_or_new, label_time, legend_above_the_data, small_multiples
+from .axes import (
+    draw_band,
+    given_or_new,
+    label_time,
+    legend_above_the_data,
+    small_multiples,
+    write_values_in_full,
+)
 from .long_records import close_up
 from .place_records import MOST_MARKS, PlaceRecord, thinned
 from .strips import divide_into_strips
@@ -26,6 +33,7 @@ def _label(ax: Axes, record: PlaceRecord, inputs: np.ndarray, is_narrow: bool = 
         ax.axvspan(start, stop, color="0.93", zorder=0, label="forecast")
     ax.set_title(record.title(), loc="left")
     label_time(ax, columns, is_narrow)
+    write_values_in_full(ax)
     ax.margins(x=0.01)
 
 

@@ -133,7 +133,8 @@ def overview(
     for name, value in {"time": time, "place": place, "horizon": horizon}.items():
         if value is not None:
             columns.require_time(f"The overview's `{name}`")
-    has_maps = len(columns.space) > 1 or bool(grid)
+    is_one_station = columns.has_time and len(chosen.fitted.sampling_design.stations[0]) == 1
+    has_maps = bool(grid) or (len(columns.space) > 1 and (time is not None or not is_one_station))
     if not has_maps and draws_several(chosen.design, place):
         draw_small_multiples(figure := Figure(), chosen, place, horizon, _LEVEL, closely=True)
         return figure

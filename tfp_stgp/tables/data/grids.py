@@ -15,6 +15,7 @@ from tfp_stgp.files.gis.rasters import CovariateRaster, is_raster, read_raster
 from tfp_stgp.files.reading.options import listed, warn
 from tfp_stgp.files.reading.table import Table
 from tfp_stgp.foundations.conversion import require_count
+from tfp_stgp.foundations.wording import joined
 
 from .cells import aligned, require_sizes
 from .design import Design, has_names
@@ -196,8 +197,9 @@ def _usual_row(design: Design, values: Mapping[str, Any]) -> np.ndarray:
     if unknown := sorted(values.keys() - others):
         raise ValueError(f"`values` names {unknown}, but the other inputs are {others}.")
     if guessed := [name for name in others if name not in (*values, columns.noise)]:
-        usual = "means or commonest groups" if columns.groups else "means"
-        warn(f"The map holds {guessed} at their {usual}. Set them with `values`.")
+        usual = "its mean or commonest group" if columns.groups else "its mean"
+        names = "each of " * (len(guessed) > 1) + joined(list(map(repr, guessed)))
+        warn(f"The map holds {names} at {usual}. To choose otherwise, give `values`.")
     for index in (columns.inputs.index(name) for name, _ in columns.groups):
         row[index] = np.bincount(design.inputs[:, index].astype(int)).argmax()
     if columns.trials or columns.noise:

@@ -116,7 +116,9 @@ def _findings(
         if side and not lacks_size:
             beyond.setdefault(side, []).append(_name(quantity))
         elif side or is_undetermined(quantity):
-            unknown.append("pace" if quantity.what.startswith(WANDER) else _name(quantity))
+            unknown.append(
+                "how fast it wanders" if quantity.what.startswith(WANDER) else _name(quantity)
+            )
         elif quantity.what == AVERAGE_OVER_ROWS:
             learned.append(f"{_with_interval(quantity)} on average over the fitted rows")
         else:
