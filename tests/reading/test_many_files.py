@@ -168,24 +168,26 @@ CELLS = [
 LINES = st.lists(st.sampled_from(CELLS), max_size=3).map(",".join) | st.sampled_from(["3,4", "t,v"])
 
 
-@hypothesis.settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@hypothesis.settings(max_examples=100, deadline=None, derandomize=True, database=None)
 @hypothesis.given(st.lists(LINES, max_size=2), st.integers(0, 3), st.sampled_from(["", "Title\n"]))
 def test_a_known_layout_gives_what_the_general_splitter_gives(odd, place, preamble):
-    def outcome(split):
+    def outcome(split, *arguments):
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
             try:
-                table = split()
+                table = split(*arguments)
             except ValueError as error:
                 return str(error)
         return table.names, table.columns, table.lines.tolist(), [str(x.message) for x in said]
 
     lines = ["5,6"] * 3
     lines[place:place] = odd
-    text, splitter = preamble + "\n".join(["t,v", *lines]), delimited.TextSplitter(["v"], Options())
-    splitter.split("t,v\n1,2\n3,4\n", "a")
-    expected = outcome(lambda: split_text(text, "b", ["v"], Options()))
-    assert outcome(lambda: splitter.split(text, "b")) == expected
+    texts = {"a": "t,v\n1,2\n3,4\n", "b": "t,v\n7,8\n", "c": preamble + "\n".join(["t,v", *lines])}
+    texts["d"] = "Title\nt,v\n9,10\n\n"
+    splitter = delimited.TextSplitter(["v"], Options(), [(x, y.encode()) for x, y in texts.items()])
+    for name, text in texts.items():
+        expected = outcome(split_text, text, name, ["v"], Options())
+        assert outcome(splitter.split, text, name) == expected
 
 
 def test_only_the_head_of_plain_rows_goes_to_the_general_splitter(monkeypatch):

@@ -26,6 +26,7 @@ from .splitting import SplitTable, split_text
 
 _LONG_TEXT = 2**20  # characters, from which only the head of a text goes to `split_text`
 _SAMPLE_LINES = 500  # in that head
+_RUN_BYTES = 2**22
 _MOST_LAYOUTS = 32
 
 
@@ -86,8 +87,13 @@ def _parsed(text: str, start: int, layout: Layout) -> list[pa.Array] | None:
         return list(pool.map(finished, table.columns))
 
 
-def _plain_columns(text: str, start: int, layout: Layout) -> list[pa.Array] | None:
-    """Return the columns from an offset on, or None if `split_text` might leave a line out."""
+def _plain_columns(
+    text: str, start: int, layout: Layout, edges: np.ndarray | None = None
+) -> list[pa.Array] | None:
+    """Return the columns from an offset on, or None if `split_text` might leave a line out.
+
+    `edges` are the rows that could be units or footnotes, by default the first and the last.
+    """
     if (columns := _parsed(text, start, layout)) is None:
         return None
     width = len(layout.table.names)
@@ -98,8 +104,9 @@ def _plain_columns(text: str, start: int, layout: Layout) -> list[pa.Array] | No
         return None
     if pc.any(pc.is_in(first, layout.suspect_starts)).as_py():
         return None
-    edges = (columns[i][row].as_py() for i in layout.value_columns for row in (0, -1))
-    return None if any(not is_value(x) and is_word(x) for x in edges) else columns
+    edges = np.array([0, len(first) - 1]) if edges is None else edges
+    cells = {x for i in layout.value_columns for x in columns[i].take(edges).to_pylist()}
+    return None if any(not is_value(x) and is_word(x) for x in cells) else columns
 
 
 def _layout_of(table: SplitTable, lines: list[str]) -> Layout | None:
@@ -152,20 +159,60 @@ def _split_long(text: str, name: str, wanted: Sequence[Any], options: Options) -
     return head._replace(columns=columns, lines=first + np.arange(len(columns[0])))
 
 
-class TextSplitter:
-    """Splits the texts of one table, and remembers their layouts for the texts that follow."""
+def _body(text: str, layout: Layout) -> tuple[int, int] | None:
+    """Return the offset and the line of the rows below the layout's heading, if a text has it."""
+    if (start := f"\n{text[:_LONG_TEXT]}".find(f"\n{layout.heading}")) < 0:
+        return None
+    start += len(layout.heading)
+    line = text.count("\n", 0, start) + 1
+    return (start, line) if line <= HEAD_LINES else None
 
-    def __init__(self, wanted: Sequence[Any], options: Options) -> None:
-        self._wanted, self._options = wanted, options
+
+def _split_together(texts: Sequence[tuple[str, int, int]], layout: Layout) -> list[SplitTable]:
+    """Split texts in one call, each given with its `_body`. Return none unless all are plain."""
+    bodies = [text[start:].rstrip("\n") for text, start, _ in texts]
+    counts = [x.count("\n") + 1 for x in bodies]
+    starts = np.cumsum([0, *counts])
+    edges = np.concatenate([starts[:-1], starts[1:] - 1])
+    if (columns := _plain_columns("\n".join(bodies), 0, layout, edges)) is None:
+        return []
+    return [
+        layout.table._replace(
+            columns=[x.slice(start, count) for x in columns], lines=np.arange(line, line + count)
+        )
+        for (_, _, line), start, count in zip(texts, starts.tolist(), counts, strict=False)
+    ]
+
+
+class TextSplitter:
+    """Splits the texts of one table, and remembers their layouts for the texts that follow.
+
+    :param coming: the name and the bytes of each file that may be asked for, in order. A run of
+        small files with one layout is split in one call, since each call has a fixed cost.
+    """
+
+    def __init__(
+        self, wanted: Sequence[Any], options: Options, coming: Sequence[tuple[str, bytes]] = ()
+    ) -> None:
+        self._wanted, self._options, self._coming = wanted, options, coming
+        self._places = {name: index for index, (name, _) in enumerate(coming)}
+        self._tried = 0  # how many of the coming files have been passed, or tried in a run
+        self._ready: dict[str, SplitTable] = {}
         self._layouts: list[Layout] = []
         self._unlearned: tuple[SplitTable, str] | None = None  # A lone file needs no layout.
 
     def split(self, text: str, name: str) -> SplitTable:
         """Return what `split_text` would, but warn only once of a row of units that texts share."""
         self._learn()
-        for layout in self._layouts:
-            if table := self._split_like(layout, text):
-                return table
+        for layout in self._layouts if name not in self._ready else ():
+            if (body := _body(text, layout)) is not None:
+                self._split_run(name, layout)
+                if name in self._ready:
+                    break
+                if alone := _split_together([(text, *body)], layout):
+                    return alone[0]
+        if name in self._ready:
+            return self._ready.pop(name)
         is_long = len(text) > _LONG_TEXT
         table = _split_long(text, name, self._wanted, self._options) if is_long else None
         table = table or split_text(text, name, self._wanted, self._options)
@@ -173,18 +220,28 @@ class TextSplitter:
         return table
 
     def _learn(self) -> None:
+        """Remember the layout of the last text that needed `split_text`."""
         if self._unlearned is not None:
             (table, text), self._unlearned = self._unlearned, None
             layout = _layout_of(table, text[: _end_of_lines(text, 2 * HEAD_LINES)].split("\n"))
             if layout and layout.heading:
                 self._layouts = [layout, *self._layouts][:_MOST_LAYOUTS]
 
-    def _split_like(self, layout: Layout, text: str) -> SplitTable | None:
-        """Split a text that has the layout's heading, after a preamble of any length."""
-        if (start := f"\n{text[:_LONG_TEXT]}".find(f"\n{layout.heading}")) < 0:
-            return None
-        start += len(layout.heading)
-        first = text.count("\n", 0, start) + 1
-        if first > HEAD_LINES or not (columns := _plain_columns(text, start, layout)):
-            return None
-        return layout.table._replace(columns=columns, lines=first + np.arange(len(columns[0])))
+    def _split_run(self, name: str, layout: Layout) -> None:
+        """Split the small files that have this layout, from the named one on."""
+        if self._places.get(name, -1) < self._tried or len(self._places) < len(self._coming):
+            return
+        self._tried, run, size = self._places[name], {}, 0
+        while self._tried < len(self._coming):
+            other, data = self._coming[self._tried]
+            if (size := size + len(data)) > _RUN_BYTES:
+                break
+            try:
+                text = files.text(data, other, self._options)[0]
+            except ValueError:  # It is refused when its turn comes.
+                break
+            if (body := _body(text, layout)) is None:
+                break
+            run[other], self._tried = (text, *body), self._tried + 1
+        if len(run) > 1:
+            self._ready.update(zip(run, _split_together(list(run.values()), layout), strict=False))

@@ -176,7 +176,9 @@ def _read_several(
     Empty files, and files of another kind such as a list of stations, get a warning.
     """
     _require_few_cells(found, budget.name)
-    stored, splitter = _read_columnar(found, wanted, options, budget), TextSplitter(wanted, options)
+    stored = _read_columnar(found, wanted, options, budget)
+    in_memory = [(x.member.name, x.source) for x in found if isinstance(x.source, bytes)]
+    splitter = TextSplitter(wanted, options, in_memory)
     parts, errors, remarks, empty = {}, {}, {}, []
     for index, file in enumerate(found):
         if isinstance(file.source, bytes) and _BLANK.fullmatch(file.source):
