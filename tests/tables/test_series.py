@@ -145,3 +145,28 @@ def test_what_one_series_does_is_not_taken_for_what_all_share():
     fitted = stgp.fit_table(table, series="item", method="exact", **ROLES)
     rows = [fitted.inputs(table), fitted.inputs(table) + np.array([0, 1])]
     assert not fitted.model.kernel(*rows).numpy().any()
+
+
+@pytest.mark.parametrize("from_file", [False, True])
+def test_a_country_without_a_province_is_a_series(from_file, tmp_path):
+    names = pd.DataFrame(
+        {"province": [None, "Ontario", None], "country": ["Italy", "Canada", None]}
+    )
+    table = names.merge(pd.DataFrame({"t": np.arange(12)}), how="cross")
+    table["y"] = np.repeat([100.0, 10.0, 1.0], 12) + np.random.default_rng(0).normal(0, 0.1, 36)
+    table.to_csv(tmp_path / "cases.csv", index=False)
+    source = tmp_path / "cases.csv" if from_file else table
+    with pytest.warns(UserWarning, match="and 11 more like it.*is missing"):
+        fitted = stgp.fit_table(
+            source, time="t", target="y", series=["province", "country"], progress=False
+        )
+    forecast = fitted.forecast(1)
+    assert forecast[["province", "country"]].values.tolist() == [
+        ["", "Italy"],
+        ["Ontario", "Canada"],
+    ]
+    np.testing.assert_allclose(forecast["mean"], [100, 10], atol=0.3)
+    np.testing.assert_allclose(
+        fitted.predict(forecast[["province", "country", "t"]])["mean"], forecast["mean"]
+    )
+    stgp.plotting.series(fitted, "Italy")

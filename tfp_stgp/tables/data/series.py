@@ -44,12 +44,12 @@ class NameColumn:
         return cls((), f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype))
 
     @functools.cached_property
-    def _holds_numbers(self) -> bool:
+    def holds_numbers(self) -> bool:
         return self.dtype.lower().startswith(("int", "uint", "float", "double"))
 
     def value_of(self, label: str) -> Any:
         """Return the value that a cell's text stands for, so that 1 and 1.0 are one series."""
-        for number in (int, float) if self._holds_numbers else ():
+        for number in (int, float) if self.holds_numbers else ():
             with contextlib.suppress(ValueError):
                 return number(label)
         return label
@@ -116,11 +116,21 @@ class SeriesNames:
         pairs = zip(self.columns, labels, strict=True)
         return tuple(label_of(column.value_of(label)) for column, label in pairs)
 
+    def _key_of_cells(self, labels: Sequence[str | None]) -> Key | None:
+        """Return the name in a row's cells, in which None is an empty one, or None if it has none.
+
+        A part that is text may be empty beside one that is not, as a country may have no province.
+        """
+        pairs = zip(self.columns, labels, strict=True)
+        if not any(labels) or any(x is None and column.holds_numbers for column, x in pairs):
+            return None
+        return self._key([label or "" for label in labels])
+
     def name(self, code: int) -> str:
         """Return a series' name as text, with commas between its parts."""
         if code >= len(self):
             return f"(new {code + 1 - len(self)})"
-        return ", ".join(label_of(column.values[code]) for column in self.columns)
+        return ", ".join(filter(None, (label_of(column.values[code]) for column in self.columns)))
 
     def code(self, name: Any) -> int:
         """Return the code of a known series, from its value in each column or from its `name`."""
@@ -129,8 +139,10 @@ class SeriesNames:
             parts = [part.strip() for part in parts[0].split(",")]
         if len(parts) == len(self.columns) and self._key(parts) in self._codes:
             return self._codes[self._key(parts)]
-        known = some([self.name(code) for code in range(len(self))])
-        raise ValueError(f"The model has no series {name!r}. Choose among {known}.")
+        known = [self.name(code) for code in range(len(self))]
+        if known.count(", ".join(parts)) == 1:  # A name leaves out its empty parts.
+            return known.index(", ".join(parts))
+        raise ValueError(f"The model has no series {name!r}. Choose among {some(known)}.")
 
     def read(self, table: Table, names: Sequence[str]) -> tuple[np.ndarray, dict[Key, int]]:
         """Return each row's code, or NaN if it has no name, and the first row of each new series.
@@ -140,7 +152,7 @@ class SeriesNames:
         columns = [table.column(name) for name in names]
         firsts, index = _distinct_rows(columns)
         cells = zip(*(_labels(column, firsts) for column in columns), strict=True)
-        keys = [None if None in labels else self._key(labels) for labels in cells]
+        keys = list(map(self._key_of_cells, cells))
         new = {x: int(i) for x, i in zip(keys, firsts, strict=True) if x and x not in self._codes}
         new = {key: new[key] for key in sorted(new, key=self._order)}
         codes = self._codes | {key: code for code, key in enumerate(new, len(self))}
@@ -160,9 +172,9 @@ class SeriesNames:
         if not new:
             return self
         columns = []
-        for name, column in zip(names, self.columns, strict=True):
+        for part, (name, column) in enumerate(zip(names, self.columns, strict=True)):
             cells = pd.Series(table.shown(name)).iloc[list(new.values())]
-            values = [_plain(cell) for cell in cells]
+            values = [_plain(x) if key[part] else "" for x, key in zip(cells, new, strict=True)]
             if column.dtype != NameColumn.like(cells).dtype:
                 values = [column.value_of(label_of(value)) for value in values]
             columns.append(dataclasses.replace(column, values=(*column.values, *values)))
