@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import harness
+import machine
 import numpy as np
 from peers.timing import Timing
 
@@ -80,6 +81,26 @@ def ours(name: str) -> dict[str, object]:
     return {"step": [statistics.median(later), first_step, float(bound), [slope]], **result}
 
 
+def operations(times: int, stations: int, points: int = 30) -> float:
+    """Count the arithmetic of a step with the full state, which is twice as large as `points`.
+
+    At each time the matrix products take 22 M³ operations in the filter, 30 M³ in its replay and
+    24 M³ in the adjoint, and four Cholesky factors with their inverses take 2/3 M³ each. Three more
+    products go between the rows and the state.
+    """
+    return times * ((22 + 30 + 24 + 8 / 3) * points**3 + 3 * 2 * stations * points**2)
+
+
+def print_shares(rows: list[harness.Race]) -> None:
+    """Print the share of the machine's arithmetic that the cases with the full state reach."""
+    counts = {CASES[name][0]: operations(*CASES[name][1:3]) for name in ("gaps", "poisson")}
+    table = []
+    for work, _, step, _ in (row for row in rows if row.work in counts):
+        share = machine.share(counts[work], step.seconds, machine.rates().matrix_product)
+        table.append([work, f"{counts[work] / step.seconds / 1e9:.1f}", share])
+    harness.print_table(["training step", "GFLOP/s", "share of large matrix products"], table)
+
+
 def races(peer_dir: Path, cases: Iterable[str] = CASES) -> list[harness.Race]:
     rows = []
     for name in cases:
@@ -98,4 +119,5 @@ if __name__ == "__main__":
     if (arguments := parser.parse_args()).ours:
         print(json.dumps(ours(arguments.ours)))
     else:
-        harness.print_races("training step", races(arguments.peer_dir, arguments.cases))
+        harness.print_races("training step", results := races(arguments.peer_dir, arguments.cases))
+        print_shares(results)

@@ -162,7 +162,8 @@ def own_seed(seed: tf.Tensor, number: tf.Tensor) -> tf.Tensor:
 def noise_draws(covariance: tf.Tensor, shape: Any, seed: tf.Tensor) -> tf.Tensor:
     """Draw independent rows of `shape` [N, P, count], with covariances [N or 1, P, P]."""
     white = tf.random.stateless_normal(shape, seed, dtype=covariance.dtype)
-    return semidefinite_cholesky(covariance, exact_zeros=True) @ white
+    root = semidefinite_cholesky(covariance, exact_zeros=True)
+    return root * white if root.shape[-1] == 1 else root @ white  # Products of 1 × 1 are slow.
 
 
 def arguments_of(given: dict[str, Any]) -> dict[str, Any]:

@@ -116,7 +116,7 @@ def _in_groups(function: Callable[..., Any], width: int, *members: Any) -> Any:
     # The last member fills any spare lanes, because zeros might not be a valid prior.
     slots = tf.minimum(tf.reshape(tf.range(-(-count // width) * width), [-1, width]), count - 1)
     groups = map_tensors(lambda x: tf.gather(x, slots), members)
-    results = joined(loop(lambda _, group: ((), function(*group)), (), groups)[1])
+    results = joined(loop(lambda _, group: ((), function(*group)), (), groups, in_flight=2)[1])
     return engines.first_steps(results, count)
 
 
@@ -289,7 +289,9 @@ def sample_priors(
 ) -> tf.Tensor:
     """Draw `count` independent paths [members, T, outputs, count] from each member's prior.
 
-    A member's draws are those that `paths.sample_prior` gives for its seed, up to rounding.
+    A member uses the same normal draws as in `paths.sample_prior`. Its paths are the same too,
+    unless a process noise is singular to rounding: the two jitters then give slightly different
+    paths from the same distribution.
 
     :param width: from `lanes_for_queries`.
     :param times: [T], sorted and in float64.
@@ -305,7 +307,7 @@ def sample_priors(
             white = tf.random.stateless_normal(shape, seed, dtype=dtype)
             return (), tf.ensure_shape(white, [None, *shape[1:]])
 
-        white = lanes.lanes_last(loop(draw, (), seeds)[1])
+        white = lanes.lanes_last(loop(draw, (), seeds, in_flight=4)[1])
         white = tf.pad(white, [(0, 0), (0, 0), (0, padding), (0, 0)])
         return lanes.lanes_first(_paths(form, times, white)[:, :, :count])
 

@@ -51,7 +51,9 @@ class Marginal(NamedTuple):
     @property
     def gradient(self) -> "Potentials":
         """The gradient of the log normaliser in the sites: E z, and -E z z' / 2."""
-        outer = self.mean[..., None] * self.mean[..., None, :]
+        # TensorFlow broadcasts over three axes several times as fast as over four.
+        means = tf.reshape(self.mean, [-1, self.mean.shape[-1]])
+        outer = tf.reshape(means[:, :, None] * means[:, None], tf.shape(self.covariance))
         return Potentials(self.mean, -0.5 * (self.covariance + outer))
 
 
