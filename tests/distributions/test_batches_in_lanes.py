@@ -1,5 +1,7 @@
 """Posteriors and samples of a batch whose members share a sweep."""
 
+import threading
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -8,6 +10,7 @@ from gpflow.kernels import Constant, Cosine, Matern12, Matern32, White
 from support import assert_close, random_leg
 
 from tfp_stgp.distributions import LEG, MarkovGaussianProcess
+from tfp_stgp.distributions.batching import Batched, map_batch
 from tfp_stgp.inference.engines import members
 from tfp_stgp.kernels import Separable
 
@@ -73,6 +76,19 @@ def test_samples_have_the_dense_covariance_even_at_repeated_and_very_close_times
     for group in (slice(0, 128), slice(128, None)):
         expected = kernel.matrix(times[:, None], times[:, None])[group][0]
         np.testing.assert_allclose(np.cov(draws[:, group].reshape(-1, 6).T), expected, atol=0.05)
+
+
+def test_a_graph_maps_over_a_large_constant_without_hanging():
+    @tf.function(autograph=False)
+    def scaled_sums(scales):
+        parts = Batched(tf.constant(np.ones((400_000, 1))), 2), Batched(scales, 0)
+        return map_batch(lambda member: tf.reduce_sum(member[0]) * member[1], parts)
+
+    found, scales = [], tf.constant(SCALES[:2])
+    worker = threading.Thread(target=lambda: found.append(scaled_sums(scales)), daemon=True)
+    worker.start()
+    worker.join(60)
+    assert_close(found[0], 400_000 * SCALES[:2])
 
 
 def leg():

@@ -31,6 +31,20 @@ def batch_shape_tensor(parts: Iterable[Batched]) -> tf.Tensor:
     return functools.reduce(tf.broadcast_dynamic_shape, shapes)
 
 
+def _never_folded(x: tf.Tensor) -> tf.Tensor:
+    """Return `x`, in such a way that a graph does not treat it as a constant.
+
+    TensorFlow hangs when it folds a loop's unstacking of a constant whose slices are megabytes
+    long, such as a NumPy `value` broadcast over a batch. An eager tensor of more than 128 numbers
+    is captured as an input of the graph, so nothing that depends on it is folded.
+    """
+    if tf.executing_eagerly():
+        return x
+    with tf.init_scope():
+        zeros = tf.zeros([256], x.dtype)
+    return x + zeros[0]
+
+
 def map_batch(function: OfValues, parts: Sequence[Batched]) -> Any:
     """`function(each member's values)`, with the batch shape in front of every result."""
 
@@ -53,7 +67,7 @@ def over_members(together: OfValues, parts: Sequence[Batched]) -> Any:
 
     def flatten(part: Batched) -> tf.Tensor:
         event = tf.shape(part.value)[part.batch_rank :]
-        full = tf.broadcast_to(part.value, tf.concat([shape, event], 0))
+        full = tf.broadcast_to(_never_folded(part.value), tf.concat([shape, event], 0))
         flat = tf.reshape(full, tf.concat([[tf.reduce_prod(shape)], event], 0))
         return tf.ensure_shape(flat, [static.num_elements(), *part.value.shape[part.batch_rank :]])
 
