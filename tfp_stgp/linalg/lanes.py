@@ -14,6 +14,7 @@ import tensorflow as tf
 # Up to these inner sizes, sums of outer products beat a call to a matrix-product routine.
 _UNROLL_ONE_LANE = 4
 _UNROLL_MANY_LANES = 12
+_LEAST_STORED_LANES = 16  # LLVM unrolls a loop over fewer, and then finds what repeats itself.
 
 
 def total(terms: Iterable[tf.Tensor]) -> tf.Tensor:
@@ -66,9 +67,9 @@ def materialised(x: tf.Tensor) -> tf.Tensor:
 
     XLA's CPU backend recomputes sums and products wherever they are read, so a chain of matrix
     products costs the product of their sizes. It never repeats a division. This one is by exactly
-    1, which XLA cannot see, and LLVM then removes it. A matrix with one lane is left alone.
+    1, which XLA cannot see, and LLVM then removes it. A matrix with few lanes is left alone.
     """
-    if x.shape[-1] == 1:
+    if (x.shape[-1] or 0) < _LEAST_STORED_LANES:
         return x
     return x / tf.where(x > x, tf.constant(2, x.dtype), 1)
 

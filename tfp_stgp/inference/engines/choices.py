@@ -68,8 +68,8 @@ class Kalman(NamedTuple):
 
     def plan(self, size: Size) -> SweepPlan:
         if size.noisy and size.suits_lanes and size.steps >= _LANED_RECORD and size.copies == 1:
-            # As many lanes as leave the loop small enough to compile as one kernel.
-            shape = (32, 1000) if size.state <= 3 else (8, 2000) if size.state <= 6 else (4, 4000)
+            # Many lanes vectorise best. Above a state of 6, a few long ones measure as fast.
+            shape = (32, 1000) if size.state <= 3 else (32, 500) if size.state <= 6 else (4, 4000)
             return Laned(*shape, InTurn(), in_flight=8)
         length = _piece_length(size)
         entries = max(size.steps, length) * size.copies * size.state**2
