@@ -92,7 +92,7 @@ def test_members_side_by_side_have_their_own_values_and_gradients(kind, monkeypa
 
     def in_turn():
         with monkeypatch.context() as patch:
-            patch.setattr(members, "go_together", lambda *_: False)
+            patch.setattr(members, "gain_from_lanes", lambda *_: False)
             return together()
 
     assert_same_objective(together, in_turn, (value, *process.trainable_variables))

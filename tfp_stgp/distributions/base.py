@@ -46,7 +46,7 @@ class GaussianRows(tfd.Distribution):
         """Anything whose leading axis has an entry for each row."""
 
     @abc.abstractmethod
-    def _densities(self, value: Batched, seen: Batched) -> tf.Tensor:
+    def _log_densities(self, value: Batched, seen: Batched) -> tf.Tensor:
         """The log density of the cells that are seen."""
 
     @abc.abstractmethod
@@ -79,7 +79,7 @@ class GaussianRows(tfd.Distribution):
         count = len(inputs)
         return map_batch(lambda x: function(x[:count], *x[count:]), (*inputs, *extra))
 
-    def _evidence(self, value: Any, mask: Any) -> tuple[Batched, Batched]:
+    def _observed_cells(self, value: Any, mask: Any) -> tuple[Batched, Batched]:
         value = as_tensor(value, "`value`", self.dtype)
         if value.shape.rank < 2 or not value.shape[-2:].is_compatible_with(self.event_shape):
             raise ValueError(
@@ -130,7 +130,7 @@ class GaussianRows(tfd.Distribution):
         return tf.exp(self.log_prob(value, name, **kwargs))
 
     def _log_prob(self, value: tf.Tensor, mask: Any = None) -> tf.Tensor:
-        return self._checked(self._densities(*self._evidence(value, mask)))
+        return self._checked(self._log_densities(*self._observed_cells(value, mask)))
 
     def _sample_n(self, n: tf.Tensor, seed: Any = None) -> tf.Tensor:
         shape = self.batch_shape_tensor()
@@ -150,7 +150,7 @@ class GaussianRows(tfd.Distribution):
     def _mode(self) -> tf.Tensor:
         return self._mean()
 
-    def _everywhere(self, x: tf.Tensor) -> tf.Tensor:
+    def _broadcast_to_event(self, x: tf.Tensor) -> tf.Tensor:
         return tf.ensure_shape(tf.broadcast_to(x, self.event_shape_tensor()), self.event_shape)
 
 

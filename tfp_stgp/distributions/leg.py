@@ -9,18 +9,20 @@ from tfp_stgp.foundations.conversion import known_value
 from tfp_stgp.inference.engines.chain import Block, Prior
 
 from .base import arguments_of
-from .chained import MarkovDistribution, NoisyProcess
-from .generated import Generator, ObservedMatrices, StateMatrices, matrix_properties
+from .leg_matrices import LEGMember, ObservedMatrices, StateMatrices, matrix_properties
+from .state_space import MarkovDistribution, NoisyProcess
 from .times import IndexPoints
 
 
 class _OnLine(StateMatrices, MarkovDistribution):
     def __init__(self, given: dict[str, Any]) -> None:
         layout, checked = IndexPoints(given["index_points"]), given["validate_args"]
-        super().__init__(layout, given["engine"], *self._hold(given), checked, given, given["name"])
+        super().__init__(
+            layout, given["engine"], *self._store_matrices(given), checked, given, given["name"]
+        )
 
     def _process(self, points: tf.Tensor, *member: tf.Tensor) -> NoisyProcess:
-        form, noise = Generator.of(*member)
+        form, noise = LEGMember.of(*member)
         return NoisyProcess(Prior((Block(form),)), tf.zeros_like(noise[:, 0]), noise)
 
 

@@ -21,7 +21,7 @@ from tfp_stgp.sde.terms import Decomposition, count_outputs, decompose
 
 from .base import arguments_of
 from .batching import Batched
-from .chained import MarkovDistribution, NoisyProcess
+from .state_space import MarkovDistribution, NoisyProcess
 from .stations import StationRows
 from .times import IndexPoints
 
@@ -40,7 +40,7 @@ def _decompose(kernel: Any, width: int, outputs: int) -> Decomposition:
     return decomposition
 
 
-def _require_room(decomposition: Decomposition, layout: StationRows, engine: str) -> None:
+def _require_memory(decomposition: Decomposition, layout: StationRows, engine: str) -> None:
     places, terms = layout.places.shape[0], decomposition.terms
     state = sum(forms.size(x.state_space()) * (places if x.space else 1) for x in terms)
     size = Size(state, places * decomposition.outputs, layout.times().shape[0], noisy=True)
@@ -113,7 +113,7 @@ class MarkovGaussianProcess(MarkovDistribution):
         else:
             terms = _decompose(kernel, self._width, outputs)
             layout = StationRows(index_points, terms.space_columns)
-            _require_room(terms, layout, engine)
+            _require_memory(terms, layout, engine)
         super().__init__(layout, engine, outputs, dtype, validate_args, parameters, name)
         if type(kernel) not in _MATERN_ORDERS:
             self._decomposition().require_defined_at(layout.times())

@@ -20,7 +20,7 @@ from tfp_stgp.sde.forms import StateSpace, Transition
 
 from .base import GaussianRows, Marginals, arguments_of, noise_draws
 from .batching import Batched
-from .generated import Generator, ObservedMatrices, StateMatrices, matrix_properties
+from .leg_matrices import LEGMember, ObservedMatrices, StateMatrices, matrix_properties
 
 _NODES_IN_A_TILE = 1024
 
@@ -65,7 +65,7 @@ def _node_elements(
 
 class _OnTree(StateMatrices, GaussianRows):
     def __init__(self, given: dict[str, Any]) -> None:
-        outputs, dtype = self._hold(given)
+        outputs, dtype = self._store_matrices(given)
         parents = _checked_parents(given["parents"])
         rounds = contraction.plan_rounds(parents)
         self._lengths = lazily(given["lengths"], "lengths", dtype)
@@ -99,15 +99,15 @@ class _OnTree(StateMatrices, GaussianRows):
         lengths = as_tensor(self._lengths, "`lengths`", self.dtype)
         return tf.where(inner, lengths, 0), tf.cast(inner, self.dtype)
 
-    def _elements(self, process: Generator, value: tf.Tensor, seen: tf.Tensor) -> tf.Tensor:
+    def _elements(self, process: LEGMember, value: tf.Tensor, seen: tf.Tensor) -> tf.Tensor:
         rows = NoisyReadings(value, seen, tf.ones_like(value[:, :1, None]) * process.noise)
         tiles = in_pieces((*self._branches(), rows), _NODES_IN_A_TILE)
         packed = loop(lambda _, tile: ((), _node_elements(process.form, *tile)), (), tiles)[1]
         return tf.ensure_shape(joined(packed)[: value.shape[0]], [value.shape[0], None])
 
-    def _densities(self, value: Batched, seen: Batched) -> tf.Tensor:
+    def _log_densities(self, value: Batched, seen: Batched) -> tf.Tensor:
         def one(member: Any, *evidence: tf.Tensor) -> tf.Tensor:
-            nodes = self._elements(Generator.of(*member), *evidence)
+            nodes = self._elements(LEGMember.of(*member), *evidence)
             return contraction.log_normaliser(self._rounds, Stages(self.N.shape[-1]), nodes)
 
         return self._map(one, value, seen)
@@ -123,7 +123,7 @@ class _OnTree(StateMatrices, GaussianRows):
         stages = Stages(size)
 
         def one(member: Any, *evidence: tf.Tensor) -> Marginals:
-            process = Generator.of(*member)
+            process = LEGMember.of(*member)
             nodes = self._elements(process, *evidence)
 
             def log_z(shift: tf.Tensor, precision: tf.Tensor) -> tf.Tensor:
@@ -139,10 +139,10 @@ class _OnTree(StateMatrices, GaussianRows):
             mean, covariance = lanes.select(B, mean)[:, 0], lanes.sandwich(B, covariance)
             return Marginals(lanes.lanes_first(mean), lanes.lanes_first(covariance))
 
-        return self._checked(self._map(one, *self._evidence(value, mask)))
+        return self._checked(self._map(one, *self._observed_cells(value, mask)))
 
     def _draws(self, member: Any, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        (form, noise), (state_seed, noise_seed) = Generator.of(*member), tfp.random.split_seed(seed)
+        (form, noise), (state_seed, noise_seed) = LEGMember.of(*member), tfp.random.split_seed(seed)
         matrices, covariances = map(lanes.lanes_first, _edges(form, *self._branches()))
         shape = [*matrices.shape[:2], count]
         white = tf.random.stateless_normal(shape, state_seed, dtype=self.dtype)
@@ -152,13 +152,13 @@ class _OnTree(StateMatrices, GaussianRows):
         return signal + noise_draws(noise, tf.shape(signal), noise_seed)
 
     def _mean(self) -> tf.Tensor:
-        return self._map(lambda _: self._everywhere(tf.zeros([], self.dtype)))
+        return self._map(lambda _: self._broadcast_to_event(tf.zeros([], self.dtype)))
 
     def _variance(self) -> tf.Tensor:
         def one(member: Any) -> tf.Tensor:
-            form, noise = Generator.of(*member)
+            form, noise = LEGMember.of(*member)
             signal = tf.reduce_sum(tf.square(form.emission), 1)
-            return self._everywhere(signal + tf.linalg.diag_part(noise))
+            return self._broadcast_to_event(signal + tf.linalg.diag_part(noise))
 
         return self._map(one)
 

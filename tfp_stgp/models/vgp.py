@@ -8,7 +8,7 @@ from gpflow.likelihoods import Likelihood
 from tfp_stgp.inference.data.timeline import Timeline
 from tfp_stgp.inference.rules.site_rules import Rule
 from tfp_stgp.inference.spaces import pseudo_points
-from tfp_stgp.inference.spaces.inducing_times import InducingTimes, checked, placed
+from tfp_stgp.inference.spaces.inducing_times import InducingTimes, checked_times, placed_times
 from tfp_stgp.inference.spaces.placement import Placement
 from tfp_stgp.sde.terms import Decomposition
 
@@ -97,7 +97,7 @@ class MarkovSVGP(SiteModel):
         inference: Rule | None = None,
         engine: str = "auto",
     ) -> None:
-        self.inducing_times = None if inducing_times is None else checked(inducing_times)
+        self.inducing_times = None if inducing_times is None else checked_times(inducing_times)
         self.inducing_variable, self.mean_field = inducing_variable, bool(mean_field)
         super().__init__(data, kernel, likelihood, mean_function, inference, engine)
 
@@ -106,11 +106,11 @@ class MarkovSVGP(SiteModel):
             places = timeline.places.numpy()
             self.inducing_variable = pseudo_points.prepare(points, places, decomposition)
         if self.inducing_times is not None:
-            self.inducing_times = placed(self.inducing_times, timeline.times.numpy())
+            self.inducing_times = placed_times(self.inducing_times, timeline.times.numpy())
             decomposition.require_defined_at(self.inducing_times)
 
     def _placement(self, timeline: Timeline, decomposition: Decomposition) -> Placement:
         times = self.inducing_times
         if times is not None:
-            times = InducingTimes.at(placed(checked(times), timeline.times))
+            times = InducingTimes.at(placed_times(checked_times(times), timeline.times))
         return Placement(decomposition, timeline.places, self.inducing_variable, times)

@@ -43,7 +43,7 @@ _FORMS = (
 )
 
 
-def go_together(
+def gain_from_lanes(
     engine: Engine, chain: Chain, site: int, noisy: bool = True, copies: int = 1
 ) -> bool:
     """Return whether several such chains should share a sweep, one to a lane.
@@ -77,7 +77,7 @@ def lanes_for_queries(engine: Engine, chain: Chain, site: int, noisy: bool, coun
     if min(count, fitting) < _FEWEST_LANES_FOR_QUERIES:
         return 1
     width = min(_lanes_for(count), 1 << (fitting.bit_length() - 1))
-    return width if go_together(engine, chain, site, noisy, width) else 1
+    return width if gain_from_lanes(engine, chain, site, noisy, width) else 1
 
 
 def stacked(members: Any) -> Any:
@@ -130,7 +130,7 @@ def log_normalisers(
     def alone(_: Any, member: tuple[Prior, Sites]) -> Any:
         return (), engines.log_normaliser(engine, Chain(member[0], times, gaps), member[1], noisy)
 
-    if (count or 0) < _FEWEST_LANES or not go_together(engine, first, site, noisy):
+    if (count or 0) < _FEWEST_LANES or not gain_from_lanes(engine, first, site, noisy):
         return loop(alone, (), (priors, sites))[1]
     plan = engine.plan(Size(sum(first.prior.sizes), site, gaps.shape[0] or 0, noisy))
     width = _lanes_for(count)

@@ -20,7 +20,7 @@ from ..problems.problem import Problem
 from ..solvers.chains import Chains
 from ..solvers.full import Full
 from ..solvers.grid import Grid, SmoothedGrid
-from ..solvers.restored import Kept, Restored, kept
+from ..solvers.restored import Restored, SavedMessages, messages_to_save
 from ..solvers.rotation import RotatedChains
 from ..solvers.solver import Conditioned
 from ..solvers.stream import Stream
@@ -39,7 +39,7 @@ def record(conditioned: Conditioned) -> dict[str, np.ndarray] | None:
     if isinstance(conditioned, Restored):
         stride, messages = conditioned.kept
     else:
-        stride, messages = kept(chains, conditioned.covering())
+        stride, messages = messages_to_save(chains, conditioned.covering())
     arrays = {f"message_{index}": x.numpy() for index, x in enumerate(tensors(messages))}
     if isinstance(chains, RotatedChains):
         arrays["rotations"] = np.stack([sites.rotation for sites in chains.sites])
@@ -77,7 +77,9 @@ def _conditioned(problem: Any, arrays: dict[str, np.ndarray]) -> Restored | None
     shapes = (Message(start, start),) * len(chains.sites)
     values = (tf.constant(arrays[f"message_{index}"]) for index in range(len(tensors(shapes))))
     messages = refill(shapes, values)
-    return Restored(problem.placement, chains, Kept(int(arrays["stride"]), messages), in_full)
+    return Restored(
+        problem.placement, chains, SavedMessages(int(arrays["stride"]), messages), in_full
+    )
 
 
 def _came_from(arrays: dict[str, np.ndarray], chains: Chains) -> bool:

@@ -59,7 +59,7 @@ class Chains(NamedTuple):
     def log_z(self) -> tf.Tensor:
         """Return the log normaliser, summed over the chains."""
         count, site = len(self.sites), plain(self.sites[0])[0].shape[1]
-        if count == 1 or not members.go_together(self.engine, self.chain(0), site):
+        if count == 1 or not members.gain_from_lanes(self.engine, self.chain(0), site):
             return total(engines.log_normaliser(*one) for one in self.each()) + self.log_scale
         priors, sites = members.stacked([self.prior] * count), members.stacked(self.sites)
         each = members.log_normalisers(self.engine, priors, self.times, self.gaps, sites, True)

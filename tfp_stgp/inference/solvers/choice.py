@@ -80,11 +80,11 @@ def choose_solver(
         return Vecchia(timeline, placement)
     if method.engine == DENSE and placement.at_stations and not placement.inducing_times:
         if limit:
-            _require_room_for_dense(timeline.Y.shape[0], timeline.Y.shape[1], limit)
+            _require_memory_for_dense(timeline.Y.shape[0], timeline.Y.shape[1], limit)
         return DenseSolver(timeline, placement, method.variables)
     engine = get_engine(method.engine)
     if limit and placement.at_stations:
-        _require_room(_workload(timeline, placement, method), engine, limit)
+        _require_memory(_workload(timeline, placement, method), engine, limit)
     if has_exact_rows(likelihood):
         engine = Noiseless(engine)
     if placement.decomposition.windows:
@@ -95,7 +95,7 @@ def choose_solver(
         return BlocksOfRows(engine, timeline, placement, method.variables())
     if method.mean_field and timeline.space_columns:
         return MeanField(engine, timeline, placement)
-    if method.engine in ("auto", "kalman") and _is_even_grid(timeline, placement, likelihood):
+    if method.engine in ("auto", "kalman") and _is_uniform_grid(timeline, placement, likelihood):
         return Grid(engine, timeline, placement)
     exact = use is Use.SWEEP and method.rule is None and placement.at_stations
     if exact and _is_regular_series(timeline, placement, likelihood, method):
@@ -192,7 +192,7 @@ def _averages_refusal(placement: Any, use: Use) -> str | None:
     return None
 
 
-def _is_even_grid(timeline: Timeline, placement: Placement, likelihood: Any) -> bool:
+def _is_uniform_grid(timeline: Timeline, placement: Placement, likelihood: Any) -> bool:
     """Whether every time puts the same precision on the same places."""
     decomposition = placement.decomposition
     if len(decomposition.terms) > 1 or timeline.grid_shape[1] < LEAST_GRID_PLACES:
@@ -202,7 +202,7 @@ def _is_even_grid(timeline: Timeline, placement: Placement, likelihood: Any) -> 
         bool(term.space)
         and term.loading is None
         and term.mixing is None
-        and _has_even_noise(decomposition, likelihood)
+        and _has_uniform_noise(decomposition, likelihood)
         and timeline.is_complete
         and term.state_space().covariance(tf.zeros([2], tf.float64)).shape[-1] == 1  # stationary
     )
@@ -216,11 +216,11 @@ def _is_regular_series(
         (method.engine == "kalman" or (method.engine == "auto" and not has_accelerator()))
         and not placement.decomposition.loaded
         and is_mostly_regular(timeline, placement.decomposition)
-        and _has_even_noise(placement.decomposition, likelihood)
+        and _has_uniform_noise(placement.decomposition, likelihood)
     )
 
 
-def _has_even_noise(decomposition: Decomposition, likelihood: Any) -> bool:
+def _has_uniform_noise(decomposition: Decomposition, likelihood: Any) -> bool:
     """Whether each chain has one output, with the same noise on every row."""
     white = [getattr(x, "kernel", x) for nugget in decomposition.nuggets for x in nugget.factors]
     return (
@@ -228,11 +228,11 @@ def _has_even_noise(decomposition: Decomposition, likelihood: Any) -> bool:
         and type(likelihood) is Gaussian
         and not overrides(likelihood, Gaussian)
         and (is_live(likelihood.variance) or is_live(likelihood.scale))
-        and all(map(_has_even_variance, white))
+        and all(map(_has_uniform_variance, white))
     )
 
 
-def _has_even_variance(kernel: Any) -> bool:
+def _has_uniform_variance(kernel: Any) -> bool:
     return isinstance(kernel, Static | Stationary) and not overrides(kernel, library_class(kernel))
 
 
@@ -248,7 +248,7 @@ def _workload(timeline: Timeline, placement: Placement, method: SolverRequest) -
     )
 
 
-def _require_room(workload: Workload, engine: Engine, limit: MemoryLimit) -> None:
+def _require_memory(workload: Workload, engine: Engine, limit: MemoryLimit) -> None:
     def needed(places: int) -> float:
         return workload._replace(places=places).bytes(engine)
 
@@ -265,7 +265,7 @@ def _require_room(workload: Workload, engine: Engine, limit: MemoryLimit) -> Non
     )
 
 
-def _require_room_for_dense(rows: int, columns: int, limit: MemoryLimit) -> None:
+def _require_memory_for_dense(rows: int, columns: int, limit: MemoryLimit) -> None:
     bytes_per_entry = 8 * (_DENSE_MATRICES + columns)
     if (needed := bytes_per_entry * rows**2) > limit.bytes:
         raise ValueError(

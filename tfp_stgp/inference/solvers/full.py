@@ -44,7 +44,7 @@ class Full(Solver):
             return super()._sweeps(sites, constant)
         weights = self.place_weights()
         size = sites[0].shift.shape[1] if weights is None else weights.shape[2]
-        if not members.go_together(self.engine, chain, size):
+        if not members.gain_from_lanes(self.engine, chain, size):
             return super()._sweeps(sites, constant)
         each = [self._projected(column, weights) for column in sites]
         columns: Any = map_tensors(lambda *parts: tf.stack(parts, 1), *each)

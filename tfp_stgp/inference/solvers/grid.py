@@ -42,11 +42,11 @@ class Grid(Full):
             variance = self.timeline.onto_rows(tf.square(table), variance)
             moments.append((self.timeline.onto_rows(table, mean), variance[..., None]))
             log_z += value
-        return minus_infinity_unless(self._are_even(sites), log_z), moments
+        return minus_infinity_unless(self._are_uniform(sites), log_z), moments
 
     def condition(self, sites: ChainSites) -> Conditioned:
         # The rotation is a constant, which would lose part of a prediction's gradient.
-        if may_be_differentiated() or not self._are_even(sites):
+        if may_be_differentiated() or not self._are_uniform(sites):
             return super().condition(sites)
         in_full = functools.partial(self.chains, sites)
         return SmoothedGrid(self.placement, self.rotated_chains(sites), in_full)
@@ -56,7 +56,7 @@ class Grid(Full):
         weights = self._weights[0]
         shape = len(sites), weights.shape[1], weights.shape[1]
         fits = rotations.shape == shape and rotations.dtype == weights.dtype.as_numpy_dtype
-        return fits and bool(self._are_even(sites))
+        return fits and bool(self._are_uniform(sites))
 
     def rotated_chains(
         self, sites: ChainSites, rotations: Sequence[tf.Tensor] = ()
@@ -80,17 +80,17 @@ class Grid(Full):
     def _on_grid(self, values: tf.Tensor) -> tf.Tensor:
         return self.timeline.on_grid(tf.reshape(values, [-1]))
 
-    def _are_even(self, sites: ChainSites) -> tf.Tensor:
+    def _are_uniform(self, sites: ChainSites) -> tf.Tensor:
         """Whether each place has the same precision at every time."""
 
-        def is_even(chain: RowSites) -> tf.Tensor:
+        def is_uniform(chain: RowSites) -> tf.Tensor:
             precision = self._on_grid(chain.precision)
             largest = tf.reduce_max(tf.reduce_mean(precision, 0))
             scale = largest + 1e-6 / tf.reduce_max(tf.square(self._weights[0]))
-            uneven = tf.reduce_max(tf.abs(precision - precision[:1]))
-            return uneven <= 1000 * rounding(precision.dtype) * scale
+            variation = tf.reduce_max(tf.abs(precision - precision[:1]))
+            return variation <= 1000 * rounding(precision.dtype) * scale
 
-        return tf.reduce_all([is_even(natural(chain)) for chain in sites])
+        return tf.reduce_all([is_uniform(natural(chain)) for chain in sites])
 
 
 class SmoothedGrid(SmoothedChains):

@@ -34,15 +34,15 @@ KEPT_BYTES = 2**24
 _SHORTEST_PIECE = 64
 
 
-class Kept(NamedTuple):
+class SavedMessages(NamedTuple):
     stride: int
     messages: tuple[Message, ...]  # one for each chain
 
 
-def kept(chains: Chains, smoothed: Sequence[Smoothed | Copies]) -> Kept:
+def messages_to_save(chains: Chains, smoothed: Sequence[Smoothed | Copies]) -> SavedMessages:
     count, stride = int(chains.times.shape[0]), _stride(chains)
     steps = np.append(np.arange(0, count + 1, stride), count)
-    return Kept(stride, tuple(_messages_at(chain, steps) for chain in smoothed))
+    return SavedMessages(stride, tuple(_messages_at(chain, steps) for chain in smoothed))
 
 
 def _message_bytes(chains: Chains) -> int:
@@ -74,7 +74,11 @@ def _messages_at(chain: Smoothed | Copies, steps: np.ndarray) -> Message:
 
 class Restored(SmoothedChains):
     def __init__(
-        self, placement: Placement, chains: Chains, kept: Kept, in_full: Callable[[], Chains]
+        self,
+        placement: Placement,
+        chains: Chains,
+        kept: SavedMessages,
+        in_full: Callable[[], Chains],
     ) -> None:
         """Later rows need not fill a grid, so they go on from the chains `in_full`."""
         self.chains, self.kept, self._past = chains, kept, Past(in_full)

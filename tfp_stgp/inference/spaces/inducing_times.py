@@ -19,7 +19,7 @@ from tfp_stgp.sde.forms import StateSpace, Transition
 _JITTER = 256  # roundings of the state's variance, by which a process noise may be wrong
 
 
-def checked(value: Any) -> Any:
+def checked_times(value: Any) -> Any:
     """A count, or sorted distinct times."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         require_count(value, "inducing_times")
@@ -33,7 +33,7 @@ def checked(value: Any) -> Any:
     return np.unique(times)
 
 
-def placed(value: Any, data_times: Any) -> np.ndarray:
+def placed_times(value: Any, data_times: Any) -> np.ndarray:
     """A count becomes evenly spaced quantiles of the data's distinct times."""
     if np.ndim(value):
         return np.asarray(value)

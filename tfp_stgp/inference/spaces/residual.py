@@ -79,7 +79,7 @@ def sample(
     batch = tf.clip_by_value(_PATH_ENTRIES // tf.size(distinct) // places, 1, count)
     mixing, (outputs, form_outputs) = _mixing_by_row(space, X), space.mixing.shape
 
-    def some(index: tf.Tensor) -> tf.Tensor:
+    def draw_batch(index: tf.Tensor) -> tf.Tensor:
         key = tf.random.experimental.stateless_fold_in(seed, index)
         paths = sample_prior(engine, space.form, distinct, places * batch, key)
         paths = tf.reshape(paths, [-1, form_outputs, places, batch])
@@ -88,7 +88,7 @@ def sample(
         return tf.einsum("nsp,nvp->snv", drawn, mixing)
 
     batches = tf.range(-(-count // batch))
-    draws = tf.map_fn(some, batches, fn_output_signature=X.dtype, parallel_iterations=1)
+    draws = tf.map_fn(draw_batch, batches, fn_output_signature=X.dtype, parallel_iterations=1)
     draws = tf.reshape(draws, [-1, tf.size(times), outputs])[:count]
     return tf.gather(draws, tf.math.invert_permutation(order), axis=1)
 
@@ -111,7 +111,7 @@ def _mixer_by_neighbours(
     index, scale = search.earlier(np.arange(len(X))), space.term.spatial_variance(places)
     # Without noise, a smooth field's weights would be huge, and would magnify the method's error.
     nugget = _NUGGET * tf.nn.relu(space.residual_variance(places, weights))
-    laws = []
+    conditionals = []
     for tile in np.array_split(index, -(-len(index) // _PLACES_IN_A_TILE)):
         present, tile = tf.cast(tile >= 0, places.dtype), np.where(tile >= 0, tile, tile[:, -1:])
         blocks = RowBlocks.of(summands, tf.gather(X, tile), present, tf.gather(nugget, tile))
@@ -119,14 +119,16 @@ def _mixer_by_neighbours(
         left = covariances(lag_parts(summands), blocks)
         left -= tf.matmul(explained, explained, transpose_b=True)
         root = semidefinite_cholesky(left, tf.reduce_max(scale))
-        pulls = tf.linalg.triangular_solve(root[:, :-1, :-1], root[:, -1, :-1, None], adjoint=True)
-        laws.append((pulls[..., 0], root[:, -1, -1:]))
-    pulls, deviations = (tf.concat(parts, 0) for parts in zip(*laws, strict=True))
+        coefficients = tf.linalg.triangular_solve(
+            root[:, :-1, :-1], root[:, -1, :-1, None], adjoint=True
+        )
+        conditionals.append((coefficients[..., 0], root[:, -1, -1:]))
+    coefficients, deviations = (tf.concat(parts, 0) for parts in zip(*conditionals, strict=True))
 
     def mix(paths: tf.Tensor) -> tf.Tensor:
         by_place = tf.transpose(paths, [1, 0, 2])
         innovations = deviations * tf.reshape(by_place, [len(X), -1])
-        mixed = substitute(search.order(), index[:, :-1], pulls, innovations)
+        mixed = substitute(search.order(), index[:, :-1], coefficients, innovations)
         return tf.gather_nd(tf.reshape(mixed, by_place.shape), tf.stack([place, step], 1))
 
     return mix

@@ -99,7 +99,7 @@ class MarkovDistribution(GaussianRows):
         site = self._layout.station_count * self._outputs
         return members.lanes_for_queries(get_engine(self._engine), chain, site, noisy, count)
 
-    def _densities(self, value: Batched, seen: Batched) -> tf.Tensor:
+    def _log_densities(self, value: Batched, seen: Batched) -> tf.Tensor:
         points, times = self.index_points, self._layout.times()
         engine, noisy, gaps = (
             get_engine(self._engine),
@@ -135,7 +135,7 @@ class MarkovDistribution(GaussianRows):
 
         at = points if points.shape.rank == 1 else points[:, 0]
         engine, noisy = get_engine(self._engine), self._is_noisy()
-        evidence = self._evidence(value, mask)
+        evidence = self._observed_cells(value, mask)
 
         def describe(member: Any) -> tuple[NoisyProcess, tf.Tensor, Marginals]:
             """Return the process, the points' weights on it, and the moments that it leaves out."""
@@ -204,7 +204,9 @@ class MarkovDistribution(GaussianRows):
 
     def _mean(self) -> tf.Tensor:
         points = self.index_points
-        return self._map(lambda member: self._everywhere(self._process(points, *member).mean))
+        return self._map(
+            lambda member: self._broadcast_to_event(self._process(points, *member).mean)
+        )
 
     def _variance(self) -> tf.Tensor:
         points, times = self.index_points, self._layout.times()
@@ -218,7 +220,7 @@ class MarkovDistribution(GaussianRows):
         def one(member: Any) -> tf.Tensor:
             process = self._process(points, *member)
             signal = self._layout.by_row(lanes.total(map(of_block, _loaded_blocks(process.prior))))
-            return self._everywhere(signal + tf.linalg.diag_part(process.noise))
+            return self._broadcast_to_event(signal + tf.linalg.diag_part(process.noise))
 
         return self._map(one)
 
@@ -234,7 +236,7 @@ class MarkovDistribution(GaussianRows):
 
         def one(member: Any) -> lgssm.StepMatrices:
             prior, mean, noise = self._process(points, *member)
-            each = self._everywhere(mean)
+            each = self._broadcast_to_event(mean)
             mean, _, noise = self._layout.by_step(
                 NoisyReadings(each, each, tf.ones_like(each[:, :1, None]) * noise)
             )

@@ -12,14 +12,14 @@ from tfp_stgp.sde import StateSpace, stationary
 from .batching import Batched
 
 
-class Generator(NamedTuple):
+class LEGMember(NamedTuple):
     """One member of a batch."""
 
     form: StateSpace
     noise: tf.Tensor  # [1, P, P]
 
     @classmethod
-    def of(cls, N: tf.Tensor, R: tf.Tensor, *observation: tf.Tensor) -> "Generator":
+    def of(cls, N: tf.Tensor, R: tf.Tensor, *observation: tf.Tensor) -> "LEGMember":
         """Without B and Lambda, the state itself is observed exactly."""
         identity = tf.eye(N.shape[0], dtype=N.dtype)
         B, Lambda = observation or (identity, 0 * identity)
@@ -37,7 +37,7 @@ class StateMatrices:
 
     _names: tuple[str, ...] = ("N", "R")
 
-    def _hold(self, parameters: dict[str, Any]) -> tuple[int, tf.DType]:
+    def _store_matrices(self, parameters: dict[str, Any]) -> tuple[int, tf.DType]:
         """Keep the matrices among a constructor's arguments. Gives the outputs and the type."""
         dtype = float_type(*(parameters[name] for name in self._names))
         self._matrices = tuple(lazily(parameters[name], name, dtype) for name in self._names)
