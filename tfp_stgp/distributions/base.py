@@ -1,4 +1,8 @@
-"""What every distribution here shares: batches, missing cells and checks, for events [N, P]."""
+"""The base class of the distributions, whose events are N rows of P outputs.
+
+It handles batches of parameters, missing cells and the check that results are finite. A *member* is
+one entry of a batch.
+"""
 
 import abc
 from collections.abc import Callable
@@ -16,12 +20,14 @@ from .batching import Batched, batch_shape, batch_shape_tensor, map_batch
 
 
 class Marginals(NamedTuple):
+    """The posterior mean and covariance of each row."""
+
     mean: tf.Tensor  # [..., N, P]
     covariance: tf.Tensor  # [..., N, P, P]
 
 
 class GaussianRows(tfd.Distribution):
-    """A Gaussian over N rows of P outputs. Subclasses say what one member of a batch is."""
+    """A Gaussian over N rows of P outputs. Subclasses define one member of a batch."""
 
     def __init__(
         self,
@@ -39,19 +45,19 @@ class GaussianRows(tfd.Distribution):
 
     @abc.abstractmethod
     def _inputs(self) -> dict[str, Batched]:
-        """The parameters that may have a batch shape, by name."""
+        """Return the parameters that may have a batch shape, by name."""
 
     @abc.abstractmethod
     def _rows(self) -> tf.Tensor:
-        """Anything whose leading axis has an entry for each row."""
+        """Return any tensor whose leading axis has an entry for each row."""
 
     @abc.abstractmethod
     def _log_densities(self, value: Batched, seen: Batched) -> tf.Tensor:
-        """The log density of the cells that are seen."""
+        """Return the log density [...] of the cells of `value` [..., N, P] at which `seen` is 1."""
 
     @abc.abstractmethod
     def _draws(self, member: Any, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        """[N, P, count], for one member's `_inputs`."""
+        """Return draws [N, P, count] for one member, given its values of `_inputs`."""
 
     def _batch_shape(self) -> tf.TensorShape:
         parts = self._inputs()
@@ -74,12 +80,18 @@ class GaussianRows(tfd.Distribution):
         return tfp.bijectors.Identity(validate_args=self.validate_args)
 
     def _map(self, function: Callable[..., Any], *extra: Batched) -> Any:
-        """Stack `function(member's inputs, *extra)` over the batch that they all broadcast to."""
+        """Call `function(a member's inputs, *its extras)` for each member, and stack the results.
+
+        The batch shape is the one that the inputs and the extras all broadcast to.
+        """
         inputs = tuple(self._inputs().values())
         count = len(inputs)
         return map_batch(lambda x: function(x[:count], *x[count:]), (*inputs, *extra))
 
     def _observed_cells(self, value: Any, mask: Any) -> tuple[Batched, Batched]:
+        """Return the values [..., N, P] with zeros in the missing cells, and 1 at each
+        other cell.
+        """
         value = as_tensor(value, "`value`", self.dtype)
         if value.shape.rank < 2 or not value.shape[-2:].is_compatible_with(self.event_shape):
             raise ValueError(
@@ -101,6 +113,7 @@ class GaussianRows(tfd.Distribution):
         return Batched(value, 2), Batched(tf.cast(~missing, self.dtype), 2)
 
     def _checked(self, result: Any) -> Any:
+        """Return the result. In eager mode or with `validate_args`, raise if it is not finite."""
         # In a graph a sampler must be able to see NaN and reject it, as with TFP's own.
         if not (tf.executing_eagerly() or self.validate_args):
             return result
@@ -111,7 +124,7 @@ class GaussianRows(tfd.Distribution):
         return map_tensors(lambda x: finite(x, message), result)
 
     def log_prob(self, value: Any, name: str = "log_prob", **kwargs: Any) -> tf.Tensor:
-        """The log density, with the batch shape of the distribution and of `value` together.
+        """Return the log density, whose batch shape is ours broadcast with that of `value`.
 
         :param value: [..., N, P]. NaN marks a missing cell.
         :param name: of the operations.
@@ -121,7 +134,7 @@ class GaussianRows(tfd.Distribution):
         return super().log_prob(as_tensor(value, "`value`", self.dtype), name, **kwargs)
 
     def prob(self, value: Any, name: str = "prob", **kwargs: Any) -> tf.Tensor:
-        """The density, which underflows on all but a few rows.
+        """Return the density, which underflows unless there are only a few rows.
 
         :param value: as for `log_prob`.
         :param name: of the operations.
@@ -167,5 +180,5 @@ def noise_draws(covariance: tf.Tensor, shape: Any, seed: tf.Tensor) -> tf.Tensor
 
 
 def arguments_of(given: dict[str, Any]) -> dict[str, Any]:
-    """A constructor's arguments, from its `locals()`."""
+    """Return a constructor's arguments, given its `locals()`."""
     return {name: value for name, value in given.items() if name not in ("self", "__class__")}

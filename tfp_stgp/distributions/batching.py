@@ -1,4 +1,4 @@
-"""Running a function of one member over a batch whose parts broadcast."""
+"""Applying a function to every member of a batch, whose parts broadcast against each other."""
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -13,6 +13,8 @@ OfValues = Callable[[tuple[tf.Tensor, ...]], Any]
 
 
 class Batched(NamedTuple):
+    """A tensor whose last `event_rank` axes belong to one member. The axes before are a batch."""
+
     value: tf.Tensor
     event_rank: int
 
@@ -22,11 +24,13 @@ class Batched(NamedTuple):
 
 
 def batch_shape(parts: Iterable[Batched]) -> tf.TensorShape:
+    """Return the static shape to which the parts' batches broadcast."""
     shapes = (part.value.shape[: part.batch_rank] for part in parts)
     return functools.reduce(tf.broadcast_static_shape, shapes)
 
 
 def batch_shape_tensor(parts: Iterable[Batched]) -> tf.Tensor:
+    """Return the shape to which the parts' batches broadcast, as a tensor."""
     shapes = (tf.shape(part.value)[: part.batch_rank] for part in parts)
     return functools.reduce(tf.broadcast_dynamic_shape, shapes)
 
@@ -46,7 +50,10 @@ def _never_folded(x: tf.Tensor) -> tf.Tensor:
 
 
 def map_batch(function: OfValues, parts: Sequence[Batched]) -> Any:
-    """`function(each member's values)`, with the batch shape in front of every result."""
+    """Call `function(a member's values)` for each member in turn, and stack the results.
+
+    Every result has the batch shape in front.
+    """
 
     def in_turn(stacked: tuple[tf.Tensor, ...]) -> Any:
         return loop(lambda _, values: ((), function(values)), (), stacked)[1]
@@ -55,7 +62,7 @@ def map_batch(function: OfValues, parts: Sequence[Batched]) -> Any:
 
 
 def over_batch(alone: OfValues, together: OfValues, parts: Sequence[Batched]) -> Any:
-    """`alone` if there is no batch. Otherwise `together`, with one axis of members in front."""
+    """Call `alone` on the parts' values if they have no batch, and otherwise use `over_members`."""
     if batch_shape(parts).rank == 0:
         return alone(tuple(part.value for part in parts))
     return over_members(together, parts)

@@ -1,4 +1,7 @@
-"""The PEG and LEG processes (Loper, Blei, Cunningham and Paninski, 2020)."""
+"""The PEG and LEG processes on a line (Loper, Blei, Cunningham and Paninski, 2020).
+
+The names stand for purely and latent exponentially generated.
+"""
 
 from typing import Any
 
@@ -15,6 +18,8 @@ from .times import IndexPoints
 
 
 class _OnLine(StateMatrices, MarkovDistribution):
+    """What PEG and LEG share. `given` holds the arguments of the subclass's constructor."""
+
     def __init__(self, given: dict[str, Any]) -> None:
         layout, checked = IndexPoints(given["index_points"]), given["validate_args"]
         super().__init__(
@@ -58,7 +63,7 @@ class PEG(_OnLine):
 
 
 class LEG(ObservedMatrices, _OnLine):
-    """B z(t) + N(0, Lambda Lambda'), where z is `PEG(N, R)`.
+    """The process B z(t) + N(0, Lambda Lambda'), where z is `PEG(N, R)`.
 
     The event shape is [T, P]. `log_prob` takes `mask=`, which is True at missing cells.
 

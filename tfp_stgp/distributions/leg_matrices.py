@@ -1,4 +1,4 @@
-"""The matrices of a PEG or LEG process, on a line or on a tree."""
+"""The matrices that define a PEG or LEG process, shared by those on a line and on a tree."""
 
 from typing import Any, NamedTuple
 
@@ -13,14 +13,14 @@ from .batching import Batched
 
 
 class LEGMember(NamedTuple):
-    """One member of a batch."""
+    """The state-space form and the noise covariance of one member of a batch."""
 
     form: StateSpace
     noise: tf.Tensor  # [1, P, P]
 
     @classmethod
     def of(cls, N: tf.Tensor, R: tf.Tensor, *observation: tf.Tensor) -> "LEGMember":
-        """Without B and Lambda, the state itself is observed exactly."""
+        """Build it from N, R, B and Lambda. Without the last two, the state is observed exactly."""
         identity = tf.eye(N.shape[0], dtype=N.dtype)
         B, Lambda = observation or (identity, 0 * identity)
         form = stationary(feedback(N, R), identity, B)
@@ -28,17 +28,17 @@ class LEGMember(NamedTuple):
 
 
 def matrix_properties(cls: Any, dtype: tf.DType, num_classes: int | None = None) -> dict[str, Any]:
-    """TFP wants each distribution to have this method of its own."""
+    """Describe a class's matrices to TFP, which wants each class to define this method itself."""
     return {name: tfp.util.ParameterProperties(event_ndims=2) for name in cls._names}
 
 
 class StateMatrices:
-    """For a distribution of N and R."""
+    """A mixin for a distribution whose parameters are the matrices N and R."""
 
     _names: tuple[str, ...] = ("N", "R")
 
     def _store_matrices(self, parameters: dict[str, Any]) -> tuple[int, tf.DType]:
-        """Keep the matrices among a constructor's arguments. Gives the outputs and the type."""
+        """Keep the matrices among a constructor's arguments. Return the outputs' count and type."""
         dtype = float_type(*(parameters[name] for name in self._names))
         self._matrices = tuple(lazily(parameters[name], name, dtype) for name in self._names)
         check_shapes("..., ", *self._matrices)
@@ -50,26 +50,26 @@ class StateMatrices:
 
     @property
     def N(self) -> Any:
-        """[..., rank, rank], the diffusion."""
+        """The diffusion matrix, [..., rank, rank]."""
         return self._matrices[0]
 
     @property
     def R(self) -> Any:
-        """[..., rank, rank], the rotation."""
+        """The rotation matrix, [..., rank, rank]."""
         return self._matrices[1]
 
 
 class ObservedMatrices(StateMatrices):
-    """For a distribution of N, R, B and Lambda."""
+    """A mixin for a distribution whose parameters are the matrices N, R, B and Lambda."""
 
     _names = ("N", "R", "B", "Lambda")
 
     @property
     def B(self) -> Any:
-        """[..., P, rank], from the state to the outputs."""
+        """The matrix from the state to the outputs, [..., P, rank]."""
         return self._matrices[2]
 
     @property
     def Lambda(self) -> Any:
-        """[..., P, P], a root of the noise's covariance."""
+        """A square root of the noise's covariance, [..., P, P]."""
         return self._matrices[3]

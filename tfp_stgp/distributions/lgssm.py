@@ -1,4 +1,4 @@
-"""A process as TFP's `LinearGaussianStateSpaceModel`."""
+"""Converting a process to TFP's `LinearGaussianStateSpaceModel`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,7 +13,11 @@ from tfp_stgp.linalg.factor import semidefinite_cholesky
 
 
 class StepMatrices(NamedTuple):
-    """Step i leads into time i, and step 0 is the prior. Batch axes, if any, come first."""
+    """The matrices of a state-space model. Batch axes, if there are any, come first.
+
+    Step i leads into time i, and the process noise of step 0 is the prior. A scale is the Cholesky
+    factor of a covariance.
+    """
 
     transition: tf.Tensor  # [T, D, D]
     process_scale: tf.Tensor  # [T, D, D]
@@ -25,7 +29,10 @@ class StepMatrices(NamedTuple):
 def matrices(
     blocks: Sequence[Block], mean: tf.Tensor, noise: tf.Tensor, times: tf.Tensor
 ) -> StepMatrices:
-    """For blocks of independent copies, each with its loading."""
+    """Return the matrices for blocks of independent copies, each of which has a loading.
+
+    `mean` is [T, P] and `noise` is [T, P, P], at the sorted `times` [T].
+    """
 
     def of_copies(block: Block) -> list[tf.Tensor]:
         steps = map(lanes.lanes_last, prior_steps(block.form, times))
@@ -45,6 +52,7 @@ def matrices(
 
 
 def build(parts: StepMatrices) -> tfd.LinearGaussianStateSpaceModel:
+    """Return TFP's model with these matrices."""
     count = parts.transition.shape[-3] or tf.shape(parts.transition)[-3]
 
     def at(x: tf.Tensor, step: tf.Tensor | int) -> tf.Tensor:

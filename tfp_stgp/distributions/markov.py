@@ -1,4 +1,4 @@
-"""A Gaussian process with any kernel that has a state-space form."""
+"""`MarkovGaussianProcess`: the distribution of any kernel that has a state-space form."""
 
 import math
 from collections.abc import Callable
@@ -32,6 +32,7 @@ _MOST_BYTES = 8e9
 
 
 def _decompose(kernel: Any, width: int, outputs: int) -> Decomposition:
+    """Split a GPflow kernel into separable terms, and refuse those that only the models take."""
     decomposition = decompose(kernel, width, outputs, together=True)
     if decomposition.loaded:
         raise ValueError(
@@ -41,6 +42,7 @@ def _decompose(kernel: Any, width: int, outputs: int) -> Decomposition:
 
 
 def _require_memory(decomposition: Decomposition, layout: StationRows, engine: str) -> None:
+    """Raise an error if the filter's covariances for so many stations would not fit in memory."""
     places, terms = layout.places.shape[0], decomposition.terms
     state = sum(forms.size(x.state_space()) * (places if x.space else 1) for x in terms)
     size = Size(state, places * decomposition.outputs, layout.times().shape[0], noisy=True)
@@ -52,7 +54,7 @@ def _require_memory(decomposition: Decomposition, layout: StationRows, engine: s
 
 
 class MarkovGaussianProcess(MarkovDistribution):
-    """A Gaussian process over time, or at stations over time, in time linear in the times.
+    """A Gaussian process over time, or at stations over time, whose cost is linear in the times.
 
     The event shape is [N, P]. `log_prob` takes `mask=`, which is True at missing cells.
 
@@ -140,17 +142,17 @@ class MarkovGaussianProcess(MarkovDistribution):
 
     @property
     def kernel(self) -> Any:
-        """As it was given."""
+        """The kernel, as it was given."""
         return self._kernel
 
     @property
     def observation_noise_variance(self) -> Any:
-        """One number, or a batch of them."""
+        """The variance of the noise, which is one number or a batch of them."""
         return self._noise
 
     @property
     def mean_function(self) -> Callable[[tf.Tensor], tf.Tensor] | None:
-        """As it was given."""
+        """The mean function as it was given, or None for a mean of zero."""
         return self._mean_function
 
     def _is_noisy(self) -> bool:
@@ -158,6 +160,7 @@ class MarkovGaussianProcess(MarkovDistribution):
         return known is None or not np.any(known == 0) or self._has_white_everywhere()
 
     def _has_white_everywhere(self) -> bool:
+        """Return whether the kernel's White terms put noise on every combination of outputs."""
         if type(self.kernel) in _MATERN_ORDERS:
             return False
         nuggets = self._decomposition().nuggets
@@ -195,6 +198,7 @@ class MarkovGaussianProcess(MarkovDistribution):
         return NoisyProcess(Prior(tuple(blocks)).compact(), self._mean_at(X), noise)
 
     def _blocks(self, decomposition: Decomposition) -> list[Block]:
+        """Return a block of the state for each term, with its loading onto a step's cells."""
         if self._width == 1:
             return [Block(term.state_space(), loading=term.mixing) for term in decomposition.terms]
         places = tf.cast(self._layout.places, self.dtype)
@@ -211,6 +215,7 @@ class MarkovGaussianProcess(MarkovDistribution):
         return explain(placement.spaces, tf.cast(points, self.dtype), points[:, 0])
 
     def _mean_at(self, X: tf.Tensor) -> tf.Tensor:
+        """Return the mean [N or 1, P] at rows X [N, D]."""
         zero = tf.zeros([1, self._outputs], self.dtype)
         if self.mean_function is None:
             return zero

@@ -1,4 +1,8 @@
-"""One distribution for any process with a state-space form, over time or at stations."""
+"""The base class of the distributions that have a state-space form, over time or at stations.
+
+The density comes from the Kalman filter, and the posterior from its smoother. The members of a
+batch share those sweeps where that is faster (see `inference.engines.members`).
+"""
 
 import abc
 from typing import Any, NamedTuple
@@ -26,7 +30,10 @@ from .times import IndexPoints
 
 
 class NoisyProcess(NamedTuple):
-    """One member of a batch. The prior's z is a step's cells, and the rest is row by row."""
+    """One member of a batch: a Gauss-Markov process, plus a mean and noise at each row.
+
+    The prior's outputs are all the cells of one step, ordered (station, output).
+    """
 
     prior: Prior
     mean: tf.Tensor  # [N, P], or [1, P]
@@ -42,14 +49,14 @@ class _PartsOfDraw(NamedTuple):
 
 
 def _loaded_blocks(prior: Prior) -> tuple[Block, ...]:
-    """Independent blocks that each have a loading, as few as there can be."""
+    """Return the prior as the fewest independent blocks that each have a loading matrix."""
     if all(block.copies == 1 for block in prior.blocks):
         return (prior.merged(),)
     return prior.blocks
 
 
 class MarkovDistribution(GaussianRows):
-    """Subclasses give their parameters, and the process that one member of a batch of them is."""
+    """A Gauss-Markov distribution. Subclasses give the parameters, and each member's process."""
 
     def __init__(self, layout: IndexPoints | StationRows, engine: str, *arguments: Any) -> None:
         get_engine(engine)
@@ -58,27 +65,32 @@ class MarkovDistribution(GaussianRows):
 
     @abc.abstractmethod
     def _process(self, points: tf.Tensor, *member: tf.Tensor) -> NoisyProcess:
-        """The process for one member's `_inputs`, at float64 index points."""
+        """Return the process at float64 index points, for one member's values of `_inputs`."""
 
     @abc.abstractmethod
     def _is_noisy(self) -> bool:
-        """False if some output is known to be observed exactly."""
+        """Return False if some output is known to be observed exactly."""
 
     def _explain(self, process: NoisyProcess, points: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Each point's weights [N, P, F] on the features, and the covariance that they leave."""
+        """Return each point's weights [N, P, F] on the outputs of the prior's blocks.
+
+        The second result is the covariance [N or 1, P, P] that those outputs leave unexplained.
+        """
         each = tf.ones_like(points, self.dtype)[:, None, None]
         return each * process.prior.merged().loading, tf.zeros([1, 1, 1], self.dtype)
 
     @property
     def index_points(self) -> tf.Tensor:
-        """[N], or [N, D] with places, in float64."""
+        """The times [N], or the rows [N, D] if there are places, in float64."""
         return self._layout.values
 
     def _rows(self) -> tf.Tensor:
         return self.index_points
 
     def _sites(self, process: NoisyProcess, value: tf.Tensor, seen: tf.Tensor) -> NoisyReadings:
-        """All three may have members in front."""
+        """Return the observations of each step. Every argument may have a leading axis of
+        members.
+        """
         noise = tf.ones_like(value[..., :1, None]) * process.noise
         noise = noise if self._outputs > 1 else noise[..., 0]
         return self._layout.by_step(NoisyReadings(value - process.mean, seen, noise))
@@ -123,7 +135,7 @@ class MarkovDistribution(GaussianRows):
     def posterior_marginals(
         self, value: Any, mask: Any = None, *, index_points: Any = None
     ) -> Marginals:
-        """The posterior of the process without its noise.
+        """Return the posterior of the process at each row, without the observation noise.
 
         :param value: the observations [..., N, P]. NaN marks a missing cell.
         :param mask: True at missing cells. It is [N], or broadcasts to `value`.
@@ -225,7 +237,7 @@ class MarkovDistribution(GaussianRows):
         return self._map(one)
 
     def to_lgssm(self) -> tfd.LinearGaussianStateSpaceModel:
-        """TFP's own state-space model with the same density.
+        """Return TFP's own state-space model with the same density.
 
         :returns: one whose event is [times, stations × P], which is ours reshaped.
         :raises ValueError: unless the index points are sorted by time and, if they have places,

@@ -1,4 +1,4 @@
-"""Index points with places, as steps in time whose cells run over (station, output)."""
+"""Index points with places, laid out as steps in time whose cells run over (station, output)."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,11 @@ from tfp_stgp.inference.engines.sites import NoisyReadings
 
 
 class StationRows:
-    """A second row at one time and place goes in a further step at that time."""
+    """Rows [N, D] of a time and a place, and the step and station of each.
+
+    A second row at one time and place goes in a further step at that time. The stations are in the
+    order in which they first appear. `times.IndexPoints` has the same methods, for times alone.
+    """
 
     def __init__(self, index_points: Any, space_columns: Sequence[int]) -> None:
         X = _constant(index_points)
@@ -32,18 +36,21 @@ class StationRows:
         self._row_of_cell.flat[self._cell_of_row] = np.arange(len(X))
 
     def others(self, index_points: Any) -> tf.Tensor:
-        """Other points of the same kind."""
+        """Check other rows [N, D], at which to predict, and return them in float64."""
         points, width = as_tensor(index_points, "`index_points`"), self.values.shape[1]
         if points.shape.rank != 2 or points.shape[1] != width:
             raise ValueError(f"`index_points` must have shape [N, {width}], not {points.shape}.")
         return points
 
     def times(self) -> tf.Tensor:
-        """Of the steps."""
+        """Return the sorted times of the steps."""
         return self._times
 
     def by_step(self, rows: NoisyReadings) -> NoisyReadings:
-        """[..., N, P] -> [..., steps, stations × P], with any noise covariances in blocks."""
+        """Lay out observations [..., N, P] as [..., steps, stations × P].
+
+        Noise covariances [..., N, P, P] become one block-diagonal matrix for each step.
+        """
         axis, (steps, stations) = rows.values.shape.rank - 2, self._row_of_cell.shape
         outputs = rows.values.shape[-1]
 
@@ -58,12 +65,13 @@ class StationRows:
         return NoisyReadings(*map(in_cells, rows))
 
     def by_row(self, steps: tf.Tensor) -> tf.Tensor:
-        """[steps, stations × P, ...] -> [N, P, ...]."""
+        """Gather values [steps, stations × P, ...] back to the rows, as [N, P, ...]."""
         outputs = steps.shape[1] // self._row_of_cell.shape[1]
         shape = tf.concat([[self._row_of_cell.size, outputs], tf.shape(steps)[2:]], 0)
         return tf.gather(tf.reshape(steps, shape), self._cell_of_row)
 
     def require_steps_in_order(self) -> None:
+        """Raise an error unless the rows fill every step, in the order of its cells."""
         if not np.array_equal(self._row_of_cell.ravel(), np.arange(self._row_of_cell.size)):
             raise ValueError(
                 "to_lgssm() needs `index_points` sorted by time, with the same stations in the "
@@ -72,6 +80,7 @@ class StationRows:
 
 
 def _constant(index_points: Any) -> np.ndarray:
+    """Return the rows as a finite array, or raise an error if they could change."""
     if isinstance(index_points, tf.Variable) or hasattr(index_points, "pretransformed_input"):
         raise TypeError(
             "`index_points` with places must be constants, because their stations are found once. "
@@ -86,7 +95,7 @@ def _constant(index_points: Any) -> np.ndarray:
 
 
 def _repeats(times: np.ndarray, station: np.ndarray) -> np.ndarray:
-    """For each row, how many before it are at the same time and station."""
+    """Return, for each row, how many before it are at the same time and station."""
     order, row = np.lexsort([station, times]), np.arange(len(times))
     same = (np.diff(times[order]) == 0) & (np.diff(station[order]) == 0)
     first = np.maximum.accumulate(np.where(np.append(False, same), 0, row))

@@ -26,6 +26,7 @@ _NODES_IN_A_TILE = 1024
 
 
 def _checked_parents(given: Any) -> np.ndarray:
+    """Return the parents as integers [nodes], each the index of a node or -1."""
     parents = as_array(given, "`parents`")
     if parents.ndim != 1 or not len(parents):
         raise ValueError(f"`parents` must have an entry for each node, not shape {parents.shape}.")
@@ -38,7 +39,10 @@ def _checked_parents(given: Any) -> np.ndarray:
 
 
 def _edges(form: StateSpace, lengths: tf.Tensor, inner: tf.Tensor) -> Transition:
-    """From each node's parent. A root, where `inner` is zero, is drawn from the prior."""
+    """Return the transition into each node from its parent, as [d, d, nodes].
+
+    `inner` [nodes] is 0 at a root, whose state is drawn from the prior, and 1 elsewhere.
+    """
     matrix, noise = form.transition(lengths)
     return Transition(inner * matrix, inner * noise + (1 - inner) * form.covariance(lengths))
 
@@ -47,7 +51,11 @@ def _edges(form: StateSpace, lengths: tf.Tensor, inner: tf.Tensor) -> Transition
 def _node_elements(
     form: StateSpace, lengths: tf.Tensor, inner: tf.Tensor, rows: NoisyReadings
 ) -> Any:
-    """Packed. Each is one step of the filter, on a mean that is an affine map of the parent."""
+    """Return each node's element, packed into one row (see `engines.elements`).
+
+    An element is one step of the Kalman filter, run on a mean that is an affine map of the parent's
+    unknown state.
+    """
     (A, Q), H = _edges(form, lengths, inner), lanes.constant(form.emission, lengths.dtype)
     mean, cross = tf.pad(A, [(0, 0), (0, 1), (0, 0)]), matmul(H, Q)
     site = NoisyReadings(*map(lanes.lanes_last, rows)).condition(
@@ -64,6 +72,8 @@ def _node_elements(
 
 
 class _OnTree(StateMatrices, GaussianRows):
+    """What TreePEG and TreeLEG share. `given` holds the arguments of the subclass's constructor."""
+
     def __init__(self, given: dict[str, Any]) -> None:
         outputs, dtype = self._store_matrices(given)
         parents = _checked_parents(given["parents"])
@@ -82,24 +92,25 @@ class _OnTree(StateMatrices, GaussianRows):
 
     @property
     def parents(self) -> tf.Tensor:
-        """[nodes], with -1 at a root."""
+        """The index [nodes] of each node's parent, or -1 at a root."""
         return self._parents
 
     @property
     def lengths(self) -> Any:
-        """[nodes], to each one's parent."""
+        """The distance [nodes] from each node to its parent."""
         return self._lengths
 
     def _rows(self) -> tf.Tensor:
         return self._parents
 
     def _branches(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """The lengths, and ones that turn to zeros at the roots."""
+        """Return the lengths [nodes] and an indicator of having a parent. Both are 0 at a root."""
         inner = self._parents >= 0
         lengths = as_tensor(self._lengths, "`lengths`", self.dtype)
         return tf.where(inner, lengths, 0), tf.cast(inner, self.dtype)
 
     def _elements(self, process: LEGMember, value: tf.Tensor, seen: tf.Tensor) -> tf.Tensor:
+        """Return the packed elements of all the nodes, which are computed a tile at a time."""
         rows = NoisyReadings(value, seen, tf.ones_like(value[:, :1, None]) * process.noise)
         tiles = in_pieces((*self._branches(), rows), _NODES_IN_A_TILE)
         packed = loop(lambda _, tile: ((), _node_elements(process.form, *tile)), (), tiles)[1]
@@ -113,7 +124,9 @@ class _OnTree(StateMatrices, GaussianRows):
         return self._map(one, value, seen)
 
     def posterior_marginals(self, value: Any, mask: Any = None) -> Marginals:
-        """The posterior of the process without its noise. To predict at a node, leave it missing.
+        """Return the posterior of the process at each node, without the observation noise.
+
+        To predict at a node, leave its value missing.
 
         :param value: the observations [..., nodes, P]. NaN marks a missing cell.
         :param mask: True at missing cells. It is [nodes], or broadcasts to `value`.
@@ -194,7 +207,7 @@ class TreePEG(_OnTree):
 
 
 class TreeLEG(ObservedMatrices, _OnTree):
-    """B z + N(0, Lambda Lambda') at each node, where z is `TreePEG(parents, lengths, N, R)`.
+    """The process B z + N(0, Lambda Lambda') at each node, where z is a `TreePEG`.
 
     The event shape is [nodes, P]. `log_prob` takes `mask=`, which is True at missing cells.
 

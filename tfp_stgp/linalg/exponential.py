@@ -1,4 +1,8 @@
-"""exp(t F) for one matrix F and many t, differentiable under XLA, with F possibly defective."""
+"""The matrix exponential exp(t F), for one matrix F and many times t.
+
+The method is a Taylor series with scaling and squaring (Moler and Van Loan, 2003). It needs no
+eigenvectors, so F may be defective, and it can be differentiated under XLA.
+"""
 
 from typing import Any
 
@@ -17,7 +21,10 @@ _MOST_SQUARINGS = 64
 
 
 def taylor_table(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """A rate, and the Taylor coefficients [degree + 1, d, d] of x -> exp(x matrix / rate)."""
+    """Return a rate, and the Taylor coefficients [degree + 1, d, d] of exp(x matrix / rate) in x.
+
+    The rate is chosen so that the series is exact to rounding for x up to 1.
+    """
     norm = tf.reduce_max(tf.reduce_sum(tf.abs(matrix), axis=0))
     rate = tf.stop_gradient(tf.where(norm > 0, norm / _RADIUS, tf.ones_like(norm)))
     terms = [tf.eye(matrix.shape[0], dtype=matrix.dtype)]
@@ -27,7 +34,10 @@ def taylor_table(matrix: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def exponential(table: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-    """exp(x matrix / rate) as [d, d, lanes], for x >= 0 [lanes]. The table may have lanes."""
+    """Return exp(x matrix / rate) as [d, d, lanes], for x [lanes] from 0 up.
+
+    `table` is from `taylor_table`, and may have a last axis of lanes.
+    """
     x = tf.minimum(x, 2.0**_MOST_SQUARINGS)
     reach = tf.stop_gradient(x)
     shrink = _while_reaching(
@@ -39,7 +49,7 @@ def exponential(table: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
 
 
 def _while_reaching(reach: tf.Tensor, step: Any, *state: tf.Tensor) -> Any:
-    """Apply `step` to each lane ceil(log2(reach)) times."""
+    """Run `state = step(active, *state)`, in which each lane is active ceil(log2(reach)) times."""
     furthest = tf.reduce_max(reach)
     return tf.while_loop(
         lambda limit, *_: limit < furthest,
@@ -50,10 +60,12 @@ def _while_reaching(reach: tf.Tensor, step: Any, *state: tf.Tensor) -> Any:
 
 
 def _square(root: tf.Tensor, reach: tf.Tensor) -> tf.Tensor:
+    """Square each lane's matrix ceil(log2(reach)) times, which undoes the scaling."""
     return _while_reaching(reach, lambda active, a: (tf.where(active, matmul(a, a), a),), root)[0]
 
 
 def _square_gradient(arguments: Any, cotangents: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the gradients of the arguments of `_square`."""
     # Powers of one matrix commute, so the chain rule can run forwards and store nothing.
     root, reach = arguments
 

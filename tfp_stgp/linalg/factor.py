@@ -1,7 +1,9 @@
-"""Factorisations.
+"""Cholesky factorisations and linear solves.
 
-XLA's own Cholesky takes fifty times as long as Eigen's on a CPU, and it has no LU, so those that
-run inside compiled loops are eliminations over `[rows, columns, lanes]`.
+On a CPU, XLA's own Cholesky takes fifty times as long as Eigen's, and XLA has no LU. So the
+routines that run inside compiled loops are written out here, for matrices stored as `[rows,
+columns, lanes]`, where the lanes are a batch (see `lanes.py`). `semidefinite_cholesky` and
+`normal_draws` take TensorFlow's usual layout, with the batch first.
 """
 
 from collections.abc import Callable
@@ -21,12 +23,15 @@ _MOST_DOUBLINGS = 50  # of a jitter, which by then is as large as the matrix
 
 
 class Cholesky(NamedTuple):
+    """The lower Cholesky factor L of a matrix and the inverse of L, each [n, n, lanes]."""
+
     factor: tf.Tensor
     inverse: tf.Tensor
     log_determinant: tf.Tensor  # of the matrix, [lanes]; NaN unless it is positive definite
 
 
 def _each_pivot(size: int, step: Callable[..., Any], *state: tf.Tensor) -> Any:
+    """Run `state = step(index, *state)` for each index below `size`. A short loop is unrolled."""
     if size <= _UNROLL:
         for index in range(size):
             state = step(index, *state)
@@ -40,11 +45,12 @@ def _each_pivot(size: int, step: Callable[..., Any], *state: tf.Tensor) -> Any:
 
 
 def _pick(x: tf.Tensor, index: Any, axis: int) -> tf.Tensor:
+    """Return one slice of `x` along an axis, which is kept with length one."""
     return tf.expand_dims(tf.gather(x, index, axis=axis), axis)
 
 
 def cholesky(matrix: tf.Tensor) -> Cholesky:
-    """The lower Cholesky factor and its inverse."""
+    """Return the lower Cholesky factor of symmetric matrices [n, n, lanes], and its inverse."""
     size = matrix.shape[0]
     if matrix.shape[2] == 1 and _SMALLEST_BY_ROWS <= size <= _LARGEST_BY_ROWS:
         return _cholesky_by_rows(matrix)
@@ -103,6 +109,7 @@ def _cholesky_by_elimination(matrix: tf.Tensor) -> Cholesky:
 
 
 def _cholesky_by_halves(matrix: tf.Tensor) -> Cholesky:
+    """Factor the leading half of the matrix and then its Schur complement, and join the two."""
     half = matrix.shape[0] // 2
     top = cholesky(matrix[:half, :half])
     below = matmul(matrix[half:, :half], top.inverse, transpose_b=True)
@@ -123,7 +130,14 @@ def _cholesky_by_halves(matrix: tf.Tensor) -> Cholesky:
 def solve(
     matrix: tf.Tensor, *sides: tf.Tensor, signed: bool = True
 ) -> tuple[list[tf.Tensor], tf.Tensor]:
-    """matrix^-1 times each side, with row pivoting, and log |det| (if `signed`, NaN below zero)."""
+    """Return matrix⁻¹ times each side, and log |det matrix| [lanes].
+
+    The method is Gauss-Jordan elimination with row pivoting.
+
+    :param matrix: [n, n, lanes].
+    :param sides: each [n, columns, lanes].
+    :param signed: whether a negative determinant gives NaN.
+    """
     size = matrix.shape[0]
     if size == 1:
         determinant = matrix[0, 0] if signed else tf.abs(matrix[0, 0])
@@ -153,13 +167,14 @@ def solve(
 
 
 def rounding(dtype: tf.DType) -> float:
+    """Return the machine epsilon of a floating type."""
     return float(np.finfo(dtype.as_numpy_dtype).eps)
 
 
 def semidefinite_cholesky(
     matrix: tf.Tensor, scale: tf.Tensor | float = 0.0, exact_zeros: bool = False
 ) -> tf.Tensor:
-    """Cholesky factors of [..., n, n] matrices that rounding may have left singular or indefinite.
+    """Factor matrices [..., n, n] that rounding may have left singular or indefinite.
 
     The diagonal is raised just enough to clear the rounding error of the largest eigenvalue, or
     of `scale` if that is larger. A well-conditioned matrix is factored as it is. With
@@ -204,7 +219,7 @@ def semidefinite_cholesky_in_lanes(matrix: tf.Tensor, scale: float) -> tf.Tensor
 
 
 def normal_draws(covariance: tf.Tensor, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-    """[count, N, P], with zero mean and independent rows, from covariances [N, P, P]."""
+    """Draw [count, N, P] values with zero mean and independent rows, of covariances [N, P, P]."""
     root = semidefinite_cholesky(covariance, exact_zeros=True)
     shape = [count, tf.shape(root)[0], tf.shape(root)[1]]
     return tf.einsum(

@@ -1,4 +1,7 @@
-"""x[i] = matrices[i] x[i - 1] + offsets[i] from zero, for matrices [n, d, d], offsets [n, d, R]."""
+"""Two ways to run the linear recursion x[i] = matrices[i] x[i - 1] + offsets[i], from x = 0.
+
+The matrices are [n, d, d]. The offsets and the result are [n, d, R].
+"""
 
 import tensorflow as tf
 
@@ -13,6 +16,8 @@ Pair = tuple[tf.Tensor, tf.Tensor]
 
 @compiled
 def _recurse_piece(state: tf.Tensor, steps: Pair) -> tf.Tensor:
+    """Return the state after each step of one piece, which starts from `state` [d, R]."""
+
     def advance(state: tf.Tensor, step: Pair) -> Pair:
         matrix, offset = step
         state = matmul(matrix[..., None], state[..., None])[..., 0] + offset
@@ -22,6 +27,8 @@ def _recurse_piece(state: tf.Tensor, steps: Pair) -> tf.Tensor:
 
 
 def in_turn(matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+    """Run the recursion one step after another, in compiled pieces of a fixed length."""
+
     def advance(state: tf.Tensor, piece: Pair) -> Pair:
         states = _recurse_piece(state, piece)
         return states[-1], states
@@ -34,7 +41,10 @@ def in_turn(matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
 
 
 def by_doubling(matrices: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
-    """In log2(n) batched stages, each of which doubles how far back every entry reaches."""
+    """Run the recursion as a parallel prefix scan (Hillis and Steele, 1986).
+
+    There are log2(n) batched stages, and each doubles how far back every entry reaches.
+    """
     count = tf.shape(offsets)[0]
 
     def double(reach: tf.Tensor, matrices: tf.Tensor, offsets: tf.Tensor) -> tuple[tf.Tensor, ...]:

@@ -1,7 +1,8 @@
 """Cyclic reduction: the Cholesky factorisation of a block-tridiagonal matrix in log2(T) stages.
 
-Each stage eliminates the even blocks at once. What remains on the odd blocks is block-tridiagonal
-again, and half the size (Loper, Blei, Cunningham and Paninski, 2020).
+Each stage eliminates all the even blocks at once. What remains on the odd blocks is
+block-tridiagonal again, and half the size (Loper, Blei, Cunningham and Paninski, 2020, section
+3.1).
 """
 
 from typing import Any, NamedTuple
@@ -25,7 +26,11 @@ class BlockTridiagonal(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """Even block j is (its right-hand side, solved) - left[j] odd[j - 1] - right[j] odd[j]."""
+    """The elimination of the even blocks in one stage.
+
+    In a solve, even block j is (root[j] root[j]')⁻¹ times its right-hand side, less left[j] times
+    odd block j - 1, less right[j] times odd block j. Each array is [..., even blocks, d, d].
+    """
 
     root: tf.Tensor
     left: tf.Tensor
@@ -34,7 +39,7 @@ class _Stage(NamedTuple):
 
 
 def _window(x: tf.Tensor, start: int, count: int) -> tf.Tensor:
-    """Blocks start to start + count, with zeros where there are none."""
+    """Return `count` blocks from number `start` on, with zeros where there are none."""
     before, after = max(-start, 0), max(start + count - x.shape[-3], 0)
     padded = tf.pad(x, [(0, 0)] * (x.shape.rank - 3) + [(before, after), (0, 0), (0, 0)])
     return padded[..., start + before : start + before + count, :, :]
@@ -45,6 +50,7 @@ def _even_and_odd(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 
 def _interleave(even: tf.Tensor, odd: tf.Tensor, count: int) -> tf.Tensor:
+    """Merge even and odd blocks back into `count` blocks in their own order."""
     pairs = tf.stack([even, _window(odd, 0, even.shape[-3])], -3)
     shape = tf.concat([tf.shape(even)[:-3], [2 * even.shape[-3]], tf.shape(even)[-2:]], 0)
     merged = tf.ensure_shape(
@@ -54,25 +60,25 @@ def _interleave(even: tf.Tensor, odd: tf.Tensor, count: int) -> tf.Tensor:
 
 
 def _onto_odd(stage: _Stage, from_left: tf.Tensor, from_right: tf.Tensor) -> tf.Tensor:
-    """What each odd block receives from the even blocks before and after it."""
+    """Return what each odd block receives from the even blocks before and after it."""
     return _window(tf.matmul(stage.right, from_left, transpose_a=True), 0, stage.odd) + _window(
         tf.matmul(stage.left, from_right, transpose_a=True), 1, stage.odd
     )
 
 
 class BlockTridiagonalFactor:
-    """The result of `cyclic_reduction`."""
+    """The factorisation of a block-tridiagonal matrix, as `cyclic_reduction` returns it."""
 
     def __init__(self, stages: list[_Stage]) -> None:
         self._stages = stages
 
     def log_determinant(self) -> tf.Tensor:
-        """[...]."""
+        """Return the logarithm of the matrix's determinant, with the batch shape [...]."""
         logs = (tf.math.log(tf.linalg.diag_part(stage.root)) for stage in self._stages)
         return 2 * tf.add_n([tf.reduce_sum(log, (-2, -1)) for log in logs])
 
     def solve(self, rhs: Any) -> tf.Tensor:
-        """The matrix's inverse times some vectors.
+        """Return the matrix's inverse times some vectors.
 
         :param rhs: [..., T, d] or [..., T, d, columns]. The result has the same shape.
         """
@@ -97,7 +103,7 @@ class BlockTridiagonalFactor:
         return rhs
 
     def inverse_blocks(self) -> BlockTridiagonal:
-        """The blocks of the inverse on and next to the diagonal."""
+        """Return the blocks of the matrix's inverse that are on and just below the diagonal."""
         diagonal = lower = self._stages[-1].root[..., :0, :, :]
         for root, left, right, odd in self._stages[::-1]:
             count = root.shape[-3]

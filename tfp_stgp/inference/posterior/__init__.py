@@ -1,3 +1,3 @@
-"""Prediction from any solver's result."""
+"""Predicting from any solver's result, and saving that result."""
 
 __all__: list[str] = []

@@ -1,4 +1,4 @@
-"""`Posterior`: GPflow's prediction methods, over any solver's result."""
+"""`Posterior`, which gives GPflow's prediction methods to any solver's result."""
 
 import copy
 import pickle
@@ -29,7 +29,7 @@ from ..solvers.solver import Conditioned
 
 
 def _like_rows(value: tf.Tensor, queries: tf.Tensor) -> tf.Tensor:
-    """[N, ...] -> [batch..., N, ...]."""
+    """Reshape a result [all rows, ...] to [batch..., N, ...], for queries [batch..., N, D]."""
     shaped = tf.reshape(value, tf.concat([tf.shape(queries)[:-1], tf.shape(value)[1:]], 0))
     return tf.ensure_shape(shaped, queries.shape[:-1].concatenate(value.shape[1:]))
 
@@ -61,7 +61,11 @@ class Posterior:
         widths: tuple[int, int],
         problem: Problem | None = None,
     ) -> None:
-        """`widths` are those of X and Y, and the `problem` makes the sites of later rows."""
+        """Wrap a solver's result.
+
+        :param widths: the numbers of columns of X and Y.
+        :param problem: makes the sites of later rows, for `update`.
+        """
         self._conditioned, self._problem = conditioned, problem
         self._mean_function, self._likelihood = mean_function, likelihood
         self.input_width, self.target_width = widths
@@ -85,7 +89,7 @@ class Posterior:
     def predict_f(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean [N, P] of f, and its variance [N, P], or [P, N, N] with `full_cov`.
+        """Return the mean [N, P] of f, and its variance [N, P], or [P, N, N] with `full_cov`.
 
         With `full_output_cov` the variance is [N, P, P], and with both flags [N, P, N, P].
 
@@ -106,7 +110,9 @@ class Posterior:
 
     @unconverted
     def predict_components(self, Xnew: Any) -> list[MeanAndVariance]:
-        """The mean and variance [N, P] of each term of a sum kernel, without the mean function.
+        """Return the mean and variance [N, P] of each term of a sum kernel.
+
+        The mean function is left out.
 
         :param Xnew: [N, D], at any times and places, in any order.
         """
@@ -121,7 +127,9 @@ class Posterior:
     def predict_y(
         self, Xnew: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> MeanAndVariance:
-        """The mean and variance [N, P] of new observations; [N, P, P] with `full_output_cov`.
+        """Return the mean and variance [N, P] of new observations.
+
+        With `full_output_cov` the variance is [N, P, P].
 
         :param Xnew: [N, D], at any times and places, in any order.
         :param full_cov: must be False.
@@ -144,7 +152,7 @@ class Posterior:
     def predict_log_density(
         self, data: Any, full_cov: bool = False, full_output_cov: bool = False
     ) -> tf.Tensor:
-        """The log density [N] of each row of Y, jointly over its cells that are not NaN.
+        """Return the log density [N] of each row of Y, jointly over its cells that are not NaN.
 
         :param data: (X [N, D], Y [N, P]). NaN cells of Y are left out.
         :param full_cov: must be False.
@@ -179,7 +187,7 @@ class Posterior:
         *,
         seed: Any = None,
     ) -> tf.Tensor:
-        """Draws of f: [S, N, P], or [N, P] without `num_samples`.
+        """Return draws of f, as [S, N, P], or [N, P] without `num_samples`.
 
         With `full_cov` they are joint over rows and outputs. Without it the rows are independent,
         and so are the outputs unless `full_output_cov`.
@@ -210,7 +218,7 @@ class Posterior:
         return draws[..., 0, :, :] if num_samples is None else draws
 
     def update(self, X: Any, Y: Any) -> "Posterior":
-        """A new posterior that has also seen rows at or after the last time of this one.
+        """Return a new posterior that has also seen rows at or after the last time of this one.
 
         Its cost does not depend on the length of the history. With Gaussian noise it is exact.
         Otherwise the rule runs on the new rows alone, and the earlier sites are not revised.
@@ -245,45 +253,51 @@ class Posterior:
         return self._over(self._conditioned.extend(later.solver, later.sites()))
 
     def for_export(self) -> "Posterior":
-        """The same posterior, with what grows with the data held in variables."""
+        """Return the same posterior, with the arrays that grow with the data held in variables."""
         return self._over(self._conditioned.for_export())
 
     def _over(self, conditioned: Conditioned) -> "Posterior":
+        """Return a posterior of the same model, over another result of its solver."""
         widths = self.input_width, self.target_width
         return Posterior(conditioned, self._mean_function, self._likelihood, widths, self._problem)
 
     def predict_f_and_y(self, X: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        """The mean and variance of f, and then of y, from one look at the solver's result."""
+        """Return the mean and variance of f and then of y, predicting f only once."""
         rows, mean, covariance = self._latents(self._queries(X))
         moments = predictive.moments(self._likelihood, rows, mean, covariance)
         of_y = (checks.finite(x, "A moment of y") for x in moments)
         return mean, tf.linalg.diag_part(covariance), *of_y
 
     def _queries(self, Xnew: Any) -> tf.Tensor:
+        """Check the rows at which to predict, and return them as a tensor [..., N, D]."""
         queries = checks.as_queries(Xnew, self.input_width)
         self._conditioned.require_defined_at(queries[..., 0])
         return queries
 
     def _latents(self, queries: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """The rows [N, D], and the mean [N, P] and covariance [N, P, P] of f."""
+        """Return the rows [N, D], and the mean [N, P] and covariance [N, P, P] of f."""
         flat = checked_inputs(self._likelihood, tf.reshape(queries, [-1, self.input_width]))
         return Queries.of(flat).X, *self.predict_f(flat, full_output_cov=True)
 
     def _marginals(self, rows: Queries, components: Sequence[int]) -> MeanAndVariance:
+        """Return `Conditioned.marginals`, checked to be finite and with no negative variance."""
         mean, covariance = self._conditioned.marginals(rows, components)
         variance = tf.linalg.diag_part(checks.finite(covariance, "The predicted variance"))
         covariance = tf.linalg.set_diag(covariance, tf.nn.relu(variance))
         return checks.finite(mean, "The predicted mean"), covariance
 
     def _across_outputs(self, covariance: tf.Tensor, full: bool) -> tf.Tensor:
-        """[N, chains, V, V] -> [N, P, P] or [N, P]. There is one chain, or else V is 1."""
+        """Turn covariances [N, chains, V, V] into [N, P, P] if `full`, and else variances [N, P].
+
+        Either there is one chain of P outputs, or there are P chains with V = 1.
+        """
         if full and covariance.shape[1] == 1:
             return covariance[:, 0]
         variance = tf.reshape(tf.linalg.diag_part(covariance), [-1, self._outputs])
         return tf.linalg.diag(variance) if full else variance
 
     def _covariance(self, rows: Queries, full_output_cov: bool) -> tf.Tensor:
-        """[N, P, N, P] or [P, N, N]."""
+        """Return the joint covariance of f: [N, P, N, P] with `full_output_cov`, else [P, N, N]."""
         count, outputs, dtype = tf.size(rows.times), self._outputs, rows.X.dtype
         if rows.X.shape[0] == 0:
             return tf.zeros([0, outputs, 0, outputs] if full_output_cov else [outputs, 0, 0], dtype)

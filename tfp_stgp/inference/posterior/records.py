@@ -1,7 +1,8 @@
-"""What a Markov model's sweep found, as arrays to save beside the model.
+"""The smoother's messages for a Markov model, as arrays that are saved beside the model.
 
-They are only a shortcut. They carry a sketch of the prior and sites that they came from, and a
-checksum, so with another model, another format or any damage the posterior is swept again.
+They only save the time of a sweep. They carry a numerical summary (a *sketch*) of the prior and
+sites that they came from, and a checksum. So with another model, another format or any damage, the
+posterior is computed again.
 """
 
 import functools
@@ -30,7 +31,7 @@ _FORMAT = 1
 
 
 def record(conditioned: Conditioned) -> dict[str, np.ndarray] | None:
-    """Arrays for `restored`, or None if this kind of posterior has none worth keeping."""
+    """Return arrays for `restored`, or None if this kind of posterior has none worth keeping."""
     if not isinstance(conditioned, Stream | SmoothedGrid | Restored):
         return None
     chains = conditioned.chains
@@ -48,7 +49,7 @@ def record(conditioned: Conditioned) -> dict[str, np.ndarray] | None:
 
 
 def restored(problem: Problem, arrays: Mapping[str, np.ndarray] | None) -> Conditioned:
-    """`problem.condition()`, with no sweep if the arrays are a `record` of it."""
+    """Return `problem.condition()`, with no sweep if the arrays are a `record` of that result."""
     arrays = dict(arrays or {})
     checksum = arrays.pop("checksum", None)
     intact = checksum is not None and np.array_equal(checksum, _checksum(arrays))
@@ -56,6 +57,7 @@ def restored(problem: Problem, arrays: Mapping[str, np.ndarray] | None) -> Condi
 
 
 def _conditioned(problem: Any, arrays: dict[str, np.ndarray]) -> Restored | None:
+    """Rebuild the posterior from intact arrays, or return None if they are another model's."""
     solver = getattr(problem, "solver", None)
     if not isinstance(solver, Full):
         return None
@@ -83,6 +85,7 @@ def _conditioned(problem: Any, arrays: dict[str, np.ndarray]) -> Restored | None
 
 
 def _came_from(arrays: dict[str, np.ndarray], chains: Chains) -> bool:
+    """Return whether the arrays were recorded from chains with this prior and these sites."""
     if not np.array_equal(arrays["layout"], _layout(chains)):
         return False
     # Another machine rounds differently, so the sketches need only be close.
@@ -92,12 +95,12 @@ def _came_from(arrays: dict[str, np.ndarray], chains: Chains) -> bool:
 
 
 def _inputs(chains: Chains) -> tuple[Any, ...]:
-    """All that the messages depend on."""
+    """Return everything that the messages depend on."""
     return chains.prior, chains.chain(0).start, chains.gaps, chains.sites
 
 
 def _layout(chains: Chains) -> np.ndarray:
-    """A number that stands for the types, shapes and constants of the inputs."""
+    """Return a hash of the types, shapes and constants of the inputs."""
 
     def described(tree: Any) -> Any:
         if isinstance(tree, tuple):
@@ -108,7 +111,7 @@ def _layout(chains: Chains) -> np.ndarray:
 
 
 def _sketch(chains: Chains) -> np.ndarray:
-    """The norm of each tensor of the inputs, and its sum under irregular weights."""
+    """Return each input tensor's norm and its sum under fixed random weights, as [tensors, 2]."""
     rows = []
     for tensor in tensors(_inputs(chains)):
         values = np.asarray(tensor, np.float64).ravel()
@@ -119,6 +122,7 @@ def _sketch(chains: Chains) -> np.ndarray:
 
 
 def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    """Return a CRC of the format's number and of the arrays' names, types, shapes and bytes."""
     value = _FORMAT
     for name, array in sorted(arrays.items()):
         array = np.asarray(array)

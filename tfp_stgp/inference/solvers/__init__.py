@@ -1,3 +1,3 @@
-"""Ways from a prior and sites to a log normaliser and a posterior. `choice` picks one."""
+"""The solvers, which turn a prior and sites into log Z and a posterior. `choice` picks one."""
 
 __all__: list[str] = []

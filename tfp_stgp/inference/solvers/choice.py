@@ -1,4 +1,4 @@
-"""Choosing the solver, and refusing what none of them can do."""
+"""Choosing the solver for a model, and refusing what no solver can do."""
 
 import bisect
 import enum
@@ -36,6 +36,8 @@ _DENSE_MATRICES = 5  # How many of n × n the dense solver holds, beside each co
 
 
 class Use(enum.Enum):
+    """What the solver is wanted for."""
+
     SWEEP = enum.auto()  # objectives, site updates and predictions
     MINIBATCHES = enum.auto()
     FIRST_PASS = enum.auto()
@@ -51,16 +53,18 @@ _CURES_FOR_DENSE = {
 
 
 class MemoryLimit(NamedTuple):
+    """The most memory that a model may use, and the names that its error message needs."""
+
     bytes: float
     owner: str  # the class whose `memory_limit` it is
-    alternative: str  # opens the call of the model to use instead
+    alternative: str  # the start of a call to the model that the message suggests instead
 
 
 class SolverRequest(NamedTuple):
-    """What the user asked for."""
+    """The user's choices that bear on the solver."""
 
     engine: str
-    rule: Rule | None = None  # None is Gaussian sites
+    rule: Rule | None = None  # None means that the sites are Gaussian noise.
     mean_field: bool = False
     variables: Callable[[], Sequence[tf.Variable]] = tuple  # those that the spaces may read
 
@@ -73,7 +77,7 @@ def choose_solver(
     use: Use = Use.SWEEP,
     limit: MemoryLimit | None = None,
 ) -> Solver:
-    """The fastest solver that gives what is asked for, or an error that says why there is none."""
+    """Return the fastest solver that does what is asked, or raise an error that says why not."""
     if reason := _refusal(timeline, placement, likelihood, method, use):
         raise ValueError(reason)
     if isinstance(placement, Neighbourhoods):
@@ -106,6 +110,7 @@ def choose_solver(
 def _refusal(
     timeline: Timeline, placement: Any, likelihood: Any, method: SolverRequest, use: Use
 ) -> str | None:
+    """Return the reason that no solver can do what is asked, or None if one can."""
     rule, inducing_times = method.rule, placement.inducing_times is not None
     if has_exact_rows(likelihood) and (rule or use is Use.CHUNKS):
         return (
@@ -155,6 +160,7 @@ def _refusal(
 def _loading_refusal(
     timeline: Timeline, placement: Any, likelihood: Any, method: SolverRequest
 ) -> str | None:
+    """Return a `_refusal` for a kernel whose rows each weigh the state in their own way."""
     if isinstance(placement, Neighbourhoods) or not timeline.space_columns:
         return None
     if placement.decomposition.loaded and has_exact_rows(likelihood):
@@ -171,6 +177,7 @@ def _loading_refusal(
 
 
 def _averages_refusal(placement: Any, use: Use) -> str | None:
+    """Return a `_refusal` for a kernel whose rows average over intervals of time."""
     if isinstance(placement, Neighbourhoods) or not placement.decomposition.windows:
         return None
     if len({term.component for term in placement.decomposition.terms}) > 1:
@@ -193,7 +200,7 @@ def _averages_refusal(placement: Any, use: Use) -> str | None:
 
 
 def _is_uniform_grid(timeline: Timeline, placement: Placement, likelihood: Any) -> bool:
-    """Whether every time puts the same precision on the same places."""
+    """Return whether every time puts the same precision on the same places, as `Grid` needs."""
     decomposition = placement.decomposition
     if len(decomposition.terms) > 1 or timeline.grid_shape[1] < LEAST_GRID_PLACES:
         return False
@@ -211,7 +218,10 @@ def _is_uniform_grid(timeline: Timeline, placement: Placement, likelihood: Any) 
 def _is_regular_series(
     timeline: Timeline, placement: Placement, likelihood: Any, method: SolverRequest
 ) -> bool:
-    """Whether most steps have one gap and one noise. An accelerator is better left in parallel."""
+    """Return whether to use `Regular`, which needs most steps to have one gap and one noise.
+
+    On an accelerator "auto" does not, because a parallel engine suits that device better.
+    """
     return (
         (method.engine == "kalman" or (method.engine == "auto" and not has_accelerator()))
         and not placement.decomposition.loaded
@@ -221,7 +231,7 @@ def _is_regular_series(
 
 
 def _has_uniform_noise(decomposition: Decomposition, likelihood: Any) -> bool:
-    """Whether each chain has one output, with the same noise on every row."""
+    """Return whether each chain has one output, with the same noise variance on every row."""
     white = [getattr(x, "kernel", x) for nugget in decomposition.nuggets for x in nugget.factors]
     return (
         decomposition.outputs == 1
@@ -233,6 +243,7 @@ def _has_uniform_noise(decomposition: Decomposition, likelihood: Any) -> bool:
 
 
 def _has_uniform_variance(kernel: Any) -> bool:
+    """Return whether a kernel is known to have the same variance at every row."""
     return isinstance(kernel, Static | Stationary) and not overrides(kernel, library_class(kernel))
 
 
@@ -249,6 +260,8 @@ def _workload(timeline: Timeline, placement: Placement, method: SolverRequest) -
 
 
 def _require_memory(workload: Workload, engine: Engine, limit: MemoryLimit) -> None:
+    """Raise an error, which says how many places would fit, if the full state is too large."""
+
     def needed(places: int) -> float:
         return workload._replace(places=places).bytes(engine)
 
@@ -266,6 +279,7 @@ def _require_memory(workload: Workload, engine: Engine, limit: MemoryLimit) -> N
 
 
 def _require_memory_for_dense(rows: int, columns: int, limit: MemoryLimit) -> None:
+    """Raise an error, which says how many rows would fit, if the dense factor is too large."""
     bytes_per_entry = 8 * (_DENSE_MATRICES + columns)
     if (needed := bytes_per_entry * rows**2) > limit.bytes:
         raise ValueError(

@@ -1,7 +1,8 @@
 """Independent copies of one chain, which go through a sweep side by side, one to a lane.
 
 A mean-field posterior assumes that the copies are independent, and a complete grid makes them so.
-Sites and marginals are [T, copies, ...]. A state or an adjoint has a lane for each copy.
+Sites and marginals are [T, copies, ...]. A state or an adjoint has a lane for each copy. The last
+three functions answer queries from such a posterior, or from an ordinary one.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,9 @@ from ..engines.sweeps import reduce_lanes
 
 
 class CopiesOfBlock(NamedTuple):
-    smoothed: Smoothed  # of one copy, but with the copies on axis 1 of its messages
+    """The posterior of one term's copies, which are independent after a rotation."""
+
+    smoothed: Smoothed  # It has one copy's prior, and the copies on axis 1 of its messages.
     rotation: tf.Tensor  # the independent copies are its transpose times the space's own
 
 
@@ -39,12 +42,16 @@ class Copies(NamedTuple):
 
 
 def _plan(engine: Engine, chain: Chain, sites: Potentials) -> SweepPlan:
+    """Return the engine's plan for sweeping these copies."""
     steps, copies, size = sites.shift.shape
     return engine.plan(Size(sum(chain.prior.sizes), size, steps, True, copies))
 
 
 def pieces_by_copy(gaps: tf.Tensor, sites: Potentials, length: int, spare: int = 0) -> Steps:
-    """[pieces, copies, length, ...]."""
+    """Cut sites [T, copies, ...] and their gaps into [pieces, copies, length, ...].
+
+    :param spare: the fewest empty steps that must follow the record.
+    """
     steps = Steps(tf.tile(gaps[:, None], [1, sites.shift.shape[1]]), sites)
     return swapped(in_pieces(steps, length, spare), 1)
 
@@ -56,7 +63,10 @@ def sweep_copies(
     constant: bool = False,
     end: Moments | None = None,
 ) -> tuple[tf.Tensor, Marginal]:
-    """See `engines.sweep`. Only the Kalman engine takes an initial state or an `end`."""
+    """Return the copies' total log Z and their marginals, as `engines.sweep` does for one chain.
+
+    Only the Kalman engine takes an initial state, or an adjoint `end` after the last step.
+    """
     (steps, copies), plan = sites.shift.shape[:2], _plan(engine, chain, sites)
     if not isinstance(plan, Sequential):
 
@@ -73,6 +83,7 @@ def sweep_copies(
 
 @compiled
 def _extended(prior: Prior, whole: Element, piece: Steps) -> Element:
+    """Join each copy's element so far with that of one more piece."""
     return elements.combine(whole, reduce_lanes(prior, piece, whole.log_scale.shape[0]))
 
 
@@ -82,6 +93,7 @@ def _element(prior: Prior, start: Element, pieces: Steps) -> Element:
 
 
 def element_of_copies(engine: Engine, chain: Chain, sites: Potentials) -> Element:
+    """Return what the whole record does to any state before it, with a lane for each copy."""
     identity = Element.identity(sum(chain.prior.sizes), chain.gaps.dtype)
     start = map_tensors(lambda x: tf.repeat(x, sites.shift.shape[1], -1), identity)
     pieces = in_lanes(chain.gaps, sites, _plan(engine, chain, sites).size)
@@ -91,6 +103,8 @@ def element_of_copies(engine: Engine, chain: Chain, sites: Potentials) -> Elemen
 def smooth_copies(
     engine: Engine, chain: Chain, sites: Potentials, end: Moments | None = None
 ) -> Smoothed:
+    """Smooth each copy in turn, and return their messages with the copies on axis 1."""
+
     def smooth_one(_: Any, inputs: Any) -> Any:
         sites, initial, end = inputs
         smoothed = engines.smooth(engine, chain._replace(initial=initial), sites, end=end)
@@ -102,15 +116,17 @@ def smooth_copies(
 
 
 def _one_copy(smoothed: Smoothed, messages: Any) -> Smoothed:
+    """Return the posterior of the one copy that has these messages."""
     return smoothed._replace(record=Record(smoothed.record.times, messages))
 
 
 def copy_of(smoothed: Smoothed, index: int) -> Smoothed:
+    """Return the posterior of one copy, from a result of `smooth_copies`."""
     return _one_copy(smoothed, map_tensors(lambda x: x[:, index], smoothed.record.messages))
 
 
 def last_state(block: CopiesOfBlock) -> Moments:
-    """The state after the last step, over all of the space's own copies."""
+    """Return the state after the last step, with the rotation of the copies undone."""
     smoothed, rotation = block
     state = loop(
         lambda _, messages: ((), engines.last_state(_one_copy(smoothed, messages))),
@@ -121,7 +137,7 @@ def last_state(block: CopiesOfBlock) -> Moments:
 
 
 def unrotated(state: Moments, rotation: tf.Tensor) -> Moments:
-    """The state of independent copies, as one state over the space's own copies."""
+    """Turn the states of independent rotated copies, one to a lane, into one joint state."""
     means, covariances = state.dense()
     mean = tf.reshape(tf.einsum("ic,sc->si", rotation, means[:, 0]), [-1, 1, 1])
     covariance = tf.einsum("ic,stc,jc->sitj", rotation, covariances, rotation)
@@ -129,7 +145,10 @@ def unrotated(state: Moments, rotation: tf.Tensor) -> Moments:
 
 
 def _by_block(posterior: Copies, weights: tf.Tensor) -> list[tuple[Smoothed, tf.Tensor]]:
-    """Each block with its weights [..., copies, outputs], from weights [..., features]."""
+    """Split weights [..., features] into each block's [..., rotated copies, outputs].
+
+    Each comes paired with its block's posterior.
+    """
     result, start = [], 0
     for smoothed, rotation in posterior.blocks:
         count, outputs = rotation.shape[0], smoothed.prior.blocks[0].features
@@ -140,7 +159,10 @@ def _by_block(posterior: Copies, weights: tf.Tensor) -> list[tuple[Smoothed, tf.
 
 
 def _summed(query: Callable[..., Any], posterior: Smoothed | Copies, weights: tf.Tensor) -> Any:
-    """The sum of `query(smoothed, its weights, a number of its own)` over independent parts."""
+    """Sum `query(a part's posterior, its weights, its number)` over the independent parts.
+
+    An ordinary posterior is one part, whose number is None.
+    """
     if isinstance(posterior, Smoothed):
         return query(posterior, weights, None)
     result, start = None, 0
@@ -161,7 +183,7 @@ def _summed(query: Callable[..., Any], posterior: Smoothed | Copies, weights: tf
 
 
 def marginals(posterior: Smoothed | Copies, times: tf.Tensor, weights: tf.Tensor) -> Any:
-    """See `engines.marginals`."""
+    """Return the mean [N, V] and covariance [N, V, V] for weights [N, V, F] on the features."""
     blocks = posterior.blocks if isinstance(posterior, Copies) else ()
     if not blocks or not all(isinstance(x.smoothed.record.messages, Stored) for x in blocks):
         return _summed(lambda part, w, _: pointwise.marginals(part, times, w), posterior, weights)
@@ -173,6 +195,7 @@ def marginals(posterior: Smoothed | Copies, times: tf.Tensor, weights: tf.Tensor
 
 
 def joint_covariance(posterior: Smoothed | Copies, times: tf.Tensor, weights: tf.Tensor) -> Any:
+    """Return the covariance [N, N] of weights[i] @ features(times[i]), for weights [N, F]."""
     return _summed(lambda part, w, _: paths.joint_covariance(part, times, w), posterior, weights)
 
 
@@ -183,6 +206,8 @@ def sample_posterior(
     count: tf.Tensor,
     seed: tf.Tensor,
 ) -> tf.Tensor:
+    """Return joint draws [N, count] of weights[i] @ features(times[i]), for weights [N, F]."""
+
     def draw(part: Smoothed, weights: tf.Tensor, number: tf.Tensor | None) -> tf.Tensor:
         key = seed if number is None else tf.random.experimental.stateless_fold_in(seed, number)
         return paths.sample_posterior(part, times, weights, count, key)

@@ -60,6 +60,8 @@ def _in_default_float(tree: Any) -> Any:
 
 
 class DenseSolver(Solver):
+    """The solver for `engine="dense"`. `variables` gives all that the kernel may read."""
+
     def __init__(
         self,
         timeline: Timeline,
@@ -71,6 +73,7 @@ class DenseSolver(Solver):
         self.summands = in_float64(placement.decomposition.summands)
 
     def _covariance(self) -> tf.Tensor:
+        """Return the prior covariance K [n, n] of the rows, in float64."""
         # Only called factors read variables. The others have their parameters as tensors.
         variables = self._variables() if any(x.called for x in self.summands) else ()
         return training_covariance(self.summands, self.X, variables)
@@ -85,7 +88,7 @@ class DenseSolver(Solver):
         return [(mean, self._covariance())] * self.timeline.Y.shape[1]
 
     def residual(self) -> tf.Tensor:
-        _ = self._priors  # Now, so that a branch or a loop is not the first to ask.
+        _ = self._priors  # Cache them now, outside any branch or loop of a graph.
         return tf.zeros([self.X.shape[0], 1, 1], self.timeline.X.dtype)
 
     def log_z(self, sites: ChainSites) -> tf.Tensor:
@@ -126,6 +129,8 @@ class DenseSolver(Solver):
 
 
 class _Chain(NamedTuple):
+    """The factor of C and the weights of the posterior mean, for one column of Y."""
+
     factor: Factorisation
     weights: tf.Tensor  # α, [n, 1]
 
@@ -176,6 +181,7 @@ class DensePosterior(Conditioned):
     def _marginals(
         self, rows: Queries, components: Sequence[int], solved: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """Return `marginals`, and k(rows, X) @ solved. A large map goes through `dense_maps`."""
         wanted = [summand for summand in self.summands if summand.component in components]
         weights = tf.concat([chain.weights for chain in self.chains], 1)
 

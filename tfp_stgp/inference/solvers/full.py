@@ -1,4 +1,8 @@
-"""The solver that carries the full state covariance through every distinct time."""
+"""The solver that carries the full covariance of the state through every distinct time.
+
+It reduces the rows at each time to one site, builds the prior's blocks, and hands both to an
+engine. In shapes, N counts rows, V the outputs of one chain, and K the numbers that a site acts on.
+"""
 
 from typing import Any
 
@@ -24,7 +28,11 @@ from .stream import Stream
 
 
 class Full(Solver):
-    """The sites act on z: the outputs of a series, or else the features of all the copies."""
+    """Exact Kalman filtering and smoothing of the whole state.
+
+    Each step's site acts on a vector z. For a series, z is the outputs. With places, z is the
+    features: the outputs of all the copies of every term (see `spaces.space`).
+    """
 
     def log_z(self, sites: ChainSites) -> tf.Tensor:
         return self.chains(sites, whitened=False).log_z()
@@ -39,6 +47,7 @@ class Full(Solver):
         return log_z, self._at_rows(marginal, weights)
 
     def _sweeps(self, sites: Any, constant: bool) -> tuple[tf.Tensor, list[RowMoments]]:
+        """Sweep every chain. Small chains go side by side, one to a lane."""
         chain = Chains.along(self.engine, self.timeline, self.prior()).chain(0)
         if len(sites) == 1 or self.placement.decomposition.loaded:
             return super()._sweeps(sites, constant)
@@ -53,6 +62,7 @@ class Full(Solver):
         return log_z, [self._at_rows(column, weights) for column in by_column]
 
     def _at_rows(self, marginal: Marginal, weights: tf.Tensor | None) -> RowMoments:
+        """Return the moments of f at each row, from those of z at each step."""
         moments = marginal.mean, marginal.covariance
         if weights is not None:
             return at_rows(self.timeline, weights, *moments)
@@ -61,7 +71,11 @@ class Full(Solver):
         return moments
 
     def chains(self, sites: ChainSites, whitened: bool = True) -> Chains:
-        """Unless `whitened`, the state may be in any terms that give the same log Z."""
+        """Return the prior and the sites of each step, in the form that the engines take.
+
+        :param whitened: whether the state must hold independent copies, as predictions need. If
+            not, it may be in any basis that gives the same log Z.
+        """
         if isinstance(sites[0], NoisyValues) and not self._projects_loadings:
             return self._observed_chains(sites, whitened)  # type: ignore[arg-type]
         weights, each = self.place_weights(), list(map(natural, sites))
@@ -77,20 +91,27 @@ class Full(Solver):
         return decomposition.loaded and several
 
     def prior(self) -> Prior:
+        """Return the prior of the state, with a block for each term of the kernel."""
         spaces = self.placement.spaces
         if self.timeline.space_columns or self.placement.decomposition.loaded:
             return stacked_prior(spaces)
         return Prior(tuple(space.block._replace(loading=space.term.mixing) for space in spaces))
 
     def place_weights(self) -> tf.Tensor | None:
-        """Each place's f in terms of z, [places, V, K]. A series or a loaded kernel has none."""
+        """Return each place's weights [places, V, K] on z.
+
+        The result is None for a series, and for a kernel that has `row_loadings`.
+        """
         if self.placement.decomposition.loaded or not self.timeline.space_columns:
             return None
         places = self.timeline.places
         return stacked_weights(self.placement.spaces, places, self.placement.weights(places))
 
     def row_loadings(self) -> tf.Tensor | None:
-        """[N, V, K], for a programme or change points, whose rows each weigh z in their own way."""
+        """Return each row's weights [N, V, K] on z, or None unless the rows each have their own.
+
+        They do under a programme or change points.
+        """
         timeline, placement = self.timeline, self.placement
         if not placement.decomposition.loaded:
             return None
@@ -98,6 +119,7 @@ class Full(Solver):
         return stacked_weights(placement.spaces, timeline.X, weights)
 
     def _projected(self, sites: RowSites, weights: tf.Tensor | None) -> Sites:
+        """Reduce the rows' sites to one site on z for each step, given the `place_weights`."""
         if weights is not None:
             return project(self.timeline, weights, sites)
         potentials, loadings = Potentials(sites.shift, sites.precision), self.row_loadings()
@@ -106,7 +128,10 @@ class Full(Solver):
         return potentials if loadings is None else Weighted(potentials, loadings[:, 0])
 
     def _observed_chains(self, sites: list[NoisyValues], whitened: bool) -> Chains:
-        """Exact regression, where z runs (output, station) and the noise may be zero."""
+        """Return `chains` for exact regression, where the noise may be zero.
+
+        Here z is f itself, ordered (output, station).
+        """
         timeline, terms = self.timeline, self.placement.decomposition.terms
         if (loadings := self.row_loadings()) is not None:
             weighted = [Weighted(NoisyReadings(*rows), loadings[:, 0]) for rows in sites]
@@ -120,14 +145,17 @@ class Full(Solver):
         return Chains.along(self.engine, timeline, prior, reduced, sum(log_scales))
 
     def _correlated_block(self, term: SeparableTerm) -> Block:
-        """It is faster than a whitened one, and no spatial covariance is factored."""
+        """Return a term's block with a correlated copy at each station.
+
+        It is faster than a whitened block, and needs no factor of the spatial covariance.
+        """
         if not term.space:
             return Block(term.state_space())
         stations = self.timeline.places
         return Block(term.state_space(), stations.shape[0], term.spatial(stations))
 
     def _on_stations(self, term: SeparableTerm, block: Block) -> Block:
-        """Turn a loading from copies to stations into one from features to z."""
+        """Extend a block's loading, from copies to stations, to one from its features to z."""
         stations, dtype = self.timeline.grid_shape[1], self.timeline.X.dtype
         spatial = block.loading if term.space or stations == 1 else tf.ones([stations, 1], dtype)
         if spatial is None and term.mixing is None:
@@ -138,7 +166,7 @@ class Full(Solver):
         return block._replace(loading=lanes.kron(across, spatial)[..., 0])
 
     def _reduced(self, rows: NoisyValues) -> tuple[Sites, tf.Tensor | float]:
-        """One site for each step, and the part of log Z that this leaves out."""
+        """Return one site for each step, and the part of log Z that those sites leave out."""
         timeline = self.timeline
         if not timeline.space_columns:
             return NoisyReadings(*rows), 0.0

@@ -1,6 +1,7 @@
-"""The solver for a complete grid of times and places, under one separable term and even noise.
+"""The solver for a complete grid of times and places, with one separable term and uniform noise.
 
-It is `Full` with shortcuts, which it takes wherever they give the same answer and derivatives.
+Every time then puts the same precision on the state, so one rotation splits the model into
+independent series (see `rotation.py`).
 """
 
 import functools
@@ -29,11 +30,17 @@ from .stream import Past, Stream
 
 
 class Grid(Full):
+    """`Full`, with the rotation used wherever it gives the same answers and derivatives."""
+
     def log_z(self, sites: ChainSites) -> tf.Tensor:
         return self.rotated_chains(sites).log_z()
 
     def constant_marginals(self, sites: Any) -> tuple[tf.Tensor, list[RowMoments]]:
-        """Uneven sites, left by another likelihood, read as improper and so fade."""
+        """Return log Z and the rows' moments, from the independent series.
+
+        Sites left by another likelihood may differ from time to time. Their log Z is then minus
+        infinity, as if they were improper, so the site update shrinks them away.
+        """
         chains, (weights,) = self.rotated_chains(sites), self._weights
         log_z, moments = chains.log_scale, []
         for engine, chain, steady in chains.each():
@@ -52,7 +59,9 @@ class Grid(Full):
         return SmoothedGrid(self.placement, self.rotated_chains(sites), in_full)
 
     def can_rotate(self, sites: ChainSites, rotations: Any) -> bool:
-        """Whether `rotated_chains` holds for these sites, and takes rotations of this shape."""
+        """Return whether `rotated_chains` holds for these sites, and takes these
+        rotations' shape.
+        """
         weights = self._weights[0]
         shape = len(sites), weights.shape[1], weights.shape[1]
         fits = rotations.shape == shape and rotations.dtype == weights.dtype.as_numpy_dtype
@@ -61,7 +70,11 @@ class Grid(Full):
     def rotated_chains(
         self, sites: ChainSites, rotations: Sequence[tf.Tensor] = ()
     ) -> RotatedChains:
-        """The stretches of one record must all be given the same `rotations`."""
+        """Return the chains as independent series.
+
+        :param rotations: one [M, M] for each chain. By default they are the eigenvectors of the
+            sites' precision. The stretches of one record must all be given the same ones.
+        """
         (space,), (weights,) = self.placement.spaces, self._weights
         each, steady = list(map(natural, sites)), []
         for index, chain in enumerate(each):
@@ -75,13 +88,15 @@ class Grid(Full):
 
     @functools.cached_property
     def _weights(self) -> list[tf.Tensor]:
+        """The one term's weights [places, M] on its copies, in a list."""
         return self.placement.weights(self.timeline.places)
 
     def _on_grid(self, values: tf.Tensor) -> tf.Tensor:
+        """Lay out one value for each row as [times, places]."""
         return self.timeline.on_grid(tf.reshape(values, [-1]))
 
     def _are_uniform(self, sites: ChainSites) -> tf.Tensor:
-        """Whether each place has the same precision at every time."""
+        """Return whether each place has the same precision at every time, up to rounding."""
 
         def is_uniform(chain: RowSites) -> tf.Tensor:
             precision = self._on_grid(chain.precision)
@@ -94,7 +109,11 @@ class Grid(Full):
 
 
 class SmoothedGrid(SmoothedChains):
-    """Later rows need not fill the grid, so they go on in the full state."""
+    """The posterior of a complete grid.
+
+    Later rows need not fill the grid, so `extend` goes on from the chains `in_full`, with the full
+    state.
+    """
 
     def __init__(
         self, placement: Placement, chains: RotatedChains, in_full: Callable[[], Chains]

@@ -1,6 +1,7 @@
 """The solver for inducing times and for minibatches.
 
-Every row has weights of its own on the state, and those are never all held at once.
+Every row has weights of its own on the state. They are computed for a block of rows at a time, and
+are never all held at once.
 """
 
 from collections.abc import Sequence
@@ -28,22 +29,28 @@ BLOCK_ENTRIES = 2**21
 
 
 class Batch(NamedTuple):
-    """Some rows, in time order."""
+    """Some rows in time order, with their steps, their weights on z, and their residuals.
+
+    z is the K features of a step, and V is the number of outputs of one chain.
+    """
 
     steps: tf.Tensor
     weights: tf.Tensor  # [rows, V, K]
     residual: tf.Tensor  # [rows, V, V]
 
     def project(self, sites: RowSites) -> tuple[tf.Tensor, Potentials]:
-        """Sites on z, and the step to which each is to be added."""
+        """Reduce the rows' sites to sites on z. Return the step of each of those, and the sites."""
         tiles = tile(self.steps)
         return tiles.groups, tile_sites(tiles, tiles.arrange(self.weights), sites)
 
     def moments(self, mean: tf.Tensor, covariance: tf.Tensor) -> RowMoments:
+        """Return the rows' moments, from the mean [T, K] and covariance [T, K, K] of z."""
         return at_weighted_rows(self.steps, self.weights, mean, covariance)
 
 
 class BlocksOfRows(Solver):
+    """A solver with the full state, which goes through the rows a block at a time."""
+
     def __init__(
         self,
         engine: Engine,
@@ -51,7 +58,9 @@ class BlocksOfRows(Solver):
         placement: Placement,
         variables: Sequence[tf.Variable],
     ) -> None:
-        """The gradient works out each block again, from the `variables` that the spaces read."""
+        """`variables` are those that the spaces read. The gradient recomputes each block
+        from them.
+        """
         super().__init__(engine, timeline, placement)
         prior, inducing = stacked_prior(placement.spaces).compact(), placement.inducing_times
         times = timeline.times if inducing is None else inducing.times
@@ -60,6 +69,7 @@ class BlocksOfRows(Solver):
         self._features = sum(block.features for block in prior.blocks)
 
     def batch(self, rows: tf.Tensor) -> Batch:
+        """Return the rows that have these sorted indices, at the variables' present values."""
         timeline, inducing = self.timeline, self.placement.inducing_times
         steps = tf.gather(timeline.step_of_row, rows)
         times, X = tf.gather(timeline.times, steps), tf.gather(timeline.X, rows)
@@ -71,6 +81,7 @@ class BlocksOfRows(Solver):
         )
 
     def _over_rows(self, function: Scatter, shapes: Any, *arguments: Any) -> Any:
+        """Apply a function to each block of rows, and sum its results into arrays of `shapes`."""
         X, size = self.timeline.X, max(BLOCK_ENTRIES // (self._outputs * self._features), 1)
         return scatter_in_blocks(
             function, X.shape[0], size, shapes, X.dtype, self._variables, *arguments
@@ -81,6 +92,8 @@ class BlocksOfRows(Solver):
         return self._over_rows(lambda rows: (rows, [self.batch(rows).residual]), [shape])[0]
 
     def potentials(self, sites: RowSites) -> Potentials:
+        """Reduce the sites of all the rows to one site on z for each step."""
+
         def project(rows: tf.Tensor, shift: tf.Tensor, precision: tf.Tensor) -> Any:
             of_rows = RowSites(tf.gather(shift, rows), tf.gather(precision, rows), None)
             return self.batch(rows).project(of_rows)

@@ -39,6 +39,7 @@ _SCHEDULES: weakref.WeakKeyDictionary[Timeline, dict[Any, Schedule]] = weakref.W
 
 
 def _accumulating(space: Space, accumulators: int) -> Accumulating:
+    """Return a term's state-space form, with accumulators if any row averages over the term."""
     if not space.term.windows:
         return Accumulating(space.form, None, 0)
     dtype = tf.as_dtype(gpflow.default_float())
@@ -60,8 +61,11 @@ def _residual_variance(space: Space, X: tf.Tensor, spans: Sequence[tf.Tensor]) -
 
 
 class Intervals(Solver):
+    """The solver whose steps are the starts and ends of the rows' intervals."""
+
     @functools.cached_property
     def schedule(self) -> Schedule:
+        """The steps, and the accumulator that each row reads."""
         decomposition = self.placement.decomposition
         known = _SCHEDULES.setdefault(self.timeline, {})
         with tf.init_scope():
@@ -101,6 +105,7 @@ class Intervals(Solver):
         return log_z, map_tensors(lambda x: tf.gather(x, tf.argsort(order)), moments)
 
     def _prior(self) -> Prior:
+        """Return the prior of the state, in which each term has its accumulators."""
         count, spaces = self.schedule.accumulators, self.placement.spaces
         return Prior(tuple(Block(_accumulating(x, count), x.copies) for x in spaces), stacked=True)
 
@@ -117,6 +122,7 @@ class Intervals(Solver):
         return tf.concat(parts, 2)
 
     def _chains(self, sites: ChainSites) -> Chains:
+        """Return the prior and the sites of each step, in the form that the engines take."""
         if self.timeline.space_columns:
             sites = list(map(natural, sites))
         weights, (times, controls, *_) = self._row_weights(), self.schedule
@@ -143,7 +149,7 @@ class Intervals(Solver):
 
 
 class SmoothedIntervals(Conditioned):
-    """It has one tree for each column of Y."""
+    """The posterior of averages over any intervals, from one tree for each column of Y."""
 
     def __init__(
         self, placement: Placement, prior: Prior, built: tuple[trees.SummaryTree, ...]
@@ -159,11 +165,13 @@ class SmoothedIntervals(Conditioned):
         return SmoothedIntervals(self.placement, self.prior, as_variables(self.trees))
 
     def _spans(self, rows: Queries) -> tuple[tf.Tensor, tf.Tensor]:
+        """Return the start and the end [N] of each row's interval."""
         starts, ends = intervals(self.decomposition.windows, rows.exact)
         self.require_defined_at(starts)
         return starts, ends
 
     def _weights(self, X: tf.Tensor) -> tf.Tensor:
+        """Return each row's weights [N, features] on the outputs of all the terms' copies."""
         return stacked_weights(self.spaces, X, [space.weights(X) for space in self.spaces])[:, 0]
 
     def marginals(self, rows: Queries, components: Sequence[int]) -> tuple[tf.Tensor, tf.Tensor]:

@@ -1,8 +1,12 @@
-"""The best posterior under which the whitened copies are independent (Hamelijnck et al., 2021).
+"""The spatial mean-field solver (Hamelijnck et al., 2021, section 4.2).
 
-Each copy keeps its own block of the sites' precision J. The means are those of the full posterior,
-found by conjugate gradients with the copies' own smoother S as the preconditioner. Whatever those
-reach, the result is a Gaussian process, so its bound is a true one.
+It finds the best posterior under which the whitened copies of each term are independent. Each copy
+keeps its own diagonal block of the sites' precision J, and S denotes the copies' posterior
+covariance under those blocks. Multiplying by S is one sweep of their smoother.
+
+The means are those of the full posterior, found by conjugate gradients with S as the
+preconditioner. Wherever the iteration stops, the result is a Gaussian process, so its ELBO is a
+true lower bound.
 """
 
 from collections.abc import Sequence
@@ -31,17 +35,24 @@ _TRAINING_ERROR = 1e-4  # of the means in a training step, in posterior standard
 
 
 class _Iterate(NamedTuple):
-    """Of conjugate gradients. The first two are pairs (b, S b), so that S is never inverted."""
+    """The state of conjugate gradients.
+
+    The solution and the direction are each a pair (b, S b), so that S is never inverted.
+    """
 
     solution: tuple[Any, ...]
     direction: tuple[Any, ...]
     residual: tf.Tensor
     size: tf.Tensor  # of the residual, in the metric S
-    largest: tf.Tensor  # size so far; negative at the start
+    largest: tf.Tensor  # the largest `size` so far, or a negative number at the start
 
 
 class _System(NamedTuple):
-    """Vectors are [T, F], with each block's features ordered (copy, output)."""
+    """The linear system for the posterior mean.
+
+    Its vectors are [T, F], over the steps and the features. Each block's features are ordered
+    (copy, output).
+    """
 
     engine: Engine
     timeline: Timeline
@@ -51,18 +62,21 @@ class _System(NamedTuple):
     blocks: tuple[tf.Tensor, ...]  # those of J that the copies keep: [T, copies, outputs, outputs]
 
     def _split(self, vector: tf.Tensor) -> list[tf.Tensor]:
+        """Split a vector [T, F] into each block's [T, copies, outputs]."""
         parts = tf.split(vector, [block.shape[1] * block.shape[2] for block in self.blocks], 1)
         return [tf.reshape(x, block.shape[:3]) for x, block in zip(parts, self.blocks, strict=True)]
 
     @staticmethod
     def join(parts: Sequence[tf.Tensor]) -> tf.Tensor:
+        """Flatten each block's array [T, ...], and concatenate them along axis 1."""
         return tf.concat([tf.reshape(x, [x.shape[0], -1]) for x in parts], 1)
 
     def potentials(self, shift: tf.Tensor) -> list[Potentials]:
+        """Return each block's sites, with this shift and the copies' own precisions."""
         return list(map(Potentials, self._split(shift), self.blocks))
 
     def sweep(self, shift: tf.Tensor, constant: bool = False) -> tuple[tf.Tensor, tf.Tensor, Any]:
-        """The copies' log normaliser, S shift, and each block's covariances."""
+        """Return the copies' log normaliser, S times the shift, and each block's covariances."""
         pairs = zip(self.chains, self.potentials(shift), strict=True)
         swept = [sweep_copies(self.engine, chain, sites, constant) for chain, sites in pairs]
         marginals: list[Marginal] = [marginal for _, marginal in swept]
@@ -70,7 +84,7 @@ class _System(NamedTuple):
         return total(value for value, _ in swept), mean, [x.covariance for x in marginals]
 
     def coupling(self, vector: tf.Tensor) -> tf.Tensor:
-        """J without those blocks, times a vector."""
+        """Return J times a vector, leaving out the blocks of J that the copies keep."""
         rows = self.timeline.onto_rows(self.weights, vector)
         whole = self.timeline.onto_steps(
             self.weights, tf.reduce_sum(self.precision * rows[:, None], 2)
@@ -79,7 +93,10 @@ class _System(NamedTuple):
         return whole - self.join([tf.reduce_sum(block * x[:, :, None], 3) for block, x in pairs])
 
     def solve(self, shift: tf.Tensor, error: float = 0.0) -> tuple[tf.Tensor, tf.Tensor]:
-        """The b for which S b is the full posterior's mean, and that mean."""
+        """Return the b for which S b is the full posterior's mean, and that mean.
+
+        :param error: the root mean square error allowed, in posterior standard deviations.
+        """
         tolerance, enough = rounding(shift.dtype) ** 1.1, error**2 * shift.shape.num_elements()
 
         def unfinished(at: _Iterate) -> tf.Tensor:
@@ -109,8 +126,13 @@ class _System(NamedTuple):
 
 
 class MeanField(Solver):
+    """The solver whose posterior is independent across the rotated copies of each term."""
+
     def best_rotations(self, sites: Sequence[RowSites]) -> tuple[tf.Tensor, ...]:
-        """Any rotation of the copies has the same prior. These make their mean J diagonal."""
+        """Return, for each term, the rotation of its copies that makes their average J diagonal.
+
+        Any rotation of the copies has the same prior.
+        """
         rotations = []
         for space, weights in zip(self.placement.spaces, self._weights(), strict=True):
             metric = tf.matmul(space.mixing, space.mixing, transpose_b=True)
@@ -128,10 +150,11 @@ class MeanField(Solver):
         return solver
 
     def _weights(self) -> list[tf.Tensor]:
+        """Return each term's weights [places, copies] on its copies, before any rotation."""
         return self.placement.weights(self.timeline.places)
 
     def _tables(self) -> list[tf.Tensor]:
-        """For each block, the weights [places, V, copies, outputs] on the rotated copies."""
+        """Return each block's weights [places, V, copies, outputs] on its rotated copies."""
         parts = zip(self.placement.spaces, self._weights(), self.rotations, strict=True)
         return [
             (weights @ rotation)[:, None, :, None] * space.mixing[:, None]
@@ -139,7 +162,9 @@ class MeanField(Solver):
         ]
 
     def _system(self, tables: Sequence[tf.Tensor], sites: RowSites) -> tuple[_System, tf.Tensor]:
-        """And the sites' shift on z."""
+        """Return the linear system for one chain's sites, and their shift [T, F] on the
+        features.
+        """
         timeline, flat = self.timeline, tf.reshape(sites.precision, [sites.shift.shape[0], -1])
         blocks = tuple(
             tf.reshape(timeline.onto_steps(_outer(x), flat), [-1, *x.shape[2:], x.shape[3]])
@@ -169,6 +194,7 @@ class MeanField(Solver):
         return SmoothedChains(self.placement, list(map(self._smooth, sites)))
 
     def _smooth(self, sites: RowSites) -> Copies:
+        """Return one chain's posterior at all times."""
         system, shift = self._system(self._tables(), sites)
         potentials = system.potentials(_shift_of_copies(system, shift, constant=False))
         pairs = zip(system.chains, potentials, strict=True)
@@ -177,12 +203,19 @@ class MeanField(Solver):
 
 
 def _outer(table: tf.Tensor) -> tf.Tensor:
-    """[places, V, copies, outputs] -> [places, V², copies × outputs²]."""
+    """Return the products within each copy of weights [places, V, copies, outputs].
+
+    The result is [places, V², copies × outputs²].
+    """
     products = table[:, :, None, :, :, None] * table[:, None, :, :, None]
     return tf.reshape(products, [table.shape[0], table.shape[1] ** 2, -1])
 
 
 def _shift_of_copies(system: _System, shift: tf.Tensor, constant: bool) -> tf.Tensor:
+    """Return the shift b [T, F] that gives the independent copies the full posterior's mean.
+
+    If `constant`, b is found only as accurately as a training step needs, and has no gradient.
+    """
     held = map_tensors(tf.stop_gradient, system)
     error = _TRAINING_ERROR if constant else 0.0
     solved = tf.stop_gradient(held.solve(tf.stop_gradient(shift), error)[0])

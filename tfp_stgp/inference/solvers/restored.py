@@ -1,6 +1,8 @@
-"""A posterior rebuilt from some of its messages, with no sweep.
+"""A posterior rebuilt from saved messages, with no sweep over the record.
 
-The messages kept are those of every `stride`-th step, and then the one for all later times.
+A step's *message* is the filtered state before it and the adjoint at it. Those of every `stride`-th
+step are saved, followed by the one for all times after the record. A query replays the piece
+between two saved messages.
 """
 
 import functools
@@ -35,23 +37,30 @@ _SHORTEST_PIECE = 64
 
 
 class SavedMessages(NamedTuple):
+    """The messages of every `stride`-th step, and then the one for all later times."""
+
     stride: int
     messages: tuple[Message, ...]  # one for each chain
 
 
 def messages_to_save(chains: Chains, smoothed: Sequence[Smoothed | Copies]) -> SavedMessages:
+    """Thin each chain's messages to those from which `Restored` can rebuild the rest."""
     count, stride = int(chains.times.shape[0]), _stride(chains)
     steps = np.append(np.arange(0, count + 1, stride), count)
     return SavedMessages(stride, tuple(_messages_at(chain, steps) for chain in smoothed))
 
 
 def _message_bytes(chains: Chains) -> int:
-    """Of one step of one copy."""
+    """Return the size of one step's message for one copy."""
     return 2 * sum(x.shape.num_elements() * x.dtype.size for x in tensors(chains.chain(0).start))
 
 
 def _stride(chains: Chains) -> int:
-    """Pieces lengthen to keep the checkpoints small, until one piece would outweigh them."""
+    """Return the number of steps between saved messages.
+
+    It grows to keep the saved messages small, until replaying one piece would take more memory than
+    they do.
+    """
     count = int(chains.times.shape[0])
     whole = _message_bytes(chains) * count * chains.lanes * len(chains.sites)
     if whole <= KEPT_BYTES:
@@ -63,6 +72,7 @@ def _stride(chains: Chains) -> int:
 
 
 def _messages_at(chain: Smoothed | Copies, steps: np.ndarray) -> Message:
+    """Return the messages of some sorted steps, with any independent copies on axis 1."""
     if isinstance(chain, Smoothed):
         return messages_at(chain, steps)
     ((smoothed, rotation),) = chain.blocks
@@ -73,6 +83,8 @@ def _messages_at(chain: Smoothed | Copies, steps: np.ndarray) -> Message:
 
 
 class Restored(SmoothedChains):
+    """A posterior that answers from `SavedMessages`."""
+
     def __init__(
         self,
         placement: Placement,
@@ -80,7 +92,9 @@ class Restored(SmoothedChains):
         kept: SavedMessages,
         in_full: Callable[[], Chains],
     ) -> None:
-        """Later rows need not fill a grid, so they go on from the chains `in_full`."""
+        """`in_full` gives the chains with the full state, for later rows that do not fill
+        a grid.
+        """
         self.chains, self.kept, self._past = chains, kept, Past(in_full)
         every = range(len(kept.messages))
         super().__init__(placement, [self._whole(index) for index in every])
@@ -88,6 +102,7 @@ class Restored(SmoothedChains):
         self._forecasts = [self._forecast(index) for index in every]
 
     def _whole(self, index: int) -> Smoothed | Copies:
+        """Return one chain's posterior at all times."""
         chains, stride = self.chains, self.kept.stride
         firsts = map_tensors(lambda x: x[:-1], self.kept.messages[index])
         messages: Stored | Replayed
@@ -102,10 +117,12 @@ class Restored(SmoothedChains):
         return self._smoothed(index, Record(chains.times, messages))
 
     def _forecast(self, index: int) -> Smoothed | Copies:
+        """Return one chain's posterior from the last time on, which needs no replay."""
         twice = map_tensors(lambda x: tf.stack([x[-1]] * 2), self.kept.messages[index])
         return self._smoothed(index, Record(self.chains.times[-1:], Stored(twice)))
 
     def _smoothed(self, index: int, record: Record) -> Smoothed | Copies:
+        """Wrap one chain's messages as its posterior, with its rotation if it has one."""
         chains = self.chains
         smoothed = Smoothed(chains.engine, chains.prior, record)
         if isinstance(chains, RotatedChains):
@@ -119,7 +136,12 @@ class Restored(SmoothedChains):
         return super().covering(times)
 
     def sample(self, rows: Queries, count: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
-        """A seed's draws depend on where pieces end, so the pieces on the way are made one."""
+        """Return the joint draws [count, N, P] that the original posterior gives for this seed.
+
+        Draws depend on where the pieces end, so the pieces that the rows span are first joined into
+        one. In a graph, or if that would take too much memory, the draws differ but have the same
+        distribution.
+        """
         if self.kept.stride == 1 or not tf.executing_eagerly():
             return super().sample(rows, count, seed)
         times, span = self.chains.times, [np.min(rows.times), np.max(rows.times)]

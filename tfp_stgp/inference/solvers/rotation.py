@@ -1,7 +1,8 @@
-"""Copies of one process whose sites have the same precision at every step.
+"""Filtering M copies of one process, whose sites have the same precision at every step.
 
-The prior is the same in any rotation of the copies. In that of the precision's eigenvectors they
-stay independent, so a step costs M small updates in place of one that is cubic in M.
+The copies are independent and alike, so their prior is the same after any rotation. Rotated by the
+eigenvectors of the precision, they are independent under the posterior too. A step then costs M
+small updates, in place of one that is cubic in M.
 """
 
 from collections.abc import Sequence
@@ -23,14 +24,18 @@ from .copies import Copies, CopiesOfBlock, element_of_copies, smooth_copies, swe
 
 
 class SteadySites(NamedTuple):
+    """Sites on M copies in natural parameters, with one precision for all T steps."""
+
     shift: tf.Tensor  # [T, M]
     precision: tf.Tensor  # [M, M]
     rotation: tf.Tensor  # its eigenvectors, as constants
 
     def rotated_precision(self) -> tf.Tensor:
+        """Return the precision [M, M] on the rotated copies, which is diagonal up to rounding."""
         return tf.matmul(self.rotation, self.precision @ self.rotation, transpose_a=True)
 
     def of_copies(self) -> Potentials:
+        """Return each rotated copy's own sites: shifts [T, M, 1] and precisions [T, M, 1, 1]."""
         diagonal = tf.linalg.diag_part(self.rotated_precision())
         diagonal += tf.stop_gradient(tf.nn.relu(-diagonal))  # Rounding may leave a zero negative.
         precision = tf.broadcast_to(diagonal, self.shift.shape)
@@ -38,6 +43,7 @@ class SteadySites(NamedTuple):
 
 
 def eigenvectors(precision: tf.Tensor) -> tf.Tensor:
+    """Return a symmetric matrix's eigenvectors as constants. Entries not finite count as zero."""
     known = tf.stop_gradient(precision)
     return tf.linalg.eigh(tf.where(tf.math.is_finite(known), known, 0))[1]
 
@@ -45,7 +51,12 @@ def eigenvectors(precision: tf.Tensor) -> tf.Tensor:
 def sweep_rotated(
     engine: Engine, chain: Chain, sites: SteadySites, end: Moments | None = None
 ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """log Z, right in its first derivatives, and the copies' constant means and variances."""
+    """Return log Z, and the posterior means and variances [T, M] of the rotated copies.
+
+    Only the first derivatives of log Z are right, and the moments are constants to a gradient tape.
+
+    :param end: the adjoint after the last step, if the record goes on.
+    """
     log_z, marginal = sweep_copies(engine, chain, sites.of_copies(), constant=True, end=end)
     mean = tf.stop_gradient(tf.reshape(marginal.mean, sites.shift.shape))
     variance = tf.stop_gradient(tf.reshape(marginal.covariance, sites.shift.shape))
@@ -57,7 +68,7 @@ def sweep_rotated(
 
 
 def _log_normaliser(engine: Engine, chain: Chain, sites: SteadySites) -> tf.Tensor:
-    """Second derivatives go through the full state."""
+    """Return log Z from the rotated copies. Its second derivatives go through the full state."""
 
     def in_full(chain: Chain, sites: SteadySites) -> tf.Tensor:
         steps, copies = sites.shift.shape
@@ -72,7 +83,10 @@ def _log_normaliser(engine: Engine, chain: Chain, sites: SteadySites) -> tf.Tens
 
 
 class RotatedChains(Chains):
-    """`Chains` with `SteadySites` and the prior of one copy. States are in the rotated copies."""
+    """`Chains` that hold `SteadySites` and the prior of one copy.
+
+    Their states are those of the rotated copies, one to a lane.
+    """
 
     sites: Any
 
@@ -81,6 +95,7 @@ class RotatedChains(Chains):
         return int(self.sites[0].shift.shape[1])
 
     def _of_copies(self) -> Chains:
+        """Return the same chains, with each rotated copy's own sites."""
         return self._replace(sites=tuple(sites.of_copies() for sites in self.sites))
 
     def log_z(self) -> tf.Tensor:

@@ -1,4 +1,8 @@
-"""The posterior of a Markov solver: smoothed chains, and what their spaces leave out."""
+"""The posterior of a Markov solver.
+
+f is a weighted sum of the smoothed state, plus parts that the state does not explain and that keep
+their prior: White terms, and the residuals of pseudo-points and of inducing times.
+"""
 
 from collections.abc import Sequence
 
@@ -21,16 +25,20 @@ from .solver import Conditioned
 
 
 class SmoothedChains(Conditioned):
+    """A posterior that answers from the smoother's messages for each chain."""
+
     def __init__(
         self, placement: Placement, chains: Sequence[Smoothed | Copies], since: float | None = None
     ) -> None:
-        """If the chains hold only the end of a record, they are right `since` some time."""
+        """If the chains hold only the end of a record, `since` is the first time that
+        they cover.
+        """
         self.placement, self._chains, self.since = placement, tuple(chains), since
         self.components = placement.decomposition.components
         self.decomposition, self.spaces = placement.decomposition, placement.spaces
 
     def covering(self, times: tf.Tensor | None = None) -> Sequence[Smoothed | Copies]:
-        """Chains that are right at these times, or at all times."""
+        """Return chains that are valid at these times or, without any, at all times."""
         return self._chains
 
     def require_defined_at(self, times: tf.Tensor) -> None:
@@ -97,19 +105,19 @@ class SmoothedChains(Conditioned):
         return tf.concat(parts, -1)
 
     def _cells(self, rows: Queries) -> tuple[tf.Tensor, tf.Tensor]:
-        """The time [N V] and the weights [N V, features] of each output of each row."""
+        """Return the time [N V] and the weights [N V, features] of each output of each row."""
         weights = explain(self.spaces, rows.X, rows.times)[0]
         times = tf.repeat(self._state_times(rows), weights.shape[1])
         return times, tf.reshape(weights, [-1, weights.shape[2]])
 
     def _state_times(self, rows: Queries) -> tf.Tensor:
-        """The time of the state that each row reads."""
+        """Return the time [N] of the state that each row reads: its own, or an inducing time."""
         if (inducing := self.placement.inducing_times) is None:
             return rows.times
         return tf.gather(inducing.times, inducing.steps(rows.times))
 
     def _between_inducing_times(self, rows: Queries) -> list[tf.Tensor]:
-        """The covariance [N, V, N, V] that inducing times leave out of each space."""
+        """Return the covariance [N, V, N, V] that inducing times leave out of each space."""
         if (inducing := self.placement.inducing_times) is None:
             return []
         return [

@@ -1,3 +1,3 @@
-"""How each term of a kernel sees space and time: at stations, or through pseudo-points."""
+"""Where a model keeps each term of its kernel: at stations, pseudo-points or inducing times."""
 
 __all__: list[str] = []

@@ -1,4 +1,4 @@
-"""Where the dense engine keeps the kernel: whole, at every row, with no state-space form."""
+"""The kernel as the dense engine takes it: whole, at every row, with no state-space form."""
 
 from typing import Any
 

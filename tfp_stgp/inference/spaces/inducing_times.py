@@ -1,7 +1,7 @@
-"""Pseudo-points in time (Adam et al., 2020; Wilkinson, Solin and Adam, 2021).
+"""Inducing times: pseudo-points in time (Adam et al., 2020; Wilkinson, Solin and Adam, 2021).
 
 Given the states at the inducing times, a row depends only on the two around it. So the chain holds
-each state with the one before, and each row is a site on one step.
+each state together with the one before, and each row is a site on one step.
 """
 
 import numbers
@@ -20,7 +20,7 @@ _JITTER = 256  # roundings of the state's variance, by which a process noise may
 
 
 def checked_times(value: Any) -> Any:
-    """A count, or sorted distinct times."""
+    """Check the user's `inducing_times`, and return a count or sorted distinct times."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         require_count(value, "inducing_times")
         return int(value)
@@ -34,7 +34,7 @@ def checked_times(value: Any) -> Any:
 
 
 def placed_times(value: Any, data_times: Any) -> np.ndarray:
-    """A count becomes evenly spaced quantiles of the data's distinct times."""
+    """Return the inducing times. A count becomes even quantiles of the data's distinct times."""
     if np.ndim(value):
         return np.asarray(value)
     times = np.unique(data_times)
@@ -42,7 +42,10 @@ def placed_times(value: Any, data_times: Any) -> np.ndarray:
 
 
 class Paired(NamedTuple):
-    """The state before the last gap that was not zero, and then the present one."""
+    """A state-space form whose state is a pair: the previous state of `form`, then the present.
+
+    A gap of zero changes neither half.
+    """
 
     form: StateSpace
 
@@ -52,11 +55,15 @@ class Paired(NamedTuple):
 
     @property
     def definite(self) -> bool:
-        """Whether jitter keeps the pair's covariance fit for Cholesky, which is far the fastest."""
+        """Whether jitter keeps the pair's covariance positive definite, for the fast
+        Cholesky path.
+        """
         return isinstance(self.form, forms.MaternForm) and self.form.rate.dtype == tf.float64
 
     def covariance(self, times: tf.Tensor) -> tf.Tensor:
-        """No row reads the earlier half at the first step, so it may as well be independent."""
+        """Return the prior. Its halves are independent, as no row reads the first step's earlier
+        one.
+        """
         return lanes.block_diagonal([self.form.covariance(times)] * 2)
 
     def transition(self, gaps: tf.Tensor) -> Transition:
@@ -72,7 +79,7 @@ class Paired(NamedTuple):
 
 
 class _Bridge(NamedTuple):
-    """The state at some times, given the pair around each."""
+    """The distribution of the state at N times, given the pair of inducing states around each."""
 
     weights: tf.Tensor  # [d, 2 d, N]
     spread: tf.Tensor  # its covariance, given only the earlier state
@@ -80,21 +87,27 @@ class _Bridge(NamedTuple):
 
     @property
     def gain(self) -> tf.Tensor:
+        """The weights [d, d, N] on the later state of the pair."""
         return self.weights[:, self.weights.shape[0] :]
 
 
 class InducingTimes(NamedTuple):
+    """The times at which the chain keeps its state, and how a row depends on those states."""
+
     times: tf.Tensor  # float64. A spare one follows the last, for the rows after that.
 
     @classmethod
     def at(cls, times: np.ndarray) -> "InducingTimes":
+        """Build it from sorted distinct times, to which the spare one is added."""
         gap = times[-1] - times[-2] if len(times) > 1 else max(1, abs(times[0]))
         return cls(tf.constant(np.append(times, times[-1] + gap)))
 
     def steps(self, times: tf.Tensor) -> tf.Tensor:
+        """Return the step [N] whose pair of states lies around each time."""
         return tf.searchsorted(self.times[:-1], times)
 
     def _bridge(self, form: StateSpace, times: tf.Tensor, dtype: tf.DType) -> _Bridge:
+        """Condition the state at each time [N] on the inducing states before and after it."""
         steps = self.steps(times)
         first, last = steps == 0, steps == self.times.shape[0] - 1
         before, after = (tf.gather(self.times, x) for x in (tf.maximum(steps - 1, 0), steps))
@@ -118,7 +131,10 @@ class InducingTimes(NamedTuple):
     def explain(
         self, form: StateSpace, times: tf.Tensor, weights: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """For weights [N, V, outputs, copies]: those on the pair, and the covariance left over."""
+        """Return the rows' weights [N, V, F] on the pairs, and the covariance [N, V, V] left over.
+
+        `weights` [N, V, outputs, copies] are on the outputs of the copies at the rows' own times.
+        """
         bridge = self._bridge(form, times, weights.dtype)
         on_pair = lanes_first(lanes.select(form.emission, bridge.weights))
         rest = bridge.spread - matmul(bridge.gain, bridge.cross)
@@ -133,7 +149,10 @@ class InducingTimes(NamedTuple):
         )
 
     def covariance(self, form: StateSpace, times: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-        """[N, V, N, V], of what is left over. Rows in different gaps share none of it."""
+        """Return the covariance [N, V, N, V] that the inducing states leave unexplained.
+
+        It is zero between rows in different gaps. The arguments are those of `explain`.
+        """
         bridge, steps = self._bridge(form, times, weights.dtype), self.steps(times)
 
         def with_earlier(row: tf.Tensor) -> tf.Tensor:

@@ -1,4 +1,4 @@
-"""Where a Vecchia model keeps its kernel: at every row, each seen through its neighbours."""
+"""The kernel as a Vecchia model takes it: at every row, conditioned on that row's neighbours."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from ..neighbours.summands import Summand
 
 
 class ConditionalSample(NamedTuple):
-    """Some conditionals that stand for all."""
+    """A sample of the rows' conditionals, whose weighted sum estimates the sum of them all."""
 
     index: tf.Tensor  # [R, neighbours + 1], into the timeline, with the target last
     weight: float  # how many rows each stands for
@@ -24,6 +24,8 @@ class ConditionalSample(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Neighbourhoods:
+    """A Vecchia model's kernel and neighbours. It takes the place of a Markov `Placement`."""
+
     summands: tuple[Summand, ...]
     decomposition: Decomposition  # of the White summands alone
     search: Callable[[], Search]  # among the rows, at the parameters that chose the neighbours

@@ -1,4 +1,4 @@
-"""Spatial pseudo-points: placing them, and matching them to the terms of a kernel."""
+"""Placing spatial pseudo-points, and matching them to the terms of a kernel."""
 
 import numbers
 import warnings
@@ -24,7 +24,13 @@ PseudoPoints: TypeAlias = InducingPoints | Sequence[InducingPoints | None]
 def k_means(
     X: np.ndarray, columns: list[int], count: int, spread: np.ndarray | None = None
 ) -> np.ndarray:
-    """[count, D - 1] centres of the distinct places, or those places if there are no more."""
+    """Return the k-means centres [count, D - 1] of the distinct places in X [N, D].
+
+    If there are no more than `count` places, return the places themselves.
+
+    :param columns: the columns of X that are clustered. The others get their means.
+    :param spread: the unit of each of those columns. By default it is the standard deviation.
+    """
     places = distinct_places(X, columns)[0]
     if count >= len(places):
         return places[:, 1:]
@@ -45,6 +51,7 @@ def k_means(
 
 
 def _component_columns(decomposition: Decomposition) -> list[list[int]]:
+    """Return the spatial columns of X that each summand of the kernel reads."""
     return [
         sorted(
             {c for term in decomposition.terms if term.component == component for c in term.columns}
@@ -54,12 +61,16 @@ def _component_columns(decomposition: Decomposition) -> list[list[int]]:
 
 
 def _is_per_term(value: Any) -> bool:
-    """Tells a list with an entry per term from a nested list of coordinates."""
+    """Return whether a value lists an entry for each term, and is not a list of coordinates."""
     return isinstance(value, list | tuple) and not any(np.ndim(entry) == 1 for entry in value)
 
 
 def prepare(value: Any, X: np.ndarray, decomposition: Decomposition) -> PseudoPoints:
-    """One set of points for all terms, or a list with one for each (None where it has no space)."""
+    """Turn the user's `inducing_variable` into pseudo-points.
+
+    The result is one set for all the terms, or a list with a set for each summand of the kernel. A
+    summand over time alone gets None.
+    """
     if X.shape[1] == 1 or (decomposition.loaded and not decomposition.space_columns):
         raise ValueError(
             "The inputs are times alone, so there is no space to put pseudo-points in. "
@@ -83,7 +94,7 @@ def prepare(value: Any, X: np.ndarray, decomposition: Decomposition) -> PseudoPo
 
 
 def for_each(value: Any, X: np.ndarray, count: int) -> PseudoPoints:
-    """For `count` kernels that each read every column after time."""
+    """Do what `prepare` does, for `count` kernels that each read every column after time."""
     columns = list(range(1, X.shape[1]))
     if not _is_per_term(value):
         return _points(value, X, columns)
@@ -96,6 +107,7 @@ def for_each(value: Any, X: np.ndarray, count: int) -> PseudoPoints:
 
 
 def _points(value: Any, X: np.ndarray, columns: list[int]) -> InducingPoints:
+    """Return one set of pseudo-points, from a count, an array of places or `InducingPoints`."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) > 0:
         return InducingPoints(k_means(X, columns, int(value)))
     given = type(value) is InducingPoints
@@ -119,6 +131,6 @@ def _points(value: Any, X: np.ndarray, columns: list[int]) -> InducingPoints:
 
 
 def points_of(pseudo_points: PseudoPoints, component: int) -> tf.Tensor | None:
-    """Those of one summand of the kernel, as whole rows of X."""
+    """Return the pseudo-points of one summand of the kernel as rows of X, with a time of zero."""
     points = pseudo_points[component] if isinstance(pseudo_points, Sequence) else pseudo_points
     return None if points is None else tf.pad(tf.convert_to_tensor(points.Z), [(0, 0), (1, 0)])

@@ -1,4 +1,8 @@
-"""The residual, which a space leaves out: a separable process that the data never touch."""
+"""The residual: the part of a term that its values at the stations or pseudo-points leave out.
+
+It is a separable process that is independent of the state (see `space.py`), so a posterior keeps
+its prior. In shapes, N counts rows, and V the outputs that share one chain of states.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -28,7 +32,7 @@ Mixer = Callable[[tf.Tensor], tf.Tensor]
 
 
 def of_rows(timeline: Timeline, spaces: Sequence[Space], weights: Sequence[tf.Tensor]) -> tf.Tensor:
-    """The covariance [N, V, V] of each row, given the spaces' weights at the places."""
+    """Return each row's residual covariance [N, V, V], given the spaces' weights at the places."""
     times = tf.gather(timeline.times, timeline.step_of_row)
 
     def of_space(space: Space, weights: tf.Tensor) -> tf.Tensor:
@@ -40,11 +44,15 @@ def of_rows(timeline: Timeline, spaces: Sequence[Space], weights: Sequence[tf.Te
 
 
 def _mixing_by_row(space: Space, X: tf.Tensor) -> tf.Tensor:
+    """Return `space.mixing_at(X)`, with an entry for every row even if they are all alike."""
     return space.mixing_at(X) * tf.ones_like(X[:, :1, None])
 
 
 def covariance(space: Space, X: tf.Tensor, times: tf.Tensor) -> tf.Tensor:
-    """[N, V, N, V]. The temporal factor is from the state-space form, exact at large times."""
+    """Return the residual's covariance [N, V, N, V] among rows X [N, D] at float64 `times`.
+
+    The temporal factor comes from the state-space form, so it stays exact at large times.
+    """
     distinct, index = tf.unique(times)
 
     def row(time: tf.Tensor) -> tf.Tensor:
@@ -64,7 +72,11 @@ def covariance(space: Space, X: tf.Tensor, times: tf.Tensor) -> tf.Tensor:
 def sample(
     engine: Engine, space: Space, X: tf.Tensor, times: tf.Tensor, count: tf.Tensor, seed: tf.Tensor
 ) -> tf.Tensor:
-    """[count, N, V]: paths over time that are independent at each place, then mixed over space."""
+    """Draw the residual [count, N, V] at rows X [N, D], whose float64 `times` are [N].
+
+    An independent path over time is drawn for each distinct place. A square root of the residual's
+    spatial covariance then mixes the paths.
+    """
     order = tf.argsort(times)
     distinct, step = tf.unique(tf.gather(times, order))
     X = tf.gather(X, order)
@@ -94,7 +106,10 @@ def sample(
 
 
 def _exact_mixer(space: Space, places: tf.Tensor, place: tf.Tensor, step: tf.Tensor) -> Mixer:
-    """It is cubic in the places."""
+    """Mix paths by the Cholesky factor of the spatial covariance, which is cubic in the places.
+
+    `place` and `step` [N] give each row's index among the `places` and the distinct times.
+    """
     scale = tf.reduce_max(space.term.spatial_variance(places))
     root = semidefinite_cholesky(space.residual_covariance(places, space.weights(places)), scale)
     of_rows = tf.gather(root, place)
@@ -104,7 +119,10 @@ def _exact_mixer(space: Space, places: tf.Tensor, place: tf.Tensor, step: tf.Ten
 def _mixer_by_neighbours(
     space: Space, places: tf.Tensor, place: tf.Tensor, step: tf.Tensor
 ) -> Mixer:
-    """Each place is drawn given its nearest earlier ones, which is linear in the places."""
+    """Mix paths by drawing each place given its nearest earlier ones (Vecchia, 1988).
+
+    The cost is linear in the places. The arguments are those of `_exact_mixer`.
+    """
     summands = product_of([multiplied_out(factor) for factor in space.term.space])
     X, weights = tf.cast(places, tf.float64), space.weights(places)
     search = Search(rankings(summands, X), X, _NEIGHBOURS, seed=0)
