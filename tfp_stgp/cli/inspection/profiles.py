@@ -47,6 +47,7 @@ class Profile(NamedTuple):
 
 
 def _sample(column: Column) -> Column:
+    """Return a column with only some evenly spaced cells."""
     count = len(column.cells)
     return column._replace(cells=taken(column.cells, np.arange(0, count, count // _SAMPLE + 1)))
 
@@ -68,6 +69,7 @@ def _read_dates(column: Column, given: Mapping[str, Any]) -> Cured[TimeValues]:
 
 
 def _as_dates(column: Column, sample: Column, given: Mapping[str, Any]) -> Profile | None:
+    """Return the profile of a column of dates or durations, or None for any other."""
     if not (TIME_NAME.search(column.name) or role_by_content(sample.head(100)) == "date"):
         return None
     with contextlib.suppress(ValueError):
@@ -117,6 +119,7 @@ def _read_numbers(column: Column) -> tuple[np.ndarray, bool]:
 def _as_numbers(
     column: Column, sample: Column, given: Mapping[str, Any], plain: np.ndarray | None
 ) -> Profile | None:
+    """Return the profile of a column of numbers, or None. `plain` is from `_plain_numbers`."""
     text = sample.text()
     if not (np.any(sample.kinds() == Kind.NUMBER) or mostly(text, _LIKE_A_NUMBER)):
         return None
@@ -134,7 +137,9 @@ def _as_numbers(
     absent = int(np.isnan(values).sum())
     numbers = likely_codes(values, any_value=not is_coordinate(column.name))
     if numbers:
-        values = np.where(np.isin(values.astype("float32"), np.float32(numbers)), np.nan, values)
+        values = np.where(
+            np.isin(values.astype("float32"), np.array(numbers, "float32")), np.nan, values
+        )
     words = [x for x in listed(found.options.get("missing")) if x not in declared and is_word(x)]
     result = Profile(column.name, NUMBERS, absent, values, read=found, has_limits=is_limited)
     return result._replace(codes=(*numbers, *words))

@@ -34,6 +34,7 @@ def _printable(text: Any, most: int = 200) -> str:
 
 
 def _span(times: TimeValues) -> str:
+    """Return the first and the last of some times, in words."""
     if np.isnan(times.values).all():
         return "no value"
     ends = times._replace(values=np.array([np.nanmin(times.values), np.nanmax(times.values)]))
@@ -65,6 +66,7 @@ def _length(gap: float, times: TimeValues) -> tuple[str, float]:
 
 
 def _spacing(gaps: np.ndarray, times: TimeValues) -> str:
+    """Return a sentence about the gaps [N - 1] between consecutive distinct times."""
     usual = float(np.quantile(gaps, 0.5, method="lower"))
     (words, slack), longest = _length(usual, times), _length(float(gaps.max()), times)[0]
     share = np.mean(np.abs(gaps - usual) <= slack)
@@ -94,6 +96,7 @@ def _kind_and_values(found: Profile) -> tuple[str, str]:
 
 
 def _columns(survey: Survey) -> Iterator[str]:
+    """Yield the lines of the table that lists each column."""
     rows = [("", "column", "kind", "empty", "values")]
     for name, found in list(survey.profiles.items())[:_MOST_LISTED]:
         kind, values = _kind_and_values(found)
@@ -182,6 +185,7 @@ def _remarks(survey: Survey) -> Iterator[tuple[str, str]]:
 
 
 def _command(survey: Survey, paths: list[str]) -> Iterator[str]:
+    """Yield the suggested command, after a line that introduces it."""
     arguments = survey.arguments
     if not len(survey.table):
         yield "There are no rows to fit."
@@ -213,7 +217,10 @@ def report(source: Any, options: Mapping[str, Any]) -> str:
     lines = [f"{_printable(contents.name)}: {size}", "", *_columns(survey), ""]
     for heading, text in (*_findings(survey), *_remarks(survey)):
         text = _printable(for_the_command(text), 2000)
-        indents = {"initial_indent": f"{heading:<{_MARGIN}}", "subsequent_indent": " " * _MARGIN}
+        indents: dict[str, Any] = {
+            "initial_indent": f"{heading:<{_MARGIN}}",
+            "subsequent_indent": " " * _MARGIN,
+        }
         lines += textwrap.wrap(
             text, _WIDTH, break_long_words=False, break_on_hyphens=False, **indents
         )

@@ -64,6 +64,7 @@ class Survey:
         self.options["missing"] = list(dict.fromkeys(every))
 
     def _opened(self) -> Table:
+        """Return the table, reshaped by the options that have been settled so far."""
         return self._adopt(with_cures(lambda x: Table(self.contents, [], x), self.options))
 
     def _key(self, index: int) -> str:
@@ -78,6 +79,7 @@ class Survey:
         return dict(zip(names, found, strict=True))
 
     def _settle_roles(self) -> None:
+        """Guess the time, then the target and the series, and check them against the reader."""
         try:
             self._settle_time()
         except ValueError as error:
@@ -92,6 +94,7 @@ class Survey:
                 self._try_arguments()
 
     def _settle_time(self) -> None:
+        """Guess the time's columns, and read them with whatever options they need."""
         with collecting_warnings():
             self.time = guesses.guess_time(self.table, self.profiles, bool(self.space))
         if not self.time:

@@ -60,7 +60,8 @@ def _in_tar(data: bytes, name: str) -> list[Member]:
         with tarfile.open(fileobj=io.BytesIO(data), mode="r:") as archive:
             for entry in filter(tarfile.TarInfo.isfile, archive):
                 span = slice(entry.offset_data, entry.offset_data + entry.size)
-                path, unpack = _plain_path(entry.name), functools.partial(data.__getitem__, span)
+                path = _plain_path(entry.name)
+                unpack = functools.partial(bytes, memoryview(data)[span])
                 found.append(Member(path, f"{name} ({path})", entry.size, unpack))
                 files.require_few_files(name, len(found))
     except tarfile.TarError as error:

@@ -78,6 +78,7 @@ def of_object(source: Any, name: str) -> StoredTable:
 
 
 def _of_lazy(query: Any, name: str) -> StoredTable:
+    """Open a polars LazyFrame, whose query then runs only for the columns that are read."""
     polars = sys.modules["polars"]
     schema = polars.DataFrame(schema=query.collect_schema()).to_arrow().schema
 
@@ -202,6 +203,7 @@ def _chosen_names(
 
 
 def _as_frame(table: StoredTable, chosen: set[str], budget: files.Budget) -> pd.DataFrame:
+    """Read the chosen columns. An index that has a name, or holds dates, becomes a column."""
     names = [x for x in table.schema.names if x in chosen] or table.schema.names[:1]
     with _reporting_damage(table.name):
         batches = list(_within_limit(table.batches(names), budget))

@@ -128,7 +128,7 @@ def on_disk(source: Any, name: str) -> list[Member]:
     if absent := [x for x in named if not os.path.exists(x)]:
         raise FileNotFoundError(f"There is no file {absent[0]}.")
     likely = set(likely_tables(map(os.path.basename, named)))
-    paths, skipped = [], []
+    paths, skipped = list[str](), list[str]()
     for path in named:
         if os.path.isdir(path):
             paths += _in_folder(path, name)
