@@ -36,6 +36,11 @@ def test_many_labels_get_the_answers_of_plain_cubature(monkeypatch, dtype, toler
         assert_close(ours, theirs, tolerance)
 
 
+def test_the_series_for_the_logarithm_is_good_to_rounding_error():
+    x = np.concatenate([np.linspace(0, 1, 1001), np.logspace(-200, 0, 201)])
+    np.testing.assert_allclose(logistic._log1p(tf.constant(x)), np.log1p(x), rtol=1e-15)
+
+
 def test_one_label_against_adaptive_quadrature(monkeypatch):
     monkeypatch.setattr(logistic, "LEAST_SITES", 1)
     value = expectation(*(np.array([[x]]) for x in (0.7, 0.25, 0.0, 1.0)))[0]

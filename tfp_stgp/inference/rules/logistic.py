@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from tfp_stgp.foundations.gradients import attach_gradient, first_order_only
 from tfp_stgp.foundations.tracing import compiled, in_pieces, joined, loop, off_tape, traced
+from tfp_stgp.linalg import lanes
 
 from .cubature import Nodes
 
@@ -18,12 +19,21 @@ LEAST_SITES = 20_000  # With fewer, a fit would not win back the time that compi
 _TILE_SITES = 8192
 
 
+def _log1p(x: tf.Tensor) -> tf.Tensor:
+    """Return log(1 + x) to rounding error for x from 0 to 1. XLA's own does not vectorise.
+
+    It is 2 artanh(s) for s = x / (2 + x), and each term of that series is below 1/9 of the last.
+    """
+    s = x / (2 + x)
+    return s * lanes.polynomial([tf.constant(2 / (2 * k + 1), x.dtype) for k in range(17)], s * s)
+
+
 @compiled
 def _tile(points: tf.Tensor, weights: tf.Tensor, mean: tf.Tensor, deviation: tf.Tensor) -> Any:
     """Return E log sigmoid(f), and its derivatives in the mean and the standard deviation."""
     f = mean + points[:, None] * deviation  # [nodes, sites]
     tail = tf.exp(-tf.abs(f))
-    values = weights[None] @ (tf.minimum(f, 0) - tf.math.log1p(tail))
+    values = weights[None] @ (tf.minimum(f, 0) - _log1p(tail))
     slopes = tf.stack([weights, weights * points]) @ (tf.where(f > 0, tail, 1) / (1 + tail))
     return values[0], slopes[0], slopes[1]
 
