@@ -29,7 +29,8 @@ def kernel(lengthscales: tf.Tensor) -> Any:
 def timed(function: Callable[[tf.Tensor], tf.Tensor]) -> tuple[Timing, np.ndarray]:
     """Return the time of a function of the lengthscales under `tf.function`, and its result."""
     graph = tf.function(function, autograph=False)
-    return measure(lambda: graph(LENGTHSCALES).numpy().flat[0]), graph(LENGTHSCALES).numpy()
+    timing = measure(lambda: graph(LENGTHSCALES).numpy().flat[0], repeats=40, patience=2)
+    return timing, graph(LENGTHSCALES).numpy()
 
 
 def compare(count: int) -> list[list[str]]:
