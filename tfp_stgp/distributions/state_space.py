@@ -204,7 +204,7 @@ class MarkovDistribution(GaussianRows):
         def of_block(block: Block, seeds: tf.Tensor) -> tf.Tensor:
             columns = known * block.copies
             paths = members.sample_priors(width, block.form, times, columns, seeds, self.dtype)
-            features = tf.reshape(paths, [seeds.shape[0], -1, block.loading.shape[2], known])
+            features = tf.reshape(paths, [seeds.shape[0], -1, paths.shape[2] * block.copies, known])
             return tf.einsum("mkf,mtfn->tkmn", block.loading, features)
 
         def together(given: tuple[tf.Tensor, ...]) -> tf.Tensor:

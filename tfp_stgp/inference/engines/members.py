@@ -153,7 +153,8 @@ def _messages(plan: SweepPlan, prior: Prior, start: Moments, pieces: Steps) -> M
         return result.state, result.checkpoint
 
     def retreat(adjoint: Moments, inputs: Any) -> Any:
-        result = plan.backward(prior, *inputs, adjoint, SweepOutput.MESSAGES)
+        piece, checkpoint = inputs
+        result = plan.backward(prior, piece, checkpoint, adjoint, SweepOutput.MESSAGES)
         return result.adjoint, result.outputs
 
     checkpoints, end = loop(advance, start, pieces)[1], map_tensors(tf.zeros_like, start)

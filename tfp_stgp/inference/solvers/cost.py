@@ -34,7 +34,7 @@ class DeviceCosts(NamedTuple):
 
 _CPU = DeviceCosts(1e-8, 1 / 1e10, 1 / 2e9, 1 / 3e9, 1e-6, launch=0.0)  # measured on two cores
 # These are assumed, not measured: twenty times that arithmetic, and a typical time for a launch.
-_ACCELERATOR = DeviceCosts(*(cost / 20 for cost in _CPU[:-1]), launch=5e-6)
+_ACCELERATOR = DeviceCosts(*(cost / 20 for cost in _CPU))._replace(launch=5e-6)
 
 
 def device_costs() -> DeviceCosts:
