@@ -2,7 +2,7 @@
 
 The kernel is evaluated inside the factorisation, at little more than the lower triangle. So no
 block's covariance is ever stored, and a block's rows are gathered only when its tile is reached.
-That takes a third of the time of a library's Cholesky routine, but a second longer to compile.
+That takes under half the time of `conditionals.py`, but a second or two longer to compile.
 
 A tile has T blocks of n rows, which are worked on in G groups of `LANES`.
 """
