@@ -22,7 +22,7 @@ class Settings:
     """The constants of a table's fit.
 
     Seconds are estimated from counts of operations and are never timed, so a table gets the same
-    model on every machine.
+    model on every machine with the same kind of device.
     """
 
     # The search among plans.
