@@ -114,7 +114,7 @@ def regular(_: argparse.Namespace) -> None:
     (uneven, Y), rows = make_series(10**6), []
     X, gappy = 0.1 * np.arange(10.0**6)[:, None], Y.copy()
     gappy[np.random.default_rng(0).random(len(Y)) < 1e-3] = np.nan
-    for name in ("Matérn-3/2", "state-8 sum"):
+    for name in ("Matérn-5/2", "state-8 sum"):
         irregular = time_ours(make_model((uneven, Y), name), gradient=True)
         for label, values in (("complete", Y), ("0.1% missing", gappy)):
             ours = time_ours(make_model((X, values), name), gradient=True)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from gpflow.kernels import Matern32
+from gpflow.kernels import Matern32, Matern52
 from support import assert_equals_dense, queries, scattered
 
 import tfp_stgp as stgp
@@ -27,7 +27,7 @@ def choices():
     t = np.arange(600_000.0)[:, None]
     return (
         type(get_engine("auto").plan(Size(state=2, site=1, steps=10**6, noisy=True)).join),
-        type(stgp.models.MarkovGPR((t, np.sin(t)), Matern32()).as_problem().solver).__name__,
+        type(stgp.models.MarkovGPR((t, np.sin(t)), Matern52()).as_problem().solver).__name__,
         vectorised.is_worthwhile(split(Matern32(), 3)[0], 10**5, 31),
         tile_length(31),
         tile_length(90, most=32),

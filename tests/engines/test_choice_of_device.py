@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from gpflow.kernels import Matern32
+from gpflow.kernels import Matern32, Matern52
 from support import separable
 
 from tfp_stgp.inference.solvers.cost import Workload
@@ -44,7 +44,7 @@ def test_only_a_cpu_takes_the_shortcut_for_regular_times_by_itself(plug_in, monk
     X = np.arange(1300.0)[:, None]
 
     def solver(engine):
-        return type(MarkovGPR((X, np.sin(X)), Matern32(), engine=engine).as_problem().solver)
+        return type(MarkovGPR((X, np.sin(X)), Matern52(), engine=engine).as_problem().solver)
 
     assert solver("auto") is Regular
     plug_in()

@@ -18,6 +18,7 @@ from tfp_stgp.models import MarkovGPR, MarkovVGP
 @pytest.fixture
 def short_records_count(monkeypatch):
     monkeypatch.setattr("tfp_stgp.inference.solvers.regular.LEAST_WORK", 100)
+    monkeypatch.setattr("tfp_stgp.inference.solvers.regular.LEAST_STATE", 1)
 
 
 def mostly_regular(count=1300):

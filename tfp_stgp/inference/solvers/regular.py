@@ -20,6 +20,7 @@ from .solver import ChainSites
 
 # The shortcut takes longer to compile, which a fit repays from this many steps × state².
 LEAST_WORK = 2e6
+LEAST_STATE = 3  # On a smaller state, the plain filter in lanes is faster.
 _LARGEST_STATE = 32  # Blocks are joined by the hundred, at the cube of it each.
 
 
@@ -31,7 +32,7 @@ def is_mostly_regular(timeline: Timeline, decomposition: Decomposition) -> bool:
     if steps * _LARGEST_STATE**2 < LEAST_WORK:  # No form need be built to know that.
         return False
     state = sum(forms.size(term.state_space()) for term in decomposition.terms)
-    if state > _LARGEST_STATE or steps * state**2 < LEAST_WORK:
+    if not LEAST_STATE <= state <= _LARGEST_STATE or steps * state**2 < LEAST_WORK:
         return False
     blocks = timeline.regular_blocks
     return len(blocks.regular) > len(blocks.irregular)
