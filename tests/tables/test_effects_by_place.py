@@ -13,6 +13,7 @@ import tensorflow as tf
 from support import assert_close
 
 import tfp_stgp as stgp
+from tfp_stgp.files.reading.options import TableWarning
 from tfp_stgp.tables import api
 from tfp_stgp.tables.fit.effects.knots import FieldLikelihood, Knots
 from tfp_stgp.tables.fit.geometry import Geometry
@@ -136,7 +137,7 @@ def test_by_default_the_map_is_on_the_models_grid():
     assert list(found) == ["x", "y", "mean", "std", "lower", "upper"]
     assert_close(found[["x", "y"]], model.grid(resolution=4, values={"depth": 0})[["x", "y"]])
     assert_close(found["upper"] - found["mean"], 0.67449 * found["std"], 1e-5)
-    with pytest.warns(stgp.reading.options.TableWarning, match="has no effect"):
+    with pytest.warns(TableWarning, match="has no effect"):
         gappy = model.effect("depth", NEW.assign(x=[1, np.nan, 3, 4]))
     assert gappy["mean"].isna().tolist() == [False, True, False, False]
 
