@@ -14,6 +14,8 @@ import tfp_stgp as stgp
 from tfp_stgp.inference import CVI, ExtendedEP, Laplace, PowerEP, StatisticalEP
 from tfp_stgp.models import MarkovSVGP, MarkovVGP
 
+pytestmark = pytest.mark.slow
+
 expit = scipy.special.expit
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
 WEIGHTS /= WEIGHTS.sum()

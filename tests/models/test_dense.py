@@ -38,7 +38,7 @@ from tfp_stgp.inference.solvers import dense, dense_kernel
 from tfp_stgp.kernels import Advected, Gneiting
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP
 
-pytestmark = pytest.mark.usefixtures("exact_distances")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("exact_distances")]
 
 KERNELS = {
     "sums": lambda: sum_separable() + White(0.05),

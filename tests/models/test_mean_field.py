@@ -23,6 +23,8 @@ import tfp_stgp as stgp
 from tfp_stgp.inference.engines import sweeps
 from tfp_stgp.models import MarkovSGPR, MarkovSVGP
 
+pytestmark = pytest.mark.slow
+
 
 def dense_parts(model, X):
     """For the rotated copies at all times: each row's weights, the prior precision, a mask of each

@@ -28,6 +28,8 @@ import tfp_stgp as stgp
 from tfp_stgp.kernels import LEG, MultioutputSpectralMixture
 from tfp_stgp.models import MarkovGPR, MarkovSGPR
 
+pytestmark = pytest.mark.slow
+
 W = np.array([[1.0, 0.3], [-0.6, 0.8]])
 
 
@@ -178,7 +180,6 @@ def spectral_mixture():
     return MultioutputSpectralMixture(W, [0.3, 1.1], [2.0, 5.0], [[0.1, 1.0], [-2.0, 0.4]])
 
 
-@pytest.mark.slow
 @pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("engine", ["kalman", "scan", "cyclic_reduction"])
 def test_a_spectral_mixture_with_full_noise(engine):

@@ -21,6 +21,8 @@ from tfp_stgp.inference.solvers import restored as thinning
 from tfp_stgp.inference.solvers.choice import Use
 from tfp_stgp.inference.solvers.grid import Grid
 
+pytestmark = pytest.mark.slow
+
 models = stgp.models
 
 

@@ -16,6 +16,8 @@ from tfp_stgp.inference.engines.engine import sweep
 from tfp_stgp.inference.engines.sites import Potentials
 from tfp_stgp.models import MarkovSVGP, MarkovVGP
 
+pytestmark = pytest.mark.slow
+
 X = series()[0]
 
 

@@ -8,6 +8,8 @@ import pytest
 
 import tfp_stgp as stgp
 
+pytestmark = pytest.mark.slow
+
 
 def daily_shape(hours):
     return 3 * np.cos(2 * np.pi * (hours - 15) / 24)

@@ -18,6 +18,8 @@ from tfp_stgp.inference.engines import engine
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovSVGP, MarkovVGP
 from tfp_stgp.processes import GP, Programme
 
+pytestmark = pytest.mark.slow
+
 # They overlap, nest, share a start, touch, have no length, and run backwards.
 SPANS = np.array([[0, 2], [0, 3.5], [1, 1.5], [2, 4], [3, 9], [5, 5], [8, 6.5], [9, 10.5]])
 NEW_SPANS = np.array([[-3, -1], [-1, 4.2], [0, 2], [2.01, 2.02], [4, 4], [6, 12], [12, 13]])
@@ -74,7 +76,6 @@ def exact_posterior(spans, values, new, lengthscale):
 
 
 @pytest.mark.parametrize(("lengthscale", "origin"), [(1.0, 0), (1e-3, 0), (1e6, 0), (1.0, 2**31)])
-@pytest.mark.slow
 def test_equals_the_closed_form_at_any_scale(lengthscale, origin):
     spans, new = np.sort(np.delete(SPANS, 5, 0)), np.delete(NEW_SPANS, [3, 4], 0).round()
     values = np.cos(spans[:, :1])

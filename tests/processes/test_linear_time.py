@@ -12,6 +12,8 @@ import tfp_stgp as stgp
 from tfp_stgp.models import MarkovGPR, MarkovSGPR, MarkovVGP
 from tfp_stgp.processes import GP, Programme
 
+pytestmark = pytest.mark.slow
+
 NEW = np.array([-1.0, 2.0, 2.0, 5.5, 12.0])
 
 

@@ -14,6 +14,8 @@ from tfp_stgp.tables.data.schema import Rows
 from tfp_stgp.tables.report.baselines import predict_baselines
 from tfp_stgp.tables.report.holdouts import split_rows
 
+pytestmark = pytest.mark.slow
+
 ENDS, PERIOD = {"a": 30, "b": 22, "c": 41}, 4
 
 

@@ -13,6 +13,8 @@ from tfp_stgp.cli.arguments import parser
 from tfp_stgp.tables.data.local_days import days_into_month, days_left_in_month
 from tfp_stgp.tables.options import TableWarning
 
+pytestmark = pytest.mark.slow
+
 FAIRS = pd.DataFrame({"date": ["2022-03-10", "2022-03-29", "2022-04-06", "2030-07-04"]})
 FAIRS["name"] = "fair"
 

@@ -11,6 +11,8 @@ from tfp_stgp.tables.data.cells import read_rows
 from tfp_stgp.tables.data.roles import identify
 from tfp_stgp.tables.families import family_named
 
+pytestmark = pytest.mark.slow
+
 ROLES = {"time": "t", "target": "y", "progress": False}
 
 
@@ -49,7 +51,6 @@ def test_an_impossible_reading_is_named_with_a_cure(y, options, message):
         rows_of(pd.DataFrame({"t": [1, 2, 3], "y": y, "c": [True, False, True]}), **options)
 
 
-@pytest.mark.slow
 def test_half_the_rows_may_be_below_the_limit(tmp_path):
     t = np.arange(400.0)
     f = np.sin(t / 12)

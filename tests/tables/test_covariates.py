@@ -29,6 +29,8 @@ from tfp_stgp.tables.fit.effects.estimation import estimate
 from tfp_stgp.tables.fit.effects.regression import Regression
 from tfp_stgp.tables.report.covariates import covariate_effect
 
+pytestmark = pytest.mark.slow
+
 ROLES = {"time": "t", "target": "y", "space": ["a", "b"], "progress": False}
 EFFECTS = {"covariates": ["crew", "soil"], "smooth": "depth", "noise": "error"}
 SOILS = {"clay": 30.0, "none": 0.0, "sand": -30.0}
@@ -138,7 +140,6 @@ def test_tables_that_the_model_makes_hold_labels(fitted, queries):
 
 
 @pytest.mark.filterwarnings(UNSEEN)
-@pytest.mark.slow
 def test_saving_and_export_keep_the_coding(fitted, queries, tmp_path):
     expected = fitted.predict(queries)
     stgp.save(fitted, tmp_path / "saved")

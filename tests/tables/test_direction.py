@@ -19,6 +19,8 @@ from tfp_stgp.tables.fit.settings import Sample
 from tfp_stgp.tables.fit.terms.matern import Matern
 from tfp_stgp.tables.fit.terms.turned import TurnedMatern, can_turn
 
+pytestmark = pytest.mark.slow
+
 ROLES = {"target": "z", "space": ["x", "y"], "progress": False}
 KM_IN_A_DEGREE = 111.195
 

@@ -18,6 +18,8 @@ from tfp_stgp.tables import api
 from tfp_stgp.tables.fit.effects.knots import FieldLikelihood, Knots
 from tfp_stgp.tables.fit.geometry import Geometry
 
+pytestmark = pytest.mark.slow
+
 ROLES = {"target": "z", "space": ["x", "y"], "progress": False}
 BY_DEPTH = {"covariates": "depth", "varying": {"depth": "space"}}
 NEW = pd.DataFrame({"x": [1.0, 5.0, 8.5, 30.0], "y": [2.0, 5.5, 9.0, 5.0]})
@@ -197,7 +199,6 @@ def test_each_of_several_targets_has_its_own_map():
     assert (found["std"] < 0.2 * np.abs(truth)).all()
 
 
-@pytest.mark.slow
 def test_the_effect_on_counts_is_on_the_scale_of_the_link():
     table, new = survey(250), survey(50, seed=1)
     table["z"] = np.random.default_rng(1).poisson(np.exp(2 + table.f / 2))

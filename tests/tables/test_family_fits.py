@@ -7,7 +7,10 @@ from scipy import stats
 
 import tfp_stgp as stgp
 
-pytestmark = pytest.mark.filterwarnings("ignore::tfp_stgp.files.reading.options.TableWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::tfp_stgp.files.reading.options.TableWarning"),
+]
 TIMES = np.arange(480.0)
 WAVE = np.sin(TIMES / 20)
 
@@ -37,7 +40,6 @@ def test_noise_in_the_field_is_found_where_the_tails_show_it():
     assert fit(amounts, "gamma").parameters().estimate["shape"] > 1.5 * without_noise
 
 
-@pytest.mark.slow
 def test_the_power_and_dispersion_of_amounts_are_recovered():
     random, means, power, dispersion = np.random.default_rng(0), np.exp(1 + WAVE), 1.3, 3.0
     events, shape = means ** (2 - power) / (dispersion * (2 - power)), (2 - power) / (power - 1)
@@ -47,7 +49,6 @@ def test_the_power_and_dispersion_of_amounts_are_recovered():
     assert found["dispersion"] == pytest.approx(dispersion, rel=0.15)
 
 
-@pytest.mark.slow
 def test_intervals_cover_a_rate_whose_detail_the_counts_hardly_show():
     coverages = []
     for seed in range(3):

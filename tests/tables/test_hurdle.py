@@ -18,6 +18,8 @@ from tfp_stgp.cli import main
 from tfp_stgp.tables.families import family_named
 from tfp_stgp.tables.families.hurdle import HurdlePredictive
 
+pytestmark = pytest.mark.slow
+
 HURDLES = ["hurdle-lognormal", "hurdle-gamma"]
 ROLES = {"time": "t", "target": "y", "progress": False}
 DRAWS = 200_000
@@ -79,7 +81,6 @@ def dense_hurdle(fitted, table, asked):
     return chances, scipy.stats.lognorm(noise**0.5, scale=hours * np.exp(f))
 
 
-@pytest.mark.slow
 @pytest.mark.thorough(after=1)
 @pytest.mark.parametrize("name", HURDLES)
 def test_answers_are_those_of_two_dense_models(name):
@@ -154,7 +155,6 @@ def test_a_table_without_both_parts_is_refused(values, words):
         stgp.fit_table(table, **ROLES, likelihood="hurdle-gamma")
 
 
-@pytest.mark.slow
 def test_an_exposure_multiplies_the_size_alone():
     fitted, asked = with_known_kernel(HURDLES[0]), hauls(5, seed=1)
     none, once, thrice = (fitted.predict(asked.assign(hours=x), above=0) for x in (0, 1, 3))
@@ -164,7 +164,6 @@ def test_an_exposure_multiplies_the_size_alone():
     assert fitted.evaluate(asked.assign(hours=0, y=0)).nlpd == 0
 
 
-@pytest.mark.slow
 def test_a_hurdle_is_saved(tmp_path):
     fitted, asked = with_known_kernel(HURDLES[0]), hauls(5, seed=1)
     stgp.save(fitted, tmp_path / "model")

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 import tfp_stgp as stgp
 from tfp_stgp import cli
 
+pytestmark = pytest.mark.slow
+
 
 def panel() -> pd.DataFrame:
     """Return twelve series. Series i has the level 10 i, and lasts from 0 to 14 + i."""

@@ -9,6 +9,8 @@ from support import assert_close
 import tfp_stgp as stgp
 from tfp_stgp.files.reading.options import TableWarning
 
+pytestmark = pytest.mark.slow
+
 ROLES = {"time": "day", "target": ["cd", "zn"], "space": ["x", "y"], "progress": False}
 
 

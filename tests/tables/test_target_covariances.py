@@ -27,6 +27,8 @@ from tfp_stgp.tables.fit.target_effects import EachTarget
 from tfp_stgp.tables.fit.term_sum import TermSum
 from tfp_stgp.tables.fit.terms import TargetCovariance
 
+pytestmark = pytest.mark.slow
+
 MAP = {"target": ["u", "v"], "space": ["a", "b"], "progress": False}
 
 
@@ -166,7 +168,6 @@ def two_series(count=240):
     return pd.DataFrame({"t": t, "u": np.where(t % 2, u, np.nan), "v": np.where(t % 2, np.nan, v)})
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"engine": "kalman"}, {"neighbours": 60}])
 def test_each_solver_takes_targets_with_their_own_season_trend_and_noise(options):
     roles = {"time": "t", "target": ["u", "v"], "period": 13, "trend": True, "progress": False}
@@ -184,7 +185,6 @@ def test_each_solver_takes_targets_with_their_own_season_trend_and_noise(options
     np.testing.assert_allclose(predictive.std[inside], np.sqrt(variance[inside]), 0.02)
 
 
-@pytest.mark.slow
 def test_lognormal_targets_are_gaussian_on_the_logs_and_can_be_kept(tmp_path):
     truth, known = soil()
     logs = known.assign(u=known["u"] - 2 * known["depth"], v=known["v"] / 100 + known["depth"])

@@ -12,6 +12,8 @@ from support import assert_close, counts, dense_twin, series
 import tfp_stgp as stgp
 from tfp_stgp.models import MarkovGPR, MarkovVGP
 
+pytestmark = pytest.mark.slow
+
 X, Y = series()
 
 

@@ -18,6 +18,8 @@ from test_capabilities import LATER, MODELS
 from tfp_stgp.models import MarkovGPR
 from tfp_stgp.training import KerasModel, keras_rows
 
+pytestmark = pytest.mark.slow
+
 X, Y = series()
 NEW = np.array([[3.3], [-1.0], [40.0]])
 QUIET = {"verbose": 0}
@@ -34,7 +36,6 @@ def exported(tmp_path_factory):
     return folder
 
 
-@pytest.mark.slow
 def test_every_way_of_loading_gives_the_dense_answer(exported):
     expected = gpflow.models.GPR((X, Y), Matern32()).predict_y(NEW)
     served = tf.saved_model.load(exported)
