@@ -16,6 +16,7 @@ import harness
 import numpy as np
 
 START = {"variance": 1.0, "lengthscale": 1.0, "noise": 0.5}
+MOST_FOR_DIFFERENCES = 10**6  # Past this, finite differences are the slower way for celerite2.
 
 
 def make_job(count: int) -> dict[str, np.ndarray]:
@@ -59,7 +60,8 @@ def compare(count: int, options: argparse.Namespace) -> list[str]:
         np.savez(path := f"{folder}/job.npz", **make_job(count))
         ours = timed([sys.executable, __file__, "--one", path])
         script = harness.HERE / "peers" / "run_celerite_job.py"
-        peers = [timed([python, script, path, gradient]) for gradient in ("differences", "jax")]
+        gradients = ("differences", "jax") if count <= MOST_FOR_DIFFERENCES else ("jax",)
+        peers = [timed([python, script, path, gradient]) for gradient in gradients]
     best = min(peers, key=lambda peer: peer["seconds"])
     return [
         f"{count:,}",
@@ -74,7 +76,7 @@ def compare(count: int, options: argparse.Namespace) -> list[str]:
 
 def main() -> None:
     parser = harness.parser(__doc__)
-    parser.add_argument("--sizes", type=float, nargs="+", default=[300, 1e3, 1e5, 1e6, 3e6, 1e7])
+    parser.add_argument("--sizes", type=float, nargs="+", default=[300, 1e3, 1e5, 1e6, 1e7])
     parser.add_argument("--one", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.one:
