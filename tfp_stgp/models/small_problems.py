@@ -1,7 +1,7 @@
 """Deciding when a small regression is answered by one Cholesky factor, with nothing compiled.
 
-Tracing and compiling a Kalman filter takes seconds. A few hundred rows can be factored in less time
-than one eager call of the compiled filter takes, so an eager call on so few rows never compiles.
+Tracing and compiling a Kalman filter takes seconds. Up to a few hundred rows, a dense factor costs
+about as much as one eager call of the compiled filter, so compiling would not repay its time.
 """
 
 import gpflow
