@@ -22,6 +22,16 @@ def shared_file(name):
     return path
 
 
+def list_device(monkeypatch, kind):
+    """Add a "GPU" or a "TPU" to the visible devices. The work itself still runs on the CPU."""
+    real, device = tf.config.get_visible_devices, tf.config.PhysicalDevice(f"/{kind}:0", kind)
+    monkeypatch.setattr(
+        tf.config,
+        "get_visible_devices",
+        lambda asked=None: real(asked) + [device] * (asked in (None, kind)),
+    )
+
+
 def assert_close(actual, expected, tolerance=1e-8):
     """Relative to the largest expected entry."""
     actual, expected = np.asarray(actual), np.asarray(expected)

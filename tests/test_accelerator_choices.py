@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from gpflow.kernels import Matern32, Matern52
-from support import assert_equals_dense, queries, scattered
+from support import assert_equals_dense, list_device, queries, scattered
 
 import tfp_stgp as stgp
 from tfp_stgp.inference.engines.choices import Size, get_engine
@@ -12,15 +11,6 @@ from tfp_stgp.inference.engines.joins import CyclicReduction, InTurn
 from tfp_stgp.inference.neighbours import vectorised
 from tfp_stgp.inference.neighbours.conditionals import tile_length
 from tfp_stgp.inference.neighbours.summands import split
-
-
-def list_device(monkeypatch, kind):
-    real, device = tf.config.get_visible_devices, tf.config.PhysicalDevice(f"/{kind}:0", kind)
-    monkeypatch.setattr(
-        tf.config,
-        "get_visible_devices",
-        lambda asked=None: [device] if asked == kind else real(asked),
-    )
 
 
 def choices():

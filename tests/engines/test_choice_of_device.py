@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-import tensorflow as tf
 from gpflow.kernels import Matern32, Matern52
-from support import separable
+from support import list_device, separable
 
 from tfp_stgp.inference.solvers.cost import Workload
 from tfp_stgp.inference.solvers.full import Full
@@ -16,13 +15,7 @@ from tfp_stgp.sde.terms import decompose
 @pytest.fixture(params=["GPU", "TPU"])
 def plug_in(request, monkeypatch):
     """Return a function that adds an accelerator to the list of visible devices."""
-    listed = tf.config.get_visible_devices
-
-    def with_accelerator(kind=None):
-        device = tf.config.PhysicalDevice(f"/physical_device:{request.param}:0", request.param)
-        return listed(kind) + [device] * (kind in (None, request.param))
-
-    return lambda: monkeypatch.setattr(tf.config, "get_visible_devices", with_accelerator)
+    return lambda: list_device(monkeypatch, request.param)
 
 
 def test_an_accelerator_pays_for_steps_in_turn_and_not_for_arithmetic(plug_in):
