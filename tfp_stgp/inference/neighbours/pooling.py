@@ -67,6 +67,11 @@ class Pools:
         return _shares(self.labels, self.precision)
 
     @functools.cached_property
+    def chance_of_two_rows(self) -> np.ndarray:
+        """The chance [M] that two draws from a pool, by the rows' weights, are different rows."""
+        return np.asarray(1 - np.bincount(self.labels, self.shares**2))
+
+    @functools.cached_property
     def centres(self) -> tf.Tensor:
         """The rows [M, D] that stand for the pools, in float64."""
         with tf.init_scope():
@@ -91,11 +96,9 @@ class Pools:
         following[ends - 1] = ends - self.sizes
         is_shared = self.sizes[self.labels[order]] > 1
         first, second = order[is_shared], order[following[is_shared]]
-        labels, chance_of_two_rows = (
-            self.labels[first],
-            1 - np.bincount(self.labels, self.shares**2),
-        )
-        entries = self.shares[first] * chance_of_two_rows[labels], (labels, np.arange(len(first)))
+        labels = self.labels[first]
+        weights = self.shares[first] * self.chance_of_two_rows[labels]
+        entries = weights, (labels, np.arange(len(first)))
         return first, second, scipy.sparse.csr_array(entries, shape=(len(self), len(first)))
 
     def representatives(self, count: int) -> np.ndarray:

@@ -76,16 +76,27 @@ class Search:
         """Return the rows [N] in their random order. A row is conditioned only on earlier ones."""
         return np.random.default_rng(self._seed).permutation(len(self.X)).astype(np.int32)
 
-    def sample(self, size: int) -> np.ndarray:
+    def sample(self, size: int, balanced_in: np.ndarray | None = None) -> np.ndarray:
         """Return a sorted sample of the rows.
 
         A fifth of it is the very earliest rows, since only they have neighbours that are far away.
+
+        :param balanced_in: values [N]. If they are given, the rest is a systematic sample, so that
+            the values are distributed in the sample as they are in all the rows.
         """
         order = self.order()
         if size >= len(order):
             return np.sort(order)
         early = size // 5
-        later = np.random.default_rng(self._seed).choice(order[early:], size - early, replace=False)
+        if balanced_in is None:
+            random = np.random.default_rng(self._seed)
+            later = random.choice(order[early:], size - early, replace=False)
+        else:
+            ranks = np.argsort(balanced_in[order], kind="stable")
+            # Going up the values, a row is taken whenever the sample has fallen one row behind.
+            owed = np.floor(np.cumsum(size / len(order) - (ranks < early)) + 0.5)
+            taken = np.maximum.accumulate(owed.clip(0, size - early))
+            later = order[ranks[np.diff(taken, prepend=0) > 0]]
         return np.sort(np.append(order[:early], later))
 
     def _coordinates_of(self, X: tf.Tensor) -> list[np.ndarray]:

@@ -61,6 +61,10 @@ class Evaluation(NamedTuple):
     gradient: np.ndarray
     information: np.ndarray
 
+    def plus(self, other: "Evaluation") -> "Evaluation":
+        """Return the evaluation of the sum of two losses."""
+        return Evaluation(*(x + y for x, y in zip(self, other, strict=True)))  # type: ignore[arg-type]
+
 
 class Optimum(NamedTuple):
     """The point at which Fisher scoring stopped."""

@@ -1,10 +1,14 @@
-"""The covariance of the means of pools of rows, as `neighbours/pooling.py` approximates it."""
+"""The likelihood of pooled rows: that of the pools' means, and that of the scatter within them.
+
+The covariance of the means is approximated as in `neighbours/pooling.py`.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from ..neighbours.pooling import LEAST_NOISE_SHARE, Pools, rough_semivariance
+from .fisher import Evaluation
 from .pairs import Covariance, Pairs
 
 _MOST_PAIRS_OF_A_POOL = 8
@@ -24,20 +28,63 @@ class PooledRows:
         start, step = pools.rows[first[kept]], pools.rows[second[kept]] - pools.rows[first[kept]]
         self._pairs = Pairs(np.stack([start, start + step, start + 2 * step]))
 
-    def averaged_out(self, covariance: Covariance) -> np.ndarray:
-        """Return [1 + P, M]: the variance that each pool's mean lacks, and its derivatives."""
+    def semivariances(self, covariance: Covariance) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean semivariance of each pool's pairs of rows, and its rough part alone.
+
+        Each is [1 + P, M]: the values, and then their derivatives. The rough part is the variance
+        that the pool's mean lacks.
+        """
         values = np.empty([1 + covariance.parameter_count, *self._pairs.shape], np.float32)
         values[0] = covariance.at(self._pairs, np.float32, values[1:])
         # The pairs of three rows come in the order 00, 10, 11, 20, 21, 22.
-        lacking = rough_semivariance(values[:, 0], values[:, 1], values[:, 3])
-        return np.asarray(self._weights @ lacking.T).T
+        whole = values[:, 0] - values[:, 1]
+        rough = rough_semivariance(values[:, 0], values[:, 1], values[:, 3])
+        return np.asarray(self._weights @ whole.T).T, np.asarray(self._weights @ rough.T).T
+
+
+class Scatter:
+    """The likelihood of the rows' differences from their pools' means, for some of the pools.
+
+    A learned site's precision depends on its own row's target, so a rare event tends to stay alone
+    while the zeros around it are pooled. The means alone would then look overdispersed, and a
+    noise-like term would grow without end. This part of the likelihood restores the balance.
+
+    The differences are taken as independent. With precisions λ, shares s, and a semivariance u
+    between two rows, a pool's loss is (F log(1 + λ̄u) + S / (1 + λ̄u)) / 2. Here λ̄ = Σ λ s,
+    F = Σ λ (1 - s) / λ̄ and S = Σ (λ × difference)² / λ̄, which is exact to first order in u.
+
+    :param precision: [N], of the rows' noise.
+    :param scored: the labels of the pools that count.
+    """
+
+    def __init__(
+        self, pools: Pools, values: np.ndarray, precision: np.ndarray, scored: np.ndarray
+    ) -> None:
+        self._scored = scored = scored[pools.sizes[scored] > 1]
+        averaging = pools.averaging(precision)
+        differences = values - (averaging @ values)[pools.labels]
+        typical = (averaging @ precision)[scored]
+        self._freedom = np.bincount(pools.labels, precision)[scored] / typical - 1
+        self._squares = np.bincount(pools.labels, (precision * differences) ** 2)[scored] / typical
+        # A mean semivariance counts each row's pair with itself as zero.
+        self._scale = typical / np.maximum(pools.chance_of_two_rows[scored], 1e-12)
+
+    def evaluate(self, semivariances: np.ndarray) -> Evaluation:
+        """Return the loss, given the pools' mean semivariances and their derivatives [1 + P, M]."""
+        scaled = self._scale * semivariances[:, self._scored]
+        variance = 1 + scaled[0]
+        relative, misfit = scaled[1:] / variance, self._squares / variance
+        loss = self._freedom @ np.log(variance) + misfit.sum()
+        gradient = relative @ (self._freedom - misfit)
+        return Evaluation(float(loss / 2), gradient / 2, relative * self._freedom @ relative.T / 2)
 
 
 class PooledCovariance:
     """A covariance between the rows of `PooledRows.X`, whose means have the given noise [M]."""
 
     def __init__(self, covariance: Covariance, rows: PooledRows, noise: np.ndarray) -> None:
-        self._covariance, self._lacking = covariance, rows.averaged_out(covariance)
+        self._covariance = covariance
+        self.semivariances, self._lacking = rows.semivariances(covariance)
         most = (1 - LEAST_NOISE_SHARE) * noise
         self._lacking[1:] *= self._lacking[0] < most
         self._lacking[0] = np.minimum(self._lacking[0], most)

@@ -4,8 +4,8 @@ It is exact if the rows are few. Otherwise it is Vecchia's (1988) approximation:
 rows is scored, each given its nearest earlier rows. Every plan is scored on the same sample, with
 the neighbours that suit its own kernel.
 
-Where learned sites are weak, as with rare events, near rows are pooled, and the pools' means take
-the place of the rows.
+Where the rows are weak, as with rare events, near ones are pooled, and the pools' means take the
+place of the rows. The noise is then taken as known.
 """
 
 import functools
@@ -27,7 +27,7 @@ from tfp_stgp.inference.reml import vecchia
 from tfp_stgp.inference.reml.exact import ExactRows
 from tfp_stgp.inference.reml.fisher import Evaluation
 from tfp_stgp.inference.reml.pairs import Covariance
-from tfp_stgp.inference.reml.pooled import PooledCovariance, PooledRows
+from tfp_stgp.inference.reml.pooled import PooledCovariance, PooledRows, Scatter
 
 from .effects.estimation import fitted_values, prior_design
 from .effects.regression import Effect
@@ -61,10 +61,16 @@ def search_rows(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.nda
 
 
 class _ScoredRows:
-    """The rows X whose likelihood is evaluated, which may be the centres of pools."""
+    """The rows X whose likelihood is evaluated, which may be the centres of pools.
 
-    def __init__(self, X: np.ndarray, step: float) -> None:
-        self.X, self._neighbours = X, NeighbourLists(X, step)
+    :param balanced_in: values [N] whose distribution the sampled rows must share, if any.
+    :param growth: a factor on the number of rows that a sample scores.
+    """
+
+    def __init__(
+        self, X: np.ndarray, step: float, balanced_in: np.ndarray | None = None, growth: int = 1
+    ) -> None:
+        self.X, self._neighbours, self.growth = X, NeighbourLists(X, step, balanced_in), growth
         self._last: tuple[Any, Any] = None, None  # the last neighbour sets, and their likelihood
 
     @functools.cached_property
@@ -74,26 +80,38 @@ class _ScoredRows:
     def is_exact(self, sample: Sample) -> bool:
         return len(self.X) <= sample.exact_rows
 
+    def count(self, sample: Sample) -> int:
+        """Return the number of rows that are scored."""
+        most = len(self.X) if self.is_exact(sample) else self.growth * sample.conditionals
+        return min(len(self.X), most)
+
+    def _members(self, terms: TermSum, sample: Sample) -> np.ndarray:
+        return self._neighbours.members(terms, sample._replace(conditionals=self.count(sample)))
+
     def likelihood(self, terms: TermSum, sample: Sample) -> ExactRows | vecchia.ConditionedRows:
         """Return the exact likelihood, or Vecchia's with the neighbours that suit the terms."""
         if self.is_exact(sample):
             return self._exact_rows
-        members = self._neighbours.members(terms, sample)
+        members = self._members(terms, sample)
         if not np.array_equal(members, self._last[0]):
             self._last = members, vecchia.ConditionedRows(self.X, members)
         return self._last[1]
 
+    def targets(self, sample: Sample) -> np.ndarray:
+        """Return the indices of the rows that the last `likelihood` scores."""
+        return np.arange(len(self.X)) if self.is_exact(sample) else self._last[0][:, -1]
+
     def has_other_neighbours(self, terms: TermSum, sample: Sample) -> bool:
         if self.is_exact(sample):
             return False
-        return not np.array_equal(self._neighbours.members(terms, sample), self._last[0])
+        return not np.array_equal(self._members(terms, sample), self._last[0])
 
     def whitening(
         self, terms: TermSum, covariance: Covariance, noise: np.ndarray, sample: Sample
     ) -> DenseWhitening | NeighbourWhitening:
         if self.is_exact(sample):
             return self._exact_rows.whitening(covariance, noise, terms.unit)
-        members = self._neighbours.members(terms, sample)
+        members = self._members(terms, sample)
         return vecchia.whitening(self.X, members, covariance, noise, terms.unit)
 
 
@@ -112,12 +130,16 @@ class Evidence:
         self._pooled_for: tuple[np.ndarray, np.ndarray] | None = None  # precisions, parameters
         self._fitted_values = functools.lru_cache(1)(functools.partial(fitted_values, X=X))
 
+    def _row_noise(self, terms: TermSum, rows: NoisyRows) -> np.ndarray:
+        """Return the whole noise [N] of the chosen rows: what is known, and what the terms hold."""
+        return np.asarray(rows.noise[self.chosen] + terms.unit * terms.learned_noises[0])
+
     def pool(self, terms: TermSum, rows: NoisyRows, settings: Settings) -> None:
-        """Pool the rows' learned sites, unless the sites and the terms have hardly changed.
+        """Pool the rows, unless their noise and the terms have hardly changed.
 
         New pools have other means, so losses from before and after them cannot be compared.
         """
-        precision, values = 1 / rows.noise[self.chosen], terms.parameters.values
+        precision, values = 1 / self._row_noise(terms, rows), terms.parameters.values
         if len(self.X) <= settings.to_compare.exact_rows:
             return
         if self._pooled_for is not None and not have_moved(precision, self._pooled_for[0]):
@@ -127,9 +149,22 @@ class Evidence:
         summands = split(terms.kernel(), self.X.shape[1])[0]
         pools = pool(summands, self.X, precision, settings.to_compare.exact_rows // 2)
         self._pooled, self._pooled_for = None, (precision, values)
-        if pools is not None:
-            centres = PooledRows(pools)
-            self._pooled = pools, centres, _ScoredRows(centres.X, self._step)
+        if pools is None:
+            return
+        of_pools = np.bincount(pools.labels, precision)
+        # A sample with more than its share of rare events would look overdispersed.
+        means = pools.averaging(precision) @ rows.values[self.chosen]
+        surprises = (means - np.average(means, weights=of_pools)) * np.sqrt(of_pools)
+        signal_to_noise = of_pools.mean() * terms.unit * terms.signal_variance
+        growth = min(settings.least_signal_to_noise / signal_to_noise, settings.most_sample_growth)
+        centres = PooledRows(pools)
+        scored = _ScoredRows(centres.X, self._step, surprises, math.ceil(growth))
+        self._pooled = pools, centres, scored
+
+    @property
+    def has_weak_pools(self) -> bool:
+        """Whether the rows are pooled, and the pools are still mostly noise."""
+        return self._pooled is not None and self._pooled[2].growth > 1
 
     def _scored(self, sample: Sample) -> _ScoredRows:
         if self._pooled is None or self._rows.is_exact(sample):
@@ -164,47 +199,54 @@ class Evidence:
         return widening * (values - design @ line), design, float(line @ line / 2)
 
     def _as_scored(
-        self, scored: _ScoredRows, noise: np.ndarray, *columns: np.ndarray
+        self, scored: _ScoredRows, terms: TermSum, rows: NoisyRows, *columns: np.ndarray
     ) -> tuple[Callable[[TermSum], Covariance], list[np.ndarray]]:
         """Return a map from terms to the scored rows' covariance, and their noise and columns.
 
-        If the rows are pooled, the noise and the columns are those of precision-weighted means.
+        The noise is in the terms' unit. If the rows are pooled, the noise and the columns are those
+        of precision-weighted means.
         """
         if self._pooled is None or scored is self._rows:
-            return lambda terms: terms, [noise, *columns]
+            return lambda terms: terms, [rows.noise[self.chosen] / terms.unit, *columns]
         pools, centres, _ = self._pooled
-        averaging = pools.averaging(1 / noise)
-        noise = 1 / np.bincount(pools.labels, 1 / noise)
+        precision = terms.unit / self._row_noise(terms, rows)
+        averaging, noise = pools.averaging(precision), 1 / np.bincount(pools.labels, precision)
         means = [averaging @ x for x in columns]
-        return lambda terms: PooledCovariance(terms, centres, noise), [noise, *means]
+        return lambda x: PooledCovariance(x.with_zero_noise(), centres, noise), [noise, *means]
 
     def objective(self, plan: Plan, rows: NoisyRows, sample: Sample) -> Objective:
         """Return the negative log-likelihood as a function of the covariance's parameters."""
-        terms, spread, rows = plan.terms, plan.terms.unit**0.5, rows.take(self.chosen)
+        terms, spread, chosen = plan.terms, plan.terms.unit**0.5, rows.take(self.chosen)
         if self._rows.is_exact(sample):
-            values, design, penalty = rows.values, prior_design(plan.effects, self.X), 0.0
+            values, design, penalty = chosen.values, prior_design(plan.effects, self.X), 0.0
         else:
-            values, design, penalty = self._residuals(plan, rows)
+            values, design, penalty = self._residuals(plan, chosen)
         scored = self._scored(sample)
         likelihood = scored.likelihood(terms, sample)
+        values, design, scatter = values / spread, design / spread, None
+        # Where the noise is only an estimate, the scatter would put its error into the terms.
+        if self._pooled and scored is not self._rows and terms.log_noise is None:
+            precision = terms.unit / chosen.noise
+            scatter = Scatter(self._pooled[0], values, precision, scored.targets(sample))
         covariance_of, (noise, values, design) = self._as_scored(
-            scored, rows.noise / terms.unit, values / spread, design / spread
+            scored, terms, rows, values, design
         )
-        count = len(values) if scored.is_exact(sample) else min(len(values), sample.conditionals)
-        constant = penalty + count * math.log(spread)
+        constant = penalty + scored.count(sample) * math.log(spread)
 
         def evaluate(parameters: np.ndarray) -> Evaluation | None:
             covariance = covariance_of(terms.with_values(parameters))
             at = likelihood.evaluate(covariance, values, noise, design)
+            if at and scatter and isinstance(covariance, PooledCovariance):
+                at = at.plus(scatter.evaluate(covariance.semivariances))
             return at and at._replace(loss=at.loss + constant)
 
         return evaluate
 
     def whitening(self, terms: TermSum, rows: NoisyRows, sample: Sample) -> Whitening:
         """Return the map that makes the sampled rows independent under the terms."""
-        scored, row_noise = self._scored(sample), rows.noise[self.chosen]
-        covariance_of, (noise,) = self._as_scored(scored, row_noise / terms.unit)
+        scored = self._scored(sample)
+        covariance_of, (noise,) = self._as_scored(scored, terms, rows)
         whitening = scored.whitening(terms, covariance_of(terms), noise, sample)
         if self._pooled is None or scored is self._rows:
             return whitening
-        return PooledWhitening(whitening, self._pooled[0], 1 / row_noise)
+        return PooledWhitening(whitening, self._pooled[0], 1 / self._row_noise(terms, rows))

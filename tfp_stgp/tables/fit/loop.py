@@ -36,6 +36,7 @@ from .requested_effects import response_time
 from .search import Fitted, PlanSearch
 from .seasons import Seasons
 from .target_effects import for_each_target
+from .weak_rows import explained_share, terms_from_cells
 
 
 class Loop:
@@ -81,6 +82,7 @@ class Loop:
             column = builder.scaling.target_column
             starts = mean.starting_plans(builder.family.name, rows, self._periods, column)
             plan = search.best_of(starts, rows)
+            plan = self._restarted_on_pools(plan, rows)
             plan = mean.estimate(plan, rows, from_all_effects=True, precise=False)
             plan = search.try_changes(plan, rows)
         plan = mean.estimate(plan, rows, from_all_effects=True, precise=builder.learns_sites)
@@ -90,6 +92,30 @@ class Loop:
         ):
             plan = damped_trend.with_fading_slope(plan, self._geometry, settings)
             plan = mean.estimate(plan, rows, from_all_effects=False, precise=builder.learns_sites)
+        return plan
+
+    def _restarted_on_pools(self, plan: Plan, rows: NoisyRows) -> Plan:
+        """Return a new start and pool the rows, if their neighbours say too little to search by.
+
+        Otherwise the plan is returned as it is.
+        """
+        settings, evidence = self._builder.settings, self._evidence
+        if self._builder.targets is not None or evidence.is_exact(settings.to_compare):
+            return plan
+        residuals = rows.values[evidence.chosen] - fitted_values(plan.effects, evidence.X)
+        whitening = evidence.whitening(plan.terms, rows, settings.to_compare)
+        if explained_share(whitening, residuals) > settings.least_explained_share:
+            return plan
+        terms = terms_from_cells(
+            rows.take(evidence.chosen)._replace(values=residuals), self._geometry
+        )
+        if terms is None:
+            return plan
+        evidence.pool(terms, rows, settings)
+        # All the rows showed each of these terms, and a sample of weak pools cannot rule one out.
+        self._search.may_drop_terms &= not evidence.has_weak_pools
+        plan = self._search.best_of([plan.with_covariance(terms)], rows)
+        evidence.pool(plan.terms, rows, settings)
         return plan
 
     def network(self, plan: Plan) -> LearnedNetwork | None:

@@ -33,9 +33,12 @@ class NeighbourLists:
     A term keeps its list until its lengthscales have moved by more than `Sample.stale_ratio`. That
     saves most searches, and keeps chance differences between lists out of the comparison of two
     plans.
+
+    :param balanced_in: values [N] whose distribution the sampled rows must share, if any.
     """
 
-    def __init__(self, X: np.ndarray, step: float) -> None:
+    def __init__(self, X: np.ndarray, step: float, balanced_in: np.ndarray | None = None) -> None:
+        self._balanced_in = balanced_in
         # Times are jittered to break ties, such as between a day before and a day after. Otherwise
         # rounding would break them, and differently in each unit of time.
         jittered = X.copy()
@@ -57,7 +60,8 @@ class NeighbourLists:
                 break
         else:
             search = Search((Ranking((term.metric(),)),), self._X, count, seed=0)
-            found = _CachedList(key, reaches, search.earlier(search.sample(sample.conditionals)))
+            targets = search.sample(sample.conditionals, self._balanced_in)
+            found = _CachedList(key, reaches, search.earlier(targets))
         self._kept = [found, *self._kept[: _MOST_CACHED_LISTS - 1]]
         return found
 

@@ -32,6 +32,11 @@ class Settings:
     trial_steps: int = 8  # the most steps when a change of plan is tried
     nats_per_parameter: float = 1.0  # what one more parameter must gain
     neighbours_nats: float = 1.5  # what a change must gain in addition, if neighbours score it
+    # If its neighbours explain less of a row's variance than this, the search is on pools of rows.
+    least_explained_share: float = 0.1
+    # Pools whose ratio of signal to noise is below this are scored in larger samples.
+    least_signal_to_noise: float = 0.1
+    most_sample_growth: int = 4
     most_targets: int = 16  # Each term has a parameter for each pair of them.
     most_search_rows: int = 200_000  # A longer record is searched on about this many rows.
     stretches: int = 8  # the number of contiguous stretches that those rows form

@@ -101,6 +101,13 @@ class TermSum:
         terms = [x.with_parts(list(itertools.islice(parts, len(x.parts)))) for x in self.terms]
         return dataclasses.replace(self, terms=tuple(terms), log_noise=next(parts, None))
 
+    def with_zero_noise(self) -> "TermSum":
+        """Return the sum with a noise of zero, which keeps its place among the `parameters`."""
+        if self.log_noise is None:
+            return self
+        zero = dataclasses.replace(self.log_noise, values=np.full(len(self.log_noise), -np.inf))
+        return dataclasses.replace(self, log_noise=zero)
+
     def with_terms(self, terms: tuple[Term, ...]) -> "TermSum":
         """Return a sum of other terms.
 

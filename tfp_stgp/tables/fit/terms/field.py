@@ -38,19 +38,19 @@ def starting_variance(share: float, geometry: Geometry) -> Parameters:
     return dataclasses.replace(vague, prior_precision=np.eye(1) / _SMALL_MAP_PRIOR_WIDTH**2)
 
 
-def _field(
-    role: str, variance: float, geometry: Geometry, time: Shape, space: Shape | None = None
-) -> "Field":
-    """Return a field. Its lengthscale in time is in steps, and that in space is in spreads."""
-    factors = [Matern.over_time(geometry, *time)]
-    if space and geometry.axes:
-        factors.append(Matern.over_space(geometry, *space))
-    return Field(role, starting_variance(variance, geometry), tuple(factors))
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Field(Term):
     """A stationary, separable Matérn term. Its factors are over time and, optionally, space."""
+
+    @classmethod
+    def of(
+        cls, role: str, variance: float, geometry: Geometry, time: Shape, space: Shape | None = None
+    ) -> "Field":
+        """Return a field. Its lengthscale in time is in steps, and that in space is in spreads."""
+        factors = [Matern.over_time(geometry, *time)]
+        if space and geometry.axes:
+            factors.append(Matern.over_space(geometry, *space))
+        return cls(role, starting_variance(variance, geometry), tuple(factors))
 
     @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list[Term]:
@@ -58,22 +58,22 @@ class Field(Term):
         steps, near = geometry.steps, float(np.clip(3 * geometry.spacing, 0.05, 0.3))
         if not geometry.axes:
             return [
-                _field("long", 0.5, geometry, (1.5, max(steps / 5, 8))),
-                _field("medium", 0.2, geometry, (1.5, max(math.sqrt(steps), 4))),
-                _field("short", 0.1, geometry, (0.5, 3)),
+                cls.of("long", 0.5, geometry, (1.5, max(steps / 5, 8))),
+                cls.of("medium", 0.2, geometry, (1.5, max(math.sqrt(steps), 4))),
+                cls.of("short", 0.1, geometry, (0.5, 3)),
             ]
         if geometry.times == 1:
             return [
-                _field("regional", 0.6, geometry, (0.5, 1), (1.5, 1)),
-                _field("local", 0.3, geometry, (0.5, 1), (0.5, near)),
+                cls.of("regional", 0.6, geometry, (0.5, 1), (1.5, 1)),
+                cls.of("local", 0.3, geometry, (0.5, 1), (0.5, near)),
             ]
         # A single moving sensor takes many steps to cover a region.
         steps_to_cover = max(1, steps * min(_ROWS_TO_SEE_A_REGION, geometry.places) / geometry.rows)
         return [
-            _field("regional", 0.4, geometry, (0.5, 3 * steps_to_cover), (1.5, 1)),
-            _field("local", 0.15, geometry, (0.5, 1), (0.5, near)),
-            _field("lasting", 0.15, geometry, (0.5, 3 * steps), (0.5, near)),
-            _field("slow", 0.15, geometry, (0.5, max(steps / 5, 10 * steps_to_cover)), (1.5, 2)),
+            cls.of("regional", 0.4, geometry, (0.5, 3 * steps_to_cover), (1.5, 1)),
+            cls.of("local", 0.15, geometry, (0.5, 1), (0.5, near)),
+            cls.of("lasting", 0.15, geometry, (0.5, 3 * steps), (0.5, near)),
+            cls.of("slow", 0.15, geometry, (0.5, max(steps / 5, 10 * steps_to_cover)), (1.5, 2)),
         ]
 
     @classmethod
@@ -101,10 +101,10 @@ class Field(Term):
             yield Change(("no direction", term.role), replaced(terms, term, straight), caution)
         variance = 0.1 * sum(term.variance for term in terms)
         if geometry.axes and geometry.times > 1:
-            shared = _field("shared", variance, geometry, (1.5, 5))
+            shared = cls.of("shared", variance, geometry, (1.5, 5))
             yield Change("add what all places share at each time", (*terms, shared))
         if not has_noise:  # Counts may vary from row to row by more than their family allows.
-            fine = _field("fine", variance, geometry, (0.5, 0.5), (0.5, geometry.spacing / 2))
+            fine = cls.of("fine", variance, geometry, (0.5, 0.5), (0.5, geometry.spacing / 2))
             yield Change("add fine detail", (*terms, fine))
 
     def with_space(self, space: Matern) -> "Field":

@@ -19,6 +19,7 @@ from tfp_stgp.inference.reml.pairs import Pairs
 
 from ..geometry import Geometry
 from .base import Change, Term, replaced, variance_parameter
+from .field import Shape
 from .matern import Matern
 from .season import ChangingSeason
 
@@ -76,14 +77,20 @@ class EachSeries(Term):
     """A term that is independent between series: a slow level, a quicker variation or a season."""
 
     @classmethod
+    def of(cls, role: str, variance: float, geometry: Geometry, time: Shape) -> "EachSeries":
+        """Return a Matérn term for each series. Its lengthscale is in steps."""
+        assert geometry.series_column is not None
+        factors = Matern.over_time(geometry, *time), SameSeries.of(geometry.series_column)
+        return cls(role, variance_parameter(variance), factors)
+
+    @classmethod
     def starting(cls, geometry: Geometry, periods: Sequence[float]) -> list[Term]:
         if geometry.series_column is None:
             return []
         same, steps = SameSeries.of(geometry.series_column), geometry.steps
-        shapes = {"level": (0.3, 0.5, 3 * steps), "variation": (0.2, 1.5, max(steps**0.5, 4))}
         terms: list[Term] = [
-            cls(f"own {role}", variance_parameter(size), (Matern.over_time(geometry, *time), same))
-            for role, (size, *time) in shapes.items()
+            cls.of("own level", 0.3, geometry, (0.5, 3 * steps)),
+            cls.of("own variation", 0.2, geometry, (1.5, max(steps**0.5, 4))),
         ]
         for season in ChangingSeason.starting(geometry, periods):
             terms.append(cls(f"own {season.role}", season.log_variance, (*season.factors, same)))
@@ -108,9 +115,9 @@ class EachSeries(Term):
                 label = "smoothness", term.role
                 yield Change(label, replaced(terms, term, other), -_SMOOTHNESS_NATS)
         if not has_noise:  # Counts may vary from row to row by more than their family allows.
-            factors = Matern.over_time(geometry, 0.5, 0.5), SameSeries.of(geometry.series_column)
-            variance = variance_parameter(0.1 * sum(term.variance for term in terms))
-            yield Change("add each series' detail", (*terms, cls("own detail", variance, factors)))
+            variance = 0.1 * sum(term.variance for term in terms)
+            detail = cls.of("own detail", variance, geometry, (0.5, 0.5))
+            yield Change("add each series' detail", (*terms, detail))
 
     def name(self, terms: Sequence[Term]) -> str:
         return "own_season" if self.is_season else "own_variation"

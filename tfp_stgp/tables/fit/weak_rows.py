@@ -1,0 +1,176 @@
+"""Starting terms for a table whose rows each say little about f, as with rare events.
+
+A few neighbours of such a row hold almost nothing but noise, so a search that compares plans by
+neighbours follows chance. The means of large cells do show f. So grids of many shapes are laid over
+time and space, and each is scored on all the rows by the one-way analysis of variance
+
+    value = its cell's level + noise,    level ~ N(0, share × the values' variance).
+
+The best grid gives a term whose lengthscales are the sides of its cells. The levels are subtracted,
+and the next term is sought in what is left. Rows can then be pooled under these terms.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tfp_stgp.inference.neighbours.whitening import NeighbourWhitening, Whitening
+from tfp_stgp.inference.reml.fisher import Parameters
+
+from .geometry import Geometry, by_column, columns_of
+from .noisy_rows import NoisyRows
+from .term_sum import TermSum
+from .terms import EachSeries, Field, Term
+
+_MOST_GRIDS = 3
+_LEAST_NATS = 12.0  # what a further grid must gain. The best of many grids gains a few by chance.
+_SHARES = np.geomspace(1e-4, 0.5, 18)  # the shares of the variance that are tried for the levels
+_SIDE_RATIO = 3.0  # between the sides of one grid's cells and the next grid's
+_WIDEST = 4.0  # in spreads of the places. A cell this wide stands for the whole region.
+_FEWEST_ROWS_IN_A_CELL = 2.0  # on average
+_MOST_KNOWN_NOISE = 3.0  # of any row, as a multiple of the values' variance
+_LEAST_NOISE = 1e-3  # as a share of that variance
+
+
+class _Shape(NamedTuple):
+    """The sides of a grid's cells."""
+
+    steps: float  # the duration, in usual gaps
+    spreads: float | None  # the width, or None if a cell holds one series
+
+    def is_next_to(self, other: "_Shape") -> bool:
+        """Return whether each side is the same as the other's, or one size larger or smaller."""
+        if (self.spreads is None) != (other.spreads is None):
+            return False
+        ratios = self.steps / other.steps, (self.spreads or 1) / (other.spreads or 1)
+        return bool(np.abs(np.log(ratios)).max() < 1.5 * np.log(_SIDE_RATIO))
+
+
+class _Grid(NamedTuple):
+    """A division of N rows into cells."""
+
+    shape: _Shape
+    cells: np.ndarray  # [N], each row's cell, from 0 with no gaps
+
+
+class _Levels(NamedTuple):
+    """How much of the values the cells of a grid explain."""
+
+    nats: float  # the gain in log-likelihood over noise alone
+    share: float  # of the variance
+    grid: _Grid
+
+
+def _combined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return codes [N] from 0, which are equal where both of these codes are."""
+    return np.asarray(pd.factorize(first * (second.max() + 1) + second)[0])
+
+
+def _slices(values: np.ndarray, width: float) -> np.ndarray:
+    """Return the code [N] of the slice of that width which holds each value."""
+    return np.asarray(pd.factorize(np.floor((values - values.min()) / width + 1e-6))[0])
+
+
+def _sides(longest: float, shortest: float) -> np.ndarray:
+    count = int(np.log(longest / shortest) / np.log(_SIDE_RATIO)) + 1
+    return np.asarray(longest / _SIDE_RATIO ** np.arange(count + 1))
+
+
+def _regions(X: np.ndarray, geometry: Geometry) -> Iterator[tuple[float | None, np.ndarray]]:
+    """Yield ever finer divisions of space, each as a width and every row's region [N]."""
+    everywhere = np.zeros(len(X), int)
+    yield _WIDEST, everywhere
+    if geometry.series_column is not None:
+        yield None, X[:, geometry.series_column].astype(int)
+    if geometry.axes:
+        places = X[:, columns_of(geometry.axes)] / by_column(geometry.axes, geometry.spreads)
+        for width in _sides(_WIDEST, geometry.spacing)[1:]:
+            regions = everywhere
+            for coordinate in places.T:
+                regions = _combined(regions, _slices(coordinate, width))
+            yield float(width), regions
+
+
+def _grids(X: np.ndarray, geometry: Geometry) -> Iterator[_Grid]:
+    """Yield the grids of every shape whose cells are neither one alone nor nearly single rows."""
+    durations = _sides(geometry.steps + 1, 1.0) if geometry.times > 1 else np.ones(1)
+    periods = [_slices(X[:, 0], steps * geometry.step) for steps in durations]
+    for width, regions in _regions(X, geometry):
+        for steps, period in zip(durations, periods, strict=True):
+            cells = _combined(regions, period)
+            if len(X) < _FEWEST_ROWS_IN_A_CELL * (cells.max() + 1):
+                break
+            if cells.any():
+                yield _Grid(_Shape(float(steps), width), cells)
+
+
+def _levels(grid: _Grid, values: np.ndarray) -> _Levels:
+    """Return the likeliest share for the levels of cells, given values [N] of unit variance."""
+    sizes = np.bincount(grid.cells)
+    # Cells of one size differ only in their sums, so they are counted together.
+    counts = np.bincount(sizes)
+    between = np.bincount(sizes, np.bincount(grid.cells, values) ** 2 / sizes)
+    (size,) = np.nonzero(counts)
+    noise, within = 1 - _SHARES, len(values) - between.sum()
+    of_means = noise[:, None] + _SHARES[:, None] * size  # a mean's variance, times the cell's size
+    deviance = (len(values) - len(sizes)) * np.log(noise) + within / noise
+    deviance += np.log(of_means) @ counts[size] + (1 / of_means) @ between[size]
+    best = deviance.argmin()
+    return _Levels(float(len(values) - deviance[best]) / 2, float(_SHARES[best]), grid)
+
+
+def _term(role: str, variance: float, shape: _Shape, geometry: Geometry) -> Term:
+    if shape.spreads is None:
+        return EachSeries.of(role, variance, geometry, (0.5, shape.steps))
+    return Field.of(role, variance, geometry, (0.5, shape.steps), (1.5, shape.spreads))
+
+
+def explained_share(whitening: Whitening, residuals: np.ndarray) -> float:
+    """Return the share of the sampled rows' squared residuals that their neighbours predict."""
+    assert isinstance(whitening, NeighbourWhitening)
+    members, weights = whitening
+    values = np.where(members >= 0, residuals[members] - residuals.mean(), 0)
+    errors = np.sum(weights * values, 1) / weights[:, -1]
+    total = np.sum(values[:, -1] ** 2)
+    return float(1 - errors @ errors / total) if total else 1.0
+
+
+def _found_levels(X: np.ndarray, residuals: np.ndarray, geometry: Geometry) -> dict[_Shape, float]:
+    """Return the shapes of the grids that explain the residuals [N], with their levels' variances."""
+    found: dict[_Shape, float] = {}
+    for _ in range(_MOST_GRIDS):
+        variance = float(np.mean(residuals**2))
+        values = residuals / variance**0.5
+        scored = (_levels(grid, values) for grid in _grids(X, geometry))
+        best = max(scored, key=lambda levels: levels.nats, default=None)
+        if best is None or (found and best.nats < _LEAST_NATS):
+            break
+        # Cells leave steps in a smooth field, which the next finer grid finds. It is the same term.
+        shape = next(filter(best.grid.shape.is_next_to, found), best.grid.shape)
+        found[shape] = found.get(shape, 0.0) + best.share * variance
+        cells, noise_ratio = best.grid.cells, (1 - best.share) / best.share
+        levels = np.bincount(cells, residuals) / (np.bincount(cells) + noise_ratio)
+        residuals = residuals - levels[cells]
+    return found
+
+
+def terms_from_cells(rows: NoisyRows, geometry: Geometry) -> TermSum | None:
+    """Return the terms of rows whose values are residuals, with the other variance as noise.
+
+    That noise is fixed, since the means of pools say less about it than all the rows do. The result
+    is None if no grid divides the rows, or if their known noises differ too much to be compared.
+    """
+    residuals, unit = rows.values - rows.values.mean(), float(rows.values.var())
+    if rows.noise.max() > _MOST_KNOWN_NOISE * unit:
+        return None
+    if not (found := _found_levels(rows.X, residuals, geometry)):
+        return None
+    terms = tuple(
+        _term(f"cells {index}", variance / unit, shape, geometry)
+        for index, (shape, variance) in enumerate(found.items())
+    )
+    noise = max(1 - (sum(found.values()) + rows.noise.mean()) / unit, _LEAST_NOISE)
+    # The prior's variance is the sampling variance of the log, and is reported as its error.
+    return TermSum(terms, Parameters.logs_of(noise, 2 / len(residuals), noise, noise), unit)
