@@ -322,18 +322,18 @@ class VecchiaVGP(VecchiaModel, SiteModel):
 
         Inside a `tf.function`, the pools stay as they are.
         """
-        backoffs = 0
+        backoffs, has_stepped = 0, False
         while tf.executing_eagerly() and steps > 0:
             self.prepare_sites()
             precision = self._row_precisions()
             if have_moved(precision, self._pooling.numpy()[1]):
                 self._pool_sites()
-            elif precision.any():
+            elif has_stepped or precision.all():
                 break
             if steps <= _STEPS_BETWEEN_POOLINGS:
                 break
             backoffs += super().settle_sites(_STEPS_BETWEEN_POOLINGS, tolerance).backoffs
-            steps -= _STEPS_BETWEEN_POOLINGS
+            steps, has_stepped = steps - _STEPS_BETWEEN_POOLINGS, True
         update = super().settle_sites(steps, tolerance)
         return update._replace(backoffs=update.backoffs + backoffs)
 

@@ -230,6 +230,12 @@ def pool(
 
 
 def have_moved(precision: np.ndarray, when_pooled: np.ndarray) -> bool:
-    """Return whether the sites' precisions [N] have changed enough to call for new pools."""
+    """Return whether the sites' precisions [N] have changed enough to call for new pools.
+
+    A row that had no site, such as one that an update added, joined a pool at no cost. So it calls
+    for new pools as soon as it has a site, however many other rows there are.
+    """
+    if precision[when_pooled == 0].any():
+        return True
     moved = np.abs(precision - when_pooled).sum()
     return bool(moved > _STALE_SHARE * min(precision.sum(), when_pooled.sum()))
