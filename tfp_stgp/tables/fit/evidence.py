@@ -41,7 +41,6 @@ from .term_sum import TermSum
 Objective = Callable[[np.ndarray], Evaluation | None]  # a function of the covariance's parameters
 
 _LEVEL_SPREAD = 1e3  # the standard deviation of the intercept's prior, relative to the values'
-_STALE_LOG_RATIO = 0.7  # Rows are pooled again once a parameter has doubled or halved.
 
 
 def search_rows(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.ndarray:
@@ -127,28 +126,31 @@ class Evidence:
         self.X = X = X[chosen]
         self._rows = _ScoredRows(X, step)
         self._pooled: tuple[Pools, PooledRows, _ScoredRows] | None = None
-        self._pooled_for: tuple[np.ndarray, np.ndarray] | None = None  # precisions, parameters
+        self._pooled_for: tuple[np.ndarray, TermSum] | None = None  # precisions, and terms
         self._fitted_values = functools.lru_cache(1)(functools.partial(fitted_values, X=X))
 
     def _row_noise(self, terms: TermSum, rows: NoisyRows) -> np.ndarray:
         """Return the whole noise [N] of the chosen rows: what is known, and what the terms hold."""
         return np.asarray(rows.noise[self.chosen] + terms.unit * terms.learned_noises[0])
 
-    def pool(self, terms: TermSum, rows: NoisyRows, settings: Settings) -> None:
+    def pool(
+        self, terms: TermSum, rows: NoisyRows, settings: Settings, pools: Pools | None = None
+    ) -> None:
         """Pool the rows, unless their noise and the terms have hardly changed.
 
         New pools have other means, so losses from before and after them cannot be compared.
+
+        :param pools: a model's pools of all the rows, which are used if they are fine enough.
         """
-        precision, values = 1 / self._row_noise(terms, rows), terms.parameters.values
+        precision, before = 1 / self._row_noise(terms, rows), self._pooled_for
         if len(self.X) <= settings.to_compare.exact_rows:
             return
-        if self._pooled_for is not None and not have_moved(precision, self._pooled_for[0]):
-            before = self._pooled_for[1]
-            if before.shape == values.shape and np.abs(values - before).max() < _STALE_LOG_RATIO:
-                return
-        summands = split(terms.kernel(), self.X.shape[1])[0]
-        pools = pool(summands, self.X, precision, settings.to_compare.exact_rows // 2)
-        self._pooled, self._pooled_for = None, (precision, values)
+        if before and not have_moved(precision, before[0]) and terms.is_near(before[1]):
+            return
+        fewest = settings.to_compare.exact_rows // 2
+        if pools is None or len(pools) < fewest or len(pools.rows) > len(self.X):
+            pools = pool(split(terms.kernel(), self.X.shape[1])[0], self.X, precision, fewest)
+        self._pooled, self._pooled_for = None, (precision, terms)
         if pools is None:
             return
         of_pools = np.bincount(pools.labels, precision)
@@ -225,19 +227,19 @@ class Evidence:
         likelihood = scored.likelihood(terms, sample)
         values, design, scatter = values / spread, design / spread, None
         # Where the noise is only an estimate, the scatter would put its error into the terms.
-        if self._pooled and scored is not self._rows and terms.log_noise is None:
+        if (pooled := self._pooled) and scored is not self._rows and terms.log_noise is None:
             precision = terms.unit / chosen.noise
-            scatter = Scatter(self._pooled[0], values, precision, scored.targets(sample))
+            scatter = Scatter(pooled[0], values, precision, scored.targets(sample))
         covariance_of, (noise, values, design) = self._as_scored(
             scored, terms, rows, values, design
         )
         constant = penalty + scored.count(sample) * math.log(spread)
 
         def evaluate(parameters: np.ndarray) -> Evaluation | None:
-            covariance = covariance_of(terms.with_values(parameters))
-            at = likelihood.evaluate(covariance, values, noise, design)
-            if at and scatter and isinstance(covariance, PooledCovariance):
-                at = at.plus(scatter.evaluate(covariance.semivariances))
+            moved = terms.with_values(parameters)
+            at = likelihood.evaluate(covariance_of(moved), values, noise, design)
+            if at and scatter and pooled:
+                at = at.plus(scatter.evaluate(pooled[1].noise_within(moved.terms)))
             return at and at._replace(loss=at.loss + constant)
 
         return evaluate

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from tfp_stgp.inference.rules.gaussians import Gaussian, Quadratic
-from tfp_stgp.inference.rules.site_rules import CVI, Belief
+from tfp_stgp.inference.rules.site_rules import Belief
 from tfp_stgp.models.learned import SiteModel
 
 _MOST_STEPS = 6
@@ -21,10 +21,9 @@ def correct_level(model: SiteModel, target_column: int | None) -> None:
     """Shift all the marginals by the constant that maximises the ELBO, and update the sites.
 
     Each of several targets gets its own constant. The mean function is left as it is, and follows
-    when it is next estimated from these sites. The likelihood must be log-concave.
+    when it is next estimated from these sites. The likelihood must be log-concave, and the rule
+    must be CVI, which stores the marginals as its cavities.
     """
-    if not isinstance(model.inference, CVI):  # Only CVI stores the marginals as its cavities.
-        return
     problem, store = model.as_problem(), model.site_store
     X, marginal = problem.timeline.X.numpy(), store.read().cavity
     groups = np.zeros(len(X), int) if target_column is None else X[:, target_column].astype(int)

@@ -15,6 +15,8 @@ import numpy as np
 from tqdm import tqdm
 
 from tfp_stgp.inference.neighbours.threads import one_blas_thread
+from tfp_stgp.inference.rules.site_rules import CVI
+from tfp_stgp.models.vecchia import VecchiaModel
 from tfp_stgp.training.history import CONVERGED
 
 from . import damped_trend, default_effects, sites
@@ -75,7 +77,7 @@ class Loop:
     def first_plan(self, progress: bool) -> Plan:
         """Return the best plan for the working values, from a search over terms and a trend."""
         builder, mean, search = self._builder, self._mean, self._search
-        rows = builder.working_rows
+        rows, settings = builder.working_rows, builder.settings
         line = "choose: kernel {n} [{elapsed}]"
         with tqdm(bar_format=line, disable=not progress) as bar:
             search.on_fit = bar.update
@@ -86,7 +88,6 @@ class Loop:
             plan = mean.estimate(plan, rows, from_all_effects=True, precise=False)
             plan = search.try_changes(plan, rows)
         plan = mean.estimate(plan, rows, from_all_effects=True, precise=builder.learns_sites)
-        settings = builder.settings
         if self._trend_may_fade and damped_trend.may_be_a_season(
             plan, rows, self._evidence, settings
         ):
@@ -168,17 +169,20 @@ class Loop:
         return fitted._replace(plan=plan)
 
     def _move_sites(self, model: Any, steps: int) -> None:
-        """Take some steps towards the sites' fixed point, and then correct their level."""
+        """Take steps towards the sites' fixed point. Under a link, the last corrects the level."""
         builder = self._builder
-        model.settle_sites(steps, builder.settings.site_tolerance)
-        if builder.family.link and builder.choices.mean_function is None:
+        has_level = bool(builder.family.link) and builder.choices.mean_function is None
+        has_level &= isinstance(model.inference, CVI)  # Only CVI stores the marginals.
+        model.settle_sites(steps - has_level, builder.settings.site_tolerance)
+        if has_level:
             correct_level(model, builder.scaling.target_column)
 
     def _sites_as_rows(self, plan: Plan, model: Any) -> NoisyRows:
         """Return the model's sites as noisy values of f, and update the evidence's pools."""
         rows = noisy_rows(model)
         rows = rows._replace(values=rows.values - self._builder.regression.centre)
-        self._evidence.pool(plan.terms, rows, self._builder.settings)
+        pools = model.as_problem().placement.pools if isinstance(model, VecchiaModel) else None
+        self._evidence.pool(plan.terms, rows, self._builder.settings, pools)
         return rows
 
     def _with_noise_decided(self, plan: Plan, model: Any, step: LikelihoodStep) -> Plan:
@@ -210,10 +214,11 @@ class Loop:
                 plan = self._with_noise_decided(plan, model, fit_likelihood)
             rows = self._sites_as_rows(plan, model)
             # The effects are updated first. Otherwise a term would be fitted to their error.
-            plan = self._mean.estimate(plan, rows, False, precise=True, with_stations=done == 1)
+            plan = self._mean.estimate(plan, rows, False, precise=True, with_stations=done == 2)
 
             most, report = settings.steps_in_a_round, steps.reporter(gain)
-            fitted = search.improve(plan, rows, settings.to_refine, most, report)
+            fall = settings.longest_fall
+            fitted = search.improve(plan, rows, settings.to_refine, most, report, fall)
             before, plan, gain = plan, fitted.plan, gain + fitted.gain
             # A term that looks useless under sites that are still moving may be needed after all.
             if steps.may_go_on and gain < max(settings.settled_nats, tolerance):

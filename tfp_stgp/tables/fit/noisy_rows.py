@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import gpflow
 import numpy as np
 
+from tfp_stgp.inference.rules.site_rules import CVI
 from tfp_stgp.inference.sites.gaussian import noisy_values
 from tfp_stgp.models.learned import SiteModel
 
@@ -38,7 +39,9 @@ def noisy_rows(model: Any) -> NoisyRows:
     usable = np.maximum(precision, _LEAST_PRECISION * np.abs(precision).mean() + 1e-12)
     if (usable != precision).any():
         # A site whose precision is raised keeps its gradient at the posterior mean.
-        mean = np.ravel(problem.site_reading(problem.remainder(), sites).marginal.mean)
-        shift += (usable - precision) * mean
+        marginal = problem.values.cavity  # What CVI keeps as its cavities are the marginals.
+        if not (isinstance(model.inference, CVI) and np.all(marginal.covariance)):
+            marginal = problem.site_reading(problem.remainder(), sites).marginal
+        shift += (usable - precision) * np.ravel(marginal.mean)
     nugget = np.ravel(decomposition.nugget_covariance(timeline.X))
     return NoisyRows(X, shift / usable, 1 / usable + nugget)

@@ -77,6 +77,7 @@ class PlanSearch:
         steps: int,
         rival: float = np.inf,
         on_step: Callable[[Plan, float], bool] | None = None,
+        longest_fall: float = np.inf,
     ) -> Fitted | None:
         """Return the plan with optimised parameters, or None if its loss cannot be evaluated.
 
@@ -89,7 +90,7 @@ class PlanSearch:
         with one_blas_thread():
             optimum = fisher.minimise(
                 self._evidence.objective(plan, rows, sample),
-                plan.terms.parameters,
+                plan.terms.parameters_with_floors(longest_fall),
                 *(min(steps, self._steps), sample.tolerance, rival),
                 on_step and (lambda values, loss: on_step(at(values), loss)),
             )
@@ -103,14 +104,16 @@ class PlanSearch:
         sample: Sample,
         steps: int | None = None,
         on_step: Callable[[Plan, float], bool] | None = None,
+        longest_fall: float = np.inf,
     ) -> Fitted:
         """Return the plan with better parameters.
 
         :param on_step: a function that is given each step's plan and loss, and returns whether to
             stop.
+        :param longest_fall: how far the log of a term's variance may fall.
         """
         steps = self._steps if steps is None else steps
-        if (fitted := self._fit(plan, rows, sample, steps, on_step=on_step)) is None:
+        if (fitted := self._fit(plan, rows, sample, steps, np.inf, on_step, longest_fall)) is None:
             raise FloatingPointError("No kernel fits these rows. Check for extreme values.")
         return fitted
 

@@ -57,6 +57,9 @@ class Settings:
     first_site_steps: int = 4  # site updates before the first round
     site_steps_in_a_round: int = 2
     steps_in_a_round: int = 3  # of Fisher scoring
+    # How far a log variance may fall in a round. Under sites that are still moving, a term that is
+    # needed can look useless, and once it has vanished it cannot grow again.
+    longest_fall: float = 1.0
     site_tolerance: float = 0.001  # in posterior standard deviations
     most_site_steps: int = 50
     likelihood_rows: int = 20_000  # the most rows to which a likelihood's parameters are fitted

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import gpflow
@@ -31,6 +31,12 @@ def _starting_noise(geometry: Geometry) -> Parameters:
         return noise
     shift = 0.5 / np.diag(noise.prior_precision)
     return dataclasses.replace(noise, prior_mean=noise.prior_mean + shift)
+
+
+def _form(term: Term) -> Hashable:
+    """Return what distinguishes a term from others, apart from the values of its parameters."""
+    factors = ((type(x), getattr(x, "smoothness", None)) for x in term.factors)
+    return term.role, *factors
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -90,6 +96,15 @@ class TermSum:
     def parameters(self) -> Parameters:
         return Parameters.join(self._parts)
 
+    def parameters_with_floors(self, longest_fall: float) -> Parameters:
+        """Return `parameters`, with each log variance bounded at that far below its value."""
+        parts = self._parts
+        for index, part in enumerate(parts):
+            if any(part is term.log_variance for term in self.terms):
+                low = np.maximum(part.low, part.values - longest_fall)
+                parts[index] = dataclasses.replace(part, low=low)
+        return Parameters.join(parts)
+
     @property
     def parameter_count(self) -> int:
         return sum(map(len, self._parts))
@@ -100,6 +115,17 @@ class TermSum:
         parts = map(Parameters.at, self._parts, pieces)
         terms = [x.with_parts(list(itertools.islice(parts, len(x.parts)))) for x in self.terms]
         return dataclasses.replace(self, terms=tuple(terms), log_noise=next(parts, None))
+
+    def is_near(self, other: "TermSum") -> bool:
+        """Return whether the other sum has the same terms, with no parameter doubled or halved.
+
+        Pools and neighbours that suit one of them then suit the other.
+        """
+        if list(map(_form, self.terms)) != list(map(_form, other.terms)):
+            return False
+        count = sum(term.parameter_count for term in self.terms)
+        moves = self.parameters.values[:count] - other.parameters.values[:count]
+        return bool(np.abs(moves).max() < np.log(2))
 
     def with_zero_noise(self) -> "TermSum":
         """Return the sum with a noise of zero, which keeps its place among the `parameters`."""
@@ -133,7 +159,7 @@ class TermSum:
         """Return the covariances [pairs, B], and write derivatives into `slopes` [P, pairs, B]."""
         covariance, start = np.zeros(pairs.shape, dtype), 0
         for term in self.terms:
-            end = start + sum(map(len, term.parts))
+            end = start + term.parameter_count
             covariance += term.at(pairs, dtype, None if slopes is None else slopes[start:end])
             start = end
         codes = 0 if self.targets is None else pairs.codes(self.targets.column)

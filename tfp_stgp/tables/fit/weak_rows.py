@@ -138,7 +138,7 @@ def explained_share(whitening: Whitening, residuals: np.ndarray) -> float:
 
 
 def _found_levels(X: np.ndarray, residuals: np.ndarray, geometry: Geometry) -> dict[_Shape, float]:
-    """Return the shapes of the grids that explain the residuals [N], with their levels' variances."""
+    """Return the shapes of the grids that explain residuals [N], and their levels' variances."""
     found: dict[_Shape, float] = {}
     for _ in range(_MOST_GRIDS):
         variance = float(np.mean(residuals**2))

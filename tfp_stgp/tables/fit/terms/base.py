@@ -130,6 +130,10 @@ class Term:
         """The parameters of the variance, of each factor and of each loading, in that order."""
         return [self.log_variance, *(x.parameters for x in (*self.factors, *self.loadings))]
 
+    @property
+    def parameter_count(self) -> int:
+        return sum(map(len, self.parts))
+
     def with_parts(self, parts: Sequence[Parameters]) -> Self:
         """Return the term with other parameters, given in the order of `parts`."""
         pairs = zip((*self.factors, *self.loadings), parts[1:], strict=True)
