@@ -9,9 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import tfp_stgp as stgp
-from tfp_stgp.inference.neighbours.pooling import Pools, pool
+from tfp_stgp.inference.neighbours.pooling import Pools, have_moved, pool
+from tfp_stgp.inference.neighbours.search import Search
 from tfp_stgp.inference.neighbours.summands import split
 from tfp_stgp.inference.neighbours.whitening import DenseWhitening, PooledWhitening
+from tfp_stgp.tables.fit import sites
 
 
 def pools_of(kernel, X, precision, fewest=1):
@@ -142,3 +144,33 @@ def test_a_pooled_model_is_saved_exported_and_updated(tmp_path):
     expected = np.average(f, weights=prior * scipy.stats.poisson.pmf(3, np.exp(f)))
     later = model.posterior().update(X[:1], [[3.0]]).predict_f(X[:1])[0]
     np.testing.assert_allclose(later, [[expected]], atol=0.02)
+
+
+def test_rows_that_had_no_site_call_for_new_pools():
+    before = np.append(np.ones(1000), 0)
+    assert not have_moved(1.1 * before, before)
+    assert have_moved(np.append(np.ones(1000), 0.5), before)
+
+
+@pytest.mark.slow
+def test_added_rows_with_strong_sites_leave_the_pools_that_they_first_joined():
+    model, _ = settled(*CASES["rare events in a series"], rows=1200)
+    X, Y = (x.numpy() for x in model.data)
+    X, Y = np.vstack([X, [[10.3], [10.6], [10.9]]]), np.vstack([Y, [[1.0], [4.0], [12.0]]])
+    sites.change_rows(model, (X, Y), np.append(np.arange(1200), [-1] * 3))
+    model.update_sites(20)
+    exact = stgp.models.MarkovVGP((X, Y), model.kernel, model.likelihood, model.mean_function)
+    exact.update_sites(20)
+    ahead = np.array([[10.9], [11.2]])
+    np.testing.assert_allclose(model.predict_f(ahead)[0], exact.predict_f(ahead)[0], atol=0.1)
+
+
+@given(st.integers(0, 10**6), st.integers(50, 400), st.floats(0.01, 0.3))
+def test_a_balanced_sample_has_its_share_of_rare_values(seed, size, share):
+    values = np.random.default_rng(seed).random(2000) < share
+    search = Search((), tf.zeros([2000, 1]), 5, seed)
+    sample = search.sample(size, 1.0 * values)
+    early = search.order()[: size // 5]
+    assert len(np.unique(sample)) == size and np.isin(early, sample).all()
+    wanted = max(values.mean() * size, values[early].sum())
+    assert abs(values[sample].sum() - wanted) <= 4

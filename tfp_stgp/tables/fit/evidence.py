@@ -131,7 +131,8 @@ class Evidence:
 
     def _row_noise(self, terms: TermSum, rows: NoisyRows) -> np.ndarray:
         """Return the whole noise [N] of the chosen rows: what is known, and what the terms hold."""
-        return np.asarray(rows.noise[self.chosen] + terms.unit * terms.learned_noises[0])
+        codes = 0 if terms.targets is None else self.X[:, terms.targets.column].astype(int)
+        return np.asarray(rows.noise[self.chosen] + terms.unit * terms.learned_noises[codes])
 
     def pool(
         self, terms: TermSum, rows: NoisyRows, settings: Settings, pools: Pools | None = None
@@ -180,7 +181,17 @@ class Evidence:
         """Return whether the covariance calls for other neighbours than the last score used."""
         return self._scored(sample).has_other_neighbours(covariance, sample)
 
-    def _residuals(self, plan: Plan, rows: NoisyRows) -> tuple[np.ndarray, np.ndarray, float]:
+    def _widening(self, plan: Plan) -> float:
+        """Return the factor that makes up for the degrees of freedom that the effects used."""
+        return float(max(1 - max(plan.freedom - 2, 0) / self._all_rows, 0.25) ** -0.5)
+
+    def residuals(self, plan: Plan, rows: NoisyRows) -> NoisyRows:
+        """Return the chosen rows less the effects, scaled up for their degrees of freedom."""
+        rows = rows.take(self.chosen)
+        values = rows.values - self._fitted_values(plan.effects)
+        return rows._replace(values=self._widening(plan) * values)
+
+    def _for_vecchia(self, plan: Plan, rows: NoisyRows) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the residuals [N], the design [N, q] of the intercept and trend, and a penalty.
 
         Vecchia's likelihood cannot afford to integrate out every coefficient. So only those of this
@@ -197,8 +208,7 @@ class Evidence:
         sizes = np.linalg.norm(design, axis=0)
         weighted = weights[:, None] * design / sizes
         line = np.linalg.lstsq(weighted, weights * values, rcond=None)[0] / sizes
-        widening = max(1 - max(plan.freedom - 2, 0) / self._all_rows, 0.25) ** -0.5
-        return widening * (values - design @ line), design, float(line @ line / 2)
+        return self._widening(plan) * (values - design @ line), design, float(line @ line / 2)
 
     def _as_scored(
         self, scored: _ScoredRows, terms: TermSum, rows: NoisyRows, *columns: np.ndarray
@@ -222,7 +232,7 @@ class Evidence:
         if self._rows.is_exact(sample):
             values, design, penalty = chosen.values, prior_design(plan.effects, self.X), 0.0
         else:
-            values, design, penalty = self._residuals(plan, chosen)
+            values, design, penalty = self._for_vecchia(plan, chosen)
         scored = self._scored(sample)
         likelihood = scored.likelihood(terms, sample)
         values, design, scatter = values / spread, design / spread, None

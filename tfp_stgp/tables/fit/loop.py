@@ -84,8 +84,8 @@ class Loop:
             column = builder.scaling.target_column
             starts = mean.starting_plans(builder.family.name, rows, self._periods, column)
             plan = search.best_of(starts, rows)
-            plan = self._restarted_on_pools(plan, rows)
             plan = mean.estimate(plan, rows, from_all_effects=True, precise=False)
+            plan = self._restarted_on_pools(plan, rows)
             plan = search.try_changes(plan, rows)
         plan = mean.estimate(plan, rows, from_all_effects=True, precise=builder.learns_sites)
         if self._trend_may_fade and damped_trend.may_be_a_season(
@@ -98,18 +98,19 @@ class Loop:
     def _restarted_on_pools(self, plan: Plan, rows: NoisyRows) -> Plan:
         """Return a new start and pool the rows, if their neighbours say too little to search by.
 
-        Otherwise the plan is returned as it is.
+        Otherwise the plan is returned as it is. Rare events mislead the search on a table of any
+        size. Gaussian noise only hides the field, so those rows restart only if cells show one.
         """
-        settings, evidence = self._builder.settings, self._evidence
-        if self._builder.targets is not None or evidence.is_exact(settings.to_compare):
+        builder, settings, evidence = self._builder, self._builder.settings, self._evidence
+        sample, is_gaussian = settings.to_compare, not builder.learns_sites
+        if evidence.is_exact(sample) or (is_gaussian and len(rows.X) <= sample.conditionals):
             return plan
-        residuals = rows.values[evidence.chosen] - fitted_values(plan.effects, evidence.X)
-        whitening = evidence.whitening(plan.terms, rows, settings.to_compare)
-        if explained_share(whitening, residuals) > settings.least_explained_share:
+        residuals = evidence.residuals(plan, rows)
+        whitening = evidence.whitening(plan.terms, rows, sample)
+        if explained_share(whitening, residuals.values) > settings.least_explained_share:
             return plan
-        terms = terms_from_cells(
-            rows.take(evidence.chosen)._replace(values=residuals), self._geometry
-        )
+        column = builder.scaling.target_column
+        terms = terms_from_cells(residuals, self._geometry, column, must_gain=is_gaussian)
         if terms is None:
             return plan
         evidence.pool(terms, rows, settings)

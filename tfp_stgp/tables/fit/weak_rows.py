@@ -22,10 +22,10 @@ from tfp_stgp.inference.reml.fisher import Parameters
 from .geometry import Geometry, by_column, columns_of
 from .noisy_rows import NoisyRows
 from .term_sum import TermSum
-from .terms import EachSeries, Field, Term
+from .terms import EachSeries, Field, TargetCovariance, Term
 
 _MOST_GRIDS = 3
-_LEAST_NATS = 12.0  # what a further grid must gain. The best of many grids gains a few by chance.
+_LEAST_NATS = 12.0  # what a grid must gain. The best of many grids gains a few by chance.
 _SHARES = np.geomspace(1e-4, 0.5, 18)  # the shares of the variance that are tried for the levels
 _SIDE_RATIO = 3.0  # between the sides of one grid's cells and the next grid's
 _WIDEST = 4.0  # in spreads of the places. A cell this wide stands for the whole region.
@@ -78,31 +78,35 @@ def _sides(longest: float, shortest: float) -> np.ndarray:
     return np.asarray(longest / _SIDE_RATIO ** np.arange(count + 1))
 
 
-def _regions(X: np.ndarray, geometry: Geometry) -> Iterator[tuple[float | None, np.ndarray]]:
-    """Yield ever finer divisions of space, each as a width and every row's region [N]."""
-    everywhere = np.zeros(len(X), int)
-    yield _WIDEST, everywhere
+def _regions(
+    X: np.ndarray, targets: np.ndarray, geometry: Geometry
+) -> Iterator[tuple[float | None, np.ndarray]]:
+    """Yield ever finer divisions of space, each as a width and every row's region [N].
+
+    :param targets: [N], each row's target as a code. Each target has its own regions.
+    """
+    yield _WIDEST, targets
     if geometry.series_column is not None:
-        yield None, X[:, geometry.series_column].astype(int)
+        yield None, _combined(targets, X[:, geometry.series_column].astype(int))
     if geometry.axes:
         places = X[:, columns_of(geometry.axes)] / by_column(geometry.axes, geometry.spreads)
         for width in _sides(_WIDEST, geometry.spacing)[1:]:
-            regions = everywhere
+            regions = targets
             for coordinate in places.T:
                 regions = _combined(regions, _slices(coordinate, width))
             yield float(width), regions
 
 
-def _grids(X: np.ndarray, geometry: Geometry) -> Iterator[_Grid]:
-    """Yield the grids of every shape whose cells are neither one alone nor nearly single rows."""
+def _grids(X: np.ndarray, targets: np.ndarray, geometry: Geometry) -> Iterator[_Grid]:
+    """Yield the grids of every shape whose cells hold neither all rows nor nearly single ones."""
     durations = _sides(geometry.steps + 1, 1.0) if geometry.times > 1 else np.ones(1)
     periods = [_slices(X[:, 0], steps * geometry.step) for steps in durations]
-    for width, regions in _regions(X, geometry):
+    for width, regions in _regions(X, targets, geometry):
         for steps, period in zip(durations, periods, strict=True):
             cells = _combined(regions, period)
             if len(X) < _FEWEST_ROWS_IN_A_CELL * (cells.max() + 1):
                 break
-            if cells.any():
+            if cells.max() > targets.max():
                 yield _Grid(_Shape(float(steps), width), cells)
 
 
@@ -137,40 +141,61 @@ def explained_share(whitening: Whitening, residuals: np.ndarray) -> float:
     return float(1 - errors @ errors / total) if total else 1.0
 
 
-def _found_levels(X: np.ndarray, residuals: np.ndarray, geometry: Geometry) -> dict[_Shape, float]:
-    """Return the shapes of the grids that explain residuals [N], and their levels' variances."""
-    found: dict[_Shape, float] = {}
+def _shares_by_shape(
+    X: np.ndarray, targets: np.ndarray, values: np.ndarray, geometry: Geometry, must_gain: bool
+) -> dict[_Shape, float]:
+    """Return the shapes of the grids that explain values [N] of unit variance, and their shares."""
+    shares: dict[_Shape, float] = {}
     for _ in range(_MOST_GRIDS):
-        variance = float(np.mean(residuals**2))
-        values = residuals / variance**0.5
-        scored = (_levels(grid, values) for grid in _grids(X, geometry))
+        left = float(np.mean(values**2))
+        standardised = values / left**0.5
+        scored = (_levels(grid, standardised) for grid in _grids(X, targets, geometry))
         best = max(scored, key=lambda levels: levels.nats, default=None)
-        if best is None or (found and best.nats < _LEAST_NATS):
+        if best is None or ((shares or must_gain) and best.nats < _LEAST_NATS):
             break
         # Cells leave steps in a smooth field, which the next finer grid finds. It is the same term.
-        shape = next(filter(best.grid.shape.is_next_to, found), best.grid.shape)
-        found[shape] = found.get(shape, 0.0) + best.share * variance
+        shape = next(filter(best.grid.shape.is_next_to, shares), best.grid.shape)
+        shares[shape] = shares.get(shape, 0.0) + best.share * left
         cells, noise_ratio = best.grid.cells, (1 - best.share) / best.share
-        levels = np.bincount(cells, residuals) / (np.bincount(cells) + noise_ratio)
-        residuals = residuals - levels[cells]
-    return found
+        values = values - (np.bincount(cells, values) / (np.bincount(cells) + noise_ratio))[cells]
+    return shares
 
 
-def terms_from_cells(rows: NoisyRows, geometry: Geometry) -> TermSum | None:
-    """Return the terms of rows whose values are residuals, with the other variance as noise.
+def terms_from_cells(
+    residuals: NoisyRows, geometry: Geometry, target_column: int | None, must_gain: bool
+) -> TermSum | None:
+    """Return the terms that grids of cells find in residuals, with the other variance as noise.
 
     That noise is fixed, since the means of pools say less about it than all the rows do. The result
     is None if no grid divides the rows, or if their known noises differ too much to be compared.
+
+    :param must_gain: whether the result is also None if no grid gains more than chance would.
     """
-    residuals, unit = rows.values - rows.values.mean(), float(rows.values.var())
-    if rows.noise.max() > _MOST_KNOWN_NOISE * unit:
+    X, values, known_noise = residuals
+    codes = np.zeros(len(X), int) if target_column is None else X[:, target_column].astype(int)
+    counts = np.bincount(codes)
+    if not counts.all():
         return None
-    if not (found := _found_levels(rows.X, residuals, geometry)):
+    values = values - (np.bincount(codes, values) / counts)[codes]
+    variances, known = (np.bincount(codes, x) / counts for x in (values**2, known_noise))
+    if np.any(known_noise >= _MOST_KNOWN_NOISE * variances[codes]):
+        return None
+    standardised = values / np.sqrt(variances[codes])
+    if not (shares := _shares_by_shape(X, codes, standardised, geometry, must_gain)):
         return None
     terms = tuple(
-        _term(f"cells {index}", variance / unit, shape, geometry)
-        for index, (shape, variance) in enumerate(found.items())
+        _term(f"cells {index}", share, shape, geometry)
+        for index, (shape, share) in enumerate(shares.items())
     )
-    noise = max(1 - (sum(found.values()) + rows.noise.mean()) / unit, _LEAST_NOISE)
+    unit = float(variances.mean())
+    noises = (
+        np.maximum(1 - sum(shares.values()) - known / variances, _LEAST_NOISE) * variances / unit
+    )
     # The prior's variance is the sampling variance of the log, and is reported as its error.
-    return TermSum(terms, Parameters.logs_of(noise, 2 / len(residuals), noise, noise), unit)
+    log_noise = Parameters.join(
+        [Parameters.logs_of(x, 2 / count, x, x) for x, count in zip(noises, counts, strict=True)]
+    )
+    if target_column is None:
+        return TermSum(terms, log_noise, unit)
+    targets = TargetCovariance.independent(target_column, np.sqrt(variances))
+    return TermSum((), log_noise, unit, targets).with_terms(terms)
