@@ -98,19 +98,20 @@ class Loop:
     def _restarted_on_pools(self, plan: Plan, rows: NoisyRows) -> Plan:
         """Return a new start and pool the rows, if their neighbours say too little to search by.
 
-        Otherwise the plan is returned as it is. Rare events mislead the search on a table of any
-        size. Gaussian noise only hides the field, so those rows restart only if cells show one.
+        Otherwise the plan is returned as it is. So it is if every row is scored anyway, since the
+        usual starting terms then find fine detail that cells would miss.
         """
         builder, settings, evidence = self._builder, self._builder.settings, self._evidence
-        sample, is_gaussian = settings.to_compare, not builder.learns_sites
-        if evidence.is_exact(sample) or (is_gaussian and len(rows.X) <= sample.conditionals):
+        sample = settings.to_compare
+        if len(evidence.X) <= max(sample.exact_rows, sample.conditionals):
             return plan
         residuals = evidence.residuals(plan, rows)
         whitening = evidence.whitening(plan.terms, rows, sample)
         if explained_share(whitening, residuals.values) > settings.least_explained_share:
             return plan
-        column = builder.scaling.target_column
-        terms = terms_from_cells(residuals, self._geometry, column, must_gain=is_gaussian)
+        # Rare events mislead the usual search even with no field, but Gaussian noise does not.
+        column, must_gain = builder.scaling.target_column, not builder.learns_sites
+        terms = terms_from_cells(residuals, self._geometry, column, must_gain)
         if terms is None:
             return plan
         evidence.pool(terms, rows, settings)
