@@ -165,6 +165,16 @@ class Evidence:
         self._pooled = pools, centres, scored
 
     @property
+    def pools(self) -> Pools | None:
+        """The present pools, or None if each row stands alone."""
+        return self._pooled[0] if self._pooled else None
+
+    def scored_share(self, sample: Sample) -> float:
+        """Return the share of the rows, or of their pools, that the sample scores."""
+        scored = self._scored(sample)
+        return scored.count(sample) / len(scored.X)
+
+    @property
     def has_weak_pools(self) -> bool:
         """Whether the rows are pooled, and the pools are still mostly noise."""
         return self._pooled is not None and self._pooled[2].growth > 1

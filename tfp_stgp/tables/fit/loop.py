@@ -107,7 +107,9 @@ class Loop:
             return plan
         residuals = evidence.residuals(plan, rows)
         whitening = evidence.whitening(plan.terms, rows, sample)
-        if explained_share(whitening, residuals.values) > settings.least_explained_share:
+        least, most = settings.weak_shares
+        growth = max(len(evidence.X) / settings.weak_share_rows, 1) if builder.learns_sites else 1
+        if explained_share(whitening, residuals.values) > min(growth * least, most):
             return plan
         # Rare events mislead the usual search even with no field, but Gaussian noise does not.
         column, must_gain = builder.scaling.target_column, not builder.learns_sites
@@ -205,7 +207,7 @@ class Loop:
         plan = plan.with_covariance(dataclasses.replace(plan.terms, log_noise=None))
         search.may_add_noise = not model.likelihood.trainable_variables
         scored_rows = min(len(builder.observations.X), settings.to_refine.conditionals)
-        tolerance = max(settings.round_tolerance, settings.round_tolerance_per_row * scored_rows)
+        least_gain = max(settings.round_tolerance, settings.round_tolerance_per_row * scored_rows)
         momentum = Momentum()
         fit_likelihood = LikelihoodStep(model, settings)
         self._move_sites(model, settings.first_site_steps)
@@ -214,7 +216,12 @@ class Loop:
             self._move_sites(model, settings.site_steps_in_a_round)
             if done == 2 and not search.may_add_noise and builder.targets is None:
                 plan = self._with_noise_decided(plan, model, fit_likelihood)
-            rows = self._sites_as_rows(plan, model)
+            pools_before, rows = self._evidence.pools, self._sites_as_rows(plan, model)
+            tolerance = least_gain
+            if self._evidence.pools is not pools_before:
+                # New pools give a new sample, to which each parameter moves by chance.
+                unscored = 1 - self._evidence.scored_share(settings.to_refine)
+                tolerance += unscored * plan.terms.parameters.free_count
             # The effects are updated first. Otherwise a term would be fitted to their error.
             plan = self._mean.estimate(plan, rows, False, precise=True, with_stations=done == 2)
 

@@ -32,8 +32,11 @@ class Settings:
     trial_steps: int = 8  # the most steps when a change of plan is tried
     nats_per_parameter: float = 1.0  # what one more parameter must gain
     neighbours_nats: float = 1.5  # what a change must gain in addition, if neighbours score it
-    # If its neighbours explain less of a row's variance than this, the search is on pools of rows.
-    least_explained_share: float = 0.1
+    # If neighbours explain less of the variance than the first share, a whole sample gains under 50
+    # nats from them, and the search is on pools of rows. With learned sites, pools gain more as the
+    # table grows, so the share grows with it, up to the second.
+    weak_shares: tuple[float, float] = (0.04, 0.2)
+    weak_share_rows: int = 5000  # the number of rows from which it grows
     # Pools whose ratio of signal to noise is below this are scored in larger samples.
     least_signal_to_noise: float = 0.1
     most_sample_growth: int = 4
