@@ -96,10 +96,9 @@ def around_last_week(directory: Path) -> dict[str, float]:
     return {"rmse": np.sqrt(np.mean(errors**2)), "nlpd": nlpd(best, slice(-ahead, None))}
 
 
-def one_value_for_all(name: str, directory: Path) -> dict[str, float]:
-    """Score the fitted rows' mean, as a chance or as a Poisson rate."""
-    train, test, options = task_named(name, directory)
-    mean, y = train[options["target"]].mean(), test[options["target"]]
+def plain_scores(task: count_tables.Task, mean: Any) -> dict[str, float]:
+    """Score given means of the held-out rows, as chances or as Poisson rates."""
+    options, y = task.options, task.test[task.options["target"]]
     law = {"bernoulli": scipy.stats.bernoulli, "poisson": scipy.stats.poisson}
     scores = {"rmse": np.sqrt(np.mean((y - mean) ** 2))}
     if options["likelihood"] in law:
@@ -138,7 +137,8 @@ def totals(tables: int) -> None:
 
 
 def main() -> None:
-    tasks = ["ozone_labels", "thefts", "flu", "rare-10000", "rare-100000", "tweedie-25000"]
+    tasks = ["ozone_labels", "thefts", "flu", "rare-10000", "rare-100000"]
+    tasks += ["tweedie-25000", "tweedie-250000"]
     parser = harness.parser(__doc__)
     parser.add_argument("--tasks", nargs="*", default=tasks)
     parser.add_argument("--against", type=Path, help="a checkout of another release to run too")
@@ -159,7 +159,11 @@ def main() -> None:
         if name == "flu":
             results["around last week"] = around_last_week(options.data_dir)
         else:
-            results["one value for all"] = one_value_for_all(name, options.data_dir)
+            task = task_named(name, options.data_dir)
+            mean = task.train[task.options["target"]].mean()
+            results["one value for all"] = plain_scores(task, mean)
+            if "truth" in task.test:
+                results["the true rates"] = plain_scores(task, task.test["truth"])
         print_results(name, results)
     if options.totals:
         totals(options.totals)

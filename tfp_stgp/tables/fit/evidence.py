@@ -17,24 +17,17 @@ import numpy as np
 
 from tfp_stgp.inference.neighbours.pooling import Pools, have_moved, pool
 from tfp_stgp.inference.neighbours.summands import split
-from tfp_stgp.inference.neighbours.whitening import (
-    DenseWhitening,
-    NeighbourWhitening,
-    PooledWhitening,
-    Whitening,
-)
-from tfp_stgp.inference.reml import vecchia
-from tfp_stgp.inference.reml.exact import ExactRows
+from tfp_stgp.inference.neighbours.whitening import PooledWhitening, Whitening
 from tfp_stgp.inference.reml.fisher import Evaluation
 from tfp_stgp.inference.reml.pairs import Covariance
-from tfp_stgp.inference.reml.pooled import PooledCovariance, PooledRows, Scatter
+from tfp_stgp.inference.reml.pooled import PooledCovariance, Scatter
 
 from .effects.estimation import fitted_values, prior_design
 from .effects.regression import Effect
 from .geometry import Geometry
-from .neighbour_lists import NeighbourLists
 from .noisy_rows import NoisyRows
 from .plan import Plan
+from .scored_rows import ScoredPools, ScoredRows
 from .settings import Sample, Settings
 from .term_sum import TermSum
 
@@ -59,61 +52,6 @@ def search_rows(X: np.ndarray, geometry: Geometry, settings: Settings) -> np.nda
     return np.union1d(order[starts[:, None] + np.arange(length)], scattered)
 
 
-class _ScoredRows:
-    """The rows X whose likelihood is evaluated, which may be the centres of pools.
-
-    :param balanced_in: values [N] whose distribution the sampled rows must share, if any.
-    :param growth: a factor on the number of rows that a sample scores.
-    """
-
-    def __init__(
-        self, X: np.ndarray, step: float, balanced_in: np.ndarray | None = None, growth: int = 1
-    ) -> None:
-        self.X, self._neighbours, self.growth = X, NeighbourLists(X, step, balanced_in), growth
-        self._last: tuple[Any, Any] = None, None  # the last neighbour sets, and their likelihood
-
-    @functools.cached_property
-    def _exact_rows(self) -> ExactRows:
-        return ExactRows(self.X)
-
-    def is_exact(self, sample: Sample) -> bool:
-        return len(self.X) <= sample.exact_rows
-
-    def count(self, sample: Sample) -> int:
-        """Return the number of rows that are scored."""
-        most = len(self.X) if self.is_exact(sample) else self.growth * sample.conditionals
-        return min(len(self.X), most)
-
-    def _members(self, terms: TermSum, sample: Sample) -> np.ndarray:
-        return self._neighbours.members(terms, sample._replace(conditionals=self.count(sample)))
-
-    def likelihood(self, terms: TermSum, sample: Sample) -> ExactRows | vecchia.ConditionedRows:
-        """Return the exact likelihood, or Vecchia's with the neighbours that suit the terms."""
-        if self.is_exact(sample):
-            return self._exact_rows
-        members = self._members(terms, sample)
-        if not np.array_equal(members, self._last[0]):
-            self._last = members, vecchia.ConditionedRows(self.X, members)
-        return self._last[1]
-
-    def targets(self, sample: Sample) -> np.ndarray:
-        """Return the indices of the rows that the last `likelihood` scores."""
-        return np.arange(len(self.X)) if self.is_exact(sample) else self._last[0][:, -1]
-
-    def has_other_neighbours(self, terms: TermSum, sample: Sample) -> bool:
-        if self.is_exact(sample):
-            return False
-        return not np.array_equal(self._members(terms, sample), self._last[0])
-
-    def whitening(
-        self, terms: TermSum, covariance: Covariance, noise: np.ndarray, sample: Sample
-    ) -> DenseWhitening | NeighbourWhitening:
-        if self.is_exact(sample):
-            return self._exact_rows.whitening(covariance, noise, terms.unit)
-        members = self._members(terms, sample)
-        return vecchia.whitening(self.X, members, covariance, noise, terms.unit)
-
-
 class Evidence:
     """The restricted likelihood of any plan, for values at the rows X [N, D].
 
@@ -124,8 +62,8 @@ class Evidence:
     def __init__(self, X: np.ndarray, step: float, chosen: Any = slice(None)) -> None:
         self.chosen, self._all_rows, self._step = chosen, len(X), step
         self.X = X = X[chosen]
-        self._rows = _ScoredRows(X, step)
-        self._pooled: tuple[Pools, PooledRows, _ScoredRows] | None = None
+        self._rows = ScoredRows(X, step)
+        self.pooled: ScoredPools | None = None
         self._pooled_for: tuple[np.ndarray, TermSum] | None = None  # precisions, and terms
         self._fitted_values = functools.lru_cache(1)(functools.partial(fitted_values, X=X))
 
@@ -143,46 +81,26 @@ class Evidence:
 
         :param pools: a model's pools of all the rows, which are used if they are fine enough.
         """
-        precision, before = 1 / self._row_noise(terms, rows), self._pooled_for
+        noise, before = self._row_noise(terms, rows), self._pooled_for
         if len(self.X) <= settings.to_compare.exact_rows:
             return
-        if before and not have_moved(precision, before[0]) and terms.is_near(before[1]):
+        if before and not have_moved(1 / noise, before[0]) and terms.is_near(before[1]):
             return
         fewest = settings.to_compare.exact_rows // 2
         if pools is None or len(pools) < fewest or len(pools.rows) > len(self.X):
-            pools = pool(split(terms.kernel(), self.X.shape[1])[0], self.X, precision, fewest)
-        self._pooled, self._pooled_for = None, (precision, terms)
-        if pools is None:
-            return
-        of_pools = np.bincount(pools.labels, precision)
-        # A sample with more than its share of rare events would look overdispersed.
-        means = pools.averaging(precision) @ rows.values[self.chosen]
-        surprises = (means - np.average(means, weights=of_pools)) * np.sqrt(of_pools)
-        signal_to_noise = of_pools.mean() * terms.unit * terms.signal_variance
-        growth = min(settings.least_signal_to_noise / signal_to_noise, settings.most_sample_growth)
-        centres = PooledRows(pools)
-        scored = _ScoredRows(centres.X, self._step, surprises, math.ceil(growth))
-        self._pooled = pools, centres, scored
-
-    @property
-    def pools(self) -> Pools | None:
-        """The present pools, or None if each row stands alone."""
-        return self._pooled[0] if self._pooled else None
+            pools = pool(split(terms.kernel(), self.X.shape[1])[0], self.X, 1 / noise, fewest)
+        self.pooled, self._pooled_for = None, (1 / noise, terms)
+        if pools is not None:
+            chosen = NoisyRows(self.X, rows.values[self.chosen], noise)
+            self.pooled = ScoredPools(pools, chosen, terms, self._step, settings)
 
     def scored_share(self, sample: Sample) -> float:
         """Return the share of the rows, or of their pools, that the sample scores."""
         scored = self._scored(sample)
         return scored.count(sample) / len(scored.X)
 
-    @property
-    def has_weak_pools(self) -> bool:
-        """Whether the rows are pooled, and the pools are still mostly noise."""
-        return self._pooled is not None and self._pooled[2].growth > 1
-
-    def _scored(self, sample: Sample) -> _ScoredRows:
-        if self._pooled is None or self._rows.is_exact(sample):
-            return self._rows
-        return self._pooled[2]
+    def _scored(self, sample: Sample) -> ScoredRows:
+        return self._rows if self.pooled is None or self._rows.is_exact(sample) else self.pooled
 
     def is_exact(self, sample: Sample) -> bool:
         return self._scored(sample).is_exact(sample)
@@ -221,16 +139,16 @@ class Evidence:
         return self._widening(plan) * (values - design @ line), design, float(line @ line / 2)
 
     def _as_scored(
-        self, scored: _ScoredRows, terms: TermSum, rows: NoisyRows, *columns: np.ndarray
+        self, scored: ScoredRows, terms: TermSum, rows: NoisyRows, *columns: np.ndarray
     ) -> tuple[Callable[[TermSum], Covariance], list[np.ndarray]]:
         """Return a map from terms to the scored rows' covariance, and their noise and columns.
 
         The noise is in the terms' unit. If the rows are pooled, the noise and the columns are those
         of precision-weighted means.
         """
-        if self._pooled is None or scored is self._rows:
+        if not isinstance(scored, ScoredPools):
             return lambda terms: terms, [rows.noise[self.chosen] / terms.unit, *columns]
-        pools, centres, _ = self._pooled
+        pools, centres = scored.pools, scored.centres
         precision = terms.unit / self._row_noise(terms, rows)
         averaging, noise = pools.averaging(precision), 1 / np.bincount(pools.labels, precision)
         means = [averaging @ x for x in columns]
@@ -247,9 +165,9 @@ class Evidence:
         likelihood = scored.likelihood(terms, sample)
         values, design, scatter = values / spread, design / spread, None
         # Where the noise is only an estimate, the scatter would put its error into the terms.
-        if (pooled := self._pooled) and scored is not self._rows and terms.log_noise is None:
+        if isinstance(scored, ScoredPools) and terms.log_noise is None:
             precision = terms.unit / chosen.noise
-            scatter = Scatter(pooled[0], values, precision, scored.targets(sample))
+            scatter = Scatter(scored.pools, values, precision, scored.targets(sample))
         covariance_of, (noise, values, design) = self._as_scored(
             scored, terms, rows, values, design
         )
@@ -258,8 +176,8 @@ class Evidence:
         def evaluate(parameters: np.ndarray) -> Evaluation | None:
             moved = terms.with_values(parameters)
             at = likelihood.evaluate(covariance_of(moved), values, noise, design)
-            if at and scatter and pooled:
-                at = at.plus(scatter.evaluate(pooled[1].noise_within(moved.terms)))
+            if at and scatter and isinstance(scored, ScoredPools):
+                at = at.plus(scatter.evaluate(scored.centres.noise_within(moved.terms)))
             return at and at._replace(loss=at.loss + constant)
 
         return evaluate
@@ -269,6 +187,6 @@ class Evidence:
         scored = self._scored(sample)
         covariance_of, (noise,) = self._as_scored(scored, terms, rows)
         whitening = scored.whitening(terms, covariance_of(terms), noise, sample)
-        if self._pooled is None or scored is self._rows:
+        if not isinstance(scored, ScoredPools):
             return whitening
-        return PooledWhitening(whitening, self._pooled[0], 1 / self._row_noise(terms, rows))
+        return PooledWhitening(whitening, scored.pools, 1 / self._row_noise(terms, rows))

@@ -38,7 +38,7 @@ from .requested_effects import response_time
 from .search import Fitted, PlanSearch
 from .seasons import Seasons
 from .target_effects import for_each_target
-from .weak_rows import explained_share, terms_from_cells
+from .weak_rows import are_weak, terms_from_cells
 
 
 class Loop:
@@ -96,29 +96,19 @@ class Loop:
         return plan
 
     def _restarted_on_pools(self, plan: Plan, rows: NoisyRows) -> Plan:
-        """Return a new start and pool the rows, if their neighbours say too little to search by.
-
-        Otherwise the plan is returned as it is. So it is if every row is scored anyway, since the
-        usual starting terms then find fine detail that cells would miss.
-        """
+        """Return a new start and pool the rows if they are weak, or else the plan as it is."""
         builder, settings, evidence = self._builder, self._builder.settings, self._evidence
-        sample = settings.to_compare
-        if len(evidence.X) <= max(sample.exact_rows, sample.conditionals):
-            return plan
-        residuals = evidence.residuals(plan, rows)
-        whitening = evidence.whitening(plan.terms, rows, sample)
-        least, most = settings.weak_shares
-        growth = max(len(evidence.X) / settings.weak_share_rows, 1) if builder.learns_sites else 1
-        if explained_share(whitening, residuals.values) > min(growth * least, most):
+        if not are_weak(plan, rows, evidence, settings, builder.learns_sites):
             return plan
         # Rare events mislead the usual search even with no field, but Gaussian noise does not.
         column, must_gain = builder.scaling.target_column, not builder.learns_sites
-        terms = terms_from_cells(residuals, self._geometry, column, must_gain)
+        terms = terms_from_cells(evidence.residuals(plan, rows), self._geometry, column, must_gain)
         if terms is None:
             return plan
         evidence.pool(terms, rows, settings)
         # All the rows showed each of these terms, and a sample of weak pools cannot rule one out.
-        self._search.may_drop_terms &= not evidence.has_weak_pools
+        if evidence.pooled and evidence.pooled.growth > 1:
+            self._search.may_drop_terms = False
         plan = self._search.best_of([plan.with_covariance(terms)], rows)
         evidence.pool(plan.terms, rows, settings)
         return plan
@@ -216,9 +206,9 @@ class Loop:
             self._move_sites(model, settings.site_steps_in_a_round)
             if done == 2 and not search.may_add_noise and builder.targets is None:
                 plan = self._with_noise_decided(plan, model, fit_likelihood)
-            pools_before, rows = self._evidence.pools, self._sites_as_rows(plan, model)
+            pools_before, rows = self._evidence.pooled, self._sites_as_rows(plan, model)
             tolerance = least_gain
-            if self._evidence.pools is not pools_before:
+            if self._evidence.pooled is not pools_before:
                 # New pools give a new sample, to which each parameter moves by chance.
                 unscored = 1 - self._evidence.scored_share(settings.to_refine)
                 tolerance += unscored * plan.terms.parameters.free_count

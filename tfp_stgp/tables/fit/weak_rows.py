@@ -16,11 +16,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tfp_stgp.inference.neighbours.whitening import NeighbourWhitening, Whitening
+from tfp_stgp.inference.neighbours.whitening import NeighbourWhitening
 from tfp_stgp.inference.reml.fisher import Parameters
 
+from .evidence import Evidence
 from .geometry import Geometry, by_column, columns_of
 from .noisy_rows import NoisyRows
+from .plan import Plan
+from .settings import Settings
 from .term_sum import TermSum
 from .terms import EachSeries, Field, TargetCovariance, Term
 
@@ -63,6 +66,26 @@ class _Levels(NamedTuple):
     grid: _Grid
 
 
+def are_weak(
+    plan: Plan, rows: NoisyRows, evidence: Evidence, settings: Settings, learns_sites: bool
+) -> bool:
+    """Return whether the rows' neighbours explain too little of their residuals to search by.
+
+    A table whose every row is scored never counts as weak, since the usual starting terms then find
+    fine detail that cells would miss.
+    """
+    sample, (least, most) = settings.to_compare, settings.weak_shares
+    if len(evidence.X) <= max(sample.exact_rows, sample.conditionals):
+        return False
+    whitening = evidence.whitening(plan.terms, rows, sample)
+    assert isinstance(whitening, NeighbourWhitening)
+    (members, weights), residuals = whitening, evidence.residuals(plan, rows).values
+    values = np.where(members >= 0, residuals[members] - residuals.mean(), 0)
+    errors = np.sum(weights * values, 1) / weights[:, -1]
+    growth = max(len(evidence.X) / settings.weak_share_rows, 1) if learns_sites else 1
+    return bool(errors @ errors > (1 - min(growth * least, most)) * np.sum(values[:, -1] ** 2))
+
+
 def _combined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return codes [N] from 0, which are equal where both of these codes are."""
     return np.asarray(pd.factorize(first * (second.max() + 1) + second)[0])
@@ -85,7 +108,8 @@ def _regions(
 
     :param targets: [N], each row's target as a code. Each target has its own regions.
     """
-    yield _WIDEST, targets
+    if geometry.series != 1:  # One series cannot show what it would share with others.
+        yield _WIDEST, targets
     if geometry.series_column is not None:
         yield None, _combined(targets, X[:, geometry.series_column].astype(int))
     if geometry.axes:
@@ -129,16 +153,6 @@ def _term(role: str, variance: float, shape: _Shape, geometry: Geometry) -> Term
     if shape.spreads is None:
         return EachSeries.of(role, variance, geometry, (0.5, shape.steps))
     return Field.of(role, variance, geometry, (0.5, shape.steps), (1.5, shape.spreads))
-
-
-def explained_share(whitening: Whitening, residuals: np.ndarray) -> float:
-    """Return the share of the sampled rows' squared residuals that their neighbours predict."""
-    assert isinstance(whitening, NeighbourWhitening)
-    members, weights = whitening
-    values = np.where(members >= 0, residuals[members] - residuals.mean(), 0)
-    errors = np.sum(weights * values, 1) / weights[:, -1]
-    total = np.sum(values[:, -1] ** 2)
-    return float(1 - errors @ errors / total) if total else 1.0
 
 
 def _shares_by_shape(
