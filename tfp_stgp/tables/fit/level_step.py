@@ -12,13 +12,15 @@ from tfp_stgp.inference.rules.gaussians import Gaussian, Quadratic
 from tfp_stgp.inference.rules.site_rules import Belief
 from tfp_stgp.models.learned import SiteModel
 
+from .anchors import Anchors
+
 _MOST_STEPS = 6
 _LONGEST_STEP = 1.0
 _TOLERANCE = 0.002
 
 
-def correct_level(model: SiteModel, target_column: int | None) -> None:
-    """Shift all the marginals by the constant that maximises the ELBO, and update the sites.
+def correct_level(model: SiteModel, target_column: int | None, anchors: Anchors) -> None:
+    """Shift all the marginals by the best constant for the ELBO and anchors, and update the sites.
 
     Each of several targets gets its own constant. The mean function is left as it is, and follows
     when it is next estimated from these sites. The likelihood must be log-concave, and the rule
@@ -35,7 +37,9 @@ def correct_level(model: SiteModel, target_column: int | None) -> None:
 
     for _ in range(_MOST_STEPS):
         sites = sites_at(marginal)
-        slope, precision = (np.bincount(groups, np.ravel(x)) for x in sites[2:])
+        pull = anchors.precision * (anchors.centre - np.ravel(marginal.mean))
+        slope = np.bincount(groups, np.ravel(sites.slope) + pull)
+        precision = np.bincount(groups, np.ravel(sites.precision) + anchors.precision)
         step = np.clip(slope / np.maximum(precision, 1e-30), -_LONGEST_STEP, _LONGEST_STEP)
         if not np.isfinite(step).all():
             return

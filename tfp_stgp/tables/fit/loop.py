@@ -20,6 +20,7 @@ from tfp_stgp.models.vecchia import VecchiaModel
 from tfp_stgp.training.history import CONVERGED
 
 from . import damped_trend, default_effects, sites
+from .anchors import Anchors
 from .effects.estimation import fitted_values
 from .evidence import Evidence, search_rows
 from .geometry import Geometry
@@ -72,6 +73,9 @@ class Loop:
         is_dense = len(X) <= settings.iterated_dense_rows and choices.method in ("auto", "exact")
         self._search.may_drop_terms = not (builder.learns_sites and is_dense)
         self._evidence, self._geometry = evidence, geometry
+        self._anchors: Anchors | None = None
+        if builder.learns_sites and builder.family.link and choices.mean_function is None:
+            self._anchors = Anchors.of(effects, X, builder.regression.centre)
         self._trend_may_fade = trend is not None and scaling.columns.dated
 
     def first_plan(self, progress: bool) -> Plan:
@@ -165,15 +169,17 @@ class Loop:
     def _move_sites(self, model: Any, steps: int) -> None:
         """Take steps towards the sites' fixed point. Under a link, the last corrects the level."""
         builder = self._builder
-        has_level = bool(builder.family.link) and builder.choices.mean_function is None
-        has_level &= isinstance(model.inference, CVI)  # Only CVI stores the marginals.
-        model.settle_sites(steps - has_level, builder.settings.site_tolerance)
-        if has_level:
-            correct_level(model, builder.scaling.target_column)
+        # Only CVI stores the marginals, which the level's correction needs.
+        anchors = self._anchors if isinstance(model.inference, CVI) else None
+        model.settle_sites(steps - (anchors is not None), builder.settings.site_tolerance)
+        if anchors is not None:
+            correct_level(model, builder.scaling.target_column, anchors)
 
     def _sites_as_rows(self, plan: Plan, model: Any) -> NoisyRows:
         """Return the model's sites as noisy values of f, and update the evidence's pools."""
         rows = noisy_rows(model)
+        if self._anchors is not None:
+            rows = self._anchors.added_to(rows)
         rows = rows._replace(values=rows.values - self._builder.regression.centre)
         pools = model.as_problem().placement.pools if isinstance(model, VecchiaModel) else None
         self._evidence.pool(plan.terms, rows, self._builder.settings, pools)

@@ -25,10 +25,13 @@ from tfp_stgp.inference.neighbours.whitening import (
 )
 from tfp_stgp.inference.sites.gaussian import NoisyValues
 from tfp_stgp.inference.solvers.dense import dense_posterior
+from tfp_stgp.models.learned import SiteModel
 from tfp_stgp.models.vecchia import may_pool
 
 from ..data.faults import canonical_order
+from ..families import family_of
 from . import default_effects
+from .anchors import Anchors
 from .effects.bases import Harmonics
 from .effects.estimation import estimate, estimate_as_independent, fitted_values
 from .effects.levels import Stations
@@ -246,6 +249,9 @@ def estimate_mean(model: Any, settings: Settings, retune: bool = False) -> None:
         x if x.levels is None else dataclasses.replace(x, levels=x.levels.seen_in(rows.X))
         for x in mean.all_effects()
     ]
+    family = family_of(model.likelihood)
+    if isinstance(model, SiteModel) and family.link and not family.is_transformed_gaussian:
+        rows = Anchors.of(effects, rows.X, mean.centre).added_to(rows)
     whitening = _whitening_of(model, rows, _sample_for(effects, settings.dense_rows, settings))
     found = estimate(effects, rows.X, rows.values - mean.centre, whitening, retune)
     mean.set_estimates(found.effects, found.root)
