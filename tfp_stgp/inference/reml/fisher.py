@@ -63,7 +63,8 @@ class Evaluation(NamedTuple):
 
     def plus(self, other: "Evaluation") -> "Evaluation":
         """Return the evaluation of the sum of two losses."""
-        return Evaluation(*(x + y for x, y in zip(self, other, strict=True)))  # type: ignore[arg-type]
+        loss, gradient = self.loss + other.loss, self.gradient + other.gradient
+        return Evaluation(loss, gradient, self.information + other.information)
 
 
 class Optimum(NamedTuple):
