@@ -102,6 +102,7 @@ def whole_average(X, Y, **options):
     return AveragedGPR((X, Y), series_column=1, **sizes, **options)
 
 
+@pytest.mark.thorough(after=4)
 @pytest.mark.parametrize("seed", range(8))
 def test_random_panels_get_the_dense_answer(seed, monkeypatch):
     monkeypatch.setattr(conditioning, "BLOCK_ROWS", (5, 128)[seed % 4 == 3])
