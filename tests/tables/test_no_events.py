@@ -68,3 +68,13 @@ def test_a_target_without_events_gets_a_small_rate_beside_another():
     totals = model.predict(table).groupby("target")["mean"].sum()
     assert 0.2 < totals["y"] < 5
     assert totals["other"] == pytest.approx(table.other.sum(), rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_group_without_events_gets_about_one_beside_groups_with_thousands():
+    group = np.array(["a", "b", "c"])[TIMES % 3]
+    counts = np.random.default_rng(0).poisson(50, 200) * (group != "a")
+    table = pd.DataFrame({"t": TIMES, "y": counts, "group": group})
+    options = {"time": "t", "covariates": "group", "likelihood": "poisson", "progress": False}
+    means = stgp.fit_table(table, target="y", **options).predict(table)["mean"]
+    assert 0.2 < means[group == "a"].sum() < 2

@@ -196,6 +196,31 @@ class Loop:
         self._move_sites(model, settings.first_site_steps)
         return plan
 
+    def _with_final_effects(self, plan: Plan, model: Any) -> Plan:
+        """Estimate the effects a last time, and again while one with a fixed prior still moves.
+
+        The coefficient of a group with no events falls by only 1 in each of Newton's steps.
+        """
+        builder, settings = self._builder, self._builder.settings
+
+        def fixed_effects(plan: Plan) -> np.ndarray:
+            return fitted_values([x for x in plan.effects if not x.shrunk], self._evidence.X)
+
+        # A trend that the search has just added has no estimate yet.
+        before = None if plan.trend and plan.trend[0].coefficients is None else fixed_effects(plan)
+        for _ in range(settings.most_effect_steps):
+            self._move_sites(model, settings.site_steps_in_a_round)
+            rows = self._sites_as_rows(plan, model)
+            plan = self._mean.estimate(plan, rows, False, precise=True, with_stations=True)
+            builder.regression.set_estimates(plan.effects, plan.root)
+            after = fixed_effects(plan)
+            if self._anchors is None or before is None:
+                break
+            if np.abs(after - before).max() < settings.effect_tolerance:
+                break
+            before = after
+        return plan
+
     def _with_learned_sites(self, plan: Plan, model: Any, steps: StepCounter) -> Fitted:
         """Improve the likelihood, the sites, the terms and the effects in turn."""
         builder, settings, search = self._builder, self._builder.settings, self._search
@@ -236,11 +261,6 @@ class Loop:
             builder.apply(plan, model)
         # Even a step that gains little can move a variance, and so the level, by a tenth.
         builder.apply(plan, model)
-        self._move_sites(model, settings.site_steps_in_a_round)
-        rows = self._sites_as_rows(plan, model)
-        plan = self._mean.estimate(
-            plan, rows, from_all_effects=False, precise=True, with_stations=True
-        )
-        builder.regression.set_estimates(plan.effects, plan.root)
+        plan = self._with_final_effects(plan, model)
         sites.settle(model, settings)
         return fitted._replace(plan=plan)

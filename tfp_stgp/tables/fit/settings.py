@@ -65,6 +65,8 @@ class Settings:
     longest_fall: float = 1.0
     site_tolerance: float = 0.001  # in posterior standard deviations
     most_site_steps: int = 50
+    most_effect_steps: int = 12  # Newton's steps on the effects, after the last round
+    effect_tolerance: float = 0.5  # on the scale of the link
     likelihood_rows: int = 20_000  # the most rows to which a likelihood's parameters are fitted
 
     # The effects in the mean.
